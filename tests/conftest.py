@@ -1,0 +1,14 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def switchboard():
+    """The folder with train, dev and test.tsv.gz. Its licence keeps it out of the project."""
+    beside = Path(__file__).parents[2] / "shared" / "data" / "switchboard"
+    folder = Path(os.environ.get("DASKMAXENT_SWITCHBOARD", beside))
+    if not (folder / "train.tsv.gz").exists():
+        pytest.skip("the Switchboard corpus is absent; set DASKMAXENT_SWITCHBOARD to its folder")
+    return folder
