@@ -1,0 +1,155 @@
+"""Kernels: numba functions with one signature each, cached on disk, that release the GIL.
+
+A kernel's signature is read from its annotations (see `arrays`), so all of them can be compiled
+before any data is seen, and numba is imported only when one is first needed. Kernels allocate
+nothing, which keeps compilation short: callers pass the arrays to fill.
+"""
+
+import functools
+import importlib
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Generic, ParamSpec, TypeVar, get_args, get_type_hints
+
+import numpy as np
+
+P = ParamSpec("P")
+R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., Any])
+
+_KERNELS: list["Kernel[..., Any]"] = []
+_UNREGISTERED_HELPERS: list[Callable[..., Any]] = []
+_lock = threading.RLock()
+_arena = threading.local()
+
+
+def _numba_type(annotation: Any) -> Any:
+    from numba import types
+
+    if annotation in (bool, int, float):
+        return {bool: types.boolean, int: types.int64, float: types.float64}[annotation]
+    if hasattr(annotation, "_fields"):
+        fields = get_type_hints(annotation, include_extras=True).values()
+        return types.BaseTuple.from_types([_numba_type(field) for field in fields], annotation)
+    _, dtype, dimensions = get_args(annotation)
+    return types.Array(getattr(types, dtype), dimensions, "C")
+
+
+class Kernel(Generic[P, R]):
+    def __init__(self, function: Callable[P, R], reorder_sums: bool) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
+        self._fastmath = {"reassoc", "nsz"} if reorder_sums else False
+        self._dispatcher: Any = None
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        if self._dispatcher is None:
+            self.load()
+        return self._dispatcher(*map(_writable, args), **kwargs)
+
+    def load(self, on_compile: Callable[[], None] | None = None) -> None:
+        with _lock:
+            if self._dispatcher is not None:
+                return
+            import numba
+            from numba.core import event
+            from numba.extending import register_jitable
+
+            while _UNREGISTERED_HELPERS:
+                register_jitable(error_model="numpy", forceinline=True)(_UNREGISTERED_HELPERS.pop())
+            hints = get_type_hints(self._function, include_extras=True)
+            signature = tuple(_numba_type(hints[name]) for name in hints if name != "return")
+            options = {"nogil": True, "error_model": "numpy", "fastmath": self._fastmath}
+            try:
+                dispatcher = numba.njit(cache=True, **options)(self._function)
+            except RuntimeError:  # Neither the installation nor the user's cache can be written.
+                dispatcher = numba.njit(**options)(self._function)
+
+            class Announcer(event.Listener):
+                def on_start(self, _: Any) -> None:
+                    if on_compile is not None:
+                        on_compile()
+
+                def on_end(self, _: Any) -> None:
+                    pass
+
+            with event.install_listener("numba:compile", Announcer()):
+                dispatcher.compile(signature)
+            dispatcher.disable_compile()
+            self._dispatcher = dispatcher
+
+
+def _writable(argument: Any) -> Any:
+    """Arrays from Arrow or the network can be read-only, which numba takes for another type."""
+    if isinstance(argument, np.ndarray):
+        return argument if argument.flags.writeable else argument.copy()
+    if isinstance(argument, tuple):
+        for field in argument:
+            if _writable(field) is not field:
+                return type(argument)(*map(_writable, argument))
+    return argument
+
+
+def kernel(function: Callable[P, R], reorder_sums: bool = False) -> Kernel[P, R]:
+    made = Kernel(function, reorder_sums)
+    _KERNELS.append(made)
+    return made
+
+
+def vector_kernel(function: Callable[P, R]) -> Kernel[P, R]:
+    """A kernel whose sums may be regrouped to fill the processor's vector registers."""
+    return kernel(function, reorder_sums=True)
+
+
+def helper(function: F) -> F:
+    """A function for kernels to call. Keep it in their file: numba's cache watches only that."""
+    _UNREGISTERED_HELPERS.append(function)
+    return function
+
+
+def _modules_with_kernels(packages: tuple[str, ...]) -> Iterator[str]:
+    for package in packages:
+        for path in sorted((Path(__file__).parent / package).glob("*.py")):
+            if "kernel\ndef " in path.read_text(encoding="utf-8"):
+                yield f"{__package__}.{package}.{path.stem}"
+
+
+TRAINING = ("shards", "features", "expansion", "scaling")
+SCORING = ("features", "model")
+
+
+def load_kernels(
+    packages: tuple[str, ...] = TRAINING, notify: Callable[[str], None] | None = None
+) -> None:
+    """Load these packages' kernels from the disk cache, compiling those that are not in it."""
+
+    @functools.cache
+    def announce() -> None:
+        if notify is not None:
+            notify("Compiling the kernels for this machine; later runs reuse them")
+
+    modules = set(_modules_with_kernels(packages))
+    for module in sorted(modules):
+        importlib.import_module(module)
+    for each in _KERNELS:
+        if each.__module__ in modules:
+            each.load(announce)
+
+
+def scratch(name: str, size: int, dtype: Any = np.float64) -> Any:
+    """This thread's reusable array of that name, with arbitrary contents.
+
+    Fresh arrays would cost a page fault every 4 kB on every pass, and arrays kept by each shard
+    would cost memory for shards that are not being worked on.
+    """
+    held = _arena.__dict__.get(name)
+    if held is None or len(held) < size:
+        held = _arena.__dict__[name] = np.empty(size + size // 8, dtype)
+    return held[:size]
+
+
+def zeroed_scratch(name: str, size: int, dtype: Any = np.float64) -> Any:
+    array = scratch(name, size, dtype)
+    array.fill(0)
+    return array

@@ -1,0 +1,1 @@
+"""Where the work runs: this machine's threads or a Dask cluster. Only this package imports Dask."""

@@ -1,0 +1,1 @@
+"""Files and versioned folders, on a file system or an object store."""

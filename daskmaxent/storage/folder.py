@@ -1,0 +1,194 @@
+"""A stored folder: Parquet files and a JSON manifest with a format version.
+
+    manifest.json           kind, version, description, and each file's size and checksum
+    data-<random>/*.parquet
+
+The manifest is written last, in one step, and names its own data folder. That makes replacement
+atomic without renaming a folder, which an object store cannot do.
+"""
+
+import json
+import re
+import uuid
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from daskmaxent.errors import InputError
+from daskmaxent.storage import files
+from daskmaxent.storage.columns import Columns, from_parquet, to_parquet
+
+MANIFEST = "manifest.json"
+_OURS = re.compile(r"data-[0-9a-f]{16}|manifest\.json\.[0-9a-f]{8}\.unfinished")
+
+
+class Kind(NamedTuple):
+    name: str
+    version: int
+    remedy: str
+    """What to do about a damaged folder of this kind."""
+
+    @property
+    def tag(self) -> str:
+        return f"daskmaxent {self.name}"
+
+
+class Receipt(NamedTuple):
+    """Proof that a table was written."""
+
+    name: str
+    size: int
+    crc32: int
+
+
+def _checksum(manifest: Mapping[str, Any]) -> int:
+    body = {key: value for key, value in manifest.items() if key != "crc32"}
+    return zlib.crc32(json.dumps(body, sort_keys=True).encode())
+
+
+def kind_of(path: str) -> str | None:
+    """The kind that a folder's manifest claims, if it has one of ours."""
+    try:
+        tag = json.loads(files.read(files.join(path, MANIFEST)))["kind"]
+        return str(tag.removeprefix("daskmaxent ")) if tag.startswith("daskmaxent ") else None
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return None
+
+
+@dataclass(frozen=True)
+class Folder:
+    path: str
+    kind: Kind
+    data: str
+    receipts: dict[str, Receipt]
+    description: dict[str, Any]
+
+    @classmethod
+    def open(cls, path: files.PathLike, kind: Kind) -> "Folder":
+        path = files.locate(path)
+        if not files.is_file(files.join(path, MANIFEST)):
+            cause = f"it has no {MANIFEST}" if files.exists(path) else "there is no such folder"
+            raise InputError(f"{path} is not a {kind.name}: {cause}. Check the path.")
+        try:
+            manifest = json.loads(files.read(files.join(path, MANIFEST)))
+            tag, version = manifest["kind"], manifest["format_version"]
+            newer = version > kind.version
+        except (ValueError, KeyError, TypeError) as error:
+            raise _damaged(path, kind, f"{MANIFEST} cannot be read ({error})") from error
+        if tag != kind.tag:
+            raise InputError(f"{path} is not a {kind.name}: it is a {tag}. Check the path.")
+        if newer:
+            raise InputError(
+                f"{path} has format version {version}, newer than this daskmaxent reads "
+                f"({kind.version}). Upgrade daskmaxent."
+            )
+        if manifest.get("crc32") != _checksum(manifest):
+            raise _damaged(path, kind, f"{MANIFEST} does not match its checksum")
+        receipts = {name: Receipt(name, **each) for name, each in manifest["tables"].items()}
+        return cls(path, kind, manifest["data"], receipts, manifest["description"])
+
+    def read(self, name: str) -> Columns:
+        receipt = self.receipts[name]
+        file = f"{self.data}/{name}.parquet"
+        try:
+            data = files.read(files.join(self.path, file))
+        except FileNotFoundError as error:
+            raise _damaged(self.path, self.kind, f"{file} is missing") from error
+        if len(data) < receipt.size:
+            cause = f"{file} is truncated ({len(data)} of {receipt.size} bytes)"
+            raise _damaged(self.path, self.kind, cause)
+        if zlib.crc32(data) != receipt.crc32:
+            raise _damaged(self.path, self.kind, f"{file} does not match its checksum")
+        return from_parquet(data)
+
+
+def _damaged(path: str, kind: Kind, cause: str) -> InputError:
+    return InputError(f"The {kind.name} {path} is damaged: {cause}. {kind.remedy}")
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A folder being written. Any process that sees the path may add tables."""
+
+    path: str
+    kind: Kind
+    data: str
+    durable: bool
+
+    def write(self, name: str, columns: Mapping[str, Any], compress: bool = True) -> Receipt:
+        data = to_parquet(columns, compress)
+        file = files.join(self.path, self.data, f"{name}.parquet")
+        files.write(file, data, durable=self.durable)
+        return Receipt(name, data.size, zlib.crc32(data))
+
+    def publish(self, receipts: list[Receipt], description: Mapping[str, Any]) -> Folder:
+        """Make the draft the folder's content, then drop what it replaces."""
+        manifest = {
+            "kind": self.kind.tag,
+            "format_version": self.kind.version,
+            "data": self.data,
+            "description": description,
+            "tables": {each.name: {"size": each.size, "crc32": each.crc32} for each in receipts},
+        }
+        manifest["crc32"] = _checksum(manifest)
+        text = json.dumps(manifest, indent=1, allow_nan=False) + "\n"
+        files.write(files.join(self.path, MANIFEST), text.encode(), durable=self.durable)
+        _remove_ours(self.path, keep=self.data)
+        return Folder.open(self.path, self.kind)
+
+
+def _remove_ours(path: str, keep: str | None = None) -> None:
+    for name in files.names_in(path):
+        if name != keep and _OURS.fullmatch(name):
+            files.remove(files.join(path, name))
+
+
+def check_replaceable(path: str, kind: Kind) -> None:
+    """Refuse an output path that holds anything but an earlier output of this kind."""
+    if files.is_file(path):
+        raise InputError(f"{path} is a file, and a {kind.name} is a folder. Choose another path.")
+    found = kind_of(path)
+    if found is not None and found != kind.name:
+        raise InputError(f"{path} holds a {found}, not a {kind.name}. Choose another path.")
+    if found is None:
+        names = files.names_in(path)
+        foreign = [name for name in names if not _OURS.fullmatch(name)]
+        only_manifest_is_damaged = foreign == [MANIFEST] and len(names) > 1
+        if foreign and not only_manifest_is_damaged:
+            raise InputError(
+                f"{path} is not a {kind.name} and is not empty (it holds {foreign[0]}). "
+                "Choose a new or empty folder."
+            )
+
+
+@contextmanager
+def drafting(path: str, kind: Kind, durable: bool = True) -> Iterator[Draft]:
+    """A draft that leaves no trace unless it is published."""
+    check_replaceable(path, kind)
+    existed = files.exists(path)
+    draft = Draft(path, kind, f"data-{uuid.uuid4().hex[:16]}", durable)
+    try:
+        files.make_folder(files.join(path, draft.data))
+        yield draft
+    finally:
+        if not _is_published(draft):
+            files.remove(files.join(path, draft.data))
+            if not existed:
+                files.remove_if_empty(path)
+
+
+def _is_published(draft: Draft) -> bool:
+    try:
+        return draft.data.encode() in files.read(files.join(draft.path, MANIFEST))
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+
+
+def discard(path: str, kind: Kind) -> None:
+    """Remove a stored folder of this kind, and nothing else that is in its place."""
+    if kind_of(path) == kind.name:
+        files.remove(files.join(path, MANIFEST))
+    _remove_ours(path)
+    files.remove_if_empty(path)
