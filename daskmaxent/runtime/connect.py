@@ -1,0 +1,57 @@
+"""Choose where training runs. Dask is imported only when a cluster is asked for."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from daskmaxent.errors import InputError
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.runtime.threads import ThreadRuntime
+
+
+@contextmanager
+def open_runtime(
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    cluster: str | Path | None = None,
+    client: Any | None = None,
+    wait_seconds: float = 60.0,
+    notify: Callable[[str], None] = lambda _: None,
+) -> Iterator[Runtime]:
+    """This machine's threads, or the one Dask cluster that is named. What is started is stopped.
+
+    `wait_seconds` limits every wait for workers, at the start and after a loss. `notify` may be
+    called from another thread.
+    """
+    modes = {"--workers": workers, "--scheduler": scheduler, "--cluster": cluster, "client": client}
+    given = [name for name, value in modes.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} each say where to train; give only one of them")
+    if not wait_seconds >= 0:
+        raise InputError(f"--wait-seconds is {wait_seconds}; give 0 or more")
+
+    if workers is not None:
+        from daskmaxent.runtime.local import local_runtime
+
+        if workers < 1:
+            raise InputError(f"--workers is {workers}; give 1 or more, or leave it out")
+        opened = local_runtime({"n_workers": workers}, wait_seconds, notify)
+    elif cluster is not None:
+        from daskmaxent.runtime.configured import configured_runtime
+
+        opened = configured_runtime(cluster, wait_seconds, notify)
+    elif scheduler is not None:
+        from daskmaxent.runtime.session import scheduler_runtime
+
+        opened = scheduler_runtime(scheduler, wait_seconds, notify)
+    elif client is not None:
+        from daskmaxent.runtime.session import borrowed_runtime
+
+        opened = borrowed_runtime(client, wait_seconds, notify)
+    else:
+        yield ThreadRuntime()
+        return
+    with opened as runtime:
+        yield runtime

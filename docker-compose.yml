@@ -1,0 +1,63 @@
+# A Dask cluster on one machine. This brings it up, trains, and prints the perplexity:
+#
+#     docker compose run --rm trainer
+#
+# WORKERS, THREADS and MEMORY size it, and CORPUS names a folder that appears as /corpus.
+# See docs/clusters.md.
+
+x-common: &common
+  build:
+    context: .
+    args:
+      BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
+  init: true
+  cap_drop: [ALL]
+  volumes:
+    - data:/data
+    - ${CORPUS:-./examples}:/corpus:ro
+
+x-health: &health
+  interval: 3s
+  timeout: 10s
+  retries: 40
+  test:
+    - CMD
+    - python
+    - -c
+    - import urllib.request as web; web.urlopen("http://127.0.0.1:8787/health")
+
+services:
+  scheduler:
+    <<: *common
+    # Its port runs anyone's code, so only the dashboard is published, and only to this machine.
+    command: dask scheduler --host scheduler --port 8786 --dashboard-address :8787
+    ports:
+      - 127.0.0.1:${DASHBOARD_PORT:-8787}:8787
+    healthcheck: *health
+    restart: on-failure
+
+  worker:
+    <<: *common
+    command: >-
+      dask worker tcp://scheduler:8786 --nthreads ${THREADS:-1} --memory-limit ${MEMORY:-4GiB}
+      --no-dashboard --dashboard-address 127.0.0.1:8787
+    deploy:
+      replicas: ${WORKERS:-2}
+    depends_on:
+      scheduler:
+        condition: service_healthy
+    healthcheck: *health
+    # A worker that loses the scheduler exits with status 0, and should come back all the same.
+    restart: unless-stopped
+
+  trainer:
+    <<: *common
+    command: daskmaxent demo --cluster /cluster_configs/compose.yaml
+    environment:
+      TMPDIR: /data  # The demo's scratch files must be where the workers see them.
+    depends_on:
+      worker:
+        condition: service_healthy
+
+volumes:
+  data:
