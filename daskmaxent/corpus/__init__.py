@@ -1,0 +1,30 @@
+"""Users' files to sentences and word ids.
+
+`read_blocks` does the sequential part in the calling process, and raises every input error.
+`tokenize` turns each block into ids, wherever it is sent. docs/input.md states the rules.
+"""
+
+from daskmaxent.corpus.blocks import TextBlock
+from daskmaxent.corpus.columns import topic_key
+from daskmaxent.corpus.locations import Paths
+from daskmaxent.corpus.reading import read_blocks
+from daskmaxent.corpus.small_files import read_table, read_text, read_vocabulary, row_place
+from daskmaxent.corpus.tokens import TokenBlock, tokenize
+from daskmaxent.corpus.words import normalize_word, split_words
+from daskmaxent.read_options import ReadOptions
+
+__all__ = [
+    "Paths",
+    "ReadOptions",
+    "TextBlock",
+    "TokenBlock",
+    "normalize_word",
+    "read_blocks",
+    "read_table",
+    "read_text",
+    "read_vocabulary",
+    "row_place",
+    "split_words",
+    "tokenize",
+    "topic_key",
+]

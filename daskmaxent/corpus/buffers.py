@@ -1,0 +1,49 @@
+"""Conversions between Arrow, numpy and Python that go through the raw buffers.
+
+`pa.array`, `pa.scalar` and `to_numpy` import pandas wherever it is installed, which takes longer
+than reading a million words.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+
+def to_numpy(array: pa.Array) -> NDArray:
+    """Booleans or signed integers, without nulls. Integers come as a view."""
+    end = array.offset + len(array)
+    data = array.buffers()[1] or b""
+    if array.type == pa.bool_():
+        bits = np.unpackbits(np.frombuffer(data, np.uint8), count=end, bitorder="little")
+        return bits[array.offset :].view(np.bool_)
+    return np.frombuffer(data, f"int{array.type.bit_width}", end)[array.offset :]
+
+
+def from_numpy(numbers: NDArray) -> pa.Array:
+    data = pa.py_buffer(np.ascontiguousarray(numbers))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), [None, data])
+
+
+def cut_strings(data: bytes, offsets: NDArray) -> pa.Array:
+    """The strings between consecutive offsets into valid UTF-8, without copying it."""
+    buffers = [None, pa.py_buffer(offsets.astype(np.int64, copy=False)), pa.py_buffer(data)]
+    return pa.Array.from_buffers(pa.large_string(), len(offsets) - 1, buffers)
+
+
+def from_strings(strings: Sequence[str]) -> pa.Array:
+    encoded = list(map(str.encode, strings))
+    offsets = np.zeros(len(encoded) + 1, np.int64)
+    np.cumsum(np.fromiter(map(len, encoded), np.int64, len(encoded)), out=offsets[1:])
+    return cut_strings(b"".join(encoded), offsets)
+
+
+def joined_bytes(strings: pa.Array) -> tuple[bytes, NDArray[np.int64]]:
+    """The inverse of `cut_strings`."""
+    _, offset_buffer, data = strings.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int64)[strings.offset :][: len(strings) + 1]
+    return bytes(memoryview(data or b"")[offsets[0] : offsets[-1]]), offsets - offsets[0]
+
+
+EMPTY, LINE_FEED = from_strings(["", "\n"])

@@ -1,0 +1,152 @@
+"""TSV and CSV. Arrow parses each chunk that is plainly well formed, and `records` the others."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from daskmaxent.arrays import Longs
+from daskmaxent.corpus import limits
+from daskmaxent.corpus.buffers import from_numpy, from_strings, to_numpy
+from daskmaxent.corpus.columns import Column, Rows, match_columns
+from daskmaxent.corpus.decoding import Lines, count_lines
+from daskmaxent.corpus.headers import SAMPLE_BYTES, choose_dialect, require_header
+from daskmaxent.corpus.records import Dialect, Records
+from daskmaxent.errors import InputError
+
+_QUOTE, _LINE_FEED = b'"\n'
+
+
+def take_sample(chunks: Iterator[Lines]) -> bytes:
+    """Consume enough of a file's start to tell its format."""
+    sample = bytearray()
+    for chunk in chunks:
+        sample += chunk.text
+        if len(sample) > SAMPLE_BYTES:
+            break
+    return bytes(sample)
+
+
+def read_delimited(
+    sample: bytes, chunks: Iterator[Lines], columns: Sequence[Column], name: str, is_csv: bool
+) -> Iterator[Rows]:
+    header = require_header(sample, columns, name)
+    positions = match_columns(header.names, columns, f"{name}, line {header.line}")
+    needed = max(positions[column.name] for column in columns if column.required) + 1
+    dialect = choose_dialect(sample, header, is_csv)
+    rest, line = b"", header.line + 1
+    for more in chain([sample[header.end :]], (chunk.text for chunk in chunks), [None]):
+        text = rest + (more or b"")
+        if not text:
+            continue
+        parsed = _parse_with_arrow(text, line, dialect, positions) if more else None
+        if parsed:
+            rows, end = parsed
+            rest, line = text[end:], line + count_lines(text[:end])
+        else:
+            records = Records(text, line, dialect, name, is_last=more is None)
+            rows = _parse_records(records, positions, needed)
+            rest, line = records.rest, records.line
+        if len(rest) > limits.MAX_LINE_BYTES:
+            raise limits.long_line_error(f"{name}, line {line}")
+        yield _without_repeated_header(rows, [header.names[at] for at in positions.values()])
+
+
+def _record_ends(text: bytes, dialect: Dialect) -> tuple[Longs, bool] | None:
+    """The line feeds that end records and whether any cell is quoted; None if that is unclear."""
+    data = np.frombuffer(text, np.uint8)
+    line_ends = np.flatnonzero(data == _LINE_FEED)
+    if b'"' not in text:
+        return line_ends, False
+    quotes = np.flatnonzero(data == _QUOTE)
+    # Before the first byte comes data[-1], a line feed.
+    edges = [dialect.delimiter[0], _LINE_FEED]
+    if dialect.allows_stray_quotes and not np.isin(data[quotes - 1], edges).any():
+        return line_ends, False
+    is_well_formed = (
+        dialect.quotes_cells
+        and len(text) <= limits.MAX_QUOTED_BYTES
+        and np.isin(data[quotes[::2] - 1], [*edges, _QUOTE]).all()
+        and np.isin(data[quotes[1::2] + 1], [*edges, _QUOTE]).all()
+    )
+    is_outside = np.searchsorted(quotes, line_ends) % 2 == 0
+    if not is_well_formed or (dialect.allows_stray_quotes and not is_outside.all()):
+        return None
+    return line_ends[is_outside], True
+
+
+def _parse_with_arrow(
+    text: bytes, line: int, dialect: Dialect, positions: dict[str, int]
+) -> tuple[Rows, int] | None:
+    """The rows, and the offset at which they end."""
+    found = _record_ends(text, dialect)
+    if found is None or not len(found[0]):
+        return None
+    ends, is_quoted = found
+    end = int(ends[-1]) + 1
+    wanted = dict.fromkeys(map(str, positions.values()), pa.large_string())
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(pa.py_buffer(text)[:end]),
+            csv.ReadOptions(
+                use_threads=False,
+                block_size=end + 1,
+                column_names=list(map(str, range(dialect.width))),
+            ),
+            csv.ParseOptions(
+                delimiter=dialect.delimiter.decode(), quote_char='"' if is_quoted else False
+            ),
+            csv.ConvertOptions(check_utf8=False, column_types=wanted, include_columns=list(wanted)),
+        )
+    except pa.ArrowInvalid:  # ragged rows
+        return None
+    starts = np.append(0, ends[:-1] + 1)
+    numbers = np.flatnonzero(ends > starts)  # Arrow skips empty lines
+    if is_quoted:
+        line_ends = np.flatnonzero(np.frombuffer(text, np.uint8) == _LINE_FEED)
+        numbers = np.searchsorted(line_ends, starts[numbers])
+    if len(numbers) != len(table):
+        return None
+    cells = {name: pa.concat_arrays(table[str(at)].chunks) for name, at in positions.items()}
+    return Rows(cells, numbers + line, "line"), end
+
+
+def _parse_records(records: Records, positions: dict[str, int], needed: int) -> Rows:
+    width = records.dialect.width
+    rows, numbers = [], []
+    for line, cells in records:
+        if len(cells) != width:
+            if not b"".join(cells).decode().strip():
+                continue
+            if len(cells) < needed or b"".join(cells[width:]).strip():
+                raise InputError(
+                    f"{records.name}, line {line}: the row has {len(cells)} "
+                    f"cell{'s' * (len(cells) > 1)} and the header has {width}. Give every row the "
+                    "header's cells, and put quotes around a cell that holds a line break or "
+                    f"{records.dialect.delimiter.decode()!r}."
+                )
+            cells += [b""] * (width - len(cells))
+        if width > 1 or cells[0]:
+            rows.append(cells)
+            numbers.append(line)
+    columns = {
+        name: from_strings([cells[at].decode() for cells in rows]) for name, at in positions.items()
+    }
+    return Rows(columns, np.array(numbers, np.int64), "line")
+
+
+def _without_repeated_header(rows: Rows, names: list[str]) -> Rows:
+    """Concatenated tables repeat their header. One cell alone is no proof of it."""
+    if len(names) < 2:
+        return rows
+    is_header = np.ones(len(rows.numbers), np.bool_)
+    for values, name in zip(rows.cells.values(), from_strings(names), strict=True):
+        is_header &= to_numpy(pc.equal(values, name))
+        if not is_header.any():
+            return rows
+    kept = np.flatnonzero(~is_header)
+    cells = {name: values.take(from_numpy(kept)) for name, values in rows.cells.items()}
+    return Rows(cells, rows.numbers[kept], rows.unit)

@@ -1,0 +1,208 @@
+"""A table's rows to text in which each document's rows are adjacent."""
+
+import warnings
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from daskmaxent.arrays import Flags, Ints, Longs
+from daskmaxent.corpus import limits
+from daskmaxent.corpus.blocks import SEGMENT, TextBlock
+from daskmaxent.corpus.buffers import (
+    EMPTY,
+    LINE_FEED,
+    from_numpy,
+    from_strings,
+    joined_bytes,
+    to_numpy,
+)
+from daskmaxent.corpus.columns import Rows, topic_label
+from daskmaxent.corpus.words import BYTE_ORDER_MARK, WHITE_SPACE
+from daskmaxent.errors import InputError, InputWarning
+
+# Enough to notice a scattered table, at 32 MB however long the table is.
+_MAX_REMEMBERED_DOCUMENTS = 1 << 22
+
+
+class ColumnNames(NamedTuple):
+    text: str
+    doc: str
+    topic: str | None
+
+
+class _Batch(NamedTuple):
+    """Rows that have text. A row whose `doc` is "" is a document of its own."""
+
+    text: pa.Array
+    doc: pa.Array
+    topic: pa.Array
+    numbers: Longs
+    unit: str
+
+
+class TableReader:
+    """Turns one table after another into pieces of text.
+
+    Ids belong to their table, except that a table's last document may go on in the next, as in a
+    data set that was written in parts.
+    """
+
+    def __init__(self, names: ColumnNames, documents_matter: bool) -> None:
+        self.names, self.documents_matter = names, documents_matter
+        self.last_document = ""
+
+    def pieces(self, table: Iterator[Rows], name: str) -> Iterator[TextBlock]:
+        batches = self._batches(table, name)
+        seen = _SeenDocuments()
+        held, size, is_scattered = [], 0, False
+        for batch in batches:
+            held.append(batch)
+            size += batch.text.nbytes
+            if size > limits.MAX_REGROUPED_BYTES:
+                break
+        else:
+            is_scattered = bool(held) and _is_scattered(pa.concat_arrays([b.doc for b in held]))
+        if is_scattered:
+            yield self._regrouped(held, name)
+            return
+        must_check = self.documents_matter and size > limits.MAX_REGROUPED_BYTES
+        held.reverse()
+        for batch in chain((held.pop() for _ in range(len(held))), batches):
+            if must_check:
+                seen.refuse_repeats(batch, name)
+            yield self._piece(batch, name)
+
+    def _batches(self, table: Iterator[Rows], name: str) -> Iterator[_Batch]:
+        has_warned = False
+        for cells, numbers, unit in table:
+            blank = pa.repeat(EMPTY, len(numbers))
+            text, topic = (
+                cells.get(self.names.text, blank),
+                cells.get(self.names.topic or "", blank),
+            )
+            doc = pc.utf8_trim(cells.get(self.names.doc, blank), WHITE_SPACE + BYTE_ORDER_MARK)
+            batch = _Batch(text, doc, topic, numbers, unit)
+            is_blank = _is_empty(text) | to_numpy(pc.utf8_is_space(text))
+            if is_blank.any():
+                batch = _taken(batch, np.flatnonzero(~is_blank))
+            if self.names.doc in cells and self.documents_matter and not has_warned:
+                unnamed = batch.numbers[_is_empty(batch.doc)]
+                if has_warned := bool(len(unnamed)):
+                    warnings.warn(
+                        f"{name}, {unit} {unnamed[0]}: the {self.names.doc!r} cell is empty. Each "
+                        "such row is a document of its own; fill in the cells to join them.",
+                        InputWarning,
+                        stacklevel=2,
+                    )
+            if len(batch.numbers):
+                yield batch
+
+    def _regrouped(self, batches: list[_Batch], name: str) -> TextBlock:
+        text, doc, topic, numbers, units = zip(*batches, strict=True)
+        columns = pa.concat_arrays(text), pa.concat_arrays(doc), pa.concat_arrays(topic)
+        whole = _Batch(*columns, np.concatenate(numbers), units[0])
+        ids = to_numpy(whole.doc.dictionary_encode().indices)
+        first_rows = np.unique(ids, return_index=True)[1][ids]
+        unnamed = np.flatnonzero(_is_empty(whole.doc))
+        first_rows[unnamed] = unnamed
+        order = np.argsort(first_rows, kind="stable")
+        return self._piece(_taken(whole, order), name, order)
+
+    def _piece(self, batch: _Batch, name: str, order: Longs | None = None) -> TextBlock:
+        text, offsets = _as_lines(batch, name)
+        starts_document = _document_starts(batch.doc, self.last_document)
+        self.last_document = batch.doc[-1].as_py()
+        labels, topics = _topic_ids(batch.topic)
+        starts_segment = starts_document | (np.diff(topics, prepend=-2) != 0)
+        if order is not None:
+            starts_segment[1:] |= np.diff(order) != 1
+        rows = np.flatnonzero(starts_segment)
+        segments = np.zeros(len(rows), SEGMENT)
+        segments["offset"] = offsets[rows]
+        segments["topic"] = topics[rows]
+        segments["starts_document"] = starts_document[rows]
+        return TextBlock(text, segments, labels, None if order is None else order[rows])
+
+
+def _is_empty(strings: pa.Array) -> Flags:
+    return to_numpy(pc.binary_length(strings)) == 0
+
+
+def _taken(batch: _Batch, rows: Longs) -> _Batch:
+    text, doc, topic = (column.take(from_numpy(rows)) for column in batch[:3])
+    return _Batch(text, doc, topic, batch.numbers[rows], batch.unit)
+
+
+def _document_starts(doc: pa.Array, previous: str) -> Flags:
+    before = pa.concat_arrays([from_strings([previous]), doc[:-1]])
+    return to_numpy(pc.not_equal(doc, before)) | _is_empty(doc)
+
+
+def _named_starts(doc: pa.Array, previous: str) -> Longs:
+    return np.flatnonzero(_document_starts(doc, previous) & ~_is_empty(doc))
+
+
+def _is_scattered(doc: pa.Array) -> bool:
+    runs = doc.take(from_numpy(_named_starts(doc, "")))
+    return len(runs.unique()) < len(runs)
+
+
+def _topic_ids(cells: pa.Array) -> tuple[tuple[str, ...], Ints]:
+    encoded = cells.dictionary_encode()
+    labels: dict[str, int] = {}
+    ids = [
+        labels.setdefault(label, len(labels)) if label else -1
+        for label in map(topic_label, encoded.dictionary.to_pylist())
+    ]
+    return tuple(labels), np.array(ids, np.int32)[to_numpy(encoded.indices)]
+
+
+def _as_lines(batch: _Batch, name: str) -> tuple[bytes, Longs]:
+    """The rows' text with a line feed after each, and where each row begins."""
+    text, offsets = joined_bytes(pc.binary_join_element_wise(batch.text, EMPTY, LINE_FEED))
+    # In a table, the blank line that this makes of a CRLF means nothing.
+    text = text.replace(b"\r", b"\n")
+
+    def place_of(offset: int) -> str:
+        row = np.searchsorted(offsets, offset, side="right") - 1
+        return f"{name}, {batch.unit} {batch.numbers[row]}"
+
+    if b"\0" in text:
+        place = place_of(text.index(b"\0"))
+        raise InputError(f"{place}: the text holds a NUL character. Remove it.")
+    sizes = np.diff(offsets)
+    if sizes.max() > limits.MAX_LINE_BYTES + 1:
+        raise limits.long_line_error(place_of(int(offsets[sizes.argmax()])))
+    limits.check_word_lengths(text, place_of)
+    return text, offsets
+
+
+class _SeenDocuments:
+    """Hashes of the ids of a table too large to regroup."""
+
+    def __init__(self) -> None:
+        self.hashes = np.empty(0, np.int64)
+        self.last = ""
+
+    def refuse_repeats(self, batch: _Batch, name: str) -> None:
+        rows = _named_starts(batch.doc, self.last)
+        self.last = batch.doc[-1].as_py()
+        ids = batch.doc.take(from_numpy(rows)).to_pylist()
+        hashes, firsts = np.unique(np.fromiter(map(hash, ids), np.int64), return_index=True)
+        places = np.searchsorted(self.hashes, hashes)
+        is_new = np.zeros(len(ids), np.bool_)
+        is_new[firsts] = places == np.searchsorted(self.hashes, hashes, side="right")
+        if not is_new.all():
+            repeat = int(is_new.argmin())
+            raise InputError(
+                f"{name}, {batch.unit} {batch.numbers[rows[repeat]]}: document {ids[repeat]!r} "
+                "began earlier, and other documents' rows lie between. Above "
+                f"{limits.MAX_REGROUPED_BYTES >> 20} MiB of text a table is not regrouped: sort it "
+                "by document with a stable sort, such as `sort -s -k1,1` on the rows."
+            )
+        if len(self.hashes) < _MAX_REMEMBERED_DOCUMENTS:
+            self.hashes = np.insert(self.hashes, places, hashes)

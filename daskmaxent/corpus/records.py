@@ -1,0 +1,123 @@
+"""Cutting delimited text into cells, one record at a time.
+
+This defines the quoting rules; `delimited` hands Arrow the chunks on which it must agree. CSV is
+always quoted, so a broken quote there is an error. TSV is written both with and without quoting,
+so there a quote is a character of the text unless it encloses a cell as a CSV writer would.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from daskmaxent.corpus import limits
+from daskmaxent.errors import InputError
+
+_SPACES = re.compile(b" *")
+
+
+class Dialect(NamedTuple):
+    delimiter: bytes
+    width: int
+    allows_stray_quotes: bool
+    # Whether the writer quotes cells. If not, the quotes of "Hello" are part of the text.
+    quotes_cells: bool = True
+
+
+class Records:
+    """Yields (line number, cells). A record whose end lies beyond the text is left in `rest`."""
+
+    def __init__(self, text: bytes, line: int, dialect: Dialect, name: str, is_last: bool) -> None:
+        self.text, self.dialect, self.name, self.is_last = text, dialect, name, is_last
+        self.line = line
+        self.position = 0
+        self.saw_stray_quote = False
+
+    @property
+    def rest(self) -> bytes:
+        return self.text[self.position :]
+
+    def __iter__(self) -> Iterator[tuple[int, list[bytes]]]:
+        text = self.text
+        while (start := self.position) < len(text):
+            end = text.index(b"\n", start)
+            line = self.line
+            if text.find(b'"', start, end) < 0:
+                cells = text[start:end].split(self.dialect.delimiter)
+            elif record := self._record_with_quotes(start, end):
+                cells, end = record
+                self.line += text.count(b"\n", start, end)
+            else:
+                return
+            self.line += 1
+            self.position = end + 1
+            yield line, cells
+
+    def _record_with_quotes(self, start: int, line_end: int) -> tuple[list[bytes], int] | None:
+        text, dialect = self.text, self.dialect
+        cells = []
+        while True:
+            opening = self._skip_padding(start)
+            end = -1
+            if text.startswith(b'"', opening):
+                closing = self._closing_quote(opening)
+                is_in_reach = len(text) - opening <= limits.MAX_QUOTED_BYTES
+                if closing < 0 and is_in_reach and not self.is_last:
+                    return None
+                end = self._quoted_cell_end(opening, closing, line_end)
+            if end >= 0:
+                cells.append(text[opening + 1 : closing].replace(b'""', b'"'))
+                if end > line_end:
+                    line_end = text.index(b"\n", end)
+            else:
+                end = text.find(dialect.delimiter, start, line_end)
+                end = line_end if end < 0 else end
+                cells.append(text[start:end])
+                self.saw_stray_quote |= b'"' in cells[-1]
+            if end == line_end:
+                return cells, end
+            start = end + 1
+
+    def _skip_padding(self, position: int) -> int:
+        spaces = None if self.dialect.allows_stray_quotes else _SPACES.match(self.text, position)
+        return spaces.end() if spaces else position
+
+    def _closing_quote(self, opening: int) -> int:
+        reach = opening + limits.MAX_QUOTED_BYTES
+        closing = self.text.find(b'"', opening + 1, reach)
+        while closing >= 0 and self.text.startswith(b'""', closing):
+            closing = self.text.find(b'"', closing + 2, reach)
+        return closing
+
+    def _quoted_cell_end(self, opening: int, closing: int, line_end: int) -> int:
+        """Where the cell ends, or -1 if its first quote is part of the text."""
+        text, dialect = self.text, self.dialect
+        end = self._skip_padding(closing + 1)
+        is_enclosed = closing >= 0 and text.startswith((dialect.delimiter, b"\n"), end)
+        if dialect.allows_stray_quotes:
+            return end if is_enclosed and self._is_quoting(opening, closing, line_end) else -1
+        if is_enclosed:
+            return end
+        line = self.line + text.count(b"\n", self.position, opening)
+        raise InputError(
+            f"{self.name}, line {line}: a cell opens with a quote and does not end with one "
+            f"(within the limit of {limits.MAX_QUOTED_BYTES >> 20} MiB). Enclose the cell in "
+            'quotes and write each quote inside it twice ("").'
+        )
+
+    def _is_quoting(self, opening: int, closing: int, line_end: int) -> bool:
+        text, (delimiter, width, _, quotes_cells) = self.text, self.dialect
+        if closing < line_end:
+            if quotes_cells or text.find(b'""', opening + 1, closing) >= 0:
+                return True
+            # Quotes around a delimiter are quoting only if the row is too long without them.
+            holds_delimiter = text.find(delimiter, opening, closing) >= 0
+            return holds_delimiter and not self._is_whole_row(opening, exactly=True)
+        if width == 1:
+            return quotes_cells
+        # A quotation in the text may open in one row and close in a later one.
+        return not (self._is_whole_row(opening) and self._is_whole_row(closing))
+
+    def _is_whole_row(self, position: int, exactly: bool = False) -> bool:
+        start, end = self.text.rfind(b"\n", 0, position) + 1, self.text.index(b"\n", position)
+        cells = self.text.count(self.dialect.delimiter, start, end) + 1
+        return cells == self.dialect.width if exactly else cells >= self.dialect.width
