@@ -11,6 +11,7 @@ import dask.config
 from dask.utils import parse_timedelta
 from distributed import Client, Security
 from distributed.comm.addressing import parse_address, parse_host_port
+from distributed.comm.registry import get_backend
 
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.runtime.base import Runtime
@@ -80,6 +81,7 @@ def scheduler_runtime(
 ) -> Iterator[Runtime]:
     try:
         protocol, location = parse_address(address)
+        get_backend(protocol)
         if protocol in ("tcp", "tls") and not 0 < parse_host_port(location)[1] < 2**16:
             raise ValueError("no such port")
     except ValueError as error:

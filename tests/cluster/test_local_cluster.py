@@ -1,0 +1,105 @@
+"""`--workers N`: its processes, its ports and its end."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import urllib.error
+import urllib.request
+from contextlib import ExitStack, suppress
+
+import probes
+import psutil
+import pytest
+from processes import environment, still_running, wait_until
+
+from daskmaxent.errors import ClusterError
+from daskmaxent.runtime.base import WorkerLost
+from daskmaxent.runtime.connect import open_runtime
+
+
+@pytest.fixture(scope="module")
+def local():
+    notices = []
+    with open_runtime(workers=2, notify=notices.append) as runtime:
+        yield runtime, notices
+
+
+def test_two_processes_listen_only_on_loopback(local):
+    runtime, _ = local
+    ids = set(runtime.on_each_worker(os.getpid).values())
+    assert len(ids - {os.getpid()}) == runtime.threads == 2
+    for each in {*ids, os.getpid()}:
+        sockets = psutil.Process(each).net_connections()
+        assert {one.laddr.ip for one in sockets if one.status == "LISTEN"} == {"127.0.0.1"}
+
+
+def test_the_dashboard_is_served(local):
+    link = local[1][-1].removeprefix("Dask dashboard: ")
+    assert link.startswith("http://127.0.0.1:")
+    fetch = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
+    with fetch(link) as page:
+        assert b"Bokeh" in page.read()
+    with pytest.raises(urllib.error.HTTPError, match="404"):
+        fetch(link + "-of-nothing")
+
+
+def test_a_killed_worker_is_replaced(local, tmp_path):
+    runtime, _ = local
+    arguments = [(str(tmp_path / "in-task"), signal.SIGKILL, number) for number in range(8)]
+    assert list(runtime.map(probes.signal_once, arguments)) == list(range(8))
+    pool = runtime.host(2, probes.make_shard)
+    with pytest.raises(WorkerLost):
+        pool.each(probes.signal_once_in_round, str(tmp_path / "in-round"), signal.SIGKILL)
+    pool.close()
+    wait_until(lambda: len(runtime.on_each_worker(os.getpid)) == 2, "a replacement")
+    assert len(set(runtime.host(2, probes.make_shard).each(probes.process_of))) == 2
+
+
+def test_a_task_that_kills_every_worker_is_given_up(local):
+    with pytest.raises(ClusterError, match=r"task die lost its worker 6 times.*memory"):
+        list(local[0].map(probes.die, [()]))
+
+
+UNGUARDED = """
+import os, sys
+from daskmaxent.runtime.connect import open_runtime
+print("the script ran", flush=True)
+with open_runtime(workers=2) as runtime:
+    print(sum(runtime.map(lambda number: 2 * number, [(1,), (2,)])), flush=True)
+    sys.stdin.read()
+"""
+
+
+@pytest.mark.parametrize("killed", [False, True], ids=["ends", "is killed"])
+def test_a_script_without_a_guard_is_quiet_and_leaves_nothing(tmp_path, killed):
+    (tmp_path / "script.py").write_text(UNGUARDED)
+    (tmp_path / "tmp").mkdir()
+    with ExitStack() as stack:
+        with suppress(OSError):  # If this fails, the dashboard's port is busy anyway.
+            stack.enter_context(socket.create_server(("127.0.0.1", 8787)))
+        script = subprocess.Popen(
+            [sys.executable, tmp_path / "script.py"],
+            env=environment(TMPDIR=str(tmp_path / "tmp")),
+            text=True,
+            **dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE),
+        )
+        stack.callback(script.kill)
+        assert [script.stdout.readline() for _ in range(2)] == ["the script ran\n", "6\n"]
+        family = psutil.Process(script.pid).children(recursive=True)
+        assert len(family) >= 2
+        if killed:
+            script.kill()
+        assert script.communicate() == ("", "")
+    assert script.returncode == (-signal.SIGKILL if killed else 0)
+    wait_until(lambda: not still_running(family), "the workers to end")
+    assert not list((tmp_path / "tmp").glob("daskmaxent*"))
+
+
+def test_threads_need_no_dask():
+    code = (
+        "import sys; from daskmaxent.runtime.connect import open_runtime\n"
+        "with open_runtime() as runtime: print(*runtime.map(abs, [(-1,)]), 'dask' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "1 False\n"
