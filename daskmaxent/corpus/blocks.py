@@ -100,7 +100,7 @@ def used_topics(topics: Sequence[str], ids: NDArray) -> tuple[list[str], NDArray
     used = np.flatnonzero(np.bincount(ids + 1)[1:])
     renumbered = np.full(len(topics) + 1, -1, np.int32)
     renumbered[used] = np.arange(len(used))
-    return [topics[index] for index in used], renumbered[ids]
+    return [topics[index] for index in used.tolist()], renumbered[ids]
 
 
 def _ends_document(block: TextBlock) -> bool:

@@ -44,18 +44,15 @@ def count_lines(text: bytes) -> int:
 def read_lines(stream: Stream, encoding: str | None) -> Iterator[Lines]:
     stream.refuse_if_binary()
     codec = _choose_codec(stream.head, encoding)
+    if b"\0" in stream.head and not codec.startswith(("utf-16", "utf-32")):
+        raise _not_text(stream.name, 1 + count_lines(stream.head.partition(b"\0")[0]))
     line = 1
     unfinished: list[bytes] = []
     unfinished_bytes = 0
     try:
         for chunk in _with_line_feeds(_as_utf8(stream, codec)):
             if b"\0" in chunk:
-                line += count_lines(chunk[: chunk.index(b"\0")])
-                raise InputError(
-                    f"{stream.name}, line {line}: a NUL byte, so this is binary data, a damaged "
-                    "file, or UTF-16 without its mark. Name a text file, or pass "
-                    "--encoding utf-16-le."
-                )
+                raise _not_text(stream.name, line + count_lines(chunk.partition(b"\0")[0]))
             end = chunk.rfind(b"\n") + 1
             if (
                 unfinished_bytes + (chunk.find(b"\n") if end else len(chunk))
@@ -152,6 +149,13 @@ def _with_line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
         held = chunk[end:]
         yield unify_line_ends(chunk[:end])
     yield unify_line_ends(held)
+
+
+def _not_text(name: str, line: int) -> InputError:
+    return InputError(
+        f"{name}, line {line}: a NUL byte, so this is binary data, a damaged file, or UTF-16 "
+        "without its mark. Name a text file, or pass --encoding utf-16-le."
+    )
 
 
 def _undecodable(place: str, error: UnicodeError, codec: str) -> InputError:

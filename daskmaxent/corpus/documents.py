@@ -30,7 +30,7 @@ _MAX_REMEMBERED_DOCUMENTS = 1 << 22
 
 class ColumnNames(NamedTuple):
     text: str
-    doc: str
+    doc: str | None
     topic: str | None
 
 
@@ -54,22 +54,22 @@ class TableReader:
     def __init__(self, names: ColumnNames, documents_matter: bool) -> None:
         self.names, self.documents_matter = names, documents_matter
         self.last_document = ""
+        self.has_warned = False
 
     def pieces(self, table: Iterator[Rows], name: str) -> Iterator[TextBlock]:
         batches = self._batches(table, name)
         seen = _SeenDocuments()
-        held, size, is_scattered = [], 0, False
+        held, size = [], 0
         for batch in batches:
             held.append(batch)
-            size += batch.text.nbytes
+            size += sum(column.nbytes - 8 * len(column) for column in batch[:3])  # less the offsets
             if size > limits.MAX_REGROUPED_BYTES:
                 break
-        else:
-            is_scattered = bool(held) and _is_scattered(pa.concat_arrays([b.doc for b in held]))
-        if is_scattered:
+        is_small = size <= limits.MAX_REGROUPED_BYTES
+        if is_small and held and _is_scattered(pa.concat_arrays([batch.doc for batch in held])):
             yield self._regrouped(held, name)
             return
-        must_check = self.documents_matter and size > limits.MAX_REGROUPED_BYTES
+        must_check = self.documents_matter and not is_small
         held.reverse()
         for batch in chain((held.pop() for _ in range(len(held))), batches):
             if must_check:
@@ -77,21 +77,23 @@ class TableReader:
             yield self._piece(batch, name)
 
     def _batches(self, table: Iterator[Rows], name: str) -> Iterator[_Batch]:
-        has_warned = False
         for cells, numbers, unit in table:
             blank = pa.repeat(EMPTY, len(numbers))
             text, topic = (
                 cells.get(self.names.text, blank),
                 cells.get(self.names.topic or "", blank),
             )
-            doc = pc.utf8_trim(cells.get(self.names.doc, blank), WHITE_SPACE + BYTE_ORDER_MARK)
+            doc = pc.utf8_trim(
+                cells.get(self.names.doc or "", blank), WHITE_SPACE + BYTE_ORDER_MARK
+            )
             batch = _Batch(text, doc, topic, numbers, unit)
             is_blank = _is_empty(text) | to_numpy(pc.utf8_is_space(text))
             if is_blank.any():
                 batch = _taken(batch, np.flatnonzero(~is_blank))
-            if self.names.doc in cells and self.documents_matter and not has_warned:
+            if self.names.doc in cells and self.documents_matter and not self.has_warned:
                 unnamed = batch.numbers[_is_empty(batch.doc)]
-                if has_warned := bool(len(unnamed)):
+                if len(unnamed):
+                    self.has_warned = True
                     warnings.warn(
                         f"{name}, {unit} {unnamed[0]}: the {self.names.doc!r} cell is empty. Each "
                         "such row is a document of its own; fill in the cells to join them.",
@@ -201,7 +203,7 @@ class _SeenDocuments:
             raise InputError(
                 f"{name}, {batch.unit} {batch.numbers[rows[repeat]]}: document {ids[repeat]!r} "
                 "began earlier, and other documents' rows lie between. Above "
-                f"{limits.MAX_REGROUPED_BYTES >> 20} MiB of text a table is not regrouped: sort it "
+                f"{limits.MAX_REGROUPED_BYTES >> 20} MiB a table is not regrouped: sort it "
                 "by document with a stable sort, such as `sort -s -k1,1` on the rows."
             )
         if len(self.hashes) < _MAX_REMEMBERED_DOCUMENTS:

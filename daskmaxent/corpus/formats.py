@@ -1,8 +1,7 @@
 """Telling a file's format, and handing it to that format's reader."""
 
 import re
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 
 from daskmaxent.corpus.columns import Column, Rows, positions_of
@@ -13,7 +12,7 @@ from daskmaxent.corpus.headers import find_header
 from daskmaxent.corpus.json_lines import first_object, read_json_lines
 from daskmaxent.corpus.locations import format_suffix
 from daskmaxent.corpus.streams import Stream
-from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.errors import InputError
 
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _TABLE_SUFFIXES = (".tsv", ".tab", ".csv", *_JSON_SUFFIXES)
@@ -36,7 +35,12 @@ def read_rows(stream: Stream, columns: Sequence[Column], encoding: str | None) -
 
 
 def read_corpus_file(
-    stream: Stream, columns: Sequence[Column], encoding: str | None, expects_table: bool
+    stream: Stream,
+    columns: Sequence[Column],
+    encoding: str | None,
+    warn: Callable[[str], None],
+    *,
+    expects_table: bool,
 ) -> tuple[Iterator[Rows], None] | tuple[None, Iterator[Lines]]:
     """A table's rows, or plain text's lines.
 
@@ -57,19 +61,13 @@ def read_corpus_file(
     if has_header and expects_table:
         return _text_table(sample, chunks, columns, name), None
     if has_header or _has_regular_tabs(head) or first_object(sample):
-        warnings.warn(
+        warn(
             f"{name} looks like a table but is read as plain text, with every column as words. "
             "To read one column, give the file a header and a name that ends in .tsv, .csv or "
-            ".jsonl.",
-            InputWarning,
-            stacklevel=2,
+            ".jsonl."
         )
     elif named := [column for column in columns if column.required and column.name != "text"]:
-        warnings.warn(
-            f"{name} is read as plain text, so it has no column {named[0].name!r}.",
-            InputWarning,
-            stacklevel=2,
-        )
+        warn(f"{name} is read as plain text, so it has no column {named[0].name!r}.")
     return None, chain([Lines(sample, 1)] if sample else [], chunks)
 
 

@@ -24,7 +24,9 @@ _MAX_BATCH_ROWS = 16_384
 
 
 def is_frame(source: object) -> bool:
-    return hasattr(source, "__arrow_c_stream__" if not hasattr(source, "iloc") else "columns")
+    if hasattr(source, "iloc"):  # pandas or Dask; a series has no columns
+        return hasattr(source, "columns")
+    return hasattr(source, "__arrow_c_stream__") and not isinstance(source, pa.ChunkedArray)
 
 
 def read_frame(frame: Any, columns: Sequence[Column], name: str) -> Iterator[Rows]:

@@ -121,7 +121,7 @@ class _Parser:
 
     def _parse_object(self, line: str, number: int) -> dict[str, Any]:
         try:
-            record = _decode(line)
+            record = _decode(line) if line.startswith("{") else None
         except json.JSONDecodeError as error:
             cause = f"not valid JSON ({error.msg}: column {error.colno})"
         except RecursionError:

@@ -26,6 +26,13 @@ def long_line_error(place: str) -> InputError:
     )
 
 
+def long_word_error(place: str, word: str) -> InputError:
+    return InputError(
+        f"{place}: the word that begins {word[:20]!r} is longer than the limit of "
+        f"{MAX_WORD_CHARACTERS:,} characters. Remove it, or put spaces between the words."
+    )
+
+
 def check_word_lengths(text: bytes, place_of: Callable[[int], str]) -> None:
     """Refuse a word past the limit. `place_of` names the place of a byte offset."""
     if len(text) <= MAX_WORD_CHARACTERS:
@@ -42,8 +49,4 @@ def check_word_lengths(text: bytes, place_of: Callable[[int], str]) -> None:
         nearby = text[start : middle + reach].decode(errors="surrogateescape")
         if found := _LONG_WORD.search(nearby):
             offset = start + len(nearby[: found.start()].encode(errors="surrogateescape"))
-            raise InputError(
-                f"{place_of(offset)}: the word that begins {found[0][:20]!r} is longer than the "
-                f"limit of {MAX_WORD_CHARACTERS:,} characters. Remove it, or put spaces between "
-                "the words."
-            )
+            raise long_word_error(place_of(offset), found[0])

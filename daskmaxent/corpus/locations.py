@@ -4,18 +4,20 @@ import glob
 import os
 import re
 import sys
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import IO, Any
 
-from daskmaxent.errors import InputError
+from daskmaxent.errors import InputError, InputWarning
 
 STANDARD_INPUT = "-"
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+]+://\S")
 _GLOB = re.compile(r"[*?\[]")
 _COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
 _CORPUS_SUFFIXES = (".txt", ".tsv", ".csv", ".jsonl", ".parquet", *_COMPRESSION_SUFFIXES)
+_NOTES = re.compile(r"(^|[/\\])(README|LICEN[CS]E)(\.\w+)?$")
 # What file managers, editors and table writers leave beside the data.
 _CLUTTER = re.compile(
     r"\..*|~\$.*|.*~|__MACOSX|__pycache__|Thumbs\.db|desktop\.ini"
@@ -71,6 +73,13 @@ def find_files(paths: Iterable[str | os.PathLike]) -> list[str]:
                 found = _find_remote(path) if _URL.match(path) else _find_local(path)
         if not found:
             raise InputError(f"{path}: the folder holds no files. Name the corpus's files.")
+        if notes := [file for file in found if file != path and _NOTES.search(file)]:
+            warnings.warn(
+                f"{notes[0]} is read as part of the corpus. To leave it out, name the files with "
+                "a pattern such as '*.tsv'.",
+                InputWarning,
+                stacklevel=2,
+            )
         files += found
     return files
 

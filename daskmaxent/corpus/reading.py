@@ -1,13 +1,14 @@
 """Any source of a corpus to a stream of text blocks."""
 
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice
+from itertools import count, islice
 from typing import Any
 
 from daskmaxent.corpus import limits
 from daskmaxent.corpus.blocks import TextBlock, pack_blocks
-from daskmaxent.corpus.columns import Column
+from daskmaxent.corpus.columns import Column, positions_of
 from daskmaxent.corpus.decoding import Lines, count_lines, unify_line_ends
 from daskmaxent.corpus.documents import ColumnNames, TableReader
 from daskmaxent.corpus.formats import read_corpus_file
@@ -21,10 +22,11 @@ from daskmaxent.corpus.locations import (
     format_suffix,
 )
 from daskmaxent.corpus.streams import open_stream
-from daskmaxent.errors import InputError
+from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.read_options import ReadOptions
 
 _SENTENCES_AT_ONCE = 4096
+_MAX_WARNINGS = 5
 
 
 def read_blocks(
@@ -39,17 +41,11 @@ def read_blocks(
 
     A missing file fails at the call, and anything else as the blocks are drawn.
     """
-    names = ColumnNames(
-        options.text_column or "text",
-        options.doc_column or "doc",
-        (options.topic_column or "topic") if topics_matter else None,
-    )
-    columns = [
-        Column(names.text, True, "--text-column"),
-        Column(names.doc, bool(options.doc_column), "--doc-column"),
-    ]
-    if names.topic:
-        columns.append(Column(names.topic, bool(options.topic_column), "--topic-column"))
+    text = Column(options.text_column or "text", True, "--text-column")
+    doc = _label_column("doc", options.doc_column, text)
+    topic = _label_column("topic", options.topic_column, text) if topics_matter else None
+    columns = [column for column in (text, doc, topic) if column]
+    names = ColumnNames(text.name, doc.name if doc else None, topic.name if topic else None)
     tables = TableReader(names, documents_matter)
     if (paths := _paths_in(source)) is not None:
         pieces = _file_pieces(find_files(paths), columns, options, tables)
@@ -63,6 +59,12 @@ def read_blocks(
             "list of sentences, an Arrow table or a data frame."
         )
     return pack_blocks(pieces, block_bytes)
+
+
+def _label_column(usual: str, named: str | None, text: Column) -> Column | None:
+    """With `--text-column doc`, that column does not also name the documents."""
+    column = Column(named or usual, bool(named), f"--{usual}-column")
+    return column if named or not positions_of(column, [text.name]) else None
 
 
 def _paths_in(source: Any) -> Iterable[str | os.PathLike] | None:
@@ -84,12 +86,18 @@ def _file_pieces(
 ) -> Iterator[TextBlock]:
     names_column = bool(options.text_column or options.doc_column or options.topic_column)
     has_text = False
+    doubts = count()
+
+    def warn(message: str) -> None:
+        if next(doubts) < _MAX_WARNINGS:  # a folder may hold a million such files
+            warnings.warn(message, InputWarning, stacklevel=2)
+
     for path in files:
         # A pipe has no name to tell its format by.
         is_pipe = path == STANDARD_INPUT or (path.startswith("/dev/") and not format_suffix(path))
         with open_stream(path) as stream:
             rows, lines = read_corpus_file(
-                stream, columns, options.encoding, expects_table=names_column or is_pipe
+                stream, columns, options.encoding, warn, expects_table=names_column or is_pipe
             )
             if rows is None:
                 tables.last_document = ""

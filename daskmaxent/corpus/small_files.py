@@ -65,7 +65,7 @@ def read_vocabulary(
                 "has one word on each line, alone or beside a number."
             )
         if len(word) > limits.MAX_WORD_CHARACTERS:
-            limits.check_word_lengths(word.encode(), lambda _, n=number: f"{name}, line {n}")  # type: ignore[misc]
+            raise limits.long_word_error(f"{name}, line {number}", word)
         if not (is_symbol_table and _KALDI_SYMBOL.fullmatch(word)):
             words.append(word)
     distinct = list(dict.fromkeys(split_words(" ".join(words), lowercase)))

@@ -39,7 +39,7 @@ def tokenize(block: TextBlock, lowercase: bool) -> TokenBlock:
     offsets = _piece_offsets(block.text)
     encoded = cut_strings(block.text, offsets).dictionary_encode()
     pieces = to_numpy(encoded.indices)
-    spellings = normalize_words(pc.utf8_rtrim(encoded.dictionary, WHITE_SPACE), lowercase)
+    spellings = _normalized(pc.utf8_rtrim(encoded.dictionary, WHITE_SPACE), lowercase)
     words, word_of_piece = _distinct_words(spellings)
     tokens = word_of_piece.take(pieces)
     dropped = np.flatnonzero(tokens < 0)
@@ -96,7 +96,7 @@ def _mark_wide_spaces(data: np.ndarray, is_space: Flags) -> None:
             is_space[starts + index] = True
 
 
-def normalize_words(words: pa.Array, lowercase: bool) -> pa.Array:
+def _normalized(words: pa.Array, lowercase: bool) -> pa.Array:
     """`normalize_word` for an array. Python does what is not ASCII: Arrow's case rules differ."""
     is_wide = pc.invert(pc.string_is_ascii(words))
     wide = [normalize_word(word, lowercase) for word in words.filter(is_wide).to_pylist()]

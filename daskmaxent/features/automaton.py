@@ -7,7 +7,7 @@ running the automaton is a look-up in `next_state`.
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from typing import NamedTuple
@@ -19,6 +19,8 @@ import pyarrow.compute as pc
 from daskmaxent.arrays import IntRows, Ints
 from daskmaxent.corpus import normalize_word, read_text
 from daskmaxent.corpus.buffers import from_strings, to_numpy
+from daskmaxent.corpus.limits import MAX_WORD_CHARACTERS
+from daskmaxent.corpus.words import END_MARKERS, START_MARKERS
 from daskmaxent.errors import InputError
 
 MAX_STATES = 4096
@@ -45,6 +47,10 @@ class _Pattern(NamedTuple):
         return "*".join(parts)
 
 
+_ANY_WORD = _Pattern("", "")
+_AT_SENTENCE_END = _Pattern(_SENTENCE_END, None)
+
+
 class _Rule(NamedTuple):
     state: str
     target: str
@@ -58,15 +64,19 @@ class _Affixes:
 
     ids: dict[str, int]
     at_end: bool
+    lengths: list[int]  # longest first
 
     @classmethod
     def of(cls, affixes: set[str], at_end: bool) -> "_Affixes":
         ordered = sorted(affixes | {""}, key=lambda affix: (len(affix), affix))
-        return cls({affix: index for index, affix in enumerate(ordered)}, at_end)
+        lengths = sorted(set(map(len, affixes)) - {0}, reverse=True)
+        return cls({affix: index for index, affix in enumerate(ordered)}, at_end, lengths)
 
     def longest_in(self, word: str) -> int:
-        has = word.endswith if self.at_end else word.startswith
-        return next(index for affix, index in reversed(self.ids.items()) if has(affix))
+        for length in self.lengths:
+            if index := self.ids.get(word[-length:] if self.at_end else word[:length]):
+                return index
+        return 0
 
     def longest_in_each(self, words: pa.Array) -> Ints:
         has = pc.ends_with if self.at_end else pc.starts_with
@@ -122,10 +132,10 @@ class Automaton:
     def lowercased(self) -> "Automaton":
         """The automaton for lower-cased words. Of patterns that become equal, the first wins."""
         start, rules = _parse_lines(self.source, "the automaton", lowercase=True)
-        distinct: dict[tuple[str, _Pattern], _Rule] = {}
-        for rule in rules:
-            distinct.setdefault((rule.state, rule.pattern), rule)
-        return _build(_state_names(start, list(distinct.values())), list(distinct.values()), "")
+        rules = [rule for rule, earlier in _with_hiding_rules(rules) if earlier is None]
+        while unreachable := set(_unreachable(start, rules)):
+            rules = [rule for rule in rules if rule not in unreachable]
+        return _build(start, rules, "the automaton")
 
 
 def read_automaton(path: str | os.PathLike, encoding: str | None = None) -> Automaton:
@@ -134,10 +144,22 @@ def read_automaton(path: str | os.PathLike, encoding: str | None = None) -> Auto
 
 def parse_automaton(text: str, name: str) -> Automaton:
     start, rules = _parse_lines(text, name, lowercase=False)
-    rules = _without_repeats(rules, name)
-    states = _state_names(start, rules)
-    _check_reachable(states, rules, name)
-    return _build(states, rules, name)
+    distinct = []
+    for rule, earlier in _with_hiding_rules(rules):
+        if earlier is None:
+            distinct.append(rule)
+        elif earlier.target != rule.target:
+            raise InputError(
+                f"{name}, line {rule.line}: in state {rule.state}, line {earlier.line} already "
+                f"takes {rule.pattern} to {earlier.target}. The first match decides: remove one "
+                "of the two, or put the narrower rule first."
+            )
+    if unreachable := _unreachable(start, distinct):
+        raise InputError(
+            f"{name}, line {unreachable[0].line}: no transition leads to state "
+            f"{unreachable[0].state}. Check its spelling."
+        )
+    return _build(start, distinct, name)
 
 
 def _parse_lines(text: str, name: str, lowercase: bool) -> tuple[str, list[_Rule]]:
@@ -180,51 +202,38 @@ def _state_name(text: str, symbol: str | None, place: str) -> str:
 
 
 def _parse_pattern(text: str, place: str, lowercase: bool) -> _Pattern:
-    parts = _PATTERN.fullmatch(text) if len(text) <= 1000 else None
+    parts = _PATTERN.fullmatch(text) if len(text) <= MAX_WORD_CHARACTERS else None
     if parts is None:
         raise InputError(
-            f"{place}: {text[:60]!r} is not a pattern. A pattern has at most one * and 1,000 "
-            "characters; write \\* for a star and \\\\ for a backslash."
+            f"{place}: {text[:60]!r} is not a pattern. A pattern is one word with at most one "
+            "*; write \\* for a star and \\\\ for a backslash."
         )
-    if text == "<s>":
+    if text in START_MARKERS:
         raise InputError(f"{place}: <s> is never read. Use </s>, which ends each sentence.")
+    if text in END_MARKERS:
+        return _AT_SENTENCE_END
     prefix, suffix = (
         normalize_word(re.sub(r"\\(.)", r"\1", part or ""), lowercase) for part in parts.group(1, 3)
     )
     return _Pattern(prefix, suffix if parts[2] else None)
 
 
-def _without_repeats(rules: list[_Rule], name: str) -> list[_Rule]:
-    """Refuse a rule that an earlier one contradicts or hides: its author expects it to fire."""
-    distinct: dict[tuple[str, _Pattern], _Rule] = {}
+def _with_hiding_rules(rules: list[_Rule]) -> Iterator[tuple[_Rule, _Rule | None]]:
+    """Each rule, and an earlier one that plainly leaves it nothing to match."""
+    live: dict[tuple[str, _Pattern], _Rule] = {}
     for rule in rules:
-        earlier = distinct.setdefault((rule.state, rule.pattern), rule)
-        default = distinct.get((rule.state, _Pattern("", "")), rule)
-        if rule.pattern != (_SENTENCE_END, None) and earlier is rule:
-            earlier = default
-        if earlier.target != rule.target:
-            raise InputError(
-                f"{name}, line {rule.line}: in state {rule.state}, line {earlier.line} already "
-                f"takes {rule.pattern} to {earlier.target}. The first match decides: remove one "
-                "of the two, or put the narrower pattern first."
-            )
-    return list(distinct.values())
+        patterns = [rule.pattern] if rule.pattern == _AT_SENTENCE_END else [rule.pattern, _ANY_WORD]
+        keys = product((rule.state, _ANY_STATE), patterns)
+        earlier = next((live[key] for key in keys if key in live), None)
+        if earlier is None:
+            live[rule.state, rule.pattern] = rule
+        yield rule, earlier
 
 
-def _state_names(start: str, rules: list[_Rule]) -> tuple[str, ...]:
-    named = dict.fromkeys([start, *(state for rule in rules for state in rule[:2])])
-    return tuple(state for state in named if state not in (_ANY_STATE, _STAY))
-
-
-def _check_reachable(states: tuple[str, ...], rules: list[_Rule], name: str) -> None:
-    """A state that no rule enters is nearly always a misspelling."""
-    entered = {states[0], _ANY_STATE} | {rule.target for rule in rules}
-    for rule in rules:
-        if rule.state not in entered:
-            raise InputError(
-                f"{name}, line {rule.line}: no transition leads to state {rule.state}. "
-                "Check its spelling."
-            )
+def _unreachable(start: str, rules: list[_Rule]) -> list[_Rule]:
+    """The rules of states that nothing enters, which are nearly always misspelt."""
+    entered = {start, _ANY_STATE} | {rule.target for rule in rules}
+    return [rule for rule in rules if rule.state not in entered]
 
 
 def _check_size(count: int, limit: int, what: str, name: str) -> None:
@@ -235,7 +244,9 @@ def _check_size(count: int, limit: int, what: str, name: str) -> None:
         )
 
 
-def _build(states: tuple[str, ...], rules: list[_Rule], name: str) -> Automaton:
+def _build(start: str, rules: list[_Rule], name: str) -> Automaton:
+    named = dict.fromkeys([start, *(state for rule in rules for state in rule[:2])])
+    states = tuple(state for state in named if state not in (_ANY_STATE, _STAY))
     wildcards = {rule.pattern for rule in rules if rule.pattern.suffix is not None}
     _check_size(len(states), MAX_STATES, "states", name)
     _check_size(len(wildcards), MAX_AFFIXES, "distinct patterns with a *", name)
