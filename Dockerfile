@@ -3,26 +3,27 @@
 ARG BASE_IMAGE=python:3.12-slim
 FROM ${BASE_IMAGE}
 
-ENV PATH=/opt/daskmaxent/bin:$PATH \
+# The small steps come first: with some storage drivers, every step scans all the files so far.
+RUN useradd --create-home --uid 1000 dask && install -d -o dask -g dask /data
+USER dask
+WORKDIR /data
+ENV PATH=/home/dask/venv/bin:$PATH \
     PYTHONUNBUFFERED=1 \
     PIP_NO_CACHE_DIR=1 \
     PIP_DISABLE_PIP_VERSION_CHECK=1
+CMD ["daskmaxent", "--help"]
 
 # The dependencies have a layer of their own, which a change of the source leaves alone.
 COPY pyproject.toml /src/
-RUN python3 -m venv /opt/daskmaxent \
-    && python -c "import tomllib; project = tomllib.load(open('/src/pyproject.toml', 'rb'))['project']; print(*project['dependencies'], *project['optional-dependencies']['s3'], sep='\n')" > /src/requirements.txt \
-    && pip install -r /src/requirements.txt \
-    && useradd --create-home --uid 1000 dask \
-    && install -d -o dask -g dask /data
+RUN python3 -m venv /home/dask/venv \
+    && python -c "import tomllib; \
+project = tomllib.load(open('/src/pyproject.toml', 'rb'))['project']; \
+print(*project['dependencies'], *project['optional-dependencies']['s3'], sep='\n')" \
+        > /home/dask/requirements.txt \
+    && pip install -r /home/dask/requirements.txt
 
-COPY README.md LICENSE /src/
-COPY daskmaxent /src/daskmaxent
-RUN pip install --no-deps /src
-COPY cluster_configs /cluster_configs
-
-USER dask
-WORKDIR /data
-# Compiled now, the kernels are not compiled by every container. Another processor compiles its own.
-RUN python -c "from daskmaxent.compiled import SCORING, TRAINING, load_kernels; load_kernels(TRAINING + SCORING)"
-CMD ["daskmaxent", "--help"]
+# With the kernels compiled here, only a container on another kind of processor compiles them.
+COPY --chown=dask:dask . /src/
+RUN pip install --no-deps /src \
+    && python -c "from daskmaxent.compiled import SCORING, TRAINING, load_kernels; \
+load_kernels(TRAINING + SCORING)"

@@ -52,7 +52,7 @@ services:
 
   trainer:
     <<: *common
-    command: daskmaxent demo --cluster /cluster_configs/compose.yaml
+    command: daskmaxent demo --cluster /src/cluster_configs/compose.yaml
     environment:
       TMPDIR: /data  # The demo's scratch files must be where the workers see them.
     depends_on:
