@@ -11,7 +11,7 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-from distributed.protocol.pickle import dumps
+from cloudpickle import dumps
 
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.runtime.base import Host
@@ -21,7 +21,7 @@ def pack(function: Callable[..., Any], *args: Any) -> bytes:
     return dumps((function, args))
 
 
-def perform(call: bytes, *leading: Any) -> bytes:
+def perform(call: Any, *leading: Any) -> bytes:
     """Make a packed call, with `leading` before its own arguments. For `unpack`."""
     try:
         function, args = pickle.loads(call)

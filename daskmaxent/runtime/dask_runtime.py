@@ -14,6 +14,7 @@ from contextlib import suppress
 from typing import Any
 
 import distributed
+import numpy as np
 from distributed.protocol import to_serialize
 
 from daskmaxent.errors import ClusterError
@@ -156,7 +157,8 @@ class DaskRuntime:
 
     async def _on(self, member: Member, name: str, call: bytes) -> bytes:
         async def run() -> bytes:
-            future = _submit(self._roster, member, name, perform, call)
+            # Dask sends an array's buffer as it is, where it would copy and search bytes.
+            future = _submit(self._roster, member, name, perform, np.frombuffer(call, np.uint8))
             try:
                 await _finished(member, future)
                 # `Client.gather` batches requests, so one silent worker would hold up the others.

@@ -1,5 +1,6 @@
 """`--workers N`: start the workers' parent process first, so that its imports overlap ours."""
 
+import gc
 import os
 import pickle
 import subprocess
@@ -62,17 +63,29 @@ class _Nursery:
 
 
 @contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Imports make many objects and little garbage; collecting takes a fifth of their time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextmanager
 def local_runtime(
     options: dict[str, Any], wait_seconds: float, notify: Callable[[str], None]
 ) -> Iterator[Runtime]:
     """A `distributed.LocalCluster` with these options."""
     nursery = _Nursery()
     try:
-        load_kernels(notify=notify)  # Compiled here if need be, so that no worker repeats it.
-        nursery.kernels_are_cached()
-
-        from daskmaxent.runtime.local_cluster import start_local_cluster
-        from daskmaxent.runtime.session import connected_runtime, quiet_logs
+        with _collector_paused():
+            load_kernels(notify=notify)  # Compiled here if need be, so that no worker repeats it.
+            nursery.kernels_are_cached()
+            from daskmaxent.runtime.local_cluster import start_local_cluster
+            from daskmaxent.runtime.session import connected_runtime, quiet_logs
 
         with quiet_logs(), start_local_cluster(options) as (cluster, orders):
             try:
