@@ -1,3 +1,34 @@
 """Maximum entropy language models by cluster expansion, on a laptop or a Dask cluster."""
 
+from typing import TYPE_CHECKING, Any
+
+from daskmaxent.errors import ClusterError, ConvergenceWarning, InputError, InputWarning
+
+if TYPE_CHECKING:
+    from daskmaxent.api import Evaluation, Model, State, load, train
+
 __version__ = "0.1.0"
+__all__ = [
+    "ClusterError",
+    "ConvergenceWarning",
+    "Evaluation",
+    "InputError",
+    "InputWarning",
+    "Model",
+    "State",
+    "load",
+    "train",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that the command line starts without numpy or Arrow.
+    if name not in __all__:
+        raise AttributeError(f"module 'daskmaxent' has no attribute {name!r}")
+    from daskmaxent import api
+
+    return getattr(api, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -18,6 +18,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Without numba's runtime there is no reference counting, which slows loops and compilation.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _KERNELS: list["Kernel[..., Any]"] = []
 _UNREGISTERED_HELPERS: list[Callable[..., Any]] = []
 _lock = threading.RLock()
@@ -57,10 +59,10 @@ class Kernel(Generic[P, R]):
             from numba.extending import register_jitable
 
             while _UNREGISTERED_HELPERS:
-                register_jitable(error_model="numpy", forceinline=True)(_UNREGISTERED_HELPERS.pop())
+                register_jitable(forceinline=True, **_OPTIONS)(_UNREGISTERED_HELPERS.pop())
             hints = get_type_hints(self._function, include_extras=True)
             signature = tuple(_numba_type(hints[name]) for name in hints if name != "return")
-            options = {"nogil": True, "error_model": "numpy", "fastmath": self._fastmath}
+            options = {"nogil": True, "fastmath": self._fastmath, **_OPTIONS}
             try:
                 dispatcher = numba.njit(cache=True, **options)(self._function)
             except RuntimeError:  # Neither the installation nor the user's cache can be written.
@@ -103,7 +105,8 @@ def vector_kernel(function: Callable[P, R]) -> Kernel[P, R]:
 
 
 def helper(function: F) -> F:
-    """A function for kernels to call. Keep it in their file: numba's cache watches only that."""
+    """A function for kernels to call. numba's cache watches only a kernel's own file, so after
+    changing a helper, touch the files whose kernels use it."""
     _UNREGISTERED_HELPERS.append(function)
     return function
 

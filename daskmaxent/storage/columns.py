@@ -7,22 +7,32 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from daskmaxent.corpus.buffers import from_numpy
+
 Columns = dict[str, Any]
 
 
 def _table(columns: Mapping[str, Any]) -> pa.Table:
-    return pa.Table.from_arrays([pa.array(c) for c in columns.values()], names=list(columns))
+    arrays = [from_numpy(c) if isinstance(c, np.ndarray) else c for c in columns.values()]
+    fields = [pa.field(n, a.type, nullable=False) for n, a in zip(columns, arrays, strict=True)]
+    return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
+
+
+def _column(chunks: pa.ChunkedArray) -> Any:
+    kind = chunks.type
+    if not (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
+        return chunks.combine_chunks()
+    dtype = np.dtype(f"{'int' if pa.types.is_integer(kind) else 'float'}{kind.bit_width}")
+    views = [
+        np.frombuffer(chunk.buffers()[1], dtype, len(chunk), chunk.offset * dtype.itemsize)
+        for chunk in chunks.chunks
+        if len(chunk)
+    ]
+    return np.concatenate([np.empty(0, dtype), *views])
 
 
 def _columns(table: pa.Table) -> Columns:
-    return {
-        name: column.combine_chunks() if _is_text(column.type) else column.to_numpy()
-        for name, column in zip(table.column_names, table.columns, strict=True)
-    }
-
-
-def _is_text(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+    return dict(zip(table.column_names, map(_column, table.columns), strict=True))
 
 
 def to_parquet(columns: Mapping[str, Any], compress: bool = True) -> pa.Buffer:

@@ -90,6 +90,9 @@ class Folder:
         return cls(path, kind, manifest["data"], receipts, manifest["description"])
 
     def read(self, name: str) -> Columns:
+        return from_parquet(self.verified_bytes(name))
+
+    def verified_bytes(self, name: str) -> bytes:
         receipt = self.receipts[name]
         file = f"{self.data}/{name}.parquet"
         try:
@@ -101,7 +104,7 @@ class Folder:
             raise _damaged(self.path, self.kind, cause)
         if zlib.crc32(data) != receipt.crc32:
             raise _damaged(self.path, self.kind, f"{file} does not match its checksum")
-        return from_parquet(data)
+        return data
 
 
 def _damaged(path: str, kind: Kind, cause: str) -> InputError:

@@ -1,0 +1,61 @@
+"""The arguments that several commands share."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from daskmaxent import settings
+
+
+def option(help: str, metavar: str | None = None, *names: str) -> Any:
+    return Option(*names, help=help, metavar=metavar, show_default=False)
+
+
+def flag(name: str, help: str) -> Any:
+    return Option(name, help=help)
+
+
+Inputs = Annotated[
+    list[str],
+    Argument(metavar="INPUT...", help="Text or tables: files, folders, globs, s3:// URLs or -."),
+]
+ModelPath = Annotated[str, Argument(metavar="MODEL", help="A model's folder.")]
+Json = Annotated[bool, flag("--json", "Print JSON.")]
+
+TextColumn = Annotated[str | None, option("A table's column of text [text].", "NAME")]
+DocColumn = Annotated[str | None, option("A table's column of documents [doc].", "NAME")]
+TopicColumn = Annotated[str | None, option("A table's column of topics [topic].", "NAME")]
+Encoding = Annotated[str | None, option("Of files that do not declare one [UTF-8].", "NAME")]
+
+Workers = Annotated[int | None, option("Start a local Dask cluster of N processes.", "N")]
+Scheduler = Annotated[str | None, option("Use a running Dask scheduler.", "ADDRESS")]
+Cluster = Annotated[str | None, option("Use the cluster that this file configures.", "FILE")]
+WaitSeconds = Annotated[float, option("How long to wait for workers [60].", "S")]
+
+Order = Annotated[int | None, option(f"The longest n-gram [{settings.DEFAULT_ORDER}].", "N")]
+Vocab = Annotated[str | None, option("The vocabulary, one word a line.", "FILE")]
+MaxVocab = Annotated[int | None, option("Keep the N commonest words.", "N")]
+MinCount = Annotated[
+    str,
+    option(
+        "The least count of an n-gram of order 2 and up; or one for each order from 1, of which "
+        "the first limits the vocabulary [1].",
+        "N[,N...]",
+    ),
+]
+Lowercase = Annotated[bool, flag("--lowercase", "Lower-case all text, also when scoring.")]
+Topics = Annotated[int | None, option("Find K topics among unlabelled documents.", "K")]
+Triggers = Annotated[bool, flag("--triggers", "Add self-triggers and trigger pairs.")]
+TriggerWindow = Annotated[
+    str | None,
+    option(
+        "How many earlier words trigger; with several lengths, the distance matters "
+        f"[{','.join(map(str, settings.DEFAULT_TRIGGER_WINDOWS))}].",
+        "W[,W...]",
+    ),
+]
+TriggerPairs = Annotated[
+    int | None, option(f"The number of trigger pairs [{settings.DEFAULT_TRIGGER_PAIRS}].", "N")
+]
+AutomatonFile = Annotated[str | None, option("Add features for this automaton's states.", "FILE")]
+Shards = Annotated[int | None, option("The number of partitions [by size and threads].", "N")]

@@ -1,0 +1,138 @@
+"""The commands that use a model: `eval`, `score`, `predict`, `export` and `info`."""
+
+import json
+import sys
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument
+
+from daskmaxent.cli import options as shared
+from daskmaxent.cli.options import flag, option
+from daskmaxent.errors import InputError
+from daskmaxent.progress import Progress
+from daskmaxent.read_options import ReadOptions
+
+if TYPE_CHECKING:
+    from daskmaxent.model.scorer import Scorer
+
+TopicMode = Annotated[
+    str, option("Predict the topic from earlier words, or read it [predict].", "predict|given")
+]
+
+
+def open_scorer(model: str) -> "Scorer":
+    from daskmaxent.compiled import SCORING, load_kernels
+    from daskmaxent.model.scorer import Scorer
+    from daskmaxent.model.stored import StoredModel
+
+    stored = StoredModel.open(model)
+    load_kernels(SCORING, Progress(shown=True).note)
+    return Scorer(stored)
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, ensure_ascii=False))
+
+
+def eval_(
+    model: shared.ModelPath,
+    inputs: shared.Inputs,
+    topic_mode: TopicMode = "predict",
+    as_json: shared.Json = False,
+    text_column: shared.TextColumn = None,
+    doc_column: shared.DocColumn = None,
+    topic_column: shared.TopicColumn = None,
+    encoding: shared.Encoding = None,
+) -> None:
+    """Print the perplexity of text, counting </s> and leaving out unknown words."""
+    from daskmaxent.corpus import Paths
+    from daskmaxent.model.evaluation import score_blocks, summarize
+
+    options = ReadOptions(text_column, doc_column, topic_column, encoding)
+    result = summarize(score_blocks(open_scorer(model), Paths(tuple(inputs)), options, topic_mode))
+    if as_json:
+        print_json(asdict(result))
+    else:
+        print(f"{result.sentences:,} sentences, {result.words:,} words, {result.oovs:,} unknown")
+        print(f"log10 probability {result.log10_prob:.2f}, perplexity {result.perplexity:.3f}")
+
+
+def score(
+    model: shared.ModelPath,
+    inputs: shared.Inputs,
+    per_word: Annotated[bool, flag("--per-word", "A line for each word and </s>.")] = False,
+    topic_mode: TopicMode = "predict",
+    text_column: shared.TextColumn = None,
+    doc_column: shared.DocColumn = None,
+    topic_column: shared.TopicColumn = None,
+    encoding: shared.Encoding = None,
+) -> None:
+    """Print each sentence's log10 probability, a tab and its words.
+
+    An unknown word has the score of <unk>. With --per-word, a blank line ends each sentence.
+    """
+    from daskmaxent.corpus import Paths
+    from daskmaxent.model.evaluation import score_blocks
+    from daskmaxent.model.listing import score_lines
+
+    options = ReadOptions(text_column, doc_column, topic_column, encoding)
+    for scored in score_blocks(open_scorer(model), Paths(tuple(inputs)), options, topic_mode):
+        sys.stdout.buffer.write(score_lines(scored, per_word))
+        sys.stdout.buffer.flush()
+
+
+def predict(
+    model: shared.ModelPath,
+    history: Annotated[str, Argument(help="The text so far; a line break ends a sentence.")] = "",
+    topic: Annotated[str | None, option("The topic [predicted].", "NAME")] = None,
+    top: Annotated[int, option("How many words to list [10].", "K")] = 10,
+    as_json: shared.Json = False,
+) -> None:
+    """Print the likeliest next words and their probabilities."""
+    if top < 1:
+        raise InputError(f"--top is {top}; give 1 or more")
+    from daskmaxent.model.listing import next_words
+
+    words = next_words(open_scorer(model), history, topic, top)
+    if as_json:
+        print_json([{"word": word, "probability": probability} for word, probability in words])
+    else:
+        print("\n".join(f"{word}\t{probability:.6g}" for word, probability in words))
+
+
+def export(
+    model: shared.ModelPath,
+    output: Annotated[str, option("FILE.arpa or FILE.tsv, also .gz.", "FILE", "--output", "-o")],
+    topic: Annotated[str | None, option("For ARPA: the topic to export.", "NAME")] = None,
+    unk: Annotated[str, option("For ARPA: how to spell <unk>.", "WORD")] = "<unk>",
+) -> None:
+    """Write the model as an ARPA back-off model or as a table of features."""
+    from daskmaxent.export import export_model
+    from daskmaxent.model.stored import StoredModel
+
+    export_model(StoredModel.open(model), output, topic=topic, unk=unk)
+
+
+def info(model: shared.ModelPath, as_json: shared.Json = False) -> None:
+    """Check a model's files, and describe it and its training."""
+    from daskmaxent.model.stored import StoredModel
+
+    stored = StoredModel.open(model)
+    stored.verify()
+    about = stored.info()
+    if as_json:
+        print_json(about)
+        return
+    corpus, training = about["corpus"], about["training"]
+    print(f"order {about['order']}, vocabulary of {about['vocabulary_size']:,}")
+    print("trained on " + ", ".join(f"{count:,} {name}" for name, count in corpus.items()))
+    print(f"{training['solver']}, {training['iterations']} iterations, {training['stop_reason']}")
+    for name in ("topics", "states", "trigger_windows"):
+        if values := about[name]:
+            shown = ", ".join(map(str, values[:8])) + (", ..." if len(values) > 8 else "")
+            print(f"{len(values):,} {name.replace('_', ' ')}: {shown}")
+    print(f"\n{'features':<14}{'count':>14}{'l1':>10}{'sigma2':>10}")
+    for group, count in about["features"].items():
+        l1, sigma2 = about["penalties"][group].values()
+        print(f"{group:<14}{count:>14,}{l1:>10.3g}{sigma2 or float('inf'):>10.3g}")

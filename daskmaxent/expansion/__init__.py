@@ -1,0 +1,1 @@
+"""The cluster expansion, compiled, and the direct sum over the vocabulary as its reference."""

@@ -1,0 +1,228 @@
+"""One shard's sums by cluster expansion. `direct.DirectSum` gives the same by brute force.
+
+Weights and results come in two parts: the *shared* features, laid out as `SharedFeatures` says, and
+the shard's *own* n-grams. Results for shared features are this shard's part of the total. Results
+for own features live in the thread's scratch space: use them before the next pass.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import FloatRows, Floats, Ints, Longs
+from daskmaxent.compiled import scratch, zeroed_scratch
+from daskmaxent.expansion import condition_sums, ngram_sums, trigger_sums
+from daskmaxent.expansion.condition_layout import build_groups, list_entries
+from daskmaxent.features.conditions import Pairs
+from daskmaxent.features.ngrams import Matches, NgramTree, sort_order
+from daskmaxent.features.shared import SharedFeatures
+from daskmaxent.features.triggers import Window
+
+
+class Rows(NamedTuple):
+    """A shard's data, sorted by history. With triggers, every token is a row of its own."""
+
+    histories: Sequence[Ints]
+    words: Ints
+    counts: Ints
+    topics: Ints
+    states: Ints
+    positions: Longs
+    """With triggers: where the token's window ends in `stream`."""
+    earlier: Ints
+    stream: Ints
+
+
+class Expectations(NamedTuple):
+    log_partition: float
+    """The sum of log Z over the tokens; NaN if rounding has spoilt it."""
+    shared: Floats
+    own: Floats
+    trunk_mass: Floats
+    """The part of a shared n-gram's expectation for which it is the longest match."""
+    own_mass: Floats
+
+
+class Polynomials(NamedTuple):
+    """Column M - 1 is the part of a feature's expectation in which M features fire."""
+
+    log_partition: float
+    shared: FloatRows
+    own: FloatRows
+
+
+class _Normalised(NamedTuple):
+    log_partition: float
+    strength: Floats
+    gain: Floats
+    entry_factor: Floats
+    context_reach: Floats
+    masses: trigger_sums.Masses
+
+
+class ClusterExpansion:
+    def __init__(
+        self, shared: SharedFeatures, tree: NgramTree, matches: Matches, rows: Rows
+    ) -> None:
+        self.shared, self.tree = shared, tree
+        self._groups = self._visits = None
+        conditioned = shared.condition_span.stop > shared.trunk
+        used = slice(None) if conditioned else slice(0, 1)
+        self._entries, condition = list_entries(rows.topics[used], rows.states[used], shared)
+        if conditioned:
+            self._groups, group = build_groups(tree, matches.context, condition, self._entries)
+            group_count = len(self._groups.context)
+        else:
+            group, group_count = matches.context, len(tree.context_parent)
+            condition = np.zeros(len(group), np.int32)
+        self._group_counts = np.bincount(group, rows.counts, group_count).astype(float, copy=False)
+
+        self.shared_counts = np.zeros(shared.size)
+        self.shared_counts[: shared.trunk] = tree.feature_count[: shared.trunk]
+        self.own_counts = tree.feature_count[shared.trunk :]
+        self._count_conditions(rows)
+        if shared.trigger_windows:
+            order = sort_order([condition], len(condition))
+            order = order[rows.counts[order] > 0]
+            per_row = (matches.context, condition, group, rows.positions, rows.earlier)
+            self._visits = trigger_sums.Visits._make(
+                [*(each[order] for each in per_row), rows.stream, tree.feature_starts()]
+            )
+            trigger_sums.count_triggers(
+                shared.triggers,
+                self._visits,
+                rows.words[order],
+                np.ones(shared.triggers.size),
+                Window.fresh(shared.triggers),
+                self.shared_counts[shared.trigger_span],
+            )
+
+    @property
+    def work(self) -> int:
+        """About how many terms a pass adds up."""
+        terms = len(self.tree.feature_word)
+        if self._groups is not None:
+            terms += len(self._groups.meeting_entry)
+        if self._visits is not None:
+            terms += int(np.minimum(self._visits.earlier, self.shared.trigger_windows[-1]).sum())
+        return terms
+
+    def expectations(self, shared_weights: Floats, own_weights: Floats) -> Expectations:
+        tree, trunk = self.tree, self.shared.trunk
+        base = self._normalise(shared_weights, own_weights, 1)
+        mass = zeroed_scratch("mass", len(base.strength))
+        entry_mass = np.zeros(len(base.entry_factor))
+        if self._groups is not None:
+            excess = base.entry_factor - 1
+            condition_sums.spread_reach(
+                self._groups, base.masses.reach, base.gain, excess, mass, entry_mass
+            )
+        ngram_sums.own_masses(tree, base.strength, base.context_reach, mass)
+        if self._visits is not None:
+            mass += base.masses.ngram[:, 0]
+        expected = base.strength
+        np.copyto(expected, mass)
+        ngram_sums.add_to_ancestors(tree.feature_parent, expected)
+        base.masses.entry[:-1, 0] += entry_mass * base.entry_factor
+        shared = self._join_shared(expected[:trunk, None], base.masses)[:, 0]
+        return Expectations(
+            base.log_partition, shared, expected[trunk:], mass[:trunk].copy(), mass[trunk:]
+        )
+
+    def polynomials(self, shared_weights: Floats, own_weights: Floats) -> Polynomials:
+        tree, trunk, order = self.tree, self.shared.trunk, self.shared.order
+        base = self._normalise(shared_weights, own_weights, self.shared.most_firing)
+        firing, size = self._entries.firing, len(base.strength)
+        layers = 1 + int(firing.max(initial=0))
+        masses = zeroed_scratch("mass", layers * size).reshape(layers, size)
+        if self._groups is not None:
+            entry_mass = np.zeros((order, len(firing)))
+            condition_sums.spread_reach_by_degree(
+                self._groups,
+                base.masses.reach,
+                base.strength,
+                base.gain,
+                firing,
+                base.entry_factor,
+                masses,
+                entry_mass,
+            )
+            for length in range(order):
+                terms = entry_mass[length] * base.entry_factor
+                base.masses.entry[np.arange(len(firing)), length + firing] += terms
+        coefficients = base.masses.ngram
+        for conditions, mass in enumerate(masses):
+            ngram_sums.own_masses(tree, base.strength, base.context_reach, mass)
+            ngram_sums.add_to_degree(mass, tree.feature_levels, conditions, coefficients)
+            base.context_reach.fill(0)  # The plain reach belongs to the first layer alone.
+        ngram_sums.add_rows_to_ancestors(tree.feature_parent, coefficients)
+        shared = self._join_shared(coefficients[:trunk], base.masses)
+        return Polynomials(base.log_partition, shared, coefficients[trunk:])
+
+    def _normalise(self, shared_weights: Floats, own_weights: Floats, columns: int) -> _Normalised:
+        """Every partition function, and from them the reach of every group and context."""
+        tree, groups, entries, shared = self.tree, self._groups, self._entries, self.shared
+        size, contexts = len(tree.feature_word), len(tree.context_parent)
+        strength = gain = scratch("strength", size)
+        np.exp(shared_weights[: shared.trunk], out=strength[: shared.trunk])
+        np.exp(own_weights, out=strength[shared.trunk :])
+        partition = context_partition = scratch("context partition", contexts)
+        ngram_sums.partition_functions(tree, strength, context_partition)
+        weights = np.append(shared_weights[shared.condition_span], 0.0)
+        entry_factor = np.exp(weights[entries.topic_feature] + weights[entries.state_feature])
+        if groups is not None:
+            gain, partition = scratch("gain", size), scratch("partition", len(groups.context))
+            ngram_sums.gains(tree.feature_parent, strength, gain)
+            condition_sums.partition_functions(
+                groups, gain, entry_factor - 1, context_partition, partition
+            )
+
+        ngram_rows = size if self._visits is not None or columns == shared.most_firing else 0
+        masses = trigger_sums.Masses(
+            reach=scratch("reach", len(partition)),
+            ngram=zeroed_scratch("by degree", ngram_rows * columns).reshape(ngram_rows, columns),
+            entry=np.zeros((len(entry_factor) + 1, columns)),
+            trigger=np.zeros((shared.triggers.size, columns)),
+        )
+        if self._visits is None:
+            np.log(partition, out=masses.reach)
+            log_partition = ngram_sums.weigh_histories(self._group_counts, partition, masses.reach)
+        else:
+            masses.reach.fill(0)
+            trigger_factor = np.exp(shared_weights[shared.trigger_span])
+            factors = trigger_sums.Factors(strength, entry_factor, trigger_factor, partition)
+            window = Window.fresh(shared.triggers)
+            work = trigger_sums.Workspace.fresh(shared.vocabulary_size, entries, shared.order)
+            log_partition = trigger_sums.add_trigger_terms(
+                tree, entries, shared.triggers, self._visits, factors, window, work, masses
+            )
+
+        if groups is None:
+            context_reach = masses.reach
+            ngram_sums.add_to_ancestors(tree.context_parent, context_reach)
+        else:
+            ngram_sums.add_to_ancestors(groups.parent, masses.reach)
+            context_reach = zeroed_scratch("context reach", contexts)
+            condition_sums.add_at(groups.context, masses.reach, context_reach)
+        return _Normalised(log_partition, strength, gain, entry_factor, context_reach, masses)
+
+    def _join_shared(self, trunk: FloatRows, masses: trigger_sums.Masses) -> FloatRows:
+        span, entries = self.shared.condition_span, self._entries
+        size = span.stop - span.start
+        conditions = np.zeros((trunk.shape[1], size + 1))
+        for totals, column in zip(conditions, masses.entry[:-1].T.copy(), strict=True):
+            condition_sums.add_at(entries.topic_feature, column, totals)
+            condition_sums.add_at(entries.state_feature, column, totals)
+        return np.concatenate([trunk, conditions.T[:size], masses.trigger])
+
+    def _count_conditions(self, rows: Rows) -> None:
+        shared = self.shared
+        for name, features, causes in (
+            ("topic", shared.topic_words, rows.topics),
+            ("state", shared.state_words, rows.states),
+        ):
+            if len(features.word):
+                self.shared_counts[shared.spans[name]] = condition_sums.count_features(
+                    features, Pairs(causes, rows.words), rows.counts, shared.vocabulary_size
+                )

@@ -1,0 +1,173 @@
+"""Where condition features meet n-gram features in one shard. Built once, read on every pass.
+
+A *condition* is a topic and a state together. An *entry* is a condition and a word that has a
+feature with its topic, its state or both. A *group* is a context and a condition that occur
+together, and a *meeting* is a feature of a group's context whose word has an entry in its
+condition. Groups are numbered like contexts, so a pass reads the features in order.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Ints, Longs
+from daskmaxent.compiled import kernel
+from daskmaxent.features.conditions import Pairs
+from daskmaxent.features.ngrams import NgramTree, sort_order, starts_of
+from daskmaxent.features.shared import SharedFeatures
+
+
+class Entries(NamedTuple):
+    starts: Longs
+    """By condition."""
+    word: Ints
+    topic_feature: Ints
+    """An index into the topic and state features; their number stands for none."""
+    state_feature: Ints
+    firing: Ints
+    """1 or 2."""
+
+
+class Groups(NamedTuple):
+    context: Ints
+    condition: Ints
+    parent: Ints
+    levels: Longs
+    meeting_starts: Longs
+    meeting_feature: Ints
+    meeting_entry: Ints
+
+
+def _features_of(causes: Ints, features: Pairs) -> tuple[Longs, Longs]:
+    """The features of each condition's cause: their (condition, word) keys and their numbers."""
+    begins = np.searchsorted(features.cause, causes, "left")
+    sizes = np.searchsorted(features.cause, causes, "right") - begins
+    numbers = np.arange(sizes.sum()) + np.repeat(begins - (np.cumsum(sizes) - sizes), sizes)
+    conditions = np.repeat(np.arange(len(causes), dtype=np.int32), sizes)
+    return Pairs(conditions, features.word[numbers]).keys(), numbers
+
+
+def list_entries(topics: Ints, states: Ints, shared: SharedFeatures) -> tuple[Entries, Ints]:
+    """The entries of the conditions that the rows have, and each row's condition."""
+    state_count = int(states.max(initial=0)) + 1
+    combined = topics.astype(np.int64) * state_count + states
+    present = np.flatnonzero(np.bincount(combined))
+    numbers = np.zeros(int(combined.max(initial=0)) + 1, np.int32)
+    numbers[present] = np.arange(len(present))
+    topic_keys, topic_numbers = _features_of(present // state_count, shared.topic_words)
+    state_keys, state_numbers = _features_of(present % state_count, shared.state_words)
+    keys, places = np.unique(np.concatenate([topic_keys, state_keys]), return_inverse=True)
+    none = len(shared.topic_words.word) + len(shared.state_words.word)
+    topic_feature, state_feature = np.full((2, len(keys)), none, np.int32)
+    topic_feature[places[: len(topic_keys)]] = topic_numbers
+    state_feature[places[len(topic_keys) :]] = state_numbers + len(shared.topic_words.word)
+    condition, word = Pairs.from_keys(keys)
+    firing = np.bincount(places, minlength=len(keys)).astype(np.int32)
+    entries = Entries(
+        starts_of(condition, len(present)), word, topic_feature, state_feature, firing
+    )
+    return entries, numbers[combined]
+
+
+@kernel
+def _add_groups(
+    contexts: Ints, conditions: Ints, first: int, newest: Ints, row_group: Ints, out: Groups
+) -> int:
+    """One level's groups. `contexts` holds each row's context of this length, or -1."""
+    groups = before = 0
+    for row in range(len(contexts)):
+        if contexts[row] < 0:
+            continue
+        if groups and contexts[row] != out.context[groups - 1]:
+            before = groups
+        condition = conditions[row]
+        if newest[condition] < before:
+            newest[condition] = groups
+            out.context[groups] = contexts[row]
+            out.condition[groups] = condition
+            out.parent[groups] = row_group[row]
+            groups += 1
+        row_group[row] = first + newest[condition]
+    return groups
+
+
+@kernel
+def _find_meetings(
+    by_condition: Ints,
+    feature_starts: Longs,
+    feature_word: Ints,
+    entries: Entries,
+    entry_of: Ints,
+    groups: Groups,
+    record: bool,
+) -> None:
+    """Count each group's meetings into `meeting_starts`; or, once that is summed, record them."""
+    current = -1
+    for group in by_condition:
+        condition, context = groups.condition[group], groups.context[group]
+        first, last = entries.starts[condition], entries.starts[condition + 1]
+        if condition != current:
+            current = condition
+            for entry in range(first, last):
+                entry_of[entries.word[entry]] = entry
+        # Conditions come in ascending order, so a stale `entry_of` is below `first`.
+        begin, end = feature_starts[context], feature_starts[context + 1]
+        if not record:
+            found = last - first
+            if context:
+                found = 0
+                for feature in range(begin, end):
+                    found += entry_of[np.uint32(feature_word[feature])] >= first
+            groups.meeting_starts[group + 1] = found
+            continue
+        place, full = groups.meeting_starts[group], groups.meeting_starts[group + 1]
+        feature = begin
+        while place < full:
+            if context == 0:
+                feature = entries.word[last - (full - place)]
+            entry = entry_of[np.uint32(feature_word[feature])]
+            groups.meeting_feature[place] = feature
+            groups.meeting_entry[place] = entry
+            place += entry >= first
+            feature += 1
+
+
+def _contexts_by_length(tree: NgramTree, row_context: Ints) -> list[Ints]:
+    """For each length, every row's context of that length, or -1."""
+    found, context = [], row_context
+    for first in tree.context_levels[-2::-1]:
+        deep_enough = context >= first
+        found.append(np.where(deep_enough, context, np.int32(-1)))
+        context = np.where(deep_enough, tree.context_parent[context], context)
+    return found[::-1]
+
+
+def build_groups(
+    tree: NgramTree, row_context: Ints, row_condition: Ints, entries: Entries
+) -> tuple[Groups, Ints]:
+    """The groups of rows sorted by history, and each row's longest group."""
+    size, no_longs, no_ints = len(row_context), np.empty(0, np.int64), np.empty(0, np.int32)
+    columns = np.empty((3, size), np.int32)
+    room = Groups(columns[0], columns[1], columns[2], no_longs, no_longs, no_ints, no_ints)
+    row_group = np.full(size, -1, np.int32)
+    parts, levels = [], [0]
+    for contexts in _contexts_by_length(tree, row_context):
+        newest = np.full(len(entries.starts), -1, np.int32)
+        count = _add_groups(contexts, row_condition, levels[-1], newest, row_group, room)
+        parts.append(columns[:, :count].copy())
+        levels.append(levels[-1] + count)
+    context, condition, parent = np.concatenate(parts, axis=1)
+    starts = np.zeros(levels[-1] + 1, np.int64)
+    groups = Groups(context, condition, parent, np.array(levels), starts, no_ints, no_ints)
+
+    by_condition, feature_starts = sort_order([condition], len(condition)), tree.feature_starts()
+    for record in (False, True):
+        if record:
+            np.cumsum(starts, out=starts)
+            features, met_entries = np.empty((2, starts[-1]), np.int32)
+            groups = groups._replace(meeting_feature=features, meeting_entry=met_entries)
+        entry_of = np.full(tree.feature_levels[1], -1, np.int32)
+        _find_meetings(
+            by_condition, feature_starts, tree.feature_word, entries, entry_of, groups, record
+        )
+    return groups, row_group

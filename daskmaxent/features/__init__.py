@@ -1,0 +1,1 @@
+"""Which features exist: n-grams, topic and state words, triggers."""

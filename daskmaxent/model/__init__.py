@@ -1,0 +1,1 @@
+"""A trained model: its storage, scoring and the topic mixture."""

@@ -1,0 +1,95 @@
+"""Scoring a corpus block by block, and its perplexity."""
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Flags, Floats
+from daskmaxent.corpus import ReadOptions, TokenBlock, read_blocks, tokenize
+from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.features.tokens import block_tokens
+from daskmaxent.features.vocabulary import word_ids
+from daskmaxent.model.scorer import Scorer
+
+TOPIC_MODES = ("predict", "given")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """`log10_prob` and `perplexity` count `</s>` and leave out the `oovs` unknown words."""
+
+    sentences: int
+    words: int
+    oovs: int
+    log10_prob: float
+    perplexity: float
+
+
+class ScoredBlock(NamedTuple):
+    block: TokenBlock
+    log10: Floats
+    """For each token, with `</s>` after each sentence. An unknown word has the score of `<unk>`."""
+    known: Flags
+
+
+def token_blocks(
+    source: Any, options: ReadOptions, lowercase: bool, documents: bool, topics: bool
+) -> Iterator[TokenBlock]:
+    text = read_blocks(source, options, documents_matter=documents, topics_matter=topics)
+    blocks = (tokenize(block, lowercase) for block in text)
+    return (block for block in blocks if len(block.lengths))
+
+
+def score_blocks(
+    scorer: Scorer, source: Any, options: ReadOptions, topic_mode: str = "predict"
+) -> Iterator[ScoredBlock]:
+    if topic_mode not in TOPIC_MODES:
+        raise InputError(f"--topic-mode is {topic_mode!r}; give {' or '.join(TOPIC_MODES)}")
+    stored = scorer.stored
+    given = topic_mode == "given" and bool(stored.topics)
+    documents = bool(stored.topics or stored.trigger_windows or stored.automaton)
+    blocks = token_blocks(source, options, stored.lowercase, documents, given)
+    return score_token_blocks(scorer, blocks, given)
+
+
+def score_token_blocks(
+    scorer: Scorer, blocks: Iterable[TokenBlock], given: bool = False
+) -> Iterator[ScoredBlock]:
+    stored, state = scorer.stored, scorer.start()
+    without_topic, unseen = 0, None
+    for block in blocks:
+        tokens = block_tokens(block, word_ids(stored.vocabulary, block.words), stored.automaton)
+        found = [stored.find_topic(label) for label in block.topics]
+        ids = np.array([-1 if each is None else each for each in [*found, None]], np.int32)
+        topics = ids[block.sentence_topics]
+        without_topic += int((topics < 0).sum())
+        unseen = block.topics[found.index(None)] if None in found else unseen
+        scores, state = scorer.run(state, tokens, np.repeat(topics, block.lengths + 1))
+        yield ScoredBlock(block, *scores)
+    if given and without_topic:
+        cause = (
+            "no topic" if unseen is None else f"a topic that the model lacks, such as {unseen!r}"
+        )
+        message = f"{without_topic:,} sentences have {cause}; their topic was predicted instead"
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def summarize(blocks: Iterable[ScoredBlock]) -> Evaluation:
+    sentences = words = oovs = 0
+    log10_prob = 0.0
+    for block, log10, known in blocks:
+        sentences += len(block.lengths)
+        words += len(block.tokens)
+        oovs += int((~known).sum())
+        log10_prob += float(log10[known].sum())
+    if not sentences:
+        raise InputError("The text has no sentences. Check the input and --text-column.")
+    if oovs == words:
+        message = "The model knows no word of the text, so the perplexity is that of </s> alone"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    perplexity = math.pow(10, -log10_prob / (words - oovs + sentences))
+    return Evaluation(sentences, words, oovs, log10_prob, perplexity)

@@ -1,0 +1,193 @@
+"""A model in memory, scoring any run of tokens from a state and returning the state after it.
+
+A word at a time, a sentence and a block of a corpus all go through `Scorer.run`.
+"""
+
+import threading
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Flags, Floats, Ints
+from daskmaxent.expansion import ngram_sums
+from daskmaxent.features.ngrams import NgramTree, build_tree, sort_order, starts_of
+from daskmaxent.features.tokens import Place, Tokens, walk
+from daskmaxent.features.triggers import Triggers, Window
+from daskmaxent.markers import END, MARKERS, UNKNOWN
+from daskmaxent.model import scoring_kernels as kernels
+from daskmaxent.model.stored import StoredModel, WeightedPairs
+
+_CACHED_SUMS = 1 << 22
+_LAST_STAMP = 1 << 30
+
+
+@dataclass(frozen=True, slots=True)
+class State:
+    """All that a model remembers of a document so far. Immutable and hashable; its fields are
+    not public."""
+
+    _place: Place
+    _topic: int
+    _belief: bytes = field(repr=False)
+    _recent: bytes = field(repr=False)
+
+
+class Scores(NamedTuple):
+    log10: Floats
+    known: Flags
+
+
+def _index(owner: Ints, word: Ints, first: int) -> kernels.Index:
+    index = kernels.Index(np.full(2 * (len(word) - first) + 1, -1, np.int32), owner, word)
+    kernels.fill_index(index, first)
+    return index
+
+
+def _read_tree(stored: StoredModel) -> tuple[NgramTree, Floats]:
+    histories, words, weights = (
+        np.concatenate(parts, axis=-1) for parts in zip(*stored.ngram_partitions(), strict=True)
+    )
+    order = sort_order(list(histories), len(words)).astype(np.intp)
+    histories, words = histories.take(order, axis=1), words.take(order)
+    no_data = np.zeros(len(words), np.int32)
+    tree, matches = build_tree(list(histories), words, no_data, len(stored.vocabulary))
+    by_feature = np.zeros(len(tree.feature_word))
+    by_feature[matches.feature] = weights.take(order)
+    return tree, by_feature
+
+
+def _by_word(features: WeightedPairs, vocabulary_size: int) -> kernels.ByWord:
+    (causes, words), weights = features
+    order = np.argsort(words, kind="stable")
+    return kernels.ByWord(
+        starts_of(words, vocabulary_size), causes[order], np.expm1(weights[order])
+    )
+
+
+class Scorer:
+    def __init__(self, stored: StoredModel) -> None:
+        self.stored = stored
+        self.tree, weights = _read_tree(stored)
+        tree, size = self.tree, len(stored.vocabulary)
+        strength, partition = np.exp(weights, out=weights), np.empty(len(tree.context_parent))
+        ngram_sums.partition_functions(tree, strength, partition)
+        self.ngrams = kernels.NgramTables(
+            _index(tree.context_parent, tree.context_word, 1),
+            _index(tree.feature_context, tree.feature_word, size),
+            tree.feature_starts(),
+            tree.feature_parent,
+            strength,
+            partition,
+        )
+        topics = len(stored.topic_prior)
+        slots = min(max(_CACHED_SUMS // topics, 64), 1 << 18)
+        self._conditions = kernels.Conditions(
+            _by_word(stored.topic_features, size),
+            _by_word(stored.state_features, size),
+            stored.topic_prior,
+            np.full(slots, -1, np.int64),
+            np.empty((slots, topics)),
+        )
+        self_weights, (pairs, pair_weights) = stored.trigger_weights()
+        self._triggers = Triggers.of(stored.trigger_windows, pairs, size)
+        self._trigger_factor = np.exp(np.concatenate([self_weights, pair_weights]))
+        self._window, self._stamp = Window.fresh(self._triggers), 0
+        self._lock = threading.Lock()  # For the cache and the window.
+
+    @cached_property
+    def word_ids(self) -> dict[str, int]:
+        return {word: number for number, word in enumerate(self.stored.vocabulary.to_pylist())}
+
+    def start(self, topic: int = -1, bos: bool = True) -> State:
+        place = Place.at_start(self.stored.order, bos)
+        return State(place, topic, self.stored.topic_prior.tobytes(), b"")
+
+    def sentence(self, state: State, words: list[str]) -> tuple[Scores, State]:
+        """Score normalised words and then `</s>`."""
+        return self.words(state, [*words, MARKERS[END]])
+
+    def words(self, state: State, words: list[str]) -> tuple[Scores, State]:
+        ids, automaton = self.word_ids, self.stored.automaton
+        tokens = Tokens(
+            np.array([ids.get(word, UNKNOWN) for word in words], np.int32),
+            automaton.classify(words) if automaton else np.zeros(len(words), np.int32),
+            np.zeros(len(words), np.bool_),
+        )
+        return self.run(state, tokens, np.full(len(words), state._topic, np.int32))
+
+    def run(self, state: State, tokens: Tokens, topics: Ints) -> tuple[Scores, State]:
+        """`topics` holds each token's given topic, or -1 where it is to be predicted."""
+        probabilities, after, _ = self._run(state, tokens, topics)
+        return Scores(np.log10(probabilities), tokens.words != UNKNOWN), after
+
+    def distribution(self, state: State) -> Floats:
+        """p(w | state) for every word."""
+        any_token = Tokens(np.full(1, END, np.int32), np.zeros(1, np.int32), np.zeros(1, np.bool_))
+        _, _, mixture = self._run(state, any_token, np.full(1, state._topic, np.int32))
+        ngrams, size = self.ngrams, len(self.stored.vocabulary)
+        mass = ngrams.strength[:size].copy()
+        for context in mixture.path[mixture.path > 0]:
+            features = slice(ngrams.feature_starts[context], ngrams.feature_starts[context + 1])
+            mass[ngrams.features.word[features]] = ngrams.strength[features]
+        (states, words), weights = self.stored.state_features
+        in_state = states == state._place.state
+        mass[words[in_state]] *= np.exp(weights[in_state])
+        if self.stored.trigger_windows:
+            window, recent = Window.fresh(self._triggers), np.frombuffer(state._recent, np.int32)
+            kernels.boost_triggered(self._triggers, self._trigger_factor, recent, window)
+            mass *= window.boost
+        share = self.belief(state) / mixture.partition
+        (topics, words), weights = self.stored.topic_features
+        return mass * (share.sum() + np.bincount(words, share[topics] * np.expm1(weights), size))
+
+    def belief(self, state: State) -> Floats:
+        """The probability of each topic."""
+        if state._topic < 0:
+            return np.frombuffer(state._belief)
+        return (np.arange(len(self.stored.topic_prior)) == state._topic).astype(np.float64)
+
+    def _run(
+        self, state: State, tokens: Tokens, topics: Ints
+    ) -> tuple[Floats, State, kernels.Mixture]:
+        stored = self.stored
+        situations, place = walk(tokens, stored.automaton, state._place)
+        stream = np.frombuffer(state._recent, np.int32).copy()
+        position, reach = len(stream), 0
+        if stored.trigger_windows:
+            stream = np.concatenate([stream, tokens.words[tokens.words != END]])
+            reach = min(place.earlier, stored.trigger_windows[-1])
+        belief = np.frombuffer(state._belief).copy()
+        if len(belief) != len(stored.topic_prior) or len(place.history) != stored.order - 1:
+            raise ValueError("This state belongs to another model")
+        path = np.zeros(stored.order, np.int32)
+        mixture = kernels.Mixture(belief, np.empty_like(belief), np.empty_like(belief), path)
+        probabilities = np.empty(len(tokens.words))
+        with self._lock:
+            if self._stamp > _LAST_STAMP:
+                self._window, self._stamp = Window.fresh(self._triggers), 0
+            batch = kernels.Batch(
+                tokens.words,
+                *situations,
+                tokens.starts_document,
+                topics,
+                stream,
+                position,
+                self._stamp,
+            )
+            self._stamp += len(probabilities)
+            kernels.score_tokens(
+                self.ngrams,
+                self._conditions,
+                self._triggers,
+                self._trigger_factor,
+                self._window,
+                batch,
+                mixture,
+                probabilities,
+            )
+        # Forget what no feature reads, so that a decoder can merge equal states.
+        recent = stream[len(stream) - reach :].tobytes()
+        after = State(place._replace(earlier=reach), state._topic, belief.tobytes(), recent)
+        return probabilities, after, mixture

@@ -1,0 +1,59 @@
+"""Progress on standard error: a bar on a terminal, plain lines in a log. Also times the stages."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class Progress:
+    def __init__(self, shown: bool) -> None:
+        self.stage_seconds: dict[str, float] = {}
+        self._shown = shown
+        self._started = time.perf_counter()
+        self._bar: Any = None
+
+    def note(self, text: str) -> None:
+        if self._shown:
+            line = f"[{time.perf_counter() - self._started:6.1f}s] {text}"
+            if (bar := self._bar) is not None:
+                bar.console.print(line, markup=False, highlight=False, emoji=False, soft_wrap=True)
+            else:
+                print(line, file=sys.stderr, flush=True)
+
+    @contextmanager
+    def stage(self, name: str, title: str) -> Iterator[None]:
+        self.note(title)
+        started = time.perf_counter()
+        outer, bar = self._bar, None
+        if self._shown and outer is None and sys.stderr.isatty():
+            self._bar = bar = _start_bar()
+        try:
+            yield
+        finally:
+            self._bar = outer
+            if bar is not None:
+                bar.stop()
+            seconds = time.perf_counter() - started
+            self.stage_seconds[name] = self.stage_seconds.get(name, 0.0) + seconds
+
+    def advance(self, text: str, fraction: float | None = None, logged: bool = False) -> None:
+        """Update the bar. Without one, the text is a line of the log if `logged`."""
+        if self._bar is not None:
+            total = None if fraction is None else 1
+            self._bar.update(self._bar.task_ids[0], text=text, completed=fraction, total=total)
+        elif logged:
+            self.note(text)
+
+
+def _start_bar() -> Any:
+    from rich.console import Console
+    from rich.progress import BarColumn, TextColumn, TimeElapsedColumn
+    from rich.progress import Progress as Bar
+
+    columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.fields[text]}", markup=False)
+    bar = Bar(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    bar.add_task("", total=None, text="")
+    bar.start()
+    return bar

@@ -1,0 +1,1 @@
+"""The penalties and the three solvers: `gis`, `iis` and `tree`."""

@@ -1,0 +1,1 @@
+"""Counting a corpus into Parquet partitions of histories, sharded by their last word."""

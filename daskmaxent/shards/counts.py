@@ -1,0 +1,42 @@
+"""Counts of (cause, word) pairs, added up across blocks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Floats, Ints, Longs
+from daskmaxent.features.conditions import Pairs
+
+
+class PairCounts(NamedTuple):
+    keys: Longs
+    """Distinct and ascending; see `Pairs.keys`."""
+    counts: Floats
+
+    @classmethod
+    def of(cls, causes: Ints, words: Ints, counts: Ints | None = None) -> "PairCounts":
+        keys = Pairs(causes, words).keys()
+        if counts is not None:
+            return _added(keys, counts)
+        distinct, occurrences = np.unique(keys, return_counts=True)
+        return cls(distinct, occurrences.astype(np.float64))
+
+
+def _added(keys: Longs, counts: Floats | Ints) -> PairCounts:
+    distinct, places = np.unique(keys, return_inverse=True)
+    return PairCounts(distinct, np.bincount(places, counts).astype(np.float64))
+
+
+class PairCounter:
+    def __init__(self) -> None:
+        self._parts = [PairCounts(np.empty(0, np.int64), np.empty(0))]
+
+    def add(self, counts: PairCounts | None) -> None:
+        if counts is not None:
+            self._parts.append(counts)
+        if sum(len(part.keys) for part in self._parts[1:]) > len(self._parts[0].keys) + 500_000:
+            self._parts = [self.total()]
+
+    def total(self) -> PairCounts:
+        keys, counts = zip(*self._parts, strict=True)
+        return _added(np.concatenate(keys), np.concatenate(counts))

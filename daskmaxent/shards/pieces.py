@@ -1,0 +1,38 @@
+"""A scratch file of several tables, each of which can be read alone: the unit of the shuffle."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Longs
+from daskmaxent.errors import InputError
+from daskmaxent.storage import files
+from daskmaxent.storage.columns import Columns, from_arrow, to_arrow
+
+
+class Piece(NamedTuple):
+    path: str
+    start: int
+    size: int
+
+    def read(self) -> Columns:
+        data = files.read(self.path, self.start, self.size)
+        if len(data) < self.size:
+            raise InputError(f"The scratch file {self.path} is truncated. Run the command again.")
+        return from_arrow(data)
+
+
+class PieceFile(NamedTuple):
+    path: str
+    offsets: Longs
+
+    @classmethod
+    def write(cls, path: str, tables: Iterable[Columns]) -> "PieceFile":
+        buffers = [to_arrow(table) for table in tables]
+        files.write(path, *buffers)
+        return cls(path, np.cumsum([0, *(buffer.size for buffer in buffers)]))
+
+    def piece(self, number: int) -> Piece:
+        start, end = self.offsets[number : number + 2].tolist()
+        return Piece(self.path, start, end - start)

@@ -1,0 +1,65 @@
+"""How many shards to make, and whether the workers can take them."""
+
+import math
+import uuid
+
+from daskmaxent.errors import ClusterError
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.storage import files
+
+_TOKENS_A_SHARD = 1_000_000
+_TOKENS_A_WORD = 6
+"""Every shard repeats the work on unigrams, so it should hold several times as many tokens."""
+_IDLE_WORKER_BYTES = 250e6
+
+
+def _most_tokens(order: int, runtime: Runtime) -> float:
+    """The tokens of the largest shard that a worker can count and train on, with some room."""
+    if runtime.memory_limit is None:
+        return math.inf
+    usable = max(0.8 * runtime.memory_limit - _IDLE_WORKER_BYTES, 0.1 * runtime.memory_limit)
+    at_once = math.ceil(runtime.threads / max(runtime.workers, 1))
+    return usable / at_once / (40 + 50 * (order - 1))
+
+
+def default_shards(tokens: int, vocabulary_size: int, order: int, runtime: Runtime) -> int:
+    """Small shards bound the memory that a pass needs; each thread gets the same number."""
+    size = min(max(_TOKENS_A_SHARD, _TOKENS_A_WORD * vocabulary_size), _most_tokens(order, runtime))
+    threads = max(runtime.threads, 1)
+    return threads * math.ceil(tokens / size / threads)
+
+
+def check_shards_fit(tokens: int, shards: int, order: int, runtime: Runtime) -> None:
+    most = _most_tokens(order, runtime)
+    if tokens / shards > most:
+        raise ClusterError(
+            f"A shard of {tokens // shards:,} tokens is too large for a worker with "
+            f"{(runtime.memory_limit or 0) / 1e6:,.0f} MB of memory. Prepare the corpus with "
+            f"--shards {math.ceil(tokens / most)} or more, or give the workers more memory."
+        )
+
+
+def _can_use(token: str) -> str | None:
+    try:
+        files.read(token)
+        with files.writing(f"{token}.{uuid.uuid4().hex}"):
+            return None
+    except Exception as error:  # Object stores raise their own kinds.
+        return f"{type(error).__name__}: {error}"
+
+
+def check_workers_see(folder: str, what: str, runtime: Runtime) -> None:
+    """Have every worker read from and write to a folder that exists."""
+    probe = files.join(folder, f"probe-{uuid.uuid4().hex}")
+    try:
+        files.make_folder(probe)
+        files.write(files.join(probe, "token"), b"token")
+        failures = runtime.on_each_worker(_can_use, files.join(probe, "token"))
+    finally:
+        files.remove(probe)
+    for worker, failure in failures.items():
+        if failure is not None:
+            raise ClusterError(
+                f"The worker {worker} cannot see the {what} ({failure}). Put it on a file system "
+                "that every worker mounts at the same path, or on s3://."
+            )

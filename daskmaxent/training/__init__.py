@@ -1,0 +1,1 @@
+"""A training run from end to end, the same on every runtime."""

@@ -1,0 +1,63 @@
+"""Checkpoints: the solver's whole state, so that a run continues exactly as it would have."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from daskmaxent.errors import InputError
+from daskmaxent.scaling.block import Block, Shard, Solver
+from daskmaxent.settings import flag
+from daskmaxent.shards.prepared import shard_name
+from daskmaxent.storage import files
+from daskmaxent.storage.folder import MANIFEST, Draft, Folder, Kind, Receipt, drafting
+from daskmaxent.training.course import Course
+
+CHECKPOINT = Kind("checkpoint", 1, "Run without --resume to start again.")
+
+
+def find(path: str, identity: dict[str, Any] | None = None) -> Folder | None:
+    """The checkpoint there, if any. It must come from a run with this identity."""
+    if not files.exists(files.join(path, MANIFEST)):
+        return None
+    folder = Folder.open(path, CHECKPOINT)
+    for name, value in (identity or {}).items():
+        if folder.description["identity"].get(name) != value:
+            raise mismatch(path, "other data" if name == "corpus" else f"another {flag(name)}")
+    return folder
+
+
+def mismatch(path: str, cause: str) -> InputError:
+    return InputError(
+        f"The checkpoint {path} was made with {cause}. Resume with the same data and settings, "
+        "or run without --resume to start again."
+    )
+
+
+def _write_own(shard: Shard[Block], draft: Draft) -> Receipt:
+    return draft.write(shard_name(shard.number), shard.block.stored(), compress=False)
+
+
+def save(path: str, identity: dict[str, Any], solver: Solver[Any], course: Course) -> None:
+    with drafting(path, CHECKPOINT) as draft:
+        receipts = [draft.write("shared", solver.shared.stored(), compress=False)]
+        receipts += solver.pool.each(_write_own, draft)
+        state = {"identity": identity, "solver": solver.memory, "course": asdict(course)}
+        draft.publish(receipts, state)
+
+
+def _restore_block(block: Block, folder: Folder, name: str) -> None:
+    table = folder.read(name)
+    for column, array in block.stored().items():
+        np.copyto(array, table[column])
+
+
+def _restore_own(shard: Shard[Block], folder: Folder) -> None:
+    _restore_block(shard.block, folder, shard_name(shard.number))
+
+
+def restore(folder: Folder, solver: Solver[Any]) -> Course:
+    _restore_block(solver.shared, folder, "shared")
+    solver.pool.each(_restore_own, folder)
+    solver.memory = folder.description["solver"]
+    return Course(**folder.description["course"])

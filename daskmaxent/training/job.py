@@ -1,0 +1,164 @@
+"""`train` and `prepare`: check everything that can be checked, then open a runtime and run."""
+
+import hashlib
+import os
+from dataclasses import asdict, replace
+from typing import Any
+
+from daskmaxent.compiled import load_kernels
+from daskmaxent.corpus import Paths, TokenBlock
+from daskmaxent.errors import InputError
+from daskmaxent.model.evaluation import token_blocks
+from daskmaxent.model.stored import MODEL, StoredModel
+from daskmaxent.progress import Progress
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.runtime.connect import open_runtime
+from daskmaxent.settings import Settings
+from daskmaxent.shards import sizing
+from daskmaxent.shards.prepared import PREPARED, Prepared
+from daskmaxent.shards.preparing import Text, corpus_digest, prepare
+from daskmaxent.shards.recipe import Recipe, resolve
+from daskmaxent.storage import files
+from daskmaxent.storage.folder import MANIFEST, check_replaceable, discard, drafting
+from daskmaxent.training import checkpoint
+from daskmaxent.training.loop import Training
+from daskmaxent.training.plan import make_plan
+from daskmaxent.training.prior import adapt, check_compatible, inherited_recipe
+from daskmaxent.training.workspace import Workspace, open_workspace
+
+
+def prepare_corpus(
+    source: Any, output: files.PathLike, settings: Settings, where: Any, progress: Progress
+) -> Prepared:
+    """`where` holds the arguments of `open_runtime`."""
+    output = files.locate(output)
+    check_replaceable(output, PREPARED)
+    text = Text.open(source, settings.reading, *resolve(settings, Recipe()), labels=True)
+    with open_runtime(**where, notify=progress.note) as runtime:
+        load_kernels(notify=progress.note)
+        return prepare(text, output, settings.shards, runtime, progress, durable=True)
+
+
+def train_model(
+    source: Any, output: files.PathLike, settings: Settings, where: Any, progress: Progress
+) -> StoredModel:
+    output = files.locate(output)
+    prior = None if settings.prior is None else StoredModel.open(settings.prior)
+    corpus, recipe = _open_corpus(source, settings, prior)
+    settings.cutoffs(recipe.order)
+    if prior is not None:
+        check_compatible(prior, recipe)
+    held_out = _read_held_out(settings, recipe)
+    with open_workspace(output, settings.work_dir) as workspace:
+        resuming = settings.resume and checkpoint.find(workspace.checkpoint) is not None
+        if settings.resume and not resuming:
+            progress.note(
+                f"There is no checkpoint in {workspace.path}; starting from the beginning"
+            )
+        if resuming and isinstance(corpus, Text):
+            corpus = _prepared_before(corpus, settings, workspace)
+        with open_runtime(**where, notify=progress.note) as runtime:
+            load_kernels(notify=progress.note)
+            _check_folders(output, workspace, runtime)
+            if isinstance(corpus, Text):
+                corpus = prepare(
+                    corpus, workspace.corpus, settings.shards, runtime, progress, False
+                )
+            tokens = sum(corpus.description["shard_tokens"])
+            sizing.check_shards_fit(tokens, corpus.shards, recipe.order, runtime)
+            if not resuming:
+                discard(workspace.checkpoint, checkpoint.CHECKPOINT)
+            plan = make_plan(corpus, recipe.order, settings)
+            if prior is not None:
+                with progress.stage("prior", f"Uniting the features with {prior.folder.path}"):
+                    plan = adapt(plan, prior, workspace.scratch, runtime)
+            identity = _identity(corpus, recipe, settings, prior, held_out)
+            training = Training(plan, settings, identity, held_out, workspace, runtime, progress)
+            return training.run(output)
+
+
+def _stored_folder(source: Any) -> str | None:
+    paths = source.paths if isinstance(source, Paths) else [source]
+    if len(paths) == 1 and isinstance(paths[0], str | os.PathLike):
+        path = files.locate(paths[0])
+        is_pattern = files.is_url(path) and any(mark in path for mark in "*?[")
+        if not is_pattern and files.is_file(files.join(path, MANIFEST)):
+            return path
+    return None
+
+
+def _open_corpus(
+    source: Any, settings: Settings, prior: StoredModel | None
+) -> tuple[Text | Prepared, Recipe]:
+    if (path := _stored_folder(source)) is None:
+        recipe, listed = resolve(settings, Recipe() if prior is None else inherited_recipe(prior))
+        labels = settings.topic_words != 0 or bool(prior and prior.topics)
+        return Text.open(source, settings.reading, recipe, listed, labels), recipe
+    prepared = Prepared.open(path)
+    recipe, _ = resolve(settings, prepared.recipe)
+    # A lower order only leaves some columns unread.
+    conflict = replace(recipe, order=max(recipe.order, prepared.recipe.order)).first_difference(
+        prepared.recipe
+    )
+    if conflict or settings.shards not in (None, prepared.shards):
+        raise InputError(
+            f"{path} was prepared with another {conflict or '--shards'}. Leave the option out, or "
+            "give it to `daskmaxent prepare`."
+        )
+    return prepared, recipe
+
+
+def _read_held_out(settings: Settings, recipe: Recipe) -> list[TokenBlock] | None:
+    if settings.tune is None:
+        return None
+    blocks = list(token_blocks(settings.tune, settings.reading, recipe.lowercase, True, False))
+    if not blocks:
+        raise InputError("The text of --tune has no sentences. Check it and --text-column.")
+    return blocks
+
+
+def _prepared_before(text: Text, settings: Settings, workspace: Workspace) -> Prepared:
+    """The interrupted run's shards, once the text is known to be the same."""
+    if not files.exists(files.join(workspace.corpus, MANIFEST)):
+        raise checkpoint.mismatch(workspace.checkpoint, "a prepared corpus that is not beside it")
+    prepared = Prepared.open(workspace.corpus)
+    conflict = text.recipe.first_difference(prepared.recipe)
+    if conflict or settings.shards not in (None, prepared.shards):
+        raise checkpoint.mismatch(workspace.checkpoint, f"another {conflict or '--shards'}")
+    if corpus_digest(block.digest() for block in text.blocks) != prepared.description["digest"]:
+        raise checkpoint.mismatch(workspace.checkpoint, "other data, or other columns of it")
+    return prepared
+
+
+def _check_folders(output: str, workspace: Workspace, runtime: Runtime) -> None:
+    sizing.check_workers_see(workspace.scratch, f"work folder {workspace.path}", runtime)
+    with drafting(output, MODEL) as unused:
+        sizing.check_workers_see(files.join(output, unused.data), f"output {output}", runtime)
+
+
+def _identity(
+    corpus: Prepared,
+    recipe: Recipe,
+    settings: Settings,
+    prior: StoredModel | None,
+    held_out: list[TokenBlock] | None,
+) -> dict[str, Any]:
+    """All that decides the course of training, under the names of the flags, as JSON."""
+    tune = hashlib.sha256()
+    for block in held_out or ():
+        for part in ("\n".join(block.words.to_pylist()).encode(), block.tokens, block.lengths):
+            tune.update(part)
+    return {
+        "corpus": corpus.description["digest"],
+        **asdict(recipe),
+        "automaton": recipe.automaton and hashlib.sha256(recipe.automaton.encode()).hexdigest(),
+        "trigger_window": list(recipe.trigger_window),
+        "min_count": [recipe.min_count, *settings.cutoffs(recipe.order)],
+        "topic_words": settings.topic_words,
+        "l1": settings.l1 if settings.l1 is None else float(settings.l1),
+        "sigma2": settings.sigma2 and str(float(settings.sigma2)),
+        "solver": settings.solver,
+        "shards": corpus.shards,
+        "prior": prior and prior.folder.data,
+        "tune": held_out and tune.hexdigest(),
+    }

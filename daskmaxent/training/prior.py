@@ -1,0 +1,147 @@
+"""Adaptation: unite a prior model's words, topics and features with the corpus's.
+
+The prior's weights become the centre of the penalty. Its n-grams are sent to their shards by
+tasks, a partition each, so the coordinator sees only the shared ones.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from daskmaxent import settings as defaults
+from daskmaxent.arrays import Floats, Ints
+from daskmaxent.corpus import topic_key
+from daskmaxent.corpus.buffers import from_numpy
+from daskmaxent.errors import InputError
+from daskmaxent.features.conditions import Pairs
+from daskmaxent.features.vocabulary import Vocabulary, word_ids
+from daskmaxent.markers import ABSENT, NO_TOPIC
+from daskmaxent.model.stored import StoredModel, WeightedPairs
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.shards.pieces import PieceFile
+from daskmaxent.shards.recipe import Recipe
+from daskmaxent.shards.routing import Routing, history_names
+from daskmaxent.storage import files
+from daskmaxent.storage.columns import Columns, concatenate
+from daskmaxent.storage.folder import Folder
+from daskmaxent.training.plan import Plan
+
+
+def inherited_recipe(prior: StoredModel) -> Recipe:
+    return Recipe(
+        order=prior.order,
+        lowercase=prior.lowercase,
+        automaton=prior.folder.description["automaton"],
+        trigger_window=prior.trigger_windows,
+        trigger_pairs=defaults.DEFAULT_TRIGGER_PAIRS if prior.trigger_windows else 0,
+    )
+
+
+def check_compatible(prior: StoredModel, recipe: Recipe) -> None:
+    """Refuse settings under which some of the prior's features would lose their meaning."""
+    needed = inherited_recipe(prior)
+    windows = ",".join(map(str, needed.trigger_window))
+    conflicts = {
+        f"--order {needed.order} or more": recipe.order < needed.order,
+        "the same --lowercase": recipe.lowercase != needed.lowercase,
+        "the same --automaton": needed.automaton not in (None, recipe.automaton),
+        f"--trigger-window {windows}": needed.trigger_window not in ((), recipe.trigger_window),
+    }
+    for need, conflict in conflicts.items():
+        if conflict:
+            raise InputError(f"To adapt the model {prior.folder.path}, the corpus needs {need}.")
+
+
+def _route_ngrams(
+    folder: Folder, name: str, ids: Ints, routing: Routing, path: str
+) -> tuple[PieceFile, Columns]:
+    """Write a partition's n-grams as a piece for each shard; return those that are shared."""
+    prior = StoredModel(folder)
+    histories, words, weights = prior.read_ngrams(name)
+    ids = np.append(ids, np.int32(ABSENT))  # So that ABSENT, as an index, stays itself.
+    absent = np.full(len(words), ABSENT, np.int32)
+    rows = dict.fromkeys(history_names(3), absent) | {"word": ids[words], "weight": weights}
+    rows |= dict(zip(history_names(prior.order), ids[histories], strict=True))
+    is_shared = (rows["before_1"] < routing.split_words) & (rows["before_2"] == ABSENT)
+    own = {name: column[~is_shared] for name, column in rows.items()}
+    shared = {name: rows[name][is_shared] for name in ("before_1", "word", "weight")}
+    return PieceFile.write(path, routing.partition(own)), shared
+
+
+def _unite(ours: Pairs, theirs: Pairs, weights: Floats) -> WeightedPairs:
+    keys = np.union1d(ours.keys(), theirs.keys())
+    centre = np.zeros(len(keys))
+    centre[np.searchsorted(keys, theirs.keys())] = weights
+    return WeightedPairs(Pairs.from_keys(keys), centre)
+
+
+def _unite_words(ours: Vocabulary, theirs: pa.Array) -> tuple[Vocabulary, Ints]:
+    ids = word_ids(ours.words, theirs, missing=ABSENT)
+    new = np.flatnonzero(ids == ABSENT)
+    ids[new] = len(ours.words) + np.arange(len(new))
+    words = pa.concat_arrays([ours.words, theirs.take(from_numpy(new))])
+    return Vocabulary(words, np.pad(ours.counts, (0, len(new)))), ids
+
+
+def _unite_topics(plan: Plan, prior: StoredModel) -> tuple[list[str], Floats, Ints]:
+    """The topics, their probabilities (half from each side) and the prior's topics' numbers."""
+    if not prior.topics:
+        return plan.topics, plan.topic_prior, np.empty(0, np.int32)
+    ours = plan.topics or [NO_TOPIC]
+    names = {topic_key(name): name for name in ours}
+    for name in prior.topics:
+        names.setdefault(topic_key(name), name)
+    numbers = {key: number for number, key in enumerate(names)}
+    ids = np.array([numbers[topic_key(name)] for name in prior.topics], np.int32)
+    shares = np.bincount(ids, prior.topic_prior / 2, len(names))
+    shares[: len(ours)] += plan.topic_prior / 2 if plan.topics else 0.5
+    return list(names.values()), shares, ids
+
+
+def adapt(plan: Plan, prior: StoredModel, scratch: str, runtime: Runtime) -> Plan:
+    shared = plan.shards.shared
+    vocabulary, ids = _unite_words(plan.vocabulary, prior.vocabulary)
+    size = len(vocabulary.words)
+    _, routing = plan.shards.prepared.vocabulary()
+    dealt = (np.arange(shared.vocabulary_size, size) % routing.shards).astype(np.int32)
+    routing = routing._replace(shard_of_word=np.concatenate([routing.shard_of_word, dealt]))
+    arguments = (
+        (prior.folder, name, ids, routing, files.join(scratch, name)) for name in prior.ngram_tables
+    )
+    pieces, parts = zip(*runtime.map(_route_ngrams, arguments), strict=True)
+    last, word, weight = concatenate(list(parts)).values()
+    unigram = last == ABSENT
+    bigrams = _unite(shared.bigrams, Pairs(last[~unigram], word[~unigram]), weight[~unigram])
+
+    topics, topic_prior, topic_ids = _unite_topics(plan, prior)
+    (causes, words), weights = prior.topic_features
+    topic_words = _unite(shared.topic_words, Pairs(topic_ids[causes], ids[words]), weights)
+    (causes, words), weights = prior.state_features
+    state_words = _unite(shared.state_words, Pairs(causes, ids[words]), weights)
+    self_weights, ((causes, words), weights) = prior.trigger_weights()
+    pairs = _unite(shared.trigger_pairs, Pairs(ids[causes], ids[words]), weights)
+    self_triggers = np.zeros((len(shared.trigger_windows), size))
+    if prior.trigger_windows:
+        self_triggers[:, ids] = self_weights.reshape(-1, len(ids))
+
+    shared = replace(
+        shared,
+        vocabulary_size=size,
+        bigrams=bigrams.pairs,
+        topic_words=topic_words.pairs,
+        state_words=state_words.pairs,
+        trigger_pairs=pairs.pairs,
+    )
+    centre = np.concatenate(
+        [
+            np.bincount(word[unigram], weight[unigram], size),
+            bigrams.weight,
+            topic_words.weight,
+            state_words.weight,
+            self_triggers.ravel(),
+            pairs.weight,
+        ]
+    )
+    shards = replace(plan.shards, shared=shared, inherited=list(pieces))
+    return Plan(shards, vocabulary, topics, topic_prior, centre)

@@ -1,0 +1,65 @@
+"""The search for penalties: one number at a time, on a log scale, by held-out perplexity.
+
+The next trial is a function of the results so far, so a checkpoint need hold only those.
+"""
+
+import math
+from collections.abc import Generator
+
+from daskmaxent.scaling.penalties import Penalties
+
+_FACTORS = {"l1": 1.6, "sigma2": 2.5}
+_LONGEST_WALK = 4
+_LEAST_GAIN = 2e-5
+"""In nats a token; less is within the noise of a warm start."""
+_OWN_ORDERS = 4
+"""N-grams of this order and above move together."""
+
+_Search = Generator[Penalties, float, Penalties]
+
+
+def _scaled(penalties: Penalties, groups: list[str], name: str, factor: float) -> Penalties:
+    return penalties | {
+        group: penalties[group]._replace(**{name: getattr(penalties[group], name) * factor})
+        for group in groups
+    }
+
+
+def _coordinates(penalties: Penalties) -> list[tuple[list[str], str]]:
+    ngrams = [group for group in penalties if group.endswith("-gram")]
+    sets = [[group] for group in penalties if group not in ngrams]
+    sets += [ngrams[_OWN_ORDERS - 1 :]] + [[group] for group in ngrams[: _OWN_ORDERS - 1][::-1]]
+    return [
+        (groups, name)
+        for groups in sets
+        for name in ("sigma2", "l1")
+        if groups and 0 < getattr(penalties[groups[0]], name) < math.inf
+    ]
+
+
+def _search(best: Penalties) -> _Search:
+    least = yield best
+    for groups, name in _coordinates(best):
+        for factor in (_FACTORS[name], 1 / _FACTORS[name]):
+            before = best
+            for _ in range(_LONGEST_WALK):
+                trial = _scaled(best, groups, name, factor)
+                loss = yield trial
+                if not loss < least - _LEAST_GAIN:
+                    break
+                best, least = trial, loss
+            if best is not before:
+                break
+    return best
+
+
+def next_trial(start: Penalties, losses: list[float]) -> tuple[Penalties, bool]:
+    """The penalties to fit next, and whether they are the final choice."""
+    search = _search(start)
+    try:
+        trial = next(search)
+        for loss in losses:
+            trial = search.send(loss)
+    except StopIteration as finished:
+        return finished.value, True
+    return trial, False

@@ -1,0 +1,60 @@
+"""The work folder: the prepared corpus, the checkpoint and scratch files of one run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from daskmaxent.errors import InputError
+from daskmaxent.model.stored import MODEL
+from daskmaxent.shards.prepared import PREPARED
+from daskmaxent.storage import files
+from daskmaxent.storage.folder import MANIFEST, check_replaceable, discard
+from daskmaxent.training.checkpoint import CHECKPOINT
+
+
+class Workspace(NamedTuple):
+    path: str
+    kept: bool
+    """A folder that the user named keeps the corpus and the last checkpoint."""
+
+    @property
+    def corpus(self) -> str:
+        return files.join(self.path, "corpus")
+
+    @property
+    def checkpoint(self) -> str:
+        return files.join(self.path, "checkpoint")
+
+    @property
+    def scratch(self) -> str:
+        return files.join(self.path, "daskmaxent-scratch")
+
+    @property
+    def trial(self) -> str:
+        return files.join(self.scratch, "trial")
+
+
+@contextmanager
+def open_workspace(output: str, work_dir: files.PathLike | None) -> Iterator[Workspace]:
+    """By default beside the output, and removed unless a failed run has left a checkpoint."""
+    kept = work_dir is not None
+    workspace = Workspace(files.locate(f"{output}.work" if work_dir is None else work_dir), kept)
+    if files.join(workspace.path, "").startswith(files.join(output, "")):
+        raise InputError(f"--work-dir {workspace.path} is inside the model's folder; move it out")
+    if files.is_file(workspace.path):
+        raise InputError(f"The work folder {workspace.path} is a file; name another --work-dir")
+    check_replaceable(output, MODEL)
+    check_replaceable(workspace.corpus, PREPARED)
+    check_replaceable(workspace.checkpoint, CHECKPOINT)
+    existed, finished = files.exists(workspace.path), False
+    try:
+        files.make_folder(workspace.scratch)
+        yield workspace
+        finished = True
+    finally:
+        files.remove(workspace.scratch)
+        if not kept and (finished or not files.exists(files.join(workspace.checkpoint, MANIFEST))):
+            discard(workspace.checkpoint, CHECKPOINT)
+            discard(workspace.corpus, PREPARED)
+        if not kept or not existed:
+            files.remove_if_empty(workspace.path)
