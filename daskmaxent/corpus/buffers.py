@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 
 
 def to_numpy(array: pa.Array) -> NDArray:
-    """Booleans or signed integers, without nulls. Integers come as a view."""
+    """Booleans or numbers, without nulls. Numbers come as a view."""
     end = array.offset + len(array)
     data = array.buffers()[1] or b""
     if array.type == pa.bool_():
         bits = np.unpackbits(np.frombuffer(data, np.uint8), count=end, bitorder="little")
         return bits[array.offset :].view(np.bool_)
-    return np.frombuffer(data, f"int{array.type.bit_width}", end)[array.offset :]
+    kind = "u" if pa.types.is_unsigned_integer(array.type) else "i"
+    kind = "f" if pa.types.is_floating(array.type) else kind
+    return np.frombuffer(data, f"{kind}{array.type.bit_width // 8}", end)[array.offset :]
 
 
 def from_numpy(numbers: NDArray) -> pa.Array:

@@ -119,12 +119,15 @@ def _parse_records(records: Records, positions: dict[str, int], needed: int) -> 
     rows, numbers = [], []
     for line, cells in records:
         if len(cells) != width:
-            if not b"".join(cells).decode().strip():
+            if _are_empty(cells, records.dialect):
                 continue
-            if len(cells) < needed or b"".join(cells[width:]).strip():
+            if len(cells) < needed or not _are_empty(cells[width:], records.dialect):
+                count = len(cells) + sum(
+                    cell.count(records.dialect.delimiter) for cell in cells[width:]
+                )
                 raise InputError(
-                    f"{records.name}, line {line}: the row has {len(cells)} "
-                    f"cell{'s' * (len(cells) > 1)} and the header has {width}. Give every row the "
+                    f"{records.name}, line {line}: the row has {count} "
+                    f"cell{'s' * (count > 1)} and the header has {width}. Give every row the "
                     "header's cells, and put quotes around a cell that holds a line break or "
                     f"{records.dialect.delimiter.decode()!r}."
                 )
@@ -136,6 +139,10 @@ def _parse_records(records: Records, positions: dict[str, int], needed: int) -> 
         name: from_strings([cells[at].decode() for cells in rows]) for name, at in positions.items()
     }
     return Rows(columns, np.array(numbers, np.int64), "line")
+
+
+def _are_empty(cells: list[bytes], dialect: Dialect) -> bool:
+    return not b"".join(cells).replace(b'""', b"").replace(dialect.delimiter, b"").decode().strip()
 
 
 def _without_repeated_header(rows: Rows, names: list[str]) -> Rows:

@@ -59,10 +59,15 @@ class TableReader:
     def pieces(self, table: Iterator[Rows], name: str) -> Iterator[TextBlock]:
         batches = self._batches(table, name)
         seen = _SeenDocuments()
-        held, size = [], 0
+        held: list[_Batch] = []
+        size = 0
         for batch in batches:
+            if not held and _is_empty(batch.doc).all():
+                yield self._piece(batch, name)
+                continue
             held.append(batch)
-            size += sum(column.nbytes - 8 * len(column) for column in batch[:3])  # less the offsets
+            # As in a TSV file: a cell has a delimiter, where Arrow has an offset of eight bytes.
+            size += sum(column.nbytes - 7 * len(column) for column in batch[:3])
             if size > limits.MAX_REGROUPED_BYTES:
                 break
         is_small = size <= limits.MAX_REGROUPED_BYTES

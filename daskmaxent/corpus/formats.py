@@ -97,8 +97,9 @@ def _has_header(sample: bytes, columns: Sequence[Column]) -> bool:
     if record := first_object(sample):
         return bool(positions_of(columns[0], list(record)))
     # A cheap test first, since a corpus may be a million small files.
-    first_word = re.split(r"[\W_]", columns[0].name)[0]
-    if first_word.isascii() and first_word.lower().encode() not in sample[:4096].lower():
+    first_word = re.split(r"[\W_]", columns[0].name)[0].lower()
+    starts_cell = rb'[\n\t,;|][ "]*' + first_word.encode(errors="replace")
+    if first_word.isascii() and not re.search(starts_cell, b"\n" + sample[:4096].lower()):
         return False
     header = find_header(sample, columns)
     if header is None or not positions_of(columns[0], header.names):

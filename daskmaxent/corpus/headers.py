@@ -1,5 +1,6 @@
 """Finding the header of a TSV or CSV file, and from it the delimiter."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -13,6 +14,7 @@ SAMPLE_BYTES = 1 << 18
 _MAX_TITLE_LINES = 30
 _DELIMITERS = (b"\t", b",", b";", b"|")
 _NO_DELIMITER = b"\x1f"  # in a table of one column, commas are text
+_NEEDLESS_QUOTES = re.compile(rb'(?<![^\t\n])"[^"\t\n,;]+"[\t\n]')
 
 
 class Header(NamedTuple):
@@ -33,7 +35,7 @@ def _lines(sample: bytes) -> Iterator[tuple[bytes, int]]:
 
 def _cells(line: bytes, delimiter: bytes) -> list[str]:
     try:
-        [(_, cells)] = Records(line, 1, Dialect(delimiter, 1, False), "", is_last=True)
+        [(_, cells)] = Records(line, 1, Dialect(delimiter, len(line), False), "", is_last=True)
     except InputError:
         cells = line[:-1].split(delimiter)
     return [cell.decode() for cell in cells]
@@ -88,7 +90,17 @@ def choose_dialect(sample: bytes, header: Header, is_csv: bool) -> Dialect:
     dialect = Dialect(header.delimiter, len(header.names), allows_stray_quotes=is_tabbed)
     header_line = sample[sample.rfind(b"\n", 0, header.end - 1) + 1 : header.end]
     rows = sample[header.end : sample.rfind(b"\n", 0, SAMPLE_BYTES) + 1]
-    if not is_tabbed or is_csv or b'"' in header_line or b'"' not in rows:
+    if not is_tabbed or is_csv or b'"' in header_line:
         return dialect
-    records = Records(rows, 1, dialect, "", is_last=len(sample) <= SAMPLE_BYTES)
-    return dialect._replace(quotes_cells=not any(records.saw_stray_quote for _ in records))
+    is_whole = len(sample) <= SAMPLE_BYTES
+    return dialect._replace(quotes_cells=_writer_quotes_cells(rows, dialect, is_whole))
+
+
+def _writer_quotes_cells(rows: bytes, dialect: Dialect, is_whole: bool) -> bool:
+    """A writer that quotes leaves no stray quote, and quotes all rows or only what needs it."""
+    if b'"' not in rows:
+        return b"," not in rows or dialect.width == 1  # spreadsheets quote cells with a comma
+    if _NEEDLESS_QUOTES.search(rows) and not all(b'"' in row for row in rows.splitlines() if row):
+        return False
+    records = Records(rows, 1, dialect, "", is_last=is_whole)
+    return not any(records.saw_stray_quote for _ in records)

@@ -15,8 +15,8 @@ from daskmaxent.errors import InputError, InputWarning
 STANDARD_INPUT = "-"
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+]+://\S")
 _GLOB = re.compile(r"[*?\[]")
-_COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
-_CORPUS_SUFFIXES = (".txt", ".tsv", ".csv", ".jsonl", ".parquet", *_COMPRESSION_SUFFIXES)
+COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
+_CORPUS_SUFFIXES = (".txt", ".tsv", ".csv", ".jsonl", ".parquet", *COMPRESSION_SUFFIXES)
 _NOTES = re.compile(r"(^|[/\\])(README|LICEN[CS]E)(\.\w+)?$")
 # What file managers, editors and table writers leave beside the data.
 _CLUTTER = re.compile(
@@ -39,7 +39,7 @@ def display_name(path: str) -> str:
 def format_suffix(path: str) -> str:
     """The suffix under any compression suffix, in lower case: `.tsv` for `A.TSV.gz`."""
     stem, suffix = os.path.splitext(path.lower())
-    return os.path.splitext(stem)[1] if suffix in _COMPRESSION_SUFFIXES else suffix
+    return os.path.splitext(stem)[1] if suffix in COMPRESSION_SUFFIXES else suffix
 
 
 def are_paths(strings: Sequence[str]) -> bool:

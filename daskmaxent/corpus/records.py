@@ -24,7 +24,10 @@ class Dialect(NamedTuple):
 
 
 class Records:
-    """Yields (line number, cells). A record whose end lies beyond the text is left in `rest`."""
+    """Yields (line number, cells). A record whose end lies beyond the text is left in `rest`.
+
+    Cells past the header's width may come joined, so that no row makes a huge list.
+    """
 
     def __init__(self, text: bytes, line: int, dialect: Dialect, name: str, is_last: bool) -> None:
         self.text, self.dialect, self.name, self.is_last = text, dialect, name, is_last
@@ -42,7 +45,7 @@ class Records:
             end = text.index(b"\n", start)
             line = self.line
             if text.find(b'"', start, end) < 0:
-                cells = text[start:end].split(self.dialect.delimiter)
+                cells = text[start:end].split(self.dialect.delimiter, self.dialect.width)
             elif record := self._record_with_quotes(start, end):
                 cells, end = record
                 self.line += text.count(b"\n", start, end)
@@ -76,6 +79,8 @@ class Records:
             if end == line_end:
                 return cells, end
             start = end + 1
+            if len(cells) > dialect.width:
+                return [*cells, text[start:line_end]], line_end
 
     def _skip_padding(self, position: int) -> int:
         spaces = None if self.dialect.allows_stray_quotes else _SPACES.match(self.text, position)

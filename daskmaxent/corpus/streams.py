@@ -8,13 +8,19 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from daskmaxent.corpus.locations import display_name, open_bytes, reporting_failures
+from daskmaxent.corpus.locations import (
+    COMPRESSION_SUFFIXES,
+    display_name,
+    open_bytes,
+    reporting_failures,
+)
 from daskmaxent.errors import InputError
 
 HEAD_BYTES = 4096
 _MAX_LAYERS = 3
 _COMPRESSION = re.compile(
-    rb"(?P<gzip>\x1f\x8b)|(?P<bzip2>BZh[1-9](?:1AY&SY|\x17rE8P\x90))|(?P<xz>\xfd7zXZ\x00)"
+    rb"(?P<gzip>\x1f\x8b)|(?P<xz>\xfd7zXZ\x00)"
+    rb"|(?P<bz2>BZh[1-9](?:1AY&SY|\x17rE8P\x90|[1AY&S]{0,5}\Z))"
     rb"|(?P<zstd>\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18)"
 )
 _EXPORT = "Save its content as plain text, TSV or CSV."
@@ -63,7 +69,7 @@ class Stream(io.RawIOBase):
             return self.inner.read(size)
         except (InputError, MemoryError):
             raise
-        except Exception as error:  # zlib, bz2, lzma and Arrow each have their own
+        except Exception as error:  # zlib, lzma and Arrow each have their own
             if self.compression is None or getattr(error, "errno", None):
                 raise
             raise InputError(
@@ -85,6 +91,10 @@ class Stream(io.RawIOBase):
 def open_stream(path: str) -> Iterator[Stream]:
     with reporting_failures(path), ExitStack() as stack:
         stream = Stream(stack.enter_context(open_bytes(path)), display_name(path))
+        if not stream.head and path.lower().endswith(COMPRESSION_SUFFIXES):
+            raise InputError(
+                f"{path}: the archive is truncated to nothing. Copy or download the file again."
+            )
         for _ in range(_MAX_LAYERS):
             magic = _COMPRESSION.match(stream.head)
             if magic is None:
@@ -99,10 +109,6 @@ def _decompressor(stream: Any, compression: str) -> Any:
         import gzip
 
         return gzip.open(stream)
-    if compression == "bzip2":
-        import bz2
-
-        return bz2.open(stream)
     if compression == "xz":
         import lzma
 

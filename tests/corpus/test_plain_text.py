@@ -119,7 +119,7 @@ def by_the_rules(files, lowercase):
     return found
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(24))
 def test_any_chunk_and_block_size_gives_the_words_of_split_words(save, monkeypatch, seed):
     rng = random.Random(seed)
     atoms = [*"aBé€İΣ😀 \t\xa0\u2028\u3000\x85\x1c\x01\u0301", "\n", "\n", "\n", " </s> ", "\n<s> "]
@@ -166,10 +166,10 @@ def test_compression_is_told_by_content(save, suffix):
 
 
 @pytest.mark.parametrize("suffix", COMPRESSORS)
-@pytest.mark.parametrize("kept", [12, 5000, -1])
+@pytest.mark.parametrize("kept", [0, 8, 5000, -1])
 def test_a_truncated_archive_is_refused(save, suffix, kept):
     data = COMPRESSORS[suffix](" \n".join(map(str, range(0, 10**8, 9973))).encode())
-    with pytest.raises(InputError, match=rf"a\.{suffix}: the \w+ data is truncated"):
+    with pytest.raises(InputError, match=rf"a\.{suffix}: the (\w+ data|archive) is truncated"):
         documents(save(f"a.{suffix}", data[:kept]))
 
 

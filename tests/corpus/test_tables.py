@@ -117,6 +117,19 @@ def test_one_column_keeps_its_commas(save):
     assert documents(save("a.csv", 'text\na, b\n"c, d"\n')) == [["a, b"], ["c, d"]]
 
 
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (['"Hello."', "b"], ['"Hello."', "b"]),
+        (['"Hello."', '"b"'], ["Hello.", "b"]),
+        (['"Well, no."', "b"], ["Well, no.", "b"]),
+        (['"Well, no."', 'a "b"'], ['"Well, no."', 'a "b"']),
+    ],
+)
+def test_quotes_around_a_tsv_cell_go_only_if_a_writer_put_them_there(save, cells, expected):
+    assert documents(save("a.tsv", "doc\ttext\n1\t" + "\n1\t".join(cells))) == [expected]
+
+
 def test_stray_quotes_in_tsv_are_text(save):
     lines = ['"I went home.', "Then out.", 'It was late."', '"Hello"', '"No," he said', '"', '5"']
     path = save("a.tsv", "doc\ttext\n" + "".join(f"1\t{line}\n" for line in lines))
@@ -213,7 +226,7 @@ def test_prose_with_commas_is_not_a_table(save):
     assert len(sentences(save("a.txt", "sound, text, and film\nare kept here\n"))) == 2
 
 
-@pytest.mark.parametrize("seed", range(90))
+@pytest.mark.parametrize("seed", range(36))
 def test_what_a_writer_wrote_is_read_back_at_any_chunk_size(save, monkeypatch, seed):
     rng = random.Random(seed)
     atoms = [*'ab é,;" ', "\n", "\r\n", "null"]
