@@ -1,0 +1,48 @@
+"""Word errors of hypotheses against what was said."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jiwer
+import numpy as np
+
+from daskmaxent.arrays import Longs
+from daskmaxent.corpus import split_words
+from daskmaxent.decoding.records import Utterance
+from daskmaxent.errors import InputError
+
+
+class WordErrors(NamedTuple):
+    errors: list[Longs]
+    """Substitutions, deletions and insertions: for each utterance, of each hypothesis."""
+    reference_words: int
+
+    @classmethod
+    def of(
+        cls, utterances: list[Utterance], references: list[str], lowercase: bool, name: str
+    ) -> "WordErrors":
+        said = [split_words(reference, lowercase) for reference in references]
+        if not any(said):
+            raise InputError(f"{name}: the references hold no words. Put the text after each id.")
+        errors = [
+            np.array([count_errors(words, split_words(text, lowercase)) for text in heard.texts])
+            for words, heard in zip(said, utterances, strict=True)
+        ]
+        return cls(errors, sum(map(len, said)))
+
+    def total(self, choices: Sequence[int]) -> int:
+        return sum(int(errors[choice]) for errors, choice in zip(self.errors, choices, strict=True))
+
+    def rate(self, choices: Sequence[int]) -> float:
+        return self.total(choices) / self.reference_words
+
+    def oracle(self) -> list[int]:
+        """The best choices that the lists allow."""
+        return [int(errors.argmin()) for errors in self.errors]
+
+
+def count_errors(reference: list[str], hypothesis: list[str]) -> int:
+    if not reference:  # jiwer 3 refuses an empty reference
+        return len(hypothesis)
+    found = jiwer.process_words(" ".join(reference), " ".join(hypothesis))
+    return int(found.substitutions + found.deletions + found.insertions)
