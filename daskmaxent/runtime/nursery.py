@@ -34,6 +34,8 @@ _PRELOADED = (
     "pyarrow.parquet",
     "daskmaxent.runtime.calls",
     "daskmaxent.runtime.session",
+    "daskmaxent.shards.preparing",
+    "daskmaxent.training.loop",
 )
 _COULD_NOT_START = 3
 

@@ -1,11 +1,13 @@
 """How many shards to make, and whether the workers can take them."""
 
+import errno
 import math
 import uuid
 
-from daskmaxent.errors import ClusterError
+from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
+from daskmaxent.storage.folder import SHARE_IT
 
 _TOKENS_A_SHARD = 1_000_000
 _TOKENS_A_WORD = 6
@@ -42,10 +44,12 @@ def check_shards_fit(tokens: int, shards: int, order: int, runtime: Runtime) -> 
 def _can_use(token: str) -> str | None:
     try:
         files.read(token)
-        with files.writing(f"{token}.{uuid.uuid4().hex}"):
-            return None
-    except Exception as error:  # Object stores raise their own kinds.
-        return f"{type(error).__name__}: {error}"
+        files.write(f"{token}.{uuid.uuid4().hex}")
+    except (OSError, InputError) as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        return str(error)
+    return None
 
 
 def check_workers_see(folder: str, what: str, runtime: Runtime) -> None:
@@ -59,7 +63,4 @@ def check_workers_see(folder: str, what: str, runtime: Runtime) -> None:
         files.remove(probe)
     for worker, failure in failures.items():
         if failure is not None:
-            raise ClusterError(
-                f"The worker {worker} cannot see the {what} ({failure}). Put it on a file system "
-                "that every worker mounts at the same path, or on s3://."
-            )
+            raise ClusterError(f"The worker {worker} cannot see the {what} ({failure}). {SHARE_IT}")

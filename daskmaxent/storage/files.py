@@ -1,5 +1,6 @@
 """Whole-file operations on a local path or a URL. A written file appears whole or not at all."""
 
+import errno
 import os
 import shutil
 import uuid
@@ -26,6 +27,28 @@ def join(folder: str, *names: str) -> str:
     return "/".join((folder, *names)) if is_url(folder) else os.path.join(folder, *names)
 
 
+@contextmanager
+def _naming(url: str) -> Iterator[None]:
+    """A store's errors are of many kinds, and do not say which object they concern."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise FileNotFoundError(errno.ENOENT, "No such object or bucket", url) from error
+    except MemoryError:
+        raise
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
+        number = errno.EACCES if isinstance(error, PermissionError) else errno.EIO
+        advice = "The store's endpoint and credentials come from each process's environment"
+        raise OSError(number, f"{cause.rstrip('.')}. {advice}", url) from error
+
+
+def _ask(url: str, method: str, *args: Any, **options: Any) -> Any:
+    system, key = _remote(url)
+    with _naming(url):
+        return getattr(system, method)(key, *args, **options)
+
+
 def _remote(url: str) -> tuple[Any, str]:
     import fsspec
 
@@ -38,18 +61,20 @@ def _remote(url: str) -> tuple[Any, str]:
         ) from error
 
 
+def _remote_kind(url: str) -> str | None:
+    """fsspec's own `exists` and `isfile` take a store that is down for a missing file."""
+    try:
+        return str(_ask(url, "info")["type"])
+    except FileNotFoundError:
+        return None
+
+
 def exists(path: str) -> bool:
-    if is_url(path):
-        system, key = _remote(path)
-        return bool(system.exists(key))
-    return os.path.exists(path)
+    return _remote_kind(path) is not None if is_url(path) else os.path.exists(path)
 
 
 def is_file(path: str) -> bool:
-    if is_url(path):
-        system, key = _remote(path)
-        return bool(system.isfile(key))
-    return os.path.isfile(path)
+    return _remote_kind(path) == "file" if is_url(path) else os.path.isfile(path)
 
 
 def names_in(folder: str) -> list[str]:
@@ -57,18 +82,17 @@ def names_in(folder: str) -> list[str]:
     with suppress(FileNotFoundError, NotADirectoryError):
         if not is_url(folder):
             return sorted(os.listdir(folder))
-        system, key = _remote(folder)
-        entries = (entry.rstrip("/") for entry in system.ls(key, detail=False))
+        _, key = _remote(folder)
+        entries = (entry.rstrip("/") for entry in _ask(folder, "ls", detail=False))
         return sorted(entry.rsplit("/", 1)[-1] for entry in entries if entry != key)
     return []
 
 
 def read(path: str, start: int = 0, size: int | None = None) -> bytes:
     if is_url(path):
-        system, key = _remote(path)
         if size is None:
-            return bytes(system.cat_file(key))
-        return bytes(system.cat_file(key, start=start, end=start + size)) if size else b""
+            return bytes(_ask(path, "cat_file", start=start or None))
+        return bytes(_ask(path, "cat_file", start=start, end=start + size)) if size else b""
     with open(path, "rb") as file:
         file.seek(start)
         return file.read(size)
@@ -85,14 +109,18 @@ def writing(path: PathLike, durable: bool = False) -> Iterator[IO[bytes]]:
     path = os.fspath(path)
     if is_url(path):
         system, key = _remote(path)
-        upload = system.open(key, "wb", autocommit=False)
+        with _naming(path):
+            upload = system.open(key, "wb", autocommit=False)
         try:
-            with upload:
-                yield upload
+            yield upload
+            with _naming(path):
+                upload.close()
+                upload.commit()
         except BaseException:
-            upload.discard()
+            with suppress(Exception):  # The first failure is the one to report.
+                upload.close()
+                upload.discard()
             raise
-        upload.commit()
         return
     unfinished = f"{path}.{uuid.uuid4().hex[:8]}.unfinished"
     try:
@@ -102,6 +130,8 @@ def writing(path: PathLike, durable: bool = False) -> Iterator[IO[bytes]]:
                 file.flush()
                 os.fsync(file.fileno())
         os.replace(unfinished, path)
+        if durable:
+            _sync_folder(os.path.dirname(path) or ".")
     except BaseException as error:
         with suppress(OSError):
             os.remove(unfinished)
@@ -110,8 +140,21 @@ def writing(path: PathLike, durable: bool = False) -> Iterator[IO[bytes]]:
         raise
 
 
+def _sync_folder(folder: str) -> None:
+    """Make a new name outlast a power cut, where the system can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def write(path: str, *parts: Any, durable: bool = False) -> None:
     """Write buffers one after another."""
+    if is_url(path):  # One request, where an upload in parts takes three.
+        _ask(path, "pipe_file", b"".join(parts))
+        return
     with writing(path, durable) as file:
         for part in parts:
             file.write(memoryview(part))
@@ -121,8 +164,7 @@ def remove(path: str) -> None:
     """Remove a file or a folder with all in it, as far as that is possible."""
     with suppress(OSError):
         if is_url(path):
-            system, key = _remote(path)
-            system.rm(key, recursive=True)
+            _ask(path, "rm", recursive=True)
         elif os.path.isdir(path):
             shutil.rmtree(path, ignore_errors=True)
         else:

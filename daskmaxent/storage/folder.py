@@ -8,6 +8,7 @@ atomic without renaming a folder, which an object store cannot do.
 """
 
 import json
+import platform
 import re
 import uuid
 import zlib
@@ -21,6 +22,7 @@ from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, from_parquet, to_parquet
 
 MANIFEST = "manifest.json"
+SHARE_IT = "Put it on a file system that every worker mounts at the same path, or on s3://."
 _OURS = re.compile(r"data-[0-9a-f]{16}|manifest\.json\.[0-9a-f]{8}\.unfinished")
 
 
@@ -98,6 +100,11 @@ class Folder:
         try:
             data = files.read(files.join(self.path, file))
         except FileNotFoundError as error:
+            if not files.exists(files.join(self.path, MANIFEST)):
+                raise InputError(
+                    f"The machine {platform.node()} cannot see the {self.kind.name} {self.path}. "
+                    + SHARE_IT
+                ) from error
             raise _damaged(self.path, self.kind, f"{file} is missing") from error
         if len(data) < receipt.size:
             cause = f"{file} is truncated ({len(data)} of {receipt.size} bytes)"
@@ -139,6 +146,9 @@ class Draft:
         text = json.dumps(manifest, indent=1, allow_nan=False) + "\n"
         files.write(files.join(self.path, MANIFEST), text.encode(), durable=self.durable)
         _remove_ours(self.path, keep=self.data)
+        for name in files.names_in(files.join(self.path, self.data)):
+            if name.endswith(".unfinished"):  # Left by a worker that died while writing.
+                files.remove(files.join(self.path, self.data, name))
         return Folder.open(self.path, self.kind)
 
 
@@ -146,6 +156,13 @@ def _remove_ours(path: str, keep: str | None = None) -> None:
     for name in files.names_in(path):
         if name != keep and _OURS.fullmatch(name):
             files.remove(files.join(path, name))
+
+
+def _only_manifest_is_damaged(path: str) -> bool:
+    """Whether an unreadable manifest stands beside our data, and nothing else does."""
+    names = files.names_in(path)
+    foreign = [name for name in names if not _OURS.fullmatch(name)]
+    return foreign == [MANIFEST] and len(names) > 1 and kind_of(path) is None
 
 
 def check_replaceable(path: str, kind: Kind) -> None:
@@ -156,10 +173,8 @@ def check_replaceable(path: str, kind: Kind) -> None:
     if found is not None and found != kind.name:
         raise InputError(f"{path} holds a {found}, not a {kind.name}. Choose another path.")
     if found is None:
-        names = files.names_in(path)
-        foreign = [name for name in names if not _OURS.fullmatch(name)]
-        only_manifest_is_damaged = foreign == [MANIFEST] and len(names) > 1
-        if foreign and not only_manifest_is_damaged:
+        foreign = [name for name in files.names_in(path) if not _OURS.fullmatch(name)]
+        if foreign and not _only_manifest_is_damaged(path):
             raise InputError(
                 f"{path} is not a {kind.name} and is not empty (it holds {foreign[0]}). "
                 "Choose a new or empty folder."
@@ -187,11 +202,16 @@ def _is_published(draft: Draft) -> bool:
         return draft.data.encode() in files.read(files.join(draft.path, MANIFEST))
     except (FileNotFoundError, NotADirectoryError):
         return False
+    except OSError:  # When in doubt the data stays; the next success removes it.
+        return True
 
 
 def discard(path: str, kind: Kind) -> None:
     """Remove a stored folder of this kind, and nothing else that is in its place."""
-    if kind_of(path) == kind.name:
+    found = kind_of(path)
+    if found not in (None, kind.name):
+        return
+    if found or _only_manifest_is_damaged(path):
         files.remove(files.join(path, MANIFEST))
     _remove_ours(path)
     files.remove_if_empty(path)

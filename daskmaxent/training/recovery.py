@@ -4,7 +4,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from daskmaxent.errors import ClusterError
@@ -16,7 +16,9 @@ T = TypeVar("T")
 _LEAST_SECONDS = 5.0
 _WORK_PER_CHECKPOINT = 20
 """By default a checkpoint waits until the work since the last is this many times its cost."""
-_LOSSES_IN_A_ROW = 5
+_LOSSES_IN_A_ROW = 10
+_USUAL_HANDLERS = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+"""Batch systems and container runtimes send SIGTERM some time before they kill."""
 
 
 class _Outgrown(Exception):
@@ -28,7 +30,7 @@ class Guard:
         self._fixed_interval, self._progress = checkpoint_seconds, progress
         self._interval = _LEAST_SECONDS if checkpoint_seconds is None else checkpoint_seconds
         self._saved_at = time.monotonic()
-        self._interrupted = False
+        self._held_signal: int | None = None
         self._losses = 0
 
     def run(self, attempt: Callable[[], T]) -> T:
@@ -37,8 +39,10 @@ class Guard:
             try:
                 return attempt()
             except _Outgrown:
+                self._stop_if_asked()
                 self._progress.note("Workers have joined; spreading the shards over them")
             except WorkerLost as error:
+                self._stop_if_asked()
                 self._losses += 1
                 if self._losses >= _LOSSES_IN_A_ROW:
                     raise ClusterError(
@@ -49,35 +53,48 @@ class Guard:
 
     @contextmanager
     def iterating(self) -> Iterator[None]:
-        """Hold the first Ctrl-C until the iteration ends. A second one stops at once."""
+        """Hold the first Ctrl-C or SIGTERM until the iteration ends. A second one acts at once."""
         self._saved_at = time.monotonic()
         is_main = threading.current_thread() is threading.main_thread()
-        if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            yield
-            return
+        ours = {
+            number: usual
+            for number, usual in _USUAL_HANDLERS.items()
+            if is_main and signal.getsignal(number) is usual
+        }
 
-        def hold(*_: Any) -> None:
-            self._interrupted = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        def hold(number: int, _: Any) -> None:
+            self._held_signal = number
+            signal.signal(number, ours[signal.Signals(number)])
+            with suppress(RuntimeError):  # The signal came in the middle of another message.
+                self._progress.note("Stopping after this iteration; interrupt again to stop now")
 
-        signal.signal(signal.SIGINT, hold)
         try:
+            for number in ours:
+                signal.signal(number, hold)
             yield
         finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-        if self._interrupted:
-            raise KeyboardInterrupt
+            for number, usual in ours.items():
+                signal.signal(number, usual)
+        self._stop_if_asked()
 
     def between_iterations(self, pool: Pool, save: Callable[[], None]) -> None:
-        outgrown, interrupted, started = pool.outgrown(), self._interrupted, time.monotonic()
-        if interrupted or outgrown or started - self._saved_at >= self._interval:
-            save()
-            self._saved_at, self._losses = time.monotonic(), 0
-            if self._fixed_interval is None:
-                cost = self._saved_at - started
-                self._interval = max(_LEAST_SECONDS, _WORK_PER_CHECKPOINT * cost)
-        if interrupted:
+        outgrown, started = pool.outgrown(), time.monotonic()
+        # After a loss, save at once: losses closer together than the interval would undo all work.
+        urgent = outgrown or self._held_signal or self._losses
+        if not urgent and started - self._saved_at < self._interval:
+            return
+        save()
+        self._saved_at, self._losses = time.monotonic(), 0
+        if self._fixed_interval is None:
+            self._interval = max(_LEAST_SECONDS, _WORK_PER_CHECKPOINT * (self._saved_at - started))
+        if self._held_signal:
             self._progress.note("Saved a checkpoint; run the same command with --resume to go on")
-            raise KeyboardInterrupt
+        self._stop_if_asked()
         if outgrown:
             raise _Outgrown
+
+    def _stop_if_asked(self) -> None:
+        if self._held_signal == signal.SIGINT:
+            raise KeyboardInterrupt
+        if self._held_signal:
+            raise SystemExit(128 + self._held_signal)

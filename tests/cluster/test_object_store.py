@@ -1,0 +1,93 @@
+"""Corpus, work folder and model on S3, as a local moto server plays it."""
+
+import logging
+
+import pytest
+import runs
+from runs import perplexity, undisturbed
+
+from daskmaxent.errors import InputError
+from daskmaxent.storage import files
+
+s3fs = pytest.importorskip("s3fs")
+moto_server = pytest.importorskip("moto.server")
+
+
+@pytest.fixture(scope="module")
+def store():
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = moto_server.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    settings = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "AWS_ACCESS_KEY_ID": "testing",
+        "AWS_SECRET_ACCESS_KEY": "testing",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "NO_PROXY": "127.0.0.1",
+        "no_proxy": "127.0.0.1",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in settings.items():
+            patch.setenv(name, value)
+        s3fs.S3FileSystem.clear_instance_cache()
+        store = s3fs.S3FileSystem(use_listings_cache=False)
+        store.mkdir("clusters")
+        store.pipe("clusters/text/train.tsv", runs.table(0, 90).encode())
+        yield store
+        s3fs.S3FileSystem.clear_instance_cache()
+    server.stop()
+
+
+def test_workers_train_resume_and_replace(store):
+    text, model, work = (f"s3://clusters/{name}" for name in ("text/*.tsv", "model", "work"))
+    runs.train(text, model, work_dir=work, max_iterations=5, workers=2)
+    assert perplexity(model) == undisturbed(5)
+    runs.train(text, model, work_dir=work, resume=True)
+    assert perplexity(model) == undisturbed()
+    assert len(store.ls("clusters/model")) == 2  # The manifest, and only the new data.
+    assert sorted(store.ls("clusters/work")) == ["clusters/work/checkpoint", "clusters/work/corpus"]
+
+    runs.train(f"{work}/corpus", "s3://clusters/second/")
+    assert perplexity("s3://clusters/second") == undisturbed()
+    assert not store.exists("clusters/second.work")
+
+    shard = store.glob("clusters/work/corpus/*/shard-00001.parquet")[0]
+    store.pipe(shard, store.cat(shard)[:100])
+    with pytest.raises(InputError, match=r"shard-00001\.parquet is truncated"):
+        runs.train(f"{work}/corpus", model)
+    assert perplexity(model) == undisturbed()
+
+
+def test_other_objects_are_never_replaced(store):
+    with pytest.raises(InputError, match=r"not empty \(it holds train\.tsv\)"):
+        runs.train(["a b"], "s3://clusters/text")
+    assert store.exists("clusters/text/train.tsv")
+
+
+def test_a_missing_bucket_is_named(store):
+    with pytest.raises(FileNotFoundError, match="No such object or bucket: 's3://absent/model"):
+        runs.train(["a b"], "s3://absent/model")
+
+
+def test_a_failed_upload_leaves_the_earlier_object(store):
+    with files.writing("s3://clusters/file") as file:
+        file.write(b"earlier")
+    with pytest.raises(ZeroDivisionError), files.writing("s3://clusters/file") as file:
+        file.write(b"later")
+        raise ZeroDivisionError
+    assert files.read("s3://clusters/file") == b"earlier"
+    assert not store.list_multipart_uploads("clusters")
+
+
+def test_missing_credentials_are_not_taken_for_a_missing_model(store, monkeypatch, tmp_path):
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.delenv(name)
+    for name in ("AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"):
+        monkeypatch.setenv(name, str(tmp_path / "none"))
+    s3fs.S3FileSystem.clear_instance_cache()
+    try:
+        with pytest.raises(OSError, match=r"Unable to locate credentials.*s3://clusters/model"):
+            perplexity("s3://clusters/model")
+    finally:
+        s3fs.S3FileSystem.clear_instance_cache()
