@@ -1,6 +1,5 @@
 """The sizes past which input is refused. docs/input.md states them."""
 
-import re
 from collections.abc import Callable
 
 import numpy as np
@@ -16,7 +15,6 @@ MAX_REGROUPED_BYTES = 64 << 20
 
 _STRETCH = MAX_WORD_CHARACTERS // 2
 _ASCII_SPACE = np.array([byte < 128 and chr(byte) in WHITE_SPACE for byte in range(256)])
-_LONG_WORD = re.compile(rf"(?<!\S)\S{{{MAX_WORD_CHARACTERS + 1}}}")
 
 
 def long_line_error(place: str) -> InputError:
@@ -41,12 +39,12 @@ def check_word_lengths(text: bytes, place_of: Callable[[int], str]) -> None:
     count = len(text) // _STRETCH
     stretches = np.frombuffer(text, np.uint8, count * _STRETCH).reshape(count, _STRETCH)
     for index in np.flatnonzero(~_ASCII_SPACE[stretches[:, :256]].any(axis=1)):
-        if _ASCII_SPACE[stretches[index]].any():
+        if len(stretches[index].tobytes().decode(errors="replace").split(maxsplit=1)) != 1:
             continue
         middle = int(index) * _STRETCH
         reach = 4 * (MAX_WORD_CHARACTERS + 2)  # a character has up to four bytes
         start = max(0, middle - reach)
         nearby = text[start : middle + reach].decode(errors="surrogateescape")
-        if found := _LONG_WORD.search(nearby):
-            offset = start + len(nearby[: found.start()].encode(errors="surrogateescape"))
-            raise long_word_error(place_of(offset), found[0])
+        if len(word := max(nearby.split(), key=len)) > MAX_WORD_CHARACTERS:
+            offset = start + len(nearby[: nearby.index(word)].encode(errors="surrogateescape"))
+            raise long_word_error(place_of(offset), word)

@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.arrays import IntRows, Ints
+from daskmaxent.arrays import Flags, IntRows, Ints, Longs
 from daskmaxent.corpus import normalize_word, read_text
 from daskmaxent.corpus.buffers import from_strings, to_numpy
 from daskmaxent.corpus.limits import MAX_WORD_CHARACTERS
@@ -85,12 +85,10 @@ class _Affixes:
             found[to_numpy(has(words, affix))] = index
         return found
 
-    def extensions(self) -> dict[str, list[int]]:
-        """For each affix, those that imply it."""
+    def implying(self, affix: str) -> Flags:
+        """Which of the affixes a word cannot have without having this one."""
         has = str.endswith if self.at_end else str.startswith
-        return {
-            short: [i for long, i in self.ids.items() if has(long, short)] for short in self.ids
-        }
+        return np.array([has(longer, affix) for longer in self.ids])
 
 
 @dataclass(frozen=True)
@@ -164,6 +162,7 @@ def parse_automaton(text: str, name: str) -> Automaton:
 
 def _parse_lines(text: str, name: str, lowercase: bool) -> tuple[str, list[_Rule]]:
     start, rules = None, []
+    patterns: dict[str, _Pattern] = {}
     for number, line in enumerate(re.split(r"\r\n?|\n", text.replace("\ufeff", "")), 1):
         place = f"{name}, line {number}"
         fields = re.split(r"(?<!\S)#", line, maxsplit=1)[0].split()
@@ -181,8 +180,10 @@ def _parse_lines(text: str, name: str, lowercase: bool) -> tuple[str, list[_Rule
         else:
             state = _state_name(fields[0], _ANY_STATE, place)
             target = _state_name(fields[1], _STAY, place)
-            patterns = (_parse_pattern(text, place, lowercase) for text in fields[2:])
-            rules += [_Rule(state, target, pattern, number) for pattern in patterns]
+            for written in fields[2:]:
+                if written not in patterns:
+                    patterns[written] = _parse_pattern(written, place, lowercase)
+                rules.append(_Rule(state, target, patterns[written], number))
     if start is None or not rules:
         raise InputError(
             f"{name}: the automaton has no transitions. Write `start STATE`, then lines of the "
@@ -260,17 +261,18 @@ def _build(start: str, rules: list[_Rule], name: str) -> Automaton:
     classes = len(prefixes.ids) * width + len(words)
     _check_size(len(states) * classes, MAX_TRANSITIONS, "states times classes of word", name)
 
-    # Each class's longest prefix and suffix. No wildcard matches `</s>`, which is not a word.
-    pairs = [*product(prefixes.ids.values(), range(width)), (-1, -1)]
-    pairs += [(prefixes.longest_in(word), suffixes.longest_in(word)) for word in list(words)[1:]]
-    prefix_of, suffix_of = np.array(pairs).T
-    longer_prefixes, longer_suffixes = prefixes.extensions(), suffixes.extensions()
+    # No wildcard matches `</s>`, which is not a word.
+    named_words = list(words)[1:]
+    prefix_of = np.array([prefixes.longest_in(word) for word in named_words], np.int64)
+    suffix_of = np.array([suffixes.longest_in(word) for word in named_words], np.int64)
 
-    def matches(pattern: _Pattern) -> np.ndarray:
+    def matches(pattern: _Pattern) -> Longs:
         if pattern.suffix is None:
             return np.array([word_classes[pattern.prefix]])
-        has_prefix = np.isin(prefix_of, longer_prefixes[pattern.prefix])
-        return np.flatnonzero(has_prefix & np.isin(suffix_of, longer_suffixes[pattern.suffix]))
+        begins, ends = prefixes.implying(pattern.prefix), suffixes.implying(pattern.suffix)
+        pairs = np.add.outer(np.flatnonzero(begins) * width, np.flatnonzero(ends))
+        fitting = np.flatnonzero(begins[prefix_of] & ends[suffix_of])
+        return np.append(pairs, word_classes[_SENTENCE_END] + 1 + fitting)
 
     matched = {pattern: matches(pattern) for pattern in {rule.pattern for rule in rules}}
     ids = {state: index for index, state in enumerate(states)}
@@ -279,5 +281,10 @@ def _build(start: str, rules: list[_Rule], name: str) -> Automaton:
     for state, target, pattern, _ in reversed(rules):  # so that earlier rules overwrite later ones
         rows = slice(None) if state == _ANY_STATE else slice(ids[state], ids[state] + 1)
         next_state[rows, matched[pattern]] = staying[rows] if target == _STAY else ids[target]
-    lines = [f"start {states[0]}", *(f"{r.state} {r.target} {r.pattern}" for r in rules), ""]
+    written = {pattern: str(pattern) for pattern in matched}
+    lines = [
+        f"start {states[0]}",
+        *(f"{r.state} {r.target} {written[r.pattern]}" for r in rules),
+        "",
+    ]
     return Automaton("\n".join(lines), states, next_state, prefixes, suffixes, word_classes)
