@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from daskmaxent import __version__
-from daskmaxent.cli import demo, training, using
+from daskmaxent.cli import demo, rescore, training, using
 from daskmaxent.errors import ClusterError, InputError
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
@@ -28,8 +28,10 @@ for command in (
     using.eval_,
     using.score,
     using.predict,
+    rescore.rescore,
     using.export,
     using.info,
+    using.report,
     demo.demo,
 ):
     app.command(command.__name__.rstrip("_"))(command)

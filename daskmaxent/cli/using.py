@@ -1,19 +1,22 @@
-"""The commands that use a model: `eval`, `score`, `predict`, `export` and `info`."""
+"""The commands that use a model: `eval`, `score`, `predict`, `export`, `info` and `report`."""
 
 import json
 import sys
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
 from daskmaxent.cli import options as shared
+from daskmaxent.cli.mixing import MixFile, Mixing, MixTune, MixWeight
 from daskmaxent.cli.options import flag, option
 from daskmaxent.errors import InputError
 from daskmaxent.progress import Progress
 from daskmaxent.read_options import ReadOptions
 
 if TYPE_CHECKING:
+    from daskmaxent.model.evaluation import ScoredBlock
     from daskmaxent.model.scorer import Scorer
 
 TopicMode = Annotated[
@@ -35,10 +38,26 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, ensure_ascii=False))
 
 
+def _scored(
+    model: str, inputs: list[str], options: ReadOptions, topic_mode: str, mixing: Mixing
+) -> tuple[Iterator["ScoredBlock"], dict[str, float]]:
+    """The scored text, and what was chosen for it."""
+    from daskmaxent.corpus import Paths
+    from daskmaxent.model.evaluation import score_blocks
+
+    scorer = open_scorer(model)
+    blocks = score_blocks(scorer, Paths(tuple(inputs)), options, topic_mode)
+    mix = mixing.open(scorer, options, topic_mode)
+    return (mix.blocks(blocks), {"mix_weight": mix.weight}) if mix else (blocks, {})
+
+
 def eval_(
     model: shared.ModelPath,
     inputs: shared.Inputs,
     topic_mode: TopicMode = "predict",
+    mix: MixFile = None,
+    mix_weight: MixWeight = None,
+    mix_tune: MixTune = None,
     as_json: shared.Json = False,
     text_column: shared.TextColumn = None,
     doc_column: shared.DocColumn = None,
@@ -46,13 +65,13 @@ def eval_(
     encoding: shared.Encoding = None,
 ) -> None:
     """Print the perplexity of text, counting </s> and leaving out unknown words."""
-    from daskmaxent.corpus import Paths
-    from daskmaxent.model.evaluation import score_blocks, summarize
+    from daskmaxent.model.evaluation import summarize
 
     options = ReadOptions(text_column, doc_column, topic_column, encoding)
-    result = summarize(score_blocks(open_scorer(model), Paths(tuple(inputs)), options, topic_mode))
+    blocks, chosen = _scored(model, inputs, options, topic_mode, Mixing(mix, mix_weight, mix_tune))
+    result = summarize(blocks)
     if as_json:
-        print_json(asdict(result))
+        print_json(asdict(result) | chosen)
     else:
         print(f"{result.sentences:,} sentences, {result.words:,} words, {result.oovs:,} unknown")
         print(f"log10 probability {result.log10_prob:.2f}, perplexity {result.perplexity:.3f}")
@@ -63,6 +82,9 @@ def score(
     inputs: shared.Inputs,
     per_word: Annotated[bool, flag("--per-word", "A line for each word and </s>.")] = False,
     topic_mode: TopicMode = "predict",
+    mix: MixFile = None,
+    mix_weight: MixWeight = None,
+    mix_tune: MixTune = None,
     text_column: shared.TextColumn = None,
     doc_column: shared.DocColumn = None,
     topic_column: shared.TopicColumn = None,
@@ -72,12 +94,11 @@ def score(
 
     An unknown word has the score of <unk>. With --per-word, a blank line ends each sentence.
     """
-    from daskmaxent.corpus import Paths
-    from daskmaxent.model.evaluation import score_blocks
     from daskmaxent.model.listing import score_lines
 
     options = ReadOptions(text_column, doc_column, topic_column, encoding)
-    for scored in score_blocks(open_scorer(model), Paths(tuple(inputs)), options, topic_mode):
+    blocks, _ = _scored(model, inputs, options, topic_mode, Mixing(mix, mix_weight, mix_tune))
+    for scored in blocks:
         sys.stdout.buffer.write(score_lines(scored, per_word))
         sys.stdout.buffer.flush()
 
@@ -105,7 +126,7 @@ def export(
     model: shared.ModelPath,
     output: Annotated[str, option("FILE.arpa or FILE.tsv, also .gz.", "FILE", "--output", "-o")],
     topic: Annotated[str | None, option("For ARPA: the topic to export.", "NAME")] = None,
-    unk: Annotated[str, option("For ARPA: how to spell <unk>.", "WORD")] = "<unk>",
+    unk: Annotated[str, option("How to spell the unknown word [<unk>].", "WORD")] = "<unk>",
 ) -> None:
     """Write the model as an ARPA back-off model or as a table of features."""
     from daskmaxent.export import export_model
@@ -136,3 +157,14 @@ def info(model: shared.ModelPath, as_json: shared.Json = False) -> None:
     for group, count in about["features"].items():
         l1, sigma2 = about["penalties"][group].values()
         print(f"{group:<14}{count:>14,}{l1:>10.3g}{sigma2 or float('inf'):>10.3g}")
+
+
+def report(
+    model: shared.ModelPath,
+    output: Annotated[str, option("The page to write.", "FILE.html", "--output", "-o")],
+) -> None:
+    """Write one self-contained HTML page about the model and its training."""
+    from daskmaxent.export.report import write_report
+    from daskmaxent.model.stored import StoredModel
+
+    write_report(StoredModel.open(model), output)

@@ -2,39 +2,40 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from daskmaxent.corpus import split_words
+from daskmaxent.arrays import Floats, Ints
+from daskmaxent.corpus import TokenBlock, split_words
 from daskmaxent.corpus.buffers import from_numpy, from_strings, joined_bytes
 from daskmaxent.markers import END, MARKERS
 from daskmaxent.model.evaluation import ScoredBlock
+from daskmaxent.model.lines import NOTHING, SPACE, joined_runs, lines_of, numerals, spelled
 from daskmaxent.model.scorer import Scorer
 
-_NOTHING, _SPACE, _TAB, _LINE_FEED = from_strings(["", " ", "\t", "\n"])
+_DECIMALS = 8
 
 
-def _joined(items: pa.Array, lengths: np.ndarray, separator: pa.Scalar) -> pa.Array:
-    offsets = from_numpy(np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64))
-    return pc.binary_join(pa.LargeListArray.from_arrays(offsets, items), separator)
+def sentence_texts(block: TokenBlock) -> pa.Array:
+    words = spelled(block.words.cast(pa.large_string()), block.tokens)
+    return joined_runs(words, block.lengths, SPACE)
 
 
-def _lines(log10: np.ndarray, text: pa.Array) -> pa.Array:
-    numbers = from_numpy(log10.round(8)).cast(pa.large_string())
-    return pc.binary_join_element_wise(numbers, _TAB, text, _LINE_FEED, _NOTHING)
+def sentence_totals(log10: Floats, lengths: Ints) -> Floats:
+    """The sum over each sentence's words and its `</s>`."""
+    return np.add.reduceat(log10, np.cumsum(lengths + 1) - lengths - 1)
 
 
 def score_lines(scored: ScoredBlock, per_word: bool) -> bytes:
     """A score, a tab and the text, for each sentence or token in the order of the input."""
     block = scored.block
-    words = pa.concat_arrays([block.words.cast(pa.large_string()), from_strings([MARKERS[END]])])
     if per_word:
+        end = from_strings([MARKERS[END]])
+        words = pa.concat_arrays([block.words.cast(pa.large_string()), end])
         tokens = np.insert(block.tokens, np.cumsum(block.lengths), len(block.words))
-        each = _lines(scored.log10, words.take(from_numpy(tokens)))
-        sentences = _joined(each, block.lengths + 1, _NOTHING)
-        lines = pc.binary_join_element_wise(sentences, _LINE_FEED, _NOTHING)
+        each = lines_of(numerals(scored.log10.round(_DECIMALS)), spelled(words, tokens))
+        lines = lines_of(joined_runs(each, block.lengths + 1, NOTHING))
     else:
-        totals = np.add.reduceat(scored.log10, np.cumsum(block.lengths + 1) - block.lengths - 1)
-        lines = _lines(totals, _joined(words.take(from_numpy(block.tokens)), block.lengths, _SPACE))
+        totals = sentence_totals(scored.log10, block.lengths)
+        lines = lines_of(numerals(totals.round(_DECIMALS)), sentence_texts(block))
     if block.input_order is not None:
         lines = lines.take(from_numpy(np.argsort(block.input_order)))
     return joined_bytes(lines)[0]

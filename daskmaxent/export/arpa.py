@@ -1,0 +1,91 @@
+"""ARPA text that KenLM, Kaldi, PocketSphinx, SRILM and pyctcdecode all take."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from daskmaxent.corpus.buffers import from_strings
+from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.features.vocabulary import word_ids
+from daskmaxent.markers import ABSENT, END, START, UNKNOWN
+from daskmaxent.model.backoff import NEVER, BackoffChunk, BackoffOrder, backoff_ngrams
+from daskmaxent.model.lines import numerals, phrases, tabbed_lines
+from daskmaxent.model.scorer import Scorer
+from daskmaxent.model.stored import StoredModel
+
+_DECIMALS = 6
+_HIGHEST_ORDERS = {"PocketSphinx": 5, "KenLM as usually built": 6}
+_RESERVED_WORDS = {
+    "<UNK>": "KenLM takes for the unknown word",
+    "<eps>": "Kaldi takes for no word",
+    "#0": "Kaldi takes for its back-off symbol",
+}
+
+
+def arpa_text(stored: StoredModel, words: pa.Array, topic: str | None) -> Iterator[bytes]:
+    """Refuses and warns at the call; the text is made as it is drawn."""
+    _refuse_if_inexact(stored, topic)
+    topic_id = None if topic is None else stored.topic_id(topic)
+    scorer = Scorer(stored)
+    orders = [order for order in backoff_ngrams(scorer, topic_id) if order.count]
+    if len(orders) == 1:
+        orders.append(_redundant_bigram(backoff_ngrams(scorer, topic_id)[0]))
+    _warn_of_readers(stored, len(orders))
+    return _sections(orders, words, stored.folder.path)
+
+
+def _refuse_if_inexact(stored: StoredModel, topic: str | None) -> None:
+    distant = {"--triggers": stored.trigger_windows, "--automaton": stored.automaton}
+    if options := " and ".join(option for option, is_used in distant.items() if is_used):
+        raise InputError(
+            f"{stored.folder.path}: a model trained with {options} has no exact ARPA form, since "
+            "it looks further back than an n-gram. Apply it to N-best lists with `daskmaxent "
+            f"rescore`, export its features to a .tsv file, or train one without {options}."
+        )
+    if topic is None and len(stored.topic_features.weight):
+        raise InputError(
+            f"{stored.folder.path}: a mixture of topics has no exact ARPA form. Export one topic "
+            f"with --topic NAME (such as {stored.topics[0]!r}; `daskmaxent info --json` lists "
+            "them), apply the mixture to N-best lists with `daskmaxent rescore`, export its "
+            "features to a .tsv file, or train with --topic-words 0."
+        )
+
+
+def _redundant_bigram(unigrams: BackoffOrder) -> BackoffOrder:
+    """KenLM wants order 2 or more, so state one bigram that backing off would give anyway."""
+    log10 = next(unigrams.chunks).log10[END : END + 1]
+    return BackoffOrder(1, iter([BackoffChunk(np.array([[START, END]]), log10, np.zeros(1))]))
+
+
+def _warn_of_readers(stored: StoredModel, order: int) -> None:
+    limits = [f"{name} above {most}" for name, most in _HIGHEST_ORDERS.items() if order > most]
+    if limits:
+        message = f"The model has order {order}; readers that refuse it: {', '.join(limits)}"
+        warnings.warn(f"{message}. Train with a lower --order for them.", InputWarning, 2)
+    ids = word_ids(stored.vocabulary, from_strings(list(_RESERVED_WORDS)), missing=ABSENT)
+    for (word, meaning), found in zip(_RESERVED_WORDS.items(), ids, strict=True):
+        if found > UNKNOWN:
+            message = f"The model has the word {word}, which {meaning}. Respell it in the corpus."
+            warnings.warn(message, InputWarning, 2)
+
+
+def _sections(orders: list[BackoffOrder], words: pa.Array, name: str) -> Iterator[bytes]:
+    counts = "".join(f"ngram {length}={order.count}\n" for length, order in enumerate(orders, 1))
+    yield f"\\data\\\n{counts}".encode()
+    for length, order in enumerate(orders, 1):
+        yield f"\n\\{length}-grams:\n".encode()
+        for chunk in order.chunks:
+            log10 = np.maximum(chunk.log10, NEVER)
+            if not np.isfinite(log10 + chunk.backoff).all():
+                raise InputError(
+                    f"{name}: some weights are too extreme to normalise. Train it again with a "
+                    "smaller --sigma2."
+                )
+            columns = [numerals(log10.round(_DECIMALS)), phrases(words, chunk.words.T)]
+            # pyctcdecode drops a word that has no back-off, and Kaldi refuses one at the top.
+            if length < len(orders):
+                columns.append(numerals(chunk.backoff.round(_DECIMALS)))
+            yield tabbed_lines(*columns)
+    yield b"\n\\end\\\n"

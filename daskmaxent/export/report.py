@@ -1,0 +1,101 @@
+"""One self-contained HTML page about a model and its training."""
+
+from importlib import resources
+from pathlib import PurePath
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+
+from daskmaxent.errors import InputError
+from daskmaxent.export.charts import FRAME, Plot, line_plot
+from daskmaxent.model.stored import StoredModel
+from daskmaxent.storage import files
+
+_TOPIC_WORDS = 10
+_TRIGGERS = 15
+
+
+class _Trigger(NamedTuple):
+    context: str
+    word: str
+    factor: float
+
+
+def write_report(stored: StoredModel, path: files.PathLike) -> None:
+    target = files.locate(path)
+    if not target.lower().endswith((".html", ".htm")):
+        raise InputError(f"{path}: the report is a web page. Give a name that ends in .html.")
+    pages = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    pages.filters |= {
+        "grouped": "{:,}".format,
+        "count_of": lambda count, noun: f"{count:,} {noun}{'s' * (count != 1)}",
+        "duration": _duration,
+        "setting": _setting,
+    }
+    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    info = stored.info()
+    page = pages.from_string(template).render(
+        name=PurePath(stored.folder.path).name,
+        info=info,
+        frame=FRAME,
+        convergence=_convergence(info),
+        topics={topic: stored.topic_words(topic, _TOPIC_WORDS) for topic in stored.topics},
+        trigger_pairs=_strongest_triggers(stored, own=False),
+        self_triggers=_strongest_triggers(stored, own=True),
+    )
+    files.write(target, page.encode(errors="backslashreplace"))
+
+
+def _convergence(info: dict[str, Any]) -> dict[str, Plot]:
+    history = info["training"]["history"]
+    if len(history) < 2:
+        return {}
+    tokens = info["corpus"]["words"] + info["corpus"]["sentences"]
+    objective = [step["objective"] / tokens for step in history]
+    iterations = [step["iteration"] for step in history]
+    plots = {"Objective, in nats a token": line_plot(iterations, objective, "iteration")}
+    above = [
+        (step["seconds"], value - objective[-1])
+        for step, value in zip(history, objective, strict=True)
+        if value > objective[-1]
+    ]
+    if len(above) > 1:
+        seconds, gaps = zip(*above, strict=True)
+        plots["Distance from the final objective"] = line_plot(seconds, gaps, "seconds", log_y=True)
+    return plots
+
+
+def _strongest_triggers(stored: StoredModel, own: bool) -> list[_Trigger]:
+    table, words = stored.triggers, stored.vocabulary
+    rows = np.flatnonzero(((table.trigger == table.word) == own) & (table.weight > 0))
+    # Rare words share a weight. The commonest of them stands for the rest.
+    _, distinct = np.unique(-table.weight[rows], return_index=True)
+    return [
+        _Trigger(
+            f"{table.nearest[row]}\N{EN DASH}{table.farthest[row]}"
+            if own
+            else words[table.trigger[row]].as_py(),
+            words[table.word[row]].as_py(),
+            float(np.exp(table.weight[row])),
+        )
+        for row in rows[distinct[:_TRIGGERS]]
+    ]
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.{1 if seconds >= 10 else 2}f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def _setting(value: Any) -> str:
+    if value is None or value == []:
+        return "\N{EN DASH}"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, list):
+        return ", ".join(map(_setting, value))
+    return f"{value:.3g}" if isinstance(value, float) else str(value)

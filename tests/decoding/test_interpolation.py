@@ -1,0 +1,120 @@
+import gzip
+import json
+import math
+import sys
+
+import pytest
+from outside_tools import command, outside_module, trained
+
+from daskmaxent import InputError, InputWarning
+
+OUTSIDE = {"a": 0.4, "b": 0.1, "theirs": 0.2, "<unk>": 0.05, "</s>": 0.25}
+ARPA = (
+    "\\data\\\nngram 1=6\nngram 2=1\n\n\\1-grams:\n-99\t<s>\t0\n"
+    + "".join(f"{math.log10(p)}\t{word}\t0\n" for word, p in OUTSIDE.items())
+    + f"\n\\2-grams:\n{math.log10(0.4)}\t<s> a\n\n\\end\\\n"
+)
+
+
+@pytest.fixture(scope="module")
+def ours(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("mixing") / "model"
+    return trained(["a b b", "b ours", "b b a"] * 5, folder, order=2), folder
+
+
+@pytest.fixture
+def run(ours, tmp_path, monkeypatch):
+    outside_module("kenlm")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "outside.arpa").write_text(ARPA)
+
+    def run(name, text, *options, mix="outside.arpa"):
+        (tmp_path / "input.txt").write_text(text)
+        output = command(name, ours[1], "input.txt", *(["--mix", mix] if mix else []), *options)
+        return json.loads(output) if "--json" in options else output
+
+    return run
+
+
+def test_the_mixture_sums_to_one_over_both_vocabularies(ours, run):
+    words = ["a", "b", "ours", "theirs", "neither"]
+    output = run(
+        "score", "".join(f"b {w}\n" for w in [*words, ""]), "--per-word", "--mix-weight", 0.3
+    )
+    found = [10 ** float(each.split("\n")[1].split()[0]) for each in output.strip().split("\n\n")]
+    model = ours[0]
+    own = dict(
+        zip(model.vocabulary, model.distribution(model.step(model.start(), "b")[1]), strict=True)
+    )
+    union = [*words[:-1], "<unk>", "</s>"]
+    assert found == pytest.approx([0.7 * own.get(w, 0) + 0.3 * OUTSIDE.get(w, 0) for w in union])
+    assert sum(found) == pytest.approx(1)
+
+
+def test_the_end_weights_give_each_model_alone(run):
+    text = "a ours ours theirs neither\n"
+    alone = run("eval", text, "--json", mix=None)
+    assert run("eval", text, "--json", "--mix-weight", 0) == alone | {"mix_weight": 0}
+    theirs = run("eval", text, "--json", "--mix-weight", 1)
+    assert theirs["log10_prob"] == pytest.approx(math.log10(0.4 * 0.2 * 0.25))
+    assert (alone["oovs"], theirs["oovs"], run("eval", text, "--json")["oovs"]) == (2, 3, 1)
+
+
+def test_the_tuned_weight_has_the_lowest_perplexity(run):
+    text = "a b b\nb b a\na a\nb ours\nb theirs neither\n"
+    tuned = run("eval", text, "--json", "--mix-tune", "input.txt")
+    for step in -0.01, 0.01:
+        other = run("eval", text, "--json", "--mix-weight", tuned["mix_weight"] + step)
+        assert other["perplexity"] > tuned["perplexity"]
+
+
+def test_rescoring_uses_the_mixture(run):
+    lists = "utterance,acoustic,text\nu,0,ours\nu,0,theirs\n"
+    for weight, winner in (0.001, "ours"), (0.999, "theirs"):
+        assert run("rescore", lists, "--mix-weight", weight).split()[-1] == winner
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        gzip.compress(ARPA.encode(), mtime=0),
+        ("\ufeff" + ARPA.replace("\n", "\r\n")).encode(),
+        ARPA.encode("utf-16"),
+        ("Made by another toolkit\n\n" + ARPA).encode(),
+    ],
+    ids=["gzip", "windows", "utf-16", "preamble"],
+)
+def test_the_outside_model_reads_the_same_however_it_was_saved(run, tmp_path, content):
+    (tmp_path / "saved").write_bytes(content)
+    assert run("score", "a theirs\n", mix="saved") == run("score", "a theirs\n")
+
+
+def test_another_case_is_warned_of(run, tmp_path):
+    upper = ARPA.replace("\ta\t", "\tA\t").replace("\tb\t", "\tB\t").replace("<s> a", "<s> A")
+    (tmp_path / "upper.arpa").write_text(upper)
+    with pytest.warns(InputWarning, match="knows 0 of the model's 3 commonest words"):
+        run("eval", "a\n", mix="upper.arpa")
+
+
+@pytest.mark.parametrize(
+    ("mix", "options", "message"),
+    [
+        ("absent.arpa", [], "absent.arpa"),
+        ("input.txt", [], r"no \\data\\ line"),
+        ("cut.arpa", [], "cut.arpa: KenLM cannot read"),
+        ("outside.arpa", ["--mix-weight", "1.5"], "from 0 to 1"),
+        ("outside.arpa", ["--mix-weight", "nan"], "from 0 to 1"),
+        ("outside.arpa", ["--mix-weight", "0.5", "--mix-tune", "input.txt"], "one of the two"),
+        (None, ["--mix-weight", "0.5"], "add --mix"),
+    ],
+)
+def test_bad_options_are_refused(run, tmp_path, mix, options, message):
+    (tmp_path / "cut.arpa").write_text(ARPA[:80])
+    with pytest.raises(InputError, match=message):
+        run("eval", "a\n", *options, mix=mix)
+
+
+def test_without_kenlm_the_message_names_the_extra(ours, monkeypatch):
+    monkeypatch.setitem(sys.modules, "kenlm", None)
+    with pytest.raises(InputError, match=r"daskmaxent\[kenlm\]"):
+        command("eval", ours[1], __file__, "--mix", "outside.arpa")
