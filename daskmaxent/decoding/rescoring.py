@@ -17,6 +17,7 @@ from daskmaxent.decoding.interpolation import Mix
 from daskmaxent.decoding.records import Utterance
 from daskmaxent.decoding.word_error import WordErrors
 from daskmaxent.errors import InputWarning
+from daskmaxent.markers import END, MARKERS
 from daskmaxent.model.listing import sentence_totals
 from daskmaxent.model.scorer import Scorer, Scores, State
 
@@ -47,6 +48,8 @@ class Rescorer:
     def __init__(self, scorer: Scorer, utterances: list[Utterance], mix: Mix | None = None) -> None:
         self._scorer, self._utterances, self._mix = scorer, utterances, mix
         self._scored: dict[int, _Scored] = {}
+        stored = scorer.stored
+        self._reads_document = bool(stored.trigger_windows or len(stored.topic_features.weight))
 
     def choose(self, weights: Weights) -> list[int]:
         """The index of each utterance's winner; of equals, the first."""
@@ -87,9 +90,7 @@ class Rescorer:
                 InputWarning,
                 stacklevel=2,
             )
-        stored = self._scorer.stored
-        has_memory = stored.trigger_windows or len(stored.topic_features.weight)
-        if has_memory and len(self._utterances) > 1 and not self._utterances[0].document:
+        if self._reads_document and len(self._utterances) > 1 and not self._utterances[0].document:
             warnings.warn(
                 f"{name}: no documents are given, so topics and triggers see one utterance at a "
                 "time. Add a doc column, or --documents FILE.",
@@ -102,8 +103,12 @@ class Rescorer:
 
     def _score(self, utterance: Utterance, state: State) -> _Scored:
         sentences = list(map(self._words, utterance.texts))
-        each = [self._scorer.sentence(state, words)[0] for words in sentences]
-        scores = Scores(*map(np.concatenate, zip(*each, strict=True)))
+        if self._reads_document or self._scorer.stored.automaton:
+            each = [self._scorer.sentence(state, words)[0] for words in sentences]
+            scores = Scores(*map(np.concatenate, zip(*each, strict=True)))
+        else:  # An n-gram forgets at `</s>`, so one call scores the whole list.
+            tokens = [word for words in sentences for word in (*words, MARKERS[END])]
+            scores, _ = self._scorer.words(state, tokens)
         if self._mix:
             scores = self._mix.scores(scores, map(" ".join, sentences))
         lengths = np.array(list(map(len, sentences)))

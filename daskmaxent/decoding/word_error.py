@@ -25,7 +25,7 @@ class WordErrors(NamedTuple):
         if not any(said):
             raise InputError(f"{name}: the references hold no words. Put the text after each id.")
         errors = [
-            np.array([count_errors(words, split_words(text, lowercase)) for text in heard.texts])
+            count_errors(words, [split_words(text, lowercase) for text in heard.texts])
             for words, heard in zip(said, utterances, strict=True)
         ]
         return cls(errors, sum(map(len, said)))
@@ -41,8 +41,15 @@ class WordErrors(NamedTuple):
         return [int(errors.argmin()) for errors in self.errors]
 
 
-def count_errors(reference: list[str], hypothesis: list[str]) -> int:
+def count_errors(reference: list[str], hypotheses: list[list[str]]) -> Longs:
     if not reference:  # jiwer 3 refuses an empty reference
-        return len(hypothesis)
-    found = jiwer.process_words(" ".join(reference), " ".join(hypothesis))
-    return int(found.substitutions + found.deletions + found.insertions)
+        return np.array(list(map(len, hypotheses)))
+    said, heard = [" ".join(reference)] * len(hypotheses), list(map(" ".join, hypotheses))
+    only_split = jiwer.ReduceToListOfListOfWords()
+    aligned = jiwer.process_words(said, heard, only_split, only_split)
+    return np.array([sum(map(_edits, chunks)) for chunks in aligned.alignments])
+
+
+def _edits(chunk: jiwer.AlignmentChunk) -> int:
+    spans = chunk.ref_end_idx - chunk.ref_start_idx, chunk.hyp_end_idx - chunk.hyp_start_idx
+    return 0 if chunk.type == "equal" else max(spans)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.arrays import Ints
+from daskmaxent.arrays import Longs
 from daskmaxent.corpus.buffers import from_strings
 from daskmaxent.markers import ABSENT
 from daskmaxent.model.lines import numerals, phrases, spaced, spelled, tabbed_lines
@@ -30,7 +30,7 @@ def tsv_text(stored: StoredModel, words: pa.Array) -> Iterator[bytes]:
     yield from _trigger_lines(stored, words)
 
 
-def _batches(rows: Ints) -> Iterator[Ints]:
+def _batches(rows: Longs) -> Iterator[Longs]:
     return (rows[start : start + _ROWS_AT_ONCE] for start in range(0, len(rows), _ROWS_AT_ONCE))
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.arrays import Floats, IntRows, Ints
+from daskmaxent.arrays import Floats, IntRows, Ints, Longs
 from daskmaxent.corpus.buffers import from_numpy, from_strings, joined_bytes
 
 NOTHING, SPACE, _TAB, _LINE_FEED = from_strings(["", " ", "\t", "\n"])
 
 
-def spelled(names: pa.Array, ids: Ints) -> pa.Array:
+def spelled(names: pa.Array, ids: Ints | Longs) -> pa.Array:
     return names.take(from_numpy(ids))
 
 

@@ -155,7 +155,7 @@ def test_ids_that_restart_in_each_document_need_the_document_in_the_references(t
     [("a b c", "a b c", 0), ("a b c", "a x c d", 2), ("a b", "", 2), ("", "a", 1), ("", "", 0)],
 )
 def test_word_errors(said, heard, errors):
-    assert count_errors(said.split(), heard.split()) == errors
+    assert count_errors(said.split(), [heard.split(), said.split()]).tolist() == [errors, 0]
 
 
 def test_the_rate_is_over_reference_words_spelled_as_the_model_spells_them(tmp_path):

@@ -41,11 +41,18 @@ def sentence(model, state, text):
     return total, state
 
 
+@pytest.fixture(scope="module")
+def trigram(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("rescoring") / "model"
+    return trained(topical_table(0), folder, topic_words=0), folder
+
+
+@pytest.mark.parametrize("kind", ["topical", "trigram"])
 @pytest.mark.parametrize(("lm_weight", "penalty"), [(0, 0), (1, -2), (7.5, 3)])
 def test_winners_are_those_of_the_formula_with_the_history_carried(
-    topical, tmp_path, lm_weight, penalty
+    request, kind, tmp_path, lm_weight, penalty
 ):
-    model, folder = topical
+    model, folder = request.getfixturevalue(kind)
     rng, words = random.Random(1), [*model.vocabulary[2:], "zebra", "CAT"]
     rows, expected = [], []
     for document in "abc":

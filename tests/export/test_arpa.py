@@ -1,0 +1,198 @@
+import gzip
+import math
+import subprocess
+import sys
+
+import pytest
+from outside_tools import QUOTES, command, outside_module, topical_table, trained
+
+from daskmaxent import InputError, InputWarning
+from daskmaxent.model import backoff
+
+TABLE = topical_table(0)
+TEXT = TABLE["text"].to_pylist()
+HELD_OUT = [*topical_table(1, 6)["text"].to_pylist(), "", "never seen", "a", "a b", "a a a a a a"]
+CASES = {
+    **{f"order {n}": (TEXT, {"order": n}, None) for n in range(1, 6)},
+    "cutoffs": (TEXT, {"order": 4, "min_count": [1, 2, 3, 3]}, None),
+    "cutoff empties the top": (TEXT, {"order": 3, "min_count": [1, 1, 9999]}, None),
+    "cutoff empties all": (TEXT, {"order": 3, "min_count": 9999}, None),
+    "capped vocabulary": (TEXT, {"max_vocab": 4}, None),
+    "shards": (TEXT, {"order": 4, "shards": 7}, None),
+    "unigram topic": (TABLE, {"order": 1}, "cars"),
+    "trigram topic": (TABLE, {"order": 3}, "pets"),
+    "one word": (["a"], {}, None),
+    "duplicates": (["a b"] * 500, {}, None),
+    "unpenalised": (["a b"] * 500, {"l1": 0, "sigma2": math.inf, "max_iterations": 30}, None),
+    "order above any sentence": (["a", "b"], {"order": 8}, None),
+}
+
+
+@pytest.fixture(scope="module")
+def exports(tmp_path_factory):
+    made = {}
+    for name, (source, options, topic) in CASES.items():
+        folder = tmp_path_factory.mktemp("arpa")
+        model = trained(source, folder / "model", **options)
+        model.export(folder / "model.arpa", topic=topic)
+        made[name] = model, topic, folder / "model.arpa"
+    return made
+
+
+def parsed(path):
+    """{n-gram: (log10, back-off)} and the order, asserting the strictest reader's rules."""
+    text = path.read_bytes().decode()
+    assert "\r" not in text
+    header, *sections, end = text.split("\n\n")
+    assert end == "\\end\\\n"
+    counts = [f"ngram {n}={section.count(chr(10))}" for n, section in enumerate(sections, 1)]
+    assert header.split("\n") == ["\\data\\", *counts]
+    entries = {}
+    for order, section in enumerate(sections, 1):
+        title, *lines = section.split("\n")
+        assert title == f"\\{order}-grams:" and lines
+        for line in lines:
+            log10, words, *weight = line.split("\t")
+            ngram = tuple(words.split(" "))
+            assert len(ngram) == order and ngram not in entries
+            assert len(weight) == (order < len(sections))
+            assert "<s>" not in ngram[1:] and "</s>" not in ngram[:-1]
+            assert order == 1 or (ngram[1:] in entries and ngram[:-1] in entries)
+            entries[ngram] = float(log10), float(*weight)
+            assert -99 <= float(log10) <= 0 and math.isfinite(float(*weight))
+    assert len(sections) >= 2 and {("<s>",), ("</s>",)} <= entries.keys()
+    return entries, len(sections)
+
+
+def backed_off(entries, ngram):
+    if ngram in entries:
+        return entries[ngram][0]
+    return entries.get(ngram[:-1], (0, 0))[1] + backed_off(entries, ngram[1:])
+
+
+def word_scores(model, topic, sentence):
+    state = model.start(topic)
+    for word in [*sentence.split(), "</s>"]:
+        score, state = model.step(state, word)
+        yield score
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_file_keeps_every_rule_and_backs_off_to_our_scores(exports, case):
+    model, topic, path = exports[case]
+    entries, order = parsed(path)
+    for sentence in HELD_OUT:
+        words = ("<s>", *(w if w in model else "<unk>" for w in sentence.split()), "</s>")
+        found = [backed_off(entries, words[: n + 1][-order:]) for n in range(1, len(words))]
+        assert found == pytest.approx(list(word_scores(model, topic, sentence)), abs=1e-5)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_kenlm_gives_our_scores_without_complaint(exports, case, capfd):
+    kenlm = outside_module("kenlm")
+    model, topic, path = exports[case]
+    config = kenlm.Config()
+    config.show_progress, config.arpa_complain = False, kenlm.ARPALoadComplain.NONE
+    theirs = kenlm.Model(str(path), config)
+    assert capfd.readouterr().err == ""
+    for sentence in HELD_OUT:
+        found = [score for score, _, _ in theirs.full_scores(sentence)]
+        assert found == pytest.approx(list(word_scores(model, topic, sentence)), abs=1e-4)
+
+
+def run_reader(script, paths):
+    """In a process of its own, since these libraries end it when they dislike a file."""
+    arguments = [sys.executable, "-c", script, *map(str, paths)]
+    return subprocess.run(arguments, capture_output=True, encoding="utf-8", errors="replace")
+
+
+def test_kaldi_compiles_every_export_without_complaint(exports, tmp_path):
+    outside_module("kaldilm")
+    script = (
+        "import sys, kaldilm\n"
+        "for path in sys.argv[1:]: print(len(kaldilm.arpa2fst(path, disambig_symbol='#0')))"
+    )
+    result = run_reader(script, [path for _, _, path in exports.values()])
+    assert result.returncode == 0, result.stderr
+    assert "[W]" not in result.stderr + result.stdout
+    assert sum(line.isdigit() and int(line) > 0 for line in result.stdout.split("\n")) == len(CASES)
+
+    misplaced = tmp_path / "misplaced.arpa"
+    misplaced.write_bytes(exports["one word"][2].read_bytes().replace(b"<s> a\t", b"a <s>\t"))
+    result = run_reader(script, [misplaced])
+    assert "[W]" in result.stderr + result.stdout
+
+
+def test_pocketsphinx_gives_our_scores_without_complaint(exports):
+    outside_module("pocketsphinx")
+    script = """
+import sys, pocketsphinx
+pocketsphinx.set_loglevel("WARN")
+logs = pocketsphinx.LogMath()
+for path in sys.argv[1:]:
+    model = pocketsphinx.NGramModel(pocketsphinx.Config(lw=1.0, wip=1.0), logs, path)
+    for length in 2, 3, 5:
+        ngram = ["<s>", "a", "a", "a", "</s>"][:length][::-1]
+        print(logs.log_to_log10(model.prob(ngram)))
+"""
+    result = run_reader(script, [path for _, _, path in exports.values()])
+    assert (result.returncode, result.stderr) == (0, "")
+    # PocketSphinx 5.1 misses some back-offs when it asks any 5-gram model about four words.
+    each = (list(word_scores(model, topic, "a a a")) for model, topic, _ in exports.values())
+    ours = [scores[length - 2] for scores in each for length in (2, 3, 5)]
+    assert list(map(float, result.stdout.split())) == pytest.approx(ours, abs=1e-3)
+
+
+def test_compression_chunks_and_the_command_change_nothing(exports, tmp_path, monkeypatch):
+    _, topic, path = exports["trigram topic"]
+    monkeypatch.setattr(backoff, "_CHUNK", 7)
+    command("export", path.with_name("model"), "-o", tmp_path / "M.ARPA.GZ", "--topic", topic)
+    assert gzip.decompress((tmp_path / "M.ARPA.GZ").read_bytes()) == path.read_bytes()
+
+
+def test_the_unknown_word_can_be_respelled(exports, tmp_path):
+    model, _, path = exports["order 3"]
+    model.export(tmp_path / "m.arpa", unk="[UNK]")
+    assert (tmp_path / "m.arpa").read_bytes() == path.read_bytes().replace(b"<unk>", b"[UNK]")
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("m.arpa", {}, "mixture of topics.*--topic NAME.*rescore.*--topic-words 0"),
+        ("m.arpa", {"topic": "boats"}, "no topic 'boats'"),
+        ("m.arpa", {"topic": "cars", "unk": "the"}, "a word of the model"),
+        ("m.arpa", {"topic": "cars", "unk": "</s>"}, "a word of the model"),
+        ("m.arpa", {"topic": "cars", "unk": "a\xa0b"}, "one word"),
+        ("m.arpa", {"topic": "cars", "unk": ""}, "one word"),
+        ("m.tsv", {"topic": "cars"}, "every topic"),
+        ("m.txt", {}, r"End it in \.arpa or \.tsv"),
+    ],
+)
+def test_a_refusal_leaves_the_earlier_file(exports, tmp_path, name, options, message):
+    (tmp_path / name).write_text("earlier")
+    with pytest.raises(InputError, match=message):
+        exports["trigram topic"][0].export(tmp_path / name, **options)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_triggers_and_states_are_never_dropped(tmp_path):
+    for options in {"triggers": True}, {"automaton": QUOTES}:
+        model = trained(TABLE, tmp_path / "model", max_iterations=2, **options)
+        with pytest.raises(InputError, match=f"--{next(iter(options))} has no exact ARPA.*rescore"):
+            model.export(tmp_path / "m.arpa", topic="cars")
+
+
+@pytest.mark.parametrize(
+    ("text", "order", "message"),
+    [
+        (TEXT, 6, r"refuse it: PocketSphinx above 5\."),
+        (TEXT, 7, "PocketSphinx above 5, KenLM as usually built above 6"),
+        (["a <UNK>"], 2, "the word <UNK>, which KenLM"),
+    ],
+)
+def test_what_a_common_reader_would_refuse_is_warned_of(tmp_path, text, order, message):
+    model = trained(text, tmp_path / "model", order=order, max_iterations=2)
+    with pytest.warns(InputWarning, match=message):
+        model.export(tmp_path / "m.arpa")
+    assert parsed(tmp_path / "m.arpa")[1] == order
