@@ -2,6 +2,7 @@
 
 import math
 import sys
+from contextlib import nullcontext
 from typing import Annotated, Any
 
 from typer import Argument
@@ -67,10 +68,11 @@ def rescore(
         scorer, ReadOptions(encoding=encoding), "predict"
     )
     weights = Weights(_LM_WEIGHT if lm_weight is None else lm_weight, word_penalty or 0.0)
-    outcome = rescore_lists(scorer, mixed, test, dev, weights, progress.note)
-
-    if output is not None:
-        files.write(files.locate(output), outcome.winners_text().encode())
+    # Opened first, so that a wrong path fails before the work.
+    with nullcontext() if output is None else files.writing(files.locate(output)) as file:
+        outcome = rescore_lists(scorer, mixed, test, dev, weights, progress.note)
+        if file is not None:
+            file.write(outcome.winners_text().encode())
     if as_json:
         print_json(outcome.figures | {"winners": outcome.winners})
     elif output is None:

@@ -35,7 +35,7 @@ class _Row(NamedTuple):
 
 def read_lists(path: str, documents: str | None = None, encoding: str | None = None) -> Lists:
     path = os.path.expanduser(path)
-    is_kaldi = bool(files.names_in(path)) and not files.is_file(path)
+    is_kaldi = os.path.isdir(path) or (bool(files.names_in(path)) and not files.is_file(path))
     if not is_kaldi and os.path.basename(path) == kaldi.WORDS[0]:
         raise InputError(f"{path}: this is one of Kaldi's archives. Name the folder that it is in.")
     utterances = kaldi.read_archives(path, encoding) if is_kaldi else _read_table(path, encoding)

@@ -20,6 +20,7 @@ class _Trigger(NamedTuple):
     context: str
     word: str
     factor: float
+    sharers: int
 
 
 def write_report(stored: StoredModel, path: files.PathLike) -> None:
@@ -72,7 +73,7 @@ def _strongest_triggers(stored: StoredModel, own: bool) -> list[_Trigger]:
     table, words = stored.triggers, stored.vocabulary
     rows = np.flatnonzero(((table.trigger == table.word) == own) & (table.weight > 0))
     # Rare words share a weight. The commonest of them stands for the rest.
-    _, distinct = np.unique(-table.weight[rows], return_index=True)
+    _, distinct, counts = np.unique(-table.weight[rows], return_index=True, return_counts=True)
     return [
         _Trigger(
             f"{table.nearest[row]}\N{EN DASH}{table.farthest[row]}"
@@ -80,8 +81,9 @@ def _strongest_triggers(stored: StoredModel, own: bool) -> list[_Trigger]:
             else words[table.trigger[row]].as_py(),
             words[table.word[row]].as_py(),
             float(np.exp(table.weight[row])),
+            int(count) - 1,
         )
-        for row in rows[distinct[:_TRIGGERS]]
+        for row, count in zip(rows[distinct], counts[:_TRIGGERS], strict=False)
     ]
 
 

@@ -117,6 +117,7 @@ def test_kaldi_jobs_are_read_in_numeric_order_and_grouped_by_segments(tmp_path):
     ("changes", "message"),
     [
         ({"acwt": None}, "no file of acoustic costs"),
+        ({"words_text": None, "acwt": None}, "no file named words_text"),
         ({"words_text": None}, "no file named words_text"),
         ({"acwt": "u-a-1 10.5\n"}, "'u-a-10' has words but no cost"),
         ({"words_text": "v-1 no\n"}, "'u-a-1' has a cost but no words"),
