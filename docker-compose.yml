@@ -17,14 +17,18 @@ x-common: &common
     - ${CORPUS:-./examples}:/corpus:ro
 
 x-health: &health
-  interval: 3s
+  interval: 5s
   timeout: 10s
   retries: 40
   test:
     - CMD
     - python
-    - -c
-    - import urllib.request as web; web.urlopen("http://127.0.0.1:8787/health")
+    - -Sc
+    - |
+      import socket  # urllib would take several times as long to import.
+      link = socket.create_connection(("127.0.0.1", 8787))
+      link.sendall(b"GET /health HTTP/1.0\r\n\r\n")
+      assert b" 200 " in link.makefile("rb").read()
 
 services:
   scheduler:

@@ -7,7 +7,9 @@ from typing import Any
 
 from daskmaxent.errors import InputError
 from daskmaxent.runtime.base import Runtime
-from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.runtime.threads import ThreadRuntime, available_cores
+
+_MOST_WORKERS_ANYWHERE = 64
 
 
 @contextmanager
@@ -35,9 +37,13 @@ def open_runtime(
     if workers is not None:
         from daskmaxent.runtime.local import local_runtime
 
-        if workers < 1:
-            raise InputError(f"--workers is {workers}; give 1 or more, or leave it out")
-        opened = local_runtime({"n_workers": workers}, wait_seconds, notify)
+        most = max(_MOST_WORKERS_ANYWHERE, 4 * available_cores())
+        if workers not in range(1, most + 1):
+            raise InputError(
+                f"--workers is {workers!r}; give a whole number from 1 to {most}. Each is a process "
+                f"on this machine, which has {available_cores()} cores."
+            )
+        opened = local_runtime({"n_workers": int(workers)}, wait_seconds, notify)
     elif cluster is not None:
         from daskmaxent.runtime.configured import configured_runtime
 

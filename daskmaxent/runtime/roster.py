@@ -10,6 +10,7 @@ Everything here runs on the client's event loop, except that any thread may read
 
 import asyncio
 import pkgutil
+import uuid
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -88,6 +89,7 @@ class Roster:
     async def start(self, expected: int) -> None:
         """Wait for the `expected` workers, or when time is up for one; all must be fit for use."""
         self._spawn(self._watch())
+        self._spawn(self._show_demand())
 
         def ready() -> bool:
             members = self._members.values()
@@ -196,6 +198,17 @@ class Roster:
             self._failure = "stopped answering" if isinstance(error, TimeoutError) else "is gone"
             for member in list(self._members.values()):
                 self.drop(member, "lost its scheduler")
+
+    async def _show_demand(self) -> None:
+        """Send an empty task now and then. The scheduler does not see actors' calls, so it would
+        reach its idle timeout; and an adaptive cluster starts no worker until a task waits."""
+        await asyncio.sleep(self._silence / 4)
+        while self.client.status == "running":
+            pulse = self.client.submit(int, key=f"pulse-{uuid.uuid4().hex}")
+            try:
+                await asyncio.sleep(self._silence / 4)
+            finally:
+                pulse.release()
 
     async def _ask_scheduler(self) -> dict[str, dict[str, Any]]:
         asking = asyncio.ensure_future(self.client.scheduler.identity())

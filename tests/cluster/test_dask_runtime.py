@@ -137,6 +137,8 @@ def test_a_users_client_is_left_as_it_was(cluster):
     [
         ({"workers": 2, "scheduler": "tcp://127.0.0.1:1"}, "--workers and --scheduler"),
         ({"workers": 0}, "--workers is 0"),
+        ({"workers": 10**6}, "Each is a process on this machine"),
+        ({"workers": "2"}, "--workers is '2'; give a whole number"),
         ({"scheduler": "127.0.0.1"}, "not a scheduler's address"),
         ({"scheduler": "tcp://127.0.0.1:port"}, "not a scheduler's address"),
         ({"scheduler": "http://127.0.0.1:8787"}, "not a scheduler's address"),

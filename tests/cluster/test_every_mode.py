@@ -24,8 +24,8 @@ def test_a_script_without_a_guard_trains_on_local_workers(tmp_path):
     runs.write_corpus(tmp_path)
     (tmp_path / "script.py").write_text(
         "import daskmaxent\n"
-        "model = daskmaxent.train('train.tsv', 'model', workers=2, max_iterations=12, tolerance=0)\n"
-        "print(model.evaluate('test.tsv').perplexity)\n"
+        "daskmaxent.train('train.tsv', 'model', workers=2, max_iterations=12, tolerance=0)\n"
+        "print(daskmaxent.load('model').evaluate('test.tsv').perplexity)\n"
     )
     done = subprocess.run(
         [sys.executable, "script.py"], cwd=tmp_path, env=environment(), capture_output=True

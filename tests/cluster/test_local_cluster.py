@@ -1,5 +1,6 @@
 """`--workers N`: its processes, its ports and its end."""
 
+import asyncio
 import os
 import signal
 import socket
@@ -103,3 +104,11 @@ def test_threads_need_no_dask():
         "with open_runtime() as runtime: print(*runtime.map(abs, [(-1,)]), 'dask' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "1 False\n"
+
+
+def test_inside_a_running_event_loop_as_in_a_notebook():
+    async def cell():
+        with open_runtime(workers=1) as runtime:
+            return runtime.host(2, probes.make_shard).sum(probes.scaled, 1)[1]
+
+    assert asyncio.run(cell()) == 2

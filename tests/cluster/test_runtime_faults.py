@@ -6,6 +6,7 @@ import signal
 import dask.config
 import probes
 import pytest
+from distributed import Client
 from processes import Cluster, free_port, wait_until
 
 from daskmaxent import __version__
@@ -124,3 +125,19 @@ def test_a_worker_paused_for_memory_is_named(tmp_path):
             open_runtime(scheduler=cluster.wait_for_workers().address, wait_seconds=2) as runtime,
         ):
             list(runtime.map(abs, [(1,)] * 1000))
+
+
+def test_the_scheduler_sees_demand_though_rounds_are_not_tasks(tmp_path):
+    """Idle timeouts and adaptive scaling go by tasks."""
+
+    def transitions():
+        return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.transition_counter)
+
+    with (
+        Cluster(tmp_path, workers=1) as cluster,
+        Client(cluster.address) as client,
+        dask.config.set({"daskmaxent.worker-timeout": "2s"}),
+        open_runtime(client=client),
+    ):
+        before = transitions()
+        wait_until(lambda: transitions() > before + 8, "several tasks", seconds=30)
