@@ -13,7 +13,7 @@ DEFAULT_ORDER = 3
 DEFAULT_TOPIC_WORDS = 300
 DEFAULT_STATE_WORDS = 1000
 DEFAULT_TRIGGER_WINDOWS = (100,)
-DEFAULT_TRIGGER_PAIRS = 2000
+DEFAULT_TRIGGER_PAIRS = 1000
 STOPPING = {"tree": (200, 1e-4), "iis": (500, 1e-5), "gis": (500, 1e-5)}
 """Each solver's default limit on iterations, and its default tolerance."""
 

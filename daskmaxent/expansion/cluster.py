@@ -89,13 +89,8 @@ class ClusterExpansion:
             self._visits = trigger_sums.Visits._make(
                 [*(each[order] for each in per_row), rows.stream, tree.feature_starts()]
             )
-            trigger_sums.count_triggers(
-                shared.triggers,
-                self._visits,
-                rows.words[order],
-                np.ones(shared.triggers.size),
-                Window.fresh(shared.triggers),
-                self.shared_counts[shared.trigger_span],
+            self.shared_counts[shared.trigger_span] = trigger_sums.count_triggers(
+                shared.triggers, shared.trigger_pairs, self._visits, rows.words[order]
             )
 
     @property
@@ -124,7 +119,7 @@ class ClusterExpansion:
         expected = base.strength
         np.copyto(expected, mass)
         ngram_sums.add_to_ancestors(tree.feature_parent, expected)
-        base.masses.entry[:-1, 0] += entry_mass * base.entry_factor
+        base.masses.entry[:, 0] += entry_mass * base.entry_factor
         shared = self._join_shared(expected[:trunk, None], base.masses)[:, 0]
         return Expectations(
             base.log_partition, shared, expected[trunk:], mass[:trunk].copy(), mass[trunk:]
@@ -182,7 +177,7 @@ class ClusterExpansion:
         masses = trigger_sums.Masses(
             reach=scratch("reach", len(partition)),
             ngram=zeroed_scratch("by degree", ngram_rows * columns).reshape(ngram_rows, columns),
-            entry=np.zeros((len(entry_factor) + 1, columns)),
+            entry=np.zeros((len(entry_factor), columns)),
             trigger=np.zeros((shared.triggers.size, columns)),
         )
         if self._visits is None:
@@ -193,7 +188,7 @@ class ClusterExpansion:
             trigger_factor = np.exp(shared_weights[shared.trigger_span])
             factors = trigger_sums.Factors(strength, entry_factor, trigger_factor, partition)
             window = Window.fresh(shared.triggers)
-            work = trigger_sums.Workspace.fresh(shared.vocabulary_size, entries, shared.order)
+            work = trigger_sums.Workspace.fresh(shared.vocabulary_size, shared.order)
             log_partition = trigger_sums.add_trigger_terms(
                 tree, entries, shared.triggers, self._visits, factors, window, work, masses
             )
@@ -211,7 +206,7 @@ class ClusterExpansion:
         span, entries = self.shared.condition_span, self._entries
         size = span.stop - span.start
         conditions = np.zeros((trunk.shape[1], size + 1))
-        for totals, column in zip(conditions, masses.entry[:-1].T.copy(), strict=True):
+        for totals, column in zip(conditions, masses.entry.T.copy(), strict=True):
             condition_sums.add_at(entries.topic_feature, column, totals)
             condition_sums.add_at(entries.state_feature, column, totals)
         return np.concatenate([trunk, conditions.T[:size], masses.trigger])

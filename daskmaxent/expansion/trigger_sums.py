@@ -13,7 +13,8 @@ from daskmaxent.arrays import FloatRows, Floats, Ints, Longs
 from daskmaxent.compiled import helper, kernel
 from daskmaxent.expansion.condition_layout import Entries
 from daskmaxent.expansion.ngram_sums import CANCELLED
-from daskmaxent.features.ngrams import NgramTree
+from daskmaxent.features.conditions import Pairs
+from daskmaxent.features.ngrams import NgramTree, sort_order, starts_of
 from daskmaxent.features.triggers import Triggers, Window, gather_triggered
 
 
@@ -44,67 +45,82 @@ class Masses(NamedTuple):
     reach: Floats
     ngram: FloatRows
     entry: FloatRows
-    """With a spare last row for words that have no entry."""
     trigger: FloatRows
 
 
 class Workspace(NamedTuple):
+    """Arrays by word, by place in the window's list, and by length of context."""
+
     longest: Ints
     entry_of: Ints
     entry_factor: Floats
-    fired: Ints
+    entry_mass: Floats
+    """Not yet added to the word's entry."""
     plain_mass: Floats
+    column: Ints
     path: Ints
     next_path: Ints
 
     @classmethod
-    def fresh(cls, words: int, entries: Entries, order: int) -> "Workspace":
+    def fresh(cls, words: int, order: int) -> "Workspace":
         return cls(
             longest=np.arange(words, dtype=np.int32),
-            entry_of=np.full(words, len(entries.word), np.int32),
+            entry_of=np.full(words, -1, np.int32),
             entry_factor=np.ones(words),
-            fired=np.zeros(words, np.int32),
+            entry_mass=np.zeros(words),
             plain_mass=np.empty(words),
+            column=np.empty(words, np.int32),
             path=np.zeros(order, np.int32),
             next_path=np.zeros(order, np.int32),
         )
 
 
 @helper
-def _set_condition(entries: Entries, factor: Floats, old: int, new: int, work: Workspace) -> None:
-    if old >= 0:
-        for entry in range(entries.starts[old], entries.starts[old + 1]):
-            work.entry_of[entries.word[entry]] = len(entries.word)
-            work.entry_factor[entries.word[entry]] = 1.0
-    for entry in range(entries.starts[new], entries.starts[new + 1]):
-        work.entry_of[entries.word[entry]] = entry
-        work.entry_factor[entries.word[entry]] = factor[entry]
-
-
-@helper
 def _set_context(tree: NgramTree, starts: Longs, context: int, work: Workspace) -> None:
     """`path[k]` is the current context of k words, or 0."""
-    path, wanted = work.path, work.next_path
+    path, wanted, longest = work.path, work.next_path, work.longest
     for length in range(len(path) - 1, 0, -1):
-        wanted[length] = 0
+        old, wanted[length] = path[length], 0
         if context >= tree.context_levels[length]:
             wanted[length] = context
             context = tree.context_parent[context]
-        if path[length] != wanted[length] and path[length]:
-            for feature in range(starts[path[length]], starts[path[length] + 1]):
-                work.longest[np.uint32(tree.feature_word[feature])] = tree.feature_parent[feature]
+        if old and old != wanted[length]:
+            for feature in range(np.uint64(starts[old]), np.uint64(starts[old + 1])):
+                longest[np.uint32(tree.feature_word[feature])] = tree.feature_parent[feature]
     for length in range(1, len(path)):
-        if path[length] != wanted[length] and wanted[length]:
-            for feature in range(starts[wanted[length]], starts[wanted[length] + 1]):
-                work.longest[np.uint32(tree.feature_word[feature])] = feature
-        path[length] = wanted[length]
+        new = wanted[length]
+        if new and new != path[length]:
+            for feature in range(np.uint64(starts[new]), np.uint64(starts[new + 1])):
+                longest[np.uint32(tree.feature_word[feature])] = feature
+        path[length] = new
 
 
 @helper
-def _file_by_degree(
-    tree: NgramTree,
-    entries: Entries,
-    triggers: Triggers,
+def _add_expectations(
+    found: int, active: int, share: float, window: Window, work: Workspace, out: Masses
+) -> None:
+    mass, ends, words = window.boost, window.band_ends, len(work.longest)
+    for band in range(len(ends)):
+        # The words that only pairs trigger come last, and have no row of their own.
+        is_self = band + 1 < len(ends)
+        rows = out.trigger[band * words :]
+        for place in range(np.uint64(ends[band]), np.uint64(ends[band + 1] if is_self else found)):
+            word = np.uint32(window.triggered[place])
+            extra = (mass[place] - work.plain_mass[place]) * share
+            out.ngram[np.uint32(work.longest[word]), 0] += extra
+            work.entry_mass[word] += extra
+            if is_self:
+                rows[word, 0] += mass[place] * share
+    rows = out.trigger[(len(ends) - 1) * words :]
+    for index in range(active):
+        place = np.uint32(window.pair_place[index])
+        rows[np.uint32(window.active_pairs[index]), 0] += mass[place] * share
+
+
+@helper
+def _add_by_degree(
+    levels: Longs,
+    firing: Ints,
     found: int,
     active: int,
     share: float,
@@ -112,23 +128,33 @@ def _file_by_degree(
     work: Workspace,
     out: Masses,
 ) -> None:
-    """Move the triggered words' mass to their degree, and leave that column in `fired`."""
-    for index in range(found):
-        work.fired[window.triggered[index]] = index < window.band_ends[-1]
+    """Move each triggered word's mass from its degree without triggers to its true one."""
+    mass, ends, column, words = window.boost, window.band_ends, work.column, len(work.longest)
+    for place in range(found):
+        column[place] = place < ends[-1]
     for index in range(active):
-        work.fired[triggers.pair_word[window.active_pairs[index]]] += 1
-    for index in range(found):
-        word = window.triggered[index]
+        column[window.pair_place[index]] += 1
+    band = 0
+    for place in range(found):
+        word = window.triggered[place]
         feature, entry = work.longest[word], work.entry_of[word]
-        column = entries.firing[entry] if entry < len(entries.firing) else 0
-        for length in range(1, len(tree.feature_levels) - 1):
-            column += feature >= tree.feature_levels[length]
-        work.fired[word] += column
-        plain, boosted = work.plain_mass[index] * share, window.boost[word] * share
-        out.ngram[feature, column] -= plain
-        out.ngram[feature, work.fired[word]] += boosted
-        out.entry[entry, column] -= plain
-        out.entry[entry, work.fired[word]] += boosted
+        plain_column = firing[entry] if entry >= 0 else 0
+        for length in range(1, len(levels) - 1):
+            plain_column += feature >= levels[length]
+        column[place] += plain_column
+        plain, boosted = work.plain_mass[place] * share, mass[place] * share
+        out.ngram[feature, plain_column] -= plain
+        out.ngram[feature, column[place]] += boosted
+        if entry >= 0:
+            out.entry[entry, plain_column] -= plain
+            out.entry[entry, column[place]] += boosted
+        if place < ends[-1]:
+            while place >= ends[band + 1]:
+                band += 1
+            out.trigger[band * words + word, column[place]] += boosted
+    for index in range(active):
+        place, row = window.pair_place[index], (len(ends) - 1) * words + window.active_pairs[index]
+        out.trigger[row, column[place]] += mass[place] * share
 
 
 @kernel
@@ -143,73 +169,78 @@ def add_trigger_terms(
     out: Masses,
 ) -> float:
     """Add each token's 1 / Z to its group and its triggers' terms to the masses; sum log Z."""
-    triggered, boost, plain_mass = window.triggered, window.boost, work.plain_mass
-    strength, longest, fired = factors.strength, work.longest, work.fired
-    words, by_degree = len(boost), out.ngram.shape[1] > 1
-    log_sum, condition = 0.0, -1
-    for token in range(len(visits.context)):
-        if visits.condition[token] != condition:
-            _set_condition(entries, factors.entry, condition, visits.condition[token], work)
-            condition = visits.condition[token]
-        _set_context(tree, visits.feature_starts, visits.context[token], work)
-        position = visits.position[token]
-        recent = visits.stream[position - visits.earlier[token] : position]
-        found, active = gather_triggered(triggers, factors.trigger, recent, token, window)
-
-        added = 0.0
-        for index in range(found):
-            word = np.uint32(triggered[index])
-            plain_mass[index] = strength[np.uint32(longest[word])] * work.entry_factor[word]
-            boost[word] *= plain_mass[index]  # From here on, the word's whole mass.
-            added += boost[word] - plain_mass[index]
-        plain = factors.partition[visits.group[token]]
-        partition = plain + added if plain + added > CANCELLED * plain else np.nan
-        share = 1.0 / partition
-        log_sum += np.log(partition)
-        out.reach[visits.group[token]] += share
-
-        if by_degree:
-            _file_by_degree(tree, entries, triggers, found, active, share, window, work, out)
-        else:
-            for index in range(found):
-                word = np.uint32(triggered[index])
-                extra = (boost[word] - plain_mass[index]) * share
-                out.ngram[np.uint32(longest[word]), 0] += extra
-                out.entry[np.uint32(work.entry_of[word]), 0] += extra
-        for band in range(len(triggers.windows)):
-            for index in range(
-                np.uint64(window.band_ends[band]), np.uint64(window.band_ends[band + 1])
-            ):
-                word = np.uint32(triggered[index])
-                row = np.uint64(band * words + word)
-                out.trigger[row, np.uint32(fired[word])] += boost[word] * share
-        for index in range(active):
-            pair = np.uint32(window.active_pairs[index])
-            word = np.uint32(triggers.pair_word[pair])
-            row = np.uint64(len(triggers.windows) * words + pair)
-            out.trigger[row, np.uint32(fired[word])] += boost[word] * share
-        for index in range(found):
-            boost[np.uint32(triggered[index])] = 1.0
+    mass, plain_mass, entry_factor = window.boost, work.plain_mass, work.entry_factor
+    log_sum, token = 0.0, 0
+    while token < len(visits.context):
+        condition = visits.condition[token]
+        for entry in range(entries.starts[condition], entries.starts[condition + 1]):
+            word = entries.word[entry]
+            work.entry_of[word], entry_factor[word] = entry, factors.entry[entry]
+            work.entry_mass[word] = 0.0
+        while token < len(visits.context) and visits.condition[token] == condition:
+            _set_context(tree, visits.feature_starts, visits.context[token], work)
+            position = visits.position[token]
+            recent = visits.stream[position - visits.earlier[token] : position]
+            found, active = gather_triggered(triggers, factors.trigger, recent, token, window)
+            added = 0.0
+            for place in range(found):
+                listed = np.uint32(window.triggered[place])
+                plain = factors.strength[np.uint32(work.longest[listed])] * entry_factor[listed]
+                boosted = mass[place] * plain
+                plain_mass[place], mass[place] = plain, boosted
+                added += boosted - plain
+            plain = factors.partition[visits.group[token]]
+            partition = plain + added if plain + added > CANCELLED * plain else np.nan
+            share = 1.0 / partition
+            log_sum += np.log(partition)
+            out.reach[visits.group[token]] += share
+            if out.ngram.shape[1] == 1:
+                _add_expectations(found, active, share, window, work, out)
+            else:
+                levels = tree.feature_levels
+                _add_by_degree(levels, entries.firing, found, active, share, window, work, out)
+            token += 1
+        for entry in range(entries.starts[condition], entries.starts[condition + 1]):
+            word = entries.word[entry]
+            out.entry[entry, 0] += work.entry_mass[word]
+            work.entry_of[word], entry_factor[word] = -1, 1.0
     return log_sum
 
 
+class _Incoming(NamedTuple):
+    """The pairs by the word that they trigger."""
+
+    starts: Longs
+    pair: Ints
+    cause: Ints
+    seen_at: Ints
+
+
 @kernel
-def count_triggers(
-    triggers: Triggers, visits: Visits, predicted: Ints, ones: Floats, window: Window, out: Floats
+def _count_triggers(
+    triggers: Triggers, visits: Visits, predicted: Ints, incoming: _Incoming, out: Floats
 ) -> None:
-    """How often each trigger fires for the word that came."""
-    words = len(window.boost)
+    windows, words = triggers.windows, len(triggers.pair_starts) - 1
     for token in range(len(predicted)):
-        position = visits.position[token]
-        recent = visits.stream[position - visits.earlier[token] : position]
-        _, active = gather_triggered(triggers, ones, recent, token, window)
-        word = predicted[token]
-        if window.seen_at[word] != token:
-            continue
-        for band in range(len(triggers.windows)):
-            for index in range(window.band_ends[band], window.band_ends[band + 1]):
-                if window.triggered[index] == word:
-                    out[band * words + word] += 1
-        for index in range(active):
-            if triggers.pair_word[window.active_pairs[index]] == word:
-                out[len(triggers.windows) * words + window.active_pairs[index]] += 1
+        word, position, earlier = predicted[token], visits.position[token], visits.earlier[token]
+        band = 0
+        for distance in range(1, min(earlier, windows[-1]) + 1):
+            band += distance > windows[band]
+            if visits.stream[np.uint64(position - distance)] == word:
+                out[band * words + word] += 1
+                break
+        if incoming.starts[word] < incoming.starts[word + 1]:
+            for place in range(position - min(earlier, windows[triggers.pair_bands - 1]), position):
+                incoming.seen_at[np.uint32(visits.stream[np.uint64(place)])] = token
+            for pair in incoming.pair[incoming.starts[word] : incoming.starts[word + 1]]:
+                out[len(windows) * words + pair] += incoming.seen_at[incoming.cause[pair]] == token
+
+
+def count_triggers(triggers: Triggers, pairs: Pairs, visits: Visits, predicted: Ints) -> Floats:
+    """How often each trigger fires for the word that came."""
+    words, counts = len(triggers.pair_starts) - 1, np.zeros(triggers.size)
+    by_word = sort_order([pairs.word], len(pairs.word))
+    unseen = np.full(words, -1, np.int32)
+    incoming = _Incoming(starts_of(pairs.word, words), by_word, pairs.cause, unseen)
+    _count_triggers(triggers, visits, predicted, incoming, counts)
+    return counts

@@ -18,6 +18,7 @@ from daskmaxent.markers import UNKNOWN
 UNTIED_WORDS = 1500
 """The commonest words have self-trigger weights of their own; the rest share by log2 of count."""
 _PAIR_REACH = 100
+_PAIR_OVERLAP = 0.3
 
 
 class Triggers(NamedTuple):
@@ -48,6 +49,11 @@ class Triggers(NamedTuple):
         return int(min(1 + incoming, self.windows[-1]))
 
 
+def pair_overlap(pairs: Pairs) -> Floats:
+    """For each pair, a guess at how many pairs fire for its word when it does."""
+    return 1 + _PAIR_OVERLAP * (np.bincount(pairs.word)[pairs.word] - 1.0)
+
+
 def pair_bands(windows: tuple[int, ...]) -> int:
     """Pairs use the longest window of at most 100 words, or else the shortest."""
     return max(sum(window <= _PAIR_REACH for window in windows), 1) if windows else 0
@@ -62,59 +68,71 @@ def tie_self_triggers(word_counts: Longs) -> Ints:
 
 
 class Window(NamedTuple):
-    """What `gather_triggered` fills. Its caller sets the boosts back to 1."""
+    """What `gather_triggered` fills: a list of distinct words, and the pairs that are active."""
 
     triggered: Ints
-    band_ends: Longs
-    """Self-triggers of band k are `triggered[band_ends[k]:band_ends[k + 1]]`."""
-    active_pairs: Ints
     boost: Floats
-    """By word: the product of exp(weight) over its triggers."""
-    seen_at: Ints
+    """For each listed word, the product of exp(weight) over its triggers."""
+    band_ends: Longs
+    """Self-triggers of band k are listed from `band_ends[k]` to `band_ends[k + 1]`."""
+    active_pairs: Ints
+    pair_place: Ints
+    """For each active pair, its word's place in the list."""
+    listed_at: Longs
+    """By word: a stamp, which makes clearing needless, plus its place in the list."""
 
     @classmethod
     def fresh(cls, triggers: Triggers) -> "Window":
-        words = len(triggers.pair_starts) - 1
+        words, pairs = len(triggers.pair_starts) - 1, len(triggers.pair_word)
         return cls(
             triggered=np.empty(words + 1, np.int32),
+            boost=np.empty(words + 1),
             band_ends=np.zeros(len(triggers.windows) + 1, np.int64),
-            active_pairs=np.empty(len(triggers.pair_word), np.int32),
-            boost=np.ones(words),
-            seen_at=np.full(words, -1, np.int32),
+            active_pairs=np.empty(pairs, np.int32),
+            pair_place=np.empty(pairs, np.int32),
+            listed_at=np.full(words, -1, np.int64),
         )
 
 
 @helper
 def gather_triggered(
-    triggers: Triggers, factor: Floats, recent: Ints, stamp: int, window: Window
+    triggers: Triggers, factor: Floats, recent: Ints, call: int, window: Window
 ) -> tuple[int, int]:
     """List the words that the document's `recent` words trigger, and the active pairs; returns
-    how many of each. No two calls on a window may have the same stamp."""
-    triggered, band_ends, active_pairs, boost, seen_at = window
-    words, found, nearest = len(boost), 0, 0
+    how many of each. `call` must grow from one call on a window to the next."""
+    triggered, boost, band_ends, active_pairs, pair_place, listed_at = window
+    words = len(listed_at)
+    stamp, found, nearest = call * words, 0, 0
     for band in range(len(triggers.windows)):
         farthest = min(triggers.windows[band], len(recent))
         for distance in range(nearest + 1, farthest + 1):
             word = np.uint32(recent[np.uint64(len(recent) - distance)])
             triggered[np.uint64(found)] = word
-            found += seen_at[word] != stamp  # No branch: repeats are unpredictable.
-            seen_at[word] = stamp
-        for index in range(np.uint64(band_ends[band]), np.uint64(found)):
-            word = np.uint32(triggered[index])
-            boost[word] = factor[np.uint64(band * words + word)]
+            found += listed_at[word] < stamp  # No branch: repeats are unpredictable.
+            listed_at[word] = stamp
+        in_band = factor[band * words :]
+        for place in range(np.uint64(band_ends[band]), np.uint64(found)):
+            boost[place] = in_band[np.uint32(triggered[place])]
         band_ends[band + 1], nearest = found, farthest
-    active, first_pair = 0, len(triggers.windows) * words
-    if len(triggers.pair_word):
-        for index in range(band_ends[triggers.pair_bands]):
-            cause = np.uint32(triggered[index])
-            for pair in range(triggers.pair_starts[cause], triggers.pair_starts[cause + 1]):
-                word = np.uint32(triggers.pair_word[np.uint64(pair)])
-                triggered[np.uint64(found)] = word
-                found += seen_at[word] != stamp
-                seen_at[word] = stamp
-                boost[word] *= factor[np.uint64(first_pair + pair)]
-                active_pairs[np.uint64(active)] = pair
-                active += 1
+    if len(active_pairs) == 0:
+        return found, 0
+    active = 0
+    for place in range(found):
+        listed_at[np.uint32(triggered[place])] = stamp + place
+    for place in range(band_ends[triggers.pair_bands]):
+        cause = np.uint32(triggered[place])
+        for pair in range(triggers.pair_starts[cause], triggers.pair_starts[cause + 1]):
+            active_pairs[np.uint64(active)] = pair
+            active += 1
+    of_pair = factor[len(triggers.windows) * words :]
+    for index in range(active):
+        pair = np.uint32(active_pairs[index])
+        word = np.uint32(triggers.pair_word[pair])
+        triggered[np.uint64(found)], boost[np.uint64(found)] = word, 1.0
+        place = min(np.uint64(listed_at[word] - stamp), np.uint64(found))  # Unlisted: negative.
+        found += place == np.uint64(found)
+        listed_at[word], pair_place[index] = stamp + np.int64(place), place
+        boost[place] *= of_pair[pair]
     return found, active
 
 

@@ -20,7 +20,6 @@ from daskmaxent.model import scoring_kernels as kernels
 from daskmaxent.model.stored import StoredModel, WeightedPairs
 
 _CACHED_SUMS = 1 << 22
-_LAST_STAMP = 1 << 30
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,7 +92,7 @@ class Scorer:
         self_weights, (pairs, pair_weights) = stored.trigger_weights()
         self._triggers = Triggers.of(stored.trigger_windows, pairs, size)
         self._trigger_factor = np.exp(np.concatenate([self_weights, pair_weights]))
-        self._window, self._stamp = Window.fresh(self._triggers), 0
+        self._window, self._calls = Window.fresh(self._triggers), 0
         self._lock = threading.Lock()  # For the cache and the window.
 
     @cached_property
@@ -136,8 +135,8 @@ class Scorer:
         mass[words[in_state]] *= np.exp(weights[in_state])
         if self.stored.trigger_windows:
             window, recent = Window.fresh(self._triggers), np.frombuffer(state._recent, np.int32)
-            kernels.boost_triggered(self._triggers, self._trigger_factor, recent, window)
-            mass *= window.boost
+            found = kernels.list_triggered(self._triggers, self._trigger_factor, recent, window)
+            mass[window.triggered[:found]] *= window.boost[:found]
         share = self.belief(state) / mixture.partition
         (topics, words), weights = self.stored.topic_features
         return mass * (share.sum() + np.bincount(words, share[topics] * np.expm1(weights), size))
@@ -165,8 +164,6 @@ class Scorer:
         mixture = kernels.Mixture(belief, np.empty_like(belief), np.empty_like(belief), path)
         probabilities = np.empty(len(tokens.words))
         with self._lock:
-            if self._stamp > _LAST_STAMP:
-                self._window, self._stamp = Window.fresh(self._triggers), 0
             batch = kernels.Batch(
                 tokens.words,
                 *situations,
@@ -174,9 +171,9 @@ class Scorer:
                 topics,
                 stream,
                 position,
-                self._stamp,
+                self._calls,
             )
-            self._stamp += len(probabilities)
+            self._calls += len(probabilities)
             kernels.score_tokens(
                 self.ngrams,
                 self._conditions,

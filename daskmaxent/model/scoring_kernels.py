@@ -61,7 +61,8 @@ class Batch(NamedTuple):
     stream: Ints
     """The words before the batch that a window reaches, then the batch's own."""
     first_position: int
-    first_stamp: int
+    first_call: int
+    """The number of tokens that the window has served."""
 
 
 class Mixture(NamedTuple):
@@ -203,7 +204,7 @@ def score_tokens(
     path, partition, position = mixture.path, mixture.partition, batch.first_position
     conditioned = len(conditions.topics.cause) + len(conditions.states.cause) > 0
     for token in range(len(batch.words)):
-        word, state, depth = batch.words[token], batch.states[token], 0
+        word, state, depth = np.int64(batch.words[token]), batch.states[token], 0
         while depth < len(batch.histories) and batch.histories[depth, token] != ABSENT:
             context = _find(ngrams.contexts, path[depth], batch.histories[depth, token])
             if context < 0:
@@ -224,16 +225,15 @@ def score_tokens(
         if len(triggers.windows):
             recent = batch.stream[max(position - batch.earlier[token], 0) : position]
             position += word != END
-            stamp = batch.first_stamp + token
-            found, _ = gather_triggered(triggers, trigger_factor, recent, stamp, window)
-            mass *= window.boost[word]
-            for index in range(found):
-                other = window.triggered[index]
-                extra = _strength(ngrams, path, depth, other) * (window.boost[other] - 1.0)
+            call = batch.first_call + token
+            found, _ = gather_triggered(triggers, trigger_factor, recent, call, window)
+            for place in range(found):
+                other, boost = window.triggered[place], window.boost[place]
+                mass *= boost if other == word else 1.0
+                extra = _strength(ngrams, path, depth, np.int64(other)) * (boost - 1.0)
                 extra *= _state_factor(conditions.states, other, state)
                 plain += extra
                 _add_by_topic(conditions.topics, other, extra, partition)
-                window.boost[other] = 1.0
 
         for topic in range(len(partition)):
             partition[topic] += plain
@@ -247,7 +247,5 @@ def score_tokens(
 
 
 @kernel
-def boost_triggered(
-    triggers: Triggers, trigger_factor: Floats, recent: Ints, window: Window
-) -> None:
-    gather_triggered(triggers, trigger_factor, recent, 0, window)
+def list_triggered(triggers: Triggers, trigger_factor: Floats, recent: Ints, window: Window) -> int:
+    return gather_triggered(triggers, trigger_factor, recent, 0, window)[0]

@@ -33,6 +33,8 @@ class Layout(NamedTuple):
     """By feature: what its weight is when the solver's is 0."""
     tie: Ints | None = None
     """By feature: the weight that it uses, where some are shared."""
+    overlap: Floats | None = None
+    """For the last weights: about how many of their kind fire together."""
 
 
 class Block:
@@ -109,10 +111,14 @@ class Solver(Generic[B]):
         """Evaluate the current weights under these penalties."""
         self.shared.set_penalties(penalties)
         self.pool.each(_set_penalties, penalties)
-        self.objective = self._evaluate()
+        self.objective, self._stuck = self._evaluate(), False
 
     def iterate(self) -> None:
         """Lower the objective, or leave everything as it is if no step does."""
+        # Trying again from the same point would give the same result.
+        self._stuck = self._stuck or not self._step()
+
+    def _step(self) -> bool:
         raise NotImplementedError
 
     def _evaluate(self) -> float:

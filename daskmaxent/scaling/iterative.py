@@ -153,10 +153,9 @@ def _generalised_pass(shard: Shard[ScalingBlock], shared_weights: Floats, advanc
 class ImprovedScaling(Solver[ScalingBlock]):
     block_type = ScalingBlock
 
-    def iterate(self) -> None:
+    def _step(self) -> bool:
         self.shared.advance()
-        if not self._keep_if_lower(self._pass(advance=True)):
-            self._evaluate()
+        return self._keep_if_lower(self._pass(advance=True))
 
     def _evaluate(self) -> float:
         return self._pass(advance=False)

@@ -129,14 +129,13 @@ class TreeSolver(Solver[TreeBlock]):
         self.memory = {"steps": 0, "slots": [], "gram": np.zeros((_MEMORY, _MEMORY)).tolist()}
         self._step_slopes = np.zeros(_MEMORY)
 
-    def iterate(self) -> None:
+    def _step(self) -> bool:
         if self.memory["slots"]:
             if self._search(_LENGTHS_WITH_MEMORY):
-                return
+                return True
             self.memory["slots"] = []
             self._evaluate()  # The rejected passes overwrote the curvature.
-        if not self._search(_LENGTHS_WITHOUT):
-            self._evaluate()
+        return self._search(_LENGTHS_WITHOUT)
 
     def _evaluate(self) -> float:
         return self._pass(np.array(self.memory["slots"], np.int64), None)[0]
@@ -182,6 +181,8 @@ class TreeSolver(Solver[TreeBlock]):
         expected = self.shared.gather(expected)
         # Topic, state and trigger features are trees of one node.
         mass = np.concatenate([trunk_mass, expected[len(trunk_mass) :]])
+        if (overlap := self.shared.layout.overlap) is not None:
+            mass[len(mass) - len(overlap) :] *= overlap
         shared_terms, shared_products = self.shared.settle(expected, mass, slots, trial is not None)
         self._step_slopes[slots], change_products = products + shared_products
         return float(terms + shared_terms), change_products

@@ -11,6 +11,8 @@ from daskmaxent.scaling.penalties import Segments
 
 _LEAST_PRECISION = 1e-3
 """Keeps the tree's Hessian invertible when there is no Gaussian penalty."""
+_DAMPING = 0.03
+"""Shortens steps in which a parent and its child cancel: l1 may stop one of them at zero."""
 _CHUNK = 2048
 
 
@@ -79,10 +81,11 @@ def sweep_up(
     segments, weights, gradient = point
     for segment in range(len(segments.l1) - 1, -1, -1):
         l1 = segments.l1[segment]
-        precision = max(segments.precision[segment], _LEAST_PRECISION)
+        least = max(segments.precision[segment], _LEAST_PRECISION)
         for signed in range(segments.bounds[segment + 1] - 1, segments.bounds[segment] - 1, -1):
             index, node = np.uint64(signed), np.uint64(signed + out.first)
             hessian, pulled = curvature[index] + stiffness[node], pull[node]
+            precision = least + _DAMPING * hessian
             free = (weights[index] != 0) | (abs(gradient[index]) > l1) | (l1 == 0)
             inverse = free / (hessian + precision)
             base, slope = (right[index] - pulled) * inverse, hessian * inverse

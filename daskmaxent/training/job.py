@@ -19,7 +19,7 @@ from daskmaxent.shards.prepared import PREPARED, Prepared
 from daskmaxent.shards.preparing import Text, corpus_digest, prepare
 from daskmaxent.shards.recipe import Recipe, resolve
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import MANIFEST, check_replaceable, discard, drafting
+from daskmaxent.storage.folder import MANIFEST, check_replaceable, discard, drafting, kind_of
 from daskmaxent.training import checkpoint
 from daskmaxent.training.loop import Training
 from daskmaxent.training.plan import make_plan
@@ -54,6 +54,11 @@ def train_model(
         if settings.resume and not resuming:
             progress.note(
                 f"There is no checkpoint in {workspace.path}; starting from the beginning"
+            )
+        if not settings.resume and kind_of(workspace.checkpoint):
+            progress.note(
+                f"Starting again, which replaces the checkpoint in {workspace.path}; "
+                "Ctrl-C and --resume would continue it"
             )
         if resuming and isinstance(corpus, Text):
             corpus = _prepared_before(corpus, settings, workspace)

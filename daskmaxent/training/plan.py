@@ -13,7 +13,7 @@ from daskmaxent.expansion.cluster import ClusterExpansion, Rows
 from daskmaxent.features.conditions import Pairs
 from daskmaxent.features.ngrams import build_tree
 from daskmaxent.features.shared import SharedFeatures
-from daskmaxent.features.triggers import expected_active, tie_self_triggers
+from daskmaxent.features.triggers import expected_active, pair_overlap, tie_self_triggers
 from daskmaxent.features.vocabulary import Vocabulary
 from daskmaxent.markers import ABSENT, NO_TOPIC
 from daskmaxent.scaling.block import Layout, Shard
@@ -121,7 +121,9 @@ class Plan:
         parent = np.full(sum(sizes.values()), ABSENT, np.int32)
         parent[shared.spans["2-gram"]] = shared.bigrams.word
         groups = {name: size for name, size in sizes.items() if size}
-        return Layout(groups, counts, parent, 0, self.centre, tie)
+        return Layout(
+            groups, counts, parent, 0, self.centre, tie, pair_overlap(shared.trigger_pairs)
+        )
 
 
 def make_plan(prepared: Prepared, order: int, settings: Settings) -> Plan:
