@@ -23,8 +23,11 @@ from daskmaxent.corpus.decoding import Lines, count_lines
 from daskmaxent.errors import InputError, InputWarning
 
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
-# Numbers keep their spelling: 1.10 is a word, and a long id has no nearest float.
-_decode = json.JSONDecoder(parse_float=str, parse_int=str, strict=False).decode
+# Numbers keep their spelling: 1.10 is a word, and a long id has no nearest float. Arrow drops
+# the sign of -0, and the two parsers must agree.
+_decode = json.JSONDecoder(
+    parse_float=str, parse_int=lambda digits: "0" if digits == "-0" else digits, strict=False
+).decode
 
 
 def first_object(text: bytes) -> dict[str, Any] | None:
@@ -79,8 +82,8 @@ class _Parser:
             return None
         if any(type(first[key]) not in (str, int) for key in keys.values()):
             return None
-        # Unless every column is known, an unexpected key may be one of them.
-        is_complete = len(keys) == len(self.columns)
+        # Unless every column is there under its exact name, an unexpected key may be one of them.
+        is_complete = all(column.name in first for column in self.columns)
         try:
             fields = dict.fromkeys(keys.values() if is_complete else first)
             schema = pa.schema([(key, _ARROW_TYPES[type(first[key])]) for key in fields])

@@ -65,8 +65,8 @@ CORPORA = {
 @pytest.mark.parametrize("name", CORPORA)
 @pytest.mark.parametrize(
     "flags",
-    [[], ["--order", 8], ["--triggers", "--automaton", AUTOMATON]],
-    ids=["plain", "long order", "all features"],
+    [[], ["--order", 8, "--triggers", "--automaton", AUTOMATON]],
+    ids=["plain", "long order and all features"],
 )
 def test_a_degenerate_corpus_gives_a_proper_model(command, save, name, flags):
     command("train", save(name, CORPORA[name]), "-o", "model", *flags)

@@ -172,6 +172,17 @@ def test_numeric_and_missing_topics(save):
         assert [topic for *_, topic in sentences(source)] == [None, "3", "3", None]
 
 
+@pytest.mark.parametrize("gap", ["", "\n"], ids=["Arrow", "json"])
+def test_both_json_parsers_spell_numbers_alike(save, gap):
+    path = save("a.jsonl", f'{{"text": -0}}\n{gap}{{"text": 9007199254740993}}\n')
+    assert documents(path) == [["0"], ["9007199254740993"]]
+
+
+def test_a_json_key_with_the_exact_name_wins_in_each_row(save):
+    rows = '{"text":"a","doc":1,"Topic":"x"}\n{"text":"b","doc":1,"Topic":"x","topic":"y"}\n'
+    assert sentences(save("a.jsonl", rows)) == [("a", True, "x"), ("b", False, "y")]
+
+
 def test_topic_keys():
     assert topic_key(" Café ") == topic_key("CAFE\u0301") != topic_key("cafe")
     assert topic_key("3.0") == topic_key("3") != topic_key("003")
