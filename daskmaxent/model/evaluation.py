@@ -63,7 +63,7 @@ def score_token_blocks(
     without_topic, unseen = 0, None
     for block in blocks:
         tokens = block_tokens(block, word_ids(stored.vocabulary, block.words), stored.automaton)
-        found = [stored.find_topic(label) for label in block.topics]
+        found = [stored.find_topic(label) if given else None for label in block.topics]
         ids = np.array([-1 if each is None else each for each in [*found, None]], np.int32)
         topics = ids[block.sentence_topics]
         without_topic += int((topics < 0).sum())
