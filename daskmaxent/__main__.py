@@ -1,4 +1,21 @@
-from daskmaxent.cli import main
+"""The `daskmaxent` program: settings for a process that is all ours, then the command line."""
+
+import gc
+import os
+import sys
+
+
+def run() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin, and we need none.
+    gc.set_threshold(200_000)  # Imports make many objects and little garbage.
+    sys.setswitchinterval(0.0005)  # A thread back from a kernel should not wait 5 ms for the GIL.
+    from daskmaxent.cli import main
+
+    try:
+        main()
+    finally:
+        gc.freeze()  # Spares the collection at exit.
+
 
 if __name__ == "__main__":
-    main()
+    run()

@@ -9,6 +9,7 @@ import functools
 import importlib
 import threading
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar, get_args, get_type_hints
 
@@ -20,6 +21,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Without numba's runtime there is no reference counting, which slows loops and compilation.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_LAST_TESTED_NUMBA = (0, 68)
 _KERNELS: list["Kernel[..., Any]"] = []
 _UNREGISTERED_HELPERS: list[Callable[..., Any]] = []
 _lock = threading.RLock()
@@ -68,6 +70,8 @@ class Kernel(Generic[P, R]):
             except RuntimeError:  # Neither the installation nor the user's cache can be written.
                 dispatcher = numba.njit(**options)(self._function)
 
+            _skip_compiler_set_up(dispatcher, numba.version_info.short)
+
             class Announcer(event.Listener):
                 def on_start(self, _: Any) -> None:
                     if on_compile is not None:
@@ -80,6 +84,24 @@ class Kernel(Generic[P, R]):
                 dispatcher.compile(signature)
             dispatcher.disable_compile()
             self._dispatcher = dispatcher
+
+
+def _skip_compiler_set_up(dispatcher: Any, version: tuple[int, int]) -> None:
+    """Before it reads its cache, numba imports its whole compiler and SciPy, which takes as long
+    as training on a million words. Cached code needs almost none of that. The shortcut
+    is private, so versions that have not been tested take the long way."""
+    cache = dispatcher._cache
+    if version > _LAST_TESTED_NUMBA or not hasattr(cache, "_load_overload"):
+        return
+
+    def load(signature: Any, context: Any) -> Any:
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(context)  # The one part that cached code links against.
+        with suppress(OSError):
+            return cache._load_overload(signature, context)
+
+    cache.load_overload = load
 
 
 def _writable(argument: Any) -> Any:
@@ -123,7 +145,9 @@ SCORING = ("features", "model")
 
 
 def load_kernels(
-    packages: tuple[str, ...] = TRAINING, notify: Callable[[str], None] | None = None
+    packages: tuple[str, ...] = TRAINING,
+    notify: Callable[[str], None] | None = None,
+    cancelled: Callable[[], bool] = lambda: False,
 ) -> None:
     """Load these packages' kernels from the disk cache, compiling those that are not in it."""
 
@@ -136,8 +160,21 @@ def load_kernels(
     for module in sorted(modules):
         importlib.import_module(module)
     for each in _KERNELS:
-        if each.__module__ in modules:
+        if each.__module__ in modules and not cancelled():
             each.load(announce)
+
+
+@contextmanager
+def loading_kernels(notify: Callable[[str], None]) -> Iterator[None]:
+    """Load the training kernels in the background: reading a corpus needs none of them."""
+    ended = threading.Event()
+    loader = threading.Thread(target=load_kernels, args=(TRAINING, notify, ended.is_set))
+    loader.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        loader.join()
 
 
 def scratch(name: str, size: int, dtype: Any = np.float64) -> Any:

@@ -5,7 +5,7 @@ import os
 from dataclasses import asdict, replace
 from typing import Any
 
-from daskmaxent.compiled import load_kernels
+from daskmaxent.compiled import loading_kernels
 from daskmaxent.corpus import Paths, TokenBlock
 from daskmaxent.errors import InputError
 from daskmaxent.model.evaluation import token_blocks
@@ -34,8 +34,7 @@ def prepare_corpus(
     output = files.locate(output)
     check_replaceable(output, PREPARED)
     text = Text.open(source, settings.reading, *resolve(settings, Recipe()), labels=True)
-    with open_runtime(**where, notify=progress.note) as runtime:
-        load_kernels(notify=progress.note)
+    with open_runtime(**where, notify=progress.note) as runtime, loading_kernels(progress.note):
         return prepare(text, output, settings.shards, runtime, progress, durable=True)
 
 
@@ -62,8 +61,7 @@ def train_model(
             )
         if resuming and isinstance(corpus, Text):
             corpus = _prepared_before(corpus, settings, workspace)
-        with open_runtime(**where, notify=progress.note) as runtime:
-            load_kernels(notify=progress.note)
+        with open_runtime(**where, notify=progress.note) as runtime, loading_kernels(progress.note):
             _check_folders(output, workspace, runtime)
             if isinstance(corpus, Text):
                 corpus = prepare(
