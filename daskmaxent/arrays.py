@@ -1,15 +1,17 @@
-"""Names for the array types. Kernels are compiled for exactly these (see `compiled`)."""
+"""Names for the array types. Kernels are compiled for exactly these, and refuse others.
 
-from typing import Annotated
+To mypy they are all alike, because numpy's stubs misjudge the dtypes of many results.
+"""
 
-import numpy as np
+from typing import Annotated, Any
+
 from numpy.typing import NDArray
 
-Flags = Annotated[NDArray[np.bool_], "boolean", 1]
-Ints = Annotated[NDArray[np.int32], "int32", 1]
-Longs = Annotated[NDArray[np.int64], "int64", 1]
-Singles = Annotated[NDArray[np.float32], "float32", 1]
-Floats = Annotated[NDArray[np.float64], "float64", 1]
-IntRows = Annotated[NDArray[np.int32], "int32", 2]
-SingleRows = Annotated[NDArray[np.float32], "float32", 2]
-FloatRows = Annotated[NDArray[np.float64], "float64", 2]
+Flags = Annotated[NDArray[Any], "boolean", 1]
+Ints = Annotated[NDArray[Any], "int32", 1]
+Longs = Annotated[NDArray[Any], "int64", 1]
+Singles = Annotated[NDArray[Any], "float32", 1]
+Floats = Annotated[NDArray[Any], "float64", 1]
+IntRows = Annotated[NDArray[Any], "int32", 2]
+SingleRows = Annotated[NDArray[Any], "float32", 2]
+FloatRows = Annotated[NDArray[Any], "float64", 2]

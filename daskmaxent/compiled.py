@@ -64,7 +64,7 @@ class Kernel(Generic[P, R]):
                 register_jitable(forceinline=True, **_OPTIONS)(_UNREGISTERED_HELPERS.pop())
             hints = get_type_hints(self._function, include_extras=True)
             signature = tuple(_numba_type(hints[name]) for name in hints if name != "return")
-            options = {"nogil": True, "fastmath": self._fastmath, **_OPTIONS}
+            options: Any = {"nogil": True, "fastmath": self._fastmath, **_OPTIONS}
             try:
                 dispatcher = numba.njit(cache=True, **options)(self._function)
             except RuntimeError:  # Neither the installation nor the user's cache can be written.

@@ -3,10 +3,11 @@
 import tempfile
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 from daskmaxent.cli import options as shared
 
-_MODELS = {
+_MODELS: dict[str, dict[str, Any]] = {
     "trigram without topics": {"topic_words": 0},
     "trigram with topics": {},
     "with topics and triggers": {"triggers": True},

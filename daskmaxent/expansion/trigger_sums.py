@@ -113,8 +113,8 @@ def _add_expectations(
                 rows[word, 0] += mass[place] * share
     rows = out.trigger[(len(ends) - 1) * words :]
     for index in range(active):
-        place = np.uint32(window.pair_place[index])
-        rows[np.uint32(window.active_pairs[index]), 0] += mass[place] * share
+        pair, listed = np.uint32(window.active_pairs[index]), np.uint32(window.pair_place[index])
+        rows[pair, 0] += mass[listed] * share
 
 
 @helper

@@ -111,18 +111,18 @@ def gather_triggered(
             found += listed_at[word] < stamp  # No branch: repeats are unpredictable.
             listed_at[word] = stamp
         in_band = factor[band * words :]
-        for place in range(np.uint64(band_ends[band]), np.uint64(found)):
-            boost[place] = in_band[np.uint32(triggered[place])]
+        for listed in range(np.uint64(band_ends[band]), np.uint64(found)):
+            boost[listed] = in_band[np.uint32(triggered[listed])]
         band_ends[band + 1], nearest = found, farthest
     if len(active_pairs) == 0:
         return found, 0
     active = 0
-    for place in range(found):
-        listed_at[np.uint32(triggered[place])] = stamp + place
-    for place in range(band_ends[triggers.pair_bands]):
-        cause = np.uint32(triggered[place])
-        for pair in range(triggers.pair_starts[cause], triggers.pair_starts[cause + 1]):
-            active_pairs[np.uint64(active)] = pair
+    for index in range(found):
+        listed_at[np.uint32(triggered[index])] = stamp + index
+    for index in range(band_ends[triggers.pair_bands]):
+        cause = np.uint32(triggered[index])
+        for each in range(triggers.pair_starts[cause], triggers.pair_starts[cause + 1]):
+            active_pairs[np.uint64(active)] = each
             active += 1
     of_pair = factor[len(triggers.windows) * words :]
     for index in range(active):

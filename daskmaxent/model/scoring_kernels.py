@@ -149,7 +149,7 @@ def _add_context(
 ) -> None:
     """Add one context's term of Y(c, t) for every topic."""
     begin, end = ngrams.feature_starts[context], ngrams.feature_starts[context + 1]
-    slot, key = _slot(context, state, len(conditions.cache_keys)), context << 32 | state
+    slot, key = _slot(context, state, len(conditions.cache_keys)), np.int64(context) << 32 | state
     cached = end - begin > _FEW_FEATURES
     row = conditions.cache[slot] if cached else sums
     if not cached or conditions.cache_keys[slot] != key:
@@ -204,7 +204,7 @@ def score_tokens(
     path, partition, position = mixture.path, mixture.partition, batch.first_position
     conditioned = len(conditions.topics.cause) + len(conditions.states.cause) > 0
     for token in range(len(batch.words)):
-        word, state, depth = np.int64(batch.words[token]), batch.states[token], 0
+        word, state, depth = batch.words[token], batch.states[token], 0
         while depth < len(batch.histories) and batch.histories[depth, token] != ABSENT:
             context = _find(ngrams.contexts, path[depth], batch.histories[depth, token])
             if context < 0:
@@ -220,7 +220,7 @@ def score_tokens(
         if conditioned:
             mass *= _state_factor(conditions.states, word, state)
             for length in range(depth + 1):
-                _add_context(ngrams, conditions, np.int64(path[length]), state, partition)
+                _add_context(ngrams, conditions, path[length], state, partition)
 
         if len(triggers.windows):
             recent = batch.stream[max(position - batch.earlier[token], 0) : position]
@@ -230,7 +230,7 @@ def score_tokens(
             for place in range(found):
                 other, boost = window.triggered[place], window.boost[place]
                 mass *= boost if other == word else 1.0
-                extra = _strength(ngrams, path, depth, np.int64(other)) * (boost - 1.0)
+                extra = _strength(ngrams, path, depth, other) * (boost - 1.0)
                 extra *= _state_factor(conditions.states, other, state)
                 plain += extra
                 _add_by_topic(conditions.topics, other, extra, partition)

@@ -20,7 +20,7 @@ Penalties = dict[str, Penalty]
 _DEFAULTS = {
     "1-gram": Penalty(0.2, 6.0),
     "2-gram": Penalty(0.25, 6.0),
-    "topic": Penalty(0.25, 1.0),
+    "topic": Penalty(0.7, 2.0),
     "state": Penalty(0.25, 1.0),
     "self-trigger": Penalty(0.0, 1.0),
     "trigger-pair": Penalty(0.0, 0.1),

@@ -57,12 +57,13 @@ class Routing(NamedTuple):
 
     def partition(self, rows: Columns) -> Iterator[Columns]:
         """The rows of each shard in turn, in their original order."""
-        words = rows["word"]
-        last = rows.get("before_1", words)
+        words: Ints = rows["word"]
+        last: Ints = rows.get("before_1", words)
         shard = self.shard_of_word.take(last)
         if self.split_words:
             split = np.flatnonzero(last < self.split_words)
-            before = rows.get("before_2", words)[split]
+            before: Ints = rows.get("before_2", words)
+            before = before[split]
             # With no word before it, a history has shared features only and may go anywhere.
             before = np.where(before == ABSENT, words[split], before)
             mixed = (before.astype(np.uint64) * 40503 + last[split].astype(np.uint64)) * 2654435761

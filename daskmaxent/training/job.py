@@ -149,8 +149,9 @@ def _identity(
     """All that decides the course of training, under the names of the flags, as JSON."""
     tune = hashlib.sha256()
     for block in held_out or ():
-        for part in ("\n".join(block.words.to_pylist()).encode(), block.tokens, block.lengths):
-            tune.update(part)
+        for part in (block.tokens, block.lengths, block.starts_document):
+            tune.update(part.tobytes())
+        tune.update("\n".join(block.words.to_pylist()).encode())
     return {
         "corpus": corpus.description["digest"],
         **asdict(recipe),

@@ -61,7 +61,7 @@ def _route_ngrams(
     histories, words, weights = prior.read_ngrams(name)
     ids = np.append(ids, np.int32(ABSENT))  # So that ABSENT, as an index, stays itself.
     absent = np.full(len(words), ABSENT, np.int32)
-    rows = dict.fromkeys(history_names(3), absent) | {"word": ids[words], "weight": weights}
+    rows: Columns = {"before_1": absent, "before_2": absent, "word": ids[words], "weight": weights}
     rows |= dict(zip(history_names(prior.order), ids[histories], strict=True))
     is_shared = (rows["before_1"] < routing.split_words) & (rows["before_2"] == ABSENT)
     own = {name: column[~is_shared] for name, column in rows.items()}
@@ -94,7 +94,7 @@ def _unite_topics(plan: Plan, prior: StoredModel) -> tuple[list[str], Floats, In
         names.setdefault(topic_key(name), name)
     numbers = {key: number for number, key in enumerate(names)}
     ids = np.array([numbers[topic_key(name)] for name in prior.topics], np.int32)
-    shares = np.bincount(ids, prior.topic_prior / 2, len(names))
+    shares: Floats = np.bincount(ids, prior.topic_prior / 2, len(names))
     shares[: len(ours)] += plan.topic_prior / 2 if plan.topics else 0.5
     return list(names.values()), shares, ids
 

@@ -1,0 +1,60 @@
+"""Every `sh` and `python` block of the manual runs, page by page, on small files."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TOPICS = {"music": "piano song band", "pets": "dog cat vet", "cars": "engine road drive"}
+
+
+def examples(page):
+    return re.findall(r"^```(sh|python)\n(.*?)^```$", page.read_text("utf-8"), re.M | re.S)
+
+
+def write_corpus(folder, name, documents):
+    random, rows, lines = np.random.default_rng(documents), ["doc\ttopic\ttext"], []
+    for doc in range(documents):
+        topic = list(TOPICS)[doc % 3]
+        words = f"i you the a like think it is do know ( ) {TOPICS[topic]}".split()
+        sentences = [" ".join(random.choice(words, random.integers(2, 9))) for _ in range(8)]
+        rows += [f"{doc}\t{topic}\t{sentence}" for sentence in sentences]
+        lines += [*sentences, ""]
+    (folder / f"{name}.tsv").write_text("\n".join(rows) + "\n")
+    (folder / f"{name}.txt").write_text("\n".join(lines))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def test_examples_run(page, tmp_path):
+    for name, documents in {"train": 30, "dev": 6, "test": 9}.items():
+        write_corpus(tmp_path, name, documents)
+    for folder in ("examples", "cluster_configs"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    for language, code in examples(page):
+        if "--mix" in code:
+            pytest.importorskip("kenlm")
+        script = tmp_path / "example"
+        script.write_text(code, encoding="utf-8")
+        runner = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]
+        done = subprocess.run(
+            [*runner, script],
+            cwd=tmp_path,
+            env=os.environ | {"PATH": path},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, code + done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
