@@ -40,8 +40,8 @@ def open_runtime(
         most = max(_MOST_WORKERS_ANYWHERE, 4 * available_cores())
         if workers not in range(1, most + 1):
             raise InputError(
-                f"--workers is {workers!r}; give a whole number from 1 to {most}. Each is a process "
-                f"on this machine, which has {available_cores()} cores."
+                f"--workers is {workers!r}; give a whole number from 1 to {most}. Each is a "
+                f"process on this machine, which has {available_cores()} cores."
             )
         opened = local_runtime({"n_workers": int(workers)}, wait_seconds, notify)
     elif cluster is not None:
