@@ -103,9 +103,14 @@ class ClusterExpansion:
             terms += int(np.minimum(self._visits.earlier, self.shared.trigger_windows[-1]).sum())
         return terms
 
-    def expectations(self, shared_weights: Floats, own_weights: Floats) -> Expectations:
+    def expectations(
+        self, shared_weights: Floats, own_weights: Floats, hold_triggers: bool = False
+    ) -> Expectations:
+        """While all triggers weigh 0, `hold_triggers` skips their costly terms and reports their
+        counts as met."""
         tree, trunk = self.tree, self.shared.trunk
-        base = self._normalise(shared_weights, own_weights, 1)
+        visits = None if hold_triggers else self._visits
+        base = self._normalise(shared_weights, own_weights, 1, visits)
         mass = zeroed_scratch("mass", len(base.strength))
         entry_mass = np.zeros(len(base.entry_factor))
         if self._groups is not None:
@@ -114,8 +119,10 @@ class ClusterExpansion:
                 self._groups, base.masses.reach, base.gain, excess, mass, entry_mass
             )
         ngram_sums.own_masses(tree, base.strength, base.context_reach, mass)
-        if self._visits is not None:
+        if visits is not None:
             mass += base.masses.ngram[:, 0]
+        else:
+            base.masses.trigger[:, 0] = self.shared_counts[self.shared.trigger_span]
         expected = base.strength
         np.copyto(expected, mass)
         ngram_sums.add_to_ancestors(tree.feature_parent, expected)
@@ -127,7 +134,7 @@ class ClusterExpansion:
 
     def polynomials(self, shared_weights: Floats, own_weights: Floats) -> Polynomials:
         tree, trunk, order = self.tree, self.shared.trunk, self.shared.order
-        base = self._normalise(shared_weights, own_weights, self.shared.most_firing)
+        base = self._normalise(shared_weights, own_weights, self.shared.most_firing, self._visits)
         firing, size = self._entries.firing, len(base.strength)
         layers = 1 + int(firing.max(initial=0))
         masses = zeroed_scratch("mass", layers * size).reshape(layers, size)
@@ -155,7 +162,13 @@ class ClusterExpansion:
         shared = self._join_shared(coefficients[:trunk], base.masses)
         return Polynomials(base.log_partition, shared, coefficients[trunk:])
 
-    def _normalise(self, shared_weights: Floats, own_weights: Floats, columns: int) -> _Normalised:
+    def _normalise(
+        self,
+        shared_weights: Floats,
+        own_weights: Floats,
+        columns: int,
+        visits: trigger_sums.Visits | None,
+    ) -> _Normalised:
         """Every partition function, and from them the reach of every group and context."""
         tree, groups, entries, shared = self.tree, self._groups, self._entries, self.shared
         size, contexts = len(tree.feature_word), len(tree.context_parent)
@@ -173,14 +186,14 @@ class ClusterExpansion:
                 groups, gain, entry_factor - 1, context_partition, partition
             )
 
-        ngram_rows = size if self._visits is not None or columns == shared.most_firing else 0
+        ngram_rows = size if visits is not None or columns == shared.most_firing else 0
         masses = trigger_sums.Masses(
             reach=scratch("reach", len(partition)),
             ngram=zeroed_scratch("by degree", ngram_rows * columns).reshape(ngram_rows, columns),
             entry=np.zeros((len(entry_factor), columns)),
             trigger=np.zeros((shared.triggers.size, columns)),
         )
-        if self._visits is None:
+        if visits is None:
             np.log(partition, out=masses.reach)
             log_partition = ngram_sums.weigh_histories(self._group_counts, partition, masses.reach)
         else:
@@ -190,7 +203,7 @@ class ClusterExpansion:
             window = Window.fresh(shared.triggers)
             work = trigger_sums.Workspace.fresh(shared.vocabulary_size, shared.order)
             log_partition = trigger_sums.add_trigger_terms(
-                tree, entries, shared.triggers, self._visits, factors, window, work, masses
+                tree, entries, shared.triggers, visits, factors, window, work, masses
             )
 
         if groups is None:

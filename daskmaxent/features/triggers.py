@@ -19,6 +19,7 @@ UNTIED_WORDS = 1500
 """The commonest words have self-trigger weights of their own; the rest share by log2 of count."""
 _PAIR_REACH = 100
 _PAIR_OVERLAP = 0.3
+_FEW_PAIRS = 8
 
 
 class Triggers(NamedTuple):
@@ -88,7 +89,7 @@ class Window(NamedTuple):
             triggered=np.empty(words + 1, np.int32),
             boost=np.empty(words + 1),
             band_ends=np.zeros(len(triggers.windows) + 1, np.int64),
-            active_pairs=np.empty(pairs, np.int32),
+            active_pairs=np.empty(pairs + _FEW_PAIRS, np.int32),
             pair_place=np.empty(pairs, np.int32),
             listed_at=np.full(words, -1, np.int64),
         )
@@ -114,16 +115,21 @@ def gather_triggered(
         for listed in range(np.uint64(band_ends[band]), np.uint64(found)):
             boost[listed] = in_band[np.uint32(triggered[listed])]
         band_ends[band + 1], nearest = found, farthest
-    if len(active_pairs) == 0:
+    if len(pair_place) == 0:
         return found, 0
     active = 0
     for index in range(found):
         listed_at[np.uint32(triggered[index])] = stamp + index
     for index in range(band_ends[triggers.pair_bands]):
         cause = np.uint32(triggered[index])
-        for each in range(triggers.pair_starts[cause], triggers.pair_starts[cause + 1]):
-            active_pairs[np.uint64(active)] = each
-            active += 1
+        first = triggers.pair_starts[cause]
+        count = triggers.pair_starts[cause + np.uint32(1)] - first
+        # Writing a fixed few, wanted or not, spares a branch that would often be mispredicted.
+        for each in range(_FEW_PAIRS):
+            active_pairs[np.uint64(active + each)] = first + each
+        for each in range(_FEW_PAIRS, count):
+            active_pairs[np.uint64(active + each)] = first + each
+        active += count
     of_pair = factor[len(triggers.windows) * words :]
     for index in range(active):
         pair = np.uint32(active_pairs[index])

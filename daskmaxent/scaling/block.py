@@ -107,6 +107,9 @@ class Solver(Generic[B]):
         self.memory: dict[str, Any] = {}
         """What a checkpoint holds besides the blocks, as JSON."""
 
+    def warm_up(self, penalties: Penalties) -> None:
+        """Improve on the initial weights of a model with triggers, if that can be done cheaply."""
+
     def start(self, penalties: Penalties) -> None:
         """Evaluate the current weights under these penalties."""
         self.shared.set_penalties(penalties)

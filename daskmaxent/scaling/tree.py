@@ -14,10 +14,12 @@ from daskmaxent.compiled import scratch, zeroed_scratch
 from daskmaxent.runtime.base import Pool, Sums
 from daskmaxent.scaling import tree_kernels as kernels
 from daskmaxent.scaling.block import Block, Layout, Shard, Solver
+from daskmaxent.scaling.penalties import Penalties
 
 _MEMORY = 5
 _FORGOTTEN_STEPS = 2
 """The first steps are too long to say anything about the curvature where they end."""
+_WARM_UP_STEPS = 12
 _LENGTHS_WITH_MEMORY = (1.0, 0.5, 0.2)
 _LENGTHS_WITHOUT = (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-4)
 
@@ -103,11 +105,15 @@ class TreeBlock(Block):
 
 
 def _pass(
-    shard: Shard[TreeBlock], shared_weights: Floats, slots: Longs, trial: _Trial | None
+    shard: Shard[TreeBlock],
+    shared_weights: Floats,
+    slots: Longs,
+    trial: _Trial | None,
+    warming: bool,
 ) -> Sums:
     if trial is not None:
         shard.block.move(trial)
-    sums = shard.expansion.expectations(shared_weights, shard.block.feature_weights())
+    sums = shard.expansion.expectations(shared_weights, shard.block.feature_weights(), warming)
     terms, products = shard.block.settle(sums.own, sums.own_mass, slots, trial is not None)
     return sums.log_partition + terms, products, sums.shared, sums.trunk_mass
 
@@ -128,6 +134,15 @@ class TreeSolver(Solver[TreeBlock]):
         # `slots` runs from the oldest pair to the newest; gram[i][j] is step i times change j.
         self.memory = {"steps": 0, "slots": [], "gram": np.zeros((_MEMORY, _MEMORY)).tolist()}
         self._step_slopes = np.zeros(_MEMORY)
+        self._warming = False
+
+    def warm_up(self, penalties: Penalties) -> None:
+        """Fit the other features first: without triggers, a pass costs a twentieth."""
+        self._warming = True
+        self.start(penalties)
+        for _ in range(_WARM_UP_STEPS):
+            self.iterate()
+        self._warming = False
 
     def _step(self) -> bool:
         if self.memory["slots"]:
@@ -177,7 +192,9 @@ class TreeSolver(Solver[TreeBlock]):
         if trial is not None:
             self.shared.move(trial)
         weights = self.shared.feature_weights()
-        terms, products, expected, trunk_mass = self.pool.sum(_pass, weights, slots, trial)
+        terms, products, expected, trunk_mass = self.pool.sum(
+            _pass, weights, slots, trial, self._warming
+        )
         expected = self.shared.gather(expected)
         # Topic, state and trigger features are trees of one node.
         mass = np.concatenate([trunk_mass, expected[len(trunk_mass) :]])

@@ -117,6 +117,12 @@ class Training:
     def _fit_all(self, solver: Solver[Any], course: Course) -> penalties.Penalties:
         settings = self.settings
         start = penalties.choose(self.plan.groups, settings.l1, settings.sigma2)
+        if (
+            self.plan.shards.shared.trigger_windows
+            and self.plan.centre is None
+            and not course.history
+        ):
+            solver.warm_up(start)
         while self.held_out is not None:
             trial, is_final = tuning.next_trial(start, course.losses)
             if is_final:
