@@ -38,14 +38,19 @@ def _number(pattern: str, text: str) -> float:
     return float(re.findall(pattern + r"\s*([\d.]+)", text)[-1])
 
 
+def srilm_perplexity(model: Path, order: int, test: Path) -> float:
+    return _number(
+        " ppl=", output_of(["ngram", "-order", order, "-maxent", "-lm", model, "-ppl", test])
+    )
+
+
 def _peers(order: int, train: Path, test: Path, folder: Path) -> dict[str, Entrant]:
     srilm, arpa = folder / "srilm", folder / "kenlm.arpa"
-    srilm_test = ["ngram", "-order", order, "-maxent", "-lm", srilm, "-ppl", test]
     kenlm_test = ["query", "-v", "summary", arpa]
     peers = {
         SRILM: Entrant(
             ["ngram-count", "-order", order, "-text", train, "-maxent", "-lm", srilm],
-            lambda: _number(" ppl=", output_of(srilm_test)),
+            lambda: srilm_perplexity(srilm, order, test),
         ),
         KENLM: Entrant(
             ["lmplz", "-o", order, "-S", "500M", "-T", folder, "--text", train, "--arpa", arpa],

@@ -63,11 +63,12 @@ def workers(text: Path, repeats: int) -> None:
             f"{ngram_count(info):,}",
             f"{info['vocabulary_size']:,}",
             f"{sent / 1e6:.1f}",
+            f"{next(iter(run.process_peaks.values())) / 1e6:,.0f}",
         ]
     medians = {key: statistics.median(times) for key, times in seconds.items()}
     rows = [[*key, *columns[key], f"{medians[key]:.3f}"] for key in sorted(medians)]
     header = ["order", "workers", "n-grams", "vocabulary", "MB moved an iteration"]
-    print_table([*header, "seconds an iteration"], rows)
+    print_table([*header, "coordinator's peak MB", "seconds an iteration"], rows)
     print(f"Two workers are {medians[3, 1] / medians[3, 2]:.2f} times as fast as one.\n")
 
 

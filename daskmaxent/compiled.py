@@ -140,7 +140,7 @@ def _modules_with_kernels(packages: tuple[str, ...]) -> Iterator[str]:
                 yield f"{__package__}.{package}.{path.stem}"
 
 
-TRAINING = ("shards", "features", "expansion", "scaling")
+TRAINING = ("features", "shards", "expansion", "scaling")
 SCORING = ("features", "model")
 
 
@@ -156,12 +156,11 @@ def load_kernels(
         if notify is not None:
             notify("Compiling the kernels for this machine; later runs reuse them")
 
-    modules = set(_modules_with_kernels(packages))
-    for module in sorted(modules):
+    for module in _modules_with_kernels(packages):
         importlib.import_module(module)
-    for each in _KERNELS:
-        if each.__module__ in modules and not cancelled():
-            each.load(announce)
+        for each in _KERNELS:
+            if each.__module__ == module and not cancelled():
+                each.load(announce)
 
 
 @contextmanager

@@ -132,6 +132,10 @@ class Settings:
         self.triggers = bool(self.triggers or self.trigger_window or self.trigger_pairs)
 
     @property
+    def words_a_topic(self) -> int:
+        return DEFAULT_TOPIC_WORDS if self.topic_words is None else self.topic_words
+
+    @property
     def min_word_count(self) -> int:
         """A single number is a cutoff for n-grams alone; a list starts with the one for words."""
         return int(self.min_count[0]) if len(self.min_count) > 1 else 1

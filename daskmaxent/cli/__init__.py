@@ -4,25 +4,19 @@ import errno
 import os
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Any
 
-import typer
+import click
 
 from daskmaxent import __version__
 from daskmaxent.cli import demo, rescore, training, using
+from daskmaxent.cli.declaring import command
 from daskmaxent.errors import ClusterError, InputError
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-for command in (
+_COMMANDS = (
     training.train,
     training.prepare,
     using.eval_,
@@ -33,25 +27,15 @@ for command in (
     using.info,
     using.report,
     demo.demo,
-):
-    app.command(command.__name__.rstrip("_"))(command)
+)
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
-        print(f"daskmaxent {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _about(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", help="Print the version.", is_eager=True, callback=_print_version
-        ),
-    ] = False,
-) -> None:
+@click.group(
+    commands=list(map(command, _COMMANDS)),
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, message="daskmaxent %(version)s")
+def app() -> None:
     """Maximum entropy language models by cluster expansion, on a laptop or a Dask cluster."""
 
 
@@ -70,10 +54,13 @@ def main() -> None:
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     warnings.showwarning = _show_warning
     try:
-        app(prog_name="daskmaxent")
+        sys.exit(app(prog_name="daskmaxent", standalone_mode=False) or 0)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
     except (InputError, ClusterError) as error:
         _fail(error, _BAD_INPUT)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, click.Abort):
         sys.exit(_INTERRUPTED)
     except MemoryError:
         _fail("Out of memory. Use --min-count, a lower --order, or more workers.", _FAILED)

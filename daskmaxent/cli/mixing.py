@@ -3,7 +3,7 @@
 import sys
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
-from daskmaxent.cli.options import option
+from daskmaxent.cli.declaring import option
 from daskmaxent.errors import InputError
 from daskmaxent.read_options import ReadOptions
 

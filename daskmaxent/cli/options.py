@@ -1,25 +1,12 @@
 """The arguments that several commands share."""
 
-from typing import Annotated, Any
-
-from typer import Argument, Option
+from typing import Annotated
 
 from daskmaxent import settings
+from daskmaxent.cli.declaring import argument, flag, option
 
-
-def option(help: str, metavar: str | None = None, *names: str) -> Any:
-    return Option(*names, help=help, metavar=metavar, show_default=False)
-
-
-def flag(name: str, help: str) -> Any:
-    return Option(name, help=help)
-
-
-Inputs = Annotated[
-    list[str],
-    Argument(metavar="INPUT...", help="Text or tables: files, folders, globs, s3:// URLs or -."),
-]
-ModelPath = Annotated[str, Argument(metavar="MODEL", help="A model's folder.")]
+Inputs = Annotated[tuple[str, ...], argument("INPUT...")]
+ModelPath = Annotated[str, argument("MODEL")]
 Json = Annotated[bool, flag("--json", "Print JSON.")]
 
 TextColumn = Annotated[str | None, option("A table's column of text [text].", "NAME")]

@@ -5,11 +5,9 @@ import sys
 from contextlib import nullcontext
 from typing import Annotated, Any
 
-from typer import Argument
-
 from daskmaxent.cli import options as shared
+from daskmaxent.cli.declaring import argument, option
 from daskmaxent.cli.mixing import MixFile, Mixing, MixTune, MixWeight
-from daskmaxent.cli.options import option
 from daskmaxent.cli.using import open_scorer, print_json
 from daskmaxent.errors import InputError
 from daskmaxent.progress import Progress
@@ -20,14 +18,7 @@ _LM_WEIGHT = 10.0
 
 def rescore(
     model: shared.ModelPath,
-    nbest: Annotated[
-        str,
-        Argument(
-            metavar="NBEST",
-            help="A table with the columns doc, utterance, acoustic and text, or a folder of "
-            "Kaldi's text N-best archives.",
-        ),
-    ],
+    nbest: Annotated[str, argument("NBEST")],
     output: Annotated[
         str | None,
         option("Where to write the winners [standard output].", "FILE", "--output", "-o"),
@@ -49,6 +40,9 @@ def rescore(
     encoding: shared.Encoding = None,
 ) -> None:
     """Choose the best hypothesis of each N-best list.
+
+    NBEST is a table with the columns doc, utterance, acoustic and text, or a folder of Kaldi's
+    text N-best archives.
 
     The score is acoustic + lm-weight * ln p(words) - word-penalty * words. Each winner is the
     history for the next utterance of its document.

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from daskmaxent.cli import options as shared
-from daskmaxent.cli.options import flag, option
+from daskmaxent.cli.declaring import flag, option
 from daskmaxent.progress import Progress
 from daskmaxent.settings import DEFAULT_TOPIC_WORDS, Settings
 
@@ -53,13 +53,16 @@ def train(
     topic_column: shared.TopicColumn = None,
     encoding: shared.Encoding = None,
 ) -> None:
-    """Train a model on text, or on a prepared corpus."""
+    """Train a model on text, or on a prepared corpus.
+
+    INPUT is text or tables: files, folders, globs, s3:// URLs, or - for standard input.
+    """
     settings, where = Settings.split(locals())
     progress = Progress(shown=True)
     from daskmaxent.corpus import Paths
     from daskmaxent.training.job import train_model
 
-    train_model(Paths(tuple(inputs)), output, settings, where, progress)
+    train_model(Paths(inputs), output, settings, where, progress)
     progress.note("Done")
 
 
@@ -92,5 +95,5 @@ def prepare(
     from daskmaxent.corpus import Paths
     from daskmaxent.training.job import prepare_corpus
 
-    prepare_corpus(Paths(tuple(inputs)), output, settings, where, progress)
+    prepare_corpus(Paths(inputs), output, settings, where, progress)
     progress.note("Done")

@@ -6,11 +6,9 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument
-
 from daskmaxent.cli import options as shared
+from daskmaxent.cli.declaring import argument, flag, option
 from daskmaxent.cli.mixing import MixFile, Mixing, MixTune, MixWeight
-from daskmaxent.cli.options import flag, option
 from daskmaxent.errors import InputError
 from daskmaxent.progress import Progress
 from daskmaxent.read_options import ReadOptions
@@ -39,14 +37,14 @@ def print_json(value: Any) -> None:
 
 
 def _scored(
-    model: str, inputs: list[str], options: ReadOptions, topic_mode: str, mixing: Mixing
+    model: str, inputs: tuple[str, ...], options: ReadOptions, topic_mode: str, mixing: Mixing
 ) -> tuple[Iterator["ScoredBlock"], dict[str, float]]:
     """The scored text, and what was chosen for it."""
     from daskmaxent.corpus import Paths
     from daskmaxent.model.evaluation import score_blocks
 
     scorer = open_scorer(model)
-    blocks = score_blocks(scorer, Paths(tuple(inputs)), options, topic_mode)
+    blocks = score_blocks(scorer, Paths(inputs), options, topic_mode)
     mix = mixing.open(scorer, options, topic_mode)
     return (mix.blocks(blocks), {"mix_weight": mix.weight}) if mix else (blocks, {})
 
@@ -105,12 +103,15 @@ def score(
 
 def predict(
     model: shared.ModelPath,
-    history: Annotated[str, Argument(help="The text so far; a line break ends a sentence.")] = "",
+    history: Annotated[str, argument("[HISTORY]")] = "",
     topic: Annotated[str | None, option("The topic [predicted].", "NAME")] = None,
     top: Annotated[int, option("How many words to list [10].", "K")] = 10,
     as_json: shared.Json = False,
 ) -> None:
-    """Print the likeliest next words and their probabilities."""
+    """Print the likeliest next words and their probabilities.
+
+    HISTORY is the text so far; a line break in it ends a sentence.
+    """
     if top < 1:
         raise InputError(f"--top is {top}; give 1 or more")
     from daskmaxent.model.listing import next_words

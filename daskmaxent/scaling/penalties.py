@@ -48,12 +48,6 @@ def to_json(penalties: Penalties) -> dict[str, dict[str, float | None]]:
     }
 
 
-def from_json(stored: dict[str, dict[str, float]]) -> Penalties:
-    return {
-        group: Penalty(each["l1"], each["sigma2"] or math.inf) for group, each in stored.items()
-    }
-
-
 class Segments(NamedTuple):
     """Penalties as kernels read them: weights `bounds[k]` to `bounds[k + 1]` have the k-th."""
 

@@ -18,13 +18,20 @@ class PairCounts(NamedTuple):
         keys = Pairs(causes, words).keys()
         if counts is not None:
             return _added(keys, counts)
-        distinct, occurrences = np.unique(keys, return_counts=True)
-        return cls(distinct, occurrences.astype(np.float64))
+        keys.sort()
+        firsts = _run_starts(keys)
+        return cls(keys[firsts], np.diff(firsts, append=len(keys)).astype(np.float64))
+
+
+def _run_starts(keys: Longs) -> Longs:
+    return np.flatnonzero(np.diff(keys, prepend=-1) > 0)
 
 
 def _added(keys: Longs, counts: Floats | Ints) -> PairCounts:
-    distinct, places = np.unique(keys, return_inverse=True)
-    return PairCounts(distinct, np.bincount(places, counts).astype(np.float64))
+    order = np.argsort(keys, kind="stable")  # Merges sorted parts in linear time.
+    keys = keys[order]
+    firsts = _run_starts(keys)
+    return PairCounts(keys[firsts], np.add.reduceat(counts[order], firsts, dtype=np.float64))
 
 
 class PairCounter:

@@ -158,7 +158,7 @@ def _identity(
         "automaton": recipe.automaton and hashlib.sha256(recipe.automaton.encode()).hexdigest(),
         "trigger_window": list(recipe.trigger_window),
         "min_count": [recipe.min_count, *settings.cutoffs(recipe.order)],
-        "topic_words": settings.topic_words,
+        "topic_words": settings.words_a_topic,
         "l1": settings.l1 if settings.l1 is None else float(settings.l1),
         "sigma2": settings.sigma2 and str(float(settings.sigma2)),
         "solver": settings.solver,

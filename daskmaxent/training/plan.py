@@ -130,7 +130,7 @@ def make_plan(prepared: Prepared, order: int, settings: Settings) -> Plan:
     recipe, (vocabulary, _) = prepared.recipe, prepared.vocabulary()
     cutoffs = settings.cutoffs(order)
     topics, tokens = prepared.description["topics"], prepared.description["topic_tokens"]
-    a_topic = defaults.DEFAULT_TOPIC_WORDS if settings.topic_words is None else settings.topic_words
+    a_topic = settings.words_a_topic
     if settings.topic_words and not topics:
         message = "--topic-words does nothing: the corpus has no topics. --topics K finds some."
         warnings.warn(message, InputWarning, stacklevel=2)
