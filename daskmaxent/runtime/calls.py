@@ -32,6 +32,7 @@ def perform(call: Any, *leading: Any) -> bytes:
 
 def _failure(error: Exception) -> bytes:
     trace = "".join(traceback.format_exception(error)).rstrip()
+    error.__traceback__ = None  # Its frames would keep the shards alive after their pool has gone.
     if not isinstance(error, InputError):
         error.add_note(f"On the worker: {trace}")
     try:
