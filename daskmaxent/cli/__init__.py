@@ -4,6 +4,7 @@ import errno
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import click
@@ -16,7 +17,7 @@ from daskmaxent.errors import ClusterError, InputError
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
-_COMMANDS = (
+_COMMANDS: tuple[Callable[..., None], ...] = (
     training.train,
     training.prepare,
     using.eval_,

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from daskmaxent.corpus.buffers import from_numpy
+from daskmaxent.corpus.buffers import from_numpy, to_numpy
 
 Columns = dict[str, Any]
 
@@ -19,16 +19,9 @@ def _table(columns: Mapping[str, Any]) -> pa.Table:
 
 
 def _column(chunks: pa.ChunkedArray) -> Any:
-    kind = chunks.type
-    if not (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
-        return chunks.combine_chunks()
-    dtype = np.dtype(f"{'int' if pa.types.is_integer(kind) else 'float'}{kind.bit_width}")
-    views = [
-        np.frombuffer(chunk.buffers()[1], dtype, len(chunk), chunk.offset * dtype.itemsize)
-        for chunk in chunks.chunks
-        if len(chunk)
-    ]
-    return np.concatenate([np.empty(0, dtype), *views])
+    array = chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks()
+    is_text = pa.types.is_string(array.type) or pa.types.is_large_string(array.type)
+    return array if is_text else np.require(to_numpy(array), requirements="W")
 
 
 def _columns(table: pa.Table) -> Columns:
