@@ -63,7 +63,8 @@ def pair_bands(windows: tuple[int, ...]) -> int:
 def tie_self_triggers(word_counts: Longs) -> Ints:
     """For each word, the number of the weight that its self-trigger uses within a band."""
     words = np.arange(len(word_counts))
-    shared = UNTIED_WORDS + np.log2(np.maximum(word_counts, 1)).astype(np.int64)
+    # A word seen once never recurs in training, though it does later: it goes with the next class.
+    shared = UNTIED_WORDS + np.log2(np.maximum(word_counts, 2)).astype(np.int64)
     tied = np.where(words < UNTIED_WORDS, words, shared)
     return np.unique(tied, return_inverse=True)[1].astype(np.int32)
 
