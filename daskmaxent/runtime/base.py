@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from daskmaxent.runtime.memory import release_freed_memory
+
 T = TypeVar("T")
 Sums = tuple[Any, ...]
 """Numbers and arrays that are added, place by place, across shards."""
@@ -101,6 +103,7 @@ class Host:
 
     def load(self, load: Callable[[int], Any]) -> None:
         self._shards = list(self._executor.map(load, self._numbers))
+        release_freed_memory()
 
     def each(self, operation: Callable[..., T], args: tuple[Any, ...]) -> list[T]:
         return list(self._run(operation, args))

@@ -28,18 +28,17 @@ def _columns(table: pa.Table) -> Columns:
     return dict(zip(table.column_names, map(_column, table.columns), strict=True))
 
 
-def to_parquet(columns: Mapping[str, Any], compress: bool = True) -> pa.Buffer:
-    sink = pa.BufferOutputStream()
+def write_parquet(columns: Mapping[str, Any], file: Any, compress: bool) -> None:
+    """A page at a time, so that writing needs no second copy of the columns."""
     pq.write_table(
         _table(columns),
-        sink,
+        pa.PythonFile(file, mode="w"),
         compression="snappy" if compress else "none",
         use_dictionary=False,
         write_statistics=False,
         row_group_size=1 << 26,
         write_batch_size=1 << 16,
     )
-    return sink.getvalue()
 
 
 def from_parquet(data: bytes) -> Columns:

@@ -15,11 +15,11 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
-from daskmaxent.storage.columns import Columns, from_parquet, to_parquet
+from daskmaxent.storage.columns import Columns, from_parquet, write_parquet
 
 MANIFEST = "manifest.json"
 SHARE_IT = "Put it on a file system that every worker mounts at the same path, or on s3://."
@@ -118,6 +118,19 @@ def _damaged(path: str, kind: Kind, cause: str) -> InputError:
     return InputError(f"The {kind.name} {path} is damaged: {cause}. {kind.remedy}")
 
 
+@dataclass
+class _Checksummed:
+    file: IO[bytes]
+    size: int = 0
+    crc32: int = 0
+    closed: bool = False
+
+    def write(self, data: bytes) -> None:
+        self.file.write(data)
+        self.size += len(data)
+        self.crc32 = zlib.crc32(data, self.crc32)
+
+
 @dataclass(frozen=True)
 class Draft:
     """A folder being written. Any process that sees the path may add tables."""
@@ -128,10 +141,11 @@ class Draft:
     durable: bool
 
     def write(self, name: str, columns: Mapping[str, Any], compress: bool = True) -> Receipt:
-        data = to_parquet(columns, compress)
-        file = files.join(self.path, self.data, f"{name}.parquet")
-        files.write(file, data, durable=self.durable)
-        return Receipt(name, data.size, zlib.crc32(data))
+        path = files.join(self.path, self.data, f"{name}.parquet")
+        with files.writing(path, self.durable) as file:
+            checked = _Checksummed(file)
+            write_parquet(columns, checked, compress)
+        return Receipt(name, checked.size, checked.crc32)
 
     def publish(self, receipts: list[Receipt], description: Mapping[str, Any]) -> Folder:
         """Make the draft the folder's content, then drop what it replaces."""
