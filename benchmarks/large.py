@@ -36,6 +36,17 @@ def train(text: Path, model: Path, workers: int) -> None:
     print(f"Peak MB: coordinator {coordinator}; other processes {' and '.join(others)}\n")
 
 
+def compare_workers(text: Path, model: Path, workers: int) -> None:
+    """The same iterations again, on the same shards, with one worker."""
+    many = model_info(model)["training"]
+    same = ["--shards", len(many["shards"]), "--workers", 1, "--checkpoint-seconds", 1e6]
+    measure([*DASKMAXENT, "train", text, "-o", model, *same])
+    one = model_info(model)["training"]
+    alone, together = (np.diff([each["seconds"] for each in t["history"]]) for t in (one, many))
+    print(f"An iteration on one worker: {np.median(alone):.2f} s")
+    print(f"{workers} workers are {np.median(alone / together):.2f} times as fast as one.\n")
+
+
 def balance(model: Path, shard_counts: list[int]) -> None:
     """Route the model's n-grams as a run with more shards would have."""
     stored = StoredModel.open(model)
@@ -58,5 +69,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         warm_up(Path(name))
-        train(generate(Path(name, "text.txt"), options.words), Path(name, "m"), options.workers)
-        balance(Path(name, "m"), [2, 100, 1000])
+        text, model = generate(Path(name, "text.txt"), options.words), Path(name, "model")
+        train(text, model, options.workers)
+        compare_workers(text, model, options.workers)
+        balance(model, [100, 1000])

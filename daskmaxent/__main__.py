@@ -4,11 +4,14 @@ import gc
 import os
 import sys
 
+from daskmaxent.runtime.memory import keep_freed_memory
+
 
 def run() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin, and we need none.
     gc.set_threshold(200_000)  # Imports make many objects and little garbage.
     sys.setswitchinterval(0.0005)  # A thread back from a kernel should not wait 5 ms for the GIL.
+    keep_freed_memory()
     from daskmaxent.cli import main
 
     try:

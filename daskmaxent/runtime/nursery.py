@@ -23,6 +23,8 @@ from contextlib import suppress
 from multiprocessing.process import BaseProcess
 from typing import Any
 
+from daskmaxent.runtime.memory import keep_freed_memory
+
 _PRELOADED = (
     "distributed",
     "distributed.http.worker.prometheus",
@@ -108,6 +110,7 @@ def main() -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.disable()
+    keep_freed_memory()
     for module in _PRELOADED:
         with suppress(ModuleNotFoundError):  # Dask's own modules vary with its version.
             importlib.import_module(module)

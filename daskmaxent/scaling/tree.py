@@ -72,14 +72,12 @@ class TreeBlock(Block):
         in `slots` with the pseudo-gradient and with the newest change of the gradient."""
         np.subtract(expected, self.observed, out=self._gradient)
         terms = kernels.settle(self._point, expected, mass, self._curvature) - self._centre_score
-        products, vector = np.zeros((2, len(slots))), scratch("mass", len(self.weights))
-        if moved:
-            kernels.difference(self.weights, self._former_weights, self._steps[slots[-1]])
-            kernels.difference(self._gradient, self._former_gradient, self._changes[slots[-1]])
-            np.copyto(vector, self._changes[slots[-1]])
-            kernels.dot_rows(self._steps, slots, vector, products[1])
-        kernels.pseudo_gradient(self._point, vector)
-        kernels.dot_rows(self._steps, slots, vector, products[0])
+        former = kernels.Point(self.segments, self._former_weights, self._former_gradient)
+        memory, products = (
+            kernels.Memory(self._steps, self._changes, slots),
+            np.zeros((2, len(slots))),
+        )
+        kernels.remember(self._point, former, moved, memory, np.empty((2, kernels.CHUNK)), products)
         return terms, products
 
     def sweep_up(self, slots: Longs, multiples: Floats, from_below: Sums = ()) -> Sums:

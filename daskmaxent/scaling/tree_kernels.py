@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Floats, Ints, Longs, SingleRows, Singles
+from daskmaxent.arrays import FloatRows, Floats, Ints, Longs, SingleRows, Singles
 from daskmaxent.compiled import helper, kernel, vector_kernel
 from daskmaxent.scaling.block import LARGEST_WEIGHT, LONGEST_STEP
 from daskmaxent.scaling.penalties import Segments
@@ -13,7 +13,7 @@ _LEAST_PRECISION = 1e-3
 """Keeps the tree's Hessian invertible when there is no Gaussian penalty."""
 _DAMPING = 0.03
 """Shortens steps in which a parent and its child cancel: l1 may stop one of them at zero."""
-_CHUNK = 2048
+CHUNK = 2048
 
 
 class Point(NamedTuple):
@@ -21,6 +21,13 @@ class Point(NamedTuple):
     weights: Floats
     gradient: Floats
     """Of the objective without its l1 term."""
+
+
+class Memory(NamedTuple):
+    steps: SingleRows
+    changes: SingleRows
+    slots: Longs
+    """The rows in use, oldest first."""
 
 
 class Sweep(NamedTuple):
@@ -120,29 +127,54 @@ def move(point: Point, direction: Floats, length: float, moved: Floats) -> None:
             moved[index] = new if (l1 == 0) | (new * side > 0) else 0.0
 
 
-@kernel
-def difference(new: Floats, old: Floats, out: Singles) -> None:
-    for index in range(len(out)):
-        out[index] = new[index] - old[index]
+@helper
+def _add_products(rows: SingleRows, slots: Longs, start: int, part: Floats, out: Floats) -> None:
+    for place in range(len(slots)):
+        row, total = rows[slots[place]][start : start + len(part)], 0.0
+        for index in range(len(part)):
+            total += row[index] * part[index]
+        out[place] += total
 
 
 @vector_kernel
 def dot_rows(rows: SingleRows, slots: Longs, vector: Floats, products: Floats) -> None:
     """Add each chosen row's product with the vector, a cache-sized chunk at a time."""
-    for start in range(0, len(vector), _CHUNK):
-        part = vector[start : start + _CHUNK]
-        for place in range(len(slots)):
-            row, total = rows[slots[place]][start : start + _CHUNK], 0.0
-            for index in range(len(part)):
-                total += row[index] * part[index]
-            products[place] += total
+    for start in range(0, len(vector), CHUNK):
+        _add_products(rows, slots, start, vector[start : start + CHUNK], products)
+
+
+@vector_kernel
+def remember(
+    point: Point, former: Point, moved: bool, memory: Memory, chunks: FloatRows, out: FloatRows
+) -> None:
+    """Add the steps' products with the pseudo-gradient to `out[0]`. After a move, first put it in
+    the last slot, and add the products with its change of the gradient to `out[1]`."""
+    segments, steps, slots = point.segments, memory.steps, memory.slots
+    for segment in range(len(segments.l1)):
+        l1, last = segments.l1[segment], segments.bounds[segment + 1]
+        for start in range(segments.bounds[segment], last, CHUNK):
+            end = min(start + CHUNK, last)
+            weights, gradient = point.weights[start:end], point.gradient[start:end]
+            steepest, wide_change = chunks[0][: end - start], chunks[1][: end - start]
+            if moved:
+                old_weights, old_gradient = former.weights[start:end], former.gradient[start:end]
+                step, change = steps[slots[-1]][start:end], memory.changes[slots[-1]][start:end]
+                for index in range(end - start):
+                    step[index] = weights[index] - old_weights[index]
+                for index in range(end - start):
+                    change[index] = gradient[index] - old_gradient[index]
+                    wide_change[index] = change[index]
+                _add_products(steps, slots, start, wide_change, out[1])
+            for index in range(end - start):
+                steepest[index] = _steepest(weights[index], gradient[index], l1)
+            _add_products(steps, slots, start, steepest, out[0])
 
 
 @kernel
 def add_rows(rows: SingleRows, slots: Longs, multiples: Floats, vector: Floats) -> None:
-    for start in range(0, len(vector), _CHUNK):
-        part = vector[start : start + _CHUNK]
+    for start in range(0, len(vector), CHUNK):
+        part = vector[start : start + CHUNK]
         for place in range(len(slots)):
-            row, multiple = rows[slots[place]][start : start + _CHUNK], multiples[place]
+            row, multiple = rows[slots[place]][start : start + CHUNK], multiples[place]
             for index in range(len(part)):
                 part[index] += multiple * row[index]

@@ -10,7 +10,7 @@ from daskmaxent.storage import files
 from daskmaxent.storage.folder import SHARE_IT
 
 _TOKENS_A_SHARD = 1_000_000
-_TOKENS_A_WORD = 6
+_TOKENS_A_WORD = 20
 """Every shard repeats the work on unigrams, so it should hold several times as many tokens."""
 _IDLE_WORKER_BYTES = 250e6
 
@@ -25,10 +25,12 @@ def _most_tokens(order: int, runtime: Runtime) -> float:
 
 
 def default_shards(tokens: int, vocabulary_size: int, order: int, runtime: Runtime) -> int:
-    """Small shards bound the memory that a pass needs; each thread gets the same number."""
-    size = min(max(_TOKENS_A_SHARD, _TOKENS_A_WORD * vocabulary_size), _most_tokens(order, runtime))
+    """Small shards bound the memory that a pass needs. Each thread gets the same power of two,
+    so that a worker's shards add up to one subtotal and not several."""
     threads = max(runtime.threads, 1)
-    return threads * math.ceil(tokens / size / threads)
+    preferred = tokens / threads / max(_TOKENS_A_SHARD, _TOKENS_A_WORD * vocabulary_size)
+    needed = tokens / threads / _most_tokens(order, runtime)
+    return threads << max(round(math.log2(preferred)), math.ceil(math.log2(max(needed, 1))))
 
 
 def check_shards_fit(tokens: int, shards: int, order: int, runtime: Runtime) -> None:
