@@ -4,13 +4,13 @@ A word at a time, a sentence and a block of a corpus all go through `Scorer.run`
 """
 
 import threading
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats, Ints
+from daskmaxent.arrays import Flags, Floats, IntRows, Ints
 from daskmaxent.expansion import ngram_sums
 from daskmaxent.features.ngrams import NgramTree, build_tree, sort_order, starts_of
 from daskmaxent.features.tokens import Place, Tokens, walk
@@ -20,6 +20,7 @@ from daskmaxent.model import scoring_kernels as kernels
 from daskmaxent.model.stored import StoredModel, WeightedPairs
 
 _CACHED_SUMS = 1 << 22
+_LONG_RUN = 64
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,6 +94,8 @@ class Scorer:
         self._triggers = Triggers.of(stored.trigger_windows, pairs, size)
         self._trigger_factor = np.exp(np.concatenate([self_weights, pair_weights]))
         self._window, self._calls = Window.fresh(self._triggers), 0
+        others = (stored.topic_features.weight, stored.state_features.weight, self._trigger_factor)
+        self._ngrams_only = not any(map(len, others))
         self._lock = threading.Lock()  # For the cache and the window.
 
     @cached_property
@@ -118,7 +121,12 @@ class Scorer:
 
     def run(self, state: State, tokens: Tokens, topics: Ints) -> tuple[Scores, State]:
         """`topics` holds each token's given topic, or -1 where it is to be predicted."""
-        probabilities, after, _ = self._run(state, tokens, topics)
+        if self._ngrams_only and len(tokens.words) >= _LONG_RUN:
+            situations, place = walk(tokens, self.stored.automaton, state._place)
+            probabilities = self._ngram_probabilities(situations.histories, tokens.words)
+            after = replace(state, _place=place._replace(earlier=0))
+        else:
+            probabilities, after, _ = self._run(state, tokens, topics)
         return Scores(np.log10(probabilities), tokens.words != UNKNOWN), after
 
     def distribution(self, state: State) -> Floats:
@@ -146,6 +154,18 @@ class Scorer:
         if state._topic < 0:
             return np.frombuffer(state._belief)
         return (np.arange(len(self.stored.topic_prior)) == state._topic).astype(np.float64)
+
+    def _ngram_probabilities(self, histories: IntRows, words: Ints) -> Floats:
+        """An order at a time: the tokens' lookups are then independent, so cache misses overlap."""
+        context, feature = np.zeros_like(words), words.copy()
+        longer, found = context.copy(), np.empty_like(words)
+        for older in histories:
+            kernels.find_all(self.ngrams.contexts, longer, older, longer)
+            kernels.find_all(self.ngrams.features, longer, words, found)
+            # Longer contexts and features have higher numbers, and a miss is -1.
+            np.maximum(context, longer, out=context)
+            np.maximum(feature, found, out=feature)
+        return self.ngrams.strength.take(feature) / self.ngrams.partition.take(context)
 
     def _run(
         self, state: State, tokens: Tokens, topics: Ints
