@@ -6,11 +6,14 @@ nothing, which keeps compilation short: callers pass the arrays to fill.
 """
 
 import functools
+import hashlib
 import importlib
+import inspect
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, Generic, ParamSpec, TypeVar, get_args, get_type_hints
 
 import numpy as np
@@ -65,6 +68,9 @@ class Kernel(Generic[P, R]):
             hints = get_type_hints(self._function, include_extras=True)
             signature = tuple(_numba_type(hints[name]) for name in hints if name != "return")
             options: Any = {"nogil": True, "fastmath": self._fastmath, **_OPTIONS}
+            # numba watches only the kernel's own file, but names its cache files after this.
+            name = self._function.__name__
+            self._function.__qualname__ = stem = f"{name}.{_fingerprint(self._function, options)}"
             try:
                 dispatcher = numba.njit(cache=True, **options)(self._function)
             except RuntimeError:  # Neither the installation nor the user's cache can be written.
@@ -84,6 +90,53 @@ class Kernel(Generic[P, R]):
                 dispatcher.compile(signature)
             dispatcher.disable_compile()
             self._dispatcher = dispatcher
+            if dispatcher.stats.cache_misses and dispatcher.stats.cache_path:
+                module = self._function.__module__.rpartition(".")[2]
+                _remove_outdated(Path(dispatcher.stats.cache_path), f"{module}.{name}", stem)
+
+
+def _fingerprint(function: Callable[..., Any], options: dict[str, Any]) -> str:
+    """A digest of all that is compiled into a kernel: the files of its helpers and of its
+    arguments' types, and the constants that it reads."""
+    flags = {name: sorted(v) if isinstance(v, set) else v for name, v in options.items()}
+    digest, seen = hashlib.sha256(repr(flags).encode()), set()
+
+    def visit(value: Any) -> None:
+        if isinstance(value, int | float | str | tuple):
+            digest.update(repr(value).encode())
+        elif get_args(value):
+            digest.update(repr(get_args(value)[1:]).encode())
+        elif (isinstance(value, FunctionType) or hasattr(value, "_fields")) and value not in seen:
+            seen.add(value)
+            digest.update(_file_digest(inspect.getfile(value)))
+            for annotation in value.__annotations__.values():
+                visit(annotation)
+            if isinstance(value, FunctionType):
+                for each in _globals_read(value.__code__, value.__globals__):
+                    visit(each)
+
+    visit(function)
+    return digest.hexdigest()[:12]
+
+
+def _globals_read(code: CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
+    for value in (namespace[name] for name in code.co_names if name in namespace):
+        if isinstance(value, ModuleType) and value.__name__.startswith(f"{__package__}."):
+            yield from (vars(value)[name] for name in code.co_names if name in vars(value))
+        else:
+            yield value
+
+
+@functools.cache
+def _file_digest(path: str) -> bytes:
+    return hashlib.sha256(Path(path).read_bytes()).digest()
+
+
+def _remove_outdated(cache: Path, kernel_name: str, current: str) -> None:
+    with suppress(OSError):
+        for path in cache.glob(f"{kernel_name}[.-]*.nb[ic]"):
+            if current not in path.name:
+                path.unlink()
 
 
 def _skip_compiler_set_up(dispatcher: Any, version: tuple[int, int]) -> None:
@@ -127,8 +180,7 @@ def vector_kernel(function: Callable[P, R]) -> Kernel[P, R]:
 
 
 def helper(function: F) -> F:
-    """A function for kernels to call. numba's cache watches only a kernel's own file, so after
-    changing a helper, touch the files whose kernels use it."""
+    """A function for kernels to call."""
     _UNREGISTERED_HELPERS.append(function)
     return function
 
