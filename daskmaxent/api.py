@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from daskmaxent.arrays import Floats
-from daskmaxent.corpus import ReadOptions, normalize_word, split_words
+from daskmaxent.corpus import ReadOptions
+from daskmaxent.corpus.words import START_MARKERS
 from daskmaxent.errors import InputError
-from daskmaxent.markers import END, MARKERS, START
 from daskmaxent.model.evaluation import Evaluation, score_blocks, summarize
+from daskmaxent.model.listing import ended
 from daskmaxent.model.scorer import Scorer, State
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
@@ -18,6 +20,27 @@ from daskmaxent.settings import Settings
 from daskmaxent.storage.files import PathLike
 
 _LOADED_AT_ONCE_BYTES = 200e6
+
+
+def _text(value: str | bytes, what: str) -> str:
+    if isinstance(value, str):
+        return value
+    if not isinstance(value, bytes | bytearray | memoryview):
+        advice = "; join its words with spaces" * isinstance(value, list | tuple)
+        raise TypeError(
+            f"The {what} must be a str or UTF-8 bytes, not {type(value).__name__}{advice}"
+        )
+    try:
+        return str(value, "utf-8")
+    except UnicodeDecodeError as error:
+        raise InputError(f"The {what} is not UTF-8 ({error}). Decode it first.") from error
+
+
+def _topic_name(topic: str | None) -> str | None:
+    """A table's numbers are labels too."""
+    if isinstance(topic, Real):
+        return str(topic)
+    return None if topic is None else _text(topic, "topic")
 
 
 class Model:
@@ -30,10 +53,10 @@ class Model:
         return f"<daskmaxent.Model {self._stored.folder.path!r}, order {self.order}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return load, (self._stored.folder.path,)
+        return _load_again, (self._stored.folder.path, self._stored.folder.data)
 
-    def __contains__(self, word: str) -> bool:
-        return normalize_word(word, self._stored.lowercase) in self._scorer.word_ids
+    def __contains__(self, word: str | bytes) -> bool:
+        return self._stored.rules.normalize(_text(word, "word")) in self._scorer.word_ids
 
     @cached_property
     def _scorer(self) -> Scorer:
@@ -57,11 +80,16 @@ class Model:
         return self._stored.info()
 
     def score(
-        self, sentence: str, bos: bool = True, eos: bool = True, *, topic: str | None = None
+        self, sentence: str | bytes, bos: bool = True, eos: bool = True, *, topic: str | None = None
     ) -> float:
-        """The sentence as a document of its own. An unknown word has the score of `<unk>`."""
-        words = split_words(sentence, self._stored.lowercase) + [MARKERS[END]] * bool(eos)
-        scores, _ = self._scorer.words(self.start(topic, bos), words)
+        """The sentence as a document of its own. An unknown word has the score of `<unk>`.
+
+        A `<s>` written first stands for `bos`, and a `</s>` written last for `eos`.
+        """
+        text = _text(sentence, "sentence")
+        bos = bos or self._stored.rules.split(f"{text} .")[0] in START_MARKERS
+        words = self._scorer.tokens_of(text)
+        scores, _ = self._scorer.words(self.start(topic, bos), ended(words) if eos else words)
         return float(scores.log10.sum())
 
     def evaluate(
@@ -73,38 +101,60 @@ class Model:
         doc_column: str | None = None,
         topic_column: str | None = None,
         encoding: str | None = None,
+        utterance_ids: bool = False,
+        skip_bad_records: bool = False,
     ) -> Evaluation:
         """The perplexity of any source that `train` takes."""
-        options = ReadOptions(text_column, doc_column, topic_column, encoding)
+        options = ReadOptions(
+            text_column, doc_column, topic_column, encoding, utterance_ids, skip_bad_records
+        )
         return summarize(score_blocks(self._scorer, source, options, topic_mode))
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
         """The state at the start of a document. Without a topic, it is predicted."""
+        topic = _topic_name(topic)
         return self._scorer.start(-1 if topic is None else self._stored.topic_id(topic), bos)
 
-    def step(self, state: State, word: str) -> tuple[float, State]:
+    def step(self, state: State, word: str | bytes) -> tuple[float, State]:
         """The word's score and the next state. `</s>` ends a sentence but not the document."""
-        word = normalize_word(word, self._stored.lowercase)
-        if word == MARKERS[START] or word.split() != [word]:
+        self._scorer.check(state)
+        word = _text(word, "word")
+        tokens = self._scorer.tokens_of(word)
+        if not tokens or self._stored.rules.split(word) != [word]:
             raise InputError(f"{word!r} cannot be predicted; give one word, or </s>")
-        scores, after = self._scorer.words(state, [word])
+        scores, after = self._scorer.words(state, tokens)
         return float(scores.log10[0]), after
 
     def distribution(self, state: State) -> Floats:
         """The probability (not its logarithm) of each word of `vocabulary` coming next."""
+        self._scorer.check(state)
         return np.maximum(self._scorer.distribution(state), 0.0)
 
-    def export(self, path: PathLike, *, topic: str | None = None, unk: str = "<unk>") -> None:
-        """Write an ARPA file or a table of features, by the file's name."""
+    def export(
+        self,
+        path: PathLike,
+        *,
+        topic: str | None = None,
+        unk: str = "<unk>",
+        format: str | None = None,
+    ) -> None:
+        """Write an ARPA file, or a table of features if `format` or the file's name says tsv."""
         from daskmaxent.export import export_model
 
-        export_model(self._stored, path, topic=topic, unk=unk)
+        export_model(self._stored, path, _topic_name(topic), unk, format, lambda _: self._scorer)
 
 
 def load(path: PathLike) -> Model:
     """Read a model's folder, local or s3://."""
     model = Model(StoredModel.open(path))
     _ = model._scorer
+    return model
+
+
+def _load_again(path: str, data: str) -> Model:
+    """What a pickle holds: where the model is, and which training put it there."""
+    model = load(path)
+    model._stored.folder.check_is(data)
     return model
 
 
@@ -117,6 +167,9 @@ def train(
     max_vocab: int | None = None,
     min_count: int | Sequence[int] = 1,
     lowercase: bool = False,
+    language: str | None = None,
+    verbatim: bool = False,
+    drop_unknown: bool = False,
     topic_words: int | None = None,
     topics: int | None = None,
     triggers: bool = False,
@@ -138,6 +191,8 @@ def train(
     doc_column: str | None = None,
     topic_column: str | None = None,
     encoding: str | None = None,
+    utterance_ids: bool = False,
+    skip_bad_records: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     cluster: PathLike | None = None,

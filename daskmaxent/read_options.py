@@ -11,3 +11,5 @@ class ReadOptions:
     doc_column: str | None = None
     topic_column: str | None = None
     encoding: str | None = None
+    utterance_ids: bool = False
+    skip_bad_records: bool = False

@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -24,6 +25,7 @@ MAX_SHARDS = 100_000
 MAX_TRIGGER_WINDOW = 100_000
 MAX_TRIGGER_WINDOWS = 8
 
+_LANGUAGES = {"tr": "tr", "tur": "tr", "az": "az", "aze": "az"}
 _WHERE = ("workers", "scheduler", "cluster", "client", "wait_seconds")
 _RANGES = {
     "order": (1, MAX_ORDER),
@@ -68,6 +70,9 @@ class Settings:
     max_vocab: int | None = None
     min_count: Any = 1
     lowercase: bool = False
+    language: str | None = None
+    verbatim: bool = False
+    drop_unknown: bool = False
     topic_words: int | None = None
     topics: int | None = None
     triggers: bool = False
@@ -86,6 +91,7 @@ class Settings:
     resume: bool = False
     checkpoint_seconds: float | None = None
     reading: ReadOptions = field(default_factory=ReadOptions)
+    usual_topic_words: int = DEFAULT_TOPIC_WORDS
 
     @classmethod
     def split(cls, options: Mapping[str, Any]) -> tuple["Settings", dict[str, Any]]:
@@ -111,8 +117,19 @@ class Settings:
             raise InputError(f"--solver is {self.solver!r}; give one of {', '.join(STOPPING)}")
         if self.topics is not None and self.topic_words == 0:
             raise InputError("--topics finds topics, but --topic-words 0 turns them off; drop one")
+        self._check_language()
         self._check_cutoffs()
         self._check_triggers()
+
+    def _check_language(self) -> None:
+        if self.language is not None:
+            code = re.split("[-_.]", str(self.language).lower())[0]
+            if code not in _LANGUAGES:
+                raise InputError(
+                    f"--language is {self.language!r}; give tr or az, which have their own rules "
+                    "for case, and leave it out for other languages"
+                )
+            self.language = _LANGUAGES[code]
 
     def _check_cutoffs(self) -> None:
         counts = _whole_numbers("min_count", self.min_count, 2**31 - 1)
@@ -133,7 +150,7 @@ class Settings:
 
     @property
     def words_a_topic(self) -> int:
-        return DEFAULT_TOPIC_WORDS if self.topic_words is None else self.topic_words
+        return self.usual_topic_words if self.topic_words is None else self.topic_words
 
     @property
     def min_word_count(self) -> int:

@@ -37,8 +37,8 @@ class Mixing(NamedTuple):
         from daskmaxent.decoding.interpolation import Mix, OutsideModel, tune_weight
         from daskmaxent.model.evaluation import score_blocks
 
-        outside = OutsideModel(self.path, options.encoding)
-        outside.warn_if_spelled_otherwise(scorer.stored)
+        outside = OutsideModel(self.path, options.encoding, scorer.stored.rules.verbatim)
+        outside.match_words(scorer.stored)
         if self.dev is not None:
             dev = score_blocks(scorer, Paths((self.dev,)), options, topic_mode)
             weight = tune_weight(outside, dev)

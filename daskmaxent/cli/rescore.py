@@ -41,8 +41,8 @@ def rescore(
 ) -> None:
     """Choose the best hypothesis of each N-best list.
 
-    NBEST is a table with the columns doc, utterance, acoustic and text, or a folder of Kaldi's
-    text N-best archives.
+    NBEST is a table with the columns doc, utterance, acoustic and text, a Moses N-best list, or a
+    folder of Kaldi's text N-best archives.
 
     The score is acoustic + lm-weight * ln p(words) - word-penalty * words. Each winner is the
     history for the next utterance of its document.
@@ -50,10 +50,11 @@ def rescore(
     _check_weights(lm_weight, word_penalty, tune, tune_references)
     from daskmaxent.decoding.job import Material, rescore_lists
     from daskmaxent.decoding.rescoring import Weights
-    from daskmaxent.storage import files
+    from daskmaxent.storage.outputs import open_output
 
+    output = None if output == "-" else output
     progress, scorer = Progress(shown=True), open_scorer(model)
-    reading = documents, encoding, scorer.stored.lowercase
+    reading = documents, encoding, scorer.stored.rules
     test = Material.read(nbest, references, *reading)
     dev = None if tune is None else Material.read(tune, tune_references, *reading)
     if output is not None:
@@ -63,7 +64,7 @@ def rescore(
     )
     weights = Weights(_LM_WEIGHT if lm_weight is None else lm_weight, word_penalty or 0.0)
     # Opened first, so that a wrong path fails before the work.
-    with nullcontext() if output is None else files.writing(files.locate(output)) as file:
+    with nullcontext() if output is None else open_output(output) as file:
         outcome = rescore_lists(scorer, mixed, test, dev, weights, progress.note)
         if file is not None:
             file.write(outcome.winners_text().encode())

@@ -16,6 +16,9 @@ def train(
     max_vocab: shared.MaxVocab = None,
     min_count: shared.MinCount = "1",
     lowercase: shared.Lowercase = False,
+    language: shared.Language = None,
+    verbatim: shared.Verbatim = False,
+    drop_unknown: shared.DropUnknown = False,
     topic_words: Annotated[
         int | None, option(f"Words a topic, on average; 0 for none [{DEFAULT_TOPIC_WORDS}].", "N")
     ] = None,
@@ -52,6 +55,8 @@ def train(
     doc_column: shared.DocColumn = None,
     topic_column: shared.TopicColumn = None,
     encoding: shared.Encoding = None,
+    utterance_ids: shared.UtteranceIds = False,
+    skip_bad_records: shared.SkipBadRecords = False,
 ) -> None:
     """Train a model on text, or on a prepared corpus.
 
@@ -74,6 +79,9 @@ def prepare(
     max_vocab: shared.MaxVocab = None,
     min_count: shared.MinCount = "1",
     lowercase: shared.Lowercase = False,
+    language: shared.Language = None,
+    verbatim: shared.Verbatim = False,
+    drop_unknown: shared.DropUnknown = False,
     topics: shared.Topics = None,
     triggers: shared.Triggers = False,
     trigger_window: shared.TriggerWindow = None,
@@ -88,6 +96,8 @@ def prepare(
     doc_column: shared.DocColumn = None,
     topic_column: shared.TopicColumn = None,
     encoding: shared.Encoding = None,
+    utterance_ids: shared.UtteranceIds = False,
+    skip_bad_records: shared.SkipBadRecords = False,
 ) -> None:
     """Count text into Parquet shards, which `train DIR` reuses."""
     settings, where = Settings.split(locals())

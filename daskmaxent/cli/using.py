@@ -61,11 +61,15 @@ def eval_(
     doc_column: shared.DocColumn = None,
     topic_column: shared.TopicColumn = None,
     encoding: shared.Encoding = None,
+    utterance_ids: shared.UtteranceIds = False,
+    skip_bad_records: shared.SkipBadRecords = False,
 ) -> None:
     """Print the perplexity of text, counting </s> and leaving out unknown words."""
     from daskmaxent.model.evaluation import summarize
 
-    options = ReadOptions(text_column, doc_column, topic_column, encoding)
+    options = ReadOptions(
+        text_column, doc_column, topic_column, encoding, utterance_ids, skip_bad_records
+    )
     blocks, chosen = _scored(model, inputs, options, topic_mode, Mixing(mix, mix_weight, mix_tune))
     result = summarize(blocks)
     if as_json:
@@ -87,6 +91,8 @@ def score(
     doc_column: shared.DocColumn = None,
     topic_column: shared.TopicColumn = None,
     encoding: shared.Encoding = None,
+    utterance_ids: shared.UtteranceIds = False,
+    skip_bad_records: shared.SkipBadRecords = False,
 ) -> None:
     """Print each sentence's log10 probability, a tab and its words.
 
@@ -94,7 +100,9 @@ def score(
     """
     from daskmaxent.model.listing import score_lines
 
-    options = ReadOptions(text_column, doc_column, topic_column, encoding)
+    options = ReadOptions(
+        text_column, doc_column, topic_column, encoding, utterance_ids, skip_bad_records
+    )
     blocks, _ = _scored(model, inputs, options, topic_mode, Mixing(mix, mix_weight, mix_tune))
     for scored in blocks:
         sys.stdout.buffer.write(score_lines(scored, per_word))
@@ -125,15 +133,16 @@ def predict(
 
 def export(
     model: shared.ModelPath,
-    output: Annotated[str, option("FILE.arpa or FILE.tsv, also .gz.", "FILE", "--output", "-o")],
+    output: Annotated[str, option("Any name, or - for standard output.", "FILE", "--output", "-o")],
     topic: Annotated[str | None, option("For ARPA: the topic to export.", "NAME")] = None,
     unk: Annotated[str, option("How to spell the unknown word [<unk>].", "WORD")] = "<unk>",
+    format: Annotated[str | None, option("[tsv for FILE.tsv, otherwise arpa]", "arpa|tsv")] = None,
 ) -> None:
     """Write the model as an ARPA back-off model or as a table of features."""
     from daskmaxent.export import export_model
     from daskmaxent.model.stored import StoredModel
 
-    export_model(StoredModel.open(model), output, topic=topic, unk=unk)
+    export_model(StoredModel.open(model), output, topic, unk, format)
 
 
 def info(model: shared.ModelPath, as_json: shared.Json = False) -> None:
@@ -148,6 +157,8 @@ def info(model: shared.ModelPath, as_json: shared.Json = False) -> None:
         return
     corpus, training = about["corpus"], about["training"]
     print(f"order {about['order']}, vocabulary of {about['vocabulary_size']:,}")
+    if (about.get("coverage") or 1) < 1:
+        print(f"the vocabulary covers {about['coverage']:.1%} of the training tokens")
     print("trained on " + ", ".join(f"{count:,} {name}" for name, count in corpus.items()))
     print(f"{training['solver']}, {training['iterations']} iterations, {training['stop_reason']}")
     for name in ("topics", "states", "trigger_windows"):

@@ -8,9 +8,9 @@ from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.corpus.columns import topic_key
 from daskmaxent.corpus.locations import Paths
 from daskmaxent.corpus.reading import read_blocks
-from daskmaxent.corpus.small_files import read_table, read_text, read_vocabulary, row_place
+from daskmaxent.corpus.small_files import read_text
 from daskmaxent.corpus.tokens import TokenBlock, tokenize
-from daskmaxent.corpus.words import normalize_word, split_words
+from daskmaxent.corpus.words import WordRules
 from daskmaxent.read_options import ReadOptions
 
 __all__ = [
@@ -18,13 +18,9 @@ __all__ = [
     "ReadOptions",
     "TextBlock",
     "TokenBlock",
-    "normalize_word",
+    "WordRules",
     "read_blocks",
-    "read_table",
     "read_text",
-    "read_vocabulary",
-    "row_place",
-    "split_words",
     "tokenize",
     "topic_key",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskmaxent.arrays import Longs
-from daskmaxent.corpus.words import split_words
+from daskmaxent.corpus.words import WordRules
 
 # A stretch of whole lines with one topic, which ends where the next begins.
 SEGMENT = np.dtype(
@@ -42,12 +42,14 @@ class TextBlock:
         return content.digest()
 
 
-def pack_blocks(pieces: Iterable[TextBlock], block_bytes: int) -> Iterator[TextBlock]:
+def pack_blocks(
+    pieces: Iterable[TextBlock], block_bytes: int, rules: WordRules
+) -> Iterator[TextBlock]:
     """Join and cut pieces of any size, and tell each block whether it starts a document."""
     starts_document = True
     for block in _resized(pieces, max(block_bytes, 1)):
         block.segments["starts_document"][0] |= starts_document
-        starts_document = _ends_document(block)
+        starts_document = _ends_document(block, rules)
         yield block
 
 
@@ -103,7 +105,7 @@ def used_topics(topics: Sequence[str], ids: NDArray) -> tuple[list[str], NDArray
     return [topics[index] for index in used.tolist()], renumbered[ids]
 
 
-def _ends_document(block: TextBlock) -> bool:
+def _ends_document(block: TextBlock, rules: WordRules) -> bool:
     """Whether a document break follows the block's last word."""
     text, segments = block.text, block.segments
     end = len(text)
@@ -114,7 +116,7 @@ def _ends_document(block: TextBlock) -> bool:
             end = 0
             break
         start = text.rfind(b"\n", 0, last) + 1
-        if _has_word(text, start, last + 1):
+        if _has_word(text[start : last + 1], rules):
             end = text.index(b"\n", last) + 1
             break
         end = start
@@ -132,7 +134,6 @@ def _last_visible_byte(text: bytes, end: int) -> int:
     return -1
 
 
-def _has_word(text: bytes, start: int, end: int) -> bool:
-    line = text[start:end].decode()
+def _has_word(line: bytes, rules: WordRules) -> bool:
     # The first two words nearly always settle it, and a line can be very long.
-    return any(split_words(part, lowercase=False) for part in line.split(maxsplit=2))
+    return any(rules.words(part.decode()) for part in line.split(maxsplit=2))

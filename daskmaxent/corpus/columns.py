@@ -4,15 +4,17 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskmaxent.arrays import Longs
-from daskmaxent.corpus.buffers import EMPTY, from_strings
+from daskmaxent.corpus.faults import Faults, Place
 from daskmaxent.corpus.words import BYTE_ORDER_MARK
 from daskmaxent.errors import InputError
+from daskmaxent.storage.buffers import EMPTY, from_strings
 
 _WHOLE_NUMBER = re.compile(r"(-?[0-9]+)\.0+")
 
@@ -31,6 +33,20 @@ class Rows(NamedTuple):
     cells: dict[str, pa.Array]
     numbers: Longs
     unit: str  # what `numbers` count: "line" or "row"
+    header: Sequence[str] = ()
+
+
+class Field(NamedTuple):
+    """Where a column's values are: in a cell, or under these keys within it."""
+
+    position: int
+    path: tuple[str, ...]
+
+    def within(self, cell: Any) -> Any:
+        """Raises KeyError if the cell has no such field."""
+        for key in self.path:
+            cell = (cell if isinstance(cell, dict) else {})[key]
+        return cell
 
 
 def _header_key(name: str) -> str:
@@ -62,6 +78,21 @@ def match_columns(header: Sequence[str], columns: Sequence[Column], place: str) 
     return found
 
 
+def match_fields(header: Sequence[str], columns: Sequence[Column], place: str) -> dict[str, Field]:
+    """As `match_columns`, where `a.b` may also be the field `b` of the column `a`."""
+    found = {}
+    for column in columns:
+        parts = column.name.split(".")
+        for cut in range(len(parts), 0, -1):
+            outer = Column(".".join(parts[:cut]), required=False)
+            if positions := match_columns(header, [outer], place):
+                found[column.name] = Field(positions[outer.name], tuple(parts[cut:]))
+                break
+        if column.required and column.name not in found:
+            raise missing_column(column, header, place)
+    return found
+
+
 def missing_column(column: Column, header: Sequence[str], place: str) -> InputError:
     names = ", ".join(repr(name[:40]) for name in header[:12]) + (", ..." if header[12:] else "")
     other = f", or name another with {column.option}" if column.option else ""
@@ -76,15 +107,17 @@ def array_as_text(values: pa.Array | pa.ChunkedArray, place: str) -> pa.Array:
         return pa.concat_arrays(
             [array_as_text(chunk, place) for chunk in values.chunks] or [from_strings([])]
         )
-    if pa.types.is_dictionary(values.type):
-        values = values.dictionary_decode()
+    if pa.types.is_dictionary(values.type):  # Arrow cannot decode every type, such as Polars's.
+        return pc.coalesce(array_as_text(values.dictionary, place).take(values.indices), EMPTY)
     try:
+        if pa.types.is_run_end_encoded(values.type):
+            values = pc.run_end_decode(values)
         text = values.cast(pa.large_string())
         text.validate(full=True)
     except pa.ArrowException as error:
         raise InputError(
             f"{place}: values of type {values.type} cannot be read as UTF-8 text. "
-            "Store one string in each cell."
+            "Store one string in each cell, or name a field within it as COLUMN.FIELD."
         ) from error
     if pa.types.is_floating(values.type):
         text = pc.if_else(pc.is_nan(values), EMPTY, text)
@@ -107,9 +140,36 @@ def value_as_text(value: object) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def bad_value(place: str, error: ValueError) -> InputError:
-    cause = "it is not valid Unicode" if isinstance(error, UnicodeError) else error
-    return InputError(f"{place}: the value cannot be read as text: {cause}. Store one string.")
+def bad_value(error: ValueError) -> str:
+    """What is wrong with a value that `value_as_text` refused, and the fix."""
+    if isinstance(error, UnicodeEncodeError):
+        return (
+            f"is not valid Unicode: it holds a lone surrogate, {error.object[error.start]!a}, as "
+            "text does that was cut inside an emoji or wrongly decoded. Remove that character."
+        )
+    if isinstance(error, UnicodeDecodeError):
+        return f"is not valid UTF-8 (byte 0x{error.object[error.start]:02X}). Decode it first."
+    return f"cannot be read as text: {error}. Store one string, or name a field as NAME.FIELD."
+
+
+def rows_of_values(
+    records: Iterable[tuple[Place, dict[str, Any]]], names: Sequence[str], faults: Faults
+) -> tuple[dict[str, pa.Array], Longs]:
+    """The cells and numbers of rows of Python values: the slow way, which can place a fault."""
+    cells: dict[str, list[str]] = {name: [] for name in names}
+    numbers = []
+    for place, record in records:
+        row = {}
+        try:
+            for name in names:
+                row[name] = value_as_text(record.get(name))
+        except ValueError as error:
+            faults.bad_record(place, f"the value of {name!r} {bad_value(error)}")
+            continue
+        numbers.append(place.number)
+        for name, text in row.items():
+            cells[name].append(text)
+    return {name: from_strings(cells[name]) for name in names}, np.array(numbers, np.int64)
 
 
 def topic_label(cell: str) -> str:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.corpus import limits
+from daskmaxent.corpus.faults import Faults, Place
 from daskmaxent.corpus.streams import Stream
 from daskmaxent.errors import InputError, InputWarning
 
@@ -21,6 +22,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
+_NOT_TEXT = (
+    "a NUL byte, so this is binary data, a damaged file, or UTF-16 without its mark. Name a text "
+    "file, or pass --encoding utf-16-le."
+)
+_AS_NUL = "daskmaxent.nul"
+codecs.register_error(_AS_NUL, lambda error: ("\0", error.end))  # type: ignore[attr-defined]
 
 
 class Lines(NamedTuple):
@@ -41,24 +48,31 @@ def count_lines(text: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
 
 
-def read_lines(stream: Stream, encoding: str | None) -> Iterator[Lines]:
+def read_lines(
+    stream: Stream, encoding: str | None, verbatim: bool = False, faults: Faults | None = None
+) -> Iterator[Lines]:
+    """If bad records are to be skipped, a byte that is not valid becomes a NUL, and NULs pass: a
+    record may span lines, so only its reader can leave it out."""
+    faults = faults or Faults()
     stream.refuse_if_binary()
     codec = _choose_codec(stream.head, encoding)
-    if b"\0" in stream.head and not codec.startswith(("utf-16", "utf-32")):
-        raise _not_text(stream.name, 1 + count_lines(stream.head.partition(b"\0")[0]))
+    if b"\0" in stream.head and not (faults.skips or codec.startswith(("utf-16", "utf-32"))):
+        line = 1 + count_lines(stream.head.partition(b"\0")[0])
+        raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
     line = 1
     unfinished: list[bytes] = []
     unfinished_bytes = 0
     try:
-        for chunk in _with_line_feeds(_as_utf8(stream, codec)):
-            if b"\0" in chunk:
-                raise _not_text(stream.name, line + count_lines(chunk.partition(b"\0")[0]))
+        for chunk in _with_line_feeds(_as_utf8(stream, codec, verbatim, bool(faults.skips))):
+            if b"\0" in chunk and not faults.skips:
+                line += count_lines(chunk.partition(b"\0")[0])
+                raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
             end = chunk.rfind(b"\n") + 1
             if (
                 unfinished_bytes + (chunk.find(b"\n") if end else len(chunk))
                 > limits.MAX_LINE_BYTES
             ):
-                raise limits.long_line_error(f"{stream.name}, line {line}")
+                raise InputError(f"{stream.name}, line {line}: {limits.long_line()}")
             if end:
                 text = b"".join([*unfinished, chunk[:end]])
                 unfinished, unfinished_bytes = [], 0
@@ -67,7 +81,7 @@ def read_lines(stream: Stream, encoding: str | None) -> Iterator[Lines]:
             unfinished.append(chunk[end:])
             unfinished_bytes += len(chunk) - end
     except UnicodeError as error:
-        raise _undecodable(f"{stream.name}, line {line}", error, codec) from error
+        raise faults.error(Place(stream.name, "line", line), _undecodable(error, codec)) from error
     # DOS ended text files with Ctrl-Z.
     if last := b"".join(unfinished).removesuffix(b"\x1a"):
         yield Lines(last + b"\n", line)
@@ -102,14 +116,15 @@ def _unmarked_wide_codec(head: bytes) -> str | None:
     return None
 
 
-def _as_utf8(stream: Stream, codec: str) -> Iterator[bytes]:
+def _as_utf8(stream: Stream, codec: str, verbatim: bool, lenient: bool) -> Iterator[bytes]:
     """Whole characters. Before it fails it yields what precedes the fault, to place it."""
-    decoder = codecs.getincrementaldecoder(codec)()
-    may_be_mistaken = not codec.startswith("utf")
+    decoder = codecs.getincrementaldecoder(codec)(_AS_NUL if lenient else "strict")
+    may_be_mistaken, has_begun = not codec.startswith("utf"), False
     while True:
         data = stream.read(CHUNK_BYTES)
         state = decoder.getstate()
         if codec == "utf-8" and data and data.isascii() and not state[0]:
+            has_begun = True
             yield data
             continue
         if may_be_mistaken and not data.isascii():
@@ -121,8 +136,11 @@ def _as_utf8(stream: Stream, codec: str) -> Iterator[bytes]:
             decoder.setstate((b"", state[1]))
             yield decoder.decode(error.object[: error.start]).encode() + b" "
             raise
-        # Concatenated files have marks in the middle too.
-        yield text.replace("\ufeff", "").encode()
+        if not verbatim:  # Concatenated files have marks in the middle too.
+            yield text.replace("\ufeff", "").encode()
+        else:
+            yield (text if has_begun else text.removeprefix("\ufeff")).encode()
+        has_begun = has_begun or bool(text)
         if not data:
             return
 
@@ -151,23 +169,16 @@ def _with_line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
     yield unify_line_ends(held)
 
 
-def _not_text(name: str, line: int) -> InputError:
-    return InputError(
-        f"{name}, line {line}: a NUL byte, so this is binary data, a damaged file, or UTF-16 "
-        "without its mark. Name a text file, or pass --encoding utf-16-le."
-    )
-
-
-def _undecodable(place: str, error: UnicodeError, codec: str) -> InputError:
+def _undecodable(error: UnicodeError, codec: str) -> str:
     what = "the text"
     if isinstance(error, UnicodeDecodeError):
         if "end of data" in error.reason or "truncated" in error.reason:
-            return InputError(
-                f"{place}: the file ends inside a {codec.upper()} character. It is truncated, or "
+            return (
+                f"the file ends inside a {codec.upper()} character. It is truncated, or "
                 "in another encoding: copy it again, or name its encoding with --encoding."
             )
         what = f"byte 0x{error.object[error.start]:02X}"
-    return InputError(
-        f"{place}: {what} is not valid {codec.upper()}. Name the file's encoding with --encoding "
+    return (
+        f"{what} is not valid {codec.upper()}. Name the file's encoding with --encoding "
         "(cp1252 for Western European Windows), or repair the line."
     )

@@ -10,12 +10,14 @@ from pyarrow import csv
 
 from daskmaxent.arrays import Longs
 from daskmaxent.corpus import limits
-from daskmaxent.corpus.buffers import from_numpy, from_strings, to_numpy
 from daskmaxent.corpus.columns import Column, Rows, match_columns
 from daskmaxent.corpus.decoding import Lines, count_lines
+from daskmaxent.corpus.faults import Faults, Place
 from daskmaxent.corpus.headers import SAMPLE_BYTES, choose_dialect, require_header
-from daskmaxent.corpus.records import Dialect, Records
+from daskmaxent.corpus.locations import format_suffix
+from daskmaxent.corpus.records import BrokenQuote, Dialect, Records
 from daskmaxent.errors import InputError
+from daskmaxent.storage.buffers import from_numpy, from_strings, to_numpy
 
 _QUOTE, _LINE_FEED = b'"\n'
 
@@ -31,12 +33,12 @@ def take_sample(chunks: Iterator[Lines]) -> bytes:
 
 
 def read_delimited(
-    sample: bytes, chunks: Iterator[Lines], columns: Sequence[Column], name: str, is_csv: bool
+    sample: bytes, chunks: Iterator[Lines], columns: Sequence[Column], name: str, faults: Faults
 ) -> Iterator[Rows]:
     header = require_header(sample, columns, name)
     positions = match_columns(header.names, columns, f"{name}, line {header.line}")
     needed = max(positions[column.name] for column in columns if column.required) + 1
-    dialect = choose_dialect(sample, header, is_csv)
+    dialect = choose_dialect(sample, header, is_csv=format_suffix(name) == ".csv")
     rest, line = b"", header.line + 1
     for more in chain([sample[header.end :]], (chunk.text for chunk in chunks), [None]):
         text = rest + (more or b"")
@@ -47,12 +49,13 @@ def read_delimited(
             rows, end = parsed
             rest, line = text[end:], line + count_lines(text[:end])
         else:
-            records = Records(text, line, dialect, name, is_last=more is None)
-            rows = _parse_records(records, positions, needed)
+            records = Records(text, line, dialect, is_last=more is None)
+            rows = _parse_records(records, positions, needed, name, faults)
             rest, line = records.rest, records.line
         if len(rest) > limits.MAX_LINE_BYTES:
-            raise limits.long_line_error(f"{name}, line {line}")
-        yield _without_repeated_header(rows, [header.names[at] for at in positions.values()])
+            raise InputError(f"{name}, line {line}: {limits.long_line()}")
+        rows = _without_repeated_header(rows, [header.names[at] for at in positions.values()])
+        yield rows._replace(header=header.names)
 
 
 def _record_ends(text: bytes, dialect: Dialect) -> tuple[Longs, bool] | None:
@@ -114,10 +117,24 @@ def _parse_with_arrow(
     return Rows(cells, numbers + line, "line"), end
 
 
-def _parse_records(records: Records, positions: dict[str, int], needed: int) -> Rows:
+def _whole_records(
+    records: Records, name: str, faults: Faults
+) -> Iterator[tuple[int, list[bytes]]]:
+    while True:
+        try:
+            yield from records
+            return
+        except BrokenQuote as error:
+            line, cause = error.args
+        faults.bad_record(Place(name, "line", line), cause)
+
+
+def _parse_records(
+    records: Records, positions: dict[str, int], needed: int, name: str, faults: Faults
+) -> Rows:
     width = records.dialect.width
     rows, numbers = [], []
-    for line, cells in records:
+    for line, cells in _whole_records(records, name, faults):
         if len(cells) != width:
             if _are_empty(cells, records.dialect):
                 continue
@@ -125,18 +142,20 @@ def _parse_records(records: Records, positions: dict[str, int], needed: int) -> 
                 count = len(cells) + sum(
                     cell.count(records.dialect.delimiter) for cell in cells[width:]
                 )
-                raise InputError(
-                    f"{records.name}, line {line}: the row has {count} "
+                faults.bad_record(
+                    Place(name, "line", line),
+                    f"the row has {count} "
                     f"cell{'s' * (count > 1)} and the header has {width}. Give every row the "
                     "header's cells, and put quotes around a cell that holds a line break or "
-                    f"{records.dialect.delimiter.decode()!r}."
+                    f"{records.dialect.delimiter.decode()!r}.",
                 )
+                continue
             cells += [b""] * (width - len(cells))
         if width > 1 or cells[0]:
             rows.append(cells)
             numbers.append(line)
     columns = {
-        name: from_strings([cells[at].decode() for cells in rows]) for name, at in positions.items()
+        key: from_strings([cells[at].decode() for cells in rows]) for key, at in positions.items()
     }
     return Rows(columns, np.array(numbers, np.int64), "line")
 

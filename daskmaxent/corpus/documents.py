@@ -10,9 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskmaxent.arrays import Flags, Ints, Longs
-from daskmaxent.corpus import limits
+from daskmaxent.corpus import diagnosis, limits
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
-from daskmaxent.corpus.buffers import (
+from daskmaxent.corpus.columns import Rows, topic_label
+from daskmaxent.corpus.faults import Faults, Place
+from daskmaxent.corpus.words import BYTE_ORDER_MARK, WHITE_SPACE, WordRules
+from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.storage.buffers import (
     EMPTY,
     LINE_FEED,
     from_numpy,
@@ -20,9 +24,6 @@ from daskmaxent.corpus.buffers import (
     joined_bytes,
     to_numpy,
 )
-from daskmaxent.corpus.columns import Rows, topic_label
-from daskmaxent.corpus.words import BYTE_ORDER_MARK, WHITE_SPACE
-from daskmaxent.errors import InputError, InputWarning
 
 # Enough to notice a scattered table, at 32 MB however long the table is.
 _MAX_REMEMBERED_DOCUMENTS = 1 << 22
@@ -51,8 +52,11 @@ class TableReader:
     data set that was written in parts.
     """
 
-    def __init__(self, names: ColumnNames, documents_matter: bool) -> None:
+    def __init__(
+        self, names: ColumnNames, documents_matter: bool, rules: WordRules, faults: Faults
+    ) -> None:
         self.names, self.documents_matter = names, documents_matter
+        self.rules, self.faults = rules, faults
         self.last_document = ""
         self.has_warned = False
 
@@ -63,7 +67,7 @@ class TableReader:
         size = 0
         for batch in batches:
             if not held and _is_empty(batch.doc).all():
-                yield self._piece(batch, name)
+                yield from self._piece(batch, name)
                 continue
             held.append(batch)
             # As in a TSV file: a cell has a delimiter, where Arrow has an offset of eight bytes.
@@ -72,17 +76,19 @@ class TableReader:
                 break
         is_small = size <= limits.MAX_REGROUPED_BYTES
         if is_small and held and _is_scattered(pa.concat_arrays([batch.doc for batch in held])):
-            yield self._regrouped(held, name)
+            yield from self._regrouped(held, name)
             return
         must_check = self.documents_matter and not is_small
         held.reverse()
         for batch in chain((held.pop() for _ in range(len(held))), batches):
             if must_check:
                 seen.refuse_repeats(batch, name)
-            yield self._piece(batch, name)
+            yield from self._piece(batch, name)
 
     def _batches(self, table: Iterator[Rows], name: str) -> Iterator[_Batch]:
-        for cells, numbers, unit in table:
+        for index, (cells, numbers, unit, header) in enumerate(table):
+            for doubt in () if index else diagnosis.header_doubts(header, cells):
+                self.faults.doubt(name, doubt)
             blank = pa.repeat(EMPTY, len(numbers))
             text, topic = (
                 cells.get(self.names.text, blank),
@@ -92,7 +98,8 @@ class TableReader:
                 cells.get(self.names.doc or "", blank), WHITE_SPACE + BYTE_ORDER_MARK
             )
             batch = _Batch(text, doc, topic, numbers, unit)
-            is_blank = _is_empty(text) | to_numpy(pc.utf8_is_space(text))
+            is_space = pc.ascii_is_space if self.rules.verbatim else pc.utf8_is_space
+            is_blank = _is_empty(text) | to_numpy(is_space(text))
             if is_blank.any():
                 batch = _taken(batch, np.flatnonzero(~is_blank))
             if self.names.doc in cells and self.documents_matter and not self.has_warned:
@@ -108,7 +115,7 @@ class TableReader:
             if len(batch.numbers):
                 yield batch
 
-    def _regrouped(self, batches: list[_Batch], name: str) -> TextBlock:
+    def _regrouped(self, batches: list[_Batch], name: str) -> Iterator[TextBlock]:
         text, doc, topic, numbers, units = zip(*batches, strict=True)
         columns = pa.concat_arrays(text), pa.concat_arrays(doc), pa.concat_arrays(topic)
         whole = _Batch(*columns, np.concatenate(numbers), units[0])
@@ -119,8 +126,16 @@ class TableReader:
         order = np.argsort(first_rows, kind="stable")
         return self._piece(_taken(whole, order), name, order)
 
-    def _piece(self, batch: _Batch, name: str, order: Longs | None = None) -> TextBlock:
-        text, offsets = _as_lines(batch, name)
+    def _piece(self, batch: _Batch, name: str, order: Longs | None = None) -> Iterator[TextBlock]:
+        text, offsets = _as_lines(batch)
+        if bad := self._bad_rows(batch, text, offsets):
+            for row, cause in sorted(bad.items()):
+                self.faults.bad_record(Place(name, batch.unit, int(batch.numbers[row])), cause)
+            kept = np.delete(np.arange(len(batch.numbers)), list(bad))
+            if not len(kept):
+                return
+            batch, order = _taken(batch, kept), None if order is None else order[kept]
+            text, offsets = _as_lines(batch)
         starts_document = _document_starts(batch.doc, self.last_document)
         self.last_document = batch.doc[-1].as_py()
         labels, topics = _topic_ids(batch.topic)
@@ -132,7 +147,19 @@ class TableReader:
         segments["offset"] = offsets[rows]
         segments["topic"] = topics[rows]
         segments["starts_document"] = starts_document[rows]
-        return TextBlock(text, segments, labels, None if order is None else order[rows])
+        yield TextBlock(text, segments, labels, None if order is None else order[rows])
+
+    def _bad_rows(self, batch: _Batch, text: bytes, offsets: Longs) -> dict[int, str]:
+        bad = {
+            int(np.searchsorted(offsets, offset, side="right")) - 1: cause
+            for offset, cause in limits.faults_in(text)
+        }
+        too_long = np.flatnonzero(np.diff(offsets) > limits.MAX_LINE_BYTES + 1)
+        bad |= dict.fromkeys(too_long.tolist(), limits.long_line())
+        for labels in (batch.doc, batch.topic) if self.faults.skips else ():
+            garbled = np.flatnonzero(to_numpy(pc.match_substring(labels, "\0")))
+            bad |= dict.fromkeys(garbled.tolist(), "a label holds a byte that is not valid.")
+        return bad
 
 
 def _is_empty(strings: pa.Array) -> Flags:
@@ -168,24 +195,11 @@ def _topic_ids(cells: pa.Array) -> tuple[tuple[str, ...], Ints]:
     return tuple(labels), np.array(ids, np.int32)[to_numpy(encoded.indices)]
 
 
-def _as_lines(batch: _Batch, name: str) -> tuple[bytes, Longs]:
+def _as_lines(batch: _Batch) -> tuple[bytes, Longs]:
     """The rows' text with a line feed after each, and where each row begins."""
     text, offsets = joined_bytes(pc.binary_join_element_wise(batch.text, EMPTY, LINE_FEED))
     # In a table, the blank line that this makes of a CRLF means nothing.
-    text = text.replace(b"\r", b"\n")
-
-    def place_of(offset: int) -> str:
-        row = np.searchsorted(offsets, offset, side="right") - 1
-        return f"{name}, {batch.unit} {batch.numbers[row]}"
-
-    if b"\0" in text:
-        place = place_of(text.index(b"\0"))
-        raise InputError(f"{place}: the text holds a NUL character. Remove it.")
-    sizes = np.diff(offsets)
-    if sizes.max() > limits.MAX_LINE_BYTES + 1:
-        raise limits.long_line_error(place_of(int(offsets[sizes.argmax()])))
-    limits.check_word_lengths(text, place_of)
-    return text, offsets
+    return text.replace(b"\r", b"\n"), offsets
 
 
 class _SeenDocuments:

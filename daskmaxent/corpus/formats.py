@@ -1,12 +1,14 @@
 """Telling a file's format, and handing it to that format's reader."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from daskmaxent.corpus.columns import Column, Rows, positions_of
+from daskmaxent.corpus.columns import Column, Rows, match_fields, positions_of
 from daskmaxent.corpus.decoding import Lines, read_lines
 from daskmaxent.corpus.delimited import read_delimited, take_sample
+from daskmaxent.corpus.diagnosis import LOOKS_LIKE_A_TABLE
+from daskmaxent.corpus.faults import Faults
 from daskmaxent.corpus.frames import read_parquet
 from daskmaxent.corpus.headers import find_header
 from daskmaxent.corpus.json_lines import first_object, read_json_lines
@@ -26,19 +28,22 @@ _NOT_CORPORA = (
 )
 
 
-def read_rows(stream: Stream, columns: Sequence[Column], encoding: str | None) -> Iterator[Rows]:
+def read_rows(
+    stream: Stream, columns: Sequence[Column], encoding: str | None, verbatim: bool
+) -> Iterator[Rows]:
     """A file that must be a table, whatever its name."""
     if _is_parquet(stream):
-        return read_parquet(stream, columns)
-    chunks = read_lines(stream, encoding)
-    return _text_table(take_sample(chunks), chunks, columns, stream.name)
+        return read_parquet(stream, columns, Faults())
+    chunks = read_lines(stream, encoding, verbatim)
+    return _text_table(take_sample(chunks), chunks, columns, stream.name, Faults())
 
 
 def read_corpus_file(
     stream: Stream,
     columns: Sequence[Column],
     encoding: str | None,
-    warn: Callable[[str], None],
+    verbatim: bool,
+    faults: Faults,
     *,
     expects_table: bool,
 ) -> tuple[Iterator[Rows], None] | tuple[None, Iterator[Lines]]:
@@ -47,27 +52,23 @@ def read_corpus_file(
     The name decides. With `expects_table`, a header makes a table of a file of any name.
     """
     if _is_parquet(stream):
-        return read_parquet(stream, columns), None
+        return read_parquet(stream, columns, faults), None
     name = stream.name
-    chunks = read_lines(stream, encoding)
+    chunks = read_lines(stream, encoding, verbatim, faults)
     sample = take_sample(chunks)
     head = sample[:4096]
     for pattern, kind, fix in _NOT_CORPORA:
         if pattern.match(head):
             raise InputError(f"{name}: this is {kind}, not a corpus. {fix}")
     if format_suffix(name) in _TABLE_SUFFIXES:
-        return _text_table(sample, chunks, columns, name), None
+        return _text_table(sample, chunks, columns, name, faults), None
     has_header = _has_header(sample, columns)
     if has_header and expects_table:
-        return _text_table(sample, chunks, columns, name), None
-    if has_header or _has_regular_tabs(head) or first_object(sample):
-        warn(
-            f"{name} looks like a table but is read as plain text, with every column as words. "
-            "To read one column, give the file a header and a name that ends in .tsv, .csv or "
-            ".jsonl."
-        )
+        return _text_table(sample, chunks, columns, name, faults), None
+    if has_header or first_object(sample):
+        faults.doubt(name, LOOKS_LIKE_A_TABLE)
     elif named := [column for column in columns if column.required and column.name != "text"]:
-        warn(f"{name} is read as plain text, so it has no column {named[0].name!r}.")
+        faults.doubt(name, f"is read as plain text, so it has no column {named[0].name!r}.")
     return None, chain([Lines(sample, 1)] if sample else [], chunks)
 
 
@@ -81,7 +82,7 @@ def _is_parquet(stream: Stream) -> bool:
 
 
 def _text_table(
-    sample: bytes, chunks: Iterator[Lines], columns: Sequence[Column], name: str
+    sample: bytes, chunks: Iterator[Lines], columns: Sequence[Column], name: str, faults: Faults
 ) -> Iterator[Rows]:
     suffix = format_suffix(name)
     if not sample.strip() and not any(chunk.text.strip() for chunk in chunks):
@@ -89,13 +90,13 @@ def _text_table(
     if not sample.strip():
         raise InputError(f"{name}: the table starts with many blank lines. Remove them.")
     if suffix in _JSON_SUFFIXES or first_object(sample):
-        return read_json_lines(chain([Lines(sample, 1)], chunks), columns, name)
-    return read_delimited(sample, chunks, columns, name, is_csv=suffix == ".csv")
+        return read_json_lines(chain([Lines(sample, 1)], chunks), columns, name, faults)
+    return read_delimited(sample, chunks, columns, name, faults)
 
 
 def _has_header(sample: bytes, columns: Sequence[Column]) -> bool:
     if record := first_object(sample):
-        return bool(positions_of(columns[0], list(record)))
+        return bool(match_fields(list(record), [columns[0]._replace(required=False)], "line 1"))
     # A cheap test first, since a corpus may be a million small files.
     first_word = re.split(r"[\W_]", columns[0].name)[0].lower()
     starts_cell = rb'[\n\t,;|][ "]*' + first_word.encode(errors="replace")
@@ -111,10 +112,3 @@ def _has_header(sample: bytes, columns: Sequence[Column]) -> bool:
     is_regular = next_row.count(header.delimiter) + 1 >= len(header.names)
     is_named = len(header.names) > 1 or columns[0].name != "text"
     return header.line == 1 and is_regular and is_named
-
-
-def _has_regular_tabs(head: bytes) -> bool:
-    if b"\t" not in head:
-        return False
-    counts = [line.strip().count(b"\t") for line in head.split(b"\n")[:-1] if line.strip()]
-    return len(counts) > 2 and min(counts) == max(counts) > 0

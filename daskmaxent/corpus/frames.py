@@ -1,114 +1,174 @@
-"""Typed tables: Parquet files, Arrow tables, and pandas and Dask data frames."""
+"""Typed tables: Parquet files, Arrow tables, and pandas, Polars and Dask data frames."""
 
+import shutil
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from daskmaxent.corpus.buffers import from_strings
 from daskmaxent.corpus.columns import (
     Column,
+    Field,
     Rows,
     array_as_text,
-    bad_value,
-    match_columns,
-    value_as_text,
+    match_fields,
+    missing_column,
+    rows_of_values,
 )
+from daskmaxent.corpus.faults import Faults, Place
 from daskmaxent.corpus.streams import Stream
 from daskmaxent.errors import InputError
+from daskmaxent.storage.buffers import from_strings
 
 _BATCH_BYTES = 1 << 20
 _MAX_BATCH_ROWS = 16_384
 
 
+_Batch = tuple[Sequence[str], dict[str, pa.Array | list[Any]]]
+"""The table's header, and the values of the columns that are read."""
+
+
 def is_frame(source: object) -> bool:
     if hasattr(source, "iloc"):  # pandas or Dask; a series has no columns
         return hasattr(source, "columns")
-    return hasattr(source, "__arrow_c_stream__") and not isinstance(source, pa.ChunkedArray)
+    if hasattr(source, "collect_schema"):  # Polars, lazy or not
+        return True
+    is_column = isinstance(source, pa.ChunkedArray) or hasattr(source, "dtype")
+    return hasattr(source, "__arrow_c_stream__") and not is_column
 
 
-def read_frame(frame: Any, columns: Sequence[Column], name: str) -> Iterator[Rows]:
+def read_frame(frame: Any, columns: Sequence[Column], name: str, faults: Faults) -> Iterator[Rows]:
     if hasattr(frame, "iloc"):
-        positions = match_columns(list(map(str, frame.columns)), columns, name)
-        return _numbered(_pandas_batches(frame, positions, name), name)
+        fields = match_fields(list(map(str, frame.columns)), columns, name)
+        return _numbered(_pandas_batches(frame, fields), name, faults)
+    if hasattr(frame, "collect"):
+        frame = frame.collect()
     if isinstance(frame, pa.RecordBatch):
         frame = pa.Table.from_batches([frame])
     if isinstance(frame, pa.Table):
         frame = frame.to_reader(_batch_rows(len(frame), frame.nbytes))
     reader = pa.RecordBatchReader.from_stream(frame)
-    positions = match_columns(reader.schema.names, columns, name)
-    return _numbered(({key: batch[at] for key, at in positions.items()} for batch in reader), name)
+    header, fields = reader.schema.names, _schema_fields(reader.schema, [], columns, name)
+    batches = (
+        (header, {key: _within(batch[field.position], field) for key, field in fields.items()})
+        for batch in reader
+    )
+    return _numbered(batches, name, faults)
+
+
+def _schema_fields(
+    schema: pa.Schema, more: list[str], columns: Sequence[Column], name: str
+) -> dict[str, Field]:
+    table = pa.Table.from_batches([], schema)
+    while any(map(pa.types.is_struct, table.schema.types)):
+        table = table.flatten()
+    fields = match_fields([*schema.names, *more], columns, name)
+    for column in columns:
+        position, path = fields.get(column.name, (0, ()))
+        if path and ".".join([[*schema.names, *more][position], *path]) not in table.schema.names:
+            raise missing_column(column, table.schema.names, name)
+    return fields
+
+
+def _within(values: pa.Array, field: Field) -> pa.Array:
+    return pc.struct_field(values, list(field.path)) if field.path else values
 
 
 def _batch_rows(rows: int, size: int) -> int:
     return max(1, min(_MAX_BATCH_ROWS, _BATCH_BYTES * rows // max(size, 1)))
 
 
-def _numbered(batches: Iterable[dict[str, pa.Array]], name: str) -> Iterator[Rows]:
+def _numbered(batches: Iterable[_Batch], name: str, faults: Faults) -> Iterator[Rows]:
     first = 1
-    for batch in batches:
-        cells = {key: array_as_text(batch[key], f"{name}, column {key!r}") for key in batch}
-        count = len(next(iter(cells.values())))
-        yield Rows(cells, np.arange(first, first + count), "row")
-        first += count
+    for header, batch in batches:
+        cells = {key: _as_text(batch[key], f"{name}, column {key!r}") for key in batch}
+        numbers = np.arange(first, first + len(next(iter(cells.values()))))
+        first += len(numbers)
+        if any(isinstance(values, list) for values in cells.values()):
+            lists = (
+                each if isinstance(each, list) else each.to_pylist() for each in cells.values()
+            )
+            records = (
+                (Place(name, "row", number), dict(zip(batch, row, strict=True)))
+                for number, *row in zip(numbers.tolist(), *lists, strict=True)
+            )
+            cells, numbers = rows_of_values(records, list(batch), faults)
+        yield Rows(cells, numbers, "row", header)
 
 
-def _pandas_batches(frame: Any, positions: dict[str, int], name: str) -> Iterator[dict]:
-    labels = {key: frame.columns[at] for key, at in positions.items()}
+def _as_text(values: pa.Array | list[Any], place: str) -> pa.Array | list[Any]:
+    """A list if the values must be looked at one by one."""
+    try:
+        return values if isinstance(values, list) else array_as_text(values, place)
+    except InputError:
+        with suppress(pa.ArrowException):  # Bytes, of which only some are not UTF-8.
+            return pc.cast(values, pa.large_binary()).to_pylist()
+        raise
+
+
+def _pandas_batches(frame: Any, fields: dict[str, Field]) -> Iterator[_Batch]:
+    header = list(map(str, frame.columns))
+    labels = {key: frame.columns[field.position] for key, field in fields.items()}
     frame = frame[list(dict.fromkeys(labels.values()))]
     is_lazy = hasattr(frame, "npartitions")
     for part in (part.compute() for part in frame.to_delayed()) if is_lazy else [frame]:
         for start in range(0, len(part), _MAX_BATCH_ROWS):
             rows = part.iloc[start : start + _MAX_BATCH_ROWS]
-            yield {
-                key: _series_as_arrow(rows[label], f"{name}, column {key!r}")
-                for key, label in labels.items()
-            }
+            yield header, {key: _series_values(rows[labels[key]], fields[key]) for key in fields}
 
 
-def _series_as_arrow(series: Any, place: str) -> pa.Array:
-    try:
-        return pa.array(series, from_pandas=True)
-    except (pa.ArrowException, ValueError, OverflowError):  # numbers among strings, perhaps
-        values = zip(series.tolist(), series.isna().tolist(), strict=True)
-    try:
-        return from_strings(["" if missing else value_as_text(value) for value, missing in values])
-    except ValueError as error:
-        raise bad_value(place, error) from error
+def _series_values(series: Any, field: Field) -> pa.Array | list[Any]:
+    with suppress(pa.ArrowException, ValueError, OverflowError):  # numbers among strings, perhaps
+        return _within(pa.array(series, from_pandas=True), field)
+    values: list[Any] = [None] * len(series)
+    for row, (cell, missing) in enumerate(zip(series, series.isna().tolist(), strict=True)):
+        with suppress(KeyError):
+            values[row] = None if missing else field.within(cell)
+    return values
 
 
-def read_parquet(stream: Stream, columns: Sequence[Column]) -> Iterator[Rows]:
-    try:
-        yield from _numbered(_parquet_batches(stream, columns), stream.name)
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        raise InputError(
-            f"{stream.name}: the Parquet file is truncated or damaged ({str(error).strip()}). "
-            "Copy or write it again."
-        ) from error
+def read_parquet(stream: Stream, columns: Sequence[Column], faults: Faults) -> Iterator[Rows]:
+    with ExitStack() as stack:
+        source = stream.inner
+        if stream.compression is not None or not source.seekable():  # Its index is at its end.
+            source = stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(stream, source)
+        try:
+            batches = _parquet_batches(source, columns, stream.name)
+            yield from _numbered(batches, stream.name, faults)
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            raise InputError(
+                f"{stream.name}: the Parquet file is truncated or damaged ({str(error).strip()}). "
+                "Copy or write it again."
+            ) from error
 
 
-def _parquet_batches(stream: Stream, columns: Sequence[Column]) -> Iterator[dict]:
+def _parquet_batches(source: Any, columns: Sequence[Column], name: str) -> Iterator[_Batch]:
     from pyarrow import parquet
 
-    # The index of a Parquet file is at its end.
-    can_seek = stream.compression is None and stream.inner.seekable()
-    source = stream.inner if can_seek else pa.BufferReader(stream.read())
     file = parquet.ParquetFile(source, buffer_size=_BATCH_BYTES, pre_buffer=False)
     stored = file.schema_arrow.names
-    from_path = {key: value for key, value in _partition_values(stream.name) if key not in stored}
+    from_path = {key: value for key, value in _partition_values(name) if key not in stored}
     header = [*stored, *from_path]
-    names = {key: header[at] for key, at in match_columns(header, columns, stream.name).items()}
+    fields = _schema_fields(file.schema_arrow, list(from_path), columns, name)
+    names = {key: header[field.position] for key, field in fields.items()}
     metadata = file.metadata
     size = sum(metadata.row_group(at).total_byte_size for at in range(metadata.num_row_groups))
-    wanted = [name for name in stored if name in names.values()]
+    wanted = [column for column in stored if column in names.values()]
     batch_rows = _batch_rows(metadata.num_rows, size)
     for batch in file.iter_batches(batch_rows, columns=wanted, use_threads=False):
-        yield {
-            key: batch[name] if name in wanted else from_strings([from_path[name]] * len(batch))
-            for key, name in names.items()
+        cells = {
+            key: _within(batch[column], fields[key])
+            if column in wanted
+            else from_strings([from_path[column]] * len(batch))
+            for key, column in names.items()
         }
+        yield header, cells
 
 
 def _partition_values(path: str) -> Iterator[tuple[str, str]]:

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from daskmaxent.corpus.columns import Column, match_columns, positions_of
-from daskmaxent.corpus.records import Dialect, Records
+from daskmaxent.corpus.records import BrokenQuote, Dialect, Records
 from daskmaxent.errors import InputError, InputWarning
 
 SAMPLE_BYTES = 1 << 18
@@ -33,10 +33,10 @@ def _lines(sample: bytes) -> Iterator[tuple[bytes, int]]:
         start = end + 1
 
 
-def _cells(line: bytes, delimiter: bytes) -> list[str]:
+def cells_of(line: bytes, delimiter: bytes) -> list[str]:
     try:
-        [(_, cells)] = Records(line, 1, Dialect(delimiter, len(line), False), "", is_last=True)
-    except InputError:
+        [(_, cells)] = Records(line, 1, Dialect(delimiter, len(line), False), is_last=True)
+    except BrokenQuote:
         cells = line[:-1].split(delimiter)
     return [cell.decode() for cell in cells]
 
@@ -51,12 +51,12 @@ def find_header(sample: bytes, columns: Sequence[Column], titles: bool = True) -
     best, most = None, 0
     for index, (line, end) in enumerate(lines):
         for delimiter in [each for each in _DELIMITERS if each in line] or [_NO_DELIMITER]:
-            names = _cells(line, delimiter)
+            names = cells_of(line, delimiter)
             count = sum(bool(positions_of(column, names)) for column in columns)
             if count <= most:
                 continue
             # In a table without a header, some cell may happen to say "text".
-            above = (_filled(_cells(title, delimiter)) for title, _ in lines[:index])
+            above = (_filled(cells_of(title, delimiter)) for title, _ in lines[:index])
             if count == 1 and any(filled >= _filled(names) for filled in above):
                 continue
             delimiter = delimiter if len(names) > 1 else _NO_DELIMITER
@@ -70,11 +70,11 @@ def require_header(sample: bytes, columns: Sequence[Column], name: str) -> Heade
     header = find_header(sample, columns)
     if header is None:
         first = next(_lines(sample), (sample[:40].decode(errors="ignore").encode() + b"\n", 0))[0]
-        names = _cells(first.replace(b"\n", b"") + b"\n", max(_DELIMITERS, key=first.count))
+        names = cells_of(first.replace(b"\n", b"") + b"\n", max(_DELIMITERS, key=first.count))
         match_columns(names, columns, name)
         raise InputError(f"{name}: no header near the start. Put the column names on line 1.")
     titles = list(_lines(sample[: header.end]))[:-1]
-    if any(_filled(_cells(line, header.delimiter)) >= len(header.names) for line, _ in titles):
+    if any(_filled(cells_of(line, header.delimiter)) >= len(header.names) for line, _ in titles):
         warnings.warn(
             f"{name}: the header is on line {header.line}, and the lines above it were skipped. "
             "If they are rows, move the header to the top.",
@@ -102,5 +102,5 @@ def _writer_quotes_cells(rows: bytes, dialect: Dialect, is_whole: bool) -> bool:
         return b"," not in rows or dialect.width == 1  # spreadsheets quote cells with a comma
     if _NEEDLESS_QUOTES.search(rows) and not all(b'"' in row for row in rows.splitlines() if row):
         return False
-    records = Records(rows, 1, dialect, "", is_last=is_whole)
+    records = Records(rows, 1, dialect, is_last=is_whole)
     return not any(records.saw_stray_quote for _ in records)

@@ -3,24 +3,26 @@
 import json
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from daskmaxent.corpus.buffers import from_strings
 from daskmaxent.corpus.columns import (
     Column,
+    Field,
     Rows,
     array_as_text,
-    bad_value,
-    match_columns,
+    match_fields,
     missing_column,
-    value_as_text,
+    rows_of_values,
 )
 from daskmaxent.corpus.decoding import Lines, count_lines
-from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.corpus.faults import Faults, Place
+from daskmaxent.errors import InputWarning
 
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 # Numbers keep their spelling: 1.10 is a word, and a long id has no nearest float. Arrow drops
@@ -40,15 +42,15 @@ def first_object(text: bytes) -> dict[str, Any] | None:
 
 
 def read_json_lines(
-    chunks: Iterable[Lines], columns: Sequence[Column], name: str
+    chunks: Iterable[Lines], columns: Sequence[Column], name: str, faults: Faults
 ) -> Iterator[Rows]:
     """Writers leave out a key whose value is null, so a column is missing only if no row has it."""
-    parser = _Parser(columns, name)
+    parser = _Parser(columns, name, faults)
     for chunk in chunks:
         yield parser.parse_with_arrow(chunk) or parser.parse_each_line(chunk)
     for column in columns:
-        if column.required and parser.first_keys is not None and column.name not in parser.seen:
-            raise missing_column(column, parser.first_keys, name)
+        if column.required and parser.first is not None and column.name not in parser.seen:
+            raise missing_column(column, list(_field_names(parser.first)), name)
     if parser.first_gap:
         warnings.warn(
             f"{name}, line {parser.first_gap}: the object has no {columns[0].name!r}. "
@@ -58,71 +60,93 @@ def read_json_lines(
         )
 
 
-class _Parser:
-    def __init__(self, columns: Sequence[Column], name: str) -> None:
-        self.columns = [column._replace(required=False) for column in columns]
-        self.name = name
-        self.seen: set[str] = set()
-        self.first_keys: tuple[str, ...] | None = None
-        self.first_gap = 0
-        self.keys_for = lru_cache(256)(self._keys_for)
+def _field_names(record: dict[str, Any], depth: int = 3) -> Iterator[str]:
+    for key, value in record.items():
+        if isinstance(value, dict) and value and depth:
+            yield from (f"{key}.{inner}" for inner in _field_names(value, depth - 1))
+        else:
+            yield key
 
-    def _keys_for(self, keys: tuple[str, ...]) -> dict[str, str]:
-        found = match_columns(keys, self.columns, self.name)
-        self.seen.update(found)
-        self.first_keys = self.first_keys or keys
-        return {column: keys[position] for column, position in found.items()}
+
+def _arrow_type(value: Any) -> pa.DataType:
+    if isinstance(value, dict):
+        return pa.struct({key: _arrow_type(inner) for key, inner in value.items()})
+    return _ARROW_TYPES[type(value)]
+
+
+class _Parser:
+    def __init__(self, columns: Sequence[Column], name: str, faults: Faults) -> None:
+        self.columns = [column._replace(required=False) for column in columns]
+        self.name, self.faults = name, faults
+        self.seen: set[str] = set()
+        self.first: dict[str, Any] | None = None
+        self.first_gap = 0
+        self.fields_for = lru_cache(256)(self._fields_for)
+
+    def _fields_for(self, keys: tuple[str, ...]) -> dict[str, tuple[str, Field]]:
+        found = match_fields(keys, self.columns, self.name)
+        return {column: (keys[field.position], field) for column, field in found.items()}
+
+    def _values(self, record: dict[str, Any]) -> dict[str, Any]:
+        """Of the columns that the object has."""
+        values = {}
+        for name, (key, field) in self.fields_for(tuple(record)).items():
+            with suppress(KeyError):
+                values[name] = field.within(record[key])
+        self.seen.update(values)
+        self.first = self.first or record
+        return values
 
     def parse_with_arrow(self, chunk: Lines) -> Rows | None:
         from pyarrow import json as arrow_json
 
         first = first_object(chunk.text) or {}
-        keys = self.keys_for(tuple(first)) if first else {}
-        if self.columns[0].name not in keys:
+        values = self._values(first) if first else {}
+        if self.columns[0].name not in values:
             return None
-        if any(type(first[key]) not in (str, int) for key in keys.values()):
+        if any(type(value) not in (str, int) for value in values.values()):
             return None
         # Unless every column is there under its exact name, an unexpected key may be one of them.
         is_complete = all(column.name in first for column in self.columns)
+        fields = self.fields_for(tuple(first))
         try:
-            fields = dict.fromkeys(keys.values() if is_complete else first)
-            schema = pa.schema([(key, _ARROW_TYPES[type(first[key])]) for key in fields])
+            keys = fields if is_complete else first
             table = arrow_json.read_json(
                 pa.BufferReader(chunk.text),
                 arrow_json.ReadOptions(use_threads=False, block_size=len(chunk.text) + 1),
                 arrow_json.ParseOptions(
-                    explicit_schema=schema,
+                    explicit_schema=pa.schema([(key, _arrow_type(first[key])) for key in keys]),
                     unexpected_field_behavior="ignore" if is_complete else "error",
                 ),
             )
-            cells = {name: array_as_text(table[key], self.name) for name, key in keys.items()}
-        except (pa.ArrowException, KeyError, ValueError):
+            found = {
+                name: pc.struct_field(table[key], list(field.path)) if field.path else table[key]
+                for name, (key, field) in fields.items()
+            }
+            cells = {name: array_as_text(column, self.name) for name, column in found.items()}
+        except (pa.ArrowException, KeyError, ValueError, RecursionError):
             return None
-        has_gaps = any(table[key].null_count for key in keys.values())
+        has_gaps = any(column.null_count for column in found.values())
         if has_gaps or len(table) != count_lines(chunk.text):
             return None
-        return Rows(cells, np.arange(len(table)) + chunk.first_line, "line")
+        return Rows(cells, np.arange(len(table)) + chunk.first_line, "line", list(first))
 
     def parse_each_line(self, chunk: Lines) -> Rows:
-        cells: dict[str, list[str]] = {column.name: [] for column in self.columns}
-        numbers = []
-        for number, line in enumerate(chunk.text.decode().split("\n"), chunk.first_line):
-            if not line.strip():
-                continue
-            record = self._parse_object(line.strip(), number)
-            keys = self.keys_for(tuple(record))
-            if record and self.columns[0].name not in keys:
-                self.first_gap = self.first_gap or number
-            for name, values in cells.items():
-                try:
-                    values.append(value_as_text(record[keys[name]]) if name in keys else "")
-                except ValueError as error:
-                    raise bad_value(f"{self.name}, line {number}, key {name!r}", error) from error
-            numbers.append(number)
-        found = {name: from_strings(values) for name, values in cells.items() if name in self.seen}
-        return Rows(found, np.array(numbers, np.int64), "line")
+        names = [column.name for column in self.columns]
+        cells, numbers = rows_of_values(self._records(chunk), names, self.faults)
+        found = {name: cells[name] for name in names if name in self.seen}
+        return Rows(found, numbers, "line", list(self.first or ()))
 
-    def _parse_object(self, line: str, number: int) -> dict[str, Any]:
+    def _records(self, chunk: Lines) -> Iterator[tuple[Place, dict[str, Any]]]:
+        for number, line in enumerate(chunk.text.decode().split("\n"), chunk.first_line):
+            place = Place(self.name, "line", number)
+            if line.strip() and (record := self._parse_object(line.strip(), place)) is not None:
+                values = self._values(record)
+                if record and self.columns[0].name not in values:
+                    self.first_gap = self.first_gap or number
+                yield place, values
+
+    def _parse_object(self, line: str, place: Place) -> dict[str, Any] | None:
         try:
             record = _decode(line) if line.startswith("{") else None
         except json.JSONDecodeError as error:
@@ -133,7 +157,9 @@ class _Parser:
             if isinstance(record, dict):
                 return record
             cause = "not a JSON object"
-        raise InputError(
-            f"{self.name}, line {number}: {cause}. Write one whole object on each line, such as "
-            '{"text": "a sentence"}; `jq -c ".[]"` converts an array.'
+        self.faults.bad_record(
+            place,
+            f'{cause}. Write one whole object on each line, such as {{"text": "a sentence"}}; '
+            '`jq -c ".[]"` converts an array.',
         )
+        return None

@@ -1,11 +1,11 @@
 """The sizes past which input is refused. docs/input.md states them."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Iterator
 
 import numpy as np
 
 from daskmaxent.corpus.words import WHITE_SPACE
-from daskmaxent.errors import InputError
 
 MAX_LINE_BYTES = 128 << 20  # above text8, which is one line of 100 MB
 MAX_WORD_CHARACTERS = 32_768  # above a spreadsheet's largest cell
@@ -13,26 +13,31 @@ MAX_QUOTED_BYTES = 16 << 20
 MAX_SMALL_FILE_BYTES = 1 << 30
 MAX_REGROUPED_BYTES = 64 << 20
 
+_LONG_WORD = re.compile(rf"(?<!\S)\S{{{MAX_WORD_CHARACTERS + 1},}}")
 _STRETCH = MAX_WORD_CHARACTERS // 2
 _ASCII_SPACE = np.array([byte < 128 and chr(byte) in WHITE_SPACE for byte in range(256)])
 
 
-def long_line_error(place: str) -> InputError:
-    return InputError(
-        f"{place}: the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB. "
+def long_line() -> str:
+    return (
+        f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB. "
         "Put one sentence on each line."
     )
 
 
-def long_word_error(place: str, word: str) -> InputError:
-    return InputError(
-        f"{place}: the word that begins {word[:20]!r} is longer than the limit of "
+def long_word(word: str) -> str:
+    return (
+        f"the word that begins {word[:20]!r} is longer than the limit of "
         f"{MAX_WORD_CHARACTERS:,} characters. Remove it, or put spaces between the words."
     )
 
 
-def check_word_lengths(text: bytes, place_of: Callable[[int], str]) -> None:
-    """Refuse a word past the limit. `place_of` names the place of a byte offset."""
+def faults_in(text: bytes) -> Iterator[tuple[int, str]]:
+    """The offset and the cause of each NUL that is first on its line, and of each long word."""
+    offset = text.find(b"\0")
+    while offset >= 0:
+        yield offset, "the text holds a NUL character or a byte that is not valid. Remove it."
+        offset = text.find(b"\0", text.find(b"\n", offset) + 1 or len(text))
     if len(text) <= MAX_WORD_CHARACTERS:
         return
     # Such a word covers a whole aligned stretch, and in real text each has a space near its start.
@@ -45,6 +50,6 @@ def check_word_lengths(text: bytes, place_of: Callable[[int], str]) -> None:
         reach = 4 * (MAX_WORD_CHARACTERS + 2)  # a character has up to four bytes
         start = max(0, middle - reach)
         nearby = text[start : middle + reach].decode(errors="surrogateescape")
-        if len(word := max(nearby.split(), key=len)) > MAX_WORD_CHARACTERS:
-            offset = start + len(nearby[: nearby.index(word)].encode(errors="surrogateescape"))
-            raise long_word_error(place_of(offset), word)
+        for word in _LONG_WORD.finditer(nearby):
+            before = nearby[: word.start()].encode(errors="surrogateescape")
+            yield start + len(before), long_word(word[0])

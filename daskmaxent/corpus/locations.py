@@ -3,17 +3,14 @@
 import glob
 import os
 import re
-import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, Any
 
 from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.storage import files
 
-STANDARD_INPUT = "-"
-_URL = re.compile(r"[A-Za-z][A-Za-z0-9+]+://\S")
 _GLOB = re.compile(r"[*?\[]")
 COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
 _CORPUS_SUFFIXES = (".txt", ".tsv", ".csv", ".jsonl", ".parquet", *COMPRESSION_SUFFIXES)
@@ -33,11 +30,12 @@ class Paths:
 
 
 def display_name(path: str) -> str:
-    return "standard input" if path == STANDARD_INPUT else path
+    return "standard input" if path == files.STANDARD_STREAM else path
 
 
 def format_suffix(path: str) -> str:
     """The suffix under any compression suffix, in lower case: `.tsv` for `A.TSV.gz`."""
+    path = path.partition("?")[0] if files.is_web(path) else path
     stem, suffix = os.path.splitext(path.lower())
     return os.path.splitext(stem)[1] if suffix in COMPRESSION_SUFFIXES else suffix
 
@@ -52,7 +50,7 @@ def are_paths(strings: Sequence[str]) -> bool:
 
 def _exists(text: str) -> bool:
     # A sentence may begin with a web address; it is not ours to fetch.
-    is_store = bool(_URL.match(text)) and not text.lower().startswith(("http", "ftp"))
+    is_store = files.is_url(text) and not text.lower().startswith(("http", "ftp"))
     return is_store or os.path.exists(text)
 
 
@@ -64,13 +62,13 @@ def _looks_like_path(text: str) -> bool:
 
 def find_files(paths: Iterable[str | os.PathLike]) -> list[str]:
     """Every file named, in the order given; within a folder or a glob, sorted by name."""
-    files: list[str] = []
-    for path in map(os.fsdecode, paths):
-        if path == STANDARD_INPUT:
+    named: list[str] = []
+    for path in map(files.without_file_scheme, map(os.fsdecode, paths)):
+        if path == files.STANDARD_STREAM:
             found = [path]
         else:
             with reporting_failures(path):
-                found = _find_remote(path) if _URL.match(path) else _find_local(path)
+                found = _find_remote(path) if files.is_url(path) else _find_local(path)
         if not found:
             raise InputError(f"{path}: the folder holds no files. Name the corpus's files.")
         if notes := [file for file in found if file != path and _NOTES.search(file)]:
@@ -80,8 +78,8 @@ def find_files(paths: Iterable[str | os.PathLike]) -> list[str]:
                 InputWarning,
                 stacklevel=2,
             )
-        files += found
-    return files
+        named += found
+    return named
 
 
 def _not_found(path: str) -> InputError:
@@ -119,43 +117,25 @@ def _refuse_stored_data(folder: str, names: Sequence[str]) -> None:
         )
 
 
-def _remote_system(url: str) -> tuple[Any, str]:
-    import fsspec
-
-    try:
-        return fsspec.core.url_to_fs(url)
-    except ImportError as error:
-        fix = "pip install 'daskmaxent[s3]'" if url.startswith("s3") else error
-        raise InputError(f"{url}: a package is missing for this kind of URL: {fix}") from error
-
-
 def _find_remote(url: str) -> list[str]:
-    system, path = _remote_system(url)
-    system.invalidate_cache()
+    """A name that exists is no pattern, whatever its characters."""
+    system, path = files.open_store(url)
     if system.isfile(path):
         return [url]
-    matches = sorted(system.glob(path)) if _GLOB.search(path) else [path.rstrip("/")]
-    files: list[str] = []
-    for match in matches:
+    path = path.rstrip("/")
+    is_pattern = _GLOB.search(path) and not system.exists(path)
+    found: list[str] = []
+    for match in sorted(system.glob(path)) if is_pattern else [path]:
         inside = {file: file[len(match) :].split("/") for file in system.find(match)}
         _refuse_stored_data(url, [parts[-1] for parts in inside.values()])
-        files += [
+        found += [
             file
             for file in sorted(inside, key=inside.__getitem__)
             if not file.endswith("/") and not any(map(_CLUTTER.fullmatch, inside[file]))
         ]
-    if not files:
+    if not found:
         raise _not_found(url)
-    return [system.unstrip_protocol(file) for file in dict.fromkeys(files)]
-
-
-def open_bytes(path: str) -> AbstractContextManager[IO[bytes]]:
-    if path == STANDARD_INPUT:
-        return nullcontext(sys.stdin.buffer)
-    if _URL.match(path):
-        system, inner = _remote_system(path)
-        return system.open(inner, "rb")
-    return open(path, "rb")
+    return [system.unstrip_protocol(file) for file in dict.fromkeys(found)]
 
 
 @contextmanager
@@ -169,7 +149,7 @@ def reporting_failures(path: str) -> Iterator[None]:
         raise _not_found(str(error.filename or path)) from error
     except Exception as error:
         # Each object store's client raises errors of its own.
-        if not isinstance(error, OSError) and not _URL.match(path):
+        if not isinstance(error, OSError) and not files.is_url(path):
             raise
         cause = getattr(error, "strerror", None) or error
         raise InputError(

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from daskmaxent.corpus import limits
-from daskmaxent.errors import InputError
 
 _SPACES = re.compile(b" *")
 
@@ -23,14 +22,19 @@ class Dialect(NamedTuple):
     quotes_cells: bool = True
 
 
+class BrokenQuote(Exception):
+    """Its arguments are the line and the cause. Iterating again goes on after the record's first
+    line."""
+
+
 class Records:
     """Yields (line number, cells). A record whose end lies beyond the text is left in `rest`.
 
     Cells past the header's width may come joined, so that no row makes a huge list.
     """
 
-    def __init__(self, text: bytes, line: int, dialect: Dialect, name: str, is_last: bool) -> None:
-        self.text, self.dialect, self.name, self.is_last = text, dialect, name, is_last
+    def __init__(self, text: bytes, line: int, dialect: Dialect, is_last: bool) -> None:
+        self.text, self.dialect, self.is_last = text, dialect, is_last
         self.line = line
         self.position = 0
         self.saw_stray_quote = False
@@ -103,10 +107,12 @@ class Records:
         if is_enclosed:
             return end
         line = self.line + text.count(b"\n", self.position, opening)
-        raise InputError(
-            f"{self.name}, line {line}: a cell opens with a quote and does not end with one "
+        self.position, self.line = text.index(b"\n", self.position) + 1, self.line + 1
+        raise BrokenQuote(
+            line,
+            "a cell opens with a quote and does not end with one "
             f"(within the limit of {limits.MAX_QUOTED_BYTES >> 20} MiB). Enclose the cell in "
-            'quotes and write each quote inside it twice ("").'
+            'quotes and write each quote inside it twice ("").',
         )
 
     def _is_quoting(self, opening: int, closing: int, line_end: int) -> bool:

@@ -1,7 +1,6 @@
-"""Files that are read whole: vocabularies, N-best lists, automata, configurations."""
+"""Files that are read whole: N-best lists, automata, configurations."""
 
 import os
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,29 +8,32 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskmaxent.corpus import limits
-from daskmaxent.corpus.buffers import EMPTY, from_numpy, to_numpy
 from daskmaxent.corpus.columns import Column
 from daskmaxent.corpus.decoding import read_lines
 from daskmaxent.corpus.formats import read_rows
-from daskmaxent.corpus.locations import display_name
-from daskmaxent.corpus.streams import open_stream
-from daskmaxent.corpus.words import split_words
+from daskmaxent.corpus.streams import Stream, open_stream
 from daskmaxent.errors import InputError
+from daskmaxent.storage.buffers import EMPTY, from_numpy, to_numpy
 
 _ROW_NUMBER = "#"
-_NUMBER = re.compile(r"[-+]?[0-9][0-9,]*\.?[0-9]*([eE][-+]?[0-9]+)?")
-_KALDI_SYMBOL = re.compile(r"<eps>|#[0-9]+")
 
 
 def read_text(
-    path: str | os.PathLike, encoding: str | None = None, max_bytes: int | None = None
+    path: str | os.PathLike,
+    encoding: str | None = None,
+    max_bytes: int | None = None,
+    verbatim: bool = False,
 ) -> str:
     """The decompressed, decoded text, in which every line ends in a line feed."""
+    with open_stream(path) as stream:
+        return text_in(stream, encoding, max_bytes, verbatim)
+
+
+def text_in(stream: Stream, encoding: str | None, max_bytes: int | None, verbatim: bool) -> str:
     text = bytearray()
-    with open_stream(os.path.expanduser(path)) as stream:
-        for chunk in read_lines(stream, encoding):
-            text += chunk.text
-            _check_size(len(text), max_bytes or limits.MAX_SMALL_FILE_BYTES, stream.name)
+    for chunk in read_lines(stream, encoding, verbatim):
+        text += chunk.text
+        _check_size(len(text), max_bytes or limits.MAX_SMALL_FILE_BYTES, stream.name)
     return text.decode()
 
 
@@ -43,42 +45,12 @@ def _check_size(size: int, limit: int, name: str) -> None:
         )
 
 
-def read_vocabulary(
-    path: str | os.PathLike, lowercase: bool, encoding: str | None = None
-) -> list[str]:
-    """The distinct words of a file with one on each line, perhaps beside a count or an id."""
-    name = display_name(os.fspath(path))
-    lines = enumerate(read_text(path, encoding).split("\n"), 1)
-    entries = [(number, fields) for number, line in lines if (fields := line.split(maxsplit=2))]
-    pairs = [fields for _, fields in entries if len(fields) == 2]
-    # `uniq -c` puts the count first.
-    is_count_first = all(_NUMBER.fullmatch(first) for first, _ in pairs) and not all(
-        _NUMBER.fullmatch(second) for _, second in pairs
-    )
-    is_symbol_table = ["<eps>", "0"] in pairs[:1]
-    words = []
-    for number, fields in entries:
-        word, *others = fields[::-1] if is_count_first else fields
-        if len(others) > 1 or (others and not _NUMBER.fullmatch(others[0])):
-            raise InputError(
-                f"{name}, line {number}: {' '.join(fields)[:60]!r} is not one word. A vocabulary "
-                "has one word on each line, alone or beside a number."
-            )
-        if len(word) > limits.MAX_WORD_CHARACTERS:
-            raise limits.long_word_error(f"{name}, line {number}", word)
-        if not (is_symbol_table and _KALDI_SYMBOL.fullmatch(word)):
-            words.append(word)
-    distinct = list(dict.fromkeys(split_words(" ".join(words), lowercase)))
-    if not distinct:
-        raise InputError(f"{name}: the vocabulary is empty. Put one word on each line.")
-    return distinct
-
-
-def read_table(
-    path: str | os.PathLike,
+def table_in(
+    stream: Stream,
     required: Sequence[str],
     optional: Sequence[str] = (),
     encoding: str | None = None,
+    verbatim: bool = False,
 ) -> pa.Table:
     """The named columns that are present, as strings with "" for a missing value.
 
@@ -86,11 +58,10 @@ def read_table(
     """
     columns = [Column(name, name in required) for name in (*required, *optional)]
     batches, size = [], 0
-    with open_stream(os.path.expanduser(path)) as stream:
-        for rows in read_rows(stream, columns, encoding):
-            batches.append(rows)
-            size += sum(values.nbytes for values in rows.cells.values())
-            _check_size(size, limits.MAX_SMALL_FILE_BYTES, stream.name)
+    for rows in read_rows(stream, columns, encoding, verbatim):
+        batches.append(rows)
+        size += sum(values.nbytes for values in rows.cells.values())
+        _check_size(size, limits.MAX_SMALL_FILE_BYTES, stream.name)
     if not any(len(rows.numbers) for rows in batches):
         raise InputError(
             f"{stream.name}: the table is empty. It needs a header that names "
@@ -111,5 +82,5 @@ def read_table(
 
 
 def row_place(table: pa.Table, row: int) -> str:
-    """Such as "lists.tsv, line 7", for a row of what `read_table` gave, even once it is sorted."""
+    """Such as "lists.tsv, line 7", for a row of what `table_in` gave, even once it is sorted."""
     return f"{table.schema.metadata[b'place'].decode()} {table[_ROW_NUMBER][row].as_py()}"

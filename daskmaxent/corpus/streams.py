@@ -1,6 +1,7 @@
 """A file's bytes, decompressed. Content decides what a file is, since names are often wrong."""
 
 import io
+import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,10 +12,10 @@ import pyarrow as pa
 from daskmaxent.corpus.locations import (
     COMPRESSION_SUFFIXES,
     display_name,
-    open_bytes,
     reporting_failures,
 )
 from daskmaxent.errors import InputError
+from daskmaxent.storage import files
 
 HEAD_BYTES = 4096
 _MAX_LAYERS = 3
@@ -88,9 +89,11 @@ class Stream(io.RawIOBase):
 
 
 @contextmanager
-def open_stream(path: str) -> Iterator[Stream]:
+def open_stream(path: files.PathLike) -> Iterator[Stream]:
+    path = files.without_file_scheme(os.fspath(path))
+    path = path if os.path.exists(path) else os.path.expanduser(path)
     with reporting_failures(path), ExitStack() as stack:
-        stream = Stream(stack.enter_context(open_bytes(path)), display_name(path))
+        stream = Stream(stack.enter_context(files.reading(path)), display_name(path))
         if not stream.head and path.lower().endswith(COMPRESSION_SUFFIXES):
             raise InputError(
                 f"{path}: the archive is truncated to nothing. Copy or download the file again."

@@ -5,6 +5,7 @@ Arrow hashes the pieces where they lie. All else is learnt once for each distinc
 and whether it ends a line.
 """
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +14,15 @@ import pyarrow.compute as pc
 
 from daskmaxent.arrays import Flags, Ints, Longs
 from daskmaxent.corpus.blocks import TextBlock, used_topics
-from daskmaxent.corpus.buffers import cut_strings, from_numpy, from_strings, to_numpy
 from daskmaxent.corpus.words import (
+    DOTLESS_I,
     END_MARKERS,
     NOT_WORDS,
     START_MARKERS,
     WHITE_SPACE,
-    normalize_word,
+    WordRules,
 )
+from daskmaxent.storage.buffers import cut_strings, from_numpy, from_strings, to_numpy
 
 _WIDE_SPACES = [space.encode() for space in WHITE_SPACE if not space.isascii()]
 
@@ -33,13 +35,15 @@ class TokenBlock(NamedTuple):
     topics: list[str]
     sentence_topics: Ints  # indices into `topics`, or -1
     input_order: Longs | None  # if regrouped, its argsort restores the file's order of sentences
+    respelled: Counter[tuple[str, str]] | None = None  # (word, another spelling): its tokens
 
 
-def tokenize(block: TextBlock, lowercase: bool) -> TokenBlock:
-    offsets = _piece_offsets(block.text)
+def tokenize(block: TextBlock, rules: WordRules) -> TokenBlock:
+    offsets = _piece_offsets(block.text, rules.verbatim)
     encoded = cut_strings(block.text, offsets).dictionary_encode()
     pieces = to_numpy(encoded.indices)
-    spellings = _normalized(pc.utf8_rtrim(encoded.dictionary, WHITE_SPACE), lowercase)
+    written = pc.utf8_rtrim(encoded.dictionary, rules.white_space)
+    spellings, respelled = _normalized(written, pieces, rules)
     words, word_of_piece = _distinct_words(spellings)
     tokens = word_of_piece.take(pieces)
     dropped = np.flatnonzero(tokens < 0)
@@ -70,15 +74,16 @@ def tokenize(block: TextBlock, lowercase: bool) -> TokenBlock:
         topics,
         sentence_topics,
         input_order,
+        respelled,
     )
 
 
-def _piece_offsets(text: bytes) -> Longs:
+def _piece_offsets(text: bytes, verbatim: bool) -> Longs:
     data = np.frombuffer(text, np.uint8)
     is_space = data <= ord(" ")
-    controls = np.flatnonzero(data < 0x1C)
+    controls = np.flatnonzero(data < (ord(" ") if verbatim else 0x1C))
     is_space[controls] = (data[controls] >= ord("\t")) & (data[controls] <= ord("\r"))
-    if not text.isascii():
+    if not (verbatim or text.isascii()):
         _mark_wide_spaces(data, is_space)
     is_cut = np.ones(len(data) + 1, np.bool_)
     np.greater(is_space[:-1], is_space[1:], out=is_cut[1:-1])
@@ -96,13 +101,29 @@ def _mark_wide_spaces(data: np.ndarray, is_space: Flags) -> None:
             is_space[starts + index] = True
 
 
-def _normalized(words: pa.Array, lowercase: bool) -> pa.Array:
-    """`normalize_word` for an array. Python does what is not ASCII: Arrow's case rules differ."""
-    is_wide = pc.invert(pc.string_is_ascii(words))
-    wide = [normalize_word(word, lowercase) for word in words.filter(is_wide).to_pylist()]
-    if lowercase:
-        words = pc.ascii_lower(words)
-    return pc.replace_with_mask(words, is_wide, from_strings(wide)) if wide else words
+def _normalized(
+    written: pa.Array, pieces: Ints, rules: WordRules
+) -> tuple[pa.Array, Counter[tuple[str, str]]]:
+    """`WordRules.normalize` for an array, and how often it changed each spelling.
+
+    Python does what is not ASCII: Arrow's case rules differ.
+    """
+    respelled: Counter[tuple[str, str]] = Counter()
+    if rules.verbatim:
+        return written, respelled
+    is_wide = pc.invert(pc.string_is_ascii(written))
+    wide = written.filter(is_wide).to_pylist()
+    words = pc.replace_substring(written, "I", DOTLESS_I) if rules.language else written
+    words = pc.ascii_lower(words) if rules.lowercase else words
+    if not wide:
+        return words, respelled
+    normal = list(map(rules.normalize, wide))
+    if normal != wide:
+        counts = np.bincount(pieces)[to_numpy(is_wide)].tolist()
+        for word, each, count in zip(normal, wide, counts, strict=True):
+            if each != word and (spelling := rules.spelling(each)) != word:
+                respelled[word, spelling] += count
+    return pc.replace_with_mask(words, is_wide, from_strings(normal)), respelled
 
 
 def _is_among(words: pa.Array, choices: tuple[str, ...]) -> Flags:

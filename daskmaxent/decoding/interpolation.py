@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats
+from daskmaxent.corpus import TokenBlock
 from daskmaxent.corpus.decoding import read_lines
 from daskmaxent.corpus.streams import open_stream
 from daskmaxent.errors import InputError, InputWarning
@@ -28,19 +29,34 @@ _WEIGHT_DECIMALS = 4
 
 
 class OutsideModel:
-    def __init__(self, path: str, encoding: str | None = None) -> None:
+    def __init__(self, path: str, encoding: str | None, verbatim: bool) -> None:
         self.path = path
-        self._model = _load(os.path.expanduser(path), encoding)
+        self._model = _load(path, encoding, verbatim)
+        self._spellings: dict[str, str] = {}
+
+    def try_spellings(self, pairs: Iterable[tuple[str, str]]) -> None:
+        """Our words are normalised, and this model may know them only as they were written."""
+        for word, spelling in pairs:
+            if word not in self._model and spelling in self._model:
+                self._spellings[word] = spelling
+
+    def block_scores(self, block: TokenBlock) -> Scores:
+        self.try_spellings(block.respelled or ())
+        return self.scores(sentence_texts(block).to_pylist())
 
     def scores(self, sentences: Iterable[str]) -> Scores:
         """Each sentence's words and its `</s>`."""
+        if self._spellings:
+            spell = self._spellings.get
+            sentences = (" ".join(spell(w, w) for w in text.split(" ")) for text in sentences)
         tokens = (token for text in sentences for token in self._model.full_scores(text))
         found = np.fromiter(tokens, [("log10", float), ("length", int), ("unknown", bool)])
         return Scores(found["log10"], ~found["unknown"])
 
-    def warn_if_spelled_otherwise(self, stored: StoredModel) -> None:
+    def match_words(self, stored: StoredModel) -> None:
+        self.try_spellings(stored.lexicon.spellings.items())
         common = stored.vocabulary[len(MARKERS) :][:_COMMON_WORDS].to_pylist()
-        known = sum(word in self._model for word in common)
+        known = sum(word in self._model or word in self._spellings for word in common)
         if known < len(common) / 2:
             warnings.warn(
                 f"{self.path} knows {known} of the model's {len(common)} commonest words. Check "
@@ -50,7 +66,7 @@ class OutsideModel:
             )
 
 
-def _load(path: str, encoding: str | None) -> Any:
+def _load(path: str, encoding: str | None, verbatim: bool) -> Any:
     try:
         import kenlm
     except ImportError as error:
@@ -70,7 +86,9 @@ def _load(path: str, encoding: str | None) -> Any:
             # KenLM wants a local file that is clean UTF-8 and has nothing above \data\.
             pieces = iter(lambda: stream.read(1 << 20), b"")
             if not is_binary:
-                pieces = _from_header((lines.text for lines in read_lines(stream, encoding)), path)
+                pieces = _from_header(
+                    (lines.text for lines in read_lines(stream, encoding, verbatim)), path
+                )
             copy.writelines(pieces)
             copy.flush()
             readable = copy.name
@@ -102,10 +120,9 @@ class Mix(NamedTuple):
     weight: float
     """The outside model's share. At 0 or 1 the other model is left out, with its vocabulary."""
 
-    def scores(self, ours: Scores, sentences: Iterable[str]) -> Scores:
+    def scores(self, ours: Scores, theirs: Scores) -> Scores:
         if self.weight == 0:
             return ours
-        theirs = self.outside.scores(sentences)
         if self.weight == 1:
             return theirs
         own, other = _probabilities(ours, theirs)
@@ -114,8 +131,8 @@ class Mix(NamedTuple):
 
     def blocks(self, blocks: Iterable[ScoredBlock]) -> Iterator[ScoredBlock]:
         for block, log10, known in blocks:
-            sentences = sentence_texts(block).to_pylist()
-            yield ScoredBlock(block, *self.scores(Scores(log10, known), sentences))
+            theirs = self.outside.block_scores(block)
+            yield ScoredBlock(block, *self.scores(Scores(log10, known), theirs))
 
 
 def tune_weight(outside: OutsideModel, dev: Iterable[ScoredBlock]) -> float:
@@ -124,7 +141,7 @@ def tune_weight(outside: OutsideModel, dev: Iterable[ScoredBlock]) -> float:
 
     parts = []
     for block, log10, known in dev:
-        theirs = outside.scores(sentence_texts(block).to_pylist())
+        theirs = outside.block_scores(block)
         parts.append(
             np.stack(_probabilities(Scores(log10, known), theirs))[:, known | theirs.known]
         )

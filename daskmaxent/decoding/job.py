@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from daskmaxent.corpus import WordRules
 from daskmaxent.decoding.interpolation import Mix
 from daskmaxent.decoding.nbest import Lists, read_lists, read_references
 from daskmaxent.decoding.rescoring import Rescorer, Weights
@@ -24,24 +25,29 @@ class Material(NamedTuple):
         references: str | None,
         documents: str | None,
         encoding: str | None,
-        lowercase: bool,
+        rules: WordRules,
     ) -> "Material":
         lists = read_lists(path, documents, encoding)
         if references is None:
             return cls(path, lists, None)
-        said = read_references(references, lists.utterances, encoding)
-        return cls(path, lists, WordErrors.of(lists.utterances, said, lowercase, references))
+        said = read_references(references, lists, encoding)
+        return cls(path, lists, WordErrors.of(lists.utterances, said, rules, references))
 
 
 class Outcome(NamedTuple):
     figures: dict[str, Any]
     winners: list[dict[str, Any]]
-    is_kaldi: bool
+    family: str
 
     def winners_text(self) -> str:
-        """In the family of the input: Kaldi's `text`, or a table."""
-        if self.is_kaldi:
-            return "".join("{utterance} {text}".format(**w).rstrip() + "\n" for w in self.winners)
+        """In the family of the input: Kaldi's `text`, a line for each sentence, or a table."""
+        if self.family == "kaldi":
+            return "".join(
+                "{utterance} {text}".format(**w).rstrip(" ") + "\n" for w in self.winners
+            )
+        if self.family == "moses":  # --documents may have changed their order.
+            ordered = sorted(self.winners, key=lambda w: (len(w["utterance"]), w["utterance"]))
+            return "".join(winner["text"] + "\n" for winner in ordered)
         rows = ("{doc}\t{utterance}\t{text}\n".format(**winner) for winner in self.winners)
         return "doc\tutterance\ttext\n" + "".join(rows)
 
@@ -67,8 +73,9 @@ def rescore_lists(
     choices = rescorer.choose(weights)
     rescorer.warn_of_misuse(test.name)
     figures |= weights._asdict() | ({"mix_weight": mix.weight} if mix else {})
+    split = scorer.stored.rules.split
     winners: list[dict[str, Any]] = [
-        {"doc": each.document, "utterance": each.name, "text": " ".join(each.texts[choice].split())}
+        {"doc": each.document, "utterance": each.name, "text": " ".join(split(each.texts[choice]))}
         for each, choice in zip(utterances, choices, strict=True)
     ]
     if errors := test.errors:
@@ -81,4 +88,4 @@ def rescore_lists(
         }
         for winner, counts, choice in zip(winners, errors.errors, choices, strict=True):
             winner["errors"] = int(counts[choice])
-    return Outcome(figures, winners, test.lists.is_kaldi)
+    return Outcome(figures, winners, test.lists.family)

@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from daskmaxent.decoding.records import Utterance, keyed_lines, parse_number
+from daskmaxent.decoding.records import Utterance, keyed_lines, lines_of, parse_number
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
 
@@ -49,7 +49,8 @@ def _find(folder: str, names: tuple[str, ...]) -> str | None:
 def _read_job(folder: str, encoding: str | None) -> list[Utterance]:
     texts: dict[str, str] = {}
     ranked: dict[str, list[tuple[int, str]]] = {}
-    for place, key, text in keyed_lines(str(_find(folder, WORDS)), encoding):
+    words = str(_find(folder, WORDS))
+    for place, key, text in keyed_lines(words, lines_of(words, encoding)):
         if not (parts := _HYPOTHESIS_ID.fullmatch(key)):
             raise InputError(
                 f"{place}: {key[:60]!r} does not end in a rank. Kaldi names hypotheses "
@@ -74,7 +75,7 @@ def _read_job(folder: str, encoding: str | None) -> list[Utterance]:
 
 
 def _read_scores(path: str, texts: dict[str, str], encoding: str | None) -> dict[str, float]:
-    lines = keyed_lines(path, encoding)
+    lines = keyed_lines(path, lines_of(path, encoding))
     scores = {key: -parse_number(cost, place, "cost") for place, key, cost in lines}
     if unmatched := scores.keys() ^ texts.keys():
         key = min(unmatched)
@@ -88,7 +89,7 @@ def assign_documents(
 ) -> list[Utterance]:
     """Group by a file like `utt2spk`, in its order, or like `segments`, in order of time."""
     places: dict[str, tuple[str, float, int]] = {}
-    for place, name, rest in keyed_lines(path, encoding):
+    for place, name, rest in keyed_lines(path, lines_of(path, encoding)):
         fields = rest.split()
         if len(fields) not in (1, 3, 4):
             raise InputError(

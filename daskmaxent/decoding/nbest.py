@@ -1,17 +1,18 @@
-"""N-best lists and their references, from tables or Kaldi's archives. See docs/decoding.md."""
+"""N-best lists and their references, from tables, Kaldi or Moses. See docs/decoding.md."""
 
 import os
 import re
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from daskmaxent.corpus import read_table, row_place
 from daskmaxent.corpus.locations import format_suffix
-from daskmaxent.decoding import kaldi
-from daskmaxent.decoding.records import Utterance, identifier, keyed_lines, parse_number
+from daskmaxent.corpus.small_files import row_place, table_in, text_in
+from daskmaxent.corpus.streams import Stream, open_stream
+from daskmaxent.decoding import kaldi, moses
+from daskmaxent.decoding.records import Utterance, identifier, keyed_lines, lines_of, parse_number
 from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.storage import files
 
@@ -22,7 +23,7 @@ _THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2},[0-9]{3}\s*")
 class Lists(NamedTuple):
     utterances: list[Utterance]
     """A document's utterances are consecutive, in spoken order."""
-    is_kaldi: bool
+    family: Literal["table", "kaldi", "moses"]
 
 
 class _Row(NamedTuple):
@@ -34,18 +35,26 @@ class _Row(NamedTuple):
 
 
 def read_lists(path: str, documents: str | None = None, encoding: str | None = None) -> Lists:
-    path = os.path.expanduser(path)
-    is_kaldi = os.path.isdir(path) or (bool(files.names_in(path)) and not files.is_file(path))
-    if not is_kaldi and os.path.basename(path) == kaldi.WORDS[0]:
+    path = os.path.expanduser(files.without_file_scheme(path))
+    is_store = files.is_url(path) and not files.is_web(path)
+    if os.path.isdir(path) or (is_store and files.names_in(path) and not files.is_file(path)):
+        lists = Lists(kaldi.read_archives(path, encoding), "kaldi")
+    elif os.path.basename(path) == kaldi.WORDS[0]:
         raise InputError(f"{path}: this is one of Kaldi's archives. Name the folder that it is in.")
-    utterances = kaldi.read_archives(path, encoding) if is_kaldi else _read_table(path, encoding)
-    if documents is not None:
-        utterances = kaldi.assign_documents(utterances, documents, encoding)
-    return Lists(utterances, is_kaldi)
+    else:
+        with open_stream(path) as stream:
+            if moses.starts_a_list(stream.head):
+                lines = text_in(stream, encoding, None, verbatim=True).split("\n")
+                lists = Lists(moses.parse_lists(lines, stream.name), "moses")
+            else:
+                lists = Lists(_read_table(stream, encoding), "table")
+    if documents is None:
+        return lists
+    return Lists(kaldi.assign_documents(lists.utterances, documents, encoding), lists.family)
 
 
-def _rows(path: str, encoding: str | None, *more: str) -> Iterator[_Row]:
-    table = read_table(path, ("utterance", "text", *more), ("doc",), encoding)
+def _rows(stream: Stream, encoding: str | None, *more: str) -> Iterator[_Row]:
+    table = table_in(stream, ("utterance", "text", *more), ("doc",), encoding, verbatim=True)
     cells = table.to_pydict()
     documents = [identifier(cell) for cell in cells.get("doc", [""] * len(table))]
     has_documents = any(documents)
@@ -65,16 +74,16 @@ def _has_decimal_commas(scores: list[str]) -> bool:
     )
 
 
-def _read_table(path: str, encoding: str | None) -> list[Utterance]:
+def _read_table(stream: Stream, encoding: str | None) -> list[Utterance]:
     documents: dict[str, dict[str, list[tuple[str, float]]]] = {}
-    rows = list(_rows(path, encoding, "acoustic"))
+    rows = list(_rows(stream, encoding, "acoustic"))
     has_decimal_commas = _has_decimal_commas([row.acoustic for row in rows])
     for row in rows:
         score = row.acoustic.replace(",", ".") if has_decimal_commas else row.acoustic
         hypothesis = row.text, parse_number(score, row.place, "acoustic score")
         documents.setdefault(row.document, {}).setdefault(row.name, []).append(hypothesis)
     if not documents:
-        raise InputError(f"{path}: the table is empty. Put a hypothesis on each row.")
+        raise InputError(f"{stream.name}: the table is empty. Put a hypothesis on each row.")
     utterances = []
     for document, lists in documents.items():
         for name, hypotheses in lists.items():
@@ -84,14 +93,18 @@ def _read_table(path: str, encoding: str | None) -> list[Utterance]:
     return utterances
 
 
-def read_references(
-    path: str, utterances: list[Utterance], encoding: str | None = None
-) -> list[str]:
-    """What was said in each utterance, from a table or from a file like Kaldi's `text`."""
+def read_references(path: str, lists: Lists, encoding: str | None = None) -> list[str]:
+    """What was said in each utterance: from a table, a file like Kaldi's `text`, or plain lines."""
+    utterances = lists.utterances
     if format_suffix(path) in _TABLE_SUFFIXES:
-        rows = list(_rows(path, encoding))
+        with open_stream(path) as stream:
+            rows = list(_rows(stream, encoding))
     else:
-        rows = [_Row(place, "", name, text) for place, name, text in keyed_lines(path, encoding)]
+        lines = lines_of(path, encoding)
+        plain = moses.references_by_line(lines, utterances) if lists.family == "moses" else []
+        rows = [_Row(path, "", name, text) for name, text in plain] or [
+            _Row(place, "", name, text) for place, name, text in keyed_lines(path, lines)
+        ]
     # The document matters only where utterances are numbered anew in each.
     needs_document = len({utterance.name for utterance in utterances}) < len(utterances)
     if needs_document and not any(row.document for row in rows):

@@ -1,4 +1,4 @@
-"""What both formats of N-best list are read into, and the fields that they share."""
+"""What all formats of N-best list are read into, and the fields that they share."""
 
 import math
 import re
@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from daskmaxent.arrays import Floats
-from daskmaxent.corpus import normalize_word, read_text
+from daskmaxent.corpus import read_text
+from daskmaxent.corpus.words import AS_WRITTEN, ASCII_SPACE
 from daskmaxent.errors import InputError
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
@@ -26,7 +27,7 @@ class Utterance(NamedTuple):
 
 
 def identifier(text: str) -> str:
-    return " ".join(normalize_word(text, lowercase=False).split())
+    return " ".join(AS_WRITTEN.normalize(text).split())
 
 
 def parse_number(text: str, place: str, what: str) -> float:
@@ -40,15 +41,20 @@ def parse_number(text: str, place: str, what: str) -> float:
     return number
 
 
-def keyed_lines(path: str, encoding: str | None) -> Iterator[tuple[str, str, str]]:
+def lines_of(path: str, encoding: str | None) -> list[str]:
+    """Unchanged, since the model's rules say what a word is."""
+    return read_text(path, encoding, verbatim=True).split("\n")[:-1]
+
+
+def keyed_lines(path: str, lines: list[str]) -> Iterator[tuple[str, str, str]]:
     """(place, key, the rest of the line) for a Kaldi text archive, whose keys are distinct."""
     seen: dict[str, int] = {}
-    for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
-        if fields := line.split(maxsplit=1):
-            place, key = f"{path}, line {number}", identifier(fields[0])
+    for number, line in enumerate(lines, 1):
+        if first := re.match(r"[\s\ufeff]*([^\s\ufeff]\S*)", line):
+            place, key = f"{path}, line {number}", identifier(first[1])
             if seen.setdefault(key, number) != number:
                 raise InputError(
                     f"{place}: {key[:60]!r} is also on line {seen[key]}. Each line must start "
                     "with an id of its own."
                 )
-            yield place, key, "".join(fields[1:]).strip()
+            yield place, key, line[first.end() :].strip(ASCII_SPACE)

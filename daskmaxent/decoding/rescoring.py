@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import FloatRows
-from daskmaxent.corpus import split_words
 from daskmaxent.decoding.interpolation import Mix
 from daskmaxent.decoding.records import Utterance
 from daskmaxent.decoding.word_error import WordErrors
@@ -99,7 +98,7 @@ class Rescorer:
             )
 
     def _words(self, text: str) -> list[str]:
-        return split_words(text, self._scorer.stored.lowercase)
+        return self._scorer.stored.rules.words(text)
 
     def _score(self, utterance: Utterance, state: State) -> _Scored:
         sentences = list(map(self._words, utterance.texts))
@@ -110,7 +109,10 @@ class Rescorer:
             tokens = [word for words in sentences for word in (*words, MARKERS[END])]
             scores, _ = self._scorer.words(state, tokens)
         if self._mix:
-            scores = self._mix.scores(scores, map(" ".join, sentences))
+            rules, outside = self._scorer.stored.rules, self._mix.outside
+            wide = {w for text in utterance.texts if not text.isascii() for w in rules.split(text)}
+            outside.try_spellings((rules.normalize(w), rules.spelling(w)) for w in sorted(wide))
+            scores = self._mix.scores(scores, outside.scores(map(" ".join, sentences)))
         lengths = np.array(list(map(len, sentences)))
         log10 = sentence_totals(scores.log10, lengths)
         terms = np.stack([utterance.acoustic, math.log(10) * log10 + utterance.graph, -lengths])

@@ -7,7 +7,7 @@ import jiwer
 import numpy as np
 
 from daskmaxent.arrays import Longs
-from daskmaxent.corpus import split_words
+from daskmaxent.corpus import WordRules
 from daskmaxent.decoding.records import Utterance
 from daskmaxent.errors import InputError
 
@@ -19,13 +19,13 @@ class WordErrors(NamedTuple):
 
     @classmethod
     def of(
-        cls, utterances: list[Utterance], references: list[str], lowercase: bool, name: str
+        cls, utterances: list[Utterance], references: list[str], rules: WordRules, name: str
     ) -> "WordErrors":
-        said = [split_words(reference, lowercase) for reference in references]
+        said = [rules.words(reference) for reference in references]
         if not any(said):
             raise InputError(f"{name}: the references hold no words. Put the text after each id.")
         errors = [
-            count_errors(words, [split_words(text, lowercase) for text in heard.texts])
+            count_errors(words, [rules.words(text) for text in heard.texts])
             for words, heard in zip(said, utterances, strict=True)
         ]
         return cls(errors, sum(map(len, said)))

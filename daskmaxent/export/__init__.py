@@ -1,66 +1,66 @@
 """A model in other tools' formats: ARPA, a table of features, and an HTML report."""
 
-import gzip
 import os
-from collections.abc import Iterator
-from contextlib import nullcontext
+import re
+from collections.abc import Callable
 
 import pyarrow as pa
 
-from daskmaxent.corpus import normalize_word
-from daskmaxent.corpus.buffers import from_strings
+from daskmaxent.corpus.locations import format_suffix
+from daskmaxent.corpus.words import UNKNOWN_SPELLINGS, WordRules
 from daskmaxent.errors import InputError
 from daskmaxent.export.arpa import arpa_text
 from daskmaxent.export.tsv import tsv_text
-from daskmaxent.markers import MARKERS, UNKNOWN
+from daskmaxent.features.vocabulary import word_ids
+from daskmaxent.markers import ABSENT, MARKERS, UNKNOWN
+from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.storage import files
-
-_GZIP_LEVEL = 3
+from daskmaxent.storage.buffers import from_strings
+from daskmaxent.storage.files import PathLike
+from daskmaxent.storage.outputs import open_output
 
 
 def export_model(
     stored: StoredModel,
-    path: files.PathLike,
-    *,
+    path: PathLike,
     topic: str | None = None,
     unk: str = MARKERS[UNKNOWN],
+    format: str | None = None,
+    load: Callable[[StoredModel], Scorer] = Scorer,
 ) -> None:
-    """Write the format that the file's name asks for."""
+    """Without a format, a name that ends in .tsv gets the table and any other gets ARPA."""
     name = os.fspath(path)
-    is_compressed = name.lower().endswith(".gz")
-    suffix = os.path.splitext(name.lower().removesuffix(".gz"))[1]
-    pieces: Iterator[bytes]
-    if suffix == ".arpa":
-        pieces = arpa_text(stored, _spellings(stored, unk), topic)
-    elif suffix != ".tsv":
-        raise InputError(
-            f"{name}: the name does not say which format to write. End it in .arpa or .tsv, "
-            "with .gz after that to compress."
-        )
+    format = format or ("tsv" if format_suffix(name) == ".tsv" else "arpa")
+    if format not in ("arpa", "tsv"):
+        raise InputError(f"--format is {format!r}; give arpa or tsv")
+    words, twin = _spellings(stored, unk)
+    if format == "arpa":
+        pieces = arpa_text(stored, load, words, twin, topic)
     elif topic is not None:
         raise InputError(
-            f"{name}: the table holds every topic's features. Leave out --topic, or export to "
-            "a file that ends in .arpa."
+            f"{name}: the table holds every topic's features. Leave out --topic, or export to ARPA."
+        )
+    elif twin != ABSENT:
+        raise InputError(
+            f"--unk is {unk!r}, which is a word of the model, with features of its own. Leave out "
+            "--unk, or export to ARPA, which makes one word of the two."
         )
     else:
-        pieces = tsv_text(stored, _spellings(stored, unk))
-    with (
-        files.writing(files.locate(name)) as raw,
-        gzip.GzipFile("", "wb", _GZIP_LEVEL, raw, mtime=0)
-        if is_compressed
-        else nullcontext(raw) as file,
-    ):
-        file.writelines(pieces)
+        pieces = tsv_text(stored, words)
+    with open_output(path) as file:
+        for piece in pieces:
+            file.write(piece)
 
 
-def _spellings(stored: StoredModel, unk: str) -> pa.Array:
-    """The vocabulary, with the unknown word spelled as asked."""
-    words = stored.vocabulary.cast(pa.large_string())
-    if unk == MARKERS[UNKNOWN]:
-        return words
-    if unk.split() != [unk] or not unk.isprintable():
+def _spellings(stored: StoredModel, unk: str) -> tuple[pa.Array, int]:
+    """The vocabulary as the user writes it, with the unknown word spelled as asked; and the word,
+    if any, that has that spelling too and was meant as the unknown word."""
+    words = stored.lexicon.written()
+    if stored.rules.split(unk) != [unk] or not (stored.rules.verbatim or unk.isprintable()):
         raise InputError(f"--unk is {unk!r}; give one word, without white space")
-    if normalize_word(unk, lowercase=False) in words.to_pylist():
+    normal = WordRules(verbatim=stored.rules.verbatim).normalize(unk)
+    [twin] = word_ids(stored.vocabulary, from_strings([normal]), missing=ABSENT).tolist()
+    if twin != ABSENT and not re.match(UNKNOWN_SPELLINGS, normal):
         raise InputError(f"--unk is {unk!r}, which is a word of the model; give another spelling")
-    return pa.concat_arrays([words[:UNKNOWN], from_strings([unk]), words[UNKNOWN + 1 :]])
+    words = pa.concat_arrays([words[:UNKNOWN], from_strings([unk]), words[UNKNOWN + 1 :]])
+    return words, twin if twin > UNKNOWN else ABSENT

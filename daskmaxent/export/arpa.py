@@ -1,12 +1,11 @@
 """ARPA text that KenLM, Kaldi, PocketSphinx, SRILM and pyctcdecode all take."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.corpus.buffers import from_strings
 from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.features.vocabulary import word_ids
 from daskmaxent.markers import ABSENT, END, START, UNKNOWN
@@ -14,25 +13,33 @@ from daskmaxent.model.backoff import NEVER, BackoffChunk, BackoffOrder, backoff_
 from daskmaxent.model.lines import numerals, phrases, tabbed_lines
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
+from daskmaxent.storage.buffers import from_strings
 
 _DECIMALS = 6
 _HIGHEST_ORDERS = {"PocketSphinx": 5, "KenLM as usually built": 6}
 _RESERVED_WORDS = {
-    "<UNK>": "KenLM takes for the unknown word",
-    "<eps>": "Kaldi takes for no word",
-    "#0": "Kaldi takes for its back-off symbol",
+    "<UNK>": "KenLM takes for the unknown word. If it is that, pass --unk '<UNK>'",
+    "<eps>": "Kaldi takes for no word. Respell it in the corpus",
+    "#0": "Kaldi takes for its back-off symbol. Respell it in the corpus",
 }
 
 
-def arpa_text(stored: StoredModel, words: pa.Array, topic: str | None) -> Iterator[bytes]:
-    """Refuses and warns at the call; the text is made as it is drawn."""
+def arpa_text(
+    stored: StoredModel,
+    load: Callable[[StoredModel], Scorer],
+    words: pa.Array,
+    twin: int,
+    topic: str | None,
+) -> Iterator[bytes]:
+    """Refuses and warns at the call; the text is made as it is drawn. The word `twin`, unless
+    it is `ABSENT`, becomes one with the unknown word."""
     _refuse_if_inexact(stored, topic)
     topic_id = None if topic is None else stored.topic_id(topic)
-    scorer = Scorer(stored)
-    orders = [order for order in backoff_ngrams(scorer, topic_id) if order.count]
+    scorer = load(stored)
+    orders = [order for order in backoff_ngrams(scorer, topic_id, twin) if order.count]
     if len(orders) == 1:
-        orders.append(_redundant_bigram(backoff_ngrams(scorer, topic_id)[0]))
-    _warn_of_readers(stored, len(orders))
+        orders.append(_redundant_bigram(backoff_ngrams(scorer, topic_id, twin)[0]))
+    _warn_of_readers(stored, len(orders), twin)
     return _sections(orders, words, stored.folder.path)
 
 
@@ -59,15 +66,15 @@ def _redundant_bigram(unigrams: BackoffOrder) -> BackoffOrder:
     return BackoffOrder(1, iter([BackoffChunk(np.array([[START, END]]), log10, np.zeros(1))]))
 
 
-def _warn_of_readers(stored: StoredModel, order: int) -> None:
+def _warn_of_readers(stored: StoredModel, order: int, twin: int) -> None:
     limits = [f"{name} above {most}" for name, most in _HIGHEST_ORDERS.items() if order > most]
     if limits:
         message = f"The model has order {order}; readers that refuse it: {', '.join(limits)}"
         warnings.warn(f"{message}. Train with a lower --order for them.", InputWarning, 2)
     ids = word_ids(stored.vocabulary, from_strings(list(_RESERVED_WORDS)), missing=ABSENT)
     for (word, meaning), found in zip(_RESERVED_WORDS.items(), ids, strict=True):
-        if found > UNKNOWN:
-            message = f"The model has the word {word}, which {meaning}. Respell it in the corpus."
+        if found > UNKNOWN and found != twin:
+            message = f"The model has the word {word}, which {meaning}."
             warnings.warn(message, InputWarning, 2)
 
 

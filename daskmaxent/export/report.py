@@ -1,5 +1,6 @@
 """One self-contained HTML page about a model and its training."""
 
+import os
 from importlib import resources
 from pathlib import PurePath
 from typing import Any, NamedTuple
@@ -7,10 +8,12 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
+from daskmaxent.corpus.locations import format_suffix
 from daskmaxent.errors import InputError
 from daskmaxent.export.charts import FRAME, Plot, line_plot
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.storage import files
+from daskmaxent.storage.outputs import open_output
 
 _TOPIC_WORDS = 10
 _TRIGGERS = 15
@@ -24,8 +27,10 @@ class _Trigger(NamedTuple):
 
 
 def write_report(stored: StoredModel, path: files.PathLike) -> None:
-    target = files.locate(path)
-    if not target.lower().endswith((".html", ".htm")):
+    if os.fspath(path) != files.STANDARD_STREAM and format_suffix(os.fspath(path)) not in (
+        ".html",
+        ".htm",
+    ):
         raise InputError(f"{path}: the report is a web page. Give a name that ends in .html.")
     pages = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -47,7 +52,8 @@ def write_report(stored: StoredModel, path: files.PathLike) -> None:
         trigger_pairs=_strongest_triggers(stored, own=False),
         self_triggers=_strongest_triggers(stored, own=True),
     )
-    files.write(target, page.encode(errors="backslashreplace"))
+    with open_output(path) as file:
+        file.write(page.encode(errors="backslashreplace"))
 
 
 def _convergence(info: dict[str, Any]) -> dict[str, Plot]:

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Longs
-from daskmaxent.corpus.buffers import from_strings
 from daskmaxent.markers import ABSENT
 from daskmaxent.model.lines import numerals, phrases, spaced, spelled, tabbed_lines
 from daskmaxent.model.stored import Ngrams, StoredModel
+from daskmaxent.storage.buffers import from_strings
 
 _ROWS_AT_ONCE = 1 << 18
 _NGRAM, _TOPIC, _STATE, _TRIGGER = from_strings(["ngram", "topic", "state", "trigger"])

@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import product
+from itertools import product, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +17,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskmaxent.arrays import Flags, IntRows, Ints, Longs
-from daskmaxent.corpus import normalize_word, read_text
-from daskmaxent.corpus.buffers import from_strings, to_numpy
+from daskmaxent.corpus import WordRules, read_text
 from daskmaxent.corpus.limits import MAX_WORD_CHARACTERS
-from daskmaxent.corpus.words import END_MARKERS, START_MARKERS
+from daskmaxent.corpus.words import AS_WRITTEN, END_MARKERS, START_MARKERS
 from daskmaxent.errors import InputError
+from daskmaxent.storage.buffers import from_strings, to_numpy
 
 MAX_STATES = 4096
 MAX_AFFIXES = 1000
@@ -127,21 +127,24 @@ class Automaton:
         prefix, suffix = self._prefixes.longest_in(word), self._suffixes.longest_in(word)
         return prefix * len(self._suffixes.ids) + suffix
 
-    def lowercased(self) -> "Automaton":
+    def lowercased(self, words: WordRules) -> "Automaton":
         """The automaton for lower-cased words. Of patterns that become equal, the first wins."""
-        start, rules = _parse_lines(self.source, "the automaton", lowercase=True)
+        start, rules = _parse_lines(self.source, "the automaton", words)
         rules = [rule for rule, earlier in _with_hiding_rules(rules) if earlier is None]
         while unreachable := set(_unreachable(start, rules)):
             rules = [rule for rule in rules if rule not in unreachable]
         return _build(start, rules, "the automaton")
 
 
-def read_automaton(path: str | os.PathLike, encoding: str | None = None) -> Automaton:
-    return parse_automaton(read_text(path, encoding, MAX_FILE_BYTES), os.fspath(path))
+def read_automaton(
+    path: str | os.PathLike, encoding: str | None = None, verbatim: bool = False
+) -> Automaton:
+    text = read_text(path, encoding, MAX_FILE_BYTES, verbatim)
+    return parse_automaton(text, os.fspath(path), verbatim)
 
 
-def parse_automaton(text: str, name: str) -> Automaton:
-    start, rules = _parse_lines(text, name, lowercase=False)
+def parse_automaton(text: str, name: str, verbatim: bool = False) -> Automaton:
+    start, rules = _parse_lines(text, name, WordRules(verbatim=verbatim))
     distinct = []
     for rule, earlier in _with_hiding_rules(rules):
         if earlier is None:
@@ -160,12 +163,12 @@ def parse_automaton(text: str, name: str) -> Automaton:
     return _build(start, distinct, name)
 
 
-def _parse_lines(text: str, name: str, lowercase: bool) -> tuple[str, list[_Rule]]:
+def _parse_lines(text: str, name: str, words: WordRules) -> tuple[str, list[_Rule]]:
     start, rules = None, []
     patterns: dict[str, _Pattern] = {}
-    for number, line in enumerate(re.split(r"\r\n?|\n", text.replace("\ufeff", "")), 1):
+    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
         place = f"{name}, line {number}"
-        fields = re.split(r"(?<!\S)#", line, maxsplit=1)[0].split()
+        fields = list(takewhile(lambda field: not field.startswith("#"), words.split(line)))
         if not fields:
             continue
         if start is None:
@@ -182,7 +185,7 @@ def _parse_lines(text: str, name: str, lowercase: bool) -> tuple[str, list[_Rule
             target = _state_name(fields[1], _STAY, place)
             for written in fields[2:]:
                 if written not in patterns:
-                    patterns[written] = _parse_pattern(written, place, lowercase)
+                    patterns[written] = _parse_pattern(written, place, words)
                 rules.append(_Rule(state, target, patterns[written], number))
     if start is None or not rules:
         raise InputError(
@@ -193,7 +196,7 @@ def _parse_lines(text: str, name: str, lowercase: bool) -> tuple[str, list[_Rule
 
 
 def _state_name(text: str, symbol: str | None, place: str) -> str:
-    text = normalize_word(text, lowercase=False)
+    text = AS_WRITTEN.normalize(text)
     if text != symbol and not _STATE_NAME.fullmatch(text):
         raise InputError(
             f"{place}: {text[:60]!r} is not a state's name. Use letters, digits and _ . + -, and "
@@ -202,7 +205,7 @@ def _state_name(text: str, symbol: str | None, place: str) -> str:
     return text
 
 
-def _parse_pattern(text: str, place: str, lowercase: bool) -> _Pattern:
+def _parse_pattern(text: str, place: str, words: WordRules) -> _Pattern:
     parts = _PATTERN.fullmatch(text) if len(text) <= MAX_WORD_CHARACTERS else None
     if parts is None:
         raise InputError(
@@ -214,7 +217,7 @@ def _parse_pattern(text: str, place: str, lowercase: bool) -> _Pattern:
     if text in END_MARKERS:
         return _AT_SENTENCE_END
     prefix, suffix = (
-        normalize_word(re.sub(r"\\(.)", r"\1", part or ""), lowercase) for part in parts.group(1, 3)
+        words.normalize(re.sub(r"\\(.)", r"\1", part or "")) for part in parts.group(1, 3)
     )
     return _Pattern(prefix, suffix if parts[2] else None)
 

@@ -1,5 +1,7 @@
 """The predicted words: the markers, then the rest by falling count."""
 
+import warnings
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,9 +9,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.arrays import Ints, Longs
-from daskmaxent.corpus.buffers import from_numpy, from_strings, to_numpy
+from daskmaxent.arrays import Flags, Ints, Longs
+from daskmaxent.corpus.word_lists import WordList
+from daskmaxent.corpus.words import UNKNOWN_SPELLINGS
+from daskmaxent.errors import InputWarning
 from daskmaxent.markers import END, MARKERS, UNKNOWN
+from daskmaxent.storage.buffers import from_numpy, from_strings, to_numpy
+from daskmaxent.storage.columns import Columns
+from daskmaxent.storage.folder import Folder
+
+_DECODER_SYMBOLS = (
+    r"(?i)^(#[0-9]+|#nonterm\S*|<\|\S+\|>|[<\[]"
+    r"(eps|epsilon|blk|blank|ctc|ctc_blank|sos/eos|sos|eos|bos|pad|cls|sep|mask|phi|rho|sigma"
+    r"|unused[0-9]+|extra_id_[0-9]+)[>\]])$"
+)
 
 
 def word_array(words: Sequence[str] | pa.Array) -> pa.Array:
@@ -24,44 +37,122 @@ def word_ids(vocabulary: pa.Array, words: pa.Array, missing: int = UNKNOWN) -> I
     return ids
 
 
+def matching(words: pa.Array, pattern: str) -> Flags:
+    return to_numpy(pc.match_substring_regex(words, pattern))
+
+
+def among(words: pa.Array, choices: Sequence[str] | pa.Array) -> Flags:
+    return to_numpy(pc.is_in(words, word_array(choices)))
+
+
 class Vocabulary(NamedTuple):
     words: pa.Array
     counts: Longs
+    spellings: dict[str, str]
+    """How the user writes a word, where that is not its normal form."""
+
+    def tables(self, **more: Ints) -> dict[str, Columns]:
+        spellings = {"word": list(self.spellings), "spelling": list(self.spellings.values())}
+        return {
+            "vocabulary": {"word": self.words, "count": self.counts, **more},
+            "spellings": {name: word_array(column) for name, column in spellings.items()},
+        }
+
+    @classmethod
+    def read(cls, folder: Folder) -> "Vocabulary":
+        table, spellings = folder.read("vocabulary"), {}
+        if "spellings" in folder.receipts:  # Format version 1 has none.
+            words, written = (each.to_pylist() for each in folder.read("spellings").values())
+            spellings = dict(zip(words, written, strict=True))
+        return cls(table["word"], table["count"], spellings)
+
+    def written(self) -> pa.Array:
+        """The words as the user writes them."""
+        words = self.words.cast(pa.large_string())
+        is_respelled = pc.is_in(words, from_strings(list(self.spellings)))
+        others = [self.spellings[word] for word in words.filter(is_respelled).to_pylist()]
+        return pc.replace_with_mask(words, is_respelled, from_strings(others)) if others else words
+
+
+class Limits(NamedTuple):
+    """Which words are kept: those that pass all three limits, and those that a prior knows."""
+
+    listed: WordList | None
+    least: int
+    most: int | None
+    known: pa.Array | None
 
 
 class WordCounter:
     """Adds up the blocks' counts in memory proportional to the number of distinct words."""
 
     def __init__(self) -> None:
-        self._parts = [Vocabulary(word_array(MARKERS), np.zeros(len(MARKERS), np.int64))]
+        self._parts = [(word_array(MARKERS), np.zeros(len(MARKERS), np.int64))]
+        self._respelled: Counter[tuple[str, str]] = Counter()
 
-    def add(self, words: pa.Array, counts: Longs) -> None:
-        self._parts.append(Vocabulary(word_array(words), counts))
-        if sum(len(part.words) for part in self._parts[1:]) > len(self._parts[0].words) + 500_000:
+    def add(
+        self, words: pa.Array, counts: Longs, respelled: Counter[tuple[str, str]] | None = None
+    ) -> None:
+        self._parts.append((word_array(words), counts))
+        self._respelled.update(respelled)
+        if sum(len(words) for words, _ in self._parts[1:]) > len(self._parts[0][0]) + 500_000:
             self._parts = [self._merged()]
 
-    def choose(
-        self, sentences: int, listed: Sequence[str] | None, least: int, most: int | None
-    ) -> Vocabulary:
-        """Keep the `listed` words if given, seen `least` times if above 1, the `most` commonest."""
+    def choose(self, sentences: int, limits: Limits) -> tuple[Vocabulary, Vocabulary]:
+        """The vocabulary, and the corpus's words that it leaves out."""
+        listed = None if limits.listed is None else word_array(list(limits.listed.spellings))
         if listed is not None:
-            self.add(word_array(listed), np.zeros(len(listed), np.int64))
+            self.add(listed, np.zeros(len(listed), np.int64))
         words, counts = self._merged()
-        kept = counts >= (least if least > 1 else 0)
+        is_word = np.arange(len(words)) >= len(MARKERS)
+        passes = is_word & (counts >= (limits.least if limits.least > 1 else 0))
         if listed is not None:
-            kept &= to_numpy(pc.is_in(words, word_array(listed)))
-        kept[: len(MARKERS)] = False
-        alphabetical = to_numpy(pc.sort_indices(words).cast(pa.int64()))
-        ranked = alphabetical[kept[alphabetical]]
-        ranked = ranked[np.argsort(-counts[ranked], kind="stable")][:most]
-        ranked = np.concatenate([np.arange(len(MARKERS)), ranked])
-        chosen = counts[ranked]
-        chosen[UNKNOWN] += counts.sum() - chosen.sum()
-        chosen[END] = sentences
-        return Vocabulary(words.take(from_numpy(ranked)), chosen)
+            passes &= among(words, listed) & ~matching(words, UNKNOWN_SPELLINGS)
+            passes &= (counts > 0) | ~matching(words, _DECODER_SYMBOLS)
+        ranked = to_numpy(pc.sort_indices(words).cast(pa.int64()))
+        ranked = ranked[np.argsort(-counts[ranked], kind="stable")]
+        kept = np.zeros(len(words), np.bool_)
+        kept[ranked[passes[ranked]][: limits.most]] = True
+        if limits.known is not None:
+            kept |= is_word & (counts > 0) & among(words, limits.known)
+        left_out = ranked[(is_word & ~kept & (counts > 0))[ranked]]
+        ranked = np.concatenate([np.arange(len(MARKERS)), ranked[kept[ranked]]])
+        chosen = words.take(from_numpy(ranked))
+        spellings = self._spellings(chosen, counts[ranked], limits.listed)
+        vocabulary = Vocabulary(chosen, counts[ranked], spellings)
+        vocabulary.counts[UNKNOWN] += counts[left_out].sum()
+        vocabulary.counts[END] = sentences
+        return vocabulary, Vocabulary(words.take(from_numpy(left_out)), counts[left_out], {})
 
-    def _merged(self) -> Vocabulary:
-        encoded = pa.concat_arrays([part.words for part in self._parts]).dictionary_encode()
-        counts = np.concatenate([part.counts for part in self._parts])
-        totals = np.bincount(to_numpy(encoded.indices), counts).astype(np.int64)
-        return Vocabulary(encoded.dictionary, totals)
+    def _spellings(self, words: pa.Array, counts: Longs, listed: WordList | None) -> dict[str, str]:
+        """The word list's spelling, or else the corpus's commonest."""
+        in_list = {} if listed is None else listed.spellings
+        ways: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        for (word, spelling), count in sorted(self._respelled.items()):
+            ways[word][spelling] = count
+        odd = [*{*ways, *(word for word, each in in_list.items() if set(each) != {word})}]
+        spellings: dict[str, str] = {}
+        several = []
+        for number, word in sorted(
+            zip(word_ids(words, word_array(odd)).tolist(), odd, strict=True)
+        ):
+            if number > UNKNOWN:
+                used = Counter({word: counts[number] - ways[word].total()}) + ways[word]
+                spelling = max(in_list.get(word) or used, key=used.__getitem__)
+                spellings |= {word: spelling} if spelling != word else {}
+                several += [word] * (len(used) > 1 or len(set(in_list.get(word, ()))) > 1)
+        if several:
+            warnings.warn(
+                f"The text or the vocabulary spells {several[0]!r} in several ways that Unicode "
+                f"takes for the same (words like this: {len(several):,}). Each is one word, and "
+                "is exported in one spelling. --verbatim keeps them apart.",
+                InputWarning,
+                stacklevel=2,
+            )
+        return spellings
+
+    def _merged(self) -> tuple[pa.Array, Longs]:
+        words, counts = zip(*self._parts, strict=True)
+        encoded = pa.concat_arrays(words).dictionary_encode()
+        totals = np.bincount(to_numpy(encoded.indices), np.concatenate(counts)).astype(np.int64)
+        return encoded.dictionary, totals

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Flags, Floats
-from daskmaxent.corpus import ReadOptions, TokenBlock, read_blocks, tokenize
+from daskmaxent.corpus import ReadOptions, TokenBlock, WordRules, read_blocks, tokenize
 from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.features.tokens import block_tokens
 from daskmaxent.features.vocabulary import word_ids
@@ -37,10 +37,10 @@ class ScoredBlock(NamedTuple):
 
 
 def token_blocks(
-    source: Any, options: ReadOptions, lowercase: bool, documents: bool, topics: bool
+    source: Any, options: ReadOptions, rules: WordRules, documents: bool, topics: bool
 ) -> Iterator[TokenBlock]:
-    text = read_blocks(source, options, documents_matter=documents, topics_matter=topics)
-    blocks = (tokenize(block, lowercase) for block in text)
+    text = read_blocks(source, options, rules, documents_matter=documents, topics_matter=topics)
+    blocks = (tokenize(block, rules) for block in text)
     return (block for block in blocks if len(block.lengths))
 
 
@@ -52,7 +52,7 @@ def score_blocks(
     stored = scorer.stored
     given = topic_mode == "given" and bool(stored.topics)
     documents = bool(stored.topics or stored.trigger_windows or stored.automaton)
-    blocks = token_blocks(source, options, stored.lowercase, documents, given)
+    blocks = token_blocks(source, options, stored.rules, documents, given)
     return score_token_blocks(scorer, blocks, given)
 
 

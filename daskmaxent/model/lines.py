@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskmaxent.arrays import Floats, IntRows, Ints, Longs
-from daskmaxent.corpus.buffers import from_numpy, from_strings, joined_bytes
+from daskmaxent.storage.buffers import from_numpy, from_strings, joined_bytes
 
 NOTHING, SPACE, _TAB, _LINE_FEED = from_strings(["", " ", "\t", "\n"])
 

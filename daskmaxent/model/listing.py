@@ -4,12 +4,12 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Floats, Ints
-from daskmaxent.corpus import TokenBlock, split_words
-from daskmaxent.corpus.buffers import from_numpy, from_strings, joined_bytes
+from daskmaxent.corpus import TokenBlock
 from daskmaxent.markers import END, MARKERS
 from daskmaxent.model.evaluation import ScoredBlock
 from daskmaxent.model.lines import NOTHING, SPACE, joined_runs, lines_of, numerals, spelled
 from daskmaxent.model.scorer import Scorer
+from daskmaxent.storage.buffers import from_numpy, from_strings, joined_bytes
 
 _DECIMALS = 8
 
@@ -41,17 +41,22 @@ def score_lines(scored: ScoredBlock, per_word: bool) -> bytes:
     return joined_bytes(lines)[0]
 
 
+def ended(tokens: list[str]) -> list[str]:
+    """With `</s>` last, unless it is already."""
+    return tokens if tokens[-1:] == [MARKERS[END]] else [*tokens, MARKERS[END]]
+
+
 def next_words(
     scorer: Scorer, history: str, topic: str | None, top: int
 ) -> list[tuple[str, float]]:
     """The likeliest words after the start of a document, and their probabilities."""
     stored = scorer.stored
     state = scorer.start(-1 if topic is None else stored.topic_id(topic))
-    *sentences, unfinished = (split_words(line, stored.lowercase) for line in history.split("\n"))
+    *sentences, unfinished = (scorer.tokens_of(line) for line in history.split("\n"))
     for sentence in filter(None, sentences):
-        _, state = scorer.sentence(state, sentence)
+        _, state = scorer.words(state, ended(sentence))
     _, state = scorer.words(state, unfinished)
     probabilities = scorer.distribution(state)
     best = END + np.argsort(-probabilities[END:], kind="stable")[:top]
-    words = stored.vocabulary.take(from_numpy(best)).to_pylist()
+    words = stored.lexicon.written().take(from_numpy(best)).to_pylist()
     return list(zip(words, probabilities[best].tolist(), strict=True))

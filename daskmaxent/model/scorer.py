@@ -4,6 +4,7 @@ A word at a time, a sentence and a block of a corpus all go through `Scorer.run`
 """
 
 import threading
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,13 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Flags, Floats, IntRows, Ints
+from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS
+from daskmaxent.errors import InputError
 from daskmaxent.expansion import ngram_sums
 from daskmaxent.features.ngrams import NgramTree, build_tree, sort_order, starts_of
 from daskmaxent.features.tokens import Place, Tokens, walk
 from daskmaxent.features.triggers import Triggers, Window
-from daskmaxent.markers import END, MARKERS, UNKNOWN
+from daskmaxent.markers import ABSENT, END, MARKERS, UNKNOWN
 from daskmaxent.model import scoring_kernels as kernels
-from daskmaxent.model.stored import StoredModel, WeightedPairs
+from daskmaxent.model.stored import Ngrams, StoredModel, WeightedPairs
 
 _CACHED_SUMS = 1 << 22
 _LONG_RUN = 64
@@ -28,6 +31,7 @@ class State:
     """All that a model remembers of a document so far. Immutable and hashable; its fields are
     not public."""
 
+    _model: str = field(repr=False)
     _place: Place
     _topic: int
     _belief: bytes = field(repr=False)
@@ -45,17 +49,27 @@ def _index(owner: Ints, word: Ints, first: int) -> kernels.Index:
     return index
 
 
+def _unknown_prefixes(ngrams: Ngrams) -> Iterator[Ngrams]:
+    """Histories that end in `<unk>`, as n-grams of weight 0. An ARPA file keeps a history's
+    back-off on its line as an n-gram, which --drop-unknown does not make."""
+    histories = ngrams.histories
+    while (histories := histories[:, (histories[:1] == UNKNOWN).any(axis=0)]).size:
+        words, histories = histories[0], np.roll(histories, -1, axis=0)
+        histories[-1] = ABSENT
+        yield Ngrams(histories, words, np.zeros(len(words)))
+
+
 def _read_tree(stored: StoredModel) -> tuple[NgramTree, Floats]:
-    histories, words, weights = (
-        np.concatenate(parts, axis=-1) for parts in zip(*stored.ngram_partitions(), strict=True)
-    )
+    parts = list(stored.ngram_partitions())
+    if stored.drop_unknown:
+        parts += [prefixes for part in parts for prefixes in _unknown_prefixes(part)]
+    histories, words, weights = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+    del parts
     order = sort_order(list(histories), len(words)).astype(np.intp)
     histories, words = histories.take(order, axis=1), words.take(order)
     no_data = np.zeros(len(words), np.int32)
     tree, matches = build_tree(list(histories), words, no_data, len(stored.vocabulary))
-    by_feature = np.zeros(len(tree.feature_word))
-    by_feature[matches.feature] = weights.take(order)
-    return tree, by_feature
+    return tree, np.bincount(matches.feature, weights.take(order), len(tree.feature_word))
 
 
 def _by_word(features: WeightedPairs, vocabulary_size: int) -> kernels.ByWord:
@@ -104,7 +118,24 @@ class Scorer:
 
     def start(self, topic: int = -1, bos: bool = True) -> State:
         place = Place.at_start(self.stored.order, bos)
-        return State(place, topic, self.stored.topic_prior.tobytes(), b"")
+        return State(self.stored.folder.data, place, topic, self.stored.topic_prior.tobytes(), b"")
+
+    def check(self, state: State) -> None:
+        """Another model's ids would take the kernels outside their arrays."""
+        if not isinstance(state, State):
+            raise TypeError(f"Expected a State from start() or step(), not {type(state).__name__}")
+        if state._model != self.stored.folder.data:
+            raise InputError("This state belongs to another model. Begin with this one's start().")
+
+    def tokens_of(self, text: str) -> list[str]:
+        """The normalised words, and each `</s>` that is written."""
+        rules = self.stored.rules
+        words = map(rules.normalize, rules.split(text))
+        return [
+            MARKERS[END] if word in END_MARKERS else word
+            for word in words
+            if word in END_MARKERS or word not in NOT_WORDS
+        ]
 
     def sentence(self, state: State, words: list[str]) -> tuple[Scores, State]:
         """Score normalised words and then `</s>`."""
@@ -178,8 +209,6 @@ class Scorer:
             stream = np.concatenate([stream, tokens.words[tokens.words != END]])
             reach = min(place.earlier, stored.trigger_windows[-1])
         belief = np.frombuffer(state._belief).copy()
-        if len(belief) != len(stored.topic_prior) or len(place.history) != stored.order - 1:
-            raise ValueError("This state belongs to another model")
         path = np.zeros(stored.order, np.int32)
         mixture = kernels.Mixture(belief, np.empty_like(belief), np.empty_like(belief), path)
         probabilities = np.empty(len(tokens.words))
@@ -206,5 +235,7 @@ class Scorer:
             )
         # Forget what no feature reads, so that a decoder can merge equal states.
         recent = stream[len(stream) - reach :].tobytes()
-        after = State(place._replace(earlier=reach), state._topic, belief.tobytes(), recent)
+        after = State(
+            state._model, place._replace(earlier=reach), state._topic, belief.tobytes(), recent
+        )
         return probabilities, after, mixture

@@ -9,15 +9,16 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Floats, IntRows, Ints
-from daskmaxent.corpus import topic_key
+from daskmaxent.corpus import WordRules, topic_key
 from daskmaxent.errors import InputError
 from daskmaxent.features.automaton import Automaton, parse_automaton
 from daskmaxent.features.conditions import Pairs
+from daskmaxent.features.vocabulary import Vocabulary
 from daskmaxent.shards.routing import history_names
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.folder import Folder, Kind
 
-MODEL = Kind("model", 1, "Restore it from a copy, or train it again.")
+MODEL = Kind("model", 2, "Restore it from a copy, or train it again.")
 
 
 class Ngrams(NamedTuple):
@@ -50,7 +51,8 @@ class StoredModel:
         self.folder = folder
         description = folder.description
         self.order: int = description["order"]
-        self.lowercase: bool = description["lowercase"]
+        self.rules = WordRules.from_json(description)
+        self.drop_unknown: bool = description.get("drop_unknown", False)
         self.topics: tuple[str, ...] = tuple(description["topics"])
         self.topic_prior = np.array(description["topic_prior"] or [1.0])
         self.trigger_windows: tuple[int, ...] = tuple(description["trigger_windows"])
@@ -62,16 +64,24 @@ class StoredModel:
 
     def info(self) -> dict[str, Any]:
         description = copy.deepcopy(self.folder.description)
-        return {"format_version": self.folder.kind.version, **description}
+        return {"format_version": self.folder.version, **description}
 
     @cached_property
+    def lexicon(self) -> Vocabulary:
+        return Vocabulary.read(self.folder)
+
+    @property
     def vocabulary(self) -> pa.Array:
-        return self.folder.read("vocabulary")["word"]
+        return self.lexicon.words
 
     @cached_property
     def automaton(self) -> Automaton | None:
         source = self.folder.description["automaton"]
-        return None if source is None else parse_automaton(source, self.folder.path)
+        return (
+            None
+            if source is None
+            else parse_automaton(source, self.folder.path, self.rules.verbatim)
+        )
 
     @cached_property
     def topic_features(self) -> WeightedPairs:

@@ -4,6 +4,7 @@
 `route_block` then writes the block's histories as one piece for each shard.
 """
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,13 +12,13 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import IntRows, Ints, Longs
-from daskmaxent.corpus import TextBlock, TokenBlock, tokenize
+from daskmaxent.corpus import TextBlock, TokenBlock, WordRules, tokenize
 from daskmaxent.features.automaton import Automaton
 from daskmaxent.features.clustering import TopicClassifier, document_counts
 from daskmaxent.features.tokens import Place, Tokens, block_tokens, walk
 from daskmaxent.features.trigger_pairs import count_cooccurrences
 from daskmaxent.features.vocabulary import word_ids
-from daskmaxent.markers import END, UNKNOWN
+from daskmaxent.markers import END, START, UNKNOWN
 from daskmaxent.shards.counts import PairCounts
 from daskmaxent.shards.pieces import Piece, PieceFile
 from daskmaxent.shards.routing import Routing, history_names
@@ -45,11 +46,12 @@ class Tokenized(NamedTuple):
     block: StoredBlock
     words: pa.Array
     word_counts: Longs
+    respelled: Counter[tuple[str, str]] | None
     digest: bytes
 
 
-def tokenize_block(text: TextBlock, lowercase: bool, path: str) -> Tokenized:
-    block = tokenize(text, lowercase)
+def tokenize_block(text: TextBlock, rules: WordRules, path: str) -> Tokenized:
+    block = tokenize(text, rules)
     sentences = {
         "length": block.lengths,
         "starts_document": block.starts_document.view(np.int8),
@@ -64,7 +66,7 @@ def tokenize_block(text: TextBlock, lowercase: bool, path: str) -> Tokenized:
         bool((block.sentence_topics < 0).any()),
     )
     counts = np.bincount(block.tokens, minlength=len(block.words))
-    return Tokenized(stored, block.words, counts, text.digest())
+    return Tokenized(stored, block.words, counts, block.respelled, text.digest())
 
 
 def place_after(stored: StoredBlock, automaton: Automaton | None, place: Place) -> Place:
@@ -94,6 +96,7 @@ class RoutingJob:
     classifier: TopicClassifier | None
     pair_window: int
     """0 without triggers."""
+    drop_unknown: bool
 
 
 class BlockPlace(NamedTuple):
@@ -130,21 +133,28 @@ def route_block(stored: StoredBlock, where: BlockPlace, job: RoutingJob) -> Rout
     names = history_names(len(situations.histories) + 1)
     rows: dict[str, Any] = dict(zip(names, situations.histories, strict=True))
     rows["word"] = tokens.words
-    topic_counts = state_counts = cooccurrences = receipt = None
+    cooccurrences = receipt = None
     if (topics := _token_topics(block, tokens, where.topic_ids, job.classifier)) is not None:
-        rows["topic"], topic_counts = topics, PairCounts.of(topics, tokens.words)
+        rows["topic"] = topics
     if job.automaton is not None:
         rows["state"] = situations.states
-        state_counts = PairCounts.of(situations.states, tokens.words)
     if job.pair_window:
         is_word = tokens.words != END
         rows["position"] = where.first_word + np.cumsum(is_word) - is_word
         rows["earlier"] = situations.earlier
         stream = tokens.words[is_word]
-        receipt = job.draft.write(f"stream-{where.number:05}", {"word": stream})
         if where.counts_pairs:
             earlier, size = situations.earlier[is_word], len(vocabulary["word"])
             cooccurrences = count_cooccurrences(stream, earlier, job.pair_window, size)
+        if job.drop_unknown:  # A word never seen triggers nothing in training, and nor does `<s>`.
+            stream[stream == UNKNOWN] = START
+        receipt = job.draft.write(f"stream-{where.number:05}", {"word": stream})
+    if job.drop_unknown:
+        rows = {name: column[tokens.words != UNKNOWN] for name, column in rows.items()}
+    topic_counts, state_counts = (
+        PairCounts.of(rows[cause], rows["word"]) if cause in rows else None
+        for cause in ("topic", "state")
+    )
     routing = Routing(job.shards, job.split_words, vocabulary["shard"])
     path = files.join(job.scratch, f"histories-{where.number}")
     file = PieceFile.write(path, routing.partition(rows))

@@ -14,7 +14,7 @@ from daskmaxent.shards.recipe import Recipe
 from daskmaxent.shards.routing import Routing
 from daskmaxent.storage.folder import Folder, Kind
 
-PREPARED = Kind("prepared corpus", 1, "Prepare it again from the text.")
+PREPARED = Kind("prepared corpus", 2, "Prepare it again from the text.")
 
 _streams: WeakValueDictionary[str, Any] = WeakValueDictionary()
 _streams_lock = threading.Lock()
@@ -47,7 +47,7 @@ class Prepared:
     def vocabulary(self) -> tuple[Vocabulary, Routing]:
         table = self.folder.read("vocabulary")
         routing = Routing(self.shards, self.description["split_words"], table["shard"])
-        return Vocabulary(table["word"], table["count"]), routing
+        return Vocabulary.read(self.folder), routing
 
     def condition_counts(self, name: str) -> ConditionCounts:
         table = self.folder.read(name)

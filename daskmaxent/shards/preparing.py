@@ -16,10 +16,12 @@ from daskmaxent.corpus import ReadOptions, TextBlock, read_blocks
 from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.features.clustering import TopicClassifier, find_topics
 from daskmaxent.features.conditions import ConditionCounts, Pairs
+from daskmaxent.features.coverage import coverage
 from daskmaxent.features.tokens import Place
 from daskmaxent.features.trigger_pairs import select_pairs
 from daskmaxent.features.triggers import pair_bands
-from daskmaxent.features.vocabulary import Vocabulary, WordCounter
+from daskmaxent.features.vocabulary import Limits, Vocabulary, WordCounter
+from daskmaxent.markers import UNKNOWN
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.shards import blocks, sizing
@@ -43,19 +45,20 @@ class Text(NamedTuple):
 
     blocks: Iterator[TextBlock]
     recipe: Recipe
-    listed_words: list[str] | None
+    limits: Limits
 
     @classmethod
     def open(
-        cls, source: Any, options: ReadOptions, recipe: Recipe, listed: Any, labels: bool
+        cls, source: Any, options: ReadOptions, recipe: Recipe, limits: Limits, labels: bool
     ) -> "Text":
         text = read_blocks(
             source,
             options,
+            recipe.rules,
             documents_matter=recipe.needs_documents,
             topics_matter=labels and not recipe.topics,
         )
-        return cls(text, recipe, listed)
+        return cls(text, recipe, limits)
 
 
 def corpus_digest(block_digests: Iterable[bytes]) -> str:
@@ -95,14 +98,14 @@ class _Preparation:
         recipe, counter, digests, words = self.recipe, WordCounter(), [], 0
         states = len(recipe.parsed_automaton.states) if recipe.parsed_automaton else 1
         arguments = (
-            (block, recipe.lowercase, files.join(self.scratch, f"tokens-{number}"))
+            (block, recipe.rules, files.join(self.scratch, f"tokens-{number}"))
             for number, block in enumerate(text.blocks)
         )
         for done in self.runtime.map(blocks.tokenize_block, arguments):
             digests.append(done.digest)
             if done.block.sentences:
                 self.blocks.append(done.block)
-                counter.add(done.words, done.word_counts)
+                counter.add(done.words, done.word_counts, done.respelled)
                 self.labels.add(done.block)
                 words += done.block.words
                 self.progress.advance(f"{words:,} words")
@@ -111,9 +114,17 @@ class _Preparation:
             raise InputError("The corpus has no sentences. Check the input and --text-column.")
         sentences = sum(block.sentences for block in self.blocks)
         documents = sum(block.documents for block in self.blocks)
-        vocabulary = counter.choose(
-            sentences, text.listed_words, recipe.min_count, recipe.max_vocab
-        )
+        vocabulary, left_out = counter.choose(sentences, text.limits)
+        self._write("left_out", {"word": left_out.words})
+        self.description["coverage"] = share = coverage(vocabulary, left_out, text.limits.listed)
+        is_limited = recipe.vocab or recipe.max_vocab or recipe.min_count > 1
+        if recipe.drop_unknown and not (
+            is_limited or vocabulary.counts[UNKNOWN] or text.limits.known
+        ):
+            message = (
+                "--drop-unknown does nothing: every word is known. Add --vocab or --max-vocab."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
         self.description["digest"] = corpus_digest(digests)
         self.description["corpus"] = {
             "sentences": sentences,
@@ -123,6 +134,8 @@ class _Preparation:
         self.progress.note(
             f"{words:,} words in {sentences:,} sentences and {documents:,} documents; "
             f"a vocabulary of {len(vocabulary.words):,}"
+            + f", which covers {share:.1%} of the tokens"
+            * bool(is_limited)
         )
         return vocabulary
 
@@ -133,7 +146,8 @@ class _Preparation:
         windows = recipe.trigger_window
         self.routing = routing = Routing.balanced(vocabulary.counts, shards, bool(windows))
         table = {"word": vocabulary.words, "shard": routing.shard_of_word}
-        self._write("vocabulary", table | {"count": vocabulary.counts})
+        for name, columns in vocabulary.tables(shard=routing.shard_of_word).items():
+            self._write(name, columns)
         lookup = PieceFile.write(files.join(self.scratch, "vocabulary"), [table]).piece(0)
         job = blocks.RoutingJob(
             self.draft,
@@ -144,6 +158,7 @@ class _Preparation:
             recipe.parsed_automaton,
             self._find_topics(lookup, recipe.topics) if recipe.topics else None,
             windows[pair_bands(windows) - 1] if windows else 0,
+            recipe.drop_unknown,
         )
         topics, states, routed = PairCounter(), PairCounter(), []
         cooccurrences: Any = None

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from daskmaxent.corpus.buffers import from_numpy, to_numpy
+from daskmaxent.storage.buffers import from_numpy, to_numpy
 
 Columns = dict[str, Any]
 

@@ -1,26 +1,57 @@
-"""Whole-file operations on a local path or a URL. A written file appears whole or not at all."""
+"""Whole-file operations on a local path or a URL. A written file appears whole or not at all.
+
+A path here is never a pattern. fsspec's `rm`, `cat`, `get` and `copy` would take it for one.
+"""
 
 import errno
+import io
 import os
+import re
 import shutil
+import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
 from typing import IO, Any
+from urllib.parse import unquote
 
 from daskmaxent.errors import InputError
 
 PathLike = str | os.PathLike[str]
+STANDARD_STREAM = "-"
+_URL = re.compile(r"[A-Za-z][A-Za-z0-9+:]+://\S")
+_FILE_URL = re.compile(r"file:(//(localhost(?=/))?|(?=/))", re.IGNORECASE)
+_DESCRIPTOR = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/\w+/fd/\d+")
+_REMOVALS_AT_ONCE = 16
+_SILENT_SERVER_SECONDS = 300
 
 
 def is_url(path: str) -> bool:
-    return "://" in path
+    return bool(_URL.match(path))
+
+
+def is_web(path: str) -> bool:
+    return path.lower().startswith(("http://", "https://"))
+
+
+def without_file_scheme(path: str) -> str:
+    """A file:// URL as its path. People paste paths into one without escaping them."""
+    if not (scheme := _FILE_URL.match(path)):
+        return path
+    pasted = path[scheme.end() :]
+    return pasted if os.path.exists(pasted) else unquote(pasted)
 
 
 def locate(path: PathLike) -> str:
     """A spelling of the path that means the same in a worker with another working directory."""
-    text = os.fspath(path)
+    text = without_file_scheme(os.fspath(path))
     return text.rstrip("/") if is_url(text) else os.path.abspath(os.path.expanduser(text))
+
+
+def is_root(path: str) -> bool:
+    """Whether a name beside this one would be in another bucket or file system."""
+    return "/" not in path.partition("://")[2] if is_url(path) else os.path.ismount(path)
 
 
 def join(folder: str, *names: str) -> str:
@@ -44,12 +75,13 @@ def _naming(url: str) -> Iterator[None]:
 
 
 def _ask(url: str, method: str, *args: Any, **options: Any) -> Any:
-    system, key = _remote(url)
+    system, key = open_store(url)
     with _naming(url):
         return getattr(system, method)(key, *args, **options)
 
 
-def _remote(url: str) -> tuple[Any, str]:
+def open_store(url: str) -> tuple[Any, str]:
+    """The fsspec file system of a URL, and the path within it."""
     import fsspec
 
     try:
@@ -82,7 +114,7 @@ def names_in(folder: str) -> list[str]:
     with suppress(FileNotFoundError, NotADirectoryError):
         if not is_url(folder):
             return sorted(os.listdir(folder))
-        _, key = _remote(folder)
+        _, key = open_store(folder)
         entries = (entry.rstrip("/") for entry in _ask(folder, "ls", detail=False))
         return sorted(entry.rsplit("/", 1)[-1] for entry in entries if entry != key)
     return []
@@ -98,6 +130,40 @@ def read(path: str, start: int = 0, size: int | None = None) -> bytes:
         return file.read(size)
 
 
+class _Download(io.RawIOBase):
+    """A response's body, which comes in pieces of any size."""
+
+    def __init__(self, body: Any) -> None:
+        self._body = body
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._body.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+
+@contextmanager
+def reading(path: str) -> Iterator[IO[bytes]]:
+    """A file, or standard input, to read from start to end."""
+    if path == STANDARD_STREAM:
+        yield sys.stdin.buffer
+    elif is_web(path):
+        from aiohttp import ClientTimeout
+
+        # One request, since many servers take no ranges; by default it must end in five minutes.
+        timeout = ClientTimeout(None, _SILENT_SERVER_SECONDS, _SILENT_SERVER_SECONDS)
+        system, key = open_store(path)
+        with closing(system.open(key, "rb", block_size=0, timeout=timeout)) as body:
+            yield io.BufferedReader(_Download(body))
+    else:
+        system, key = open_store(path) if is_url(path) else (io, path)
+        with system.open(key, "rb") as file:
+            yield file
+
+
 def make_folder(folder: str) -> None:
     if not is_url(folder):
         os.makedirs(folder, exist_ok=True)
@@ -108,7 +174,7 @@ def writing(path: PathLike, durable: bool = False) -> Iterator[IO[bytes]]:
     """A file that takes the path's place once it is complete. Its folder must exist."""
     path = os.fspath(path)
     if is_url(path):
-        system, key = _remote(path)
+        system, key = open_store(path)
         with _naming(path):
             upload = system.open(key, "wb", autocommit=False)
         try:
@@ -121,6 +187,10 @@ def writing(path: PathLike, durable: bool = False) -> Iterator[IO[bytes]]:
                 upload.close()
                 upload.discard()
             raise
+        return
+    if _DESCRIPTOR.fullmatch(path) or (os.path.exists(path) and not os.path.isfile(path)):
+        with open(path, "ab") as file:  # A pipe or a device must not be replaced.
+            yield file
         return
     unfinished = f"{path}.{uuid.uuid4().hex[:8]}.unfinished"
     try:
@@ -164,7 +234,9 @@ def remove(path: str) -> None:
     """Remove a file or a folder with all in it, as far as that is possible."""
     with suppress(OSError):
         if is_url(path):
-            _ask(path, "rm", recursive=True)
+            system, _ = open_store(path)
+            with _naming(path), ThreadPoolExecutor(_REMOVALS_AT_ONCE) as threads:
+                list(threads.map(system.rm_file, _ask(path, "find")))
         elif os.path.isdir(path):
             shutil.rmtree(path, ignore_errors=True)
         else:

@@ -23,6 +23,8 @@ from daskmaxent.storage.columns import Columns, from_parquet, write_parquet
 
 MANIFEST = "manifest.json"
 SHARE_IT = "Put it on a file system that every worker mounts at the same path, or on s3://."
+WORK_INSIDE = "daskmaxent.work"
+"""The work folder of an output that has no room beside it."""
 _OURS = re.compile(r"data-[0-9a-f]{16}|manifest\.json\.[0-9a-f]{8}\.unfinished")
 
 
@@ -59,10 +61,17 @@ def kind_of(path: str) -> str | None:
         return None
 
 
+def is_stored_file(path: str) -> bool:
+    """Whether the path is the manifest or a table of a stored folder."""
+    inside = re.fullmatch(r"(.*)[/\\](manifest\.json|data-[0-9a-f]{16}[/\\].*)", path)
+    return inside is not None and kind_of(inside[1]) is not None
+
+
 @dataclass(frozen=True)
 class Folder:
     path: str
     kind: Kind
+    version: int
     data: str
     receipts: dict[str, Receipt]
     description: dict[str, Any]
@@ -89,7 +98,7 @@ class Folder:
         if manifest.get("crc32") != _checksum(manifest):
             raise _damaged(path, kind, f"{MANIFEST} does not match its checksum")
         receipts = {name: Receipt(name, **each) for name, each in manifest["tables"].items()}
-        return cls(path, kind, manifest["data"], receipts, manifest["description"])
+        return cls(path, kind, version, manifest["data"], receipts, manifest["description"])
 
     def read(self, name: str) -> Columns:
         return from_parquet(self.verified_bytes(name))
@@ -103,8 +112,9 @@ class Folder:
             if not files.exists(files.join(self.path, MANIFEST)):
                 raise InputError(
                     f"The machine {platform.node()} cannot see the {self.kind.name} {self.path}. "
-                    + SHARE_IT
+                    f"Has it been moved or removed? {SHARE_IT}"
                 ) from error
+            Folder.open(self.path, self.kind).check_is(self.data)
             raise _damaged(self.path, self.kind, f"{file} is missing") from error
         if len(data) < receipt.size:
             cause = f"{file} is truncated ({len(data)} of {receipt.size} bytes)"
@@ -112,6 +122,14 @@ class Folder:
         if zlib.crc32(data) != receipt.crc32:
             raise _damaged(self.path, self.kind, f"{file} does not match its checksum")
         return data
+
+    def check_is(self, data: str) -> None:
+        """Refuse to stand in for the content that was here when `data` was its data folder."""
+        if data != self.data:
+            raise InputError(
+                f"The {self.kind.name} {self.path} was replaced after it was opened. Load it "
+                "again; to keep both, write the new one to another folder."
+            )
 
 
 def _damaged(path: str, kind: Kind, cause: str) -> InputError:
@@ -172,11 +190,14 @@ def _remove_ours(path: str, keep: str | None = None) -> None:
             files.remove(files.join(path, name))
 
 
+def _foreign(names: list[str]) -> list[str]:
+    return [name for name in names if name != WORK_INSIDE and not _OURS.fullmatch(name)]
+
+
 def _only_manifest_is_damaged(path: str) -> bool:
     """Whether an unreadable manifest stands beside our data, and nothing else does."""
     names = files.names_in(path)
-    foreign = [name for name in names if not _OURS.fullmatch(name)]
-    return foreign == [MANIFEST] and len(names) > 1 and kind_of(path) is None
+    return _foreign(names) == [MANIFEST] and len(names) > 1 and kind_of(path) is None
 
 
 def check_replaceable(path: str, kind: Kind) -> None:
@@ -187,7 +208,7 @@ def check_replaceable(path: str, kind: Kind) -> None:
     if found is not None and found != kind.name:
         raise InputError(f"{path} holds a {found}, not a {kind.name}. Choose another path.")
     if found is None:
-        foreign = [name for name in files.names_in(path) if not _OURS.fullmatch(name)]
+        foreign = _foreign(files.names_in(path))
         if foreign and not _only_manifest_is_damaged(path):
             raise InputError(
                 f"{path} is not a {kind.name} and is not empty (it holds {foreign[0]}). "

@@ -22,7 +22,9 @@ def find(path: str, identity: dict[str, Any] | None = None) -> Folder | None:
         return None
     folder = Folder.open(path, CHECKPOINT)
     for name, value in (identity or {}).items():
-        if folder.description["identity"].get(name) != value:
+        stored = folder.description["identity"]
+        # Settings that an older version lacked are off; its word rules have been adopted.
+        if stored[name] != value if name in stored else value and name != "dotted_i":
             raise mismatch(path, "other data" if name == "corpus" else f"another {flag(name)}")
     return folder
 

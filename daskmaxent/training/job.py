@@ -6,8 +6,9 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from daskmaxent.compiled import loading_kernels
-from daskmaxent.corpus import Paths, TokenBlock
+from daskmaxent.corpus import Paths, TokenBlock, WordRules
 from daskmaxent.errors import InputError
+from daskmaxent.features.vocabulary import Limits
 from daskmaxent.model.evaluation import token_blocks
 from daskmaxent.model.stored import MODEL, StoredModel
 from daskmaxent.progress import Progress
@@ -19,12 +20,25 @@ from daskmaxent.shards.prepared import PREPARED, Prepared
 from daskmaxent.shards.preparing import Text, corpus_digest, prepare
 from daskmaxent.shards.recipe import Recipe, resolve
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import MANIFEST, check_replaceable, discard, drafting, kind_of
+from daskmaxent.storage.folder import (
+    MANIFEST,
+    Folder,
+    check_replaceable,
+    discard,
+    drafting,
+    kind_of,
+)
 from daskmaxent.training import checkpoint
 from daskmaxent.training.loop import Training
 from daskmaxent.training.plan import make_plan
-from daskmaxent.training.prior import adapt, check_compatible, inherited_recipe
-from daskmaxent.training.workspace import Workspace, open_workspace
+from daskmaxent.training.prior import (
+    adapt,
+    check_compatible,
+    check_words_kept,
+    inherited_recipe,
+    inherited_topic_words,
+)
+from daskmaxent.training.workspace import Workspace, place_workspace, using
 
 
 def prepare_corpus(
@@ -33,7 +47,7 @@ def prepare_corpus(
     """`where` holds the arguments of `open_runtime`."""
     output = files.locate(output)
     check_replaceable(output, PREPARED)
-    text = Text.open(source, settings.reading, *resolve(settings, Recipe()), labels=True)
+    text = _open_text(source, settings, Recipe(), None, labels=True)
     with open_runtime(**where, notify=progress.note) as runtime, loading_kernels(progress.note):
         return prepare(text, output, settings.shards, runtime, progress, durable=True)
 
@@ -43,13 +57,16 @@ def train_model(
 ) -> StoredModel:
     output = files.locate(output)
     prior = None if settings.prior is None else StoredModel.open(settings.prior)
-    corpus, recipe = _open_corpus(source, settings, prior)
+    workspace = place_workspace(output, settings.work_dir)
+    saved = checkpoint.find(workspace.checkpoint) if settings.resume else None
+    settings, base = _inherit(settings, prior, saved)
+    corpus, recipe = _open_corpus(source, settings, base, prior)
     settings.cutoffs(recipe.order)
     if prior is not None:
         check_compatible(prior, recipe)
     held_out = _read_held_out(settings, recipe)
-    with open_workspace(output, settings.work_dir) as workspace:
-        resuming = settings.resume and checkpoint.find(workspace.checkpoint) is not None
+    with using(workspace, output):
+        resuming = saved is not None
         if settings.resume and not resuming:
             progress.note(
                 f"There is no checkpoint in {workspace.path}; starting from the beginning"
@@ -61,6 +78,8 @@ def train_model(
             )
         if resuming and isinstance(corpus, Text):
             corpus = _prepared_before(corpus, settings, workspace)
+        if prior is not None and isinstance(corpus, Prepared):
+            check_words_kept(prior, corpus)
         with open_runtime(**where, notify=progress.note) as runtime, loading_kernels(progress.note):
             _check_folders(output, workspace, runtime)
             if isinstance(corpus, Text):
@@ -71,7 +90,7 @@ def train_model(
             sizing.check_shards_fit(tokens, corpus.shards, recipe.order, runtime)
             if not resuming:
                 discard(workspace.checkpoint, checkpoint.CHECKPOINT)
-            plan = make_plan(corpus, recipe.order, settings)
+            plan = make_plan(corpus, recipe.order, settings, bool(prior and prior.topics))
             if prior is not None:
                 with progress.stage("prior", f"Uniting the features with {prior.folder.path}"):
                     plan = adapt(plan, prior, workspace.scratch, runtime)
@@ -84,19 +103,42 @@ def _stored_folder(source: Any) -> str | None:
     paths = source.paths if isinstance(source, Paths) else [source]
     if len(paths) == 1 and isinstance(paths[0], str | os.PathLike):
         path = files.locate(paths[0])
-        is_pattern = files.is_url(path) and any(mark in path for mark in "*?[")
-        if not is_pattern and files.is_file(files.join(path, MANIFEST)):
+        has_manifest = files.is_file(files.join(path, MANIFEST))
+        # Some web servers answer for every path.
+        if has_manifest and (not files.is_web(path) or kind_of(path)):
             return path
     return None
 
 
+def _inherit(
+    settings: Settings, prior: StoredModel | None, saved: Folder | None
+) -> tuple[Settings, Recipe]:
+    """Fill in what the prior decides. A resumed run keeps what it began with, in any version."""
+    base, begun = Recipe(), saved.description["identity"] if saved else {}
+    if prior is not None:
+        base = inherited_recipe(prior)
+        base = replace(base, trigger_pairs=begun.get("trigger_pairs", base.trigger_pairs))
+        if settings.topic_words is None:
+            inherited = begun.get("topic_words", inherited_topic_words(prior, settings))
+            settings = replace(settings, usual_topic_words=inherited)
+    return settings, replace(base, dotted_i=WordRules.from_json(begun).dotted_i) if begun else base
+
+
+def _open_text(
+    source: Any, settings: Settings, base: Recipe, prior: StoredModel | None, labels: bool
+) -> Text:
+    recipe, listed = resolve(settings, base)
+    limits = Limits(listed, recipe.min_count, recipe.max_vocab, prior and prior.vocabulary)
+    return Text.open(source, settings.reading, recipe, limits, labels)
+
+
 def _open_corpus(
-    source: Any, settings: Settings, prior: StoredModel | None
+    source: Any, settings: Settings, base: Recipe, prior: StoredModel | None
 ) -> tuple[Text | Prepared, Recipe]:
     if (path := _stored_folder(source)) is None:
-        recipe, listed = resolve(settings, Recipe() if prior is None else inherited_recipe(prior))
-        labels = settings.topic_words != 0 or bool(prior and prior.topics)
-        return Text.open(source, settings.reading, recipe, listed, labels), recipe
+        labels = settings.words_a_topic != 0 or bool(prior and prior.topics)
+        text = _open_text(source, settings, base, prior, labels)
+        return text, text.recipe
     prepared = Prepared.open(path)
     recipe, _ = resolve(settings, prepared.recipe)
     # A lower order only leaves some columns unread.
@@ -114,7 +156,7 @@ def _open_corpus(
 def _read_held_out(settings: Settings, recipe: Recipe) -> list[TokenBlock] | None:
     if settings.tune is None:
         return None
-    blocks = list(token_blocks(settings.tune, settings.reading, recipe.lowercase, True, False))
+    blocks = list(token_blocks(settings.tune, settings.reading, recipe.rules, True, False))
     if not blocks:
         raise InputError("The text of --tune has no sentences. Check it and --text-column.")
     return blocks

@@ -126,7 +126,10 @@ class Plan:
         )
 
 
-def make_plan(prepared: Prepared, order: int, settings: Settings) -> Plan:
+def make_plan(
+    prepared: Prepared, order: int, settings: Settings, keeps_topics: bool = False
+) -> Plan:
+    """`keeps_topics` keeps them even without features of their own, as a prior's need."""
     recipe, (vocabulary, _) = prepared.recipe, prepared.vocabulary()
     cutoffs = settings.cutoffs(order)
     topics, tokens = prepared.description["topics"], prepared.description["topic_tokens"]
@@ -150,7 +153,7 @@ def make_plan(prepared: Prepared, order: int, settings: Settings) -> Plan:
     if shared.trigger_windows:
         _warn_if_dense(shared, vocabulary, prepared.description["corpus"])
     shares = np.array(tokens, np.float64) / max(sum(tokens), 1)
-    kept = slice(None if a_topic else 0)
+    kept = slice(None if a_topic or keeps_topics else 0)
     return Plan(ShardPlan(prepared, shared, cutoffs), vocabulary, topics[kept], shares[kept])
 
 

@@ -4,7 +4,9 @@ The prior's weights become the centre of the penalty. Its n-grams are sent to th
 tasks, a partition each, so the coordinator sees only the shared ones.
 """
 
-from dataclasses import replace
+import warnings
+from dataclasses import asdict, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -12,17 +14,19 @@ import pyarrow as pa
 from daskmaxent import settings as defaults
 from daskmaxent.arrays import Floats, Ints
 from daskmaxent.corpus import topic_key
-from daskmaxent.corpus.buffers import from_numpy
-from daskmaxent.errors import InputError
+from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.features.conditions import Pairs
-from daskmaxent.features.vocabulary import Vocabulary, word_ids
-from daskmaxent.markers import ABSENT, NO_TOPIC
+from daskmaxent.features.vocabulary import Vocabulary, among, word_ids
+from daskmaxent.markers import ABSENT, NO_TOPIC, UNKNOWN
 from daskmaxent.model.stored import StoredModel, WeightedPairs
 from daskmaxent.runtime.base import Runtime
+from daskmaxent.settings import Settings
 from daskmaxent.shards.pieces import PieceFile
+from daskmaxent.shards.prepared import Prepared
 from daskmaxent.shards.recipe import Recipe
 from daskmaxent.shards.routing import Routing, history_names
 from daskmaxent.storage import files
+from daskmaxent.storage.buffers import from_numpy
 from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.storage.folder import Folder
 from daskmaxent.training.plan import Plan
@@ -31,11 +35,17 @@ from daskmaxent.training.plan import Plan
 def inherited_recipe(prior: StoredModel) -> Recipe:
     return Recipe(
         order=prior.order,
-        lowercase=prior.lowercase,
+        **asdict(prior.rules),
+        drop_unknown=prior.drop_unknown,
         automaton=prior.folder.description["automaton"],
         trigger_window=prior.trigger_windows,
-        trigger_pairs=defaults.DEFAULT_TRIGGER_PAIRS if prior.trigger_windows else 0,
+        trigger_pairs=prior.folder.description["settings"]["trigger_pairs"],
     )
+
+
+def inherited_topic_words(prior: StoredModel, settings: Settings) -> int:
+    asked = int(prior.folder.description["settings"]["topic_words"])
+    return asked or defaults.DEFAULT_TOPIC_WORDS * bool(settings.topics)
 
 
 def check_compatible(prior: StoredModel, recipe: Recipe) -> None:
@@ -45,6 +55,9 @@ def check_compatible(prior: StoredModel, recipe: Recipe) -> None:
     conflicts = {
         f"--order {needed.order} or more": recipe.order < needed.order,
         "the same --lowercase": recipe.lowercase != needed.lowercase,
+        "the same --language": recipe.language != needed.language,
+        "the same --verbatim": recipe.verbatim != needed.verbatim,
+        "--drop-unknown": recipe.drop_unknown < needed.drop_unknown,
         "the same --automaton": needed.automaton not in (None, recipe.automaton),
         f"--trigger-window {windows}": needed.trigger_window not in ((), recipe.trigger_window),
     }
@@ -53,12 +66,32 @@ def check_compatible(prior: StoredModel, recipe: Recipe) -> None:
             raise InputError(f"To adapt the model {prior.folder.path}, the corpus needs {need}.")
 
 
+def check_words_kept(prior: StoredModel, corpus: Prepared) -> None:
+    """A corpus that was prepared on its own may have made the prior's words unknown."""
+    folder, recipe = corpus.folder, corpus.recipe
+    fix = "Train on the text itself, or prepare it with a --vocab that has the prior's words."
+    if "left_out" in folder.receipts:
+        left_out = folder.read("left_out")["word"]
+        if len(lost := np.flatnonzero(among(left_out, prior.vocabulary))):
+            raise InputError(
+                f"{folder.path} was prepared with words of {prior.folder.path} as unknown, such "
+                f"as {left_out[lost[0]].as_py()!r}. {fix}"
+            )
+    elif recipe.vocab or recipe.max_vocab or recipe.min_count > 1:
+        ours = Vocabulary.read(folder)
+        if ours.counts[UNKNOWN] and not among(prior.vocabulary, ours.words).all():
+            message = f"{folder.path} may have words of {prior.folder.path} as unknown. {fix}"
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+
 def _route_ngrams(
-    folder: Folder, name: str, ids: Ints, routing: Routing, path: str
+    folder: Folder, name: str, ids: Ints, forgotten: int, routing: Routing, path: str
 ) -> tuple[PieceFile, Columns]:
     """Write a partition's n-grams as a piece for each shard; return those that are shared."""
     prior = StoredModel(folder)
     histories, words, weights = prior.read_ngrams(name)
+    kept = words != forgotten
+    histories, words, weights = histories[:, kept], words[kept], weights[kept]
     ids = np.append(ids, np.int32(ABSENT))  # So that ABSENT, as an index, stays itself.
     absent = np.full(len(words), ABSENT, np.int32)
     rows: Columns = {"before_1": absent, "before_2": absent, "word": ids[words], "weight": weights}
@@ -69,19 +102,23 @@ def _route_ngrams(
     return PieceFile.write(path, routing.partition(own)), shared
 
 
-def _unite(ours: Pairs, theirs: Pairs, weights: Floats) -> WeightedPairs:
-    keys = np.union1d(ours.keys(), theirs.keys())
+def _unite(ours: Pairs, theirs: Pairs, weights: Floats, forgotten: int) -> WeightedPairs:
+    kept = theirs.word != forgotten
+    keys = np.union1d(ours.keys(), theirs.keys()[kept])
     centre = np.zeros(len(keys))
-    centre[np.searchsorted(keys, theirs.keys())] = weights
+    centre[np.searchsorted(keys, theirs.keys()[kept])] = weights[kept]
     return WeightedPairs(Pairs.from_keys(keys), centre)
 
 
-def _unite_words(ours: Vocabulary, theirs: pa.Array) -> tuple[Vocabulary, Ints]:
-    ids = word_ids(ours.words, theirs, missing=ABSENT)
+def _unite_words(ours: Vocabulary, theirs: Vocabulary) -> tuple[Vocabulary, Ints]:
+    ids = word_ids(ours.words, theirs.words, missing=ABSENT)
     new = np.flatnonzero(ids == ABSENT)
     ids[new] = len(ours.words) + np.arange(len(new))
-    words = pa.concat_arrays([ours.words, theirs.take(from_numpy(new))])
-    return Vocabulary(words, np.pad(ours.counts, (0, len(new)))), ids
+    added = theirs.words.take(from_numpy(new))
+    kept = theirs.spellings.keys() & added.to_pylist() if theirs.spellings else ()
+    spellings = ours.spellings | {word: theirs.spellings[word] for word in sorted(kept)}
+    words = pa.concat_arrays([ours.words, added])
+    return Vocabulary(words, np.pad(ours.counts, (0, len(new))), spellings), ids
 
 
 def _unite_topics(plan: Plan, prior: StoredModel) -> tuple[list[str], Floats, Ints]:
@@ -101,29 +138,35 @@ def _unite_topics(plan: Plan, prior: StoredModel) -> tuple[list[str], Floats, In
 
 def adapt(plan: Plan, prior: StoredModel, scratch: str, runtime: Runtime) -> Plan:
     shared = plan.shards.shared
-    vocabulary, ids = _unite_words(plan.vocabulary, prior.vocabulary)
+    vocabulary, ids = _unite_words(plan.vocabulary, prior.lexicon)
+    # What the prior learnt of `<unk>` must go, if it is to be like a word never seen.
+    is_dropped = plan.shards.prepared.recipe.drop_unknown and not prior.drop_unknown
+    forgotten = UNKNOWN if is_dropped and prior.lexicon.counts[UNKNOWN] else ABSENT
+    unite = partial(_unite, forgotten=forgotten)
     size = len(vocabulary.words)
     _, routing = plan.shards.prepared.vocabulary()
     dealt = (np.arange(shared.vocabulary_size, size) % routing.shards).astype(np.int32)
     routing = routing._replace(shard_of_word=np.concatenate([routing.shard_of_word, dealt]))
     arguments = (
-        (prior.folder, name, ids, routing, files.join(scratch, name)) for name in prior.ngram_tables
+        (prior.folder, name, ids, forgotten, routing, files.join(scratch, name))
+        for name in prior.ngram_tables
     )
     pieces, parts = zip(*runtime.map(_route_ngrams, arguments), strict=True)
     last, word, weight = concatenate(list(parts)).values()
     unigram = last == ABSENT
-    bigrams = _unite(shared.bigrams, Pairs(last[~unigram], word[~unigram]), weight[~unigram])
+    bigrams = unite(shared.bigrams, Pairs(last[~unigram], word[~unigram]), weight[~unigram])
 
     topics, topic_prior, topic_ids = _unite_topics(plan, prior)
     (causes, words), weights = prior.topic_features
-    topic_words = _unite(shared.topic_words, Pairs(topic_ids[causes], ids[words]), weights)
+    topic_words = unite(shared.topic_words, Pairs(topic_ids[causes], ids[words]), weights)
     (causes, words), weights = prior.state_features
-    state_words = _unite(shared.state_words, Pairs(causes, ids[words]), weights)
+    state_words = unite(shared.state_words, Pairs(causes, ids[words]), weights)
     self_weights, ((causes, words), weights) = prior.trigger_weights()
-    pairs = _unite(shared.trigger_pairs, Pairs(ids[causes], ids[words]), weights)
+    pairs = unite(shared.trigger_pairs, Pairs(ids[causes], ids[words]), weights)
     self_triggers = np.zeros((len(shared.trigger_windows), size))
     if prior.trigger_windows:
         self_triggers[:, ids] = self_weights.reshape(-1, len(ids))
+        self_triggers[:, np.arange(size) == forgotten] = 0
 
     shared = replace(
         shared,

@@ -1,5 +1,6 @@
 """Writing a model: each shard writes its own n-grams, the coordinator the shared features."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,7 @@ def save_model(
     shared, weights = plan.shards.shared, solver.shared.feature_weights()
     recipe = plan.shards.prepared.recipe
     tables = {
-        "vocabulary": {"word": plan.vocabulary.words, "count": plan.vocabulary.counts},
+        **plan.vocabulary.tables(),
         "ngrams-shared": _shared_ngrams(shared, weights[: shared.trunk]),
         "triggers": _triggers(shared, weights[shared.trigger_span]),
     }
@@ -78,7 +79,8 @@ def save_model(
         tables[f"{cause}_words"] = table
     description = {
         "order": shared.order,
-        "lowercase": recipe.lowercase,
+        **asdict(recipe.rules),
+        "drop_unknown": recipe.drop_unknown,
         "vocabulary_size": shared.vocabulary_size,
         "topics": plan.topics,
         "topic_prior": plan.topic_prior.tolist(),
@@ -86,6 +88,7 @@ def save_model(
         "states": list(recipe.parsed_automaton.states) if recipe.parsed_automaton else [],
         "trigger_windows": list(shared.trigger_windows),
         "corpus": plan.shards.prepared.description["corpus"],
+        "coverage": plan.shards.prepared.description.get("coverage"),
     }
     with drafting(path, MODEL, durable) as draft:
         receipts = [draft.write(name, table) for name, table in tables.items()]

@@ -8,7 +8,7 @@ from daskmaxent.errors import InputError
 from daskmaxent.model.stored import MODEL
 from daskmaxent.shards.prepared import PREPARED
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import MANIFEST, check_replaceable, discard
+from daskmaxent.storage.folder import MANIFEST, WORK_INSIDE, check_replaceable, discard
 from daskmaxent.training.checkpoint import CHECKPOINT
 
 
@@ -34,12 +34,24 @@ class Workspace(NamedTuple):
         return files.join(self.scratch, "trial")
 
 
+def place_workspace(output: str, work_dir: files.PathLike | None) -> Workspace:
+    if work_dir is not None:
+        return Workspace(files.locate(work_dir), kept=True)
+    return Workspace(_default_path(output), kept=False)
+
+
+def _default_path(output: str) -> str:
+    beside = f"{output}.work"
+    # A checkpoint may already lie beside a mount point, but a bucket beside ours is someone else's.
+    is_begun = not files.is_url(output) and files.exists(beside)
+    return files.join(output, WORK_INSIDE) if files.is_root(output) and not is_begun else beside
+
+
 @contextmanager
-def open_workspace(output: str, work_dir: files.PathLike | None) -> Iterator[Workspace]:
-    """By default beside the output, and removed unless a failed run has left a checkpoint."""
-    kept = work_dir is not None
-    workspace = Workspace(files.locate(f"{output}.work" if work_dir is None else work_dir), kept)
-    if files.join(workspace.path, "").startswith(files.join(output, "")):
+def using(workspace: Workspace, output: str) -> Iterator[None]:
+    """By default it is removed unless a failed run has left a checkpoint."""
+    kept = workspace.kept
+    if kept and files.join(workspace.path, "").startswith(files.join(output, "")):
         raise InputError(f"--work-dir {workspace.path} is inside the model's folder; move it out")
     if files.is_file(workspace.path):
         raise InputError(f"The work folder {workspace.path} is a file; name another --work-dir")
@@ -49,7 +61,7 @@ def open_workspace(output: str, work_dir: files.PathLike | None) -> Iterator[Wor
     existed, finished = files.exists(workspace.path), False
     try:
         files.make_folder(workspace.scratch)
-        yield workspace
+        yield
         finished = True
     finally:
         files.remove(workspace.scratch)

@@ -6,8 +6,8 @@ import daskmaxent
 
 PACKAGE = Path(daskmaxent.__path__[0])
 LAYERS = [
-    "corpus",
     "storage",
+    "corpus",
     "runtime",
     "features",
     "shards",

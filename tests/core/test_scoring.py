@@ -8,7 +8,7 @@ import pytest
 from corpora import AUTOMATON, ByDefinition, documents_of, random_table
 
 import daskmaxent
-from daskmaxent.corpus import ReadOptions, read_blocks, tokenize
+from daskmaxent.corpus import ReadOptions, WordRules, read_blocks, tokenize
 from daskmaxent.model.evaluation import score_blocks, score_token_blocks
 
 pytestmark = pytest.mark.usefixtures("pairs_in_tiny_corpora")
@@ -88,7 +88,7 @@ def test_no_prediction_reads_a_later_word_the_topic_column_or_another_document(m
 
 def test_blocks_may_end_inside_a_document(model):
     blocks = [
-        tokenize(each, False) for each in read_blocks(HELD_OUT, ReadOptions(), block_bytes=20)
+        tokenize(each, WordRules()) for each in read_blocks(HELD_OUT, ReadOptions(), block_bytes=20)
     ]
     assert any(not block.starts_document[0] for block in blocks)
     in_blocks = np.concatenate([each.log10 for each in score_token_blocks(model._scorer, blocks)])

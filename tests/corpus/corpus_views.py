@@ -2,17 +2,24 @@
 
 import numpy as np
 
-from daskmaxent.corpus import ReadOptions, read_blocks, tokenize
+from daskmaxent.corpus import ReadOptions, WordRules, read_blocks, tokenize
 
-_READ_OPTIONS = ("text_column", "doc_column", "topic_column", "encoding")
+_READ_OPTIONS = (
+    "text_column",
+    "doc_column",
+    "topic_column",
+    "encoding",
+    "utterance_ids",
+    "skip_bad_records",
+)
 
 
-def sentences(source, lowercase=False, **settings):
+def sentences(source, lowercase=False, language=None, verbatim=False, **settings):
     """(text, starts a document, topic) for each sentence."""
     options = ReadOptions(**{key: settings.pop(key) for key in _READ_OPTIONS if key in settings})
-    found = []
-    for block in read_blocks(source, options, **settings):
-        tokens = tokenize(block, lowercase)
+    found, rules = [], WordRules(lowercase, language, verbatim)
+    for block in read_blocks(source, options, rules, **settings):
+        tokens = tokenize(block, rules)
         words = tokens.words.to_pylist()
         assert len(set(words)) == len(words)
         assert set(tokens.tokens.tolist()) == set(range(len(words)))

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from daskmaxent.corpus import WordRules
 from daskmaxent.errors import InputError
 from daskmaxent.features.automaton import parse_automaton, read_automaton
 
@@ -34,7 +35,7 @@ def states_after(automaton, text):
 def test_the_example_follows_quotes_and_brackets(text, expected):
     automaton = read_automaton(EXAMPLE)
     assert states_after(automaton, text) == expected
-    assert states_after(automaton.lowercased(), text.lower()) == expected
+    assert states_after(automaton.lowercased(WordRules(lowercase=True)), text.lower()) == expected
 
 
 def test_only_its_own_name_matches_the_sentence_end():
@@ -51,7 +52,9 @@ def test_escapes_comments_and_accents(save):
 
 
 def test_lowercasing_keeps_the_first_of_equal_patterns():
-    automaton = parse_automaton("start A\nA B Go\nA C go\nC A x", "f").lowercased()
+    automaton = parse_automaton("start A\nA B Go\nA C go\nC A x", "f").lowercased(
+        WordRules(lowercase=True)
+    )
     assert states_after(automaton, "go") == "B"
     assert parse_automaton(automaton.source, "f") == automaton
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pytest
 from corpus_views import documents, sentences
 
-from daskmaxent.corpus import ReadOptions, decoding, limits, read_blocks, split_words, tokenize
+from daskmaxent.corpus import ReadOptions, WordRules, decoding, limits, read_blocks, tokenize
 from daskmaxent.corpus.words import WHITE_SPACE
 from daskmaxent.errors import InputError, InputWarning
 
@@ -113,14 +113,14 @@ def by_the_rules(files, lowercase):
     for text in files:
         starts_document = True
         for line in text.split("\n"):
-            if words := split_words(line, lowercase):
+            if words := WordRules(lowercase).words(line):
                 found.append((" ".join(words), starts_document, None))
             starts_document = not words
     return found
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_any_chunk_and_block_size_gives_the_words_of_split_words(save, monkeypatch, seed):
+def test_any_chunk_and_block_size_gives_the_words_of_the_rules(save, monkeypatch, seed):
     rng = random.Random(seed)
     atoms = [*"aBé€İΣ😀 \t\xa0\u2028\u3000\x85\x1c\x01\u0301", "\n", "\n", "\n", " </s> ", "\n<s> "]
     files = ["a" * 9 + "".join(rng.choices(atoms, k=rng.randrange(60))) for _ in range(3)]
@@ -150,7 +150,7 @@ def test_blocks_pickle_small_and_digests_follow_content():
 
 
 def test_token_arrays_have_the_types_that_kernels_need():
-    tokens = tokenize(next(read_blocks(["a b a"], ReadOptions())), lowercase=False)
+    tokens = tokenize(next(read_blocks(["a b a"], ReadOptions())), WordRules())
     assert tokens.tokens.tolist() == [0, 1, 0] and tokens.tokens.flags.writeable
     assert tokens.tokens.dtype == tokens.lengths.dtype == tokens.sentence_topics.dtype == np.int32
     assert tokens.words.type == pa.string() and tokens.input_order is None

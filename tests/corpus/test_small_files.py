@@ -2,8 +2,15 @@ import gzip
 
 import pytest
 
-from daskmaxent.corpus import read_table, read_text, read_vocabulary, row_place
+from daskmaxent.corpus import read_text
+from daskmaxent.corpus.small_files import row_place, table_in
+from daskmaxent.corpus.streams import open_stream
 from daskmaxent.errors import InputError
+
+
+def read_table(path, *columns):
+    with open_stream(path) as stream:
+        return table_in(stream, *columns)
 
 
 def test_text_is_decoded_as_a_corpus_is(save):
@@ -20,35 +27,6 @@ def test_text_refusals(save, tmp_path):
         read_text(save("a", "%PDF-1.4"))
     with pytest.raises(InputError, match="limit of 1 MiB"):
         read_text(save("b", "a\n" * 600_000), max_bytes=1 << 20)
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        "The\n007\ncafé\n",
-        "\ufeff<s>\r\n The \r\n\r\n007\r\nthe\r\ncafe\u0301\r\n</s>",
-        "<eps> 0\nThe 1\n007 2\ncafé 3\n#0 4\n<s> 5\n",
-        "The\t-1.5\n007\t-2e-3\ncafé\t1,200\n",
-        "     12 The\n      7 007\n      1 café\n",
-    ],
-)
-def test_vocabulary_layouts(save, content):
-    assert read_vocabulary(save("words", content), lowercase=True) == ["the", "007", "café"]
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("a\nnew york\n", "line 2: 'new york' is not one word"),
-        ("a whole sentence\n", "line 1"),
-        ("<s>\n", "the vocabulary is empty"),
-        ("a\n" + "b" * 40_000, "line 2: the word .* is longer"),
-    ],
-    ids=lambda value: value[:20],
-)
-def test_vocabulary_refusals(save, content, message):
-    with pytest.raises(InputError, match=message):
-        read_vocabulary(save("words", content), lowercase=False)
 
 
 @pytest.mark.parametrize("empty_row", ["", ";", ";;"])

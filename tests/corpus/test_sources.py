@@ -82,8 +82,8 @@ def test_other_iterables_are_sentences():
     [
         (None, "type NoneType"),
         ({"text": ["a"]}, "type dict"),
-        ([["a", "b"]], "Sentence 1 is of type list"),
-        (["a", "\udce9"], "Sentence 2 is not valid Unicode"),
+        ([["a", "b"]], "Sentence 1: it is of type list"),
+        (["a", "\udce9"], "Sentence 2: it is not valid Unicode"),
     ],
 )
 def test_other_values_are_refused(source, message):
@@ -109,7 +109,7 @@ def test_urls(tmp_path):
     assert documents(f"{root}/*.gz") == documents([f"{root}/a.txt.gz"]) == [["a"]]
     with pytest.raises(InputError, match="absent: no such file"):
         documents(f"{root}/absent")
-    with pytest.raises(InputError, match="nonsense://a: cannot be read"):
+    with pytest.raises(InputError, match="nonsense://a: cannot open this kind of URL"):
         documents("nonsense://a")
 
 
@@ -121,9 +121,9 @@ def test_reading_needs_no_utf8_locale_and_no_heavy_library(save, tmp_path):
         import sys
         import daskmaxent.read_options
         assert not {"numpy", "pyarrow"} & set(sys.modules)
-        from daskmaxent.corpus import ReadOptions, read_blocks, tokenize
-        blocks = read_blocks(sys.argv[1], ReadOptions())
-        print(ascii([word for block in blocks for word in tokenize(block, True).words.to_pylist()]))
+        from daskmaxent.corpus import ReadOptions, WordRules, read_blocks, tokenize
+        blocks = (tokenize(b, WordRules(True)) for b in read_blocks(sys.argv[1], ReadOptions()))
+        print(ascii([word for block in blocks for word in block.words.to_pylist()]))
         print({"pandas", "dask", "numba", "fsspec"} & set(sys.modules))
     """
     locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

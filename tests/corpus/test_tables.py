@@ -14,6 +14,7 @@ from corpus_views import documents, sentences
 
 from daskmaxent.corpus import (
     ReadOptions,
+    WordRules,
     decoding,
     delimited,
     limits,
@@ -147,8 +148,12 @@ def test_stray_quotes_in_tsv_are_text(save):
         ("a.jsonl", '{"text": "a"}\n{"text": "b', "line 2: not valid JSON"),
         ("a.json", '[{"text": "a"}]', "line 1: not a JSON object"),
         ("a.jsonl", '{"body": "a"}\n', "no column is named 'text'; found 'body'"),
-        ("a.jsonl", '{"text": "a"}\n{"text": ["b"]}\n', "line 2, key 'text'.*it is a list"),
-        ("a.jsonl", '{"text": "a"}\n{"text": "\\ud83d"}\n', "line 2.*not valid Unicode"),
+        (
+            "a.jsonl",
+            '{"text": "a"}\n{"text": ["b"]}\n',
+            "line 2: the value of 'text'.*it is a list",
+        ),
+        ("a.jsonl", '{"text": "a"}\n{"text": "\\ud83d"}\n', r"line 2.*lone surrogate, '\\ud83d'"),
         ("a.jsonl", '{"text": "a"}\n{"text": "\\u0000"}\n', "line 2: the text holds a NUL"),
         ("a.jsonl", '{"text":' + "[" * 100_000, "line 1: the JSON is nested too deeply"),
     ],
@@ -198,7 +203,7 @@ def test_scattered_documents_are_regrouped_and_keep_their_input_order(save):
     path = save("a.csv", 'doc,text\nx,a\ny,"b\nc"\nx,d\nx,e\ny,f\n')
     assert documents(path, block_bytes=1) == [["a", "d", "e"], ["b", "c", "f"]]
     [block] = read_blocks(path, ReadOptions())
-    order = np.argsort(tokenize(block, lowercase=False).input_order)
+    order = np.argsort(tokenize(block, WordRules()).input_order)
     assert "".join("adebcf"[index] for index in order) == "abcdef"
 
 
@@ -269,7 +274,7 @@ def test_what_a_writer_wrote_is_read_back_at_any_chunk_size(save, monkeypatch, s
 
 def test_switchboard_has_its_published_counts(switchboard):
     blocks = read_blocks(switchboard / "train.tsv.gz", ReadOptions())
-    parts = [tokenize(block, lowercase=False) for block in blocks]
+    parts = [tokenize(block, WordRules()) for block in blocks]
     assert sum(len(part.tokens) for part in parts) == 1_244_536
     assert sum(len(part.lengths) for part in parts) == 170_026
     assert sum(part.starts_document.sum() for part in parts) == 980

@@ -3,6 +3,7 @@ import random
 
 import pytest
 
+from daskmaxent.corpus import WordRules
 from daskmaxent.decoding.nbest import read_lists, read_references
 from daskmaxent.decoding.word_error import WordErrors, count_errors
 from daskmaxent.errors import InputError, InputWarning
@@ -133,22 +134,22 @@ def test_broken_kaldi_archives_are_refused(tmp_path, changes, message):
 
 
 def test_references_come_from_a_table_or_a_kaldi_text(tmp_path):
-    utterances = read_lists(saved(tmp_path, "lists.tsv", TABLE)).utterances
+    lists = read_lists(saved(tmp_path, "lists.tsv", TABLE))
     table = saved(tmp_path, "said.csv", "utterance,text\nNA,\n007,a b\n")
-    assert read_references(table, utterances) == ["a b", ""]
-    assert read_references(saved(tmp_path, "text", "NA\n007 a b\n"), utterances) == ["a b", ""]
+    assert read_references(table, lists) == ["a b", ""]
+    assert read_references(saved(tmp_path, "text", "NA\n007 a b\n"), lists) == ["a b", ""]
     with pytest.raises(InputError, match="1 of 2 utterances have no reference, such as 'NA'"):
-        read_references(saved(tmp_path, "text", "007 a b\n"), utterances)
+        read_references(saved(tmp_path, "text", "007 a b\n"), lists)
     with pytest.warns(InputWarning, match="1 of 3 references have no N-best list"):
-        read_references(saved(tmp_path, "text", "007 a\nNA b\nother c\n"), utterances)
+        read_references(saved(tmp_path, "text", "007 a\nNA b\nother c\n"), lists)
 
 
 def test_ids_that_restart_in_each_document_need_the_document_in_the_references(tmp_path):
-    utterances = read_lists(saved(tmp_path, "lists.tsv", TABLE.replace("NA", "007"))).utterances
+    lists = read_lists(saved(tmp_path, "lists.tsv", TABLE.replace("NA", "007")))
     table = saved(tmp_path, "said.csv", "doc,utterance,text\nb,007,second\na,007,first\n")
-    assert read_references(table, utterances) == ["first", "second"]
+    assert read_references(table, lists) == ["first", "second"]
     with pytest.raises(InputError, match="same utterance ids"):
-        read_references(saved(tmp_path, "text", "007 first\n"), utterances)
+        read_references(saved(tmp_path, "text", "007 first\n"), lists)
 
 
 @pytest.mark.parametrize(
@@ -161,5 +162,7 @@ def test_word_errors(said, heard, errors):
 
 def test_the_rate_is_over_reference_words_spelled_as_the_model_spells_them(tmp_path):
     utterances = read_lists(saved(tmp_path, "lists.tsv", TABLE)).utterances
-    errors = WordErrors.of(utterances, ["<s> CAFE\u0301 null </s>", "oh yes"], True, "said")
+    errors = WordErrors.of(
+        utterances, ["<s> CAFE\u0301 null </s>", "oh yes"], WordRules(True), "said"
+    )
     assert (errors.rate([0, 0]), errors.rate([1, 0]), errors.oracle()) == (0.25, 0.75, [0, 0])
