@@ -4,15 +4,16 @@ import difflib
 import inspect
 import os
 import pkgutil
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import dask.config
 import yaml
-from distributed import LocalCluster, Security, Worker
+from distributed import LocalCluster, Security, SpecCluster, SSHCluster, Worker
 from distributed.deploy import Cluster
+from distributed.deploy.subprocess import SubprocessCluster
 
 from daskmaxent.corpus import read_text
 from daskmaxent.errors import InputError
@@ -27,20 +28,22 @@ _KINDS = {
     "dask": (dict, "a mapping of Dask's settings"),
 }
 _TLS_FILES = {"ca_file": "tls_ca_file", "certificate": "tls_client_cert", "key": "tls_client_key"}
-_EXTRAS = {"dask_jobqueue": "slurm", "dask_kubernetes": "kubernetes"}
+_EXTRAS = {"dask_jobqueue": "slurm", "dask_kubernetes": "kubernetes", "asyncssh": "ssh"}
 _NOT_OPTIONS = {"self", "asynchronous", "loop"}
 _NOT_LOCAL_OPTIONS = {"processes", "worker_class", "silence_logs", "nthreads", "nanny"}
+_FILLED_BY_FACTORIES = {"workers", "scheduler", "worker", "name"}
 # Settings whose keys are the user's to choose, or that have no entry among Dask's defaults.
 _FREE_SETTINGS = {"logging", "environ", "pre-spawn-environ", "default-task-durations"}
 
 
 @dataclass(frozen=True)
 class ClusterFile:
-    """Either `scheduler` or `cluster_class` is set."""
+    """Either `scheduler` or `factory` is set."""
 
     scheduler: str | None
     security: Security | None
-    cluster_class: type[Cluster] | None
+    factory: Callable[..., Cluster] | None
+    """A cluster class, or a function that makes a cluster."""
     options: dict[str, Any]
     workers: int | None
     settings: dict[str, Any]
@@ -95,9 +98,11 @@ def _interpret(entries: dict[str, Any], folder: Path) -> ClusterFile:
         if key in entries and needed not in entries:
             raise InputError(f"`{key}` has no effect without `{needed}`; remove it")
     options = entries.get("options", {})
-    cluster_class = _cluster_class(entries["class"]) if "class" in entries else None
-    if cluster_class:
-        _refuse_unknown(options, _option_names(cluster_class), "options.")
+    factory = _factory(entries["class"]) if "class" in entries else None
+    if factory and (names := _option_names(factory)) is not None:
+        _refuse_unknown(options, names, "options.")
+    if factory is SSHCluster:
+        _check_hosts(options)
     if "workers" in entries and "n_workers" in options:
         raise InputError("`workers` and `options.n_workers` say the same; keep one")
     security = None
@@ -108,7 +113,7 @@ def _interpret(entries: dict[str, Any], folder: Path) -> ClusterFile:
     dask.config.set({SILENCE_SETTING: DEFAULT_SILENCE, "logging": None}, config=known)
     settings = _settings(entries.get("dask", {}), known, "")
     return ClusterFile(
-        entries.get("scheduler"), security, cluster_class, options, entries.get("workers"), settings
+        entries.get("scheduler"), security, factory, options, entries.get("workers"), settings
     )
 
 
@@ -120,32 +125,53 @@ def _refuse_unknown(given: Collection[Any], known: Collection[str], prefix: str)
             raise InputError(f"unknown key `{prefix}{key}`; {fix}")
 
 
-def _cluster_class(name: str) -> type[Cluster]:
+def _factory(name: str) -> Callable[..., Cluster]:
     try:
         found = pkgutil.resolve_name(name)
+        if found is SSHCluster:  # Dask imports this only once it connects.
+            pkgutil.resolve_name("asyncssh")
     except (ImportError, AttributeError, ValueError) as error:
         extra = _EXTRAS.get(getattr(error, "name", None) or "")
         fix = f"pip install 'daskmaxent[{extra}]'" if extra else "check its spelling and package"
         raise InputError(f"cannot import the class {name} ({error}); {fix}") from None
-    if not (inspect.isclass(found) and issubclass(found, Cluster)):
+    is_function = inspect.isfunction(found) or inspect.ismethod(found)
+    if not (is_function or (inspect.isclass(found) and issubclass(found, Cluster))):
         raise InputError(f"`class` must be {_KINDS['class'][1]}, and {name} is not one")
     return found
 
 
-def _option_names(cluster_class: type[Cluster]) -> set[str]:
-    """The class's arguments, and those that it passes on to its workers or jobs."""
-    if cluster_class is LocalCluster:
+def _option_names(factory: Callable[..., Cluster]) -> set[str] | None:
+    """Its arguments and those that it passes on, or None if there is no telling where they go."""
+    if factory is LocalCluster:
         return (_arguments(LocalCluster) | _arguments(Worker)) - _NOT_LOCAL_OPTIONS
-    owners = [*cluster_class.__mro__, *getattr(cluster_class, "job_cls", object).__mro__]
+    if factory in (SSHCluster, SubprocessCluster):
+        return _arguments(factory) | (_arguments(SpecCluster) - _FILLED_BY_FACTORIES)
+    if not inspect.isclass(factory):
+        return (
+            None if inspect.getfullargspec(inspect.unwrap(factory)).varkw else _arguments(factory)
+        )
+    owners = [*factory.__mro__, *getattr(factory, "job_cls", object).__mro__]
     return set().union(*map(_arguments, owners))
 
 
-def _arguments(owner: type) -> set[str]:
-    parameters = inspect.signature(owner.__init__).parameters.values()  # type: ignore[misc]
+def _arguments(owner: Any) -> set[str]:
+    function = owner.__init__ if inspect.isclass(owner) else owner
+    parameters = inspect.signature(function).parameters.values()
     named = (
         each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
     )
     return {each.name for each in named} - _NOT_OPTIONS
+
+
+def _check_hosts(options: dict[str, Any]) -> None:
+    hosts = options.get("hosts")
+    if not (isinstance(hosts, list) and len(hosts) > 1 and all(type(h) is str for h in hosts)):
+        raise InputError(
+            "`options.hosts` must list the scheduler's host, then those of the workers"
+        )
+    for key in ("connect_options", "remote_python"):
+        if isinstance(options.get(key), list) and len(options[key]) != len(hosts):
+            raise InputError(f"`options.{key}` is a list, so it needs one entry for each host")
 
 
 def _security(tls: dict[str, Any], address: str, folder: Path) -> Security:

@@ -3,12 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
+from typing import cast
 
 import dask.config
-from distributed import LocalCluster
+from distributed import LocalCluster, SpecCluster
+from distributed.deploy import Cluster
 
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.cluster_file import ClusterFile, read_cluster_file
+from daskmaxent.runtime.launch import launchable
 from daskmaxent.runtime.local import local_runtime
 from daskmaxent.runtime.session import (
     connected_runtime,
@@ -27,7 +30,7 @@ def configured_runtime(
     if file.scheduler is not None:
         expected = file.workers or 1
         opened = scheduler_runtime(file.scheduler, wait_seconds, notify, file.security, expected)
-    elif file.cluster_class is LocalCluster:
+    elif file.factory is LocalCluster:
         size = {"n_workers": file.workers} if file.workers else {}
         opened = local_runtime({**file.options, **size}, wait_seconds, notify)
     else:
@@ -40,11 +43,16 @@ def configured_runtime(
 def _started_runtime(
     file: ClusterFile, wait_seconds: float, notify: Callable[[str], None]
 ) -> Iterator[Runtime]:
-    assert file.cluster_class is not None
+    factory = file.factory
+    assert factory is not None
     with quiet_logs(), ExitStack() as stack:
-        with starting_cluster(file.cluster_class):
-            cluster = stack.enter_context(file.cluster_class(**file.options))
-            if file.workers:
+        with starting_cluster(cast(type, factory)):
+            file = stack.enter_context(launchable(file, notify))
+            cluster = factory(**file.options)
+            if not isinstance(cluster, Cluster):
+                raise TypeError(f"it returned a {type(cluster).__name__}, not a Dask cluster")
+            stack.enter_context(cluster)
+            if file.workers and _can_scale(cluster, file.workers):
                 cluster.scale(file.workers)
         if cluster.dashboard_link:
             notify(f"Dask dashboard: {cluster.dashboard_link}")
@@ -53,3 +61,10 @@ def _started_runtime(
         yield stack.enter_context(
             connected_runtime(address, security, wait_seconds, notify, expected)
         )
+
+
+def _can_scale(cluster: Cluster, workers: int) -> bool:
+    """A cluster made from a list of workers, as over SSH, has no pattern for more."""
+    if isinstance(cluster, SpecCluster) and not cluster.new_spec:
+        return workers < len(cluster.worker_spec)
+    return True
