@@ -1,0 +1,17 @@
+# Processes started over SSH, which end with the run. Needs: pip install 'daskmaxent[ssh]'
+# Every host needs the same version of daskmaxent, an entry in ~/.ssh/known_hosts, and the corpus,
+# the work folder and the model at the same paths. Dask's ports are open: use a private network.
+class: distributed.SSHCluster
+options:
+  # The scheduler's host, then one entry for each worker.
+  hosts: [node1.example.org, node1.example.org, node2.example.org]
+  # Arguments of asyncssh.connect. Without them, your SSH configuration, agent and keys are used.
+  # connect_options: {username: me, client_keys: [~/.ssh/id_ed25519]}
+  # remote_python: /opt/daskmaxent/bin/python  # By default, the same path as here.
+  scheduler_options:
+    port: 8786
+    dashboard_address: 127.0.0.1:8787
+  worker_options:
+    nthreads: 8
+    memory_limit: 32GiB
+    dashboard_address: 127.0.0.1:0
