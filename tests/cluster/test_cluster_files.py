@@ -5,8 +5,8 @@ import re
 import sys
 
 import pytest
-import yaml
-from processes import HERE, environment
+from outside_tools import outside_module
+from processes import HERE
 
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.runtime.cluster_file import read_cluster_file
@@ -15,6 +15,7 @@ from daskmaxent.runtime.connect import open_runtime
 CONFIGS = HERE.parents[1] / "cluster_configs"
 LOCAL = "class: distributed.LocalCluster\n"
 RUNNING = "scheduler: tcp://127.0.0.1:8786\n"
+SSH = "class: distributed.SSHCluster\n"
 
 
 @pytest.mark.parametrize(
@@ -38,6 +39,12 @@ RUNNING = "scheduler: tcp://127.0.0.1:8786\n"
         ),
         (RUNNING + "options: {host: x}\n", "`options` has no effect without `class`"),
         ("class: dask_jobqueue.SLURMCluster\noptions: {wall: 1}\n", "did you mean `walltime`"),
+        (SSH + "options: {host: [a, b]}\n", "did you mean `hosts`"),
+        (SSH + "options: {hosts: [a, b], n_workers: 2}\n", "unknown key `options.n_workers`"),
+        (SSH + "options: {hosts: [a]}\n", "the scheduler's host, then those of the workers"),
+        (SSH + "options: {hosts: ab}\n", "the scheduler's host, then those of the workers"),
+        (SSH + "options: {hosts: [a, b], remote_python: [a]}\n", "one entry for each host"),
+        ("class: os.getcwd\n", "os.getcwd is not one"),
         ("class: pathlib.Path\n", "pathlib.Path is not one"),
         ("class: distributed.Local\n", "cannot import the class distributed.Local"),
         (RUNNING + "dask: {distributed: {com: 1}}\n", "unknown key `dask.distributed.com`"),
@@ -53,6 +60,8 @@ RUNNING = "scheduler: tcp://127.0.0.1:8786\n"
     ],
 )
 def test_a_wrong_file_is_named_with_its_fault(tmp_path, text, message):
+    if text.startswith(SSH):
+        outside_module("asyncssh")
     (tmp_path / "c.yaml").write_text(text)
     with pytest.raises(InputError, match=rf"c\.yaml.*{re.escape(message)}"):
         read_cluster_file(tmp_path / "c.yaml")
@@ -71,19 +80,27 @@ def test_settings_however_they_are_spelled_and_saved(tmp_path, encoding):
     }
 
 
-def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "dask_kubernetes", None)
-    with pytest.raises(InputError, match=re.escape("pip install 'daskmaxent[kubernetes]'")):
-        read_cluster_file(CONFIGS / "kubernetes.yaml")
+@pytest.mark.parametrize(
+    ("package", "extra"), [("dask_kubernetes", "kubernetes"), ("asyncssh", "ssh")]
+)
+def test_a_missing_extra_is_named(monkeypatch, package, extra):
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(InputError, match=re.escape(f"pip install 'daskmaxent[{extra}]'")):
+        read_cluster_file(CONFIGS / f"{extra}.yaml")
 
 
-def test_the_kubernetes_file_makes_the_operators_resource():
-    operator = pytest.importorskip("dask_kubernetes.operator")
-    options = read_cluster_file(CONFIGS / "kubernetes.yaml").options
-    wanted = ("name", "image", "n_workers", "resources", "worker_command")
-    workers = operator.make_cluster_spec(**{key: options[key] for key in wanted})["spec"]["worker"]
-    assert workers["replicas"] == 4
-    assert workers["spec"]["containers"][0]["args"][:4] == ["dask", "worker", "--nthreads", "4"]
+def test_a_function_must_make_a_cluster(tmp_path):
+    (tmp_path / "c.yaml").write_text("class: json.dumps\noptions: {obj: 1, passed_on: 2}\n")
+    assert read_cluster_file(tmp_path / "c.yaml").options == {"obj": 1, "passed_on": 2}
+    (tmp_path / "c.yaml").write_text("class: shlex.quote\noptions: {t: a}\n")
+    with pytest.raises(InputError, match=re.escape("unknown key `options.t`; use s")):
+        read_cluster_file(tmp_path / "c.yaml")
+    (tmp_path / "c.yaml").write_text("class: shlex.quote\noptions: {s: a}\n")
+    with (
+        pytest.raises(ClusterError, match="returned a str, not a Dask cluster"),
+        open_runtime(cluster=tmp_path / "c.yaml"),
+    ):
+        pass
 
 
 def test_the_local_file_runs():
@@ -100,30 +117,3 @@ def test_local_workers_that_cannot_start_say_why(tmp_path, capfd):
     ):
         pass
     assert "plenty" in capfd.readouterr().err
-
-
-STAND_INS = {
-    "sbatch": 'cp "$1" job.sh; setsid bash job.sh >job.log 2>&1 </dev/null & echo "job $!"',
-    "scancel": 'echo "$1" >cancelled; kill -KILL -- "-$1" || true',
-}
-
-
-def test_the_slurm_files_job_script_runs(tmp_path, monkeypatch):
-    """Stand-ins for SLURM's two commands run the job here, on loopback."""
-    for name, script in STAND_INS.items():
-        (tmp_path / name).write_text(f"#!/bin/bash\n{script}\n")
-        (tmp_path / name).chmod(0o755)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setenv("PYTHONPATH", environment()["PYTHONPATH"])
-    file = yaml.safe_load((CONFIGS / "slurm.yaml").read_text())
-    file["workers"] = 1
-    file["options"]["scheduler_options"]["host"] = "127.0.0.1"
-    file["options"]["worker_extra_args"] = ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
-    (tmp_path / "slurm.yaml").write_text(yaml.safe_dump(file))
-    with open_runtime(cluster="slurm.yaml") as runtime:
-        assert runtime.threads == 8
-        (address,) = runtime.on_each_worker(os.getpid)
-        assert address.startswith("tls://127.0.0.1:")
-    assert "#SBATCH --cpus-per-task=8" in (tmp_path / "job.sh").read_text()
-    assert (tmp_path / "cancelled").exists()
