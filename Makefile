@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-clusters lint
 
 demo: $(VENV)/installed
 	$(BIN)/daskmaxent demo
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(PYTEST_FLAGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not clusters' $(PYTEST_FLAGS)
+
+test-clusters: $(VENV)/installed-test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m clusters $(PYTEST_FLAGS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

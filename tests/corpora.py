@@ -4,6 +4,7 @@ import csv
 import math
 from collections import defaultdict
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -43,9 +44,11 @@ def write_tsv(path, table):
 def exported_weights(model, folder):
     path = folder / "features.tsv"
     model.export(path)
+    is_verbatim = model.info().get("verbatim")
     with open(path, encoding="utf-8", newline="") as file:
         rows = csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE)
-        return {(r["kind"], r["context"], r["word"]): float(r["weight"]) for r in rows}
+        key = tuple if is_verbatim else lambda cells: tuple(normalize("NFC", c) for c in cells)
+        return {key([r["kind"], r["context"], r["word"]]): float(r["weight"]) for r in rows}
 
 
 class ByDefinition:

@@ -4,6 +4,7 @@ import importlib
 import os
 import random
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import pyarrow as pa
@@ -17,9 +18,19 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 QUOTES = EXAMPLES / "quotes.automaton"
 
 
+def require(is_there, what):
+    """CI installs everything, so only elsewhere is something missing a reason to skip."""
+    if not is_there:
+        if os.environ.get("CI"):
+            pytest.fail(f"CI needs {what}")
+        pytest.skip(f"this needs {what}", allow_module_level=True)
+
+
 def outside_module(name):
-    """These need a compiler to install, so only CI insists on them."""
-    return importlib.import_module(name) if os.environ.get("CI") else pytest.importorskip(name)
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        require(False, f"the module {name}")
 
 
 def topical_table(seed, documents=24):
@@ -48,3 +59,16 @@ def command(*arguments):
     result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code == 0, result.output
     return result.stdout
+
+
+@contextmanager
+def no_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", daskmaxent.InputWarning)
+        yield
+
+
+def arpa_entries(path):
+    """{n-gram: (log10, back-off)}, split at ASCII white space as decoders do."""
+    rows = (line.split("\t") for line in Path(path).read_bytes().decode().split("\n"))
+    return {tuple(row[1].split(" ")): (float(row[0]), float(*row[2:])) for row in rows if row[1:]}

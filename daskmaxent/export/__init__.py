@@ -3,11 +3,12 @@
 import os
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
 import pyarrow as pa
 
 from daskmaxent.corpus.locations import format_suffix
-from daskmaxent.corpus.words import UNKNOWN_SPELLINGS, WordRules
+from daskmaxent.corpus.words import UNKNOWN_SPELLINGS
 from daskmaxent.errors import InputError
 from daskmaxent.export.arpa import arpa_text
 from daskmaxent.export.tsv import tsv_text
@@ -58,9 +59,12 @@ def _spellings(stored: StoredModel, unk: str) -> tuple[pa.Array, int]:
     words = stored.lexicon.written()
     if stored.rules.split(unk) != [unk] or not (stored.rules.verbatim or unk.isprintable()):
         raise InputError(f"--unk is {unk!r}; give one word, without white space")
-    normal = WordRules(verbatim=stored.rules.verbatim).normalize(unk)
+    is_bracketed = re.match(UNKNOWN_SPELLINGS, unk)
+    normal = (stored.rules if is_bracketed else replace(stored.rules, lowercase=False)).normalize(
+        unk
+    )
     [twin] = word_ids(stored.vocabulary, from_strings([normal]), missing=ABSENT).tolist()
-    if twin != ABSENT and not re.match(UNKNOWN_SPELLINGS, normal):
+    if twin != ABSENT and not is_bracketed:
         raise InputError(f"--unk is {unk!r}, which is a word of the model; give another spelling")
     words = pa.concat_arrays([words[:UNKNOWN], from_strings([unk]), words[UNKNOWN + 1 :]])
     return words, twin if twin > UNKNOWN else ABSENT

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
-from typing import cast
 
 import dask.config
 from distributed import LocalCluster, SpecCluster
@@ -46,7 +45,7 @@ def _started_runtime(
     factory = file.factory
     assert factory is not None
     with quiet_logs(), ExitStack() as stack:
-        with starting_cluster(cast(type, factory)):
+        with starting_cluster(factory):
             file = stack.enter_context(launchable(file, notify))
             cluster = factory(**file.options)
             if not isinstance(cluster, Cluster):

@@ -38,14 +38,14 @@ def quiet_logs() -> Iterator[None]:
 
 
 @contextmanager
-def starting_cluster(cluster_class: type) -> Iterator[None]:
+def starting_cluster(factory: Callable[..., Any]) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port .* is already in use")  # Dask takes a free one.
         try:
             yield
         except Exception as error:
             raise ClusterError(
-                f"{cluster_class.__name__} could not start ({error}). Check its options."
+                f"{factory.__name__} could not start ({error}). Check its options."
             ) from error
 
 

@@ -24,7 +24,7 @@ _URL = re.compile(r"[A-Za-z][A-Za-z0-9+:]+://\S")
 _FILE_URL = re.compile(r"file:(//(localhost(?=/))?|(?=/))", re.IGNORECASE)
 _DESCRIPTOR = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/\w+/fd/\d+")
 _REMOVALS_AT_ONCE = 16
-_SILENT_SERVER_SECONDS = 300
+_SILENCE_SECONDS = 300
 
 
 def is_url(path: str) -> bool:
@@ -84,9 +84,15 @@ def open_store(url: str) -> tuple[Any, str]:
     """The fsspec file system of a URL, and the path within it."""
     import fsspec
 
+    # Other processes write here too, so a cached listing would be stale.
+    options: dict[str, Any] = {"use_listings_cache": False}
     try:
-        # Other processes write here too, so a cached listing would be stale.
-        return fsspec.core.url_to_fs(url, use_listings_cache=False)
+        if is_web(url):  # By default a whole download must end within five minutes.
+            from aiohttp import ClientTimeout
+
+            limits = ClientTimeout(sock_connect=_SILENCE_SECONDS, sock_read=_SILENCE_SECONDS)
+            options["client_kwargs"] = {"timeout": limits}
+        return fsspec.core.url_to_fs(url, **options)
     except (ImportError, ValueError) as error:
         raise InputError(
             f"{url}: cannot open this kind of URL ({error}). For S3, install daskmaxent[s3]."
@@ -151,12 +157,9 @@ def reading(path: str) -> Iterator[IO[bytes]]:
     if path == STANDARD_STREAM:
         yield sys.stdin.buffer
     elif is_web(path):
-        from aiohttp import ClientTimeout
-
-        # One request, since many servers take no ranges; by default it must end in five minutes.
-        timeout = ClientTimeout(None, _SILENT_SERVER_SECONDS, _SILENT_SERVER_SECONDS)
         system, key = open_store(path)
-        with closing(system.open(key, "rb", block_size=0, timeout=timeout)) as body:
+        # One request, since many servers take no ranges.
+        with closing(system.open(key, "rb", block_size=0)) as body:
             yield io.BufferedReader(_Download(body))
     else:
         system, key = open_store(path) if is_url(path) else (io, path)

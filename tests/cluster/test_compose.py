@@ -10,10 +10,11 @@ import uuid
 import pytest
 import runs
 from base_image import PROJECT, base_image, run
+from outside_tools import require
 from processes import free_port, wait_until
 from runs import ENDLESS, Run, undisturbed
 
-pytestmark = pytest.mark.timeout(1800)  # The first test builds the images.
+pytestmark = [pytest.mark.clusters, pytest.mark.timeout(1800)]  # The first test builds the images.
 
 
 def works(*command):
@@ -47,8 +48,7 @@ def inspect(container):
 
 @pytest.fixture(scope="module")
 def compose(tmp_path_factory):
-    if not works("docker", "info"):
-        pytest.skip("there is no Docker engine")
+    require(works("docker", "info"), "a Docker engine")
     corpus = tmp_path_factory.mktemp("corpus")
     runs.write_corpus(corpus)
     for path in (corpus, *corpus.iterdir()):

@@ -62,6 +62,8 @@ def test_resuming_takes_the_same_steps(tmp_path, options, capsys):
         ({"shards": 2}, "--shards"),
         ({"min_count": 2}, "--min-count"),
         ({"lowercase": True}, "--lowercase"),
+        ({"verbatim": True}, "--verbatim"),
+        ({"drop_unknown": True}, "--drop-unknown"),
         ({"max_vocab": 50}, "--max-vocab"),
         ({"topic_words": 5}, "--topic-words"),
         ({"triggers": True}, "--trigger"),
@@ -135,6 +137,16 @@ def small_disk(tmp_path):
         pytest.skip("a small file system cannot be mounted")
     yield disk
     subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+def test_a_model_at_a_mount_point_works_on_that_disk(small_disk, monkeypatch):
+    written, replace = [], os.replace
+    monkeypatch.setattr(os, "replace", lambda old, new: (written.append(new), replace(old, new)))
+    runs.train(["a b"], small_disk, checkpoint_seconds=0)
+    assert {os.path.commonpath([small_disk, each]) for each in written if "parquet" in each} == {
+        str(small_disk)
+    }
+    assert len(os.listdir(small_disk)) == 2
 
 
 def leave_free(disk, size):

@@ -18,6 +18,8 @@ from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.runtime.dask_runtime import share_out
 from daskmaxent.runtime.threads import ThreadRuntime
 
+pytestmark = pytest.mark.clusters
+
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):

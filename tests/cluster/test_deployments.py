@@ -29,6 +29,8 @@ from processes import HERE, ON_LOOPBACK, environment, free_port, still_running, 
 from daskmaxent.errors import ClusterError
 from daskmaxent.runtime.connect import open_runtime
 
+pytestmark = pytest.mark.clusters
+
 CONFIGS = HERE.parents[1] / "cluster_configs"
 SETTING = "distributed.dashboard.prometheus.namespace"  # Any text will do for it.
 AWKWARD = 'it\'s "$HOME" $(DASK_WORKER_NAME) `echo no` 100%s; \\ é\n#'

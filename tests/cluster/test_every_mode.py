@@ -17,6 +17,8 @@ from runs import perplexity, undisturbed
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.runtime.connect import open_runtime
 
+pytestmark = pytest.mark.clusters
+
 CONFIGS = HERE.parents[1] / "cluster_configs"
 
 

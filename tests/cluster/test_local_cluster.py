@@ -19,6 +19,8 @@ from daskmaxent.errors import ClusterError
 from daskmaxent.runtime.base import WorkerLost
 from daskmaxent.runtime.connect import open_runtime
 
+pytestmark = pytest.mark.clusters
+
 
 @pytest.fixture(scope="module")
 def local():

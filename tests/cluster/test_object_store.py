@@ -4,13 +4,16 @@ import logging
 
 import pytest
 import runs
+from outside_tools import command, outside_module, trained
 from runs import perplexity, undisturbed
 
+import daskmaxent
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
 
-s3fs = pytest.importorskip("s3fs")
-moto_server = pytest.importorskip("moto.server")
+pytestmark = pytest.mark.clusters
+s3fs = outside_module("s3fs")
+moto_server = outside_module("moto.server")
 
 
 @pytest.fixture(scope="module")
@@ -91,3 +94,35 @@ def test_missing_credentials_are_not_taken_for_a_missing_model(store, monkeypatc
             perplexity("s3://clusters/model")
     finally:
         s3fs.S3FileSystem.clear_instance_cache()
+
+
+def names(store, folder):
+    return sorted(store.find(folder))
+
+
+@pytest.mark.parametrize("name", ["run[12]", "run*", "run?", "r[a-z]n1"])
+def test_no_path_is_a_pattern(store, name):
+    """Another run's files have the names that this run's path would match."""
+    bucket = f"patterns-{name.encode().hex()}"
+    store.mkdir(bucket)
+    trained(["a b"], f"s3://{bucket}/run1/model", work_dir=f"s3://{bucket}/run1/model.work")
+    store.pipe(f"{bucket}/run1/model.work/daskmaxent-scratch/in-use", b"theirs")
+    theirs, ours = names(store, f"{bucket}/run1"), f"s3://{bucket}/{name}"
+    store.pipe_file(f"{ours}/text/a.txt", b"c d")
+    command("prepare", f"{ours}/text", "-o", f"{ours}/prepared")
+    for source in ("text", "prepared"):
+        assert trained(f"{ours}/{source}", f"{ours}/model").vocabulary[3:] == ("c", "d")
+    assert names(store, f"{bucket}/run1") == theirs
+    assert files.names_in(ours) == ["model", "prepared", "text"]
+    assert len(files.names_in(f"{ours}/model")) == 2
+
+
+def test_a_model_at_the_top_of_a_bucket_works_within_it(store):
+    for bucket in ("top", "top.work"):
+        store.mkdir(bucket)
+    store.pipe("top.work/daskmaxent-scratch/theirs", b"theirs")
+    for text in ("a b", "c d"):
+        trained([text], "s3://top", checkpoint_seconds=0)
+    assert daskmaxent.load("s3://top/").vocabulary[3:] == ("c", "d")
+    assert len(store.ls("top")) == 2
+    assert names(store, "top.work") == ["top.work/daskmaxent-scratch/theirs"]

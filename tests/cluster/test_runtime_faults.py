@@ -14,6 +14,8 @@ from daskmaxent.errors import ClusterError
 from daskmaxent.runtime.base import WorkerLost
 from daskmaxent.runtime.connect import open_runtime
 
+pytestmark = pytest.mark.clusters
+
 
 def other_package(folder, source):
     """A search path on which `daskmaxent` is this source."""

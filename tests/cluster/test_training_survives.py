@@ -11,6 +11,8 @@ from runs import ENDLESS, perplexity, start_training, undisturbed
 
 import daskmaxent
 
+pytestmark = pytest.mark.clusters
+
 
 def stored_files(folder):
     return [path.name for path in folder.rglob("*") if path.is_file()]
@@ -35,7 +37,7 @@ def survivor(tmp_path_factory):
 @pytest.mark.parametrize(
     ("moment", "message"),
     [
-        pytest.param("corpus/.*shard-", "", id="counting"),
+        pytest.param("corpus/.*shard-", "Iteration 12:", id="counting"),
         pytest.param("round 12", "Resuming after iteration", id="iterating"),
         pytest.param("checkpoint/.*shard-", "Lost a worker", id="writing a checkpoint"),
         pytest.param("model/.*ngrams-", "Resuming after iteration 12", id="writing the model"),
@@ -52,7 +54,9 @@ def test_a_worker_is_killed(survivor, tmp_path, capsys, moment, message):
         progress=True,
     )
     assert doomed.poll() == -signal.SIGKILL
-    assert message in capsys.readouterr().err
+    log = capsys.readouterr().err
+    assert message in log
+    assert ("Lost a worker" in log) == (not moment.startswith("corpus"))  # A task just runs again.
     assert perplexity(tmp_path / "model") == undisturbed()
     assert all(name.endswith((".parquet", ".json", ".tsv")) for name in stored_files(tmp_path))
 

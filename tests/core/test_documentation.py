@@ -31,6 +31,7 @@ def write_corpus(folder, name, documents):
     (folder / f"{name}.txt").write_text("\n".join(lines))
 
 
+@pytest.mark.clusters
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path):
     for name, documents in {"train": 30, "dev": 6, "test": 9}.items():
@@ -39,8 +40,6 @@ def test_examples_run(page, tmp_path):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     for language, code in examples(page):
-        if "--mix" in code:
-            pytest.importorskip("kenlm")
         script = tmp_path / "example"
         script.write_text(code, encoding="utf-8")
         runner = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]

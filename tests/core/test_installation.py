@@ -27,6 +27,7 @@ def install(requirement, target):
     }
 
 
+@pytest.mark.clusters
 @pytest.mark.timeout(600)
 def test_the_demo_runs_from_a_wheel_and_a_git_url_installs_the_same(tmp_path):
     if shutil.which("git") is None:

@@ -1,7 +1,7 @@
 """What a released version stored opens whole. Never regenerate these samples; add new ones.
 
 Each was made by `daskmaxent train text.tsv -o model --work-dir work` with the options below and
-four iterations.
+four iterations. `version-1-words` was made with `WORD_OPTIONS`.
 """
 
 import shutil
@@ -9,18 +9,24 @@ from pathlib import Path
 
 import pytest
 from corpora import AUTOMATON
+from outside_tools import arpa_entries
 
 import daskmaxent
 
-PERPLEXITIES = {"version-1": 6.876540258}
+PERPLEXITIES = {"version-1": 6.876540258, "version-2": 6.876540258}
 OPTIONS = {"automaton": AUTOMATON, "trigger_window": [3, 8], "shards": 7, "tolerance": 0}
+WORD_OPTIONS = {"lowercase": True, "vocab": "words.txt", "order": 2, "shards": 1, "tolerance": 0}
+STORED = Path(__file__).parents[1] / "stored"
 
 
 @pytest.fixture(params=PERPLEXITIES)
 def sample(request, tmp_path):
-    return shutil.copytree(
-        Path(__file__).parents[1] / "stored" / request.param, tmp_path / request.param
-    )
+    return shutil.copytree(STORED / request.param, tmp_path / request.param)
+
+
+@pytest.fixture
+def old_words(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED / "version-1-words", tmp_path / "sample"))
 
 
 def objectives(model):
@@ -33,6 +39,7 @@ def test_the_model_scores_as_it_did(sample):
         PERPLEXITIES[sample.name], rel=1e-9
     )
     assert len(model.info()["features"]) == 7
+    assert sample.name == f"version-{model.info()['format_version']}"
 
 
 def test_the_prepared_corpus_trains_as_its_text_does(sample):
@@ -50,3 +57,35 @@ def test_the_checkpoint_resumes(sample, capsys):
     further = objectives(daskmaxent.train(text, sample / "b", max_iterations=6, **options))
     assert further[:5] == objectives(stored)
     assert further[6] < further[5] < further[4]
+
+
+@pytest.mark.usefixtures("old_words")
+def test_version_1_keeps_its_word_rules_wherever_it_is_used():
+    """It made two words of \u0130yi and iyi, and an ordinary one of [UNK]."""
+    stored = daskmaxent.load("model")
+    assert stored.score("\u0130yi [UNK] iyi") == pytest.approx(-3.8210407743668835, rel=1e-12)
+    options = WORD_OPTIONS | {"max_iterations": 4}
+    resumed = daskmaxent.train("text.txt", "a", work_dir="work", resume=True, **options)
+    again = daskmaxent.train("text.txt", "b", work_dir="work", resume=True, **options)
+    for model in (stored, resumed, again, daskmaxent.train("work/corpus", "c", **options)):
+        assert model.evaluate("text.txt").perplexity == pytest.approx(2.707529735558876, rel=1e-9)
+    adapted = daskmaxent.train(["\u0130yi"], "d", prior="model")
+    assert set(adapted.vocabulary) == set(stored.vocabulary)
+    assert adapted.score("\u0130yi") > adapted.score("iyi")
+
+
+@pytest.mark.usefixtures("old_words")
+def test_version_1_exports_under_its_vocabularys_unknown_word():
+    daskmaxent.load("model").export("m.arpa", unk="[UNK]")
+    unigrams = {
+        ngram: log10 for ngram, (log10, _) in arpa_entries("m.arpa").items() if not ngram[1:]
+    }
+    assert [word for (word,) in unigrams if "unk" in word.lower()] == ["[UNK]"]
+    assert sum(10**log10 for log10 in unigrams.values()) == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.usefixtures("old_words")
+def test_a_version_1_corpus_cannot_tell_whether_it_lost_a_priors_words():
+    daskmaxent.train(["nadir"], "p", order=2, lowercase=True)
+    with pytest.warns(daskmaxent.InputWarning, match="may have words of"):
+        daskmaxent.train("work/corpus", "m", prior="p")

@@ -4,24 +4,26 @@ import pytest
 
 import daskmaxent
 
+pytestmark = pytest.mark.clusters
+
 
 @pytest.mark.parametrize(
-    ("options", "most"),
+    ("options", "documented"),
     [
-        ({"order": 2, "workers": 2}, 74.3),
-        ({"workers": 2}, 61.2),
-        ({"topic_words": 0, "workers": 2}, 65.5),
-        ({"topic_words": 0, "l1": 0.5, "sigma2": 6}, 65.51),
-        ({"topics": 64}, 62.0),
-        ({"triggers": True}, 56.2),
+        ({"order": 2}, 73.35),
+        ({"workers": 2}, 60.52),
+        ({"topic_words": 0}, 65.16),
+        ({"topic_words": 0, "l1": 0.5, "sigma2": 6}, 65.46),
+        ({"topics": 64}, 60.56),
+        ({"triggers": True}, 55.57),
     ],
     ids=str,
 )
-def test_perplexity(switchboard, tmp_path, options, most):
+def test_perplexity(switchboard, tmp_path, options, documented):
     model = daskmaxent.train(switchboard / "train.tsv.gz", tmp_path / "model", **options)
     result = model.evaluate(switchboard / "test.tsv.gz")
     assert (result.sentences, result.words, result.oovs) == (9717, 69067, 509)
-    assert result.perplexity <= most
+    assert result.perplexity < documented + 0.005
 
 
 def test_shards_do_not_matter_on_real_text(switchboard, tmp_path):

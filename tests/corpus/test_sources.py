@@ -1,15 +1,20 @@
 import gzip
+import http.server
 import io
 import subprocess
 import sys
+import threading
+from contextlib import suppress
 
 import fsspec
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from corpus_views import documents, sentences
 
+import daskmaxent
 from daskmaxent.corpus import Paths, ReadOptions, read_blocks
 from daskmaxent.errors import InputError, InputWarning
 
@@ -75,6 +80,7 @@ def test_a_list_of_strings_is_sentences_unless_it_names_files(save):
 
 def test_other_iterables_are_sentences():
     assert documents(iter(["a", "b"])) == documents(pd.Series(["a", "b"])) == [["a", "b"]]
+    assert documents(pl.Series(["a", "b"])) == documents(pa.array(["a", "b"])) == [["a", "b"]]
 
 
 @pytest.mark.parametrize(
@@ -111,6 +117,54 @@ def test_urls(tmp_path):
         documents(f"{root}/absent")
     with pytest.raises(InputError, match="nonsense://a: cannot open this kind of URL"):
         documents("nonsense://a")
+
+
+@pytest.fixture
+def serve(monkeypatch):
+    """A server that ignores ranges, knows no HEAD, and gives its one file for every path."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.send_header("Content-Length", len(server.body) + server.missing)
+            self.end_headers()
+            with suppress(ConnectionError):
+                self.wfile.write(server.body[:100])
+                self.wfile.write(server.body[100:])
+
+        def log_message(self, *_):
+            pass
+
+    def serve(name, body, missing=0):
+        server.body, server.missing = body, missing
+        return f"http://127.0.0.1:{server.server_port}/{name}"
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        yield serve
+        server.shutdown()
+
+
+def test_a_web_server_without_ranges(serve, tmp_path):
+    lines = [f"{'the cat sat ' * 50}w{number}" for number in range(12_000)]
+    text = "\n".join(lines).encode()
+    assert daskmaxent.train(serve("a.txt", text), tmp_path / "m").info()["corpus"]["words"] == (
+        151 * len(lines)
+    )
+    assert documents(serve("a.tsv.gz?key=1", gzip.compress(b"text\na b"))) == [["a b"]]
+    pq.write_table(pa.table({"text": lines[:9]}), table := io.BytesIO())
+    assert documents(serve("a.parquet", table.getvalue())) == [[line] for line in lines[:9]]
+    with pytest.raises(InputError, match=r"a\.txt: cannot be read"):
+        documents(serve("a.txt", text, missing=1))
+
+
+def test_file_urls_are_paths(save, tmp_path):
+    text, folder = save("my text/a.txt", "a b"), tmp_path / "my model"
+    daskmaxent.train(text.as_uri(), folder.as_uri(), vocab=save("my words", "a").as_uri())
+    daskmaxent.load(f"file://{folder}").export((tmp_path / "my.arpa").as_uri())
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        *("my model", "my text", "my words", "my.arpa")
+    ]
 
 
 def test_reading_needs_no_utf8_locale_and_no_heavy_library(save, tmp_path):

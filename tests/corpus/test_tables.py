@@ -7,6 +7,7 @@ import random
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -68,6 +69,11 @@ def test_every_way_of_saving_gives_the_clean_result(save, name):
         pd.DataFrame,
         lambda columns: pd.DataFrame(columns).astype("category"),
         lambda columns: pd.DataFrame({**columns, "doc": [1, "1", 2.0]}),
+        pl.DataFrame,
+        lambda columns: pl.DataFrame(
+            columns, {**dict.fromkeys(columns, pl.Categorical), "doc": int}
+        ),
+        lambda columns: pl.LazyFrame(columns).cast({"topic": pl.Enum(["café", "pets"])}),
         lambda columns: dd.from_pandas(pd.DataFrame(columns), npartitions=3),
     ],
 )
@@ -99,6 +105,32 @@ def test_named_columns(save):
         sentences(path)
     with pytest.raises(InputError, match=r"no column is named 'label'.*--topic-column"):
         sentences(path, text_column="doc", topic_column="label")
+
+
+@pytest.mark.parametrize("form", ["jsonl", "uneven jsonl", "parquet", "arrow", "pandas"])
+def test_nested_fields(save, tmp_path, form):
+    rows = [
+        {"doc": doc, "meta": {"body": text, "about": {"topic": topic}}}
+        for doc, topic, text in zip(*COLUMNS.values(), strict=True)
+    ]
+    pq.write_table(table := pa.Table.from_pylist(rows), tmp_path / "a.parquet")
+    source = {
+        "jsonl": save("a.jsonl", "\n".join(map(json.dumps, rows))),
+        "uneven jsonl": save("b.txt", "\n\n".join(json.dumps(row | {"x": []}) for row in rows)),
+        "parquet": tmp_path / "a.parquet",
+        "arrow": table,
+        "pandas": pd.DataFrame(rows),
+    }[form]
+    assert sentences(source, text_column="meta.body", topic_column="meta.about.topic") == CLEAN
+    if form in ("jsonl", "parquet", "arrow"):
+        with pytest.raises(InputError, match=r"no column is named 'meta.text'.*'meta.body'"):
+            sentences(source, text_column="meta.text")
+
+
+def test_a_column_with_that_very_name_comes_before_a_nested_field(save):
+    row = {"meta": {"body": "nested"}, "meta.body": "flat"}
+    for source in (save("a.jsonl", json.dumps(row)), pa.Table.from_pylist([row])):
+        assert documents(source, text_column="meta.body") == [["flat"]]
 
 
 def test_the_topic_column_can_be_left_unread():

@@ -109,6 +109,23 @@ def test_kaldi_archives_in_and_kaldi_text_out(topical, tmp_path):
         command("rescore", topical[1], tmp_path)
 
 
+@pytest.mark.parametrize("said", ["the cat\na dog\n", "1 a dog\n0 the cat\n"], ids=["plain", "ids"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_moses_lists_in_and_lines_out(trigram, tmp_path, said, encoding):
+    (tmp_path / "run.best100").write_text(
+        "0 ||| the tyre tyre  ||| LM0= -9.5 TM0= -1 -2 ||| -1.5\n"
+        "0 ||| the |0-0| cat |1-1|  ||| LM0= -8 TM0= -1 -2 ||| -1.6 ||| 0-0 1-1\n"
+        "1 |||  ||| LM0= -1 ||| -2e3\n"
+        "1 ||| a dog ||| LM0= -7 ||| -3\n",
+        encoding,
+    )
+    (tmp_path / "said").write_text(said)
+    arguments = trigram[1], tmp_path / "run.best100", "--references", tmp_path / "said"
+    assert command("rescore", *arguments, "--lm-weight", 0, "-o", "-") == "the tyre tyre\na dog\n"
+    result = rescored(*arguments, "--lm-weight", 1)
+    assert (texts(result), result["wer"], result["first_wer"]) == (["the cat", "a dog"], 0, 1)
+
+
 @pytest.mark.parametrize("scale", [0.1, 30])
 def test_tuning_finds_weights_of_any_scale(topical, tmp_path, scale):
     """Each reference wins only near weights that are far from the defaults."""

@@ -1,11 +1,9 @@
-import os
 import re
 import shutil
 import subprocess
 import sys
 
-import pytest
-from outside_tools import EXAMPLES, outside_module, trained
+from outside_tools import EXAMPLES, outside_module, require, trained
 
 SENTENCES = ["the dog is in the garden", "i think the weather is cold", "the car is in the garage"]
 
@@ -17,8 +15,7 @@ def run(script, *arguments):
 
 def test_speech_is_decoded_with_an_export_and_rescored(tmp_path, monkeypatch):
     outside_module("pocketsphinx")
-    if not shutil.which("flite") and not os.environ.get("CI"):
-        pytest.skip("flite is not installed")
+    require(shutil.which("flite"), "flite")
     monkeypatch.chdir(tmp_path)
     trained([*SENTENCES, "a dock is old"] * 3, "model").export("model.arpa")
     (tmp_path / "said.tsv").write_text("doc\ttext\n" + "".join(f"d\t{s}\n" for s in SENTENCES))

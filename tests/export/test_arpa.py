@@ -1,8 +1,13 @@
+import bz2
 import gzip
+import lzma
 import math
+import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
+import pyarrow as pa
 import pytest
 from outside_tools import QUOTES, command, outside_module, topical_table, trained
 
@@ -18,6 +23,12 @@ CASES = {
     "cutoff empties the top": (TEXT, {"order": 3, "min_count": [1, 1, 9999]}, None),
     "cutoff empties all": (TEXT, {"order": 3, "min_count": 9999}, None),
     "capped vocabulary": (TEXT, {"max_vocab": 4}, None),
+    "dropped unknown": (TEXT, {"order": 4, "max_vocab": 4, "drop_unknown": True}, None),
+    "dropped and cut": (
+        TEXT,
+        {"order": 5, "max_vocab": 2, "drop_unknown": True, "min_count": 3},
+        None,
+    ),
     "shards": (TEXT, {"order": 4, "shards": 7}, None),
     "unigram topic": (TABLE, {"order": 1}, "cars"),
     "trigram topic": (TABLE, {"order": 3}, "pets"),
@@ -148,6 +159,51 @@ def test_compression_chunks_and_the_command_change_nothing(exports, tmp_path, mo
     monkeypatch.setattr(backoff, "_CHUNK", 7)
     command("export", path.with_name("model"), "-o", tmp_path / "M.ARPA.GZ", "--topic", topic)
     assert gzip.decompress((tmp_path / "M.ARPA.GZ").read_bytes()) == path.read_bytes()
+
+
+@pytest.mark.parametrize(
+    "name", ["lm.gz", "model.lm", "lm", "m.arpa.xz", "m.bz2", "m.zst", "m.txt"]
+)
+def test_any_name_gets_arpa_compressed_as_it_says(exports, tmp_path, name):
+    _, _, path = exports["order 3"]
+    command("export", path.with_name("model"), "-o", tmp_path / name)
+    data = (tmp_path / name).read_bytes()
+    unpack = {"gz": gzip.decompress, "xz": lzma.decompress, "bz2": bz2.decompress}
+    unpack["zst"] = lambda data: pa.input_stream(pa.py_buffer(data), "zstd").read()
+    assert unpack.get(name.split(".")[-1], bytes)(data) == path.read_bytes()
+
+
+def test_standard_output_pipes_and_the_format_flag(exports, tmp_path):
+    model, _, path = exports["order 3"]
+    folder = path.with_name("model")
+    assert command("export", folder, "-o", "-") == path.read_text("utf-8")
+    assert command("export", folder, "-o", "-", "--format", "tsv").startswith("kind\t")
+    model.export(tmp_path / "m.tsv", format="arpa")
+    assert (tmp_path / "m.tsv").read_bytes() == path.read_bytes()
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with ThreadPoolExecutor() as threads:
+        received = threads.submit(pipe.read_bytes)
+        model.export(pipe)
+        assert received.result() == path.read_bytes()
+    with pytest.raises(InputError, match="belongs to a stored model"):
+        model.export(folder / "manifest.json")
+
+
+@pytest.mark.parametrize("literal", [["café"], ["café", "the", "a"]], ids=["rarer", "commoner"])
+def test_a_word_that_was_meant_as_unknown_is_merged_with_it(tmp_path, literal):
+    texts = [" ".join("<UNK>" if w in literal else w for w in text.split()) for text in TEXT]
+    model = trained(TABLE.set_column(2, "text", [texts]), tmp_path / "model", order=4)
+    model.export(tmp_path / "m.arpa", unk="<UNK>", topic="pets")
+    entries, order = parsed(tmp_path / "m.arpa")
+    commoner = max(["<unk>", "<UNK>"], key=" ".join(texts).split().count)
+    for sentence in texts[:30]:
+        state, history = model.start("pets"), ("<s>",)
+        for word in sentence.replace("<unk>", "<UNK>").split():
+            expected = dict(zip(model.vocabulary[1:], model.distribution(state)[1:], strict=True))
+            expected["<UNK>"] += expected.pop("<unk>")
+            found = {w: 10 ** backed_off(entries, (*history, w)[-order:]) for w in expected}
+            assert found == pytest.approx(expected, rel=2e-5)
+            state, history = model.step(state, word.replace("<UNK>", commoner))[1], (*history, word)
 
 
 def test_the_unknown_word_can_be_respelled(exports, tmp_path):

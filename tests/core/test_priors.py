@@ -1,0 +1,78 @@
+"""What an adapted model keeps of its prior, whatever else the flags say."""
+
+import pyarrow as pa
+import pytest
+from corpora import exported_weights, random_table
+from outside_tools import command, trained
+
+import daskmaxent
+
+OLD, NEW = ["the lion ate"] * 9 + ["a b"], ["x y x y x y"] * 9 + ["the lion ate"] * 3
+
+
+def likeliest(model, word, topic):
+    _, state = model.step(model.start(topic), word)
+    return model.vocabulary[model.distribution(state).argmax()]
+
+
+@pytest.mark.parametrize("first", [0, 20])
+def test_topics_keep_their_words_without_new_topic_features(tmp_path, first):
+    texts = {"zoo": "the lion ate meat", "bank": "the loan cost money"}
+    rows = [{"topic": topic, "text": text} for topic, text in texts.items() for _ in range(20)]
+    daskmaxent.train(pa.Table.from_pylist(rows), tmp_path / "p")
+    table = pa.Table.from_pylist(rows[first:] + rows[:first])
+    model = daskmaxent.train(table, tmp_path / "m", prior=tmp_path / "p", topic_words=0)
+    assert [likeliest(model, "the", topic) for topic in texts] == ["lion", "loan"]
+
+
+@pytest.mark.parametrize("limit", [{"max_vocab": 2}, {"vocab": "words"}, {"min_count": [5, 5]}])
+def test_a_limit_on_the_vocabulary_spares_the_priors_words(tmp_path, monkeypatch, limit):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "words").write_text("x\ny\n")
+    daskmaxent.train(OLD, "p")
+    unlimited = daskmaxent.train(NEW, "a", prior="p", min_count=limit.get("min_count", [1])[-1])
+    limited = daskmaxent.train(NEW, "b", prior="p", **limit)
+    assert exported_weights(limited, tmp_path) == exported_weights(unlimited, tmp_path)
+    assert 0.2 < 10 ** limited.score("the", eos=False) < 0.3
+
+
+def test_a_prepared_corpus_that_lost_the_priors_words_is_refused(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "new.txt").write_text("\n".join(NEW))
+    command("prepare", "new.txt", "-o", "prepared", "--max-vocab", 2)
+    daskmaxent.train(OLD, "p")
+    with pytest.raises(daskmaxent.InputError, match=r"as unknown, such as 'ate'\. Train on the"):
+        daskmaxent.train("prepared", "m", prior="p")
+    daskmaxent.train(["a b x"], "p")
+    assert "b" in daskmaxent.train("prepared", "m", prior="p")
+
+
+@pytest.mark.usefixtures("pairs_in_tiny_corpora")
+@pytest.mark.parametrize(
+    ("group", "option", "most"),
+    [
+        ("trigger-pair", "trigger_pairs", 0),
+        ("trigger-pair", "trigger_pairs", 2),
+        ("topic", "topic_words", 0),
+    ],
+)
+def test_the_priors_budgets_hold_until_a_flag_says_otherwise(tmp_path, group, option, most):
+    def count(**options):
+        model = trained(random_table(2, 20), tmp_path / "m", prior=tmp_path / "p", **options)
+        return model.info()["features"].get(group, 0)
+
+    trained(random_table(1, 20), tmp_path / "p", triggers=True, **{option: most})
+    assert count() <= 2 * most < count(**{option: 50})
+
+
+@pytest.mark.parametrize("first", [{}, {"drop_unknown": True}], ids=["open", "closed"])
+def test_the_unknown_word_can_be_dropped_from_any_prior(tmp_path, first):
+    old = [f"the w{number} sat" for number in range(9)] + ["the cat sat"] * 3
+    trained(old, tmp_path / "p", max_vocab=3, triggers=True, **first)
+    later = {} if first else {"drop_unknown": True}
+    model = trained(old, tmp_path / "m", prior=tmp_path / "p", max_vocab=3, **later)
+    assert model.score("the cta sat") < model.score("the cat sat") - 1
+    predicting = [
+        key for key, w in exported_weights(model, tmp_path).items() if key[2] == "<unk>" and w
+    ]
+    assert predicting == [("ngram", "", "<unk>")]
