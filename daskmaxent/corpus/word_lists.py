@@ -111,6 +111,8 @@ def _holds_words(inner: Any, outer: dict[str, Any]) -> bool:
 
 
 def _table_entries(lines: _Entries, name: str, rules: WordRules) -> _Entries:
+    if lines and re.fullmatch("sep=[,;|]", lines[0][1]):  # Excel's note of the delimiter.
+        lines = lines[1:]
     places, texts = [place for place, _ in lines], [text for _, text in lines]
     for delimiter in "\t,;|":
         if texts and all(delimiter in text for text in texts):

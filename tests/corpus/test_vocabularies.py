@@ -18,6 +18,7 @@ LAYOUTS = [
     ("words", "     12 The\n      7 007\n      1 café\n"),
     ("words", "The 0 12\n007 1 7\ncafé 2 1\n"),
     ("words", "The,3\n007,2\ncafé,1\n"),
+    ("words.csv", "sep=;\nThe;3\n007;2\ncafé;1\n"),
     ("words", "3; The\n2; 007\n1; café\n"),
     ("words", "The, 007, café"),
     ("words", "word count\nThe 3\n007 2\ncafé 1\n"),
