@@ -9,8 +9,8 @@ import numpy as np
 from generate import generate
 from measuring import DASKMAXENT, measure, model_info, ngram_count, print_table, warm_up
 
+from daskmaxent.expansion.routing import Routing
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.shards.routing import Routing
 
 
 def train(text: Path, model: Path, workers: int) -> None:
@@ -53,7 +53,8 @@ def balance(model: Path, shard_counts: list[int]) -> None:
     counts, rows = stored.folder.read("vocabulary")["count"], []
     for shards in shard_counts:
         routing, own, shared = Routing.balanced(counts, shards, False), np.zeros(shards), 0
-        for (last, before), words, _ in stored.ngram_partitions():
+        for table in (read() for read in stored.factor.shared.nested.stored):
+            last, before, words = table["before_1"], table["before_2"], table["word"]
             is_own = (last >= routing.split_words) | (before >= 0)
             shared += np.count_nonzero(~is_own)
             table = {"before_1": last[is_own], "before_2": before[is_own], "word": words[is_own]}

@@ -15,14 +15,15 @@ import numpy as np
 from measuring import print_table
 
 import daskmaxent
+from daskmaxent.corpus.source import Corpus
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.threads import ThreadRuntime, available_cores
-from daskmaxent.scaling import penalties
-from daskmaxent.scaling.block import Block
-from daskmaxent.settings import Settings
-from daskmaxent.training.job import prepare_corpus
+from daskmaxent.solvers import penalties
+from daskmaxent.solvers.solver import Block
 from daskmaxent.training.loop import host_shards, new_solver
-from daskmaxent.training.plan import Plan, make_plan
+from daskmaxent.training.plan import Plan
+from daskmaxent.training.run import prepare_corpus
+from daskmaxent.training.settings import Settings
 
 
 def _seconds(work: Callable[[], Any], repeats: int) -> float:
@@ -35,20 +36,23 @@ def _seconds(work: Callable[[], Any], repeats: int) -> float:
 
 
 def _plan(corpus: Path, folder: Path, shards: int) -> Plan:
-    settings = Settings(order=2, shards=shards)
-    return make_plan(prepare_corpus(corpus, folder, settings, {}, Progress(False)), 2, settings)
+    settings = Settings.of({"order": 2, "shards": shards})
+    prepared = prepare_corpus(Corpus(corpus, settings.reading), folder, settings, Progress(False))
+    return Plan.of(prepared, prepared.recipe)
 
 
 def _direct_problem(plan: Plan) -> tuple[np.ndarray, tuple[Any, ...], np.ndarray]:
     """The histories, the direct sum's other arguments, and the expansion's answer to the same."""
-    shared, (rows, _) = plan.shards.shared, plan.shards.rows(0)
+    shared, rows = plan.shards.shared, plan.shards.rows(0)
     expansion = plan.shards.load(0, Block).expansion
-    tree, size, topic_words = expansion.tree, shared.vocabulary_size, shared.topic_words
-    keys, places = np.unique(rows.histories[0].astype(np.int64) << 32 | rows.topics, False, True)
-    histories = np.stack([keys >> 32, keys & 0xFFFFFFFF, np.bincount(places, rows.counts)], axis=1)
+    tree, size, [topic] = expansion.tree, shared.nested.outcomes, shared.conditioned
+    keys, places = np.unique(rows["before_1"].astype(np.int64) << 32 | rows["topic"], False, True)
+    histories = np.stack(
+        [keys >> 32, keys & 0xFFFFFFFF, np.bincount(places, rows["count"])], axis=1
+    )
     lasts = tree.context_word[tree.feature_context[size:]]
     bigrams = direct_iis.features(lasts, tree.feature_word[size:], shared.size, size)
-    topics = direct_iis.features(*topic_words, size, len(plan.topics))
+    topics = direct_iis.features(*topic.pairs, size, len(topic.values))
     weights = np.random.default_rng(0).normal(0, 0.5, shared.size + len(lasts))
     sums = expansion.polynomials(weights[: shared.size], weights[shared.size :])
     arguments = (bigrams, topics, np.exp(weights), size)
@@ -70,7 +74,7 @@ def compare_with_direct(corpus: Path, folder: Path, threads: int) -> None:
     plan = _plan(corpus, folder, threads)
     with closing(host_shards(plan, "iis", ThreadRuntime(threads))) as pool:
         solver = new_solver(plan, "iis", pool)
-        solver.start(penalties.choose(plan.groups, 0, np.inf))
+        solver.start(penalties.choose(plan.default_penalties, 0, np.inf))
         ours = _seconds(solver.iterate, 31)
     print(f"All {len(histories):,} histories, {len(answer):,} features, {threads} threads")
     rows = [[name, f"{seconds:.2f}", f"{seconds / ours:,.0f}"] for name, seconds in direct.items()]

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 
 from measuring import DASKMAXENT, measure, output_of, print_table, warm_up
 
-from daskmaxent.corpus import ReadOptions, read_blocks
+from daskmaxent.corpus.source import Corpus
+from daskmaxent.options import ReadOptions
 
 SRILM, KENLM = "SRILM maxent", "KenLM lmplz"
 _SRILMS_PENALTIES = ["--topic-words", 0, "--l1", 0.5, "--sigma2", 6]
@@ -29,7 +30,7 @@ class Entrant(NamedTuple):
 def plain_text(corpus: Path, path: Path) -> Path:
     """One sentence a line and nothing else, which every program reads."""
     with open(path, "wb") as file:
-        for block in read_blocks(corpus, ReadOptions(), topics_matter=False):
+        for block in Corpus(corpus, ReadOptions()).blocks(topics_matter=False):
             file.writelines(line + b"\n" for line in block.text.splitlines() if line.strip())
     return path
 

@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 from daskmaxent.errors import ClusterError, ConvergenceWarning, InputError, InputWarning
+from daskmaxent.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from daskmaxent.api import Evaluation, Model, State, load, train
 
-__version__ = "0.1.0"
 __all__ = [
     "ClusterError",
     "ConvergenceWarning",

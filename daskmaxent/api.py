@@ -1,25 +1,42 @@
 """The Python API: `train`, `load` and the `Model` that they return."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from daskmaxent.arrays import Floats
-from daskmaxent.corpus import ReadOptions
+from daskmaxent.corpus.source import Corpus
 from daskmaxent.corpus.words import START_MARKERS
+from daskmaxent.declaring import Declaration
 from daskmaxent.errors import InputError
 from daskmaxent.model.evaluation import Evaluation, score_blocks, summarize
 from daskmaxent.model.listing import ended
 from daskmaxent.model.scorer import Scorer, State
 from daskmaxent.model.stored import StoredModel
+from daskmaxent.options import ReadOptions
 from daskmaxent.progress import Progress
-from daskmaxent.settings import Settings
 from daskmaxent.storage.files import PathLike
+from daskmaxent.training.settings import Settings, declarations
 
 _LOADED_AT_ONCE_BYTES = 200e6
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _with_keywords(declared: Iterable[Declaration]) -> Callable[[F], F]:
+    """Show the options by name, to `help` and to editors, in place of `**options`."""
+
+    def sign(function: Any) -> Any:
+        *own, _ = (signature := inspect.signature(function)).parameters.values()
+        only = inspect.Parameter.KEYWORD_ONLY
+        own += [inspect.Parameter(n, only, default=d, annotation=t) for n, t, d, _ in declared]
+        function.__signature__ = signature.replace(parameters=own)
+        return function
+
+    return sign
 
 
 def _text(value: str | bytes, what: str) -> str:
@@ -56,7 +73,10 @@ class Model:
         return _load_again, (self._stored.folder.path, self._stored.folder.data)
 
     def __contains__(self, word: str | bytes) -> bool:
-        return self._stored.rules.normalize(_text(word, "word")) in self._scorer.word_ids
+        return (
+            self._stored.rules.normalize(_text(word, "word"))
+            in self._stored.alphabets.outcome.id_of
+        )
 
     @cached_property
     def _scorer(self) -> Scorer:
@@ -73,7 +93,7 @@ class Model:
     @cached_property
     def vocabulary(self) -> tuple[str, ...]:
         """`<s>`, `</s>`, `<unk>` and then the words."""
-        return tuple(self._stored.vocabulary.to_pylist())
+        return tuple(self._stored.alphabets.outcome.symbols.to_pylist())
 
     def info(self) -> dict[str, Any]:
         """What `daskmaxent info --json` prints."""
@@ -92,28 +112,15 @@ class Model:
         scores, _ = self._scorer.words(self.start(topic, bos), ended(words) if eos else words)
         return float(scores.log10.sum())
 
-    def evaluate(
-        self,
-        source: Any,
-        *,
-        topic_mode: str = "predict",
-        text_column: str | None = None,
-        doc_column: str | None = None,
-        topic_column: str | None = None,
-        encoding: str | None = None,
-        utterance_ids: bool = False,
-        skip_bad_records: bool = False,
-    ) -> Evaluation:
+    @_with_keywords(ReadOptions.declarations())
+    def evaluate(self, source: Any, *, topic_mode: str = "predict", **options: Any) -> Evaluation:
         """The perplexity of any source that `train` takes."""
-        options = ReadOptions(
-            text_column, doc_column, topic_column, encoding, utterance_ids, skip_bad_records
-        )
-        return summarize(score_blocks(self._scorer, source, options, topic_mode))
+        corpus = Corpus(source, ReadOptions(**options))
+        return summarize(score_blocks(self._scorer, corpus, topic_mode))
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
         """The state at the start of a document. Without a topic, it is predicted."""
-        topic = _topic_name(topic)
-        return self._scorer.start(-1 if topic is None else self._stored.topic_id(topic), bos)
+        return self._scorer.start(_topic_name(topic), bos)
 
     def step(self, state: State, word: str | bytes) -> tuple[float, State]:
         """The word's score and the next state. `</s>` ends a sentence but not the document."""
@@ -158,58 +165,18 @@ def _load_again(path: str, data: str) -> Model:
     return model
 
 
-def train(
-    source: Any,
-    output: PathLike,
-    *,
-    order: int | None = None,
-    vocab: PathLike | None = None,
-    max_vocab: int | None = None,
-    min_count: int | Sequence[int] = 1,
-    lowercase: bool = False,
-    language: str | None = None,
-    verbatim: bool = False,
-    drop_unknown: bool = False,
-    topic_words: int | None = None,
-    topics: int | None = None,
-    triggers: bool = False,
-    trigger_window: int | Sequence[int] | None = None,
-    trigger_pairs: int | None = None,
-    automaton: PathLike | None = None,
-    l1: float | None = None,
-    sigma2: float | None = None,
-    tune: Any = None,
-    prior: PathLike | None = None,
-    solver: str = "tree",
-    max_iterations: int | None = None,
-    tolerance: float | None = None,
-    shards: int | None = None,
-    work_dir: PathLike | None = None,
-    resume: bool = False,
-    checkpoint_seconds: float | None = None,
-    text_column: str | None = None,
-    doc_column: str | None = None,
-    topic_column: str | None = None,
-    encoding: str | None = None,
-    utterance_ids: bool = False,
-    skip_bad_records: bool = False,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    cluster: PathLike | None = None,
-    client: Any = None,
-    wait_seconds: float = 60.0,
-    progress: bool = False,
-) -> Model:
+@_with_keywords(declarations())
+def train(source: Any, output: PathLike, *, progress: bool = False, **options: Any) -> Model:
     """Train a model and store it in the folder `output`.
 
     `source` is a path or several, a prepared corpus, a list of sentences, an Arrow table, or a
     pandas or Dask data frame. The options are those of `daskmaxent train`; `client` is a
     `distributed.Client` to train on, and `progress` reports on standard error.
     """
-    settings, where = Settings.split(locals())
-    from daskmaxent.training.job import train_model
+    settings = Settings.of(options)
+    from daskmaxent.training.run import train_model
 
-    stored = train_model(source, output, settings, where, Progress(progress))
+    stored = train_model(Corpus(source, settings.reading), output, settings, Progress(progress))
     model = Model(stored)
     # A small model then outlives its folder; a large one need never enter this process.
     if sum(table.size for table in stored.folder.receipts.values()) < _LOADED_AT_ONCE_BYTES:

@@ -2,21 +2,24 @@
 
 A kernel's signature is read from its annotations (see `arrays`), so all of them can be compiled
 before any data is seen, and numba is imported only when one is first needed. Kernels allocate
-nothing, which keeps compilation short: callers pass the arrays to fill.
+nothing, which keeps compilation short: callers pass the arrays to fill. Any other array may be
+read-only, and is used where it lies.
 """
 
 import functools
 import hashlib
-import importlib
 import inspect
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from enum import Flag, auto
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any, Generic, ParamSpec, TypeVar, get_args, get_type_hints
 
 import numpy as np
+
+from daskmaxent.arrays import Floats
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -28,7 +31,14 @@ _LAST_TESTED_NUMBA = (0, 68)
 _KERNELS: list["Kernel[..., Any]"] = []
 _UNREGISTERED_HELPERS: list[Callable[..., Any]] = []
 _lock = threading.RLock()
-_arena = threading.local()
+
+
+class Use(Flag):
+    """The work before which a kernel is loaded. Otherwise it is loaded at its first call."""
+
+    TRAINING = auto()
+    SCORING = auto()
+    BOTH = TRAINING | SCORING
 
 
 def _numba_type(annotation: Any) -> Any:
@@ -44,16 +54,20 @@ def _numba_type(annotation: Any) -> Any:
 
 
 class Kernel(Generic[P, R]):
-    def __init__(self, function: Callable[P, R], reorder_sums: bool) -> None:
+    def __init__(self, function: Callable[P, R], use: Use, reorder_sums: bool) -> None:
         functools.update_wrapper(self, function)
-        self._function = function
+        self._function, self.use = function, use
         self._fastmath = {"reassoc", "nsz"} if reorder_sums else False
         self._dispatcher: Any = None
+        _KERNELS.append(self)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         if self._dispatcher is None:
             self.load()
-        return self._dispatcher(*map(_writable, args), **kwargs)
+        try:
+            return self._dispatcher(*args, **kwargs)
+        except TypeError:  # Raised before the kernel runs.
+            return self._dispatcher(*map(_unlocked, args), **kwargs)
 
     def load(self, on_compile: Callable[[], None] | None = None) -> None:
         with _lock:
@@ -157,26 +171,20 @@ def _skip_compiler_set_up(dispatcher: Any, version: tuple[int, int]) -> None:
     cache.load_overload = load
 
 
-def _writable(argument: Any) -> Any:
-    """Arrays from Arrow or the network can be read-only, which numba takes for another type."""
-    if isinstance(argument, np.ndarray):
-        return argument if argument.flags.writeable else argument.copy()
+def _unlocked(argument: Any) -> Any:
+    """Arrays from Arrow, the network or a mapped file can be read-only, which numba takes for
+    another type. This gives the same memory without the flag."""
     if isinstance(argument, tuple):
-        for field in argument:
-            if _writable(field) is not field:
-                return type(argument)(*map(_writable, argument))
-    return argument
+        return type(argument)(*map(_unlocked, argument))
+    if not isinstance(argument, np.ndarray) or argument.flags.writeable:
+        return argument
+    interface = argument.__array_interface__ | {"data": (argument.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=argument))
 
 
-def kernel(function: Callable[P, R], reorder_sums: bool = False) -> Kernel[P, R]:
-    made = Kernel(function, reorder_sums)
-    _KERNELS.append(made)
-    return made
-
-
-def vector_kernel(function: Callable[P, R]) -> Kernel[P, R]:
-    """A kernel whose sums may be regrouped to fill the processor's vector registers."""
-    return kernel(function, reorder_sums=True)
+def kernel(use: Use, reorder_sums: bool = False) -> Callable[[Callable[P, R]], Kernel[P, R]]:
+    """With `reorder_sums`, sums may be regrouped to fill the processor's vector registers."""
+    return lambda function: Kernel(function, use, reorder_sums)
 
 
 def helper(function: F) -> F:
@@ -185,41 +193,28 @@ def helper(function: F) -> F:
     return function
 
 
-def _modules_with_kernels(packages: tuple[str, ...]) -> Iterator[str]:
-    for package in packages:
-        for path in sorted((Path(__file__).parent / package).glob("*.py")):
-            if "kernel\ndef " in path.read_text(encoding="utf-8"):
-                yield f"{__package__}.{package}.{path.stem}"
-
-
-TRAINING = ("features", "shards", "expansion", "scaling")
-SCORING = ("features", "model")
-
-
 def load_kernels(
-    packages: tuple[str, ...] = TRAINING,
+    use: Use,
     notify: Callable[[str], None] | None = None,
     cancelled: Callable[[], bool] = lambda: False,
 ) -> None:
-    """Load these packages' kernels from the disk cache, compiling those that are not in it."""
+    """Load the imported modules' kernels from the disk cache, compiling those not in it."""
 
     @functools.cache
     def announce() -> None:
         if notify is not None:
             notify("Compiling the kernels for this machine; later runs reuse them")
 
-    for module in _modules_with_kernels(packages):
-        importlib.import_module(module)
-        for each in _KERNELS:
-            if each.__module__ == module and not cancelled():
-                each.load(announce)
+    for each in list(_KERNELS):
+        if each.use & use and not cancelled():
+            each.load(announce)
 
 
 @contextmanager
 def loading_kernels(notify: Callable[[str], None]) -> Iterator[None]:
     """Load the training kernels in the background: reading a corpus needs none of them."""
     ended = threading.Event()
-    loader = threading.Thread(target=load_kernels, args=(TRAINING, notify, ended.is_set))
+    loader = threading.Thread(target=load_kernels, args=(Use.TRAINING, notify, ended.is_set))
     loader.start()
     try:
         yield
@@ -228,19 +223,22 @@ def loading_kernels(notify: Callable[[str], None]) -> Iterator[None]:
         loader.join()
 
 
-def scratch(name: str, size: int, dtype: Any = np.float64) -> Any:
-    """This thread's reusable array of that name, with arbitrary contents.
+class Scratch(threading.local):
+    """A reusable array for each thread. Whoever is given the object shares its memory.
 
     Fresh arrays would cost a page fault every 4 kB on every pass, and arrays kept by each shard
     would cost memory for shards that are not being worked on.
     """
-    held = _arena.__dict__.get(name)
-    if held is None or len(held) < size:
-        held = _arena.__dict__[name] = np.empty(size + size // 8, dtype)
-    return held[:size]
 
+    _held = np.empty(0)
 
-def zeroed_scratch(name: str, size: int, dtype: Any = np.float64) -> Any:
-    array = scratch(name, size, dtype)
-    array.fill(0)
-    return array
+    def take(self, size: int) -> Floats:
+        """With arbitrary contents."""
+        if len(self._held) < size:
+            self._held = np.empty(size + size // 8)
+        return self._held[:size]
+
+    def zeros(self, size: int) -> Floats:
+        array = self.take(size)
+        array.fill(0)
+        return array

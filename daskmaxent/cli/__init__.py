@@ -9,30 +9,30 @@ from typing import Any
 
 import click
 
-from daskmaxent import __version__
-from daskmaxent.cli import demo, rescore, training, using
-from daskmaxent.cli.declaring import command
+from daskmaxent.cli import demo, describe, rescore, score, train
+from daskmaxent.cli.commands import Command
 from daskmaxent.errors import ClusterError, InputError
+from daskmaxent.version import __version__
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 _COMMANDS: tuple[Callable[..., None], ...] = (
-    training.train,
-    training.prepare,
-    using.eval_,
-    using.score,
-    using.predict,
+    train.train,
+    train.prepare,
+    score.eval_,
+    score.score,
+    score.predict,
     rescore.rescore,
-    using.export,
-    using.info,
-    using.report,
+    describe.export,
+    describe.info,
+    describe.report,
     demo.demo,
 )
 
 
 @click.group(
-    commands=list(map(command, _COMMANDS)),
+    commands=list(map(Command, _COMMANDS)),
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, message="daskmaxent %(version)s")

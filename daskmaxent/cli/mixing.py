@@ -1,46 +1,44 @@
 """The options of `eval`, `score` and `rescore` that interpolate with an outside model."""
 
 import sys
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
 
-from daskmaxent.cli.declaring import option
+from daskmaxent.declaring import Option, Options
 from daskmaxent.errors import InputError
-from daskmaxent.read_options import ReadOptions
+from daskmaxent.options import ReadOptions
 
 if TYPE_CHECKING:
-    from daskmaxent.decoding.interpolation import Mix
     from daskmaxent.model.scorer import Scorer
+    from daskmaxent.rescoring.interpolation import Mix
 
 _EVEN = 0.5
 
-MixFile = Annotated[str | None, option("Interpolate with this ARPA or KenLM model.", "FILE")]
-MixWeight = Annotated[float | None, option(f"The share of the --mix model [{_EVEN}].", "X")]
-MixTune = Annotated[str | None, option("Choose --mix-weight on this held-out text.", "DEV")]
 
-
-class Mixing(NamedTuple):
-    path: str | None
-    weight: float | None
-    dev: str | None
+@dataclass
+class Mixing(Options):
+    mix: Annotated[str | None, Option("Interpolate with this ARPA or KenLM model.", "FILE")] = None
+    mix_weight: Annotated[float | None, Option(f"That model's share [{_EVEN}].", "X")] = None
+    mix_tune: Annotated[str | None, Option("Choose --mix-weight on this text.", "DEV")] = None
 
     def open(self, scorer: "Scorer", options: ReadOptions, topic_mode: str) -> "Mix | None":
-        if self.path is None:
-            if self.weight is not None or self.dev is not None:
+        if self.mix is None:
+            if self.mix_weight is not None or self.mix_tune is not None:
                 raise InputError("--mix-weight and --mix-tune need a model; add --mix FILE.arpa")
             return None
-        if self.weight is not None and self.dev is not None:
+        if self.mix_weight is not None and self.mix_tune is not None:
             raise InputError("--mix-tune chooses --mix-weight; give one of the two")
-        weight = _EVEN if self.weight is None else self.weight
+        weight = _EVEN if self.mix_weight is None else self.mix_weight
         if not 0 <= weight <= 1:
             raise InputError(f"--mix-weight is {weight}; give a number from 0 to 1")
-        from daskmaxent.corpus import Paths
-        from daskmaxent.decoding.interpolation import Mix, OutsideModel, tune_weight
+        from daskmaxent.corpus.source import Corpus
         from daskmaxent.model.evaluation import score_blocks
+        from daskmaxent.rescoring.interpolation import Mix, OutsideModel, tune_weight
 
-        outside = OutsideModel(self.path, options.encoding, scorer.stored.rules.verbatim)
+        outside = OutsideModel(self.mix, options.encoding, scorer.stored.rules.verbatim)
         outside.match_words(scorer.stored)
-        if self.dev is not None:
-            dev = score_blocks(scorer, Paths((self.dev,)), options, topic_mode)
+        if self.mix_tune is not None:
+            dev = score_blocks(scorer, Corpus(self.mix_tune, options), topic_mode)
             weight = tune_weight(outside, dev)
-            print(f"Tuned on {self.dev}: --mix-weight {weight}", file=sys.stderr)
+            print(f"Tuned on {self.mix_tune}: --mix-weight {weight}", file=sys.stderr)
         return Mix(outside, weight)

@@ -5,39 +5,37 @@ import sys
 from contextlib import nullcontext
 from typing import Annotated, Any
 
-from daskmaxent.cli import options as shared
-from daskmaxent.cli.declaring import argument, option
-from daskmaxent.cli.mixing import MixFile, Mixing, MixTune, MixWeight
-from daskmaxent.cli.using import open_scorer, print_json
+from daskmaxent.cli.commands import OUTPUT, Argument, AsJson, ModelPath
+from daskmaxent.cli.mixing import Mixing
+from daskmaxent.cli.score import open_scorer, print_json
+from daskmaxent.declaring import Option
 from daskmaxent.errors import InputError
+from daskmaxent.options import Encoding, ReadOptions
 from daskmaxent.progress import Progress
-from daskmaxent.read_options import ReadOptions
 
 _LM_WEIGHT = 10.0
 
 
 def rescore(
-    model: shared.ModelPath,
-    nbest: Annotated[str, argument("NBEST")],
+    model: ModelPath,
+    nbest: Annotated[str, Argument("NBEST")],
+    mixing: Mixing,
     output: Annotated[
         str | None,
-        option("Where to write the winners [standard output].", "FILE", "--output", "-o"),
+        Option("Where to write the winners [standard output].", "FILE", flags=OUTPUT),
     ] = None,
     lm_weight: Annotated[
-        float | None, option(f"Multiplies the model's natural-log score [{_LM_WEIGHT:g}].", "X")
+        float | None, Option(f"Multiplies the model's natural-log score [{_LM_WEIGHT:g}].", "X")
     ] = None,
-    word_penalty: Annotated[float | None, option("Subtracted for each word [0].", "X")] = None,
-    references: Annotated[str | None, option("What was said: report word error.", "FILE")] = None,
-    tune: Annotated[str | None, option("Choose both weights on these lists.", "NBEST")] = None,
-    tune_references: Annotated[str | None, option("What was said in those.", "FILE")] = None,
+    word_penalty: Annotated[float | None, Option("Subtracted for each word [0].", "X")] = None,
+    references: Annotated[str | None, Option("What was said: report word error.", "FILE")] = None,
+    tune: Annotated[str | None, Option("Choose both weights on these lists.", "NBEST")] = None,
+    tune_references: Annotated[str | None, Option("What was said in those.", "FILE")] = None,
     documents: Annotated[
-        str | None, option("Each utterance's document, as in Kaldi's segments or utt2spk.", "FILE")
+        str | None, Option("Each utterance's document, as in Kaldi's segments or utt2spk.", "FILE")
     ] = None,
-    mix: MixFile = None,
-    mix_weight: MixWeight = None,
-    mix_tune: MixTune = None,
-    as_json: shared.Json = False,
-    encoding: shared.Encoding = None,
+    as_json: AsJson = False,
+    encoding: Encoding = None,
 ) -> None:
     """Choose the best hypothesis of each N-best list.
 
@@ -48,8 +46,8 @@ def rescore(
     history for the next utterance of its document.
     """
     _check_weights(lm_weight, word_penalty, tune, tune_references)
-    from daskmaxent.decoding.job import Material, rescore_lists
-    from daskmaxent.decoding.rescoring import Weights
+    from daskmaxent.rescoring.choosing import Weights
+    from daskmaxent.rescoring.winners import Material, rescore_lists
     from daskmaxent.storage.outputs import open_output
 
     output = None if output == "-" else output
@@ -58,10 +56,10 @@ def rescore(
     test = Material.read(nbest, references, *reading)
     dev = None if tune is None else Material.read(tune, tune_references, *reading)
     if output is not None:
-        _check_output(output, nbest, references, tune, tune_references, documents, mix, mix_tune)
-    mixed = Mixing(mix, mix_weight, mix_tune).open(
-        scorer, ReadOptions(encoding=encoding), "predict"
-    )
+        _check_output(
+            output, nbest, references, tune, tune_references, documents, mixing.mix, mixing.mix_tune
+        )
+    mixed = mixing.open(scorer, ReadOptions(encoding=encoding), "predict")
     weights = Weights(_LM_WEIGHT if lm_weight is None else lm_weight, word_penalty or 0.0)
     # Opened first, so that a wrong path fails before the work.
     with nullcontext() if output is None else open_output(output) as file:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskmaxent.arrays import Longs
-from daskmaxent.corpus.words import WordRules
+from daskmaxent.corpus.words import BYTE_ORDER_MARK, NOT_WORDS, split_words
 
 # A stretch of whole lines with one topic, which ends where the next begins.
 SEGMENT = np.dtype(
@@ -43,13 +43,13 @@ class TextBlock:
 
 
 def pack_blocks(
-    pieces: Iterable[TextBlock], block_bytes: int, rules: WordRules
+    pieces: Iterable[TextBlock], block_bytes: int, verbatim: bool
 ) -> Iterator[TextBlock]:
     """Join and cut pieces of any size, and tell each block whether it starts a document."""
     starts_document = True
     for block in _resized(pieces, max(block_bytes, 1)):
         block.segments["starts_document"][0] |= starts_document
-        starts_document = _ends_document(block, rules)
+        starts_document = _ends_document(block, verbatim)
         yield block
 
 
@@ -105,7 +105,7 @@ def used_topics(topics: Sequence[str], ids: NDArray) -> tuple[list[str], NDArray
     return [topics[index] for index in used.tolist()], renumbered[ids]
 
 
-def _ends_document(block: TextBlock, rules: WordRules) -> bool:
+def _ends_document(block: TextBlock, verbatim: bool) -> bool:
     """Whether a document break follows the block's last word."""
     text, segments = block.text, block.segments
     end = len(text)
@@ -116,7 +116,7 @@ def _ends_document(block: TextBlock, rules: WordRules) -> bool:
             end = 0
             break
         start = text.rfind(b"\n", 0, last) + 1
-        if _has_word(text[start : last + 1], rules):
+        if _has_word(text[start : last + 1], verbatim):
             end = text.index(b"\n", last) + 1
             break
         end = start
@@ -134,6 +134,8 @@ def _last_visible_byte(text: bytes, end: int) -> int:
     return -1
 
 
-def _has_word(line: bytes, rules: WordRules) -> bool:
+def _has_word(line: bytes, verbatim: bool) -> bool:
     # The first two words nearly always settle it, and a line can be very long.
-    return any(rules.words(part.decode()) for part in line.split(maxsplit=2))
+    parts = (part.decode() for part in line.split(maxsplit=2))
+    texts = (part if verbatim else part.replace(BYTE_ORDER_MARK, "") for part in parts)
+    return any(word not in NOT_WORDS for text in texts for word in split_words(text, verbatim))

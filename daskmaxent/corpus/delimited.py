@@ -10,14 +10,14 @@ from pyarrow import csv
 
 from daskmaxent.arrays import Longs
 from daskmaxent.corpus import limits
-from daskmaxent.corpus.columns import Column, Rows, match_columns
-from daskmaxent.corpus.decoding import Lines, count_lines
-from daskmaxent.corpus.faults import Faults, Place
+from daskmaxent.corpus.fields import Column, Rows, match_columns
 from daskmaxent.corpus.headers import SAMPLE_BYTES, choose_dialect, require_header
-from daskmaxent.corpus.locations import format_suffix
-from daskmaxent.corpus.records import BrokenQuote, Dialect, Records
+from daskmaxent.corpus.quoting import BrokenQuote, Dialect, Records
 from daskmaxent.errors import InputError
+from daskmaxent.faults import Faults, Place
 from daskmaxent.storage.buffers import from_numpy, from_strings, to_numpy
+from daskmaxent.storage.finding import format_suffix
+from daskmaxent.storage.text import MAX_LINE_BYTES, Lines, count_lines, long_line
 
 _QUOTE, _LINE_FEED = b'"\n'
 
@@ -52,8 +52,8 @@ def read_delimited(
             records = Records(text, line, dialect, is_last=more is None)
             rows = _parse_records(records, positions, needed, name, faults)
             rest, line = records.rest, records.line
-        if len(rest) > limits.MAX_LINE_BYTES:
-            raise InputError(f"{name}, line {line}: {limits.long_line()}")
+        if len(rest) > MAX_LINE_BYTES:
+            raise InputError(f"{name}, line {line}: {long_line()}")
         rows = _without_repeated_header(rows, [header.names[at] for at in positions.values()])
         yield rows._replace(header=header.names)
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, pairwise
 
-from daskmaxent.corpus.columns import Column, positions_of
-from daskmaxent.corpus.words import NOT_WORDS, WordRules
+from daskmaxent.corpus.fields import Column, positions_of
+from daskmaxent.corpus.words import NOT_WORDS, split_words
 
 LOOKS_LIKE_A_TABLE = (
     "looks like a table but is read as plain text, with every column as words. To read one "
@@ -25,7 +25,6 @@ _IDEOGRAPH = re.compile("[\u3040-\u30ff\u3400-\u9fff\uf900-\ufaff\U00020000-\U00
 _UNSPACED_LETTER = re.compile("[\u0e00-\u0fff\u1000-\u109f\u1780-\u17ff]")  # Thai to Khmer
 # Controls, spaces, and accents that composing merges with others.
 _NO_WORD_ALONE = re.compile("[\x1c-\x1f\x7f-\xa0\u0340\u0341\u0343\u0344\u0374\u037e\u0387]")
-_AT_ASCII_SPACE = WordRules(verbatim=True)
 
 
 def header_doubts(header: Sequence[str], read: Iterable[str]) -> Iterator[str]:
@@ -89,7 +88,7 @@ def missing_ids_doubt(lines: list[str]) -> str | None:
     return None
 
 
-def word_doubts(lines: list[str], rules: WordRules) -> Iterator[str]:
+def word_doubts(lines: list[str], verbatim: bool) -> Iterator[str]:
     """Whether the text would be cut into the wrong words."""
     glued = [line for line in lines if _GLUED_MARKER.search(line)]
     if 4 * len(glued) > len(lines):
@@ -97,7 +96,9 @@ def word_doubts(lines: list[str], rules: WordRules) -> Iterator[str]:
             f"has sentence markers glued to words, as in {glued[0][:40]!r}, which makes them part "
             "of the word. Put spaces around <s> and </s>, or remove them."
         )
-    words = [word for line in lines for word in rules.split(line) if word not in NOT_WORDS]
+    words = [
+        word for line in lines for word in split_words(line, verbatim) if word not in NOT_WORDS
+    ]
     is_word_list = len(set(lines)) >= max(20, _NEARLY_ALL * len(lines))
     if _is_unspaced(words, _IDEOGRAPH, 4) or _is_unspaced(words, _UNSPACED_LETTER, 12):
         yield (
@@ -109,9 +110,9 @@ def word_doubts(lines: list[str], rules: WordRules) -> Iterator[str]:
             "has no spaces, so each line is read as one word. Put one sentence on each line, with "
             "spaces between its words; a list of words goes to --vocab."
         )
-    written = [each for line in lines for each in _AT_ASCII_SPACE.split(line)]
+    written = [each for line in lines for each in split_words(line, verbatim=True)]
     odd = next(filter(_NO_WORD_ALONE.fullmatch, written), None)
-    if odd and not rules.verbatim and _nearly_all(len(each) == 1 for each in written):
+    if odd and not verbatim and _nearly_all(len(each) == 1 for each in written):
         yield (
             f"looks like token ids written as characters, such as U+{ord(odd):04X}. Some would be "
             "lost as white space or merged with others. Train with --verbatim."

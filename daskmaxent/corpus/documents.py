@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 from daskmaxent.arrays import Flags, Ints, Longs
 from daskmaxent.corpus import diagnosis, limits
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
-from daskmaxent.corpus.columns import Rows, topic_label
-from daskmaxent.corpus.faults import Faults, Place
-from daskmaxent.corpus.words import BYTE_ORDER_MARK, WHITE_SPACE, WordRules
+from daskmaxent.corpus.fields import Rows, topic_label
+from daskmaxent.corpus.words import BYTE_ORDER_MARK, WHITE_SPACE
 from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.faults import Faults, Place
 from daskmaxent.storage.buffers import (
     EMPTY,
     LINE_FEED,
@@ -24,6 +24,7 @@ from daskmaxent.storage.buffers import (
     joined_bytes,
     to_numpy,
 )
+from daskmaxent.storage.text import MAX_LINE_BYTES, long_line
 
 # Enough to notice a scattered table, at 32 MB however long the table is.
 _MAX_REMEMBERED_DOCUMENTS = 1 << 22
@@ -53,10 +54,10 @@ class TableReader:
     """
 
     def __init__(
-        self, names: ColumnNames, documents_matter: bool, rules: WordRules, faults: Faults
+        self, names: ColumnNames, documents_matter: bool, verbatim: bool, faults: Faults
     ) -> None:
         self.names, self.documents_matter = names, documents_matter
-        self.rules, self.faults = rules, faults
+        self.verbatim, self.faults = verbatim, faults
         self.last_document = ""
         self.has_warned = False
 
@@ -98,7 +99,7 @@ class TableReader:
                 cells.get(self.names.doc or "", blank), WHITE_SPACE + BYTE_ORDER_MARK
             )
             batch = _Batch(text, doc, topic, numbers, unit)
-            is_space = pc.ascii_is_space if self.rules.verbatim else pc.utf8_is_space
+            is_space = pc.ascii_is_space if self.verbatim else pc.utf8_is_space
             is_blank = _is_empty(text) | to_numpy(is_space(text))
             if is_blank.any():
                 batch = _taken(batch, np.flatnonzero(~is_blank))
@@ -154,8 +155,8 @@ class TableReader:
             int(np.searchsorted(offsets, offset, side="right")) - 1: cause
             for offset, cause in limits.faults_in(text)
         }
-        too_long = np.flatnonzero(np.diff(offsets) > limits.MAX_LINE_BYTES + 1)
-        bad |= dict.fromkeys(too_long.tolist(), limits.long_line())
+        too_long = np.flatnonzero(np.diff(offsets) > MAX_LINE_BYTES + 1)
+        bad |= dict.fromkeys(too_long.tolist(), long_line())
         for labels in (batch.doc, batch.topic) if self.faults.skips else ():
             garbled = np.flatnonzero(to_numpy(pc.match_substring(labels, "\0")))
             bad |= dict.fromkeys(garbled.tolist(), "a label holds a byte that is not valid.")

@@ -4,17 +4,17 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from daskmaxent.corpus.columns import Column, Rows, match_fields, positions_of
-from daskmaxent.corpus.decoding import Lines, read_lines
 from daskmaxent.corpus.delimited import read_delimited, take_sample
 from daskmaxent.corpus.diagnosis import LOOKS_LIKE_A_TABLE
-from daskmaxent.corpus.faults import Faults
+from daskmaxent.corpus.fields import Column, Rows, match_fields, positions_of
 from daskmaxent.corpus.frames import read_parquet
 from daskmaxent.corpus.headers import find_header
 from daskmaxent.corpus.json_lines import first_object, read_json_lines
-from daskmaxent.corpus.locations import format_suffix
-from daskmaxent.corpus.streams import Stream
 from daskmaxent.errors import InputError
+from daskmaxent.faults import Faults
+from daskmaxent.storage.finding import format_suffix
+from daskmaxent.storage.streams import Stream
+from daskmaxent.storage.text import Lines, read_lines
 
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _TABLE_SUFFIXES = (".tsv", ".tab", ".csv", *_JSON_SUFFIXES)

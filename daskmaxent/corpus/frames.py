@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.corpus.columns import (
+from daskmaxent.corpus.fields import (
     Column,
     Field,
     Rows,
@@ -20,10 +20,10 @@ from daskmaxent.corpus.columns import (
     missing_column,
     rows_of_values,
 )
-from daskmaxent.corpus.faults import Faults, Place
-from daskmaxent.corpus.streams import Stream
 from daskmaxent.errors import InputError
+from daskmaxent.faults import Faults, Place
 from daskmaxent.storage.buffers import from_strings
+from daskmaxent.storage.streams import Stream
 
 _BATCH_BYTES = 1 << 20
 _MAX_BATCH_ROWS = 16_384

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
-from daskmaxent.corpus.columns import Column, match_columns, positions_of
-from daskmaxent.corpus.records import BrokenQuote, Dialect, Records
+from daskmaxent.corpus.fields import Column, match_columns, positions_of
+from daskmaxent.corpus.quoting import BrokenQuote, Dialect, Records
 from daskmaxent.errors import InputError, InputWarning
 
 SAMPLE_BYTES = 1 << 18

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.corpus.columns import (
+from daskmaxent.corpus.fields import (
     Column,
     Field,
     Rows,
@@ -20,9 +20,9 @@ from daskmaxent.corpus.columns import (
     missing_column,
     rows_of_values,
 )
-from daskmaxent.corpus.decoding import Lines, count_lines
-from daskmaxent.corpus.faults import Faults, Place
 from daskmaxent.errors import InputWarning
+from daskmaxent.faults import Faults, Place
+from daskmaxent.storage.text import Lines, count_lines
 
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 # Numbers keep their spelling: 1.10 is a word, and a long id has no nearest float. Arrow drops

@@ -7,22 +7,13 @@ import numpy as np
 
 from daskmaxent.corpus.words import WHITE_SPACE
 
-MAX_LINE_BYTES = 128 << 20  # above text8, which is one line of 100 MB
 MAX_WORD_CHARACTERS = 32_768  # above a spreadsheet's largest cell
 MAX_QUOTED_BYTES = 16 << 20
-MAX_SMALL_FILE_BYTES = 1 << 30
 MAX_REGROUPED_BYTES = 64 << 20
 
 _LONG_WORD = re.compile(rf"(?<!\S)\S{{{MAX_WORD_CHARACTERS + 1},}}")
 _STRETCH = MAX_WORD_CHARACTERS // 2
 _ASCII_SPACE = np.array([byte < 128 and chr(byte) in WHITE_SPACE for byte in range(256)])
-
-
-def long_line() -> str:
-    return (
-        f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB. "
-        "Put one sentence on each line."
-    )
 
 
 def long_word(word: str) -> str:

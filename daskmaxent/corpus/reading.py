@@ -1,8 +1,7 @@
-"""Any source of a corpus to a stream of text blocks."""
+"""Files, tables and lists of sentences to pieces of text."""
 
-import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -10,19 +9,17 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.corpus import diagnosis, limits
-from daskmaxent.corpus.blocks import TextBlock, pack_blocks
-from daskmaxent.corpus.columns import Column, Rows, bad_value, positions_of
-from daskmaxent.corpus.decoding import Lines, unify_line_ends
+from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.corpus.documents import ColumnNames, TableReader
-from daskmaxent.corpus.faults import Faults, Place
+from daskmaxent.corpus.fields import Column, Rows, bad_value, positions_of
 from daskmaxent.corpus.formats import read_corpus_file
-from daskmaxent.corpus.frames import is_frame, read_frame
-from daskmaxent.corpus.locations import Paths, are_paths, display_name, find_files, format_suffix
-from daskmaxent.corpus.streams import open_stream
-from daskmaxent.corpus.words import AS_WRITTEN, WordRules
 from daskmaxent.errors import InputError
-from daskmaxent.read_options import ReadOptions
+from daskmaxent.faults import Faults, Place
+from daskmaxent.options import ReadOptions
 from daskmaxent.storage.files import STANDARD_STREAM
+from daskmaxent.storage.finding import display_name, format_suffix
+from daskmaxent.storage.streams import open_stream
+from daskmaxent.storage.text import MAX_LINE_BYTES, Lines, long_line, unify_line_ends
 
 _SENTENCES_AT_ONCE = 4096
 _ALWAYS_EXAMINED, _WORTH_EXAMINING_BYTES = 64, 1 << 18
@@ -31,72 +28,24 @@ _UTTERANCE_ID = r"^[^\S\n]*\S+(?:[^\S\n]*\n)?"
 """With its line, if that has no words: a blank line would end the document."""
 
 
-def read_blocks(
-    source: Any,
-    options: ReadOptions,
-    rules: WordRules = AS_WRITTEN,
-    *,
-    block_bytes: int = 4 << 20,
-    documents_matter: bool = True,
-    topics_matter: bool = True,
-) -> Iterator[TextBlock]:
-    """The corpus in blocks of about `block_bytes`, which may end inside a document.
-
-    A missing file fails at the call, and anything else as the blocks are drawn.
-    """
-    reader = _Reader(options, rules, documents_matter, topics_matter)
-    if (paths := _paths_in(source)) is not None:
-        pieces = reader.files(find_files(paths))
-    elif is_frame(source):
-        rows = read_frame(source, reader.columns, "the table", reader.faults)
-        pieces = reader.table(rows, "the table")
-    elif isinstance(source, Iterable) and not isinstance(source, Mapping | bytes):
-        pieces = reader.plain(_sentence_lines(iter(source), reader.faults), "the text")
-    else:
-        raise InputError(
-            f"A corpus cannot be read from a value of type {type(source).__name__}. Pass paths, a "
-            "list of sentences, an Arrow table or a data frame."
-        )
-    return pack_blocks(_then_report(pieces, reader.faults), block_bytes, rules)
-
-
-def _then_report(pieces: Iterator[TextBlock], faults: Faults) -> Iterator[TextBlock]:
-    yield from pieces
-    faults.report()
-
-
 def _label_column(usual: str, named: str | None, text: Column) -> Column | None:
     """With `--text-column doc`, that column does not also name the documents."""
     column = Column(named or usual, bool(named), f"--{usual}-column")
     return column if named or not positions_of(column, [text.name]) else None
 
 
-def _paths_in(source: Any) -> Iterable[str | os.PathLike] | None:
-    if isinstance(source, str | os.PathLike):
-        return [source]
-    if isinstance(source, Paths):
-        return source.paths
-    if not isinstance(source, list | tuple):
-        return None
-    kinds = set(map(type, source))
-    if not all(issubclass(kind, str | os.PathLike) for kind in kinds):
-        return None
-    has_path_object = not all(issubclass(kind, str) for kind in kinds)
-    return source if has_path_object or are_paths(source) else None
-
-
-class _Reader:
+class Reader:
     def __init__(
-        self, options: ReadOptions, rules: WordRules, documents_matter: bool, topics_matter: bool
+        self, options: ReadOptions, verbatim: bool, documents_matter: bool, topics_matter: bool
     ) -> None:
         text = Column(options.text_column or "text", True, "--text-column")
         doc = _label_column("doc", options.doc_column, text)
         topic = _label_column("topic", options.topic_column, text) if topics_matter else None
         self.columns = [column for column in (text, doc, topic) if column]
-        self.options, self.rules = options, rules
+        self.options, self.verbatim = options, verbatim
         self.faults = Faults(bool(options.skip_bad_records))
         names = ColumnNames(text.name, doc.name if doc else None, topic.name if topic else None)
-        self._tables = TableReader(names, documents_matter, rules, self.faults)
+        self._tables = TableReader(names, documents_matter, verbatim, self.faults)
         self._examined = 0
 
     def files(self, paths: list[str]) -> Iterator[TextBlock]:
@@ -112,7 +61,7 @@ class _Reader:
                     stream,
                     self.columns,
                     options.encoding,
-                    self.rules.verbatim,
+                    self.verbatim,
                     self.faults,
                     expects_table=names_column or is_pipe,
                 )
@@ -134,7 +83,9 @@ class _Reader:
             self.faults.doubt(name, "is a table, so --utterance-ids leaves its text as it is.")
         for index, piece in enumerate(self._tables.pieces(rows, name)):
             if not index and self._examines(piece.text):
-                for doubt in diagnosis.word_doubts(diagnosis.sample_lines(piece.text), self.rules):
+                for doubt in diagnosis.word_doubts(
+                    diagnosis.sample_lines(piece.text), self.verbatim
+                ):
                     self.faults.doubt(name, doubt)
             yield piece
 
@@ -143,7 +94,7 @@ class _Reader:
         for chunk in chunks:
             text = written = self._without_bad_lines(chunk, name)
             if self.options.utterance_ids:
-                flags = re.MULTILINE | (re.ASCII if self.rules.verbatim else 0)
+                flags = re.MULTILINE | (re.ASCII if self.verbatim else 0)
                 text = re.sub(_UTTERANCE_ID, "", written.decode(), flags=flags).encode()
             if text:
                 if is_first and self._examines(text):
@@ -162,7 +113,7 @@ class _Reader:
             layout = diagnosis.missing_ids_doubt(diagnosis.sample_lines(with_ids))
         else:
             layout = diagnosis.layout_doubt(diagnosis.sample_lines(text))
-        words = diagnosis.word_doubts(diagnosis.sample_lines(text), self.rules)
+        words = diagnosis.word_doubts(diagnosis.sample_lines(text), self.verbatim)
         for doubt in filter(None, [layout, *words]):
             self.faults.doubt(name, doubt)
 
@@ -177,7 +128,7 @@ class _Reader:
         return b"".join(text for line, text in enumerate(lines) if line not in bad)
 
 
-def _sentence_lines(sentences: Iterator[Any], faults: Faults) -> Iterator[Lines]:
+def sentence_lines(sentences: Iterator[Any], faults: Faults) -> Iterator[Lines]:
     first = 1
     while batch := list(islice(sentences, _SENTENCES_AT_ONCE)):
         lines = []
@@ -204,8 +155,8 @@ def _as_line(sentence: Any) -> bytes:
     except UnicodeError as error:
         raise ValueError(f"it {bad_value(error)}") from error
     line = unify_line_ends(line).removesuffix(b"\n")  # `readlines` leaves each line's end on it.
-    if len(line) > limits.MAX_LINE_BYTES:
-        raise ValueError(limits.long_line())
+    if len(line) > MAX_LINE_BYTES:
+        raise ValueError(long_line())
     if b"\0" in line or len(line) > limits.MAX_WORD_CHARACTERS:
         for _, cause in limits.faults_in(line):
             raise ValueError(cause)

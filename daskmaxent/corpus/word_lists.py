@@ -1,64 +1,46 @@
 """The file of `--vocab`: a word a line, a symbol table, a delimited table, or JSON."""
 
-import hashlib
 import json
-import os
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from daskmaxent.corpus import limits
-from daskmaxent.corpus.columns import Column, bad_value, positions_of, value_as_text
+from daskmaxent.corpus.fields import Column, bad_value, positions_of, value_as_text
 from daskmaxent.corpus.headers import cells_of
-from daskmaxent.corpus.locations import display_name, format_suffix
-from daskmaxent.corpus.small_files import read_text
-from daskmaxent.corpus.words import NOT_WORDS, WordRules
+from daskmaxent.corpus.words import NOT_WORDS, split_words, white_space
 from daskmaxent.errors import InputError
+from daskmaxent.storage.finding import display_name, format_suffix
+from daskmaxent.storage.text import read_text
 
 _NUMBER = re.compile(r"[-+]?[0-9][0-9,]*\.?[0-9]*([eE][-+]?[0-9]+)?")
-_KALDI_SYMBOL = re.compile(r"<eps>|#[0-9]+")
 _WORD_COLUMNS = ("word", "words", "token", "tokens", "term", "piece", "symbol", "text", "unigram")
 _WORD_KEYS = ("model", "vocab", "vocabulary", "words", "tokens", "labels", "itos", "stoi")
 _Entries = list[tuple[str, str]]
 """Each word's place in the file, and the word."""
 
 
-class WordList(NamedTuple):
-    name: str
-    spellings: dict[str, list[str]]
-    """For each normalised word, the ways in which the file spells it."""
-    digest: str
-
-
-def read_word_list(
-    path: str | os.PathLike, rules: WordRules, encoding: str | None = None
-) -> WordList:
-    name = display_name(os.fspath(path))
-    text = read_text(path, encoding, verbatim=rules.verbatim)
+def read_word_list(path: str, encoding: str | None, verbatim: bool) -> list[str]:
+    """The words as written."""
+    name, text = display_name(path), read_text(path, encoding, verbatim=verbatim)
     lines = [
         (f"line {number}", stripped)
         for number, line in enumerate(text.split("\n"), 1)
-        if (stripped := line.strip(rules.white_space))
+        if (stripped := line.strip(white_space(verbatim)))
     ]
-    entries = _json_entries(text, lines, name) or _table_entries(lines, name, rules)
-    spellings: dict[str, list[str]] = {}
-    for place, entry in entries:
-        if len(fields := rules.split(entry)) > 1:
+    words = []
+    for place, entry in _json_entries(text, lines, name) or _table_entries(lines, name, verbatim):
+        if len(fields := split_words(entry, verbatim)) > 1:
             raise InputError(
                 f"{name}, {place}: {entry[:60]!r} is not one word. A vocabulary has one word on "
                 "each line, alone or beside numbers."
             )
-        for written in fields:
-            if len(written) > limits.MAX_WORD_CHARACTERS:
-                raise InputError(f"{name}, {place}: {limits.long_word(written)}")
-            if (word := rules.normalize(written)) not in NOT_WORDS:
-                spellings.setdefault(word, []).append(rules.spelling(written))
-    if not spellings:
+        if len(entry) > limits.MAX_WORD_CHARACTERS:
+            raise InputError(f"{name}, {place}: {limits.long_word(entry)}")
+        words += fields
+    if NOT_WORDS.issuperset(words):
         raise InputError(f"{name}: the vocabulary is empty. Put one word on each line.")
-    # Stored digests leave out the symbols of a Kaldi table.
-    is_kaldi = lines[0][1].split() == ["<eps>", "0"]
-    digested = sorted(w for w in spellings if not (is_kaldi and _KALDI_SYMBOL.fullmatch(w)))
-    return WordList(name, spellings, hashlib.sha256("\n".join(digested).encode()).hexdigest())
+    return words
 
 
 def _json_entries(text: str, lines: _Entries, name: str) -> _Entries:
@@ -110,21 +92,21 @@ def _holds_words(inner: Any, outer: dict[str, Any]) -> bool:
     return isinstance(inner, dict | list) and not is_lexicon
 
 
-def _table_entries(lines: _Entries, name: str, rules: WordRules) -> _Entries:
+def _table_entries(lines: _Entries, name: str, verbatim: bool) -> _Entries:
     if lines and re.fullmatch("sep=[,;|]", lines[0][1]):  # Excel's note of the delimiter.
         lines = lines[1:]
     places, texts = [place for place, _ in lines], [text for _, text in lines]
     for delimiter in "\t,;|":
         if texts and all(delimiter in text for text in texts):
-            rows = _delimited_rows(texts, delimiter, rules)
-            if words := _word_column(rows, rules):
+            rows = _delimited_rows(texts, delimiter, verbatim)
+            if words := _word_column(rows, verbatim):
                 return list(zip(places[-len(words) :], words, strict=True))
             if len(rows) == 1 and delimiter == "," and sum(map(bool, rows[0])) > 1:
                 return [(places[0], word) for word in rows[0]]
     is_table = format_suffix(name) in (".csv", ".tsv", ".tab")
     if is_table:  # Of one column, in which a comma is quoted.
         texts = [cells_of(f"{text}\n".encode(), b"\0")[0] for text in texts]
-    rows = list(map(rules.split, texts))
+    rows = [split_words(text, verbatim) for text in texts]
     has_header = len(rows) > 1 and _named_column(rows[0]) is not None
     first = int(has_header and (is_table or len(rows[0]) > 1))
     # `uniq -c` puts the count first.
@@ -139,14 +121,14 @@ def _table_entries(lines: _Entries, name: str, rules: WordRules) -> _Entries:
     return entries
 
 
-def _delimited_rows(texts: list[str], delimiter: str, rules: WordRules) -> list[list[str]]:
+def _delimited_rows(texts: list[str], delimiter: str, verbatim: bool) -> list[list[str]]:
     rows = [cells_of(f"{text}\n".encode(), delimiter.encode()) for text in texts]
     width = min(map(len, rows))
     for index, row in enumerate(rows):
         if len(row) > width > 1:  # The word holds the delimiter, without quotes.
             is_last = _NUMBER.fullmatch(row[0]) and not _NUMBER.fullmatch(row[-1])
             row = (str.split if is_last else str.rsplit)(texts[index], delimiter, width - 1)
-        rows[index] = [cell.strip(rules.white_space) for cell in row]
+        rows[index] = [cell.strip(white_space(verbatim)) for cell in row]
     return rows
 
 
@@ -157,7 +139,7 @@ def _named_column(header: list[str]) -> int | None:
     return next(found, None)
 
 
-def _word_column(rows: list[list[str]], rules: WordRules) -> list[str]:
+def _word_column(rows: list[list[str]], verbatim: bool) -> list[str]:
     """The column that a header names, or the only one that is not all numbers."""
     header, body = rows[0], rows[1:]
     if min(map(len, rows)) < 2:
@@ -167,5 +149,5 @@ def _word_column(rows: list[list[str]], rules: WordRules) -> list[str]:
     body = body if body and not any(map(_NUMBER.fullmatch, header)) else rows
     columns = zip(*body, strict=False)
     worded = [cells for cells in columns if not all(map(_NUMBER.fullmatch, filter(None, cells)))]
-    is_plain = len(worded) == 1 and all(len(rules.split(cell)) < 2 for cell in worded[0])
+    is_plain = len(worded) == 1 and all(len(split_words(cell, verbatim)) < 2 for cell in worded[0])
     return list(worded[0]) if is_plain and any(map(_NUMBER.fullmatch, body[0])) else []

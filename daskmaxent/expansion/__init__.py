@@ -1,1 +1,1 @@
-"""The cluster expansion, compiled, and the direct sum over the vocabulary as its reference."""
+"""The three engines of the cluster expansion, and the direct sum as their reference."""

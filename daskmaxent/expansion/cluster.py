@@ -1,37 +1,26 @@
 """One shard's sums by cluster expansion. `direct.DirectSum` gives the same by brute force.
 
-Weights and results come in two parts: the *shared* features, laid out as `SharedFeatures` says, and
+Weights and results come in two parts: the *shared* features, laid out as `terms` says, and
 the shard's *own* n-grams. Results for shared features are this shard's part of the total. Results
 for own features live in the thread's scratch space: use them before the next pass.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import FloatRows, Floats, Ints, Longs
-from daskmaxent.compiled import scratch, zeroed_scratch
-from daskmaxent.expansion import condition_sums, ngram_sums, trigger_sums
+from daskmaxent.arrays import FloatRows, Floats
+from daskmaxent.compiled import Scratch
+from daskmaxent.expansion import condition_sums, ngram_sums, token_sums
 from daskmaxent.expansion.condition_layout import build_groups, list_entries
-from daskmaxent.features.conditions import Pairs
-from daskmaxent.features.ngrams import Matches, NgramTree, sort_order
-from daskmaxent.features.shared import SharedFeatures
-from daskmaxent.features.triggers import Window
+from daskmaxent.expansion.suffix_tree import Matches, NgramTree, sort_order
+from daskmaxent.expansion.terms import Pairs, SharedTerms
+from daskmaxent.expansion.window import Window
+from daskmaxent.storage.columns import Columns
 
-
-class Rows(NamedTuple):
-    """A shard's data, sorted by history. With triggers, every token is a row of its own."""
-
-    histories: Sequence[Ints]
-    words: Ints
-    counts: Ints
-    topics: Ints
-    states: Ints
-    positions: Longs
-    """With triggers: where the token's window ends in `stream`."""
-    earlier: Ints
-    stream: Ints
+BY_FEATURE = _STRENGTH, _GAIN, _MASS = Scratch(), Scratch(), Scratch()
+"""Free between passes, when a solver may use them."""
+_CONTEXT_PARTITION, _PARTITION, _CONTEXT_REACH, _REACH, _BY_DEGREE = (Scratch() for _ in range(5))
 
 
 class Expectations(NamedTuple):
@@ -58,40 +47,41 @@ class _Normalised(NamedTuple):
     gain: Floats
     entry_factor: Floats
     context_reach: Floats
-    masses: trigger_sums.Masses
+    masses: token_sums.Masses
 
 
 class ClusterExpansion:
     def __init__(
-        self, shared: SharedFeatures, tree: NgramTree, matches: Matches, rows: Rows
+        self, shared: SharedTerms, tree: NgramTree, matches: Matches, rows: Columns
     ) -> None:
+        """The rows are sorted by history."""
         self.shared, self.tree = shared, tree
         self._groups = self._visits = None
-        conditioned = shared.condition_span.stop > shared.trunk
-        used = slice(None) if conditioned else slice(0, 1)
-        self._entries, condition = list_entries(rows.topics[used], rows.states[used], shared)
-        if conditioned:
+        words, counts = rows["word"], rows["count"]
+        values = [rows[kind.column] for kind in shared.conditioned]
+        self._entries, condition = list_entries(shared.conditioned, values)
+        if shared.conditioned:
             self._groups, group = build_groups(tree, matches.context, condition, self._entries)
             group_count = len(self._groups.context)
         else:
             group, group_count = matches.context, len(tree.context_parent)
             condition = np.zeros(len(group), np.int32)
-        self._group_counts = np.bincount(group, rows.counts, group_count).astype(float, copy=False)
+        self._group_counts = np.bincount(group, counts, group_count).astype(float, copy=False)
 
-        self.shared_counts = np.zeros(shared.size)
-        self.shared_counts[: shared.trunk] = tree.feature_count[: shared.trunk]
         self.own_counts = tree.feature_count[shared.trunk :]
-        self._count_conditions(rows)
-        if shared.trigger_windows:
+        counted = [tree.feature_count[: shared.trunk].astype(np.float64)]
+        for kind, causes in zip(shared.conditioned, values, strict=True):
+            seen, outcomes = Pairs(causes, words), shared.nested.outcomes
+            counted.append(condition_sums.count_features(kind.pairs, seen, counts, outcomes))
+        if shared.per_token.size:
             order = sort_order([condition], len(condition))
-            order = order[rows.counts[order] > 0]
-            per_row = (matches.context, condition, group, rows.positions, rows.earlier)
-            self._visits = trigger_sums.Visits._make(
-                [*(each[order] for each in per_row), rows.stream, tree.feature_starts()]
+            order = order[counts[order] > 0]
+            per_row = (matches.context, condition, group, rows["position"], rows["earlier"])
+            self._visits = token_sums.Visits._make(
+                [*(each[order] for each in per_row), rows["stream"], tree.feature_starts()]
             )
-            self.shared_counts[shared.trigger_span] = trigger_sums.count_triggers(
-                shared.triggers, shared.trigger_pairs, self._visits, rows.words[order]
-            )
+            counted.append(token_sums.count_firing(shared.per_token, self._visits, words[order]))
+        self.shared_counts = np.concatenate(counted)
 
     @property
     def work(self) -> int:
@@ -100,18 +90,18 @@ class ClusterExpansion:
         if self._groups is not None:
             terms += len(self._groups.meeting_entry)
         if self._visits is not None:
-            terms += int(np.minimum(self._visits.earlier, self.shared.trigger_windows[-1]).sum())
+            terms += int(np.minimum(self._visits.earlier, self.shared.per_token.windows[-1]).sum())
         return terms
 
     def expectations(
-        self, shared_weights: Floats, own_weights: Floats, hold_triggers: bool = False
+        self, shared_weights: Floats, own_weights: Floats, hold_per_token: bool = False
     ) -> Expectations:
-        """While all triggers weigh 0, `hold_triggers` skips their costly terms and reports their
-        counts as met."""
+        """While all per-token features weigh 0, `hold_per_token` skips their costly terms and
+        reports their counts as met."""
         tree, trunk = self.tree, self.shared.trunk
-        visits = None if hold_triggers else self._visits
+        visits = None if hold_per_token else self._visits
         base = self._normalise(shared_weights, own_weights, 1, visits)
-        mass = zeroed_scratch("mass", len(base.strength))
+        mass = _MASS.zeros(len(base.strength))
         entry_mass = np.zeros(len(base.entry_factor))
         if self._groups is not None:
             excess = base.entry_factor - 1
@@ -122,7 +112,7 @@ class ClusterExpansion:
         if visits is not None:
             mass += base.masses.ngram[:, 0]
         else:
-            base.masses.trigger[:, 0] = self.shared_counts[self.shared.trigger_span]
+            base.masses.per_token[:, 0] = self.shared_counts[self.shared.per_token_span]
         expected = base.strength
         np.copyto(expected, mass)
         ngram_sums.add_to_ancestors(tree.feature_parent, expected)
@@ -133,11 +123,11 @@ class ClusterExpansion:
         )
 
     def polynomials(self, shared_weights: Floats, own_weights: Floats) -> Polynomials:
-        tree, trunk, order = self.tree, self.shared.trunk, self.shared.order
+        tree, trunk, order = self.tree, self.shared.trunk, self.shared.nested.order
         base = self._normalise(shared_weights, own_weights, self.shared.most_firing, self._visits)
         firing, size = self._entries.firing, len(base.strength)
         layers = 1 + int(firing.max(initial=0))
-        masses = zeroed_scratch("mass", layers * size).reshape(layers, size)
+        masses = _MASS.zeros(layers * size).reshape(layers, size)
         if self._groups is not None:
             entry_mass = np.zeros((order, len(firing)))
             condition_sums.spread_reach_by_degree(
@@ -167,43 +157,43 @@ class ClusterExpansion:
         shared_weights: Floats,
         own_weights: Floats,
         columns: int,
-        visits: trigger_sums.Visits | None,
+        visits: token_sums.Visits | None,
     ) -> _Normalised:
         """Every partition function, and from them the reach of every group and context."""
         tree, groups, entries, shared = self.tree, self._groups, self._entries, self.shared
         size, contexts = len(tree.feature_word), len(tree.context_parent)
-        strength = gain = scratch("strength", size)
+        strength = gain = _STRENGTH.take(size)
         np.exp(shared_weights[: shared.trunk], out=strength[: shared.trunk])
         np.exp(own_weights, out=strength[shared.trunk :])
-        partition = context_partition = scratch("context partition", contexts)
+        partition = context_partition = _CONTEXT_PARTITION.take(contexts)
         ngram_sums.partition_functions(tree, strength, context_partition)
         weights = np.append(shared_weights[shared.condition_span], 0.0)
-        entry_factor = np.exp(weights[entries.topic_feature] + weights[entries.state_feature])
+        entry_factor = np.exp(weights[entries.features].sum(axis=0))
         if groups is not None:
-            gain, partition = scratch("gain", size), scratch("partition", len(groups.context))
+            gain, partition = _GAIN.take(size), _PARTITION.take(len(groups.context))
             ngram_sums.gains(tree.feature_parent, strength, gain)
             condition_sums.partition_functions(
                 groups, gain, entry_factor - 1, context_partition, partition
             )
 
         ngram_rows = size if visits is not None or columns == shared.most_firing else 0
-        masses = trigger_sums.Masses(
-            reach=scratch("reach", len(partition)),
-            ngram=zeroed_scratch("by degree", ngram_rows * columns).reshape(ngram_rows, columns),
+        masses = token_sums.Masses(
+            reach=_REACH.take(len(partition)),
+            ngram=_BY_DEGREE.zeros(ngram_rows * columns).reshape(ngram_rows, columns),
             entry=np.zeros((len(entry_factor), columns)),
-            trigger=np.zeros((shared.triggers.size, columns)),
+            per_token=np.zeros((shared.per_token.size, columns)),
         )
         if visits is None:
             np.log(partition, out=masses.reach)
             log_partition = ngram_sums.weigh_histories(self._group_counts, partition, masses.reach)
         else:
             masses.reach.fill(0)
-            trigger_factor = np.exp(shared_weights[shared.trigger_span])
-            factors = trigger_sums.Factors(strength, entry_factor, trigger_factor, partition)
-            window = Window.fresh(shared.triggers)
-            work = trigger_sums.Workspace.fresh(shared.vocabulary_size, shared.order)
-            log_partition = trigger_sums.add_trigger_terms(
-                tree, entries, shared.triggers, visits, factors, window, work, masses
+            window_factor = np.exp(shared_weights[shared.per_token_span])
+            factors = token_sums.Factors(strength, entry_factor, window_factor, partition)
+            window = Window.fresh(shared.per_token.table)
+            work = token_sums.Workspace.fresh(shared.nested.outcomes, shared.nested.order)
+            log_partition = token_sums.add_window_terms(
+                tree, entries, shared.per_token.table, visits, factors, window, work, masses
             )
 
         if groups is None:
@@ -211,26 +201,15 @@ class ClusterExpansion:
             ngram_sums.add_to_ancestors(tree.context_parent, context_reach)
         else:
             ngram_sums.add_to_ancestors(groups.parent, masses.reach)
-            context_reach = zeroed_scratch("context reach", contexts)
+            context_reach = _CONTEXT_REACH.zeros(contexts)
             condition_sums.add_at(groups.context, masses.reach, context_reach)
         return _Normalised(log_partition, strength, gain, entry_factor, context_reach, masses)
 
-    def _join_shared(self, trunk: FloatRows, masses: trigger_sums.Masses) -> FloatRows:
+    def _join_shared(self, trunk: FloatRows, masses: token_sums.Masses) -> FloatRows:
         span, entries = self.shared.condition_span, self._entries
         size = span.stop - span.start
         conditions = np.zeros((trunk.shape[1], size + 1))
         for totals, column in zip(conditions, masses.entry.T.copy(), strict=True):
-            condition_sums.add_at(entries.topic_feature, column, totals)
-            condition_sums.add_at(entries.state_feature, column, totals)
-        return np.concatenate([trunk, conditions.T[:size], masses.trigger])
-
-    def _count_conditions(self, rows: Rows) -> None:
-        shared = self.shared
-        for name, features, causes in (
-            ("topic", shared.topic_words, rows.topics),
-            ("state", shared.state_words, rows.states),
-        ):
-            if len(features.word):
-                self.shared_counts[shared.spans[name]] = condition_sums.count_features(
-                    features, Pairs(causes, rows.words), rows.counts, shared.vocabulary_size
-                )
+            for features in entries.features:
+                condition_sums.add_at(features, column, totals)
+        return np.concatenate([trunk, conditions.T[:size], masses.per_token])

@@ -1,8 +1,8 @@
 """Where condition features meet n-gram features in one shard. Built once, read on every pass.
 
-A *condition* is a topic and a state together. An *entry* is a condition and a word that has a
-feature with its topic, its state or both. A *group* is a context and a condition that occur
-together, and a *meeting* is a feature of a group's context whose word has an entry in its
+A *condition* is a value of each conditioned kind, together. An *entry* is a condition and a word
+that has a feature with at least one of those values. A *group* is a context and a condition that
+occur together, and a *meeting* is a feature of a group's context whose word has an entry in its
 condition. Groups are numbered like contexts, so a pass reads the features in order.
 """
 
@@ -10,22 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Ints, Longs
-from daskmaxent.compiled import kernel
-from daskmaxent.features.conditions import Pairs
-from daskmaxent.features.ngrams import NgramTree, sort_order, starts_of
-from daskmaxent.features.shared import SharedFeatures
+from daskmaxent.arrays import IntRows, Ints, Longs
+from daskmaxent.compiled import Use, kernel
+from daskmaxent.expansion.suffix_tree import NgramTree, sort_order, starts_of
+from daskmaxent.expansion.terms import Conditioned, Pairs
 
 
 class Entries(NamedTuple):
     starts: Longs
     """By condition."""
     word: Ints
-    topic_feature: Ints
-    """An index into the topic and state features; their number stands for none."""
-    state_feature: Ints
+    features: IntRows
+    """[kind, entry]: an index into all conditioned features; their number stands for none."""
     firing: Ints
-    """1 or 2."""
+    """How many features the entry has."""
 
 
 class Groups(NamedTuple):
@@ -47,29 +45,29 @@ def _features_of(causes: Ints, features: Pairs) -> tuple[Longs, Longs]:
     return Pairs(conditions, features.word[numbers]).keys(), numbers
 
 
-def list_entries(topics: Ints, states: Ints, shared: SharedFeatures) -> tuple[Entries, Ints]:
-    """The entries of the conditions that the rows have, and each row's condition."""
-    state_count = int(states.max(initial=0)) + 1
-    combined = topics.astype(np.int64) * state_count + states
-    present = np.flatnonzero(np.bincount(combined))
-    numbers = np.zeros(int(combined.max(initial=0)) + 1, np.int32)
-    numbers[present] = np.arange(len(present))
-    topic_keys, topic_numbers = _features_of(present // state_count, shared.topic_words)
-    state_keys, state_numbers = _features_of(present % state_count, shared.state_words)
-    keys, places = np.unique(np.concatenate([topic_keys, state_keys]), return_inverse=True)
-    none = len(shared.topic_words.word) + len(shared.state_words.word)
-    topic_feature, state_feature = np.full((2, len(keys)), none, np.int32)
-    topic_feature[places[: len(topic_keys)]] = topic_numbers
-    state_feature[places[len(topic_keys) :]] = state_numbers + len(shared.topic_words.word)
+def list_entries(kinds: list[Conditioned], values: list[Ints]) -> tuple[Entries, Ints]:
+    """The entries of the conditions that the rows have, and each row's condition.
+
+    Without kinds there is one condition, which is given for one row.
+    """
+    sizes = [len(kind.values) for kind in kinds]
+    combined = np.ravel_multi_index(values, sizes) if kinds else np.zeros(1, np.intp)
+    is_present = np.bincount(combined, minlength=1) > 0
+    present = np.flatnonzero(is_present)
+    causes = np.unravel_index(present, sizes) if kinds else ()
+    found = [_features_of(each, kind.pairs) for each, kind in zip(causes, kinds, strict=True)]
+    keys = np.unique(np.concatenate([np.empty(0, np.int64), *(own for own, _ in found)]))
+    *firsts, none = np.cumsum([0, *(kind.size for kind in kinds)])
+    features = np.full((len(kinds), len(keys)), none, np.int32)
+    for row, first, (own, numbers) in zip(features, firsts, found, strict=True):
+        row[np.searchsorted(keys, own)] = first + numbers
     condition, word = Pairs.from_keys(keys)
-    firing = np.bincount(places, minlength=len(keys)).astype(np.int32)
-    entries = Entries(
-        starts_of(condition, len(present)), word, topic_feature, state_feature, firing
-    )
-    return entries, numbers[combined]
+    firing = (features < none).sum(axis=0, dtype=np.int32)
+    entries = Entries(starts_of(condition, len(present)), word, features, firing)
+    return entries, (np.cumsum(is_present, dtype=np.int32) - 1)[combined]
 
 
-@kernel
+@kernel(Use.TRAINING)
 def _add_groups(
     contexts: Ints, conditions: Ints, first: int, newest: Ints, row_group: Ints, out: Groups
 ) -> int:
@@ -91,7 +89,7 @@ def _add_groups(
     return groups
 
 
-@kernel
+@kernel(Use.TRAINING)
 def _find_meetings(
     by_condition: Ints,
     feature_starts: Longs,

@@ -1,4 +1,4 @@
-"""The topic and state terms of the cluster expansion, over `condition_layout`'s meetings.
+"""The conditioned terms of the cluster expansion, over `condition_layout`'s meetings.
 
 An entry's *excess* is the paper's phi: the product of exp(weight) over its features, less one.
 """
@@ -6,14 +6,14 @@ An entry's *excess* is the paper's phi: the product of exp(weight) over its feat
 import numpy as np
 
 from daskmaxent.arrays import FloatRows, Floats, Ints
-from daskmaxent.compiled import kernel
+from daskmaxent.compiled import Use, kernel
 from daskmaxent.expansion.condition_layout import Groups
 from daskmaxent.expansion.ngram_sums import CANCELLED
-from daskmaxent.features.conditions import Pairs
-from daskmaxent.features.ngrams import sort_order
+from daskmaxent.expansion.suffix_tree import sort_order
+from daskmaxent.expansion.terms import Pairs
 
 
-@kernel
+@kernel(Use.TRAINING)
 def partition_functions(
     groups: Groups, gain: Floats, excess: Floats, context_partition: Floats, partition: Floats
 ) -> None:
@@ -31,7 +31,7 @@ def partition_functions(
         partition[group] = total if total > CANCELLED * plain else np.nan
 
 
-@kernel
+@kernel(Use.TRAINING)
 def spread_reach(
     groups: Groups,
     reach: Floats,
@@ -50,7 +50,7 @@ def spread_reach(
             entry_mass[entry] += share * gain[feature]
 
 
-@kernel
+@kernel(Use.TRAINING)
 def spread_reach_by_degree(
     groups: Groups,
     reach: Floats,
@@ -79,13 +79,13 @@ def spread_reach_by_degree(
                 shorter[entry] -= share * (strength[feature] - gain[feature])
 
 
-@kernel
+@kernel(Use.TRAINING)
 def add_at(places: Ints, values: Floats, totals: Floats) -> None:
     for index in range(len(places)):
         totals[np.uint32(places[index])] += values[index]
 
 
-@kernel
+@kernel(Use.TRAINING)
 def _count_features(
     features: Pairs, by_cause: Ints, rows: Pairs, counts: Ints, feature_of: Ints, totals: Floats
 ) -> None:
@@ -104,7 +104,7 @@ def _count_features(
 
 
 def count_features(features: Pairs, rows: Pairs, counts: Ints, vocabulary_size: int) -> Floats:
-    """How often each topic or state feature fires in the rows."""
+    """How often each feature of one kind fires in the rows."""
     totals = np.zeros(len(features.word))
     by_cause = sort_order([rows.cause], len(counts))
     _count_features(

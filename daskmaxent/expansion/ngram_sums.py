@@ -8,15 +8,15 @@ that end in it. A feature's *own mass* is the expected count for which it is the
 import numpy as np
 
 from daskmaxent.arrays import FloatRows, Floats, Ints, Longs
-from daskmaxent.compiled import kernel, vector_kernel
-from daskmaxent.features.ngrams import NgramTree
-from daskmaxent.markers import START
+from daskmaxent.compiled import Use, kernel
+from daskmaxent.expansion.suffix_tree import NgramTree
+from daskmaxent.symbols.markers import START
 
 CANCELLED = 1e-9
 """A sum this much smaller than its terms has lost too many digits, and is made NaN."""
 
 
-@kernel
+@kernel(Use.BOTH)
 def partition_functions(tree: NgramTree, strength: Floats, partition: Floats) -> None:
     """Z(c) = Z(parent of c) + the gains of c's features. `strength` comes in as exp(weight)."""
     feature_context, feature_parent = tree.feature_context, tree.feature_parent
@@ -38,14 +38,14 @@ def partition_functions(tree: NgramTree, strength: Floats, partition: Floats) ->
         partition[context] = total if total > CANCELLED * inherited else np.nan
 
 
-@kernel
+@kernel(Use.TRAINING)
 def gains(feature_parent: Ints, strength: Floats, gain: Floats) -> None:
     for feature in range(len(gain)):
         parent = feature_parent[feature]
         gain[feature] = strength[feature] - (strength[parent] if parent >= 0 else 0.0)
 
 
-@vector_kernel
+@kernel(Use.TRAINING, reorder_sums=True)
 def weigh_histories(counts: Floats, partition: Floats, reach: Floats) -> float:
     """Turn `reach` from log Z into count / Z; return the sum of count * log Z."""
     total = 0.0
@@ -55,14 +55,14 @@ def weigh_histories(counts: Floats, partition: Floats, reach: Floats) -> float:
     return total
 
 
-@kernel
+@kernel(Use.TRAINING)
 def add_to_ancestors(parent: Ints, values: Floats) -> None:
     for node in range(len(values) - 1, 0, -1):
         if parent[node] >= 0:
             values[np.uint32(parent[node])] += values[node]
 
 
-@kernel
+@kernel(Use.TRAINING)
 def own_masses(tree: NgramTree, strength: Floats, reach: Floats, mass: Floats) -> None:
     """`mass` comes in as what the conditions add to the reach of each feature."""
     feature_context, feature_parent = tree.feature_context, tree.feature_parent
@@ -76,7 +76,7 @@ def own_masses(tree: NgramTree, strength: Floats, reach: Floats, mass: Floats) -
         mass[feature] *= strength[feature]
 
 
-@kernel
+@kernel(Use.TRAINING)
 def add_to_degree(mass: Floats, levels: Longs, others: int, coefficients: FloatRows) -> None:
     """File own masses under M = the feature's order + `others`; column M - 1 is for degree M."""
     for length in range(len(levels) - 1):
@@ -84,7 +84,7 @@ def add_to_degree(mass: Floats, levels: Longs, others: int, coefficients: FloatR
             coefficients[feature, length + others] += mass[feature]
 
 
-@kernel
+@kernel(Use.TRAINING)
 def add_rows_to_ancestors(parent: Ints, rows: FloatRows) -> None:
     for node in range(len(rows) - 1, 0, -1):
         above = parent[node]

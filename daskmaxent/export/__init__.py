@@ -7,18 +7,18 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from daskmaxent.corpus.locations import format_suffix
 from daskmaxent.corpus.words import UNKNOWN_SPELLINGS
 from daskmaxent.errors import InputError
 from daskmaxent.export.arpa import arpa_text
 from daskmaxent.export.tsv import tsv_text
-from daskmaxent.features.vocabulary import word_ids
-from daskmaxent.markers import ABSENT, MARKERS, UNKNOWN
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.files import PathLike
+from daskmaxent.storage.finding import format_suffix
 from daskmaxent.storage.outputs import open_output
+from daskmaxent.symbols.alphabet import Alphabet
+from daskmaxent.symbols.markers import ABSENT, MARKERS, UNKNOWN
 
 
 def export_model(
@@ -34,7 +34,8 @@ def export_model(
     format = format or ("tsv" if format_suffix(name) == ".tsv" else "arpa")
     if format not in ("arpa", "tsv"):
         raise InputError(f"--format is {format!r}; give arpa or tsv")
-    words, twin = _spellings(stored, unk)
+    twin = _twin(stored, unk)
+    history, words = (_spelled(alphabet, unk) for alphabet in stored.alphabets)
     if format == "arpa":
         pieces = arpa_text(stored, load, words, twin, topic)
     elif topic is not None:
@@ -47,24 +48,27 @@ def export_model(
             "--unk, or export to ARPA, which makes one word of the two."
         )
     else:
-        pieces = tsv_text(stored, words)
+        pieces = tsv_text(stored.factor, history, words)
     with open_output(path) as file:
         for piece in pieces:
             file.write(piece)
 
 
-def _spellings(stored: StoredModel, unk: str) -> tuple[pa.Array, int]:
-    """The vocabulary as the user writes it, with the unknown word spelled as asked; and the word,
-    if any, that has that spelling too and was meant as the unknown word."""
-    words = stored.lexicon.written()
+def _spelled(alphabet: Alphabet, unk: str) -> pa.Array:
+    """As the user writes it, with the unknown word spelled as asked."""
+    words = alphabet.written()
+    return pa.concat_arrays([words[:UNKNOWN], from_strings([unk]), words[UNKNOWN + 1 :]])
+
+
+def _twin(stored: StoredModel, unk: str) -> int:
+    """The word, if any, that is spelled as `--unk` asks and was meant as the unknown word."""
     if stored.rules.split(unk) != [unk] or not (stored.rules.verbatim or unk.isprintable()):
         raise InputError(f"--unk is {unk!r}; give one word, without white space")
     is_bracketed = re.match(UNKNOWN_SPELLINGS, unk)
     normal = (stored.rules if is_bracketed else replace(stored.rules, lowercase=False)).normalize(
         unk
     )
-    [twin] = word_ids(stored.vocabulary, from_strings([normal]), missing=ABSENT).tolist()
+    [twin] = stored.alphabets.outcome.ids([normal], missing=ABSENT).tolist()
     if twin != ABSENT and not is_bracketed:
         raise InputError(f"--unk is {unk!r}, which is a word of the model; give another spelling")
-    words = pa.concat_arrays([words[:UNKNOWN], from_strings([unk]), words[UNKNOWN + 1 :]])
-    return words, twin if twin > UNKNOWN else ABSENT
+    return twin if twin > UNKNOWN else ABSENT

@@ -7,13 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.errors import InputError, InputWarning
-from daskmaxent.features.vocabulary import word_ids
-from daskmaxent.markers import ABSENT, END, START, UNKNOWN
 from daskmaxent.model.backoff import NEVER, BackoffChunk, BackoffOrder, backoff_ngrams
-from daskmaxent.model.lines import numerals, phrases, tabbed_lines
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.storage.buffers import from_strings
+from daskmaxent.symbols.lines import numerals, phrases, tabbed_lines
+from daskmaxent.symbols.markers import ABSENT, END, START, UNKNOWN
 
 _DECIMALS = 6
 _HIGHEST_ORDERS = {"PocketSphinx": 5, "KenLM as usually built": 6}
@@ -44,14 +42,14 @@ def arpa_text(
 
 
 def _refuse_if_inexact(stored: StoredModel, topic: str | None) -> None:
-    distant = {"--triggers": stored.trigger_windows, "--automaton": stored.automaton}
-    if options := " and ".join(option for option, is_used in distant.items() if is_used):
+    used = stored.factor.used
+    if options := " and ".join(kind.flag for kind, _, _ in used if not kind.has_arpa_form):
         raise InputError(
             f"{stored.folder.path}: a model trained with {options} has no exact ARPA form, since "
             "it looks further back than an n-gram. Apply it to N-best lists with `daskmaxent "
             f"rescore`, export its features to a .tsv file, or train one without {options}."
         )
-    if topic is None and len(stored.topic_features.weight):
+    if topic is None and (hidden := stored.factor.hidden) and hidden.terms.size:
         raise InputError(
             f"{stored.folder.path}: a mixture of topics has no exact ARPA form. Export one topic "
             f"with --topic NAME (such as {stored.topics[0]!r}; `daskmaxent info --json` lists "
@@ -71,7 +69,7 @@ def _warn_of_readers(stored: StoredModel, order: int, twin: int) -> None:
     if limits:
         message = f"The model has order {order}; readers that refuse it: {', '.join(limits)}"
         warnings.warn(f"{message}. Train with a lower --order for them.", InputWarning, 2)
-    ids = word_ids(stored.vocabulary, from_strings(list(_RESERVED_WORDS)), missing=ABSENT)
+    ids = stored.alphabets.outcome.ids(list(_RESERVED_WORDS), missing=ABSENT)
     for (word, meaning), found in zip(_RESERVED_WORDS.items(), ids, strict=True):
         if found > UNKNOWN and found != twin:
             message = f"The model has the word {word}, which {meaning}."

@@ -3,27 +3,16 @@
 import os
 from importlib import resources
 from pathlib import PurePath
-from typing import Any, NamedTuple
+from typing import Any
 
 import jinja2
-import numpy as np
 
-from daskmaxent.corpus.locations import format_suffix
 from daskmaxent.errors import InputError
 from daskmaxent.export.charts import FRAME, Plot, line_plot
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.storage import files
+from daskmaxent.storage.finding import format_suffix
 from daskmaxent.storage.outputs import open_output
-
-_TOPIC_WORDS = 10
-_TRIGGERS = 15
-
-
-class _Trigger(NamedTuple):
-    context: str
-    word: str
-    factor: float
-    sharers: int
 
 
 def write_report(stored: StoredModel, path: files.PathLike) -> None:
@@ -48,9 +37,7 @@ def write_report(stored: StoredModel, path: files.PathLike) -> None:
         info=info,
         frame=FRAME,
         convergence=_convergence(info),
-        topics={topic: stored.topic_words(topic, _TOPIC_WORDS) for topic in stored.topics},
-        trigger_pairs=_strongest_triggers(stored, own=False),
-        self_triggers=_strongest_triggers(stored, own=True),
+        sections=stored.sections(),
     )
     with open_output(path) as file:
         file.write(page.encode(errors="backslashreplace"))
@@ -73,24 +60,6 @@ def _convergence(info: dict[str, Any]) -> dict[str, Plot]:
         seconds, gaps = zip(*above, strict=True)
         plots["Distance from the final objective"] = line_plot(seconds, gaps, "seconds", log_y=True)
     return plots
-
-
-def _strongest_triggers(stored: StoredModel, own: bool) -> list[_Trigger]:
-    table, words = stored.triggers, stored.vocabulary
-    rows = np.flatnonzero(((table.trigger == table.word) == own) & (table.weight > 0))
-    # Rare words share a weight. The commonest of them stands for the rest.
-    _, distinct, counts = np.unique(-table.weight[rows], return_index=True, return_counts=True)
-    return [
-        _Trigger(
-            f"{table.nearest[row]}\N{EN DASH}{table.farthest[row]}"
-            if own
-            else words[table.trigger[row]].as_py(),
-            words[table.word[row]].as_py(),
-            float(np.exp(table.weight[row])),
-            int(count) - 1,
-        )
-        for row, count in zip(rows[distinct], counts[:_TRIGGERS], strict=False)
-    ]
 
 
 def _duration(seconds: float) -> str:

@@ -1,61 +1,23 @@
 """Every feature and its weight, as a table. One partition is in memory at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-import numpy as np
 import pyarrow as pa
 
-from daskmaxent.arrays import Longs
-from daskmaxent.markers import ABSENT
-from daskmaxent.model.lines import numerals, phrases, spaced, spelled, tabbed_lines
-from daskmaxent.model.stored import Ngrams, StoredModel
+from daskmaxent.kinds.factor import Factor
 from daskmaxent.storage.buffers import from_strings
+from daskmaxent.symbols.lines import numerals, spelled, tabbed_lines
 
 _ROWS_AT_ONCE = 1 << 18
-_NGRAM, _TOPIC, _STATE, _TRIGGER = from_strings(["ngram", "topic", "state", "trigger"])
 
 
-def tsv_text(stored: StoredModel, words: pa.Array) -> Iterator[bytes]:
+def tsv_text(factor: Factor, history: pa.Array, outcome: pa.Array) -> Iterator[bytes]:
+    """The arrays spell the two alphabets."""
     yield b"kind\tcontext\tword\tweight\n"
-    for partition in stored.ngram_partitions():
-        yield from _ngram_lines(partition, words)
-    states = stored.automaton.states if stored.automaton else ()
-    for kind, names, ((cause, word), weight) in (
-        (_TOPIC, _labels(stored.topics), stored.topic_features),
-        (_STATE, _labels(states), stored.state_features),
-    ):
-        for rows in _batches(np.arange(len(word))):
-            context = spelled(names, cause[rows])
-            yield tabbed_lines(kind, context, spelled(words, word[rows]), numerals(weight[rows]))
-    yield from _trigger_lines(stored, words)
-
-
-def _batches(rows: Longs) -> Iterator[Longs]:
-    return (rows[start : start + _ROWS_AT_ONCE] for start in range(0, len(rows), _ROWS_AT_ONCE))
-
-
-def _labels(names: Sequence[str]) -> pa.Array:
-    """A label may hold a tab or a line break, which would end its cell."""
-    return from_strings([" ".join(name.split()) for name in names])
-
-
-def _ngram_lines(partition: Ngrams, words: pa.Array) -> Iterator[bytes]:
-    histories, word, weight = partition
-    lengths = (histories != ABSENT).sum(axis=0)
-    for length in range(len(histories) + 1):
-        for rows in _batches(np.flatnonzero(lengths == length)):
-            context = phrases(words, histories[:length, rows][::-1])
-            yield tabbed_lines(_NGRAM, context, spelled(words, word[rows]), numerals(weight[rows]))
-
-
-def _trigger_lines(stored: StoredModel, words: pa.Array) -> Iterator[bytes]:
-    table = stored.triggers
-    for rows in _batches(np.arange(len(table.word))):
-        context = spelled(words, table.trigger[rows])
-        if len(stored.trigger_windows) > 1:
-            ends = np.stack([table.nearest[rows], table.farthest[rows]], axis=1)
-            bands, band = np.unique(ends, axis=0, return_inverse=True)
-            names = from_strings([f"{nearest}-{farthest}" for nearest, farthest in bands])
-            context = spaced(context, spelled(names, band.ravel()))
-        word = spelled(words, table.word[rows])
-        yield tabbed_lines(_TRIGGER, context, word, numerals(table.weight[rows]))
+    for kind, terms, of_kind in factor.used:
+        [name] = from_strings([kind.name])
+        for contexts, words, weights in kind.listing(terms, of_kind, history):
+            for start in range(0, len(words), _ROWS_AT_ONCE):
+                rows = slice(start, start + _ROWS_AT_ONCE)
+                word, weight = spelled(outcome, words[rows]), numerals(weights[rows])
+                yield tabbed_lines(name, contexts[rows], word, weight)

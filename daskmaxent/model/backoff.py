@@ -11,9 +11,9 @@ import numpy as np
 
 from daskmaxent.arrays import Flags, Floats, IntRows, Ints
 from daskmaxent.expansion import ngram_sums
-from daskmaxent.markers import ABSENT, START, UNKNOWN
 from daskmaxent.model import scoring_kernels
 from daskmaxent.model.scorer import Scorer
+from daskmaxent.symbols.markers import ABSENT, START, UNKNOWN
 
 _CHUNK = 1 << 18
 NEVER = -99.0
@@ -38,16 +38,16 @@ def _strengths_after(scorer: Scorer, strength: Floats, contexts: Ints, word: int
     words = np.full_like(contexts, word)
     feature, found = words.copy(), np.empty_like(contexts)
     while contexts.max(initial=0) > 0:
-        scoring_kernels.find_all(scorer.ngrams.features, contexts, words, found)
+        scoring_kernels.find_all(scorer.tables.ngrams.features, contexts, words, found)
         np.maximum(feature, found, out=feature)
-        contexts = scorer.tree.context_parent[np.maximum(contexts, 0)]
+        contexts = scorer.tables.tree.context_parent[np.maximum(contexts, 0)]
     return strength[feature]
 
 
 def _merge_words(scorer: Scorer, strength: Floats, rare: int, common: int) -> tuple[Floats, Flags]:
     """Make one word of two. It has the sum of their probabilities, and in a
     history it stands for the commoner. Returns the new strengths, and which features remain."""
-    tree = scorer.tree
+    tree = scorer.tables.tree
     after_rare = (tree.context_words() == rare).any(axis=0)
     kept = ~after_rare[tree.feature_context]
     either = np.flatnonzero(kept & np.isin(tree.feature_word, (rare, common)))
@@ -60,11 +60,11 @@ def _merge_words(scorer: Scorer, strength: Floats, rare: int, common: int) -> tu
 
 
 def backoff_ngrams(scorer: Scorer, topic_id: int | None, twin: int) -> list[BackoffOrder]:
-    """Each order from 1 up; the higher ones may be empty. States and triggers are not seen."""
-    tree, ngrams = scorer.tree, scorer.ngrams
+    """Each order from 1 up; the higher ones may be empty. Only n-grams and topics are seen."""
+    tree, ngrams = scorer.tables.tree, scorer.tables.ngrams
     strength, partition = ngrams.strength, ngrams.partition
-    if topic_id is not None:
-        (topics, words), weights = scorer.stored.topic_features
+    if topic_id is not None and (hidden := scorer.stored.factor.hidden):
+        (topics, words), weights = hidden.terms.pairs, hidden.weights
         factor = np.ones(len(strength))
         factor[words[topics == topic_id]] = np.exp(weights[topics == topic_id])
         unigrams = tree.feature_levels[1]
@@ -74,7 +74,9 @@ def backoff_ngrams(scorer: Scorer, topic_id: int | None, twin: int) -> list[Back
         ngram_sums.partition_functions(tree, strength, partition)
     kept, rare = np.ones(len(strength), np.bool_), ABSENT
     if twin != ABSENT:
-        rare, common = sorted((twin, UNKNOWN), key=scorer.stored.lexicon.counts.__getitem__)
+        rare, common = sorted(
+            (twin, UNKNOWN), key=scorer.stored.alphabets.outcome.counts.__getitem__
+        )
         strength, kept = _merge_words(scorer, strength, rare, common)
 
     def chunks(length: int) -> Iterator[BackoffChunk]:

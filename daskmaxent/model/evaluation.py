@@ -4,16 +4,17 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import Flags, Floats
-from daskmaxent.corpus import ReadOptions, TokenBlock, WordRules, read_blocks, tokenize
+from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError, InputWarning
-from daskmaxent.features.tokens import block_tokens
-from daskmaxent.features.vocabulary import word_ids
 from daskmaxent.model.scorer import Scorer
+from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.tokenizer import TokenBlock, tokenize
+from daskmaxent.symbols.tokens import Tokens
 
 TOPIC_MODES = ("predict", "given")
 
@@ -37,22 +38,20 @@ class ScoredBlock(NamedTuple):
 
 
 def token_blocks(
-    source: Any, options: ReadOptions, rules: WordRules, documents: bool, topics: bool
+    corpus: Corpus, rules: WordRules, documents: bool, topics: bool
 ) -> Iterator[TokenBlock]:
-    text = read_blocks(source, options, rules, documents_matter=documents, topics_matter=topics)
-    blocks = (tokenize(block, rules) for block in text)
+    blocks = (tokenize(block, rules) for block in corpus.blocks(rules.verbatim, documents, topics))
     return (block for block in blocks if len(block.lengths))
 
 
 def score_blocks(
-    scorer: Scorer, source: Any, options: ReadOptions, topic_mode: str = "predict"
+    scorer: Scorer, corpus: Corpus, topic_mode: str = "predict"
 ) -> Iterator[ScoredBlock]:
     if topic_mode not in TOPIC_MODES:
         raise InputError(f"--topic-mode is {topic_mode!r}; give {' or '.join(TOPIC_MODES)}")
     stored = scorer.stored
     given = topic_mode == "given" and bool(stored.topics)
-    documents = bool(stored.topics or stored.trigger_windows or stored.automaton)
-    blocks = token_blocks(source, options, stored.rules, documents, given)
+    blocks = token_blocks(corpus, stored.rules, stored.factor.reads_document, given)
     return score_token_blocks(scorer, blocks, given)
 
 
@@ -62,7 +61,7 @@ def score_token_blocks(
     stored, state = scorer.stored, scorer.start()
     without_topic, unseen = 0, None
     for block in blocks:
-        tokens = block_tokens(block, word_ids(stored.vocabulary, block.words), stored.automaton)
+        tokens = Tokens.of(block, stored.alphabets)
         found = [stored.find_topic(label) if given else None for label in block.topics]
         ids = np.array([-1 if each is None else each for each in [*found, None]], np.int32)
         topics = ids[block.sentence_topics]

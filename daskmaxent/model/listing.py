@@ -4,12 +4,12 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Floats, Ints
-from daskmaxent.corpus import TokenBlock
-from daskmaxent.markers import END, MARKERS
 from daskmaxent.model.evaluation import ScoredBlock
-from daskmaxent.model.lines import NOTHING, SPACE, joined_runs, lines_of, numerals, spelled
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.storage.buffers import from_numpy, from_strings, joined_bytes
+from daskmaxent.symbols.lines import NOTHING, SPACE, joined_runs, lines_of, numerals, spelled
+from daskmaxent.symbols.markers import END, MARKERS
+from daskmaxent.symbols.tokenizer import TokenBlock
 
 _DECIMALS = 8
 
@@ -50,13 +50,12 @@ def next_words(
     scorer: Scorer, history: str, topic: str | None, top: int
 ) -> list[tuple[str, float]]:
     """The likeliest words after the start of a document, and their probabilities."""
-    stored = scorer.stored
-    state = scorer.start(-1 if topic is None else stored.topic_id(topic))
+    state = scorer.start(topic)
     *sentences, unfinished = (scorer.tokens_of(line) for line in history.split("\n"))
     for sentence in filter(None, sentences):
         _, state = scorer.words(state, ended(sentence))
     _, state = scorer.words(state, unfinished)
     probabilities = scorer.distribution(state)
     best = END + np.argsort(-probabilities[END:], kind="stable")[:top]
-    words = stored.lexicon.written().take(from_numpy(best)).to_pylist()
+    words = scorer.stored.alphabets.outcome.written().take(from_numpy(best)).to_pylist()
     return list(zip(words, probabilities[best].tolist(), strict=True))

@@ -1,13 +1,16 @@
-"""Scoring tokens: hashed n-gram lookup, exact normalisation for each topic, and the mixture."""
+"""Scoring tokens: hashed n-gram lookup, exact normalisation, and the mixture.
+
+A *topic* here is any value of the hidden condition. The other conditions are *observed*.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import Flags, FloatRows, Floats, IntRows, Ints, Longs
-from daskmaxent.compiled import helper, kernel
-from daskmaxent.features.triggers import Triggers, Window, gather_triggered
-from daskmaxent.markers import ABSENT, END
+from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.expansion.window import Window, WindowTable, gather_raised
+from daskmaxent.symbols.markers import ABSENT
 
 _FEW_FEATURES = 8
 """A context with no more features than this is searched, and its sums are not cached."""
@@ -33,7 +36,7 @@ class NgramTables(NamedTuple):
 
 
 class ByWord(NamedTuple):
-    """Topic or state features, sorted by word and then by cause."""
+    """Conditioned features, sorted by word and then by cause."""
 
     starts: Longs
     cause: Ints
@@ -43,24 +46,26 @@ class ByWord(NamedTuple):
 
 class Conditions(NamedTuple):
     topics: ByWord
-    states: ByWord
+    observed: ByWord
+    first_causes: Longs
+    """Where each observed kind's values begin among the causes, and where the last end."""
     prior: Floats
     cache_keys: Longs
     cache: FloatRows
-    """What a (context, state) adds to Z, for each topic. A new key evicts the one in its slot."""
+    """What a context adds to Z under the observed values, by topic. A key evicts its slot's."""
 
 
 class Batch(NamedTuple):
     words: Ints
     histories: IntRows
-    states: Ints
+    values: IntRows
+    """[observed kind, token]"""
+    position: Longs
     earlier: Ints
     starts_document: Flags
     topics: Ints
     """The given topic, or -1 to predict it."""
     stream: Ints
-    """The words before the batch that a window reaches, then the batch's own."""
-    first_position: int
     first_call: int
     """The number of tokens that the window has served."""
 
@@ -72,6 +77,8 @@ class Mixture(NamedTuple):
     """By topic; afterwards, for the last token."""
     likelihood: Floats
     path: Ints
+    causes: Ints
+    """Of the observed kinds, at the token."""
 
 
 @helper
@@ -92,7 +99,7 @@ def _find(index: Index, owner: int, word: int) -> int:
     return slots[slot]
 
 
-@kernel
+@kernel(Use.SCORING)
 def fill_index(index: Index, first: int) -> None:
     slots = index.slots
     for item in range(first, len(index.word)):
@@ -102,7 +109,7 @@ def fill_index(index: Index, first: int) -> None:
         slots[slot] = item
 
 
-@kernel
+@kernel(Use.SCORING)
 def find_all(index: Index, owners: Ints, words: Ints, found: Ints) -> None:
     for item in range(len(found)):
         found[item] = _find(index, owners[item], words[item]) if owners[item] >= 0 else -1
@@ -127,14 +134,17 @@ def _strength(ngrams: NgramTables, path: Ints, depth: int, word: int) -> float:
 
 
 @helper
-def _state_factor(states: ByWord, word: int, state: int) -> float:
-    low, high = states.starts[word], states.starts[word + 1]
-    while low < high:
-        middle = (low + high) // 2
-        if states.cause[middle] == state:
-            return 1.0 + states.excess[middle]
-        low, high = (middle + 1, high) if states.cause[middle] < state else (low, middle)
-    return 1.0
+def _observed_factor(observed: ByWord, word: int, causes: Ints) -> float:
+    factor = 1.0
+    for cause in causes:
+        low, high = observed.starts[word], observed.starts[word + 1]
+        while low < high:
+            middle = (low + high) // 2
+            if observed.cause[middle] == cause:
+                factor *= 1.0 + observed.excess[middle]
+                break
+            low, high = (middle + 1, high) if observed.cause[middle] < cause else (low, middle)
+    return factor
 
 
 @helper
@@ -145,11 +155,16 @@ def _add_by_topic(topics: ByWord, word: int, amount: float, sums: Floats) -> Non
 
 @helper
 def _add_context(
-    ngrams: NgramTables, conditions: Conditions, context: int, state: int, sums: Floats
+    ngrams: NgramTables,
+    conditions: Conditions,
+    context: int,
+    joint: int,
+    causes: Ints,
+    sums: Floats,
 ) -> None:
     """Add one context's term of Y(c, t) for every topic."""
     begin, end = ngrams.feature_starts[context], ngrams.feature_starts[context + 1]
-    slot, key = _slot(context, state, len(conditions.cache_keys)), np.int64(context) << 32 | state
+    slot, key = _slot(context, joint, len(conditions.cache_keys)), np.int64(context) << 32 | joint
     cached = end - begin > _FEW_FEATURES
     row = conditions.cache[slot] if cached else sums
     if not cached or conditions.cache_keys[slot] != key:
@@ -162,7 +177,7 @@ def _add_context(
             word, gain = ngrams.features.word[feature], ngrams.strength[feature]
             if context:
                 gain -= ngrams.strength[ngrams.feature_parent[feature]]
-            factor = _state_factor(conditions.states, word, state)
+            factor = _observed_factor(conditions.observed, word, causes)
             in_every_topic += gain * (factor - 1.0)
             _add_by_topic(conditions.topics, word, gain * factor, row)
         for topic in range(len(row)):
@@ -175,7 +190,7 @@ def _add_context(
 @helper
 def _mix(topics: ByWord, word: int, given: int, mixture: Mixture) -> float:
     """The sum over topics of belief * topic factor / Z; then Bayes' rule on the belief."""
-    belief, partition, likelihood, _ = mixture
+    belief, partition, likelihood, _, _ = mixture
     for topic in range(len(belief)):
         likelihood[topic] = 1.0
     _add_by_topic(topics, word, 1.0, likelihood)
@@ -190,21 +205,25 @@ def _mix(topics: ByWord, word: int, given: int, mixture: Mixture) -> float:
     return total
 
 
-@kernel
+@kernel(Use.SCORING)
 def score_tokens(
     ngrams: NgramTables,
     conditions: Conditions,
-    triggers: Triggers,
-    trigger_factor: Floats,
+    table: WindowTable,
+    window_factor: Floats,
     window: Window,
     batch: Batch,
     mixture: Mixture,
     probabilities: Floats,
 ) -> None:
-    path, partition, position = mixture.path, mixture.partition, batch.first_position
-    conditioned = len(conditions.topics.cause) + len(conditions.states.cause) > 0
+    path, partition, causes = mixture.path, mixture.partition, mixture.causes
+    conditioned = len(conditions.topics.cause) + len(conditions.observed.cause) > 0
     for token in range(len(batch.words)):
-        word, state, depth = batch.words[token], batch.states[token], 0
+        word, joint, depth = batch.words[token], 0, 0
+        for kind in range(len(causes)):
+            first, value = conditions.first_causes[kind], batch.values[kind, token]
+            joint = joint * (conditions.first_causes[kind + 1] - first) + value
+            causes[kind] = first + value
         while depth < len(batch.histories) and batch.histories[depth, token] != ABSENT:
             context = _find(ngrams.contexts, path[depth], batch.histories[depth, token])
             if context < 0:
@@ -218,20 +237,20 @@ def score_tokens(
         for topic in range(len(partition)):
             partition[topic] = 0.0
         if conditioned:
-            mass *= _state_factor(conditions.states, word, state)
+            mass *= _observed_factor(conditions.observed, word, causes)
             for length in range(depth + 1):
-                _add_context(ngrams, conditions, path[length], state, partition)
+                _add_context(ngrams, conditions, path[length], joint, causes, partition)
 
-        if len(triggers.windows):
-            recent = batch.stream[max(position - batch.earlier[token], 0) : position]
-            position += word != END
+        if len(table.windows):
+            position = batch.position[token]
+            recent = batch.stream[position - batch.earlier[token] : position]
             call = batch.first_call + token
-            found, _ = gather_triggered(triggers, trigger_factor, recent, call, window)
+            found, _ = gather_raised(table, window_factor, recent, call, window)
             for place in range(found):
-                other, boost = window.triggered[place], window.boost[place]
+                other, boost = window.raised[place], window.boost[place]
                 mass *= boost if other == word else 1.0
                 extra = _strength(ngrams, path, depth, other) * (boost - 1.0)
-                extra *= _state_factor(conditions.states, other, state)
+                extra *= _observed_factor(conditions.observed, other, causes)
                 plain += extra
                 _add_by_topic(conditions.topics, other, extra, partition)
 
@@ -246,6 +265,6 @@ def score_tokens(
         probabilities[token] = mass * _mix(conditions.topics, word, batch.topics[token], mixture)
 
 
-@kernel
-def list_triggered(triggers: Triggers, trigger_factor: Floats, recent: Ints, window: Window) -> int:
-    return gather_triggered(triggers, trigger_factor, recent, 0, window)[0]
+@kernel(Use.SCORING)
+def list_raised(table: WindowTable, window_factor: Floats, recent: Ints, window: Window) -> int:
+    return gather_raised(table, window_factor, recent, 0, window)[0]

@@ -1,47 +1,20 @@
 """Reading a model's folder. docs/formats.md describes its tables."""
 
 import copy
-from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-import pyarrow as pa
-
-from daskmaxent.arrays import Floats, IntRows, Ints
-from daskmaxent.corpus import WordRules, topic_key
+from daskmaxent.corpus.fields import topic_key
 from daskmaxent.errors import InputError
-from daskmaxent.features.automaton import Automaton, parse_automaton
-from daskmaxent.features.conditions import Pairs
-from daskmaxent.features.vocabulary import Vocabulary
-from daskmaxent.shards.routing import history_names
+from daskmaxent.kinds.factor import Factor
+from daskmaxent.kinds.kind import Section
+from daskmaxent.kinds.registry import KINDS
 from daskmaxent.storage.files import PathLike
-from daskmaxent.storage.folder import Folder, Kind
+from daskmaxent.storage.folder import Folder, FolderType
+from daskmaxent.symbols.alphabet import Alphabets
+from daskmaxent.symbols.rules import WordRules
 
-MODEL = Kind("model", 2, "Restore it from a copy, or train it again.")
-
-
-class Ngrams(NamedTuple):
-    histories: IntRows
-    """[words back - 1, n-gram], filled with `ABSENT` below the top order."""
-    word: Ints
-    weight: Floats
-
-
-class WeightedPairs(NamedTuple):
-    pairs: Pairs
-    weight: Floats
-
-
-class TriggerTable(NamedTuple):
-    """Self-triggers band by band, then pairs. The trigger's last occurrence is from `nearest` to
-    `farthest` words back."""
-
-    trigger: Ints
-    word: Ints
-    nearest: Ints
-    farthest: Ints
-    weight: Floats
+MODEL = FolderType("model", 2, "Restore it from a copy, or train it again.")
 
 
 class StoredModel:
@@ -54,9 +27,7 @@ class StoredModel:
         self.rules = WordRules.from_json(description)
         self.drop_unknown: bool = description.get("drop_unknown", False)
         self.topics: tuple[str, ...] = tuple(description["topics"])
-        self.topic_prior = np.array(description["topic_prior"] or [1.0])
-        self.trigger_windows: tuple[int, ...] = tuple(description["trigger_windows"])
-        self.ngram_tables = [name for name in folder.receipts if name.startswith("ngrams-")]
+        self.kinds = [kind.of_model(description) for kind in KINDS]
 
     @classmethod
     def open(cls, path: PathLike) -> "StoredModel":
@@ -67,54 +38,18 @@ class StoredModel:
         return {"format_version": self.folder.version, **description}
 
     @cached_property
-    def lexicon(self) -> Vocabulary:
-        return Vocabulary.read(self.folder)
-
-    @property
-    def vocabulary(self) -> pa.Array:
-        return self.lexicon.words
+    def alphabets(self) -> Alphabets:
+        return Alphabets.read(self.folder)
 
     @cached_property
-    def automaton(self) -> Automaton | None:
-        source = self.folder.description["automaton"]
-        return (
-            None
-            if source is None
-            else parse_automaton(source, self.folder.path, self.rules.verbatim)
-        )
+    def factor(self) -> Factor:
+        """A model is a product of factors. The stored formats have one."""
+        return Factor.load(self.kinds, self.folder, self.alphabets)
 
-    @cached_property
-    def topic_features(self) -> WeightedPairs:
-        return self._weighted_pairs("topic")
-
-    @cached_property
-    def state_features(self) -> WeightedPairs:
-        return self._weighted_pairs("state")
-
-    @cached_property
-    def triggers(self) -> TriggerTable:
-        return TriggerTable(**self.folder.read("triggers"))
-
-    def trigger_weights(self) -> tuple[Floats, WeightedPairs]:
-        """The self-triggers' weights as [band, word], flattened; and the pairs."""
-        table, size = self.triggers, len(self.vocabulary)
-        own = table.trigger == table.word
-        weights = np.zeros(len(self.trigger_windows) * size)
-        bands = np.searchsorted(self.trigger_windows, table.farthest[own])
-        weights[bands * size + table.word[own]] = table.weight[own]
-        pairs = Pairs(table.trigger[~own], table.word[~own])
-        return weights, WeightedPairs(pairs, table.weight[~own])
-
-    def read_ngrams(self, name: str) -> Ngrams:
-        table = self.folder.read(name)
-        histories = np.empty((self.order - 1, len(table["word"])), np.int32)
-        for row, column in zip(histories, history_names(self.order), strict=True):
-            row[:] = table[column]
-        return Ngrams(histories, table["word"], table["weight"])
-
-    def ngram_partitions(self) -> Iterator[Ngrams]:
-        """Every n-gram feature once. The first partition starts with the unigrams."""
-        return map(self.read_ngrams, self.ngram_tables)
+    def sections(self) -> list[Section]:
+        """What the kinds have to say in the report."""
+        each = (k.report(terms, weights, self.alphabets) for k, terms, weights in self.factor.used)
+        return [section for section in each if section]
 
     def verify(self) -> None:
         """Raise if any table is damaged."""
@@ -135,14 +70,3 @@ class StoredModel:
             fix = f"Its topics are {shown}" if self.topics else "It has none; leave the topic out"
             raise InputError(f"The model {self.folder.path} has no topic {name!r}. {fix}.")
         return found
-
-    def topic_words(self, topic: str, top: int = 10) -> list[str]:
-        """The words that a topic makes likelier by the largest factor."""
-        (causes, words), weights = self.topic_features
-        mine = np.flatnonzero((causes == self.topic_id(topic)) & (weights > 0))
-        best = words[mine[np.argsort(-weights[mine], kind="stable")[:top]]]
-        return [self.vocabulary[word].as_py() for word in best.tolist()]
-
-    def _weighted_pairs(self, cause: str) -> WeightedPairs:
-        table = self.folder.read(f"{cause}_words")
-        return WeightedPairs(Pairs(table[cause], table["word"]), table["weight"])

@@ -15,9 +15,9 @@ from distributed import LocalCluster, Security, SpecCluster, SSHCluster, Worker
 from distributed.deploy import Cluster
 from distributed.deploy.subprocess import SubprocessCluster
 
-from daskmaxent.corpus import read_text
 from daskmaxent.errors import InputError
 from daskmaxent.runtime.roster import DEFAULT_SILENCE, SILENCE_SETTING
+from daskmaxent.storage.text import read_text
 
 _KINDS = {
     "scheduler": (str, "an address such as tcp://HOST:8786"),

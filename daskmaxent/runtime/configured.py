@@ -1,6 +1,6 @@
 """`--cluster FILE`: join the cluster that the file names, or start the one that it describes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
@@ -22,7 +22,7 @@ from daskmaxent.runtime.session import (
 
 @contextmanager
 def configured_runtime(
-    path: str | Path, wait_seconds: float, notify: Callable[[str], None]
+    path: str | Path, wait_seconds: float, notify: Callable[[str], None], preload: Sequence[str]
 ) -> Iterator[Runtime]:
     file = read_cluster_file(path)
     opened: AbstractContextManager[Runtime]
@@ -31,7 +31,7 @@ def configured_runtime(
         opened = scheduler_runtime(file.scheduler, wait_seconds, notify, file.security, expected)
     elif file.factory is LocalCluster:
         size = {"n_workers": file.workers} if file.workers else {}
-        opened = local_runtime({**file.options, **size}, wait_seconds, notify)
+        opened = local_runtime({**file.options, **size}, wait_seconds, notify, preload)
     else:
         opened = _started_runtime(file, wait_seconds, notify)
     with dask.config.set(file.settings), opened as runtime:

@@ -1,6 +1,6 @@
 """Choose where training runs. Dask is imported only when a cluster is asked for."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,11 +21,12 @@ def open_runtime(
     client: Any | None = None,
     wait_seconds: float = 60.0,
     notify: Callable[[str], None] = lambda _: None,
+    preload: Sequence[str] = (),
 ) -> Iterator[Runtime]:
     """This machine's threads, or the one Dask cluster that is named. What is started is stopped.
 
     `wait_seconds` limits every wait for workers, at the start and after a loss. `notify` may be
-    called from another thread.
+    called from another thread. Local workers start with the modules in `preload` imported.
     """
     modes = {"--workers": workers, "--scheduler": scheduler, "--cluster": cluster, "client": client}
     given = [name for name, value in modes.items() if value is not None]
@@ -43,11 +44,11 @@ def open_runtime(
                 f"--workers is {workers!r}; give a whole number from 1 to {most}. Each is a "
                 f"process on this machine, which has {available_cores()} cores."
             )
-        opened = local_runtime({"n_workers": int(workers)}, wait_seconds, notify)
+        opened = local_runtime({"n_workers": int(workers)}, wait_seconds, notify, preload)
     elif cluster is not None:
         from daskmaxent.runtime.configured import configured_runtime
 
-        opened = configured_runtime(cluster, wait_seconds, notify)
+        opened = configured_runtime(cluster, wait_seconds, notify, preload)
     elif scheduler is not None:
         from daskmaxent.runtime.session import scheduler_runtime
 

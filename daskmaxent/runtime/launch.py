@@ -19,8 +19,8 @@ import dask.config
 import yaml
 from distributed import SSHCluster
 
-from daskmaxent.corpus import read_text
 from daskmaxent.runtime.cluster_file import ClusterFile
+from daskmaxent.storage.text import read_text
 
 # Every Dask process reads this variable. It holds base64, which no shell or Kubernetes expands.
 _VARIABLE = "DASK_INTERNAL_INHERIT_CONFIG"

@@ -5,11 +5,11 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from daskmaxent.compiled import load_kernels
+from daskmaxent.compiled import Use, load_kernels
 from daskmaxent.runtime.base import Runtime
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -20,10 +20,10 @@ _STOP_SECONDS = 5
 class _Nursery:
     """The coordinator's end of `daskmaxent.runtime.nursery`."""
 
-    def __init__(self) -> None:
+    def __init__(self, preload: Sequence[str]) -> None:
         path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "daskmaxent.runtime.nursery"],
+            [sys.executable, "-P", "-m", "daskmaxent.runtime.nursery", *preload],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             env={**_ONE_THREAD, **os.environ, "PYTHONPATH": path},
@@ -76,13 +76,16 @@ def _collector_paused() -> Iterator[None]:
 
 @contextmanager
 def local_runtime(
-    options: dict[str, Any], wait_seconds: float, notify: Callable[[str], None]
+    options: dict[str, Any],
+    wait_seconds: float,
+    notify: Callable[[str], None],
+    preload: Sequence[str],
 ) -> Iterator[Runtime]:
     """A `distributed.LocalCluster` with these options."""
-    nursery = _Nursery()
+    nursery = _Nursery(preload)
     try:
         with _collector_paused():
-            load_kernels(notify=notify)  # Compiled here if need be, so that no worker repeats it.
+            load_kernels(Use.TRAINING, notify)  # Compiled here if need be, and not by each worker.
             nursery.kernels_are_cached()
             from daskmaxent.runtime.local_cluster import start_local_cluster
             from daskmaxent.runtime.session import connected_runtime, quiet_logs

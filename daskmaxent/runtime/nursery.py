@@ -1,4 +1,4 @@
-"""The parent of the local workers: `python -m daskmaxent.runtime.nursery`.
+"""The parent of the local workers: `python -m daskmaxent.runtime.nursery MODULE...`.
 
 It imports the libraries and loads the kernels once, while the coordinator does the same, then forks
 each worker from that state and replaces any that dies. Unlike `multiprocessing` in the coordinator,
@@ -36,8 +36,6 @@ _PRELOADED = (
     "pyarrow.parquet",
     "daskmaxent.runtime.calls",
     "daskmaxent.runtime.session",
-    "daskmaxent.shards.preparing",
-    "daskmaxent.training.loop",
 )
 _COULD_NOT_START = 3
 
@@ -106,17 +104,17 @@ def _supervise(orders: list[tuple[str, dict[str, Any], dict[str, Any]]], folder:
 
 
 def main() -> None:
-    from daskmaxent.compiled import load_kernels
+    from daskmaxent.compiled import Use, load_kernels
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.disable()
     keep_freed_memory()
-    for module in _PRELOADED:
+    for module in (*_PRELOADED, *sys.argv[1:]):
         with suppress(ModuleNotFoundError):  # Dask's own modules vary with its version.
             importlib.import_module(module)
     with suppress(EOFError):
         pickle.load(sys.stdin.buffer)
-        load_kernels()
+        load_kernels(Use.TRAINING)
         orders = pickle.load(sys.stdin.buffer)
         gc.freeze()  # Keeps the collector from copying the pages that the workers share.
         gc.enable()

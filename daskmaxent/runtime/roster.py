@@ -21,9 +21,9 @@ from distributed import Client
 from distributed.core import clean_exception
 from distributed.protocol.pickle import dumps
 
-from daskmaxent import __version__
 from daskmaxent.errors import ClusterError
 from daskmaxent.runtime.base import T, WorkerLost
+from daskmaxent.version import __version__
 
 SILENCE_SETTING = "daskmaxent.worker-timeout"
 DEFAULT_SILENCE = "20s"

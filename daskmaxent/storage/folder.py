@@ -28,7 +28,7 @@ WORK_INSIDE = "daskmaxent.work"
 _OURS = re.compile(r"data-[0-9a-f]{16}|manifest\.json\.[0-9a-f]{8}\.unfinished")
 
 
-class Kind(NamedTuple):
+class FolderType(NamedTuple):
     name: str
     version: int
     remedy: str
@@ -70,14 +70,14 @@ def is_stored_file(path: str) -> bool:
 @dataclass(frozen=True)
 class Folder:
     path: str
-    kind: Kind
+    kind: FolderType
     version: int
     data: str
     receipts: dict[str, Receipt]
     description: dict[str, Any]
 
     @classmethod
-    def open(cls, path: files.PathLike, kind: Kind) -> "Folder":
+    def open(cls, path: files.PathLike, kind: FolderType) -> "Folder":
         path = files.locate(path)
         if not files.is_file(files.join(path, MANIFEST)):
             cause = f"it has no {MANIFEST}" if files.exists(path) else "there is no such folder"
@@ -132,7 +132,7 @@ class Folder:
             )
 
 
-def _damaged(path: str, kind: Kind, cause: str) -> InputError:
+def _damaged(path: str, kind: FolderType, cause: str) -> InputError:
     return InputError(f"The {kind.name} {path} is damaged: {cause}. {kind.remedy}")
 
 
@@ -154,7 +154,7 @@ class Draft:
     """A folder being written. Any process that sees the path may add tables."""
 
     path: str
-    kind: Kind
+    kind: FolderType
     data: str
     durable: bool
 
@@ -200,7 +200,7 @@ def _only_manifest_is_damaged(path: str) -> bool:
     return _foreign(names) == [MANIFEST] and len(names) > 1 and kind_of(path) is None
 
 
-def check_replaceable(path: str, kind: Kind) -> None:
+def check_replaceable(path: str, kind: FolderType) -> None:
     """Refuse an output path that holds anything but an earlier output of this kind."""
     if files.is_file(path):
         raise InputError(f"{path} is a file, and a {kind.name} is a folder. Choose another path.")
@@ -217,7 +217,7 @@ def check_replaceable(path: str, kind: Kind) -> None:
 
 
 @contextmanager
-def drafting(path: str, kind: Kind, durable: bool = True) -> Iterator[Draft]:
+def drafting(path: str, kind: FolderType, durable: bool = True) -> Iterator[Draft]:
     """A draft that leaves no trace unless it is published."""
     check_replaceable(path, kind)
     existed = files.exists(path)
@@ -241,7 +241,7 @@ def _is_published(draft: Draft) -> bool:
         return True
 
 
-def discard(path: str, kind: Kind) -> None:
+def discard(path: str, kind: FolderType) -> None:
     """Remove a stored folder of this kind, and nothing else that is in its place."""
     found = kind_of(path)
     if found not in (None, kind.name):

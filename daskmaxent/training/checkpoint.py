@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from daskmaxent.counting.prepared import shard_name
+from daskmaxent.declaring import flag
 from daskmaxent.errors import InputError
-from daskmaxent.scaling.block import Block, Shard, Solver
-from daskmaxent.settings import flag
-from daskmaxent.shards.prepared import shard_name
+from daskmaxent.solvers.solver import Block, Shard, Solver
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import MANIFEST, Draft, Folder, Kind, Receipt, drafting
-from daskmaxent.training.course import Course
+from daskmaxent.storage.folder import MANIFEST, Draft, Folder, FolderType, Receipt, drafting
+from daskmaxent.training.convergence import Convergence
 
-CHECKPOINT = Kind("checkpoint", 1, "Run without --resume to start again.")
+CHECKPOINT = FolderType("checkpoint", 1, "Run without --resume to start again.")
 
 
 def find(path: str, identity: dict[str, Any] | None = None) -> Folder | None:
@@ -40,11 +40,13 @@ def _write_own(shard: Shard[Block], draft: Draft) -> Receipt:
     return draft.write(shard_name(shard.number), shard.block.stored(), compress=False)
 
 
-def save(path: str, identity: dict[str, Any], solver: Solver[Any], course: Course) -> None:
+def save(
+    path: str, identity: dict[str, Any], solver: Solver[Any], convergence: Convergence
+) -> None:
     with drafting(path, CHECKPOINT) as draft:
         receipts = [draft.write("shared", solver.shared.stored(), compress=False)]
         receipts += solver.pool.each(_write_own, draft)
-        state = {"identity": identity, "solver": solver.memory, "course": asdict(course)}
+        state = {"identity": identity, "solver": solver.memory, "course": asdict(convergence)}
         draft.publish(receipts, state)
 
 
@@ -58,8 +60,8 @@ def _restore_own(shard: Shard[Block], folder: Folder) -> None:
     _restore_block(shard.block, folder, shard_name(shard.number))
 
 
-def restore(folder: Folder, solver: Solver[Any]) -> Course:
+def restore(folder: Folder, solver: Solver[Any]) -> Convergence:
     _restore_block(solver.shared, folder, "shared")
     solver.pool.each(_restore_own, folder)
     solver.memory = folder.description["solver"]
-    return Course(**folder.description["course"])
+    return Convergence(**folder.description["course"])

@@ -4,16 +4,14 @@ The next trial is a function of the results so far, so a checkpoint need hold on
 """
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 
-from daskmaxent.scaling.penalties import Penalties
+from daskmaxent.solvers.penalties import Penalties
 
 _FACTORS = {"l1": 1.6, "sigma2": 2.5}
 _LONGEST_WALK = 4
 _LEAST_GAIN = 2e-5
 """In nats a token; less is within the noise of a warm start."""
-_OWN_ORDERS = 4
-"""N-grams of this order and above move together."""
 
 _Search = Generator[Penalties, float, Penalties]
 
@@ -25,10 +23,7 @@ def _scaled(penalties: Penalties, groups: list[str], name: str, factor: float) -
     }
 
 
-def _coordinates(penalties: Penalties) -> list[tuple[list[str], str]]:
-    ngrams = [group for group in penalties if group.endswith("-gram")]
-    sets = [[group] for group in penalties if group not in ngrams]
-    sets += [ngrams[_OWN_ORDERS - 1 :]] + [[group] for group in ngrams[: _OWN_ORDERS - 1][::-1]]
+def _coordinates(penalties: Penalties, sets: Sequence[list[str]]) -> list[tuple[list[str], str]]:
     return [
         (groups, name)
         for groups in sets
@@ -37,9 +32,9 @@ def _coordinates(penalties: Penalties) -> list[tuple[list[str], str]]:
     ]
 
 
-def _search(best: Penalties) -> _Search:
+def _search(best: Penalties, sets: Sequence[list[str]]) -> _Search:
     least = yield best
-    for groups, name in _coordinates(best):
+    for groups, name in _coordinates(best, sets):
         for factor in (_FACTORS[name], 1 / _FACTORS[name]):
             before = best
             for _ in range(_LONGEST_WALK):
@@ -53,9 +48,12 @@ def _search(best: Penalties) -> _Search:
     return best
 
 
-def next_trial(start: Penalties, losses: list[float]) -> tuple[Penalties, bool]:
-    """The penalties to fit next, and whether they are the final choice."""
-    search = _search(start)
+def next_trial(
+    start: Penalties, sets: Sequence[list[str]], losses: list[float]
+) -> tuple[Penalties, bool]:
+    """The penalties to fit next, and whether they are the final choice. The penalties of the
+    groups in a set move together."""
+    search = _search(start, sets)
     try:
         trial = next(search)
         for loss in losses:

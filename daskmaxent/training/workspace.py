@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from daskmaxent.counting.prepared import PREPARED
 from daskmaxent.errors import InputError
 from daskmaxent.model.stored import MODEL
-from daskmaxent.shards.prepared import PREPARED
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import MANIFEST, WORK_INSIDE, check_replaceable, discard
 from daskmaxent.training.checkpoint import CHECKPOINT

@@ -13,11 +13,15 @@ import zipfile
 import numpy as np
 import pyarrow as pa
 import pytest
-from corpus_views import documents, sentences
+from corpus_views import documents, read_blocks, sentences
 
-from daskmaxent.corpus import ReadOptions, WordRules, decoding, limits, read_blocks, tokenize
+from daskmaxent.corpus import limits
 from daskmaxent.corpus.words import WHITE_SPACE
 from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.options import ReadOptions
+from daskmaxent.storage import text as text_files
+from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.tokenizer import tokenize
 
 pytestmark = pytest.mark.filterwarnings("error::daskmaxent.errors.InputWarning")
 
@@ -130,7 +134,7 @@ def test_any_chunk_and_block_size_gives_the_words_of_the_rules(save, monkeypatch
         save(f"{index}.txt", text.replace("\n", line_end).encode(codec))
         for index, text in enumerate(files)
     ]
-    monkeypatch.setattr(decoding, "CHUNK_BYTES", rng.choice([1, 2, 3, 7, 1000]))
+    monkeypatch.setattr(text_files, "CHUNK_BYTES", rng.choice([1, 2, 3, 7, 1000]))
     lowercase = seed % 2 == 0
     for block_bytes in (1, rng.randrange(2, 60), 1 << 20):
         found = sentences(paths, lowercase, block_bytes=block_bytes)
@@ -150,7 +154,7 @@ def test_blocks_pickle_small_and_digests_follow_content():
 
 
 def test_token_arrays_have_the_types_that_kernels_need():
-    tokens = tokenize(next(read_blocks(["a b a"], ReadOptions())), WordRules())
+    tokens = tokenize(read_blocks(["a b a"], ReadOptions())[0], WordRules())
     assert tokens.tokens.tolist() == [0, 1, 0] and tokens.tokens.flags.writeable
     assert tokens.tokens.dtype == tokens.lengths.dtype == tokens.sentence_topics.dtype == np.int32
     assert tokens.words.type == pa.string() and tokens.input_order is None
@@ -221,7 +225,7 @@ def test_an_endless_line_is_refused_at_the_limit(monkeypatch):
             self.given += size
             return b"a " * (size // 2)
 
-    monkeypatch.setattr(limits, "MAX_LINE_BYTES", 3 << 20)
+    monkeypatch.setattr(text_files, "MAX_LINE_BYTES", 3 << 20)
     monkeypatch.setattr(sys, "stdin", type("Pipe", (), {"buffer": Endless()}))
     with pytest.raises(InputError, match="standard input, line 1: the line is longer"):
         documents("-")

@@ -2,10 +2,10 @@ import gzip
 
 import pytest
 
-from daskmaxent.corpus import read_text
-from daskmaxent.corpus.small_files import row_place, table_in
-from daskmaxent.corpus.streams import open_stream
+from daskmaxent.corpus.small_tables import row_place, table_in
 from daskmaxent.errors import InputError
+from daskmaxent.storage.streams import open_stream
+from daskmaxent.storage.text import read_text
 
 
 def read_table(path, *columns):

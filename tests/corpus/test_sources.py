@@ -12,11 +12,12 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from corpus_views import documents, sentences
+from corpus_views import documents, read_blocks, sentences
 
 import daskmaxent
-from daskmaxent.corpus import Paths, ReadOptions, read_blocks
+from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("error::daskmaxent.errors.InputWarning")
 
@@ -64,7 +65,7 @@ def test_missing_inputs_fail_before_any_reading(save, tmp_path):
         ("model", "a model or a prepared corpus"),
     ]:
         with pytest.raises(InputError, match=cause):
-            read_blocks(Paths((str(save("a.txt", "a")), str(tmp_path / name))), ReadOptions())
+            Corpus([save("a.txt", "a"), tmp_path / name], ReadOptions()).blocks()
 
 
 def test_a_list_of_strings_is_sentences_unless_it_names_files(save):
@@ -173,10 +174,11 @@ def test_reading_needs_no_utf8_locale_and_no_heavy_library(save, tmp_path):
     pq.write_table(pa.table({"text": ["e", None], "topic": [1.0, None]}), tmp_path / "c.parquet")
     script = """if True:
         import sys
-        import daskmaxent.read_options
+        from daskmaxent.options import ReadOptions
         assert not {"numpy", "pyarrow"} & set(sys.modules)
-        from daskmaxent.corpus import ReadOptions, WordRules, read_blocks, tokenize
-        blocks = (tokenize(b, WordRules(True)) for b in read_blocks(sys.argv[1], ReadOptions()))
+        from daskmaxent.corpus.source import Corpus
+        from daskmaxent.symbols.tokenizer import WordRules, tokenize
+        blocks = (tokenize(b, WordRules(True)) for b in Corpus(sys.argv[1], ReadOptions()).blocks())
         print(ascii([word for block in blocks for word in block.words.to_pylist()]))
         print({"pandas", "dask", "numba", "fsspec"} & set(sys.modules))
     """

@@ -11,19 +11,15 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from corpus_views import documents, sentences
+from corpus_views import documents, read_blocks, sentences
 
-from daskmaxent.corpus import (
-    ReadOptions,
-    WordRules,
-    decoding,
-    delimited,
-    limits,
-    read_blocks,
-    tokenize,
-    topic_key,
-)
+from daskmaxent.corpus import delimited, limits
+from daskmaxent.corpus.fields import topic_key
 from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.options import ReadOptions
+from daskmaxent.storage import text as text_files
+from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.tokenizer import tokenize
 
 pytestmark = pytest.mark.filterwarnings("error::daskmaxent.errors.InputWarning")
 
@@ -243,7 +239,7 @@ def test_scattered_documents_are_regrouped_and_keep_their_input_order(save):
 def test_a_large_scattered_table_is_refused_if_documents_matter(save, monkeypatch, sample_bytes):
     monkeypatch.setattr(limits, "MAX_REGROUPED_BYTES", 1)
     monkeypatch.setattr(delimited, "SAMPLE_BYTES", sample_bytes)
-    monkeypatch.setattr(decoding, "CHUNK_BYTES", 4)
+    monkeypatch.setattr(text_files, "CHUNK_BYTES", 4)
     adjacent = "doc,text\nx,a\nx,b\ny,c\n"
     assert documents(save("a.csv", adjacent)) == [["a", "b"], ["c"]]
     path = save("b.csv", adjacent + "x,d\n")
@@ -299,7 +295,7 @@ def test_what_a_writer_wrote_is_read_back_at_any_chunk_size(save, monkeypatch, s
             expected.append((" ".join(words), doc != last, topic or None))
             last = doc
     monkeypatch.setattr(delimited, "SAMPLE_BYTES", 30)
-    monkeypatch.setattr(decoding, "CHUNK_BYTES", rng.choice([5, 23, 10_000]))
+    monkeypatch.setattr(text_files, "CHUNK_BYTES", rng.choice([5, 23, 10_000]))
     path = save(name, text.getvalue())
     assert sentences(path, block_bytes=rng.choice([1, 20, 10_000])) == expected
 

@@ -1,0 +1,1 @@
+"""Text to Parquet shards of histories, with a file for each stage."""

@@ -1,0 +1,39 @@
+"""Reading a prepared corpus. docs/formats.md describes its tables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from daskmaxent.counting.recipe import Recipe
+from daskmaxent.expansion.routing import Routing
+from daskmaxent.storage.folder import Folder, FolderType
+
+PREPARED = FolderType("prepared corpus", 2, "Prepare it again from the text.")
+
+
+def shard_name(number: int) -> str:
+    return f"shard-{number:05}"
+
+
+@dataclass(frozen=True)
+class Prepared:
+    folder: Folder
+
+    @classmethod
+    def open(cls, path: str) -> "Prepared":
+        return cls(Folder.open(path, PREPARED))
+
+    @property
+    def description(self) -> dict[str, Any]:
+        return self.folder.description
+
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe.from_json(self.description["recipe"])
+
+    @property
+    def shards(self) -> int:
+        return len(self.description["shard_tokens"])
+
+    def routing(self) -> Routing:
+        shard_of_word = self.folder.read("vocabulary")["shard"]
+        return Routing(self.shards, self.description["split_words"], shard_of_word)

@@ -1,0 +1,98 @@
+"""The settings that say what is counted: the word rules, the vocabulary's limits, and the kinds."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from daskmaxent.declaring import Options, flag
+from daskmaxent.errors import InputError
+from daskmaxent.expansion.terms import PerToken
+from daskmaxent.kinds.kind import Json, Kind
+from daskmaxent.kinds.registry import KINDS
+from daskmaxent.options import CountOptions
+from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.vocabulary import WordList
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """As JSON it is flat, with entries named after their flags."""
+
+    rules: WordRules
+    kinds: tuple[Kind, ...]
+    vocab: str | None = None
+    """A digest of the word list."""
+    max_vocab: int | None = None
+    drop_unknown: bool = False
+
+    @classmethod
+    def from_json(cls, entries: Mapping[str, Any]) -> "Recipe":
+        """An entry that is missing has its default."""
+        own = {
+            key: entries[key] for key in ("vocab", "max_vocab", "drop_unknown") if key in entries
+        }
+        kinds = tuple(kind.from_json(entries) for kind in KINDS)
+        return cls(WordRules.from_json(entries), kinds, **own)
+
+    def to_json(self) -> Json:
+        return {k: v for kind in self.kinds for k, v in kind.recipe().items()} | self._words()
+
+    def identity(self) -> Json:
+        return {k: v for kind in self.kinds for k, v in kind.identity().items()} | self._words()
+
+    def _words(self) -> Json:
+        own = {"vocab": self.vocab, "max_vocab": self.max_vocab, "drop_unknown": self.drop_unknown}
+        return asdict(self.rules) | own
+
+    @property
+    def order(self) -> int:
+        return int(self.to_json()["order"])
+
+    @property
+    def least_word_count(self) -> int:
+        return int(self.to_json()["min_count"])
+
+    @property
+    def limits_vocabulary(self) -> bool:
+        return bool(self.vocab or self.max_vocab or self.least_word_count > 1)
+
+    @property
+    def reads_document(self) -> bool:
+        return any(kind.in_use and kind.outlasts_sentence for kind in self.kinds)
+
+    @property
+    def keeps_every_token(self) -> bool:
+        return any(kind.in_use and kind.engine is PerToken for kind in self.kinds)
+
+    def conflict(self, prepared: "Recipe") -> str | None:
+        """The flag of a setting that a corpus was prepared without."""
+        words = (flag(k) for k, value in prepared._words().items() if self._words()[k] != value)
+        kinds = (a.conflict(b) for a, b in zip(self.kinds, prepared.kinds, strict=True))
+        return next(filter(None, [*words, *kinds]), None)
+
+    def resolved(
+        self, options: CountOptions, of_kinds: Sequence[Options], encoding: str | None
+    ) -> tuple["Recipe", WordList | None]:
+        """What the options ask for, and as it is where they are silent; and the `--vocab` words."""
+        rules = WordRules(
+            bool(options.lowercase or self.rules.lowercase),
+            options.language or self.rules.language,
+            bool(options.verbatim or self.rules.verbatim),
+            self.rules.dotted_i,
+        )
+        if rules.verbatim and rules.lowercase:
+            raise InputError("--verbatim changes no character, and --lowercase does; give one")
+        if rules.language and not rules.lowercase:
+            raise InputError("--language says how to lower-case; add --lowercase, or leave it out")
+        path = options.vocab
+        listed = None if path is None else WordList.read(os.fspath(path), encoding, rules)
+        asked = zip(self.kinds, of_kinds, strict=True)
+        recipe = Recipe(
+            rules,
+            tuple(kind.resolved(own, rules, encoding) for kind, own in asked),
+            self.vocab if listed is None else listed.digest(),
+            options.max_vocab or self.max_vocab,
+            bool(options.drop_unknown or self.drop_unknown),
+        )
+        return recipe, listed

@@ -1,1 +1,0 @@
-"""Which features exist: n-grams, topic and state words, triggers."""

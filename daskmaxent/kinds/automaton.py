@@ -1,0 +1,84 @@
+"""State features: the user's automaton is in this state, and the word is that one."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated, Self
+
+import numpy as np
+
+from daskmaxent.arrays import Flags, IntRows, Ints
+from daskmaxent.compiled import Use, kernel
+from daskmaxent.declaring import Option, Options
+from daskmaxent.expansion.terms import Conditioned
+from daskmaxent.kinds.automaton_format import Automaton, parse_automaton, read_automaton
+from daskmaxent.kinds.conditioned import ConditionedKind
+from daskmaxent.kinds.kind import Json
+from daskmaxent.options import OptionalPath
+from daskmaxent.storage.columns import Columns
+from daskmaxent.symbols.markers import END, MARKERS
+from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.tokens import Tokens
+
+
+@dataclass
+class StateOptions(Options):
+    automaton: Annotated[OptionalPath, Option("Add features for its states.", "FILE")] = None
+
+
+@kernel(Use.BOTH)
+def _run(next_state: IntRows, inputs: Ints, starts_document: Flags, state: int, out: Ints) -> int:
+    for token in range(len(inputs)):
+        out[token] = state = 0 if starts_document[token] else state
+        state = next_state[state, inputs[token]]
+    return state
+
+
+@dataclass(frozen=True)
+class States(ConditionedKind):
+    name, column, options, flag = "state", "state", StateOptions, "--automaton"
+    penalty, start = (0.25, 1.0), 0
+
+    automaton: str | None = None
+    """Its source."""
+    verbatim: bool = False
+
+    @classmethod
+    def of_model(cls, description: Json) -> Self:
+        return cls.from_json(description)
+
+    def resolved(self, options: StateOptions, rules: WordRules, encoding: str | None) -> Self:
+        if options.automaton is None:
+            return replace(self, verbatim=rules.verbatim)
+        parsed = read_automaton(options.automaton, encoding, rules.verbatim)
+        source = (parsed.lowercased(rules) if rules.lowercase else parsed).source
+        return replace(self, automaton=source, verbatim=rules.verbatim)
+
+    def recipe(self) -> Json:
+        return {"automaton": self.automaton}
+
+    def identity(self) -> Json:
+        return {"automaton": self.automaton and hashlib.sha256(self.automaton.encode()).hexdigest()}
+
+    @cached_property
+    def parsed(self) -> Automaton:
+        return parse_automaton(self.automaton or "", "the automaton", self.verbatim)
+
+    @property
+    def values(self) -> Sequence[str]:
+        return self.parsed.states if self.automaton else ()
+
+    @property
+    def outlasts_sentence(self) -> bool:
+        return bool(self.parsed.next_state[:, self.parsed.classify([MARKERS[END]])].any())
+
+    def read(self, tokens: Tokens, memory: int) -> tuple[Columns, int]:
+        """It reads words as written, so it can tell unknown words apart."""
+        inputs = self.parsed.classify(tokens.written).take(tokens.written_as)
+        states = np.empty_like(inputs)
+        after = _run(self.parsed.next_state, inputs, tokens.starts_document, memory, states)
+        return {self.column: states}, after
+
+    def describe(self, terms: Conditioned) -> Json:
+        return self.recipe() | super().describe(terms)

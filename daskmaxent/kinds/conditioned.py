@@ -1,0 +1,121 @@
+"""All that the kinds of the conditioned engine have in common.
+
+Such a kind gives its `values`, and has `read` put each token's in its `column`. Its
+features are the (value, word) pairs with the highest mutual information.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pyarrow as pa
+
+from daskmaxent.arrays import Floats
+from daskmaxent.expansion.terms import Conditioned, Pairs
+from daskmaxent.kinds.kind import Adaptation, Group, Json, Kind, Listing
+from daskmaxent.kinds.pairs import ConditionCounts, PairCounter, PairCounts, unite
+from daskmaxent.kinds.tally import Block, Tally
+from daskmaxent.storage.buffers import from_strings
+from daskmaxent.storage.columns import Columns
+from daskmaxent.storage.folder import Folder
+from daskmaxent.symbols.alphabet import Alphabet, Alphabets
+from daskmaxent.symbols.lines import spelled
+
+
+class ConditionTally(Tally):
+    def __init__(self, name: str, values: int) -> None:
+        self.name, self.counter, self._values = name, PairCounter(), values
+
+    def values(self) -> int:
+        return self._values
+
+    def add(self, counted: PairCounts | None) -> None:
+        self.counter.add(counted)
+
+    def finish(self, alphabets: Alphabets) -> tuple[dict[str, Columns], Json]:
+        self.total = self.counter.total()
+        self.counts = pairs, observed, expected = ConditionCounts.of(*self.total)
+        table = pairs._asdict() | {"observed": observed, "expected": expected}
+        return {f"{self.name}_counts": table}, {}
+
+
+@dataclass(frozen=True)
+class ConditionedKind(Kind[Conditioned]):
+    engine = Conditioned
+    penalty: ClassVar[tuple[float, float]]
+    words_a_value: ClassVar[int] = 1000
+    """On average."""
+
+    @property
+    def column(self) -> str:
+        """Apart from the engines' own columns, whatever the kind is called."""
+        return f"of_{self.name}"
+
+    @property
+    def values(self) -> Sequence[str]:
+        """Their names; none if the kind is not in use."""
+        return ()
+
+    @property
+    def in_use(self) -> bool:
+        return bool(self.values)
+
+    def causes(self, terms: Conditioned, rows: Columns, row: int, outcome: int) -> list[int]:
+        return [int(rows[self.column][row])]
+
+    def tally(self) -> Tally:
+        return ConditionTally(self.name, len(self.values))
+
+    def count(self, block: Block, findings: Any) -> PairCounts | None:
+        if self.column not in block.rows:
+            return None
+        kept = slice(None) if block.predicted is None else block.predicted
+        return PairCounts.of(block.rows[self.column][kept], block.tokens.outcomes[kept])
+
+    def choose(self, prepared: Folder, alphabets: Alphabets) -> Conditioned:
+        pairs = self.strongest(prepared, self.words_a_value * len(self.values))
+        return Conditioned(self.column, Alphabet.of(self.values), pairs)
+
+    def strongest(self, prepared: Folder, count: int, without: int = -1) -> Pairs:
+        if not count:
+            return Pairs.none()
+        table = prepared.read(f"{self.name}_counts")
+        pairs = Pairs(table["cause"], table["word"])
+        return ConditionCounts(pairs, table["observed"], table["expected"]).select(count, without)
+
+    def groups(self, terms: Conditioned, alphabets: Alphabets) -> list[Group]:
+        return [Group(self.name, terms.size, self.penalty)]
+
+    def unite(
+        self, ours: Conditioned, theirs: Conditioned, weights: Floats, into: Adaptation
+    ) -> tuple[Conditioned, Floats]:
+        values, ids = self.unite_values(ours.values, theirs.values)
+        renumbered = Pairs(ids[theirs.pairs.cause], into.outcome_ids[theirs.pairs.word])
+        pairs, centre = unite(ours.pairs, renumbered, weights, into.forgotten)
+        return replace(ours, values=values, pairs=pairs), centre
+
+    unite_values = staticmethod(Alphabet.united)
+
+    def tables(self, terms: Conditioned, weights: Floats) -> dict[str, Columns]:
+        table = {self.name: terms.pairs.cause, "word": terms.pairs.word, "weight": weights}
+        return {f"{self.name}_words": table}
+
+    def describe(self, terms: Conditioned) -> Json:
+        return {f"{self.name}s": terms.values.symbols.to_pylist()}
+
+    def load(self, model: Folder, alphabets: Alphabets) -> tuple[Conditioned, Floats]:
+        values = Alphabet.of(model.description.get(f"{self.name}s", ()))
+        if not values:
+            return Conditioned(self.column, values, Pairs.none()), np.empty(0)
+        table = model.read(f"{self.name}_words")
+        pairs = Pairs(table[self.name], table["word"])
+        return Conditioned(self.column, values, pairs), table["weight"]
+
+    def listing(self, terms: Conditioned, weights: Floats, words: pa.Array) -> Listing:
+        # A label may hold a tab or a line break, which would end its cell.
+        names = from_strings([" ".join(name.split()) for name in terms.values.symbols.to_pylist()])
+        yield spelled(names, terms.pairs.cause), terms.pairs.word, weights
+
+    def summary(self, description: Json) -> dict[str, list[Any]]:
+        return {f"{self.name}s": description.get(f"{self.name}s", [])}

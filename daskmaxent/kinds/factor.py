@@ -1,0 +1,77 @@
+"""A factor is one normalised distribution: its alphabets, some kinds, and their features."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Floats
+from daskmaxent.errors import InputError
+from daskmaxent.expansion.terms import Conditioned, SharedTerms
+from daskmaxent.kinds.kind import Adaptation, Group, Kind
+from daskmaxent.storage.folder import Folder
+from daskmaxent.symbols.alphabet import Alphabets
+
+
+class Features(NamedTuple):
+    """One kind's part of a factor."""
+
+    kind: Kind
+    terms: Any
+    weights: Floats
+    """Of the shared features. Before training, they are the centre of the penalty."""
+
+
+@dataclass(frozen=True)
+class Factor:
+    alphabets: Alphabets
+    parts: Sequence[Features]
+    """One for each registered kind, with or without features."""
+
+    @classmethod
+    def choose(cls, kinds: Sequence[Kind], prepared: Folder, alphabets: Alphabets) -> "Factor":
+        chosen = ((kind, kind.choose(prepared, alphabets)) for kind in kinds)
+        return cls(alphabets, [Features(k, terms, np.zeros(terms.size)) for k, terms in chosen])
+
+    @classmethod
+    def load(cls, kinds: Sequence[Kind], model: Folder, alphabets: Alphabets) -> "Factor":
+        factor = cls(alphabets, [Features(kind, *kind.load(model, alphabets)) for kind in kinds])
+        for group in sorted(model.description["features"].keys() - factor.groups.keys()):
+            raise InputError(f"{model.path} has {group} features, which this daskmaxent lacks.")
+        return factor
+
+    @cached_property
+    def shared(self) -> SharedTerms:
+        return SharedTerms(*(part.terms for part in self.parts))
+
+    @cached_property
+    def used(self) -> list[Features]:
+        return [part for part in self.parts if part.terms.size]
+
+    @cached_property
+    def groups(self) -> dict[str, Group]:
+        each = (kind.groups(terms, self.alphabets) for kind, terms, _ in self.used)
+        return {group.name: group for groups in each for group in groups}
+
+    @cached_property
+    def hidden(self) -> Features | None:
+        """The conditioned kind whose value is not read but inferred from the document so far."""
+        conditioned = (part for part in self.parts if isinstance(part.terms, Conditioned))
+        return next((part for part in conditioned if part.terms.prior is not None), None)
+
+    @property
+    def reads_document(self) -> bool:
+        return any(part.kind.outlasts_sentence for part in self.used)
+
+    def with_weights(self, weights: Floats) -> "Factor":
+        spanned = zip(self.parts, self.shared.spans, strict=True)
+        return Factor(self.alphabets, [each._replace(weights=weights[at]) for each, at in spanned])
+
+    def united(self, prior: "Factor", into: Adaptation) -> "Factor":
+        parts = [
+            Features(kind, *kind.unite(ours, theirs.terms, theirs.weights, into))
+            for (kind, ours, _), theirs in zip(self.parts, prior.parts, strict=True)
+        ]
+        return Factor(into.alphabets, parts)

@@ -1,0 +1,202 @@
+"""The record that a kind of feature fills in. Everything else loops over these and names none."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import pyarrow as pa
+
+from daskmaxent.arrays import Floats, Ints
+from daskmaxent.declaring import Options, flag
+from daskmaxent.expansion.routing import Routing
+from daskmaxent.expansion.suffix_tree import NgramTree
+from daskmaxent.expansion.terms import Terms
+from daskmaxent.kinds.tally import Block, Tally
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.storage.columns import Columns
+from daskmaxent.storage.folder import Folder
+from daskmaxent.symbols.alphabet import Alphabets
+from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.tokens import Tokens
+
+T = TypeVar("T", bound=Terms)
+Json = dict[str, Any]
+Listing = Iterator[tuple[pa.Array, Ints, Floats]]
+"""Features as their contexts in words, their outcomes and their weights."""
+
+
+class Group(NamedTuple):
+    """Features with one penalty. `size` counts the shared ones, `unused` of which never fire."""
+
+    name: str
+    size: int
+    penalty: tuple[float, float]
+    """The default l1 and sigma2, chosen on Switchboard's dev set."""
+    unused: int = 0
+    tie: Ints | None = None
+    """By feature: the weight that it uses, where some are shared."""
+    overlap: Floats | None = None
+    """By weight: about how many of the group fire together."""
+
+
+class Adaptation(NamedTuple):
+    """Where a prior's features go."""
+
+    alphabets: Alphabets
+    """The corpus's, with the prior's other symbols after them."""
+    history_ids: Ints
+    """There, of the prior's symbols."""
+    outcome_ids: Ints
+    forgotten: int
+    """An outcome whose features do not carry over, or `ABSENT`."""
+    routing: Routing
+    runtime: Runtime
+    scratch: str
+
+
+class Section(NamedTuple):
+    """A part of the report."""
+
+    title: str
+    about: str
+    rankings: Mapping[tuple[str, str], list[tuple[str, str, float, int]]] = {}
+    """By caption and heading of the causes: (cause, word, factor, other words with that weight)."""
+    word_lists: Mapping[str, list[str]] = {}
+
+
+@dataclass(frozen=True)
+class Kind(ABC, Generic[T]):
+    """A kind as one corpus or model has it. Its fields are its settings, named after its flags.
+
+    `T` is its engine's record of the features that were chosen, the `terms` of the methods.
+    """
+
+    name: ClassVar[str]
+    options: ClassVar[type[Options]]
+    flag: ClassVar[str]
+    """The flag that turns it on."""
+    engine: ClassVar[type[Terms]]
+    has_arpa_form: ClassVar[bool] = False
+    start: ClassVar[Hashable] = None
+    """What it remembers at the start of a document; None if it never remembers anything."""
+
+    # Settings
+
+    @classmethod
+    def from_json(cls, entries: Mapping[str, Any]) -> Self:
+        found = {each.name: entries[each.name] for each in fields(cls) if each.name in entries}
+        return cls(**{name: tuple(v) if isinstance(v, list) else v for name, v in found.items()})
+
+    @classmethod
+    def of_model(cls, description: Json) -> Self:
+        """As a stored model has it, which is also what an adapted model inherits."""
+        return cls.from_json(description["settings"])
+
+    def resolved(self, options: Any, rules: WordRules, encoding: str | None) -> Self:
+        """What the options ask for, and as it is where they are silent."""
+        return replace(self, **{k: v for k, v in vars(options).items() if v is not None})
+
+    @property
+    @abstractmethod
+    def in_use(self) -> bool: ...
+
+    def recipe(self) -> Json:
+        """The settings that shape a prepared corpus."""
+        return asdict(self)
+
+    def identity(self) -> Json:
+        """All that decide the course of training, for a checkpoint and for `info`."""
+        return self.recipe()
+
+    def conflict(self, prepared: Self) -> str | None:
+        """A flag that a corpus would have had to be prepared with."""
+        differing = [k for k, value in prepared.recipe().items() if self.recipe()[k] != value]
+        if not differing:
+            return None
+        return flag(differing[0]) if self.in_use == prepared.in_use else self.flag
+
+    def need(self, adapted: Self) -> str | None:
+        """What a corpus lacks for a model with these settings to be its prior."""
+        return f"the same {self.flag}" if self.in_use and self.conflict(adapted) else None
+
+    # What it reads of a history
+
+    @property
+    def outlasts_sentence(self) -> bool:
+        return self.start is not None
+
+    @property
+    def reads_labels(self) -> bool:
+        return False
+
+    def first_memory(self, bos: bool) -> Hashable:
+        return self.start
+
+    def read(self, tokens: Tokens, memory: Any) -> tuple[Columns, Hashable]:
+        """Its engine's columns for each token, and what to remember after the last.
+
+        Training and scoring both call this, so they cannot disagree.
+        """
+        return {}, memory
+
+    @abstractmethod
+    def causes(self, terms: T, rows: Columns, row: int, outcome: int) -> Sequence[Hashable]:
+        """For the direct sum: each c for which a feature (c, outcome) would fire after a row."""
+
+    # What it counts
+
+    def tally(self) -> Tally:
+        return Tally()
+
+    def count(self, block: Block, findings: Any) -> Any:
+        """On a worker: what the tally is to add for a block. It may complete the block's rows."""
+
+    def beside_rows(self, prepared: Folder) -> Columns:
+        """What its engine reads of a prepared corpus besides a shard's rows."""
+        return {}
+
+    # Its features
+
+    @abstractmethod
+    def choose(self, prepared: Folder, alphabets: Alphabets) -> T: ...
+
+    @abstractmethod
+    def groups(self, terms: T, alphabets: Alphabets) -> list[Group]:
+        """In the order of the weights."""
+
+    def tuned_together(self, groups: list[str]) -> list[list[str]]:
+        return [[name] for name in groups]
+
+    @abstractmethod
+    def unite(self, ours: T, theirs: T, weights: Floats, into: Adaptation) -> tuple[T, Floats]:
+        """Our features with a prior's, and the prior's weight for each shared one, or 0."""
+
+    # Its part of a stored model
+
+    @abstractmethod
+    def tables(self, terms: T, weights: Floats) -> dict[str, Columns]: ...
+
+    def shard_tables(
+        self, number: int, tree: NgramTree, first: int, weights: Floats
+    ) -> dict[str, Columns]:
+        """Of a shard's own features, which are those of its tree from `first` on."""
+        return {}
+
+    @abstractmethod
+    def describe(self, terms: T) -> Json:
+        """Its entries in the manifest. `info` prints them."""
+
+    @abstractmethod
+    def load(self, model: Folder, alphabets: Alphabets) -> tuple[T, Floats]: ...
+
+    @abstractmethod
+    def listing(self, terms: T, weights: Floats, words: pa.Array) -> Listing:
+        """For the TSV export. `words` spells the alphabet of histories."""
+
+    def summary(self, description: Json) -> dict[str, list[Any]]:
+        """For `info`: lists to show the start of, by title."""
+        return {}
+
+    def report(self, terms: T, weights: Floats, alphabets: Alphabets) -> Section | None:
+        return None

@@ -1,0 +1,219 @@
+"""N-gram features: the sentence so far ends in this context, and the word is that one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from daskmaxent.arrays import Floats, IntRows, Ints
+from daskmaxent.compiled import Use, kernel
+from daskmaxent.declaring import Option, Options, whole_number, whole_numbers
+from daskmaxent.errors import InputError
+from daskmaxent.expansion.routing import Routing
+from daskmaxent.expansion.suffix_tree import NgramTree
+from daskmaxent.expansion.terms import Nested, Pairs, history_names
+from daskmaxent.kinds.kind import Adaptation, Group, Json, Kind, Listing
+from daskmaxent.kinds.pairs import unite
+from daskmaxent.storage import files
+from daskmaxent.storage.columns import Columns, concatenate
+from daskmaxent.storage.folder import Folder
+from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.symbols.alphabet import Alphabets
+from daskmaxent.symbols.lines import NOTHING, phrases
+from daskmaxent.symbols.markers import ABSENT, END, START
+from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.tokens import Tokens
+
+_PENALTIES = {1: (0.2, 6.0), 2: (0.25, 6.0)}
+_LONGER_PENALTY = (0.7, 6.0)
+_TUNED_ALONE = 3
+"""Higher orders are tuned together."""
+
+
+def _rising(flag: str, value: Any) -> tuple[int, ...]:
+    counts = whole_numbers(flag, value, 2**31 - 1)
+    if list(counts) != sorted(counts):
+        raise InputError(
+            f"{flag} {','.join(map(str, counts))} falls with the order, so an n-gram could "
+            "outlive its own suffix; give numbers that rise or stay the same"
+        )
+    return counts
+
+
+@dataclass
+class NgramOptions(Options):
+    order: Annotated[int | None, Option("The longest n-gram [3].", "N", whole_number(1, 20))] = None
+    min_count: Annotated[
+        Any,
+        Option(
+            "The least count of an n-gram of order 2 and up; or one for each order from 1, of "
+            "which the first limits the vocabulary [1].",
+            "N[,N...]",
+            _rising,
+        ),
+    ] = 1
+
+
+@kernel(Use.BOTH)
+def _walk(words: Ints, history: Ints, histories: IntRows) -> None:
+    """Fill [words back - 1, token], and leave in `history` what follows the last token."""
+    for back in range(len(history)):
+        # A row of histories is the row above it, one token late.
+        nearer = histories[back - 1] if back else words
+        after_end = ABSENT if back else START
+        word = history[back]
+        for token in range(len(words)):
+            histories[back, token] = word
+            word = after_end if words[token] == END else nearer[token]
+        history[back] = word
+
+
+def _route(
+    read: Callable[[], Columns], ids: tuple[Ints, Ints], forgotten: int, routing: Routing, path: str
+) -> tuple[PieceFile, Columns]:
+    """Write a prior's partition as a piece for each shard; return the n-grams that are shared."""
+    table = read()
+    history_ids = np.append(ids[0], np.int32(ABSENT))  # So that ABSENT, as an index, stays itself.
+    words = ids[1][table.pop("word")]
+    absent = np.full(len(words), ABSENT, np.int32)
+    rows = {"before_1": absent, "before_2": absent, "word": words, "weight": table.pop("weight")}
+    rows |= {name: history_ids[column] for name, column in table.items()}
+    is_shared = (rows["before_1"] < routing.split_words) & (rows["before_2"] == ABSENT)
+    own, shared = (words != forgotten) & ~is_shared, (words != forgotten) & is_shared
+    pieces = PieceFile.write(path, routing.partition({name: rows[name][own] for name in rows}))
+    return pieces, {name: rows[name][shared] for name in ("before_1", "word", "weight")}
+
+
+@dataclass(frozen=True)
+class Ngrams(Kind[Nested]):
+    name, options, flag = "ngram", NgramOptions, "--order"
+    engine, has_arpa_form, in_use = Nested, True, True
+
+    order: int = 3
+    min_count: int = 1
+    """Of words."""
+    least_counts: tuple[int, ...] = (1,)
+    """As given: a single number is for n-grams alone, and a list starts with the one for words."""
+
+    @classmethod
+    def of_model(cls, description: Json) -> Self:
+        return cls(description["order"])
+
+    def resolved(self, options: NgramOptions, rules: WordRules, encoding: str | None) -> Self:
+        counts = options.min_count or (1,)
+        of_words = counts[0] if len(counts) > 1 and counts[0] > 1 else self.min_count
+        return type(self)(options.order or self.order, of_words, counts)
+
+    @property
+    def cutoffs(self) -> tuple[int, ...]:
+        """For orders 2 and up. The last number given stands for the orders after it."""
+        given = self.least_counts
+        if len(given) > self.order:
+            raise InputError(
+                f"--min-count has {len(given)} numbers, but the order is {self.order}; "
+                "give one for each order at most"
+            )
+        return tuple(given[min(n, len(given) - 1)] for n in range(1, self.order))
+
+    def recipe(self) -> Json:
+        return {"order": self.order, "min_count": self.min_count}
+
+    def identity(self) -> Json:
+        return {"order": self.order, "min_count": [self.min_count, *self.cutoffs]}
+
+    def conflict(self, prepared: Self) -> str | None:
+        # A lower order only leaves some columns unread.
+        return Kind.conflict(replace(self, order=max(self.order, prepared.order)), prepared)
+
+    def need(self, adapted: Self) -> str | None:
+        return f"--order {self.order} or more" if adapted.order < self.order else None
+
+    def first_memory(self, bos: bool) -> tuple[int, ...]:
+        return (START if bos else ABSENT, *[ABSENT] * self.order)[: self.order - 1]
+
+    def read(self, tokens: Tokens, memory: tuple[int, ...]) -> tuple[Columns, tuple[int, ...]]:
+        history = np.array(memory, np.int32)
+        histories = np.empty((len(history), len(tokens.words)), np.int32)
+        _walk(tokens.words, history, histories)
+        return dict(zip(history_names(self.order), histories, strict=True)), tuple(history.tolist())
+
+    def causes(self, terms: Nested, rows: Columns, row: int, outcome: int) -> list[tuple[int, ...]]:
+        words = (int(rows[name][row]) for name in history_names(self.order))
+        history = tuple(word for word in words if word != ABSENT)
+        return [history[:length] for length in range(len(history), -1, -1)]
+
+    def choose(self, prepared: Folder, alphabets: Alphabets) -> Nested:
+        """Only the shared ones: each shard finds its own among its rows."""
+        table = prepared.read("split_bigrams")
+        kept = table["count"] >= self.cutoffs[0] if self.order > 1 else slice(0)
+        bigrams = Pairs(table["cause"][kept], table["word"][kept])
+        return Nested(self.order, len(alphabets.outcome), bigrams, self.cutoffs)
+
+    def groups(self, terms: Nested, alphabets: Alphabets) -> list[Group]:
+        # `<s>` is never predicted, so its place among the unigrams holds no feature.
+        sizes = {1: terms.outcomes, 2: len(terms.bigrams.word)}
+        return [
+            Group(f"{n}-gram", sizes.get(n, 0), _PENALTIES.get(n, _LONGER_PENALTY), int(n == 1))
+            for n in range(1, self.order + 1)
+        ]
+
+    def tuned_together(self, groups: list[str]) -> list[list[str]]:
+        return [groups[_TUNED_ALONE:], *([name] for name in groups[:_TUNED_ALONE][::-1])]
+
+    def unite(
+        self, ours: Nested, theirs: Nested, weights: Floats, into: Adaptation
+    ) -> tuple[Nested, Floats]:
+        """Tasks send the prior's n-grams to their shards; the coordinator sees only the shared."""
+        ids, size = (into.history_ids, into.outcome_ids), len(into.alphabets.outcome)
+        arguments = (
+            (read, ids, into.forgotten, into.routing, files.join(into.scratch, f"prior-{number}"))
+            for number, read in enumerate(theirs.stored)
+        )
+        pieces, parts = zip(*into.runtime.map(_route, arguments), strict=True)
+        last, word, weight = concatenate(list(parts)).values()
+        alone = last == ABSENT
+        shared = Pairs(last[~alone], word[~alone])
+        bigrams, centre = unite(ours.bigrams, shared, weight[~alone], into.forgotten)
+        united = replace(ours, outcomes=size, bigrams=bigrams, inherited=pieces)
+        return united, np.concatenate([np.bincount(word[alone], weight[alone], size), centre])
+
+    def tables(self, terms: Nested, weights: Floats) -> dict[str, Columns]:
+        names, size = history_names(self.order), terms.outcomes
+        table = {name: np.full(terms.size, ABSENT, np.int32) for name in names}
+        if names:
+            table[names[0]][size:] = terms.bigrams.cause
+        table["word"] = np.concatenate([np.arange(size, dtype=np.int32), terms.bigrams.word])
+        table["weight"] = weights
+        return {"ngrams-shared": {name: column[START + 1 :] for name, column in table.items()}}
+
+    def shard_tables(
+        self, number: int, tree: NgramTree, first: int, weights: Floats
+    ) -> dict[str, Columns]:
+        histories = tree.context_words().take(tree.feature_context[first:], axis=1)
+        table: Columns = dict(zip(history_names(self.order), histories, strict=True))
+        table |= {"word": tree.feature_word[first:], "weight": weights}
+        return {f"ngrams-{number:05}": table}
+
+    def describe(self, terms: Nested) -> Json:
+        return {"order": self.order}
+
+    def load(self, model: Folder, alphabets: Alphabets) -> tuple[Nested, Floats]:
+        """They may be too many to hold, so their weights stay in the tables."""
+        stored = (
+            partial(model.read, name) for name in model.receipts if name.startswith("ngrams-")
+        )
+        terms = Nested(self.order, len(alphabets.outcome), Pairs.none(), stored=tuple(stored))
+        return terms, np.empty(0)
+
+    def listing(self, terms: Nested, weights: Floats, words: pa.Array) -> Listing:
+        for table in (read() for read in terms.stored):
+            histories = [table[name] for name in history_names(self.order)]
+            lengths = sum((each != ABSENT for each in histories), np.zeros_like(table["word"]))
+            for length in range(self.order):
+                rows = np.flatnonzero(lengths == length)
+                oldest_first = [each[rows] for each in histories[:length][::-1]]
+                contexts = phrases(words, oldest_first) if length else pa.repeat(NOTHING, len(rows))
+                yield contexts, table["word"][rows], table["weight"][rows]

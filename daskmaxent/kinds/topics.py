@@ -1,0 +1,180 @@
+"""Topic features: the document has this topic, and the word is that one.
+
+Training reads the topic from a label, or finds it. Scoring infers it from the earlier words.
+"""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Annotated, Any, Self
+
+import numpy as np
+
+from daskmaxent.arrays import Floats
+from daskmaxent.corpus.fields import topic_key
+from daskmaxent.declaring import Option, Options, whole_number
+from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.expansion.terms import Conditioned, Pairs
+from daskmaxent.kinds import topic_finding
+from daskmaxent.kinds.conditioned import ConditionedKind, ConditionTally
+from daskmaxent.kinds.kind import Adaptation, Json, Section
+from daskmaxent.kinds.pairs import PairCounts
+from daskmaxent.kinds.tally import MAX_CONDITIONS, Block, Survey, Tally
+from daskmaxent.storage.columns import Columns
+from daskmaxent.storage.folder import Folder
+from daskmaxent.symbols.alphabet import Alphabet, Alphabets
+from daskmaxent.symbols.markers import ABSENT
+from daskmaxent.symbols.rules import WordRules
+
+NO_TOPIC = "(no topic)"
+"""The topic of unlabelled text in a corpus that has labels. It has no features."""
+_USUAL_WORDS, _WORDS_IN_A_NAME, _WORDS_REPORTED = 300, 3, 10
+
+
+@dataclass
+class TopicOptions(Options):
+    topics: Annotated[
+        int | None,
+        Option("Find K topics in unlabelled text.", "K", whole_number(1, MAX_CONDITIONS)),
+    ] = None
+    topic_words: Annotated[
+        int | None,
+        Option(
+            f"Words a topic; 0 for none [{_USUAL_WORDS}].", "N", whole_number(0), prepares=False
+        ),
+    ] = None
+
+
+class _TopicTally(ConditionTally):
+    """Numbers labels as they first appear, under their first spelling; or finds `wanted` topics."""
+
+    def __init__(self, name: str, wanted: int | None) -> None:
+        super().__init__(name, 0)
+        self._wanted, self._lacks_labels = wanted, False
+        self._names: dict[str, str] = {}
+
+    def notice(self, labels: list[str], lacks_labels: bool) -> None:
+        self._lacks_labels |= lacks_labels
+        for label in labels:
+            self._names.setdefault(topic_key(label), label)
+
+    def values(self) -> int:
+        return self._wanted or len(self._names)
+
+    def survey(self, survey: Survey) -> Any:
+        if self._wanted:
+            return topic_finding.find_topics(survey, self._wanted)
+        self.notice([NO_TOPIC] * bool(self._names and self._lacks_labels), False)
+        return {key: number for number, key in enumerate(self._names)}
+
+    def finish(self, alphabets: Alphabets) -> tuple[dict[str, Columns], Json]:
+        tables, _ = super().finish(alphabets)
+        tokens = np.bincount(Pairs.from_keys(self.total.keys).cause, self.total.counts)
+        for topic in range(len(tokens) if self._wanted else 0):
+            ids = self.counts.typical_words(topic, _WORDS_IN_A_NAME).tolist()
+            name = "_".join(alphabets.outcome.symbols[each].as_py() for each in ids) or "topic"
+            while topic_key(name) in self._names:
+                name = f"{name}_{topic}"
+            self._names[topic_key(name)] = name
+        names = list(self._names.values())
+        return tables, {"topics": names, "topic_tokens": tokens.astype(np.int64).tolist()}
+
+
+@dataclass(frozen=True)
+class Topics(ConditionedKind):
+    name, column, options, flag = "topic", "topic", TopicOptions, "--topics"
+    penalty, has_arpa_form = (0.7, 2.0), True
+    unite_values = staticmethod(partial(Alphabet.united, key=topic_key))
+
+    topics: int | None = None
+    topic_words: int = _USUAL_WORDS
+    were_words_asked: bool = False
+    prior_has_topics: bool = False
+    """Then the corpus's topics are kept even if they get no new features."""
+
+    @classmethod
+    def of_model(cls, description: Json) -> Self:
+        words, has_topics = description["settings"]["topic_words"], bool(description["topics"])
+        return cls(topic_words=words, prior_has_topics=has_topics)
+
+    def resolved(self, options: TopicOptions, rules: WordRules, encoding: str | None) -> Self:
+        if options.topics and options.topic_words == 0:
+            raise InputError("--topics finds topics, but --topic-words 0 turns them off; drop one")
+        words = self.topic_words or _USUAL_WORDS * bool(options.topics)
+        usual = replace(self, topic_words=words, were_words_asked=bool(options.topic_words))
+        return super(Topics, usual).resolved(options, rules, encoding)
+
+    @property
+    def in_use(self) -> bool:
+        """Labels are used wherever there are some; only finding topics must be asked for."""
+        return bool(self.topics)
+
+    def recipe(self) -> Json:
+        return {"topics": self.topics}
+
+    def identity(self) -> Json:
+        return self.recipe() | {"topic_words": self.topic_words}
+
+    @property
+    def outlasts_sentence(self) -> bool:
+        return True
+
+    @property
+    def reads_labels(self) -> bool:
+        return not self.topics and bool(self.topic_words or self.prior_has_topics)
+
+    def tally(self) -> Tally:
+        return _TopicTally(self.name, self.topics)
+
+    def count(self, block: Block, findings: Any) -> PairCounts | None:
+        if self.topics:
+            block.rows[self.column] = findings.token_topics(block.tokens)
+        elif findings:
+            keys = map(topic_key, [*block.sentences.topics, NO_TOPIC])
+            ids = np.array([findings.get(key, ABSENT) for key in keys], np.int32)
+            sizes = block.sentences.lengths + 1
+            block.rows[self.column] = np.repeat(ids[block.sentences.sentence_topics], sizes)
+        return super().count(block, findings)
+
+    def choose(self, prepared: Folder, alphabets: Alphabets) -> Conditioned:
+        names, tokens = prepared.description["topics"], prepared.description["topic_tokens"]
+        if self.were_words_asked and not names:
+            message = "--topic-words does nothing: the corpus has no topics. --topics K finds some."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        if not (self.topic_words or self.prior_has_topics):
+            names, tokens = [], []
+        unlabelled = names.index(NO_TOPIC) if NO_TOPIC in names else ABSENT
+        count = self.topic_words * (len(names) - (NO_TOPIC in names))
+        pairs, shares = self.strongest(prepared, count, unlabelled), np.divide(tokens, sum(tokens))
+        return Conditioned(self.column, Alphabet.of(names), pairs, shares)
+
+    def unite(
+        self, ours: Conditioned, theirs: Conditioned, weights: Floats, into: Adaptation
+    ) -> tuple[Conditioned, Floats]:
+        """Each side gives half of the topics' probabilities."""
+        if not theirs.values:
+            return ours, np.zeros(ours.size)
+        if not ours.values:
+            ours = replace(ours, values=Alphabet.of([NO_TOPIC]), prior=np.ones(1))
+        united, centre = super().unite(ours, theirs, weights, into)
+        ids = [np.arange(len(ours.values)), self.unite_values(ours.values, theirs.values)[1]]
+        halves = np.concatenate([ours.prior, theirs.prior]) / 2  # type: ignore[arg-type]
+        return replace(united, prior=np.bincount(np.concatenate(ids), halves)), centre
+
+    def describe(self, terms: Conditioned) -> Json:
+        return super().describe(terms) | {"topic_prior": np.asarray(terms.prior).tolist()}
+
+    def load(self, model: Folder, alphabets: Alphabets) -> tuple[Conditioned, Floats]:
+        terms, weights = super().load(model, alphabets)
+        return replace(terms, prior=np.array(model.description["topic_prior"] or [1.0])), weights
+
+    def report(self, terms: Conditioned, weights: Floats, alphabets: Alphabets) -> Section:
+        lists = {}
+        for topic, name in enumerate(terms.values.symbols.to_pylist()):
+            mine = np.flatnonzero((terms.pairs.cause == topic) & (weights > 0))
+            best = mine[np.argsort(-weights[mine], kind="stable")[:_WORDS_REPORTED]]
+            lists[name] = [
+                alphabets.outcome.symbols[word].as_py() for word in terms.pairs.word[best]
+            ]
+        about = "The words that each topic makes likelier by the largest factor."
+        return Section("Topics", about, word_lists=lists)

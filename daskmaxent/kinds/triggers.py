@@ -1,0 +1,261 @@
+"""Trigger features: a word occurred among the document's last W words, and the word is that one.
+
+Every word triggers itself. With several windows, a self-trigger has one weight for each band of
+distances, and the most recent occurrence decides the band. A pair has one weight and one window.
+"""
+
+import threading
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Self
+from weakref import WeakValueDictionary
+
+import numpy as np
+import pyarrow as pa
+
+from daskmaxent.arrays import Floats, IntRows
+from daskmaxent.declaring import Option, Options, whole_number, whole_numbers
+from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.expansion.terms import Pairs, PerToken
+from daskmaxent.kinds.kind import Adaptation, Group, Json, Kind, Listing, Section
+from daskmaxent.kinds.pairs import unite
+from daskmaxent.kinds.tally import Block, Tally
+from daskmaxent.kinds.trigger_pairs import PairTally, count_cooccurrences
+from daskmaxent.storage.buffers import from_strings
+from daskmaxent.storage.columns import Columns
+from daskmaxent.storage.folder import Folder
+from daskmaxent.symbols.alphabet import Alphabets
+from daskmaxent.symbols.lines import spaced, spelled
+from daskmaxent.symbols.markers import END, START, UNKNOWN
+from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.tokens import Tokens
+
+_USUAL_WINDOWS, _USUAL_PAIRS = (100,), 1000
+_LONGEST_WINDOW, _MOST_WINDOWS = 100_000, 8
+_PAIR_REACH = 100
+_PAIR_OVERLAP = 0.3
+"""A guess at the share of a word's other pairs that fire when one does."""
+_UNTIED_WORDS = 1500
+"""The commonest words have self-trigger weights of their own; the rest share by log2 of count."""
+_DENSE_SHARE, _DENSE_LEAST = 0.2, 100
+"""A trigger costs about five times a term of the direct sum."""
+_REPORTED = 15
+
+_streams: WeakValueDictionary[str, Any] = WeakValueDictionary()
+_streams_lock = threading.Lock()
+
+
+def _windows(flag: str, value: Any) -> tuple[int, ...]:
+    windows = tuple(sorted(set(whole_numbers(flag, value, _LONGEST_WINDOW))))
+    if len(windows) > _MOST_WINDOWS:
+        raise InputError(f"{flag} takes at most {_MOST_WINDOWS} lengths")
+    return windows
+
+
+@dataclass
+class TriggerOptions(Options):
+    triggers: Annotated[bool, Option("Add self-triggers and trigger pairs.")] = False
+    trigger_window: Annotated[
+        Any,
+        Option(
+            "How many earlier words trigger; give several for bands [100].", "W[,W...]", _windows
+        ),
+    ] = None
+    trigger_pairs: Annotated[
+        int | None, Option(f"The number of trigger pairs [{_USUAL_PAIRS}].", "N", whole_number(0))
+    ] = None
+
+
+@dataclass(frozen=True)
+class Triggers(Kind[PerToken]):
+    """Self-triggers need the two alphabets to be one."""
+
+    name, options, flag = "trigger", TriggerOptions, "--triggers"
+    engine, start = PerToken, b""
+
+    trigger_window: tuple[int, ...] = ()
+    trigger_pairs: int = 0
+
+    def resolved(self, options: TriggerOptions, rules: WordRules, encoding: str | None) -> Self:
+        windows, pairs = self.trigger_window, self.trigger_pairs
+        if not windows and any(vars(options).values()):
+            windows, pairs = _USUAL_WINDOWS, _USUAL_PAIRS
+        pairs = pairs if options.trigger_pairs is None else options.trigger_pairs
+        return type(self)(options.trigger_window or windows, pairs)
+
+    @property
+    def in_use(self) -> bool:
+        return bool(self.trigger_window)
+
+    @property
+    def pair_bands(self) -> int:
+        """Pairs use the longest window of at most 100 words, or else the shortest."""
+        return max(sum(window <= _PAIR_REACH for window in self.trigger_window), int(self.in_use))
+
+    def recipe(self) -> Json:
+        return {"trigger_window": list(self.trigger_window), "trigger_pairs": self.trigger_pairs}
+
+    def need(self, adapted: Self) -> str | None:
+        fits = self.trigger_window in ((), adapted.trigger_window)
+        return None if fits else f"--trigger-window {','.join(map(str, self.trigger_window))}"
+
+    def read(self, tokens: Tokens, memory: bytes) -> tuple[Columns, bytes]:
+        """It remembers no more than a window reaches, so that a decoder can merge equal states."""
+        recent, is_word = np.frombuffer(memory, np.int32), tokens.words != END
+        stream = np.concatenate([recent, tokens.words[is_word]])
+        position = is_word.cumsum() + (len(recent) - is_word)
+        begun = np.maximum.accumulate(position * tokens.starts_document)
+        kept = max(len(stream) - self.trigger_window[-1], begun.max(initial=0))
+        earlier = (position - begun).astype(np.int32)
+        return {"position": position, "earlier": earlier, "stream": stream}, stream[kept:].tobytes()
+
+    def causes(self, terms: PerToken, rows: Columns, row: int, outcome: int) -> list[Hashable]:
+        end = rows["position"][row]
+        recent = rows["stream"][end - rows["earlier"][row] : end][::-1].tolist()
+        bands = [("within", window) for window in terms.windows if outcome in recent[:window]]
+        return [*bands[:1], *set(recent[: terms.windows[self.pair_bands - 1]])]
+
+    def tally(self) -> Tally:
+        return PairTally(self.trigger_pairs)
+
+    def count(self, block: Block, findings: Any) -> IntRows | None:
+        if not self.in_use:
+            return None
+        rows, is_word, counted = block.rows, block.tokens.words != END, None
+        stream = rows.pop("stream")[rows["position"][0] :]
+        rows["position"] += block.first_word - rows["position"][0]
+        if self.trigger_pairs and block.is_sampled:
+            window, size = self.trigger_window[self.pair_bands - 1], len(block.alphabets.history)
+            counted = count_cooccurrences(stream, rows["earlier"][is_word], window, size)
+        if block.predicted is not None:  # A word never seen triggers nothing, and nor does `<s>`.
+            stream[~block.predicted[is_word]] = START
+        block.tables[f"stream-{block.number:05}"] = {"word": stream}
+        return counted
+
+    def beside_rows(self, prepared: Folder) -> Columns:
+        """Every word of the corpus in order. A process's shards share one copy."""
+        with _streams_lock:
+            if (stream := _streams.get(prepared.data)) is None:
+                stream, filled = np.empty(prepared.description["corpus"]["words"], np.int32), 0
+                for name in (name for name in prepared.receipts if name.startswith("stream-")):
+                    words = prepared.read(name)["word"]
+                    stream[filled : filled + len(words)] = words
+                    filled += len(words)
+                _streams[prepared.data] = stream
+        return {"stream": stream}
+
+    def choose(self, prepared: Folder, alphabets: Alphabets) -> PerToken:
+        pairs = Pairs(**prepared.read("trigger_pairs"))
+        terms = PerToken(self.trigger_window, self.pair_bands, pairs, len(alphabets.outcome))
+        if self.in_use:
+            _warn_if_dense(terms, alphabets, prepared.description["corpus"])
+        return terms
+
+    def groups(self, terms: PerToken, alphabets: Alphabets) -> list[Group]:
+        words, bands, paired = np.arange(terms.words), len(terms.windows), terms.pairs.word
+        # A word seen once never recurs in training, though it does later: it joins the next class.
+        by_count = _UNTIED_WORDS + np.log2(np.maximum(alphabets.outcome.counts, 2)).astype(np.int64)
+        own = np.unique(np.where(words < _UNTIED_WORDS, words, by_count), return_inverse=True)[1]
+        tie = (np.arange(bands)[:, None] * (own.max() + 1) + own).ravel()
+        overlap = 1 + _PAIR_OVERLAP * (np.bincount(paired)[paired] - 1.0)
+        return [
+            Group("self-trigger", len(tie), (0.0, 1.0), UNKNOWN * bands, tie),
+            Group("trigger-pair", len(paired), (0.0, 0.1), overlap=overlap),
+        ][: 1 + bool(len(paired))]
+
+    def unite(
+        self, ours: PerToken, theirs: PerToken, weights: Floats, into: Adaptation
+    ) -> tuple[PerToken, Floats]:
+        size, (causes, words) = len(into.alphabets.outcome), theirs.pairs
+        of_self, of_pairs = np.split(weights, [theirs.size - len(words)])
+        renumbered = Pairs(into.history_ids[causes], into.outcome_ids[words])
+        pairs, centre = unite(ours.pairs, renumbered, of_pairs, into.forgotten)
+        own = np.zeros((len(ours.windows), size))
+        own[: len(theirs.windows), into.outcome_ids] = of_self.reshape(-1, theirs.words)
+        own[:, np.arange(size) == into.forgotten] = 0
+        return replace(ours, pairs=pairs, words=size), np.concatenate([own.ravel(), centre])
+
+    def tables(self, terms: PerToken, weights: Floats) -> dict[str, Columns]:
+        """The trigger's last occurrence is from `nearest` to `farthest` words back."""
+        own = np.tile(np.arange(terms.words, dtype=np.int32), len(terms.windows))
+        edges, (causes, words) = np.array([0, *terms.windows], np.int32), terms.pairs
+        band = np.repeat(np.arange(len(terms.windows)), terms.words)
+        table = {
+            "trigger": np.concatenate([own, causes]),
+            "word": np.concatenate([own, words]),
+            "nearest": np.concatenate([edges[band] + 1, np.ones_like(words)]),
+            "farthest": np.concatenate(
+                [edges[band + 1], np.full_like(words, edges[self.pair_bands])]
+            ),
+            "weight": weights,
+        }
+        return {"triggers": {name: table[name][table["word"] >= UNKNOWN] for name in table}}
+
+    def describe(self, terms: PerToken) -> Json:
+        return {"trigger_windows": list(terms.windows)}
+
+    def load(self, model: Folder, alphabets: Alphabets) -> tuple[PerToken, Floats]:
+        trigger, word, _, farthest, weight = model.read("triggers").values()
+        own, size = trigger == word, len(alphabets.outcome)
+        of_self = np.zeros(len(self.trigger_window) * size)
+        of_self[np.searchsorted(self.trigger_window, farthest[own]) * size + word[own]] = weight[
+            own
+        ]
+        pairs = Pairs(trigger[~own], word[~own])
+        terms = PerToken(self.trigger_window, self.pair_bands, pairs, size)
+        return terms, np.concatenate([of_self, weight[~own]])
+
+    def listing(self, terms: PerToken, weights: Floats, words: pa.Array) -> Listing:
+        trigger, word, *ends, weight = self.tables(terms, weights)["triggers"].values()
+        context = spelled(words, trigger)
+        if len(terms.windows) > 1:
+            bands, band = np.unique(np.stack(ends, axis=1), axis=0, return_inverse=True)
+            names = from_strings([f"{nearest}-{farthest}" for nearest, farthest in bands])
+            context = spaced(context, spelled(names, band.ravel()))
+        yield context, word, weight
+
+    def summary(self, description: Json) -> dict[str, list[Any]]:
+        return {"trigger windows": description["trigger_windows"]}
+
+    def report(self, terms: PerToken, weights: Floats, alphabets: Alphabets) -> Section:
+        trigger, word, nearest, farthest, weight = self.tables(terms, weights)["triggers"].values()
+        words, rankings = alphabets.outcome.symbols, {}
+        for titles, own in (
+            (("Pairs", "After"), False),
+            (("Words that recur", "Words back"), True),
+        ):
+            rows = np.flatnonzero(((trigger == word) == own) & (weight > 0))
+            # Rare words share a weight. The commonest of them stands for the rest.
+            _, distinct, counts = np.unique(-weight[rows], return_index=True, return_counts=True)
+            rankings[titles] = [
+                (
+                    f"{nearest[row]}\N{EN DASH}{farthest[row]}"
+                    if own
+                    else str(words[trigger[row]]),
+                    str(words[word[row]]),
+                    float(np.exp(weight[row])),
+                    int(count) - 1,
+                )
+                for row, count in zip(rows[distinct], counts[:_REPORTED], strict=False)
+            ]
+        about = "The factor by which an earlier word multiplies the odds of a later one."
+        return Section("Strongest triggers", about, rankings)
+
+
+def _warn_if_dense(terms: PerToken, alphabets: Alphabets, corpus: dict[str, int]) -> None:
+    share = alphabets.history.counts / alphabets.history.counts.sum()
+    share[:UNKNOWN] = 0
+    half_document = corpus["words"] / corpus["documents"] / 2
+    reach = np.minimum(terms.table.windows[[-1, terms.pair_bands - 1]], half_document)
+    in_window = -np.expm1(-reach[:, None] * share)
+    own, pairs = in_window[0].sum(), (in_window[1] * np.diff(terms.table.pair_starts)).sum()
+    if own + pairs > max(_DENSE_SHARE * terms.words, _DENSE_LEAST):
+        fix = "fewer --trigger-pairs" if pairs > own else "a shorter --trigger-window"
+        warnings.warn(
+            f"About {own + pairs:,.0f} triggers are active at each word, in a vocabulary of "
+            f"{terms.words:,}: so dense that the cluster expansion is no faster than a sum over "
+            f"the vocabulary. Training is still exact, and quicker with {fix}.",
+            InputWarning,
+            stacklevel=2,
+        )

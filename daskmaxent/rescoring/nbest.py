@@ -1,0 +1,142 @@
+"""N-best lists and their references, from tables, Kaldi or Moses. See docs/decoding.md."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from daskmaxent.corpus.small_tables import row_place, table_in
+from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.rescoring import kaldi, moses
+from daskmaxent.rescoring.utterances import (
+    Utterance,
+    identifier,
+    keyed_lines,
+    lines_of,
+    parse_number,
+)
+from daskmaxent.storage import files
+from daskmaxent.storage.finding import format_suffix
+from daskmaxent.storage.streams import Stream, open_stream
+from daskmaxent.storage.text import text_in
+
+_TABLE_SUFFIXES = (".tsv", ".tab", ".csv", ".jsonl", ".ndjson", ".json", ".parquet")
+_THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2},[0-9]{3}\s*")
+
+
+class Lists(NamedTuple):
+    utterances: list[Utterance]
+    """A document's utterances are consecutive, in spoken order."""
+    family: Literal["table", "kaldi", "moses"]
+
+
+class _Row(NamedTuple):
+    place: str
+    document: str
+    name: str
+    text: str
+    acoustic: str = ""
+
+
+def read_lists(path: str, documents: str | None = None, encoding: str | None = None) -> Lists:
+    path = os.path.expanduser(files.without_file_scheme(path))
+    is_store = files.is_url(path) and not files.is_web(path)
+    if os.path.isdir(path) or (is_store and files.names_in(path) and not files.is_file(path)):
+        lists = Lists(kaldi.read_archives(path, encoding), "kaldi")
+    elif os.path.basename(path) == kaldi.WORDS[0]:
+        raise InputError(f"{path}: this is one of Kaldi's archives. Name the folder that it is in.")
+    else:
+        with open_stream(path) as stream:
+            if moses.starts_a_list(stream.head):
+                lines = text_in(stream, encoding, None, verbatim=True).split("\n")
+                lists = Lists(moses.parse_lists(lines, stream.name), "moses")
+            else:
+                lists = Lists(_read_table(stream, encoding), "table")
+    if documents is None:
+        return lists
+    return Lists(kaldi.assign_documents(lists.utterances, documents, encoding), lists.family)
+
+
+def _rows(stream: Stream, encoding: str | None, *more: str) -> Iterator[_Row]:
+    table = table_in(stream, ("utterance", "text", *more), ("doc",), encoding, verbatim=True)
+    cells = table.to_pydict()
+    documents = [identifier(cell) for cell in cells.get("doc", [""] * len(table))]
+    has_documents = any(documents)
+    columns = (cells[name] for name in ("utterance", "text", *more))
+    for row, (document, name, *rest) in enumerate(zip(documents, *columns, strict=True)):
+        place, name = row_place(table, row), identifier(name)
+        if not name or (has_documents and not document):
+            column = "doc" if name else "utterance"
+            raise InputError(f"{place}: the {column} is empty. Fill it in on every row.")
+        yield _Row(place, document, name, *rest)
+
+
+def _has_decimal_commas(scores: list[str]) -> bool:
+    """Whether no score has a point, and some comma cannot be a thousands separator."""
+    return not any("." in score for score in scores) and any(
+        score.count(",") == 1 and not _THOUSANDS.fullmatch(score) for score in scores
+    )
+
+
+def _read_table(stream: Stream, encoding: str | None) -> list[Utterance]:
+    documents: dict[str, dict[str, list[tuple[str, float]]]] = {}
+    rows = list(_rows(stream, encoding, "acoustic"))
+    has_decimal_commas = _has_decimal_commas([row.acoustic for row in rows])
+    for row in rows:
+        score = row.acoustic.replace(",", ".") if has_decimal_commas else row.acoustic
+        hypothesis = row.text, parse_number(score, row.place, "acoustic score")
+        documents.setdefault(row.document, {}).setdefault(row.name, []).append(hypothesis)
+    if not documents:
+        raise InputError(f"{stream.name}: the table is empty. Put a hypothesis on each row.")
+    utterances = []
+    for document, lists in documents.items():
+        for name, hypotheses in lists.items():
+            texts, scores = zip(*hypotheses, strict=True)
+            graph = np.zeros(len(texts))
+            utterances.append(Utterance(document, name, list(texts), np.array(scores), graph))
+    return utterances
+
+
+def read_references(path: str, lists: Lists, encoding: str | None = None) -> list[str]:
+    """What was said in each utterance: from a table, a file like Kaldi's `text`, or plain lines."""
+    utterances = lists.utterances
+    if format_suffix(path) in _TABLE_SUFFIXES:
+        with open_stream(path) as stream:
+            rows = list(_rows(stream, encoding))
+    else:
+        lines = lines_of(path, encoding)
+        plain = moses.references_by_line(lines, utterances) if lists.family == "moses" else []
+        rows = [_Row(path, "", name, text) for name, text in plain] or [
+            _Row(place, "", name, text) for place, name, text in keyed_lines(path, lines)
+        ]
+    # The document matters only where utterances are numbered anew in each.
+    needs_document = len({utterance.name for utterance in utterances}) < len(utterances)
+    if needs_document and not any(row.document for row in rows):
+        raise InputError(
+            f"{path}: several documents use the same utterance ids, so the references need to be "
+            "a table with the columns doc, utterance and text."
+        )
+    said: dict[tuple[str, str], str] = {}
+    for row in rows:
+        key = row.document * needs_document, row.name
+        if key in said:
+            raise InputError(f"{row.place}: a second reference for {row.name!r}. Keep one.")
+        said[key] = row.text
+    keys = [(utterance.document * needs_document, utterance.name) for utterance in utterances]
+    if missing := [key for key in keys if key not in said]:
+        raise InputError(
+            f"{path}: {len(missing):,} of {len(keys):,} utterances have no reference, such as "
+            f"{' '.join(missing[0]).strip()!r}. Give each a line that starts with its id, or a "
+            "row of a .tsv or .csv table with the columns utterance and text."
+        )
+    if len(said) > len(keys):
+        warnings.warn(
+            f"{path}: {len(said) - len(keys):,} of {len(said):,} references have no N-best list "
+            "and are left out of the word error rate.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return [said[key] for key in keys]

@@ -1,0 +1,91 @@
+"""`rescore` from its files to its winners and figures."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from daskmaxent.model.scorer import Scorer
+from daskmaxent.rescoring.choosing import Rescorer, Weights
+from daskmaxent.rescoring.interpolation import Mix
+from daskmaxent.rescoring.nbest import Lists, read_lists, read_references
+from daskmaxent.rescoring.word_error import WordErrors
+from daskmaxent.symbols.rules import WordRules
+
+
+class Material(NamedTuple):
+    """N-best lists, with their errors if there are references."""
+
+    name: str
+    lists: Lists
+    errors: WordErrors | None
+
+    @classmethod
+    def read(
+        cls,
+        path: str,
+        references: str | None,
+        documents: str | None,
+        encoding: str | None,
+        rules: WordRules,
+    ) -> "Material":
+        lists = read_lists(path, documents, encoding)
+        if references is None:
+            return cls(path, lists, None)
+        said = read_references(references, lists, encoding)
+        return cls(path, lists, WordErrors.of(lists.utterances, said, rules, references))
+
+
+class Outcome(NamedTuple):
+    figures: dict[str, Any]
+    winners: list[dict[str, Any]]
+    family: str
+
+    def winners_text(self) -> str:
+        """In the family of the input: Kaldi's `text`, a line for each sentence, or a table."""
+        if self.family == "kaldi":
+            return "".join(
+                "{utterance} {text}".format(**w).rstrip(" ") + "\n" for w in self.winners
+            )
+        if self.family == "moses":  # --documents may have changed their order.
+            ordered = sorted(self.winners, key=lambda w: (len(w["utterance"]), w["utterance"]))
+            return "".join(winner["text"] + "\n" for winner in ordered)
+        rows = ("{doc}\t{utterance}\t{text}\n".format(**winner) for winner in self.winners)
+        return "doc\tutterance\ttext\n" + "".join(rows)
+
+
+def rescore_lists(
+    scorer: Scorer,
+    mix: Mix | None,
+    test: Material,
+    dev: Material | None,
+    weights: Weights,
+    note: Callable[[str], None],
+) -> Outcome:
+    utterances = test.lists.utterances
+    figures: dict[str, Any] = {"utterances": len(utterances)}
+    if dev and dev.errors:
+        note(f"Tuning the weights on {dev.name}")
+        tuner = Rescorer(scorer, dev.lists.utterances, mix)
+        weights, choices = tuner.tune(dev.errors, weights)
+        tuner.warn_of_misuse(dev.name)
+        figures["dev_wer"] = dev.errors.rate(choices)
+    note(f"Rescoring {sum(len(each.texts) for each in utterances):,} hypotheses")
+    rescorer = Rescorer(scorer, utterances, mix)
+    choices = rescorer.choose(weights)
+    rescorer.warn_of_misuse(test.name)
+    figures |= weights._asdict() | ({"mix_weight": mix.weight} if mix else {})
+    split = scorer.stored.rules.split
+    winners: list[dict[str, Any]] = [
+        {"doc": each.document, "utterance": each.name, "text": " ".join(split(each.texts[choice]))}
+        for each, choice in zip(utterances, choices, strict=True)
+    ]
+    if errors := test.errors:
+        figures |= {
+            "reference_words": errors.reference_words,
+            "errors": errors.total(choices),
+            "wer": errors.rate(choices),
+            "first_wer": errors.rate([0] * len(choices)),
+            "oracle_wer": errors.rate(errors.oracle()),
+        }
+        for winner, counts, choice in zip(winners, errors.errors, choices, strict=True):
+            winner["errors"] = int(counts[choice])
+    return Outcome(figures, winners, test.lists.family)

@@ -1,1 +1,0 @@
-"""The penalties and the three solvers: `gis`, `iis` and `tree`."""

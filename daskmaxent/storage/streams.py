@@ -1,0 +1,119 @@
+"""A file's bytes, decompressed. Content decides what a file is, since names are often wrong."""
+
+import io
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
+
+import pyarrow as pa
+
+from daskmaxent.errors import InputError
+from daskmaxent.storage import files
+from daskmaxent.storage.finding import (
+    COMPRESSION_SUFFIXES,
+    display_name,
+    reporting_failures,
+)
+
+HEAD_BYTES = 4096
+_MAX_LAYERS = 3
+_COMPRESSION = re.compile(
+    rb"(?P<gzip>\x1f\x8b)|(?P<xz>\xfd7zXZ\x00)"
+    rb"|(?P<bz2>BZh[1-9](?:1AY&SY|\x17rE8P\x90|[1AY&S]{0,5}\Z))"
+    rb"|(?P<zstd>\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18)"
+)
+_EXPORT = "Save its content as plain text, TSV or CSV."
+_UNPACK = "Unpack it and name the files inside."
+_USE_TEXT = "Name a text file or a table."
+_BINARY_KINDS = [
+    (rb"PK\x03\x04.*(\[Content_Types\]|mimetype|xl/|word/|docProps/)", "an office file", _EXPORT),
+    (rb"PK\x03\x04|PK\x05\x06", "a ZIP archive", _UNPACK),
+    (rb".{257}ustar(\x00|  \x00)", "a tar archive", _UNPACK),
+    (rb"7z\xbc\xaf|Rar!\x1a|\x04\x22\x4d\x18|\x1f\x9d", "a 7z, RAR, LZ4 or .Z archive", _UNPACK),
+    (rb"\xd0\xcf\x11\xe0", "an Excel or Word file", _EXPORT),
+    (rb"%PDF-\d", "a PDF file", _EXPORT),
+    (rb"\{\\rtf\d", "an RTF file", _EXPORT),
+    (rb"SQLite format 3\x00", "an SQLite database", _EXPORT),
+    (rb"ARROW1\x00", "an Arrow or Feather file", "Save it as Parquet."),
+    (rb"PAR1\x15", "a Parquet file", _USE_TEXT),
+    (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a", "an image", _USE_TEXT),
+    (rb"RIFF....WAVE|fLaC\x00|OggS\x00|ID3[\x02-\x04]|NIST_1A\n", "a sound file", _USE_TEXT),
+    (rb"\x93NUMPY|\x80[\x02-\x05]", "a NumPy or pickle file", _USE_TEXT),
+    (rb"mmap lm http", "a KenLM binary model", _USE_TEXT),
+    (rb"version https://git-lfs", "a Git LFS pointer", "Fetch the file with `git lfs pull`."),
+]
+_BINARY_PATTERNS = [(re.compile(magic, re.DOTALL), kind, fix) for magic, kind, fix in _BINARY_KINDS]
+
+
+class Stream(io.RawIOBase):
+    """A readable stream whose first bytes can be looked at, even on a pipe."""
+
+    def __init__(self, inner: IO[bytes], name: str, compression: str | None = None) -> None:
+        self.inner, self.name, self.compression = inner, name, compression
+        self.head = self._unread = self._read_inner(HEAD_BYTES)
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        if size < 0:
+            return b"".join(iter(lambda: self.read(1 << 20), b""))
+        start, self._unread = self._unread[:size], self._unread[size:]
+        if len(start) == size or len(self.head) < HEAD_BYTES:
+            return start
+        return start + self._read_inner(size - len(start))
+
+    def _read_inner(self, size: int) -> bytes:
+        try:
+            return self.inner.read(size)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # zlib, lzma and Arrow each have their own
+            if self.compression is None or getattr(error, "errno", None):
+                raise
+            raise InputError(
+                f"{self.name}: the {self.compression} data is truncated or damaged ({error}). "
+                "Copy or download the file again."
+            ) from error
+
+    @property
+    def is_parquet(self) -> bool:
+        return self.head.startswith(b"PAR1\x15")
+
+    def refuse_if_binary(self) -> None:
+        for pattern, kind, fix in _BINARY_PATTERNS:
+            if pattern.match(self.head):
+                raise InputError(f"{self.name}: this is {kind}, not text. {fix}")
+
+
+@contextmanager
+def open_stream(path: files.PathLike) -> Iterator[Stream]:
+    path = files.without_file_scheme(os.fspath(path))
+    path = path if os.path.exists(path) else os.path.expanduser(path)
+    with reporting_failures(path), ExitStack() as stack:
+        stream = Stream(stack.enter_context(files.reading(path)), display_name(path))
+        if not stream.head and path.lower().endswith(COMPRESSION_SUFFIXES):
+            raise InputError(
+                f"{path}: the archive is truncated to nothing. Copy or download the file again."
+            )
+        for _ in range(_MAX_LAYERS):
+            magic = _COMPRESSION.match(stream.head)
+            if magic is None:
+                break
+            inner = stack.enter_context(_decompressor(stream, str(magic.lastgroup)))
+            stream = Stream(inner, stream.name, magic.lastgroup)
+        yield stream
+
+
+def _decompressor(stream: Any, compression: str) -> Any:
+    if compression == "gzip":
+        import gzip
+
+        return gzip.open(stream)
+    if compression == "xz":
+        import lzma
+
+        return lzma.open(stream)
+    return pa.CompressedInputStream(pa.PythonFile(stream, mode="r"), compression)

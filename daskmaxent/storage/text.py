@@ -1,0 +1,217 @@
+"""Bytes in any encoding, with any line ends, to chunks of whole lines in UTF-8."""
+
+import codecs
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.faults import Faults, Place
+from daskmaxent.storage.streams import Stream, open_stream
+
+CHUNK_BYTES = 1 << 20
+MAX_LINE_BYTES = 128 << 20  # above text8, which is one line of 100 MB
+MAX_SMALL_FILE_BYTES = 1 << 30
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),  # before UTF-16's, with which it begins
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
+_NOT_TEXT = (
+    "a NUL byte, so this is binary data, a damaged file, or UTF-16 without its mark. Name a text "
+    "file, or pass --encoding utf-16-le."
+)
+_AS_NUL = "daskmaxent.nul"
+codecs.register_error(_AS_NUL, lambda error: ("\0", error.end))  # type: ignore[attr-defined]
+
+
+class Lines(NamedTuple):
+    """Valid UTF-8 in which every line, the last too, ends in a line feed."""
+
+    text: bytes
+    first_line: int
+
+
+def unify_line_ends(text: bytes) -> bytes:
+    if b"\r" not in text:
+        return text
+    # CR CR LF is what Windows makes of a CRLF written in text mode.
+    return text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def count_lines(text: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+
+
+def read_lines(
+    stream: Stream, encoding: str | None, verbatim: bool = False, faults: Faults | None = None
+) -> Iterator[Lines]:
+    """If bad records are to be skipped, a byte that is not valid becomes a NUL, and NULs pass: a
+    record may span lines, so only its reader can leave it out."""
+    faults = faults or Faults()
+    stream.refuse_if_binary()
+    codec = _choose_codec(stream.head, encoding)
+    if b"\0" in stream.head and not (faults.skips or codec.startswith(("utf-16", "utf-32"))):
+        line = 1 + count_lines(stream.head.partition(b"\0")[0])
+        raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
+    line = 1
+    unfinished: list[bytes] = []
+    unfinished_bytes = 0
+    try:
+        for chunk in _with_line_feeds(_as_utf8(stream, codec, verbatim, bool(faults.skips))):
+            if b"\0" in chunk and not faults.skips:
+                line += count_lines(chunk.partition(b"\0")[0])
+                raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
+            end = chunk.rfind(b"\n") + 1
+            if unfinished_bytes + (chunk.find(b"\n") if end else len(chunk)) > MAX_LINE_BYTES:
+                raise InputError(f"{stream.name}, line {line}: {long_line()}")
+            if end:
+                text = b"".join([*unfinished, chunk[:end]])
+                unfinished, unfinished_bytes = [], 0
+                yield Lines(text, line)
+                line += count_lines(text)
+            unfinished.append(chunk[end:])
+            unfinished_bytes += len(chunk) - end
+    except UnicodeError as error:
+        raise faults.error(Place(stream.name, "line", line), _undecodable(error, codec)) from error
+    # DOS ended text files with Ctrl-Z.
+    if last := b"".join(unfinished).removesuffix(b"\x1a"):
+        yield Lines(last + b"\n", line)
+
+
+def _choose_codec(head: bytes, encoding: str | None) -> str:
+    """A byte-order mark is surer than an option that is given once for all files."""
+    if encoding is not None:
+        try:
+            "".encode(encoding)  # also refuses codecs such as hex, which are not for text
+        except (LookupError, ValueError):
+            raise InputError(
+                f"--encoding {encoding}: no such encoding. Use a name such as utf-8, cp1252, "
+                "latin-1, utf-16 or shift_jis."
+            ) from None
+    for mark, codec in _MARKS:
+        if head.startswith(mark):
+            return codec
+    codec = codecs.lookup(encoding or "utf-8").name.removesuffix("-sig")
+    if codec in ("utf-16", "utf-32"):
+        return _unmarked_wide_codec(head) or f"{codec}-le"
+    return codec if encoding else _unmarked_wide_codec(head) or codec
+
+
+def _unmarked_wide_codec(head: bytes) -> str | None:
+    """The UTF-16 or UTF-32 in which the head is mostly ASCII text, if there is one."""
+    if b"\0" in head:
+        for codec in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+            text = head.decode(codec, errors="replace")
+            if 2 * sum(map(str.isascii, text)) > len(text) and not _CONTROL.search(text):
+                return codec
+    return None
+
+
+def _as_utf8(stream: Stream, codec: str, verbatim: bool, lenient: bool) -> Iterator[bytes]:
+    """Whole characters. Before it fails it yields what precedes the fault, to place it."""
+    decoder = codecs.getincrementaldecoder(codec)(_AS_NUL if lenient else "strict")
+    may_be_mistaken, has_begun = not codec.startswith("utf"), False
+    while True:
+        data = stream.read(CHUNK_BYTES)
+        state = decoder.getstate()
+        if codec == "utf-8" and data and data.isascii() and not state[0]:
+            has_begun = True
+            yield data
+            continue
+        if may_be_mistaken and not data.isascii():
+            may_be_mistaken = False
+            _warn_if_utf8(data, stream.name, codec)
+        try:
+            text = decoder.decode(data, final=not data)
+        except UnicodeDecodeError as error:
+            decoder.setstate((b"", state[1]))
+            yield decoder.decode(error.object[: error.start]).encode() + b" "
+            raise
+        if not verbatim:  # Concatenated files have marks in the middle too.
+            yield text.replace("\ufeff", "").encode()
+        else:
+            yield (text if has_begun else text.removeprefix("\ufeff")).encode()
+        has_begun = has_begun or bool(text)
+        if not data:
+            return
+
+
+def _warn_if_utf8(data: bytes, name: str, codec: str) -> None:
+    try:
+        text = codecs.getincrementaldecoder("utf-8")().decode(data)
+    except UnicodeDecodeError:
+        return
+    if not text.isascii():
+        warnings.warn(
+            f"{name} looks like UTF-8, and reading it as {codec} garbles its accents. "
+            "Leave out --encoding.",
+            InputWarning,
+            stacklevel=2,
+        )
+
+
+def _with_line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    held = b""  # carriage returns that a line feed in the next chunk may follow
+    for chunk in chunks:
+        chunk = held + chunk
+        end = max(len(chunk.rstrip(b"\r")), len(chunk) - 2)
+        held = chunk[end:]
+        yield unify_line_ends(chunk[:end])
+    yield unify_line_ends(held)
+
+
+def _undecodable(error: UnicodeError, codec: str) -> str:
+    what = "the text"
+    if isinstance(error, UnicodeDecodeError):
+        if "end of data" in error.reason or "truncated" in error.reason:
+            return (
+                f"the file ends inside a {codec.upper()} character. It is truncated, or "
+                "in another encoding: copy it again, or name its encoding with --encoding."
+            )
+        what = f"byte 0x{error.object[error.start]:02X}"
+    return (
+        f"{what} is not valid {codec.upper()}. Name the file's encoding with --encoding "
+        "(cp1252 for Western European Windows), or repair the line."
+    )
+
+
+def long_line() -> str:
+    return (
+        f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB. "
+        "Put one sentence on each line."
+    )
+
+
+def read_text(
+    path: str | os.PathLike,
+    encoding: str | None = None,
+    max_bytes: int | None = None,
+    verbatim: bool = False,
+) -> str:
+    """The decompressed, decoded text, in which every line ends in a line feed."""
+    with open_stream(path) as stream:
+        return text_in(stream, encoding, max_bytes, verbatim)
+
+
+def text_in(stream: Stream, encoding: str | None, max_bytes: int | None, verbatim: bool) -> str:
+    text = bytearray()
+    for chunk in read_lines(stream, encoding, verbatim):
+        text += chunk.text
+        check_size(len(text), max_bytes or MAX_SMALL_FILE_BYTES, stream.name)
+    return text.decode()
+
+
+def check_size(size: int, limit: int, name: str) -> None:
+    if size > limit:
+        raise InputError(
+            f"{name}: it is larger than the limit of {limit >> 20:,} MiB for this kind of file. "
+            "Check that it is the right file, or make it smaller."
+        )

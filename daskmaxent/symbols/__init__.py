@@ -1,0 +1,1 @@
+"""Alphabets, and the rules that turn a written word into an id."""

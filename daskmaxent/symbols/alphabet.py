@@ -1,0 +1,106 @@
+"""An alphabet numbers symbols: words, topics, states."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from daskmaxent.arrays import Flags, Ints, Longs
+from daskmaxent.storage.buffers import from_numpy, from_strings, to_numpy
+from daskmaxent.storage.columns import Columns
+from daskmaxent.storage.folder import Folder
+from daskmaxent.symbols.markers import ABSENT, UNKNOWN
+
+Symbols: TypeAlias = Sequence[str] | pa.Array
+
+
+def symbol_array(symbols: Symbols) -> pa.Array:
+    return (symbols if isinstance(symbols, pa.Array) else from_strings(symbols)).cast(pa.string())
+
+
+def matching(symbols: pa.Array, pattern: str) -> Flags:
+    return to_numpy(pc.match_substring_regex(symbols, pattern))
+
+
+def among(symbols: pa.Array, choices: Symbols) -> Flags:
+    return to_numpy(pc.is_in(symbols, symbol_array(choices)))
+
+
+@dataclass(frozen=True, eq=False)
+class Alphabet:
+    symbols: pa.Array
+    counts: Longs
+    """In the training text."""
+    spellings: dict[str, str] = field(default_factory=dict)
+    """How the user writes a symbol, where that is not its normal form."""
+
+    @classmethod
+    def of(cls, symbols: Symbols) -> "Alphabet":
+        return cls(symbol_array(symbols), np.zeros(len(symbols), np.int64))
+
+    def __len__(self) -> int:
+        return len(self.symbols)
+
+    def ids(self, symbols: Symbols, missing: int = UNKNOWN) -> Ints:
+        """Of distinct symbols. They are hashed, not the alphabet, which may be far larger."""
+        places = pc.index_in(self.symbols, symbol_array(symbols))
+        ids = np.full(len(symbols), missing, np.int32)
+        ids[to_numpy(places.drop_null())] = np.flatnonzero(to_numpy(places.is_valid()))
+        return ids
+
+    @cached_property
+    def id_of(self) -> dict[str, int]:
+        """For a word at a time."""
+        return {symbol: number for number, symbol in enumerate(self.symbols.to_pylist())}
+
+    def written(self) -> pa.Array:
+        """The symbols as the user writes them."""
+        symbols = self.symbols.cast(pa.large_string())
+        is_other = pc.is_in(symbols, from_strings(list(self.spellings)))
+        others = [self.spellings[each] for each in symbols.filter(is_other).to_pylist()]
+        return pc.replace_with_mask(symbols, is_other, from_strings(others)) if others else symbols
+
+    def united(
+        self, other: "Alphabet", key: Callable[[str], str] | None = None
+    ) -> tuple["Alphabet", Ints]:
+        """With the other's new symbols after its own; and the ids there of all the other's."""
+        ours, theirs = (
+            Alphabet.of(list(map(key, each.symbols.to_pylist()))) if key else each
+            for each in (self, other)
+        )
+        ids = ours.ids(theirs.symbols, missing=ABSENT)
+        new = np.flatnonzero(ids == ABSENT)
+        ids[new] = len(self) + np.arange(len(new))
+        added = other.symbols.take(from_numpy(new))
+        kept = other.spellings.keys() & added.to_pylist() if other.spellings else ()
+        spellings = self.spellings | {each: other.spellings[each] for each in sorted(kept)}
+        symbols = pa.concat_arrays([self.symbols, added])
+        return Alphabet(symbols, np.pad(self.counts, (0, len(new))), spellings), ids
+
+
+class Alphabets(NamedTuple):
+    """What a history is made of, and what is predicted. Both start with the markers."""
+
+    history: Alphabet
+    outcome: Alphabet
+
+    @classmethod
+    def read(cls, folder: Folder) -> "Alphabets":
+        """The stored formats have one vocabulary, which serves as both."""
+        table, spellings = folder.read("vocabulary"), {}
+        if "spellings" in folder.receipts:  # Format version 1 has none.
+            words, written = (each.to_pylist() for each in folder.read("spellings").values())
+            spellings = dict(zip(words, written, strict=True))
+        return cls(*[Alphabet(table["word"], table["count"], spellings)] * 2)
+
+
+def vocabulary_tables(words: Alphabet, **more: Ints) -> dict[str, Columns]:
+    spellings = {"word": list(words.spellings), "spelling": list(words.spellings.values())}
+    return {
+        "vocabulary": {"word": words.symbols, "count": words.counts, **more},
+        "spellings": {name: symbol_array(column) for name, column in spellings.items()},
+    }

@@ -1,0 +1,60 @@
+"""How much of the corpus a limited vocabulary covers, and why that may be little."""
+
+import warnings
+from collections.abc import Callable
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from daskmaxent.corpus.words import UNKNOWN_SPELLINGS
+from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.symbols.alphabet import Alphabet, among, matching, symbol_array
+from daskmaxent.symbols.markers import MARKERS
+from daskmaxent.symbols.vocabulary import WordList
+
+_LOW, _WORTH_NAMING = 0.5, 0.15
+_SUBWORD_MARK = "^(▁|Ġ|##)|(@@|</w>)$"
+_CAUSES: dict[str, Callable[[pa.Array], pa.Array]] = {
+    "The two differ in case: pass --lowercase.": pc.utf8_lower,
+    "The list holds subword pieces: cut the text into the same pieces first.": (
+        lambda words: pc.utf8_lower(pc.replace_substring_regex(words, _SUBWORD_MARK, ""))
+    ),
+    "Punctuation is attached to words on one side only: tokenise both alike.": (
+        lambda words: pc.utf8_lower(pc.replace_substring_regex(words, r"^\pP+|\pP+$", ""))
+    ),
+}
+"""Each with what makes the two sides agree if it is the cause."""
+
+
+def coverage(vocabulary: Alphabet, left_out: Alphabet, listed: WordList | None) -> float:
+    """The share of the tokens that the vocabulary has, besides those written as unknown.
+
+    Warns of a word list that covers few, and refuses one that covers none.
+    """
+    words, counts = vocabulary.symbols[len(MARKERS) :], vocabulary.counts[len(MARKERS) :]
+    lost = left_out.counts * ~matching(left_out.symbols, UNKNOWN_SPELLINGS)
+    tokens = int(counts.sum() + lost.sum())
+    if not tokens or listed is None:
+        return int(counts.sum()) / tokens if tokens else 1.0
+    # The list answers for itself, whatever other limits take away or a prior adds.
+    entries = symbol_array(list(listed.spellings))
+    is_listed = among(left_out.symbols, entries)
+    matched = int(counts[among(words, entries)].sum() + lost[is_listed].sum())
+    lost[is_listed] = 0
+    cause = None
+    for advice, agreed in _CAUSES.items():
+        regained = lost[among(agreed(left_out.symbols), agreed(entries))].sum()
+        if regained > _WORTH_NAMING * tokens or (regained and not matched):
+            cause = advice
+            break
+    share = 1 - int(lost.sum()) / tokens
+    if cause or share < _LOW or not matched:
+        unlisted = left_out.symbols.filter(pc.invert(pc.is_in(left_out.symbols, entries)))
+        message = (
+            f"The vocabulary {listed.name} covers {matched / tokens:.1%} of the text's tokens. It "
+            f"starts with {entries[:3].to_pylist()} and lacks {unlisted[:3].to_pylist()}. "
+        ) + (cause or "Check that it lists words, in the text's language, script and encoding.")
+        if not share:
+            raise InputError(message)
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return int(counts.sum()) / tokens

@@ -1,0 +1,45 @@
+"""Columns to lines of text, in Arrow."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from daskmaxent.arrays import Floats, Ints, Longs
+from daskmaxent.storage.buffers import from_numpy, from_strings, joined_bytes
+
+NOTHING, SPACE, _TAB, _LINE_FEED = from_strings(["", " ", "\t", "\n"])
+
+
+def spelled(names: pa.Array, ids: Ints | Longs) -> pa.Array:
+    return names.take(from_numpy(ids))
+
+
+def phrases(words: pa.Array, places: Iterable[Ints]) -> pa.Array:
+    """Word ids as [place, phrase], spelled and joined by spaces."""
+    return spaced(*(spelled(words, ids) for ids in places))
+
+
+def spaced(*columns: pa.Array) -> pa.Array:
+    return pc.binary_join_element_wise(*columns, SPACE)
+
+
+def numerals(numbers: Floats) -> pa.Array:
+    """The shortest spellings that read back as the same numbers. Zero has no sign."""
+    return from_numpy(numbers + 0.0).cast(pa.large_string())
+
+
+def joined_runs(items: pa.Array, lengths: Ints, separator: pa.Scalar) -> pa.Array:
+    offsets = from_numpy(np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64))
+    return pc.binary_join(pa.LargeListArray.from_arrays(offsets, items), separator)
+
+
+def lines_of(*columns: pa.Array | pa.Scalar) -> pa.Array:
+    """Each row's cells between tabs, and a line feed."""
+    rows = pc.binary_join_element_wise(*columns, _TAB)
+    return pc.binary_join_element_wise(rows, _LINE_FEED, NOTHING)
+
+
+def tabbed_lines(*columns: pa.Array | pa.Scalar) -> bytes:
+    return joined_bytes(lines_of(*columns))[0]

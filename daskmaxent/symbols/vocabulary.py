@@ -1,0 +1,133 @@
+"""Choosing the alphabet of words: the markers, then the rest by falling count."""
+
+import hashlib
+import re
+import warnings
+from collections import Counter, defaultdict
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from daskmaxent.arrays import Longs
+from daskmaxent.corpus.word_lists import read_word_list
+from daskmaxent.corpus.words import NOT_WORDS, UNKNOWN_SPELLINGS
+from daskmaxent.errors import InputWarning
+from daskmaxent.storage.buffers import from_numpy, to_numpy
+from daskmaxent.storage.finding import display_name
+from daskmaxent.symbols.alphabet import Alphabet, among, matching, symbol_array
+from daskmaxent.symbols.markers import END, MARKERS, UNKNOWN
+from daskmaxent.symbols.rules import WordRules
+
+_DECODER_SYMBOLS = (
+    r"(?i)^(#[0-9]+|#nonterm\S*|<\|\S+\|>|[<\[]"
+    r"(eps|epsilon|blk|blank|ctc|ctc_blank|sos/eos|sos|eos|bos|pad|cls|sep|mask|phi|rho|sigma"
+    r"|unused[0-9]+|extra_id_[0-9]+)[>\]])$"
+)
+
+
+class WordList(NamedTuple):
+    """The words of `--vocab`."""
+
+    name: str
+    spellings: dict[str, list[str]]
+    """For each normalised word, the ways in which the file spells it."""
+
+    @classmethod
+    def read(cls, path: str, encoding: str | None, rules: WordRules) -> "WordList":
+        spellings: dict[str, list[str]] = {}
+        for written in read_word_list(path, encoding, rules.verbatim):
+            if (word := rules.normalize(written)) not in NOT_WORDS:
+                spellings.setdefault(word, []).append(rules.spelling(written))
+        return cls(display_name(path), spellings)
+
+    def digest(self) -> str:
+        words = list(self.spellings)
+        if words[:1] == ["<eps>"]:  # Stored digests leave out the symbols of a Kaldi table.
+            words = [word for word in words if not re.fullmatch("<eps>|#[0-9]+", word)]
+        return hashlib.sha256("\n".join(sorted(words)).encode()).hexdigest()
+
+
+class Limits(NamedTuple):
+    """Which words are kept: those that pass all three limits, and those that a prior knows."""
+
+    listed: WordList | None
+    least: int
+    most: int | None
+    known: pa.Array | None
+
+
+class WordCounter:
+    """Adds up the blocks' counts in memory proportional to the number of distinct words."""
+
+    def __init__(self) -> None:
+        self._parts = [(symbol_array(MARKERS), np.zeros(len(MARKERS), np.int64))]
+        self._respelled: Counter[tuple[str, str]] = Counter()
+
+    def add(
+        self, words: pa.Array, counts: Longs, respelled: Counter[tuple[str, str]] | None = None
+    ) -> None:
+        self._parts.append((symbol_array(words), counts))
+        self._respelled.update(respelled)
+        if sum(len(words) for words, _ in self._parts[1:]) > len(self._parts[0][0]) + 500_000:
+            self._parts = [self._merged()]
+
+    def choose(self, sentences: int, limits: Limits) -> tuple[Alphabet, Alphabet]:
+        """The vocabulary, and the corpus's words that it leaves out."""
+        listed = None if limits.listed is None else symbol_array(list(limits.listed.spellings))
+        if listed is not None:
+            self.add(listed, np.zeros(len(listed), np.int64))
+        words, counts = self._merged()
+        is_word = np.arange(len(words)) >= len(MARKERS)
+        passes = is_word & (counts >= (limits.least if limits.least > 1 else 0))
+        if listed is not None:
+            passes &= among(words, listed) & ~matching(words, UNKNOWN_SPELLINGS)
+            passes &= (counts > 0) | ~matching(words, _DECODER_SYMBOLS)
+        ranked = to_numpy(pc.sort_indices(words).cast(pa.int64()))
+        ranked = ranked[np.argsort(-counts[ranked], kind="stable")]
+        kept = np.zeros(len(words), np.bool_)
+        kept[ranked[passes[ranked]][: limits.most]] = True
+        if limits.known is not None:
+            kept |= is_word & (counts > 0) & among(words, limits.known)
+        left_out = ranked[(is_word & ~kept & (counts > 0))[ranked]]
+        ranked = np.concatenate([np.arange(len(MARKERS)), ranked[kept[ranked]]])
+        chosen = words.take(from_numpy(ranked))
+        spellings = self._spellings(chosen, counts[ranked], limits.listed)
+        vocabulary = Alphabet(chosen, counts[ranked], spellings)
+        vocabulary.counts[UNKNOWN] += counts[left_out].sum()
+        vocabulary.counts[END] = sentences
+        return vocabulary, Alphabet(words.take(from_numpy(left_out)), counts[left_out])
+
+    def _spellings(self, words: pa.Array, counts: Longs, listed: WordList | None) -> dict[str, str]:
+        """The word list's spelling, or else the corpus's commonest."""
+        in_list = {} if listed is None else listed.spellings
+        ways: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        for (word, spelling), count in sorted(self._respelled.items()):
+            ways[word][spelling] = count
+        odd = [*{*ways, *(word for word, each in in_list.items() if set(each) != {word})}]
+        spellings: dict[str, str] = {}
+        several = []
+        for number, word in sorted(
+            zip(Alphabet(words, counts).ids(odd).tolist(), odd, strict=True)
+        ):
+            if number > UNKNOWN:
+                used = Counter({word: counts[number] - ways[word].total()}) + ways[word]
+                spelling = max(in_list.get(word) or used, key=used.__getitem__)
+                spellings |= {word: spelling} if spelling != word else {}
+                several += [word] * (len(used) > 1 or len(set(in_list.get(word, ()))) > 1)
+        if several:
+            warnings.warn(
+                f"The text or the vocabulary spells {several[0]!r} in several ways that Unicode "
+                f"takes for the same (words like this: {len(several):,}). Each is one word, and "
+                "is exported in one spelling. --verbatim keeps them apart.",
+                InputWarning,
+                stacklevel=2,
+            )
+        return spellings
+
+    def _merged(self) -> tuple[pa.Array, Longs]:
+        words, counts = zip(*self._parts, strict=True)
+        encoded = pa.concat_arrays(words).dictionary_encode()
+        totals = np.bincount(to_numpy(encoded.indices), np.concatenate(counts)).astype(np.int64)
+        return encoded.dictionary, totals

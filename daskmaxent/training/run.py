@@ -1,0 +1,187 @@
+"""`train` and `prepare`: check everything that can be checked, then open a runtime and run."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from daskmaxent.compiled import loading_kernels
+from daskmaxent.corpus.source import Corpus
+from daskmaxent.counting import sizing
+from daskmaxent.counting.prepared import PREPARED, Prepared
+from daskmaxent.counting.preparing import Text, corpus_digest, prepare
+from daskmaxent.counting.recipe import Recipe
+from daskmaxent.errors import InputError
+from daskmaxent.kinds.kind import Json
+from daskmaxent.model.evaluation import token_blocks
+from daskmaxent.model.stored import MODEL, StoredModel
+from daskmaxent.progress import Progress
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.runtime.connect import open_runtime
+from daskmaxent.storage import files
+from daskmaxent.storage.folder import (
+    MANIFEST,
+    Folder,
+    check_replaceable,
+    discard,
+    drafting,
+    kind_of,
+)
+from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.tokenizer import TokenBlock
+from daskmaxent.symbols.vocabulary import Limits
+from daskmaxent.training import checkpoint
+from daskmaxent.training.loop import Training
+from daskmaxent.training.plan import Plan
+from daskmaxent.training.prior import adapt, check_compatible, check_words_kept, inherited
+from daskmaxent.training.settings import Settings
+from daskmaxent.training.workspace import Workspace, place_workspace, using
+
+
+def prepare_corpus(
+    corpus: Corpus, output: files.PathLike, settings: Settings, progress: Progress
+) -> Prepared:
+    output = files.locate(output)
+    check_replaceable(output, PREPARED)
+    text = _open_text(corpus, settings, {}, None)
+    with _running(settings, progress) as runtime:
+        return prepare(text, output, settings.counting.shards, runtime, progress, durable=True)
+
+
+def train_model(
+    corpus: Corpus, output: files.PathLike, settings: Settings, progress: Progress
+) -> StoredModel:
+    output, options, shards = files.locate(output), settings.fitting, settings.counting.shards
+    prior = None if options.prior is None else StoredModel.open(options.prior)
+    workspace = place_workspace(output, options.work_dir)
+    saved = checkpoint.find(workspace.checkpoint) if options.resume else None
+    counted, recipe = _open_counts(corpus, settings, _unasked(prior, saved), prior)
+    if prior is not None:
+        check_compatible(prior, recipe)
+    held_out = _read_held_out(settings, recipe)
+    identity = _identity(recipe, settings, prior, held_out)
+    with using(workspace, output):
+        if options.resume and not saved:
+            progress.note(
+                f"There is no checkpoint in {workspace.path}; starting from the beginning"
+            )
+        if not options.resume and kind_of(workspace.checkpoint):
+            progress.note(
+                f"Starting again, which replaces the checkpoint in {workspace.path}; "
+                "Ctrl-C and --resume would continue it"
+            )
+        if saved and isinstance(counted, Text):
+            counted = _prepared_before(counted, shards, workspace)
+        if prior is not None and isinstance(counted, Prepared):
+            check_words_kept(prior, counted)
+        with _running(settings, progress) as runtime:
+            _check_folders(output, workspace, runtime)
+            if isinstance(counted, Text):
+                counted = prepare(counted, workspace.corpus, shards, runtime, progress, False)
+            tokens = sum(counted.description["shard_tokens"])
+            sizing.check_shards_fit(tokens, counted.shards, recipe.order, runtime)
+            if not saved:
+                discard(workspace.checkpoint, checkpoint.CHECKPOINT)
+            plan = Plan.of(counted, recipe)
+            if prior is not None:
+                with progress.stage("prior", f"Uniting the features with {prior.folder.path}"):
+                    plan = adapt(plan, prior, workspace.scratch, runtime)
+            identity = {
+                "corpus": counted.description["digest"],
+                **identity,
+                "shards": counted.shards,
+            }
+            training = Training(plan, options, identity, held_out, workspace, runtime, progress)
+            return training.run(output)
+
+
+@contextmanager
+def _running(settings: Settings, progress: Progress) -> Iterator[Runtime]:
+    opened = open_runtime(**vars(settings.where), notify=progress.note, preload=[__name__])
+    with opened as runtime, loading_kernels(progress.note):
+        yield runtime
+
+
+def _unasked(prior: StoredModel | None, saved: Folder | None) -> Json:
+    """The recipe's entries where no option is given."""
+    entries = {} if prior is None else inherited(prior)
+    if saved is not None:  # Older versions inherited other numbers, and had other word rules.
+        begun = saved.description["identity"]
+        entries |= {name: begun[name] for name in entries if type(begun.get(name)) is int}
+        entries["dotted_i"] = WordRules.from_json(begun).dotted_i
+    return entries
+
+
+def _open_text(
+    corpus: Corpus, settings: Settings, unasked: Json, prior: StoredModel | None
+) -> Text:
+    recipe, listed = settings.recipe(unasked)
+    known = None if prior is None else prior.alphabets.outcome.symbols
+    reads_labels = any(kind.reads_labels for kind in recipe.kinds)
+    blocks = corpus.blocks(recipe.rules.verbatim, recipe.reads_document, reads_labels)
+    return Text(blocks, recipe, Limits(listed, recipe.least_word_count, recipe.max_vocab, known))
+
+
+def _open_counts(
+    corpus: Corpus, settings: Settings, unasked: Json, prior: StoredModel | None
+) -> tuple[Text | Prepared, Recipe]:
+    if (path := corpus.stored_folder()) is None:
+        text = _open_text(corpus, settings, unasked, prior)
+        return text, text.recipe
+    prepared = Prepared.open(path)
+    recipe, _ = settings.recipe(unasked | prepared.recipe.to_json())
+    if conflict := _conflict(recipe, settings.counting.shards, prepared):
+        raise InputError(
+            f"{path} was prepared with another {conflict}. Leave the option out, or give it to "
+            "`daskmaxent prepare`."
+        )
+    return prepared, recipe
+
+
+def _conflict(recipe: Recipe, shards: int | None, prepared: Prepared) -> str | None:
+    fits = shards in (None, prepared.shards)
+    return recipe.conflict(prepared.recipe) or (None if fits else "--shards")
+
+
+def _read_held_out(settings: Settings, recipe: Recipe) -> list[TokenBlock] | None:
+    if settings.fitting.tune is None:
+        return None
+    dev = Corpus(settings.fitting.tune, settings.reading)
+    if not (blocks := list(token_blocks(dev, recipe.rules, documents=True, topics=False))):
+        raise InputError("The text of --tune has no sentences. Check it and --text-column.")
+    return blocks
+
+
+def _prepared_before(text: Text, shards: int | None, workspace: Workspace) -> Prepared:
+    """The interrupted run's shards, once the text is known to be the same."""
+    if not files.exists(files.join(workspace.corpus, MANIFEST)):
+        raise checkpoint.mismatch(workspace.checkpoint, "a prepared corpus that is not beside it")
+    prepared = Prepared.open(workspace.corpus)
+    if conflict := _conflict(text.recipe, shards, prepared):
+        raise checkpoint.mismatch(workspace.checkpoint, f"another {conflict}")
+    if corpus_digest(block.digest() for block in text.blocks) != prepared.description["digest"]:
+        raise checkpoint.mismatch(workspace.checkpoint, "other data, or other columns of it")
+    return prepared
+
+
+def _check_folders(output: str, workspace: Workspace, runtime: Runtime) -> None:
+    sizing.check_workers_see(workspace.scratch, f"work folder {workspace.path}", runtime)
+    with drafting(output, MODEL) as unused:
+        sizing.check_workers_see(files.join(output, unused.data), f"output {output}", runtime)
+
+
+def _identity(
+    recipe: Recipe, settings: Settings, prior: StoredModel | None, held_out: list[TokenBlock] | None
+) -> Json:
+    """The settings that decide the course of training, under the names of the flags."""
+    tune, options = hashlib.sha256(), settings.fitting
+    for block in held_out or ():
+        for part in (block.tokens, block.lengths, block.starts_document):
+            tune.update(part.tobytes())
+        tune.update("\n".join(block.words.to_pylist()).encode())
+    return recipe.identity() | {
+        "l1": options.l1 if options.l1 is None else float(options.l1),
+        "sigma2": options.sigma2 and str(float(options.sigma2)),
+        "solver": options.solver,
+        "prior": prior and prior.folder.data,
+        "tune": held_out and tune.hexdigest(),
+    }

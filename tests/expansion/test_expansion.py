@@ -1,0 +1,107 @@
+import itertools
+
+import numpy as np
+import pytest
+from corpora import AUTOMATON, random_table
+from inside import assert_same_sums, expansions, plan_for, random_weights
+
+from daskmaxent.expansion import condition_sums, ngram_sums
+
+pytestmark = pytest.mark.usefixtures("pairs_in_tiny_corpora")
+
+KINDS = {
+    "topics": ({"topic_words": 0}, {"topic_words": 3}),
+    "states": ({}, {"automaton": AUTOMATON}),
+    "triggers": ({}, {"trigger_window": (2, 7), "trigger_pairs": 12}),
+}
+COMBINATIONS = [
+    pytest.param(
+        {
+            k: v
+            for kind, used in zip(KINDS.values(), uses, strict=True)
+            for k, v in kind[used].items()
+        },
+        id="+".join(["ngrams", *itertools.compress(KINDS, uses)]),
+    )
+    for uses in itertools.product((False, True), repeat=3)
+]
+
+
+@pytest.mark.parametrize("features", COMBINATIONS)
+@pytest.mark.parametrize("order", [1, 2, 3, 4])
+@pytest.mark.parametrize(("min_count", "shards"), [(1, 1), (2, 2), (1, 9), (2, 9)])
+def test_expansion_equals_the_direct_sum(tmp_path, features, order, min_count, shards):
+    seed = order * 100 + min_count * 10 + shards
+    table = random_table(seed, documents=9, sentences=8, words=11)
+    plan = plan_for(table, tmp_path, order=order, min_count=min_count, shards=shards, **features)
+    groups = plan.factor.groups
+    assert ("topic" in groups) == bool(features["topic_words"])
+    assert ("state" in groups) == ("automaton" in features)
+    assert ("trigger-pair" in groups) == ("trigger_pairs" in features)
+    assert shards < 9 or order == 1 or groups["2-gram"].size
+    for fast, direct in expansions(plan):
+        assert_same_sums(fast, direct, seed)
+
+
+@pytest.mark.parametrize("features", COMBINATIONS)
+def test_gradient_matches_finite_differences(tmp_path, features):
+    plan = plan_for(random_table(1), tmp_path, order=3, shards=1, **features)
+    [(fast, _)] = expansions(plan)
+    size = plan.shards.shared.size
+    [weights] = random_weights(2, size + len(fast.own_counts))
+    sums = fast.expectations(weights[:size], weights[size:])
+    gradient = np.concatenate([sums.shared, sums.own])
+
+    def log_partition(at):
+        return fast.expectations(at[:size], at[size:]).log_partition
+
+    steps = 1e-5 * np.eye(len(weights))
+    slopes = [(log_partition(weights + s) - log_partition(weights - s)) / 2e-5 for s in steps]
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-6, atol=1e-7)
+
+
+def test_the_papers_bigram_model_term_by_term(tmp_path):
+    """Z(i, t) = b0 + b1 + b2 + b3, where bk sums the products of k phis.
+
+    Z is a polynomial in a factor x on every phi, with the b's as its coefficients, so four runs of
+    the kernels give each term on its own.
+    """
+    table = random_table(3, documents=9)
+    plan = plan_for(table, tmp_path, order=2, topic_words=3, shards=1)
+    [(fast, _)] = expansions(plan)
+    tree, groups, entries = fast.tree, fast._groups, fast._entries
+    ngram_phi, topic_phi = map(
+        np.expm1, random_weights(4, len(tree.feature_word), len(entries.word))
+    )
+
+    def partition_functions(x):
+        strength, gain = 1 + x * ngram_phi, np.empty(len(ngram_phi))
+        plain, conditioned = np.empty(len(tree.context_parent)), np.empty(len(groups.context))
+        ngram_sums.partition_functions(tree, strength, plain)
+        ngram_sums.gains(tree.feature_parent, strength, gain)
+        condition_sums.partition_functions(groups, gain, x * topic_phi, plain, conditioned)
+        return conditioned
+
+    factors = np.array([0, 1 / 3, 2 / 3, 1])
+    terms = np.linalg.solve(
+        np.vander(factors, increasing=True), [*map(partition_functions, factors)]
+    )
+    words, largest_clusters = plan.shards.shared.nested.outcomes, []
+    for group in range(groups.levels[1], groups.levels[2]):
+        j, ij, tj = np.zeros((3, words))
+        j[1:] = ngram_phi[1:words]
+        bigrams = tree.feature_context == groups.context[group]
+        ij[tree.feature_word[bigrams]] = ngram_phi[bigrams]
+        topic = slice(*entries.starts[groups.condition[group] :][:2])
+        tj[entries.word[topic]] = topic_phi[topic]
+        b = [words - 1, sum(j + ij + tj), sum(j * ij + j * tj + ij * tj), sum(j * ij * tj)]
+        np.testing.assert_allclose(terms[:, group], b, rtol=1e-9, atol=1e-9)
+        largest_clusters.append(b[3])
+    assert np.count_nonzero(largest_clusters) > 5
+
+
+def test_cancelled_sums_are_refused(tmp_path):
+    plan = plan_for(["a a a"], tmp_path, order=2, shards=1)
+    [(fast, _)] = expansions(plan)
+    shared = np.array([0, 0, 0, 35.0])
+    assert np.isnan(fast.expectations(shared, np.full(len(fast.own_counts), -35.0)).log_partition)

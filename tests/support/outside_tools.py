@@ -1,0 +1,74 @@
+"""Outside readers, small corpora and the command line, for the export and decoding tests."""
+
+import importlib
+import os
+import random
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import pyarrow as pa
+import pytest
+from click.testing import CliRunner
+
+import daskmaxent
+from daskmaxent.cli import app
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+QUOTES = EXAMPLES / "quotes.automaton"
+
+
+def require(is_there, what):
+    """CI installs everything, so only elsewhere is something missing a reason to skip."""
+    if not is_there:
+        if os.environ.get("CI"):
+            pytest.fail(f"CI needs {what}")
+        pytest.skip(f"this needs {what}", allow_module_level=True)
+
+
+def outside_module(name):
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        require(False, f"the module {name}")
+
+
+def topical_table(seed, documents=24):
+    """Two topics that share most of their words."""
+    rng = random.Random(seed)
+    shared = ["the", "a", "of", "and", "is", "café", "語", '"', "<unk>", "007"]
+    own = {"pets": ["cat", "dog", "vet"], "cars": ["car", "tyre", "fuel"]}
+    rows = []
+    for document in range(documents):
+        topic = list(own)[document % 2]
+        words = shared[:3] + own[topic] + shared[3:]
+        for _ in range(8):
+            text = rng.choices(words, [1 / (2 + n) for n in range(len(words))], k=rng.randint(1, 9))
+            rows.append({"doc": f"d{document}", "topic": topic, "text": " ".join(text)})
+    return pa.Table.from_pylist(rows)
+
+
+def trained(source, folder, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return daskmaxent.train(source, folder, **options)
+
+
+def command(*arguments):
+    """Run in this process. An InputError is raised, not printed."""
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+@contextmanager
+def no_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", daskmaxent.InputWarning)
+        yield
+
+
+def arpa_entries(path):
+    """{n-gram: (log10, back-off)}, split at ASCII white space as decoders do."""
+    rows = (line.split("\t") for line in Path(path).read_bytes().decode().split("\n"))
+    return {tuple(row[1].split(" ")): (float(row[0]), float(*row[2:])) for row in rows if row[1:]}
