@@ -36,7 +36,7 @@ def _seconds(work: Callable[[], Any], repeats: int) -> float:
 
 
 def _plan(corpus: Path, folder: Path, shards: int) -> Plan:
-    settings = Settings.of({"order": 2, "shards": shards})
+    settings = Settings.among({"order": 2, "shards": shards})
     prepared = prepare_corpus(Corpus(corpus, settings.reading), folder, settings, Progress(False))
     return Plan.of(prepared, prepared.recipe)
 

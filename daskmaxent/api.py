@@ -13,14 +13,14 @@ from daskmaxent.corpus.source import Corpus
 from daskmaxent.corpus.words import START_MARKERS
 from daskmaxent.declaring import Declaration
 from daskmaxent.errors import InputError
+from daskmaxent.export import export_model
 from daskmaxent.model.evaluation import Evaluation, score_blocks, summarize
-from daskmaxent.model.listing import ended
 from daskmaxent.model.scorer import Scorer, State
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.options import ReadOptions
 from daskmaxent.progress import Progress
 from daskmaxent.storage.files import PathLike
-from daskmaxent.training.settings import Settings, declarations
+from daskmaxent.training.settings import Settings
 
 _LOADED_AT_ONCE_BYTES = 200e6
 F = TypeVar("F", bound=Callable[..., Any])
@@ -44,9 +44,8 @@ def _text(value: str | bytes, what: str) -> str:
         return value
     if not isinstance(value, bytes | bytearray | memoryview):
         advice = "; join its words with spaces" * isinstance(value, list | tuple)
-        raise TypeError(
-            f"The {what} must be a str or UTF-8 bytes, not {type(value).__name__}{advice}"
-        )
+        found = type(value).__name__ + advice
+        raise TypeError(f"The {what} must be a str or UTF-8 bytes, not {found}")
     try:
         return str(value, "utf-8")
     except UnicodeDecodeError as error:
@@ -64,7 +63,7 @@ class Model:
     """A trained model, from `train` or `load`. Scores are base-10 logarithms."""
 
     def __init__(self, stored: StoredModel) -> None:
-        self._stored = stored
+        self._stored, self._scorer = stored, Scorer(stored)
 
     def __repr__(self) -> str:
         return f"<daskmaxent.Model {self._stored.folder.path!r}, order {self.order}>"
@@ -73,14 +72,8 @@ class Model:
         return _load_again, (self._stored.folder.path, self._stored.folder.data)
 
     def __contains__(self, word: str | bytes) -> bool:
-        return (
-            self._stored.rules.normalize(_text(word, "word"))
-            in self._stored.alphabets.outcome.id_of
-        )
-
-    @cached_property
-    def _scorer(self) -> Scorer:
-        return Scorer(self._stored)
+        word = self._stored.rules.normalize(_text(word, "word"))
+        return word in self._stored.alphabets.outcome.id_of
 
     @property
     def order(self) -> int:
@@ -108,8 +101,8 @@ class Model:
         """
         text = _text(sentence, "sentence")
         bos = bos or self._stored.rules.split(f"{text} .")[0] in START_MARKERS
-        words = self._scorer.tokens_of(text)
-        scores, _ = self._scorer.words(self.start(topic, bos), ended(words) if eos else words)
+        score = self._scorer.sentence if eos else self._scorer.words
+        scores, _ = score(self.start(topic, bos), self._scorer.tokens_of(text))
         return float(scores.log10.sum())
 
     @_with_keywords(ReadOptions.declarations())
@@ -146,15 +139,13 @@ class Model:
         format: str | None = None,
     ) -> None:
         """Write an ARPA file, or a table of features if `format` or the file's name says tsv."""
-        from daskmaxent.export import export_model
-
-        export_model(self._stored, path, _topic_name(topic), unk, format, lambda _: self._scorer)
+        export_model(self._scorer, path, _topic_name(topic), unk, format)
 
 
 def load(path: PathLike) -> Model:
     """Read a model's folder, local or s3://."""
     model = Model(StoredModel.open(path))
-    _ = model._scorer
+    _ = model._scorer.tables
     return model
 
 
@@ -165,7 +156,7 @@ def _load_again(path: str, data: str) -> Model:
     return model
 
 
-@_with_keywords(declarations())
+@_with_keywords(Settings.declarations())
 def train(source: Any, output: PathLike, *, progress: bool = False, **options: Any) -> Model:
     """Train a model and store it in the folder `output`.
 
@@ -173,12 +164,14 @@ def train(source: Any, output: PathLike, *, progress: bool = False, **options: A
     pandas or Dask data frame. The options are those of `daskmaxent train`; `client` is a
     `distributed.Client` to train on, and `progress` reports on standard error.
     """
-    settings = Settings.of(options)
+    for name in sorted(options.keys() - {each.name for each in Settings.declarations()}):
+        raise TypeError(f"train() got an unexpected keyword argument {name!r}")
+    settings = Settings.among(options)
     from daskmaxent.training.run import train_model
 
     stored = train_model(Corpus(source, settings.reading), output, settings, Progress(progress))
     model = Model(stored)
     # A small model then outlives its folder; a large one need never enter this process.
     if sum(table.size for table in stored.folder.receipts.values()) < _LOADED_AT_ONCE_BYTES:
-        _ = model._scorer
+        _ = model._scorer.tables
     return model

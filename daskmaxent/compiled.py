@@ -69,7 +69,7 @@ class Kernel(Generic[P, R]):
         except TypeError:  # Raised before the kernel runs.
             return self._dispatcher(*map(_unlocked, args), **kwargs)
 
-    def load(self, on_compile: Callable[[], None] | None = None) -> None:
+    def load(self, on_compile: Callable[[], None] = lambda: None) -> None:
         with _lock:
             if self._dispatcher is not None:
                 return
@@ -94,8 +94,7 @@ class Kernel(Generic[P, R]):
 
             class Announcer(event.Listener):
                 def on_start(self, _: Any) -> None:
-                    if on_compile is not None:
-                        on_compile()
+                    on_compile()
 
                 def on_end(self, _: Any) -> None:
                     pass
@@ -195,16 +194,12 @@ def helper(function: F) -> F:
 
 def load_kernels(
     use: Use,
-    notify: Callable[[str], None] | None = None,
+    notify: Callable[[str], None] = lambda _: None,
     cancelled: Callable[[], bool] = lambda: False,
 ) -> None:
     """Load the imported modules' kernels from the disk cache, compiling those not in it."""
-
-    @functools.cache
-    def announce() -> None:
-        if notify is not None:
-            notify("Compiling the kernels for this machine; later runs reuse them")
-
+    message = "Compiling the kernels for this machine; later runs reuse them"
+    announce = functools.cache(lambda: notify(message))
     for each in list(_KERNELS):
         if each.use & use and not cancelled():
             each.load(announce)

@@ -38,6 +38,10 @@ class Declaration(NamedTuple):
         kind, option = get_args(annotation) if is_flag else (annotation, None)
         return cls(name, kind, default, option)
 
+    def checked(self, value: Any) -> Any:
+        check = getattr(self.option, "check", None)
+        return check(flag(self.name), value) if check and value is not None else value
+
 
 @dataclass
 class Options:
@@ -49,14 +53,11 @@ class Options:
 
     @classmethod
     def among(cls, keywords: Mapping[str, Any]) -> Self:
-        return cls(
-            **{each.name: keywords[each.name] for each in fields(cls) if each.name in keywords}
-        )
+        return cls(**{f.name: keywords[f.name] for f in fields(cls) if f.name in keywords})
 
     def __post_init__(self) -> None:
-        for name, _, _, option in self.declarations():
-            if option and option.check and getattr(self, name) is not None:
-                setattr(self, name, option.check(flag(name), getattr(self, name)))
+        for each in self.declarations():
+            setattr(self, each.name, each.checked(getattr(self, each.name)))
 
 
 def flag(name: str) -> str:

@@ -1,5 +1,7 @@
 """The failures that a user can mend. Each message names the place, the cause and the fix."""
 
+import warnings
+
 
 class InputError(ValueError):
     """Bad usage or input: a file, an option or stored data."""
@@ -15,3 +17,7 @@ class InputWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """Training stopped before it reached the tolerance."""
+
+
+def warn(message: str, category: type[Warning] = InputWarning) -> None:
+    warnings.warn(message, category, stacklevel=3)

@@ -1,10 +1,9 @@
 """What becomes of a record that cannot be read, and of doubts about a file."""
 
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.errors import InputError, warn
 
 _MAX_DOUBTS = 5  # a folder may hold a million such files
 
@@ -47,14 +46,10 @@ class Faults:
     def doubt(self, name: str, message: str) -> None:
         self.doubted, self._doubts = name, self._doubts + 1
         if self._doubts <= _MAX_DOUBTS:
-            warnings.warn(f"{name} {message}", InputWarning, stacklevel=2)
+            warn(f"{name} {message}")
 
     def report(self) -> None:
         if self._first:
             (place, cause), records = self._first, "record" + "s" * (self._skipped > 1)
-            warnings.warn(
-                f"Skipped {self._skipped:,} {records} that could not be read. The first is "
-                f"{place}: {cause}",
-                InputWarning,
-                stacklevel=2,
-            )
+            unread = f"{self._skipped:,} {records} that could not be read"
+            warn(f"Skipped {unread}. The first is {place}: {cause}")

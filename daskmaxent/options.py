@@ -11,12 +11,12 @@ from daskmaxent.errors import InputError
 
 STOPPING = {"tree": (200, 1e-4), "iis": (500, 1e-5), "gis": (500, 1e-5)}
 """Each solver's default limit on iterations, and its default tolerance."""
-_MAX_SHARDS = 100_000
 _LANGUAGES = {"tr": "tr", "tur": "tr", "az": "az", "aze": "az"}
 
 OptionalPath = str | os.PathLike[str] | None
 Encoding = Annotated[str | None, Option("Of files that do not declare one [UTF-8].", "NAME")]
 _fit = partial(Option, prepares=False)
+_counted, _shards = whole_number(1), whole_number(1, 100_000)
 
 
 def _language(flag: str, value: str) -> str:
@@ -55,14 +55,12 @@ class ReadOptions(Options):
 @dataclass
 class CountOptions(Options):
     vocab: Annotated[OptionalPath, Option("The vocabulary: a list, table or JSON.", "FILE")] = None
-    max_vocab: Annotated[int | None, Option("Keep the N commonest.", "N", whole_number(1))] = None
+    max_vocab: Annotated[int | None, Option("Keep the N commonest.", "N", _counted)] = None
     drop_unknown: Annotated[bool, Option("Do not learn to predict unknown words.")] = False
     lowercase: Annotated[bool, Option("Lower-case all text, also when scoring.")] = False
     language: Annotated[str | None, Option("The rules of --lowercase.", "tr|az", _language)] = None
     verbatim: Annotated[bool, Option("Split at ASCII white space only; change nothing.")] = False
-    shards: Annotated[
-        int | None, Option("Partitions [by size and threads].", "N", whole_number(1, _MAX_SHARDS))
-    ] = None
+    shards: Annotated[int | None, Option("Partitions [by size and threads].", "N", _shards)] = None
 
 
 @dataclass
@@ -74,9 +72,7 @@ class FitOptions(Options):
     tune: Annotated[Any, _fit("Choose the penalties on this text.", "DEV")] = None
     prior: Annotated[OptionalPath, _fit("Adapt this model.", "MODEL")] = None
     solver: Annotated[str, _fit("The solver [tree].", "tree|iis|gis", _solver)] = "tree"
-    max_iterations: Annotated[
-        int | None, _fit("Stop after N [by solver].", "N", whole_number(1))
-    ] = None
+    max_iterations: Annotated[int | None, _fit("Stop after N [by solver].", "N", _counted)] = None
     tolerance: Annotated[
         float | None,
         _fit("Stop when the objective falls by a smaller share [by solver].", "X", not_negative),

@@ -1,15 +1,13 @@
-"""The command line: arguments and printing. Each command imports its work when it runs."""
+"""The command line: arguments and printing."""
 
 import errno
 import os
 import sys
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import click
 
-from daskmaxent.cli import demo, describe, rescore, score, train
 from daskmaxent.cli.commands import Command
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.version import __version__
@@ -17,22 +15,22 @@ from daskmaxent.version import __version__
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
-_COMMANDS: tuple[Callable[..., None], ...] = (
-    train.train,
-    train.prepare,
-    score.eval_,
-    score.score,
-    score.predict,
-    rescore.rescore,
-    describe.export,
-    describe.info,
-    describe.report,
-    demo.demo,
-)
+_COMMANDS = [
+    Command("train", "train:train", "Train a model on text, or on a prepared corpus."),
+    Command("prepare", "train:prepare", "Count text into Parquet shards, for `train DIR`."),
+    Command("eval", "score:evaluate", "Print the perplexity of text."),
+    Command("score", "score:score", "Print each sentence's log10 probability and its words."),
+    Command("predict", "score:predict", "Print the likeliest next words and their probabilities."),
+    Command("rescore", "rescore:rescore", "Choose the best hypothesis of each N-best list."),
+    Command("export", "describe:export", "Write an ARPA back-off model or a table of features."),
+    Command("info", "describe:info", "Check a model's files, and describe it and its training."),
+    Command("report", "describe:report", "Write one HTML page about a model and its training."),
+    Command("demo", "demo:demo", "Train on the standard library's docstrings, on Dask workers."),
+]
 
 
 @click.group(
-    commands=list(map(Command, _COMMANDS)),
+    commands=_COMMANDS,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, message="daskmaxent %(version)s")
@@ -66,10 +64,9 @@ def main() -> None:
     except MemoryError:
         _fail("Out of memory. Use --min-count, a lower --order, or more workers.", _FAILED)
     except OSError as error:
-        place = (
-            f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes) else ""
-        )
-        cause = f"{place}{error.strerror or error}"
+        cause = str(error.strerror or error)
+        if isinstance(error.filename, str | bytes):
+            cause = f"{os.fsdecode(error.filename)}: {cause}"
         if error.errno in _NO_ROOM:
             _fail(f"{cause}. The disk is full: free some space or write elsewhere.", _FAILED)
         _fail(f"{cause}. Check the path and its permissions.", _BAD_INPUT)

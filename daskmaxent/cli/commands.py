@@ -4,12 +4,13 @@ typer does the same, but takes 0.3 s longer to start: an eighth of training on a
 """
 
 import inspect
-from collections.abc import Callable, Iterator
+import json
+import pkgutil
 from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 import click
 
-from daskmaxent.declaring import Declaration, Option, Options, flag
+from daskmaxent.declaring import Declaration, Option, flag
 
 
 class Argument(NamedTuple):
@@ -30,39 +31,41 @@ def _parameter(name: str, kind: Any, default: Any, option: Any) -> click.Paramet
         many = -1 if get_origin(kind) is tuple else 1
         return click.Argument([name], metavar=option.metavar, nargs=many, **settings)
     first = (get_args(kind) or [kind])[0]
-    settings |= (
-        {"is_flag": True} if first is bool else {"type": first if first in (int, float) else str}
-    )
+    settings |= {"is_flag": first is bool, "type": first if first in (bool, int, float) else str}
     flags = option.flags or [flag(name)]
     return click.Option([*flags, name], help=option.help, metavar=option.metavar, **settings)
 
 
 class Command(click.Command):
-    """Its parameters are made when it is run, since finding a kind's options imports the kind."""
+    """Its module is imported only when it is run, so that listing the commands is quick."""
 
-    def __init__(self, function: Callable[..., None]) -> None:
-        super().__init__(function.__name__.rstrip("_"), callback=self._call, help=function.__doc__)
-        self._function, self._parameters = function, inspect.signature(function).parameters
-        self._groups = {
-            name: each.annotation
-            for name, each in self._parameters.items()
-            if inspect.isclass(each.annotation) and issubclass(each.annotation, Options)
-        }
+    def __init__(self, name: str, function: str, summary: str) -> None:
+        super().__init__(name, callback=self._call, short_help=summary)
+        self._path = f"{__package__}.{function}"
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        self.params = [_parameter(*each) for each in self._declarations() if each.option]
+        self._function = pkgutil.resolve_name(self._path)
+        self.help = f"{self.short_help}\n\n{inspect.getdoc(self._function) or ''}"
+        self._parameters = inspect.signature(self._function).parameters.values()
+        declared = (each for parameter in self._parameters for each in _declarations(parameter))
+        self.params = [_parameter(*each) for each in declared if each.option]
         return super().parse_args(ctx, args)
 
-    def _declarations(self) -> Iterator[Declaration]:
-        for name, each in self._parameters.items():
-            if name in self._groups:
-                yield from self._groups[name].declarations()
-            elif each.kind is each.VAR_KEYWORD:
-                yield from get_args(each.annotation)[1]()
-            else:
-                yield Declaration.of(name, each.annotation, each.default)
-
     def _call(self, **keywords: Any) -> None:
-        groups = {name: group.among(keywords) for name, group in self._groups.items()}
-        grouped = {name for group in groups.values() for name in vars(group)}
-        self._function(**groups, **{k: v for k, v in keywords.items() if k not in grouped})
+        self._function(*(_value(parameter, keywords) for parameter in self._parameters))
+
+
+def _declarations(parameter: inspect.Parameter) -> list[Declaration]:
+    if get_origin(parameter.annotation) is not Annotated:
+        return list(parameter.annotation.declarations())
+    return [Declaration.of(parameter.name, parameter.annotation, parameter.default)]
+
+
+def _value(parameter: inspect.Parameter, keywords: dict[str, Any]) -> Any:
+    if get_origin(parameter.annotation) is not Annotated:
+        return parameter.annotation.among(keywords)
+    return _declarations(parameter)[0].checked(keywords[parameter.name])
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, ensure_ascii=False))

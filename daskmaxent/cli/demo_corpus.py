@@ -7,7 +7,9 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from daskmaxent.errors import InputError
 
@@ -20,12 +22,6 @@ _LEAST_TOPIC_WORDS = 1500
 _HELD_OUT_EVERY = 10
 
 
-class Row(NamedTuple):
-    doc: str
-    topic: str
-    text: str
-
-
 def _docstrings(node: ast.AST) -> Iterator[str]:
     if isinstance(node, _DOCUMENTED):
         if text := ast.get_docstring(node):
@@ -34,7 +30,7 @@ def _docstrings(node: ast.AST) -> Iterator[str]:
             yield from _docstrings(child)
 
 
-def _rows(library: Path) -> Iterator[Row]:
+def _rows(library: Path) -> Iterator[dict[str, str]]:
     tops = sorted(top for top in library.iterdir() if top.name not in _SKIPPED)
     for path in (each for top in tops for each in sorted([top, *top.glob("**/*.py")])):
         parts = path.relative_to(library).parts
@@ -45,27 +41,21 @@ def _rows(library: Path) -> Iterator[Row]:
                 module = ast.parse(path.read_bytes())
         except (OSError, SyntaxError, ValueError):
             continue
+        topic = parts[0].removesuffix(".py").strip("_")
         for number, docstring in enumerate(_docstrings(module)):
             doc = f"{'/'.join(parts)}:{number // _DOCSTRINGS_A_DOCUMENT}"
             for sentence in _SENTENCE_END.split(docstring.lower()):
                 if words := _WORD.findall(sentence):
-                    yield Row(doc, parts[0].removesuffix(".py").strip("_"), " ".join(words))
+                    yield {"doc": doc, "topic": topic, "text": " ".join(words)}
 
 
-def training_and_held_out() -> tuple[list[Row], list[Row]]:
+def training_and_held_out() -> tuple[pa.Table, pa.Table]:
     """A package is a topic, and a dozen consecutive docstrings are a document."""
     library = Path(sysconfig.get_path("stdlib"))
     rows = list(_rows(library))
-    sizes: Counter[str] = Counter()
-    for row in rows:
-        sizes[row.topic] += row.text.count(" ") + 1
-    rows = [row for row in rows if sizes[row.topic] >= _LEAST_TOPIC_WORDS]
-    if not rows:
+    sizes = Counter(row["topic"] for row in rows for _ in row["text"].split())
+    if not (rows := [row for row in rows if sizes[row["topic"]] >= _LEAST_TOPIC_WORDS]):
         raise InputError(f"The demo needs the standard library's source, and {library} has none.")
-    held_out = set(list(dict.fromkeys(row.doc for row in rows))[1::_HELD_OUT_EVERY])
-    return [r for r in rows if r.doc not in held_out], [r for r in rows if r.doc in held_out]
-
-
-def write_table(path: Path, rows: list[Row]) -> None:
-    lines = ("\t".join(row) + "\n" for row in [Row._fields, *rows])
-    path.write_text("".join(lines), encoding="utf-8")
+    table = pa.Table.from_pylist(rows)
+    is_held_out = pc.is_in(table["doc"], table["doc"].unique()[1::_HELD_OUT_EVERY])
+    return table.filter(pc.invert(is_held_out)), table.filter(is_held_out)

@@ -2,15 +2,15 @@
 
 import sys
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
+from daskmaxent.corpus.source import Corpus
 from daskmaxent.declaring import Option, Options
 from daskmaxent.errors import InputError
+from daskmaxent.model.evaluation import score_blocks
+from daskmaxent.model.scorer import Scorer
 from daskmaxent.options import ReadOptions
-
-if TYPE_CHECKING:
-    from daskmaxent.model.scorer import Scorer
-    from daskmaxent.rescoring.interpolation import Mix
+from daskmaxent.rescoring.interpolation import Mix, OutsideModel, tune_weight
 
 _EVEN = 0.5
 
@@ -21,7 +21,7 @@ class Mixing(Options):
     mix_weight: Annotated[float | None, Option(f"That model's share [{_EVEN}].", "X")] = None
     mix_tune: Annotated[str | None, Option("Choose --mix-weight on this text.", "DEV")] = None
 
-    def open(self, scorer: "Scorer", options: ReadOptions, topic_mode: str) -> "Mix | None":
+    def open(self, scorer: Scorer, options: ReadOptions, topic_mode: str) -> Mix | None:
         if self.mix is None:
             if self.mix_weight is not None or self.mix_tune is not None:
                 raise InputError("--mix-weight and --mix-tune need a model; add --mix FILE.arpa")
@@ -31,10 +31,6 @@ class Mixing(Options):
         weight = _EVEN if self.mix_weight is None else self.mix_weight
         if not 0 <= weight <= 1:
             raise InputError(f"--mix-weight is {weight}; give a number from 0 to 1")
-        from daskmaxent.corpus.source import Corpus
-        from daskmaxent.model.evaluation import score_blocks
-        from daskmaxent.rescoring.interpolation import Mix, OutsideModel, tune_weight
-
         outside = OutsideModel(self.mix, options.encoding, scorer.stored.rules.verbatim)
         outside.match_words(scorer.stored)
         if self.mix_tune is not None:

@@ -1,4 +1,4 @@
-"""TSV and CSV. Arrow parses each chunk that is plainly well formed, and `records` the others."""
+"""TSV and CSV. Arrow parses each chunk that is plainly well formed, and `quoting` the others."""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain
@@ -89,19 +89,13 @@ def _parse_with_arrow(
     if found is None or not len(found[0]):
         return None
     ends, is_quoted = found
-    end = int(ends[-1]) + 1
+    end, names = int(ends[-1]) + 1, list(map(str, range(dialect.width)))
     wanted = dict.fromkeys(map(str, positions.values()), pa.large_string())
     try:
         table = csv.read_csv(
             pa.BufferReader(pa.py_buffer(text)[:end]),
-            csv.ReadOptions(
-                use_threads=False,
-                block_size=end + 1,
-                column_names=list(map(str, range(dialect.width))),
-            ),
-            csv.ParseOptions(
-                delimiter=dialect.delimiter.decode(), quote_char='"' if is_quoted else False
-            ),
+            csv.ReadOptions(use_threads=False, block_size=end + 1, column_names=names),
+            csv.ParseOptions(delimiter=dialect.delimiter.decode(), quote_char=is_quoted and '"'),
             csv.ConvertOptions(check_utf8=False, column_types=wanted, include_columns=list(wanted)),
         )
     except pa.ArrowInvalid:  # ragged rows
@@ -132,22 +126,19 @@ def _whole_records(
 def _parse_records(
     records: Records, positions: dict[str, int], needed: int, name: str, faults: Faults
 ) -> Rows:
-    width = records.dialect.width
+    delimiter, width, *_ = records.dialect
     rows, numbers = [], []
     for line, cells in _whole_records(records, name, faults):
         if len(cells) != width:
-            if _are_empty(cells, records.dialect):
+            if _are_empty(cells, delimiter):
                 continue
-            if len(cells) < needed or not _are_empty(cells[width:], records.dialect):
-                count = len(cells) + sum(
-                    cell.count(records.dialect.delimiter) for cell in cells[width:]
-                )
+            if len(cells) < needed or not _are_empty(cells[width:], delimiter):
+                count = len(cells) + b"".join(cells[width:]).count(delimiter)
                 faults.bad_record(
                     Place(name, "line", line),
-                    f"the row has {count} "
-                    f"cell{'s' * (count > 1)} and the header has {width}. Give every row the "
-                    "header's cells, and put quotes around a cell that holds a line break or "
-                    f"{records.dialect.delimiter.decode()!r}.",
+                    f"the row has {count} cell{'s' * (count > 1)} and the header has {width}. Give "
+                    "every row the header's cells, and put quotes around a cell that holds a line "
+                    f"break or {delimiter.decode()!r}.",
                 )
                 continue
             cells += [b""] * (width - len(cells))
@@ -160,8 +151,8 @@ def _parse_records(
     return Rows(columns, np.array(numbers, np.int64), "line")
 
 
-def _are_empty(cells: list[bytes], dialect: Dialect) -> bool:
-    return not b"".join(cells).replace(b'""', b"").replace(dialect.delimiter, b"").decode().strip()
+def _are_empty(cells: list[bytes], delimiter: bytes) -> bool:
+    return not b"".join(cells).replace(b'""', b"").replace(delimiter, b"").decode().strip()
 
 
 def _without_repeated_header(rows: Rows, names: list[str]) -> Rows:

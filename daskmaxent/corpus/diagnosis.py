@@ -39,16 +39,16 @@ def header_doubts(header: Sequence[str], read: Iterable[str]) -> Iterator[str]:
         )
 
 
-def sample_lines(text: bytes) -> list[str]:
+def _sample_lines(text: bytes) -> list[str]:
     """The first lines that are not blank."""
     *whole, cut = text[:_SAMPLE_BYTES].split(b"\n")
     lines = [line.strip() for line in whole or [cut] if line.strip()][:_SAMPLE_LINES]
     return [line.decode(errors="ignore") for line in lines]
 
 
-def layout_doubt(lines: list[str]) -> str | None:
+def layout_doubt(text: bytes) -> str | None:
     """Whether plain text has fields that are no words."""
-    if len(set(lines)) < 2:
+    if len(set(lines := _sample_lines(text))) < 2:
         return None
     if _has_counts(lines, _COUNT_LAST, -1):
         return f"seems to have a column of counts, which would be read as words. {_REPEAT_ROWS}"
@@ -77,9 +77,9 @@ def layout_doubt(lines: list[str]) -> str | None:
     return LOOKS_LIKE_A_TABLE if is_table else None
 
 
-def missing_ids_doubt(lines: list[str]) -> str | None:
+def missing_ids_doubt(text: bytes) -> str | None:
     """Whether --utterance-ids was given for text that has none."""
-    firsts = [field for line in lines for field in line.split()[:1]]
+    firsts = [field for line in _sample_lines(text) for field in line.split()[:1]]
     if len(set(firsts)) < _NEARLY_ALL * len(firsts) and _nearly_all(map(str.isalpha, firsts)):
         return (
             f"seems to have no ids, so --utterance-ids drops its first words, such as "
@@ -88,17 +88,16 @@ def missing_ids_doubt(lines: list[str]) -> str | None:
     return None
 
 
-def word_doubts(lines: list[str], verbatim: bool) -> Iterator[str]:
+def word_doubts(text: bytes, verbatim: bool) -> Iterator[str]:
     """Whether the text would be cut into the wrong words."""
+    lines = _sample_lines(text)
     glued = [line for line in lines if _GLUED_MARKER.search(line)]
     if 4 * len(glued) > len(lines):
         yield (
             f"has sentence markers glued to words, as in {glued[0][:40]!r}, which makes them part "
             "of the word. Put spaces around <s> and </s>, or remove them."
         )
-    words = [
-        word for line in lines for word in split_words(line, verbatim) if word not in NOT_WORDS
-    ]
+    words = [word for word in split_words("\n".join(lines), verbatim) if word not in NOT_WORDS]
     is_word_list = len(set(lines)) >= max(20, _NEARLY_ALL * len(lines))
     if _is_unspaced(words, _IDEOGRAPH, 4) or _is_unspaced(words, _UNSPACED_LETTER, 12):
         yield (

@@ -1,6 +1,5 @@
 """A table's rows to text in which each document's rows are adjacent."""
 
-import warnings
 from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
@@ -12,28 +11,17 @@ import pyarrow.compute as pc
 from daskmaxent.arrays import Flags, Ints, Longs
 from daskmaxent.corpus import diagnosis, limits
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
-from daskmaxent.corpus.fields import Rows, topic_label
+from daskmaxent.corpus.fields import Rows
+from daskmaxent.corpus.values import topic_label
 from daskmaxent.corpus.words import BYTE_ORDER_MARK, WHITE_SPACE
-from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.errors import InputError, warn
 from daskmaxent.faults import Faults, Place
-from daskmaxent.storage.buffers import (
-    EMPTY,
-    LINE_FEED,
-    from_numpy,
-    from_strings,
-    joined_bytes,
-    to_numpy,
-)
+from daskmaxent.storage.buffers import EMPTY, from_numpy, from_strings, joined_bytes, to_numpy
+from daskmaxent.storage.lines import ended
 from daskmaxent.storage.text import MAX_LINE_BYTES, long_line
 
 # Enough to notice a scattered table, at 32 MB however long the table is.
 _MAX_REMEMBERED_DOCUMENTS = 1 << 22
-
-
-class ColumnNames(NamedTuple):
-    text: str
-    doc: str | None
-    topic: str | None
 
 
 class _Batch(NamedTuple):
@@ -54,8 +42,9 @@ class TableReader:
     """
 
     def __init__(
-        self, names: ColumnNames, documents_matter: bool, verbatim: bool, faults: Faults
+        self, names: list[str], documents_matter: bool, verbatim: bool, faults: Faults
     ) -> None:
+        """`names` are those of the text's, the documents' and the topics' columns."""
         self.names, self.documents_matter = names, documents_matter
         self.verbatim, self.faults = verbatim, faults
         self.last_document = ""
@@ -91,27 +80,20 @@ class TableReader:
             for doubt in () if index else diagnosis.header_doubts(header, cells):
                 self.faults.doubt(name, doubt)
             blank = pa.repeat(EMPTY, len(numbers))
-            text, topic = (
-                cells.get(self.names.text, blank),
-                cells.get(self.names.topic or "", blank),
-            )
-            doc = pc.utf8_trim(
-                cells.get(self.names.doc or "", blank), WHITE_SPACE + BYTE_ORDER_MARK
-            )
+            text, doc, topic = (cells.get(column, blank) for column in self.names)
+            doc = pc.utf8_trim(doc, WHITE_SPACE + BYTE_ORDER_MARK)
             batch = _Batch(text, doc, topic, numbers, unit)
             is_space = pc.ascii_is_space if self.verbatim else pc.utf8_is_space
             is_blank = _is_empty(text) | to_numpy(is_space(text))
             if is_blank.any():
                 batch = _taken(batch, np.flatnonzero(~is_blank))
-            if self.names.doc in cells and self.documents_matter and not self.has_warned:
+            if self.names[1] in cells and self.documents_matter and not self.has_warned:
                 unnamed = batch.numbers[_is_empty(batch.doc)]
                 if len(unnamed):
                     self.has_warned = True
-                    warnings.warn(
-                        f"{name}, {unit} {unnamed[0]}: the {self.names.doc!r} cell is empty. Each "
-                        "such row is a document of its own; fill in the cells to join them.",
-                        InputWarning,
-                        stacklevel=2,
+                    warn(
+                        f"{name}, {unit} {unnamed[0]}: the {self.names[1]!r} cell is empty. Each "
+                        "such row is a document of its own; fill in the cells to join them."
                     )
             if len(batch.numbers):
                 yield batch
@@ -198,7 +180,7 @@ def _topic_ids(cells: pa.Array) -> tuple[tuple[str, ...], Ints]:
 
 def _as_lines(batch: _Batch) -> tuple[bytes, Longs]:
     """The rows' text with a line feed after each, and where each row begins."""
-    text, offsets = joined_bytes(pc.binary_join_element_wise(batch.text, EMPTY, LINE_FEED))
+    text, offsets = joined_bytes(ended(batch.text))
     # In a table, the blank line that this makes of a CRLF means nothing.
     return text.replace(b"\r", b"\n"), offsets
 

@@ -28,51 +28,34 @@ _NOT_CORPORA = (
 )
 
 
-def read_rows(
-    stream: Stream, columns: Sequence[Column], encoding: str | None, verbatim: bool
-) -> Iterator[Rows]:
-    """A file that must be a table, whatever its name."""
-    if _is_parquet(stream):
+def read_rows(stream: Stream, columns: Sequence[Column], encoding: str | None) -> Iterator[Rows]:
+    """A file that must be a table, whatever its name. Its cells are as written."""
+    if is_parquet(stream):
         return read_parquet(stream, columns, Faults())
-    chunks = read_lines(stream, encoding, verbatim)
-    return _text_table(take_sample(chunks), chunks, columns, stream.name, Faults())
+    chunks = read_lines(stream, encoding, verbatim=True)
+    return text_table(take_sample(chunks), chunks, columns, stream.name, Faults())
 
 
-def read_corpus_file(
-    stream: Stream,
-    columns: Sequence[Column],
-    encoding: str | None,
-    verbatim: bool,
-    faults: Faults,
-    *,
-    expects_table: bool,
-) -> tuple[Iterator[Rows], None] | tuple[None, Iterator[Lines]]:
-    """A table's rows, or plain text's lines.
-
-    The name decides. With `expects_table`, a header makes a table of a file of any name.
-    """
-    if _is_parquet(stream):
-        return read_parquet(stream, columns, faults), None
-    name = stream.name
-    chunks = read_lines(stream, encoding, verbatim, faults)
-    sample = take_sample(chunks)
-    head = sample[:4096]
+def is_table(
+    sample: bytes, columns: Sequence[Column], name: str, faults: Faults, is_expected: bool
+) -> bool:
+    """The name decides. Where a table is expected, a header makes one of a file of any name."""
     for pattern, kind, fix in _NOT_CORPORA:
-        if pattern.match(head):
+        if pattern.match(sample[:4096]):
             raise InputError(f"{name}: this is {kind}, not a corpus. {fix}")
     if format_suffix(name) in _TABLE_SUFFIXES:
-        return _text_table(sample, chunks, columns, name, faults), None
+        return True
     has_header = _has_header(sample, columns)
-    if has_header and expects_table:
-        return _text_table(sample, chunks, columns, name, faults), None
+    if has_header and is_expected:
+        return True
     if has_header or first_object(sample):
         faults.doubt(name, LOOKS_LIKE_A_TABLE)
     elif named := [column for column in columns if column.required and column.name != "text"]:
         faults.doubt(name, f"is read as plain text, so it has no column {named[0].name!r}.")
-    return None, chain([Lines(sample, 1)] if sample else [], chunks)
+    return False
 
 
-def _is_parquet(stream: Stream) -> bool:
+def is_parquet(stream: Stream) -> bool:
     if stream.is_parquet or format_suffix(stream.name) != ".parquet":
         return stream.is_parquet
     raise InputError(
@@ -81,7 +64,7 @@ def _is_parquet(stream: Stream) -> bool:
     )
 
 
-def _text_table(
+def text_table(
     sample: bytes, chunks: Iterator[Lines], columns: Sequence[Column], name: str, faults: Faults
 ) -> Iterator[Rows]:
     suffix = format_suffix(name)

@@ -9,17 +9,10 @@ from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
+from pyarrow import parquet
 
-from daskmaxent.corpus.fields import (
-    Column,
-    Field,
-    Rows,
-    array_as_text,
-    match_fields,
-    missing_column,
-    rows_of_values,
-)
+from daskmaxent.corpus.fields import Column, Field, Rows, match_fields, missing_column
+from daskmaxent.corpus.values import array_as_text, rows_of_values
 from daskmaxent.errors import InputError
 from daskmaxent.faults import Faults, Place
 from daskmaxent.storage.buffers import from_strings
@@ -55,7 +48,7 @@ def read_frame(frame: Any, columns: Sequence[Column], name: str, faults: Faults)
     reader = pa.RecordBatchReader.from_stream(frame)
     header, fields = reader.schema.names, _schema_fields(reader.schema, [], columns, name)
     batches = (
-        (header, {key: _within(batch[field.position], field) for key, field in fields.items()})
+        (header, {key: field.within_each(batch[field.position]) for key, field in fields.items()})
         for batch in reader
     )
     return _numbered(batches, name, faults)
@@ -75,10 +68,6 @@ def _schema_fields(
     return fields
 
 
-def _within(values: pa.Array, field: Field) -> pa.Array:
-    return pc.struct_field(values, list(field.path)) if field.path else values
-
-
 def _batch_rows(rows: int, size: int) -> int:
     return max(1, min(_MAX_BATCH_ROWS, _BATCH_BYTES * rows // max(size, 1)))
 
@@ -90,9 +79,7 @@ def _numbered(batches: Iterable[_Batch], name: str, faults: Faults) -> Iterator[
         numbers = np.arange(first, first + len(next(iter(cells.values()))))
         first += len(numbers)
         if any(isinstance(values, list) for values in cells.values()):
-            lists = (
-                each if isinstance(each, list) else each.to_pylist() for each in cells.values()
-            )
+            lists = (v if isinstance(v, list) else v.to_pylist() for v in cells.values())
             records = (
                 (Place(name, "row", number), dict(zip(batch, row, strict=True)))
                 for number, *row in zip(numbers.tolist(), *lists, strict=True)
@@ -103,11 +90,13 @@ def _numbered(batches: Iterable[_Batch], name: str, faults: Faults) -> Iterator[
 
 def _as_text(values: pa.Array | list[Any], place: str) -> pa.Array | list[Any]:
     """A list if the values must be looked at one by one."""
+    if isinstance(values, list):
+        return values
     try:
-        return values if isinstance(values, list) else array_as_text(values, place)
+        return array_as_text(values, place)
     except InputError:
         with suppress(pa.ArrowException):  # Bytes, of which only some are not UTF-8.
-            return pc.cast(values, pa.large_binary()).to_pylist()
+            return values.cast(pa.large_binary()).to_pylist()
         raise
 
 
@@ -124,7 +113,7 @@ def _pandas_batches(frame: Any, fields: dict[str, Field]) -> Iterator[_Batch]:
 
 def _series_values(series: Any, field: Field) -> pa.Array | list[Any]:
     with suppress(pa.ArrowException, ValueError, OverflowError):  # numbers among strings, perhaps
-        return _within(pa.array(series, from_pandas=True), field)
+        return field.within_each(pa.array(series, from_pandas=True))
     values: list[Any] = [None] * len(series)
     for row, (cell, missing) in enumerate(zip(series, series.isna().tolist(), strict=True)):
         with suppress(KeyError):
@@ -149,11 +138,9 @@ def read_parquet(stream: Stream, columns: Sequence[Column], faults: Faults) -> I
 
 
 def _parquet_batches(source: Any, columns: Sequence[Column], name: str) -> Iterator[_Batch]:
-    from pyarrow import parquet
-
     file = parquet.ParquetFile(source, buffer_size=_BATCH_BYTES, pre_buffer=False)
     stored = file.schema_arrow.names
-    from_path = {key: value for key, value in _partition_values(name) if key not in stored}
+    from_path = {k: from_strings([v])[0] for k, v in _partition_values(name) if k not in stored}
     header = [*stored, *from_path]
     fields = _schema_fields(file.schema_arrow, list(from_path), columns, name)
     names = {key: header[field.position] for key, field in fields.items()}
@@ -162,13 +149,9 @@ def _parquet_batches(source: Any, columns: Sequence[Column], name: str) -> Itera
     wanted = [column for column in stored if column in names.values()]
     batch_rows = _batch_rows(metadata.num_rows, size)
     for batch in file.iter_batches(batch_rows, columns=wanted, use_threads=False):
-        cells = {
-            key: _within(batch[column], fields[key])
-            if column in wanted
-            else from_strings([from_path[column]] * len(batch))
-            for key, column in names.items()
-        }
-        yield header, cells
+        cells = {column: batch[column] for column in wanted}
+        cells |= {key: pa.repeat(value, len(batch)) for key, value in from_path.items()}
+        yield header, {key: fields[key].within_each(cells[column]) for key, column in names.items()}
 
 
 def _partition_values(path: str) -> Iterator[tuple[str, str]]:

@@ -1,14 +1,13 @@
 """Finding the header of a TSV or CSV file, and from it the delimiter."""
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 from daskmaxent.corpus.fields import Column, match_columns, positions_of
 from daskmaxent.corpus.quoting import BrokenQuote, Dialect, Records
-from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.errors import InputError, warn
 
 SAMPLE_BYTES = 1 << 18
 _MAX_TITLE_LINES = 30
@@ -45,9 +44,9 @@ def _filled(cells: Sequence[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-def find_header(sample: bytes, columns: Sequence[Column], titles: bool = True) -> Header | None:
+def find_header(sample: bytes, columns: Sequence[Column]) -> Header | None:
     """The line, among the first, that names the most columns. Lines above it are a title."""
-    lines = list(islice(_lines(sample), _MAX_TITLE_LINES + 1 if titles else 1))
+    lines = list(islice(_lines(sample), _MAX_TITLE_LINES + 1))
     best, most = None, 0
     for index, (line, end) in enumerate(lines):
         for delimiter in [each for each in _DELIMITERS if each in line] or [_NO_DELIMITER]:
@@ -75,11 +74,9 @@ def require_header(sample: bytes, columns: Sequence[Column], name: str) -> Heade
         raise InputError(f"{name}: no header near the start. Put the column names on line 1.")
     titles = list(_lines(sample[: header.end]))[:-1]
     if any(_filled(cells_of(line, header.delimiter)) >= len(header.names) for line, _ in titles):
-        warnings.warn(
+        warn(
             f"{name}: the header is on line {header.line}, and the lines above it were skipped. "
-            "If they are rows, move the header to the top.",
-            InputWarning,
-            stacklevel=2,
+            "If they are rows, move the header to the top."
         )
     return header
 

@@ -1,7 +1,6 @@
 """JSON Lines. Arrow parses each chunk whose objects are all alike, and `json` the others."""
 
 import json
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
@@ -9,18 +8,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from daskmaxent.corpus.fields import (
-    Column,
-    Field,
-    Rows,
-    array_as_text,
-    match_fields,
-    missing_column,
-    rows_of_values,
-)
-from daskmaxent.errors import InputWarning
+from daskmaxent.corpus.fields import Column, Field, Rows, match_fields, missing_column
+from daskmaxent.corpus.values import array_as_text, rows_of_values
+from daskmaxent.errors import warn
 from daskmaxent.faults import Faults, Place
 from daskmaxent.storage.text import Lines, count_lines
 
@@ -52,11 +43,9 @@ def read_json_lines(
         if column.required and parser.first is not None and column.name not in parser.seen:
             raise missing_column(column, list(_field_names(parser.first)), name)
     if parser.first_gap:
-        warnings.warn(
+        warn(
             f"{name}, line {parser.first_gap}: the object has no {columns[0].name!r}. "
-            "Such rows were read as empty.",
-            InputWarning,
-            stacklevel=2,
+            "Such rows were read as empty."
         )
 
 
@@ -119,10 +108,7 @@ class _Parser:
                     unexpected_field_behavior="ignore" if is_complete else "error",
                 ),
             )
-            found = {
-                name: pc.struct_field(table[key], list(field.path)) if field.path else table[key]
-                for name, (key, field) in fields.items()
-            }
+            found = {name: field.within_each(table[key]) for name, (key, field) in fields.items()}
             cells = {name: array_as_text(column, self.name) for name, column in found.items()}
         except (pa.ArrowException, KeyError, ValueError, RecursionError):
             return None

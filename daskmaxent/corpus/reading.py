@@ -2,24 +2,25 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.corpus import diagnosis, limits
+from daskmaxent.corpus import diagnosis, formats, limits
 from daskmaxent.corpus.blocks import TextBlock
-from daskmaxent.corpus.documents import ColumnNames, TableReader
-from daskmaxent.corpus.fields import Column, Rows, bad_value, positions_of
-from daskmaxent.corpus.formats import read_corpus_file
+from daskmaxent.corpus.documents import TableReader
+from daskmaxent.corpus.fields import Column, Rows, positions_of
+from daskmaxent.corpus.frames import read_parquet
+from daskmaxent.corpus.values import bad_value
 from daskmaxent.errors import InputError
 from daskmaxent.faults import Faults, Place
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage.files import STANDARD_STREAM
 from daskmaxent.storage.finding import display_name, format_suffix
-from daskmaxent.storage.streams import open_stream
-from daskmaxent.storage.text import MAX_LINE_BYTES, Lines, long_line, unify_line_ends
+from daskmaxent.storage.streams import Stream, open_stream
+from daskmaxent.storage.text import MAX_LINE_BYTES, Lines, long_line, read_lines, unify_line_ends
 
 _SENTENCES_AT_ONCE = 4096
 _ALWAYS_EXAMINED, _WORTH_EXAMINING_BYTES = 64, 1 << 18
@@ -44,31 +45,15 @@ class Reader:
         self.columns = [column for column in (text, doc, topic) if column]
         self.options, self.verbatim = options, verbatim
         self.faults = Faults(bool(options.skip_bad_records))
-        names = ColumnNames(text.name, doc.name if doc else None, topic.name if topic else None)
+        names = [column.name if column else "" for column in (text, doc, topic)]
         self._tables = TableReader(names, documents_matter, verbatim, self.faults)
         self._examined = 0
 
     def files(self, paths: list[str]) -> Iterator[TextBlock]:
-        options, has_text = self.options, False
-        names_column = bool(options.text_column or options.doc_column or options.topic_column)
+        has_text = False
         for path in paths:
-            # A pipe has no name to tell its format by.
-            is_pipe = path == STANDARD_STREAM or (
-                path.startswith("/dev/") and not format_suffix(path)
-            )
             with open_stream(path) as stream:
-                rows, lines = read_corpus_file(
-                    stream,
-                    self.columns,
-                    options.encoding,
-                    self.verbatim,
-                    self.faults,
-                    expects_table=names_column or is_pipe,
-                )
-                name = stream.name
-                for piece in (
-                    self.plain(lines or (), name) if rows is None else self.table(rows, name)
-                ):
+                for piece in self._file(stream, path):
                     has_text = has_text or not piece.text.isspace()
                     yield piece
         if len(paths) == 1 and not has_text:
@@ -78,14 +63,25 @@ class Reader:
                 "Name a file that holds text."
             )
 
+    def _file(self, stream: Stream, path: str) -> Iterator[TextBlock]:
+        options, columns, faults, name = self.options, self.columns, self.faults, stream.name
+        if formats.is_parquet(stream):
+            return self.table(read_parquet(stream, columns, faults), name)
+        chunks = read_lines(stream, options.encoding, self.verbatim, faults)
+        sample = formats.take_sample(chunks)
+        # A pipe has no name to tell its format by.
+        is_pipe = path == STANDARD_STREAM or (path.startswith("/dev/") and not format_suffix(path))
+        names_column = bool(options.text_column or options.doc_column or options.topic_column)
+        if formats.is_table(sample, columns, name, faults, names_column or is_pipe):
+            return self.table(formats.text_table(sample, chunks, columns, name, faults), name)
+        return self.plain(chain([Lines(sample, 1)], chunks), name)
+
     def table(self, rows: Iterator[Rows], name: str) -> Iterator[TextBlock]:
         if self.options.utterance_ids:
             self.faults.doubt(name, "is a table, so --utterance-ids leaves its text as it is.")
         for index, piece in enumerate(self._tables.pieces(rows, name)):
             if not index and self._examines(piece.text):
-                for doubt in diagnosis.word_doubts(
-                    diagnosis.sample_lines(piece.text), self.verbatim
-                ):
+                for doubt in diagnosis.word_doubts(piece.text, self.verbatim):
                     self.faults.doubt(name, doubt)
             yield piece
 
@@ -109,12 +105,9 @@ class Reader:
     def _examine_plain(self, text: bytes, with_ids: bytes, name: str) -> None:
         if self.faults.doubted == name:  # It is a table, which explains everything else.
             return
-        if self.options.utterance_ids:
-            layout = diagnosis.missing_ids_doubt(diagnosis.sample_lines(with_ids))
-        else:
-            layout = diagnosis.layout_doubt(diagnosis.sample_lines(text))
-        words = diagnosis.word_doubts(diagnosis.sample_lines(text), self.verbatim)
-        for doubt in filter(None, [layout, *words]):
+        has_ids = self.options.utterance_ids
+        layout = diagnosis.missing_ids_doubt(with_ids) if has_ids else diagnosis.layout_doubt(text)
+        for doubt in filter(None, [layout, *diagnosis.word_doubts(text, self.verbatim)]):
             self.faults.doubt(name, doubt)
 
     def _without_bad_lines(self, chunk: Lines, name: str) -> bytes:

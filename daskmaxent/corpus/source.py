@@ -11,7 +11,7 @@ from daskmaxent.errors import InputError
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import files
 from daskmaxent.storage.finding import are_paths, find_files
-from daskmaxent.storage.folder import MANIFEST, kind_of
+from daskmaxent.storage.folder import has_manifest, kind_of
 
 BLOCK_BYTES = 4 << 20
 
@@ -33,9 +33,8 @@ class Corpus:
         if len(self._paths) != 1:
             return None
         path = files.locate(self._paths[0])
-        has_manifest = files.is_file(files.join(path, MANIFEST))
         # Some web servers answer for every path.
-        return path if has_manifest and (not files.is_web(path) or kind_of(path)) else None
+        return path if has_manifest(path) and (not files.is_web(path) or kind_of(path)) else None
 
     def blocks(
         self, verbatim: bool = False, documents_matter: bool = True, topics_matter: bool = True

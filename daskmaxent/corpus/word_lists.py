@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from daskmaxent.corpus import limits
-from daskmaxent.corpus.fields import Column, bad_value, positions_of, value_as_text
+from daskmaxent.corpus.fields import Column, positions_of
 from daskmaxent.corpus.headers import cells_of
+from daskmaxent.corpus.values import bad_value, value_as_text
 from daskmaxent.corpus.words import NOT_WORDS, split_words, white_space
 from daskmaxent.errors import InputError
 from daskmaxent.storage.finding import display_name, format_suffix

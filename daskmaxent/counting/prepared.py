@@ -1,8 +1,5 @@
 """Reading a prepared corpus. docs/formats.md describes its tables."""
 
-from dataclasses import dataclass
-from typing import Any
-
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.storage.folder import Folder, FolderType
@@ -14,18 +11,7 @@ def shard_name(number: int) -> str:
     return f"shard-{number:05}"
 
 
-@dataclass(frozen=True)
-class Prepared:
-    folder: Folder
-
-    @classmethod
-    def open(cls, path: str) -> "Prepared":
-        return cls(Folder.open(path, PREPARED))
-
-    @property
-    def description(self) -> dict[str, Any]:
-        return self.folder.description
-
+class Prepared(Folder):
     @property
     def recipe(self) -> Recipe:
         return Recipe.from_json(self.description["recipe"])
@@ -35,5 +21,5 @@ class Prepared:
         return len(self.description["shard_tokens"])
 
     def routing(self) -> Routing:
-        shard_of_word = self.folder.read("vocabulary")["shard"]
+        shard_of_word = self.read("vocabulary")["shard"]
         return Routing(self.shards, self.description["split_words"], shard_of_word)

@@ -6,7 +6,6 @@ holds the corpus or its n-grams.
 
 import hashlib
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -18,20 +17,18 @@ from daskmaxent.counting.merging import merge_shard
 from daskmaxent.counting.prepared import PREPARED, Prepared, shard_name
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.tokenizing import StoredBlock, tokenize_block
-from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.errors import InputError, warn
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.terms import Pairs
+from daskmaxent.kinds.kind import MAX_CONDITIONS, BlockPlace, Survey
 from daskmaxent.kinds.pairs import PairCounter
-from daskmaxent.kinds.tally import MAX_CONDITIONS, Survey
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
-from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, Receipt, drafting
 from daskmaxent.storage.pieces import PieceFile
-from daskmaxent.symbols.alphabet import Alphabets, vocabulary_tables
+from daskmaxent.symbols.alphabet import UNKNOWN, Alphabets, vocabulary_tables
 from daskmaxent.symbols.coverage import coverage
-from daskmaxent.symbols.markers import UNKNOWN
 from daskmaxent.symbols.tokens import Tokens
 from daskmaxent.symbols.vocabulary import Limits, WordCounter
 
@@ -55,26 +52,24 @@ def prepare(
     text: Text, path: str, shards: int | None, runtime: Runtime, progress: Progress, durable: bool
 ) -> Prepared:
     with drafting(path, PREPARED, durable) as draft:
-        scratch = files.join(path, draft.data, "scratch")
-        files.make_folder(scratch)
-        sizing.check_workers_see(scratch, f"work folder {path}", runtime)
-        preparation = _Preparation(text.recipe, draft, scratch, runtime, progress)
+        preparation = _Preparation(text.recipe, draft, runtime, progress)
+        files.make_folder(preparation.scratch)
+        sizing.check_workers_see(preparation.scratch, f"work folder {path}", runtime)
         with progress.stage("tokenise", "Reading and tokenising the corpus"):
             alphabets = preparation.tokenize(text)
         with progress.stage("route", "Sending histories to their shards"):
             routed = preparation.route(alphabets, shards)
         with progress.stage("count", f"Counting n-grams in {preparation.routing.shards} shards"):
             preparation.merge(routed)
-        files.remove(scratch)
-        return Prepared(draft.publish(preparation.receipts, preparation.description))
+        files.remove(preparation.scratch)
+        draft.publish(preparation.receipts, preparation.description)
+    return Prepared.open(path, PREPARED)
 
 
 class _Preparation:
-    def __init__(
-        self, recipe: Recipe, draft: Draft, scratch: str, runtime: Runtime, progress: Progress
-    ) -> None:
-        self.recipe, self.draft, self.scratch = recipe, draft, scratch
-        self.runtime, self.progress = runtime, progress
+    def __init__(self, recipe: Recipe, draft: Draft, runtime: Runtime, progress: Progress) -> None:
+        self.recipe, self.draft, self.runtime, self.progress = recipe, draft, runtime, progress
+        self.scratch = files.join(draft.path, draft.data, "scratch")
         self.receipts: list[Receipt] = []
         self.description: dict[str, Any] = {"recipe": recipe.to_json()}
         self.blocks: list[StoredBlock] = []
@@ -99,27 +94,17 @@ class _Preparation:
         sentences = sum(block.sentences for block in self.blocks)
         documents = sum(block.documents for block in self.blocks)
         vocabulary, left_out = counter.choose(sentences, text.limits)
-        self._write({"left_out": {"word": left_out.symbols}})
-        self.description["coverage"] = share = coverage(vocabulary, left_out, text.limits.listed)
-        is_limited = recipe.limits_vocabulary
-        if recipe.drop_unknown and not (
-            is_limited or vocabulary.counts[UNKNOWN] or text.limits.known
-        ):
-            message = (
-                "--drop-unknown does nothing: every word is known. Add --vocab or --max-vocab."
-            )
-            warnings.warn(message, InputWarning, stacklevel=2)
-        self.description["digest"] = corpus_digest(digests)
-        self.description["corpus"] = {
-            "sentences": sentences,
-            "words": words,
-            "documents": documents,
-        }
+        self.receipts.append(self.draft.write("left_out", {"word": left_out.symbols}))
+        share = coverage(vocabulary, left_out, text.limits.listed)
+        has_unknown = recipe.limits_vocabulary or vocabulary.counts[UNKNOWN] or text.limits.known
+        if recipe.drop_unknown and not has_unknown:
+            warn("--drop-unknown does nothing: every word is known. Add --vocab or --max-vocab.")
+        corpus = {"sentences": sentences, "words": words, "documents": documents}
+        self.description |= {"coverage": share, "digest": corpus_digest(digests), "corpus": corpus}
+        covers = f", which covers {share:.1%} of the tokens" * recipe.limits_vocabulary
         self.progress.note(
             f"{words:,} words in {sentences:,} sentences and {documents:,} documents; "
-            f"a vocabulary of {len(vocabulary):,}"
-            + f", which covers {share:.1%} of the tokens"
-            * bool(is_limited)
+            f"a vocabulary of {len(vocabulary):,}{covers}"
         )
         return Alphabets(vocabulary, vocabulary)
 
@@ -130,11 +115,9 @@ class _Preparation:
         sizing.check_shards_fit(tokens, shards, recipe.order, self.runtime)
         self.routing = routing = Routing.balanced(words.counts, shards, recipe.keeps_every_token)
         tables = vocabulary_tables(words, shard=routing.shard_of_word)
-        self._write(tables)
+        self.receipts += self.draft.write_all(tables)
         path = files.join(self.scratch, "vocabulary")
-        lookup = PieceFile.write(
-            path, [{"word": words.symbols, "shard": routing.shard_of_word}]
-        ).piece(0)
+        lookup = PieceFile.write(path, [tables["vocabulary"]]).piece(0)
         sampled = range(0, len(self.blocks), -(-len(self.blocks) // _SAMPLED_BLOCKS))
 
         def on_sample(task: Any) -> list[Any]:
@@ -153,7 +136,7 @@ class _Preparation:
                 tally.add(counted)
             self.progress.advance(f"block {len(routed)}", len(routed) / len(self.blocks))
         for tables, entries in (tally.finish(alphabets) for tally in self.tallies):
-            self._write(tables)
+            self.receipts += self.draft.write_all(tables)
             self.description |= entries
         return routed
 
@@ -171,14 +154,12 @@ class _Preparation:
             self.progress.advance(f"shard {len(tokens)}", len(tokens) / shards)
         keys, counts = bigrams.total()
         table = Pairs.from_keys(keys)._asdict() | {"count": counts.astype(np.int64)}
-        self._write({"split_bigrams": table})
+        self.receipts.append(self.draft.write("split_bigrams", table))
         self.description |= {"split_words": split_words, "shard_tokens": tokens}
 
     def _notice(self, block: StoredBlock) -> None:
-        sizes = {}
-        for kind, tally in zip(self.recipe.kinds, self.tallies, strict=True):
-            tally.notice(block.topics, block.lacks_topics)
-            sizes[kind.name] = tally.values()
+        tallies = zip(self.recipe.kinds, self.tallies, strict=True)
+        sizes = {kind.name: each.values(block.topics, block.lacks_topics) for kind, each in tallies}
         if math.prod(filter(None, sizes.values())) > MAX_CONDITIONS:
             found = " and ".join(f"{size:,} {name}s" for name, size in sizes.items() if size)
             raise InputError(
@@ -186,18 +167,16 @@ class _Preparation:
                 "Check --topic-column, use --topics K to find fewer, or --topic-words 0 for none."
             )
 
-    def _places(self, alphabets: Alphabets, sampled: range) -> Iterator[sending.BlockPlace]:
+    def _places(self, alphabets: Alphabets, sampled: range) -> Iterator[BlockPlace]:
         kinds, first_word = self.recipe.kinds, 0
         memories = [kind.first_memory(bos=True) for kind in kinds]
         # A block ends with a sentence, after which most kinds start afresh.
-        lasting = [n for n, kind in enumerate(kinds) if kind.in_use and kind.start is not None]
+        remembering = (n for n, memory in enumerate(memories) if memory is not None)
+        lasting = [n for n in remembering if kinds[n].in_use and kinds[n].outlasts_sentence]
         for number, block in enumerate(self.blocks):
-            yield sending.BlockPlace(number, first_word, number in sampled, tuple(memories))
+            yield BlockPlace(number, first_word, number in sampled, tuple(memories))
             first_word += block.words
             if lasting and number + 1 < len(self.blocks):
                 tokens = Tokens.of(block.read(), alphabets)
                 for index in lasting:
                     memories[index] = kinds[index].read(tokens, memories[index])[1]
-
-    def _write(self, tables: dict[str, Columns]) -> None:
-        self.receipts += [self.draft.write(name, table) for name, table in tables.items()]

@@ -8,11 +8,14 @@ from typing import Any
 from daskmaxent.declaring import Options, flag
 from daskmaxent.errors import InputError
 from daskmaxent.expansion.terms import PerToken
-from daskmaxent.kinds.kind import Json, Kind
+from daskmaxent.kinds.kind import Kind
 from daskmaxent.kinds.registry import KINDS
 from daskmaxent.options import CountOptions
+from daskmaxent.storage.folder import Json
 from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.vocabulary import WordList
+
+_LIMITS = ("vocab", "max_vocab", "drop_unknown")
 
 
 @dataclass(frozen=True)
@@ -29,9 +32,7 @@ class Recipe:
     @classmethod
     def from_json(cls, entries: Mapping[str, Any]) -> "Recipe":
         """An entry that is missing has its default."""
-        own = {
-            key: entries[key] for key in ("vocab", "max_vocab", "drop_unknown") if key in entries
-        }
+        own = {key: entries[key] for key in _LIMITS if key in entries}
         kinds = tuple(kind.from_json(entries) for kind in KINDS)
         return cls(WordRules.from_json(entries), kinds, **own)
 
@@ -42,8 +43,7 @@ class Recipe:
         return {k: v for kind in self.kinds for k, v in kind.identity().items()} | self._words()
 
     def _words(self) -> Json:
-        own = {"vocab": self.vocab, "max_vocab": self.max_vocab, "drop_unknown": self.drop_unknown}
-        return asdict(self.rules) | own
+        return asdict(self.rules) | {key: getattr(self, key) for key in _LIMITS}
 
     @property
     def order(self) -> int:

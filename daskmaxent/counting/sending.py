@@ -1,18 +1,17 @@
 """The second stage. In: a tokenised block. Out: its rows as a piece for each shard, in the order
 of the text, and what each kind counts in it."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.tokenizing import StoredBlock
 from daskmaxent.expansion.routing import Routing
-from daskmaxent.kinds.tally import Block
+from daskmaxent.kinds.kind import Block, BlockPlace
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import Draft, Receipt
 from daskmaxent.storage.pieces import Piece, PieceFile
-from daskmaxent.symbols.alphabet import Alphabet, Alphabets
-from daskmaxent.symbols.markers import UNKNOWN
+from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet, Alphabets
 from daskmaxent.symbols.tokens import Tokens
 
 
@@ -28,14 +27,6 @@ class Sending(NamedTuple):
     split_words: int
     draft: Draft
     scratch: str
-
-
-class BlockPlace(NamedTuple):
-    number: int
-    first_word: int
-    is_sampled: bool
-    memories: Sequence[Hashable]
-    """Of each kind, since a block may begin inside a document."""
 
 
 class Sent(NamedTuple):
@@ -57,7 +48,7 @@ def send_block(stored: StoredBlock, place: BlockPlace, job: Sending) -> Sent:
     alphabets = _alphabets(vocabulary)
     tokens = Tokens.of(sentences, alphabets)
     kept = tokens.outcomes != UNKNOWN if job.recipe.drop_unknown else None
-    block = Block(*place[:3], sentences, tokens, alphabets, {"word": tokens.outcomes}, kept, {})
+    block = Block(place, sentences, tokens, alphabets, {"word": tokens.outcomes}, kept, {})
     counted = []
     for kind, memory, findings in zip(job.recipe.kinds, place.memories, job.findings, strict=True):
         if kind.in_use:
@@ -66,5 +57,5 @@ def send_block(stored: StoredBlock, place: BlockPlace, job: Sending) -> Sent:
     rows = block.rows if kept is None else {name: block.rows[name][kept] for name in block.rows}
     routing = Routing(job.shards, job.split_words, vocabulary["shard"])
     path = files.join(job.scratch, f"histories-{place.number}")
-    receipts = [job.draft.write(name, table) for name, table in block.tables.items()]
-    return Sent(PieceFile.write(path, routing.partition(rows)), counted, receipts)
+    pieces = PieceFile.write(path, routing.partition(rows))
+    return Sent(pieces, counted, job.draft.write_all(block.tables))

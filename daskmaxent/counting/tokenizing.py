@@ -42,11 +42,8 @@ class Tokenized(NamedTuple):
 
 def tokenize_block(text: TextBlock, rules: WordRules, path: str) -> Tokenized:
     block = tokenize(text, rules)
-    sentences = {
-        "length": block.lengths,
-        "starts_document": block.starts_document.view(np.int8),
-        "topic": block.sentence_topics,
-    }
+    starts = block.starts_document.view(np.int8)
+    sentences = {"length": block.lengths, "starts_document": starts, "topic": block.sentence_topics}
     stored = StoredBlock(
         PieceFile.write(path, [{"word": block.words}, {"id": block.tokens}, sentences]),
         len(block.tokens),

@@ -104,10 +104,8 @@ class ClusterExpansion:
         mass = _MASS.zeros(len(base.strength))
         entry_mass = np.zeros(len(base.entry_factor))
         if self._groups is not None:
-            excess = base.entry_factor - 1
-            condition_sums.spread_reach(
-                self._groups, base.masses.reach, base.gain, excess, mass, entry_mass
-            )
+            reach, excess = base.masses.reach, base.entry_factor - 1
+            condition_sums.spread_reach(self._groups, reach, base.gain, excess, mass, entry_mass)
         ngram_sums.own_masses(tree, base.strength, base.context_reach, mass)
         if visits is not None:
             mass += base.masses.ngram[:, 0]
@@ -130,16 +128,8 @@ class ClusterExpansion:
         masses = _MASS.zeros(layers * size).reshape(layers, size)
         if self._groups is not None:
             entry_mass = np.zeros((order, len(firing)))
-            condition_sums.spread_reach_by_degree(
-                self._groups,
-                base.masses.reach,
-                base.strength,
-                base.gain,
-                firing,
-                base.entry_factor,
-                masses,
-                entry_mass,
-            )
+            factors = base.masses.reach, base.strength, base.gain, firing, base.entry_factor
+            condition_sums.spread_reach_by_degree(self._groups, *factors, masses, entry_mass)
             for length in range(order):
                 terms = entry_mass[length] * base.entry_factor
                 base.masses.entry[np.arange(len(firing)), length + firing] += terms
@@ -172,9 +162,8 @@ class ClusterExpansion:
         if groups is not None:
             gain, partition = _GAIN.take(size), _PARTITION.take(len(groups.context))
             ngram_sums.gains(tree.feature_parent, strength, gain)
-            condition_sums.partition_functions(
-                groups, gain, entry_factor - 1, context_partition, partition
-            )
+            excess = entry_factor - 1
+            condition_sums.partition_functions(groups, gain, excess, context_partition, partition)
 
         ngram_rows = size if visits is not None or columns == shared.most_firing else 0
         masses = token_sums.Masses(

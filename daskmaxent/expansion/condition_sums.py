@@ -103,11 +103,9 @@ def _count_features(
             totals[feature_of[rows.word[row]]] += counts[row]
 
 
-def count_features(features: Pairs, rows: Pairs, counts: Ints, vocabulary_size: int) -> Floats:
+def count_features(features: Pairs, rows: Pairs, counts: Ints, outcomes: int) -> Floats:
     """How often each feature of one kind fires in the rows."""
     totals = np.zeros(len(features.word))
     by_cause = sort_order([rows.cause], len(counts))
-    _count_features(
-        features, by_cause, rows, counts, np.full(vocabulary_size, -1, np.int32), totals
-    )
+    _count_features(features, by_cause, rows, counts, np.full(outcomes, -1, np.int32), totals)
     return totals

@@ -13,7 +13,7 @@ from daskmaxent.expansion.cluster import Expectations, Polynomials
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.expansion.terms import Conditioned, Nested, SharedTerms, Terms
 from daskmaxent.storage.columns import Columns
-from daskmaxent.symbols.markers import ABSENT, START
+from daskmaxent.symbols.alphabet import ABSENT, START
 
 Definition = Callable[[Any, Columns, int, int], Sequence[Hashable]]
 """A kind's `causes`."""

@@ -10,7 +10,7 @@ import numpy as np
 from daskmaxent.arrays import FloatRows, Floats, Ints, Longs
 from daskmaxent.compiled import Use, kernel
 from daskmaxent.expansion.suffix_tree import NgramTree
-from daskmaxent.symbols.markers import START
+from daskmaxent.symbols.alphabet import START
 
 CANCELLED = 1e-9
 """A sum this much smaller than its terms has lost too many digits, and is made NaN."""

@@ -14,7 +14,7 @@ import numpy as np
 from daskmaxent.arrays import Ints, Longs
 from daskmaxent.expansion.suffix_tree import sort_order, starts_of
 from daskmaxent.storage.columns import Columns
-from daskmaxent.symbols.markers import ABSENT, END, START
+from daskmaxent.symbols.alphabet import ABSENT, END, START
 
 _WORK_EXPONENT = 0.85
 """The n-grams after a word grow about as this power of its count."""

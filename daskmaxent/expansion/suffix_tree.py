@@ -14,7 +14,7 @@ import numpy as np
 from daskmaxent.arrays import IntRows, Ints, Longs
 from daskmaxent.compiled import Use, kernel
 from daskmaxent.storage.columns import Columns
-from daskmaxent.symbols.markers import ABSENT
+from daskmaxent.symbols.alphabet import ABSENT
 
 
 class NgramTree(NamedTuple):
@@ -159,17 +159,10 @@ def build_tree(
     it demands its features whatever the cutoff.
     """
     size = len(words)
-    unigram_counts = np.bincount(words, counts, outcomes)
-    levels = [
-        _Level(
-            context_parent=np.full(1, ABSENT, np.int32),
-            context_word=np.full(1, ABSENT, np.int32),
-            feature_context=np.zeros(outcomes, np.int32),
-            feature_parent=np.full(outcomes, ABSENT, np.int32),
-            feature_word=np.arange(outcomes, dtype=np.int32),
-            feature_count=unigram_counts.astype(np.int32),
-        )
-    ]
+    seen = np.bincount(words, counts, outcomes).astype(np.int32)
+    empty, no_parent = np.full(1, ABSENT, np.int32), np.full(outcomes, ABSENT, np.int32)
+    unigrams = np.arange(outcomes, dtype=np.int32)
+    levels = [_Level(empty, empty, np.zeros_like(unigrams), no_parent, unigrams, seen)]
     context_levels, feature_levels = [0, 1], [0, outcomes]
     matches = Matches(np.zeros(size, np.int32), words.copy())
     room = _Level(*(np.empty(size, np.int32) for _ in _Level._fields))
@@ -187,9 +180,5 @@ def build_tree(
         feature_levels.append(feature_levels[-1] + features)
     del room
     joined = {name: np.concatenate([getattr(a, name) for a in levels]) for name in _Level._fields}
-    tree = NgramTree(
-        context_levels=np.array(context_levels, np.int64),
-        feature_levels=np.array(feature_levels, np.int64),
-        **joined,
-    )
-    return tree, matches
+    joined["context_levels"], joined["feature_levels"] = np.array([context_levels, feature_levels])
+    return NgramTree(**joined), matches

@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Callable
 from dataclasses import replace
 
 import pyarrow as pa
@@ -17,27 +16,21 @@ from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.finding import format_suffix
 from daskmaxent.storage.outputs import open_output
-from daskmaxent.symbols.alphabet import Alphabet
-from daskmaxent.symbols.markers import ABSENT, MARKERS, UNKNOWN
+from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabet
 
 
 def export_model(
-    stored: StoredModel,
-    path: PathLike,
-    topic: str | None = None,
-    unk: str = MARKERS[UNKNOWN],
-    format: str | None = None,
-    load: Callable[[StoredModel], Scorer] = Scorer,
+    scorer: Scorer, path: PathLike, topic: str | None, unk: str, format: str | None
 ) -> None:
     """Without a format, a name that ends in .tsv gets the table and any other gets ARPA."""
-    name = os.fspath(path)
+    name, stored = os.fspath(path), scorer.stored
     format = format or ("tsv" if format_suffix(name) == ".tsv" else "arpa")
     if format not in ("arpa", "tsv"):
         raise InputError(f"--format is {format!r}; give arpa or tsv")
     twin = _twin(stored, unk)
     history, words = (_spelled(alphabet, unk) for alphabet in stored.alphabets)
     if format == "arpa":
-        pieces = arpa_text(stored, load, words, twin, topic)
+        pieces = arpa_text(scorer, words, twin, topic)
     elif topic is not None:
         raise InputError(
             f"{name}: the table holds every topic's features. Leave out --topic, or export to ARPA."
@@ -50,8 +43,7 @@ def export_model(
     else:
         pieces = tsv_text(stored.factor, history, words)
     with open_output(path) as file:
-        for piece in pieces:
-            file.write(piece)
+        file.writelines(pieces)
 
 
 def _spelled(alphabet: Alphabet, unk: str) -> pa.Array:
@@ -65,10 +57,8 @@ def _twin(stored: StoredModel, unk: str) -> int:
     if stored.rules.split(unk) != [unk] or not (stored.rules.verbatim or unk.isprintable()):
         raise InputError(f"--unk is {unk!r}; give one word, without white space")
     is_bracketed = re.match(UNKNOWN_SPELLINGS, unk)
-    normal = (stored.rules if is_bracketed else replace(stored.rules, lowercase=False)).normalize(
-        unk
-    )
-    [twin] = stored.alphabets.outcome.ids([normal], missing=ABSENT).tolist()
+    rules = stored.rules if is_bracketed else replace(stored.rules, lowercase=False)
+    [twin] = stored.alphabets.outcome.ids([rules.normalize(unk)], missing=ABSENT).tolist()
     if twin != ABSENT and not is_bracketed:
         raise InputError(f"--unk is {unk!r}, which is a word of the model; give another spelling")
     return twin if twin > UNKNOWN else ABSENT

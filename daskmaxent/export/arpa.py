@@ -1,17 +1,16 @@
 """ARPA text that KenLM, Kaldi, PocketSphinx, SRILM and pyctcdecode all take."""
 
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.errors import InputError, warn
 from daskmaxent.model.backoff import NEVER, BackoffChunk, BackoffOrder, backoff_ngrams
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.symbols.lines import numerals, phrases, tabbed_lines
-from daskmaxent.symbols.markers import ABSENT, END, START, UNKNOWN
+from daskmaxent.storage.lines import numerals, phrases, tabbed_lines
+from daskmaxent.symbols.alphabet import ABSENT, END, START, UNKNOWN
 
 _DECIMALS = 6
 _HIGHEST_ORDERS = {"PocketSphinx": 5, "KenLM as usually built": 6}
@@ -22,18 +21,11 @@ _RESERVED_WORDS = {
 }
 
 
-def arpa_text(
-    stored: StoredModel,
-    load: Callable[[StoredModel], Scorer],
-    words: pa.Array,
-    twin: int,
-    topic: str | None,
-) -> Iterator[bytes]:
+def arpa_text(scorer: Scorer, words: pa.Array, twin: int, topic: str | None) -> Iterator[bytes]:
     """Refuses and warns at the call; the text is made as it is drawn. The word `twin`, unless
     it is `ABSENT`, becomes one with the unknown word."""
-    _refuse_if_inexact(stored, topic)
+    _refuse_if_inexact(stored := scorer.stored, topic)
     topic_id = None if topic is None else stored.topic_id(topic)
-    scorer = load(stored)
     orders = [order for order in backoff_ngrams(scorer, topic_id, twin) if order.count]
     if len(orders) == 1:
         orders.append(_redundant_bigram(backoff_ngrams(scorer, topic_id, twin)[0]))
@@ -68,12 +60,11 @@ def _warn_of_readers(stored: StoredModel, order: int, twin: int) -> None:
     limits = [f"{name} above {most}" for name, most in _HIGHEST_ORDERS.items() if order > most]
     if limits:
         message = f"The model has order {order}; readers that refuse it: {', '.join(limits)}"
-        warnings.warn(f"{message}. Train with a lower --order for them.", InputWarning, 2)
+        warn(f"{message}. Train with a lower --order for them.")
     ids = stored.alphabets.outcome.ids(list(_RESERVED_WORDS), missing=ABSENT)
     for (word, meaning), found in zip(_RESERVED_WORDS.items(), ids, strict=True):
         if found > UNKNOWN and found != twin:
-            message = f"The model has the word {word}, which {meaning}."
-            warnings.warn(message, InputWarning, 2)
+            warn(f"The model has the word {word}, which {meaning}.")
 
 
 def _sections(orders: list[BackoffOrder], words: pa.Array, name: str) -> Iterator[bytes]:

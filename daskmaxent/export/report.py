@@ -16,10 +16,8 @@ from daskmaxent.storage.outputs import open_output
 
 
 def write_report(stored: StoredModel, path: files.PathLike) -> None:
-    if os.fspath(path) != files.STANDARD_STREAM and format_suffix(os.fspath(path)) not in (
-        ".html",
-        ".htm",
-    ):
+    path = os.fspath(path)
+    if path != files.STANDARD_STREAM and format_suffix(path) not in (".html", ".htm"):
         raise InputError(f"{path}: the report is a web page. Give a name that ends in .html.")
     pages = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True

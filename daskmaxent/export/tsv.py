@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from daskmaxent.kinds.factor import Factor
 from daskmaxent.storage.buffers import from_strings
-from daskmaxent.symbols.lines import numerals, spelled, tabbed_lines
+from daskmaxent.storage.lines import numerals, spelled, tabbed_lines
 
 _ROWS_AT_ONCE = 1 << 18
 

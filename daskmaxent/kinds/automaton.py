@@ -8,16 +8,16 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, IntRows, Ints
+from daskmaxent.arrays import Flags, Floats, IntRows, Ints
 from daskmaxent.compiled import Use, kernel
 from daskmaxent.declaring import Option, Options
 from daskmaxent.expansion.terms import Conditioned
 from daskmaxent.kinds.automaton_format import Automaton, parse_automaton, read_automaton
 from daskmaxent.kinds.conditioned import ConditionedKind
-from daskmaxent.kinds.kind import Json
 from daskmaxent.options import OptionalPath
 from daskmaxent.storage.columns import Columns
-from daskmaxent.symbols.markers import END, MARKERS
+from daskmaxent.storage.folder import Json, Stored
+from daskmaxent.symbols.alphabet import END, MARKERS
 from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokens import Tokens
 
@@ -38,7 +38,7 @@ def _run(next_state: IntRows, inputs: Ints, starts_document: Flags, state: int, 
 @dataclass(frozen=True)
 class States(ConditionedKind):
     name, column, options, flag = "state", "state", StateOptions, "--automaton"
-    penalty, start = (0.25, 1.0), 0
+    penalty = (0.25, 1.0)
 
     automaton: str | None = None
     """Its source."""
@@ -73,6 +73,9 @@ class States(ConditionedKind):
     def outlasts_sentence(self) -> bool:
         return bool(self.parsed.next_state[:, self.parsed.classify([MARKERS[END]])].any())
 
+    def first_memory(self, bos: bool) -> int:
+        return 0
+
     def read(self, tokens: Tokens, memory: int) -> tuple[Columns, int]:
         """It reads words as written, so it can tell unknown words apart."""
         inputs = self.parsed.classify(tokens.written).take(tokens.written_as)
@@ -80,5 +83,6 @@ class States(ConditionedKind):
         after = _run(self.parsed.next_state, inputs, tokens.starts_document, memory, states)
         return {self.column: states}, after
 
-    def describe(self, terms: Conditioned) -> Json:
-        return self.recipe() | super().describe(terms)
+    def stored(self, terms: Conditioned, weights: Floats) -> Stored:
+        tables, entries = super().stored(terms, weights)
+        return tables, self.recipe() | entries

@@ -21,6 +21,7 @@ from daskmaxent.corpus.limits import MAX_WORD_CHARACTERS
 from daskmaxent.corpus.words import END_MARKERS, START_MARKERS
 from daskmaxent.errors import InputError
 from daskmaxent.storage.buffers import from_strings, to_numpy
+from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.text import read_text
 from daskmaxent.symbols.rules import AS_WRITTEN, WordRules
 
@@ -109,8 +110,6 @@ class Automaton:
 
     def classify(self, words: pa.Array | Sequence[str]) -> Ints:
         """Each word's input class: its column in `next_state`."""
-        if isinstance(words, pa.ChunkedArray):
-            words = words.combine_chunks()
         if not isinstance(words, pa.Array):
             if len(words) <= _FEW_WORDS:
                 return np.array([self._class_of(word) for word in words], np.int32)
@@ -137,9 +136,7 @@ class Automaton:
         return _build(start, rules, "the automaton")
 
 
-def read_automaton(
-    path: str | os.PathLike, encoding: str | None = None, verbatim: bool = False
-) -> Automaton:
+def read_automaton(path: PathLike, encoding: str | None, verbatim: bool) -> Automaton:
     text = read_text(path, encoding, MAX_FILE_BYTES, verbatim)
     return parse_automaton(text, os.fspath(path), verbatim)
 
@@ -217,9 +214,7 @@ def _parse_pattern(text: str, place: str, words: WordRules) -> _Pattern:
         raise InputError(f"{place}: <s> is never read. Use </s>, which ends each sentence.")
     if text in END_MARKERS:
         return _AT_SENTENCE_END
-    prefix, suffix = (
-        words.normalize(re.sub(r"\\(.)", r"\1", part or "")) for part in parts.group(1, 3)
-    )
+    prefix, _, suffix = (words.normalize(re.sub(r"\\(.)", r"\1", p)) for p in parts.groups(""))
     return _Pattern(prefix, suffix if parts[2] else None)
 
 
@@ -258,9 +253,8 @@ def _build(start: str, rules: list[_Rule], name: str) -> Automaton:
     prefixes = _Affixes.of({pattern.prefix for pattern in wildcards}, at_end=False)
     suffixes = _Affixes.of({pattern.suffix or "" for pattern in wildcards}, at_end=True)
     width = len(suffixes.ids)
-    words = dict.fromkeys(
-        [_SENTENCE_END, *(r.pattern.prefix for r in rules if r.pattern.suffix is None)]
-    )
+    exact = (rule.pattern.prefix for rule in rules if rule.pattern.suffix is None)
+    words = dict.fromkeys([_SENTENCE_END, *exact])
     word_classes = {word: i for i, word in enumerate(words, len(prefixes.ids) * width)}
     classes = len(prefixes.ids) * width + len(words)
     _check_size(len(states) * classes, MAX_TRANSITIONS, "states times classes of word", name)
@@ -286,9 +280,6 @@ def _build(start: str, rules: list[_Rule], name: str) -> Automaton:
         rows = slice(None) if state == _ANY_STATE else slice(ids[state], ids[state] + 1)
         next_state[rows, matched[pattern]] = staying[rows] if target == _STAY else ids[target]
     written = {pattern: str(pattern) for pattern in matched}
-    lines = [
-        f"start {states[0]}",
-        *(f"{r.state} {r.target} {written[r.pattern]}" for r in rules),
-        "",
-    ]
-    return Automaton("\n".join(lines), states, next_state, prefixes, suffixes, word_classes)
+    lines = (f"{rule.state} {rule.target} {written[rule.pattern]}\n" for rule in rules)
+    source = f"start {start}\n" + "".join(lines)
+    return Automaton(source, states, next_state, prefixes, suffixes, word_classes)

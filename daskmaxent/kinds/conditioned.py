@@ -13,31 +13,34 @@ import pyarrow as pa
 
 from daskmaxent.arrays import Floats
 from daskmaxent.expansion.terms import Conditioned, Pairs
-from daskmaxent.kinds.kind import Adaptation, Group, Json, Kind, Listing
-from daskmaxent.kinds.pairs import ConditionCounts, PairCounter, PairCounts, unite
-from daskmaxent.kinds.tally import Block, Tally
+from daskmaxent.kinds.kind import Adaptation, Block, Group, Kind, Listing, Tally
+from daskmaxent.kinds.pairs import PairCounter, PairCounts, association, strongest, unite
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Folder
+from daskmaxent.storage.folder import Folder, Stored
+from daskmaxent.storage.lines import spelled
 from daskmaxent.symbols.alphabet import Alphabet, Alphabets
-from daskmaxent.symbols.lines import spelled
 
 
 class ConditionTally(Tally):
     def __init__(self, name: str, values: int) -> None:
         self.name, self.counter, self._values = name, PairCounter(), values
 
-    def values(self) -> int:
+    def values(self, labels: list[str], lacks_labels: bool) -> int:
         return self._values
 
     def add(self, counted: PairCounts | None) -> None:
         self.counter.add(counted)
 
-    def finish(self, alphabets: Alphabets) -> tuple[dict[str, Columns], Json]:
-        self.total = self.counter.total()
-        self.counts = pairs, observed, expected = ConditionCounts.of(*self.total)
-        table = pairs._asdict() | {"observed": observed, "expected": expected}
-        return {f"{self.name}_counts": table}, {}
+    def finish(self, alphabets: Alphabets) -> Stored:
+        """Of the pairs seen twice or more: their counts, and those if they were independent."""
+        keys, counts = self.counter.total()
+        cause, word = Pairs.from_keys(keys)
+        self.tokens = np.bincount(cause, counts)
+        expected = self.tokens[cause] * np.bincount(word, counts)[word] / counts.sum()
+        table = {"cause": cause, "word": word, "observed": counts, "expected": expected}
+        self.table = {name: column[counts >= 2] for name, column in table.items()}
+        return {f"{self.name}_counts": self.table}, {}
 
 
 @dataclass(frozen=True)
@@ -78,11 +81,12 @@ class ConditionedKind(Kind[Conditioned]):
         return Conditioned(self.column, Alphabet.of(self.values), pairs)
 
     def strongest(self, prepared: Folder, count: int, without: int = -1) -> Pairs:
+        """The most informative pairs, leaving out one value."""
         if not count:
             return Pairs.none()
-        table = prepared.read(f"{self.name}_counts")
-        pairs = Pairs(table["cause"], table["word"])
-        return ConditionCounts(pairs, table["observed"], table["expected"]).select(count, without)
+        cause, word, observed, expected = prepared.read(f"{self.name}_counts").values()
+        scores = association(observed, expected) * (cause != without)
+        return strongest(Pairs(cause, word), scores, count)
 
     def groups(self, terms: Conditioned, alphabets: Alphabets) -> list[Group]:
         return [Group(self.name, terms.size, self.penalty)]
@@ -97,15 +101,12 @@ class ConditionedKind(Kind[Conditioned]):
 
     unite_values = staticmethod(Alphabet.united)
 
-    def tables(self, terms: Conditioned, weights: Floats) -> dict[str, Columns]:
+    def stored(self, terms: Conditioned, weights: Floats) -> Stored:
         table = {self.name: terms.pairs.cause, "word": terms.pairs.word, "weight": weights}
-        return {f"{self.name}_words": table}
-
-    def describe(self, terms: Conditioned) -> Json:
-        return {f"{self.name}s": terms.values.symbols.to_pylist()}
+        return {f"{self.name}_words": table}, {self.shown_entry: terms.values.symbols.to_pylist()}
 
     def load(self, model: Folder, alphabets: Alphabets) -> tuple[Conditioned, Floats]:
-        values = Alphabet.of(model.description.get(f"{self.name}s", ()))
+        values = Alphabet.of(model.description.get(self.shown_entry, ()))
         if not values:
             return Conditioned(self.column, values, Pairs.none()), np.empty(0)
         table = model.read(f"{self.name}_words")
@@ -116,6 +117,3 @@ class ConditionedKind(Kind[Conditioned]):
         # A label may hold a tab or a line break, which would end its cell.
         names = from_strings([" ".join(name.split()) for name in terms.values.symbols.to_pylist()])
         yield spelled(names, terms.pairs.cause), terms.pairs.word, weights
-
-    def summary(self, description: Json) -> dict[str, list[Any]]:
-        return {f"{self.name}s": description.get(f"{self.name}s", [])}

@@ -65,10 +65,6 @@ class Factor:
     def reads_document(self) -> bool:
         return any(part.kind.outlasts_sentence for part in self.used)
 
-    def with_weights(self, weights: Floats) -> "Factor":
-        spanned = zip(self.parts, self.shared.spans, strict=True)
-        return Factor(self.alphabets, [each._replace(weights=weights[at]) for each, at in spanned])
-
     def united(self, prior: "Factor", into: Adaptation) -> "Factor":
         parts = [
             Features(kind, *kind.unite(ours, theirs.terms, theirs.weights, into))

@@ -1,29 +1,79 @@
 """The record that a kind of feature fills in. Everything else loops over these and names none."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import pyarrow as pa
 
-from daskmaxent.arrays import Floats, Ints
+from daskmaxent.arrays import Flags, Floats, Ints
 from daskmaxent.declaring import Options, flag
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.expansion.terms import Terms
-from daskmaxent.kinds.tally import Block, Tally
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Folder
+from daskmaxent.storage.folder import Folder, Json, Stored
 from daskmaxent.symbols.alphabet import Alphabets
 from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.symbols.tokens import Tokens
 
 T = TypeVar("T", bound=Terms)
-Json = dict[str, Any]
+MAX_CONDITIONS = 100_000
+"""The most that the product of all kinds' numbers of values may be."""
 Listing = Iterator[tuple[pa.Array, Ints, Floats]]
 """Features as their contexts in words, their outcomes and their weights."""
+
+
+class BlockPlace(NamedTuple):
+    number: int
+    first_word: int
+    """The number of words before it."""
+    is_sampled: bool
+    memories: Sequence[Hashable]
+    """Of each kind, since a block may begin inside a document."""
+
+
+class Block(NamedTuple):
+    """A block of the corpus, on its way to the shards."""
+
+    place: BlockPlace
+    sentences: TokenBlock
+    tokens: Tokens
+    alphabets: Alphabets
+    rows: Columns
+    """A row for each token, with what the kinds have read."""
+    predicted: Flags | None
+    """The rows that are kept, if not all."""
+    tables: dict[str, Columns]
+    """To be stored in the prepared corpus."""
+
+
+class Survey(NamedTuple):
+    """A look at a few blocks, before any is counted."""
+
+    blocks: int
+    map: Callable[[Callable[[Tokens], Any]], list[Any]]
+    note: Callable[[str], None]
+
+
+class Tally:
+    """On the coordinator. The methods are called in this order."""
+
+    def values(self, labels: list[str], lacks_labels: bool) -> int:
+        """How many values the kind's column has, now that a block with these labels is read."""
+        return 0
+
+    def survey(self, survey: Survey) -> Any:
+        """The findings that `Kind.count` is given."""
+
+    def add(self, counted: Any) -> None:
+        pass
+
+    def finish(self, alphabets: Alphabets) -> Stored:
+        return {}, {}
 
 
 class Group(NamedTuple):
@@ -38,6 +88,8 @@ class Group(NamedTuple):
     """By feature: the weight that it uses, where some are shared."""
     overlap: Floats | None = None
     """By weight: about how many of the group fire together."""
+    tuned_with: str | None = None
+    """Another group, if their penalties move as one."""
 
 
 class Adaptation(NamedTuple):
@@ -78,8 +130,6 @@ class Kind(ABC, Generic[T]):
     """The flag that turns it on."""
     engine: ClassVar[type[Terms]]
     has_arpa_form: ClassVar[bool] = False
-    start: ClassVar[Hashable] = None
-    """What it remembers at the start of a document; None if it never remembers anything."""
 
     # Settings
 
@@ -124,14 +174,14 @@ class Kind(ABC, Generic[T]):
 
     @property
     def outlasts_sentence(self) -> bool:
-        return self.start is not None
+        return False
 
     @property
     def reads_labels(self) -> bool:
         return False
 
     def first_memory(self, bos: bool) -> Hashable:
-        return self.start
+        """What it remembers at the start of a document; None if it never remembers anything."""
 
     def read(self, tokens: Tokens, memory: Any) -> tuple[Columns, Hashable]:
         """Its engine's columns for each token, and what to remember after the last.
@@ -165,9 +215,6 @@ class Kind(ABC, Generic[T]):
     def groups(self, terms: T, alphabets: Alphabets) -> list[Group]:
         """In the order of the weights."""
 
-    def tuned_together(self, groups: list[str]) -> list[list[str]]:
-        return [[name] for name in groups]
-
     @abstractmethod
     def unite(self, ours: T, theirs: T, weights: Floats, into: Adaptation) -> tuple[T, Floats]:
         """Our features with a prior's, and the prior's weight for each shared one, or 0."""
@@ -175,7 +222,7 @@ class Kind(ABC, Generic[T]):
     # Its part of a stored model
 
     @abstractmethod
-    def tables(self, terms: T, weights: Floats) -> dict[str, Columns]: ...
+    def stored(self, terms: T, weights: Floats) -> Stored: ...
 
     def shard_tables(
         self, number: int, tree: NgramTree, first: int, weights: Floats
@@ -184,19 +231,16 @@ class Kind(ABC, Generic[T]):
         return {}
 
     @abstractmethod
-    def describe(self, terms: T) -> Json:
-        """Its entries in the manifest. `info` prints them."""
-
-    @abstractmethod
     def load(self, model: Folder, alphabets: Alphabets) -> tuple[T, Floats]: ...
 
     @abstractmethod
     def listing(self, terms: T, weights: Floats, words: pa.Array) -> Listing:
         """For the TSV export. `words` spells the alphabet of histories."""
 
-    def summary(self, description: Json) -> dict[str, list[Any]]:
-        """For `info`: lists to show the start of, by title."""
-        return {}
+    @property
+    def shown_entry(self) -> str:
+        """The entry of the manifest, a list, whose start `info` shows."""
+        return f"{self.name}s"
 
     def report(self, terms: T, weights: Floats, alphabets: Alphabets) -> Section | None:
         return None

@@ -15,22 +15,21 @@ from daskmaxent.errors import InputError
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.expansion.terms import Nested, Pairs, history_names
-from daskmaxent.kinds.kind import Adaptation, Group, Json, Kind, Listing
+from daskmaxent.kinds.kind import Adaptation, Group, Kind, Listing
 from daskmaxent.kinds.pairs import unite
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, concatenate
-from daskmaxent.storage.folder import Folder
+from daskmaxent.storage.folder import Folder, Json, Stored
+from daskmaxent.storage.lines import EMPTY, phrases
 from daskmaxent.storage.pieces import PieceFile
-from daskmaxent.symbols.alphabet import Alphabets
-from daskmaxent.symbols.lines import NOTHING, phrases
-from daskmaxent.symbols.markers import ABSENT, END, START
+from daskmaxent.symbols.alphabet import ABSENT, END, START, Alphabets
 from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokens import Tokens
 
-_PENALTIES = {1: (0.2, 6.0), 2: (0.25, 6.0)}
-_LONGER_PENALTY = (0.7, 6.0)
-_TUNED_ALONE = 3
-"""Higher orders are tuned together."""
+_MIN_COUNT_HELP = (
+    "The least count of an n-gram of order 2 and up; or one for each order from 1, of which the "
+    "first limits the vocabulary [1]."
+)
 
 
 def _rising(flag: str, value: Any) -> tuple[int, ...]:
@@ -46,15 +45,7 @@ def _rising(flag: str, value: Any) -> tuple[int, ...]:
 @dataclass
 class NgramOptions(Options):
     order: Annotated[int | None, Option("The longest n-gram [3].", "N", whole_number(1, 20))] = None
-    min_count: Annotated[
-        Any,
-        Option(
-            "The least count of an n-gram of order 2 and up; or one for each order from 1, of "
-            "which the first limits the vocabulary [1].",
-            "N[,N...]",
-            _rising,
-        ),
-    ] = 1
+    min_count: Annotated[Any, Option(_MIN_COUNT_HELP, "N[,N...]", _rising)] = 1
 
 
 @kernel(Use.BOTH)
@@ -154,14 +145,13 @@ class Ngrams(Kind[Nested]):
 
     def groups(self, terms: Nested, alphabets: Alphabets) -> list[Group]:
         # `<s>` is never predicted, so its place among the unigrams holds no feature.
-        sizes = {1: terms.outcomes, 2: len(terms.bigrams.word)}
+        higher = range(4, self.order + 1)
         return [
-            Group(f"{n}-gram", sizes.get(n, 0), _PENALTIES.get(n, _LONGER_PENALTY), int(n == 1))
-            for n in range(1, self.order + 1)
-        ]
-
-    def tuned_together(self, groups: list[str]) -> list[list[str]]:
-        return [groups[_TUNED_ALONE:], *([name] for name in groups[:_TUNED_ALONE][::-1])]
+            Group("1-gram", terms.outcomes, (0.2, 6.0), unused=1),
+            Group("2-gram", len(terms.bigrams.word), (0.25, 6.0)),
+            Group("3-gram", 0, (0.7, 6.0)),
+            *(Group(f"{n}-gram", 0, (0.7, 6.0), tuned_with="4-gram") for n in higher),
+        ][: self.order]
 
     def unite(
         self, ours: Nested, theirs: Nested, weights: Floats, into: Adaptation
@@ -180,14 +170,15 @@ class Ngrams(Kind[Nested]):
         united = replace(ours, outcomes=size, bigrams=bigrams, inherited=pieces)
         return united, np.concatenate([np.bincount(word[alone], weight[alone], size), centre])
 
-    def tables(self, terms: Nested, weights: Floats) -> dict[str, Columns]:
+    def stored(self, terms: Nested, weights: Floats) -> Stored:
         names, size = history_names(self.order), terms.outcomes
         table = {name: np.full(terms.size, ABSENT, np.int32) for name in names}
         if names:
             table[names[0]][size:] = terms.bigrams.cause
         table["word"] = np.concatenate([np.arange(size, dtype=np.int32), terms.bigrams.word])
         table["weight"] = weights
-        return {"ngrams-shared": {name: column[START + 1 :] for name, column in table.items()}}
+        table = {name: column[START + 1 :] for name, column in table.items()}
+        return {"ngrams-shared": table}, {"order": self.order}
 
     def shard_tables(
         self, number: int, tree: NgramTree, first: int, weights: Floats
@@ -197,16 +188,10 @@ class Ngrams(Kind[Nested]):
         table |= {"word": tree.feature_word[first:], "weight": weights}
         return {f"ngrams-{number:05}": table}
 
-    def describe(self, terms: Nested) -> Json:
-        return {"order": self.order}
-
     def load(self, model: Folder, alphabets: Alphabets) -> tuple[Nested, Floats]:
         """They may be too many to hold, so their weights stay in the tables."""
-        stored = (
-            partial(model.read, name) for name in model.receipts if name.startswith("ngrams-")
-        )
-        terms = Nested(self.order, len(alphabets.outcome), Pairs.none(), stored=tuple(stored))
-        return terms, np.empty(0)
+        stored = tuple(partial(model.read, n) for n in model.receipts if n.startswith("ngrams-"))
+        return Nested(self.order, len(alphabets.outcome), Pairs.none(), stored=stored), np.empty(0)
 
     def listing(self, terms: Nested, weights: Floats, words: pa.Array) -> Listing:
         for table in (read() for read in terms.stored):
@@ -215,5 +200,5 @@ class Ngrams(Kind[Nested]):
             for length in range(self.order):
                 rows = np.flatnonzero(lengths == length)
                 oldest_first = [each[rows] for each in histories[:length][::-1]]
-                contexts = phrases(words, oldest_first) if length else pa.repeat(NOTHING, len(rows))
+                contexts = phrases(words, oldest_first) if length else pa.repeat(EMPTY, len(rows))
                 yield contexts, table["word"][rows], table["weight"][rows]

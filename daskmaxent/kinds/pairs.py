@@ -6,7 +6,6 @@ import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.expansion.terms import Pairs
-from daskmaxent.symbols.markers import UNKNOWN
 
 
 class PairCounts(NamedTuple):
@@ -69,33 +68,3 @@ def unite(ours: Pairs, theirs: Pairs, weights: Floats, forgotten: int) -> tuple[
     centre = np.zeros(len(keys))
     centre[np.searchsorted(keys, theirs.keys()[kept])] = weights[kept]
     return Pairs.from_keys(keys), centre
-
-
-class ConditionCounts(NamedTuple):
-    """The (condition, word) pairs seen at least twice."""
-
-    pairs: Pairs
-    observed: Floats
-    expected: Floats
-    """The count if condition and word were independent."""
-
-    @classmethod
-    def of(cls, keys: Longs, counts: Floats) -> "ConditionCounts":
-        cause, word = Pairs.from_keys(keys)
-        expected = np.bincount(cause, counts)[cause] * np.bincount(word, counts)[word]
-        kept = counts >= 2
-        return cls(Pairs(cause[kept], word[kept]), counts[kept], expected[kept] / counts.sum())
-
-    def select(self, count: int, without: int = -1) -> Pairs:
-        """The `count` most informative pairs, leaving out one condition."""
-        scores = association(self.observed, self.expected) * (self.pairs.cause != without)
-        return strongest(self.pairs, scores, count)
-
-    def typical_words(self, condition: int, count: int) -> Ints:
-        """The words that most exceed their expected count in a condition."""
-        mine = slice(*np.searchsorted(self.pairs.cause, [condition, condition + 1]))
-        observed, expected = self.observed[mine], self.expected[mine]
-        words = self.pairs.word[mine]
-        scores = association(observed, expected) * (observed > expected) * (words > UNKNOWN)
-        best = np.argsort(-scores, kind="stable")[:count]
-        return words[best[scores[best] > 0]]

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, SingleRows
-from daskmaxent.errors import InputWarning
-from daskmaxent.kinds.tally import Survey
-from daskmaxent.symbols.markers import UNKNOWN
+from daskmaxent.errors import warn
+from daskmaxent.kinds.kind import Survey
+from daskmaxent.symbols.alphabet import UNKNOWN
 from daskmaxent.symbols.tokens import Tokens
 
 _COMMONEST_WORDS = 20_000
@@ -81,10 +81,8 @@ def find_topics(survey: Survey, topics: int) -> TopicClassifier:
     classifier = TopicClassifier(rarity, np.ascontiguousarray(centres.T, np.float32))
     used = np.unique(classifier.assign(counts))
     if len(used) < topics:
-        warnings.warn(
+        warn(
             f"--topics asks for {topics} topics, but the documents fall into only {len(used)}. "
-            "A blank line, a new file or a new value of the doc column starts a document.",
-            InputWarning,
-            stacklevel=2,
+            "A blank line, a new file or a new value of the doc column starts a document."
         )
     return TopicClassifier(rarity, np.ascontiguousarray(classifier.centres[:, used]))

@@ -3,46 +3,37 @@
 Training reads the topic from a label, or finds it. Scoring infers it from the earlier words.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Any, Self
 
 import numpy as np
 
-from daskmaxent.arrays import Floats
-from daskmaxent.corpus.fields import topic_key
+from daskmaxent.arrays import Floats, Ints
+from daskmaxent.corpus.values import topic_key
 from daskmaxent.declaring import Option, Options, whole_number
-from daskmaxent.errors import InputError, InputWarning
-from daskmaxent.expansion.terms import Conditioned, Pairs
+from daskmaxent.errors import InputError, warn
+from daskmaxent.expansion.terms import Conditioned
 from daskmaxent.kinds import topic_finding
 from daskmaxent.kinds.conditioned import ConditionedKind, ConditionTally
-from daskmaxent.kinds.kind import Adaptation, Json, Section
-from daskmaxent.kinds.pairs import PairCounts
-from daskmaxent.kinds.tally import MAX_CONDITIONS, Block, Survey, Tally
-from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Folder
-from daskmaxent.symbols.alphabet import Alphabet, Alphabets
-from daskmaxent.symbols.markers import ABSENT
+from daskmaxent.kinds.kind import MAX_CONDITIONS, Adaptation, Block, Section, Survey, Tally
+from daskmaxent.kinds.pairs import PairCounts, association
+from daskmaxent.storage.folder import Folder, Json, Stored
+from daskmaxent.storage.lines import spelled
+from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabet, Alphabets
 from daskmaxent.symbols.rules import WordRules
 
 NO_TOPIC = "(no topic)"
 """The topic of unlabelled text in a corpus that has labels. It has no features."""
 _USUAL_WORDS, _WORDS_IN_A_NAME, _WORDS_REPORTED = 300, 3, 10
+_FIND = Option("Find K topics in unlabelled text.", "K", whole_number(1, MAX_CONDITIONS))
+_WORDS = Option(f"Words a topic; 0 for none [{_USUAL_WORDS}].", "N", whole_number(0), False)
 
 
 @dataclass
 class TopicOptions(Options):
-    topics: Annotated[
-        int | None,
-        Option("Find K topics in unlabelled text.", "K", whole_number(1, MAX_CONDITIONS)),
-    ] = None
-    topic_words: Annotated[
-        int | None,
-        Option(
-            f"Words a topic; 0 for none [{_USUAL_WORDS}].", "N", whole_number(0), prepares=False
-        ),
-    ] = None
+    topics: Annotated[int | None, _FIND] = None
+    topic_words: Annotated[int | None, _WORDS] = None
 
 
 class _TopicTally(ConditionTally):
@@ -53,31 +44,36 @@ class _TopicTally(ConditionTally):
         self._wanted, self._lacks_labels = wanted, False
         self._names: dict[str, str] = {}
 
-    def notice(self, labels: list[str], lacks_labels: bool) -> None:
+    def values(self, labels: list[str], lacks_labels: bool) -> int:
         self._lacks_labels |= lacks_labels
         for label in labels:
             self._names.setdefault(topic_key(label), label)
-
-    def values(self) -> int:
         return self._wanted or len(self._names)
 
     def survey(self, survey: Survey) -> Any:
         if self._wanted:
             return topic_finding.find_topics(survey, self._wanted)
-        self.notice([NO_TOPIC] * bool(self._names and self._lacks_labels), False)
+        self.values([NO_TOPIC] * bool(self._names and self._lacks_labels), False)
         return {key: number for number, key in enumerate(self._names)}
 
-    def finish(self, alphabets: Alphabets) -> tuple[dict[str, Columns], Json]:
+    def finish(self, alphabets: Alphabets) -> Stored:
         tables, _ = super().finish(alphabets)
-        tokens = np.bincount(Pairs.from_keys(self.total.keys).cause, self.total.counts)
+        tokens = self.tokens.astype(np.int64).tolist()
         for topic in range(len(tokens) if self._wanted else 0):
-            ids = self.counts.typical_words(topic, _WORDS_IN_A_NAME).tolist()
-            name = "_".join(alphabets.outcome.symbols[each].as_py() for each in ids) or "topic"
+            ids = self._typical_words(topic)
+            name = "_".join(spelled(alphabets.outcome.symbols, ids).to_pylist()) or "topic"
             while topic_key(name) in self._names:
                 name = f"{name}_{topic}"
             self._names[topic_key(name)] = name
-        names = list(self._names.values())
-        return tables, {"topics": names, "topic_tokens": tokens.astype(np.int64).tolist()}
+        return tables, {"topics": list(self._names.values()), "topic_tokens": tokens}
+
+    def _typical_words(self, topic: int) -> Ints:
+        """Those that most exceed their expected count in it."""
+        mine = slice(*np.searchsorted(self.table["cause"], [topic, topic + 1]))
+        _, words, observed, expected = (column[mine] for column in self.table.values())
+        scores = association(observed, expected) * (observed > expected) * (words > UNKNOWN)
+        best = np.argsort(-scores, kind="stable")[:_WORDS_IN_A_NAME]
+        return words[best[scores[best] > 0]]
 
 
 @dataclass(frozen=True)
@@ -139,8 +135,7 @@ class Topics(ConditionedKind):
     def choose(self, prepared: Folder, alphabets: Alphabets) -> Conditioned:
         names, tokens = prepared.description["topics"], prepared.description["topic_tokens"]
         if self.were_words_asked and not names:
-            message = "--topic-words does nothing: the corpus has no topics. --topics K finds some."
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn("--topic-words does nothing: the corpus has no topics. --topics K finds some.")
         if not (self.topic_words or self.prior_has_topics):
             names, tokens = [], []
         unlabelled = names.index(NO_TOPIC) if NO_TOPIC in names else ABSENT
@@ -161,8 +156,9 @@ class Topics(ConditionedKind):
         halves = np.concatenate([ours.prior, theirs.prior]) / 2  # type: ignore[arg-type]
         return replace(united, prior=np.bincount(np.concatenate(ids), halves)), centre
 
-    def describe(self, terms: Conditioned) -> Json:
-        return super().describe(terms) | {"topic_prior": np.asarray(terms.prior).tolist()}
+    def stored(self, terms: Conditioned, weights: Floats) -> Stored:
+        tables, entries = super().stored(terms, weights)
+        return tables, entries | {"topic_prior": np.asarray(terms.prior).tolist()}
 
     def load(self, model: Folder, alphabets: Alphabets) -> tuple[Conditioned, Floats]:
         terms, weights = super().load(model, alphabets)
@@ -173,8 +169,6 @@ class Topics(ConditionedKind):
         for topic, name in enumerate(terms.values.symbols.to_pylist()):
             mine = np.flatnonzero((terms.pairs.cause == topic) & (weights > 0))
             best = mine[np.argsort(-weights[mine], kind="stable")[:_WORDS_REPORTED]]
-            lists[name] = [
-                alphabets.outcome.symbols[word].as_py() for word in terms.pairs.word[best]
-            ]
+            lists[name] = spelled(alphabets.outcome.symbols, terms.pairs.word[best]).to_pylist()
         about = "The words that each topic makes likelier by the largest factor."
         return Section("Topics", about, word_lists=lists)

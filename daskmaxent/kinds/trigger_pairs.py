@@ -7,11 +7,10 @@ import numpy as np
 from daskmaxent.arrays import IntRows, Ints, Longs
 from daskmaxent.compiled import Use, kernel
 from daskmaxent.expansion.terms import Pairs
+from daskmaxent.kinds.kind import Tally
 from daskmaxent.kinds.pairs import association, strongest
-from daskmaxent.kinds.tally import Tally
-from daskmaxent.storage.columns import Columns
-from daskmaxent.symbols.alphabet import Alphabets
-from daskmaxent.symbols.markers import UNKNOWN
+from daskmaxent.storage.folder import Stored
+from daskmaxent.symbols.alphabet import UNKNOWN, Alphabets
 
 PAIR_CANDIDATES = 3000
 """Pairs are sought among this many of the commonest words."""
@@ -73,6 +72,6 @@ class PairTally(Tally):
         if counted is not None:
             self._total = counted + (0 if self._total is None else self._total)
 
-    def finish(self, alphabets: Alphabets) -> tuple[dict[str, Columns], dict[str, Any]]:
+    def finish(self, alphabets: Alphabets) -> Stored:
         pairs = Pairs.none() if self._total is None else select_pairs(self._total, self._wanted)
         return {"trigger_pairs": pairs._asdict()}, {}

@@ -5,7 +5,6 @@ distances, and the most recent occurrence decides the band. A pair has one weigh
 """
 
 import threading
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
@@ -16,18 +15,16 @@ import pyarrow as pa
 
 from daskmaxent.arrays import Floats, IntRows
 from daskmaxent.declaring import Option, Options, whole_number, whole_numbers
-from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.errors import InputError, warn
 from daskmaxent.expansion.terms import Pairs, PerToken
-from daskmaxent.kinds.kind import Adaptation, Group, Json, Kind, Listing, Section
+from daskmaxent.kinds.kind import Adaptation, Block, Group, Kind, Listing, Section, Tally
 from daskmaxent.kinds.pairs import unite
-from daskmaxent.kinds.tally import Block, Tally
 from daskmaxent.kinds.trigger_pairs import PairTally, count_cooccurrences
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Folder
-from daskmaxent.symbols.alphabet import Alphabets
-from daskmaxent.symbols.lines import spaced, spelled
-from daskmaxent.symbols.markers import END, START, UNKNOWN
+from daskmaxent.storage.folder import Folder, Json, Stored
+from daskmaxent.storage.lines import spaced, spelled
+from daskmaxent.symbols.alphabet import END, START, UNKNOWN, Alphabets
 from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokens import Tokens
 
@@ -53,18 +50,15 @@ def _windows(flag: str, value: Any) -> tuple[int, ...]:
     return windows
 
 
+_WINDOW = Option("How many earlier words trigger; several make bands [100].", "W[,W...]", _windows)
+_PAIRS = Option(f"The number of trigger pairs [{_USUAL_PAIRS}].", "N", whole_number(0))
+
+
 @dataclass
 class TriggerOptions(Options):
     triggers: Annotated[bool, Option("Add self-triggers and trigger pairs.")] = False
-    trigger_window: Annotated[
-        Any,
-        Option(
-            "How many earlier words trigger; give several for bands [100].", "W[,W...]", _windows
-        ),
-    ] = None
-    trigger_pairs: Annotated[
-        int | None, Option(f"The number of trigger pairs [{_USUAL_PAIRS}].", "N", whole_number(0))
-    ] = None
+    trigger_window: Annotated[Any, _WINDOW] = None
+    trigger_pairs: Annotated[int | None, _PAIRS] = None
 
 
 @dataclass(frozen=True)
@@ -72,7 +66,7 @@ class Triggers(Kind[PerToken]):
     """Self-triggers need the two alphabets to be one."""
 
     name, options, flag = "trigger", TriggerOptions, "--triggers"
-    engine, start = PerToken, b""
+    engine, shown_entry, outlasts_sentence = PerToken, "trigger_windows", True
 
     trigger_window: tuple[int, ...] = ()
     trigger_pairs: int = 0
@@ -100,6 +94,9 @@ class Triggers(Kind[PerToken]):
         fits = self.trigger_window in ((), adapted.trigger_window)
         return None if fits else f"--trigger-window {','.join(map(str, self.trigger_window))}"
 
+    def first_memory(self, bos: bool) -> bytes:
+        return b""
+
     def read(self, tokens: Tokens, memory: bytes) -> tuple[Columns, bytes]:
         """It remembers no more than a window reaches, so that a decoder can merge equal states."""
         recent, is_word = np.frombuffer(memory, np.int32), tokens.words != END
@@ -124,13 +121,13 @@ class Triggers(Kind[PerToken]):
             return None
         rows, is_word, counted = block.rows, block.tokens.words != END, None
         stream = rows.pop("stream")[rows["position"][0] :]
-        rows["position"] += block.first_word - rows["position"][0]
-        if self.trigger_pairs and block.is_sampled:
+        rows["position"] += block.place.first_word - rows["position"][0]
+        if self.trigger_pairs and block.place.is_sampled:
             window, size = self.trigger_window[self.pair_bands - 1], len(block.alphabets.history)
             counted = count_cooccurrences(stream, rows["earlier"][is_word], window, size)
         if block.predicted is not None:  # A word never seen triggers nothing, and nor does `<s>`.
             stream[~block.predicted[is_word]] = START
-        block.tables[f"stream-{block.number:05}"] = {"word": stream}
+        block.tables[f"stream-{block.place.number:05}"] = {"word": stream}
         return counted
 
     def beside_rows(self, prepared: Folder) -> Columns:
@@ -176,38 +173,20 @@ class Triggers(Kind[PerToken]):
         own[:, np.arange(size) == into.forgotten] = 0
         return replace(ours, pairs=pairs, words=size), np.concatenate([own.ravel(), centre])
 
-    def tables(self, terms: PerToken, weights: Floats) -> dict[str, Columns]:
-        """The trigger's last occurrence is from `nearest` to `farthest` words back."""
-        own = np.tile(np.arange(terms.words, dtype=np.int32), len(terms.windows))
-        edges, (causes, words) = np.array([0, *terms.windows], np.int32), terms.pairs
-        band = np.repeat(np.arange(len(terms.windows)), terms.words)
-        table = {
-            "trigger": np.concatenate([own, causes]),
-            "word": np.concatenate([own, words]),
-            "nearest": np.concatenate([edges[band] + 1, np.ones_like(words)]),
-            "farthest": np.concatenate(
-                [edges[band + 1], np.full_like(words, edges[self.pair_bands])]
-            ),
-            "weight": weights,
-        }
-        return {"triggers": {name: table[name][table["word"] >= UNKNOWN] for name in table}}
-
-    def describe(self, terms: PerToken) -> Json:
-        return {"trigger_windows": list(terms.windows)}
+    def stored(self, terms: PerToken, weights: Floats) -> Stored:
+        return {"triggers": _table(terms, weights)}, {self.shown_entry: list(terms.windows)}
 
     def load(self, model: Folder, alphabets: Alphabets) -> tuple[PerToken, Floats]:
         trigger, word, _, farthest, weight = model.read("triggers").values()
         own, size = trigger == word, len(alphabets.outcome)
-        of_self = np.zeros(len(self.trigger_window) * size)
-        of_self[np.searchsorted(self.trigger_window, farthest[own]) * size + word[own]] = weight[
-            own
-        ]
+        places = np.searchsorted(self.trigger_window, farthest[own]) * size + word[own]
+        of_self = np.bincount(places, weight[own], len(self.trigger_window) * size)
         pairs = Pairs(trigger[~own], word[~own])
         terms = PerToken(self.trigger_window, self.pair_bands, pairs, size)
         return terms, np.concatenate([of_self, weight[~own]])
 
     def listing(self, terms: PerToken, weights: Floats, words: pa.Array) -> Listing:
-        trigger, word, *ends, weight = self.tables(terms, weights)["triggers"].values()
+        trigger, word, *ends, weight = _table(terms, weights).values()
         context = spelled(words, trigger)
         if len(terms.windows) > 1:
             bands, band = np.unique(np.stack(ends, axis=1), axis=0, return_inverse=True)
@@ -215,32 +194,34 @@ class Triggers(Kind[PerToken]):
             context = spaced(context, spelled(names, band.ravel()))
         yield context, word, weight
 
-    def summary(self, description: Json) -> dict[str, list[Any]]:
-        return {"trigger windows": description["trigger_windows"]}
-
     def report(self, terms: PerToken, weights: Floats, alphabets: Alphabets) -> Section:
-        trigger, word, nearest, farthest, weight = self.tables(terms, weights)["triggers"].values()
-        words, rankings = alphabets.outcome.symbols, {}
-        for titles, own in (
-            (("Pairs", "After"), False),
-            (("Words that recur", "Words back"), True),
-        ):
+        trigger, word, nearest, farthest, weight = _table(terms, weights).values()
+        words = alphabets.outcome.symbols
+        rankings: dict[tuple[str, str], list[Any]] = {}
+        for own, titles in enumerate([("Pairs", "After"), ("Words that recur", "Words back")]):
             rows = np.flatnonzero(((trigger == word) == own) & (weight > 0))
             # Rare words share a weight. The commonest of them stands for the rest.
             _, distinct, counts = np.unique(-weight[rows], return_index=True, return_counts=True)
-            rankings[titles] = [
-                (
-                    f"{nearest[row]}\N{EN DASH}{farthest[row]}"
-                    if own
-                    else str(words[trigger[row]]),
-                    str(words[word[row]]),
-                    float(np.exp(weight[row])),
-                    int(count) - 1,
-                )
-                for row, count in zip(rows[distinct], counts[:_REPORTED], strict=False)
-            ]
+            rankings[titles] = ranking = []
+            for row, count in zip(rows[distinct], counts[:_REPORTED].tolist(), strict=False):
+                cause = f"{nearest[row]}\N{EN DASH}{farthest[row]}" if own else words[trigger[row]]
+                ranking.append((str(cause), str(words[word[row]]), np.exp(weight[row]), count - 1))
         about = "The factor by which an earlier word multiplies the odds of a later one."
         return Section("Strongest triggers", about, rankings)
+
+
+def _table(terms: PerToken, weights: Floats) -> Columns:
+    """The trigger's last occurrence is from `nearest` to `farthest` words back."""
+    edges, (causes, words) = np.array([0, *terms.windows], np.int32), terms.pairs
+    band, own = np.indices((len(terms.windows), terms.words), np.int32).reshape(2, -1)
+    table = {
+        "trigger": np.append(own, causes),
+        "word": np.append(own, words),
+        "nearest": np.append(edges[band] + 1, np.ones_like(words)),
+        "farthest": np.append(edges[band + 1], np.full_like(words, edges[terms.pair_bands])),
+        "weight": weights,
+    }
+    return {name: table[name][table["word"] >= UNKNOWN] for name in table}
 
 
 def _warn_if_dense(terms: PerToken, alphabets: Alphabets, corpus: dict[str, int]) -> None:
@@ -252,10 +233,8 @@ def _warn_if_dense(terms: PerToken, alphabets: Alphabets, corpus: dict[str, int]
     own, pairs = in_window[0].sum(), (in_window[1] * np.diff(terms.table.pair_starts)).sum()
     if own + pairs > max(_DENSE_SHARE * terms.words, _DENSE_LEAST):
         fix = "fewer --trigger-pairs" if pairs > own else "a shorter --trigger-window"
-        warnings.warn(
+        warn(
             f"About {own + pairs:,.0f} triggers are active at each word, in a vocabulary of "
             f"{terms.words:,}: so dense that the cluster expansion is no faster than a sum over "
-            f"the vocabulary. Training is still exact, and quicker with {fix}.",
-            InputWarning,
-            stacklevel=2,
+            f"the vocabulary. Training is still exact, and quicker with {fix}."
         )

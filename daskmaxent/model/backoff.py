@@ -13,7 +13,7 @@ from daskmaxent.arrays import Flags, Floats, IntRows, Ints
 from daskmaxent.expansion import ngram_sums
 from daskmaxent.model import scoring_kernels
 from daskmaxent.model.scorer import Scorer
-from daskmaxent.symbols.markers import ABSENT, START, UNKNOWN
+from daskmaxent.symbols.alphabet import ABSENT, START, UNKNOWN
 
 _CHUNK = 1 << 18
 NEVER = -99.0
@@ -74,9 +74,8 @@ def backoff_ngrams(scorer: Scorer, topic_id: int | None, twin: int) -> list[Back
         ngram_sums.partition_functions(tree, strength, partition)
     kept, rare = np.ones(len(strength), np.bool_), ABSENT
     if twin != ABSENT:
-        rare, common = sorted(
-            (twin, UNKNOWN), key=scorer.stored.alphabets.outcome.counts.__getitem__
-        )
+        seen = scorer.stored.alphabets.outcome.counts
+        rare, common = sorted((twin, UNKNOWN), key=seen.__getitem__)
         strength, kept = _merge_words(scorer, strength, rare, common)
 
     def chunks(length: int) -> Iterator[BackoffChunk]:

@@ -1,7 +1,6 @@
 """Scoring a corpus block by block, and its perplexity."""
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 
 from daskmaxent.arrays import Flags, Floats
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.errors import InputError, warn
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokenizer import TokenBlock, tokenize
@@ -70,11 +69,8 @@ def score_token_blocks(
         scores, state = scorer.run(state, tokens, np.repeat(topics, block.lengths + 1))
         yield ScoredBlock(block, *scores)
     if given and without_topic:
-        cause = (
-            "no topic" if unseen is None else f"a topic that the model lacks, such as {unseen!r}"
-        )
-        message = f"{without_topic:,} sentences have {cause}; their topic was predicted instead"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        cause = f"a topic that the model lacks, such as {unseen!r}" if unseen else "no topic"
+        warn(f"{without_topic:,} sentences have {cause}; their topic was predicted instead")
 
 
 def summarize(blocks: Iterable[ScoredBlock]) -> Evaluation:
@@ -88,7 +84,6 @@ def summarize(blocks: Iterable[ScoredBlock]) -> Evaluation:
     if not sentences:
         raise InputError("The text has no sentences. Check the input and --text-column.")
     if oovs == words:
-        message = "The model knows no word of the text, so the perplexity is that of </s> alone"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn("The model knows no word of the text, so the perplexity is that of </s> alone")
     perplexity = math.pow(10, -log10_prob / (words - oovs + sentences))
     return Evaluation(sentences, words, oovs, log10_prob, perplexity)

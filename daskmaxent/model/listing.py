@@ -7,8 +7,8 @@ from daskmaxent.arrays import Floats, Ints
 from daskmaxent.model.evaluation import ScoredBlock
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.storage.buffers import from_numpy, from_strings, joined_bytes
-from daskmaxent.symbols.lines import NOTHING, SPACE, joined_runs, lines_of, numerals, spelled
-from daskmaxent.symbols.markers import END, MARKERS
+from daskmaxent.storage.lines import EMPTY, SPACE, joined_runs, lines_of, numerals, spelled
+from daskmaxent.symbols.alphabet import END, MARKERS
 from daskmaxent.symbols.tokenizer import TokenBlock
 
 _DECIMALS = 8
@@ -32,18 +32,13 @@ def score_lines(scored: ScoredBlock, per_word: bool) -> bytes:
         words = pa.concat_arrays([block.words.cast(pa.large_string()), end])
         tokens = np.insert(block.tokens, np.cumsum(block.lengths), len(block.words))
         each = lines_of(numerals(scored.log10.round(_DECIMALS)), spelled(words, tokens))
-        lines = lines_of(joined_runs(each, block.lengths + 1, NOTHING))
+        lines = lines_of(joined_runs(each, block.lengths + 1, EMPTY))
     else:
         totals = sentence_totals(scored.log10, block.lengths)
         lines = lines_of(numerals(totals.round(_DECIMALS)), sentence_texts(block))
     if block.input_order is not None:
         lines = lines.take(from_numpy(np.argsort(block.input_order)))
     return joined_bytes(lines)[0]
-
-
-def ended(tokens: list[str]) -> list[str]:
-    """With `</s>` last, unless it is already."""
-    return tokens if tokens[-1:] == [MARKERS[END]] else [*tokens, MARKERS[END]]
 
 
 def next_words(
@@ -53,7 +48,7 @@ def next_words(
     state = scorer.start(topic)
     *sentences, unfinished = (scorer.tokens_of(line) for line in history.split("\n"))
     for sentence in filter(None, sentences):
-        _, state = scorer.words(state, ended(sentence))
+        _, state = scorer.sentence(state, sentence)
     _, state = scorer.words(state, unfinished)
     probabilities = scorer.distribution(state)
     best = END + np.argsort(-probabilities[END:], kind="stable")[:top]

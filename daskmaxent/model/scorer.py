@@ -5,6 +5,7 @@ A word at a time, a sentence and a block of a corpus all go through `Scorer.run`
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from daskmaxent.errors import InputError
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.model.tables import FactorTables
 from daskmaxent.storage.columns import Columns
-from daskmaxent.symbols.markers import END, MARKERS, UNKNOWN
+from daskmaxent.symbols.alphabet import END, MARKERS, UNKNOWN
 from daskmaxent.symbols.tokens import Tokens
 
 
@@ -38,8 +39,12 @@ class Scores(NamedTuple):
 class Scorer:
     def __init__(self, stored: StoredModel) -> None:
         self.stored = stored
-        self.tables = FactorTables(stored.factor, stored.drop_unknown)
         self._kinds = [part.kind for part in stored.factor.used]
+
+    @cached_property
+    def tables(self) -> FactorTables:
+        """The whole model, read at the first use."""
+        return FactorTables(self.stored.factor, self.stored.drop_unknown)
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
         given = -1 if topic is None else self.stored.topic_id(topic)
@@ -64,8 +69,8 @@ class Scorer:
         ]
 
     def sentence(self, state: State, words: list[str]) -> tuple[Scores, State]:
-        """Score normalised words and then `</s>`."""
-        return self.words(state, [*words, MARKERS[END]])
+        """Score normalised words and then `</s>`, unless that is the last of them."""
+        return self.words(state, words if words[-1:] == [MARKERS[END]] else [*words, MARKERS[END]])
 
     def words(self, state: State, words: list[str]) -> tuple[Scores, State]:
         return self.run(state, self._tokens(words), np.full(len(words), state._topic, np.int32))

@@ -10,7 +10,7 @@ import numpy as np
 from daskmaxent.arrays import Flags, FloatRows, Floats, IntRows, Ints, Longs
 from daskmaxent.compiled import Use, helper, kernel
 from daskmaxent.expansion.window import Window, WindowTable, gather_raised
-from daskmaxent.symbols.markers import ABSENT
+from daskmaxent.symbols.alphabet import ABSENT
 
 _FEW_FEATURES = 8
 """A context with no more features than this is searched, and its sums are not cached."""
@@ -60,11 +60,11 @@ class Batch(NamedTuple):
     histories: IntRows
     values: IntRows
     """[observed kind, token]"""
-    position: Longs
-    earlier: Ints
     starts_document: Flags
     topics: Ints
     """The given topic, or -1 to predict it."""
+    position: Longs
+    earlier: Ints
     stream: Ints
     first_call: int
     """The number of tokens that the window has served."""

@@ -1,10 +1,11 @@
 """Reading a model's folder. docs/formats.md describes its tables."""
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from daskmaxent.corpus.fields import topic_key
+from daskmaxent.corpus.values import topic_key
 from daskmaxent.errors import InputError
 from daskmaxent.kinds.factor import Factor
 from daskmaxent.kinds.kind import Section
@@ -17,6 +18,10 @@ from daskmaxent.symbols.rules import WordRules
 MODEL = FolderType("model", 2, "Restore it from a copy, or train it again.")
 
 
+def first_few(values: Sequence[object]) -> str:
+    return ", ".join(map(str, values[:8])) + ", ..." * (len(values) > 8)
+
+
 class StoredModel:
     """Tables are read when they are asked for."""
 
@@ -27,6 +32,7 @@ class StoredModel:
         self.rules = WordRules.from_json(description)
         self.drop_unknown: bool = description.get("drop_unknown", False)
         self.topics: tuple[str, ...] = tuple(description["topics"])
+        self._topic_ids = {topic_key(name): number for number, name in enumerate(self.topics)}
         self.kinds = [kind.of_model(description) for kind in KINDS]
 
     @classmethod
@@ -56,17 +62,13 @@ class StoredModel:
         for name in self.folder.receipts:
             self.folder.verified_bytes(name)
 
-    @cached_property
-    def _topic_ids(self) -> dict[str, int]:
-        return {topic_key(name): number for number, name in enumerate(self.topics)}
-
     def find_topic(self, name: str) -> int | None:
         return self._topic_ids.get(topic_key(name))
 
     def topic_id(self, name: str) -> int:
         found = self.find_topic(name)
         if found is None:
-            shown = ", ".join(self.topics[:8]) + (", ..." if len(self.topics) > 8 else "")
+            shown = first_few(self.topics)
             fix = f"Its topics are {shown}" if self.topics else "It has none; leave the topic out"
             raise InputError(f"The model {self.folder.path} has no topic {name!r}. {fix}.")
         return found

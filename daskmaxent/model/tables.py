@@ -13,7 +13,7 @@ from daskmaxent.expansion.window import Window
 from daskmaxent.kinds.factor import Factor, Features
 from daskmaxent.model import scoring_kernels as kernels
 from daskmaxent.storage.columns import Columns, concatenate
-from daskmaxent.symbols.markers import ABSENT, UNKNOWN
+from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN
 
 _CACHED_SUMS = 1 << 22
 _LONG_RUN = 64
@@ -147,20 +147,16 @@ class FactorTables:
     def _score(
         self, rows: Columns, outcomes: Ints, starts_document: Flags, given: Ints, belief: Floats
     ) -> tuple[Floats, kernels.Mixture]:
-        size, window = len(outcomes), rows if "stream" in rows else _NO_WINDOW
+        size, window = len(outcomes), [rows.get(name, none) for name, none in _NO_WINDOW.items()]
         histories = _stacked(rows, self._history_names, size)
         values = _stacked(rows, self._value_names, size)
+        events = outcomes, histories, values, starts_document, given
         path, causes = np.zeros(len(histories) + 1, np.int32), np.empty(len(values), np.int32)
         sums = np.empty_like(belief), np.empty_like(belief)
         mixture, probabilities = kernels.Mixture(belief, *sums, path, causes), np.empty(size)
         with self._lock:
-            batch = kernels.Batch(
-                *(outcomes, histories, values, window["position"], window["earlier"]),
-                *(starts_document, given, window["stream"], self._calls),
-            )
+            batch = kernels.Batch._make([*events, *window, self._calls])
             self._calls += size
-            per_token = self._window_table, self._window_factor, self._window
-            kernels.score_tokens(
-                self.ngrams, self._conditions, *per_token, batch, mixture, probabilities
-            )
+            tables = self.ngrams, self._conditions, self._window_table, self._window_factor
+            kernels.score_tokens(*tables, self._window, batch, mixture, probabilities)
         return probabilities, mixture

@@ -6,19 +6,18 @@ The chosen hypothesis is the history for the document's next utterance.
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import FloatRows
-from daskmaxent.errors import InputWarning
+from daskmaxent.errors import warn
 from daskmaxent.model.listing import sentence_totals
 from daskmaxent.model.scorer import Scorer, Scores, State
 from daskmaxent.rescoring.interpolation import Mix
 from daskmaxent.rescoring.utterances import Utterance
 from daskmaxent.rescoring.word_error import WordErrors
-from daskmaxent.symbols.markers import END, MARKERS
+from daskmaxent.symbols.alphabet import END, MARKERS
 
 # End-to-end recognisers want weights near 0.3, and Gaussian mixtures near 15.
 _LM_WEIGHTS = np.geomspace(0.01, 100, 65)
@@ -47,6 +46,7 @@ class Rescorer:
     def __init__(self, scorer: Scorer, utterances: list[Utterance], mix: Mix | None = None) -> None:
         self._scorer, self._utterances, self._mix = scorer, utterances, mix
         self._scored: dict[int, _Scored] = {}
+        self._words = scorer.stored.rules.words
         self._reads_document = scorer.stored.factor.reads_document
 
     def choose(self, weights: Weights) -> list[int]:
@@ -82,22 +82,15 @@ class Rescorer:
         words = sum(scored.words for scored in self._scored.values())
         unknown = sum(scored.unknown for scored in self._scored.values())
         if unknown > words / 2:
-            warnings.warn(
+            warn(
                 f"{name}: the model does not know {unknown / words:.0%} of the words. Check their "
-                "case, and that they are words and not Kaldi's integer ids.",
-                InputWarning,
-                stacklevel=2,
+                "case, and that they are words and not Kaldi's integer ids."
             )
         if self._reads_document and len(self._utterances) > 1 and not self._utterances[0].document:
-            warnings.warn(
+            warn(
                 f"{name}: no documents are given, so the model sees only one utterance at a "
-                "time. Add a doc column, or --documents FILE.",
-                InputWarning,
-                stacklevel=2,
+                "time. Add a doc column, or --documents FILE."
             )
-
-    def _words(self, text: str) -> list[str]:
-        return self._scorer.stored.rules.words(text)
 
     def _score(self, utterance: Utterance, state: State) -> _Scored:
         sentences = list(map(self._words, utterance.texts))

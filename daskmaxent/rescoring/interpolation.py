@@ -7,21 +7,20 @@ mixture sums to 1 over the union and `<unk>`.
 
 import os
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import Floats
-from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.errors import InputError, warn
 from daskmaxent.model.evaluation import ScoredBlock
 from daskmaxent.model.listing import sentence_texts
 from daskmaxent.model.scorer import Scores
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.storage.streams import open_stream
-from daskmaxent.storage.text import read_lines
-from daskmaxent.symbols.markers import MARKERS
+from daskmaxent.storage.text import Lines, read_lines
+from daskmaxent.symbols.alphabet import MARKERS
 from daskmaxent.symbols.tokenizer import TokenBlock
 
 _COMMON_WORDS = 100
@@ -58,11 +57,9 @@ class OutsideModel:
         common = stored.alphabets.outcome.symbols[len(MARKERS) :][:_COMMON_WORDS].to_pylist()
         known = sum(word in self._model or word in self._spellings for word in common)
         if known < len(common) / 2:
-            warnings.warn(
+            warn(
                 f"{self.path} knows {known} of the model's {len(common)} commonest words. Check "
-                "that both use the same case, encoding and tokenisation.",
-                InputWarning,
-                stacklevel=2,
+                "that both use the same case, encoding and tokenisation."
             )
 
 
@@ -75,8 +72,6 @@ def _load(path: str, encoding: str | None, verbatim: bool) -> Any:
         ) from error
     config = kenlm.Config()
     config.show_progress, config.arpa_complain = False, kenlm.ARPALoadComplain.NONE
-    # kenlm raises UnicodeError when its message quotes bytes that are not UTF-8.
-    failures = OSError, UnicodeError
     with open_stream(path) as stream, tempfile.NamedTemporaryFile(suffix=".arpa") as copy:
         is_binary = stream.head.startswith(b"mmap lm http")
         is_plain = stream.compression is None and os.path.isfile(path)
@@ -86,24 +81,22 @@ def _load(path: str, encoding: str | None, verbatim: bool) -> Any:
             # KenLM wants a local file that is clean UTF-8 and has nothing above \data\.
             pieces = iter(lambda: stream.read(1 << 20), b"")
             if not is_binary:
-                pieces = _from_header(
-                    (lines.text for lines in read_lines(stream, encoding, verbatim)), path
-                )
+                pieces = _from_header(read_lines(stream, encoding, verbatim), path)
             copy.writelines(pieces)
             copy.flush()
             readable = copy.name
         try:
             return kenlm.Model(readable, config)
-        except failures as error:
+        except (OSError, UnicodeError) as error:  # Its message may quote bytes that are not UTF-8.
             cause = " ".join(str(error.__cause__ or error).split("'.\n")[-1].split())[:300]
     raise InputError(f"{path}: KenLM cannot read this model ({cause}). Name a whole ARPA file.")
 
 
-def _from_header(pieces: Iterator[bytes], path: str) -> Iterator[bytes]:
-    for piece in pieces:
+def _from_header(chunks: Iterator[Lines], path: str) -> Iterator[bytes]:
+    for piece, _ in chunks:
         if (start := piece.find(b"\\data\\")) >= 0:
             yield piece[start:]
-            yield from pieces
+            yield from (chunk.text for chunk in chunks)
             return
     raise InputError(f"{path}: there is no \\data\\ line. Name an ARPA file or a KenLM binary.")
 
@@ -142,9 +135,8 @@ def tune_weight(outside: OutsideModel, dev: Iterable[ScoredBlock]) -> float:
     parts = []
     for block, log10, known in dev:
         theirs = outside.block_scores(block)
-        parts.append(
-            np.stack(_probabilities(Scores(log10, known), theirs))[:, known | theirs.known]
-        )
+        both = np.stack(_probabilities(Scores(log10, known), theirs))
+        parts.append(both[:, known | theirs.known])
     if not parts:
         raise InputError("The text for --mix-tune has no sentences. Check it and --text-column.")
     own, other = np.concatenate(parts, axis=1)

@@ -8,8 +8,9 @@ import re
 import numpy as np
 
 from daskmaxent.errors import InputError
-from daskmaxent.rescoring.utterances import Utterance, keyed_lines, lines_of, parse_number
+from daskmaxent.rescoring.utterances import Utterance, keyed_lines, parse_number
 from daskmaxent.storage import files
+from daskmaxent.storage.text import read_text
 
 WORDS = ("words_text", "text")
 ACOUSTIC_COSTS = ("acwt", "ac_cost")
@@ -50,7 +51,7 @@ def _read_job(folder: str, encoding: str | None) -> list[Utterance]:
     texts: dict[str, str] = {}
     ranked: dict[str, list[tuple[int, str]]] = {}
     words = str(_find(folder, WORDS))
-    for place, key, text in keyed_lines(words, lines_of(words, encoding)):
+    for place, key, text in keyed_lines(words, read_text(words, encoding, verbatim=True)):
         if not (parts := _HYPOTHESIS_ID.fullmatch(key)):
             raise InputError(
                 f"{place}: {key[:60]!r} does not end in a rank. Kaldi names hypotheses "
@@ -75,7 +76,7 @@ def _read_job(folder: str, encoding: str | None) -> list[Utterance]:
 
 
 def _read_scores(path: str, texts: dict[str, str], encoding: str | None) -> dict[str, float]:
-    lines = keyed_lines(path, lines_of(path, encoding))
+    lines = keyed_lines(path, read_text(path, encoding, verbatim=True))
     scores = {key: -parse_number(cost, place, "cost") for place, key, cost in lines}
     if unmatched := scores.keys() ^ texts.keys():
         key = min(unmatched)
@@ -89,7 +90,7 @@ def assign_documents(
 ) -> list[Utterance]:
     """Group by a file like `utt2spk`, in its order, or like `segments`, in order of time."""
     places: dict[str, tuple[str, float, int]] = {}
-    for place, name, rest in keyed_lines(path, lines_of(path, encoding)):
+    for place, name, rest in keyed_lines(path, read_text(path, encoding, verbatim=True)):
         fields = rest.split()
         if len(fields) not in (1, 3, 4):
             raise InputError(

@@ -2,8 +2,6 @@
 
 import re
 
-import numpy as np
-
 from daskmaxent.corpus.words import ASCII_SPACE
 from daskmaxent.errors import InputError
 from daskmaxent.rescoring.utterances import Utterance, identifier, parse_number
@@ -29,16 +27,12 @@ def parse_lists(lines: list[str], name: str) -> list[Utterance]:
         text = _SOURCE_SPAN.sub("", fields[1]).strip(ASCII_SPACE)
         total = parse_number(fields[:4][-1], place, "total score")
         lists.setdefault(identifier(fields[0]), []).append((text, total))
-    utterances = []
-    for key, hypotheses in lists.items():
-        texts, totals = zip(*hypotheses, strict=True)
-        utterances.append(Utterance("", key, list(texts), np.array(totals), np.zeros(len(texts))))
-    return utterances
+    return [Utterance.of("", key, hypotheses) for key, hypotheses in lists.items()]
 
 
-def references_by_line(lines: list[str], utterances: list[Utterance]) -> list[tuple[str, str]]:
+def references_by_line(text: str, utterances: list[Utterance]) -> list[tuple[str, str]]:
     """(id, text) for references without ids, where list N goes with line N, from 0."""
-    names = [utterance.name for utterance in utterances]
+    names, lines = [utterance.name for utterance in utterances], text.split("\n")[:-1]
     firsts = {identifier(field) for line in lines for field in line.split()[:1]}
     if firsts.issuperset(names):
         return []

@@ -2,26 +2,18 @@
 
 import os
 import re
-import warnings
-from collections.abc import Iterator
+from itertools import repeat
 from typing import Literal, NamedTuple
 
-import numpy as np
-
-from daskmaxent.corpus.small_tables import row_place, table_in
-from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.corpus.fields import Column
+from daskmaxent.corpus.formats import read_rows
+from daskmaxent.errors import InputError, warn
 from daskmaxent.rescoring import kaldi, moses
-from daskmaxent.rescoring.utterances import (
-    Utterance,
-    identifier,
-    keyed_lines,
-    lines_of,
-    parse_number,
-)
+from daskmaxent.rescoring.utterances import Utterance, identifier, keyed_lines, parse_number
 from daskmaxent.storage import files
 from daskmaxent.storage.finding import format_suffix
 from daskmaxent.storage.streams import Stream, open_stream
-from daskmaxent.storage.text import text_in
+from daskmaxent.storage.text import MAX_SMALL_FILE_BYTES, check_size, read_text, text_in
 
 _TABLE_SUFFIXES = (".tsv", ".tab", ".csv", ".jsonl", ".ndjson", ".json", ".parquet")
 _THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2},[0-9]{3}\s*")
@@ -60,18 +52,29 @@ def read_lists(path: str, documents: str | None = None, encoding: str | None = N
     return Lists(kaldi.assign_documents(lists.utterances, documents, encoding), lists.family)
 
 
-def _rows(stream: Stream, encoding: str | None, *more: str) -> Iterator[_Row]:
-    table = table_in(stream, ("utterance", "text", *more), ("doc",), encoding, verbatim=True)
-    cells = table.to_pydict()
-    documents = [identifier(cell) for cell in cells.get("doc", [""] * len(table))]
-    has_documents = any(documents)
-    columns = (cells[name] for name in ("utterance", "text", *more))
-    for row, (document, name, *rest) in enumerate(zip(documents, *columns, strict=True)):
-        place, name = row_place(table, row), identifier(name)
-        if not name or (has_documents and not document):
-            column = "doc" if name else "utterance"
-            raise InputError(f"{place}: the {column} is empty. Fill it in on every row.")
-        yield _Row(place, document, name, *rest)
+def _rows(stream: Stream, encoding: str | None, *more: str) -> list[_Row]:
+    """Those that are not empty."""
+    required, size, rows = ("utterance", "text", *more), 0, []
+    columns = [Column(name, name in required) for name in (*required, "doc")]
+    for cells, numbers, unit, _ in read_rows(stream, columns, encoding):
+        size += sum(values.nbytes for values in cells.values())
+        check_size(size, MAX_SMALL_FILE_BYTES, stream.name)
+        values = (cells[c.name].to_pylist() if c.name in cells else repeat("") for c in columns)
+        for number, name, *rest, document in zip(numbers.tolist(), *values, strict=False):
+            if "".join([name, *rest, document]).strip():
+                place = f"{stream.name}, {unit} {number}"
+                rows.append(_Row(place, identifier(document), identifier(name), *rest))
+    if not rows:
+        raise InputError(
+            f"{stream.name}: the table is empty. It needs a header that names "
+            f"{', '.join(required)}, and rows under it."
+        )
+    has_documents = any(row.document for row in rows)
+    for row in rows:
+        if not row.name or (has_documents and not row.document):
+            column = "doc" if row.name else "utterance"
+            raise InputError(f"{row.place}: the {column} is empty. Fill it in on every row.")
+    return rows
 
 
 def _has_decimal_commas(scores: list[str]) -> bool:
@@ -83,21 +86,17 @@ def _has_decimal_commas(scores: list[str]) -> bool:
 
 def _read_table(stream: Stream, encoding: str | None) -> list[Utterance]:
     documents: dict[str, dict[str, list[tuple[str, float]]]] = {}
-    rows = list(_rows(stream, encoding, "acoustic"))
+    rows = _rows(stream, encoding, "acoustic")
     has_decimal_commas = _has_decimal_commas([row.acoustic for row in rows])
     for row in rows:
         score = row.acoustic.replace(",", ".") if has_decimal_commas else row.acoustic
         hypothesis = row.text, parse_number(score, row.place, "acoustic score")
         documents.setdefault(row.document, {}).setdefault(row.name, []).append(hypothesis)
-    if not documents:
-        raise InputError(f"{stream.name}: the table is empty. Put a hypothesis on each row.")
-    utterances = []
-    for document, lists in documents.items():
-        for name, hypotheses in lists.items():
-            texts, scores = zip(*hypotheses, strict=True)
-            graph = np.zeros(len(texts))
-            utterances.append(Utterance(document, name, list(texts), np.array(scores), graph))
-    return utterances
+    return [
+        Utterance.of(document, name, hypotheses)
+        for document, lists in documents.items()
+        for name, hypotheses in lists.items()
+    ]
 
 
 def read_references(path: str, lists: Lists, encoding: str | None = None) -> list[str]:
@@ -105,12 +104,12 @@ def read_references(path: str, lists: Lists, encoding: str | None = None) -> lis
     utterances = lists.utterances
     if format_suffix(path) in _TABLE_SUFFIXES:
         with open_stream(path) as stream:
-            rows = list(_rows(stream, encoding))
+            rows = _rows(stream, encoding)
     else:
-        lines = lines_of(path, encoding)
-        plain = moses.references_by_line(lines, utterances) if lists.family == "moses" else []
-        rows = [_Row(path, "", name, text) for name, text in plain] or [
-            _Row(place, "", name, text) for place, name, text in keyed_lines(path, lines)
+        text = read_text(path, encoding, verbatim=True)
+        plain = moses.references_by_line(text, utterances) if lists.family == "moses" else []
+        rows = [_Row(path, "", name, words) for name, words in plain] or [
+            _Row(place, "", name, words) for place, name, words in keyed_lines(path, text)
         ]
     # The document matters only where utterances are numbered anew in each.
     needs_document = len({utterance.name for utterance in utterances}) < len(utterances)
@@ -133,10 +132,8 @@ def read_references(path: str, lists: Lists, encoding: str | None = None) -> lis
             "row of a .tsv or .csv table with the columns utterance and text."
         )
     if len(said) > len(keys):
-        warnings.warn(
+        warn(
             f"{path}: {len(said) - len(keys):,} of {len(said):,} references have no N-best list "
-            "and are left out of the word error rate.",
-            InputWarning,
-            stacklevel=2,
+            "and are left out of the word error rate."
         )
     return [said[key] for key in keys]

@@ -5,10 +5,11 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from daskmaxent.arrays import Floats
 from daskmaxent.corpus.words import ASCII_SPACE
 from daskmaxent.errors import InputError
-from daskmaxent.storage.text import read_text
 from daskmaxent.symbols.rules import AS_WRITTEN
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
@@ -26,6 +27,11 @@ class Utterance(NamedTuple):
     graph: Floats
     """Kaldi's pronunciation and transition scores, which take the language model's weight."""
 
+    @classmethod
+    def of(cls, document: str, name: str, hypotheses: list[tuple[str, float]]) -> "Utterance":
+        texts, scores = zip(*hypotheses, strict=True)
+        return cls(document, name, list(texts), np.array(scores), np.zeros(len(texts)))
+
 
 def identifier(text: str) -> str:
     return " ".join(AS_WRITTEN.normalize(text).split())
@@ -42,15 +48,10 @@ def parse_number(text: str, place: str, what: str) -> float:
     return number
 
 
-def lines_of(path: str, encoding: str | None) -> list[str]:
-    """Unchanged, since the model's rules say what a word is."""
-    return read_text(path, encoding, verbatim=True).split("\n")[:-1]
-
-
-def keyed_lines(path: str, lines: list[str]) -> Iterator[tuple[str, str, str]]:
+def keyed_lines(path: str, text: str) -> Iterator[tuple[str, str, str]]:
     """(place, key, the rest of the line) for a Kaldi text archive, whose keys are distinct."""
     seen: dict[str, int] = {}
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(text.split("\n"), 1):
         if first := re.match(r"[\s\ufeff]*([^\s\ufeff]\S*)", line):
             place, key = f"{path}, line {number}", identifier(first[1])
             if seen.setdefault(key, number) != number:

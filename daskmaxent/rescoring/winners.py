@@ -18,20 +18,15 @@ class Material(NamedTuple):
     lists: Lists
     errors: WordErrors | None
 
-    @classmethod
-    def read(
-        cls,
-        path: str,
-        references: str | None,
-        documents: str | None,
-        encoding: str | None,
-        rules: WordRules,
-    ) -> "Material":
-        lists = read_lists(path, documents, encoding)
-        if references is None:
-            return cls(path, lists, None)
-        said = read_references(references, lists, encoding)
-        return cls(path, lists, WordErrors.of(lists.utterances, said, rules, references))
+
+def read_material(
+    path: str, references: str | None, documents: str | None, encoding: str | None, rules: WordRules
+) -> Material:
+    lists = read_lists(path, documents, encoding)
+    if references is None:
+        return Material(path, lists, None)
+    said = read_references(references, lists, encoding)
+    return Material(path, lists, WordErrors.of(lists.utterances, said, rules, references))
 
 
 class Outcome(NamedTuple):
@@ -42,9 +37,7 @@ class Outcome(NamedTuple):
     def winners_text(self) -> str:
         """In the family of the input: Kaldi's `text`, a line for each sentence, or a table."""
         if self.family == "kaldi":
-            return "".join(
-                "{utterance} {text}".format(**w).rstrip(" ") + "\n" for w in self.winners
-            )
+            return "".join(f"{w['utterance']} {w['text']}".rstrip(" ") + "\n" for w in self.winners)
         if self.family == "moses":  # --documents may have changed their order.
             ordered = sorted(self.winners, key=lambda w: (len(w["utterance"]), w["utterance"]))
             return "".join(winner["text"] + "\n" for winner in ordered)

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
 
 from daskmaxent.errors import InputError
+from daskmaxent.options import Where
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.threads import ThreadRuntime, available_cores
 
@@ -14,20 +13,14 @@ _MOST_WORKERS_ANYWHERE = 64
 
 @contextmanager
 def open_runtime(
-    *,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    cluster: str | Path | None = None,
-    client: Any | None = None,
-    wait_seconds: float = 60.0,
-    notify: Callable[[str], None] = lambda _: None,
-    preload: Sequence[str] = (),
+    where: Where, notify: Callable[[str], None] = lambda _: None, preload: Sequence[str] = ()
 ) -> Iterator[Runtime]:
     """This machine's threads, or the one Dask cluster that is named. What is started is stopped.
 
     `wait_seconds` limits every wait for workers, at the start and after a loss. `notify` may be
     called from another thread. Local workers start with the modules in `preload` imported.
     """
+    workers, scheduler, cluster, client, wait_seconds = vars(where).values()
     modes = {"--workers": workers, "--scheduler": scheduler, "--cluster": cluster, "client": client}
     given = [name for name, value in modes.items() if value is not None]
     if len(given) > 1:

@@ -135,38 +135,30 @@ class ScalingBlock(Block):
         return terms - self._centre_score
 
 
-def _improved_pass(shard: Shard[ScalingBlock], shared_weights: Floats, advance: bool) -> Sums:
+def _pass(shard: Shard[ScalingBlock], shared_weights: Floats, unit: int, advance: bool) -> Sums:
     if advance:
         shard.block.advance()
-    sums = shard.expansion.polynomials(shared_weights, shard.block.feature_weights())
-    return sums.log_partition + shard.block.solve(sums.own, 1), sums.shared
-
-
-def _generalised_pass(shard: Shard[ScalingBlock], shared_weights: Floats, advance: bool) -> Sums:
-    if advance:
-        shard.block.advance()
-    sums = shard.expansion.expectations(shared_weights, shard.block.feature_weights())
-    unit = shard.expansion.shared.most_firing
-    own_terms = shard.block.solve(sums.own[:, None], unit)
-    return sums.log_partition + own_terms, sums.shared[:, None]
+    weights = shared_weights, shard.block.feature_weights()
+    if unit == 1:
+        log_partition, shared, own = shard.expansion.polynomials(*weights)
+    else:
+        sums = shard.expansion.expectations(*weights)
+        log_partition, shared, own = sums.log_partition, sums.shared[:, None], sums.own[:, None]
+    return log_partition + shard.block.solve(own, unit), shared
 
 
 class ImprovedScaling(Solver[ScalingBlock]):
-    block_type = ScalingBlock
+    block_type, is_generalised = ScalingBlock, False
 
     def _step(self) -> bool:
         self.shared.advance()
-        return self._keep_if_lower(self._pass(advance=True))
+        return self._keep_if_lower(self._evaluate(advance=True))
 
-    def _evaluate(self) -> float:
-        return self._pass(advance=False)
-
-    def _pass(self, advance: bool) -> float:
-        terms, coefficients = self.pool.sum(_improved_pass, self.shared.feature_weights(), advance)
-        return float(terms + self.shared.solve(coefficients, 1))
+    def _evaluate(self, advance: bool = False) -> float:
+        unit = self.most_firing if self.is_generalised else 1
+        terms, coefficients = self.pool.sum(_pass, self.shared.feature_weights(), unit, advance)
+        return float(terms + self.shared.solve(coefficients, unit))
 
 
 class GeneralisedScaling(ImprovedScaling):
-    def _pass(self, advance: bool) -> float:
-        terms, expected = self.pool.sum(_generalised_pass, self.shared.feature_weights(), advance)
-        return float(terms + self.shared.solve(expected, self.most_firing))
+    is_generalised = True

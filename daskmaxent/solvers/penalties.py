@@ -19,13 +19,8 @@ Penalties = dict[str, Penalty]
 
 def choose(defaults: Penalties, l1: float | None, sigma2: float | None) -> Penalties:
     """The user's numbers for every group, and each group's default where there is none."""
-    return {
-        group: Penalty(
-            default.l1 if l1 is None else float(l1),
-            default.sigma2 if sigma2 is None else float(sigma2),
-        )
-        for group, default in defaults.items()
-    }
+    given = {name: float(x) for name, x in {"l1": l1, "sigma2": sigma2}.items() if x is not None}
+    return {group: default._replace(**given) for group, default in defaults.items()}
 
 
 def to_json(penalties: Penalties) -> dict[str, dict[str, float | None]]:

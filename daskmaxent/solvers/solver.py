@@ -33,7 +33,7 @@ class Layout(NamedTuple):
     """By feature: what its weight is when the solver's is 0."""
     tie: Ints | None = None
     """By feature: the weight that it uses, where some are shared."""
-    overlap: Floats | None = None
+    overlap: Floats | float = 1.0
     """By weight: about how many of its kind fire together."""
 
 
@@ -88,14 +88,6 @@ class Shard(Generic[B]):
     block: B
 
 
-def _swap(shard: Shard[Block]) -> None:
-    shard.block.swap()
-
-
-def _set_penalties(shard: Shard[Block], penalties: Penalties) -> None:
-    shard.block.set_penalties(penalties)
-
-
 class Solver(Generic[B]):
     """Minimises -log likelihood + penalty, which `objective` holds for the current weights."""
 
@@ -113,7 +105,7 @@ class Solver(Generic[B]):
     def start(self, penalties: Penalties) -> None:
         """Evaluate the current weights under these penalties."""
         self.shared.set_penalties(penalties)
-        self.pool.each(_set_penalties, penalties)
+        self.pool.each(lambda shard: shard.block.set_penalties(penalties))
         self.objective, self._stuck = self._evaluate(), False
 
     def iterate(self) -> None:
@@ -132,5 +124,5 @@ class Solver(Generic[B]):
             self.objective = objective
             return True
         self.shared.swap()
-        self.pool.each(_swap)
+        self.pool.each(lambda shard: shard.block.swap())
         return False

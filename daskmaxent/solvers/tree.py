@@ -74,10 +74,8 @@ class TreeBlock(Block):
         np.subtract(expected, self.observed, out=self._gradient)
         terms = kernels.settle(self._point, expected, mass, self._curvature) - self._centre_score
         former = kernels.Point(self.segments, self._former_weights, self._former_gradient)
-        memory, products = (
-            kernels.Memory(self._steps, self._changes, slots),
-            np.zeros((2, len(slots))),
-        )
+        memory = kernels.Memory(self._steps, self._changes, slots)
+        products = np.zeros((2, len(slots)))
         kernels.remember(self._point, former, moved, memory, np.empty((2, kernels.CHUNK)), products)
         return terms, products
 
@@ -197,8 +195,7 @@ class TreeSolver(Solver[TreeBlock]):
         expected = self.shared.gather(expected)
         # Features that do not nest are trees of one node.
         mass = np.concatenate([trunk_mass, expected[len(trunk_mass) :]])
-        if (overlap := self.shared.layout.overlap) is not None:
-            mass *= overlap
+        mass *= self.shared.layout.overlap
         shared_terms, shared_products = self.shared.settle(expected, mass, slots, trial is not None)
         self._step_slopes[slots], change_products = products + shared_products
         return float(terms + shared_terms), change_products

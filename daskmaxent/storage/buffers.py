@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 
@@ -26,6 +27,10 @@ def to_numpy(array: pa.Array) -> NDArray:
 def from_numpy(numbers: NDArray) -> pa.Array:
     data = pa.py_buffer(np.ascontiguousarray(numbers))
     return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), [None, data])
+
+
+def matching(strings: pa.Array, pattern: str) -> NDArray[np.bool_]:
+    return to_numpy(pc.match_substring_regex(strings, pattern))
 
 
 def cut_strings(data: bytes, offsets: NDArray) -> pa.Array:
@@ -48,4 +53,4 @@ def joined_bytes(strings: pa.Array) -> tuple[bytes, NDArray[np.int64]]:
     return bytes(memoryview(data or b"")[offsets[0] : offsets[-1]]), offsets - offsets[0]
 
 
-EMPTY, LINE_FEED = from_strings(["", "\n"])
+[EMPTY] = from_strings([""])

@@ -1,4 +1,4 @@
-"""Named columns as Parquet or Arrow bytes, and back. Numbers are numpy arrays, text is Arrow's."""
+"""Named columns as Parquet or a table, and back. Numbers are numpy arrays, text is Arrow's."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +12,7 @@ from daskmaxent.storage.buffers import from_numpy, to_numpy
 Columns = dict[str, Any]
 
 
-def _table(columns: Mapping[str, Any]) -> pa.Table:
+def to_table(columns: Mapping[str, Any]) -> pa.Table:
     arrays = [from_numpy(c) if isinstance(c, np.ndarray) else c for c in columns.values()]
     fields = [pa.field(n, a.type, nullable=False) for n, a in zip(columns, arrays, strict=True)]
     return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
@@ -24,14 +24,14 @@ def _column(chunks: pa.ChunkedArray) -> Any:
     return array if is_text else np.require(to_numpy(array), requirements="W")
 
 
-def _columns(table: pa.Table) -> Columns:
+def from_table(table: pa.Table) -> Columns:
     return dict(zip(table.column_names, map(_column, table.columns), strict=True))
 
 
 def write_parquet(columns: Mapping[str, Any], file: Any, compress: bool) -> None:
     """A page at a time, so that writing needs no second copy of the columns."""
     pq.write_table(
-        _table(columns),
+        to_table(columns),
         pa.PythonFile(file, mode="w"),
         compression="snappy" if compress else "none",
         use_dictionary=False,
@@ -42,20 +42,7 @@ def write_parquet(columns: Mapping[str, Any], file: Any, compress: bool) -> None
 
 
 def from_parquet(data: bytes) -> Columns:
-    return _columns(pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False))
-
-
-def to_arrow(columns: Mapping[str, Any]) -> pa.Buffer:
-    """For files that last only while a corpus is prepared: nothing is encoded."""
-    table = _table(columns)
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return sink.getvalue()
-
-
-def from_arrow(data: bytes) -> Columns:
-    return _columns(pa.ipc.open_stream(data).read_all())
+    return from_table(pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False))
 
 
 def concatenate(parts: list[Columns]) -> Columns:

@@ -3,11 +3,10 @@
 import glob
 import os
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.errors import InputError, warn
 from daskmaxent.storage import files
 
 _GLOB = re.compile(r"[*?\[]")
@@ -64,11 +63,9 @@ def find_files(paths: Iterable[str | os.PathLike]) -> list[str]:
         if not found:
             raise InputError(f"{path}: the folder holds no files. Name the corpus's files.")
         if notes := [file for file in found if file != path and _NOTES.search(file)]:
-            warnings.warn(
+            warn(
                 f"{notes[0]} is read as part of the corpus. To leave it out, name the files with "
-                "a pattern such as '*.tsv'.",
-                InputWarning,
-                stacklevel=2,
+                "a pattern such as '*.tsv'."
             )
         named += found
     return named

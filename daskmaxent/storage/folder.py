@@ -15,12 +15,15 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, Self
 
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, from_parquet, write_parquet
 
+Json = dict[str, Any]
+Stored = tuple[dict[str, Columns], Json]
+"""Tables for a folder, and entries for its manifest."""
 MANIFEST = "manifest.json"
 SHARE_IT = "Put it on a file system that every worker mounts at the same path, or on s3://."
 WORK_INSIDE = "daskmaxent.work"
@@ -52,6 +55,10 @@ def _checksum(manifest: Mapping[str, Any]) -> int:
     return zlib.crc32(json.dumps(body, sort_keys=True).encode())
 
 
+def has_manifest(path: str) -> bool:
+    return files.is_file(files.join(path, MANIFEST))
+
+
 def kind_of(path: str) -> str | None:
     """The kind that a folder's manifest claims, if it has one of ours."""
     try:
@@ -74,12 +81,12 @@ class Folder:
     version: int
     data: str
     receipts: dict[str, Receipt]
-    description: dict[str, Any]
+    description: Json
 
     @classmethod
-    def open(cls, path: files.PathLike, kind: FolderType) -> "Folder":
+    def open(cls, path: files.PathLike, kind: FolderType) -> Self:
         path = files.locate(path)
-        if not files.is_file(files.join(path, MANIFEST)):
+        if not has_manifest(path):
             cause = f"it has no {MANIFEST}" if files.exists(path) else "there is no such folder"
             raise InputError(f"{path} is not a {kind.name}: {cause}. Check the path.")
         try:
@@ -109,7 +116,7 @@ class Folder:
         try:
             data = files.read(files.join(self.path, file))
         except FileNotFoundError as error:
-            if not files.exists(files.join(self.path, MANIFEST)):
+            if not has_manifest(self.path):
                 raise InputError(
                     f"The machine {platform.node()} cannot see the {self.kind.name} {self.path}. "
                     f"Has it been moved or removed? {SHARE_IT}"
@@ -158,6 +165,9 @@ class Draft:
     data: str
     durable: bool
 
+    def write_all(self, tables: Mapping[str, Columns]) -> list[Receipt]:
+        return [self.write(name, table) for name, table in tables.items()]
+
     def write(self, name: str, columns: Mapping[str, Any], compress: bool = True) -> Receipt:
         path = files.join(self.path, self.data, f"{name}.parquet")
         with files.writing(path, self.durable) as file:
@@ -165,7 +175,7 @@ class Draft:
             write_parquet(columns, checked, compress)
         return Receipt(name, checked.size, checked.crc32)
 
-    def publish(self, receipts: list[Receipt], description: Mapping[str, Any]) -> Folder:
+    def publish(self, receipts: list[Receipt], description: Mapping[str, Any]) -> None:
         """Make the draft the folder's content, then drop what it replaces."""
         manifest = {
             "kind": self.kind.tag,
@@ -181,7 +191,6 @@ class Draft:
         for name in files.names_in(files.join(self.path, self.data)):
             if name.endswith(".unfinished"):  # Left by a worker that died while writing.
                 files.remove(files.join(self.path, self.data, name))
-        return Folder.open(self.path, self.kind)
 
 
 def _remove_ours(path: str, keep: str | None = None) -> None:

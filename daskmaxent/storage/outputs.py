@@ -1,9 +1,12 @@
 """A file that the user asked for: `-o FILE`."""
 
+import gzip
+import lzma
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from types import SimpleNamespace
 from typing import IO, Any
 
 import pyarrow as pa
@@ -30,29 +33,11 @@ def open_output(path: files.PathLike) -> Iterator[IO[bytes]]:
         yield file
 
 
-class _KeptOpen:
-    """Arrow closes what it writes to."""
-
-    closed = False
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self.write = file.write
-
-    def close(self) -> None:
-        pass
-
-    flush = close
-
-
 def _compressor(file: IO[bytes], suffix: str) -> Any:
     if suffix == ".gz":
-        import gzip
-
         return gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0)
-    if suffix == ".xz":
-        import lzma
-
-        return lzma.open(file, "wb")
     if codec := {".bz2": "bz2", ".zst": "zstd", ".zstd": "zstd"}.get(suffix):
-        return pa.CompressedOutputStream(pa.PythonFile(_KeptOpen(file), mode="w"), codec)
-    return nullcontext(file)
+        # Arrow closes what it writes to.
+        kept_open = SimpleNamespace(write=file.write, closed=False, close=file.flush)
+        return pa.CompressedOutputStream(pa.PythonFile(kept_open, mode="w"), codec)
+    return lzma.open(file, "wb") if suffix == ".xz" else nullcontext(file)

@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from daskmaxent.arrays import Longs
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
-from daskmaxent.storage.columns import Columns, from_arrow, to_arrow
+from daskmaxent.storage.columns import Columns, from_table, to_table
 
 
 class Piece(NamedTuple):
@@ -20,7 +21,7 @@ class Piece(NamedTuple):
         data = files.read(self.path, self.start, self.size)
         if len(data) < self.size:
             raise InputError(f"The scratch file {self.path} is truncated. Run the command again.")
-        return from_arrow(data)
+        return from_table(pa.ipc.open_stream(data).read_all())
 
 
 class PieceFile(NamedTuple):
@@ -29,10 +30,17 @@ class PieceFile(NamedTuple):
 
     @classmethod
     def write(cls, path: str, tables: Iterable[Columns]) -> "PieceFile":
-        buffers = [to_arrow(table) for table in tables]
+        buffers = [_serialized(to_table(table)) for table in tables]
         files.write(path, *buffers)
         return cls(path, np.cumsum([0, *(buffer.size for buffer in buffers)]))
 
     def piece(self, number: int) -> Piece:
         start, end = self.offsets[number : number + 2].tolist()
         return Piece(self.path, start, end - start)
+
+
+def _serialized(table: pa.Table) -> pa.Buffer:
+    """Nothing is encoded, since the file lasts only while a corpus is prepared."""
+    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue()

@@ -1,6 +1,8 @@
 """A file's bytes, decompressed. Content decides what a file is, since names are often wrong."""
 
+import gzip
 import io
+import lzma
 import os
 import re
 from collections.abc import Iterator
@@ -11,11 +13,7 @@ import pyarrow as pa
 
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
-from daskmaxent.storage.finding import (
-    COMPRESSION_SUFFIXES,
-    display_name,
-    reporting_failures,
-)
+from daskmaxent.storage.finding import COMPRESSION_SUFFIXES, display_name, reporting_failures
 
 HEAD_BYTES = 4096
 _MAX_LAYERS = 3
@@ -108,12 +106,6 @@ def open_stream(path: files.PathLike) -> Iterator[Stream]:
 
 
 def _decompressor(stream: Any, compression: str) -> Any:
-    if compression == "gzip":
-        import gzip
-
-        return gzip.open(stream)
-    if compression == "xz":
-        import lzma
-
-        return lzma.open(stream)
+    if module := {"gzip": gzip, "xz": lzma}.get(compression):
+        return module.open(stream)
     return pa.CompressedInputStream(pa.PythonFile(stream, mode="r"), compression)

@@ -1,28 +1,22 @@
 """Bytes in any encoding, with any line ends, to chunks of whole lines in UTF-8."""
 
 import codecs
-import os
 import re
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.errors import InputError, InputWarning
+from daskmaxent.errors import InputError, warn
 from daskmaxent.faults import Faults, Place
+from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.streams import Stream, open_stream
 
 CHUNK_BYTES = 1 << 20
 MAX_LINE_BYTES = 128 << 20  # above text8, which is one line of 100 MB
 MAX_SMALL_FILE_BYTES = 1 << 30
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF32_LE, "utf-32-le"),  # before UTF-16's, with which it begins
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
+_WIDE_CODECS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
+"""UTF-32 comes first, since its byte-order mark begins with UTF-16's."""
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 _NOT_TEXT = (
     "a NUL byte, so this is binary data, a damaged file, or UTF-16 without its mark. Name a text "
@@ -58,7 +52,7 @@ def read_lines(
     faults = faults or Faults()
     stream.refuse_if_binary()
     codec = _choose_codec(stream.head, encoding)
-    if b"\0" in stream.head and not (faults.skips or codec.startswith(("utf-16", "utf-32"))):
+    if b"\0" in stream.head and not (faults.skips or codec in _WIDE_CODECS):
         line = 1 + count_lines(stream.head.partition(b"\0")[0])
         raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
     line = 1
@@ -96,8 +90,8 @@ def _choose_codec(head: bytes, encoding: str | None) -> str:
                 f"--encoding {encoding}: no such encoding. Use a name such as utf-8, cp1252, "
                 "latin-1, utf-16 or shift_jis."
             ) from None
-    for mark, codec in _MARKS:
-        if head.startswith(mark):
+    for codec in ("utf-8", *_WIDE_CODECS):
+        if head.startswith("\ufeff".encode(codec)):
             return codec
     codec = codecs.lookup(encoding or "utf-8").name.removesuffix("-sig")
     if codec in ("utf-16", "utf-32"):
@@ -108,7 +102,7 @@ def _choose_codec(head: bytes, encoding: str | None) -> str:
 def _unmarked_wide_codec(head: bytes) -> str | None:
     """The UTF-16 or UTF-32 in which the head is mostly ASCII text, if there is one."""
     if b"\0" in head:
-        for codec in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        for codec in _WIDE_CODECS:
             text = head.decode(codec, errors="replace")
             if 2 * sum(map(str.isascii, text)) > len(text) and not _CONTROL.search(text):
                 return codec
@@ -150,11 +144,9 @@ def _warn_if_utf8(data: bytes, name: str, codec: str) -> None:
     except UnicodeDecodeError:
         return
     if not text.isascii():
-        warnings.warn(
+        warn(
             f"{name} looks like UTF-8, and reading it as {codec} garbles its accents. "
-            "Leave out --encoding.",
-            InputWarning,
-            stacklevel=2,
+            "Leave out --encoding."
         )
 
 
@@ -191,21 +183,18 @@ def long_line() -> str:
 
 
 def read_text(
-    path: str | os.PathLike,
-    encoding: str | None = None,
-    max_bytes: int | None = None,
-    verbatim: bool = False,
+    path: PathLike, encoding: str | None = None, most: int | None = None, verbatim: bool = False
 ) -> str:
-    """The decompressed, decoded text, in which every line ends in a line feed."""
+    """Up to `most` bytes, decompressed and decoded. Every line ends in a line feed."""
     with open_stream(path) as stream:
-        return text_in(stream, encoding, max_bytes, verbatim)
+        return text_in(stream, encoding, most, verbatim)
 
 
-def text_in(stream: Stream, encoding: str | None, max_bytes: int | None, verbatim: bool) -> str:
+def text_in(stream: Stream, encoding: str | None, most: int | None, verbatim: bool) -> str:
     text = bytearray()
     for chunk in read_lines(stream, encoding, verbatim):
         text += chunk.text
-        check_size(len(text), max_bytes or MAX_SMALL_FILE_BYTES, stream.name)
+        check_size(len(text), most or MAX_SMALL_FILE_BYTES, stream.name)
     return text.decode()
 
 

@@ -13,8 +13,11 @@ from daskmaxent.arrays import Flags, Ints, Longs
 from daskmaxent.storage.buffers import from_numpy, from_strings, to_numpy
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder
-from daskmaxent.symbols.markers import ABSENT, UNKNOWN
 
+MARKERS = ("<s>", "</s>", "<unk>")
+START, END, UNKNOWN = 0, 1, 2
+ABSENT = -1
+"""Fills a history beyond the start of its sentence."""
 Symbols: TypeAlias = Sequence[str] | pa.Array
 
 
@@ -22,12 +25,8 @@ def symbol_array(symbols: Symbols) -> pa.Array:
     return (symbols if isinstance(symbols, pa.Array) else from_strings(symbols)).cast(pa.string())
 
 
-def matching(symbols: pa.Array, pattern: str) -> Flags:
-    return to_numpy(pc.match_substring_regex(symbols, pattern))
-
-
 def among(symbols: pa.Array, choices: Symbols) -> Flags:
-    return to_numpy(pc.is_in(symbols, symbol_array(choices)))
+    return to_numpy(pc.is_in(symbols, symbol_array(choices).cast(symbols.type)))
 
 
 @dataclass(frozen=True, eq=False)

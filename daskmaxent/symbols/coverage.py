@@ -1,29 +1,21 @@
 """How much of the corpus a limited vocabulary covers, and why that may be little."""
 
-import warnings
-from collections.abc import Callable
-
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskmaxent.corpus.words import UNKNOWN_SPELLINGS
-from daskmaxent.errors import InputError, InputWarning
-from daskmaxent.symbols.alphabet import Alphabet, among, matching, symbol_array
-from daskmaxent.symbols.markers import MARKERS
+from daskmaxent.errors import InputError, warn
+from daskmaxent.storage.buffers import matching
+from daskmaxent.symbols.alphabet import MARKERS, Alphabet, among, symbol_array
 from daskmaxent.symbols.vocabulary import WordList
 
 _LOW, _WORTH_NAMING = 0.5, 0.15
 _SUBWORD_MARK = "^(▁|Ġ|##)|(@@|</w>)$"
-_CAUSES: dict[str, Callable[[pa.Array], pa.Array]] = {
-    "The two differ in case: pass --lowercase.": pc.utf8_lower,
-    "The list holds subword pieces: cut the text into the same pieces first.": (
-        lambda words: pc.utf8_lower(pc.replace_substring_regex(words, _SUBWORD_MARK, ""))
-    ),
-    "Punctuation is attached to words on one side only: tokenise both alike.": (
-        lambda words: pc.utf8_lower(pc.replace_substring_regex(words, r"^\pP+|\pP+$", ""))
-    ),
+_CAUSES = {
+    "The two differ in case: pass --lowercase.": "^$",
+    "The list holds subword pieces: cut the text into the same pieces first.": _SUBWORD_MARK,
+    "Punctuation is attached to words on one side only: tokenise both alike.": r"^\pP+|\pP+$",
 }
-"""Each with what makes the two sides agree if it is the cause."""
+"""Each with what, besides case, must go for the two sides to agree if it is the cause."""
 
 
 def coverage(vocabulary: Alphabet, left_out: Alphabet, listed: WordList | None) -> float:
@@ -42,8 +34,9 @@ def coverage(vocabulary: Alphabet, left_out: Alphabet, listed: WordList | None) 
     matched = int(counts[among(words, entries)].sum() + lost[is_listed].sum())
     lost[is_listed] = 0
     cause = None
-    for advice, agreed in _CAUSES.items():
-        regained = lost[among(agreed(left_out.symbols), agreed(entries))].sum()
+    for advice, odd in _CAUSES.items():
+        sides = (pc.replace_substring_regex(each, odd, "") for each in (left_out.symbols, entries))
+        regained = lost[among(*map(pc.utf8_lower, sides))].sum()
         if regained > _WORTH_NAMING * tokens or (regained and not matched):
             cause = advice
             break
@@ -56,5 +49,5 @@ def coverage(vocabulary: Alphabet, left_out: Alphabet, listed: WordList | None) 
         ) + (cause or "Check that it lists words, in the text's language, script and encoding.")
         if not share:
             raise InputError(message)
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     return int(counts.sum()) / tokens

@@ -16,6 +16,7 @@ from daskmaxent.arrays import Flags, Ints, Longs
 from daskmaxent.corpus.blocks import TextBlock, used_topics
 from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS, START_MARKERS, WHITE_SPACE, white_space
 from daskmaxent.storage.buffers import cut_strings, from_numpy, from_strings, to_numpy
+from daskmaxent.symbols.alphabet import among
 from daskmaxent.symbols.rules import DOTLESS_I, WordRules
 
 _WIDE_SPACES = [space.encode() for space in WHITE_SPACE if not space.isascii()]
@@ -60,16 +61,9 @@ def tokenize(block: TextBlock, rules: WordRules) -> TokenBlock:
     input_order = None
     if block.input_order is not None:
         input_order = np.argsort(np.argsort(block.input_order[segments], kind="stable"))
-    return TokenBlock(
-        words,
-        tokens,
-        np.diff(ends, prepend=0).astype(np.int32),
-        np.diff(documents[lines], prepend=0) > 0,
-        topics,
-        sentence_topics,
-        input_order,
-        respelled,
-    )
+    lengths, starts = np.diff(ends, prepend=0), np.diff(documents[lines], prepend=0) > 0
+    sentences = lengths.astype(np.int32), starts, topics, sentence_topics
+    return TokenBlock(words, tokens, *sentences, input_order, respelled)
 
 
 def _piece_offsets(text: bytes, verbatim: bool) -> Longs:
@@ -120,13 +114,9 @@ def _normalized(
     return pc.replace_with_mask(words, is_wide, from_strings(normal)), respelled
 
 
-def _is_among(words: pa.Array, choices: tuple[str, ...]) -> Flags:
-    return to_numpy(pc.is_in(words, from_strings(choices)))
-
-
 def _distinct_words(spellings: pa.Array) -> tuple[pa.Array, Ints]:
     """The words, and each spelling's index among them: -1 for a marker."""
-    kept = np.flatnonzero(~_is_among(spellings, tuple(NOT_WORDS)))
+    kept = np.flatnonzero(~among(spellings, tuple(NOT_WORDS)))
     encoded = spellings.take(from_numpy(kept)).dictionary_encode()
     ids = np.full(len(spellings), -1, np.int32)
     ids[kept] = to_numpy(encoded.indices)
@@ -143,8 +133,8 @@ def _marked_ends(spellings: pa.Array, pieces: Ints, dropped: Longs) -> Longs:
     """How many words precede each `</s> <s>`, which ends a sentence even inside a line."""
     markers = pieces[dropped]
     is_pair = (
-        _is_among(spellings, END_MARKERS)[markers[:-1]]
-        & _is_among(spellings, START_MARKERS)[markers[1:]]
+        among(spellings, END_MARKERS)[markers[:-1]]
+        & among(spellings, START_MARKERS)[markers[1:]]
         & (np.diff(dropped) == 1)
     )
     ends = dropped[:-1][is_pair] - np.flatnonzero(is_pair)

@@ -6,8 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Flags, Ints
-from daskmaxent.symbols.alphabet import Alphabets, Symbols, symbol_array
-from daskmaxent.symbols.markers import END, MARKERS
+from daskmaxent.symbols.alphabet import END, MARKERS, Alphabets, Symbols, symbol_array
 from daskmaxent.symbols.tokenizer import TokenBlock
 
 

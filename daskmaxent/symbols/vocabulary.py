@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-import warnings
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
@@ -13,11 +12,10 @@ import pyarrow.compute as pc
 from daskmaxent.arrays import Longs
 from daskmaxent.corpus.word_lists import read_word_list
 from daskmaxent.corpus.words import NOT_WORDS, UNKNOWN_SPELLINGS
-from daskmaxent.errors import InputWarning
-from daskmaxent.storage.buffers import from_numpy, to_numpy
+from daskmaxent.errors import warn
+from daskmaxent.storage.buffers import from_numpy, matching, to_numpy
 from daskmaxent.storage.finding import display_name
-from daskmaxent.symbols.alphabet import Alphabet, among, matching, symbol_array
-from daskmaxent.symbols.markers import END, MARKERS, UNKNOWN
+from daskmaxent.symbols.alphabet import END, MARKERS, UNKNOWN, Alphabet, among, symbol_array
 from daskmaxent.symbols.rules import WordRules
 
 _DECODER_SYMBOLS = (
@@ -108,21 +106,17 @@ class WordCounter:
         odd = [*{*ways, *(word for word, each in in_list.items() if set(each) != {word})}]
         spellings: dict[str, str] = {}
         several = []
-        for number, word in sorted(
-            zip(Alphabet(words, counts).ids(odd).tolist(), odd, strict=True)
-        ):
+        for number, word in sorted(zip(Alphabet.of(words).ids(odd).tolist(), odd, strict=True)):
             if number > UNKNOWN:
                 used = Counter({word: counts[number] - ways[word].total()}) + ways[word]
                 spelling = max(in_list.get(word) or used, key=used.__getitem__)
                 spellings |= {word: spelling} if spelling != word else {}
                 several += [word] * (len(used) > 1 or len(set(in_list.get(word, ()))) > 1)
         if several:
-            warnings.warn(
+            warn(
                 f"The text or the vocabulary spells {several[0]!r} in several ways that Unicode "
                 f"takes for the same (words like this: {len(several):,}). Each is one word, and "
-                "is exported in one spelling. --verbatim keeps them apart.",
-                InputWarning,
-                stacklevel=2,
+                "is exported in one spelling. --verbatim keeps them apart."
             )
         return spellings
 

@@ -9,16 +9,16 @@ from daskmaxent.counting.prepared import shard_name
 from daskmaxent.declaring import flag
 from daskmaxent.errors import InputError
 from daskmaxent.solvers.solver import Block, Shard, Solver
-from daskmaxent.storage import files
-from daskmaxent.storage.folder import MANIFEST, Draft, Folder, FolderType, Receipt, drafting
+from daskmaxent.storage.columns import Columns
+from daskmaxent.storage.folder import Draft, Folder, FolderType, Receipt, drafting, has_manifest
 from daskmaxent.training.convergence import Convergence
 
 CHECKPOINT = FolderType("checkpoint", 1, "Run without --resume to start again.")
 
 
-def find(path: str, identity: dict[str, Any] | None = None) -> Folder | None:
+def find(path: str, identity: dict | None = None) -> Folder | None:
     """The checkpoint there, if any. It must come from a run with this identity."""
-    if not files.exists(files.join(path, MANIFEST)):
+    if not has_manifest(path):
         return None
     folder = Folder.open(path, CHECKPOINT)
     for name, value in (identity or {}).items():
@@ -40,9 +40,7 @@ def _write_own(shard: Shard[Block], draft: Draft) -> Receipt:
     return draft.write(shard_name(shard.number), shard.block.stored(), compress=False)
 
 
-def save(
-    path: str, identity: dict[str, Any], solver: Solver[Any], convergence: Convergence
-) -> None:
+def save(path: str, identity: dict, solver: Solver[Any], convergence: Convergence) -> None:
     with drafting(path, CHECKPOINT) as draft:
         receipts = [draft.write("shared", solver.shared.stored(), compress=False)]
         receipts += solver.pool.each(_write_own, draft)
@@ -50,18 +48,13 @@ def save(
         draft.publish(receipts, state)
 
 
-def _restore_block(block: Block, folder: Folder, name: str) -> None:
-    table = folder.read(name)
+def _restore(block: Block, table: Columns) -> None:
     for column, array in block.stored().items():
         np.copyto(array, table[column])
 
 
-def _restore_own(shard: Shard[Block], folder: Folder) -> None:
-    _restore_block(shard.block, folder, shard_name(shard.number))
-
-
 def restore(folder: Folder, solver: Solver[Any]) -> Convergence:
-    _restore_block(solver.shared, folder, "shared")
-    solver.pool.each(_restore_own, folder)
+    _restore(solver.shared, folder.read("shared"))
+    solver.pool.each(lambda shard: _restore(shard.block, folder.read(shard_name(shard.number))))
     solver.memory = folder.description["solver"]
     return Convergence(**folder.description["course"])

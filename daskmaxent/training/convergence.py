@@ -24,9 +24,8 @@ class Convergence:
         if not self.history:
             self.history.append({"iteration": 0, "objective": before, "seconds": 0.0})
         elapsed = self.history[-1]["seconds"] + seconds
-        self.history.append(
-            {"iteration": len(self.history), "objective": after, "seconds": elapsed}
-        )
+        step = {"iteration": len(self.history), "objective": after, "seconds": elapsed}
+        self.history.append(step)
         self.decreases.append((before - after) / max(after, 1.0))
 
     def converged(self, tolerance: float) -> bool:

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -10,19 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from daskmaxent.errors import ConvergenceWarning
+from daskmaxent.errors import ConvergenceWarning, warn
 from daskmaxent.model.evaluation import score_token_blocks, summarize
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import MODEL, StoredModel
 from daskmaxent.options import FitOptions
 from daskmaxent.progress import Progress
-from daskmaxent.runtime.base import Pool, Runtime, Sums
+from daskmaxent.runtime.base import Pool, Runtime
 from daskmaxent.solvers import penalties
 from daskmaxent.solvers.iterative import GeneralisedScaling, ImprovedScaling
-from daskmaxent.solvers.solver import Block, Shard, Solver
+from daskmaxent.solvers.solver import Solver
 from daskmaxent.solvers.tree import TreeSolver
+from daskmaxent.storage import files
 from daskmaxent.storage.folder import Folder, discard
-from daskmaxent.symbols.markers import START
+from daskmaxent.symbols.alphabet import START
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.training import checkpoint, tuning
 from daskmaxent.training.convergence import Convergence
@@ -31,19 +31,7 @@ from daskmaxent.training.recovery import Guard
 from daskmaxent.training.saving import save_model
 from daskmaxent.training.workspace import Workspace
 
-SOLVERS: dict[str, type[Solver[Any]]] = {
-    "tree": TreeSolver,
-    "iis": ImprovedScaling,
-    "gis": GeneralisedScaling,
-}
-
-
-def _shared_counts(shard: Shard[Block]) -> Sums:
-    return (shard.expansion.shared_counts,)
-
-
-def _describe(shard: Shard[Block]) -> tuple[dict[str, int], int]:
-    return shard.block.layout.groups, shard.expansion.work
+SOLVERS: dict[str, Any] = {"tree": TreeSolver, "iis": ImprovedScaling, "gis": GeneralisedScaling}
 
 
 def _held_out_loss(folder: Folder, held_out: list[TokenBlock]) -> float:
@@ -58,7 +46,7 @@ def host_shards(plan: Plan, solver: str, runtime: Runtime) -> Pool:
 
 def new_solver(plan: Plan, name: str, pool: Pool) -> Solver[Any]:
     """At the prior's weights, or else at the unigram distribution."""
-    (counts,), shared = pool.sum(_shared_counts), plan.factor.shared
+    (counts,), shared = pool.sum(lambda shard: (shard.expansion.shared_counts,)), plan.factor.shared
     block = SOLVERS[name].block_type(plan.shared_layout(counts))
     if not plan.is_adapted:
         unigrams = block.weights[START + 1 : shared.nested.outcomes]
@@ -88,87 +76,74 @@ class Training:
         with progress.stage("load", "Building the features"):
             pool = host_shards(plan, self.options.solver, self.runtime)
         with closing(pool):
-            groups, work = zip(*pool.each(_describe), strict=True)
+            sizes = pool.each(lambda shard: (shard.block.layout.groups, shard.expansion.work))
+            groups, work = zip(*sizes, strict=True)
             features = {
                 name: group.size - group.unused + sum(own.get(name, 0) for own in groups)
                 for name, group in plan.factor.groups.items()
             }
             settings = {k: v for k, v in self.identity.items() if k != "corpus"}
-            self._record = {"features": features, "settings": settings}
+            record: dict[str, Any] = {"features": features, "settings": settings}
             progress.note("Features: " + ", ".join(f"{n:,} {name}" for name, n in features.items()))
-            solver, convergence = new_solver(plan, self.options.solver, pool), Convergence()
-            if saved is not None:
-                convergence = checkpoint.restore(saved, solver)
-                progress.note(f"Resuming after iteration {convergence.iterations}")
+            self._solver = solver = new_solver(plan, self.options.solver, pool)
+            self._convergence = checkpoint.restore(saved, solver) if saved else Convergence()
+            if saved:
+                progress.note(f"Resuming after iteration {self._convergence.iterations}")
             title = f"Training with the {self.options.solver} solver"
             with progress.stage("train", title), self._guard.iterating():
-                chosen = self._fit_all(solver, convergence)
+                self._fit(chosen := self._choose_penalties(record))
             if self.workspace.kept:
-                self._checkpoint(solver, convergence)
+                self._checkpoint()
             tokens = plan.prepared.description["shard_tokens"]
             shards = [
                 {"tokens": count, "ngrams": sum(own.values()), "work": terms}
                 for count, own, terms in zip(tokens, groups, work, strict=True)
             ]
-            record = self._record | {
-                "penalties": penalties.to_json(chosen),
-                "training": self._outcome(solver, convergence) | {"shards": shards},
-            }
+            record["penalties"] = penalties.to_json(chosen)
+            record["training"] = self._outcome() | {"shards": shards}
             with progress.stage("save", f"Writing the model to {output}"):
                 return save_model(output, plan, solver, record)
 
-    def _fit_all(self, solver: Solver[Any], convergence: Convergence) -> penalties.Penalties:
-        plan, options = self.plan, self.options
+    def _choose_penalties(self, record: dict[str, Any]) -> penalties.Penalties:
+        plan, options, losses = self.plan, self.options, self._convergence.losses
         start = penalties.choose(plan.default_penalties, options.l1, options.sigma2)
-        if plan.factor.shared.per_token.size and not (plan.is_adapted or convergence.history):
-            solver.warm_up(start)
+        if plan.factor.shared.per_token.size and not (plan.is_adapted or self._convergence.history):
+            self._solver.warm_up(start)
+        path = files.join(self.workspace.scratch, "trial")
         while self.held_out is not None:
-            trial, is_final = tuning.next_trial(start, plan.tuned_together, convergence.losses)
+            trial, is_final = tuning.next_trial(start, plan.tuned_together, losses)
             if is_final:
-                start = trial
-                break
-            self._fit(solver, convergence, trial)
-            snapshot = save_model(self.workspace.trial, plan, solver, self._record, durable=False)
-            [loss] = self.runtime.map(_held_out_loss, [(snapshot.folder, self.held_out)])
-            discard(self.workspace.trial, MODEL)
-            convergence.losses.append(loss)
-            convergence.decreases.clear()
-            self.progress.note(
-                f"Trial {len(convergence.losses)}: held-out perplexity {math.exp(loss):.3f}"
-            )
-        self._fit(solver, convergence, start)
+                return trial
+            self._fit(trial)
+            snapshot = save_model(path, plan, self._solver, record, durable=False)
+            losses += self.runtime.map(_held_out_loss, [(snapshot.folder, self.held_out)])
+            discard(path, MODEL)
+            self._convergence.decreases.clear()
+            perplexity = math.exp(losses[-1])
+            self.progress.note(f"Trial {len(losses)}: held-out perplexity {perplexity:.3f}")
         return start
 
-    def _fit(
-        self, solver: Solver[Any], convergence: Convergence, chosen: penalties.Penalties
-    ) -> None:
+    def _fit(self, chosen: penalties.Penalties) -> None:
+        solver, convergence, stopping = self._solver, self._convergence, self.options.stopping
         solver.start(chosen)
-        while convergence.stop_reason(*self.options.stopping) is None:
+        while convergence.stop_reason(*stopping) is None:
             before, started = solver.objective, time.perf_counter()
             solver.iterate()
             convergence.record(before, solver.objective, time.perf_counter() - started)
-            self.progress.advance(
-                f"Iteration {convergence.iterations}: objective {solver.objective:.2f}",
-                convergence.fraction_done(*self.options.stopping),
-                logged=True,
-            )
-            self._guard.between_iterations(
-                solver.pool, partial(self._checkpoint, solver, convergence)
-            )
+            text = f"Iteration {convergence.iterations}: objective {solver.objective:.2f}"
+            self.progress.advance(text, convergence.fraction_done(*stopping), logged=True)
+            self._guard.between_iterations(solver.pool, self._checkpoint)
 
-    def _checkpoint(self, solver: Solver[Any], convergence: Convergence) -> None:
-        checkpoint.save(self.workspace.checkpoint, self.identity, solver, convergence)
+    def _checkpoint(self) -> None:
+        checkpoint.save(self.workspace.checkpoint, self.identity, self._solver, self._convergence)
 
-    def _outcome(self, solver: Solver[Any], convergence: Convergence) -> dict[str, Any]:
-        max_iterations, tolerance = self.options.stopping
+    def _outcome(self) -> dict[str, Any]:
+        convergence, (max_iterations, tolerance) = self._convergence, self.options.stopping
         reason = convergence.stop_reason(max_iterations, tolerance)
         self.progress.note(f"Stopped after {convergence.iterations} iterations; {reason}")
         if tolerance and not convergence.converged(tolerance):
-            warnings.warn(
-                f"Training did not converge: it {reason}. Raise --max-iterations.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            message = f"Training did not converge: it {reason}. Raise --max-iterations."
+            warn(message, ConvergenceWarning)
         return {
             "solver": self.options.solver,
             "iterations": convergence.iterations,
@@ -176,7 +151,7 @@ class Training:
             "stop_reason": reason,
             "max_iterations": max_iterations,
             "tolerance": tolerance,
-            "objective": solver.objective,
+            "objective": self._solver.objective,
             "history": convergence.history,
             "held_out_perplexities": [math.exp(loss) for loss in convergence.losses],
             "stage_seconds": dict(self.progress.stage_seconds),

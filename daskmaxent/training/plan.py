@@ -17,16 +17,14 @@ from daskmaxent.kinds.kind import Kind
 from daskmaxent.solvers.penalties import Penalties, Penalty
 from daskmaxent.solvers.solver import Layout, Shard
 from daskmaxent.storage.columns import Columns, concatenate
-from daskmaxent.storage.folder import Folder
-from daskmaxent.symbols.alphabet import Alphabets
-from daskmaxent.symbols.markers import ABSENT
+from daskmaxent.symbols.alphabet import ABSENT, Alphabets
 
 
 @dataclass(frozen=True)
 class ShardPlan:
     """All that a worker needs in order to load any shard."""
 
-    prepared: Folder
+    prepared: Prepared
     shared: SharedTerms
     kinds: Sequence[Kind]
     """Those that have features."""
@@ -55,16 +53,15 @@ class ShardPlan:
     def load(self, number: int, block_type: Any) -> Shard[Any]:
         nested, trunk, rows = self.shared.nested, self.shared.trunk, self.rows(number)
         histories = [rows[name] for name in history_names(nested.order)]
-        tree, matches = build_tree(
-            histories, rows["word"], rows["count"], nested.outcomes, nested.cutoffs
-        )
+        words, counts = rows["word"], rows["count"]
+        tree, matches = build_tree(histories, words, counts, nested.outcomes, nested.cutoffs)
         expansion, centre = ClusterExpansion(self.shared, tree, matches, rows), None
         if nested.inherited:
             centre = np.bincount(matches.feature, rows["weight"], len(tree.feature_word))[trunk:]
         sizes = np.diff(np.maximum(tree.feature_levels, trunk)).tolist()
         groups = dict(zip(self.levels, sizes, strict=True))
         layout = Layout(groups, expansion.own_counts, tree.feature_parent[trunk:], trunk, centre)
-        del rows, matches, histories
+        del rows, matches, histories, words, counts
         return Shard(number, expansion, block_type(layout))
 
 
@@ -87,14 +84,14 @@ class Plan:
 
     @classmethod
     def of(cls, prepared: Prepared, recipe: Recipe) -> "Plan":
-        alphabets = Alphabets.read(prepared.folder)
-        return cls(prepared, recipe, Factor.choose(recipe.kinds, prepared.folder, alphabets))
+        alphabets = Alphabets.read(prepared)
+        return cls(prepared, recipe, Factor.choose(recipe.kinds, prepared, alphabets))
 
     @property
     def shards(self) -> ShardPlan:
         factor = self.factor
         levels = list(factor.groups)[: factor.shared.nested.order]
-        return ShardPlan(self.prepared.folder, factor.shared, [p.kind for p in factor.used], levels)
+        return ShardPlan(self.prepared, factor.shared, [p.kind for p in factor.used], levels)
 
     @property
     def default_penalties(self) -> Penalties:
@@ -102,12 +99,12 @@ class Plan:
 
     @property
     def tuned_together(self) -> list[list[str]]:
-        """The sets of groups whose penalties move as one, with the nested kind's last."""
-        nested, *others = self.factor.used
-        alphabets, sets = self.factor.alphabets, []
-        for kind, terms, _ in (*others, nested):
-            sets += kind.tuned_together([group.name for group in kind.groups(terms, alphabets)])
-        return sets
+        """The sets of groups whose penalties move as one. The nested come last, longest first."""
+        groups, levels = list(self.factor.groups.values()), self.factor.shared.nested.order
+        sets: dict[str, list[str]] = {}
+        for group in (*groups[levels:], *reversed(groups[:levels])):
+            sets.setdefault(group.tuned_with or group.name, []).append(group.name)
+        return list(sets.values())
 
     def shared_layout(self, counts: Floats) -> Layout:
         sizes: dict[str, int] = {}
@@ -120,11 +117,6 @@ class Plan:
             overlaps.append(np.ones(size) if group.overlap is None else group.overlap)
         nested, parent = self.factor.shared.nested, np.full(sum(sizes.values()), ABSENT, np.int32)
         parent[nested.outcomes : nested.size] = nested.bigrams.word
-        return Layout(
-            *(sizes, counts, parent, 0),
-            np.concatenate([part.weights for part in self.factor.parts])
-            if self.is_adapted
-            else None,
-            np.concatenate(ties) if any(group.tie is not None for group in groups) else None,
-            np.concatenate(overlaps) if any(each.overlap is not None for each in groups) else None,
-        )
+        tied = np.concatenate(ties) if any(each.tie is not None for each in groups) else None
+        centre = np.concatenate([p.weights for p in self.factor.parts]) if self.is_adapted else None
+        return Layout(sizes, counts, parent, 0, centre, tied, np.concatenate(overlaps))

@@ -3,19 +3,18 @@
 The prior's weights become the centre of the penalty.
 """
 
-import warnings
 from dataclasses import asdict
 
 import numpy as np
 
 from daskmaxent.counting.prepared import Prepared
 from daskmaxent.counting.recipe import Recipe
-from daskmaxent.errors import InputError, InputWarning
-from daskmaxent.kinds.kind import Adaptation, Json
+from daskmaxent.errors import InputError, warn
+from daskmaxent.kinds.kind import Adaptation
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.runtime.base import Runtime
-from daskmaxent.symbols.alphabet import Alphabets, among
-from daskmaxent.symbols.markers import ABSENT, UNKNOWN
+from daskmaxent.storage.folder import Json
+from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabets, among
 from daskmaxent.training.plan import Plan
 
 
@@ -28,12 +27,9 @@ def inherited(prior: StoredModel) -> Json:
 def check_compatible(prior: StoredModel, recipe: Recipe) -> None:
     """Refuse settings under which some of the prior's features would lose their meaning."""
     ours, theirs = asdict(recipe.rules), asdict(prior.rules)
+    differing = (name for name in ours if ours[name] != theirs[name] and name != "dotted_i")
     needs = [
-        *(
-            f"the same --{name}"
-            for name in ours
-            if ours[name] != theirs[name] and name != "dotted_i"
-        ),
+        *(f"the same --{name}" for name in differing),
         "--drop-unknown" if recipe.drop_unknown < prior.drop_unknown else None,
         *(old.need(new) for old, new in zip(prior.kinds, recipe.kinds, strict=True)),
     ]
@@ -41,9 +37,9 @@ def check_compatible(prior: StoredModel, recipe: Recipe) -> None:
         raise InputError(f"To adapt the model {prior.folder.path}, the corpus needs {need}.")
 
 
-def check_words_kept(prior: StoredModel, corpus: Prepared) -> None:
+def check_words_kept(prior: StoredModel, folder: Prepared) -> None:
     """A corpus that was prepared on its own may have made the prior's words unknown."""
-    folder, known = corpus.folder, prior.alphabets.outcome.symbols
+    known = prior.alphabets.outcome.symbols
     fix = "Train on the text itself, or prepare it with a --vocab that has the prior's words."
     if "left_out" in folder.receipts:
         left_out = folder.read("left_out")["word"]
@@ -52,11 +48,10 @@ def check_words_kept(prior: StoredModel, corpus: Prepared) -> None:
                 f"{folder.path} was prepared with words of {prior.folder.path} as unknown, such "
                 f"as {left_out[lost[0]].as_py()!r}. {fix}"
             )
-    elif corpus.recipe.limits_vocabulary:
+    elif folder.recipe.limits_vocabulary:
         ours = Alphabets.read(folder).outcome
         if ours.counts[UNKNOWN] and not among(known, ours.symbols).all():
-            message = f"{folder.path} may have words of {prior.folder.path} as unknown. {fix}"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(f"{folder.path} may have words of {prior.folder.path} as unknown. {fix}")
 
 
 def adapt(plan: Plan, prior: StoredModel, scratch: str, runtime: Runtime) -> Plan:

@@ -11,21 +11,13 @@ from daskmaxent.counting.prepared import PREPARED, Prepared
 from daskmaxent.counting.preparing import Text, corpus_digest, prepare
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.errors import InputError
-from daskmaxent.kinds.kind import Json
 from daskmaxent.model.evaluation import token_blocks
 from daskmaxent.model.stored import MODEL, StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.connect import open_runtime
-from daskmaxent.storage import files
-from daskmaxent.storage.folder import (
-    MANIFEST,
-    Folder,
-    check_replaceable,
-    discard,
-    drafting,
-    kind_of,
-)
+from daskmaxent.storage import files, folder
+from daskmaxent.storage.folder import Folder, Json, has_manifest
 from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.symbols.vocabulary import Limits
@@ -34,14 +26,14 @@ from daskmaxent.training.loop import Training
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.prior import adapt, check_compatible, check_words_kept, inherited
 from daskmaxent.training.settings import Settings
-from daskmaxent.training.workspace import Workspace, place_workspace, using
+from daskmaxent.training.workspace import Workspace, using
 
 
 def prepare_corpus(
     corpus: Corpus, output: files.PathLike, settings: Settings, progress: Progress
 ) -> Prepared:
     output = files.locate(output)
-    check_replaceable(output, PREPARED)
+    folder.check_replaceable(output, PREPARED)
     text = _open_text(corpus, settings, {}, None)
     with _running(settings, progress) as runtime:
         return prepare(text, output, settings.counting.shards, runtime, progress, durable=True)
@@ -52,51 +44,46 @@ def train_model(
 ) -> StoredModel:
     output, options, shards = files.locate(output), settings.fitting, settings.counting.shards
     prior = None if options.prior is None else StoredModel.open(options.prior)
-    workspace = place_workspace(output, options.work_dir)
-    saved = checkpoint.find(workspace.checkpoint) if options.resume else None
+    work = Workspace(output, options.work_dir)
+    saved = checkpoint.find(work.checkpoint) if options.resume else None
     counted, recipe = _open_counts(corpus, settings, _unasked(prior, saved), prior)
     if prior is not None:
         check_compatible(prior, recipe)
     held_out = _read_held_out(settings, recipe)
     identity = _identity(recipe, settings, prior, held_out)
-    with using(workspace, output):
+    with using(work, output):
         if options.resume and not saved:
+            progress.note(f"There is no checkpoint in {work.path}; starting from the beginning")
+        if not options.resume and has_manifest(work.checkpoint):
             progress.note(
-                f"There is no checkpoint in {workspace.path}; starting from the beginning"
-            )
-        if not options.resume and kind_of(workspace.checkpoint):
-            progress.note(
-                f"Starting again, which replaces the checkpoint in {workspace.path}; "
+                f"Starting again, which replaces the checkpoint in {work.path}; "
                 "Ctrl-C and --resume would continue it"
             )
         if saved and isinstance(counted, Text):
-            counted = _prepared_before(counted, shards, workspace)
+            counted = _prepared_before(counted, shards, work)
         if prior is not None and isinstance(counted, Prepared):
             check_words_kept(prior, counted)
         with _running(settings, progress) as runtime:
-            _check_folders(output, workspace, runtime)
+            _check_folders(output, work, runtime)
             if isinstance(counted, Text):
-                counted = prepare(counted, workspace.corpus, shards, runtime, progress, False)
+                counted = prepare(counted, work.corpus, shards, runtime, progress, False)
             tokens = sum(counted.description["shard_tokens"])
             sizing.check_shards_fit(tokens, counted.shards, recipe.order, runtime)
             if not saved:
-                discard(workspace.checkpoint, checkpoint.CHECKPOINT)
+                folder.discard(work.checkpoint, checkpoint.CHECKPOINT)
             plan = Plan.of(counted, recipe)
             if prior is not None:
                 with progress.stage("prior", f"Uniting the features with {prior.folder.path}"):
-                    plan = adapt(plan, prior, workspace.scratch, runtime)
-            identity = {
-                "corpus": counted.description["digest"],
-                **identity,
-                "shards": counted.shards,
-            }
-            training = Training(plan, options, identity, held_out, workspace, runtime, progress)
+                    plan = adapt(plan, prior, work.scratch, runtime)
+            digest = counted.description["digest"]
+            identity = {"corpus": digest, **identity, "shards": counted.shards}
+            training = Training(plan, options, identity, held_out, work, runtime, progress)
             return training.run(output)
 
 
 @contextmanager
 def _running(settings: Settings, progress: Progress) -> Iterator[Runtime]:
-    opened = open_runtime(**vars(settings.where), notify=progress.note, preload=[__name__])
+    opened = open_runtime(settings.where, progress.note, preload=[__name__])
     with opened as runtime, loading_kernels(progress.note):
         yield runtime
 
@@ -127,7 +114,7 @@ def _open_counts(
     if (path := corpus.stored_folder()) is None:
         text = _open_text(corpus, settings, unasked, prior)
         return text, text.recipe
-    prepared = Prepared.open(path)
+    prepared = Prepared.open(path, PREPARED)
     recipe, _ = settings.recipe(unasked | prepared.recipe.to_json())
     if conflict := _conflict(recipe, settings.counting.shards, prepared):
         raise InputError(
@@ -151,21 +138,21 @@ def _read_held_out(settings: Settings, recipe: Recipe) -> list[TokenBlock] | Non
     return blocks
 
 
-def _prepared_before(text: Text, shards: int | None, workspace: Workspace) -> Prepared:
+def _prepared_before(text: Text, shards: int | None, work: Workspace) -> Prepared:
     """The interrupted run's shards, once the text is known to be the same."""
-    if not files.exists(files.join(workspace.corpus, MANIFEST)):
-        raise checkpoint.mismatch(workspace.checkpoint, "a prepared corpus that is not beside it")
-    prepared = Prepared.open(workspace.corpus)
+    if not has_manifest(work.corpus):
+        raise checkpoint.mismatch(work.checkpoint, "a prepared corpus that is not beside it")
+    prepared = Prepared.open(work.corpus, PREPARED)
     if conflict := _conflict(text.recipe, shards, prepared):
-        raise checkpoint.mismatch(workspace.checkpoint, f"another {conflict}")
+        raise checkpoint.mismatch(work.checkpoint, f"another {conflict}")
     if corpus_digest(block.digest() for block in text.blocks) != prepared.description["digest"]:
-        raise checkpoint.mismatch(workspace.checkpoint, "other data, or other columns of it")
+        raise checkpoint.mismatch(work.checkpoint, "other data, or other columns of it")
     return prepared
 
 
-def _check_folders(output: str, workspace: Workspace, runtime: Runtime) -> None:
-    sizing.check_workers_see(workspace.scratch, f"work folder {workspace.path}", runtime)
-    with drafting(output, MODEL) as unused:
+def _check_folders(output: str, work: Workspace, runtime: Runtime) -> None:
+    sizing.check_workers_see(work.scratch, f"work folder {work.path}", runtime)
+    with folder.drafting(output, MODEL) as unused:
         sizing.check_workers_see(files.join(output, unused.data), f"output {output}", runtime)
 
 

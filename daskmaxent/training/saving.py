@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from daskmaxent.kinds.kind import Json, Kind
+from daskmaxent.kinds.kind import Kind
 from daskmaxent.model.stored import MODEL, StoredModel
 from daskmaxent.solvers.solver import Block, Shard, Solver
-from daskmaxent.storage.folder import Draft, Receipt, drafting
+from daskmaxent.storage.folder import Draft, Json, Receipt, drafting
 from daskmaxent.symbols.alphabet import vocabulary_tables
 from daskmaxent.training.plan import Plan
 
@@ -22,11 +22,12 @@ def save_model(
     path: str, plan: Plan, solver: Solver[Any], record: Json, durable: bool = True
 ) -> StoredModel:
     """`record` is what the manifest says of the training."""
-    factor = plan.factor.with_weights(solver.shared.feature_weights())
+    factor, weights = plan.factor, solver.shared.feature_weights()
     tables, description = vocabulary_tables(factor.alphabets.outcome), {}
-    for kind, terms, weights in factor.parts:
-        tables |= kind.tables(terms, weights)
-        description.update(kind.describe(terms))
+    for (kind, terms, _), span in zip(factor.parts, factor.shared.spans, strict=True):
+        more, entries = kind.stored(terms, weights[span])
+        tables |= more
+        description.update(entries)
     description |= asdict(plan.recipe.rules) | {
         "drop_unknown": plan.recipe.drop_unknown,
         "vocabulary_size": len(factor.alphabets.outcome),
@@ -34,7 +35,8 @@ def save_model(
         "coverage": plan.prepared.description.get("coverage"),
     }
     with drafting(path, MODEL, durable) as draft:
-        receipts = [draft.write(name, table) for name, table in tables.items()]
+        receipts = draft.write_all(tables)
         for own in solver.pool.each(_write_own, plan.shards.kinds, draft):
             receipts += own
-        return StoredModel(draft.publish(receipts, description | record))
+        draft.publish(receipts, description | record)
+    return StoredModel.open(path)

@@ -12,11 +12,6 @@ from daskmaxent.symbols.vocabulary import WordList
 _COMMON: tuple[Any, ...] = (CountOptions, FitOptions, Where, ReadOptions)
 
 
-def declarations() -> list[Declaration]:
-    groups = [*(kind.options for kind in KINDS), *_COMMON]
-    return [each for group in groups for each in group.declarations()]
-
-
 class Settings(NamedTuple):
     kinds: list[Options]
     """In the order of the registry."""
@@ -26,9 +21,12 @@ class Settings(NamedTuple):
     reading: ReadOptions
 
     @classmethod
-    def of(cls, keywords: Mapping[str, Any]) -> "Settings":
-        for name in sorted(keywords.keys() - {each.name for each in declarations()}):
-            raise TypeError(f"train() got an unexpected keyword argument {name!r}")
+    def declarations(cls) -> list[Declaration]:
+        groups = [*(kind.options for kind in KINDS), *_COMMON]
+        return [each for group in groups for each in group.declarations()]
+
+    @classmethod
+    def among(cls, keywords: Mapping[str, Any]) -> "Settings":
         kinds = [kind.options.among(keywords) for kind in KINDS]
         return cls(kinds, *(group.among(keywords) for group in _COMMON))
 

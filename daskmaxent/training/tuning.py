@@ -5,6 +5,7 @@ The next trial is a function of the results so far, so a checkpoint need hold on
 
 import math
 from collections.abc import Generator, Sequence
+from itertools import product
 
 from daskmaxent.solvers.penalties import Penalties
 
@@ -23,18 +24,11 @@ def _scaled(penalties: Penalties, groups: list[str], name: str, factor: float) -
     }
 
 
-def _coordinates(penalties: Penalties, sets: Sequence[list[str]]) -> list[tuple[list[str], str]]:
-    return [
-        (groups, name)
-        for groups in sets
-        for name in ("sigma2", "l1")
-        if groups and 0 < getattr(penalties[groups[0]], name) < math.inf
-    ]
-
-
 def _search(best: Penalties, sets: Sequence[list[str]]) -> _Search:
     least = yield best
-    for groups, name in _coordinates(best, sets):
+    for groups, name in product(sets, ("sigma2", "l1")):
+        if not 0 < getattr(best[groups[0]], name) < math.inf:
+            continue
         for factor in (_FACTORS[name], 1 / _FACTORS[name]):
             before = best
             for _ in range(_LONGEST_WALK):

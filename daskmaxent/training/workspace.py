@@ -2,42 +2,23 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 from daskmaxent.counting.prepared import PREPARED
 from daskmaxent.errors import InputError
 from daskmaxent.model.stored import MODEL
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import MANIFEST, WORK_INSIDE, check_replaceable, discard
+from daskmaxent.storage.folder import WORK_INSIDE, check_replaceable, discard, has_manifest
 from daskmaxent.training.checkpoint import CHECKPOINT
 
 
-class Workspace(NamedTuple):
-    path: str
-    kept: bool
-    """A folder that the user named keeps the corpus and the last checkpoint."""
-
-    @property
-    def corpus(self) -> str:
-        return files.join(self.path, "corpus")
-
-    @property
-    def checkpoint(self) -> str:
-        return files.join(self.path, "checkpoint")
-
-    @property
-    def scratch(self) -> str:
-        return files.join(self.path, "daskmaxent-scratch")
-
-    @property
-    def trial(self) -> str:
-        return files.join(self.scratch, "trial")
-
-
-def place_workspace(output: str, work_dir: files.PathLike | None) -> Workspace:
-    if work_dir is not None:
-        return Workspace(files.locate(work_dir), kept=True)
-    return Workspace(_default_path(output), kept=False)
+class Workspace:
+    def __init__(self, output: str, work_dir: files.PathLike | None) -> None:
+        self.kept = work_dir is not None
+        """A folder that the user named keeps the corpus and the last checkpoint."""
+        self.path = _default_path(output) if work_dir is None else files.locate(work_dir)
+        self.corpus = files.join(self.path, "corpus")
+        self.checkpoint = files.join(self.path, "checkpoint")
+        self.scratch = files.join(self.path, "daskmaxent-scratch")
 
 
 def _default_path(output: str) -> str:
@@ -65,7 +46,7 @@ def using(workspace: Workspace, output: str) -> Iterator[None]:
         finished = True
     finally:
         files.remove(workspace.scratch)
-        if not kept and (finished or not files.exists(files.join(workspace.checkpoint, MANIFEST))):
+        if not kept and (finished or not has_manifest(workspace.checkpoint)):
             discard(workspace.checkpoint, CHECKPOINT)
             discard(workspace.corpus, PREPARED)
         if not kept or not existed:

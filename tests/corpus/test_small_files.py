@@ -2,15 +2,9 @@ import gzip
 
 import pytest
 
-from daskmaxent.corpus.small_tables import row_place, table_in
 from daskmaxent.errors import InputError
-from daskmaxent.storage.streams import open_stream
+from daskmaxent.rescoring.nbest import read_lists
 from daskmaxent.storage.text import read_text
-
-
-def read_table(path, *columns):
-    with open_stream(path) as stream:
-        return table_in(stream, *columns)
 
 
 def test_text_is_decoded_as_a_corpus_is(save):
@@ -26,20 +20,21 @@ def test_text_refusals(save, tmp_path):
     with pytest.raises(InputError, match="this is a PDF"):
         read_text(save("a", "%PDF-1.4"))
     with pytest.raises(InputError, match="limit of 1 MiB"):
-        read_text(save("b", "a\n" * 600_000), max_bytes=1 << 20)
+        read_text(save("b", "a\n" * 600_000), most=1 << 20)
 
 
 @pytest.mark.parametrize("empty_row", ["", ";", ";;"])
 def test_table_rows_know_their_line(save, empty_row):
-    path = save("lists.txt", f'Lists\nID;Text;x\n01;"a\nb";\n{empty_row}\n02;;\n')
-    table = read_table(path, ["id", "text"], ["absent"])
-    assert table.column_names[:-1] == ["id", "text"]
-    assert table.select(["id", "text"]).to_pydict() == {"id": ["01", "02"], "text": ["a\nb", ""]}
-    assert [row_place(table, row) for row in (0, 1)] == [f"{path}, line 3", f"{path}, line 6"]
+    table = f'Lists\nUtterance;Text;acoustic;x\n01;"a\nb";1;\n{empty_row}\n02;;2;\n'
+    first, second = read_lists(str(save("lists.txt", table))).utterances
+    assert (first.name, first.texts, second.name, second.texts) == ("01", ["a\nb"], "02", [""])
+    for score, line in ((";1;", 3), (";2;", 6)):
+        with pytest.raises(InputError, match=f"lists.txt, line {line}: the acoustic score"):
+            read_lists(str(save("lists.txt", table.replace(score, ";x;"))))
 
 
 def test_table_refusals(save):
-    with pytest.raises(InputError, match="no column is named 'score'; found 'id', 'text'"):
-        read_table(save("a.tsv", "id\ttext\n1\ta\n"), ["id", "score"])
+    with pytest.raises(InputError, match="no column is named 'acoustic'; found 'utterance', 'te"):
+        read_lists(str(save("a.tsv", "utterance\ttext\n1\ta\n")))
     with pytest.raises(InputError, match="the table is empty"):
-        read_table(save("b.tsv", "id\ttext\n"), ["id"])
+        read_lists(str(save("b.tsv", "utterance\ttext\tacoustic\n")))

@@ -14,7 +14,7 @@ import pytest
 from corpus_views import documents, read_blocks, sentences
 
 from daskmaxent.corpus import delimited, limits
-from daskmaxent.corpus.fields import topic_key
+from daskmaxent.corpus.values import topic_key
 from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import text as text_files

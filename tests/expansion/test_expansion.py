@@ -6,6 +6,14 @@ from corpora import AUTOMATON, random_table
 from inside import assert_same_sums, expansions, plan_for, random_weights
 
 from daskmaxent.expansion import condition_sums, ngram_sums
+from daskmaxent.expansion.cluster import ClusterExpansion
+from daskmaxent.expansion.direct import DirectSum
+from daskmaxent.expansion.suffix_tree import build_tree, sort_rows
+from daskmaxent.expansion.terms import Conditioned, Nested, Pairs, SharedTerms, history_names
+from daskmaxent.kinds.automaton import States
+from daskmaxent.kinds.ngrams import Ngrams
+from daskmaxent.symbols.alphabet import END, Alphabet
+from daskmaxent.symbols.tokens import Tokens
 
 pytestmark = pytest.mark.usefixtures("pairs_in_tiny_corpora")
 
@@ -41,6 +49,25 @@ def test_expansion_equals_the_direct_sum(tmp_path, features, order, min_count, s
     assert shards < 9 or order == 1 or groups["2-gram"].size
     for fast, direct in expansions(plan):
         assert_same_sums(fast, direct, seed)
+
+
+@pytest.mark.parametrize(("in_history", "predicted"), [(14, 5), (5, 14)])
+def test_histories_and_outcomes_may_have_alphabets_of_their_own(in_history, predicted):
+    """As when words predict classes, or classes predict words."""
+    random, size, ngrams, states = np.random.default_rng(0), 150, Ngrams(order=3), States()
+    words, outcomes = (random.integers(2, n, size, np.int32) for n in (in_history, predicted))
+    words[6::7] = outcomes[6::7] = END
+    tokens = Tokens(words, outcomes, np.zeros(size, bool), [], words)
+    rows, _ = ngrams.read(tokens, ngrams.first_memory(bos=True))
+    rows |= {"word": outcomes, "count": np.ones_like(words), "state": words % 2}
+    rows = sort_rows(rows, names := history_names(3))
+    pairs = Pairs(*np.array([[0, 0, 1], [1, 4, 4]], np.int32))
+    conditioned = Conditioned("state", Alphabet.of(["even", "odd"]), pairs)
+    shared = SharedTerms(Nested(3, predicted, Pairs.none()), conditioned)
+    tree, matches = build_tree([rows[n] for n in names], rows["word"], rows["count"], predicted)
+    assert (tree.context_word.max(), tree.feature_word.max()) == (in_history - 1, predicted - 1)
+    direct = DirectSum(shared, [ngrams.causes, states.causes], tree, rows)
+    assert_same_sums(ClusterExpansion(shared, tree, matches, rows), direct, 0)
 
 
 @pytest.mark.parametrize("features", COMBINATIONS)

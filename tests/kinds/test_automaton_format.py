@@ -33,7 +33,7 @@ def states_after(automaton, text):
     ],
 )
 def test_the_example_follows_quotes_and_brackets(text, expected):
-    automaton = read_automaton(EXAMPLE)
+    automaton = read_automaton(EXAMPLE, None, False)
     assert states_after(automaton, text) == expected
     assert states_after(automaton.lowercased(WordRules(lowercase=True)), text.lower()) == expected
 
@@ -46,7 +46,7 @@ def test_only_its_own_name_matches_the_sentence_end():
 
 def test_escapes_comments_and_accents(save):
     text = "# title\r\nstart a # here\r\na b \\* \\#* c# cafe\u0301\r\nb a \\\\\r\n"
-    automaton = read_automaton(save("f", text.encode("utf-16")))
+    automaton = read_automaton(save("f", text.encode("utf-16")), None, False)
     assert states_after(automaton, "x * \\ #1 \\ c# \\ café") == "a b a b a b a b"
     assert parse_automaton(automaton.source, "f") == automaton
 

@@ -14,7 +14,7 @@ import daskmaxent
 from daskmaxent.declaring import Option, Options, whole_number
 from daskmaxent.kinds import registry
 from daskmaxent.kinds.conditioned import ConditionedKind
-from daskmaxent.symbols.markers import END
+from daskmaxent.symbols.alphabet import END
 
 
 @dataclass

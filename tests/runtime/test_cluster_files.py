@@ -6,11 +6,10 @@ import sys
 
 import pytest
 from outside_tools import outside_module
-from processes import HERE
+from processes import HERE, runtime_for
 
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.runtime.cluster_file import read_cluster_file
-from daskmaxent.runtime.connect import open_runtime
 
 CONFIGS = HERE.parents[1] / "cluster_configs"
 LOCAL = "class: distributed.LocalCluster\n"
@@ -98,13 +97,13 @@ def test_a_function_must_make_a_cluster(tmp_path):
     (tmp_path / "c.yaml").write_text("class: shlex.quote\noptions: {s: a}\n")
     with (
         pytest.raises(ClusterError, match="returned a str, not a Dask cluster"),
-        open_runtime(cluster=tmp_path / "c.yaml"),
+        runtime_for(cluster=tmp_path / "c.yaml"),
     ):
         pass
 
 
 def test_the_local_file_runs():
-    with open_runtime(cluster=CONFIGS / "local.yaml") as runtime:
+    with runtime_for(cluster=CONFIGS / "local.yaml") as runtime:
         assert len(set(runtime.on_each_worker(os.getpid).values())) == 2
         assert runtime.memory_limit == 4 << 30
 
@@ -113,7 +112,7 @@ def test_local_workers_that_cannot_start_say_why(tmp_path, capfd):
     (tmp_path / "c.yaml").write_text(LOCAL + "workers: 1\noptions: {memory_limit: plenty}\n")
     with (
         pytest.raises(ClusterError, match="local workers have stopped"),
-        open_runtime(cluster=tmp_path / "c.yaml"),
+        runtime_for(cluster=tmp_path / "c.yaml"),
     ):
         pass
     assert "plenty" in capfd.readouterr().err

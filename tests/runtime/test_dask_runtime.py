@@ -11,10 +11,9 @@ import numpy as np
 import probes
 import pytest
 from distributed import Client
-from processes import Cluster, wait_until
+from processes import Cluster, runtime_for, wait_until
 
 from daskmaxent.errors import ClusterError, InputError
-from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.runtime.dask_runtime import share_out
 from daskmaxent.runtime.threads import ThreadRuntime
 
@@ -33,7 +32,7 @@ def cluster(tmp_path_factory):
 def runtime(cluster, request):
     with (
         dask.config.set({"distributed.client.direct-to-workers": request.param}),
-        open_runtime(scheduler=cluster.address) as runtime,
+        runtime_for(scheduler=cluster.address) as runtime,
     ):
         yield runtime
 
@@ -105,7 +104,7 @@ def test_share_out_covers_every_shard_once_and_fairly():
 def test_a_busy_worker_is_not_a_lost_one(cluster):
     with (
         dask.config.set({"daskmaxent.worker-timeout": "3s"}),
-        open_runtime(scheduler=cluster.address) as runtime,
+        runtime_for(scheduler=cluster.address) as runtime,
     ):
         assert runtime.host(1, probes.make_shard).each(probes.rest, 4.5) == [4.5]
 
@@ -115,7 +114,7 @@ def test_a_users_client_is_left_as_it_was(cluster):
         own = client.submit(abs, -5, key="the user's own")
         own.result()
         settings, level = copy.deepcopy(dask.config.config), logging.getLogger("distributed").level
-        with pytest.raises(ZeroDivisionError), open_runtime(client=client) as runtime:
+        with pytest.raises(ZeroDivisionError), runtime_for(client=client) as runtime:
             runtime.host(4, probes.make_shard)
             unfinished = runtime.map(probes.echo, [(1,)] * 20)
             next(unfinished)
@@ -130,7 +129,7 @@ def test_a_users_client_is_left_as_it_was(cluster):
         assert logging.getLogger("distributed").level == level
         assert Client.current() is client
         assert own.result() == 5
-    with pytest.raises(ClusterError, match="client is closed"), open_runtime(client=client):
+    with pytest.raises(ClusterError, match="client is closed"), runtime_for(client=client):
         pass
 
 
@@ -149,5 +148,5 @@ def test_a_users_client_is_left_as_it_was(cluster):
     ],
 )
 def test_bad_usage(arguments, message):
-    with pytest.raises(InputError, match=message), open_runtime(**arguments):
+    with pytest.raises(InputError, match=message), runtime_for(**arguments):
         pass

@@ -24,10 +24,17 @@ import yaml
 from distributed.core import rpc
 from distributed.deploy import Cluster
 from outside_tools import outside_module
-from processes import HERE, ON_LOOPBACK, environment, free_port, still_running, wait_until
+from processes import (
+    HERE,
+    ON_LOOPBACK,
+    environment,
+    free_port,
+    runtime_for,
+    still_running,
+    wait_until,
+)
 
 from daskmaxent.errors import ClusterError
-from daskmaxent.runtime.connect import open_runtime
 
 pytestmark = pytest.mark.clusters
 
@@ -54,7 +61,7 @@ def shipped(name):
 
 def opened(file, **arguments):
     Path("c.yaml").write_text(yaml.safe_dump(file))
-    return open_runtime(cluster="c.yaml", **arguments)
+    return runtime_for(cluster="c.yaml", **arguments)
 
 
 def on_workers(runtime, function, *arguments):

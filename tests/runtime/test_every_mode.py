@@ -11,11 +11,10 @@ import probes
 import pytest
 import runs
 from distributed import Client
-from processes import HERE, Cluster, environment, wait_until
+from processes import HERE, Cluster, environment, runtime_for, wait_until
 from runs import perplexity, undisturbed
 
 from daskmaxent.errors import ClusterError, InputError
-from daskmaxent.runtime.connect import open_runtime
 
 pytestmark = pytest.mark.clusters
 
@@ -118,6 +117,6 @@ def test_mutual_tls(tmp_path):
         for where in ({"cluster": stranger}, {"scheduler": cluster.address}):
             with (
                 pytest.raises(ClusterError, match="certificate"),
-                open_runtime(**where, wait_seconds=1),
+                runtime_for(**where, wait_seconds=1),
             ):
                 pass

@@ -13,11 +13,10 @@ from contextlib import ExitStack, suppress
 import probes
 import psutil
 import pytest
-from processes import environment, still_running, wait_until
+from processes import environment, runtime_for, still_running, wait_until
 
 from daskmaxent.errors import ClusterError
 from daskmaxent.runtime.base import WorkerLost
-from daskmaxent.runtime.connect import open_runtime
 
 pytestmark = pytest.mark.clusters
 
@@ -25,7 +24,7 @@ pytestmark = pytest.mark.clusters
 @pytest.fixture(scope="module")
 def local():
     notices = []
-    with open_runtime(workers=2, notify=notices.append) as runtime:
+    with runtime_for(workers=2, notify=notices.append) as runtime:
         yield runtime, notices
 
 
@@ -67,9 +66,9 @@ def test_a_task_that_kills_every_worker_is_given_up(local):
 
 UNGUARDED = """
 import os, sys
-from daskmaxent.runtime.connect import open_runtime
+from daskmaxent.runtime.connect import Where, open_runtime
 print("the script ran", flush=True)
-with open_runtime(workers=2) as runtime:
+with open_runtime(Where(workers=2)) as runtime:
     print(sum(runtime.map(lambda number: 2 * number, [(1,), (2,)])), flush=True)
     sys.stdin.read()
 """
@@ -102,15 +101,15 @@ def test_a_script_without_a_guard_is_quiet_and_leaves_nothing(tmp_path, killed):
 
 def test_threads_need_no_dask():
     code = (
-        "import sys; from daskmaxent.runtime.connect import open_runtime\n"
-        "with open_runtime() as runtime: print(*runtime.map(abs, [(-1,)]), 'dask' in sys.modules)"
+        "import sys; from daskmaxent.runtime.connect import Where, open_runtime\n"
+        "with open_runtime(Where()) as here: print(*here.map(abs, [(-1,)]), 'dask' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "1 False\n"
 
 
 def test_inside_a_running_event_loop_as_in_a_notebook():
     async def cell():
-        with open_runtime(workers=1) as runtime:
+        with runtime_for(workers=1) as runtime:
             return runtime.host(2, probes.make_shard).sum(probes.scaled, 1)[1]
 
     assert asyncio.run(cell()) == 2

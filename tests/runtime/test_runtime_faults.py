@@ -7,11 +7,10 @@ import dask.config
 import probes
 import pytest
 from distributed import Client
-from processes import Cluster, free_port, wait_until
+from processes import Cluster, free_port, runtime_for, wait_until
 
 from daskmaxent.errors import ClusterError
 from daskmaxent.runtime.base import WorkerLost
-from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.version import __version__
 
 pytestmark = pytest.mark.clusters
@@ -28,7 +27,7 @@ def test_unreachable_scheduler():
     address = f"tcp://127.0.0.1:{free_port()}"
     with (
         pytest.raises(ClusterError, match=f"Cannot reach the Dask scheduler at {address}"),
-        open_runtime(scheduler=address, wait_seconds=1),
+        runtime_for(scheduler=address, wait_seconds=1),
     ):
         pass
 
@@ -37,7 +36,7 @@ def test_no_workers_then_unfit_workers(tmp_path):
     def refusal(wait_seconds):
         with (
             pytest.raises(ClusterError) as caught,
-            open_runtime(scheduler=cluster.address, wait_seconds=wait_seconds),
+            runtime_for(scheduler=cluster.address, wait_seconds=wait_seconds),
         ):
             pass
         return str(caught.value)
@@ -59,7 +58,7 @@ def test_late_workers_are_checked_and_used(tmp_path):
     notices = []
     with (
         Cluster(tmp_path, workers=1) as cluster,
-        open_runtime(scheduler=cluster.address, notify=notices.append) as runtime,
+        runtime_for(scheduler=cluster.address, notify=notices.append) as runtime,
     ):
         pool, full = runtime.host(4, probes.make_shard), runtime.host(1, probes.make_shard)
         cluster.add_worker(PYTHONPATH=other_package(tmp_path / "old", "__version__ = '0.0.1'"))
@@ -81,7 +80,7 @@ def test_a_frozen_worker_is_given_up_and_taken_back(tmp_path):
     with (
         Cluster(tmp_path, workers=2) as cluster,
         dask.config.set({"daskmaxent.worker-timeout": "3s"}),
-        open_runtime(scheduler=cluster.wait_for_workers().address) as runtime,
+        runtime_for(scheduler=cluster.wait_for_workers().address) as runtime,
     ):
         marker = str(tmp_path / "in-task")
         arguments = [(marker, signal.SIGSTOP, number) for number in range(8)]
@@ -102,7 +101,7 @@ def test_a_frozen_worker_is_given_up_and_taken_back(tmp_path):
 def test_no_replacement_comes_then_the_scheduler_dies(tmp_path):
     with (
         Cluster(tmp_path, workers=1) as cluster,
-        open_runtime(scheduler=cluster.wait_for_workers().address, wait_seconds=2) as runtime,
+        runtime_for(scheduler=cluster.wait_for_workers().address, wait_seconds=2) as runtime,
     ):
         with pytest.raises(ClusterError, match=r"No workers joined .* --resume"):
             list(runtime.map(probes.die, [()]))
@@ -124,7 +123,7 @@ def test_a_worker_paused_for_memory_is_named(tmp_path):
         cluster.add_worker("--memory-limit", "10MB")
         with (
             pytest.raises(ClusterError, match="paused for lack of memory"),
-            open_runtime(scheduler=cluster.wait_for_workers().address, wait_seconds=2) as runtime,
+            runtime_for(scheduler=cluster.wait_for_workers().address, wait_seconds=2) as runtime,
         ):
             list(runtime.map(abs, [(1,)] * 1000))
 
@@ -139,7 +138,7 @@ def test_the_scheduler_sees_demand_though_rounds_are_not_tasks(tmp_path):
         Cluster(tmp_path, workers=1) as cluster,
         Client(cluster.address) as client,
         dask.config.set({"daskmaxent.worker-timeout": "2s"}),
-        open_runtime(client=client),
+        runtime_for(client=client),
     ):
         before = transitions()
         wait_until(lambda: transitions() > before + 8, "several tasks", seconds=30)

@@ -12,7 +12,7 @@ from daskmaxent.training.settings import Settings
 
 
 def plan_for(table, folder, **options):
-    settings = Settings.of(options)
+    settings = Settings.among(options)
     corpus = Corpus(table, settings.reading)
     prepared = prepare_corpus(corpus, folder / "prepared", settings, Progress(shown=False))
     return Plan.of(prepared, settings.recipe({})[0])

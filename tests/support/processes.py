@@ -11,6 +11,9 @@ from pathlib import Path
 
 import psutil
 
+from daskmaxent.options import Where
+from daskmaxent.runtime.connect import open_runtime
+
 HERE = Path(__file__).parent
 ON_LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
@@ -107,3 +110,7 @@ class Cluster:
             )
         self._processes.append(process)
         return process
+
+
+def runtime_for(notify=lambda _: None, **where):
+    return open_runtime(Where(**where), notify)

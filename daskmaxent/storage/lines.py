@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskmaxent.arrays import Floats, Ints, Longs
-from daskmaxent.storage.buffers import from_numpy, from_strings, joined_bytes
+from daskmaxent.storage.buffers import EMPTY, from_numpy, from_strings, joined_bytes
 
-NOTHING, SPACE, _TAB, _LINE_FEED = from_strings(["", " ", "\t", "\n"])
+SPACE, _TAB, _LINE_FEED = from_strings([" ", "\t", "\n"])
 
 
 def spelled(names: pa.Array, ids: Ints | Longs) -> pa.Array:
@@ -35,10 +35,13 @@ def joined_runs(items: pa.Array, lengths: Ints, separator: pa.Scalar) -> pa.Arra
     return pc.binary_join(pa.LargeListArray.from_arrays(offsets, items), separator)
 
 
+def ended(lines: pa.Array) -> pa.Array:
+    return pc.binary_join_element_wise(lines, _LINE_FEED, EMPTY)
+
+
 def lines_of(*columns: pa.Array | pa.Scalar) -> pa.Array:
     """Each row's cells between tabs, and a line feed."""
-    rows = pc.binary_join_element_wise(*columns, _TAB)
-    return pc.binary_join_element_wise(rows, _LINE_FEED, NOTHING)
+    return ended(pc.binary_join_element_wise(*columns, _TAB))
 
 
 def tabbed_lines(*columns: pa.Array | pa.Scalar) -> bytes:
