@@ -13,7 +13,8 @@ from weakref import WeakValueDictionary
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.arrays import Floats, IntRows
+from daskmaxent.arrays import Flags, Floats, IntRows, Ints, Longs
+from daskmaxent.compiled import Use, kernel
 from daskmaxent.declaring import Option, Options, whole_number, whole_numbers
 from daskmaxent.errors import InputError, warn
 from daskmaxent.expansion.terms import Pairs, PerToken
@@ -61,6 +62,17 @@ class TriggerOptions(Options):
     trigger_pairs: Annotated[int | None, _PAIRS] = None
 
 
+@kernel(Use.BOTH)
+def _follow(stream: Ints, end: int, starts: Flags, position: Longs, earlier: Ints) -> tuple:
+    """Drop each `</s>` from `end` on. Returns where the last document begins and ends."""
+    begun = 0
+    for token, word in enumerate(stream[end:]):
+        begun = end if starts[token] else begun
+        position[token], earlier[token], stream[end] = end, end - begun, word
+        end += word != END
+    return begun, end
+
+
 @dataclass(frozen=True)
 class Triggers(Kind[PerToken]):
     """Self-triggers need the two alphabets to be one."""
@@ -99,13 +111,12 @@ class Triggers(Kind[PerToken]):
 
     def read(self, tokens: Tokens, memory: bytes) -> tuple[Columns, bytes]:
         """It remembers no more than a window reaches, so that a decoder can merge equal states."""
-        recent, is_word = np.frombuffer(memory, np.int32), tokens.words != END
-        stream = np.concatenate([recent, tokens.words[is_word]])
-        position = is_word.cumsum() + (len(recent) - is_word)
-        begun = np.maximum.accumulate(position * tokens.starts_document)
-        kept = max(len(stream) - self.trigger_window[-1], begun.max(initial=0))
-        earlier = (position - begun).astype(np.int32)
-        return {"position": position, "earlier": earlier, "stream": stream}, stream[kept:].tobytes()
+        words, recent = tokens.words, np.frombuffer(memory, np.int32)
+        position, earlier = np.empty(len(words), np.int64), np.empty_like(words)
+        stream = np.concatenate([recent, words])
+        begun, end = _follow(stream, len(recent), tokens.starts_document, position, earlier)
+        kept = stream[max(end - self.trigger_window[-1], begun) : end].tobytes()
+        return {"position": position, "earlier": earlier, "stream": stream[:end]}, kept
 
     def causes(self, terms: PerToken, rows: Columns, row: int, outcome: int) -> list[Hashable]:
         end = rows["position"][row]
