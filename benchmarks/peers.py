@@ -80,20 +80,10 @@ def compare(arguments: argparse.Namespace, folder: Path) -> None:
         plain_text(getattr(arguments, n), folder / f"{n}.txt") for n in ("train", "test")
     )
     entrants = _peers(arguments.order, train, test, folder)
-    variants = {
-        "daskmaxent": (train, test, _SRILMS_PENALTIES),
-        "daskmaxent, `--workers 2`": (train, test, [*_SRILMS_PENALTIES, "--workers", 2]),
-    }
-    if not arguments.ngrams_only:
-        variants["daskmaxent, topics"] = (arguments.train, arguments.test, [])
-        variants["daskmaxent, topics, `--triggers`"] = (
-            arguments.train,
-            arguments.test,
-            ["--triggers"],
-        )
-    for number, (name, (source, held_out, flags)) in enumerate(variants.items()):
-        model = folder / f"model-{number}"
-        entrants[name] = _ours(source, held_out, model, "--order", arguments.order, *flags)
+    for number, flags in enumerate(([], ["--workers", 2])):
+        name = "daskmaxent" + ", `--workers 2`" * number
+        model, order = folder / f"model-{number}", ["--order", arguments.order]
+        entrants[name] = _ours(train, test, model, *order, *_SRILMS_PENALTIES, *flags)
 
     runs: dict[str, list[Any]] = {name: [] for name in entrants}
     for repeat in range(arguments.repeats):
@@ -123,7 +113,6 @@ if __name__ == "__main__":
     parser.add_argument("--order", type=int, default=3)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--srilm-repeats", type=int, help="fewer, where it takes minutes")
-    parser.add_argument("--ngrams-only", action="store_true", help="no topics or triggers")
     with tempfile.TemporaryDirectory() as name:
         options = parser.parse_args()
         warm_up(Path(name))
