@@ -1,6 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Compiling every module would double the wait, so Python compiles and keeps those that are used.
+INSTALL := $(BIN)/pip install --quiet --no-compile --editable
+unexport PYTHONDONTWRITEBYTECODE
+COMMA := ,
 
 .PHONY: demo test test-clusters lint
 
@@ -10,19 +14,22 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not clusters' $(PYTEST_FLAGS)
 
-test-clusters: $(VENV)/installed-test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m clusters $(PYTEST_FLAGS)
+test-clusters: $(VENV)/installed-test $(VENV)/installed-test-clusters
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m clusters $(PYTEST_FLAGS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-$(VENV)/installed: pyproject.toml
+$(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+
+$(VENV)/installed: pyproject.toml | $(BIN)/pip
+	$(INSTALL) .
 	touch $@
 
-$(VENV)/installed-%: $(VENV)/installed
-	$(BIN)/pip install --quiet --editable '.[$*]'
-	touch $@
+# The stem names extras, with commas between.
+$(VENV)/installed-%: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[$*]'
+	touch $(VENV)/installed $(addprefix $(VENV)/installed-,$(subst $(COMMA), ,$*))

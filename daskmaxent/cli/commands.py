@@ -31,7 +31,8 @@ def _parameter(name: str, kind: Any, default: Any, option: Any) -> click.Paramet
         many = -1 if get_origin(kind) is tuple else 1
         return click.Argument([name], metavar=option.metavar, nargs=many, **settings)
     first = (get_args(kind) or [kind])[0]
-    settings |= {"is_flag": first is bool, "type": first if first in (bool, int, float) else str}
+    value_type = first if first in (int, float) else str
+    settings |= {"is_flag": True} if first is bool else {"type": value_type}
     flags = option.flags or [flag(name)]
     return click.Option([*flags, name], help=option.help, metavar=option.metavar, **settings)
 

@@ -3,7 +3,8 @@
 It follows the model's definition word for word and is far too slow for real data.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -71,17 +72,18 @@ class DirectSum:
         size = self.shared.size
         return Polynomials(log_partition, coefficients[:size], coefficients[size:])
 
-    def histories(self) -> Iterator[tuple[int, list[list[int]]]]:
+    @cached_property
+    def histories(self) -> list[tuple[int, list[list[int]]]]:
         """Each row's count, and the features that fire for each word that could come."""
         words = [word for word in range(self.shared.nested.outcomes) if word != START]
-        for row in np.flatnonzero(self._rows["count"]):
-            yield int(self._rows["count"][row]), [self.firing(int(row), word) for word in words]
+        counts = enumerate(self._rows["count"].tolist())
+        return [(n, [self.firing(row, word) for word in words]) for row, n in counts if n]
 
     def _sum(self, shared_weights: Floats, own_weights: Floats) -> tuple[float, FloatRows, Floats]:
         weights = np.concatenate([shared_weights, own_weights])
         log_partition = 0.0
         coefficients, mass = np.zeros((self._size, self.shared.most_firing)), np.zeros(self._size)
-        for count, candidates in self.histories():
+        for count, candidates in self.histories:
             scores = np.exp([weights[features].sum() for features in candidates])
             log_partition += count * np.log(scores.sum())
             for features, probability in zip(candidates, scores / scores.sum(), strict=True):

@@ -15,8 +15,6 @@ from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokenizer import TokenBlock, tokenize
 from daskmaxent.symbols.tokens import Tokens
 
-TOPIC_MODES = ("predict", "given")
-
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -46,8 +44,8 @@ def token_blocks(
 def score_blocks(
     scorer: Scorer, corpus: Corpus, topic_mode: str = "predict"
 ) -> Iterator[ScoredBlock]:
-    if topic_mode not in TOPIC_MODES:
-        raise InputError(f"--topic-mode is {topic_mode!r}; give {' or '.join(TOPIC_MODES)}")
+    if topic_mode not in ("predict", "given"):
+        raise InputError(f"--topic-mode is {topic_mode!r}; give predict or given")
     stored = scorer.stored
     given = topic_mode == "given" and bool(stored.topics)
     blocks = token_blocks(corpus, stored.rules, stored.factor.reads_document, given)

@@ -37,6 +37,7 @@ def run(tmp_path):
     ).split()
 
 
+@pytest.mark.clusters
 def test_an_upgrade_of_anything_compiled_into_a_kernel_renews_it(run, tmp_path):
     assert run()[-1] == "4"
     for name, old, new, result in UPGRADES:

@@ -1,6 +1,7 @@
 """The layout that docs/architecture.md describes."""
 
 import ast
+import functools
 import graphlib
 import re
 from collections import Counter
@@ -22,6 +23,7 @@ PATHS = {
 }
 
 
+@functools.cache
 def imports():
     """Each module's imports: those inside functions too, and modules that it names in a string."""
     found = {name: set() for name in PATHS}

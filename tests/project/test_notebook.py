@@ -1,8 +1,10 @@
-import nbclient
-import nbformat
+import pytest
+from outside_tools import outside_module
 
 
+@pytest.mark.clusters
 def test_training_on_workers_from_a_jupyter_kernel(tmp_path):
+    nbclient, nbformat = outside_module("nbclient"), outside_module("nbformat")
     cells = [
         "import daskmaxent\nlines = ['a b c', 'b c a'] * 5",
         "model = daskmaxent.train(lines, 'model', workers=2, progress=True)",

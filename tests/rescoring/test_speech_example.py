@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 
+import pytest
 from outside_tools import EXAMPLES, outside_module, require, trained
 
 SENTENCES = ["the dog is in the garden", "i think the weather is cold", "the car is in the garage"]
@@ -13,6 +14,7 @@ def run(script, *arguments):
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
+@pytest.mark.clusters
 def test_speech_is_decoded_with_an_export_and_rescored(tmp_path, monkeypatch):
     outside_module("pocketsphinx")
     require(shutil.which("flite"), "flite")

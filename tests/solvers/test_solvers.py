@@ -27,7 +27,7 @@ def dense_optimum(plan, l1, sigma2):
     """SciPy's minimum over a [history, word, feature] array; l1 by splitting weights in two."""
     [(_, direct)] = expansions(plan)
     observed = np.concatenate([direct.shared_counts, direct.own_counts])
-    counts, candidates = zip(*direct.histories(), strict=True)
+    counts, candidates = zip(*direct.histories, strict=True)
     counts, rows = np.array(counts), [features for history in candidates for features in history]
     starts = np.cumsum([0, *map(len, rows)])
     fires = sparse.csr_array(

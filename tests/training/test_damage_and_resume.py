@@ -173,6 +173,7 @@ def test_the_disk_fills_at_each_stage(small_disk):
     assert perplexity(model) == undisturbed()
 
 
+@pytest.mark.clusters
 def test_the_disk_fills_as_workers_write_the_model(small_disk, tmp_path):
     runs.train(runs.write_corpus(small_disk), small_disk / "model", max_iterations=EARLIER)
     earlier = sorted((small_disk / "model").rglob("*"))

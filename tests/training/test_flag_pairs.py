@@ -184,7 +184,7 @@ def test_the_objective_is_that_of_the_text(pair, priors, tmp_path, monkeypatch):
             "trigger": "trigger-pair" if is_pair else "self-trigger",
         }.get(kind, kind)
         new_groups |= set() if (kind, context, word) in centre else {group}
-        l1, sigma2 = model.info()["penalties"][group].values()
+        l1, sigma2 = reference.info["penalties"][group].values()
         if "penalties" in pair and "tune" not in pair:
             assert (l1, sigma2) == (0.1, 2.0)
         moved = weight - centre.get((kind, context, word), 0.0)
