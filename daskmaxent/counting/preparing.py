@@ -116,8 +116,8 @@ class _Preparation:
         self.routing = routing = Routing.balanced(words.counts, shards, recipe.keeps_every_token)
         tables = vocabulary_tables(words, shard=routing.shard_of_word)
         self.receipts += self.draft.write_all(tables)
-        path = files.join(self.scratch, "vocabulary")
-        lookup = PieceFile.write(path, [tables["vocabulary"]]).piece(0)
+        for_workers = {"word": words.symbols, "shard": routing.shard_of_word}
+        lookup = PieceFile.write(files.join(self.scratch, "vocabulary"), [for_workers]).piece(0)
         sampled = range(0, len(self.blocks), -(-len(self.blocks) // _SAMPLED_BLOCKS))
 
         def on_sample(task: Any) -> list[Any]:

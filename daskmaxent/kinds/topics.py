@@ -27,7 +27,7 @@ NO_TOPIC = "(no topic)"
 """The topic of unlabelled text in a corpus that has labels. It has no features."""
 _USUAL_WORDS, _WORDS_IN_A_NAME, _WORDS_REPORTED = 300, 3, 10
 _FIND = Option("Find K topics in unlabelled text.", "K", whole_number(1, MAX_CONDITIONS))
-_WORDS = Option(f"Words a topic; 0 for none [{_USUAL_WORDS}].", "N", whole_number(0), False)
+_WORDS = Option(f"Words a topic, or 0 [{_USUAL_WORDS}].", "N", whole_number(0), prepares=False)
 
 
 @dataclass

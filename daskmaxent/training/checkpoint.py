@@ -16,7 +16,7 @@ from daskmaxent.training.convergence import Convergence
 CHECKPOINT = FolderType("checkpoint", 1, "Run without --resume to start again.")
 
 
-def find(path: str, identity: dict | None = None) -> Folder | None:
+def find(path: str, identity: dict[str, Any] | None = None) -> Folder | None:
     """The checkpoint there, if any. It must come from a run with this identity."""
     if not has_manifest(path):
         return None
