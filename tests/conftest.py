@@ -27,6 +27,11 @@ def pairs_in_tiny_corpora(monkeypatch):
 
 
 @pytest.fixture
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
 def save(tmp_path):
     """Write text (as UTF-8, line ends untouched) or bytes to a file, and give its path."""
 
