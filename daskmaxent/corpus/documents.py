@@ -47,8 +47,7 @@ class TableReader:
         """`names` are those of the text's, the documents' and the topics' columns."""
         self.names, self.documents_matter = names, documents_matter
         self.verbatim, self.faults = verbatim, faults
-        self.last_document = ""
-        self.has_warned = False
+        self.doc_column, self.last_document, self.has_warned = names[1], "", False
 
     def pieces(self, table: Iterator[Rows], name: str) -> Iterator[TextBlock]:
         batches = self._batches(table, name)
@@ -87,12 +86,12 @@ class TableReader:
             is_blank = _is_empty(text) | to_numpy(is_space(text))
             if is_blank.any():
                 batch = _taken(batch, np.flatnonzero(~is_blank))
-            if self.names[1] in cells and self.documents_matter and not self.has_warned:
+            if self.doc_column in cells and self.documents_matter and not self.has_warned:
                 unnamed = batch.numbers[_is_empty(batch.doc)]
                 if len(unnamed):
                     self.has_warned = True
                     warn(
-                        f"{name}, {unit} {unnamed[0]}: the {self.names[1]!r} cell is empty. Each "
+                        f"{name}, {unit} {unnamed[0]}: the {self.doc_column!r} cell is empty. Each "
                         "such row is a document of its own; fill in the cells to join them."
                     )
             if len(batch.numbers):

@@ -17,6 +17,7 @@ from distributed.deploy.subprocess import SubprocessCluster
 
 from daskmaxent.errors import InputError
 from daskmaxent.runtime.roster import DEFAULT_SILENCE, SILENCE_SETTING
+from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.text import read_text
 
 _KINDS = {
@@ -64,7 +65,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def read_cluster_file(path: str | Path) -> ClusterFile:
+def read_cluster_file(path: PathLike) -> ClusterFile:
     text = read_text(path)
     try:
         return _interpret(_parse(text), Path(path).parent)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from pathlib import Path
 
 import dask.config
 from distributed import LocalCluster, SpecCluster
@@ -18,11 +17,12 @@ from daskmaxent.runtime.session import (
     scheduler_runtime,
     starting_cluster,
 )
+from daskmaxent.storage.files import PathLike
 
 
 @contextmanager
 def configured_runtime(
-    path: str | Path, wait_seconds: float, notify: Callable[[str], None], preload: Sequence[str]
+    path: PathLike, wait_seconds: float, notify: Callable[[str], None], preload: Sequence[str]
 ) -> Iterator[Runtime]:
     file = read_cluster_file(path)
     opened: AbstractContextManager[Runtime]

@@ -20,7 +20,8 @@ def open_runtime(
     `wait_seconds` limits every wait for workers, at the start and after a loss. `notify` may be
     called from another thread. Local workers start with the modules in `preload` imported.
     """
-    workers, scheduler, cluster, client, wait_seconds = vars(where).values()
+    workers, scheduler, cluster = where.workers, where.scheduler, where.cluster
+    client, wait_seconds = where.client, where.wait_seconds
     modes = {"--workers": workers, "--scheduler": scheduler, "--cluster": cluster, "client": client}
     given = [name for name, value in modes.items() if value is not None]
     if len(given) > 1:

@@ -139,7 +139,7 @@ def _pass(shard: Shard[ScalingBlock], shared_weights: Floats, unit: int, advance
     if advance:
         shard.block.advance()
     weights = shared_weights, shard.block.feature_weights()
-    if unit == 1:
+    if unit == 1:  # IIS; or GIS where one feature fires at a time, which is then the same.
         log_partition, shared, own = shard.expansion.polynomials(*weights)
     else:
         sums = shard.expansion.expectations(*weights)
