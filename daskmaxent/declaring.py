@@ -5,6 +5,7 @@ The command line's flags and the keywords of `train` are both made from these fi
 
 import math
 import operator
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, NamedTuple, Self, get_args, get_origin
@@ -90,3 +91,14 @@ def not_negative(flag: str, value: float) -> float:
     if not 0 <= value < math.inf:
         raise InputError(f"{flag} is {value}; give a finite number of 0 or more")
     return value
+
+
+def byte_size(flag: str, value: Any) -> int:
+    """A number of bytes, or text such as 2G, 1.5GiB or 500M. Each unit is 1,024 of the last."""
+    if isinstance(value, int) and not isinstance(value, bool) and value > 0:
+        return value
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(?:([KMGT])(?:I?B)?|B)?", str(value).strip().upper())
+    size = found and int(float(found[1]) * 1024 ** " KMGT".index(found[2] or " "))
+    if not size:
+        raise InputError(f"{flag} is {value!r}; give a size such as 2G or 500M")
+    return size

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any
 
-from daskmaxent.declaring import Option, Options, not_negative, whole_number
+from daskmaxent.declaring import Option, Options, byte_size, not_negative, whole_number
 from daskmaxent.errors import InputError
 
 STOPPING = {"tree": (200, 1e-4), "iis": (500, 1e-5), "gis": (500, 1e-5)}
@@ -15,6 +15,10 @@ _LANGUAGES = {"tr": "tr", "tur": "tr", "az": "az", "aze": "az"}
 
 OptionalPath = str | os.PathLike[str] | None
 Encoding = Annotated[str | None, Option("Of files that do not declare one [UTF-8].", "NAME")]
+Memory = Annotated[
+    str | int | None,
+    Option("The most that this machine's processes hold [what it allows].", "SIZE", byte_size),
+]
 _fit = partial(Option, prepares=False)
 _counted, _shards = whole_number(1), whole_number(1, 100_000)
 
@@ -100,3 +104,4 @@ class Where(Options):
     cluster: Annotated[OptionalPath, Option("Use the cluster that this file sets.", "FILE")] = None
     client: Any = None
     wait_seconds: Annotated[float, Option("How long to wait for workers [60].", "S")] = 60.0
+    memory: Memory = None

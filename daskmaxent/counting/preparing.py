@@ -18,7 +18,6 @@ from daskmaxent.counting.prepared import PREPARED, Prepared, shard_name
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.tokenizing import StoredBlock, tokenize_block
 from daskmaxent.errors import InputError, warn
-from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.terms import Pairs
 from daskmaxent.kinds.kind import MAX_CONDITIONS, BlockPlace, Survey
 from daskmaxent.kinds.pairs import PairCounter
@@ -109,11 +108,8 @@ class _Preparation:
         return Alphabets(vocabulary, vocabulary)
 
     def route(self, alphabets: Alphabets, shards: int | None) -> list[PieceFile]:
-        recipe, words, tokens = self.recipe, alphabets.history, int(alphabets.outcome.counts.sum())
-        size = len(alphabets.outcome)
-        shards = shards or sizing.default_shards(tokens, size, recipe.order, self.runtime)
-        sizing.check_shards_fit(tokens, shards, recipe.order, self.runtime)
-        self.routing = routing = Routing.balanced(words.counts, shards, recipe.keeps_every_token)
+        recipe, words = self.recipe, alphabets.history
+        self.routing = routing = sizing.choose_routing(words.counts, recipe, shards, self.runtime)
         tables = vocabulary_tables(words, shard=routing.shard_of_word)
         self.receipts += self.draft.write_all(tables)
         for_workers = {"word": words.symbols, "shard": routing.shard_of_word}

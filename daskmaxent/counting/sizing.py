@@ -1,27 +1,60 @@
 """How many shards to make, and whether the workers can take them."""
 
 import errno
+import heapq
 import math
 import uuid
 
+import numpy as np
+
+from daskmaxent.arrays import Longs
+from daskmaxent.counting.recipe import Recipe
 from daskmaxent.errors import ClusterError, InputError
+from daskmaxent.expansion.routing import Routing
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import SHARE_IT
+from daskmaxent.symbols.alphabet import END, START
 
 _TOKENS_A_SHARD = 1_000_000
 _TOKENS_A_WORD = 20
 """Every shard repeats the work on unigrams, so it should hold several times as many tokens."""
-_IDLE_WORKER_BYTES = 250e6
+_WORK_EXPONENT = 0.85
+"""The n-grams after a word grow about as this power of its count."""
+_START_EXPONENT = 0.65
+"""Less for `<s>`, which ends no context longer than itself."""
 
 
 def _most_tokens(order: int, runtime: Runtime) -> float:
     """The tokens of the largest shard that a worker can count and train on, with some room."""
-    if runtime.memory_limit is None:
-        return math.inf
-    usable = max(0.8 * runtime.memory_limit - _IDLE_WORKER_BYTES, 0.1 * runtime.memory_limit)
-    at_once = math.ceil(runtime.threads / max(runtime.workers, 1))
-    return usable / at_once / (40 + 50 * (order - 1))
+    return runtime.task_bytes / (40 + 50 * (order - 1))
+
+
+def choose_routing(
+    word_counts: Longs, recipe: Recipe, shards: int | None, runtime: Runtime
+) -> Routing:
+    tokens, by_token = int(word_counts.sum()), recipe.keeps_every_token
+    shards = shards or default_shards(tokens, len(word_counts), recipe.order, runtime)
+    check_shards_fit(tokens, shards, recipe.order, runtime)
+    histories = word_counts.astype(np.float64)
+    histories[START], histories[END] = histories[END], 0
+    work = histories.copy()
+    if not by_token:
+        work **= _WORK_EXPONENT
+        work[START] = histories[START] ** _START_EXPONENT
+    heavy = (histories > histories.sum() / shards) | (work > work.sum() / shards)
+    split_words = int(np.flatnonzero(heavy).max(initial=-1)) + 1
+    work[:split_words] = 0
+
+    # Rare words are dealt in turn; common ones go, heaviest first, to the lightest shard.
+    shard_of_word = (np.arange(len(work)) % shards).astype(np.int32)
+    common = 1000 + 20 * shards
+    dealt = np.bincount(shard_of_word[common:], work[common:], shards)
+    loads = sorted(zip(dealt.tolist(), range(shards), strict=True))
+    for word in np.argsort(-work[:common], kind="stable").tolist():
+        load, shard_of_word[word] = lightest = loads[0]
+        heapq.heapreplace(loads, (load + work[word], lightest[1]))
+    return Routing(shards, split_words, shard_of_word)
 
 
 def default_shards(tokens: int, vocabulary_size: int, order: int, runtime: Runtime) -> int:
@@ -38,7 +71,7 @@ def check_shards_fit(tokens: int, shards: int, order: int, runtime: Runtime) -> 
     if tokens / shards > most:
         raise ClusterError(
             f"A shard of {tokens // shards:,} tokens is too large for a worker with "
-            f"{(runtime.memory_limit or 0) / 1e6:,.0f} MB of memory. Prepare the corpus with "
+            f"{(runtime.task_bytes) / 1e6:,.0f} MB of memory. Prepare the corpus with "
             f"--shards {math.ceil(tokens / most)} or more, or give the workers more memory."
         )
 

@@ -1,6 +1,6 @@
 """What training asks of the machines it runs on, and the part that every runtime shares."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -41,14 +41,40 @@ class Runtime(Protocol):
         """The number of tasks that can run at once."""
 
     @property
-    def memory_limit(self) -> int | None:
-        """The bytes that the smallest worker may use, where there is a limit."""
+    def memory(self) -> int:
+        """The bytes that the run's processes on this machine may hold between them."""
+
+    @property
+    def task_bytes(self) -> int:
+        """What each of the tasks that run at once may hold, on the worker that has least."""
 
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         """Run `task(*each)`, drawing arguments only as there is room; results come in order.
 
         A task may be run again after a failure, so it must be safe to repeat.
         """
+
+    def reduce(
+        self,
+        task: Callable[..., T],
+        arguments: Sequence[tuple[Any, ...]],
+        combine: Callable[[T, T], T],
+        on_done: Callable[[int], None] = lambda _: None,
+    ) -> T:
+        """Run `task(*each)`, and combine the results where they are, along one fixed tree: its
+        root joins the largest power of two of them with the rest. Floating-point sums then have
+        the same bits on every runtime. `on_done` is told how many of the tasks have ended.
+
+        Neither function may change its arguments.
+        """
+
+    def keep(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Run `task(*each)`, and leave the results where they are for as long as the handles that
+        this returns exist. As one of a later task's arguments, a handle becomes its result."""
+
+    def share(self, value: Any, path: str) -> Any:
+        """A handle, like those of `keep`, on a large value of the coordinator's. It may travel
+        through a file at the path, which the caller removes."""
 
     def on_each_worker(self, check: Callable[..., T], *args: Any) -> dict[str, T]:
         """Run `check(*args)` once in every worker; the results by the worker's name."""

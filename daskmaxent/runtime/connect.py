@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import cast
 
 from daskmaxent.errors import InputError
 from daskmaxent.options import Where
@@ -52,7 +53,7 @@ def open_runtime(
 
         opened = borrowed_runtime(client, wait_seconds, notify)
     else:
-        yield ThreadRuntime()
+        yield ThreadRuntime(memory=cast(int | None, where.memory))
         return
     with opened as runtime:
         yield runtime

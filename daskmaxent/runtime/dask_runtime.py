@@ -19,6 +19,7 @@ from distributed.protocol import to_serialize
 
 from daskmaxent.errors import ClusterError
 from daskmaxent.runtime.base import Host, Pool, Sums, T, WorkerLost, total
+from daskmaxent.runtime.budget import IDLE_BYTES, machine_memory
 from daskmaxent.runtime.calls import ShardActor, pack, perform, unpack
 from daskmaxent.runtime.roster import Member, Roster
 
@@ -96,9 +97,13 @@ class DaskRuntime:
         return max(1, sum(member.threads for member in self._roster.admitted))
 
     @property
-    def memory_limit(self) -> int | None:
-        limits = (member.memory_limit for member in self._roster.admitted)
-        return min(filter(None, limits), default=None)
+    def memory(self) -> int:
+        return machine_memory()
+
+    @property
+    def task_bytes(self) -> int:
+        each = (((m.memory_limit or self.memory), m.threads) for m in self._roster.admitted)
+        return min(int(max(0.8 * size - IDLE_BYTES, 0.1 * size)) // n for size, n in each)
 
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         running: deque[Future[bytes]] = deque()
