@@ -19,15 +19,12 @@ from typing import Any, Generic, ParamSpec, TypeVar, get_args, get_type_hints
 
 import numpy as np
 
-from daskmaxent.arrays import Floats
-
 P = ParamSpec("P")
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Without numba's runtime there is no reference counting, which slows loops and compilation.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-_LAST_TESTED_NUMBA = (0, 68)
 _KERNELS: list["Kernel[..., Any]"] = []
 _UNREGISTERED_HELPERS: list[Callable[..., Any]] = []
 _lock = threading.RLock()
@@ -57,7 +54,7 @@ class Kernel(Generic[P, R]):
     def __init__(self, function: Callable[P, R], use: Use, reorder_sums: bool) -> None:
         functools.update_wrapper(self, function)
         self._function, self.use = function, use
-        self._fastmath = {"reassoc", "nsz"} if reorder_sums else False
+        self._fastmath = {"reassoc", "nsz", "contract"} if reorder_sums else False
         self._dispatcher: Any = None
         _KERNELS.append(self)
 
@@ -89,8 +86,6 @@ class Kernel(Generic[P, R]):
                 dispatcher = numba.njit(cache=True, **options)(self._function)
             except RuntimeError:  # Neither the installation nor the user's cache can be written.
                 dispatcher = numba.njit(**options)(self._function)
-
-            _skip_compiler_set_up(dispatcher, numba.version_info.short)
 
             class Announcer(event.Listener):
                 def on_start(self, _: Any) -> None:
@@ -152,24 +147,6 @@ def _remove_outdated(cache: Path, kernel_name: str, current: str) -> None:
                 path.unlink()
 
 
-def _skip_compiler_set_up(dispatcher: Any, version: tuple[int, int]) -> None:
-    """Before it reads its cache, numba imports its whole compiler and SciPy, which takes as long
-    as training on a million words. Cached code needs almost none of that. The shortcut
-    is private, so versions that have not been tested take the long way."""
-    cache = dispatcher._cache
-    if version > _LAST_TESTED_NUMBA or not hasattr(cache, "_load_overload"):
-        return
-
-    def load(signature: Any, context: Any) -> Any:
-        from numba.core.runtime import rtsys
-
-        rtsys.initialize(context)  # The one part that cached code links against.
-        with suppress(OSError):
-            return cache._load_overload(signature, context)
-
-    cache.load_overload = load
-
-
 def _unlocked(argument: Any) -> Any:
     """Arrays from Arrow, the network or a mapped file can be read-only, which numba takes for
     another type. This gives the same memory without the flag."""
@@ -216,24 +193,3 @@ def loading_kernels(notify: Callable[[str], None]) -> Iterator[None]:
     finally:
         ended.set()
         loader.join()
-
-
-class Scratch(threading.local):
-    """A reusable array for each thread. Whoever is given the object shares its memory.
-
-    Fresh arrays would cost a page fault every 4 kB on every pass, and arrays kept by each shard
-    would cost memory for shards that are not being worked on.
-    """
-
-    _held = np.empty(0)
-
-    def take(self, size: int) -> Floats:
-        """With arbitrary contents."""
-        if len(self._held) < size:
-            self._held = np.empty(size + size // 8)
-        return self._held[:size]
-
-    def zeros(self, size: int) -> Floats:
-        array = self.take(size)
-        array.fill(0)
-        return array

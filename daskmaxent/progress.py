@@ -2,9 +2,11 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+_SECONDS_BETWEEN_LINES = 10.0
 
 
 class Progress:
@@ -45,6 +47,26 @@ class Progress:
             self._bar.update(self._bar.task_ids[0], text=text, completed=fraction, total=total)
         elif logged:
             self.note(text)
+
+    def counter(self, title: str, total: int, things: str) -> Callable[[int], None]:
+        """To be told how many are done. A log gets a line only now and then."""
+        started = logged_at = time.perf_counter()
+
+        def show(done: int) -> None:
+            nonlocal logged_at
+            now = time.perf_counter()
+            is_due = now - logged_at >= _SECONDS_BETWEEN_LINES
+            logged_at = now if is_due else logged_at
+            left = _duration((now - started) * (total - done) / max(done, 1))
+            self.advance(f"{title}: {done} of {total} {things}, {left} left", done / total, is_due)
+
+        return show
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 def _start_bar() -> Any:

@@ -42,7 +42,7 @@ def choose_routing(
     if not by_token:
         work **= _WORK_EXPONENT
         work[START] = histories[START] ** _START_EXPONENT
-    heavy = (histories > histories.sum() / shards) | (work > work.sum() / shards)
+    heavy = histories > 2e6
     split_words = int(np.flatnonzero(heavy).max(initial=-1)) + 1
     work[:split_words] = 0
 

@@ -1,48 +1,47 @@
 """One shard's sums by cluster expansion. `direct.DirectSum` gives the same by brute force.
 
-Weights and results come in two parts: the *shared* features, laid out as `terms` says, and
-the shard's *own* n-grams. Results for shared features are this shard's part of the total. Results
-for own features live in the thread's scratch space: use them before the next pass.
+Weights and results come in two parts: the *shared* features that the shard has, and its *own*
+n-grams. Results for shared features are this shard's part of the total, less what `trunk` leaves
+out.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import FloatRows, Floats
-from daskmaxent.compiled import Scratch
+from daskmaxent.arrays import FloatRows, Floats, Ints
 from daskmaxent.expansion import condition_sums, ngram_sums, token_sums
 from daskmaxent.expansion.condition_layout import build_groups, list_entries
 from daskmaxent.expansion.suffix_tree import Matches, NgramTree, sort_order
 from daskmaxent.expansion.terms import Pairs, SharedTerms
+from daskmaxent.expansion.trunk import PartialSums, SharedWeights
 from daskmaxent.expansion.window import Window
 from daskmaxent.storage.columns import Columns
-
-BY_FEATURE = _STRENGTH, _GAIN, _MASS = Scratch(), Scratch(), Scratch()
-"""Free between passes, when a solver may use them."""
-_CONTEXT_PARTITION, _PARTITION, _CONTEXT_REACH, _REACH, _BY_DEGREE = (Scratch() for _ in range(5))
 
 
 class Expectations(NamedTuple):
     log_partition: float
     """The sum of log Z over the tokens; NaN if rounding has spoilt it."""
+    trunk_reach: Floats
     shared: Floats
     own: Floats
     trunk_mass: Floats
     """The part of a shared n-gram's expectation for which it is the longest match."""
-    own_mass: Floats
 
 
 class Polynomials(NamedTuple):
     """Column M - 1 is the part of a feature's expectation in which M features fire."""
 
     log_partition: float
+    trunk_reach: Floats
     shared: FloatRows
     own: FloatRows
 
 
 class _Normalised(NamedTuple):
     log_partition: float
+    trunk_reach: Floats
     strength: Floats
     gain: Floats
     entry_factor: Floats
@@ -52,10 +51,19 @@ class _Normalised(NamedTuple):
 
 class ClusterExpansion:
     def __init__(
-        self, shared: SharedTerms, tree: NgramTree, matches: Matches, rows: Columns
+        self, shared: SharedTerms, bigrams: Ints, tree: NgramTree, matches: Matches, rows: Columns
     ) -> None:
-        """The rows are sorted by history."""
-        self.shared, self.tree = shared, tree
+        """The rows are sorted by history. `bigrams` numbers the shared ones that the tree has."""
+        outcomes, self.tree = shared.nested.outcomes, tree
+        self.trunk = outcomes + len(bigrams)
+        """The tree's first own feature."""
+        self.shared_features = np.concatenate(
+            [np.arange(outcomes), outcomes + bigrams, np.arange(shared.trunk, shared.size)],
+            dtype=np.int32,
+        )
+        # Only the trunk's size differs, and the shard need not hold all the shared bigrams.
+        present = Pairs(*(each[bigrams] for each in shared.nested.bigrams))
+        self.shared = shared = SharedTerms(replace(shared.nested, bigrams=present), *shared.parts[1:])
         self._groups = self._visits = None
         words, counts = rows["word"], rows["count"]
         values = [rows[kind.column] for kind in shared.conditioned]
@@ -67,11 +75,15 @@ class ClusterExpansion:
             group, group_count = matches.context, len(tree.context_parent)
             condition = np.zeros(len(group), np.int32)
         self._group_counts = np.bincount(group, counts, group_count).astype(float, copy=False)
+        self.context_counts = self._group_counts
+        """The tokens for which each context is the longest."""
+        if self._groups is not None:
+            self.context_counts = np.zeros(len(tree.context_parent))
+            condition_sums.add_at(self._groups.context, self._group_counts, self.context_counts)
 
-        self.own_counts = tree.feature_count[shared.trunk :]
-        counted = [tree.feature_count[: shared.trunk].astype(np.float64)]
+        counted = [tree.feature_count[: shared.trunk]]
         for kind, causes in zip(shared.conditioned, values, strict=True):
-            seen, outcomes = Pairs(causes, words), shared.nested.outcomes
+            seen = Pairs(causes, words)
             counted.append(condition_sums.count_features(kind.pairs, seen, counts, outcomes))
         if shared.per_token.size:
             order = sort_order([condition], len(condition))
@@ -84,6 +96,19 @@ class ClusterExpansion:
         self.shared_counts = np.concatenate(counted)
 
     @property
+    def own_counts(self) -> Floats:
+        return self.tree.feature_count[self.trunk :]
+
+    def sparse(self, totals: list[float], reach: list[Floats], values: FloatRows) -> PartialSums:
+        """`values` has a row for each shared feature that the shard has."""
+        is_used = np.zeros(len(values), np.bool_)
+        for column in values.T:
+            is_used |= column != 0
+        used = np.flatnonzero(is_used)
+        features = self.shared_features[used]
+        return PartialSums(np.array(totals, float), np.array(reach), features, values.take(used, 0))
+
+    @property
     def work(self) -> int:
         """About how many terms a pass adds up."""
         terms = len(self.tree.feature_word)
@@ -94,14 +119,14 @@ class ClusterExpansion:
         return terms
 
     def expectations(
-        self, shared_weights: Floats, own_weights: Floats, hold_per_token: bool = False
+        self, shared_weights: SharedWeights, own_weights: Floats, hold_per_token: bool = False
     ) -> Expectations:
         """While all per-token features weigh 0, `hold_per_token` skips their costly terms and
         reports their counts as met."""
         tree, trunk = self.tree, self.shared.trunk
         visits = None if hold_per_token else self._visits
         base = self._normalise(shared_weights, own_weights, 1, visits)
-        mass = _MASS.zeros(len(base.strength))
+        mass = np.zeros(len(base.strength))
         entry_mass = np.zeros(len(base.entry_factor))
         if self._groups is not None:
             reach, excess = base.masses.reach, base.entry_factor - 1
@@ -111,21 +136,18 @@ class ClusterExpansion:
             mass += base.masses.ngram[:, 0]
         else:
             base.masses.per_token[:, 0] = self.shared_counts[self.shared.per_token_span]
-        expected = base.strength
-        np.copyto(expected, mass)
+        trunk_mass, expected = mass[:trunk].copy(), mass
         ngram_sums.add_to_ancestors(tree.feature_parent, expected)
         base.masses.entry[:, 0] += entry_mass * base.entry_factor
         shared = self._join_shared(expected[:trunk, None], base.masses)[:, 0]
-        return Expectations(
-            base.log_partition, shared, expected[trunk:], mass[:trunk].copy(), mass[trunk:]
-        )
+        return Expectations(*base[:2], shared, expected[trunk:], trunk_mass)
 
-    def polynomials(self, shared_weights: Floats, own_weights: Floats) -> Polynomials:
+    def polynomials(self, shared_weights: SharedWeights, own_weights: Floats) -> Polynomials:
         tree, trunk, order = self.tree, self.shared.trunk, self.shared.nested.order
         base = self._normalise(shared_weights, own_weights, self.shared.most_firing, self._visits)
         firing, size = self._entries.firing, len(base.strength)
         layers = 1 + int(firing.max(initial=0))
-        masses = _MASS.zeros(layers * size).reshape(layers, size)
+        masses = np.zeros((layers, size))
         if self._groups is not None:
             entry_mass = np.zeros((order, len(firing)))
             factors = base.masses.reach, base.strength, base.gain, firing, base.entry_factor
@@ -140,11 +162,11 @@ class ClusterExpansion:
             base.context_reach.fill(0)  # The plain reach belongs to the first layer alone.
         ngram_sums.add_rows_to_ancestors(tree.feature_parent, coefficients)
         shared = self._join_shared(coefficients[:trunk], base.masses)
-        return Polynomials(base.log_partition, shared, coefficients[trunk:])
+        return Polynomials(*base[:2], shared, coefficients[trunk:])
 
     def _normalise(
         self,
-        shared_weights: Floats,
+        shared_weights: SharedWeights,
         own_weights: Floats,
         columns: int,
         visits: token_sums.Visits | None,
@@ -152,23 +174,24 @@ class ClusterExpansion:
         """Every partition function, and from them the reach of every group and context."""
         tree, groups, entries, shared = self.tree, self._groups, self._entries, self.shared
         size, contexts = len(tree.feature_word), len(tree.context_parent)
-        strength = gain = _STRENGTH.take(size)
-        np.exp(shared_weights[: shared.trunk], out=strength[: shared.trunk])
+        strength, weights = np.empty(size), shared_weights.weights[self.shared_features]
+        np.exp(weights[: shared.trunk], out=strength[: shared.trunk])
         np.exp(own_weights, out=strength[shared.trunk :])
-        partition = context_partition = _CONTEXT_PARTITION.take(contexts)
-        ngram_sums.partition_functions(tree, strength, context_partition)
-        weights = np.append(shared_weights[shared.condition_span], 0.0)
-        entry_factor = np.exp(weights[entries.features].sum(axis=0))
+        gain, known = strength, shared_weights.partition
+        partition = context_partition = np.empty(contexts)
+        ngram_sums.partition_functions_below(tree, strength, known, context_partition)
+        of_conditions = np.append(weights[shared.condition_span], 0.0)
+        entry_factor = np.exp(of_conditions[entries.features].sum(axis=0))
         if groups is not None:
-            gain, partition = _GAIN.take(size), _PARTITION.take(len(groups.context))
+            gain, partition = np.empty(size), np.empty(len(groups.context))
             ngram_sums.gains(tree.feature_parent, strength, gain)
             excess = entry_factor - 1
             condition_sums.partition_functions(groups, gain, excess, context_partition, partition)
 
         ngram_rows = size if visits is not None or columns == shared.most_firing else 0
         masses = token_sums.Masses(
-            reach=_REACH.take(len(partition)),
-            ngram=_BY_DEGREE.zeros(ngram_rows * columns).reshape(ngram_rows, columns),
+            reach=np.empty(len(partition)),
+            ngram=np.zeros((ngram_rows, columns)),
             entry=np.zeros((len(entry_factor), columns)),
             per_token=np.zeros((shared.per_token.size, columns)),
         )
@@ -177,7 +200,7 @@ class ClusterExpansion:
             log_partition = ngram_sums.weigh_histories(self._group_counts, partition, masses.reach)
         else:
             masses.reach.fill(0)
-            window_factor = np.exp(shared_weights[shared.per_token_span])
+            window_factor = np.exp(weights[shared.per_token_span])
             factors = token_sums.Factors(strength, entry_factor, window_factor, partition)
             window = Window.fresh(shared.per_token.table)
             work = token_sums.Workspace.fresh(shared.nested.outcomes, shared.nested.order)
@@ -190,9 +213,12 @@ class ClusterExpansion:
             ngram_sums.add_to_ancestors(tree.context_parent, context_reach)
         else:
             ngram_sums.add_to_ancestors(groups.parent, masses.reach)
-            context_reach = _CONTEXT_REACH.zeros(contexts)
+            context_reach = np.zeros(contexts)
             condition_sums.add_at(groups.context, masses.reach, context_reach)
-        return _Normalised(log_partition, strength, gain, entry_factor, context_reach, masses)
+        trunk_reach = context_reach[: len(known)].copy()
+        context_reach[: len(known)] = 0
+        factors_by_term = strength, gain, entry_factor
+        return _Normalised(log_partition, trunk_reach, *factors_by_term, context_reach, masses)
 
     def _join_shared(self, trunk: FloatRows, masses: token_sums.Masses) -> FloatRows:
         span, entries = self.shared.condition_span, self._entries

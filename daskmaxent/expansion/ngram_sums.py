@@ -16,9 +16,16 @@ CANCELLED = 1e-9
 """A sum this much smaller than its terms has lost too many digits, and is made NaN."""
 
 
-@kernel(Use.BOTH)
 def partition_functions(tree: NgramTree, strength: Floats, partition: Floats) -> None:
     """Z(c) = Z(parent of c) + the gains of c's features. `strength` comes in as exp(weight)."""
+    partition_functions_below(tree, strength, partition[:0], partition)
+
+
+@kernel(Use.BOTH)
+def partition_functions_below(
+    tree: NgramTree, strength: Floats, known: Floats, partition: Floats
+) -> None:
+    """The same, where those of the first contexts are known: the tree may lack their features."""
     feature_context, feature_parent = tree.feature_context, tree.feature_parent
     for context in range(len(partition)):
         partition[context] = 0.0
@@ -32,7 +39,9 @@ def partition_functions(tree: NgramTree, strength: Floats, partition: Floats) ->
         inherited = strength[np.uint32(feature_parent[feature])]
         strength[feature] *= inherited
         partition[np.uint32(feature_context[feature])] += strength[feature] - inherited
-    for context in range(1, len(partition)):
+    for context in range(len(known)):
+        partition[context] = known[context]
+    for context in range(max(len(known), 1), len(partition)):
         inherited = partition[np.uint32(tree.context_parent[context])]
         total = partition[context] + inherited
         partition[context] = total if total > CANCELLED * inherited else np.nan

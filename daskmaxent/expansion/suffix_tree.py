@@ -11,10 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import IntRows, Ints, Longs
+from daskmaxent.arrays import Floats, IntRows, Ints, Longs
 from daskmaxent.compiled import Use, kernel
+from daskmaxent.errors import InputError
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import ABSENT
+
+MOST_NUMBERED = 2**31 - 1
+"""Rows, contexts and features are numbered in 32 bits."""
+
+
+def check_numbered(count: int, what: str, fix: str) -> None:
+    if count > MOST_NUMBERED:
+        raise InputError(f"{what} would be {count:,}, and the limit is {MOST_NUMBERED:,}. {fix}")
 
 
 class NgramTree(NamedTuple):
@@ -26,7 +35,7 @@ class NgramTree(NamedTuple):
     feature_context: Ints
     feature_parent: Ints
     feature_word: Ints
-    feature_count: Ints
+    feature_count: Floats
     feature_levels: Longs
     """As `context_levels`, by the length of the feature's context."""
 
@@ -52,15 +61,6 @@ class Matches(NamedTuple):
     feature: Ints
 
 
-class _Level(NamedTuple):
-    context_parent: Ints
-    context_word: Ints
-    feature_context: Ints
-    feature_parent: Ints
-    feature_word: Ints
-    feature_count: Ints
-
-
 def starts_of(owners: Ints, count: int) -> Longs:
     """Offsets of each owner's run, once items are sorted by owner."""
     starts = np.zeros(count + 1, np.int64)
@@ -82,6 +82,7 @@ def _counting_sort(key: Ints, rows: Ints, places: Longs, sorted_rows: Ints) -> N
 
 def sort_order(keys: Sequence[Ints], size: int) -> Ints:
     """The stable order of `size` rows by the first key, then the second...; keys are >= -1."""
+    check_numbered(size, "The rows of one shard", "Use more --shards.")
     rows, spare = np.arange(size, dtype=np.int32), np.empty(size, np.int32)
     for key in reversed(keys):
         _counting_sort(key, rows, np.zeros(int(key.max(initial=0)) + 3, np.int64), spare)
@@ -101,48 +102,62 @@ def _add_level(
     words: Ints,
     counts: Ints,
     cutoff: int,
-    firsts: Longs,
+    length: int,
     tally: Longs,
     newest: Ints,
     matches: Matches,
-    level: _Level,
-) -> tuple[int, int]:
-    """Lengthen the contexts of the previous level by the word in `older`."""
-    previous_level, first_context, first_feature = firsts[0], firsts[1], firsts[2]
-    contexts = features = end = 0
-    while end < len(words):
+    tree: NgramTree,
+) -> None:
+    """Lengthen the contexts of the previous level, to `length` words, by the word in `older`."""
+    previous_level = tree.context_levels[length - 1]
+    contexts, features = tree.context_levels[length], tree.feature_levels[length]
+    rows, end, one = np.uint64(len(words)), np.uint64(0), np.uint64(1)
+    while end < rows:
         begin, parent = end, matches.context[end]
-        while end < len(words) and older[end] == older[begin] and matches.context[end] == parent:
-            end += 1
+        end += one
+        while end < rows and (older[end] == older[begin]) & (matches.context[end] == parent):
+            end += one
         if older[begin] == ABSENT or parent < previous_level:
             continue
         if cutoff > 1:
             for row in range(begin, end):
-                tally[words[row]] += counts[row] if counts[row] else cutoff
+                tally[np.uint32(words[row])] += counts[row] if counts[row] else cutoff
         before = features
         for row in range(begin, end):
-            word = words[row]
+            word, free = np.uint32(words[row]), np.uint64(features)
             if cutoff > 1 and tally[word] < cutoff:
                 continue
-            if newest[word] < before:
-                newest[word] = features
-                level.feature_context[features] = first_context + contexts
-                level.feature_parent[features] = matches.feature[row]
-                level.feature_word[features] = word
-                level.feature_count[features] = 0
-                features += 1
-            level.feature_count[newest[word]] += counts[row]
-            matches.feature[row] = first_feature + newest[word]
+            # Written whether or not the feature is new, since no branch could predict that.
+            tree.feature_context[free], tree.feature_word[free] = contexts, word
+            tree.feature_parent[free], tree.feature_count[free] = matches.feature[row], 0
+            is_new = newest[word] < before
+            newest[word] = matches.feature[row] = feature = features if is_new else newest[word]
+            tree.feature_count[np.uint64(feature)] += counts[row]
+            features += is_new
         if cutoff > 1:
             for row in range(begin, end):
-                tally[words[row]] = 0
+                tally[np.uint32(words[row])] = 0
         if features > before:
             for row in range(begin, end):
-                matches.context[row] = first_context + contexts
-            level.context_parent[contexts] = parent
-            level.context_word[contexts] = older[begin]
+                matches.context[row] = contexts
+            tree.context_parent[np.uint64(contexts)] = parent
+            tree.context_word[np.uint64(contexts)] = older[begin]
             contexts += 1
-    return contexts, features
+    tree.context_levels[length + 1], tree.feature_levels[length + 1] = contexts, features
+
+
+def _resized(tree: NgramTree, contexts: int, features: int) -> NgramTree:
+    """New room is left untouched, so it takes no memory until it is used."""
+    sizes = {"context": contexts, "feature": features}
+    arrays = tree._asdict()
+    for name, array in arrays.items():
+        owner, _, field = name.partition("_")
+        if field != "levels" and sizes[owner] > len(array):
+            arrays[name] = np.empty(sizes[owner], array.dtype)
+            arrays[name][: len(array)] = array
+        elif field != "levels":
+            array.resize(sizes[owner], refcheck=False)
+    return NgramTree(**arrays)
 
 
 def build_tree(
@@ -158,27 +173,24 @@ def build_tree(
     as k grows, which closes the set under prefixes and suffixes. A row with count 0 is no data:
     it demands its features whatever the cutoff.
     """
-    size = len(words)
-    seen = np.bincount(words, counts, outcomes).astype(np.int32)
-    empty, no_parent = np.full(1, ABSENT, np.int32), np.full(outcomes, ABSENT, np.int32)
-    unigrams = np.arange(outcomes, dtype=np.int32)
-    levels = [_Level(empty, empty, np.zeros_like(unigrams), no_parent, unigrams, seen)]
-    context_levels, feature_levels = [0, 1], [0, outcomes]
-    matches = Matches(np.zeros(size, np.int32), words.copy())
-    room = _Level(*(np.empty(size, np.int32) for _ in _Level._fields))
-    tally = np.zeros(outcomes, np.int64)
-    for length, older in enumerate(histories):
-        firsts = np.array([*context_levels[-2:], feature_levels[-1]], np.int64)
-        cutoff = cutoffs[length] if cutoffs else 1
-        newest = np.full(outcomes, -1, np.int32)
-        contexts, features = _add_level(
-            older, words, counts, cutoff, firsts, tally, newest, matches, room
-        )
-        sizes = (contexts, contexts, features, features, features, features)
-        levels.append(_Level(*(a[:n].copy() for a, n in zip(room, sizes, strict=True))))
-        context_levels.append(context_levels[-1] + contexts)
-        feature_levels.append(feature_levels[-1] + features)
-    del room
-    joined = {name: np.concatenate([getattr(a, name) for a in levels]) for name in _Level._fields}
-    joined["context_levels"], joined["feature_levels"] = np.array([context_levels, feature_levels])
-    return NgramTree(**joined), matches
+    most = len(words) * len(histories) + 1
+    check_numbered(outcomes + most, "The room for one shard's n-grams", "Use more --shards.")
+    levels = np.zeros((2, len(histories) + 2), np.int64)
+    levels[:, 1] = 1, outcomes
+    tree = NgramTree(
+        context_parent=np.full(1, ABSENT, np.int32),
+        context_word=np.full(1, ABSENT, np.int32),
+        context_levels=levels[0],
+        feature_context=np.zeros(outcomes, np.int32),
+        feature_parent=np.full(outcomes, ABSENT, np.int32),
+        feature_word=np.arange(outcomes, dtype=np.int32),
+        feature_count=np.bincount(words, counts, outcomes).astype(np.float64),
+        feature_levels=levels[1],
+    )
+    tree = _resized(tree, 1 + most, outcomes + most)
+    matches = Matches(np.zeros(len(words), np.int32), words.copy())
+    tally, newest = np.zeros(outcomes, np.int64), np.full(outcomes, -1, np.int32)
+    for length, older in enumerate(histories, 1):
+        cutoff = cutoffs[length - 1] if cutoffs else 1
+        _add_level(older, words, counts, cutoff, length, tally, newest, matches, tree)
+    return _resized(tree, *levels[:, -1]), matches

@@ -16,7 +16,7 @@ import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.errors import InputError
-from daskmaxent.expansion.suffix_tree import starts_of
+from daskmaxent.expansion.suffix_tree import check_numbered, starts_of
 from daskmaxent.expansion.window import WindowTable
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.pieces import PieceFile
@@ -142,7 +142,14 @@ class SharedTerms:
         ends = list(accumulate((each.size for each in self.parts), initial=0))
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.trunk, self.size = nested.size, ends[-1]
+        check_numbered(self.size, "The shared features", "Use --max-vocab, or fewer of them.")
         self.per_token_span = slice(self.size - self.per_token.size, self.size)
         self.condition_span = slice(self.trunk, self.per_token_span.start)
         self.most_firing = sum(each.most_firing for each in self.parts)
         """A bound on M(h, w), the number of features that fire together."""
+
+    def other_outcomes(self) -> Ints:
+        """What each feature beyond the trunk predicts."""
+        window = self.per_token
+        of_self = np.tile(np.arange(window.words, dtype=np.int32), len(window.windows))
+        return np.concatenate([*(c.pairs.word for c in self.conditioned), of_self, window.pairs.word])

@@ -11,12 +11,13 @@ expansion. GIS puts the whole expectation at the largest M, as a slack feature w
 import numpy as np
 
 from daskmaxent.arrays import FloatRows, Floats
-from daskmaxent.compiled import Scratch, Use, helper, kernel
-from daskmaxent.runtime.base import Sums
-from daskmaxent.solvers.penalties import Segments
-from daskmaxent.solvers.solver import LARGEST_WEIGHT, LONGEST_STEP, Block, Layout, Shard, Solver
+from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.expansion.trunk import PartialSums
+from daskmaxent.solvers.penalties import Penalties, Segments
+from daskmaxent.solvers.solver import Layout, Orders, Shard, Solver
+from daskmaxent.solvers.steps import LARGEST_WEIGHT, LONGEST_STEP
+from daskmaxent.storage.columns import Columns
 
-_OBSERVED = Scratch()
 _NEWTON_TOLERANCE = 1e-4
 """Halley's method triples the digits, so a correction this small leaves an error near 1e-12."""
 
@@ -89,15 +90,12 @@ def solve_equations(
     observed: Floats,
     weights: Floats,
     solved: Floats,
-) -> float:
-    """Column k of the coefficients has degree `unit` * (k + 1). Returns the penalty less the
-    score of the data, both at `weights`."""
-    total = 0.0
+) -> None:
+    """Column k of the coefficients has degree `unit` * (k + 1)."""
     for segment in range(len(segments.l1)):
         l1, precision = segments.l1[segment], segments.precision[segment]
         for row in range(segments.bounds[segment], segments.bounds[segment + 1]):
             weight = weights[row]
-            total += l1 * abs(weight) + weight * (0.5 * precision * weight - observed[row])
             target = observed[row] - precision * weight
             side = 1.0 if weight >= 0 else -1.0
             step = 0.0
@@ -113,52 +111,48 @@ def solve_equations(
                     break
                 side = -side
             solved[row] = weight + step
-    return total
 
 
-class ScalingBlock(Block):
-    def __init__(self, layout: Layout) -> None:
-        super().__init__(layout)
-        self._solved = np.zeros(len(self.weights))
-
-    def advance(self) -> None:
-        self._former_weights, self._solved = self._solved, self._former_weights
-        self.swap()
-
-    def solve(self, coefficients: FloatRows, unit: int) -> float:
-        """Find the next weights; return this block's terms of the objective at the current ones."""
-        observed = _OBSERVED.take(len(self.weights))
-        np.copyto(observed, self.observed)
-        terms = solve_equations(
-            self.segments, self.gather(coefficients), unit, observed, self.weights, self._solved
-        )
-        return terms - self._centre_score
+def _solved(
+    layout: Layout, penalties: Penalties, coefficients: FloatRows, unit: int, weights: Floats
+) -> Columns:
+    """The weights, and those to go to next."""
+    segments, solved = Segments.of(layout.groups, penalties), np.empty(len(weights))
+    gathered, observed = layout.gather(coefficients), layout.gather(layout.counts)
+    solve_equations(segments, gathered, unit, observed, weights, solved)
+    return {"weight": weights, "next": solved}
 
 
-def _pass(shard: Shard[ScalingBlock], shared_weights: Floats, unit: int, advance: bool) -> Sums:
-    if advance:
-        shard.block.advance()
-    weights = shared_weights, shard.block.feature_weights()
+def _visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, PartialSums]:
+    expansion, layout, unit = shard.expansion, shard.layout, orders.details
+    weights = state["next" if orders.length else "weight"]
+    point = orders.shared, layout.feature_weights(weights)
     if unit == 1:  # IIS; or GIS where one feature fires at a time, which is then the same.
-        log_partition, shared, own = shard.expansion.polynomials(*weights)
+        log_partition, reach, shared, own = expansion.polynomials(*point)
     else:
-        sums = shard.expansion.expectations(*weights)
-        log_partition, shared, own = sums.log_partition, sums.shared[:, None], sums.own[:, None]
-    return log_partition + shard.block.solve(own, unit), shared
+        log_partition, reach, shared, own, _ = expansion.expectations(*point)
+        shared, own = shared[:, None], own[:, None]
+    sums = expansion.sparse([log_partition + layout.terms(orders.penalties, weights)], [reach], shared)
+    return _solved(layout, orders.penalties, own, unit, weights), sums
 
 
-class ImprovedScaling(Solver[ScalingBlock]):
-    block_type, is_generalised = ScalingBlock, False
+class ImprovedScaling(Solver):
+    visit = _visit
 
-    def _step(self) -> bool:
-        self.shared.advance()
-        return self._keep_if_lower(self._evaluate(advance=True))
+    @property
+    def _unit(self) -> int:
+        return 1
 
-    def _evaluate(self, advance: bool = False) -> float:
-        unit = self.most_firing if self.is_generalised else 1
-        terms, coefficients = self.pool.sum(_pass, self.shared.feature_weights(), unit, advance)
-        return float(terms + self.shared.solve(coefficients, unit))
+    def _trial(self, length: float) -> tuple[Floats, int]:
+        return self.tables["shared"]["next" if length else "weight"], self._unit
+
+    def _accept(self, weights: Floats, sums: PartialSums) -> None:
+        coefficients = self.trunk.complete(self.layout.feature_weights(weights), sums)
+        solved = _solved(self.layout, self._penalties, coefficients, self._unit, weights)
+        self.tables = {"shared": solved}
 
 
 class GeneralisedScaling(ImprovedScaling):
-    is_generalised = True
+    @property
+    def _unit(self) -> int:
+        return self.shared.most_firing

@@ -6,7 +6,10 @@ When a model is adapted, w is the distance from the earlier model's weight.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from daskmaxent.arrays import Floats, Longs
+from daskmaxent.compiled import Use, kernel
 
 
 class Penalty(NamedTuple):
@@ -38,3 +41,25 @@ class Segments(NamedTuple):
     l1: Floats
     precision: Floats
     """1 / sigma2."""
+
+    @classmethod
+    def of(cls, groups: dict[str, int], penalties: Penalties) -> "Segments":
+        """`groups` holds the number of weights in each, in order."""
+        return cls(
+            np.cumsum([0, *groups.values()], dtype=np.int64),
+            np.array([penalties[name].l1 for name in groups], np.float64),
+            np.array([1 / penalties[name].sigma2 for name in groups], np.float64),
+        )
+
+
+@kernel(Use.TRAINING, reorder_sums=True)
+def penalty_less_score(segments: Segments, weights: Floats, observed: Floats) -> float:
+    """All of the objective but the partition functions."""
+    total = 0.0
+    for segment in range(len(segments.l1)):
+        l1, precision = segments.l1[segment], segments.precision[segment]
+        begin, end = np.uint64(segments.bounds[segment]), np.uint64(segments.bounds[segment + 1])
+        for index in range(begin, end):
+            weight = weights[index]
+            total += l1 * abs(weight) + weight * (0.5 * precision * weight - observed[index])
+    return total

@@ -1,34 +1,32 @@
-"""The weights that one owner solves for: a shard's own n-grams, or the coordinator's shared ones.
+"""What the solvers have in common. Each minimises -log likelihood + penalty by sweeps.
 
-A solver's arithmetic is the same for both, so each solver is one subclass of `Block`, some
-operations that run it on a `Shard`, and a `Solver` that drives them from the coordinator.
+In a *sweep*, every shard is visited once: from its last state and the coordinator's `Orders` come
+its next state and its partial sums. The coordinator adds those up, and moves the shared weights.
+A state holds the `weight` of each own n-gram, at which the sums were taken, and whatever else the
+solver's next visit needs.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from daskmaxent.arrays import Floats, Ints
 from daskmaxent.expansion.cluster import ClusterExpansion
-from daskmaxent.runtime.base import Pool
-from daskmaxent.solvers.penalties import Penalties, Segments
-
-LONGEST_STEP = 8.0
-"""Unbounded steps can make the expansion's sums cancel to nothing."""
-LARGEST_WEIGHT = 40.0
-"""Without a penalty, some optimal weights are infinite."""
+from daskmaxent.expansion.terms import SharedTerms
+from daskmaxent.expansion.trunk import PartialSums, SharedWeights, Trunk
+from daskmaxent.solvers.penalties import Penalties, Segments, penalty_less_score, to_json
+from daskmaxent.storage.columns import Columns
 
 
 class Layout(NamedTuple):
+    """Some features, and the weights that a solver finds for them."""
+
     groups: dict[str, int]
     """The number of weights in each group, in order."""
-    counts: Any
+    counts: Floats
     """How often each feature fires in the data."""
-    parent: Ints
-    """Each weight's parent in the n-gram tree, or -1."""
-    first: int
-    """The tree's number for the first weight."""
     centre: Floats | None = None
     """By feature: what its weight is when the solver's is 0."""
     tie: Ints | None = None
@@ -36,93 +34,121 @@ class Layout(NamedTuple):
     overlap: Floats | float = 1.0
     """By weight: about how many of its kind fire together."""
 
-
-class Block:
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self.observed = self.gather(layout.counts)
-        self.weights = np.zeros(len(self.observed))
-        self._former_weights = np.zeros(len(self.observed))
-        self._centre_score = 0.0
-        if layout.centre is not None:
-            self._centre_score = float((layout.centre * layout.counts).sum())
-
-    def set_penalties(self, penalties: Penalties) -> None:
-        chosen = [penalties[group] for group in self.layout.groups]
-        self.segments = Segments(
-            np.cumsum([0, *self.layout.groups.values()], dtype=np.int64),
-            np.array([each.l1 for each in chosen], np.float64),
-            np.array([1 / each.sigma2 for each in chosen], np.float64),
-        )
-
-    def feature_weights(self) -> Floats:
-        tie, centre = self.layout.tie, self.layout.centre
-        weights = self.weights if tie is None else self.weights[tie]
-        return weights if centre is None else weights + centre
+    def spread(self, by_weight: Floats) -> Floats:
+        return by_weight if self.tie is None else by_weight[self.tie]
 
     def gather(self, by_feature: Any) -> Any:
         """Add up values, or rows of them, over the features that share a weight."""
-        tie = self.layout.tie
-        if tie is None:
+        if self.tie is None:
             return by_feature
         if by_feature.ndim == 1:
-            return np.bincount(tie, by_feature)
-        return np.stack([np.bincount(tie, column) for column in by_feature.T], axis=1)
+            return np.bincount(self.tie, by_feature)
+        return np.stack([np.bincount(self.tie, column) for column in by_feature.T], axis=1)
 
-    def swap(self) -> None:
-        """Exchange the current point with the other one: a step, or its undoing."""
-        self.weights, self._former_weights = self._former_weights, self.weights
+    def feature_weights(self, weights: Floats) -> Floats:
+        return self.spread(weights) if self.centre is None else self.spread(weights) + self.centre
 
-    def stored(self) -> dict[str, Any]:
-        """The arrays that a checkpoint holds. Restoring one writes into them."""
-        return {"weight": self.weights}
-
-
-B = TypeVar("B", bound=Block)
+    def terms(self, penalties: Penalties, weights: Floats) -> float:
+        """Of the objective: all but the partition functions."""
+        segments = Segments.of(self.groups, penalties)
+        at_centre = 0.0 if self.centre is None else float((self.centre * self.counts).sum())
+        return penalty_less_score(segments, weights, self.gather(self.counts)) - at_centre
 
 
-@dataclass
-class Shard(Generic[B]):
+@dataclass(frozen=True)
+class Shard:
+    """As loaded. A visit changes nothing in it."""
+
     number: int
     expansion: ClusterExpansion
-    block: B
+    groups: dict[str, int]
+    centre: Floats | None
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.groups, self.expansion.own_counts, self.centre)
 
 
-class Solver(Generic[B]):
-    """Minimises -log likelihood + penalty, which `objective` holds for the current weights."""
+class Orders(NamedTuple):
+    shared: SharedWeights
+    penalties: Penalties
+    length: float
+    """How much to take of the step that the last visit proposed."""
+    details: Any
+    """The solver's own."""
 
-    block_type: ClassVar[type[Any]]
 
-    def __init__(self, pool: Pool, shared: B, most_firing: int) -> None:
-        self.pool, self.shared, self.most_firing = pool, shared, most_firing
-        self.objective = np.inf
+Visit = Callable[[Shard, Columns, Orders], tuple[Columns, PartialSums]]
+"""The first of the totals is the shard's part of the objective."""
+
+
+class Sweeper(Protocol):
+    def sweep(self, visit: Visit, orders: Orders) -> PartialSums:
+        """Visit every shard, from the states that were last kept."""
+
+    def keep(self) -> None:
+        """Let the last sweep's states be those that the next starts from."""
+
+
+class Solver:
+    visit: ClassVar[Visit]
+
+    def __init__(self, shared: SharedTerms, layout: Layout, sweeper: Sweeper) -> None:
+        self.shared, self.layout, self._sweeper = shared, layout, sweeper
+        self.trunk = Trunk(shared)
+        self.tables: dict[str, Columns] = {"shared": {"weight": np.zeros(sum(layout.groups.values()))}}
         self.memory: dict[str, Any] = {}
-        """What a checkpoint holds besides the blocks, as JSON."""
+        """With `tables` and the shards' states, all that the run's course depends on."""
+
+    @property
+    def weights(self) -> Floats:
+        return self.tables["shared"]["weight"]
+
+    @property
+    def forecast(self) -> float | None:
+        """By how much further sweeps would lower the objective, if the solver can tell."""
+        return self.memory.get("forecast")
 
     def warm_up(self, penalties: Penalties) -> None:
         """Improve on the initial weights of a model with per-token terms, if that is cheap."""
 
-    def start(self, penalties: Penalties) -> None:
-        """Evaluate the current weights under these penalties."""
-        self.shared.set_penalties(penalties)
-        self.pool.each(lambda shard: shard.block.set_penalties(penalties))
-        self.objective, self._stuck = self._evaluate(), False
-
-    def iterate(self) -> None:
-        """Lower the objective, or leave everything as it is if no step does."""
+    def iterate(self, penalties: Penalties) -> tuple[float, float]:
+        """Lower the objective, or leave all as it is if no step does. It before, and after."""
+        self._penalties = penalties
+        if self.memory.get("penalties") != to_json(penalties):
+            self.memory = {"penalties": to_json(penalties), "objective": np.inf, "is_stuck": False}
+            if gain := self._begin():
+                return self.memory["objective"] + gain, self.memory["objective"]
+        before = self.memory["objective"]
         # Trying again from the same point would give the same result.
-        self._stuck = self._stuck or not self._step()
+        self.memory["is_stuck"] = self.memory["is_stuck"] or not any(map(self._try, self._lengths()))
+        return before, self.memory["objective"]
 
-    def _step(self) -> bool:
+    def _begin(self) -> float:
+        """The first sweep under new penalties. Returns what it gained, if it moved at all."""
+        self._try(0.0)
+        return 0.0
+
+    def _try(self, length: float) -> bool:
+        weights, details = self._trial(length)
+        shared = self.trunk.at(self.layout.feature_weights(weights))
+        sums = self._sweeper.sweep(type(self).visit, Orders(shared, self._penalties, length, details))
+        objective = float(sums.totals[0] + self.layout.terms(self._penalties, weights))
+        if not objective < self.memory["objective"]:  # Or it is NaN, the sign of cancelled sums.
+            return False
+        self._sweeper.keep()
+        self.memory["objective"] = objective
+        self._accept(weights, sums)
+        return True
+
+    def _lengths(self) -> Iterator[float]:
+        """Of the steps to try, until one is accepted."""
+        yield 1.0
+
+    def _trial(self, length: float) -> tuple[Floats, Any]:
+        """The shared weights after a step, and the details of the orders."""
         raise NotImplementedError
 
-    def _evaluate(self) -> float:
+    def _accept(self, weights: Floats, sums: PartialSums) -> None:
+        """Move to these weights, and plan the next step."""
         raise NotImplementedError
-
-    def _keep_if_lower(self, objective: float) -> bool:
-        if objective < self.objective:  # Not so for NaN, the sign of cancelled sums.
-            self.objective = objective
-            return True
-        self.shared.swap()
-        self.pool.each(lambda shard: shard.block.swap())
-        return False

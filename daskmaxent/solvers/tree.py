@@ -1,201 +1,116 @@
-"""The default solver: L-BFGS whose initial matrix is an exact solve on the tree of n-grams.
-
-An iteration is three rounds: the up sweep, the down sweep, and a pass at the new weights. The
-two-loop recursion needs only dot products, which travel with the rounds' results. The remembered
-steps and gradient changes are single precision: they shape the direction, not the optimum.
+"""The default solver. Shards solve their own weights, which leaves the objective a function of the
+shared ones; the coordinator minimises that by L-BFGS. docs/method.md has the mathematics.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
-from daskmaxent.arrays import Floats, Longs
-from daskmaxent.expansion.cluster import BY_FEATURE
-from daskmaxent.runtime.base import Pool, Sums
-from daskmaxent.solvers import tree_kernels as kernels
-from daskmaxent.solvers.penalties import Penalties
-from daskmaxent.solvers.solver import Block, Layout, Shard, Solver
+from daskmaxent.arrays import Floats
+from daskmaxent.expansion.trunk import PartialSums
+from daskmaxent.solvers import tree_visit
+from daskmaxent.solvers.penalties import Penalties, Segments
+from daskmaxent.solvers.shared_newton import Local, Newton
+from daskmaxent.solvers.solver import Solver
+from daskmaxent.solvers.steps import steepest, stepped
 
-_STIFFNESS, _RIGHT, _PULL = BY_FEATURE
 _MEMORY = 5
-_FORGOTTEN_STEPS = 2
-"""The first steps are too long to say anything about the curvature where they end."""
-_WARM_UP_STEPS = 12
-_LENGTHS_WITH_MEMORY = (1.0, 0.5, 0.2)
-_LENGTHS_WITHOUT = (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-4)
+_WARM_UP_SWEEPS = 3
+_LENGTHS_WITH_MEMORY = (1.0, 0.4)
+_LENGTHS_WITHOUT = (1.0, 0.4, 0.1, 0.01, 1e-3, 1e-4)
+_LEAST_GAINS = (2e-3, 4e-4, 2e-4)
+"""In nats a token, for a branch in the first sweeps. It halves in each later one."""
 
 
-class _Trial(NamedTuple):
-    """A step to take before a pass."""
-
-    length: float
-    slots: Longs
-    multiples: Floats
-    """Of the remembered steps in `slots`, still to be added to the direction."""
+def _dot(left: Floats, right: Floats) -> float:
+    """Not by BLAS, whose sums depend on its number of threads."""
+    return float(np.einsum("i,i", left, right, dtype=np.float64))
 
 
-class TreeBlock(Block):
-    def __init__(self, layout: Layout) -> None:
-        super().__init__(layout)
-        size = len(self.weights)
-        self._gradient, self._former_gradient = np.zeros(size), np.zeros(size)
-        self._direction = np.zeros(size)
-        self._curvature = np.zeros(size, np.float32)
-        self._steps = np.zeros((_MEMORY, size), np.float32)
-        self._changes = np.zeros((_MEMORY, size), np.float32)
-
-    @property
-    def _point(self) -> kernels.Point:
-        return kernels.Point(self.segments, self.weights, self._gradient)
-
-    @property
-    def _sweep(self) -> kernels.Sweep:
-        # Between two passes nothing needs the former weights, so their array holds the slopes.
-        layout = self.layout
-        return kernels.Sweep(layout.parent, layout.first, self._direction, self._former_weights)
-
-    def swap(self) -> None:
-        super().swap()
-        self._gradient, self._former_gradient = self._former_gradient, self._gradient
-
-    def stored(self) -> dict[str, Any]:
-        steps = {f"step_{slot}": row for slot, row in enumerate(self._steps)}
-        changes = {f"change_{slot}": row for slot, row in enumerate(self._changes)}
-        return super().stored() | steps | changes
-
-    def move(self, trial: _Trial) -> None:
-        kernels.add_rows(self._steps, trial.slots, trial.multiples, self._direction)
-        kernels.move(self._point, self._direction, trial.length, self._former_weights)
-        self.swap()
-
-    def settle(self, expected: Floats, mass: Floats, slots: Longs, moved: bool) -> Sums:
-        """Take in a pass. Returns the block's terms of the objective, and the products of the steps
-        in `slots` with the pseudo-gradient and with the newest change of the gradient."""
-        np.subtract(expected, self.observed, out=self._gradient)
-        terms = kernels.settle(self._point, expected, mass, self._curvature) - self._centre_score
-        former = kernels.Point(self.segments, self._former_weights, self._former_gradient)
-        memory = kernels.Memory(self._steps, self._changes, slots)
-        products = np.zeros((2, len(slots)))
-        kernels.remember(self._point, former, moved, memory, np.empty((2, kernels.CHUNK)), products)
-        return terms, products
-
-    def sweep_up(self, slots: Longs, multiples: Floats, from_below: Sums = ()) -> Sums:
-        """Returns what the block passes up to the shared n-grams."""
-        first, size = self.layout.first, len(self.weights)
-        right = _RIGHT.take(size)
-        kernels.pseudo_gradient(self._point, right)
-        kernels.add_rows(self._changes, slots, multiples, right)
-        passed = _STIFFNESS.zeros(first + size), _PULL.zeros(first + size)
-        for mine, theirs in zip(passed, from_below, strict=False):
-            mine[: len(theirs)] = theirs
-        kernels.sweep_up(self._point, self._curvature, right, *passed, self._sweep)
-        return tuple(each[:first].copy() for each in passed)
-
-    def sweep_down(self, slots: Longs, from_above: Floats) -> tuple[Floats, Floats]:
-        """Returns the direction's products with the remembered changes, and cumulative steps."""
-        cumulative = _STIFFNESS.take(self.layout.first + len(self.weights))
-        cumulative[: len(from_above)] = from_above
-        kernels.sweep_down(self._sweep, cumulative)
-        products = np.zeros(len(slots))
-        kernels.dot_rows(self._changes, slots, self._direction, products)
-        return products, cumulative
-
-
-def _pass(
-    shard: Shard[TreeBlock],
-    shared_weights: Floats,
-    slots: Longs,
-    trial: _Trial | None,
-    warming: bool,
-) -> Sums:
-    if trial is not None:
-        shard.block.move(trial)
-    sums = shard.expansion.expectations(shared_weights, shard.block.feature_weights(), warming)
-    terms, products = shard.block.settle(sums.own, sums.own_mass, slots, trial is not None)
-    return sums.log_partition + terms, products, sums.shared, sums.trunk_mass
-
-
-def _sweep_up(shard: Shard[TreeBlock], slots: Longs, multiples: Floats) -> Sums:
-    return shard.block.sweep_up(slots, multiples)
-
-
-def _sweep_down(shard: Shard[TreeBlock], slots: Longs, from_above: Floats) -> Sums:
-    return shard.block.sweep_down(slots, from_above)[:1]
-
-
-class TreeSolver(Solver[TreeBlock]):
-    block_type = TreeBlock
-
-    def __init__(self, pool: Pool, shared: TreeBlock, most_firing: int) -> None:
-        super().__init__(pool, shared, most_firing)
-        # `slots` runs from the oldest pair to the newest; gram[i][j] is step i times change j.
-        self.memory = {"steps": 0, "slots": [], "gram": np.zeros((_MEMORY, _MEMORY)).tolist()}
-        self._step_slopes = np.zeros(_MEMORY)
-        self._warming = False
+class TreeSolver(Solver):
+    visit = tree_visit.visit
+    _is_warming = False
 
     def warm_up(self, penalties: Penalties) -> None:
-        """Fit the other features first: without per-token terms, a pass costs a twentieth."""
-        self._warming = True
-        self.start(penalties)
-        for _ in range(_WARM_UP_STEPS):
-            self.iterate()
-        self._warming = False
+        """Fit the other features first: without per-token terms, a sweep costs a tenth."""
+        self._is_warming = True
+        for _ in range(_WARM_UP_SWEEPS):
+            self.iterate(penalties)
+        self._is_warming, self.memory = False, {}
 
-    def _step(self) -> bool:
-        if self.memory["slots"]:
-            if self._search(_LENGTHS_WITH_MEMORY):
-                return True
-            self.memory["slots"] = []
-            self._evaluate()  # The rejected passes overwrote the curvature.
-        return self._search(_LENGTHS_WITHOUT)
+    def _begin(self) -> float:
+        self.tables = {"shared": {"weight": self.weights}}
+        self.memory |= {"sweeps": 0, "pairs": []}
+        self._try(0.0)
+        return self.memory["gain"]
 
-    def _evaluate(self) -> float:
-        return self._pass(np.array(self.memory["slots"], np.int64), None)[0]
+    def _lengths(self) -> Iterator[float]:
+        if self.memory["pairs"]:
+            yield from _LENGTHS_WITH_MEMORY
+            self.memory["pairs"] = []
+            self.tables["shared"]["direction"] = self.tables["shared"]["newton"]
+        yield from _LENGTHS_WITHOUT
 
-    def _search(self, lengths: tuple[float, ...]) -> bool:
-        slots = np.array(self.memory["slots"], np.int64)
-        multiples = self._find_direction(slots)
-        kept = self.memory["slots"][-(_MEMORY - 1) :]
-        slot = min(set(range(_MEMORY)) - set(kept))
-        with_new = np.array([*kept, slot], np.int64)
-        for length in lengths:
-            objective, products = self._pass(with_new, _Trial(length, slots, multiples))
-            if self._keep_if_lower(objective):
-                self.memory["steps"] += 1
-                for older, product in zip(with_new, products.tolist(), strict=True):
-                    self.memory["gram"][older][slot] = product
-                useful = self.memory["steps"] > _FORGOTTEN_STEPS and products[-1] > 0
-                self.memory["slots"] = [*kept, slot] if useful else kept
-                return True
-            slots, multiples = slots[:0], multiples[:0]
-        return False
+    def _by_weight(self) -> tuple[Floats, Floats]:
+        bounds, l1, precision = Segments.of(self.layout.groups, self._penalties)
+        return l1.repeat(np.diff(bounds)), precision.repeat(np.diff(bounds))
 
-    def _find_direction(self, slots: Longs) -> Floats:
-        """The two-loop recursion. Returns the multiples of the steps that end the direction."""
-        gram = np.array(self.memory["gram"])[np.ix_(slots, slots)]
-        first_loop = np.zeros(len(slots))
-        for i in reversed(range(len(slots))):
-            first_loop[i] = (self._step_slopes[slots[i]] - gram[i] @ first_loop) / gram[i, i]
-        from_below = self.pool.sum(_sweep_up, slots, -first_loop)
-        self.shared.sweep_up(slots, -first_loop, from_below)
-        products, cumulative = self.shared.sweep_down(slots, np.empty(0))
-        products += self.pool.sum(_sweep_down, slots, cumulative[: len(from_below[0])])[0]
-        multiples = np.zeros(len(slots))
-        for i in range(len(slots)):
-            multiples[i] = first_loop[i] - (products[i] + gram[:, i] @ multiples) / gram[i, i]
-        return multiples
+    def _trial(self, length: float) -> tuple[Floats, tree_visit.Details]:
+        shared, weights, change = self.tables["shared"], self.weights, np.empty(0)
+        if length:
+            l1 = self._by_weight()[0]
+            slope = steepest(weights, shared["gradient"], l1)
+            weights = stepped(weights, length * shared["direction"], slope, l1)
+            step, size = self.layout.spread(weights - self.weights), self.trunk.size
+            change, outcomes = step[:size], self.trunk.outcomes
+            others = step[size:] * self.tables["shares"]["share"]
+            change[:outcomes] += np.bincount(self.shared.other_outcomes(), others, outcomes)
+            change[outcomes:] += change[self.shared.nested.bigrams.word]
+        later = max(self.memory["sweeps"] + 1 - len(_LEAST_GAINS), 0)
+        least_gain = _LEAST_GAINS[self.memory["sweeps"] - later] * 0.5**later
+        is_nested = not self.layout.feature_weights(weights)[self.trunk.size :].any()
+        return weights, tree_visit.Details(change, least_gain, is_nested, self._is_warming)
 
-    def _pass(self, slots: Longs, trial: _Trial | None) -> tuple[float, Floats]:
-        if trial is not None:
-            self.shared.move(trial)
-        weights = self.shared.feature_weights()
-        terms, products, expected, trunk_mass = self.pool.sum(
-            _pass, weights, slots, trial, self._warming
-        )
-        expected = self.shared.gather(expected)
-        # Features that do not nest are trees of one node.
-        mass = np.concatenate([trunk_mass, expected[len(trunk_mass) :]])
-        mass *= self.shared.layout.overlap
-        shared_terms, shared_products = self.shared.settle(expected, mass, slots, trial is not None)
-        self._step_slopes[slots], change_products = products + shared_products
-        return float(terms + shared_terms), change_products
+    def _accept(self, weights: Floats, sums: PartialSums) -> None:
+        former, (l1, precision) = self.tables["shared"], self._by_weight()
+        local = Local.of(self.shared, self.trunk, self.layout.feature_weights(weights), sums)
+        if self._is_warming:
+            held = self.shared.per_token_span
+            local.expected[held] = self.layout.counts[held]
+            local.share[held.start - self.trunk.size :] = 0
+        gradient = self.layout.gather(local.expected - self.layout.counts) + precision * weights
+        slope = steepest(weights, gradient, l1)
+        pairs = self.memory["pairs"]
+        if self.memory["sweeps"] > 1:  # The first step is too long to tell the curvature.
+            step = (weights - former["weight"]).astype(np.float32)
+            change = (gradient - former["gradient"]).astype(np.float32)
+            if _dot(step, change) > 0:
+                pairs = [*pairs[1 - _MEMORY :], self.memory["sweeps"]]
+                former |= {f"step_{pairs[-1]}": step, f"change_{pairs[-1]}": change}
+        remembered = {name: former[name] for n in pairs for name in (f"step_{n}", f"change_{n}")}
+        self.tables["shared"] = shared = {"weight": weights, "gradient": gradient, **remembered}
+        self.tables["shares"] = {"share": local.share}
+        del former
+
+        newton = Newton(self.shared, self.trunk, self.layout, local, weights, slope, l1, precision)
+        shared["newton"] = direction = newton.solve(-slope)
+        if pairs:
+            direction = _two_loops([*remembered.values()], -slope, newton)
+        shared["direction"] = direction
+        gain, proposed = sums.totals[1:].tolist()
+        forecast = proposed - 0.5 * _dot(slope, direction)
+        self.memory |= {"sweeps": self.memory["sweeps"] + 1, "pairs": pairs}
+        self.memory |= {"gain": gain, "forecast": forecast}
+
+
+def _two_loops(remembered: list[Floats], right: Floats, newton: Newton) -> Floats:
+    """`remembered` holds each step and then its change of the gradient, oldest first."""
+    pairs = [(s, c, _dot(s, c)) for s, c in zip(remembered[::2], remembered[1::2], strict=True)]
+    multiples = []
+    for step, change, product in reversed(pairs):
+        multiples.append(_dot(step, right) / product)
+        right -= multiples[-1] * change
+    direction = newton.solve(right)
+    for step, change, product in pairs:
+        direction += (multiples.pop() - _dot(change, direction) / product) * step
+    return direction

@@ -8,13 +8,14 @@ atomic without renaming a folder, which an object store cannot do.
 """
 
 import json
+import os
 import platform
 import re
 import uuid
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any, NamedTuple, Self
 
 from daskmaxent.errors import InputError
@@ -130,6 +131,14 @@ class Folder:
             raise _damaged(self.path, self.kind, f"{file} does not match its checksum")
         return data
 
+    def only(self, name: str) -> Self:
+        """Enough to read one table, and small enough to send with a task."""
+        return replace(self, receipts={name: self.receipts[name]}, description={})
+
+    def draft(self, durable: bool = False) -> "Draft":
+        """For adding to its data."""
+        return Draft(self.path, self.kind, self.data, durable)
+
     def check_is(self, data: str) -> None:
         """Refuse to stand in for the content that was here when `data` was its data folder."""
         if data != self.data:
@@ -164,6 +173,28 @@ class Draft:
     kind: FolderType
     data: str
     durable: bool
+
+    @classmethod
+    def begin(cls, path: str, kind: FolderType, durable: bool) -> Self:
+        draft = cls(path, kind, f"data-{uuid.uuid4().hex[:16]}", durable)
+        files.make_folder(files.join(path, draft.data))
+        return draft
+
+    def unpublished(self, receipts: list[Receipt]) -> Folder:
+        """For reading the tables written so far."""
+        by_name = {each.name: each for each in receipts}
+        return Folder(self.path, self.kind, self.kind.version, self.data, by_name, {})
+
+    def sync(self, receipts: list[Receipt]) -> None:
+        """Make tables that were written without `durable` outlast a power cut."""
+        for each in () if files.is_url(self.path) else receipts:
+            with open(files.join(self.path, self.data, f"{each.name}.parquet"), "rb+") as file:
+                os.fsync(file.fileno())
+
+    def abandon(self) -> None:
+        """Remove it, unless it is published."""
+        if not _is_published(self):
+            files.remove(files.join(self.path, self.data))
 
     def write_all(self, tables: Mapping[str, Columns]) -> list[Receipt]:
         return [self.write(name, table) for name, table in tables.items()]
@@ -230,15 +261,15 @@ def drafting(path: str, kind: FolderType, durable: bool = True) -> Iterator[Draf
     """A draft that leaves no trace unless it is published."""
     check_replaceable(path, kind)
     existed = files.exists(path)
-    draft = Draft(path, kind, f"data-{uuid.uuid4().hex[:16]}", durable)
     try:
-        files.make_folder(files.join(path, draft.data))
-        yield draft
+        draft = Draft.begin(path, kind, durable)
+        try:
+            yield draft
+        finally:
+            draft.abandon()
     finally:
-        if not _is_published(draft):
-            files.remove(files.join(path, draft.data))
-            if not existed:
-                files.remove_if_empty(path)
+        if not existed:
+            files.remove_if_empty(path)
 
 
 def _is_published(draft: Draft) -> bool:

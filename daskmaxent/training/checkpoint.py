@@ -3,17 +3,13 @@
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
-from daskmaxent.counting.prepared import shard_name
 from daskmaxent.declaring import flag
 from daskmaxent.errors import InputError
-from daskmaxent.solvers.solver import Block, Shard, Solver
-from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Draft, Folder, FolderType, Receipt, drafting, has_manifest
+from daskmaxent.solvers.solver import Solver
+from daskmaxent.storage.folder import Folder, FolderType, has_manifest
 from daskmaxent.training.convergence import Convergence
 
-CHECKPOINT = FolderType("checkpoint", 1, "Run without --resume to start again.")
+CHECKPOINT = FolderType("checkpoint", 2, "Run without --resume to start again.")
 
 
 def find(path: str, identity: dict[str, Any] | None = None) -> Folder | None:
@@ -36,25 +32,22 @@ def mismatch(path: str, cause: str) -> InputError:
     )
 
 
-def _write_own(shard: Shard[Block], draft: Draft) -> Receipt:
-    return draft.write(shard_name(shard.number), shard.block.stored(), compress=False)
+def save(states: Folder, identity: dict, solver: Solver, convergence: Convergence) -> None:
+    """Add the coordinator's part to the shards' states, and publish them."""
+    draft = states.draft(durable=True)
+    receipts = [each for name, each in states.receipts.items() if name.startswith("shard-")]
+    draft.sync(receipts)
+    # Under new names, since the states may be those of the checkpoint that this replaces.
+    names = {name: f"{name}-{len(convergence.history)}" for name in solver.tables}
+    receipts += [draft.write(names[name], solver.tables[name], compress=False) for name in names]
+    state = {"identity": identity, "solver": solver.memory, "course": asdict(convergence)}
+    draft.publish(receipts, state | {"tables": names})
 
 
-def save(path: str, identity: dict, solver: Solver[Any], convergence: Convergence) -> None:
-    with drafting(path, CHECKPOINT) as draft:
-        receipts = [draft.write("shared", solver.shared.stored(), compress=False)]
-        receipts += solver.pool.each(_write_own, draft)
-        state = {"identity": identity, "solver": solver.memory, "course": asdict(convergence)}
-        draft.publish(receipts, state)
-
-
-def _restore(block: Block, table: Columns) -> None:
-    for column, array in block.stored().items():
-        np.copyto(array, table[column])
-
-
-def restore(folder: Folder, solver: Solver[Any]) -> Convergence:
-    _restore(solver.shared, folder.read("shared"))
-    solver.pool.each(lambda shard: _restore(shard.block, folder.read(shard_name(shard.number))))
-    solver.memory = folder.description["solver"]
+def restore(folder: Folder, solver: Solver) -> Convergence:
+    if folder.version == 1:  # Only its weights are of use to a sweep.
+        solver.tables = {"shared": {"weight": folder.read("shared")["weight"]}}
+    else:
+        solver.tables = {name: folder.read(n) for name, n in folder.description["tables"].items()}
+        solver.memory = folder.description["solver"]
     return Convergence(**folder.description["course"])

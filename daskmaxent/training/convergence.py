@@ -15,20 +15,29 @@ class Convergence:
     """Of the objective, relative, at each iteration with the present penalties."""
     losses: list[float] = field(default_factory=list)
     """When tuning: the log perplexity of each finished trial."""
+    forecast: float | None = None
+    """The solver's own estimate of the next relative decrease."""
 
     @property
     def iterations(self) -> int:
         return max(len(self.history) - 1, 0)
 
-    def record(self, before: float, after: float, seconds: float) -> None:
+    def record(self, before: float, after: float, forecast: float | None, seconds: float) -> None:
         if not self.history:
             self.history.append({"iteration": 0, "objective": before, "seconds": 0.0})
         elapsed = self.history[-1]["seconds"] + seconds
         step = {"iteration": len(self.history), "objective": after, "seconds": elapsed}
         self.history.append(step)
         self.decreases.append((before - after) / max(after, 1.0))
+        self.forecast = forecast and forecast / max(after, 1.0)
+
+    def add_trial(self, loss: float) -> None:
+        self.losses.append(loss)
+        self.decreases, self.forecast = [], None
 
     def converged(self, tolerance: float) -> bool:
+        if self.forecast is not None and 0 <= self.forecast < tolerance:
+            return True
         last = self.decreases[-_CALM_ITERATIONS:]
         return len(last) == _CALM_ITERATIONS and max(last) < tolerance
 
@@ -39,10 +48,12 @@ class Convergence:
             return f"reached the limit of {max_iterations} iterations"
         return None
 
-    def fraction_done(self, max_iterations: int, tolerance: float) -> float:
-        """A guess for the progress bar: decreases shrink about geometrically."""
-        by_count = len(self.decreases) / max_iterations
-        if not 0 < tolerance < 1:
-            return by_count
-        least = min(max(min(self.decreases), tolerance), 1.0)
-        return max(by_count, math.log(least) / math.log(tolerance))
+    def iterations_left(self, max_iterations: int, tolerance: float) -> int:
+        """A guess: decreases shrink about geometrically."""
+        most, known = max_iterations - len(self.decreases), [*self.decreases, self.forecast][-3:]
+        last = [each for each in known if each and each > 0][-2:]
+        if not tolerance or len(last) < 2:
+            return min(most, 2) if tolerance else most
+        if not last[1] < last[0]:
+            return most
+        return min(most, max(math.ceil(math.log(tolerance / last[1], last[1] / last[0])), 1))

@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from daskmaxent.arrays import Floats
+from daskmaxent.arrays import Floats, Ints
 from daskmaxent.counting.prepared import Prepared, shard_name
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.expansion.cluster import ClusterExpansion
 from daskmaxent.expansion.suffix_tree import build_tree, sort_rows
-from daskmaxent.expansion.terms import SharedTerms, history_names
+from daskmaxent.expansion.terms import Pairs, SharedTerms, history_names
 from daskmaxent.kinds.factor import Factor
 from daskmaxent.kinds.kind import Kind
 from daskmaxent.solvers.penalties import Penalties, Penalty
@@ -31,38 +30,53 @@ class ShardPlan:
     levels: Sequence[str]
     """The group of each level of the tree."""
 
-    def rows(self, number: int) -> Columns:
-        """A shard's rows; with a prior model, each has its `weight` there."""
+    def rows(self, number: int) -> tuple[Columns, Ints]:
+        """A shard's rows, each with its `weight` in any prior model; and its shared bigrams."""
         nested, names = self.shared.nested, history_names(self.shared.nested.order)
         table = self.prepared.read(shard_name(number))
-        demanded = [file.piece(number).read() for file in nested.inherited]
-        if len(nested.bigrams.word):
-            # First in every shard, so that they are numbered alike in all.
-            demanded.insert(0, {"before_1": nested.bigrams.cause, "word": nested.bigrams.word})
-        if demanded:
-            if nested.inherited:
-                table["weight"] = np.zeros(len(table["word"]))
-            filled = [_filled(part, table, names) for part in demanded]
-            table = sort_rows(concatenate([*filled, table]), names)
+        if nested.inherited:
+            table["weight"] = np.zeros(len(table["word"]))
+            parts = (_filled(file.piece(number).read(), table, names) for file in nested.inherited)
+            table = sort_rows(concatenate([*parts, table]), names)
+        bigrams = self._needed_bigrams(table)
+        if len(bigrams):
+            last, word = (each[bigrams] for each in nested.bigrams)
+            # Ahead of their word's other rows, so that they are numbered in their own order.
+            places = table["before_1"].searchsorted(last)
+            for name, column in _filled({"before_1": last, "word": word}, table, names).items():
+                table[name] = np.insert(table[name], places, column)
         for terms in self.shared.conditioned:  # Only the prior may have had this kind's values.
             table.setdefault(terms.column, np.zeros_like(table["word"]))
         for kind in self.kinds:
             table |= kind.beside_rows(self.prepared)
-        return table
+        return table, bigrams
 
-    def load(self, number: int, block_type: Any) -> Shard[Any]:
-        nested, trunk, rows = self.shared.nested, self.shared.trunk, self.rows(number)
-        histories = [rows[name] for name in history_names(nested.order)]
+    def _needed_bigrams(self, rows: Columns) -> Ints:
+        """Those that the rows have, and one of each split word. Other engines read them all."""
+        last, word = bigrams = self.shared.nested.bigrams
+        if not len(word) or self.shared.size > self.shared.trunk:
+            return np.arange(len(word), dtype=np.int32)
+        split = slice(rows["before_1"].searchsorted(last[-1], "right"))
+        keys, wanted = bigrams.keys(), Pairs(rows["before_1"][split], rows["word"][split]).keys()
+        wanted.sort()
+        wanted = wanted[np.diff(wanted, prepend=-1) > 0]
+        places = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+        is_needed = np.diff(last, prepend=-1) > 0
+        is_needed[places[keys[places] == wanted]] = True
+        return np.flatnonzero(is_needed).astype(np.int32)
+
+    def load(self, number: int) -> Shard:
+        nested, (rows, bigrams) = self.shared.nested, self.rows(number)
+        histories = [rows.pop(name) for name in history_names(nested.order)]
         words, counts = rows["word"], rows["count"]
         tree, matches = build_tree(histories, words, counts, nested.outcomes, nested.cutoffs)
-        expansion, centre = ClusterExpansion(self.shared, tree, matches, rows), None
+        del histories
+        expansion, centre = ClusterExpansion(self.shared, bigrams, tree, matches, rows), None
+        trunk = expansion.trunk
         if nested.inherited:
             centre = np.bincount(matches.feature, rows["weight"], len(tree.feature_word))[trunk:]
         sizes = np.diff(np.maximum(tree.feature_levels, trunk)).tolist()
-        groups = dict(zip(self.levels, sizes, strict=True))
-        layout = Layout(groups, expansion.own_counts, tree.feature_parent[trunk:], trunk, centre)
-        del rows, matches, histories, words, counts
-        return Shard(number, expansion, block_type(layout))
+        return Shard(number, expansion, dict(zip(self.levels, sizes, strict=True)), centre)
 
 
 def _filled(part: Columns, like: Columns, history: list[str]) -> Columns:
@@ -115,8 +129,6 @@ class Plan:
             ties.append(sum(sizes.values()) + tie)
             sizes[group.name] = size = int(tie.max()) + 1
             overlaps.append(np.ones(size) if group.overlap is None else group.overlap)
-        nested, parent = self.factor.shared.nested, np.full(sum(sizes.values()), ABSENT, np.int32)
-        parent[nested.outcomes : nested.size] = nested.bigrams.word
         tied = np.concatenate(ties) if any(each.tie is not None for each in groups) else None
         centre = np.concatenate([p.weights for p in self.factor.parts]) if self.is_adapted else None
-        return Layout(sizes, counts, parent, 0, centre, tied, np.concatenate(overlaps))
+        return Layout(sizes, counts, centre, tied, np.concatenate(overlaps))

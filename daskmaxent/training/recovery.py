@@ -1,28 +1,19 @@
-"""What keeps a run alive: when to checkpoint, Ctrl-C, and starting over after a lost worker."""
+"""When to checkpoint, and stopping at a checkpoint after Ctrl-C."""
 
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any
 
-from daskmaxent.errors import ClusterError
 from daskmaxent.progress import Progress
-from daskmaxent.runtime.base import Pool, WorkerLost
-
-T = TypeVar("T")
 
 _LEAST_SECONDS = 5.0
 _WORK_PER_CHECKPOINT = 20
 """By default a checkpoint waits until the work since the last is this many times its cost."""
-_LOSSES_IN_A_ROW = 10
 _USUAL_HANDLERS = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
 """Batch systems and container runtimes send SIGTERM some time before they kill."""
-
-
-class _Outgrown(Exception):
-    """Workers have joined, and the state is in a checkpoint."""
 
 
 class Guard:
@@ -31,25 +22,6 @@ class Guard:
         self._interval = _LEAST_SECONDS if checkpoint_seconds is None else checkpoint_seconds
         self._saved_at = time.monotonic()
         self._held_signal: int | None = None
-        self._losses = 0
-
-    def run(self, attempt: Callable[[], T]) -> T:
-        """Repeat the attempt, which starts from the last checkpoint, until no worker is lost."""
-        while True:
-            try:
-                return attempt()
-            except _Outgrown:
-                self._stop_if_asked()
-                self._progress.note("Workers have joined; spreading the shards over them")
-            except WorkerLost as error:
-                self._stop_if_asked()
-                self._losses += 1
-                if self._losses >= _LOSSES_IN_A_ROW:
-                    raise ClusterError(
-                        f"Workers were lost {self._losses} times without progress ({error}). "
-                        "If they run out of memory, add workers or use --min-count; then --resume."
-                    ) from error
-                self._progress.note(f"Lost a worker ({error}); going back to the last checkpoint")
 
     @contextmanager
     def iterating(self) -> Iterator[None]:
@@ -77,21 +49,17 @@ class Guard:
                 signal.signal(number, usual)
         self._stop_if_asked()
 
-    def between_iterations(self, pool: Pool, save: Callable[[], None]) -> None:
-        outgrown, started = pool.outgrown(), time.monotonic()
-        # After a loss, save at once: losses closer together than the interval would undo all work.
-        urgent = outgrown or self._held_signal or self._losses
-        if not urgent and started - self._saved_at < self._interval:
+    def between_iterations(self, save: Callable[[], None]) -> None:
+        started = time.monotonic()
+        if not self._held_signal and started - self._saved_at < self._interval:
             return
         save()
-        self._saved_at, self._losses = time.monotonic(), 0
+        self._saved_at = time.monotonic()
         if self._fixed_interval is None:
             self._interval = max(_LEAST_SECONDS, _WORK_PER_CHECKPOINT * (self._saved_at - started))
         if self._held_signal:
             self._progress.note("Saved a checkpoint; run the same command with --resume to go on")
         self._stop_if_asked()
-        if outgrown:
-            raise _Outgrown
 
     def _stop_if_asked(self) -> None:
         if self._held_signal == signal.SIGINT:

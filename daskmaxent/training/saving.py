@@ -2,27 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
 
+from daskmaxent.arrays import Floats
 from daskmaxent.kinds.kind import Kind
 from daskmaxent.model.stored import MODEL, StoredModel
-from daskmaxent.solvers.solver import Block, Shard, Solver
+from daskmaxent.solvers.solver import Shard, Solver
 from daskmaxent.storage.folder import Draft, Json, Receipt, drafting
 from daskmaxent.symbols.alphabet import vocabulary_tables
 from daskmaxent.training.plan import Plan
+from daskmaxent.training.sweeps import Sweeps
 
 
-def _write_own(shard: Shard[Block], kinds: Sequence[Kind], draft: Draft) -> list[Receipt]:
-    expansion, weights = shard.expansion, shard.block.feature_weights()
-    own = shard.number, expansion.tree, expansion.shared.trunk, weights
+def _write_own(shard: Shard, weights: Floats, kinds: Sequence[Kind], draft: Draft) -> list[Receipt]:
+    own = shard.number, shard.expansion.tree, shard.expansion.trunk, weights
     return [draft.write(*table) for kind in kinds for table in kind.shard_tables(*own).items()]
 
 
 def save_model(
-    path: str, plan: Plan, solver: Solver[Any], record: Json, durable: bool = True
+    path: str, plan: Plan, solver: Solver, sweeps: Sweeps, record: Json, durable: bool = True
 ) -> StoredModel:
     """`record` is what the manifest says of the training."""
-    factor, weights = plan.factor, solver.shared.feature_weights()
+    factor, weights = plan.factor, solver.layout.feature_weights(solver.weights)
     tables, description = vocabulary_tables(factor.alphabets.outcome), {}
     for (kind, terms, _), span in zip(factor.parts, factor.shared.spans, strict=True):
         more, entries = kind.stored(terms, weights[span])
@@ -36,7 +36,7 @@ def save_model(
     }
     with drafting(path, MODEL, durable) as draft:
         receipts = draft.write_all(tables)
-        for own in solver.pool.each(_write_own, plan.shards.kinds, draft):
+        for own in sweeps.write(_write_own, plan.shards.kinds, draft):
             receipts += own
         draft.publish(receipts, description | record)
     return StoredModel.open(path)

@@ -1,0 +1,96 @@
+"""Newton's step for the shared weights, allowing for the shards' own weights giving way."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Floats
+from daskmaxent.expansion.terms import SharedTerms
+from daskmaxent.expansion.trunk import PartialSums, Trunk
+from daskmaxent.solvers.solver import Layout
+from daskmaxent.solvers.steps import LEAST_PRECISION, is_free, secant
+
+_TINY = 1e-20
+_LEAST_RATIO = 0.3
+"""Newton's step falls short where a count must shrink; it is lengthened as for this ratio at most."""
+_OTHERS_GIVING_WAY = 0.8
+"""About what is left of the curvature of a feature beyond the trunk, once n-grams give way."""
+
+
+class Local(NamedTuple):
+    """What a sweep tells of the shared features, once the branches have taken their steps."""
+
+    expected: Floats
+    curvature: Floats
+    """By trunk feature: its own mass, and the stiffness of the branches below it."""
+    share: Floats
+    """By other feature: the part of its outcome's expectation in which it fires."""
+
+    @classmethod
+    def of(cls, shared: SharedTerms, trunk: Trunk, weights: Floats, sums: PartialSums) -> "Local":
+        expected, curvature, *proposed = sums.dense(shared.size).T.copy()
+        size, outcomes = trunk.size, shared.other_outcomes()
+        mass = trunk.backed_off(weights, sums.reach[0])
+        expected[:size] += trunk.expected(mass)
+        share = np.clip(expected[size:] / np.maximum(expected[outcomes], _TINY), 0, 1)
+        for each in proposed:
+            change = trunk.expected(each[:size] + trunk.backed_off(weights, sums.reach[1]))
+            expected[:size] += change
+            expected[size:] += share * change[outcomes]
+        return cls(expected, np.maximum(curvature[:size] + mass, 0), share)
+
+
+class Newton:
+    """Each outcome's features are solved together. Its shared n-grams form a tree. Each of its
+    other features is coupled with the unigram alone, by the share in which it fires."""
+
+    def __init__(
+        self,
+        shared: SharedTerms,
+        trunk: Trunk,
+        layout: Layout,
+        local: Local,
+        weights: Floats,
+        slope: Floats,
+        l1: Floats,
+        precision: Floats,
+    ) -> None:
+        self._trunk, self._layout, self._outcomes = trunk, layout, shared.other_outcomes()
+        size, words = trunk.size, trunk.outcomes
+        free, precision = is_free(weights, slope, l1), np.maximum(precision, LEAST_PRECISION)
+        self._hessian = hessian = local.curvature.copy()
+        self._inverse = inverse = np.zeros(len(weights))
+
+        def eliminate(part: slice, growth: Floats) -> None:
+            hessian[part] *= secant(np.maximum(1 + growth / np.maximum(hessian[part], _TINY), _LEAST_RATIO))
+            inverse[part] = free[part] / (hessian[part] + precision[part])
+
+        eliminate(slice(words, size), -slope[words:size])
+        hessian[:words] += trunk.of_children(hessian * (1 - hessian * inverse[:size]))
+        eliminate(slice(words), -slope[:words] + trunk.of_children(slope[:size] * hessian * inverse[:size]))
+
+        above, share = hessian[self._outcomes], local.share
+        yielding = above * inverse[self._outcomes]
+        self._coupling = share * yielding
+        expected = np.maximum(local.expected[size:], 0)
+        mass = expected * (1 - share) * _OTHERS_GIVING_WAY + share**2 * above * (1 - yielding)
+        lacking = np.maximum(-slope[size:], 0) / np.maximum(self._gathered(expected), _TINY)
+        mass = self._gathered(mass) * secant(1 + lacking) * np.broadcast_to(layout.overlap, len(weights))[size:]
+        inverse[size:] = free[size:] / (mass + precision[size:])
+
+    def _gathered(self, of_others: Floats) -> Floats:
+        size = self._trunk.size
+        return self._layout.gather(np.pad(of_others, (size, 0)))[size:]
+
+    def solve(self, right: Floats) -> Floats:
+        trunk, hessian, inverse = self._trunk, self._hessian, self._inverse
+        size, words = trunk.size, trunk.outcomes
+        step = right * inverse
+        left = right[:words] - trunk.of_children(hessian * step[:size])
+        step[:words] = left * inverse[:words]
+        step[size:] -= self._gathered(self._coupling * left[self._outcomes]) * inverse[size:]
+        others = self._layout.spread(step)[size:]
+        above = step[:words][trunk.tree.feature_word[words:]]
+        step[words:size] -= hessian[words:] * inverse[words:size] * above
+        step[:words] -= np.bincount(self._outcomes, self._coupling * others, words)
+        return step

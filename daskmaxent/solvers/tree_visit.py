@@ -1,0 +1,90 @@
+"""The tree solver's visit: follow the shared weights' step, solve each branch, and take the sums.
+
+With n-grams alone a branch's problem is exact, so it is solved first and the sums are taken at the
+solution. With other features the sums come first. The branches then imitate them, and their
+solution is a step that the next visit takes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Floats
+from daskmaxent.expansion.trunk import PartialSums
+from daskmaxent.solvers.branch import Branch
+from daskmaxent.solvers.branches import Branches, Problem, Solution, give_way, solve_branches
+from daskmaxent.solvers.penalties import Segments
+from daskmaxent.solvers.solver import Orders, Shard
+from daskmaxent.storage.columns import Columns
+from daskmaxent.symbols.alphabet import START
+
+_NOTHING = np.empty(0)
+
+
+class Details(NamedTuple):
+    change: Floats
+    """By trunk feature: how much the step has raised its logarithmic strength."""
+    least_gain: float
+    """A branch is left when a step gains less than this for each of its tokens."""
+    is_nested: bool
+    """Whether only n-grams have weights."""
+    holds_per_token: bool
+
+
+def _moved(shard: Shard, state: Columns, orders: Orders) -> Floats:
+    weights, expansion = state["weight"], shard.expansion
+    if not orders.length:
+        return weights
+    if "next" in state:
+        weights = weights + orders.length * (state["next"] - weights)
+    change = np.empty(len(expansion.tree.feature_word))
+    change[: expansion.trunk] = orders.details.change[expansion.shared_features[: expansion.trunk]]
+    segments = Segments.of(shard.groups, orders.penalties)
+    give_way(expansion.tree, segments, state["yielding"], change, weights)
+    return weights
+
+
+def _solve(shard: Shard, weights: Floats, expected: Floats, orders: Orders) -> tuple[Solution, float]:
+    expansion, (shared, partition) = shard.expansion, orders.shared
+    tree, trunk, outcomes = expansion.tree, expansion.trunk, expansion.shared.nested.outcomes
+    strength = np.exp(shared[expansion.shared_features[:trunk]])
+    strength[START] = 0
+    strength[outcomes:] *= strength[tree.feature_word[outcomes:trunk]]
+    problem = Problem(
+        tree,
+        expansion.context_counts,
+        strength,
+        partition,
+        _NOTHING if shard.centre is None else shard.centre,
+        expected,
+        orders.details.least_gain,
+        is_cold=not weights.any(),
+    )
+    for_trunk = np.zeros(trunk), np.zeros(trunk), np.zeros(len(partition))
+    solution = Solution(weights, np.empty(len(weights), np.float32), *for_trunk)
+    branches = Branches.of(tree, len(partition))
+    _, l1, precision = Segments.of(shard.groups, orders.penalties)
+    room = Branch.room(branches.largest(), l1[1:], precision[1:])
+    return solution, solve_branches(problem, branches, room, solution)
+
+
+def visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, PartialSums]:
+    """The sums' columns are the expectation, the curvature and, with other features than n-grams,
+    the change that the proposed step would bring. The totals are the objective, and what the branches
+    have gained or would gain."""
+    expansion, layout, weights = shard.expansion, shard.layout, _moved(shard, state, orders)
+    state.clear()
+    state["weight"] = weights
+    if is_exact := orders.details.is_nested:
+        solution, gain = _solve(shard, weights, _NOTHING, orders)
+    own = layout.feature_weights(weights)
+    sums = expansion.expectations(orders.shared, own, orders.details.holds_per_token)
+    values, reach = np.zeros((len(sums.shared), 3 - is_exact)), [sums.trunk_reach]
+    if not is_exact:
+        solution, gain = _solve(shard, weights.copy(), sums.own, orders)
+        state["next"], values[: expansion.trunk, 2] = solution.weights, solution.mass_change
+        reach.append(solution.reach_change)
+    state["yielding"] = solution.yielding
+    values[:, 0], values[: expansion.trunk, 1] = sums.shared, sums.trunk_mass + solution.stiffness
+    objective = sums.log_partition + layout.terms(orders.penalties, weights)
+    return state, expansion.sparse([objective, gain * is_exact, gain * (not is_exact)], reach, values)

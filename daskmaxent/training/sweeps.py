@@ -1,0 +1,138 @@
+"""Sweeps as tasks. A visit reads a shard and its last state, and writes its next state.
+
+So it can be repeated anywhere, and what a sweep leaves is a checkpoint but for its manifest.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from daskmaxent.counting.prepared import shard_name
+from daskmaxent.expansion.trunk import PartialSums, add_sums
+from daskmaxent.progress import Progress
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.solvers.solver import Orders, Shard, Visit
+from daskmaxent.solvers.start import backed_off_counts
+from daskmaxent.storage import files
+from daskmaxent.storage.columns import Columns
+from daskmaxent.storage.folder import Draft, Folder, Receipt
+from daskmaxent.training.checkpoint import CHECKPOINT
+from daskmaxent.training.plan import ShardPlan
+from daskmaxent.training.workspace import Workspace
+
+T = TypeVar("T")
+
+
+class ShardSize(NamedTuple):
+    groups: dict[str, int]
+    work: int
+
+
+class _Reply(NamedTuple):
+    sums: PartialSums
+    each: list[Any]
+    """Something small from every shard."""
+
+
+def _combine(left: _Reply, right: _Reply) -> _Reply:
+    return _Reply(add_sums(left.sums, right.sums), left.each + right.each)
+
+
+def _loaded(source: Shard | ShardPlan, number: int) -> Shard:
+    return source if isinstance(source, Shard) else source.load(number)
+
+
+def _state(shard: Shard, states: Folder | None) -> Columns:
+    if states is None:
+        return {"weight": np.zeros(len(shard.expansion.own_counts))}
+    return states.read(shard_name(shard.number))
+
+
+def survey_shard(source: Shard | ShardPlan, number: int, _: None) -> _Reply:
+    expansion = (shard := _loaded(source, number)).expansion
+    counts = np.zeros((len(expansion.shared_counts), 2))
+    counts[:, 0] = expansion.shared_counts
+    counts[: expansion.trunk, 1] = backed_off_counts(expansion)
+    return _Reply(expansion.sparse([], [np.empty(0)], counts), [ShardSize(shard.groups, expansion.work)])
+
+
+def visit_shard(
+    source: Shard | ShardPlan, number: int, states: Folder | None, visit: Visit, orders: Orders, draft: Draft
+) -> _Reply:
+    shard = _loaded(source, number)
+    state, sums = visit(shard, _state(shard, states), orders)
+    del shard
+    return _Reply(sums, [draft.write(shard_name(number), state, compress=False)])
+
+
+def write_shard(
+    source: Shard | ShardPlan, number: int, states: Folder | None, write: Callable[..., T], *args: Any
+) -> T:
+    shard = _loaded(source, number)
+    return write(shard, shard.layout.feature_weights(_state(shard, states)["weight"]), *args)
+
+
+class Sweeps:
+    def __init__(
+        self, plan: ShardPlan, keeps_shards: bool, work: Workspace, runtime: Runtime, progress: Progress
+    ) -> None:
+        self._work, self._runtime, self._progress = work, runtime, progress
+        self.count = 0
+        self.states: Folder | None = None
+        self._tried: Folder | None = None
+        shared = runtime.share(plan, files.join(work.scratch, "plan"))
+        numbers = range(plan.prepared.shards)
+        self._sources = [shared for _ in numbers]
+        if keeps_shards:
+            self._sources = runtime.keep(ShardPlan.load, [(shared, number) for number in numbers])
+
+    def survey(self) -> tuple[PartialSums, list[ShardSize]]:
+        """The sums' columns are the shared features' counts, and `backed_off_counts`."""
+        return self._reduce("Features", survey_shard, self._arguments(None))
+
+    def sweep(self, visit: Visit, orders: Orders) -> PartialSums:
+        self.count += 1
+        self._drop(self._tried)
+        draft = Draft.begin(self._work.checkpoint, CHECKPOINT, durable=False)
+        self._tried = draft.unpublished([])
+        path = files.join(self._work.scratch, f"orders-{self.count}")
+        arguments = self._arguments(self.states, visit, self._runtime.share(orders, path), draft)
+        sums, receipts = self._reduce(f"Sweep {self.count}", visit_shard, arguments)
+        files.remove(path)
+        self._tried = draft.unpublished(receipts)
+        return sums
+
+    def keep(self) -> None:
+        self._drop(self.states)
+        self.states, self._tried = self._tried, None
+
+    def write(self, write: Callable[..., list[Receipt]], *args: Any) -> Iterator[list[Receipt]]:
+        """Run `write(shard, its own features' weights, *args)` for each."""
+        on_done = self._progress.counter("Writing", len(self._sources), "shards")
+        results = self._runtime.map(write_shard, self._arguments(self.states, write, *args))
+        for done, receipts in enumerate(results, 1):
+            on_done(done)
+            yield receipts
+
+    def close(self) -> None:
+        """Remove the states that are no checkpoint."""
+        self._drop(self._tried)
+        self._drop(self.states)
+        self._sources = []
+        files.remove_if_empty(self._work.checkpoint)
+
+    def _arguments(self, states: Folder | None, *more: Any) -> list[tuple[Any, ...]]:
+        """Each is sent only its own receipt, or the traffic would grow as the shards squared."""
+        return [
+            (source, number, states and states.only(shard_name(number)), *more)
+            for number, source in enumerate(self._sources)
+        ]
+
+    def _reduce(self, title: str, task: Callable[..., _Reply], arguments: list[tuple]) -> _Reply:
+        on_done = self._progress.counter(title, len(arguments), "shards")
+        return self._runtime.reduce(task, arguments, _combine, on_done)
+
+    def _drop(self, states: Folder | None) -> None:
+        if states is not None:
+            states.draft().abandon()
