@@ -11,18 +11,21 @@ import numpy as np
 from daskmaxent.arrays import Floats
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.corpus.words import START_MARKERS
-from daskmaxent.declaring import Declaration
+from daskmaxent.declaring import Declaration, byte_size
 from daskmaxent.errors import InputError
 from daskmaxent.export import export_model
 from daskmaxent.model.evaluation import Evaluation, score_blocks, summarize
 from daskmaxent.model.scorer import Scorer, State
 from daskmaxent.model.stored import StoredModel
+from daskmaxent.model.whole import loading_bytes
 from daskmaxent.options import ReadOptions
 from daskmaxent.progress import Progress
+from daskmaxent.runtime.budget import IDLE_BYTES, machine_memory
+from daskmaxent.runtime.memory import release_freed_memory
 from daskmaxent.storage.files import PathLike
 from daskmaxent.training.settings import Settings
 
-_LOADED_AT_ONCE_BYTES = 200e6
+_LOADED_AT_ONCE_BYTES = 2e9
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -137,9 +140,14 @@ class Model:
         topic: str | None = None,
         unk: str = "<unk>",
         format: str | None = None,
+        memory: str | int | None = None,
     ) -> None:
-        """Write an ARPA file, or a table of features if `format` or the file's name says tsv."""
-        export_model(self._scorer, path, _topic_name(topic), unk, format)
+        """Write an ARPA file, or a table of features if `format` or the file's name says tsv.
+
+        `memory`, such as "2G", bounds what that takes, besides what this process holds already.
+        """
+        limit = None if memory is None else byte_size("--memory", memory)
+        export_model(self._scorer, path, _topic_name(topic), unk, format, limit, Progress(False))
 
 
 def load(path: PathLike) -> Model:
@@ -172,6 +180,8 @@ def train(source: Any, output: PathLike, *, progress: bool = False, **options: A
     stored = train_model(Corpus(source, settings.reading), output, settings, Progress(progress))
     model = Model(stored)
     # A small model then outlives its folder; a large one need never enter this process.
-    if sum(table.size for table in stored.folder.receipts.values()) < _LOADED_AT_ONCE_BYTES:
+    room = (settings.where.memory or machine_memory()) - IDLE_BYTES
+    if loading_bytes(stored) < min(room, _LOADED_AT_ONCE_BYTES):
+        release_freed_memory()
         _ = model._scorer.tables
     return model

@@ -1,6 +1,6 @@
 """The commands that write a model out: `export`, `info` and `report`."""
 
-from typing import Annotated
+from typing import Annotated, cast
 
 from daskmaxent.cli.commands import OUTPUT, AsJson, ModelPath, print_json
 from daskmaxent.declaring import Option
@@ -8,6 +8,8 @@ from daskmaxent.export import export_model
 from daskmaxent.export.report import write_report
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel, first_few
+from daskmaxent.options import Memory
+from daskmaxent.progress import Progress
 
 _Page = Annotated[str, Option("The page to write.", "FILE.html", flags=OUTPUT)]
 
@@ -18,8 +20,10 @@ def export(
     topic: Annotated[str | None, Option("For ARPA: the topic to export.", "NAME")] = None,
     unk: Annotated[str, Option("How to spell the unknown word [<unk>].", "WORD")] = "<unk>",
     format: Annotated[str | None, Option("[tsv for FILE.tsv, otherwise arpa]", "arpa|tsv")] = None,
+    memory: Memory = None,
 ) -> None:
-    export_model(Scorer(StoredModel.open(model)), output, topic, unk, format)
+    scorer = Scorer(StoredModel.open(model))
+    export_model(scorer, output, topic, unk, format, cast(int | None, memory), Progress(shown=True))
 
 
 def info(model: ModelPath, as_json: AsJson = False) -> None:

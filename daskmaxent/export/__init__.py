@@ -8,19 +8,27 @@ import pyarrow as pa
 
 from daskmaxent.corpus.words import UNKNOWN_SPELLINGS
 from daskmaxent.errors import InputError
-from daskmaxent.export.arpa import arpa_text
-from daskmaxent.export.tsv import tsv_text
+from daskmaxent.export.arpa import write_arpa
+from daskmaxent.export.destination import Destination
+from daskmaxent.export.tsv import write_tsv
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
+from daskmaxent.progress import Progress
+from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.finding import format_suffix
-from daskmaxent.storage.outputs import open_output
 from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabet
 
 
 def export_model(
-    scorer: Scorer, path: PathLike, topic: str | None, unk: str, format: str | None
+    scorer: Scorer,
+    path: PathLike,
+    topic: str | None,
+    unk: str,
+    format: str | None,
+    memory: int | None,
+    progress: Progress,
 ) -> None:
     """Without a format, a name that ends in .tsv gets the table and any other gets ARPA."""
     name, stored = os.fspath(path), scorer.stored
@@ -29,8 +37,9 @@ def export_model(
         raise InputError(f"--format is {format!r}; give arpa or tsv")
     twin = _twin(stored, unk)
     history, words = (_spelled(alphabet, unk) for alphabet in stored.alphabets)
+    destination, runtime = Destination(name), ThreadRuntime(memory=memory)
     if format == "arpa":
-        pieces = arpa_text(scorer, words, twin, topic)
+        write_arpa(scorer, words, twin, topic, destination, runtime, progress)
     elif topic is not None:
         raise InputError(
             f"{name}: the table holds every topic's features. Leave out --topic, or export to ARPA."
@@ -41,9 +50,7 @@ def export_model(
             "--unk, or export to ARPA, which makes one word of the two."
         )
     else:
-        pieces = tsv_text(stored.factor, history, words)
-    with open_output(path) as file:
-        file.writelines(pieces)
+        write_tsv(stored, history, words, destination, runtime, progress)
 
 
 def _spelled(alphabet: Alphabet, unk: str) -> pa.Array:

@@ -1,18 +1,30 @@
 """ARPA text that KenLM, Kaldi, PocketSphinx, SRILM and pyctcdecode all take."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
 
+from daskmaxent.arrays import IntRows
 from daskmaxent.errors import InputError, warn
-from daskmaxent.model.backoff import NEVER, BackoffChunk, BackoffOrder, backoff_ngrams
+from daskmaxent.export import records
+from daskmaxent.export.backoff import Merged, Shuffled, shuffle
+from daskmaxent.export.destination import Destination
+from daskmaxent.export.estimates import scratch_bytes, text_bytes
+from daskmaxent.export.parts import divide
+from daskmaxent.export.spool import Spool
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.storage.lines import numerals, phrases, tabbed_lines
+from daskmaxent.progress import Progress
+from daskmaxent.runtime.memory import release_freed_memory
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.storage.outputs import open_output
 from daskmaxent.symbols.alphabet import ABSENT, END, START, UNKNOWN
 
-_DECIMALS = 6
+_LINES_AT_ONCE = 1 << 15
+_NUMBER_BYTES = 9
 _HIGHEST_ORDERS = {"PocketSphinx": 5, "KenLM as usually built": 6}
 _RESERVED_WORDS = {
     "<UNK>": "KenLM takes for the unknown word. If it is that, pass --unk '<UNK>'",
@@ -21,16 +33,35 @@ _RESERVED_WORDS = {
 }
 
 
-def arpa_text(scorer: Scorer, words: pa.Array, twin: int, topic: str | None) -> Iterator[bytes]:
-    """Refuses and warns at the call; the text is made as it is drawn. The word `twin`, unless
-    it is `ABSENT`, becomes one with the unknown word."""
+def write_arpa(
+    scorer: Scorer,
+    words: pa.Array,
+    twin: int,
+    topic: str | None,
+    destination: Destination,
+    runtime: ThreadRuntime,
+    progress: Progress,
+) -> None:
+    """The word `twin`, unless it is `ABSENT`, becomes one with the unknown word. Whatever is
+    refused is refused before the first byte."""
     _refuse_if_inexact(stored := scorer.stored, topic)
     topic_id = None if topic is None else stored.topic_id(topic)
-    orders = [order for order in backoff_ngrams(scorer, topic_id, twin) if order.count]
-    if len(orders) == 1:
-        orders.append(_redundant_bigram(backoff_ngrams(scorer, topic_id, twin)[0]))
-    _warn_of_readers(stored, len(orders), twin)
-    return _sections(orders, words, stored.folder.path)
+    seen = stored.alphabets.outcome.counts
+    merged = None if twin == ABSENT else Merged(*sorted((twin, UNKNOWN), key=seen.__getitem__))
+    destination.check_room(text_bytes(stored, _NUMBER_BYTES, _NUMBER_BYTES), scratch_bytes(stored))
+    with progress.stage("survey", f"Reading {stored.folder.path}"):
+        division, runtime = divide(stored, scorer.partitions(), runtime, destination.thread_bytes)
+    with (
+        open_output(destination.name, runtime.threads) as file,
+        closing(Spool(destination.scratch)) as spool,
+    ):
+        with progress.stage("normalise", f"Normalising {sum(stored.ngram_counts):,} n-grams"):
+            shuffled = shuffle(stored, division, topic_id, merged, spool, runtime, progress)
+        release_freed_memory()
+        _warn_of_readers(stored, max(len(shuffled.counts), 2), twin)
+        with progress.stage("write", f"Writing {destination.name}"):
+            _write_sections(file, shuffled, records.Spellings.of(words), runtime, progress)
+    progress.note("Done")
 
 
 def _refuse_if_inexact(stored: StoredModel, topic: str | None) -> None:
@@ -50,12 +81,6 @@ def _refuse_if_inexact(stored: StoredModel, topic: str | None) -> None:
         )
 
 
-def _redundant_bigram(unigrams: BackoffOrder) -> BackoffOrder:
-    """KenLM wants order 2 or more, so state one bigram that backing off would give anyway."""
-    log10 = next(unigrams.chunks).log10[END : END + 1]
-    return BackoffOrder(1, iter([BackoffChunk(np.array([[START, END]]), log10, np.zeros(1))]))
-
-
 def _warn_of_readers(stored: StoredModel, order: int, twin: int) -> None:
     limits = [f"{name} above {most}" for name, most in _HIGHEST_ORDERS.items() if order > most]
     if limits:
@@ -67,21 +92,45 @@ def _warn_of_readers(stored: StoredModel, order: int, twin: int) -> None:
             warn(f"The model has the word {word}, which {meaning}.")
 
 
-def _sections(orders: list[BackoffOrder], words: pa.Array, name: str) -> Iterator[bytes]:
-    counts = "".join(f"ngram {length}={order.count}\n" for length, order in enumerate(orders, 1))
-    yield f"\\data\\\n{counts}".encode()
-    for length, order in enumerate(orders, 1):
-        yield f"\n\\{length}-grams:\n".encode()
-        for chunk in order.chunks:
-            log10 = np.maximum(chunk.log10, NEVER)
-            if not np.isfinite(log10 + chunk.backoff).all():
-                raise InputError(
-                    f"{name}: some weights are too extreme to normalise. Train it again with a "
-                    "smaller --sigma2."
-                )
-            columns = [numerals(log10.round(_DECIMALS)), phrases(words, chunk.words.T)]
-            # pyctcdecode drops a word that has no back-off, and Kaldi refuses one at the top.
-            if length < len(orders):
-                columns.append(numerals(chunk.backoff.round(_DECIMALS)))
-            yield tabbed_lines(*columns)
-    yield b"\n\\end\\\n"
+def _write_sections(
+    file: IO[bytes],
+    shuffled: Shuffled,
+    spellings: records.Spellings,
+    runtime: ThreadRuntime,
+    progress: Progress,
+) -> None:
+    counts = shuffled.counts + [1] * (len(shuffled.counts) == 1)
+    header = "".join(f"ngram {length}={count}\n" for length, count in enumerate(counts, 1))
+    file.write(f"\\data\\\n{header}".encode())
+    done, total = 0, sum(counts)
+    for length, count in enumerate(counts, 1):
+        file.write(f"\n\\{length}-grams:\n".encode())
+        progress.advance(f"{count:,} {length}-grams", done / total, logged=True)
+        with ExitStack() as tasks:
+            if length > len(shuffled.counts):
+                parts = iter([_redundant_bigram(shuffled)])
+            else:
+                # pyctcdecode drops a word that has no back-off, and Kaldi refuses one at the top.
+                wanted = ((part, length, length < len(counts)) for part in shuffled.having(length))
+                parts = tasks.enter_context(closing(runtime.map(shuffled.lines, wanted)))  # type: ignore[type-var]
+            texts: Any = runtime.map(_spelled, _in_runs(parts, length, spellings))
+            for lines, text in tasks.enter_context(closing(texts)):
+                file.write(text)
+                done += lines
+                progress.advance(f"{count:,} {length}-grams", done / total)
+    file.write(b"\n\\end\\\n")
+
+
+def _redundant_bigram(shuffled: Shuffled) -> IntRows:
+    """KenLM wants order 2 or more, so state one bigram that backing off would give anyway."""
+    return np.array([[START, *shuffled.lines(0, 1, False)[END]]], np.int32)
+
+
+def _in_runs(parts: Iterator[IntRows], *more: Any) -> Iterator[tuple[Any, ...]]:
+    for lines in parts:
+        for start in range(0, len(lines), _LINES_AT_ONCE):
+            yield lines[start : start + _LINES_AT_ONCE], *more
+
+
+def _spelled(lines: IntRows, length: int, spellings: records.Spellings) -> tuple[int, memoryview]:
+    return len(lines), records.spell(lines, length, spellings)

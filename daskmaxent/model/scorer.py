@@ -13,11 +13,15 @@ import numpy as np
 from daskmaxent.arrays import Flags, Floats, Ints
 from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS
 from daskmaxent.errors import InputError
+from daskmaxent.model.partitions import Partition, stored_partitions
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.model.tables import FactorTables
+from daskmaxent.model.whole import WholeModel
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import END, MARKERS, UNKNOWN
 from daskmaxent.symbols.tokens import Tokens
+
+Memories = tuple[Hashable, ...]
+"""One for each kind in use."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +30,7 @@ class State:
     not public."""
 
     _model: str = field(repr=False)
-    _memories: tuple[Hashable, ...]
+    _memories: Memories
     _topic: int
     _belief: bytes = field(repr=False)
 
@@ -42,13 +46,22 @@ class Scorer:
         self._kinds = [part.kind for part in stored.factor.used]
 
     @cached_property
-    def tables(self) -> FactorTables:
-        """The whole model, read at the first use."""
-        return FactorTables(self.stored.factor, self.stored.drop_unknown)
+    def tables(self) -> WholeModel:
+        """Read at the first use."""
+        return WholeModel(self.stored)
+
+    def partitions(self) -> list[Partition]:
+        """The folder's; but a model that is loaded outlives its folder."""
+        if "tables" in vars(self) and not self.stored.is_in_place():
+            return self.tables.partitions()
+        return stored_partitions(self.stored.folder)
+
+    def first_memories(self, bos: bool = True) -> Memories:
+        return tuple(kind.first_memory(bos) for kind in self._kinds)
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
         given = -1 if topic is None else self.stored.topic_id(topic)
-        memories = tuple(kind.first_memory(bos) for kind in self._kinds)
+        memories = self.first_memories(bos)
         return State(self.stored.folder.data, memories, given, self.tables.prior.tobytes())
 
     def check(self, state: State) -> None:
@@ -77,7 +90,8 @@ class Scorer:
 
     def run(self, state: State, tokens: Tokens, topics: Ints) -> tuple[Scores, State]:
         """`topics` holds each token's given topic, or -1 where it is to be predicted."""
-        (rows, memories), belief = self._read(state, tokens), np.frombuffer(state._belief).copy()
+        rows, memories = self.read(state._memories, tokens)
+        belief = np.frombuffer(state._belief).copy()
         found = self.tables.probabilities(
             rows, tokens.outcomes, tokens.starts_document, topics, belief
         )
@@ -86,7 +100,7 @@ class Scorer:
 
     def distribution(self, state: State) -> Floats:
         """p(w | state) for every word."""
-        rows, _ = self._read(state, self._tokens([MARKERS[END]]))
+        rows, _ = self.read(state._memories, self._tokens([MARKERS[END]]))
         return self.tables.distribution(rows, state._topic, np.frombuffer(state._belief))
 
     def _tokens(self, words: list[str]) -> Tokens:
@@ -97,9 +111,9 @@ class Scorer:
         places = np.arange(len(words), dtype=np.int32)
         return Tokens(history, outcome, np.zeros(len(words), np.bool_), words, places)
 
-    def _read(self, state: State, tokens: Tokens) -> tuple[Columns, tuple[Hashable, ...]]:
+    def read(self, before: Memories, tokens: Tokens) -> tuple[Columns, Memories]:
         rows, memories = {}, []
-        for kind, memory in zip(self._kinds, state._memories, strict=True):
+        for kind, memory in zip(self._kinds, before, strict=True):
             columns, memory = kind.read(tokens, memory)
             rows.update(columns)
             memories.append(memory)

@@ -215,7 +215,9 @@ def score_tokens(
     batch: Batch,
     mixture: Mixture,
     probabilities: Floats,
+    normalisers: FloatRows,
 ) -> None:
+    """Given rows of `normalisers`, it fills them and gives masses, for `mix_tokens` to finish."""
     path, partition, causes = mixture.path, mixture.partition, mixture.causes
     conditioned = len(conditions.topics.cause) + len(conditions.observed.cause) > 0
     for token in range(len(batch.words)):
@@ -256,6 +258,11 @@ def score_tokens(
 
         for topic in range(len(partition)):
             partition[topic] += plain
+        if len(normalisers):
+            probabilities[token] = mass
+            for topic in range(len(partition)):
+                normalisers[token, topic] = partition[topic]
+            continue
         if len(conditions.topics.cause) == 0:
             probabilities[token] = mass / partition[0]
             continue
@@ -263,6 +270,23 @@ def score_tokens(
             for topic in range(len(partition)):
                 mixture.belief[topic] = conditions.prior[topic]
         probabilities[token] = mass * _mix(conditions.topics, word, batch.topics[token], mixture)
+
+
+@kernel(Use(0))
+def mix_tokens(
+    conditions: Conditions,
+    words: Ints,
+    starts_document: Flags,
+    normalisers: FloatRows,
+    mixture: Mixture,
+    shares: Floats,
+) -> None:
+    for token in range(len(words)):
+        for topic in range(len(mixture.belief)):
+            mixture.partition[topic] = normalisers[token, topic]
+            if starts_document[token]:
+                mixture.belief[topic] = conditions.prior[topic]
+        shares[token] = _mix(conditions.topics, words[token], -1, mixture)
 
 
 @kernel(Use.SCORING)

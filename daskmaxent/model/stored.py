@@ -52,15 +52,28 @@ class StoredModel:
         """A model is a product of factors. The stored formats have one."""
         return Factor.load(self.kinds, self.folder, self.alphabets)
 
+    @property
+    def ngram_counts(self) -> list[int]:
+        """By order, from 1."""
+        features = self.folder.description["features"]
+        return [features[f"{length}-gram"] for length in range(1, self.order + 1)]
+
     def sections(self) -> list[Section]:
         """What the kinds have to say in the report."""
         each = (k.report(terms, weights, self.alphabets) for k, terms, weights in self.factor.used)
         return [section for section in each if section]
 
     def verify(self) -> None:
-        """Raise if any table is damaged."""
+        """Raise if any table is damaged. One is in memory at a time."""
         for name in self.folder.receipts:
             self.folder.verified_bytes(name)
+
+    def is_in_place(self) -> bool:
+        """Whether the folder still holds this model."""
+        try:
+            return Folder.open(self.folder.path, MODEL).data == self.folder.data
+        except (InputError, OSError):
+            return False
 
     def find_topic(self, name: str) -> int | None:
         return self._topic_ids.get(topic_key(name))

@@ -1,23 +1,24 @@
 """A factor in memory, in the engines' form: from rows of histories to probabilities."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats, IntRows, Ints
+from daskmaxent.arrays import Flags, FloatRows, Floats, IntRows, Ints, Longs
 from daskmaxent.expansion import ngram_sums
-from daskmaxent.expansion.suffix_tree import NgramTree, build_tree, sort_rows, starts_of
-from daskmaxent.expansion.terms import Conditioned, Nested, PerToken, history_names
+from daskmaxent.expansion.suffix_tree import NgramTree, starts_of
+from daskmaxent.expansion.terms import Conditioned, PerToken, history_names
 from daskmaxent.expansion.window import Window
 from daskmaxent.kinds.factor import Factor, Features
 from daskmaxent.model import scoring_kernels as kernels
-from daskmaxent.storage.columns import Columns, concatenate
-from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN
+from daskmaxent.storage.columns import Columns
+from daskmaxent.symbols.alphabet import UNKNOWN
 
 _CACHED_SUMS = 1 << 22
 _LONG_RUN = 64
 _NO_INTS = np.empty(0, np.int32)
+_NO_ROWS = np.empty((0, 0))
 _NO_WINDOW: Columns = {"position": np.empty(0, np.int64), "earlier": _NO_INTS, "stream": _NO_INTS}
 
 
@@ -27,25 +28,9 @@ def _index(owner: Ints, word: Ints, first: int) -> kernels.Index:
     return index
 
 
-def _unknown_prefixes(table: Columns, names: list[str]) -> Iterator[Columns]:
-    """Histories that end in `<unk>`, as n-grams of weight 0. An ARPA file keeps a history's
-    back-off on its line as an n-gram, which --drop-unknown does not make."""
-    while names and len(rows := np.flatnonzero(table[names[0]] == UNKNOWN)):
-        shifted = [*(table[name][rows] for name in names), np.full(len(rows), ABSENT, np.int32)]
-        table = dict(zip(["word", *names], shifted, strict=True), weight=np.zeros(len(rows)))
-        yield table
-
-
-def _read_tree(terms: Nested, drop_unknown: bool) -> tuple[NgramTree, Floats]:
-    names, parts = history_names(terms.order), [read() for read in terms.stored]
-    if drop_unknown:
-        parts += [prefixes for part in parts for prefixes in _unknown_prefixes(part, names)]
-    table = concatenate(parts)
-    del parts
-    table = sort_rows(table, names)
-    histories, no_data = [table[name] for name in names], np.zeros_like(table["word"])
-    tree, matches = build_tree(histories, table["word"], no_data, terms.outcomes)
-    return tree, np.bincount(matches.feature, table["weight"], len(tree.feature_word))
+def chosen_rows(rows: Columns, chosen: Longs | slice) -> Columns:
+    """Of some tokens. The stream that their windows look at stays whole."""
+    return {name: each if name == "stream" else each[chosen] for name, each in rows.items()}
 
 
 def _by_word(parts: Sequence[Features], firsts: Sequence[int], outcomes: int) -> kernels.ByWord:
@@ -63,9 +48,10 @@ def _stacked(rows: Columns, names: list[str], size: int) -> IntRows:
 
 
 class FactorTables:
-    def __init__(self, factor: Factor, drop_unknown: bool) -> None:
+    def __init__(self, factor: Factor, tree: NgramTree, weights: Floats) -> None:
+        """The n-grams are the tree's, which may be only some of the factor's. It uses up their
+        `weights`."""
         nested, size = factor.shared.nested, len(factor.alphabets.outcome)
-        tree, weights = _read_tree(nested, drop_unknown)
         self.tree = tree
         strength, partition = np.exp(weights, out=weights), np.empty(len(tree.context_parent))
         ngram_sums.partition_functions(tree, strength, partition)
@@ -108,6 +94,25 @@ class FactorTables:
             return self._nested_probabilities(rows, outcomes)
         return self._score(rows, outcomes, starts_document, given, belief)[0]
 
+    def unmixed(self, rows: Columns, outcomes: Ints) -> tuple[Floats, FloatRows]:
+        """For tokens in any order: the mass without the hidden value's factor, and Z for each
+        hidden value."""
+        size = len(outcomes)
+        unread = np.zeros(size, np.bool_), np.zeros(size, np.int32), self.prior
+        normalisers = np.empty((size, len(self.prior)))
+        return self._score(rows, outcomes, *unread, normalisers)[0], normalisers
+
+    def mixed(
+        self, normalisers: FloatRows, outcomes: Ints, starts_document: Flags, belief: Floats
+    ) -> Floats:
+        """What turns the unmixed masses of consecutive tokens into probabilities."""
+        sums, shares = (np.empty_like(belief), np.empty_like(belief)), np.empty(len(outcomes))
+        mixture = kernels.Mixture(belief, *sums, _NO_INTS, _NO_INTS)
+        kernels.mix_tokens(
+            self._conditions, outcomes, starts_document, normalisers, mixture, shares
+        )
+        return shares
+
     def distribution(self, rows: Columns, given: int, belief: Floats) -> Floats:
         """The probability of every outcome after the one row."""
         token = np.full(1, UNKNOWN, np.int32), np.zeros(1, np.bool_), np.full(1, given, np.int32)
@@ -145,7 +150,13 @@ class FactorTables:
         return self.ngrams.strength.take(feature) / self.ngrams.partition.take(context)
 
     def _score(
-        self, rows: Columns, outcomes: Ints, starts_document: Flags, given: Ints, belief: Floats
+        self,
+        rows: Columns,
+        outcomes: Ints,
+        starts_document: Flags,
+        given: Ints,
+        belief: Floats,
+        normalisers: FloatRows = _NO_ROWS,
     ) -> tuple[Floats, kernels.Mixture]:
         size, window = len(outcomes), [rows.get(name, none) for name, none in _NO_WINDOW.items()]
         histories = _stacked(rows, self._history_names, size)
@@ -158,5 +169,5 @@ class FactorTables:
             batch = kernels.Batch._make([*events, *window, self._calls])
             self._calls += size
             tables = self.ngrams, self._conditions, self._window_table, self._window_factor
-            kernels.score_tokens(*tables, self._window, batch, mixture, probabilities)
+            kernels.score_tokens(*tables, self._window, batch, mixture, probabilities, normalisers)
         return probabilities, mixture

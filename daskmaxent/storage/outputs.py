@@ -1,13 +1,16 @@
 """A file that the user asked for: `-o FILE`."""
 
-import gzip
+import bz2
 import lzma
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from types import SimpleNamespace
-from typing import IO, Any
+import zlib
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import IO, Any, NamedTuple, cast
 
 import pyarrow as pa
 
@@ -15,11 +18,62 @@ from daskmaxent.errors import InputError
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import is_stored_file
 
-_GZIP_LEVEL = 3
+_MEMBER_BYTES = 4 << 20
+
+
+class Codec(NamedTuple):
+    compress: Callable[[Any], bytes]
+    thread_bytes: int
+    """The memory that each thread needs, with its text."""
+
+
+_XZ_FILTERS = [{"id": lzma.FILTER_LZMA2, "dict_size": _MEMBER_BYTES}]
+_CODECS = {
+    ".gz": Codec(partial(zlib.compress, level=3, wbits=31), 16 << 20),
+    ".bz2": Codec(bz2.compress, 24 << 20),
+    ".xz": Codec(partial(lzma.compress, filters=_XZ_FILTERS), 64 << 20),
+    ".zst": Codec(partial(pa.compress, codec="zstd", asbytes=True), 16 << 20),
+}
+_CODECS[".zstd"] = _CODECS[".zst"]
+
+
+def codec_of(path: str) -> Codec | None:
+    return _CODECS.get(os.path.splitext(path.lower())[1])
+
+
+class _Members:
+    """Each of these formats may be a series of members, which threads can then compress. They
+    have one size, so the file does not depend on the threads or on how the text arrives."""
+
+    def __init__(self, file: IO[bytes], submit: Callable[..., Future[bytes]], threads: int) -> None:
+        self._file, self._submit, self._threads = file, submit, threads
+        self._text = bytearray()
+        self._running: deque[Future[bytes]] = deque()
+
+    def write(self, data: Any) -> None:
+        rest = memoryview(data)
+        while len(rest) > (room := _MEMBER_BYTES - len(self._text)):
+            self._text += rest[:room]
+            rest = rest[room:]
+            self._end_member(self._threads)
+        self._text += rest
+
+    def writelines(self, pieces: Iterable[Any]) -> None:
+        for piece in pieces:
+            self.write(piece)
+
+    def finish(self) -> None:
+        self._end_member(0)
+
+    def _end_member(self, left_running: int) -> None:
+        self._running.append(self._submit(self._text))
+        self._text = bytearray()
+        while len(self._running) > left_running:
+            self._file.write(self._running.popleft().result())
 
 
 @contextmanager
-def open_output(path: files.PathLike) -> Iterator[IO[bytes]]:
+def open_output(path: files.PathLike, threads: int = 1) -> Iterator[IO[bytes]]:
     """Standard output for `-`; otherwise whole or not at all, and compressed as its name says."""
     if os.fspath(path) == files.STANDARD_STREAM:
         sys.stdout.flush()
@@ -29,15 +83,11 @@ def open_output(path: files.PathLike) -> Iterator[IO[bytes]]:
     path = files.locate(path)
     if is_stored_file(path):
         raise InputError(f"{path} belongs to a stored model or corpus. Choose another name.")
-    with files.writing(path) as raw, _compressor(raw, os.path.splitext(path.lower())[1]) as file:
-        yield file
-
-
-def _compressor(file: IO[bytes], suffix: str) -> Any:
-    if suffix == ".gz":
-        return gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0)
-    if codec := {".bz2": "bz2", ".zst": "zstd", ".zstd": "zstd"}.get(suffix):
-        # Arrow closes what it writes to.
-        kept_open = SimpleNamespace(write=file.write, closed=False, close=file.flush)
-        return pa.CompressedOutputStream(pa.PythonFile(kept_open, mode="w"), codec)
-    return lzma.open(file, "wb") if suffix == ".xz" else nullcontext(file)
+    with files.writing(path) as file:
+        if (codec := codec_of(path)) is None:
+            yield file
+            return
+        with ThreadPoolExecutor(threads, thread_name_prefix="daskmaxent-compress") as executor:
+            members = _Members(file, partial(executor.submit, codec.compress), threads)
+            yield cast(IO[bytes], members)
+            members.finish()

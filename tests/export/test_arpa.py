@@ -12,7 +12,7 @@ import pytest
 from outside_tools import QUOTES, command, outside_module, topical_table, trained
 
 from daskmaxent import InputError, InputWarning
-from daskmaxent.model import backoff
+from daskmaxent.export import arpa
 
 TABLE = topical_table(0)
 TEXT = TABLE["text"].to_pylist()
@@ -156,7 +156,7 @@ for path in sys.argv[1:]:
 
 def test_compression_chunks_and_the_command_change_nothing(exports, tmp_path, monkeypatch):
     _, topic, path = exports["trigram topic"]
-    monkeypatch.setattr(backoff, "_CHUNK", 7)
+    monkeypatch.setattr(arpa, "_LINES_AT_ONCE", 7)
     command("export", path.with_name("model"), "-o", tmp_path / "M.ARPA.GZ", "--topic", topic)
     assert gzip.decompress((tmp_path / "M.ARPA.GZ").read_bytes()) == path.read_bytes()
 

@@ -1,0 +1,205 @@
+"""An n-gram model, or one topic of a topic model, written exactly as a back-off model.
+
+p(w | c) = strength(c, w) * topic factor(w) / Z(c), and the back-off of c is Z(parent of c) / Z(c).
+An n-gram's probability is known in the part that has its history, and its back-off in the part
+that has it as a history. Each part writes both to the scratch file, and the back-offs are joined
+to the lines as those are read.
+"""
+
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Flags, Floats, IntRows, Ints
+from daskmaxent.errors import InputError
+from daskmaxent.expansion import ngram_sums
+from daskmaxent.expansion.suffix_tree import NgramTree
+from daskmaxent.expansion.terms import history_names
+from daskmaxent.export import records
+from daskmaxent.export.parts import Division
+from daskmaxent.export.prefixes import Prefixes
+from daskmaxent.export.spool import Spool
+from daskmaxent.model.linking import linked_tree
+from daskmaxent.model.stored import StoredModel
+from daskmaxent.progress import Progress
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.storage.columns import Columns, concatenate
+
+NEVER = -99.0
+"""The customary log10 probability of `<s>`."""
+_NO_WORDS = np.empty(0, np.int32)
+
+
+class Merged(NamedTuple):
+    """Two words that become one. It has the sum of their probabilities, and in a history it
+    stands for the commoner."""
+
+    rare: int
+    common: int
+
+
+def _merge_words(tree: NgramTree, strength: Floats, merged: Merged) -> tuple[Flags, Flags]:
+    """Change the strengths; return which contexts and which features remain."""
+    size = len(tree.context_parent)
+    remains, has_common = tree.context_word != merged.rare, np.zeros(size, np.bool_)
+    rare, common = (np.flatnonzero(tree.feature_word == word) for word in merged)
+    longest = np.zeros((2, size), np.int32)
+    for row, features in zip(longest, (rare, common), strict=True):
+        row[tree.feature_context[features]] = features
+    for first, end in zip(tree.context_levels[1:], tree.context_levels[2:], strict=False):
+        parents = tree.context_parent[first:end]
+        remains[first:end] &= remains[parents]
+        longest[:, first:end] = np.maximum(longest[:, first:end], longest[:, parents])
+    either = np.concatenate([rare, common])
+    strength[either] = strength[longest[:, tree.feature_context[either]]].sum(axis=0)
+    kept = remains[tree.feature_context]
+    has_common[tree.feature_context[common]] = True
+    kept[rare[has_common[tree.feature_context[rare]]]] = False
+    return remains, kept
+
+
+@dataclass(frozen=True)
+class _Normaliser:
+    name: str
+    names: list[str]
+    division: Division
+    shared: Columns
+    prefixes: Prefixes | None
+    merged: Merged | None
+    spool: Spool
+
+    def write(self, part: int) -> Any:
+        """Returns [length - 1, piece, (start, end, rows)]. A length's pieces are the back-offs
+        for each part, and then this part's lines."""
+        tree, strength = self._tree(part)
+        normalisers, parts = np.empty(len(tree.context_parent)), len(self.division.parts)
+        with np.errstate(all="ignore"):
+            ngram_sums.partition_functions(tree, np.exp(strength, out=strength), normalisers)
+            remains, kept = (
+                _merge_words(tree, strength, self.merged) if self.merged else (None,) * 2
+            )
+        first = len(self.shared["word"]) if part else 0
+        first_context = int(tree.feature_context[first])
+        index = np.zeros((len(self.names) + 1, parts + 1, 3), np.int64)
+        owners = np.zeros(len(normalisers), np.int32)
+        for length, of_length in enumerate(index, 1):
+            begin, end = tree.feature_levels[length - 1 : length + 1]
+            own = slice(max(begin, first), end)
+            features = own if kept is None else own.start + np.flatnonzero(kept[own])
+            lines = self._lines(tree, strength, normalisers, features)
+            of_length[parts:] = self._spooled(tree, lines, length, 1)
+            if length < len(index):
+                self._find_owners(tree, length, owners)
+                begin, end = tree.context_levels[length : length + 2]
+                own = slice(max(begin, first_context), end)
+                backoffs = self._backoffs(tree, normalisers, own, remains, owners)
+                of_length[:parts] = self._spooled(tree, backoffs, length, parts)
+        return index
+
+    def _tree(self, part: int) -> tuple[NgramTree, Floats]:
+        own = list(self.division.parts[part].batches(self.division.split))
+        own = [self.prefixes.added(part, own)] if self.prefixes else own
+        rows = concatenate([self.shared, *own])
+        del own
+        return linked_tree(rows, self.names), rows["weight"]
+
+    def _lines(
+        self, tree: NgramTree, strength: Floats, normalisers: Floats, features: Any
+    ) -> records.Records:
+        contexts = tree.feature_context[features]
+        with np.errstate(all="ignore"):
+            log10 = np.log10(strength[features] / normalisers.take(contexts))
+        figures = self._figures(np.clip(log10, NEVER, 0.0, out=log10))
+        return records.Records(contexts, tree.feature_word[features], figures, 0 * contexts)
+
+    def _backoffs(
+        self, tree: NgramTree, normalisers: Floats, own: slice, remains: Flags | None, owners: Ints
+    ) -> records.Records:
+        """Those that are not 0."""
+        with np.errstate(all="ignore"):
+            log10 = np.log10(normalisers.take(tree.context_parent[own]) / normalisers[own])
+        figures = self._figures(log10)
+        sent = np.flatnonzero(figures if remains is None else figures * remains[own])
+        contexts = (own.start + sent).astype(np.int32)
+        return records.Records(contexts, _NO_WORDS, figures[sent], owners[own][sent])
+
+    def _find_owners(self, tree: NgramTree, length: int, owners: Ints) -> None:
+        """For the contexts of one length: the part that has each as an n-gram."""
+        level = slice(*tree.context_levels[length : length + 2])
+        oldest, parents = tree.context_word[level], tree.context_parent[level]
+        if length == 2:
+            owners[level] = self.division.owners({"before_1": oldest})
+        elif length > 2:
+            owners[level] = owners.take(parents)
+        if length == 3:
+            last = tree.context_word.take(parents)
+            split = np.flatnonzero(last < self.division.split)
+            histories = {"before_1": last[split], "before_2": oldest[split]}
+            owners[level][split] = self.division.owners(histories)
+
+    def _figures(self, log10: Floats) -> Ints:
+        if not np.abs(log10).max(initial=0) < records.LARGEST_LOGARITHM:
+            raise InputError(
+                f"{self.name}: some weights are too extreme to normalise. Train it again with a "
+                "smaller --sigma2."
+            )
+        return records.figures_of(log10)
+
+    def _spooled(self, tree: NgramTree, found: records.Records, length: int, pieces: int) -> Any:
+        packed, counts = records.pack(tree, found, length, pieces)
+        offsets = self.spool.append(packed)
+        return np.stack([offsets[:-1], offsets[1:], counts], axis=1)
+
+
+class Shuffled:
+    """What the parts wrote."""
+
+    def __init__(self, spool: Spool, index: Any) -> None:
+        self._spool, self._index = spool, index
+        self.counts: list[int] = [n for n in index[:, :, -1, 2].sum(axis=0).tolist() if n]
+        """Of each order that is not empty."""
+
+    def having(self, length: int) -> list[int]:
+        return list(np.flatnonzero(self._index[:, length - 1, -1, 2]))
+
+    def lines(self, part: int, length: int, with_backoffs: bool) -> IntRows:
+        """A part's n-grams of one length, as `records` describes."""
+        lines = self._rows(self._index[part : part + 1, length - 1, -1], length, with_backoffs)
+        if with_backoffs:
+            records.join(lines, self._rows(self._index[:, length - 1, part], length, False))
+        return lines
+
+    def _rows(self, pieces: Any, length: int, has_room: bool) -> IntRows:
+        rows = np.zeros((pieces[:, 2].sum(), length + 1 + has_room), np.int32)
+        data = self._spool.read(pieces[:, :2].tolist(), records.SPARE_BYTES)
+        records.unpack(data, length + 1, rows)
+        return rows
+
+
+def shuffle(
+    stored: StoredModel,
+    division: Division,
+    topic_id: int | None,
+    merged: Merged | None,
+    spool: Spool,
+    runtime: ThreadRuntime,
+    progress: Progress,
+) -> Shuffled:
+    """Only n-grams and topics are seen."""
+    names, parts, prefixes = history_names(stored.order), len(division.parts), None
+    if stored.drop_unknown and stored.order > 2:
+        prefixes = Prefixes.sent(division, names, spool, runtime)
+    shared = prefixes.shared if prefixes else division.shared
+    if topic_id is not None and (hidden := stored.factor.hidden):
+        (topics, words), weights = hidden.terms.pairs, hidden.weights
+        shared["weight"][words[topics == topic_id]] += weights[topics == topic_id]
+    normaliser = _Normaliser(stored.folder.path, names, division, shared, prefixes, merged, spool)
+    index = np.empty((parts, stored.order, parts + 1, 3), np.int64)
+    written: Any = runtime.map(normaliser.write, ((part,) for part in range(parts)))
+    with closing(written):
+        for done, index[done - 1] in enumerate(written, 1):
+            is_tenth = 10 * done // parts > 10 * (done - 1) // parts
+            progress.advance(f"Part {done} of {parts}", done / parts, is_tenth and parts > 10)
+    return Shuffled(spool, index)

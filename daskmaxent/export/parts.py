@@ -1,0 +1,116 @@
+"""A model cut into *parts* that fit in a task: whole partitions, or ranges of their keys.
+
+The parts of a partition follow its own order, so the lines do not depend on where it is cut.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Ints, Longs
+from daskmaxent.export.estimates import vocabulary_bytes
+from daskmaxent.model.partitions import (
+    KEY_COLUMNS,
+    Partition,
+    count_keys,
+    history_keys,
+    shared_rows,
+    split_words,
+    taken,
+)
+from daskmaxent.model.stored import StoredModel
+from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.storage.columns import Columns
+
+_TASK_BYTES = 32 << 20
+"""For a batch of rows and a run of lines, whatever the model."""
+_KEY_BYTES = 60
+_USUAL_CUTS = 4
+"""Each part reads its whole partition, so beyond this many it is better to use fewer threads."""
+
+
+class Part(NamedTuple):
+    partition: Partition | None
+    """None for the first, which has the shared n-grams and the keys that no other has."""
+    keys: Longs
+    is_whole: bool
+
+    def batches(self, split: int) -> Iterator[Columns]:
+        for batch in self.partition.batches() if self.partition else ():
+            if not self.is_whole:
+                keys = history_keys(batch, split)
+                batch = taken(batch, (self.keys[0] <= keys) & (keys <= self.keys[-1]))
+            yield batch
+
+
+class Division:
+    def __init__(self, shared: Columns, parts: list[Part]) -> None:
+        self.shared, self.split, self.parts = shared, split_words(shared), parts
+        keys = np.concatenate([*(part.keys for part in parts), [np.iinfo(np.int64).max]])
+        owners = np.repeat([*range(len(parts)), 0], [*(len(part.keys) for part in parts), 1])
+        order = np.argsort(keys)
+        self._keys, self._owners = keys[order], owners[order].astype(np.int32)
+
+    def owners(self, histories: Columns) -> Ints:
+        keys = history_keys(histories, self.split)
+        places = np.searchsorted(self._keys, keys)
+        return self._owners[places] * (self._keys[places] == keys)
+
+
+def _row_bytes(stored: StoredModel) -> int:
+    """The peak of a task, for each n-gram. --drop-unknown adds n-grams, and sorts them in."""
+    return (60 + 8 * stored.order) * (3 if stored.drop_unknown else 2) // 2
+
+
+def _survey(partition: Partition, split: int) -> tuple[Longs, Longs]:
+    return count_keys(partition.batches(KEY_COLUMNS), split)
+
+
+def _cut(partition: Partition, keys: Longs, counts: Longs, most: int) -> Iterator[Part]:
+    ends, first = np.cumsum(counts), 0
+    while first < len(keys):
+        end = int(np.searchsorted(ends, ends[first] - counts[first] + most, side="right"))
+        yield Part(partition, keys[first:end], end - first == len(keys))
+        first = end
+
+
+def divide(
+    stored: StoredModel, partitions: list[Partition], runtime: ThreadRuntime, thread_bytes: int
+) -> tuple[Division, ThreadRuntime]:
+    """With as many threads as there is memory for, if each needs `thread_bytes` more."""
+    shared, own = shared_rows(partitions[0]), partitions[1:] if stored.order > 1 else []
+    row, split = _row_bytes(stored), split_words(shared)
+    # A split word has about as many keys as bigrams.
+    fixed = IDLE_BYTES + vocabulary_bytes(stored)
+    fixed += sum(
+        column.nbytes + _KEY_BYTES * len(column) // len(shared) for column in shared.values()
+    )
+    task = _TASK_BYTES + thread_bytes + row * len(shared["word"])
+    task += max((each.held_bytes for each in own), default=0)
+
+    def fitting(rows: int) -> ThreadRuntime:
+        threads = (runtime.memory - fixed) // (task + row * rows)
+        return ThreadRuntime(min(max(threads, 1), runtime.threads), runtime.memory)
+
+    what = f"Exporting {stored.folder.path}"
+    # Before anything is read, the largest word is taken to have a twentieth of the n-grams.
+    if runtime.memory < fixed + task:
+        largest = sum(stored.ngram_counts) // max(20, len(own))
+        check_enough(runtime.memory, fixed + task + row * largest, what)
+    surveys = list(fitting(0).map(_survey, ((each, split) for each in own)))
+    least = max((int(counts.max(initial=0)) for _, counts in surveys), default=0)
+    check_enough(runtime.memory, fixed + task + row * least, what)
+    largest = max((int(counts.sum()) for _, counts in surveys), default=0)
+    runtime = fitting(max(least, largest // _USUAL_CUTS))
+    most = max(_most_rows((runtime.memory - fixed) // runtime.threads - task, row), least)
+    parts = [Part(None, np.empty(0, np.int64), True)]
+    for partition, survey in zip(own, surveys, strict=True):
+        parts += _cut(partition, *survey, most)
+    return Division(shared, parts), runtime
+
+
+def _most_rows(room: int, row_bytes: int) -> int:
+    """Features are numbered in 32 bits."""
+    return min(room // row_bytes, 1 << 29)
