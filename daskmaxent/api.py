@@ -180,7 +180,7 @@ def train(source: Any, output: PathLike, *, progress: bool = False, **options: A
     stored = train_model(Corpus(source, settings.reading), output, settings, Progress(progress))
     model = Model(stored)
     # A small model then outlives its folder; a large one need never enter this process.
-    room = (settings.where.memory or machine_memory()) - IDLE_BYTES
+    room = int(settings.where.memory or machine_memory()) - IDLE_BYTES
     if loading_bytes(stored) < min(room, _LOADED_AT_ONCE_BYTES):
         release_freed_memory()
         _ = model._scorer.tables

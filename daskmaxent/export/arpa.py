@@ -111,8 +111,9 @@ def _write_sections(
                 parts = iter([_redundant_bigram(shuffled)])
             else:
                 # pyctcdecode drops a word that has no back-off, and Kaldi refuses one at the top.
-                wanted = ((part, length, length < len(counts)) for part in shuffled.having(length))
-                parts = tasks.enter_context(closing(runtime.map(shuffled.lines, wanted)))  # type: ignore[type-var]
+                wanted = ((part, length, length < len(counts)) for part in range(shuffled.parts))
+                joined: Any = runtime.map(shuffled.lines, wanted)
+                parts = tasks.enter_context(closing(joined))
             texts: Any = runtime.map(_spelled, _in_runs(parts, length, spellings))
             for lines, text in tasks.enter_context(closing(texts)):
                 file.write(text)

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from daskmaxent.arrays import Flags, Floats, IntRows, Ints
+from daskmaxent.arrays import Flags, Floats, IntRows, Ints, Longs
 from daskmaxent.errors import InputError
 from daskmaxent.expansion import ngram_sums
 from daskmaxent.expansion.suffix_tree import NgramTree
@@ -30,6 +31,12 @@ from daskmaxent.storage.columns import Columns, concatenate
 NEVER = -99.0
 """The customary log10 probability of `<s>`."""
 _NO_WORDS = np.empty(0, np.int32)
+_Index = NDArray[np.int64]
+"""A row for each piece of the scratch file: its address, start, end and number of records."""
+
+
+def _address(parts: Longs, length: int, are_backoffs: bool) -> Longs:
+    return parts + ((2 * length + are_backoffs) << 32)
 
 
 class Merged(NamedTuple):
@@ -70,32 +77,28 @@ class _Normaliser:
     merged: Merged | None
     spool: Spool
 
-    def write(self, part: int) -> Any:
-        """Returns [length - 1, piece, (start, end, rows)]. A length's pieces are the back-offs
-        for each part, and then this part's lines."""
+    def write(self, part: int) -> list[_Index]:
         tree, strength = self._tree(part)
-        normalisers, parts = np.empty(len(tree.context_parent)), len(self.division.parts)
+        normalisers, remains, kept = np.empty(len(tree.context_parent)), None, None
         with np.errstate(all="ignore"):
             ngram_sums.partition_functions(tree, np.exp(strength, out=strength), normalisers)
-            remains, kept = (
-                _merge_words(tree, strength, self.merged) if self.merged else (None,) * 2
-            )
+            if self.merged:
+                remains, kept = _merge_words(tree, strength, self.merged)
         first = len(self.shared["word"]) if part else 0
         first_context = int(tree.feature_context[first])
-        index = np.zeros((len(self.names) + 1, parts + 1, 3), np.int64)
-        owners = np.zeros(len(normalisers), np.int32)
-        for length, of_length in enumerate(index, 1):
+        index, owners = [], np.zeros(len(normalisers), np.int32)
+        for length in range(1, len(self.names) + 2):
             begin, end = tree.feature_levels[length - 1 : length + 1]
             own = slice(max(begin, first), end)
             features = own if kept is None else own.start + np.flatnonzero(kept[own])
-            lines = self._lines(tree, strength, normalisers, features)
-            of_length[parts:] = self._spooled(tree, lines, length, 1)
-            if length < len(index):
+            lines = self._lines(tree, strength, normalisers, features, part)
+            index.append(self._spooled(tree, lines, length, False))
+            if length <= len(self.names):
                 self._find_owners(tree, length, owners)
                 begin, end = tree.context_levels[length : length + 2]
                 own = slice(max(begin, first_context), end)
                 backoffs = self._backoffs(tree, normalisers, own, remains, owners)
-                of_length[:parts] = self._spooled(tree, backoffs, length, parts)
+                index.append(self._spooled(tree, backoffs, length, True))
         return index
 
     def _tree(self, part: int) -> tuple[NgramTree, Floats]:
@@ -106,13 +109,14 @@ class _Normaliser:
         return linked_tree(rows, self.names), rows["weight"]
 
     def _lines(
-        self, tree: NgramTree, strength: Floats, normalisers: Floats, features: Any
+        self, tree: NgramTree, strength: Floats, normalisers: Floats, features: Any, part: int
     ) -> records.Records:
         contexts = tree.feature_context[features]
         with np.errstate(all="ignore"):
             log10 = np.log10(strength[features] / normalisers.take(contexts))
         figures = self._figures(np.clip(log10, NEVER, 0.0, out=log10))
-        return records.Records(contexts, tree.feature_word[features], figures, 0 * contexts)
+        words = tree.feature_word[features]
+        return records.Records(contexts, words, figures, np.full_like(words, part))
 
     def _backoffs(
         self, tree: NgramTree, normalisers: Floats, own: slice, remains: Flags | None, owners: Ints
@@ -147,33 +151,39 @@ class _Normaliser:
             )
         return records.figures_of(log10)
 
-    def _spooled(self, tree: NgramTree, found: records.Records, length: int, pieces: int) -> Any:
-        packed, counts = records.pack(tree, found, length, pieces)
-        offsets = self.spool.append(packed)
-        return np.stack([offsets[:-1], offsets[1:], counts], axis=1)
+    def _spooled(
+        self, tree: NgramTree, found: records.Records, length: int, are_backoffs: bool
+    ) -> _Index:
+        parts, counts, packed = records.pack(tree, found, length)
+        offsets, addresses = self.spool.append(packed), _address(parts, length, are_backoffs)
+        return np.stack([addresses, offsets[:-1], offsets[1:], counts], axis=1)
 
 
 class Shuffled:
     """What the parts wrote."""
 
-    def __init__(self, spool: Spool, index: Any) -> None:
-        self._spool, self._index = spool, index
-        self.counts: list[int] = [n for n in index[:, :, -1, 2].sum(axis=0).tolist() if n]
+    def __init__(self, spool: Spool, index: _Index, parts: int, order: int) -> None:
+        self._spool, self._index, self.parts = spool, index[np.argsort(index[:, 0])], parts
+        self._addresses = self._index[:, 0].copy()
+        counts = (self._pieces(0, parts, n, False)[:, 3].sum() for n in range(1, order + 1))
+        self.counts = [int(count) for count in counts if count]
         """Of each order that is not empty."""
-
-    def having(self, length: int) -> list[int]:
-        return list(np.flatnonzero(self._index[:, length - 1, -1, 2]))
 
     def lines(self, part: int, length: int, with_backoffs: bool) -> IntRows:
         """A part's n-grams of one length, as `records` describes."""
-        lines = self._rows(self._index[part : part + 1, length - 1, -1], length, with_backoffs)
+        lines = self._rows(self._pieces(part, part + 1, length, False), length, with_backoffs)
         if with_backoffs:
-            records.join(lines, self._rows(self._index[:, length - 1, part], length, False))
+            backoffs = self._rows(self._pieces(part, part + 1, length, True), length, False)
+            records.join(lines, backoffs)
         return lines
 
-    def _rows(self, pieces: Any, length: int, has_room: bool) -> IntRows:
-        rows = np.zeros((pieces[:, 2].sum(), length + 1 + has_room), np.int32)
-        data = self._spool.read(pieces[:, :2].tolist(), records.SPARE_BYTES)
+    def _pieces(self, first: int, end: int, length: int, are_backoffs: bool) -> _Index:
+        bounds = _address(np.array([first, end]), length, are_backoffs)
+        return self._index[slice(*np.searchsorted(self._addresses, bounds))]
+
+    def _rows(self, pieces: _Index, length: int, has_room: bool) -> IntRows:
+        rows = np.zeros((pieces[:, 3].sum(), length + 1 + has_room), np.int32)
+        data = self._spool.read(pieces[:, 1:3].tolist(), records.SPARE_BYTES)
         records.unpack(data, length + 1, rows)
         return rows
 
@@ -196,10 +206,11 @@ def shuffle(
         (topics, words), weights = hidden.terms.pairs, hidden.weights
         shared["weight"][words[topics == topic_id]] += weights[topics == topic_id]
     normaliser = _Normaliser(stored.folder.path, names, division, shared, prefixes, merged, spool)
-    index = np.empty((parts, stored.order, parts + 1, 3), np.int64)
+    index: list[_Index] = []
     written: Any = runtime.map(normaliser.write, ((part,) for part in range(parts)))
     with closing(written):
-        for done, index[done - 1] in enumerate(written, 1):
+        for done, pieces in enumerate(written, 1):
+            index += pieces
             is_tenth = 10 * done // parts > 10 * (done - 1) // parts
             progress.advance(f"Part {done} of {parts}", done / parts, is_tenth and parts > 10)
-    return Shuffled(spool, index)
+    return Shuffled(spool, np.concatenate(index), parts, stored.order)

@@ -17,14 +17,11 @@ class Destination:
         self.name = name
         path = files.locate(name)
         self._codec = codec_of(path)
-        is_elsewhere = name == files.STANDARD_STREAM or files.is_url(path)
-        is_device = os.path.exists(path) and not os.path.isfile(path)
         folder = os.path.dirname(path)
-        is_descriptor = os.path.realpath(folder).startswith("/proc/") or folder in (
-            "/dev",
-            "/dev/fd",
-        )
-        is_file = os.path.isdir(folder) and not (is_elsewhere or is_device or is_descriptor)
+        is_elsewhere = name == files.STANDARD_STREAM or files.is_url(path)
+        is_special = os.path.exists(path) and not os.path.isfile(path)
+        is_descriptor = folder in ("/dev", "/dev/fd") or folder.startswith("/proc/")
+        is_file = os.path.isdir(folder) and not (is_elsewhere or is_special or is_descriptor)
         self._folder = folder if is_file else None
         self.scratch = self._folder or tempfile.gettempdir()
 

@@ -26,7 +26,9 @@ from daskmaxent.storage.columns import Columns
 
 _TASK_BYTES = 32 << 20
 """For a batch of rows and a run of lines, whatever the model."""
-_KEY_BYTES = 60
+_KEY_BYTES = 50
+_PIECE_BYTES = 40
+_LARGEST_WORD_SHARE = 0.06
 _USUAL_CUTS = 4
 """Each part reads its whole partition, so beyond this many it is better to use fewer threads."""
 
@@ -61,7 +63,7 @@ class Division:
 
 def _row_bytes(stored: StoredModel) -> int:
     """The peak of a task, for each n-gram. --drop-unknown adds n-grams, and sorts them in."""
-    return (60 + 8 * stored.order) * (3 if stored.drop_unknown else 2) // 2
+    return max(85, 45 + 8 * stored.order) * (3 if stored.drop_unknown else 2) // 2
 
 
 def _survey(partition: Partition, split: int) -> tuple[Longs, Longs]:
@@ -82,22 +84,20 @@ def divide(
     """With as many threads as there is memory for, if each needs `thread_bytes` more."""
     shared, own = shared_rows(partitions[0]), partitions[1:] if stored.order > 1 else []
     row, split = _row_bytes(stored), split_words(shared)
-    # A split word has about as many keys as bigrams.
-    fixed = IDLE_BYTES + vocabulary_bytes(stored)
-    fixed += sum(
-        column.nbytes + _KEY_BYTES * len(column) // len(shared) for column in shared.values()
-    )
-    task = _TASK_BYTES + thread_bytes + row * len(shared["word"])
-    task += max((each.held_bytes for each in own), default=0)
+    ngrams, file = sum(stored.ngram_counts), max((each.held_bytes for each in own), default=0)
+    # There are about as many keys as shared n-grams, and each part sends a piece to each.
+    fixed = IDLE_BYTES + vocabulary_bytes(stored) + sum(each.nbytes for each in shared.values())
+    fixed += _KEY_BYTES * len(shared["word"])
+    fixed += _PIECE_BYTES * min(len(own) ** 2 * (stored.order - 1), ngrams)
+    task = _TASK_BYTES + thread_bytes + file + row * len(shared["word"])
 
     def fitting(rows: int) -> ThreadRuntime:
         threads = (runtime.memory - fixed) // (task + row * rows)
         return ThreadRuntime(min(max(threads, 1), runtime.threads), runtime.memory)
 
     what = f"Exporting {stored.folder.path}"
-    # Before anything is read, the largest word is taken to have a twentieth of the n-grams.
-    if runtime.memory < fixed + task:
-        largest = sum(stored.ngram_counts) // max(20, len(own))
+    if runtime.memory < IDLE_BYTES + _TASK_BYTES + file:  # Too little even to look.
+        largest = int(ngrams * min(_LARGEST_WORD_SHARE, 2 / len(own)))
         check_enough(runtime.memory, fixed + task + row * largest, what)
     surveys = list(fitting(0).map(_survey, ((each, split) for each in own)))
     least = max((int(counts.max(initial=0)) for _, counts in surveys), default=0)

@@ -54,10 +54,10 @@ def figures_of(logarithms: Floats) -> Ints:
 @helper
 def _load(data: Bytes, at: int) -> int:
     """The compiler makes one move of this, and of `_store`."""
-    eight = 0
+    eight = np.int64(0)
     for place in range(8):
         eight |= np.int64(data[np.uint64(at + place)]) << 8 * place
-    return eight
+    return int(eight)
 
 
 @helper
@@ -92,15 +92,16 @@ def _pack(
         ends[piece] = _put(data, at, records.figures[record], row, last)
 
 
-def pack(tree: NgramTree, records: Records, length: int, pieces: int) -> tuple[list[Bytes], Longs]:
-    """Records of `length` words as pieces, each of which stands alone; and their numbers of rows."""
-    counts = np.bincount(records.pieces, minlength=pieces)
+def pack(tree: NgramTree, records: Records, length: int) -> tuple[Longs, Longs, list[Bytes]]:
+    """Records of `length` words as pieces that stand alone: their numbers, rows and bytes."""
+    counts = np.bincount(records.pieces)
     room = 4 * (length + 1) * counts + SPARE_BYTES
     starts = np.cumsum(room) - room
     ends, data = starts.copy(), np.empty(room.sum(), np.uint8)
-    above = np.full((pieces, length + 1), -1, np.int32)
+    above = np.full((len(counts), length + 1), -1, np.int32)
     _pack(tree.context_parent, tree.context_word, records, above, ends, data)
-    return [data[start:end] for start, end in zip(starts, ends, strict=True)], counts
+    used = np.flatnonzero(counts)
+    return used, counts[used], [data[starts[piece] : ends[piece]] for piece in used]
 
 
 @kernel(Use(0))
@@ -137,11 +138,11 @@ def _join(lines: IntRows, backoffs: IntRows, slots: Ints) -> None:
     for backoff in range(len(backoffs)):
         slot = _slot(backoffs, backoff, length, len(slots))
         while slots[slot] >= 0:
-            line, bits = np.uint32(slots[slot]), 0
+            found, bits = np.uint32(slots[slot]), 0
             for column in range(np.uint64(length)):
-                bits |= lines[line, column] ^ backoffs[backoff, column]
+                bits |= lines[found, column] ^ backoffs[backoff, column]
             if bits == 0:
-                lines[line, length + 1] = backoffs[backoff, length]
+                lines[found, length + 1] = backoffs[backoff, length]
                 break
             slot = slot + 1 if slot + 1 < len(slots) else 0
 
@@ -166,8 +167,8 @@ def _spell_figure(text: Bytes, at: int, figure: int) -> int:
     for place in range(7, 1, -1):
         digit = np.int64(np.uint32(rest) // np.uint32(unit) % np.uint32(10))
         eight |= (_ZERO + digit) << 8 * place
-        size, unit = max(size, (place + 1) * (digit > 0)), unit * 10
-    _store(text, at, eight)
+        size, unit = max(size, (place + 1) * int(digit > 0)), unit * 10
+    _store(text, at, int(eight))
     return at + size
 
 

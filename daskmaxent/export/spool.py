@@ -28,7 +28,7 @@ class Spool:
                 raise OSError(error.errno, error.strerror, self._folder) from error
         return np.cumsum([start, *(piece.nbytes for piece in pieces)])
 
-    def read(self, spans: Iterable[Sequence[int]], spare: int = 0) -> Any:
+    def read(self, spans: Iterable[Any], spare: int = 0) -> Any:
         """The bytes of each (start, end) in turn, and `spare` more to read past the end."""
         spans = [(start, end) for start, end in spans if end > start]
         data = np.empty(sum(end - start for start, end in spans) + spare, np.uint8)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import pyarrow as pa
 
@@ -48,7 +49,7 @@ def _text(
     for kind, terms, of_kind in factor.used:
         [name] = from_strings([kind.name])
         if terms is factor.shared.nested:
-            batches = (batch.copy for each in partitions for batch in each.batches())
+            batches: Any = (batch.copy for each in partitions for batch in each.batches())
             terms = replace(terms, stored=batches)
         for contexts, words, weights in kind.listing(terms, of_kind, history):
             for start in range(0, len(words), _ROWS_AT_ONCE):

@@ -88,6 +88,6 @@ def open_output(path: files.PathLike, threads: int = 1) -> Iterator[IO[bytes]]:
             yield file
             return
         with ThreadPoolExecutor(threads, thread_name_prefix="daskmaxent-compress") as executor:
-            members = _Members(file, partial(executor.submit, codec.compress), threads)
+            members = _Members(file, lambda text: executor.submit(codec.compress, text), threads)
             yield cast(IO[bytes], members)
             members.finish()

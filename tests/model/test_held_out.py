@@ -1,0 +1,86 @@
+"""Scoring a partition at a time gives what the whole model gives."""
+
+import math
+
+import numpy as np
+import pytest
+from outside_tools import QUOTES, topical_table
+from splitting import trained_with_split_words
+
+import daskmaxent
+from daskmaxent import api
+from daskmaxent.corpus.source import Corpus
+from daskmaxent.expansion.suffix_tree import build_tree, sort_rows
+from daskmaxent.expansion.terms import history_names
+from daskmaxent.model import held_out
+from daskmaxent.model.evaluation import token_blocks
+from daskmaxent.model.linking import linked_tree
+from daskmaxent.model.partitions import in_levels, shared_rows, stored_partitions, taken
+from daskmaxent.model.stored import StoredModel
+from daskmaxent.options import ReadOptions
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.storage.columns import concatenate
+
+TABLE = topical_table(0)
+DEV = topical_table(1, 6)
+DEV = DEV.set_column(2, "text", [[t.replace("and", "unseen") for t in DEV["text"].to_pylist()]])
+ALL = {"order": 4, "triggers": True, "trigger_window": [3, 20], "automaton": QUOTES}
+CASES = {
+    "unigram topics": {"order": 1},
+    "bigrams": {"order": 2, "topic_words": 0},
+    "cutoffs": {"order": 5, "topic_words": 0, "min_count": 2},
+    "no split word": {"split": 0},
+    "every kind": ALL,
+    "dropped": ALL | {"max_vocab": 6, "drop_unknown": True},
+}
+
+
+def assert_same_loss(model, scratch, monkeypatch):
+    stored, runtime = StoredModel.open(model._stored.folder.path), ThreadRuntime()
+    expected = pytest.approx(math.log(model.evaluate(DEV).perplexity), rel=1e-11)
+    halves = (Corpus(half, ReadOptions()) for half in (DEV[:24], DEV[24:]))
+    blocks = [b for half in halves for b in token_blocks(half, stored.rules, True, False)]
+    assert held_out.held_out_loss(stored, blocks, runtime, str(scratch)) == expected
+    monkeypatch.setattr(held_out, "_RUN_NORMALISERS", 37)
+    runtime.task_bytes = 10_000
+    assert held_out.held_out_loss(stored, blocks, runtime, str(scratch)) == expected
+
+
+@pytest.mark.usefixtures("pairs_in_tiny_corpora")
+@pytest.mark.parametrize("case", CASES)
+def test_the_loss_is_the_log_of_the_perplexity(tmp_path, monkeypatch, case):
+    model = trained_with_split_words(TABLE, tmp_path / "m", **CASES[case])
+    assert_same_loss(model, tmp_path, monkeypatch)
+
+
+def test_so_it_is_for_an_adapted_model(tmp_path, monkeypatch):
+    trained_with_split_words(TABLE, tmp_path / "prior")
+    model = trained_with_split_words(topical_table(2, 4), tmp_path / "m", prior=tmp_path / "prior")
+    assert_same_loss(model, tmp_path, monkeypatch)
+
+
+def test_linking_gives_the_tree_that_training_builds(tmp_path):
+    folder = trained_with_split_words(TABLE, tmp_path / "m", order=4)._stored.folder
+    (shared, *own), names = stored_partitions(folder), history_names(4)
+    rows = concatenate([shared_rows(shared), *(batch for each in own for batch in each.batches())])
+    rows = in_levels(rows, names, 2)
+    tree, by_history = linked_tree(dict(rows), names), sort_rows(dict(rows), names)
+    words, size = by_history["word"], tree.feature_levels[1]
+    built, _ = build_tree([by_history[name] for name in names], words, 0 * words, size)
+    for field in set(tree._fields) - {"feature_count"}:
+        assert np.array_equal(getattr(tree, field), getattr(built, field)), field
+    suffix = tree.feature_parent[-1]
+    for lost in (
+        np.arange(len(words)) == suffix,
+        tree.feature_context == tree.feature_context[suffix],
+    ):
+        with pytest.raises(daskmaxent.InputError, match="lack a suffix"):
+            linked_tree(taken(rows, ~lost), names)
+
+
+@pytest.mark.parametrize(("memory", "is_loaded"), [("1G", False), ("2G", True)])
+def test_train_loads_its_model_only_if_that_fits(tmp_path, monkeypatch, memory, is_loaded):
+    monkeypatch.setattr(api, "loading_bytes", lambda _: 1 << 30)
+    model = daskmaxent.train(["a b"], tmp_path / "m", memory=memory)
+    assert ("tables" in vars(model._scorer)) == is_loaded
+    assert model.score("a b") < 0

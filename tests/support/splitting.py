@@ -1,0 +1,17 @@
+"""Models with split words, which a corpus of a test's size would not get."""
+
+import pytest
+from outside_tools import trained
+
+from daskmaxent.counting import sizing
+from daskmaxent.model.partitions import shared_rows, split_words, stored_partitions
+
+
+def trained_with_split_words(source, folder, split=5, **options):
+    choose = sizing.choose_routing
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sizing, "choose_routing", lambda *a: choose(*a)._replace(split_words=split))
+        model = trained(source, folder, **{"shards": 3, "max_iterations": 3} | options)
+    shared = shared_rows(stored_partitions(model._stored.folder)[0])
+    assert model.order == 1 or split_words(shared) == split
+    return model
