@@ -172,6 +172,20 @@ def make_folder(folder: str) -> None:
         os.makedirs(folder, exist_ok=True)
 
 
+def check_room(path: str, needed_bytes: float, what: str, advice: str) -> None:
+    """Refuse to begin what cannot fit on a local disk. The path need not exist yet."""
+    if is_url(path):
+        return
+    place = os.path.abspath(path)
+    while not os.path.exists(place):
+        place = os.path.dirname(place)
+    total, _, free = shutil.disk_usage(place)
+    if total and free < needed_bytes:  # Some network file systems report no size.
+        sizes = f"at least {needed_bytes / 1e6:,.1f} MB, and {free / 1e6:,.1f} MB are free"
+        cause = f"No space left on device: {what} needs {sizes}. {advice}"
+        raise OSError(errno.ENOSPC, cause, path)
+
+
 @contextmanager
 def writing(path: PathLike, durable: bool = False) -> Iterator[IO[bytes]]:
     """A file that takes the path's place once it is complete. Its folder must exist."""
