@@ -25,6 +25,8 @@ class Faults:
     """None for a file whose records cannot be skipped."""
     doubted: str | None = None
     """The file of the last doubt."""
+    held: list[tuple[str | None, str]] | None = None
+    """If a list, it takes the warnings, for `absorb` to give where the user is."""
     _doubts: int = 0
     _skipped: int = 0
     _first: tuple[Place, str] | None = None
@@ -37,7 +39,10 @@ class Faults:
         """Refuse the record; if this returns, the caller leaves it out."""
         if not self.skips:
             raise self.error(place, cause)
-        self._skipped += 1
+        self._skip(1, place, cause)
+
+    def _skip(self, records: int, place: Place, cause: str) -> None:
+        self._skipped += records
         # Each stage of reading finds its own kind of fault, so they do not come in order.
         first = self._first and self._first[0]
         if not first or (place.name == first.name and place.number < first.number):
@@ -46,7 +51,24 @@ class Faults:
     def doubt(self, name: str, message: str) -> None:
         self.doubted, self._doubts = name, self._doubts + 1
         if self._doubts <= _MAX_DOUBTS:
-            warn(f"{name} {message}")
+            self.warn(message, name)
+
+    def warn(self, message: str, doubted: str | None = None) -> None:
+        if self.held is None:
+            warn(message if doubted is None else f"{doubted} {message}")
+        else:
+            self.held.append((doubted, message))
+
+    def absorb(self, later: "Faults", lines_before: int) -> None:
+        """Take over what another process found in the next part of the input."""
+        for doubted, message in later.held or ():
+            if doubted is None:
+                self.warn(message)
+            else:
+                self.doubt(doubted, message)
+        if later._first:
+            place, cause = later._first
+            self._skip(later._skipped, place._replace(number=place.number + lines_before), cause)
 
     def report(self) -> None:
         if self._first:

@@ -43,13 +43,12 @@ class TextBlock:
 
 
 def pack_blocks(
-    pieces: Iterable[TextBlock], block_bytes: int, verbatim: bool
+    pieces: Iterable[TextBlock], block_bytes: int, verbatim: bool, starts_document: bool = True
 ) -> Iterator[TextBlock]:
     """Join and cut pieces of any size, and tell each block whether it starts a document."""
-    starts_document = True
     for block in _resized(pieces, max(block_bytes, 1)):
         block.segments["starts_document"][0] |= starts_document
-        starts_document = _ends_document(block, verbatim)
+        starts_document = ends_document(block, verbatim)
         yield block
 
 
@@ -105,7 +104,7 @@ def used_topics(topics: Sequence[str], ids: NDArray) -> tuple[list[str], NDArray
     return [topics[index] for index in used.tolist()], renumbered[ids]
 
 
-def _ends_document(block: TextBlock, verbatim: bool) -> bool:
+def ends_document(block: TextBlock, verbatim: bool) -> bool:
     """Whether a document break follows the block's last word."""
     text, segments = block.text, block.segments
     end = len(text)

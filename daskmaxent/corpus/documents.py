@@ -47,20 +47,26 @@ class TableReader:
         """`names` are those of the text's, the documents' and the topics' columns."""
         self.names, self.documents_matter = names, documents_matter
         self.verbatim, self.faults = verbatim, faults
-        self.doc_column, self.last_document, self.has_warned = names[1], "", False
+        self.doc_column, self.has_warned = names[1], False
+        self.last_document: str | None = ""
+        """None if another process read what came before. That process then compares the ids."""
+        self.first_document: str | None = None
+        self.most_held: int | None = None
 
-    def pieces(self, table: Iterator[Rows], name: str) -> Iterator[TextBlock]:
+    def pieces(self, table: Iterator[Rows], name: str, is_whole: bool) -> Iterator[TextBlock]:
         batches = self._batches(table, name)
         seen = _SeenDocuments()
         held: list[_Batch] = []
         size = 0
         for batch in batches:
-            if not held and _is_empty(batch.doc).all():
+            if not is_whole or (not held and _is_empty(batch.doc).all()):
                 yield from self._piece(batch, name)
                 continue
             held.append(batch)
             # As in a TSV file: a cell has a delimiter, where Arrow has an offset of eight bytes.
             size += sum(column.nbytes - 7 * len(column) for column in batch[:3])
+            if self.most_held and size > self.most_held:
+                raise InputError(f"{name}: a worker has too little memory to regroup this table.")
             if size > limits.MAX_REGROUPED_BYTES:
                 break
         is_small = size <= limits.MAX_REGROUPED_BYTES
@@ -118,7 +124,9 @@ class TableReader:
                 return
             batch, order = _taken(batch, kept), None if order is None else order[kept]
             text, offsets = _as_lines(batch)
-        starts_document = _document_starts(batch.doc, self.last_document)
+        starts_document = _document_starts(batch.doc, self.last_document or "")
+        if self.last_document is None:
+            self.first_document, starts_document[0] = batch.doc[0].as_py(), False
         self.last_document = batch.doc[-1].as_py()
         labels, topics = _topic_ids(batch.topic)
         starts_segment = starts_document | (np.diff(topics, prepend=-2) != 0)

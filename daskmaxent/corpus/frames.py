@@ -72,8 +72,9 @@ def _batch_rows(rows: int, size: int) -> int:
     return max(1, min(_MAX_BATCH_ROWS, _BATCH_BYTES * rows // max(size, 1)))
 
 
-def _numbered(batches: Iterable[_Batch], name: str, faults: Faults) -> Iterator[Rows]:
-    first = 1
+def _numbered(
+    batches: Iterable[_Batch], name: str, faults: Faults, first: int = 1
+) -> Iterator[Rows]:
     for header, batch in batches:
         cells = {key: _as_text(batch[key], f"{name}, column {key!r}") for key in batch}
         numbers = np.arange(first, first + len(next(iter(cells.values()))))
@@ -121,15 +122,22 @@ def _series_values(series: Any, field: Field) -> pa.Array | list[Any]:
     return values
 
 
-def read_parquet(stream: Stream, columns: Sequence[Column], faults: Faults) -> Iterator[Rows]:
+def read_parquet(
+    stream: Stream, columns: Sequence[Column], faults: Faults, groups: range | None = None
+) -> Iterator[Rows]:
+    """All of its row groups, unless some are named."""
     with ExitStack() as stack:
         source = stream.inner
         if stream.compression is not None or not source.seekable():  # Its index is at its end.
             source = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(stream, source)
         try:
-            batches = _parquet_batches(source, columns, stream.name)
-            yield from _numbered(batches, stream.name, faults)
+            file = parquet.ParquetFile(source, buffer_size=_BATCH_BYTES, pre_buffer=False)
+            groups = groups or range(file.num_row_groups)
+            first = 1 + sum(file.metadata.row_group(at).num_rows for at in range(groups.start))
+            batches = _parquet_batches(file, groups, columns, stream.name)
+            for rows in _numbered(batches, stream.name, faults, first):
+                yield rows._replace(header=()) if groups.start else rows
         except (pa.ArrowException, OSError, UnicodeError) as error:
             raise InputError(
                 f"{stream.name}: the Parquet file is truncated or damaged ({str(error).strip()}). "
@@ -137,8 +145,26 @@ def read_parquet(stream: Stream, columns: Sequence[Column], faults: Faults) -> I
             ) from error
 
 
-def _parquet_batches(source: Any, columns: Sequence[Column], name: str) -> Iterator[_Batch]:
-    file = parquet.ParquetFile(source, buffer_size=_BATCH_BYTES, pre_buffer=False)
+def row_group_sizes(
+    stream: Stream, columns: Sequence[Column], doc: str
+) -> tuple[list[int], int | None]:
+    """The bytes in each row group of a Parquet file; and the least that the cells of the text
+    come to, if there is a column of documents."""
+    file = parquet.ParquetFile(stream.inner)
+    from_path = [k for k, _ in _partition_values(stream.name) if k not in file.schema_arrow.names]
+    fields = _schema_fields(file.schema_arrow, from_path, columns, stream.name)
+    position, inner = fields[columns[0].name]
+    text = ".".join([[*file.schema_arrow.names, *from_path][position], *inner])
+    groups = list(map(file.metadata.row_group, range(file.num_row_groups)))
+    chunks = (group.column(at) for group in groups for at in range(group.num_columns))
+    stored = sum(each.total_uncompressed_size for each in chunks if each.path_in_schema == text)
+    least = stored - 8 * file.metadata.num_rows if doc in fields else None
+    return [group.total_byte_size for group in groups], least
+
+
+def _parquet_batches(
+    file: parquet.ParquetFile, groups: range, columns: Sequence[Column], name: str
+) -> Iterator[_Batch]:
     stored = file.schema_arrow.names
     from_path = {k: from_strings([v])[0] for k, v in _partition_values(name) if k not in stored}
     header = [*stored, *from_path]
@@ -148,7 +174,7 @@ def _parquet_batches(source: Any, columns: Sequence[Column], name: str) -> Itera
     size = sum(metadata.row_group(at).total_byte_size for at in range(metadata.num_row_groups))
     wanted = [column for column in stored if column in names.values()]
     batch_rows = _batch_rows(metadata.num_rows, size)
-    for batch in file.iter_batches(batch_rows, columns=wanted, use_threads=False):
+    for batch in file.iter_batches(batch_rows, list(groups), wanted, use_threads=False):
         cells = {column: batch[column] for column in wanted}
         cells |= {key: pa.repeat(value, len(batch)) for key, value in from_path.items()}
         yield header, {key: fields[key].within_each(cells[column]) for key, column in names.items()}

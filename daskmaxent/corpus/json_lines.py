@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from daskmaxent.corpus.fields import Column, Field, Rows, match_fields, missing_column
 from daskmaxent.corpus.values import array_as_text, rows_of_values
-from daskmaxent.errors import warn
 from daskmaxent.faults import Faults, Place
 from daskmaxent.storage.text import Lines, count_lines
 
@@ -43,7 +42,7 @@ def read_json_lines(
         if column.required and parser.first is not None and column.name not in parser.seen:
             raise missing_column(column, list(_field_names(parser.first)), name)
     if parser.first_gap:
-        warn(
+        faults.warn(
             f"{name}, line {parser.first_gap}: the object has no {columns[0].name!r}. "
             "Such rows were read as empty."
         )

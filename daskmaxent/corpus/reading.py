@@ -1,9 +1,12 @@
 """Files, tables and lists of sentences to pieces of text."""
 
+import os
 import re
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from itertools import chain, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,10 +20,17 @@ from daskmaxent.corpus.values import bad_value
 from daskmaxent.errors import InputError
 from daskmaxent.faults import Faults, Place
 from daskmaxent.options import ReadOptions
-from daskmaxent.storage.files import STANDARD_STREAM
-from daskmaxent.storage.finding import display_name, format_suffix
-from daskmaxent.storage.streams import Stream, open_stream
-from daskmaxent.storage.text import MAX_LINE_BYTES, Lines, long_line, read_lines, unify_line_ends
+from daskmaxent.storage.files import STANDARD_STREAM, is_url
+from daskmaxent.storage.finding import Found, display_name, format_suffix, reporting_failures
+from daskmaxent.storage.streams import Stream, open_range, open_stream
+from daskmaxent.storage.text import (
+    MAX_LINE_BYTES,
+    Lines,
+    count_lines,
+    long_line,
+    read_lines,
+    unify_line_ends,
+)
 
 _SENTENCES_AT_ONCE = 4096
 _ALWAYS_EXAMINED, _WORTH_EXAMINING_BYTES = 64, 1 << 18
@@ -35,6 +45,33 @@ def _label_column(usual: str, named: str | None, text: Column) -> Column | None:
     return column if named or not positions_of(column, [text.name]) else None
 
 
+class Span(NamedTuple):
+    """A file, or some of it."""
+
+    file: Found
+    size: int
+    """Its share of the file's bytes."""
+    lines: range | None = None
+    """The bytes at which its lines of plain UTF-8 text begin."""
+    row_groups: range | None = None
+
+    @property
+    def begins_file(self) -> bool:
+        return not (self.lines or self.row_groups or range(0)).start
+
+
+class Report(NamedTuple):
+    """What a reader of one part must tell the reader of the whole."""
+
+    faults: Faults
+    next_line: int
+    examined: int
+    has_text: bool
+    first_document: str | None
+    last_document: str | None
+    owes_start: bool
+
+
 class Reader:
     def __init__(
         self, options: ReadOptions, verbatim: bool, documents_matter: bool, topics_matter: bool
@@ -47,56 +84,109 @@ class Reader:
         self.faults = Faults(bool(options.skip_bad_records))
         names = [column.name if column else "" for column in (text, doc, topic)]
         self._tables = TableReader(names, documents_matter, verbatim, self.faults)
-        self._examined = 0
+        self.doc_column = names[1]
+        self.has_text, self.bytes_read = False, 0
+        self._examined, self._next_line, self._owes_start = 0, 1, False
+        self._longest: int | None = None
+        self._folder: str | None = None
 
-    def files(self, paths: list[str]) -> Iterator[TextBlock]:
-        has_text = False
-        for path in paths:
-            with open_stream(path) as stream:
-                for piece in self._file(stream, path):
-                    has_text = has_text or not piece.text.isspace()
+    def on_worker(self, files_before: int, folder: str, most_held: int) -> None:
+        """Prepare to read a part without knowing what precedes it. `folder` is the user's working
+        directory. Text that must be held whole, and exceeds `most_held`, is refused."""
+        self.faults.held, self._examined, self._folder = [], files_before, folder
+        self._tables.last_document, self._tables.most_held = None, most_held
+        self._longest = most_held
+
+    def report(self) -> Report:
+        documents = self._tables.first_document, self._tables.last_document
+        counts = self._next_line, self._examined
+        return Report(self.faults, *counts, self.has_text, *documents, self._owes_start)
+
+    def absorb(self, part: Sequence[Span], report: Report) -> bool:
+        """Be as if it had read the part. Returns whether the part's first row starts a document."""
+        lines_before = self._next_line - 1 if part[0].lines and not part[0].begins_file else 0
+        self.faults.absorb(report.faults, lines_before)
+        self._next_line, self._examined = report.next_line + lines_before, report.examined
+        self.has_text |= report.has_text
+        self.bytes_read += sum(span.size for span in part)
+        first, before = report.first_document, self._tables.last_document
+        if report.last_document is not None:
+            self._tables.last_document = report.last_document
+        return first is not None and (not first or first != before)
+
+    def spans(self, spans: Iterable[Span]) -> Iterator[TextBlock]:
+        for span in spans:
+            before = self.bytes_read
+            with self._open(span) as stream:
+                for piece in self._span(stream, span):
+                    self.has_text = self.has_text or not piece.text.isspace()
+                    self.bytes_read = before + min(stream.position, span.size)
                     yield piece
-        if len(paths) == 1 and not has_text:
-            self.faults.report()
-            raise InputError(
-                f"{display_name(paths[0])}: it is empty: there are no sentences in it. "
-                "Name a file that holds text."
-            )
+            self.bytes_read = before + span.size
 
-    def _file(self, stream: Stream, path: str) -> Iterator[TextBlock]:
+    def _open(self, span: Span) -> AbstractContextManager[Stream]:
+        path = name = span.file.path
+        if self._folder is not None and not is_url(name):
+            path = os.path.join(self._folder, name)
+            with reporting_failures(name):
+                if Found.local(path)[1:] != span.file[1:]:
+                    raise InputError(f"{name}: a worker has another file of this name.")
+        if span.lines is None:
+            return open_stream(path, name)
+        is_last = span.lines.stop == span.file.size
+        return open_range(path, name, span.lines.start, sys.maxsize if is_last else span.lines.stop)
+
+    def _span(self, stream: Stream, span: Span) -> Iterator[TextBlock]:
         options, columns, faults, name = self.options, self.columns, self.faults, stream.name
-        if formats.is_parquet(stream):
-            return self.table(read_parquet(stream, columns, faults), name)
-        chunks = read_lines(stream, options.encoding, self.verbatim, faults)
+        from_line = self._next_line if span.lines and not span.begins_file else None
+        if not from_line and formats.is_parquet(stream):
+            rows = read_parquet(stream, columns, faults, span.row_groups)
+            return self.table(rows, name, span.begins_file, is_whole=not span.row_groups)
+        chunks = read_lines(
+            stream, options.encoding, self.verbatim, faults, from_line, self._longest
+        )
+        if from_line:
+            return self.plain(chunks, name, begins_file=False)
         sample = formats.take_sample(chunks)
-        # A pipe has no name to tell its format by.
-        is_pipe = path == STANDARD_STREAM or (path.startswith("/dev/") and not format_suffix(path))
-        names_column = bool(options.text_column or options.doc_column or options.topic_column)
-        if formats.is_table(sample, columns, name, faults, names_column or is_pipe):
+        if self.is_table(sample, span.file.path, faults):
             return self.table(formats.text_table(sample, chunks, columns, name, faults), name)
         return self.plain(chain([Lines(sample, 1)], chunks), name)
 
-    def table(self, rows: Iterator[Rows], name: str) -> Iterator[TextBlock]:
-        if self.options.utterance_ids:
+    def is_table(self, sample: bytes, path: str, faults: Faults) -> bool:
+        options, name = self.options, display_name(path)
+        # A pipe has no name to tell its format by.
+        is_pipe = path == STANDARD_STREAM or (path.startswith("/dev/") and not format_suffix(path))
+        names_column = bool(options.text_column or options.doc_column or options.topic_column)
+        return formats.is_table(sample, self.columns, name, faults, names_column or is_pipe)
+
+    def table(
+        self, rows: Iterator[Rows], name: str, begins_file: bool = True, is_whole: bool = True
+    ) -> Iterator[TextBlock]:
+        if self.options.utterance_ids and begins_file:
             self.faults.doubt(name, "is a table, so --utterance-ids leaves its text as it is.")
-        for index, piece in enumerate(self._tables.pieces(rows, name)):
-            if not index and self._examines(piece.text):
+        for index, piece in enumerate(self._tables.pieces(rows, name, is_whole)):
+            if begins_file and not index and self._examines(piece.text):
                 for doubt in diagnosis.word_doubts(piece.text, self.verbatim):
                     self.faults.doubt(name, doubt)
             yield piece
 
-    def plain(self, chunks: Iterable[Lines], name: str) -> Iterator[TextBlock]:
-        self._tables.last_document, is_first = "", True
+    def plain(
+        self, chunks: Iterable[Lines], name: str, begins_file: bool = True
+    ) -> Iterator[TextBlock]:
+        self._tables.last_document, chunk = "", None
+        self._owes_start |= begins_file
         for chunk in chunks:
             text = written = self._without_bad_lines(chunk, name)
             if self.options.utterance_ids:
                 flags = re.MULTILINE | (re.ASCII if self.verbatim else 0)
                 text = re.sub(_UTTERANCE_ID, "", written.decode(), flags=flags).encode()
             if text:
-                if is_first and self._examines(text):
+                if self._owes_start and self._examines(text):
                     self._examine_plain(text, written, name)
-                yield TextBlock.plain(text, starts_document=is_first)
-                is_first = False
+                yield TextBlock.plain(text, starts_document=self._owes_start)
+                self._owes_start = False
+        if chunk is not None:
+            self._next_line = chunk.first_line + count_lines(chunk.text)
 
     def _examines(self, text: bytes) -> bool:
         self._examined += 1

@@ -2,18 +2,55 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from daskmaxent.corpus.blocks import TextBlock, pack_blocks
 from daskmaxent.corpus.frames import is_frame, read_frame
-from daskmaxent.corpus.reading import Reader, sentence_lines
+from daskmaxent.corpus.reading import Reader, Span, sentence_lines
 from daskmaxent.errors import InputError
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import files
-from daskmaxent.storage.finding import are_paths, find_files
+from daskmaxent.storage.finding import Found, are_paths, display_name, find_files
 from daskmaxent.storage.folder import has_manifest, kind_of
+from daskmaxent.storage.text import count_lines
 
 BLOCK_BYTES = 4 << 20
+_MOST_LINES = 400_000
+"""A line costs the tokeniser as much memory as several words."""
+
+
+def even_blocks(
+    pieces: Iterable[TextBlock], verbatim: bool, starts_document: bool
+) -> Iterator[TextBlock]:
+    """For counting, in bounded memory: a regrouped table is cut too, and forgets its order."""
+    unordered = (p if p.input_order is None else replace(p, input_order=None) for p in pieces)
+    for block in pack_blocks(unordered, BLOCK_BYTES, verbatim, starts_document):
+        cuts = -(-count_lines(block.text) // _MOST_LINES)
+        size = -(-len(block.text) // cuts)
+        yield from pack_blocks([block], size, verbatim, False) if cuts > 1 else [block]
+
+
+class Opened(NamedTuple):
+    """One pass over a corpus, of which nothing is read yet."""
+
+    reader: Reader
+    files: list[Found]
+    """None of them, if it is a value of Python's."""
+    pieces: Iterator[TextBlock]
+    """All of it, as this process reads it."""
+
+    def blocks(self) -> Iterator[TextBlock]:
+        yield from pack_blocks(self.pieces, BLOCK_BYTES, self.reader.verbatim)
+        self.finish()
+
+    def finish(self) -> None:
+        self.reader.faults.report()
+        if len(self.files) == 1 and not self.reader.has_text:
+            raise InputError(
+                f"{display_name(self.files[0].path)}: it is empty: there are no sentences in it. "
+                "Name a file that holds text."
+            )
 
 
 class Corpus:
@@ -43,20 +80,19 @@ class Corpus:
 
         A missing file fails at the call, and anything else as the blocks are drawn.
         """
+        return self.open(verbatim, documents_matter, topics_matter).blocks()
+
+    def open(self, verbatim: bool, documents_matter: bool, topics_matter: bool) -> Opened:
         reader = Reader(self.options, verbatim, documents_matter, topics_matter)
-        if self._paths:
-            pieces = reader.files(find_files(self._paths))
+        found = find_files(self._paths)
+        if found:
+            pieces = reader.spans(Span(file, file.size or 0) for file in found)
         elif is_frame(self._source):
             rows = read_frame(self._source, reader.columns, "the table", reader.faults)
             pieces = reader.table(rows, "the table")
         else:
             pieces = reader.plain(sentence_lines(iter(self._source), reader.faults), "the text")
-
-        def packed() -> Iterator[TextBlock]:
-            yield from pack_blocks(pieces, BLOCK_BYTES, verbatim)
-            reader.faults.report()
-
-        return packed()
+        return Opened(reader, found, pieces)
 
 
 def _paths_in(source: Any) -> Any:

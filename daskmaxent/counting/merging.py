@@ -1,27 +1,56 @@
 """The third stage. In: a shard's pieces. Out: its distinct rows and their counts, sorted by
-history."""
+history. The words after one history are in the order of the text, however much memory there is."""
 
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Ints
+from daskmaxent.arrays import Flags, Ints, Longs
 from daskmaxent.compiled import Use, kernel
-from daskmaxent.expansion.suffix_tree import sort_rows
+from daskmaxent.counting.prepared import shard_name
+from daskmaxent.counting.room import Room
+from daskmaxent.counting.sorting import stable_order
+from daskmaxent.errors import InputError
 from daskmaxent.kinds.pairs import PairCounts
-from daskmaxent.storage.columns import Columns, concatenate
+from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, Receipt
-from daskmaxent.storage.pieces import Piece
+from daskmaxent.storage.pieces import Piece, PieceFile
+
+MOST_ROWS = MOST_COUNT = 2**31 - 1
+_SORTING_BYTES = 36
+"""For each row, besides its columns."""
+_BYTES_A_WORD = 24
+"""Of the vocabulary."""
+_FULL = 0.85
+"""With more of the room taken by distinct rows, nearly all the time would go to sorting those."""
+_BIGRAMS_AT_ONCE = 1 << 18
+
+
+class Merging(NamedTuple):
+    """What is the same for every shard."""
+
+    spills: list[PieceFile]
+    by_token: bool
+    words: int
+    split_words: int
+    draft: Draft
+    room: Room
 
 
 class Merged(NamedTuple):
-    receipt: Receipt
-    tokens: int
-    split_bigrams: PairCounts | None
+    receipts: list[Receipt]
+    tokens: list[int]
+    split_bigrams: PairCounts
+
+    def joined(self, later: "Merged") -> "Merged":
+        bigrams = self.split_bigrams + later.split_bigrams
+        return Merged(self.receipts + later.receipts, self.tokens + later.tokens, bigrams)
 
 
 @kernel(Use.TRAINING)
-def _count_words_in_runs(starts_run: Flags, words: Ints, newest: Ints, counts: Ints) -> None:
+def _count_words_in_runs(starts_run: Flags, words: Ints, newest: Ints, counts: Longs) -> None:
     """Put each word's count within a run on its first row there, and leave 0 on the others."""
     run = 0
     for row in range(len(words)):
@@ -29,30 +58,115 @@ def _count_words_in_runs(starts_run: Flags, words: Ints, newest: Ints, counts: I
         word = np.uint32(words[row])
         first = newest[word] if newest[word] >= run else row
         newest[word] = first
-        counts[np.uint32(first)] += 1
+        count, counts[row] = counts[row], 0
+        counts[np.uint32(first)] += count
 
 
-def _counted(rows: Columns, keys: list[str]) -> Columns:
-    words = rows["word"]
-    starts_run = np.zeros(len(words), np.bool_)
+def _taken(rows: Columns, places: Longs) -> Columns:
+    """`rows` is emptied as it goes, to save memory."""
+    return {name: rows.pop(name).take(places) for name in list(rows)}
+
+
+def added_up(rows: Columns, by_token: bool) -> Columns:
+    """Sorted, and without repeats. `count` may be absent, or be there for the first rows only."""
+    size, counted = len(rows["word"]), rows.pop("count", None)
+    keys = [key for key in rows if key not in ("word", "position", "earlier")]
+    order = stable_order([rows[name] for name in keys], size)
+    rows, counts = _taken(rows, order), np.ones(size, np.int64)
+    if counted is not None:
+        counts[: len(counted)] = counted
+        del counted
+        counts = counts.take(order)
+    del order
+    if by_token:
+        return rows | {"count": counts}
+    starts_run = np.zeros(size, np.bool_)
     for name in keys:
         starts_run[1:] |= rows[name][1:] != rows[name][:-1]
-    counts = np.zeros(len(words), np.int32)
-    _count_words_in_runs(starts_run, words, np.full(words.max(initial=0) + 1, -1, np.int32), counts)
-    kept = np.flatnonzero(counts > 0)
-    return {name: column.take(kept) for name, column in (rows | {"count": counts}).items()}
+    newest = np.full(rows["word"].max(initial=0) + 1, -1, np.int32)
+    _count_words_in_runs(starts_run, rows["word"], newest, counts)
+    rows["count"], kept = counts, np.flatnonzero(counts > 0)
+    del counts
+    return _taken(rows, kept)
 
 
-def merge_shard(
-    pieces: list[Piece], by_token: bool, split_words: int, draft: Draft, name: str
-) -> Merged:
-    rows = concatenate([piece.read() for piece in pieces])
-    tokens = len(rows["word"])
-    keys = [key for key in rows if key not in ("word", "position", "earlier")]
-    rows = sort_rows(rows, keys)
-    rows = rows | {"count": np.ones(tokens, np.int32)} if by_token else _counted(rows, keys)
-    bigrams = None
-    if "before_1" in rows and split_words:
-        split = slice(np.searchsorted(rows["before_1"], split_words))
-        bigrams = PairCounts.of(rows["before_1"][split], rows["word"][split], rows["count"][split])
-    return Merged(draft.write(name, rows), tokens, bigrams)
+def with_narrow_counts(rows: Columns) -> Columns:
+    """The engine's counts have 32 bits, so a larger one is shared among equal rows."""
+    if rows["count"].max(initial=0) > MOST_COUNT:
+        copies = -(-rows["count"] // MOST_COUNT)
+        rests = rows["count"] - (copies - 1) * MOST_COUNT
+        rows = _taken(rows, np.repeat(np.arange(len(copies)), copies))
+        rows["count"][:] = MOST_COUNT
+        rows["count"][np.cumsum(copies) - 1] = rests
+    return rows | {"count": rows["count"].astype(np.int32)}
+
+
+class _Sorter:
+    """Gathers rows, and adds up those that repeat whenever its room is full."""
+
+    def __init__(self, job: Merging, number: int, pieces: Sequence[Piece], like: Columns) -> None:
+        self._job, self._number = job, number
+        row_bytes = sum(column.itemsize for column in like.values())
+        self._to_come = sum(piece.size for piece in pieces) // row_bytes  # or a few less
+        self._cost = row_bytes + _SORTING_BYTES
+        self._fixed = 2 * max(piece.size for piece in pieces) + _BYTES_A_WORD * job.words
+        self._most = min((job.room.task_bytes - self._fixed) // self._cost, MOST_ROWS)
+        self._rows = {name: column[:0] for name, column in like.items()}
+        self._filled = 0
+
+    def add(self, piece: Columns) -> None:
+        start, size = 0, len(piece["word"])
+        while start < size:
+            if self._filled == len(self._rows["word"]):
+                self._make_room()
+            taken = min(size - start, len(self._rows["word"]) - self._filled)
+            for name, column in piece.items():
+                self._rows[name][self._filled :][:taken] = column[start : start + taken]
+            start, self._filled = start + taken, self._filled + taken
+            self._to_come -= taken
+
+    def total(self) -> Columns:
+        rows = {name: self._rows.pop(name)[: self._filled] for name in list(self._rows)}
+        return added_up(rows, self._job.by_token)
+
+    def _make_room(self) -> None:
+        if self._filled:
+            self._rows = self.total()
+            self._filled = len(self._rows["word"])
+        wanted = self._filled + self._to_come
+        if wanted > self._most and (self._job.by_token or self._filled >= _FULL * self._most):
+            self._refuse(wanted)
+        for name in self._rows.keys() - {"count"}:
+            column = np.empty(min(wanted, self._most), self._rows[name].dtype)
+            column[: self._filled] = self._rows[name]
+            self._rows[name] = column
+
+    def _refuse(self, rows: int) -> None:
+        what = f"Counting the up to {rows:,} rows of shard {self._number}"
+        if self._most < MOST_ROWS:
+            self._job.room.check(self._fixed + rows * self._cost, what, ", or more --shards")
+        raise InputError(f"{what} passes the limit of {MOST_ROWS:,} a shard. Give more --shards.")
+
+
+def _split_bigrams(rows: Columns, split_words: int) -> Iterator[PairCounts]:
+    end = np.searchsorted(rows["before_1"], np.int32(split_words)) if "before_1" in rows else 0
+    for start in range(0, end, _BIGRAMS_AT_ONCE):
+        some = slice(start, min(start + _BIGRAMS_AT_ONCE, end))
+        yield PairCounts.of(rows["before_1"][some], rows["word"][some], rows["count"][some])
+
+
+def merge_shard(job: Merging, number: int) -> Merged:
+    pieces = [spill.piece(number) for spill in job.spills]
+    first = pieces[0].read()
+    sorter = _Sorter(job, number, pieces, first)
+    for piece in chain([first], map(Piece.read, pieces[1:])):
+        sorter.add(piece)
+    del first, piece
+    rows = sorter.total()
+    tokens, bigrams = (
+        int(rows["count"].sum()),
+        PairCounts.total(_split_bigrams(rows, job.split_words)),
+    )
+    return Merged(
+        [job.draft.write(shard_name(number), with_narrow_counts(rows))], [tokens], bigrams
+    )

@@ -1,50 +1,64 @@
-"""Text to a prepared corpus, in three rounds of tasks: tokenise blocks, route them, merge shards.
+"""Text to a prepared corpus, by an external sort: tokenise the text, add up the words, send rows
+to their shards, and merge each shard.
 
-The coordinator streams the text and adds up counts of words and of shared features. It never
-holds the corpus or its n-grams.
+The coordinator holds the vocabulary and the totals of the shared features, never the corpus or
+its n-grams.
 """
 
-import hashlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskmaxent.corpus.blocks import TextBlock
+from daskmaxent.corpus.parts import fewest_words
+from daskmaxent.corpus.source import Opened
 from daskmaxent.counting import sending, sizing
-from daskmaxent.counting.merging import merge_shard
-from daskmaxent.counting.prepared import PREPARED, Prepared, shard_name
+from daskmaxent.counting.digest import digest_by_blocks, is_by_blocks
+from daskmaxent.counting.intake import Intake
+from daskmaxent.counting.merging import Merged, Merging, merge_shard
+from daskmaxent.counting.prepared import PREPARED, Prepared
 from daskmaxent.counting.recipe import Recipe
-from daskmaxent.counting.tokenizing import StoredBlock, tokenize_block
+from daskmaxent.counting.room import Room, even_runs
+from daskmaxent.counting.sending import Batch, Sent
+from daskmaxent.counting.tokenizing import StoredBlock, Tokenized, read_tokens
 from daskmaxent.errors import InputError, warn
 from daskmaxent.expansion.terms import Pairs
-from daskmaxent.kinds.kind import MAX_CONDITIONS, BlockPlace, Survey
-from daskmaxent.kinds.pairs import PairCounter
+from daskmaxent.kinds.kind import MAX_CONDITIONS, Survey
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import Draft, Receipt, drafting
 from daskmaxent.storage.pieces import PieceFile
-from daskmaxent.symbols.alphabet import UNKNOWN, Alphabets, vocabulary_tables
+from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet, Alphabets, vocabulary_tables
 from daskmaxent.symbols.coverage import coverage
-from daskmaxent.symbols.tokens import Tokens
-from daskmaxent.symbols.vocabulary import Limits, WordCounter
+from daskmaxent.symbols.vocabulary import Limits, WordCounts, choose_vocabulary
 
 _SAMPLED_BLOCKS = 16
 """What is too costly to find out on the whole corpus is found on at most this many blocks."""
+_BATCH_TOKENS, _BATCH_TOKENS_A_SHARD, _BATCH_TOKENS_A_WORD = 8_000_000, 50_000, 10
+"""Each batch searches the vocabulary, and writes at least one piece for each shard."""
+_BYTES_AN_ID = 4
+_LARGER_DISK = "Name a folder on a larger disk with --work-dir, or for `prepare` with -o"
 
 
 class Text(NamedTuple):
     """A corpus still to be read, and what to make of it."""
 
-    blocks: Iterator[TextBlock]
+    corpus: Opened
     recipe: Recipe
     limits: Limits
 
 
-def corpus_digest(block_digests: Iterable[bytes]) -> str:
-    return hashlib.sha256(b"".join(block_digests)).hexdigest()
+def is_source_of(prepared: Prepared, text: Text, scratch: str, runtime: Runtime) -> bool:
+    digest: str = prepared.description["digest"]
+    if is_by_blocks(digest):
+        return digest_by_blocks(text.corpus.blocks()) == digest
+    intake = Intake(text.corpus, text.recipe, scratch, runtime, stores=False)
+    for _ in intake:
+        pass
+    return str(intake.digest) == digest
 
 
 def prepare(
@@ -65,41 +79,53 @@ def prepare(
     return Prepared.open(path, PREPARED)
 
 
+def _count_words(blocks: list[StoredBlock]) -> WordCounts:
+    return WordCounts.total([block.word_counts() for block in blocks])
+
+
+def _add_words(one: WordCounts, other: WordCounts, room: Room) -> WordCounts:
+    what = f"Counting over {max(len(one.words), len(other.words)):,} distinct words"
+    room.check(one.bytes_to_add + other.bytes_to_add, what)
+    return WordCounts.total([one, other])
+
+
+def _remove(paths: list[str]) -> None:
+    for path in paths:
+        files.remove(path)
+
+
 class _Preparation:
     def __init__(self, recipe: Recipe, draft: Draft, runtime: Runtime, progress: Progress) -> None:
         self.recipe, self.draft, self.runtime, self.progress = recipe, draft, runtime, progress
         self.scratch = files.join(draft.path, draft.data, "scratch")
+        self.room = Room.of(runtime)
         self.receipts: list[Receipt] = []
         self.description: dict[str, Any] = {"recipe": recipe.to_json()}
         self.blocks: list[StoredBlock] = []
         self.tallies = [kind.tally() for kind in recipe.kinds]
 
     def tokenize(self, text: Text) -> Alphabets:
-        recipe, counter, digests, words = self.recipe, WordCounter(), [], 0
-        arguments = (
-            (block, recipe.rules, files.join(self.scratch, f"tokens-{number}"))
-            for number, block in enumerate(text.blocks)
-        )
-        for done in self.runtime.map(tokenize_block, arguments):
-            digests.append(done.digest)
-            if done.block.sentences:
-                self.blocks.append(done.block)
-                counter.add(done.words, done.word_counts, done.respelled)
-                self._notice(done.block)
-                words += done.block.words
-                self.progress.advance(f"{words:,} words")
+        recipe, words = self.recipe, 0
+        ids_a_word = 1 + recipe.order * (not recipe.drop_unknown)
+        self._check_disk(fewest_words(text.corpus.files, text.corpus.reader) * ids_a_word)
+        intake = Intake(text.corpus, recipe, self.scratch, self.runtime, stores=True)
+        for done in intake:
+            self.blocks += done.blocks
+            self._notice(done)
+            words += sum(block.words for block in done.blocks)
+            self.progress.advance(f"{words:,} words", intake.share_read)
         if not self.blocks:
             raise InputError("The corpus has no sentences. Check the input and --text-column.")
-        sentences = sum(block.sentences for block in self.blocks)
-        documents = sum(block.documents for block in self.blocks)
-        vocabulary, left_out = counter.choose(sentences, text.limits)
+        sentences, documents = sum(block.sentences for block in self.blocks), intake.documents
+        counts = self._word_counts()
+        vocabulary, left_out = choose_vocabulary(counts, intake.respelled, sentences, text.limits)
         self.receipts.append(self.draft.write("left_out", {"word": left_out.symbols}))
         share = coverage(vocabulary, left_out, text.limits.listed)
         has_unknown = recipe.limits_vocabulary or vocabulary.counts[UNKNOWN] or text.limits.known
         if recipe.drop_unknown and not has_unknown:
             warn("--drop-unknown does nothing: every word is known. Add --vocab or --max-vocab.")
         corpus = {"sentences": sentences, "words": words, "documents": documents}
-        self.description |= {"coverage": share, "digest": corpus_digest(digests), "corpus": corpus}
+        self.description |= {"coverage": share, "digest": str(intake.digest), "corpus": corpus}
         covers = f", which covers {share:.1%} of the tokens" * recipe.limits_vocabulary
         self.progress.note(
             f"{words:,} words in {sentences:,} sentences and {documents:,} documents; "
@@ -108,54 +134,75 @@ class _Preparation:
         return Alphabets(vocabulary, vocabulary)
 
     def route(self, alphabets: Alphabets, shards: int | None) -> list[PieceFile]:
-        recipe, words = self.recipe, alphabets.history
-        self.routing = routing = sizing.choose_routing(words.counts, recipe, shards, self.runtime)
+        recipe, words, runtime = self.recipe, alphabets.history, self.runtime
+        rows = words.counts.sum() - words.counts[UNKNOWN] * recipe.drop_unknown
+        self._check_disk(int(rows) * recipe.order)
+        sending.check_vocabulary_fits(words.symbols, self.room)
+        self.routing = routing = sizing.choose_routing(words.counts, recipe, shards, runtime)
         tables = vocabulary_tables(words, shard=routing.shard_of_word)
         self.receipts += self.draft.write_all(tables)
-        for_workers = {"word": words.symbols, "shard": routing.shard_of_word}
-        lookup = PieceFile.write(files.join(self.scratch, "vocabulary"), [for_workers]).piece(0)
         sampled = range(0, len(self.blocks), -(-len(self.blocks) // _SAMPLED_BLOCKS))
 
         def on_sample(task: Any) -> list[Any]:
-            arguments = ((task, self.blocks[number], lookup) for number in sampled)
-            return list(self.runtime.map(sending.survey_block, arguments))
+            symbols = self._share(words.symbols, "vocabulary")
+            arguments = ((task, self.blocks[number], symbols) for number in sampled)
+            return list(runtime.map(sending.survey_block, arguments))
 
         survey = Survey(len(sampled), on_sample, self.progress.note)
-        findings = [tally.survey(survey) for tally in self.tallies]
-        job = sending.Sending(recipe, findings, lookup, *routing[:2], self.draft, self.scratch)
-        placed = zip(self.blocks, self._places(alphabets, sampled), strict=True)
-        routed = []
-        for done in self.runtime.map(sending.send_block, ((*each, job) for each in placed)):
-            routed.append(done.file)
-            self.receipts += done.receipts
-            for tally, counted in zip(self.tallies, done.counted, strict=True):
-                tally.add(counted)
-            self.progress.advance(f"block {len(routed)}", len(routed) / len(self.blocks))
-        for tables, entries in (tally.finish(alphabets) for tally in self.tallies):
+        findings, batches = [each.survey(survey) for each in self.tallies], [*self._batches(words)]
+        places = batches, sampled, self.draft, self.scratch, self.room
+        job = self._share(
+            sending.Sending(recipe, findings, words.symbols, routing, *places), "send"
+        )
+        join = partial(Sent.joined, room=self.room)
+        sent: Sent = self._reduce(sending.send_batch, job, len(batches), join, "batch")
+        self._discard(block.file for block in self.blocks)
+        self.receipts += sent.receipts
+        for tally, counted in zip(self.tallies, sent.counted, strict=True):
+            tally.add(counted)
+            tables, entries = tally.finish(alphabets)
             self.receipts += self.draft.write_all(tables)
             self.description |= entries
-        return routed
+        return sent.spills
 
-    def merge(self, routed: list[PieceFile]) -> None:
-        (shards, split_words, _), by_token = self.routing, self.recipe.keeps_every_token
-        arguments = (
-            ([file.piece(n) for file in routed], by_token, split_words, self.draft, name)
-            for n, name in enumerate(map(shard_name, range(shards)))
-        )
-        bigrams, tokens = PairCounter(), []
-        for done in self.runtime.map(merge_shard, arguments):
-            self.receipts.append(done.receipt)
-            bigrams.add(done.split_bigrams)
-            tokens.append(done.tokens)
-            self.progress.advance(f"shard {len(tokens)}", len(tokens) / shards)
-        keys, counts = bigrams.total()
+    def merge(self, spills: list[PieceFile]) -> None:
+        (shards, split_words, of_word), by_token = self.routing, self.recipe.keeps_every_token
+        job = Merging(spills, by_token, len(of_word), split_words, self.draft, self.room)
+        done = self._reduce(merge_shard, self._share(job, "merge"), shards, Merged.joined, "shard")
+        self._discard(spills)
+        keys, counts = done.split_bigrams
         table = Pairs.from_keys(keys)._asdict() | {"count": counts.astype(np.int64)}
-        self.receipts.append(self.draft.write("split_bigrams", table))
-        self.description |= {"split_words": split_words, "shard_tokens": tokens}
+        self.receipts += [*done.receipts, self.draft.write("split_bigrams", table)]
+        self.description |= {"split_words": split_words, "shard_tokens": done.tokens}
 
-    def _notice(self, block: StoredBlock) -> None:
-        tallies = zip(self.recipe.kinds, self.tallies, strict=True)
-        sizes = {kind.name: each.values(block.topics, block.lacks_topics) for kind, each in tallies}
+    def _check_disk(self, ids: int) -> None:
+        files.check_room(self.draft.path, _BYTES_AN_ID * ids, "counting this text", _LARGER_DISK)
+
+    def _share(self, value: Any, name: str) -> Any:
+        return self.runtime.share(value, files.join(self.scratch, name))
+
+    def _reduce(
+        self, task: Callable[..., Any], job: Any, count: int, join: Callable[..., Any], unit: str
+    ) -> Any:
+        def on_done(done: int) -> None:
+            self.progress.advance(f"{unit} {done} of {count}", done / count)
+
+        return self.runtime.reduce(task, [(job, number) for number in range(count)], join, on_done)
+
+    def _discard(self, dead: Iterable[PieceFile]) -> None:
+        """Only once a stage has ended: until then, a lost worker's tasks may be run again."""
+        paths = [file.path for file in dead]
+        tasks = min(max(self.runtime.threads, 1), len(paths))
+        list(self.runtime.map(_remove, ((paths[first::tasks],) for first in range(tasks))))
+
+    def _word_counts(self) -> WordCounts:
+        sizes, most = [block.hashing_bytes for block in self.blocks], self.room.task_bytes / 2
+        groups = [(self.blocks[run],) for run in even_runs(sizes, most, self.runtime.threads)]
+        return self.runtime.reduce(_count_words, groups, partial(_add_words, room=self.room))
+
+    def _notice(self, done: Tokenized) -> None:
+        tallies, labels = zip(self.recipe.kinds, self.tallies, strict=True), list(done.labels)
+        sizes = {kind.name: each.values(labels, done.lacks_labels) for kind, each in tallies}
         if math.prod(filter(None, sizes.values())) > MAX_CONDITIONS:
             found = " and ".join(f"{size:,} {name}s" for name, size in sizes.items() if size)
             raise InputError(
@@ -163,16 +210,23 @@ class _Preparation:
                 "Check --topic-column, use --topics K to find fewer, or --topic-words 0 for none."
             )
 
-    def _places(self, alphabets: Alphabets, sampled: range) -> Iterator[BlockPlace]:
-        kinds, first_word = self.recipe.kinds, 0
+    def _batches(self, words: Alphabet) -> Iterator[Batch]:
+        kinds, first_word, shards = self.recipe.kinds, 0, self.routing.shards
+        most = max(_BATCH_TOKENS, _BATCH_TOKENS_A_SHARD * shards, _BATCH_TOKENS_A_WORD * len(words))
+        # A batch holds all its blocks' lists of words.
+        hashing_bytes = sum(block.hashing_bytes for block in self.blocks)
+        most = min(most, int(words.counts.sum()) * self.room.task_bytes // (2 * hashing_bytes) + 1)
+        sizes = [block.words + block.sentences for block in self.blocks]
         memories = [kind.first_memory(bos=True) for kind in kinds]
         # A block ends with a sentence, after which most kinds start afresh.
         remembering = (n for n, memory in enumerate(memories) if memory is not None)
         lasting = [n for n in remembering if kinds[n].in_use and kinds[n].outlasts_sentence]
-        for number, block in enumerate(self.blocks):
-            yield BlockPlace(number, first_word, number in sampled, tuple(memories))
-            first_word += block.words
-            if lasting and number + 1 < len(self.blocks):
-                tokens = Tokens.of(block.read(), alphabets)
-                for index in lasting:
-                    memories[index] = kinds[index].read(tokens, memories[index])[1]
+        for run in even_runs(sizes, most, self.runtime.threads):
+            blocks = self.blocks[run]
+            yield Batch(blocks, run.start, first_word, tuple(memories))
+            first_word += sum(block.words for block in blocks)
+            if lasting and run.stop < len(self.blocks):  # Nothing outlasts a document.
+                last = max((n for n, b in enumerate(blocks) if b.has_document_start), default=0)
+                for _, tokens in read_tokens(blocks[last:], words):
+                    for index in lasting:
+                        memories[index] = kinds[index].read(tokens, memories[index])[1]

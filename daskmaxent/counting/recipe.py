@@ -62,6 +62,10 @@ class Recipe:
         return any(kind.in_use and kind.outlasts_sentence for kind in self.kinds)
 
     @property
+    def reads_labels(self) -> bool:
+        return any(kind.reads_labels for kind in self.kinds)
+
+    @property
     def keeps_every_token(self) -> bool:
         return any(kind.in_use and kind.engine is PerToken for kind in self.kinds)
 

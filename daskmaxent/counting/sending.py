@@ -1,61 +1,153 @@
-"""The second stage. In: a tokenised block. Out: its rows as a piece for each shard, in the order
-of the text, and what each kind counts in it."""
+"""The second stage. In: a batch of tokenised blocks. Out: its rows in spills, files that have a
+piece for each shard in the order of the text; and what each kind counts in it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
+import numpy as np
+import pyarrow as pa
+
+from daskmaxent.arrays import Longs
 from daskmaxent.counting.recipe import Recipe
-from daskmaxent.counting.tokenizing import StoredBlock
+from daskmaxent.counting.room import Room
+from daskmaxent.counting.tokenizing import StoredBlock, read_tokens
 from daskmaxent.expansion.routing import Routing
-from daskmaxent.kinds.kind import Block, BlockPlace
+from daskmaxent.expansion.terms import Nested
+from daskmaxent.kinds.kind import Block, BlockPlace, Kind
 from daskmaxent.storage import files
+from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, Receipt
-from daskmaxent.storage.pieces import Piece, PieceFile
+from daskmaxent.storage.pieces import PieceFile
 from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet, Alphabets
 from daskmaxent.symbols.tokens import Tokens
 
+_SLICE_BYTES, _SLICE_BYTES_A_SHARD = 2 << 20, 1 << 14
+"""Rows are sorted by shard a slice at a time, which the cache holds."""
+_SPILL_BYTES, _SPILL_BYTES_A_SHARD = 16 << 20, 1 << 20
+"""More would not make the pieces any quicker to read."""
+_BYTES_A_WORD = 24
+"""Of the vocabulary, besides its letters."""
+
+
+class Batch(NamedTuple):
+    blocks: list[StoredBlock]
+    first_block: int
+    first_word: int
+    memories: Sequence[Hashable]
+
 
 class Sending(NamedTuple):
-    """What is the same for every block."""
+    """What is the same for every task."""
 
     recipe: Recipe
     findings: Sequence[Any]
     """Of each kind's tally."""
-    vocabulary: Piece
-    """Columns `word` and `shard`."""
-    shards: int
-    split_words: int
+    words: pa.Array
+    routing: Routing
+    batches: list[Batch]
+    sampled: range
     draft: Draft
     scratch: str
+    room: Room
 
 
 class Sent(NamedTuple):
-    file: PieceFile
+    spills: list[PieceFile]
     counted: list[Any]
     receipts: list[Receipt]
 
-
-def _alphabets(vocabulary: dict[str, Any]) -> Alphabets:
-    return Alphabets(*[Alphabet.of(vocabulary["word"])] * 2)
-
-
-def survey_block(task: Callable[[Tokens], Any], stored: StoredBlock, vocabulary: Piece) -> Any:
-    return task(Tokens.of(stored.read(), _alphabets(vocabulary.read())))
+    def joined(self, later: "Sent", room: Room) -> "Sent":
+        counted = [_sum(*each, room) for each in zip(self.counted, later.counted, strict=True)]
+        return Sent(self.spills + later.spills, counted, self.receipts + later.receipts)
 
 
-def send_block(stored: StoredBlock, place: BlockPlace, job: Sending) -> Sent:
-    sentences, vocabulary = stored.read(), job.vocabulary.read()
-    alphabets = _alphabets(vocabulary)
-    tokens = Tokens.of(sentences, alphabets)
-    kept = tokens.outcomes != UNKNOWN if job.recipe.drop_unknown else None
-    block = Block(place, sentences, tokens, alphabets, {"word": tokens.outcomes}, kept, {})
-    counted = []
-    for kind, memory, findings in zip(job.recipe.kinds, place.memories, job.findings, strict=True):
-        if kind.in_use:
-            block.rows.update(kind.read(tokens, memory)[0])
-        counted.append(kind.count(block, findings))
-    rows = block.rows if kept is None else {name: block.rows[name][kept] for name in block.rows}
-    routing = Routing(job.shards, job.split_words, vocabulary["shard"])
-    path = files.join(job.scratch, f"histories-{place.number}")
-    pieces = PieceFile.write(path, routing.partition(rows))
-    return Sent(pieces, counted, job.draft.write_all(block.tables))
+def _sum(one: Any, other: Any, room: Room) -> Any:
+    """Of two things that a kind counted."""
+    if one is None or other is None:
+        return other if one is None else one
+    room.check(one.bytes_to_add + other.bytes_to_add, "Adding up the counts of pairs")
+    return one + other
+
+
+def check_vocabulary_fits(words: pa.Array, room: Room) -> None:
+    needed = 2 * (words.nbytes + _BYTES_A_WORD * len(words))  # The other half is for the rows.
+    room.check(needed, f"A vocabulary of {len(words):,} words", ", or use --max-vocab")
+
+
+def survey_block(task: Callable[[Tokens], Any], stored: StoredBlock, words: pa.Array) -> Any:
+    [(_, tokens)] = read_tokens([stored], Alphabet.of(words))
+    return task(tokens)
+
+
+def send_batch(job: Sending, number: int) -> Sent:
+    batch, kinds, words = job.batches[number], job.recipe.kinds, Alphabet.of(job.words)
+    alphabets, memories, first_word = Alphabets(words, words), [*batch.memories], batch.first_word
+    spiller, receipts = _Spiller(job, number), []
+    subtotals: list[list[Any]] = [[] for _ in kinds]
+    [nested] = (index for index, kind in enumerate(kinds) if kind.engine is Nested)
+    for at, (sentences, tokens) in enumerate(read_tokens(batch.blocks, words), batch.first_block):
+        place = BlockPlace(at, first_word, at in job.sampled, tuple(memories))
+        kept = tokens.outcomes != UNKNOWN if job.recipe.drop_unknown else None
+        block = Block(place, sentences, tokens, alphabets, {"word": tokens.outcomes}, kept, {})
+        for index, (kind, stack) in enumerate(zip(kinds, subtotals, strict=True)):
+            if kind.in_use and index != nested:
+                columns, memories[index] = kind.read(tokens, memories[index])
+                block.rows.update(columns)
+            if (counted := kind.count(block, job.findings[index])) is not None:
+                while stack and stack[-1].bytes_to_add < 2 * counted.bytes_to_add:
+                    counted = _sum(stack.pop(), counted, job.room)
+                stack.append(counted)
+        for rows in _slices(block, kinds[nested], memories[nested], spiller.slice_rows):
+            spiller.add(rows)
+        receipts += job.draft.write_all(block.tables)
+        first_word += len(sentences.tokens)
+    spiller.spill()
+    totals = [reduce(lambda a, b: _sum(a, b, job.room), each[::-1], None) for each in subtotals]
+    return Sent(spiller.spills, totals, receipts)
+
+
+def _slices(block: Block, nested: Kind, memory: Hashable, size: int) -> Iterator[Columns]:
+    """The block's rows with their histories, which for a whole block could be far too large."""
+    tokens = block.tokens
+    for start in range(0, len(tokens.words), size):
+        some = slice(start, start + size)
+        ids = tokens.words[some], tokens.outcomes[some], tokens.starts_document[some]
+        sliced = Tokens(*ids, tokens.written, tokens.written_as[some])
+        histories, memory = nested.read(sliced, memory)
+        others = {name: column[some] for name, column in block.rows.items()}
+        rows = {"word": others["word"], **histories, **others}
+        kept = None if block.predicted is None else np.flatnonzero(block.predicted[some])
+        yield rows if kept is None else {name: column.take(kept) for name, column in rows.items()}
+
+
+class _Spiller:
+    def __init__(self, job: Sending, batch: int) -> None:
+        self.spills: list[PieceFile] = []
+        self._routing, self._path = job.routing, files.join(job.scratch, f"histories-{batch}")
+        shards, task_bytes = job.routing.shards, job.room.task_bytes
+        # An upload keeps copies of its own.
+        share = task_bytes // (12 if files.is_url(job.scratch) else 5)
+        self._most_bytes = min(max(_SPILL_BYTES, shards * _SPILL_BYTES_A_SHARD), share)
+        slice_bytes = min(max(_SLICE_BYTES, shards * _SLICE_BYTES_A_SHARD), task_bytes // 40)
+        self.slice_rows = slice_bytes // (4 * job.recipe.order)
+        self._held: list[tuple[Columns, Longs]] = []
+        self._bytes = 0
+
+    def add(self, rows: Columns) -> None:
+        self._held.append(self._routing.grouped(rows))
+        self._bytes += sum(column.nbytes for column in rows.values())
+        if self._bytes >= self._most_bytes:
+            self.spill()
+
+    def spill(self) -> None:
+        if self._held:
+            pieces = map(self._piece, range(self._routing.shards))
+            self.spills.append(PieceFile.write(f"{self._path}-{len(self.spills)}", pieces))
+        self._held, self._bytes = [], 0
+
+    def _piece(self, shard: int) -> Columns:
+        runs = [(rows, slice(starts[shard], starts[shard + 1])) for rows, starts in self._held]
+        return {
+            name: np.concatenate([rows[name][run] for rows, run in runs]) for name in runs[0][0]
+        }

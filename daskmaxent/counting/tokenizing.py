@@ -1,56 +1,157 @@
-"""The first stage. In: a block of text. Out: its tokens in a scratch file, and its word counts.
+"""The first stage's tasks. In: a part of the input, or a block of text. Out: each block's tokens
+and word counts in a scratch file.
 
-The vocabulary is not known yet, so the block keeps its own list of words.
+The vocabulary is not known yet, so a block keeps its own list of words.
 """
 
 from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.arrays import Longs
-from daskmaxent.corpus.blocks import TextBlock
+from daskmaxent.corpus.blocks import TextBlock, ends_document
+from daskmaxent.corpus.parts import Part
+from daskmaxent.corpus.reading import Reader, Report
+from daskmaxent.corpus.source import even_blocks
+from daskmaxent.counting.digest import Digest
+from daskmaxent.counting.room import Room
+from daskmaxent.errors import InputError
+from daskmaxent.options import ReadOptions
+from daskmaxent.storage import files
+from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.symbols.alphabet import Alphabet, Alphabets, numbered
 from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokenizer import TokenBlock, tokenize
+from daskmaxent.symbols.tokens import Tokens
+from daskmaxent.symbols.vocabulary import WordCounts
+
+_LONG_BLOCK_BYTES = 6 << 20
+_COPIES_OF_TEXT, _BYTES_A_WORD = 3, 20
+"""What a block costs, here and when its rows are sent."""
+_WORDS, _TOKENS, _SENTENCES, _LABELS = range(4)
 
 
 class StoredBlock(NamedTuple):
     file: PieceFile
     words: int
     sentences: int
-    documents: int
-    topics: list[str]
-    lacks_topics: bool
-    """Whether some sentence has no label."""
+    hashing_bytes: int
+    """The memory that it takes to join its list of words with others."""
+    has_document_start: bool
 
-    def read(self) -> TokenBlock:
-        words, tokens, sentences = (self.file.piece(number).read() for number in range(3))
-        starts = sentences["starts_document"].view(np.bool_)
-        lengths, topics = sentences["length"], sentences["topic"]
-        return TokenBlock(words["word"], tokens["id"], lengths, starts, self.topics, topics, None)
+    def word_counts(self) -> WordCounts:
+        return WordCounts(*self.file.piece(_WORDS).read().values())
 
-
-class Tokenized(NamedTuple):
-    block: StoredBlock
-    words: pa.Array
-    word_counts: Longs
-    respelled: Counter[tuple[str, str]] | None
-    digest: bytes
+    def read(self, words: pa.Array) -> TokenBlock:
+        tokens, labels = self.file.piece(_TOKENS).read(), self.file.piece(_LABELS).read()
+        lengths, starts, topics = self.file.piece(_SENTENCES).read().values()
+        sentences = lengths, starts.view(np.bool_), labels["label"].to_pylist(), topics
+        return TokenBlock(words, tokens["id"], *sentences, None)
 
 
-def tokenize_block(text: TextBlock, rules: WordRules, path: str) -> Tokenized:
-    block = tokenize(text, rules)
+def read_tokens(
+    blocks: Sequence[StoredBlock], alphabet: Alphabet
+) -> Iterator[tuple[TokenBlock, Tokens]]:
+    """The alphabet, which may be far larger than a block, is searched once for them all."""
+    words = [block.word_counts().words for block in blocks]
+    distinct, places = numbered(words)
+    ids = alphabet.ids(distinct)
+    del distinct
+    for block, own, at in zip(blocks, words, places, strict=True):
+        sentences, known = block.read(own), {alphabet: ids.take(at)}
+        yield sentences, Tokens.of(sentences, Alphabets(alphabet, alphabet), known)
+
+
+class Tokenizing(NamedTuple):
+    """What is the same for every task."""
+
+    rules: WordRules
+    options: ReadOptions
+    reads_labels: bool
+    working_folder: str
+    scratch: str | None
+    """None if only the digest is wanted."""
+    room: Room
+
+
+@dataclass
+class Tokenized:
+    """Of some consecutive blocks."""
+
+    blocks: list[StoredBlock] = field(default_factory=list)
+    digest: Digest = field(default_factory=Digest)
+    documents: int = 0
+    first_starts_document: bool | None = None
+    """None if there is no sentence."""
+    labels: dict[str, None] = field(default_factory=dict)
+    """In the order of their first sentences."""
+    lacks_labels: bool = False
+    respelled: Counter[tuple[str, str]] = field(default_factory=Counter)
+
+    def add(self, text: TextBlock, job: Tokenizing, name: str) -> None:
+        _check_fits(text.text, job.room)
+        block = tokenize(text, job.rules)
+        self.digest = self.digest.extended(text, block)
+        if not len(block.lengths):
+            return
+        starts, topics = block.starts_document, block.sentence_topics
+        self.documents += int(starts.sum())
+        if self.first_starts_document is None:
+            self.first_starts_document = bool(starts[0])
+        runs = topics[np.diff(topics, prepend=-2) != 0]
+        in_order = runs[np.sort(np.unique(runs, return_index=True)[1])].tolist()
+        self.labels |= dict.fromkeys(block.topics[topic] for topic in in_order if topic >= 0)
+        self.lacks_labels |= -1 in in_order
+        self.respelled.update(block.respelled)
+        if job.scratch is not None:
+            self.blocks.append(
+                _stored(block, files.join(job.scratch, f"{name}-{len(self.blocks)}"))
+            )
+
+
+def _check_fits(text: bytes, room: Room) -> None:
+    if len(text) > _LONG_BLOCK_BYTES:
+        words = int(np.count_nonzero(np.frombuffer(text, np.uint8) <= ord(" ")))
+        needed = _COPIES_OF_TEXT * len(text) + _BYTES_A_WORD * words
+        what = f"A very long line, in a block of {len(text) / 1e6:,.0f} MB,"
+        room.check(needed, what, ", or put one sentence on each line")
+
+
+def _stored(block: TokenBlock, path: str) -> StoredBlock:
     starts = block.starts_document.view(np.int8)
-    sentences = {"length": block.lengths, "starts_document": starts, "topic": block.sentence_topics}
-    stored = StoredBlock(
-        PieceFile.write(path, [{"word": block.words}, {"id": block.tokens}, sentences]),
-        len(block.tokens),
-        len(block.lengths),
-        int(block.starts_document.sum()),
-        block.topics,
-        bool((block.sentence_topics < 0).any()),
-    )
     counts = np.bincount(block.tokens, minlength=len(block.words))
-    return Tokenized(stored, block.words, counts, block.respelled, text.digest())
+    tables = [
+        {"word": block.words, "count": counts},
+        {"id": block.tokens},
+        {"length": block.lengths, "starts_document": starts, "topic": block.sentence_topics},
+        {"label": from_strings(block.topics)},
+    ]
+    sizes = len(block.tokens), len(block.lengths), WordCounts(block.words, counts).bytes_to_add
+    return StoredBlock(PieceFile.write(path, tables), *sizes, bool(starts.any()))
+
+
+def tokenize_block(text: TextBlock, number: int, job: Tokenizing) -> Tokenized:
+    done = Tokenized()
+    done.add(text, job, f"block-{number}")
+    return done
+
+
+def tokenize_part(
+    part: Part, number: int, files_before: int, job: Tokenizing
+) -> tuple[Tokenized, Report, bool] | None:
+    """The flag says whether a document ends after its last word. None if the coordinator must
+    read it: only that can number a faulty line, and it may see files that a worker cannot."""
+    verbatim, done, last = job.rules.verbatim, Tokenized(), None
+    reader = Reader(job.options, verbatim, False, job.reads_labels)
+    reader.on_worker(files_before, job.working_folder, most_held=job.room.task_bytes // 4)
+    try:
+        for last in even_blocks(reader.spans(part), verbatim, starts_document=False):
+            done.add(last, job, f"part-{number}")
+    except InputError:
+        return None
+    report = reader.report()
+    return done, report, report.owes_start or (last is not None and ends_document(last, verbatim))

@@ -6,11 +6,12 @@ Words are numbered by falling count, so the split words are the first few.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Ints
+from daskmaxent.arrays import Ints, Longs
 from daskmaxent.expansion.suffix_tree import sort_order, starts_of
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import ABSENT
@@ -23,6 +24,12 @@ class Routing(NamedTuple):
 
     def partition(self, rows: Columns) -> Iterator[Columns]:
         """The rows of each shard in turn, in their original order."""
+        grouped, starts = self.grouped(rows)
+        for start, stop in pairwise(starts):
+            yield {name: column[start:stop] for name, column in grouped.items()}
+
+    def grouped(self, rows: Columns) -> tuple[Columns, Longs]:
+        """The rows sorted stably by shard, and where each shard's begin."""
         words: Ints = rows["word"]
         last: Ints = rows.get("before_1", words)
         shard = self.shard_of_word.take(last)
@@ -34,7 +41,6 @@ class Routing(NamedTuple):
             before = np.where(before == ABSENT, words[split], before)
             mixed = (before.astype(np.uint64) * 40503 + last[split].astype(np.uint64)) * 2654435761
             shard[split] = (mixed >> 16) % self.shards
-        order, starts = sort_order([shard], len(shard)), starts_of(shard, self.shards)
-        for number in range(self.shards):
-            chosen = order[starts[number] : starts[number + 1]].astype(np.intp)
-            yield {name: column.take(chosen) for name, column in rows.items()}
+        order = sort_order([shard], len(shard)).astype(np.intp)
+        grouped = {name: column.take(order) for name, column in rows.items()}
+        return grouped, starts_of(shard, self.shards)

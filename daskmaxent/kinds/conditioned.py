@@ -14,7 +14,7 @@ import pyarrow as pa
 from daskmaxent.arrays import Floats
 from daskmaxent.expansion.terms import Conditioned, Pairs
 from daskmaxent.kinds.kind import Adaptation, Block, Group, Kind, Listing, Tally
-from daskmaxent.kinds.pairs import PairCounter, PairCounts, association, strongest, unite
+from daskmaxent.kinds.pairs import PairCounts, association, strongest, unite
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder, Stored
@@ -24,17 +24,17 @@ from daskmaxent.symbols.alphabet import Alphabet, Alphabets
 
 class ConditionTally(Tally):
     def __init__(self, name: str, values: int) -> None:
-        self.name, self.counter, self._values = name, PairCounter(), values
+        self.name, self._counts, self._values = name, PairCounts.total([]), values
 
     def values(self, labels: list[str], lacks_labels: bool) -> int:
         return self._values
 
     def add(self, counted: PairCounts | None) -> None:
-        self.counter.add(counted)
+        self._counts = self._counts if counted is None else counted
 
     def finish(self, alphabets: Alphabets) -> Stored:
         """Of the pairs seen twice or more: their counts, and those if they were independent."""
-        keys, counts = self.counter.total()
+        keys, counts = self._counts
         cause, word = Pairs.from_keys(keys)
         self.tokens = np.bincount(cause, counts)
         expected = self.tokens[cause] * np.bincount(word, counts)[word] / counts.sum()

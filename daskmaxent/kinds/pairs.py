@@ -1,5 +1,6 @@
 """Pairs of a cause and an outcome: counting them, choosing among them, and uniting two sets."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ class PairCounts(NamedTuple):
     keys: Longs
     """Distinct and ascending; see `Pairs.keys`."""
     counts: Floats
+    """Exact up to 2**53."""
 
     @classmethod
     def of(cls, causes: Ints, words: Ints, counts: Ints | None = None) -> "PairCounts":
@@ -21,6 +23,18 @@ class PairCounts(NamedTuple):
         keys.sort()
         firsts = _run_starts(keys)
         return cls(keys[firsts], np.diff(firsts, append=len(keys)).astype(np.float64))
+
+    @classmethod
+    def total(cls, parts: Iterable["PairCounts"]) -> "PairCounts":
+        keys, counts = zip((np.empty(0, np.int64), np.empty(0)), *parts, strict=True)
+        return _added(np.concatenate(keys), np.concatenate(counts))
+
+    def __add__(self, other: "PairCounts") -> "PairCounts":  # type: ignore[override]
+        return self.total([self, other])
+
+    @property
+    def bytes_to_add(self) -> int:
+        return 5 * (self.keys.nbytes + self.counts.nbytes)
 
 
 def _run_starts(keys: Longs) -> Longs:
@@ -32,21 +46,6 @@ def _added(keys: Longs, counts: Floats | Ints) -> PairCounts:
     keys = keys[order]
     firsts = _run_starts(keys)
     return PairCounts(keys[firsts], np.add.reduceat(counts[order], firsts, dtype=np.float64))
-
-
-class PairCounter:
-    def __init__(self) -> None:
-        self._parts = [PairCounts(np.empty(0, np.int64), np.empty(0))]
-
-    def add(self, counts: PairCounts | None) -> None:
-        if counts is not None:
-            self._parts.append(counts)
-        if sum(len(part.keys) for part in self._parts[1:]) > len(self._parts[0].keys) + 500_000:
-            self._parts = [self.total()]
-
-    def total(self) -> PairCounts:
-        keys, counts = zip(*self._parts, strict=True)
-        return _added(np.concatenate(keys), np.concatenate(counts))
 
 
 def association(observed: Floats, expected: Floats) -> Floats:

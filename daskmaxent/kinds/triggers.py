@@ -4,23 +4,24 @@ Every word triggers itself. With several windows, a self-trigger has one weight 
 distances, and the most recent occurrence decides the band. A pair has one weight and one window.
 """
 
+import tempfile
 import threading
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
-from weakref import WeakValueDictionary
 
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.arrays import Flags, Floats, IntRows, Ints, Longs
+from daskmaxent.arrays import Flags, Floats, Ints, Longs
 from daskmaxent.compiled import Use, kernel
 from daskmaxent.declaring import Option, Options, whole_number, whole_numbers
 from daskmaxent.errors import InputError, warn
 from daskmaxent.expansion.terms import Pairs, PerToken
 from daskmaxent.kinds.kind import Adaptation, Block, Group, Kind, Listing, Section, Tally
 from daskmaxent.kinds.pairs import unite
-from daskmaxent.kinds.trigger_pairs import PairTally, count_cooccurrences
+from daskmaxent.kinds.trigger_pairs import Cooccurrences, PairTally, count_cooccurrences
+from daskmaxent.storage import files
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder, Json, Stored
@@ -40,7 +41,8 @@ _DENSE_SHARE, _DENSE_LEAST = 0.2, 100
 """A trigger costs about five times a term of the direct sum."""
 _REPORTED = 15
 
-_streams: WeakValueDictionary[str, Any] = WeakValueDictionary()
+_streams: dict[str, Ints] = {}
+"""That of the last corpus, since its shards are loaded again and again."""
 _streams_lock = threading.Lock()
 
 
@@ -127,7 +129,7 @@ class Triggers(Kind[PerToken]):
     def tally(self) -> Tally:
         return PairTally(self.trigger_pairs)
 
-    def count(self, block: Block, findings: Any) -> IntRows | None:
+    def count(self, block: Block, findings: Any) -> Cooccurrences | None:
         if not self.in_use:
             return None
         rows, is_word, counted = block.rows, block.tokens.words != END, None
@@ -144,14 +146,10 @@ class Triggers(Kind[PerToken]):
     def beside_rows(self, prepared: Folder) -> Columns:
         """Every word of the corpus in order. A process's shards share one copy."""
         with _streams_lock:
-            if (stream := _streams.get(prepared.data)) is None:
-                stream, filled = np.empty(prepared.description["corpus"]["words"], np.int32), 0
-                for name in (name for name in prepared.receipts if name.startswith("stream-")):
-                    words = prepared.read(name)["word"]
-                    stream[filled : filled + len(words)] = words
-                    filled += len(words)
-                _streams[prepared.data] = stream
-        return {"stream": stream}
+            if prepared.data not in _streams:
+                _streams.clear()
+                _streams[prepared.data] = _mapped_stream(prepared)
+            return {"stream": _streams[prepared.data]}
 
     def choose(self, prepared: Folder, alphabets: Alphabets) -> PerToken:
         pairs = Pairs(**prepared.read("trigger_pairs"))
@@ -219,6 +217,17 @@ class Triggers(Kind[PerToken]):
                 ranking.append((str(cause), str(words[word[row]]), np.exp(weight[row]), count - 1))
         about = "The factor by which an earlier word multiplies the odds of a later one."
         return Section("Strongest triggers", about, rankings)
+
+
+def _mapped_stream(prepared: Folder) -> Ints:
+    """In a temporary file, whose pages the system can drop and read again."""
+    words, place = prepared.description["corpus"]["words"], tempfile.gettempdir()
+    files.check_room(place, 4 * words, "the text that triggers read", "Set TMPDIR to a larger disk")
+    with tempfile.TemporaryFile() as file:
+        for name in (name for name in prepared.receipts if name.startswith("stream-")):
+            file.write(prepared.read(name)["word"])
+        file.flush()
+        return np.asarray(np.memmap(file, np.int32, "r+", shape=words))
 
 
 def _table(terms: PerToken, weights: Floats) -> Columns:

@@ -25,6 +25,7 @@ _FILE_URL = re.compile(r"file:(//(localhost(?=/))?|(?=/))", re.IGNORECASE)
 _DESCRIPTOR = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/\w+/fd/\d+")
 _REMOVALS_AT_ONCE = 16
 _SILENCE_SECONDS = 300
+_READ_AHEAD_BYTES = 8 << 20
 
 
 def is_url(path: str) -> bool:
@@ -161,9 +162,12 @@ def reading(path: str) -> Iterator[IO[bytes]]:
         # One request, since many servers take no ranges.
         with closing(system.open(key, "rb", block_size=0)) as body:
             yield io.BufferedReader(_Download(body))
+    elif is_url(path):
+        system, key = open_store(path)
+        with system.open(key, "rb", block_size=_READ_AHEAD_BYTES) as file:
+            yield file
     else:
-        system, key = open_store(path) if is_url(path) else (io, path)
-        with system.open(key, "rb") as file:
+        with open(path, "rb") as file:
             yield file
 
 

@@ -3,8 +3,10 @@
 import glob
 import os
 import re
+import stat
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from daskmaxent.errors import InputError, warn
 from daskmaxent.storage import files
@@ -18,6 +20,21 @@ _CLUTTER = re.compile(
     r"\..*|~\$.*|.*~|__MACOSX|__pycache__|Thumbs\.db|desktop\.ini"
     r"|_SUCCESS|_metadata|_common_metadata|_temporary|_(started|committed)_\d+"
 )
+
+
+class Found(NamedTuple):
+    path: str
+    size: int | None
+    """None for what only this process can read, and only once: a pipe, a download."""
+    modified: int = 0
+    """With the size, it tells a local file from another machine's file of the same name."""
+
+    @classmethod
+    def local(cls, path: str) -> "Found":
+        status = os.stat(path)
+        is_ours = path.startswith(("/dev/std", "/dev/fd/", "/proc/"))
+        is_regular = stat.S_ISREG(status.st_mode) and not is_ours
+        return cls(path, status.st_size if is_regular else None, int(status.st_mtime))
 
 
 def display_name(path: str) -> str:
@@ -51,18 +68,18 @@ def _looks_like_path(text: str) -> bool:
     return "/" in text and text.lower().endswith(_CORPUS_SUFFIXES)
 
 
-def find_files(paths: Iterable[str | os.PathLike]) -> list[str]:
+def find_files(paths: Iterable[str | os.PathLike]) -> list[Found]:
     """Every file named, in the order given; within a folder or a glob, sorted by name."""
-    named: list[str] = []
+    named: list[Found] = []
     for path in map(files.without_file_scheme, map(os.fsdecode, paths)):
         if path == files.STANDARD_STREAM:
-            found = [path]
+            found = [Found(path, None)]
         else:
             with reporting_failures(path):
                 found = _find_remote(path) if files.is_url(path) else _find_local(path)
         if not found:
             raise InputError(f"{path}: the folder holds no files. Name the corpus's files.")
-        if notes := [file for file in found if file != path and _NOTES.search(file)]:
+        if notes := [file for file, *_ in found if file != path and _NOTES.search(file)]:
             warn(
                 f"{notes[0]} is read as part of the corpus. To leave it out, name the files with "
                 "a pattern such as '*.tsv'."
@@ -76,7 +93,7 @@ def _not_found(path: str) -> InputError:
     return InputError(f"{path}: {cause}. Check the name.")
 
 
-def _find_local(path: str) -> list[str]:
+def _find_local(path: str) -> list[Found]:
     expanded = path if os.path.exists(path) else os.path.expanduser(path)
     if os.path.exists(expanded):
         return list(_walk(expanded, frozenset()))
@@ -87,10 +104,9 @@ def _find_local(path: str) -> list[str]:
     return list(dict.fromkeys(file for match in matches for file in _walk(match, frozenset())))
 
 
-def _walk(path: str, parents: frozenset[str]) -> Iterator[str]:
+def _walk(path: str, parents: frozenset[str]) -> Iterator[Found]:
     if not os.path.isdir(path):
-        os.stat(path)  # a broken link fails now, not hours into the reading
-        yield path
+        yield Found.local(path)  # a broken link fails now, not hours into the reading
     elif (real := os.path.realpath(path)) not in parents:
         names = sorted(name for name in os.listdir(path) if not _CLUTTER.fullmatch(name))
         _refuse_stored_data(path, names)
@@ -106,25 +122,26 @@ def _refuse_stored_data(folder: str, names: Sequence[str]) -> None:
         )
 
 
-def _find_remote(url: str) -> list[str]:
+def _find_remote(url: str) -> list[Found]:
     """A name that exists is no pattern, whatever its characters."""
     system, path = files.open_store(url)
     if system.isfile(path):
-        return [url]
+        return [Found(url, None if files.is_web(url) else system.size(path))]
     path = path.rstrip("/")
     is_pattern = _GLOB.search(path) and not system.exists(path)
-    found: list[str] = []
+    sizes: dict[str, int | None] = {}
     for match in sorted(system.glob(path)) if is_pattern else [path]:
-        inside = {file: file[len(match) :].split("/") for file in system.find(match)}
+        listed = system.find(match, detail=True)
+        inside = {file: file[len(match) :].split("/") for file in listed}
         _refuse_stored_data(url, [parts[-1] for parts in inside.values()])
-        found += [
-            file
+        sizes |= {
+            file: None if files.is_web(url) else listed[file].get("size")
             for file in sorted(inside, key=inside.__getitem__)
             if not file.endswith("/") and not any(map(_CLUTTER.fullmatch, inside[file]))
-        ]
-    if not found:
+        }
+    if not sizes:
         raise _not_found(url)
-    return [system.unstrip_protocol(file) for file in dict.fromkeys(found)]
+    return [Found(system.unstrip_protocol(file), size) for file, size in sizes.items()]
 
 
 @contextmanager

@@ -30,9 +30,12 @@ class PieceFile(NamedTuple):
 
     @classmethod
     def write(cls, path: str, tables: Iterable[Columns]) -> "PieceFile":
-        buffers = [_serialized(to_table(table)) for table in tables]
-        files.write(path, *buffers)
-        return cls(path, np.cumsum([0, *(buffer.size for buffer in buffers)]))
+        offsets = [0]
+        with files.writing(path) as file:
+            for buffer in map(_serialized, map(to_table, tables)):
+                file.write(memoryview(buffer))
+                offsets.append(offsets[-1] + buffer.size)
+        return cls(path, np.array(offsets, np.int64))
 
     def piece(self, number: int) -> Piece:
         start, end = self.offsets[number : number + 2].tolist()

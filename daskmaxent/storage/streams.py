@@ -48,8 +48,12 @@ _BINARY_PATTERNS = [(re.compile(magic, re.DOTALL), kind, fix) for magic, kind, f
 class Stream(io.RawIOBase):
     """A readable stream whose first bytes can be looked at, even on a pipe."""
 
-    def __init__(self, inner: IO[bytes], name: str, compression: str | None = None) -> None:
-        self.inner, self.name, self.compression = inner, name, compression
+    def __init__(
+        self, inner: Any, name: str, compression: str | None = None, source: "Stream | None" = None
+    ) -> None:
+        """`inner` decompresses the `source`, if there is one."""
+        self.inner, self.name, self.compression, self.source = inner, name, compression, source
+        self.bytes_read = 0
         self.head = self._unread = self._read_inner(HEAD_BYTES)
 
     def readable(self) -> bool:
@@ -65,7 +69,7 @@ class Stream(io.RawIOBase):
 
     def _read_inner(self, size: int) -> bytes:
         try:
-            return self.inner.read(size)
+            data: bytes = self.inner.read(size)
         except (InputError, MemoryError):
             raise
         except Exception as error:  # zlib, lzma and Arrow each have their own
@@ -75,6 +79,13 @@ class Stream(io.RawIOBase):
                 f"{self.name}: the {self.compression} data is truncated or damaged ({error}). "
                 "Copy or download the file again."
             ) from error
+        self.bytes_read += len(data)
+        return data
+
+    @property
+    def position(self) -> int:
+        """About how many of the file's own bytes have been read."""
+        return self.bytes_read if self.source is None else self.source.position
 
     @property
     def is_parquet(self) -> bool:
@@ -86,12 +97,41 @@ class Stream(io.RawIOBase):
                 raise InputError(f"{self.name}: this is {kind}, not text. {fix}")
 
 
+class _LineRange:
+    """The lines of a file that begin from `start` on and before `stop`."""
+
+    def __init__(self, file: IO[bytes], start: int, stop: int) -> None:
+        self._file, self._stop, self._at = file, stop, max(start - 1, 0)
+        file.seek(self._at)
+        while start and self._at < stop and (skipped := file.read(HEAD_BYTES)):
+            end = skipped.find(b"\n") + 1
+            self._at += end or len(skipped)
+            if end:
+                file.seek(self._at)
+                break
+        self._has_ended = self._at >= stop
+
+    def read(self, size: int) -> bytes:
+        data = b"" if self._has_ended else self._file.read(size)
+        end = data.find(b"\n", max(self._stop - 1 - self._at, 0)) + 1
+        self._at += len(data)
+        self._has_ended |= bool(end)
+        return data[:end] if end else data
+
+
 @contextmanager
-def open_stream(path: files.PathLike) -> Iterator[Stream]:
+def open_range(path: str, name: str, start: int, stop: int) -> Iterator[Stream]:
+    """Whole lines of a file that is not compressed. Adjacent ranges give each line once."""
+    with reporting_failures(path), files.reading(path) as file:
+        yield Stream(_LineRange(file, start, stop), name)
+
+
+@contextmanager
+def open_stream(path: files.PathLike, name: str | None = None) -> Iterator[Stream]:
     path = files.without_file_scheme(os.fspath(path))
     path = path if os.path.exists(path) else os.path.expanduser(path)
     with reporting_failures(path), ExitStack() as stack:
-        stream = Stream(stack.enter_context(files.reading(path)), display_name(path))
+        stream = Stream(stack.enter_context(files.reading(path)), display_name(name or path))
         if not stream.head and path.lower().endswith(COMPRESSION_SUFFIXES):
             raise InputError(
                 f"{path}: the archive is truncated to nothing. Copy or download the file again."
@@ -101,7 +141,7 @@ def open_stream(path: files.PathLike) -> Iterator[Stream]:
             if magic is None:
                 break
             inner = stack.enter_context(_decompressor(stream, str(magic.lastgroup)))
-            stream = Stream(inner, stream.name, magic.lastgroup)
+            stream = Stream(inner, stream.name, magic.lastgroup, stream)
         yield stream
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.errors import InputError, warn
+from daskmaxent.errors import InputError
 from daskmaxent.faults import Faults, Place
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.streams import Stream, open_stream
@@ -45,26 +45,30 @@ def count_lines(text: bytes) -> int:
 
 
 def read_lines(
-    stream: Stream, encoding: str | None, verbatim: bool = False, faults: Faults | None = None
+    stream: Stream,
+    encoding: str | None,
+    verbatim: bool = False,
+    faults: Faults | None = None,
+    from_line: int | None = None,
+    longest: int | None = None,
 ) -> Iterator[Lines]:
     """If bad records are to be skipped, a byte that is not valid becomes a NUL, and NULs pass: a
-    record may span lines, so only its reader can leave it out."""
+    record may span lines, so only its reader can leave it out.
+
+    With `from_line`, the stream is the middle of a UTF-8 file. `longest` lowers the limit on lines.
+    """
     faults = faults or Faults()
-    stream.refuse_if_binary()
-    codec = _choose_codec(stream.head, encoding)
-    if b"\0" in stream.head and not (faults.skips or codec in _WIDE_CODECS):
-        line = 1 + count_lines(stream.head.partition(b"\0")[0])
-        raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
-    line = 1
+    codec = "utf-8" if from_line else codec_of(stream, encoding, faults)
+    line, longest = from_line or 1, min(longest or MAX_LINE_BYTES, MAX_LINE_BYTES)
     unfinished: list[bytes] = []
     unfinished_bytes = 0
     try:
-        for chunk in _with_line_feeds(_as_utf8(stream, codec, verbatim, bool(faults.skips))):
+        for chunk in _with_line_feeds(_as_utf8(stream, codec, verbatim, faults, bool(from_line))):
             if b"\0" in chunk and not faults.skips:
                 line += count_lines(chunk.partition(b"\0")[0])
                 raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
             end = chunk.rfind(b"\n") + 1
-            if unfinished_bytes + (chunk.find(b"\n") if end else len(chunk)) > MAX_LINE_BYTES:
+            if unfinished_bytes + (chunk.find(b"\n") if end else len(chunk)) > longest:
                 raise InputError(f"{stream.name}, line {line}: {long_line()}")
             if end:
                 text = b"".join([*unfinished, chunk[:end]])
@@ -78,6 +82,16 @@ def read_lines(
     # DOS ended text files with Ctrl-Z.
     if last := b"".join(unfinished).removesuffix(b"\x1a"):
         yield Lines(last + b"\n", line)
+
+
+def codec_of(stream: Stream, encoding: str | None, faults: Faults) -> str:
+    """Refuses a file whose start shows that it is not text."""
+    stream.refuse_if_binary()
+    codec = _choose_codec(stream.head, encoding)
+    if b"\0" in stream.head and not (faults.skips or codec in _WIDE_CODECS):
+        line = 1 + count_lines(stream.head.partition(b"\0")[0])
+        raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
+    return codec
 
 
 def _choose_codec(head: bytes, encoding: str | None) -> str:
@@ -109,10 +123,12 @@ def _unmarked_wide_codec(head: bytes) -> str | None:
     return None
 
 
-def _as_utf8(stream: Stream, codec: str, verbatim: bool, lenient: bool) -> Iterator[bytes]:
+def _as_utf8(
+    stream: Stream, codec: str, verbatim: bool, faults: Faults, has_begun: bool
+) -> Iterator[bytes]:
     """Whole characters. Before it fails it yields what precedes the fault, to place it."""
-    decoder = codecs.getincrementaldecoder(codec)(_AS_NUL if lenient else "strict")
-    may_be_mistaken, has_begun = not codec.startswith("utf"), False
+    decoder = codecs.getincrementaldecoder(codec)(_AS_NUL if faults.skips else "strict")
+    may_be_mistaken = not codec.startswith("utf")
     while True:
         data = stream.read(CHUNK_BYTES)
         state = decoder.getstate()
@@ -122,7 +138,7 @@ def _as_utf8(stream: Stream, codec: str, verbatim: bool, lenient: bool) -> Itera
             continue
         if may_be_mistaken and not data.isascii():
             may_be_mistaken = False
-            _warn_if_utf8(data, stream.name, codec)
+            _warn_if_utf8(data, stream.name, codec, faults)
         try:
             text = decoder.decode(data, final=not data)
         except UnicodeDecodeError as error:
@@ -138,13 +154,13 @@ def _as_utf8(stream: Stream, codec: str, verbatim: bool, lenient: bool) -> Itera
             return
 
 
-def _warn_if_utf8(data: bytes, name: str, codec: str) -> None:
+def _warn_if_utf8(data: bytes, name: str, codec: str, faults: Faults) -> None:
     try:
         text = codecs.getincrementaldecoder("utf-8")().decode(data)
     except UnicodeDecodeError:
         return
     if not text.isascii():
-        warn(
+        faults.warn(
             f"{name} looks like UTF-8, and reading it as {codec} garbles its accents. "
             "Leave out --encoding."
         )

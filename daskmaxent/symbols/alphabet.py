@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskmaxent.arrays import Flags, Ints, Longs
+from daskmaxent.errors import InputError
 from daskmaxent.storage.buffers import from_numpy, from_strings, to_numpy
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder
@@ -18,11 +19,30 @@ MARKERS = ("<s>", "</s>", "<unk>")
 START, END, UNKNOWN = 0, 1, 2
 ABSENT = -1
 """Fills a history beyond the start of its sentence."""
+MOST_BYTES = 2**31 - 2
+"""Of all an alphabet's symbols: the stored formats give them offsets of 32 bits."""
 Symbols: TypeAlias = Sequence[str] | pa.Array
 
 
+def bytes_in(strings: pa.Array) -> int:
+    return int(to_numpy(pc.binary_length(strings)).sum(dtype=np.int64))
+
+
 def symbol_array(symbols: Symbols) -> pa.Array:
-    return (symbols if isinstance(symbols, pa.Array) else from_strings(symbols)).cast(pa.string())
+    strings = symbols if isinstance(symbols, pa.Array) else from_strings(symbols)
+    if strings.nbytes > MOST_BYTES and (size := bytes_in(strings)) > MOST_BYTES:
+        raise InputError(
+            f"The vocabulary's {len(strings):,} words come to {size:,} bytes, and the limit is "
+            f"{MOST_BYTES:,}. Keep fewer, with --max-vocab or --min-count."
+        )
+    return strings.cast(pa.string())
+
+
+def numbered(lists: Sequence[pa.Array]) -> tuple[pa.Array, list[Ints]]:
+    """The distinct symbols of several lists, and each list as places among those."""
+    encoded = pa.concat_arrays([each.cast(pa.large_string()) for each in lists]).dictionary_encode()
+    ends = np.cumsum(list(map(len, lists)))
+    return encoded.dictionary, np.split(to_numpy(encoded.indices), ends[:-1])
 
 
 def among(symbols: pa.Array, choices: Symbols) -> Flags:
@@ -77,7 +97,8 @@ class Alphabet:
         added = other.symbols.take(from_numpy(new))
         kept = other.spellings.keys() & added.to_pylist() if other.spellings else ()
         spellings = self.spellings | {each: other.spellings[each] for each in sorted(kept)}
-        symbols = pa.concat_arrays([self.symbols, added])
+        wide = [each.cast(pa.large_string()) for each in (self.symbols, added)]
+        symbols = symbol_array(pa.concat_arrays(wide))
         return Alphabet(symbols, np.pad(self.counts, (0, len(new))), spellings), ids
 
 

@@ -1,12 +1,13 @@
 """A run of text as ids, which is what the kinds of feature read."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Flags, Ints
-from daskmaxent.symbols.alphabet import END, MARKERS, Alphabets, Symbols, symbol_array
+from daskmaxent.symbols.alphabet import END, MARKERS, Alphabet, Alphabets, Symbols, symbol_array
 from daskmaxent.symbols.tokenizer import TokenBlock
 
 
@@ -24,7 +25,10 @@ class Tokens(NamedTuple):
     """Each token's place in `written`."""
 
     @classmethod
-    def of(cls, block: TokenBlock, alphabets: Alphabets) -> "Tokens":
+    def of(
+        cls, block: TokenBlock, alphabets: Alphabets, known: Mapping[Alphabet, Ints] | None = None
+    ) -> "Tokens":
+        """`known` has the ids of the block's words in each alphabet, if they are looked up."""
         ends = np.cumsum(block.lengths + 1)
         starts_document = np.zeros(ends[-1], np.bool_)
         starts_document[(ends - block.lengths - 1)[block.starts_document]] = True
@@ -33,5 +37,6 @@ class Tokens(NamedTuple):
         places = np.full(len(is_word), len(block.words), np.int32)
         places[is_word] = block.tokens
         written = pa.concat_arrays([block.words, symbol_array([MARKERS[END]])])
-        ids = {each: each.ids(written).take(places) for each in set(alphabets)}
+        known = known or {each: each.ids(block.words) for each in set(alphabets)}
+        ids = {each: np.append(known[each], np.int32(END)).take(places) for each in known}
         return cls(ids[alphabets.history], ids[alphabets.outcome], starts_document, written, places)

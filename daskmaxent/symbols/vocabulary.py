@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,24 @@ from daskmaxent.arrays import Longs
 from daskmaxent.corpus.word_lists import read_word_list
 from daskmaxent.corpus.words import NOT_WORDS, UNKNOWN_SPELLINGS
 from daskmaxent.errors import warn
-from daskmaxent.storage.buffers import from_numpy, matching, to_numpy
+from daskmaxent.storage.buffers import from_numpy, from_strings, matching, to_numpy
 from daskmaxent.storage.finding import display_name
-from daskmaxent.symbols.alphabet import END, MARKERS, UNKNOWN, Alphabet, among, symbol_array
+from daskmaxent.symbols.alphabet import (
+    END,
+    MARKERS,
+    MOST_BYTES,
+    UNKNOWN,
+    Alphabet,
+    among,
+    bytes_in,
+    numbered,
+    symbol_array,
+)
 from daskmaxent.symbols.rules import WordRules
 
+Respelled = Counter[tuple[str, str]]
+"""By a word and another spelling of it: the tokens that were written so."""
+_HASHING_BYTES = 80
 _DECODER_SYMBOLS = (
     r"(?i)^(#[0-9]+|#nonterm\S*|<\|\S+\|>|[<\[]"
     r"(eps|epsilon|blk|blank|ctc|ctc_blank|sos/eos|sos|eos|bos|pad|cls|sep|mask|phi|rho|sigma"
@@ -56,72 +70,78 @@ class Limits(NamedTuple):
     known: pa.Array | None
 
 
-class WordCounter:
-    """Adds up the blocks' counts in memory proportional to the number of distinct words."""
+class WordCounts(NamedTuple):
+    words: pa.Array
+    counts: Longs
 
-    def __init__(self) -> None:
-        self._parts = [(symbol_array(MARKERS), np.zeros(len(MARKERS), np.int64))]
-        self._respelled: Counter[tuple[str, str]] = Counter()
+    @classmethod
+    def total(cls, parts: Sequence["WordCounts"]) -> "WordCounts":
+        """It starts with the markers."""
+        words, places = numbered([from_strings(MARKERS), *(part.words for part in parts)])
+        counts = np.zeros(len(words), np.int64)
+        for part, own in zip(parts, places[1:], strict=True):
+            counts[own] += part.counts
+        return cls(words, counts)
 
-    def add(
-        self, words: pa.Array, counts: Longs, respelled: Counter[tuple[str, str]] | None = None
-    ) -> None:
-        self._parts.append((symbol_array(words), counts))
-        self._respelled.update(respelled)
-        if sum(len(words) for words, _ in self._parts[1:]) > len(self._parts[0][0]) + 500_000:
-            self._parts = [self._merged()]
+    @property
+    def bytes_to_add(self) -> int:
+        """The memory that `total` takes for it, at most."""
+        return int(4 * self.words.nbytes + _HASHING_BYTES * len(self.words))
 
-    def choose(self, sentences: int, limits: Limits) -> tuple[Alphabet, Alphabet]:
-        """The vocabulary, and the corpus's words that it leaves out."""
-        listed = None if limits.listed is None else symbol_array(list(limits.listed.spellings))
-        if listed is not None:
-            self.add(listed, np.zeros(len(listed), np.int64))
-        words, counts = self._merged()
-        is_word = np.arange(len(words)) >= len(MARKERS)
-        passes = is_word & (counts >= (limits.least if limits.least > 1 else 0))
-        if listed is not None:
-            passes &= among(words, listed) & ~matching(words, UNKNOWN_SPELLINGS)
-            passes &= (counts > 0) | ~matching(words, _DECODER_SYMBOLS)
-        ranked = to_numpy(pc.sort_indices(words).cast(pa.int64()))
-        ranked = ranked[np.argsort(-counts[ranked], kind="stable")]
-        kept = np.zeros(len(words), np.bool_)
-        kept[ranked[passes[ranked]][: limits.most]] = True
-        if limits.known is not None:
-            kept |= is_word & (counts > 0) & among(words, limits.known)
-        left_out = ranked[(is_word & ~kept & (counts > 0))[ranked]]
-        ranked = np.concatenate([np.arange(len(MARKERS)), ranked[kept[ranked]]])
-        chosen = words.take(from_numpy(ranked))
-        spellings = self._spellings(chosen, counts[ranked], limits.listed)
-        vocabulary = Alphabet(chosen, counts[ranked], spellings)
-        vocabulary.counts[UNKNOWN] += counts[left_out].sum()
-        vocabulary.counts[END] = sentences
-        return vocabulary, Alphabet(words.take(from_numpy(left_out)), counts[left_out])
 
-    def _spellings(self, words: pa.Array, counts: Longs, listed: WordList | None) -> dict[str, str]:
-        """The word list's spelling, or else the corpus's commonest."""
-        in_list = {} if listed is None else listed.spellings
-        ways: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        for (word, spelling), count in sorted(self._respelled.items()):
-            ways[word][spelling] = count
-        odd = [*{*ways, *(word for word, each in in_list.items() if set(each) != {word})}]
-        spellings: dict[str, str] = {}
-        several = []
-        for number, word in sorted(zip(Alphabet.of(words).ids(odd).tolist(), odd, strict=True)):
-            if number > UNKNOWN:
-                used = Counter({word: counts[number] - ways[word].total()}) + ways[word]
-                spelling = max(in_list.get(word) or used, key=used.__getitem__)
-                spellings |= {word: spelling} if spelling != word else {}
-                several += [word] * (len(used) > 1 or len(set(in_list.get(word, ()))) > 1)
-        if several:
-            warn(
-                f"The text or the vocabulary spells {several[0]!r} in several ways that Unicode "
-                f"takes for the same (words like this: {len(several):,}). Each is one word, and "
-                "is exported in one spelling. --verbatim keeps them apart."
-            )
-        return spellings
+def choose_vocabulary(
+    found: WordCounts, respelled: Respelled, sentences: int, limits: Limits
+) -> tuple[Alphabet, Alphabet]:
+    """The vocabulary, and the corpus's words that it leaves out."""
+    listed = None if limits.listed is None else symbol_array(list(limits.listed.spellings))
+    if listed is not None:
+        found = WordCounts.total([found, WordCounts(listed, np.zeros(len(listed), np.int64))])
+    words, counts = found
+    is_word = np.arange(len(words)) >= len(MARKERS)
+    passes = is_word & (counts >= (limits.least if limits.least > 1 else 0))
+    if listed is not None:
+        passes &= among(words, listed) & ~matching(words, UNKNOWN_SPELLINGS)
+        passes &= (counts > 0) | ~matching(words, _DECODER_SYMBOLS)
+    ranked = to_numpy(pc.sort_indices(words).cast(pa.int64()))
+    ranked = ranked[np.argsort(-counts[ranked], kind="stable")]
+    kept = np.zeros(len(words), np.bool_)
+    kept[ranked[passes[ranked]][: limits.most]] = True
+    if limits.known is not None:
+        kept |= is_word & (counts > 0) & among(words, limits.known)
+    left_out = ranked[(is_word & ~kept & (counts > 0))[ranked]]
+    ranked = np.concatenate([np.arange(len(MARKERS)), ranked[kept[ranked]]])
+    chosen = symbol_array(words.take(from_numpy(ranked)))
+    spellings = _spellings(chosen, counts[ranked], respelled, limits.listed)
+    vocabulary = Alphabet(chosen, counts[ranked], spellings)
+    vocabulary.counts[UNKNOWN] += counts[left_out].sum()
+    vocabulary.counts[END] = sentences
+    others = words.take(from_numpy(left_out))
+    others = symbol_array(others) if bytes_in(others) <= MOST_BYTES else others
+    return vocabulary, Alphabet(others, counts[left_out])
 
-    def _merged(self) -> tuple[pa.Array, Longs]:
-        words, counts = zip(*self._parts, strict=True)
-        encoded = pa.concat_arrays(words).dictionary_encode()
-        totals = np.bincount(to_numpy(encoded.indices), np.concatenate(counts)).astype(np.int64)
-        return encoded.dictionary, totals
+
+def _spellings(
+    words: pa.Array, counts: Longs, respelled: Respelled, listed: WordList | None
+) -> dict[str, str]:
+    """The word list's spelling, or else the corpus's commonest."""
+    in_list = {} if listed is None else listed.spellings
+    ways: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    for (word, spelling), count in sorted(respelled.items()):
+        ways[word][spelling] = count
+    odd = [*{*ways, *(word for word, each in in_list.items() if set(each) != {word})}]
+    spellings: dict[str, str] = {}
+    several = []
+    numbers = Alphabet.of(words).ids(odd).tolist() if odd else []
+    for number, word in sorted(zip(numbers, odd, strict=True)):
+        if number > UNKNOWN:
+            used = Counter({word: counts[number] - ways[word].total()}) + ways[word]
+            spelling = max(in_list.get(word) or used, key=used.__getitem__)
+            spellings |= {word: spelling} if spelling != word else {}
+            several += [word] * (len(used) > 1 or len(set(in_list.get(word, ()))) > 1)
+    if several:
+        warn(
+            f"The text or the vocabulary spells {several[0]!r} in several ways that Unicode "
+            f"takes for the same (words like this: {len(several):,}). Each is one word, and "
+            "is exported in one spelling. --verbatim keeps them apart."
+        )
+    return spellings

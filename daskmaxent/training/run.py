@@ -8,7 +8,7 @@ from daskmaxent.compiled import loading_kernels
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.counting import sizing
 from daskmaxent.counting.prepared import PREPARED, Prepared
-from daskmaxent.counting.preparing import Text, corpus_digest, prepare
+from daskmaxent.counting.preparing import Text, is_source_of, prepare
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.errors import InputError
 from daskmaxent.model.evaluation import token_blocks
@@ -59,12 +59,17 @@ def train_model(
                 f"Starting again, which replaces the checkpoint in {work.path}; "
                 "Ctrl-C and --resume would continue it"
             )
+        earlier = None
         if saved and isinstance(counted, Text):
-            counted = _prepared_before(counted, shards, work)
-        if prior is not None and isinstance(counted, Prepared):
-            check_words_kept(prior, counted)
+            earlier = _prepared_before(counted, shards, work)
+        if prior is not None and isinstance(known := earlier or counted, Prepared):
+            check_words_kept(prior, known)
         with _running(settings, progress) as runtime:
             _check_folders(output, work, runtime)
+            if earlier and isinstance(counted, Text):
+                if not is_source_of(earlier, counted, work.scratch, runtime):
+                    raise checkpoint.mismatch(work.checkpoint, "other data, or other columns of it")
+                counted = earlier
             if isinstance(counted, Text):
                 counted = prepare(counted, work.corpus, shards, runtime, progress, False)
             tokens = sum(counted.description["shard_tokens"])
@@ -103,9 +108,8 @@ def _open_text(
 ) -> Text:
     recipe, listed = settings.recipe(unasked)
     known = None if prior is None else prior.alphabets.outcome.symbols
-    reads_labels = any(kind.reads_labels for kind in recipe.kinds)
-    blocks = corpus.blocks(recipe.rules.verbatim, recipe.reads_document, reads_labels)
-    return Text(blocks, recipe, Limits(listed, recipe.least_word_count, recipe.max_vocab, known))
+    opened = corpus.open(recipe.rules.verbatim, recipe.reads_document, recipe.reads_labels)
+    return Text(opened, recipe, Limits(listed, recipe.least_word_count, recipe.max_vocab, known))
 
 
 def _open_counts(
@@ -139,14 +143,12 @@ def _read_held_out(settings: Settings, recipe: Recipe) -> list[TokenBlock] | Non
 
 
 def _prepared_before(text: Text, shards: int | None, work: Workspace) -> Prepared:
-    """The interrupted run's shards, once the text is known to be the same."""
+    """The interrupted run's shards, if they were counted with these settings."""
     if not has_manifest(work.corpus):
         raise checkpoint.mismatch(work.checkpoint, "a prepared corpus that is not beside it")
     prepared = Prepared.open(work.corpus, PREPARED)
     if conflict := _conflict(text.recipe, shards, prepared):
         raise checkpoint.mismatch(work.checkpoint, f"another {conflict}")
-    if corpus_digest(block.digest() for block in text.blocks) != prepared.description["digest"]:
-        raise checkpoint.mismatch(work.checkpoint, "other data, or other columns of it")
     return prepared
 
 
