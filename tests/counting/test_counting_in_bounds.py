@@ -1,0 +1,226 @@
+"""Counting within the memory, the disk and the widths of its numbers."""
+
+import errno
+import re
+import shutil
+import tracemalloc
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+from counted import Distant, content, prepare
+
+from daskmaxent.corpus import source as sources
+from daskmaxent.counting import merging, preparing, sending, sizing, sorting, tokenizing
+from daskmaxent.counting.prepared import shard_name
+from daskmaxent.counting.room import Room, even_runs
+from daskmaxent.errors import InputError
+from daskmaxent.expansion.routing import Routing
+from daskmaxent.kinds.pairs import PairCounts
+from daskmaxent.kinds.trigger_pairs import Cooccurrences, count_cooccurrences
+from daskmaxent.kinds.triggers import Triggers
+from daskmaxent.progress import Progress
+from daskmaxent.symbols import alphabet, vocabulary
+from daskmaxent.symbols.vocabulary import WordCounts
+
+pytestmark = pytest.mark.usefixtures("in_a_folder")
+LARGEST = 2**31 - 1
+
+
+def sentences(count, words):
+    random = np.random.default_rng(0)
+    return [" ".join(f"w{w}" for w in random.integers(words, size=1 + n % 9)) for n in range(count)]
+
+
+@pytest.fixture(autouse=True)
+def fixed_routing(monkeypatch):
+    """Whatever the memory, with `<s>` and two words split."""
+
+    def choose(counts, recipe, shards, runtime):
+        return Routing(shards, 5, np.arange(len(counts), dtype=np.int32) % shards)
+
+    monkeypatch.setattr(sizing, "choose_routing", choose)
+
+
+@pytest.mark.parametrize("highest", [[0], [3, 2], [9, 2**31 - 1, 5, 2**30, 2**20], [70_000] * 9])
+def test_the_order_is_a_stable_sort(monkeypatch, highest):
+    monkeypatch.setattr(sorting, "_AT_ONCE", 300)
+    random = np.random.default_rng(0)
+    for size in (1, 2, 1024, 1025):
+        keys = [random.choice([-1, 0, top // 2, top], size).astype(np.int32) for top in highest]
+        assert sorting.stable_order(keys, size).tolist() == np.lexsort(keys[::-1]).tolist()
+
+
+def test_rows_are_the_events_of_the_text_in_any_memory(save, monkeypatch):
+    lines, events = sentences(6000, 6), Counter()
+    for words in (["", "<s>", *line.split(), "</s>"] for line in lines):
+        events.update(zip(words[1:], words, words[2:], strict=False))
+    path = save("a.txt", "\n".join(lines))
+    ample, _ = prepare(path, "ample", Distant(1))
+    names, found, bigrams = [*ample.read("vocabulary")["word"].to_pylist(), ""], [], Counter()
+    for shard in map(ample.read, map(shard_name, range(2))):
+        rows = [*zip(*map(shard.get, ["before_1", "before_2", "word", "count"]), strict=True)]
+        assert rows == sorted(rows, key=lambda row: row[:2])
+        found += [(tuple(names[word] for word in row[:3]), row[3]) for row in rows]
+        for last, _, word, count in rows:
+            bigrams[last, word] += count * (last < 5)
+    assert sorted(found) == sorted(events.items())
+    assert {
+        (*pair,): n for *pair, n in zip(*ample.read("split_bigrams").values(), strict=True)
+    } == +bigrams
+
+    sizes, added_up = [], merging.added_up
+    monkeypatch.setattr(merging, "added_up", lambda r, t: sizes.append(1) or added_up(r, t))
+    tight, _ = prepare(path, "tight", Distant(3, task_bytes=100_000), block_bytes=20_000)
+    assert content(tight) == content(ample)
+    assert len(sizes) > 10
+
+
+def test_every_kind_counts_alike_in_any_memory(save, monkeypatch, pairs_in_tiny_corpora):
+    lines = [line + "\n" * (n % 150 == 0) for n, line in enumerate(sentences(500, 30))]
+    options = {"triggers": True, "topics": 2, "max_vocab": 25, "drop_unknown": True, "order": 4}
+    options |= {"block_bytes": 700, "trigger_window": 20}
+    ample, _ = prepare(lines, "ample", Distant(1), **options)
+    monkeypatch.setattr(preparing, "_BATCH_TOKENS", 300)
+    monkeypatch.setattr(preparing, "_BATCH_TOKENS_A_SHARD", 1)
+    monkeypatch.setattr(sending, "_SLICE_BYTES", 1)
+    monkeypatch.setattr(sending, "_SLICE_BYTES_A_SHARD", 500)
+    tight, _ = prepare(lines, "tight", runtime := Distant(3), **options)
+    assert content(tight) == content(ample)
+    assert runtime.tasks["send_batch"] > 5 and len(ample.read("trigger_pairs")["word"])
+    stream = Triggers().beside_rows(tight)["stream"]
+    parts = [tight.read(name)["word"] for name in tight.receipts if name.startswith("stream")]
+    assert stream.tolist() == np.concatenate(parts).tolist() and isinstance(stream.base, np.memmap)
+
+
+def test_a_task_keeps_within_its_memory():
+    lines, task_bytes = sentences(900, 50) * 60, 5 << 20
+    prepare(["a b"], "out", Distant())  # Loads the kernels.
+    tracemalloc.start()
+    try:
+        prepare(lines, "out", Distant(1, task_bytes), block_bytes=100_000, order=12, shards=1)
+        assert tracemalloc.get_traced_memory()[1] < task_bytes  # The rows alone are 15 MB.
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("lines", "options", "cause"),
+    [
+        (sentences(3000, 100), {"shards": 1}, "rows of shard 0 takes .* or more --shards"),
+        (sentences(3000, 3), {"triggers": True, "shards": 1}, "rows of shard 0 takes"),
+        (sentences(3000, 9000), {}, "distinct words takes|vocabulary of .* --max-vocab"),
+        (sentences(600, 400), {"triggers": True, "block_bytes": 5000}, "counts of pairs takes"),
+        (["a " * 20_000], {}, "very long line.* or put one sentence on each line"),
+    ],
+    ids=["shard", "tokens", "words", "pairs", "line"],
+)
+def test_what_cannot_fit_is_refused(monkeypatch, lines, options, cause):
+    monkeypatch.setattr(tokenizing, "_LONG_BLOCK_BYTES", 39_000 if len(lines) == 1 else 1 << 20)
+    with pytest.raises(InputError, match=cause) as refusal:
+        prepare(lines, "out", Distant(1, task_bytes=300_000), **options)
+    assert re.search(r"Give --memory \d+M or more", str(refusal.value))
+    assert not Path("out").exists()
+
+
+def test_the_figure_is_for_the_whole_run():
+    room = Room.of(Distant(2, task_bytes=300 << 20))
+    room.check(300 << 20, "This")
+    with pytest.raises(InputError, match=r"This takes 400M in one .* --memory 1000M"):
+        room.check(400 << 20, "This")
+
+
+def test_runs_are_even():
+    assert even_runs([5] * 12, most=25, threads=2) == [slice(n, n + 3) for n in range(0, 12, 3)]
+    assert even_runs([100, 1], most=10, threads=4) == [slice(0, 1), slice(1, 2)]
+
+
+def test_blocks_of_very_short_lines_are_smaller(monkeypatch):
+    monkeypatch.setattr(sources, "_MOST_LINES", 10)
+    prepare(["a"] * 30, "out", runtime := Distant())
+    assert runtime.tasks["tokenize_block"] == 3
+
+
+@pytest.mark.parametrize(("free", "was_read"), [(10_000, False), (200_000, True)])
+def test_a_small_disk_is_refused_early(save, monkeypatch, free, was_read):
+    path = save("a.txt", "\n".join(sentences(3000, 6)))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: (10**9, 0, free))
+    with pytest.raises(OSError, match=r"needs at least 0\.\d MB.*--work-dir") as refusal:
+        prepare(path, "out", runtime := Distant())
+    assert refusal.value.errno == errno.ENOSPC
+    assert bool(runtime.tasks) == was_read and not runtime.tasks["send_batch"]
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: (10**9, 0, 12 * 18_000))
+    prepare(path, "out", Distant())
+
+
+def test_progress_rises_to_the_whole_and_scratch_files_go(save):
+    shares, scratch = {}, {}
+
+    class Watched(Progress):
+        def advance(self, text, fraction=None, logged=False):
+            assert not logged
+            stage = len(self.stage_seconds)
+            shares.setdefault(stage, []).append(fraction)
+            scratch[stage] = {each.name.split("-")[0] for each in Path().glob("out/*/scratch/*")}
+
+    prepare(save("a.txt", "\n".join(sentences(900, 6))), "out", Distant(), 2000, Watched(False))
+    assert all(each == sorted(each) and each[0] < each[-1] == 1 for each in shares.values())
+    assert scratch == {0: {"part"}, 1: {"part", "histories"}, 2: {"histories"}}
+    assert not list(Path().glob("out/*/scratch"))
+
+
+def test_a_count_past_32_bits_becomes_equal_rows():
+    rows = {"before_1": [4, 3, 5, 3, 4], "word": [7, 7, 7, 7, 7]}
+    rows = {name: np.array(column, np.int32) for name, column in rows.items()}
+    rows = merging.added_up(rows | {"count": np.array([LARGEST, LARGEST - 1, 2 * LARGEST])}, False)
+    bigrams = PairCounts.of(*rows.values())
+    assert (bigrams + bigrams).counts.tolist() == [2 * LARGEST, 2**32, 4 * LARGEST]
+    rows = merging.with_narrow_counts(rows)
+    assert rows["before_1"].tolist() == [3, 4, 4, 5, 5] and rows["count"].dtype == np.int32
+    assert rows["count"].tolist() == [LARGEST, LARGEST, 1, LARGEST, LARGEST]
+
+
+def test_a_shard_of_too_many_rows_is_refused(monkeypatch):
+    monkeypatch.setattr(merging, "MOST_ROWS", 6)
+    prepare(["a b c d e"], "out", Distant(), shards=1)
+    with pytest.raises(InputError, match=r"limit of 6 a shard\. Give more --shards"):
+        prepare(["a b c d e f"], "out", Distant(), shards=1)
+
+
+def test_word_counts_are_exact():
+    words = alphabet.symbol_array(["a", "b"])
+    parts = [
+        WordCounts(words, np.array([2**60, LARGEST])),
+        WordCounts(words[::-1], np.ones(2, int)),
+    ]
+    assert WordCounts.total(parts).counts.tolist() == [0, 0, 0, 2**60 + 1, 2**31]
+
+
+def test_a_vocabulary_of_too_many_bytes_is_refused(monkeypatch):
+    lines = [f"{letter * 100} common" for letter in "abc"]
+    for module in (alphabet, vocabulary):
+        monkeypatch.setattr(module, "MOST_BYTES", len("<s></s><unk>common") + 100)
+    with pytest.raises(InputError, match=r"7 words come to 318 bytes.*--max-vocab"):
+        prepare(lines, "out", Distant(), block_bytes=1)
+    prepared, _ = prepare(lines, "out", Distant(3), block_bytes=1, max_vocab=2)
+    assert prepared.read("left_out")["word"].to_pylist() == ["b" * 100, "c" * 100]
+
+
+def test_cooccurrences_are_first_mentions_in_the_window():
+    stream = np.random.default_rng(0).integers(3, 12, 20_000).astype(np.int32)
+    expected, words = np.zeros((12, 12), int), stream.tolist()
+    for place, word in enumerate(words):
+        window = words[max(place - 5, 0) : place]
+        for cause in {0, *window} - {*window[-2:]}:
+            expected[0 if word in window else word, cause] += 1
+    found = count_cooccurrences(stream, np.arange(len(stream), dtype=np.int32), 5, 12)
+    assert found.table[1:, 1:].tolist() == expected[1:, 1:].tolist()
+    assert [found.of_others.tolist(), found.tokens.tolist()] == [[*expected[0]], [*expected[:, 0]]]
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.uint32])
+def test_cooccurrences_widen(dtype):
+    most = np.iinfo(dtype).max
+    full, one = (Cooccurrences(np.full((1, 1), n, dtype), *np.full((2, 1), n)) for n in (most, 1))
+    assert [each.item() for each in full + one] == [most + 1] * 3

@@ -1,0 +1,215 @@
+"""Workers that read parts of the input give what one reader gives."""
+
+import gzip
+import os
+import random
+import zlib
+from pathlib import Path
+from unittest.mock import patch
+
+import pyarrow as pa
+import pytest
+from counted import Distant, content, prepare
+from pyarrow import parquet
+
+import daskmaxent
+from daskmaxent.corpus import limits, parts
+from daskmaxent.corpus import source as sources
+from daskmaxent.counting import intake
+from daskmaxent.counting.digest import Crc
+from daskmaxent.counting.prepared import PREPARED, Prepared
+from daskmaxent.counting.preparing import Text, is_source_of
+from daskmaxent.errors import InputError
+from daskmaxent.options import ReadOptions
+from daskmaxent.storage.streams import open_range
+
+pytestmark = pytest.mark.usefixtures("in_a_folder")
+LINES = "".join(f"line {'abc'[number % 3]} of text\n" for number in range(300))
+
+
+@pytest.fixture(autouse=True)
+def small_samples(monkeypatch):
+    monkeypatch.setattr(parts, "_SAMPLE_BYTES", 64)
+
+
+def outcome(source, runtime, block_bytes, **options):
+    try:
+        prepared, warnings = prepare(source, "out", runtime, block_bytes, **options)
+    except InputError as error:
+        return str(error)
+    return content(prepared), warnings
+
+
+def check(source, block_bytes=500, coordinator_reads=False, **options):
+    """The outcome, once it is known to be that of one reader."""
+    with patch.object(intake, "_LARGEST_SHARE", 0):
+        expected = outcome(source, alone := Distant(), sources.BLOCK_BYTES, **options)
+    assert outcome(source, runtime := Distant(), block_bytes, **options) == expected
+    assert alone.tasks["tokenize_part"] == 0 and runtime.tasks["tokenize_part"] > 1
+    assert isinstance(expected, str) or bool(runtime.shared_text) == coordinator_reads
+    return expected
+
+
+def test_ranges_give_each_line_once(save):
+    text = b"a\n\n\nbcd\r\ne\rf\n" + b"g" * 9000 + b"\nlast"
+    path = str(save("a", text))
+    for cut in [*range(1, 18), 4096, 4108, *range(len(text) - 7, len(text))]:
+        found = []
+        for start, stop in [(0, cut), (cut, cut + 1), (cut + 1, len(text) + 1)]:
+            with open_range(path, "a", start, stop) as stream:
+                found.append(stream.read())
+        assert b"".join(found) == text
+        assert len(found[0]) == (text.find(b"\n", cut - 1) + 1 or len(text))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_plain_text(save, seed):
+    rng = random.Random(seed)
+    words = [
+        "a",
+        "b",
+        "B",
+        "\xe9",
+        "e\u0301",
+        "\ufeff",
+        "\ufeffa",
+        "<s>",
+        "</s> <s>",
+        "\xa0",
+        "PAR1",
+    ]
+    words += ["\udcff", "\0"] * (seed % 2)
+    ends = ["\n", "\n", "\r\n", "\r\r\n", "\r", "\n\n"]
+    paths = []
+    for number, lines in enumerate([40, 0, 1, 30]):
+        rows = (" ".join(rng.choices(words, k=rng.randrange(4))) for _ in range(lines))
+        text = "\ufeff" * (seed > 3) + "".join(row + rng.choice(ends) for row in rows)
+        text += rng.choice(["", "z", "\x1a"])
+        paths.append(save(f"{number}.txt", text.encode(errors="surrogateescape")))
+    options = {"verbatim": seed in (2, 3, 4), "utterance_ids": seed in (1, 4, 6)}
+    with patch("daskmaxent.corpus.reading.Reader._examines", return_value=False):
+        found, warnings = check(paths, 16, skip_bad_records=bool(seed % 2), **options)
+    assert found[0]["corpus"]["documents"] > 3
+    assert sum("Skipped" in each for each in warnings) == seed % 2
+
+
+@pytest.mark.parametrize("fault", [b"\xff", b"\0", b"x" * 40_000], ids=["byte", "nul", "word"])
+def test_faults_are_placed_in_the_file(save, fault):
+    save("a.txt", LINES)
+    save("b.txt", b"\n".join([LINES.encode(), fault] * 2))
+    assert check(["a.txt", "b.txt"], 3000).startswith("b.txt, line 302: ")
+    _, [warning] = check(["a.txt", "b.txt"], 3000, skip_bad_records=True)
+    assert warning.startswith("Skipped 2 records") and "b.txt, line 302: " in warning
+
+
+def test_the_first_fault_wins(save):
+    paths = [save("a.txt", LINES.encode() + b"\xff"), save("b.txt", "%PDF-1.4\n" + LINES)]
+    assert "a.txt, line 301" in check(paths)
+    assert "b.txt: this is a PDF" in check([save("c.txt", LINES), *paths[::-1]])
+    assert "empty.txt: it is empty" in check([save("empty.txt", "\n" * 2000)])
+
+
+def test_files_of_every_form_with_their_warnings(save):
+    table = "doc\ttopic\ttext\n{}\tSport\tone\n{}\t{}\ttwo\n"
+    paths = [
+        save("a.gz", gzip.compress(LINES.encode())),
+        save("b.txt", LINES.encode("utf-16")),
+        save("c.tsv", table.format(1, 2, "Art")),
+        save("empty.tsv", ""),
+        save("d.tsv", table.format(2, 3, "")),
+        save("e.txt", ""),
+        save("f.tsv", table.format(3, 4, "ART")),
+        save("g.jsonl", '{"text": "caf\xe9", "topic": "news"}\n{"other": 1}\n'),
+        *(save(f"h{number}.txt", "<s>glued on</s>\n") for number in range(7)),
+        save("i.txt", LINES * 2),
+    ]
+    (description, _), warnings = check(paths, encoding="cp1252")
+    assert description["topics"] == ["Sport", "Art", "news", "(no topic)"]
+    assert description["corpus"]["documents"] == 2 + 5 + 1 + 7 + 1
+    assert [sum(text in each for each in warnings) for text in ("UTF-8", "no 'text'", "glued")] == [
+        1,
+        1,
+        5,
+    ]
+
+
+def test_of_many_small_files_only_the_first_are_examined(save):
+    for number in range(90):
+        save(f"text/{number:02}.txt", "<s>glued on</s>\n" if number in (63, 64) else "a b\n")
+    (description, _), [warning] = check("text", 200_000)
+    assert description["corpus"]["documents"] == 90 and warning.startswith("text/63.txt")
+
+
+@pytest.mark.parametrize("has_documents", [False, True])
+def test_row_groups(monkeypatch, has_documents):
+    monkeypatch.setattr(limits, "MAX_REGROUPED_BYTES", 100)
+    rows = range(60)
+    table = {"text": [f"the row of w{row}" if row % 10 else "<s>" for row in rows], "count": rows}
+    table |= {"doc": [str(row // 15) for row in rows]} if has_documents else {}
+    os.mkdir("topic=news")
+    parquet.write_table(pa.table(table), path := "topic=news/a.parquet", row_group_size=10)
+    (description, _), [warning] = check(path, 200)
+    assert description["corpus"]["documents"] == (4 if has_documents else 54)
+    assert description["topics"] == ["news"] and "column of counts" in warning
+    table["text"][47] = "a\0"
+    parquet.write_table(pa.table(table), path, row_group_size=10)
+    assert check(path, 200).startswith(f"{path}, row 48: ")
+    assert f"{path}, row 48: " in check(path, 200, skip_bad_records=True)[1][-1]
+
+
+def test_a_scattered_table_is_regrouped_whole(save):
+    table = pa.table({"doc": [str(row % 3) for row in range(60)], "text": ["a b c"] * 60})
+    parquet.write_table(table, "a.parquet", row_group_size=10)
+    assert check(["a.parquet", save("b.txt", LINES)])[0][0]["corpus"]["documents"] == 4
+
+
+@pytest.mark.parametrize("theirs", [None, "another text\n"])
+def test_the_coordinator_reads_what_workers_cannot_see(save, monkeypatch, theirs):
+    paths = [save("seen.txt", LINES), save("ours.txt", LINES + "\n" + LINES).name]
+    if theirs:
+        save("elsewhere/ours.txt", theirs)
+    monkeypatch.setattr(intake, "_working_folder", lambda: os.path.abspath("elsewhere"))
+    assert check(paths, coordinator_reads=True)[0][0]["corpus"]["documents"] == 3
+
+
+def test_the_coordinator_reads_a_pipe(save):
+    paths, expected = [save("a.txt", LINES), save("b.txt", "a b\n")], Distant()
+    reading, writing = os.pipe()
+    os.write(writing, b"a b\n")
+    os.close(writing)
+    found = outcome([paths[0], f"/dev/fd/{reading}"], runtime := Distant(), 500)
+    os.close(reading)
+    assert found == outcome(paths, expected, 500)
+    assert (runtime.shared_text, expected.shared_text) == (4, 0)
+
+
+def test_checksums_join():
+    data = random.Random(0).randbytes(70_000)
+    for cut in (0, 1, 4097, len(data)):
+        joined = Crc().extended(data[:cut]).followed_by(Crc().extended(data[cut:]))
+        assert joined == (zlib.crc32(data), len(data))
+    assert joined.with_first_bit_flipped().value == zlib.crc32(bytes([data[0] ^ 1]) + data[1:])
+
+
+def test_resuming_knows_the_text_however_it_is_stored(save, monkeypatch):
+    options = {"work_dir": "work", "max_iterations": 1, "tolerance": 0, "order": 1}
+    monkeypatch.setattr(sources, "BLOCK_BYTES", 1000)
+    daskmaxent.train(save("a.txt", LINES), "model", **options)
+    options["resume"] = True
+    daskmaxent.train(save("a.gz", gzip.compress(LINES.encode("utf-16"))), "model", **options)
+    one, other = LINES.splitlines(keepends=True)[:2]
+    swapped = save("b.txt", other + one + LINES[len(one + other) :])
+    for changed in (swapped, [save("c.txt", one), save("d.txt", LINES[len(one) :])]):
+        with pytest.raises(InputError, match="other data"):
+            daskmaxent.train(changed, "model", **options)
+
+
+def test_a_released_digest_of_several_blocks(save):
+    text = "".join(f"{'word' * 200} {n}\n" + "\n" * (n % 7 == 0) for n in range(12_000))
+    digest = "97ae1b6d13f41d1a4b6627d8955d7e53ca69541a9bdbde3d7cb69593104074f4"
+    prepared = Prepared("", PREPARED, 2, "", {}, {"digest": digest})
+    for written, is_same in [(text, True), (text.replace("11999", "11998"), False)]:
+        corpus = sources.Corpus(Path(save("a.txt", written)), ReadOptions()).open(
+            False, False, True
+        )
+        assert is_source_of(prepared, Text(corpus, None, None), "", Distant()) == is_same

@@ -1,0 +1,60 @@
+"""Preparing a corpus on a runtime that shows what it was asked to do."""
+
+import pickle
+import warnings
+from collections import Counter
+from unittest.mock import patch
+
+from daskmaxent.corpus import source as sources
+from daskmaxent.progress import Progress
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.training import run
+from daskmaxent.training.settings import Settings
+
+
+def sent(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+class Distant(ThreadRuntime):
+    """Threads that, like workers, get and give only copies."""
+
+    def __init__(self, threads=2, task_bytes=1 << 30):
+        super().__init__(threads)
+        self.task_bytes, self.memory = task_bytes, (200 << 20) + threads * task_bytes
+        self.tasks, self.shared_text = Counter(), 0
+
+    def map(self, task, arguments):
+        def run_copy(*each):
+            self.tasks[task.__name__] += 1
+            return sent(sent(task)(*sent(each)))
+
+        return super().map(run_copy, arguments)
+
+    def reduce(self, task, arguments, combine, *more):
+        return super().reduce(task, arguments, sent(combine), *more)
+
+    def share(self, value, path):
+        self.shared_text += len(getattr(value, "text", b""))
+        return value
+
+
+def prepare(source, output, runtime, block_bytes=sources.BLOCK_BYTES, progress=None, **options):
+    """The prepared corpus, and the warnings."""
+    settings = Settings.among({"shards": 2} | options)
+    with (
+        patch.object(sources, "BLOCK_BYTES", block_bytes),
+        patch.object(run, "_running") as running,
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.simplefilter("always")
+        running.return_value.__enter__.return_value = runtime
+        running.return_value.__exit__.return_value = False
+        corpus = sources.Corpus(source, settings.reading)
+        prepared = run.prepare_corpus(corpus, output, settings, progress or Progress(False))
+    return prepared, [str(each.message) for each in caught]
+
+
+def content(prepared):
+    """Equal for two corpora if each table has the same bytes."""
+    return prepared.description, prepared.receipts
