@@ -92,8 +92,7 @@ def send_batch(job: Sending, number: int) -> Sent:
         block = Block(place, sentences, tokens, alphabets, {"word": tokens.outcomes}, kept, {})
         for index, (kind, stack) in enumerate(zip(kinds, subtotals, strict=True)):
             if kind.in_use and index != nested:
-                columns, memories[index] = kind.read(tokens, memories[index])
-                block.rows.update(columns)
+                memories[index] = _read(kind, block, memories[index])
             if (counted := kind.count(block, job.findings[index])) is not None:
                 while stack and stack[-1].bytes_to_add < 2 * counted.bytes_to_add:
                     counted = _sum(stack.pop(), counted, job.room)
@@ -102,9 +101,16 @@ def send_batch(job: Sending, number: int) -> Sent:
             spiller.add(rows)
         receipts += job.draft.write_all(block.tables)
         first_word += len(sentences.tokens)
+        del sentences, tokens, block  # Before the next are read.
     spiller.spill()
     totals = [reduce(lambda a, b: _sum(a, b, job.room), each[::-1], None) for each in subtotals]
     return Sent(spiller.spills, totals, receipts)
+
+
+def _read(kind: Kind, block: Block, memory: Hashable) -> Hashable:
+    columns, memory = kind.read(block.tokens, memory)
+    block.rows.update(columns)
+    return memory
 
 
 def _slices(block: Block, nested: Kind, memory: Hashable, size: int) -> Iterator[Columns]:

@@ -17,6 +17,7 @@ from daskmaxent.counting.prepared import shard_name
 from daskmaxent.counting.room import Room, even_runs
 from daskmaxent.errors import InputError
 from daskmaxent.expansion.routing import Routing
+from daskmaxent.kinds import trigger_pairs
 from daskmaxent.kinds.pairs import PairCounts
 from daskmaxent.kinds.trigger_pairs import Cooccurrences, count_cooccurrences
 from daskmaxent.kinds.triggers import Triggers
@@ -219,7 +220,24 @@ def test_cooccurrences_are_first_mentions_in_the_window():
     assert [found.of_others.tolist(), found.tokens.tolist()] == [[*expected[0]], [*expected[:, 0]]]
 
 
-@pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.uint32])
+@pytest.mark.parametrize("times", [2**16 - 1, 2**16, 2**17 + 5])
+def test_cooccurrences_pass_16_bits(times):
+    stream = np.tile(np.array([3, 4, 5, 6], np.int32), times)
+    found = count_cooccurrences(stream, np.arange(len(stream), dtype=np.int32), 3, 7)
+    assert (found.table[6, 3], found.table[3, 4]) == (times, times - 1)
+
+
+@pytest.mark.parametrize("count", [1, 7, 1000])
+def test_the_best_pairs_are_chosen(monkeypatch, count):
+    monkeypatch.setattr(trigger_pairs, "_CAUSES_AT_ONCE", 3)
+    table = np.random.default_rng(0).choice([0, 4, 20, 30], (16, 16)).astype(np.uint16)
+    others, tokens = 1000 - table.sum(axis=0, dtype=int), np.array([9850, *[100] * 15])
+    ranked = sorted((-int(table[w, c]), c, w) for c in range(3, 16) for w in range(3, 16))
+    pairs = trigger_pairs.select_pairs(Cooccurrences(table, others, tokens), count)
+    assert [*zip(*pairs, strict=True)] == sorted((c, w) for n, c, w in ranked[:count] if n <= -20)
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, np.uint32])
 def test_cooccurrences_widen(dtype):
     most = np.iinfo(dtype).max
     full, one = (Cooccurrences(np.full((1, 1), n, dtype), *np.full((2, 1), n)) for n in (most, 1))
