@@ -16,7 +16,7 @@ from distributed.deploy import Cluster
 from distributed.deploy.subprocess import SubprocessCluster
 
 from daskmaxent.errors import InputError
-from daskmaxent.runtime.roster import DEFAULT_SILENCE, SILENCE_SETTING
+from daskmaxent.runtime.watchdog import DEFAULT_SILENCE, SILENCE_SETTING
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.text import read_text
 

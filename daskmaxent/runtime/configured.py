@@ -7,40 +7,36 @@ import dask.config
 from distributed import LocalCluster, SpecCluster
 from distributed.deploy import Cluster
 
+from daskmaxent.options import Where
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.cluster_file import ClusterFile, read_cluster_file
 from daskmaxent.runtime.launch import launchable
 from daskmaxent.runtime.local import local_runtime
-from daskmaxent.runtime.session import (
-    connected_runtime,
-    quiet_logs,
-    scheduler_runtime,
-    starting_cluster,
-)
+from daskmaxent.runtime.session import connected_runtime, quiet_logs, starting_cluster
 from daskmaxent.storage.files import PathLike
 
 
 @contextmanager
 def configured_runtime(
-    path: PathLike, wait_seconds: float, notify: Callable[[str], None], preload: Sequence[str]
+    path: PathLike, where: Where, notify: Callable[[str], None], preload: Sequence[str]
 ) -> Iterator[Runtime]:
     file = read_cluster_file(path)
     opened: AbstractContextManager[Runtime]
     if file.scheduler is not None:
         expected = file.workers or 1
-        opened = scheduler_runtime(file.scheduler, wait_seconds, notify, file.security, expected)
+        opened = connected_runtime(file.scheduler, file.security, where, notify, expected)
     elif file.factory is LocalCluster:
         size = {"n_workers": file.workers} if file.workers else {}
-        opened = local_runtime({**file.options, **size}, wait_seconds, notify, preload)
+        opened = local_runtime({**file.options, **size}, where, notify, preload)
     else:
-        opened = _started_runtime(file, wait_seconds, notify)
+        opened = _started_runtime(file, where, notify)
     with dask.config.set(file.settings), opened as runtime:
         yield runtime
 
 
 @contextmanager
 def _started_runtime(
-    file: ClusterFile, wait_seconds: float, notify: Callable[[str], None]
+    file: ClusterFile, where: Where, notify: Callable[[str], None]
 ) -> Iterator[Runtime]:
     factory = file.factory
     assert factory is not None
@@ -57,9 +53,7 @@ def _started_runtime(
             notify(f"Dask dashboard: {cluster.dashboard_link}")
         address, security = cluster.scheduler_address, getattr(cluster, "security", None)
         expected = file.workers or file.options.get("n_workers") or 1
-        yield stack.enter_context(
-            connected_runtime(address, security, wait_seconds, notify, expected)
-        )
+        yield stack.enter_context(connected_runtime(address, security, where, notify, expected))
 
 
 def _can_scale(cluster: Cluster, workers: int) -> bool:

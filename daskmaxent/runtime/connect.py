@@ -39,19 +39,19 @@ def open_runtime(
                 f"--workers is {workers!r}; give a whole number from 1 to {most}. Each is a "
                 f"process on this machine, which has {available_cores()} cores."
             )
-        opened = local_runtime({"n_workers": int(workers)}, wait_seconds, notify, preload)
+        opened = local_runtime({"n_workers": int(workers)}, where, notify, preload)
     elif cluster is not None:
         from daskmaxent.runtime.configured import configured_runtime
 
-        opened = configured_runtime(cluster, wait_seconds, notify, preload)
+        opened = configured_runtime(cluster, where, notify, preload)
     elif scheduler is not None:
-        from daskmaxent.runtime.session import scheduler_runtime
+        from daskmaxent.runtime.session import connected_runtime
 
-        opened = scheduler_runtime(scheduler, wait_seconds, notify)
+        opened = connected_runtime(scheduler, None, where, notify)
     elif client is not None:
-        from daskmaxent.runtime.session import borrowed_runtime
+        from daskmaxent.runtime.session import address_of, connected_runtime
 
-        opened = borrowed_runtime(client, wait_seconds, notify)
+        opened = connected_runtime(address_of(client), client.security, where, notify)
     else:
         yield ThreadRuntime(memory=cast(int | None, where.memory))
         return

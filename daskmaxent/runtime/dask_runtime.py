@@ -1,275 +1,258 @@
-"""The runtime on a Dask cluster: tasks for one-off work, and an actor a worker for the shards.
+"""The runtime on a Dask cluster, as plain tasks. Dask places, steals and retries them.
 
-Every task is tied to a worker that the roster has admitted, and is sent again if that worker is
-lost. Left to Dask, it could go to a worker with other code, or wait minutes for a silent one.
+Dask cannot be told to move a task, so one that the watchdog finds stuck is submitted again under a
+new key, with whatever depends on it.
 """
 
-import asyncio
-import itertools
-import uuid
-from collections import deque
-from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator
-from concurrent.futures import Future
-from contextlib import suppress
+import hashlib
+import operator
+import os
+import pkgutil
+import threading
+import time
+import weakref
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import wait
 from typing import Any
+from uuid import uuid4
 
 import distributed
-import numpy as np
-from distributed.protocol import to_serialize
+from cloudpickle import dumps
+from dask.task_spec import Task
 
 from daskmaxent.errors import ClusterError
-from daskmaxent.runtime.base import Host, Pool, Sums, T, WorkerLost, total
-from daskmaxent.runtime.budget import IDLE_BYTES, machine_memory
-from daskmaxent.runtime.calls import ShardActor, pack, perform, unpack
-from daskmaxent.runtime.roster import Member, Roster
+from daskmaxent.runtime import calls
+from daskmaxent.runtime.base import CombiningTree, T, task_name
+from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough, machine_memory
+from daskmaxent.runtime.memory import idle_bytes
+from daskmaxent.runtime.watchdog import TICK_SECONDS, Watchdog, in_background, this_machine
+from daskmaxent.storage import files
+from daskmaxent.version import __version__
 
-_ATTEMPTS = 6
-_CLOSE_SECONDS = 2.0
-_PAUSE_CHECK_SECONDS = 1.0
-
-
-def _begin(roster: Roster, work: Coroutine[Any, Any, T]) -> Future[T]:
-    return asyncio.run_coroutine_threadsafe(work, roster.loop)
-
-
-def complete(roster: Roster, work: Coroutine[Any, Any, T]) -> T:
-    """Run `work` on the client's event loop and wait for it. Ctrl-C cancels it."""
-    running = _begin(roster, work)
-    try:
-        return running.result()
-    finally:
-        running.cancel()
+MOST_LOSSES = 6
+_INLINE_BYTES = 64 << 10
+# Looked up by name on the worker: one that cannot unpickle a task leaves the cluster.
+_RUN_TASK = Task(None, pkgutil.resolve_name, f"{calls.__name__}:run_task")
 
 
-async def _all(works: Iterable[Awaitable[T]]) -> list[T]:
-    """Every result, or the first failure at once."""
-    tasks = [asyncio.ensure_future(work) for work in works]
-    try:
-        return await asyncio.gather(*tasks)
-    finally:
-        for task in tasks:
-            task.cancel()
+class _Job:
+    """A call, the jobs whose results it takes, and its latest task."""
+
+    future: Any = None
+    key, losses, kept = "", 0, False
+    input_keys: list[str]
+    allowed: list[str] | None = None
+
+    def __init__(self, function: Callable[..., Any], args: Sequence[Any], combines: bool = False):
+        args = [each.job if type(each) is _Handle else each for each in args]
+        self.inputs = [each for each in args if type(each) is _Job]
+        self.call = calls.pack(function, *(calls.NextInput if type(a) is _Job else a for a in args))
+        self.name, self.combines = task_name(function), combines
+
+    @property
+    def status(self) -> str:
+        return "released" if self.future is None else self.future.status
+
+    def release(self, even_if_kept: bool = False) -> None:
+        if self.future is not None and (even_if_kept or not self.kept):
+            self.future.release()
+            self.future, self.kept = None, False
+            for each in self.inputs:
+                each.release()
 
 
-def _submit(
-    roster: Roster, member: Member, name: str, *call: Any, actor: bool = False
-) -> distributed.Future:
-    if roster.client.status != "running":
-        raise ConnectionError
-    key = f"{name}-{uuid.uuid4().hex}"
-    return roster.client.submit(*call, key=key, workers=[member.address], actor=actor)
-
-
-async def _finished(member: Member, future: distributed.Future) -> None:
-    """Wait for a task. An `OSError` means that this worker will not finish it."""
-    waiting = asyncio.ensure_future(future.exception())
-    try:
-        checks_paused = 0
-        while not (await asyncio.wait([waiting], timeout=_PAUSE_CHECK_SECONDS))[0]:
-            # A paused worker finishes the tasks it has begun, but begins no other.
-            idle = member.paused and not member.executing
-            checks_paused = checks_paused + 1 if idle else 0
-            if checks_paused > 2:
-                raise ConnectionError
-    finally:
-        waiting.cancel()
-    if future.status == "finished":
-        return
-    error = waiting.result()
-    if future.status != "error" or isinstance(error, distributed.KilledWorker):
-        raise ConnectionError
-    raise ClusterError(
-        f"The worker {member.address} cannot run daskmaxent's tasks ({error!r}). Install the same "
-        "packages there as here."
-    )
+class _Handle:
+    def __init__(self, job: _Job) -> None:
+        self.job, job.kept = job, True
+        weakref.finalize(self, job.release, even_if_kept=True)
 
 
 class DaskRuntime:
-    def __init__(self, roster: Roster) -> None:
-        self._roster = roster
+    def __init__(self, watchdog: Watchdog, memory: int | None, forked: bool) -> None:
+        self._watchdog, self._client, self._forked = watchdog, watchdog.client, forked
+        self._task_ended = threading.Event()
+        self.memory = memory or machine_memory()
+        self._bounded = this_machine().name if memory or forked else None
+        here = [each.threads for each in watchdog.fit if each.machine.name == self._bounded]
+        needed = idle_bytes(len(here), forked) + LEAST_TASK_BYTES * max(sum(here), 1)
+        check_enough(self.memory, needed, f"A run with {len(here)} workers on this machine")
 
     @property
     def workers(self) -> int:
-        return max(1, len(self._roster.admitted))
+        return max(1, len(self._watchdog.fit))
 
     @property
     def threads(self) -> int:
-        return max(1, sum(member.threads for member in self._roster.admitted))
-
-    @property
-    def memory(self) -> int:
-        return machine_memory()
+        return max(1, sum(worker.threads for worker in self._watchdog.fit))
 
     @property
     def task_bytes(self) -> int:
-        each = (((m.memory_limit or self.memory), m.threads) for m in self._roster.admitted)
-        return min(int(max(0.8 * size - IDLE_BYTES, 0.1 * size)) // n for size, n in each)
+        self._watchdog.require_worker()
+        workers, shares = self._watchdog.fit, []
+        processes = Counter(each.machine.name for each in workers)
+        threads = Counter(each.machine.name for each in workers for _ in range(each.threads))
+        for worker in workers:
+            name, memory, pause_fraction = worker.machine
+            memory = self.memory if name == self._bounded else memory
+            room = memory - idle_bytes(processes[name], self._forked)
+            shares.append(max(room, 0.1 * memory) / threads[name])
+            if limit := worker.memory_limit:  # Dask counts pages of files too, hence the margin.
+                room = (pause_fraction - 0.1) * limit - IDLE_BYTES
+                shares.append(max(room, 0.1 * limit) / worker.threads)
+        return int(min(shares))
 
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
-        running: deque[Future[bytes]] = deque()
-
-        def oldest() -> T:
-            outcome = running[0].result()
-            running.popleft()
-            return unpack(outcome)
-
+        jobs: deque[_Job] = deque()
         try:
             for each in arguments:
-                running.append(_begin(self._roster, self._anywhere(_name(task), pack(task, *each))))
+                jobs.append(self._start(_Job(task, each)))
                 # A second task for each thread hides the trip through the scheduler.
-                while len(running) >= 2 * self.threads:
-                    yield oldest()
-            while running:
-                yield oldest()
+                while len(jobs) >= 2 * self.threads:
+                    yield self._take_first(jobs)
+            while jobs:
+                yield self._take_first(jobs)
         finally:
-            for unwanted in running:
-                unwanted.cancel()
+            for job in jobs:
+                job.release()
+
+    def reduce(
+        self,
+        task: Callable[..., T],
+        arguments: Sequence[tuple[Any, ...]],
+        combine: Callable[[T, T], T],
+        on_done: Callable[[int], None] = lambda _: None,
+    ) -> T:
+        def add(job: _Job) -> _Job:
+            jobs.append(job)
+            return job
+
+        jobs: list[_Job] = []
+        tree = CombiningTree[_Job](len(arguments), lambda *pair: add(_Job(combine, pair, True)))
+        for number, each in enumerate(arguments):
+            tree.add(number, add(_Job(task, each)))
+        self._run_all(jobs, on_done)
+        return self._take_first(deque([tree.root]))
+
+    def keep(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        self._run_all(jobs := [_Job(task, each) for each in arguments], lambda _: None)
+        return list(map(_Handle, jobs))
+
+    def share(self, value: Any, path: str) -> Any:
+        if len(data := dumps(value)) <= _INLINE_BYTES:
+            return value
+        files.make_folder(os.path.dirname(path := files.locate(path)))
+        files.write(path, data)
+        return calls.Shared(path, hashlib.sha256(data).digest())
 
     def on_each_worker(self, check: Callable[..., T], *args: Any) -> dict[str, T]:
-        outcomes = complete(self._roster, self._everywhere(_name(check), pack(check, *args)))
-        return {address: unpack(outcome) for address, outcome in outcomes.items()}
+        asked: set[str] = set()
+        request = (self._client.run, calls.run_aside, calls.pack(check, *args))
+        while True:
+            self._watchdog.require_worker()
+            fit = {each.address for each in self._watchdog.fit}
+            if not (asked and asked <= fit):
+                answer = in_background(*request, workers=list(asked := fit), on_error="ignore")
+            if wait([answer], TICK_SECONDS).done:
+                self._watchdog.check_scheduler()
+                return {name: calls.unpack(each) for name, each in sorted(answer.result().items())}
 
-    def host(self, count: int, load: Callable[[int], Any]) -> Pool:
-        pool = _ActorPool(self._roster, count)
+    def _run_all(self, jobs: list[_Job], on_done: Callable[[int], None]) -> None:
+        """Few are submitted ahead, so that no worker piles up results that wait for another's."""
+        waiting, done = deque(jobs), 0
+        running: list[_Job] = []
         try:
-            pool.open(load)
+            while waiting or running:
+                self._task_ended.clear()
+                self._watchdog.require_worker()
+                for _ in range(min(8 * self.threads - len(running), len(waiting))):
+                    running.append(self._start(waiting.popleft()))
+                ended = {j for j in running if not j.future or self._start(j).status == "finished"}
+                running = [job for job in running if job not in ended]
+                for job in ended:
+                    if job.future and job.future.type is calls.Failure:
+                        self._take_first(deque([job]))
+                    for each in job.inputs:
+                        each.release()
+                    if not job.combines:
+                        on_done(done := done + 1)
+                if not ended:
+                    self._task_ended.wait(TICK_SECONDS)
         except BaseException:
-            pool.close()
+            for job in jobs:
+                job.release()
             raise
-        return pool
 
-    async def _anywhere(self, name: str, call: bytes) -> bytes:
-        for _ in range(_ATTEMPTS):
-            member = min(await self._roster.some(), key=lambda each: each.tasks / each.threads)
-            try:
-                return await self._on(member, name, call)
-            except WorkerLost as error:
-                loss = error
-        raise ClusterError(
-            f"The task {name} lost its worker {_ATTEMPTS} times (last, {loss}). The usual cause is "
-            "lack of memory: give the workers more, or use more --shards."
-        )
-
-    async def _everywhere(self, name: str, call: bytes) -> dict[str, bytes]:
-        outcomes = {}
-
-        async def ask(member: Member) -> None:
-            with suppress(WorkerLost):
-                outcomes[member.address] = await self._on(member, name, call)
-
-        await _all(map(ask, await self._roster.some()))
-        return dict(sorted(outcomes.items()))
-
-    async def _on(self, member: Member, name: str, call: bytes) -> bytes:
-        async def run() -> bytes:
-            # Dask sends an array's buffer as it is, where it would copy and search bytes.
-            future = _submit(self._roster, member, name, perform, np.frombuffer(call, np.uint8))
-            try:
-                await _finished(member, future)
-                # `Client.gather` batches requests, so one silent worker would hold up the others.
-                reply = await self._roster.client.scheduler.gather(keys=[future.key])
-            finally:
-                future.release()
-            if reply["status"] != "OK":
-                raise ConnectionError
-            return reply["data"][future.key]
-
-        member.tasks += 1
+    def _take_first(self, jobs: deque[_Job]) -> Any:
+        """Its result, or its error. The others are kept going meanwhile."""
+        first, fetched = jobs[0], None
         try:
-            return await self._roster.guard(member, run())
+            while True:
+                self._watchdog.require_worker()
+                for job in jobs:
+                    self._start(job)
+                if fetched is not first.future:
+                    fetched, answer = first.future, in_background(first.future.result)
+                if wait([answer], TICK_SECONDS).done:
+                    if answer.exception() is None:
+                        return calls.unpack(answer.result())
+                    if first.status == "finished":  # Not the task but its delivery failed.
+                        self._count_loss(first, answer.exception())
+                        time.sleep(TICK_SECONDS)
+                        fetched = None
         finally:
-            member.tasks -= 1
+            jobs.popleft().release()
 
-
-def _name(function: Callable[..., Any]) -> str:
-    """What the dashboard calls the task."""
-    return getattr(getattr(function, "func", function), "__name__", "task").strip("_<>")
-
-
-def share_out(count: int, threads: list[int]) -> list[range]:
-    """Consecutive runs of `count` shards, in proportion to the workers' threads."""
-    whole = sum(threads)
-    bounds = [-(-count * before // whole) for before in itertools.accumulate(threads, initial=0)]
-    return [range(first, stop) for first, stop in itertools.pairwise(bounds)]
-
-
-class _ActorPool:
-    def __init__(self, roster: Roster, count: int) -> None:
-        self._roster = roster
-        self._count = count
-        self._considered: set[Member] = set()
-        self._actors: dict[Member, distributed.Future] = {}
-
-    def open(self, load: Callable[[int], Any]) -> None:
-        complete(self._roster, self._create_actors())
-        self._round(Host.load, load)
-
-    def sum(self, operation: Callable[..., Sums], *args: Any) -> Sums:
-        return total(itertools.chain(*self._round(Host.subtotals, operation, args)))
-
-    def each(self, operation: Callable[..., T], *args: Any) -> list[T]:
-        return list(itertools.chain(*self._round(Host.each, operation, args)))
-
-    def outgrown(self) -> bool:
-        has_room = sum(member.threads for member in self._actors) < self._count
-        return has_room and not self._considered.issuperset(self._roster.usable)
-
-    def close(self) -> None:
-        if self._actors:
-            complete(self._roster, self._release_actors())
-
-    def _round(self, method: Callable[..., T], *args: Any) -> list[T]:
-        call = pack(method, *args)
-        outcomes = complete(
-            self._roster, _all(self._ask(member, "call", call) for member in self._actors)
+    def _start(self, job: _Job) -> _Job:
+        """Submit the job, unless it has a task that is finished or can finish."""
+        if job.future is not None and not self._is_stuck(job):
+            return job
+        usable = self._watchdog.require_worker()
+        error = job.future.exception() if job.status == "error" else None
+        if isinstance(error, distributed.KilledWorker):
+            raise _too_many_losses(str(error.task).split("-")[0], error.allowed_failures + 1)
+        if job.key in self._watchdog.lost_keys or (error and not self._has_stuck_input(job)):
+            self._count_loss(job, error)
+        inputs = [self._start(each).future for each in job.inputs]
+        job.key = f"{job.name}-{self._watchdog.mark}-{uuid4().hex}"
+        job.input_keys = [each.key for each in job.inputs]
+        job.allowed = self._watchdog.preferred or (usable if job.losses else None)
+        call = (_RUN_TASK, __version__, None if job.combines else job.name, job.call, *inputs)
+        earlier = job.future
+        job.future = self._client.submit(
+            operator.call, *call, key=job.key, workers=job.allowed, priority=int(job.combines)
         )
-        return [unpack(outcome) for outcome in outcomes]
+        job.future.add_done_callback(lambda _: self._task_ended.set())
+        if earlier is not None:
+            earlier.release()
+        return job
 
-    async def _create_actors(self) -> None:
-        members = await self._roster.some()
-        self._considered = set(members)
-
-        async def create(member: Member, shards: range) -> None:
-            arguments = (ShardActor, shards.start, shards.stop, member.threads)
-            self._actors[member] = _submit(self._roster, member, "shards", *arguments, actor=True)
-            await _finished(member, self._actors[member])
-
-        runs = share_out(self._count, [member.threads for member in members])
-        # Tasks begin in the order given, so `_actors` is in shard order.
-        await _all(
-            self._roster.guard(member, create(member, shards))
-            for member, shards in zip(members, runs, strict=True)
-            if shards
+    def _is_stuck(self, job: _Job) -> bool:
+        if job.key in self._watchdog.lost_keys or job.status in ("error", "cancelled"):
+            return True
+        return job.status != "finished" and (
+            job.key in self._watchdog.blocked_keys
+            or (job.allowed is not None and set(job.allowed).isdisjoint(self._watchdog.usable))
+            or self._has_stuck_input(job)
         )
 
-    async def _ask(self, member: Member, method: str, *args: bytes) -> Any:
-        # This is the message that `distributed.Actor` sends. That class cannot cancel a call, and
-        # never answers if the call fails in any way but a closed connection.
-        async def send() -> Any:
-            try:
-                return await self._roster.request(
-                    member,
-                    "actor_execute",
-                    actor=self._actors[member].key,
-                    function=method,
-                    args=[to_serialize(argument) for argument in args],
-                )
-            except KeyError as error:  # A new worker has the old one's address.
-                raise ConnectionError from error
+    def _has_stuck_input(self, job: _Job) -> bool:
+        pairs = zip(job.inputs, job.input_keys, strict=True)
+        return any(each.key != key or self._is_stuck(each) for each, key in pairs)
 
-        reply = await self._roster.guard(member, send())
-        if reply["status"] != "OK":
-            raise reply["exception"]
-        return reply["result"]
+    def _count_loss(self, job: _Job, error: BaseException | None) -> None:
+        job.losses += 1
+        if job.losses >= MOST_LOSSES:
+            raise _too_many_losses(job.name, job.losses, error)
 
-    async def _release_actors(self) -> None:
-        closing = [
-            self._ask(member, "close")
-            for member, actor in self._actors.items()
-            if actor.status == "finished" and not member.departure.done()
-        ]
-        with suppress(TimeoutError):
-            await asyncio.wait_for(asyncio.gather(*closing, return_exceptions=True), _CLOSE_SECONDS)
-        for actor in self._actors.values():
-            actor.release()
-        self._actors = {}
+
+def _too_many_losses(name: str, losses: int, error: BaseException | None = None) -> ClusterError:
+    if error:
+        return ClusterError(
+            f"The workers cannot run the task {name} ({error!r}). Install the same packages there "
+            "as here."
+        )
+    return ClusterError(
+        f"The task {name} lost its worker {losses} times. The usual cause is lack of "
+        "memory: give the workers more, or use more --shards."
+    )

@@ -7,9 +7,11 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 from daskmaxent.compiled import Use, load_kernels
+from daskmaxent.options import Where
 from daskmaxent.runtime.base import Runtime
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -76,10 +78,7 @@ def _collector_paused() -> Iterator[None]:
 
 @contextmanager
 def local_runtime(
-    options: dict[str, Any],
-    wait_seconds: float,
-    notify: Callable[[str], None],
-    preload: Sequence[str],
+    options: dict[str, Any], where: Where, notify: Callable[[str], None], preload: Sequence[str]
 ) -> Iterator[Runtime]:
     """A `distributed.LocalCluster` with these options."""
     nursery = _Nursery(preload)
@@ -94,11 +93,11 @@ def local_runtime(
             try:
                 nursery.start_workers(orders)
                 if options.get("dashboard_address", True):
-                    notify(f"Dask dashboard: {cluster.dashboard_link}")
+                    notify(f"Dask dashboard: {cluster.dashboard_link.removesuffix('status')}")
                 with connected_runtime(
                     cluster.scheduler_address,
                     cluster.security,
-                    max(wait_seconds, _LEAST_WAIT_SECONDS),
+                    replace(where, wait_seconds=max(where.wait_seconds, _LEAST_WAIT_SECONDS)),
                     notify,
                     len(orders),
                     nursery.has_ended,

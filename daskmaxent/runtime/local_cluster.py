@@ -15,31 +15,39 @@ from distributed import LocalCluster, Scheduler
 from distributed.deploy.spec import ProcessInterface
 from tornado import web
 
+from daskmaxent.runtime.dask_runtime import MOST_LOSSES
 from daskmaxent.runtime.session import starting_cluster
 from daskmaxent.runtime.threads import available_cores
 
 _DEFAULTS = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:8787", "threads_per_worker": 1}
+_ROUTES = "distributed.scheduler.http.routes"
 _SETTINGS = {
     # The sampling profiler takes the GIL a hundred times a second.
     "distributed.worker.profile.enabled": False,
-    # Shards cannot be spilled, so a paused worker would never resume.
+    # Dask counts shared pages and those of files, which a paused worker would never give up.
     "distributed.worker.memory.pause": False,
+    "distributed.scheduler.allowed-failures": MOST_LOSSES - 1,
+    # At the end of a stage, a worker would be idle for up to a second.
+    "distributed.scheduler.work-stealing-interval": "50ms",
 }
 
 
-class _DashboardLoader(web.RequestHandler):
-    """Answers a request that no page claims by installing the dashboard and asking again."""
+class _FrontPage(web.RequestHandler):
+    """Adds the dashboard to the scheduler's pages, and leads to it."""
 
-    def initialize(self, scheduler: Scheduler) -> None:
-        self._scheduler = scheduler
+    def initialize(self, dask_server: Scheduler) -> None:
+        self._scheduler = dask_server
 
     async def get(self) -> None:
         pages = await asyncio.to_thread(importlib.import_module, "distributed.dashboard.scheduler")
-        routes = self._scheduler.http_application
-        if self.application in routes.applications:
-            routes.applications.remove(self.application)
-            pages.connect(routes, self._scheduler.http_server, self._scheduler)
-        self.redirect("/" + (self.request.uri or "").lstrip("/\\"))
+        if not self.settings.get("has_dashboard"):
+            self.settings["has_dashboard"] = True
+            pages.connect(self.application, self._scheduler.services["dashboard"], self._scheduler)
+        self.redirect("status")
+
+
+routes: list[Any] = [("/", _FrontPage, {})]
+"""Dask reads this from each module that its setting names."""
 
 
 @contextmanager
@@ -52,22 +60,19 @@ def start_local_cluster(options: dict[str, Any]) -> Iterator[tuple[LocalCluster,
             super().__init__()
             orders.append((scheduler, worker_options, dask.config.config))
 
-    options = {"n_workers": available_cores(), **_DEFAULTS, **options}
+    options = {"n_workers": available_cores(), "memory_limit": 0, **_DEFAULTS, **options}
     if options.get("interface"):
         del options["host"]
-    wants_dashboard = options["dashboard_address"] is not None
+    pages = dask.config.get(_ROUTES) + [__name__] * (options["dashboard_address"] is not None)
     # Dask serves its health pages in any case, and by default on every interface.
     http = {"dashboard": False, "dashboard_address": options["dashboard_address"] or "127.0.0.1:0"}
     options["scheduler_kwargs"] = {**options.get("scheduler_kwargs", {}), **http}
-    with dask.config.set(_SETTINGS):
+    with dask.config.set({**_SETTINGS, _ROUTES: pages}):
         with starting_cluster(LocalCluster):
             cluster = LocalCluster(
                 **options, processes=True, worker_class=NurseryWorker, silence_logs=False
             )
         try:
-            if wants_dashboard:
-                loader = [(".*", _DashboardLoader, {"scheduler": cluster.scheduler})]
-                cluster.scheduler.http_application.add_application(web.Application(loader))
             yield cluster, orders
         finally:
             cluster.close()

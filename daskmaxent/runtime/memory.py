@@ -1,13 +1,23 @@
-"""When the allocators keep freed memory and when they give it back. Most of this needs glibc."""
+"""The memory that no task holds: idle processes', and what allocators keep (mostly glibc's)."""
 
 import ctypes
+import functools
+import sys
 from contextlib import suppress
 
+from daskmaxent.runtime.budget import IDLE_BYTES
+
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_FORKED_BYTES = 64 << 20 if sys.platform == "linux" else IDLE_BYTES
+
+
+def idle_bytes(workers: int, forked: bool) -> int:
+    """For a coordinator and its workers. Forked ones share most of their parent's pages."""
+    return IDLE_BYTES + (IDLE_BYTES + workers * _FORKED_BYTES if forked else workers * IDLE_BYTES)
 
 
 def keep_freed_memory() -> None:
-    """For a process that is all ours. Otherwise each round's messages fault their pages in anew."""
+    """For a process that is all ours. Otherwise each task faults its pages in anew."""
     with suppress(AttributeError, OSError, TypeError):
         set_option = ctypes.CDLL(None).mallopt
         set_option(_MMAP_THRESHOLD, 32 << 20)
@@ -21,3 +31,9 @@ def release_freed_memory() -> None:
     pa.default_memory_pool().release_unused()
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+@functools.lru_cache(maxsize=1)
+def enter_stage(name: str) -> None:
+    """A task reuses what one like it freed. Others may use another allocator, or other sizes."""
+    release_freed_memory()

@@ -34,7 +34,6 @@ _PRELOADED = (
     "numba",
     "pyarrow.compute",
     "pyarrow.parquet",
-    "daskmaxent.runtime.calls",
     "daskmaxent.runtime.session",
 )
 _COULD_NOT_START = 3

@@ -1,22 +1,21 @@
 """A connection to a scheduler, for the length of one run."""
 
 import logging
-import os
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, cast
 
 import dask.config
 from dask.utils import parse_timedelta
 from distributed import Client, Security
-from distributed.comm.addressing import parse_address, parse_host_port
-from distributed.comm.registry import get_backend
+from distributed.comm import get_address_host, parse_address, parse_host_port
 
 from daskmaxent.errors import ClusterError, InputError
+from daskmaxent.options import Where
 from daskmaxent.runtime.base import Runtime
-from daskmaxent.runtime.dask_runtime import DaskRuntime, complete
-from daskmaxent.runtime.roster import Roster
+from daskmaxent.runtime.dask_runtime import DaskRuntime
+from daskmaxent.runtime.watchdog import Watchdog
 
 _CLOSE_SECONDS = 3
 _LEAST_CONNECT_SECONDS = 3.0
@@ -53,77 +52,51 @@ def starting_cluster(factory: Callable[..., Any]) -> Iterator[None]:
 def connected_runtime(
     address: str,
     security: Security | None,
-    wait_seconds: float,
+    where: Where,
     notify: Callable[[str], None],
     expected_workers: int = 1,
-    none_can_come: Callable[[], bool] = lambda: False,
+    forks_have_ended: Callable[[], bool] | None = None,
 ) -> Iterator[Runtime]:
-    client = _connect(address, security, wait_seconds)
-    try:
-        roster = Roster(client, wait_seconds, notify, none_can_come)
-        try:
-            complete(roster, roster.start(expected_workers))
-            yield DaskRuntime(roster)
-        finally:
-            complete(roster, roster.stop())
-    finally:
-        with suppress(OSError):  # The scheduler may be gone.
-            client.close(timeout=_CLOSE_SECONDS)
+    """Through a client of our own, whose closing frees all that we put on the cluster."""
+    with quiet_logs(), ExitStack() as stack:
+        client = _connect(address, security, where.wait_seconds)
+        stack.callback(_close, client)
+        watchdog = Watchdog(client, where.wait_seconds, notify, forks_have_ended or bool)
+        stack.callback(watchdog.stop)
+        watchdog.start(expected_workers)
+        yield DaskRuntime(watchdog, cast(int | None, where.memory), bool(forks_have_ended))
 
 
-@contextmanager
-def scheduler_runtime(
-    address: str,
-    wait_seconds: float,
-    notify: Callable[[str], None],
-    security: Security | None = None,
-    expected_workers: int = 1,
-) -> Iterator[Runtime]:
-    try:
-        protocol, location = parse_address(address)
-        get_backend(protocol)
-        if protocol in ("tcp", "tls") and not 0 < parse_host_port(location)[1] < 2**16:
-            raise ValueError("no such port")
-    except ValueError as error:
-        raise InputError(
-            f"{address!r} is not a scheduler's address ({error}); write it as tcp://HOST:8786"
-        ) from None
-    with (
-        quiet_logs(),
-        connected_runtime(address, security, wait_seconds, notify, expected_workers) as runtime,
-    ):
-        yield runtime
-
-
-@contextmanager
-def borrowed_runtime(
-    client: Any, wait_seconds: float, notify: Callable[[str], None]
-) -> Iterator[Runtime]:
-    """Work through a client of our own, whose closing frees all that we put on the cluster."""
+def address_of(client: Any) -> str:
     if not isinstance(client, Client):
         raise InputError(f"client must be a distributed.Client, not {type(client).__name__}")
     if client.asynchronous:
         raise InputError("client is asynchronous; give one made without asynchronous=True")
     if client.status != "running":
         raise ClusterError(f"The Dask client is {client.status}; give one that is connected.")
-    address = client.scheduler.address
-    with connected_runtime(address, client.security, wait_seconds, notify) as runtime:
-        yield runtime
+    return client.scheduler.address
+
+
+def _close(client: Client) -> None:
+    with suppress(OSError):  # The scheduler may be gone.
+        client.close(timeout=_CLOSE_SECONDS)
 
 
 def _connect(address: str, security: Security | None, wait_seconds: float) -> Client:
+    try:
+        protocol, location = parse_address(address)
+        get_address_host(address)
+        if protocol in ("tcp", "tls") and not 0 < parse_host_port(location)[1] < 2**16:
+            raise ValueError("no such port")
+    except ValueError as error:
+        raise InputError(
+            f"{address!r} is not a scheduler's address ({error}); write it as tcp://HOST:8786"
+        ) from None
     usual = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     seconds = max(min(wait_seconds, usual), _LEAST_CONNECT_SECONDS)
-    # A round holds one connection to every worker; Dask's default would allow only 512.
-    open_files = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 0
     try:
         return Client(
-            address,
-            security=security,
-            timeout=seconds,
-            set_as_default=False,
-            name="daskmaxent",
-            connection_limit=max(512, open_files // 2),
+            address, security=security, timeout=seconds, set_as_default=False, name="daskmaxent"
         )
     except Exception as error:
         cause = error.__cause__ or error

@@ -3,11 +3,13 @@
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
 from typing import Any
 
-from daskmaxent.runtime.base import Host, Pool, Sums, T, total
+from daskmaxent.runtime.base import CombiningTree, T, task_name
 from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough, machine_memory
+from daskmaxent.runtime.memory import enter_stage
 
 
 def available_cores() -> int:
@@ -27,17 +29,14 @@ class ThreadRuntime:
         self.task_bytes = room // self.threads
 
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
-        executor = ThreadPoolExecutor(self.threads, thread_name_prefix="daskmaxent-task")
         running: deque[Future[T]] = deque()
-        try:
+        with self._executor(task) as executor:
             for each in arguments:
                 running.append(executor.submit(task, *each))
-                if len(running) > self.threads:
+                if len(running) >= 2 * self.threads:
                     yield running.popleft().result()
             while running:
                 yield running.popleft().result()
-        finally:
-            executor.shutdown(cancel_futures=True)
 
     def reduce(
         self,
@@ -46,18 +45,14 @@ class ThreadRuntime:
         combine: Callable[[T, T], T],
         on_done: Callable[[int], None] = lambda _: None,
     ) -> T:
-        subtotals: list[T] = []
-        for done, result in enumerate(self.map(task, arguments), 1):
-            subtotals.append(result)
-            for _ in range((done & -done).bit_length() - 1):
-                subtotals[-2:] = [combine(*subtotals[-2:])]
-            on_done(done)
-        while len(subtotals) > 1:
-            subtotals[-2:] = [combine(*subtotals[-2:])]
-        return subtotals[0]
+        tree = CombiningTree(len(arguments), combine)
+        self._run_all(task, arguments, tree.add, on_done)
+        return tree.root
 
     def keep(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        return list(self.map(task, arguments))
+        results = [None] * len(arguments)
+        self._run_all(task, arguments, results.__setitem__, lambda _: None)
+        return results
 
     def share(self, value: Any, path: str) -> Any:
         return value
@@ -65,28 +60,27 @@ class ThreadRuntime:
     def on_each_worker(self, check: Callable[..., T], *args: Any) -> dict[str, T]:
         return {"this process": check(*args)}
 
-    def host(self, count: int, load: Callable[[int], Any]) -> Pool:
-        host = Host(range(count), self.threads)
+    def _run_all(
+        self,
+        task: Callable[..., T],
+        arguments: Sequence[tuple[Any, ...]],
+        take: Callable[[int, T], None],
+        on_done: Callable[[int], None],
+    ) -> None:
+        with self._executor(task) as executor:
+            running = [
+                executor.submit(lambda number: take(number, task(*arguments[number])), number)
+                for number in range(len(arguments))
+            ]
+            for count, ended in enumerate(as_completed(running), 1):
+                ended.result()
+                on_done(count)
+
+    @contextmanager
+    def _executor(self, task: Callable[..., Any]) -> Iterator[ThreadPoolExecutor]:
+        enter_stage(task_name(task))
+        executor = ThreadPoolExecutor(self.threads, thread_name_prefix="daskmaxent-task")
         try:
-            host.load(load)
-        except BaseException:
-            host.close()
-            raise
-        return _ThreadPool(host)
-
-
-class _ThreadPool:
-    def __init__(self, host: Host) -> None:
-        self._host = host
-
-    def sum(self, operation: Callable[..., Sums], *args: Any) -> Sums:
-        return total(self._host.subtotals(operation, args))
-
-    def each(self, operation: Callable[..., T], *args: Any) -> list[T]:
-        return self._host.each(operation, args)
-
-    def outgrown(self) -> bool:
-        return False
-
-    def close(self) -> None:
-        self._host.close()
+            yield executor
+        finally:
+            executor.shutdown(cancel_futures=True)

@@ -105,7 +105,7 @@ def test_a_function_must_make_a_cluster(tmp_path):
 def test_the_local_file_runs():
     with runtime_for(cluster=CONFIGS / "local.yaml") as runtime:
         assert len(set(runtime.on_each_worker(os.getpid).values())) == 2
-        assert runtime.memory_limit == 4 << 30
+        assert 0 < runtime.task_bytes < 0.7 * (4 << 30)
 
 
 def test_local_workers_that_cannot_start_say_why(tmp_path, capfd):

@@ -3,8 +3,11 @@
 import copy
 import errno
 import logging
+import operator
 import os
 import warnings
+from contextlib import ExitStack
+from pickle import dumps
 
 import dask.config
 import numpy as np
@@ -14,10 +17,13 @@ from distributed import Client
 from processes import Cluster, runtime_for, wait_until
 
 from daskmaxent.errors import ClusterError, InputError
-from daskmaxent.runtime.dask_runtime import share_out
+from daskmaxent.runtime.budget import IDLE_BYTES
 from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.runtime.watchdog import in_background
 
 pytestmark = pytest.mark.clusters
+
+DIRECT = "distributed.client.direct-to-workers"
 
 
 @pytest.fixture(scope="module")
@@ -28,17 +34,18 @@ def cluster(tmp_path_factory):
         yield cluster.wait_for_workers()
 
 
-@pytest.fixture(params=[None, False], ids=["direct", "through the scheduler"])
+@pytest.fixture(params=[True, False], ids=["direct", "through the scheduler"])
 def runtime(cluster, request):
     with (
-        dask.config.set({"distributed.client.direct-to-workers": request.param}),
+        dask.config.set({DIRECT: request.param}),
         runtime_for(scheduler=cluster.address) as runtime,
     ):
         yield runtime
 
 
 def test_it_knows_its_workers(cluster, runtime):
-    assert (runtime.workers, runtime.threads, runtime.memory_limit) == (2, 3, 2_000_000_000)
+    assert (runtime.workers, runtime.threads) == (2, 3)
+    assert 0.6 * 2e9 < IDLE_BYTES + 2 * runtime.task_bytes < 0.75 * 2e9  # Dask pauses at 0.8.
     ids = runtime.on_each_worker(os.getpid).values()
     assert sorted(ids) == sorted(worker.pid for worker in cluster.workers)
 
@@ -57,56 +64,140 @@ def test_map_keeps_order_and_types_and_draws_arguments_lazily(runtime):
     assert [pair.number for pair in results] == list(range(1, 20))
 
 
-def test_large_arguments_cause_no_warning(runtime):
-    with warnings.catch_warnings():
+def test_a_large_shared_value_draws_no_warning_and_avoids_the_scheduler(cluster, runtime, tmp_path):
+    large = np.arange(4 << 20)
+    with warnings.catch_warnings(), Client(cluster.address) as client:
         warnings.simplefilter("error", UserWarning)
-        assert list(runtime.map(len, [(bytes(4 << 20),)] * 3)) == [4 << 20] * 3
+        handle = runtime.share(large, str(tmp_path / "large"))
+        kept = runtime.keep(np.sum, [(handle,)] * 3)
+        assert runtime.reduce(probes.echo, [(each,) for each in kept], max) == large.sum()
+        tasks = client.run_on_scheduler(
+            lambda dask_scheduler: [len(dumps(t.run_spec)) for t in dask_scheduler.tasks.values()]
+        )
+    assert len(tasks) >= 3 and max(tasks) < 10_000
+    assert list(runtime.map(len, [(runtime.share((1, 2), str(tmp_path / "small")),)])) == [2]
+    assert os.listdir(tmp_path) == ["large"]
+
+
+def test_an_altered_shared_file_is_not_unpickled(runtime, tmp_path):
+    handle = runtime.share(np.zeros(1 << 16), str(tmp_path / "shared"))
+    (tmp_path / "shared").write_bytes(dumps(np.ones(1 << 16)))
+    with pytest.raises(InputError, match="shared fails its checksum"):
+        list(runtime.map(len, [(handle,)]))
 
 
 @pytest.mark.parametrize(
     "error", [InputError("a.txt: bad"), OSError(errno.ENOSPC, "full", "/x"), KeyError("k")]
 )
-def test_errors_arrive_as_themselves(runtime, error):
-    with pytest.raises(type(error)) as from_task:
-        list(runtime.map(probes.fail, [(error,)]))
-    pool = runtime.host(2, probes.make_shard)
-    with pytest.raises(type(error)) as from_round:
-        pool.each(probes.fail_on_shard, error)
-    assert str(from_task.value) == str(from_round.value) == str(error)
-    assert len(pool.each(probes.process_of)) == 2
+def test_errors_arrive_as_themselves(cluster, runtime, error):
+    for run in (
+        lambda: list(runtime.map(probes.fail, [(error,)])),
+        lambda: runtime.reduce(probes.fail, [(error,)] * 3, max),
+        lambda: runtime.reduce(abs, [(1,)] * 3, lambda *_: probes.fail(error)),
+        lambda: runtime.keep(probes.fail, [(error,)]),
+        lambda: runtime.on_each_worker(probes.fail, error),
+    ):
+        with pytest.raises(type(error)) as caught:
+            run()
+        assert str(caught.value) == str(error)
+    for log in cluster.folder.glob("*.log"):
+        assert "Traceback" not in log.read_text()
 
 
-@pytest.mark.parametrize("count", [1, 2, 7, 16])
+def test_an_error_does_not_wait_for_other_tasks(runtime, tmp_path):
+    calls = [(probes.hold, tmp_path / "started", tmp_path / "go", 1), (probes.fail, KeyError())]
+    with pytest.raises(KeyError):
+        runtime.reduce(operator.call, calls, max)
+    (tmp_path / "go").touch()
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 37])
 def test_sums_have_the_same_bits_as_on_threads(runtime, count):
-    pool = runtime.host(count, probes.make_shard)
-    reference = ThreadRuntime().host(count, probes.make_shard)
-    np.testing.assert_equal(pool.sum(probes.scaled, 0.1), reference.sum(probes.scaled, 0.1))
-    np.testing.assert_equal(pool.each(probes.scaled, 2), reference.each(probes.scaled, 2))
-    assert not pool.outgrown()
-    for each in (pool, pool, reference):
-        each.close()
+    def results(runtime):
+        numbers, done = [(number,) for number in range(count)], []
+        arguments = [(shard, 0.1) for shard in runtime.keep(probes.make_shard, numbers)]
+        total = runtime.reduce(probes.scaled, arguments, np.add, done.append)
+        each = list(runtime.map(probes.scaled, arguments))
+        return total, each, done, runtime.reduce(str, numbers, probes.bracket)
+
+    np.testing.assert_equal(results(runtime), results(ThreadRuntime()))
 
 
-def test_shards_follow_threads(cluster, runtime):
-    homes = runtime.host(9, probes.make_shard).each(probes.process_of)
-    assert [homes.count(worker.pid) for worker in cluster.workers] == [3, 6]
+def test_the_coordinator_receives_one_result_and_partial_ones_do_not_pile_up(cluster, runtime):
+    def fetched():
+        events = client.get_events("all")
+        return sum(event["count"] for _, event in events if event["action"] == "gather")
+
+    with Client(cluster.address) as client:
+        before = fetched()
+        assert runtime.reduce(probes.Counted, [()] * 128, probes.Counted).most < 40
+        assert fetched() - before == (0 if dask.config.get(DIRECT) else 1)
 
 
-def test_share_out_covers_every_shard_once_and_fairly():
-    random = np.random.default_rng(0)
-    for _ in range(200):
-        count, threads = int(random.integers(1, 60)), random.integers(1, 9, random.integers(1, 9))
-        runs = share_out(count, threads.tolist())
-        assert [number for run in runs for number in run] == list(range(count))
-        assert np.all(np.abs([len(run) for run in runs] - count * threads / threads.sum()) < 1)
+def test_tasks_go_to_kept_results_which_end_with_their_handles(cluster, runtime):
+    def held():
+        return sum(map(len, client.has_what().values()))
+
+    with Client(cluster.address) as client:
+        wait_until(lambda: not held(), "clean workers")
+        kept = runtime.keep(probes.make_shard, [(number, 1 << 20) for number in range(6)])
+        assert all(runtime.map(probes.is_at_home, [(each,) for each in kept]))
+        derived = runtime.keep(probes.scaled, [(kept[0], 2)])
+        del kept
+        wait_until(lambda: held() == 1, "one result to be left")
+        assert list(runtime.map(len, [(derived[0],)])) == [1 << 20]
+        del derived
+        wait_until(lambda: not held(), "clean workers")
+
+
+@pytest.mark.parametrize("queued", [False, True], ids=["before the run", "with ours queued"])
+def test_somebody_elses_long_tasks_hold_nothing_up(cluster, tmp_path, queued):
+    def occupy(worker, number):
+        started = tmp_path / f"started-{number}"
+        call = (probes.hold, started, tmp_path / f"go-{worker[-5:]}", None)
+        theirs.append(client.submit(*call, workers=[worker]))
+        wait_until(started.exists, "their task")
+
+    with Client(cluster.address) as client, ExitStack() as stack:
+        theirs, threads = [], client.nthreads()
+        small, large = sorted(threads, key=threads.get)
+        for worker in threads:
+            stack.callback((tmp_path / f"go-{worker[-5:]}").touch)
+        if not queued:
+            occupy(small, 0)
+        runtime = stack.enter_context(runtime_for(client=client))
+        kept = runtime.keep(probes.make_shard, [(number, 1 << 20) for number in range(6)])
+        if queued:  # With every thread taken, our tasks queue wherever their arguments are.
+            for number, worker in enumerate((small, large, large)):
+                occupy(worker, number)
+        assert len(runtime.on_each_worker(os.getpid)) == 2
+        arguments = [(each, 1) for each in kept]
+        total = in_background(runtime.reduce, probes.scaled, arguments, np.add)
+        if queued:
+            wait_until(lambda: len(client.processing()[small]) > 1, "our task behind theirs")
+            (tmp_path / f"go-{large[-5:]}").touch()
+        assert len(total.result(60)) == 1 << 20
+        assert theirs[0].status == "pending"
+
+
+def test_memory_bounds_the_workers_on_this_machine(cluster):
+    with runtime_for(scheduler=cluster.address, memory="1500M") as runtime:
+        assert runtime.memory == 1500 << 20 == 3 * IDLE_BYTES + 3 * runtime.task_bytes
+    with (
+        pytest.raises(InputError, match="Give --memory 900M"),
+        runtime_for(scheduler=cluster.address, memory="800M"),
+    ):
+        pass
 
 
 def test_a_busy_worker_is_not_a_lost_one(cluster):
+    notices = []
     with (
         dask.config.set({"daskmaxent.worker-timeout": "3s"}),
-        runtime_for(scheduler=cluster.address) as runtime,
+        runtime_for(scheduler=cluster.address, notify=notices.append) as runtime,
     ):
-        assert runtime.host(1, probes.make_shard).each(probes.rest, 4.5) == [4.5]
+        assert list(runtime.map(probes.rest, [(4.5,)])) == [4.5]
+    assert not notices
 
 
 def test_a_users_client_is_left_as_it_was(cluster):
@@ -115,8 +206,8 @@ def test_a_users_client_is_left_as_it_was(cluster):
         own.result()
         settings, level = copy.deepcopy(dask.config.config), logging.getLogger("distributed").level
         with pytest.raises(ZeroDivisionError), runtime_for(client=client) as runtime:
-            runtime.host(4, probes.make_shard)
-            unfinished = runtime.map(probes.echo, [(1,)] * 20)
+            kept = runtime.keep(probes.make_shard, [(number,) for number in range(4)])
+            unfinished = runtime.map(probes.scaled, [(kept[0], 1), (kept[1], 1)] * 10)
             next(unfinished)
             assert dask.config.config == settings
             raise ZeroDivisionError
@@ -144,6 +235,7 @@ def test_a_users_client_is_left_as_it_was(cluster):
         ({"scheduler": "tcp://127.0.0.1:port"}, "not a scheduler's address"),
         ({"scheduler": "http://127.0.0.1:8787"}, "not a scheduler's address"),
         ({"client": "tcp://127.0.0.1:1"}, "must be a distributed.Client"),
+        ({"workers": 2, "memory": "500M"}, "2 workers on this machine needs .* Give --memory"),
         ({"workers": 1, "wait_seconds": -1}, "--wait-seconds"),
     ],
 )

@@ -1,6 +1,7 @@
 """`--workers N`: its processes, its ports and its end."""
 
 import asyncio
+import operator
 import os
 import signal
 import socket
@@ -16,7 +17,6 @@ import pytest
 from processes import environment, runtime_for, still_running, wait_until
 
 from daskmaxent.errors import ClusterError
-from daskmaxent.runtime.base import WorkerLost
 
 pytestmark = pytest.mark.clusters
 
@@ -38,25 +38,27 @@ def test_two_processes_listen_only_on_loopback(local):
 
 
 def test_the_dashboard_is_served(local):
-    link = local[1][-1].removeprefix("Dask dashboard: ")
+    link = next(each for each in local[1] if "dashboard" in each).removeprefix("Dask dashboard: ")
     assert link.startswith("http://127.0.0.1:")
     fetch = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
-    with fetch(link) as page:
-        assert b"Bokeh" in page.read()
+    for page in (link, link, link + "workers"):
+        with fetch(page) as response:
+            assert b"Bokeh" in response.read()
     with pytest.raises(urllib.error.HTTPError, match="404"):
-        fetch(link + "-of-nothing")
+        fetch(link + "nothing")
 
 
 def test_a_killed_worker_is_replaced(local, tmp_path):
-    runtime, _ = local
+    runtime, notices = local
+    kept = runtime.keep(probes.make_shard, [(number,) for number in range(8)])
     arguments = [(str(tmp_path / "in-task"), signal.SIGKILL, number) for number in range(8)]
     assert list(runtime.map(probes.signal_once, arguments)) == list(range(8))
-    pool = runtime.host(2, probes.make_shard)
-    with pytest.raises(WorkerLost):
-        pool.each(probes.signal_once_in_round, str(tmp_path / "in-round"), signal.SIGKILL)
-    pool.close()
-    wait_until(lambda: len(runtime.on_each_worker(os.getpid)) == 2, "a replacement")
-    assert len(set(runtime.host(2, probes.make_shard).each(probes.process_of))) == 2
+    calls = [(len, "a")] * 8 + [(probes.signal_once, str(tmp_path / "in-sum"), signal.SIGKILL, 1)]
+    assert runtime.reduce(operator.call, calls, operator.add) == 9
+    for number, values in enumerate(runtime.map(probes.scaled, [(each, 1) for each in kept])):
+        assert (values == probes.make_shard(number).values).all()
+    wait_until(lambda: any("Lost a worker (" in each for each in notices), "the notice")
+    wait_until(lambda: len(runtime.reduce(probes.processes, [()] * 8, set.union)) == 2, "another")
 
 
 def test_a_task_that_kills_every_worker_is_given_up(local):
@@ -110,6 +112,6 @@ def test_threads_need_no_dask():
 def test_inside_a_running_event_loop_as_in_a_notebook():
     async def cell():
         with runtime_for(workers=1) as runtime:
-            return runtime.host(2, probes.make_shard).sum(probes.scaled, 1)[1]
+            return runtime.reduce(abs, [(1,), (-1,)], operator.add)
 
     assert asyncio.run(cell()) == 2

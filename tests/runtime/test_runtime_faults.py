@@ -1,16 +1,22 @@
 """What the runtime does when real workers and schedulers are missing, wrong, killed or frozen."""
 
+import operator
 import os
+import shutil
 import signal
+from pathlib import Path
 
 import dask.config
+import numpy as np
 import probes
 import pytest
-from distributed import Client
-from processes import Cluster, free_port, runtime_for, wait_until
+from distributed import LocalCluster
+from processes import HERE, Cluster, free_port, runtime_for, wait_until
 
+import daskmaxent
 from daskmaxent.errors import ClusterError
-from daskmaxent.runtime.base import WorkerLost
+from daskmaxent.runtime.budget import IDLE_BYTES, machine_memory
+from daskmaxent.runtime.watchdog import in_background
 from daskmaxent.version import __version__
 
 pytestmark = pytest.mark.clusters
@@ -54,48 +60,67 @@ def test_no_workers_then_unfit_workers(tmp_path):
         assert f"has daskmaxent 0.0.1, but this process has {__version__}" in refusal(99)
 
 
+def workers_used(runtime):
+    return runtime.reduce(probes.processes, [()] * 12, operator.or_)
+
+
 def test_late_workers_are_checked_and_used(tmp_path):
     notices = []
     with (
         Cluster(tmp_path, workers=1) as cluster,
         runtime_for(scheduler=cluster.address, notify=notices.append) as runtime,
     ):
-        pool, full = runtime.host(4, probes.make_shard), runtime.host(1, probes.make_shard)
-        cluster.add_worker(PYTHONPATH=other_package(tmp_path / "old", "__version__ = '0.0.1'"))
+        first = cluster.workers[0].pid
+        assert runtime.task_bytes == machine_memory() - 2 * IDLE_BYTES
+        # Dask hands the waiting tasks to the newcomers.
+        calls = [(probes.hold, tmp_path / "started", tmp_path / "go", {first})]
+        calls += [(probes.processes,)] * 7
+        used = in_background(runtime.reduce, operator.call, calls, operator.or_)
+        old = tmp_path / "old"
+        shutil.copytree(Path(daskmaxent.__file__).parent, old / "daskmaxent")
+        (old / "daskmaxent" / "version.py").write_text("__version__ = '0.0.1'")
+        cluster.add_worker(PYTHONPATH=f"{old}{os.pathsep}{HERE}")
         wait_until(lambda: notices, "the old worker to be noticed")
         assert "has daskmaxent 0.0.1" in notices[0] and "left out" in notices[0]
-        assert not pool.outgrown()
-        first = cluster.workers[0].pid
-        assert set(runtime.map(os.getpid, [()] * 6)) == {first}
+        (tmp_path / "go").touch()
+        assert used.result(60) == workers_used(runtime) == {first}
 
         late = cluster.add_worker().pid
-        wait_until(pool.outgrown, "the new worker")
-        assert not full.outgrown()
-        assert (
-            runtime.host(4, probes.make_shard).each(probes.process_of) == [first] * 2 + [late] * 2
-        )
+        wait_until(lambda: "Workers have joined" in notices[-1], "the new worker")
+        assert workers_used(runtime) == {first, late}
+        assert runtime.task_bytes == (machine_memory() - 3 * IDLE_BYTES) // 2
+        assert all(worker.poll() is None for worker in cluster.workers)
 
 
 def test_a_frozen_worker_is_given_up_and_taken_back(tmp_path):
+    def thaw(marker):
+        frozen = int(os.readlink(marker))
+        assert "Lost a worker" in notices[-1] and "sent no heartbeat" in notices[-1]
+        assert frozen not in {*workers_used(runtime), *runtime.on_each_worker(os.getpid).values()}
+        os.kill(frozen, signal.SIGCONT)
+        wait_until(lambda: "Workers have joined" in notices[-1], "the worker's return")
+        assert frozen in workers_used(runtime)
+
+    notices = []
     with (
         Cluster(tmp_path, workers=2) as cluster,
-        dask.config.set({"daskmaxent.worker-timeout": "3s"}),
-        runtime_for(scheduler=cluster.wait_for_workers().address) as runtime,
+        dask.config.set({"daskmaxent.worker-timeout": "2s"}),
+        runtime_for(notices.append, scheduler=cluster.wait_for_workers().address) as runtime,
     ):
-        marker = str(tmp_path / "in-task")
+        marker = str(tmp_path / "in-map")
         arguments = [(marker, signal.SIGSTOP, number) for number in range(8)]
         assert list(runtime.map(probes.signal_once, arguments)) == list(range(8))
-        pool = runtime.host(2, probes.make_shard)
-        assert int(os.readlink(marker)) not in pool.each(probes.process_of)
-        os.kill(int(os.readlink(marker)), signal.SIGCONT)
-        wait_until(pool.outgrown, "the worker's return")
-        pool.close()
+        thaw(marker)
 
-        pool = runtime.host(2, probes.make_shard)
-        with pytest.raises(WorkerLost, match="sent no heartbeat"):
-            pool.each(probes.signal_once_in_round, str(tmp_path / "in-round"), signal.SIGSTOP)
-        pool.close()
-        assert runtime.host(2, probes.make_shard).sum(probes.scaled, 1)[1] == 2
+        # This time it holds kept results and partial sums.
+        marker = str(tmp_path / "in-reduce")
+        kept = runtime.keep(probes.make_shard, [(number,) for number in range(24)])
+        calls = [(probes.scaled, each, 1) for each in kept]
+        expected = runtime.reduce(operator.call, calls, np.add)
+        calls.append((probes.signal_once, marker, signal.SIGSTOP, 0.0))
+        np.testing.assert_equal(runtime.reduce(operator.call, calls, np.add), expected)
+        np.testing.assert_equal(runtime.reduce(operator.call, calls, np.add), expected)
+        thaw(marker)
 
 
 def test_no_replacement_comes_then_the_scheduler_dies(tmp_path):
@@ -107,13 +132,11 @@ def test_no_replacement_comes_then_the_scheduler_dies(tmp_path):
             list(runtime.map(probes.die, [()]))
         cluster.add_worker()
         cluster.wait_for_workers()
-        pool = runtime.host(2, probes.make_shard)
+        held = in_background(runtime.keep, probes.hold, [(tmp_path / "started", "never", 1)])
+        wait_until((tmp_path / "started").exists, "the task")
         cluster.scheduler.kill()
         with pytest.raises(ClusterError, match=r"scheduler at .* is gone.* --resume"):
-            with pytest.raises(WorkerLost):  # Whichever is noticed first.
-                pool.each(probes.rest, 100)
-            pool.close()
-            runtime.host(2, probes.make_shard)
+            held.result(60)
         with pytest.raises(ClusterError, match="is gone"):
             list(runtime.map(abs, [(1,)]))
 
@@ -128,17 +151,20 @@ def test_a_worker_paused_for_memory_is_named(tmp_path):
             list(runtime.map(abs, [(1,)] * 1000))
 
 
-def test_the_scheduler_sees_demand_though_rounds_are_not_tasks(tmp_path):
-    """Idle timeouts and adaptive scaling go by tasks."""
-
-    def transitions():
-        return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.transition_counter)
-
-    with (
-        Cluster(tmp_path, workers=1) as cluster,
-        Client(cluster.address) as client,
-        dask.config.set({"daskmaxent.worker-timeout": "2s"}),
-        runtime_for(client=client),
-    ):
-        before = transitions()
-        wait_until(lambda: transitions() > before + 8, "several tasks", seconds=30)
+def test_an_adaptive_cluster_grows_from_nothing_and_shrinks_during_a_run():
+    options = {"n_workers": 0, "processes": False, "protocol": "tcp", "threads_per_worker": 1}
+    with LocalCluster(**options, dashboard_address="127.0.0.1:0", host="127.0.0.1") as cluster:
+        cluster.adapt(minimum=0, maximum=2, interval="50ms", wait_count=4, target_duration="50ms")
+        with runtime_for(scheduler=cluster.scheduler_address) as runtime:
+            kept = runtime.keep(probes.rest, [(0.05,)] * 4)
+            arguments = [(each,) for each in kept] * 4
+            wait_until(
+                lambda: runtime.reduce(probes.rest, arguments, max) and runtime.workers == 2,
+                "the cluster to grow",
+            )
+            wait_until(lambda: len(cluster.workers) == 1, "the cluster to shrink")
+            assert runtime.reduce(abs, arguments, max) == 0.05
+            kept.clear()
+            arguments.clear()
+            wait_until(lambda: not cluster.workers, "the last worker to retire")
+            assert list(runtime.map(abs, [(-1,)])) == [1]

@@ -1,12 +1,17 @@
-"""Tasks and operations for the runtime's tests. The workers import them from here."""
+"""Tasks for the runtime's tests. The workers import them from here."""
 
 import os
+import re
 import signal
 import time
+import uuid
+import weakref
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+import psutil
 
 
 class Pair(NamedTuple):
@@ -22,22 +27,34 @@ def fail(error):
     raise error
 
 
-def make_shard(number):
+@dataclass
+class Shard:
+    values: np.ndarray
+    home: int
+
+
+def make_shard(number, size=50):
     """Magnitudes so different that any change in the order of addition shows."""
     random = np.random.default_rng(number)
-    return random.normal(size=50) * 10.0 ** random.integers(-8, 8, 50)
+    return Shard(random.normal(size=size) * 10.0 ** random.integers(-8, 8, size), os.getpid())
 
 
 def scaled(shard, factor):
-    return shard * factor, 1
+    return shard.values * factor
 
 
-def process_of(shard):
-    return os.getpid()
+def is_at_home(shard):
+    time.sleep(0.02)
+    return shard.home == os.getpid()
 
 
-def fail_on_shard(shard, error):
-    raise error
+def bracket(left, right):
+    return f"({left} {right})"
+
+
+def processes(seconds=0.02):
+    time.sleep(seconds)
+    return {os.getpid()}
 
 
 def signal_once(marker, number, value=None):
@@ -50,15 +67,11 @@ def signal_once(marker, number, value=None):
     return value
 
 
-def signal_once_in_round(shard, marker, number):
-    return signal_once(marker, number)
-
-
 def die():
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def rest(shard, seconds):
+def rest(seconds):
     time.sleep(seconds)
     return seconds
 
@@ -70,8 +83,44 @@ def hold(started, release, value):
     return value
 
 
-def leftovers(dask_worker):
-    import threading
+def release(path, value):
+    Path(path).touch()
+    return value
 
-    threads = [each.name for each in threading.enumerate() if each.name.startswith("daskmaxent")]
-    return [*dask_worker.data, *dask_worker.state.actors, *threads]
+
+class Counted:
+    """Knows the most of its kind that its process has held at once."""
+
+    alive: ClassVar = weakref.WeakSet()
+
+    def __init__(self, *parts):
+        time.sleep(0.005)
+        self.alive.add(self)
+        self.most = max([len(self.alive), *(part.most for part in parts)])
+
+
+def fill(allocator, size, piece, folder, tasks):
+    """Hold so many bytes until all the tasks do; the anonymous memory of a family of processes."""
+    import pyarrow as pa
+
+    held = []
+    for _ in range(size // piece):
+        block = pa.allocate_buffer(piece) if allocator == "arrow" else np.empty(piece, np.uint8)
+        np.frombuffer(block, np.uint8)[::4096] = 1
+        held.append(block)
+    _meet(folder, "full", tasks)
+    coordinator = psutil.Process(int(os.environ["COORDINATOR"]))
+    family = [coordinator, *coordinator.children(recursive=True)]
+    texts = [Path(f"/proc/{each.pid}/smaps_rollup").read_text() for each in family]
+    _meet(folder, "measured", tasks)
+    return sum(int(re.search(r"Pss_Anon: *(\d+)", text)[1]) << 10 for text in texts)
+
+
+def _meet(folder, name, tasks):
+    Path(folder, f"{name}-{uuid.uuid4()}").touch()
+    while len(list(Path(folder).glob(f"{name}-*"))) % tasks:
+        time.sleep(0.01)
+
+
+def leftovers(dask_worker):
+    return list(dask_worker.data)
