@@ -1,12 +1,12 @@
 """Choose where training runs. Dask is imported only when a cluster is asked for."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import cast
 
 from daskmaxent.errors import InputError
 from daskmaxent.options import Where
-from daskmaxent.runtime.base import Runtime
+from daskmaxent.runtime.base import Notify, Runtime
 from daskmaxent.runtime.threads import ThreadRuntime, available_cores
 
 _MOST_WORKERS_ANYWHERE = 64
@@ -14,7 +14,7 @@ _MOST_WORKERS_ANYWHERE = 64
 
 @contextmanager
 def open_runtime(
-    where: Where, notify: Callable[[str], None] = lambda _: None, preload: Sequence[str] = ()
+    where: Where, notify: Notify = lambda _: None, preload: Sequence[str] = ()
 ) -> Iterator[Runtime]:
     """This machine's threads, or the one Dask cluster that is named. What is started is stopped.
 
@@ -44,14 +44,11 @@ def open_runtime(
         from daskmaxent.runtime.configured import configured_runtime
 
         opened = configured_runtime(cluster, where, notify, preload)
-    elif scheduler is not None:
-        from daskmaxent.runtime.session import connected_runtime
+    elif given:
+        from daskmaxent.runtime.session import connected_runtime, contact_of
 
-        opened = connected_runtime(scheduler, None, where, notify)
-    elif client is not None:
-        from daskmaxent.runtime.session import address_of, connected_runtime
-
-        opened = connected_runtime(address_of(client), client.security, where, notify)
+        contact = contact_of(client) if scheduler is None else (scheduler, None)
+        opened = connected_runtime(*contact, where, notify)
     else:
         yield ThreadRuntime(memory=cast(int | None, where.memory))
         return

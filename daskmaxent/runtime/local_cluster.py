@@ -7,7 +7,7 @@ dashboard's libraries are imported at the first visit instead of on every run.
 import asyncio
 import importlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 import dask.config
@@ -16,7 +16,7 @@ from distributed.deploy.spec import ProcessInterface
 from tornado import web
 
 from daskmaxent.runtime.dask_runtime import MOST_LOSSES
-from daskmaxent.runtime.session import starting_cluster
+from daskmaxent.runtime.session import quiet_logs, starting_cluster
 from daskmaxent.runtime.threads import available_cores
 
 _DEFAULTS = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:8787", "threads_per_worker": 1}
@@ -67,12 +67,10 @@ def start_local_cluster(options: dict[str, Any]) -> Iterator[tuple[LocalCluster,
     # Dask serves its health pages in any case, and by default on every interface.
     http = {"dashboard": False, "dashboard_address": options["dashboard_address"] or "127.0.0.1:0"}
     options["scheduler_kwargs"] = {**options.get("scheduler_kwargs", {}), **http}
-    with dask.config.set({**_SETTINGS, _ROUTES: pages}):
+    with dask.config.set({**_SETTINGS, _ROUTES: pages}), quiet_logs():
         with starting_cluster(LocalCluster):
             cluster = LocalCluster(
                 **options, processes=True, worker_class=NurseryWorker, silence_logs=False
             )
-        try:
+        with closing(cluster):
             yield cluster, orders
-        finally:
-            cluster.close()

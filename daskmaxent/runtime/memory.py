@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import os
 import sys
 from contextlib import suppress
 
@@ -18,6 +19,8 @@ def idle_bytes(workers: int, forked: bool) -> int:
 
 def keep_freed_memory() -> None:
     """For a process that is all ours. Otherwise each task faults its pages in anew."""
+    # With an allocator of its own, Arrow would hold what it frees out of numpy's reach.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     with suppress(AttributeError, OSError, TypeError):
         set_option = ctypes.CDLL(None).mallopt
         set_option(_MMAP_THRESHOLD, 32 << 20)

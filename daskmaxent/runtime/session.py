@@ -3,7 +3,8 @@
 import logging
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from subprocess import Popen
 from typing import Any, cast
 
 import dask.config
@@ -13,7 +14,7 @@ from distributed.comm import get_address_host, parse_address, parse_host_port
 
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.options import Where
-from daskmaxent.runtime.base import Runtime
+from daskmaxent.runtime.base import Notify, Runtime
 from daskmaxent.runtime.dask_runtime import DaskRuntime
 from daskmaxent.runtime.watchdog import Watchdog
 
@@ -53,33 +54,30 @@ def connected_runtime(
     address: str,
     security: Security | None,
     where: Where,
-    notify: Callable[[str], None],
+    notify: Notify,
     expected_workers: int = 1,
-    forks_have_ended: Callable[[], bool] | None = None,
+    nursery: Popen[bytes] | None = None,
 ) -> Iterator[Runtime]:
     """Through a client of our own, whose closing frees all that we put on the cluster."""
-    with quiet_logs(), ExitStack() as stack:
+    with quiet_logs():
         client = _connect(address, security, where.wait_seconds)
-        stack.callback(_close, client)
-        watchdog = Watchdog(client, where.wait_seconds, notify, forks_have_ended or bool)
-        stack.callback(watchdog.stop)
-        watchdog.start(expected_workers)
-        yield DaskRuntime(watchdog, cast(int | None, where.memory), bool(forks_have_ended))
+        try:
+            with closing(Watchdog(client, where.wait_seconds, notify, nursery)) as watchdog:
+                watchdog.start(expected_workers)
+                yield DaskRuntime(watchdog, cast(int | None, where.memory), nursery is not None)
+        finally:
+            with suppress(OSError):  # The scheduler may be gone.
+                client.close(timeout=_CLOSE_SECONDS)
 
 
-def address_of(client: Any) -> str:
+def contact_of(client: Any) -> tuple[str, Security | None]:
     if not isinstance(client, Client):
         raise InputError(f"client must be a distributed.Client, not {type(client).__name__}")
     if client.asynchronous:
         raise InputError("client is asynchronous; give one made without asynchronous=True")
     if client.status != "running":
         raise ClusterError(f"The Dask client is {client.status}; give one that is connected.")
-    return client.scheduler.address
-
-
-def _close(client: Client) -> None:
-    with suppress(OSError):  # The scheduler may be gone.
-        client.close(timeout=_CLOSE_SECONDS)
+    return client.scheduler.address, client.security
 
 
 def _connect(address: str, security: Security | None, wait_seconds: float) -> Client:

@@ -21,7 +21,7 @@ from dask.utils import parse_timedelta
 from distributed import Client
 
 from daskmaxent.errors import ClusterError
-from daskmaxent.runtime.base import T
+from daskmaxent.runtime.base import Notify, T
 from daskmaxent.runtime.budget import machine_memory
 from daskmaxent.version import __version__
 
@@ -77,13 +77,7 @@ class Worker:
 
 
 class Watchdog:
-    def __init__(
-        self,
-        client: Client,
-        wait_seconds: float,
-        notify: Callable[[str], None],
-        none_can_come: Callable[[], bool],
-    ) -> None:
+    def __init__(self, client: Client, wait_seconds: float, notify: Notify, nursery: Any) -> None:
         self.client, self._address = client, client.scheduler.address
         self.mark = uuid4().hex
         """In the key of each of this run's tasks."""
@@ -91,7 +85,8 @@ class Watchdog:
         """Where tasks should go, while there is a worker to avoid."""
         self.lost_keys: set[Any] = set()
         self.blocked_keys: set[Any] = set()
-        self._wait_seconds, self._notify, self._none_can_come = wait_seconds, notify, none_can_come
+        self._wait_seconds, self._notify = wait_seconds, notify
+        self._none_can_come = lambda: nursery is not None and nursery.poll() is not None
         self._silence = parse_timedelta(dask.config.get(SILENCE_SETTING, DEFAULT_SILENCE))
         self._workers: dict[str, Worker] = {}
         self._announced: set[str] | None = None
@@ -112,10 +107,9 @@ class Watchdog:
         """Wait for the `expected` workers, or when time is up for one; all must be fit for use."""
 
         def ready() -> bool:
-            heard = [each for each in self._workers.values() if not each.silent]
-            if refusal := next((each.refusal for each in heard if each.refusal), None):
-                raise ClusterError(refusal)
-            return len(self.usable) >= expected and len(self.fit) == len(heard)
+            self._refuse_unfit()
+            heard = sum(not each.silent for each in self._workers.values())
+            return len(self.usable) >= expected and len(self.fit) == heard
 
         # Even with no time to wait, the workers already there need a moment to answer.
         self._wait_until(ready, self._wait_seconds or _ANSWER_SECONDS)
@@ -123,7 +117,7 @@ class Watchdog:
             self._notify(f"Starting with {len(self.usable)} of {expected} workers")
         self._announced = {each.address for each in self.fit}
 
-    def stop(self) -> None:
+    def close(self) -> None:
         self._stopping.set()
         wait([self._watching], TICK_SECONDS)
 
@@ -152,9 +146,7 @@ class Watchdog:
             return
         if self._none_can_come():
             raise ClusterError("The local workers have stopped; their own message is above.")
-        for each in self._workers.values():
-            if each.refusal:
-                raise ClusterError(each.refusal)
+        self._refuse_unfit()
         if self.fit:
             raise ClusterError(
                 f"Every worker of {self._address} has been paused for lack of memory for "
@@ -165,6 +157,11 @@ class Watchdog:
             f"Start some with `dask worker {self._address}`, or raise --wait-seconds"
             + ("." if self._announced is None else "; then repeat the command with --resume.")
         )
+
+    def _refuse_unfit(self) -> None:
+        for each in self._workers.values():
+            if each.refusal:
+                raise ClusterError(each.refusal)
 
     def _watch(self) -> None:
         try:
