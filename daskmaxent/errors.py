@@ -11,6 +11,10 @@ class ClusterError(RuntimeError):
     """The Dask cluster cannot do the work."""
 
 
+class TooLargeError(InputError, ClusterError):
+    """The work does not fit the memory, of this machine or of the workers."""
+
+
 class InputWarning(UserWarning):
     """The input was read, but perhaps not as its author meant."""
 

@@ -48,8 +48,9 @@ class Progress:
         elif logged:
             self.note(text)
 
-    def counter(self, title: str, total: int, things: str) -> Callable[[int], None]:
-        """To be told how many are done. A log gets a line only now and then."""
+    def counter(self, title: str, total: int, things: str, later: float = 0) -> Callable[[int], None]:
+        """To be told how many are done. The time left includes `later` rounds like this one. A log
+        gets a line only now and then."""
         started = logged_at = time.perf_counter()
 
         def show(done: int) -> None:
@@ -57,8 +58,9 @@ class Progress:
             now = time.perf_counter()
             is_due = now - logged_at >= _SECONDS_BETWEEN_LINES
             logged_at = now if is_due else logged_at
-            left = _duration((now - started) * (total - done) / max(done, 1))
-            self.advance(f"{title}: {done} of {total} {things}, {left} left", done / total, is_due)
+            left = _duration((now - started) * (total * (1 + later) - done) / max(done, 1))
+            text = f"{title}: {done} of {total} {things}, about {left} left"
+            self.advance(text, done / total, is_due)
 
         return show
 

@@ -1,4 +1,4 @@
-"""How many shards to make, and whether the workers can take them."""
+"""How many shards to make and which words to split; and whether the workers see a folder."""
 
 import errno
 import heapq
@@ -7,7 +7,8 @@ import uuid
 
 import numpy as np
 
-from daskmaxent.arrays import Longs
+from daskmaxent.counting.footprint import Footprint, make_room
+from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.expansion.routing import Routing
@@ -16,64 +17,85 @@ from daskmaxent.storage import files
 from daskmaxent.storage.folder import SHARE_IT
 from daskmaxent.symbols.alphabet import END, START
 
+FEWER_SHARED = ", or limit the vocabulary with --max-vocab"
 _TOKENS_A_SHARD = 1_000_000
-_TOKENS_A_WORD = 20
-"""Every shard repeats the work on unigrams, so it should hold several times as many tokens."""
-_WORK_EXPONENT = 0.85
-"""The n-grams after a word grow about as this power of its count."""
-_START_EXPONENT = 0.65
-"""Less for `<s>`, which ends no context longer than itself."""
-
-
-def _most_tokens(order: int, runtime: Runtime) -> float:
-    """The tokens of the largest shard that a worker can count and train on, with some room."""
-    return runtime.task_bytes / (40 + 50 * (order - 1))
+_TOKENS_A_WORD = 10
+"""Every task reads the shared weights, so a shard should hold several times as many tokens."""
+_MOST_SHARD_BYTES = 32 << 30
+"""Far fewer n-grams fit in this than can be numbered in 32 bits."""
+_SUCCESSOR_EXPONENT = 0.75
+"""The distinct words after a word grow about as this power of its count."""
+_PAIR_SHARE = 0.15
+"""About the commonest pair's share of the commonest word. A pair cannot be split."""
+_WORD_SHARE = 0.75
+"""Of a task's memory, for one whole word. The rest is for the shard's part of the split words."""
+_FULL = 0.9
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 def choose_routing(
-    word_counts: Longs, recipe: Recipe, shards: int | None, runtime: Runtime
+    word_counts: Longs,
+    recipe: Recipe,
+    shards: int | None,
+    runtime: Runtime,
+    is_conditioned: bool = False,
 ) -> Routing:
-    tokens, by_token = int(word_counts.sum()), recipe.keeps_every_token
-    shards = shards or default_shards(tokens, len(word_counts), recipe.order, runtime)
-    check_shards_fit(tokens, shards, recipe.order, runtime)
-    histories = word_counts.astype(np.float64)
-    histories[START], histories[END] = histories[END], 0
-    work = histories.copy()
-    if not by_token:
-        work **= _WORK_EXPONENT
-        work[START] = histories[START] ** _START_EXPONENT
-    heavy = histories > 2e6
-    split_words = int(np.flatnonzero(heavy).max(initial=-1)) + 1
-    work[:split_words] = 0
+    """By the most n-grams that the words' counts allow, so that any text fits.
 
-    # Rare words are dealt in turn; common ones go, heaviest first, to the lightest shard.
-    shard_of_word = (np.arange(len(work)) % shards).astype(np.int32)
-    common = 1000 + 20 * shards
-    dealt = np.bincount(shard_of_word[common:], work[common:], shards)
-    loads = sorted(zip(dealt.tolist(), range(shards), strict=True))
-    for word in np.argsort(-work[:common], kind="stable").tolist():
+    Splitting a word costs sweeps, so only one that is too large for a task is split.
+    """
+    footprint = Footprint(order := recipe.order, is_conditioned, recipe.keeps_every_token)
+    words, tokens = len(word_counts), word_counts.astype(np.float64)
+    tokens[START], tokens[END] = tokens[END], 0  # By the word before, from here on.
+    ngrams = np.minimum(tokens, words) + max(order - 2, 0) * tokens
+    ngrams[START] = min(tokens[START], words)  # It ends no context longer than itself.
+    costs, branches = footprint.visit(ngrams, tokens), footprint.branch(ngrams)
+
+    pair = _PAIR_SHARE * (costs + branches).max() * (order > 3)
+    runtime.widen(2 * footprint.of_shared(words, runtime.threads) + pair)
+    needed = footprint.of_shared(words, runtime.threads) / _FULL
+    make_room(runtime, needed, f"A vocabulary of {words:,} words", FEWER_SHARED)
+
+    # For each number of split words: what their bigrams leave of a task, and whether the rest fit.
+    shared = words + np.append(0, np.cumsum(tokens[:-1] ** _SUCCESSOR_EXPONENT))
+    left = runtime.task_bytes - footprint.of_shared(shared, threads := runtime.threads)
+    left = np.clip(left, (1 - _FULL) * runtime.task_bytes, _MOST_SHARD_BYTES)
+    a_turn = max(2 * _TOKENS_A_SHARD, tokens.sum() / threads / 2)
+    fits = (_largest_from(costs + branches) <= _WORD_SHARE * left) & (_largest_from(tokens) <= a_turn)
+    split_words = int(np.argmax(fits)) if fits.any() else words - 1
+    if shards is None:
+        spread, room = costs[:split_words].sum(), left[split_words]
+        least = max(_with_branches(costs, branches, split_words, room), spread / (1 - _WORD_SHARE))
+        preferred = tokens.sum() / max(_TOKENS_A_SHARD, _TOKENS_A_WORD * words)
+        shards = threads * max(math.ceil(least / room / threads), round(preferred / threads), 1)
+    costs[:split_words] = branches[:split_words] = 0
+    return Routing(shards, split_words, _dealt(costs, branches, shards))
+
+
+def _largest_from(values: Floats) -> Floats:
+    return np.maximum.accumulate(values[::-1])[::-1]
+
+
+def _with_branches(costs: Floats, branches: Floats, split_words: int, room: float) -> float:
+    """The memory of all shards together. Only the largest branch of each counts."""
+    about = math.ceil(2 * costs.sum() / room)
+    return float(costs.sum() + branches[split_words : split_words + about].sum()) / _FULL
+
+
+def _dealt(costs: Floats, branches: Floats, shards: int) -> Ints:
+    """Common words go, heaviest first, to the lightest shard; rare ones fill what is left."""
+    shard_of_word, common = np.empty(len(costs), np.int32), 1000 + 20 * shards
+    loads = [(0.0, shard) for shard in range(shards)]
+    for word in np.argsort(-costs[:common], kind="stable").tolist():
         load, shard_of_word[word] = lightest = loads[0]
-        heapq.heapreplace(loads, (load + work[word], lightest[1]))
-    return Routing(shards, split_words, shard_of_word)
-
-
-def default_shards(tokens: int, vocabulary_size: int, order: int, runtime: Runtime) -> int:
-    """Small shards bound the memory that a pass needs. Each thread gets the same power of two,
-    so that a worker's shards add up to one subtotal and not several."""
-    threads = max(runtime.threads, 1)
-    preferred = tokens / threads / max(_TOKENS_A_SHARD, _TOKENS_A_WORD * vocabulary_size)
-    needed = tokens / threads / _most_tokens(order, runtime)
-    return threads << max(round(math.log2(preferred)), math.ceil(math.log2(max(needed, 1))))
-
-
-def check_shards_fit(tokens: int, shards: int, order: int, runtime: Runtime) -> None:
-    most = _most_tokens(order, runtime)
-    if tokens / shards > most:
-        raise ClusterError(
-            f"A shard of {tokens // shards:,} tokens is too large for a worker with "
-            f"{(runtime.task_bytes) / 1e6:,.0f} MB of memory. Prepare the corpus with "
-            f"--shards {math.ceil(tokens / most)} or more, or give the workers more memory."
-        )
+        heapq.heapreplace(loads, ((load or branches[word]) + costs[word], lightest[1]))
+    filled, numbers = np.array(sorted(loads)).T
+    # The level to which the rare words raise the lighter shards, as water would.
+    level = ((np.cumsum(filled) + costs[common:].sum()) / np.arange(1, shards + 1)).min()
+    ends = np.cumsum(np.maximum(level - filled, 1e-9))
+    places = np.arange(len(costs[common:])) * _GOLDEN_RATIO % 1 * ends[-1]
+    shard_of_word[common:] = numbers[ends.searchsorted(places)]
+    return shard_of_word
 
 
 def _can_use(token: str) -> str | None:

@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from daskmaxent.errors import InputError
 from daskmaxent.arrays import Floats, Ints
 from daskmaxent.expansion.cluster import ClusterExpansion
 from daskmaxent.expansion.terms import SharedTerms
@@ -63,6 +64,11 @@ class Shard:
     expansion: ClusterExpansion
     groups: dict[str, int]
     centre: Floats | None
+
+    @property
+    def trunk_contexts(self) -> int:
+        """The empty one, and the split words that have bigrams."""
+        return int(self.expansion.tree.feature_context[self.expansion.trunk - 1]) + 1
 
     @property
     def layout(self) -> Layout:
@@ -126,7 +132,11 @@ class Solver:
 
     def _begin(self) -> float:
         """The first sweep under new penalties. Returns what it gained, if it moved at all."""
-        self._try(0.0)
+        if not self._try(0.0):
+            raise InputError(
+                "The weights to start from are too extreme for the sums to be exact. Train the "
+                "prior, or this model anew, with a smaller --sigma2."
+            )
         return 0.0
 
     def _try(self, length: float) -> bool:

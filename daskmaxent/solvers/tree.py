@@ -41,7 +41,7 @@ class TreeSolver(Solver):
     def _begin(self) -> float:
         self.tables = {"shared": {"weight": self.weights}}
         self.memory |= {"sweeps": 0, "pairs": []}
-        self._try(0.0)
+        super()._begin()
         return self.memory["gain"]
 
     def _lengths(self) -> Iterator[float]:

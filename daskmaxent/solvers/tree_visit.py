@@ -62,7 +62,7 @@ def _solve(shard: Shard, weights: Floats, expected: Floats, orders: Orders) -> t
     )
     for_trunk = np.zeros(trunk), np.zeros(trunk), np.zeros(len(partition))
     solution = Solution(weights, np.empty(len(weights), np.float32), *for_trunk)
-    branches = Branches.of(tree, len(partition))
+    branches = Branches.of(tree, shard.trunk_contexts)
     _, l1, precision = Segments.of(shard.groups, orders.penalties)
     room = Branch.room(branches.largest(), l1[1:], precision[1:])
     return solution, solve_branches(problem, branches, room, solution)

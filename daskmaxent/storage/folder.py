@@ -219,8 +219,9 @@ class Draft:
         text = json.dumps(manifest, indent=1, allow_nan=False) + "\n"
         files.write(files.join(self.path, MANIFEST), text.encode(), durable=self.durable)
         _remove_ours(self.path, keep=self.data)
+        listed = {f"{each.name}.parquet" for each in receipts}
         for name in files.names_in(files.join(self.path, self.data)):
-            if name.endswith(".unfinished"):  # Left by a worker that died while writing.
+            if name not in listed:  # Replaced, or left by a worker that died while writing.
                 files.remove(files.join(self.path, self.data, name))
 
 

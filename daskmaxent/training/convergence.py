@@ -43,13 +43,13 @@ class Convergence:
 
     def stop_reason(self, max_iterations: int, tolerance: float) -> str | None:
         if self.converged(tolerance):
-            return f"converged: the objective falls by less than {tolerance:g} of itself a step"
+            return f"converged: another would lower the objective by less than {tolerance:g} of it"
         if len(self.decreases) >= max_iterations:
             return f"reached the limit of {max_iterations} iterations"
         return None
 
-    def iterations_left(self, max_iterations: int, tolerance: float) -> int:
-        """A guess: decreases shrink about geometrically."""
+    def left(self, max_iterations: int, tolerance: float) -> int:
+        """A guess at the iterations: decreases shrink about geometrically."""
         most, known = max_iterations - len(self.decreases), [*self.decreases, self.forecast][-3:]
         last = [each for each in known if each and each > 0][-2:]
         if not tolerance or len(last) < 2:

@@ -6,6 +6,8 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
+from daskmaxent.model.held_out import held_out_loss
+from daskmaxent.training.fitting_in import Fit
 from daskmaxent.errors import ConvergenceWarning, warn
 from daskmaxent.expansion.trunk import PartialSums
 from daskmaxent.model.evaluation import score_token_blocks, summarize
@@ -30,11 +32,6 @@ from daskmaxent.training.sweeps import Sweeps
 from daskmaxent.training.workspace import Workspace
 
 SOLVERS: dict[str, Any] = {"tree": TreeSolver, "iis": ImprovedScaling, "gis": GeneralisedScaling}
-
-
-def _held_out_loss(folder: Folder, held_out: list[TokenBlock]) -> float:
-    scored = score_token_blocks(Scorer(StoredModel(folder)), held_out)
-    return math.log(summarize(scored).perplexity)
 
 
 def new_solver(plan: Plan, name: str, survey: PartialSums, sweeps: Sweeps) -> Solver:
@@ -64,11 +61,15 @@ class Training:
         plan, progress = self.plan, self.progress
         self._guard = Guard(self.options.checkpoint_seconds, progress)
         saved = checkpoint.find(self.workspace.checkpoint, self.identity)
-        keeps = sum(plan.prepared.description["shard_tokens"]) < 3e6
-        self._sweeps = sweeps = Sweeps(plan.shards, keeps, self.workspace, self.runtime, progress)
+        fit = Fit(plan, self.options.solver, self.runtime)
+        fit.check_files()
+        places = self.workspace, self.runtime, progress
+        self._sweeps = sweeps = Sweeps(plan.shards, fit.can_keep_shards(), *places)
         with closing(sweeps):
             with progress.stage("load", "Building the features"):
                 survey, sizes = sweeps.survey()
+            fit.check_shards(sizes)
+            fit.check_disks(sizes, self.workspace.checkpoint, output, begun=bool(saved))
             features = {
                 name: group.size - group.unused + sum(own.groups.get(name, 0) for own in sizes)
                 for name, group in plan.factor.groups.items()
@@ -87,11 +88,7 @@ class Training:
                 self._fit(chosen := self._choose_penalties(record))
             if self.workspace.kept:
                 self._checkpoint()
-            tokens = plan.prepared.description["shard_tokens"]
-            shards = [
-                {"tokens": count, "ngrams": sum(own.groups.values()), "work": own.work}
-                for count, own in zip(tokens, sizes, strict=True)
-            ]
+            shards = [{"tokens": s.tokens, "ngrams": s.ngrams, "work": s.work} for s in sizes]
             record["penalties"] = penalties.to_json(chosen)
             record["training"] = self._outcome() | {"shards": shards}
             with progress.stage("save", f"Writing the model to {output}"):
@@ -109,7 +106,7 @@ class Training:
                 return trial
             self._fit(trial)
             snapshot = save_model(path, plan, self._solver, self._sweeps, record, durable=False)
-            [loss] = self.runtime.map(_held_out_loss, [(snapshot.folder, self.held_out)])
+            loss = held_out_loss(snapshot, self.held_out, self.runtime, self.workspace.scratch)
             discard(path, MODEL)
             convergence.add_trial(loss)
             number, perplexity = len(convergence.losses), math.exp(loss)
@@ -119,7 +116,7 @@ class Training:
     def _fit(self, chosen: penalties.Penalties) -> None:
         solver, convergence, stopping = self._solver, self._convergence, self.options.stopping
         while convergence.stop_reason(*stopping) is None:
-            started = time.perf_counter()
+            started, self._sweeps.to_come = time.perf_counter(), convergence.left(*stopping) - 1
             before, after = solver.iterate(chosen)
             convergence.record(before, after, solver.forecast, time.perf_counter() - started)
             text = f"Iteration {convergence.iterations}: objective {after:.2f}"

@@ -72,8 +72,6 @@ def train_model(
                 counted = earlier
             if isinstance(counted, Text):
                 counted = prepare(counted, work.corpus, shards, runtime, progress, False)
-            tokens = sum(counted.description["shard_tokens"])
-            sizing.check_shards_fit(tokens, counted.shards, recipe.order, runtime)
             if not saved:
                 folder.discard(work.checkpoint, checkpoint.CHECKPOINT)
             plan = Plan.of(counted, recipe)

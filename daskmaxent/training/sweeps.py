@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from daskmaxent.solvers.branches import Branches
 from daskmaxent.counting.prepared import shard_name
 from daskmaxent.expansion.trunk import PartialSums, add_sums
 from daskmaxent.progress import Progress
@@ -22,11 +23,20 @@ from daskmaxent.training.plan import ShardPlan
 from daskmaxent.training.workspace import Workspace
 
 T = TypeVar("T")
+_WRITING_SWEEPS = 0.5
+"""Writing the model takes about as long as this many."""
 
 
 class ShardSize(NamedTuple):
     groups: dict[str, int]
+    tokens: int
     work: int
+    branch: int
+    """The n-grams of its largest."""
+
+    @property
+    def ngrams(self) -> int:
+        return sum(self.groups.values())
 
 
 class _Reply(NamedTuple):
@@ -54,7 +64,9 @@ def survey_shard(source: Shard | ShardPlan, number: int, _: None) -> _Reply:
     counts = np.zeros((len(expansion.shared_counts), 2))
     counts[:, 0] = expansion.shared_counts
     counts[: expansion.trunk, 1] = backed_off_counts(expansion)
-    return _Reply(expansion.sparse([], [np.empty(0)], counts), [ShardSize(shard.groups, expansion.work)])
+    tokens, branches = int(expansion.context_counts.sum()), Branches.of(expansion.tree, shard.trunk_contexts)
+    size = ShardSize(shard.groups, tokens, expansion.work, branches.largest().features)
+    return _Reply(expansion.sparse([], [np.empty(0)], counts), [size])
 
 
 def visit_shard(
@@ -79,6 +91,8 @@ class Sweeps:
     ) -> None:
         self._work, self._runtime, self._progress = work, runtime, progress
         self.count = 0
+        self.to_come = 0
+        """A guess at the sweeps after the next, for the time left."""
         self.states: Folder | None = None
         self._tried: Folder | None = None
         shared = runtime.share(plan, files.join(work.scratch, "plan"))
@@ -89,7 +103,7 @@ class Sweeps:
 
     def survey(self) -> tuple[PartialSums, list[ShardSize]]:
         """The sums' columns are the shared features' counts, and `backed_off_counts`."""
-        return self._reduce("Features", survey_shard, self._arguments(None))
+        return self._reduce("Features", survey_shard, self._arguments(None), 0)
 
     def sweep(self, visit: Visit, orders: Orders) -> PartialSums:
         self.count += 1
@@ -98,7 +112,8 @@ class Sweeps:
         self._tried = draft.unpublished([])
         path = files.join(self._work.scratch, f"orders-{self.count}")
         arguments = self._arguments(self.states, visit, self._runtime.share(orders, path), draft)
-        sums, receipts = self._reduce(f"Sweep {self.count}", visit_shard, arguments)
+        later = self.to_come + _WRITING_SWEEPS
+        sums, receipts = self._reduce(f"Sweep {self.count}", visit_shard, arguments, later)
         files.remove(path)
         self._tried = draft.unpublished(receipts)
         return sums
@@ -129,8 +144,8 @@ class Sweeps:
             for number, source in enumerate(self._sources)
         ]
 
-    def _reduce(self, title: str, task: Callable[..., _Reply], arguments: list[tuple]) -> _Reply:
-        on_done = self._progress.counter(title, len(arguments), "shards")
+    def _reduce(self, title: str, task: Callable[..., _Reply], arguments: list[tuple], later: float) -> _Reply:
+        on_done = self._progress.counter(title, len(arguments), "shards", later)
         return self._runtime.reduce(task, arguments, _combine, on_done)
 
     def _drop(self, states: Folder | None) -> None:

@@ -1,0 +1,60 @@
+"""The memory that training takes, by what it is for. The figures count the arrays' bytes."""
+
+from typing import Any, NamedTuple
+
+from daskmaxent.errors import TooLargeError
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.runtime.budget import spelled_size
+
+STEP_BYTES = 300
+"""For each shared feature, in the coordinator between sweeps, when no task runs."""
+_COORDINATOR_BYTES = 170
+"""The same during a sweep."""
+_TASK_BYTES = 30
+"""The same in every task."""
+_DENSE_TASK_BYTES = 180
+"""With other features than n-grams, a shard holds all the shared ones."""
+_LOADED_BYTES, _VISIT_BYTES, _SUMS_BYTES = 36, 12, 32
+_CONDITIONED_BYTES, _ROW_BYTES = 70, 60
+_BRANCH_BYTES = 148
+
+
+class Footprint(NamedTuple):
+    """Every n-gram is taken to have a context of its own, as nearly all long ones have."""
+
+    order: int
+    is_conditioned: bool
+    by_token: bool
+    columns: int = 1
+    """Of the sums, for each feature."""
+
+    def loaded(self, ngrams: Any, tokens: Any) -> Any:
+        each = _LOADED_BYTES + _CONDITIONED_BYTES * self.is_conditioned
+        return each * ngrams + _ROW_BYTES * self.by_token * tokens
+
+    def visit(self, ngrams: Any, tokens: Any) -> Any:
+        """Loading a shard, summing over it, or writing its part of the model."""
+        most = max(_SUMS_BYTES + 16 * (self.columns - 1), 8 * (self.order - 1))
+        return self.loaded(ngrams, tokens) + (_VISIT_BYTES + most) * ngrams
+
+    def branch(self, ngrams: Any) -> Any:
+        """What solving its largest branch adds to that."""
+        return (_BRANCH_BYTES - _SUMS_BYTES) * ngrams
+
+    def of_shared(self, features: Any, tasks: int) -> Any:
+        """What they take from each task, with its part of the coordinator's."""
+        is_dense = self.is_conditioned or self.by_token
+        own = _DENSE_TASK_BYTES + 24 * (self.columns - 1) if is_dense else _TASK_BYTES
+        return (own + (_COORDINATOR_BYTES + 16 * (self.columns - 1)) / tasks) * features
+
+
+def make_room(runtime: Runtime, task_bytes: float, what: str, otherwise: str) -> None:
+    """Run fewer tasks at once if each needs more than it has, or else refuse."""
+    runtime.widen(task_bytes)
+    if task_bytes > runtime.task_bytes:
+        more = runtime.memory + (task_bytes - runtime.task_bytes) * runtime.threads
+        raise TooLargeError(
+            f"{what} takes {spelled_size(task_bytes)} of memory in one thread, and each has "
+            f"{spelled_size(runtime.task_bytes)}. Give --memory {spelled_size(more)} or more (on a "
+            f"cluster, give each worker thread that much){otherwise}."
+        )
