@@ -63,7 +63,7 @@ def linked_tree(rows: Columns, names: list[str]) -> NgramTree:
         feature_context=np.zeros(size, np.int32),
         feature_parent=np.full(size, ABSENT, np.int32),
         feature_word=rows["word"],
-        feature_count=np.empty(0, np.int32),
+        feature_count=np.empty(0),
         feature_levels=levels,
     )
     tree.context_parent[0] = tree.context_word[0] = ABSENT
