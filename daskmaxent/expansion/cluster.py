@@ -51,19 +51,22 @@ class _Normalised(NamedTuple):
 
 class ClusterExpansion:
     def __init__(
-        self, shared: SharedTerms, bigrams: Ints, tree: NgramTree, matches: Matches, rows: Columns
+        self, shared: SharedTerms, in_trunk: Ints, tree: NgramTree, matches: Matches, rows: Columns
     ) -> None:
-        """The rows are sorted by history. `bigrams` numbers the shared ones that the tree has."""
-        outcomes, self.tree = shared.nested.outcomes, tree
-        self.trunk = outcomes + len(bigrams)
+        """The rows are sorted by history. `in_trunk` lists, ascending, the shared n-grams that the
+        tree has. The tree and the rows number an outcome by its unigram's place in that list."""
+        outcomes, self.tree = int(tree.feature_levels[1]), tree
+        self.trunk = len(in_trunk)
         """The tree's first own feature."""
-        self.shared_features = np.concatenate(
-            [np.arange(outcomes), outcomes + bigrams, np.arange(shared.trunk, shared.size)],
-            dtype=np.int32,
+        others = np.arange(shared.trunk, shared.size, dtype=np.int32)
+        self.shared_features = np.concatenate([in_trunk, others], dtype=np.int32)
+        bigrams = slice(outcomes, self.trunk)
+        present = Pairs(
+            tree.context_word[tree.feature_context[bigrams]], tree.feature_word[bigrams]
         )
-        # Only the trunk's size differs, and the shard need not hold all the shared bigrams.
-        present = Pairs(*(each[bigrams] for each in shared.nested.bigrams))
-        self.shared = shared = SharedTerms(replace(shared.nested, bigrams=present), *shared.parts[1:])
+        nested = replace(shared.nested, outcomes=outcomes, bigrams=present)
+        self.shared = shared = SharedTerms(nested, *shared.parts[1:])
+        """Those that the shard has."""
         self._groups = self._visits = None
         words, counts = rows["word"], rows["count"]
         values = [rows[kind.column] for kind in shared.conditioned]
@@ -98,6 +101,10 @@ class ClusterExpansion:
     @property
     def own_counts(self) -> Floats:
         return self.tree.feature_count[self.trunk :]
+
+    def tree_in_alphabet(self) -> NgramTree:
+        """The tree, with its outcomes numbered as the whole model numbers them."""
+        return self.tree._replace(feature_word=self.shared_features.take(self.tree.feature_word))
 
     def sparse(self, totals: list[float], reach: list[Floats], values: FloatRows) -> PartialSums:
         """`values` has a row for each shared feature that the shard has."""

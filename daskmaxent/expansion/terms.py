@@ -152,4 +152,6 @@ class SharedTerms:
         """What each feature beyond the trunk predicts."""
         window = self.per_token
         of_self = np.tile(np.arange(window.words, dtype=np.int32), len(window.windows))
-        return np.concatenate([*(c.pairs.word for c in self.conditioned), of_self, window.pairs.word])
+        return np.concatenate(
+            [*(c.pairs.word for c in self.conditioned), of_self, window.pairs.word]
+        )

@@ -1,9 +1,9 @@
 """The trunk: the n-grams that all shards share, and how the shards' sums for them are added.
 
-Its contexts are the empty one and the split words. A shard's tree starts with all those contexts
-and all unigrams, but has only the shared bigrams that it needs. Every shard gives every shared
-n-gram some mass, merely by backing off. That part is left out of its sums, which makes them sparse,
-and is added once, from the total reach of each context.
+Its contexts are the empty one and the split words. A shard's tree starts with all those contexts,
+but has only the unigrams and shared bigrams that it needs. Every shard gives every shared n-gram
+some mass, merely by backing off. That part is left out of its sums, which makes them sparse, and is
+added once, from the total reach of each context.
 """
 
 from typing import NamedTuple
@@ -85,7 +85,9 @@ class Trunk:
 
     def expected(self, mass: Floats) -> Floats:
         """From own masses."""
-        return np.concatenate([mass[: self.outcomes] + self.of_children(mass), mass[self.outcomes :]])
+        return np.concatenate(
+            [mass[: self.outcomes] + self.of_children(mass), mass[self.outcomes :]]
+        )
 
     def complete(self, weights: Floats, sums: PartialSums) -> FloatRows:
         """Whole expectations, if the sums have one column; else whole polynomials."""

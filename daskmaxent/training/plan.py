@@ -16,7 +16,7 @@ from daskmaxent.kinds.kind import Kind
 from daskmaxent.solvers.penalties import Penalties, Penalty
 from daskmaxent.solvers.solver import Layout, Shard
 from daskmaxent.storage.columns import Columns, concatenate
-from daskmaxent.symbols.alphabet import ABSENT, Alphabets
+from daskmaxent.symbols.alphabet import ABSENT, START, Alphabets
 
 
 @dataclass(frozen=True)
@@ -65,13 +65,26 @@ class ShardPlan:
         is_needed[places[keys[places] == wanted]] = True
         return np.flatnonzero(is_needed).astype(np.int32)
 
+    def _needed_unigrams(self, words: Ints) -> tuple[Ints, Ints]:
+        """Of the words and `<s>`, with each word's place among them. Other engines read all."""
+        outcomes = self.shared.nested.outcomes
+        if self.shared.size > self.shared.trunk:
+            return np.arange(outcomes, dtype=np.int32), words
+        is_needed, places = np.zeros(outcomes, np.bool_), np.empty(outcomes, np.int32)
+        is_needed[START] = is_needed[words] = True
+        unigrams = np.flatnonzero(is_needed).astype(np.int32)
+        places[unigrams] = np.arange(len(unigrams), dtype=np.int32)
+        return unigrams, places.take(words)
+
     def load(self, number: int) -> Shard:
         nested, (rows, bigrams) = self.shared.nested, self.rows(number)
         histories = [rows.pop(name) for name in history_names(nested.order)]
-        words, counts = rows["word"], rows["count"]
-        tree, matches = build_tree(histories, words, counts, nested.outcomes, nested.cutoffs)
+        unigrams, words = self._needed_unigrams(rows["word"])
+        rows["word"] = words
+        tree, matches = build_tree(histories, words, rows["count"], len(unigrams), nested.cutoffs)
         del histories
-        expansion, centre = ClusterExpansion(self.shared, bigrams, tree, matches, rows), None
+        in_trunk = np.concatenate([unigrams, nested.outcomes + bigrams])
+        expansion, centre = ClusterExpansion(self.shared, in_trunk, tree, matches, rows), None
         trunk = expansion.trunk
         if nested.inherited:
             centre = np.bincount(matches.feature, rows["weight"], len(tree.feature_word))[trunk:]

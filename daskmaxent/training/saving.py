@@ -14,7 +14,7 @@ from daskmaxent.training.sweeps import Sweeps
 
 
 def _write_own(shard: Shard, weights: Floats, kinds: Sequence[Kind], draft: Draft) -> list[Receipt]:
-    own = shard.number, shard.expansion.tree, shard.expansion.trunk, weights
+    own = shard.number, shard.expansion.tree_in_alphabet(), shard.expansion.trunk, weights
     return [draft.write(*table) for kind in kinds for table in kind.shard_tables(*own).items()]
 
 
