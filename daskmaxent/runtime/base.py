@@ -25,6 +25,9 @@ class Runtime(Protocol):
     def task_bytes(self) -> int:
         """What each of the tasks that run at once may hold, on the worker that has least."""
 
+    def widen(self, task_bytes: float) -> None:
+        """Run fewer tasks at once from now on, if that is what lets each hold this much."""
+
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         """Run `task(*each)`, drawing arguments only as there is room; results come in order.
 

@@ -102,6 +102,9 @@ class DaskRuntime:
                 shares.append(max(room, 0.1 * limit) / worker.threads)
         return int(min(shares))
 
+    def widen(self, task_bytes: float) -> None:
+        """A worker's threads are fixed."""
+
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         jobs: deque[_Job] = deque()
         try:

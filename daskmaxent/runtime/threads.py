@@ -28,6 +28,11 @@ class ThreadRuntime:
         self.threads = threads or min(available_cores(), room // LEAST_TASK_BYTES)
         self.task_bytes = room // self.threads
 
+    def widen(self, task_bytes: float) -> None:
+        room = self.memory - IDLE_BYTES
+        self.threads = max(1, min(self.threads, int(room // max(task_bytes, 1))))
+        self.task_bytes = room // self.threads
+
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         running: deque[Future[T]] = deque()
         with self._executor(task) as executor:

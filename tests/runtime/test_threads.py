@@ -9,6 +9,7 @@ import probes
 import pytest
 
 from daskmaxent.runtime.base import CombiningTree
+from daskmaxent.runtime.budget import IDLE_BYTES
 from daskmaxent.runtime.threads import ThreadRuntime
 
 
@@ -58,3 +59,10 @@ def test_an_error_or_ctrl_c_starts_no_more_tasks(error):
     with pytest.raises(error):
         ThreadRuntime(2).reduce(task, [(number,) for number in range(2000)], max)
     assert len(started) < 1000 and threading.active_count() <= threads
+
+
+def test_wider_tasks_cost_threads():
+    runtime = ThreadRuntime(8, IDLE_BYTES + (1200 << 20))
+    for wanted, threads, each in [(100, 8, 150), (350, 3, 400), (0, 3, 400), (5000, 1, 1200)]:
+        runtime.widen(wanted << 20)
+        assert (runtime.threads, runtime.task_bytes) == (threads, each << 20)
