@@ -45,9 +45,13 @@ def srilm_perplexity(model: Path, order: int, test: Path) -> float:
     )
 
 
+def kenlm_perplexity(arpa: Path, test: Path) -> float:
+    summary = output_of(["query", "-v", "summary", arpa], input=test.read_text("utf-8"))
+    return _number("excluding OOVs:", summary)
+
+
 def _peers(order: int, train: Path, test: Path, folder: Path) -> dict[str, Entrant]:
     srilm, arpa = folder / "srilm", folder / "kenlm.arpa"
-    kenlm_test = ["query", "-v", "summary", arpa]
     peers = {
         SRILM: Entrant(
             ["ngram-count", "-order", order, "-text", train, "-maxent", "-lm", srilm],
@@ -55,9 +59,7 @@ def _peers(order: int, train: Path, test: Path, folder: Path) -> dict[str, Entra
         ),
         KENLM: Entrant(
             ["lmplz", "-o", order, "-S", "500M", "-T", folder, "--text", train, "--arpa", arpa],
-            lambda: _number(
-                "excluding OOVs:", output_of(kenlm_test, input=test.read_text("utf-8"))
-            ),
+            lambda: kenlm_perplexity(arpa, test),
         ),
     }
     for name, programs in {SRILM: ("ngram-count", "ngram"), KENLM: ("lmplz", "query")}.items():

@@ -1,97 +1,104 @@
-"""How training grows with the corpus and the workers, on generated text."""
+"""How training grows: with the corpus (generated), and with the workers (on a text of yours)."""
 
 import argparse
-import statistics
+import os
+import re
 import tempfile
-import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import psutil
+from distributed import LocalCluster
 from generate import generate
-from measuring import DASKMAXENT, Run, measure, model_info, ngram_count, print_table, warm_up
-
-from daskmaxent.runtime.threads import available_cores
-
-_ITERATIONS = 12
-
-
-def _train(text: Path, *flags: Any) -> tuple[Run, dict[str, Any]]:
-    model = text.with_name("model")
-    run = measure([*DASKMAXENT, "train", text, "-o", model, *flags])
-    return run, model_info(model)
-
-
-def _iteration_seconds(info: dict[str, Any]) -> float:
-    """The median, once the solver's memory is full."""
-    return float(np.median(np.diff([each["seconds"] for each in info["training"]["history"]])[6:]))
+from measuring import (
+    DASKMAXENT,
+    measure,
+    model_info,
+    ngram_count,
+    output_of,
+    print_stages,
+    print_table,
+    warm_up,
+)
 
 
-def growth(small: Path, large: Path) -> None:
-    rows, points = [], []
-    for text in (small, large):
-        run, info = _train(text)
-        ngrams = ngram_count(info)
-        points.append((ngrams, run.peak))
+def corpus(options: argparse.Namespace, folder: Path) -> None:
+    """The same trigram on a tenth of the words, and on all."""
+    rows, costs, model = [], [], folder / "model"
+    for words in (options.words // 10, options.words):
+        text = generate(folder / "text.txt", words)
+        os.sync()
+        run = measure([*DASKMAXENT, "train", text, "-o", model, "--memory", options.memory])
+        print_stages(run, info := model_info(model))
+        costs.append(run.seconds / words * 1e6)
+        sizes = f"{words:,}", f"{ngram_count(info):,}"
+        times = f"{run.seconds:.1f}", f"{costs[-1]:.3f}", f"{costs[-1] / costs[0]:.2f}"
+        rows.append([*sizes, *times, f"{run.peak / 2**30:.2f}"])
+    print_table(["words", "n-grams", "seconds", "µs a word", "times the first", "peak GiB"], rows)
+
+
+def workers(options: argparse.Namespace, folder: Path) -> None:
+    """One one-thread worker and two, with the same memory for each."""
+    rows, seconds, model = [], [], folder / "model"
+    for count in (1, 2):
+        where = {"threads_per_worker": 1, "memory_limit": options.memory}
+        with _cluster(count, **where) as cluster:
+            os.sync()
+            flags = "--order", options.order, "--scheduler", cluster.scheduler_address
+            run = measure([*DASKMAXENT, "train", options.text, "-o", model, *flags])
+        print_stages(run, model_info(model))
+        seconds.append(run.seconds)
+        rows.append([count, f"{run.seconds:.1f}", f"{seconds[0] / run.seconds:.2f}"])
+    print_table(["workers", "seconds", "times as fast as one"], rows)
+
+
+def traffic(options: argparse.Namespace, folder: Path) -> None:
+    """The bytes that the coordinator moves in a sweep over the same shards."""
+    prepared, rows = folder / "prepared", []
+    order, shards = ["--order", options.order], ["--shards", 32]
+    output_of([*DASKMAXENT, "prepare", options.text, "-o", prepared, *order, *shards])
+    sweeps = ["--max-iterations", 5, "--tolerance", 0, "--checkpoint-seconds", 1e6]
+    for count in (1, 2, 4, 8):
+        with _cluster(count, threads_per_worker=1, memory_limit=0) as cluster:
+            flags = *sweeps, "--scheduler", cluster.scheduler_address
+            run = measure([*DASKMAXENT, "train", prepared, "-o", folder / "model", *flags], _moved)
+        totals = [moved for line, moved in run.log if "] Iteration" in line]
         rows.append(
-            [
-                f"{info['corpus']['words']:,}",
-                f"{ngrams:,}",
-                f"{run.seconds:.1f}",
-                f"{run.seconds / ngrams * 1e6:.2f}",
-                f"{_iteration_seconds(info) / ngrams * 1e9:.0f}",
-                f"{run.peak / 1e6:,.0f}",
-                f"{run.peak / ngrams:.0f}",
-            ]
+            [count, *(f"{each / 1e6:.2f}" for each in np.median(np.diff(totals, axis=0), 0))]
         )
-    header = ["words", "n-grams", "seconds", "µs an n-gram", "ns an n-gram and iteration"]
-    print_table([*header, "peak MB", "bytes an n-gram"], rows)
-    added_ngrams, added_bytes = np.diff(points, axis=0)[0]
-    print(f"Each added n-gram costs {added_bytes / added_ngrams:.0f} bytes.\n")
+    print_table(["workers", "MB sent", "MB received", "MB written to files"], rows)
 
 
-def workers(text: Path, repeats: int) -> None:
-    fixed = ["--max-iterations", _ITERATIONS, "--tolerance", 0, "--checkpoint-seconds", 1e6]
-    seconds: dict[tuple[int, int], list[float]] = {}
-    columns = {}
-    for order, count in [(3, 1), (3, 2)] * repeats + [(2, 2), (4, 2)]:
-        run, info = _train(text, "--order", order, "--workers", count, *fixed)
-        seconds.setdefault((order, count), []).append(_iteration_seconds(info))
-        sent = np.median(np.diff([sent for line, sent in run.log if "Iteration" in line]))
-        columns[order, count] = [
-            f"{ngram_count(info):,}",
-            f"{info['vocabulary_size']:,}",
-            f"{sent / 1e6:.1f}",
-            f"{next(iter(run.process_peaks.values())) / 1e6:,.0f}",
-        ]
-    medians = {key: statistics.median(times) for key, times in seconds.items()}
-    rows = [[*key, *columns[key], f"{medians[key]:.3f}"] for key in sorted(medians)]
-    header = ["order", "workers", "n-grams", "vocabulary", "MB moved an iteration"]
-    print_table([*header, "coordinator's peak MB", "seconds an iteration"], rows)
-    print(f"Two workers are {medians[3, 1] / medians[3, 2]:.2f} times as fast as one.\n")
+def _cluster(count: int, **options: object) -> LocalCluster:
+    """Apart from the command, so that the scheduler's traffic is not the coordinator's."""
+    where = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    return LocalCluster(n_workers=count, **where, **options)
 
 
-def bandwidth() -> None:
-    """STREAM's `add`, counting two arrays read and one written."""
-    for threads in (1, available_cores()):
-        arrays, best = np.ones((threads, 3, 20_000_000)), np.inf
-        with ThreadPoolExecutor(threads) as executor:
-            for _ in range(5):
-                started = time.perf_counter()
-                list(executor.map(lambda three: np.add(*three), arrays))
-                best = min(best, time.perf_counter() - started)
-        print(f"Memory bandwidth on {threads} threads: {arrays.nbytes / best / 1e9:.1f} GB/s")
+def _moved(pid: int) -> tuple[int, int, int]:
+    """By the kernel's counters for the process's sockets, which Linux's `ss` prints."""
+    sockets = [line for line in output_of(["ss", "-tinpO"]).splitlines() if f"pid={pid}," in line]
+    sent, received = (
+        sum(map(int, re.findall(rf"bytes_{name}:(\d+)", " ".join(sockets))))
+        for name in ("acked", "received")
+    )
+    return sent, received, psutil.Process(pid).io_counters().write_chars
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--words", type=int, default=12_500_000)
-    parser.add_argument("--repeats", type=int, default=3)
-    options = parser.parse_args()
+    commands = parser.add_subparsers(required=True)
+    for function in (corpus, workers, traffic):
+        command = commands.add_parser(function.__name__, help=function.__doc__)
+        command.set_defaults(run=function)
+        if function is corpus:
+            command.add_argument("--words", type=int, default=1_000_000_000)
+        else:
+            command.add_argument("text", type=Path)
+            command.add_argument("--order", type=int, default=5)
+        if function is not traffic:
+            command.add_argument("--memory", default="4G" if function is corpus else "2GiB")
     with tempfile.TemporaryDirectory() as name:
+        arguments = parser.parse_args()
         warm_up(Path(name))
-        whole = generate(Path(name, "whole.txt"), options.words)
-        growth(generate(Path(name, "tenth.txt"), options.words // 10), whole)
-        workers(whole, options.repeats)
-        bandwidth()
+        arguments.run(arguments, Path(name))

@@ -17,7 +17,7 @@ OptionalPath = str | os.PathLike[str] | None
 Encoding = Annotated[str | None, Option("Of files that do not declare one [UTF-8].", "NAME")]
 Memory = Annotated[
     str | int | None,
-    Option("The most that this machine's processes hold [what it allows].", "SIZE", byte_size),
+    Option("The most that the run holds on each machine [what it allows].", "SIZE", byte_size),
 ]
 _fit = partial(Option, prepares=False)
 _counted, _shards = whole_number(1), whole_number(1, 100_000)

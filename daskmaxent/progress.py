@@ -48,7 +48,9 @@ class Progress:
         elif logged:
             self.note(text)
 
-    def counter(self, title: str, total: int, things: str, later: float = 0) -> Callable[[int], None]:
+    def counter(
+        self, title: str, total: int, things: str, later: float = 0
+    ) -> Callable[[int], None]:
         """To be told how many are done. The time left includes `later` rounds like this one. A log
         gets a line only now and then."""
         started = logged_at = time.perf_counter()

@@ -7,8 +7,8 @@ import uuid
 
 import numpy as np
 
-from daskmaxent.counting.footprint import Footprint, make_room
 from daskmaxent.arrays import Floats, Ints, Longs
+from daskmaxent.counting.footprint import Footprint, make_room
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.expansion.routing import Routing
@@ -61,7 +61,9 @@ def choose_routing(
     left = runtime.task_bytes - footprint.of_shared(shared, threads := runtime.threads)
     left = np.clip(left, (1 - _FULL) * runtime.task_bytes, _MOST_SHARD_BYTES)
     a_turn = max(2 * _TOKENS_A_SHARD, tokens.sum() / threads / 2)
-    fits = (_largest_from(costs + branches) <= _WORD_SHARE * left) & (_largest_from(tokens) <= a_turn)
+    fits = (_largest_from(costs + branches) <= _WORD_SHARE * left) & (
+        _largest_from(tokens) <= a_turn
+    )
     split_words = int(np.argmax(fits)) if fits.any() else words - 1
     if shards is None:
         spread, room = costs[:split_words].sum(), left[split_words]

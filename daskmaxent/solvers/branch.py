@@ -72,7 +72,9 @@ class Branch(NamedTuple):
     def room(cls, size: Size, l1: Floats, precision: Floats) -> "Branch":
         shapes: dict[str, Any] = {
             "inherited": size.roots,
-            **dict.fromkeys(("context_parent", "context_count", "partition", "reach"), size.contexts),
+            **dict.fromkeys(
+                ("context_parent", "context_count", "partition", "reach"), size.contexts
+            ),
             **dict.fromkeys(("steps", "changes"), (MEMORY, size.features)),
             **dict.fromkeys(("products", "multiples"), MEMORY),
         }
@@ -152,7 +154,10 @@ def eliminate(branch: Branch, size: Size, damping: float) -> None:
         l1, least = branch.l1[level], np.float32(max(branch.precision[level], LEAST_PRECISION))
         for index in range(begin, end):
             hessian, pulled = stiffness[index], pull[index]
-            free, precision = is_free(branch.weights[index], branch.slope[index], l1), least + damp * hessian
+            free, precision = (
+                is_free(branch.weights[index], branch.slope[index], l1),
+                least + damp * hessian,
+            )
             inverse = one / (hessian + precision) if free else zero
             direction[index] = step = (direction[index] - pulled) * inverse
             stiffness[index] = hessian * (precision * inverse if free else one)

@@ -70,7 +70,9 @@ class Solution(NamedTuple):
 
 
 @helper
-def _copy_out(problem: Problem, branches: Branches, number: int, weights: Floats, to: Branch) -> Size:
+def _copy_out(
+    problem: Problem, branches: Branches, number: int, weights: Floats, to: Branch
+) -> Size:
     tree, trunk = problem.tree, len(problem.trunk_strength)
     roots = features = contexts = context_shift = feature_shift = 0
     for level in range(len(branches.contexts)):

@@ -132,7 +132,9 @@ def _visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, Parti
     else:
         log_partition, reach, shared, own, _ = expansion.expectations(*point)
         shared, own = shared[:, None], own[:, None]
-    sums = expansion.sparse([log_partition + layout.terms(orders.penalties, weights)], [reach], shared)
+    sums = expansion.sparse(
+        [log_partition + layout.terms(orders.penalties, weights)], [reach], shared
+    )
     return _solved(layout, orders.penalties, own, unit, weights), sums
 
 

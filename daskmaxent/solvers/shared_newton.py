@@ -62,12 +62,17 @@ class Newton:
         self._inverse = inverse = np.zeros(len(weights))
 
         def eliminate(part: slice, growth: Floats) -> None:
-            hessian[part] *= secant(np.maximum(1 + growth / np.maximum(hessian[part], _TINY), _LEAST_RATIO))
+            hessian[part] *= secant(
+                np.maximum(1 + growth / np.maximum(hessian[part], _TINY), _LEAST_RATIO)
+            )
             inverse[part] = free[part] / (hessian[part] + precision[part])
 
         eliminate(slice(words, size), -slope[words:size])
         hessian[:words] += trunk.of_children(hessian * (1 - hessian * inverse[:size]))
-        eliminate(slice(words), -slope[:words] + trunk.of_children(slope[:size] * hessian * inverse[:size]))
+        eliminate(
+            slice(words),
+            -slope[:words] + trunk.of_children(slope[:size] * hessian * inverse[:size]),
+        )
 
         above, share = hessian[self._outcomes], local.share
         yielding = above * inverse[self._outcomes]
@@ -75,7 +80,11 @@ class Newton:
         expected = np.maximum(local.expected[size:], 0)
         mass = expected * (1 - share) * _OTHERS_GIVING_WAY + share**2 * above * (1 - yielding)
         lacking = np.maximum(-slope[size:], 0) / np.maximum(self._gathered(expected), _TINY)
-        mass = self._gathered(mass) * secant(1 + lacking) * np.broadcast_to(layout.overlap, len(weights))[size:]
+        mass = (
+            self._gathered(mass)
+            * secant(1 + lacking)
+            * np.broadcast_to(layout.overlap, len(weights))[size:]
+        )
         inverse[size:] = free[size:] / (mass + precision[size:])
 
     def _gathered(self, of_others: Floats) -> Floats:

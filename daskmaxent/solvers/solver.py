@@ -12,8 +12,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from daskmaxent.errors import InputError
 from daskmaxent.arrays import Floats, Ints
+from daskmaxent.errors import InputError
 from daskmaxent.expansion.cluster import ClusterExpansion
 from daskmaxent.expansion.terms import SharedTerms
 from daskmaxent.expansion.trunk import PartialSums, SharedWeights, Trunk
@@ -102,7 +102,9 @@ class Solver:
     def __init__(self, shared: SharedTerms, layout: Layout, sweeper: Sweeper) -> None:
         self.shared, self.layout, self._sweeper = shared, layout, sweeper
         self.trunk = Trunk(shared)
-        self.tables: dict[str, Columns] = {"shared": {"weight": np.zeros(sum(layout.groups.values()))}}
+        self.tables: dict[str, Columns] = {
+            "shared": {"weight": np.zeros(sum(layout.groups.values()))}
+        }
         self.memory: dict[str, Any] = {}
         """With `tables` and the shards' states, all that the run's course depends on."""
 
@@ -127,7 +129,9 @@ class Solver:
                 return self.memory["objective"] + gain, self.memory["objective"]
         before = self.memory["objective"]
         # Trying again from the same point would give the same result.
-        self.memory["is_stuck"] = self.memory["is_stuck"] or not any(map(self._try, self._lengths()))
+        self.memory["is_stuck"] = self.memory["is_stuck"] or not any(
+            map(self._try, self._lengths())
+        )
         return before, self.memory["objective"]
 
     def _begin(self) -> float:
@@ -142,7 +146,9 @@ class Solver:
     def _try(self, length: float) -> bool:
         weights, details = self._trial(length)
         shared = self.trunk.at(self.layout.feature_weights(weights))
-        sums = self._sweeper.sweep(type(self).visit, Orders(shared, self._penalties, length, details))
+        sums = self._sweeper.sweep(
+            type(self).visit, Orders(shared, self._penalties, length, details)
+        )
         objective = float(sums.totals[0] + self.layout.terms(self._penalties, weights))
         if not objective < self.memory["objective"]:  # Or it is NaN, the sign of cancelled sums.
             return False

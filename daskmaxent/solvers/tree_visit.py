@@ -44,7 +44,9 @@ def _moved(shard: Shard, state: Columns, orders: Orders) -> Floats:
     return weights
 
 
-def _solve(shard: Shard, weights: Floats, expected: Floats, orders: Orders) -> tuple[Solution, float]:
+def _solve(
+    shard: Shard, weights: Floats, expected: Floats, orders: Orders
+) -> tuple[Solution, float]:
     expansion, (shared, partition) = shard.expansion, orders.shared
     tree, trunk, outcomes = expansion.tree, expansion.trunk, expansion.shared.nested.outcomes
     strength = np.exp(shared[expansion.shared_features[:trunk]])
@@ -87,4 +89,6 @@ def visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, Partia
     state["yielding"] = solution.yielding
     values[:, 0], values[: expansion.trunk, 1] = sums.shared, sums.trunk_mass + solution.stiffness
     objective = sums.log_partition + layout.terms(orders.penalties, weights)
-    return state, expansion.sparse([objective, gain * is_exact, gain * (not is_exact)], reach, values)
+    return state, expansion.sparse(
+        [objective, gain * is_exact, gain * (not is_exact)], reach, values
+    )

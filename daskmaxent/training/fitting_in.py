@@ -55,7 +55,10 @@ class Fit:
     def can_keep_shards(self) -> bool:
         """Loaded between sweeps, which saves a quarter of the time."""
         footprint, runtime, plan = self._footprint, self._runtime, self._plan
-        tokens, inherited = plan.prepared.description["shard_tokens"], plan.factor.shared.nested.inherited
+        tokens, inherited = (
+            plan.prepared.description["shard_tokens"],
+            plan.factor.shared.nested.inherited,
+        )
         of_prior = sum(each.piece(n).size for each in inherited for n in range(len(tokens))) / 12
         ngrams = (footprint.order - 1) * sum(tokens) + of_prior
         kept = footprint.loaded(ngrams, sum(tokens)) + len(tokens) * self._shared_bytes
@@ -63,7 +66,9 @@ class Fit:
 
     @property
     def _shared_bytes(self) -> float:
-        return float(self._footprint.of_shared(self._plan.factor.shared.size, self._runtime.threads))
+        return float(
+            self._footprint.of_shared(self._plan.factor.shared.size, self._runtime.threads)
+        )
 
     def _working_bytes(self, size: ShardSize) -> float:
         footprint = self._footprint

@@ -6,12 +6,9 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
-from daskmaxent.model.held_out import held_out_loss
-from daskmaxent.training.fitting_in import Fit
 from daskmaxent.errors import ConvergenceWarning, warn
 from daskmaxent.expansion.trunk import PartialSums
-from daskmaxent.model.evaluation import score_token_blocks, summarize
-from daskmaxent.model.scorer import Scorer
+from daskmaxent.model.held_out import held_out_loss
 from daskmaxent.model.stored import MODEL, StoredModel
 from daskmaxent.options import FitOptions
 from daskmaxent.progress import Progress
@@ -21,10 +18,11 @@ from daskmaxent.solvers.iterative import GeneralisedScaling, ImprovedScaling
 from daskmaxent.solvers.solver import Solver
 from daskmaxent.solvers.tree import TreeSolver
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import Folder, discard
+from daskmaxent.storage.folder import discard
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.training import checkpoint, tuning
 from daskmaxent.training.convergence import Convergence
+from daskmaxent.training.fitting_in import Fit
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.recovery import Guard
 from daskmaxent.training.saving import save_model

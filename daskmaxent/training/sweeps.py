@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from daskmaxent.solvers.branches import Branches
 from daskmaxent.counting.prepared import shard_name
 from daskmaxent.expansion.trunk import PartialSums, add_sums
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
+from daskmaxent.solvers.branches import Branches
 from daskmaxent.solvers.solver import Orders, Shard, Visit
 from daskmaxent.solvers.start import backed_off_counts
 from daskmaxent.storage import files
@@ -64,13 +64,21 @@ def survey_shard(source: Shard | ShardPlan, number: int, _: None) -> _Reply:
     counts = np.zeros((len(expansion.shared_counts), 2))
     counts[:, 0] = expansion.shared_counts
     counts[: expansion.trunk, 1] = backed_off_counts(expansion)
-    tokens, branches = int(expansion.context_counts.sum()), Branches.of(expansion.tree, shard.trunk_contexts)
+    tokens, branches = (
+        int(expansion.context_counts.sum()),
+        Branches.of(expansion.tree, shard.trunk_contexts),
+    )
     size = ShardSize(shard.groups, tokens, expansion.work, branches.largest().features)
     return _Reply(expansion.sparse([], [np.empty(0)], counts), [size])
 
 
 def visit_shard(
-    source: Shard | ShardPlan, number: int, states: Folder | None, visit: Visit, orders: Orders, draft: Draft
+    source: Shard | ShardPlan,
+    number: int,
+    states: Folder | None,
+    visit: Visit,
+    orders: Orders,
+    draft: Draft,
 ) -> _Reply:
     shard = _loaded(source, number)
     state, sums = visit(shard, _state(shard, states), orders)
@@ -79,7 +87,11 @@ def visit_shard(
 
 
 def write_shard(
-    source: Shard | ShardPlan, number: int, states: Folder | None, write: Callable[..., T], *args: Any
+    source: Shard | ShardPlan,
+    number: int,
+    states: Folder | None,
+    write: Callable[..., T],
+    *args: Any,
 ) -> T:
     shard = _loaded(source, number)
     return write(shard, shard.layout.feature_weights(_state(shard, states)["weight"]), *args)
@@ -87,7 +99,12 @@ def write_shard(
 
 class Sweeps:
     def __init__(
-        self, plan: ShardPlan, keeps_shards: bool, work: Workspace, runtime: Runtime, progress: Progress
+        self,
+        plan: ShardPlan,
+        keeps_shards: bool,
+        work: Workspace,
+        runtime: Runtime,
+        progress: Progress,
     ) -> None:
         self._work, self._runtime, self._progress = work, runtime, progress
         self.count = 0
@@ -144,7 +161,9 @@ class Sweeps:
             for number, source in enumerate(self._sources)
         ]
 
-    def _reduce(self, title: str, task: Callable[..., _Reply], arguments: list[tuple], later: float) -> _Reply:
+    def _reduce(
+        self, title: str, task: Callable[..., _Reply], arguments: list[tuple], later: float
+    ) -> _Reply:
         on_done = self._progress.counter(title, len(arguments), "shards", later)
         return self._runtime.reduce(task, arguments, _combine, on_done)
 
