@@ -19,20 +19,9 @@ def compare(options: argparse.Namespace, folder: Path) -> None:
     train, test = (plain_text(getattr(options, n), folder / f"{n}.txt") for n in ("train", "test"))
     model, theirs, ours = folder / "model", folder / "kenlm.arpa", folder / "ours.arpa"
     order, memory = options.order, options.memory
+    in_and_out = "-T", folder, "--text", train, "--arpa", theirs
     commands = {
-        _KENLM: [
-            "lmplz",
-            "-o",
-            order,
-            "-S",
-            memory,
-            "-T",
-            folder,
-            "--text",
-            train,
-            "--arpa",
-            theirs,
-        ],
+        _KENLM: ["lmplz", "-o", order, "-S", memory, *in_and_out],
         _TRAIN: [*DASKMAXENT, "train", train, "-o", model, "--order", order, "--memory", memory],
         _EXPORT: [*DASKMAXENT, "export", model, "-o", ours, "--memory", memory],
     }

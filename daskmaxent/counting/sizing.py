@@ -60,10 +60,9 @@ def choose_routing(
     shared = words + np.append(0, np.cumsum(tokens[:-1] ** _SUCCESSOR_EXPONENT))
     left = runtime.task_bytes - footprint.of_shared(shared, threads := runtime.threads)
     left = np.clip(left, (1 - _FULL) * runtime.task_bytes, _MOST_SHARD_BYTES)
-    a_turn = max(2 * _TOKENS_A_SHARD, tokens.sum() / threads / 2)
-    fits = (_largest_from(costs + branches) <= _WORD_SHARE * left) & (
-        _largest_from(tokens) <= a_turn
-    )
+    a_turn = max(2 * _TOKENS_A_SHARD, tokens.sum() / threads / 2)  # More would keep others waiting.
+    fits = _largest_from(costs + branches) <= _WORD_SHARE * left
+    fits &= _largest_from(tokens) <= a_turn
     split_words = int(np.argmax(fits)) if fits.any() else words - 1
     if shards is None:
         spread, room = costs[:split_words].sum(), left[split_words]

@@ -2,8 +2,8 @@
 
 A *branch* is a context just outside the trunk, with all the longer contexts that end in it. Given
 the trunk's weights, no two branches have a term in common. This is L-BFGS on one of them, whose
-initial matrix is an exact solve on its tree. Features and contexts are numbered from 0, short before
-long; the *roots* are the features of the first context.
+initial matrix is an exact solve on its tree. Features and contexts are numbered from 0, short
+before long; the *roots* are the features of the first context.
 """
 
 from typing import Any, NamedTuple
@@ -70,11 +70,10 @@ class Branch(NamedTuple):
 
     @classmethod
     def room(cls, size: Size, l1: Floats, precision: Floats) -> "Branch":
+        by_context = "context_parent", "context_count", "partition", "reach"
         shapes: dict[str, Any] = {
             "inherited": size.roots,
-            **dict.fromkeys(
-                ("context_parent", "context_count", "partition", "reach"), size.contexts
-            ),
+            **dict.fromkeys(by_context, size.contexts),
             **dict.fromkeys(("steps", "changes"), (MEMORY, size.features)),
             **dict.fromkeys(("products", "multiples"), MEMORY),
         }

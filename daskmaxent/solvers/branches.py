@@ -101,7 +101,7 @@ def _copy_out(
 
 @helper
 def _imitate(branch: Branch, size: Size, expected: Floats) -> None:
-    """Let offsets stand for the other features, so that the expectations are about the true ones."""
+    """Let offsets stand for the other features, to make the expectations about the true ones."""
     raised = branch.mass
     for index in range(np.uint64(size.features)):
         ratio = max(expected[index], 1e-30) / max(branch.expected[index], 1e-30)

@@ -72,8 +72,8 @@ def _solve(
 
 def visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, PartialSums]:
     """The sums' columns are the expectation, the curvature and, with other features than n-grams,
-    the change that the proposed step would bring. The totals are the objective, and what the branches
-    have gained or would gain."""
+    the change that the proposed step would bring. The totals are the objective, what the branches
+    have gained, and what they would gain."""
     expansion, layout, weights = shard.expansion, shard.layout, _moved(shard, state, orders)
     state.clear()
     state["weight"] = weights

@@ -16,6 +16,8 @@ _LOADING = 6
 """About the least memory that loading a shard takes, for each byte of its file."""
 _MOST_A_BYTE = 24
 """About the most that training on it takes, likewise."""
+_LEAST_ROW_BYTES = 20
+"""Of a prior's n-gram, on its way to a shard."""
 _STATE_BYTES, _MODEL_BYTES = 12, 6
 """On disk, for each n-gram; in the model, at least."""
 
@@ -27,10 +29,11 @@ class Fit:
         others = bool(shared.conditioned), plan.recipe.keeps_every_token
         self._footprint = Footprint(shared.nested.order, *others, columns)
         numbers = range(plan.prepared.shards)
-        self._file_sizes = [plan.prepared.receipts[shard_name(n)].size for n in numbers]
-        for pieces in shared.nested.inherited:
-            for number in numbers:
-                self._file_sizes[number] += pieces.piece(number).size
+        inherited = shared.nested.inherited
+        self._prior_sizes = [sum(each.piece(n).size for each in inherited) for n in numbers]
+        self._file_sizes = [
+            plan.prepared.receipts[shard_name(n)].size + self._prior_sizes[n] for n in numbers
+        ]
 
     def check_files(self) -> None:
         """From what is known before any shard is loaded."""
@@ -54,12 +57,9 @@ class Fit:
 
     def can_keep_shards(self) -> bool:
         """Loaded between sweeps, which saves a quarter of the time."""
-        footprint, runtime, plan = self._footprint, self._runtime, self._plan
-        tokens, inherited = (
-            plan.prepared.description["shard_tokens"],
-            plan.factor.shared.nested.inherited,
-        )
-        of_prior = sum(each.piece(n).size for each in inherited for n in range(len(tokens))) / 12
+        footprint, runtime = self._footprint, self._runtime
+        tokens = self._plan.prepared.description["shard_tokens"]
+        of_prior = sum(self._prior_sizes) / _LEAST_ROW_BYTES
         ngrams = (footprint.order - 1) * sum(tokens) + of_prior
         kept = footprint.loaded(ngrams, sum(tokens)) + len(tokens) * self._shared_bytes
         return bool(kept < runtime.task_bytes * runtime.threads / 3)

@@ -7,13 +7,12 @@ import subprocess
 
 import pytest
 import runs
+from inside import plan_for
 from runs import perplexity, start_training, undisturbed
 
 import daskmaxent
-from daskmaxent.errors import ClusterError, InputError
-from daskmaxent.progress import Progress
-from daskmaxent.runtime.base import WorkerLost
-from daskmaxent.training.recovery import Guard
+from daskmaxent.errors import InputError
+from daskmaxent.training.checkpoint import find
 
 EARLIER = 4
 
@@ -104,7 +103,7 @@ def flip_a_bit(path):
         ("corpus/*/shard-00002.*", os.remove, "prepared corpus .*shard-00002.parquet is missing"),
         ("corpus/manifest.json", truncate, "prepared corpus .*manifest.json cannot be read"),
         ("checkpoint/*/shard-00001.*", flip_a_bit, "checkpoint .*shard-00001.*checksum"),
-        ("checkpoint/*/shared.*", truncate, "checkpoint .*shared.parquet is truncated"),
+        ("checkpoint/*/shared-*", truncate, "checkpoint .*shared-5.parquet is truncated"),
         ("checkpoint/manifest.json", truncate, "checkpoint .*manifest.json cannot be read"),
         ("checkpoint/manifest.json", flip_a_bit, "checkpoint .* is damaged: manifest.json"),
     ],
@@ -185,24 +184,19 @@ def test_the_disk_fills_as_workers_write_the_model(small_disk, tmp_path):
     assert perplexity(small_disk / "model") == undisturbed(EARLIER)
 
 
-class SteadyPool:
-    def outgrown(self):
-        return False
+def test_only_the_last_checkpoint_takes_room(tmp_path):
+    """Long enough to reach the optimum, where the same states are saved again and again."""
+    options = {"order": 2, "topic_words": 0, "max_iterations": 150, "checkpoint_seconds": 0}
+    runs.train(["a b a", "b c"], tmp_path / "m", work_dir=tmp_path / "work", shards=1, **options)
+    checkpoint = find(str(tmp_path / "work/checkpoint"))
+    listed = {f"{checkpoint.data}/{name}.parquet" for name in checkpoint.receipts}
+    files = (path for path in (tmp_path / "work/checkpoint").rglob("*") if path.is_file())
+    assert {str(path.relative_to(checkpoint.path)) for path in files} == {"manifest.json", *listed}
 
 
-@pytest.mark.parametrize("progresses", [True, False])
-def test_endless_losses_end_the_run_only_if_nothing_gets_done(progresses):
-    guard, saves = Guard(1e6, Progress(False)), []
-
-    def attempt():
-        if progresses:
-            guard.between_iterations(SteadyPool(), lambda: saves.append(None))
-        if len(saves) < 30:
-            raise WorkerLost("worker a left the cluster")
-        return "done"
-
-    if progresses:
-        assert guard.run(attempt) == "done"
-    else:
-        with pytest.raises(ClusterError, match=r"without progress \(worker a left"):
-            guard.run(attempt)
+def test_a_disk_too_small_for_the_sweeps_is_refused_before_the_first(tmp_path, small_disk, capsys):
+    plan_for(runs.write_corpus(tmp_path), tmp_path, order=6)
+    leave_free(small_disk, 300_000)
+    with pytest.raises(OSError, match=r"n-grams needs at least \d.* MB.*--work-dir"):
+        daskmaxent.train(tmp_path / "prepared", tmp_path / "m", work_dir=small_disk, progress=True)
+    assert "Iteration" not in capsys.readouterr().err

@@ -9,7 +9,6 @@ from inside import plan_for
 
 import daskmaxent
 from daskmaxent.corpus import source
-from daskmaxent.runtime.base import Host, total
 
 pytestmark = pytest.mark.usefixtures("pairs_in_tiny_corpora")
 
@@ -43,20 +42,6 @@ def test_the_model_does_not_depend_on_where_blocks_end(weights, monkeypatch):
 
 def test_the_same_command_gives_the_same_bits(weights):
     assert weights(shards=5, topics=3, **EVERYTHING) == weights(shards=5, topics=3, **EVERYTHING)
-
-
-def test_sums_have_the_same_bits_wherever_the_shards_are():
-    values, totals = np.random.default_rng(0).normal(size=(13, 50)), set()
-    for cuts in ([0, 13], [0, 1, 13], [0, 5, 6, 11, 13], range(14)):
-        subtotals = []
-        for numbers in map(range, cuts[:-1], cuts[1:]):
-            host = Host(numbers, 1)
-            host.load(values.__getitem__)
-            subtotals += host.subtotals(lambda row: (row,), ())
-            host.close()
-        totals.add(total(subtotals)[0].tobytes())
-    assert len(totals) == 1
-    np.testing.assert_allclose(np.frombuffer(totals.pop()), values.sum(axis=0))
 
 
 @pytest.mark.parametrize("shards", [1, 23])

@@ -1,0 +1,129 @@
+"""Shards are chosen from the memory, and what cannot fit is refused with advice that works."""
+
+import re
+import tracemalloc
+
+import numpy as np
+import pytest
+import runs
+from inside import plan_for
+
+import daskmaxent
+from daskmaxent import progress
+from daskmaxent.counting.footprint import Footprint
+from daskmaxent.counting.recipe import Recipe
+from daskmaxent.counting.sizing import choose_routing
+from daskmaxent.declaring import byte_size
+from daskmaxent.expansion.suffix_tree import MOST_NUMBERED
+from daskmaxent.runtime import threads
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.symbols.alphabet import END, START
+
+GIGABYTE = 1 << 30
+
+
+def zipfian(tokens, words):
+    counts = (tokens / np.log(words) / np.arange(1, words + 1)).astype(np.int64) + 1
+    counts[START], counts[END] = 0, tokens // 20
+    return counts
+
+
+@pytest.mark.parametrize(
+    ("tokens", "words", "order", "gigabytes", "cores"),
+    [
+        (10**7, 70_000, 5, 1, 2),
+        (10**8, 200_000, 5, 2, 2),
+        (10**8, 200_000, 3, 8, 64),
+        (10**10, 500_000, 4, 64, 16),
+        (10**11, 100_000, 5, 4096, 2),
+    ],
+)
+def test_every_shard_has_room_for_the_most_ngrams(tokens, words, order, gigabytes, cores):
+    runtime, counts = ThreadRuntime(cores, gigabytes * GIGABYTE), zipfian(tokens, words)
+    recipe = Recipe.from_json({"order": order})
+    shards, split, shard_of_word = choose_routing(counts, recipe, None, runtime)
+    ngrams = np.minimum(counts, words) + (order - 2) * counts
+    ngrams[START], ngrams[END] = words, 0
+    own = np.bincount(shard_of_word[split:], ngrams[split:], shards) + ngrams[:split].sum() / shards
+    largest = np.zeros(shards)
+    np.maximum.at(largest, shard_of_word[split:], ngrams[split:])
+    footprint = Footprint(order, False, False)
+    assert (footprint.visit(own, 0) + footprint.branch(largest)).max() <= runtime.task_bytes
+    assert 2 * own.max() < MOST_NUMBERED
+    assert shards % runtime.threads == 0
+
+
+def test_a_word_is_split_for_lack_of_memory_and_not_for_many_shards():
+    counts, recipe = zipfian(10**8, 200_000), Recipe.from_json({"order": 5})
+    roomy, tight = (ThreadRuntime(2, gigabytes * GIGABYTE) for gigabytes in (64, 2))
+    assert choose_routing(counts, recipe, 5000, roomy).split_words == 0
+    assert 3 < choose_routing(counts, recipe, None, tight).split_words < 20
+
+
+def test_a_large_vocabulary_costs_threads_before_it_is_refused():
+    counts, recipe = zipfian(10**8, 2_000_000), Recipe.from_json({"order": 2})
+    choose_routing(counts, recipe, None, runtime := ThreadRuntime(16, GIGABYTE))
+    assert 1 <= runtime.threads < 8
+    with pytest.raises(daskmaxent.InputError, match=r"2,000,000 words.*--max-vocab") as refusal:
+        choose_routing(counts, recipe, None, ThreadRuntime(2, 400 << 20))
+    advised = byte_size("", re.search(r"--memory (\S+)", str(refusal.value))[1])
+    choose_routing(counts, recipe, None, ThreadRuntime(2, advised))
+
+
+@pytest.fixture
+def small_floor(monkeypatch):
+    """So that a corpus of a test's size can fill the memory."""
+    monkeypatch.setattr(threads, "IDLE_BYTES", 0)
+    monkeypatch.setattr(threads, "LEAST_TASK_BYTES", 1 << 20)
+    monkeypatch.setattr("daskmaxent.training.fitting_in.IDLE_BYTES", 0)
+
+
+@pytest.fixture(scope="module")
+def noise(tmp_path_factory):
+    """Nearly every n-gram is new, and one word is a fifth of the text."""
+    random, path = np.random.default_rng(0), tmp_path_factory.mktemp("noise") / "text.tsv"
+    words = random.integers(1, 400, (1500, 100)) * (random.random((1500, 100)) > 0.2)
+    lines = (f"{n // 10}\tt{n // 500}\t{' '.join(map(str, row))}\n" for n, row in enumerate(words))
+    path.write_text("doc\ttopic\ttext\n" + "".join(lines))
+    return path
+
+
+@pytest.mark.usefixtures("small_floor")
+@pytest.mark.parametrize(
+    "options",
+    [{"topic_words": 0}, {}, {"solver": "iis"}, {"trigger_window": 5, "trigger_pairs": 0}],
+    ids=str,
+)
+def test_training_stays_within_the_memory(noise, tmp_path, options):
+    """numpy's arrays are traced, with the room that is reserved and never touched."""
+    memory, counting = 16 << 20, {name: options[name] for name in options.keys() - {"solver"}}
+    plan = plan_for(noise, tmp_path, split=None, order=5, memory=memory, **counting)
+    assert plan.prepared.shards > 4 and plan.prepared.description["split_words"]
+    settings = {"max_iterations": 2, "tolerance": 0, "memory": memory, **options}
+    runs.train(["a b"], tmp_path / "warm", **settings)
+    tracemalloc.start()
+    try:
+        daskmaxent.train(tmp_path / "prepared", tmp_path / "model", **settings)
+        assert memory / 4 < tracemalloc.get_traced_memory()[1] < memory
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.usefixtures("small_floor")
+@pytest.mark.parametrize("megabytes", [4, 24], ids=["before loading", "before the first sweep"])
+def test_shards_that_are_too_large_are_refused(noise, tmp_path, megabytes):
+    def train(source, **options):
+        return runs.train(source, tmp_path / "m", max_iterations=1, topic_words=0, **options)
+
+    plan_for(noise, tmp_path, order=5, shards=1, topic_words=0)
+    with pytest.raises(daskmaxent.InputError, match="largest shard takes") as refusal:
+        train(tmp_path / "prepared", shards=None, memory=megabytes << 20)
+    assert not (tmp_path / "m").exists()
+    shards = int(re.search(r"--shards (\d+)", str(refusal.value))[1])
+    train(noise, order=5, shards=shards, memory=megabytes << 20)
+
+
+def test_progress_shows_the_sweep_the_shards_and_the_time_left(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
+    runs.train(runs.write_corpus(tmp_path), tmp_path / "m", max_iterations=2, progress=True)
+    assert re.search(r"Sweep 2: 4 of 6 shards, about \d+ s left", capsys.readouterr().err)
