@@ -29,6 +29,7 @@ MANIFEST = "manifest.json"
 SHARE_IT = "Put it on a file system that every worker mounts at the same path, or on s3://."
 WORK_INSIDE = "daskmaxent.work"
 """The work folder of an output that has no room beside it."""
+_SLOW_TO_SYNC_BYTES = 16 << 20
 _OURS = re.compile(r"data-[0-9a-f]{16}|manifest\.json\.[0-9a-f]{8}\.unfinished")
 
 
@@ -185,11 +186,16 @@ class Draft:
         by_name = {each.name: each for each in receipts}
         return Folder(self.path, self.kind, self.kind.version, self.data, by_name, {})
 
-    def sync(self, receipts: list[Receipt]) -> None:
-        """Make tables that were written without `durable` outlast a power cut."""
+    def sync(self, receipts: list[Receipt], wait: bool = True) -> None:
+        """Make tables that were written without `durable` outlast a power cut; or only set the
+        disk to work on that, so that there is little to wait for later."""
         for each in () if files.is_url(self.path) else receipts:
             with open(files.join(self.path, self.data, f"{each.name}.parquet"), "rb+") as file:
-                os.fsync(file.fileno())
+                if wait:
+                    os.fsync(file.fileno())
+                elif each.size > _SLOW_TO_SYNC_BYTES and hasattr(os, "posix_fadvise"):
+                    # Linux starts writing, and keeps the pages since they are not yet written.
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def abandon(self) -> None:
         """Remove it, unless it is published."""
