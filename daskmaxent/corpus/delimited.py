@@ -35,7 +35,7 @@ def take_sample(chunks: Iterator[Lines]) -> bytes:
 def read_delimited(
     sample: bytes, chunks: Iterator[Lines], columns: Sequence[Column], name: str, faults: Faults
 ) -> Iterator[Rows]:
-    header = require_header(sample, columns, name)
+    header = require_header(sample, columns, name, faults)
     positions = match_columns(header.names, columns, f"{name}, line {header.line}")
     needed = max(positions[column.name] for column in columns if column.required) + 1
     dialect = choose_dialect(sample, header, is_csv=format_suffix(name) == ".csv")

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from daskmaxent.corpus.fields import Column, match_columns, positions_of
 from daskmaxent.corpus.quoting import BrokenQuote, Dialect, Records
-from daskmaxent.errors import InputError, warn
+from daskmaxent.errors import InputError
+from daskmaxent.faults import Faults
 
 SAMPLE_BYTES = 1 << 18
 _MAX_TITLE_LINES = 30
@@ -65,7 +66,7 @@ def find_header(sample: bytes, columns: Sequence[Column]) -> Header | None:
     return best
 
 
-def require_header(sample: bytes, columns: Sequence[Column], name: str) -> Header:
+def require_header(sample: bytes, columns: Sequence[Column], name: str, faults: Faults) -> Header:
     header = find_header(sample, columns)
     if header is None:
         first = next(_lines(sample), (sample[:40].decode(errors="ignore").encode() + b"\n", 0))[0]
@@ -74,7 +75,7 @@ def require_header(sample: bytes, columns: Sequence[Column], name: str) -> Heade
         raise InputError(f"{name}: no header near the start. Put the column names on line 1.")
     titles = list(_lines(sample[: header.end]))[:-1]
     if any(_filled(cells_of(line, header.delimiter)) >= len(header.names) for line, _ in titles):
-        warn(
+        faults.warn(
             f"{name}: the header is on line {header.line}, and the lines above it were skipped. "
             "If they are rows, move the header to the top."
         )
