@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import accumulate, chain, takewhile
+from itertools import accumulate, chain, groupby, takewhile
 from typing import Any
 
 from daskmaxent.corpus import source
@@ -12,9 +12,15 @@ from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.corpus.parts import Part, cut_into_parts
 from daskmaxent.corpus.source import Opened, even_blocks
 from daskmaxent.counting.digest import Digest
+from daskmaxent.counting.footprint import make_room
 from daskmaxent.counting.recipe import Recipe
-from daskmaxent.counting.room import Room
-from daskmaxent.counting.tokenizing import Tokenized, Tokenizing, tokenize_block, tokenize_part
+from daskmaxent.counting.tokenizing import (
+    Tokenized,
+    Tokenizing,
+    bytes_for_long_lines,
+    tokenize_block,
+    tokenize_part,
+)
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 
@@ -37,7 +43,7 @@ class Intake:
         self._is_sized = all(file.size is not None for file in corpus.files)
         reading = corpus.reader.options, recipe.reads_labels, _working_folder()
         self._job = Tokenizing(
-            recipe.rules, *reading, scratch if stores else None, Room.of(runtime)
+            recipe.rules, *reading, scratch if stores else None, runtime.task_bytes
         )
 
     @property
@@ -87,12 +93,22 @@ class Intake:
         def path(number: int) -> str:
             return files.join(self._scratch, f"text-{number}")
 
-        blocks = enumerate(even_blocks(pieces, self._reader.verbatim, self._starts_document))
-        arguments = ((self._runtime.share(each, path(n)), n, self._job) for n, each in blocks)
-        for number, done in enumerate(self._runtime.map(tokenize_block, arguments)):
-            files.remove(path(number))
-            self._add(done, adds_start=False)
-            yield done
+        runtime, done_count = self._runtime, 0
+        blocks = even_blocks(pieces, self._reader.verbatim, self._starts_document)
+        for needed, run in groupby(blocks, self._bytes_needed):
+            make_room(runtime, needed, "A very long line", ", or put one sentence on each line")
+            numbered = enumerate(run, done_count)
+            arguments = ((runtime.share(each, path(n)), n, self._job) for n, each in numbered)
+            for done in runtime.map(tokenize_block, arguments):
+                files.remove(path(done_count))
+                done_count += 1
+                self._add(done, adds_start=False)
+                yield done
+
+    def _bytes_needed(self, block: TextBlock) -> int:
+        """0 if a task has enough already."""
+        needed = bytes_for_long_lines(block)
+        return needed if needed and needed > self._runtime.task_bytes else 0
 
     def _add(self, done: Tokenized, adds_start: bool) -> None:
         self.digest = self.digest.followed_by(done.digest, adds_start)

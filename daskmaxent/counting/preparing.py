@@ -6,7 +6,7 @@ its n-grams.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from daskmaxent.counting.intake import Intake
 from daskmaxent.counting.merging import Merged, Merging, merge_shard
 from daskmaxent.counting.prepared import PREPARED, Prepared
 from daskmaxent.counting.recipe import Recipe
-from daskmaxent.counting.room import Room, even_runs
+from daskmaxent.counting.room import Room, even_runs, with_room
 from daskmaxent.counting.sending import Batch, Sent
 from daskmaxent.counting.tokenizing import StoredBlock, Tokenized, read_tokens
 from daskmaxent.errors import InputError, warn
@@ -98,10 +98,10 @@ class _Preparation:
     def __init__(self, recipe: Recipe, draft: Draft, runtime: Runtime, progress: Progress) -> None:
         self.recipe, self.draft, self.runtime, self.progress = recipe, draft, runtime, progress
         self.scratch = files.join(draft.path, draft.data, "scratch")
-        self.room = Room.of(runtime)
         self.receipts: list[Receipt] = []
         self.description: dict[str, Any] = {"recipe": recipe.to_json()}
         self.blocks: list[StoredBlock] = []
+        self.is_conditioned = False
         self.tallies = [kind.tally() for kind in recipe.kinds]
 
     def tokenize(self, text: Text) -> Alphabets:
@@ -117,7 +117,7 @@ class _Preparation:
         if not self.blocks:
             raise InputError("The corpus has no sentences. Check the input and --text-column.")
         sentences, documents = sum(block.sentences for block in self.blocks), intake.documents
-        counts = self._word_counts()
+        counts = with_room(self.runtime, self._word_counts)
         vocabulary, left_out = choose_vocabulary(counts, intake.respelled, sentences, text.limits)
         self.receipts.append(self.draft.write("left_out", {"word": left_out.symbols}))
         share = coverage(vocabulary, left_out, text.limits.listed)
@@ -137,8 +137,9 @@ class _Preparation:
         recipe, words, runtime = self.recipe, alphabets.history, self.runtime
         rows = words.counts.sum() - words.counts[UNKNOWN] * recipe.drop_unknown
         self._check_disk(int(rows) * recipe.order)
-        sending.check_vocabulary_fits(words.symbols, self.room)
-        self.routing = routing = sizing.choose_routing(words.counts, recipe, shards, runtime)
+        sending.make_room_for(words.symbols, runtime)
+        routing = sizing.choose_routing(words.counts, recipe, shards, runtime, self.is_conditioned)
+        self.routing = routing
         tables = vocabulary_tables(words, shard=routing.shard_of_word)
         self.receipts += self.draft.write_all(tables)
         sampled = range(0, len(self.blocks), -(-len(self.blocks) // _SAMPLED_BLOCKS))
@@ -149,13 +150,17 @@ class _Preparation:
             return list(runtime.map(sending.survey_block, arguments))
 
         survey = Survey(len(sampled), on_sample, self.progress.note)
-        findings, batches = [each.survey(survey) for each in self.tallies], [*self._batches(words)]
-        places = batches, sampled, self.draft, self.scratch, self.room
-        job = self._share(
-            sending.Sending(recipe, findings, words.symbols, routing, *places), "send"
-        )
-        join = partial(Sent.joined, room=self.room)
-        sent: Sent = self._reduce(sending.send_batch, job, len(batches), join, "batch")
+        findings = [each.survey(survey) for each in self.tallies]
+
+        def send(room: Room) -> Sent:
+            batches = list(self._batches(words, room))
+            places = batches, sampled, self.draft, self.scratch, room
+            job = sending.Sending(recipe, findings, words.symbols, routing, *places)
+            shown = self.progress.counter("Sending", len(batches), "batches")
+            arguments, join = self._numbered(job, "send", len(batches)), Sent.joined
+            return runtime.reduce(sending.send_batch, arguments, partial(join, room=room), shown)
+
+        sent = with_room(runtime, send)
         self._discard(block.file for block in self.blocks)
         self.receipts += sent.receipts
         for tally, counted in zip(self.tallies, sent.counted, strict=True):
@@ -167,8 +172,14 @@ class _Preparation:
 
     def merge(self, spills: list[PieceFile]) -> None:
         (shards, split_words, of_word), by_token = self.routing, self.recipe.keeps_every_token
-        job = Merging(spills, by_token, len(of_word), split_words, self.draft, self.room)
-        done = self._reduce(merge_shard, self._share(job, "merge"), shards, Merged.joined, "shard")
+
+        def merge(room: Room) -> Merged:
+            job = Merging(spills, by_token, len(of_word), split_words, self.draft, room)
+            shown = self.progress.counter("Counting", shards, "shards")
+            arguments = self._numbered(job, "merge", shards)
+            return self.runtime.reduce(merge_shard, arguments, Merged.joined, shown)
+
+        done = with_room(self.runtime, merge)
         self._discard(spills)
         keys, counts = done.split_bigrams
         table = Pairs.from_keys(keys)._asdict() | {"count": counts.astype(np.int64)}
@@ -181,13 +192,9 @@ class _Preparation:
     def _share(self, value: Any, name: str) -> Any:
         return self.runtime.share(value, files.join(self.scratch, name))
 
-    def _reduce(
-        self, task: Callable[..., Any], job: Any, count: int, join: Callable[..., Any], unit: str
-    ) -> Any:
-        def on_done(done: int) -> None:
-            self.progress.advance(f"{unit} {done} of {count}", done / count)
-
-        return self.runtime.reduce(task, [(job, number) for number in range(count)], join, on_done)
+    def _numbered(self, job: Any, name: str, tasks: int) -> list[tuple[Any, int]]:
+        shared = self._share(job, name)
+        return [(shared, number) for number in range(tasks)]
 
     def _discard(self, dead: Iterable[PieceFile]) -> None:
         """Only once a stage has ended: until then, a lost worker's tasks may be run again."""
@@ -195,14 +202,15 @@ class _Preparation:
         tasks = min(max(self.runtime.threads, 1), len(paths))
         list(self.runtime.map(_remove, ((paths[first::tasks],) for first in range(tasks))))
 
-    def _word_counts(self) -> WordCounts:
-        sizes, most = [block.hashing_bytes for block in self.blocks], self.room.task_bytes / 2
+    def _word_counts(self, room: Room) -> WordCounts:
+        sizes, most = [block.hashing_bytes for block in self.blocks], room.task_bytes / 2
         groups = [(self.blocks[run],) for run in even_runs(sizes, most, self.runtime.threads)]
-        return self.runtime.reduce(_count_words, groups, partial(_add_words, room=self.room))
+        return self.runtime.reduce(_count_words, groups, partial(_add_words, room=room))
 
     def _notice(self, done: Tokenized) -> None:
         tallies, labels = zip(self.recipe.kinds, self.tallies, strict=True), list(done.labels)
         sizes = {kind.name: each.values(labels, done.lacks_labels) for kind, each in tallies}
+        self.is_conditioned = any(sizes.values())
         if math.prod(filter(None, sizes.values())) > MAX_CONDITIONS:
             found = " and ".join(f"{size:,} {name}s" for name, size in sizes.items() if size)
             raise InputError(
@@ -210,12 +218,12 @@ class _Preparation:
                 "Check --topic-column, use --topics K to find fewer, or --topic-words 0 for none."
             )
 
-    def _batches(self, words: Alphabet) -> Iterator[Batch]:
+    def _batches(self, words: Alphabet, room: Room) -> Iterator[Batch]:
         kinds, first_word, shards = self.recipe.kinds, 0, self.routing.shards
         most = max(_BATCH_TOKENS, _BATCH_TOKENS_A_SHARD * shards, _BATCH_TOKENS_A_WORD * len(words))
         # A batch holds all its blocks' lists of words.
         hashing_bytes = sum(block.hashing_bytes for block in self.blocks)
-        most = min(most, int(words.counts.sum()) * self.room.task_bytes // (2 * hashing_bytes) + 1)
+        most = min(most, int(words.counts.sum()) * room.task_bytes // (2 * hashing_bytes) + 1)
         sizes = [block.words + block.sentences for block in self.blocks]
         memories = [kind.first_memory(bos=True) for kind in kinds]
         # A block ends with a sentence, after which most kinds start afresh.

@@ -1,36 +1,51 @@
 """The memory that a counting task has, in a form that travels with it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.runtime.base import Runtime
-from daskmaxent.runtime.budget import LEAST_TASK_BYTES, check_enough, spelled_size
-from daskmaxent.runtime.threads import available_cores
+from daskmaxent.errors import TooLargeError
+from daskmaxent.runtime.base import Runtime, T
+from daskmaxent.runtime.budget import spelled_size
+
+
+class _NoRoom(TooLargeError):
+    needed: float
 
 
 class Room(NamedTuple):
     task_bytes: int
     memory: int
-    beside_tasks: int
-    """The part of the run's `memory` that no task gets."""
-    most_tasks: int
-    """That would run at once if there were more memory."""
+    tasks: int
 
     @classmethod
     def of(cls, runtime: Runtime) -> "Room":
-        task_bytes, memory, tasks = runtime.task_bytes, runtime.memory, max(runtime.threads, 1)
-        is_held_back = runtime.workers == 1 and task_bytes < 2 * LEAST_TASK_BYTES
-        most = max(tasks, available_cores()) if is_held_back else tasks
-        return cls(task_bytes, memory, max(memory - tasks * task_bytes, 0), most)
+        return cls(runtime.task_bytes, runtime.memory, max(runtime.threads, 1))
 
     def check(self, needed: float, what: str, otherwise: str = "") -> None:
         if needed > self.task_bytes:
-            in_all = max(self.beside_tasks + needed * self.most_tasks, self.memory + 1)
-            what = f"{what} takes {spelled_size(needed)} in one worker thread, so the run"
-            check_enough(self.memory, in_all, what, otherwise)
+            more = self.memory + (needed - self.task_bytes) * self.tasks
+            refusal = _NoRoom(
+                f"{what} takes {spelled_size(needed)} of memory in one thread, and each has "
+                f"{spelled_size(self.task_bytes)}. Give --memory {spelled_size(more)} or more (on "
+                f"a cluster, give each worker thread that much){otherwise}."
+            )
+            refusal.needed = needed
+            raise refusal
+
+
+def with_room(runtime: Runtime, stage: Callable[[Room], T]) -> T:
+    """If a task finds that it has too little, run the stage again on fewer threads."""
+    while True:
+        room = Room.of(runtime)
+        try:
+            return stage(room)
+        except _NoRoom as refusal:
+            runtime.widen(max(refusal.needed, 2 * room.task_bytes))  # Few attempts, at any size.
+            if runtime.task_bytes <= room.task_bytes:
+                raise
 
 
 def even_runs(sizes: Sequence[int], most: float, threads: int) -> list[slice]:

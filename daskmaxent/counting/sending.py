@@ -9,12 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Longs
+from daskmaxent.counting.footprint import make_room
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import Room
+from daskmaxent.counting.sizing import FEWER_SHARED
 from daskmaxent.counting.tokenizing import StoredBlock, read_tokens
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.terms import Nested
 from daskmaxent.kinds.kind import Block, BlockPlace, Kind
+from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, Receipt
@@ -70,9 +73,9 @@ def _sum(one: Any, other: Any, room: Room) -> Any:
     return one + other
 
 
-def check_vocabulary_fits(words: pa.Array, room: Room) -> None:
+def make_room_for(words: pa.Array, runtime: Runtime) -> None:
     needed = 2 * (words.nbytes + _BYTES_A_WORD * len(words))  # The other half is for the rows.
-    room.check(needed, f"A vocabulary of {len(words):,} words", ", or use --max-vocab")
+    make_room(runtime, needed, f"A vocabulary of {len(words):,} words", FEWER_SHARED)
 
 
 def survey_block(task: Callable[[Tokens], Any], stored: StoredBlock, words: pa.Array) -> Any:

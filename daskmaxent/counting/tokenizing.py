@@ -17,7 +17,6 @@ from daskmaxent.corpus.parts import Part
 from daskmaxent.corpus.reading import Reader, Report
 from daskmaxent.corpus.source import even_blocks
 from daskmaxent.counting.digest import Digest
-from daskmaxent.counting.room import Room
 from daskmaxent.errors import InputError
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import files
@@ -75,7 +74,7 @@ class Tokenizing(NamedTuple):
     working_folder: str
     scratch: str | None
     """None if only the digest is wanted."""
-    room: Room
+    task_bytes: int
 
 
 @dataclass
@@ -93,7 +92,6 @@ class Tokenized:
     respelled: Counter[tuple[str, str]] = field(default_factory=Counter)
 
     def add(self, text: TextBlock, job: Tokenizing, name: str) -> None:
-        _check_fits(text.text, job.room)
         block = tokenize(text, job.rules)
         self.digest = self.digest.extended(text, block)
         if not len(block.lengths):
@@ -113,12 +111,12 @@ class Tokenized:
             )
 
 
-def _check_fits(text: bytes, room: Room) -> None:
-    if len(text) > _LONG_BLOCK_BYTES:
-        words = int(np.count_nonzero(np.frombuffer(text, np.uint8) <= ord(" ")))
-        needed = _COPIES_OF_TEXT * len(text) + _BYTES_A_WORD * words
-        what = f"A very long line, in a block of {len(text) / 1e6:,.0f} MB,"
-        room.check(needed, what, ", or put one sentence on each line")
+def bytes_for_long_lines(block: TextBlock) -> int:
+    """The memory that a task needs for it; 0 for a block of the usual size, which fits in any."""
+    if len(block.text) <= _LONG_BLOCK_BYTES:
+        return 0
+    words = int(np.count_nonzero(np.frombuffer(block.text, np.uint8) <= ord(" ")))
+    return _COPIES_OF_TEXT * len(block.text) + _BYTES_A_WORD * words
 
 
 def _stored(block: TokenBlock, path: str) -> StoredBlock:
@@ -144,12 +142,15 @@ def tokenize_part(
     part: Part, number: int, files_before: int, job: Tokenizing
 ) -> tuple[Tokenized, Report, bool] | None:
     """The flag says whether a document ends after its last word. None if the coordinator must
-    read it: only that can number a faulty line, and it may see files that a worker cannot."""
+    read it: only that can number a faulty line or make room for a long one, and it may see files
+    that a worker cannot."""
     verbatim, done, last = job.rules.verbatim, Tokenized(), None
     reader = Reader(job.options, verbatim, False, job.reads_labels)
-    reader.on_worker(files_before, job.working_folder, most_held=job.room.task_bytes // 4)
+    reader.on_worker(files_before, job.working_folder, most_held=job.task_bytes // 4)
     try:
         for last in even_blocks(reader.spans(part), verbatim, starts_document=False):
+            if bytes_for_long_lines(last) > job.task_bytes:
+                return None
             done.add(last, job, f"part-{number}")
     except InputError:
         return None

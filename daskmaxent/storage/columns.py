@@ -19,7 +19,8 @@ def to_table(columns: Mapping[str, Any]) -> pa.Table:
 
 
 def _column(chunks: pa.ChunkedArray) -> Any:
-    array = chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks()
+    arrays = chunks.chunks or [pa.nulls(0, chunks.type)]  # `combine_chunks` would import pandas.
+    array = arrays[0] if len(arrays) == 1 else pa.concat_arrays(arrays)
     is_text = pa.types.is_string(array.type) or pa.types.is_large_string(array.type)
     return array if is_text else np.require(to_numpy(array), requirements="W")
 

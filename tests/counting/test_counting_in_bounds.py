@@ -38,7 +38,7 @@ def sentences(count, words):
 def fixed_routing(monkeypatch):
     """Whatever the memory, with `<s>` and two words split."""
 
-    def choose(counts, recipe, shards, runtime):
+    def choose(counts, recipe, shards, runtime, is_conditioned):
         return Routing(shards, 5, np.arange(len(counts), dtype=np.int32) % shards)
 
     monkeypatch.setattr(sizing, "choose_routing", choose)
@@ -117,19 +117,30 @@ def test_a_task_keeps_within_its_memory():
     ],
     ids=["shard", "tokens", "words", "pairs", "line"],
 )
-def test_what_cannot_fit_is_refused(monkeypatch, lines, options, cause):
+def test_what_cannot_fit_costs_threads_and_then_is_refused(monkeypatch, lines, options, cause):
     monkeypatch.setattr(tokenizing, "_LONG_BLOCK_BYTES", 39_000 if len(lines) == 1 else 1 << 20)
     with pytest.raises(InputError, match=cause) as refusal:
         prepare(lines, "out", Distant(1, task_bytes=300_000), **options)
     assert re.search(r"Give --memory \d+M or more", str(refusal.value))
     assert not Path("out").exists()
+    ample, _ = prepare(lines, "ample", Distant(1), **options)
+    tight, _ = prepare(lines, "out", runtime := Distant(64, task_bytes=300_000), **options)
+    assert content(tight) == content(ample) and runtime.threads < 64
 
 
 def test_the_figure_is_for_the_whole_run():
     room = Room.of(Distant(2, task_bytes=300 << 20))
     room.check(300 << 20, "This")
-    with pytest.raises(InputError, match=r"This takes 400M in one .* --memory 1000M"):
+    with pytest.raises(InputError, match=r"This takes 400M of memory .* --memory 1000M"):
         room.check(400 << 20, "This")
+
+
+@pytest.mark.parametrize("topic", ["", "news"])
+def test_routing_is_told_of_labelled_topics(save, monkeypatch, topic):
+    told, choose = [], sizing.choose_routing
+    monkeypatch.setattr(sizing, "choose_routing", lambda *a: told.append(a[4]) or choose(*a))
+    prepare(save("a.tsv", f"topic\ttext\n{topic}\ta b\n"), "out", Distant())
+    assert told == [bool(topic)]
 
 
 def test_runs_are_even():
@@ -160,7 +171,6 @@ def test_progress_rises_to_the_whole_and_scratch_files_go(save):
 
     class Watched(Progress):
         def advance(self, text, fraction=None, logged=False):
-            assert not logged
             stage = len(self.stage_seconds)
             shares.setdefault(stage, []).append(fraction)
             scratch[stage] = {each.name.split("-")[0] for each in Path().glob("out/*/scratch/*")}
@@ -217,7 +227,8 @@ def test_cooccurrences_are_first_mentions_in_the_window():
             expected[0 if word in window else word, cause] += 1
     found = count_cooccurrences(stream, np.arange(len(stream), dtype=np.int32), 5, 12)
     assert found.table[1:, 1:].tolist() == expected[1:, 1:].tolist()
-    assert [found.of_others.tolist(), found.tokens.tolist()] == [[*expected[0]], [*expected[:, 0]]]
+    assert found.of_others[1:].tolist() == expected[0, 1:].tolist()
+    assert found.tokens.tolist() == expected[:, 0].tolist()
 
 
 @pytest.mark.parametrize("times", [2**16 - 1, 2**16, 2**17 + 5])

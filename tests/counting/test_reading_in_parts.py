@@ -10,18 +10,22 @@ from unittest.mock import patch
 import pyarrow as pa
 import pytest
 from counted import Distant, content, prepare
+from outside_tools import no_warning
 from pyarrow import parquet
 
 import daskmaxent
 from daskmaxent.corpus import limits, parts
 from daskmaxent.corpus import source as sources
-from daskmaxent.counting import intake
+from daskmaxent.corpus.reading import Span
+from daskmaxent.counting import intake, tokenizing
 from daskmaxent.counting.digest import Crc
 from daskmaxent.counting.prepared import PREPARED, Prepared
 from daskmaxent.counting.preparing import Text, is_source_of
+from daskmaxent.counting.tokenizing import Tokenizing, tokenize_part
 from daskmaxent.errors import InputError
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage.streams import open_range
+from daskmaxent.symbols.rules import WordRules
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 LINES = "".join(f"line {'abc'[number % 3]} of text\n" for number in range(300))
@@ -131,6 +135,26 @@ def test_files_of_every_form_with_their_warnings(save):
         1,
         5,
     ]
+
+
+def test_a_worker_gives_no_warning_itself(save):
+    """On a cluster nobody would see it."""
+    found = sources.Corpus(save("a.tsv", "a\tb\ndoc\ttext\n1\tone\n"), ReadOptions()).open(
+        *[False] * 3
+    )
+    job = Tokenizing(WordRules(), ReadOptions(), False, "", None, 1 << 30)
+    with no_warning():
+        _, report, _ = tokenize_part([Span(found.files[0], 0)], 0, 0, job)
+    with pytest.warns(daskmaxent.InputWarning, match="the header is on line 2"):
+        found.reader.faults.absorb(report.faults, 0)
+
+
+def test_a_long_line_is_left_to_the_coordinator(save, monkeypatch):
+    monkeypatch.setattr(tokenizing, "_LONG_BLOCK_BYTES", 100_000)
+    path = save("a.txt", LINES * 20 + "a " * 120_000 + "\n" + LINES * 40)
+    found = outcome(path, runtime := Distant(4, 1 << 20), 50_000)
+    assert runtime.threads == 1 and runtime.shared_text and runtime.tasks["tokenize_part"]
+    assert found == outcome(path, Distant(), sources.BLOCK_BYTES)
 
 
 def test_of_many_small_files_only_the_first_are_examined(save):

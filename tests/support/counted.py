@@ -1,12 +1,14 @@
 """Preparing a corpus on a runtime that shows what it was asked to do."""
 
 import pickle
+import threading
 import warnings
 from collections import Counter
 from unittest.mock import patch
 
 from daskmaxent.corpus import source as sources
 from daskmaxent.progress import Progress
+from daskmaxent.runtime.budget import IDLE_BYTES
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.training import run
 from daskmaxent.training.settings import Settings
@@ -21,18 +23,22 @@ class Distant(ThreadRuntime):
 
     def __init__(self, threads=2, task_bytes=1 << 30):
         super().__init__(threads)
-        self.task_bytes, self.memory = task_bytes, (200 << 20) + threads * task_bytes
-        self.tasks, self.shared_text = Counter(), 0
+        self.task_bytes, self.memory = task_bytes, IDLE_BYTES + threads * task_bytes
+        self.tasks, self.shared_text, self._lock = Counter(), 0, threading.Lock()
 
-    def map(self, task, arguments):
+    def _copying(self, task):
         def run_copy(*each):
-            self.tasks[task.__name__] += 1
+            with self._lock:
+                self.tasks[task.__name__] += 1
             return sent(sent(task)(*sent(each)))
 
-        return super().map(run_copy, arguments)
+        return run_copy
+
+    def map(self, task, arguments):
+        return super().map(self._copying(task), arguments)
 
     def reduce(self, task, arguments, combine, *more):
-        return super().reduce(task, arguments, sent(combine), *more)
+        return super().reduce(self._copying(task), arguments, sent(combine), *more)
 
     def share(self, value, path):
         self.shared_text += len(getattr(value, "text", b""))
