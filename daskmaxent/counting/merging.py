@@ -2,7 +2,6 @@
 history. The words after one history are in the order of the text, however much memory there is."""
 
 from collections.abc import Iterator, Sequence
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -159,14 +158,12 @@ def merge_shard(job: Merging, number: int) -> Merged:
     pieces = [spill.piece(number) for spill in job.spills]
     first = pieces[0].read()
     sorter = _Sorter(job, number, pieces, first)
-    for piece in chain([first], map(Piece.read, pieces[1:])):
-        sorter.add(piece)
-    del first, piece
+    sorter.add(first)
+    del first
+    for piece in pieces[1:]:
+        sorter.add(piece.read())
     rows = sorter.total()
-    tokens, bigrams = (
-        int(rows["count"].sum()),
-        PairCounts.total(_split_bigrams(rows, job.split_words)),
-    )
-    return Merged(
-        [job.draft.write(shard_name(number), with_narrow_counts(rows))], [tokens], bigrams
-    )
+    tokens = int(rows["count"].sum())
+    bigrams = PairCounts.total(_split_bigrams(rows, job.split_words))
+    receipt = job.draft.write(shard_name(number), with_narrow_counts(rows))
+    return Merged([receipt], [tokens], bigrams)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from counted import Distant, content, prepare
 
+from daskmaxent.compiled import Use, load_kernels
 from daskmaxent.corpus import source as sources
 from daskmaxent.counting import merging, preparing, sending, sizing, sorting, tokenizing
 from daskmaxent.counting.prepared import shard_name
@@ -97,7 +98,7 @@ def test_every_kind_counts_alike_in_any_memory(save, monkeypatch, pairs_in_tiny_
 
 def test_a_task_keeps_within_its_memory():
     lines, task_bytes = sentences(900, 50) * 60, 5 << 20
-    prepare(["a b"], "out", Distant())  # Loads the kernels.
+    load_kernels(Use.TRAINING)
     tracemalloc.start()
     try:
         prepare(lines, "out", Distant(1, task_bytes), block_bytes=100_000, order=12, shards=1)

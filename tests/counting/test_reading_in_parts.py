@@ -154,7 +154,7 @@ def test_a_long_line_is_left_to_the_coordinator(save, monkeypatch):
     path = save("a.txt", LINES * 20 + "a " * 120_000 + "\n" + LINES * 40)
     found = outcome(path, runtime := Distant(4, 1 << 20), 50_000)
     assert runtime.threads == 1 and runtime.shared_text and runtime.tasks["tokenize_part"]
-    assert found == outcome(path, Distant(), sources.BLOCK_BYTES)
+    assert found == outcome(path, Distant(1), 50_000)
 
 
 def test_of_many_small_files_only_the_first_are_examined(save):
