@@ -23,6 +23,7 @@ LARGEST_LOGARITHM = 500
 """So that a figure fits in 30 bits."""
 _MILLION = 1_000_000
 _FIGURES_BYTES = 40
+_JOINED_AT_ONCE = 256
 _TAB, _LINE_FEED, _SPACE, _MINUS, _POINT, _ZERO = b"\t\n -.0"
 
 
@@ -128,28 +129,44 @@ def _slot(rows: IntRows, row: int, length: int, slots: int) -> int:
 
 
 @kernel(Use(0))
-def _join(lines: IntRows, backoffs: IntRows, slots: Ints) -> None:
-    length = backoffs.shape[1] - 1
-    for line in range(len(lines)):
-        slot = _slot(lines, line, length, len(slots))
-        while slots[slot] >= 0:
-            slot = slot + 1 if slot + 1 < len(slots) else 0
-        slots[slot] = line
-    for backoff in range(len(backoffs)):
-        slot = _slot(backoffs, backoff, length, len(slots))
-        while slots[slot] >= 0:
-            found, bits = np.uint32(slots[slot]), 0
-            for column in range(np.uint64(length)):
-                bits |= lines[found, column] ^ backoffs[backoff, column]
-            if bits == 0:
-                lines[found, length + 1] = backoffs[backoff, length]
-                break
-            slot = slot + 1 if slot + 1 < len(slots) else 0
+def _join(lines: IntRows, backoffs: IntRows, slots: Ints, homes: Longs) -> int:
+    """A few rows at a time are first only touched, in loops with no branch, so that their cache
+    misses overlap. The result is there to keep the compiler from dropping those loops."""
+    length, touched = backoffs.shape[1] - 1, 0
+    for first in range(0, len(lines), len(homes)):
+        size = min(len(homes), len(lines) - first)
+        for row in range(size):
+            homes[row] = _slot(lines, first + row, length, len(slots))
+        for row in range(size):
+            touched += slots[np.uint64(homes[row])]
+        for row in range(size):
+            slot = homes[row]
+            while slots[slot] >= 0:
+                slot = slot + 1 if slot + 1 < len(slots) else 0
+            slots[slot] = first + row
+    for first in range(0, len(backoffs) if len(lines) else 0, len(homes)):
+        size = min(len(homes), len(backoffs) - first)
+        for row in range(size):
+            homes[row] = _slot(backoffs, first + row, length, len(slots))
+        for row in range(size):
+            touched += lines[np.uint32(max(slots[np.uint64(homes[row])], 0)), length]
+        for row in range(size):
+            slot, backoff = homes[row], backoffs[first + row]
+            while slots[slot] >= 0:
+                found, bits = np.uint32(slots[slot]), 0
+                for column in range(np.uint64(length)):
+                    bits |= lines[found, column] ^ backoff[column]
+                if bits == 0:
+                    lines[found, length + 1] = backoff[length]
+                    break
+                slot = slot + 1 if slot + 1 < len(slots) else 0
+    return touched
 
 
 def join(lines: IntRows, backoffs: IntRows) -> None:
     """Put each back-off's figure in the last column of the line with its words."""
-    _join(lines, backoffs, np.full(3 * len(lines) + 1, -1, np.int32))
+    slots = np.full(3 * len(lines) + 1, -1, np.int32)
+    _join(lines, backoffs, slots, np.empty(_JOINED_AT_ONCE, np.int64))
 
 
 @helper
