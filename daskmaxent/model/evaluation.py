@@ -1,16 +1,23 @@
 """Scoring a corpus block by block, and its perplexity."""
 
 import math
+import tempfile
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats
+from daskmaxent.arrays import Flags, Floats, Ints
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError, warn
+from daskmaxent.model.held_out import Text, probabilities_in_rounds
 from daskmaxent.model.scorer import Scorer
+from daskmaxent.model.stored import StoredModel
+from daskmaxent.model.whole import loading_bytes
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.symbols.alphabet import UNKNOWN
 from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokenizer import TokenBlock, tokenize
 from daskmaxent.symbols.tokens import Tokens
@@ -55,20 +62,48 @@ def score_blocks(
 def score_token_blocks(
     scorer: Scorer, blocks: Iterable[TokenBlock], given: bool = False
 ) -> Iterator[ScoredBlock]:
-    stored, state = scorer.stored, scorer.start()
+    waiting: deque[tuple[TokenBlock, Flags]] = deque()
+
+    def texts() -> Iterator[Text]:
+        for block, topics in _with_topics(scorer.stored, blocks, given):
+            tokens = Tokens.of(block, scorer.stored.alphabets)
+            waiting.append((block, tokens.outcomes != UNKNOWN))
+            yield tokens, np.repeat(topics, block.lengths + 1)
+
+    for log10 in (_in_memory if scorer.fits else _from_disk)(scorer, texts()):
+        block, known = waiting.popleft()
+        yield ScoredBlock(block, log10, known)
+
+
+def _with_topics(
+    stored: StoredModel, blocks: Iterable[TokenBlock], given: bool
+) -> Iterator[tuple[TokenBlock, Ints]]:
+    """For each sentence, or -1 where it is to be predicted."""
     without_topic, unseen = 0, None
     for block in blocks:
-        tokens = Tokens.of(block, stored.alphabets)
         found = [stored.find_topic(label) if given else None for label in block.topics]
         ids = np.array([-1 if each is None else each for each in [*found, None]], np.int32)
         topics = ids[block.sentence_topics]
         without_topic += int((topics < 0).sum())
         unseen = block.topics[found.index(None)] if None in found else unseen
-        scores, state = scorer.run(state, tokens, np.repeat(topics, block.lengths + 1))
-        yield ScoredBlock(block, *scores)
+        yield block, topics
     if given and without_topic:
         cause = f"a topic that the model lacks, such as {unseen!r}" if unseen else "no topic"
         warn(f"{without_topic:,} sentences have {cause}; their topic was predicted instead")
+
+
+def _in_memory(scorer: Scorer, texts: Iterator[Text]) -> Iterator[Floats]:
+    state = scorer.start()
+    for text in texts:
+        scores, state = scorer.run(state, *text)
+        yield scores.log10
+
+
+def _from_disk(scorer: Scorer, texts: Iterator[Text]) -> Iterator[Floats]:
+    sizes, runtime = [each.held_bytes for each in scorer.partitions()], ThreadRuntime()
+    runtime.widen(loading_bytes(scorer.stored) * max(sizes) / sum(sizes))
+    found = probabilities_in_rounds(scorer.stored, texts, runtime, tempfile.gettempdir())
+    return map(np.log10, found)
 
 
 def summarize(blocks: Iterable[ScoredBlock]) -> Evaluation:

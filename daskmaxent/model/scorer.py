@@ -15,7 +15,7 @@ from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS
 from daskmaxent.errors import InputError
 from daskmaxent.model.partitions import Partition, stored_partitions
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.model.whole import WholeModel
+from daskmaxent.model.whole import WholeModel, can_load
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import END, MARKERS, UNKNOWN
 from daskmaxent.symbols.tokens import Tokens
@@ -49,6 +49,11 @@ class Scorer:
     def tables(self) -> WholeModel:
         """Read at the first use."""
         return WholeModel(self.stored)
+
+    @property
+    def fits(self) -> bool:
+        """Whether it is loaded, or can be."""
+        return "tables" in vars(self) or can_load(self.stored)
 
     def partitions(self) -> list[Partition]:
         """The folder's; but a model that is loaded outlives its folder."""

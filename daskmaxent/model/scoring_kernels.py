@@ -277,6 +277,7 @@ def mix_tokens(
     conditions: Conditions,
     words: Ints,
     starts_document: Flags,
+    given: Ints,
     normalisers: FloatRows,
     mixture: Mixture,
     shares: Floats,
@@ -286,7 +287,7 @@ def mix_tokens(
             mixture.partition[topic] = normalisers[token, topic]
             if starts_document[token]:
                 mixture.belief[topic] = conditions.prior[topic]
-        shares[token] = _mix(conditions.topics, words[token], -1, mixture)
+        shares[token] = _mix(conditions.topics, words[token], given[token], mixture)
 
 
 @kernel(Use.SCORING)

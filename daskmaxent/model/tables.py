@@ -103,13 +103,18 @@ class FactorTables:
         return self._score(rows, outcomes, *unread, normalisers)[0], normalisers
 
     def mixed(
-        self, normalisers: FloatRows, outcomes: Ints, starts_document: Flags, belief: Floats
+        self,
+        normalisers: FloatRows,
+        outcomes: Ints,
+        starts_document: Flags,
+        given: Ints,
+        belief: Floats,
     ) -> Floats:
         """What turns the unmixed masses of consecutive tokens into probabilities."""
         sums, shares = (np.empty_like(belief), np.empty_like(belief)), np.empty(len(outcomes))
         mixture = kernels.Mixture(belief, *sums, _NO_INTS, _NO_INTS)
         kernels.mix_tokens(
-            self._conditions, outcomes, starts_document, normalisers, mixture, shares
+            self._conditions, outcomes, starts_document, given, normalisers, mixture, shares
         )
         return shares
 

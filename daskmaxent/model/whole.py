@@ -5,24 +5,47 @@ from functools import partial
 
 import numpy as np
 
+from daskmaxent.errors import TooLargeError
+from daskmaxent.expansion.suffix_tree import MOST_NUMBERED, check_numbered
 from daskmaxent.expansion.terms import history_names
 from daskmaxent.model.linking import linked_tree
 from daskmaxent.model.partitions import Partition, in_levels, shared_rows, stored_partitions
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.model.tables import FactorTables
+from daskmaxent.runtime.budget import machine_memory, spelled_size
 from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.symbols.alphabet import ABSENT, START
 
 _FEATURES_AT_ONCE = 1 << 20
+_LEAST_BYTES_AN_NGRAM = 60
+_WITHOUT_LOADING = (
+    "`daskmaxent eval`, `score` and `export` work without loading it; for anything else, train a "
+    "smaller one with --min-count."
+)
 
 
 def loading_bytes(stored: StoredModel) -> int:
-    """About the peak of loading it."""
+    """The peak of loading it, with some to spare."""
     return sum(stored.folder.description["features"].values()) * (70 + 10 * stored.order)
+
+
+def can_load(stored: StoredModel) -> bool:
+    return sum(stored.ngram_counts) < MOST_NUMBERED and loading_bytes(stored) < machine_memory()
+
+
+def _refuse_if_hopeless(stored: StoredModel) -> None:
+    ngrams, path = sum(stored.ngram_counts), stored.folder.path
+    check_numbered(ngrams + 1, f"The n-grams of {path} in memory", _WITHOUT_LOADING)
+    if _LEAST_BYTES_AN_NGRAM * ngrams > (memory := machine_memory()):
+        raise TooLargeError(
+            f"Loading {path} takes about {spelled_size(loading_bytes(stored))} of memory, and "
+            f"there is {spelled_size(memory)}. {_WITHOUT_LOADING}"
+        )
 
 
 class WholeModel(FactorTables):
     def __init__(self, stored: StoredModel) -> None:
+        _refuse_if_hopeless(stored)
         shared, *own = stored_partitions(stored.folder)
         self._names, self._partitions = history_names(stored.order), 1 + len(own)
         parts = [(0, shared_rows(shared))]
