@@ -152,9 +152,11 @@ def test_a_worker_gives_no_warning_itself(save):
 def test_a_long_line_is_left_to_the_coordinator(save, monkeypatch):
     monkeypatch.setattr(tokenizing, "_LONG_BLOCK_BYTES", 100_000)
     path = save("a.txt", LINES * 20 + "a " * 120_000 + "\n" + LINES * 40)
-    found = outcome(path, runtime := Distant(4, 1 << 20), 50_000)
+    found, _ = prepare(path, "tight", runtime := Distant(4, 1 << 20), 50_000)
     assert runtime.threads == 1 and runtime.shared_text and runtime.tasks["tokenize_part"]
-    assert found == outcome(path, Distant(1), 50_000)
+    expected, _ = prepare(path, "ample", Distant())
+    for entry in ("digest", "corpus"):
+        assert found.description[entry] == expected.description[entry]
 
 
 def test_of_many_small_files_only_the_first_are_examined(save):
