@@ -27,6 +27,8 @@ from daskmaxent.storage import files
 _PARTS_A_THREAD, _MOST_BLOCKS_A_PART = 32, 16
 _LARGEST_SHARE = 2 / 3
 """If one part is more of the input, the coordinator reads it, so that all workers tokenise it."""
+_LARGEST_ON_THREADS = 128 << 20
+"""A thread cannot be stopped, so Ctrl-C or an error would have to wait for a larger part."""
 
 
 class Intake:
@@ -71,6 +73,8 @@ class Intake:
         size = min(max(blocks, 1), _MOST_BLOCKS_A_PART) * block - block // 64
         parts = cut_into_parts(self._corpus.files, self._reader, size)
         largest = max((sum(span.size for span in part) for part in parts), default=0)
+        if self._runtime.workers == 1 and largest > _LARGEST_ON_THREADS:
+            return []
         return parts if largest < _LARGEST_SHARE * self._bytes else []
 
     def _read_by_workers(self, parts: list[Part]) -> Iterator[Tokenized]:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from counted import Distant, content, prepare
+from outside_tools import trained
 
 from daskmaxent.compiled import Use, load_kernels
 from daskmaxent.corpus import source as sources
@@ -191,6 +192,19 @@ def test_a_count_past_32_bits_becomes_equal_rows():
     rows = merging.with_narrow_counts(rows)
     assert rows["before_1"].tolist() == [3, 4, 4, 5, 5] and rows["count"].dtype == np.int32
     assert rows["count"].tolist() == [LARGEST, LARGEST, 1, LARGEST, LARGEST]
+
+
+def test_a_shard_of_more_tokens_than_32_bits_hold_is_stored_and_trained_on(monkeypatch):
+    def repeated(rows, by_token, real=merging.added_up):
+        rows = real(rows, by_token)
+        return rows | {"count": rows["count"] << 31}
+
+    monkeypatch.setattr(merging, "added_up", repeated)
+    prepared, _ = prepare(["a b", "a b", "a b", "a c"], "out", Distant(), shards=1, order=2)
+    assert prepared.description["shard_tokens"] == [12 << 31]
+    assert sorted(prepared.read("split_bigrams")["count"] >> 31) == [1, 3, 3, 4]
+    model = trained("out", "model", tolerance=0, max_iterations=40)
+    assert 10 ** model.score("a c") == pytest.approx(1 / 4, rel=1e-3)
 
 
 def test_a_shard_of_too_many_rows_is_refused(monkeypatch):

@@ -209,6 +209,17 @@ def test_the_coordinator_reads_a_pipe(save):
     assert (runtime.shared_text, expected.shared_text) == (4, 0)
 
 
+@pytest.mark.parametrize(("workers", "parts_read"), [(1, 0), (2, 2)])
+def test_threads_are_given_no_part_that_would_hold_up_ctrl_c(
+    save, monkeypatch, workers, parts_read
+):
+    monkeypatch.setattr(intake, "_LARGEST_ON_THREADS", 50)
+    monkeypatch.setattr(Distant, "workers", workers)
+    paths = [save(f"{name}.gz", gzip.compress(LINES.encode())) for name in "ab"]
+    prepare(paths, "out", runtime := Distant(), 500)
+    assert runtime.tasks["tokenize_part"] == parts_read
+
+
 def test_checksums_join():
     data = random.Random(0).randbytes(70_000)
     for cut in (0, 1, 4097, len(data)):
