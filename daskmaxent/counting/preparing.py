@@ -164,8 +164,7 @@ class _Preparation:
         self._discard(block.file for block in self.blocks)
         self.receipts += sent.receipts
         for tally, counted in zip(self.tallies, sent.counted, strict=True):
-            tally.add(counted)
-            tables, entries = tally.finish(alphabets)
+            tables, entries = tally.finish(counted, alphabets)
             self.receipts += self.draft.write_all(tables)
             self.description |= entries
         return sent.spills

@@ -24,17 +24,14 @@ from daskmaxent.symbols.alphabet import Alphabet, Alphabets
 
 class ConditionTally(Tally):
     def __init__(self, name: str, values: int) -> None:
-        self.name, self._counts, self._values = name, PairCounts.total([]), values
+        self.name, self._values = name, values
 
     def values(self, labels: list[str], lacks_labels: bool) -> int:
         return self._values
 
-    def add(self, counted: PairCounts | None) -> None:
-        self._counts = self._counts if counted is None else counted
-
-    def finish(self, alphabets: Alphabets) -> Stored:
+    def finish(self, counted: PairCounts | None, alphabets: Alphabets) -> Stored:
         """Of the pairs seen twice or more: their counts, and those if they were independent."""
-        keys, counts = self._counts
+        keys, counts = counted or PairCounts.total([])
         cause, word = Pairs.from_keys(keys)
         self.tokens = np.bincount(cause, counts)
         expected = self.tokens[cause] * np.bincount(word, counts)[word] / counts.sum()

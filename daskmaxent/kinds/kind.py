@@ -69,10 +69,8 @@ class Tally:
     def survey(self, survey: Survey) -> Any:
         """The findings that `Kind.count` is given."""
 
-    def add(self, counted: Any) -> None:
-        pass
-
-    def finish(self, alphabets: Alphabets) -> Stored:
+    def finish(self, counted: Any, alphabets: Alphabets) -> Stored:
+        """`counted` is the sum of all that `Kind.count` gave, or None if it gave nothing."""
         return {}, {}
 
 

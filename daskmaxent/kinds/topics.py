@@ -56,8 +56,8 @@ class _TopicTally(ConditionTally):
         self.values([NO_TOPIC] * bool(self._names and self._lacks_labels), False)
         return {key: number for number, key in enumerate(self._names)}
 
-    def finish(self, alphabets: Alphabets) -> Stored:
-        tables, _ = super().finish(alphabets)
+    def finish(self, counted: PairCounts | None, alphabets: Alphabets) -> Stored:
+        tables, _ = super().finish(counted, alphabets)
         tokens = self.tokens.astype(np.int64).tolist()
         for topic in range(len(tokens) if self._wanted else 0):
             ids = self._typical_words(topic)

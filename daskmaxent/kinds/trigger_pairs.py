@@ -116,11 +116,7 @@ def select_pairs(counted: Cooccurrences, count: int) -> Pairs:
 class PairTally(Tally):
     def __init__(self, wanted: int) -> None:
         self._wanted = wanted
-        self._total: Cooccurrences | None = None
 
-    def add(self, counted: Cooccurrences | None) -> None:
-        self._total = counted
-
-    def finish(self, alphabets: Alphabets) -> Stored:
-        pairs = Pairs.none() if self._total is None else select_pairs(self._total, self._wanted)
+    def finish(self, counted: Cooccurrences | None, alphabets: Alphabets) -> Stored:
+        pairs = Pairs.none() if counted is None else select_pairs(counted, self._wanted)
         return {"trigger_pairs": pairs._asdict()}, {}
