@@ -12,8 +12,8 @@ from daskmaxent.errors import InputError, warn
 from daskmaxent.export import records
 from daskmaxent.export.backoff import Merged, Shuffled, shuffle
 from daskmaxent.export.destination import Destination
+from daskmaxent.export.division import divide
 from daskmaxent.export.estimates import scratch_bytes, text_bytes
-from daskmaxent.export.parts import divide
 from daskmaxent.export.spool import Spool
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel

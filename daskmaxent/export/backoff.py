@@ -19,7 +19,7 @@ from daskmaxent.expansion import ngram_sums
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.expansion.terms import history_names
 from daskmaxent.export import records
-from daskmaxent.export.parts import Division
+from daskmaxent.export.division import Division
 from daskmaxent.export.prefixes import Prefixes
 from daskmaxent.export.spool import Spool
 from daskmaxent.model.linking import linked_tree

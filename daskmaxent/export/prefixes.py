@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import IntRows, Longs
-from daskmaxent.export.parts import Division, Part
+from daskmaxent.export.division import Division, Part
 from daskmaxent.export.spool import Spool
 from daskmaxent.model.partitions import in_levels, taken
 from daskmaxent.runtime.threads import ThreadRuntime

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pytest
 from arpa_files import backed_off, parsed
 from outside_tools import QUOTES, command, outside_module, topical_table, trained
+from splitting import trained_with_split_words
 
 from daskmaxent import InputError, InputWarning
 from daskmaxent.export import arpa
@@ -45,7 +46,8 @@ def exports(tmp_path_factory):
     made = {}
     for name, (source, options, topic) in CASES.items():
         folder = tmp_path_factory.mktemp("arpa")
-        model = trained(source, folder / "model", **options)
+        train = trained_with_split_words if "shards" in options else trained
+        model = train(source, folder / "model", **options)
         model.export(folder / "model.arpa", topic=topic)
         made[name] = model, topic, folder / "model.arpa"
     return made

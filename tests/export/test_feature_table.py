@@ -4,6 +4,7 @@ from collections import Counter
 import pyarrow as pa
 import pytest
 from outside_tools import QUOTES, topical_table, trained
+from splitting import trained_with_split_words
 
 from daskmaxent.export import tsv
 
@@ -32,7 +33,9 @@ def fires(kind, context, history):
 def test_the_table_alone_gives_the_model(tmp_path, monkeypatch, windows):
     monkeypatch.setattr(tsv, "_ROWS_AT_ONCE", 5)
     options = {"triggers": True, "trigger_window": windows, "automaton": QUOTES}
-    model = trained(topical_table(0), tmp_path / "model", shards=3, max_iterations=5, **options)
+    model = trained_with_split_words(
+        topical_table(0), tmp_path / "model", max_iterations=5, **options
+    )
     weights = exported(model, tmp_path / "features.tsv")
     assert len(weights) == sum(model.info()["features"].values())
     assert {kind for kind, _, _ in weights} == {"ngram", "topic", "state", "trigger"}

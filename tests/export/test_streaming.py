@@ -22,7 +22,7 @@ from splitting import trained_with_split_words
 import daskmaxent
 from daskmaxent import InputError
 from daskmaxent.cli import app
-from daskmaxent.export import arpa, parts, records, spool
+from daskmaxent.export import arpa, division, records, spool
 from daskmaxent.model import partitions, whole
 from daskmaxent.runtime import budget, threads
 from daskmaxent.storage import outputs
@@ -66,7 +66,7 @@ def assert_is_the_model(path, model, topic=None, unk="<unk>"):
 
 
 def cut_small(monkeypatch, rows, cores):
-    monkeypatch.setattr(parts, "_most_rows", lambda *_: rows)
+    monkeypatch.setattr(division, "_most_rows", lambda *_: rows)
     monkeypatch.setattr(partitions, "_BATCH_ROWS", 97)
     monkeypatch.setattr(arpa, "_LINES_AT_ONCE", 50)
     monkeypatch.setattr(threads, "available_cores", lambda: cores)
@@ -158,7 +158,7 @@ def test_records_survive_packing_joining_and_spelling():
 def test_too_little_memory_is_refused_with_a_figure_that_is_enough(
     model, tmp_path, monkeypatch, name
 ):
-    monkeypatch.setattr(parts, "_row_bytes", lambda _: 1 << 20)
+    monkeypatch.setattr(division, "_row_bytes", lambda _: 1 << 20)
     with pytest.raises(InputError, match=r"Exporting .* may use 300M. Give --memory") as refusal:
         model.export(tmp_path / name, memory="300M")
     assert not list(tmp_path.iterdir())
@@ -173,7 +173,7 @@ def test_a_shard_larger_than_the_budget_is_exported_within_it(tmp_path, monkeypa
     model = trained(list(map(" ".join, words)), tmp_path / "m", order=5, shards=1, max_iterations=1)
     monkeypatch.setattr(partitions, "_BATCH_ROWS", 5000)
     monkeypatch.setattr(arpa, "_LINES_AT_ONCE", 2000)
-    monkeypatch.setattr(parts, "_TASK_BYTES", 1 << 20)
+    monkeypatch.setattr(division, "_TASK_BYTES", 1 << 20)
     monkeypatch.setattr(threads, "LEAST_TASK_BYTES", 1 << 20)
     room, peaks = 10 << 20, []
     for name, memory in ("first", None), ("free", None), ("tight", budget.IDLE_BYTES + room):

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 from corpora import AUTOMATON, ByDefinition, documents_of, random_table
 from corpus_views import read_blocks
+from splitting import trained_with_split_words
 
 import daskmaxent
 from daskmaxent.corpus.source import Corpus
@@ -32,7 +33,8 @@ HELD_OUT = random_table(12, documents=4, words=14)
 @pytest.fixture(params=MODELS)
 def model(request, tmp_path):
     table = random_table(11, documents=15, sentences=9, words=12)
-    return daskmaxent.train(table, tmp_path / "model", **MODELS[request.param])
+    train = trained_with_split_words if "shards" in MODELS[request.param] else daskmaxent.train
+    return train(table, tmp_path / "model", **MODELS[request.param])
 
 
 def token_scores(model, table, mode="predict"):
