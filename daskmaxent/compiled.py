@@ -9,6 +9,7 @@ read-only, and is used where it lies.
 import functools
 import hashlib
 import inspect
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -23,8 +24,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Without numba's runtime there is no reference counting, which slows loops and compilation.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS = {"error_model": "numpy"}
 _KERNELS: list["Kernel[..., Any]"] = []
 _UNREGISTERED_HELPERS: list[Callable[..., Any]] = []
 _lock = threading.RLock()
@@ -94,13 +94,32 @@ class Kernel(Generic[P, R]):
                 def on_end(self, _: Any) -> None:
                     pass
 
-            with event.install_listener("numba:compile", Announcer()):
+            with event.install_listener("numba:compile", Announcer()), _without_blas():
                 dispatcher.compile(signature)
             dispatcher.disable_compile()
             self._dispatcher = dispatcher
             if dispatcher.stats.cache_misses and dispatcher.stats.cache_path:
                 module = self._function.__module__.rpartition(".")[2]
                 _remove_outdated(Path(dispatcher.stats.cache_path), f"{module}.{name}", stem)
+
+
+@contextmanager
+def _without_blas() -> Iterator[None]:
+    """numba imports `scipy.linalg` to see whether it has BLAS, which no kernel uses. That doubles
+    the time to load them. So for this thread, and for now, it is not there."""
+    thread = threading.get_ident()
+
+    def find_spec(name: str, *_: Any) -> None:
+        if name == "scipy.linalg" and threading.get_ident() == thread:
+            raise ImportError("not while kernels are loaded")
+
+    finder: Any = SimpleNamespace(find_spec=find_spec)
+    # New lists, since another thread may be going through the old one.
+    sys.meta_path = [finder, *sys.meta_path]
+    try:
+        yield
+    finally:
+        sys.meta_path = [each for each in sys.meta_path if each is not finder]
 
 
 def _fingerprint(function: Callable[..., Any], options: dict[str, Any]) -> str:

@@ -2,10 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from daskmaxent.errors import TooLargeError
-from daskmaxent.runtime.base import Runtime
-from daskmaxent.runtime.budget import spelled_size
-
 STEP_BYTES = 300
 """For each shared feature, in the coordinator between sweeps, when no task runs."""
 _COORDINATOR_BYTES = 170
@@ -46,15 +42,3 @@ class Footprint(NamedTuple):
         is_dense = self.is_conditioned or self.by_token
         own = _DENSE_TASK_BYTES + 24 * (self.columns - 1) if is_dense else _TASK_BYTES
         return (own + (_COORDINATOR_BYTES + 16 * (self.columns - 1)) / tasks) * features
-
-
-def make_room(runtime: Runtime, task_bytes: float, what: str, otherwise: str) -> None:
-    """Run fewer tasks at once if each needs more than it has, or else refuse."""
-    runtime.widen(task_bytes)
-    if task_bytes > runtime.task_bytes:
-        more = runtime.memory + (task_bytes - runtime.task_bytes) * runtime.threads
-        raise TooLargeError(
-            f"{what} takes {spelled_size(task_bytes)} of memory in one thread, and each has "
-            f"{spelled_size(runtime.task_bytes)}. Give --memory {spelled_size(more)} or more (on a "
-            f"cluster, give each worker thread that much){otherwise}."
-        )

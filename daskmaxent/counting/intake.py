@@ -12,8 +12,8 @@ from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.corpus.parts import Part, cut_into_parts
 from daskmaxent.corpus.source import Opened, even_blocks
 from daskmaxent.counting.digest import Digest
-from daskmaxent.counting.footprint import make_room
 from daskmaxent.counting.recipe import Recipe
+from daskmaxent.counting.room import make_room
 from daskmaxent.counting.tokenizing import (
     Tokenized,
     Tokenizing,

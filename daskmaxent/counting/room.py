@@ -1,4 +1,4 @@
-"""The memory that a counting task has, in a form that travels with it."""
+"""The memory that a task has, in a form that travels with it."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -34,6 +34,12 @@ class Room(NamedTuple):
             )
             refusal.needed = needed
             raise refusal
+
+
+def make_room(runtime: Runtime, task_bytes: float, what: str, otherwise: str) -> None:
+    """Run fewer tasks at once if each needs more than it has, or else refuse."""
+    runtime.widen(task_bytes)
+    Room.of(runtime).check(task_bytes, what, otherwise)
 
 
 def with_room(runtime: Runtime, stage: Callable[[Room], T]) -> T:

@@ -9,9 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Longs
-from daskmaxent.counting.footprint import make_room
 from daskmaxent.counting.recipe import Recipe
-from daskmaxent.counting.room import Room
+from daskmaxent.counting.room import Room, make_room
 from daskmaxent.counting.sizing import FEWER_SHARED
 from daskmaxent.counting.tokenizing import StoredBlock, read_tokens
 from daskmaxent.expansion.routing import Routing

@@ -8,8 +8,9 @@ import uuid
 import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
-from daskmaxent.counting.footprint import Footprint, make_room
+from daskmaxent.counting.footprint import Footprint
 from daskmaxent.counting.recipe import Recipe
+from daskmaxent.counting.room import make_room
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.runtime.base import Runtime

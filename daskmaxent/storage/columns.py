@@ -18,23 +18,33 @@ def to_table(columns: Mapping[str, Any]) -> pa.Table:
     return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
 
 
+def _is_text(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
 def _column(chunks: pa.ChunkedArray) -> Any:
     arrays = chunks.chunks or [pa.nulls(0, chunks.type)]  # `combine_chunks` would import pandas.
     array = arrays[0] if len(arrays) == 1 else pa.concat_arrays(arrays)
-    is_text = pa.types.is_string(array.type) or pa.types.is_large_string(array.type)
-    return array if is_text else np.require(to_numpy(array), requirements="W")
+    return array if _is_text(array.type) else np.require(to_numpy(array), requirements="W")
 
 
 def from_table(table: pa.Table) -> Columns:
     return dict(zip(table.column_names, map(_column, table.columns), strict=True))
 
 
-def write_parquet(columns: Mapping[str, Any], file: Any, compress: bool) -> None:
-    """A page at a time, so that writing needs no second copy of the columns."""
+def write_parquet(columns: Mapping[str, Any], file: Any) -> None:
+    """A page at a time, so that writing needs no second copy of the columns.
+
+    As differences, ids are smaller than compressed and three times as quick to read. Weights
+    hardly compress.
+    """
+    schema = (table := to_table(columns)).schema
+    integers = (each.name for each in schema if pa.types.is_integer(each.type))
     pq.write_table(
-        to_table(columns),
+        table,
         pa.PythonFile(file, mode="w"),
-        compression="snappy" if compress else "none",
+        compression={each.name: "snappy" if _is_text(each.type) else "none" for each in schema},
+        column_encoding=dict.fromkeys(integers, "DELTA_BINARY_PACKED"),
         use_dictionary=False,
         write_statistics=False,
         row_group_size=1 << 26,

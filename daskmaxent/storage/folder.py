@@ -205,11 +205,11 @@ class Draft:
     def write_all(self, tables: Mapping[str, Columns]) -> list[Receipt]:
         return [self.write(name, table) for name, table in tables.items()]
 
-    def write(self, name: str, columns: Mapping[str, Any], compress: bool = True) -> Receipt:
+    def write(self, name: str, columns: Mapping[str, Any]) -> Receipt:
         path = files.join(self.path, self.data, f"{name}.parquet")
         with files.writing(path, self.durable) as file:
             checked = _Checksummed(file)
-            write_parquet(columns, checked, compress)
+            write_parquet(columns, checked)
         return Receipt(name, checked.size, checked.crc32)
 
     def publish(self, receipts: list[Receipt], description: Mapping[str, Any]) -> None:

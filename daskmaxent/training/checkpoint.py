@@ -39,7 +39,7 @@ def save(states: Folder, identity: dict, solver: Solver, convergence: Convergenc
     draft.sync(receipts)
     # Under new names, since the states may be those of the checkpoint that this replaces.
     names = {name: f"{name}-{len(convergence.history)}" for name in solver.tables}
-    receipts += [draft.write(names[name], solver.tables[name], compress=False) for name in names]
+    receipts += [draft.write(names[name], solver.tables[name]) for name in names]
     state = {"identity": identity, "solver": solver.memory, "course": asdict(convergence)}
     draft.publish(receipts, state | {"tables": names})
 

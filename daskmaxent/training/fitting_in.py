@@ -3,8 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from daskmaxent.counting.footprint import STEP_BYTES, Footprint, make_room
+from daskmaxent.counting.footprint import STEP_BYTES, Footprint
 from daskmaxent.counting.prepared import shard_name
+from daskmaxent.counting.room import make_room
 from daskmaxent.counting.sizing import FEWER_SHARED
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import IDLE_BYTES, check_enough

@@ -83,7 +83,7 @@ def visit_shard(
     shard = _loaded(source, number)
     state, sums = visit(shard, _state(shard, states), orders)
     del shard
-    receipts = [draft.write(shard_name(number), state, compress=False)]
+    receipts = [draft.write(shard_name(number), state)]
     draft.sync(receipts, wait=False)
     return _Reply(sums, receipts)
 
