@@ -1,16 +1,16 @@
-"""The reference: every sum that `cluster.ClusterExpansion` gives, taken over the whole vocabulary.
+"""The reference: a shard's sums, taken over the whole vocabulary.
 
-It follows the model's definition word for word and is far too slow for real data.
+It follows the model's definition word for word and is far too slow for real data. Nothing is left
+out, so for shared features it gives what `trunk.Trunk` makes of `cluster.ClusterExpansion`'s sums.
 """
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import FloatRows, Floats
-from daskmaxent.expansion.cluster import Expectations, Polynomials
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.expansion.terms import Conditioned, Nested, SharedTerms, Terms
 from daskmaxent.storage.columns import Columns
@@ -18,38 +18,58 @@ from daskmaxent.symbols.alphabet import ABSENT, START
 
 Definition = Callable[[Any, Columns, int, int], Sequence[Hashable]]
 """A kind's `causes`."""
+Feature = tuple[Hashable, int]
+"""A cause and an outcome."""
 
 
-def _features(terms: Terms, tree: NgramTree) -> list[tuple[Hashable, int]]:
-    """As (cause, outcome), in the order of their weights."""
+class Sums(NamedTuple):
+    log_partition: float
+    coefficients: FloatRows
+    """[feature, M - 1]: the part of its expectation in which M features fire."""
+    mass: Floats
+    """The part of an n-gram's expectation for which it is the longest match."""
+
+    @property
+    def expected(self) -> Floats:
+        return self.coefficients.sum(axis=1)
+
+
+def _shared_features(terms: Terms) -> list[Feature]:
+    """In the order of their weights."""
     if isinstance(terms, Nested):
-        contexts = tree.context_words().T[tree.feature_context].tolist()
-        causes = (tuple(word for word in context if word != ABSENT) for context in contexts)
-        return list(zip(causes, tree.feature_word.tolist(), strict=True))
+        unigrams: list[Feature] = [((), word) for word in range(terms.outcomes)]
+        bigrams = zip(terms.bigrams.cause.tolist(), terms.bigrams.word.tolist(), strict=True)
+        return [*unigrams, *(((last,), word) for last, word in bigrams)]
     pairs = list(zip(terms.pairs.cause.tolist(), terms.pairs.word.tolist(), strict=True))
     if isinstance(terms, Conditioned):
         return [*pairs]
     return [*((("within", end), w) for end in terms.windows for w in range(terms.words)), *pairs]
 
 
+def _ngrams(tree: NgramTree) -> list[Feature]:
+    contexts = tree.context_words().T[tree.feature_context].tolist()
+    causes = (tuple(word for word in context if word != ABSENT) for context in contexts)
+    return list(zip(causes, tree.feature_word.tolist(), strict=True))
+
+
 class DirectSum:
-    """Features are numbered here as the shared ones followed by the shard's own."""
+    """Features are numbered here as all the shared ones, followed by the tree's other n-grams."""
 
     def __init__(
         self, shared: SharedTerms, definitions: Sequence[Definition], tree: NgramTree, rows: Columns
     ) -> None:
         self.shared, self._rows = shared, rows
-        self._size = shared.size + len(tree.feature_word) - shared.trunk
-        self._kinds = []
-        for terms, span, definition in zip(shared.parts, shared.spans, definitions, strict=True):
-            numbers = [*range(span.start, span.stop), *range(shared.size, self._size)]
-            if terms.size:
-                numbered = dict(zip(_features(terms, tree), numbers, strict=False))
-                self._kinds.append((terms, definition, numbered))
-        counts = np.zeros(self._size)
+        self._kinds = [
+            (terms, definition, {f: n for n, f in enumerate(_shared_features(terms), span.start)})
+            for terms, span, definition in zip(shared.parts, shared.spans, definitions, strict=True)
+            if terms.size
+        ]
+        ngrams = self._kinds[0][2]
+        own = [each for each in _ngrams(tree) if each not in ngrams]
+        ngrams |= {each: number for number, each in enumerate(own, shared.size)}
+        self.counts = np.zeros(shared.size + len(own))
         for row, (word, count) in enumerate(zip(rows["word"], rows["count"], strict=True)):
-            counts[self.firing(row, int(word))] += count
-        self.shared_counts, self.own_counts = counts[: shared.size], counts[shared.size :]
+            self.counts[self.firing(row, int(word))] += count
 
     def firing(self, row: int, word: int) -> list[int]:
         """The features that fire for a word after a row's history, the longest n-gram first."""
@@ -60,18 +80,6 @@ class DirectSum:
             if (cause, word) in numbered
         ]
 
-    def expectations(self, shared_weights: Floats, own_weights: Floats) -> Expectations:
-        log_partition, coefficients, mass = self._sum(shared_weights, own_weights)
-        expected, size = coefficients.sum(axis=1), self.shared.size
-        return Expectations(
-            log_partition, expected[:size], expected[size:], mass[: self.shared.trunk], mass[size:]
-        )
-
-    def polynomials(self, shared_weights: Floats, own_weights: Floats) -> Polynomials:
-        log_partition, coefficients, _ = self._sum(shared_weights, own_weights)
-        size = self.shared.size
-        return Polynomials(log_partition, coefficients[:size], coefficients[size:])
-
     @cached_property
     def histories(self) -> list[tuple[int, list[list[int]]]]:
         """Each row's count, and the features that fire for each word that could come."""
@@ -79,14 +87,14 @@ class DirectSum:
         counts = enumerate(self._rows["count"].tolist())
         return [(n, [self.firing(row, word) for word in words]) for row, n in counts if n]
 
-    def _sum(self, shared_weights: Floats, own_weights: Floats) -> tuple[float, FloatRows, Floats]:
+    def sums(self, shared_weights: Floats, own_weights: Floats) -> Sums:
         weights = np.concatenate([shared_weights, own_weights])
-        log_partition = 0.0
-        coefficients, mass = np.zeros((self._size, self.shared.most_firing)), np.zeros(self._size)
+        log_partition, mass = 0.0, np.zeros(len(weights))
+        coefficients = np.zeros((len(weights), self.shared.most_firing))
         for count, candidates in self.histories:
             scores = np.exp([weights[features].sum() for features in candidates])
             log_partition += count * np.log(scores.sum())
             for features, probability in zip(candidates, scores / scores.sum(), strict=True):
                 coefficients[features, len(features) - 1] += count * probability
                 mass[features[0]] += count * probability
-        return log_partition, coefficients, mass
+        return Sums(log_partition, coefficients, mass)

@@ -1,4 +1,6 @@
-"""Models with split words, which a corpus of a test's size would not get."""
+"""Corpora and models with split words, which a corpus of a test's size would not get."""
+
+from contextlib import contextmanager
 
 import pytest
 from outside_tools import trained
@@ -7,10 +9,17 @@ from daskmaxent.counting import sizing
 from daskmaxent.model.partitions import shared_rows, split_words, stored_partitions
 
 
-def trained_with_split_words(source, folder, split=5, **options):
+@contextmanager
+def splitting(words):
+    """What is counted in here has its first few words split."""
     choose = sizing.choose_routing
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sizing, "choose_routing", lambda *a: choose(*a)._replace(split_words=split))
+        patch.setattr(sizing, "choose_routing", lambda *a: choose(*a)._replace(split_words=words))
+        yield
+
+
+def trained_with_split_words(source, folder, split=5, **options):
+    with splitting(split):
         model = trained(source, folder, **{"shards": 3, "max_iterations": 3} | options)
     shared = shared_rows(stored_partitions(model._stored.folder)[0])
     assert model.order == 1 or split_words(shared) == split
