@@ -150,10 +150,11 @@ class Solver:
             type(self).visit, Orders(shared, self._penalties, length, details)
         )
         objective = float(sums.totals[0] + self.layout.terms(self._penalties, weights))
-        if not objective < self.memory["objective"]:  # Or it is NaN, the sign of cancelled sums.
+        # Without a step it can rise only by rounding. NaN is the sign of cancelled sums.
+        if not objective < (self.memory["objective"] if length else np.inf):
             return False
         self._sweeper.keep()
-        self.memory["objective"] = objective
+        self.memory["objective"] = min(objective, self.memory["objective"])
         self._accept(weights, sums)
         return True
 

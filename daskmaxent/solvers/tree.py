@@ -16,10 +16,12 @@ from daskmaxent.solvers.steps import steepest, stepped
 
 _MEMORY = 5
 _WARM_UP_SWEEPS = 3
-_LENGTHS_WITH_MEMORY = (1.0, 0.4)
-_LENGTHS_WITHOUT = (1.0, 0.4, 0.1, 0.01, 1e-3, 1e-4)
+_LONG, _SHORT = (1.0, 0.4), (0.1, 0.01, 1e-3, 1e-4)
 _LEAST_GAINS = (2e-3, 4e-4, 2e-4)
 """In nats a token, for a branch in the first sweeps. It halves in each later one."""
+_USUAL_OBJECTIVE = 3.0
+"""In nats a token. On text that is easier to predict, the least gain shrinks in proportion."""
+_TIGHTENING, _TIGHTEST = 0.03, 1e-12
 
 
 def _dot(left: Floats, right: Floats) -> float:
@@ -40,16 +42,24 @@ class TreeSolver(Solver):
 
     def _begin(self) -> float:
         self.tables = {"shared": {"weight": self.weights}}
-        self.memory |= {"sweeps": 0, "pairs": []}
+        self.memory |= {"sweeps": 0, "pairs": [], "slack": 1.0}
         super()._begin()
         return self.memory["gain"]
 
     def _lengths(self) -> Iterator[float]:
-        if self.memory["pairs"]:
-            yield from _LENGTHS_WITH_MEMORY
-            self.memory["pairs"] = []
-            self.tables["shared"]["direction"] = self.tables["shared"]["newton"]
-        yield from _LENGTHS_WITHOUT
+        memory, shared = self.memory, self.tables["shared"]
+        if memory["pairs"]:
+            yield from _LONG
+            memory["pairs"], shared["direction"] = [], shared["newton"]
+        yield from _LONG
+        if not memory["has_moved"]:
+            yield from _SHORT
+        # The step is sure to lead downhill only from solved branches, so let them move alone.
+        shared["direction"] = np.zeros_like(shared["newton"])
+        memory["slack"] *= _TIGHTENING
+        yield from _LONG
+        if memory["slack"] > _TIGHTEST:
+            yield 0.0
 
     def _by_weight(self) -> tuple[Floats, Floats]:
         bounds, l1, precision = Segments.of(self.layout.groups, self._penalties)
@@ -68,6 +78,9 @@ class TreeSolver(Solver):
             change[outcomes:] += change[self.shared.nested.bigrams.word]
         later = max(self.memory["sweeps"] + 1 - len(_LEAST_GAINS), 0)
         least_gain = _LEAST_GAINS[self.memory["sweeps"] - later] * 0.5**later
+        tokens = float(self.layout.counts[: self.trunk.outcomes].sum())
+        ease = min(self.memory["objective"] / (_USUAL_OBJECTIVE * tokens), 1.0)
+        least_gain *= self.memory["slack"] * ease
         is_nested = not self.layout.feature_weights(weights)[self.trunk.size :].any()
         return weights, tree_visit.Details(change, least_gain, is_nested, self._is_warming)
 
@@ -81,6 +94,7 @@ class TreeSolver(Solver):
         gradient = self.layout.gather(local.expected - self.layout.counts) + precision * weights
         slope = steepest(weights, gradient, l1)
         pairs = self.memory["pairs"]
+        self.memory["has_moved"] = not np.array_equal(weights, former["weight"])
         if self.memory["sweeps"] > 1:  # The first step is too long to tell the curvature.
             step = (weights - former["weight"]).astype(np.float32)
             change = (gradient - former["gradient"]).astype(np.float32)
