@@ -3,13 +3,15 @@ import itertools
 import numpy as np
 import pytest
 from corpora import AUTOMATON, random_table
-from inside import assert_same_sums, expansions, plan_for, random_weights
+from inside import assert_same_sums, expansions, partial_sums, plan_for, random_weights
+from outside_tools import trained
 
 from daskmaxent.expansion import condition_sums, ngram_sums
 from daskmaxent.expansion.cluster import ClusterExpansion
 from daskmaxent.expansion.direct import DirectSum
 from daskmaxent.expansion.suffix_tree import build_tree, sort_rows
 from daskmaxent.expansion.terms import Conditioned, Nested, Pairs, SharedTerms, history_names
+from daskmaxent.expansion.trunk import Trunk
 from daskmaxent.kinds.automaton import States
 from daskmaxent.kinds.ngrams import Ngrams
 from daskmaxent.symbols.alphabet import END, Alphabet
@@ -37,18 +39,33 @@ COMBINATIONS = [
 
 @pytest.mark.parametrize("features", COMBINATIONS)
 @pytest.mark.parametrize("order", [1, 2, 3, 4])
-@pytest.mark.parametrize(("min_count", "shards"), [(1, 1), (2, 2), (1, 9), (2, 9)])
-def test_expansion_equals_the_direct_sum(tmp_path, features, order, min_count, shards):
+@pytest.mark.parametrize(
+    ("min_count", "shards", "split"), [(1, 1, 0), (2, 2, 0), (1, 9, 5), (2, 4, 7)]
+)
+def test_expansion_equals_the_direct_sum(tmp_path, features, order, min_count, shards, split):
     seed = order * 100 + min_count * 10 + shards
     table = random_table(seed, documents=9, sentences=8, words=11)
-    plan = plan_for(table, tmp_path, order=order, min_count=min_count, shards=shards, **features)
+    plan = plan_for(
+        table, tmp_path, split, order=order, min_count=min_count, shards=shards, **features
+    )
     groups = plan.factor.groups
     assert ("topic" in groups) == bool(features["topic_words"])
     assert ("state" in groups) == ("automaton" in features)
     assert ("trigger-pair" in groups) == ("trigger_pairs" in features)
-    assert shards < 9 or order == 1 or groups["2-gram"].size
+    assert order == 1 or bool(groups["2-gram"].size) == bool(split)
     for fast, direct in expansions(plan):
         assert_same_sums(fast, direct, seed)
+
+
+@pytest.mark.parametrize("features", [COMBINATIONS[0], COMBINATIONS[-1]])
+@pytest.mark.parametrize(("min_count", "split"), [(1, 0), (2, 6)])
+def test_so_it_does_with_the_features_of_a_prior(tmp_path, features, min_count, split):
+    trained(random_table(1, words=14), tmp_path / "prior", max_iterations=1, **features)
+    options = {"min_count": min_count, "shards": 3, **features}
+    plan = plan_for(random_table(2), tmp_path, split, tmp_path / "prior", **options)
+    for fast, direct in expansions(plan):
+        assert (fast.own_counts == 0).any()
+        assert_same_sums(fast, direct, 0)
 
 
 @pytest.mark.parametrize(("in_history", "predicted"), [(14, 5), (5, 14)])
@@ -67,20 +84,20 @@ def test_histories_and_outcomes_may_have_alphabets_of_their_own(in_history, pred
     tree, matches = build_tree([rows[n] for n in names], rows["word"], rows["count"], predicted)
     assert (tree.context_word.max(), tree.feature_word.max()) == (in_history - 1, predicted - 1)
     direct = DirectSum(shared, [ngrams.causes, states.causes], tree, rows)
-    assert_same_sums(ClusterExpansion(shared, tree, matches, rows), direct, 0)
+    assert_same_sums(ClusterExpansion(shared, np.arange(predicted), tree, matches, rows), direct, 0)
 
 
 @pytest.mark.parametrize("features", COMBINATIONS)
 def test_gradient_matches_finite_differences(tmp_path, features):
-    plan = plan_for(random_table(1), tmp_path, order=3, shards=1, **features)
+    plan = plan_for(random_table(1), tmp_path, split=4, order=3, shards=1, **features)
     [(fast, _)] = expansions(plan)
-    size = plan.shards.shared.size
+    size, trunk = plan.shards.shared.size, Trunk(plan.shards.shared)
     [weights] = random_weights(2, size + len(fast.own_counts))
-    sums = fast.expectations(weights[:size], weights[size:])
-    gradient = np.concatenate([sums.shared, sums.own])
+    sums = fast.expectations(trunk.at(weights[:size]), weights[size:])
+    gradient = np.append(trunk.complete(weights[:size], partial_sums(fast, sums)), sums.own)
 
     def log_partition(at):
-        return fast.expectations(at[:size], at[size:]).log_partition
+        return fast.expectations(trunk.at(at[:size]), at[size:]).log_partition
 
     steps = 1e-5 * np.eye(len(weights))
     slopes = [(log_partition(weights + s) - log_partition(weights - s)) / 2e-5 for s in steps]
@@ -130,5 +147,5 @@ def test_the_papers_bigram_model_term_by_term(tmp_path):
 def test_cancelled_sums_are_refused(tmp_path):
     plan = plan_for(["a a a"], tmp_path, order=2, shards=1)
     [(fast, _)] = expansions(plan)
-    shared = np.array([0, 0, 0, 35.0])
+    shared = Trunk(plan.shards.shared).at(np.array([0, 0, 0, 35.0]))
     assert np.isnan(fast.expectations(shared, np.full(len(fast.own_counts), -35.0)).log_partition)

@@ -60,7 +60,7 @@ class WithPositions(ByDefinition):
 
 @pytest.mark.parametrize("others", OTHERS, ids=["alone", "with all the others"])
 def test_it_agrees_with_the_direct_sum(tmp_path, others):
-    plan = plan_for(TABLE, tmp_path, positions=4, shards=3, **others)
+    plan = plan_for(TABLE, tmp_path, split=4, positions=4, shards=3, **others)
     assert plan.factor.groups["position"].size > 10
     for fast, direct in expansions(plan):
         assert_same_sums(fast, direct, 0)

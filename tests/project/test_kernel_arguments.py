@@ -1,13 +1,12 @@
 """What a kernel takes: arrays of exactly its types, used where they lie."""
 
-import threading
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 from daskmaxent.arrays import Floats
-from daskmaxent.compiled import Scratch, Use, kernel
+from daskmaxent.compiled import Use, kernel
 
 
 class Arrays(NamedTuple):
@@ -32,12 +31,3 @@ def test_read_only_and_mapped_arrays_are_not_copied(tmp_path):
 def test_another_type_or_layout_is_refused(wrong):
     with pytest.raises(TypeError):
         addresses(wrong, Arrays(np.zeros(1), np.zeros(1)))
-
-
-def test_scratch_memory_belongs_to_one_object_and_one_thread():
-    mine, other, elsewhere = Scratch(), Scratch(), []
-    thread = threading.Thread(target=lambda: elsewhere.append(mine.take(5)))
-    thread.start()
-    thread.join()
-    assert np.shares_memory(mine.take(5), mine.zeros(3))
-    assert not any(np.shares_memory(mine.take(5), each) for each in (other.take(5), *elsewhere))

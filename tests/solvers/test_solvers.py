@@ -2,61 +2,104 @@ import math
 
 import numpy as np
 import pytest
-from corpora import AUTOMATON, random_table
-from inside import expansions, plan_for
-from scipy import optimize, sparse, special
+from corpora import AUTOMATON, exported_weights, random_table
+from inside import Fit, plan_for
+from optimum import Objective
+from splitting import splitting
 
 import daskmaxent
-from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.solvers import penalties
 from daskmaxent.solvers.iterative import solve_equations
-from daskmaxent.training.loop import host_shards, new_solver
 
 pytestmark = pytest.mark.usefixtures("pairs_in_tiny_corpora")
 
+NGRAMS = {"topic_words": 0}
 EVERYTHING = {"topic_words": 3, "automaton": AUTOMATON, "trigger_window": 6, "trigger_pairs": 4}
+BANDS = {"topic_words": 0, "trigger_window": (2, 7), "trigger_pairs": 6}
 SOLVERS = ["tree", "iis", "gis"]
 
 
 def objectives(table, folder, iterations, **options):
     model = daskmaxent.train(table, folder / "m", max_iterations=iterations, tolerance=0, **options)
-    return np.array([each["objective"] for each in model.info()["training"]["history"]])
+    history = np.array([each["objective"] for each in model.info()["training"]["history"]])
+    assert (np.diff(history) <= 0).all()
+    return history
 
 
-def dense_optimum(plan, l1, sigma2):
-    """SciPy's minimum over a [history, word, feature] array; l1 by splitting weights in two."""
-    [(_, direct)] = expansions(plan)
-    observed = np.concatenate([direct.shared_counts, direct.own_counts])
-    counts, candidates = zip(*direct.histories, strict=True)
-    counts, rows = np.array(counts), [features for history in candidates for features in history]
-    starts = np.cumsum([0, *map(len, rows)])
-    fires = sparse.csr_array(
-        (np.ones(starts[-1]), np.concatenate(rows), starts), (len(rows), len(observed))
-    )
-
-    def objective(halves):
-        weights = halves[: len(observed)] - halves[len(observed) :]
-        scores = (fires @ weights).reshape(len(counts), -1)
-        value = counts @ special.logsumexp(scores, axis=1) - observed @ weights
-        expected = (counts[:, None] * special.softmax(scores, axis=1)).ravel() @ fires
-        gradient = expected - observed + weights / sigma2
-        value += l1 * halves.sum() + weights @ weights / (2 * sigma2)
-        return value, np.concatenate([gradient + l1, l1 - gradient])
-
-    start, options = np.zeros(2 * len(observed)), {"ftol": 1e-15, "gtol": 1e-9, "maxiter": 5000}
-    bounds = optimize.Bounds(0, np.inf)
-    return optimize.minimize(objective, start, jac=True, bounds=bounds, options=options).fun
+def assert_reaches_optimum(plan, solver, iterations, l1=None, sigma2=None):
+    fit, objective = Fit(plan, solver, l1, sigma2), Objective(plan, l1, sigma2)
+    optimum, history = objective.minimum(), [*fit.iterate()]
+    while len(history) <= iterations and history[-1] > optimum * (1 + 2e-8):
+        history.append(fit.iterate()[1])
+    assert (np.diff(history) <= 0).all()
+    assert history[-1] == pytest.approx(optimum, rel=1e-7)
+    assert history[-1] == pytest.approx(objective.at(fit.weights), rel=1e-10)
 
 
 @pytest.mark.parametrize(("solver", "iterations"), [("tree", 150), ("iis", 900), ("gis", 1200)])
-@pytest.mark.parametrize("features", [{"topic_words": 0}, EVERYTHING], ids=["ngrams", "all"])
-@pytest.mark.parametrize("l1", [0, 0.3])
-def test_solvers_reach_scipys_optimum(tmp_path, solver, iterations, features, l1):
+@pytest.mark.parametrize("features", [NGRAMS, EVERYTHING], ids=["ngrams", "all"])
+@pytest.mark.parametrize(("l1", "shards", "split"), [(0, 1, 0), (0.3, 1, 0), (0.3, 2, 5)])
+def test_solvers_reach_scipys_optimum(tmp_path, solver, iterations, features, l1, shards, split):
     table = random_table(5, documents=6, sentences=7)
-    optimum = dense_optimum(plan_for(table, tmp_path, shards=1, **features), l1, 1.0)
-    options = {"solver": solver, "l1": l1, "sigma2": 1.0, "shards": 1}
-    reached = objectives(table, tmp_path, iterations, **options, **features)[-1]
+    plan = plan_for(table, tmp_path, split, shards=shards, **features)
+    assert_reaches_optimum(plan, solver, iterations, l1, 1.0)
+
+
+@pytest.mark.parametrize(("solver", "iterations"), [("tree", 150), ("iis", 900), ("gis", 1200)])
+@pytest.mark.parametrize("features", [NGRAMS, BANDS], ids=["ngrams", "tied triggers"])
+def test_so_they_do_from_a_prior_and_with_a_cutoff(tmp_path, solver, iterations, features):
+    daskmaxent.train(random_table(1, words=11), prior := tmp_path / "prior", **features)
+    plan = plan_for(random_table(2), tmp_path, 4, prior, shards=2, min_count=2, **features)
+    assert_reaches_optimum(plan, solver, iterations, 0.3, 1.0)
+
+
+@pytest.mark.parametrize("features", [NGRAMS, {"topic_words": 3}], ids=["ngrams", "topics"])
+@pytest.mark.parametrize("order", [1, 2, 4])
+@pytest.mark.parametrize(
+    ("l1", "sigma2"), [(None, None), (0, 100), (0, 1e-6), (0.3, math.inf), (1e6, 1)]
+)
+def test_tree_does_not_stall_under_any_penalty(tmp_path, features, order, l1, sigma2):
+    plan = plan_for(random_table(order), tmp_path, shards=2, order=order, **features)
+    assert_reaches_optimum(plan, "tree", 300, l1, sigma2)
+
+
+ODD_TEXTS = {
+    "one word": (["a"], {"order": 3}),
+    "one sentence, in mostly empty shards": (["a b a c"], {"order": 3, "shards": 12}),
+    "one sentence over and over": (["a b c d e"] * 5000, {"order": 3}),
+    "one word over and over": (["a " * 30] * 50, {"order": 4}),
+    "characters": ([" ".join("abracadabra"), " ".join("cadabradab")] * 20, {"order": 8}),
+}
+
+
+@pytest.mark.parametrize(("text", "options"), ODD_TEXTS.values(), ids=ODD_TEXTS)
+def test_odd_texts_end_near_the_optimum_and_without_a_tolerance_at_it(tmp_path, text, options):
+    plan = plan_for(text, tmp_path, **{"shards": 1} | options)
+    assert_reaches_optimum(plan, "tree", 400)
+    training = daskmaxent.train(text, tmp_path / "m", **options).info()["training"]
+    tokens = sum(len(line.split()) + 1 for line in text)
+    assert training["converged"]
+    assert (training["objective"] - Objective(plan).minimum()) / tokens < 0.01
+
+
+@pytest.mark.parametrize("features", [NGRAMS, EVERYTHING], ids=["ngrams", "all"])
+def test_a_whole_run_reaches_the_optimum(tmp_path, features):
+    table = random_table(5, documents=6, sentences=7)
+    optimum = Objective(plan_for(table, tmp_path, shards=1, **features), 0.3, 1).minimum()
+    reached = objectives(table, tmp_path, 60, l1=0.3, sigma2=1, shards=2, **features)[-1]
     assert reached == pytest.approx(optimum, rel=1e-7)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("features", [NGRAMS, EVERYTHING], ids=["ngrams", "all"])
+@pytest.mark.parametrize("split", [0, 5])
+def test_the_grouping_into_shards_changes_only_the_rounding(tmp_path, solver, features, split):
+    table, weights = random_table(10, documents=12, words=14), []
+    for shards in (1, 7):
+        with splitting(split):
+            objectives(table, tmp_path, 3, solver=solver, shards=shards, order=4, **features)
+        weights.append(exported_weights(daskmaxent.load(tmp_path / "m"), tmp_path))
+    assert weights[1] == pytest.approx(weights[0], abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["iis", "gis"])
@@ -64,8 +107,9 @@ def test_solvers_reach_scipys_optimum(tmp_path, solver, iterations, features, l1
 @pytest.mark.parametrize("features", [{"topic_words": 3}, EVERYTHING], ids=["topics", "all"])
 def test_every_scaling_step_lowers_the_objective(tmp_path, name, penalty, features):
     """Strictly, so that a bad step which the solver took back would show as well."""
-    options = {"solver": name, "l1": penalty[0], "sigma2": penalty[1], "shards": 7}
-    history = objectives(random_table(6), tmp_path, 25, **options, **features)
+    options = {"solver": name, "l1": penalty[0], "sigma2": penalty[1], "shards": 3}
+    with splitting(4):
+        history = objectives(random_table(6), tmp_path, 25, **options, **features)
     assert len(history) == 26
     assert (np.diff(history) < 0).all()
 
@@ -86,22 +130,11 @@ def test_iis_is_gis_where_m_is_constant(tmp_path):
 @pytest.mark.parametrize("name", SOLVERS)
 def test_without_penalties_expectations_approach_the_counts(tmp_path, name):
     plan = plan_for(random_table(8, documents=30), tmp_path, order=2, topic_words=2, shards=1)
-    pool = host_shards(plan, name, ThreadRuntime(1))
-    solver = new_solver(plan, name, pool)
-    solver.start(penalties.choose(plan.default_penalties, 0, math.inf))
-
-    def largest_gap(shard):
-        expansion = shard.expansion
-        sums = expansion.expectations(solver.shared.weights, shard.block.weights)
-        gaps = [sums.shared - expansion.shared_counts, sums.own - expansion.own_counts]
-        return np.abs(np.concatenate(gaps)).max()
-
-    gaps = pool.each(largest_gap)
-    for iterations in (60, 540):
+    fit, objective, gaps = Fit(plan, name, 0, math.inf), Objective(plan, 0, math.inf), []
+    for iterations in (0, 60, 540):
         for _ in range(iterations):
-            solver.iterate()
-        gaps += pool.each(largest_gap)
-    pool.close()
+            fit.iterate()
+        gaps.append(np.abs(objective.smooth(fit.weights)[1]).max())
     # Some optimal weights are infinite, so scaling closes the gap only as 1 / iterations.
     assert gaps[1] < gaps[0] / 5
     assert gaps[2] < max(gaps[1] / 5, 1e-4)
@@ -132,7 +165,9 @@ def test_each_scaling_equation_is_solved(seed):
 def test_training_says_why_it_stopped(tmp_path):
     table = random_table(9)
     with pytest.warns(daskmaxent.ConvergenceWarning, match="--max-iterations"):
-        cut_short = daskmaxent.train(table, tmp_path / "m", max_iterations=2).info()["training"]
+        cut_short = daskmaxent.train(
+            table, tmp_path / "m", max_iterations=2, tolerance=1e-9
+        ).info()["training"]
     assert (cut_short["converged"], cut_short["iterations"]) == (False, 2)
     assert "limit of 2 iterations" in cut_short["stop_reason"]
     finished = daskmaxent.train(table, tmp_path / "m").info()["training"]

@@ -1,18 +1,24 @@
 """A training run taken apart, for tests of the expansion and the solvers."""
 
+from copy import deepcopy
+from functools import partial, reduce
+
 import numpy as np
 from splitting import splitting
 
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.expansion.direct import DirectSum
-from daskmaxent.expansion.trunk import Trunk
+from daskmaxent.expansion.trunk import Trunk, add_sums
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.solvers import penalties
+from daskmaxent.training.loop import new_solver
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.prior import adapt
 from daskmaxent.training.run import prepare_corpus
 from daskmaxent.training.settings import Settings
+from daskmaxent.training.sweeps import survey_shard
 
 
 def plan_for(table, folder, split=0, prior=None, **options):
@@ -38,9 +44,36 @@ def expansions(plan):
     return ((shard.expansion, direct) for shard, direct in shards_of(plan))
 
 
-def assert_close(actual, expected):
+class Fit:
+    """A solver whose sweeps stay in memory, for tests that take hundreds of them."""
+
+    def __init__(self, plan, solver, l1=None, sigma2=None):
+        self._shards = [plan.shards.load(number) for number in range(plan.prepared.shards)]
+        self._states = [{"weight": 0 * shard.expansion.own_counts} for shard in self._shards]
+        surveys = (survey_shard(shard, shard.number, None).sums for shard in self._shards)
+        self._solver = new_solver(plan, solver, reduce(add_sums, surveys), self)
+        self._penalties = penalties.choose(plan.default_penalties, l1, sigma2)
+
+    @property
+    def weights(self):
+        """The shared ones, then each shard's."""
+        return np.concatenate([self._solver.weights, *(each["weight"] for each in self._states)])
+
+    def iterate(self):
+        return self._solver.iterate(self._penalties)
+
+    def sweep(self, visit, orders):
+        visited = zip(self._shards, deepcopy(self._states), strict=True)
+        self._tried, sums = zip(*(visit(*each, orders) for each in visited), strict=True)
+        return reduce(add_sums, sums)
+
+    def keep(self):
+        self._states = self._tried
+
+
+def assert_close(actual, expected, scale=1):
     """To 1e-9 relative. What is exactly 0 may carry the rounding of the sums that cancel in it."""
-    np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11)
+    np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11 * scale)
 
 
 def random_weights(seed, *sizes):
@@ -54,22 +87,24 @@ def partial_sums(fast, sums):
     return fast.sparse([sums.log_partition], [sums.trunk_reach], columns)
 
 
-def assert_same_sums(fast, direct, seed):
+def assert_same_sums(fast, direct, seed, scale=1):
+    """`scale` is the size of a row's count."""
+    close = partial(assert_close, scale=scale)
     shared, trunk = direct.shared, Trunk(direct.shared)
     counts = np.bincount(fast.shared_features, fast.shared_counts, shared.size)
-    assert_close(np.append(counts, fast.own_counts), direct.counts)
+    close(np.append(counts, fast.own_counts), direct.counts)
     weights, own = random_weights(seed, shared.size, len(fast.own_counts))
     reference = direct.sums(weights, own)
 
     sums = fast.expectations(trunk.at(weights), own)
-    assert_close(sums.log_partition, reference.log_partition)
+    close(sums.log_partition, reference.log_partition)
     whole = trunk.complete(weights, partial_sums(fast, sums))
-    assert_close(np.append(whole, sums.own), reference.expected)
+    close(np.append(whole, sums.own), reference.expected)
     mass = trunk.backed_off(weights, sums.trunk_reach)
     mass[fast.shared_features[: fast.trunk]] += sums.trunk_mass
-    assert_close(mass, reference.mass[: trunk.size])
+    close(mass, reference.mass[: trunk.size])
 
     sums = fast.polynomials(trunk.at(weights), own)
-    assert_close(sums.log_partition, reference.log_partition)
+    close(sums.log_partition, reference.log_partition)
     whole = trunk.complete(weights, partial_sums(fast, sums))
-    assert_close(np.concatenate([whole, sums.own]), reference.coefficients)
+    close(np.concatenate([whole, sums.own]), reference.coefficients)

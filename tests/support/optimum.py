@@ -45,6 +45,9 @@ class Objective:
         gradient = np.bincount(self._tie, expected - self._observed) + weights / self._sigma2
         return value + weights @ (weights / self._sigma2) / 2, gradient
 
+    def at(self, weights):
+        return self.smooth(weights)[0] + self.l1 @ np.abs(weights)
+
     def minimum(self):
         """l1 is smooth once each weight is the difference of two that are not negative."""
         l1 = np.tile(self.l1, 2)
