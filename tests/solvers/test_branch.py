@@ -8,9 +8,9 @@ from inside import plan_for, random_weights, shards_of
 from daskmaxent.arrays import Floats
 from daskmaxent.compiled import Use, kernel
 from daskmaxent.expansion.trunk import Trunk
-from daskmaxent.solvers import branch, branches, elementary
-from daskmaxent.solvers.branch import Branch, Size
-from daskmaxent.solvers.branches import Branches, Problem
+from daskmaxent.solvers import elementary
+from daskmaxent.solvers.branch import Branch
+from daskmaxent.solvers.branches import Branches, Problem, Solution, solve_branches
 
 L1, PRECISION = np.array([0.2, 0.5, 0.7]), np.array([0.1, 0.3, 0.9])
 
@@ -33,66 +33,71 @@ def test_exp_and_log_agree_with_numpy():
     assert (exps[-1], logs[-1]) == (1, 0)
 
 
-def each_branch(shard, trunk, shared, own, centre):
-    """Copied out and evaluated by the kernel's parts, run as plain Python."""
+def solved_in_turn(shard, trunk, shared, own, centre, least_gain):
+    """Solve one branch at a time. What each leaves in the room, its features, and its gain."""
     expansion, partition = shard.expansion, trunk.at(shared).partition
-    tree, first = expansion.tree, expansion.trunk
-    strength = np.exp(shared[expansion.shared_features])
-    parents = tree.feature_parent[:first]
+    tree, first, nothing = expansion.tree, expansion.trunk, np.empty(0)
+    strength, parents = np.exp(shared[expansion.shared_features]), tree.feature_parent[:first]
     strength *= np.where(parents < 0, 1, strength[parents])
-    counts, nothing = expansion.context_counts, np.empty(0)
-    problem = Problem(tree, counts, strength, partition, centre, nothing, 0.0, False)
-    ranges = Branches.of(tree, len(partition))
-    for number in range(ranges.contexts.shape[1] - 1):
-        room = Branch.room(ranges.largest(), L1, PRECISION)
-        size = Size(*map(int, branches._copy_out(problem, ranges, number, own, room)))
-        spans = ranges.features[:, number : number + 2]
-        features = np.concatenate([np.arange(*span) for span in spans])
-        above = partition[tree.context_parent[tree.feature_context[features[0]]]]
-        yield room, size, features - first, branch.evaluate(room, size, above)
+    counts = expansion.context_counts
+    problem = Problem(tree, counts, strength, partition, centre, nothing, least_gain, False)
+    branches = Branches.of(tree, len(partition))
+    room = Branch.room(branches.largest(), L1, PRECISION)
+    for number in range(branches.contexts.shape[1] - 1):
+        one = Branches(*(each[:, number : number + 2].copy() for each in branches))
+        for_trunk = np.zeros(first), np.zeros(first), np.zeros(len(partition))
+        out = Solution(own, np.empty(len(own), np.float32), *for_trunk)
+        gain = solve_branches(problem, one, room, out)
+        yield room, np.concatenate([np.arange(*span) for span in one.features]) - first, out, gain
 
 
 @pytest.mark.parametrize(("min_count", "split"), [(1, 0), (2, 0), (1, 5)])
-def test_the_branches_objectives_and_gradients_are_the_direct_sums(tmp_path, min_count, split):
+@pytest.mark.parametrize("least_gain", [np.inf, 1e-3], ids=["unmoved", "solved"])
+def test_gains_and_gradients_are_the_direct_sums(tmp_path, min_count, split, least_gain):
     options = {"order": 4, "shards": 2, "topic_words": 0, "min_count": min_count}
     plan = plan_for(random_table(3, documents=12), tmp_path, split, **options)
     trunk = Trunk(plan.factor.shared)
     for shard, direct in shards_of(plan):
         counts, levels = shard.expansion.own_counts, [*shard.groups.values()][1:]
         l1, precision = L1.repeat(levels), PRECISION.repeat(levels)
-        shared, centre, *points = random_weights(0, trunk.size, *[len(counts)] * 3)
-        differences = []
-        for own in points:
-            own[::3] = 0
-            sums, total, seen = direct.sums(shared, own + centre), 0, []
-            gradient = sums.expected[trunk.size :] - counts + precision * own
-            slope = gradient + np.where(own, l1 * np.sign(own), -np.clip(gradient, -l1, l1))
-            for room, size, features, objective in each_branch(shard, trunk, shared, own, centre):
-                total, seen = total + objective, [*seen, *features]
-                found = np.array([room.gradient, room.slope, room.mass])[:, : size.features]
-                expected = np.array([gradient, slope, sums.mass[trunk.size :]])[:, features]
-                np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
-            assert sorted(seen) == list(range(len(counts)))
-            penalty = l1 @ np.abs(own) + precision @ own**2 / 2
-            differences.append(sums.log_partition - counts @ own + penalty - total)
-        # Histories that end in the trunk add a constant.
-        assert differences[0] == pytest.approx(differences[1], abs=1e-9)
+        shared, centre, start = random_weights(0, trunk.size, len(counts), len(counts))
+        start[::3] = 0
+        own, found, gains = start.copy(), np.full((3, len(counts)), np.nan), []
+        for room, features, _, gain in solved_in_turn(shard, trunk, shared, own, centre, least_gain):
+            found[:, features] = [x[: len(features)] for x in (room.gradient, room.slope, room.mass)]
+            gains.append(gain)
+
+        sums = direct.sums(shared, own + centre)
+        gradient = sums.expected[trunk.size :] - counts + precision * own
+        slope = gradient + np.where(own, l1 * np.sign(own), -np.clip(gradient, -l1, l1))
+        np.testing.assert_allclose(found, [gradient, slope, sums.mass[trunk.size :]], 1e-6, 1e-9)
+        before, after = (
+            direct.sums(shared, w + centre).log_partition
+            + (l1 * abs(w) + precision * w**2 / 2 - counts * w).sum()
+            for w in (start, own)
+        )
+        assert sum(gains) == pytest.approx(before - after, abs=1e-9)
+        assert (min(gains) > 0) == (least_gain < np.inf)
 
 
-def test_the_tree_solve_inverts_the_bounds_hessian(tmp_path):
+def test_a_branch_gives_way_as_the_bounds_hessian_says(tmp_path):
     plan = plan_for(random_table(3), tmp_path, order=4, shards=1, topic_words=0)
     trunk, [(shard, _)] = Trunk(plan.factor.shared), shards_of(plan)
+    tree, first = shard.expansion.tree, shard.expansion.trunk
     shared, own = random_weights(0, trunk.size, len(shard.expansion.own_counts))
     precision = PRECISION.repeat([*shard.groups.values()][1:])
-    for room, size, features, _ in each_branch(shard, trunk, shared, own, np.empty(0)):
-        fires_with = np.eye(size.features)
-        for feature in range(size.roots, size.features):
-            fires_with[feature] += fires_with[room.parent[feature]]
-        mass, right = room.mass[: size.features], room.slope[: size.features].copy()
-        hessian = fires_with.T @ (mass[:, None] * fires_with) + np.diag(precision[features])
-        room.direction[: size.features] = right
-        branch.eliminate(room, size, 0.0)
-        step = np.zeros(size.features)
-        for feature, ancestors in enumerate(fires_with):
-            step[feature] = room.direction[feature] - room.yielding[feature] * (ancestors @ step)
-        np.testing.assert_allclose(hessian @ step, right, rtol=1e-4, atol=1e-4)
+    ancestry = np.eye(len(tree.feature_word))
+    for feature in range(first, len(ancestry)):
+        ancestry[feature] += ancestry[tree.feature_parent[feature]]
+    for room, features, out, _ in solved_in_turn(shard, trunk, shared, own, np.empty(0), np.inf):
+        fires = ancestry[first + features]
+        hessian = fires.T @ (room.mass[: len(features), None] * fires)
+        inside = hessian[np.ix_(first + features, first + features)] + np.diag(precision[features])
+        coupling = hessian[first + features, :first]
+        response = -np.linalg.solve(inside, coupling)
+        stiffness = np.diag(hessian[:first, :first] + coupling.T @ response)
+        np.testing.assert_allclose(out.stiffness, stiffness, rtol=1e-4)
+        raised = fires[:, :first] + fires[:, first + features] @ response
+        np.testing.assert_allclose(
+            response, -out.yielding[features, None] * (raised - response), atol=1e-5
+        )
