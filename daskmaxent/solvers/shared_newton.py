@@ -12,7 +12,9 @@ from daskmaxent.solvers.steps import LEAST_PRECISION, is_free, secant
 
 _TINY = 1e-20
 _LEAST_RATIO = 0.3
-"""Newton's step falls short where a count must shrink; it is lengthened as for this ratio at most."""
+"""Newton's step falls short where a count must shrink; it is lengthened up to this ratio."""
+_DAMPING, _MOST_DAMPING = 0.03, 0.1
+"""Stands in for a weak Gaussian penalty, or weights that cancel each other would drift apart."""
 _OTHERS_GIVING_WAY = 0.8
 """About what is left of the curvature of a feature beyond the trunk, once n-grams give way."""
 
@@ -42,7 +44,7 @@ class Local(NamedTuple):
 
 class Newton:
     """Each outcome's features are solved together. Its shared n-grams form a tree. Each of its
-    other features is coupled with the unigram alone, by the share in which it fires."""
+    other features acts as an ancestor of that tree, by the share in which it fires."""
 
     def __init__(
         self,
@@ -57,7 +59,8 @@ class Newton:
     ) -> None:
         self._trunk, self._layout, self._outcomes = trunk, layout, shared.other_outcomes()
         size, words = trunk.size, trunk.outcomes
-        free, precision = is_free(weights, slope, l1), np.maximum(precision, LEAST_PRECISION)
+        damping = np.clip(_DAMPING * layout.gather(local.expected), LEAST_PRECISION, _MOST_DAMPING)
+        free, precision = is_free(weights, slope, l1), np.maximum(precision, damping, out=damping)
         self._hessian = hessian = local.curvature.copy()
         self._inverse = inverse = np.zeros(len(weights))
 
@@ -76,7 +79,7 @@ class Newton:
 
         above, share = hessian[self._outcomes], local.share
         yielding = above * inverse[self._outcomes]
-        self._coupling = share * yielding
+        self._share = share
         expected = np.maximum(local.expected[size:], 0)
         mass = expected * (1 - share) * _OTHERS_GIVING_WAY + share**2 * above * (1 - yielding)
         lacking = np.maximum(-slope[size:], 0) / np.maximum(self._gathered(expected), _TINY)
@@ -95,11 +98,12 @@ class Newton:
         trunk, hessian, inverse = self._trunk, self._hessian, self._inverse
         size, words = trunk.size, trunk.outcomes
         step = right * inverse
-        left = right[:words] - trunk.of_children(hessian * step[:size])
-        step[:words] = left * inverse[:words]
-        step[size:] -= self._gathered(self._coupling * left[self._outcomes]) * inverse[size:]
-        others = self._layout.spread(step)[size:]
-        above = step[:words][trunk.tree.feature_word[words:]]
+        pull = trunk.of_children(hessian * step[:size])
+        step[:words] = (right[:words] - pull) * inverse[:words]
+        pull = pull + hessian[:words] * step[:words]
+        step[size:] -= self._gathered(self._share * pull[self._outcomes]) * inverse[size:]
+        raised = np.bincount(self._outcomes, self._share * self._layout.spread(step)[size:], words)
+        step[:words] -= hessian[:words] * inverse[:words] * raised
+        above = (step[:words] + raised)[trunk.tree.feature_word[words:]]
         step[words:size] -= hessian[words:] * inverse[words:size] * above
-        step[:words] -= np.bincount(self._outcomes, self._coupling * others, words)
         return step

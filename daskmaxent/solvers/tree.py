@@ -52,13 +52,13 @@ class TreeSolver(Solver):
             yield from _LONG
             memory["pairs"], shared["direction"] = [], shared["newton"]
         yield from _LONG
-        if not memory["has_moved"]:
-            yield from _SHORT
+        short = () if memory["has_moved"] else _SHORT
+        yield from short
         # The step is sure to lead downhill only from solved branches, so let them move alone.
         shared["direction"] = np.zeros_like(shared["newton"])
         memory["slack"] *= _TIGHTENING
-        yield from _LONG
-        if memory["slack"] > _TIGHTEST:
+        yield from (*_LONG, *short)
+        if memory["has_moved"] or memory["slack"] > _TIGHTEST:
             yield 0.0
 
     def _by_weight(self) -> tuple[Floats, Floats]:

@@ -88,6 +88,7 @@ class ShardPlan:
         trunk = expansion.trunk
         if nested.inherited:
             centre = np.bincount(matches.feature, rows["weight"], len(tree.feature_word))[trunk:]
+            centre = centre.astype(np.float64, copy=False)  # Without rows, it comes as integers.
         sizes = np.diff(np.maximum(tree.feature_levels, trunk)).tolist()
         return Shard(number, expansion, dict(zip(self.levels, sizes, strict=True)), centre)
 

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 from corpora import AUTOMATON, exported_weights, random_table
-from inside import Fit, plan_for
+from inside import InMemory, plan_for
 from optimum import Objective
 from splitting import splitting
 
@@ -27,7 +27,7 @@ def objectives(table, folder, iterations, **options):
 
 
 def assert_reaches_optimum(plan, solver, iterations, l1=None, sigma2=None):
-    fit, objective = Fit(plan, solver, l1, sigma2), Objective(plan, l1, sigma2)
+    fit, objective = InMemory(plan, solver, l1, sigma2), Objective(plan, l1, sigma2)
     optimum, history = objective.minimum(), [*fit.iterate()]
     while len(history) <= iterations and history[-1] > optimum * (1 + 2e-8):
         history.append(fit.iterate()[1])
@@ -130,7 +130,7 @@ def test_iis_is_gis_where_m_is_constant(tmp_path):
 @pytest.mark.parametrize("name", SOLVERS)
 def test_without_penalties_expectations_approach_the_counts(tmp_path, name):
     plan = plan_for(random_table(8, documents=30), tmp_path, order=2, topic_words=2, shards=1)
-    fit, objective, gaps = Fit(plan, name, 0, math.inf), Objective(plan, 0, math.inf), []
+    fit, objective, gaps = InMemory(plan, name, 0, math.inf), Objective(plan, 0, math.inf), []
     for iterations in (0, 60, 540):
         for _ in range(iterations):
             fit.iterate()

@@ -44,7 +44,7 @@ def expansions(plan):
     return ((shard.expansion, direct) for shard, direct in shards_of(plan))
 
 
-class Fit:
+class InMemory:
     """A solver whose sweeps stay in memory, for tests that take hundreds of them."""
 
     def __init__(self, plan, solver, l1=None, sigma2=None):
