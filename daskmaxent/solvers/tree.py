@@ -22,6 +22,7 @@ _LEAST_GAINS = (2e-3, 4e-4, 2e-4)
 _USUAL_OBJECTIVE = 3.0
 """In nats a token. On text that is easier to predict, the least gain shrinks in proportion."""
 _TIGHTENING, _TIGHTEST = 0.03, 1e-12
+"""Of the *slack*, a factor on the least gain that shrinks whenever the long steps fail."""
 
 
 def _dot(left: Floats, right: Floats) -> float:
@@ -82,7 +83,9 @@ class TreeSolver(Solver):
         ease = min(self.memory["objective"] / (_USUAL_OBJECTIVE * tokens), 1.0)
         least_gain *= self.memory["slack"] * ease
         is_nested = not self.layout.feature_weights(weights)[self.trunk.size :].any()
-        return weights, tree_visit.Details(change, least_gain, is_nested, self._is_warming)
+        corrects = self.memory["slack"] < 1 and length in _LONG and bool(change.any())
+        details = change, least_gain, is_nested, self._is_warming, corrects
+        return weights, tree_visit.Details(*details)
 
     def _accept(self, weights: Floats, sums: PartialSums) -> None:
         former, (l1, precision) = self.tables["shared"], self._by_weight()

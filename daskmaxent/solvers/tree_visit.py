@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats
+from daskmaxent.expansion.cluster import Expectations
 from daskmaxent.expansion.trunk import PartialSums
 from daskmaxent.solvers.branch import Branch
 from daskmaxent.solvers.branches import Branches, Problem, Solution, give_way, solve_branches
@@ -29,6 +30,8 @@ class Details(NamedTuple):
     is_nested: bool
     """Whether only n-grams have weights."""
     holds_per_token: bool
+    corrects: bool
+    """Whether imitating branches answer the shared step before it is judged, for a second pass."""
 
 
 def _moved(shard: Shard, state: Columns, orders: Orders) -> Floats:
@@ -70,6 +73,11 @@ def _solve(
     return solution, solve_branches(problem, branches, room, solution)
 
 
+def _sums(shard: Shard, weights: Floats, orders: Orders) -> Expectations:
+    own = shard.layout.feature_weights(weights)
+    return shard.expansion.expectations(orders.shared, own, orders.details.holds_per_token)
+
+
 def visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, PartialSums]:
     """The sums' columns are the expectation, the curvature and, with other features than n-grams,
     the change that the proposed step would bring. The totals are the objective, what the branches
@@ -79,8 +87,9 @@ def visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, Partia
     state["weight"] = weights
     if is_exact := orders.details.is_nested:
         solution, gain = _solve(shard, weights, _NOTHING, orders)
-    own = layout.feature_weights(weights)
-    sums = expansion.expectations(orders.shared, own, orders.details.holds_per_token)
+    elif orders.details.corrects:
+        _solve(shard, weights, _sums(shard, weights, orders).own, orders)
+    sums = _sums(shard, weights, orders)
     values, reach = np.zeros((len(sums.shared), 3 - is_exact)), [sums.trunk_reach]
     if not is_exact:
         solution, gain = _solve(shard, weights.copy(), sums.own, orders)

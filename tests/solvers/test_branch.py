@@ -63,8 +63,12 @@ def test_gains_and_gradients_are_the_direct_sums(tmp_path, min_count, split, lea
         shared, centre, start = random_weights(0, trunk.size, len(counts), len(counts))
         start[::3] = 0
         own, found, gains = start.copy(), np.full((3, len(counts)), np.nan), []
-        for room, features, _, gain in solved_in_turn(shard, trunk, shared, own, centre, least_gain):
-            found[:, features] = [x[: len(features)] for x in (room.gradient, room.slope, room.mass)]
+        for room, features, _, gain in solved_in_turn(
+            shard, trunk, shared, own, centre, least_gain
+        ):
+            found[:, features] = [
+                x[: len(features)] for x in (room.gradient, room.slope, room.mass)
+            ]
             gains.append(gain)
 
         sums = direct.sums(shared, own + centre)

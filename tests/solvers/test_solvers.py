@@ -63,6 +63,19 @@ def test_tree_does_not_stall_under_any_penalty(tmp_path, features, order, l1, si
     assert_reaches_optimum(plan, "tree", 300, l1, sigma2)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_tree_does_not_stall_where_shared_bigrams_and_topics_explain_the_same(tmp_path, seed):
+    table = random_table(seed, documents=9, sentences=7)
+    plan = plan_for(table, tmp_path, split=4, shards=2, order=2, min_count=2, topic_words=3)
+    assert_reaches_optimum(plan, "tree", 300)
+
+
+@pytest.mark.parametrize("order", [1, 3])
+def test_a_prior_may_leave_a_shard_empty(tmp_path, order):
+    daskmaxent.train(["a b"], prior := tmp_path / "prior", order=order)
+    assert_reaches_optimum(plan_for(["b a"], tmp_path, 0, prior, order=order, shards=9), "tree", 99)
+
+
 ODD_TEXTS = {
     "one word": (["a"], {"order": 3}),
     "one sentence, in mostly empty shards": (["a b a c"], {"order": 3, "shards": 12}),
