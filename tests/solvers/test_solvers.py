@@ -10,6 +10,7 @@ from splitting import splitting
 import daskmaxent
 from daskmaxent.solvers import penalties
 from daskmaxent.solvers.iterative import solve_equations
+from daskmaxent.training.plan import ShardPlan
 
 pytestmark = pytest.mark.usefixtures("pairs_in_tiny_corpora")
 
@@ -186,3 +187,19 @@ def test_training_says_why_it_stopped(tmp_path):
     finished = daskmaxent.train(table, tmp_path / "m").info()["training"]
     assert finished["converged"]
     assert finished["stop_reason"].startswith("converged")
+
+
+@pytest.mark.parametrize("features", [NGRAMS, {"topic_words": 3}], ids=["ngrams", "topics"])
+@pytest.mark.parametrize("split", [0, 4])
+def test_counts_beyond_32_bits_are_fitted(tmp_path, monkeypatch, features, split):
+    plan, read = plan_for(random_table(5), tmp_path, split, shards=2, **features), ShardPlan.rows
+
+    def with_huge_counts(*arguments):
+        rows, bigrams = read(*arguments)
+        most = np.iinfo(np.int32).max
+        return rows | {"count": np.minimum(rows["count"], 1) * most}, bigrams
+
+    monkeypatch.setattr(ShardPlan, "rows", with_huge_counts)
+    assert plan.shards.load(0).expansion.own_counts.max() > 2**32
+    # Penalties grow with the counts, so that the optimum stays where SciPy can find it.
+    assert_reaches_optimum(plan, "tree", 150, 0.3 * 2**31, 2**-31)
