@@ -117,12 +117,12 @@ def evaluate(branch: Branch, size: Size, above: float) -> float:
     for index in range(features):
         mass[index] = expected[index] = 0.0
     for signed in range(size.features - 1, size.roots - 1, -1):
-        index = np.uint64(signed)
-        above_it, share = np.uint32(parent[index]), reach[np.uint32(context[index])]
-        mass[index] = (mass[index] + share) * strength[index]
-        expected[index] += mass[index]
+        child = np.uint64(signed)
+        above_it, share = np.uint32(parent[child]), reach[np.uint32(context[child])]
+        mass[child] = (mass[child] + share) * strength[child]
+        expected[child] += mass[child]
         mass[above_it] -= share
-        expected[above_it] += expected[index]
+        expected[above_it] += expected[child]
     for index in range(roots):
         mass[index] = (mass[index] + reach[0]) * strength[index]
         expected[index] += mass[index]

@@ -128,8 +128,8 @@ def solve_branches(problem: Problem, branches: Branches, branch: Branch, out: So
         tokens = 0.0
         for context in range(size.contexts):
             tokens += branch.context_count[context]
-        level = np.int64(branches.contexts[0, number] == branches.contexts[0, number + 1])
-        trunk_context = problem.tree.context_parent[branches.contexts[level, number]]
+        is_pair = np.int64(branches.contexts[0, number] == branches.contexts[0, number + 1])
+        trunk_context = problem.tree.context_parent[branches.contexts[is_pair, number]]
         above, expected, before = problem.trunk_partition[trunk_context], branch.former_weights, 0.0
         for stage in range(3 if is_imitated else 1):
             if stage == 1:

@@ -98,6 +98,5 @@ def visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, Partia
     state["yielding"] = solution.yielding
     values[:, 0], values[: expansion.trunk, 1] = sums.shared, sums.trunk_mass + solution.stiffness
     objective = sums.log_partition + layout.terms(orders.penalties, weights)
-    return state, expansion.sparse(
-        [objective, gain * is_exact, gain * (not is_exact)], reach, values
-    )
+    totals = [objective, gain, 0.0] if is_exact else [objective, 0.0, gain]
+    return state, expansion.sparse(totals, reach, values)

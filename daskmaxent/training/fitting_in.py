@@ -13,10 +13,13 @@ from daskmaxent.storage import files
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.sweeps import ShardSize
 
-_LOADING = 6
-"""About the least memory that loading a shard takes, for each byte of its file."""
-_MOST_A_BYTE = 24
+_READING, _LOADING = 7, 14
+"""About the least memory for each byte of a shard's file: its rows, and with all their n-grams."""
+_PACKING = 4
+"""How many times smaller rows are in such a file than in a prior's pieces."""
+_MOST_A_BYTE = 50
 """About the most that training on it takes, likewise."""
+_UNEVENNESS = 1.5
 _LEAST_ROW_BYTES = 20
 """Of a prior's n-gram, on its way to a shard."""
 _STATE_BYTES, _MODEL_BYTES = 12, 6
@@ -33,7 +36,8 @@ class Fit:
         inherited = shared.nested.inherited
         self._prior_sizes = [sum(each.piece(n).size for each in inherited) for n in numbers]
         self._file_sizes = [
-            plan.prepared.receipts[shard_name(n)].size + self._prior_sizes[n] for n in numbers
+            plan.prepared.receipts[shard_name(n)].size + self._prior_sizes[n] // _PACKING
+            for n in numbers
         ]
 
     def check_files(self) -> None:
@@ -44,10 +48,21 @@ class Fit:
         runtime.widen(2 * self._shared_bytes)
         make_room(runtime, self._shared_bytes, what, FEWER_SHARED)
         largest = max(self._file_sizes)
-        self._make_room(_LOADING * largest, "Loading the largest shard", _MOST_A_BYTE / _LOADING)
+        advice = self._more_shards(_MOST_A_BYTE * largest)
+        nested = self._plan.factor.shared.nested
+        has_all = (
+            nested.order == self._plan.prepared.recipe.order and max((1, *nested.cutoffs)) == 1
+        )
+        self._make_room(
+            (_LOADING if has_all else _READING) * largest, "Loading the largest shard", advice
+        )
 
     def check_shards(self, sizes: Sequence[ShardSize]) -> None:
-        self._make_room(max(map(self._working_bytes, sizes)), "The largest shard", 1.5)
+        footprint, largest = self._footprint, max(sizes, key=self._working_bytes)
+        advice = self._more_shards(_UNEVENNESS * (needed := self._working_bytes(largest)))
+        if footprint.visit(largest.branch, 0) + footprint.branch(largest.branch) > self._most_bytes:
+            advice += "; if one pair of words is that large, only --min-count or --order helps"
+        self._make_room(needed, "The largest shard", advice)
 
     def check_disks(self, sizes: Sequence[ShardSize], work: str, output: str, begun: bool) -> None:
         """A sweep writes its states beside the last sweep's."""
@@ -75,10 +90,14 @@ class Fit:
         footprint = self._footprint
         return float(footprint.visit(size.ngrams, size.tokens) + footprint.branch(size.branch))
 
-    def _make_room(self, needed: float, what: str, margin: float) -> None:
-        runtime = self._runtime
-        runtime.widen(needed + self._shared_bytes)
-        left = max(runtime.task_bytes - self._shared_bytes, 1)
-        shards = math.ceil(len(self._file_sizes) * margin * needed / left)
-        advice = f", or count the text again under this limit, with --shards {shards} or more"
-        make_room(runtime, needed + self._shared_bytes, what, advice)
+    @property
+    def _most_bytes(self) -> float:
+        """For a shard itself."""
+        return max(self._runtime.task_bytes - self._shared_bytes, 1)
+
+    def _more_shards(self, needed: float) -> str:
+        shards = math.ceil(len(self._file_sizes) * needed / self._most_bytes)
+        return f", or count the text again under this limit, with --shards {shards} or more"
+
+    def _make_room(self, needed: float, what: str, advice: str) -> None:
+        make_room(self._runtime, needed + self._shared_bytes, what, advice)

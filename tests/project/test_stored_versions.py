@@ -10,8 +10,10 @@ from pathlib import Path
 import pytest
 from corpora import AUTOMATON
 from outside_tools import arpa_entries
+from splitting import splitting
 
 import daskmaxent
+from daskmaxent.counting.prepared import PREPARED, Prepared
 
 PERPLEXITIES = {"version-1": 6.876540258, "version-2": 6.876540258}
 OPTIONS = {"automaton": AUTOMATON, "trigger_window": [3, 8], "shards": 7, "tolerance": 0}
@@ -44,7 +46,8 @@ def test_the_model_scores_as_it_did(sample):
 
 def test_the_prepared_corpus_trains_as_its_text_does(sample):
     prepared = daskmaxent.train(sample / "work/corpus", sample / "a", max_iterations=4, tolerance=0)
-    fresh = daskmaxent.train(sample / "text.tsv", sample / "b", max_iterations=4, **OPTIONS)
+    with splitting(Prepared.open(sample / "work/corpus", PREPARED).routing().split_words):
+        fresh = daskmaxent.train(sample / "text.tsv", sample / "b", max_iterations=4, **OPTIONS)
     assert objectives(prepared) == pytest.approx(objectives(fresh), rel=1e-9)
 
 
@@ -67,8 +70,13 @@ def test_version_1_keeps_its_word_rules_wherever_it_is_used():
     options = WORD_OPTIONS | {"max_iterations": 4}
     resumed = daskmaxent.train("text.txt", "a", work_dir="work", resume=True, **options)
     again = daskmaxent.train("text.txt", "b", work_dir="work", resume=True, **options)
-    for model in (stored, resumed, again, daskmaxent.train("work/corpus", "c", **options)):
+    for model in (stored, resumed, again):
         assert model.evaluate("text.txt").perplexity == pytest.approx(2.707529735558876, rel=1e-9)
+    options["max_iterations"] = 100
+    anew = daskmaxent.train("work/corpus", "c", **options)
+    finished = daskmaxent.train("text.txt", "b", work_dir="work", resume=True, **options)
+    assert anew.vocabulary == stored.vocabulary
+    assert anew.score("\u0130yi [UNK] iyi") == pytest.approx(finished.score("\u0130yi [UNK] iyi"))
     adapted = daskmaxent.train(["\u0130yi"], "d", prior="model")
     assert set(adapted.vocabulary) == set(stored.vocabulary)
     assert adapted.score("\u0130yi") > adapted.score("iyi")

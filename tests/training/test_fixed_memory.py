@@ -10,6 +10,7 @@ from inside import plan_for
 
 import daskmaxent
 from daskmaxent import progress
+from daskmaxent.corpus.source import Corpus
 from daskmaxent.counting.footprint import Footprint
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.sizing import choose_routing
@@ -18,6 +19,8 @@ from daskmaxent.expansion.suffix_tree import MOST_NUMBERED
 from daskmaxent.runtime import threads
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.symbols.alphabet import END, START
+from daskmaxent.training.run import prepare_corpus
+from daskmaxent.training.settings import Settings
 
 GIGABYTE = 1 << 30
 
@@ -97,8 +100,10 @@ def noise(tmp_path_factory):
 def test_training_stays_within_the_memory(noise, tmp_path, options):
     """numpy's arrays are traced, with the room that is reserved and never touched."""
     memory, counting = 16 << 20, {name: options[name] for name in options.keys() - {"solver"}}
-    plan = plan_for(noise, tmp_path, split=None, order=5, memory=memory, **counting)
-    assert plan.prepared.shards > 4 and plan.prepared.description["split_words"]
+    asked = Settings.among({"order": 5, "memory": memory, **counting})
+    corpus, silent = Corpus(noise, asked.reading), progress.Progress(False)
+    prepared = prepare_corpus(corpus, tmp_path / "prepared", asked, silent)
+    assert prepared.shards > 4 and prepared.description["split_words"]
     settings = {"max_iterations": 2, "tolerance": 0, "memory": memory, **options}
     runs.train(["a b"], tmp_path / "warm", **settings)
     tracemalloc.start()
@@ -110,7 +115,7 @@ def test_training_stays_within_the_memory(noise, tmp_path, options):
 
 
 @pytest.mark.usefixtures("small_floor")
-@pytest.mark.parametrize("megabytes", [4, 24], ids=["before loading", "before the first sweep"])
+@pytest.mark.parametrize("megabytes", [7, 24], ids=["before loading", "before the first sweep"])
 def test_shards_that_are_too_large_are_refused(noise, tmp_path, megabytes):
     def train(source, **options):
         return runs.train(source, tmp_path / "m", max_iterations=1, topic_words=0, **options)
