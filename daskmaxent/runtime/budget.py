@@ -18,7 +18,7 @@ _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 def spelled_size(size: float) -> str:
     """Rounded up, as `--memory` takes it."""
     megabytes = math.ceil(size / 2**20)
-    return f"{megabytes}M" if megabytes < 1024 else f"{math.ceil(size / 2**30 * 10) / 10:g}G"
+    return f"{megabytes}M" if megabytes < 1024 else f"{math.ceil(size / 2**30 * 10) / 10:.12g}G"
 
 
 def _container_limits(root: Path) -> list[int]:

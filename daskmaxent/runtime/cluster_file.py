@@ -4,6 +4,7 @@ import difflib
 import inspect
 import os
 import pkgutil
+import signal
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 from pathlib import Path
@@ -127,6 +128,7 @@ def _refuse_unknown(given: Collection[Any], known: Collection[str], prefix: str)
 
 
 def _factory(name: str) -> Callable[..., Cluster]:
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         found = pkgutil.resolve_name(name)
         if found is SSHCluster:  # Dask imports this only once it connects.
@@ -135,6 +137,8 @@ def _factory(name: str) -> Callable[..., Cluster]:
         extra = _EXTRAS.get(getattr(error, "name", None) or "")
         fix = f"pip install 'daskmaxent[{extra}]'" if extra else "check its spelling and package"
         raise InputError(f"cannot import the class {name} ({error}); {fix}") from None
+    if signal.getsignal(signal.SIGINT) is not on_interrupt:
+        signal.signal(signal.SIGINT, on_interrupt)  # Importing dask-jobqueue makes it a plain exit.
     is_function = inspect.isfunction(found) or inspect.ismethod(found)
     if not (is_function or (inspect.isclass(found) and issubclass(found, Cluster))):
         raise InputError(f"`class` must be {_KINDS['class'][1]}, and {name} is not one")

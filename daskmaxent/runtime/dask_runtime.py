@@ -11,7 +11,7 @@ import pkgutil
 import threading
 import time
 import weakref
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import wait
 from typing import Any
@@ -26,7 +26,7 @@ from daskmaxent.runtime import calls
 from daskmaxent.runtime.base import CombiningTree, T, task_name
 from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough, machine_memory
 from daskmaxent.runtime.memory import idle_bytes
-from daskmaxent.runtime.watchdog import TICK_SECONDS, Watchdog, in_background, this_machine
+from daskmaxent.runtime.watchdog import TICK_SECONDS, Watchdog, Worker, in_background
 from daskmaxent.storage import files
 from daskmaxent.version import __version__
 
@@ -72,11 +72,10 @@ class DaskRuntime:
     def __init__(self, watchdog: Watchdog, memory: int | None, forked: bool) -> None:
         self._watchdog, self._client, self._forked = watchdog, watchdog.client, forked
         self._task_ended = threading.Event()
-        self.memory = memory or machine_memory()
-        self._bounded = this_machine().name if memory or forked else None
-        here = [each.threads for each in watchdog.fit if each.machine.name == self._bounded]
-        needed = idle_bytes(len(here), forked) + LEAST_TASK_BYTES * max(sum(here), 1)
-        check_enough(self.memory, needed, f"A run with {len(here)} workers on this machine")
+        self.memory, self._given = memory or machine_memory(), memory
+        for workers in self._machines() if memory or forked else ():
+            needed = idle_bytes(len(workers), forked) + LEAST_TASK_BYTES * _threads(workers)
+            check_enough(self.memory, needed, f"A run with {len(workers)} workers on one machine")
 
     @property
     def workers(self) -> int:
@@ -84,22 +83,21 @@ class DaskRuntime:
 
     @property
     def threads(self) -> int:
-        return max(1, sum(worker.threads for worker in self._watchdog.fit))
+        return max(1, _threads(self._watchdog.fit))
 
     @property
     def task_bytes(self) -> int:
-        self._watchdog.require_worker()
-        workers, shares = self._watchdog.fit, []
-        processes = Counter(each.machine.name for each in workers)
-        threads = Counter(each.machine.name for each in workers for _ in range(each.threads))
-        for worker in workers:
-            name, memory, pause_fraction = worker.machine
-            memory = self.memory if name == self._bounded else memory
-            room = memory - idle_bytes(processes[name], self._forked)
-            shares.append(max(room, 0.1 * memory) / threads[name])
-            if limit := worker.memory_limit:  # Dask counts pages of files too, hence the margin.
-                room = (pause_fraction - 0.1) * limit - IDLE_BYTES
-                shares.append(max(room, 0.1 * limit) / worker.threads)
+        shares: list[float] = []
+        while not shares:  # The last worker may leave at any moment.
+            self._watchdog.require_worker()
+            for workers in self._machines():
+                memory = self._given or min(each.machine.memory for each in workers)
+                room = memory - idle_bytes(len(workers), self._forked)
+                shares.append(max(room, 0.1 * memory) / _threads(workers))
+                for worker in workers:
+                    if limit := worker.memory_limit:  # Less a margin, for pages of files.
+                        room = (worker.machine.pause_fraction - 0.1) * limit - IDLE_BYTES
+                        shares.append(max(room, 0.1 * limit) / worker.threads)
         return int(min(shares))
 
     def widen(self, task_bytes: float) -> None:
@@ -159,6 +157,12 @@ class DaskRuntime:
             if wait([answer], TICK_SECONDS).done:
                 self._watchdog.check_scheduler()
                 return {name: calls.unpack(each) for name, each in sorted(answer.result().items())}
+
+    def _machines(self) -> Iterable[list[Worker]]:
+        machines: dict[str, list[Worker]] = {}
+        for worker in self._watchdog.fit:
+            machines.setdefault(worker.machine.name, []).append(worker)
+        return machines.values()
 
     def _run_all(self, jobs: list[_Job], on_done: Callable[[int], None]) -> None:
         """Few are submitted ahead, so that no worker piles up results that wait for another's."""
@@ -247,6 +251,10 @@ class DaskRuntime:
         job.losses += 1
         if job.losses >= MOST_LOSSES:
             raise _too_many_losses(job.name, job.losses, error)
+
+
+def _threads(workers: list[Worker]) -> int:
+    return sum(each.threads for each in workers)
 
 
 def _too_many_losses(name: str, losses: int, error: BaseException | None = None) -> ClusterError:

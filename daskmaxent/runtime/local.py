@@ -30,12 +30,10 @@ def local_runtime(
             nursery.stdin.write(pickle.dumps(message))
             nursery.stdin.flush()
 
-    def stop(seconds: float) -> None:
-        with suppress(subprocess.TimeoutExpired, ValueError):  # The latter if stopped before.
+    def stop() -> None:
+        with suppress(subprocess.TimeoutExpired, OSError):
             # Closing is not enough if the user's process has forked and shares the pipe.
-            nursery.communicate(b"\n", seconds)
-        nursery.kill()
-        nursery.wait()
+            nursery.communicate(b"\n", _STOP_SECONDS)
 
     path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
     nursery: Any = subprocess.Popen(
@@ -46,7 +44,8 @@ def local_runtime(
         start_new_session=True,  # Out of reach of the terminal's Ctrl-C.
     )
     with ExitStack() as stack:
-        stack.callback(stop, 0.01)
+        stack.callback(nursery.communicate)
+        stack.callback(nursery.kill)
         with ExitStack() as importing:
             if gc.isenabled():  # Imports make little garbage; collecting takes a fifth of the time.
                 importing.callback(gc.enable)
@@ -57,7 +56,7 @@ def local_runtime(
             from daskmaxent.runtime.session import connected_runtime
 
         cluster, orders = stack.enter_context(start_local_cluster(options))
-        stack.callback(stop, _STOP_SECONDS)
+        stack.callback(stop)
         send(orders)
         if options.get("dashboard_address", True):
             notify(f"Dask dashboard: {cluster.dashboard_link.removesuffix('status')}")

@@ -24,11 +24,14 @@ _ROUTES = "distributed.scheduler.http.routes"
 _SETTINGS = {
     # The sampling profiler takes the GIL a hundred times a second.
     "distributed.worker.profile.enabled": False,
+    # Dask's checks of its own health take a few percent of each core.
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "2s",
     # Dask counts shared pages and those of files, which a paused worker would never give up.
     "distributed.worker.memory.pause": False,
     "distributed.scheduler.allowed-failures": MOST_LOSSES - 1,
     # At the end of a stage, a worker would be idle for up to a second.
-    "distributed.scheduler.work-stealing-interval": "50ms",
+    "distributed.scheduler.work-stealing-interval": "100ms",
 }
 
 

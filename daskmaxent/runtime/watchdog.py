@@ -188,6 +188,8 @@ class Watchdog:
         self._scheduler_id = self._scheduler_id or cluster["id"]
         if cluster["id"] != self._scheduler_id:  # A new scheduler at the old address.
             raise ConnectionError
+        if len(cluster["workers"]) < cluster.get("n_workers", 0):
+            return  # Some versions of Dask may answer from a cache that lists only a few.
         patience = self._silence + 3 * len(assigned) / _HEARTBEATS_A_SECOND
         workers, taken = {}, set()
         for address, facts in cluster["workers"].items():
