@@ -16,6 +16,8 @@ from runs import ENDLESS, Run, undisturbed
 
 pytestmark = [pytest.mark.clusters, pytest.mark.timeout(1800)]  # The first test builds the images.
 
+SOLVER = "gis"  # A slow one, since at the optimum a run needs no more workers.
+
 
 def works(*command):
     return shutil.which(command[0]) and not subprocess.run(command, capture_output=True).returncode
@@ -67,14 +69,14 @@ def compose(tmp_path_factory):
 def training(model, iterations, *options):
     where = ["--cluster", "/src/cluster_configs/compose.yaml"]
     command = ["daskmaxent", "train", "/corpus/train.tsv", "-o", model]
-    return [*command, *where, *runs.flags(iterations), *options]
+    return [*command, *where, *runs.flags(iterations), "--solver", SOLVER, *options]
 
 
 def assert_local_result(compose, model, iterations, *options):
     script = f'"$@" && daskmaxent eval {model} /corpus/test.tsv --json'
     command = ["sh", "-c", script, "sh", *training(model, iterations, *options)]
     result = json.loads(compose("run", "--rm", "-T", "trainer", *command))
-    assert result["perplexity"] == pytest.approx(undisturbed(iterations), rel=1e-6)
+    assert result["perplexity"] == pytest.approx(undisturbed(iterations, solver=SOLVER), rel=1e-6)
 
 
 def test_one_command_trains_and_prints_perplexity(compose):

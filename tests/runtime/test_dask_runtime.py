@@ -5,6 +5,7 @@ import errno
 import logging
 import operator
 import os
+import socket
 import warnings
 from contextlib import ExitStack
 from pickle import dumps
@@ -158,6 +159,9 @@ def test_somebody_elses_long_tasks_hold_nothing_up(cluster, tmp_path, queued):
         theirs.append(client.submit(*call, workers=[worker]))
         wait_until(started.exists, "their task")
 
+    def behind_theirs():
+        return [name for name, keys in client.processing().items() if len(keys) > threads[name]]
+
     with Client(cluster.address) as client, ExitStack() as stack:
         theirs, threads = [], client.nthreads()
         small, large = sorted(threads, key=threads.get)
@@ -174,13 +178,16 @@ def test_somebody_elses_long_tasks_hold_nothing_up(cluster, tmp_path, queued):
         arguments = [(each, 1) for each in kept]
         total = in_background(runtime.reduce, probes.scaled, arguments, np.add)
         if queued:
-            wait_until(lambda: len(client.processing()[small]) > 1, "our task behind theirs")
-            (tmp_path / f"go-{large[-5:]}").touch()
+            wait_until(behind_theirs, "our task behind theirs")
+            freed = large if small in behind_theirs() else small
+            (tmp_path / f"go-{freed[-5:]}").touch()
         assert len(total.result(60)) == 1 << 20
-        assert theirs[0].status == "pending"
+        assert any(each.status == "pending" for each in theirs)
 
 
-def test_memory_bounds_the_workers_on_this_machine(cluster):
+@pytest.mark.parametrize("host", [socket.gethostname(), "another"], ids=["here", "elsewhere"])
+def test_memory_bounds_the_workers_of_a_machine(cluster, monkeypatch, host):
+    monkeypatch.setattr(socket, "gethostname", lambda: host)  # The coordinator's.
     with runtime_for(scheduler=cluster.address, memory="1500M") as runtime:
         assert runtime.memory == 1500 << 20 == 3 * IDLE_BYTES + 3 * runtime.task_bytes
     with (
@@ -235,7 +242,7 @@ def test_a_users_client_is_left_as_it_was(cluster):
         ({"scheduler": "tcp://127.0.0.1:port"}, "not a scheduler's address"),
         ({"scheduler": "http://127.0.0.1:8787"}, "not a scheduler's address"),
         ({"client": "tcp://127.0.0.1:1"}, "must be a distributed.Client"),
-        ({"workers": 2, "memory": "500M"}, "2 workers on this machine needs .* Give --memory"),
+        ({"workers": 2, "memory": "500M"}, "2 workers on one machine needs .* Give --memory"),
         ({"workers": 1, "wait_seconds": -1}, "--wait-seconds"),
     ],
 )

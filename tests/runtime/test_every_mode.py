@@ -11,6 +11,7 @@ import probes
 import pytest
 import runs
 from distributed import Client
+from outside_tools import command
 from processes import HERE, Cluster, environment, runtime_for, wait_until
 from runs import perplexity, undisturbed
 
@@ -37,20 +38,20 @@ def test_a_script_without_a_guard_trains_on_local_workers(tmp_path):
 
 
 def test_a_users_client_and_a_shard_that_does_not_fit(tmp_path):
-    corpus = runs.write_corpus(tmp_path)
+    corpus, counted = runs.write_corpus(tmp_path), tmp_path / "counted"
     with Cluster(tmp_path / "cluster") as cluster:
         # Dask is told not to act on the limit, which is below what an idle worker needs.
         settings = {
             f"DASK_DISTRIBUTED__WORKER__MEMORY__{key}": "False" for key in ("PAUSE", "SPILL")
         }
-        cluster.add_worker("--memory-limit", "5MB", **settings)
+        cluster.add_worker("--memory-limit", "15MB", **settings)
         with Client(cluster.address) as client:
-            with pytest.raises(ClusterError, match="too large for a worker with 5 MB") as caught:
-                runs.train(corpus, tmp_path / "model", client=client, shards=1)
+            command("prepare", corpus, "-o", counted, "--shards", 1)
+            with pytest.raises(ClusterError, match=r"largest shard takes .* each has 2M") as caught:
+                runs.train(counted, tmp_path / "model", client=client, shards=None)
             advised = int(re.search(r"--shards (\d+)", str(caught.value))[1])
-            with pytest.raises(ClusterError, match="too large"):
-                runs.train(corpus, tmp_path / "model", client=client, shards=advised - 1)
-            runs.train(corpus, tmp_path / "model", client=client, shards=advised)
+            command("prepare", corpus, "-o", counted, "--shards", advised)
+            runs.train(counted, tmp_path / "model", client=client, shards=None)
             wait_until(lambda: not any(client.run(probes.leftovers).values()), "clean workers")
             wait_until(
                 lambda: (

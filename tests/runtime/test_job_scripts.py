@@ -4,12 +4,23 @@ import os
 import re
 import shlex
 import subprocess
+import sys
 from pathlib import Path
 
 import dask.config
 import dask.system
 import pytest
-from deploying import AWKWARD, ELSEWHERE, LOOPBACK, SETTING, VARIABLE, on_workers, opened, shipped
+from deploying import (
+    AWKWARD,
+    CONFIGS,
+    ELSEWHERE,
+    LOOPBACK,
+    SETTING,
+    VARIABLE,
+    on_workers,
+    opened,
+    shipped,
+)
 from outside_tools import outside_module
 from processes import ON_LOOPBACK
 
@@ -44,6 +55,16 @@ def test_the_slurm_files_job_script_runs(tmp_path, monkeypatch):
     assert "#SBATCH --cpus-per-task=8" in header
     assert "#SBATCH --exclusive" in header
     assert Path("cancelled").exists()
+
+
+def test_ctrl_c_is_still_ours_once_the_class_is_imported():
+    outside_module("dask_jobqueue")
+    script = (
+        "import signal, sys; from daskmaxent.runtime.cluster_file import read_cluster_file\n"
+        "read_cluster_file(sys.argv[1])\n"
+        "assert signal.getsignal(signal.SIGINT) is signal.default_int_handler"
+    )
+    subprocess.run([sys.executable, "-c", script, CONFIGS / "slurm.yaml"], check=True)
 
 
 @pytest.mark.filterwarnings("ignore:env_extra has been renamed", "ignore:OAR Job memory")

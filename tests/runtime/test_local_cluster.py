@@ -17,6 +17,8 @@ import pytest
 from processes import environment, runtime_for, still_running, wait_until
 
 from daskmaxent.errors import ClusterError
+from daskmaxent.options import Where
+from daskmaxent.runtime.connect import open_runtime
 
 pytestmark = pytest.mark.clusters
 
@@ -99,6 +101,17 @@ def test_a_script_without_a_guard_is_quiet_and_leaves_nothing(tmp_path, killed):
     assert script.returncode == (-signal.SIGKILL if killed else 0)
     wait_until(lambda: not still_running(family), "the workers to end")
     assert not list((tmp_path / "tmp").glob("daskmaxent*"))
+
+
+def test_the_early_end_of_the_workers_parent_is_reported(tmp_path, monkeypatch, capfd):
+    (tmp_path / "broken.py").write_text("raise SystemExit('it cannot be imported')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with (
+        pytest.raises(ClusterError, match="local workers have stopped"),
+        open_runtime(Where(workers=1), preload=["broken"]),
+    ):
+        pass
+    assert "it cannot be imported" in capfd.readouterr().err
 
 
 def test_threads_need_no_dask():

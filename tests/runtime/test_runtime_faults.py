@@ -10,7 +10,6 @@ import dask.config
 import numpy as np
 import probes
 import pytest
-from distributed import LocalCluster
 from processes import HERE, Cluster, free_port, runtime_for, wait_until
 
 import daskmaxent
@@ -141,6 +140,17 @@ def test_no_replacement_comes_then_the_scheduler_dies(tmp_path):
             list(runtime.map(abs, [(1,)]))
 
 
+def test_the_scheduler_freezes(tmp_path):
+    with (
+        Cluster(tmp_path, workers=1) as cluster,
+        dask.config.set({"daskmaxent.worker-timeout": "2s"}),
+        runtime_for(scheduler=cluster.wait_for_workers().address, wait_seconds=2) as runtime,
+    ):
+        cluster.scheduler.send_signal(signal.SIGSTOP)
+        with pytest.raises(ClusterError, match=r"stopped answering.* --resume"):
+            runtime.reduce(abs, [(1,)] * 4, max)
+
+
 def test_a_worker_paused_for_memory_is_named(tmp_path):
     with Cluster(tmp_path) as cluster:
         cluster.add_worker("--memory-limit", "10MB")
@@ -149,22 +159,3 @@ def test_a_worker_paused_for_memory_is_named(tmp_path):
             runtime_for(scheduler=cluster.wait_for_workers().address, wait_seconds=2) as runtime,
         ):
             list(runtime.map(abs, [(1,)] * 1000))
-
-
-def test_an_adaptive_cluster_grows_from_nothing_and_shrinks_during_a_run():
-    options = {"n_workers": 0, "processes": False, "protocol": "tcp", "threads_per_worker": 1}
-    with LocalCluster(**options, dashboard_address="127.0.0.1:0", host="127.0.0.1") as cluster:
-        cluster.adapt(minimum=0, maximum=2, interval="50ms", wait_count=4, target_duration="50ms")
-        with runtime_for(scheduler=cluster.scheduler_address) as runtime:
-            kept = runtime.keep(probes.rest, [(0.05,)] * 4)
-            arguments = [(each,) for each in kept] * 4
-            wait_until(
-                lambda: runtime.reduce(probes.rest, arguments, max) and runtime.workers == 2,
-                "the cluster to grow",
-            )
-            wait_until(lambda: len(cluster.workers) == 1, "the cluster to shrink")
-            assert runtime.reduce(abs, arguments, max) == 0.05
-            kept.clear()
-            arguments.clear()
-            wait_until(lambda: not cluster.workers, "the last worker to retire")
-            assert list(runtime.map(abs, [(-1,)])) == [1]

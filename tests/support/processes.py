@@ -112,5 +112,18 @@ class Cluster:
         return process
 
 
+def cluster_in_this_process(workers):
+    """Quick to start. Its workers have a thread each, and talk over TCP all the same."""
+    from distributed import LocalCluster
+
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    options = {
+        "threads_per_worker": 1,
+        "memory_limit": "4G",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    return LocalCluster(n_workers=workers, processes=False, **where, **options)
+
+
 def runtime_for(notify=lambda _: None, **where):
     return open_runtime(Where(**where), notify)

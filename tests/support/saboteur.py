@@ -1,31 +1,38 @@
-"""A preload for `dask worker`: the worker kills itself at the moment that SABOTAGE names.
+"""A preload for `dask worker`: the first worker to reach an appointed moment signals itself.
 
-`round N` is the middle of its Nth sum over its shards. Anything else is a pattern for a file, and
-the worker dies with that file written but not yet in place.
+The moment is when it has written a file, but not yet put it in place.
 """
 
-import itertools
+import json
 import os
 import re
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
 
-from probes import die
+from probes import signal_once
 
-from daskmaxent.runtime.base import Host
+_ORDER = "sabotage.json"  # In the folder where the cluster's processes run.
+
+
+def appoint(cluster, folder, pattern, count, number):
+    """At a worker's `count`th such file in the folder. Gives a function for that worker's id."""
+    marker = str(cluster.folder / f"victim-{folder.name}")
+    order = [f"{re.escape(str(folder))}/.*{pattern}", count, marker, number]
+    (cluster.folder / _ORDER).write_text(json.dumps(order))
+    return lambda: os.path.islink(marker) and int(os.readlink(marker))
 
 
 def dask_setup(worker):
-    moment, calls = os.environ["SABOTAGE"], itertools.count(1)
-    subtotals, replace = Host.subtotals, os.replace
-
-    def fatal_subtotals(*args):
-        sums = subtotals(*args)
-        if moment == f"round {next(calls)}":
-            die()
-        return sums
+    written, replace = Counter(), os.replace
 
     def fatal_replace(source, target):
-        if re.search(moment, os.fspath(target)):
-            die()
+        with suppress(FileNotFoundError):
+            pattern, count, marker, number = json.loads(Path(_ORDER).read_text())
+            if re.match(pattern, os.fspath(target)):
+                written[pattern] += 1
+                if written[pattern] == count:
+                    signal_once(marker, number)
         replace(source, target)
 
-    Host.subtotals, os.replace = fatal_subtotals, fatal_replace
+    os.replace = fatal_replace

@@ -1,0 +1,68 @@
+"""How much memory a run takes by default, and how sizes are read and written."""
+
+import psutil
+import pytest
+
+from daskmaxent.declaring import byte_size
+from daskmaxent.errors import InputError
+from daskmaxent.runtime.budget import check_enough, machine_memory, spelled_size
+from daskmaxent.runtime.threads import ThreadRuntime
+
+M, G = 1 << 20, 1 << 30
+V1, V2 = "memory.limit_in_bytes", "memory.max"
+
+
+@pytest.mark.parametrize(
+    ("groups", "limits", "least"),
+    [
+        pytest.param(None, {}, None, id="no control groups"),
+        pytest.param("0::/", {V2: 500 * M}, 500 * M, id="v2 in a container"),
+        pytest.param("0::/a/b", {f"a/b/{V2}": "max", f"a/{V2}": 400 * M}, 400 * M, id="v2 above"),
+        pytest.param("0::/a/b", {f"a/b/{V2}": 300 * M, f"a/{V2}": G}, 300 * M, id="v2 own"),
+        pytest.param("0::/a", {f"a/{V2}": "max", f"b/{V2}": M}, None, id="v2 somebody else's"),
+        pytest.param("5:cpu:/b\n4:memory:/a:1\n0::/", {f"memory/a:1/{V1}": G}, G, id="v1"),
+        pytest.param("4:cpu,memory:/docker/a", {f"memory/{V1}": G}, G, id="v1 in a container"),
+        pytest.param("4:memory:/", {f"memory/{V1}": 2**63 - 4096}, None, id="v1 unlimited"),
+    ],
+)
+def test_the_default_is_most_of_the_least_limit(tmp_path, save, groups, limits, least):
+    if groups:
+        save("proc/self/cgroup", f"{groups}\n")
+    for name, limit in limits.items():
+        save(f"sys/fs/cgroup/{name}", f"{limit}\n")
+    assert machine_memory(tmp_path) == int(0.8 * (least or psutil.virtual_memory().total))
+
+
+@pytest.mark.parametrize(
+    ("size", "spelled"),
+    [(1, "1M"), (300 * M, "300M"), (300 * M + 1, "301M"), (G - 1, "1G"), (G + 1, "1.1G")],
+)
+def test_a_size_is_rounded_up(size, spelled):
+    assert spelled_size(size) == spelled
+
+
+def test_the_advised_size_is_enough():
+    tenths = [tenth * G // 10 + extra for tenth in range(1, 300) for extra in (-1, 0, 1, 2)]
+    for needed in (*tenths, 123_456 * G + G // 3):
+        check_enough(byte_size("--memory", spelled_size(needed)), needed, "It")
+
+
+@pytest.mark.parametrize(
+    ("value", "size"),
+    [(7, 7), ("7", 7), ("2k", 2048), ("500MB", 500 * M), (" 1.5 GiB", 1536 * M), (".5T", 512 * G)],
+)
+def test_sizes_are_read(value, size):
+    assert byte_size("--memory", value) == size
+
+
+@pytest.mark.parametrize("value", [0, -1, True, "", "0G", "-1G", "G", "1,5G", "2X", "inf"])
+def test_other_sizes_are_refused(value):
+    with pytest.raises(InputError, match=r"--memory is .*; give a size such as 2G"):
+        byte_size("--memory", value)
+
+
+def test_little_memory_means_fewer_threads_and_then_a_refusal(monkeypatch):
+    monkeypatch.setattr("daskmaxent.runtime.threads.available_cores", lambda: 8)
+    assert [ThreadRuntime(memory=size * M).threads for size in (300, 550, 9000)] == [1, 3, 8]
+    with pytest.raises(InputError, match=r"may use 299M\. Give --memory 300M or more"):
+        ThreadRuntime(memory=299 * M)
