@@ -34,12 +34,17 @@ def configured_runtime(
                 if not isinstance(cluster, Cluster):
                     raise TypeError(f"it returned a {type(cluster).__name__}, not a Dask cluster")
                 stack.enter_context(cluster)
-                # A cluster made from a list of workers, as over SSH, has no pattern for more.
-                is_listed = isinstance(cluster, SpecCluster) and not cluster.new_spec
-                if file.workers and not (is_listed and file.workers >= len(cluster.worker_spec)):
+                if file.workers and _can_scale(cluster, file.workers):
                     cluster.scale(file.workers)
             if cluster.dashboard_link:
                 notify(f"Dask dashboard: {cluster.dashboard_link}")
             address, security = cluster.scheduler_address, getattr(cluster, "security", None)
         expected = file.workers or file.options.get("n_workers") or 1
         yield stack.enter_context(connected_runtime(address, security, where, notify, expected))
+
+
+def _can_scale(cluster: Cluster, workers: int) -> bool:
+    """A cluster made from a list of workers, as over SSH, has no pattern for more."""
+    if isinstance(cluster, SpecCluster) and not cluster.new_spec:
+        return workers < len(cluster.worker_spec)
+    return True

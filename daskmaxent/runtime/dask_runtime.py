@@ -92,7 +92,7 @@ class DaskRuntime:
             self._watchdog.require_worker()
             for workers in self._machines():
                 memory = self._given or min(each.machine.memory for each in workers)
-                room = memory - idle_bytes(len(workers), self._forked)
+                room: float = memory - idle_bytes(len(workers), self._forked)
                 shares.append(max(room, 0.1 * memory) / _threads(workers))
                 for worker in workers:
                     if limit := worker.memory_limit:  # Less a margin, for pages of files.
