@@ -170,18 +170,19 @@ def test_somebody_elses_long_tasks_hold_nothing_up(cluster, tmp_path, queued):
         if not queued:
             occupy(small, 0)
         runtime = stack.enter_context(runtime_for(client=client))
-        kept = runtime.keep(probes.make_shard, [(number, 1 << 20) for number in range(6)])
+        # Dask never steals a task that it knows to be this short, and whose argument is this large.
+        arguments = [(each,) for each in runtime.keep(np.zeros, [(1 << 23,)] * 3)]
+        runtime.reduce(len, arguments * 5, operator.add)
         if queued:  # With every thread taken, our tasks queue wherever their arguments are.
             for number, worker in enumerate((small, large, large)):
                 occupy(worker, number)
         assert len(runtime.on_each_worker(os.getpid)) == 2
-        arguments = [(each, 1) for each in kept]
-        total = in_background(runtime.reduce, probes.scaled, arguments, np.add)
+        total = in_background(runtime.reduce, len, arguments, operator.add)
         if queued:
             wait_until(behind_theirs, "our task behind theirs")
             freed = large if small in behind_theirs() else small
             (tmp_path / f"go-{freed[-5:]}").touch()
-        assert len(total.result(60)) == 1 << 20
+        assert total.result(60) == 3 << 23
         assert any(each.status == "pending" for each in theirs)
 
 
