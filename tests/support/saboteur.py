@@ -1,8 +1,10 @@
 """A preload for `dask worker`: the first worker to reach an appointed moment signals itself.
 
-The moment is when it has written a file, but not yet put it in place.
+The moment is when it has written a file, but not yet put it in place. With no signal given, the
+disk is full at that moment.
 """
 
+import errno
 import json
 import os
 import re
@@ -15,7 +17,7 @@ from probes import signal_once
 _ORDER = "sabotage.json"  # In the folder where the cluster's processes run.
 
 
-def appoint(cluster, folder, pattern, count, number):
+def appoint(cluster, folder, pattern, count, number=None):
     """At a worker's `count`th such file in the folder. Gives a function for that worker's id."""
     marker = str(cluster.folder / f"victim-{folder.name}")
     order = [f"{re.escape(str(folder))}/.*{pattern}", count, marker, number]
@@ -31,6 +33,8 @@ def dask_setup(worker):
             pattern, count, marker, number = json.loads(Path(_ORDER).read_text())
             if re.match(pattern, os.fspath(target)):
                 written[pattern] += 1
+                if written[pattern] == count and number is None:
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
                 if written[pattern] == count:
                     signal_once(marker, number)
         replace(source, target)

@@ -102,6 +102,16 @@ def test_a_worker_freezes_and_ends_its_task_after_the_run(pair, tmp_path, capsys
     assert perplexity(tmp_path / "model") == undisturbed()
 
 
+def test_the_disk_fills_under_a_worker_in_a_sweep(pair, tmp_path):
+    corpus, model = runs.write_corpus(tmp_path), tmp_path / "model"
+    runs.train(corpus, model, order=2)
+    saboteur.appoint(pair, tmp_path, "checkpoint/.*shard-", 20)
+    with pytest.raises(OSError, match=r"No space left.*checkpoint/.*shard-"):
+        runs.train(corpus, model, scheduler=pair.address, checkpoint_seconds=0)
+    assert daskmaxent.load(model).order == 2
+    assert_resumes(tmp_path)
+
+
 def test_a_second_ctrl_c_does_not_wait_for_the_sweep(pair, tmp_path):
     victim = saboteur.appoint(pair, tmp_path, "checkpoint/.*shard-", 20, signal.SIGSTOP)
     options = ("--scheduler", pair.address, "--checkpoint-seconds", "0")
