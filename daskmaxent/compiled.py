@@ -25,9 +25,13 @@ R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy"}
+_HELPER_OPTIONS = {**_OPTIONS, "forceinline": True, "_nrt": False}
+"""The last, as `register_jitable` documents it, spares each call counting references."""
 _KERNELS: list["Kernel[..., Any]"] = []
 _UNREGISTERED_HELPERS: list[Callable[..., Any]] = []
 _lock = threading.RLock()
+_announcers: list[Callable[[], None]] = [lambda: None]
+"""The last is called when a kernel has to be compiled at its first call."""
 
 
 class Use(Flag):
@@ -36,6 +40,8 @@ class Use(Flag):
     TRAINING = auto()
     SCORING = auto()
     BOTH = TRAINING | SCORING
+    RARELY = auto()
+    """With one of those: only some flags need it, so a run does not load it in the background."""
 
 
 def _numba_type(annotation: Any) -> Any:
@@ -60,7 +66,7 @@ class Kernel(Generic[P, R]):
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         if self._dispatcher is None:
-            self.load()
+            self.load(_announcers[-1])
         try:
             return self._dispatcher(*args, **kwargs)
         except TypeError:  # Raised before the kernel runs.
@@ -75,13 +81,14 @@ class Kernel(Generic[P, R]):
             from numba.extending import register_jitable
 
             while _UNREGISTERED_HELPERS:
-                register_jitable(forceinline=True, **_OPTIONS)(_UNREGISTERED_HELPERS.pop())
+                register_jitable(**_HELPER_OPTIONS)(_UNREGISTERED_HELPERS.pop())
             hints = get_type_hints(self._function, include_extras=True)
             signature = tuple(_numba_type(hints[name]) for name in hints if name != "return")
             options: Any = {"nogil": True, "fastmath": self._fastmath, **_OPTIONS}
             # numba watches only the kernel's own file, but names its cache files after this.
             name = self._function.__name__
-            self._function.__qualname__ = stem = f"{name}.{_fingerprint(self._function, options)}"
+            stem = f"{name}.{_fingerprint(self._function, _HELPER_OPTIONS | options)}"
+            self._function.__qualname__ = stem
             try:
                 dispatcher = numba.njit(cache=True, **options)(self._function)
             except RuntimeError:  # Neither the installation nor the user's cache can be written.
@@ -183,32 +190,39 @@ def kernel(use: Use, reorder_sums: bool = False) -> Callable[[Callable[P, R]], K
 
 
 def helper(function: F) -> F:
-    """A function for kernels to call."""
+    """A function for kernels to call. It counts no references, so it must return no array."""
     _UNREGISTERED_HELPERS.append(function)
     return function
 
 
-def load_kernels(
-    use: Use,
-    notify: Callable[[str], None] = lambda _: None,
-    cancelled: Callable[[], bool] = lambda: False,
-) -> None:
-    """Load the imported modules' kernels from the disk cache, compiling those not in it."""
+def _announcer(notify: Callable[[str], None]) -> Callable[[], None]:
     message = "Compiling the kernels for this machine; later runs reuse them"
-    announce = functools.cache(lambda: notify(message))
+    return functools.cache(lambda: notify(message))
+
+
+def load_kernels(use: Use, notify: Callable[[str], None] = lambda _: None) -> None:
+    """Load the imported modules' kernels from the disk cache, compiling those not in it."""
+    announce = _announcer(notify)
     for each in list(_KERNELS):
-        if each.use & use and not cancelled():
+        if each.use & use:
             each.load(announce)
 
 
 @contextmanager
 def loading_kernels(notify: Callable[[str], None]) -> Iterator[None]:
-    """Load the training kernels in the background: reading a corpus needs none of them."""
-    ended = threading.Event()
-    loader = threading.Thread(target=load_kernels, args=(Use.TRAINING, notify, ended.is_set))
-    loader.start()
+    """Load the usual training kernels in the background: reading a corpus needs none of them."""
+    ended, announce = threading.Event(), _announcer(notify)
+
+    def load() -> None:
+        for each in list(_KERNELS):
+            if each.use & (Use.TRAINING | Use.RARELY) == Use.TRAINING and not ended.is_set():
+                each.load(announce)
+
+    _announcers.append(announce)
+    (loader := threading.Thread(target=load)).start()
     try:
         yield
     finally:
         ended.set()
         loader.join()
+        _announcers.remove(announce)

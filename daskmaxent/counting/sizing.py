@@ -50,6 +50,8 @@ def choose_routing(
     tokens[START], tokens[END] = tokens[END], 0  # By the word before, from here on.
     ngrams = np.minimum(tokens, words) + max(order - 2, 0) * tokens
     ngrams[START] = min(tokens[START], words)  # It ends no context longer than itself.
+    if footprint.by_token:  # Every token then takes about the same time.
+        ngrams = max(order - 1, 1) * tokens
     costs, branches = footprint.visit(ngrams, tokens), footprint.branch(ngrams)
 
     pair = _PAIR_SHARE * (costs + branches).max() * (order > 3)

@@ -50,7 +50,7 @@ def spread_reach(
             entry_mass[entry] += share * gain[feature]
 
 
-@kernel(Use.TRAINING)
+@kernel(Use.TRAINING | Use.RARELY)
 def spread_reach_by_degree(
     groups: Groups,
     reach: Floats,

@@ -85,7 +85,7 @@ def own_masses(tree: NgramTree, strength: Floats, reach: Floats, mass: Floats) -
         mass[feature] *= strength[feature]
 
 
-@kernel(Use.TRAINING)
+@kernel(Use.TRAINING | Use.RARELY)
 def add_to_degree(mass: Floats, levels: Longs, others: int, coefficients: FloatRows) -> None:
     """File own masses under M = the feature's order + `others`; column M - 1 is for degree M."""
     for length in range(len(levels) - 1):
@@ -93,7 +93,7 @@ def add_to_degree(mass: Floats, levels: Longs, others: int, coefficients: FloatR
             coefficients[feature, length + others] += mass[feature]
 
 
-@kernel(Use.TRAINING)
+@kernel(Use.TRAINING | Use.RARELY)
 def add_rows_to_ancestors(parent: Ints, rows: FloatRows) -> None:
     for node in range(len(rows) - 1, 0, -1):
         above = parent[node]

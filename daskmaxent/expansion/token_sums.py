@@ -157,7 +157,7 @@ def _add_by_degree(
         out.per_token[row, column[place]] += mass[place] * share
 
 
-@kernel(Use.TRAINING)
+@kernel(Use.TRAINING | Use.RARELY)
 def add_window_terms(
     tree: NgramTree,
     entries: Entries,
@@ -216,7 +216,7 @@ class _Incoming(NamedTuple):
     seen_at: Ints
 
 
-@kernel(Use.TRAINING)
+@kernel(Use.TRAINING | Use.RARELY)
 def _count_firing(
     table: WindowTable, visits: Visits, predicted: Ints, incoming: _Incoming, out: Floats
 ) -> None:

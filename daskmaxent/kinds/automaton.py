@@ -27,7 +27,7 @@ class StateOptions(Options):
     automaton: Annotated[OptionalPath, Option("Add features for its states.", "FILE")] = None
 
 
-@kernel(Use.BOTH)
+@kernel(Use.BOTH | Use.RARELY)
 def _run(next_state: IntRows, inputs: Ints, starts_document: Flags, state: int, out: Ints) -> int:
     for token in range(len(inputs)):
         out[token] = state = 0 if starts_document[token] else state

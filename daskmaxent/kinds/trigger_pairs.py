@@ -43,7 +43,7 @@ class Cooccurrences(NamedTuple):
         return 2 * self.table.nbytes
 
 
-@kernel(Use.TRAINING)
+@kernel(Use.TRAINING | Use.RARELY)
 def _count_first_mentions(
     stream: Ints,
     earlier: Ints,

@@ -64,7 +64,7 @@ class TriggerOptions(Options):
     trigger_pairs: Annotated[int | None, _PAIRS] = None
 
 
-@kernel(Use.BOTH)
+@kernel(Use.BOTH | Use.RARELY)
 def _follow(stream: Ints, end: int, starts: Flags, position: Longs, earlier: Ints) -> tuple:
     """Drop each `</s>` from `end` on. Returns where the last document begins and ends."""
     begun = 0

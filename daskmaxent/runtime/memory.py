@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import os
 import sys
 from contextlib import suppress
@@ -15,6 +16,14 @@ _FORKED_BYTES = 64 << 20 if sys.platform == "linux" else IDLE_BYTES
 def idle_bytes(workers: int, forked: bool) -> int:
     """For a coordinator and its workers. Forked ones share most of their parent's pages."""
     return IDLE_BYTES + (IDLE_BYTES + workers * _FORKED_BYTES if forked else workers * IDLE_BYTES)
+
+
+def peak_bytes() -> float:
+    if sys.platform != "linux":
+        return math.inf
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 
 
 def keep_freed_memory() -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from daskmaxent.runtime.base import CombiningTree, T, task_name
 from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough, machine_memory
-from daskmaxent.runtime.memory import enter_stage
+from daskmaxent.runtime.memory import enter_stage, peak_bytes
 
 
 def available_cores() -> int:
@@ -83,7 +83,8 @@ class ThreadRuntime:
 
     @contextmanager
     def _executor(self, task: Callable[..., Any]) -> Iterator[ThreadPoolExecutor]:
-        enter_stage(task_name(task))
+        if peak_bytes() > self.memory / 8:  # Until then, pages are worth more kept than given back.
+            enter_stage(task_name(task))
         executor = ThreadPoolExecutor(self.threads, thread_name_prefix="daskmaxent-task")
         try:
             yield executor

@@ -82,7 +82,7 @@ def _root(
     return step
 
 
-@kernel(Use.TRAINING)
+@kernel(Use.TRAINING | Use.RARELY)
 def solve_equations(
     segments: Segments,
     coefficients: FloatRows,

@@ -61,10 +61,11 @@ class Training:
         saved = checkpoint.find(self.workspace.checkpoint, self.identity)
         fit = Fit(plan, self.options.solver, self.runtime)
         fit.check_files()
-        places = self.workspace, self.runtime, progress
-        self._sweeps = sweeps = Sweeps(plan.shards, fit.can_keep_shards(), *places)
-        with closing(sweeps):
+        with closing(sweeps := Sweeps(plan.shards, self.workspace, self.runtime, progress)):
+            self._sweeps = sweeps
             with progress.stage("load", "Building the features"):
+                if fit.can_keep_shards():
+                    sweeps.keep_shards()
                 survey, sizes = sweeps.survey()
             fit.check_shards(sizes)
             fit.check_disks(sizes, self.workspace.checkpoint, output, begun=bool(saved))

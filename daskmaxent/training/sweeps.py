@@ -101,12 +101,7 @@ def write_shard(
 
 class Sweeps:
     def __init__(
-        self,
-        plan: ShardPlan,
-        keeps_shards: bool,
-        work: Workspace,
-        runtime: Runtime,
-        progress: Progress,
+        self, plan: ShardPlan, work: Workspace, runtime: Runtime, progress: Progress
     ) -> None:
         self._work, self._runtime, self._progress = work, runtime, progress
         self.count = 0
@@ -115,10 +110,12 @@ class Sweeps:
         self.states: Folder | None = None
         self._tried: Folder | None = None
         shared = runtime.share(plan, files.join(work.scratch, "plan"))
-        numbers = range(plan.prepared.shards)
-        self._sources = [shared for _ in numbers]
-        if keeps_shards:
-            self._sources = runtime.keep(ShardPlan.load, [(shared, number) for number in numbers])
+        self._sources = [shared] * plan.prepared.shards
+
+    def keep_shards(self) -> None:
+        """Load them now, and not for each task."""
+        arguments = [(source, number) for number, source in enumerate(self._sources)]
+        self._sources = self._runtime.keep(ShardPlan.load, arguments)
 
     def survey(self) -> tuple[PartialSums, list[ShardSize]]:
         """The sums' columns are the shared features' counts, and `backed_off_counts`."""
