@@ -24,10 +24,12 @@ _TOKENS_A_WORD = 10
 """Every task reads the shared weights, so a shard should hold several times as many tokens."""
 _MOST_SHARD_BYTES = 32 << 30
 """Far fewer n-grams fit in this than can be numbered in 32 bits."""
-_SUCCESSOR_EXPONENT = 0.75
-"""The distinct words after a word grow about as this power of its count."""
-_PAIR_SHARE = 0.15
-"""About the commonest pair's share of the commonest word. A pair cannot be split."""
+_BIGRAM_EXPONENT, _TRIGRAM_EXPONENT = 0.7, 0.95
+"""The n-grams after a word, as powers of its count: about that many, and at most that many even
+in shuffled text. Longer ones may all differ."""
+_MOST_OVERESTIMATE = 4
+_PAIR_SHARE = 0.06
+"""About what follows the commonest pair, of the most for the commonest word. It cannot be split."""
 _WORD_SHARE = 0.75
 """Of a task's memory, for one whole word. The rest is for the shard's part of the split words."""
 _FULL = 0.9
@@ -41,39 +43,55 @@ def choose_routing(
     runtime: Runtime,
     is_conditioned: bool = False,
 ) -> Routing:
-    """By the most n-grams that the words' counts allow, so that any text fits.
-
-    Splitting a word costs sweeps, so only one that is too large for a task is split.
-    """
-    footprint = Footprint(order := recipe.order, is_conditioned, recipe.keeps_every_token)
+    """By the most n-grams that the words' counts make likely. Training checks the true numbers."""
+    footprint = Footprint(recipe.order, is_conditioned, recipe.keeps_every_token)
     words, tokens = len(word_counts), word_counts.astype(np.float64)
     tokens[START], tokens[END] = tokens[END], 0  # By the word before, from here on.
-    ngrams = np.minimum(tokens, words) + max(order - 2, 0) * tokens
-    ngrams[START] = min(tokens[START], words)  # It ends no context longer than itself.
-    if footprint.by_token:  # Every token then takes about the same time.
-        ngrams = max(order - 1, 1) * tokens
+    ngrams = _most_ngrams(tokens, footprint)
     costs, branches = footprint.visit(ngrams, tokens), footprint.branch(ngrams)
-
-    pair = _PAIR_SHARE * (costs + branches).max() * (order > 3)
-    runtime.widen(2 * footprint.of_shared(words, runtime.threads) + pair)
-    needed = footprint.of_shared(words, runtime.threads) / _FULL
-    make_room(runtime, needed, f"A vocabulary of {words:,} words", FEWER_SHARED)
-
-    # For each number of split words: what their bigrams leave of a task, and whether the rest fit.
-    shared = words + np.append(0, np.cumsum(tokens[:-1] ** _SUCCESSOR_EXPONENT))
-    left = runtime.task_bytes - footprint.of_shared(shared, threads := runtime.threads)
-    left = np.clip(left, (1 - _FULL) * runtime.task_bytes, _MOST_SHARD_BYTES)
-    a_turn = max(2 * _TOKENS_A_SHARD, tokens.sum() / threads / 2)  # More would keep others waiting.
-    fits = _largest_from(costs + branches) <= _WORD_SHARE * left
-    fits &= _largest_from(tokens) <= a_turn
-    split_words = int(np.argmax(fits)) if fits.any() else words - 1
+    split_words, room = _choose_split(tokens, costs + branches, footprint, runtime)
     if shards is None:
-        spread, room = costs[:split_words].sum(), left[split_words]
+        threads, spread = runtime.threads, costs[:split_words].sum()
         least = max(_with_branches(costs, branches, split_words, room), spread / (1 - _WORD_SHARE))
         preferred = tokens.sum() / max(_TOKENS_A_SHARD, _TOKENS_A_WORD * words)
         shards = threads * max(math.ceil(least / room / threads), round(preferred / threads), 1)
     costs[:split_words] = branches[:split_words] = 0
     return Routing(shards, split_words, _dealt(costs, branches, shards))
+
+
+def _most_ngrams(tokens: Floats, footprint: Footprint) -> Floats:
+    order = footprint.order
+    if footprint.by_token:  # Every token then takes about the same time.
+        return max(order - 1, 1) * tokens
+    longer = (order > 2) * tokens**_TRIGRAM_EXPONENT + max(order - 3, 0) * tokens
+    longer[START] = 0  # It ends no context longer than itself.
+    return np.minimum(tokens, len(tokens)) + longer
+
+
+def _choose_split(
+    tokens: Floats, sizes: Floats, footprint: Footprint, runtime: Runtime
+) -> tuple[int, float]:
+    """How many words to split, and the memory that their bigrams leave for a shard. Splitting can
+    cost sweeps, so it is as few as fit; or if none do, the number that needs least."""
+    words, largest = len(tokens), _largest_from(sizes) / _WORD_SHARE
+    # From here on, arrays are by the number of split words.
+    shared = words + np.append(0, np.cumsum(tokens[:-1] ** _BIGRAM_EXPONENT))
+    pair = _PAIR_SHARE * largest[0] * (footprint.order > 3)
+    of_shard = np.where(largest <= _MOST_SHARD_BYTES, np.maximum(largest, pair), np.inf)
+    of_shared = footprint.of_shared(shared, runtime.threads)
+    # Fewer threads are better than so many split words that their bigrams crowd out the shards.
+    runtime.widen((of_shared + np.maximum(of_shard, of_shared)).min())
+
+    of_shared = footprint.of_shared(shared, runtime.threads)
+    what = f"A text of {int(tokens.sum()):,} tokens and {words:,} words"
+    least = (of_shared + of_shard / _MOST_OVERESTIMATE).min()
+    make_room(runtime, least, what, f"{FEWER_SHARED}, or lower the --order")
+    fits = (needed := of_shared + of_shard) <= max(runtime.task_bytes, needed.min())
+    a_turn = max(2 * _TOKENS_A_SHARD, tokens.sum() / runtime.threads / 2)  # Or the others wait.
+    is_quick = fits & (_largest_from(tokens) <= a_turn)
+    split_words = int(np.argmax(is_quick if is_quick.any() else fits))
+    room = runtime.task_bytes - of_shared[split_words]
+    return split_words, min(max(room, (1 - _WORD_SHARE) * runtime.task_bytes), _MOST_SHARD_BYTES)
 
 
 def _largest_from(values: Floats) -> Floats:

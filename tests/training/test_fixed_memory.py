@@ -37,6 +37,7 @@ def zipfian(tokens, words):
         (10**7, 70_000, 5, 1, 2),
         (10**8, 200_000, 5, 2, 2),
         (10**8, 200_000, 3, 8, 64),
+        (10**9, 1_000_000, 3, 4, 2),
         (10**10, 500_000, 4, 64, 16),
         (10**11, 100_000, 5, 4096, 2),
     ],
@@ -45,7 +46,7 @@ def test_every_shard_has_room_for_the_most_ngrams(tokens, words, order, gigabyte
     runtime, counts = ThreadRuntime(cores, gigabytes * GIGABYTE), zipfian(tokens, words)
     recipe = Recipe.from_json({"order": order})
     shards, split, shard_of_word = choose_routing(counts, recipe, None, runtime)
-    ngrams = np.minimum(counts, words) + (order - 2) * counts
+    ngrams = np.minimum(counts, words) + counts**0.95 + (order - 3) * counts
     ngrams[START], ngrams[END] = words, 0
     own = np.bincount(shard_of_word[split:], ngrams[split:], shards) + ngrams[:split].sum() / shards
     largest = np.zeros(shards)
@@ -54,6 +55,7 @@ def test_every_shard_has_room_for_the_most_ngrams(tokens, words, order, gigabyte
     assert (footprint.visit(own, 0) + footprint.branch(largest)).max() <= runtime.task_bytes
     assert 2 * own.max() < MOST_NUMBERED
     assert shards % runtime.threads == 0
+    assert split < 200 and tokens / shards > 500_000
 
 
 def test_a_word_is_split_for_lack_of_memory_and_not_for_many_shards():
