@@ -65,7 +65,9 @@ class Solution(NamedTuple):
     stiffness: Floats
     """By trunk feature: the curvature that its children add, as they give way."""
     mass_change: Floats
-    """By trunk feature: what the solving adds to its expectation, besides backing off."""
+    """By trunk feature: what would be added to its expectation, besides backing off, if the
+    branches went on from the point of the sums to their optimum. The shared step overshoots
+    without it, since it would then make up for what the branches have left undone."""
     reach_change: Floats
 
 
@@ -146,9 +148,12 @@ def solve_branches(problem: Problem, branches: Branches, branch: Branch, out: So
         if is_imitated:
             _pass_up(branch, size, trunk_context, 1.0, out)
 
+        for index in range(np.uint64(size.features)):
+            branch.direction[index] = -branch.slope[index]
         eliminate(branch, size, 0.0)
         for root in range(np.uint64(size.roots)):
             out.stiffness[np.uint32(branch.parent[root])] += branch.stiffness[root]
+            out.mass_change[np.uint32(branch.parent[root])] += branch.pull[root]
         place = np.uint64(0)
         for level in range(len(branches.features)):
             begin, end = branches.features[level, number], branches.features[level, number + 1]

@@ -11,6 +11,7 @@ import numpy as np
 
 from daskmaxent.arrays import Floats
 from daskmaxent.expansion.cluster import Expectations
+from daskmaxent.expansion.ngram_sums import add_to_ancestors
 from daskmaxent.expansion.trunk import PartialSums
 from daskmaxent.solvers.branch import Branch
 from daskmaxent.solvers.branches import Branches, Problem, Solution, give_way, solve_branches
@@ -95,6 +96,9 @@ def visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, Partia
         solution, gain = _solve(shard, weights.copy(), sums.own, orders)
         state["next"], values[: expansion.trunk, 2] = solution.weights, solution.mass_change
         reach.append(solution.reach_change)
+    else:
+        add_to_ancestors(expansion.tree.feature_parent, solution.mass_change)
+        sums.shared[: expansion.trunk] += solution.mass_change
     state["yielding"] = solution.yielding
     values[:, 0], values[: expansion.trunk, 1] = sums.shared, sums.trunk_mass + solution.stiffness
     objective = sums.log_partition + layout.terms(orders.penalties, weights)
