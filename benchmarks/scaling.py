@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -38,18 +39,24 @@ def corpus(options: argparse.Namespace, folder: Path) -> None:
 
 
 def workers(options: argparse.Namespace, folder: Path) -> None:
-    """One one-thread worker and two, with the same memory for each."""
+    """One local worker of one thread, and two."""
     rows, seconds, model = [], [], folder / "model"
     for count in (1, 2):
-        where = {"threads_per_worker": 1, "memory_limit": options.memory}
-        with _cluster(count, **where) as cluster:
-            os.sync()
-            flags = "--order", options.order, "--scheduler", cluster.scheduler_address
-            run = measure([*DASKMAXENT, "train", options.text, "-o", model, *flags])
+        shutil.rmtree(model, ignore_errors=True)
+        os.sync()
+        flags = "--order", options.order, "--memory", options.memory, "--workers", count
+        run = measure([*DASKMAXENT, "train", options.text, "-o", model, *flags])
         print_stages(run, model_info(model))
         seconds.append(run.seconds)
-        rows.append([count, f"{run.seconds:.1f}", f"{seconds[0] / run.seconds:.2f}"])
-    print_table(["workers", "seconds", "times as fast as one"], rows)
+        rows.append(
+            [
+                count,
+                f"{run.seconds:.1f}",
+                f"{seconds[0] / run.seconds:.2f}",
+                f"{run.peak / 2**30:.2f}",
+            ]
+        )
+    print_table(["workers", "seconds", "times as fast as one", "peak GiB"], rows)
 
 
 def traffic(options: argparse.Namespace, folder: Path) -> None:
@@ -59,7 +66,7 @@ def traffic(options: argparse.Namespace, folder: Path) -> None:
     output_of([*DASKMAXENT, "prepare", options.text, "-o", prepared, *order, *shards])
     sweeps = ["--max-iterations", 5, "--tolerance", 0, "--checkpoint-seconds", 1e6]
     for count in (1, 2, 4, 8):
-        with _cluster(count, threads_per_worker=1, memory_limit=0) as cluster:
+        with _cluster(count) as cluster:
             flags = *sweeps, "--scheduler", cluster.scheduler_address
             run = measure([*DASKMAXENT, "train", prepared, "-o", folder / "model", *flags], _moved)
         totals = [moved for line, moved in run.log if "] Iteration" in line]
@@ -69,10 +76,10 @@ def traffic(options: argparse.Namespace, folder: Path) -> None:
     print_table(["workers", "MB sent", "MB received", "MB written to files"], rows)
 
 
-def _cluster(count: int, **options: object) -> LocalCluster:
+def _cluster(count: int) -> LocalCluster:
     """Apart from the command, so that the scheduler's traffic is not the coordinator's."""
     where = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    return LocalCluster(n_workers=count, **where, **options)
+    return LocalCluster(n_workers=count, threads_per_worker=1, memory_limit=0, **where)
 
 
 def _moved(pid: int) -> tuple[int, int, int]:
@@ -97,7 +104,7 @@ if __name__ == "__main__":
             command.add_argument("text", type=Path)
             command.add_argument("--order", type=int, default=5)
         if function is not traffic:
-            command.add_argument("--memory", default="4G" if function is corpus else "2GiB")
+            command.add_argument("--memory", default="4G" if function is corpus else "2G")
     with tempfile.TemporaryDirectory() as name:
         arguments = parser.parse_args()
         warm_up(Path(name))

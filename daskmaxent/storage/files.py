@@ -10,7 +10,7 @@ import re
 import shutil
 import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from typing import IO, Any
@@ -22,6 +22,7 @@ PathLike = str | os.PathLike[str]
 STANDARD_STREAM = "-"
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+:]+://\S")
 _FILE_URL = re.compile(r"file:(//(localhost(?=/))?|(?=/))", re.IGNORECASE)
+_SLOW_TO_SYNC_BYTES = 8 << 20
 _DESCRIPTOR = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/\w+/fd/\d+")
 _REMOVALS_AT_ONCE = 16
 _SILENCE_SECONDS = 300
@@ -229,6 +230,28 @@ def writing(path: PathLike, durable: bool = False) -> Iterator[IO[bytes]]:
         if isinstance(error, OSError) and error.errno and error.filename in (None, unfinished):
             raise OSError(error.errno, error.strerror, path) from error
         raise
+
+
+def start_sync(path: str) -> None:
+    """Set the disk to work on a large file that was just written, without waiting for it."""
+    if not is_url(path) and hasattr(os, "posix_fadvise"):
+        with open(path, "rb") as file:
+            if os.fstat(file.fileno()).st_size > _SLOW_TO_SYNC_BYTES:
+                # Linux starts writing, and keeps the pages since they are not yet written.
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def sync(folder: str, names: Iterable[str]) -> None:
+    """Make these files of a folder outlast a power cut."""
+    if is_url(folder):
+        return
+    for path in (os.path.join(folder, name) for name in names):
+        with open(path, "rb+") as file:
+            try:
+                os.fsync(file.fileno())
+            except OSError as error:  # Some file systems report a full disk only now.
+                raise OSError(error.errno, error.strerror, path) from error
+    _sync_folder(folder)
 
 
 def _sync_folder(folder: str) -> None:

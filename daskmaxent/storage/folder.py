@@ -8,7 +8,6 @@ atomic without renaming a folder, which an object store cannot do.
 """
 
 import json
-import os
 import platform
 import re
 import uuid
@@ -29,7 +28,6 @@ MANIFEST = "manifest.json"
 SHARE_IT = "Put it on a file system that every worker mounts at the same path, or on s3://."
 WORK_INSIDE = "daskmaxent.work"
 """The work folder of an output that has no room beside it."""
-_SLOW_TO_SYNC_BYTES = 16 << 20
 _OURS = re.compile(r"data-[0-9a-f]{16}|manifest\.json\.[0-9a-f]{8}\.unfinished")
 
 
@@ -136,9 +134,9 @@ class Folder:
         """Enough to read one table, and small enough to send with a task."""
         return replace(self, receipts={name: self.receipts[name]}, description={})
 
-    def draft(self, durable: bool = False) -> "Draft":
+    def draft(self) -> "Draft":
         """For adding to its data."""
-        return Draft(self.path, self.kind, self.data, durable)
+        return Draft(self.path, self.kind, self.data, durable=True)
 
     def check_is(self, data: str) -> None:
         """Refuse to stand in for the content that was here when `data` was its data folder."""
@@ -174,6 +172,7 @@ class Draft:
     kind: FolderType
     data: str
     durable: bool
+    """Whether it is to outlast a power cut, once it is published."""
 
     @classmethod
     def begin(cls, path: str, kind: FolderType, durable: bool) -> Self:
@@ -186,17 +185,6 @@ class Draft:
         by_name = {each.name: each for each in receipts}
         return Folder(self.path, self.kind, self.kind.version, self.data, by_name, {})
 
-    def sync(self, receipts: list[Receipt], wait: bool = True) -> None:
-        """Make tables that were written without `durable` outlast a power cut; or only set the
-        disk to work on that, so that there is little to wait for later."""
-        for each in () if files.is_url(self.path) else receipts:
-            with open(files.join(self.path, self.data, f"{each.name}.parquet"), "rb+") as file:
-                if wait:
-                    os.fsync(file.fileno())
-                elif each.size > _SLOW_TO_SYNC_BYTES and hasattr(os, "posix_fadvise"):
-                    # Linux starts writing, and keeps the pages since they are not yet written.
-                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
     def abandon(self) -> None:
         """Remove it, unless it is published."""
         if not _is_published(self):
@@ -207,9 +195,11 @@ class Draft:
 
     def write(self, name: str, columns: Mapping[str, Any]) -> Receipt:
         path = files.join(self.path, self.data, f"{name}.parquet")
-        with files.writing(path, self.durable) as file:
+        with files.writing(path) as file:
             checked = _Checksummed(file)
             write_parquet(columns, checked)
+        if self.durable:  # The task goes on meanwhile, and `publish` has little to wait for.
+            files.start_sync(path)
         return Receipt(name, checked.size, checked.crc32)
 
     def publish(self, receipts: list[Receipt], description: Mapping[str, Any]) -> None:
@@ -223,12 +213,17 @@ class Draft:
         }
         manifest["crc32"] = _checksum(manifest)
         text = json.dumps(manifest, indent=1, allow_nan=False) + "\n"
+        data, listed = (
+            files.join(self.path, self.data),
+            {f"{each.name}.parquet" for each in receipts},
+        )
+        if self.durable:
+            files.sync(data, listed)
         files.write(files.join(self.path, MANIFEST), text.encode(), durable=self.durable)
         _remove_ours(self.path, keep=self.data)
-        listed = {f"{each.name}.parquet" for each in receipts}
-        for name in files.names_in(files.join(self.path, self.data)):
+        for name in files.names_in(data):
             if name not in listed:  # Replaced, or left by a worker that died while writing.
-                files.remove(files.join(self.path, self.data, name))
+                files.remove(files.join(data, name))
 
 
 def _remove_ours(path: str, keep: str | None = None) -> None:

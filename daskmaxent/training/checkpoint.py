@@ -34,9 +34,8 @@ def mismatch(path: str, cause: str) -> InputError:
 
 def save(states: Folder, identity: dict, solver: Solver, convergence: Convergence) -> None:
     """Add the coordinator's part to the shards' states, and publish them."""
-    draft = states.draft(durable=True)
+    draft = states.draft()
     receipts = [each for name, each in states.receipts.items() if name.startswith("shard-")]
-    draft.sync(receipts)
     # Under new names, since the states may be those of the checkpoint that this replaces.
     names = {name: f"{name}-{len(convergence.history)}" for name in solver.tables}
     receipts += [draft.write(names[name], solver.tables[name]) for name in names]

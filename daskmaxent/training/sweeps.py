@@ -83,9 +83,7 @@ def visit_shard(
     shard = _loaded(source, number)
     state, sums = visit(shard, _state(shard, states), orders)
     del shard
-    receipts = [draft.write(shard_name(number), state)]
-    draft.sync(receipts, wait=False)
-    return _Reply(sums, receipts)
+    return _Reply(sums, [draft.write(shard_name(number), state)])
 
 
 def write_shard(
@@ -124,7 +122,7 @@ class Sweeps:
     def sweep(self, visit: Visit, orders: Orders) -> PartialSums:
         self.count += 1
         self._drop(self._tried)
-        draft = Draft.begin(self._work.checkpoint, CHECKPOINT, durable=False)
+        draft = Draft.begin(self._work.checkpoint, CHECKPOINT, durable=True)
         self._tried = draft.unpublished([])
         path = files.join(self._work.scratch, f"orders-{self.count}")
         arguments = self._arguments(self.states, visit, self._runtime.share(orders, path), draft)
