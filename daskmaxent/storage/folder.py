@@ -12,7 +12,7 @@ import platform
 import re
 import uuid
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import IO, Any, NamedTuple, Self
@@ -24,6 +24,7 @@ from daskmaxent.storage.columns import Columns, from_parquet, write_parquet
 Json = dict[str, Any]
 Stored = tuple[dict[str, Columns], Json]
 """Tables for a folder, and entries for its manifest."""
+Remove = Callable[[str], object]
 MANIFEST = "manifest.json"
 SHARE_IT = "Put it on a file system that every worker mounts at the same path, or on s3://."
 WORK_INSIDE = "daskmaxent.work"
@@ -185,10 +186,10 @@ class Draft:
         by_name = {each.name: each for each in receipts}
         return Folder(self.path, self.kind, self.kind.version, self.data, by_name, {})
 
-    def abandon(self) -> None:
+    def abandon(self, remove: Remove = files.remove) -> None:
         """Remove it, unless it is published."""
         if not _is_published(self):
-            files.remove(files.join(self.path, self.data))
+            remove(files.join(self.path, self.data))
 
     def write_all(self, tables: Mapping[str, Columns]) -> list[Receipt]:
         return [self.write(name, table) for name, table in tables.items()]
@@ -202,7 +203,9 @@ class Draft:
             files.start_sync(path)
         return Receipt(name, checked.size, checked.crc32)
 
-    def publish(self, receipts: list[Receipt], description: Mapping[str, Any]) -> None:
+    def publish(
+        self, receipts: list[Receipt], description: Mapping[str, Any], remove: Remove = files.remove
+    ) -> None:
         """Make the draft the folder's content, then drop what it replaces."""
         manifest = {
             "kind": self.kind.tag,
@@ -220,16 +223,16 @@ class Draft:
         if self.durable:
             files.sync(data, listed)
         files.write(files.join(self.path, MANIFEST), text.encode(), durable=self.durable)
-        _remove_ours(self.path, keep=self.data)
+        _remove_ours(self.path, self.data, remove)
         for name in files.names_in(data):
             if name not in listed:  # Replaced, or left by a worker that died while writing.
                 files.remove(files.join(data, name))
 
 
-def _remove_ours(path: str, keep: str | None = None) -> None:
+def _remove_ours(path: str, keep: str | None = None, remove: Remove = files.remove) -> None:
     for name in files.names_in(path):
         if name != keep and _OURS.fullmatch(name):
-            files.remove(files.join(path, name))
+            remove(files.join(path, name))
 
 
 def _foreign(names: list[str]) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any
 from daskmaxent.declaring import flag
 from daskmaxent.errors import InputError
 from daskmaxent.solvers.solver import Solver
-from daskmaxent.storage.folder import Folder, FolderType, has_manifest
+from daskmaxent.storage.folder import Folder, FolderType, Remove, has_manifest
 from daskmaxent.training.convergence import Convergence
 
 CHECKPOINT = FolderType("checkpoint", 2, "Run without --resume to start again.")
@@ -32,15 +32,18 @@ def mismatch(path: str, cause: str) -> InputError:
     )
 
 
-def save(states: Folder, identity: dict, solver: Solver, convergence: Convergence) -> None:
-    """Add the coordinator's part to the shards' states, and publish them."""
+def save(
+    states: Folder, identity: dict, solver: Solver, convergence: Convergence, remove: Remove
+) -> None:
+    """Add the coordinator's part to the shards' states, and publish them. `remove` is given
+    the checkpoint before."""
     draft = states.draft()
     receipts = [each for name, each in states.receipts.items() if name.startswith("shard-")]
     # Under new names, since the states may be those of the checkpoint that this replaces.
     names = {name: f"{name}-{len(convergence.history)}" for name in solver.tables}
     receipts += [draft.write(names[name], solver.tables[name]) for name in names]
     state = {"identity": identity, "solver": solver.memory, "course": asdict(convergence)}
-    draft.publish(receipts, state | {"tables": names})
+    draft.publish(receipts, state | {"tables": names}, remove)
 
 
 def restore(folder: Folder, solver: Solver) -> Convergence:

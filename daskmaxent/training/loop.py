@@ -123,8 +123,9 @@ class Training:
             self._guard.between_iterations(self._checkpoint)
 
     def _checkpoint(self) -> None:
-        assert self._sweeps.states is not None
-        checkpoint.save(self._sweeps.states, self.identity, self._solver, self._convergence)
+        sweeps, state = self._sweeps, (self.identity, self._solver, self._convergence)
+        assert sweeps.states is not None
+        checkpoint.save(sweeps.states, *state, sweeps.remove_later)
 
     def _outcome(self) -> dict[str, Any]:
         convergence, (max_iterations, tolerance) = self._convergence, self.options.stopping

@@ -4,6 +4,7 @@ So it can be repeated anywhere, and what a sweep leaves is a checkpoint but for 
 """
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -102,6 +103,7 @@ class Sweeps:
         self, plan: ShardPlan, work: Workspace, runtime: Runtime, progress: Progress
     ) -> None:
         self._work, self._runtime, self._progress = work, runtime, progress
+        self._remover = ThreadPoolExecutor(1, "daskmaxent-remove")
         self.count = 0
         self.to_come = 0
         """A guess at the sweeps after the next, for the time left."""
@@ -144,11 +146,16 @@ class Sweeps:
             on_done(done)
             yield receipts
 
+    def remove_later(self, path: str) -> None:
+        """Removing gigabytes takes seconds, for which no worker should wait."""
+        self._remover.submit(files.remove, path)
+
     def close(self) -> None:
         """Remove the states that are no checkpoint."""
         self._drop(self._tried)
         self._drop(self.states)
         self._sources = []
+        self._remover.shutdown()
         files.remove_if_empty(self._work.checkpoint)
 
     def _arguments(self, states: Folder | None, *more: Any) -> list[tuple[Any, ...]]:
@@ -166,4 +173,4 @@ class Sweeps:
 
     def _drop(self, states: Folder | None) -> None:
         if states is not None:
-            states.draft().abandon()
+            states.draft().abandon(self.remove_later)

@@ -1,7 +1,8 @@
 """What a released version stored opens whole. Never regenerate these samples; add new ones.
 
 Each was made by `daskmaxent train text.tsv -o model --work-dir work` with the options below and
-four iterations. `version-1-words` was made with `WORD_OPTIONS`.
+four iterations. `version-1-words` was made with `WORD_OPTIONS`. Only `version-2-sweeps` has a
+checkpoint of version 2.
 """
 
 import shutil
@@ -15,7 +16,7 @@ from splitting import splitting
 import daskmaxent
 from daskmaxent.counting.prepared import PREPARED, Prepared
 
-PERPLEXITIES = {"version-1": 6.876540258, "version-2": 6.876540258}
+PERPLEXITIES = {"version-1": 6.876540258, "version-2": 6.876540258, "version-2-sweeps": 6.891931928}
 OPTIONS = {"automaton": AUTOMATON, "trigger_window": [3, 8], "shards": 7, "tolerance": 0}
 WORD_OPTIONS = {"lowercase": True, "vocab": "words.txt", "order": 2, "shards": 1, "tolerance": 0}
 STORED = Path(__file__).parents[1] / "stored"
@@ -41,7 +42,7 @@ def test_the_model_scores_as_it_did(sample):
         PERPLEXITIES[sample.name], rel=1e-9
     )
     assert len(model.info()["features"]) == 7
-    assert sample.name == f"version-{model.info()['format_version']}"
+    assert sample.name.startswith(f"version-{model.info()['format_version']}")
 
 
 def test_the_prepared_corpus_trains_as_its_text_does(sample):

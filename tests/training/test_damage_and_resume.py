@@ -176,7 +176,7 @@ def test_the_disk_fills_at_each_stage(small_disk):
 def test_the_disk_fills_as_workers_write_the_model(small_disk, tmp_path):
     runs.train(runs.write_corpus(small_disk), small_disk / "model", max_iterations=EARLIER)
     earlier = sorted((small_disk / "model").rglob("*"))
-    leave_free(small_disk, sum(path.stat().st_size for path in earlier) // 2)
+    leave_free(small_disk, sum(path.stat().st_size for path in earlier) * 3 // 4)
     with start_training(small_disk, "--workers", "1", "--work-dir", tmp_path / "work") as run:
         assert run.finish() == 1
     assert "ngrams-0" in run.log and "The disk is full" in run.log
