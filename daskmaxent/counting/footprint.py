@@ -30,7 +30,7 @@ class Footprint(NamedTuple):
 
     def visit(self, ngrams: Any, tokens: Any) -> Any:
         """Loading a shard, summing over it, or writing its part of the model."""
-        most = max(_SUMS_BYTES + 16 * (self.columns - 1), 8 * (self.order - 1))
+        most = max(_SUMS_BYTES + 10 * (self.columns - 1), 8 * (self.order - 1))
         return self.loaded(ngrams, tokens) + (_VISIT_BYTES + most) * ngrams
 
     def branch(self, ngrams: Any) -> Any:

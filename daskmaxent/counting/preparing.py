@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskmaxent.arrays import Longs
 from daskmaxent.corpus.parts import fewest_words
 from daskmaxent.corpus.source import Opened
 from daskmaxent.counting import sending, sizing
@@ -23,6 +24,7 @@ from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import Room, even_runs, with_room
 from daskmaxent.counting.sending import Batch, Sent
 from daskmaxent.counting.tokenizing import StoredBlock, Tokenized, read_tokens
+from daskmaxent.counting.visibility import check_workers_see
 from daskmaxent.errors import InputError, warn
 from daskmaxent.expansion.terms import Pairs
 from daskmaxent.kinds.kind import MAX_CONDITIONS, Survey
@@ -49,6 +51,8 @@ class Text(NamedTuple):
     corpus: Opened
     recipe: Recipe
     limits: Limits
+    prior: Alphabet | None = None
+    """The words of a model whose n-grams the shards will have to hold as well."""
 
 
 def is_source_of(prepared: Prepared, text: Text, scratch: str, runtime: Runtime) -> bool:
@@ -67,11 +71,11 @@ def prepare(
     with drafting(path, PREPARED, durable) as draft:
         preparation = _Preparation(text.recipe, draft, runtime, progress)
         files.make_folder(preparation.scratch)
-        sizing.check_workers_see(preparation.scratch, f"work folder {path}", runtime)
+        check_workers_see(preparation.scratch, f"work folder {path}", runtime)
         with progress.stage("tokenise", "Reading and tokenising the corpus"):
             alphabets = preparation.tokenize(text)
         with progress.stage("route", "Sending histories to their shards"):
-            routed = preparation.route(alphabets, shards)
+            routed = preparation.route(alphabets, shards, text.prior)
         with progress.stage("count", f"Counting n-grams in {preparation.routing.shards} shards"):
             preparation.merge(routed)
         files.remove(preparation.scratch)
@@ -87,6 +91,13 @@ def _add_words(one: WordCounts, other: WordCounts, room: Room) -> WordCounts:
     what = f"Counting over {max(len(one.words), len(other.words)):,} distinct words"
     room.check(one.bytes_to_add + other.bytes_to_add, what)
     return WordCounts.total([one, other])
+
+
+def _with_prior(words: Alphabet, prior: Alphabet) -> Longs:
+    """The counts of both, with the prior's new words last."""
+    united, ids = words.united(prior)
+    united.counts[ids] += prior.counts
+    return united.counts
 
 
 def _remove(paths: list[str]) -> None:
@@ -133,13 +144,16 @@ class _Preparation:
         )
         return Alphabets(vocabulary, vocabulary)
 
-    def route(self, alphabets: Alphabets, shards: int | None) -> list[PieceFile]:
+    def route(
+        self, alphabets: Alphabets, shards: int | None, prior: Alphabet | None
+    ) -> list[PieceFile]:
         recipe, words, runtime = self.recipe, alphabets.history, self.runtime
         rows = words.counts.sum() - words.counts[UNKNOWN] * recipe.drop_unknown
         self._check_disk(int(rows) * recipe.order)
         sending.make_room_for(words.symbols, runtime)
-        routing = sizing.choose_routing(words.counts, recipe, shards, runtime, self.is_conditioned)
-        self.routing = routing
+        counts = words.counts if prior is None else _with_prior(words, prior)
+        routing = sizing.choose_routing(counts, recipe, shards, runtime, self.is_conditioned)
+        self.routing = routing = routing._replace(shard_of_word=routing.shard_of_word[: len(words)])
         tables = vocabulary_tables(words, shard=routing.shard_of_word)
         self.receipts += self.draft.write_all(tables)
         sampled = range(0, len(self.blocks), -(-len(self.blocks) // _SAMPLED_BLOCKS))

@@ -1,9 +1,7 @@
-"""How many shards to make and which words to split; and whether the workers see a folder."""
+"""How many shards to make, which words to split, and where the others go."""
 
-import errno
 import heapq
 import math
-import uuid
 
 import numpy as np
 
@@ -11,11 +9,8 @@ from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.counting.footprint import Footprint
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import make_room
-from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.runtime.base import Runtime
-from daskmaxent.storage import files
-from daskmaxent.storage.folder import SHARE_IT
 from daskmaxent.symbols.alphabet import END, START
 
 FEWER_SHARED = ", or limit the vocabulary with --max-vocab"
@@ -118,28 +113,3 @@ def _dealt(costs: Floats, branches: Floats, shards: int) -> Ints:
     places = np.arange(len(costs[common:])) * _GOLDEN_RATIO % 1 * ends[-1]
     shard_of_word[common:] = numbers[ends.searchsorted(places)]
     return shard_of_word
-
-
-def _can_use(token: str) -> str | None:
-    try:
-        files.read(token)
-        files.write(f"{token}.{uuid.uuid4().hex}")
-    except (OSError, InputError) as error:
-        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-            raise
-        return str(error)
-    return None
-
-
-def check_workers_see(folder: str, what: str, runtime: Runtime) -> None:
-    """Have every worker read from and write to a folder that exists."""
-    probe = files.join(folder, f"probe-{uuid.uuid4().hex}")
-    try:
-        files.make_folder(probe)
-        files.write(files.join(probe, "token"), b"token")
-        failures = runtime.on_each_worker(_can_use, files.join(probe, "token"))
-    finally:
-        files.remove(probe)
-    for worker, failure in failures.items():
-        if failure is not None:
-            raise ClusterError(f"The worker {worker} cannot see the {what} ({failure}). {SHARE_IT}")

@@ -21,8 +21,8 @@ from daskmaxent.storage import files
 from daskmaxent.storage.folder import discard
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.training import checkpoint, tuning
+from daskmaxent.training.capacity import Capacity
 from daskmaxent.training.convergence import Convergence
-from daskmaxent.training.fitting_in import Fit
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.recovery import Guard
 from daskmaxent.training.saving import save_model
@@ -59,16 +59,16 @@ class Training:
         plan, progress = self.plan, self.progress
         self._guard = Guard(self.options.checkpoint_seconds, progress)
         saved = checkpoint.find(self.workspace.checkpoint, self.identity)
-        fit = Fit(plan, self.options.solver, self.runtime)
-        fit.check_files()
+        capacity = Capacity(plan, self.options.solver, self.runtime)
+        capacity.check_files()
         with closing(sweeps := Sweeps(plan.shards, self.workspace, self.runtime, progress)):
             self._sweeps = sweeps
             with progress.stage("load", "Building the features"):
-                if fit.can_keep_shards():
+                if capacity.can_keep_shards():
                     sweeps.keep_shards()
                 survey, sizes = sweeps.survey()
-            fit.check_shards(sizes)
-            fit.check_disks(sizes, self.workspace.checkpoint, output, begun=bool(saved))
+            capacity.check_shards(sizes)
+            capacity.check_disks(sizes, self.workspace.checkpoint, output, begun=bool(saved))
             features = {
                 name: group.size - group.unused + sum(own.groups.get(name, 0) for own in sizes)
                 for name, group in plan.factor.groups.items()

@@ -9,13 +9,18 @@ import numpy as np
 
 from daskmaxent.counting.prepared import Prepared
 from daskmaxent.counting.recipe import Recipe
+from daskmaxent.counting.room import make_room
 from daskmaxent.errors import InputError, warn
 from daskmaxent.kinds.kind import Adaptation
+from daskmaxent.model.partitions import stored_partitions
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage.folder import Json
 from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabets, among
 from daskmaxent.training.plan import Plan
+
+_ROUTING = 10
+"""The memory that sending a prior's n-grams to their shards takes, for each byte of their file."""
 
 
 def inherited(prior: StoredModel) -> Json:
@@ -55,6 +60,8 @@ def check_words_kept(prior: StoredModel, folder: Prepared) -> None:
 
 
 def adapt(plan: Plan, prior: StoredModel, scratch: str, runtime: Runtime) -> Plan:
+    largest = max(each.held_bytes for each in stored_partitions(prior.folder))
+    make_room(runtime, _ROUTING * largest, f"The largest shard of {prior.folder.path}", "")
     pairs = list(zip(plan.factor.alphabets, prior.alphabets, strict=True))
     united = {(ours, theirs): ours.united(theirs) for ours, theirs in set(pairs)}
     (history, history_ids), (outcome, outcome_ids) = (united[pair] for pair in pairs)

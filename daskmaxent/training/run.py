@@ -6,10 +6,10 @@ from contextlib import contextmanager
 
 from daskmaxent.compiled import loading_kernels
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.counting import sizing
 from daskmaxent.counting.prepared import PREPARED, Prepared
 from daskmaxent.counting.preparing import Text, is_source_of, prepare
 from daskmaxent.counting.recipe import Recipe
+from daskmaxent.counting.visibility import check_workers_see
 from daskmaxent.errors import InputError
 from daskmaxent.model.evaluation import token_blocks
 from daskmaxent.model.stored import MODEL, StoredModel
@@ -105,9 +105,11 @@ def _open_text(
     corpus: Corpus, settings: Settings, unasked: Json, prior: StoredModel | None
 ) -> Text:
     recipe, listed = settings.recipe(unasked)
+    words = None if prior is None else prior.alphabets.history
     known = None if prior is None else prior.alphabets.outcome.symbols
     opened = corpus.open(recipe.rules.verbatim, recipe.reads_document, recipe.reads_labels)
-    return Text(opened, recipe, Limits(listed, recipe.least_word_count, recipe.max_vocab, known))
+    limits = Limits(listed, recipe.least_word_count, recipe.max_vocab, known)
+    return Text(opened, recipe, limits, words)
 
 
 def _open_counts(
@@ -151,9 +153,9 @@ def _prepared_before(text: Text, shards: int | None, work: Workspace) -> Prepare
 
 
 def _check_folders(output: str, work: Workspace, runtime: Runtime) -> None:
-    sizing.check_workers_see(work.scratch, f"work folder {work.path}", runtime)
+    check_workers_see(work.scratch, f"work folder {work.path}", runtime)
     with folder.drafting(output, MODEL) as unused:
-        sizing.check_workers_see(files.join(output, unused.data), f"output {output}", runtime)
+        check_workers_see(files.join(output, unused.data), f"output {output}", runtime)
 
 
 def _identity(

@@ -60,16 +60,13 @@ def _state(shard: Shard, states: Folder | None) -> Columns:
     return states.read(shard_name(shard.number))
 
 
-def survey_shard(source: Shard | ShardPlan, number: int, _: None) -> _Reply:
+def survey_shard(source: Shard | ShardPlan, number: int) -> _Reply:
     expansion = (shard := _loaded(source, number)).expansion
     counts = np.zeros((len(expansion.shared_counts), 2))
     counts[:, 0] = expansion.shared_counts
     counts[: expansion.trunk, 1] = backed_off_counts(expansion)
-    tokens, branches = (
-        int(expansion.context_counts.sum()),
-        Branches.of(expansion.tree, shard.trunk_contexts),
-    )
-    size = ShardSize(shard.groups, tokens, expansion.work, branches.largest().features)
+    largest = Branches.of(expansion.tree, shard.trunk_contexts).largest().features
+    size = ShardSize(shard.groups, int(expansion.context_counts.sum()), expansion.work, largest)
     return _Reply(expansion.sparse([], [np.empty(0)], counts), [size])
 
 
@@ -114,12 +111,11 @@ class Sweeps:
 
     def keep_shards(self) -> None:
         """Load them now, and not for each task."""
-        arguments = [(source, number) for number, source in enumerate(self._sources)]
-        self._sources = self._runtime.keep(ShardPlan.load, arguments)
+        self._sources = self._runtime.keep(ShardPlan.load, self._arguments())
 
     def survey(self) -> tuple[PartialSums, list[ShardSize]]:
         """The sums' columns are the shared features' counts, and `backed_off_counts`."""
-        return self._reduce("Features", survey_shard, self._arguments(None), 0)
+        return self._reduce("Features", survey_shard, self._arguments(), 0)
 
     def sweep(self, visit: Visit, orders: Orders) -> PartialSums:
         self.count += 1
@@ -127,7 +123,7 @@ class Sweeps:
         draft = Draft.begin(self._work.checkpoint, CHECKPOINT, durable=True)
         self._tried = draft.unpublished([])
         path = files.join(self._work.scratch, f"orders-{self.count}")
-        arguments = self._arguments(self.states, visit, self._runtime.share(orders, path), draft)
+        arguments = self._with_states(visit, self._runtime.share(orders, path), draft)
         later = self.to_come + _WRITING_SWEEPS
         sums, receipts = self._reduce(f"Sweep {self.count}", visit_shard, arguments, later)
         files.remove(path)
@@ -141,7 +137,7 @@ class Sweeps:
     def write(self, write: Callable[..., list[Receipt]], *args: Any) -> Iterator[list[Receipt]]:
         """Run `write(shard, its own features' weights, *args)` for each."""
         on_done = self._progress.counter("Writing", len(self._sources), "shards")
-        results = self._runtime.map(write_shard, self._arguments(self.states, write, *args))
+        results = self._runtime.map(write_shard, self._with_states(write, *args))
         for done, receipts in enumerate(results, 1):
             on_done(done)
             yield receipts
@@ -158,11 +154,14 @@ class Sweeps:
         self._remover.shutdown()
         files.remove_if_empty(self._work.checkpoint)
 
-    def _arguments(self, states: Folder | None, *more: Any) -> list[tuple[Any, ...]]:
+    def _arguments(self) -> list[tuple[Any, int]]:
+        return [(source, number) for number, source in enumerate(self._sources)]
+
+    def _with_states(self, *more: Any) -> list[tuple[Any, ...]]:
         """Each is sent only its own receipt, or the traffic would grow as the shards squared."""
         return [
-            (source, number, states and states.only(shard_name(number)), *more)
-            for number, source in enumerate(self._sources)
+            (source, number, self.states and self.states.only(shard_name(number)), *more)
+            for source, number in self._arguments()
         ]
 
     def _reduce(

@@ -80,7 +80,7 @@ def small_floor(monkeypatch):
     """So that a corpus of a test's size can fill the memory."""
     monkeypatch.setattr(threads, "IDLE_BYTES", 0)
     monkeypatch.setattr(threads, "LEAST_TASK_BYTES", 1 << 20)
-    monkeypatch.setattr("daskmaxent.training.fitting_in.IDLE_BYTES", 0)
+    monkeypatch.setattr("daskmaxent.training.capacity.IDLE_BYTES", 0)
 
 
 @pytest.fixture(scope="module")
@@ -128,6 +128,15 @@ def test_shards_that_are_too_large_are_refused(noise, tmp_path, megabytes):
     assert not (tmp_path / "m").exists()
     shards = int(re.search(r"--shards (\d+)", str(refusal.value))[1])
     train(noise, order=5, shards=shards, memory=megabytes << 20)
+
+
+@pytest.mark.usefixtures("small_floor")
+def test_a_large_prior_gets_shards_of_its_size(noise, tmp_path):
+    options = {"max_iterations": 1, "shards": None, "topic_words": 0, "memory": 16 << 20}
+    prior = runs.train(noise, tmp_path / "prior", order=5, **options)
+    adapted = runs.train(["1 2 0", "0 new"], tmp_path / "m", prior=tmp_path / "prior", **options)
+    assert len(adapted.info()["training"]["shards"]) > 4
+    assert adapted.score("7 0 300 12") == pytest.approx(prior.score("7 0 300 12"), rel=0.05)
 
 
 def test_progress_shows_the_sweep_the_shards_and_the_time_left(tmp_path, capsys, monkeypatch):

@@ -13,12 +13,11 @@ from daskmaxent.storage import files
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.sweeps import ShardSize
 
-_READING, _LOADING = 7, 14
-"""About the least memory for each byte of a shard's file: its rows, and with all their n-grams."""
+_READING, _LOADING, _TRAINING = 7, 14, 50
+"""The memory for each byte of a shard's file: about the least for its rows, the least with all
+their n-grams, and the most for a visit."""
 _PACKING = 4
 """How many times smaller rows are in such a file than in a prior's pieces."""
-_MOST_A_BYTE = 50
-"""About the most that training on it takes, likewise."""
 _UNEVENNESS = 1.5
 _LEAST_ROW_BYTES = 20
 """Of a prior's n-gram, on its way to a shard."""
@@ -26,7 +25,7 @@ _STATE_BYTES, _MODEL_BYTES = 12, 6
 """On disk, for each n-gram; in the model, at least."""
 
 
-class Fit:
+class Capacity:
     def __init__(self, plan: Plan, solver: str, runtime: Runtime) -> None:
         self._plan, self._runtime, shared = plan, runtime, plan.factor.shared
         columns = shared.most_firing if solver == "iis" else 1
@@ -47,15 +46,10 @@ class Fit:
         check_enough(runtime.memory, IDLE_BYTES + STEP_BYTES * size, what, FEWER_SHARED)
         runtime.widen(2 * self._shared_bytes)
         make_room(runtime, self._shared_bytes, what, FEWER_SHARED)
-        largest = max(self._file_sizes)
-        advice = self._more_shards(_MOST_A_BYTE * largest)
-        nested = self._plan.factor.shared.nested
-        has_all = (
-            nested.order == self._plan.prepared.recipe.order and max((1, *nested.cutoffs)) == 1
-        )
-        self._make_room(
-            (_LOADING if has_all else _READING) * largest, "Loading the largest shard", advice
-        )
+        nested, largest = self._plan.factor.shared.nested, max(self._file_sizes)
+        is_cut = nested.order < self._plan.prepared.recipe.order or max((1, *nested.cutoffs)) > 1
+        needed, advice = _READING if is_cut else _LOADING, self._more_shards(_TRAINING * largest)
+        self._make_room(needed * largest, "Loading the largest shard", advice)
 
     def check_shards(self, sizes: Sequence[ShardSize]) -> None:
         footprint, largest = self._footprint, max(sizes, key=self._working_bytes)
@@ -82,9 +76,8 @@ class Fit:
 
     @property
     def _shared_bytes(self) -> float:
-        return float(
-            self._footprint.of_shared(self._plan.factor.shared.size, self._runtime.threads)
-        )
+        size = self._plan.factor.shared.size
+        return float(self._footprint.of_shared(size, self._runtime.threads))
 
     def _working_bytes(self, size: ShardSize) -> float:
         footprint = self._footprint
