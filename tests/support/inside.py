@@ -50,7 +50,7 @@ class InMemory:
     def __init__(self, plan, solver, l1=None, sigma2=None):
         self._shards = [plan.shards.load(number) for number in range(plan.prepared.shards)]
         self._states = [{"weight": 0 * shard.expansion.own_counts} for shard in self._shards]
-        surveys = (survey_shard(shard, shard.number, None).sums for shard in self._shards)
+        surveys = (survey_shard(shard, shard.number).sums for shard in self._shards)
         self._solver = new_solver(plan, solver, reduce(add_sums, surveys), self)
         self._penalties = penalties.choose(plan.default_penalties, l1, sigma2)
 
