@@ -1,24 +1,161 @@
-"""Words a second of `evaluate`, reading the file included and loading the model not."""
+"""Scoring: a compiled n-gram model beside KenLM, or the words a second of any models.
+
+KenLM's `build_binary` and `query` come from PATH, and its module must be installed.
+"""
 
 import argparse
-import statistics
+import sys
+import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+from statistics import median
+from typing import Any
 
-from measuring import print_table
+from measuring import DASKMAXENT, measure, model_info, ngram_count, output_of, print_table
+from peers import plain_text
 
 import daskmaxent
 
+_TURNS = 5
+_OPEN = """
+import sys, time
+from {} as load
+started = time.perf_counter()
+load(sys.argv[1]).score(sys.argv[2])
+print(time.perf_counter() - started)
+"""
+
+
+def _in_turns(contenders: list[Callable[[], float]]) -> list[float]:
+    """Each one's median."""
+    turns = [[each() for each in contenders] for _ in range(_TURNS)]
+    return list(map(median, zip(*turns, strict=True)))
+
+
+def _timed(work: Callable[..., Any], *arguments: Any) -> Callable[[], float]:
+    def run() -> float:
+        started = time.perf_counter()
+        work(*arguments)
+        return time.perf_counter() - started
+
+    return run
+
+
+def _opening(loader: str, path: Path, sentence: str) -> Callable[[], float]:
+    return lambda: float(output_of([sys.executable, "-c", _OPEN.format(loader), path, sentence]))
+
+
+def _sentences(model: Any, sentences: list[str]) -> None:
+    for sentence in sentences:
+        model.score(sentence)
+
+
+def _our_steps(model: Any, sentences: list[list[str]]) -> None:
+    start = model.start()
+    for words in sentences:
+        state = start
+        for word in words:
+            _, state = model.step(state, word)
+
+
+def _their_steps(model: Any, sentences: list[list[str]]) -> None:
+    import kenlm
+
+    state, after = kenlm.State(), kenlm.State()
+    for words in sentences:
+        model.BeginSentenceWrite(state)
+        for word in words:
+            model.BaseScore(state, word, after)
+            state, after = after, state
+
+
+def _query(binary: Path, text: Path) -> Callable[[], float]:
+    return lambda: measure(["sh", "-c", 'exec query -v summary "$0" < "$1"', binary, text]).seconds
+
+
+def _eval(model: Path, text: Path) -> Callable[[], float]:
+    return lambda: measure([*DASKMAXENT, "eval", model, text]).seconds
+
+
+def compiled(options: argparse.Namespace, folder: Path) -> None:
+    """Beside the probing table and the quantised trie that KenLM builds from our export."""
+    import kenlm
+
+    test, long = (plain_text(getattr(options, n), folder / f"{n}.txt") for n in ("test", "long"))
+    arpa, *files = (folder / name for name in ("arpa", "probing", "exact", "trie", "quantised"))
+    output_of([*DASKMAXENT, "export", options.model, "-o", arpa])
+    building = [
+        measure(["build_binary", arpa, files[0]]),
+        measure([*DASKMAXENT, "compile", options.model, "-o", files[1]]),
+        measure(["build_binary", "-q", 8, "-b", 8, "-a", 22, "-T", folder, "trie", arpa, files[2]]),
+        measure([*DASKMAXENT, "compile", options.model, "-o", files[3], "--quantize", 8]),
+    ]
+    lines = test.read_text("utf-8").splitlines()
+    tokens = [[*line.split(), "</s>"] for line in lines]
+    loaders = ["kenlm import Model", "daskmaxent import load"] * 2
+    models = [
+        load(str(f)) for load, f in zip([kenlm.Model, daskmaxent.load] * 2, files, strict=True)
+    ]
+    steppers, commands = [_their_steps, _our_steps] * 2, [_query, _eval] * 2
+    count = sum(map(len, tokens))
+
+    def each(make: Callable[[int], Callable[[], float]], scale: float) -> list[float]:
+        return [scale * seconds for seconds in _in_turns(list(map(make, range(len(files)))))]
+
+    figures = {
+        "building, s": [run.seconds for run in building],
+        "open and first score, ms": each(lambda n: _opening(loaders[n], files[n], lines[0]), 1e3),
+        "a sentence, µs": each(lambda n: _timed(_sentences, models[n], lines), 1e6 / len(lines)),
+        "a word from a state, µs": each(
+            lambda n: _timed(steppers[n], models[n], tokens), 1e6 / count
+        ),
+        "the long text, s": each(lambda n: commands[n](files[n], long), 1),
+        "the test text, s": each(lambda n: commands[n](files[n], test), 1),
+        "file, MB": [file.stat().st_size / 1e6 for file in files],
+        "bytes an n-gram": [
+            f.stat().st_size / ngram_count(model_info(options.model)) for f in files
+        ],
+        "perplexity with unknown words": [
+            10 ** -(sum(map(m.score, lines)) / count) for m in models
+        ],
+    }
+    rows = [
+        [name, *(f"{x:.2f}" for x in (a, b, b / a, c, d, d / c))]
+        for name, (a, b, c, d) in figures.items()
+    ]
+    header = [
+        "",
+        "KenLM probing",
+        "compiled",
+        "ratio",
+        "KenLM trie, 8 bits",
+        "`--quantize 8`",
+        "ratio",
+    ]
+    print_table(header, rows)
+
+
+def words(options: argparse.Namespace, folder: Path) -> None:
+    """Of `evaluate` on a model just loaded, reading the text included."""
+    rows = []
+    for path in options.models:
+        result = daskmaxent.load(path).evaluate(options.text)
+        seconds = [_timed(daskmaxent.load(path).evaluate, options.text)() for _ in range(_TURNS)]
+        rows.append(
+            [path.name, f"{result.words / median(seconds):,.0f}", f"{result.perplexity:.2f}"]
+        )
+    print_table(["model", "words a second", "perplexity"], rows)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("text", type=Path)
-    parser.add_argument("models", type=Path, nargs="+")
-    options, rows = parser.parse_args(), []
-    for path in options.models:
-        model, speeds = daskmaxent.load(path), []
-        for _ in range(5):
-            started = time.perf_counter()
-            result = model.evaluate(options.text)
-            speeds.append(result.words / (time.perf_counter() - started))
-        rows.append([path.name, f"{statistics.median(speeds):,.0f}", f"{result.perplexity:.2f}"])
-    print_table(["model", "words a second", "perplexity"], rows)
+    commands = parser.add_subparsers(required=True)
+    for function, names in {compiled: ("model", "test", "long"), words: ("text", "models")}.items():
+        command = commands.add_parser(function.__name__, help=function.__doc__)
+        command.set_defaults(run=function)
+        for name in names:
+            command.add_argument(name, type=Path, nargs="+" if name == "models" else None)
+    with tempfile.TemporaryDirectory() as name:
+        arguments = parser.parse_args()
+        arguments.run(arguments, Path(name))

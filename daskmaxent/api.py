@@ -1,7 +1,8 @@
 """The Python API: `train`, `load` and the `Model` that they return."""
 
 import inspect
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any, TypeVar
@@ -9,23 +10,26 @@ from typing import Any, TypeVar
 import numpy as np
 
 from daskmaxent.arrays import Floats
+from daskmaxent.corpus.frames import is_frame
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.corpus.words import START_MARKERS
 from daskmaxent.declaring import Declaration, byte_size
-from daskmaxent.errors import InputError
+from daskmaxent.errors import InputError, warn
 from daskmaxent.export import export_model
-from daskmaxent.model.evaluation import Evaluation, score_blocks, summarize
+from daskmaxent.export.compiled_file import compile_model
+from daskmaxent.model.evaluation import Evaluation, score_corpus, summarize, totals_of
+from daskmaxent.model.interactive import Interactive
+from daskmaxent.model.opening import Opening, open_model
+from daskmaxent.model.record_scores import kept_names, lazy_records, record_table
 from daskmaxent.model.scorer import Scorer, State
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.model.whole import loading_bytes
 from daskmaxent.options import ReadOptions
 from daskmaxent.progress import Progress
-from daskmaxent.runtime.budget import IDLE_BYTES, machine_memory
-from daskmaxent.runtime.memory import release_freed_memory
+from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.files import PathLike
 from daskmaxent.training.settings import Settings
 
-_LOADED_AT_ONCE_BYTES = 2e9
+_HELD_AT_ONCE_BYTES = 256 << 20
+_OPENING = Opening(notify=warn)
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -63,10 +67,10 @@ def _topic_name(topic: str | None) -> str | None:
 
 
 class Model:
-    """A trained model, from `train` or `load`. Scores are base-10 logarithms."""
+    """A model, from `train` or `load`. Scores are base-10 logarithms."""
 
     def __init__(self, stored: StoredModel) -> None:
-        self._stored, self._scorer = stored, Scorer(stored)
+        self._stored, self._scorer = stored, Scorer(stored, _OPENING)
 
     def __repr__(self) -> str:
         return f"<daskmaxent.Model {self._stored.folder.path!r}, order {self.order}>"
@@ -75,8 +79,11 @@ class Model:
         return _load_again, (self._stored.folder.path, self._stored.folder.data)
 
     def __contains__(self, word: str | bytes) -> bool:
-        word = self._stored.rules.normalize(_text(word, "word"))
-        return word in self._stored.alphabets.outcome.id_of
+        return self._calls.knows(_text(word, "word"))
+
+    @cached_property
+    def _calls(self) -> Interactive:
+        return Interactive(self._scorer)
 
     @property
     def order(self) -> int:
@@ -102,17 +109,38 @@ class Model:
 
         A `<s>` written first stands for `bos`, and a `</s>` written last for `eos`.
         """
-        text = _text(sentence, "sentence")
-        bos = bos or self._stored.rules.split(f"{text} .")[0] in START_MARKERS
-        score = self._scorer.sentence if eos else self._scorer.words
-        scores, _ = score(self.start(topic, bos), self._scorer.tokens_of(text))
-        return float(scores.log10.sum())
+        text = sentence if type(sentence) is str else _text(sentence, "sentence")
+        return self._calls.score(text, bos, eos, topic if topic is None else _topic_name(topic))
+
+    def full_scores(
+        self, sentence: str | bytes, bos: bool = True, eos: bool = True
+    ) -> Iterator[tuple[float, int, bool]]:
+        """For each token of `score`: its score, the length of the longest n-gram that matches, and
+        whether it is unknown."""
+        return self._calls.full_scores(_text(sentence, "sentence"), bos, eos)
+
+    def perplexity(self, sentence: str | bytes) -> float:
+        """From `score`, over the words and `</s>`. Unlike `evaluate`, it counts unknown words."""
+        return self._calls.perplexity(_text(sentence, "sentence"))
 
     @_with_keywords(ReadOptions.declarations())
     def evaluate(self, source: Any, *, topic_mode: str = "predict", **options: Any) -> Evaluation:
         """The perplexity of any source that `train` takes."""
         corpus = Corpus(source, ReadOptions(**options))
-        return summarize(score_blocks(self._scorer, corpus, topic_mode))
+        return summarize(score_corpus(self._scorer, corpus, topic_mode, totals_of, ThreadRuntime()))
+
+    @_with_keywords(ReadOptions.declarations())
+    def score_records(
+        self, source: Any, keep: Sequence[str] = (), *, topic_mode: str = "predict", **options: Any
+    ) -> Any:
+        """An Arrow table with a row for each line or row of the source, in order, as `daskmaxent
+        score --records` writes it. A Dask frame gives a lazy Dask frame."""
+        reading, keep = ReadOptions(**options), kept_names(() if keep is None else keep)
+        if is_frame(source) and hasattr(source, "npartitions"):
+            return lazy_records(self._scorer, source, keep, topic_mode, reading)
+        return record_table(
+            self._scorer, Corpus(source, reading), keep, topic_mode, ThreadRuntime()
+        )
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
         """The state at the start of a document. Without a topic, it is predicted."""
@@ -120,18 +148,19 @@ class Model:
 
     def step(self, state: State, word: str | bytes) -> tuple[float, State]:
         """The word's score and the next state. `</s>` ends a sentence but not the document."""
-        self._scorer.check(state)
-        word = _text(word, "word")
-        tokens = self._scorer.tokens_of(word)
-        if not tokens or self._stored.rules.split(word) != [word]:
-            raise InputError(f"{word!r} cannot be predicted; give one word, or </s>")
-        scores, after = self._scorer.words(state, tokens)
-        return float(scores.log10[0]), after
+        return self._calls.step(state, word if type(word) is str else _text(word, "word"))
 
     def distribution(self, state: State) -> Floats:
         """The probability (not its logarithm) of each word of `vocabulary` coming next."""
         self._scorer.check(state)
         return np.maximum(self._scorer.distribution(state), 0.0)
+
+    def compile(
+        self, path: PathLike, quantize: int | None = None, *, memory: str | int | None = None
+    ) -> None:
+        """Write one file that `load` opens at once. `quantize` is the bits kept of each score."""
+        how = Opening(memory=None if memory is None else byte_size("--memory", memory))
+        compile_model(self._stored, os.fspath(path), quantize, how, Progress(False))
 
     def export(
         self,
@@ -147,13 +176,14 @@ class Model:
         `memory`, such as "2G", bounds what that takes, besides what this process holds already.
         """
         limit = None if memory is None else byte_size("--memory", memory)
-        export_model(self._scorer, path, _topic_name(topic), unk, format, limit, Progress(False))
+        export_model(self._stored, path, _topic_name(topic), unk, format, limit, Progress(False))
 
 
 def load(path: PathLike) -> Model:
-    """Read a model's folder, local or s3://."""
-    model = Model(StoredModel.open(path))
-    _ = model._scorer.tables
+    """Open a model's folder, a compiled file or an ARPA file; local or s3://."""
+    stored = open_model(path, _OPENING)
+    model = Model(stored if stored.compiled else StoredModel(stored.folder.held()))
+    _ = model._scorer.compiled
     return model
 
 
@@ -178,10 +208,6 @@ def train(source: Any, output: PathLike, *, progress: bool = False, **options: A
     from daskmaxent.training.run import train_model
 
     stored = train_model(Corpus(source, settings.reading), output, settings, Progress(progress))
-    model = Model(stored)
     # A small model then outlives its folder; a large one need never enter this process.
-    room = int(settings.where.memory or machine_memory()) - IDLE_BYTES
-    if loading_bytes(stored) < min(room, _LOADED_AT_ONCE_BYTES):
-        release_freed_memory()
-        _ = model._scorer.tables
-    return model
+    is_small = stored.folder.size <= _HELD_AT_ONCE_BYTES
+    return Model(StoredModel(stored.folder.held()) if is_small else stored)

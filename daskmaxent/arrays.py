@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from numpy.typing import NDArray
 
 Flags = Annotated[NDArray[Any], "boolean", 1]
+Bytes = Annotated[NDArray[Any], "uint8", 1]
 Ints = Annotated[NDArray[Any], "int32", 1]
 Longs = Annotated[NDArray[Any], "int64", 1]
 Singles = Annotated[NDArray[Any], "float32", 1]

@@ -1,8 +1,8 @@
 """Kernels: numba functions with one signature each, cached on disk, that release the GIL.
 
 A kernel's signature is read from its annotations (see `arrays`), so all of them can be compiled
-before any data is seen, and numba is imported only when one is first needed. Kernels allocate
-nothing, which keeps compilation short: callers pass the arrays to fill. Any other array may be
+before any data is seen, and numba is imported only when one is first needed. Kernels seldom
+allocate, which keeps compilation short: callers pass the arrays to fill. Any other array may be
 read-only, and is used where it lies.
 """
 
@@ -25,8 +25,10 @@ R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy"}
-_HELPER_OPTIONS = {**_OPTIONS, "forceinline": True, "_nrt": False}
+_HELPER_OPTIONS: Any = {**_OPTIONS, "forceinline": True, "_nrt": False}
 """The last, as `register_jitable` documents it, spares each call counting references."""
+_WORTH_LOADING = 2000
+"""The bytes of text that Python scores in a small part of the time that numba takes to start."""
 _KERNELS: list["Kernel[..., Any]"] = []
 _UNREGISTERED_HELPERS: list[Callable[..., Any]] = []
 _lock = threading.RLock()
@@ -45,10 +47,12 @@ class Use(Flag):
 
 
 def _numba_type(annotation: Any) -> Any:
-    from numba import types
+    from numba import typeof, types
 
     if annotation in (bool, int, float):
         return {bool: types.boolean, int: types.int64, float: types.float64}[annotation]
+    if annotation is bytes:
+        return typeof(b"")
     if hasattr(annotation, "_fields"):
         fields = get_type_hints(annotation, include_extras=True).values()
         return types.BaseTuple.from_types([_numba_type(field) for field in fields], annotation)
@@ -62,6 +66,9 @@ class Kernel(Generic[P, R]):
         self._function, self.use = function, use
         self._fastmath = {"reassoc", "nsz", "contract"} if reorder_sums else False
         self._dispatcher: Any = None
+        self.promptly: Callable[..., R] = self._before_loading
+        """For a short text from Python: no wrapper, and no wait for numba at the first calls."""
+        self._interpreted = 0
         _KERNELS.append(self)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
@@ -70,7 +77,17 @@ class Kernel(Generic[P, R]):
         try:
             return self._dispatcher(*args, **kwargs)
         except TypeError:  # Raised before the kernel runs.
-            return self._dispatcher(*map(_unlocked, args), **kwargs)
+            return self._dispatcher(*map(unlocked, args), **kwargs)
+
+    def _before_loading(self, *args: Any) -> R:
+        self._interpreted += 8 + sum(len(each) for each in args if type(each) is bytes)
+        call: Any = self if self._interpreted > _WORTH_LOADING else self.interpreted
+        return call(*args)
+
+    def interpreted(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        with np.errstate(all="ignore"):  # Integers wrap, as they do when compiled.
+            result = self._function(*args, **kwargs)
+        return result.item() if isinstance(result, np.generic) else result
 
     def load(self, on_compile: Callable[[], None] = lambda: None) -> None:
         with _lock:
@@ -80,6 +97,7 @@ class Kernel(Generic[P, R]):
             from numba.core import event
             from numba.extending import register_jitable
 
+            _register_prefetch()
             while _UNREGISTERED_HELPERS:
                 register_jitable(**_HELPER_OPTIONS)(_UNREGISTERED_HELPERS.pop())
             hints = get_type_hints(self._function, include_extras=True)
@@ -104,7 +122,7 @@ class Kernel(Generic[P, R]):
             with event.install_listener("numba:compile", Announcer()), _without_blas():
                 dispatcher.compile(signature)
             dispatcher.disable_compile()
-            self._dispatcher = dispatcher
+            self._dispatcher = self.promptly = dispatcher
             if dispatcher.stats.cache_misses and dispatcher.stats.cache_path:
                 module = self._function.__module__.rpartition(".")[2]
                 _remove_outdated(Path(dispatcher.stats.cache_path), f"{module}.{name}", stem)
@@ -173,11 +191,11 @@ def _remove_outdated(cache: Path, kernel_name: str, current: str) -> None:
                 path.unlink()
 
 
-def _unlocked(argument: Any) -> Any:
+def unlocked(argument: Any) -> Any:
     """Arrays from Arrow, the network or a mapped file can be read-only, which numba takes for
     another type. This gives the same memory without the flag."""
     if isinstance(argument, tuple):
-        return type(argument)(*map(_unlocked, argument))
+        return type(argument)(*map(unlocked, argument))
     if not isinstance(argument, np.ndarray) or argument.flags.writeable:
         return argument
     interface = argument.__array_interface__ | {"data": (argument.ctypes.data, False)}
@@ -195,6 +213,31 @@ def helper(function: F) -> F:
     return function
 
 
+def prefetch(array: Any, index: int) -> None:
+    """In a kernel: start to bring an element into the cache. No index is out of bounds."""
+
+
+@functools.cache
+def _register_prefetch() -> None:
+    from llvmlite import ir
+    from numba import types
+    from numba.extending import intrinsic, overload
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        to_read, into_every_level, as_data = number(0), number(3), number(1)
+        address = builder.inttoptr(arguments[0], pointer)
+        builder.call(function, [address, to_read, into_every_level, as_data])
+        return context.get_dummy_value()
+
+    fetch: Any = intrinsic(lambda _, address: (types.void(types.intp), generate))
+    overload(prefetch, jit_options=_HELPER_OPTIONS)(
+        lambda array, index: lambda array, index: fetch(array.ctypes.data + array.itemsize * index)
+    )
+
+
 def _announcer(notify: Callable[[str], None]) -> Callable[[], None]:
     message = "Compiling the kernels for this machine; later runs reuse them"
     return functools.cache(lambda: notify(message))
@@ -209,13 +252,13 @@ def load_kernels(use: Use, notify: Callable[[str], None] = lambda _: None) -> No
 
 
 @contextmanager
-def loading_kernels(notify: Callable[[str], None]) -> Iterator[None]:
-    """Load the usual training kernels in the background: reading a corpus needs none of them."""
+def loading_kernels(use: Use, notify: Callable[[str], None]) -> Iterator[None]:
+    """Load the usual kernels of one use in the background: reading a corpus needs none of them."""
     ended, announce = threading.Event(), _announcer(notify)
 
     def load() -> None:
         for each in list(_KERNELS):
-            if each.use & (Use.TRAINING | Use.RARELY) == Use.TRAINING and not ended.is_set():
+            if each.use & (use | Use.RARELY) == use and not ended.is_set():
                 each.load(announce)
 
     _announcers.append(announce)

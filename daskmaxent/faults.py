@@ -27,6 +27,8 @@ class Faults:
     """The file of the last doubt."""
     held: list[tuple[str | None, str]] | None = None
     """If a list, it takes the warnings, for `absorb` to give where the user is."""
+    left_out: list[int] | None = None
+    """If a list, it takes the line or row of each record that is skipped."""
     _doubts: int = 0
     _skipped: int = 0
     _first: tuple[Place, str] | None = None
@@ -40,6 +42,8 @@ class Faults:
         if not self.skips:
             raise self.error(place, cause)
         self._skip(1, place, cause)
+        if self.left_out is not None:
+            self.left_out.append(place.number)
 
     def _skip(self, records: int, place: Place, cause: str) -> None:
         self._skipped += records

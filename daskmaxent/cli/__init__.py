@@ -22,6 +22,7 @@ _COMMANDS = [
     Command("score", "score:score", "Print each sentence's log10 probability and its words."),
     Command("predict", "score:predict", "Print the likeliest next words and their probabilities."),
     Command("rescore", "rescore:rescore", "Choose the best hypothesis of each N-best list."),
+    Command("compile", "describe:compile_file", "Write one file that opens at once, for scoring."),
     Command("export", "describe:export", "Write an ARPA back-off model or a table of features."),
     Command("info", "describe:info", "Check a model's files, and describe it and its training."),
     Command("report", "describe:report", "Write one HTML page about a model and its training."),

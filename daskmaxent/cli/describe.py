@@ -1,17 +1,32 @@
-"""The commands that write a model out: `export`, `info` and `report`."""
+"""The commands that write a model out: `compile`, `export`, `info` and `report`."""
 
 from typing import Annotated, cast
 
 from daskmaxent.cli.commands import OUTPUT, AsJson, ModelPath, print_json
+from daskmaxent.compiled import Use, loading_kernels
 from daskmaxent.declaring import Option
 from daskmaxent.export import export_model
+from daskmaxent.export.compiled_file import compile_model
 from daskmaxent.export.report import write_report
-from daskmaxent.model.scorer import Scorer
+from daskmaxent.model.opening import Opening, open_model
 from daskmaxent.model.stored import StoredModel, first_few
-from daskmaxent.options import Memory
+from daskmaxent.options import Encoding, Memory
 from daskmaxent.progress import Progress
 
 _Page = Annotated[str, Option("The page to write.", "FILE.html", flags=OUTPUT)]
+
+
+def compile_file(
+    model: ModelPath,
+    output: Annotated[str, Option("The file to write.", "FILE", flags=OUTPUT)],
+    quantize: Annotated[int | None, Option("Keep 2 to 16 bits a score [32].", "BITS")] = None,
+    memory: Memory = None,
+    encoding: Encoding = None,
+) -> None:
+    """MODEL is a model's folder or an ARPA file."""
+    how, progress = Opening(encoding, cast(int | None, memory)), Progress(shown=True)
+    with loading_kernels(Use.SCORING, progress.note):
+        compile_model(model, output, quantize, how, progress)
 
 
 def export(
@@ -22,19 +37,33 @@ def export(
     format: Annotated[str | None, Option("[tsv for FILE.tsv, otherwise arpa]", "arpa|tsv")] = None,
     memory: Memory = None,
 ) -> None:
-    scorer = Scorer(StoredModel.open(model))
-    export_model(scorer, output, topic, unk, format, cast(int | None, memory), Progress(shown=True))
+    export_model(
+        StoredModel.open(model),
+        output,
+        topic,
+        unk,
+        format,
+        cast(int | None, memory),
+        Progress(shown=True),
+    )
 
 
 def info(model: ModelPath, as_json: AsJson = False) -> None:
-    stored = StoredModel.open(model)
+    stored = open_model(model, Opening())
     stored.verify()
     about = stored.info()
     if as_json:
         print_json(about)
         return
-    corpus, training = about["corpus"], about["training"]
     print(f"order {about['order']}, vocabulary of {about['vocabulary_size']:,}")
+    if compiled := about.get("compiled"):
+        print("compiled: {bits} bits a score, {bytes:,} bytes".format(**compiled))
+    if stored.is_backoff:
+        print(
+            "from an ARPA file of " + ", ".join(f"{n:,} {g}s" for g, n in about["features"].items())
+        )
+        return
+    corpus, training = about["corpus"], about["training"]
     if (about.get("coverage") or 1) < 1:
         print(f"the vocabulary covers {about['coverage']:.1%} of the training tokens")
     print("trained on " + ", ".join(f"{count:,} {name}" for name, count in corpus.items()))
@@ -49,4 +78,4 @@ def info(model: ModelPath, as_json: AsJson = False) -> None:
 
 
 def report(model: ModelPath, output: _Page) -> None:
-    write_report(StoredModel.open(model), output)
+    write_report(open_model(model, Opening()), output)

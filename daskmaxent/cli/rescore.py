@@ -14,8 +14,8 @@ from daskmaxent.options import Encoding, ReadOptions
 from daskmaxent.progress import Progress
 from daskmaxent.rescoring.choosing import Weights
 from daskmaxent.rescoring.winners import read_material, rescore_lists
-from daskmaxent.storage.files import locate
-from daskmaxent.storage.outputs import open_output
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.storage.outputs import check_replaces_none, open_output
 
 _LM_WEIGHT = 10.0
 _WINNERS = Option("Where to write the winners [standard output].", "FILE", flags=OUTPUT)
@@ -51,14 +51,13 @@ def rescore(
     if word_penalty is not None and not math.isfinite(word_penalty):
         raise InputError(f"--word-penalty is {word_penalty}; give a finite number")
     output = None if output == "-" else output
-    progress, scorer = Progress(shown=True), open_scorer(model)
+    progress, scorer = Progress(shown=True), open_scorer(model, encoding)
     reading = documents, encoding, scorer.stored.rules
     test = read_material(nbest, references, *reading)
     dev = None if tune is None else read_material(tune, tune_references, *reading)
     inputs = nbest, references, tune, tune_references, documents, mixing.mix, mixing.mix_tune
-    if output is not None and locate(output) in map(locate, filter(None, inputs)):
-        raise InputError(f"{output}: the winners would replace an input. Give -o another name.")
-    mixed = mixing.open(scorer, ReadOptions(encoding=encoding), "predict")
+    check_replaces_none(output or "-", [model, *inputs])
+    mixed = mixing.open(scorer, ReadOptions(encoding=encoding), "predict", ThreadRuntime())
     weights = Weights(_LM_WEIGHT if lm_weight is None else lm_weight, word_penalty or 0.0)
     # Opened first, so that a wrong path fails before the work.
     with nullcontext() if output is None else open_output(output) as file:

@@ -1,41 +1,71 @@
 """The commands that score: `eval`, `score` and `predict`."""
 
-import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
-from typing import Annotated
+from functools import partial
+from typing import Annotated, Any, NamedTuple
 
-from daskmaxent.cli.commands import Argument, AsJson, Inputs, ModelPath, print_json
+import click
+
+from daskmaxent.cli.commands import OUTPUT, Argument, AsJson, Inputs, ModelPath, print_json
 from daskmaxent.cli.mixing import Mixing
-from daskmaxent.compiled import Use, load_kernels
+from daskmaxent.compiled import Use, loading_kernels
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.declaring import Option, whole_number
-from daskmaxent.model.evaluation import ScoredBlock, score_blocks, summarize
+from daskmaxent.errors import InputError
+from daskmaxent.export.destination import Destination
+from daskmaxent.model.evaluation import (
+    Finish,
+    score_corpus,
+    summarize,
+    totals_of,
+)
 from daskmaxent.model.listing import next_words, score_lines
+from daskmaxent.model.opening import Opening, open_model
+from daskmaxent.model.record_scores import kept_names, no_records, record_results, score_records
 from daskmaxent.model.scorer import Scorer
-from daskmaxent.model.stored import StoredModel
-from daskmaxent.options import ReadOptions
+from daskmaxent.options import ReadOptions, Where
 from daskmaxent.progress import Progress
+from daskmaxent.rescoring.interpolation import Mix
+from daskmaxent.runtime.base import Runtime, T
+from daskmaxent.runtime.connect import open_runtime
+from daskmaxent.storage.files import STANDARD_STREAM
+from daskmaxent.storage.outputs import check_replaces_none, open_output
+from daskmaxent.storage.row_files import RowFormat
 
 TopicMode = Annotated[
     str, Option("Predict the topic from earlier words, or read it [predict].", "predict|given")
 ]
 
 
-def open_scorer(model: str) -> Scorer:
-    stored = StoredModel.open(model)
-    load_kernels(Use.SCORING, Progress(shown=True).note)
-    return Scorer(stored)
+_RECORDS = Option("One result for each line or row, as JSON Lines or by -o's name.")
+_KEEP = Option("With --records: copy these columns.", "COLUMN,...")
+_RESULTS = Option("Write here; .parquet, .tsv or .csv for --records.", "FILE", flags=OUTPUT)
 
 
-def _scored(
-    model: str, inputs: tuple[str, ...], options: ReadOptions, topic_mode: str, mixing: Mixing
-) -> tuple[Iterator[ScoredBlock], dict[str, float]]:
-    """The scored text, and what was chosen for it."""
-    scorer = open_scorer(model)
-    blocks = score_blocks(scorer, Corpus(inputs, options, is_paths=True), topic_mode)
-    mix = mixing.open(scorer, options, topic_mode)
-    return (mix.blocks(blocks), {"mix_weight": mix.weight}) if mix else (blocks, {})
+def open_scorer(model: str, encoding: str | None = None, memory: Any = None) -> Scorer:
+    how = Opening(encoding, memory, note := Progress(shown=True).note)
+    click.get_current_context().with_resource(loading_kernels(Use.SCORING, note))
+    return Scorer(open_model(model, how), how)
+
+
+class _Scoring(NamedTuple):
+    scorer: Scorer
+    mix: Mix | None
+    runtime: Runtime
+
+    def mixed(self, finish: Finish[T]) -> Finish[T]:
+        return partial(self.mix.before, finish) if self.mix else finish
+
+
+@contextmanager
+def _scoring(
+    model: str, mixing: Mixing, reading: ReadOptions, topic_mode: str, where: Where
+) -> Iterator[_Scoring]:
+    scorer = open_scorer(model, reading.encoding, where.memory)
+    with open_runtime(where, Progress(shown=True).note, preload=[__name__]) as runtime:
+        yield _Scoring(scorer, mixing.open(scorer, reading, topic_mode, runtime), runtime)
 
 
 def evaluate(
@@ -43,14 +73,17 @@ def evaluate(
     inputs: Inputs,
     mixing: Mixing,
     reading: ReadOptions,
+    where: Where,
     topic_mode: TopicMode = "predict",
     as_json: AsJson = False,
 ) -> None:
     """It counts </s> and leaves out unknown words."""
-    blocks, chosen = _scored(model, inputs, reading, topic_mode, mixing)
-    result = summarize(blocks)
+    corpus = Corpus(inputs, reading, is_paths=True)
+    with _scoring(model, mixing, reading, topic_mode, where) as run:
+        finish = run.mixed(totals_of)
+        result = summarize(score_corpus(run.scorer, corpus, topic_mode, finish, run.runtime))
     if as_json:
-        print_json(asdict(result) | chosen)
+        print_json(asdict(result) | ({"mix_weight": run.mix.weight} if run.mix else {}))
     else:
         print(f"{result.sentences:,} sentences, {result.words:,} words, {result.oovs:,} unknown")
         print(f"log10 probability {result.log10_prob:.2f}, perplexity {result.perplexity:.3f}")
@@ -61,14 +94,35 @@ def score(
     inputs: Inputs,
     mixing: Mixing,
     reading: ReadOptions,
+    where: Where,
     per_word: Annotated[bool, Option("A line for each word and </s>.")] = False,
+    records: Annotated[bool, _RECORDS] = False,
+    keep: Annotated[str | None, _KEEP] = None,
+    output: Annotated[str | None, _RESULTS] = None,
     topic_mode: TopicMode = "predict",
 ) -> None:
     """An unknown word has the score of <unk>. With --per-word, a blank line ends each sentence."""
-    blocks, _ = _scored(model, inputs, reading, topic_mode, mixing)
-    for scored in blocks:
-        sys.stdout.buffer.write(score_lines(scored, per_word))
-        sys.stdout.buffer.flush()
+    output, kept = output or STANDARD_STREAM, kept_names(() if keep is None else keep)
+    rows, corpus = RowFormat.of(output), Corpus(inputs, reading, is_paths=True)
+    if records and per_word:
+        raise InputError(
+            "--records gives a result for each record, and --per-word for each word; drop one"
+        )
+    if not records and (kept or rows.suffix in (".parquet", ".jsonl", ".csv")):
+        raise InputError(f"{'--keep' if kept else f'-o {output}'} goes with --records; add that")
+    check_replaces_none(
+        output, [model, mixing.mix, mixing.mix_tune, *(each.path for each in corpus.found)]
+    )
+    with open_output(output) as file, _scoring(model, mixing, reading, topic_mode, where) as run:
+        if records:
+            finish = run.mixed(partial(record_results, rows.encode))
+            results = score_records(run.scorer, corpus, kept, topic_mode, finish, run.runtime)
+            rows.write(file, no_records(kept), results, Destination(output).scratch)
+        else:
+            lines = run.mixed(partial(score_lines, per_word))
+            for text in score_corpus(run.scorer, corpus, topic_mode, lines, run.runtime):
+                file.write(text)
+                file.flush()
 
 
 def predict(

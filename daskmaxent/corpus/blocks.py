@@ -29,6 +29,7 @@ class TextBlock:
     segments: NDArray[np.void]
     topics: tuple[str, ...] = ()
     input_order: Longs | None = None  # each segment's place in the file, if they were regrouped
+    rows: tuple[Longs, Longs] | None = None  # of a table's piece: their numbers and offsets
 
     @classmethod
     def plain(cls, text: bytes, starts_document: bool) -> "TextBlock":
@@ -46,7 +47,13 @@ def pack_blocks(
     pieces: Iterable[TextBlock], block_bytes: int, verbatim: bool, starts_document: bool = True
 ) -> Iterator[TextBlock]:
     """Join and cut pieces of any size, and tell each block whether it starts a document."""
-    for block in _resized(pieces, max(block_bytes, 1)):
+    return with_starts(_resized(pieces, max(block_bytes, 1)), verbatim, starts_document)
+
+
+def with_starts(
+    blocks: Iterable[TextBlock], verbatim: bool, starts_document: bool = True
+) -> Iterator[TextBlock]:
+    for block in blocks:
         block.segments["starts_document"][0] |= starts_document
         starts_document = ends_document(block, verbatim)
         yield block

@@ -10,12 +10,13 @@ from pyarrow import csv
 
 from daskmaxent.arrays import Longs
 from daskmaxent.corpus import limits
-from daskmaxent.corpus.fields import Column, Rows, match_columns
+from daskmaxent.corpus.fields import Column, Rows, match_columns, names_of
 from daskmaxent.corpus.headers import SAMPLE_BYTES, choose_dialect, require_header
 from daskmaxent.corpus.quoting import BrokenQuote, Dialect, Records
 from daskmaxent.errors import InputError
 from daskmaxent.faults import Faults, Place
 from daskmaxent.storage.buffers import from_numpy, from_strings, to_numpy
+from daskmaxent.storage.cells import Kept
 from daskmaxent.storage.finding import format_suffix
 from daskmaxent.storage.text import MAX_LINE_BYTES, Lines, count_lines, long_line
 
@@ -35,27 +36,33 @@ def take_sample(chunks: Iterator[Lines]) -> bytes:
 def read_delimited(
     sample: bytes, chunks: Iterator[Lines], columns: Sequence[Column], name: str, faults: Faults
 ) -> Iterator[Rows]:
-    header = require_header(sample, columns, name, faults)
+    read = [column for column in columns if not column.is_kept]
+    header = require_header(sample, read, name, faults)
     positions = match_columns(header.names, columns, f"{name}, line {header.line}")
-    needed = max(positions[column.name] for column in columns if column.required) + 1
+    needed = max(positions[column.name] for column in read if column.required) + 1
     dialect = choose_dialect(sample, header, is_csv=format_suffix(name) == ".csv")
     rest, line = b"", header.line + 1
+    blanks = columns[0].counts_blanks and dialect.width == 1
     for more in chain([sample[header.end :]], (chunk.text for chunk in chunks), [None]):
         text = rest + (more or b"")
         if not text:
             continue
-        parsed = _parse_with_arrow(text, line, dialect, positions) if more else None
+        has_blanks = blanks and (text.startswith(b"\n") or b"\n\n" in text)
+        parsed = (
+            _parse_with_arrow(text, line, dialect, positions) if more and not has_blanks else None
+        )
         if parsed:
             rows, end = parsed
             rest, line = text[end:], line + count_lines(text[:end])
         else:
             records = Records(text, line, dialect, is_last=more is None)
-            rows = _parse_records(records, positions, needed, name, faults)
+            rows = _parse_records(records, positions, needed, blanks, name, faults)
             rest, line = records.rest, records.line
         if len(rest) > MAX_LINE_BYTES:
             raise InputError(f"{name}, line {line}: {long_line()}")
         rows = _without_repeated_header(rows, [header.names[at] for at in positions.values()])
-        yield rows._replace(header=header.names)
+        kept = {each: Kept(rows.cells[each]) for each in names_of(columns, kept=True)}
+        yield rows._replace(header=header.names, kept=kept)
 
 
 def _record_ends(text: bytes, dialect: Dialect) -> tuple[Longs, bool] | None:
@@ -124,7 +131,12 @@ def _whole_records(
 
 
 def _parse_records(
-    records: Records, positions: dict[str, int], needed: int, name: str, faults: Faults
+    records: Records,
+    positions: dict[str, int],
+    needed: int,
+    blanks: bool,
+    name: str,
+    faults: Faults,
 ) -> Rows:
     delimiter, width, *_ = records.dialect
     rows, numbers = [], []
@@ -142,7 +154,7 @@ def _parse_records(
                 )
                 continue
             cells += [b""] * (width - len(cells))
-        if width > 1 or cells[0]:
+        if width > 1 or cells[0] or blanks:
             rows.append(cells)
             numbers.append(line)
     columns = {

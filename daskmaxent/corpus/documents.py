@@ -81,7 +81,7 @@ class TableReader:
             yield from self._piece(batch, name)
 
     def _batches(self, table: Iterator[Rows], name: str) -> Iterator[_Batch]:
-        for index, (cells, numbers, unit, header) in enumerate(table):
+        for index, (cells, numbers, unit, header, _) in enumerate(table):
             for doubt in () if index else diagnosis.header_doubts(header, cells):
                 self.faults.doubt(name, doubt)
             blank = pa.repeat(EMPTY, len(numbers))
@@ -137,7 +137,8 @@ class TableReader:
         segments["offset"] = offsets[rows]
         segments["topic"] = topics[rows]
         segments["starts_document"] = starts_document[rows]
-        yield TextBlock(text, segments, labels, None if order is None else order[rows])
+        input_order = None if order is None else order[rows]
+        yield TextBlock(text, segments, labels, input_order, (batch.numbers, offsets[:-1]))
 
     def _bad_rows(self, batch: _Batch, text: bytes, offsets: Longs) -> dict[int, str]:
         bad = {

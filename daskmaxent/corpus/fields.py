@@ -1,7 +1,7 @@
 """Finding a table's columns by name."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from daskmaxent.arrays import Longs
 from daskmaxent.corpus.words import BYTE_ORDER_MARK
 from daskmaxent.errors import InputError
+from daskmaxent.storage.cells import Kept
 
 
 class Column(NamedTuple):
@@ -18,6 +19,10 @@ class Column(NamedTuple):
     name: str
     required: bool
     option: str | None = None
+    is_kept: bool = False
+    """Its values are wanted as they are, and not as text."""
+    counts_blanks: bool = False
+    """If it is a table's only column, a blank line is a row."""
 
 
 class Rows(NamedTuple):
@@ -27,6 +32,7 @@ class Rows(NamedTuple):
     numbers: Longs
     unit: str  # what `numbers` count: "line" or "row"
     header: Sequence[str] = ()
+    kept: Mapping[str, Kept] = {}
 
 
 class Field(NamedTuple):
@@ -43,6 +49,10 @@ class Field(NamedTuple):
 
     def within_each(self, cells: pa.Array) -> pa.Array:
         return pc.struct_field(cells, list(self.path)) if self.path else cells
+
+
+def names_of(columns: Sequence[Column], kept: bool) -> list[str]:
+    return [column.name for column in columns if column.is_kept == kept]
 
 
 def _header_key(name: str) -> str:

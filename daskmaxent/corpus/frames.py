@@ -4,6 +4,7 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
+from itertools import islice
 from typing import Any
 from urllib.parse import unquote
 
@@ -11,11 +12,12 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from daskmaxent.corpus.fields import Column, Field, Rows, match_fields, missing_column
+from daskmaxent.corpus.fields import Column, Field, Rows, match_fields, missing_column, names_of
 from daskmaxent.corpus.values import array_as_text, rows_of_values
 from daskmaxent.errors import InputError
 from daskmaxent.faults import Faults, Place
 from daskmaxent.storage.buffers import from_strings
+from daskmaxent.storage.cells import Kept
 from daskmaxent.storage.streams import Stream
 
 _BATCH_BYTES = 1 << 20
@@ -38,7 +40,7 @@ def is_frame(source: object) -> bool:
 def read_frame(frame: Any, columns: Sequence[Column], name: str, faults: Faults) -> Iterator[Rows]:
     if hasattr(frame, "iloc"):
         fields = match_fields(list(map(str, frame.columns)), columns, name)
-        return _numbered(_pandas_batches(frame, fields), name, faults)
+        return _numbered(_pandas_batches(frame, fields), columns, name, faults)
     if hasattr(frame, "collect"):
         frame = frame.collect()
     if isinstance(frame, pa.RecordBatch):
@@ -51,7 +53,18 @@ def read_frame(frame: Any, columns: Sequence[Column], name: str, faults: Faults)
         (header, {key: field.within_each(batch[field.position]) for key, field in fields.items()})
         for batch in reader
     )
-    return _numbered(batches, name, faults)
+    return _numbered(batches, columns, name, faults)
+
+
+def read_texts(texts: Iterator[Any], columns: Sequence[Column], faults: Faults) -> Iterator[Rows]:
+    """Python's strings, as the one column of a table."""
+    header = [columns[0].name]
+    found = match_fields(header, columns, "the text")
+    lists = iter(lambda: list(islice(texts, _MAX_BATCH_ROWS)), [])
+    plain = ([v.as_py() if isinstance(v, pa.Scalar) else v for v in each] for each in lists)
+    return _numbered(
+        ((header, dict.fromkeys(found, v)) for v in plain), columns, "the text", faults
+    )
 
 
 def _schema_fields(
@@ -73,20 +86,26 @@ def _batch_rows(rows: int, size: int) -> int:
 
 
 def _numbered(
-    batches: Iterable[_Batch], name: str, faults: Faults, first: int = 1
+    batches: Iterable[_Batch], columns: Sequence[Column], name: str, faults: Faults, first: int = 1
 ) -> Iterator[Rows]:
+    read = names_of(columns, kept=False)
     for header, batch in batches:
-        cells = {key: _as_text(batch[key], f"{name}, column {key!r}") for key in batch}
+        cells = {
+            key: _as_text(batch[key], f"{name}, column {key!r}") for key in batch if key in read
+        }
         numbers = np.arange(first, first + len(next(iter(cells.values()))))
-        first += len(numbers)
+        start, first = first, first + len(numbers)
         if any(isinstance(values, list) for values in cells.values()):
             lists = (v if isinstance(v, list) else v.to_pylist() for v in cells.values())
             records = (
-                (Place(name, "row", number), dict(zip(batch, row, strict=True)))
+                (Place(name, "row", number), dict(zip(cells, row, strict=True)))
                 for number, *row in zip(numbers.tolist(), *lists, strict=True)
             )
-            cells, numbers = rows_of_values(records, list(batch), faults)
-        yield Rows(cells, numbers, "row", header)
+            cells, numbers = rows_of_values(records, list(cells), faults)
+        kept = {
+            key: Kept.of(batch[key]).at(numbers - start) for key in names_of(columns, kept=True)
+        }
+        yield Rows(cells, numbers, "row", header, kept)
 
 
 def _as_text(values: pa.Array | list[Any], place: str) -> pa.Array | list[Any]:
@@ -136,7 +155,7 @@ def read_parquet(
             groups = groups or range(file.num_row_groups)
             first = 1 + sum(file.metadata.row_group(at).num_rows for at in range(groups.start))
             batches = _parquet_batches(file, groups, columns, stream.name)
-            for rows in _numbered(batches, stream.name, faults, first):
+            for rows in _numbered(batches, columns, stream.name, faults, first):
                 yield rows._replace(header=()) if groups.start else rows
         except (pa.ArrowException, OSError, UnicodeError) as error:
             raise InputError(

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.corpus.fields import Column, Field, Rows, match_fields, missing_column
+from daskmaxent.corpus.fields import Column, Field, Rows, match_fields, missing_column, names_of
 from daskmaxent.corpus.values import array_as_text, rows_of_values
 from daskmaxent.faults import Faults, Place
+from daskmaxent.storage.cells import Kept, as_json, whole
 from daskmaxent.storage.text import Lines, count_lines
 
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
@@ -20,6 +21,7 @@ _ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa
 _decode = json.JSONDecoder(
     parse_float=str, parse_int=lambda digits: "0" if digits == "-0" else digits, strict=False
 ).decode
+_decode_as_is = json.JSONDecoder(strict=False).decode
 
 
 def first_object(text: bytes) -> dict[str, Any] | None:
@@ -66,6 +68,7 @@ class _Parser:
     def __init__(self, columns: Sequence[Column], name: str, faults: Faults) -> None:
         self.columns = [column._replace(required=False) for column in columns]
         self.name, self.faults = name, faults
+        self.read, self.kept = names_of(columns, kept=False), names_of(columns, kept=True)
         self.seen: set[str] = set()
         self.first: dict[str, Any] | None = None
         self.first_gap = 0
@@ -114,13 +117,18 @@ class _Parser:
         has_gaps = any(column.null_count for column in found.values())
         if has_gaps or len(table) != count_lines(chunk.text):
             return None
-        return Rows(cells, np.arange(len(table)) + chunk.first_line, "line", list(first))
+        absent = pa.nulls(len(table))
+        kept = {name: Kept(as_json(whole(found.get(name, absent))), True) for name in self.kept}
+        return Rows(cells, np.arange(len(table)) + chunk.first_line, "line", list(first), kept)
 
     def parse_each_line(self, chunk: Lines) -> Rows:
-        names = [column.name for column in self.columns]
-        cells, numbers = rows_of_values(self._records(chunk), names, self.faults)
-        found = {name: cells[name] for name in names if name in self.seen}
-        return Rows(found, numbers, "line", list(self.first or ()))
+        cells, numbers = rows_of_values(self._records(chunk), self.read, self.faults)
+        found = {name: cells[name] for name in self.read if name in self.seen}
+        lines = chunk.text.decode().split("\n") if self.kept else []
+        read = (lines[row].strip() for row in (numbers - chunk.first_line).tolist())
+        records = [self._values(_decode_as_is(line)) for line in read] if self.kept else []
+        kept = {name: Kept.of_values([each.get(name) for each in records]) for name in self.kept}
+        return Rows(found, numbers, "line", list(self.first or ()), kept)
 
     def _records(self, chunk: Lines) -> Iterator[tuple[Place, dict[str, Any]]]:
         for number, line in enumerate(chunk.text.decode().split("\n"), chunk.first_line):

@@ -157,7 +157,8 @@ class Reader:
         # A pipe has no name to tell its format by.
         is_pipe = path == STANDARD_STREAM or (path.startswith("/dev/") and not format_suffix(path))
         names_column = bool(options.text_column or options.doc_column or options.topic_column)
-        return formats.is_table(sample, self.columns, name, faults, names_column or is_pipe)
+        read = [column for column in self.columns if not column.is_kept]
+        return formats.is_table(sample, read, name, faults, names_column or is_pipe)
 
     def table(
         self, rows: Iterator[Rows], name: str, begins_file: bool = True, is_whole: bool = True

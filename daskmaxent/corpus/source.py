@@ -1,13 +1,15 @@
 """Text that the user named. It is opened once, by a command or by the API, and travels as this."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
-from daskmaxent.corpus.blocks import TextBlock, pack_blocks
-from daskmaxent.corpus.frames import is_frame, read_frame
+from daskmaxent.corpus.blocks import TextBlock, pack_blocks, with_starts
+from daskmaxent.corpus.frames import is_frame, read_frame, read_texts
 from daskmaxent.corpus.reading import Reader, Span, sentence_lines
+from daskmaxent.corpus.recording import RecordReader
 from daskmaxent.errors import InputError
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import files
@@ -40,8 +42,9 @@ class Opened(NamedTuple):
     pieces: Iterator[TextBlock]
     """All of it, as this process reads it."""
 
-    def blocks(self) -> Iterator[TextBlock]:
-        yield from pack_blocks(self.pieces, BLOCK_BYTES, self.reader.verbatim)
+    def blocks(self, most_bytes: int | None = None) -> Iterator[TextBlock]:
+        size = min(most_bytes or BLOCK_BYTES, BLOCK_BYTES)
+        yield from pack_blocks(self.pieces, size, self.reader.verbatim)
         self.finish()
 
     def finish(self) -> None:
@@ -73,6 +76,10 @@ class Corpus:
         # Some web servers answer for every path.
         return path if has_manifest(path) and (not files.is_web(path) or kind_of(path)) else None
 
+    @cached_property
+    def found(self) -> list[Found]:
+        return find_files(self._paths)
+
     def blocks(
         self, verbatim: bool = False, documents_matter: bool = True, topics_matter: bool = True
     ) -> Iterator[TextBlock]:
@@ -83,9 +90,25 @@ class Corpus:
         return self.open(verbatim, documents_matter, topics_matter).blocks()
 
     def open(self, verbatim: bool, documents_matter: bool, topics_matter: bool) -> Opened:
-        reader = Reader(self.options, verbatim, documents_matter, topics_matter)
-        found = find_files(self._paths)
-        if found:
+        return self._opened(Reader(self.options, verbatim, documents_matter, topics_matter))
+
+    def records(
+        self, verbatim: bool, documents_matter: bool, topics_matter: bool, keep: Sequence[str]
+    ) -> Iterator[TextBlock]:
+        """Each is a `RecordBlock`. Python's strings are a record each, whatever they hold."""
+        reader = RecordReader(self.options, verbatim, documents_matter, topics_matter, keep)
+
+        def blocks(pieces: Iterator[TextBlock]) -> Iterator[TextBlock]:
+            yield from with_starts(pieces, verbatim)
+            reader.faults.report()
+
+        if self._paths or is_frame(self._source):
+            return blocks(self._opened(reader).pieces)
+        rows = read_texts(iter(self._source), reader.columns, reader.faults)
+        return blocks(reader.table(rows, "the text"))
+
+    def _opened(self, reader: Reader) -> Opened:
+        if found := self.found:
             pieces = reader.spans(Span(file, file.size or 0) for file in found)
         elif is_frame(self._source):
             rows = read_frame(self._source, reader.columns, "the table", reader.faults)

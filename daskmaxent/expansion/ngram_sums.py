@@ -21,7 +21,7 @@ def partition_functions(tree: NgramTree, strength: Floats, partition: Floats) ->
     partition_functions_below(tree, strength, partition[:0], partition)
 
 
-@kernel(Use.BOTH)
+@kernel(Use.TRAINING)
 def partition_functions_below(
     tree: NgramTree, strength: Floats, known: Floats, partition: Floats
 ) -> None:

@@ -68,7 +68,7 @@ def starts_of(owners: Ints, count: int) -> Longs:
     return starts
 
 
-@kernel(Use.BOTH)
+@kernel(Use.TRAINING)
 def _counting_sort(key: Ints, rows: Ints, places: Longs, sorted_rows: Ints) -> None:
     for value in key:
         places[value + 2] += 1
@@ -96,7 +96,7 @@ def sort_rows(rows: Columns, keys: list[str]) -> Columns:
     return {name: rows.pop(name).take(order) for name in list(rows)}
 
 
-@kernel(Use.BOTH)
+@kernel(Use.TRAINING)
 def _add_level(
     older: Ints,
     words: Ints,

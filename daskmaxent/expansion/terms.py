@@ -52,7 +52,7 @@ class Nested:
     """Contexts that are suffixes of one another, in the columns `history_names(order)`.
 
     A factor has one such kind. Its features are the first of every shard's tree, and then those of
-    the shard's own rows.
+    the shard's own rows. What it remembers is the bytes of those columns, for the next token.
     """
 
     order: int

@@ -1,4 +1,4 @@
-"""A model in other tools' formats: ARPA, a table of features, and an HTML report."""
+"""A model as a file: compiled, ARPA, a table of features, and an HTML report."""
 
 import os
 import re
@@ -11,7 +11,6 @@ from daskmaxent.errors import InputError
 from daskmaxent.export.arpa import write_arpa
 from daskmaxent.export.destination import Destination
 from daskmaxent.export.tsv import write_tsv
-from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.threads import ThreadRuntime
@@ -22,7 +21,7 @@ from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabet
 
 
 def export_model(
-    scorer: Scorer,
+    stored: StoredModel,
     path: PathLike,
     topic: str | None,
     unk: str,
@@ -31,7 +30,7 @@ def export_model(
     progress: Progress,
 ) -> None:
     """Without a format, a name that ends in .tsv gets the table and any other gets ARPA."""
-    name, stored = os.fspath(path), scorer.stored
+    name = os.fspath(path)
     format = format or ("tsv" if format_suffix(name) == ".tsv" else "arpa")
     if format not in ("arpa", "tsv"):
         raise InputError(f"--format is {format!r}; give arpa or tsv")
@@ -39,7 +38,7 @@ def export_model(
     history, words = (_spelled(alphabet, unk) for alphabet in stored.alphabets)
     destination, runtime = Destination(name), ThreadRuntime(memory=memory)
     if format == "arpa":
-        write_arpa(scorer, words, twin, topic, destination, runtime, progress)
+        write_arpa(stored, words, twin, topic, destination, runtime, progress)
     elif topic is not None:
         raise InputError(
             f"{name}: the table holds every topic's features. Leave out --topic, or export to ARPA."

@@ -12,15 +12,14 @@ from daskmaxent.errors import InputError, warn
 from daskmaxent.export import records
 from daskmaxent.export.backoff import Merged, Shuffled, shuffle
 from daskmaxent.export.destination import Destination
-from daskmaxent.export.division import divide
 from daskmaxent.export.estimates import scratch_bytes, text_bytes
-from daskmaxent.export.spool import Spool
-from daskmaxent.model.scorer import Scorer
+from daskmaxent.model.division import divide
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.memory import release_freed_memory
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.outputs import open_output
+from daskmaxent.storage.spool import Spool
 from daskmaxent.symbols.alphabet import ABSENT, END, START, UNKNOWN
 
 _LINES_AT_ONCE = 1 << 15
@@ -34,7 +33,7 @@ _RESERVED_WORDS = {
 
 
 def write_arpa(
-    scorer: Scorer,
+    stored: StoredModel,
     words: pa.Array,
     twin: int,
     topic: str | None,
@@ -44,13 +43,14 @@ def write_arpa(
 ) -> None:
     """The word `twin`, unless it is `ABSENT`, becomes one with the unknown word. Whatever is
     refused is refused before the first byte."""
-    _refuse_if_inexact(stored := scorer.stored, topic)
+    _refuse_if_inexact(stored, topic)
     topic_id = None if topic is None else stored.topic_id(topic)
     seen = stored.alphabets.outcome.counts
     merged = None if twin == ABSENT else Merged(*sorted((twin, UNKNOWN), key=seen.__getitem__))
     destination.check_room(text_bytes(stored, _NUMBER_BYTES, _NUMBER_BYTES), scratch_bytes(stored))
     with progress.stage("survey", f"Reading {stored.folder.path}"):
-        division, runtime = divide(stored, scorer.partitions(), runtime, destination.thread_bytes)
+        needs = _row_bytes(stored), destination.thread_bytes
+        division, runtime = divide(stored, f"Exporting {stored.folder.path}", runtime, *needs)
     with (
         open_output(destination.name, runtime.threads) as file,
         closing(Spool(destination.scratch)) as spool,
@@ -62,6 +62,11 @@ def write_arpa(
         with progress.stage("write", f"Writing {destination.name}"):
             _write_sections(file, shuffled, records.Spellings.of(words), runtime, progress)
     progress.note("Done")
+
+
+def _row_bytes(stored: StoredModel) -> int:
+    """The peak of a task, for each n-gram. --drop-unknown adds n-grams, and sorts them in."""
+    return max(85, 45 + 8 * stored.order) * (3 if stored.drop_unknown else 2) // 2
 
 
 def _refuse_if_inexact(stored: StoredModel, topic: str | None) -> None:

@@ -19,14 +19,14 @@ from daskmaxent.expansion import ngram_sums
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.expansion.terms import history_names
 from daskmaxent.export import records
-from daskmaxent.export.division import Division
 from daskmaxent.export.prefixes import Prefixes
-from daskmaxent.export.spool import Spool
+from daskmaxent.model.division import Division
 from daskmaxent.model.linking import linked_tree
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.columns import Columns, concatenate
+from daskmaxent.storage.spool import Spool
 
 NEVER = -99.0
 """The customary log10 probability of `<s>`."""

@@ -1,4 +1,4 @@
-"""Where an export and its scratch file go, and whether they fit there."""
+"""Where an output and its scratch file go, and whether they fit there."""
 
 import errno
 import os
@@ -34,7 +34,7 @@ class Destination:
         stored = text_bytes / (_BEST_COMPRESSION if self._codec else 1) if self._folder else 0
         needed, free = stored + scratch_bytes, shutil.disk_usage(self.scratch).free
         if needed > free:
-            cause = f"The export needs about {spelled_size(needed)} here"
+            cause = f"The output needs about {spelled_size(needed)} here"
             if scratch_bytes:
                 cause += f", {spelled_size(scratch_bytes)} of it for a scratch file"
             cause += f", and {spelled_size(free)} is free"

@@ -20,10 +20,3 @@ def scratch_bytes(stored: StoredModel) -> int:
     """A record for each n-gram, and one for each that has a back-off."""
     records = [count * (length + 4) for length, count in enumerate(stored.ngram_counts, 1)]
     return sum(records) + sum(records[:-1])
-
-
-def vocabulary_bytes(stored: StoredModel) -> int:
-    """In memory, with its spellings and the features that are not n-grams."""
-    words = stored.alphabets.outcome
-    others = sum(stored.folder.description["features"].values()) - sum(stored.ngram_counts)
-    return int(5 * words.symbols.nbytes + 32 * (len(words) + others))

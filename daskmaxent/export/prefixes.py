@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import IntRows, Longs
-from daskmaxent.export.division import Division, Part
-from daskmaxent.export.spool import Spool
+from daskmaxent.model.division import Division, Part
 from daskmaxent.model.partitions import in_levels, taken
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.columns import Columns, concatenate
+from daskmaxent.storage.spool import Spool
 from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN
 
 

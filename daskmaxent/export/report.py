@@ -19,6 +19,10 @@ def write_report(stored: StoredModel, path: files.PathLike) -> None:
     path = os.fspath(path)
     if path != files.STANDARD_STREAM and format_suffix(path) not in (".html", ".htm"):
         raise InputError(f"{path}: the report is a web page. Give a name that ends in .html.")
+    if stored.is_backoff:
+        raise InputError(
+            f"{stored.folder.path} comes from an ARPA file: there is no training to report."
+        )
     pages = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )

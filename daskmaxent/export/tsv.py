@@ -7,9 +7,10 @@ from typing import Any
 import pyarrow as pa
 
 from daskmaxent.export.destination import Destination
-from daskmaxent.export.estimates import text_bytes, vocabulary_bytes
+from daskmaxent.export.estimates import text_bytes
 from daskmaxent.kinds.factor import Factor
-from daskmaxent.model.partitions import Partition, stored_partitions
+from daskmaxent.model.division import vocabulary_bytes
+from daskmaxent.model.partitions import Partition
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough
@@ -32,7 +33,7 @@ def write_tsv(
     progress: Progress,
 ) -> None:
     """The arrays spell the two alphabets."""
-    partitions = stored_partitions(stored.folder)
+    partitions = stored.partitions()
     task = max(each.held_bytes for each in partitions) + LEAST_TASK_BYTES // 2
     held = vocabulary_bytes(stored) + destination.thread_bytes + task
     check_enough(runtime.memory, IDLE_BYTES + held, f"Exporting {stored.folder.path}")

@@ -61,10 +61,6 @@ class Factor:
         conditioned = (part for part in self.parts if isinstance(part.terms, Conditioned))
         return next((part for part in conditioned if part.terms.prior is not None), None)
 
-    @property
-    def reads_document(self) -> bool:
-        return any(part.kind.outlasts_sentence for part in self.used)
-
     def united(self, prior: "Factor", into: Adaptation) -> "Factor":
         parts = [
             Features(kind, *kind.unite(ours, theirs.terms, theirs.weights, into))

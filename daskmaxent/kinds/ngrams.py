@@ -122,14 +122,15 @@ class Ngrams(Kind[Nested]):
     def need(self, adapted: Self) -> str | None:
         return f"--order {self.order} or more" if adapted.order < self.order else None
 
-    def first_memory(self, bos: bool) -> tuple[int, ...]:
-        return (START if bos else ABSENT, *[ABSENT] * self.order)[: self.order - 1]
+    def first_memory(self, bos: bool) -> bytes:
+        history = [START if bos else ABSENT, *[ABSENT] * self.order][: self.order - 1]
+        return np.array(history, np.int32).tobytes()
 
-    def read(self, tokens: Tokens, memory: tuple[int, ...]) -> tuple[Columns, tuple[int, ...]]:
-        history = np.array(memory, np.int32)
+    def read(self, tokens: Tokens, memory: bytes) -> tuple[Columns, bytes]:
+        history = np.frombuffer(memory, np.int32).copy()
         histories = np.empty((len(history), len(tokens.words)), np.int32)
         _walk(tokens.words, history, histories)
-        return dict(zip(history_names(self.order), histories, strict=True)), tuple(history.tolist())
+        return dict(zip(history_names(self.order), histories, strict=True)), history.tobytes()
 
     def causes(self, terms: Nested, rows: Columns, row: int, outcome: int) -> list[tuple[int, ...]]:
         words = (int(rows[name][row]) for name in history_names(self.order))

@@ -1,26 +1,32 @@
-"""Scoring a corpus block by block, and its perplexity."""
+"""Scoring a corpus, a block in each task, and its perplexity.
 
-import math
-import tempfile
+A task scores its block from the first document that starts in it. What comes before that needs the
+state after the previous block, so the coordinator scores it.
+"""
+
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import Flags, Floats, Ints
+from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError, warn
-from daskmaxent.model.held_out import Text, probabilities_in_rounds
-from daskmaxent.model.scorer import Scorer
+from daskmaxent.model.handles import Handle
+from daskmaxent.model.scorer import Scorer, State
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.model.whole import loading_bytes
-from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.symbols.alphabet import UNKNOWN
+from daskmaxent.runtime.base import Runtime, T
+from daskmaxent.symbols.alphabet import END, UNKNOWN
 from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokenizer import TokenBlock, tokenize
 from daskmaxent.symbols.tokens import Tokens
+
+_PLAIN_BLOCK_BYTES, _BLOCK_BYTES = 2 << 20, 256 << 10
+"""Other kinds of feature take far longer. The cores change neither, so no sum depends on them."""
 
 
 @dataclass(frozen=True)
@@ -34,11 +40,31 @@ class Evaluation:
     perplexity: float
 
 
+class Totals(NamedTuple):
+    sentences: int
+    words: int
+    oovs: int
+    log10_prob: float
+
+
 class ScoredBlock(NamedTuple):
     block: TokenBlock
     log10: Floats
     """For each token, with `</s>` after each sentence. An unknown word has the score of `<unk>`."""
     known: Flags
+
+
+Finish = Callable[[TextBlock, ScoredBlock], T]
+"""Runs in the task, and makes what the caller wants of a block."""
+
+
+class _Reply(NamedTuple):
+    result: Any
+    """Or else the block, scored but for its first `unscored` tokens."""
+    unscored: int
+    state: State | None
+    without_topic: int
+    unseen_topic: str | None
 
 
 def token_blocks(
@@ -48,75 +74,86 @@ def token_blocks(
     return (block for block in blocks if len(block.lengths))
 
 
-def score_blocks(
-    scorer: Scorer, corpus: Corpus, topic_mode: str = "predict"
-) -> Iterator[ScoredBlock]:
+def is_topic_given(stored: StoredModel, topic_mode: str) -> bool:
     if topic_mode not in ("predict", "given"):
         raise InputError(f"--topic-mode is {topic_mode!r}; give predict or given")
-    stored = scorer.stored
-    given = topic_mode == "given" and bool(stored.topics)
-    blocks = token_blocks(corpus, stored.rules, stored.factor.reads_document, given)
-    return score_token_blocks(scorer, blocks, given)
+    return topic_mode == "given" and bool(stored.topics)
 
 
-def score_token_blocks(
-    scorer: Scorer, blocks: Iterable[TokenBlock], given: bool = False
-) -> Iterator[ScoredBlock]:
-    waiting: deque[tuple[TokenBlock, Flags]] = deque()
-
-    def texts() -> Iterator[Text]:
-        for block, topics in _with_topics(scorer.stored, blocks, given):
-            tokens = Tokens.of(block, scorer.stored.alphabets)
-            waiting.append((block, tokens.outcomes != UNKNOWN))
-            yield tokens, np.repeat(topics, block.lengths + 1)
-
-    for log10 in (_in_memory if scorer.fits else _from_disk)(scorer, texts()):
-        block, known = waiting.popleft()
-        yield ScoredBlock(block, log10, known)
+def score_corpus(
+    scorer: Scorer, corpus: Corpus, topic_mode: str, finish: Finish[T], runtime: Runtime
+) -> Iterator[T]:
+    given, stored = is_topic_given(scorer.stored, topic_mode), scorer.stored
+    opened = corpus.open(stored.rules.verbatim, scorer.reads_document, given)
+    blocks = opened.blocks(_PLAIN_BLOCK_BYTES if stored.is_plain else _BLOCK_BYTES)
+    return score_blocks(scorer, blocks, given, finish, runtime)
 
 
-def _with_topics(
-    stored: StoredModel, blocks: Iterable[TokenBlock], given: bool
-) -> Iterator[tuple[TokenBlock, Ints]]:
-    """For each sentence, or -1 where it is to be predicted."""
+def score_blocks(
+    scorer: Scorer, blocks: Iterable[TextBlock], given: bool, finish: Finish[T], runtime: Runtime
+) -> Iterator[T]:
+    handle, state, waiting = Handle.of(scorer), scorer.start(), deque[TextBlock]()
     without_topic, unseen = 0, None
-    for block in blocks:
-        found = [stored.find_topic(label) if given else None for label in block.topics]
-        ids = np.array([-1 if each is None else each for each in [*found, None]], np.int32)
-        topics = ids[block.sentence_topics]
-        without_topic += int((topics < 0).sum())
-        unseen = block.topics[found.index(None)] if None in found else unseen
-        yield block, topics
-    if given and without_topic:
+
+    def arguments() -> Iterator[tuple[Any, ...]]:
+        for text in blocks:
+            waiting.append(text)
+            yield handle, text, given, finish
+
+    replies: Any = runtime.map(_score_block, arguments())
+    with closing(replies):
+        for reply in replies:
+            text, result = waiting.popleft(), reply.result
+            if count := reply.unscored:
+                tokens, topics, _ = _tokens(scorer, result.block, given)
+                scores, state = scorer.run(state, tokens.part(slice(count)), topics[:count])
+                log10 = np.concatenate([scores.log10, result.log10])
+                result = finish(text, result._replace(log10=log10))
+            state, unseen = reply.state or state, reply.unseen_topic or unseen
+            without_topic += reply.without_topic
+            yield result
+    if without_topic:
         cause = f"a topic that the model lacks, such as {unseen!r}" if unseen else "no topic"
         warn(f"{without_topic:,} sentences have {cause}; their topic was predicted instead")
 
 
-def _in_memory(scorer: Scorer, texts: Iterator[Text]) -> Iterator[Floats]:
-    state = scorer.start()
-    for text in texts:
-        scores, state = scorer.run(state, *text)
-        yield scores.log10
+def _tokens(scorer: Scorer, block: TokenBlock, given: bool) -> tuple[Tokens, Ints, str | None]:
+    """With each token's topic, or -1 where it is to be predicted; and a topic that is new."""
+    found = [scorer.stored.find_topic(label) if given else None for label in block.topics]
+    ids = np.array([-1 if each is None else each for each in [*found, None]], np.int32)
+    topics = np.repeat(ids[block.sentence_topics], block.lengths + 1)
+    unseen = block.topics[found.index(None)] if None in found else None
+    return Tokens.numbered(block, scorer.ids(block.words)), topics, unseen
 
 
-def _from_disk(scorer: Scorer, texts: Iterator[Text]) -> Iterator[Floats]:
-    sizes, runtime = [each.held_bytes for each in scorer.partitions()], ThreadRuntime()
-    runtime.widen(loading_bytes(scorer.stored) * max(sizes) / sum(sizes))
-    found = probabilities_in_rounds(scorer.stored, texts, runtime, tempfile.gettempdir())
-    return map(np.log10, found)
+def _score_block(handle: Handle, text: TextBlock, given: bool, finish: Finish[T]) -> _Reply:
+    scorer = handle.open()
+    if not len((block := tokenize(text, scorer.stored.rules)).lengths):
+        nothing = ScoredBlock(block, np.empty(0), np.empty(0, np.bool_))
+        return _Reply(finish(text, nothing), 0, None, 0, None)
+    tokens, topics, unseen = _tokens(scorer, block, given)
+    first = int(np.append(tokens.starts_document, True).argmax()) if scorer.reads_document else 0
+    scores, state = scorer.run(scorer.start(), tokens.part(slice(first, None)), topics[first:])
+    scored = ScoredBlock(block, scores.log10, tokens.outcomes != UNKNOWN)
+    without_topic = int(np.count_nonzero(topics[tokens.outcomes == END] < 0)) if given else 0
+    result, after = (
+        scored if first else finish(text, scored),
+        state if first < len(topics) else None,
+    )
+    return _Reply(result, first, after, without_topic, unseen)
 
 
-def summarize(blocks: Iterable[ScoredBlock]) -> Evaluation:
-    sentences = words = oovs = 0
-    log10_prob = 0.0
-    for block, log10, known in blocks:
-        sentences += len(block.lengths)
-        words += len(block.tokens)
-        oovs += int((~known).sum())
-        log10_prob += float(log10[known].sum())
+def totals_of(_: TextBlock, scored: ScoredBlock) -> Totals:
+    block, log10, known = scored
+    sizes = len(block.lengths), len(block.tokens), int(np.count_nonzero(~known))
+    return Totals(*sizes, float(log10[known].sum()))
+
+
+def summarize(blocks: Iterable[Totals]) -> Evaluation:
+    sentences, words, oovs, log10_prob = map(sum, zip(Totals(0, 0, 0, 0.0), *blocks, strict=True))
     if not sentences:
         raise InputError("The text has no sentences. Check the input and --text-column.")
     if oovs == words:
         warn("The model knows no word of the text, so the perplexity is that of </s> alone")
-    perplexity = math.pow(10, -log10_prob / (words - oovs + sentences))
+    perplexity = float(np.power(10.0, -log10_prob / (words - oovs + sentences)))
     return Evaluation(sentences, words, oovs, log10_prob, perplexity)

@@ -1,33 +1,40 @@
-"""Scoring held-out text without loading the model: a partition is in each task.
+"""Scoring held-out text while tuning, where no process has the whole model: a partition is in
+each task.
 
 A partition's task finds the mass and the normalisers of the tokens whose histories it has. A last
 task does that for the tokens that need only the shared n-grams, and follows the belief through all.
 """
 
+import io
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import Flags, FloatRows, Floats, Ints, Longs
-from daskmaxent.expansion.terms import history_names
 from daskmaxent.kinds.factor import Factor
-from daskmaxent.model.linking import linked_tree
+from daskmaxent.model.compiling import DOUBLE
+from daskmaxent.model.normalising import Normalised
 from daskmaxent.model.partitions import (
     Partition,
     count_keys,
     history_keys,
     shared_rows,
     split_words,
-    stored_partitions,
 )
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.model.tables import FactorTables, chosen_rows
+from daskmaxent.model.trie.building import write_trie
+from daskmaxent.model.trie.container import Writer
+from daskmaxent.model.trie.lexicon import new_lexicon
+from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
+from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage import files
-from daskmaxent.storage.columns import Columns, concatenate
+from daskmaxent.storage.buffers import from_strings
+from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import UNKNOWN
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.symbols.tokens import Tokens
@@ -37,8 +44,6 @@ _TOKEN_BYTES = 56
 """Besides its history and its normalisers."""
 _ROUND_SHARE = 0.3
 """Of a task's memory, for the tokens of one round. More text takes more rounds."""
-Text = tuple[Tokens, Ints]
-"""With each token's given topic, or -1 where it is to be predicted."""
 
 
 class _Run(NamedTuple):
@@ -47,8 +52,6 @@ class _Run(NamedTuple):
     rows: Columns
     outcomes: Ints
     starts_document: Flags
-    given: Ints
-    ends_text: bool
 
 
 class _Trial(NamedTuple):
@@ -58,10 +61,19 @@ class _Trial(NamedTuple):
 
     def tables(self, own: list[Columns]) -> FactorTables:
         """It empties `own`."""
-        rows = concatenate([self.shared, *own])
-        own.clear()
-        tree = linked_tree(rows, history_names(self.factor.shared.nested.order))
-        return FactorTables(self.factor, tree, rows["weight"])
+        order, words = self.factor.shared.nested.order, len(self.factor.alphabets.outcome)
+        source = Normalised(order, words, self.shared, [lambda: _drained(own)] if own else [])
+        writer, no_words = Writer(file := io.BytesIO()), new_lexicon(words, from_strings([]))
+        layout = write_trie(
+            writer.write, source, no_words, DOUBLE, ThreadRuntime(1), Progress(shown=False)
+        )
+        writer.finish(layout, {}, {})
+        return FactorTables(self.factor, np.frombuffer(file.getbuffer(), np.int64))
+
+
+def _drained(batches: list[Columns]) -> Iterator[Columns]:
+    while batches:
+        yield batches.pop(0)
 
 
 class _Found(NamedTuple):
@@ -71,15 +83,14 @@ class _Found(NamedTuple):
     normalisers: FloatRows
 
 
-def _runs(stored: StoredModel, texts: Iterable[Text], size: int) -> Iterator[_Run]:
+def _runs(stored: StoredModel, blocks: list[TokenBlock], size: int) -> Iterator[_Run]:
     scorer = Scorer(stored)
     memories = scorer.first_memories()
-    for tokens, given in texts:
+    for tokens in (Tokens.of(block, stored.alphabets) for block in blocks):
         rows, memories = scorer.read(memories, tokens)
-        for start in range(0, len(given), size):
+        for start in range(0, len(tokens.outcomes), size):
             run = slice(start, start + size)
-            own = tokens.outcomes[run], tokens.starts_document[run], given[run]
-            yield _Run(chosen_rows(rows, run), *own, run.stop >= len(given))
+            yield _Run(chosen_rows(rows, run), tokens.outcomes[run], tokens.starts_document[run])
 
 
 def _rounds(runs: Iterator[_Run], most_tokens: float) -> Iterator[list[_Run]]:
@@ -107,9 +118,9 @@ def _score_partition(trial: _Trial, partition: Partition) -> list[_Found]:
     return [_find(tables, run, np.isin(history_keys(run.rows, split), keys)) for run in trial.runs]
 
 
-def _mix(trial: _Trial, belief: Floats, *found: list[_Found]) -> tuple[list[Floats], Floats]:
-    """The probabilities of each run, and the belief after the last."""
-    tables, probabilities, belief = trial.tables([]), [], belief.copy()
+def _mix(trial: _Trial, belief: Floats, *found: list[_Found]) -> tuple[float, Floats]:
+    """The log likelihood of the known words, and the belief after the last."""
+    tables, likelihood, belief = trial.tables([]), 0.0, belief.copy()
     for run, *parts in zip(trial.runs, *found, strict=True):
         size = len(run.outcomes)
         left, mass, normalisers = np.ones(size, bool), np.empty(size), np.empty((size, len(belief)))
@@ -117,43 +128,30 @@ def _mix(trial: _Trial, belief: Floats, *found: list[_Found]) -> tuple[list[Floa
             left[part.places] = False
         for part in (*parts, _find(tables, run, left)):
             mass[part.places], normalisers[part.places] = part.mass, part.normalisers
-        mass *= tables.mixed(normalisers, run.outcomes, run.starts_document, run.given, belief)
-        probabilities.append(mass)
-    return probabilities, belief
-
-
-def probabilities_in_rounds(
-    stored: StoredModel, texts: Iterable[Text], runtime: Runtime, scratch: str
-) -> Iterator[Floats]:
-    """Of each text's tokens, in turn. `scratch` is a folder that the workers see."""
-    shared, *own = stored_partitions(stored.folder)
-    own, rows = own if stored.order > 1 else [], shared_rows(shared)
-    belief = stored.factor.hidden.terms.prior if stored.factor.hidden else np.ones(1)
-    runs = _runs(stored, texts, math.ceil(_RUN_NORMALISERS / len(belief)))
-    token_bytes = 8 * len(belief) + 4 * stored.order + _TOKEN_BYTES
-    of_text: list[Floats] = []
-    for number, some in enumerate(_rounds(runs, _ROUND_SHARE * runtime.task_bytes / token_bytes)):
-        path = files.join(scratch, f"held-out-{stored.folder.data}-{number}")
-        try:
-            trial = runtime.share(_Trial(stored.factor, rows, some), path)
-            found = runtime.keep(_score_partition, [(trial, each) for each in own])
-            [(probabilities, belief)] = runtime.map(_mix, [(trial, belief, *found)])
-            del trial, found
-        finally:
-            files.remove(path)
-        for run, of_run in zip(some, probabilities, strict=True):
-            of_text.append(of_run)
-            if run.ends_text:
-                yield np.concatenate(of_text)
-                of_text = []
+        mass *= tables.mixed(normalisers, run.outcomes, run.starts_document, belief)
+        likelihood += float(np.log(mass[run.outcomes != UNKNOWN]).sum())
+    return likelihood, belief
 
 
 def held_out_loss(
     stored: StoredModel, blocks: list[TokenBlock], runtime: Runtime, scratch: str
 ) -> float:
-    """The logarithm of the perplexity."""
-    tokens = [Tokens.of(block, stored.alphabets) for block in blocks]
-    texts = ((each, np.full_like(each.outcomes, -1)) for each in tokens)
-    found = np.concatenate(list(probabilities_in_rounds(stored, texts, runtime, scratch)))
-    is_known = np.concatenate([each.outcomes for each in tokens]) != UNKNOWN
-    return -float(np.log(found[is_known]).mean())
+    """The logarithm of the perplexity. `scratch` is a folder that the workers see."""
+    shared, *own = stored.partitions()
+    own, rows = own if stored.order > 1 else [], shared_rows(shared)
+    belief = stored.factor.hidden.terms.prior if stored.factor.hidden else np.ones(1)
+    runs = _runs(stored, blocks, math.ceil(_RUN_NORMALISERS / len(belief)))
+    token_bytes = 8 * len(belief) + 4 * stored.order + _TOKEN_BYTES
+    loss, tokens = 0.0, 0
+    for number, some in enumerate(_rounds(runs, _ROUND_SHARE * runtime.task_bytes / token_bytes)):
+        path = files.join(scratch, f"held-out-{stored.folder.data}-{number}")
+        try:
+            trial = runtime.share(_Trial(stored.factor, rows, some), path)
+            found = runtime.keep(_score_partition, [(trial, each) for each in own])
+            [(likelihood, belief)] = runtime.map(_mix, [(trial, belief, *found)])
+            del trial, found
+        finally:
+            files.remove(path)
+        loss -= likelihood
+        tokens += sum(int(np.count_nonzero(run.outcomes != UNKNOWN)) for run in some)
+    return loss / tokens

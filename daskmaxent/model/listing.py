@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Floats, Ints
+from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.model.evaluation import ScoredBlock
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.storage.buffers import from_numpy, from_strings, joined_bytes
@@ -24,9 +25,10 @@ def sentence_totals(log10: Floats, lengths: Ints) -> Floats:
     return np.add.reduceat(log10, np.cumsum(lengths + 1) - lengths - 1)
 
 
-def score_lines(scored: ScoredBlock, per_word: bool) -> bytes:
+def score_lines(per_word: bool, _: TextBlock, scored: ScoredBlock) -> bytes:
     """A score, a tab and the text, for each sentence or token in the order of the input."""
-    block = scored.block
+    if not len((block := scored.block).lengths):
+        return b""
     if per_word:
         end = from_strings([MARKERS[END]])
         words = pa.concat_arrays([block.words.cast(pa.large_string()), end])

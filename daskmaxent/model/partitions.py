@@ -38,9 +38,13 @@ def _batches(folder: Folder, name: str, columns: list[str] | None = None) -> Ite
         yield from_table(pa.Table.from_batches([batch]))
 
 
+def is_partition(table: str) -> bool:
+    return table.startswith("ngrams-")
+
+
 def stored_partitions(folder: Folder) -> list[Partition]:
     """The shared one first."""
-    own = [name for name in folder.receipts if name.startswith("ngrams-") and name != _SHARED]
+    own = [name for name in folder.receipts if is_partition(name) and name != _SHARED]
     sizes = {name: folder.receipts[name].size for name in [_SHARED, *own]}
     return [Partition(partial(_batches, folder, name), size) for name, size in sizes.items()]
 

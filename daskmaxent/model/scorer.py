@@ -1,21 +1,24 @@
-"""A model in memory, scoring any run of tokens from a state and returning the state after it.
+"""Scoring any run of tokens from a state, and returning the state after it."""
 
-A word at a time, a sentence and a block of a corpus all go through `Scorer.run`.
-"""
-
+import threading
 from collections.abc import Hashable
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from daskmaxent.arrays import Flags, Floats, Ints
 from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS
 from daskmaxent.errors import InputError
-from daskmaxent.model.partitions import Partition, stored_partitions
+from daskmaxent.expansion.terms import Conditioned, history_names
+from daskmaxent.kinds.factor import Factor
+from daskmaxent.model.opening import Opening, laid_out
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.model.whole import WholeModel, can_load
+from daskmaxent.model.tables import FactorTables, stacked
+from daskmaxent.model.trie import lookup
+from daskmaxent.model.trie.container import Compiled, damaged
+from daskmaxent.model.trie.lexicon import as_lines, ids_in
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import END, MARKERS, UNKNOWN
 from daskmaxent.symbols.tokens import Tokens
@@ -24,15 +27,16 @@ Memories = tuple[Hashable, ...]
 """One for each kind in use."""
 
 
-@dataclass(frozen=True, slots=True)
-class State:
-    """All that a model remembers of a document so far. Immutable and hashable; its fields are
+class State(tuple):
+    """All that a model remembers of a document so far. Immutable and hashable; what it holds is
     not public."""
 
-    _model: str = field(repr=False)
-    _memories: Memories
-    _topic: int
-    _belief: bytes = field(repr=False)
+    # The model, its memories, the given topic or -1, and the belief's bytes. Nothing is quicker to
+    # make, hash and compare than a tuple.
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"<daskmaxent.State {hash(self) & 0xFFFFFFFF:08x}>"
 
 
 class Scores(NamedTuple):
@@ -40,40 +44,58 @@ class Scores(NamedTuple):
     known: Flags
 
 
-class Scorer:
-    def __init__(self, stored: StoredModel) -> None:
-        self.stored = stored
-        self._kinds = [part.kind for part in stored.factor.used]
+def with_end(words: list[str]) -> list[str]:
+    return words if words[-1:] == [MARKERS[END]] else [*words, MARKERS[END]]
 
-    @cached_property
-    def tables(self) -> WholeModel:
-        """Read at the first use."""
-        return WholeModel(self.stored)
+
+def _check_ranges(factor: Factor, compiled: Compiled) -> None:
+    """The kernels trust these tables."""
+    words = compiled.layout.words
+    indices = [(np.array([len(factor.alphabets.outcome) - words]), 1)]
+    for terms in factor.shared.parts[1:]:
+        causes = len(terms.values) if isinstance(terms, Conditioned) else words
+        indices += [(terms.pairs.cause, causes), (terms.pairs.word, words)]  # type: ignore[union-attr]
+    if hidden := factor.hidden:
+        indices.append((hidden.terms.pairs.cause, len(hidden.terms.prior)))
+    is_whole = all(len(part.weights) == part.terms.size for part in factor.parts[1:])
+    if not is_whole or any(((each < 0) | (each >= end)).any() for each, end in indices):
+        raise damaged(compiled.name, "its tables do not fit one another")
+
+
+class Scorer:
+    def __init__(self, stored: StoredModel, how: Opening = Opening()) -> None:  # noqa: B008
+        self.stored, self.how = stored, how
+        self._kinds = stored.kinds[:1] if stored.is_plain else [p.kind for p in stored.factor.used]
+        self.reads_document = any(kind.outlasts_sentence for kind in self._kinds)
+        self._compiled, self._lock = stored.compiled, threading.Lock()
 
     @property
-    def fits(self) -> bool:
-        """Whether it is loaded, or can be."""
-        return "tables" in vars(self) or can_load(self.stored)
+    def compiled(self) -> Compiled:
+        """A folder is laid out at the first use."""
+        if self._compiled is None:
+            with self._lock:
+                self._compiled = self._compiled or laid_out(self.stored, self.how)
+        return self._compiled
 
-    def partitions(self) -> list[Partition]:
-        """The folder's; but a model that is loaded outlives its folder."""
-        if "tables" in vars(self) and not self.stored.is_in_place():
-            return self.tables.partitions()
-        return stored_partitions(self.stored.folder)
+    @cached_property
+    def _tables(self) -> FactorTables:
+        _check_ranges(self.stored.factor, self.compiled)
+        return FactorTables(self.stored.factor, self.compiled.cells)
 
     def first_memories(self, bos: bool = True) -> Memories:
         return tuple(kind.first_memory(bos) for kind in self._kinds)
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
         given = -1 if topic is None else self.stored.topic_id(topic)
-        memories = self.first_memories(bos)
-        return State(self.stored.folder.data, memories, given, self.tables.prior.tobytes())
+        hidden = None if self.stored.is_plain else self.stored.factor.hidden
+        belief = hidden.terms.prior.tobytes() if hidden else b""
+        return State((self.stored.folder.data, self.first_memories(bos), given, belief))
 
     def check(self, state: State) -> None:
-        """Another model's ids would take the kernels outside their arrays."""
+        """Another model's ids could take the kernels outside their arrays."""
         if not isinstance(state, State):
             raise TypeError(f"Expected a State from start() or step(), not {type(state).__name__}")
-        if state._model != self.stored.folder.data:
+        if state[0] != self.stored.folder.data:
             raise InputError("This state belongs to another model. Begin with this one's start().")
 
     def tokens_of(self, text: str) -> list[str]:
@@ -88,33 +110,54 @@ class Scorer:
 
     def sentence(self, state: State, words: list[str]) -> tuple[Scores, State]:
         """Score normalised words and then `</s>`, unless that is the last of them."""
-        return self.words(state, words if words[-1:] == [MARKERS[END]] else [*words, MARKERS[END]])
+        return self.words(state, with_end(words))
 
     def words(self, state: State, words: list[str]) -> tuple[Scores, State]:
-        return self.run(state, self._tokens(words), np.full(len(words), state._topic, np.int32))
+        return self.run(state, self._tokens(words), np.full(len(words), state[2], np.int32))
 
     def run(self, state: State, tokens: Tokens, topics: Ints) -> tuple[Scores, State]:
         """`topics` holds each token's given topic, or -1 where it is to be predicted."""
-        rows, memories = self.read(state._memories, tokens)
-        belief = np.frombuffer(state._belief).copy()
-        found = self.tables.probabilities(
-            rows, tokens.outcomes, tokens.starts_document, topics, belief
+        model, memories, topic, belief = state
+        rows, memories = self.read(memories, tokens)
+        if self.stored.is_plain:
+            log10, _ = self._matches(rows, tokens)
+        else:
+            events, belief = (tokens.outcomes, tokens.starts_document), np.frombuffer(belief).copy()
+            log10 = np.log10(self._tables.probabilities(rows, *events, topics, belief))
+        return Scores(log10, tokens.outcomes != UNKNOWN), State(
+            (model, memories, topic, bytes(belief))
         )
-        after = State(state._model, memories, state._topic, belief.tobytes())
-        return Scores(np.log10(found), tokens.outcomes != UNKNOWN), after
+
+    def match_lengths(self, state: State, words: list[str]) -> Ints:
+        """Of the longest n-gram that the model has for each."""
+        tokens = self._tokens(words)
+        return self._matches(self.read(state[1], tokens)[0], tokens)[1]
 
     def distribution(self, state: State) -> Floats:
         """p(w | state) for every word."""
-        rows, _ = self.read(state._memories, self._tokens([MARKERS[END]]))
-        return self.tables.distribution(rows, state._topic, np.frombuffer(state._belief))
+        _, memories, topic, belief = state
+        if self.stored.is_plain:
+            history, compiled = np.frombuffer(memories[0], np.int32), self.compiled
+            log10, backoffs = lookup.strengths(compiled.cells, history, compiled.layout.words)
+            return 10 ** (log10 + backoffs)
+        rows, _ = self.read(memories, self._tokens([MARKERS[END]]))
+        return self._tables.distribution(rows, topic, np.frombuffer(belief))
+
+    def ids(self, words: pa.Array | list[str]) -> Ints:
+        """Of normalised words, none of which is empty or has a line break."""
+        if isinstance(words, list):
+            lines = "\n".join([*words, ""]).encode(errors="surrogatepass")
+        else:
+            lines = as_lines(words)
+        return ids_in(self.compiled.lexicon, lines, UNKNOWN)
+
+    def _matches(self, rows: Columns, tokens: Tokens) -> tuple[Floats, Ints]:
+        histories = stacked(rows, history_names(self.stored.order), len(tokens.outcomes))
+        return lookup.scores(self.compiled.cells, tokens.outcomes, histories)
 
     def _tokens(self, words: list[str]) -> Tokens:
-        history, outcome = (
-            np.array([each.id_of.get(word, UNKNOWN) for word in words], np.int32)
-            for each in self.stored.alphabets
-        )
-        places = np.arange(len(words), dtype=np.int32)
-        return Tokens(history, outcome, np.zeros(len(words), np.bool_), words, places)
+        ids, places = self.ids(words), np.arange(len(words), dtype=np.int32)
+        return Tokens(ids, ids, np.zeros(len(words), np.bool_), words, places)
 
     def read(self, before: Memories, tokens: Tokens) -> tuple[Columns, Memories]:
         rows, memories = {}, []

@@ -1,8 +1,10 @@
-"""Scoring tokens: hashed n-gram lookup, exact normalisation, and the mixture.
+"""Scoring a model that has more than n-grams: exact normalisation, and the mixture.
 
 A *topic* here is any value of the hidden condition. The other conditions are *observed*.
+Strengths are scaled so that the unigrams' Z is 1.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,29 +12,46 @@ import numpy as np
 from daskmaxent.arrays import Flags, FloatRows, Floats, IntRows, Ints, Longs
 from daskmaxent.compiled import Use, helper, kernel
 from daskmaxent.expansion.window import Window, WindowTable, gather_raised
+from daskmaxent.kinds.kind import MAX_CONDITIONS
+from daskmaxent.model.trie.layout import (
+    MOST_CODE_BITS,
+    NOWHERE,
+    Layout,
+    Table,
+    backoff_of,
+    block_at,
+    child,
+    entry_at,
+    find,
+    layout_of,
+    probability_at,
+    root,
+    word_at,
+)
 from daskmaxent.symbols.alphabet import ABSENT
 
 _FEW_FEATURES = 8
-"""A context with no more features than this is searched, and its sums are not cached."""
+"""A context with no more features than this does not have its sums cached."""
+_LN_10, _ODD = math.log(10), 0x2545F4914F6CDD1D
 _LEAST_BELIEF = 1e-250
 """Keeps a topic's probability from underflowing for good."""
 
 
-class Index(NamedTuple):
-    """An open-addressed hash table of the pairs (owner[i], word[i])."""
+class Path(NamedTuple):
+    """The contexts that a history matches, by their length."""
 
-    slots: Ints
-    owner: Ints
-    word: Ints
+    start: Longs
+    """Of the table of features."""
+    slots: Longs
+    log_partition: Floats
+    """In base 10."""
 
 
-class NgramTables(NamedTuple):
-    contexts: Index
-    features: Index
-    feature_starts: Longs
-    feature_parent: Ints
-    strength: Floats
-    partition: Floats
+class Ngrams(NamedTuple):
+    file: Longs
+    unigrams: Floats
+    """Their strengths."""
+    path: Path
 
 
 class ByWord(NamedTuple):
@@ -49,6 +68,8 @@ class Conditions(NamedTuple):
     observed: ByWord
     first_causes: Longs
     """Where each observed kind's values begin among the causes, and where the last end."""
+    is_conditioned: Flags
+    """By word: whether it has any of these features."""
     prior: Floats
     cache_keys: Longs
     cache: FloatRows
@@ -76,61 +97,57 @@ class Mixture(NamedTuple):
     partition: Floats
     """By topic; afterwards, for the last token."""
     likelihood: Floats
-    path: Ints
     causes: Ints
     """Of the observed kinds, at the token."""
 
 
 @helper
-def _slot(owner: int, word: int, size: int) -> int:
-    key = (np.uint64(owner) << np.uint64(32)) | np.uint64(word)
-    mixed = (key ^ (key >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
-    return int(np.int64(((mixed >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32)))
+def _follow(ngrams: Ngrams, layout: Layout, histories: IntRows, token: int) -> int:
+    """Fill the path, and return its depth."""
+    file, _, path = ngrams
+    depth, address = 0, root(file, layout, histories[0, token] if len(histories) else ABSENT)
+    while address != NOWHERE:
+        block, depth = block_at(file, layout, address), depth + 1
+        path.start[depth], path.slots[depth], _ = block.features
+        backoff = backoff_of(file, layout, block, depth)
+        path.log_partition[depth] = path.log_partition[depth - 1] - backoff
+        older = histories[depth, token] if depth < len(histories) else ABSENT
+        address = child(file, layout, block, older)
+    return depth
 
 
 @helper
-def _find(index: Index, owner: int, word: int) -> int:
-    slots = index.slots
-    slot = _slot(owner, word, len(slots))
-    while slots[slot] >= 0:
-        if index.word[slots[slot]] == word and index.owner[slots[slot]] == owner:
-            break
-        slot = slot + 1 if slot + 1 < len(slots) else 0
-    return slots[slot]
-
-
-@kernel(Use.SCORING)
-def fill_index(index: Index, first: int) -> None:
-    slots = index.slots
-    for item in range(first, len(index.word)):
-        slot = _slot(index.owner[item], index.word[item], len(slots))
-        while slots[slot] >= 0:
-            slot = slot + 1 if slot + 1 < len(slots) else 0
-        slots[slot] = item
-
-
-@kernel(Use.SCORING)
-def find_all(index: Index, owners: Ints, words: Ints, found: Ints) -> None:
-    for item in range(len(found)):
-        found[item] = _find(index, owners[item], words[item]) if owners[item] >= 0 else -1
+def _features(ngrams: Ngrams, layout: Layout, length: int) -> Table:
+    return Table(ngrams.path.start[length], ngrams.path.slots[length], layout.value_bits)
 
 
 @helper
-def _strength(ngrams: NgramTables, path: Ints, depth: int, word: int) -> float:
-    """Of the word's longest match after the contexts `path[: depth + 1]`."""
-    feature = word
-    for length in range(1, depth + 1):
-        begin, end = ngrams.feature_starts[path[length]], ngrams.feature_starts[path[length] + 1]
-        longer = -1
-        if end - begin > _FEW_FEATURES:
-            longer = _find(ngrams.features, path[length], word)
-        else:
-            for candidate in range(begin, end):
-                longer = candidate if ngrams.features.word[candidate] == word else longer
-        if longer < 0:
+def _strength_at(ngrams: Ngrams, layout: Layout, entry: int, length: int, word: int) -> float:
+    if entry == NOWHERE:
+        return ngrams.unigrams[word]
+    log10 = probability_at(ngrams.file, layout, entry, length) + ngrams.path.log_partition[length]
+    return np.exp(_LN_10 * log10)
+
+
+@helper
+def _strength(ngrams: Ngrams, layout: Layout, depth: int, word: int) -> float:
+    """Of the word's longest match."""
+    entry, matched = NOWHERE, 0
+    while matched < depth:
+        longer = find(ngrams.file, layout, _features(ngrams, layout, matched + 1), word)
+        if longer == NOWHERE:
             break
-        feature = longer
-    return ngrams.strength[feature]
+        entry, matched = longer, matched + 1
+    return _strength_at(ngrams, layout, entry, matched, word)
+
+
+@helper
+def _gain(ngrams: Ngrams, layout: Layout, entry: int, length: int, word: int) -> float:
+    if length == 0:
+        return ngrams.unigrams[word]
+    parent = find(ngrams.file, layout, _features(ngrams, layout, length - 1), word)
+    inherited = _strength_at(ngrams, layout, parent, length - 1, word)
+    return _strength_at(ngrams, layout, entry, length, word) - inherited
 
 
 @helper
@@ -155,28 +172,32 @@ def _add_by_topic(topics: ByWord, word: int, amount: float, sums: Floats) -> Non
 
 @helper
 def _add_context(
-    ngrams: NgramTables,
+    ngrams: Ngrams,
+    layout: Layout,
     conditions: Conditions,
-    context: int,
+    length: int,
     joint: int,
     causes: Ints,
     sums: Floats,
 ) -> None:
     """Add one context's term of Y(c, t) for every topic."""
-    begin, end = ngrams.feature_starts[context], ngrams.feature_starts[context + 1]
-    slot, key = _slot(context, joint, len(conditions.cache_keys)), np.int64(context) << 32 | joint
-    cached = end - begin > _FEW_FEATURES
+    table = _features(ngrams, layout, length)
+    size, key = table.slots if length else layout.words, table.start * MAX_CONDITIONS + joint
+    slot = (key * _ODD >> 32 & 0xFFFFFFFF) * len(conditions.cache_keys) >> 32
+    cached = size > _FEW_FEATURES
     row = conditions.cache[slot] if cached else sums
     if not cached or conditions.cache_keys[slot] != key:
         if cached:
             conditions.cache_keys[slot] = key
             for topic in range(len(row)):
                 row[topic] = 0.0
-        in_every_topic = 0.0
-        for feature in range(begin, end):
-            word, gain = ngrams.features.word[feature], ngrams.strength[feature]
-            if context:
-                gain -= ngrams.strength[ngrams.feature_parent[feature]]
+        in_every_topic, word = 0.0, ABSENT
+        for place in range(size):
+            entry, before = entry_at(layout, table, place), word
+            word = word_at(ngrams.file, layout, entry) if length else place
+            if word == before or not conditions.is_conditioned[word]:
+                continue
+            gain = _gain(ngrams, layout, entry, length, word)
             factor = _observed_factor(conditions.observed, word, causes)
             in_every_topic += gain * (factor - 1.0)
             _add_by_topic(conditions.topics, word, gain * factor, row)
@@ -188,9 +209,20 @@ def _add_context(
 
 
 @helper
+def _cover_mass(topics: ByWord, word: int, mass: float, mixture: Mixture) -> None:
+    """Sums of rounded scores could leave a Z below one of its own terms, or below 0."""
+    _, partition, masses, _ = mixture
+    for topic in range(len(masses)):
+        masses[topic] = mass
+    _add_by_topic(topics, word, mass, masses)
+    for topic in range(len(masses)):
+        partition[topic] = max(partition[topic], masses[topic])
+
+
+@helper
 def _mix(topics: ByWord, word: int, given: int, mixture: Mixture) -> float:
     """The sum over topics of belief * topic factor / Z; then Bayes' rule on the belief."""
-    belief, partition, likelihood, _, _ = mixture
+    belief, partition, likelihood, _ = mixture
     for topic in range(len(belief)):
         likelihood[topic] = 1.0
     _add_by_topic(topics, word, 1.0, likelihood)
@@ -205,9 +237,9 @@ def _mix(topics: ByWord, word: int, given: int, mixture: Mixture) -> float:
     return total
 
 
-@kernel(Use.SCORING)
+@kernel(Use.SCORING | Use.RARELY)
 def score_tokens(
-    ngrams: NgramTables,
+    ngrams: Ngrams,
     conditions: Conditions,
     table: WindowTable,
     window_factor: Floats,
@@ -218,30 +250,23 @@ def score_tokens(
     normalisers: FloatRows,
 ) -> None:
     """Given rows of `normalisers`, it fills them and gives masses, for `mix_tokens` to finish."""
-    path, partition, causes = mixture.path, mixture.partition, mixture.causes
+    layout, partition, causes = layout_of(ngrams.file), mixture.partition, mixture.causes
     conditioned = len(conditions.topics.cause) + len(conditions.observed.cause) > 0
     for token in range(len(batch.words)):
-        word, joint, depth = batch.words[token], 0, 0
+        word, joint = batch.words[token], 0
         for kind in range(len(causes)):
             first, value = conditions.first_causes[kind], batch.values[kind, token]
             joint = joint * (conditions.first_causes[kind + 1] - first) + value
             causes[kind] = first + value
-        while depth < len(batch.histories) and batch.histories[depth, token] != ABSENT:
-            context = _find(ngrams.contexts, path[depth], batch.histories[depth, token])
-            if context < 0:
-                break
-            depth += 1
-            path[depth] = context
-        mass = _strength(ngrams, path, depth, word)
-        plain = ngrams.partition[path[depth]]
-        for length in range(depth + 1, len(path)):
-            path[length] = 0
+        depth = _follow(ngrams, layout, batch.histories, token)
+        mass = _strength(ngrams, layout, depth, word)
+        plain = np.exp(_LN_10 * ngrams.path.log_partition[depth])
         for topic in range(len(partition)):
             partition[topic] = 0.0
         if conditioned:
             mass *= _observed_factor(conditions.observed, word, causes)
             for length in range(depth + 1):
-                _add_context(ngrams, conditions, path[length], joint, causes, partition)
+                _add_context(ngrams, layout, conditions, length, joint, causes, partition)
 
         if len(table.windows):
             position = batch.position[token]
@@ -251,13 +276,15 @@ def score_tokens(
             for place in range(found):
                 other, boost = window.raised[place], window.boost[place]
                 mass *= boost if other == word else 1.0
-                extra = _strength(ngrams, path, depth, other) * (boost - 1.0)
+                extra = _strength(ngrams, layout, depth, other) * (boost - 1.0)
                 extra *= _observed_factor(conditions.observed, other, causes)
                 plain += extra
                 _add_by_topic(conditions.topics, other, extra, partition)
 
         for topic in range(len(partition)):
             partition[topic] += plain
+        if layout.value_bits <= MOST_CODE_BITS:
+            _cover_mass(conditions.topics, word, mass, mixture)
         if len(normalisers):
             probabilities[token] = mass
             for topic in range(len(partition)):
@@ -277,7 +304,6 @@ def mix_tokens(
     conditions: Conditions,
     words: Ints,
     starts_document: Flags,
-    given: Ints,
     normalisers: FloatRows,
     mixture: Mixture,
     shares: Floats,
@@ -287,9 +313,9 @@ def mix_tokens(
             mixture.partition[topic] = normalisers[token, topic]
             if starts_document[token]:
                 mixture.belief[topic] = conditions.prior[topic]
-        shares[token] = _mix(conditions.topics, words[token], given[token], mixture)
+        shares[token] = _mix(conditions.topics, words[token], -1, mixture)
 
 
-@kernel(Use.SCORING)
+@kernel(Use.SCORING | Use.RARELY)
 def list_raised(table: WindowTable, window_factor: Floats, recent: Ints, window: Window) -> int:
     return gather_raised(table, window_factor, recent, 0, window)[0]

@@ -1,21 +1,34 @@
-"""Reading a model's folder. docs/formats.md describes its tables."""
+"""Reading a model's tables, from its folder or its compiled file. See docs/formats.md."""
 
 import copy
+import os
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 from daskmaxent.corpus.values import topic_key
 from daskmaxent.errors import InputError
+from daskmaxent.expansion.terms import Nested
 from daskmaxent.kinds.factor import Factor
 from daskmaxent.kinds.kind import Section
 from daskmaxent.kinds.registry import KINDS
+from daskmaxent.model.partitions import Partition, stored_partitions
+from daskmaxent.model.trie.container import Compiled, damaged
+from daskmaxent.storage import files
 from daskmaxent.storage.files import PathLike
-from daskmaxent.storage.folder import Folder, FolderType
+from daskmaxent.storage.folder import Folder, FolderType, HeldFolder, Json, Receipt
 from daskmaxent.symbols.alphabet import Alphabets
 from daskmaxent.symbols.rules import WordRules
 
 MODEL = FolderType("model", 2, "Restore it from a copy, or train it again.")
+_NO_WEIGHTS = (
+    "This needs the folder that training wrote: a compiled or ARPA file holds scores, not weights."
+)
+
+
+def manifest_for(data: str, description: Json) -> Json:
+    """Of a compiled file. `data` tells one model from another."""
+    return {"model_version": MODEL.version, "data": data, "description": description}
 
 
 def first_few(values: Sequence[object]) -> str:
@@ -25,23 +38,62 @@ def first_few(values: Sequence[object]) -> str:
 class StoredModel:
     """Tables are read when they are asked for."""
 
-    def __init__(self, folder: Folder) -> None:
-        self.folder = folder
+    def __init__(self, folder: Folder, compiled: Compiled | None = None) -> None:
+        """With `compiled`, the folder has no n-grams."""
+        self.folder, self.compiled = folder, compiled
         description = folder.description
         self.order: int = description["order"]
         self.rules = WordRules.from_json(description)
         self.drop_unknown: bool = description.get("drop_unknown", False)
         self.topics: tuple[str, ...] = tuple(description["topics"])
         self._topic_ids = {topic_key(name): number for number, name in enumerate(self.topics)}
-        self.kinds = [kind.of_model(description) for kind in KINDS]
+        self.is_backoff: bool = description.get("source") == "arpa"
+        kinds = (kind for kind in KINDS if kind.engine is Nested or not self.is_backoff)
+        self.kinds = [kind.of_model(description) for kind in kinds]
+        self.is_plain = len(description["features"]) == len(self.ngram_counts)
+        """Whether it has n-grams alone."""
 
     @classmethod
     def open(cls, path: PathLike) -> "StoredModel":
+        """A folder."""
+        if os.path.isfile(located := files.locate(path)):
+            raise InputError(f"{located} is a file. {_NO_WEIGHTS}")
         return cls(Folder.open(path, MODEL))
 
+    @classmethod
+    def of_compiled(cls, compiled: Compiled) -> "StoredModel":
+        name, cells, layout, manifest, _ = compiled
+        try:
+            if manifest["model_version"] > MODEL.version:
+                raise InputError(f"{name} is newer than this daskmaxent reads. Upgrade daskmaxent.")
+            tables = manifest["tables"].items()
+            receipts = {n: Receipt(n, each["size"], each["crc32"]) for n, each in tables}
+            about = manifest["model_version"], manifest["data"], receipts, manifest["description"]
+            starts = {n: each["start"] for n, each in tables}
+            stored = cls(HeldFolder(name, MODEL, *about, cells.data.cast("B"), starts), compiled)
+            sizes = stored.order, stored.folder.description["vocabulary_size"]
+        except (KeyError, TypeError, AttributeError) as error:
+            raise damaged(name, f"its manifest is not whole ({error!r})") from error
+        if sizes != (layout.order, layout.words):
+            raise damaged(name, "its manifest is another model's")
+        return stored
+
+    def manifest(self) -> Json:
+        """For its compiled file."""
+        folder = self.folder
+        return manifest_for(folder.data, folder.description) | {"model_version": folder.version}
+
+    def partitions(self) -> list[Partition]:
+        if self.compiled:
+            raise InputError(f"{self.folder.path} is no folder. {_NO_WEIGHTS}")
+        return stored_partitions(self.folder)
+
     def info(self) -> dict[str, Any]:
-        description = copy.deepcopy(self.folder.description)
-        return {"format_version": self.folder.version, **description}
+        about = {"format_version": self.folder.version, **copy.deepcopy(self.folder.description)}
+        if compiled := self.compiled:
+            sizes = {"bits": compiled.layout.value_bits, "bytes": compiled.cells.nbytes}
+            about["compiled"] = {"format_version": compiled.version, **sizes}
+        return about
 
     @cached_property
     def alphabets(self) -> Alphabets:
@@ -67,13 +119,8 @@ class StoredModel:
         """Raise if any table is damaged. One is in memory at a time."""
         for name in self.folder.receipts:
             self.folder.verified_bytes(name)
-
-    def is_in_place(self) -> bool:
-        """Whether the folder still holds this model."""
-        try:
-            return Folder.open(self.folder.path, MODEL).data == self.folder.data
-        except (InputError, OSError):
-            return False
+        if self.compiled:
+            self.compiled.verify()
 
     def find_topic(self, name: str) -> int | None:
         return self._topic_ids.get(topic_key(name))

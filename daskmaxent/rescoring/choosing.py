@@ -6,6 +6,7 @@ The chosen hypothesis is the history for the document's next utterance.
 """
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,9 @@ from daskmaxent.model.scorer import Scorer, Scores, State
 from daskmaxent.rescoring.interpolation import Mix
 from daskmaxent.rescoring.utterances import Utterance
 from daskmaxent.rescoring.word_error import WordErrors
-from daskmaxent.symbols.alphabet import END, MARKERS
+from daskmaxent.storage.buffers import from_strings
+from daskmaxent.symbols.alphabet import END, MARKERS, numbered, symbol_array
+from daskmaxent.symbols.tokenizer import TokenBlock
 
 # End-to-end recognisers want weights near 0.3, and Gaussian mixtures near 15.
 _LM_WEIGHTS = np.geomspace(0.01, 100, 65)
@@ -47,7 +50,7 @@ class Rescorer:
         self._scorer, self._utterances, self._mix = scorer, utterances, mix
         self._scored: dict[int, _Scored] = {}
         self._words = scorer.stored.rules.words
-        self._reads_document = scorer.stored.factor.reads_document
+        self._reads_document = scorer.reads_document
 
     def choose(self, weights: Weights) -> list[int]:
         """The index of each utterance's winner; of equals, the first."""
@@ -101,14 +104,23 @@ class Rescorer:
             tokens = [word for words in sentences for word in (*words, MARKERS[END])]
             scores, _ = self._scorer.words(state, tokens)
         if self._mix:
-            rules, outside = self._scorer.stored.rules, self._mix.outside
-            wide = {w for text in utterance.texts if not text.isascii() for w in rules.split(text)}
-            outside.try_spellings((rules.normalize(w), rules.spelling(w)) for w in sorted(wide))
-            scores = self._mix.scores(scores, outside.scores(map(" ".join, sentences)))
+            theirs = self._mix.outside.scores(self._block(utterance, sentences))
+            scores = self._mix.scores(scores, theirs)
         lengths = np.array(list(map(len, sentences)))
         log10 = sentence_totals(scores.log10, lengths)
         terms = np.stack([utterance.acoustic, math.log(10) * log10 + utterance.graph, -lengths])
         return _Scored(state, terms, int(lengths.sum()), int((~scores.known).sum()))
+
+    def _block(self, utterance: Utterance, sentences: list[list[str]]) -> TokenBlock:
+        rules = self._scorer.stored.rules
+        wide = {w for text in utterance.texts if not text.isascii() for w in rules.split(text)}
+        respelled = Counter((rules.normalize(w), rules.spelling(w)) for w in wide if rules.words(w))
+        words, [tokens] = numbered([from_strings([w for words in sentences for w in words])])
+        lengths = np.array(list(map(len, sentences)), np.int32)
+        apart, no_topics = np.ones(len(lengths), np.bool_), np.full_like(lengths, -1)
+        return TokenBlock(
+            symbol_array(words), tokens, lengths, apart, [], no_topics, None, respelled
+        )
 
     def _search(self, errors: WordErrors) -> Weights:
         from scipy.ndimage import uniform_filter

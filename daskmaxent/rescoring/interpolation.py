@@ -1,104 +1,88 @@
-"""Linear interpolation, word by word, with an outside model that the `kenlm` module reads.
+"""Linear interpolation, word by word, with an outside model.
 
 The mixture's vocabulary is the union of the two. A model gives nothing to a word that only the
 other knows, and a word that neither knows gets the mixture of their `<unk>` probabilities. So the
 mixture sums to 1 over the union and `<unk>`.
 """
 
-import os
-import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from daskmaxent.arrays import Floats
+from daskmaxent.arrays import Flags, FloatRows, Floats, Ints
+from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.errors import InputError, warn
-from daskmaxent.model.evaluation import ScoredBlock
+from daskmaxent.model.evaluation import Finish, ScoredBlock
+from daskmaxent.model.handles import Handle
 from daskmaxent.model.listing import sentence_texts
-from daskmaxent.model.scorer import Scores
+from daskmaxent.model.opening import Opening, open_model
+from daskmaxent.model.scorer import Scorer, Scores
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.storage.streams import open_stream
-from daskmaxent.storage.text import Lines, read_lines
-from daskmaxent.symbols.alphabet import MARKERS
+from daskmaxent.rescoring.kenlm_binary import is_kenlm_binary, kenlm_model, kenlm_scores
+from daskmaxent.runtime.base import T
+from daskmaxent.storage import files
+from daskmaxent.storage.buffers import from_strings
+from daskmaxent.symbols.alphabet import MARKERS, UNKNOWN, Alphabet, symbol_array
 from daskmaxent.symbols.tokenizer import TokenBlock
+from daskmaxent.symbols.tokens import Tokens
 
 _COMMON_WORDS = 100
 _WEIGHT_DECIMALS = 4
 
 
 class OutsideModel:
-    def __init__(self, path: str, encoding: str | None, verbatim: bool) -> None:
-        self.path = path
-        self._model = _load(path, encoding, verbatim)
-        self._spellings: dict[str, str] = {}
+    """It sees one sentence at a time. Tasks get it without the model, and open that once."""
 
-    def try_spellings(self, pairs: Iterable[tuple[str, str]]) -> None:
-        """Our words are normalised, and this model may know them only as they were written."""
-        for word, spelling in pairs:
-            if word not in self._model and spelling in self._model:
-                self._spellings[word] = spelling
+    def __init__(self, path: str, how: Opening) -> None:
+        self.path, self._spellings = files.locate(path), dict[str, str]()
+        self._scorer = None if is_kenlm_binary(self.path) else Scorer(open_model(path, how), how)
+        self._handle = Handle.of(self._scorer) if self._scorer else None
 
-    def block_scores(self, block: TokenBlock) -> Scores:
-        self.try_spellings(block.respelled or ())
-        return self.scores(sentence_texts(block).to_pylist())
-
-    def scores(self, sentences: Iterable[str]) -> Scores:
-        """Each sentence's words and its `</s>`."""
-        if self._spellings:
-            spell = self._spellings.get
-            sentences = (" ".join(spell(w, w) for w in text.split(" ")) for text in sentences)
-        tokens = (token for text in sentences for token in self._model.full_scores(text))
-        found = np.fromiter(tokens, [("log10", float), ("length", int), ("unknown", bool)])
-        return Scores(found["log10"], ~found["unknown"])
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_scorer": None}
 
     def match_words(self, stored: StoredModel) -> None:
-        self.try_spellings(stored.alphabets.outcome.spellings.items())
-        common = stored.alphabets.outcome.symbols[len(MARKERS) :][:_COMMON_WORDS].to_pylist()
-        known = sum(word in self._model or word in self._spellings for word in common)
+        words = stored.alphabets.outcome
+        self._spellings = self._needed(words.spellings.items())
+        common = words.symbols[len(MARKERS) :][:_COMMON_WORDS].to_pylist()
+        known = int(self._knows([self._spellings.get(word, word) for word in common]).sum())
         if known < len(common) / 2:
             warn(
                 f"{self.path} knows {known} of the model's {len(common)} commonest words. Check "
                 "that both use the same case, encoding and tokenisation."
             )
 
+    def scores(self, block: TokenBlock) -> Scores:
+        """Each sentence's words and its `</s>`."""
+        if spellings := self._spellings | self._needed(block.respelled or ()):
+            words = Alphabet(block.words, np.empty(0), spellings).written()
+            block = block._replace(words=symbol_array(words))
+        if self._handle is None:
+            return kenlm_scores(self.path, sentence_texts(block).to_pylist())
+        scorer, apart = self._handle.open(), np.ones(len(block.lengths), np.bool_)
+        tokens = Tokens.numbered(block._replace(starts_document=apart), _ids(scorer, block.words))
+        return scorer.run(scorer.start(), tokens, np.full_like(tokens.words, -1))[0]
 
-def _load(path: str, encoding: str | None, verbatim: bool) -> Any:
-    try:
-        import kenlm
-    except ImportError as error:
-        raise InputError(
-            "--mix needs the kenlm module. Install it with: pip install 'daskmaxent[kenlm]'"
-        ) from error
-    config = kenlm.Config()
-    config.show_progress, config.arpa_complain = False, kenlm.ARPALoadComplain.NONE
-    with open_stream(path) as stream, tempfile.NamedTemporaryFile(suffix=".arpa") as copy:
-        is_binary = stream.head.startswith(b"mmap lm http")
-        is_plain = stream.compression is None and os.path.isfile(path)
-        if is_plain and (is_binary or stream.head.lstrip().startswith(b"\\data\\\n")):
-            readable = path
-        else:
-            # KenLM wants a local file that is clean UTF-8 and has nothing above \data\.
-            pieces = iter(lambda: stream.read(1 << 20), b"")
-            if not is_binary:
-                pieces = _from_header(read_lines(stream, encoding, verbatim), path)
-            copy.writelines(pieces)
-            copy.flush()
-            readable = copy.name
-        try:
-            return kenlm.Model(readable, config)
-        except (OSError, UnicodeError) as error:  # Its message may quote bytes that are not UTF-8.
-            cause = " ".join(str(error.__cause__ or error).split("'.\n")[-1].split())[:300]
-    raise InputError(f"{path}: KenLM cannot read this model ({cause}). Name a whole ARPA file.")
+    def _needed(self, pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+        """Our words are normalised, and this model may know them only as they were written."""
+        pairs = sorted(pairs)
+        known = self._knows([each for pair in pairs for each in pair]).reshape(-1, 2)
+        return dict(compress(pairs, known[:, 1] & ~known[:, 0]))
+
+    def _knows(self, words: list[str]) -> Flags:
+        if self._handle is None:
+            return np.array(list(map(kenlm_model(self.path).__contains__, words)), np.bool_)
+        return _ids(self._handle.open(), from_strings(words)) > UNKNOWN
 
 
-def _from_header(chunks: Iterator[Lines], path: str) -> Iterator[bytes]:
-    for piece, _ in chunks:
-        if (start := piece.find(b"\\data\\")) >= 0:
-            yield piece[start:]
-            yield from (chunk.text for chunk in chunks)
-            return
-    raise InputError(f"{path}: there is no \\data\\ line. Name an ARPA file or a KenLM binary.")
+def _ids(scorer: Scorer, words: pa.Array) -> Ints:
+    rules = scorer.stored.rules
+    if rules.verbatim:
+        return scorer.ids(words)
+    return scorer.ids([rules.normalize(word) or word for word in words.to_pylist()])
 
 
 def _probabilities(ours: Scores, theirs: Scores) -> tuple[Floats, Floats]:
@@ -122,24 +106,32 @@ class Mix(NamedTuple):
         mixed = (1 - self.weight) * own + self.weight * other
         return Scores(np.log10(mixed), ours.known | theirs.known)
 
-    def blocks(self, blocks: Iterable[ScoredBlock]) -> Iterator[ScoredBlock]:
-        for block, log10, known in blocks:
-            theirs = self.outside.block_scores(block)
-            yield ScoredBlock(block, *self.scores(Scores(log10, known), theirs))
+    def before(self, finish: Finish[T], text: TextBlock, scored: ScoredBlock) -> T:
+        """With its first argument, a `Finish`."""
+        block, log10, known = scored
+        if len(block.lengths):
+            scored = ScoredBlock(
+                block, *self.scores(Scores(log10, known), self.outside.scores(block))
+            )
+        return finish(text, scored)
 
 
-def tune_weight(outside: OutsideModel, dev: Iterable[ScoredBlock]) -> float:
-    """The weight with the lowest perplexity on dev, strictly between 0 and 1."""
+def both_probabilities(outside: OutsideModel, _: TextBlock, scored: ScoredBlock) -> FloatRows:
+    """[ours or theirs, token that either knows]"""
+    block, log10, known = scored
+    if not len(block.lengths):
+        return np.empty((2, 0))
+    theirs = outside.scores(block)
+    return np.stack(_probabilities(Scores(log10, known), theirs))[:, known | theirs.known]
+
+
+def tune_weight(dev: Iterable[FloatRows]) -> float:
+    """From `both_probabilities`: the weight of lowest perplexity, strictly between 0 and 1."""
     from scipy.optimize import minimize_scalar
 
-    parts = []
-    for block, log10, known in dev:
-        theirs = outside.block_scores(block)
-        both = np.stack(_probabilities(Scores(log10, known), theirs))
-        parts.append(both[:, known | theirs.known])
-    if not parts:
+    own, other = np.concatenate([np.empty((2, 0)), *dev], axis=1)
+    if not len(own):
         raise InputError("The text for --mix-tune has no sentences. Check it and --text-column.")
-    own, other = np.concatenate(parts, axis=1)
     least = 10.0**-_WEIGHT_DECIMALS
     best = minimize_scalar(
         lambda weight: -np.log((1 - weight) * own + weight * other).sum(),

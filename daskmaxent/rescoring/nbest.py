@@ -56,7 +56,7 @@ def _rows(stream: Stream, encoding: str | None, *more: str) -> list[_Row]:
     """Those that are not empty."""
     required, size, rows = ("utterance", "text", *more), 0, []
     columns = [Column(name, name in required) for name in (*required, "doc")]
-    for cells, numbers, unit, _ in read_rows(stream, columns, encoding):
+    for cells, numbers, unit, *_ in read_rows(stream, columns, encoding):
         size += sum(values.nbytes for values in cells.values())
         check_size(size, MAX_SMALL_FILE_BYTES, stream.name)
         values = (cells[c.name].to_pylist() if c.name in cells else repeat("") for c in columns)

@@ -1,4 +1,4 @@
-"""Choose where training runs. Dask is imported only when a cluster is asked for."""
+"""Choose where the work runs. Dask is imported only when a cluster is asked for."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -26,7 +26,7 @@ def open_runtime(
     modes = {"--workers": workers, "--scheduler": scheduler, "--cluster": cluster, "client": client}
     given = [name for name, value in modes.items() if value is not None]
     if len(given) > 1:
-        raise InputError(f"{' and '.join(given)} each say where to train; give only one of them")
+        raise InputError(f"{' and '.join(given)} each say where to run; give only one of them")
     if not wait_seconds >= 0:
         raise InputError(f"--wait-seconds is {wait_seconds}; give 0 or more")
 

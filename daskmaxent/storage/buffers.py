@@ -24,9 +24,10 @@ def to_numpy(array: pa.Array) -> NDArray:
     return np.frombuffer(data, f"{kind}{array.type.bit_width // 8}", end)[array.offset :]
 
 
-def from_numpy(numbers: NDArray) -> pa.Array:
+def from_numpy(numbers: NDArray, is_valid: NDArray[np.bool_] | None = None) -> pa.Array:
+    valid = None if is_valid is None else pa.py_buffer(np.packbits(is_valid, bitorder="little"))
     data = pa.py_buffer(np.ascontiguousarray(numbers))
-    return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), [None, data])
+    return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), [valid, data])
 
 
 def matching(strings: pa.Array, pattern: str) -> NDArray[np.bool_]:

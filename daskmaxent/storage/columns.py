@@ -1,5 +1,6 @@
 """Named columns as Parquet or a table, and back. Numbers are numpy arrays, text is Arrow's."""
 
+import io
 from collections.abc import Mapping
 from typing import Any
 
@@ -50,6 +51,11 @@ def write_parquet(columns: Mapping[str, Any], file: Any) -> None:
         row_group_size=1 << 26,
         write_batch_size=1 << 16,
     )
+
+
+def to_parquet(columns: Mapping[str, Any]) -> bytes:
+    write_parquet(columns, file := io.BytesIO())
+    return file.getvalue()
 
 
 def from_parquet(data: bytes) -> Columns:

@@ -20,6 +20,7 @@ from typing import IO, Any, NamedTuple, Self
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, from_parquet, write_parquet
+from daskmaxent.storage.image import Image
 
 Json = dict[str, Any]
 Stored = tuple[dict[str, Columns], Json]
@@ -112,10 +113,18 @@ class Folder:
         return from_parquet(self.verified_bytes(name))
 
     def verified_bytes(self, name: str) -> bytes:
-        receipt = self.receipts[name]
+        receipt, data, file = self.receipts[name], self._bytes(name), f"{self.data}/{name}.parquet"
+        if len(data) < receipt.size:
+            cause = f"{file} is truncated ({len(data)} of {receipt.size} bytes)"
+            raise _damaged(self.path, self.kind, cause)
+        if zlib.crc32(data) != receipt.crc32:
+            raise _damaged(self.path, self.kind, f"{file} does not match its checksum")
+        return data
+
+    def _bytes(self, name: str) -> bytes:
         file = f"{self.data}/{name}.parquet"
         try:
-            data = files.read(files.join(self.path, file))
+            return files.read(files.join(self.path, file))
         except FileNotFoundError as error:
             if not has_manifest(self.path):
                 raise InputError(
@@ -124,12 +133,18 @@ class Folder:
                 ) from error
             Folder.open(self.path, self.kind).check_is(self.data)
             raise _damaged(self.path, self.kind, f"{file} is missing") from error
-        if len(data) < receipt.size:
-            cause = f"{file} is truncated ({len(data)} of {receipt.size} bytes)"
-            raise _damaged(self.path, self.kind, cause)
-        if zlib.crc32(data) != receipt.crc32:
-            raise _damaged(self.path, self.kind, f"{file} does not match its checksum")
-        return data
+
+    @property
+    def size(self) -> int:
+        return sum(each.size for each in self.receipts.values())
+
+    def held(self) -> "HeldFolder":
+        """A copy that outlasts the folder."""
+        image, starts = Image(self.size, f"a copy of {self.path}"), {}
+        for name in self.receipts:
+            starts[name] = image.file.tell()
+            image.file.write(self.verified_bytes(name))
+        return HeldFolder(**vars(self), content=memoryview(image.data()), starts=starts)
 
     def only(self, name: str) -> Self:
         """Enough to read one table, and small enough to send with a task."""
@@ -146,6 +161,17 @@ class Folder:
                 f"The {self.kind.name} {self.path} was replaced after it was opened. Load it "
                 "again; to keep both, write the new one to another folder."
             )
+
+
+@dataclass(frozen=True)
+class HeldFolder(Folder):
+    """Its tables lie in one buffer."""
+
+    content: memoryview
+    starts: dict[str, int]
+
+    def _bytes(self, name: str) -> bytes:
+        return bytes(self.content[self.starts[name] :][: self.receipts[name].size])
 
 
 def _damaged(path: str, kind: FolderType, cause: str) -> InputError:

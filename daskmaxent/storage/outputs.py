@@ -62,6 +62,9 @@ class _Members:
         for piece in pieces:
             self.write(piece)
 
+    def flush(self) -> None:
+        """A member is written when it is full."""
+
     def finish(self) -> None:
         self._end_member(0)
 
@@ -70,6 +73,13 @@ class _Members:
         self._text = bytearray()
         while len(self._running) > left_running:
             self._file.write(self._running.popleft().result())
+
+
+def check_replaces_none(output: str, inputs: Iterable[str | None]) -> None:
+    if output != files.STANDARD_STREAM and files.is_file(target := files.locate(output)):
+        places = (os.path.realpath(files.locate(path)) for path in filter(None, inputs))
+        if os.path.realpath(target) in places:
+            raise InputError(f"{output}: the output would replace an input. Give -o another name.")
 
 
 @contextmanager

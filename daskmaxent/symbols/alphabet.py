@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -70,11 +69,6 @@ class Alphabet:
         ids = np.full(len(symbols), missing, np.int32)
         ids[to_numpy(places.drop_null())] = np.flatnonzero(to_numpy(places.is_valid()))
         return ids
-
-    @cached_property
-    def id_of(self) -> dict[str, int]:
-        """For a word at a time."""
-        return {symbol: number for number, symbol in enumerate(self.symbols.to_pylist())}
 
     def written(self) -> pa.Array:
         """The symbols as the user writes them."""

@@ -31,6 +31,7 @@ class TokenBlock(NamedTuple):
     sentence_topics: Ints  # indices into `topics`, or -1
     input_order: Longs | None  # if regrouped, its argsort restores the file's order of sentences
     respelled: Counter[tuple[str, str]] | None = None  # (word, another spelling): its tokens
+    offsets: Longs | None = None  # for each sentence, a byte of its line in the text
 
 
 def tokenize(block: TextBlock, rules: WordRules) -> TokenBlock:
@@ -63,7 +64,9 @@ def tokenize(block: TextBlock, rules: WordRules) -> TokenBlock:
         input_order = np.argsort(np.argsort(block.input_order[segments], kind="stable"))
     lengths, starts = np.diff(ends, prepend=0), np.diff(documents[lines], prepend=0) > 0
     sentences = lengths.astype(np.int32), starts, topics, sentence_topics
-    return TokenBlock(words, tokens, *sentences, input_order, respelled)
+    return TokenBlock(
+        words, tokens, *sentences, input_order, respelled, offsets[last_pieces[lines]]
+    )
 
 
 def _piece_offsets(text: bytes, verbatim: bool) -> Longs:

@@ -29,6 +29,15 @@ class Tokens(NamedTuple):
         cls, block: TokenBlock, alphabets: Alphabets, known: Mapping[Alphabet, Ints] | None = None
     ) -> "Tokens":
         """`known` has the ids of the block's words in each alphabet, if they are looked up."""
+        known = known or {each: each.ids(block.words) for each in set(alphabets)}
+        tokens = cls.numbered(block, known[alphabets.history])
+        if alphabets.outcome is alphabets.history:
+            return tokens
+        return tokens._replace(outcomes=_with_end(known[alphabets.outcome]).take(tokens.written_as))
+
+    @classmethod
+    def numbered(cls, block: TokenBlock, ids: Ints) -> "Tokens":
+        """In one alphabet, in which the block's words have these ids."""
         ends = np.cumsum(block.lengths + 1)
         starts_document = np.zeros(ends[-1], np.bool_)
         starts_document[(ends - block.lengths - 1)[block.starts_document]] = True
@@ -37,6 +46,13 @@ class Tokens(NamedTuple):
         places = np.full(len(is_word), len(block.words), np.int32)
         places[is_word] = block.tokens
         written = pa.concat_arrays([block.words, symbol_array([MARKERS[END]])])
-        known = known or {each: each.ids(block.words) for each in set(alphabets)}
-        ids = {each: np.append(known[each], np.int32(END)).take(places) for each in known}
-        return cls(ids[alphabets.history], ids[alphabets.outcome], starts_document, written, places)
+        words = _with_end(ids).take(places)
+        return cls(words, words, starts_document, written, places)
+
+    def part(self, run: slice) -> "Tokens":
+        own = self.words[run], self.outcomes[run], self.starts_document[run]
+        return Tokens(*own, self.written, self.written_as[run])
+
+
+def _with_end(ids: Ints) -> Ints:
+    return np.append(ids, np.int32(END))

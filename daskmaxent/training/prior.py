@@ -12,7 +12,6 @@ from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import make_room
 from daskmaxent.errors import InputError, warn
 from daskmaxent.kinds.kind import Adaptation
-from daskmaxent.model.partitions import stored_partitions
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage.folder import Json
@@ -60,7 +59,7 @@ def check_words_kept(prior: StoredModel, folder: Prepared) -> None:
 
 
 def adapt(plan: Plan, prior: StoredModel, scratch: str, runtime: Runtime) -> Plan:
-    largest = max(each.held_bytes for each in stored_partitions(prior.folder))
+    largest = max(each.held_bytes for each in prior.partitions())
     make_room(runtime, _ROUTING * largest, f"The largest shard of {prior.folder.path}", "")
     pairs = list(zip(plan.factor.alphabets, prior.alphabets, strict=True))
     united = {(ours, theirs): ours.united(theirs) for ours, theirs in set(pairs)}

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from daskmaxent.compiled import loading_kernels
+from daskmaxent.compiled import Use, loading_kernels
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.counting.prepared import PREPARED, Prepared
 from daskmaxent.counting.preparing import Text, is_source_of, prepare
@@ -87,7 +87,7 @@ def train_model(
 @contextmanager
 def _running(settings: Settings, progress: Progress) -> Iterator[Runtime]:
     opened = open_runtime(settings.where, progress.note, preload=[__name__])
-    with opened as runtime, loading_kernels(progress.note):
+    with opened as runtime, loading_kernels(Use.TRAINING, progress.note):
         yield runtime
 
 

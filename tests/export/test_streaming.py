@@ -22,10 +22,10 @@ from splitting import trained_with_split_words
 import daskmaxent
 from daskmaxent import InputError
 from daskmaxent.cli import app
-from daskmaxent.export import arpa, division, records, spool
-from daskmaxent.model import partitions, whole
+from daskmaxent.export import arpa, records
+from daskmaxent.model import division, partitions
 from daskmaxent.runtime import budget, threads
-from daskmaxent.storage import outputs
+from daskmaxent.storage import outputs, spool
 
 TABLE = topical_table(0)
 TEXT = TABLE["text"].to_pylist()
@@ -81,7 +81,6 @@ def test_the_file_is_the_model_however_it_is_cut(tmp_path, monkeypatch, case):
     cut_small(monkeypatch, 1, 3)
     model.export(tmp_path / "cut", **asked)
     shutil.rmtree(tmp_path / "m")
-    monkeypatch.setattr(whole, "_FEATURES_AT_ONCE", 200)
     model.export(tmp_path / "from memory", **asked)
     assert len({path.read_bytes() for path in tmp_path.iterdir()}) == 1
 
@@ -158,7 +157,7 @@ def test_records_survive_packing_joining_and_spelling():
 def test_too_little_memory_is_refused_with_a_figure_that_is_enough(
     model, tmp_path, monkeypatch, name
 ):
-    monkeypatch.setattr(division, "_row_bytes", lambda _: 1 << 20)
+    monkeypatch.setattr(arpa, "_row_bytes", lambda _: 1 << 20)
     with pytest.raises(InputError, match=r"Exporting .* may use 300M. Give --memory") as refusal:
         model.export(tmp_path / name, memory="300M")
     assert not list(tmp_path.iterdir())

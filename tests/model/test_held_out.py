@@ -4,17 +4,14 @@ import math
 
 import numpy as np
 import pytest
-from corpora import write_tsv
-from outside_tools import QUOTES, command, topical_table
+from outside_tools import QUOTES, topical_table
 from splitting import trained_with_split_words
 
 import daskmaxent
-from daskmaxent import api
-from daskmaxent.corpus import source
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.expansion.suffix_tree import build_tree, sort_rows
 from daskmaxent.expansion.terms import history_names
-from daskmaxent.model import held_out, whole
+from daskmaxent.model import held_out
 from daskmaxent.model.evaluation import token_blocks
 from daskmaxent.model.linking import linked_tree
 from daskmaxent.model.partitions import in_levels, shared_rows, stored_partitions, taken
@@ -61,31 +58,6 @@ def test_so_it_is_for_an_adapted_model(tmp_path, monkeypatch):
     assert_same_loss(model, tmp_path, monkeypatch)
 
 
-@pytest.mark.parametrize("mode", ["predict", "given"])
-def test_a_model_too_large_to_load_is_scored_from_disk(tmp_path, monkeypatch, mode):
-    trained_with_split_words(TABLE, path := tmp_path / "m", **ALL)
-    arguments = "score", path, write_tsv(tmp_path / "dev.tsv", DEV), "--topic-mode", mode
-    expected = command(*arguments, "--per-word")
-    monkeypatch.setattr(whole, "machine_memory", lambda: 1000)
-    monkeypatch.setattr(source, "BLOCK_BYTES", 300)
-    monkeypatch.setattr(held_out, "_RUN_NORMALISERS", 37)
-    monkeypatch.setattr(held_out, "_ROUND_SHARE", 1e-9)
-    assert command(*arguments, "--per-word") == expected
-    with pytest.raises(daskmaxent.InputError, match=r"Loading .* takes about 1M .*`score`"):
-        command("predict", path)
-
-
-def test_a_model_of_too_many_ngrams_to_number_is_not_loaded(tmp_path, monkeypatch):
-    stored = trained_with_split_words(["a b"], tmp_path / "m", order=1)._stored
-    monkeypatch.setattr(whole, "machine_memory", lambda: 1 << 60)
-    stored.folder.description["features"]["1-gram"] = 2**31 - 2  # `<s>` has a number too.
-    assert whole.can_load(stored) and whole.WholeModel(stored)
-    stored.folder.description["features"]["1-gram"] += 1
-    assert not whole.can_load(stored)
-    with pytest.raises(daskmaxent.InputError, match="would be 2,147,483,648, and the limit"):
-        whole.WholeModel(stored)
-
-
 def test_linking_gives_the_tree_that_training_builds(tmp_path):
     folder = trained_with_split_words(TABLE, tmp_path / "m", order=4)._stored.folder
     (shared, *own), names = stored_partitions(folder), history_names(4)
@@ -103,11 +75,3 @@ def test_linking_gives_the_tree_that_training_builds(tmp_path):
     ):
         with pytest.raises(daskmaxent.InputError, match="lack a suffix"):
             linked_tree(taken(rows, ~lost), names)
-
-
-@pytest.mark.parametrize(("memory", "is_loaded"), [("1G", False), ("2G", True)])
-def test_train_loads_its_model_only_if_that_fits(tmp_path, monkeypatch, memory, is_loaded):
-    monkeypatch.setattr(api, "loading_bytes", lambda _: 1 << 30)
-    model = daskmaxent.train(["a b"], tmp_path / "m", memory=memory)
-    assert ("tables" in vars(model._scorer)) == is_loaded
-    assert model.score("a b") < 0

@@ -67,10 +67,10 @@ def test_scores_are_the_kenlm_modules(model, tmp_path):
 def test_a_model_whose_folder_is_replaced_stays_itself_or_says_so(model, tmp_path):
     loaded = daskmaxent.load(tmp_path / "m")
     loaded.export(tmp_path / "before.arpa")
-    pickled = pickle.dumps(loaded)
+    pickled, before = pickle.dumps(loaded), loaded.score("the cat")
     daskmaxent.train(["other words"], tmp_path / "m")
     loaded.export(tmp_path / "after.arpa")
     assert (tmp_path / "after.arpa").read_bytes() == (tmp_path / "before.arpa").read_bytes()
-    for use in (lambda: loaded.export(tmp_path / "m.tsv"), lambda: pickle.loads(pickled)):
-        with pytest.raises(daskmaxent.InputError, match="was replaced after it was opened"):
-            use()
+    assert loaded.score("the cat") == model.score("the cat") == before
+    with pytest.raises(daskmaxent.InputError, match="was replaced after it was opened"):
+        pickle.loads(pickled)

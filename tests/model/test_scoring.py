@@ -6,15 +6,14 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from corpora import AUTOMATON, ByDefinition, documents_of, random_table
-from corpus_views import read_blocks
 from splitting import trained_with_split_words
 
 import daskmaxent
+from daskmaxent.corpus import source
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.model.evaluation import score_blocks, score_token_blocks
+from daskmaxent.model.evaluation import score_corpus
 from daskmaxent.options import ReadOptions
-from daskmaxent.symbols.rules import WordRules
-from daskmaxent.symbols.tokenizer import tokenize
+from daskmaxent.runtime.threads import ThreadRuntime
 
 pytestmark = pytest.mark.usefixtures("pairs_in_tiny_corpora")
 
@@ -38,8 +37,8 @@ def model(request, tmp_path):
 
 
 def token_scores(model, table, mode="predict"):
-    blocks = score_blocks(model._scorer, Corpus(table, ReadOptions()), mode)
-    return np.concatenate([block.log10 for block in blocks])
+    corpus, finish = Corpus(table, ReadOptions()), lambda _, scored: scored.log10
+    return np.concatenate(list(score_corpus(model._scorer, corpus, mode, finish, ThreadRuntime())))
 
 
 def stepped(model, sentences, topic=None):
@@ -92,13 +91,14 @@ def test_no_prediction_reads_a_later_word_the_topic_column_or_another_document(m
         before = place + 2
 
 
-def test_blocks_may_end_inside_a_document(model):
-    blocks = [
-        tokenize(each, WordRules()) for each in read_blocks(HELD_OUT, ReadOptions(), block_bytes=20)
-    ]
-    assert any(not block.starts_document[0] for block in blocks)
-    in_blocks = np.concatenate([each.log10 for each in score_token_blocks(model._scorer, blocks)])
-    np.testing.assert_allclose(in_blocks, token_scores(model, HELD_OUT), rtol=1e-12)
+@pytest.mark.parametrize("size", [1, 20, 90])
+@pytest.mark.parametrize("mode", ["predict", "given"])
+def test_blocks_may_end_inside_a_document(model, monkeypatch, size, mode):
+    whole = token_scores(model, HELD_OUT, mode)
+    monkeypatch.setattr(source, "BLOCK_BYTES", size)
+    blocks = Corpus(HELD_OUT, ReadOptions()).blocks()
+    assert not all(block.segments["starts_document"][0] for block in blocks)
+    np.testing.assert_allclose(token_scores(model, HELD_OUT, mode), whole, rtol=1e-12)
 
 
 def test_training_and_scoring_agree_on_the_likelihood(tmp_path):

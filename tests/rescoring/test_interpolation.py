@@ -4,7 +4,7 @@ import math
 import sys
 
 import pytest
-from outside_tools import command, outside_module, trained
+from outside_tools import command, trained
 
 from daskmaxent import InputError, InputWarning
 
@@ -24,7 +24,7 @@ def ours(tmp_path_factory):
 
 @pytest.fixture
 def run(ours, tmp_path, monkeypatch):
-    outside_module("kenlm")
+    monkeypatch.setitem(sys.modules, "kenlm", None)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "outside.arpa").write_text(ARPA)
 
@@ -101,7 +101,7 @@ def test_another_case_is_warned_of(run, tmp_path):
     [
         ("absent.arpa", [], "absent.arpa"),
         ("input.txt", [], r"no \\data\\ line"),
-        ("cut.arpa", [], "cut.arpa: KenLM cannot read"),
+        ("cut.arpa", [], "cut.arpa"),
         ("outside.arpa", ["--mix-weight", "1.5"], "from 0 to 1"),
         ("outside.arpa", ["--mix-weight", "nan"], "from 0 to 1"),
         ("outside.arpa", ["--mix-weight", "0.5", "--mix-tune", "input.txt"], "one of the two"),
@@ -114,7 +114,17 @@ def test_bad_options_are_refused(run, tmp_path, mix, options, message):
         run("eval", "a\n", *options, mix=mix)
 
 
-def test_without_kenlm_the_message_names_the_extra(ours, monkeypatch):
-    monkeypatch.setitem(sys.modules, "kenlm", None)
-    with pytest.raises(InputError, match=r"daskmaxent\[kenlm\]"):
-        command("eval", ours[1], __file__, "--mix", "outside.arpa")
+def test_a_compiled_file_or_a_folder_mixes_as_its_arpa_file_does(run, tmp_path):
+    text = "a B theirs ours\nb b\n"
+    command("compile", "outside.arpa", "-o", "outside.bin")
+    assert run("score", text, mix="outside.bin") == run("score", text)
+    trained(["a theirs b", "b a"], tmp_path / "other", lowercase=True).export("other.arpa")
+    of_arpa = run("eval", text.lower(), "--json", "--mix-weight", 1, mix="other.arpa")
+    of_folder = run("eval", text, "--json", "--mix-weight", 1, mix="other")
+    assert of_folder == pytest.approx(of_arpa, rel=1e-5)
+
+
+def test_only_a_kenlm_binary_needs_the_module(run, tmp_path):
+    (tmp_path / "binary").write_bytes(b"mmap lm http://kheafield.com/code format version 5\n\0")
+    with pytest.raises(InputError, match=r"KenLM binary.*daskmaxent\[kenlm\]"):
+        run("eval", "a\n", mix="binary")

@@ -1,4 +1,4 @@
-"""The export's scratch file. It has no name, so nothing is left however the process ends."""
+"""A scratch file for threads. It has no name, so nothing is left however the process ends."""
 
 import os
 import tempfile

@@ -1,6 +1,6 @@
 """A model cut into *parts* that fit in a task: whole partitions, or ranges of their keys.
 
-The parts of a partition follow its own order, so the lines do not depend on where it is cut.
+The parts of a partition follow its own order, so an export does not depend on where it is cut.
 """
 
 from collections.abc import Iterator
@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Ints, Longs
-from daskmaxent.export.estimates import vocabulary_bytes
 from daskmaxent.model.partitions import (
     KEY_COLUMNS,
     Partition,
@@ -61,9 +60,11 @@ class Division:
         return self._owners[places] * (self._keys[places] == keys)
 
 
-def _row_bytes(stored: StoredModel) -> int:
-    """The peak of a task, for each n-gram. --drop-unknown adds n-grams, and sorts them in."""
-    return max(85, 45 + 8 * stored.order) * (3 if stored.drop_unknown else 2) // 2
+def vocabulary_bytes(stored: StoredModel) -> int:
+    """In memory, with its spellings and the features that are not n-grams."""
+    words = stored.alphabets.outcome
+    others = sum(stored.folder.description["features"].values()) - sum(stored.ngram_counts)
+    return int(5 * words.symbols.nbytes + 32 * (len(words) + others))
 
 
 def _survey(partition: Partition, split: int) -> tuple[Longs, Longs]:
@@ -79,11 +80,13 @@ def _cut(partition: Partition, keys: Longs, counts: Longs, most: int) -> Iterato
 
 
 def divide(
-    stored: StoredModel, partitions: list[Partition], runtime: ThreadRuntime, thread_bytes: int
+    stored: StoredModel, what: str, runtime: ThreadRuntime, row: int, thread_bytes: int
 ) -> tuple[Division, ThreadRuntime]:
-    """With as many threads as there is memory for, if each needs `thread_bytes` more."""
-    shared, own = shared_rows(partitions[0]), partitions[1:] if stored.order > 1 else []
-    row, split = _row_bytes(stored), split_words(shared)
+    """With as many threads as there is memory for, if each needs `thread_bytes`, and `row` bytes
+    for each n-gram of its part."""
+    first, *own = stored.partitions()
+    shared, own = shared_rows(first), own if stored.order > 1 else []
+    split = split_words(shared)
     ngrams, file = sum(stored.ngram_counts), max((each.held_bytes for each in own), default=0)
     # There are about as many keys as shared n-grams, and each part sends a piece to each.
     fixed = IDLE_BYTES + vocabulary_bytes(stored) + sum(each.nbytes for each in shared.values())
@@ -95,9 +98,8 @@ def divide(
         threads = (runtime.memory - fixed) // (task + row * rows)
         return ThreadRuntime(min(max(threads, 1), runtime.threads), runtime.memory)
 
-    what = f"Exporting {stored.folder.path}"
     if runtime.memory < IDLE_BYTES + _TASK_BYTES + file:  # Too little even to look.
-        largest = int(ngrams * min(_LARGEST_WORD_SHARE, 2 / len(own)))
+        largest = int(ngrams * min(_LARGEST_WORD_SHARE, 2 / max(len(own), 1)))
         check_enough(runtime.memory, fixed + task + row * largest, what)
     surveys = list(fitting(0).map(_survey, ((each, split) for each in own)))
     least = max((int(counts.max(initial=0)) for _, counts in surveys), default=0)

@@ -1,0 +1,1 @@
+"""Somebody's ARPA file as a model, in bounded memory."""

@@ -1,0 +1,211 @@
+"""An ARPA file as the parts of a trie: an external sort by the last words of each history.
+
+A *row* is a history from its last word back, a word, and the bits of a number. A line gives a row
+for its probability. If it has a back-off it gives another, in which its n-gram is the history and
+the word is `<s>`, which is never predicted.
+"""
+
+import math
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Floats, IntRows, Ints, Longs
+from daskmaxent.errors import InputError, warn
+from daskmaxent.expansion.suffix_tree import NgramTree, build_tree, sort_order, starts_of
+from daskmaxent.expansion.terms import Pairs
+from daskmaxent.model.arpa.parsing import parse
+from daskmaxent.model.arpa.sections import Sections
+from daskmaxent.model.arpa.unigrams import number_words
+from daskmaxent.model.trie.building import ScoredTree, Trunk
+from daskmaxent.model.trie.lexicon import ids_in
+from daskmaxent.progress import Progress
+from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.storage.spool import Spool
+from daskmaxent.storage.text import Lines
+from daskmaxent.symbols.alphabet import ABSENT, START
+
+_SPLIT_WORDS = 64
+"""The likeliest words. No other ends many histories, so hashing makes even parts."""
+_USUAL_PART_ROWS, _MOST_PARTS = 1 << 20, 50_000
+_UNEVENNESS = 3
+_RUN_BYTES, _LONGEST_RUN_BYTES = 1 << 15, 64 << 20
+"""A run of text has the first for each part, so that pieces are worth a read."""
+_RUN_COST = 24
+"""The memory for a byte of a run: in a task, waiting for one, and as its result."""
+_WORD_BYTES, _BIGRAM_BYTES = 300, 120
+_ODD = 0x2545F4914F6CDD1D
+
+
+class _Sent(NamedTuple):
+    length: int
+    ngrams: int
+    positive: int
+    offsets: Longs
+    """Of its piece for each part."""
+    shared: IntRows
+    """The rows of split words' bigrams."""
+
+
+class BackoffModel:
+    """A `Source`. `runtime` has as many threads as its parts leave room for."""
+
+    def __init__(
+        self, sections: Sections, spool: Spool, runtime: ThreadRuntime, progress: Progress
+    ) -> None:
+        self._sections, self._spool, self.runtime = sections, spool, runtime
+        self.order, self.crc32, self._what = len(sections.counts), 0, f"Reading {sections.name}"
+        self._row_bytes = 130 + 12 * self.order
+        self._fixed = IDLE_BYTES + _WORD_BYTES * min(sections.counts[0], 1 << 31)
+        check_enough(runtime.memory, self._fixed, self._what)
+        rows = sum(sections.counts[1:]) + sum(sections.counts[:-1])
+        most = (runtime.memory - self._fixed) / runtime.threads / self._row_bytes / _UNEVENNESS
+        parts = math.ceil(rows / max(min(most, _USUAL_PART_ROWS), 1))
+        self.parts = min(max(parts, 1), _MOST_PARTS) if self.order > 1 else 0
+        self._missing: dict[int, Longs] = {}
+        self.repeated: dict[int, int] = {}
+        self._read(self._runs(), progress)
+
+    def _runs(self) -> Iterator[tuple[int, Lines]]:
+        size = min(
+            _RUN_BYTES * self.parts, _LONGEST_RUN_BYTES, self.runtime.task_bytes // _RUN_COST
+        )
+        held: list[Lines] = []
+        before = total = 0
+        for length, lines in chain(self._sections, [(0, Lines(b"", 0))]):
+            if held and (length != before or total >= size):
+                yield before, Lines(b"".join(each.text for each in held), held[0].first_line)
+                held, total = [], 0
+            held.append(lines)
+            before, total = length, total + len(lines.text)
+            self.crc32 = zlib.crc32(lines.text, self.crc32)
+
+    def _read(self, runs: Iterator[tuple[int, Lines]], progress: Progress) -> None:
+        sections, first = self._sections, []
+        for length, lines in runs:
+            if length > 1:
+                runs = chain([(length, lines)], runs)
+                break
+            first.append(parse(lines, 1, sections))
+        counts = Counter({1: sum(len(run.line) for run in first)})
+        self._check_counts(counts, 1)
+        positive = sum(int(np.count_nonzero(run.log10 > 0)) for run in first)
+        self.unigrams = number_words(first, sections.name)
+        self.words, self.repeated[-1] = len(self.unigrams.words), self.unigrams.repeated
+        self.split = min(_SPLIT_WORDS, self.words) if self.order > 1 else 0
+        ids = np.arange(self.words if self.parts else 0, dtype=np.int32)[:, None]
+        sent = [self._send(ids, np.empty(0), self.unigrams.backoff[: len(ids)])]
+        results: Any = self.runtime.map(self._send_lines, runs)
+        show = progress.counter("Reading", max(sum(sections.counts), 1), "n-grams", later=1)
+        with closing(results):
+            for done in results:
+                sent.append(done)
+                counts[done.length] += done.ngrams
+                show(min(counts.total(), sum(sections.counts)))
+        self._check_counts(counts, self.order)
+        if positive := positive + sum(done.positive for done in sent):
+            warn(f"{sections.name} has {positive:,} positive log probabilities, taken as 0.")
+        self._offsets = np.stack([done.offsets for done in sent])
+        shared = np.concatenate([done.shared for done in sent])
+        self._keys, firsts = np.unique(Pairs(shared[:, 0], shared[:, -2]).keys(), return_index=True)
+        self._bigrams = shared[firsts, -1].view(np.float32).astype(float)
+        self.repeated[-1] += len(shared) - len(firsts)
+        self._fit_threads()
+
+    def _check_counts(self, counts: Counter[int], longest: int) -> None:
+        for length, stated in enumerate(self._sections.counts[:longest], 1):
+            if counts[length] != stated:
+                raise InputError(
+                    f"{self._sections.name}: the header lists {stated:,} {length}-grams, and there "
+                    f"are {counts[length]:,}. Correct the header, or copy the file again."
+                )
+
+    def _fit_threads(self) -> None:
+        rows = np.diff(self._offsets).sum(axis=0).max(initial=0) // (4 * (self.order + 1))
+        task, runtime = self._row_bytes * (int(rows) + self.words), self.runtime
+        fixed = self._fixed + self._offsets.nbytes + _BIGRAM_BYTES * len(self._keys)
+        check_enough(runtime.memory, fixed + task, self._what)
+        threads = min(runtime.threads, (runtime.memory - fixed) // task)
+        self.runtime = ThreadRuntime(threads, runtime.memory)
+
+    def _send_lines(self, length: int, lines: Lines) -> _Sent:
+        found = parse(lines, length, self._sections)
+        ids = ids_in(self.unigrams.lexicon, words := found.words.tobytes(), ABSENT)
+        if len(unknown := np.flatnonzero(ids == ABSENT)):
+            word = words.split(b"\n", unknown[0] + 1)[unknown[0]].decode()[:60]
+            line = lines.first_line + found.line[unknown[0] // length]
+            raise self._sections.fault(line, f"the word {word!r} is not among the unigrams")
+        backoff = found.backoff if length < self.order else np.empty(0)
+        return self._send(ids.reshape(-1, length)[:, ::-1], found.log10, backoff)
+
+    def _send(self, ngrams: IntRows, log10: Floats, backoff: Floats) -> _Sent:
+        """`ngrams` has the last word first."""
+        length, predicted = ngrams.shape[1], np.flatnonzero(ngrams[: len(log10), 0] != START)
+        backing, count = np.flatnonzero(backoff), len(predicted)
+        rows = np.full((count + len(backing), self.order + 1), ABSENT, np.int32)
+        rows[:count, : length - 1], rows[:count, -2] = ngrams[predicted, 1:], ngrams[predicted, 0]
+        rows[count:, :length], rows[count:, -2] = ngrams[backing], START
+        numbers = np.concatenate([np.minimum(log10[predicted], 0), backoff[backing]], dtype="f4")
+        rows[:, -1] = numbers.view(np.int32)
+        older = rows[:, 1] if self.order > 2 else np.full(len(rows), ABSENT)
+        is_split = rows[:, 0] < self.split
+        keys = Pairs(rows[:, 0], np.where(is_split, older + 1, 0)).keys()
+        parts = (((keys ^ keys >> 29) * _ODD >> 32 & 0xFFFFFFFF) * self.parts >> 32).astype("u2")
+        parts[is_split & (older == ABSENT)] = self.parts
+        rows = rows.take(np.argsort(parts, kind="stable"), axis=0)
+        starts = starts_of(parts, self.parts + 1)[:-1]
+        offsets = self._spool.append([rows[: starts[-1]]])[0] + starts * 4 * (self.order + 1)
+        shared = rows[starts[-1] :]
+        positive = int(np.count_nonzero(log10 > 0))
+        return _Sent(length, len(log10), positive, offsets, shared[shared[:, -2] != START])
+
+    def part(self, number: int) -> ScoredTree:
+        """A missing suffix gets the probability that backing off gives it."""
+        data = self._spool.read(self._offsets[:, number : number + 2].tolist())
+        rows = data.view(np.int32).reshape(-1, self.order + 1).T.copy()
+        del data
+        order = sort_order(list(rows[:-2]), rows.shape[1])
+        for column in rows:
+            column[:] = column.take(order)
+        *histories, words, bits = rows
+        tree, matches = build_tree(histories, words, np.zeros_like(words), self.words)
+        log10 = np.full(len(tree.feature_word), np.nan)
+        log10[matches.feature[::-1]] = bits.view(np.float32)[::-1]  # Of repeats, the first stays.
+        self.repeated[number] = len(words) - int(np.count_nonzero(~np.isnan(log10)))
+        backoff, backing = np.zeros(len(tree.context_parent)), np.flatnonzero(words == START)[::-1]
+        backoff[matches.context[backing]] = bits[backing].view(np.float32)
+        del rows, histories, words, bits, matches
+        self._missing[number] = self._fill_trunk(tree, log10, backoff)
+        for first, end in pairwise(tree.feature_levels[1:]):
+            missing = first + np.flatnonzero(np.isnan(log10[first:end]))
+            inherited = log10[tree.feature_parent[missing]]
+            log10[missing] = inherited + backoff[tree.feature_context[missing]]
+        log10[tree.feature_word == START] = 0
+        return ScoredTree(tree, log10, backoff)
+
+    def _fill_trunk(self, tree: NgramTree, log10: Floats, backoff: Floats) -> Longs:
+        """Returns the keys of the split words' bigrams that the part needs and the file lacks."""
+        roots, bigrams = slice(*tree.context_levels[1:3]), slice(*tree.feature_levels[1:3])
+        log10[: self.words] = self.unigrams.log10
+        backoff[roots] = self.unigrams.backoff[tree.context_word[roots]]
+        last: Ints = tree.context_word[tree.feature_context[bigrams]]
+        shared = np.flatnonzero((last < self.split) & (tree.feature_word[bigrams] != START))
+        keys = Pairs(last[shared], tree.feature_word[bigrams][shared]).keys()
+        places = np.searchsorted(self._keys, keys)
+        is_listed = places < np.searchsorted(self._keys, keys, side="right")
+        log10[bigrams][shared[is_listed]] = self._bigrams[places[is_listed]]
+        return keys[~is_listed]
+
+    def trunk(self) -> Trunk:
+        _, _, unigrams, backoff, _ = self.unigrams
+        missing = np.unique(np.concatenate([self._keys[:0], *self._missing.values()]))
+        last, word = Pairs.from_keys(missing)
+        order = np.argsort(keys := np.concatenate([self._keys, missing]), kind="stable")
+        log10 = np.concatenate([self._bigrams, unigrams[word] + backoff[last]])[order]
+        return Trunk(unigrams, backoff[: self.split], Pairs.from_keys(keys[order]), log10)

@@ -1,0 +1,88 @@
+"""An ARPA file's header, and its sections as runs of lines."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain
+
+from daskmaxent.errors import InputError
+from daskmaxent.model.trie.container import MOST_ORDER
+from daskmaxent.storage.text import Lines, count_lines
+
+_LONGEST_HEADER = 1 << 20
+_DATA = re.compile(rb"^[ \t]*\\data\\[ \t]*\n", re.MULTILINE)
+_COUNT = re.compile(rb"\s*ngram\s+(\d{1,4})\s*=\s*(\d{1,18})\s*")
+_TITLE = re.compile(rb"\\(?:(\d{1,4})-grams:|end\\)[ \t]*\n")
+
+
+class Sections:
+    def __init__(self, chunks: Iterator[Lines], name: str) -> None:
+        """Reads the header."""
+        self.name, self.counts = name, list[int]()
+        self._runs = self._cut(chain([self._after_preamble(chunks)], chunks))
+        self._length, lines = next(self._runs)
+        while self._length == 0:
+            self._read_counts(lines)
+            self._length, lines = next(self._runs)
+        self._first = lines
+        if not self.counts:
+            raise self.fault(lines.first_line - 1, "no `ngram 1=...` line follows \\data\\")
+
+    def __iter__(self) -> Iterator[tuple[int, Lines]]:
+        """Each run of lines, with the length of its n-grams."""
+        for length, lines in chain([(self._length, self._first)], self._runs):
+            if length > len(self.counts):
+                if length <= MOST_ORDER:
+                    raise self.fault(lines.first_line - 1, f"the header lists no {length}-grams")
+                return
+            yield length, lines
+
+    def fault(self, line: int, cause: str) -> InputError:
+        return InputError(f"{self.name}, line {line}: {cause}. Repair or copy the ARPA file again.")
+
+    def _after_preamble(self, chunks: Iterator[Lines]) -> Lines:
+        seen = 0
+        for text, line in chunks:
+            if not seen and text.lstrip().startswith((b"iARPA", b"qARPA")):
+                raise InputError(
+                    f"{self.name} is in IRSTLM's own format. `compile-lm --text=yes` makes ARPA."
+                )
+            if found := _DATA.search(text):
+                return Lines(text[found.end() :], line + count_lines(text[: found.end()]))
+            if (seen := seen + len(text)) > _LONGEST_HEADER:
+                break
+        raise InputError(
+            f"{self.name} is not a model: it is no compiled file, and has no \\data\\ line as an "
+            "ARPA file has. Check the path, and the order of the arguments."
+        )
+
+    def _read_counts(self, lines: Lines) -> None:
+        for number, line in enumerate(lines.text.split(b"\n"), lines.first_line):
+            if line.strip() and not line.startswith(b"#"):
+                found, length = _COUNT.fullmatch(line), len(self.counts) + 1
+                if not found or int(found[1]) != length:
+                    raise self.fault(number, f"expected `ngram {length}=` and a number")
+                if length > MOST_ORDER:
+                    raise InputError(f"{self.name}: its order is above the limit of {MOST_ORDER}.")
+                self.counts.append(int(found[2]))
+
+    def _cut(self, chunks: Iterator[Lines]) -> Iterator[tuple[int, Lines]]:
+        """The header has length 0, and what follows the end is longer than any n-gram."""
+        length, line = 0, 1
+        for text, line in chunks:
+            start = 0
+            for title in _TITLE.finditer(text) if b"\\" in text else ():
+                begin = text.rfind(b"\n", 0, title.start()) + 1
+                if text[begin : title.start()].strip():  # It is a word.
+                    continue
+                yield length, Lines(text[start:begin], line)
+                line += count_lines(text[start : title.end()])
+                before, length, start = length, int(title[1] or MOST_ORDER + 1), title.end()
+                if length <= before or (title[1] and length > MOST_ORDER):
+                    raise self.fault(line - 1, "the sections are out of order")
+                if not title[1]:
+                    yield length, Lines(b"", line)
+                    for _ in chunks:  # An archive's checksum is at its end.
+                        pass
+                    return
+            yield length, Lines(text[start:], line)
+        raise InputError(f"{self.name} is truncated: it has no \\end\\ line. Copy it again.")

@@ -1,0 +1,61 @@
+"""A model as it travels to tasks: a few names, from which each process opens it once."""
+
+import threading
+import uuid
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+from daskmaxent.errors import InputError
+from daskmaxent.model.opening import Opening, open_model
+from daskmaxent.model.scorer import Scorer
+from daskmaxent.model.stored import StoredModel
+from daskmaxent.model.trie.container import Compiled
+from daskmaxent.storage import files
+from daskmaxent.storage.folder import SHARE_IT
+from daskmaxent.storage.image import Link
+
+_KEPT_OPEN = 4
+_PROCESS = uuid.uuid4().hex
+_originals: WeakValueDictionary[str, Scorer] = WeakValueDictionary()
+_opened: dict[tuple[str, int], Scorer] = {}
+_lock = threading.Lock()
+
+
+class Handle(NamedTuple):
+    original: str
+    """Finds the scorer itself in the process that has it."""
+    path: str
+    data: str
+    bits: int
+    link: Link | None
+    """Spares a worker on this machine laying the model out again."""
+    how: Opening
+
+    @classmethod
+    def of(cls, scorer: Scorer) -> "Handle":
+        folder, compiled = scorer.stored.folder, scorer.compiled
+        _originals[original := f"{_PROCESS}-{id(scorer)}-{folder.data}"] = scorer
+        link, how = (
+            compiled.image.link if compiled.image else None,
+            scorer.how._replace(notify=None),
+        )
+        return cls(original, folder.path, folder.data, compiled.layout.value_bits, link, how)
+
+    def open(self) -> Scorer:
+        if (scorer := _originals.get(self.original)) is not None:
+            return scorer
+        with _lock:
+            if (scorer := _opened.pop(key := (self.data, self.bits), None)) is None:
+                scorer = Scorer(self._stored(), self.how)
+                scorer.stored.folder.check_is(self.data)
+            _opened[key] = scorer
+            if len(_opened) > _KEPT_OPEN:
+                del _opened[next(iter(_opened))]
+        return scorer
+
+    def _stored(self) -> StoredModel:
+        if self.link and (data := self.link.data()):
+            return StoredModel.of_compiled(Compiled.of(data, self.path))
+        if not files.exists(self.path):
+            raise InputError(f"A worker cannot see the model {self.path}. {SHARE_IT}")
+        return open_model(self.path, self.how)

@@ -1,0 +1,138 @@
+"""One result for each record of the input, in order."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import chain
+from typing import Any, cast
+
+import numpy as np
+import pyarrow as pa
+
+from daskmaxent.corpus.blocks import TextBlock
+from daskmaxent.corpus.fields import match_fields
+from daskmaxent.corpus.recording import NUMBER, RecordBlock, RecordReader
+from daskmaxent.corpus.source import Corpus
+from daskmaxent.errors import InputError
+from daskmaxent.model.evaluation import Finish, ScoredBlock, is_topic_given, score_blocks
+from daskmaxent.model.handles import Handle
+from daskmaxent.model.listing import sentence_totals
+from daskmaxent.model.scorer import Scorer
+from daskmaxent.options import ReadOptions
+from daskmaxent.runtime.base import Runtime, T
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.storage.buffers import from_numpy
+from daskmaxent.storage.cells import Kept, kept_columns, table_of
+from daskmaxent.storage.row_files import one_table
+
+_FIELDS = dict.fromkeys(["sentences", "words", "oovs"], "int64")
+_FIELDS |= dict.fromkeys(["log10_prob", "perplexity"], "float64")
+
+
+def kept_names(keep: str | Sequence[str]) -> list[str]:
+    """From a list of names, or from their text with commas between."""
+    names = [name.strip() for name in keep.split(",")] if isinstance(keep, str) else list(keep)
+    for name in names:
+        if not isinstance(name, str) or not name:
+            raise InputError(f"--keep has {name!r}; give the names of columns, with commas between")
+        if name == NUMBER or name in _FIELDS:
+            raise InputError(
+                f"--keep has {name!r}, which is a field of the result. Rename that column."
+            )
+    return list(dict.fromkeys(names))
+
+
+def no_records(keep: Sequence[str]) -> pa.Table:
+    types = {NUMBER: "int64", **dict.fromkeys(keep, "null"), **_FIELDS}
+    return table_of({name: Kept(pa.nulls(0, pa.type_for_alias(t))) for name, t in types.items()})
+
+
+def record_results(
+    encode: Callable[[pa.Table], T], text: TextBlock, scored: ScoredBlock
+) -> list[T]:
+    """With its first argument, a `Finish`."""
+    (block, log10, known), records = scored, cast(RecordBlock, text).records
+    assert text.rows is not None and block.offsets is not None
+    places, offsets = text.rows
+    owners, size = (
+        places[np.searchsorted(offsets, block.offsets, "right") - 1],
+        sum(map(len, records)),
+    )
+    unknown, totals = (sentence_totals(each, block.lengths) for each in (1 - known, log10))
+    counts = np.ones_like(block.lengths), block.lengths, unknown
+    sentences, words, oovs = (np.bincount(owners, each, size).astype(np.int64) for each in counts)
+    log10_prob = np.bincount(owners, totals, size).astype(np.float64)
+    with np.errstate(over="ignore"):
+        perplexity = 10 ** (-log10_prob / np.maximum(words + sentences, 1))
+    columns = [
+        *map(from_numpy, (sentences, words, oovs, log10_prob)),
+        from_numpy(perplexity, words > 0),
+    ]
+    results, start = [], 0
+    for table in filter(len, records):
+        own = {
+            n: Kept(each.slice(start, len(table))) for n, each in zip(_FIELDS, columns, strict=True)
+        }
+        results.append(encode(table_of(kept_columns(table) | own)))
+        start += len(table)
+    return results
+
+
+def score_records(
+    scorer: Scorer,
+    corpus: Corpus,
+    keep: Sequence[str],
+    topic_mode: str,
+    finish: Finish[list[T]],
+    runtime: Runtime,
+) -> Iterator[T]:
+    given = is_topic_given(scorer.stored, topic_mode)
+    blocks = corpus.records(scorer.stored.rules.verbatim, scorer.reads_document, given, keep)
+    return chain.from_iterable(score_blocks(scorer, blocks, given, finish, runtime))
+
+
+def record_table(
+    scorer: Scorer, corpus: Corpus, keep: Sequence[str], topic_mode: str, runtime: Runtime
+) -> pa.Table:
+    finish = partial(record_results, lambda table: table)
+    return one_table(
+        no_records(keep), list(score_records(scorer, corpus, keep, topic_mode, finish, runtime))
+    )
+
+
+def lazy_records(
+    scorer: Scorer, frame: Any, keep: Sequence[str], topic_mode: str, options: ReadOptions
+) -> Any:
+    """A Dask frame with the same partitions and index, each partition scored in a task."""
+    given = is_topic_given(scorer.stored, topic_mode)
+    columns = RecordReader(options, False, scorer.reads_document, given, keep).columns
+    labels = list(frame.columns)
+    fields = match_fields(list(map(str, labels)), columns, "the table")
+    whole = {name: labels[fields[name].position] for name in keep if not fields[name].path}
+    kept = {name: frame.dtypes[whole[name]] if name in whole else "object" for name in keep}
+    needed = frame[[labels[at] for at in sorted({field.position for field in fields.values()})]]
+    numbers = needed.map_partitions(_ones, meta=(NUMBER, "int64")).cumsum()
+    task = partial(_score_partition, Handle.of(scorer), keep, whole, topic_mode, options)
+    return needed.map_partitions(task, numbers, meta={NUMBER: "int64", **kept, **_FIELDS})
+
+
+def _ones(part: Any) -> Any:
+    return part[[]].assign(**{NUMBER: 1})[NUMBER]
+
+
+def _score_partition(
+    handle: Handle,
+    keep: Sequence[str],
+    whole: dict[str, Any],
+    topic_mode: str,
+    options: ReadOptions,
+    part: Any,
+    numbers: Any,
+) -> Any:
+    nested = [name for name in keep if name not in whole]
+    table = record_table(handle.open(), Corpus(part, options), nested, topic_mode, ThreadRuntime(1))
+    result = table.to_pandas().astype(dict.fromkeys(nested, "object"))
+    rows = result[NUMBER].to_numpy() - 1
+    result[NUMBER] = numbers.to_numpy()[rows].astype(np.int64)
+    for name, label in whole.items():
+        result[name] = part[label].array.take(rows)
+    return result.set_axis(part.index[rows])[[NUMBER, *keep, *_FIELDS]]

@@ -1,0 +1,1 @@
+"""The compiled model: one array, used as it lies. docs/formats.md describes it."""

@@ -1,0 +1,194 @@
+"""How kernels read the compiled model, which they get as one array of 64-bit *cells*.
+
+Each context is a *block* of bits, at an *address* counted in bits. It holds the context's back-off
+and two tables: its features, and the contexts that are one word longer. A table is sorted by *key*,
+a word's id scrambled so that keys spread evenly, so a key tells about where it lies.
+
+The file is input. Its `Layout` is checked when it is opened; all else is checked here, as it is
+read. These functions also run uncompiled, so they mix no signed and unsigned numbers.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Longs
+from daskmaxent.compiled import helper, prefetch
+
+NOWHERE = 0
+"""The address of what is absent."""
+COUNT_WIDTHS = 0x1C0C0401
+"""A block's first two bits choose one of these bytes: the bits of each table's number of slots."""
+HEAD_BITS = 8
+MOST_WORDS = 1 << 27
+MOST_CODE_BITS = 16
+TRAILER_CELLS = 14
+
+
+class Layout(NamedTuple):
+    """The start of the trailer. Places are counted in cells."""
+
+    order: int
+    words: int
+    key_bits: int
+    multiplier: int
+    """From an id to its key."""
+    inverse: int
+    value_bits: int
+    """32 or 64 for floats; otherwise values are places in a codebook."""
+    word_table: int
+    """Where the blocks end. For each word: its probability, and its address as a context."""
+    lexicon: int
+    codebooks: int
+    """For each length of context: that of the features, then that of the back-offs."""
+
+    @classmethod
+    def of(cls, order: int, words: int, value_bits: int, blocks_end: int = 0) -> "Layout":
+        key_bits = words.bit_length()
+        multiplier = int(0.6180339887498949 * (1 << key_bits)) | 1
+        inverse, lexicon = pow(multiplier, -1, 1 << key_bits), blocks_end + 2 * words
+        scrambling = key_bits, multiplier, inverse
+        return cls(order, words, *scrambling, value_bits, blocks_end, lexicon, lexicon + 4 * words)
+
+    @property
+    def end(self) -> int:
+        """Of all that kernels read before the trailer."""
+        codes = 1 << self.value_bits if self.value_bits <= MOST_CODE_BITS else 0
+        return self.codebooks + 2 * (self.order - 1) * codes
+
+
+class Table(NamedTuple):
+    start: int
+    slots: int
+    """A spare slot repeats a neighbour."""
+    payload_bits: int
+
+
+class Block(NamedTuple):
+    address: int
+    backoff_at: int
+    features: Table
+    children: Table
+    """A payload is the distance back to the child."""
+
+
+@helper
+def layout_of(file: Longs) -> Layout:
+    at = file[len(file) - TRAILER_CELLS :]
+    return Layout(at[0], at[1], at[2], at[3], at[4], at[5], at[6], at[7], at[8])
+
+
+@helper
+def low_bits(number: int, count: int) -> int:
+    return number & ((1 << count) - 1)
+
+
+@helper
+def bits_at(file: Longs, address: int) -> int:
+    """The 64 from there on."""
+    cell, shift, one = np.uint64(address >> 6), np.uint64(address & 63), np.uint64(1)
+    high = np.uint64(file[cell + one]) << one << (np.uint64(63) - shift)
+    return np.int64(np.uint64(file[cell]) >> shift | high)  # type: ignore[return-value]
+
+
+@helper
+def key_of(layout: Layout, word: int) -> int:
+    return low_bits(np.int64(word) * layout.multiplier, layout.key_bits)  # type: ignore[arg-type]
+
+
+@helper
+def word_at(file: Longs, layout: Layout, entry: int) -> int:
+    key = low_bits(bits_at(file, entry), layout.key_bits)
+    return min(low_bits(key * layout.inverse, layout.key_bits), layout.words - 1)
+
+
+@helper
+def unigram(file: Longs, layout: Layout, word: int) -> float:
+    return np.int64(file[np.uint64(layout.word_table + 2 * word)]).view(np.float64)
+
+
+@helper
+def root(file: Longs, layout: Layout, word: int) -> int:
+    """The address of the context that is this word alone."""
+    if word < 0 or layout.order == 1:
+        return NOWHERE
+    address = file[np.uint64(layout.word_table + 2 * word + 1)]
+    return address if 0 < address < 64 * layout.word_table else NOWHERE
+
+
+@helper
+def block_at(file: Longs, layout: Layout, address: int) -> Block:
+    head = bits_at(file, address)
+    width, pointer_bits = COUNT_WIDTHS >> 8 * (head & 3) & 255, head >> 2 & 63
+    features = low_bits(head >> HEAD_BITS, width)
+    children = low_bits(head >> HEAD_BITS + width, width)
+    backoff_at = address + HEAD_BITS + 2 * width
+    first = backoff_at + layout.value_bits
+    second = first + features * (layout.key_bits + layout.value_bits)
+    if second + children * (layout.key_bits + pointer_bits) > 64 * layout.word_table:
+        features = children = 0
+    of_features = Table(first, features, layout.value_bits)
+    return Block(address, backoff_at, of_features, Table(second, children, pointer_bits))
+
+
+@helper
+def _value(file: Longs, layout: Layout, address: int, codebook: int) -> float:
+    bits = bits_at(file, address)
+    if layout.value_bits == 32:
+        return np.float64(np.uint32(bits & 0xFFFFFFFF).view(np.float32))
+    if layout.value_bits != 64:
+        code = (codebook << layout.value_bits) + low_bits(bits, layout.value_bits)
+        bits = file[np.uint64(layout.codebooks + code)]
+    return np.int64(bits).view(np.float64)
+
+
+@helper
+def backoff_of(file: Longs, layout: Layout, block: Block, length: int) -> float:
+    """`length` is the context's."""
+    return _value(file, layout, block.backoff_at, 2 * length - 1)
+
+
+@helper
+def probability_at(file: Longs, layout: Layout, entry: int, length: int) -> float:
+    return _value(file, layout, entry + layout.key_bits, 2 * length - 2)
+
+
+@helper
+def entry_at(layout: Layout, table: Table, slot: int) -> int:
+    return table.start + slot * (layout.key_bits + table.payload_bits)
+
+
+@helper
+def _likely_slot(layout: Layout, table: Table, key: int) -> int:
+    return key * table.slots >> layout.key_bits
+
+
+@helper
+def prepare_to_find(file: Longs, layout: Layout, table: Table, word: int) -> None:
+    prefetch(file, entry_at(layout, table, _likely_slot(layout, table, key_of(layout, word))) >> 6)
+
+
+@helper
+def find(file: Longs, layout: Layout, table: Table, word: int) -> int:
+    """The address of the word's entry."""
+    if table.slots == 0 or word < 0:
+        return NOWHERE
+    key = key_of(layout, word)
+    slot = _likely_slot(layout, table, key)
+    entry, stride = entry_at(layout, table, slot), layout.key_bits + table.payload_bits
+    gap = key - low_bits(bits_at(file, entry), layout.key_bits)
+    way, left = (1, table.slots - 1 - slot) if gap > 0 else (-1, slot)
+    while min(gap * way, left) > 0:
+        entry, left = entry + way * stride, left - 1
+        gap = key - low_bits(bits_at(file, entry), layout.key_bits)
+    return NOWHERE if gap else entry
+
+
+@helper
+def child(file: Longs, layout: Layout, block: Block, older: int) -> int:
+    """The address of the context with one more word before it."""
+    entry = find(file, layout, block.children, older)
+    if entry == NOWHERE:
+        return NOWHERE
+    distance = low_bits(bits_at(file, entry + layout.key_bits), block.children.payload_bits)
+    return max(block.address - distance, NOWHERE)

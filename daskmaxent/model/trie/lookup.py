@@ -1,0 +1,166 @@
+"""Scoring n-grams: log10 p of the longest match, plus the back-offs of the longer contexts.
+
+Time goes in cache misses. So a few dozen tokens go down the trie together, a level at a time, and
+each asks for its next cache line before the first is read.
+"""
+
+import numpy as np
+
+from daskmaxent.arrays import Floats, IntRows, Ints, Longs
+from daskmaxent.compiled import Use, helper, kernel, prefetch
+from daskmaxent.model.trie.layout import (
+    NOWHERE,
+    Layout,
+    backoff_of,
+    block_at,
+    child,
+    entry_at,
+    find,
+    layout_of,
+    prepare_to_find,
+    probability_at,
+    root,
+    unigram,
+    word_at,
+)
+from daskmaxent.model.trie.lexicon import hash_words, hashes_to_ids
+from daskmaxent.symbols.alphabet import ABSENT, END, START, UNKNOWN
+
+_TOGETHER = 32
+
+
+@helper
+def _prepare(file: Longs, layout: Layout, address: int, word: int, older: int) -> None:
+    block = block_at(file, layout, address)
+    prepare_to_find(file, layout, block.features, word)
+    prepare_to_find(file, layout, block.children, older)
+
+
+@helper
+def _descend(
+    file: Longs, layout: Layout, address: int, length: int, word: int, older: int, log10: float
+) -> tuple[float, bool, int]:
+    """Visit a context of this length. Returns the score, whether the word matched, and the next
+    context. `word` is `ABSENT` once it has failed to match: no longer context has it."""
+    block = block_at(file, layout, address)
+    entry = find(file, layout, block.features, word)
+    if entry == NOWHERE:
+        log10 += backoff_of(file, layout, block, length)
+    else:
+        log10 = probability_at(file, layout, entry, length)
+    return log10, entry != NOWHERE, child(file, layout, block, older)
+
+
+@helper
+def _score_tokens(
+    file: Longs, outcomes: Ints, past: Ints, stride: int, log10: Floats, lengths: Ints, work: Longs
+) -> None:
+    """The word k + 1 before token t is `past[start + t + k * stride]`, where `start` is 0, or 1
+    for a negative stride."""
+    layout, start = layout_of(file), int(stride < 0)
+    for first in range(0, len(outcomes), _TOGETHER):
+        going = 0
+        for token in range(first, min(first + _TOGETHER, len(outcomes))):
+            log10[token], lengths[token] = unigram(file, layout, outcomes[token]), 1
+            address = root(file, layout, past[start + token] if layout.order > 1 else ABSENT)
+            prefetch(file, address >> 6)
+            work[2 * going], work[2 * going + 1] = token, address
+            going += address != NOWHERE
+        for length in range(1, layout.order):
+            back, is_last, visiting = start + length * stride, length + 1 == layout.order, going
+            for each in range(visiting):
+                token, address = work[2 * each], work[2 * each + 1]
+                older = ABSENT if is_last else past[back + token]
+                _prepare(file, layout, address, outcomes[token], older)
+            going = 0
+            for each in range(visiting):
+                token, address = work[2 * each], work[2 * each + 1]
+                word = outcomes[token] if lengths[token] == length else ABSENT
+                older = ABSENT if is_last else past[back + token]
+                found = _descend(file, layout, address, length, word, older, log10[token])
+                log10[token], is_match, address = found
+                lengths[token] += is_match
+                prefetch(file, address >> 6)
+                work[2 * going], work[2 * going + 1] = token, address
+                going += address != NOWHERE
+
+
+@kernel(Use.SCORING)
+def _score_rows(
+    file: Longs, outcomes: Ints, histories: Ints, log10: Floats, lengths: Ints, work: Longs
+) -> None:
+    _score_tokens(file, outcomes, histories, len(outcomes), log10, lengths, work)
+
+
+@kernel(Use.SCORING | Use.RARELY)
+def score_text(file: Longs, text: bytes, between: int, bos: bool, eos: bool, each: Floats) -> float:
+    """NaN if a sentence marker is written. Unless `each` is empty, it gets the number of tokens,
+    and then for each its score, the length of its match and its id."""
+    layout, room = layout_of(file), len(text) // 2 + 4
+    cells = np.empty(3 * room + 2 * _TOGETHER, np.int64)
+    count = hash_words(text, between, cells[2:])
+    words = cells[2 : 2 + count]
+    hashes_to_ids(file[layout.lexicon : layout.codebooks], layout.words, UNKNOWN, words)
+    for word in words:
+        if word < UNKNOWN:
+            return np.nan
+    cells[0], cells[1], cells[2 + count] = ABSENT, START if bos else ABSENT, END
+    outcomes, lengths = cells[2 : 2 + count + eos], cells[room:]
+    log10 = cells[2 * room : 3 * room].view(np.float64)
+    _score_tokens(file, outcomes, cells, -1, log10, lengths, cells[3 * room :])
+    total = 0.0
+    for token in range(len(outcomes)):
+        total += log10[token]
+    if len(each):
+        each[0] = len(outcomes)
+        for token in range(len(outcomes)):
+            each[3 * token + 1], each[3 * token + 2] = log10[token], lengths[token]
+            each[3 * token + 3] = outcomes[token]
+    return total
+
+
+@kernel(Use.SCORING | Use.RARELY)
+def score_word(file: Longs, history: bytes, word: int) -> float:
+    """`history` holds ids of 32 bits, the last word first."""
+    layout, past = layout_of(file), np.frombuffer(history, np.int32)
+    log10, length = unigram(file, layout, word), 1
+    address = root(file, layout, past[0] if len(past) else ABSENT)
+    while address != NOWHERE:
+        older = past[length] if length < len(past) else ABSENT
+        _prepare(file, layout, address, word, older)
+        log10, is_match, address = _descend(file, layout, address, length, word, older, log10)
+        word, length = word if is_match else ABSENT, length + 1
+    return log10
+
+
+@kernel(Use.SCORING | Use.RARELY)
+def _score_every_word(file: Longs, history: Ints, log10: Floats) -> float:
+    layout, backoffs, length = layout_of(file), 0.0, 1
+    for word in range(len(log10)):
+        log10[word] = unigram(file, layout, word)
+    address = root(file, layout, history[0] if len(history) else ABSENT)
+    while address != NOWHERE:
+        block = block_at(file, layout, address)
+        backoffs += backoff_of(file, layout, block, length)
+        for slot in range(block.features.slots):
+            entry = entry_at(layout, block.features, slot)
+            found = probability_at(file, layout, entry, length)
+            log10[word_at(file, layout, entry)] = found - backoffs
+        address = child(file, layout, block, history[length] if length < len(history) else ABSENT)
+        length += 1
+    return backoffs
+
+
+def scores(file: Longs, outcomes: Ints, histories: IntRows) -> tuple[Floats, Ints]:
+    """With the length of each match. `histories` is [words back - 1, token]."""
+    log10, lengths = np.empty(len(outcomes)), np.empty_like(outcomes)
+    _score_rows(
+        file, outcomes, histories.ravel(), log10, lengths, np.empty(2 * _TOGETHER, np.int64)
+    )
+    return log10, lengths
+
+
+def strengths(file: Longs, history: Ints, words: int) -> tuple[Floats, float]:
+    """In log10: every word's strength after the history, and the back-offs, which are 1 / Z."""
+    log10 = np.empty(words)
+    return log10, _score_every_word(file, history, log10)

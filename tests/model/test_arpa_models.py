@@ -1,0 +1,200 @@
+"""ARPA files as models, against the definition of backing off and against KenLM."""
+
+import bz2
+import gzip
+import json
+import lzma
+import random
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pytest
+from arpa_files import backed_off
+from outside_tools import command, outside_module
+
+import daskmaxent
+from daskmaxent import InputError, InputWarning
+from daskmaxent.model.arpa import regrouping
+
+ARPA = """\\data\\
+ngram 1=5
+ngram 2=3
+ngram 3=1
+
+\\1-grams:
+-99\t<s>\t-0.5
+-1\t</s>
+-2\t<unk>
+-0.25\ta\t-99
+-0.75\té\t0.125
+
+\\2-grams:
+-0.5\t<s> a\t-0.25
+-1.5\ta é
+-0.125\té </s>
+
+\\3-grams:
+-0.0625\t<s> a é
+
+\\end\\
+"""
+SCORES = {"a é": -0.6875, "a a": -200.0, "x é é": -4.0}
+
+
+def scores(path):
+    model = daskmaxent.load(path)
+    return {text: model.score(text) for text in SCORES}
+
+
+def random_model(seed, order, for_kenlm):
+    """Not normalised, and pruned anyhow. KenLM needs prefixes, and can add only a few suffixes."""
+    rng, words = random.Random(seed), ["a", "b", "c", "\\end\\", "-1"]
+    words += ["<unk>"] * (seed % 2)
+    entries = {(word,): None for word in ["<s>", "</s>", *words]}
+    for length in range(2, order + 1):
+        for ngram in product(["<s>", *words], *[words] * (length - 2), [*words, "</s>"]):
+            is_taken = ngram[:-1] in entries and (ngram[1:] in entries or rng.random() < 0.05)
+            if rng.random() < 0.5 and (is_taken or not for_kenlm):
+                entries[ngram] = None
+    for ngram in entries:
+        backoff = rng.choice([0, 0, -99, 0.25, round(-rng.random(), 4)]) * (len(ngram) < order)
+        entries[ngram] = round(-3 * rng.random(), 5), backoff
+    text = "\\data\\\n"
+    sections = [[n for n in entries if len(n) == length] for length in range(1, order + 1)]
+    text += "".join(f"ngram {n}={len(each)}\n" for n, each in enumerate(sections, 1))
+    for length, ngrams in enumerate(sections, 1):
+        text += f"\n\\{length}-grams:\n"
+        for ngram in rng.sample(ngrams, len(ngrams)):
+            log10, backoff = entries[ngram]
+            text += f"{log10}\t{' '.join(ngram)}" + f"\t{backoff}" * bool(backoff) + "\n"
+    sentences = [rng.choices([*words, "x"], k=rng.randrange(9)) for _ in range(150)]
+    return {("<unk>",): (-100, 0)} | entries, text + "\n\\end\\\n", sentences
+
+
+@pytest.mark.parametrize("split", [0, 4, 64])
+@pytest.mark.parametrize("order", [1, 2, 3, 5])
+def test_scores_follow_the_definition(save, monkeypatch, order, split):
+    monkeypatch.setattr(regrouping, "_SPLIT_WORDS", split)
+    monkeypatch.setattr(regrouping, "_USUAL_PART_ROWS", 200)
+    monkeypatch.setattr(regrouping, "_RUN_BYTES", 50)
+    monkeypatch.setattr("daskmaxent.storage.text.CHUNK_BYTES", 300)
+    entries, text, sentences = random_model(order + split // 4, order, for_kenlm=False)
+    model = daskmaxent.load(save("m.arpa", text))
+    model.compile(path := save("16 bits", ""), quantize=16)
+    rough = daskmaxent.load(path)
+    for words in sentences:
+        tokens = ("<s>", *(word if word != "x" else "<unk>" for word in words), "</s>")
+        expected = [backed_off(entries, tokens[:n][-order:]) for n in range(2, len(tokens) + 1)]
+        for each, tolerance in (model, 1e-6), (rough, 2e-3):
+            found = [score for score, _, _ in each.full_scores(" ".join(words))]
+            assert found == pytest.approx(expected, rel=tolerance, abs=tolerance)
+    state = model.step(model.start(), "a")[1]
+    expected = [backed_off(entries, ("<s>", "a", word)[-order:]) for word in model.vocabulary[1:]]
+    assert np.log10(model.distribution(state)[1:]) == pytest.approx(expected, 1e-6, 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_scores_and_lengths_are_kenlms(save, seed):
+    kenlm = outside_module("kenlm")
+    _, text, sentences = random_model(seed, 4, for_kenlm=True)
+    ours, theirs = daskmaxent.load(path := save("m.arpa", text)), kenlm.Model(str(path))
+    for sentence, bos in product(map(" ".join, sentences), (True, False)):
+        found, expected = (list(model.full_scores(sentence, bos)) for model in (ours, theirs))
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_pocketsphinxs_own_model_scores_as_it_does_there(tmp_path):
+    sphinx = outside_module("pocketsphinx")
+    logarithms, path = sphinx.LogMath(), sphinx.get_model_path("en-us/en-us-phone.lm.bin")
+    theirs = sphinx.NGramModel(sphinx.Config(), logarithms, path)
+    theirs.write(str(tmp_path / "phones"), sphinx.NGramModel.str_to_type("arpa"))
+    ours, phones = daskmaxent.load(tmp_path / "phones"), list("NSTZLKLM")
+    found = [score for score, _, _ in ours.full_scores(" ".join(phones), False, False)]
+    expected = [theirs.prob(phones[:n][::-1][:3]) for n in range(1, len(phones) + 1)]
+    assert found == pytest.approx(np.log10(1.0001) * np.array(expected), abs=1e-3)
+    with pytest.raises(InputError, match="PocketSphinx binary"):
+        daskmaxent.load(path)
+
+
+CMU = "Made by a toolkit.\nBeginning of data mark: \\data\\\nngram 1=nr\n\\1-grams:\n\n"
+SAVED = {
+    "as it is": ARPA,
+    "windows": "\ufeff" + ARPA.replace("\n", "\r\n"),
+    "utf-16": ARPA.encode("utf-16"),
+    "gzip": gzip.compress(ARPA.encode()),
+    "bzip2": bz2.compress(ARPA.encode()),
+    "xz": lzma.compress(ARPA.encode()),
+    "comments": CMU + ARPA + "more\n",
+    "spaces": ARPA.replace("\t", "  ").replace("\n", " \n ").replace("=", "=   "),
+    "no blank lines or last line end": ARPA.replace("\n\n", "\n").rstrip(),
+    "other numerals": ARPA.replace("-0.25", "-2.5E-01").replace("0.125\n", "+.125\n"),
+    "minus infinity": ARPA.replace("-99", "-inf", 1).replace("-99", "-Infinity"),
+    "capital markers": ARPA.replace("s>", "S>").replace("unk", "UNK"),
+    "a back-off at the top": ARPA.replace("<s> a é", "<s> a é\t0"),
+    "an empty order": ARPA.replace("3=1", "3=1\nngram 4=0").replace("\\end", "\\4-grams:\n\\end"),
+    "<s> predicted": ARPA.replace("2=3", "2=4").replace("-1.5", "-3\t</s> <s>\t-1\n-1.5"),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_it_reads_the_same_however_it_was_saved(save, form):
+    assert scores(save("model.txt", SAVED[form])) == SCORES
+
+
+def test_what_has_one_likely_meaning_is_read_with_a_warning(save):
+    for line in ("-5\té", "-5\ta é", "-5\t<s> a é"):
+        length = len(line.split()) - 1
+        count = {1: "1=5", 2: "2=3", 3: "3=1"}[length]
+        following = f"\n\n\\{length + 1}-" if length < 3 else "\n\n\\end"
+        text = ARPA.replace(count, f"{length}={int(count[2]) + 1}")
+        with pytest.warns(InputWarning, match="more than once"):
+            assert scores(save("m", text.replace(following, f"\n{line}{following}"))) == SCORES
+    with pytest.warns(InputWarning, match="1 positive"):
+        assert scores(save("m", ARPA.replace("-0.0625", "1e-7")))["a é"] == -0.625
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("\\end\\", "", "truncated"),
+        ("2=3", "2=4", "lists 4 2-grams, and there are 3"),
+        ("1=5", "1=4", "lists 4 1-grams, and there are 5"),
+        ("ngram 2=3\n", "", "line 3: expected `ngram 2=`"),
+        ("ngram 3=1\n", "", "line 17: the header lists no 3-grams"),
+        ("\\3-grams", "\\2-grams", "line 18: the sections are out of order"),
+        ("-1.5\ta é", "-1.5\ta", r"line 15: expected a log10 probability, 2 words"),
+        ("-1.5\ta é", "-1,5\ta é", "line 15: expected"),
+        ("-1.5\ta é", "nan\ta é", "line 15: expected"),
+        ("-1.5\ta é", "-1.5\ta é a", "line 15: expected"),
+        ("-1.5\ta é", "-1.5\ta b", "line 15: the word 'b' is not among the unigrams"),
+        ("</s>", "end", "no unigram </s>"),
+        ("\\data\\", "iARPA\n\\data\\", "IRSTLM"),
+        (ARPA, "the cat sat\n", "not a model"),
+        (ARPA, "", "not a model"),
+        (ARPA, "mmap lm http://kheafield.com/code\n\0", "KenLM binary"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_fault_is_named_with_its_line(save, tmp_path, old, new, message):
+    with pytest.raises(InputError, match=message):
+        command("compile", save("m.arpa", ARPA.replace(old, new)), "-o", tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.usefixtures("in_a_folder")
+def test_every_command_that_scores_takes_it(save):
+    save("m.arpa", ARPA.encode("latin-1"))
+    save("lists.csv", "utterance,acoustic,text\nu,0,a a\nu,-1,a é\n")
+    with pytest.raises(InputError, match=r"line 11.*--encoding"):
+        command("info", "m.arpa")
+    command("compile", "m.arpa", "-o", "m.bin", "--encoding", "latin-1")
+    for model in (save("m.arpa", ARPA), "m.bin"):
+        assert command("score", model, save("text", "a é\nx é é\n")) == "-0.6875\ta é\n-4\tx é é\n"
+        assert json.loads(command("eval", model, "text", "--json"))["log10_prob"] == -2.1875
+        assert command("predict", model, "a").split()[0] == "é"
+        assert command("rescore", model, "lists.csv").endswith("a é\n")
+        assert "5 1-grams, 3 2-grams, 1 3-grams" in command("info", model)
+        with pytest.raises(InputError, match="no training to report"):
+            command("report", model, "-o", "-")
+    assert not list(Path().glob("*.unfinished"))

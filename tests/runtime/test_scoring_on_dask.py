@@ -1,0 +1,86 @@
+"""`eval`, `score` and Dask frames on workers give what threads give."""
+
+import os
+import shutil
+
+import dask.dataframe as dd
+import distributed
+import pytest
+from corpora import AUTOMATON, random_table, write_tsv
+from outside_tools import command, trained
+
+import daskmaxent
+from daskmaxent.corpus import source
+from daskmaxent.model import handles
+from daskmaxent.storage import image
+
+pytestmark = [pytest.mark.clusters, pytest.mark.usefixtures("in_a_folder")]
+TEXT = random_table(62, documents=12)
+
+
+@pytest.fixture(scope="module")
+def client():
+    where = {"host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=2, **where) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def model(tmp_path, monkeypatch, in_a_folder):
+    trained(random_table(60), "plain", topic_words=0).export("m.arpa")
+    model = trained(random_table(61, 12), "m", automaton=AUTOMATON, trigger_window=9)
+    model.compile("m.bin")
+    write_tsv(tmp_path / "text.tsv", TEXT)
+    monkeypatch.setattr(source, "BLOCK_BYTES", 40)
+    return model
+
+
+def opened(client):
+    return client.run(lambda: {key: id(scorer) for key, scorer in handles._opened.items()})
+
+
+@pytest.mark.parametrize("name", ["m", "m.bin", "m.arpa"])
+def test_the_output_is_the_same_and_each_worker_opens_the_model_once(client, model, name):
+    client.run(lambda: handles._opened.clear())
+    seen = []
+    for arguments in (
+        ["eval", name, "text.tsv", "--json", "--topic-mode", "given"],
+        ["score", name, "text.tsv", "--per-word"],
+        ["score", name, "text.tsv", "--records", "--keep", "doc"],
+    ):
+        assert command(*arguments, "--scheduler", client.scheduler.address) == command(*arguments)
+        seen += [(worker, *item) for worker, of in opened(client).items() for item in of.items()]
+    assert 1 <= len(set(seen)) == len({worker for worker, _, _ in seen})
+
+
+def test_local_workers_score_a_mixture(model):
+    arguments = "eval", "m.bin", "text.tsv", "--json", "--mix", "m.arpa", "--mix-tune", "text.tsv"
+    assert command(*arguments, "--workers", 2) == command(*arguments)
+
+
+def test_a_dask_frame_is_scored_on_the_workers(client, model):
+    table = TEXT.drop_columns("doc").to_pandas()
+    lazy = daskmaxent.load("m.bin").score_records(dd.from_pandas(table, 4), keep=["topic"])
+    found = client.compute(lazy).result()
+    expected = daskmaxent.load("m.bin").score_records(table, keep=["topic"]).to_pydict()
+    assert found.to_dict("list") == expected
+    assert any(opened(client).values())
+
+
+def test_a_worker_without_the_model_says_so_unless_it_can_map_the_coordinators(
+    client, model, monkeypatch
+):
+    frame = dd.from_pandas(TEXT.to_pandas(), 1)
+    monkeypatch.setattr(image, "_IN_MEMORY_BYTES", 100)
+    large = daskmaxent.load("m")
+    shutil.rmtree("m")
+    client.run(lambda: handles._opened.clear())
+    monkeypatch.setattr(image, "_IN_MEMORY_BYTES", 1 << 30)
+    with pytest.raises(daskmaxent.InputError, match="cannot see the model"):
+        client.compute(model.score_records(frame)).result()
+    if os.path.isdir("/proc/self/fd"):
+        found = client.compute(large.score_records(frame)).result()
+        assert found.to_dict("list") == model.score_records(TEXT).to_pydict()
