@@ -20,6 +20,8 @@ from typing import Any, Generic, ParamSpec, TypeVar, get_args, get_type_hints
 
 import numpy as np
 
+from daskmaxent.intrinsics import register_intrinsics
+
 P = ParamSpec("P")
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -67,7 +69,8 @@ class Kernel(Generic[P, R]):
         self._fastmath = {"reassoc", "nsz", "contract"} if reorder_sums else False
         self._dispatcher: Any = None
         self.promptly: Callable[..., R] = self._before_loading
-        """For a short text from Python: no wrapper, and no wait for numba at the first calls."""
+        """For short texts from Python. The first calls do not wait for numba, and the later ones
+        skip its check of the arguments' types, so those must be exact."""
         self._interpreted = 0
         _KERNELS.append(self)
 
@@ -97,7 +100,8 @@ class Kernel(Generic[P, R]):
             from numba.core import event
             from numba.extending import register_jitable
 
-            _register_prefetch()
+            if not any(each._dispatcher for each in _KERNELS):
+                register_intrinsics(_HELPER_OPTIONS)
             while _UNREGISTERED_HELPERS:
                 register_jitable(**_HELPER_OPTIONS)(_UNREGISTERED_HELPERS.pop())
             hints = get_type_hints(self._function, include_extras=True)
@@ -122,7 +126,7 @@ class Kernel(Generic[P, R]):
             with event.install_listener("numba:compile", Announcer()), _without_blas():
                 dispatcher.compile(signature)
             dispatcher.disable_compile()
-            self._dispatcher = self.promptly = dispatcher
+            self._dispatcher, self.promptly = dispatcher, dispatcher.get_overload(signature)
             if dispatcher.stats.cache_misses and dispatcher.stats.cache_path:
                 module = self._function.__module__.rpartition(".")[2]
                 _remove_outdated(Path(dispatcher.stats.cache_path), f"{module}.{name}", stem)
@@ -211,31 +215,6 @@ def helper(function: F) -> F:
     """A function for kernels to call. It counts no references, so it must return no array."""
     _UNREGISTERED_HELPERS.append(function)
     return function
-
-
-def prefetch(array: Any, index: int) -> None:
-    """In a kernel: start to bring an element into the cache. No index is out of bounds."""
-
-
-@functools.cache
-def _register_prefetch() -> None:
-    from llvmlite import ir
-    from numba import types
-    from numba.extending import intrinsic, overload
-
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        to_read, into_every_level, as_data = number(0), number(3), number(1)
-        address = builder.inttoptr(arguments[0], pointer)
-        builder.call(function, [address, to_read, into_every_level, as_data])
-        return context.get_dummy_value()
-
-    fetch: Any = intrinsic(lambda _, address: (types.void(types.intp), generate))
-    overload(prefetch, jit_options=_HELPER_OPTIONS)(
-        lambda array, index: lambda array, index: fetch(array.ctypes.data + array.itemsize * index)
-    )
 
 
 def _announcer(notify: Callable[[str], None]) -> Callable[[], None]:

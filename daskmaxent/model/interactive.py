@@ -34,7 +34,7 @@ class Interactive:
             separators(white_space(stored.rules.verbatim)),
         )
         self._after_end: bytes = scorer.first_memories()[0]  # type: ignore[assignment]
-        self._steps: dict[str, tuple[int, bytes, int]] = {}
+        self._steps: dict[str, tuple[int, bytes, slice]] = {}
         """By written word: its id, the start of the next history, and the old bytes that follow."""
 
     def score(self, text: str, bos: bool, eos: bool, topic: str | None) -> float:
@@ -67,8 +67,8 @@ class Interactive:
             scores, after = self._scorer.words(state, self._token(word))
             return float(scores.log10[0]), after
         number, start, kept = self._steps.get(word) or self._learn(word)
-        model, (history,), topic, belief = state
-        after = _new_state(State, (model, (start + history[:kept],), topic, belief))
+        model, (history,), topic, belief = state[:]  # A plain tuple unpacks faster.
+        after = _new_state(State, (model, (start + history[kept],), topic, belief))
         return score_word.promptly(self._cells, history, number), after
 
     def knows(self, word: str) -> bool:
@@ -101,10 +101,10 @@ class Interactive:
             raise InputError(f"{word!r} cannot be predicted; give one word, or </s>")
         return tokens
 
-    def _learn(self, word: str) -> tuple[int, bytes, int]:
+    def _learn(self, word: str) -> tuple[int, bytes, slice]:
         ids, size = self._scorer.ids(self._token(word)), len(self._after_end)
         start = self._after_end if ids[0] == END else ids.tobytes()[:size]
         if len(self._steps) >= _REMEMBERED_WORDS:
             self._steps.clear()
-        found = self._steps[word] = int(ids[0]), start, size - len(start)
+        found = self._steps[word] = int(ids[0]), start, slice(size - len(start))
         return found

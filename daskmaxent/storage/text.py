@@ -145,7 +145,11 @@ def _as_utf8(
             decoder.setstate((b"", state[1]))
             yield decoder.decode(error.object[: error.start]).encode() + b" "
             raise
-        if not verbatim:  # Concatenated files have marks in the middle too.
+        if codec == "utf-8" and not (
+            state[0] or decoder.getstate()[0] or "\ufeff" in text or faults.skips
+        ):
+            yield data
+        elif not verbatim:  # Concatenated files have marks in the middle too.
             yield text.replace("\ufeff", "").encode()
         else:
             yield (text if has_begun else text.removeprefix("\ufeff")).encode()

@@ -11,17 +11,18 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats, Ints, Longs
+from daskmaxent.arrays import Flags, FloatRows, Floats, Ints, Longs
 from daskmaxent.errors import InputError
 from daskmaxent.expansion.suffix_tree import NgramTree, starts_of
 from daskmaxent.expansion.terms import Pairs
-from daskmaxent.model.trie.coding import Coding, codebook_for, histogram
+from daskmaxent.model.trie.coding import BINS, Coding, codebook_for, histogram
 from daskmaxent.model.trie.layout import MOST_CODE_BITS, MOST_WORDS, Layout
 from daskmaxent.model.trie.packing import Entries, Forest, pack
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.symbols.alphabet import ABSENT, START
 
+_LEAST_USE = 0.1
 _NEGLIGIBLE = 3e-6
 """In log10: what rounding to an ARPA file's six decimals can make of 0."""
 
@@ -96,9 +97,18 @@ def _by_codebook(part: ScoredTree, features: Flags, contexts: Flags) -> Iterator
         yield part.backoff[level][contexts[level]]
 
 
-def _histograms(source: Source, number: int) -> Longs:
-    part = source.part(number)
-    return np.stack(list(map(histogram, _by_codebook(part, *_kept(part, source.split, True)))))
+def _uses(log10: Floats, owners: Ints, contexts: int) -> tuple[Floats, Floats]:
+    """About how often each feature's and each context's score is used. A context with many
+    features is common, and often backs off."""
+    features = np.bincount(owners, minlength=contexts)
+    return _LEAST_USE + 10**log10 * features.take(owners), _LEAST_USE + features
+
+
+def _histograms(source: Source, number: int) -> FloatRows:
+    tree, log10, backoff = part = source.part(number)
+    kept = _kept(part, source.split, is_lossy=True)
+    uses = ScoredTree(tree, *_uses(log10, tree.feature_context, len(backoff)))
+    return np.stack(list(map(histogram, _by_codebook(part, *kept), _by_codebook(uses, *kept))))
 
 
 def _packed(source: Source, number: int, layout: Layout, coding: Coding) -> tuple[Longs, _Branches]:
@@ -151,13 +161,14 @@ def _each_part(
 def _coding(source: Source, bits: int, runtime: ThreadRuntime, progress: Progress) -> Coding:
     if bits > MOST_CODE_BITS or source.order == 1:
         return Coding(bits)
-    counts = np.tile(histogram(np.empty(0)), (2 * (source.order - 1), 1))
+    counts = np.zeros((2 * (source.order - 1), BINS))
     show = progress.counter("Choosing the codes", source.parts, "parts", later=1)
     arguments = [(source, number) for number in range(source.parts)]
     for of_part in _each_part(_histograms, arguments, runtime, show):
         counts += of_part
     trunk = source.trunk()
-    counts[:2] += histogram(trunk.log10), histogram(trunk.backoff)
+    uses = _uses(trunk.log10, trunk.bigrams.cause, source.split)
+    counts[:2] += list(map(histogram, (trunk.log10, trunk.backoff), uses))
     return Coding(bits, np.stack([codebook_for(each, bits) for each in counts]))
 
 

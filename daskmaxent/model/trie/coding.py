@@ -6,7 +6,7 @@ import numpy as np
 
 from daskmaxent.arrays import FloatRows, Floats, Longs
 
-_BINS = 1 << 16
+BINS = 1 << 16
 _LARGEST = 60_000
 _ROUNDS = 30
 
@@ -25,13 +25,13 @@ class Coding(NamedTuple):
         return np.searchsorted((centres[1:] + centres[:-1]) / 2, values)
 
 
-def histogram(values: Floats) -> Longs:
+def histogram(values: Floats, weights: Floats) -> Floats:
     """A bin for each half-precision number."""
     halves = np.clip(values, -_LARGEST, _LARGEST).astype(np.float16)
-    return np.bincount(halves.view(np.uint16), minlength=_BINS)
+    return np.bincount(halves.view(np.uint16), weights, BINS)
 
 
-def codebook_for(counts: Longs, bits: int) -> Floats:
+def codebook_for(counts: Floats, bits: int) -> Floats:
     """Each code is the mean of the values that it stands for, so their errors cancel."""
     bins = np.flatnonzero(counts)
     centres = bins.astype(np.uint16).view(np.float16).astype(np.float64)

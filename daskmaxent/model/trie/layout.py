@@ -5,7 +5,7 @@ and two tables: its features, and the contexts that are one word longer. A table
 a word's id scrambled so that keys spread evenly, so a key tells about where it lies.
 
 The file is input. Its `Layout` is checked when it is opened; all else is checked here, as it is
-read. These functions also run uncompiled, so they mix no signed and unsigned numbers.
+read. These functions also run uncompiled, for a process's first few scores.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Longs
-from daskmaxent.compiled import helper, prefetch
+from daskmaxent.compiled import helper
+from daskmaxent.intrinsics import eight_bytes, prefetch
 
 NOWHERE = 0
 """The address of what is absent."""
@@ -85,10 +86,8 @@ def low_bits(number: int, count: int) -> int:
 
 @helper
 def bits_at(file: Longs, address: int) -> int:
-    """The 64 from there on."""
-    cell, shift, one = np.uint64(address >> 6), np.uint64(address & 63), np.uint64(1)
-    high = np.uint64(file[cell + one]) << one << (np.uint64(63) - shift)
-    return np.int64(np.uint64(file[cell]) >> shift | high)  # type: ignore[return-value]
+    """The low 57 are good."""
+    return eight_bytes(file, address >> 3) >> (address & 7)
 
 
 @helper
@@ -120,8 +119,8 @@ def root(file: Longs, layout: Layout, word: int) -> int:
 def block_at(file: Longs, layout: Layout, address: int) -> Block:
     head = bits_at(file, address)
     width, pointer_bits = COUNT_WIDTHS >> 8 * (head & 3) & 255, head >> 2 & 63
-    features = low_bits(head >> HEAD_BITS, width)
-    children = low_bits(head >> HEAD_BITS + width, width)
+    counts = bits_at(file, address + HEAD_BITS)
+    features, children = low_bits(counts, width), low_bits(counts >> width, width)
     backoff_at = address + HEAD_BITS + 2 * width
     first = backoff_at + layout.value_bits
     second = first + features * (layout.key_bits + layout.value_bits)
@@ -132,11 +131,13 @@ def block_at(file: Longs, layout: Layout, address: int) -> Block:
 
 
 @helper
-def _value(file: Longs, layout: Layout, address: int, codebook: int) -> float:
+def value_at(file: Longs, layout: Layout, address: int, codebook: int) -> float:
     bits = bits_at(file, address)
     if layout.value_bits == 32:
         return np.float64(np.uint32(bits & 0xFFFFFFFF).view(np.float32))
-    if layout.value_bits != 64:
+    if layout.value_bits == 64:
+        bits = bits & 0xFFFFFFFF | bits_at(file, address + 32) << 32
+    else:
         code = (codebook << layout.value_bits) + low_bits(bits, layout.value_bits)
         bits = file[np.uint64(layout.codebooks + code)]
     return np.int64(bits).view(np.float64)
@@ -145,12 +146,12 @@ def _value(file: Longs, layout: Layout, address: int, codebook: int) -> float:
 @helper
 def backoff_of(file: Longs, layout: Layout, block: Block, length: int) -> float:
     """`length` is the context's."""
-    return _value(file, layout, block.backoff_at, 2 * length - 1)
+    return value_at(file, layout, block.backoff_at, 2 * length - 1)
 
 
 @helper
 def probability_at(file: Longs, layout: Layout, entry: int, length: int) -> float:
-    return _value(file, layout, entry + layout.key_bits, 2 * length - 2)
+    return value_at(file, layout, entry + layout.key_bits, 2 * length - 2)
 
 
 @helper
@@ -164,8 +165,17 @@ def _likely_slot(layout: Layout, table: Table, key: int) -> int:
 
 
 @helper
+def prepare_to_read(file: Longs, address: int) -> None:
+    """A search, or a small block, often runs on into the next cache line."""
+    prefetch(file, (address >> 6) - 1)
+    prefetch(file, (address >> 6) + 7)
+
+
+@helper
 def prepare_to_find(file: Longs, layout: Layout, table: Table, word: int) -> None:
-    prefetch(file, entry_at(layout, table, _likely_slot(layout, table, key_of(layout, word))) >> 6)
+    prepare_to_read(
+        file, entry_at(layout, table, _likely_slot(layout, table, key_of(layout, word)))
+    )
 
 
 @helper

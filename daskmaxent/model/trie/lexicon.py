@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Ints, Longs
-from daskmaxent.compiled import Use, helper, kernel, prefetch
+from daskmaxent.compiled import Use, helper, kernel
 from daskmaxent.corpus.words import END_MARKERS, START_MARKERS
+from daskmaxent.intrinsics import prefetch
 from daskmaxent.storage.buffers import from_strings, joined_bytes
 from daskmaxent.storage.lines import ended
 from daskmaxent.symbols.alphabet import END, START

@@ -7,7 +7,7 @@ each asks for its next cache line before the first is read.
 import numpy as np
 
 from daskmaxent.arrays import Floats, IntRows, Ints, Longs
-from daskmaxent.compiled import Use, helper, kernel, prefetch
+from daskmaxent.compiled import Use, helper, kernel
 from daskmaxent.model.trie.layout import (
     NOWHERE,
     Layout,
@@ -18,9 +18,11 @@ from daskmaxent.model.trie.layout import (
     find,
     layout_of,
     prepare_to_find,
+    prepare_to_read,
     probability_at,
     root,
     unigram,
+    value_at,
     word_at,
 )
 from daskmaxent.model.trie.lexicon import hash_words, hashes_to_ids
@@ -44,11 +46,11 @@ def _descend(
     context. `word` is `ABSENT` once it has failed to match: no longer context has it."""
     block = block_at(file, layout, address)
     entry = find(file, layout, block.features, word)
-    if entry == NOWHERE:
-        log10 += backoff_of(file, layout, block, length)
-    else:
-        log10 = probability_at(file, layout, entry, length)
-    return log10, entry != NOWHERE, child(file, layout, block, older)
+    is_match = entry != NOWHERE
+    # One read for either, since no branch could predict which.
+    place = entry + layout.key_bits if is_match else block.backoff_at
+    value = value_at(file, layout, place, 2 * length - 1 - is_match)
+    return value + (0.0 if is_match else log10), is_match, child(file, layout, block, older)
 
 
 @helper
@@ -58,30 +60,33 @@ def _score_tokens(
     """The word k + 1 before token t is `past[start + t + k * stride]`, where `start` is 0, or 1
     for a negative stride."""
     layout, start = layout_of(file), int(stride < 0)
+    tokens, addresses = work[:_TOGETHER], work[_TOGETHER:]
     for first in range(0, len(outcomes), _TOGETHER):
         going = 0
         for token in range(first, min(first + _TOGETHER, len(outcomes))):
-            log10[token], lengths[token] = unigram(file, layout, outcomes[token]), 1
-            address = root(file, layout, past[start + token] if layout.order > 1 else ABSENT)
-            prefetch(file, address >> 6)
-            work[2 * going], work[2 * going + 1] = token, address
+            at = np.uint64(token)  # Unsigned indices spare numba's check for negative ones.
+            log10[at], lengths[at] = unigram(file, layout, outcomes[at]), 1
+            last = past[np.uint64(start + token)] if layout.order > 1 else ABSENT
+            address = root(file, layout, last)
+            prepare_to_read(file, address)
+            tokens[np.uint64(going)], addresses[np.uint64(going)] = token, address
             going += address != NOWHERE
         for length in range(1, layout.order):
-            back, is_last, visiting = start + length * stride, length + 1 == layout.order, going
+            # The longest contexts have no children, so for them any word will do.
+            back, visiting = start + min(length, layout.order - 2) * stride, np.uint64(going)
             for each in range(visiting):
-                token, address = work[2 * each], work[2 * each + 1]
-                older = ABSENT if is_last else past[back + token]
-                _prepare(file, layout, address, outcomes[token], older)
+                at, older = np.uint64(tokens[each]), past[np.uint64(back + tokens[each])]
+                word = outcomes[at] * (lengths[at] == length)  # Word 0 lies beside the head.
+                _prepare(file, layout, addresses[each], word, older)
             going = 0
             for each in range(visiting):
-                token, address = work[2 * each], work[2 * each + 1]
-                word = outcomes[token] if lengths[token] == length else ABSENT
-                older = ABSENT if is_last else past[back + token]
-                found = _descend(file, layout, address, length, word, older, log10[token])
-                log10[token], is_match, address = found
-                lengths[token] += is_match
-                prefetch(file, address >> 6)
-                work[2 * going], work[2 * going + 1] = token, address
+                at, older = np.uint64(tokens[each]), past[np.uint64(back + tokens[each])]
+                word = outcomes[at] if lengths[at] == length else ABSENT
+                found = _descend(file, layout, addresses[each], length, word, older, log10[at])
+                log10[at], is_match, address = found
+                lengths[at] += is_match
+                prepare_to_read(file, address)
+                tokens[np.uint64(going)], addresses[np.uint64(going)] = tokens[each], address
                 going += address != NOWHERE
 
 

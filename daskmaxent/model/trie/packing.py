@@ -10,7 +10,15 @@ import numpy as np
 
 from daskmaxent.arrays import Ints, Longs
 from daskmaxent.compiled import Use, helper, kernel
-from daskmaxent.model.trie.layout import COUNT_WIDTHS, HEAD_BITS, Layout, Table, key_of, low_bits
+from daskmaxent.model.trie.layout import (
+    COUNT_WIDTHS,
+    HEAD_BITS,
+    MOST_CODE_BITS,
+    Layout,
+    Table,
+    key_of,
+    low_bits,
+)
 
 _FEW = 8
 """A table of no more entries has no spare slots."""
@@ -36,9 +44,10 @@ class Forest(NamedTuple):
 
 
 @helper
-def _slots(entries: Entries, context: int) -> int:
+def _slots(layout: Layout, entries: Entries, context: int) -> int:
     count = entries.starts[context + 1] - entries.starts[context]
-    return count if count <= _FEW else count + (count >> 2)
+    spare = count >> (2 if layout.value_bits <= MOST_CODE_BITS else 1)  # Size, or speed.
+    return count if count <= _FEW else count + spare
 
 
 @helper
@@ -61,7 +70,10 @@ def _place(forest: Forest, layout: Layout, reach: int, extent: Longs, pointer_bi
             below += extent[each]
         while max(below, reach) >> bits:
             bits += 1
-        features, children = _slots(forest.features, context), _slots(forest.children, context)
+        features, children = (
+            _slots(layout, forest.features, context),
+            _slots(layout, forest.children, context),
+        )
         size = HEAD_BITS + 2 * _count_width(features, children)[1] + layout.value_bits
         size += features * (layout.key_bits + layout.value_bits)
         extent[context] = below + size + children * (layout.key_bits + bits)
@@ -142,7 +154,10 @@ def _put_table(
 def _write(forest: Forest, layout: Layout, pointer_bits: Longs, work: Longs, cells: Longs) -> None:
     for context in range(len(forest.backoff)):
         address, bits = forest.children.payload[context], pointer_bits[context]
-        features, children = _slots(forest.features, context), _slots(forest.children, context)
+        features, children = (
+            _slots(layout, forest.features, context),
+            _slots(layout, forest.children, context),
+        )
         choice, width = _count_width(features, children)
         _put(cells, address, choice | bits << 2 | (features | children << width) << HEAD_BITS)
         backoff_at = address + HEAD_BITS + 2 * width
