@@ -25,7 +25,7 @@ from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokenizer import TokenBlock, tokenize
 from daskmaxent.symbols.tokens import Tokens
 
-_PLAIN_BLOCK_BYTES, _BLOCK_BYTES = 2 << 20, 256 << 10
+_PLAIN_BLOCK_BYTES, _BLOCK_BYTES = 2 << 20, 128 << 10
 """Other kinds of feature take far longer. The cores change neither, so no sum depends on them."""
 
 

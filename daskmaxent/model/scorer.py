@@ -101,7 +101,7 @@ class Scorer:
     def tokens_of(self, text: str) -> list[str]:
         """The normalised words, and each `</s>` that is written."""
         rules = self.stored.rules
-        words = map(rules.normalize, rules.split(text))
+        words = rules.split(rules.normalize(text))
         return [
             MARKERS[END] if word in END_MARKERS else word
             for word in words

@@ -232,12 +232,13 @@ def _mix(topics: ByWord, word: int, given: int, mixture: Mixture) -> float:
     for topic in range(len(belief)):
         belief[topic] *= likelihood[topic] / partition[topic]
         total += belief[topic]
+    scale = 1.0 / total
     for topic in range(len(belief)):
-        belief[topic] = max(belief[topic] / total, _LEAST_BELIEF)
+        belief[topic] = max(belief[topic] * scale, _LEAST_BELIEF)
     return total
 
 
-@kernel(Use.SCORING | Use.RARELY)
+@kernel(Use.SCORING | Use.RARELY, reorder_sums=True)
 def score_tokens(
     ngrams: Ngrams,
     conditions: Conditions,
