@@ -25,5 +25,5 @@ print(*project['dependencies'], *project['optional-dependencies']['s3'], sep='\n
 # With the kernels compiled here, only a container on another kind of processor compiles them.
 COPY --chown=dask:dask . /src/
 RUN pip install --no-deps /src \
-    && python -c "import daskmaxent.training.run; \
+    && python -c "import daskmaxent.api, daskmaxent.training.run; \
 from daskmaxent.compiled import Use, load_kernels; load_kernels(Use.BOTH)"

@@ -9,7 +9,7 @@ from daskmaxent.export import export_model
 from daskmaxent.export.compiled_file import compile_model
 from daskmaxent.export.report import write_report
 from daskmaxent.model.opening import Opening, open_model
-from daskmaxent.model.stored import StoredModel, first_few
+from daskmaxent.model.stored import first_few
 from daskmaxent.options import Encoding, Memory
 from daskmaxent.progress import Progress
 
@@ -23,7 +23,6 @@ def compile_file(
     memory: Memory = None,
     encoding: Encoding = None,
 ) -> None:
-    """MODEL is a model's folder or an ARPA file."""
     how, progress = Opening(encoding, cast(int | None, memory)), Progress(shown=True)
     with loading_kernels(Use.SCORING, progress.note):
         compile_model(model, output, quantize, how, progress)
@@ -37,8 +36,9 @@ def export(
     format: Annotated[str | None, Option("[tsv for FILE.tsv, otherwise arpa]", "arpa|tsv")] = None,
     memory: Memory = None,
 ) -> None:
+    stored = open_model(model, Opening(), takes_arpa=False)
     export_model(
-        StoredModel.open(model),
+        stored,
         output,
         topic,
         unk,

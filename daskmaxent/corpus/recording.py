@@ -56,7 +56,7 @@ class RecordReader(Reader):
         self._keep = [Column(name, True, "--keep", is_kept=True) for name in keep]
         self.columns = [text._replace(counts_blanks=True), *labels, *self._keep]
         self._left_out = self.faults.left_out = list[int]()
-        self._count = 0
+        self.count = 0
 
     def table(
         self, rows: Iterator[Rows], name: str, begins_file: bool = True, is_whole: bool = True
@@ -76,7 +76,7 @@ class RecordReader(Reader):
                 due.append(ledger.popleft())
             yield self._block(piece, due)
         yield from (self._block(None, [entry]) for entry in ledger)
-        self._count += len(self._left_out)
+        self.count += len(self._left_out)
         self._left_out.clear()
 
     def plain(
@@ -86,7 +86,8 @@ class RecordReader(Reader):
         header = ["id"] * has_ids + ["text"]
         places = match_columns(header, self._keep, f"{name}, which is read as plain text")
         for chunk in (each for each in chunks if each.text):
-            [piece] = list(super().plain([chunk], name, begins_file)) or [None]
+            pieces = list(super().plain([chunk], name, begins_file))  # One at most.
+            piece = pieces[0] if pieces else None
             offsets, begins_file = _line_offsets(chunk.text), False
             numbers = chunk.first_line + np.arange(len(offsets) - 1)
             is_read = ~np.isin(numbers, self._left_out)
@@ -111,11 +112,11 @@ class RecordReader(Reader):
             left_out = np.unique(np.array(self._left_out, np.int64))
             rows = np.flatnonzero(~np.isin(numbers, left_out))
             before = np.searchsorted(left_out, numbers[rows])
-            own = Kept(from_numpy(self._count + 1 + np.arange(len(rows)) + before))
+            own = Kept(from_numpy(self.count + 1 + np.arange(len(rows)) + before))
             records.append(table_of({NUMBER: own} | {n: each.at(rows) for n, each in kept.items()}))
             all_numbers.append(numbers[rows])
             self._left_out[:] = left_out[left_out > numbers[-1]].tolist()
-            self._count += len(rows) + len(left_out) - len(self._left_out)
+            self.count += len(rows) + len(left_out) - len(self._left_out)
         if piece is None or piece.rows is None:
             nothing = np.array([(0, -1, False, False)], SEGMENT)
             return RecordBlock(b"\n", nothing, rows=(np.empty(0, np.int64),) * 2, records=records)

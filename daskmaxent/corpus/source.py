@@ -10,7 +10,7 @@ from daskmaxent.corpus.blocks import TextBlock, pack_blocks, with_starts
 from daskmaxent.corpus.frames import is_frame, read_frame, read_texts
 from daskmaxent.corpus.reading import Reader, Span, sentence_lines
 from daskmaxent.corpus.recording import RecordReader
-from daskmaxent.errors import InputError
+from daskmaxent.errors import InputError, warn
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import files
 from daskmaxent.storage.finding import Found, are_paths, display_name, find_files
@@ -101,6 +101,8 @@ class Corpus:
         def blocks(pieces: Iterator[TextBlock]) -> Iterator[TextBlock]:
             yield from with_starts(pieces, verbatim)
             reader.faults.report()
+            if self._paths and not reader.count:
+                warn(f"{display_name(self.found[0].path)} has no records, so there are no results.")
 
         if self._paths or is_frame(self._source):
             return blocks(self._opened(reader).pieces)

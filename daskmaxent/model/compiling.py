@@ -1,4 +1,4 @@
-"""Writing the compiled form of a model's folder, or of an ARPA file."""
+"""Writing the compiled form of a trained model, or of an ARPA file."""
 
 from contextlib import closing
 from functools import partial
@@ -40,7 +40,7 @@ def least_bytes(ngrams: int, bits: int) -> float:
     return ngrams * (1 if bits <= MOST_CODE_BITS else 2 + bits / 8)
 
 
-def compile_folder(stored: StoredModel, job: Job) -> None:
+def compile_weights(stored: StoredModel, job: Job) -> None:
     folder, words = stored.folder, stored.alphabets.outcome
     needs = 120 + 8 * stored.order, _K_MEANS_BYTES * (job.bits <= MOST_CODE_BITS)
     division, runtime = divide(stored, f"Compiling {folder.path}", job.runtime, *needs)

@@ -14,10 +14,10 @@ from daskmaxent.model.compiling import (
     SINGLE,
     Job,
     compile_arpa,
-    compile_folder,
+    compile_weights,
     least_bytes,
 )
-from daskmaxent.model.stored import StoredModel
+from daskmaxent.model.stored import StoredModel, without_weights
 from daskmaxent.model.trie.container import MARK, Compiled
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.memory import release_freed_memory
@@ -89,12 +89,14 @@ def _compiled(path: str, stream: Stream) -> Compiled:
     return Compiled.in_image(image, path)
 
 
-def open_model(path: files.PathLike, how: Opening) -> StoredModel:
+def open_model(path: files.PathLike, how: Opening, takes_arpa: bool = True) -> StoredModel:
     """A folder's n-grams wait for `laid_out`."""
     if not is_model_file(path := files.locate(path)):
         return StoredModel.open(path)
     with content_of(path, how.encoding) as content:
         if isinstance(content, Sections):
+            if not takes_arpa:
+                raise without_weights(path)
             how.advise(path, ngrams := sum(content.counts))
             image = Image(least_bytes(ngrams, SINGLE), f"opening {path}")
             compile_arpa(content, tempfile.gettempdir(), how.job(image, SINGLE))
@@ -109,6 +111,6 @@ def laid_out(stored: StoredModel, how: Opening) -> Compiled:
         return stored.compiled
     how.advise(path := stored.folder.path, ngrams := sum(stored.ngram_counts))
     image = Image(least_bytes(ngrams, DOUBLE), f"opening {path}")
-    compile_folder(stored, how.job(image, DOUBLE))
+    compile_weights(stored, how.job(image, DOUBLE))
     release_freed_memory()
     return Compiled.in_image(image, path)

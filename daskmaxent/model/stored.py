@@ -14,6 +14,8 @@ from daskmaxent.kinds.kind import Section
 from daskmaxent.kinds.registry import KINDS
 from daskmaxent.model.partitions import Partition, stored_partitions
 from daskmaxent.model.trie.container import Compiled, damaged
+from daskmaxent.model.trie.layout import MOST_CODE_BITS
+from daskmaxent.model.trie.unpacking import unpacked_partitions
 from daskmaxent.storage import files
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.folder import Folder, FolderType, HeldFolder, Json, Receipt
@@ -21,9 +23,13 @@ from daskmaxent.symbols.alphabet import Alphabets
 from daskmaxent.symbols.rules import WordRules
 
 MODEL = FolderType("model", 2, "Restore it from a copy, or train it again.")
-_NO_WEIGHTS = (
-    "This needs the folder that training wrote: a compiled or ARPA file holds scores, not weights."
-)
+
+
+def without_weights(path: str) -> InputError:
+    return InputError(
+        f"{path} is quantised or comes from ARPA, so it has no weights. Name the folder that "
+        "training wrote; `compile` also takes the ARPA file itself."
+    )
 
 
 def manifest_for(data: str, description: Json) -> Json:
@@ -57,7 +63,7 @@ class StoredModel:
     def open(cls, path: PathLike) -> "StoredModel":
         """A folder."""
         if os.path.isfile(located := files.locate(path)):
-            raise InputError(f"{located} is a file. {_NO_WEIGHTS}")
+            raise InputError(f"{located} is a file. Name the model's folder, which training wrote.")
         return cls(Folder.open(path, MODEL))
 
     @classmethod
@@ -84,9 +90,12 @@ class StoredModel:
         return manifest_for(folder.data, folder.description) | {"model_version": folder.version}
 
     def partitions(self) -> list[Partition]:
-        if self.compiled:
-            raise InputError(f"{self.folder.path} is no folder. {_NO_WEIGHTS}")
-        return stored_partitions(self.folder)
+        if self.compiled is None:
+            return stored_partitions(self.folder)
+        if self.is_backoff or self.compiled.layout.value_bits <= MOST_CODE_BITS:
+            raise without_weights(self.folder.path)
+        counts = self.alphabets.history.counts
+        return unpacked_partitions(self.compiled, counts, sum(self.ngram_counts))
 
     def info(self) -> dict[str, Any]:
         about = {"format_version": self.folder.version, **copy.deepcopy(self.folder.description)}

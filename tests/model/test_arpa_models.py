@@ -197,4 +197,6 @@ def test_every_command_that_scores_takes_it(save):
         assert "5 1-grams, 3 2-grams, 1 3-grams" in command("info", model)
         with pytest.raises(InputError, match="no training to report"):
             command("report", model, "-o", "-")
+        with pytest.raises(InputError, match="has no weights"):
+            command("export", model, "-o", "-")
     assert not list(Path().glob("*.unfinished"))

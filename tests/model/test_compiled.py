@@ -12,14 +12,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from corpora import AUTOMATON, documents_of, random_table, write_tsv
+from arpa_files import parsed
+from corpora import AUTOMATON, documents_of, exported_weights, random_table, write_tsv
 from outside_tools import command, outside_module, trained
 from splitting import trained_with_split_words
 
 import daskmaxent
 from daskmaxent import InputError
 from daskmaxent.model import division, opening, partitions
-from daskmaxent.model.trie import building, lookup
+from daskmaxent.model.trie import building, lookup, unpacking
 from daskmaxent.runtime import budget, threads
 from daskmaxent.storage import image
 
@@ -77,6 +78,25 @@ def test_it_scores_as_the_folder_does_without_the_folder(model, tmp_path):
         (score, _), (expected, state) = file.step(state, word), model.step(state, word)
         assert score == pytest.approx(expected, abs=1e-6)
     assert pickle.loads(pickle.dumps(file)).score("a b") == file.score("a b")
+
+
+def test_it_exports_and_is_quantised_as_the_folder_is(model, tmp_path, monkeypatch):
+    monkeypatch.setattr(unpacking, "_PARTITION_NGRAMS", 300)
+    monkeypatch.setattr(unpacking, "_CONTEXTS_AT_ONCE", 7)
+    file = compiled(model, tmp_path / "file")
+    ours, theirs = (exported_weights(each, tmp_path) for each in (file, model))
+    end = "ngram", "", "</s>"
+    scale = ours[end] - theirs[end]  # Common to all unigrams, so idle.
+    shifted = {key: weight + scale * (key[:2] == ("ngram", "")) for key, weight in theirs.items()}
+    assert ours == pytest.approx(shifted, abs=2e-6)
+    ours, theirs = (compiled(each, tmp_path / "q", 16).evaluate(HELD_OUT) for each in (file, model))
+    assert vars(ours) == pytest.approx(vars(theirs), rel=1e-5)
+    if not model.topics:
+        for name in ("file", "m"):
+            command("export", tmp_path / name, "-o", tmp_path / f"{name}.arpa")
+        (ours, _), (theirs, _) = (parsed(tmp_path / f"{name}.arpa") for name in ("file", "m"))
+        assert ours.keys() == theirs.keys()
+        np.testing.assert_allclose([ours[key] for key in theirs], [*theirs.values()], atol=3e-6)
 
 
 def test_where_the_parts_are_cut_changes_no_score(model, tmp_path, monkeypatch):
@@ -190,7 +210,7 @@ def test_every_command_takes_it_whatever_its_name(model, tmp_path):
 def test_what_cannot_be_done_is_refused_and_loses_nothing(wide, tmp_path):
     model, _ = wide
     folder, file = model._stored.folder.path, tmp_path / "file"
-    loaded, content = compiled(model, file), file.read_bytes()
+    loaded, content = compiled(model, file, 7), file.read_bytes()
     for arguments, message in [
         (["compile", folder, "-o", file, "--quantize", 1], "from 2 to 16"),
         (["compile", folder, "-o", file, "--quantize", 17], "from 2 to 16"),
@@ -198,13 +218,13 @@ def test_what_cannot_be_done_is_refused_and_loses_nothing(wide, tmp_path):
         (["compile", folder, "-o", folder], "is a folder"),
         (["compile", folder, "-o", f"{folder}/manifest.json"], "belongs to a stored model"),
         (["compile", file, "-o", file], "would replace an input"),
-        (["compile", file, "-o", tmp_path / "x", "--quantize", 8], "compiled already"),
-        (["export", file, "-o", tmp_path / "x"], "scores, not weights"),
-        (["train", __file__, "-o", tmp_path / "x", "--prior", file], "scores, not weights"),
+        (["compile", file, "-o", tmp_path / "x", "--quantize", 8], "has no weights"),
+        (["export", file, "-o", tmp_path / "x"], "has no weights"),
+        (["train", __file__, "-o", tmp_path / "x", "--prior", file], "Name the model's folder"),
     ]:
         with pytest.raises(InputError, match=message):
             command(*arguments)
-    with pytest.raises(InputError, match="scores, not weights"):
+    with pytest.raises(InputError, match="has no weights"):
         loaded.export(tmp_path / "x")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [content]
 

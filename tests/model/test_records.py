@@ -140,8 +140,9 @@ def test_each_line_of_plain_text_is_a_record(model, save):
     pairs = enumerate(zip(lines, sentences, strict=True), 1)
     expected = [{"record": n, "text": line, **result(model, each)} for n, (line, each) in pairs]
     assert_rows(records(model, *paths, "--keep", "text"), expected)
-    assert run(model, "b") == ""
-    assert run(model, "b", "-o", "empty.parquet") == "" and len(pq.read_table("empty.parquet")) == 0
+    with pytest.warns(InputWarning, match="has no records"):
+        assert run(model, "b") + run(model, "b", "-o", "empty.parquet") == ""
+    assert len(pq.read_table("empty.parquet")) == 0
 
 
 def test_utterance_ids_can_be_kept(model, save):
@@ -227,7 +228,7 @@ def test_records_are_scored_in_their_documents(reader_of_documents, tmp_path, sa
 
 
 def test_records_can_be_mixed(model, save):
-    trained(["zebra a"], "other").export("other.arpa")
+    trained(["zebra a b c d e f"], "other").export("other.arpa")
     flags = save("a.jsonl", json_lines(ROWS)), "--mix", "other.arpa"
     lines = command("score", model._stored.folder.path, *flags).splitlines()
     found = records(model, *flags)[3]

@@ -2,7 +2,8 @@
 
 Each was made by `daskmaxent train text.tsv -o model --work-dir work` with the options below and
 four iterations. `version-1-words` was made with `WORD_OPTIONS`. Only `version-2-sweeps` has a
-checkpoint of version 2.
+checkpoint of version 2. `compiled-1` has that sample's model compiled, with and without
+`--quantize 6`, and the ARPA file of a trigram of its text compiled.
 """
 
 import shutil
@@ -17,6 +18,7 @@ import daskmaxent
 from daskmaxent.counting.prepared import PREPARED, Prepared
 
 PERPLEXITIES = {"version-1": 6.876540258, "version-2": 6.876540258, "version-2-sweeps": 6.891931928}
+COMPILED = {"exact": 6.891931931, "quantised": 6.892435706, "from-arpa": 8.227646241}
 OPTIONS = {"automaton": AUTOMATON, "trigger_window": [3, 8], "shards": 7, "tolerance": 0}
 WORD_OPTIONS = {"lowercase": True, "vocab": "words.txt", "order": 2, "shards": 1, "tolerance": 0}
 STORED = Path(__file__).parents[1] / "stored"
@@ -98,3 +100,11 @@ def test_a_version_1_corpus_cannot_tell_whether_it_lost_a_priors_words():
     daskmaxent.train(["nadir"], "p", order=2, lowercase=True)
     with pytest.warns(daskmaxent.InputWarning, match="may have words of"):
         daskmaxent.train("work/corpus", "m", prior="p")
+
+
+@pytest.mark.parametrize("name", COMPILED)
+def test_a_compiled_model_scores_as_it_did(name):
+    model = daskmaxent.load(STORED / "compiled-1" / name)
+    found = model.evaluate(STORED / "version-2-sweeps/text.tsv").perplexity
+    assert found == pytest.approx(COMPILED[name], rel=1e-9)
+    assert model.info()["compiled"]["format_version"] == 1

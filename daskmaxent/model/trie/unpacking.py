@@ -1,0 +1,125 @@
+"""A compiled model's n-grams as weights again, to single precision, a range of words at a time.
+
+A weight is ln p(w | c) less what backing off from c would give.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from daskmaxent.arrays import Floats, IntRows, Ints, Longs
+from daskmaxent.compiled import Use, kernel
+from daskmaxent.expansion.terms import history_names
+from daskmaxent.model.partitions import Partition
+from daskmaxent.model.trie import lookup
+from daskmaxent.model.trie.container import Compiled
+from daskmaxent.model.trie.layout import (
+    NOWHERE,
+    backoff_of,
+    block_at,
+    child,
+    entry_at,
+    layout_of,
+    root,
+    word_at,
+)
+from daskmaxent.storage.columns import Columns
+from daskmaxent.symbols.alphabet import ABSENT, START
+
+_PARTITION_NGRAMS, _CONTEXTS_AT_ONCE = 1 << 20, 1 << 14
+_NGRAM_BYTES = 40
+
+
+@kernel(Use(0))
+def _list(
+    file: Longs, addresses: Longs, are_children: bool, found: IntRows, following: Longs
+) -> int:
+    """Fill `found`, as far as it goes, with the place of a context and a word of its table; and
+    `following` with each child's address. Returns how many there are."""
+    layout, count = layout_of(file), 0
+    for place in range(len(addresses)):
+        block, word = block_at(file, layout, addresses[place]), ABSENT
+        table = block.children if are_children else block.features
+        for slot in range(table.slots):
+            before, word = word, word_at(file, layout, entry_at(layout, table, slot))
+            if word != before and count < len(found):
+                found[count, 0], found[count, 1] = place, word
+                following[count] = child(file, layout, block, word) if are_children else NOWHERE
+            count += word != before
+    return count
+
+
+@kernel(Use(0))
+def _roots(file: Longs, first: int, addresses: Longs) -> None:
+    for place in range(len(addresses)):
+        addresses[place] = root(file, layout_of(file), first + place)
+
+
+@kernel(Use(0))
+def _backoffs(file: Longs, addresses: Longs, length: int, log10: Floats) -> None:
+    layout = layout_of(file)
+    for place in range(len(addresses)):
+        log10[place] = backoff_of(file, layout, block_at(file, layout, addresses[place]), length)
+
+
+def _entries(file: Longs, addresses: Longs, are_children: bool) -> tuple[Ints, Ints, Longs]:
+    """Sorted by context and word."""
+    count = _list(file, addresses, are_children, np.empty((0, 2), np.int32), addresses[:0])
+    found, following = np.empty((count, 2), np.int32), np.empty(count, np.int64)
+    _list(file, addresses, are_children, found, following)
+    order = np.lexsort(found.T[::-1])
+    return found[order, 0], found[order, 1], following[order]
+
+
+def _rows(histories: IntRows, words: Ints, log10: Floats) -> Columns:
+    names = history_names(len(histories) + 1)
+    return dict(zip(names, histories, strict=True)) | {
+        "word": words,
+        "weight": math.log(10) * log10,
+    }
+
+
+def _unigrams(compiled: Compiled, _: list[str] | None = None) -> Iterator[Columns]:
+    words = np.arange(START + 1, compiled.layout.words, dtype=np.int32)
+    histories = np.full((compiled.layout.order - 1, len(words)), ABSENT, np.int32)
+    yield _rows(histories, words, lookup.scores(compiled.cells, words, histories)[0])
+
+
+def _batches(
+    compiled: Compiled, first: int, end: int, _: list[str] | None = None
+) -> Iterator[Columns]:
+    """Of the histories that end in these words."""
+    file, order = compiled.cells, compiled.layout.order
+    _roots(file, first, addresses := np.empty(end - first, np.int64))
+    contexts = np.full((order - 1, np.count_nonzero(addresses)), ABSENT, np.int32)
+    contexts[:1], addresses = first + np.flatnonzero(addresses), addresses[addresses != NOWHERE]
+    for length in range(1, order):
+        for start in range(0, len(addresses), _CONTEXTS_AT_ONCE):
+            some = addresses[start : start + _CONTEXTS_AT_ONCE]
+            _backoffs(file, some, length, backoff := np.empty(len(some)))
+            owners, words, _following = _entries(file, some, are_children=False)
+            histories = contexts.take(start + owners, axis=1)
+            shorter = histories.copy()
+            shorter[length - 1] = ABSENT
+            own, inherited = (lookup.scores(file, words, each)[0] for each in (histories, shorter))
+            if len(words):
+                yield _rows(histories, words, own - inherited - backoff[owners])
+        owners, words, addresses = _entries(file, addresses, are_children=True)
+        contexts = contexts.take(owners, axis=1)
+        contexts[length : length + 1] = words
+
+
+def unpacked_partitions(compiled: Compiled, counts: Longs, ngrams: int) -> list[Partition]:
+    """As `stored_partitions`. `counts` are the words', which tell about how many n-grams follow."""
+    compiled.verify()
+    ends = np.append(0, np.cumsum(counts + 1.0))
+    ends *= ngrams / ends[-1]
+    cuts = np.unique([*np.searchsorted(ends, np.arange(0, ngrams, _PARTITION_NGRAMS)), len(counts)])
+    own = (
+        Partition(partial(_batches, compiled, a, b), int(_NGRAM_BYTES * (ends[b] - ends[a])))
+        for a, b in pairwise(cuts.tolist())
+    )
+    return [Partition(partial(_unigrams, compiled), 0), *own]
