@@ -5,7 +5,9 @@ import os
 import re
 import shutil
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from statistics import mean
 
 import numpy as np
 import psutil
@@ -39,24 +41,26 @@ def corpus(options: argparse.Namespace, folder: Path) -> None:
 
 
 def workers(options: argparse.Namespace, folder: Path) -> None:
-    """One local worker of one thread, and two."""
-    rows, seconds, model = [], [], folder / "model"
-    for count in (1, 2):
-        shutil.rmtree(model, ignore_errors=True)
+    """One local worker of one thread, and two. Two separate runs at once, which share nothing but
+    the machine, show the most that its second core can give."""
+    flags = ["--order", options.order, *(["--memory", options.memory] if options.memory else [])]
+    cases = {"one worker": [1], "two workers": [2], "two runs of one worker, at once": [1, 1]}
+    rows, costs, models = [], [], [folder / "first", folder / "second"]
+    for name, counts in cases.items():
+        for model in models:
+            shutil.rmtree(model, ignore_errors=True)
         os.sync()
-        flags = "--order", options.order, "--memory", options.memory, "--workers", count
-        run = measure([*DASKMAXENT, "train", options.text, "-o", model, *flags])
-        print_stages(run, model_info(model))
-        seconds.append(run.seconds)
-        rows.append(
-            [
-                count,
-                f"{run.seconds:.1f}",
-                f"{seconds[0] / run.seconds:.2f}",
-                f"{run.peak / 2**30:.2f}",
-            ]
-        )
-    print_table(["workers", "seconds", "times as fast as one", "peak GiB"], rows)
+        commands = [
+            [*DASKMAXENT, "train", options.text, "-o", model, *flags, "--workers", count]
+            for model, count in zip(models, counts, strict=False)
+        ]
+        with ThreadPoolExecutor() as threads:
+            runs = list(threads.map(measure, commands))
+        print_stages(runs[0], model_info(models[0]))
+        seconds, peak = mean(run.seconds for run in runs), sum(run.peak for run in runs)
+        costs.append(seconds / len(runs))
+        rows.append([name, f"{seconds:.1f}", f"{costs[0] / costs[-1]:.2f}", f"{peak / 2**30:.2f}"])
+    print_table(["", "seconds", "times one worker's throughput", "peak GiB"], rows)
 
 
 def traffic(options: argparse.Namespace, folder: Path) -> None:
@@ -104,7 +108,7 @@ if __name__ == "__main__":
             command.add_argument("text", type=Path)
             command.add_argument("--order", type=int, default=5)
         if function is not traffic:
-            command.add_argument("--memory", default="4G" if function is corpus else "2G")
+            command.add_argument("--memory", default="4G" if function is corpus else None)
     with tempfile.TemporaryDirectory() as name:
         arguments = parser.parse_args()
         warm_up(Path(name))
