@@ -23,6 +23,8 @@ from daskmaxent.storage.spool import Spool
 from daskmaxent.symbols.alphabet import vocabulary_tables
 
 SINGLE, DOUBLE = 32, 64
+_ROW_BYTES, _ROW_BYTES_AN_ORDER = 72, 12
+"""For each n-gram of a part, if nearly all have a context of their own."""
 _K_MEANS_BYTES = 100 << 20
 """What importing scikit-learn takes."""
 _WORTH_CHECKING_BYTES = 32 << 20
@@ -42,7 +44,10 @@ def least_bytes(ngrams: int, bits: int) -> float:
 
 def compile_weights(stored: StoredModel, job: Job) -> None:
     folder, words = stored.folder, stored.alphabets.outcome
-    needs = 120 + 8 * stored.order, _K_MEANS_BYTES * (job.bits <= MOST_CODE_BITS)
+    needs = (
+        _ROW_BYTES + _ROW_BYTES_AN_ORDER * stored.order,
+        _K_MEANS_BYTES * (job.bits <= MOST_CODE_BITS),
+    )
     division, runtime = divide(stored, f"Compiling {folder.path}", job.runtime, *needs)
     own = [partial(part.batches, division.split) for part in division.parts[1:]]
     source = Normalised(stored.order, len(words), division.shared, own)

@@ -89,7 +89,9 @@ class Folder:
     def open(cls, path: files.PathLike, kind: FolderType) -> Self:
         path = files.locate(path)
         if not has_manifest(path):
-            cause = f"it has no {MANIFEST}" if files.exists(path) else "there is no such folder"
+            cause = (
+                f"it has no {MANIFEST}" if files.exists(path) else "there is no such folder or file"
+            )
             raise InputError(f"{path} is not a {kind.name}: {cause}. Check the path.")
         try:
             manifest = json.loads(files.read(files.join(path, MANIFEST)))
