@@ -75,6 +75,9 @@ class FitOptions(Options):
     ] = None
     tune: Annotated[Any, _fit("Choose the penalties on this text.", "DEV")] = None
     prior: Annotated[OptionalPath, _fit("Adapt this model.", "MODEL")] = None
+    max_ngrams: Annotated[
+        int | None, _fit("Prune to at most N n-grams, unigrams included.", "N", _counted)
+    ] = None
     solver: Annotated[str, _fit("The solver [tree].", "tree|iis|gis", _solver)] = "tree"
     max_iterations: Annotated[int | None, _fit("Stop after N [by solver].", "N", _counted)] = None
     tolerance: Annotated[
@@ -89,6 +92,10 @@ class FitOptions(Options):
         float | None,
         _fit("Time between checkpoints [20 times their cost, 5 s at least].", "S", not_negative),
     ] = None
+
+    @property
+    def chooses_hold(self) -> bool:
+        return self.prior is not None and self.l1 is None and self.sigma2 is None
 
     @property
     def stopping(self) -> tuple[int, float]:

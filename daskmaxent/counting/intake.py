@@ -116,6 +116,8 @@ class Intake:
 
     def _add(self, done: Tokenized, adds_start: bool) -> None:
         self.digest = self.digest.followed_by(done.digest, adds_start)
+        if adds_start and done.blocks:
+            done.blocks[0] = done.blocks[0]._replace(follows_document=True)
         self.documents += done.documents + adds_start
         self.respelled.update(done.respelled)
 

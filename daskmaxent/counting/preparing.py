@@ -6,7 +6,7 @@ its n-grams.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from daskmaxent.counting.prepared import PREPARED, Prepared
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import Room, even_runs, with_room
 from daskmaxent.counting.sending import Batch, Sent
+from daskmaxent.counting.stretches import choose_stretches
 from daskmaxent.counting.tokenizing import StoredBlock, Tokenized, read_tokens
 from daskmaxent.counting.visibility import check_workers_see
 from daskmaxent.errors import InputError, warn
@@ -31,6 +32,7 @@ from daskmaxent.kinds.kind import MAX_CONDITIONS, Survey
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
+from daskmaxent.storage.columns import concatenate
 from daskmaxent.storage.folder import Draft, Receipt, drafting
 from daskmaxent.storage.pieces import PieceFile
 from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet, Alphabets, vocabulary_tables
@@ -53,6 +55,8 @@ class Text(NamedTuple):
     limits: Limits
     prior: Alphabet | None = None
     """The words of a model whose n-grams the shards will have to hold as well."""
+    check_words: Callable[[int], None] | None = None
+    """Is told the vocabulary's size before the n-grams are counted."""
 
 
 def is_source_of(prepared: Prepared, text: Text, scratch: str, runtime: Runtime) -> bool:
@@ -74,6 +78,8 @@ def prepare(
         check_workers_see(preparation.scratch, f"work folder {path}", runtime)
         with progress.stage("tokenise", "Reading and tokenising the corpus"):
             alphabets = preparation.tokenize(text)
+        if text.check_words:
+            text.check_words(len(alphabets.outcome))
         with progress.stage("route", "Sending histories to their shards"):
             routed = preparation.route(alphabets, shards, text.prior)
         with progress.stage("count", f"Counting n-grams in {preparation.routing.shards} shards"):
@@ -168,7 +174,7 @@ class _Preparation:
 
         def send(room: Room) -> Sent:
             batches = list(self._batches(words, room))
-            places = batches, sampled, self.draft, self.scratch, room
+            places = batches, sampled, choose_stretches(self.blocks), self.draft, self.scratch, room
             job = sending.Sending(recipe, findings, words.symbols, routing, *places)
             shown = self.progress.counter("Sending", len(batches), "batches")
             arguments, join = self._numbered(job, "send", len(batches)), Sent.joined
@@ -177,6 +183,8 @@ class _Preparation:
         sent = with_room(runtime, send)
         self._discard(block.file for block in self.blocks)
         self.receipts += sent.receipts
+        if held := [file.piece(0).read() for file in sent.held_out]:
+            self.receipts.append(self.draft.write("held_out", concatenate(held)))
         for tally, counted in zip(self.tallies, sent.counted, strict=True):
             tables, entries = tally.finish(counted, alphabets)
             self.receipts += self.draft.write_all(tables)

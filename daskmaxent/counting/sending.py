@@ -12,13 +12,14 @@ from daskmaxent.arrays import Longs
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import Room, make_room
 from daskmaxent.counting.sizing import FEWER_SHARED
+from daskmaxent.counting.stretches import in_stretches
 from daskmaxent.counting.tokenizing import StoredBlock, read_tokens
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.terms import Nested
 from daskmaxent.kinds.kind import Block, BlockPlace, Kind
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
-from daskmaxent.storage.columns import Columns
+from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.storage.folder import Draft, Receipt
 from daskmaxent.storage.pieces import PieceFile
 from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet, Alphabets
@@ -49,6 +50,7 @@ class Sending(NamedTuple):
     routing: Routing
     batches: list[Batch]
     sampled: range
+    stretches: Longs
     draft: Draft
     scratch: str
     room: Room
@@ -58,10 +60,12 @@ class Sent(NamedTuple):
     spills: list[PieceFile]
     counted: list[Any]
     receipts: list[Receipt]
+    held_out: list[PieceFile]
 
     def joined(self, later: "Sent", room: Room) -> "Sent":
         counted = [_sum(*each, room) for each in zip(self.counted, later.counted, strict=True)]
-        return Sent(self.spills + later.spills, counted, self.receipts + later.receipts)
+        tables = self.receipts + later.receipts, self.held_out + later.held_out
+        return Sent(self.spills + later.spills, counted, *tables)
 
 
 def _sum(one: Any, other: Any, room: Room) -> Any:
@@ -85,7 +89,7 @@ def survey_block(task: Callable[[Tokens], Any], stored: StoredBlock, words: pa.A
 def send_batch(job: Sending, number: int) -> Sent:
     batch, kinds, words = job.batches[number], job.recipe.kinds, Alphabet.of(job.words)
     alphabets, memories, first_word = Alphabets(words, words), [*batch.memories], batch.first_word
-    spiller, receipts = _Spiller(job, number), []
+    spiller, receipts, held_out = _Spiller(job, number), [], []
     subtotals: list[list[Any]] = [[] for _ in kinds]
     [nested] = (index for index, kind in enumerate(kinds) if kind.engine is Nested)
     for at, (sentences, tokens) in enumerate(read_tokens(batch.blocks, words), batch.first_block):
@@ -101,12 +105,17 @@ def send_batch(job: Sending, number: int) -> Sent:
                 stack.append(counted)
         for rows in _slices(block, kinds[nested], memories[nested], spiller.slice_rows):
             spiller.add(rows)
+        if (held := in_stretches(job.stretches, first_word, sentences.lengths)) is not None:
+            block = block._replace(predicted=held if kept is None else held & kept)
+            slices = _slices(block, kinds[nested], memories[nested], spiller.slice_rows)
+            path = files.join(job.scratch, f"held-out-{at}")
+            held_out.append(PieceFile.write(path, [concatenate(list(slices))]))
         receipts += job.draft.write_all(block.tables)
         first_word += len(sentences.tokens)
         del sentences, tokens, block  # Before the next are read.
     spiller.spill()
     totals = [reduce(lambda a, b: _sum(a, b, job.room), each[::-1], None) for each in subtotals]
-    return Sent(spiller.spills, totals, receipts)
+    return Sent(spiller.spills, totals, receipts, held_out)
 
 
 def _read(kind: Kind, block: Block, memory: Hashable) -> Hashable:

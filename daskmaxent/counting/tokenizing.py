@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from daskmaxent.arrays import Longs
 from daskmaxent.corpus.blocks import TextBlock, ends_document
 from daskmaxent.corpus.parts import Part
 from daskmaxent.corpus.reading import Reader, Report
@@ -41,6 +42,15 @@ class StoredBlock(NamedTuple):
     hashing_bytes: int
     """The memory that it takes to join its list of words with others."""
     has_document_start: bool
+    follows_document: bool = False
+    """Whether it starts a document, which its reader could not know."""
+
+    def document_starts(self) -> Longs:
+        """In words."""
+        sentences = self.file.piece(_SENTENCES).read()
+        lengths, starts = sentences["length"], sentences["starts_document"]
+        starts[0] |= self.follows_document
+        return (np.cumsum(lengths) - lengths)[starts > 0]
 
     def word_counts(self) -> WordCounts:
         return WordCounts(*self.file.piece(_WORDS).read().values())

@@ -13,7 +13,7 @@ import numpy as np
 from daskmaxent.arrays import FloatRows, Floats, Ints
 from daskmaxent.expansion import condition_sums, ngram_sums, token_sums
 from daskmaxent.expansion.condition_layout import build_groups, list_entries
-from daskmaxent.expansion.suffix_tree import Matches, NgramTree, sort_order
+from daskmaxent.expansion.suffix_tree import NgramTree, sort_order
 from daskmaxent.expansion.terms import Pairs, SharedTerms
 from daskmaxent.expansion.trunk import PartialSums, SharedWeights
 from daskmaxent.expansion.window import Window
@@ -50,11 +50,10 @@ class _Normalised(NamedTuple):
 
 
 class ClusterExpansion:
-    def __init__(
-        self, shared: SharedTerms, in_trunk: Ints, tree: NgramTree, matches: Matches, rows: Columns
-    ) -> None:
-        """The rows are sorted by history. `in_trunk` lists, ascending, the shared n-grams that the
-        tree has. The tree and the rows number an outcome by its unigram's place in that list."""
+    def __init__(self, shared: SharedTerms, in_trunk: Ints, tree: NgramTree, rows: Columns) -> None:
+        """The rows are sorted by history, and have their longest `context`. `in_trunk` lists,
+        ascending, the shared n-grams that the tree has. The tree and the rows number an outcome by
+        its unigram's place in that list."""
         outcomes, self.tree = int(tree.feature_levels[1]), tree
         self.trunk = len(in_trunk)
         """The tree's first own feature."""
@@ -68,14 +67,14 @@ class ClusterExpansion:
         self.shared = shared = SharedTerms(nested, *shared.parts[1:])
         """Those that the shard has."""
         self._groups = self._visits = None
-        words, counts = rows["word"], rows["count"]
+        contexts, counts = rows["context"], np.asarray(rows["count"], np.float64)
         values = [rows[kind.column] for kind in shared.conditioned]
         self._entries, condition = list_entries(shared.conditioned, values)
         if shared.conditioned:
-            self._groups, group = build_groups(tree, matches.context, condition, self._entries)
+            self._groups, group = build_groups(tree, contexts, condition, self._entries)
             group_count = len(self._groups.context)
         else:
-            group, group_count = matches.context, len(tree.context_parent)
+            group, group_count = contexts, len(tree.context_parent)
             condition = np.zeros(len(group), np.int32)
         self._group_counts = np.bincount(group, counts, group_count).astype(float, copy=False)
         self.context_counts = self._group_counts
@@ -84,19 +83,24 @@ class ClusterExpansion:
             self.context_counts = np.zeros(len(tree.context_parent))
             condition_sums.add_at(self._groups.context, self._group_counts, self.context_counts)
 
-        counted = [tree.feature_count[: shared.trunk]]
-        for kind, causes in zip(shared.conditioned, values, strict=True):
-            seen = Pairs(causes, words)
-            counted.append(condition_sums.count_features(kind.pairs, seen, counts, outcomes))
         if shared.per_token.size:
             order = sort_order([condition], len(condition))
             order = order[counts[order] > 0]
-            per_row = (matches.context, condition, group, rows["position"], rows["earlier"])
+            per_row = (contexts, condition, group, rows["position"], rows["earlier"])
             self._visits = token_sums.Visits._make(
                 [*(each[order] for each in per_row), rows["stream"], tree.feature_starts()]
             )
-            counted.append(token_sums.count_firing(shared.per_token, self._visits, words[order]))
-        self.shared_counts = np.concatenate(counted)
+
+        self.shared_counts = np.zeros(shared.size)
+        """Those beyond the trunk stay 0 if the rows have no outcomes."""
+        counted = [tree.feature_count[: shared.trunk]]
+        if (words := rows.get("word")) is not None:
+            for kind, causes in zip(shared.conditioned, values, strict=True):
+                seen = Pairs(causes, words)
+                counted.append(condition_sums.count_features(kind.pairs, seen, counts, outcomes))
+            if self._visits is not None:
+                counted += [token_sums.count_firing(shared.per_token, self._visits, words[order])]
+        np.concatenate(counted, out=self.shared_counts[: sum(map(len, counted))])
 
     @property
     def own_counts(self) -> Floats:

@@ -48,9 +48,10 @@ def _features_of(causes: Ints, features: Pairs) -> tuple[Longs, Longs]:
 def list_entries(kinds: list[Conditioned], values: list[Ints]) -> tuple[Entries, Ints]:
     """The entries of the conditions that the rows have, and each row's condition.
 
-    Without kinds there is one condition, which is given for one row.
+    Without kinds there is one condition, which is given for one row. The value after a kind's last
+    stands for none.
     """
-    sizes = [len(kind.values) for kind in kinds]
+    sizes = [len(kind.values) + 1 for kind in kinds]
     combined = np.ravel_multi_index(values, sizes) if kinds else np.zeros(1, np.intp)
     is_present = np.bincount(combined, minlength=1) > 0
     present = np.flatnonzero(is_present)

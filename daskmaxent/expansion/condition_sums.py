@@ -87,7 +87,7 @@ def add_at(places: Ints, values: Floats, totals: Floats) -> None:
 
 @kernel(Use.TRAINING)
 def _count_features(
-    features: Pairs, by_cause: Ints, rows: Pairs, counts: Ints, feature_of: Ints, totals: Floats
+    features: Pairs, by_cause: Ints, rows: Pairs, counts: Floats, feature_of: Ints, totals: Floats
 ) -> None:
     current, first, last = -1, 0, 0
     for row in by_cause:
@@ -103,7 +103,7 @@ def _count_features(
             totals[feature_of[rows.word[row]]] += counts[row]
 
 
-def count_features(features: Pairs, rows: Pairs, counts: Ints, outcomes: int) -> Floats:
+def count_features(features: Pairs, rows: Pairs, counts: Floats, outcomes: int) -> Floats:
     """How often each feature of one kind fires in the rows."""
     totals = np.zeros(len(features.word))
     by_cause = sort_order([rows.cause], len(counts))

@@ -100,10 +100,10 @@ def sort_rows(rows: Columns, keys: list[str]) -> Columns:
 def _add_level(
     older: Ints,
     words: Ints,
-    counts: Ints,
+    counts: Floats,
     cutoff: int,
     length: int,
-    tally: Longs,
+    tally: Floats,
     newest: Ints,
     matches: Matches,
     tree: NgramTree,
@@ -163,7 +163,7 @@ def _resized(tree: NgramTree, contexts: int, features: int) -> NgramTree:
 def build_tree(
     histories: Sequence[Ints],
     words: Ints,
-    counts: Ints,
+    counts: Floats,
     outcomes: int,
     cutoffs: Sequence[int] = (),
 ) -> tuple[NgramTree, Matches]:
@@ -175,7 +175,7 @@ def build_tree(
     """
     most = len(words) * len(histories) + 1
     check_numbered(outcomes + most, "The room for one shard's n-grams", "Use more --shards.")
-    levels = np.zeros((2, len(histories) + 2), np.int64)
+    counts, levels = np.asarray(counts, np.float64), np.zeros((2, len(histories) + 2), np.int64)
     levels[:, 1] = 1, outcomes
     tree = NgramTree(
         context_parent=np.full(1, ABSENT, np.int32),
@@ -189,7 +189,7 @@ def build_tree(
     )
     tree = _resized(tree, 1 + most, outcomes + most)
     matches = Matches(np.zeros(len(words), np.int32), words.copy())
-    tally, newest = np.zeros(outcomes, np.int64), np.full(outcomes, -1, np.int32)
+    tally, newest = np.zeros(outcomes), np.full(outcomes, -1, np.int32)
     for length, older in enumerate(histories, 1):
         cutoff = cutoffs[length - 1] if cutoffs else 1
         _add_level(older, words, counts, cutoff, length, tally, newest, matches, tree)

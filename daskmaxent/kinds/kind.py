@@ -88,6 +88,8 @@ class Group(NamedTuple):
     """By weight: about how many of the group fire together."""
     tuned_with: str | None = None
     """Another group, if their penalties move as one."""
+    when_pruned: tuple[float, float] = (1.0, 1.0)
+    """The factors on its l1 and sigma2 that suit a much smaller model."""
 
 
 class Adaptation(NamedTuple):

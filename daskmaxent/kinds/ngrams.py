@@ -146,12 +146,12 @@ class Ngrams(Kind[Nested]):
 
     def groups(self, terms: Nested, alphabets: Alphabets) -> list[Group]:
         # `<s>` is never predicted, so its place among the unigrams holds no feature.
-        higher = range(4, self.order + 1)
+        longer = Group("", 0, (0.7, 6.0), tuned_with="4-gram", when_pruned=(2.0, 1.5))
         return [
-            Group("1-gram", terms.outcomes, (0.2, 6.0), unused=1),
-            Group("2-gram", len(terms.bigrams.word), (0.25, 6.0)),
-            Group("3-gram", 0, (0.7, 6.0)),
-            *(Group(f"{n}-gram", 0, (0.7, 6.0), tuned_with="4-gram") for n in higher),
+            Group("1-gram", terms.outcomes, (0.2, 6.0), unused=1, when_pruned=(1.0, 1.5)),
+            Group("2-gram", len(terms.bigrams.word), (0.25, 6.0), when_pruned=(2.0, 1.5)),
+            Group("3-gram", 0, (0.7, 6.0), when_pruned=(1.4, 1.5)),
+            *(longer._replace(name=f"{n}-gram") for n in range(4, self.order + 1)),
         ][: self.order]
 
     def unite(

@@ -64,11 +64,8 @@ class Shard:
     expansion: ClusterExpansion
     groups: dict[str, int]
     centre: Floats | None
-
-    @property
-    def trunk_contexts(self) -> int:
-        """The empty one, and the split words that have bigrams."""
-        return int(self.expansion.tree.feature_context[self.expansion.trunk - 1]) + 1
+    trunk_contexts: int
+    """The empty one, and the split words that have bigrams."""
 
     @property
     def layout(self) -> Layout:

@@ -7,6 +7,7 @@ from daskmaxent.counting.footprint import STEP_BYTES, Footprint
 from daskmaxent.counting.prepared import shard_name
 from daskmaxent.counting.room import make_room
 from daskmaxent.counting.sizing import FEWER_SHARED
+from daskmaxent.options import FitOptions
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
 from daskmaxent.storage import files
@@ -21,14 +22,16 @@ _PACKING = 4
 _UNEVENNESS = 1.5
 _LEAST_ROW_BYTES = 20
 """Of a prior's n-gram, on its way to a shard."""
+_PRUNED_GROUPS = 5
+"""A short context meets many conditions, so a pruned shard is as large as this many would be."""
 _STATE_BYTES, _MODEL_BYTES = 12, 6
 """On disk, for each n-gram; in the model, at least."""
 
 
 class Capacity:
-    def __init__(self, plan: Plan, solver: str, runtime: Runtime) -> None:
+    def __init__(self, plan: Plan, options: FitOptions, runtime: Runtime) -> None:
         self._plan, self._runtime, shared = plan, runtime, plan.factor.shared
-        columns = shared.most_firing if solver == "iis" else 1
+        columns = shared.most_firing if options.solver == "iis" else 1
         others = bool(shared.conditioned), plan.recipe.keeps_every_token
         self._footprint = Footprint(shared.nested.order, *others, columns)
         numbers = range(plan.prepared.shards)
@@ -67,10 +70,15 @@ class Capacity:
 
     def can_keep_shards(self) -> bool:
         """Loaded between sweeps, which saves a quarter of the time."""
+        tokens = sum(self._plan.prepared.description["shard_tokens"])
+        of_prior = sum(self._prior_sizes) / _LEAST_ROW_BYTES
+        return self.can_keep((self._footprint.order - 1) * tokens + of_prior)
+
+    def can_keep(self, ngrams: float) -> bool:
         footprint, runtime = self._footprint, self._runtime
         tokens = self._plan.prepared.description["shard_tokens"]
-        of_prior = sum(self._prior_sizes) / _LEAST_ROW_BYTES
-        ngrams = (footprint.order - 1) * sum(tokens) + of_prior
+        if footprint.is_conditioned and self._plan.factor.shared.nested.order > 1:
+            ngrams = max(ngrams, min(sum(tokens), _PRUNED_GROUPS * ngrams))
         kept = footprint.loaded(ngrams, sum(tokens)) + len(tokens) * self._shared_bytes
         return bool(kept < runtime.task_bytes * runtime.threads / 3)
 

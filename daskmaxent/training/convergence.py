@@ -17,6 +17,8 @@ class Convergence:
     """When tuning: the log perplexity of each finished trial."""
     forecast: float | None = None
     """The solver's own estimate of the next relative decrease."""
+    holds: list[float] | None = None
+    """As `losses`, if the run chooses how firmly to hold a prior."""
 
     @property
     def iterations(self) -> int:
@@ -31,8 +33,7 @@ class Convergence:
         self.decreases.append((before - after) / max(after, 1.0))
         self.forecast = forecast and forecast / max(after, 1.0)
 
-    def add_trial(self, loss: float) -> None:
-        self.losses.append(loss)
+    def begin_fit(self) -> None:
         self.decreases, self.forecast = [], None
 
     def converged(self, tolerance: float) -> bool:

@@ -1,47 +1,36 @@
-"""The training loop: survey the shards, sweep, tune if asked, and write the model."""
+"""The course of training: survey the shards, choose the penalties, fit, prune, write the model."""
 
 import math
-import time
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
 from daskmaxent.errors import ConvergenceWarning, warn
-from daskmaxent.expansion.trunk import PartialSums
 from daskmaxent.model.held_out import held_out_loss
 from daskmaxent.model.stored import MODEL, StoredModel
 from daskmaxent.options import FitOptions
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
-from daskmaxent.solvers import penalties, start
-from daskmaxent.solvers.iterative import GeneralisedScaling, ImprovedScaling
-from daskmaxent.solvers.solver import Solver
-from daskmaxent.solvers.tree import TreeSolver
+from daskmaxent.solvers import penalties
+from daskmaxent.solvers.penalties import Penalties
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import discard
+from daskmaxent.storage.folder import Json, discard
 from daskmaxent.symbols.tokenizer import TokenBlock
-from daskmaxent.training import checkpoint, tuning
+from daskmaxent.training import checkpoint, holding, imagining, pruning, tuning
 from daskmaxent.training.capacity import Capacity
-from daskmaxent.training.convergence import Convergence
+from daskmaxent.training.fitting import Fitting, new_solver
 from daskmaxent.training.plan import Plan
-from daskmaxent.training.recovery import Guard
 from daskmaxent.training.saving import save_model
-from daskmaxent.training.sweeps import Sweeps
+from daskmaxent.training.sweeps import ShardSize, Sweeps
 from daskmaxent.training.workspace import Workspace
 
-SOLVERS: dict[str, Any] = {"tree": TreeSolver, "iis": ImprovedScaling, "gis": GeneralisedScaling}
 
-
-def new_solver(plan: Plan, name: str, survey: PartialSums, sweeps: Sweeps) -> Solver:
-    """At the prior's weights, or else at a guess for the shared n-grams."""
-    counts, backed_off = survey.dense(plan.factor.shared.size).T.copy()
-    solver = SOLVERS[name](plan.factor.shared, plan.shared_layout(counts), sweeps)
-    trunk = solver.trunk
-    if not plan.is_adapted and name == "tree":
-        solver.weights[: trunk.size] = start.trunk_weights(trunk, backed_off[: trunk.size])
-    elif not plan.is_adapted:
-        solver.weights[: trunk.outcomes] = start.unigram_weights(counts[: trunk.outcomes])
-    return solver
+def _features(plan: Plan, sizes: Sequence[ShardSize]) -> dict[str, int]:
+    return {
+        name: group.size - group.unused + sum(own.groups.get(name, 0) for own in sizes)
+        for name, group in plan.factor.groups.items()
+    }
 
 
 @dataclass
@@ -56,79 +45,118 @@ class Training:
     progress: Progress
 
     def run(self, output: str) -> StoredModel:
-        plan, progress = self.plan, self.progress
-        self._guard = Guard(self.options.checkpoint_seconds, progress)
-        saved = checkpoint.find(self.workspace.checkpoint, self.identity)
-        capacity = Capacity(plan, self.options.solver, self.runtime)
-        capacity.check_files()
-        with closing(sweeps := Sweeps(plan.shards, self.workspace, self.runtime, progress)):
-            self._sweeps = sweeps
-            with progress.stage("load", "Building the features"):
-                if capacity.can_keep_shards():
-                    sweeps.keep_shards()
-                survey, sizes = sweeps.survey()
-            capacity.check_shards(sizes)
-            capacity.check_disks(sizes, self.workspace.checkpoint, output, begun=bool(saved))
-            features = {
-                name: group.size - group.unused + sum(own.groups.get(name, 0) for own in sizes)
-                for name, group in plan.factor.groups.items()
-            }
-            settings = {k: v for k, v in self.identity.items() if k != "corpus"}
-            record: dict[str, Any] = {"features": features, "settings": settings}
-            progress.note("Features: " + ", ".join(f"{n:,} {name}" for name, n in features.items()))
-            self._solver = solver = new_solver(plan, self.options.solver, survey, sweeps)
-            del survey
-            self._convergence = checkpoint.restore(saved, solver) if saved else Convergence()
-            sweeps.states, sweeps.count = saved, self._convergence.iterations
-            if saved:
-                progress.note(f"Resuming after iteration {self._convergence.iterations}")
-            title = f"Training with the {self.options.solver} solver"
-            with progress.stage("train", title), self._guard.iterating():
-                self._fit(chosen := self._choose_penalties(record))
-            if self.workspace.kept:
-                self._checkpoint()
+        options, progress = self.options, self.progress
+        with closing(sweeps := Sweeps(self.plan.shards, self.workspace, self.runtime, progress)):
+            sizes, fitting = self._begin(sweeps, output), self._fitting
             shards = [{"tokens": s.tokens, "ngrams": s.ngrams, "work": s.work} for s in sizes]
-            record["penalties"] = penalties.to_json(chosen)
-            record["training"] = self._outcome() | {"shards": shards}
+            title = f"Training with the {options.solver} solver"
+            with progress.stage("train", title), fitting.guard.iterating():
+                fitting.fit(chosen := self._choose_penalties())
+            if self.workspace.kept:
+                fitting.checkpoint()
+            if options.max_ngrams is not None:
+                with progress.stage("prune", f"Pruning to {options.max_ngrams:,} n-grams"):
+                    chosen = self._prune(chosen, options.max_ngrams)
+            self._record["penalties"] = penalties.to_json(chosen)
+            self._record["training"] = self._outcome() | {"shards": shards}
             with progress.stage("save", f"Writing the model to {output}"):
-                return save_model(output, plan, solver, sweeps, record)
+                return save_model(output, fitting.plan, fitting.solver, sweeps, self._record)
 
-    def _choose_penalties(self, record: dict[str, Any]) -> penalties.Penalties:
-        plan, options, convergence = self.plan, self.options, self._convergence
+    def _begin(self, sweeps: Sweeps, output: str) -> list[ShardSize]:
+        plan, options, progress = self.plan, self.options, self.progress
+        saved = checkpoint.find(self.workspace.checkpoint, self.identity)
+        self._capacity = capacity = Capacity(plan, options, self.runtime)
+        capacity.check_files()
+        with progress.stage("load", "Building the features"):
+            sweeps.keeps_shards = capacity.can_keep_shards()
+            survey, sizes = sweeps.survey()
+        capacity.check_shards(sizes)
+        capacity.check_disks(sizes, self.workspace.checkpoint, output, begun=bool(saved))
+        features = _features(plan, sizes)
+        settings = {k: v for k, v in self.identity.items() if k != "corpus"}
+        self._record: Json = {"features": features, "settings": settings}
+        progress.note("Features: " + ", ".join(f"{n:,} {name}" for name, n in features.items()))
+        solver = new_solver(plan, options.solver, survey, sweeps)
+        self._fitting = fitting = Fitting(plan, solver, sweeps, options, progress)
+        fitting.identity = self.identity
+        self._tokens = float(solver.layout.counts[: solver.trunk.outcomes].sum())
+        if saved:
+            fitting.convergence = checkpoint.restore(saved, solver)
+            sweeps.states, sweeps.count = saved, fitting.convergence.iterations
+            progress.note(f"Resuming after iteration {sweeps.count}")
+        elif options.chooses_hold:
+            fitting.convergence.holds = []
+        return sizes
+
+    def _choose_penalties(self) -> Penalties:
+        plan, options, fitting = self.plan, self.options, self._fitting
         first = penalties.choose(plan.default_penalties, options.l1, options.sigma2)
+        convergence, self._trust = fitting.convergence, 0.0
         if plan.factor.shared.per_token.size and not (plan.is_adapted or convergence.history):
-            self._solver.warm_up(first)
-        path = files.join(self.workspace.scratch, "trial")
+            fitting.solver.warm_up(first)
+        if convergence.holds is not None:
+            first = self._choose_hold(first, convergence.holds)
         while self.held_out is not None:
-            trial, is_final = tuning.next_trial(first, plan.tuned_together, convergence.losses)
+            search = tuning.search(first, plan.tuned_together)
+            trial, is_final = tuning.next_trial(search, convergence.losses)
             if is_final:
                 return trial
-            self._fit(trial)
-            snapshot = save_model(path, plan, self._solver, self._sweeps, record, durable=False)
-            loss = held_out_loss(snapshot, self.held_out, self.runtime, self.workspace.scratch)
-            discard(path, MODEL)
-            convergence.add_trial(loss)
-            number, perplexity = len(convergence.losses), math.exp(loss)
-            self.progress.note(f"Trial {number}: held-out perplexity {perplexity:.3f}")
+            fitting.fit(trial)
+            self._end_trial(convergence.losses, self._loss_on_dev(self.held_out), "")
         return first
 
-    def _fit(self, chosen: penalties.Penalties) -> None:
-        solver, convergence, stopping = self._solver, self._convergence, self.options.stopping
-        while convergence.stop_reason(*stopping) is None:
-            started, self._sweeps.to_come = time.perf_counter(), convergence.left(*stopping) - 1
-            before, after = solver.iterate(chosen)
-            convergence.record(before, after, solver.forecast, time.perf_counter() - started)
-            text = f"Iteration {convergence.iterations}: objective {after:.2f}"
-            self.progress.advance(text, logged=True)
-            self._guard.between_iterations(self._checkpoint)
+    def _choose_hold(self, defaults: Penalties, losses: list[float]) -> Penalties:
+        """On the text of --tune, or else on stretches of the corpus."""
+        fitting, dev = self._fitting, self.held_out
+        parts = imagining.study(fitting)
+        held = parts[1, : fitting.solver.trunk.outcomes].sum() / self._tokens
+        while True:
+            search = holding.search(self.plan.evidence is not None)
+            hold, is_final = tuning.next_trial(search, losses)
+            is_final |= not (dev or 0 < held < 0.9)
+            fitting.blend(hold.blend(holds_out=not (is_final or dev)), parts)
+            about = f"trust {hold.trust:.3g}, looseness {hold.looseness:.3g}"
+            if is_final:
+                break
+            fitting.fit(hold.penalties(defaults))
+            loss = self._loss_on_dev(dev) if dev else holding.loss_on_stretches(fitting, parts)
+            self._end_trial(losses, loss, f" ({about})")
+        self.progress.note(f"Holding the prior with {about}")
+        tried = {"held_out_perplexities": [math.exp(loss) for loss in losses]}
+        self._record["adaptation"], self._trust = hold._asdict() | tried, hold.trust
+        return hold.penalties(defaults)
 
-    def _checkpoint(self) -> None:
-        sweeps, state = self._sweeps, (self.identity, self._solver, self._convergence)
-        assert sweeps.states is not None
-        checkpoint.save(sweeps.states, *state, sweeps.remove_later)
+    def _loss_on_dev(self, dev: list[TokenBlock]) -> float:
+        fitting, path = self._fitting, files.join(self.workspace.scratch, "trial")
+        state = fitting.plan, fitting.solver, fitting.sweeps, self._record
+        snapshot = save_model(path, *state, durable=False)
+        loss = held_out_loss(snapshot, dev, self.runtime, self.workspace.scratch)
+        discard(path, MODEL)
+        return loss
+
+    def _end_trial(self, losses: list[float], loss: float, about: str) -> None:
+        losses.append(loss)
+        self._fitting.convergence.begin_fit()
+        self._fitting.solver.memory = {}
+        self.progress.note(f"Trial {len(losses)}{about}: held-out perplexity {math.exp(loss):.3f}")
+
+    def _prune(self, chosen: Penalties, most: int) -> Penalties:
+        """Returns the penalties of the last fit."""
+        fitting, plan, record = self._fitting, self.plan, self._record
+        whole = sum(list(record["features"].values())[: plan.factor.shared.nested.order])
+        refit = pruning.firmer(plan, chosen, self.options, whole / most)
+        if plan.evidence is not None:
+            if not fitting.plan.trees:
+                imagining.study(fitting)
+            imagining.distil(fitting, plan.evidence.tokens / self._tokens, self._trust)
+            refit = {name: each._replace(l1=0.0) for name, each in plan.default_penalties.items()}
+        rounds = pruning.prune(fitting, refit, most, self._capacity.can_keep)
+        record["pruning"] = {"max_ngrams": most, "whole": whole, "rounds": rounds}
+        record["features"] = _features(fitting.plan, fitting.sweeps.survey()[1])
+        return refit if rounds and not plan.is_adapted else chosen
 
     def _outcome(self) -> dict[str, Any]:
-        convergence, (max_iterations, tolerance) = self._convergence, self.options.stopping
+        convergence, (max_iterations, tolerance) = self._fitting.convergence, self.options.stopping
         reason = convergence.stop_reason(max_iterations, tolerance)
         self.progress.note(f"Stopped after {convergence.iterations} iterations; {reason}")
         if tolerance and not convergence.converged(tolerance):

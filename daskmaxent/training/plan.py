@@ -1,22 +1,27 @@
 """What is to be trained: the features chosen from a prepared corpus, and how a shard is loaded."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
-from daskmaxent.arrays import Floats, Ints
+from daskmaxent.arrays import Flags, Floats, Ints
 from daskmaxent.counting.prepared import Prepared, shard_name
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.expansion.cluster import ClusterExpansion
+from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.suffix_tree import build_tree, sort_rows
 from daskmaxent.expansion.terms import Pairs, SharedTerms, history_names
-from daskmaxent.kinds.factor import Factor
+from daskmaxent.kinds.factor import Factor, Features
 from daskmaxent.kinds.kind import Kind
 from daskmaxent.solvers.penalties import Penalties, Penalty
 from daskmaxent.solvers.solver import Layout, Shard
 from daskmaxent.storage.columns import Columns, concatenate
+from daskmaxent.storage.pieces import PieceFile
 from daskmaxent.symbols.alphabet import ABSENT, START, Alphabets
+from daskmaxent.training.evidence import Evidence
+from daskmaxent.training.shard_tree import AS_STORED, Blend, ShardTree
 
 
 @dataclass(frozen=True)
@@ -29,15 +34,30 @@ class ShardPlan:
     """Those that have features."""
     levels: Sequence[str]
     """The group of each level of the tree."""
+    trunk_contexts: int
+    trees: Sequence[PieceFile]
+    blend: Blend
 
-    def rows(self, number: int) -> tuple[Columns, Ints]:
-        """A shard's rows, each with its `weight` in any prior model; and its shared bigrams."""
+    def rows(
+        self, number: int, more: Sequence[Columns] = (), added: Sequence[str] = ()
+    ) -> tuple[Columns, Ints]:
+        """A shard's rows, each with its `weight` in any prior model; and its shared bigrams. With
+        a prior there may be `more` rows, which have the `added` columns."""
         nested, names = self.shared.nested, history_names(self.shared.nested.order)
         table = self.prepared.read(shard_name(number))
+        columns = [terms.column for terms in self.shared.conditioned]
+        columns += ["position", "earlier"] * bool(self.shared.per_token.size)
+        # Only the prior may have had a kind's values.
+        table = {
+            name: table[name] if name in table else np.zeros_like(table["word"])
+            for name in ("word", "count", *names, *columns)
+        }
         if nested.inherited:
-            table["weight"] = np.zeros(len(table["word"]))
-            parts = (_filled(file.piece(number).read(), table, names) for file in nested.inherited)
-            table = sort_rows(concatenate([*parts, table]), names)
+            table["count"] = table["count"].astype(np.float64)
+            table |= {name: np.zeros(len(table["word"])) for name in ("weight", *added)}
+            pieces = chain((file.piece(number).read() for file in nested.inherited), more)
+            table = concatenate([*(_filled(each, table, names) for each in pieces), table])
+            table = sort_rows(table, names)
         bigrams = self._needed_bigrams(table)
         if len(bigrams):
             last, word = (each[bigrams] for each in nested.bigrams)
@@ -45,11 +65,10 @@ class ShardPlan:
             places = table["before_1"].searchsorted(last)
             for name, column in _filled({"before_1": last, "word": word}, table, names).items():
                 table[name] = np.insert(table[name], places, column)
-        for terms in self.shared.conditioned:  # Only the prior may have had this kind's values.
-            table.setdefault(terms.column, np.zeros_like(table["word"]))
-        for kind in self.kinds:
-            table |= kind.beside_rows(self.prepared)
         return table, bigrams
+
+    def beside_rows(self) -> Columns:
+        return {k: v for kind in self.kinds for k, v in kind.beside_rows(self.prepared).items()}
 
     def _needed_bigrams(self, rows: Columns) -> Ints:
         """Those that the rows have, and one of each split word. Other engines read them all."""
@@ -76,28 +95,39 @@ class ShardPlan:
         places[unigrams] = np.arange(len(unigrams), dtype=np.int32)
         return unigrams, places.take(words)
 
-    def load(self, number: int) -> Shard:
-        nested, (rows, bigrams) = self.shared.nested, self.rows(number)
+    def tree(
+        self, number: int, more: Sequence[Columns] = (), added: Sequence[str] = ()
+    ) -> ShardTree:
+        if self.trees:
+            return ShardTree.read(self.trees[number], self.blend)
+        nested, (rows, bigrams) = self.shared.nested, self.rows(number, more, added)
         histories = [rows.pop(name) for name in history_names(nested.order)]
         unigrams, words = self._needed_unigrams(rows["word"])
-        rows["word"] = words
+        rows["word"], rows["count"] = words, rows["count"].astype(np.float64, copy=False)
         tree, matches = build_tree(histories, words, rows["count"], len(unigrams), nested.cutoffs)
         del histories
-        in_trunk = np.concatenate([unigrams, nested.outcomes + bigrams])
-        expansion, centre = ClusterExpansion(self.shared, in_trunk, tree, matches, rows), None
-        trunk = expansion.trunk
+        in_trunk, centre = np.concatenate([unigrams, nested.outcomes + bigrams]), None
         if nested.inherited:
-            centre = np.bincount(matches.feature, rows["weight"], len(tree.feature_word))[trunk:]
-            centre = centre.astype(np.float64, copy=False)  # Without rows, it comes as integers.
-        sizes = np.diff(np.maximum(tree.feature_levels, trunk)).tolist()
-        return Shard(number, expansion, dict(zip(self.levels, sizes, strict=True)), centre)
+            centre = np.bincount(matches.feature, rows.pop("weight"), len(tree.feature_word))
+            # Without rows, it comes as integers.
+            centre = centre[len(in_trunk) :].astype(np.float64, copy=False)
+        return ShardTree(in_trunk, tree, rows | matches._asdict(), centre)
+
+    def load(self, number: int) -> Shard:
+        in_trunk, tree, rows, centre = self.tree(number)
+        expansion = ClusterExpansion(self.shared, in_trunk, tree, rows | self.beside_rows())
+        sizes = np.diff(np.maximum(tree.feature_levels, len(in_trunk))).tolist()
+        groups = dict(zip(self.levels, sizes, strict=True))
+        return Shard(number, expansion, groups, centre, self.trunk_contexts)
 
 
 def _filled(part: Columns, like: Columns, history: list[str]) -> Columns:
     """Rows of count 0, with the columns of `like`."""
     size = len(part["word"])
     return {
-        name: part.get(name, np.full(size, ABSENT if name in history else 0, column.dtype))
+        name: part[name]
+        if name in part
+        else np.full(size, ABSENT * (name in history), column.dtype)
         for name, column in like.items()
     }
 
@@ -107,19 +137,41 @@ class Plan:
     prepared: Prepared
     recipe: Recipe
     factor: Factor
+    routing: Routing
     is_adapted: bool = False
     """If so, the factor's weights are the prior's."""
+    trees: Sequence[PieceFile] = ()
+    """If there are any, they stand for the corpus's shards."""
+    blend: Blend = AS_STORED
+    evidence: Evidence | None = None
+    """Behind the prior, where that is needed and can be used."""
 
     @classmethod
     def of(cls, prepared: Prepared, recipe: Recipe) -> "Plan":
         alphabets = Alphabets.read(prepared)
-        return cls(prepared, recipe, Factor.choose(recipe.kinds, prepared, alphabets))
+        factor = Factor.choose(recipe.kinds, prepared, alphabets)
+        return cls(prepared, recipe, factor, prepared.routing())
+
+    def centred_on(self, weights: Floats) -> "Plan":
+        spans = zip(self.factor.parts, self.factor.shared.spans, strict=True)
+        parts = [part._replace(weights=weights[span]) for part, span in spans]
+        return replace(self, factor=replace(self.factor, parts=parts))
+
+    def cut(self, kept: Flags) -> "Plan":
+        """`kept` says which of the shared n-grams remain."""
+        (kind, nested, centre), *others = self.factor.parts
+        bigrams = Pairs(*(each[kept[nested.outcomes :]] for each in nested.bigrams))
+        part = Features(kind, replace(nested, bigrams=bigrams), centre[kept])
+        return replace(self, factor=replace(self.factor, parts=[part, *others]))
 
     @property
     def shards(self) -> ShardPlan:
         factor = self.factor
         levels = list(factor.groups)[: factor.shared.nested.order]
-        return ShardPlan(self.prepared, factor.shared, [p.kind for p in factor.used], levels)
+        kinds, last = [part.kind for part in factor.used], factor.shared.nested.bigrams.cause
+        contexts = 1 + int(np.count_nonzero(np.diff(last, prepend=ABSENT)))
+        shards = self.prepared, factor.shared, kinds, levels, contexts
+        return ShardPlan(*shards, self.trees, self.blend)
 
     @property
     def default_penalties(self) -> Penalties:

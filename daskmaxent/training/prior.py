@@ -16,9 +16,10 @@ from daskmaxent.model.stored import StoredModel
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage.folder import Json
 from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabets, among
+from daskmaxent.training.evidence import guess_evidence
 from daskmaxent.training.plan import Plan
 
-_ROUTING = 10
+_ROUTING = 12
 """The memory that sending a prior's n-grams to their shards takes, for each byte of their file."""
 
 
@@ -58,7 +59,10 @@ def check_words_kept(prior: StoredModel, folder: Prepared) -> None:
             warn(f"{folder.path} may have words of {prior.folder.path} as unknown. {fix}")
 
 
-def adapt(plan: Plan, prior: StoredModel, scratch: str, runtime: Runtime) -> Plan:
+def adapt(
+    plan: Plan, prior: StoredModel, scratch: str, runtime: Runtime, weighs: bool = False
+) -> Plan:
+    """If it `weighs`, the plan has the evidence behind the prior."""
     largest = max(each.held_bytes for each in prior.partitions())
     make_room(runtime, _ROUTING * largest, f"The largest shard of {prior.folder.path}", "")
     pairs = list(zip(plan.factor.alphabets, prior.alphabets, strict=True))
@@ -67,9 +71,12 @@ def adapt(plan: Plan, prior: StoredModel, scratch: str, runtime: Runtime) -> Pla
     # What the prior learnt of `<unk>` must go, if it is to be like a word never seen.
     is_dropped = plan.recipe.drop_unknown and not prior.drop_unknown
     forgotten = UNKNOWN if is_dropped and prior.alphabets.outcome.counts[UNKNOWN] else ABSENT
-    routing = plan.prepared.routing()
+    routing = plan.routing
     dealt = (np.arange(len(routing.shard_of_word), len(history)) % routing.shards).astype(np.int32)
     routing = routing._replace(shard_of_word=np.concatenate([routing.shard_of_word, dealt]))
     alphabets = Alphabets(history, outcome)
     into = Adaptation(alphabets, history_ids, outcome_ids, forgotten, routing, runtime, scratch)
-    return Plan(plan.prepared, plan.recipe, plan.factor.united(prior.factor, into), is_adapted=True)
+    factor = plan.factor.united(prior.factor, into)
+    # No guess gives the windows of the prior's text.
+    evidence = guess_evidence(prior, into) if weighs and not factor.shared.per_token.size else None
+    return Plan(plan.prepared, plan.recipe, factor, routing, is_adapted=True, evidence=evidence)

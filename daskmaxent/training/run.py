@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from daskmaxent.compiled import Use, loading_kernels
 from daskmaxent.corpus.source import Corpus
@@ -25,6 +26,7 @@ from daskmaxent.training import checkpoint
 from daskmaxent.training.loop import Training
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.prior import adapt, check_compatible, check_words_kept, inherited
+from daskmaxent.training.pruning import check_prunable, check_room_for
 from daskmaxent.training.settings import Settings
 from daskmaxent.training.workspace import Workspace, using
 
@@ -49,6 +51,7 @@ def train_model(
     counted, recipe = _open_counts(corpus, settings, _unasked(prior, saved), prior)
     if prior is not None:
         check_compatible(prior, recipe)
+        check_prunable(recipe, options.max_ngrams)
     held_out = _read_held_out(settings, recipe)
     identity = _identity(recipe, settings, prior, held_out)
     with using(work, output):
@@ -77,7 +80,9 @@ def train_model(
             plan = Plan.of(counted, recipe)
             if prior is not None:
                 with progress.stage("prior", f"Uniting the features with {prior.folder.path}"):
-                    plan = adapt(plan, prior, work.scratch, runtime)
+                    weighs = options.chooses_hold or options.max_ngrams is not None
+                    plan = adapt(plan, prior, work.scratch, runtime, weighs)
+            check_room_for(len(plan.factor.alphabets.outcome), options.max_ngrams)
             digest = counted.description["digest"]
             identity = {"corpus": digest, **identity, "shards": counted.shards}
             training = Training(plan, options, identity, held_out, work, runtime, progress)
@@ -109,7 +114,8 @@ def _open_text(
     known = None if prior is None else prior.alphabets.outcome.symbols
     opened = corpus.open(recipe.rules.verbatim, recipe.reads_document, recipe.reads_labels)
     limits = Limits(listed, recipe.least_word_count, recipe.max_vocab, known)
-    return Text(opened, recipe, limits, words)
+    check = partial(check_room_for, most=settings.fitting.max_ngrams)
+    return Text(opened, recipe, limits, words, check)
 
 
 def _open_counts(

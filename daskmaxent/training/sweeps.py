@@ -5,6 +5,8 @@ So it can be repeated anywhere, and what a sweep leaves is a checkpoint but for 
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -50,18 +52,18 @@ def _combine(left: _Reply, right: _Reply) -> _Reply:
     return _Reply(add_sums(left.sums, right.sums), left.each + right.each)
 
 
-def _loaded(source: Shard | ShardPlan, number: int) -> Shard:
+def loaded(source: Shard | ShardPlan, number: int) -> Shard:
     return source if isinstance(source, Shard) else source.load(number)
 
 
-def _state(shard: Shard, states: Folder | None) -> Columns:
+def state_of(shard: Shard, states: Folder | None) -> Columns:
     if states is None:
         return {"weight": np.zeros(len(shard.expansion.own_counts))}
     return states.read(shard_name(shard.number))
 
 
 def survey_shard(source: Shard | ShardPlan, number: int) -> _Reply:
-    expansion = (shard := _loaded(source, number)).expansion
+    expansion = (shard := loaded(source, number)).expansion
     counts = np.zeros((len(expansion.shared_counts), 2))
     counts[:, 0] = expansion.shared_counts
     counts[: expansion.trunk, 1] = backed_off_counts(expansion)
@@ -78,8 +80,8 @@ def visit_shard(
     orders: Orders,
     draft: Draft,
 ) -> _Reply:
-    shard = _loaded(source, number)
-    state, sums = visit(shard, _state(shard, states), orders)
+    shard = loaded(source, number)
+    state, sums = visit(shard, state_of(shard, states), orders)
     del shard
     return _Reply(sums, [draft.write(shard_name(number), state)])
 
@@ -91,8 +93,8 @@ def write_shard(
     write: Callable[..., T],
     *args: Any,
 ) -> T:
-    shard = _loaded(source, number)
-    return write(shard, shard.layout.feature_weights(_state(shard, states)["weight"]), *args)
+    shard = loaded(source, number)
+    return write(shard, shard.layout.feature_weights(state_of(shard, states)["weight"]), *args)
 
 
 class Sweeps:
@@ -100,47 +102,101 @@ class Sweeps:
         self, plan: ShardPlan, work: Workspace, runtime: Runtime, progress: Progress
     ) -> None:
         self._work, self._runtime, self._progress = work, runtime, progress
-        self._remover = ThreadPoolExecutor(1, "daskmaxent-remove")
+        self._remover, self._numbers = ThreadPoolExecutor(1, "daskmaxent-remove"), count()
         self.count = 0
         self.to_come = 0
         """A guess at the sweeps after the next, for the time left."""
         self.states: Folder | None = None
         self._tried: Folder | None = None
-        shared = runtime.share(plan, files.join(work.scratch, "plan"))
-        self._sources = [shared] * plan.prepared.shards
+        self._trees: set[str] = set()
+        self.keeps_shards = False
+        """Whether they are loaded once, and not for each task."""
+        self.follow(plan)
 
-    def keep_shards(self) -> None:
-        """Load them now, and not for each task."""
-        self._sources = self._runtime.keep(ShardPlan.load, self._arguments())
+    def follow(self, plan: ShardPlan) -> None:
+        """Load the shards by this plan from now on."""
+        former, self._trees = self._trees, {file.path for file in plan.trees}
+        for path in former - self._trees:
+            self.remove_later(path)
+        self._plan = self.share(plan, self._work.scratch)
+        self._shards, self._kept = plan.prepared.shards, list[Any]()
 
     def survey(self) -> tuple[PartialSums, list[ShardSize]]:
         """The sums' columns are the shared features' counts, and `backed_off_counts`."""
-        return self._reduce("Features", survey_shard, self._arguments(), 0)
+        return self.reduce("Features", survey_shard, self._arguments(), _combine)
 
     def sweep(self, visit: Visit, orders: Orders) -> PartialSums:
         self.count += 1
-        self._drop(self._tried)
-        draft = Draft.begin(self._work.checkpoint, CHECKPOINT, durable=True)
-        self._tried = draft.unpublished([])
+        draft = self.new_states()
         path = files.join(self._work.scratch, f"orders-{self.count}")
         arguments = self._with_states(visit, self._runtime.share(orders, path), draft)
-        later = self.to_come + _WRITING_SWEEPS
-        sums, receipts = self._reduce(f"Sweep {self.count}", visit_shard, arguments, later)
+        title, later = f"Sweep {self.count}", self.to_come + _WRITING_SWEEPS
+        sums, receipts = self.reduce(title, visit_shard, arguments, _combine, later)
         files.remove(path)
         self._tried = draft.unpublished(receipts)
         return sums
 
     def keep(self) -> None:
+        self.keep_states(self._tried)
+
+    def new_states(self) -> Draft:
+        """It is removed unless it is kept."""
+        self._drop(self._tried)
+        draft = Draft.begin(self._work.checkpoint, CHECKPOINT, durable=True)
+        self._tried = draft.unpublished([])
+        return draft
+
+    def keep_states(self, states: Folder | None) -> None:
         self._drop(self.states)
-        self.states, self._tried = self._tried, None
+        self.states, self._tried = states, None
 
     def write(self, write: Callable[..., list[Receipt]], *args: Any) -> Iterator[list[Receipt]]:
         """Run `write(shard, its own features' weights, *args)` for each."""
-        on_done = self._progress.counter("Writing", len(self._sources), "shards")
+        on_done = self._progress.counter("Writing", self._shards, "shards")
         results = self._runtime.map(write_shard, self._with_states(write, *args))
         for done, receipts in enumerate(results, 1):
             on_done(done)
             yield receipts
+
+    def each_shard(
+        self, title: str, task: Callable[..., T], job: Any, combine: Callable[[T, T], T]
+    ) -> T:
+        """Run `task(the shard or the plan, its number, its state's folder, job)`."""
+        with self.scratch("job") as folder:
+            return self.reduce(title, task, self._with_states(self.share(job, folder)), combine)
+
+    def each_tree(
+        self, title: str, task: Callable[..., T], job: Any, combine: Callable[[T, T], T]
+    ) -> T:
+        """The same, always with the plan. Shards that were kept are let go, to make room."""
+        keeps, self.keeps_shards, self._kept = self.keeps_shards, False, []
+        result = self.each_shard(title, task, job, combine)
+        self.keeps_shards = keeps
+        return result
+
+    def reduce(
+        self,
+        title: str,
+        task: Callable[..., T],
+        arguments: list[tuple],
+        combine: Callable[[T, T], T],
+        later: float = 0,
+    ) -> T:
+        on_done = self._progress.counter(title, len(arguments), "shards", later)
+        return self._runtime.reduce(task, arguments, combine, on_done)
+
+    def share(self, value: Any, folder: str) -> Any:
+        return self._runtime.share(value, files.join(folder, f"shared-{next(self._numbers)}"))
+
+    def new_folder(self, name: str) -> str:
+        files.make_folder(path := files.join(self._work.scratch, f"{name}-{next(self._numbers)}"))
+        return path
+
+    @contextmanager
+    def scratch(self, name: str) -> Iterator[str]:
+        """After a failure it goes with the rest of the scratch folder."""
+        yield (folder := self.new_folder(name))
+        self.remove_later(folder)
 
     def remove_later(self, path: str) -> None:
         """Removing gigabytes takes seconds, for which no worker should wait."""
@@ -150,12 +206,15 @@ class Sweeps:
         """Remove the states that are no checkpoint."""
         self._drop(self._tried)
         self._drop(self.states)
-        self._sources = []
+        self._kept = []
         self._remover.shutdown()
         files.remove_if_empty(self._work.checkpoint)
 
     def _arguments(self) -> list[tuple[Any, int]]:
-        return [(source, number) for number, source in enumerate(self._sources)]
+        planned = [(self._plan, number) for number in range(self._shards)]
+        if self.keeps_shards and not self._kept:
+            self._kept = self._runtime.keep(ShardPlan.load, planned)
+        return [(shard, number) for number, shard in enumerate(self._kept)] or planned
 
     def _with_states(self, *more: Any) -> list[tuple[Any, ...]]:
         """Each is sent only its own receipt, or the traffic would grow as the shards squared."""
@@ -163,12 +222,6 @@ class Sweeps:
             (source, number, self.states and self.states.only(shard_name(number)), *more)
             for source, number in self._arguments()
         ]
-
-    def _reduce(
-        self, title: str, task: Callable[..., _Reply], arguments: list[tuple], later: float
-    ) -> _Reply:
-        on_done = self._progress.counter(title, len(arguments), "shards", later)
-        return self._runtime.reduce(task, arguments, _combine, on_done)
 
     def _drop(self, states: Folder | None) -> None:
         if states is not None:

@@ -6,6 +6,7 @@ The next trial is a function of the results so far, so a checkpoint need hold on
 import math
 from collections.abc import Generator, Sequence
 from itertools import product
+from typing import TypeVar
 
 from daskmaxent.solvers.penalties import Penalties
 
@@ -14,7 +15,7 @@ _LONGEST_WALK = 4
 _LEAST_GAIN = 2e-5
 """In nats a token; less is within the noise of a warm start."""
 
-_Search = Generator[Penalties, float, Penalties]
+T = TypeVar("T")
 
 
 def _scaled(penalties: Penalties, groups: list[str], name: str, factor: float) -> Penalties:
@@ -24,7 +25,8 @@ def _scaled(penalties: Penalties, groups: list[str], name: str, factor: float) -
     }
 
 
-def _search(best: Penalties, sets: Sequence[list[str]]) -> _Search:
+def search(best: Penalties, sets: Sequence[list[str]]) -> Generator[Penalties, float, Penalties]:
+    """The penalties of the groups in a set move together."""
     least = yield best
     for groups, name in product(sets, ("sigma2", "l1")):
         if not 0 < getattr(best[groups[0]], name) < math.inf:
@@ -42,12 +44,8 @@ def _search(best: Penalties, sets: Sequence[list[str]]) -> _Search:
     return best
 
 
-def next_trial(
-    start: Penalties, sets: Sequence[list[str]], losses: list[float]
-) -> tuple[Penalties, bool]:
-    """The penalties to fit next, and whether they are the final choice. The penalties of the
-    groups in a set move together."""
-    search = _search(start, sets)
+def next_trial(search: Generator[T, float, T], losses: list[float]) -> tuple[T, bool]:
+    """What to fit next, and whether it is the final choice."""
     try:
         trial = next(search)
         for loss in losses:

@@ -84,7 +84,8 @@ def test_histories_and_outcomes_may_have_alphabets_of_their_own(in_history, pred
     tree, matches = build_tree([rows[n] for n in names], rows["word"], rows["count"], predicted)
     assert (tree.context_word.max(), tree.feature_word.max()) == (in_history - 1, predicted - 1)
     direct = DirectSum(shared, [ngrams.causes, states.causes], tree, rows)
-    assert_same_sums(ClusterExpansion(shared, np.arange(predicted), tree, matches, rows), direct, 0)
+    fast = ClusterExpansion(shared, np.arange(predicted), tree, rows | matches._asdict())
+    assert_same_sums(fast, direct, 0)
 
 
 @pytest.mark.parametrize("features", COMBINATIONS)

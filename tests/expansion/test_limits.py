@@ -57,7 +57,7 @@ def test_counts_add_up_beyond_32_bits(cutoffs):
     states = Conditioned("state", Alphabet.of(["even", "odd"]), pairs)
     shared = SharedTerms(Nested(3, 4, Pairs.none()), states)
     tree, matches = build_tree([rows[n] for n in names], rows["word"], rows["count"], 4, cutoffs)
-    fast = ClusterExpansion(shared, np.arange(4), tree, matches, rows)
+    fast = ClusterExpansion(shared, np.arange(4), tree, rows | matches._asdict())
     assert tree.feature_count[:4].sum() == fast.context_counts.sum() == sum(rows["count"].tolist())
     assert (fast.own_counts > 2**32).sum() > 9
     direct = DirectSum(shared, [Ngrams(order=3).causes, States().causes], tree, rows)

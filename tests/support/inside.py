@@ -13,7 +13,7 @@ from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.solvers import penalties
-from daskmaxent.training.loop import new_solver
+from daskmaxent.training.fitting import new_solver
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.prior import adapt
 from daskmaxent.training.run import prepare_corpus
@@ -36,6 +36,7 @@ def shards_of(plan):
     shards, definitions = plan.shards, [part.kind.causes for part in plan.factor.parts]
     for number in range(plan.prepared.shards):
         shard, (rows, _) = shards.load(number), shards.rows(number)
+        rows |= shards.beside_rows()
         yield shard, DirectSum(shards.shared, definitions, shard.expansion.tree_in_alphabet(), rows)
 
 

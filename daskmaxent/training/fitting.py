@@ -1,0 +1,83 @@
+"""A solver at work on a plan. Adaptation and pruning change both between fits."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+from daskmaxent.arrays import FloatRows, Floats
+from daskmaxent.expansion.trunk import PartialSums
+from daskmaxent.options import FitOptions
+from daskmaxent.progress import Progress
+from daskmaxent.solvers import start
+from daskmaxent.solvers.iterative import GeneralisedScaling, ImprovedScaling
+from daskmaxent.solvers.penalties import Penalties
+from daskmaxent.solvers.solver import Solver
+from daskmaxent.solvers.tree import TreeSolver
+from daskmaxent.storage.folder import Json
+from daskmaxent.training import checkpoint
+from daskmaxent.training.convergence import Convergence
+from daskmaxent.training.plan import Plan
+from daskmaxent.training.recovery import Guard
+from daskmaxent.training.shard_tree import Blend
+from daskmaxent.training.sweeps import Sweeps
+
+SOLVERS: dict[str, Any] = {"tree": TreeSolver, "iis": ImprovedScaling, "gis": GeneralisedScaling}
+
+
+def new_solver(plan: Plan, name: str, survey: PartialSums, sweeps: Sweeps) -> Solver:
+    """At the prior's weights, or else at a guess for the shared n-grams."""
+    counts, backed_off = survey.dense(plan.factor.shared.size).T.copy()
+    solver = SOLVERS[name](plan.factor.shared, plan.shared_layout(counts), sweeps)
+    trunk = solver.trunk
+    if not plan.is_adapted and name == "tree":
+        solver.weights[: trunk.size] = start.trunk_weights(trunk, backed_off[: trunk.size])
+    elif not plan.is_adapted:
+        solver.weights[: trunk.outcomes] = start.unigram_weights(counts[: trunk.outcomes])
+    return solver
+
+
+class Fitting:
+    def __init__(
+        self, plan: Plan, solver: Solver, sweeps: Sweeps, options: FitOptions, progress: Progress
+    ) -> None:
+        self.plan, self.solver, self.sweeps, self.progress = plan, solver, sweeps, progress
+        self._options, self.convergence = options, Convergence()
+        self.guard = Guard(options.checkpoint_seconds, progress)
+        self.identity: Json | None = None
+        """What a checkpoint must share with this run. None while none could be resumed."""
+        self.tolerance = options.stopping[1]
+
+    def fit(self, penalties: Penalties, most_iterations: int | None = None) -> None:
+        solver, convergence, limit = self.solver, self.convergence, self._options.stopping[0]
+        stopping = min(most_iterations or limit, limit), self.tolerance
+        while convergence.stop_reason(*stopping) is None:
+            started, self.sweeps.to_come = time.perf_counter(), convergence.left(*stopping) - 1
+            before, after = solver.iterate(penalties)
+            convergence.record(before, after, solver.forecast, time.perf_counter() - started)
+            text = f"Iteration {convergence.iterations}: objective {after:.2f}"
+            self.progress.advance(text, logged=True)
+            if self.identity is not None:
+                self.guard.between_iterations(self.checkpoint)
+
+    def checkpoint(self) -> None:
+        sweeps = self.sweeps
+        assert sweeps.states is not None and self.identity is not None
+        state = self.identity, self.solver, self.convergence
+        checkpoint.save(sweeps.states, *state, sweeps.remove_later)
+
+    def blend(self, blend: Blend, parts: FloatRows) -> None:
+        """Fit these counts from now on. `parts` are the shared features'."""
+        self.plan, counts = replace(self.plan, blend=blend), blend.of(parts)
+        self.sweeps.follow(self.plan.shards)
+        self.solver.layout = self.solver.layout._replace(counts=counts)
+        # Imagined tokens swell the objective, of which the tolerance is a share.
+        tokens = (each[: self.solver.trunk.outcomes].sum() for each in (parts[0], counts))
+        self.tolerance = self._options.stopping[1] * min(float(next(tokens) / next(tokens)), 1)
+
+    def restart(self, plan: Plan, counts: Floats, weights: Floats) -> None:
+        """With other features or another centre, which no checkpoint describes."""
+        self.plan, self.identity, self.tolerance = plan, None, self._options.stopping[1]
+        self.sweeps.follow(plan.shards)
+        layout = plan.shared_layout(counts)
+        self.solver = SOLVERS[self._options.solver](plan.factor.shared, layout, self.sweeps)
+        self.solver.weights[:] = weights

@@ -1,0 +1,78 @@
+"""How firmly adaptation holds the prior, and the search for that on held-out text."""
+
+import math
+from collections.abc import Generator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import FloatRows
+from daskmaxent.counting.prepared import shard_name
+from daskmaxent.expansion.trunk import SharedWeights
+from daskmaxent.solvers.penalties import Penalties, Penalty
+from daskmaxent.storage.folder import Folder
+from daskmaxent.training.fitting import Fitting
+from daskmaxent.training.plan import ShardPlan
+from daskmaxent.training.shard_tree import Blend
+
+_TRUSTS = (0.0, *(4.0**power for power in range(-4, 5)))
+_LOOSENESSES = tuple(2.5**power for power in range(-8, 2))
+_L1_POWER, _KNOWN_SHARE = 0.8, 0.8
+_LEAST_GAIN = 5e-4
+"""In nats a token."""
+HELD_OUT = Blend(text=0, held=1)
+
+
+class Hold(NamedTuple):
+    trust: float
+    """What a token of the prior's training text counts for, beside one of the new text."""
+    looseness: float
+    """Multiplies every variance."""
+
+    def penalties(self, defaults: Penalties) -> Penalties:
+        shrunk = self.looseness**_L1_POWER
+        return {g: Penalty(l1 * shrunk, s * self.looseness) for g, (l1, s) in defaults.items()}
+
+    def blend(self, holds_out: bool) -> Blend:
+        """The prior has paid the l1 of its n-grams, so a trusted one need not pay it again."""
+        known = _KNOWN_SHARE * min(self.trust, 1) * self.looseness**_L1_POWER
+        return Blend(1, -float(holds_out), self.trust, known)
+
+
+def search(has_evidence: bool) -> Generator[Hold, float, Hold]:
+    """From the best of a few that lie far apart, firmest first, it walks each number in turn."""
+    seeds = [Hold(1.0, 1.0), Hold(1 / 16, 1.0)] * has_evidence + [Hold(0.0, 2.5**-1)]
+    best, losses = seeds[0], {}
+    for seed in seeds:
+        losses[seed] = yield seed
+        best = seed if losses[seed] < losses[best] - _LEAST_GAIN else best
+    ladders = {"trust": _TRUSTS[::-1]} if has_evidence else {}
+    for name, ladder in (ladders | {"looseness": _LOOSENESSES}).items():
+        start = ladder.index(getattr(best, name))
+        for rungs in (ladder[:start][::-1], ladder[start + 1 :]):
+            for trial in (best._replace(**{name: rung}) for rung in rungs):
+                if trial not in losses:
+                    losses[trial] = yield trial
+                if not losses[trial] < losses[best] - _LEAST_GAIN:
+                    break
+                best = trial
+            if getattr(best, name) != ladder[start]:
+                break
+    return best
+
+
+def _own_loss(plan: ShardPlan, number: int, states: Folder, shared: SharedWeights) -> float:
+    shard = replace(plan, blend=HELD_OUT).load(number)
+    weights = shard.layout.feature_weights(states.read(shard_name(number))["weight"])
+    log_partition = shard.expansion.expectations(shared, weights).log_partition
+    return log_partition - float((weights * shard.expansion.own_counts).sum())
+
+
+def loss_on_stretches(fitting: Fitting, parts: FloatRows) -> float:
+    """The logarithm of the perplexity of the held-out rows, with their conditions known."""
+    solver, counts = fitting.solver, HELD_OUT.of(parts)
+    weights = solver.layout.feature_weights(solver.weights)
+    own = fitting.sweeps.each_tree("Scoring", _own_loss, solver.trunk.at(weights), np.add)
+    loss = float(own - (weights * counts).sum()) / counts[: solver.trunk.outcomes].sum()
+    return loss if math.isfinite(loss) else 1e3
