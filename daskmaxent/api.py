@@ -14,7 +14,7 @@ from daskmaxent.corpus.frames import is_frame
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.declaring import Declaration, byte_size
 from daskmaxent.errors import InputError, warn
-from daskmaxent.export import export_model
+from daskmaxent.export import Exporting
 from daskmaxent.export.compiled_file import compile_model
 from daskmaxent.model.evaluation import Evaluation, score_corpus, summarize, totals_of
 from daskmaxent.model.interactive import Interactive
@@ -24,8 +24,11 @@ from daskmaxent.model.scorer import Scorer, State
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.options import ReadOptions
 from daskmaxent.progress import Progress
+from daskmaxent.rescoring.merged_file import export_mixed
+from daskmaxent.rescoring.mixing import Mixing
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.files import PathLike
+from daskmaxent.storage.outputs import check_replaces_none
 from daskmaxent.training.settings import Settings
 
 _HELD_AT_ONCE_BYTES = 256 << 20
@@ -170,13 +173,24 @@ class Model:
         unk: str = "<unk>",
         format: str | None = None,
         memory: str | int | None = None,
+        mix: PathLike | Sequence[PathLike] = (),
+        mix_weight: float | Sequence[float] | None = None,
+        mix_tune: Any = None,
     ) -> None:
         """Write an ARPA file, or a table of features if `format` or the file's name says tsv.
 
         `memory`, such as "2G", bounds what that takes, besides what this process holds already.
+        With `mix`, the paths of other models, it is one file of them all. They get the shares in
+        `mix_weight`, or those that suit the text `mix_tune`, or else equal ones.
         """
         limit = None if memory is None else byte_size("--memory", memory)
-        export_model(self._stored, path, _topic_name(topic), unk, format, limit, Progress(False))
+        job = Exporting(os.fspath(path), _topic_name(topic), unk, format, limit)
+        named = [mix] if isinstance(mix, str | os.PathLike) else mix or ()
+        paths = tuple(os.fspath(each) for each in named)
+        weights = () if mix_weight is None else tuple(np.atleast_1d(mix_weight).tolist())
+        check_replaces_none(job.path, paths)
+        mixing = Mixing(paths, weights, mix_tune)
+        export_mixed(self._stored, job, mixing, ReadOptions(), Progress(False))
 
 
 def load(path: PathLike) -> Model:

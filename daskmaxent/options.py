@@ -64,6 +64,12 @@ class CountOptions(Options):
     lowercase: Annotated[bool, Option("Lower-case all text, also when scoring.")] = False
     language: Annotated[str | None, Option("The rules of --lowercase.", "tr|az", _language)] = None
     verbatim: Annotated[bool, Option("Split at ASCII white space only; change nothing.")] = False
+    weight_column: Annotated[
+        str | None, Option("A table's column that says how often each row counts.", "NAME")
+    ] = None
+    counts: Annotated[bool, Option("The inputs are count files: an n-gram, then its count.")] = (
+        False
+    )
     shards: Annotated[int | None, Option("Partitions [by size and threads].", "N", _shards)] = None
 
 

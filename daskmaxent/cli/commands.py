@@ -33,6 +33,7 @@ def _parameter(name: str, kind: Any, default: Any, option: Any) -> click.Paramet
     first = (get_args(kind) or [kind])[0]
     value_type = first if first in (int, float) else str
     settings |= {"is_flag": True} if first is bool else {"type": value_type}
+    settings |= {"multiple": True} if get_origin(kind) is tuple else {}
     flags = option.flags or [flag(name)]
     return click.Option([*flags, name], help=option.help, metavar=option.metavar, **settings)
 

@@ -5,13 +5,16 @@ from typing import Annotated, cast
 from daskmaxent.cli.commands import OUTPUT, AsJson, ModelPath, print_json
 from daskmaxent.compiled import Use, loading_kernels
 from daskmaxent.declaring import Option
-from daskmaxent.export import export_model
+from daskmaxent.export import Exporting
 from daskmaxent.export.compiled_file import compile_model
 from daskmaxent.export.report import write_report
 from daskmaxent.model.opening import Opening, open_model
 from daskmaxent.model.stored import first_few
-from daskmaxent.options import Encoding, Memory
+from daskmaxent.options import Encoding, Memory, ReadOptions
 from daskmaxent.progress import Progress
+from daskmaxent.rescoring.merged_file import export_mixed
+from daskmaxent.rescoring.mixing import Mixing
+from daskmaxent.storage.outputs import check_replaces_none
 
 _Page = Annotated[str, Option("The page to write.", "FILE.html", flags=OUTPUT)]
 
@@ -31,21 +34,18 @@ def compile_file(
 def export(
     model: ModelPath,
     output: Annotated[str, Option("Any name, or - for standard output.", "FILE", flags=OUTPUT)],
+    mixing: Mixing,
+    reading: ReadOptions,
     topic: Annotated[str | None, Option("For ARPA: the topic to export.", "NAME")] = None,
     unk: Annotated[str, Option("How to spell the unknown word [<unk>].", "WORD")] = "<unk>",
     format: Annotated[str | None, Option("[tsv for FILE.tsv, otherwise arpa]", "arpa|tsv")] = None,
     memory: Memory = None,
 ) -> None:
-    stored = open_model(model, Opening(), takes_arpa=False)
-    export_model(
-        stored,
-        output,
-        topic,
-        unk,
-        format,
-        cast(int | None, memory),
-        Progress(shown=True),
-    )
+    """With --mix it is one ARPA file of all the models, and MODEL may be an ARPA file too."""
+    job = Exporting(output, topic, unk, format, cast(int | None, memory))
+    check_replaces_none(output, [model, *mixing.mix, mixing.mix_tune])
+    stored = open_model(model, Opening(reading.encoding, job.memory), takes_arpa=bool(mixing.mix))
+    export_mixed(stored, job, mixing, reading, Progress(shown=True))
 
 
 def info(model: ModelPath, as_json: AsJson = False) -> None:
@@ -68,6 +68,10 @@ def info(model: ModelPath, as_json: AsJson = False) -> None:
         print(f"the vocabulary covers {about['coverage']:.1%} of the training tokens")
     print("trained on " + ", ".join(f"{count:,} {name}" for name, count in corpus.items()))
     print(f"{training['solver']}, {training['iterations']} iterations, {training['stop_reason']}")
+    if held := about.get("adaptation"):
+        print("adapted with trust {trust:.3g} and looseness {looseness:.3g}".format(**held))
+    if (pruning := about.get("pruning")) and pruning["rounds"]:
+        print("pruned from {whole:,} n-grams to at most {max_ngrams:,}".format(**pruning))
     for entry in (kind.shown_entry for kind in stored.kinds):
         if values := about.get(entry):
             print(f"{len(values):,} {entry.replace('_', ' ')}: {first_few(values)}")

@@ -6,13 +6,13 @@ from contextlib import nullcontext
 from typing import Annotated, Any
 
 from daskmaxent.cli.commands import OUTPUT, Argument, AsJson, ModelPath, print_json
-from daskmaxent.cli.mixing import Mixing
-from daskmaxent.cli.score import open_scorer
+from daskmaxent.cli.score import open_scorer, tell
 from daskmaxent.declaring import Option, not_negative
 from daskmaxent.errors import InputError
 from daskmaxent.options import Encoding, ReadOptions
 from daskmaxent.progress import Progress
 from daskmaxent.rescoring.choosing import Weights
+from daskmaxent.rescoring.mixing import Mixing
 from daskmaxent.rescoring.winners import read_material, rescore_lists
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.outputs import check_replaces_none, open_output
@@ -55,9 +55,9 @@ def rescore(
     reading = documents, encoding, scorer.stored.rules
     test = read_material(nbest, references, *reading)
     dev = None if tune is None else read_material(tune, tune_references, *reading)
-    inputs = nbest, references, tune, tune_references, documents, mixing.mix, mixing.mix_tune
+    inputs = nbest, references, tune, tune_references, documents, *mixing.mix, mixing.mix_tune
     check_replaces_none(output or "-", [model, *inputs])
-    mixed = mixing.open(scorer, ReadOptions(encoding=encoding), "predict", ThreadRuntime())
+    mixed = mixing.open(scorer, ReadOptions(encoding=encoding), "predict", ThreadRuntime(), tell)
     weights = Weights(_LM_WEIGHT if lm_weight is None else lm_weight, word_penalty or 0.0)
     # Opened first, so that a wrong path fails before the work.
     with nullcontext() if output is None else open_output(output) as file:

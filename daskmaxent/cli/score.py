@@ -1,5 +1,6 @@
 """The commands that score: `eval`, `score` and `predict`."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -9,7 +10,6 @@ from typing import Annotated, Any, NamedTuple
 import click
 
 from daskmaxent.cli.commands import OUTPUT, Argument, AsJson, Inputs, ModelPath, print_json
-from daskmaxent.cli.mixing import Mixing
 from daskmaxent.compiled import Use, loading_kernels
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.declaring import Option, whole_number
@@ -28,6 +28,7 @@ from daskmaxent.model.scorer import Scorer
 from daskmaxent.options import ReadOptions, Where
 from daskmaxent.progress import Progress
 from daskmaxent.rescoring.interpolation import Mix
+from daskmaxent.rescoring.mixing import Mixing
 from daskmaxent.runtime.base import Runtime, T
 from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.storage.files import STANDARD_STREAM
@@ -42,6 +43,10 @@ TopicMode = Annotated[
 _RECORDS = Option("One result for each line or row, as JSON Lines or by -o's name.")
 _KEEP = Option("With --records: copy these columns.", "COLUMN,...")
 _RESULTS = Option("Write here; .parquet, .tsv or .csv for --records.", "FILE", flags=OUTPUT)
+
+
+def tell(text: str) -> None:
+    print(text, file=sys.stderr)
 
 
 def open_scorer(model: str, encoding: str | None = None, memory: Any = None) -> Scorer:
@@ -65,7 +70,7 @@ def _scoring(
 ) -> Iterator[_Scoring]:
     scorer = open_scorer(model, reading.encoding, where.memory)
     with open_runtime(where, Progress(shown=True).note, preload=[__name__]) as runtime:
-        yield _Scoring(scorer, mixing.open(scorer, reading, topic_mode, runtime), runtime)
+        yield _Scoring(scorer, mixing.open(scorer, reading, topic_mode, runtime, tell), runtime)
 
 
 def evaluate(
@@ -83,7 +88,7 @@ def evaluate(
         finish = run.mixed(totals_of)
         result = summarize(score_corpus(run.scorer, corpus, topic_mode, finish, run.runtime))
     if as_json:
-        print_json(asdict(result) | ({"mix_weight": run.mix.weight} if run.mix else {}))
+        print_json(asdict(result) | ({"mix_weight": run.mix.figure} if run.mix else {}))
     else:
         print(f"{result.sentences:,} sentences, {result.words:,} words, {result.oovs:,} unknown")
         print(f"log10 probability {result.log10_prob:.2f}, perplexity {result.perplexity:.3f}")
@@ -111,7 +116,7 @@ def score(
     if not records and (kept or rows.suffix in (".parquet", ".jsonl", ".csv")):
         raise InputError(f"{'--keep' if kept else f'-o {output}'} goes with --records; add that")
     check_replaces_none(
-        output, [model, mixing.mix, mixing.mix_tune, *(each.path for each in corpus.found)]
+        output, [model, *mixing.mix, mixing.mix_tune, *(each.path for each in corpus.found)]
     )
     with open_output(output) as file, _scoring(model, mixing, reading, topic_mode, where) as run:
         if records:

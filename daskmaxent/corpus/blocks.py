@@ -2,12 +2,12 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-from daskmaxent.arrays import Longs
+from daskmaxent.arrays import Floats, Longs
 from daskmaxent.corpus.words import BYTE_ORDER_MARK, NOT_WORDS, split_words
 
 # A stretch of whole lines with one topic, which ends where the next begins.
@@ -30,6 +30,7 @@ class TextBlock:
     topics: tuple[str, ...] = ()
     input_order: Longs | None = None  # each segment's place in the file, if they were regrouped
     rows: tuple[Longs, Longs] | None = None  # of a table's piece: their numbers and offsets
+    weights: Floats | None = field(default=None, kw_only=True)  # each segment's, if not all are 1
 
     @classmethod
     def plain(cls, text: bytes, starts_document: bool) -> "TextBlock":
@@ -90,7 +91,12 @@ def _joined(pieces: Sequence[TextBlock]) -> TextBlock:
         if piece.topics:
             ids = np.array([*(topics.setdefault(label, len(topics)) for label in piece.topics), -1])
             segments["topic"][end - len(piece.segments) : end] = ids[piece.segments["topic"]]
-    return TextBlock(b"".join(piece.text for piece in pieces), segments, tuple(topics))
+    weights = None
+    if any(piece.weights is not None for piece in pieces):
+        each = (np.ones(len(p.segments)) if p.weights is None else p.weights for p in pieces)
+        weights = np.concatenate(list(each))
+    text = b"".join(piece.text for piece in pieces)
+    return TextBlock(text, segments, tuple(topics), weights=weights)
 
 
 def _part(block: TextBlock, start: int, end: int) -> TextBlock:
@@ -100,7 +106,8 @@ def _part(block: TextBlock, start: int, end: int) -> TextBlock:
     segments["starts_document"][0] &= segments["offset"][0] == start
     segments["offset"] = np.maximum(segments["offset"] - start, 0)
     topics, segments["topic"] = used_topics(block.topics, segments["topic"])
-    return TextBlock(block.text[start:end], segments, tuple(topics))
+    weights = None if block.weights is None else block.weights[first - 1 : last]
+    return TextBlock(block.text[start:end], segments, tuple(topics), weights=weights)
 
 
 def used_topics(topics: Sequence[str], ids: NDArray) -> tuple[list[str], NDArray[np.int32]]:

@@ -13,6 +13,7 @@ from daskmaxent.corpus import diagnosis, limits
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
 from daskmaxent.corpus.fields import Rows
 from daskmaxent.corpus.values import topic_label
+from daskmaxent.corpus.weights import bad_weight, weights_in
 from daskmaxent.corpus.words import BYTE_ORDER_MARK, WHITE_SPACE
 from daskmaxent.errors import InputError, warn
 from daskmaxent.faults import Faults, Place
@@ -30,6 +31,7 @@ class _Batch(NamedTuple):
     text: pa.Array
     doc: pa.Array
     topic: pa.Array
+    weight: pa.Array
     numbers: Longs
     unit: str
 
@@ -44,7 +46,7 @@ class TableReader:
     def __init__(
         self, names: list[str], documents_matter: bool, verbatim: bool, faults: Faults
     ) -> None:
-        """`names` are those of the text's, the documents' and the topics' columns."""
+        """`names` are those of the text's, the documents', the topics' and the weights' columns."""
         self.names, self.documents_matter = names, documents_matter
         self.verbatim, self.faults = verbatim, faults
         self.doc_column, self.has_warned = names[1], False
@@ -64,7 +66,8 @@ class TableReader:
                 continue
             held.append(batch)
             # As in a TSV file: a cell has a delimiter, where Arrow has an offset of eight bytes.
-            size += sum(column.nbytes - 7 * len(column) for column in batch[:3])
+            columns = batch[:4] if self.names[3] else batch[:3]
+            size += sum(column.nbytes - 7 * len(column) for column in columns)
             if self.most_held and size > self.most_held:
                 raise InputError(f"{name}: a worker has too little memory to regroup this table.")
             if size > limits.MAX_REGROUPED_BYTES:
@@ -85,11 +88,13 @@ class TableReader:
             for doubt in () if index else diagnosis.header_doubts(header, cells):
                 self.faults.doubt(name, doubt)
             blank = pa.repeat(EMPTY, len(numbers))
-            text, doc, topic = (cells.get(column, blank) for column in self.names)
+            text, doc, topic, weight = (cells.get(column, blank) for column in self.names)
             doc = pc.utf8_trim(doc, WHITE_SPACE + BYTE_ORDER_MARK)
-            batch = _Batch(text, doc, topic, numbers, unit)
+            batch = _Batch(text, doc, topic, weight, numbers, unit)
             is_space = pc.ascii_is_space if self.verbatim else pc.utf8_is_space
             is_blank = _is_empty(text) | to_numpy(is_space(text))
+            if self.names[3]:
+                is_blank |= weights_in(weight) == 0
             if is_blank.any():
                 batch = _taken(batch, np.flatnonzero(~is_blank))
             if self.doc_column in cells and self.documents_matter and not self.has_warned:
@@ -104,9 +109,8 @@ class TableReader:
                 yield batch
 
     def _regrouped(self, batches: list[_Batch], name: str) -> Iterator[TextBlock]:
-        text, doc, topic, numbers, units = zip(*batches, strict=True)
-        columns = pa.concat_arrays(text), pa.concat_arrays(doc), pa.concat_arrays(topic)
-        whole = _Batch(*columns, np.concatenate(numbers), units[0])
+        *columns, numbers, units = zip(*batches, strict=True)
+        whole = _Batch._make([*map(pa.concat_arrays, columns), np.concatenate(numbers), units[0]])
         ids = to_numpy(whole.doc.dictionary_encode().indices)
         first_rows = np.unique(ids, return_index=True)[1][ids]
         unnamed = np.flatnonzero(_is_empty(whole.doc))
@@ -132,13 +136,17 @@ class TableReader:
         starts_segment = starts_document | (np.diff(topics, prepend=-2) != 0)
         if order is not None:
             starts_segment[1:] |= np.diff(order) != 1
+        weights = weights_in(batch.weight) if self.names[3] else None
+        if weights is not None:
+            starts_segment[1:] |= np.diff(weights) != 0
         rows = np.flatnonzero(starts_segment)
         segments = np.zeros(len(rows), SEGMENT)
         segments["offset"] = offsets[rows]
         segments["topic"] = topics[rows]
         segments["starts_document"] = starts_document[rows]
         input_order = None if order is None else order[rows]
-        yield TextBlock(text, segments, labels, input_order, (batch.numbers, offsets[:-1]))
+        places, weights = (batch.numbers, offsets[:-1]), None if weights is None else weights[rows]
+        yield TextBlock(text, segments, labels, input_order, places, weights=weights)
 
     def _bad_rows(self, batch: _Batch, text: bytes, offsets: Longs) -> dict[int, str]:
         bad = {
@@ -150,7 +158,10 @@ class TableReader:
         for labels in (batch.doc, batch.topic) if self.faults.skips else ():
             garbled = np.flatnonzero(to_numpy(pc.match_substring(labels, "\0")))
             bad |= dict.fromkeys(garbled.tolist(), "a label holds a byte that is not valid.")
-        return bad
+        unweighed = np.flatnonzero(np.isnan(weights_in(batch.weight))) if self.names[3] else ()
+        return bad | {
+            int(row): bad_weight("weight", batch.weight[row].as_py()) for row in unweighed
+        }
 
 
 def _is_empty(strings: pa.Array) -> Flags:
@@ -158,8 +169,8 @@ def _is_empty(strings: pa.Array) -> Flags:
 
 
 def _taken(batch: _Batch, rows: Longs) -> _Batch:
-    text, doc, topic = (column.take(from_numpy(rows)) for column in batch[:3])
-    return _Batch(text, doc, topic, batch.numbers[rows], batch.unit)
+    columns = (column.take(from_numpy(rows)) for column in batch[:4])
+    return _Batch._make([*columns, batch.numbers[rows], batch.unit])
 
 
 def _document_starts(doc: pa.Array, previous: str) -> Flags:

@@ -74,17 +74,23 @@ class Report(NamedTuple):
 
 class Reader:
     def __init__(
-        self, options: ReadOptions, verbatim: bool, documents_matter: bool, topics_matter: bool
+        self,
+        options: ReadOptions,
+        verbatim: bool,
+        documents_matter: bool,
+        topics_matter: bool,
+        weight_column: str | None = None,
     ) -> None:
         text = Column(options.text_column or "text", True, "--text-column")
         doc = _label_column("doc", options.doc_column, text)
         topic = _label_column("topic", options.topic_column, text) if topics_matter else None
-        self.columns = [column for column in (text, doc, topic) if column]
+        weight = Column(weight_column, True, "--weight-column") if weight_column else None
+        self.columns = [column for column in (text, doc, topic, weight) if column]
         self.options, self.verbatim = options, verbatim
         self.faults = Faults(bool(options.skip_bad_records))
-        names = [column.name if column else "" for column in (text, doc, topic)]
+        names = [column.name if column else "" for column in (text, doc, topic, weight)]
         self._tables = TableReader(names, documents_matter, verbatim, self.faults)
-        self.doc_column = names[1]
+        self.doc_column, self._weight_column = names[1], weight_column
         self.has_text, self.bytes_read = False, 0
         self._examined, self._next_line, self._owes_start = 0, 1, False
         self._longest: int | None = None
@@ -156,9 +162,9 @@ class Reader:
         options, name = self.options, display_name(path)
         # A pipe has no name to tell its format by.
         is_pipe = path == STANDARD_STREAM or (path.startswith("/dev/") and not format_suffix(path))
-        names_column = bool(options.text_column or options.doc_column or options.topic_column)
+        named = options.text_column, options.doc_column, options.topic_column, self._weight_column
         read = [column for column in self.columns if not column.is_kept]
-        return formats.is_table(sample, read, name, faults, names_column or is_pipe)
+        return formats.is_table(sample, read, name, faults, any(named) or is_pipe)
 
     def table(
         self, rows: Iterator[Rows], name: str, begins_file: bool = True, is_whole: bool = True
@@ -201,11 +207,16 @@ class Reader:
         for doubt in filter(None, [layout, *diagnosis.word_doubts(text, self.verbatim)]):
             self.faults.doubt(name, doubt)
 
-    def _without_bad_lines(self, chunk: Lines, name: str) -> bytes:
+    def _bad_lines(self, chunk: Lines) -> dict[int, str]:
+        """Their causes, by their places in the chunk."""
         if not (faults := list(limits.faults_in(chunk.text))):
-            return chunk.text
+            return {}
         ends = np.flatnonzero(np.frombuffer(chunk.text, np.uint8) == ord("\n"))
-        bad = {int(np.searchsorted(ends, offset)): cause for offset, cause in faults}
+        return {int(np.searchsorted(ends, offset)): cause for offset, cause in faults}
+
+    def _without_bad_lines(self, chunk: Lines, name: str) -> bytes:
+        if not (bad := self._bad_lines(chunk)):
+            return chunk.text
         for line, cause in sorted(bad.items()):
             self.faults.bad_record(Place(name, "line", chunk.first_line + line), cause)
         lines = chunk.text.splitlines(keepends=True)

@@ -7,9 +7,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from daskmaxent.corpus.blocks import TextBlock, pack_blocks, with_starts
+from daskmaxent.corpus.count_files import BESIDE_GOOGLES_COUNTS, new_reader
 from daskmaxent.corpus.frames import is_frame, read_frame, read_texts
 from daskmaxent.corpus.reading import Reader, Span, sentence_lines
 from daskmaxent.corpus.recording import RecordReader
+from daskmaxent.corpus.weights import UNWEIGHTED, Weighing
 from daskmaxent.errors import InputError, warn
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import files
@@ -89,8 +91,20 @@ class Corpus:
         """
         return self.open(verbatim, documents_matter, topics_matter).blocks()
 
-    def open(self, verbatim: bool, documents_matter: bool, topics_matter: bool) -> Opened:
-        return self._opened(Reader(self.options, verbatim, documents_matter, topics_matter))
+    def open(
+        self,
+        verbatim: bool,
+        documents_matter: bool,
+        topics_matter: bool,
+        weighing: Weighing = UNWEIGHTED,
+    ) -> Opened:
+        if weighing.column and not (self._paths or is_frame(self._source)):
+            raise InputError("--weight-column names a column, and a list has none. Pass a table.")
+        reader = new_reader(self.options, verbatim, documents_matter, topics_matter, weighing)
+        if weighing.are_counts and self.found:
+            counted = [each for each in self.found if not BESIDE_GOOGLES_COUNTS.search(each.path)]
+            self.found = counted or self.found
+        return self._opened(reader)
 
     def records(
         self, verbatim: bool, documents_matter: bool, topics_matter: bool, keep: Sequence[str]

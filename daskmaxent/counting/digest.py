@@ -52,12 +52,14 @@ class Crc(NamedTuple):
 class Digest(NamedTuple):
     text: Crc = Crc()
     marks: Crc = Crc()
-    """Of a number for each sentence: a hash of its label, and in the lowest bit whether it starts
-    a document."""
+    """Of a number for each sentence: a hash of its label and its weight, and in the lowest bit
+    whether it starts a document."""
 
     def extended(self, text: TextBlock, block: TokenBlock) -> "Digest":
         labels = np.array([*(zlib.crc32(each.encode()) << 1 for each in block.topics), 0])
         marks = (labels[block.sentence_topics] | block.starts_document).astype("<i8")
+        if block.weights is not None:
+            marks ^= (block.weights.view(np.int64) ^ np.ones(1).view(np.int64)) << 1
         return Digest(self.text.extended(text.text), self.marks.extended(marks.tobytes()))
 
     def followed_by(self, other: "Digest", adds_start: bool) -> "Digest":

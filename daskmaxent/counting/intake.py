@@ -39,11 +39,12 @@ class Intake:
     ) -> None:
         self.digest, self.documents = Digest(), 0
         self.respelled: Counter[tuple[str, str]] = Counter()
+        self.lengths, self.weight, self.has_fractions = set[int](), 0.0, False
         self._corpus, self._reader, self._recipe = corpus, corpus.reader, recipe
         self._scratch, self._runtime, self._starts_document = scratch, runtime, True
         self._bytes = sum(file.size or 0 for file in corpus.files)
         self._is_sized = all(file.size is not None for file in corpus.files)
-        reading = corpus.reader.options, recipe.reads_labels, _working_folder()
+        reading = corpus.reader.options, recipe.reads_labels, recipe.weighing, _working_folder()
         self._job = Tokenizing(
             recipe.rules, *reading, scratch if stores else None, runtime.task_bytes
         )
@@ -120,6 +121,9 @@ class Intake:
             done.blocks[0] = done.blocks[0]._replace(follows_document=True)
         self.documents += done.documents + adds_start
         self.respelled.update(done.respelled)
+        self.lengths |= done.lengths
+        self.weight += done.weight
+        self.has_fractions |= done.has_fractions
 
 
 def _working_folder() -> str:

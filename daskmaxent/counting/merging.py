@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Ints, Longs
+from daskmaxent.arrays import Flags, Floats, Ints, Longs
 from daskmaxent.compiled import Use, kernel
+from daskmaxent.counting.listed import Shortfall
 from daskmaxent.counting.prepared import shard_name
 from daskmaxent.counting.room import Room
 from daskmaxent.counting.sorting import stable_order
@@ -41,15 +42,18 @@ class Merging(NamedTuple):
 class Merged(NamedTuple):
     receipts: list[Receipt]
     tokens: list[int]
+    """Of weighted text, the rows."""
     split_bigrams: PairCounts
+    shortfall: Shortfall | None = None
 
     def joined(self, later: "Merged") -> "Merged":
         bigrams = self.split_bigrams + later.split_bigrams
-        return Merged(self.receipts + later.receipts, self.tokens + later.tokens, bigrams)
+        lists = self.receipts + later.receipts, self.tokens + later.tokens
+        return Merged(*lists, bigrams, self.shortfall or later.shortfall)
 
 
 @kernel(Use.TRAINING)
-def _count_words_in_runs(starts_run: Flags, words: Ints, newest: Ints, counts: Longs) -> None:
+def _count_words_in_runs(starts_run: Flags, words: Ints, newest: Ints, counts: Floats) -> None:
     """Put each word's count within a run on its first row there, and leave 0 on the others."""
     run = 0
     for row in range(len(words)):
@@ -71,7 +75,7 @@ def added_up(rows: Columns, by_token: bool) -> Columns:
     size, counted = len(rows["word"]), rows.pop("count", None)
     keys = [key for key in rows if key not in ("word", "position", "earlier")]
     order = stable_order([rows[name] for name in keys], size)
-    rows, counts = _taken(rows, order), np.ones(size, np.int64)
+    rows, counts = _taken(rows, order), np.ones(size)
     if counted is not None:
         counts[: len(counted)] = counted
         del counted
@@ -84,20 +88,17 @@ def added_up(rows: Columns, by_token: bool) -> Columns:
         starts_run[1:] |= rows[name][1:] != rows[name][:-1]
     newest = np.full(rows["word"].max(initial=0) + 1, -1, np.int32)
     _count_words_in_runs(starts_run, rows["word"], newest, counts)
-    rows["count"], kept = counts, np.flatnonzero(counts > 0)
+    rows["count"], kept = counts, np.flatnonzero(counts != 0)
     del counts
     return _taken(rows, kept)
 
 
 def with_narrow_counts(rows: Columns) -> Columns:
-    """The engine's counts have 32 bits, so a larger one is shared among equal rows."""
+    """Whole numbers take an eighth of the room on disk."""
     if rows["count"].max(initial=0) > MOST_COUNT:
-        copies = -(-rows["count"] // MOST_COUNT)
-        rests = rows["count"] - (copies - 1) * MOST_COUNT
-        rows = _taken(rows, np.repeat(np.arange(len(copies)), copies))
-        rows["count"][:] = MOST_COUNT
-        rows["count"][np.cumsum(copies) - 1] = rests
-    return rows | {"count": rows["count"].astype(np.int32)}
+        return rows
+    narrow = rows["count"].astype(np.int32)
+    return rows | {"count": narrow} if np.array_equal(narrow, rows["count"]) else rows
 
 
 class _Sorter:
@@ -111,7 +112,7 @@ class _Sorter:
         self._fixed = 2 * max(piece.size for piece in pieces) + _BYTES_A_WORD * job.words
         self._most = min((job.room.task_bytes - self._fixed) // self._cost, MOST_ROWS)
         self._rows = {name: column[:0] for name, column in like.items()}
-        self._filled = 0
+        self._filled, self._columns = 0, list(like)
 
     def add(self, piece: Columns) -> None:
         start, size = 0, len(piece["word"])
@@ -135,7 +136,7 @@ class _Sorter:
         wanted = self._filled + self._to_come
         if wanted > self._most and (self._job.by_token or self._filled >= _FULL * self._most):
             self._refuse(wanted)
-        for name in self._rows.keys() - {"count"}:
+        for name in self._columns:
             column = np.empty(min(wanted, self._most), self._rows[name].dtype)
             column[: self._filled] = self._rows[name]
             self._rows[name] = column
@@ -148,8 +149,9 @@ class _Sorter:
 
 
 def _split_bigrams(rows: Columns, split_words: int) -> Iterator[PairCounts]:
-    end = np.searchsorted(rows["before_1"], np.int32(split_words)) if "before_1" in rows else 0
-    for start in range(0, end, _BIGRAMS_AT_ONCE):
+    last = rows.get("before_1", rows["word"][:0])
+    first, end = np.searchsorted(last, np.array([0, split_words], np.int32))
+    for start in range(first, end, _BIGRAMS_AT_ONCE):
         some = slice(start, min(start + _BIGRAMS_AT_ONCE, end))
         yield PairCounts.of(rows["before_1"][some], rows["word"][some], rows["count"][some])
 
@@ -157,13 +159,13 @@ def _split_bigrams(rows: Columns, split_words: int) -> Iterator[PairCounts]:
 def merge_shard(job: Merging, number: int) -> Merged:
     pieces = [spill.piece(number) for spill in job.spills]
     first = pieces[0].read()
-    sorter = _Sorter(job, number, pieces, first)
+    sorter, is_weighted = _Sorter(job, number, pieces, first), "count" in first
     sorter.add(first)
     del first
     for piece in pieces[1:]:
         sorter.add(piece.read())
     rows = sorter.total()
-    tokens = int(rows["count"].sum())
+    tokens = len(rows["count"]) if is_weighted else int(rows["count"].sum())
     bigrams = PairCounts.total(_split_bigrams(rows, job.split_words))
     receipt = job.draft.write(shard_name(number), with_narrow_counts(rows))
-    return Merged([receipt], [tokens], bigrams)
+    return Merged([receipt], [tokens], bigrams, Shortfall.first_in(rows) if is_weighted else None)

@@ -7,18 +7,20 @@ its n-grams.
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from daskmaxent.arrays import Longs
+from daskmaxent.arrays import Floats, Longs
 from daskmaxent.corpus.parts import fewest_words
 from daskmaxent.corpus.source import Opened
 from daskmaxent.counting import sending, sizing
 from daskmaxent.counting.digest import digest_by_blocks, is_by_blocks
 from daskmaxent.counting.intake import Intake
-from daskmaxent.counting.merging import Merged, Merging, merge_shard
+from daskmaxent.counting.listed import Listed
+from daskmaxent.counting.merging import Merged, Merging, merge_shard, with_narrow_counts
 from daskmaxent.counting.prepared import PREPARED, Prepared
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import Room, even_runs, with_room
@@ -35,8 +37,9 @@ from daskmaxent.storage import files
 from daskmaxent.storage.columns import concatenate
 from daskmaxent.storage.folder import Draft, Receipt, drafting
 from daskmaxent.storage.pieces import PieceFile
-from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet, Alphabets, vocabulary_tables
+from daskmaxent.symbols.alphabet import END, START, UNKNOWN, Alphabet, Alphabets, vocabulary_tables
 from daskmaxent.symbols.coverage import coverage
+from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.symbols.vocabulary import Limits, WordCounts, choose_vocabulary
 
 _SAMPLED_BLOCKS = 16
@@ -83,14 +86,21 @@ def prepare(
         with progress.stage("route", "Sending histories to their shards"):
             routed = preparation.route(alphabets, shards, text.prior)
         with progress.stage("count", f"Counting n-grams in {preparation.routing.shards} shards"):
-            preparation.merge(routed)
+            preparation.merge(routed, alphabets.history)
         files.remove(preparation.scratch)
         draft.publish(preparation.receipts, preparation.description)
     return Prepared.open(path, PREPARED)
 
 
-def _count_words(blocks: list[StoredBlock]) -> WordCounts:
-    return WordCounts.total([block.word_counts() for block in blocks])
+_ByWord = Callable[[TokenBlock], Floats]
+
+
+def _count_words(blocks: list[StoredBlock], by_word: _ByWord | None) -> WordCounts:
+    return WordCounts.total([b.measured(by_word) if by_word else b.word_counts() for b in blocks])
+
+
+def _weights_by_word(block: TokenBlock) -> Floats:
+    return np.bincount(block.tokens, np.repeat(cast(Floats, block.weights), block.lengths))
 
 
 def _add_words(one: WordCounts, other: WordCounts, room: Room) -> WordCounts:
@@ -118,7 +128,7 @@ class _Preparation:
         self.receipts: list[Receipt] = []
         self.description: dict[str, Any] = {"recipe": recipe.to_json()}
         self.blocks: list[StoredBlock] = []
-        self.is_conditioned = False
+        self.is_conditioned, self.listed = False, cast(Listed | None, None)
         self.tallies = [kind.tally() for kind in recipe.kinds]
 
     def tokenize(self, text: Text) -> Alphabets:
@@ -134,8 +144,19 @@ class _Preparation:
         if not self.blocks:
             raise InputError("The corpus has no sentences. Check the input and --text-column.")
         sentences, documents = sum(block.sentences for block in self.blocks), intake.documents
-        counts = with_room(self.runtime, self._word_counts)
+        by_word: _ByWord | None = _weights_by_word if recipe.weight_column else None
+        if recipe.counts:
+            self.listed = self._listed(intake)
+            by_word, documents = self.listed.tokens_by_word, 0
+        counts, lines = self._word_counts(by_word), sentences
+        if by_word:
+            sentences = math.ceil(counts.counts[END] if recipe.counts else intake.weight)
+            words = round(counts.counts[UNKNOWN:].sum())
         vocabulary, left_out = choose_vocabulary(counts, intake.respelled, sentences, text.limits)
+        self.by_rows = self._by_rows(vocabulary, lines) if by_word else vocabulary
+        """The vocabulary, with the counts that sizes depend on."""
+        if not sentences:
+            warn("The counts have no </s>, so the model will hardly ever end a sentence.")
         self.receipts.append(self.draft.write("left_out", {"word": left_out.symbols}))
         share = coverage(vocabulary, left_out, text.limits.listed)
         has_unknown = recipe.limits_vocabulary or vocabulary.counts[UNKNOWN] or text.limits.known
@@ -153,14 +174,14 @@ class _Preparation:
     def route(
         self, alphabets: Alphabets, shards: int | None, prior: Alphabet | None
     ) -> list[PieceFile]:
-        recipe, words, runtime = self.recipe, alphabets.history, self.runtime
+        recipe, words, runtime = self.recipe, self.by_rows, self.runtime
         rows = words.counts.sum() - words.counts[UNKNOWN] * recipe.drop_unknown
         self._check_disk(int(rows) * recipe.order)
         sending.make_room_for(words.symbols, runtime)
         counts = words.counts if prior is None else _with_prior(words, prior)
         routing = sizing.choose_routing(counts, recipe, shards, runtime, self.is_conditioned)
         self.routing = routing = routing._replace(shard_of_word=routing.shard_of_word[: len(words)])
-        tables = vocabulary_tables(words, shard=routing.shard_of_word)
+        tables = vocabulary_tables(alphabets.history, shard=routing.shard_of_word)
         self.receipts += self.draft.write_all(tables)
         sampled = range(0, len(self.blocks), -(-len(self.blocks) // _SAMPLED_BLOCKS))
 
@@ -171,10 +192,11 @@ class _Preparation:
 
         survey = Survey(len(sampled), on_sample, self.progress.note)
         findings = [each.survey(survey) for each in self.tallies]
+        stretches = np.empty(0, np.int64) if self.listed else choose_stretches(self.blocks)
 
         def send(room: Room) -> Sent:
             batches = list(self._batches(words, room))
-            places = batches, sampled, choose_stretches(self.blocks), self.draft, self.scratch, room
+            places = batches, sampled, stretches, self.listed, self.draft, self.scratch, room
             job = sending.Sending(recipe, findings, words.symbols, routing, *places)
             shown = self.progress.counter("Sending", len(batches), "batches")
             arguments, join = self._numbered(job, "send", len(batches)), Sent.joined
@@ -185,13 +207,14 @@ class _Preparation:
         self.receipts += sent.receipts
         if held := [file.piece(0).read() for file in sent.held_out]:
             self.receipts.append(self.draft.write("held_out", concatenate(held)))
+            self._discard(sent.held_out)
         for tally, counted in zip(self.tallies, sent.counted, strict=True):
             tables, entries = tally.finish(counted, alphabets)
             self.receipts += self.draft.write_all(tables)
             self.description |= entries
         return sent.spills
 
-    def merge(self, spills: list[PieceFile]) -> None:
+    def merge(self, spills: list[PieceFile], words: Alphabet) -> None:
         (shards, split_words, of_word), by_token = self.routing, self.recipe.keeps_every_token
 
         def merge(room: Room) -> Merged:
@@ -202,9 +225,14 @@ class _Preparation:
 
         done = with_room(self.runtime, merge)
         self._discard(spills)
+        if done.shortfall:
+            raise done.shortfall.error(words.symbols)
         keys, counts = done.split_bigrams
-        table = Pairs.from_keys(keys)._asdict() | {"count": counts.astype(np.int64)}
-        self.receipts += [*done.receipts, self.draft.write("split_bigrams", table)]
+        table = Pairs.from_keys(keys)._asdict() | {"count": counts}
+        self.receipts += [
+            *done.receipts,
+            self.draft.write("split_bigrams", with_narrow_counts(table)),
+        ]
         self.description |= {"split_words": split_words, "shard_tokens": done.tokens}
 
     def _check_disk(self, ids: int) -> None:
@@ -223,10 +251,28 @@ class _Preparation:
         tasks = min(max(self.runtime.threads, 1), len(paths))
         list(self.runtime.map(_remove, ((paths[first::tasks],) for first in range(tasks))))
 
-    def _word_counts(self, room: Room) -> WordCounts:
-        sizes, most = [block.hashing_bytes for block in self.blocks], room.task_bytes / 2
-        groups = [(self.blocks[run],) for run in even_runs(sizes, most, self.runtime.threads)]
-        return self.runtime.reduce(_count_words, groups, partial(_add_words, room=room))
+    def _word_counts(self, by_word: _ByWord | None) -> WordCounts:
+        def count(room: Room) -> WordCounts:
+            sizes, most = [block.hashing_bytes for block in self.blocks], room.task_bytes / 2
+            runs = even_runs(sizes, most, self.runtime.threads)
+            groups = [(self.blocks[run], by_word) for run in runs]
+            return self.runtime.reduce(_count_words, groups, partial(_add_words, room=room))
+
+        return with_room(self.runtime, count)
+
+    def _listed(self, intake: Intake) -> Listed:
+        if not intake.lengths:
+            raise InputError("The count files have no n-gram that predicts a word. Check them.")
+        listed = Listed.of(intake.lengths, self.recipe.order, intake.has_fractions)
+        if (longest := max(intake.lengths)) != listed.order:
+            self.progress.note(f"The counts go up to order {longest}; --order is {listed.order}")
+        return listed
+
+    def _by_rows(self, vocabulary: Alphabet, lines: int) -> Alphabet:
+        words, counts = self._word_counts(self.listed.rows_by_word if self.listed else None)
+        counts = np.ceil(np.bincount(vocabulary.ids(words), counts, len(vocabulary)))
+        counts[END], counts[START] = max(counts[START], 1) if self.listed else lines, 0
+        return replace(vocabulary, counts=counts.astype(np.int64))
 
     def _notice(self, done: Tokenized) -> None:
         tallies, labels = zip(self.recipe.kinds, self.tallies, strict=True), list(done.labels)

@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from daskmaxent.corpus.weights import Weighing
 from daskmaxent.declaring import Options, flag
 from daskmaxent.errors import InputError
-from daskmaxent.expansion.terms import PerToken
+from daskmaxent.expansion.terms import Nested, PerToken
 from daskmaxent.kinds.kind import Kind
 from daskmaxent.kinds.registry import KINDS
 from daskmaxent.options import CountOptions
@@ -15,7 +16,7 @@ from daskmaxent.storage.folder import Json
 from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.vocabulary import WordList
 
-_LIMITS = ("vocab", "max_vocab", "drop_unknown")
+_LIMITS = ("vocab", "max_vocab", "drop_unknown", "weight_column", "counts")
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Recipe:
     """A digest of the word list."""
     max_vocab: int | None = None
     drop_unknown: bool = False
+    weight_column: str | None = None
+    counts: bool = False
 
     @classmethod
     def from_json(cls, entries: Mapping[str, Any]) -> "Recipe":
@@ -56,6 +59,10 @@ class Recipe:
     @property
     def limits_vocabulary(self) -> bool:
         return bool(self.vocab or self.max_vocab or self.least_word_count > 1)
+
+    @property
+    def weighing(self) -> Weighing:
+        return Weighing(self.weight_column, self.counts)
 
     @property
     def reads_document(self) -> bool:
@@ -98,5 +105,23 @@ class Recipe:
             self.vocab if listed is None else listed.digest(),
             options.max_vocab or self.max_vocab,
             bool(options.drop_unknown or self.drop_unknown),
+            options.weight_column or self.weight_column,
+            bool(options.counts or self.counts),
         )
+        recipe._check_weighing()
         return recipe, listed
+
+    def _check_weighing(self) -> None:
+        if self.counts and self.weight_column:
+            raise InputError("--counts reads count files, and --weight-column tables; give one")
+        for kind in (kind for kind in self.kinds if kind.in_use and kind.engine is not Nested):
+            if self.counts:
+                raise InputError(
+                    f"{kind.flag} needs the documents, which count files do not have. Train on the "
+                    "text, or without that flag and any prior that has it."
+                )
+            if self.weight_column and kind.engine is PerToken:
+                raise InputError(
+                    f"{kind.flag} reads the rows before each word, so a row cannot count several "
+                    "times or in part. Repeat whole documents in place of --weight-column."
+                )

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Longs
+from daskmaxent.counting.listed import Listed
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import Room, make_room
 from daskmaxent.counting.sizing import FEWER_SHARED
@@ -51,6 +52,8 @@ class Sending(NamedTuple):
     batches: list[Batch]
     sampled: range
     stretches: Longs
+    listed: Listed | None
+    """If the inputs are count files."""
     draft: Draft
     scratch: str
     room: Room
@@ -93,9 +96,16 @@ def send_batch(job: Sending, number: int) -> Sent:
     subtotals: list[list[Any]] = [[] for _ in kinds]
     [nested] = (index for index, kind in enumerate(kinds) if kind.engine is Nested)
     for at, (sentences, tokens) in enumerate(read_tokens(batch.blocks, words), batch.first_block):
+        if job.listed:
+            for rows in job.listed.rows(sentences, tokens.words, spiller.slice_rows):
+                is_kept = (rows["word"] != UNKNOWN) | (not job.recipe.drop_unknown)
+                spiller.add({name: column[is_kept] for name, column in rows.items()})
+            continue
         place = BlockPlace(at, first_word, at in job.sampled, tuple(memories))
         kept = tokens.outcomes != UNKNOWN if job.recipe.drop_unknown else None
         block = Block(place, sentences, tokens, alphabets, {"word": tokens.outcomes}, kept, {})
+        if sentences.weights is not None:
+            block.rows["count"] = np.repeat(sentences.weights, sentences.lengths + 1)
         for index, (kind, stack) in enumerate(zip(kinds, subtotals, strict=True)):
             if kind.in_use and index != nested:
                 memories[index] = _read(kind, block, memories[index])

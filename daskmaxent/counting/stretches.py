@@ -34,8 +34,5 @@ def choose_stretches(blocks: Sequence[StoredBlock]) -> Longs:
 
 def in_stretches(bounds: Longs, first_word: int, lengths: Ints) -> Flags | None:
     """Which tokens of a block are in sentences that begin in one; None if none are."""
-    low, high = bounds.searchsorted([first_word, first_word + lengths.sum()], "right")
-    if low == high and not low % 2:
-        return None
-    starts = first_word + np.cumsum(lengths) - lengths
-    return np.repeat(bounds.searchsorted(starts, "right") % 2 == 1, lengths + 1)
+    is_held = bounds.searchsorted(first_word + np.cumsum(lengths) - lengths, "right") % 2 == 1
+    return np.repeat(is_held, lengths + 1) if is_held.any() else None

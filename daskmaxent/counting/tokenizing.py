@@ -5,19 +5,22 @@ The vocabulary is not known yet, so a block keeps its own list of words.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.arrays import Longs
+from daskmaxent.arrays import Floats, Longs
 from daskmaxent.corpus.blocks import TextBlock, ends_document
+from daskmaxent.corpus.count_files import new_reader
 from daskmaxent.corpus.parts import Part
-from daskmaxent.corpus.reading import Reader, Report
+from daskmaxent.corpus.reading import Report
 from daskmaxent.corpus.source import even_blocks
+from daskmaxent.corpus.weights import Weighing
 from daskmaxent.counting.digest import Digest
+from daskmaxent.counting.listed import predicting
 from daskmaxent.errors import InputError
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import files
@@ -55,11 +58,15 @@ class StoredBlock(NamedTuple):
     def word_counts(self) -> WordCounts:
         return WordCounts(*self.file.piece(_WORDS).read().values())
 
+    def measured(self, by_word: Callable[[TokenBlock], Floats]) -> WordCounts:
+        words = self.word_counts().words
+        return WordCounts(words, by_word(self.read(words)))
+
     def read(self, words: pa.Array) -> TokenBlock:
         tokens, labels = self.file.piece(_TOKENS).read(), self.file.piece(_LABELS).read()
-        lengths, starts, topics = self.file.piece(_SENTENCES).read().values()
+        lengths, starts, topics, *weights = self.file.piece(_SENTENCES).read().values()
         sentences = lengths, starts.view(np.bool_), labels["label"].to_pylist(), topics
-        return TokenBlock(words, tokens["id"], *sentences, None)
+        return TokenBlock(words, tokens["id"], *sentences, None, weights=next(iter(weights), None))
 
 
 def read_tokens(
@@ -81,6 +88,7 @@ class Tokenizing(NamedTuple):
     rules: WordRules
     options: ReadOptions
     reads_labels: bool
+    weighing: Weighing
     working_folder: str
     scratch: str | None
     """None if only the digest is wanted."""
@@ -100,12 +108,23 @@ class Tokenized:
     """In the order of their first sentences."""
     lacks_labels: bool = False
     respelled: Counter[tuple[str, str]] = field(default_factory=Counter)
+    lengths: set[int] = field(default_factory=set)
+    """Of the n-grams in count files."""
+    weight: float = 0.0
+    """Of all the sentences, if they are weighted."""
+    has_fractions: bool = False
 
     def add(self, text: TextBlock, job: Tokenizing, name: str) -> None:
-        block = tokenize(text, job.rules)
+        block = tokenize(text, job.rules, job.weighing.are_counts)
         self.digest = self.digest.extended(text, block)
         if not len(block.lengths):
             return
+        if job.weighing.is_used:
+            weights = np.ones(len(block.lengths)) if block.weights is None else block.weights
+            block, self.weight = block._replace(weights=weights), self.weight + weights.sum()
+            self.has_fractions |= bool((weights % 1).any())
+        if job.weighing.are_counts:
+            self.lengths |= set(np.unique(block.lengths[predicting(block) > 0]).tolist())
         starts, topics = block.starts_document, block.sentence_topics
         self.documents += int(starts.sum())
         if self.first_starts_document is None:
@@ -132,10 +151,11 @@ def bytes_for_long_lines(block: TextBlock) -> int:
 def _stored(block: TokenBlock, path: str) -> StoredBlock:
     starts = block.starts_document.view(np.int8)
     counts = np.bincount(block.tokens, minlength=len(block.words))
+    sentences = {"length": block.lengths, "starts_document": starts, "topic": block.sentence_topics}
     tables = [
         {"word": block.words, "count": counts},
         {"id": block.tokens},
-        {"length": block.lengths, "starts_document": starts, "topic": block.sentence_topics},
+        sentences if block.weights is None else sentences | {"weight": block.weights},
         {"label": from_strings(block.topics)},
     ]
     sizes = len(block.tokens), len(block.lengths), WordCounts(block.words, counts).bytes_to_add
@@ -155,7 +175,7 @@ def tokenize_part(
     read it: only that can number a faulty line or make room for a long one, and it may see files
     that a worker cannot."""
     verbatim, done, last = job.rules.verbatim, Tokenized(), None
-    reader = Reader(job.options, verbatim, False, job.reads_labels)
+    reader = new_reader(job.options, verbatim, False, job.reads_labels, job.weighing)
     reader.on_worker(files_before, job.working_folder, most_held=job.task_bytes // 4)
     try:
         for last in even_blocks(reader.spans(part), verbatim, starts_document=False):

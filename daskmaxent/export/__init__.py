@@ -1,8 +1,7 @@
 """A model as a file: compiled, ARPA, a table of features, and an HTML report."""
 
-import os
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
@@ -15,28 +14,32 @@ from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.buffers import from_strings
-from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.finding import format_suffix
 from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabet
 
 
-def export_model(
-    stored: StoredModel,
-    path: PathLike,
-    topic: str | None,
-    unk: str,
-    format: str | None,
-    memory: int | None,
-    progress: Progress,
-) -> None:
-    """Without a format, a name that ends in .tsv gets the table and any other gets ARPA."""
-    name = os.fspath(path)
-    format = format or ("tsv" if format_suffix(name) == ".tsv" else "arpa")
-    if format not in ("arpa", "tsv"):
-        raise InputError(f"--format is {format!r}; give arpa or tsv")
+@dataclass(frozen=True)
+class Exporting:
+    path: str
+    topic: str | None = None
+    unk: str = "<unk>"
+    format: str | None = None
+    memory: int | None = None
+
+    @property
+    def chosen_format(self) -> str:
+        """Without one, a name that ends in .tsv gets the table and any other gets ARPA."""
+        format = self.format or ("tsv" if format_suffix(self.path) == ".tsv" else "arpa")
+        if format not in ("arpa", "tsv"):
+            raise InputError(f"--format is {format!r}; give arpa or tsv")
+        return format
+
+
+def export_model(stored: StoredModel, job: Exporting, progress: Progress) -> None:
+    name, topic, unk, format = job.path, job.topic, job.unk, job.chosen_format
     twin = _twin(stored, unk)
     history, words = (_spelled(alphabet, unk) for alphabet in stored.alphabets)
-    destination, runtime = Destination(name), ThreadRuntime(memory=memory)
+    destination, runtime = Destination(name), ThreadRuntime(memory=job.memory)
     if format == "arpa":
         write_arpa(stored, words, twin, topic, destination, runtime, progress)
     elif topic is not None:

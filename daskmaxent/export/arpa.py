@@ -65,8 +65,9 @@ def write_arpa(
 
 
 def _row_bytes(stored: StoredModel) -> int:
-    """The peak of a task, for each n-gram. --drop-unknown adds n-grams, and sorts them in."""
-    return max(85, 45 + 8 * stored.order) * (3 if stored.drop_unknown else 2) // 2
+    """The peak of a task, for each n-gram. Missing prefixes are sorted in among them."""
+    halves = 5 if stored.lacks_prefixes else 3 if stored.drop_unknown else 2
+    return max(85, 45 + 8 * stored.order) * halves // 2
 
 
 def _refuse_if_inexact(stored: StoredModel, topic: str | None) -> None:

@@ -199,8 +199,8 @@ def shuffle(
 ) -> Shuffled:
     """Only n-grams and topics are seen."""
     names, parts, prefixes = history_names(stored.order), len(division.parts), None
-    if stored.drop_unknown and stored.order > 2:
-        prefixes = Prefixes.sent(division, names, spool, runtime)
+    if (stored.drop_unknown or stored.lacks_prefixes) and stored.order > 2:
+        prefixes = Prefixes.sent(division, names, stored.lacks_prefixes, spool, runtime)
     shared = prefixes.shared if prefixes else division.shared
     if topic_id is not None and (hidden := stored.factor.hidden):
         (topics, words), weights = hidden.terms.pairs, hidden.weights

@@ -1,11 +1,13 @@
-"""Histories that end in `<unk>`, as n-grams of weight 0. An ARPA file keeps a history's back-off
-on its line as an n-gram, which --drop-unknown does not make."""
+"""Histories that are no n-grams of the model, as n-grams of weight 0: an ARPA file keeps a
+history's back-off on its line as an n-gram. --drop-unknown makes none that ends in `<unk>`, and
+count files and other tools' models may lack any."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import IntRows, Longs
+from daskmaxent.expansion.suffix_tree import sort_order
 from daskmaxent.model.division import Division, Part
 from daskmaxent.model.partitions import in_levels, taken
 from daskmaxent.runtime.threads import ThreadRuntime
@@ -14,38 +16,48 @@ from daskmaxent.storage.spool import Spool
 from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN
 
 
-def _differs_from_last(histories: IntRows) -> Longs:
-    """Of [n-gram, words back]."""
-    return np.flatnonzero(np.diff(histories, axis=0, prepend=ABSENT - 1).any(axis=1))
+def _unrepeated(ngrams: IntRows) -> IntRows:
+    """Of [n-gram, words back], those that differ from the one before."""
+    return ngrams[np.diff(ngrams, axis=0, prepend=ABSENT - 1).any(axis=1)]
 
 
-def _send(part: Part, division: Division, names: list[str], spool: Spool) -> tuple[Longs, IntRows]:
-    """Write the prefixes' histories as a piece for each part; return those that are shared."""
+def _send(
+    part: Part, division: Division, names: list[str], of_any_word: bool, spool: Spool
+) -> tuple[Longs, IntRows]:
+    """Write the prefixes, last word first, as a piece for each part; return the shared ones."""
     found = [np.empty((0, len(names)), np.int32)]
     for batch in part.batches(division.split):
-        histories = np.stack([batch[name] for name in names], axis=1)
-        while len(histories := histories[histories[:, 0] == UNKNOWN]):
-            histories = histories[_differs_from_last(histories)]
-            histories = np.pad(histories[:, 1:], [(0, 0), (0, 1)], constant_values=ABSENT)
-            found.append(histories[histories[:, 0] != ABSENT])
-    histories = np.concatenate(found)
-    is_shared = (histories[:, 0] < division.split) & (histories[:, 1] == ABSENT)
-    shared, own = histories[is_shared], histories[~is_shared]
-    owners = division.owners(dict(zip(names, own.T, strict=True)))
+        ngrams = np.stack([batch[name] for name in names], axis=1)
+        while len(ngrams):
+            is_wanted = (ngrams[:, 1] != ABSENT) & (of_any_word | (ngrams[:, 0] == UNKNOWN))
+            found.append(ngrams := _unrepeated(ngrams[is_wanted]))
+            ngrams = np.pad(ngrams[:, 1:], [(0, 0), (0, 1)], constant_values=ABSENT)
+    ngrams = np.concatenate(found)
+    del found
+    ngrams = _unrepeated(ngrams[sort_order(list(ngrams.T.copy()), len(ngrams))])
+    keys = _rows(ngrams, names)
+    is_shared = (keys["before_1"] < division.split) & (keys["before_2"] == ABSENT)
+    owners, own = division.owners(keys)[~is_shared], ngrams[~is_shared]
     ends = np.cumsum(np.bincount(owners, minlength=len(division.parts)))
-    return spool.append(np.split(own[np.argsort(owners)], ends[:-1])), shared
+    own = own[sort_order([owners], len(owners))]
+    return spool.append(np.split(own, ends[:-1])), ngrams[is_shared]
 
 
-def _with(batches: list[Columns], histories: IntRows, names: list[str]) -> Columns:
+def _rows(ngrams: IntRows, names: list[str]) -> Columns:
+    histories = *ngrams.T[1:], np.full(len(ngrams), ABSENT, np.int32)
+    return dict(zip(names, histories, strict=True), word=ngrams[:, 0], weight=np.zeros(len(ngrams)))
+
+
+def _with(batches: list[Columns], ngrams: IntRows, names: list[str]) -> Columns:
     """It empties `batches`."""
-    words, weights = np.full(len(histories), UNKNOWN, np.int32), np.zeros(len(histories))
-    batches.append(dict(zip(names, histories.T, strict=True), word=words, weight=weights))
+    batches.append(_rows(ngrams, names))
     rows = concatenate(batches)
     batches.clear()
-    rows = in_levels(rows, names, compared=len(names))
-    kept, unknown = rows["word"] != UNKNOWN, np.flatnonzero(rows["word"] == UNKNOWN)
-    kept[unknown[_differs_from_last(np.stack([rows[n][unknown] for n in names], axis=1))]] = True
-    return taken(rows, kept)
+    rows = in_levels(rows, names, compared=len(names), then=["word"])
+    is_first = np.zeros(len(rows["word"]), np.bool_)
+    for name in (*names, "word"):
+        is_first |= np.diff(rows[name], prepend=ABSENT - 1) != 0
+    return taken(rows, is_first)
 
 
 class Prefixes(NamedTuple):
@@ -57,12 +69,18 @@ class Prefixes(NamedTuple):
 
     @classmethod
     def sent(
-        cls, division: Division, names: list[str], spool: Spool, runtime: ThreadRuntime
+        cls,
+        division: Division,
+        names: list[str],
+        of_any_word: bool,
+        spool: Spool,
+        runtime: ThreadRuntime,
     ) -> "Prefixes":
-        having = (part for part in division.parts if UNKNOWN in part.keys >> 32)
-        sent = list(runtime.map(_send, ((part, division, names, spool) for part in having)))
-        histories = np.concatenate([np.empty((0, len(names)), np.int32), *(s for _, s in sent)])
-        shared = _with([division.shared], histories, names)
+        having = (part for part in division.parts if of_any_word or UNKNOWN in part.keys >> 32)
+        arguments = ((part, division, names, of_any_word, spool) for part in having)
+        sent = list(runtime.map(_send, arguments))
+        ngrams = np.concatenate([np.empty((0, len(names)), np.int32), *(s for _, s in sent)])
+        shared = _with([division.shared], ngrams, names)
         return cls(names, spool, [offsets for offsets, _ in sent], shared)
 
     def added(self, part: int, batches: list[Columns]) -> Columns:

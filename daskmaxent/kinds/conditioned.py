@@ -71,7 +71,8 @@ class ConditionedKind(Kind[Conditioned]):
         if self.column not in block.rows:
             return None
         kept = slice(None) if block.predicted is None else block.predicted
-        return PairCounts.of(block.rows[self.column][kept], block.tokens.outcomes[kept])
+        counts = block.rows["count"][kept] if "count" in block.rows else None
+        return PairCounts.of(block.rows[self.column][kept], block.tokens.outcomes[kept], counts)
 
     def choose(self, prepared: Folder, alphabets: Alphabets) -> Conditioned:
         pairs = self.strongest(prepared, self.words_a_value * len(self.values))

@@ -62,8 +62,9 @@ class Factor:
         return next((part for part in conditioned if part.terms.prior is not None), None)
 
     def united(self, prior: "Factor", into: Adaptation) -> "Factor":
-        parts = [
-            Features(kind, *kind.unite(ours, theirs.terms, theirs.weights, into))
-            for (kind, ours, _), theirs in zip(self.parts, prior.parts, strict=True)
-        ]
+        """A prior that comes from ARPA has its n-grams alone."""
+        parts = list(self.parts)
+        for place, (_, theirs, weights) in enumerate(prior.parts):
+            kind, ours, _ = parts[place]
+            parts[place] = Features(kind, *kind.unite(ours, theirs, weights, into))
         return Factor(into.alphabets, parts)

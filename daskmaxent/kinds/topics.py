@@ -58,7 +58,7 @@ class _TopicTally(ConditionTally):
 
     def finish(self, counted: PairCounts | None, alphabets: Alphabets) -> Stored:
         tables, _ = super().finish(counted, alphabets)
-        tokens = self.tokens.astype(np.int64).tolist()
+        tokens = [int(each) if each % 1 == 0 else each for each in self.tokens.tolist()]
         for topic in range(len(tokens) if self._wanted else 0):
             ids = self._typical_words(topic)
             name = "_".join(spelled(alphabets.outcome.symbols, ids).to_pylist()) or "topic"

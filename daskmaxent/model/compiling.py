@@ -10,7 +10,7 @@ from daskmaxent.model.arpa.sections import Sections
 from daskmaxent.model.division import divide
 from daskmaxent.model.normalising import Normalised
 from daskmaxent.model.partitions import is_partition
-from daskmaxent.model.stored import StoredModel, manifest_for
+from daskmaxent.model.stored import StoredModel, backoff_description, manifest_for
 from daskmaxent.model.trie.building import write_trie
 from daskmaxent.model.trie.container import Writer
 from daskmaxent.model.trie.layout import MOST_CODE_BITS
@@ -69,14 +69,7 @@ def compile_arpa(sections: Sections, scratch: str, job: Job) -> None:
         layout = write_trie(writer.write, source, lexicon, job.bits, source.runtime, job.progress)
     if sum(source.repeated.values()):
         warn(f"{name} lists some n-grams more than once. The first line of each is used.")
-    description = {
-        "source": "arpa",
-        "order": len(counts),
-        "verbatim": True,
-        "topics": [],
-        "vocabulary_size": source.words,
-        "features": {f"{length}-gram": count for length, count in enumerate(counts, 1)},
-    }
+    description = backoff_description(counts, source.words)
     tables = {n: to_parquet(each) for n, each in vocabulary_tables(source.unigrams.words).items()}
     identity = f"arpa-{sum(counts):x}-{source.crc32:08x}"
     writer.finish(layout, manifest_for(identity, description), tables)

@@ -5,7 +5,7 @@ sorted by history within a level. A model does not store which partition has whi
 those with one *key* are together: the last word, or for a split word the last two.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from daskmaxent.storage.folder import Folder
 from daskmaxent.symbols.alphabet import ABSENT, START
 
 _BATCH_ROWS = 1 << 17
-_SHARED = "ngrams-shared"
+SHARED = "ngrams-shared"
 KEY_COLUMNS = ["before_1", "before_2"]
 
 
@@ -38,14 +38,18 @@ def _batches(folder: Folder, name: str, columns: list[str] | None = None) -> Ite
         yield from_table(pa.Table.from_batches([batch]))
 
 
+def own_name(number: int) -> str:
+    return f"ngrams-{number:05}"
+
+
 def is_partition(table: str) -> bool:
     return table.startswith("ngrams-")
 
 
 def stored_partitions(folder: Folder) -> list[Partition]:
     """The shared one first."""
-    own = [name for name in folder.receipts if is_partition(name) and name != _SHARED]
-    sizes = {name: folder.receipts[name].size for name in [_SHARED, *own]}
+    own = [name for name in folder.receipts if is_partition(name) and name != SHARED]
+    sizes = {name: folder.receipts[name].size for name in [SHARED, *own]}
     return [Partition(partial(_batches, folder, name), size) for name, size in sizes.items()]
 
 
@@ -86,11 +90,12 @@ def taken(rows: Columns, chosen: Flags | Longs | slice) -> Columns:
     return {name: column[chosen] for name, column in rows.items()}
 
 
-def in_levels(rows: Columns, names: list[str], compared: int) -> Columns:
-    """Sort by length, and then stably by the last `compared` words. `rows` is emptied."""
+def in_levels(rows: Columns, names: list[str], compared: int, then: Sequence[str] = ()) -> Columns:
+    """Sort by length, and then stably by the last `compared` words and any other columns. `rows`
+    is emptied."""
     rows["length"] = np.zeros_like(rows["word"])
     for name in names:
         rows["length"] += rows[name] != ABSENT
-    rows = sort_rows(rows, ["length", *names[:compared]])
+    rows = sort_rows(rows, ["length", *names[:compared], *then])
     del rows["length"]
     return rows

@@ -37,6 +37,18 @@ def manifest_for(data: str, description: Json) -> Json:
     return {"model_version": MODEL.version, "data": data, "description": description}
 
 
+def backoff_description(features: Sequence[int], words: int) -> Json:
+    """Of a model that comes from ARPA, with this many n-grams of each order."""
+    return {
+        "source": "arpa",
+        "order": len(features),
+        "verbatim": True,
+        "topics": [],
+        "vocabulary_size": words,
+        "features": {f"{length}-gram": count for length, count in enumerate(features, 1)},
+    }
+
+
 def first_few(values: Sequence[object]) -> str:
     return ", ".join(map(str, values[:8])) + ", ..." * (len(values) > 8)
 
@@ -51,6 +63,8 @@ class StoredModel:
         self.order: int = description["order"]
         self.rules = WordRules.from_json(description)
         self.drop_unknown: bool = description.get("drop_unknown", False)
+        self.lacks_prefixes: bool = description.get("lacks_prefixes", False)
+        """Whether any history may be missing among the n-grams."""
         self.topics: tuple[str, ...] = tuple(description["topics"])
         self._topic_ids = {topic_key(name): number for number, name in enumerate(self.topics)}
         self.is_backoff: bool = description.get("source") == "arpa"

@@ -104,8 +104,7 @@ class Rescorer:
             tokens = [word for words in sentences for word in (*words, MARKERS[END])]
             scores, _ = self._scorer.words(state, tokens)
         if self._mix:
-            theirs = self._mix.outside.scores(self._block(utterance, sentences))
-            scores = self._mix.scores(scores, theirs)
+            scores = self._mix.scores(scores, self._block(utterance, sentences))
         lengths = np.array(list(map(len, sentences)))
         log10 = sentence_totals(scores.log10, lengths)
         terms = np.stack([utterance.acoustic, math.log(10) * log10 + utterance.graph, -lengths])

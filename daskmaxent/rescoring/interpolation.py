@@ -1,11 +1,11 @@
-"""Linear interpolation, word by word, with an outside model.
+"""Linear interpolation, word by word, with outside models.
 
-The mixture's vocabulary is the union of the two. A model gives nothing to a word that only the
-other knows, and a word that neither knows gets the mixture of their `<unk>` probabilities. So the
+The mixture's vocabulary is the union of theirs. A model gives nothing to a word that only
+others know, and a word that none knows gets the mixture of their `<unk>` probabilities. So the
 mixture sums to 1 over the union and `<unk>`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -38,11 +38,11 @@ class OutsideModel:
 
     def __init__(self, path: str, how: Opening) -> None:
         self.path, self._spellings = files.locate(path), dict[str, str]()
-        self._scorer = None if is_kenlm_binary(self.path) else Scorer(open_model(path, how), how)
-        self._handle = Handle.of(self._scorer) if self._scorer else None
+        self.scorer = None if is_kenlm_binary(self.path) else Scorer(open_model(path, how), how)
+        self._handle = Handle.of(self.scorer) if self.scorer else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_scorer": None}
+        return vars(self) | {"scorer": None}
 
     def match_words(self, stored: StoredModel) -> None:
         words = stored.alphabets.outcome
@@ -85,57 +85,74 @@ def _ids(scorer: Scorer, words: pa.Array) -> Ints:
     return scorer.ids([rules.normalize(word) or word for word in words.to_pylist()])
 
 
-def _probabilities(ours: Scores, theirs: Scores) -> tuple[Floats, Floats]:
-    return (
-        np.where(ours.known | ~theirs.known, 10.0**ours.log10, 0.0),
-        np.where(theirs.known | ~ours.known, 10.0**theirs.log10, 0.0),
-    )
+def _probabilities(models: Sequence[Scores]) -> tuple[FloatRows, Flags]:
+    """[model, token], and the tokens that any of them knows."""
+    log10, known = map(np.stack, zip(*models, strict=True))
+    is_known: Flags = np.logical_or.reduce(known)
+    return np.where(known | ~is_known, 10.0**log10, 0.0), is_known
 
 
 class Mix(NamedTuple):
-    outside: OutsideModel
-    weight: float
-    """The outside model's share. At 0 or 1 the other model is left out, with its vocabulary."""
+    outsides: Sequence[OutsideModel]
+    weights: Sequence[float]
+    """Their shares. A model with none is left out, with its vocabulary."""
 
-    def scores(self, ours: Scores, theirs: Scores) -> Scores:
-        if self.weight == 0:
-            return ours
-        if self.weight == 1:
-            return theirs
-        own, other = _probabilities(ours, theirs)
-        mixed = (1 - self.weight) * own + self.weight * other
-        return Scores(np.log10(mixed), ours.known | theirs.known)
+    @property
+    def shares(self) -> list[float]:
+        """Ours first."""
+        return [max(round(1 - sum(self.weights), 15), 0.0), *self.weights]
+
+    @property
+    def figure(self) -> float | list[float]:
+        """For JSON."""
+        return self.weights[0] if len(self.weights) == 1 else list(self.weights)
+
+    def scores(self, ours: Scores, block: TokenBlock) -> Scores:
+        theirs = (each.scores(block) for each in compress(self.outsides, self.weights))
+        models = [*[ours] * bool(self.shares[0]), *theirs]
+        if len(models) == 1:
+            return models[0]
+        probabilities, known = _probabilities(models)
+        mixed = sum(
+            x * row for x, row in zip(filter(None, self.shares), probabilities, strict=True)
+        )
+        return Scores(np.log10(mixed), known)
 
     def before(self, finish: Finish[T], text: TextBlock, scored: ScoredBlock) -> T:
         """With its first argument, a `Finish`."""
         block, log10, known = scored
         if len(block.lengths):
-            scored = ScoredBlock(
-                block, *self.scores(Scores(log10, known), self.outside.scores(block))
-            )
+            scored = ScoredBlock(block, *self.scores(Scores(log10, known), block))
         return finish(text, scored)
 
 
-def both_probabilities(outside: OutsideModel, _: TextBlock, scored: ScoredBlock) -> FloatRows:
-    """[ours or theirs, token that either knows]"""
+def all_probabilities(
+    outsides: Sequence[OutsideModel], _: TextBlock, scored: ScoredBlock
+) -> FloatRows:
+    """[ours and then theirs, token that any knows]"""
     block, log10, known = scored
     if not len(block.lengths):
-        return np.empty((2, 0))
-    theirs = outside.scores(block)
-    return np.stack(_probabilities(Scores(log10, known), theirs))[:, known | theirs.known]
+        return np.empty((1 + len(outsides), 0))
+    models = [Scores(log10, known), *(each.scores(block) for each in outsides)]
+    probabilities, known = _probabilities(models)
+    return probabilities[:, known]
 
 
-def tune_weight(dev: Iterable[FloatRows]) -> float:
-    """From `both_probabilities`: the weight of lowest perplexity, strictly between 0 and 1."""
-    from scipy.optimize import minimize_scalar
+def tune_weights(dev: Iterable[FloatRows]) -> list[float]:
+    """From `all_probabilities`: the outside models' shares of lowest perplexity. None is 0."""
+    from scipy.optimize import minimize
 
-    own, other = np.concatenate([np.empty((2, 0)), *dev], axis=1)
-    if not len(own):
+    if not (blocks := [each for each in dev if each.size]):
         raise InputError("The text for --mix-tune has no sentences. Check it and --text-column.")
-    least = 10.0**-_WEIGHT_DECIMALS
-    best = minimize_scalar(
-        lambda weight: -np.log((1 - weight) * own + weight * other).sum(),
-        bounds=(least, 1 - least),
-        method="bounded",
-    )
-    return round(float(best.x), _WEIGHT_DECIMALS)
+    models, least = np.concatenate(blocks, axis=1), 10.0**-_WEIGHT_DECIMALS
+
+    def loss(shares: Floats) -> tuple[float, Floats]:
+        """Its minimum has shares that sum to 1, so no constraint is needed."""
+        mixed = np.einsum("m,mt", shares, models)
+        return shares.sum() - np.log(mixed).mean(), 1 - (models / mixed).mean(axis=1)
+
+    even, bounds = np.full(len(models), 1 / len(models)), [(least, 1)] * len(models)
+    best = minimize(loss, even, jac=True, bounds=bounds, options={"ftol": 1e-14, "gtol": 1e-8}).x
+    shares = np.maximum(np.round(best / best.sum(), _WEIGHT_DECIMALS), least)
+    shares[shares.argmax()] += 1 - shares.sum()
+    return [round(each, _WEIGHT_DECIMALS) for each in shares[1:].tolist()]

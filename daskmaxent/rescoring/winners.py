@@ -65,7 +65,7 @@ def rescore_lists(
     rescorer = Rescorer(scorer, utterances, mix)
     choices = rescorer.choose(weights)
     rescorer.warn_of_misuse(test.name)
-    figures |= weights._asdict() | ({"mix_weight": mix.weight} if mix else {})
+    figures |= weights._asdict() | ({"mix_weight": mix.figure} if mix else {})
     split = scorer.stored.rules.split
     winners: list[dict[str, Any]] = [
         {"doc": each.document, "utterance": each.name, "text": " ".join(split(each.texts[choice]))}

@@ -12,18 +12,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.arrays import Flags, Ints, Longs
+from daskmaxent.arrays import Flags, Floats, Ints, Longs
 from daskmaxent.corpus.blocks import TextBlock, used_topics
 from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS, START_MARKERS, WHITE_SPACE, white_space
 from daskmaxent.storage.buffers import cut_strings, from_numpy, from_strings, to_numpy
-from daskmaxent.symbols.alphabet import among
+from daskmaxent.symbols.alphabet import MARKERS, UNKNOWN, among
 from daskmaxent.symbols.rules import DOTLESS_I, WordRules
 
 _WIDE_SPACES = [space.encode() for space in WHITE_SPACE if not space.isascii()]
 
 
 class TokenBlock(NamedTuple):
-    words: pa.Array  # distinct, each used; never a sentence marker
+    words: pa.Array  # distinct, each used; no sentence marker, except in n-grams
     tokens: Ints  # indices into `words`
     lengths: Ints  # words in each sentence, at least one
     starts_document: Flags  # for each sentence
@@ -32,15 +32,19 @@ class TokenBlock(NamedTuple):
     input_order: Longs | None  # if regrouped, its argsort restores the file's order of sentences
     respelled: Counter[tuple[str, str]] | None = None  # (word, another spelling): its tokens
     offsets: Longs | None = None  # for each sentence, a byte of its line in the text
+    weights: Floats | None = None  # for each sentence, if not all are 1
 
 
-def tokenize(block: TextBlock, rules: WordRules) -> TokenBlock:
+def tokenize(block: TextBlock, rules: WordRules, are_ngrams: bool = False) -> TokenBlock:
+    """In n-grams, the markers stay as words."""
     offsets = _piece_offsets(block.text, rules.verbatim)
     encoded = cut_strings(block.text, offsets).dictionary_encode()
     pieces = to_numpy(encoded.indices)
     written = pc.utf8_rtrim(encoded.dictionary, white_space(rules.verbatim))
     spellings, respelled = _normalized(written, pieces, rules)
-    words, word_of_piece = _distinct_words(spellings)
+    if are_ngrams:
+        spellings = _with_usual_markers(spellings, rules.verbatim)
+    words, word_of_piece = _distinct_words(spellings, [""] if are_ngrams else list(NOT_WORDS))
     tokens = word_of_piece.take(pieces)
     dropped = np.flatnonzero(tokens < 0)
 
@@ -64,9 +68,16 @@ def tokenize(block: TextBlock, rules: WordRules) -> TokenBlock:
         input_order = np.argsort(np.argsort(block.input_order[segments], kind="stable"))
     lengths, starts = np.diff(ends, prepend=0), np.diff(documents[lines], prepend=0) > 0
     sentences = lengths.astype(np.int32), starts, topics, sentence_topics
-    return TokenBlock(
-        words, tokens, *sentences, input_order, respelled, offsets[last_pieces[lines]]
-    )
+    weights = None if block.weights is None else block.weights[segments]
+    places = offsets[last_pieces[lines]]
+    return TokenBlock(words, tokens, *sentences, input_order, respelled, places, weights)
+
+
+def _with_usual_markers(spellings: pa.Array, verbatim: bool) -> pa.Array:
+    """Google writes them in capitals."""
+    capitals = [marker.upper() for marker in MARKERS[: UNKNOWN + (not verbatim)]]
+    is_marker = pc.is_in(spellings, from_strings(capitals))
+    return pc.if_else(is_marker, pc.ascii_lower(spellings), spellings)
 
 
 def _piece_offsets(text: bytes, verbatim: bool) -> Longs:
@@ -117,9 +128,9 @@ def _normalized(
     return pc.replace_with_mask(words, is_wide, from_strings(normal)), respelled
 
 
-def _distinct_words(spellings: pa.Array) -> tuple[pa.Array, Ints]:
+def _distinct_words(spellings: pa.Array, no_words: list[str]) -> tuple[pa.Array, Ints]:
     """The words, and each spelling's index among them: -1 for a marker."""
-    kept = np.flatnonzero(~among(spellings, tuple(NOT_WORDS)))
+    kept = np.flatnonzero(~among(spellings, no_words))
     encoded = spellings.take(from_numpy(kept)).dictionary_encode()
     ids = np.full(len(spellings), -1, np.int32)
     ids[kept] = to_numpy(encoded.indices)

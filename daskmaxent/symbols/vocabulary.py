@@ -73,12 +73,13 @@ class Limits(NamedTuple):
 class WordCounts(NamedTuple):
     words: pa.Array
     counts: Longs
+    """Of weighted text, they are floats."""
 
     @classmethod
     def total(cls, parts: Sequence["WordCounts"]) -> "WordCounts":
         """It starts with the markers."""
         words, places = numbered([from_strings(MARKERS), *(part.words for part in parts)])
-        counts = np.zeros(len(words), np.int64)
+        counts = np.zeros(len(words), np.result_type(np.int64, *{p.counts.dtype for p in parts}))
         for part, own in zip(parts, places[1:], strict=True):
             counts[own] += part.counts
         return cls(words, counts)
@@ -109,6 +110,7 @@ def choose_vocabulary(
     if limits.known is not None:
         kept |= is_word & (counts > 0) & among(words, limits.known)
     left_out = ranked[(is_word & ~kept & (counts > 0))[ranked]]
+    counts = np.ceil(counts).astype(np.int64)
     ranked = np.concatenate([np.arange(len(MARKERS)), ranked[kept[ranked]]])
     chosen = symbol_array(words.take(from_numpy(ranked)))
     spellings = _spellings(chosen, counts[ranked], respelled, limits.listed)

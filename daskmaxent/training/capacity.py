@@ -35,10 +35,12 @@ class Capacity:
         others = bool(shared.conditioned), plan.recipe.keeps_every_token
         self._footprint = Footprint(shared.nested.order, *others, columns)
         numbers = range(plan.prepared.shards)
+        fractions = 1 + plan.recipe.weighing.is_used  # They may double a file's size.
         inherited = shared.nested.inherited
         self._prior_sizes = [sum(each.piece(n).size for each in inherited) for n in numbers]
         self._file_sizes = [
-            plan.prepared.receipts[shard_name(n)].size + self._prior_sizes[n] // _PACKING
+            plan.prepared.receipts[shard_name(n)].size // fractions
+            + self._prior_sizes[n] // _PACKING
             for n in numbers
         ]
 

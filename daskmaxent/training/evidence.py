@@ -91,7 +91,8 @@ def guess_evidence(prior: StoredModel, into: Adaptation) -> Evidence:
         pieces.append(piece)
         reach, total = reach - below, total + tokens
     left = normalisers * np.maximum(reach, 0)
-    left[0] = 0 if total + left[1:].sum() else _tokens_of_unigrams(rows["weight"], normalisers[0])
+    # Only where a model has few contexts do its unigrams tell of more tokens than those do.
+    left[0] = max(_tokens_of_unigrams(rows["weight"], normalisers[0]) - total - left[1:].sum(), 0)
     return Evidence([*pieces, _send(job, tree, left, "shared")], total + float(left.sum()))
 
 

@@ -143,7 +143,7 @@ class Training:
     def _prune(self, chosen: Penalties, most: int) -> Penalties:
         """Returns the penalties of the last fit."""
         fitting, plan, record = self._fitting, self.plan, self._record
-        whole = sum(list(record["features"].values())[: plan.factor.shared.nested.order])
+        whole = 1 + sum(list(record["features"].values())[: plan.factor.shared.nested.order])
         refit = pruning.firmer(plan, chosen, self.options, whole / most)
         if plan.evidence is not None:
             if not fitting.plan.trees:

@@ -145,12 +145,14 @@ class Plan:
     blend: Blend = AS_STORED
     evidence: Evidence | None = None
     """Behind the prior, where that is needed and can be used."""
+    lacks_prefixes: bool = False
+    """Whether any history may be missing among the n-grams."""
 
     @classmethod
     def of(cls, prepared: Prepared, recipe: Recipe) -> "Plan":
         alphabets = Alphabets.read(prepared)
         factor = Factor.choose(recipe.kinds, prepared, alphabets)
-        return cls(prepared, recipe, factor, prepared.routing())
+        return cls(prepared, recipe, factor, prepared.routing(), lacks_prefixes=recipe.counts)
 
     def centred_on(self, weights: Floats) -> "Plan":
         spans = zip(self.factor.parts, self.factor.shared.spans, strict=True)

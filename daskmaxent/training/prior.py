@@ -3,7 +3,7 @@
 The prior's weights become the centre of the penalty.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -12,19 +12,59 @@ from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import make_room
 from daskmaxent.errors import InputError, warn
 from daskmaxent.kinds.kind import Adaptation
+from daskmaxent.model.opening import Opening, open_model
 from daskmaxent.model.stored import StoredModel
+from daskmaxent.model.union import Member, write_union
+from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.storage import files
 from daskmaxent.storage.folder import Json
-from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabets, among
+from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabet, Alphabets, among
 from daskmaxent.training.evidence import guess_evidence
 from daskmaxent.training.plan import Plan
 
 _ROUTING = 12
 """The memory that sending a prior's n-grams to their shards takes, for each byte of their file."""
+_MOST_TOKENS = 3
+"""For each of a prior's n-grams."""
+_COMMON_WORDS = 100
 
 
-def inherited(prior: StoredModel) -> Json:
-    """As a recipe's entries."""
+def open_prior(path: files.PathLike, how: Opening) -> StoredModel:
+    prior = open_model(path, how)
+    if prior.compiled and not prior.is_plain:
+        raise InputError(
+            f"{prior.folder.path} is compiled, and has more than n-grams. To adapt it, name the "
+            "model's folder, which training wrote."
+        )
+    return prior
+
+
+def in_folder(prior: StoredModel, how: Opening, scratch: str, progress: Progress) -> StoredModel:
+    """Tasks read a prior's weights from a folder, so one is written for a file."""
+    if prior.compiled is None:
+        return prior
+    member = Member(prior.compiled, prior.alphabets.outcome, sum(prior.ngram_counts), 1.0)
+    what, runtime = f"Converting {prior.folder.path}", ThreadRuntime(memory=how.memory)
+    with progress.stage("convert", what):
+        return write_union([member], files.join(scratch, "prior"), what, runtime, progress)
+
+
+def sizing_words(prior: StoredModel) -> Alphabet:
+    """With counts that would give about as many n-grams as it has. Its own do not, if it was
+    pruned, weighted or itself adapted."""
+    words, ngrams = prior.alphabets.history, sum(prior.ngram_counts[1:])
+    tokens = np.clip(words.counts.sum(), ngrams / max(prior.order - 1, 1), _MOST_TOKENS * ngrams)
+    counts = np.ceil(words.counts * (tokens / max(words.counts.sum(), 1))).astype(np.int64)
+    return replace(words, counts=counts)
+
+
+def inherited(prior: StoredModel, lowercase: bool) -> Json:
+    """As a recipe's entries. An ARPA file has no word rules: its words are taken as written, unless
+    the text is to be lower-cased."""
+    if prior.is_backoff:
+        return {"order": prior.order, "verbatim": not lowercase}
     of_kinds = {name: value for kind in prior.kinds for name, value in asdict(kind).items()}
     return of_kinds | asdict(prior.rules) | {"drop_unknown": prior.drop_unknown}
 
@@ -32,11 +72,12 @@ def inherited(prior: StoredModel) -> Json:
 def check_compatible(prior: StoredModel, recipe: Recipe) -> None:
     """Refuse settings under which some of the prior's features would lose their meaning."""
     ours, theirs = asdict(recipe.rules), asdict(prior.rules)
-    differing = (name for name in ours if ours[name] != theirs[name] and name != "dotted_i")
+    compared = () if prior.is_backoff else (name for name in ours if name != "dotted_i")
+    differing = (name for name in compared if ours[name] != theirs[name])
     needs = [
         *(f"the same --{name}" for name in differing),
         "--drop-unknown" if recipe.drop_unknown < prior.drop_unknown else None,
-        *(old.need(new) for old, new in zip(prior.kinds, recipe.kinds, strict=True)),
+        *(old.need(new) for old, new in zip(prior.kinds, recipe.kinds, strict=False)),
     ]
     for need in filter(None, needs):
         raise InputError(f"To adapt the model {prior.folder.path}, the corpus needs {need}.")
@@ -59,6 +100,15 @@ def check_words_kept(prior: StoredModel, folder: Prepared) -> None:
             warn(f"{folder.path} may have words of {prior.folder.path} as unknown. {fix}")
 
 
+def warn_of_other_words(prior: StoredModel, plan: Plan) -> None:
+    common = plan.factor.alphabets.outcome.symbols[UNKNOWN + 1 :][:_COMMON_WORDS]
+    if (known := int(among(common, prior.alphabets.outcome.symbols).sum())) < len(common) / 2:
+        warn(
+            f"{prior.folder.path} knows {known} of the text's {len(common)} commonest words. Check "
+            "that both use the same case, encoding and tokenisation."
+        )
+
+
 def adapt(
     plan: Plan, prior: StoredModel, scratch: str, runtime: Runtime, weighs: bool = False
 ) -> Plan:
@@ -79,4 +129,6 @@ def adapt(
     factor = plan.factor.united(prior.factor, into)
     # No guess gives the windows of the prior's text.
     evidence = guess_evidence(prior, into) if weighs and not factor.shared.per_token.size else None
-    return Plan(plan.prepared, plan.recipe, factor, routing, is_adapted=True, evidence=evidence)
+    lacks_prefixes = plan.lacks_prefixes or prior.lacks_prefixes
+    adapted = replace(plan, factor=factor, routing=routing, is_adapted=True)
+    return replace(adapted, evidence=evidence, lacks_prefixes=lacks_prefixes)

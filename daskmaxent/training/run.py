@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import cast
 
 from daskmaxent.compiled import Use, loading_kernels
 from daskmaxent.corpus.source import Corpus
@@ -13,6 +14,7 @@ from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.visibility import check_workers_see
 from daskmaxent.errors import InputError
 from daskmaxent.model.evaluation import token_blocks
+from daskmaxent.model.opening import Opening
 from daskmaxent.model.stored import MODEL, StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
@@ -25,7 +27,16 @@ from daskmaxent.symbols.vocabulary import Limits
 from daskmaxent.training import checkpoint
 from daskmaxent.training.loop import Training
 from daskmaxent.training.plan import Plan
-from daskmaxent.training.prior import adapt, check_compatible, check_words_kept, inherited
+from daskmaxent.training.prior import (
+    adapt,
+    check_compatible,
+    check_words_kept,
+    in_folder,
+    inherited,
+    open_prior,
+    sizing_words,
+    warn_of_other_words,
+)
 from daskmaxent.training.pruning import check_prunable, check_room_for
 from daskmaxent.training.settings import Settings
 from daskmaxent.training.workspace import Workspace, using
@@ -45,10 +56,11 @@ def train_model(
     corpus: Corpus, output: files.PathLike, settings: Settings, progress: Progress
 ) -> StoredModel:
     output, options, shards = files.locate(output), settings.fitting, settings.counting.shards
-    prior = None if options.prior is None else StoredModel.open(options.prior)
+    how = Opening(settings.reading.encoding, cast(int | None, settings.where.memory))
+    prior = None if options.prior is None else open_prior(options.prior, how)
     work = Workspace(output, options.work_dir)
     saved = checkpoint.find(work.checkpoint) if options.resume else None
-    counted, recipe = _open_counts(corpus, settings, _unasked(prior, saved), prior)
+    counted, recipe = _open_counts(corpus, settings, _unasked(prior, saved, settings), prior)
     if prior is not None:
         check_compatible(prior, recipe)
         check_prunable(recipe, options.max_ngrams)
@@ -67,6 +79,9 @@ def train_model(
             earlier = _prepared_before(counted, shards, work)
         if prior is not None and isinstance(known := earlier or counted, Prepared):
             check_words_kept(prior, known)
+        named, prior = prior, prior and in_folder(prior, how, work.scratch, progress)
+        if prior is not None and isinstance(counted, Text):
+            counted = counted._replace(prior=sizing_words(prior))
         with _running(settings, progress) as runtime:
             _check_folders(output, work, runtime)
             if earlier and isinstance(counted, Text):
@@ -78,8 +93,10 @@ def train_model(
             if not saved:
                 folder.discard(work.checkpoint, checkpoint.CHECKPOINT)
             plan = Plan.of(counted, recipe)
-            if prior is not None:
-                with progress.stage("prior", f"Uniting the features with {prior.folder.path}"):
+            if named and prior:
+                if named.is_backoff:
+                    warn_of_other_words(named, plan)
+                with progress.stage("prior", f"Uniting the features with {named.folder.path}"):
                     weighs = options.chooses_hold or options.max_ngrams is not None
                     plan = adapt(plan, prior, work.scratch, runtime, weighs)
             check_room_for(len(plan.factor.alphabets.outcome), options.max_ngrams)
@@ -96,9 +113,9 @@ def _running(settings: Settings, progress: Progress) -> Iterator[Runtime]:
         yield runtime
 
 
-def _unasked(prior: StoredModel | None, saved: Folder | None) -> Json:
+def _unasked(prior: StoredModel | None, saved: Folder | None, settings: Settings) -> Json:
     """The recipe's entries where no option is given."""
-    entries = {} if prior is None else inherited(prior)
+    entries = {} if prior is None else inherited(prior, settings.counting.lowercase)
     if saved is not None:  # Older versions inherited other numbers, and had other word rules.
         begun = saved.description["identity"]
         entries |= {name: begun[name] for name in entries if type(begun.get(name)) is int}
@@ -110,12 +127,13 @@ def _open_text(
     corpus: Corpus, settings: Settings, unasked: Json, prior: StoredModel | None
 ) -> Text:
     recipe, listed = settings.recipe(unasked)
-    words = None if prior is None else prior.alphabets.history
     known = None if prior is None else prior.alphabets.outcome.symbols
-    opened = corpus.open(recipe.rules.verbatim, recipe.reads_document, recipe.reads_labels)
+    opened = corpus.open(
+        recipe.rules.verbatim, recipe.reads_document, recipe.reads_labels, recipe.weighing
+    )
     limits = Limits(listed, recipe.least_word_count, recipe.max_vocab, known)
     check = partial(check_room_for, most=settings.fitting.max_ngrams)
-    return Text(opened, recipe, limits, words, check)
+    return Text(opened, recipe, limits, check_words=check)
 
 
 def _open_counts(

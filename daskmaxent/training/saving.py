@@ -30,6 +30,7 @@ def save_model(
         description.update(entries)
     description |= asdict(plan.recipe.rules) | {
         "drop_unknown": plan.recipe.drop_unknown,
+        "lacks_prefixes": plan.lacks_prefixes,
         "vocabulary_size": len(factor.alphabets.outcome),
         "corpus": plan.prepared.description["corpus"],
         "coverage": plan.prepared.description.get("coverage"),

@@ -179,30 +179,31 @@ def test_progress_rises_to_the_whole_and_scratch_files_go(save):
 
     prepare(save("a.txt", "\n".join(sentences(900, 6))), "out", Distant(), 2000, Watched(False))
     assert all(each == sorted(each) and each[0] < each[-1] == 1 for each in shares.values())
-    assert scratch == {0: {"part"}, 1: {"part", "histories"}, 2: {"histories"}}
+    assert scratch == {0: {"part"}, 1: {"part", "histories", "held"}, 2: {"histories"}}
     assert not list(Path().glob("out/*/scratch"))
 
 
-def test_a_count_past_32_bits_becomes_equal_rows():
+def test_counts_are_stored_in_32_bits_only_if_they_fit():
     rows = {"before_1": [4, 3, 5, 3, 4], "word": [7, 7, 7, 7, 7]}
     rows = {name: np.array(column, np.int32) for name, column in rows.items()}
     rows = merging.added_up(rows | {"count": np.array([LARGEST, LARGEST - 1, 2 * LARGEST])}, False)
     bigrams = PairCounts.of(*rows.values())
     assert (bigrams + bigrams).counts.tolist() == [2 * LARGEST, 2**32, 4 * LARGEST]
-    rows = merging.with_narrow_counts(rows)
-    assert rows["before_1"].tolist() == [3, 4, 4, 5, 5] and rows["count"].dtype == np.int32
-    assert rows["count"].tolist() == [LARGEST, LARGEST, 1, LARGEST, LARGEST]
+    assert merging.with_narrow_counts(rows)["count"].tolist() == [LARGEST, 2**31, 2 * LARGEST]
+    for counts, kind in ([1.0, LARGEST], np.int32), ([1.0, 2.5], np.float64):
+        stored = merging.with_narrow_counts({"count": np.array(counts)})["count"]
+        assert stored.dtype == kind and stored.tolist() == counts
 
 
 def test_a_shard_of_more_tokens_than_32_bits_hold_is_stored_and_trained_on(monkeypatch):
     def repeated(rows, by_token, real=merging.added_up):
         rows = real(rows, by_token)
-        return rows | {"count": rows["count"] << 31}
+        return rows | {"count": rows["count"] * 2**31}
 
     monkeypatch.setattr(merging, "added_up", repeated)
     prepared, _ = prepare(["a b", "a b", "a b", "a c"], "out", Distant(), shards=1, order=2)
     assert prepared.description["shard_tokens"] == [12 << 31]
-    assert sorted(prepared.read("split_bigrams")["count"] >> 31) == [1, 3, 3, 4]
+    assert sorted(prepared.read("split_bigrams")["count"] / 2**31) == [1, 3, 3, 4]
     model = trained("out", "model", tolerance=0, max_iterations=40)
     assert 10 ** model.score("a c") == pytest.approx(1 / 4, rel=1e-3)
 

@@ -15,6 +15,7 @@ from corpora import AUTOMATON, ByDefinition, exported_weights, random_table
 from outside_tools import command, trained
 
 import daskmaxent
+from daskmaxent.training import holding
 
 pytestmark = pytest.mark.usefixtures("pairs_in_tiny_corpora")
 
@@ -59,11 +60,24 @@ FLAGS = {
     "encoding": {"encoding": "gb18030"},
     "utterance-ids": {"utterance_ids": True},
     "skip-bad-records": {"skip_bad_records": True},
+    "max-ngrams": {"max_ngrams": 40},
+    "weights": {"weight_column": "times"},
     "prepared": {},
 }
 CONTRADICTIONS = [{"verbatim", "lowercase"}, {"verbatim", "language"}, {"topics", "no-topics"}]
+CONTRADICTIONS += [{"weights", name} for name in ("triggers", "trigger-window", "no-pairs")]
 WORD_RULES = ("lowercase", "language", "verbatim")
-TRAIN_ONLY = ("topic_words", "l1", "sigma2", "tune", "prior", "solver", "resume", "work_dir")
+TRAIN_ONLY = (
+    "topic_words",
+    "l1",
+    "sigma2",
+    "tune",
+    "prior",
+    "solver",
+    "resume",
+    "work_dir",
+    "max_ngrams",
+)
 
 
 def words_of(text, options):
@@ -71,6 +85,11 @@ def words_of(text, options):
         return text.split(" ")
     text = text.replace("I", "\u0131") if options.get("language") else text
     return unicodedata.normalize("NFC", text.lower() if options.get("lowercase") else text).split()
+
+
+def times_of(rows, options):
+    is_weighted = "weight_column" in options and not options.get("utterance_ids")
+    return [[1, 2.5, 0.25][number % 3 * is_weighted] for number in range(len(rows))]
 
 
 def write_inputs(folder, rows, options):
@@ -89,7 +108,9 @@ def write_inputs(folder, rows, options):
     else:
         lines = ["id\tlabel\tbody" if "text_column" in options else "doc\ttopic\ttext"]
         lines += ["\t".join(row.values()) for row in rows]
-    lines[2:2] = ["d0\tt3\ta \0"] * bool(options.get("skip_bad_records"))
+        cells = ["times", *times_of(rows, options)]
+        lines = [f"{line}\t{times}" for line, times in zip(lines, cells, strict=True)]
+    lines[2:2] = ["d0\tt3\ta \0\t1"] * bool(options.get("skip_bad_records"))
     save(name := "text" if options.get("utterance_ids") else "text.tsv", lines)
     return name
 
@@ -135,10 +156,12 @@ def test_the_objective_is_that_of_the_text(pair, priors, tmp_path, monkeypatch):
     if "prior" in pair:
         rules = {name: options[name] for name in WORD_RULES if name in options}
         options["prior"], prior, centre = priors(rules)
+        # Counts that the prior imagines are in no text. test_holding.py checks those.
+        monkeypatch.setattr(holding, "search", lambda _, search=holding.search: search(False))
     if "drop-unknown" in pair:
         options.setdefault("max_vocab", 4)
     if set(pair) in CONTRADICTIONS:
-        with pytest.raises(daskmaxent.InputError, match=r"give one|drop one"):
+        with pytest.raises(daskmaxent.InputError, match=r"give one|drop one|cannot count several"):
             daskmaxent.train(source, "model", **options)
         return
     source = prepare(source, options) if "prepared" in pair else source
@@ -148,33 +171,41 @@ def test_the_objective_is_that_of_the_text(pair, priors, tmp_path, monkeypatch):
 
     documents = itertools.groupby(ROWS, lambda row: (row["doc"], row["topic"]))
     documents = [(key[1], [words_of(r["text"], options) for r in rows]) for key, rows in documents]
-    counts = Counter(word for _, sentences in documents for words in sentences for word in words)
+    counts, weighed = Counter(), times_of(ROWS, options)
+    for row, times in zip(ROWS, weighed, strict=True):
+        for word in words_of(row["text"], options):
+            counts[word] += times
     vocabulary = expected_vocabulary(counts, options, prior)
     assert set(model.vocabulary) == vocabulary
 
     reference = ByDefinition(model, tmp_path)
-    loss, ngrams = 0.0, Counter()
+    loss, ngrams, weighed = 0.0, Counter(), iter(weighed)
     for label, sentences in documents:
         if "topics" in pair:
             label = model.topics[0]
         elif "utterance-ids" in pair:
             label = "(no topic)"
         scores = iter(reference.log10_scores(sentences, label))
-        for words in sentences:
+        for words, times in zip(sentences, weighed, strict=False):
             tokens = ["<s>", *(word if word in vocabulary else "<unk>" for word in words), "</s>"]
             for end, score in zip(range(2, len(tokens) + 1), scores, strict=False):
                 if tokens[end - 1] != "<unk>" or "drop-unknown" not in pair:
-                    loss -= score * math.log(10)
-                    starts = range(max(end - model.order, 0), end - 1)
-                    ngrams.update(tuple(tokens[start:end]) for start in starts)
-    least = options.get("min_count", [1])[0]
+                    loss -= times * score * math.log(10)
+                    for start in range(max(end - model.order, 0), end - 1):
+                        ngrams[tuple(tokens[start:end])] += times
+    least = options.get("min_count", [0])[0]
     seen = {("ngram", " ".join(g[:-1]), g[-1]) for g, count in ngrams.items() if count >= least}
     weights = reference.weights
     assert model.order == options.get("order", 3)
-    assert weights.keys() >= centre.keys()
-    assert {key for key in weights if key[0] == "ngram" and key[1]} == seen | {
-        key for key in centre if key[0] == "ngram" and key[1]
-    }
+    seen |= {key for key in centre if key[0] == "ngram" and key[1]}
+    kept = {key for key in weights if key[0] == "ngram" and key[1]}
+    if "max-ngrams" in pair and len(vocabulary) + len(seen) > 40:
+        assert kept < seen and 0 < len(kept) <= 40 - len(vocabulary)
+    else:
+        assert weights.keys() >= centre.keys() and kept <= seen
+        assert kept == seen or {"max-ngrams", "drop-unknown"} == set(pair)
+    if {"max-ngrams", "prior"} == set(pair):  # It is fitted to the whole model, not to the text.
+        return
 
     penalty, new_groups = 0.0, set()
     for (kind, context, word), weight in weights.items():

@@ -53,9 +53,9 @@ def _list(
 
 
 @kernel(Use(0))
-def _roots(file: Longs, first: int, addresses: Longs) -> None:
+def _roots(file: Longs, words: Ints, addresses: Longs) -> None:
     for place in range(len(addresses)):
-        addresses[place] = root(file, layout_of(file), first + place)
+        addresses[place] = root(file, layout_of(file), words[place])
 
 
 @kernel(Use(0))
@@ -88,28 +88,35 @@ def _unigrams(compiled: Compiled, _: list[str] | None = None) -> Iterator[Column
     yield _rows(histories, words, lookup.scores(compiled.cells, words, histories)[0])
 
 
-def _batches(
-    compiled: Compiled, first: int, end: int, _: list[str] | None = None
-) -> Iterator[Columns]:
-    """Of the histories that end in these words."""
+def listed_after(compiled: Compiled, last: Ints) -> Iterator[tuple[IntRows, Ints, int, Floats]]:
+    """The n-grams whose histories end in these words, shortest first and some at a time: their
+    histories, their words, the histories' length, and the back-off of each one's history."""
     file, order = compiled.cells, compiled.layout.order
-    _roots(file, first, addresses := np.empty(end - first, np.int64))
+    _roots(file, last, addresses := np.empty(len(last), np.int64))
     contexts = np.full((order - 1, np.count_nonzero(addresses)), ABSENT, np.int32)
-    contexts[:1], addresses = first + np.flatnonzero(addresses), addresses[addresses != NOWHERE]
+    contexts[:1], addresses = last[addresses != NOWHERE], addresses[addresses != NOWHERE]
     for length in range(1, order):
         for start in range(0, len(addresses), _CONTEXTS_AT_ONCE):
             some = addresses[start : start + _CONTEXTS_AT_ONCE]
             _backoffs(file, some, length, backoff := np.empty(len(some)))
             owners, words, _following = _entries(file, some, are_children=False)
-            histories = contexts.take(start + owners, axis=1)
-            shorter = histories.copy()
-            shorter[length - 1] = ABSENT
-            own, inherited = (lookup.scores(file, words, each)[0] for each in (histories, shorter))
             if len(words):
-                yield _rows(histories, words, own - inherited - backoff[owners])
+                yield contexts.take(start + owners, axis=1), words, length, backoff[owners]
         owners, words, addresses = _entries(file, addresses, are_children=True)
         contexts = contexts.take(owners, axis=1)
         contexts[length : length + 1] = words
+
+
+def _batches(
+    compiled: Compiled, first: int, end: int, _: list[str] | None = None
+) -> Iterator[Columns]:
+    """Of the histories that end in these words."""
+    file, last = compiled.cells, np.arange(first, end, dtype=np.int32)
+    for histories, words, length, backoff in listed_after(compiled, last):
+        shorter = histories.copy()
+        shorter[length - 1] = ABSENT
+        own, inherited = (lookup.scores(file, words, each)[0] for each in (histories, shorter))
+        yield _rows(histories, words, own - inherited - backoff)
 
 
 def unpacked_partitions(compiled: Compiled, counts: Longs, ngrams: int) -> list[Partition]:

@@ -1,0 +1,153 @@
+"""Back-off models as one model of ours, with the words and the n-grams of them all.
+
+A listed n-gram gets the mixture of the models' probabilities, and the other words of its context
+share what is left as they do after the shorter context. That is how one ARPA file becomes a prior,
+and how several become one.
+"""
+
+from collections.abc import Sequence
+from contextlib import closing
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Floats, IntRows, Ints, Longs
+from daskmaxent.expansion.suffix_tree import NgramTree, build_tree, sort_order
+from daskmaxent.expansion.terms import history_names
+from daskmaxent.model.partitions import SHARED, own_name
+from daskmaxent.model.stored import MODEL, StoredModel, backoff_description
+from daskmaxent.model.trie import lookup
+from daskmaxent.model.trie.container import Compiled
+from daskmaxent.model.trie.unpacking import listed_after
+from daskmaxent.progress import Progress
+from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.storage.columns import Columns
+from daskmaxent.storage.folder import Draft, Receipt, drafting
+from daskmaxent.symbols.alphabet import ABSENT, END, START, UNKNOWN, Alphabet, vocabulary_tables
+
+_NEVER = 1e-30
+"""Files write -99 for a probability of 0. Such a word is taken for the rarest."""
+_LEAST_LEFT = 1e-6
+"""Of a context's mass, for the words that it does not list. Less is lost in a file's rounding."""
+_PART_NGRAMS, _LARGEST_WORD_SHARE, _START_SHARE = 400_000, 0.06, 0.02
+_ROW_BYTES, _ROW_BYTES_AN_ORDER, _WORD_BYTES = 90, 16, 150
+
+
+class Member(NamedTuple):
+    compiled: Compiled
+    words: Alphabet
+    ngrams: int
+    share: float
+
+
+class _Placed(NamedTuple):
+    member: Member
+    in_union: Ints
+    """By its own word. As an index, `ABSENT` stays itself."""
+    own: Ints
+    """By the union's word; `UNKNOWN` for one that it lacks."""
+
+    @classmethod
+    def of(cls, member: Member, in_union: Ints, words: int) -> "_Placed":
+        own = np.append(np.full(words, UNKNOWN, np.int32), np.int32(ABSENT))
+        own[in_union] = np.arange(len(in_union))
+        return cls(member, np.append(in_union, np.int32(ABSENT)), own)
+
+    def probabilities(self, histories: IntRows, words: Ints) -> Floats:
+        """Times its share. It gives nothing to a word that only the others know."""
+        compiled, outcomes = self.member.compiled, self.own[words]
+        own = self.own[histories[: compiled.layout.order - 1]]
+        log10 = lookup.scores(compiled.cells, outcomes, own)[0]
+        return self.member.share * 10.0**log10 * ((outcomes != UNKNOWN) | (words == UNKNOWN))
+
+
+class _Union:
+    def __init__(self, members: Sequence[Member]) -> None:
+        words, ids = members[0].words, []
+        for member in members:
+            words, in_union = words.united(member.words)
+            ids.append(in_union)
+        self.words, self.order = words, max(each.compiled.layout.order for each in members)
+        self.members = [_Placed.of(*each, len(words)) for each in zip(members, ids, strict=True)]
+        self.names, every = history_names(self.order), np.arange(len(words), dtype=np.int32)
+        unigrams = self._mixed(np.full((self.order - 1, len(words)), ABSENT, np.int32), every)
+        self._rarest = unigrams[unigrams > _NEVER].min(initial=1)
+        self.unigrams = np.where(unigrams > _NEVER, unigrams, self._rarest)
+        self.unigrams[START] = 0
+        self.unigrams /= self.unigrams.sum()
+
+    def _mixed(self, histories: IntRows, words: Ints) -> Floats:
+        return sum(each.probabilities(histories, words) for each in self.members)  # type: ignore[return-value]
+
+    def shared_table(self) -> Columns:
+        """The usual word weighs 0, as a new word will."""
+        weights = np.log(self.unigrams[END:])
+        absent = dict.fromkeys(self.names, np.full(len(weights), ABSENT, np.int32))
+        words = np.arange(END, len(self.words), dtype=np.int32)
+        return absent | {"word": words, "weight": weights - np.median(weights)}
+
+    def _tree(self, first: int, end: int) -> NgramTree:
+        """Of the histories that end in these words."""
+        found = [np.empty((self.order, 0), np.int32)]
+        for member, in_union, _ in self.members:
+            last = np.flatnonzero((first <= in_union) & (in_union < end)).astype(np.int32)
+            for histories, words, _, _ in listed_after(member.compiled, last):
+                rows = np.full((self.order, len(words)), ABSENT, np.int32)
+                rows[: len(histories)], rows[-1] = in_union[histories], in_union[words]
+                found.append(rows[:, words != START])
+        rows = np.concatenate(found, axis=1)
+        del found
+        *columns, words = rows.take(sort_order(list(rows[:-1]), rows.shape[1]), axis=1)
+        del rows
+        return build_tree(columns, words, np.zeros(len(words)), len(self.words))[0]
+
+    def write_part(
+        self, number: int, first: int, end: int, to: Draft
+    ) -> tuple[Receipt, Longs, Longs]:
+        """Also the number of its n-grams by order, and by the last word of the history."""
+        tree, own = self._tree(first, end), slice(len(self.words), None)
+        contexts, words = tree.feature_context[own], tree.feature_word[own]
+        histories = tree.context_words().take(contexts, axis=1)
+        listed = self._mixed(histories, words)
+        listed[listed <= _NEVER] = self._rarest
+        shorter = np.append(self.unigrams, listed)[tree.feature_parent[own]]
+        left = [np.maximum(1 - np.bincount(contexts, p), _LEAST_LEFT) for p in (listed, shorter)]
+        weights = np.log(listed / shorter) - np.log(left[0] / left[1])[contexts]
+        table = dict(zip(self.names, histories, strict=True), word=words, weight=weights)
+        after = np.bincount(histories[0] - first, minlength=end - first)
+        return to.write(own_name(number), table), np.diff(tree.feature_levels)[1:], after
+
+
+def write_union(
+    members: Sequence[Member], path: str, what: str, runtime: ThreadRuntime, progress: Progress
+) -> StoredModel:
+    """A folder to be read at once, and then removed. Its words count as often as n-grams follow
+    them, which is what sizes the shards of an adapted model."""
+    union, ngrams = _Union(members), sum(each.ngrams for each in members)
+    fixed = IDLE_BYTES + _WORD_BYTES * len(union.words) * len(members)
+    rows = max(_LARGEST_WORD_SHARE * ngrams, min(3 * _PART_NGRAMS, ngrams)) + len(union.words)
+    task = int((_ROW_BYTES + _ROW_BYTES_AN_ORDER * union.order) * rows)
+    check_enough(runtime.memory, fixed + task, what)
+    runtime = ThreadRuntime(min(runtime.threads, (runtime.memory - fixed) // task), runtime.memory)
+    parts = np.cumsum(np.append(_START_SHARE, union.unigrams[END:])) * ngrams // _PART_NGRAMS
+    cuts = [*np.flatnonzero(np.diff(parts, prepend=-1)).tolist(), len(parts)] * (union.order > 1)
+    show = progress.counter(what, max(len(cuts) - 1, 1), "parts")
+    receipts, sizes, after = [], np.zeros(union.order - 1, np.int64), list[Longs]()
+    with drafting(path, MODEL, durable=False) as draft:
+        ranges = ((number, *each, draft) for number, each in enumerate(pairwise(cuts)))
+        written: Any = runtime.map(union.write_part, ranges)
+        with closing(written):
+            for receipt, by_order, by_word in written:
+                receipts.append(receipt)
+                sizes, after = sizes + by_order, [*after, by_word]
+                show(len(receipts))
+        counts = np.concatenate(after) // max(union.order - 2, 1) + 1 if after else 0 * parts + 1
+        counts[END], counts[START] = counts[START], 0
+        words = Alphabet(union.words.symbols, counts.astype(np.int64), union.words.spellings)
+        receipts += draft.write_all(vocabulary_tables(words) | {SHARED: union.shared_table()})
+        features = [len(words) - 1, *sizes.tolist()]
+        description = backoff_description(features, len(words)) | {"lacks_prefixes": True}
+        draft.publish(receipts, description)
+    return StoredModel.open(path)
