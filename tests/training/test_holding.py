@@ -200,7 +200,9 @@ def test_a_file_is_the_same_prior_as_its_folder(form, order):
     assert set(frozen.vocabulary) == set(model.vocabulary)
     for sentence in sentences_of(1, 2):
         assert frozen.score(sentence) == pytest.approx(model.score(sentence), abs=1e-3)
-    adapted = [trained(new, "m", prior=each, order=4).evaluate("test.tsv") for each in (form, "prior")]
+    adapted = [
+        trained(new, "m", prior=each, order=4).evaluate("test.tsv") for each in (form, "prior")
+    ]
     assert adapted[0].perplexity == pytest.approx(adapted[1].perplexity, rel=0.03)
 
 
