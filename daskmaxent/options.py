@@ -104,6 +104,11 @@ class FitOptions(Options):
         return self.prior is not None and self.l1 is None and self.sigma2 is None
 
     @property
+    def weighs_prior(self) -> bool:
+        """Whether the run needs the evidence behind the prior."""
+        return self.chooses_hold or (self.prior is not None and self.max_ngrams is not None)
+
+    @property
     def stopping(self) -> tuple[int, float]:
         iterations, tolerance = STOPPING[self.solver]
         tolerance = tolerance if self.tolerance is None else self.tolerance

@@ -11,7 +11,7 @@ LOOKS_LIKE_A_TABLE = (
     "looks like a table but is read as plain text, with every column as words. To read one "
     "column, give the file a header and a name that ends in .tsv, .csv or .jsonl."
 )
-_REPEAT_ROWS = "Repeat each sentence as often as its count says, and leave the counts out."
+_WEIGH_ROWS = "To train with the counts, name their column in a table with --weight-column"
 _COUNT_COLUMNS = (
     *("count", "counts", "cnt", "freq", "frequency", "frequencies", "occurrences", "weight"),
     *("weights", "times", "match_count", "ngram_count", "query_count", "num_occurrences"),
@@ -35,7 +35,7 @@ def header_doubts(header: Sequence[str], read: Iterable[str]) -> Iterator[str]:
     for position in sorted(found - used)[:1]:
         yield (
             f"has a column of counts, {header[position]!r}, which is not read: every row counts "
-            f"once. {_REPEAT_ROWS}"
+            f"once. {_WEIGH_ROWS}."
         )
 
 
@@ -51,14 +51,17 @@ def layout_doubt(text: bytes) -> str | None:
     if len(set(lines := _sample_lines(text))) < 2:
         return None
     if _has_counts(lines, _COUNT_LAST, -1):
-        return f"seems to have a column of counts, which would be read as words. {_REPEAT_ROWS}"
+        return (
+            f"seems to have a column of counts, which would be read as words. {_WEIGH_ROWS}; or if "
+            "the lines are n-grams, give --counts."
+        )
     tabs = {line.count("\t") for line in lines}
     is_table = len(lines) > 2 and len(tabs) == 1 and tabs != {0}
     if is_table and tabs != {1}:
         return LOOKS_LIKE_A_TABLE
     if _has_counts(lines, _COUNT_FIRST, 0):
         return (
-            f"seems to start each line with a count, which would be read as a word. {_REPEAT_ROWS} "
+            f"seems to start each line with a count, which would be read as a word. {_WEIGH_ROWS}. "
             "If the numbers are ids, pass --utterance-ids."
         )
     fields = [line.split() or [""] for line in lines]

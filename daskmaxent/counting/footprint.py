@@ -13,6 +13,8 @@ _DENSE_TASK_BYTES = 180
 _LOADED_BYTES, _VISIT_BYTES, _SUMS_BYTES = 36, 12, 32
 _CONDITIONED_BYTES, _ROW_BYTES = 70, 60
 _BRANCH_BYTES = 148
+WEIGHING_A_PRIOR = 1.8
+"""That step holds several sets of counts, and takes this many times a visit's memory."""
 
 
 class Footprint(NamedTuple):

@@ -92,8 +92,9 @@ class Shortfall(NamedTuple):
 
     def error(self, words: pa.Array) -> InputError:
         ngram = " ".join(spelled(words, np.array(self.words)).to_pylist())
+        amount = f"{self.amount:.4g}" if self.amount % 1 else f"{self.amount:,.0f}"
         return InputError(
             f"The counts are inconsistent: the longer n-grams that end in {ngram!r} occur "
-            f"{self.amount:.12g} times more than it does. Check that the files are all there, each "
+            f"{amount} times more than it does. Check that the files are all there, each "
             "once and from one text, and that no order has a higher cutoff than the next."
         )

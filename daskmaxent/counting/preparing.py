@@ -18,6 +18,7 @@ from daskmaxent.corpus.parts import fewest_words
 from daskmaxent.corpus.source import Opened
 from daskmaxent.counting import sending, sizing
 from daskmaxent.counting.digest import digest_by_blocks, is_by_blocks
+from daskmaxent.counting.footprint import WEIGHING_A_PRIOR
 from daskmaxent.counting.intake import Intake
 from daskmaxent.counting.listed import Listed
 from daskmaxent.counting.merging import Merged, Merging, merge_shard, with_narrow_counts
@@ -110,10 +111,10 @@ def _add_words(one: WordCounts, other: WordCounts, room: Room) -> WordCounts:
 
 
 def _with_prior(words: Alphabet, prior: Alphabet) -> Longs:
-    """The counts of both, with the prior's new words last."""
+    """The counts of both, with the prior's new words last, and raised to leave room for weighing."""
     united, ids = words.united(prior)
     united.counts[ids] += prior.counts
-    return united.counts
+    return np.ceil(WEIGHING_A_PRIOR * united.counts).astype(np.int64)
 
 
 def _remove(paths: list[str]) -> None:

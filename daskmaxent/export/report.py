@@ -49,7 +49,7 @@ def _convergence(info: dict[str, Any]) -> dict[str, Plot]:
     history = info["training"]["history"]
     if len(history) < 2:
         return {}
-    tokens = info["corpus"]["words"] + info["corpus"]["sentences"]
+    tokens = max(info["corpus"]["words"] + info["corpus"]["sentences"], 1)
     objective = [step["objective"] / tokens for step in history]
     iterations = [step["iteration"] for step in history]
     plots = {"Objective, in nats a token": line_plot(iterations, objective, "iteration")}

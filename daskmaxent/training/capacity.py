@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from daskmaxent.counting.footprint import STEP_BYTES, Footprint
+from daskmaxent.counting.footprint import STEP_BYTES, WEIGHING_A_PRIOR, Footprint
 from daskmaxent.counting.prepared import shard_name
 from daskmaxent.counting.room import make_room
 from daskmaxent.counting.sizing import FEWER_SHARED
@@ -34,6 +34,7 @@ class Capacity:
         columns = shared.most_firing if options.solver == "iis" else 1
         others = bool(shared.conditioned), plan.recipe.keeps_every_token
         self._footprint = Footprint(shared.nested.order, *others, columns)
+        self._weighs_prior = options.weighs_prior
         numbers = range(plan.prepared.shards)
         fractions = 1 + plan.recipe.weighing.is_used  # They may double a file's size.
         inherited = shared.nested.inherited
@@ -90,8 +91,9 @@ class Capacity:
         return float(self._footprint.of_shared(size, self._runtime.threads))
 
     def _working_bytes(self, size: ShardSize) -> float:
-        footprint = self._footprint
-        return float(footprint.visit(size.ngrams, size.tokens) + footprint.branch(size.branch))
+        visit = self._footprint.visit(size.ngrams, size.tokens)
+        weighing = WEIGHING_A_PRIOR * visit * self._weighs_prior
+        return float(max(visit + self._footprint.branch(size.branch), weighing))
 
     @property
     def _most_bytes(self) -> float:

@@ -19,7 +19,7 @@ from daskmaxent.symbols.alphabet import ABSENT
 RANKS = 1 << 15
 _LEAST_LOG_COST, _RANKS_A_NAT = -18.0, 800.0
 """Costs that differ by a thousandth have different ranks, from 1e-8 to 1e10. Rank 0 is free."""
-_CONTEXTS_AT_ONCE = 1 << 16
+_CONTEXTS_AT_ONCE = 1 << 14
 _USE = Use.TRAINING | Use.RARELY
 
 

@@ -97,8 +97,7 @@ def train_model(
                 if named.is_backoff:
                     warn_of_other_words(named, plan)
                 with progress.stage("prior", f"Uniting the features with {named.folder.path}"):
-                    weighs = options.chooses_hold or options.max_ngrams is not None
-                    plan = adapt(plan, prior, work.scratch, runtime, weighs)
+                    plan = adapt(plan, prior, work.scratch, runtime, options.weighs_prior)
             check_room_for(len(plan.factor.alphabets.outcome), options.max_ngrams)
             digest = counted.description["digest"]
             identity = {"corpus": digest, **identity, "shards": counted.shards}

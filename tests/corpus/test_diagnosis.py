@@ -22,11 +22,15 @@ def laid_out(layout, lines=LINES):
 
 
 DOUBTFUL = [
-    ("a.tsv", "text\tcount\n" + laid_out("{text}\t{count}"), "column of counts, 'count'.*Repeat"),
+    (
+        "a.tsv",
+        "text\tcount\n" + laid_out("{text}\t{count}"),
+        "column of counts, 'count'.*--weight-column",
+    ),
     ("a.csv", "Freq,doc,text\n" + laid_out("{count},1,{text}"), "column of counts, 'Freq'"),
     ("a.csv", "text,n\n" + laid_out("{text},{count}"), "column of counts, 'n'"),
     ("a.jsonl", laid_out('{{"text": "{text}", "count": {count}}}'), "column of counts"),
-    ("a.txt", laid_out("{text}\t{count}"), "column of counts.*Repeat"),
+    ("a.txt", laid_out("{text}\t{count}"), "column of counts.*--counts"),
     ("a.txt", laid_out("{text} {count}"), "column of counts"),
     ("a.txt", laid_out("{text},{count}"), "column of counts"),
     ("a.txt", laid_out("{count:7} {text}"), "start each line with a count"),

@@ -19,6 +19,7 @@ from daskmaxent.export import arpa
 TABLE = topical_table(0)
 TEXT = TABLE["text"].to_pylist()
 HELD_OUT = [*topical_table(1, 6)["text"].to_pylist(), "", "never seen", "a", "a b", "a a a a a a"]
+COUNTS = {"order": 4, "counts": True}
 CASES = {
     **{f"order {n}": (TEXT, {"order": n}, None) for n in range(1, 6)},
     "cutoffs": (TEXT, {"order": 4, "min_count": [1, 2, 3, 3]}, None),
@@ -32,6 +33,10 @@ CASES = {
         None,
     ),
     "shards": (TEXT, {"order": 4, "shards": 7}, None),
+    "pruned": (TEXT, {"order": 5, "max_ngrams": 150}, None),
+    "pruned to the least": (TEXT, {"order": 4, "max_ngrams": 19}, None),
+    "pruned shards": (TABLE, {"order": 4, "shards": 7, "max_ngrams": 60}, "pets"),
+    "counts without prefixes": (["a b a of 3", "<s> a b a 2", "of a a </s> 2"], COUNTS, None),
     "unigram topic": (TABLE, {"order": 1}, "cars"),
     "trigram topic": (TABLE, {"order": 3}, "pets"),
     "one word": (["a"], {}, None),

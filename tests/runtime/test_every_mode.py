@@ -37,6 +37,26 @@ def test_a_script_without_a_guard_trains_on_local_workers(tmp_path):
     assert float(done.stdout) == pytest.approx(undisturbed(), rel=1e-6)
 
 
+def test_counts_adapt_an_arpa_file_and_are_pruned_as_on_threads(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runs.train(runs.write_corpus(tmp_path), "prior", topic_words=0).export("prior.arpa")
+    for number in range(3):
+        lines = (f"w{n % 7} w{n} w{n + number} {1 + n % 5}\n" for n in range(200))
+        (tmp_path / f"counts-{number}").write_text("".join(lines) + "w1 w2 </s> 9\n")
+    cases = {
+        "counts-*": {"counts": True, "prior": "prior.arpa"},
+        "test.tsv": {"prior": "prior"},
+        "train.tsv": {"order": 4},
+    }
+    with Cluster(tmp_path / "cluster") as cluster:
+        cluster.add_worker()
+        cluster.add_worker()
+        for source, options in cases.items():
+            for name, where in ("here", {}), ("there", {"scheduler": cluster.address}):
+                runs.train(source, name, max_ngrams=1000, max_iterations=2, **options, **where)
+            assert perplexity("there") == perplexity("here")
+
+
 def test_a_users_client_and_a_shard_that_does_not_fit(tmp_path):
     corpus, counted = runs.write_corpus(tmp_path), tmp_path / "counted"
     with Cluster(tmp_path / "cluster") as cluster:

@@ -96,7 +96,14 @@ def noise(tmp_path_factory):
 @pytest.mark.usefixtures("small_floor")
 @pytest.mark.parametrize(
     "options",
-    [{"topic_words": 0}, {}, {"solver": "iis"}, {"trigger_window": 5, "trigger_pairs": 0}],
+    [
+        {"topic_words": 0},
+        {},
+        {"solver": "iis"},
+        {"trigger_window": 5, "trigger_pairs": 0},
+        {"topic_words": 0, "max_ngrams": 20_000},
+        {"max_ngrams": 300_000},
+    ],
     ids=str,
 )
 def test_training_stays_within_the_memory(noise, tmp_path, options):
@@ -131,10 +138,19 @@ def test_shards_that_are_too_large_are_refused(noise, tmp_path, megabytes):
 
 
 @pytest.mark.usefixtures("small_floor")
-def test_a_large_prior_gets_shards_of_its_size(noise, tmp_path):
-    options = {"max_iterations": 1, "shards": None, "topic_words": 0, "memory": 16 << 20}
+@pytest.mark.parametrize("topics", [{"topic_words": 0}, {}], ids=str)
+def test_a_large_prior_gets_shards_of_its_size(noise, tmp_path, topics):
+    options = {"max_iterations": 1, "shards": None, "memory": 16 << 20, **topics}
     prior = runs.train(noise, tmp_path / "prior", order=5, **options)
-    adapted = runs.train(["1 2 0", "0 new"], tmp_path / "m", prior=tmp_path / "prior", **options)
+    runs.train(["a b"], tmp_path / "warm", prior=tmp_path / "prior", max_ngrams=999, **options)
+    tracemalloc.start()
+    try:
+        adapted = runs.train(
+            ["1 2 0", "0 new"], tmp_path / "m", prior=tmp_path / "prior", **options
+        )
+        assert tracemalloc.get_traced_memory()[1] < options["memory"]
+    finally:
+        tracemalloc.stop()
     assert len(adapted.info()["training"]["shards"]) > 4
     assert adapted.score("7 0 300 12") == pytest.approx(prior.score("7 0 300 12"), rel=0.05)
 

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.clusters
         ({"topic_words": 0, "l1": 0.5, "sigma2": 6}, 65.46),
         ({"topics": 64}, 60.56),
         ({"triggers": True}, 55.57),
+        ({"order": 4, "topic_words": 0, "max_ngrams": 125_000}, 68.3),
     ],
     ids=str,
 )
@@ -24,6 +25,16 @@ def test_perplexity(switchboard, tmp_path, options, documented):
     result = model.evaluate(switchboard / "test.tsv.gz")
     assert (result.sentences, result.words, result.oovs) == (9717, 69067, 509)
     assert result.perplexity < documented + 0.005
+
+
+def test_more_of_the_same_talk_does_not_hurt(switchboard, tmp_path):
+    prior = daskmaxent.train(switchboard / "train.tsv.gz", tmp_path / "prior")
+    (tmp_path / "words").write_text("\n".join(prior.vocabulary[3:]))
+    options = {"prior": tmp_path / "prior", "vocab": tmp_path / "words", "drop_unknown": True}
+    adapted = daskmaxent.train(switchboard / "dev.tsv.gz", tmp_path / "model", **options)
+    assert set(adapted.vocabulary) == set(prior.vocabulary)
+    before, after = (each.evaluate(switchboard / "test.tsv.gz") for each in (prior, adapted))
+    assert after.perplexity < before.perplexity
 
 
 def test_shards_do_not_matter_on_real_text(switchboard, tmp_path):
