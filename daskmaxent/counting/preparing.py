@@ -111,7 +111,7 @@ def _add_words(one: WordCounts, other: WordCounts, room: Room) -> WordCounts:
 
 
 def _with_prior(words: Alphabet, prior: Alphabet) -> Longs:
-    """The counts of both, with the prior's new words last, and raised to leave room for weighing."""
+    """The counts of both, with the prior's new words last; raised, to leave room for weighing."""
     united, ids = words.united(prior)
     united.counts[ids] += prior.counts
     return np.ceil(WEIGHING_A_PRIOR * united.counts).astype(np.int64)

@@ -86,7 +86,7 @@ class ClusterExpansion:
         if shared.per_token.size:
             order = sort_order([condition], len(condition))
             order = order[counts[order] > 0]
-            per_row = (contexts, condition, group, rows["position"], rows["earlier"])
+            per_row = (contexts, condition, group, rows["position"], rows["earlier"], counts)
             self._visits = token_sums.Visits._make(
                 [*(each[order] for each in per_row), rows["stream"], tree.feature_starts()]
             )

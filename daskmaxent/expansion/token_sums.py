@@ -27,6 +27,8 @@ class Visits(NamedTuple):
     position: Longs
     """The window ends just before this place in the stream."""
     earlier: Ints
+    times: Floats
+    """1 for a token of the text."""
     stream: Ints
     feature_starts: Longs
 
@@ -168,7 +170,7 @@ def add_window_terms(
     work: Workspace,
     out: Masses,
 ) -> float:
-    """Add each token's 1 / Z to its group and its window's terms to the masses; sum log Z."""
+    """Add each token's count / Z to its group and its window's terms to the masses; sum log Z."""
     mass, plain_mass, entry_factor = window.boost, work.plain_mass, work.entry_factor
     log_sum, token = 0.0, 0
     while token < len(visits.context):
@@ -191,8 +193,8 @@ def add_window_terms(
                 added += boosted - plain
             plain = factors.partition[visits.group[token]]
             partition = plain + added if plain + added > CANCELLED * plain else np.nan
-            share = 1.0 / partition
-            log_sum += np.log(partition)
+            share = visits.times[token] / partition
+            log_sum += visits.times[token] * np.log(partition)
             out.reach[visits.group[token]] += share
             if out.ngram.shape[1] == 1:
                 _add_expectations(found, active, share, window, work, out)

@@ -26,6 +26,8 @@ _PRUNED_GROUPS = 5
 """A short context meets many conditions, so a pruned shard is as large as this many would be."""
 _STATE_BYTES, _MODEL_BYTES = 12, 6
 """On disk, for each n-gram; in the model, at least."""
+_PRUNING_BYTES, _WEIGHING_BYTES = 20, 60
+"""The same in scratch files, at least."""
 
 
 class Capacity:
@@ -34,7 +36,8 @@ class Capacity:
         columns = shared.most_firing if options.solver == "iis" else 1
         others = bool(shared.conditioned), plan.recipe.keeps_every_token
         self._footprint = Footprint(shared.nested.order, *others, columns)
-        self._weighs_prior = options.weighs_prior
+        self._weighs_prior, prunes = options.weighs_prior, options.max_ngrams is not None
+        self._scratch_bytes = _WEIGHING_BYTES if self._weighs_prior else _PRUNING_BYTES * prunes
         numbers = range(plan.prepared.shards)
         fractions = 1 + plan.recipe.weighing.is_used  # They may double a file's size.
         inherited = shared.nested.inherited
@@ -67,7 +70,8 @@ class Capacity:
     def check_disks(self, sizes: Sequence[ShardSize], work: str, output: str, begun: bool) -> None:
         """A sweep writes its states beside the last sweep's."""
         ngrams = sum(each.ngrams for each in sizes)
-        states, advice = (2 - begun) * _STATE_BYTES * ngrams, "Name a folder on a larger disk with"
+        each = (2 - begun) * _STATE_BYTES + self._scratch_bytes
+        states, advice = each * ngrams, "Name a folder on a larger disk with"
         files.check_room(work, states, f"training {ngrams:,} n-grams", f"{advice} --work-dir")
         files.check_room(output, _MODEL_BYTES * ngrams, "the model", f"{advice} -o")
 

@@ -4,6 +4,8 @@ import time
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from daskmaxent.arrays import FloatRows, Floats
 from daskmaxent.expansion.trunk import PartialSums
 from daskmaxent.options import FitOptions
@@ -45,11 +47,11 @@ class Fitting:
         self.guard = Guard(options.checkpoint_seconds, progress)
         self.identity: Json | None = None
         """What a checkpoint must share with this run. None while none could be resumed."""
-        self.tolerance = options.stopping[1]
+        self._tolerance = options.stopping[1]
 
-    def fit(self, penalties: Penalties, most_iterations: int | None = None) -> None:
-        solver, convergence, limit = self.solver, self.convergence, self._options.stopping[0]
-        stopping = min(most_iterations or limit, limit), self.tolerance
+    def fit(self, penalties: Penalties) -> None:
+        solver, convergence = self.solver, self.convergence
+        stopping = self._options.stopping[0], self._tolerance
         while convergence.stop_reason(*stopping) is None:
             started, self.sweeps.to_come = time.perf_counter(), convergence.left(*stopping) - 1
             before, after = solver.iterate(penalties)
@@ -71,12 +73,16 @@ class Fitting:
         self.sweeps.follow(self.plan.shards)
         self.solver.layout = self.solver.layout._replace(counts=counts)
         # Imagined tokens swell the objective, of which the tolerance is a share.
-        tokens = (each[: self.solver.trunk.outcomes].sum() for each in (parts[0], counts))
-        self.tolerance = self._options.stopping[1] * min(float(next(tokens) / next(tokens)), 1)
+        text, blended = (each[: self.solver.trunk.outcomes].sum() for each in (parts[0], counts))
+        self._tolerance = self._options.stopping[1] * min(float(text / blended), 1)
+
+    def go_to_centre(self) -> None:
+        self.sweeps.keep_states(None)
+        self.solver.tables = {"shared": {"weight": np.zeros_like(self.solver.weights)}}
 
     def restart(self, plan: Plan, counts: Floats, weights: Floats) -> None:
         """With other features or another centre, which no checkpoint describes."""
-        self.plan, self.identity, self.tolerance = plan, None, self._options.stopping[1]
+        self.plan, self.identity, self._tolerance = plan, None, self._options.stopping[1]
         self.sweeps.follow(plan.shards)
         layout = plan.shared_layout(counts)
         self.solver = SOLVERS[self._options.solver](plan.factor.shared, layout, self.sweeps)

@@ -9,6 +9,7 @@ import numpy as np
 
 from daskmaxent.arrays import FloatRows
 from daskmaxent.counting.prepared import shard_name
+from daskmaxent.expansion.terms import PerToken
 from daskmaxent.expansion.trunk import SharedWeights
 from daskmaxent.solvers.penalties import Penalties, Penalty
 from daskmaxent.storage.folder import Folder
@@ -30,9 +31,14 @@ class Hold(NamedTuple):
     looseness: float
     """Multiplies every variance."""
 
-    def penalties(self, defaults: Penalties) -> Penalties:
-        shrunk = self.looseness**_L1_POWER
-        return {g: Penalty(l1 * shrunk, s * self.looseness) for g, (l1, s) in defaults.items()}
+    def penalties(self, defaults: Penalties, firings: dict[str, float]) -> Penalties:
+        """`firings` are those of `unimagined_firings`. Each adds about 1 to 1 / sigma2."""
+        chosen = {}
+        for group, (l1, sigma2) in defaults.items():
+            sigma2 *= self.looseness
+            sigma2 /= 1 + sigma2 * self.trust * firings.get(group, 0)
+            chosen[group] = Penalty(l1 * self.looseness**_L1_POWER, sigma2)
+        return chosen
 
     def blend(self, holds_out: bool) -> Blend:
         """The prior has paid the l1 of its n-grams, so a trusted one need not pay it again."""
@@ -40,15 +46,27 @@ class Hold(NamedTuple):
         return Blend(1, -float(holds_out), self.trust, known)
 
 
-def search(has_evidence: bool) -> Generator[Hold, float, Hold]:
+def unimagined_firings(fitting: Fitting, evidence: float) -> dict[str, float]:
+    """The prior's histories have empty windows, so they hold no per-token weight. For each such
+    group that it has: about how often a weight fired in its text, `evidence` times the new one."""
+    layout, factor = fitting.solver.layout, fitting.plan.factor
+    counts = np.split(layout.gather(layout.counts), np.cumsum([*layout.groups.values()]))
+    by_group = dict(zip(layout.groups, counts, strict=False))
+    inherited = (p for p in factor.used if isinstance(p.terms, PerToken) and p.weights.any())
+    groups = (
+        group for kind, terms, _ in inherited for group in kind.groups(terms, factor.alphabets)
+    )
+    return {group.name: evidence * float(by_group[group.name].mean()) for group in groups}
+
+
+def search() -> Generator[Hold, float, Hold]:
     """From the best of a few that lie far apart, firmest first, it walks each number in turn."""
-    seeds = [Hold(1.0, 1.0), Hold(1 / 16, 1.0)] * has_evidence + [Hold(0.0, 2.5**-1)]
+    seeds = [Hold(1.0, 1.0), Hold(1 / 16, 1.0), Hold(0.0, 2.5**-1)]
     best, losses = seeds[0], {}
     for seed in seeds:
         losses[seed] = yield seed
         best = seed if losses[seed] < losses[best] - _LEAST_GAIN else best
-    ladders = {"trust": _TRUSTS[::-1]} if has_evidence else {}
-    for name, ladder in (ladders | {"looseness": _LOOSENESSES}).items():
+    for name, ladder in {"trust": _TRUSTS[::-1], "looseness": _LOOSENESSES}.items():
         start = ladder.index(getattr(best, name))
         for rungs in (ladder[:start][::-1], ladder[start + 1 :]):
             for trial in (best._replace(**{name: rung}) for rung in rungs):

@@ -80,6 +80,7 @@ class Training:
         self._fitting = fitting = Fitting(plan, solver, sweeps, options, progress)
         fitting.identity = self.identity
         self._tokens = float(solver.layout.counts[: solver.trunk.outcomes].sum())
+        self._evidence = plan.evidence.tokens / self._tokens if plan.evidence else 0.0
         if saved:
             fitting.convergence = checkpoint.restore(saved, solver)
             sweeps.states, sweeps.count = saved, fitting.convergence.iterations
@@ -108,23 +109,27 @@ class Training:
     def _choose_hold(self, defaults: Penalties, losses: list[float]) -> Penalties:
         """On the text of --tune, or else on stretches of the corpus."""
         fitting, dev = self._fitting, self.held_out
-        parts = imagining.study(fitting)
+        firings, parts = (
+            holding.unimagined_firings(fitting, self._evidence),
+            imagining.study(fitting),
+        )
         held = parts[1, : fitting.solver.trunk.outcomes].sum() / self._tokens
         while True:
-            search = holding.search(self.plan.evidence is not None)
+            search = holding.search()
             hold, is_final = tuning.next_trial(search, losses)
             is_final |= not (dev or 0 < held < 0.9)
             fitting.blend(hold.blend(holds_out=not (is_final or dev)), parts)
             about = f"trust {hold.trust:.3g}, looseness {hold.looseness:.3g}"
             if is_final:
                 break
-            fitting.fit(hold.penalties(defaults))
+            fitting.fit(hold.penalties(defaults, firings))
             loss = self._loss_on_dev(dev) if dev else holding.loss_on_stretches(fitting, parts)
             self._end_trial(losses, loss, f" ({about})")
+            fitting.go_to_centre()  # A firm hold ends nearer to it than to a loose one's end.
         self.progress.note(f"Holding the prior with {about}")
         tried = {"held_out_perplexities": [math.exp(loss) for loss in losses]}
         self._record["adaptation"], self._trust = hold._asdict() | tried, hold.trust
-        return hold.penalties(defaults)
+        return hold.penalties(defaults, firings)
 
     def _loss_on_dev(self, dev: list[TokenBlock]) -> float:
         fitting, path = self._fitting, files.join(self.workspace.scratch, "trial")
@@ -148,7 +153,7 @@ class Training:
         if plan.evidence is not None:
             if not fitting.plan.trees:
                 imagining.study(fitting)
-            imagining.distil(fitting, plan.evidence.tokens / self._tokens, self._trust)
+            imagining.distil(fitting, self._evidence, self._trust)
             refit = {name: each._replace(l1=0.0) for name, each in plan.default_penalties.items()}
         rounds = pruning.prune(fitting, refit, most, self._capacity.can_keep)
         record["pruning"] = {"max_ngrams": most, "whole": whole, "rounds": rounds}

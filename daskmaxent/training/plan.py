@@ -144,7 +144,7 @@ class Plan:
     """If there are any, they stand for the corpus's shards."""
     blend: Blend = AS_STORED
     evidence: Evidence | None = None
-    """Behind the prior, where that is needed and can be used."""
+    """Behind the prior, where that is needed."""
     lacks_prefixes: bool = False
     """Whether any history may be missing among the n-grams."""
 

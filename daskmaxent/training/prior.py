@@ -127,8 +127,7 @@ def adapt(
     alphabets = Alphabets(history, outcome)
     into = Adaptation(alphabets, history_ids, outcome_ids, forgotten, routing, runtime, scratch)
     factor = plan.factor.united(prior.factor, into)
-    # No guess gives the windows of the prior's text.
-    evidence = guess_evidence(prior, into) if weighs and not factor.shared.per_token.size else None
+    evidence = guess_evidence(prior, into) if weighs else None
     lacks_prefixes = plan.lacks_prefixes or prior.lacks_prefixes
     adapted = replace(plan, factor=factor, routing=routing, is_adapted=True)
     return replace(adapted, evidence=evidence, lacks_prefixes=lacks_prefixes)

@@ -14,11 +14,9 @@ import numpy as np
 
 from daskmaxent.arrays import Flags, Ints, Longs
 from daskmaxent.counting.prepared import shard_name
-from daskmaxent.counting.recipe import Recipe
 from daskmaxent.errors import InputError
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.suffix_tree import NgramTree
-from daskmaxent.expansion.terms import PerToken
 from daskmaxent.expansion.trunk import PartialSums, SharedWeights, add_sums
 from daskmaxent.options import FitOptions
 from daskmaxent.solvers.penalties import Penalties, Penalty, choose
@@ -46,16 +44,6 @@ def check_room_for(words: int, most: int | None) -> None:
             f"--max-ngrams is {most:,}, but the vocabulary alone has {words:,} unigrams, and a "
             f"model needs one bigram too. Give {words + 1:,} or more, or fewer words with "
             "--max-vocab."
-        )
-
-
-def check_prunable(recipe: Recipe, most: int | None) -> None:
-    """Of a run with a prior."""
-    by_token = [kind.flag for kind in recipe.kinds if kind.in_use and kind.engine is PerToken]
-    if most is not None and by_token:
-        raise InputError(
-            f"--max-ngrams cannot prune a model with both --prior and {by_token[0]}: what the "
-            "prior's n-grams are worth then depends on its text. Leave out one of the three."
         )
 
 

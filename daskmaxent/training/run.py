@@ -37,7 +37,7 @@ from daskmaxent.training.prior import (
     sizing_words,
     warn_of_other_words,
 )
-from daskmaxent.training.pruning import check_prunable, check_room_for
+from daskmaxent.training.pruning import check_room_for
 from daskmaxent.training.settings import Settings
 from daskmaxent.training.workspace import Workspace, using
 
@@ -63,7 +63,6 @@ def train_model(
     counted, recipe = _open_counts(corpus, settings, _unasked(prior, saved, settings), prior)
     if prior is not None:
         check_compatible(prior, recipe)
-        check_prunable(recipe, options.max_ngrams)
     held_out = _read_held_out(settings, recipe)
     identity = _identity(recipe, settings, prior, held_out)
     with using(work, output):

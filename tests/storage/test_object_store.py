@@ -62,6 +62,16 @@ def test_workers_train_resume_and_replace(store):
     assert perplexity(model) == undisturbed()
 
 
+def test_an_arpa_file_is_adapted_and_pruned_there(store, tmp_path):
+    text, prior = "s3://clusters/text/train.tsv", "s3://clusters/prior.arpa"
+    runs.train(text, tmp_path / "prior", topic_words=0).export(prior)
+    options = {"prior": prior, "max_ngrams": 900, "max_iterations": 1, "shards": 2}
+    for output in "s3://clusters/pruned", tmp_path / "pruned":
+        runs.train(runs.table(1, 3).split("\t")[4::2], output, **options)
+    assert perplexity("s3://clusters/pruned") == perplexity(tmp_path / "pruned")
+    assert not store.exists("clusters/pruned.work")
+
+
 def test_other_objects_are_never_replaced(store):
     with pytest.raises(InputError, match=r"not empty \(it holds train\.tsv\)"):
         runs.train(["a b"], "s3://clusters/text")

@@ -137,6 +137,11 @@ def priors(tmp_path_factory):
     return prior
 
 
+def untrusting():
+    yield holding.Hold(0, 0.4)
+    return holding.Hold(0, 2.5)
+
+
 def prepare(source, options):
     flags = []
     for name, value in options.items():
@@ -157,7 +162,7 @@ def test_the_objective_is_that_of_the_text(pair, priors, tmp_path, monkeypatch):
         rules = {name: options[name] for name in WORD_RULES if name in options}
         options["prior"], prior, centre = priors(rules)
         # Counts that the prior imagines are in no text. test_holding.py checks those.
-        monkeypatch.setattr(holding, "search", lambda _, search=holding.search: search(False))
+        monkeypatch.setattr(holding, "search", untrusting)
     if "drop-unknown" in pair:
         options.setdefault("max_vocab", 4)
     if set(pair) in CONTRADICTIONS:

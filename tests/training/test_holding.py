@@ -31,7 +31,7 @@ def in_folder(tmp_path, monkeypatch):
 def fixed(monkeypatch, *holds):
     """Try all but the last, and choose that."""
 
-    def search(_):
+    def search():
         for hold in holds[:-1]:  # noqa: UP028
             yield hold
         return holds[-1]
@@ -79,14 +79,20 @@ def test_the_evidence_is_about_the_text_that_was_seen(monkeypatch):
 
 
 @pytest.mark.parametrize("split", [0, 3])
-@pytest.mark.parametrize("solver", ["tree", "iis"])
-def test_the_objective_has_the_counts_that_the_prior_expects(tmp_path, monkeypatch, split, solver):
-    """The new text has topics, which the prior's histories lack."""
+@pytest.mark.parametrize("more", [{}, {"solver": "iis"}, {"triggers": True}], ids=str)
+def test_the_objective_has_the_counts_that_the_prior_expects(tmp_path, monkeypatch, split, more):
+    """The new text has topics and windows, which the prior's histories lack."""
     old = ByDefinition(trained(random_table(1, words=6), "prior", topic_words=0), tmp_path)
     found, table = watch_evidence(monkeypatch), random_table(2, words=6)
     fixed(monkeypatch, Hold(0.25, 1.0))
     with splitting(split):
-        options = {"solver": solver, "max_iterations": 3, "topic_words": 2, "shards": 3}
+        options = {
+            **more,
+            "trigger_pairs": 0 if "triggers" in more else None,
+            "max_iterations": 3,
+            "topic_words": 2,
+            "shards": 3,
+        }
         model = trained(table, "m", prior="prior", **options)
     new = ByDefinition(model, tmp_path)
     assert set(new.words) == set(old.words) and new.info["features"]["topic"]
@@ -97,6 +103,7 @@ def test_the_objective_has_the_counts_that_the_prior_expects(tmp_path, monkeypat
         objective -= 0.25 * tokens * sum(before[w] * math.log(after[w]) for w in before)
     for key, weight in new.weights.items():
         group = f"{len(key[1].split()) + 1}-gram" if key[0] == "ngram" else key[0]
+        group = group.replace("trigger", "self-trigger")
         (l1, sigma2), centre = new.info["penalties"][group].values(), old.weights.get(key, 0)
         objective += l1 * abs(weight - centre) + (weight - centre) ** 2 / (2 * sigma2)
         objective -= 0.25 * 0.8 * l1 * weight * (centre > 0 and group != "1-gram")
@@ -141,7 +148,7 @@ def test_stretches_are_whole_documents_however_the_text_is_read(tmp_path):
 @pytest.mark.parametrize("best", [Hold(16, 1), Hold(1 / 64, 0.16), Hold(0, 2.5)], ids=str)
 def test_the_search_walks_to_the_best(best):
     losses = []
-    while not (step := tuning.next_trial(holding.search(True), losses))[1]:
+    while not (step := tuning.next_trial(holding.search(), losses))[1]:
         distances = np.log(np.add(step[0], 1e-3) / np.add(best, 1e-3))
         losses.append(float(np.abs(distances) @ [1, 0.1]))
     assert step[0] == pytest.approx(best) and len(losses) < 12
@@ -161,6 +168,14 @@ def test_more_of_the_same_helps_and_other_text_is_followed(tmp_path, topics):
     other = trained([" ".join(s.split()[::-1]) for s in sentences_of(8, 40)], "m", prior="prior")
     assert other.info()["adaptation"]["trust"] < 0.02
     assert "adapted with trust" in command("info", "m")
+
+
+def test_a_trusted_prior_holds_its_triggers_too(monkeypatch):
+    old = trained("train.tsv", "prior", triggers=True).info()["penalties"]
+    fixed(monkeypatch, Hold(1.0, 1.0))
+    new = trained("test.tsv", "m", prior="prior").info()["penalties"]
+    assert new["3-gram"] == old["3-gram"] and new["topic"] == old["topic"]
+    assert new["self-trigger"]["sigma2"] < 0.2 * old["self-trigger"]["sigma2"]
 
 
 def test_the_text_of_tune_chooses_the_hold():

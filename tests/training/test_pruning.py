@@ -158,7 +158,11 @@ def test_an_adapted_model_keeps_what_only_its_prior_knew(corpus, tmp_path, penal
     assert 10 ** model.step(model.start(), "the")[0] > 10 ** model.step(model.start(), "ate")[0]
 
 
-def test_a_prior_with_triggers_is_refused(corpus):
-    trained(["a b a"], "prior", triggers=True)
-    with pytest.raises(daskmaxent.InputError, match="both --prior and --triggers"):
-        daskmaxent.train(corpus, "m", prior="prior", max_ngrams=900)
+@pytest.mark.parametrize("options", [{}, {"triggers": True}], ids=str)
+def test_pruning_an_adapted_model_is_about_as_good_as_pruning_its_prior(corpus, tmp_path, options):
+    direct = trained(corpus, "direct", max_ngrams=1500, **options)
+    trained(corpus, "prior", **options)
+    (tmp_path / "new.tsv").write_text(runs.table(2, 9))
+    adapted = trained("new.tsv", "m", prior="prior", max_ngrams=1500)
+    assert adapted.info()["features"].keys() == direct.info()["features"].keys()
+    assert adapted.evaluate("test.tsv").perplexity < 1.05 * direct.evaluate("test.tsv").perplexity
