@@ -3,7 +3,8 @@
 Each was made by `daskmaxent train text.tsv -o model --work-dir work` with the options below and
 four iterations. `version-1-words` was made with `WORD_OPTIONS`. Only `version-2-sweeps` has a
 checkpoint of version 2. `compiled-1` has that sample's model compiled, with and without
-`--quantize 6`, and the ARPA file of a trigram of its text compiled.
+`--quantize 6`, and the ARPA file of a trigram of its text compiled. `version-1-adapted` is the work
+folder of a run whose prior was `version-1-words/model`.
 """
 
 import shutil
@@ -100,6 +101,16 @@ def test_a_version_1_corpus_cannot_tell_whether_it_lost_a_priors_words():
     daskmaxent.train(["nadir"], "p", order=2, lowercase=True)
     with pytest.warns(daskmaxent.InputWarning, match="may have words of"):
         daskmaxent.train("work/corpus", "m", prior="p")
+
+
+def test_a_version_1_adaptation_goes_on_as_it_began(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED / "version-1-adapted", tmp_path / "sample"))
+    options = {"prior": STORED / "version-1-words/model", "tolerance": 0, "max_iterations": 4}
+    resumed = daskmaxent.train("text.txt", "m", work_dir="work", resume=True, **options)
+    assert resumed.evaluate("text.txt").perplexity == pytest.approx(2.208907127508759, rel=1e-9)
+    assert "adaptation" not in resumed.info()
+    afresh = daskmaxent.train("work/corpus", "m", **options)
+    assert afresh.info()["adaptation"]["held_out_perplexities"]
 
 
 @pytest.mark.parametrize("name", COMPILED)
