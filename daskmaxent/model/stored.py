@@ -1,7 +1,6 @@
 """Reading a model's tables, from its folder or its compiled file. See docs/formats.md."""
 
 import copy
-import os
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -16,7 +15,6 @@ from daskmaxent.model.partitions import Partition, stored_partitions
 from daskmaxent.model.trie.container import Compiled, damaged
 from daskmaxent.model.trie.layout import MOST_CODE_BITS
 from daskmaxent.model.trie.unpacking import unpacked_partitions
-from daskmaxent.storage import files
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.folder import Folder, FolderType, HeldFolder, Json, Receipt
 from daskmaxent.symbols.alphabet import Alphabets
@@ -76,8 +74,6 @@ class StoredModel:
     @classmethod
     def open(cls, path: PathLike) -> "StoredModel":
         """A folder."""
-        if os.path.isfile(located := files.locate(path)):
-            raise InputError(f"{located} is a file. Name the model's folder, which training wrote.")
         return cls(Folder.open(path, MODEL))
 
     @classmethod

@@ -1,6 +1,5 @@
 """How firmly adaptation holds the prior, and the search for that on held-out text."""
 
-import math
 from collections.abc import Generator
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,6 +21,8 @@ _LOOSENESSES = tuple(2.5**power for power in range(-8, 2))
 _L1_POWER, _KNOWN_SHARE = 0.8, 0.8
 _LEAST_GAIN = 5e-4
 """In nats a token."""
+_WORST_LOSS = 100.0
+"""Stands for sums that rounding has spoilt."""
 HELD_OUT = Blend(text=0, held=1)
 
 
@@ -93,4 +94,4 @@ def loss_on_stretches(fitting: Fitting, parts: FloatRows) -> float:
     weights = solver.layout.feature_weights(solver.weights)
     own = fitting.sweeps.each_tree("Scoring", _own_loss, solver.trunk.at(weights), np.add)
     loss = float(own - (weights * counts).sum()) / counts[: solver.trunk.outcomes].sum()
-    return loss if math.isfinite(loss) else 1e3
+    return loss if loss < _WORST_LOSS else _WORST_LOSS

@@ -23,7 +23,8 @@ from daskmaxent.storage.folder import Draft, Folder, Receipt
 from daskmaxent.storage.pieces import PieceFile
 from daskmaxent.symbols.alphabet import END
 from daskmaxent.training.fitting import Fitting
-from daskmaxent.training.plan import Plan, ShardPlan
+from daskmaxent.training.plan import ShardPlan
+from daskmaxent.training.ranks import keys_of
 from daskmaxent.training.shard_tree import AS_STORED, Blend, ShardTree
 
 _NO_COUNT = 1e-300
@@ -49,9 +50,8 @@ class _Stored(NamedTuple):
     states: list[Receipt]
 
     def joined(self, later: "_Stored") -> "_Stored":
-        return _Stored(
-            add_sums(self.sums, later.sums), self.trees + later.trees, self.states + later.states
-        )
+        lists = self.trees + later.trees, self.states + later.states
+        return _Stored(add_sums(self.sums, later.sums), *lists)
 
 
 def _expansion(plan: ShardPlan, whole: ShardTree, counts: Floats) -> ClusterExpansion:
@@ -59,12 +59,35 @@ def _expansion(plan: ShardPlan, whole: ShardTree, counts: Floats) -> ClusterExpa
     return ClusterExpansion(plan.shared, whole.in_trunk, whole.tree, rows)
 
 
+def _chances(columns: Sequence[Ints], seed: int) -> Floats:
+    """From 0 to 1, as if at random; but a row has the same in whichever shard it is."""
+    mixed = np.full(len(columns[0]), seed + 1, np.uint64)
+    for column in (*columns, np.zeros(1)):
+        mixed = (mixed + column.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(32)
+    return (mixed >> np.uint64(11)) / 2.0**53
+
+
+def _thinned(plan: ShardPlan, whole: ShardTree) -> Floats:
+    """A part of each row's count, with about the mean and the variance of drawing its tokens."""
+    tree, rows = whole.tree, whole.rows
+    keys = keys_of(tree._replace(feature_word=whole.in_trunk[tree.feature_word]))
+    others = ["position", *(terms.column for terms in plan.shared.conditioned)]
+    columns = [keys[rows["feature"]], *(rows[name] for name in others if name in rows)]
+    tokens = np.maximum(np.ceil(rows["count"]), 1)
+    spread = np.sqrt(12 * SHARE * (1 - SHARE) * (tokens - 1)) * (_chances(columns, 0) - 0.5)
+    drawn = np.floor(SHARE * tokens + spread + _chances(columns, 1)).clip(0, tokens)
+    return drawn * rows["count"] / tokens
+
+
 def _with_more_rows(plan: ShardPlan, number: int, job: _Study) -> ShardTree:
     """Its rows have the columns `held` and `imagined`."""
     more = [file.piece(number).read() for file in job.histories]
     for rows in more:
-        for terms, values in zip(plan.shared.conditioned, job.values, strict=True):
-            rows[terms.column] = np.resize(values, len(rows["word"]))
+        history = [rows[name] for name in rows if name.startswith("before_")]
+        for seed, terms in enumerate(plan.shared.conditioned):
+            values = job.values[seed]
+            rows[terms.column] = values[(_chances(history, seed) * len(values)).astype(np.intp)]
     held, by_token = job.held_out and job.held_out.piece(number).read(), plan.shared.per_token.size
     if held and not by_token:
         counts = held.get("count", np.ones(len(held["word"])))
@@ -72,8 +95,7 @@ def _with_more_rows(plan: ShardPlan, number: int, job: _Study) -> ShardTree:
     whole = plan.tree(number, more, ("held", "imagined"))
     rows = whole.rows
     if not held:
-        drawn = np.random.default_rng(number).binomial(np.ceil(rows["count"]).astype(int), SHARE)
-        rows["held"] = drawn * (rows["count"] / np.maximum(np.ceil(rows["count"]), 1))
+        rows["held"] = _thinned(plan, whole)
     elif by_token:
         rows["held"] = rows["count"] * np.isin(_token_numbers(rows), _token_numbers(held))
     return whole
@@ -156,15 +178,14 @@ def _distil(plan: ShardPlan, number: int, states: Folder, job: _Distilling) -> _
 def distil(fitting: Fitting, evidence: float, trust: float) -> None:
     """From now on the data are what the fitted model expects after the text's histories and the
     prior's, and its weights are the centre. The prior had `evidence` times the text's tokens."""
-    histories = Blend(
-        max(min(_TEXT_OVER_PRIOR * evidence, 1 / trust if trust else np.inf), 1), 0, 1
-    )
+    text = min(_TEXT_OVER_PRIOR * evidence, 1 / trust if trust else np.inf)
+    histories = Blend(text=max(text, 1), imagined=1)
     solver, sweeps = fitting.solver, fitting.sweeps
     weights = solver.layout.feature_weights(solver.weights)
     sweeps.follow(replace(fitting.plan, blend=histories).shards)
     job = _Distilling(solver.trunk.at(weights), sweeps.new_folder("trees"), sweeps.new_states())
     sums, trees, states = sweeps.each_tree("Distilling", _distil, job, _Stored.joined)
     sweeps.keep_states(job.draft.unpublished(states))
-    plan: Plan = replace(fitting.plan.centred_on(weights), trees=trees, blend=AS_STORED)
+    plan = replace(fitting.plan.centred_on(weights), trees=trees, blend=AS_STORED)
     counts = np.maximum(solver.trunk.complete(weights, sums)[:, 0], 0)
     fitting.restart(plan, counts, 0 * solver.weights)

@@ -109,14 +109,11 @@ class Training:
     def _choose_hold(self, defaults: Penalties, losses: list[float]) -> Penalties:
         """On the text of --tune, or else on stretches of the corpus."""
         fitting, dev = self._fitting, self.held_out
-        firings, parts = (
-            holding.unimagined_firings(fitting, self._evidence),
-            imagining.study(fitting),
-        )
+        firings = holding.unimagined_firings(fitting, self._evidence)
+        parts = imagining.study(fitting)
         held = parts[1, : fitting.solver.trunk.outcomes].sum() / self._tokens
         while True:
-            search = holding.search()
-            hold, is_final = tuning.next_trial(search, losses)
+            hold, is_final = tuning.next_trial(holding.search(), losses)
             is_final |= not (dev or 0 < held < 0.9)
             fitting.blend(hold.blend(holds_out=not (is_final or dev)), parts)
             about = f"trust {hold.trust:.3g}, looseness {hold.looseness:.3g}"

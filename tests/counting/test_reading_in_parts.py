@@ -17,6 +17,7 @@ import daskmaxent
 from daskmaxent.corpus import limits, parts
 from daskmaxent.corpus import source as sources
 from daskmaxent.corpus.reading import Span
+from daskmaxent.corpus.weights import UNWEIGHTED
 from daskmaxent.counting import intake, tokenizing
 from daskmaxent.counting.digest import Crc
 from daskmaxent.counting.prepared import PREPARED, Prepared
@@ -142,7 +143,7 @@ def test_a_worker_gives_no_warning_itself(save):
     found = sources.Corpus(save("a.tsv", "a\tb\ndoc\ttext\n1\tone\n"), ReadOptions()).open(
         *[False] * 3
     )
-    job = Tokenizing(WordRules(), ReadOptions(), False, "", None, 1 << 30)
+    job = Tokenizing(WordRules(), ReadOptions(), False, UNWEIGHTED, "", None, 1 << 30)
     with no_warning():
         _, report, _ = tokenize_part([Span(found.files[0], 0)], 0, 0, job)
     with pytest.warns(daskmaxent.InputWarning, match="the header is on line 2"):

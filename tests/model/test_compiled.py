@@ -220,7 +220,6 @@ def test_what_cannot_be_done_is_refused_and_loses_nothing(wide, tmp_path):
         (["compile", file, "-o", file], "would replace an input"),
         (["compile", file, "-o", tmp_path / "x", "--quantize", 8], "has no weights"),
         (["export", file, "-o", tmp_path / "x"], "has no weights"),
-        (["train", __file__, "-o", tmp_path / "x", "--prior", file], "Name the model's folder"),
     ]:
         with pytest.raises(InputError, match=message):
             command(*arguments)

@@ -129,6 +129,21 @@ def test_a_trial_learns_nothing_from_the_stretches_that_it_is_judged_on(monkeypa
         assert 1 <= frozen / old.evaluate(held).perplexity < 1 + new / 100
 
 
+@pytest.mark.parametrize("counts", [False, True])
+def test_the_trials_do_not_depend_on_the_shards(counts):
+    trained("train.tsv", "prior")
+    text = sentences_of(3, 20)
+    text = [f"{' '.join(['<s>', *t.split()][-2:])} {len(t)}" for t in text] if counts else text
+    found = []
+    for shards, split in (1, 0), (5, 4):
+        with splitting(split):
+            options = {"counts": counts, "shards": shards, "tolerance": 1e-7}
+            found.append(trained(text, "m", prior="prior", **options).info()["adaptation"])
+    tried = [each.pop("held_out_perplexities") for each in found]
+    assert found[0] == found[1] and len(tried[0]) > 4
+    assert tried[0] == pytest.approx(tried[1], rel=2e-3)
+
+
 def test_stretches_are_whole_documents_however_the_text_is_read(tmp_path):
     documents = ["\n".join([f"d{n} a b"] * (2 + n % 3)) for n in range(400)]
     (tmp_path / "parts").mkdir()
