@@ -17,7 +17,7 @@ from daskmaxent.faults import Faults, Place
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage.buffers import cut_strings, from_numpy, joined_bytes, to_numpy
 from daskmaxent.storage.lines import ended
-from daskmaxent.storage.text import Lines, count_lines
+from daskmaxent.storage.text import Lines, count_lines, line_offsets
 
 BESIDE_GOOGLES_COUNTS = re.compile(r"(^|[/\\])[0-9]+gms[/\\](vocab_cs(\.\w+)?|total|[^/\\]*\.idx)$")
 """The unigrams again in another order, their sum, and indexes."""
@@ -50,8 +50,7 @@ class CountReader(Reader):
                 yield piece
 
     def _piece(self, chunk: Lines, name: str) -> TextBlock | None:
-        ends = np.flatnonzero(np.frombuffer(chunk.text, np.uint8) == ord("\n")) + 1
-        lines = pc.ascii_trim(cut_strings(chunk.text, np.append(0, ends)), ASCII_SPACE)
+        lines = pc.ascii_trim(cut_strings(chunk.text, line_offsets(chunk.text)), ASCII_SPACE)
         halves = pc.ascii_split_whitespace(lines, max_splits=1, reverse=True)
         cells, offsets = halves.values, to_numpy(halves.offsets)
         ngrams, written = (cells.take(from_numpy(at)) for at in (offsets[:-1], offsets[1:] - 1))

@@ -20,7 +20,7 @@ from daskmaxent.corpus.reading import Reader
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage.buffers import cut_strings, from_numpy, from_strings
 from daskmaxent.storage.cells import Kept, table_of
-from daskmaxent.storage.text import Lines
+from daskmaxent.storage.text import Lines, line_offsets
 
 NUMBER = "record"
 _ID_AND_REST = r"^[^\S\n]*(\S*)[^\S\n]*(.*)\n"
@@ -32,10 +32,6 @@ class RecordBlock(TextBlock):
 
     records: list[pa.Table] = field(default_factory=list)
     """Each one's number, and the kept columns."""
-
-
-def _line_offsets(text: bytes) -> Longs:
-    return np.append(0, np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")) + 1)
 
 
 class RecordReader(Reader):
@@ -88,7 +84,7 @@ class RecordReader(Reader):
         for chunk in (each for each in chunks if each.text):
             pieces = list(super().plain([chunk], name, begins_file))  # One at most.
             piece = pieces[0] if pieces else None
-            offsets, begins_file = _line_offsets(chunk.text), False
+            offsets, begins_file = line_offsets(chunk.text), False
             numbers = chunk.first_line + np.arange(len(offsets) - 1)
             is_read = ~np.isin(numbers, self._left_out)
             if has_ids:
@@ -99,7 +95,7 @@ class RecordReader(Reader):
             else:
                 cells = [pc.utf8_rtrim(cut_strings(chunk.text, offsets), "\n")] if places else []
             if piece:
-                rows = numbers[is_read], _line_offsets(piece.text)[:-1]
+                rows = numbers[is_read], line_offsets(piece.text)[:-1]
                 piece = TextBlock(piece.text, piece.segments, rows=rows)
             yield self._block(piece, [(numbers, {n: Kept(cells[at]) for n, at in places.items()})])
 

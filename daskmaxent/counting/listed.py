@@ -6,7 +6,7 @@ opposite. Equal rows meet in one shard, which adds them up.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -35,7 +35,7 @@ def predicting(block: TokenBlock) -> Floats:
 
 
 class Listed(NamedTuple):
-    """What all the files have between them."""
+    """What all the files have between them. A block's weights are those from `predicting`."""
 
     lengths: tuple[int, ...]
     """Of the lines that are used, ascending. Only the last may be above the order."""
@@ -50,7 +50,7 @@ class Listed(NamedTuple):
     def tokens_by_word(self, block: TokenBlock) -> Floats:
         """The shortest n-grams count every event."""
         last = block.tokens[np.cumsum(block.lengths) - 1]
-        counts = predicting(block) * (block.lengths == self.lengths[0])
+        counts = cast(Floats, block.weights) * (block.lengths == self.lengths[0])
         return np.bincount(last, counts, len(block.words))
 
     def rows_by_word(self, block: TokenBlock) -> Floats:
@@ -61,7 +61,7 @@ class Listed(NamedTuple):
 
     def rows(self, block: TokenBlock, ids: Ints, size: int) -> Iterator[Columns]:
         """`ids` has an end after each line. The rows come `size` at a time."""
-        counts, ends = predicting(block), np.cumsum(block.lengths + 1) - 2
+        counts, ends = cast(Floats, block.weights), np.cumsum(block.lengths + 1) - 2
         for shorter, length in zip((0, *self.lengths), self.lengths, strict=False):
             lines = np.flatnonzero((block.lengths == length) & (counts > 0))
             for some in np.split(lines, range(size, len(lines), size)):

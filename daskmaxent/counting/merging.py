@@ -94,7 +94,7 @@ def added_up(rows: Columns, by_token: bool) -> Columns:
 
 
 def with_narrow_counts(rows: Columns) -> Columns:
-    """Whole numbers take an eighth of the room on disk."""
+    """As integers where they are whole and fit, since Parquet packs those and not doubles."""
     if rows["count"].max(initial=0) > MOST_COUNT:
         return rows
     narrow = rows["count"].astype(np.int32)

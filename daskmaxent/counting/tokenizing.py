@@ -124,7 +124,8 @@ class Tokenized:
             block, self.weight = block._replace(weights=weights), self.weight + weights.sum()
             self.has_fractions |= bool((weights % 1).any())
         if job.weighing.are_counts:
-            self.lengths |= set(np.unique(block.lengths[predicting(block) > 0]).tolist())
+            block = block._replace(weights=(counts := predicting(block)))
+            self.lengths |= set(np.unique(block.lengths[counts > 0]).tolist())
         starts, topics = block.starts_document, block.sentence_topics
         self.documents += int(starts.sum())
         if self.first_starts_document is None:

@@ -66,7 +66,7 @@ def add_sums(left: PartialSums, right: PartialSums) -> PartialSums:
 class Trunk:
     def __init__(self, shared: SharedTerms) -> None:
         last, word = shared.nested.bigrams
-        self.tree = build_tree([last], word, np.zeros_like(word), shared.nested.outcomes)[0]
+        self.tree = build_tree([last], word, np.zeros(len(word)), shared.nested.outcomes)[0]
         self.size, self.outcomes = shared.trunk, shared.nested.outcomes
 
     def at(self, weights: Floats) -> SharedWeights:

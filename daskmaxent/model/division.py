@@ -27,7 +27,8 @@ _TASK_BYTES = 32 << 20
 """For a batch of rows and a run of lines, whatever the model."""
 _KEY_BYTES = 50
 _PIECE_BYTES = 40
-_LARGEST_WORD_SHARE = 0.06
+LARGEST_WORD_SHARE = 0.06
+"""Of a model's n-grams, about how many follow its commonest word."""
 _USUAL_CUTS = 4
 """Each part reads its whole partition, so beyond this many it is better to use fewer threads."""
 
@@ -99,7 +100,7 @@ def divide(
         return ThreadRuntime(min(max(threads, 1), runtime.threads), runtime.memory)
 
     if runtime.memory < IDLE_BYTES + _TASK_BYTES + file:  # Too little even to look.
-        largest = int(ngrams * min(_LARGEST_WORD_SHARE, 2 / max(len(own), 1)))
+        largest = int(ngrams * min(LARGEST_WORD_SHARE, 2 / max(len(own), 1)))
         check_enough(runtime.memory, fixed + task + row * largest, what)
     surveys = list(fitting(0).map(_survey, ((each, split) for each in own)))
     least = max((int(counts.max(initial=0)) for _, counts in surveys), default=0)

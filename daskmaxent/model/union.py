@@ -15,6 +15,7 @@ import numpy as np
 from daskmaxent.arrays import Floats, IntRows, Ints, Longs
 from daskmaxent.expansion.suffix_tree import NgramTree, build_tree, sort_order
 from daskmaxent.expansion.terms import history_names
+from daskmaxent.model.division import LARGEST_WORD_SHARE
 from daskmaxent.model.partitions import SHARED, own_name
 from daskmaxent.model.stored import MODEL, StoredModel, backoff_description
 from daskmaxent.model.trie import lookup
@@ -31,7 +32,7 @@ _NEVER = 1e-30
 """Files write -99 for a probability of 0. Such a word is taken for the rarest."""
 _LEAST_LEFT = 1e-6
 """Of a context's mass, for the words that it does not list. Less is lost in a file's rounding."""
-_PART_NGRAMS, _LARGEST_WORD_SHARE, _START_SHARE = 400_000, 0.06, 0.02
+_PART_NGRAMS, _START_SHARE = 400_000, 0.02
 _ROW_BYTES, _ROW_BYTES_AN_ORDER, _WORD_BYTES = 90, 16, 150
 
 
@@ -127,7 +128,7 @@ def write_union(
     them, which is what sizes the shards of an adapted model."""
     union, ngrams = _Union(members), sum(each.ngrams for each in members)
     fixed = IDLE_BYTES + _WORD_BYTES * len(union.words) * len(members)
-    rows = max(_LARGEST_WORD_SHARE * ngrams, min(3 * _PART_NGRAMS, ngrams)) + len(union.words)
+    rows = max(LARGEST_WORD_SHARE * ngrams, min(3 * _PART_NGRAMS, ngrams)) + len(union.words)
     task = int((_ROW_BYTES + _ROW_BYTES_AN_ORDER * union.order) * rows)
     check_enough(runtime.memory, fixed + task, what)
     runtime = ThreadRuntime(min(runtime.threads, (runtime.memory - fixed) // task), runtime.memory)

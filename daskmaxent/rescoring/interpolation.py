@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from daskmaxent.arrays import Flags, FloatRows, Floats, Ints
 from daskmaxent.corpus.blocks import TextBlock
-from daskmaxent.errors import InputError, warn
+from daskmaxent.errors import InputError
 from daskmaxent.model.evaluation import Finish, ScoredBlock
 from daskmaxent.model.handles import Handle
 from daskmaxent.model.listing import sentence_texts
@@ -25,11 +25,11 @@ from daskmaxent.rescoring.kenlm_binary import is_kenlm_binary, kenlm_model, kenl
 from daskmaxent.runtime.base import T
 from daskmaxent.storage import files
 from daskmaxent.storage.buffers import from_strings
-from daskmaxent.symbols.alphabet import MARKERS, UNKNOWN, Alphabet, symbol_array
+from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet, symbol_array
+from daskmaxent.symbols.coverage import warn_if_few_known
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.symbols.tokens import Tokens
 
-_COMMON_WORDS = 100
 _WEIGHT_DECIMALS = 4
 
 
@@ -47,13 +47,11 @@ class OutsideModel:
     def match_words(self, stored: StoredModel) -> None:
         words = stored.alphabets.outcome
         self._spellings = self._needed(words.spellings.items())
-        common = words.symbols[len(MARKERS) :][:_COMMON_WORDS].to_pylist()
-        known = int(self._knows([self._spellings.get(word, word) for word in common]).sum())
-        if known < len(common) / 2:
-            warn(
-                f"{self.path} knows {known} of the model's {len(common)} commonest words. Check "
-                "that both use the same case, encoding and tokenisation."
-            )
+
+        def knows(common: list[str]) -> Flags:
+            return self._knows([self._spellings.get(word, word) for word in common])
+
+        warn_if_few_known(words, "model", self.path, knows)
 
     def scores(self, block: TokenBlock) -> Scores:
         """Each sentence's words and its `</s>`."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskmaxent.arrays import Longs
 from daskmaxent.errors import InputError
 from daskmaxent.faults import Faults, Place
 from daskmaxent.storage.files import PathLike
@@ -38,6 +39,11 @@ def unify_line_ends(text: bytes) -> bytes:
         return text
     # CR CR LF is what Windows makes of a CRLF written in text mode.
     return text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def line_offsets(text: bytes) -> Longs:
+    """Where each line begins, and where the last ends."""
+    return np.append(0, np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")) + 1)
 
 
 def count_lines(text: bytes) -> int:

@@ -1,13 +1,17 @@
 """How much of the corpus a limited vocabulary covers, and why that may be little."""
 
+from collections.abc import Callable
+
 import pyarrow.compute as pc
 
+from daskmaxent.arrays import Flags
 from daskmaxent.corpus.words import UNKNOWN_SPELLINGS
 from daskmaxent.errors import InputError, warn
 from daskmaxent.storage.buffers import matching
 from daskmaxent.symbols.alphabet import MARKERS, Alphabet, among, symbol_array
 from daskmaxent.symbols.vocabulary import WordList
 
+_COMMON_WORDS = 100
 _LOW, _WORTH_NAMING = 0.5, 0.15
 _SUBWORD_MARK = "^(▁|Ġ|##)|(@@|</w>)$"
 _CAUSES = {
@@ -16,6 +20,18 @@ _CAUSES = {
     "Punctuation is attached to words on one side only: tokenise both alike.": r"^\pP+|\pP+$",
 }
 """Each with what, besides case, must go for the two sides to agree if it is the cause."""
+
+
+def warn_if_few_known(
+    words: Alphabet, whose: str, model: str, knows: Callable[[list[str]], Flags]
+) -> None:
+    """Of the commonest words, to another model."""
+    common = words.symbols[len(MARKERS) :][:_COMMON_WORDS].to_pylist()
+    if (known := int(knows(common).sum())) < len(common) / 2:
+        warn(
+            f"{model} knows {known} of the {whose}'s {len(common)} commonest words. Check that "
+            "both use the same case, encoding and tokenisation."
+        )
 
 
 def coverage(vocabulary: Alphabet, left_out: Alphabet, listed: WordList | None) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Floats, Ints
+from daskmaxent.arrays import Floats
 from daskmaxent.expansion import ngram_sums
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.expansion.terms import history_names
@@ -98,5 +98,5 @@ def guess_evidence(prior: StoredModel, into: Adaptation) -> Evidence:
 
 def _tokens_of_unigrams(weights: Floats, normaliser: float) -> float:
     """About half of all words occur once."""
-    words: Ints = weights[UNKNOWN + 1 :]
+    words = weights[UNKNOWN + 1 :]
     return float(normaliser / np.exp(np.quantile(words, 0.25))) if len(words) else 1.0

@@ -139,7 +139,7 @@ def study(fitting: Fitting) -> FloatRows:
     the shared features, as rows."""
     plan, solver, sweeps = fitting.plan, fitting.solver, fitting.sweeps
     shared, trunk, centre = plan.factor.shared, solver.trunk, solver.layout.centre
-    assert centre is not None
+    assert centre is not None and plan.evidence is not None
     folder, held_out = sweeps.new_folder("trees"), None
     if "held_out" in plan.prepared.receipts:
         pieces = plan.routing.partition(plan.prepared.read("held_out"))
@@ -147,8 +147,8 @@ def study(fitting: Fitting) -> FloatRows:
     parts = (part for part in plan.factor.used if isinstance(part.terms, Conditioned))
     values = [_values_in_prior(terms, weights) for _, terms, weights in parts]
     levels = [each.l1 for each in plan.default_penalties.values()][1 : shared.nested.order]
-    histories, bonus = plan.evidence.histories if plan.evidence else (), np.array([0.0, *levels])
-    job = _Study(trunk.at(centre), histories, held_out, values, bonus, folder)
+    bonus = np.array([0.0, *levels])
+    job = _Study(trunk.at(centre), plan.evidence.histories, held_out, values, bonus, folder)
     sums, trees, _ = sweeps.each_tree("Weighing the prior", _study, job, _Stored.joined)
     fitting.plan = replace(plan, trees=trees)
     imagined = trunk.complete(centre, sums._replace(values=sums.values[:, :1]))[:, 0]

@@ -143,18 +143,20 @@ class Training:
         self.progress.note(f"Trial {len(losses)}{about}: held-out perplexity {math.exp(loss):.3f}")
 
     def _prune(self, chosen: Penalties, most: int) -> Penalties:
-        """Returns the penalties of the last fit."""
+        """Returns the penalties to record: the refit's, but for an adapted model its own."""
         fitting, plan, record = self._fitting, self.plan, self._record
         whole = 1 + sum(list(record["features"].values())[: plan.factor.shared.nested.order])
-        refit = pruning.firmer(plan, chosen, self.options, whole / most)
-        if plan.evidence is not None:
+        if plan.is_adapted:
             if not fitting.plan.trees:
                 imagining.study(fitting)
             imagining.distil(fitting, self._evidence, self._trust)
             refit = {name: each._replace(l1=0.0) for name, each in plan.default_penalties.items()}
+        else:
+            refit = pruning.firmer(plan, chosen, self.options, whole / most)
         rounds = pruning.prune(fitting, refit, most, self._capacity.can_keep)
         record["pruning"] = {"max_ngrams": most, "whole": whole, "rounds": rounds}
-        record["features"] = _features(fitting.plan, fitting.sweeps.survey()[1])
+        if rounds:
+            record["features"] = _features(fitting.plan, fitting.sweeps.survey()[1])
         return refit if rounds and not plan.is_adapted else chosen
 
     def _outcome(self) -> dict[str, Any]:

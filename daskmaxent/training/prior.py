@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from daskmaxent.arrays import Flags
 from daskmaxent.counting.prepared import Prepared
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import make_room
@@ -20,7 +21,8 @@ from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import Json
-from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabet, Alphabets, among
+from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabet, Alphabets, among, symbol_array
+from daskmaxent.symbols.coverage import warn_if_few_known
 from daskmaxent.training.evidence import guess_evidence
 from daskmaxent.training.plan import Plan
 
@@ -28,7 +30,6 @@ _ROUTING = 12
 """The memory that sending a prior's n-grams to their shards takes, for each byte of their file."""
 _MOST_TOKENS = 3
 """For each of a prior's n-grams."""
-_COMMON_WORDS = 100
 
 
 def open_prior(path: files.PathLike, how: Opening) -> StoredModel:
@@ -101,12 +102,10 @@ def check_words_kept(prior: StoredModel, folder: Prepared) -> None:
 
 
 def warn_of_other_words(prior: StoredModel, plan: Plan) -> None:
-    common = plan.factor.alphabets.outcome.symbols[UNKNOWN + 1 :][:_COMMON_WORDS]
-    if (known := int(among(common, prior.alphabets.outcome.symbols).sum())) < len(common) / 2:
-        warn(
-            f"{prior.folder.path} knows {known} of the text's {len(common)} commonest words. Check "
-            "that both use the same case, encoding and tokenisation."
-        )
+    def knows(common: list[str]) -> Flags:
+        return among(symbol_array(common), prior.alphabets.outcome.symbols)
+
+    warn_if_few_known(plan.factor.alphabets.outcome, "text", prior.folder.path, knows)
 
 
 def adapt(

@@ -166,7 +166,8 @@ def test_the_objective_is_that_of_the_text(pair, priors, tmp_path, monkeypatch):
     if "drop-unknown" in pair:
         options.setdefault("max_vocab", 4)
     if set(pair) in CONTRADICTIONS:
-        with pytest.raises(daskmaxent.InputError, match=r"give one|drop one|cannot count several"):
+        message = "cannot count several" if "weights" in pair else r"give one|drop one"
+        with pytest.raises(daskmaxent.InputError, match=message):
             daskmaxent.train(source, "model", **options)
         return
     source = prepare(source, options) if "prepared" in pair else source

@@ -30,10 +30,10 @@ def test_a_limit_on_the_vocabulary_spares_the_priors_words(tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     (tmp_path / "words").write_text("x\ny\n")
     daskmaxent.train(OLD, "p")
-    usual = {"prior": "p", "sigma2": 6}
-    unlimited = daskmaxent.train(NEW, "a", **usual, min_count=limit.get("min_count", [1])[-1])
-    limited = daskmaxent.train(NEW, "b", **usual, **limit)
-    assert exported_weights(limited, tmp_path) == exported_weights(unlimited, tmp_path)
+    for usual in {"prior": "p"}, {"prior": "p", "sigma2": 6}:
+        unlimited = daskmaxent.train(NEW, "a", **usual, min_count=limit.get("min_count", [1])[-1])
+        limited = daskmaxent.train(NEW, "b", **usual, **limit)
+        assert exported_weights(limited, tmp_path) == exported_weights(unlimited, tmp_path)
     assert 0.2 < 10 ** limited.score("the", eos=False) < 0.3
 
 

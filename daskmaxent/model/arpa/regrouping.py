@@ -174,7 +174,7 @@ class BackoffModel:
         for column in rows:
             column[:] = column.take(order)
         *histories, words, bits = rows
-        tree, matches = build_tree(histories, words, np.zeros_like(words), self.words)
+        tree, matches = build_tree(histories, words, np.zeros(len(words)), self.words)
         log10 = np.full(len(tree.feature_word), np.nan)
         log10[matches.feature[::-1]] = bits.view(np.float32)[::-1]  # Of repeats, the first stays.
         self.repeated[number] = len(words) - int(np.count_nonzero(~np.isnan(log10)))
