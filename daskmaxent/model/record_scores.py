@@ -20,6 +20,7 @@ from daskmaxent.model.scorer import Scorer
 from daskmaxent.options import ReadOptions
 from daskmaxent.runtime.base import Runtime, T
 from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.sampling import make_sampling_safe
 from daskmaxent.storage.buffers import from_numpy
 from daskmaxent.storage.cells import Kept, kept_columns, table_of
 from daskmaxent.storage.row_files import one_table
@@ -128,6 +129,7 @@ def _score_partition(
     part: Any,
     numbers: Any,
 ) -> Any:
+    make_sampling_safe()
     nested = [name for name in keep if name not in whole]
     table = record_table(handle.open(), Corpus(part, options), nested, topic_mode, ThreadRuntime(1))
     result = table.to_pandas().astype(dict.fromkeys(nested, "object"))

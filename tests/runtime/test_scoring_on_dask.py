@@ -1,7 +1,10 @@
 """`eval`, `score` and Dask frames on workers give what threads give."""
 
+import gc
 import os
 import shutil
+import sys
+import threading
 
 import dask.dataframe as dd
 import distributed
@@ -12,6 +15,7 @@ from outside_tools import command, trained
 import daskmaxent
 from daskmaxent.corpus import source
 from daskmaxent.model import handles
+from daskmaxent.runtime.watchdog import in_background
 from daskmaxent.storage import image
 
 pytestmark = [pytest.mark.clusters, pytest.mark.usefixtures("in_a_folder")]
@@ -54,6 +58,27 @@ def test_the_output_is_the_same_and_each_worker_opens_the_model_once(client, mod
         assert command(*arguments, "--scheduler", client.scheduler.address) == command(*arguments)
         seen += [(worker, *item) for worker, of in opened(client).items() for item in of.items()]
     assert 1 <= len(set(seen)) == len({worker for worker, _, _ in seen})
+
+
+def test_a_worker_that_has_run_a_task_can_be_sampled_while_garbage_waits(client, model):
+    """Freeing a thread's locals takes the lock that Python 3.11 holds while it lists the frames."""
+
+    def sample_with_garbage():
+        usual = gc.get_threshold()
+        for threshold in range(1, 20):
+            gc.collect(0)
+            garbage = [threading.local()]
+            garbage.append(garbage)
+            del garbage
+            gc.set_threshold(threshold)
+            frames = (lambda: sys._current_frames())()
+            gc.set_threshold(*usual)
+        return len(frames)
+
+    command("eval", "m", "text.tsv", "--scheduler", client.scheduler.address)
+    busy = [worker for worker, models in opened(client).items() if models]
+    answer = in_background(client.run, sample_with_garbage, workers=busy).result(20)
+    assert busy and min(answer.values()) > 1
 
 
 def test_local_workers_score_a_mixture(model):
