@@ -1,5 +1,6 @@
 """Progress on standard error: a bar on a terminal, plain lines in a log. Also times the stages."""
 
+import copy
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -15,6 +16,12 @@ class Progress:
         self._shown = shown
         self._started = time.perf_counter()
         self._bar: Any = None
+
+    def aside(self) -> "Progress":
+        """For a run within a stage of this one, whose own stages are not counted here."""
+        inner = copy.copy(self)
+        inner.stage_seconds = {}
+        return inner
 
     def note(self, text: str) -> None:
         if self._shown:

@@ -75,10 +75,14 @@ def info(model: ModelPath, as_json: AsJson = False) -> None:
     for entry in (kind.shown_entry for kind in stored.kinds):
         if values := about.get(entry):
             print(f"{len(values):,} {entry.replace('_', ' ')}: {first_few(values)}")
-    print(f"\n{'features':<14}{'count':>14}{'l1':>10}{'sigma2':>10}")
+    if stage := about.get("second_stage"):
+        text = "the text of --tune" if stage["on_tune"] else "held-out text"
+        print(f"second stage fitted on {stage['tokens']:,} tokens of {text}")
+    width = max(14, *map(len, about["features"]))
+    print(f"\n{'features':<{width}}{'count':>14}{'l1':>10}{'sigma2':>10}")
     for group, count in about["features"].items():
         l1, sigma2 = about["penalties"][group].values()
-        print(f"{group:<14}{count:>14,}{l1:>10.3g}{sigma2 or float('inf'):>10.3g}")
+        print(f"{group:<{width}}{count:>14,}{l1:>10.3g}{sigma2 or float('inf'):>10.3g}")
 
 
 def report(model: ModelPath, output: _Page) -> None:

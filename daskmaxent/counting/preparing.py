@@ -296,6 +296,7 @@ class _Preparation:
         memories = [kind.first_memory(bos=True) for kind in kinds]
         # A block ends with a sentence, after which most kinds start afresh.
         remembering = (n for n, memory in enumerate(memories) if memory is not None)
+        remembering = (n for n in remembering if kinds[n] is not self.recipe.stage)  # Counts none.
         lasting = [n for n in remembering if kinds[n].in_use and kinds[n].outlasts_sentence]
         for run in even_runs(sizes, most, self.runtime.threads):
             blocks = self.blocks[run]

@@ -8,8 +8,9 @@ from typing import Any
 from daskmaxent.corpus.weights import Weighing
 from daskmaxent.declaring import Options, flag
 from daskmaxent.errors import InputError
-from daskmaxent.expansion.terms import Nested, PerToken
-from daskmaxent.kinds.kind import Kind
+from daskmaxent.expansion.chains import Crossed
+from daskmaxent.expansion.terms import Nested, PerToken, Shortlist
+from daskmaxent.kinds.kind import CrossedKind, Kind, StageKind
 from daskmaxent.kinds.registry import KINDS
 from daskmaxent.options import CountOptions
 from daskmaxent.storage.folder import Json
@@ -51,6 +52,18 @@ class Recipe:
     @property
     def order(self) -> int:
         return int(self.to_json()["order"])
+
+    @property
+    def classes(self) -> int:
+        return int(self.to_json()["classes"] or 0)
+
+    @property
+    def crossed(self) -> list[CrossedKind]:
+        return [kind for kind in self.kinds if kind.in_use and isinstance(kind, CrossedKind)]
+
+    @property
+    def stage(self) -> StageKind | None:
+        return next((k for k in self.kinds if k.in_use and isinstance(k, StageKind)), None)
 
     @property
     def least_word_count(self) -> int:
@@ -99,9 +112,11 @@ class Recipe:
         path = options.vocab
         listed = None if path is None else WordList.read(os.fspath(path), encoding, rules)
         asked = zip(self.kinds, of_kinds, strict=True)
+        kinds = [kind.resolved(own, rules, encoding) for kind, own in asked]
+        implied = {k: v for kind in kinds if kind.in_use for k, v in kind.implies.items()}
         recipe = Recipe(
             rules,
-            tuple(kind.resolved(own, rules, encoding) for kind, own in asked),
+            tuple(k if k.in_use else k.from_json(asdict(k) | implied) for k in kinds),
             self.vocab if listed is None else listed.digest(),
             options.max_vocab or self.max_vocab,
             bool(options.drop_unknown or self.drop_unknown),
@@ -109,18 +124,40 @@ class Recipe:
             bool(options.counts or self.counts),
         )
         recipe._check_weighing()
+        recipe._check_together()
         return recipe, listed
+
+    def _check_together(self) -> None:
+        crossed, stage = self.crossed[-1:], self.stage
+        if crossed and self.order < 1 + len(self.crossed):
+            raise InputError(
+                f"{crossed[0].flag} has no context to add at --order {self.order}. Give --order "
+                f"{1 + len(self.crossed)} or more."
+            )
+        for kind in (kind for kind in self.kinds if kind.in_use):
+            if crossed and not kind.has_crossed_form:
+                raise InputError(
+                    f"{kind.flag} has features for a choice among all words, and with "
+                    f"{crossed[0].flag} a class is chosen first. Give one of the two."
+                )
+            if stage and kind.engine is PerToken:
+                raise InputError(
+                    f"{kind.flag} and {stage.flag} both raise the document's earlier words. Give "
+                    f"one; {stage.flag} is faster, and usually better."
+                )
 
     def _check_weighing(self) -> None:
         if self.counts and self.weight_column:
             raise InputError("--counts reads count files, and --weight-column tables; give one")
-        for kind in (kind for kind in self.kinds if kind.in_use and kind.engine is not Nested):
+        for kind in (
+            kind for kind in self.kinds if kind.in_use and kind.engine not in (Nested, Crossed)
+        ):
             if self.counts:
                 raise InputError(
                     f"{kind.flag} needs the documents, which count files do not have. Train on the "
                     "text, or without that flag and any prior that has it."
                 )
-            if self.weight_column and kind.engine is PerToken:
+            if self.weight_column and kind.engine in (PerToken, Shortlist):
                 raise InputError(
                     f"{kind.flag} reads the rows before each word, so a row cannot count several "
                     "times or in part. Repeat whole documents in place of --weight-column."

@@ -103,7 +103,10 @@ def send_batch(job: Sending, number: int) -> Sent:
             continue
         place = BlockPlace(at, first_word, at in job.sampled, tuple(memories))
         kept = tokens.outcomes != UNKNOWN if job.recipe.drop_unknown else None
-        block = Block(place, sentences, tokens, alphabets, {"word": tokens.outcomes}, kept, {})
+        held = in_stretches(job.stretches, first_word, sentences.lengths)
+        block = Block(
+            place, sentences, tokens, alphabets, {"word": tokens.outcomes}, kept, held, {}
+        )
         if sentences.weights is not None:
             block.rows["count"] = np.repeat(sentences.weights, sentences.lengths + 1)
         for index, (kind, stack) in enumerate(zip(kinds, subtotals, strict=True)):
@@ -115,7 +118,7 @@ def send_batch(job: Sending, number: int) -> Sent:
                 stack.append(counted)
         for rows in _slices(block, kinds[nested], memories[nested], spiller.slice_rows):
             spiller.add(rows)
-        if (held := in_stretches(job.stretches, first_word, sentences.lengths)) is not None:
+        if held is not None:
             block = block._replace(predicted=held if kept is None else held & kept)
             slices = _slices(block, kinds[nested], memories[nested], spiller.slice_rows)
             path = files.join(job.scratch, f"held-out-{at}")

@@ -1,4 +1,4 @@
-"""What each of the three engines sums, and the layout of the vector of shared weights:
+"""What each engine sums, and the layout of a factor's vector of shared weights:
 
     unigrams | bigrams of split words | each conditioned kind's | the per-token kind's
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.errors import InputError
+from daskmaxent.expansion.chains import Crossed
 from daskmaxent.expansion.suffix_tree import check_numbered, starts_of
 from daskmaxent.expansion.window import WindowTable
 from daskmaxent.storage.columns import Columns
@@ -83,6 +84,8 @@ class Conditioned:
     pairs: Pairs
     prior: Floats | None = None
     """If scoring is not told the value: the probability of each at the start of a document."""
+    switching: float = 0.0
+    """And the probability, at each token, that it is drawn anew."""
 
     @property
     def size(self) -> int:
@@ -125,8 +128,29 @@ class PerToken:
         return min(1 + incoming, max(self.windows, default=0))
 
 
+class Shortlist(NamedTuple):
+    """For each of some tokens, the few words whose probabilities a second stage changes."""
+
+    starts: Longs
+    word: Ints
+    probability: Floats
+    """The first stage's, which it fills in."""
+    pattern: Longs
+    """What the second stage has read of the word."""
+    factor: Floats
+    """And what it makes of that."""
+
+    @classmethod
+    def room(cls, words: int = 0) -> "Shortlist":
+        """For no tokens."""
+        return cls._make(
+            [np.empty(0, np.int64), *(np.empty(words, t) for t in ("i4", "f8", "i8", "f8"))]
+        )
+
+
 Terms = Nested | Conditioned | PerToken
-ENGINES = (Nested, Conditioned, PerToken)
+"""Those that one factor over words can have together."""
+ENGINES = (Nested, Conditioned, PerToken, Crossed, Shortlist)
 
 
 class SharedTerms:

@@ -71,11 +71,10 @@ def _row_bytes(stored: StoredModel) -> int:
 
 
 def _refuse_if_inexact(stored: StoredModel, topic: str | None) -> None:
-    used = stored.factor.used
-    if options := " and ".join(kind.flag for kind, _, _ in used if not kind.has_arpa_form):
+    if options := " and ".join(kind.flag for kind in stored.used if not kind.has_arpa_form):
         raise InputError(
             f"{stored.folder.path}: a model trained with {options} has no exact ARPA form, since "
-            "it looks further back than an n-gram. Apply it to N-best lists with `daskmaxent "
+            "no list of n-grams holds what it sees. Apply it to N-best lists with `daskmaxent "
             f"rescore`, export its features to a .tsv file, or train one without {options}."
         )
     if topic is None and (hidden := stored.factor.hidden) and hidden.terms.size:

@@ -52,6 +52,6 @@ def compile_model(
             content.compiled.verify()
             job.file.write(content.compiled.cells.data.cast("B"))
         else:
-            destination.check_room(least_bytes(sum(content.ngram_counts), bits), 0)
+            destination.check_room(least_bytes(content.listed_features, bits), 0)
             compile_weights(content, job)
     progress.note("Done")

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from daskmaxent.export.class_rows import Rows, class_rows
 from daskmaxent.export.destination import Destination
 from daskmaxent.export.estimates import text_bytes
-from daskmaxent.kinds.factor import Factor
 from daskmaxent.model.division import vocabulary_bytes
-from daskmaxent.model.partitions import Partition
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough
@@ -22,6 +22,8 @@ from daskmaxent.storage.outputs import open_output
 _ROWS_AT_ONCE = 1 << 16
 _BESIDE_WORDS = 20
 """About the bytes of a line's kind and weight."""
+_FOREST_BYTES = 20
+"""The memory for each of its bytes on disk."""
 
 
 def write_tsv(
@@ -33,27 +35,39 @@ def write_tsv(
     progress: Progress,
 ) -> None:
     """The arrays spell the two alphabets."""
-    partitions = stored.partitions()
-    task = max(each.held_bytes for each in partitions) + LEAST_TASK_BYTES // 2
-    held = vocabulary_bytes(stored) + destination.thread_bytes + task
+    if stored.has_classes:
+        largest = _FOREST_BYTES * max((size for _, size in stored.forests()), default=0)
+    else:
+        largest = max(each.held_bytes for each in stored.partitions())
+    held = vocabulary_bytes(stored) + destination.thread_bytes + largest + LEAST_TASK_BYTES // 2
     check_enough(runtime.memory, IDLE_BYTES + held, f"Exporting {stored.folder.path}")
     destination.check_room(text_bytes(stored, _BESIDE_WORDS, 0), 0)
     title = f"Writing the features to {destination.name}"
     with open_output(destination.name) as file, progress.stage("write", title):
-        file.writelines(_text(stored.factor, partitions, history, outcome))
+        file.writelines(_text(_rows(stored, history, outcome)))
 
 
-def _text(
-    factor: Factor, partitions: list[Partition], history: pa.Array, outcome: pa.Array
-) -> Iterator[bytes]:
-    yield b"kind\tcontext\tword\tweight\n"
+def _rows(stored: StoredModel, history: pa.Array, outcome: pa.Array) -> Iterator[Rows]:
+    factor = stored.factor
     for kind, terms, of_kind in factor.used:
-        [name] = from_strings([kind.name])
+        if terms is factor.shared.nested and stored.has_classes:
+            yield from class_rows(stored, outcome)
+            continue
         if terms is factor.shared.nested:
-            batches: Any = (batch.copy for each in partitions for batch in each.batches())
+            batches: Any = (b.copy for each in stored.partitions() for b in each.batches())
             terms = replace(terms, stored=batches)
         for contexts, words, weights in kind.listing(terms, of_kind, history):
-            for start in range(0, len(words), _ROWS_AT_ONCE):
-                rows = slice(start, start + _ROWS_AT_ONCE)
-                word, weight = spelled(outcome, words[rows]), numerals(weights[rows])
-                yield tabbed_lines(name, contexts[rows], word, weight)
+            yield Rows(kind.name, contexts, np.arange(len(words)), outcome, words, weights)
+    if stage := stored.stage:
+        fires = np.flatnonzero(weights := stored.folder.read(stage.name)["weight"])
+        contexts, no_word = from_strings(stage.contexts()), from_strings([""])
+        yield Rows(stage.name, contexts, fires, no_word, 0 * fires, weights[fires])
+
+
+def _text(parts: Iterator[Rows]) -> Iterator[bytes]:
+    yield b"kind\tcontext\tword\tweight\n"
+    for kind, contexts, owners, names, outcomes, weights in parts:
+        for start in range(0, len(weights), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            cells = spelled(contexts, owners[rows]), spelled(names, outcomes[rows])
+            yield tabbed_lines(*from_strings([kind]), *cells, numerals(weights[rows]))

@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from daskmaxent.arrays import Floats
 from daskmaxent.expansion.terms import Conditioned, Pairs
-from daskmaxent.kinds.kind import Adaptation, Block, Group, Kind, Listing, Tally
-from daskmaxent.kinds.pairs import PairCounts, association, strongest, unite
+from daskmaxent.kinds.kind import Adaptation, Block, FactorKind, Group, Listing, Tally
+from daskmaxent.kinds.pairs import PairCounts, association, counts_less, strongest, unite
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder, Stored
@@ -41,7 +41,7 @@ class ConditionTally(Tally):
 
 
 @dataclass(frozen=True)
-class ConditionedKind(Kind[Conditioned]):
+class ConditionedKind(FactorKind[Conditioned]):
     engine = Conditioned
     penalty: ClassVar[tuple[float, float]]
     words_a_value: ClassVar[int] = 1000
@@ -73,6 +73,11 @@ class ConditionedKind(Kind[Conditioned]):
         kept = slice(None) if block.predicted is None else block.predicted
         counts = block.rows["count"][kept] if "count" in block.rows else None
         return PairCounts.of(block.rows[self.column][kept], block.tokens.outcomes[kept], counts)
+
+    def less(self, name: str, table: Columns, held: Columns) -> Columns:
+        if name != f"{self.name}_counts" or self.column not in held:
+            return table
+        return counts_less(table, "observed", PairCounts.of(held[self.column], held["word"]), 2)
 
     def choose(self, prepared: Folder, alphabets: Alphabets) -> Conditioned:
         pairs = self.strongest(prepared, self.words_a_value * len(self.values))

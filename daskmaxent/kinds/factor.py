@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats
-from daskmaxent.errors import InputError
 from daskmaxent.expansion.terms import Conditioned, SharedTerms
-from daskmaxent.kinds.kind import Adaptation, Group, Kind
+from daskmaxent.kinds.kind import Adaptation, FactorKind, Group, Kind
 from daskmaxent.storage.folder import Folder
 from daskmaxent.symbols.alphabet import Alphabets
 
@@ -18,29 +17,30 @@ from daskmaxent.symbols.alphabet import Alphabets
 class Features(NamedTuple):
     """One kind's part of a factor."""
 
-    kind: Kind
+    kind: FactorKind
     terms: Any
     weights: Floats
     """Of the shared features. Before training, they are the centre of the penalty."""
+
+
+def _among(kinds: Sequence[Kind]) -> list[FactorKind]:
+    return [kind for kind in kinds if isinstance(kind, FactorKind)]
 
 
 @dataclass(frozen=True)
 class Factor:
     alphabets: Alphabets
     parts: Sequence[Features]
-    """One for each registered kind, with or without features."""
+    """One for each kind that it can hold, with or without features."""
 
     @classmethod
     def choose(cls, kinds: Sequence[Kind], prepared: Folder, alphabets: Alphabets) -> "Factor":
-        chosen = ((kind, kind.choose(prepared, alphabets)) for kind in kinds)
+        chosen = ((kind, kind.choose(prepared, alphabets)) for kind in _among(kinds))
         return cls(alphabets, [Features(k, terms, np.zeros(terms.size)) for k, terms in chosen])
 
     @classmethod
     def load(cls, kinds: Sequence[Kind], model: Folder, alphabets: Alphabets) -> "Factor":
-        factor = cls(alphabets, [Features(kind, *kind.load(model, alphabets)) for kind in kinds])
-        for group in sorted(model.description["features"].keys() - factor.groups.keys()):
-            raise InputError(f"{model.path} has {group} features, which this daskmaxent lacks.")
-        return factor
+        return cls(alphabets, [Features(k, *k.load(model, alphabets)) for k in _among(kinds)])
 
     @cached_property
     def shared(self) -> SharedTerms:
@@ -60,6 +60,11 @@ class Factor:
         """The conditioned kind whose value is not read but inferred from the document so far."""
         conditioned = (part for part in self.parts if isinstance(part.terms, Conditioned))
         return next((part for part in conditioned if part.terms.prior is not None), None)
+
+    @property
+    def first_belief(self) -> Floats:
+        """In the hidden kind's values; without one, in a single value."""
+        return self.hidden.terms.prior if self.hidden else np.ones(1)
 
     def united(self, prior: "Factor", into: Adaptation) -> "Factor":
         """A prior that comes from ARPA has its n-grams alone."""

@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import pyarrow as pa
 
-from daskmaxent.arrays import Flags, Floats, Ints
+from daskmaxent.arrays import Flags, Floats, IntRows, Ints, Longs
 from daskmaxent.declaring import Options, flag
+from daskmaxent.expansion.chains import Chain, Crossed
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.suffix_tree import NgramTree
-from daskmaxent.expansion.terms import Terms
+from daskmaxent.expansion.terms import Shortlist, Terms
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder, Json, Stored
@@ -25,6 +26,8 @@ MAX_CONDITIONS = 100_000
 """The most that the product of all kinds' numbers of values may be."""
 Listing = Iterator[tuple[pa.Array, Ints, Floats]]
 """Features as their contexts in words, their outcomes and their weights."""
+Chains = dict[Chain, list[tuple[float, float]]]
+"""With the default l1 and sigma2 of each one's groups; the last stands for any later ones."""
 
 
 class BlockPlace(NamedTuple):
@@ -47,6 +50,8 @@ class Block(NamedTuple):
     """A row for each token, with what the kinds have read."""
     predicted: Flags | None
     """The rows that are kept, if not all."""
+    held: Flags | None
+    """The tokens that are held out where unseen text is needed, if any are."""
     tables: dict[str, Columns]
     """To be stored in the prepared corpus."""
 
@@ -118,18 +123,19 @@ class Section(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Kind(ABC, Generic[T]):
-    """A kind as one corpus or model has it. Its fields are its settings, named after its flags.
-
-    `T` is its engine's record of the features that were chosen, the `terms` of the methods.
-    """
+class Kind(ABC):
+    """A kind as one corpus or model has it. Its fields are its settings, named after its flags."""
 
     name: ClassVar[str]
     options: ClassVar[type[Options]]
     flag: ClassVar[str]
     """The flag that turns it on."""
-    engine: ClassVar[type[Terms]]
+    engine: ClassVar[type]
     has_arpa_form: ClassVar[bool] = False
+    has_crossed_form: ClassVar[bool] = False
+    """Whether a model that predicts through classes can have it."""
+    implies: ClassVar[Json] = {}
+    """Settings that it gives to kinds that are not in use."""
 
     # Settings
 
@@ -177,11 +183,17 @@ class Kind(ABC, Generic[T]):
         return False
 
     @property
+    def reach(self) -> int | None:
+        """If it outlasts the sentence: the most tokens that its memory depends on, if any."""
+        return None
+
+    @property
     def reads_labels(self) -> bool:
         return False
 
     def first_memory(self, bos: bool) -> Hashable:
         """What it remembers at the start of a document; None if it never remembers anything."""
+        return None
 
     def read(self, tokens: Tokens, memory: Any) -> tuple[Columns, Hashable]:
         """Its engine's columns for each token, and what to remember after the last.
@@ -190,10 +202,6 @@ class Kind(ABC, Generic[T]):
         """
         return {}, memory
 
-    @abstractmethod
-    def causes(self, terms: T, rows: Columns, row: int, outcome: int) -> Sequence[Hashable]:
-        """For the direct sum: each c for which a feature (c, outcome) would fire after a row."""
-
     # What it counts
 
     def tally(self) -> Tally:
@@ -201,6 +209,34 @@ class Kind(ABC, Generic[T]):
 
     def count(self, block: Block, findings: Any) -> Any:
         """On a worker: what the tally is to add for a block. It may complete the block's rows."""
+        return None
+
+    # In a stored model
+
+    @property
+    def shown_entry(self) -> str:
+        """The entry of the manifest, a list, whose start `info` shows."""
+        return f"{self.name}s"
+
+    def section(self, model: Folder, alphabets: Alphabets) -> Section | None:
+        """For the report, if it is in use and no part of a factor."""
+        return None
+
+
+@dataclass(frozen=True)
+class FactorKind(Kind, Generic[T]):
+    """One whose features a factor over words can hold.
+
+    `T` is its engine's record of the features that were chosen, the `terms` of the methods.
+    """
+
+    @abstractmethod
+    def causes(self, terms: T, rows: Columns, row: int, outcome: int) -> Sequence[Hashable]:
+        """For the direct sum: each c for which a feature (c, outcome) would fire after a row."""
+
+    def less(self, name: str, table: Columns, held: Columns) -> Columns:
+        """A table of a prepared corpus, without what it counted in some rows."""
+        return table
 
     def beside_rows(self, prepared: Folder) -> Columns:
         """What its engine reads of a prepared corpus besides a shard's rows."""
@@ -237,10 +273,52 @@ class Kind(ABC, Generic[T]):
     def listing(self, terms: T, weights: Floats, words: pa.Array) -> Listing:
         """For the TSV export. `words` spells the alphabet of histories."""
 
-    @property
-    def shown_entry(self) -> str:
-        """The entry of the manifest, a list, whose start `info` shows."""
-        return f"{self.name}s"
-
     def report(self, terms: T, weights: Floats, alphabets: Alphabets) -> Section | None:
         return None
+
+
+@dataclass(frozen=True)
+class CrossedKind(Kind):
+    """One that gives chains of contexts to a model that predicts through classes."""
+
+    engine, has_crossed_form = Crossed, True
+
+    @abstractmethod
+    def chains(self, order: int, classes: int, words: int, earlier: Chains) -> Chains:
+        """Those of the kinds before it, with its own."""
+
+
+@dataclass(frozen=True)
+class StageKind(Kind):
+    """A second stage: it changes the probabilities that a finished model gives to a few words.
+
+    It is fitted on text that the model has not seen. Its features look at a word's *pattern*.
+    """
+
+    engine, has_crossed_form = Shortlist, True
+
+    @property
+    @abstractmethod
+    def group(self) -> Group: ...
+
+    @abstractmethod
+    def shortlists(
+        self, tokens: Tokens, memory: Any, shares: Floats
+    ) -> Iterator[tuple[slice, Shortlist]]:
+        """For a few tokens at a time. `shares` are the words' of the training text."""
+
+    @abstractmethod
+    def complete(self, listed: Shortlist) -> None:
+        """Add to the patterns what the first stage's probabilities tell."""
+
+    @abstractmethod
+    def firing(self, patterns: Longs) -> IntRows:
+        """[pattern, one of the features that fire for it]"""
+
+    @abstractmethod
+    def factors(self, weights: Floats) -> Callable[[Shortlist], None]:
+        """What fills in exp(the sum of each word's weights), complete or not."""
+
+    @abstractmethod
+    def contexts(self) -> list[str]:
+        """What each feature asks of a word, for the TSV export."""

@@ -15,8 +15,8 @@ from daskmaxent.errors import InputError
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.expansion.terms import Nested, Pairs, history_names
-from daskmaxent.kinds.kind import Adaptation, Group, Kind, Listing
-from daskmaxent.kinds.pairs import unite
+from daskmaxent.kinds.kind import Adaptation, FactorKind, Group, Kind, Listing
+from daskmaxent.kinds.pairs import PairCounts, counts_less, unite
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.storage.folder import Folder, Json, Stored
@@ -79,9 +79,9 @@ def _route(
 
 
 @dataclass(frozen=True)
-class Ngrams(Kind[Nested]):
+class Ngrams(FactorKind[Nested]):
     name, options, flag = "ngram", NgramOptions, "--order"
-    engine, has_arpa_form, in_use = Nested, True, True
+    engine, has_arpa_form, has_crossed_form, in_use = Nested, True, True, True
 
     order: int = 3
     min_count: int = 1
@@ -136,6 +136,11 @@ class Ngrams(Kind[Nested]):
         words = (int(rows[name][row]) for name in history_names(self.order))
         history = tuple(word for word in words if word != ABSENT)
         return [history[:length] for length in range(len(history), -1, -1)]
+
+    def less(self, name: str, table: Columns, held: Columns) -> Columns:
+        if name != "split_bigrams" or self.order == 1:
+            return table
+        return counts_less(table, "count", PairCounts.of(held["before_1"], held["word"]), 1)
 
     def choose(self, prepared: Folder, alphabets: Alphabets) -> Nested:
         """Only the shared ones: each shard finds its own among its rows."""

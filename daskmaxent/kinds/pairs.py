@@ -7,6 +7,7 @@ import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.expansion.terms import Pairs
+from daskmaxent.storage.columns import Columns
 
 
 class PairCounts(NamedTuple):
@@ -46,6 +47,14 @@ def _added(keys: Longs, counts: Floats | Ints) -> PairCounts:
     keys = keys[order]
     firsts = _run_starts(keys)
     return PairCounts(keys[firsts], np.add.reduceat(counts[order], firsts, dtype=np.float64))
+
+
+def counts_less(table: Columns, counts: str, taken: PairCounts, least: int) -> Columns:
+    """Of a table of sorted pairs: the rows that are left with `least` or more."""
+    keys = Pairs(table["cause"], table["word"]).keys()
+    _, ours, theirs = np.intersect1d(keys, taken.keys, assume_unique=True, return_indices=True)
+    table[counts][ours] -= taken.counts[theirs].astype(table[counts].dtype)
+    return {name: column[table[counts] >= least] for name, column in table.items()}
 
 
 def association(observed: Floats, expected: Floats) -> Floats:

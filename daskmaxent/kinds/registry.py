@@ -2,12 +2,15 @@
 
 from daskmaxent.expansion.terms import ENGINES
 from daskmaxent.kinds.automaton import States
+from daskmaxent.kinds.cache import Cache
+from daskmaxent.kinds.classes import Classes
 from daskmaxent.kinds.kind import Kind
 from daskmaxent.kinds.ngrams import Ngrams
+from daskmaxent.kinds.skips import Skips
 from daskmaxent.kinds.topics import Topics
 from daskmaxent.kinds.triggers import Triggers
 
-KINDS: list[type[Kind]] = [Ngrams, Topics, States, Triggers]
+KINDS: list[type[Kind]] = [Ngrams, Topics, States, Triggers, Classes, Skips, Cache]
 
 
 def register(kind: type[Kind]) -> None:

@@ -26,6 +26,7 @@ from daskmaxent.symbols.rules import WordRules
 NO_TOPIC = "(no topic)"
 """The topic of unlabelled text in a corpus that has labels. It has no features."""
 _USUAL_WORDS, _WORDS_IN_A_NAME, _WORDS_REPORTED = 300, 3, 10
+_SWITCHING = "topic_switching"
 _FIND = Option("Find K topics in unlabelled text.", "K", whole_number(1, MAX_CONDITIONS))
 _WORDS = Option(f"Words a topic, or 0 [{_USUAL_WORDS}].", "N", whole_number(0), prepares=False)
 
@@ -41,7 +42,7 @@ class _TopicTally(ConditionTally):
 
     def __init__(self, name: str, wanted: int | None) -> None:
         super().__init__(name, 0)
-        self._wanted, self._lacks_labels = wanted, False
+        self._wanted, self._lacks_labels, self._switching = wanted, False, 0.0
         self._names: dict[str, str] = {}
 
     def values(self, labels: list[str], lacks_labels: bool) -> int:
@@ -52,7 +53,9 @@ class _TopicTally(ConditionTally):
 
     def survey(self, survey: Survey) -> Any:
         if self._wanted:
-            return topic_finding.find_topics(survey, self._wanted)
+            found = topic_finding.find_topics(survey, self._wanted)
+            self._switching = found.switching
+            return found
         self.values([NO_TOPIC] * bool(self._names and self._lacks_labels), False)
         return {key: number for number, key in enumerate(self._names)}
 
@@ -65,7 +68,8 @@ class _TopicTally(ConditionTally):
             while topic_key(name) in self._names:
                 name = f"{name}_{topic}"
             self._names[topic_key(name)] = name
-        return tables, {"topics": list(self._names.values()), "topic_tokens": tokens}
+        names = list(self._names.values())
+        return tables, {"topics": names, "topic_tokens": tokens, _SWITCHING: self._switching}
 
     def _typical_words(self, topic: int) -> Ints:
         """Those that most exceed their expected count in it."""
@@ -79,7 +83,7 @@ class _TopicTally(ConditionTally):
 @dataclass(frozen=True)
 class Topics(ConditionedKind):
     name, column, options, flag = "topic", "topic", TopicOptions, "--topics"
-    penalty, has_arpa_form = (0.7, 2.0), True
+    penalty, has_arpa_form, has_crossed_form = (0.7, 2.0), True, True
     unite_values = staticmethod(partial(Alphabet.united, key=topic_key))
 
     topics: int | None = None
@@ -141,7 +145,8 @@ class Topics(ConditionedKind):
         unlabelled = names.index(NO_TOPIC) if NO_TOPIC in names else ABSENT
         count = self.topic_words * (len(names) - (NO_TOPIC in names))
         pairs, shares = self.strongest(prepared, count, unlabelled), np.divide(tokens, sum(tokens))
-        return Conditioned(self.column, Alphabet.of(names), pairs, shares)
+        switching = prepared.description.get(_SWITCHING, 0.0)
+        return Conditioned(self.column, Alphabet.of(names), pairs, shares, switching)
 
     def unite(
         self, ours: Conditioned, theirs: Conditioned, weights: Floats, into: Adaptation
@@ -154,15 +159,18 @@ class Topics(ConditionedKind):
         united, centre = super().unite(ours, theirs, weights, into)
         ids = [np.arange(len(ours.values)), self.unite_values(ours.values, theirs.values)[1]]
         halves = np.concatenate([ours.prior, theirs.prior]) / 2  # type: ignore[arg-type]
-        return replace(united, prior=np.bincount(np.concatenate(ids), halves)), centre
+        prior = np.bincount(np.concatenate(ids), halves)
+        return replace(united, prior=prior, switching=max(ours.switching, theirs.switching)), centre
 
     def stored(self, terms: Conditioned, weights: Floats) -> Stored:
         tables, entries = super().stored(terms, weights)
-        return tables, entries | {"topic_prior": np.asarray(terms.prior).tolist()}
+        prior = np.asarray(terms.prior).tolist()
+        return tables, entries | {"topic_prior": prior, _SWITCHING: terms.switching}
 
     def load(self, model: Folder, alphabets: Alphabets) -> tuple[Conditioned, Floats]:
         terms, weights = super().load(model, alphabets)
-        return replace(terms, prior=np.array(model.description["topic_prior"] or [1.0])), weights
+        prior, switching = model.description["topic_prior"], model.description.get(_SWITCHING, 0.0)
+        return replace(terms, prior=np.array(prior or [1.0]), switching=switching), weights
 
     def report(self, terms: Conditioned, weights: Floats, alphabets: Alphabets) -> Section:
         lists = {}

@@ -18,7 +18,7 @@ from daskmaxent.compiled import Use, kernel
 from daskmaxent.declaring import Option, Options, whole_number, whole_numbers
 from daskmaxent.errors import InputError, warn
 from daskmaxent.expansion.terms import Pairs, PerToken
-from daskmaxent.kinds.kind import Adaptation, Block, Group, Kind, Listing, Section, Tally
+from daskmaxent.kinds.kind import Adaptation, Block, FactorKind, Group, Listing, Section, Tally
 from daskmaxent.kinds.pairs import unite
 from daskmaxent.kinds.trigger_pairs import Cooccurrences, PairTally, count_cooccurrences
 from daskmaxent.storage import files
@@ -76,7 +76,7 @@ def _follow(stream: Ints, end: int, starts: Flags, position: Longs, earlier: Int
 
 
 @dataclass(frozen=True)
-class Triggers(Kind[PerToken]):
+class Triggers(FactorKind[PerToken]):
     """Self-triggers need the two alphabets to be one."""
 
     name, options, flag = "trigger", TriggerOptions, "--triggers"

@@ -4,27 +4,36 @@ from contextlib import closing
 from functools import partial
 from typing import IO, NamedTuple
 
+import numpy as np
+
+from daskmaxent.arrays import Longs
 from daskmaxent.errors import warn
 from daskmaxent.model.arpa.regrouping import BackoffModel
 from daskmaxent.model.arpa.sections import Sections
-from daskmaxent.model.division import divide
+from daskmaxent.model.chains.forest_blocks import write_forests
+from daskmaxent.model.chains.forests import FORESTS
+from daskmaxent.model.division import divide, vocabulary_bytes
 from daskmaxent.model.normalising import Normalised
 from daskmaxent.model.partitions import is_partition
 from daskmaxent.model.stored import StoredModel, backoff_description, manifest_for
 from daskmaxent.model.trie.building import write_trie
 from daskmaxent.model.trie.container import Writer
-from daskmaxent.model.trie.layout import MOST_CODE_BITS
+from daskmaxent.model.trie.layout import MOST_CODE_BITS, Layout
 from daskmaxent.model.trie.lexicon import new_lexicon
 from daskmaxent.progress import Progress
+from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import to_parquet
+from daskmaxent.storage.folder import Json
 from daskmaxent.storage.spool import Spool
 from daskmaxent.symbols.alphabet import vocabulary_tables
 
 SINGLE, DOUBLE = 32, 64
 _ROW_BYTES, _ROW_BYTES_AN_ORDER = 72, 12
 """For each n-gram of a part, if nearly all have a context of their own."""
+_FOREST_BYTES = 12
+"""For each of its bytes on disk."""
 _K_MEANS_BYTES = 100 << 20
 """What importing scikit-learn takes."""
 _WORTH_CHECKING_BYTES = 32 << 20
@@ -36,6 +45,10 @@ class Job(NamedTuple):
     runtime: ThreadRuntime
     progress: Progress
 
+    @property
+    def coding_bytes(self) -> int:
+        return _K_MEANS_BYTES * (self.bits <= MOST_CODE_BITS)
+
 
 def least_bytes(ngrams: int, bits: int) -> float:
     """Of the file. It errs low, so that what would fit is not refused."""
@@ -43,18 +56,34 @@ def least_bytes(ngrams: int, bits: int) -> float:
 
 
 def compile_weights(stored: StoredModel, job: Job) -> None:
-    folder, words = stored.folder, stored.alphabets.outcome
-    needs = (
-        _ROW_BYTES + _ROW_BYTES_AN_ORDER * stored.order,
-        _K_MEANS_BYTES * (job.bits <= MOST_CODE_BITS),
-    )
-    division, runtime = divide(stored, f"Compiling {folder.path}", job.runtime, *needs)
+    folder, words, writer = stored.folder, stored.alphabets.outcome, Writer(job.file)
+    write = _write_forests if stored.has_classes else _write_ngrams
+    layout, entries = write(stored, writer, new_lexicon(len(words), words.symbols), job)
+    small = (n for n in folder.receipts if not (is_partition(n) or n.startswith(FORESTS)))
+    writer.finish(layout, stored.manifest() | entries, {n: folder.verified_bytes(n) for n in small})
+
+
+def _write_ngrams(stored: StoredModel, to: Writer, lexicon: Longs, job: Job) -> tuple[Layout, Json]:
+    needs = _ROW_BYTES + _ROW_BYTES_AN_ORDER * stored.order, job.coding_bytes
+    division, runtime = divide(stored, f"Compiling {stored.folder.path}", job.runtime, *needs)
     own = [partial(part.batches, division.split) for part in division.parts[1:]]
-    source = Normalised(stored.order, len(words), division.shared, own)
-    writer, lexicon = Writer(job.file), new_lexicon(len(words), words.symbols)
-    layout = write_trie(writer.write, source, lexicon, job.bits, runtime, job.progress)
-    tables = {n: folder.verified_bytes(n) for n in folder.receipts if not is_partition(n)}
-    writer.finish(layout, stored.manifest(), tables)
+    source = Normalised(stored.order, len(stored.alphabets.outcome), division.shared, own)
+    return write_trie(to.write, source, lexicon, job.bits, runtime, job.progress), {}
+
+
+def _write_forests(
+    stored: StoredModel, to: Writer, lexicon: Longs, job: Job
+) -> tuple[Layout, Json]:
+    forests, (_, _, runtime, progress) = stored.forests(), job
+    task = _FOREST_BYTES * max((size for _, size in forests), default=0) + job.coding_bytes
+    fixed = IDLE_BYTES + vocabulary_bytes(stored)
+    check_enough(runtime.memory, fixed + task, f"Compiling {stored.folder.path}")
+    threads = min((runtime.memory - fixed) // max(task, 1), runtime.threads)
+    tops = np.zeros(stored.class_weights.crossed.tops, np.int64)
+    layout = Layout.of(stored.order, len(stored.alphabets.outcome), job.bits)
+    readers, runtime = [read for read, _ in forests], ThreadRuntime(threads, runtime.memory)
+    layout = write_forests(to.write, readers, tops, layout, lexicon, runtime, progress)
+    return layout, {"tops": tops.tolist()}
 
 
 def compile_arpa(sections: Sections, scratch: str, job: Job) -> None:

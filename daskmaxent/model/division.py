@@ -62,9 +62,9 @@ class Division:
 
 
 def vocabulary_bytes(stored: StoredModel) -> int:
-    """In memory, with its spellings and the features that are not n-grams."""
+    """In memory, with its spellings and the features that are read whole."""
     words = stored.alphabets.outcome
-    others = sum(stored.folder.description["features"].values()) - sum(stored.ngram_counts)
+    others = sum(stored.folder.description["features"].values()) - stored.listed_features
     return int(5 * words.symbols.nbytes + 32 * (len(words) + others))
 
 

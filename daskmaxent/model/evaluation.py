@@ -1,7 +1,8 @@
 """Scoring a corpus, a block in each task, and its perplexity.
 
-A task scores its block from the first document that starts in it. What comes before that needs the
-state after the previous block, so the coordinator scores it.
+A task scores its block from the first document that starts in it, or from as far in as the model
+can look back. What comes before needs the state after the previous block, so the coordinator scores
+it.
 """
 
 from collections import deque
@@ -133,8 +134,9 @@ def _score_block(handle: Handle, text: TextBlock, given: bool, finish: Finish[T]
         return _Reply(finish(text, nothing), 0, None, 0, None)
     tokens, topics, unseen = _tokens(scorer, block, given)
     first = int(np.append(tokens.starts_document, True).argmax()) if scorer.reads_document else 0
-    scores, state = scorer.run(scorer.start(), tokens.part(slice(first, None)), topics[first:])
-    scored = ScoredBlock(block, scores.log10, tokens.outcomes != UNKNOWN)
+    begin, first = (0, scorer.reach) if scorer.reach and scorer.reach < first else (first, first)
+    scores, state = scorer.run(scorer.start(), tokens.part(slice(begin, None)), topics[begin:])
+    scored = ScoredBlock(block, scores.log10[first - begin :], tokens.outcomes != UNKNOWN)
     without_topic = int(np.count_nonzero(topics[tokens.outcomes == END] < 0)) if given else 0
     result, after = (
         scored if first else finish(text, scored),

@@ -30,6 +30,8 @@ class Handle(NamedTuple):
     link: Link | None
     """Spares a worker on this machine laying the model out again."""
     how: Opening
+    is_kept: bool = True
+    """Whether a process leaves it open. One that is soon removed would go on filling the disk."""
 
     @classmethod
     def of(cls, scorer: Scorer) -> "Handle":
@@ -44,6 +46,8 @@ class Handle(NamedTuple):
     def open(self) -> Scorer:
         if (scorer := _originals.get(self.original)) is not None:
             return scorer
+        if not self.is_kept:
+            return Scorer(self._stored(), self.how)
         with _lock:
             if (scorer := _opened.pop(key := (self.data, self.bits), None)) is None:
                 scorer = Scorer(self._stored(), self.how)

@@ -139,7 +139,7 @@ def held_out_loss(
     """The logarithm of the perplexity. `scratch` is a folder that the workers see."""
     shared, *own = stored.partitions()
     own, rows = own if stored.order > 1 else [], shared_rows(shared)
-    belief = stored.factor.hidden.terms.prior if stored.factor.hidden else np.ones(1)
+    belief = stored.factor.first_belief
     runs = _runs(stored, blocks, math.ceil(_RUN_NORMALISERS / len(belief)))
     token_bytes = 8 * len(belief) + 4 * stored.order + _TOKEN_BYTES
     loss, tokens = 0.0, 0

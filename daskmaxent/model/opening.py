@@ -109,7 +109,7 @@ def laid_out(stored: StoredModel, how: Opening) -> Compiled:
     """A folder keeps double precision."""
     if stored.compiled:
         return stored.compiled
-    how.advise(path := stored.folder.path, ngrams := sum(stored.ngram_counts))
+    how.advise(path := stored.folder.path, ngrams := stored.listed_features)
     image = Image(least_bytes(ngrams, DOUBLE), f"opening {path}")
     compile_weights(stored, how.job(image, DOUBLE))
     release_freed_memory()

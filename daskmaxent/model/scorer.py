@@ -11,9 +11,10 @@ import pyarrow as pa
 from daskmaxent.arrays import Flags, Floats, Ints
 from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS
 from daskmaxent.errors import InputError
-from daskmaxent.expansion.terms import Conditioned, history_names
-from daskmaxent.kinds.factor import Factor
+from daskmaxent.expansion.terms import Conditioned, Shortlist, history_names
+from daskmaxent.model.chains.class_tables import ClassTables
 from daskmaxent.model.opening import Opening, laid_out
+from daskmaxent.model.second_stage import FirstStage, Reading, SecondStage
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.model.tables import FactorTables, stacked
 from daskmaxent.model.trie import lookup
@@ -25,6 +26,7 @@ from daskmaxent.symbols.tokens import Tokens
 
 Memories = tuple[Hashable, ...]
 """One for each kind in use."""
+_NOT_LISTED = Shortlist.room()
 
 
 class State(tuple):
@@ -48,9 +50,9 @@ def with_end(words: list[str]) -> list[str]:
     return words if words[-1:] == [MARKERS[END]] else [*words, MARKERS[END]]
 
 
-def _check_ranges(factor: Factor, compiled: Compiled) -> None:
+def _check_ranges(stored: StoredModel, compiled: Compiled) -> None:
     """The kernels trust these tables."""
-    words = compiled.layout.words
+    factor, words = stored.factor, compiled.layout.words
     indices = [(np.array([len(factor.alphabets.outcome) - words]), 1)]
     for terms in factor.shared.parts[1:]:
         causes = len(terms.values) if isinstance(terms, Conditioned) else words
@@ -65,8 +67,11 @@ def _check_ranges(factor: Factor, compiled: Compiled) -> None:
 class Scorer:
     def __init__(self, stored: StoredModel, how: Opening = Opening()) -> None:  # noqa: B008
         self.stored, self.how = stored, how
-        self._kinds = stored.kinds[:1] if stored.is_plain else [p.kind for p in stored.factor.used]
-        self.reads_document = any(kind.outlasts_sentence for kind in self._kinds)
+        self._kinds = stored.kinds[:1] if stored.is_plain else stored.used
+        reaches = [kind.reach for kind in self._kinds if kind.outlasts_sentence]
+        self.reads_document = bool(reaches)
+        self.reach = None if None in reaches else max(filter(None, reaches), default=0)
+        """How many tokens from the start of a sentence make what came before it irrelevant."""
         self._compiled, self._lock = stored.compiled, threading.Lock()
 
     @property
@@ -78,9 +83,19 @@ class Scorer:
         return self._compiled
 
     @cached_property
-    def _tables(self) -> FactorTables:
-        _check_ranges(self.stored.factor, self.compiled)
+    def first_stage(self) -> FirstStage:
+        _check_ranges(self.stored, self.compiled)
+        if self.stored.has_classes:
+            return ClassTables(self.stored.class_weights, self.stored.factor, self.compiled)
         return FactorTables(self.stored.factor, self.compiled.cells)
+
+    @cached_property
+    def _second_stage(self) -> SecondStage | None:
+        if (kind := self.stored.stage) is None:
+            return None
+        if len(weights := self.stored.folder.read(kind.name)["weight"]) != kind.group.size:
+            raise damaged(self.compiled.name, "its tables do not fit one another")
+        return SecondStage(self.first_stage, kind, weights, self.stored.alphabets.outcome.counts)
 
     def first_memories(self, bos: bool = True) -> Memories:
         return tuple(kind.first_memory(bos) for kind in self._kinds)
@@ -117,31 +132,40 @@ class Scorer:
 
     def run(self, state: State, tokens: Tokens, topics: Ints) -> tuple[Scores, State]:
         """`topics` holds each token's given topic, or -1 where it is to be predicted."""
-        model, memories, topic, belief = state
-        rows, memories = self.read(memories, tokens)
+        reading, memories = self._reading(state, tokens, topics)
         if self.stored.is_plain:
-            log10, _ = self._matches(rows, tokens)
+            log10, _ = self._matches(reading.rows, tokens)
+        elif self._second_stage:
+            log10 = np.log10(self._second_stage.probabilities(reading))
         else:
-            events, belief = (tokens.outcomes, tokens.starts_document), np.frombuffer(belief).copy()
-            log10 = np.log10(self._tables.probabilities(rows, *events, topics, belief))
-        return Scores(log10, tokens.outcomes != UNKNOWN), State(
-            (model, memories, topic, bytes(belief))
-        )
+            events = tokens.outcomes, tokens.starts_document, topics, reading.belief
+            log10 = np.log10(self.first_stage.probabilities(reading.rows, *events, _NOT_LISTED))
+        after = State((state[0], memories, state[2], reading.belief.tobytes()))
+        return Scores(log10, tokens.outcomes != UNKNOWN), after
+
+    def _reading(self, state: State, tokens: Tokens, topics: Ints) -> tuple[Reading, Memories]:
+        """With the memories after them. A second stage is the last of the kinds."""
+        rows, memories = self.read(state[1], tokens)
+        return Reading(tokens, rows, topics, np.frombuffer(state[3]).copy(), state[1][-1]), memories
 
     def match_lengths(self, state: State, words: list[str]) -> Ints:
         """Of the longest n-gram that the model has for each."""
-        tokens = self._tokens(words)
-        return self._matches(self.read(state[1], tokens)[0], tokens)[1]
+        rows, _ = self.read(state[1], tokens := self._tokens(words))
+        if self.stored.is_plain:
+            return self._matches(rows, tokens)[1]
+        return self.first_stage.match_lengths(rows, tokens.outcomes)
 
     def distribution(self, state: State) -> Floats:
         """p(w | state) for every word."""
-        _, memories, topic, belief = state
+        _, memories, topic, _ = state
         if self.stored.is_plain:
             history, compiled = np.frombuffer(memories[0], np.int32), self.compiled
             log10, backoffs = lookup.strengths(compiled.cells, history, compiled.layout.words)
             return 10 ** (log10 + backoffs)
-        rows, _ = self.read(memories, self._tokens([MARKERS[END]]))
-        return self._tables.distribution(rows, topic, np.frombuffer(belief))
+        reading, _ = self._reading(state, self._tokens([MARKERS[END]]), np.full(1, topic, np.int32))
+        if self._second_stage:
+            return self._second_stage.distribution(reading)
+        return self.first_stage.distribution(reading.rows, topic, reading.belief)
 
     def ids(self, words: pa.Array | list[str]) -> Ints:
         """Of normalised words, none of which is empty or has a line break."""

@@ -11,8 +11,18 @@ import numpy as np
 
 from daskmaxent.arrays import Flags, FloatRows, Floats, IntRows, Ints, Longs
 from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.expansion.terms import Shortlist
 from daskmaxent.expansion.window import Window, WindowTable, gather_raised
 from daskmaxent.kinds.kind import MAX_CONDITIONS
+from daskmaxent.model.mixture import (
+    ByWord,
+    Mixture,
+    add_by_topic,
+    find_shares,
+    forget,
+    mix,
+    share_of,
+)
 from daskmaxent.model.trie.layout import (
     MOST_CODE_BITS,
     NOWHERE,
@@ -28,13 +38,12 @@ from daskmaxent.model.trie.layout import (
     root,
     word_at,
 )
+from daskmaxent.model.trie.shortlisting import Lookups, apply_table, begin_list, end_list
 from daskmaxent.symbols.alphabet import ABSENT
 
 _FEW_FEATURES = 8
 """A context with no more features than this does not have its sums cached."""
 _LN_10, _ODD = math.log(10), 0x2545F4914F6CDD1D
-_LEAST_BELIEF = 1e-250
-"""Keeps a topic's probability from underflowing for good."""
 
 
 class Path(NamedTuple):
@@ -52,15 +61,7 @@ class Ngrams(NamedTuple):
     unigrams: Floats
     """Their strengths."""
     path: Path
-
-
-class ByWord(NamedTuple):
-    """Conditioned features, sorted by word and then by cause."""
-
-    starts: Longs
-    cause: Ints
-    excess: Floats
-    """exp(weight) - 1."""
+    lookups: Lookups
 
 
 class Conditions(NamedTuple):
@@ -70,7 +71,8 @@ class Conditions(NamedTuple):
     """Where each observed kind's values begin among the causes, and where the last end."""
     is_conditioned: Flags
     """By word: whether it has any of these features."""
-    prior: Floats
+    causes: Ints
+    """Of the observed kinds, at the token."""
     cache_keys: Longs
     cache: FloatRows
     """What a context adds to Z under the observed values, by topic. A key evicts its slot's."""
@@ -91,20 +93,10 @@ class Batch(NamedTuple):
     """The number of tokens that the window has served."""
 
 
-class Mixture(NamedTuple):
-    belief: Floats
-    """p(topic | the document so far)."""
-    partition: Floats
-    """By topic; afterwards, for the last token."""
-    likelihood: Floats
-    causes: Ints
-    """Of the observed kinds, at the token."""
-
-
 @helper
 def _follow(ngrams: Ngrams, layout: Layout, histories: IntRows, token: int) -> int:
     """Fill the path, and return its depth."""
-    file, _, path = ngrams
+    file, path = ngrams.file, ngrams.path
     depth, address = 0, root(file, layout, histories[0, token] if len(histories) else ABSENT)
     while address != NOWHERE:
         block, depth = block_at(file, layout, address), depth + 1
@@ -165,12 +157,6 @@ def _observed_factor(observed: ByWord, word: int, causes: Ints) -> float:
 
 
 @helper
-def _add_by_topic(topics: ByWord, word: int, amount: float, sums: Floats) -> None:
-    for entry in range(np.uint64(topics.starts[word]), np.uint64(topics.starts[word + 1])):
-        sums[np.uint32(topics.cause[entry])] += amount * topics.excess[entry]
-
-
-@helper
 def _add_context(
     ngrams: Ngrams,
     layout: Layout,
@@ -200,7 +186,7 @@ def _add_context(
             gain = _gain(ngrams, layout, entry, length, word)
             factor = _observed_factor(conditions.observed, word, causes)
             in_every_topic += gain * (factor - 1.0)
-            _add_by_topic(conditions.topics, word, gain * factor, row)
+            add_by_topic(conditions.topics, word, gain * factor, row)
         for topic in range(len(row)):
             row[topic] += in_every_topic
     if cached:
@@ -211,31 +197,37 @@ def _add_context(
 @helper
 def _cover_mass(topics: ByWord, word: int, mass: float, mixture: Mixture) -> None:
     """Sums of rounded scores could leave a Z below one of its own terms, or below 0."""
-    _, partition, masses, _ = mixture
+    partition, masses = mixture.partition, mixture.likelihood
     for topic in range(len(masses)):
         masses[topic] = mass
-    _add_by_topic(topics, word, mass, masses)
+    add_by_topic(topics, word, mass, masses)
     for topic in range(len(masses)):
         partition[topic] = max(partition[topic], masses[topic])
 
 
 @helper
-def _mix(topics: ByWord, word: int, given: int, mixture: Mixture) -> float:
-    """The sum over topics of belief * topic factor / Z; then Bayes' rule on the belief."""
-    belief, partition, likelihood, _ = mixture
-    for topic in range(len(belief)):
-        likelihood[topic] = 1.0
-    _add_by_topic(topics, word, 1.0, likelihood)
-    if given >= 0:
-        return likelihood[given] / partition[given]
-    total = 0.0
-    for topic in range(len(belief)):
-        belief[topic] *= likelihood[topic] / partition[topic]
-        total += belief[topic]
-    scale = 1.0 / total
-    for topic in range(len(belief)):
-        belief[topic] = max(belief[topic] * scale, _LEAST_BELIEF)
-    return total
+def _list(
+    ngrams: Ngrams,
+    layout: Layout,
+    conditions: Conditions,
+    depth: int,
+    mixture: Mixture,
+    total: float,
+    words: Ints,
+    probabilities: Floats,
+) -> None:
+    """The probabilities of other words than the token."""
+    file, _, path, lookups = ngrams
+    begin_list(lookups, words)
+    for length in range(1, depth + 1):
+        table, scale = _features(ngrams, layout, length), path.log_partition[length]
+        apply_table(file, layout, table, length, scale, lookups, words)
+    end_list(lookups, total, probabilities)
+    if len(conditions.topics.cause) + len(conditions.observed.cause):
+        for slot in range(np.uint64(len(words))):
+            factor = _observed_factor(conditions.observed, words[slot], conditions.causes)
+            factor *= share_of(conditions.topics, words[slot], total, mixture) / total
+            probabilities[slot] *= factor
 
 
 @kernel(Use.SCORING | Use.RARELY, reorder_sums=True)
@@ -249,9 +241,10 @@ def score_tokens(
     mixture: Mixture,
     probabilities: Floats,
     normalisers: FloatRows,
+    listed: Shortlist,
 ) -> None:
     """Given rows of `normalisers`, it fills them and gives masses, for `mix_tokens` to finish."""
-    layout, partition, causes = layout_of(ngrams.file), mixture.partition, mixture.causes
+    layout, partition, causes = layout_of(ngrams.file), mixture.partition, conditions.causes
     conditioned = len(conditions.topics.cause) + len(conditions.observed.cause) > 0
     for token in range(len(batch.words)):
         word, joint = batch.words[token], 0
@@ -280,7 +273,7 @@ def score_tokens(
                 extra = _strength(ngrams, layout, depth, other) * (boost - 1.0)
                 extra *= _observed_factor(conditions.observed, other, causes)
                 plain += extra
-                _add_by_topic(conditions.topics, other, extra, partition)
+                add_by_topic(conditions.topics, other, extra, partition)
 
         for topic in range(len(partition)):
             partition[topic] += plain
@@ -291,13 +284,17 @@ def score_tokens(
             for topic in range(len(partition)):
                 normalisers[token, topic] = partition[topic]
             continue
+        if batch.starts_document[token]:
+            forget(mixture)
+        if len(listed.starts) and listed.starts[token] < listed.starts[token + 1]:
+            first, end = listed.starts[token], listed.starts[token + 1]
+            others = listed.word[first:end], listed.probability[first:end]
+            total = find_shares(batch.topics[token], mixture)
+            _list(ngrams, layout, conditions, depth, mixture, total, others[0], others[1])
         if len(conditions.topics.cause) == 0:
             probabilities[token] = mass / partition[0]
             continue
-        if batch.starts_document[token]:
-            for topic in range(len(partition)):
-                mixture.belief[topic] = conditions.prior[topic]
-        probabilities[token] = mass * _mix(conditions.topics, word, batch.topics[token], mixture)
+        probabilities[token] = mass * mix(conditions.topics, word, batch.topics[token], mixture)
 
 
 @kernel(Use(0))
@@ -312,9 +309,9 @@ def mix_tokens(
     for token in range(len(words)):
         for topic in range(len(mixture.belief)):
             mixture.partition[topic] = normalisers[token, topic]
-            if starts_document[token]:
-                mixture.belief[topic] = conditions.prior[topic]
-        shares[token] = _mix(conditions.topics, words[token], -1, mixture)
+        if starts_document[token]:
+            forget(mixture)
+        shares[token] = mix(conditions.topics, words[token], -1, mixture)
 
 
 @kernel(Use.SCORING | Use.RARELY)

@@ -7,10 +7,13 @@ from typing import Any
 
 from daskmaxent.corpus.values import topic_key
 from daskmaxent.errors import InputError
+from daskmaxent.expansion.chains import Chain, Crossed
 from daskmaxent.expansion.terms import Nested
 from daskmaxent.kinds.factor import Factor
-from daskmaxent.kinds.kind import Section
+from daskmaxent.kinds.kind import Kind, Section, StageKind
 from daskmaxent.kinds.registry import KINDS
+from daskmaxent.model.chains.forest_blocks import Reader, unpacked_forests
+from daskmaxent.model.chains.forests import ClassWeights, stored_forests
 from daskmaxent.model.partitions import Partition, stored_partitions
 from daskmaxent.model.trie.container import Compiled, damaged
 from daskmaxent.model.trie.layout import MOST_CODE_BITS
@@ -68,7 +71,10 @@ class StoredModel:
         self.is_backoff: bool = description.get("source") == "arpa"
         kinds = (kind for kind in KINDS if kind.engine is Nested or not self.is_backoff)
         self.kinds = [kind.of_model(description) for kind in kinds]
-        self.is_plain = len(description["features"]) == len(self.ngram_counts)
+        self.has_classes = "chains" in description
+        stages = (kind for kind in self.kinds if isinstance(kind, StageKind))
+        self.stage = next((kind for kind in stages if kind.name in folder.receipts), None)
+        self.is_plain = all(name.endswith("-gram") for name in description["features"])
         """Whether it has n-grams alone."""
 
     @classmethod
@@ -102,10 +108,21 @@ class StoredModel:
     def partitions(self) -> list[Partition]:
         if self.compiled is None:
             return stored_partitions(self.folder)
-        if self.is_backoff or self.compiled.layout.value_bits <= MOST_CODE_BITS:
-            raise without_weights(self.folder.path)
         counts = self.alphabets.history.counts
-        return unpacked_partitions(self.compiled, counts, sum(self.ngram_counts))
+        return unpacked_partitions(
+            self._with_weights(self.compiled), counts, sum(self.ngram_counts)
+        )
+
+    def forests(self) -> list[tuple[Reader, int]]:
+        """With classes, these take the place of the partitions."""
+        if self.compiled is None:
+            return stored_forests(self.folder)
+        return unpacked_forests(self._with_weights(self.compiled), self.class_weights.crossed.tops)
+
+    def _with_weights(self, compiled: Compiled) -> Compiled:
+        if self.is_backoff or compiled.layout.value_bits <= MOST_CODE_BITS:
+            raise without_weights(self.folder.path)
+        return compiled
 
     def info(self) -> dict[str, Any]:
         about = {"format_version": self.folder.version, **copy.deepcopy(self.folder.description)}
@@ -120,19 +137,48 @@ class StoredModel:
 
     @cached_property
     def factor(self) -> Factor:
-        """A model is a product of factors. The stored formats have one."""
-        return Factor.load(self.kinds, self.folder, self.alphabets)
+        """With classes it has no n-grams, and its other features predict a word of a class."""
+        factor, chains = Factor.load(self.kinds, self.folder, self.alphabets), self.chains
+        known = {*factor.groups, *(group for chain in chains for group in chain.groups)}
+        known |= {self.stage.group.name} if self.stage else set()
+        for group in sorted(self.folder.description["features"].keys() - known):
+            raise InputError(
+                f"{self.folder.path} has {group} features, which this daskmaxent lacks."
+            )
+        return factor
+
+    @cached_property
+    def class_weights(self) -> ClassWeights:
+        return ClassWeights.load(self.folder)
+
+    @property
+    def chains(self) -> Sequence[Chain]:
+        return self.class_weights.crossed.chains if self.has_classes else ()
+
+    @property
+    def used(self) -> list[Kind]:
+        """The kinds that it has features of."""
+        crossed = (kind for kind in self.kinds if kind.engine is Crossed and kind.in_use)
+        return [*(part.kind for part in self.factor.used), *crossed, *filter(None, [self.stage])]
+
+    @property
+    def listed_features(self) -> int:
+        """How many the partitions or the forests have."""
+        features = self.folder.description["features"]
+        own = (group for c in self.chains if c.columns and not c.shared for group in c.groups)
+        return sum(map(features.get, own) if self.has_classes else self.ngram_counts)
 
     @property
     def ngram_counts(self) -> list[int]:
         """By order, from 1."""
         features = self.folder.description["features"]
-        return [features[f"{length}-gram"] for length in range(1, self.order + 1)]
+        return [features.get(f"{length}-gram", 0) for length in range(1, self.order + 1)]
 
     def sections(self) -> list[Section]:
         """What the kinds have to say in the report."""
         each = (k.report(terms, weights, self.alphabets) for k, terms, weights in self.factor.used)
-        return [section for section in each if section]
+        others = (kind.section(self.folder, self.alphabets) for kind in self.used)
+        return [section for section in (*each, *others) if section]
 
     def verify(self) -> None:
         """Raise if any table is damaged. One is in memory at a time."""

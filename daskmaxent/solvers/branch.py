@@ -6,14 +6,15 @@ initial matrix is an exact solve on its tree. Features and contexts are numbered
 before long; the *roots* are the features of the first context.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs, SingleRows, Singles
 from daskmaxent.compiled import helper
+from daskmaxent.elementary import exp, log
 from daskmaxent.expansion.ngram_sums import CANCELLED
-from daskmaxent.solvers.elementary import exp, log
 from daskmaxent.solvers.steps import LEAST_PRECISION, is_free, secant, steepest, stepped
 
 MEMORY = 4
@@ -83,6 +84,19 @@ class Branch(NamedTuple):
 
 
 @helper
+def penalised(branch: Branch, total: float) -> float:
+    """From the sum of count * ln Z and the expectations: the objective, and its gradient."""
+    for level in range(len(branch.levels) - 1):
+        l1, precision = branch.l1[level], branch.precision[level]
+        for index in range(np.uint64(branch.levels[level]), np.uint64(branch.levels[level + 1])):
+            weight, observed = branch.weights[index], branch.observed[index]
+            total += l1 * abs(weight) + weight * (0.5 * precision * weight - observed)
+            gradient = branch.expected[index] - observed + precision * weight
+            branch.gradient[index], branch.slope[index] = gradient, steepest(weight, gradient, l1)
+    return total
+
+
+@helper
 def evaluate(branch: Branch, size: Size, above: float) -> float:
     """The objective, and with it the masses, expectations and gradient. `above` is the partition
     function of the first context's parent."""
@@ -126,14 +140,7 @@ def evaluate(branch: Branch, size: Size, above: float) -> float:
     for index in range(roots):
         mass[index] = (mass[index] + reach[0]) * strength[index]
         expected[index] += mass[index]
-
-    for level in range(len(branch.levels) - 1):
-        l1, precision = branch.l1[level], branch.precision[level]
-        for index in range(np.uint64(branch.levels[level]), np.uint64(branch.levels[level + 1])):
-            weight, observed = weights[index], branch.observed[index]
-            total += l1 * abs(weight) + weight * (0.5 * precision * weight - observed)
-            gradient = expected[index] - observed + precision * weight
-            branch.gradient[index], branch.slope[index] = gradient, steepest(weight, gradient, l1)
+    total = penalised(branch, total)
     return total if is_sound else np.inf
 
 
@@ -205,45 +212,54 @@ def _find_direction(branch: Branch, size: Size, first: int, end: int) -> None:
         _add_multiple(branch.multiples[slot] - multiple, branch.steps[slot], direction, features)
 
 
-@helper
-def minimise(
-    branch: Branch, size: Size, above: float, objective: float, least_gain: float, is_cold: bool
-) -> float:
-    """From an evaluated point to a lower one, which is left evaluated. Returns its objective."""
-    features, weights, former = np.uint64(size.features), branch.weights, branch.former_weights
-    former_slope = branch.pull
-    first = end = passes = 0
-    forgotten = _FORGOTTEN_STEPS * is_cold
-    while passes < _MOST_PASSES:
-        _find_direction(branch, size, first, end)
-        if not -_dot(branch.slope, branch.direction, size.features) > least_gain:
-            break
-        first = max(first, end - MEMORY + 1)
-        step, change = branch.steps[end % MEMORY], branch.changes[end % MEMORY]
-        for index in range(features):
-            former[index], former_slope[index] = weights[index], branch.slope[index]
-            change[index] = branch.gradient[index]
-        length = 1.0
-        while True:
-            for level in range(len(branch.levels) - 1):
-                l1, begin = branch.l1[level], np.uint64(branch.levels[level])
-                for index in range(begin, np.uint64(branch.levels[level + 1])):
-                    move = length * branch.direction[index]
-                    weights[index] = stepped(former[index], move, former_slope[index], l1)
-            reached, passes = evaluate(branch, size, above), passes + 1
-            if reached < objective or length == 0:
+def minimiser(evaluate: Callable[[Branch, Size, Any], float], most_passes: int) -> Any:
+    """For any objective whose features form a forest. A kernel that took `evaluate` as an
+    argument could not be cached."""
+
+    @helper
+    def minimise(
+        branch: Branch, size: Size, given: Any, objective: float, least_gain: float, is_cold: bool
+    ) -> float:
+        """From an evaluated point to a lower one, also evaluated. Returns its objective."""
+        features, weights, former = np.uint64(size.features), branch.weights, branch.former_weights
+        former_slope = branch.pull
+        first = end = passes = 0
+        forgotten = _FORGOTTEN_STEPS * is_cold
+        while passes < most_passes:
+            _find_direction(branch, size, first, end)
+            if not -_dot(branch.slope, branch.direction, size.features) > least_gain:
                 break
-            length = 0.3 * length if length > (0.1 if end > first else 1e-3) else 0.0
-        if length == 0 and end > first:
-            first = end
-            continue
-        gain, objective = objective - reached, reached
-        if not gain > least_gain:
-            break
-        for index in range(features):
-            step[index] = weights[index] - former[index]
-            change[index] = branch.gradient[index] - change[index]
-        branch.products[end % MEMORY] = product = _dot(step, change, size.features)
-        end += product > 0 and forgotten <= 0
-        forgotten -= 1
-    return objective
+            first = max(first, end - MEMORY + 1)
+            step, change = branch.steps[end % MEMORY], branch.changes[end % MEMORY]
+            for index in range(features):
+                former[index], former_slope[index] = weights[index], branch.slope[index]
+                change[index] = branch.gradient[index]
+            length = 1.0
+            while True:
+                for level in range(len(branch.levels) - 1):
+                    l1, begin = branch.l1[level], np.uint64(branch.levels[level])
+                    for index in range(begin, np.uint64(branch.levels[level + 1])):
+                        move = length * branch.direction[index]
+                        weights[index] = stepped(former[index], move, former_slope[index], l1)
+                reached, passes = evaluate(branch, size, given), passes + 1
+                if reached < objective or length == 0:
+                    break
+                length = 0.3 * length if length > (0.1 if end > first else 1e-3) else 0.0
+            if length == 0 and end > first:
+                first = end
+                continue
+            gain, objective = objective - reached, reached
+            if not gain > least_gain:
+                break
+            for index in range(features):
+                step[index] = weights[index] - former[index]
+                change[index] = branch.gradient[index] - change[index]
+            branch.products[end % MEMORY] = product = _dot(step, change, size.features)
+            end += product > 0 and forgotten <= 0
+            forgotten -= 1
+        return objective
+
+    return minimise
+
+
+minimise = minimiser(evaluate, _MOST_PASSES)

@@ -6,9 +6,9 @@ import numpy as np
 
 from daskmaxent.arrays import Floats, IntRows, Singles
 from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.elementary import log
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.solvers.branch import Branch, Size, eliminate, evaluate, minimise
-from daskmaxent.solvers.elementary import log
 from daskmaxent.solvers.penalties import Segments
 from daskmaxent.solvers.steps import stepped, within
 

@@ -14,7 +14,7 @@ from daskmaxent.arrays import FloatRows, Floats
 from daskmaxent.compiled import Use, helper, kernel
 from daskmaxent.expansion.trunk import PartialSums
 from daskmaxent.solvers.penalties import Penalties, Segments
-from daskmaxent.solvers.solver import Layout, Orders, Shard, Solver
+from daskmaxent.solvers.solver import Layout, Orders, Shard, TrunkSolver
 from daskmaxent.solvers.steps import LARGEST_WEIGHT, LONGEST_STEP
 from daskmaxent.storage.columns import Columns
 
@@ -138,7 +138,7 @@ def _visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, Parti
     return _solved(layout, orders.penalties, own, unit, weights), sums
 
 
-class ImprovedScaling(Solver):
+class ImprovedScaling(TrunkSolver):
     visit = _visit
 
     @property

@@ -68,12 +68,17 @@ class Shard:
     """The empty one, and the split words that have bigrams."""
 
     @property
+    def size(self) -> int:
+        return len(self.expansion.own_counts)
+
+    @property
     def layout(self) -> Layout:
         return Layout(self.groups, self.expansion.own_counts, self.centre)
 
 
 class Orders(NamedTuple):
-    shared: SharedWeights
+    shared: Any
+    """The shared weights, in the engine's form."""
     penalties: Penalties
     length: float
     """How much to take of the step that the last visit proposed."""
@@ -81,7 +86,7 @@ class Orders(NamedTuple):
     """The solver's own."""
 
 
-Visit = Callable[[Shard, Columns, Orders], tuple[Columns, PartialSums]]
+Visit = Callable[[Any, Columns, Orders], tuple[Columns, PartialSums]]
 """The first of the totals is the shard's part of the objective."""
 
 
@@ -96,9 +101,8 @@ class Sweeper(Protocol):
 class Solver:
     visit: ClassVar[Visit]
 
-    def __init__(self, shared: SharedTerms, layout: Layout, sweeper: Sweeper) -> None:
-        self.shared, self.layout, self._sweeper = shared, layout, sweeper
-        self.trunk = Trunk(shared)
+    def __init__(self, layout: Layout, sweeper: Sweeper) -> None:
+        self.layout, self._sweeper = layout, sweeper
         self.tables: dict[str, Columns] = {
             "shared": {"weight": np.zeros(sum(layout.groups.values()))}
         }
@@ -113,9 +117,6 @@ class Solver:
     def forecast(self) -> float | None:
         """By how much further sweeps would lower the objective, if the solver can tell."""
         return self.memory.get("forecast")
-
-    def warm_up(self, penalties: Penalties) -> None:
-        """Improve on the initial weights of a model with per-token terms, if that is cheap."""
 
     def iterate(self, penalties: Penalties) -> tuple[float, float]:
         """Lower the objective, or leave all as it is if no step does. It before, and after."""
@@ -142,7 +143,7 @@ class Solver:
 
     def _try(self, length: float) -> bool:
         weights, details = self._trial(length)
-        shared = self.trunk.at(self.layout.feature_weights(weights))
+        shared = self.for_shards(weights)
         sums = self._sweeper.sweep(
             type(self).visit, Orders(shared, self._penalties, length, details)
         )
@@ -155,6 +156,9 @@ class Solver:
         self._accept(weights, sums)
         return True
 
+    def for_shards(self, weights: Floats) -> Any:
+        return weights
+
     def _lengths(self) -> Iterator[float]:
         """Of the steps to try, until one is accepted."""
         yield 1.0
@@ -166,3 +170,17 @@ class Solver:
     def _accept(self, weights: Floats, sums: PartialSums) -> None:
         """Move to these weights, and plan the next step."""
         raise NotImplementedError
+
+
+class TrunkSolver(Solver):
+    """Of one factor over words, whose shards are the cluster expansion's."""
+
+    def __init__(self, shared: SharedTerms, layout: Layout, sweeper: Sweeper) -> None:
+        super().__init__(layout, sweeper)
+        self.shared, self.trunk = shared, Trunk(shared)
+
+    def warm_up(self, penalties: Penalties) -> None:
+        """Improve on the initial weights of a model with per-token terms, if that is cheap."""
+
+    def for_shards(self, weights: Floats) -> SharedWeights:
+        return self.trunk.at(self.layout.feature_weights(weights))

@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from daskmaxent.progress import Progress
 from daskmaxent.solvers import start
 from daskmaxent.solvers.iterative import GeneralisedScaling, ImprovedScaling
 from daskmaxent.solvers.penalties import Penalties
-from daskmaxent.solvers.solver import Solver
+from daskmaxent.solvers.solver import Solver, TrunkSolver
 from daskmaxent.solvers.tree import TreeSolver
 from daskmaxent.storage.folder import Json
 from daskmaxent.training import checkpoint
@@ -23,10 +23,11 @@ from daskmaxent.training.recovery import Guard
 from daskmaxent.training.shard_tree import Blend
 from daskmaxent.training.sweeps import Sweeps
 
+S = TypeVar("S", bound=Solver)
 SOLVERS: dict[str, Any] = {"tree": TreeSolver, "iis": ImprovedScaling, "gis": GeneralisedScaling}
 
 
-def new_solver(plan: Plan, name: str, survey: PartialSums, sweeps: Sweeps) -> Solver:
+def new_solver(plan: Plan, name: str, survey: PartialSums, sweeps: Sweeps) -> TrunkSolver:
     """At the prior's weights, or else at a guess for the shared n-grams."""
     counts, backed_off = survey.dense(plan.factor.shared.size).T.copy()
     solver = SOLVERS[name](plan.factor.shared, plan.shared_layout(counts), sweeps)
@@ -38,11 +39,9 @@ def new_solver(plan: Plan, name: str, survey: PartialSums, sweeps: Sweeps) -> So
     return solver
 
 
-class Fitting:
-    def __init__(
-        self, plan: Plan, solver: Solver, sweeps: Sweeps, options: FitOptions, progress: Progress
-    ) -> None:
-        self.plan, self.solver, self.sweeps, self.progress = plan, solver, sweeps, progress
+class Iterations(Generic[S]):
+    def __init__(self, solver: S, sweeps: Sweeps, options: FitOptions, progress: Progress) -> None:
+        self.solver, self.sweeps, self.progress = solver, sweeps, progress
         self._options, self.convergence = options, Convergence()
         self.guard = Guard(options.checkpoint_seconds, progress)
         self.identity: Json | None = None
@@ -66,6 +65,21 @@ class Fitting:
         assert sweeps.states is not None and self.identity is not None
         state = self.identity, self.solver, self.convergence
         checkpoint.save(sweeps.states, *state, sweeps.remove_later)
+
+
+class Fitting(Iterations[TrunkSolver]):
+    """Of one factor over words."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        solver: TrunkSolver,
+        sweeps: Sweeps,
+        options: FitOptions,
+        progress: Progress,
+    ) -> None:
+        super().__init__(solver, sweeps, options, progress)
+        self.plan = plan
 
     def blend(self, blend: Blend, parts: FloatRows) -> None:
         """Fit these counts from now on. `parts` are the shared features'."""

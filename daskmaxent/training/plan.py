@@ -14,7 +14,7 @@ from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.suffix_tree import build_tree, sort_rows
 from daskmaxent.expansion.terms import Pairs, SharedTerms, history_names
 from daskmaxent.kinds.factor import Factor, Features
-from daskmaxent.kinds.kind import Kind
+from daskmaxent.kinds.kind import FactorKind
 from daskmaxent.solvers.penalties import Penalties, Penalty
 from daskmaxent.solvers.solver import Layout, Shard
 from daskmaxent.storage.columns import Columns, concatenate
@@ -30,13 +30,17 @@ class ShardPlan:
 
     prepared: Prepared
     shared: SharedTerms
-    kinds: Sequence[Kind]
+    kinds: Sequence[FactorKind]
     """Those that have features."""
     levels: Sequence[str]
     """The group of each level of the tree."""
     trunk_contexts: int
     trees: Sequence[PieceFile]
     blend: Blend
+
+    @property
+    def count(self) -> int:
+        return self.prepared.shards
 
     def rows(
         self, number: int, more: Sequence[Columns] = (), added: Sequence[str] = ()

@@ -34,6 +34,11 @@ _MOST_TOKENS = 3
 
 def open_prior(path: files.PathLike, how: Opening) -> StoredModel:
     prior = open_model(path, how)
+    if prior.has_classes or prior.stage:
+        raise InputError(
+            f"{prior.folder.path} was trained with {prior.used[-1].flag}, and such a model cannot "
+            "be adapted. Train on both texts together, or interpolate two models with --mix."
+        )
     if prior.compiled and not prior.is_plain:
         raise InputError(
             f"{prior.folder.path} is compiled, and has more than n-grams. To adapt it, name the "

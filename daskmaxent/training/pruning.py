@@ -159,7 +159,7 @@ def _cut(
     return [(file, job.draft.write(shard_name(number), {"weight": weights}))]
 
 
-def _threshold(above: Longs, most: int) -> int:
+def threshold_for(above: Longs, most: int) -> int:
     """`above[r]` entries remain if the ranks below r are cut. The rounds cut evenly."""
     rounds = math.ceil(math.log(max(above[1] / most, 1), _MOST_CUT))
     wanted = most * (above[1] / most) ** (1 - 1 / rounds) if rounds > 1 else most
@@ -175,7 +175,7 @@ def _cut_towards(fitting: Fitting, most: int) -> int | None:
         above = trunk.outcomes + np.append(histogram[::-1].cumsum()[::-1], 0)
         if above[0] <= most:
             return None
-        threshold = _threshold(above, most)
+        threshold = threshold_for(above, most)
         kept = np.append(np.ones(trunk.outcomes, np.bool_), of_bigrams >= threshold)
         contexts = np.bincount(trunk.tree.feature_context[kept], minlength=len(weights.partition))
         job = _Cut(

@@ -25,7 +25,6 @@ from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.symbols.vocabulary import Limits
 from daskmaxent.training import checkpoint
-from daskmaxent.training.loop import Training
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.prior import (
     adapt,
@@ -39,6 +38,7 @@ from daskmaxent.training.prior import (
 )
 from daskmaxent.training.pruning import check_room_for
 from daskmaxent.training.settings import Settings
+from daskmaxent.training.stages import check_stages, train_stages
 from daskmaxent.training.workspace import Workspace, using
 
 
@@ -61,6 +61,7 @@ def train_model(
     work = Workspace(output, options.work_dir)
     saved = checkpoint.find(work.checkpoint) if options.resume else None
     counted, recipe = _open_counts(corpus, settings, _unasked(prior, saved, settings), prior)
+    check_stages(recipe, options)
     if prior is not None:
         check_compatible(prior, recipe)
     held_out = _read_held_out(settings, recipe)
@@ -100,8 +101,7 @@ def train_model(
             check_room_for(len(plan.factor.alphabets.outcome), options.max_ngrams)
             digest = counted.description["digest"]
             identity = {"corpus": digest, **identity, "shards": counted.shards}
-            training = Training(plan, options, identity, held_out, work, runtime, progress)
-            return training.run(output)
+            return train_stages(plan, options, identity, held_out, work, runtime, progress, output)
 
 
 @contextmanager

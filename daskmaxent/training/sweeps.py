@@ -3,11 +3,11 @@
 So it can be repeated anywhere, and what a sweep leaves is a checkpoint but for its manifest.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import count
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from daskmaxent.solvers.solver import Orders, Shard, Visit
 from daskmaxent.solvers.start import backed_off_counts
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Draft, Folder, Receipt
+from daskmaxent.storage.folder import Draft, Folder
+from daskmaxent.storage.pieces import PieceFile
 from daskmaxent.training.checkpoint import CHECKPOINT
 from daskmaxent.training.plan import ShardPlan
 from daskmaxent.training.workspace import Workspace
@@ -52,13 +53,38 @@ def _combine(left: _Reply, right: _Reply) -> _Reply:
     return _Reply(add_sums(left.sums, right.sums), left.each + right.each)
 
 
-def loaded(source: Shard | ShardPlan, number: int) -> Shard:
-    return source if isinstance(source, Shard) else source.load(number)
+class Loaded(Protocol):
+    @property
+    def number(self) -> int: ...
+
+    @property
+    def size(self) -> int:
+        """Its own weights."""
 
 
-def state_of(shard: Shard, states: Folder | None) -> Columns:
+L = TypeVar("L", bound=Loaded, covariant=True)
+
+
+class Loader(Protocol[L]):
+    """A plan of the shards."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def trees(self) -> Sequence[PieceFile]:
+        """Scratch files that no other plan needs."""
+
+    def load(self, number: int) -> L: ...
+
+
+def loaded(source: L | Loader[L], number: int) -> L:
+    return source.load(number) if hasattr(source, "load") else source
+
+
+def state_of(shard: Loaded, states: Folder | None) -> Columns:
     if states is None:
-        return {"weight": np.zeros(len(shard.expansion.own_counts))}
+        return {"weight": np.zeros(shard.size)}
     return states.read(shard_name(shard.number))
 
 
@@ -72,8 +98,13 @@ def survey_shard(source: Shard | ShardPlan, number: int) -> _Reply:
     return _Reply(expansion.sparse([], [np.empty(0)], counts), [size])
 
 
+def survey_factor(sweeps: "Sweeps") -> tuple[PartialSums, list[ShardSize]]:
+    """The sums' columns are the shared features' counts, and `backed_off_counts`."""
+    return sweeps.survey(survey_shard, _combine)
+
+
 def visit_shard(
-    source: Shard | ShardPlan,
+    source: Loaded | Loader[Loaded],
     number: int,
     states: Folder | None,
     visit: Visit,
@@ -87,20 +118,18 @@ def visit_shard(
 
 
 def write_shard(
-    source: Shard | ShardPlan,
+    source: Loaded | Loader[Loaded],
     number: int,
     states: Folder | None,
     write: Callable[..., T],
     *args: Any,
 ) -> T:
     shard = loaded(source, number)
-    return write(shard, shard.layout.feature_weights(state_of(shard, states)["weight"]), *args)
+    return write(shard, state_of(shard, states)["weight"], *args)
 
 
 class Sweeps:
-    def __init__(
-        self, plan: ShardPlan, work: Workspace, runtime: Runtime, progress: Progress
-    ) -> None:
+    def __init__(self, work: Workspace, runtime: Runtime, progress: Progress) -> None:
         self._work, self._runtime, self._progress = work, runtime, progress
         self._remover, self._numbers = ThreadPoolExecutor(1, "daskmaxent-remove"), count()
         self.count = 0
@@ -111,19 +140,18 @@ class Sweeps:
         self._trees: set[str] = set()
         self.keeps_shards = False
         """Whether they are loaded once, and not for each task."""
-        self.follow(plan)
 
-    def follow(self, plan: ShardPlan) -> None:
+    def follow(self, plan: Loader[Loaded]) -> None:
         """Load the shards by this plan from now on."""
         former, self._trees = self._trees, {file.path for file in plan.trees}
         for path in former - self._trees:
             self.remove_later(path)
         self._plan = self.share(plan, self._work.scratch)
-        self._shards, self._kept = plan.prepared.shards, list[Any]()
+        self._shards, self._kept = plan.count, list[Any]()
 
-    def survey(self) -> tuple[PartialSums, list[ShardSize]]:
-        """The sums' columns are the shared features' counts, and `backed_off_counts`."""
-        return self.reduce("Features", survey_shard, self._arguments(), _combine)
+    def survey(self, task: Callable[..., T], combine: Callable[[T, T], T]) -> T:
+        """Run `task(the shard or the plan, its number)`."""
+        return self.reduce("Features", task, self._arguments(), combine)
 
     def sweep(self, visit: Visit, orders: Orders) -> PartialSums:
         self.count += 1
@@ -150,13 +178,13 @@ class Sweeps:
         self._drop(self.states)
         self.states, self._tried = states, None
 
-    def write(self, write: Callable[..., list[Receipt]], *args: Any) -> Iterator[list[Receipt]]:
-        """Run `write(shard, its own features' weights, *args)` for each."""
+    def write(self, write: Callable[..., T], *args: Any) -> Iterator[T]:
+        """Run `write(shard, its own weights, *args)` for each."""
         on_done = self._progress.counter("Writing", self._shards, "shards")
         results = self._runtime.map(write_shard, self._with_states(write, *args))
-        for done, receipts in enumerate(results, 1):
+        for done, result in enumerate(results, 1):
             on_done(done)
-            yield receipts
+            yield result
 
     def each_shard(
         self, title: str, task: Callable[..., T], job: Any, combine: Callable[[T, T], T]
@@ -213,7 +241,7 @@ class Sweeps:
     def _arguments(self) -> list[tuple[Any, int]]:
         planned = [(self._plan, number) for number in range(self._shards)]
         if self.keeps_shards and not self._kept:
-            self._kept = self._runtime.keep(ShardPlan.load, planned)
+            self._kept = self._runtime.keep(loaded, planned)
         return [(shard, number) for number, shard in enumerate(self._kept)] or planned
 
     def _with_states(self, *more: Any) -> list[tuple[Any, ...]]:

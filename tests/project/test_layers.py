@@ -57,8 +57,8 @@ def test_imports_go_one_way():
     [
         (r"dask($|[._])|distributed", {"runtime"}),
         (r"fsspec", {"storage"}),
-        (r"daskmaxent\.kinds\.(ngrams|topics|automaton|triggers)$", {"kinds"}),
-        (r"daskmaxent\.kinds", {"kinds", "counting", "model", "training", "export"}),
+        (r"daskmaxent\.kinds\.(ngrams|topics|automaton|triggers|classes|skips|cache)$", {"kinds"}),
+        (r"daskmaxent\.kinds", {"kinds", "counting", "model", "training"}),
         (r"daskmaxent\.counting", {"counting", "training"}),
     ],
 )

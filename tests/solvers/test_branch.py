@@ -5,10 +5,10 @@ import pytest
 from corpora import random_table
 from inside import plan_for, random_weights, shards_of
 
+from daskmaxent import elementary
 from daskmaxent.arrays import Floats
 from daskmaxent.compiled import Use, kernel
 from daskmaxent.expansion.trunk import Trunk
-from daskmaxent.solvers import elementary
 from daskmaxent.solvers.branch import Branch
 from daskmaxent.solvers.branches import Branches, Problem, Solution, solve_branches
 

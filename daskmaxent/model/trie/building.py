@@ -145,7 +145,7 @@ def _packed_trunk(
     return pack(forest, layout), address[:split]
 
 
-def _each_part(
+def each_part(
     task: Callable[..., Any],
     arguments: list[tuple[Any, ...]],
     runtime: ThreadRuntime,
@@ -164,7 +164,7 @@ def _coding(source: Source, bits: int, runtime: ThreadRuntime, progress: Progres
     counts = np.zeros((2 * (source.order - 1), BINS))
     show = progress.counter("Choosing the codes", source.parts, "parts", later=1)
     arguments = [(source, number) for number in range(source.parts)]
-    for of_part in _each_part(_histograms, arguments, runtime, show):
+    for of_part in each_part(_histograms, arguments, runtime, show):
         counts += of_part
     trunk = source.trunk()
     uses = _uses(trunk.log10, trunk.bigrams.cause, source.split)
@@ -192,7 +192,7 @@ def write_trie(
     of_split = [_Branches(*Pairs.none(), np.empty(0, np.int64))]
     arguments = [(source, number, layout, coding) for number in range(source.parts)]
     show = progress.counter("Packing", source.parts, "parts")
-    for cells, (last, older, address) in _each_part(_packed, arguments, runtime, show):
+    for cells, (last, older, address) in each_part(_packed, arguments, runtime, show):
         address, is_whole = address + 64 * write(cells), older == ABSENT
         word_table[last[is_whole], 1] = address[is_whole]
         of_split.append(_Branches(last[~is_whole], older[~is_whole], address[~is_whole]))

@@ -195,6 +195,31 @@ def find(file: Longs, layout: Layout, table: Table, word: int) -> int:
 
 
 @helper
+def _key_at(file: Longs, layout: Layout, table: Table, slot: int) -> int:
+    return low_bits(bits_at(file, entry_at(layout, table, slot)), layout.key_bits)
+
+
+@helper
+def find_steadily(file: Longs, layout: Layout, table: Table, word: int) -> int:
+    """As `find`, in a long table. It reads more, but seldom branches, so many searches overlap.
+
+    An entry lies before its likely slot only where no spare ones are left."""
+    key, last = key_of(layout, word), table.slots - 1
+    slot = _likely_slot(layout, table, key)
+    before, found = (
+        _key_at(file, layout, table, max(slot - 1, 0)),
+        _key_at(file, layout, table, slot),
+    )
+    is_unusual = (before >= key) & (before != found)
+    for _ in range(3):
+        slot = min(slot + (found < key), last)
+        found = _key_at(file, layout, table, slot)
+    if is_unusual | (found < key):
+        return find(file, layout, table, word)
+    return entry_at(layout, table, slot) * (found == key)
+
+
+@helper
 def child(file: Longs, layout: Layout, block: Block, older: int) -> int:
     """The address of the context with one more word before it."""
     entry = find(file, layout, block.children, older)

@@ -31,6 +31,8 @@ class Entries(NamedTuple):
     starts: Longs
     word: Ints
     payload: Longs
+    is_searched: bool = True
+    """If not, spare slots would only be in the way."""
 
 
 class Forest(NamedTuple):
@@ -47,7 +49,7 @@ class Forest(NamedTuple):
 def _slots(layout: Layout, entries: Entries, context: int) -> int:
     count = entries.starts[context + 1] - entries.starts[context]
     spare = count >> (2 if layout.value_bits <= MOST_CODE_BITS else 1)  # Size, or speed.
-    return count if count <= _FEW else count + spare
+    return count if count <= _FEW or not entries.is_searched else count + spare
 
 
 @helper
@@ -62,7 +64,7 @@ def _count_width(features: int, children: int) -> tuple[int, int]:
 @kernel(Use.SCORING | Use.RARELY)
 def _place(forest: Forest, layout: Layout, reach: int, extent: Longs, pointer_bits: Longs) -> int:
     """Find the addresses, and return the end. Pointers must span at least `reach`."""
-    starts, _, address = forest.children
+    starts, address = forest.children.starts, forest.children.payload
     contexts = len(forest.backoff)
     for context in range(contexts - 1, -1, -1):
         below, bits = 0, 0

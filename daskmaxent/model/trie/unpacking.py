@@ -23,6 +23,7 @@ from daskmaxent.model.trie.layout import (
     child,
     entry_at,
     layout_of,
+    probability_at,
     root,
     word_at,
 )
@@ -38,16 +39,18 @@ def _list(
     file: Longs, addresses: Longs, are_children: bool, found: IntRows, following: Longs
 ) -> int:
     """Fill `found`, as far as it goes, with the place of a context and a word of its table; and
-    `following` with each child's address. Returns how many there are."""
+    `following` with each child's address, or the bits of a float's value. Returns their number."""
     layout, count = layout_of(file), 0
     for place in range(len(addresses)):
         block, word = block_at(file, layout, addresses[place]), ABSENT
         table = block.children if are_children else block.features
         for slot in range(table.slots):
-            before, word = word, word_at(file, layout, entry_at(layout, table, slot))
+            entry = entry_at(layout, table, slot)
+            before, word = word, word_at(file, layout, entry)
             if word != before and count < len(found):
                 found[count, 0], found[count, 1] = place, word
-                following[count] = child(file, layout, block, word) if are_children else NOWHERE
+                value = np.float64(probability_at(file, layout, entry, 1)).view(np.int64)
+                following[count] = child(file, layout, block, word) if are_children else value
             count += word != before
     return count
 
@@ -65,7 +68,7 @@ def _backoffs(file: Longs, addresses: Longs, length: int, log10: Floats) -> None
         log10[place] = backoff_of(file, layout, block_at(file, layout, addresses[place]), length)
 
 
-def _entries(file: Longs, addresses: Longs, are_children: bool) -> tuple[Ints, Ints, Longs]:
+def entries(file: Longs, addresses: Longs, are_children: bool) -> tuple[Ints, Ints, Longs]:
     """Sorted by context and word."""
     count = _list(file, addresses, are_children, np.empty((0, 2), np.int32), addresses[:0])
     found, following = np.empty((count, 2), np.int32), np.empty(count, np.int64)
@@ -99,10 +102,10 @@ def listed_after(compiled: Compiled, last: Ints) -> Iterator[tuple[IntRows, Ints
         for start in range(0, len(addresses), _CONTEXTS_AT_ONCE):
             some = addresses[start : start + _CONTEXTS_AT_ONCE]
             _backoffs(file, some, length, backoff := np.empty(len(some)))
-            owners, words, _following = _entries(file, some, are_children=False)
+            owners, words, _following = entries(file, some, are_children=False)
             if len(words):
                 yield contexts.take(start + owners, axis=1), words, length, backoff[owners]
-        owners, words, addresses = _entries(file, addresses, are_children=True)
+        owners, words, addresses = entries(file, addresses, are_children=True)
         contexts = contexts.take(owners, axis=1)
         contexts[length : length + 1] = words
 

@@ -1,0 +1,160 @@
+"""Word classes by exchange clustering: each word in turn moves to the class that most raises the
+likelihood of a class bigram model (Kneser and Ney, 1993).
+
+Class 0 is the sentence boundary: `<s>` before a word, and `</s>` after one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import FloatRows, Floats, Ints, Longs
+from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.elementary import log
+from daskmaxent.expansion.suffix_tree import sort_order, starts_of
+from daskmaxent.expansion.terms import Pairs
+from daskmaxent.symbols.alphabet import UNKNOWN
+
+BOUNDARY = 0
+_STAGES = ((4, 4), (16, 4), (64, 3), (None, 3))
+"""How many words a class have joined, commonest first, and the rounds that follow."""
+
+
+class _Neighbours(NamedTuple):
+    """Of each word, on one side."""
+
+    starts: Longs
+    word: Ints
+    counts: Floats
+
+
+class _Side(NamedTuple):
+    """[the neighbour's class, the word's class]"""
+
+    counts: FloatRows
+    terms: FloatRows
+    """n ln n of those."""
+    own: Floats
+    """By class: the neighbours of the word that is moving."""
+    classes: Ints
+    """Those that it has."""
+
+
+@helper
+def _term(count: float) -> float:
+    return count * log(max(count, 1e-30))
+
+
+@helper
+def _gather(neighbours: _Neighbours, word: int, class_of: Ints, side: _Side) -> int:
+    found = 0
+    for each in range(np.uint64(neighbours.starts[word]), np.uint64(neighbours.starts[word + 1])):
+        other = np.uint32(class_of[np.uint32(neighbours.word[each])])
+        side.classes[np.uint64(found)] = other
+        found += side.own[other] == 0
+        side.own[other] += neighbours.counts[each]
+    return found
+
+
+@helper
+def _add(side: _Side, mirror: _Side, row: int, column: int, count: float) -> None:
+    side.counts[row, column] = mirror.counts[column, row] = total = side.counts[row, column] + count
+    side.terms[row, column] = mirror.terms[column, row] = _term(total)
+
+
+@helper
+def _add_gains(side: _Side, found: int, gains: Floats) -> None:
+    for other in side.classes[:found]:
+        counts, terms, own = side.counts[other], side.terms[other], side.own[other]
+        for each in range(np.uint64(len(gains))):
+            gains[each] += _term(counts[each] + own) - terms[each]
+
+
+@kernel(Use(0), reorder_sums=True)
+def _exchange(
+    before: _Neighbours,
+    after: _Neighbours,
+    repeats: Floats,
+    counts: Floats,
+    words: Ints,
+    class_of: Ints,
+    left: _Side,
+    right: _Side,
+    sizes: Floats,
+    gains: Floats,
+) -> int:
+    """One round. The last class holds the words that have not joined. Returns how many moved."""
+    moved = 0
+    for word in words:
+        lefts, rights = _gather(before, word, class_of, left), _gather(after, word, class_of, right)
+        chosen = former = class_of[word]
+        for sign in (-1.0, 1.0):
+            for other in left.classes[:lefts]:
+                _add(left, right, other, chosen, sign * left.own[other])
+            for other in right.classes[:rights]:
+                _add(right, left, other, chosen, sign * right.own[other])
+            _add(left, right, chosen, chosen, sign * repeats[word])
+            sizes[chosen] += sign * counts[word]
+            if sign > 0:
+                break
+            for each in range(len(gains)):
+                gains[each] = 2 * (_term(sizes[each]) - _term(sizes[each] + counts[word]))
+            _add_gains(left, lefts, gains)
+            _add_gains(right, rights, gains)
+            best = -np.inf
+            for each in range(BOUNDARY + 1, len(gains) - 1):
+                one, other = left.own[each], right.own[each]
+                if one * other + repeats[word] > 0:  # Both sides meet in the class's own cell.
+                    within = left.counts[each, each]
+                    gains[each] += _term(within + one + other + repeats[word]) + _term(within)
+                    gains[each] -= _term(within + one) + _term(within + other)
+                if gains[each] > best:
+                    best, chosen = gains[each], each
+        for other in left.classes[:lefts]:
+            left.own[other] = 0.0
+        for other in right.classes[:rights]:
+            right.own[other] = 0.0
+        class_of[word] = chosen
+        moved += chosen != former
+    return moved
+
+
+def _neighbours(words: Ints, others: Ints, counts: Floats, size: int) -> _Neighbours:
+    order = sort_order([words], len(words))
+    return _Neighbours(starts_of(words, size), others[order], counts[order])
+
+
+def find_classes(bigrams: Pairs, counts: Floats, size: int, classes: int) -> Ints:
+    """The class of each of `size` words. There may be fewer classes than asked for."""
+    (first, second), repeated = bigrams, bigrams.cause == bigrams.word
+    repeats = np.bincount(first[repeated], counts[repeated], size).astype(np.float64)
+    of_word = (np.bincount(first, counts, size) + np.bincount(second, counts, size)) / 2
+    ranked = UNKNOWN + np.argsort(-of_word[UNKNOWN:], kind="stable").astype(np.int32)
+    ranked = ranked[of_word[ranked] > 0]
+    classes = max(min(classes, len(ranked)), 1)
+    class_of = np.full(size, waiting := classes + 1, np.int32)
+    class_of[:UNKNOWN], class_of[ranked[:classes]] = BOUNDARY, 1 + np.arange(len(ranked[:classes]))
+    width = waiting + 1
+    cells = np.bincount(class_of[first] * width + class_of[second], counts, width * width)
+    cells, sizes = cells.reshape(width, width), np.bincount(class_of, of_word, width)
+    left, right = [
+        _Side(
+            each, each * np.log(np.maximum(each, 1e-30)), np.zeros(width), np.empty(width + 1, "i4")
+        )
+        for each in (cells, cells.T.copy())
+    ]
+    first, second, counts = first[~repeated], second[~repeated], counts[~repeated]
+    before, after = (
+        _neighbours(second, first, counts, size),
+        _neighbours(first, second, counts, size),
+    )
+    for joined, rounds in _STAGES:
+        words = ranked[: joined and joined * classes]
+        for _ in range(rounds):
+            state = left, right, sizes.astype(np.float64, copy=False), np.empty(width)
+            if not _exchange(before, after, repeats, of_word, words, class_of, *state):
+                break
+    # A word never seen goes where most of the rarest are.
+    rarest = class_of[ranked[-len(ranked) // 4 :]]
+    class_of[class_of == waiting] = np.bincount(rarest, minlength=2)[1:].argmax() + 1
+    return np.unique(class_of, return_inverse=True)[1].astype(np.int32)

@@ -1,0 +1,1 @@
+"""A model that predicts through classes: its tables, its part of a compiled file, its scores."""

@@ -1,0 +1,121 @@
+"""A model with classes: from rows of histories to probabilities."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from daskmaxent.arrays import Flags, Floats, Ints
+from daskmaxent.expansion.chains import words_back
+from daskmaxent.expansion.suffix_tree import starts_of
+from daskmaxent.expansion.terms import Shortlist
+from daskmaxent.kinds.factor import Factor
+from daskmaxent.model.chains import class_kernels as kernels
+from daskmaxent.model.chains.forest_blocks import top_addresses
+from daskmaxent.model.chains.forests import ClassWeights
+from daskmaxent.model.mixture import ByWord, Mixture
+from daskmaxent.model.trie.container import Compiled, damaged
+from daskmaxent.storage.columns import Columns
+from daskmaxent.symbols.alphabet import ABSENT, END, START
+
+
+class ClassTables:
+    def __init__(self, weights: ClassWeights, factor: Factor, compiled: Compiled) -> None:
+        self._crossed, self._factor, chains = weights.crossed, factor, weights.crossed.chains
+        named = (column for chain in chains for column in chain.columns if words_back(column))
+        self._columns = list(dict.fromkeys(["c1", *named]))
+        shape = len(chains), 1 + max(len(chain.columns) for chain in chains)
+        columns, orders = np.full(shape, ABSENT, np.int32), np.zeros(shape, np.int32)
+        for number, chain in enumerate(chains):
+            for length, column in enumerate(() if chain.shared else chain.columns):
+                columns[number, length] = self._columns.index(column)
+                orders[number, length] = chain.ngram_order(length + 1)
+        tops = top_addresses(compiled, self._crossed.tops)
+        self._chains = kernels.Chains(compiled.cells, tops, columns, orders)
+        self._dense = self._densely(weights)
+        if len(self._dense.by_topic) != len(factor.first_belief):
+            raise damaged(compiled.name, "its tables do not fit one another")
+        self._idle: list[kernels.Sums] = []
+
+    def probabilities(
+        self,
+        rows: Columns,
+        outcomes: Ints,
+        starts_document: Flags,
+        given: Ints,
+        belief: Floats,
+        listed: Shortlist,
+    ) -> Floats:
+        """As `FactorTables.probabilities`."""
+        return self._score(rows, outcomes, starts_document, given, belief, listed).probabilities
+
+    def match_lengths(self, rows: Columns, outcomes: Ints) -> Ints:
+        unread = np.zeros(len(outcomes), np.bool_), np.zeros_like(outcomes)
+        return self._score(
+            rows, outcomes, *unread, self._factor.first_belief, Shortlist.room()
+        ).lengths
+
+    def distribution(self, rows: Columns, given: int, belief: Floats) -> Floats:
+        """The probability of every outcome after the one row."""
+        words, found = (
+            np.arange(len(self._dense.unigrams), dtype=np.int32),
+            np.empty(len(self._dense.unigrams)),
+        )
+        token = np.full(1, END, np.int32), np.zeros(1, np.bool_), np.full(1, given, np.int32)
+        listed = Shortlist.room()._replace(
+            starts=np.array([0, len(words)]), word=words, probability=found
+        )
+        self._score(rows, *token, belief.copy(), listed)
+        return found
+
+    def _densely(self, weights: ClassWeights) -> kernels.Dense:
+        crossed, hidden = self._crossed, self._factor.hidden
+        by_topic, rows, chains = np.zeros((1, crossed.classes)), list[Floats](), []
+        for number, dense in weights.by_chain():
+            if words_back(column := (*crossed.chains[number].columns, "c1")[0]):
+                chains.append((self._columns.index(column), sum(map(len, rows)), len(dense)))
+                rows.append(dense)
+            else:
+                by_topic = dense
+        if len(by_topic) == 1:
+            by_topic = by_topic.repeat(len(self._factor.first_belief), axis=0)
+        (unigrams := np.exp(weights.unigrams))[START] = 0
+        topics = ByWord.of([hidden] if hidden else [], [0], len(unigrams))
+        topic_words = crossed.members[np.diff(topics.starts)[crossed.members] > 0]
+        return kernels.Dense(
+            np.exp(crossed.class_weights),
+            np.exp(np.concatenate(rows)),
+            np.array(chains, np.int32),
+            np.exp(by_topic),
+            crossed.class_of,
+            unigrams,
+            np.bincount(crossed.class_of, unigrams),
+            topics,
+            topic_words,
+            starts_of(crossed.class_of[topic_words], crossed.classes),
+        )
+
+    def _sums(self) -> kernels.Sums:
+        """Threads take and return them without waiting."""
+        with suppress(IndexError):
+            return self._idle.pop()
+        (topics, classes), words = self._dense.by_topic.shape, len(self._dense.unigrams)
+        clocks = np.zeros(words, np.int64), np.zeros(1, np.int64)
+        slots = np.full(classes, ABSENT), np.zeros(classes + 2, np.int64), np.empty(words, np.int64)
+        return kernels.Sums(np.empty(classes), np.empty(topics), np.empty(words), *clocks, *slots)
+
+    def _score(
+        self,
+        rows: Columns,
+        outcomes: Ints,
+        starts_document: Flags,
+        given: Ints,
+        belief: Floats,
+        listed: Shortlist,
+    ) -> kernels.Run:
+        values = np.array([self._crossed.values(column, rows) for column in self._columns]).T.copy()
+        found = np.empty(len(outcomes)), np.empty_like(outcomes)
+        run, sums = kernels.Run(outcomes, values, starts_document, given, *found), self._sums()
+        mixture = Mixture.of(self._factor, belief)
+        kernels.score_run(self._chains, self._dense, sums, run, mixture, listed)
+        self._idle.append(sums)
+        return run

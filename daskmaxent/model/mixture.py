@@ -1,0 +1,100 @@
+"""The mixture over a hidden condition, whose values are called *topics* here."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Floats, Ints, Longs
+from daskmaxent.compiled import helper
+from daskmaxent.expansion.suffix_tree import starts_of
+from daskmaxent.kinds.factor import Factor, Features
+
+_LEAST_BELIEF = 1e-250
+"""Keeps a topic's probability from underflowing for good."""
+_NO_INTS = np.empty(0, np.int32)
+
+
+class ByWord(NamedTuple):
+    """Conditioned features, sorted by word and then by cause."""
+
+    starts: Longs
+    cause: Ints
+    excess: Floats
+    """exp(weight) - 1."""
+
+    @classmethod
+    def of(cls, parts: Sequence[Features], firsts: Sequence[int], outcomes: int) -> "ByWord":
+        """Several kinds' features, whose causes are numbered on from `firsts`."""
+        shifted = (p.terms.pairs.cause + first for p, first in zip(parts, firsts, strict=False))
+        causes = np.concatenate([_NO_INTS, *shifted])
+        words = np.concatenate([_NO_INTS, *(part.terms.pairs.word for part in parts)])
+        excess = np.expm1(np.concatenate([[], *(part.weights for part in parts)]))
+        order = np.argsort(words, kind="stable")
+        return cls(starts_of(words, outcomes), causes[order], excess[order])
+
+
+class Mixture(NamedTuple):
+    belief: Floats
+    """p(topic | the document so far)."""
+    partition: Floats
+    """By topic; afterwards, for the last token."""
+    likelihood: Floats
+    prior: Floats
+    switching: float
+
+    @classmethod
+    def of(cls, factor: Factor, belief: Floats) -> "Mixture":
+        terms = factor.hidden and factor.hidden.terms
+        start = (terms.prior, terms.switching) if terms else (np.ones(1), 0.0)
+        return cls(belief, np.empty_like(belief), np.empty_like(belief), *start)
+
+
+@helper
+def add_by_topic(topics: ByWord, word: int, amount: float, sums: Floats) -> None:
+    for entry in range(np.uint64(topics.starts[word]), np.uint64(topics.starts[word + 1])):
+        sums[np.uint32(topics.cause[entry])] += amount * topics.excess[entry]
+
+
+@helper
+def forget(mixture: Mixture) -> None:
+    for topic in range(len(mixture.belief)):
+        mixture.belief[topic] = mixture.prior[topic]
+
+
+@helper
+def find_shares(given: int, mixture: Mixture) -> float:
+    """Leave belief / Z in `likelihood`, for `share_of`, and return the sum."""
+    total = 0.0
+    for topic in range(np.uint64(len(mixture.belief))):
+        belief = mixture.belief[topic] if given < 0 else np.float64(topic == given)
+        mixture.likelihood[topic] = share = belief / mixture.partition[topic]
+        total += share
+    return total
+
+
+@helper
+def share_of(topics: ByWord, word: int, total: float, mixture: Mixture) -> float:
+    """What turns a word's mass into its probability. It leaves the belief as it is."""
+    for entry in range(np.uint64(topics.starts[word]), np.uint64(topics.starts[word + 1])):
+        total += mixture.likelihood[np.uint32(topics.cause[entry])] * topics.excess[entry]
+    return total
+
+
+@helper
+def mix(topics: ByWord, word: int, given: int, mixture: Mixture) -> float:
+    """The sum over topics of belief * topic factor / Z; then Bayes' rule on the belief."""
+    belief, partition, likelihood, prior, switching = mixture
+    for topic in range(len(belief)):
+        likelihood[topic] = 1.0
+    add_by_topic(topics, word, 1.0, likelihood)
+    if given >= 0:
+        return likelihood[given] / partition[given]
+    total = 0.0
+    for topic in range(len(belief)):
+        belief[topic] *= likelihood[topic] / partition[topic]
+        total += belief[topic]
+    scale = (1.0 - switching) / total
+    for topic in range(len(belief)):
+        belief[topic] = max(belief[topic] * scale + switching * prior[topic], _LEAST_BELIEF)
+    return total

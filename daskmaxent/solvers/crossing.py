@@ -1,0 +1,167 @@
+"""The solver of a model with classes: a descent whose shards solve their problems.
+
+A problem is solved as a branch is. Its sums come from a tour, and the initial matrix treats its
+chains as trees that do not meet.
+"""
+
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Flags, FloatRows, Floats
+from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.elementary import exp
+from daskmaxent.expansion.chains import WORD, Crossed
+from daskmaxent.expansion.problem import Problem
+from daskmaxent.expansion.tour import Trip, expectations
+from daskmaxent.expansion.trunk import PartialSums
+from daskmaxent.solvers.branch import Branch, Size, minimiser, penalised
+from daskmaxent.solvers.descent import Descent, Inverse
+from daskmaxent.solvers.solver import Layout, Orders, Sweeper
+from daskmaxent.solvers.steps import LEAST_PRECISION, is_free, secant
+from daskmaxent.storage.columns import Columns
+
+_MOST_PASSES = 30
+_MOST_CURVATURE = 4.0
+"""About what one problem adds to a shared weight's, since its own weights give way."""
+_NEVER_FIRES = 1.0, 1.0
+"""The penalty of feature 0, which holds it at zero."""
+
+
+@dataclass(frozen=True)
+class Problems:
+    """A shard, as loaded. Its weights are those of each problem in turn."""
+
+    number: int
+    crossed: Crossed
+    problems: list[Problem]
+
+    @property
+    def size(self) -> int:
+        return sum(len(each.parent) for each in self.problems)
+
+    def each_with(self, weights: Floats) -> list[tuple[Problem, Floats]]:
+        ends = pairwise(accumulate((len(each.parent) for each in self.problems), initial=0))
+        return [(p, weights[a:b]) for p, (a, b) in zip(self.problems, ends, strict=True)]
+
+
+@helper
+def _evaluate(branch: Branch, size: Size, trip: Trip) -> float:
+    """`strength` holds each feature's own factor, and goes on with the shared ones."""
+    features, mass, expected = np.uint64(size.features), branch.mass, branch.expected
+    for index in range(features):
+        branch.strength[index] = exp(branch.weights[index])
+    total = expectations(trip, branch.strength, expected)
+    for index in range(features):
+        mass[index] = expected[index]
+    for index in range(np.uint64(1), features):
+        mass[np.uint32(branch.parent[index])] -= expected[index]
+    return penalised(branch, total)
+
+
+_minimise = minimiser(_evaluate, _MOST_PASSES)
+
+
+@kernel(Use(0), reorder_sums=True)
+def _solve(branch: Branch, size: Size, trip: Trip, least_gain: float, is_cold: bool) -> tuple:
+    """Returns the objective before and after."""
+    before = _evaluate(branch, size, trip)
+    return before, _minimise(branch, size, trip, before, least_gain, is_cold)
+
+
+class Solved(NamedTuple):
+    before: float
+    after: float
+    own: Floats
+    """Expectations, which the next problem overwrites."""
+    shared: FloatRows
+
+
+class Bench:
+    """Room for solving a shard's problems, one after another."""
+
+    def __init__(self, shard: Problems, orders: Orders) -> None:
+        """The orders' details are the least gain for a token. If it is infinite, nothing moves."""
+        self._crossed, self._orders = shard.crossed, orders
+        own = max((len(each.parent) for each in shard.problems), default=0)
+        self._room = Branch.room(Size(0, own, 0), np.empty(0), np.empty(0))
+        self._sums = np.empty((2, own + shard.crossed.shared_size))
+
+    def solve(self, problem: Problem, weights: Floats) -> Solved:
+        orders, predicts = self._orders, self._crossed.predicted_by(problem.number)
+        own, outcomes, is_cold = len(weights), len(problem.base), not weights.any()
+        if is_cold and predicts == WORD and orders.details < np.inf:
+            unigrams = np.log(problem.observed[1 : 1 + outcomes] + 0.5)
+            weights[1 : 1 + outcomes] = unigrams - unigrams.mean()
+        groups = (group for chain in self._crossed.own(predicts) for group in chain.groups)
+        l1, sigma2 = np.array([_NEVER_FIRES, *map(orders.penalties.get, groups)]).T.copy()
+        strength, expected = self._sums[:, : own + outcomes * len(problem.shared_rows)]
+        strength[own:] = orders.shared[problem.shared_rows].ravel()
+        branch = self._room._replace(
+            levels=np.append(0, problem.levels),
+            l1=l1,
+            precision=1 / sigma2,
+            parent=problem.parent,
+            observed=problem.observed,
+            weights=weights,
+            strength=strength,
+            expected=expected,
+        )
+        trip, tokens = Trip.along(problem.tour, problem.base), problem.tour.counts.sum()
+        before, after = _solve(branch, Size(1, own, 0), trip, orders.details * tokens, is_cold)
+        of_base, shared = problem.base_score, expected[own:].reshape(-1, outcomes)
+        return Solved(before - of_base, after - of_base, expected[:own], shared)
+
+
+def visit(shard: Problems, state: Columns, orders: Orders) -> tuple[Columns, PartialSums]:
+    """The sums' columns are the expectation and the curvature."""
+    bench, totals = Bench(shard, orders), np.zeros(3)
+    is_sharing = any(len(each.shared_rows) for each in shard.problems)
+    values = np.zeros((len(orders.shared) * is_sharing, shard.crossed.classes, 2))
+    for problem, weights in shard.each_with(state["weight"]):
+        before, after, _, expected = bench.solve(problem, weights)
+        totals[:2] += after, before - after if after < before < np.inf else 0.0
+        if len(expected):
+            curvature = expected / (1 + expected / _MOST_CURVATURE)
+            values[problem.shared_rows] += np.stack([expected, curvature], axis=-1)
+    features = np.arange(values.size // 2, dtype=np.int32)
+    return state, PartialSums(totals, np.empty((0, 0)), features, values.reshape(-1, 2))
+
+
+class CrossedSolver(Descent):
+    visit = visit
+
+    def __init__(self, crossed: Crossed, counts: Floats, tokens: float, sweeper: Sweeper) -> None:
+        groups = {chain.groups[0]: chain.shared * crossed.classes for chain in crossed.shared}
+        super().__init__(Layout(groups, counts), sweeper)
+        self.crossed, self._tokens = crossed, tokens
+        self._kept = np.ones(len(counts), np.bool_)
+        if not groups:  # Then one sweep is all that it takes.
+            self.least_gains = self.least_gains[-1:]
+
+    def cut(self, kept: Flags) -> None:
+        """Hold the other shared weights at 0, and start afresh from what is left."""
+        self._kept, self.memory = kept, {}
+        self.tables = {"shared": {"weight": self.weights * kept}}
+
+    def for_shards(self, weights: Floats) -> FloatRows:
+        return np.exp(weights).reshape(-1, self.crossed.classes)
+
+    def _trial(self, length: float) -> tuple[Floats, float]:
+        return self._moved(length) * self._kept, self._least_gain(self._tokens)
+
+    def _accept(self, weights: Floats, sums: PartialSums) -> None:
+        expected, curvature = sums.dense(len(weights)).T
+        # No problem has weights of its own that could stand in for a condition's.
+        curvature = np.where(self.crossed.is_conditioned, expected, curvature)
+        expected = np.where(self._kept, expected, self.layout.counts)
+
+        def inverse_at(weights: Floats, slope: Floats, l1: Floats, precision: Floats) -> Inverse:
+            ratio = 1 + np.maximum(-slope, 0) / np.maximum(expected, 1e-20)
+            diagonal = curvature * secant(ratio) + np.maximum(precision, LEAST_PRECISION)
+            scale = (is_free(weights, slope, l1) & self._kept) / diagonal
+            return lambda right: scale * right
+
+        self._descend(weights, expected, sums, inverse_at)

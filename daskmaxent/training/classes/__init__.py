@@ -1,0 +1,1 @@
+"""Training a model that predicts through classes."""

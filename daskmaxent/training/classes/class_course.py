@@ -1,0 +1,124 @@
+"""The course of training a model with classes."""
+
+from typing import Any
+
+import numpy as np
+
+from daskmaxent.counting.footprint import STEP_BYTES
+from daskmaxent.counting.prepared import shard_name
+from daskmaxent.counting.room import Room, make_room, with_room
+from daskmaxent.expansion.problem import Choice
+from daskmaxent.expansion.terms import history_names
+from daskmaxent.model.stored import StoredModel
+from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
+from daskmaxent.solvers.crossing import CrossedSolver, Problems
+from daskmaxent.solvers.penalties import Penalties
+from daskmaxent.storage import files
+from daskmaxent.storage.folder import Draft, Json, Receipt
+from daskmaxent.symbols.tokenizer import TokenBlock
+from daskmaxent.training import passages
+from daskmaxent.training.classes import class_plan
+from daskmaxent.training.classes.class_plan import ClassPlan
+from daskmaxent.training.classes.class_pruning import prune_classes
+from daskmaxent.training.classes.class_saving import write_classes
+from daskmaxent.training.classes.dealing import Dealing, Dealt, deal
+from daskmaxent.training.classes.finding_classes import classes_of
+from daskmaxent.training.course import Course
+from daskmaxent.training.fitting import Iterations
+from daskmaxent.training.sweeps import Sweeps, loaded
+
+_DEALING = 24
+"""The memory for each byte of a prepared shard's file."""
+_STATE_BYTES, _MODEL_BYTES = 8, 3
+"""On disk, for each feature; in the model, at least."""
+_FEATURES_A_SLOT = 0.6
+
+
+def _survey(source: Problems | ClassPlan, number: int) -> list[dict[str, int]]:
+    shard = loaded(source, number)
+    tours = [problem.tour for problem in shard.problems]
+    work = sum(int(each.end.sum(dtype=np.int64) - each.first.sum(dtype=np.int64)) for each in tours)
+    tokens = int(sum(each.counts.sum() for each in tours))
+    return [{"tokens": tokens, "ngrams": shard.size, "work": work}]
+
+
+class ClassCourse(Course[Iterations[CrossedSolver]]):
+    def _begin(self, sweeps: Sweeps, output: str, is_resumed: bool) -> list[dict[str, int]]:
+        runtime, progress, factor = self.runtime, self.progress, self.plan.factor
+        with progress.stage("classes", f"Finding {self.plan.recipe.classes:,} word classes"):
+            dealing = self._dealing(sweeps)
+        with progress.stage("load", "Building the features"):
+            dealt = self._deal(dealing, sweeps)
+            slots = class_plan.slots_of(dealing.crossed, dealt.starts)
+            pairs = {p.terms.column: p.terms.pairs.keys() for p in factor.used[1:]}
+            rest = class_plan.runs_of(slots), Choice(factor.shared.nested.cutoffs, pairs)
+            kept = _FEATURES_A_SLOT * class_plan.LOADED_BYTES * slots.sum()
+            sweeps.keeps_shards = bool(kept < runtime.task_bytes * runtime.threads / 3)
+
+            def survey(room: Room) -> list[dict[str, int]]:
+                room = room._replace(
+                    task_bytes=room.task_bytes - int(kept * sweeps.keeps_shards / room.tasks)
+                )
+                self._shards = ClassPlan(dealing, dealt.starts, *rest, room)
+                sweeps.follow(self._shards)
+                return sweeps.survey(_survey, list.__add__)
+
+            sizes = with_room(runtime, survey)
+        features, advice = (
+            sum(each["ngrams"] for each in sizes),
+            "Name a folder on a larger disk with",
+        )
+        states, what = (2 - is_resumed) * _STATE_BYTES * features, f"training {features:,} features"
+        files.check_room(self.workspace.checkpoint, states, what, f"{advice} --work-dir")
+        files.check_room(output, _MODEL_BYTES * features, "the model", f"{advice} -o")
+        progress.note(f"Features: {features + dealing.crossed.shared_size:,}")
+        solver = CrossedSolver(dealing.crossed, dealt.shared_counts, dealt.tokens, sweeps)
+        self._fitting = Iterations(solver, sweeps, self.options, progress)
+        return sizes
+
+    def _dealing(self, sweeps: Sweeps) -> Dealing:
+        plan, runtime, prepared = self.plan, self.runtime, self.plan.prepared
+        largest = max(prepared.receipts[shard_name(n)].size for n in range(prepared.shards))
+        make_room(runtime, _DEALING * largest, "Reading the largest shard", ", or more --shards")
+        with sweeps.scratch("classes") as folder:
+            counts = plan.factor.alphabets.outcome.counts
+            class_of = classes_of(prepared, counts, plan.recipe.classes, runtime, folder)
+        crossed, self._penalties = class_plan.crossed_for(plan, class_of)
+        what = f"A model with {crossed.shared_size:,} features that all shards share"
+        needed = IDLE_BYTES + STEP_BYTES * crossed.shared_size
+        check_enough(runtime.memory, needed, what, ", or fewer --classes")
+        keys = history_names(plan.recipe.order) + [p.terms.column for p in plan.factor.used[1:]]
+        return Dealing(prepared, crossed, keys, sweeps.new_folder("rows"))
+
+    def _deal(self, dealing: Dealing, sweeps: Sweeps) -> Dealt:
+        rows = sum(dealing.prepared.description["shard_tokens"])
+        least = min(rows, sum(each.size for each in dealing.prepared.receipts.values()) // 16)
+        advice = "Name a folder on a larger disk with --work-dir"
+        files.check_room(
+            dealing.folder, least * dealing.record.itemsize, "sorting by class", advice
+        )
+        job = sweeps.share(dealing, dealing.folder)
+        arguments = [(job, number) for number in range(dealing.prepared.shards)]
+        return sweeps.reduce("Sorting by class", deal, arguments, Dealt.joined)
+
+    def _default_penalties(self) -> Penalties:
+        return self._penalties
+
+    def _tuned_together(self) -> list[list[str]]:
+        sets: dict[Any, list[str]] = {}
+        for chain in reversed(self._shards.dealing.crossed.chains):
+            key = chain.predicts, bool(chain.columns), bool(chain.shared), chain.is_conditioned
+            sets.setdefault(key, []).extend(chain.groups)
+        return list(sets.values())
+
+    def _write(self, draft: Draft) -> tuple[list[Receipt], Json]:
+        return write_classes(self.plan.factor, self._fitting.solver, self._fitting.sweeps, draft)
+
+    def _loss(self, snapshot: StoredModel, dev: list[TokenBlock]) -> float:
+        text = passages.of_blocks(dev, snapshot.alphabets)
+        return passages.loss(snapshot, text, self.runtime, self.workspace.scratch)
+
+    def _prune(self, chosen: Penalties, most: int) -> Penalties:
+        whole, rounds = prune_classes(self._fitting, self._shards, chosen, most)
+        self._record["pruning"] = {"max_ngrams": most, "whole": whole, "rounds": rounds}
+        return chosen

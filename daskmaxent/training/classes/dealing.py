@@ -1,0 +1,106 @@
+"""In: a prepared corpus's shards. Out: each one's rows by problem, in a scratch file.
+
+A row goes to two problems: that of its last word's class, and that of its own word's.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Floats, Ints, Longs
+from daskmaxent.counting.prepared import Prepared, shard_name
+from daskmaxent.counting.sorting import stable_order
+from daskmaxent.errors import InputError
+from daskmaxent.expansion.chains import CLASS, Crossed
+from daskmaxent.expansion.suffix_tree import sort_order, starts_of
+from daskmaxent.storage import files
+from daskmaxent.storage.columns import Columns
+from daskmaxent.symbols.alphabet import ABSENT
+
+
+class Dealing(NamedTuple):
+    prepared: Prepared
+    crossed: Crossed
+    keys: list[str]
+    """The columns of a history: the last word first, and any condition last."""
+    folder: str
+
+    @property
+    def record(self) -> np.dtype:
+        return np.dtype([*((name, "<i4") for name in (*self.keys, "word")), ("count", "<f8")])
+
+    def path(self, number: int) -> str:
+        return files.join(self.folder, f"rows-{number}")
+
+
+class Dealt(NamedTuple):
+    starts: list[Longs]
+    """For each file: where each problem's rows begin."""
+    shared_counts: Floats
+    tokens: float
+
+    def joined(self, later: "Dealt") -> "Dealt":
+        return Dealt(*(ours + theirs for ours, theirs in zip(self, later, strict=True)))  # type: ignore[operator]
+
+
+def _shared_counts(crossed: Crossed, rows: Columns) -> Floats:
+    counts, classes = list[Floats]([np.empty(0)]), crossed.classes
+    for chain in crossed.shared:
+        values = crossed.values(chain.columns[0], rows)
+        fires = (values != ABSENT) & (values < chain.shared)
+        cells = values[fires] * np.int64(classes) + crossed.class_of.take(rows["word"][fires])
+        counts.append(np.bincount(cells, rows["count"][fires], chain.shared * classes))
+    return np.concatenate(counts)
+
+
+def deal(job: Dealing, number: int) -> Dealt:
+    rows, crossed, classes = job.prepared.read(shard_name(number)), job.crossed, job.crossed.classes
+    records = np.empty(len(rows["word"]), job.record)
+    for name in job.record.names or ():
+        records[name] = rows[name]
+    is_choice = np.diff(crossed.member_starts) > 1
+    of_word: Ints = (
+        np.where(is_choice, np.arange(classes), ABSENT).astype(np.int32).take(crossed.class_of)
+    )
+    starts = [np.zeros(1, np.int64)]
+    with files.writing(job.path(number)) as file:
+        for problems in (crossed.values("c1", rows), of_word[rows["word"]]):
+            ends = starts_of(problems + 1, classes + 1)[1:]
+            file.write(
+                records.take(sort_order([problems], len(records))[ends[0] :]).view(np.uint8).data
+            )
+            starts.append(starts[-1][-1] + ends[1:] - ends[0])
+    return Dealt(
+        [np.concatenate(starts)], _shared_counts(crossed, rows), float(rows["count"].sum())
+    )
+
+
+def rows_of(
+    job: Dealing, starts: Sequence[Longs], problems: range
+) -> Iterator[tuple[int, Columns]]:
+    """Of each problem that has any, as `build_problem` takes them."""
+    record, crossed, parts = job.record, job.crossed, []
+    for number, own in enumerate(each[problems.start : problems.stop + 1] for each in starts):
+        start, size = record.itemsize * int(own[0]), record.itemsize * int(own[-1] - own[0])
+        if len(data := files.read(job.path(number), start, size) if size else b"") < size:
+            raise InputError(f"The scratch file {job.path(number)} is truncated. Run it again.")
+        parts.append(
+            np.split(np.frombuffer(data, np.uint8), record.itemsize * (own[1:-1] - own[0]))
+        )
+    for problem, pieces in zip(problems, zip(*parts, strict=True), strict=True):
+        if not len(records := np.concatenate(pieces).view(record)):
+            continue
+        keys = [
+            crossed.ranks.take(records[k]) if k.startswith("before_") else records[k]
+            for k in job.keys
+        ]
+        records = records.take(stable_order(keys, len(records)))
+        rows = {name: records[name].copy() for name in record.names or ()}
+        if crossed.predicted_by(problem) == CLASS:
+            rows["word"] = crossed.class_of.take(rows["word"])
+        else:
+            first = int(crossed.member_starts[problem - crossed.classes])
+            rows["word"] = crossed.ranks.take(rows["word"]) - first
+        del keys, records
+        yield problem, rows

@@ -1,0 +1,60 @@
+"""A prepared corpus's bigrams, and from them its word classes."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from daskmaxent.arrays import Ints, Longs
+from daskmaxent.counting.prepared import Prepared, shard_name
+from daskmaxent.counting.room import Room, with_room
+from daskmaxent.counting.sizing import FEWER_SHARED
+from daskmaxent.expansion.terms import Pairs
+from daskmaxent.kinds.exchange import find_classes
+from daskmaxent.kinds.pairs import PairCounts
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
+from daskmaxent.storage import files
+
+_MOST_TOKENS = 8_000_000
+"""In a text n times as long, the bigrams seen less than n times are left out."""
+_LEAST_SHARE = 1 / 20
+"""But not one that has this share of its rarer word's count, or that word would have none."""
+_BYTES_A_BIGRAM, _BYTES_A_CELL = 70, 50
+
+
+def _telling(bigrams: PairCounts, counts: Longs, least: int) -> PairCounts:
+    if least <= 1:
+        return bigrams
+    rarer = np.minimum(*(counts.take(words) for words in Pairs.from_keys(bigrams.keys)))
+    kept = bigrams.counts >= np.minimum(least, _LEAST_SHARE * rarer)
+    return PairCounts(bigrams.keys[kept], bigrams.counts[kept])
+
+
+def _bigrams(given: tuple[Prepared, int, Longs, int], number: int) -> PairCounts:
+    prepared, split_words, counts, least = given
+    rows = prepared.read(shard_name(number))
+    whole = slice(rows["before_1"].searchsorted(split_words), None)
+    bigrams = PairCounts.of(*(rows[name][whole] for name in ("before_1", "word", "count")))
+    return _telling(bigrams, counts, least)
+
+
+def _add(one: PairCounts, other: PairCounts, room: Room) -> PairCounts:
+    room.check(one.bytes_to_add + other.bytes_to_add, "Adding up the bigrams", FEWER_SHARED)
+    return one + other
+
+
+def classes_of(
+    prepared: Prepared, counts: Longs, classes: int, runtime: Runtime, scratch: str
+) -> Ints:
+    """`counts` are the words'."""
+    counts = np.append(counts[1], counts[1:])  # A sentence starts as often as one ends.
+    least, split = math.ceil(counts.sum() / _MOST_TOKENS), prepared.read("split_bigrams")
+    given = prepared, prepared.description["split_words"], counts, least
+    shared = runtime.share(given, files.join(scratch, "bigrams"))
+    arguments = [(shared, number) for number in range(prepared.shards)]
+    own = with_room(runtime, lambda r: runtime.reduce(_bigrams, arguments, partial(_add, room=r)))
+    bigrams = own + _telling(PairCounts.of(*split.values()), counts, least)
+    needed = _BYTES_A_BIGRAM * len(bigrams.keys) + _BYTES_A_CELL * classes**2
+    check_enough(runtime.memory, IDLE_BYTES + needed, "Finding the classes", FEWER_SHARED)
+    return find_classes(Pairs.from_keys(bigrams.keys), bigrams.counts, len(counts), classes)

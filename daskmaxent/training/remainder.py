@@ -1,0 +1,57 @@
+"""A prepared corpus less its held-out rows. They are taken away as each table is read."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskmaxent.arrays import Longs
+from daskmaxent.counting.prepared import Prepared, shard_name
+from daskmaxent.counting.sorting import stable_order
+from daskmaxent.kinds.kind import FactorKind
+from daskmaxent.storage.columns import Columns, concatenate
+
+_HASH_BITS, _ODD = 22, np.uint32(0x9E3779B1)
+
+
+def _hashes(rows: Columns, names: list[str]) -> Longs:
+    mixed = np.zeros(len(rows["word"]), np.uint32)
+    for name in names:
+        mixed += rows[name].view(np.uint32)
+        mixed *= _ODD
+    return (mixed >> np.uint32(32 - _HASH_BITS)).astype(np.intp)
+
+
+def _less(rows: Columns, held: Columns) -> Columns:
+    """The rows are distinct, and each held one is among them."""
+    names, may_be_held = list(held), np.zeros(1 << _HASH_BITS, np.bool_)
+    may_be_held[_hashes(held, names)] = True
+    places = np.flatnonzero(may_be_held.take(_hashes(rows, names)))
+    both = concatenate([{name: rows[name][places] for name in names}, held])
+    order = stable_order(list(both.values()), len(both["word"]))
+    # Each held row now follows the row that it equals.
+    own = np.flatnonzero(order < len(places))
+    rows["count"][places[order[own]]] -= np.diff(own, append=len(order)) - 1
+    kept = np.flatnonzero(rows["count"] > 0)
+    return {name: rows.pop(name).take(kept) for name in list(rows)}
+
+
+@dataclass(frozen=True)
+class Remainder(Prepared):
+    held_rows: dict[str, Columns]
+    """By shard."""
+
+    @classmethod
+    def of(cls, prepared: Prepared) -> "Remainder":
+        by_shard = enumerate(prepared.routing().partition(prepared.read("held_out")))
+        return cls(**vars(prepared), held_rows={shard_name(n): rows for n, rows in by_shard})
+
+    def read(self, name: str) -> Columns:
+        table = super().read(name)
+        if name in self.held_rows:
+            return _less(table, self.held_rows[name])
+        held = concatenate(list(self.held_rows.values()))
+        if name == "vocabulary":
+            table["count"] -= np.bincount(held["word"], minlength=len(table["count"]))
+        for kind in (kind for kind in self.recipe.kinds if isinstance(kind, FactorKind)):
+            table = kind.less(name, table, held)
+        return table

@@ -1,0 +1,94 @@
+"""A run's stages: the first is trained on the corpus, any second on text that it has not seen."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from daskmaxent.arrays import Floats
+from daskmaxent.counting.recipe import Recipe
+from daskmaxent.errors import InputError, warn
+from daskmaxent.kinds.kind import StageKind
+from daskmaxent.model.stored import MODEL, StoredModel
+from daskmaxent.options import FitOptions
+from daskmaxent.progress import Progress
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.solvers import penalties
+from daskmaxent.storage import files
+from daskmaxent.storage.folder import Json, drafting
+from daskmaxent.symbols.tokenizer import TokenBlock
+from daskmaxent.training import passages
+from daskmaxent.training.classes.class_course import ClassCourse
+from daskmaxent.training.course import Course
+from daskmaxent.training.loop import FactorCourse
+from daskmaxent.training.plan import Plan
+from daskmaxent.training.remainder import Remainder
+from daskmaxent.training.staging import fit_stage
+from daskmaxent.training.workspace import Workspace, using
+
+_ROUGHER = 5
+"""On the tolerance of a model that only stands in for the first stage."""
+
+
+def check_stages(recipe: Recipe, options: FitOptions) -> None:
+    if (crossed := recipe.crossed) and options.solver != "tree":
+        raise InputError(
+            f"--solver {options.solver} scales the features of one choice among all words, and "
+            f"with {crossed[-1].flag} a class is chosen first. Leave out --solver."
+        )
+    if options.prior is not None and crossed:
+        raise InputError(
+            f"--prior has weights for a choice among all words, and with {crossed[-1].flag} a "
+            "class is chosen first. Give one of the two, or train on both texts together."
+        )
+    if options.prior is not None and recipe.stage and options.tune is None:
+        raise InputError(
+            f"{recipe.stage.flag} is fitted on held-out text, which --prior needs for itself. "
+            "Give both some with --tune DEV."
+        )
+
+
+def train_stages(
+    plan: Plan,
+    options: FitOptions,
+    identity: Json,
+    dev: list[TokenBlock] | None,
+    work: Workspace,
+    runtime: Runtime,
+    progress: Progress,
+    output: str,
+) -> StoredModel:
+    kind = ClassCourse if plan.recipe.crossed else FactorCourse
+    course = kind(plan, options, identity, dev, work, runtime, progress)
+    with drafting(output, MODEL) as draft:
+        first = course.run(draft)
+        receipts, description = list(first.folder.receipts.values()), first.folder.description
+        if stage := plan.recipe.stage:
+            course = replace(course)  # Lets go of the solver.
+            with progress.stage(stage.name, f"Fitting the {stage.name}"):
+                weights, tokens = _fit(stage, first, course)
+            receipts.append(draft.write(stage.name, {"weight": weights}))
+            name, size, penalty, *_ = stage.group
+            description["features"][name] = size
+            description["penalties"] |= penalties.to_json({name: penalties.Penalty(*penalty)})
+            description["training"]["stage_seconds"][name] = progress.stage_seconds[name]
+            description["second_stage"] = {"tokens": tokens, "on_tune": dev is not None}
+        draft.publish(receipts, description)
+    return StoredModel.open(output)
+
+
+def _fit(stage: StageKind, first: StoredModel, course: Course) -> tuple[Floats, int]:
+    plan, runtime, scratch = course.plan, course.runtime, course.workspace.scratch
+    if course.held_out is not None:
+        text = passages.of_blocks(course.held_out, first.alphabets)
+        return fit_stage(stage, first, text, runtime, scratch)
+    rest = Remainder.of(plan.prepared) if "held_out" in plan.prepared.receipts else None
+    if rest is None or not (text := passages.held_out_of(rest)).counted.any():
+        warn(f"{stage.flag} does nothing: the text is too short to hold any out. Give --tune DEV.")
+        return np.zeros(stage.group.size), 0
+    course.progress.note(f"Training again, without {len(text.words):,} held-out tokens")
+    work = Workspace(path := files.join(scratch, "without"), None)
+    options = replace(course.options, tolerance=_ROUGHER * course.options.stopping[1])
+    given = Plan.of(rest, plan.recipe), options, None, None, work, runtime, course.progress.aside()
+    with using(work, path), drafting(path, MODEL, durable=False) as draft:
+        model = type(course)(*given).run(draft)
+        return fit_stage(stage, model, text, runtime, scratch)

@@ -1,0 +1,198 @@
+"""Fitting a second stage over a finished model, on text that the model has not seen.
+
+Tasks score that text once, and keep each listed word's probability and pattern. The objective then
+needs the model no more, so its cost does not grow with the corpus.
+"""
+
+import math
+from collections.abc import Callable
+from importlib import import_module
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from daskmaxent.arrays import Floats, IntRows, Ints, Longs, Singles
+from daskmaxent.compiled import Use, kernel
+from daskmaxent.counting.room import make_room
+from daskmaxent.kinds.kind import Group, StageKind
+from daskmaxent.model.handles import Handle
+from daskmaxent.model.second_stage import Reading, first_stage, shares_of
+from daskmaxent.model.stored import StoredModel
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.solvers.descent import Inverse, dot, two_loops
+from daskmaxent.storage import files
+from daskmaxent.storage.buffers import from_numpy, to_numpy
+from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.symbols.alphabet import UNKNOWN
+from daskmaxent.training.passages import USUAL_TOKENS, Passage, compiled_for_tasks
+
+_MOST_TOKENS, _USUAL_REACH, _REACHES_A_PASSAGE = 100_000, 500, 6
+"""With a longer reach the shortlists are longer, and only some tokens are used."""
+_BYTES_A_WORD, _LISTED_EXPONENT = 28, 0.9
+_MOST_ITERATIONS, _MEMORY, _LONGEST_STEP = 100, 10, 2.0
+_LEAST_GAIN = 1e-4
+"""In nats a token."""
+
+
+class _Sample(NamedTuple):
+    """Of one passage."""
+
+    starts: Longs
+    pattern: Ints
+    """By listed word, as is the next: a row of `firing`."""
+    probability: Singles
+    firing: IntRows
+
+    @classmethod
+    def read(cls, file: PieceFile) -> "_Sample":
+        starts, listed, firing = (file.piece(number).read().values() for number in range(3))
+        return cls(*starts, *listed, np.stack(list(firing), axis=1))  # type: ignore[call-arg]
+
+
+def _sample(
+    handle: Handle, kind: StageKind, passage: Passage, path: str
+) -> tuple[PieceFile, IntRows]:
+    """With the features that fire for each token that is on its own shortlist."""
+    scorer = handle.open()
+    (tokens, topics), shares = (
+        passage.tokens(scorer),
+        shares_of(scorer.stored.alphabets.outcome.counts),
+    )
+    rows, belief = (
+        scorer.read(scorer.first_memories(), tokens)[0],
+        scorer.stored.factor.first_belief,
+    )
+    reading = Reading(tokens, rows, topics, belief.copy(), kind.first_memory(bos=True))
+    sizes, patterns, probabilities, own = [np.zeros(1, np.int64)], [], [], []
+    for some, _, listed in first_stage(scorer.first_stage, kind, shares, reading):
+        kind.complete(listed)
+        lengths = np.diff(listed.starts)
+        kept = passage.counted[some].repeat(lengths)
+        own.append(listed.pattern[kept & (listed.word == tokens.outcomes[some].repeat(lengths))])
+        sizes.append(lengths[passage.counted[some]])
+        patterns.append(from_numpy(listed.pattern[kept]))
+        probabilities.append(listed.probability[kept].astype(np.float32))
+    numbered = pa.concat_arrays(patterns).dictionary_encode()
+    del patterns
+    tables = [
+        {"start": np.concatenate(sizes).cumsum()},
+        {"pattern": numbered.indices, "probability": np.concatenate(probabilities)},
+        {
+            str(n): each.copy()
+            for n, each in enumerate(kind.firing(to_numpy(numbered.dictionary)).T)
+        },
+    ]
+    return PieceFile.write(path, tables), kind.firing(np.concatenate(own))
+
+
+@kernel(Use(0), reorder_sums=True)
+def _sum(sample: _Sample, factors: Floats, by_pattern: Floats, expected: Floats) -> float:
+    """From the features' factors. Returns the sum of ln Z. `by_pattern` has a factor and an
+    expectation for each, side by side."""
+    for pattern in range(len(sample.firing)):
+        factor = 1.0
+        for table in range(sample.firing.shape[1]):
+            factor *= factors[np.uint32(sample.firing[pattern, table])]
+        by_pattern[2 * pattern], by_pattern[2 * pattern + 1] = factor, 0.0
+    total = 0.0
+    for token in range(len(sample.starts) - 1):
+        first, end = np.uint64(sample.starts[token]), np.uint64(sample.starts[token + 1])
+        before = after = 0.0
+        for slot in range(first, end):
+            before += sample.probability[slot]
+            after += sample.probability[slot] * by_pattern[np.uint32(2 * sample.pattern[slot])]
+        partition = max(1.0 - before, 0.0) + after
+        total, share = total + np.log(partition), 1 / partition
+        for slot in range(first, end):
+            by_pattern[np.uint32(2 * sample.pattern[slot] + 1)] += sample.probability[slot] * share
+    for pattern in range(len(sample.firing)):
+        mass = by_pattern[2 * pattern] * by_pattern[2 * pattern + 1]
+        for table in range(sample.firing.shape[1]):
+            expected[np.uint32(sample.firing[pattern, table])] += mass
+    return total
+
+
+def _sums(source: _Sample | PieceFile, weights: Floats) -> Floats:
+    """The expectations, and then the sum of ln Z."""
+    sample = source if isinstance(source, _Sample) else _Sample.read(source)
+    expected = np.zeros(len(weights) + 1)
+    expected[-1] = _sum(sample, np.exp(weights), np.empty(2 * len(sample.firing)), expected)
+    return expected
+
+
+def _chosen(text: Passage, reach: int, predicts_unknown: bool) -> list[Passage]:
+    """Evenly spread."""
+    stride, size = (
+        max(round(math.sqrt(reach / _USUAL_REACH)), 1),
+        max(USUAL_TOKENS, _REACHES_A_PASSAGE * reach),
+    )
+    counted = (text.counted | predicts_unknown) & (np.arange(len(text.words)) % stride == 0)
+    passages = text._replace(counted=counted).cut(size)
+    count = min(math.ceil(_MOST_TOKENS / size) + 1, len(passages))
+    return [passages[number * len(passages) // count] for number in range(count)]
+
+
+def _inverse(own: IntRows, size: int, precision: float) -> Inverse:
+    """At the optimum, features fire together about as often as they do in the text."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    starts = np.arange(0, own.size + 1, own.shape[1])
+    fired = sparse.csr_matrix((np.ones(own.size), own.ravel(), starts), (len(own), size))
+    hessian = (fired.T @ fired + precision * sparse.identity(size)).tocsc()
+    return splu(hessian, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve  # type: ignore[no-any-return]
+
+
+def _minimise(
+    group: Group, own: IntRows, tokens: int, sums_at: Callable[[Floats], Floats]
+) -> Floats:
+    """By L-BFGS."""
+    precision, observed = 1 / group.penalty[1], np.bincount(own.ravel(), minlength=group.size)
+
+    def evaluate(weights: Floats) -> tuple[float, Floats]:
+        sums = sums_at(weights)
+        objective = sums[-1] + dot(weights, 0.5 * precision * weights - observed)
+        return objective, sums[:-1] - observed + precision * weights
+
+    inverse, weights = _inverse(own, group.size, precision), np.zeros(group.size)
+    remembered: list[Floats] = []
+    objective, gradient = evaluate(weights)
+    for _ in range(_MOST_ITERATIONS):
+        step = two_loops(remembered[-2 * _MEMORY :], -gradient, inverse)
+        if not -dot(gradient, step) > _LEAST_GAIN * tokens:
+            break
+        step *= min(_LONGEST_STEP / np.abs(step).max(), 1)
+        while not (reached := evaluate(weights + step))[0] <= objective:
+            step /= 2
+        if dot(step, change := reached[1] - gradient) > 0:
+            remembered += [step, change]
+        weights, (objective, gradient) = weights + step, reached
+    return weights
+
+
+def fit_stage(
+    kind: StageKind, model: StoredModel, text: Passage, runtime: Runtime, scratch: str
+) -> tuple[Floats, int]:
+    """The weights, and the number of tokens that they were fitted on."""
+    words, reach = model.alphabets.outcome, kind.reach or 0
+    passages = _chosen(text, reach, bool(words.counts[UNKNOWN]) and not model.drop_unknown)
+    counts = [int(each.counted.sum()) for each in passages]
+    needed = _BYTES_A_WORD * max(counts) * min(reach**_LISTED_EXPONENT, len(words))
+    make_room(runtime, needed, f"Fitting {kind.flag}", f", or a smaller {kind.flag}")
+    with compiled_for_tasks(model, runtime, scratch) as handle:
+        paths = (files.join(scratch, f"sample-{number}") for number in range(len(passages)))
+        arguments = ((handle, kind, *each) for each in zip(passages, paths, strict=True))
+        samples, own = zip(*runtime.map(_sample, arguments), strict=True)
+    sources: list[object] = list(samples)
+    if sum(each.offsets[-1] for each in samples) < runtime.task_bytes * runtime.threads / 3:
+        sources = runtime.keep(_Sample.read, [(each,) for each in samples])
+
+    def sums_at(weights: Floats) -> Floats:
+        return runtime.reduce(_sums, [(each, weights) for each in sources], np.add)
+
+    from threadpoolctl import threadpool_limits
+
+    import_module("scipy.sparse.linalg")  # The limit holds only for libraries that are loaded.
+    with threadpool_limits(1):  # Threads would add in any order.
+        return _minimise(kind.group, np.concatenate(own), sum(counts), sums_at), sum(counts)
