@@ -30,6 +30,8 @@ from daskmaxent.training.passages import USUAL_TOKENS, Passage, compiled_for_tas
 _MOST_TOKENS, _USUAL_REACH, _REACHES_A_PASSAGE = 100_000, 500, 6
 """With a longer reach the shortlists are longer, and only some tokens are used."""
 _BYTES_A_WORD, _LISTED_EXPONENT = 28, 0.9
+_KEPT_SHARE = 0.3
+"""Of the memory. Larger samples are read again in each iteration."""
 _MOST_ITERATIONS, _MEMORY, _LONGEST_STEP = 100, 10, 2.0
 _LEAST_GAIN = 1e-4
 """In nats a token."""
@@ -185,7 +187,10 @@ def fit_stage(
         arguments = ((handle, kind, *each) for each in zip(passages, paths, strict=True))
         samples, own = zip(*runtime.map(_sample, arguments), strict=True)
     sources: list[object] = list(samples)
-    if sum(each.offsets[-1] for each in samples) < runtime.task_bytes * runtime.threads / 3:
+    if (
+        sum(each.offsets[-1] for each in samples)
+        < _KEPT_SHARE * runtime.task_bytes * runtime.threads
+    ):
         sources = runtime.keep(_Sample.read, [(each,) for each in samples])
 
     def sums_at(weights: Floats) -> Floats:

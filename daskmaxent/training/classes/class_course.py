@@ -31,7 +31,6 @@ _DEALING = 24
 """The memory for each byte of a prepared shard's file."""
 _STATE_BYTES, _MODEL_BYTES = 8, 3
 """On disk, for each feature; in the model, at least."""
-_FEATURES_A_SLOT = 0.6
 
 
 def _survey(source: Problems | ClassPlan, number: int) -> list[dict[str, int]]:
@@ -39,31 +38,18 @@ def _survey(source: Problems | ClassPlan, number: int) -> list[dict[str, int]]:
     tours = [problem.tour for problem in shard.problems]
     work = sum(int(each.end.sum(dtype=np.int64) - each.first.sum(dtype=np.int64)) for each in tours)
     tokens = int(sum(each.counts.sum() for each in tours))
-    return [{"tokens": tokens, "ngrams": shard.size, "work": work}]
+    largest = max((len(problem.parent) for problem in shard.problems), default=0)
+    return [{"tokens": tokens, "ngrams": shard.size, "work": work, "largest": largest}]
 
 
 class ClassCourse(Course[Iterations[CrossedSolver]]):
     def _begin(self, sweeps: Sweeps, output: str, is_resumed: bool) -> list[dict[str, int]]:
-        runtime, progress, factor = self.runtime, self.progress, self.plan.factor
+        progress = self.progress
         with progress.stage("classes", f"Finding {self.plan.recipe.classes:,} word classes"):
             dealing = self._dealing(sweeps)
         with progress.stage("load", "Building the features"):
             dealt = self._deal(dealing, sweeps)
-            slots = class_plan.slots_of(dealing.crossed, dealt.starts)
-            pairs = {p.terms.column: p.terms.pairs.keys() for p in factor.used[1:]}
-            rest = class_plan.runs_of(slots), Choice(factor.shared.nested.cutoffs, pairs)
-            kept = _FEATURES_A_SLOT * class_plan.LOADED_BYTES * slots.sum()
-            sweeps.keeps_shards = bool(kept < runtime.task_bytes * runtime.threads / 3)
-
-            def survey(room: Room) -> list[dict[str, int]]:
-                room = room._replace(
-                    task_bytes=room.task_bytes - int(kept * sweeps.keeps_shards / room.tasks)
-                )
-                self._shards = ClassPlan(dealing, dealt.starts, *rest, room)
-                sweeps.follow(self._shards)
-                return sweeps.survey(_survey, list.__add__)
-
-            sizes = with_room(runtime, survey)
+            sizes = self._survey(dealing, dealt, sweeps)
         features, advice = (
             sum(each["ngrams"] for each in sizes),
             "Name a folder on a larger disk with",
@@ -100,6 +86,24 @@ class ClassCourse(Course[Iterations[CrossedSolver]]):
         job = sweeps.share(dealing, dealing.folder)
         arguments = [(job, number) for number in range(dealing.prepared.shards)]
         return sweeps.reduce("Sorting by class", deal, arguments, Dealt.joined)
+
+    def _survey(self, dealing: Dealing, dealt: Dealt, sweeps: Sweeps) -> list[dict[str, int]]:
+        runtime, factor = self.runtime, self.plan.factor
+        pairs = {part.terms.column: part.terms.pairs.keys() for part in factor.used[1:]}
+        choice = Choice(factor.shared.nested.cutoffs, pairs)
+
+        def survey(room: Room) -> list[dict[str, int]]:
+            self._shards = plan = ClassPlan(dealing, dealt.starts, choice, room)
+            kept = plan.loaded_bytes(plan.slots.sum()) / room.tasks
+            sweeps.keeps_shards = kept + plan.visit_bytes(0, plan.slots.max()) < room.task_bytes
+            sweeps.follow(plan)
+            return sweeps.survey(_survey, list.__add__)
+
+        sizes = with_room(runtime, survey)
+        largest = [each.pop("largest") for each in sizes]
+        needed = max(map(self._shards.visit_bytes, (each["ngrams"] for each in sizes), largest))
+        make_room(runtime, needed, f"A class with {max(largest):,} features", class_plan.SMALLER)
+        return sizes
 
     def _default_penalties(self) -> Penalties:
         return self._penalties

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,12 +20,12 @@ from daskmaxent.training.plan import Plan
 _SHARDS, _LEAST_SLOTS, _MOST_SLOTS = 16, 100_000, 2_000_000
 """A *slot* is a row at one level, so there are no more features than slots. The shards depend on
 nothing but the text, and a checkpoint suits any machine."""
-LOADED_BYTES, _SOLVING_BYTES, _ROW_BYTES = 36, 110, 70
-"""For each feature of a shard, each of its largest problem, and each of that one's rows."""
-_SHARED_BYTES = 80
+_LOADED_BYTES, _SOLVING_BYTES, _BUILT_BYTES = 36, 110, 80
+"""For each feature of a shard; and for each of a problem, while it is solved or built."""
+_ROW_BYTES, _SHARED_BYTES = 110, 100
 _HIDDEN_PENALTY = (0.0, 0.04)
 """Of a class in a topic."""
-_SMALLER = ", or make it smaller with --min-count, a lower --order or more --classes"
+SMALLER = ", or make it smaller with --min-count, a lower --order or more --classes"
 
 
 def crossed_for(plan: Plan, class_of: Ints) -> tuple[Crossed, Penalties]:
@@ -45,50 +46,71 @@ def crossed_for(plan: Plan, class_of: Ints) -> tuple[Crossed, Penalties]:
     return Crossed(class_of, np.log(counts / counts.mean()), list(chains)), penalties
 
 
-def slots_of(crossed: Crossed, starts: Sequence[Longs]) -> Longs:
-    """By problem."""
-    levels = [sum(len(chain.groups) for chain in crossed.own(each)) for each in (CLASS, WORD)]
-    return np.diff(sum(starts)) * np.repeat(levels, crossed.classes)  # type: ignore[no-any-return]
-
-
-def runs_of(slots: Longs) -> list[range]:
-    """The problems of each shard."""
-    most = np.clip(slots.sum() / _SHARDS, _LEAST_SLOTS, _MOST_SLOTS)
-    return [range(run.start, run.stop) for run in even_runs((slots + 1).tolist(), most, 1)]
-
-
 @dataclass(frozen=True)
 class ClassPlan:
     """All that a worker needs in order to load any shard."""
 
     dealing: Dealing
     starts: Sequence[Longs]
-    runs: Sequence[range]
     choice: Choice
     room: Room
     trees: Sequence[PieceFile] = ()
     """After pruning, for each shard: which of each problem's candidates are kept."""
 
+    @cached_property
+    def rows(self) -> Longs:
+        """By problem, as is the next."""
+        return np.diff(sum(self.starts))
+
+    @cached_property
+    def slots(self) -> Longs:
+        crossed = self.dealing.crossed
+        levels = [sum(len(chain.groups) for chain in crossed.own(each)) for each in (CLASS, WORD)]
+        return self.rows * np.repeat(levels, crossed.classes)  # type: ignore[no-any-return]
+
+    @cached_property
+    def runs(self) -> list[slice]:
+        """The problems of each shard."""
+        most = np.clip(self.slots.sum() / _SHARDS, _LEAST_SLOTS, _MOST_SLOTS)
+        return even_runs((self.slots + 1).tolist(), most, 1)
+
     @property
     def count(self) -> int:
         return len(self.runs)
 
+    def loaded_bytes(self, features: float) -> float:
+        return _LOADED_BYTES * features
+
+    def visit_bytes(self, features: float, largest: float) -> float:
+        """For a shard, of whose features one problem has `largest`."""
+        shared = _SHARED_BYTES * self.dealing.crossed.shared_size
+        return _LOADED_BYTES * features + _SOLVING_BYTES * largest + shared
+
     def load(self, number: int) -> Problems:
         crossed, run = self.dealing.crossed, self.runs[number]
-        held = _SHARED_BYTES * crossed.shared_size
-        held += self.dealing.record.itemsize * sum(s[run.stop] - s[run.start] for s in self.starts)
         shard = Problems(number, crossed, [])
-        for problem, rows in rows_of(self.dealing, self.starts, run):
-            choice, fixed = self.choice, held + _ROW_BYTES * len(rows["word"])
+        self._check(run, 0)
+        for problem, rows in rows_of(self.dealing, self.starts, range(run.start, run.stop)):
+            choice = self.choice
             if self.trees:
                 kept = self.trees[number].piece(len(shard.problems)).read()["kept"]
                 choice = choice._replace(kept=kept.view(np.bool_))
-
-            def check(features: int, fixed: int = fixed) -> None:
-                needed = fixed + (LOADED_BYTES + _SOLVING_BYTES) * features
-                self.room.check(needed, f"A class with {features:,} features or more", _SMALLER)
-
-            check(0)
+            check = partial(self._check, run)
             shard.problems.append(build_problem(crossed, problem, rows, choice, check))
-            held += LOADED_BYTES * len(shard.problems[-1].parent)
         return shard
+
+    def _loading_bytes(self, run: slice, features: float) -> float:
+        """While a problem with this many is built. The others are taken at their largest."""
+        rows, slots = self.rows[run], self.slots[run]
+        held = self.dealing.record.itemsize * rows.sum() + _LOADED_BYTES * (
+            slots.sum() - slots.max()
+        )
+        return float(held + _ROW_BYTES * rows.max() + _BUILT_BYTES * features)
+
+    def _check(self, run: slice, features: int) -> None:
+        """The true figure is not known yet, so a refusal gives one that is sure to do."""
+        if self._loading_bytes(run, features) > self.room.task_bytes:
+            sizes = ((r, self.slots[r].sum(), self.slots[r].max()) for r in self.runs)
+            most = max(max(self._loading_bytes(r, n), self.visit_bytes(s, n)) for r, s, n in sizes)
+            what = f"The largest class, with up to {self.slots.max():,} features,"
+            self.room.check(most, what, SMALLER)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import FloatRows, Longs
+from daskmaxent.arrays import FloatRows, Floats, Ints, Longs
 from daskmaxent.counting.prepared import shard_name
 from daskmaxent.expansion.chains import WORD
 from daskmaxent.solvers.crossing import Bench, CrossedSolver, Problems
@@ -36,6 +36,11 @@ class _Ranked(NamedTuple):
         return _Ranked(*map(operator.add, self, later))
 
 
+def _ranks(weights: Floats, expected: Floats) -> Ints:
+    """Only a weight of 0 is free."""
+    return np.maximum(ranks_of(weights, expected), weights != 0)  # type: ignore[no-any-return]
+
+
 def _rank(
     source: Problems | ClassPlan, number: int, states: Folder, job: tuple[Orders, str]
 ) -> _Ranked:
@@ -44,7 +49,7 @@ def _rank(
     ranked = _Ranked(np.zeros(RANKS + 1, np.int64), np.zeros_like(orders.shared), [])
     for problem, own in shard.each_with(state_of(shard, states)["weight"]):
         sums = bench.solve(problem, own)
-        ranks = ranks_of(own, sums.own)
+        ranks = _ranks(own, sums.own)
         ranks[0] = _SPARED
         if crossed.predicted_by(problem.number) == WORD:
             ranks[: problem.levels[1]] = _SPARED
@@ -85,7 +90,7 @@ def prune_classes(
         with sweeps.scratch("ranks") as folder:
             job = Orders(solver.for_shards(solver.weights), penalties, 0.0, np.inf), folder
             histogram, expected, own = sweeps.each_shard("Ranking", _rank, job, _Ranked.joined)
-            shared = ranks_of(solver.weights, expected.ravel())
+            shared = _ranks(solver.weights, expected.ravel())
             shared[crossed.is_conditioned] = _SPARED
             histogram = (histogram + np.bincount(shared, minlength=RANKS + 1))[:_SPARED]
             above = len(crossed.class_of) + np.append(histogram[::-1].cumsum()[::-1], 0)

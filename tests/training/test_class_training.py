@@ -1,0 +1,222 @@
+"""Training through classes finds the optimum of the model's definition, however it is run."""
+
+import math
+import re
+from collections import Counter, defaultdict
+
+import numpy as np
+import pyarrow as pa
+import pytest
+import runs
+from corpora import documents_of, exported_weights, random_table, write_tsv
+from definitions import Whole, cells_of
+from outside_tools import command, trained
+from splitting import splitting
+
+import daskmaxent
+from daskmaxent import InputError
+from daskmaxent.expansion.terms import Pairs
+from daskmaxent.kinds.exchange import find_classes
+from daskmaxent.kinds.pairs import PairCounts
+from daskmaxent.runtime import threads
+from daskmaxent.training.classes import class_plan, finding_classes
+
+TABLE = random_table(61, documents=18, sentences=8, words=12)
+OPTIONS = {"classes": 4, "skips": True, "order": 4, "topic_words": 3}
+
+
+@pytest.fixture(autouse=True)
+def many_shards(monkeypatch):
+    monkeypatch.setattr(class_plan, "_LEAST_SLOTS", 500)
+
+
+def group_of(kind, context):
+    names = " ".join(cell.split("=")[0] for cell in context.split())
+    return {"member": "1-gram", "topic": "topic"}.get(kind, f"{kind}|{names}")
+
+
+def direct_sums(reference):
+    """Minus the log likelihood, and its gradient for the features of the table."""
+    loss, residuals = 0.0, defaultdict(Counter)
+    for topic, sentences in documents_of(TABLE):
+        for tokens in (["<s>", *sentence, "</s>"] for sentence in sentences):
+            for end in range(1, len(tokens)):
+                history, word = tokens[max(end + 1 - reference.order, 0) : end], tokens[end]
+                chances, own = (
+                    reference.distribution(history, [], topic, 0),
+                    reference.class_of[word],
+                )
+                loss -= math.log(chances[word])
+                of_class = sum(p for w, p in chances.items() if reference.class_of[w] == own)
+                residual = residuals[frozenset(reference.facts(history, topic))]
+                for other, chance in chances.items():
+                    residual["class", reference.class_of[other]] += chance - (other == word)
+                    if reference.class_of[other] == own:
+                        residual["word", other] += chance / of_class - (other == word)
+    gradient = {}
+    for kind, context, outcome in reference.weights:
+        cells = cells_of({"member": "", "topic": f"topic={context}"}.get(kind, context))
+        key = "class" if kind == "class" else "word", outcome
+        gradient[kind, context, outcome] = sum(r[key] for f, r in residuals.items() if cells <= f)
+    return loss, gradient
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"classes": 4, "topic_words": 0},
+        OPTIONS,
+        OPTIONS | {"l1": 0, "sigma2": 1.5, "min_count": [1, 1, 2, 3]},
+        OPTIONS | {"max_ngrams": 70},
+    ],
+    ids=["classes", "skips and topics", "no l1", "pruned"],
+)
+def test_it_ends_at_the_optimum_of_the_direct_sum(tmp_path, options):
+    with splitting(4):
+        model = trained(TABLE, tmp_path / "m", tolerance=0, max_iterations=80, shards=3, **options)
+    info, reference = model.info(), Whole(model, tmp_path)
+    objective, gradient = direct_sums(reference)
+    assert len(info["training"]["shards"]) > 3
+    for (kind, context, outcome), weight in reference.weights.items():
+        if (kind, context) != ("class", ""):
+            l1, sigma2 = info["penalties"][group_of(kind, context)].values()
+            objective += l1 * abs(weight) + weight**2 / (2 * sigma2)
+            slope = gradient[kind, context, outcome] + weight / sigma2 + l1 * np.sign(weight)
+            assert abs(slope) < 2e-3 + l1 * (weight == 0), (kind, context, outcome)
+    assert info["training"]["objective"] == pytest.approx(objective, rel=1e-9)
+
+
+def test_the_features_are_those_seen_often_enough(tmp_path):
+    options = OPTIONS | {"l1": 0, "min_count": [1, 1, 2, 3], "topic_words": 0}
+    reference = Whole(trained(TABLE, tmp_path / "m", **options), tmp_path)
+    contexts = {
+        "class": ["w1", "w2 w1", "w3 w2 w1", "c2 c1", "c3 c2 c1"],
+        "word": ["c1", "w1", "w2 w1", "w3 w2 w1", "w2", "w3"],
+    }
+    sizes, counts = Counter(reference.class_of.values()), Counter()
+    for tokens in (["<s>", *text.split(), "</s>"] for text in TABLE["text"].to_pylist()):
+        for end, word in enumerate(tokens[1:], 1):
+            facts, own = dict(reference.facts(tokens[:end], None)), reference.class_of[word]
+            for kind, outcome in [("class", own), ("word", word)][: min(sizes[own], 2)]:
+                for names in (each.split() for each in contexts[kind] if each[:2] in facts):
+                    context = " ".join(f"{name}={facts[name]}" for name in names)
+                    counts[kind, context, outcome] += 1
+    groups = {f"{kind}|{names}" for kind in contexts for names in contexts[kind]}
+    found = {key for key in reference.weights if group_of(*key[:2]) in groups}
+    assert found == {key for key, count in counts.items() if count >= int(key[1][1])}
+
+
+@pytest.mark.parametrize("most", [16, 40, 300, 10**6])
+def test_pruning_keeps_at_most_that_many(tmp_path, most):
+    whole, pruned = (trained(TABLE, tmp_path / "m", max_ngrams=n, **OPTIONS) for n in (None, most))
+
+    def size(model):
+        return 1 + sum(n for name, n in model.info()["features"].items() if "topic" not in name)
+
+    assert 0.8 * min(most, size(whole)) < size(pruned) <= most
+    assert pruned.info()["pruning"]["whole"] == size(whole)
+
+
+def test_weights_and_counts_give_the_model_of_the_text(tmp_path, save):
+    lines, options = TABLE["text"].to_pylist(), {"classes": 3, "skips": True, "tolerance": 1e-9}
+    times = [1 + number % 3 for number in range(len(lines))]
+    repeated, counts = np.repeat(lines, times).tolist(), Counter()
+    for tokens in (["<s>", *line.split(), "</s>"] for line in repeated):
+        counts.update(
+            " ".join(tokens[n : n + k]) for k in (1, 2, 3) for n in range(len(tokens) - k + 1)
+        )
+    listed = save("counts", "".join(f"{ngram}\t{count}\n" for ngram, count in counts.items()))
+    expected = trained(repeated, tmp_path / "m", **options).evaluate(lines).perplexity
+    for source, more in [
+        (pa.table({"text": lines, "times": times}), {"weight_column": "times"}),
+        (listed, {"counts": True}),
+    ]:
+        found = trained(source, tmp_path / "m", **options, **more).evaluate(lines).perplexity
+        assert found == pytest.approx(expected, rel=1e-4)
+    cut = save(
+        "cut", "".join(f"{ngram}\t{count}\n" for ngram, count in counts.items() if count > 3)
+    )
+    model = trained(cut, tmp_path / "m", counts=True, **options)
+    assert model.distribution(model.start()).sum() == pytest.approx(1)
+
+
+@pytest.mark.usefixtures("in_a_folder")
+def test_a_prepared_corpus_and_a_checkpoint_change_nothing(tmp_path, monkeypatch):
+    text, options = write_tsv(tmp_path / "text.tsv", TABLE), OPTIONS | {"cache": 7, "tolerance": 0}
+    expected = exported_weights(trained(text, "m", max_iterations=5, shards=2, **options), tmp_path)
+    command("prepare", text, "-o", "counted", "--order", 4, "--skips", "--cache", 99, "--shards", 2)
+    trained("counted", "m", max_iterations=2, work_dir="work", **options)
+    monkeypatch.setattr(threads, "available_cores", lambda: 1)
+    resumed = trained("counted", "m", max_iterations=5, work_dir="work", resume=True, **options)
+    assert exported_weights(resumed, tmp_path) == expected
+    with pytest.raises(InputError, match="another --classes"):
+        trained("counted", "m", work_dir="work", resume=True, **options | {"classes": 5})
+    settings = trained("counted", "m", order=3).info()["settings"]
+    assert (settings["classes"], settings["skips"], settings["cache"]) == (150, True, 99)
+    command("prepare", text, "-o", "plain")
+    assert len(trained("plain", "m", classes=2).info()["word_classes"]) == 2
+    with pytest.raises(InputError, match="prepared with another --cache"):
+        trained("plain", "m", cache=7)
+
+
+def test_tuning_finds_penalties_that_score_the_text_better(tmp_path):
+    dev = random_table(61, documents=24, sentences=8, words=12).slice(len(TABLE))
+    usual, tuned = (trained(TABLE, tmp_path / "m", classes=4, tune=text) for text in (None, dev))
+    tried = tuned.info()["training"]["held_out_perplexities"]
+    assert tried[0] == pytest.approx(usual.evaluate(dev).perplexity, rel=1e-6)
+    assert tuned.evaluate(dev).perplexity == pytest.approx(min(tried), rel=5e-3)
+    assert min(tried) < 0.99 * tried[0]
+
+
+def test_a_class_too_large_is_refused_with_advice_that_works(tmp_path, monkeypatch):
+    monkeypatch.setattr(class_plan, "_SOLVING_BYTES", 100_000)
+    corpus, memory, refusals = runs.write_corpus(tmp_path), "400M", 0
+    while refusals < 5:
+        try:
+            model = daskmaxent.train(corpus, tmp_path / "m", classes=2, memory=memory)
+            break
+        except InputError as error:
+            assert re.search(r"A class with .* features.*--min-count", str(error))
+            memory, refusals = re.search(r"--memory (\S+)", str(error))[1], refusals + 1
+    assert refusals == 1
+    roomy = daskmaxent.train(corpus, tmp_path / "n", classes=2, shards=1)
+    assert model.evaluate(corpus).perplexity == pytest.approx(
+        roomy.evaluate(corpus).perplexity, 1e-3
+    )
+
+
+def class_bigram_likelihood(class_of, first, second, counts):
+    def term(totals):
+        return (totals * np.log(np.maximum(totals, 1))).sum()
+
+    left, right = class_of[first], class_of[second]
+    cells = np.bincount(left * len(class_of) + right, counts)
+    return term(cells) - term(np.bincount(left, counts)) - term(np.bincount(right, counts))
+
+
+def test_no_word_would_gain_by_changing_its_class():
+    random = np.random.default_rng(0)
+    hidden = np.cumsum(random.choice([0, 1, 2], 4000, p=[0.2, 0.6, 0.2])) % 4
+    words = np.array([0, *(2 + hidden + 4 * random.integers(0, 5, len(hidden))), 1], np.int32)
+    keys, counts = PairCounts.of(words[:-1], words[1:])
+    class_of = find_classes(bigrams := Pairs.from_keys(keys), counts, 23, 4)
+    assert class_of[:2].tolist() == [0, 0] and class_of[22] > 0
+    assert len(set(class_of[2:6])) == 4 and (class_of[2:22].reshape(5, 4) == class_of[2:6]).all()
+    found = class_bigram_likelihood(class_of, *bigrams, counts)
+    for word, other in np.ndindex(20, 4):
+        (moved := class_of.copy())[2 + word] = 1 + other
+        assert class_bigram_likelihood(moved, *bigrams, counts) <= found + 1e-6
+
+
+def test_a_long_texts_classes_do_not_depend_on_its_shards(tmp_path, monkeypatch):
+    corpus = runs.write_corpus(tmp_path)
+
+    def classes(**options):
+        model = trained(corpus, tmp_path / "m", classes=8, order=3, topic_words=0, **options)
+        return model._stored.class_weights.crossed.class_of.tolist()
+
+    from_all = classes(shards=1)
+    monkeypatch.setattr(finding_classes, "_MOST_TOKENS", 4000)
+    with splitting(6):
+        split = classes(shards=4)
+    assert split == classes(shards=1) != from_all

@@ -1,0 +1,116 @@
+"""The cache is fitted to the optimum, over a model that has not seen the text."""
+
+import numpy as np
+import pytest
+import runs
+from corpora import documents_of, exported_weights, random_table
+from definitions import Whole
+from outside_tools import trained
+from splitting import splitting
+
+import daskmaxent
+from daskmaxent.model.trie import shortlisting
+from daskmaxent.training import passages, stages, staging
+
+TABLE = random_table(71, documents=60, sentences=10, words=12)
+DEV = random_table(72, documents=4, sentences=6, words=12)
+
+
+@pytest.mark.parametrize("options", [{}, {"classes": 3, "topic_words": 0}, {"prior": "prior"}])
+@pytest.mark.usefixtures("in_a_folder")
+def test_its_weights_are_the_optimum_on_the_text_of_tune(tmp_path, monkeypatch, options):
+    monkeypatch.setattr(staging, "_LEAST_GAIN", 1e-12)
+    trained(TABLE.slice(0, 30), "prior")
+    model = trained(TABLE, "m", cache=10, tune=DEV, order=2 + ("prior" in options), **options)
+    reference, info = Whole(model, tmp_path), model.info()
+    weights = {cells: each[""] for cells, each in reference.by_context["cache"].items()}
+    gradient = {cells: w / info["penalties"]["cache"]["sigma2"] for cells, w in weights.items()}
+    tokens = 0
+    for _, sentences in documents_of(DEV):
+        for word, earlier, first in reference.first_stage(sentences):
+            second, tokens = reference.with_cache(window := earlier[-10:], first), tokens + 1
+            for other in set(window):
+                for cells in reference.cache_features(window, other, first[other]):
+                    gradient[cells] += second[other] - (other == word)
+    assert max(map(abs, weights.values())) > 0.3 and max(map(abs, gradient.values())) < 1e-3
+    assert info["second_stage"] == {"tokens": tokens, "on_tune": True}
+
+
+@pytest.mark.parametrize("options", [{"min_count": 2}, {"classes": 3, "skips": True}])
+def test_the_model_below_it_lacks_exactly_the_held_out_text(tmp_path, monkeypatch, options):
+    fit, seen = staging.fit_stage, {}
+
+    def spy(kind, model, text, *more):
+        words = model.alphabets.outcome.symbols.to_pylist()
+        seen["text"] = [words[each] for each in text.words]
+        seen["counts"] = dict(zip(words, model.alphabets.outcome.counts, strict=True))
+        seen["perplexity"] = daskmaxent.Model(model).evaluate(DEV).perplexity
+        return fit(kind, model, text, *more)
+
+    monkeypatch.setattr(stages, "fit_stage", spy)
+    # Each sentence has a mark of its own, which only a model that saw it can know.
+    lines = [f"{text} m{n}" for n, text in enumerate(TABLE["text"].to_pylist())]
+    (tmp_path / "words").write_text("\n".join({word for line in lines for word in line.split()}))
+    options = options | {"vocab": tmp_path / "words", "tolerance": 1e-10, "shards": 3}
+    with splitting(4):
+        model = trained(lines, tmp_path / "m", cache=10, **options)
+    held = [line for line in lines if not seen["counts"][line.split()[-1]]]
+    assert 0.1 < len(held) / len(lines) < 0.2
+    assert seen["text"] == [w for line in held for w in (*line.split()[:-1], "<unk>", "</s>")]
+    rest = [line for line in lines if line not in held]
+    without = trained(rest, tmp_path / "n", **options).evaluate(DEV).perplexity
+    # Classes depend on the order of equally common words, which is by the whole text's counts.
+    assert seen["perplexity"] == pytest.approx(without, rel=0.05 if "classes" in options else 1e-5)
+
+    with splitting(4):
+        whole = exported_weights(trained(lines, tmp_path / "n", **options), tmp_path)
+    assert {k: w for k, w in exported_weights(model, tmp_path).items() if k[0] != "cache"} == whole
+
+
+def test_it_helps_on_one_long_document_and_is_the_same_in_any_memory(tmp_path, monkeypatch):
+    random = np.random.default_rng(0)
+
+    def text(turns):
+        pools = (random.integers(0, 300, 12) for _ in range(turns))
+        return [" ".join(map(str, random.choice(pool, 5))) for pool in pools for _ in range(10)]
+
+    monkeypatch.setattr(staging, "USUAL_TOKENS", 500)
+    lines, new = text(300), text(20)
+    plain, cached = (trained(lines, tmp_path / "m", cache=size) for size in (None, 50))
+    assert (found := cached.evaluate(new).perplexity) < 0.5 * plain.evaluate(new).perplexity
+    monkeypatch.setattr(staging, "_KEPT_SHARE", 0)
+    assert trained(lines, tmp_path / "m", cache=50).evaluate(new).perplexity == found
+
+
+def test_a_text_too_short_to_hold_any_out_gets_a_warning(tmp_path):
+    with pytest.warns(daskmaxent.InputWarning, match="--cache does nothing"):
+        model = daskmaxent.train(["a b a"], tmp_path / "m", cache=5)
+    assert model.score("a b") == pytest.approx(trained(["a b a"], tmp_path / "n").score("a b"))
+
+
+def test_passages_end_with_documents_or_sentences():
+    words = np.tile(np.array([5, 6, 7, 1], np.int32), 25)
+    starts = np.isin(np.arange(100), [0, 32, 88])
+    parts = passages.Passage(words, starts, words > 0).cut(25)
+    assert np.cumsum([len(each.words) for each in parts]).tolist() == [24, 48, 76, 100]
+    parts = passages.Passage(words, starts, words > 0).cut(34)
+    assert np.cumsum([len(each.words) for each in parts]).tolist() == [32, 64, 100]
+
+
+@pytest.mark.parametrize("bits", [None, 8])
+def test_long_tables_are_searched_as_single_words_are(tmp_path, monkeypatch, bits):
+    """The listed words' probabilities come by other kernels than a token's own."""
+    monkeypatch.setattr(shortlisting, "_KEPT_RESULTS", 40)
+    trained(runs.write_corpus(tmp_path), tmp_path / "m", cache=6).compile(tmp_path / "file", bits)
+    scorer = daskmaxent.load(tmp_path / "file")._scorer
+    lines = (line.split("\t")[2] for line in runs.table(1, 12).splitlines()[1:])
+    tokens = scorer._tokens(" </s> ".join(lines).split()[:2000])
+    rows, size = scorer.read(scorer.first_memories(), tokens)[0], len(tokens.words)
+    given, belief = np.ones(size, np.int32), scorer.stored.factor.first_belief
+    [(_, listed)] = scorer.stored.stage.shortlists(tokens, b"", np.ones(1000))
+    first = scorer.first_stage
+    first.probabilities(rows, tokens.words, tokens.starts_document, given, belief, listed)
+    owners = np.repeat(np.arange(size), np.diff(listed.starts))
+    events = listed.word, tokens.starts_document[owners], given[owners], belief, listed.room()
+    alone = first.probabilities({name: rows[name][owners] for name in rows}, *events)
+    np.testing.assert_allclose(listed.probability, alone, rtol=1e-9)
