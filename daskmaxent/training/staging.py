@@ -29,7 +29,7 @@ from daskmaxent.training.passages import USUAL_TOKENS, Passage, compiled_for_tas
 
 _MOST_TOKENS, _USUAL_REACH, _REACHES_A_PASSAGE = 100_000, 500, 6
 """With a longer reach the shortlists are longer, and only some tokens are used."""
-_BYTES_A_WORD, _LISTED_EXPONENT = 28, 0.9
+_BYTES_A_WORD, _LISTED_EXPONENT = 48, 0.9
 _KEPT_SHARE = 0.3
 """Of the memory. Larger samples are read again in each iteration."""
 _MOST_ITERATIONS, _MEMORY, _LONGEST_STEP = 100, 10, 2.0

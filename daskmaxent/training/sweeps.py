@@ -138,6 +138,7 @@ class Sweeps:
         self.states: Folder | None = None
         self._tried: Folder | None = None
         self._trees: set[str] = set()
+        self._folders: list[str] = []
         self.keeps_shards = False
         """Whether they are loaded once, and not for each task."""
 
@@ -218,6 +219,7 @@ class Sweeps:
 
     def new_folder(self, name: str) -> str:
         files.make_folder(path := files.join(self._work.scratch, f"{name}-{next(self._numbers)}"))
+        self._folders.append(path)
         return path
 
     @contextmanager
@@ -231,10 +233,12 @@ class Sweeps:
         self._remover.submit(files.remove, path)
 
     def close(self) -> None:
-        """Remove the states that are no checkpoint."""
+        """Remove the states that are no checkpoint, and the scratch folders."""
         self._drop(self._tried)
         self._drop(self.states)
         self._kept = []
+        for folder in self._folders:
+            self.remove_later(folder)
         self._remover.shutdown()
         files.remove_if_empty(self._work.checkpoint)
 
