@@ -1,53 +1,91 @@
-"""What each kind of feature gains and costs, on a topic-labelled corpus."""
+"""What each kind of feature gains and costs on a corpus, and beside SRILM's maximum entropy trigram
+if that is on PATH."""
 
 import argparse
 import json
+import shutil
 import tempfile
+import time
 from pathlib import Path
 from statistics import median
 
 from measuring import DASKMAXENT, Run, measure, output_of, print_table, warm_up
+from peers import plain_text
 
+PLAIN = "--topic-words 0"
 FLAGS = (
-    "--order 2 --topic-words 0",
-    "--topic-words 0",
+    PLAIN,
     "--order 5 --topic-words 0",
-    "--order 2",
-    "",
+    "--classes 150 --topic-words 0",
+    "--order 4 --skips --topic-words 0",
     "--topics 64",
-    "--tune DEV",
-    "--triggers --topic-words 0",
     "--triggers",
-    "--trigger-window 5,20,100",
+    "--cache 500",
+    "--order 4 --cache 500",
+    "--order 5 --cache 500",
+    "--order 4 --skips --cache 500",
+)
+FOR_SMALL_TEXTS = (
+    "",
+    "--tune DEV",
     "--order 4 --trigger-window 5,20,100,400",
+    "--order 5 --skips --cache 500 --topics 64",
 )
 
-_PLAIN, _TURNS = "--topic-words 0", 3
 
-if __name__ == "__main__":
+def scored(model: Path, test: Path, file: Path) -> tuple[float, float, int]:
+    """The perplexity, the seconds that `eval` takes, and the compiled file's bytes."""
+    output_of([*DASKMAXENT, "compile", model, "-o", file])
+    started = time.perf_counter()
+    result = json.loads(output_of([*DASKMAXENT, "eval", file, test, "--json"]))
+    return result["perplexity"], time.perf_counter() - started, file.stat().st_size
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for split in ("train", "dev", "test"):
         parser.add_argument(split, type=Path)
+    parser.add_argument("--turns", type=int, default=1)
+    parser.add_argument("--large", action="store_true", help="leave out SRILM and the slowest")
     options = parser.parse_args()
-    runs: dict[str, list[Run]] = {flags: [] for flags in FLAGS}
-    perplexities = {}
+    every = FLAGS if options.large else FLAGS + FOR_SMALL_TEXTS
+    runs: dict[str, list[Run]] = {flags: [] for flags in every}
+    scores, srilm = {}, []
     with tempfile.TemporaryDirectory() as name:
-        warm_up(Path(name))
-        model = Path(name, "model")
-        for flags in FLAGS * _TURNS:
-            words = [options.dev if word == "DEV" else word for word in flags.split()]
-            runs[flags].append(measure([*DASKMAXENT, "train", options.train, "-o", model, *words]))
-            if flags not in perplexities:
-                result = output_of([*DASKMAXENT, "eval", model, options.test, "--json"])
-                perplexities[flags] = json.loads(result)["perplexity"]
+        warm_up(folder := Path(name))
+        model, text = folder / "model", plain_text(options.dev, folder / "dev.txt")
+        for flags in ("--triggers", "--cache 9", "--skips --cache 9"):  # Compiles their kernels.
+            output_of([*DASKMAXENT, "train", text, "-o", model, "--max-vocab", 99, *flags.split()])
+            scored(model, folder / "tiny.txt", folder / "file")
+        for _ in range(options.turns):
+            for flags in every:
+                words = [options.dev if word == "DEV" else word for word in flags.split()]
+                command = [*DASKMAXENT, "train", options.train, "-o", model, *words]
+                runs[flags].append(measure(command))
+                scores[flags] = scores.get(flags) or scored(model, options.test, folder / "file")
+            if shutil.which("ngram-count") and not options.large:
+                text = plain_text(options.train, folder / "train.txt")
+                srilm.append(
+                    measure(["ngram-count", "-text", text, "-maxent", "-lm", folder / "s"])
+                )
     seconds = {flags: median(run.seconds for run in each) for flags, each in runs.items()}
     rows = [
         [
             f"`{flags}`" if flags else "none",
-            f"{perplexities[flags]:.2f}",
-            f"{seconds[flags] / seconds[_PLAIN]:.1f}",
+            f"{scores[flags][0]:.2f}",
+            f"{seconds[flags]:.1f}",
+            f"{seconds[flags] / seconds[PLAIN]:.1f}",
             f"{median(run.peak for run in runs[flags]) / 1e6:.0f}",
+            f"{scores[flags][1]:.1f}",
+            f"{scores[flags][2] / 1e6:.0f}",
         ]
-        for flags in FLAGS
+        for flags in every
     ]
-    print_table(["flags", "perplexity", "times the trigram's time", "peak MB"], rows)
+    costs = ["seconds", "times the trigram's", "peak MB", "`eval`, s", "file, MB"]
+    print_table(["flags", "perplexity", *costs], rows)
+    if srilm:
+        print(f"SRILM's trigram: {median(run.seconds for run in srilm):.1f} s")
+
+
+if __name__ == "__main__":
+    main()

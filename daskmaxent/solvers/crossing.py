@@ -137,6 +137,8 @@ class CrossedSolver(Descent):
         groups = {chain.groups[0]: chain.shared * crossed.classes for chain in crossed.shared}
         super().__init__(Layout(groups, counts), sweeper)
         self.crossed, self._tokens = crossed, tokens
+        # For a checkpoint, since another processor might round its way to other classes.
+        self.tables["classes"] = {"class": crossed.class_of}
         self._kept = np.ones(len(counts), np.bool_)
         if not groups:  # Then one sweep is all that it takes.
             self.least_gains = self.least_gains[-1:]
@@ -144,7 +146,7 @@ class CrossedSolver(Descent):
     def cut(self, kept: Flags) -> None:
         """Hold the other shared weights at 0, and start afresh from what is left."""
         self._kept, self.memory = kept, {}
-        self.tables = {"shared": {"weight": self.weights * kept}}
+        self.tables["shared"] = {"weight": self.weights * kept}
 
     def for_shards(self, weights: Floats) -> FloatRows:
         return np.exp(weights).reshape(-1, self.crossed.classes)

@@ -49,7 +49,7 @@ class Descent(Solver):
     """In nats a token, for a shard's own steps in the first sweeps. It halves in each later one."""
 
     def _begin(self) -> float:
-        self.tables = {"shared": {"weight": self.weights}}
+        self.tables["shared"] = {"weight": self.weights}
         self.memory |= {"sweeps": 0, "pairs": [], "slack": 1.0}
         super()._begin()
         return self.memory["gain"]

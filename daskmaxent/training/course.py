@@ -14,7 +14,7 @@ from daskmaxent.runtime.base import Runtime
 from daskmaxent.solvers import penalties
 from daskmaxent.solvers.penalties import Penalties
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import Draft, Json, Receipt, drafting
+from daskmaxent.storage.folder import Draft, Folder, Json, Receipt, drafting
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.training import checkpoint, tuning
 from daskmaxent.training.fitting import Iterations
@@ -48,7 +48,7 @@ class Course(ABC, Generic[F]):
         self._record = {"settings": settings}
         with closing(sweeps := Sweeps(self.workspace, self.runtime, progress)):
             saved = checkpoint.find(self.workspace.checkpoint, identity)
-            shards, fitting = self._begin(sweeps, draft.path, bool(saved)), self._fitting
+            shards, fitting = self._begin(sweeps, draft.path, saved), self._fitting
             fitting.identity = identity
             if saved:
                 fitting.convergence = checkpoint.restore(saved, fitting.solver)
@@ -71,7 +71,7 @@ class Course(ABC, Generic[F]):
                 return self._written(draft)
 
     @abstractmethod
-    def _begin(self, sweeps: Sweeps, output: str, is_resumed: bool) -> list[dict[str, int]]:
+    def _begin(self, sweeps: Sweeps, output: str, saved: Folder | None) -> list[dict[str, int]]:
         """Make `_fitting`, and return each shard's tokens, n-grams and work."""
 
     @abstractmethod

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from daskmaxent.model.held_out import held_out_loss
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.solvers.penalties import Penalties
-from daskmaxent.storage.folder import Draft, Json, Receipt
+from daskmaxent.storage.folder import Draft, Folder, Json, Receipt
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.training import holding, imagining, pruning, tuning
 from daskmaxent.training.capacity import Capacity
@@ -25,7 +25,7 @@ def _features(plan: Plan, sizes: Sequence[ShardSize]) -> dict[str, int]:
 
 
 class FactorCourse(Course[Fitting]):
-    def _begin(self, sweeps: Sweeps, output: str, is_resumed: bool) -> list[dict[str, int]]:
+    def _begin(self, sweeps: Sweeps, output: str, saved: Folder | None) -> list[dict[str, int]]:
         plan, options, progress = self.plan, self.options, self.progress
         self._capacity = capacity = Capacity(plan, options, self.runtime)
         capacity.check_files()
@@ -34,7 +34,7 @@ class FactorCourse(Course[Fitting]):
             sweeps.follow(plan.shards)
             survey, sizes = survey_factor(sweeps)
         capacity.check_shards(sizes)
-        capacity.check_disks(sizes, self.workspace.checkpoint, output, begun=is_resumed)
+        capacity.check_disks(sizes, self.workspace.checkpoint, output, begun=bool(saved))
         self._record["features"] = features = _features(plan, sizes)
         progress.note("Features: " + ", ".join(f"{n:,} {name}" for name, n in features.items()))
         solver = new_solver(plan, options.solver, survey, sweeps)

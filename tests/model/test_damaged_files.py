@@ -13,6 +13,7 @@ import daskmaxent
 from daskmaxent import InputError
 from daskmaxent.model import scoring_kernels
 from daskmaxent.model.arpa import parsing
+from daskmaxent.model.chains import class_kernels
 from daskmaxent.model.trie import container, lexicon, lookup
 
 TABLE = random_table(31, documents=12)
@@ -21,6 +22,7 @@ KERNELS = {
     lookup: ["_score_rows", "_score_every_word"],
     lexicon: ["_find_words"],
     scoring_kernels: ["score_tokens"],
+    class_kernels: ["score_run"],
     parsing: ["_parse"],
 }
 
@@ -33,6 +35,8 @@ def samples(tmp_path_factory):
     plain.compile(folder / "quantised", 5)
     plain.export(folder / "arpa")
     trained(TABLE, folder / "b", automaton=AUTOMATON, trigger_window=4).compile(folder / "kinds")
+    trained(TABLE, folder / "c", classes=3, skips=True, cache=3).compile(folder / "classes")
+    trained(TABLE, folder / "d", cache=2, topic_words=0).compile(folder / "cache")
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
@@ -71,7 +75,7 @@ def test_any_change_to_a_small_compiled_file_is_noticed(samples, save, name):
             daskmaxent.load(save("file", content))
 
 
-@pytest.mark.parametrize("name", ["plain", "quantised", "kinds"])
+@pytest.mark.parametrize("name", ["plain", "quantised", "kinds", "classes", "cache"])
 def test_no_content_takes_a_kernel_outside_a_large_file(samples, save, monkeypatch, kernels, name):
     monkeypatch.setattr(container, "_CHECKED_AT_ONCE_BYTES", 0)
     sound, random = container.Compiled.of(samples[name], name), np.random.default_rng(1)

@@ -1,10 +1,11 @@
 """What a released version stored opens whole. Never regenerate these samples; add new ones.
 
 Each was made by `daskmaxent train text.tsv -o model --work-dir work` with the options below and
-four iterations. `version-1-words` was made with `WORD_OPTIONS`. Only `version-2-sweeps` has a
+four iterations. `version-1-words` was made with `WORD_OPTIONS`. Of those, only `version-2-sweeps` has a
 checkpoint of version 2. `compiled-1` has that sample's model compiled, with and without
 `--quantize 6`, and the ARPA file of a trigram of its text compiled. `version-1-adapted` is the work
-folder of a run whose prior was `version-1-words/model`.
+folder of a run whose prior was `version-1-words/model`. `version-2-classes` was made from the text of
+`version-2-sweeps` with `CLASS_OPTIONS`, and has its model compiled too.
 """
 
 import shutil
@@ -22,6 +23,7 @@ PERPLEXITIES = {"version-1": 6.876540258, "version-2": 6.876540258, "version-2-s
 COMPILED = {"exact": 6.891931931, "quantised": 6.892435706, "from-arpa": 8.227646241}
 OPTIONS = {"automaton": AUTOMATON, "trigger_window": [3, 8], "shards": 7, "tolerance": 0}
 WORD_OPTIONS = {"lowercase": True, "vocab": "words.txt", "order": 2, "shards": 1, "tolerance": 0}
+CLASS_OPTIONS = {"classes": 4, "skips": True, "cache": 8, "shards": 2, "tolerance": 0}
 STORED = Path(__file__).parents[1] / "stored"
 
 
@@ -119,3 +121,18 @@ def test_a_compiled_model_scores_as_it_did(name):
     found = model.evaluate(STORED / "version-2-sweeps/text.tsv").perplexity
     assert found == pytest.approx(COMPILED[name], rel=1e-9)
     assert model.info()["compiled"]["format_version"] == 1
+
+
+@pytest.mark.filterwarnings("error::daskmaxent.InputWarning")
+def test_a_model_with_classes_and_a_cache_opens_and_resumes(tmp_path):
+    sample = shutil.copytree(STORED / "version-2-classes", tmp_path / "sample")
+    text, options = STORED / "version-2-sweeps/text.tsv", CLASS_OPTIONS | {"max_iterations": 4}
+    models = [daskmaxent.load(sample / name) for name in ("model", "compiled")]
+    models += [
+        daskmaxent.train(source, sample / "a", work_dir=sample / "work", resume=True, **options)
+        for source in (text, sample / "work/corpus")
+    ]
+    # A resumed run fits the cache again.
+    for model, rel in zip(models, (1e-9, 1e-9, 1e-3, 1e-3), strict=True):
+        assert model.evaluate(text).perplexity == pytest.approx(7.89187669, rel=rel)
+        assert objectives(model) == objectives(models[0])

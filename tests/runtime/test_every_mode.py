@@ -37,7 +37,7 @@ def test_a_script_without_a_guard_trains_on_local_workers(tmp_path):
     assert float(done.stdout) == pytest.approx(undisturbed(), rel=1e-6)
 
 
-def test_counts_adapt_an_arpa_file_and_are_pruned_as_on_threads(tmp_path, monkeypatch):
+def test_counts_priors_classes_and_the_cache_are_pruned_as_on_threads(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runs.train(runs.write_corpus(tmp_path), "prior", topic_words=0).export("prior.arpa")
     for number in range(3):
@@ -47,6 +47,7 @@ def test_counts_adapt_an_arpa_file_and_are_pruned_as_on_threads(tmp_path, monkey
         "counts-*": {"counts": True, "prior": "prior.arpa"},
         "test.tsv": {"prior": "prior"},
         "train.tsv": {"order": 4},
+        "t*.tsv": {"classes": 9, "skips": True, "cache": 30},
     }
     with Cluster(tmp_path / "cluster") as cluster:
         cluster.add_worker()

@@ -51,7 +51,12 @@ def test_the_model_below_it_lacks_exactly_the_held_out_text(tmp_path, monkeypatc
     # Each sentence has a mark of its own, which only a model that saw it can know.
     lines = [f"{text} m{n}" for n, text in enumerate(TABLE["text"].to_pylist())]
     (tmp_path / "words").write_text("\n".join({word for line in lines for word in line.split()}))
-    options = options | {"vocab": tmp_path / "words", "tolerance": 0, "max_iterations": 40, "shards": 3}
+    options = options | {
+        "vocab": tmp_path / "words",
+        "tolerance": 0,
+        "max_iterations": 40,
+        "shards": 3,
+    }
     with splitting(4):
         model = trained(lines, tmp_path / "m", cache=10, **options)
     held = [line for line in lines if not seen["counts"][line.split()[-1]]]

@@ -1,5 +1,10 @@
 """Scoring through classes. Both factors are normalised as they are read, so a word costs the
-features of its history's contexts for all classes, and for the words of its own class."""
+features of its history's contexts for all classes, and for the words of its own class.
+
+A token needs a few problems, which take *turns*: the classes' first, then the words' of each class
+on its shortlist, and last those of its own class. All their chains go down the file together, a
+level at a time, so that the cache misses overlap.
+"""
 
 from typing import NamedTuple
 
@@ -8,22 +13,16 @@ import numpy as np
 from daskmaxent.arrays import Flags, FloatRows, Floats, IntRows, Ints, Longs
 from daskmaxent.compiled import Use, helper, kernel
 from daskmaxent.expansion.terms import Shortlist
-from daskmaxent.model.mixture import (
-    ByWord,
-    Mixture,
-    add_by_topic,
-    find_shares,
-    forget,
-    mix,
-    share_of,
-)
+from daskmaxent.model.mixture import ByWord, Mixture, find_shares, forget, mix, share_of
 from daskmaxent.model.trie.layout import (
     NOWHERE,
     Layout,
+    Table,
     block_at,
     child,
     entry_at,
     layout_of,
+    prepare_to_find,
     prepare_to_read,
     value_at,
     word_at,
@@ -36,9 +35,9 @@ class Chains(NamedTuple):
     tops: Longs
     """[problem, chain]"""
     columns: IntRows
-    """[chain, length - 1]: a place among the tokens' values, or `ABSENT`."""
+    """[chain, length]: which of a token's values leads to the next context."""
     orders: IntRows
-    """The same: that of the n-grams there, or 0."""
+    """The same: that of the n-grams with such a context, or 0."""
 
 
 class Dense(NamedTuple):
@@ -55,32 +54,42 @@ class Dense(NamedTuple):
     sums: Floats
     """Of each class's unigrams."""
     topics: ByWord
-    topic_words: Ints
-    """Those that have such features, class by class."""
-    topic_starts: Longs
+    of_class: ByWord
+    """The same features, by their word's class."""
+    topic_word: Ints
+
+
+class Turns(NamedTuple):
+    """What one thread changes as it finds a token's contexts."""
+
+    problem: Longs
+    found: Longs
+    """By turn: how many contexts."""
+    tables: Longs
+    """[turn, context]: where its features start, their number, and their n-gram order."""
+    going: Longs
+    """For each chain that goes on: its turn, its number, and its next context's address."""
+    last: Longs
+    """By class: the shortlist's last slot that has such a word."""
+    earlier: Longs
+    """By slot: the one before it with the same class."""
 
 
 class Sums(NamedTuple):
-    """What one thread changes as it scores."""
+    """And as it adds them up."""
 
     of_classes: Floats
     partition: Floats
     """The classes', by topic."""
     of_words: Floats
-    stamps: Longs
-    """By word: the `clock` at which its strength was last other than its unigram's."""
-    clock: Longs
-    last: Longs
-    """By class: a shortlist's last slot that has such a word."""
-    turns: Longs
-    earlier: Longs
-    """By slot: the one before it with the same class."""
+    """Between turns, the unigrams."""
+    raised: Ints
 
 
 class Run(NamedTuple):
     words: Ints
     values: IntRows
-    """[token, column]. The first is the last word's class."""
+    """[token, column]. The first is the last word's class, and the last is `ABSENT`."""
     starts_document: Flags
     topics: Ints
     probabilities: Floats
@@ -89,52 +98,74 @@ class Run(NamedTuple):
 
 
 @helper
-def _strength(dense: Dense, sums: Sums, word: int) -> float:
-    is_raised = sums.stamps[np.uint64(word)] == sums.clock[0]
-    return sums.of_words[np.uint64(word)] if is_raised else dense.unigrams[np.uint64(word)]
+def _plan_turns(dense: Dense, turns: Turns, after: int, own: int, listed: Ints) -> int:
+    classes, count = len(dense.base), 1
+    for slot in range(len(listed)):
+        other = dense.class_of[listed[slot]]
+        turns.problem[count] = classes + other
+        count += (turns.last[other] == ABSENT) & (other != own)
+        turns.earlier[slot], turns.last[other] = turns.last[other], slot
+    turns.problem[0], turns.problem[count] = after, classes + own
+    return count + 1
 
 
 @helper
-def _follow(
-    chains: Chains, layout: Layout, dense: Dense, sums: Sums, problem: int, run: Run, token: int
-) -> float:
-    """Multiply in the features of a problem's contexts. Returns what a word's Z gains."""
-    file, classes, gain, clock = chains.file, len(dense.base), 0.0, sums.clock[0]
-    own = run.words[token] if problem >= classes else dense.class_of[run.words[token]]
-    for chain in range(len(chains.columns)):
-        address, length = chains.tops[problem * len(chains.columns) + chain], 0
-        while address != NOWHERE:
-            block = block_at(file, layout, address)
-            column = chains.columns[chain, length]
-            address = child(
-                file, layout, block, run.values[token, column] if column >= 0 else ABSENT
+def _find_contexts(chains: Chains, layout: Layout, turns: Turns, count: int, values: Ints) -> None:
+    file, going, width, size = chains.file, turns.going, chains.columns.size, 0
+    for turn in range(count):
+        turns.found[turn] = 0
+        for chain in range(len(chains.columns) * (turns.problem[turn] != ABSENT)):
+            address = chains.tops[turns.problem[turn] * len(chains.columns) + chain]
+            going[size], going[size + 1], going[size + 2] = turn, chain, address
+            size += 3 * (address != NOWHERE)
+    for length in range(chains.columns.shape[1]):
+        for at in range(0, size, 3):
+            block = block_at(file, layout, going[at + 2])
+            prepare_to_find(
+                file, layout, block.children, values[chains.columns[going[at + 1], length]]
             )
+        visiting, size = size, 0
+        for at in range(0, visiting, 3):
+            turn, chain, block = going[at], going[at + 1], block_at(file, layout, going[at + 2])
+            place, tables = 3 * (turn * width + turns.found[turn]), turns.tables
+            tables[place], tables[place + 1] = block.features.start, block.features.slots
+            tables[place + 2] = chains.orders[chain, length]
+            turns.found[turn] += block.features.slots > 0
+            address = child(file, layout, block, values[chains.columns[chain, length]])
             prepare_to_read(file, address)
-            is_match = False
-            for slot in range(block.features.slots):
-                entry = entry_at(layout, block.features, slot)
-                outcome = word_at(file, layout, entry)
-                factor = value_at(file, layout, entry + layout.key_bits, 0)
-                is_match |= outcome == own
-                if problem < classes:
-                    sums.of_classes[np.uint64(min(outcome, classes - 1))] *= factor
-                else:
-                    former, at = _strength(dense, sums, outcome), np.uint64(outcome)
-                    sums.of_words[at], sums.stamps[at] = former * factor, clock
-                    gain += former * factor - former
-            if is_match:
-                run.lengths[token] = max(run.lengths[token], chains.orders[chain, length - 1])
-            length += 1
-    return gain
+            going[size], going[size + 1], going[size + 2] = turn, chain, address
+            size += 3 * (address != NOWHERE)
 
 
 @helper
-def _start_classes(dense: Dense, sums: Sums, run: Run, token: int) -> None:
+def _multiply(
+    chains: Chains, layout: Layout, turns: Turns, turn: int, own: int, into: Floats, raised: Ints
+) -> tuple[float, int, int]:
+    """By a turn's features. Returns what the sum gains, how many outcomes `raised` now lists, and
+    the highest order of a feature for one of them."""
+    gain, size, longest, last = 0.0, np.uint64(0), 1, len(into) - 1
+    for context in range(turns.found[turn]):
+        place, is_match = 3 * (turn * chains.columns.size + context), False
+        table = Table(turns.tables[place], turns.tables[place + 1], layout.value_bits)
+        for slot in range(min(table.slots, len(into))):
+            entry = entry_at(layout, table, slot)
+            raised[size] = outcome = min(word_at(chains.file, layout, entry), last)
+            former, size = into[np.uint64(outcome)], size + np.uint64(1)
+            factor = value_at(chains.file, layout, entry + layout.key_bits, 0)
+            into[np.uint64(outcome)] = former * factor
+            gain += former * factor - former
+            is_match |= outcome == own
+        longest = max(longest, turns.tables[place + 2] * is_match)
+    return gain, int(size), longest
+
+
+@helper
+def _start_classes(dense: Dense, sums: Sums, values: Ints) -> None:
     classes = np.uint64(len(dense.base))
     for each in range(classes):
         sums.of_classes[each] = dense.base[each]
     for chain in range(len(dense.chains)):
-        value = run.values[token, dense.chains[chain, 0]]
+        value = values[dense.chains[chain, 0]]
         if 0 <= value < dense.chains[chain, 2]:
             row = np.uint64(dense.chains[chain, 1] + value)
             for each in range(classes):
@@ -142,59 +173,66 @@ def _start_classes(dense: Dense, sums: Sums, run: Run, token: int) -> None:
 
 
 @helper
-def _normalise(dense: Dense, sums: Sums, own: int, gain: float, mixture: Mixture) -> None:
+def _add_classes(dense: Dense, sums: Sums) -> None:
+    for topic in range(np.uint64(len(sums.partition))):
+        total = 0.0
+        for each in range(np.uint64(len(dense.base))):
+            total += sums.of_classes[each] * dense.by_topic[topic, each]
+        sums.partition[topic] = total
+
+
+@helper
+def _normalise(dense: Dense, sums: Sums, own: int, gain: float, partition: Floats) -> None:
     """For each topic, what the mass of a word of this class is to be divided by."""
-    partition = mixture.partition
-    for topic in range(len(partition)):
+    starts, topics, excess = dense.of_class
+    for topic in range(np.uint64(len(partition))):
         partition[topic] = dense.sums[own] + gain
-    for place in range(dense.topic_starts[own], dense.topic_starts[own + 1]):
-        word = dense.topic_words[place]
-        add_by_topic(dense.topics, word, _strength(dense, sums, word), partition)
-    for topic in range(len(partition)):
+    for entry in range(np.uint64(starts[own]), np.uint64(starts[own + 1])):
+        strength = sums.of_words[np.uint32(dense.topic_word[entry])]
+        partition[np.uint32(topics[entry])] += strength * excess[entry]
+    for topic in range(np.uint64(len(partition))):
         partition[topic] *= sums.partition[topic] / dense.by_topic[topic, own]
 
 
 @kernel(Use(0), reorder_sums=True)
 def score_run(
-    chains: Chains, dense: Dense, sums: Sums, run: Run, mixture: Mixture, listed: Shortlist
+    chains: Chains,
+    dense: Dense,
+    turns: Turns,
+    sums: Sums,
+    run: Run,
+    mixture: Mixture,
+    listed: Shortlist,
 ) -> None:
-    layout, classes = layout_of(chains.file), len(dense.base)
+    layout, topics, is_listing = layout_of(chains.file), dense.topics, len(listed.starts) > 0
     for token in range(len(run.words)):
-        word, given, run.lengths[token] = run.words[token], run.topics[token], 1
+        word, given, values = run.words[token], run.topics[token], run.values[token]
+        first, end = (listed.starts[token], listed.starts[token + 1]) if is_listing else (0, 0)
+        own, run.lengths[token] = dense.class_of[word], 1
+        count = _plan_turns(dense, turns, values[0], own, listed.word[first:end])
+        _find_contexts(chains, layout, turns, count, values)
+        _start_classes(dense, sums, values)
         if run.starts_document[token]:
             forget(mixture)
-        _start_classes(dense, sums, run, token)
-        own, first = dense.class_of[word], listed.starts[token] if len(listed.starts) else 0
-        turns = 1
-        for slot in range(listed.starts[token + 1] - first if len(listed.starts) else 0):
-            sums.turns[turns] = other = dense.class_of[listed.word[first + slot]]
-            turns += (sums.last[other] == ABSENT) & (other != own)
-            sums.earlier[slot], sums.last[other] = sums.last[other], slot
-        # First the classes; then the words of each listed class, and last of the word's own.
-        sums.turns[turns] = own
-        for turn in range(turns + 1):
-            number = sums.turns[turn]
-            problem = classes + number if turn else run.values[token, 0]
-            sums.clock[0] += 1
-            gain = (
-                _follow(chains, layout, dense, sums, problem, run, token) if problem >= 0 else 0.0
+        for turn in range(count):
+            into, outcome = (sums.of_words, word) if turn else (sums.of_classes, own)
+            gain, raised, length = _multiply(
+                chains, layout, turns, turn, outcome, into, sums.raised
             )
+            run.lengths[token] = max(run.lengths[token], length)
             if turn == 0:
-                for topic in range(np.uint64(len(sums.partition))):
-                    total = 0.0
-                    for each in range(np.uint64(classes)):
-                        total += sums.of_classes[each] * dense.by_topic[topic, each]
-                    sums.partition[topic] = total
+                _add_classes(dense, sums)
                 continue
-            _normalise(dense, sums, number, gain, mixture)
-            slot, sums.last[number] = sums.last[number], ABSENT
-            total = find_shares(given, mixture) if slot >= 0 else 0.0
-            while slot >= 0:
+            number = turns.problem[turn] - len(dense.base)
+            _normalise(dense, sums, number, gain, mixture.partition)
+            slot, turns.last[number] = turns.last[number], ABSENT
+            total = find_shares(given, mixture) if slot != ABSENT else 0.0
+            while slot != ABSENT:
                 other = listed.word[first + slot]
-                mass = sums.of_classes[number] * _strength(dense, sums, other)
-                listed.probability[first + slot] = mass * share_of(
-                    dense.topics, other, total, mixture
-                )
-                slot = sums.earlier[slot]
-        mass = sums.of_classes[own] * _strength(dense, sums, word)
-        run.probabilities[token] = mass * mix(dense.topics, word, given, mixture)
+                mass = sums.of_classes[number] * into[other]
+                listed.probability[first + slot] = mass * share_of(topics, other, total, mixture)
+                slot = turns.earlier[slot]
+            run.probabilities[token] = sums.of_classes[own] * into[word]
+            for each in range(np.uint64(raised)):
+                into[np.uint32(sums.raised[each])] = dense.unigrams[np.uint32(sums.raised[each])]
+        run.probabilities[token] *= mix(topics, word, given, mixture)

@@ -24,17 +24,17 @@ class ClassTables:
         named = (column for chain in chains for column in chain.columns if words_back(column))
         self._columns = list(dict.fromkeys(["c1", *named]))
         shape = len(chains), 1 + max(len(chain.columns) for chain in chains)
-        columns, orders = np.full(shape, ABSENT, np.int32), np.zeros(shape, np.int32)
+        columns, orders = np.full(shape, len(self._columns), np.int32), np.zeros(shape, np.int32)
         for number, chain in enumerate(chains):
             for length, column in enumerate(() if chain.shared else chain.columns):
                 columns[number, length] = self._columns.index(column)
-                orders[number, length] = chain.ngram_order(length + 1)
+                orders[number, length + 1] = chain.ngram_order(length + 1)
         tops = top_addresses(compiled, self._crossed.tops)
         self._chains = kernels.Chains(compiled.cells, tops, columns, orders)
         self._dense = self._densely(weights)
         if len(self._dense.by_topic) != len(factor.first_belief):
             raise damaged(compiled.name, "its tables do not fit one another")
-        self._idle: list[kernels.Sums] = []
+        self._idle: list[tuple[kernels.Turns, kernels.Sums]] = []
 
     def probabilities(
         self,
@@ -80,7 +80,8 @@ class ClassTables:
             by_topic = by_topic.repeat(len(self._factor.first_belief), axis=0)
         (unigrams := np.exp(weights.unigrams))[START] = 0
         topics = ByWord.of([hidden] if hidden else [], [0], len(unigrams))
-        topic_words = crossed.members[np.diff(topics.starts)[crossed.members] > 0]
+        words = np.repeat(np.arange(len(unigrams), dtype=np.int32), np.diff(topics.starts))
+        order = np.argsort(classes := crossed.class_of[words], kind="stable")
         return kernels.Dense(
             np.exp(crossed.class_weights),
             np.exp(np.concatenate(rows)),
@@ -90,18 +91,20 @@ class ClassTables:
             unigrams,
             np.bincount(crossed.class_of, unigrams),
             topics,
-            topic_words,
-            starts_of(crossed.class_of[topic_words], crossed.classes),
+            ByWord(starts_of(classes, crossed.classes), topics.cause[order], topics.excess[order]),
+            words[order],
         )
 
-    def _sums(self) -> kernels.Sums:
+    def _workspace(self) -> tuple[kernels.Turns, kernels.Sums]:
         """Threads take and return them without waiting."""
         with suppress(IndexError):
             return self._idle.pop()
-        (topics, classes), words = self._dense.by_topic.shape, len(self._dense.unigrams)
-        clocks = np.zeros(words, np.int64), np.zeros(1, np.int64)
-        slots = np.full(classes, ABSENT), np.zeros(classes + 2, np.int64), np.empty(words, np.int64)
-        return kernels.Sums(np.empty(classes), np.empty(topics), np.empty(words), *clocks, *slots)
+        (topics, classes), unigrams = self._dense.by_topic.shape, self._dense.unigrams
+        turns, contexts = classes + 2, self._chains.columns.size
+        sizes = turns, turns, 3 * turns * contexts, 3 * turns * contexts, classes, len(unigrams)
+        raised = np.empty(contexts * len(unigrams), np.int32)
+        sums = kernels.Sums(np.empty(classes), np.empty(topics), unigrams.copy(), raised)
+        return kernels.Turns._make(np.full(size, ABSENT) for size in sizes), sums
 
     def _score(
         self,
@@ -112,10 +115,12 @@ class ClassTables:
         belief: Floats,
         listed: Shortlist,
     ) -> kernels.Run:
-        values = np.array([self._crossed.values(column, rows) for column in self._columns]).T.copy()
-        found = np.empty(len(outcomes)), np.empty_like(outcomes)
-        run, sums = kernels.Run(outcomes, values, starts_document, given, *found), self._sums()
+        values = np.full((len(outcomes), len(self._columns) + 1), ABSENT, np.int32)
+        for number, column in enumerate(self._columns):
+            values[:, number] = self._crossed.values(column, rows)
+        found, own = (np.empty(len(outcomes)), np.empty_like(outcomes)), self._workspace()
+        run = kernels.Run(outcomes, values, starts_document, given, *found)
         mixture = Mixture.of(self._factor, belief)
-        kernels.score_run(self._chains, self._dense, sums, run, mixture, listed)
-        self._idle.append(sums)
+        kernels.score_run(self._chains, self._dense, *own, run, mixture, listed)
+        self._idle.append(own)
         return run

@@ -14,7 +14,7 @@ from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
 from daskmaxent.solvers.crossing import CrossedSolver, Problems
 from daskmaxent.solvers.penalties import Penalties
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import Draft, Json, Receipt
+from daskmaxent.storage.folder import Draft, Folder, Json, Receipt
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.training import passages
 from daskmaxent.training.classes import class_plan
@@ -43,10 +43,10 @@ def _survey(source: Problems | ClassPlan, number: int) -> list[dict[str, int]]:
 
 
 class ClassCourse(Course[Iterations[CrossedSolver]]):
-    def _begin(self, sweeps: Sweeps, output: str, is_resumed: bool) -> list[dict[str, int]]:
+    def _begin(self, sweeps: Sweeps, output: str, saved: Folder | None) -> list[dict[str, int]]:
         progress = self.progress
         with progress.stage("classes", f"Finding {self.plan.recipe.classes:,} word classes"):
-            dealing = self._dealing(sweeps)
+            dealing = self._dealing(sweeps, saved)
         with progress.stage("load", "Building the features"):
             dealt = self._deal(dealing, sweeps)
             sizes = self._survey(dealing, dealt, sweeps)
@@ -54,7 +54,10 @@ class ClassCourse(Course[Iterations[CrossedSolver]]):
             sum(each["ngrams"] for each in sizes),
             "Name a folder on a larger disk with",
         )
-        states, what = (2 - is_resumed) * _STATE_BYTES * features, f"training {features:,} features"
+        states, what = (
+            (2 - bool(saved)) * _STATE_BYTES * features,
+            f"training {features:,} features",
+        )
         files.check_room(self.workspace.checkpoint, states, what, f"{advice} --work-dir")
         files.check_room(output, _MODEL_BYTES * features, "the model", f"{advice} -o")
         progress.note(f"Features: {features + dealing.crossed.shared_size:,}")
@@ -62,12 +65,14 @@ class ClassCourse(Course[Iterations[CrossedSolver]]):
         self._fitting = Iterations(solver, sweeps, self.options, progress)
         return sizes
 
-    def _dealing(self, sweeps: Sweeps) -> Dealing:
+    def _dealing(self, sweeps: Sweeps, saved: Folder | None) -> Dealing:
         plan, runtime, prepared = self.plan, self.runtime, self.plan.prepared
         largest = max(prepared.receipts[shard_name(n)].size for n in range(prepared.shards))
         make_room(runtime, _DEALING * largest, "Reading the largest shard", ", or more --shards")
-        with sweeps.scratch("classes") as folder:
-            counts = plan.factor.alphabets.outcome.counts
+        if saved:
+            class_of = saved.read(saved.description["tables"]["classes"])["class"]
+        else:
+            counts, folder = plan.factor.alphabets.outcome.counts, sweeps.new_folder("classes")
             class_of = classes_of(prepared, counts, plan.recipe.classes, runtime, folder)
         crossed, self._penalties = class_plan.crossed_for(plan, class_of)
         what = f"A model with {crossed.shared_size:,} features that all shards share"
