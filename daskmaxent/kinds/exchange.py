@@ -144,10 +144,8 @@ def find_classes(bigrams: Pairs, counts: Floats, size: int, classes: int) -> Int
         for each in (cells, cells.T.copy())
     ]
     first, second, counts = first[~repeated], second[~repeated], counts[~repeated]
-    before, after = (
-        _neighbours(second, first, counts, size),
-        _neighbours(first, second, counts, size),
-    )
+    before = _neighbours(second, first, counts, size)
+    after = _neighbours(first, second, counts, size)
     for joined, rounds in _STAGES:
         words = ranked[: joined and joined * classes]
         for _ in range(rounds):

@@ -138,10 +138,8 @@ def _score_block(handle: Handle, text: TextBlock, given: bool, finish: Finish[T]
     scores, state = scorer.run(scorer.start(), tokens.part(slice(begin, None)), topics[begin:])
     scored = ScoredBlock(block, scores.log10[first - begin :], tokens.outcomes != UNKNOWN)
     without_topic = int(np.count_nonzero(topics[tokens.outcomes == END] < 0)) if given else 0
-    result, after = (
-        scored if first else finish(text, scored),
-        state if first < len(topics) else None,
-    )
+    result = scored if first else finish(text, scored)
+    after = state if first < len(topics) else None
     return _Reply(result, first, after, without_topic, unseen)
 
 

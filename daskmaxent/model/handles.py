@@ -37,10 +37,8 @@ class Handle(NamedTuple):
     def of(cls, scorer: Scorer) -> "Handle":
         folder, compiled = scorer.stored.folder, scorer.compiled
         _originals[original := f"{_PROCESS}-{id(scorer)}-{folder.data}"] = scorer
-        link, how = (
-            compiled.image.link if compiled.image else None,
-            scorer.how._replace(notify=None),
-        )
+        link = compiled.image.link if compiled.image else None
+        how = scorer.how._replace(notify=None)
         return cls(original, folder.path, folder.data, compiled.layout.value_bits, link, how)
 
     def open(self) -> Scorer:

@@ -16,7 +16,7 @@ from daskmaxent.model.chains.class_tables import ClassTables
 from daskmaxent.model.opening import Opening, laid_out
 from daskmaxent.model.second_stage import FirstStage, Reading, SecondStage
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.model.tables import FactorTables, stacked
+from daskmaxent.model.tables import Events, FactorTables, stacked
 from daskmaxent.model.trie import lookup
 from daskmaxent.model.trie.container import Compiled, damaged
 from daskmaxent.model.trie.lexicon import as_lines, ids_in
@@ -138,8 +138,9 @@ class Scorer:
         elif self._second_stage:
             log10 = np.log10(self._second_stage.probabilities(reading))
         else:
-            events = tokens.outcomes, tokens.starts_document, topics, reading.belief
-            log10 = np.log10(self.first_stage.probabilities(reading.rows, *events, _NOT_LISTED))
+            _, rows, _, belief, _ = reading
+            events = Events(rows, tokens.outcomes, tokens.starts_document, topics, belief)
+            log10 = np.log10(self.first_stage.probabilities(events, _NOT_LISTED))
         after = State((state[0], memories, state[2], reading.belief.tobytes()))
         return Scores(log10, tokens.outcomes != UNKNOWN), after
 

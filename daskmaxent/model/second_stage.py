@@ -6,25 +6,17 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats, Ints, Longs
+from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.compiled import Use, kernel
 from daskmaxent.expansion.terms import Shortlist
 from daskmaxent.kinds.kind import StageKind
-from daskmaxent.model.tables import chosen_rows
+from daskmaxent.model.tables import Events, chosen_rows
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.tokens import Tokens
 
 
 class FirstStage(Protocol):
-    def probabilities(
-        self,
-        rows: Columns,
-        outcomes: Ints,
-        starts_document: Flags,
-        given: Ints,
-        belief: Floats,
-        listed: Shortlist,
-    ) -> Floats: ...
+    def probabilities(self, events: Events, listed: Shortlist) -> Floats: ...
 
     def match_lengths(self, rows: Columns, outcomes: Ints) -> Ints: ...
 
@@ -55,7 +47,7 @@ def first_stage(
     tokens, rows, given, belief, memory = reading
     for some, listed in kind.shortlists(tokens, memory, shares):
         events = tokens.outcomes[some], tokens.starts_document[some], given[some]
-        found = first.probabilities(chosen_rows(rows, some), *events, belief, listed)
+        found = first.probabilities(Events(chosen_rows(rows, some), *events, belief), listed)
         yield some, found, listed
 
 

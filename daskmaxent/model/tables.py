@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,30 @@ from daskmaxent.model.mixture import ByWord, Mixture
 from daskmaxent.model.trie.lookup import scores, strengths
 from daskmaxent.model.trie.shortlisting import Lookups
 from daskmaxent.storage.columns import Columns
-from daskmaxent.symbols.alphabet import UNKNOWN
+from daskmaxent.symbols.alphabet import END
 
 _CACHED_SUMS = 1 << 22
 _NO_INTS = np.empty(0, np.int32)
 _NO_ROWS = np.empty((0, 0))
 _NOT_LISTED = Shortlist.room()
 _NO_WINDOW: Columns = {"position": np.empty(0, np.int64), "earlier": _NO_INTS, "stream": _NO_INTS}
+
+
+class Events(NamedTuple):
+    """Consecutive tokens, as a first stage scores them."""
+
+    rows: Columns
+    outcomes: Ints
+    starts_document: Flags
+    given: Ints
+    """Each token's hidden value, or -1 where `belief` is used and updated."""
+    belief: Floats
+
+    @classmethod
+    def after(cls, rows: Columns, given: int, belief: Floats) -> "Events":
+        """Any one token. The belief is left as it is."""
+        token = np.full(1, END, np.int32), np.zeros(1, np.bool_), np.full(1, given, np.int32)
+        return cls(rows, *token, belief.copy())
 
 
 def chosen_rows(rows: Columns, chosen: Longs | slice) -> Columns:
@@ -67,18 +85,9 @@ class FactorTables:
         self._value_names = [part.terms.column for part in self._observed]
         self._idle: list[_Workspace] = []
 
-    def probabilities(
-        self,
-        rows: Columns,
-        outcomes: Ints,
-        starts_document: Flags,
-        given: Ints,
-        belief: Floats,
-        listed: Shortlist,
-    ) -> Floats:
-        """`given` holds each token's hidden value, or -1 where `belief` is used and updated. It
-        fills in the shortlist's probabilities too."""
-        return self._score(rows, outcomes, starts_document, given, belief, listed=listed)[0]
+    def probabilities(self, events: Events, listed: Shortlist) -> Floats:
+        """It fills in the shortlist's too."""
+        return self._score(events, listed=listed)[0]
 
     def match_lengths(self, rows: Columns, outcomes: Ints) -> Ints:
         return scores(self._cells, outcomes, stacked(rows, self._history_names, len(outcomes)))[1]
@@ -89,7 +98,7 @@ class FactorTables:
         size = len(outcomes)
         unread = np.zeros(size, np.bool_), np.zeros(size, np.int32), self._prior
         normalisers = np.empty((size, len(self._prior)))
-        return self._score(rows, outcomes, *unread, normalisers)[0], normalisers
+        return self._score(Events(rows, outcomes, *unread), normalisers)[0], normalisers
 
     def mixed(
         self, normalisers: FloatRows, outcomes: Ints, starts_document: Flags, belief: Floats
@@ -103,8 +112,7 @@ class FactorTables:
 
     def distribution(self, rows: Columns, given: int, belief: Floats) -> Floats:
         """The probability of every outcome after the one row."""
-        token = np.full(1, UNKNOWN, np.int32), np.zeros(1, np.bool_), np.full(1, given, np.int32)
-        _, mixture = self._score(rows, *token, belief.copy())
+        _, mixture = self._score(Events.after(rows, given, belief))
         size, history = len(self._unigrams), stacked(rows, self._history_names, 1).ravel()
         mass = 10 ** strengths(self._cells, history, size)[0]
         for _, terms, weights in self._observed:
@@ -141,24 +149,21 @@ class FactorTables:
 
     def _score(
         self,
-        rows: Columns,
-        outcomes: Ints,
-        starts_document: Flags,
-        given: Ints,
-        belief: Floats,
+        events: Events,
         normalisers: FloatRows = _NO_ROWS,
         listed: Shortlist = _NOT_LISTED,
     ) -> tuple[Floats, Mixture]:
+        rows, outcomes, starts_document, given, belief = events
         size, window = len(outcomes), [rows.get(name, none) for name, none in _NO_WINDOW.items()]
         histories = stacked(rows, self._history_names, size)
         values = stacked(rows, self._value_names, size)
-        events = outcomes, histories, values, starts_document, given
+        tokens = outcomes, histories, values, starts_document, given
         mixture, probabilities = Mixture.of(self._factor, belief), np.empty(size)
         own, longest = self._workspace(), np.diff(listed.starts).max(initial=0)
         if longest >= len(own.ngrams.lookups.missing):
             lookups = Lookups.room(self._log_unigrams, longest + longest // 2)
             own.ngrams = own.ngrams._replace(lookups=lookups)
-        batch = kernels.Batch._make([*events, *window, own.calls])
+        batch = kernels.Batch._make([*tokens, *window, own.calls])
         tables = own.ngrams, own.conditions, self._window_table, self._window_factor
         kernels.score_tokens(
             *tables, own.window, batch, mixture, probabilities, normalisers, listed

@@ -160,10 +160,8 @@ def eliminate(branch: Branch, size: Size, damping: float) -> None:
         l1, least = branch.l1[level], np.float32(max(branch.precision[level], LEAST_PRECISION))
         for index in range(begin, end):
             hessian, pulled = stiffness[index], pull[index]
-            free, precision = (
-                is_free(branch.weights[index], branch.slope[index], l1),
-                least + damp * hessian,
-            )
+            free = is_free(branch.weights[index], branch.slope[index], l1)
+            precision = least + damp * hessian
             inverse = one / (hessian + precision) if free else zero
             direction[index] = step = (direction[index] - pulled) * inverse
             stiffness[index] = hessian * (precision * inverse if free else one)

@@ -66,10 +66,8 @@ def held_out_of(rest: Prepared) -> Passage:
 @contextmanager
 def compiled_for_tasks(stored: StoredModel, runtime: Runtime, scratch: str) -> Iterator[Handle]:
     """In a file of the scratch folder, which the workers see."""
-    path, here = (
-        files.join(scratch, f"{stored.folder.data}.compiled"),
-        ThreadRuntime(memory=runtime.memory),
-    )
+    path = files.join(scratch, f"{stored.folder.data}.compiled")
+    here = ThreadRuntime(memory=runtime.memory)
     with files.writing(path) as file:
         compile_weights(stored, Job(file, SINGLE, here, Progress(shown=False)))
     try:
@@ -80,9 +78,8 @@ def compiled_for_tasks(stored: StoredModel, runtime: Runtime, scratch: str) -> I
 
 def _log10(handle: Handle, passage: Passage) -> float:
     scorer = handle.open()
-    return float(
-        scorer.run(scorer.start(), *passage.tokens(scorer))[0].log10[passage.counted].sum()
-    )
+    scores, _ = scorer.run(scorer.start(), *passage.tokens(scorer))
+    return float(scores.log10[passage.counted].sum())
 
 
 def loss(stored: StoredModel, text: Passage, runtime: Runtime, scratch: str) -> float:

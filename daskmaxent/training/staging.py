@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from threadpoolctl import threadpool_limits
 
 from daskmaxent.arrays import Floats, IntRows, Ints, Longs, Singles
 from daskmaxent.compiled import Use, kernel
@@ -57,14 +58,10 @@ def _sample(
 ) -> tuple[PieceFile, IntRows]:
     """With the features that fire for each token that is on its own shortlist."""
     scorer = handle.open()
-    (tokens, topics), shares = (
-        passage.tokens(scorer),
-        shares_of(scorer.stored.alphabets.outcome.counts),
-    )
-    rows, belief = (
-        scorer.read(scorer.first_memories(), tokens)[0],
-        scorer.stored.factor.first_belief,
-    )
+    (tokens, topics) = passage.tokens(scorer)
+    shares = shares_of(scorer.stored.alphabets.outcome.counts)
+    rows = scorer.read(scorer.first_memories(), tokens)[0]
+    belief = scorer.stored.factor.first_belief
     reading = Reading(tokens, rows, topics, belief.copy(), kind.first_memory(bos=True))
     sizes, patterns, probabilities, own = [np.zeros(1, np.int64)], [], [], []
     for some, _, listed in first_stage(scorer.first_stage, kind, shares, reading):
@@ -77,13 +74,11 @@ def _sample(
         probabilities.append(listed.probability[kept].astype(np.float32))
     numbered = pa.concat_arrays(patterns).dictionary_encode()
     del patterns
+    firing = kind.firing(to_numpy(numbered.dictionary))
     tables = [
         {"start": np.concatenate(sizes).cumsum()},
         {"pattern": numbered.indices, "probability": np.concatenate(probabilities)},
-        {
-            str(n): each.copy()
-            for n, each in enumerate(kind.firing(to_numpy(numbered.dictionary)).T)
-        },
+        {str(table): features.copy() for table, features in enumerate(firing.T)},
     ]
     return PieceFile.write(path, tables), kind.firing(np.concatenate(own))
 
@@ -125,10 +120,8 @@ def _sums(source: _Sample | PieceFile, weights: Floats) -> Floats:
 
 def _chosen(text: Passage, reach: int, predicts_unknown: bool) -> list[Passage]:
     """Evenly spread."""
-    stride, size = (
-        max(round(math.sqrt(reach / _USUAL_REACH)), 1),
-        max(USUAL_TOKENS, _REACHES_A_PASSAGE * reach),
-    )
+    stride = max(round(math.sqrt(reach / _USUAL_REACH)), 1)
+    size = max(USUAL_TOKENS, _REACHES_A_PASSAGE * reach)
     counted = (text.counted | predicts_unknown) & (np.arange(len(text.words)) % stride == 0)
     passages = text._replace(counted=counted).cut(size)
     count = min(math.ceil(_MOST_TOKENS / size) + 1, len(passages))
@@ -187,16 +180,12 @@ def fit_stage(
         arguments = ((handle, kind, *each) for each in zip(passages, paths, strict=True))
         samples, own = zip(*runtime.map(_sample, arguments), strict=True)
     sources: list[object] = list(samples)
-    if (
-        sum(each.offsets[-1] for each in samples)
-        < _KEPT_SHARE * runtime.task_bytes * runtime.threads
-    ):
+    size = sum(each.offsets[-1] for each in samples)
+    if size < _KEPT_SHARE * runtime.task_bytes * runtime.threads:
         sources = runtime.keep(_Sample.read, [(each,) for each in samples])
 
     def sums_at(weights: Floats) -> Floats:
         return runtime.reduce(_sums, [(each, weights) for each in sources], np.add)
-
-    from threadpoolctl import threadpool_limits
 
     import_module("scipy.sparse.linalg")  # The limit holds only for libraries that are loaded.
     with threadpool_limits(1):  # Threads would add in any order.

@@ -1,11 +1,11 @@
 """What a released version stored opens whole. Never regenerate these samples; add new ones.
 
 Each was made by `daskmaxent train text.tsv -o model --work-dir work` with the options below and
-four iterations. `version-1-words` was made with `WORD_OPTIONS`. Of those, only `version-2-sweeps` has a
-checkpoint of version 2. `compiled-1` has that sample's model compiled, with and without
-`--quantize 6`, and the ARPA file of a trigram of its text compiled. `version-1-adapted` is the work
-folder of a run whose prior was `version-1-words/model`. `version-2-classes` was made from the text of
-`version-2-sweeps` with `CLASS_OPTIONS`, and has its model compiled too.
+four iterations. `version-1-words` was made with `WORD_OPTIONS`, and `version-2` has a checkpoint of
+version 1. `compiled-1` has the model of `version-2-sweeps` compiled, with and without
+`--quantize 6`, and the ARPA file of a trigram of its text compiled. `version-2-classes` was made
+from that text with `CLASS_OPTIONS`. `version-1-adapted` is the work folder of a run whose prior was
+`version-1-words/model`.
 """
 
 import shutil

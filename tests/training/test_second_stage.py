@@ -9,6 +9,7 @@ from outside_tools import trained
 from splitting import splitting
 
 import daskmaxent
+from daskmaxent.model.tables import Events, chosen_rows
 from daskmaxent.model.trie import shortlisting
 from daskmaxent.training import passages, stages, staging
 
@@ -114,8 +115,8 @@ def test_long_tables_are_searched_as_single_words_are(tmp_path, monkeypatch, bit
     given, belief = np.ones(size, np.int32), scorer.stored.factor.first_belief
     [(_, listed)] = scorer.stored.stage.shortlists(tokens, b"", np.ones(1000))
     first = scorer.first_stage
-    first.probabilities(rows, tokens.words, tokens.starts_document, given, belief, listed)
+    first.probabilities(Events(rows, tokens.words, tokens.starts_document, given, belief), listed)
     owners = np.repeat(np.arange(size), np.diff(listed.starts))
-    events = listed.word, tokens.starts_document[owners], given[owners], belief, listed.room()
-    alone = first.probabilities({name: rows[name][owners] for name in rows}, *events)
+    events = listed.word, tokens.starts_document[owners], given[owners], belief
+    alone = first.probabilities(Events(chosen_rows(rows, owners), *events), listed.room())
     np.testing.assert_allclose(listed.probability, alone, rtol=1e-9)

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats, Ints
+from daskmaxent.arrays import Floats, Ints
 from daskmaxent.expansion.chains import words_back
 from daskmaxent.expansion.suffix_tree import starts_of
 from daskmaxent.expansion.terms import Shortlist
@@ -13,9 +13,10 @@ from daskmaxent.model.chains import class_kernels as kernels
 from daskmaxent.model.chains.forest_blocks import top_addresses
 from daskmaxent.model.chains.forests import ClassWeights
 from daskmaxent.model.mixture import ByWord, Mixture
+from daskmaxent.model.tables import Events
 from daskmaxent.model.trie.container import Compiled, damaged
 from daskmaxent.storage.columns import Columns
-from daskmaxent.symbols.alphabet import ABSENT, END, START
+from daskmaxent.symbols.alphabet import ABSENT, START
 
 
 class ClassTables:
@@ -36,36 +37,20 @@ class ClassTables:
             raise damaged(compiled.name, "its tables do not fit one another")
         self._idle: list[tuple[kernels.Turns, kernels.Sums]] = []
 
-    def probabilities(
-        self,
-        rows: Columns,
-        outcomes: Ints,
-        starts_document: Flags,
-        given: Ints,
-        belief: Floats,
-        listed: Shortlist,
-    ) -> Floats:
-        """As `FactorTables.probabilities`."""
-        return self._score(rows, outcomes, starts_document, given, belief, listed).probabilities
+    def probabilities(self, events: Events, listed: Shortlist) -> Floats:
+        return self._score(events, listed).probabilities
 
     def match_lengths(self, rows: Columns, outcomes: Ints) -> Ints:
         unread = np.zeros(len(outcomes), np.bool_), np.zeros_like(outcomes)
-        return self._score(
-            rows, outcomes, *unread, self._factor.first_belief, Shortlist.room()
-        ).lengths
+        events = Events(rows, outcomes, *unread, self._factor.first_belief.copy())
+        return self._score(events, Shortlist.room()).lengths
 
     def distribution(self, rows: Columns, given: int, belief: Floats) -> Floats:
         """The probability of every outcome after the one row."""
-        words, found = (
-            np.arange(len(self._dense.unigrams), dtype=np.int32),
-            np.empty(len(self._dense.unigrams)),
-        )
-        token = np.full(1, END, np.int32), np.zeros(1, np.bool_), np.full(1, given, np.int32)
-        listed = Shortlist.room()._replace(
-            starts=np.array([0, len(words)]), word=words, probability=found
-        )
-        self._score(rows, *token, belief.copy(), listed)
-        return found
+        words = np.arange(len(self._dense.unigrams), dtype=np.int32)
+        listed = Shortlist.room(len(words))._replace(starts=np.array([0, len(words)]), word=words)
+        self._score(Events.after(rows, given, belief), listed)
+        return listed.probability
 
     def _densely(self, weights: ClassWeights) -> kernels.Dense:
         crossed, hidden = self._crossed, self._factor.hidden
@@ -106,15 +91,8 @@ class ClassTables:
         sums = kernels.Sums(np.empty(classes), np.empty(topics), unigrams.copy(), raised)
         return kernels.Turns._make(np.full(size, ABSENT) for size in sizes), sums
 
-    def _score(
-        self,
-        rows: Columns,
-        outcomes: Ints,
-        starts_document: Flags,
-        given: Ints,
-        belief: Floats,
-        listed: Shortlist,
-    ) -> kernels.Run:
+    def _score(self, events: Events, listed: Shortlist) -> kernels.Run:
+        rows, outcomes, starts_document, given, belief = events
         values = np.full((len(outcomes), len(self._columns) + 1), ABSENT, np.int32)
         for number, column in enumerate(self._columns):
             values[:, number] = self._crossed.values(column, rows)

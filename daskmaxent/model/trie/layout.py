@@ -206,10 +206,8 @@ def find_steadily(file: Longs, layout: Layout, table: Table, word: int) -> int:
     An entry lies before its likely slot only where no spare ones are left."""
     key, last = key_of(layout, word), table.slots - 1
     slot = _likely_slot(layout, table, key)
-    before, found = (
-        _key_at(file, layout, table, max(slot - 1, 0)),
-        _key_at(file, layout, table, slot),
-    )
+    before = _key_at(file, layout, table, max(slot - 1, 0))
+    found = _key_at(file, layout, table, slot)
     is_unusual = (before >= key) & (before != found)
     for _ in range(3):
         slot = min(slot + (found < key), last)

@@ -72,10 +72,8 @@ def _place(forest: Forest, layout: Layout, reach: int, extent: Longs, pointer_bi
             below += extent[each]
         while max(below, reach) >> bits:
             bits += 1
-        features, children = (
-            _slots(layout, forest.features, context),
-            _slots(layout, forest.children, context),
-        )
+        features = _slots(layout, forest.features, context)
+        children = _slots(layout, forest.children, context)
         size = HEAD_BITS + 2 * _count_width(features, children)[1] + layout.value_bits
         size += features * (layout.key_bits + layout.value_bits)
         extent[context] = below + size + children * (layout.key_bits + bits)
@@ -156,10 +154,8 @@ def _put_table(
 def _write(forest: Forest, layout: Layout, pointer_bits: Longs, work: Longs, cells: Longs) -> None:
     for context in range(len(forest.backoff)):
         address, bits = forest.children.payload[context], pointer_bits[context]
-        features, children = (
-            _slots(layout, forest.features, context),
-            _slots(layout, forest.children, context),
-        )
+        features = _slots(layout, forest.features, context)
+        children = _slots(layout, forest.children, context)
         choice, width = _count_width(features, children)
         _put(cells, address, choice | bits << 2 | (features | children << width) << HEAD_BITS)
         backoff_at = address + HEAD_BITS + 2 * width

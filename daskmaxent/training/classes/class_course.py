@@ -50,14 +50,10 @@ class ClassCourse(Course[Iterations[CrossedSolver]]):
         with progress.stage("load", "Building the features"):
             dealt = self._deal(dealing, sweeps)
             sizes = self._survey(dealing, dealt, sweeps)
-        features, advice = (
-            sum(each["ngrams"] for each in sizes),
-            "Name a folder on a larger disk with",
-        )
-        states, what = (
-            (2 - bool(saved)) * _STATE_BYTES * features,
-            f"training {features:,} features",
-        )
+        features = sum(each["ngrams"] for each in sizes)
+        advice = "Name a folder on a larger disk with"
+        states = (2 - bool(saved)) * _STATE_BYTES * features
+        what = f"training {features:,} features"
         files.check_room(self.workspace.checkpoint, states, what, f"{advice} --work-dir")
         files.check_room(output, _MODEL_BYTES * features, "the model", f"{advice} -o")
         progress.note(f"Features: {features + dealing.crossed.shared_size:,}")

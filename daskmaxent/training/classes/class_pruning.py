@@ -80,12 +80,10 @@ def prune_classes(
     fitting: Iterations[CrossedSolver], plan: ClassPlan, penalties: Penalties, most: int
 ) -> tuple[int, list[int]]:
     """Returns the features at first, and after each round."""
-    solver, sweeps, crossed, sizes = (
-        fitting.solver,
-        fitting.sweeps,
-        plan.dealing.crossed,
-        list[int](),
-    )
+    solver = fitting.solver
+    sweeps = fitting.sweeps
+    crossed = plan.dealing.crossed
+    sizes = list[int]()
     while not sizes or sizes[-1] > most:
         with sweeps.scratch("ranks") as folder:
             job = Orders(solver.for_shards(solver.weights), penalties, 0.0, np.inf), folder
@@ -97,11 +95,9 @@ def prune_classes(
             sizes = sizes or [int(above[1])]
             if sizes[-1] <= most:
                 break
-            threshold, draft, states = (
-                threshold_for(above, most),
-                sweeps.new_states(),
-                sweeps.states,
-            )
+            threshold = threshold_for(above, most)
+            draft = sweeps.new_states()
+            states = sweeps.states
             assert states is not None
             rest = threshold, sweeps.new_folder("kept"), draft
             arguments = [(file, n, states.only(shard_name(n)), *rest) for n, file in enumerate(own)]

@@ -88,17 +88,13 @@ def _write_shard(shard: Problems, weights: Floats, draft: Draft) -> _Written:
 def write_classes(
     factor: Factor, solver: CrossedSolver, sweeps: Sweeps, draft: Draft
 ) -> tuple[list[Receipt], Json]:
-    crossed, words, classes = (
-        _stored(solver.crossed),
-        factor.alphabets.outcome,
-        solver.crossed.classes,
-    )
+    crossed = _stored(solver.crossed)
+    words = factor.alphabets.outcome
+    classes = solver.crossed.classes
     arrays = np.zeros(len(words)), np.zeros((classes, classes)), solver.weights.reshape(-1, classes)
-    weights, receipts, features = (
-        ClassWeights(crossed, *arrays),
-        [],
-        Counter({"1-gram": len(words) - 1}),
-    )
+    weights = ClassWeights(crossed, *arrays)
+    receipts = []
+    features = Counter({"1-gram": len(words) - 1})
     parts = {
         part.kind: part._replace(weights=np.zeros(part.terms.size)) for part in factor.parts[1:]
     }
