@@ -101,9 +101,8 @@ def _levels(
     contexts = sum(len(each.context_parent) for each in before) - 1
     features, levels = sum(len(each.parent) for each in before) - outcomes, list[_Level]()
     for length in range(len(columns), 0, -1):
-        own, its = (
-            slice(*each[length:][:2]) for each in (tree.context_levels, tree.feature_levels)
-        )
+        own = slice(*tree.context_levels[length : length + 2])
+        its = slice(*tree.feature_levels[length : length + 2])
         if length > 1:
             above = tree.context_parent[own] + contexts, tree.feature_parent[its] + features
         else:
@@ -112,9 +111,8 @@ def _levels(
         of_contexts = chain.columns[length - 1], above[0], tree.context_word[own]
         of_features = above[1], tree.feature_word[its], tree.feature_count[its]
         of_row = np.where(is_here, context + contexts, np.int32(ABSENT))
-        levels.append(
-            _Level(*of_contexts, tree.feature_context[its] + contexts, *of_features, of_row)
-        )
+        owners = tree.feature_context[its] + contexts
+        levels.append(_Level(*of_contexts, owners, *of_features, of_row))
         if length > 1:
             context = np.where(is_here, tree.context_parent.take(context), context)
     return levels[::-1]

@@ -19,10 +19,10 @@ from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.training import passages
 from daskmaxent.training.classes.class_course import ClassCourse
 from daskmaxent.training.course import Course
-from daskmaxent.training.loop import FactorCourse
+from daskmaxent.training.factor_course import FactorCourse
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.remainder import Remainder
-from daskmaxent.training.staging import fit_stage
+from daskmaxent.training.stage_fitting import fit_stage
 from daskmaxent.training.workspace import Workspace, using
 
 _ROUGHER = 5

@@ -11,7 +11,7 @@ from splitting import splitting
 import daskmaxent
 from daskmaxent.model.tables import Events, chosen_rows
 from daskmaxent.model.trie import shortlisting
-from daskmaxent.training import passages, stages, staging
+from daskmaxent.training import passages, stage_fitting, stages
 
 TABLE = random_table(71, documents=60, sentences=10, words=12)
 DEV = random_table(72, documents=4, sentences=6, words=12)
@@ -20,7 +20,7 @@ DEV = random_table(72, documents=4, sentences=6, words=12)
 @pytest.mark.parametrize("options", [{}, {"classes": 3, "topic_words": 0}, {"prior": "prior"}])
 @pytest.mark.usefixtures("in_a_folder")
 def test_its_weights_are_the_optimum_on_the_text_of_tune(tmp_path, monkeypatch, options):
-    monkeypatch.setattr(staging, "_LEAST_GAIN", 1e-12)
+    monkeypatch.setattr(stage_fitting, "_LEAST_GAIN", 1e-12)
     trained(TABLE.slice(0, 30), "prior")
     model = trained(TABLE, "m", cache=10, tune=DEV, order=2 + ("prior" in options), **options)
     reference, info = Whole(model, tmp_path), model.info()
@@ -39,7 +39,7 @@ def test_its_weights_are_the_optimum_on_the_text_of_tune(tmp_path, monkeypatch, 
 
 @pytest.mark.parametrize("options", [{"min_count": 2}, {"classes": 3, "skips": True}])
 def test_the_model_below_it_lacks_exactly_the_held_out_text(tmp_path, monkeypatch, options):
-    fit, seen = staging.fit_stage, {}
+    fit, seen = stage_fitting.fit_stage, {}
 
     def spy(kind, model, text, *more):
         words = model.alphabets.outcome.symbols.to_pylist()
@@ -80,11 +80,11 @@ def test_it_helps_on_one_long_document_and_is_the_same_in_any_memory(tmp_path, m
         pools = (random.integers(0, 300, 12) for _ in range(turns))
         return [" ".join(map(str, random.choice(pool, 5))) for pool in pools for _ in range(10)]
 
-    monkeypatch.setattr(staging, "USUAL_TOKENS", 500)
+    monkeypatch.setattr(stage_fitting, "USUAL_TOKENS", 500)
     lines, new = text(300), text(20)
     plain, cached = (trained(lines, tmp_path / "m", cache=size) for size in (None, 50))
     assert (found := cached.evaluate(new).perplexity) < 0.5 * plain.evaluate(new).perplexity
-    monkeypatch.setattr(staging, "_KEPT_SHARE", 0)
+    monkeypatch.setattr(stage_fitting, "_KEPT_SHARE", 0)
     assert trained(lines, tmp_path / "m", cache=50).evaluate(new).perplexity == found
 
 

@@ -29,6 +29,9 @@ from daskmaxent.training.sweeps import Sweeps, loaded
 
 _DEALING = 24
 """The memory for each byte of a prepared shard's file."""
+_MOST_ROW_BYTES = 24
+"""In such a file, about."""
+_LARGER_DISK = "Name a folder on a larger disk with"
 _STATE_BYTES, _MODEL_BYTES = 8, 3
 """On disk, for each feature; in the model, at least."""
 
@@ -51,11 +54,10 @@ class ClassCourse(Course[Iterations[CrossedSolver]]):
             dealt = self._deal(dealing, sweeps)
             sizes = self._survey(dealing, dealt, sweeps)
         features = sum(each["ngrams"] for each in sizes)
-        advice = "Name a folder on a larger disk with"
         states = (2 - bool(saved)) * _STATE_BYTES * features
         what = f"training {features:,} features"
-        files.check_room(self.workspace.checkpoint, states, what, f"{advice} --work-dir")
-        files.check_room(output, _MODEL_BYTES * features, "the model", f"{advice} -o")
+        files.check_room(self.workspace.checkpoint, states, what, f"{_LARGER_DISK} --work-dir")
+        files.check_room(output, _MODEL_BYTES * features, "the model", f"{_LARGER_DISK} -o")
         progress.note(f"Features: {features + dealing.crossed.shared_size:,}")
         solver = CrossedSolver(dealing.crossed, dealt.shared_counts, dealt.tokens, sweeps)
         self._fitting = Iterations(solver, sweeps, self.options, progress)
@@ -78,12 +80,10 @@ class ClassCourse(Course[Iterations[CrossedSolver]]):
         return Dealing(prepared, crossed, keys, sweeps.new_folder("rows"))
 
     def _deal(self, dealing: Dealing, sweeps: Sweeps) -> Dealt:
-        rows = sum(dealing.prepared.description["shard_tokens"])
-        least = min(rows, sum(each.size for each in dealing.prepared.receipts.values()) // 16)
-        advice = "Name a folder on a larger disk with --work-dir"
-        files.check_room(
-            dealing.folder, least * dealing.record.itemsize, "sorting by class", advice
-        )
+        prepared = dealing.prepared
+        size = sum(prepared.receipts[shard_name(n)].size for n in range(prepared.shards))
+        least = size // _MOST_ROW_BYTES * dealing.record.itemsize
+        files.check_room(dealing.folder, least, "sorting by class", f"{_LARGER_DISK} --work-dir")
         job = sweeps.share(dealing, dealing.folder)
         arguments = [(job, number) for number in range(dealing.prepared.shards)]
         return sweeps.reduce("Sorting by class", deal, arguments, Dealt.joined)

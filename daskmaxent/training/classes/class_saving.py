@@ -9,15 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats, Longs
-from daskmaxent.expansion.chains import CLASS, WORD, Crossed
+from daskmaxent.expansion.chains import CLASS, WORD, Chain, Crossed
 from daskmaxent.expansion.problem import Problem
+from daskmaxent.expansion.terms import Pairs
 from daskmaxent.kinds.factor import Factor
 from daskmaxent.model.chains.forests import ClassWeights, Forest
 from daskmaxent.solvers.crossing import CrossedSolver, Problems
 from daskmaxent.storage.columns import concatenate
 from daskmaxent.storage.folder import Draft, Json, Receipt
 from daskmaxent.storage.lines import spelled
-from daskmaxent.symbols.alphabet import END
+from daskmaxent.symbols.alphabet import END, Alphabet
 from daskmaxent.training.sweeps import Sweeps
 
 
@@ -52,37 +53,52 @@ def _levels(problem: Problem, levels: range, weights: Floats, outcomes: Longs) -
         children = contexts.parent[first + kept]
 
 
+def _chains(
+    crossed: Crossed, problem: Problem, weights: Floats
+) -> Iterator[tuple[Chain, list[Forest]]]:
+    """Those that have weights, but for the roots, each with its levels."""
+    outcomes, end = crossed.outcomes(problem.number), 1
+    for chain in crossed.own(crossed.predicted_by(problem.number))[1:]:
+        levels = range(end, end := end + len(chain.columns))
+        parts = list(_levels(problem, levels, weights, outcomes))[::-1]
+        if len(parts[0].contexts["value"]):
+            yield chain, parts
+
+
+def _top(number: int, below: Forest) -> Forest:
+    top = {"value": number, "children": len(below.contexts["value"]), "features": 0}
+    no_features = {name: column[:0] for name, column in below.features.items()}
+    return Forest({name: np.array([value]) for name, value in top.items()}, no_features)
+
+
 def _write_shard(shard: Problems, weights: Floats, draft: Draft) -> _Written:
     crossed, stored = shard.crossed, _stored(shard.crossed).chains
     written, by_length = _Written([], Counter(), {}, []), defaultdict(list)
     for problem, own in shard.each_with(weights):
-        outcomes, roots = crossed.outcomes(problem.number), slice(*problem.levels[:2])
-        size = len(outcomes)
+        roots, size = slice(*problem.levels[:2]), len(problem.base)
         written.roots[problem.number] = np.bincount(problem.tour.outcome[roots], own[roots], size)
-        end = 1
-        for chain in crossed.own(crossed.predicted_by(problem.number))[1:]:
-            levels = range(end, end := end + len(chain.columns))
-            parts = list(_levels(problem, levels, own, outcomes))[::-1]
-            contexts, features = parts[0]
+        for chain, parts in _chains(crossed, problem, own):
             if chain not in stored:
-                values = contexts["value"].astype(np.int64).repeat(contexts["features"])
-                written.hidden.append((values << 32 | features["outcome"], features["weight"]))
-            elif len(contexts["value"]):
-                top = [
-                    problem.number * len(stored) + stored.index(chain),
-                    len(contexts["value"]),
-                    0,
-                ]
-                above = dict(zip(contexts, np.array(top)[:, None], strict=True))
-                by_length[0].append(Forest(above, {n: c[:0] for n, c in features.items()}))
-                for length, (group, part) in enumerate(zip(chain.groups, parts, strict=True), 1):
-                    by_length[length].append(part)
-                    written.features[group] += len(part.features["weight"])
+                [(contexts, features)] = parts
+                pairs = Pairs(contexts["value"].repeat(contexts["features"]), features["outcome"])
+                written.hidden.append((pairs.keys(), features["weight"]))
+                continue
+            by_length[0].append(_top(problem.number * len(stored) + stored.index(chain), parts[0]))
+            for length, (group, part) in enumerate(zip(chain.groups, parts, strict=True), 1):
+                by_length[length].append(part)
+                written.features[group] += len(part.features["weight"])
     if parts := [part for length in sorted(by_length) for part in by_length[length]]:
         contexts, features = (concatenate(list(each)) for each in zip(*parts, strict=True))
         forest = Forest({name: each.astype(np.int32) for name, each in contexts.items()}, features)
         written.receipts.extend(draft.write_all(forest.tables(shard.number)))
     return written
+
+
+def _names(crossed: Crossed, words: Alphabet) -> list[str]:
+    """The commonest word of each class but that of `</s>`."""
+    commonest = END + np.argsort(-words.counts[END:], kind="stable")
+    firsts = commonest[np.unique(crossed.class_of[commonest], return_index=True)[1]]
+    return spelled(words.symbols, firsts[1:]).to_pylist()  # type: ignore[no-any-return]
 
 
 def write_classes(
@@ -118,8 +134,6 @@ def write_classes(
         more_tables, more = kind.stored(terms, own)
         tables, entries = tables | more_tables, entries | more
         counts |= {kind.name: terms.size} if terms.size else {}
-    commonest = END + np.argsort(-words.counts[END:], kind="stable")
-    firsts = commonest[np.unique(crossed.class_of[commonest], return_index=True)[1]]
-    entries["word_classes"] = spelled(words.symbols, firsts[1:]).to_pylist()
+    entries["word_classes"] = _names(crossed, words)
     entries |= {"order": factor.shared.nested.order, "features": counts}
     return receipts + draft.write_all(tables), entries

@@ -1,6 +1,7 @@
 """In: a prepared corpus's shards. Out: each one's rows by problem, in a scratch file.
 
-A row goes to two problems: that of its last word's class, and that of its own word's.
+A row goes to two problems: that of its last word's class, and that of its own word's, unless
+that class has no other word.
 """
 
 from collections.abc import Iterator, Sequence
@@ -59,21 +60,17 @@ def deal(job: Dealing, number: int) -> Dealt:
     records = np.empty(len(rows["word"]), job.record)
     for name in job.record.names or ():
         records[name] = rows[name]
-    is_choice = np.diff(crossed.member_starts) > 1
-    of_word: Ints = (
-        np.where(is_choice, np.arange(classes), ABSENT).astype(np.int32).take(crossed.class_of)
-    )
+    is_choice = (np.diff(crossed.member_starts) > 1)[crossed.class_of]
+    of_word: Ints = np.where(is_choice, crossed.class_of, np.int32(ABSENT))
     starts = [np.zeros(1, np.int64)]
     with files.writing(job.path(number)) as file:
         for problems in (crossed.values("c1", rows), of_word[rows["word"]]):
             ends = starts_of(problems + 1, classes + 1)[1:]
-            file.write(
-                records.take(sort_order([problems], len(records))[ends[0] :]).view(np.uint8).data
-            )
+            order = sort_order([problems], len(records))[ends[0] :]
+            file.write(records.take(order).view(np.uint8).data)
             starts.append(starts[-1][-1] + ends[1:] - ends[0])
-    return Dealt(
-        [np.concatenate(starts)], _shared_counts(crossed, rows), float(rows["count"].sum())
-    )
+    tokens = float(rows["count"].sum())
+    return Dealt([np.concatenate(starts)], _shared_counts(crossed, rows), tokens)
 
 
 def rows_of(
@@ -85,9 +82,8 @@ def rows_of(
         start, size = record.itemsize * int(own[0]), record.itemsize * int(own[-1] - own[0])
         if len(data := files.read(job.path(number), start, size) if size else b"") < size:
             raise InputError(f"The scratch file {job.path(number)} is truncated. Run it again.")
-        parts.append(
-            np.split(np.frombuffer(data, np.uint8), record.itemsize * (own[1:-1] - own[0]))
-        )
+        cuts = record.itemsize * (own[1:-1] - own[0])
+        parts.append(np.split(np.frombuffer(data, np.uint8), cuts))
     for problem, pieces in zip(problems, zip(*parts, strict=True), strict=True):
         if not len(records := np.concatenate(pieces).view(record)):
             continue
