@@ -3,6 +3,7 @@ if that is on PATH."""
 
 import argparse
 import json
+import re
 import shutil
 import tempfile
 import time
@@ -47,8 +48,10 @@ def main() -> None:
         parser.add_argument(split, type=Path)
     parser.add_argument("--turns", type=int, default=1)
     parser.add_argument("--large", action="store_true", help="leave out SRILM and the slowest")
+    parser.add_argument("--only", default="", help="the trigram, and the flags that match this")
     options = parser.parse_args()
     every = FLAGS if options.large else FLAGS + FOR_SMALL_TEXTS
+    every = tuple(flags for flags in every if re.search(options.only, flags) or flags == PLAIN)
     runs: dict[str, list[Run]] = {flags: [] for flags in every}
     scores, srilm = {}, []
     with tempfile.TemporaryDirectory() as name:

@@ -7,15 +7,22 @@ Class 0 is the sentence boundary: `<s>` before a word, and `</s>` after one.
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
 from daskmaxent.arrays import FloatRows, Floats, Ints, Longs
 from daskmaxent.compiled import Use, helper, kernel
 from daskmaxent.elementary import log
 from daskmaxent.expansion.suffix_tree import sort_order, starts_of
 from daskmaxent.expansion.terms import Pairs
-from daskmaxent.symbols.alphabet import UNKNOWN
+from daskmaxent.storage.buffers import to_numpy
+from daskmaxent.storage.lines import spelled
+from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet
 
 BOUNDARY = 0
+_LEAST_COUNT, _LEAST_GROUP = 6, 10
+"""Of a word that moves alone, and of rarer ones that move together."""
+_ENDING = 3
+"""In characters."""
 _STAGES = ((4, 4), (16, 4), (64, 3), (None, 3))
 """How many words a class have joined, commonest first, and the rounds that follow."""
 
@@ -122,6 +129,23 @@ def _exchange(
 def _neighbours(words: Ints, others: Ints, counts: Floats, size: int) -> _Neighbours:
     order = sort_order([words], len(words))
     return _Neighbours(starts_of(words, size), others[order], counts[order])
+
+
+def leaders_of(words: Alphabet, classes: int) -> Ints:
+    """For each word, the one that is clustered for it.
+
+    A class found from a word's few occurrences would only repeat them, and make the classes look
+    more telling than they are. So rare words move together: by their ending, or else with `<unk>`.
+    """
+    leaders = np.arange(len(words), dtype=np.int32)
+    first = UNKNOWN + 1 + 2 * classes  # The commonest move alone, however short the text.
+    rare = first + np.flatnonzero(words.counts[first:] < _LEAST_COUNT)
+    endings = pc.utf8_slice_codeunits(spelled(words.symbols, rare), -_ENDING)
+    groups = to_numpy(endings.dictionary_encode().indices)
+    firsts = rare[np.unique(groups, return_index=True)[1]]
+    is_common = np.bincount(groups, words.counts[rare]) >= _LEAST_GROUP
+    leaders[rare] = np.where(is_common, firsts, UNKNOWN)[groups]
+    return leaders
 
 
 def find_classes(bigrams: Pairs, counts: Floats, size: int, classes: int) -> Ints:

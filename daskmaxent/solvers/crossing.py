@@ -13,7 +13,7 @@ import numpy as np
 from daskmaxent.arrays import Flags, FloatRows, Floats
 from daskmaxent.compiled import Use, helper, kernel
 from daskmaxent.elementary import exp
-from daskmaxent.expansion.chains import WORD, Crossed
+from daskmaxent.expansion.chains import CLASS, WORD, Crossed
 from daskmaxent.expansion.problem import Problem
 from daskmaxent.expansion.tour import Trip, expectations
 from daskmaxent.expansion.trunk import PartialSums
@@ -24,8 +24,8 @@ from daskmaxent.solvers.steps import LEAST_PRECISION, is_free, secant
 from daskmaxent.storage.columns import Columns
 
 _MOST_PASSES = 30
-_MOST_CURVATURE = 4.0
-"""About what one problem adds to a shared weight's, since its own weights give way."""
+_MOST_CURVATURE = 8.0
+"""About what one of a problem's own weights leaves of a shared one's, as it gives way."""
 _NEVER_FIRES = 1.0, 1.0
 """The penalty of feature 0, which holds it at zero."""
 
@@ -115,16 +115,25 @@ class Bench:
         return Solved(before - of_base, after - of_base, expected[:own], shared)
 
 
+def _giving_way(crossed: Crossed) -> FloatRows:
+    """For each row of the shared weights: 1 if a single own weight can stand in for each, and 0 if
+    none can, as for a condition's. Otherwise more tokens bring more own weights."""
+    firsts = {chain.columns[:1] for chain in crossed.own(CLASS)}
+    powers = [0 if c.is_conditioned else 1 if c.columns in firsts else 0.5 for c in crossed.shared]
+    return np.repeat(powers, [chain.shared for chain in crossed.shared])[:, None]
+
+
 def visit(shard: Problems, state: Columns, orders: Orders) -> tuple[Columns, PartialSums]:
     """The sums' columns are the expectation and the curvature."""
     bench, totals = Bench(shard, orders), np.zeros(3)
     is_sharing = any(len(each.shared_rows) for each in shard.problems)
     values = np.zeros((len(orders.shared) * is_sharing, shard.crossed.classes, 2))
+    powers = _giving_way(shard.crossed)
     for problem, weights in shard.each_with(state["weight"]):
         before, after, _, expected = bench.solve(problem, weights)
         totals[:2] += after, before - after if after < before < np.inf else 0.0
         if len(expected):
-            curvature = expected / (1 + expected / _MOST_CURVATURE)
+            curvature = expected / (1 + expected / _MOST_CURVATURE) ** powers[problem.shared_rows]
             values[problem.shared_rows] += np.stack([expected, curvature], axis=-1)
     features = np.arange(values.size // 2, dtype=np.int32)
     return state, PartialSums(totals, np.empty((0, 0)), features, values.reshape(-1, 2))
@@ -156,8 +165,6 @@ class CrossedSolver(Descent):
 
     def _accept(self, weights: Floats, sums: PartialSums) -> None:
         expected, curvature = sums.dense(len(weights)).T
-        # No problem has weights of its own that could stand in for a condition's.
-        curvature = np.where(self.crossed.is_conditioned, expected, curvature)
         expected = np.where(self._kept, expected, self.layout.counts)
 
         def inverse_at(weights: Floats, slope: Floats, l1: Floats, precision: Floats) -> Inverse:

@@ -220,3 +220,13 @@ def test_a_long_texts_classes_do_not_depend_on_its_shards(tmp_path, monkeypatch)
     with splitting(6):
         split = classes(shards=4)
     assert split == classes(shards=1) != from_all
+
+
+def test_rare_words_get_their_classes_by_their_endings(tmp_path):
+    """One that is out of its place, as a word seen once may be, goes with its like."""
+    lines = [f"the {n}ing dog and {n}ous cat" for n in range(30)] + ["the strayous dog and x cat"]
+    model = trained(lines, tmp_path / "m", classes=7)
+    class_of = Whole(model, tmp_path).class_of
+    last = max(range(30), key=lambda n: model.vocabulary.index(f"{n}ing"))
+    assert class_of["strayous"] == class_of[f"{last}ous"] != class_of[f"{last}ing"]
+    assert class_of["x"] == class_of["<unk>"]

@@ -70,8 +70,8 @@ class ClassCourse(Course[Iterations[CrossedSolver]]):
         if saved:
             class_of = saved.read(saved.description["tables"]["classes"])["class"]
         else:
-            counts, folder = plan.factor.alphabets.outcome.counts, sweeps.new_folder("classes")
-            class_of = classes_of(prepared, counts, plan.recipe.classes, runtime, folder)
+            words, folder = plan.factor.alphabets.outcome, sweeps.new_folder("classes")
+            class_of = classes_of(prepared, words, plan.recipe.classes, runtime, folder)
         crossed, self._penalties = class_plan.crossed_for(plan, class_of)
         what = f"A model with {crossed.shared_size:,} features that all shards share"
         needed = IDLE_BYTES + STEP_BYTES * crossed.shared_size

@@ -10,11 +10,12 @@ from daskmaxent.counting.prepared import Prepared, shard_name
 from daskmaxent.counting.room import Room, with_room
 from daskmaxent.counting.sizing import FEWER_SHARED
 from daskmaxent.expansion.terms import Pairs
-from daskmaxent.kinds.exchange import find_classes
+from daskmaxent.kinds.exchange import find_classes, leaders_of
 from daskmaxent.kinds.pairs import PairCounts
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
 from daskmaxent.storage import files
+from daskmaxent.symbols.alphabet import Alphabet
 
 _MOST_TOKENS = 8_000_000
 """In a text n times as long, the bigrams seen less than n times are left out."""
@@ -45,10 +46,9 @@ def _add(one: PairCounts, other: PairCounts, room: Room) -> PairCounts:
 
 
 def classes_of(
-    prepared: Prepared, counts: Longs, classes: int, runtime: Runtime, scratch: str
+    prepared: Prepared, words: Alphabet, classes: int, runtime: Runtime, scratch: str
 ) -> Ints:
-    """`counts` are the words'."""
-    counts = np.append(counts[1], counts[1:])  # A sentence starts as often as one ends.
+    counts = np.append(words.counts[1], words.counts[1:])  # A sentence starts as often as one ends.
     least, split = math.ceil(counts.sum() / _MOST_TOKENS), prepared.read("split_bigrams")
     given = prepared, prepared.description["split_words"], counts, least
     shared = runtime.share(given, files.join(scratch, "bigrams"))
@@ -57,4 +57,8 @@ def classes_of(
     bigrams = own + _telling(PairCounts.of(*split.values()), counts, least)
     needed = _BYTES_A_BIGRAM * len(bigrams.keys) + _BYTES_A_CELL * classes**2
     check_enough(runtime.memory, IDLE_BYTES + needed, "Finding the classes", FEWER_SHARED)
-    return find_classes(Pairs.from_keys(bigrams.keys), bigrams.counts, len(counts), classes)
+    leaders = leaders_of(words, classes)
+    first, second = Pairs.from_keys(bigrams.keys)
+    tied = PairCounts.of(leaders[first], leaders[second], bigrams.counts)
+    del bigrams, own, first, second
+    return find_classes(Pairs.from_keys(tied.keys), tied.counts, len(counts), classes)[leaders]
