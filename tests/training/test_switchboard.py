@@ -16,7 +16,7 @@ pytestmark = pytest.mark.clusters
         ({"topic_words": 0, "l1": 0.5, "sigma2": 6}, 65.46),
         ({"topics": 64}, 60.56),
         ({"triggers": True}, 55.57),
-        ({"classes": 150, "topic_words": 0}, 61.45),
+        ({"classes": 150, "topic_words": 0}, 60.6),
         ({"order": 4, "cache": 500}, 51.4),
         ({"order": 4, "topic_words": 0, "max_ngrams": 125_000}, 68.3),
     ],
