@@ -72,6 +72,14 @@ def test_an_arpa_file_is_adapted_and_pruned_there(store, tmp_path):
     assert not store.exists("clusters/pruned.work")
 
 
+def test_classes_and_a_cache_are_trained_there(store, tmp_path):
+    options = {"classes": 5, "skips": True, "cache": 20, "max_iterations": 1, "shards": 2}
+    for output in "s3://clusters/classes", tmp_path / "classes":
+        runs.train("s3://clusters/text/train.tsv", output, **options)
+    assert perplexity("s3://clusters/classes") == perplexity(tmp_path / "classes")
+    assert not store.exists("clusters/classes.work")
+
+
 def test_other_objects_are_never_replaced(store):
     with pytest.raises(InputError, match=r"not empty \(it holds train\.tsv\)"):
         runs.train(["a b"], "s3://clusters/text")
