@@ -5,18 +5,16 @@ plus 1 if it is negative. Packed, a number takes 1 to 4 bytes, whose lowest two 
 more there are than one. The others hold the number plus 1, or 0 to repeat the row above.
 """
 
-from typing import Annotated, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from daskmaxent.arrays import Floats, IntRows, Ints, Longs
+from daskmaxent.arrays import Bytes, Floats, IntRows, Ints, Longs
 from daskmaxent.compiled import Use, helper, kernel
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.storage.buffers import joined_bytes
 
-Bytes = Annotated[NDArray[Any], "uint8", 1]
 SPARE_BYTES = 8
 """Bytes are moved 8 at a time, wanted or not, so buffers end with this many more."""
 LARGEST_LOGARITHM = 500
