@@ -6,6 +6,7 @@ import numpy as np
 
 from daskmaxent.compiled import helper
 
+LN_10 = math.log(10)
 _LN2 = math.log(2)
 _FRACTION_BITS, _EXPONENT_BIAS = 52, 1023
 _ROOT_OF_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))

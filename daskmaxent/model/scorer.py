@@ -11,12 +11,12 @@ import pyarrow as pa
 from daskmaxent.arrays import Flags, Floats, Ints
 from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS
 from daskmaxent.errors import InputError
-from daskmaxent.expansion.terms import Conditioned, Shortlist, history_names
+from daskmaxent.expansion.terms import Conditioned, history_names
 from daskmaxent.model.chains.class_tables import ClassTables
 from daskmaxent.model.opening import Opening, laid_out
 from daskmaxent.model.second_stage import FirstStage, Reading, SecondStage
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.model.tables import Events, FactorTables, stacked
+from daskmaxent.model.tables import NOT_LISTED, Events, FactorTables, stacked
 from daskmaxent.model.trie import lookup
 from daskmaxent.model.trie.container import Compiled, damaged
 from daskmaxent.model.trie.lexicon import as_lines, ids_in
@@ -26,7 +26,6 @@ from daskmaxent.symbols.tokens import Tokens
 
 Memories = tuple[Hashable, ...]
 """One for each kind in use."""
-_NOT_LISTED = Shortlist.room()
 
 
 class State(tuple):
@@ -140,7 +139,7 @@ class Scorer:
         else:
             _, rows, _, belief, _ = reading
             events = Events(rows, tokens.outcomes, tokens.starts_document, topics, belief)
-            log10 = np.log10(self.first_stage.probabilities(events, _NOT_LISTED))
+            log10 = np.log10(self.first_stage.probabilities(events, NOT_LISTED))
         after = State((state[0], memories, state[2], reading.belief.tobytes()))
         return Scores(log10, tokens.outcomes != UNKNOWN), after
 

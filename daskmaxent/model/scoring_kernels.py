@@ -4,16 +4,17 @@ A *topic* here is any value of the hidden condition. The other conditions are *o
 Strengths are scaled so that the unigrams' Z is 1.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import Flags, FloatRows, Floats, IntRows, Ints, Longs
 from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.elementary import LN_10
 from daskmaxent.expansion.terms import Shortlist
 from daskmaxent.expansion.window import Window, WindowTable, gather_raised
 from daskmaxent.kinds.kind import MAX_CONDITIONS
+from daskmaxent.model.hashing import slot_of
 from daskmaxent.model.mixture import (
     ByWord,
     Mixture,
@@ -43,7 +44,6 @@ from daskmaxent.symbols.alphabet import ABSENT
 
 _FEW_FEATURES = 8
 """A context with no more features than this does not have its sums cached."""
-_LN_10, _ODD = math.log(10), 0x2545F4914F6CDD1D
 
 
 class Path(NamedTuple):
@@ -118,7 +118,7 @@ def _strength_at(ngrams: Ngrams, layout: Layout, entry: int, length: int, word: 
     if entry == NOWHERE:
         return ngrams.unigrams[word]
     log10 = probability_at(ngrams.file, layout, entry, length) + ngrams.path.log_partition[length]
-    return np.exp(_LN_10 * log10)
+    return np.exp(LN_10 * log10)
 
 
 @helper
@@ -169,7 +169,7 @@ def _add_context(
     """Add one context's term of Y(c, t) for every topic."""
     table = _features(ngrams, layout, length)
     size, key = table.slots if length else layout.words, table.start * MAX_CONDITIONS + joint
-    slot = (key * _ODD >> 32 & 0xFFFFFFFF) * len(conditions.cache_keys) >> 32
+    slot = slot_of(key, len(conditions.cache_keys))
     cached = size > _FEW_FEATURES
     row = conditions.cache[slot] if cached else sums
     if not cached or conditions.cache_keys[slot] != key:
@@ -254,7 +254,7 @@ def score_tokens(
             causes[kind] = first + value
         depth = _follow(ngrams, layout, batch.histories, token)
         mass = _strength(ngrams, layout, depth, word)
-        plain = np.exp(_LN_10 * ngrams.path.log_partition[depth])
+        plain = np.exp(LN_10 * ngrams.path.log_partition[depth])
         for topic in range(len(partition)):
             partition[topic] = 0.0
         if conditioned:

@@ -17,10 +17,10 @@ from daskmaxent.model.trie.shortlisting import Lookups
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import END
 
+NOT_LISTED = Shortlist.room()
 _CACHED_SUMS = 1 << 22
 _NO_INTS = np.empty(0, np.int32)
 _NO_ROWS = np.empty((0, 0))
-_NOT_LISTED = Shortlist.room()
 _NO_WINDOW: Columns = {"position": np.empty(0, np.int64), "earlier": _NO_INTS, "stream": _NO_INTS}
 
 
@@ -151,7 +151,7 @@ class FactorTables:
         self,
         events: Events,
         normalisers: FloatRows = _NO_ROWS,
-        listed: Shortlist = _NOT_LISTED,
+        listed: Shortlist = NOT_LISTED,
     ) -> tuple[Floats, Mixture]:
         rows, outcomes, starts_document, given, belief = events
         size, window = len(outcomes), [rows.get(name, none) for name, none in _NO_WINDOW.items()]

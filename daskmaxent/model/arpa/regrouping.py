@@ -22,6 +22,7 @@ from daskmaxent.expansion.terms import Pairs
 from daskmaxent.model.arpa.parsing import parse
 from daskmaxent.model.arpa.sections import Sections
 from daskmaxent.model.arpa.unigrams import number_words
+from daskmaxent.model.hashing import slot_of
 from daskmaxent.model.trie.building import ScoredTree, Trunk
 from daskmaxent.model.trie.lexicon import ids_in
 from daskmaxent.progress import Progress
@@ -40,7 +41,6 @@ _RUN_BYTES, _LONGEST_RUN_BYTES = 1 << 15, 64 << 20
 _RUN_COST = 24
 """The memory for a byte of a run: in a task, waiting for one, and as its result."""
 _WORD_BYTES, _BIGRAM_BYTES = 300, 120
-_ODD = 0x2545F4914F6CDD1D
 
 
 class _Sent(NamedTuple):
@@ -156,7 +156,7 @@ class BackoffModel:
         older = rows[:, 1] if self.order > 2 else np.full(len(rows), ABSENT)
         is_split = rows[:, 0] < self.split
         keys = Pairs(rows[:, 0], np.where(is_split, older + 1, 0)).keys()
-        parts = (((keys ^ keys >> 29) * _ODD >> 32 & 0xFFFFFFFF) * self.parts >> 32).astype("u2")
+        parts = slot_of(keys ^ keys >> 29, self.parts).astype("u2")
         parts[is_split & (older == ABSENT)] = self.parts
         rows = rows.take(np.argsort(parts, kind="stable"), axis=0)
         starts = starts_of(parts, self.parts + 1)[:-1]

@@ -13,7 +13,7 @@ from daskmaxent.model.chains import class_kernels as kernels
 from daskmaxent.model.chains.forest_blocks import top_addresses
 from daskmaxent.model.chains.forests import ClassWeights
 from daskmaxent.model.mixture import ByWord, Mixture
-from daskmaxent.model.tables import Events
+from daskmaxent.model.tables import NOT_LISTED, Events
 from daskmaxent.model.trie.container import Compiled, damaged
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import ABSENT, START
@@ -43,7 +43,7 @@ class ClassTables:
     def match_lengths(self, rows: Columns, outcomes: Ints) -> Ints:
         unread = np.zeros(len(outcomes), np.bool_), np.zeros_like(outcomes)
         events = Events(rows, outcomes, *unread, self._factor.first_belief.copy())
-        return self._score(events, Shortlist.room()).lengths
+        return self._score(events, NOT_LISTED).lengths
 
     def distribution(self, rows: Columns, given: int, belief: Floats) -> Floats:
         """The probability of every outcome after the one row."""

@@ -4,14 +4,14 @@ A short table of features is read whole. In a long one each word is looked up, a
 kept: such a context is common, and the list has changed little when it comes again.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.compiled import helper
-from daskmaxent.elementary import exp
+from daskmaxent.elementary import LN_10, exp
+from daskmaxent.model.hashing import slot_of
 from daskmaxent.model.trie.layout import (
     NOWHERE,
     Layout,
@@ -29,7 +29,6 @@ _KEPT_RESULTS = 1 << 20
 _LARGEST, _LACKING = 300.0, 1e300
 _READ_WHOLE = 4
 """Slots of a table for each listed word, at most."""
-_LN_10, _ODD = math.log(10), 0x2545F4914F6CDD1D
 
 
 class Lookups(NamedTuple):
@@ -66,7 +65,7 @@ def begin_list(lookups: Lookups, words: Ints) -> None:
 @helper
 def end_list(lookups: Lookups, scale: float, strengths: Floats) -> None:
     for slot in range(np.uint64(len(strengths))):
-        strengths[slot] = scale * exp(_LN_10 * within(lookups.strength[slot], _LARGEST))
+        strengths[slot] = scale * exp(LN_10 * within(lookups.strength[slot], _LARGEST))
 
 
 @helper
@@ -90,7 +89,7 @@ def apply_table(
             at = max(at, size * np.uint64(words[at] != word))
             strength[at] = probability_at(file, layout, entry, length) + log_partition
         return
-    row = (table.start * _ODD >> 32 & 0xFFFFFFFF) * len(lookups.tables) >> 32
+    row = slot_of(table.start, len(lookups.tables))
     first, missing = np.uint64(row * len(strength)), np.uint64(0)
     if lookups.tables[row] != table.start:
         lookups.tables[row] = table.start
