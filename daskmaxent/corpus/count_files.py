@@ -1,14 +1,20 @@
 """Count files, as SRILM writes them and as Google's Web 1T has them: on each line an n-gram, white
-space and a count. They are read as text whose lines are the n-grams, with the counts as weights."""
+space and a count; or the same as CSV. They are read as text whose lines are the n-grams, with the
+counts as weights."""
 
+import os
 import re
 from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import cast
 
 import numpy as np
 import pyarrow.compute as pc
 
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
+from daskmaxent.corpus.diagnosis import COUNT_COLUMNS
 from daskmaxent.corpus.fields import Rows
+from daskmaxent.corpus.headers import cells_of
 from daskmaxent.corpus.reading import Reader
 from daskmaxent.corpus.weights import Weighing, bad_weight, weights_in
 from daskmaxent.corpus.words import ASCII_SPACE, white_space
@@ -16,17 +22,90 @@ from daskmaxent.errors import InputError
 from daskmaxent.faults import Faults, Place
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage.buffers import cut_strings, from_numpy, joined_bytes, to_numpy
+from daskmaxent.storage.finding import Found, format_suffix
 from daskmaxent.storage.lines import ended
 from daskmaxent.storage.text import Lines, count_lines, line_offsets
 
-BESIDE_GOOGLES_COUNTS = re.compile(r"(^|[/\\])[0-9]+gms[/\\](vocab_cs(\.\w+)?|total|[^/\\]*\.idx)$")
-"""The unigrams again in another order, their sum, and indexes."""
+_GOOGLES_INDEXES = re.compile(r"(^|[/\\])[0-9]+gms[/\\](total|[^/\\]*\.idx)$")
+_GOOGLES_BY_COUNT = re.compile(r"(^|[/\\])1gms[/\\]vocab_cs(\.\w+)?$")
+_FIRST_LINES = re.compile(rb"\s*(.*\n)?\s*(.*\n)?")
+_TOTAL = re.compile(rb'["\s,;]*[0-9][0-9.,eE+]*["\s,;]*')
+_GROUPED = re.compile(rb" [0-9]+(,[0-9]+)+\s*$")
+"""A count such as 1,000 after a space, which is refused rather than read as CSV."""
+_COUNT_NAMES = {name.encode() for name in COUNT_COLUMNS}
+_SAMPLED_LINES = 100
 _BY_YEAR = re.compile(rb"[^\t\n]+\t[0-9]{4}(\t[0-9]+){2,3}\n|[^\t\n]+\t[0-9]{4},[0-9]+,[0-9]+\s")
+
+
+def files_of_counts(found: list[Found]) -> list[Found]:
+    """Without what else Google's folders have. `vocab_cs` is the unigrams again, by count, so it
+    is read only if nothing is beside it."""
+    counted = [file for file in found if not _GOOGLES_INDEXES.search(file.path)]
+    first_choice = [file for file in counted if not _GOOGLES_BY_COUNT.search(file.path)]
+    folders = {os.path.dirname(file.path) for file in first_choice}
+    alone = [file for file in counted if os.path.dirname(file.path) not in folders]
+    one_a_folder = {os.path.dirname(file.path): file for file in alone}
+    return [*one_a_folder.values(), *first_choice] or found
+
+
+def _delimiter_of(sample: bytes, path: str) -> str | None:
+    """Of a CSV file, in which it precedes the counts. Lines that have tabs are never CSV."""
+    lines = [line for line in sample.split(b"\n", _SAMPLED_LINES)[:-1] if line.strip()]
+    if any(b"\t" in line.strip() for line in lines):
+        return None
+    # Without the name's word for it, ", 5" is the count of a comma.
+    space = r"\s*" if format_suffix(path) == ".csv" else ""
+    for delimiter in ",;":
+        ending = re.compile(rf'{delimiter}{space}"?[0-9][0-9.eE+-]*"?[{delimiter}\s]*$'.encode())
+        rows = [line for line in lines if ending.search(line) and not _GROUPED.search(line)]
+        if 2 * len(rows) >= len(lines) > 0:
+            return delimiter
+    return None
+
+
+def _with_spaces(chunk: Lines, delimiter: str) -> Lines:
+    """Lines of CSV, with their cells unquoted and a space after each."""
+    lines = cut_strings(chunk.text, line_offsets(chunk.text))
+    cell = rf' *(?:"((?:[^"\n]|"")*)" *|([^{delimiter}\n]*))[{delimiter}\n]'
+    spaced = pc.replace_substring_regex(lines, cell, r"\1\2 ")
+    unescaped = pc.replace_substring(spaced, '""', '"')
+    return Lines(joined_bytes(ended(unescaped))[0], chunk.first_line)
+
+
+def _check_columns(sample: bytes, delimiter: str, name: str) -> None:
+    """All cells but the last are read as words, so a header must name no other column."""
+    names = cells_of(sample.lstrip().partition(b"\n")[0] + b"\n", delimiter.encode())
+    is_header = names[-1].strip().lower().encode() in _COUNT_NAMES
+    if is_header and len({re.sub("[0-9]", "", name) for name in names[:-1]}) > 1:
+        raise InputError(
+            f"{name}: the columns are {', '.join(map(repr, names))}, and --counts reads only the "
+            "words and then the count. Remove the other columns."
+        )
+
+
+def _without_heading(chunk: Lines) -> Lines:
+    """A file may start with the total of its counts, with its columns' names, or with both."""
+    text = chunk.text
+    first_lines = cast(re.Match[bytes], _FIRST_LINES.match(text))
+    end = 0
+    for number, line in enumerate(first_lines.groups(b""), 1):
+        fields = line.lower().split()
+        is_header = bool(fields) and fields[-1] in _COUNT_NAMES
+        if not (is_header or _TOTAL.fullmatch(line)):
+            break
+        end = first_lines.end(number)
+    return Lines(text[end:], chunk.first_line + count_lines(text[:end]))
 
 
 class CountReader(Reader):
     def is_table(self, sample: bytes, path: str, faults: Faults) -> bool:
-        return False
+        return _delimiter_of(sample, path) is not None
+
+    def text_table(self, sample: bytes, chunks: Iterator[Lines], name: str) -> Iterator[TextBlock]:
+        delimiter = cast(str, _delimiter_of(sample, name))
+        _check_columns(sample, delimiter, name)
+        whole_file = chain([Lines(sample, 1)], chunks)
+        return self.plain((_with_spaces(chunk, delimiter) for chunk in whole_file), name)
 
     def table(
         self, rows: Iterator[Rows], name: str, begins_file: bool = True, is_whole: bool = True
@@ -45,6 +124,8 @@ class CountReader(Reader):
                     f"{name} has counts by year, as Google Books' n-grams do. Keep each n-gram and "
                     "one count on a line; the counts of repeated n-grams are added."
                 )
+            if begins_file:
+                chunk = _without_heading(chunk)
             begins_file, self._next_line = False, chunk.first_line + count_lines(chunk.text)
             if (piece := self._piece(chunk, name)) is not None:
                 yield piece

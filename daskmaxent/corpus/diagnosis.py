@@ -12,7 +12,7 @@ LOOKS_LIKE_A_TABLE = (
     "column, give the file a header and a name that ends in .tsv, .csv or .jsonl."
 )
 _WEIGH_ROWS = "To train with the counts, name their column in a table with --weight-column"
-_COUNT_COLUMNS = (
+COUNT_COLUMNS = (
     *("count", "counts", "cnt", "freq", "frequency", "frequencies", "occurrences", "weight"),
     *("weights", "times", "match_count", "ngram_count", "query_count", "num_occurrences"),
 )
@@ -30,7 +30,7 @@ _NO_WORD_ALONE = re.compile("[\x1c-\x1f\x7f-\xa0\u0340\u0341\u0343\u0344\u0374\u
 def header_doubts(header: Sequence[str], read: Iterable[str]) -> Iterator[str]:
     """`read` names the columns that are used."""
     used = {at for name in read for at in positions_of(Column(name, False), header)}
-    names = (*_COUNT_COLUMNS, *["n"] * (len(header) == 2))
+    names = (*COUNT_COLUMNS, *["n"] * (len(header) == 2))
     found = {at for name in names for at in positions_of(Column(name, False), header)}
     for position in sorted(found - used)[:1]:
         yield (

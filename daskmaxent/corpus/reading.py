@@ -155,7 +155,7 @@ class Reader:
             return self.plain(chunks, name, begins_file=False)
         sample = formats.take_sample(chunks)
         if self.is_table(sample, span.file.path, faults):
-            return self.table(formats.text_table(sample, chunks, columns, name, faults), name)
+            return self.text_table(sample, chunks, name)
         return self.plain(chain([Lines(sample, 1)], chunks), name)
 
     def is_table(self, sample: bytes, path: str, faults: Faults) -> bool:
@@ -165,6 +165,9 @@ class Reader:
         named = options.text_column, options.doc_column, options.topic_column, self._weight_column
         read = [column for column in self.columns if not column.is_kept]
         return formats.is_table(sample, read, name, faults, any(named) or is_pipe)
+
+    def text_table(self, sample: bytes, chunks: Iterator[Lines], name: str) -> Iterator[TextBlock]:
+        return self.table(formats.text_table(sample, chunks, self.columns, name, self.faults), name)
 
     def table(
         self, rows: Iterator[Rows], name: str, begins_file: bool = True, is_whole: bool = True

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from daskmaxent.corpus.blocks import TextBlock, pack_blocks, with_starts
-from daskmaxent.corpus.count_files import BESIDE_GOOGLES_COUNTS, new_reader
+from daskmaxent.corpus.count_files import files_of_counts, new_reader
 from daskmaxent.corpus.frames import is_frame, read_frame, read_texts
 from daskmaxent.corpus.reading import Reader, Span, sentence_lines
 from daskmaxent.corpus.recording import RecordReader
@@ -101,9 +101,8 @@ class Corpus:
         if weighing.column and not (self._paths or is_frame(self._source)):
             raise InputError("--weight-column names a column, and a list has none. Pass a table.")
         reader = new_reader(self.options, verbatim, documents_matter, topics_matter, weighing)
-        if weighing.are_counts and self.found:
-            counted = [each for each in self.found if not BESIDE_GOOGLES_COUNTS.search(each.path)]
-            self.found = counted or self.found
+        if weighing.are_counts:
+            self.found = files_of_counts(self.found)
         return self._opened(reader)
 
     def records(

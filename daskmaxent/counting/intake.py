@@ -12,6 +12,7 @@ from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.corpus.parts import Part, cut_into_parts
 from daskmaxent.corpus.source import Opened, even_blocks
 from daskmaxent.counting.digest import Digest
+from daskmaxent.counting.listed import Orders
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import make_room
 from daskmaxent.counting.tokenizing import (
@@ -39,7 +40,7 @@ class Intake:
     ) -> None:
         self.digest, self.documents = Digest(), 0
         self.respelled: Counter[tuple[str, str]] = Counter()
-        self.lengths, self.weight, self.has_fractions = set[int](), 0.0, False
+        self.orders, self.weight, self.has_fractions = Orders(), 0.0, False
         self._corpus, self._reader, self._recipe = corpus, corpus.reader, recipe
         self._scratch, self._runtime, self._starts_document = scratch, runtime, True
         self._bytes = sum(file.size or 0 for file in corpus.files)
@@ -121,7 +122,7 @@ class Intake:
             done.blocks[0] = done.blocks[0]._replace(follows_document=True)
         self.documents += done.documents + adds_start
         self.respelled.update(done.respelled)
-        self.lengths |= done.lengths
+        self.orders.update(done.orders)
         self.weight += done.weight
         self.has_fractions |= done.has_fractions
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from daskmaxent.arrays import Flags, Floats, Ints, Longs
 from daskmaxent.compiled import Use, kernel
-from daskmaxent.counting.listed import Shortfall
 from daskmaxent.counting.prepared import shard_name
 from daskmaxent.counting.room import Room
 from daskmaxent.counting.sorting import stable_order
@@ -33,6 +32,7 @@ class Merging(NamedTuple):
 
     spills: list[PieceFile]
     by_token: bool
+    is_weighted: bool
     words: int
     split_words: int
     draft: Draft
@@ -44,12 +44,11 @@ class Merged(NamedTuple):
     tokens: list[int]
     """Of weighted text, the rows."""
     split_bigrams: PairCounts
-    shortfall: Shortfall | None = None
 
     def joined(self, later: "Merged") -> "Merged":
         bigrams = self.split_bigrams + later.split_bigrams
         lists = self.receipts + later.receipts, self.tokens + later.tokens
-        return Merged(*lists, bigrams, self.shortfall or later.shortfall)
+        return Merged(*lists, bigrams)
 
 
 @kernel(Use.TRAINING)
@@ -156,16 +155,23 @@ def _split_bigrams(rows: Columns, split_words: int) -> Iterator[PairCounts]:
         yield PairCounts.of(rows["before_1"][some], rows["word"][some], rows["count"][some])
 
 
-def merge_shard(job: Merging, number: int) -> Merged:
+def summed_rows(job: Merging, number: int) -> Columns:
     pieces = [spill.piece(number) for spill in job.spills]
     first = pieces[0].read()
-    sorter, is_weighted = _Sorter(job, number, pieces, first), "count" in first
+    sorter = _Sorter(job, number, pieces, first)
     sorter.add(first)
     del first
     for piece in pieces[1:]:
         sorter.add(piece.read())
-    rows = sorter.total()
-    tokens = len(rows["count"]) if is_weighted else int(rows["count"].sum())
+    return sorter.total()
+
+
+def write_shard(job: Merging, number: int, rows: Columns) -> Merged:
+    tokens = len(rows["count"]) if job.is_weighted else int(rows["count"].sum())
     bigrams = PairCounts.total(_split_bigrams(rows, job.split_words))
     receipt = job.draft.write(shard_name(number), with_narrow_counts(rows))
-    return Merged([receipt], [tokens], bigrams, Shortfall.first_in(rows) if is_weighted else None)
+    return Merged([receipt], [tokens], bigrams)
+
+
+def merge_shard(job: Merging, number: int) -> Merged:
+    return write_shard(job, number, summed_rows(job, number))

@@ -2,6 +2,7 @@
 
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.expansion.routing import Routing
+from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder, FolderType
 
 PREPARED = FolderType("prepared corpus", 2, "Prepare it again from the text.")
@@ -9,6 +10,10 @@ PREPARED = FolderType("prepared corpus", 2, "Prepare it again from the text.")
 
 def shard_name(number: int) -> str:
     return f"shard-{number:05}"
+
+
+def leftovers_name(number: int) -> str:
+    return f"leftovers-{number:05}"
 
 
 class Prepared(Folder):
@@ -19,6 +24,22 @@ class Prepared(Folder):
     @property
     def shards(self) -> int:
         return len(self.description["shard_tokens"])
+
+    @property
+    def has_leftovers(self) -> bool:
+        """Whether it is of count files from which a cutoff has removed n-grams."""
+        return bool(self.description.get("leftover_share"))
+
+    def leftovers(self, number: int) -> list[Columns]:
+        """A shard's rows that count for their histories alone, as a table or none."""
+        if not self.has_leftovers or leftovers_name(number) not in self.receipts:
+            return []
+        rows = self.read(leftovers_name(number))
+        return [rows | {"count": rows["count"] * float(self.description["leftover_share"])}]
+
+    def shard_bytes(self, number: int) -> int:
+        names = {shard_name(number), leftovers_name(number)}
+        return sum(self.receipts[name].size for name in names if name in self.receipts)
 
     def routing(self) -> Routing:
         shard_of_word = self.read("vocabulary")["shard"]

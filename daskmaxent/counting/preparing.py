@@ -24,6 +24,7 @@ from daskmaxent.counting.listed import Listed
 from daskmaxent.counting.merging import Merged, Merging, merge_shard, with_narrow_counts
 from daskmaxent.counting.prepared import PREPARED, Prepared
 from daskmaxent.counting.recipe import Recipe
+from daskmaxent.counting.reconciling import Reconciled, Reconciling, reconcile_shard
 from daskmaxent.counting.room import Room, even_runs, with_room
 from daskmaxent.counting.sending import Batch, Sent
 from daskmaxent.counting.stretches import choose_stretches
@@ -33,7 +34,7 @@ from daskmaxent.errors import InputError, warn
 from daskmaxent.expansion.terms import Pairs
 from daskmaxent.kinds.kind import MAX_CONDITIONS, Survey
 from daskmaxent.progress import Progress
-from daskmaxent.runtime.base import Runtime
+from daskmaxent.runtime.base import Runtime, T
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import concatenate
 from daskmaxent.storage.folder import Draft, Receipt, drafting
@@ -130,6 +131,8 @@ class _Preparation:
         self.description: dict[str, Any] = {"recipe": recipe.to_json()}
         self.blocks: list[StoredBlock] = []
         self.is_conditioned, self.listed = False, cast(Listed | None, None)
+        self.sentence_starts = 0.0
+        """Of count files."""
         self.tallies = [kind.tally() for kind in recipe.kinds]
 
     def tokenize(self, text: Text) -> Alphabets:
@@ -150,6 +153,10 @@ class _Preparation:
             self.listed = self._listed(intake)
             by_word, documents = self.listed.tokens_by_word, 0
         counts, lines = self._word_counts(by_word), sentences
+        if recipe.counts:
+            # The shortest n-grams count every token, unless the files lack some of them.
+            counts = counts._replace(counts=counts.counts.max(axis=1))
+            self.sentence_starts = max(intake.weight, float(counts.counts[END]))
         if by_word:
             sentences = math.ceil(counts.counts[END] if recipe.counts else intake.weight)
             words = round(counts.counts[UNKNOWN:].sum())
@@ -216,25 +223,58 @@ class _Preparation:
         return sent.spills
 
     def merge(self, spills: list[PieceFile], words: Alphabet) -> None:
-        (shards, split_words, of_word), by_token = self.routing, self.recipe.keeps_every_token
-
-        def merge(room: Room) -> Merged:
-            job = Merging(spills, by_token, len(of_word), split_words, self.draft, room)
-            shown = self.progress.counter("Counting", shards, "shards")
-            arguments = self._numbered(job, "merge", shards)
-            return self.runtime.reduce(merge_shard, arguments, Merged.joined, shown)
-
-        done = with_room(self.runtime, merge)
+        if self.listed:
+            done = self._reconcile(spills, self.listed, words)
+        else:
+            done = self._on_each_shard(spills, merge_shard, Merged.joined)
         self._discard(spills)
-        if done.shortfall:
-            raise done.shortfall.error(words.symbols)
         keys, counts = done.split_bigrams
         table = Pairs.from_keys(keys)._asdict() | {"count": counts}
         self.receipts += [
             *done.receipts,
             self.draft.write("split_bigrams", with_narrow_counts(table)),
         ]
-        self.description |= {"split_words": split_words, "shard_tokens": done.tokens}
+        self.description |= {"split_words": self.routing.split_words, "shard_tokens": done.tokens}
+
+    def _on_each_shard(
+        self, spills: list[PieceFile], task: Callable[..., T], join: Callable[[T, T], T], *more: Any
+    ) -> T:
+        """Run `task(a Merging, the shard's number, *more)`."""
+        shards, split_words, of_word = self.routing
+        by_token = self.recipe.keeps_every_token
+        is_weighted = self.recipe.weighing.is_used
+
+        def run(room: Room) -> T:
+            job = Merging(
+                spills, by_token, is_weighted, len(of_word), split_words, self.draft, room
+            )
+            shown = self.progress.counter("Counting", shards, "shards")
+            arguments = [(*first, *more) for first in self._numbered(job, "merge", shards)]
+            return self.runtime.reduce(task, arguments, join, shown)
+
+        return with_room(self.runtime, run)
+
+    def _reconcile(self, spills: list[PieceFile], listed: Listed, words: Alphabet) -> Merged:
+        """Each pass completes the longest length that lacks n-grams."""
+        added, missing = [], None
+        if listed.longest_history:
+            pieces = self.routing.partition(listed.rows_of_start(self.sentence_starts))
+            added.append(PieceFile.write(files.join(self.scratch, "starts"), pieces))
+        for attempt in range(len(listed.lengths)):
+            path = files.join(self.scratch, f"implied-{attempt}")
+            job = self._share(Reconciling(listed, self.routing, spills, path), "reconcile")
+            done = self._on_each_shard(spills + added, reconcile_shard, Reconciled.joined, job)
+            if done.contradicted:
+                raise done.contradicted.error(words.symbols)
+            if not done.implied:
+                break
+            added += done.implied
+            missing = missing or done.missing
+        if missing:
+            warn(missing.warning(words.symbols))
+        rounding = 2 * listed.rounding * float(words.counts.sum())
+        self.description["leftover_share"] = done.leftover_share(rounding)
+        return done.merged
 
     def _check_disk(self, ids: int) -> None:
         files.check_room(self.draft.path, _BYTES_AN_ID * ids, "counting this text", _LARGER_DISK)
@@ -262,10 +302,8 @@ class _Preparation:
         return with_room(self.runtime, count)
 
     def _listed(self, intake: Intake) -> Listed:
-        if not intake.lengths:
-            raise InputError("The count files have no n-gram that predicts a word. Check them.")
-        listed = Listed.of(intake.lengths, self.recipe.order, intake.has_fractions)
-        if (longest := max(intake.lengths)) != listed.order:
+        listed = Listed.of(intake.orders, self.recipe.order, intake.has_fractions)
+        if (longest := max(intake.orders.lines)) != listed.order:
             self.progress.note(f"The counts go up to order {longest}; --order is {listed.order}")
         return listed
 

@@ -20,7 +20,7 @@ from daskmaxent.corpus.reading import Report
 from daskmaxent.corpus.source import even_blocks
 from daskmaxent.corpus.weights import Weighing
 from daskmaxent.counting.digest import Digest
-from daskmaxent.counting.listed import predicting
+from daskmaxent.counting.listed import Orders, count_of_start, predicting
 from daskmaxent.errors import InputError
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import files
@@ -108,10 +108,10 @@ class Tokenized:
     """In the order of their first sentences."""
     lacks_labels: bool = False
     respelled: Counter[tuple[str, str]] = field(default_factory=Counter)
-    lengths: set[int] = field(default_factory=set)
-    """Of the n-grams in count files."""
+    orders: Orders = field(default_factory=Orders)
+    """Of count files."""
     weight: float = 0.0
-    """Of all the sentences, if they are weighted."""
+    """Of all the sentences, if they are weighted; in count files, of `<s>`."""
     has_fractions: bool = False
 
     def add(self, text: TextBlock, job: Tokenizing, name: str) -> None:
@@ -121,11 +121,12 @@ class Tokenized:
             return
         if job.weighing.is_used:
             weights = np.ones(len(block.lengths)) if block.weights is None else block.weights
-            block, self.weight = block._replace(weights=weights), self.weight + weights.sum()
+            block = block._replace(weights=weights)
+            self.weight += count_of_start(block) if job.weighing.are_counts else weights.sum()
             self.has_fractions |= bool((weights % 1).any())
         if job.weighing.are_counts:
-            block = block._replace(weights=(counts := predicting(block)))
-            self.lengths |= set(np.unique(block.lengths[counts > 0]).tolist())
+            block = block._replace(weights=predicting(block))
+            self.orders.add(block)
         starts, topics = block.starts_document, block.sentence_topics
         self.documents += int(starts.sum())
         if self.first_starts_document is None:

@@ -103,6 +103,7 @@ def _add_level(
     counts: Floats,
     cutoff: int,
     length: int,
+    never_predicted: int,
     tally: Floats,
     newest: Ints,
     matches: Matches,
@@ -125,7 +126,7 @@ def _add_level(
         before = features
         for row in range(begin, end):
             word, free = np.uint32(words[row]), np.uint64(features)
-            if cutoff > 1 and tally[word] < cutoff:
+            if word == never_predicted or (cutoff > 1 and tally[word] < cutoff):
                 continue
             # Written whether or not the feature is new, since no branch could predict that.
             tree.feature_context[free], tree.feature_word[free] = contexts, word
@@ -166,12 +167,14 @@ def build_tree(
     counts: Floats,
     outcomes: int,
     cutoffs: Sequence[int] = (),
+    never_predicted: int = ABSENT,
 ) -> tuple[NgramTree, Matches]:
     """The features of rows that are sorted by history; `histories[0]` holds the last word.
 
     `cutoffs[k]` is the least count of a feature with k + 1 words of context. They must not fall
     as k grows, which closes the set under prefixes and suffixes. A row with count 0 is no data:
-    it demands its features whatever the cutoff.
+    it demands its features whatever the cutoff. A row whose word is `never_predicted` has no
+    features of its own, and counts only for its context.
     """
     most = len(words) * len(histories) + 1
     check_numbered(outcomes + most, "The room for one shard's n-grams", "Use more --shards.")
@@ -192,5 +195,7 @@ def build_tree(
     tally, newest = np.zeros(outcomes), np.full(outcomes, -1, np.int32)
     for length, older in enumerate(histories, 1):
         cutoff = cutoffs[length - 1] if cutoffs else 1
-        _add_level(older, words, counts, cutoff, length, tally, newest, matches, tree)
+        _add_level(
+            older, words, counts, cutoff, length, never_predicted, tally, newest, matches, tree
+        )
     return _resized(tree, *levels[:, -1]), matches

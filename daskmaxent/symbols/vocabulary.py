@@ -73,13 +73,14 @@ class Limits(NamedTuple):
 class WordCounts(NamedTuple):
     words: pa.Array
     counts: Longs
-    """Of weighted text, they are floats."""
+    """Of weighted text, they are floats. Of count files, each word has a row of them."""
 
     @classmethod
     def total(cls, parts: Sequence["WordCounts"]) -> "WordCounts":
         """It starts with the markers."""
         words, places = numbered([from_strings(MARKERS), *(part.words for part in parts)])
-        counts = np.zeros(len(words), np.result_type(np.int64, *{p.counts.dtype for p in parts}))
+        dtype = np.result_type(np.int64, *{part.counts.dtype for part in parts})
+        counts = np.zeros((len(words), *parts[0].counts.shape[1:]), dtype)
         for part, own in zip(parts, places[1:], strict=True):
             counts[own] += part.counts
         return cls(words, counts)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 from daskmaxent.counting.footprint import STEP_BYTES, WEIGHING_A_PRIOR, Footprint
-from daskmaxent.counting.prepared import shard_name
 from daskmaxent.counting.room import make_room
 from daskmaxent.counting.sizing import FEWER_SHARED
 from daskmaxent.options import FitOptions
@@ -43,8 +42,7 @@ class Capacity:
         inherited = shared.nested.inherited
         self._prior_sizes = [sum(each.piece(n).size for each in inherited) for n in numbers]
         self._file_sizes = [
-            plan.prepared.receipts[shard_name(n)].size // fractions
-            + self._prior_sizes[n] // _PACKING
+            plan.prepared.shard_bytes(n) // fractions + self._prior_sizes[n] // _PACKING
             for n in numbers
         ]
 

@@ -24,6 +24,10 @@ class Convergence:
     def iterations(self) -> int:
         return max(len(self.history) - 1, 0)
 
+    @property
+    def objective(self) -> float:
+        return self.history[-1]["objective"]
+
     def record(self, before: float, after: float, forecast: float | None, seconds: float) -> None:
         if not self.history:
             self.history.append({"iteration": 0, "objective": before, "seconds": 0.0})

@@ -6,7 +6,7 @@ from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
-from daskmaxent.errors import ConvergenceWarning, warn
+from daskmaxent.errors import ConvergenceWarning, InputError, warn
 from daskmaxent.model.stored import MODEL, StoredModel
 from daskmaxent.options import FitOptions
 from daskmaxent.progress import Progress
@@ -60,6 +60,7 @@ class Course(ABC, Generic[F]):
                 fitting.guard.iterating() if identity else nullcontext(),
             ):
                 fitting.fit(chosen := self._choose_penalties())
+            self._check_objective()
             if self.workspace.kept:
                 fitting.checkpoint()
             if options.max_ngrams is not None:
@@ -108,6 +109,14 @@ class Course(ABC, Generic[F]):
             self._end_trial(losses, self._loss_on_dev(self.held_out), "")
         return first
 
+    def _check_objective(self) -> None:
+        """That of any text is positive. A cutoff's leftovers may stand for no text."""
+        if self.plan.prepared.has_leftovers and self._fitting.convergence.objective < 0:
+            raise InputError(
+                "The counts of different orders contradict one another. Check that the files are "
+                "all there, each once and from one text."
+            )
+
     def _written(self, draft: Draft) -> StoredModel:
         receipts, entries = self._write(draft)
         return written_model(draft, self.plan, receipts, self._record | entries)
@@ -136,7 +145,7 @@ class Course(ABC, Generic[F]):
             "stop_reason": reason,
             "max_iterations": max_iterations,
             "tolerance": tolerance,
-            "objective": convergence.history[-1]["objective"],
+            "objective": convergence.objective,
             "history": convergence.history,
             "held_out_perplexities": [math.exp(loss) for loss in convergence.losses],
             "stage_seconds": dict(self.progress.stage_seconds),

@@ -21,7 +21,7 @@ from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, Folder, Receipt
 from daskmaxent.storage.pieces import PieceFile
-from daskmaxent.symbols.alphabet import END
+from daskmaxent.symbols.alphabet import END, START
 from daskmaxent.training.fitting import Fitting
 from daskmaxent.training.plan import ShardPlan
 from daskmaxent.training.ranks import keys_of
@@ -77,7 +77,8 @@ def _thinned(plan: ShardPlan, whole: ShardTree) -> Floats:
     tokens = np.maximum(np.ceil(rows["count"]), 1)
     spread = np.sqrt(12 * SHARE * (1 - SHARE) * (tokens - 1)) * (_chances(columns, 0) - 0.5)
     drawn = np.floor(SHARE * tokens + spread + _chances(columns, 1)).clip(0, tokens)
-    return drawn * rows["count"] / tokens
+    is_leftover = rows["word"] == START  # They come in pairs, which must still cancel.
+    return np.where(is_leftover, SHARE, drawn / tokens) * rows["count"]
 
 
 def _with_more_rows(plan: ShardPlan, number: int, job: _Study) -> ShardTree:

@@ -56,10 +56,13 @@ class ShardPlan:
             name: table[name] if name in table else np.zeros_like(table["word"])
             for name in ("word", "count", *names, *columns)
         }
+        leftovers = self.prepared.leftovers(number)
         if nested.inherited:
-            table["count"] = table["count"].astype(np.float64)
             table |= {name: np.zeros(len(table["word"])) for name in ("weight", *added)}
-            pieces = chain((file.piece(number).read() for file in nested.inherited), more)
+        if nested.inherited or leftovers:
+            table["count"] = table["count"].astype(np.float64)
+            of_prior = (file.piece(number).read() for file in nested.inherited)
+            pieces = chain(of_prior, more, leftovers)
             table = concatenate([*(_filled(each, table, names) for each in pieces), table])
             table = sort_rows(table, names)
         bigrams = self._needed_bigrams(table)
@@ -108,7 +111,10 @@ class ShardPlan:
         histories = [rows.pop(name) for name in history_names(nested.order)]
         unigrams, words = self._needed_unigrams(rows["word"])
         rows["word"], rows["count"] = words, rows["count"].astype(np.float64, copy=False)
-        tree, matches = build_tree(histories, words, rows["count"], len(unigrams), nested.cutoffs)
+        tree, matches = build_tree(
+            histories, words, rows["count"], len(unigrams), nested.cutoffs, never_predicted=START
+        )
+        tree.feature_count[START] = 0  # Leftovers cancel there, but for rounding.
         del histories
         in_trunk, centre = np.concatenate([unigrams, nested.outcomes + bigrams]), None
         if nested.inherited:

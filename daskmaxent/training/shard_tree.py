@@ -71,7 +71,9 @@ class ShardTree(NamedTuple):
             for place, share in enumerate(blend[1:]):
                 if share:
                     counts += share * file.piece(first + 2 * place).read().get("count", 0.0)
-            table["count"] = np.maximum(counts, 0, out=counts)
+            # Rounding must not make a count negative. But under a cutoff, a shard's count of a
+            # shared context may be, since another shard has those events.
+            table["count"] = np.maximum(counts, 0, out=counts, where=table["count"] >= 0)
         arrays = *contexts.values(), levels["contexts"], *features.values(), levels["features"]
         tree = NgramTree._make(arrays)
         return cls(trunk["feature"], tree, rows, centre.get("centre"))

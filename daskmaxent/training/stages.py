@@ -57,6 +57,12 @@ def train_stages(
     progress: Progress,
     output: str,
 ) -> StoredModel:
+    if plan.recipe.crossed and plan.prepared.has_leftovers:
+        flag = plan.recipe.crossed[-1].flag
+        warn(
+            f"The counts have a cutoff, and {flag} needs the classes of the words that it removed. "
+            f"The model will be too sure of the n-grams that are left. Train without {flag}."
+        )
     kind = ClassCourse if plan.recipe.crossed else FactorCourse
     course = kind(plan, options, identity, dev, work, runtime, progress)
     with drafting(output, MODEL) as draft:
