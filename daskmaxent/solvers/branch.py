@@ -17,6 +17,8 @@ from daskmaxent.elementary import exp, log
 from daskmaxent.expansion.ngram_sums import CANCELLED
 from daskmaxent.solvers.steps import LEAST_PRECISION, is_free, secant, steepest, stepped
 
+_LEAST_ROOM = 256
+"""A vectorised loop sums in another order if its arrays lie close together, as tiny ones may."""
 MEMORY = 4
 _MOST_PASSES = 16
 _FORGOTTEN_STEPS = 3
@@ -71,6 +73,7 @@ class Branch(NamedTuple):
 
     @classmethod
     def room(cls, size: Size, l1: Floats, precision: Floats) -> "Branch":
+        size = Size._make(max(count, _LEAST_ROOM) for count in size)
         by_context = "context_parent", "context_count", "partition", "reach"
         shapes: dict[str, Any] = {
             "inherited": size.roots,
