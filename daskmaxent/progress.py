@@ -60,6 +60,7 @@ class Progress:
     ) -> Callable[[int], None]:
         """To be told how many are done. The time left includes `later` rounds like this one. A log
         gets a line only now and then."""
+        scope = "" if later else " in this step"
         started = logged_at = time.perf_counter()
 
         def show(done: int) -> None:
@@ -68,7 +69,7 @@ class Progress:
             is_due = now - logged_at >= _SECONDS_BETWEEN_LINES
             logged_at = now if is_due else logged_at
             left = _duration((now - started) * (total * (1 + later) - done) / max(done, 1))
-            text = f"{title}: {done} of {total} {things}, about {left} left"
+            text = f"{title}: {done} of {total} {things}, about {left} left{scope}"
             self.advance(text, done / total, is_due)
 
         return show

@@ -163,7 +163,7 @@ class _Preparation:
         vocabulary, left_out = choose_vocabulary(counts, intake.respelled, sentences, text.limits)
         self.by_rows = self._by_rows(vocabulary, lines) if by_word else vocabulary
         """The vocabulary, with the counts that sizes depend on."""
-        if not sentences:
+        if not sentences and text.limits.known is None:  # A prior knows how sentences end.
             warn("The counts have no </s>, so the model will hardly ever end a sentence.")
         self.receipts.append(self.draft.write("left_out", {"word": left_out.symbols}))
         share = coverage(vocabulary, left_out, text.limits.listed)

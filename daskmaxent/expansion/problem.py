@@ -56,8 +56,16 @@ class Choice(NamedTuple):
     """The least count of one that looks 1, 2... words back."""
     pairs: Mapping[str, Longs]
     """By conditioned column: the keys of the only (value, word) that may be features."""
+    last_class_cutoff: int = 1
+    """The least count of one whose context is `c1` alone."""
     kept: Flags | None = None
     """By candidate: whether pruning has spared it."""
+
+    def cutoff(self, column: str) -> int:
+        """Of the features whose context reaches back to this column."""
+        if column == "c1":
+            return self.last_class_cutoff
+        return (1, *self.cutoffs)[words_back(column)]
 
 
 class _Level(NamedTuple):
@@ -86,7 +94,7 @@ def _follows_rows(chain: Chain) -> bool:
 
 
 def _levels(
-    chain: Chain, crossed: Crossed, rows: Columns, cutoffs: Sequence[int], before: list[_Level]
+    chain: Chain, crossed: Crossed, rows: Columns, choice: Choice, before: list[_Level]
 ) -> list[_Level]:
     """Numbered on from those before. Only the first chain hangs from the roots."""
     columns, outcomes = [crossed.values(c, rows) for c in chain.columns], len(before[0].outcome) - 1
@@ -94,7 +102,7 @@ def _levels(
     order = None if _follows_rows(chain) else sort_order(columns, len(events[0]))
     if order is not None:
         columns, events = [c.take(order) for c in columns], [e.take(order) for e in events]
-    least = [(1, *cutoffs)[words_back(column)] for column in chain.columns]
+    least = [choice.cutoff(column) for column in chain.columns]
     tree, (context, _) = build_tree(columns, events[0], events[1], outcomes, least)
     if order is not None:
         context[order] = context.copy()
@@ -157,7 +165,7 @@ def build_problem(
     shared = crossed.shared if predicts == CLASS else {}
     levels = [_roots(rows, len(base))]
     for chain in crossed.own(predicts)[1:]:
-        levels += _levels(chain, crossed, rows, choice.cutoffs, levels)
+        levels += _levels(chain, crossed, rows, choice, levels)
         check(sum(len(level.parent) for level in levels))
     columns, *by_level, of_rows = zip(*levels, strict=True)
     above, value, context, parent, outcome, observed = map(np.concatenate, by_level)

@@ -96,6 +96,9 @@ class Cache(StageKind):
     def reach(self) -> int | None:
         return self.cache
 
+    def with_reach(self, reach: int) -> Self:
+        return type(self)(reach)
+
     def conflict(self, prepared: Self) -> str | None:
         """The text that was kept for it suits any window."""
         return self.flag if self.in_use > prepared.in_use else None

@@ -302,6 +302,9 @@ class StageKind(Kind):
     def group(self) -> Group: ...
 
     @abstractmethod
+    def with_reach(self, reach: int) -> Self: ...
+
+    @abstractmethod
     def shortlists(
         self, tokens: Tokens, memory: Any, shares: Floats
     ) -> Iterator[tuple[slice, Shortlist]]:

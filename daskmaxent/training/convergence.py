@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 _CALM_ITERATIONS = 2
 """One short step can be an accident of the line search."""
+_STEADY_RATIO = 0.5
+"""Of one decrease to the last. Nearer to 1, a small change in it multiplies the iterations left."""
 
 
 @dataclass
@@ -19,6 +21,8 @@ class Convergence:
     """The solver's own estimate of the next relative decrease."""
     holds: list[float] | None = None
     """As `losses`, if the run chooses how firmly to hold a prior."""
+    least_gain: float = 0.0
+    """In nats a token: what a trial must gain, for the length of the text that judges it."""
 
     @property
     def iterations(self) -> int:
@@ -53,12 +57,13 @@ class Convergence:
             return f"reached the limit of {max_iterations} iterations"
         return None
 
-    def left(self, max_iterations: int, tolerance: float) -> int:
-        """A guess at the iterations: decreases shrink about geometrically."""
-        most, known = max_iterations - len(self.decreases), [*self.decreases, self.forecast][-3:]
-        last = [each for each in known if each and each > 0][-2:]
-        if not tolerance or len(last) < 2:
-            return min(most, 2) if tolerance else most
-        if not last[1] < last[0]:
+    def left(self, max_iterations: int, tolerance: float) -> int | None:
+        """A guess at the iterations, if the decreases are shrinking fast enough to tell."""
+        most = max_iterations - len(self.decreases)
+        if not tolerance:
             return most
+        known = [*self.decreases, self.forecast][-3:]
+        last = [decrease for decrease in known if decrease and decrease > 0][-2:]
+        if len(last) < 2 or last[1] > _STEADY_RATIO * last[0]:
+            return None
         return min(most, max(math.ceil(math.log(tolerance / last[1], last[1] / last[0])), 1))

@@ -16,7 +16,7 @@ from daskmaxent.solvers.penalties import Penalties
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import Draft, Folder, Json, Receipt, drafting
 from daskmaxent.symbols.tokenizer import TokenBlock
-from daskmaxent.training import checkpoint, tuning
+from daskmaxent.training import checkpoint, passages, tuning
 from daskmaxent.training.fitting import Iterations
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.saving import written_model
@@ -50,6 +50,10 @@ class Course(ABC, Generic[F]):
             saved = checkpoint.find(self.workspace.checkpoint, identity)
             shards, fitting = self._begin(sweeps, draft.path, saved), self._fitting
             fitting.identity = identity
+            if self.held_out is not None:
+                dev = passages.of_blocks(self.held_out, self.plan.factor.alphabets)
+                tuning.warn_if_short(dev)
+                fitting.convergence.least_gain = tuning.least_gain_on(dev)
             if saved:
                 fitting.convergence = checkpoint.restore(saved, fitting.solver)
                 sweeps.states, sweeps.count = saved, fitting.convergence.iterations
@@ -61,7 +65,8 @@ class Course(ABC, Generic[F]):
             ):
                 fitting.fit(chosen := self._choose_penalties())
             self._check_objective()
-            if self.workspace.kept:
+            has_more_work = options.max_ngrams is not None or self.plan.recipe.stage
+            if identity and (self.workspace.kept or has_more_work):
                 fitting.checkpoint()
             if options.max_ngrams is not None:
                 with progress.stage("prune", f"Pruning to {options.max_ngrams:,} n-grams"):
@@ -98,15 +103,14 @@ class Course(ABC, Generic[F]):
         return penalties.choose(self._default_penalties(), self.options.l1, self.options.sigma2)
 
     def _choose_penalties(self) -> Penalties:
-        first, losses = self._first_penalties(), self._fitting.convergence.losses
+        first, convergence = self._first_penalties(), self._fitting.convergence
         while self.held_out is not None:
-            trial, is_final = tuning.next_trial(
-                tuning.search(first, self._tuned_together()), losses
-            )
+            search = tuning.search(first, self._tuned_together(), convergence.least_gain)
+            trial, is_final = tuning.next_trial(search, convergence.losses)
             if is_final:
                 return trial
             self._fitting.fit(trial)
-            self._end_trial(losses, self._loss_on_dev(self.held_out), "")
+            self._end_trial(convergence.losses, self._loss_on_dev(self.held_out), "")
         return first
 
     def _check_objective(self) -> None:

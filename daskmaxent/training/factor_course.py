@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from daskmaxent.errors import warn
 from daskmaxent.model.held_out import held_out_loss
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.solvers.penalties import Penalties
@@ -43,7 +44,16 @@ class FactorCourse(Course[Fitting]):
         self._evidence = plan.evidence.tokens / self._tokens if plan.evidence else 0.0
         if options.chooses_hold:
             self._fitting.convergence.holds = []
+        elif plan.is_adapted and not self._is_running_text:
+            warn(
+                "The text is short, or a list, and with --l1 or --sigma2 it may change contexts "
+                "that it does not have. To add words, leave those flags out, or use --mix."
+            )
         return [{"tokens": s.tokens, "ngrams": s.ngrams, "work": s.work} for s in sizes]
+
+    @property
+    def _is_running_text(self) -> bool:
+        return holding.is_running_text(self.plan.prepared.description["corpus"])
 
     def _default_penalties(self) -> Penalties:
         return self.plan.default_penalties
@@ -64,9 +74,14 @@ class FactorCourse(Course[Fitting]):
         firings = holding.unimagined_firings(fitting, self._evidence)
         parts = imagining.study(fitting)
         held = parts[1, : fitting.solver.trunk.outcomes].sum() / self._tokens
+        can_judge = bool(dev) or (self._is_running_text and 0 < held < 0.9)
+        if not can_judge:
+            self.progress.note("The text is short, or a list, so it is only added to the prior's")
         while True:
-            hold, is_final = tuning.next_trial(holding.search(), losses)
-            is_final |= not (dev or 0 < held < 0.9)
+            search = holding.search(fitting.convergence.least_gain)
+            hold, is_final = tuning.next_trial(search, losses)
+            # A resumed run that has begun its trials must finish them.
+            is_final |= not (can_judge or losses)
             fitting.blend(hold.blend(holds_out=not (is_final or dev)), parts)
             about = f"trust {hold.trust:.3g}, looseness {hold.looseness:.3g}"
             if is_final:

@@ -52,7 +52,8 @@ class Iterations(Generic[S]):
         solver, convergence = self.solver, self.convergence
         stopping = self._options.stopping[0], self._tolerance
         while convergence.stop_reason(*stopping) is None:
-            started, self.sweeps.to_come = time.perf_counter(), convergence.left(*stopping) - 1
+            self.sweeps.left = convergence.left(*stopping)
+            started = time.perf_counter()
             before, after = solver.iterate(penalties)
             convergence.record(before, after, solver.forecast, time.perf_counter() - started)
             text = f"Iteration {convergence.iterations}: objective {after:.2f}"

@@ -11,7 +11,7 @@ from daskmaxent.counting.prepared import shard_name
 from daskmaxent.expansion.terms import PerToken
 from daskmaxent.expansion.trunk import SharedWeights
 from daskmaxent.solvers.penalties import Penalties, Penalty
-from daskmaxent.storage.folder import Folder
+from daskmaxent.storage.folder import Folder, Json
 from daskmaxent.training.fitting import Fitting
 from daskmaxent.training.plan import ShardPlan
 from daskmaxent.training.shard_tree import Blend
@@ -23,6 +23,7 @@ _LEAST_GAIN = 5e-4
 """In nats a token."""
 _WORST_LOSS = 100.0
 """Stands for sums that rounding has spoilt."""
+_LEAST_WORDS, _LEAST_WORDS_A_SENTENCE = 500, 4
 HELD_OUT = Blend(text=0, held=1)
 
 
@@ -47,6 +48,17 @@ class Hold(NamedTuple):
         return Blend(1, -float(holds_out), self.trust, known)
 
 
+POOLED = Hold(trust=1.0, looseness=1.0)
+"""As if the new text were added to the prior's."""
+
+
+def is_running_text(corpus: Json) -> bool:
+    """Whether it can stand for the text that the model will meet. A few lines cannot, nor can a
+    list of words or phrases: judged on itself, it would make every context end a sentence."""
+    words, sentences = corpus["words"], corpus["sentences"]
+    return bool(words >= _LEAST_WORDS and 0 < sentences <= words / _LEAST_WORDS_A_SENTENCE)
+
+
 def unimagined_firings(fitting: Fitting, evidence: float) -> dict[str, float]:
     """The prior's histories have empty windows, so they hold no per-token weight. For each such
     group that it has: about how often a weight fired in its text, `evidence` times the new one."""
@@ -60,20 +72,21 @@ def unimagined_firings(fitting: Fitting, evidence: float) -> dict[str, float]:
     return {group.name: evidence * float(by_group[group.name].mean()) for group in groups}
 
 
-def search() -> Generator[Hold, float, Hold]:
+def search(least_gain: float) -> Generator[Hold, float, Hold]:
     """From the best of a few that lie far apart, firmest first, it walks each number in turn."""
-    seeds = [Hold(1.0, 1.0), Hold(1 / 16, 1.0), Hold(0.0, 2.5**-1)]
+    least_gain = max(least_gain, _LEAST_GAIN)
+    seeds = [POOLED, Hold(1 / 16, 1.0), Hold(0.0, 2.5**-1)]
     best, losses = seeds[0], {}
     for seed in seeds:
         losses[seed] = yield seed
-        best = seed if losses[seed] < losses[best] - _LEAST_GAIN else best
+        best = seed if losses[seed] < losses[best] - least_gain else best
     for name, ladder in {"trust": _TRUSTS[::-1], "looseness": _LOOSENESSES}.items():
         start = ladder.index(getattr(best, name))
         for rungs in (ladder[:start][::-1], ladder[start + 1 :]):
             for trial in (best._replace(**{name: rung}) for rung in rungs):
                 if trial not in losses:
                     losses[trial] = yield trial
-                if not losses[trial] < losses[best] - _LEAST_GAIN:
+                if not losses[trial] < losses[best] - least_gain:
                     break
                 best = trial
             if getattr(best, name) != ladder[start]:

@@ -58,7 +58,7 @@ class Guard:
         if self._fixed_interval is None:
             self._interval = max(_LEAST_SECONDS, _WORK_PER_CHECKPOINT * (self._saved_at - started))
         if self._held_signal:
-            self._progress.note("Saved a checkpoint; run the same command with --resume to go on")
+            self._progress.note("Saved a checkpoint")
         self._stop_if_asked()
 
     def _stop_if_asked(self) -> None:

@@ -66,7 +66,7 @@ def train_model(
         check_compatible(prior, recipe)
     held_out = _read_held_out(settings, recipe)
     identity = _identity(recipe, settings, prior, held_out)
-    with using(work, output):
+    with _offering_resume(work, progress), using(work, output):
         if options.resume and not saved:
             progress.note(f"There is no checkpoint in {work.path}; starting from the beginning")
         if not options.resume and has_manifest(work.checkpoint):
@@ -102,6 +102,17 @@ def train_model(
             digest = counted.description["digest"]
             identity = {"corpus": digest, **identity, "shards": counted.shards}
             return train_stages(plan, options, identity, held_out, work, runtime, progress, output)
+
+
+@contextmanager
+def _offering_resume(work: Workspace, progress: Progress) -> Iterator[None]:
+    """After Ctrl-C or SIGTERM, in whichever stage."""
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit):
+        if has_manifest(work.checkpoint):
+            progress.note("Run the same command with --resume to go on from the last checkpoint")
+        raise
 
 
 @contextmanager

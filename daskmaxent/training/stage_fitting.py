@@ -5,7 +5,7 @@ needs the model no more, so its cost does not grow with the corpus.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from typing import NamedTuple
 
@@ -15,9 +15,9 @@ from threadpoolctl import threadpool_limits
 
 from daskmaxent.arrays import Floats, IntRows, Ints, Longs, Singles
 from daskmaxent.compiled import Use, kernel
-from daskmaxent.counting.room import make_room
 from daskmaxent.kinds.kind import Group, StageKind
 from daskmaxent.model.handles import Handle
+from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.second_stage import Reading, first_stage, shares_of
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.runtime.base import Runtime
@@ -29,8 +29,9 @@ from daskmaxent.symbols.alphabet import UNKNOWN
 from daskmaxent.training.passages import USUAL_TOKENS, Passage, compiled_for_tasks
 
 _MOST_TOKENS, _USUAL_REACH, _REACHES_A_PASSAGE = 100_000, 500, 6
-"""With a longer reach the shortlists are longer, and only some tokens are used."""
-_BYTES_A_WORD, _LISTED_EXPONENT = 48, 0.9
+"""With a longer reach the shortlists are longer, and fewer tokens are used."""
+_LISTED_A_SAMPLE = 1_500_000
+"""At about 48 bytes each while it is made, a sample then fits in the smallest task."""
 _KEPT_SHARE = 0.3
 """Of the memory. Larger samples are read again in each iteration."""
 _MOST_ITERATIONS, _MEMORY, _LONGEST_STEP = 100, 10, 2.0
@@ -39,7 +40,7 @@ _LEAST_GAIN = 1e-4
 
 
 class _Sample(NamedTuple):
-    """Of one passage."""
+    """Of some of a passage's tokens."""
 
     starts: Longs
     pattern: Ints
@@ -53,34 +54,64 @@ class _Sample(NamedTuple):
         return cls(*starts, *listed, np.stack(list(firing), axis=1))  # type: ignore[call-arg]
 
 
-def _sample(
-    handle: Handle, kind: StageKind, passage: Passage, path: str
-) -> tuple[PieceFile, IntRows]:
-    """With the features that fire for each token that is on its own shortlist."""
-    scorer = handle.open()
-    (tokens, topics) = passage.tokens(scorer)
+class _Listed(NamedTuple):
+    """The shortlists of some counted tokens."""
+
+    lengths: Longs
+    pattern: Longs
+    probability: Singles
+    own: Longs
+    """The patterns of the tokens that are on their own shortlists."""
+
+
+def _listed(scorer: Scorer, kind: StageKind, passage: Passage) -> Iterator[_Listed]:
+    tokens, topics = passage.tokens(scorer)
     shares = shares_of(scorer.stored.alphabets.outcome.counts)
     rows = scorer.read(scorer.first_memories(), tokens)[0]
     belief = scorer.stored.factor.first_belief
     reading = Reading(tokens, rows, topics, belief.copy(), kind.first_memory(bos=True))
-    sizes, patterns, probabilities, own = [np.zeros(1, np.int64)], [], [], []
     for some, _, listed in first_stage(scorer.first_stage, kind, shares, reading):
         kind.complete(listed)
         lengths = np.diff(listed.starts)
         kept = passage.counted[some].repeat(lengths)
-        own.append(listed.pattern[kept & (listed.word == tokens.outcomes[some].repeat(lengths))])
-        sizes.append(lengths[passage.counted[some]])
-        patterns.append(from_numpy(listed.pattern[kept]))
-        probabilities.append(listed.probability[kept].astype(np.float32))
-    numbered = pa.concat_arrays(patterns).dictionary_encode()
-    del patterns
+        is_own = listed.word == tokens.outcomes[some].repeat(lengths)
+        yield _Listed(
+            lengths[passage.counted[some]],
+            listed.pattern[kept],
+            listed.probability[kept].astype(np.float32),
+            listed.pattern[kept & is_own],
+        )
+
+
+def _write_sample(parts: list[_Listed], kind: StageKind, path: str) -> PieceFile:
+    numbered = pa.concat_arrays([from_numpy(part.pattern) for part in parts]).dictionary_encode()
     firing = kind.firing(to_numpy(numbered.dictionary))
+    lengths = np.concatenate([np.zeros(1, np.int64), *(part.lengths for part in parts)])
+    probability = np.concatenate([part.probability for part in parts])
     tables = [
-        {"start": np.concatenate(sizes).cumsum()},
-        {"pattern": numbered.indices, "probability": np.concatenate(probabilities)},
+        {"start": lengths.cumsum()},
+        {"pattern": numbered.indices, "probability": probability},
         {str(table): features.copy() for table, features in enumerate(firing.T)},
     ]
-    return PieceFile.write(path, tables), kind.firing(np.concatenate(own))
+    return PieceFile.write(path, tables)
+
+
+def _sample(
+    handle: Handle, kind: StageKind, passage: Passage, path: str
+) -> tuple[list[PieceFile], IntRows]:
+    """With the features that fire for each token that is on its own shortlist."""
+    samples: list[PieceFile] = []
+    waiting: list[_Listed] = []
+    own, size = [], 0
+    for part in _listed(handle.open(), kind, passage):
+        if size >= _LISTED_A_SAMPLE:
+            samples.append(_write_sample(waiting, kind, f"{path}-{len(samples)}"))
+            waiting, size = [], 0
+        waiting.append(part)
+        own.append(part.own)
+        size += len(part.pattern)
+    samples.append(_write_sample(waiting, kind, f"{path}-{len(samples)}"))
+    return samples, kind.firing(np.concatenate(own))
 
 
 @kernel(Use(0), reorder_sums=True)
@@ -118,9 +149,17 @@ def _sums(source: _Sample | PieceFile, weights: Floats) -> Floats:
     return expected
 
 
+def fitted_reach(text: Passage, reach: int) -> int:
+    """No further than the text's longest document. Weights for what lies further back would stay
+    0, and the others would raise those words as if they were recent."""
+    bounds = np.concatenate([[0], np.flatnonzero(text.starts_document), [len(text.words)]])
+    return min(reach, max(int(np.diff(bounds).max()), _USUAL_REACH))
+
+
 def _chosen(text: Passage, reach: int, predicts_unknown: bool) -> list[Passage]:
     """Evenly spread."""
-    stride = max(round(math.sqrt(reach / _USUAL_REACH)), 1)
+    wanted = _MOST_TOKENS / math.sqrt(reach / _USUAL_REACH)
+    stride = max(round(min(len(text.words), _MOST_TOKENS) / wanted), 1)
     size = max(USUAL_TOKENS, _REACHES_A_PASSAGE * reach)
     counted = (text.counted | predicts_unknown) & (np.arange(len(text.words)) % stride == 0)
     passages = text._replace(counted=counted).cut(size)
@@ -173,12 +212,11 @@ def fit_stage(
     words, reach = model.alphabets.outcome, kind.reach or 0
     passages = _chosen(text, reach, bool(words.counts[UNKNOWN]) and not model.drop_unknown)
     counts = [int(each.counted.sum()) for each in passages]
-    needed = _BYTES_A_WORD * max(counts) * min(reach**_LISTED_EXPONENT, len(words))
-    make_room(runtime, needed, f"Fitting {kind.flag}", f", or a smaller {kind.flag}")
     with compiled_for_tasks(model, runtime, scratch) as handle:
         paths = (files.join(scratch, f"sample-{number}") for number in range(len(passages)))
         arguments = ((handle, kind, *each) for each in zip(passages, paths, strict=True))
-        samples, own = zip(*runtime.map(_sample, arguments), strict=True)
+        by_passage, own = zip(*runtime.map(_sample, arguments), strict=True)
+    samples = [sample for of_passage in by_passage for sample in of_passage]
     sources: list[object] = list(samples)
     size = sum(each.offsets[-1] for each in samples)
     if size < _KEPT_SHARE * runtime.task_bytes * runtime.threads:

@@ -22,7 +22,7 @@ from daskmaxent.training.course import Course
 from daskmaxent.training.factor_course import FactorCourse
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.remainder import Remainder
-from daskmaxent.training.stage_fitting import fit_stage
+from daskmaxent.training.stage_fitting import fit_stage, fitted_reach
 from daskmaxent.training.workspace import Workspace, using
 
 _ROUGHER = 5
@@ -71,7 +71,8 @@ def train_stages(
         if stage := plan.recipe.stage:
             course = replace(course)  # Lets go of the solver.
             with progress.stage(stage.name, f"Fitting the {stage.name}"):
-                weights, tokens = _fit(stage, first, course)
+                stage, weights, tokens = _fit(stage, first, course)
+            description["settings"] |= stage.identity()
             receipts.append(draft.write(stage.name, {"weight": weights}))
             name, size, penalty, *_ = stage.group
             description["features"][name] = size
@@ -82,19 +83,29 @@ def train_stages(
     return StoredModel.open(output)
 
 
-def _fit(stage: StageKind, first: StoredModel, course: Course) -> tuple[Floats, int]:
+def _fit(stage: StageKind, first: StoredModel, course: Course) -> tuple[StageKind, Floats, int]:
+    """The stage as it was fitted, its weights, and the tokens that they were fitted on."""
     plan, runtime, scratch = course.plan, course.runtime, course.workspace.scratch
     if course.held_out is not None:
         text = passages.of_blocks(course.held_out, first.alphabets)
-        return fit_stage(stage, first, text, runtime, scratch)
+        stage = _shortened(stage, text, course.progress)
+        return stage, *fit_stage(stage, first, text, runtime, scratch)
     rest = Remainder.of(plan.prepared) if "held_out" in plan.prepared.receipts else None
     if rest is None or not (text := passages.held_out_of(rest)).counted.any():
         warn(f"{stage.flag} does nothing: the text is too short to hold any out. Give --tune DEV.")
-        return np.zeros(stage.group.size), 0
+        return stage, np.zeros(stage.group.size), 0
+    stage = _shortened(stage, text, course.progress)
     course.progress.note(f"Training again, without {len(text.words):,} held-out tokens")
     work = Workspace(path := files.join(scratch, "without"), None)
     options = replace(course.options, tolerance=_ROUGHER * course.options.stopping[1])
     given = Plan.of(rest, plan.recipe), options, None, None, work, runtime, course.progress.aside()
     with using(work, path), drafting(path, MODEL, durable=False) as draft:
         model = type(course)(*given).run(draft)
-        return fit_stage(stage, model, text, runtime, scratch)
+        return stage, *fit_stage(stage, model, text, runtime, scratch)
+
+
+def _shortened(stage: StageKind, text: passages.Passage, progress: Progress) -> StageKind:
+    reach = fitted_reach(text, stage.reach or 0)
+    if reach != stage.reach:
+        progress.note(f"Using {stage.flag} {reach}, since no held-out document is longer")
+    return stage.with_reach(reach)

@@ -133,8 +133,8 @@ class Sweeps:
         self._work, self._runtime, self._progress = work, runtime, progress
         self._remover, self._numbers = ThreadPoolExecutor(1, "daskmaxent-remove"), count()
         self.count = 0
-        self.to_come = 0
-        """A guess at the sweeps after the next, for the time left."""
+        self.left: int | None = None
+        """A guess at the sweeps to come, for the time left."""
         self.states: Folder | None = None
         self._tried: Folder | None = None
         self._trees: set[str] = set()
@@ -159,7 +159,8 @@ class Sweeps:
         draft = self.new_states()
         path = files.join(self._work.scratch, f"orders-{self.count}")
         arguments = self._with_states(visit, self._runtime.share(orders, path), draft)
-        title, later = f"Sweep {self.count}", self.to_come + _WRITING_SWEEPS
+        title = f"Sweep {self.count}"
+        later = 0 if self.left is None else self.left - 1 + _WRITING_SWEEPS
         sums, receipts = self.reduce(title, visit_shard, arguments, _combine, later)
         files.remove(path)
         self._tried = draft.unpublished(receipts)

@@ -8,14 +8,36 @@ from collections.abc import Generator, Sequence
 from itertools import product
 from typing import TypeVar
 
+import numpy as np
+
+from daskmaxent.errors import warn
 from daskmaxent.solvers.penalties import Penalties
+from daskmaxent.symbols.alphabet import END
+from daskmaxent.training.passages import Passage
 
 _FACTORS = {"l1": 1.6, "sigma2": 2.5}
 _LONGEST_WALK = 4
 _LEAST_GAIN = 2e-5
 """In nats a token; less is within the noise of a warm start."""
+_LEAST_TOTAL_GAIN = 2.0
+"""In nats. On a short text, a trial gains this much by chance."""
+_FEW_WORDS = 500
 
 T = TypeVar("T")
+
+
+def least_gain_on(dev: Passage) -> float:
+    """In nats a token: what a trial must gain there to be believed."""
+    return _LEAST_TOTAL_GAIN / int(dev.counted.sum())
+
+
+def warn_if_short(dev: Passage) -> None:
+    words = int(np.count_nonzero(dev.counted & (dev.words != END)))
+    if words < _FEW_WORDS:
+        warn(
+            f"The text of --tune has {words:,} of the model's words, which is too few to tune "
+            "on. Give some thousands, in the corpus's case and tokenisation, or leave it out."
+        )
 
 
 def _scaled(penalties: Penalties, groups: list[str], name: str, factor: float) -> Penalties:
@@ -25,7 +47,9 @@ def _scaled(penalties: Penalties, groups: list[str], name: str, factor: float) -
     }
 
 
-def search(best: Penalties, sets: Sequence[list[str]]) -> Generator[Penalties, float, Penalties]:
+def search(
+    best: Penalties, sets: Sequence[list[str]], least_gain: float
+) -> Generator[Penalties, float, Penalties]:
     """The penalties of the groups in a set move together."""
     least = yield best
     for groups, name in product(sets, ("sigma2", "l1")):
@@ -36,7 +60,7 @@ def search(best: Penalties, sets: Sequence[list[str]]) -> Generator[Penalties, f
             for _ in range(_LONGEST_WALK):
                 trial = _scaled(best, groups, name, factor)
                 loss = yield trial
-                if not loss < least - _LEAST_GAIN:
+                if not loss < least - max(least_gain, _LEAST_GAIN):
                     break
                 best, least = trial, loss
             if best is not before:

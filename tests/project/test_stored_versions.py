@@ -5,7 +5,8 @@ four iterations. `version-1-words` was made with `WORD_OPTIONS`, and `version-2`
 version 1. `compiled-1` has the model of `version-2-sweeps` compiled, with and without
 `--quantize 6`, and the ARPA file of a trigram of its text compiled. `version-2-classes` was made
 from that text with `CLASS_OPTIONS`. `version-1-adapted` is the work folder of a run whose prior was
-`version-1-words/model`.
+`version-1-words/model`. `version-2-cut-classes` is the work folder of `version-2-sweeps`'s text
+with `CUT_OPTIONS` and two iterations, in which `--min-count` also cut the features after `c1`.
 """
 
 import shutil
@@ -24,6 +25,7 @@ COMPILED = {"exact": 6.891931931, "quantised": 6.892435706, "from-arpa": 8.22764
 OPTIONS = {"automaton": AUTOMATON, "trigger_window": [3, 8], "shards": 7, "tolerance": 0}
 WORD_OPTIONS = {"lowercase": True, "vocab": "words.txt", "order": 2, "shards": 1, "tolerance": 0}
 CLASS_OPTIONS = {"classes": 4, "skips": True, "cache": 8, "shards": 2, "tolerance": 0}
+CUT_OPTIONS = {"classes": 3, "skips": True, "min_count": 4, "topic_words": 0, "tolerance": 0}
 STORED = Path(__file__).parents[1] / "stored"
 
 
@@ -112,7 +114,7 @@ def test_a_version_1_adaptation_goes_on_as_it_began(tmp_path, monkeypatch):
     assert resumed.evaluate("text.txt").perplexity == pytest.approx(2.208907127508759, rel=1e-9)
     assert "adaptation" not in resumed.info()
     afresh = daskmaxent.train("work/corpus", "m", **options)
-    assert afresh.info()["adaptation"]["held_out_perplexities"]
+    assert afresh.info()["adaptation"]["trust"] == 1
 
 
 @pytest.mark.parametrize("name", COMPILED)
@@ -136,3 +138,16 @@ def test_a_model_with_classes_and_a_cache_opens_and_resumes(tmp_path):
     for model, rel in zip(models, (1e-9, 1e-9, 1e-3, 1e-3), strict=True):
         assert model.evaluate(text).perplexity == pytest.approx(7.89187669, rel=rel)
         assert objectives(model) == objectives(models[0])
+
+
+def test_a_checkpoint_with_classes_keeps_the_features_that_it_began_with(tmp_path):
+    work = shutil.copytree(STORED / "version-2-cut-classes/work", tmp_path / "work")
+    text, options = STORED / "version-2-sweeps/text.tsv", CUT_OPTIONS | {"work_dir": work}
+    for iterations in (3, 4):
+        model = daskmaxent.train(
+            text, tmp_path / "m", resume=True, max_iterations=iterations, **options
+        )
+    assert model.evaluate(text).perplexity == pytest.approx(9.46165304, rel=1e-8)
+    afresh = daskmaxent.train(text, tmp_path / "m", max_iterations=1, **options)
+    resumed = daskmaxent.train(text, tmp_path / "m", resume=True, max_iterations=2, **options)
+    assert len(objectives(afresh)) == 2 and objectives(resumed)[:2] == objectives(afresh)

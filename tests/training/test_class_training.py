@@ -19,6 +19,7 @@ from daskmaxent.expansion.terms import Pairs
 from daskmaxent.kinds.exchange import find_classes
 from daskmaxent.kinds.pairs import PairCounts
 from daskmaxent.runtime import threads
+from daskmaxent.training import tuning
 from daskmaxent.training.classes import class_plan, finding_classes
 
 TABLE = random_table(61, documents=18, sentences=8, words=12)
@@ -87,7 +88,10 @@ def test_it_ends_at_the_optimum_of_the_direct_sum(tmp_path, options):
 
 
 def test_the_features_are_those_seen_often_enough(tmp_path):
-    options = OPTIONS | {"l1": 0, "min_count": [1, 1, 2, 3], "topic_words": 0}
+    def least_count(context):
+        return 1 if context.startswith("c1") else 1 + int(context[1])
+
+    options = OPTIONS | {"l1": 0, "min_count": [1, 2, 3, 4], "topic_words": 0}
     reference = Whole(trained(TABLE, tmp_path / "m", **options), tmp_path)
     contexts = {
         "class": ["w1", "w2 w1", "w3 w2 w1", "c2 c1", "c3 c2 c1"],
@@ -103,7 +107,7 @@ def test_the_features_are_those_seen_often_enough(tmp_path):
                     counts[kind, context, outcome] += 1
     groups = {f"{kind}|{names}" for kind in contexts for names in contexts[kind]}
     found = {key for key in reference.weights if group_of(*key[:2]) in groups}
-    assert found == {key for key, count in counts.items() if count >= int(key[1][1])}
+    assert found == {key for key, count in counts.items() if count >= least_count(key[1])}
 
 
 @pytest.mark.parametrize("most", [16, 40, 300, 10**6])
@@ -159,7 +163,8 @@ def test_a_prepared_corpus_and_a_checkpoint_change_nothing(tmp_path, monkeypatch
         trained("plain", "m", cache=7)
 
 
-def test_tuning_finds_penalties_that_score_the_text_better(tmp_path):
+def test_tuning_finds_penalties_that_score_the_text_better(tmp_path, monkeypatch):
+    monkeypatch.setattr(tuning, "_LEAST_TOTAL_GAIN", 0)  # The text is too short for any to count.
     dev = random_table(61, documents=24, sentences=8, words=12).slice(len(TABLE))
     usual, tuned = (trained(TABLE, tmp_path / "m", classes=4, tune=text) for text in (None, dev))
     tried = tuned.info()["training"]["held_out_perplexities"]

@@ -31,12 +31,13 @@ def in_folder(tmp_path, monkeypatch):
 def fixed(monkeypatch, *holds):
     """Try all but the last, and choose that."""
 
-    def search():
+    def search(least_gain):
         for hold in holds[:-1]:  # noqa: UP028
             yield hold
         return holds[-1]
 
     monkeypatch.setattr(holding, "search", search)
+    monkeypatch.setattr(holding, "is_running_text", lambda corpus: True)
 
 
 def watch_evidence(monkeypatch):
@@ -130,7 +131,8 @@ def test_a_trial_learns_nothing_from_the_stretches_that_it_is_judged_on(monkeypa
 
 
 @pytest.mark.parametrize("counts", [False, True])
-def test_the_trials_do_not_depend_on_the_shards(counts):
+def test_the_trials_do_not_depend_on_the_shards(monkeypatch, counts):
+    monkeypatch.setattr(holding, "is_running_text", lambda corpus: True)
     trained("train.tsv", "prior")
     text = sentences_of(3, 20)
     text = [f"{' '.join(['<s>', *t.split()][-2:])} {len(t)}" for t in text] if counts else text
@@ -163,7 +165,7 @@ def test_stretches_are_whole_documents_however_the_text_is_read(tmp_path):
 @pytest.mark.parametrize("best", [Hold(16, 1), Hold(1 / 64, 0.16), Hold(0, 2.5)], ids=str)
 def test_the_search_walks_to_the_best(best):
     losses = []
-    while not (step := tuning.next_trial(holding.search(), losses))[1]:
+    while not (step := tuning.next_trial(holding.search(0), losses))[1]:
         distances = np.log(np.add(step[0], 1e-3) / np.add(best, 1e-3))
         losses.append(float(np.abs(distances) @ [1, 0.1]))
     assert step[0] == pytest.approx(best) and len(losses) < 12
@@ -265,7 +267,7 @@ ngram 3=2
 def test_another_tools_file_may_lack_prefixes_suffixes_and_the_unknown_word(tmp_path, pruning):
     (tmp_path / "other.arpa").write_text(OTHERS)
     with no_warning():
-        model = daskmaxent.train(["b new A", "b b"] * 4, "m", prior="other.arpa", **pruning)
+        model = daskmaxent.train(["b new A", "b b b b b"] * 70, "m", prior="other.arpa", **pruning)
     assert model.info()["verbatim"] and model.score("b new A") > -4
     model.export("m.arpa")
     entries, _ = parsed(tmp_path / "m.arpa")
@@ -274,6 +276,33 @@ def test_another_tools_file_may_lack_prefixes_suffixes_and_the_unknown_word(tmp_
         words = model.vocabulary[1:]
         total = sum(10 ** backed_off(entries, (*history, word)) for word in words)
         assert total == pytest.approx(1, abs=1e-5)
+
+
+LISTS = {
+    "three words": (["otter", "badger", "heron"], {}),
+    "many words": ([f"new{number}" for number in range(600)], {}),
+    "phrases": ([f"w{number % 9} new{number}" for number in range(300)], {}),
+    "sentences": (["w1 w2 otter w3 w4 w5", "w3 w1 badger w2 w7"], {}),
+    "weighted": (pa.table({"text": ["otter"], "n": [50]}), {"weight_column": "n"}),
+    "counts": (["otter 20", "sea 20", "sea otter 10"], {"counts": True}),
+}
+
+
+@pytest.mark.parametrize("name", LISTS)
+def test_added_words_leave_other_contexts_about_as_they_were(name):
+    source, options = LISTS[name]
+    old = trained("train.tsv", "prior", topic_words=0)
+    new = trained(source, "m", prior="prior", **options)
+    assert set(new.vocabulary) > set(old.vocabulary)
+    for text in ("w11 </s>", "w12 w13 </s>", "w20 w21", "w30 w31 w32"):
+        before, after = (list(m.full_scores(text, bos=False, eos=False))[-1][0] for m in (old, new))
+        assert after == pytest.approx(before, abs=0.15), text
+
+
+def test_a_list_under_a_penalty_of_the_users_is_warned_of():
+    trained("train.tsv", "prior", order=2)
+    with pytest.warns(daskmaxent.InputWarning, match="may change contexts .* --mix"):
+        daskmaxent.train(["otter"], "m", prior="prior", sigma2=6)
 
 
 def test_priors_that_cannot_serve_say_why(tmp_path):

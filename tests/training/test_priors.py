@@ -71,7 +71,7 @@ def test_the_unknown_word_can_be_dropped_from_any_prior(tmp_path, first):
     old = [f"the w{number} sat" for number in range(9)] + ["the cat sat"] * 3
     trained(old, tmp_path / "p", max_vocab=3, triggers=True, **first)
     later = {} if first else {"drop_unknown": True}
-    model = trained(old, tmp_path / "m", prior=tmp_path / "p", max_vocab=3, **later)
+    model = trained(old, tmp_path / "m", prior=tmp_path / "p", max_vocab=3, sigma2=6, **later)
     assert model.score("the cta sat") < model.score("the cat sat") - 1
     predicting = [
         key for key, w in exported_weights(model, tmp_path).items() if key[2] == "<unk>" and w

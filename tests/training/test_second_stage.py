@@ -74,18 +74,41 @@ def test_the_model_below_it_lacks_exactly_the_held_out_text(tmp_path, monkeypatc
 
 
 def test_it_helps_on_one_long_document_and_is_the_same_in_any_memory(tmp_path, monkeypatch):
-    random = np.random.default_rng(0)
-
-    def text(turns):
-        pools = (random.integers(0, 300, 12) for _ in range(turns))
-        return [" ".join(map(str, random.choice(pool, 5))) for pool in pools for _ in range(10)]
-
     monkeypatch.setattr(stage_fitting, "USUAL_TOKENS", 500)
-    lines, new = text(300), text(20)
+    lines, new = bursty(0, 300), bursty(1, 20)
     plain, cached = (trained(lines, tmp_path / "m", cache=size) for size in (None, 50))
     assert (found := cached.evaluate(new).perplexity) < 0.5 * plain.evaluate(new).perplexity
     monkeypatch.setattr(stage_fitting, "_KEPT_SHARE", 0)
     assert trained(lines, tmp_path / "m", cache=50).evaluate(new).perplexity == found
+
+
+def bursty(seed, turns):
+    """Ten sentences at a time draw on a dozen of the words."""
+    random = np.random.default_rng(seed)
+    pools = (random.integers(0, 300, 12) for _ in range(turns))
+    return [" ".join(map(str, random.choice(pool, 5))) for pool in pools for _ in range(10)]
+
+
+def test_a_long_cache_on_little_text_uses_all_its_tokens_and_no_more_than_it_saw(tmp_path):
+    lines, new = bursty(0, 100), bursty(1, 50)
+    usual = trained(lines, tmp_path / "m", cache=500)
+    long = trained(lines, tmp_path / "m", cache=20_000, memory="300M")
+    assert long.info()["second_stage"] == usual.info()["second_stage"]
+    assert long.info()["settings"]["cache"] == 500
+    assert long.evaluate(new).perplexity == pytest.approx(usual.evaluate(new).perplexity)
+
+
+def test_a_long_cache_is_fitted_in_the_least_memory_a_sample_at_a_time(tmp_path, monkeypatch):
+    random = np.random.default_rng(0)
+    lines = [" ".join(map(str, random.integers(0, 3000, 10))) for _ in range(1500)]
+    dev = ["0 " * 9] * 250 + bursty(1, 10)
+    options = {"cache": 20_000, "order": 1, "tune": dev, "l1": 0, "sigma2": np.inf}
+    whole = trained(lines, tmp_path / "m", memory="300M", **options)
+    assert whole.info()["settings"]["cache"] == 3100
+    assert whole.info()["second_stage"]["tokens"] > 3000
+    monkeypatch.setattr(stage_fitting, "_LISTED_A_SAMPLE", 100)
+    in_parts = trained(lines, tmp_path / "m", **options)
+    assert in_parts.evaluate(dev).perplexity == pytest.approx(whole.evaluate(dev).perplexity, 1e-6)
 
 
 def test_a_text_too_short_to_hold_any_out_gets_a_warning(tmp_path):

@@ -52,7 +52,8 @@ class ClassCourse(Course[Iterations[CrossedSolver]]):
             dealing = self._dealing(sweeps, saved)
         with progress.stage("load", "Building the features"):
             dealt = self._deal(dealing, sweeps)
-            sizes = self._survey(dealing, dealt, sweeps)
+            choice = self._choice(saved)
+            sizes = self._survey(dealing, dealt, choice, sweeps)
         features = sum(each["ngrams"] for each in sizes)
         states = (2 - bool(saved)) * _STATE_BYTES * features
         what = f"training {features:,} features"
@@ -60,6 +61,7 @@ class ClassCourse(Course[Iterations[CrossedSolver]]):
         files.check_room(output, _MODEL_BYTES * features, "the model", f"{_LARGER_DISK} -o")
         progress.note(f"Features: {features + dealing.crossed.shared_size:,}")
         solver = CrossedSolver(dealing.crossed, dealt.shared_counts, dealt.tokens, sweeps)
+        solver.tables["cutoffs"] = {"c1": np.array([choice.last_class_cutoff], np.int64)}
         self._fitting = Iterations(solver, sweeps, self.options, progress)
         return sizes
 
@@ -88,10 +90,21 @@ class ClassCourse(Course[Iterations[CrossedSolver]]):
         arguments = [(job, number) for number in range(dealing.prepared.shards)]
         return sweeps.reduce("Sorting by class", deal, arguments, Dealt.joined)
 
-    def _survey(self, dealing: Dealing, dealt: Dealt, sweeps: Sweeps) -> list[dict[str, int]]:
-        runtime, factor = self.runtime, self.plan.factor
+    def _choice(self, saved: Folder | None) -> Choice:
+        factor = self.plan.factor
+        cutoffs = factor.shared.nested.cutoffs
         pairs = {part.terms.column: part.terms.pairs.keys() for part in factor.used[1:]}
-        choice = Choice(factor.shared.nested.cutoffs, pairs)
+        if saved is None:
+            return Choice(cutoffs, pairs)
+        # A checkpoint's weights are for the features that its run chose.
+        table = saved.description["tables"].get("cutoffs")
+        last_class_cutoff = int(saved.read(table)["c1"][0]) if table else cutoffs[0]
+        return Choice(cutoffs, pairs, last_class_cutoff)
+
+    def _survey(
+        self, dealing: Dealing, dealt: Dealt, choice: Choice, sweeps: Sweeps
+    ) -> list[dict[str, int]]:
+        runtime = self.runtime
 
         def survey(room: Room) -> list[dict[str, int]]:
             self._shards = plan = ClassPlan(dealing, dealt.starts, choice, room)

@@ -1,0 +1,52 @@
+"""What a run says of the time left, and of how to go on when it is stopped."""
+
+import re
+
+import pytest
+from corpora import random_table
+
+import daskmaxent
+from daskmaxent import progress
+from daskmaxent.training import pruning, stages
+from daskmaxent.training.convergence import Convergence
+
+TABLE = random_table(5, documents=40)
+
+
+@pytest.mark.parametrize("stop", [KeyboardInterrupt, SystemExit])
+@pytest.mark.parametrize(
+    ("module", "step", "options"),
+    [(pruning, "threshold_for", {"max_ngrams": 50}), (stages, "fit_stage", {"cache": 10})],
+    ids=["pruning", "cache"],
+)
+def test_a_run_stopped_after_its_sweeps_offers_to_resume(
+    tmp_path, capsys, module, step, options, stop
+):
+    def interrupt(*_):
+        raise stop
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(stop):
+        patch.setattr(module, step, interrupt)
+        daskmaxent.train(TABLE, tmp_path / "m", progress=True, **options)
+    log = capsys.readouterr().err
+    assert "--resume" in log.splitlines()[-1]
+    resumed = daskmaxent.train(TABLE, tmp_path / "m", progress=True, resume=True, **options)
+    assert "Resuming after iteration" in capsys.readouterr().err
+    undisturbed = daskmaxent.train(TABLE, tmp_path / "n", **options)
+    assert resumed.evaluate(TABLE) == undisturbed.evaluate(TABLE)
+
+
+@pytest.mark.parametrize(
+    ("decreases", "left"),
+    [([], None), ([0.1], None), ([0.01, 0.02], None), ([0.01, 0.0099], None), ([0.1, 0.005], 2)],
+)
+def test_the_sweeps_left_are_guessed_only_from_a_steady_fall(decreases, left):
+    assert Convergence(decreases=decreases).left(200, 1e-4) == left
+
+
+def test_an_unsure_run_gives_the_time_of_its_sweep(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
+    daskmaxent.train(TABLE, tmp_path / "m", shards=2, progress=True)
+    assert re.search(
+        r"Sweep 1: 1 of 2 shards, about \d+ s left in this step", capsys.readouterr().err
+    )
