@@ -18,7 +18,7 @@ from daskmaxent.export import Exporting
 from daskmaxent.export.compiled_file import compile_model
 from daskmaxent.model.evaluation import Evaluation, score_corpus, summarize, totals_of
 from daskmaxent.model.interactive import Interactive
-from daskmaxent.model.opening import Opening, open_model
+from daskmaxent.model.opening import Opening, check_unchanged, open_model, score_bits
 from daskmaxent.model.record_scores import kept_names, lazy_records, record_table
 from daskmaxent.model.scorer import Scorer, State
 from daskmaxent.model.stored import StoredModel
@@ -32,7 +32,6 @@ from daskmaxent.storage.outputs import check_replaces_none
 from daskmaxent.training.settings import Settings
 
 _HELD_AT_ONCE_BYTES = 256 << 20
-_OPENING = Opening(notify=warn)
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -72,14 +71,17 @@ def _topic_name(topic: str | None) -> str | None:
 class Model:
     """A model, from `train` or `load`. Scores are base-10 logarithms."""
 
-    def __init__(self, stored: StoredModel) -> None:
-        self._stored, self._scorer = stored, Scorer(stored, _OPENING)
+    def __init__(self, stored: StoredModel, encoding: str | None = None) -> None:
+        self._stored = stored
+        self._encoding = encoding
+        self._scorer = Scorer(stored, Opening(encoding, notify=warn))
 
     def __repr__(self) -> str:
         return f"<daskmaxent.Model {self._stored.folder.path!r}, order {self.order}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _load_again, (self._stored.folder.path, self._stored.folder.data)
+        folder = self._stored.folder
+        return _load_again, (folder.path, folder.data, score_bits(self._stored), self._encoding)
 
     def __contains__(self, word: str | bytes) -> bool:
         return self._calls.knows(_text(word, "word"))
@@ -162,7 +164,7 @@ class Model:
         self, path: PathLike, quantize: int | None = None, *, memory: str | int | None = None
     ) -> None:
         """Write one file that `load` opens at once. `quantize` is the bits kept of each score."""
-        how = Opening(memory=None if memory is None else byte_size("--memory", memory))
+        how = Opening(self._encoding, None if memory is None else byte_size("--memory", memory))
         compile_model(self._stored, os.fspath(path), quantize, how, Progress(False))
 
     def export(
@@ -193,18 +195,24 @@ class Model:
         export_mixed(self._stored, job, mixing, ReadOptions(), Progress(False))
 
 
-def load(path: PathLike) -> Model:
-    """Open a model's folder, a compiled file or an ARPA file; local or s3://."""
-    stored = open_model(path, _OPENING)
-    model = Model(stored if stored.compiled else StoredModel(stored.folder.held()))
+def load(path: PathLike, encoding: str | None = None) -> Model:
+    """Open a model's folder, a compiled file or an ARPA file; local or s3://.
+
+    `encoding` is that of an ARPA file that is not UTF-8, such as "cp1252".
+    """
+    stored = open_model(path, Opening(encoding, notify=warn))
+    model = Model(stored if stored.compiled else StoredModel(stored.folder.held()), encoding)
     _ = model._scorer.compiled
     return model
 
 
-def _load_again(path: str, data: str) -> Model:
-    """What a pickle holds: where the model is, and which training put it there."""
-    model = load(path)
-    model._stored.folder.check_is(data)
+def _load_again(
+    path: str, data: str, bits: int | None = None, encoding: str | None = None
+) -> Model:
+    """What a pickle holds: where the model is, and what tells it from another. Older pickles have
+    only the first two."""
+    model = load(path, encoding)
+    check_unchanged(model._stored, data, bits)
     return model
 
 

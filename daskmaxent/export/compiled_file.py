@@ -8,7 +8,7 @@ from daskmaxent.errors import InputError
 from daskmaxent.export.destination import Destination
 from daskmaxent.model.arpa.sections import Sections
 from daskmaxent.model.compiling import SINGLE, Job, compile_arpa, compile_weights, least_bytes
-from daskmaxent.model.opening import Opening, content_of, is_model_file
+from daskmaxent.model.opening import Opening, content_of, is_model_file, locate_model
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.model.trie.layout import MOST_CODE_BITS
 from daskmaxent.progress import Progress
@@ -24,7 +24,8 @@ def _content(
         if not model.is_backoff or bits == SINGLE:
             return model
         model = model.folder.path
-    if not is_model_file(path := files.locate(model)):
+    path = locate_model(model)
+    if not is_model_file(path):
         return StoredModel.open(path)
     content = stack.enter_context(content_of(path, how.encoding))
     return content if isinstance(content, Sections) else StoredModel.of_compiled(content)
@@ -47,7 +48,9 @@ def compile_model(
         stack.enter_context(progress.stage("compile", f"Compiling {path} to {output}"))
         if isinstance(content, Sections):
             destination.check_room(least_bytes(sum(content.counts), bits), 0)
-            compile_arpa(content, destination.scratch, job)
+            identity = compile_arpa(content, destination.scratch, job)
+            if isinstance(model, StoredModel):  # Its file was read a second time.
+                model.folder.check_is(identity)
         elif content.compiled and content.compiled.layout.value_bits == bits:
             content.compiled.verify()
             job.file.write(content.compiled.cells.data.cast("B"))

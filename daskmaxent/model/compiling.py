@@ -86,8 +86,8 @@ def _write_forests(
     return layout, {"tops": tops.tolist()}
 
 
-def compile_arpa(sections: Sections, scratch: str, job: Job) -> None:
-    """`scratch` is a local folder."""
+def compile_arpa(sections: Sections, scratch: str, job: Job) -> str:
+    """`scratch` is a local folder. Returns what tells this model from another."""
     counts, name = sections.counts, sections.name
     if (needed := 4 * (len(counts) + 1) * sum(counts[1:])) > _WORTH_CHECKING_BYTES:
         advice = "Write to a larger disk, or set TMPDIR to one"
@@ -98,7 +98,8 @@ def compile_arpa(sections: Sections, scratch: str, job: Job) -> None:
         layout = write_trie(writer.write, source, lexicon, job.bits, source.runtime, job.progress)
     if sum(source.repeated.values()):
         warn(f"{name} lists some n-grams more than once. The first line of each is used.")
-    description = backoff_description(counts, source.words)
+    description = backoff_description(source.counts, source.words)
     tables = {n: to_parquet(each) for n, each in vocabulary_tables(source.unigrams.words).items()}
-    identity = f"arpa-{sum(counts):x}-{source.crc32:08x}"
+    identity = f"arpa-{sum(source.counts):x}-{source.crc32:08x}"
     writer.finish(layout, manifest_for(identity, description), tables)
+    return identity

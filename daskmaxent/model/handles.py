@@ -6,7 +6,7 @@ from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from daskmaxent.errors import InputError
-from daskmaxent.model.opening import Opening, open_model
+from daskmaxent.model.opening import Opening, check_unchanged, open_model
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.model.trie.container import Compiled
@@ -36,10 +36,12 @@ class Handle(NamedTuple):
     @classmethod
     def of(cls, scorer: Scorer) -> "Handle":
         folder, compiled = scorer.stored.folder, scorer.compiled
-        _originals[original := f"{_PROCESS}-{id(scorer)}-{folder.data}"] = scorer
+        bits = compiled.layout.value_bits
+        original = f"{_PROCESS}-{id(scorer)}-{folder.data}-{bits}"
+        _originals[original] = scorer
         link = compiled.image.link if compiled.image else None
         how = scorer.how._replace(notify=None)
-        return cls(original, folder.path, folder.data, compiled.layout.value_bits, link, how)
+        return cls(original, folder.path, folder.data, bits, link, how)
 
     def open(self) -> Scorer:
         if (scorer := _originals.get(self.original)) is not None:
@@ -49,7 +51,7 @@ class Handle(NamedTuple):
         with _lock:
             if (scorer := _opened.pop(key := (self.data, self.bits), None)) is None:
                 scorer = Scorer(self._stored(), self.how)
-                scorer.stored.folder.check_is(self.data)
+                check_unchanged(scorer.stored, self.data, self.bits)
             _opened[key] = scorer
             if len(_opened) > _KEPT_OPEN:
                 del _opened[next(iter(_opened))]

@@ -26,7 +26,6 @@ from daskmaxent.storage import files
 from daskmaxent.storage.folder import kind_of
 from daskmaxent.storage.image import Image, mapped
 from daskmaxent.storage.streams import Stream, open_stream
-from daskmaxent.storage.text import read_lines
 
 KENLM_MARK = b"mmap lm http"
 _LARGE_NGRAMS = 3_000_000
@@ -57,8 +56,14 @@ class Opening(NamedTuple):
         return Job(image.file, bits, ThreadRuntime(memory=self.memory), Progress(shown=False))
 
 
+def locate_model(path: files.PathLike) -> str:
+    return files.STANDARD_STREAM if path == files.STANDARD_STREAM else files.locate(path)
+
+
 def is_model_file(path: str) -> bool:
     """Of a located path. Some web servers answer for a folder's path too."""
+    if path == files.STANDARD_STREAM:
+        return True
     if files.is_url(path):
         return kind_of(path) is None and files.is_file(path)
     return os.path.exists(path) and not os.path.isdir(path)
@@ -79,19 +84,23 @@ def content_of(path: str, encoding: str | None) -> Iterator[Compiled | Sections]
                 "damaged. Check the path."
             )
         else:
-            yield Sections(read_lines(stream, encoding, verbatim=True), path)
+            yield Sections(stream, encoding)
 
 
 def _compiled(path: str, stream: Stream) -> Compiled:
-    if stream.compression is None and os.path.isfile(path):
+    if stream.compression is None and path != files.STANDARD_STREAM and os.path.isfile(path):
         return Compiled.of(mapped(stream.inner), path)
-    shutil.copyfileobj(stream, (image := Image()).file, 1 << 20)
-    return Compiled.in_image(image, path)
+    image = Image()
+    shutil.copyfileobj(stream, image.file, 1 << 20)
+    compiled = Compiled.in_image(image, path)
+    compiled.verify()
+    return compiled
 
 
 def open_model(path: files.PathLike, how: Opening, takes_arpa: bool = True) -> StoredModel:
     """A folder's n-grams wait for `laid_out`."""
-    if not is_model_file(path := files.locate(path)):
+    path = locate_model(path)
+    if not is_model_file(path):
         return StoredModel.open(path)
     with content_of(path, how.encoding) as content:
         if isinstance(content, Sections):
@@ -103,6 +112,18 @@ def open_model(path: files.PathLike, how: Opening, takes_arpa: bool = True) -> S
             release_freed_memory()
             content = Compiled.in_image(image, path)
     return StoredModel.of_compiled(content)
+
+
+def score_bits(stored: StoredModel) -> int:
+    """The files that are compiled from one model differ only in this."""
+    return stored.compiled.layout.value_bits if stored.compiled else DOUBLE
+
+
+def check_unchanged(stored: StoredModel, data: str, bits: int | None) -> None:
+    """Refuse to stand in for another model that had this path."""
+    stored.folder.check_is(data)
+    if bits not in (None, score_bits(stored)):
+        raise stored.folder.replaced()
 
 
 def laid_out(stored: StoredModel, how: Opening) -> Compiled:

@@ -18,12 +18,11 @@ from daskmaxent.errors import InputError
 from daskmaxent.model.evaluation import Finish, ScoredBlock
 from daskmaxent.model.handles import Handle
 from daskmaxent.model.listing import sentence_texts
-from daskmaxent.model.opening import Opening, open_model
+from daskmaxent.model.opening import Opening, locate_model, open_model
 from daskmaxent.model.scorer import Scorer, Scores
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.rescoring.kenlm_binary import is_kenlm_binary, kenlm_model, kenlm_scores
 from daskmaxent.runtime.base import T
-from daskmaxent.storage import files
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet, symbol_array
 from daskmaxent.symbols.coverage import warn_if_few_known
@@ -37,7 +36,7 @@ class OutsideModel:
     """It sees one sentence at a time. Tasks get it without the model, and open that once."""
 
     def __init__(self, path: str, how: Opening) -> None:
-        self.path, self._spellings = files.locate(path), dict[str, str]()
+        self.path, self._spellings = locate_model(path), dict[str, str]()
         self.scorer = None if is_kenlm_binary(self.path) else Scorer(open_model(path, how), how)
         self._handle = Handle.of(self.scorer) if self.scorer else None
 

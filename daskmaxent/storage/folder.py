@@ -159,10 +159,13 @@ class Folder:
     def check_is(self, data: str) -> None:
         """Refuse to stand in for the content that was here when `data` was its data folder."""
         if data != self.data:
-            raise InputError(
-                f"The {self.kind.name} {self.path} was replaced after it was opened. Load it "
-                "again; to keep both, write the new one to another folder."
-            )
+            raise self.replaced()
+
+    def replaced(self) -> InputError:
+        return InputError(
+            f"The {self.kind.name} {self.path} was replaced after it was opened. Load it "
+            "again; to keep both, give the new one another path."
+        )
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,17 @@ _NOT_TEXT = (
     "file, or pass --encoding utf-16-le."
 )
 _AS_NUL = "daskmaxent.nul"
+_AS_ESCAPE = "daskmaxent.escape"
+ESCAPED_BYTE = "\ufffd[89A-F][0-9A-F]"
+"""The pattern of a byte that is not valid, where it is kept."""
+
+
+def _escape(error: Any) -> tuple[str, int]:
+    return f"\ufffd{error.object[error.start]:02X}", error.start + 1
+
+
 codecs.register_error(_AS_NUL, lambda error: ("\0", error.end))  # type: ignore[attr-defined]
+codecs.register_error(_AS_ESCAPE, _escape)
 
 
 class Lines(NamedTuple):
@@ -57,19 +67,23 @@ def read_lines(
     faults: Faults | None = None,
     from_line: int | None = None,
     longest: int | None = None,
+    escapes: bool = False,
 ) -> Iterator[Lines]:
     """If bad records are to be skipped, a byte that is not valid becomes a NUL, and NULs pass: a
     record may span lines, so only its reader can leave it out.
 
     With `from_line`, the stream is the middle of a UTF-8 file. `longest` lowers the limit on lines.
+    With `escapes`, a byte that is not valid UTF-8 is kept as an `ESCAPED_BYTE`.
     """
     faults = faults or Faults()
     codec = "utf-8" if from_line else codec_of(stream, encoding, faults)
     line, longest = from_line or 1, min(longest or MAX_LINE_BYTES, MAX_LINE_BYTES)
     unfinished: list[bytes] = []
     unfinished_bytes = 0
+    errors = _AS_NUL if faults.skips else _AS_ESCAPE if escapes and codec == "utf-8" else "strict"
+    decoded = _as_utf8(stream, codec, errors, verbatim, faults, bool(from_line))
     try:
-        for chunk in _with_line_feeds(_as_utf8(stream, codec, verbatim, faults, bool(from_line))):
+        for chunk in _with_line_feeds(decoded):
             if b"\0" in chunk and not faults.skips:
                 line += count_lines(chunk.partition(b"\0")[0])
                 raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
@@ -130,10 +144,10 @@ def _unmarked_wide_codec(head: bytes) -> str | None:
 
 
 def _as_utf8(
-    stream: Stream, codec: str, verbatim: bool, faults: Faults, has_begun: bool
+    stream: Stream, codec: str, errors: str, verbatim: bool, faults: Faults, has_begun: bool
 ) -> Iterator[bytes]:
     """Whole characters. Before it fails it yields what precedes the fault, to place it."""
-    decoder = codecs.getincrementaldecoder(codec)(_AS_NUL if faults.skips else "strict")
+    decoder = codecs.getincrementaldecoder(codec)(errors)
     may_be_mistaken = not codec.startswith("utf")
     while True:
         data = stream.read(CHUNK_BYTES)
@@ -151,9 +165,8 @@ def _as_utf8(
             decoder.setstate((b"", state[1]))
             yield decoder.decode(error.object[: error.start]).encode() + b" "
             raise
-        if codec == "utf-8" and not (
-            state[0] or decoder.getstate()[0] or "\ufeff" in text or faults.skips
-        ):
+        is_cut = state[0] or decoder.getstate()[0]
+        if codec == "utf-8" and errors == "strict" and not (is_cut or "\ufeff" in text):
             yield data
         elif not verbatim:  # Concatenated files have marks in the middle too.
             yield text.replace("\ufeff", "").encode()
@@ -165,11 +178,11 @@ def _as_utf8(
 
 
 def _warn_if_utf8(data: bytes, name: str, codec: str, faults: Faults) -> None:
-    try:
-        text = codecs.getincrementaldecoder("utf-8")().decode(data)
-    except UnicodeDecodeError:
-        return
-    if not text.isascii():
+    """A few cut characters do not make it another encoding."""
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(data)
+    invalid = text.count("\ufffd") - data.count("\ufffd".encode())
+    non_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    if non_ascii and invalid <= non_ascii / 2:
         faults.warn(
             f"{name} looks like UTF-8, and reading it as {codec} garbles its accents. "
             "Leave out --encoding."

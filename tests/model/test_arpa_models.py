@@ -4,6 +4,7 @@ import bz2
 import gzip
 import json
 import lzma
+import pickle
 import random
 from itertools import product
 from pathlib import Path
@@ -11,10 +12,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from arpa_files import backed_off
-from outside_tools import command, outside_module
+from click.testing import CliRunner
+from outside_tools import command, no_warning, outside_module
 
 import daskmaxent
 from daskmaxent import InputError, InputWarning
+from daskmaxent.cli import app
 from daskmaxent.model.arpa import regrouping
 
 ARPA = """\\data\\
@@ -157,9 +160,72 @@ def test_what_has_one_likely_meaning_is_read_with_a_warning(save):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("\\end\\", "", "truncated"),
         ("2=3", "2=4", "lists 4 2-grams, and there are 3"),
-        ("1=5", "1=4", "lists 4 1-grams, and there are 5"),
+        ("1=5", "1=0", "lists 0 1-grams, and there are 5"),
+        ("3=1", "3=1\nngram 4=7", "lists 7 4-grams, and there are 0"),
+    ],
+)
+def test_the_lines_count_and_not_the_header(save, old, new, message):
+    with pytest.warns(InputWarning, match=message):
+        model = daskmaxent.load(save("m", ARPA.replace(old, new)))
+    assert {text: model.score(text) for text in SCORES} == SCORES
+    assert list(model.info()["features"].values()) in ([5, 3, 1], [5, 3, 1, 0])
+
+
+@pytest.mark.parametrize("markers", ["!ENTER !EXIT", "SENT_START SENT_END", "<sos> <eos>"])
+def test_other_toolkits_markers_are_the_markers(save, markers):
+    start, end = markers.split()
+    with pytest.warns(InputWarning, match=f"marks sentences with {start} and {end}"):
+        model = daskmaxent.load(save("m", ARPA.replace("<s>", start).replace("</s>", end)))
+    assert {text: model.score(text) for text in SCORES} == SCORES
+    assert model.vocabulary == ("<s>", "</s>", "<unk>", "a", "é")
+    assert model.score(start) == model.score("x")
+
+
+def test_a_file_without_an_end_marker_scores_words(save):
+    with pytest.warns(InputWarning, match="no unigram </s>"):
+        model = daskmaxent.load(save("m", ARPA.replace("</s>", "end")))
+    assert model.score("a é", eos=False) == -0.5625
+
+
+def test_words_that_were_cut_inside_a_character_are_kept_apart(save):
+    text = ARPA.replace("1=5", "1=8").replace("2=3", "2=4").encode()
+    text = text.replace(b"-2\t<unk>", b"-2\t<unk>\n-3\ta\xc3\n-4\ta\xc4\n-5\t" + "語".encode())
+    path = save("m", text.replace(b"-1.5", b"-1\ta a\xc3\n-1.5"))
+    with pytest.warns(InputWarning, match=r"line 10: .* not valid UTF-8 \(2 of") as caught:
+        assert scores(path) == SCORES
+    assert len(caught) == 1
+    with pytest.warns(InputWarning, match="looks like UTF-8"):
+        daskmaxent.load(path, encoding="latin-1")
+
+
+def test_the_encoding_stays_with_the_model(save, tmp_path):
+    path = save("m", ARPA.encode("latin-1"))
+    with pytest.raises(InputError, match="encoding= in Python"):
+        daskmaxent.load(path)
+    with no_warning():
+        model = pickle.loads(pickle.dumps(daskmaxent.load(path, encoding="latin-1")))
+        model.compile(tmp_path / "rough", quantize=8)
+    assert model.score("a é") == daskmaxent.load(tmp_path / "rough").score("a é") == -0.6875
+    with pytest.warns(InputWarning, match="no text matches them"):
+        assert "é" not in daskmaxent.load(path, encoding="utf-8")
+
+
+@pytest.mark.usefixtures("in_a_folder")
+def test_standard_input_compiles():
+    def compiled(content, output):
+        CliRunner().invoke(app, ["compile", "-", "-o", output], content, catch_exceptions=False)
+        return Path(output).read_bytes()
+
+    first = compiled(gzip.compress(ARPA.encode()), "first")
+    assert scores("first") == SCORES
+    assert compiled(first, "second") == first
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("\\end\\", "", "truncated"),
         ("ngram 2=3\n", "", "line 3: expected `ngram 2=`"),
         ("ngram 3=1\n", "", "line 17: the header lists no 3-grams"),
         ("\\3-grams", "\\2-grams", "line 18: the sections are out of order"),
@@ -168,7 +234,7 @@ def test_what_has_one_likely_meaning_is_read_with_a_warning(save):
         ("-1.5\ta é", "nan\ta é", "line 15: expected"),
         ("-1.5\ta é", "-1.5\ta é a", "line 15: expected"),
         ("-1.5\ta é", "-1.5\ta b", "line 15: the word 'b' is not among the unigrams"),
-        ("</s>", "end", "no unigram </s>"),
+        (ARPA, "\\data\\\nngram 1=1\n\\1-grams:\n\\end\\\n", "no unigrams"),
         ("\\data\\", "iARPA\n\\data\\", "IRSTLM"),
         (ARPA, "the cat sat\n", "not a model"),
         (ARPA, "", "not a model"),

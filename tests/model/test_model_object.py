@@ -8,6 +8,7 @@ from corpora import AUTOMATON, random_table
 from outside_tools import command, outside_module, trained
 
 import daskmaxent
+from daskmaxent.model.handles import Handle
 
 TEXT = ["the cat sat", "the café", "a cat"]
 
@@ -74,3 +75,25 @@ def test_a_model_whose_folder_is_replaced_stays_itself_or_says_so(model, tmp_pat
     assert loaded.score("the cat") == model.score("the cat") == before
     with pytest.raises(daskmaxent.InputError, match="was replaced after it was opened"):
         pickle.loads(pickled)
+
+
+@pytest.mark.parametrize(("before", "after"), [(None, 2), (8, 2), (8, None)])
+def test_a_pickle_does_not_become_the_same_model_with_other_bits(model, tmp_path, before, after):
+    model.compile(path := tmp_path / "m.bin", before)
+    loaded = daskmaxent.load(path)
+    pickled = pickle.dumps(loaded)
+    on_a_worker = Handle.of(loaded._scorer)._replace(original="in another process")
+    assert pickle.loads(pickled).score("the cat") == loaded.score("the cat")
+    model.compile(path, after)
+    for reopen in (lambda: pickle.loads(pickled), on_a_worker.open):
+        with pytest.raises(daskmaxent.InputError, match="was replaced after it was opened"):
+            reopen()
+
+
+def test_an_arpa_file_that_was_replaced_is_not_quantised_as_the_loaded_one(model, tmp_path):
+    model.export(path := tmp_path / "m.arpa")
+    loaded = daskmaxent.load(path)
+    path.write_bytes(path.read_bytes().replace(b"cat", b"dog"))
+    with pytest.raises(daskmaxent.InputError, match="was replaced after it was opened"):
+        loaded.compile(tmp_path / "m.bin", quantize=8)
+    assert not (tmp_path / "m.bin").exists()

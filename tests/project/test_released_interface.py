@@ -58,3 +58,6 @@ def test_a_released_pickle_opens():
     path = STORED / "version-1/model"
     model = pickle.loads(f"cdaskmaxent.api\nload\n(V{path}\ntR.".encode("raw-unicode-escape"))
     assert model.score("a b") == daskmaxent.load(path).score("a b")
+    data = json.loads((path / "manifest.json").read_text())["data"]
+    named = f"cdaskmaxent.api\n_load_again\n(V{path}\nV{data}\ntR.".encode("raw-unicode-escape")
+    assert pickle.loads(named).score("a b") == model.score("a b")

@@ -9,7 +9,7 @@ from daskmaxent.compiled import Use, helper, kernel
 from daskmaxent.model.arpa.sections import Sections
 from daskmaxent.storage.text import Lines, count_lines
 
-_NEVER = -99.0
+NEVER = -99.0
 """The customary log10 of 0. It takes the place of minus infinity."""
 _LARGEST = 10_000
 _TAB, _LINE_FEED, _SPACE, _PLUS, _MINUS, _POINT, _ZERO, _E, _I, _N, _F = b"\t\n +-.0einf"
@@ -58,7 +58,7 @@ def _number(text: bytes, at: int) -> tuple[int, float]:
     value = sign * value / np.float64(10) ** int(-power) if digits else np.nan
     is_infinite = sign < 0 and not digits and text[at] | _LOWER_CASE == _I
     if is_infinite and text[at + 1] | _LOWER_CASE == _N and text[at + 2] | _LOWER_CASE == _F:
-        at, value = at + 3, _NEVER
+        at, value = at + 3, NEVER
         while text[at] > _SPACE:
             at += 1
     has_ended = _is_blank(text[at]) or text[at] == _LINE_FEED

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats, IntRows, Ints, Longs
-from daskmaxent.errors import InputError, warn
+from daskmaxent.errors import warn
 from daskmaxent.expansion.suffix_tree import NgramTree, build_tree, sort_order, starts_of
 from daskmaxent.expansion.terms import Pairs
 from daskmaxent.model.arpa.parsing import parse
@@ -94,7 +94,6 @@ class BackoffModel:
                 break
             first.append(parse(lines, 1, sections))
         counts = Counter({1: sum(len(run.line) for run in first)})
-        self._check_counts(counts, 1)
         positive = sum(int(np.count_nonzero(run.log10 > 0)) for run in first)
         self.unigrams = number_words(first, sections.name)
         self.words, self.repeated[-1] = len(self.unigrams.words), self.unigrams.repeated
@@ -108,7 +107,8 @@ class BackoffModel:
                 sent.append(done)
                 counts[done.length] += done.ngrams
                 show(min(counts.total(), sum(sections.counts)))
-        self._check_counts(counts, self.order)
+        self.counts = [counts[length] for length in range(1, self.order + 1)]
+        self._warn_of_header()
         if positive := positive + sum(done.positive for done in sent):
             warn(f"{sections.name} has {positive:,} positive log probabilities, taken as 0.")
         self._offsets = np.stack([done.offsets for done in sent])
@@ -118,13 +118,18 @@ class BackoffModel:
         self.repeated[-1] += len(shared) - len(firsts)
         self._fit_threads()
 
-    def _check_counts(self, counts: Counter[int], longest: int) -> None:
-        for length, stated in enumerate(self._sections.counts[:longest], 1):
-            if counts[length] != stated:
-                raise InputError(
-                    f"{self._sections.name}: the header lists {stated:,} {length}-grams, and there "
-                    f"are {counts[length]:,}. Correct the header, or copy the file again."
-                )
+    def _warn_of_header(self) -> None:
+        pairs = enumerate(zip(self._sections.counts, self.counts, strict=True), 1)
+        differences = [
+            f"{stated:,} {length}-grams, and there are {count:,}"
+            for length, (stated, count) in pairs
+            if stated != count
+        ]
+        if differences:
+            warn(
+                f"{self._sections.name}: the header lists {'; '.join(differences)}. The lines are "
+                "used as they are. If the file was not edited on purpose, copy it again."
+            )
 
     def _fit_threads(self) -> None:
         rows = np.diff(self._offsets).sum(axis=0).max(initial=0) // (4 * (self.order + 1))
@@ -136,7 +141,7 @@ class BackoffModel:
 
     def _send_lines(self, length: int, lines: Lines) -> _Sent:
         found = parse(lines, length, self._sections)
-        ids = ids_in(self.unigrams.lexicon, words := found.words.tobytes(), ABSENT)
+        ids = ids_in(self.unigrams.file_lexicon, words := found.words.tobytes(), ABSENT)
         if len(unknown := np.flatnonzero(ids == ABSENT)):
             word = words.split(b"\n", unknown[0] + 1)[unknown[0]].decode()[:60]
             line = lines.first_line + found.line[unknown[0] // length]
@@ -203,7 +208,7 @@ class BackoffModel:
         return keys[~is_listed]
 
     def trunk(self) -> Trunk:
-        _, _, unigrams, backoff, _ = self.unigrams
+        unigrams, backoff = self.unigrams.log10, self.unigrams.backoff
         missing = np.unique(np.concatenate([self._keys[:0], *self._missing.values()]))
         last, word = Pairs.from_keys(missing)
         order = np.argsort(keys := np.concatenate([self._keys, missing]), kind="stable")

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from itertools import chain
 
 from daskmaxent.errors import InputError
+from daskmaxent.model.arpa.stray_bytes import StrayBytes
 from daskmaxent.model.trie.container import MOST_ORDER
-from daskmaxent.storage.text import Lines, count_lines
+from daskmaxent.storage.streams import Stream
+from daskmaxent.storage.text import Lines, count_lines, read_lines
 
 _LONGEST_HEADER = 1 << 20
 _DATA = re.compile(rb"^[ \t]*\\data\\[ \t]*\n", re.MULTILINE)
@@ -15,9 +17,13 @@ _TITLE = re.compile(rb"\\(?:(\d{1,4})-grams:|end\\)[ \t]*\n")
 
 
 class Sections:
-    def __init__(self, chunks: Iterator[Lines], name: str) -> None:
+    def __init__(self, stream: Stream, encoding: str | None) -> None:
         """Reads the header."""
-        self.name, self.counts = name, list[int]()
+        self.name = stream.name
+        self.counts: list[int] = []
+        """As the header states them, which may be wrong."""
+        self._stray_bytes = StrayBytes(self.name, is_utf8=encoding is not None)
+        chunks = read_lines(stream, encoding, verbatim=True, escapes=True)
         self._runs = self._cut(chain([self._after_preamble(chunks)], chunks))
         self._length, lines = next(self._runs)
         while self._length == 0:
@@ -29,7 +35,13 @@ class Sections:
 
     def __iter__(self) -> Iterator[tuple[int, Lines]]:
         """Each run of lines, with the length of its n-grams."""
+        before = 1
         for length, lines in chain([(self._length, self._first)], self._runs):
+            if length == 1:
+                self._stray_bytes.add(lines)
+            elif before == 1:
+                self._stray_bytes.report()
+            before = length
             if length > len(self.counts):
                 if length <= MOST_ORDER:
                     raise self.fault(lines.first_line - 1, f"the header lists no {length}-grams")
