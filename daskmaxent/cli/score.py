@@ -60,8 +60,8 @@ class _Scoring(NamedTuple):
     mix: Mix | None
     runtime: Runtime
 
-    def mixed(self, finish: Finish[T]) -> Finish[T]:
-        return partial(self.mix.before, finish) if self.mix else finish
+    def corpus(self, corpus: Corpus, topic_mode: str, finish: Finish[T]) -> Iterator[T]:
+        return score_corpus(self.scorer, corpus, topic_mode, finish, self.runtime, self.mix)
 
 
 @contextmanager
@@ -82,15 +82,15 @@ def evaluate(
     topic_mode: TopicMode = "predict",
     as_json: AsJson = False,
 ) -> None:
-    """It counts </s> and leaves out unknown words."""
+    """It counts </s> and leaves out unknown words and those of probability 0."""
     corpus = Corpus(inputs, reading, is_paths=True)
     with _scoring(model, mixing, reading, topic_mode, where) as run:
-        finish = run.mixed(totals_of)
-        result = summarize(score_corpus(run.scorer, corpus, topic_mode, finish, run.runtime))
+        result = summarize(run.corpus(corpus, topic_mode, totals_of))
     if as_json:
         print_json(asdict(result) | ({"mix_weight": run.mix.figure} if run.mix else {}))
     else:
-        print(f"{result.sentences:,} sentences, {result.words:,} words, {result.oovs:,} unknown")
+        counts = f"{result.sentences:,} sentences, {result.words:,} words, {result.oovs:,} unknown"
+        print(counts + (f", {result.zeroprobs:,} of probability 0" if result.zeroprobs else ""))
         print(f"log10 probability {result.log10_prob:.2f}, perplexity {result.perplexity:.3f}")
 
 
@@ -120,12 +120,13 @@ def score(
     )
     with open_output(output) as file, _scoring(model, mixing, reading, topic_mode, where) as run:
         if records:
-            finish = run.mixed(partial(record_results, rows.encode))
-            results = score_records(run.scorer, corpus, kept, topic_mode, finish, run.runtime)
+            finish = partial(record_results, rows.encode)
+            results = score_records(
+                run.scorer, corpus, kept, topic_mode, finish, run.runtime, run.mix
+            )
             rows.write(file, no_records(kept), results, Destination(output).scratch)
         else:
-            lines = run.mixed(partial(score_lines, per_word))
-            for text in score_corpus(run.scorer, corpus, topic_mode, lines, run.runtime):
+            for text in run.corpus(corpus, topic_mode, partial(score_lines, per_word)):
                 file.write(text)
                 file.flush()
 

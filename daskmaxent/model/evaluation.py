@@ -1,51 +1,51 @@
-"""Scoring a corpus, a block in each task, and its perplexity.
-
-A task scores its block from the first document that starts in it, or from as far in as the model
-can look back. What comes before needs the state after the previous block, so the coordinator scores
-it.
-"""
+"""Scoring a corpus, a block in each task, and its perplexity."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats, Ints
+from daskmaxent.arrays import Flags, Floats
 from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError, warn
+from daskmaxent.model.arpa.parsing import ZERO_BELOW
+from daskmaxent.model.block_scores import Component, MainModel, Tail, with_head
 from daskmaxent.model.handles import Handle
-from daskmaxent.model.scorer import Scorer, State
-from daskmaxent.model.stored import StoredModel
+from daskmaxent.model.scorer import Scorer, Scores, State
+from daskmaxent.model.unknown_words import UnknownWords
 from daskmaxent.runtime.base import Runtime, T
-from daskmaxent.symbols.alphabet import END, UNKNOWN
 from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokenizer import TokenBlock, tokenize
-from daskmaxent.symbols.tokens import Tokens
 
 _PLAIN_BLOCK_BYTES, _BLOCK_BYTES = 2 << 20, 128 << 10
 """Other kinds of feature take far longer. The cores change neither, so no sum depends on them."""
+_ENOUGH_WORDS = 100_000
+"""To warn of unknown words before a long text has ended."""
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`log10_prob` and `perplexity` count `</s>` and leave out the `oovs` unknown words."""
+    """`log10_prob` and `perplexity` count `</s>`. They leave out the `oovs` unknown words, and the
+    `zeroprobs` tokens to which an ARPA file gives a probability of 0, written as -99."""
 
     sentences: int
     words: int
     oovs: int
     log10_prob: float
     perplexity: float
+    zeroprobs: int = 0
 
 
 class Totals(NamedTuple):
-    sentences: int
-    words: int
-    oovs: int
-    log10_prob: float
+    sentences: int = 0
+    words: int = 0
+    oovs: int = 0
+    zeroprobs: int = 0
+    log10_prob: float = 0.0
 
 
 class ScoredBlock(NamedTuple):
@@ -53,19 +53,108 @@ class ScoredBlock(NamedTuple):
     log10: Floats
     """For each token, with `</s>` after each sentence. An unknown word has the score of `<unk>`."""
     known: Flags
+    by_model: Sequence[Scores] = ()
+    """What was mixed, the main model's first."""
 
 
 Finish = Callable[[TextBlock, ScoredBlock], T]
 """Runs in the task, and makes what the caller wants of a block."""
 
 
+class Interpolation(Protocol):
+    @property
+    def components(self) -> Sequence[Component]:
+        """Besides the main model."""
+
+    def combine(self, by_model: Sequence[Scores]) -> Scores: ...
+
+
+class Needs(NamedTuple):
+    """What a model, or any model of a mixture, needs of the text."""
+
+    documents: bool
+    topics: bool
+    block_bytes: int
+
+    @classmethod
+    def of(cls, scorer: Scorer, topic_mode: str, mix: Interpolation | None = None) -> "Needs":
+        if topic_mode not in ("predict", "given"):
+            raise InputError(f"--topic-mode is {topic_mode!r}; give predict or given")
+        others = [component.scorer for component in mix.components] if mix else []
+        scorers = [scorer, *filter(None, others)]
+        is_plain = all(model.stored.is_plain for model in scorers)
+        return cls(
+            documents=any(model.reads_document for model in scorers),
+            topics=topic_mode == "given" and any(model.stored.topics for model in scorers),
+            block_bytes=_PLAIN_BLOCK_BYTES if is_plain else _BLOCK_BYTES,
+        )
+
+
 class _Reply(NamedTuple):
     result: Any
-    """Or else the block, scored but for its first `unscored` tokens."""
-    unscored: int
-    state: State | None
-    without_topic: int
-    unseen_topic: str | None
+    unknown: UnknownWords
+    tails: list[Tail]
+    unfinished: TokenBlock | None = None
+    """In place of a result, while any model has tokens that are not scored."""
+
+
+class _Job(NamedTuple):
+    main: MainModel
+    mix: Interpolation | None
+    given: bool
+    finish: Finish[Any]
+
+    @property
+    def components(self) -> list[Component]:
+        return [self.main, *self.mix.components] if self.mix else [self.main]
+
+    def finished(self, text: TextBlock, block: TokenBlock, tails: list[Tail]) -> _Reply:
+        by_model = [tail.scores for tail in tails]
+        log10, known = self.mix.combine(by_model) if self.mix else by_model[0]
+        result = self.finish(text, ScoredBlock(block, log10, known, by_model))
+        without_scores = [tail._replace(scores=_no_scores()) for tail in tails]
+        return _Reply(result, UnknownWords.of(block, known), without_scores)
+
+    def completed(self, text: TextBlock, reply: _Reply, states: list[State | None]) -> _Reply:
+        """`states` has each model's, after the previous block."""
+        block = reply.unfinished
+        if block is None:
+            return reply
+        models = zip(self.components, reply.tails, states, strict=True)
+        tails = [with_head(model, block, self.given, tail, state) for model, tail, state in models]
+        return self.finished(text, block, tails)
+
+
+def _no_scores() -> Scores:
+    return Scores(np.empty(0), np.empty(0, np.bool_))
+
+
+def _score_block(job: _Job, text: TextBlock) -> _Reply:
+    block = tokenize(text, job.main.scorer.stored.rules)
+    if not len(block.lengths):
+        return job.finished(text, block, [Tail(_no_scores())] * len(job.components))
+    tails = [component.tail(block, job.given) for component in job.components]
+    if any(tail.unscored for tail in tails):
+        return _Reply(None, UnknownWords(), tails, unfinished=block)
+    return job.finished(text, block, tails)
+
+
+def _replies(job: _Job, blocks: Iterable[TextBlock], runtime: Runtime) -> Iterator[_Reply]:
+    """Finished, and in order."""
+    waiting = deque[TextBlock]()
+    states: list[State | None] = [None] * len(job.components)
+
+    def arguments() -> Iterator[tuple[Any, ...]]:
+        for text in blocks:
+            waiting.append(text)
+            yield job, text
+
+    replies: Any = runtime.map(_score_block, arguments())
+    with closing(replies):
+        for reply in replies:
+            reply = job.completed(waiting.popleft(), reply, states)
+            states = [tail.state or state for tail, state in zip(reply.tails, states, strict=True)]
+            yield reply
 
 
 def token_blocks(
@@ -75,85 +164,72 @@ def token_blocks(
     return (block for block in blocks if len(block.lengths))
 
 
-def is_topic_given(stored: StoredModel, topic_mode: str) -> bool:
-    if topic_mode not in ("predict", "given"):
-        raise InputError(f"--topic-mode is {topic_mode!r}; give predict or given")
-    return topic_mode == "given" and bool(stored.topics)
-
-
 def score_corpus(
-    scorer: Scorer, corpus: Corpus, topic_mode: str, finish: Finish[T], runtime: Runtime
+    scorer: Scorer,
+    corpus: Corpus,
+    topic_mode: str,
+    finish: Finish[T],
+    runtime: Runtime,
+    mix: Interpolation | None = None,
+    name: str | None = "the text",
 ) -> Iterator[T]:
-    given, stored = is_topic_given(scorer.stored, topic_mode), scorer.stored
-    opened = corpus.open(stored.rules.verbatim, scorer.reads_document, given)
-    blocks = opened.blocks(_PLAIN_BLOCK_BYTES if stored.is_plain else _BLOCK_BYTES)
-    return score_blocks(scorer, blocks, given, finish, runtime)
+    needs = Needs.of(scorer, topic_mode, mix)
+    opened = corpus.open(scorer.stored.rules.verbatim, needs.documents, needs.topics)
+    blocks = opened.blocks(needs.block_bytes)
+    return score_blocks(scorer, blocks, needs.topics, finish, runtime, mix, name)
 
 
 def score_blocks(
-    scorer: Scorer, blocks: Iterable[TextBlock], given: bool, finish: Finish[T], runtime: Runtime
+    scorer: Scorer,
+    blocks: Iterable[TextBlock],
+    given: bool,
+    finish: Finish[T],
+    runtime: Runtime,
+    mix: Interpolation | None,
+    name: str | None,
 ) -> Iterator[T]:
-    handle, state, waiting = Handle.of(scorer), scorer.start(), deque[TextBlock]()
-    without_topic, unseen = 0, None
-
-    def arguments() -> Iterator[tuple[Any, ...]]:
-        for text in blocks:
-            waiting.append(text)
-            yield handle, text, given, finish
-
-    replies: Any = runtime.map(_score_block, arguments())
+    """`name` is the text's, for a warning of unknown words. Without one there is no warning."""
+    job = _Job(MainModel(Handle.of(scorer)), mix, given, finish)
+    unknown = UnknownWords()
+    without_topic = 0
+    unseen = None
+    replies: Any = _replies(job, blocks, runtime)
     with closing(replies):
         for reply in replies:
-            text, result = waiting.popleft(), reply.result
-            if count := reply.unscored:
-                tokens, topics, _ = _tokens(scorer, result.block, given)
-                scores, state = scorer.run(state, tokens.part(slice(count)), topics[:count])
-                log10 = np.concatenate([scores.log10, result.log10])
-                result = finish(text, result._replace(log10=log10))
-            state, unseen = reply.state or state, reply.unseen_topic or unseen
-            without_topic += reply.without_topic
-            yield result
+            worst = max(reply.tails, key=lambda tail: tail.without_topic)
+            without_topic += worst.without_topic
+            unseen = worst.unseen_topic or unseen
+            unknown.add(reply.unknown)
+            if name and unknown.words >= _ENOUGH_WORDS and unknown.warn_if_most(scorer, name):
+                name = None
+            yield reply.result
+    if name:
+        unknown.warn_if_most(scorer, name)
     if without_topic:
         cause = f"a topic that the model lacks, such as {unseen!r}" if unseen else "no topic"
         warn(f"{without_topic:,} sentences have {cause}; their topic was predicted instead")
 
 
-def _tokens(scorer: Scorer, block: TokenBlock, given: bool) -> tuple[Tokens, Ints, str | None]:
-    """With each token's topic, or -1 where it is to be predicted; and a topic that is new."""
-    found = [scorer.stored.find_topic(label) if given else None for label in block.topics]
-    ids = np.array([-1 if each is None else each for each in [*found, None]], np.int32)
-    topics = np.repeat(ids[block.sentence_topics], block.lengths + 1)
-    unseen = block.topics[found.index(None)] if None in found else None
-    return Tokens.numbered(block, scorer.ids(block.words)), topics, unseen
-
-
-def _score_block(handle: Handle, text: TextBlock, given: bool, finish: Finish[T]) -> _Reply:
-    scorer = handle.open()
-    if not len((block := tokenize(text, scorer.stored.rules)).lengths):
-        nothing = ScoredBlock(block, np.empty(0), np.empty(0, np.bool_))
-        return _Reply(finish(text, nothing), 0, None, 0, None)
-    tokens, topics, unseen = _tokens(scorer, block, given)
-    first = int(np.append(tokens.starts_document, True).argmax()) if scorer.reads_document else 0
-    begin, first = (0, scorer.reach) if scorer.reach and scorer.reach < first else (first, first)
-    scores, state = scorer.run(scorer.start(), tokens.part(slice(begin, None)), topics[begin:])
-    scored = ScoredBlock(block, scores.log10[first - begin :], tokens.outcomes != UNKNOWN)
-    without_topic = int(np.count_nonzero(topics[tokens.outcomes == END] < 0)) if given else 0
-    result = scored if first else finish(text, scored)
-    after = state if first < len(topics) else None
-    return _Reply(result, first, after, without_topic, unseen)
-
-
 def totals_of(_: TextBlock, scored: ScoredBlock) -> Totals:
-    block, log10, known = scored
-    sizes = len(block.lengths), len(block.tokens), int(np.count_nonzero(~known))
-    return Totals(*sizes, float(log10[known].sum()))
+    is_zero = scored.known & (scored.log10 < ZERO_BELOW)
+    return Totals(
+        sentences=len(scored.block.lengths),
+        words=len(scored.block.tokens),
+        oovs=int(np.count_nonzero(~scored.known)),
+        zeroprobs=int(np.count_nonzero(is_zero)),
+        log10_prob=float(scored.log10[scored.known & ~is_zero].sum()),
+    )
 
 
 def summarize(blocks: Iterable[Totals]) -> Evaluation:
-    sentences, words, oovs, log10_prob = map(sum, zip(Totals(0, 0, 0, 0.0), *blocks, strict=True))
+    sentences, words, oovs, zeroprobs, log10_prob = map(sum, zip(Totals(), *blocks, strict=True))
     if not sentences:
         raise InputError("The text has no sentences. Check the input and --text-column.")
-    if oovs == words:
-        warn("The model knows no word of the text, so the perplexity is that of </s> alone")
-    perplexity = float(np.power(10.0, -log10_prob / (words - oovs + sentences)))
-    return Evaluation(sentences, words, oovs, log10_prob, perplexity)
+    tokens = words + sentences - oovs - zeroprobs
+    if not tokens:
+        raise InputError(
+            "Every token of the text is unknown or has a probability of 0, so there is no "
+            "perplexity. Check the model and the text."
+        )
+    perplexity = float(np.power(10.0, -log10_prob / tokens))
+    return Evaluation(sentences, words, oovs, log10_prob, perplexity, zeroprobs)

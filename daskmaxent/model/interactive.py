@@ -1,7 +1,8 @@
 """A sentence or a word at a time, where time goes in the call from Python.
 
 With n-grams alone, that is one call of a kernel that splits and hashes the words itself. Other
-models, and sentences with markers written in them, go through `Scorer.run`.
+models, sentences with markers written in them, and totals that may come of damage go through
+`Scorer.run`.
 """
 
 from collections.abc import Iterator
@@ -11,12 +12,13 @@ import numpy as np
 from daskmaxent.arrays import Floats
 from daskmaxent.corpus.words import START_MARKERS, white_space
 from daskmaxent.errors import InputError
-from daskmaxent.model.scorer import Scorer, State, with_end
+from daskmaxent.model.scorer import LOWEST_SCORE, Scorer, State, with_end
 from daskmaxent.model.trie.lexicon import separators
 from daskmaxent.model.trie.lookup import score_text, score_word
 from daskmaxent.symbols.alphabet import END, MARKERS, UNKNOWN
 
 _REMEMBERED_WORDS = 1 << 18
+_LOWEST_TOTAL = 1000 * LOWEST_SCORE
 _NOTHING = np.empty(0)
 _new_state = tuple.__new__
 
@@ -38,13 +40,15 @@ class Interactive:
         """By written word: its id, the start of the next history, and the old bytes that follow."""
 
     def score(self, text: str, bos: bool, eos: bool, topic: str | None) -> float:
-        if topic is None and (total := self._plain_score(text, bos, eos, _NOTHING)) == total:
-            return total
+        if topic is None:
+            total = self._plain_score(text, bos, eos, _NOTHING)
+            if _LOWEST_TOTAL < total < 0.0:
+                return total
         return float(self._scorer.words(*self._request(text, bos, eos, topic))[0].log10.sum())
 
     def full_scores(self, text: str, bos: bool, eos: bool) -> Iterator[tuple[float, int, bool]]:
         each = np.empty(3 * (len(text) // 2 + 3))
-        if (total := self._plain_score(text, bos, eos, each)) == total:
+        if _LOWEST_TOTAL < self._plain_score(text, bos, eos, each) < 0.0:
             numbers = iter(each[1 : 1 + 3 * int(each[0])].tolist())
             found = zip(numbers, numbers, numbers, strict=True)
             return ((log10, int(length), word == UNKNOWN) for log10, length, word in found)
@@ -69,7 +73,10 @@ class Interactive:
         number, start, kept = self._steps.get(word) or self._learn(word)
         model, (history,), topic, belief = state[:]  # A plain tuple unpacks faster.
         after = _new_state(State, (model, (start + history[kept],), topic, belief))
-        return score_word.promptly(self._cells, history, number), after
+        log10 = score_word.promptly(self._cells, history, number)
+        if not LOWEST_SCORE < log10 < 0.0:
+            self._scorer.verify()
+        return log10, after
 
     def knows(self, word: str) -> bool:
         word = self._rules.normalize(word)

@@ -1,5 +1,8 @@
 """What `score` and `predict` list."""
 
+from collections import Counter
+from itertools import compress
+
 import numpy as np
 import pyarrow as pa
 
@@ -7,9 +10,10 @@ from daskmaxent.arrays import Floats, Ints
 from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.model.evaluation import ScoredBlock
 from daskmaxent.model.scorer import Scorer
+from daskmaxent.model.unknown_words import UnknownWords
 from daskmaxent.storage.buffers import from_numpy, from_strings, joined_bytes
 from daskmaxent.storage.lines import EMPTY, SPACE, joined_runs, lines_of, numerals, spelled
-from daskmaxent.symbols.alphabet import END, MARKERS
+from daskmaxent.symbols.alphabet import END, MARKERS, UNKNOWN
 from daskmaxent.symbols.tokenizer import TokenBlock
 
 _DECIMALS = 8
@@ -49,6 +53,9 @@ def next_words(
     """The likeliest words after the start of a document, and their probabilities."""
     state = scorer.start(topic)
     *sentences, unfinished = (scorer.tokens_of(line) for line in history.split("\n"))
+    written = scorer.stored.rules.words(history)
+    unknown = Counter(compress(written, scorer.ids(written) == UNKNOWN))
+    UnknownWords(len(written), unknown.total(), unknown).warn_if_most(scorer, "the history")
     for sentence in filter(None, sentences):
         _, state = scorer.sentence(state, sentence)
     _, state = scorer.words(state, unfinished)

@@ -13,7 +13,7 @@ from daskmaxent.corpus.fields import match_fields
 from daskmaxent.corpus.recording import NUMBER, RecordBlock, RecordReader
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError
-from daskmaxent.model.evaluation import Finish, ScoredBlock, is_topic_given, score_blocks
+from daskmaxent.model.evaluation import Finish, Interpolation, Needs, ScoredBlock, score_blocks
 from daskmaxent.model.handles import Handle
 from daskmaxent.model.listing import sentence_totals
 from daskmaxent.model.scorer import Scorer
@@ -51,7 +51,8 @@ def record_results(
     encode: Callable[[pa.Table], T], text: TextBlock, scored: ScoredBlock
 ) -> list[T]:
     """With its first argument, a `Finish`."""
-    (block, log10, known), records = scored, cast(RecordBlock, text).records
+    block, log10, known, _ = scored
+    records = cast(RecordBlock, text).records
     assert text.rows is not None and block.offsets is not None
     places, offsets = text.rows
     owners, size = (
@@ -85,27 +86,34 @@ def score_records(
     topic_mode: str,
     finish: Finish[list[T]],
     runtime: Runtime,
+    mix: Interpolation | None = None,
+    name: str | None = "the text",
 ) -> Iterator[T]:
-    given = is_topic_given(scorer.stored, topic_mode)
-    blocks = corpus.records(scorer.stored.rules.verbatim, scorer.reads_document, given, keep)
-    return chain.from_iterable(score_blocks(scorer, blocks, given, finish, runtime))
+    needs = Needs.of(scorer, topic_mode, mix)
+    blocks = corpus.records(scorer.stored.rules.verbatim, needs.documents, needs.topics, keep)
+    results = score_blocks(scorer, blocks, needs.topics, finish, runtime, mix, name)
+    return chain.from_iterable(results)
 
 
 def record_table(
-    scorer: Scorer, corpus: Corpus, keep: Sequence[str], topic_mode: str, runtime: Runtime
+    scorer: Scorer,
+    corpus: Corpus,
+    keep: Sequence[str],
+    topic_mode: str,
+    runtime: Runtime,
+    name: str | None = "the text",
 ) -> pa.Table:
     finish = partial(record_results, lambda table: table)
-    return one_table(
-        no_records(keep), list(score_records(scorer, corpus, keep, topic_mode, finish, runtime))
-    )
+    tables = score_records(scorer, corpus, keep, topic_mode, finish, runtime, name=name)
+    return one_table(no_records(keep), list(tables))
 
 
 def lazy_records(
     scorer: Scorer, frame: Any, keep: Sequence[str], topic_mode: str, options: ReadOptions
 ) -> Any:
     """A Dask frame with the same partitions and index, each partition scored in a task."""
-    given = is_topic_given(scorer.stored, topic_mode)
-    columns = RecordReader(options, False, scorer.reads_document, given, keep).columns
+    needs = Needs.of(scorer, topic_mode)
+    columns = RecordReader(options, False, needs.documents, needs.topics, keep).columns
     labels = list(frame.columns)
     fields = match_fields(list(map(str, labels)), columns, "the table")
     whole = {name: labels[fields[name].position] for name in keep if not fields[name].path}
@@ -131,7 +139,10 @@ def _score_partition(
 ) -> Any:
     make_sampling_safe()
     nested = [name for name in keep if name not in whole]
-    table = record_table(handle.open(), Corpus(part, options), nested, topic_mode, ThreadRuntime(1))
+    # One partition speaks for all, so that a thousand do not each warn of unknown words.
+    name = "the first partition" if (numbers.to_numpy()[:1] == 1).any() else None
+    corpus = Corpus(part, options)
+    table = record_table(handle.open(), corpus, nested, topic_mode, ThreadRuntime(1), name)
     result = table.to_pandas().astype(dict.fromkeys(nested, "object"))
     rows = result[NUMBER].to_numpy() - 1
     result[NUMBER] = numbers.to_numpy()[rows].astype(np.int64)

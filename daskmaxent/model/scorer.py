@@ -26,6 +26,8 @@ from daskmaxent.symbols.tokens import Tokens
 
 Memories = tuple[Hashable, ...]
 """One for each kind in use."""
+LOWEST_SCORE = -1000.0
+"""A token's score that does not lie between this and 0 is a sign of damage."""
 
 
 class State(tuple):
@@ -72,6 +74,7 @@ class Scorer:
         self.reach = None if None in reaches else max(filter(None, reaches), default=0)
         """How many tokens from the start of a sentence make what came before it irrelevant."""
         self._compiled, self._lock = stored.compiled, threading.Lock()
+        self._is_verified = stored.compiled is None or stored.compiled.image is not None
 
     @property
     def compiled(self) -> Compiled:
@@ -80,6 +83,12 @@ class Scorer:
             with self._lock:
                 self._compiled = self._compiled or laid_out(self.stored, self.how)
         return self._compiled
+
+    def verify(self) -> None:
+        """Opening a large file does not read it, so its checksum waits for a sign of damage."""
+        if not self._is_verified:
+            self.compiled.verify()
+            self._is_verified = True
 
     @cached_property
     def first_stage(self) -> FirstStage:
@@ -127,7 +136,11 @@ class Scorer:
         return self.words(state, with_end(words))
 
     def words(self, state: State, words: list[str]) -> tuple[Scores, State]:
-        return self.run(state, self._tokens(words), np.full(len(words), state[2], np.int32))
+        return self.follow(state, self._tokens(words))
+
+    def follow(self, state: State, tokens: Tokens) -> tuple[Scores, State]:
+        """Under the state's own topic, given or predicted."""
+        return self.run(state, tokens, np.full(len(tokens.words), state[2], np.int32))
 
     def run(self, state: State, tokens: Tokens, topics: Ints) -> tuple[Scores, State]:
         """`topics` holds each token's given topic, or -1 where it is to be predicted."""
@@ -140,6 +153,8 @@ class Scorer:
             _, rows, _, belief, _ = reading
             events = Events(rows, tokens.outcomes, tokens.starts_document, topics, belief)
             log10 = np.log10(self.first_stage.probabilities(events, NOT_LISTED))
+        if len(log10) and not (self._is_verified or LOWEST_SCORE < log10.min() <= log10.max() < 0):
+            self.verify()
         after = State((state[0], memories, state[2], reading.belief.tobytes()))
         return Scores(log10, tokens.outcomes != UNKNOWN), after
 
@@ -157,6 +172,12 @@ class Scorer:
 
     def distribution(self, state: State) -> Floats:
         """p(w | state) for every word."""
+        probabilities = self._distribution(state)
+        if not (self._is_verified or 0.5 < probabilities.sum() < 1.5):
+            self.verify()
+        return probabilities
+
+    def _distribution(self, state: State) -> Floats:
         _, memories, topic, _ = state
         if self.stored.is_plain:
             history, compiled = np.frombuffer(memories[0], np.int32), self.compiled

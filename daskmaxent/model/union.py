@@ -126,6 +126,8 @@ def write_union(
 ) -> StoredModel:
     """A folder to be read at once, and then removed. Its words count as often as n-grams follow
     them, which is what sizes the shards of an adapted model."""
+    for member in members:
+        member.compiled.verify()
     union, ngrams = _Union(members), sum(each.ngrams for each in members)
     fixed = IDLE_BYTES + _WORD_BYTES * len(union.words) * len(members)
     rows = max(LARGEST_WORD_SHARE * ngrams, min(3 * _PART_NGRAMS, ngrams)) + len(union.words)

@@ -7,19 +7,23 @@ The chosen hypothesis is the history for the document's next utterance.
 
 import math
 from collections import Counter
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import FloatRows
 from daskmaxent.errors import warn
+from daskmaxent.model.block_scores import Component, MainModel
+from daskmaxent.model.handles import Handle
 from daskmaxent.model.listing import sentence_totals
 from daskmaxent.model.scorer import Scorer, Scores, State
+from daskmaxent.model.unknown_words import UnknownWords
 from daskmaxent.rescoring.interpolation import Mix
 from daskmaxent.rescoring.utterances import Utterance
 from daskmaxent.rescoring.word_error import WordErrors
 from daskmaxent.storage.buffers import from_strings
-from daskmaxent.symbols.alphabet import END, MARKERS, numbered, symbol_array
+from daskmaxent.symbols.alphabet import numbered, symbol_array
 from daskmaxent.symbols.tokenizer import TokenBlock
 
 # End-to-end recognisers want weights near 0.3, and Gaussian mixtures near 15.
@@ -33,14 +37,17 @@ class Weights(NamedTuple):
     word_penalty: float
 
 
+_States = tuple[State, ...]
+"""One for each model that reads the document."""
+
+
 class _Scored(NamedTuple):
     """One list, after one history."""
 
-    state: State
+    states: _States
     terms: FloatRows
     """[acoustic, language model and graph, negated length; hypothesis]"""
-    words: int
-    unknown: int
+    unknown: UnknownWords
 
 
 class Rescorer:
@@ -49,22 +56,27 @@ class Rescorer:
     def __init__(self, scorer: Scorer, utterances: list[Utterance], mix: Mix | None = None) -> None:
         self._scorer, self._utterances, self._mix = scorer, utterances, mix
         self._scored: dict[int, _Scored] = {}
-        self._words = scorer.stored.rules.words
-        self._reads_document = scorer.reads_document
+        self._models: list[Component] = [MainModel(Handle.of(scorer))]
+        self._models += mix.components if mix else []
+        self._document_readers = {
+            model: model.scorer
+            for model in self._models
+            if model.scorer and model.scorer.reads_document
+        }
 
     def choose(self, weights: Weights) -> list[int]:
         """The index of each utterance's winner; of equals, the first."""
         choices = []
-        document, state = "", self._scorer.start()
+        document = ""
+        start = states = tuple(scorer.start() for scorer in self._document_readers.values())
         for number, utterance in enumerate(self._utterances):
             if not utterance.document or utterance.document != document:
-                document, state = utterance.document, self._scorer.start()
-            if number not in self._scored or self._scored[number].state != state:
-                self._scored[number] = self._score(utterance, state)
+                document = utterance.document
+                states = start
+            if number not in self._scored or self._scored[number].states != states:
+                self._scored[number] = self._score(utterance, states)
             choices.append(int((np.array([1, *weights]) @ self._scored[number].terms).argmax()))
-            # Silence is no sentence in a corpus, so it is no evidence here.
-            if words := self._words(utterance.texts[choices[-1]]):
-                _, state = self._scorer.sentence(state, words)
+            states = self._after(states, utterance.texts[choices[-1]])
         return choices
 
     def tune(self, errors: WordErrors, start: Weights) -> tuple[Weights, list[int]]:
@@ -80,45 +92,66 @@ class Rescorer:
             tried[weights] = self.choose(weights)
         return min(tried.items(), key=lambda trial: errors.total(trial[1]))
 
-    def warn_of_misuse(self, name: str) -> None:
-        """After `choose`: mistakes that give plausible winners and no error."""
-        words = sum(scored.words for scored in self._scored.values())
-        unknown = sum(scored.unknown for scored in self._scored.values())
-        if unknown > words / 2:
-            warn(
-                f"{name}: the model does not know {unknown / words:.0%} of the words. Check their "
-                "case, and that they are words and not Kaldi's integer ids."
-            )
-        if self._reads_document and len(self._utterances) > 1 and not self._utterances[0].document:
+    @property
+    def unknown_words(self) -> UnknownWords:
+        """After `choose`."""
+        total = UnknownWords()
+        for scored in self._scored.values():
+            total.add(scored.unknown)
+        return total
+
+    def warn_of_missing_documents(self, name: str) -> None:
+        has_none = len(self._utterances) > 1 and not self._utterances[0].document
+        if self._document_readers and has_none:
             warn(
                 f"{name}: no documents are given, so the model sees only one utterance at a "
                 "time. Add a doc column, or --documents FILE."
             )
 
-    def _score(self, utterance: Utterance, state: State) -> _Scored:
-        sentences = list(map(self._words, utterance.texts))
-        if self._reads_document:
-            each = [self._scorer.sentence(state, words)[0] for words in sentences]
-            scores = Scores(*map(np.concatenate, zip(*each, strict=True)))
-        else:  # The model forgets at `</s>`, so one call scores the whole list.
-            tokens = [word for words in sentences for word in (*words, MARKERS[END])]
-            scores, _ = self._scorer.words(state, tokens)
-        if self._mix:
-            scores = self._mix.scores(scores, self._block(utterance, sentences))
-        lengths = np.array(list(map(len, sentences)))
-        log10 = sentence_totals(scores.log10, lengths)
-        terms = np.stack([utterance.acoustic, math.log(10) * log10 + utterance.graph, -lengths])
-        return _Scored(state, terms, int(lengths.sum()), int((~scores.known).sum()))
+    def _score(self, utterance: Utterance, states: _States) -> _Scored:
+        block = self._block(utterance.texts)
+        state_of = dict(zip(self._document_readers, states, strict=True))
+        by_model = [self._hypotheses(model, block, state_of.get(model)) for model in self._models]
+        scores = self._mix.combine(by_model) if self._mix else by_model[0]
+        log10 = sentence_totals(scores.log10, block.lengths)
+        language = math.log(10) * log10 + utterance.graph
+        terms = np.stack([utterance.acoustic, language, -block.lengths])
+        return _Scored(states, terms, UnknownWords.of(block, scores.known))
 
-    def _block(self, utterance: Utterance, sentences: list[list[str]]) -> TokenBlock:
+    def _hypotheses(self, model: Component, block: TokenBlock, state: State | None) -> Scores:
+        """Each sentence of the block, as the next after the state."""
+        if state is None:  # The model forgets at `</s>`, so one call scores the whole list.
+            return model.tail(block, given=False).scores
+        scorer = self._document_readers[model]
+        tokens = model.tokens(block)
+        bounds = np.append(0, np.cumsum(block.lengths + 1))
+        sentences = (tokens.part(slice(start, end)) for start, end in pairwise(bounds))
+        scores = [scorer.follow(state, sentence)[0] for sentence in sentences]
+        return Scores(*map(np.concatenate, zip(*scores, strict=True)))
+
+    def _after(self, states: _States, winner: str) -> _States:
+        # Silence is no sentence in a corpus, so it is no evidence here.
+        if not (states and self._scorer.stored.rules.words(winner)):
+            return states
+        block = self._block([winner])
+        pairs = zip(self._document_readers.items(), states, strict=True)
+        return tuple(
+            scorer.follow(state, model.tokens(block))[1] for (model, scorer), state in pairs
+        )
+
+    def _block(self, texts: list[str]) -> TokenBlock:
+        """A sentence for each text, though it may have no words."""
         rules = self._scorer.stored.rules
-        wide = {w for text in utterance.texts if not text.isascii() for w in rules.split(text)}
+        sentences = list(map(rules.words, texts))
+        non_ascii = [text for text in texts if self._mix and not text.isascii()]
+        wide = {word for text in non_ascii for word in rules.split(text)}
         respelled = Counter((rules.normalize(w), rules.spelling(w)) for w in wide if rules.words(w))
         words, [tokens] = numbered([from_strings([w for words in sentences for w in words])])
         lengths = np.array(list(map(len, sentences)), np.int32)
-        apart, no_topics = np.ones(len(lengths), np.bool_), np.full_like(lengths, -1)
+        starts = np.zeros(len(lengths), np.bool_)
+        no_topics = np.full_like(lengths, -1)
         return TokenBlock(
-            symbol_array(words), tokens, lengths, apart, [], no_topics, None, respelled
+            symbol_array(words), tokens, lengths, starts, [], no_topics, None, respelled
         )
 
     def _search(self, errors: WordErrors) -> Weights:

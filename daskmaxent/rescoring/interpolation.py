@@ -15,14 +15,15 @@ import pyarrow as pa
 from daskmaxent.arrays import Flags, FloatRows, Floats, Ints
 from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.errors import InputError
-from daskmaxent.model.evaluation import Finish, ScoredBlock
+from daskmaxent.model.arpa.parsing import ZERO_BELOW
+from daskmaxent.model.block_scores import Tail, score_tail
+from daskmaxent.model.evaluation import ScoredBlock
 from daskmaxent.model.handles import Handle
 from daskmaxent.model.listing import sentence_texts
 from daskmaxent.model.opening import Opening, locate_model, open_model
 from daskmaxent.model.scorer import Scorer, Scores
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.rescoring.kenlm_binary import is_kenlm_binary, kenlm_model, kenlm_scores
-from daskmaxent.runtime.base import T
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet, symbol_array
 from daskmaxent.symbols.coverage import warn_if_few_known
@@ -30,18 +31,25 @@ from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.symbols.tokens import Tokens
 
 _WEIGHT_DECIMALS = 4
+_SMALLEST_PROBABILITY = np.finfo(float).tiny
+"""Several back-offs of -99 come to less."""
 
 
 class OutsideModel:
-    """It sees one sentence at a time. Tasks get it without the model, and open that once."""
+    """A `Component`. Tasks get it without the model, and open that once."""
 
     def __init__(self, path: str, how: Opening) -> None:
-        self.path, self._spellings = locate_model(path), dict[str, str]()
-        self.scorer = None if is_kenlm_binary(self.path) else Scorer(open_model(path, how), how)
-        self._handle = Handle.of(self.scorer) if self.scorer else None
+        self.path = locate_model(path)
+        self._spellings: dict[str, str] = {}
+        self._original = None if is_kenlm_binary(self.path) else Scorer(open_model(path, how), how)
+        self._handle = Handle.of(self._original) if self._original else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"scorer": None}
+        return vars(self) | {"_original": None}
+
+    @property
+    def scorer(self) -> Scorer | None:
+        return self._handle.open() if self._handle else None
 
     def match_words(self, stored: StoredModel) -> None:
         words = stored.alphabets.outcome
@@ -52,16 +60,24 @@ class OutsideModel:
 
         warn_if_few_known(words, "model", self.path, knows)
 
-    def scores(self, block: TokenBlock) -> Scores:
-        """Each sentence's words and its `</s>`."""
-        if spellings := self._spellings | self._needed(block.respelled or ()):
-            words = Alphabet(block.words, np.empty(0), spellings).written()
-            block = block._replace(words=symbol_array(words))
-        if self._handle is None:
-            return kenlm_scores(self.path, sentence_texts(block).to_pylist())
-        scorer, apart = self._handle.open(), np.ones(len(block.lengths), np.bool_)
-        tokens = Tokens.numbered(block._replace(starts_document=apart), _ids(scorer, block.words))
-        return scorer.run(scorer.start(), tokens, np.full_like(tokens.words, -1))[0]
+    def tokens(self, block: TokenBlock) -> Tokens:
+        scorer = self.scorer
+        assert scorer is not None
+        block = self._respelled(block)
+        return Tokens.numbered(block, _ids(scorer, block.words))
+
+    def tail(self, block: TokenBlock, given: bool) -> Tail:
+        if scorer := self.scorer:
+            return score_tail(scorer, block, self.tokens(block), given)
+        sentences = sentence_texts(self._respelled(block)).to_pylist()
+        return Tail(kenlm_scores(self.path, sentences))
+
+    def _respelled(self, block: TokenBlock) -> TokenBlock:
+        spellings = self._spellings | self._needed(block.respelled or ())
+        if not spellings:
+            return block
+        words = Alphabet(block.words, np.empty(0), spellings).written()
+        return block._replace(words=symbol_array(words))
 
     def _needed(self, pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
         """Our words are normalised, and this model may know them only as they were written."""
@@ -104,35 +120,25 @@ class Mix(NamedTuple):
         """For JSON."""
         return self.weights[0] if len(self.weights) == 1 else list(self.weights)
 
-    def scores(self, ours: Scores, block: TokenBlock) -> Scores:
-        theirs = (each.scores(block) for each in compress(self.outsides, self.weights))
-        models = [*[ours] * bool(self.shares[0]), *theirs]
+    @property
+    def components(self) -> list[OutsideModel]:
+        return list(compress(self.outsides, self.weights))
+
+    def combine(self, by_model: Sequence[Scores]) -> Scores:
+        """Of our scores, and then the components'."""
+        models = by_model if self.shares[0] else by_model[1:]
         if len(models) == 1:
             return models[0]
         probabilities, known = _probabilities(models)
-        mixed = sum(
-            x * row for x, row in zip(filter(None, self.shares), probabilities, strict=True)
-        )
-        return Scores(np.log10(mixed), known)
-
-    def before(self, finish: Finish[T], text: TextBlock, scored: ScoredBlock) -> T:
-        """With its first argument, a `Finish`."""
-        block, log10, known = scored
-        if len(block.lengths):
-            scored = ScoredBlock(block, *self.scores(Scores(log10, known), block))
-        return finish(text, scored)
+        rows = zip(filter(None, self.shares), probabilities, strict=True)
+        mixed = sum(share * row for share, row in rows)
+        return Scores(np.log10(np.maximum(mixed, _SMALLEST_PROBABILITY)), known)
 
 
-def all_probabilities(
-    outsides: Sequence[OutsideModel], _: TextBlock, scored: ScoredBlock
-) -> FloatRows:
-    """[ours and then theirs, token that any knows]"""
-    block, log10, known = scored
-    if not len(block.lengths):
-        return np.empty((1 + len(outsides), 0))
-    models = [Scores(log10, known), *(each.scores(block) for each in outsides)]
-    probabilities, known = _probabilities(models)
-    return probabilities[:, known]
+def all_probabilities(_: TextBlock, scored: ScoredBlock) -> FloatRows:
+    """[ours and then theirs, token that counts in the mixture's perplexity]"""
+    probabilities, known = _probabilities(scored.by_model)
+    return probabilities[:, known & (scored.log10 >= ZERO_BELOW)]
 
 
 def tune_weights(dev: Iterable[FloatRows]) -> list[float]:

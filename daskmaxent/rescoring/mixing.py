@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Annotated, Any
 
 from daskmaxent.corpus.source import Corpus
@@ -57,8 +56,10 @@ class Mixing(Options):
             outside.match_words(scorer.stored)
         weights = list(self.mix_weight) or [1 / (1 + len(outsides))] * len(outsides)
         if self.mix_tune is not None:
-            dev, finish = Corpus(self.mix_tune, options), partial(all_probabilities, outsides)
-            weights = tune_weights(score_corpus(scorer, dev, topic_mode, finish, runtime))
+            dev = Corpus(self.mix_tune, options)
             name = self.mix_tune if isinstance(self.mix_tune, str) else "the text"
+            even = Mix(outsides, weights)
+            blocks = score_corpus(scorer, dev, topic_mode, all_probabilities, runtime, even, name)
+            weights = tune_weights(blocks)
             note(f"Tuned on {name}: " + " ".join(f"--mix-weight {each}" for each in weights))
         return Mix(outsides, weights)

@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from daskmaxent.errors import warn
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.rescoring.choosing import Rescorer, Weights
 from daskmaxent.rescoring.interpolation import Mix
 from daskmaxent.rescoring.nbest import Lists, read_lists, read_references
 from daskmaxent.rescoring.word_error import WordErrors
 from daskmaxent.symbols.rules import WordRules
+
+_ENOUGH_TO_TUNE = 200
+"""Utterances. On fewer, the best weights are often luck."""
 
 
 class Material(NamedTuple):
@@ -45,6 +49,34 @@ class Outcome(NamedTuple):
         return "doc\tutterance\ttext\n" + "".join(rows)
 
 
+def _warn_if_few(dev: Material) -> None:
+    count = len(dev.lists.utterances)
+    if count < _ENOUGH_TO_TUNE:
+        warn(
+            f"{dev.name} has only {count} utterance{'s' * (count != 1)}, so the tuned weights may "
+            f"do worse than no rescoring on other lists. Tune on {_ENOUGH_TO_TUNE} or more."
+        )
+
+
+def _warn_if_worse(test: Material, choices: list[int], weights: Weights, is_tuned: bool) -> None:
+    """Than without the model. A list need not be in the order of its scores."""
+    if test.errors is None:
+        return
+    best_scoring = [int(utterance.acoustic.argmax()) for utterance in test.lists.utterances]
+    before = min(test.errors.rate([0] * len(choices)), test.errors.rate(best_scoring))
+    after = test.errors.rate(choices)
+    if after > before:
+        advice = (
+            "Tune on more lists, and on lists like these."
+            if is_tuned
+            else "Choose the weights with --tune. End-to-end recognisers want less than 1."
+        )
+        warn(
+            f"At --lm-weight {weights.lm_weight:g} the word error is {after:.2%}, which is worse "
+            f"than the {before:.2%} without rescoring. {advice}"
+        )
+
+
 def rescore_lists(
     scorer: Scorer,
     mix: Mix | None,
@@ -59,12 +91,17 @@ def rescore_lists(
         note(f"Tuning the weights on {dev.name}")
         tuner = Rescorer(scorer, dev.lists.utterances, mix)
         weights, choices = tuner.tune(dev.errors, weights)
-        tuner.warn_of_misuse(dev.name)
+        tuner.warn_of_missing_documents(dev.name)
+        _warn_if_few(dev)
         figures["dev_wer"] = dev.errors.rate(choices)
     note(f"Rescoring {sum(len(each.texts) for each in utterances):,} hypotheses")
     rescorer = Rescorer(scorer, utterances, mix)
     choices = rescorer.choose(weights)
-    rescorer.warn_of_misuse(test.name)
+    rescorer.warn_of_missing_documents(test.name)
+    has_warned = rescorer.unknown_words.warn_if_most(scorer, test.name)
+    if dev and dev.errors and not has_warned:
+        tuner.unknown_words.warn_if_most(scorer, dev.name)
+    _warn_if_worse(test, choices, weights, is_tuned=dev is not None)
     figures |= weights._asdict() | ({"mix_weight": mix.figure} if mix else {})
     split = scorer.stored.rules.split
     winners: list[dict[str, Any]] = [

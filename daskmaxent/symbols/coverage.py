@@ -13,10 +13,10 @@ from daskmaxent.symbols.vocabulary import WordList
 
 _COMMON_WORDS = 100
 _LOW, _WORTH_NAMING = 0.5, 0.15
-_SUBWORD_MARK = "^(▁|Ġ|##)|(@@|</w>)$"
+SUBWORD_MARK = "^(▁|Ġ|##)|(@@|</w>)$"
 _CAUSES = {
     "The two differ in case: pass --lowercase.": "^$",
-    "The list holds subword pieces: cut the text into the same pieces first.": _SUBWORD_MARK,
+    "The list holds subword pieces: cut the text into the same pieces first.": SUBWORD_MARK,
     "Punctuation is attached to words on one side only: tokenise both alike.": r"^\pP+|\pP+$",
 }
 """Each with what, besides case, must go for the two sides to agree if it is the cause."""

@@ -182,6 +182,16 @@ def test_other_toolkits_markers_are_the_markers(save, markers):
     assert model.score(start) == model.score("x")
 
 
+def test_a_perplexity_leaves_out_what_has_no_probability(save):
+    """As SRILM's does. After `a`, only `é` is possible."""
+    path, text = save("m", ARPA.replace("-0.75\té", "-99\té")), save("text", "a é\na\né\n")
+    result = daskmaxent.load(path).evaluate(text)
+    assert (result.words, result.oovs, result.zeroprobs) == (4, 0, 2)
+    assert result.log10_prob == -0.6875 - 0.5 - 0.125
+    assert result.perplexity == pytest.approx(10 ** (1.3125 / 5))
+    assert "0 unknown, 2 of probability 0" in command("eval", path, text)
+
+
 def test_a_file_without_an_end_marker_scores_words(save):
     with pytest.warns(InputWarning, match="no unigram </s>"):
         model = daskmaxent.load(save("m", ARPA.replace("</s>", "end")))

@@ -1,5 +1,6 @@
 """Whatever is done to a compiled or an ARPA file, it gets a message or a score, never a crash."""
 
+import gzip
 import warnings
 import zlib
 from contextlib import suppress
@@ -14,6 +15,7 @@ from daskmaxent import InputError
 from daskmaxent.model import scoring_kernels
 from daskmaxent.model.arpa import parsing
 from daskmaxent.model.chains import class_kernels
+from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.trie import container, lexicon, lookup
 
 TABLE = random_table(31, documents=12)
@@ -57,7 +59,7 @@ def use(path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = daskmaxent.load(path)
-        model.evaluate(TEXT)
+        model.score_records(TEXT)
         model.distribution(model.step(model.start(), "a")[1])
         return [model.score(text) for text in TEXT]
 
@@ -78,6 +80,7 @@ def test_any_change_to_a_small_compiled_file_is_noticed(samples, save, name):
 @pytest.mark.parametrize("name", ["plain", "quantised", "kinds", "classes", "cache"])
 def test_no_content_takes_a_kernel_outside_a_large_file(samples, save, monkeypatch, kernels, name):
     monkeypatch.setattr(container, "_CHECKED_AT_ONCE_BYTES", 0)
+    monkeypatch.setattr(Scorer, "verify", lambda _: None)  # It would stop the kernels early.
     sound, random = container.Compiled.of(samples[name], name), np.random.default_rng(1)
     for trial in range(60 if kernels == "compiled" else 12):
         cells = sound.cells.copy()
@@ -91,6 +94,53 @@ def test_no_content_takes_a_kernel_outside_a_large_file(samples, save, monkeypat
         assert len(use(path)) == len(TEXT)
     with pytest.raises(InputError, match="does not match its checksum"):
         command("info", path)
+
+
+def with_unigrams(sample, log10):
+    """As a large file, which is not checked when it is opened."""
+    sound = container.Compiled.of(sample, "")
+    cells = sound.cells.copy()
+    cells[sound.layout.word_table : sound.layout.lexicon] = 0
+    cells[sound.layout.word_table : sound.layout.lexicon : 2] = np.float64(log10).view(np.int64)
+    return cells.tobytes()
+
+
+@pytest.mark.parametrize("log10", [0, 3, np.nan, np.inf, -1e30])
+def test_an_impossible_score_leads_to_the_checksum(samples, save, monkeypatch, log10):
+    monkeypatch.setattr(container, "_CHECKED_AT_ONCE_BYTES", 0)
+    path, sound = save("file", with_unigrams(samples["plain"], log10)), save("m", samples["plain"])
+    text, lists = save("text", "a b\n"), save("lists.csv", "utterance,acoustic,text\nu,0,a b\n")
+    model = daskmaxent.load(path)
+    for scoring in (
+        lambda: model.score("a b"),
+        lambda: model.perplexity("a b"),
+        lambda: model.full_scores("a b"),
+        lambda: model.step(model.start(), "a"),
+        lambda: model.distribution(model.start()),
+        lambda: model.evaluate(TEXT),
+        lambda: model.score_records(TEXT),
+        lambda: command("rescore", path, lists),
+        lambda: command("eval", sound, text, "--mix", path),
+    ):
+        with pytest.raises(InputError, match="does not match its checksum"):
+            scoring()
+
+
+def test_a_file_that_is_read_whole_is_verified(samples, save, tmp_path, monkeypatch):
+    monkeypatch.setattr(container, "_CHECKED_AT_ONCE_BYTES", 0)
+    content, output = with_unigrams(samples["plain"], -1), tmp_path / "out"
+    path, sound = save("file", content), save("sound", samples["plain"])
+    for arguments in (
+        ["train", save("text", "a b\n"), "--prior", path],
+        ["export", path, "--mix", sound],
+        ["export", sound, "--mix", path],
+        ["export", path],
+        ["compile", path],
+        ["score", save("file.gz", gzip.compress(content)), tmp_path / "text"],
+    ):
+        with pytest.raises(InputError, match="does not match its checksum"):
+            command(*arguments, "-o", output)
+        assert not output.exists()
 
 
 def test_a_trailer_with_a_good_checksum_is_still_not_trusted(samples, save):

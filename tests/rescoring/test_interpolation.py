@@ -4,9 +4,11 @@ import math
 import sys
 
 import pytest
-from outside_tools import command, trained
+from corpora import write_tsv
+from outside_tools import command, topical_table, trained
 
 from daskmaxent import InputError, InputWarning
+from daskmaxent.model import evaluation
 
 OUTSIDE = {"a": 0.4, "b": 0.1, "theirs": 0.2, "<unk>": 0.05, "</s>": 0.25}
 ARPA = (
@@ -128,3 +130,47 @@ def test_only_a_kenlm_binary_needs_the_module(run, tmp_path):
     (tmp_path / "binary").write_bytes(b"mmap lm http://kheafield.com/code format version 5\n\0")
     with pytest.raises(InputError, match=r"KenLM binary.*daskmaxent\[kenlm\]"):
         run("eval", "a\n", mix="binary")
+
+
+@pytest.fixture(scope="module", params=["cache", "topics and triggers"])
+def pair(request, tmp_path_factory):
+    """A model of n-grams, and one with the same words that reads the document."""
+    folder = tmp_path_factory.mktemp("documents")
+    options = {"cache": 12, "topic_words": 0} if request.param == "cache" else {"trigger_window": 9}
+    trained(topical_table(0), folder / "plain", order=2, topic_words=0, max_iterations=2)
+    trained(topical_table(0), folder / "reader", order=2, max_iterations=5, **options)
+    return folder / "plain", folder / "reader"
+
+
+@pytest.mark.parametrize("mode", ["predict", "given"])
+def test_an_outside_model_reads_the_document(pair, tmp_path, monkeypatch, mode):
+    monkeypatch.setattr(evaluation, "_BLOCK_BYTES", 90)
+    plain, reader = pair
+    text = write_tsv(tmp_path / "text.tsv", topical_table(1, 3)), "--topic-mode", mode
+
+    def probabilities(model, *flags):
+        lines = command("score", model, *text, "--per-word", *flags).split("\n")
+        return [10 ** float(line.split()[0]) for line in lines if line]
+
+    both = zip(probabilities(plain), probabilities(reader), strict=True)
+    expected = [0.7 * ours + 0.3 * theirs for ours, theirs in both]
+    assert probabilities(plain, "--mix", reader, "--mix-weight", 0.3) == pytest.approx(expected)
+
+    def tuned(first, second):
+        flags = "--mix", second, "--mix-tune", text[0], "--json"
+        return json.loads(command("eval", first, *text, *flags))["mix_weight"]
+
+    assert tuned(plain, reader) == pytest.approx(1 - tuned(reader, plain), abs=2e-4)
+    alone = command("score", reader, *text, "--records")
+    assert command("score", plain, *text, "--records", "--mix", reader, "--mix-weight", 1) == alone
+
+
+def test_an_outside_model_remembers_the_winners(pair, tmp_path):
+    plain, reader = pair
+    rows = ["doc,utterance,acoustic,text"]
+    for document, words in ("a", "cat dog cat vet cat"), ("b", "car tyre car fuel car"):
+        rows += [f"{document},1,0,{words}", f"{document},2,0,the cat", f"{document},2,0,the car"]
+    (lists := tmp_path / "lists.csv").write_text("\n".join(rows))
+    winners = command("rescore", plain, lists, "--mix", reader, "--mix-weight", 1)
+    assert winners == command("rescore", reader, lists)
+    assert {line.split("\t")[2] for line in winners.splitlines()[2::2]} == {"the cat", "the car"}

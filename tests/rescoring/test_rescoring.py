@@ -3,7 +3,7 @@ import math
 import random
 
 import pytest
-from outside_tools import QUOTES, command, topical_table, trained
+from outside_tools import QUOTES, command, no_warning, topical_table, trained
 
 from daskmaxent import InputError, InputWarning
 
@@ -169,3 +169,15 @@ def test_bad_options_are_refused(topical, tmp_path, monkeypatch, options, messag
     monkeypatch.chdir(tmp_path)
     with pytest.raises(InputError, match=message):
         command("rescore", topical[1], lists(tmp_path, [("a", 1, 0, "the")]), *options)
+
+
+def test_rescoring_that_does_harm_says_so(trigram, tmp_path):
+    nbest = lists(tmp_path, [("a", 1, -2, "the"), ("a", 1, 0, "tyre vet 007")])
+    said = table(tmp_path / "said.tsv", "utterance text", [(1, "tyre vet 007")])
+    arguments = trigram[1], nbest, "--references", said
+    with pytest.warns(InputWarning, match=r"10 .* 100.00%, which is worse than the 0.00%.*--tune"):
+        rescored(*arguments)
+    with no_warning():
+        assert rescored(*arguments, "--lm-weight", 0.1)["wer"] == 0
+    with pytest.warns(InputWarning, match="has only 1 utterance, so the tuned weights may"):
+        rescored(*arguments, "--tune", nbest, "--tune-references", said)

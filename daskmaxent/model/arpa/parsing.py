@@ -11,6 +11,8 @@ from daskmaxent.storage.text import Lines, count_lines
 
 NEVER = -99.0
 """The customary log10 of 0. It takes the place of minus infinity."""
+ZERO_BELOW = -90.0
+"""A lower score is that, give or take some back-offs."""
 _LARGEST = 10_000
 _TAB, _LINE_FEED, _SPACE, _PLUS, _MINUS, _POINT, _ZERO, _E, _I, _N, _F = b"\t\n +-.0einf"
 _LOWER_CASE = 32

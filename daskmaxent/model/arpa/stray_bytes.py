@@ -29,7 +29,7 @@ class StrayBytes:
         if len(invalid) and not self._invalid:
             self._first_line = unigrams.first_line + int(invalid[0])
         self._invalid += len(invalid)
-        self._non_ascii += np.count_nonzero(~to_numpy(pc.string_is_ascii(lines)))
+        self._non_ascii += int(np.count_nonzero(~to_numpy(pc.string_is_ascii(lines))))
 
     def report(self) -> None:
         if not self._invalid:
