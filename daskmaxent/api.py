@@ -178,15 +178,17 @@ class Model:
         mix: PathLike | Sequence[PathLike] = (),
         mix_weight: float | Sequence[float] | None = None,
         mix_tune: Any = None,
+        sorted: bool = False,
     ) -> None:
         """Write an ARPA file, or a table of features if `format` or the file's name says tsv.
 
         `memory`, such as "2G", bounds what that takes, besides what this process holds already.
         With `mix`, the paths of other models, it is one file of them all. They get the shares in
         `mix_weight`, or those that suit the text `mix_tune`, or else equal ones.
+        `sorted` sorts the lines of each order by their words, as IRSTLM needs.
         """
         limit = None if memory is None else byte_size("--memory", memory)
-        job = Exporting(os.fspath(path), _topic_name(topic), unk, format, limit)
+        job = Exporting(os.fspath(path), _topic_name(topic), unk, format, limit, sorted)
         named = [mix] if isinstance(mix, str | os.PathLike) else mix or ()
         paths = tuple(os.fspath(each) for each in named)
         weights = () if mix_weight is None else tuple(np.atleast_1d(mix_weight).tolist())

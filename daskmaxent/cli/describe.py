@@ -40,11 +40,14 @@ def export(
     unk: Annotated[str, Option("How to spell the unknown word [<unk>].", "WORD")] = "<unk>",
     format: Annotated[str | None, Option("[tsv for FILE.tsv, otherwise arpa]", "arpa|tsv")] = None,
     memory: Memory = None,
+    sorted: Annotated[bool, Option("Sort each order's ARPA lines, as IRSTLM needs.")] = False,
 ) -> None:
-    """With --mix it is one ARPA file of all the models, and MODEL may be an ARPA file too."""
-    job = Exporting(output, topic, unk, format, cast(int | None, memory))
+    """MODEL may be an ARPA file too. With --mix it is one ARPA file of all the models."""
+    job = Exporting(output, topic, unk, format, cast(int | None, memory), sorted)
     check_replaces_none(output, [model, *mixing.mix, mixing.mix_tune])
-    stored = open_model(model, Opening(reading.encoding, job.memory), takes_arpa=bool(mixing.mix))
+    stored = open_model(
+        model, Opening(reading.encoding, job.memory), takes_arpa=job.chosen_format == "arpa"
+    )
     export_mixed(stored, job, mixing, reading, Progress(shown=True))
 
 

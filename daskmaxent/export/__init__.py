@@ -25,6 +25,7 @@ class Exporting:
     unk: str = "<unk>"
     format: str | None = None
     memory: int | None = None
+    sorts: bool = False
 
     @property
     def chosen_format(self) -> str:
@@ -41,7 +42,9 @@ def export_model(stored: StoredModel, job: Exporting, progress: Progress) -> Non
     history, words = (_spelled(alphabet, unk) for alphabet in stored.alphabets)
     destination, runtime = Destination(name), ThreadRuntime(memory=job.memory)
     if format == "arpa":
-        write_arpa(stored, words, twin, topic, destination, runtime, progress)
+        write_arpa(stored, words, twin, topic, job.sorts, destination, runtime, progress)
+    elif job.sorts:
+        raise InputError(f"{name}: --sorted is for ARPA files. Leave it out, or export to ARPA.")
     elif topic is not None:
         raise InputError(
             f"{name}: the table holds every topic's features. Leave out --topic, or export to ARPA."

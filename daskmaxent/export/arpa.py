@@ -13,6 +13,7 @@ from daskmaxent.export import records
 from daskmaxent.export.backoff import Merged, Shuffled, shuffle
 from daskmaxent.export.destination import Destination
 from daskmaxent.export.estimates import scratch_bytes, text_bytes
+from daskmaxent.export.sorting import Sorter
 from daskmaxent.model.division import divide
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
@@ -37,6 +38,7 @@ def write_arpa(
     words: pa.Array,
     twin: int,
     topic: str | None,
+    sorts: bool,
     destination: Destination,
     runtime: ThreadRuntime,
     progress: Progress,
@@ -46,8 +48,17 @@ def write_arpa(
     _refuse_if_inexact(stored, topic)
     topic_id = None if topic is None else stored.topic_id(topic)
     seen = stored.alphabets.outcome.counts
-    merged = None if twin == ABSENT else Merged(*sorted((twin, UNKNOWN), key=seen.__getitem__))
-    destination.check_room(text_bytes(stored, _NUMBER_BYTES, _NUMBER_BYTES), scratch_bytes(stored))
+    merged = None
+    if twin != ABSENT and not stored.lacks_unknown:
+        merged = Merged(*sorted((twin, UNKNOWN), key=seen.__getitem__))
+    if merged and stored.compiled and stored.is_backoff:
+        raise InputError(
+            f"--unk is {words[UNKNOWN].as_py()!r}, which is a word of {stored.folder.path} besides "
+            "its <unk>. Leave out --unk, or give another spelling."
+        )
+    destination.check_room(
+        text_bytes(stored, _NUMBER_BYTES, _NUMBER_BYTES), scratch_bytes(stored, sorts)
+    )
     with progress.stage("survey", f"Reading {stored.folder.path}"):
         needs = _row_bytes(stored), destination.thread_bytes
         division, runtime = divide(stored, f"Exporting {stored.folder.path}", runtime, *needs)
@@ -60,7 +71,8 @@ def write_arpa(
         release_freed_memory()
         _warn_of_readers(stored, max(len(shuffled.counts), 2), twin)
         with progress.stage("write", f"Writing {destination.name}"):
-            _write_sections(file, shuffled, records.Spellings.of(words), runtime, progress)
+            sorter = Sorter(words, destination.scratch, runtime) if sorts else None
+            _write_sections(file, shuffled, records.Spellings.of(words), sorter, runtime, progress)
     progress.note("Done")
 
 
@@ -101,6 +113,7 @@ def _write_sections(
     file: IO[bytes],
     shuffled: Shuffled,
     spellings: records.Spellings,
+    sorter: Sorter | None,
     runtime: ThreadRuntime,
     progress: Progress,
 ) -> None:
@@ -112,13 +125,17 @@ def _write_sections(
         file.write(f"\n\\{length}-grams:\n".encode())
         progress.advance(f"{count:,} {length}-grams", done / total, logged=True)
         with ExitStack() as tasks:
+            # pyctcdecode drops a word that has no back-off, and Kaldi refuses one at the top.
+            with_backoffs = length < len(counts)
+            parts: Any
             if length > len(shuffled.counts):
-                parts = iter([_redundant_bigram(shuffled)])
+                parts = _redundant_bigram(shuffled)
+            elif sorter:
+                parts = sorter.lines(shuffled, length, with_backoffs)
             else:
-                # pyctcdecode drops a word that has no back-off, and Kaldi refuses one at the top.
-                wanted = ((part, length, length < len(counts)) for part in range(shuffled.parts))
-                joined: Any = runtime.map(shuffled.lines, wanted)
-                parts = tasks.enter_context(closing(joined))
+                wanted = ((part, length, with_backoffs) for part in range(shuffled.parts))
+                parts = runtime.map(shuffled.lines, wanted)
+            tasks.enter_context(closing(parts))
             texts: Any = runtime.map(_spelled, _in_runs(parts, length, spellings))
             for lines, text in tasks.enter_context(closing(texts)):
                 file.write(text)
@@ -127,9 +144,9 @@ def _write_sections(
     file.write(b"\n\\end\\\n")
 
 
-def _redundant_bigram(shuffled: Shuffled) -> IntRows:
+def _redundant_bigram(shuffled: Shuffled) -> Iterator[IntRows]:
     """KenLM wants order 2 or more, so state one bigram that backing off would give anyway."""
-    return np.array([[START, *shuffled.lines(0, 1, False)[END]]], np.int32)
+    yield np.array([[START, *shuffled.lines(0, 1, False)[END]]], np.int32)
 
 
 def _in_runs(parts: Iterator[IntRows], *more: Any) -> Iterator[tuple[Any, ...]]:

@@ -6,6 +6,7 @@ that has it as a history. Each part writes both to the scratch file, and the bac
 to the lines as those are read.
 """
 
+from abc import ABC, abstractmethod
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,16 +21,19 @@ from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.expansion.terms import history_names
 from daskmaxent.export import records
 from daskmaxent.export.prefixes import Prefixes
+from daskmaxent.model.arpa.parsing import NEVER
 from daskmaxent.model.division import Division
 from daskmaxent.model.linking import linked_tree
 from daskmaxent.model.stored import StoredModel
+from daskmaxent.model.trie import lookup
+from daskmaxent.model.trie.unpacking import backoffs
+from daskmaxent.model.union import ZERO_BACKOFF
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.storage.spool import Spool
+from daskmaxent.symbols.alphabet import UNKNOWN
 
-NEVER = -99.0
-"""The customary log10 probability of `<s>`."""
 _NO_WORDS = np.empty(0, np.int32)
 _Index = NDArray[np.int64]
 """A row for each piece of the scratch file: its address, start, end and number of records."""
@@ -68,14 +72,84 @@ def _merge_words(tree: NgramTree, strength: Floats, merged: Merged) -> tuple[Fla
 
 
 @dataclass(frozen=True)
-class _Normaliser:
-    name: str
-    names: list[str]
+class _PartWriter(ABC):
+    """Sends a part's probabilities and back-offs to the scratch file."""
+
+    stored: StoredModel
     division: Division
     shared: Columns
     prefixes: Prefixes | None
-    merged: Merged | None
+    lacks_unknown: bool
     spool: Spool
+
+    @abstractmethod
+    def write(self, part: int) -> list[_Index]: ...
+
+    def _tree(self, part: int) -> tuple[NgramTree, Floats]:
+        own = list(self.division.parts[part].batches(self.division.split))
+        own = [self.prefixes.added(part, own)] if self.prefixes else own
+        rows = concatenate([self.shared, *own])
+        del own
+        return linked_tree(rows, history_names(self.stored.order)), rows["weight"]
+
+    def _first_feature(self, part: int) -> int:
+        """Only the first part writes the shared n-grams."""
+        return len(self.shared["word"]) if part else 0
+
+    def _features(self, tree: NgramTree, part: int, length: int, kept: Flags | None) -> Any:
+        """Those of one length that the part writes, as an index."""
+        begin, end = tree.feature_levels[length - 1 : length + 1]
+        begin = max(begin, self._first_feature(part))
+        features = slice(begin, end) if kept is None else begin + np.flatnonzero(kept[begin:end])
+        if self.lacks_unknown and begin == 0:
+            return np.delete(np.arange(end), UNKNOWN)
+        return features
+
+    def _figures(self, log10: Floats) -> Ints:
+        if not np.abs(log10).max(initial=0) < records.LARGEST_LOGARITHM:
+            raise InputError(
+                f"{self.stored.folder.path}: some weights are too extreme to normalise. Train it "
+                "again with a smaller --sigma2."
+            )
+        return records.figures_of(log10)
+
+    def _spooled(
+        self, tree: NgramTree, found: records.Records, length: int, are_backoffs: bool
+    ) -> _Index:
+        parts, counts, packed = records.pack(tree, found, length)
+        offsets, addresses = self.spool.append(packed), _address(parts, length, are_backoffs)
+        return np.stack([addresses, offsets[:-1], offsets[1:], counts], axis=1)
+
+
+@dataclass(frozen=True)
+class _Copier(_PartWriter):
+    """For a model that was read from ARPA. Its numbers stay, whether or not they sum to 1."""
+
+    cells: Longs
+
+    def write(self, part: int) -> list[_Index]:
+        tree, _ = self._tree(part)
+        context_words = tree.context_words()
+        index = []
+        for length in range(1, self.stored.order + 1):
+            features = self._features(tree, part, length, None)
+            contexts = tree.feature_context[features]
+            words = tree.feature_word[features]
+            histories = context_words.take(contexts, axis=1)
+            log10, _ = lookup.scores(self.cells, words, histories)
+            figures = self._figures(np.clip(log10, NEVER, 0.0))
+            lines = records.Records(contexts, words, figures, np.full_like(words, part))
+            index.append(self._spooled(tree, lines, length, False))
+            if length < self.stored.order:
+                log10 = backoffs(self.cells, np.vstack([words, histories[:-1]]))
+                figures = self._figures(np.clip(log10, NEVER, -NEVER))
+                index.append(self._spooled(tree, lines._replace(figures=figures), length, True))
+        return index
+
+
+@dataclass(frozen=True)
+class _Normaliser(_PartWriter):
+    merged: Merged | None
 
     def write(self, part: int) -> list[_Index]:
         tree, strength = self._tree(part)
@@ -84,29 +158,19 @@ class _Normaliser:
             ngram_sums.partition_functions(tree, np.exp(strength, out=strength), normalisers)
             if self.merged:
                 remains, kept = _merge_words(tree, strength, self.merged)
-        first = len(self.shared["word"]) if part else 0
-        first_context = int(tree.feature_context[first])
+        first_context = int(tree.feature_context[self._first_feature(part)])
         index, owners = [], np.zeros(len(normalisers), np.int32)
-        for length in range(1, len(self.names) + 2):
-            begin, end = tree.feature_levels[length - 1 : length + 1]
-            own = slice(max(begin, first), end)
-            features = own if kept is None else own.start + np.flatnonzero(kept[own])
+        for length in range(1, self.stored.order + 1):
+            features = self._features(tree, part, length, kept)
             lines = self._lines(tree, strength, normalisers, features, part)
             index.append(self._spooled(tree, lines, length, False))
-            if length <= len(self.names):
+            if length < self.stored.order:
                 self._find_owners(tree, length, owners)
                 begin, end = tree.context_levels[length : length + 2]
                 own = slice(max(begin, first_context), end)
-                backoffs = self._backoffs(tree, normalisers, own, remains, owners)
-                index.append(self._spooled(tree, backoffs, length, True))
+                sent = self._backoffs(tree, normalisers, own, remains, owners)
+                index.append(self._spooled(tree, sent, length, True))
         return index
-
-    def _tree(self, part: int) -> tuple[NgramTree, Floats]:
-        own = list(self.division.parts[part].batches(self.division.split))
-        own = [self.prefixes.added(part, own)] if self.prefixes else own
-        rows = concatenate([self.shared, *own])
-        del own
-        return linked_tree(rows, self.names), rows["weight"]
 
     def _lines(
         self, tree: NgramTree, strength: Floats, normalisers: Floats, features: Any, part: int
@@ -124,6 +188,8 @@ class _Normaliser:
         """Those that are not 0."""
         with np.errstate(all="ignore"):
             log10 = np.log10(normalisers.take(tree.context_parent[own]) / normalisers[own])
+        if self.stored.is_backoff:  # A union of models, whose other back-offs are far larger.
+            log10[log10 < np.log10(ZERO_BACKOFF) + 3] = NEVER
         figures = self._figures(log10)
         sent = np.flatnonzero(figures if remains is None else figures * remains[own])
         contexts = (own.start + sent).astype(np.int32)
@@ -143,21 +209,6 @@ class _Normaliser:
             histories = {"before_1": last[split], "before_2": oldest[split]}
             owners[level][split] = self.division.owners(histories)
 
-    def _figures(self, log10: Floats) -> Ints:
-        if not np.abs(log10).max(initial=0) < records.LARGEST_LOGARITHM:
-            raise InputError(
-                f"{self.name}: some weights are too extreme to normalise. Train it again with a "
-                "smaller --sigma2."
-            )
-        return records.figures_of(log10)
-
-    def _spooled(
-        self, tree: NgramTree, found: records.Records, length: int, are_backoffs: bool
-    ) -> _Index:
-        parts, counts, packed = records.pack(tree, found, length)
-        offsets, addresses = self.spool.append(packed), _address(parts, length, are_backoffs)
-        return np.stack([addresses, offsets[:-1], offsets[1:], counts], axis=1)
-
 
 class Shuffled:
     """What the parts wrote."""
@@ -169,12 +220,15 @@ class Shuffled:
         self.counts = [int(count) for count in counts if count]
         """Of each order that is not empty."""
 
+    def count(self, part: int, length: int) -> int:
+        return int(self._pieces(part, part + 1, length, False)[:, 3].sum())
+
     def lines(self, part: int, length: int, with_backoffs: bool) -> IntRows:
         """A part's n-grams of one length, as `records` describes."""
         lines = self._rows(self._pieces(part, part + 1, length, False), length, with_backoffs)
         if with_backoffs:
-            backoffs = self._rows(self._pieces(part, part + 1, length, True), length, False)
-            records.join(lines, backoffs)
+            pieces = self._pieces(part, part + 1, length, True)
+            records.join(lines, self._rows(pieces, length, False))
         return lines
 
     def _pieces(self, first: int, end: int, length: int, are_backoffs: bool) -> _Index:
@@ -205,9 +259,12 @@ def shuffle(
     if topic_id is not None and (hidden := stored.factor.hidden):
         (topics, words), weights = hidden.terms.pairs, hidden.weights
         shared["weight"][words[topics == topic_id]] += weights[topics == topic_id]
-    normaliser = _Normaliser(stored.folder.path, names, division, shared, prefixes, merged, spool)
+    common = stored, division, shared, prefixes, stored.lacks_unknown, spool
+    writer: _PartWriter = _Normaliser(*common, merged)
+    if stored.compiled and stored.is_backoff:
+        writer = _Copier(*common, stored.compiled.cells)
     index: list[_Index] = []
-    written: Any = runtime.map(normaliser.write, ((part,) for part in range(parts)))
+    written: Any = runtime.map(writer.write, ((part,) for part in range(parts)))
     with closing(written):
         for done, pieces in enumerate(written, 1):
             index += pieces

@@ -35,6 +35,7 @@ def write_tsv(
     progress: Progress,
 ) -> None:
     """The arrays spell the two alphabets."""
+    stored.check_has_weights()
     if stored.has_classes:
         largest = _FOREST_BYTES * max((size for _, size in stored.forests()), default=0)
     else:

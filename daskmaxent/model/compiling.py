@@ -56,6 +56,7 @@ def least_bytes(ngrams: int, bits: int) -> float:
 
 
 def compile_weights(stored: StoredModel, job: Job) -> None:
+    stored.check_has_weights()
     folder, words, writer = stored.folder, stored.alphabets.outcome, Writer(job.file)
     write = _write_forests if stored.has_classes else _write_ngrams
     layout, entries = write(stored, writer, new_lexicon(len(words), words.symbols), job)

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from daskmaxent.arrays import Floats
 from daskmaxent.corpus.values import topic_key
 from daskmaxent.errors import InputError
 from daskmaxent.expansion.chains import Chain, Crossed
@@ -12,15 +15,17 @@ from daskmaxent.expansion.terms import Nested
 from daskmaxent.kinds.factor import Factor
 from daskmaxent.kinds.kind import Kind, Section, StageKind
 from daskmaxent.kinds.registry import KINDS
+from daskmaxent.model.arpa.unigrams import WITHOUT_UNKNOWN
 from daskmaxent.model.chains.forest_blocks import Reader, unpacked_forests
 from daskmaxent.model.chains.forests import ClassWeights, stored_forests
 from daskmaxent.model.partitions import Partition, stored_partitions
+from daskmaxent.model.trie import lookup
 from daskmaxent.model.trie.container import Compiled, damaged
 from daskmaxent.model.trie.layout import MOST_CODE_BITS
 from daskmaxent.model.trie.unpacking import unpacked_partitions
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.folder import Folder, FolderType, HeldFolder, Json, Receipt
-from daskmaxent.symbols.alphabet import Alphabets
+from daskmaxent.symbols.alphabet import END, START, UNKNOWN, Alphabets
 from daskmaxent.symbols.rules import WordRules
 
 MODEL = FolderType("model", 2, "Restore it from a copy, or train it again.")
@@ -54,6 +59,10 @@ def first_few(values: Sequence[object]) -> str:
     return ", ".join(map(str, values[:8])) + ", ..." * (len(values) > 8)
 
 
+def _unigrams(compiled: Compiled) -> Floats:
+    return lookup.strengths(compiled.cells, np.empty(0, np.int32), compiled.layout.words)[0]
+
+
 class StoredModel:
     """Tables are read when they are asked for."""
 
@@ -64,11 +73,11 @@ class StoredModel:
         self.order: int = description["order"]
         self.rules = WordRules.from_json(description)
         self.drop_unknown: bool = description.get("drop_unknown", False)
-        self.lacks_prefixes: bool = description.get("lacks_prefixes", False)
+        self.is_backoff: bool = description.get("source") == "arpa"
+        self.lacks_prefixes: bool = description.get("lacks_prefixes", self.is_backoff)
         """Whether any history may be missing among the n-grams."""
         self.topics: tuple[str, ...] = tuple(description["topics"])
         self._topic_ids = {topic_key(name): number for number, name in enumerate(self.topics)}
-        self.is_backoff: bool = description.get("source") == "arpa"
         kinds = (kind for kind in KINDS if kind.engine is Nested or not self.is_backoff)
         self.kinds = [kind.of_model(description) for kind in kinds]
         self.has_classes = "chains" in description
@@ -106,23 +115,39 @@ class StoredModel:
         return manifest_for(folder.data, folder.description) | {"model_version": folder.version}
 
     def partitions(self) -> list[Partition]:
+        """Those of an ARPA file have its n-grams, but the weights leave out its back-offs."""
         if self.compiled is None:
             return stored_partitions(self.folder)
-        counts = self.alphabets.history.counts
-        return unpacked_partitions(
-            self._with_weights(self.compiled), counts, sum(self.ngram_counts)
-        )
+        if not self.is_backoff:
+            self.check_has_weights()
+        return unpacked_partitions(self.compiled, self.word_frequencies(), sum(self.ngram_counts))
 
     def forests(self) -> list[tuple[Reader, int]]:
         """With classes, these take the place of the partitions."""
         if self.compiled is None:
             return stored_forests(self.folder)
-        return unpacked_forests(self._with_weights(self.compiled), self.class_weights.crossed.tops)
+        self.check_has_weights()
+        return unpacked_forests(self.compiled, self.class_weights.crossed.tops)
 
-    def _with_weights(self, compiled: Compiled) -> Compiled:
-        if self.is_backoff or compiled.layout.value_bits <= MOST_CODE_BITS:
+    def check_has_weights(self) -> None:
+        if self.compiled and (self.is_backoff or self.compiled.layout.value_bits <= MOST_CODE_BITS):
             raise without_weights(self.folder.path)
-        return compiled
+
+    def word_frequencies(self) -> Floats:
+        """Relative, and none is 0. An ARPA file has no counts, so its unigrams stand in."""
+        if not (self.compiled and self.is_backoff):
+            return self.alphabets.history.counts + 1.0
+        frequencies = 10 ** _unigrams(self.compiled)
+        frequencies[START] = frequencies[END]
+        return frequencies + 0.1 / len(frequencies)
+
+    @property
+    def lacks_unknown(self) -> bool:
+        """Whether it comes from ARPA files without `<unk>`, and so has a closed vocabulary."""
+        if not (self.compiled and self.is_backoff):
+            return bool(self.folder.description.get("lacks_unknown"))
+        is_any_added = self.ngram_counts[0] < self.compiled.layout.words
+        return bool(is_any_added and _unigrams(self.compiled)[UNKNOWN] == WITHOUT_UNKNOWN)
 
     def info(self) -> dict[str, Any]:
         about = {"format_version": self.folder.version, **copy.deepcopy(self.folder.description)}

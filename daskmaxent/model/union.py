@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Floats, IntRows, Ints, Longs
+from daskmaxent.arrays import Flags, Floats, IntRows, Ints, Longs
 from daskmaxent.expansion.suffix_tree import NgramTree, build_tree, sort_order
 from daskmaxent.expansion.terms import history_names
+from daskmaxent.model.arpa.parsing import ZERO_BELOW
 from daskmaxent.model.division import LARGEST_WORD_SHARE
 from daskmaxent.model.partitions import SHARED, own_name
 from daskmaxent.model.stored import MODEL, StoredModel, backoff_description
 from daskmaxent.model.trie import lookup
 from daskmaxent.model.trie.container import Compiled
-from daskmaxent.model.trie.unpacking import listed_after
+from daskmaxent.model.trie.unpacking import backoffs, listed_after
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
 from daskmaxent.runtime.threads import ThreadRuntime
@@ -28,8 +29,12 @@ from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, Receipt, drafting
 from daskmaxent.symbols.alphabet import ABSENT, END, START, UNKNOWN, Alphabet, vocabulary_tables
 
-_NEVER = 1e-30
-"""Files write -99 for a probability of 0. Such a word is taken for the rarest."""
+_NEGLIGIBLE = 1e-30
+"""In a prior, a word that is less likely is taken for the rarest."""
+_ZERO = 1e-120
+"""Stands for a probability of 0, and is written as -99."""
+ZERO_BACKOFF = 1e-15
+"""Stands for a back-off of 0. Those of nested contexts multiply, and must not overflow."""
 _LEAST_LEFT = 1e-6
 """Of a context's mass, for the words that it does not list. Less is lost in a file's rounding."""
 _PART_NGRAMS, _START_SHARE = 400_000, 0.02
@@ -41,6 +46,7 @@ class Member(NamedTuple):
     words: Alphabet
     ngrams: int
     share: float
+    lacks_unknown: bool = False
 
 
 class _Placed(NamedTuple):
@@ -63,9 +69,12 @@ class _Placed(NamedTuple):
         log10 = lookup.scores(compiled.cells, outcomes, own)[0]
         return self.member.share * 10.0**log10 * ((outcomes != UNKNOWN) | (words == UNKNOWN))
 
+    def never_backs_off(self, contexts: IntRows) -> Flags:
+        return backoffs(self.member.compiled.cells, self.own[contexts]) < ZERO_BELOW
+
 
 class _Union:
-    def __init__(self, members: Sequence[Member]) -> None:
+    def __init__(self, members: Sequence[Member], keeps_zeros: bool) -> None:
         words, ids = members[0].words, []
         for member in members:
             words, in_union = words.united(member.words)
@@ -74,13 +83,27 @@ class _Union:
         self.members = [_Placed.of(*each, len(words)) for each in zip(members, ids, strict=True)]
         self.names, every = history_names(self.order), np.arange(len(words), dtype=np.int32)
         unigrams = self._mixed(np.full((self.order - 1, len(words)), ABSENT, np.int32), every)
-        self._rarest = unigrams[unigrams > _NEVER].min(initial=1)
-        self.unigrams = np.where(unigrams > _NEVER, unigrams, self._rarest)
+        self._keeps_zeros = keeps_zeros
+        self._rarest = unigrams[unigrams > _NEGLIGIBLE].min(initial=1)
+        self.unigrams = self._floored(unigrams)
         self.unigrams[START] = 0
         self.unigrams /= self.unigrams.sum()
 
     def _mixed(self, histories: IntRows, words: Ints) -> Floats:
         return sum(each.probabilities(histories, words) for each in self.members)  # type: ignore[return-value]
+
+    def _never_backs_off(self, histories: IntRows) -> Flags:
+        """Where no member does, as in a grammar."""
+        first, *others = self.members
+        never = first.never_backs_off(histories)
+        for member in others:
+            never[never] = member.never_backs_off(histories[:, never])
+        return never
+
+    def _floored(self, probabilities: Floats) -> Floats:
+        if self._keeps_zeros:
+            return np.where(probabilities > 10**ZERO_BELOW, probabilities, _ZERO)
+        return np.where(probabilities > _NEGLIGIBLE, probabilities, self._rarest)
 
     def shared_table(self) -> Columns:
         """The usual word weighs 0, as a new word will."""
@@ -111,24 +134,35 @@ class _Union:
         tree, own = self._tree(first, end), slice(len(self.words), None)
         contexts, words = tree.feature_context[own], tree.feature_word[own]
         histories = tree.context_words().take(contexts, axis=1)
-        listed = self._mixed(histories, words)
-        listed[listed <= _NEVER] = self._rarest
+        listed = self._floored(self._mixed(histories, words))
         shorter = np.append(self.unigrams, listed)[tree.feature_parent[own]]
         left = [np.maximum(1 - np.bincount(contexts, p), _LEAST_LEFT) for p in (listed, shorter)]
-        weights = np.log(listed / shorter) - np.log(left[0] / left[1])[contexts]
+        backoff = (left[0] / left[1])[contexts]
+        if self._keeps_zeros:
+            backoff[self._never_backs_off(histories)] = ZERO_BACKOFF
+        weights = np.log(listed / shorter) - np.log(backoff)
         table = dict(zip(self.names, histories, strict=True), word=words, weight=weights)
         after = np.bincount(histories[0] - first, minlength=end - first)
         return to.write(own_name(number), table), np.diff(tree.feature_levels)[1:], after
 
 
 def write_union(
-    members: Sequence[Member], path: str, what: str, runtime: ThreadRuntime, progress: Progress
+    members: Sequence[Member],
+    path: str,
+    what: str,
+    runtime: ThreadRuntime,
+    progress: Progress,
+    keeps_zeros: bool,
 ) -> StoredModel:
     """A folder to be read at once, and then removed. Its words count as often as n-grams follow
-    them, which is what sizes the shards of an adapted model."""
+    them, which is what sizes the shards of an adapted model.
+
+    A merged file `keeps_zeros`: what every member forbids stays impossible. A prior does not, since
+    its weights must be able to move.
+    """
     for member in members:
         member.compiled.verify()
-    union, ngrams = _Union(members), sum(each.ngrams for each in members)
+    union, ngrams = _Union(members, keeps_zeros), sum(each.ngrams for each in members)
     fixed = IDLE_BYTES + _WORD_BYTES * len(union.words) * len(members)
     rows = max(LARGEST_WORD_SHARE * ngrams, min(3 * _PART_NGRAMS, ngrams)) + len(union.words)
     task = int((_ROW_BYTES + _ROW_BYTES_AN_ORDER * union.order) * rows)
@@ -152,5 +186,6 @@ def write_union(
         receipts += draft.write_all(vocabulary_tables(words) | {SHARED: union.shared_table()})
         features = [len(words) - 1, *sizes.tolist()]
         description = backoff_description(features, len(words)) | {"lacks_prefixes": True}
+        description["lacks_unknown"] = all(member.lacks_unknown for member in members)
         draft.publish(receipts, description)
     return StoredModel.open(path)

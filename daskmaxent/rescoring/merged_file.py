@@ -37,7 +37,7 @@ def _member(scorer: Scorer, share: float) -> Member:
     """Its words are as an ARPA file of its own would spell them."""
     stored = scorer.stored
     words = Alphabet.of(stored.alphabets.outcome.written())
-    return Member(scorer.compiled, words, sum(stored.ngram_counts), share)
+    return Member(scorer.compiled, words, sum(stored.ngram_counts), share, stored.lacks_unknown)
 
 
 def export_mixed(
@@ -60,6 +60,8 @@ def export_mixed(
         members = [_member(scorer, share) for scorer, share in scorers if share]
         with progress.stage("merge", f"Merging {len(members)} models"):
             path = os.path.join(folder, "merged")
-            merged = write_union(members, path, "Merging the models", runtime, progress)
+            merged = write_union(
+                members, path, "Merging the models", runtime, progress, keeps_zeros=True
+            )
         del first, mix, scorers, members, stored
         export_model(merged, replace(job, topic=None), progress)

@@ -54,7 +54,8 @@ def in_folder(prior: StoredModel, how: Opening, scratch: str, progress: Progress
     member = Member(prior.compiled, prior.alphabets.outcome, sum(prior.ngram_counts), 1.0)
     what, runtime = f"Converting {prior.folder.path}", ThreadRuntime(memory=how.memory)
     with progress.stage("convert", what):
-        return write_union([member], files.join(scratch, "prior"), what, runtime, progress)
+        path = files.join(scratch, "prior")
+        return write_union([member], path, what, runtime, progress, keeps_zeros=False)
 
 
 def sizing_words(prior: StoredModel) -> Alphabet:

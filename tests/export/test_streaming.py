@@ -5,6 +5,7 @@ import gzip
 import lzma
 import re
 import shutil
+import subprocess
 import tempfile
 import threading
 import tracemalloc
@@ -16,13 +17,13 @@ import pyarrow as pa
 import pytest
 from arpa_files import backed_off, parsed
 from click.testing import CliRunner
-from outside_tools import command, outside_module, topical_table, trained
+from outside_tools import command, outside_module, require, topical_table, trained
 from splitting import trained_with_split_words
 
 import daskmaxent
 from daskmaxent import InputError
 from daskmaxent.cli import app
-from daskmaxent.export import arpa, records
+from daskmaxent.export import arpa, records, sorting
 from daskmaxent.model import division, partitions
 from daskmaxent.runtime import budget, threads
 from daskmaxent.storage import outputs, spool
@@ -83,6 +84,38 @@ def test_the_file_is_the_model_however_it_is_cut(tmp_path, monkeypatch, case):
     shutil.rmtree(tmp_path / "m")
     model.export(tmp_path / "from memory", **asked)
     assert len({path.read_bytes() for path in tmp_path.iterdir()}) == 1
+    monkeypatch.setattr(sorting, "_LEAST_MERGED_LINES", 100)
+    model.export(tmp_path / "sorted", sorted=True, **asked)
+    assert_is_sorted(tmp_path / "sorted", tmp_path / "whole")
+
+
+def assert_is_sorted(path, unsorted):
+    entries, _ = parsed(path)
+    assert entries == parsed(unsorted)[0]
+    assert list(entries) == sorted(entries, key=lambda ngram: (len(ngram), ngram))
+
+
+def test_a_merged_file_and_an_arpa_file_can_be_sorted(model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model.export("m.arpa")
+    command("export", "m.arpa", "-o", "sorted", "--sorted")
+    assert_is_sorted(Path("sorted"), Path("m.arpa"))
+    model.export("merged", mix="m.arpa")
+    model.export("sorted", mix="m.arpa", sorted=True)
+    assert_is_sorted(Path("sorted"), Path("merged"))
+    with pytest.raises(InputError, match="--sorted is for ARPA files"):
+        model.export("m.tsv", sorted=True)
+
+
+def test_irstlm_reads_a_sorted_file_as_we_do(model, tmp_path):
+    require(shutil.which("irstlm"), "IRSTLM")
+    model.export(tmp_path / "m.arpa", sorted=True)
+    known = [text for text in TEXT if "<unk>" not in text]
+    (tmp_path / "text").write_text("".join(f"<s> {text} </s>\n" for text in known), "utf-8")
+    arguments = ["irstlm", "compile-lm", "m.arpa", "--eval=text"]
+    printed = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True).stdout
+    [perplexity] = re.findall(r" PP=(\S+)", printed)
+    assert float(perplexity) == pytest.approx(model.evaluate(known).perplexity, abs=0.006)
 
 
 def test_an_adapted_model_exports(model, tmp_path):

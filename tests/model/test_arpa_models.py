@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from arpa_files import backed_off
+from arpa_files import backed_off, parsed
 from click.testing import CliRunner
 from outside_tools import command, no_warning, outside_module
 
@@ -19,6 +19,7 @@ import daskmaxent
 from daskmaxent import InputError, InputWarning
 from daskmaxent.cli import app
 from daskmaxent.model.arpa import regrouping
+from daskmaxent.model.trie import unpacking
 
 ARPA = """\\data\\
 ngram 1=5
@@ -95,6 +96,24 @@ def test_scores_follow_the_definition(save, monkeypatch, order, split):
     state = model.step(model.start(), "a")[1]
     expected = [backed_off(entries, ("<s>", "a", word)[-order:]) for word in model.vocabulary[1:]]
     assert np.log10(model.distribution(state)[1:]) == pytest.approx(expected, 1e-6, 1e-6)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 4])
+def test_an_export_has_the_files_own_numbers(save, tmp_path, monkeypatch, order):
+    """The odd orders have `<unk>`. Some prefixes and suffixes are missing, and are added."""
+    monkeypatch.setattr(unpacking, "_PARTITION_NGRAMS", 100)
+    entries, text, _ = random_model(order, order, for_kenlm=False)
+    command("compile", save("m.arpa", text), "-o", tmp_path / "m.bin")
+    command("export", tmp_path / "m.bin", "-o", tmp_path / "again.arpa")
+    exported, _ = parsed(tmp_path / "again.arpa")
+    assert (("<unk>",) in exported) == order % 2
+    assert entries.keys() - exported.keys() <= {("<unk>",)}
+    del exported["<s>",]
+    for ngram, (log10, backoff) in exported.items():
+        assert log10 == pytest.approx(np.clip(backed_off(entries, ngram), -99, 0), abs=2e-6)
+        assert backoff == entries.get(ngram, (0, 0))[1]
+    daskmaxent.load(tmp_path / "m.arpa").export(tmp_path / "direct.arpa")
+    assert (tmp_path / "direct.arpa").read_bytes() == (tmp_path / "again.arpa").read_bytes()
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -274,5 +293,5 @@ def test_every_command_that_scores_takes_it(save):
         with pytest.raises(InputError, match="no training to report"):
             command("report", model, "-o", "-")
         with pytest.raises(InputError, match="has no weights"):
-            command("export", model, "-o", "-")
+            command("export", model, "-o", "features.tsv")
     assert not list(Path().glob("*.unfinished"))

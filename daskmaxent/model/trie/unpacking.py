@@ -68,6 +68,26 @@ def _backoffs(file: Longs, addresses: Longs, length: int, log10: Floats) -> None
         log10[place] = backoff_of(file, layout, block_at(file, layout, addresses[place]), length)
 
 
+@kernel(Use(0))
+def _find_backoffs(file: Longs, contexts: IntRows, log10: Floats) -> None:
+    layout = layout_of(file)
+    for place in range(len(log10)):
+        address = root(file, layout, contexts[0, place])
+        length = 1
+        while address != NOWHERE and length < len(contexts) and contexts[length, place] != ABSENT:
+            address = child(file, layout, block_at(file, layout, address), contexts[length, place])
+            length += 1
+        if address != NOWHERE:
+            log10[place] = backoff_of(file, layout, block_at(file, layout, address), length)
+
+
+def backoffs(file: Longs, contexts: IntRows) -> Floats:
+    """Of contexts as [words back, context]. One that the file lacks has 0."""
+    log10 = np.zeros(contexts.shape[1])
+    _find_backoffs(file, np.ascontiguousarray(contexts), log10)
+    return log10
+
+
 def entries(file: Longs, addresses: Longs, are_children: bool) -> tuple[Ints, Ints, Longs]:
     """Sorted by context and word."""
     count = _list(file, addresses, are_children, np.empty((0, 2), np.int32), addresses[:0])
@@ -122,10 +142,10 @@ def _batches(
         yield _rows(histories, words, own - inherited - backoff)
 
 
-def unpacked_partitions(compiled: Compiled, counts: Longs, ngrams: int) -> list[Partition]:
+def unpacked_partitions(compiled: Compiled, counts: Floats, ngrams: int) -> list[Partition]:
     """As `stored_partitions`. `counts` are the words', which tell about how many n-grams follow."""
     compiled.verify()
-    ends = np.append(0, np.cumsum(counts + 1.0))
+    ends = np.append(0, np.cumsum(counts))
     ends *= ngrams / ends[-1]
     cuts = np.unique([*np.searchsorted(ends, np.arange(0, ngrams, _PARTITION_NGRAMS)), len(counts)])
     own = (
