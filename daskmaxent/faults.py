@@ -29,6 +29,8 @@ class Faults:
     """If a list, it takes the warnings, for `absorb` to give where the user is."""
     left_out: list[int] | None = None
     """If a list, it takes the line or row of each record that is skipped."""
+    takes_any_word: bool = False
+    """Whether a NUL and a very long word are no faults."""
     _doubts: int = 0
     _skipped: int = 0
     _first: tuple[Place, str] | None = None

@@ -149,9 +149,10 @@ class TableReader:
         yield TextBlock(text, segments, labels, input_order, places, weights=weights)
 
     def _bad_rows(self, batch: _Batch, text: bytes, offsets: Longs) -> dict[int, str]:
+        faults = () if self.faults.takes_any_word else limits.faults_in(text)
         bad = {
             int(np.searchsorted(offsets, offset, side="right")) - 1: cause
-            for offset, cause in limits.faults_in(text)
+            for offset, cause in faults
         }
         too_long = np.flatnonzero(np.diff(offsets) > MAX_LINE_BYTES + 1)
         bad |= dict.fromkeys(too_long.tolist(), long_line())

@@ -209,7 +209,8 @@ class Reader:
 
     def _bad_lines(self, chunk: Lines) -> dict[int, str]:
         """Their causes, by their places in the chunk."""
-        if not (faults := list(limits.faults_in(chunk.text))):
+        faults = [] if self.faults.takes_any_word else list(limits.faults_in(chunk.text))
+        if not faults:
             return {}
         ends = np.flatnonzero(np.frombuffer(chunk.text, np.uint8) == ord("\n"))
         return {int(np.searchsorted(ends, offset)): cause for offset, cause in faults}
