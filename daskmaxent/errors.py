@@ -1,6 +1,9 @@
 """The failures that a user can mend. Each message names the place, the cause and the fix."""
 
+import errno
 import warnings
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class InputError(ValueError):

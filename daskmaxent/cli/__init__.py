@@ -1,6 +1,5 @@
 """The command line: arguments and printing."""
 
-import errno
 import os
 import sys
 import warnings
@@ -9,11 +8,10 @@ from typing import Any
 import click
 
 from daskmaxent.cli.commands import Command
-from daskmaxent.errors import ClusterError, InputError
+from daskmaxent.errors import NO_ROOM, ClusterError, InputError
 from daskmaxent.version import __version__
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 _COMMANDS = [
     Command("train", "train:train", "Train a model on text, or on a prepared corpus."),
@@ -68,6 +66,6 @@ def main() -> None:
         cause = str(error.strerror or error)
         if isinstance(error.filename, str | bytes):
             cause = f"{os.fsdecode(error.filename)}: {cause}"
-        if error.errno in _NO_ROOM:
+        if error.errno in NO_ROOM:
             _fail(f"{cause}. The disk is full: free some space or write elsewhere.", _FAILED)
         _fail(f"{cause}. Check the path and its permissions.", _BAD_INPUT)

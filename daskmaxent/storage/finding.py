@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from daskmaxent.errors import InputError, warn
+from daskmaxent.errors import NO_ROOM, InputError, warn
 from daskmaxent.storage import files
 
 _GLOB = re.compile(r"[*?\[]")
@@ -156,6 +156,8 @@ def reporting_failures(path: str) -> Iterator[None]:
     except Exception as error:
         # Each object store's client raises errors of its own.
         if not isinstance(error, OSError) and not files.is_url(path):
+            raise
+        if getattr(error, "errno", None) in NO_ROOM:  # Of what is written meanwhile.
             raise
         cause = getattr(error, "strerror", None) or error
         raise InputError(
