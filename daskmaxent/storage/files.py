@@ -13,10 +13,11 @@ import uuid
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
-from typing import IO, Any
+from typing import IO, Any, cast
 from urllib.parse import unquote
 
 from daskmaxent.errors import InputError
+from daskmaxent.storage.uploads import Upload, part_bytes
 
 PathLike = str | os.PathLike[str]
 STANDARD_STREAM = "-"
@@ -192,15 +193,17 @@ def check_room(path: str, needed_bytes: float, what: str, advice: str) -> None:
 
 
 @contextmanager
-def writing(path: PathLike, durable: bool = False) -> Iterator[IO[bytes]]:
+def writing(
+    path: PathLike, durable: bool = False, expected_bytes: float = 0
+) -> Iterator[IO[bytes]]:
     """A file that takes the path's place once it is complete. Its folder must exist."""
     path = os.fspath(path)
     if is_url(path):
         system, key = open_store(path)
         with _naming(path):
-            upload = system.open(key, "wb", autocommit=False)
+            upload = system.open(key, "wb", part_bytes(expected_bytes), autocommit=False)
         try:
-            yield upload
+            yield cast(IO[bytes], Upload(upload))
             with _naming(path):
                 upload.close()
                 upload.commit()
