@@ -1,31 +1,49 @@
 """A scratch file for threads. It has no name, so nothing is left however the process ends."""
 
 import os
+import pickle
 import tempfile
 import threading
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 
 from daskmaxent.arrays import Longs
+from daskmaxent.errors import NO_ROOM
+
+T = TypeVar("T")
+
+
+@contextmanager
+def naming_scratch(folder: str | None = None) -> Iterator[None]:
+    """A file without a name cannot say which disk is full. The default folder is TMPDIR."""
+    try:
+        yield
+    except OSError as error:
+        folder = folder or tempfile.gettempdir()
+        is_elsewhere = error.filename and not str(error.filename).startswith(folder + os.sep)
+        if error.errno not in NO_ROOM or is_elsewhere:
+            raise
+        advice = " for temporary files (TMPDIR chooses the folder)"
+        cause = os.strerror(error.errno) + advice * (folder == tempfile.gettempdir())
+        raise OSError(error.errno, cause, folder) from error
 
 
 class Spool:
     def __init__(self, folder: str) -> None:
         self._folder, self._lock = folder, threading.Lock()
-        self._file = tempfile.TemporaryFile(dir=folder, prefix="daskmaxent-")  # noqa: SIM115
+        with naming_scratch(folder):
+            self._file = tempfile.TemporaryFile(dir=folder, prefix="daskmaxent-")  # noqa: SIM115
 
     def append(self, pieces: Sequence[Any]) -> Longs:
         """Where each of the arrays begins, and where the last ends."""
-        with self._lock:
-            try:
-                start = self._file.seek(0, os.SEEK_END)
-                self._file.writelines(pieces)
-                self._file.flush()
-            except OSError as error:
-                raise OSError(error.errno, error.strerror, self._folder) from error
+        with self._lock, naming_scratch(self._folder):
+            start = self._file.seek(0, os.SEEK_END)
+            self._file.writelines(pieces)
+            self._file.flush()
         return np.cumsum([start, *(piece.nbytes for piece in pieces)])
 
     def read(self, spans: Iterable[Any], spare: int = 0) -> Any:
@@ -43,3 +61,19 @@ class Spool:
     def close(self) -> None:
         with suppress(OSError):  # It would repeat the failure of a write.
             self._file.close()
+
+
+def held_back(items: Iterator[T], is_ready: Callable[[], bool]) -> Iterator[T]:
+    """The items, which wait in TMPDIR until `is_ready` holds or the last has been drawn."""
+    spans = []
+    with ExitStack() as stack:
+        for item in items:
+            if is_ready():
+                items = chain([item], items)
+                break
+            if not spans:
+                spool = stack.enter_context(closing(Spool(tempfile.gettempdir())))
+            spans.append(spool.append([memoryview(pickle.dumps(item))]))
+        for span in spans:
+            yield pickle.loads(spool.read([span]))
+    yield from items
