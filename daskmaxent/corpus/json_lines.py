@@ -13,6 +13,7 @@ from daskmaxent.corpus.fields import Column, Field, Rows, match_fields, missing_
 from daskmaxent.corpus.values import array_as_text, rows_of_values
 from daskmaxent.faults import Faults, Place
 from daskmaxent.storage.cells import Kept, as_json, whole
+from daskmaxent.storage.spool import held_back
 from daskmaxent.storage.text import Lines, count_lines
 
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
@@ -38,6 +39,18 @@ def read_json_lines(
 ) -> Iterator[Rows]:
     """Writers leave out a key whose value is null, so a column is missing only if no row has it."""
     parser = _Parser(columns, name, faults)
+    rows = _parsed(parser, chunks, columns)
+    if not columns[0].counts_blanks:
+        return rows
+    # Each record's result is printed, so none may go out before a mistyped name is refused.
+    required = {column.name for column in columns if column.required}
+    return held_back(rows, lambda: required <= parser.seen)
+
+
+def _parsed(
+    parser: "_Parser", chunks: Iterable[Lines], columns: Sequence[Column]
+) -> Iterator[Rows]:
+    name, faults = parser.name, parser.faults
     for chunk in chunks:
         yield parser.parse_with_arrow(chunk) or parser.parse_each_line(chunk)
     for column in columns:
