@@ -18,6 +18,7 @@ from daskmaxent.errors import InputError
 from daskmaxent.faults import Faults, Place
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.cells import Kept
+from daskmaxent.storage.spool import naming_scratch
 from daskmaxent.storage.streams import Stream
 
 _BATCH_BYTES = 1 << 20
@@ -148,8 +149,10 @@ def read_parquet(
     with ExitStack() as stack:
         source = stream.inner
         if stream.compression is not None or not source.seekable():  # Its index is at its end.
-            source = stack.enter_context(tempfile.TemporaryFile())
-            shutil.copyfileobj(stream, source)
+            with naming_scratch():
+                source = stack.enter_context(tempfile.TemporaryFile())
+                shutil.copyfileobj(stream, source)
+                source.flush()
         try:
             file = parquet.ParquetFile(source, buffer_size=_BATCH_BYTES, pre_buffer=False)
             groups = groups or range(file.num_row_groups)

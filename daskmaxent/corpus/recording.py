@@ -52,6 +52,8 @@ class RecordReader(Reader):
         self._keep = [Column(name, True, "--keep", is_kept=True) for name in keep]
         self.columns = [text._replace(counts_blanks=True), *labels, *self._keep]
         self._left_out = self.faults.left_out = list[int]()
+        # To a model they are unknown words. Where records are skipped, a NUL marks a bad byte.
+        self.faults.takes_any_word = not self.faults.skips
         self.count = 0
 
     def table(

@@ -1,11 +1,8 @@
 """Where an output and its scratch file go, and whether they fit there."""
 
-import errno
 import os
-import shutil
 import tempfile
 
-from daskmaxent.runtime.budget import spelled_size
 from daskmaxent.storage import files
 from daskmaxent.storage.outputs import codec_of
 
@@ -32,11 +29,9 @@ class Destination:
 
     def check_room(self, text_bytes: float, scratch_bytes: float) -> None:
         stored = text_bytes / (_BEST_COMPRESSION if self._codec else 1) if self._folder else 0
-        needed, free = stored + scratch_bytes, shutil.disk_usage(self.scratch).free
-        if needed > free:
-            cause = f"The output needs about {spelled_size(needed)} here"
-            if scratch_bytes:
-                cause += f", {spelled_size(scratch_bytes)} of it for a scratch file"
-            cause += f", and {spelled_size(free)} is free"
-            cause += "" if self._folder else " (TMPDIR chooses the folder)"
-            raise OSError(errno.ENOSPC, cause, self.scratch)
+        what = "the output, with its scratch file," if scratch_bytes else "the output"
+        advice = "Write to a larger disk"
+        if not self._folder:
+            what = "the output's scratch file"
+            advice = "Set TMPDIR to a larger disk"
+        files.check_room(self.scratch, stored + scratch_bytes, what, advice)

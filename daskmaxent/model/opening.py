@@ -25,6 +25,7 @@ from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import kind_of
 from daskmaxent.storage.image import Image, mapped
+from daskmaxent.storage.spool import naming_scratch
 from daskmaxent.storage.streams import Stream, open_stream
 
 KENLM_MARK = b"mmap lm http"
@@ -91,8 +92,9 @@ def _compiled(path: str, stream: Stream) -> Compiled:
     if stream.compression is None and path != files.STANDARD_STREAM and os.path.isfile(path):
         return Compiled.of(mapped(stream.inner), path)
     image = Image()
-    shutil.copyfileobj(stream, image.file, 1 << 20)
-    compiled = Compiled.in_image(image, path)
+    with naming_scratch():
+        shutil.copyfileobj(stream, image.file, 1 << 20)
+        compiled = Compiled.in_image(image, path)
     compiled.verify()
     return compiled
 
@@ -108,9 +110,10 @@ def open_model(path: files.PathLike, how: Opening, takes_arpa: bool = True) -> S
                 raise without_weights(path)
             how.advise(path, ngrams := sum(content.counts))
             image = Image(least_bytes(ngrams, SINGLE), f"opening {path}")
-            compile_arpa(content, tempfile.gettempdir(), how.job(image, SINGLE))
-            release_freed_memory()
-            content = Compiled.in_image(image, path)
+            with naming_scratch():
+                compile_arpa(content, tempfile.gettempdir(), how.job(image, SINGLE))
+                release_freed_memory()
+                content = Compiled.in_image(image, path)
     return StoredModel.of_compiled(content)
 
 
@@ -132,6 +135,7 @@ def laid_out(stored: StoredModel, how: Opening) -> Compiled:
         return stored.compiled
     how.advise(path := stored.folder.path, ngrams := stored.listed_features)
     image = Image(least_bytes(ngrams, DOUBLE), f"opening {path}")
-    compile_weights(stored, how.job(image, DOUBLE))
-    release_freed_memory()
-    return Compiled.in_image(image, path)
+    with naming_scratch():
+        compile_weights(stored, how.job(image, DOUBLE))
+        release_freed_memory()
+        return Compiled.in_image(image, path)

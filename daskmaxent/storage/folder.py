@@ -21,6 +21,7 @@ from daskmaxent.errors import InputError
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, from_parquet, write_parquet
 from daskmaxent.storage.image import Image
+from daskmaxent.storage.spool import naming_scratch
 
 Json = dict[str, Any]
 Stored = tuple[dict[str, Columns], Json]
@@ -143,10 +144,11 @@ class Folder:
     def held(self) -> "HeldFolder":
         """A copy that outlasts the folder."""
         image, starts = Image(self.size, f"a copy of {self.path}"), {}
-        for name in self.receipts:
-            starts[name] = image.file.tell()
-            image.file.write(self.verified_bytes(name))
-        return HeldFolder(**vars(self), content=memoryview(image.data()), starts=starts)
+        with naming_scratch():
+            for name in self.receipts:
+                starts[name] = image.file.tell()
+                image.file.write(self.verified_bytes(name))
+            return HeldFolder(**vars(self), content=memoryview(image.data()), starts=starts)
 
     def only(self, name: str) -> Self:
         """Enough to read one table, and small enough to send with a task."""

@@ -83,7 +83,9 @@ def check_replaces_none(output: str, inputs: Iterable[str | None]) -> None:
 
 
 @contextmanager
-def open_output(path: files.PathLike, threads: int = 1) -> Iterator[IO[bytes]]:
+def open_output(
+    path: files.PathLike, threads: int = 1, expected_bytes: float = 0
+) -> Iterator[IO[bytes]]:
     """Standard output for `-`; otherwise whole or not at all, and compressed as its name says."""
     if os.fspath(path) == files.STANDARD_STREAM:
         sys.stdout.flush()
@@ -93,7 +95,7 @@ def open_output(path: files.PathLike, threads: int = 1) -> Iterator[IO[bytes]]:
     path = files.locate(path)
     if is_stored_file(path):
         raise InputError(f"{path} belongs to a stored model or corpus. Choose another name.")
-    with files.writing(path) as file:
+    with files.writing(path, expected_bytes=expected_bytes) as file:
         if (codec := codec_of(path)) is None:
             yield file
             return

@@ -65,7 +65,7 @@ class Spool:
 
 def held_back(items: Iterator[T], is_ready: Callable[[], bool]) -> Iterator[T]:
     """The items, which wait in TMPDIR until `is_ready` holds or the last has been drawn."""
-    spans = []
+    spans: list[Longs] = []
     with ExitStack() as stack:
         for item in items:
             if is_ready():

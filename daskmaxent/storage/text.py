@@ -84,7 +84,7 @@ def read_lines(
     decoded = _as_utf8(stream, codec, errors, verbatim, faults, bool(from_line))
     try:
         for chunk in _with_line_feeds(decoded):
-            if b"\0" in chunk and not faults.skips:
+            if b"\0" in chunk and not (faults.skips or faults.takes_any_word):
                 line += count_lines(chunk.partition(b"\0")[0])
                 raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
             end = chunk.rfind(b"\n") + 1
@@ -108,7 +108,8 @@ def codec_of(stream: Stream, encoding: str | None, faults: Faults) -> str:
     """Refuses a file whose start shows that it is not text."""
     stream.refuse_if_binary()
     codec = _choose_codec(stream.head, encoding)
-    if b"\0" in stream.head and not (faults.skips or codec in _WIDE_CODECS):
+    takes_nuls = faults.skips or faults.takes_any_word or codec in _WIDE_CODECS
+    if b"\0" in stream.head and not takes_nuls:
         line = 1 + count_lines(stream.head.partition(b"\0")[0])
         raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
     return codec

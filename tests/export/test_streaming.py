@@ -217,19 +217,35 @@ def test_a_shard_larger_than_the_budget_is_exported_within_it(tmp_path, monkeypa
     assert (tmp_path / "tight").read_bytes() == (tmp_path / "free").read_bytes()
 
 
+def report_disk(monkeypatch, total, free):
+    usage = shutil.disk_usage(".")._replace(total=total, free=free)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+
+
 @pytest.mark.parametrize("name", ["m.arpa", "m.tsv", "-"])
 def test_a_disk_without_room_is_refused_with_the_figure(model, tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     model.export("sample", format="tsv" if "tsv" in name else "arpa")
-    size, free = Path("sample").stat().st_size, SimpleNamespace(free=1000)
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: free)
-    with pytest.raises(OSError, match="needs about 1M here") as refusal:
+    size = Path("sample").stat().st_size
+    report_disk(monkeypatch, total=10**9, free=1000)
+    advice = "Set TMPDIR" if name == "-" else "Write to a larger disk"
+    with pytest.raises(OSError, match=f"needs at least .* MB are free. {advice}") as refusal:
         model.export(name)
     place = tempfile.gettempdir() if name == "-" else str(tmp_path)
     assert (refusal.value.errno, refusal.value.filename) == (errno.ENOSPC, place)
     assert [path.name for path in tmp_path.iterdir()] == ["sample"]
-    free.free = int(1.6 * size)
+    report_disk(monkeypatch, total=10**9, free=int(1.6 * size))
     model.export(name)
+
+
+def test_a_file_system_that_reports_no_size_is_not_full(model, tmp_path, monkeypatch):
+    report_disk(monkeypatch, total=0, free=0)
+    model.export(tmp_path / "m.tsv")
+    model.export(tmp_path / "m.arpa")
+    model.compile(tmp_path / "m.bin")
+    command("compile", tmp_path / "m.arpa", "-o", tmp_path / "arpa.bin")
+    for name in ("m.bin", "arpa.bin"):
+        assert daskmaxent.load(tmp_path / name).score("the") == pytest.approx(model.score("the"))
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])

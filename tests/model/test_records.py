@@ -15,10 +15,12 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from click.testing import CliRunner
 from corpora import AUTOMATON, random_table, write_tsv
 from outside_tools import command, trained
 
 from daskmaxent import InputError, InputWarning
+from daskmaxent.cli import app
 from daskmaxent.corpus import frames
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.model.record_scores import record_results, score_records
@@ -164,10 +166,33 @@ def test_utterance_ids_can_be_kept(model, save):
 def test_a_skipped_record_keeps_its_number(model, save, name, lines):
     save(name, "\n".join(lines))
     with pytest.raises(InputError, match="--skip-bad-records"):
-        run(model, name, "-o", "out")
+        run(model, save(f"bad-{name}", "\n".join(lines).encode().replace(b"\0", b"\xff")))
     with pytest.warns(InputWarning, match="Skipped 8 records"):
         found = records(model, name, name, "--skip-bad-records")
     assert [(row["record"], row["words"]) for row in found] == [(2, 1), (5, 4), (8, 1), (11, 4)]
+
+
+@pytest.mark.parametrize("name", ["a.txt", "a.jsonl", "a.csv", "a.parquet", None])
+def test_a_nul_or_a_huge_word_is_an_unknown_word(model, save, monkeypatch, name):
+    monkeypatch.setattr(text_module, "CHUNK_BYTES", 1 << 12)
+    texts = ["a b\0c", "a b", "a " + "x" * 40_000, "\0"]
+    save("a.txt", "\n".join(texts))
+    save("a.csv", "\n".join(["text", *texts]))
+    save("a.jsonl", json_lines({"text": text} for text in texts))
+    pq.write_table(pa.table({"text": texts}), "a.parquet")
+    found = records(model, name, "--keep", "text") if name else None
+    found = found or model.score_records(texts, keep="text").to_pylist()
+    pairs = enumerate(zip(texts, ["a zebra", "a b", "a zebra", "zebra"], strict=True), 1)
+    assert_rows(found, [{"record": n, "text": t, **result(model, [s])} for n, (t, s) in pairs])
+
+
+@pytest.mark.parametrize("flag", ["--keep", "--text-column", "--doc-column"])
+def test_a_mistyped_key_is_refused_before_any_row(model, save, flag):
+    path = save("a.jsonl", json_lines([*ROWS, {"text": "a", "late": "a"}]))
+    arguments = ["score", model._stored.folder.path, str(path), "--records", flag, "lat"]
+    outcome = CliRunner().invoke(app, arguments)
+    assert "no column is named 'lat'" in str(outcome.exception) and outcome.stdout == ""
+    assert [row["late"] for row in records(model, path, "--keep", "late")] == [None] * 24 + ["a"]
 
 
 def test_json_values_of_any_type_come_out_as_they_went_in(model, save):
