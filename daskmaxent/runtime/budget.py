@@ -46,9 +46,15 @@ def machine_memory(root: Path = Path("/")) -> int:
     return int(_SHARE_TAKEN * min([physical, *_container_limits(root)]))
 
 
+class NotEnoughMemory(InputError):
+    needed: float
+
+
 def check_enough(memory: int, needed: float, what: str, otherwise: str = "") -> None:
     if memory < needed:
-        raise InputError(
+        refusal = NotEnoughMemory(
             f"{what} needs {spelled_size(needed)} of memory, and this run may use "
             f"{spelled_size(memory)}. Give --memory {spelled_size(needed)} or more{otherwise}."
         )
+        refusal.needed = needed
+        raise refusal
