@@ -45,10 +45,7 @@ def export(
     """MODEL may be an ARPA file too. With --mix it is one ARPA file of all the models."""
     job = Exporting(output, topic, unk, format, cast(int | None, memory), sorted)
     check_replaces_none(output, [model, *mixing.mix, mixing.mix_tune])
-    stored = open_model(
-        model, Opening(reading.encoding, job.memory), takes_arpa=job.chosen_format == "arpa"
-    )
-    export_mixed(stored, job, mixing, reading, Progress(shown=True))
+    export_mixed(model, job, mixing, reading, Progress(shown=True))
 
 
 def info(model: ModelPath, as_json: AsJson = False) -> None:

@@ -2,10 +2,10 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, cast
 
 import click
 
@@ -28,6 +28,7 @@ from daskmaxent.model.scorer import Scorer
 from daskmaxent.options import ReadOptions, Where
 from daskmaxent.progress import Progress
 from daskmaxent.rescoring.interpolation import Mix
+from daskmaxent.rescoring.memory_advice import advising
 from daskmaxent.rescoring.mixing import Mixing
 from daskmaxent.runtime.base import Runtime, T
 from daskmaxent.runtime.connect import open_runtime
@@ -68,9 +69,15 @@ class _Scoring(NamedTuple):
 def _scoring(
     model: str, mixing: Mixing, reading: ReadOptions, topic_mode: str, where: Where
 ) -> Iterator[_Scoring]:
-    scorer = open_scorer(model, reading.encoding, where.memory)
-    with open_runtime(where, Progress(shown=True).note, preload=[__name__]) as runtime:
-        yield _Scoring(scorer, mixing.open(scorer, reading, topic_mode, runtime, tell), runtime)
+    with ExitStack() as stack:
+        with advising(
+            [model, *mixing.mix], Opening(reading.encoding, cast(int | None, where.memory))
+        ):
+            scorer = open_scorer(model, reading.encoding, where.memory)
+            note = Progress(shown=True).note
+            runtime = stack.enter_context(open_runtime(where, note, preload=[__name__]))
+            mix = mixing.open(scorer, reading, topic_mode, runtime, tell)
+        yield _Scoring(scorer, mix, runtime)
 
 
 def evaluate(

@@ -12,7 +12,6 @@ from daskmaxent.export.destination import Destination
 from daskmaxent.export.tsv import write_tsv
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
-from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.finding import format_suffix
 from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabet
@@ -40,9 +39,9 @@ def export_model(stored: StoredModel, job: Exporting, progress: Progress) -> Non
     name, topic, unk, format = job.path, job.topic, job.unk, job.chosen_format
     twin = _twin(stored, unk)
     history, words = (_spelled(alphabet, unk) for alphabet in stored.alphabets)
-    destination, runtime = Destination(name), ThreadRuntime(memory=job.memory)
+    destination = Destination(name)
     if format == "arpa":
-        write_arpa(stored, words, twin, topic, job.sorts, destination, runtime, progress)
+        write_arpa(stored, words, twin, topic, job.sorts, destination, job.memory, progress)
     elif job.sorts:
         raise InputError(f"{name}: --sorted is for ARPA files. Leave it out, or export to ARPA.")
     elif topic is not None:
@@ -55,7 +54,7 @@ def export_model(stored: StoredModel, job: Exporting, progress: Progress) -> Non
             "--unk, or export to ARPA, which makes one word of the two."
         )
     else:
-        write_tsv(stored, history, words, destination, runtime, progress)
+        write_tsv(stored, history, words, destination, job.memory, progress)
 
 
 def _spelled(alphabet: Alphabet, unk: str) -> pa.Array:

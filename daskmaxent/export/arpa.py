@@ -14,8 +14,11 @@ from daskmaxent.export.backoff import Merged, Shuffled, shuffle
 from daskmaxent.export.destination import Destination
 from daskmaxent.export.estimates import scratch_bytes, text_bytes
 from daskmaxent.export.sorting import Sorter
-from daskmaxent.model.division import divide
+from daskmaxent.model.division import divide, division_bytes
+from daskmaxent.model.memory_needs import Budget, ModelSize
 from daskmaxent.model.stored import StoredModel
+from daskmaxent.model.trie.unpacking import NGRAM_BYTES
+from daskmaxent.model.union import largest_part
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.memory import release_freed_memory
 from daskmaxent.runtime.threads import ThreadRuntime
@@ -24,7 +27,10 @@ from daskmaxent.storage.spool import Spool
 from daskmaxent.symbols.alphabet import ABSENT, END, START, UNKNOWN
 
 _LINES_AT_ONCE = 1 << 15
+_RUN_BYTES = 4 << 20
 _NUMBER_BYTES = 9
+_WITH_PREFIXES = 2.5
+_AMPLE_WORD_SHARE = 0.15
 _HIGHEST_ORDERS = {"PocketSphinx": 5, "KenLM as usually built": 6}
 _RESERVED_WORDS = {
     "<UNK>": "KenLM takes for the unknown word. If it is that, pass --unk '<UNK>'",
@@ -40,7 +46,7 @@ def write_arpa(
     topic: str | None,
     sorts: bool,
     destination: Destination,
-    runtime: ThreadRuntime,
+    memory: int | None,
     progress: Progress,
 ) -> None:
     """The word `twin`, unless it is `ABSENT`, becomes one with the unknown word. Whatever is
@@ -56,14 +62,14 @@ def write_arpa(
             f"--unk is {words[UNKNOWN].as_py()!r}, which is a word of {stored.folder.path} besides "
             "its <unk>. Leave out --unk, or give another spelling."
         )
-    destination.check_room(
-        text_bytes(stored, _NUMBER_BYTES, _NUMBER_BYTES), scratch_bytes(stored, sorts)
-    )
+    size = text_bytes(stored, _NUMBER_BYTES, _NUMBER_BYTES)
+    destination.check_room(size, scratch_bytes(stored, sorts))
+    budget = Budget.of(memory, destination.upload_bytes(size))
     with progress.stage("survey", f"Reading {stored.folder.path}"):
         needs = _row_bytes(stored), destination.thread_bytes
-        division, runtime = divide(stored, f"Exporting {stored.folder.path}", runtime, *needs)
+        division, runtime = divide(stored, f"Exporting {stored.folder.path}", budget, *needs)
     with (
-        open_output(destination.name, runtime.threads) as file,
+        open_output(destination.name, runtime.threads, size) as file,
         closing(Spool(destination.scratch)) as spool,
     ):
         with progress.stage("normalise", f"Normalising {sum(stored.ngram_counts):,} n-grams"):
@@ -78,8 +84,22 @@ def write_arpa(
 
 def _row_bytes(stored: StoredModel) -> int:
     """The peak of a task, for each n-gram. Missing prefixes are sorted in among them."""
-    halves = 5 if stored.lacks_prefixes else 3 if stored.drop_unknown else 2
-    return max(85, 45 + 8 * stored.order) * halves // 2
+    factor = _WITH_PREFIXES if stored.lacks_prefixes else 1.5 if stored.drop_unknown else 1
+    return int(factor * _plain_row_bytes(stored.order))
+
+
+def _plain_row_bytes(order: int) -> int:
+    return max(85, 45 + 8 * order)
+
+
+def likely_bytes(size: ModelSize, destination: Destination) -> float:
+    """Enough to export a back-off model of this size, unless one word precedes most n-grams."""
+    ngrams = sum(size.counts)
+    row = int(_WITH_PREFIXES * _plain_row_bytes(len(size.counts)))
+    part = largest_part(ngrams, _AMPLE_WORD_SHARE)
+    text = ngrams * (2 * _NUMBER_BYTES + len(size.counts) * size.word_bytes / size.counts[0])
+    output = destination.thread_bytes + destination.upload_bytes(text)
+    return division_bytes(size, row + NGRAM_BYTES, part) + output
 
 
 def _refuse_if_inexact(stored: StoredModel, topic: str | None) -> None:
@@ -149,10 +169,15 @@ def _redundant_bigram(shuffled: Shuffled) -> Iterator[IntRows]:
     yield np.array([[START, *shuffled.lines(0, 1, False)[END]]], np.int32)
 
 
-def _in_runs(parts: Iterator[IntRows], *more: Any) -> Iterator[tuple[Any, ...]]:
+def _in_runs(
+    parts: Iterator[IntRows], length: int, spellings: records.Spellings
+) -> Iterator[tuple[Any, ...]]:
+    """Fewer lines at once, if the words are long."""
+    line_bytes = length * len(spellings.text) // len(spellings.starts) + 1
+    at_once = min(_LINES_AT_ONCE, _RUN_BYTES // line_bytes + 1)
     for lines in parts:
-        for start in range(0, len(lines), _LINES_AT_ONCE):
-            yield lines[start : start + _LINES_AT_ONCE], *more
+        for start in range(0, len(lines), at_once):
+            yield lines[start : start + at_once], length, spellings
 
 
 def _spelled(lines: IntRows, length: int, spellings: records.Spellings) -> tuple[int, memoryview]:

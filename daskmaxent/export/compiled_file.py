@@ -8,13 +8,15 @@ from daskmaxent.errors import InputError
 from daskmaxent.export.destination import Destination
 from daskmaxent.model.arpa.sections import Sections
 from daskmaxent.model.compiling import SINGLE, Job, compile_arpa, compile_weights, least_bytes
+from daskmaxent.model.memory_needs import Budget
 from daskmaxent.model.opening import Opening, content_of, is_model_file, locate_model
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.model.trie.layout import MOST_CODE_BITS
 from daskmaxent.progress import Progress
-from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage import files
 from daskmaxent.storage.outputs import check_replaces_none, open_output
+
+_LIKELY_NGRAM_BYTES = 12
 
 
 def _content(
@@ -41,13 +43,17 @@ def compile_model(
         raise InputError(
             f"{output} is a folder, and a compiled model is one file. Give -o another name."
         )
-    destination, runtime = Destination(output), ThreadRuntime(memory=how.memory)
+    destination = Destination(output)
     with ExitStack() as stack:
         content = _content(model, bits, how, stack)
-        job = Job(stack.enter_context(open_output(output)), bits, runtime, progress)
+        ngrams = sum(content.counts) if isinstance(content, Sections) else content.listed_features
+        likely_size = _LIKELY_NGRAM_BYTES * ngrams
+        budget = Budget.of(how.memory, destination.upload_bytes(likely_size))
+        file = stack.enter_context(open_output(output, expected_bytes=likely_size))
+        job = Job(file, bits, budget, progress)
         stack.enter_context(progress.stage("compile", f"Compiling {path} to {output}"))
+        destination.check_room(least_bytes(ngrams, bits), 0)
         if isinstance(content, Sections):
-            destination.check_room(least_bytes(sum(content.counts), bits), 0)
             identity = compile_arpa(content, destination.scratch, job)
             if isinstance(model, StoredModel):  # Its file was read a second time.
                 model.folder.check_is(identity)
@@ -55,6 +61,5 @@ def compile_model(
             content.compiled.verify()
             job.file.write(content.compiled.cells.data.cast("B"))
         else:
-            destination.check_room(least_bytes(content.listed_features, bits), 0)
             compile_weights(content, job)
     progress.note("Done")

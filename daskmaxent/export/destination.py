@@ -5,8 +5,10 @@ import tempfile
 
 from daskmaxent.storage import files
 from daskmaxent.storage.outputs import codec_of
+from daskmaxent.storage.uploads import part_bytes
 
 _BEST_COMPRESSION = 5
+_PART_COPIES = 4
 
 
 class Destination:
@@ -20,12 +22,17 @@ class Destination:
         is_descriptor = folder in ("/dev", "/dev/fd") or folder.startswith("/proc/")
         is_file = os.path.isdir(folder) and not (is_elsewhere or is_special or is_descriptor)
         self._folder = folder if is_file else None
+        self._is_upload = files.is_url(path)
         self.scratch = self._folder or tempfile.gettempdir()
 
     @property
     def thread_bytes(self) -> int:
         """The memory of a thread that compresses."""
         return self._codec.thread_bytes if self._codec else 0
+
+    def upload_bytes(self, expected_bytes: float) -> int:
+        """The memory for sending an output of about this size, if it goes to a URL."""
+        return _PART_COPIES * part_bytes(expected_bytes) if self._is_upload else 0
 
     def check_room(self, text_bytes: float, scratch_bytes: float) -> None:
         stored = text_bytes / (_BEST_COMPRESSION if self._codec else 1) if self._folder else 0

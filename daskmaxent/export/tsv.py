@@ -11,15 +11,17 @@ from daskmaxent.export.class_rows import Rows, class_rows
 from daskmaxent.export.destination import Destination
 from daskmaxent.export.estimates import text_bytes
 from daskmaxent.model.division import vocabulary_bytes
+from daskmaxent.model.memory_needs import Budget
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
-from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough
-from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.runtime.budget import LEAST_TASK_BYTES
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.lines import numerals, spelled, tabbed_lines
 from daskmaxent.storage.outputs import open_output
 
 _ROWS_AT_ONCE = 1 << 16
+_SPELLED_ROWS = 8 * _ROWS_AT_ONCE
+"""With the copies that making their lines takes."""
 _BESIDE_WORDS = 20
 """About the bytes of a line's kind and weight."""
 _FOREST_BYTES = 20
@@ -31,7 +33,7 @@ def write_tsv(
     history: pa.Array,
     outcome: pa.Array,
     destination: Destination,
-    runtime: ThreadRuntime,
+    memory: int | None,
     progress: Progress,
 ) -> None:
     """The arrays spell the two alphabets."""
@@ -40,11 +42,14 @@ def write_tsv(
         largest = _FOREST_BYTES * max((size for _, size in stored.forests()), default=0)
     else:
         largest = max(each.held_bytes for each in stored.partitions())
-    held = vocabulary_bytes(stored) + destination.thread_bytes + largest + LEAST_TASK_BYTES // 2
-    check_enough(runtime.memory, IDLE_BYTES + held, f"Exporting {stored.folder.path}")
-    destination.check_room(text_bytes(stored, _BESIDE_WORDS, 0), 0)
+    size = text_bytes(stored, _BESIDE_WORDS, 0)
+    spelled_rows = _SPELLED_ROWS * stored.order * outcome.nbytes // len(outcome)
+    task = destination.thread_bytes + largest + max(spelled_rows, LEAST_TASK_BYTES // 2)
+    budget = Budget.of(memory, destination.upload_bytes(size))
+    budget.runtime(vocabulary_bytes(stored), task, f"Exporting {stored.folder.path}")
+    destination.check_room(size, 0)
     title = f"Writing the features to {destination.name}"
-    with open_output(destination.name) as file, progress.stage("write", title):
+    with open_output(destination.name, expected_bytes=size) as file, progress.stage("write", title):
         file.writelines(_text(_rows(stored, history, outcome)))
 
 

@@ -13,6 +13,7 @@ from daskmaxent.model.arpa.sections import Sections
 from daskmaxent.model.chains.forest_blocks import write_forests
 from daskmaxent.model.chains.forests import FORESTS
 from daskmaxent.model.division import divide, vocabulary_bytes
+from daskmaxent.model.memory_needs import Budget
 from daskmaxent.model.normalising import Normalised
 from daskmaxent.model.partitions import is_partition
 from daskmaxent.model.stored import StoredModel, backoff_description, manifest_for
@@ -21,8 +22,6 @@ from daskmaxent.model.trie.container import Writer
 from daskmaxent.model.trie.layout import MOST_CODE_BITS, Layout
 from daskmaxent.model.trie.lexicon import new_lexicon
 from daskmaxent.progress import Progress
-from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
-from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import to_parquet
 from daskmaxent.storage.folder import Json
@@ -42,7 +41,7 @@ _WORTH_CHECKING_BYTES = 32 << 20
 class Job(NamedTuple):
     file: IO[bytes]
     bits: int
-    runtime: ThreadRuntime
+    budget: Budget
     progress: Progress
 
     @property
@@ -66,7 +65,7 @@ def compile_weights(stored: StoredModel, job: Job) -> None:
 
 def _write_ngrams(stored: StoredModel, to: Writer, lexicon: Longs, job: Job) -> tuple[Layout, Json]:
     needs = _ROW_BYTES + _ROW_BYTES_AN_ORDER * stored.order, job.coding_bytes
-    division, runtime = divide(stored, f"Compiling {stored.folder.path}", job.runtime, *needs)
+    division, runtime = divide(stored, f"Compiling {stored.folder.path}", job.budget, *needs)
     own = [partial(part.batches, division.split) for part in division.parts[1:]]
     source = Normalised(stored.order, len(stored.alphabets.outcome), division.shared, own)
     return write_trie(to.write, source, lexicon, job.bits, runtime, job.progress), {}
@@ -75,15 +74,13 @@ def _write_ngrams(stored: StoredModel, to: Writer, lexicon: Longs, job: Job) -> 
 def _write_forests(
     stored: StoredModel, to: Writer, lexicon: Longs, job: Job
 ) -> tuple[Layout, Json]:
-    forests, (_, _, runtime, progress) = stored.forests(), job
+    forests = stored.forests()
     task = _FOREST_BYTES * max((size for _, size in forests), default=0) + job.coding_bytes
-    fixed = IDLE_BYTES + vocabulary_bytes(stored)
-    check_enough(runtime.memory, fixed + task, f"Compiling {stored.folder.path}")
-    threads = min((runtime.memory - fixed) // max(task, 1), runtime.threads)
+    runtime = job.budget.runtime(vocabulary_bytes(stored), task, f"Compiling {stored.folder.path}")
     tops = np.zeros(stored.class_weights.crossed.tops, np.int64)
     layout = Layout.of(stored.order, len(stored.alphabets.outcome), job.bits)
-    readers, runtime = [read for read, _ in forests], ThreadRuntime(threads, runtime.memory)
-    layout = write_forests(to.write, readers, tops, layout, lexicon, runtime, progress)
+    readers = [read for read, _ in forests]
+    layout = write_forests(to.write, readers, tops, layout, lexicon, runtime, job.progress)
     return layout, {"tops": tops.tolist()}
 
 
@@ -94,13 +91,14 @@ def compile_arpa(sections: Sections, scratch: str, job: Job) -> str:
         advice = "Write to a larger disk, or set TMPDIR to one"
         files.check_room(scratch, needed, f"sorting the n-grams of {name}", advice)
     with closing(Spool(scratch)) as spool:
-        source = BackoffModel(sections, spool, job.runtime, job.progress)
+        budget = job.budget._replace(held=job.budget.held + job.coding_bytes)
+        source = BackoffModel(sections, spool, budget, job.progress)
         writer, lexicon = Writer(job.file), source.unigrams.lexicon
         layout = write_trie(writer.write, source, lexicon, job.bits, source.runtime, job.progress)
     if sum(source.repeated.values()):
         warn(f"{name} lists some n-grams more than once. The first line of each is used.")
     description = backoff_description(source.counts, source.words)
     tables = {n: to_parquet(each) for n, each in vocabulary_tables(source.unigrams.words).items()}
-    identity = f"arpa-{sum(source.counts):x}-{source.crc32:08x}"
+    identity = f"arpa-{sum(source.counts):x}-{sections.crc32:08x}"
     writer.finish(layout, manifest_for(identity, description), tables)
     return identity

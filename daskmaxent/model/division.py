@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Ints, Longs
+from daskmaxent.model.memory_needs import WORD_COPIES, Budget, ModelSize
 from daskmaxent.model.partitions import (
     KEY_COLUMNS,
     Partition,
@@ -19,7 +20,6 @@ from daskmaxent.model.partitions import (
     taken,
 )
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.columns import Columns
 
@@ -27,8 +27,6 @@ _TASK_BYTES = 32 << 20
 """For a batch of rows and a run of lines, whatever the model."""
 _KEY_BYTES = 50
 _PIECE_BYTES = 40
-LARGEST_WORD_SHARE = 0.06
-"""Of a model's n-grams, about how many follow its commonest word."""
 _USUAL_CUTS = 4
 """Each part reads its whole partition, so beyond this many it is better to use fewer threads."""
 
@@ -61,11 +59,15 @@ class Division:
         return self._owners[places] * (self._keys[places] == keys)
 
 
+def _vocabulary_bytes(word_bytes: int, entries: int) -> int:
+    return WORD_COPIES * word_bytes + 32 * entries
+
+
 def vocabulary_bytes(stored: StoredModel) -> int:
     """In memory, with its spellings and the features that are read whole."""
     words = stored.alphabets.outcome
     others = sum(stored.folder.description["features"].values()) - stored.listed_features
-    return int(5 * words.symbols.nbytes + 32 * (len(words) + others))
+    return _vocabulary_bytes(words.symbols.nbytes, len(words) + others)
 
 
 def _survey(partition: Partition, split: int) -> tuple[Longs, Longs]:
@@ -80,8 +82,16 @@ def _cut(partition: Partition, keys: Longs, counts: Longs, most: int) -> Iterato
         first = end
 
 
+def division_bytes(size: ModelSize, row: int, largest_part: int) -> float:
+    """About what `divide` asks for, of a model that is yet to be made."""
+    words = size.counts[0]
+    shared_row = 4 * len(size.counts) + 8
+    fixed = _vocabulary_bytes(size.word_bytes, words) + (shared_row + _KEY_BYTES) * words
+    return fixed + _TASK_BYTES + row * (words + largest_part)
+
+
 def divide(
-    stored: StoredModel, what: str, runtime: ThreadRuntime, row: int, thread_bytes: int
+    stored: StoredModel, what: str, budget: Budget, row: int, thread_bytes: int
 ) -> tuple[Division, ThreadRuntime]:
     """With as many threads as there is memory for, if each needs `thread_bytes`, and `row` bytes
     for each n-gram of its part."""
@@ -90,24 +100,20 @@ def divide(
     split = split_words(shared)
     ngrams, file = sum(stored.ngram_counts), max((each.held_bytes for each in own), default=0)
     # There are about as many keys as shared n-grams, and each part sends a piece to each.
-    fixed = IDLE_BYTES + vocabulary_bytes(stored) + sum(each.nbytes for each in shared.values())
+    fixed = vocabulary_bytes(stored) + sum(each.nbytes for each in shared.values())
     fixed += _KEY_BYTES * len(shared["word"])
     fixed += _PIECE_BYTES * min(len(own) ** 2 * (stored.order - 1), ngrams)
     task = _TASK_BYTES + thread_bytes + file + row * len(shared["word"])
 
-    def fitting(rows: int) -> ThreadRuntime:
-        threads = (runtime.memory - fixed) // (task + row * rows)
-        return ThreadRuntime(min(max(threads, 1), runtime.threads), runtime.memory)
-
-    if runtime.memory < IDLE_BYTES + _TASK_BYTES + file:  # Too little even to look.
-        largest = int(ngrams * min(LARGEST_WORD_SHARE, 2 / max(len(own), 1)))
-        check_enough(runtime.memory, fixed + task + row * largest, what)
-    surveys = list(fitting(0).map(_survey, ((each, split) for each in own)))
+    if budget.allows(fixed, task):
+        surveys = list(budget.runtime(fixed, task, what).map(_survey, ((p, split) for p in own)))
+    else:  # Only to find the figure for the refusal.
+        surveys = [_survey(partition, split) for partition in own]
     least = max((int(counts.max(initial=0)) for _, counts in surveys), default=0)
-    check_enough(runtime.memory, fixed + task + row * least, what)
     largest = max((int(counts.sum()) for _, counts in surveys), default=0)
-    runtime = fitting(max(least, largest // _USUAL_CUTS))
-    most = max(_most_rows((runtime.memory - fixed) // runtime.threads - task, row), least)
+    preferred = min(task + row * (largest // _USUAL_CUTS), budget.room(fixed))
+    runtime = budget.runtime(fixed, max(task + row * least, preferred), what)
+    most = max(_most_rows(budget.room(fixed) // runtime.threads - task, row), least)
     parts = [Part(None, np.empty(0, np.int64), True)]
     for partition, survey in zip(own, surveys, strict=True):
         parts += _cut(partition, *survey, most)

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import chain, groupby
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -15,9 +16,11 @@ from daskmaxent.errors import InputError, warn
 from daskmaxent.model.arpa.parsing import ZERO_BELOW
 from daskmaxent.model.block_scores import Component, MainModel, Tail, with_head
 from daskmaxent.model.handles import Handle
+from daskmaxent.model.long_blocks import scoring_bytes
 from daskmaxent.model.scorer import Scorer, Scores, State
 from daskmaxent.model.unknown_words import UnknownWords
 from daskmaxent.runtime.base import Runtime, T
+from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
 from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokenizer import TokenBlock, tokenize
 
@@ -139,10 +142,10 @@ def _score_block(job: _Job, text: TextBlock) -> _Reply:
     return job.finished(text, block, tails)
 
 
-def _replies(job: _Job, blocks: Iterable[TextBlock], runtime: Runtime) -> Iterator[_Reply]:
-    """Finished, and in order."""
+def _in_tasks(
+    job: _Job, blocks: Iterable[TextBlock], runtime: Runtime
+) -> Iterator[tuple[TextBlock, _Reply]]:
     waiting = deque[TextBlock]()
-    states: list[State | None] = [None] * len(job.components)
 
     def arguments() -> Iterator[tuple[Any, ...]]:
         for text in blocks:
@@ -152,7 +155,39 @@ def _replies(job: _Job, blocks: Iterable[TextBlock], runtime: Runtime) -> Iterat
     replies: Any = runtime.map(_score_block, arguments())
     with closing(replies):
         for reply in replies:
-            reply = job.completed(waiting.popleft(), reply, states)
+            yield waiting.popleft(), reply
+
+
+def _within_memory(
+    job: _Job, blocks: Iterator[TextBlock], runtime: Runtime
+) -> Iterator[tuple[TextBlock, _Reply]]:
+    """A block that is too long for a task is scored here, while no task runs."""
+    scorers = [component.scorer or job.main.scorer for component in job.components]
+    orders = [scorer.stored.order for scorer in scorers]
+
+    def needed(text: TextBlock) -> float:
+        return scoring_bytes(text.text, orders)
+
+    most_for_a_task = runtime.task_bytes / 2  # Another waits for it.
+    for is_long, run in groupby(blocks, lambda text: needed(text) > most_for_a_task):
+        if not is_long:
+            yield from _in_tasks(job, run, runtime)
+            continue
+        for text in run:
+            if IDLE_BYTES + needed(text) > runtime.memory:
+                most = max(map(needed, chain([text], blocks)))  # A later one may be longer still.
+                what = "The longest line or record of the text"
+                check_enough(runtime.memory, IDLE_BYTES + most, what, ", or cut the text shorter")
+            yield text, _score_block(job, text)
+
+
+def _replies(job: _Job, blocks: Iterable[TextBlock], runtime: Runtime) -> Iterator[_Reply]:
+    """Finished, and in order."""
+    states: list[State | None] = [None] * len(job.components)
+    replies: Any = _within_memory(job, iter(blocks), runtime)
+    with closing(replies):
+        for text, reply in replies:
+            reply = job.completed(text, reply, states)
             states = [tail.state or state for tail, state in zip(reply.tails, states, strict=True)]
             yield reply
 

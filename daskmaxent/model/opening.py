@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from daskmaxent.errors import InputError
+from daskmaxent.model.arpa.regrouping import read_unigrams
 from daskmaxent.model.arpa.sections import Sections
 from daskmaxent.model.compiling import (
     DOUBLE,
@@ -17,11 +18,12 @@ from daskmaxent.model.compiling import (
     compile_weights,
     least_bytes,
 )
+from daskmaxent.model.division import vocabulary_bytes
+from daskmaxent.model.memory_needs import Budget, ModelSize
 from daskmaxent.model.stored import StoredModel, without_weights
 from daskmaxent.model.trie.container import MARK, Compiled
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.memory import release_freed_memory
-from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import kind_of
 from daskmaxent.storage.image import Image, mapped
@@ -54,7 +56,7 @@ class Opening(NamedTuple):
             )
 
     def job(self, image: Image, bits: int) -> Job:
-        return Job(image.file, bits, ThreadRuntime(memory=self.memory), Progress(shown=False))
+        return Job(image.file, bits, Budget.of(self.memory), Progress(shown=False))
 
 
 def locate_model(path: files.PathLike) -> str:
@@ -114,7 +116,20 @@ def open_model(path: files.PathLike, how: Opening, takes_arpa: bool = True) -> S
                 compile_arpa(content, tempfile.gettempdir(), how.job(image, SINGLE))
                 release_freed_memory()
                 content = Compiled.in_image(image, path)
-    return StoredModel.of_compiled(content)
+    stored = StoredModel.of_compiled(content)
+    if how.memory and not stored.is_plain:  # N-grams alone are scored where they lie.
+        Budget(how.memory).runtime(vocabulary_bytes(stored), 0, f"Opening {path}")
+    return stored
+
+
+def size_of(path: str, encoding: str | None) -> ModelSize:
+    """Of a located path. An ARPA file is read only to the end of its unigrams."""
+    if not is_model_file(path):
+        return StoredModel.open(path).size
+    with content_of(path, encoding) as content:
+        if isinstance(content, Sections):
+            return read_unigrams(content, Budget(0))[1]
+        return StoredModel.of_compiled(content).size
 
 
 def score_bits(stored: StoredModel) -> int:

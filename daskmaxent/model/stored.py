@@ -6,6 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from daskmaxent.arrays import Floats
 from daskmaxent.corpus.values import topic_key
@@ -18,6 +20,7 @@ from daskmaxent.kinds.registry import KINDS
 from daskmaxent.model.arpa.unigrams import WITHOUT_UNKNOWN
 from daskmaxent.model.chains.forest_blocks import Reader, unpacked_forests
 from daskmaxent.model.chains.forests import ClassWeights, stored_forests
+from daskmaxent.model.memory_needs import ModelSize
 from daskmaxent.model.partitions import Partition, stored_partitions
 from daskmaxent.model.trie import lookup
 from daskmaxent.model.trie.container import Compiled, damaged
@@ -25,7 +28,7 @@ from daskmaxent.model.trie.layout import MOST_CODE_BITS
 from daskmaxent.model.trie.unpacking import unpacked_partitions
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.folder import Folder, FolderType, HeldFolder, Json, Receipt
-from daskmaxent.symbols.alphabet import END, START, UNKNOWN, Alphabets
+from daskmaxent.symbols.alphabet import END, MARKERS, START, UNKNOWN, Alphabet, Alphabets
 from daskmaxent.symbols.rules import WordRules
 
 MODEL = FolderType("model", 2, "Restore it from a copy, or train it again.")
@@ -198,6 +201,17 @@ class StoredModel:
         """By order, from 1."""
         features = self.folder.description["features"]
         return [features.get(f"{length}-gram", 0) for length in range(1, self.order + 1)]
+
+    @property
+    def size(self) -> ModelSize:
+        words = self.alphabets.outcome
+        return ModelSize([len(words), *self.ngram_counts[1:]], words.symbols.nbytes)
+
+    def first_words(self, count: int) -> Alphabet:
+        """The markers and the commonest words, without holding a vocabulary that may be huge."""
+        file = pq.ParquetFile(pa.BufferReader(self.folder.verified_bytes("vocabulary")))
+        words = next(file.iter_batches(len(MARKERS) + count, columns=["word"], use_threads=False))
+        return Alphabet.of(words["word"])
 
     def sections(self) -> list[Section]:
         """What the kinds have to say in the report."""

@@ -16,15 +16,13 @@ from daskmaxent.arrays import Flags, Floats, IntRows, Ints, Longs
 from daskmaxent.expansion.suffix_tree import NgramTree, build_tree, sort_order
 from daskmaxent.expansion.terms import history_names
 from daskmaxent.model.arpa.parsing import ZERO_BELOW
-from daskmaxent.model.division import LARGEST_WORD_SHARE
+from daskmaxent.model.memory_needs import WORD_COPIES, Budget, ModelSize
 from daskmaxent.model.partitions import SHARED, own_name
 from daskmaxent.model.stored import MODEL, StoredModel, backoff_description
 from daskmaxent.model.trie import lookup
 from daskmaxent.model.trie.container import Compiled
 from daskmaxent.model.trie.unpacking import backoffs, listed_after
 from daskmaxent.progress import Progress
-from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
-from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, Receipt, drafting
 from daskmaxent.symbols.alphabet import ABSENT, END, START, UNKNOWN, Alphabet, vocabulary_tables
@@ -38,13 +36,15 @@ ZERO_BACKOFF = 1e-15
 _LEAST_LEFT = 1e-6
 """Of a context's mass, for the words that it does not list. Less is lost in a file's rounding."""
 _PART_NGRAMS, _START_SHARE = 400_000, 0.02
-_ROW_BYTES, _ROW_BYTES_AN_ORDER, _WORD_BYTES = 90, 16, 150
+_LARGEST_WORD_SHARE = 0.06
+"""Of a model's n-grams, about how many follow its commonest word."""
+_ROW_BYTES, _ROW_BYTES_AN_ORDER, _WORD_BYTES = 90, 16, 110
 
 
 class Member(NamedTuple):
     compiled: Compiled
     words: Alphabet
-    ngrams: int
+    size: ModelSize
     share: float
     lacks_unknown: bool = False
 
@@ -146,11 +146,24 @@ class _Union:
         return to.write(own_name(number), table), np.diff(tree.feature_levels)[1:], after
 
 
+def largest_part(ngrams: int, word_share: float = _LARGEST_WORD_SHARE) -> int:
+    return int(max(word_share * ngrams, min(3 * _PART_NGRAMS, ngrams)))
+
+
+def union_bytes(sizes: Sequence[ModelSize]) -> tuple[int, int]:
+    """What `write_union` holds throughout, and what each task does."""
+    counts, word_bytes = ModelSize.of_all(sizes)
+    most_words = max(size.counts[0] for size in sizes)
+    fixed = _WORD_BYTES * most_words * len(sizes) + WORD_COPIES * word_bytes
+    rows = largest_part(sum(counts)) + counts[0]
+    return fixed, (_ROW_BYTES + _ROW_BYTES_AN_ORDER * len(counts)) * rows
+
+
 def write_union(
     members: Sequence[Member],
     path: str,
     what: str,
-    runtime: ThreadRuntime,
+    budget: Budget,
     progress: Progress,
     keeps_zeros: bool,
 ) -> StoredModel:
@@ -162,12 +175,10 @@ def write_union(
     """
     for member in members:
         member.compiled.verify()
-    union, ngrams = _Union(members, keeps_zeros), sum(each.ngrams for each in members)
-    fixed = IDLE_BYTES + _WORD_BYTES * len(union.words) * len(members)
-    rows = max(LARGEST_WORD_SHARE * ngrams, min(3 * _PART_NGRAMS, ngrams)) + len(union.words)
-    task = int((_ROW_BYTES + _ROW_BYTES_AN_ORDER * union.order) * rows)
-    check_enough(runtime.memory, fixed + task, what)
-    runtime = ThreadRuntime(min(runtime.threads, (runtime.memory - fixed) // task), runtime.memory)
+    fixed, task = union_bytes([member.size for member in members])
+    runtime = budget.runtime(fixed, task, what)
+    union = _Union(members, keeps_zeros)
+    ngrams = sum(sum(member.size.counts) for member in members)
     parts = np.cumsum(np.append(_START_SHARE, union.unigrams[END:])) * ngrams // _PART_NGRAMS
     cuts = [*np.flatnonzero(np.diff(parts, prepend=-1)).tolist(), len(parts)] * (union.order > 1)
     show = progress.counter(what, max(len(cuts) - 1, 1), "parts")

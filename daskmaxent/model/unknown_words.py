@@ -91,8 +91,7 @@ class UnknownWords:
         if not self.are_most:
             return False
         scorer.verify()  # A damaged lexicon knows no words either.
-        symbols = scorer.stored.alphabets.outcome.symbols
-        common = symbols[len(MARKERS) :][:_SAMPLE_WORDS].to_pylist()
+        common = scorer.stored.first_words(_SAMPLE_WORDS).symbols[len(MARKERS) :].to_pylist()
         examples = [word for word, _ in self.sample.most_common(3)]
         warn(
             f"The model does not know {self.unknown / self.words:.0%} of the words of {text_name}, "

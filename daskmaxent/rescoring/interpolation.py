@@ -26,7 +26,7 @@ from daskmaxent.model.stored import StoredModel
 from daskmaxent.rescoring.kenlm_binary import is_kenlm_binary, kenlm_model, kenlm_scores
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet, symbol_array
-from daskmaxent.symbols.coverage import warn_if_few_known
+from daskmaxent.symbols.coverage import COMMON_WORDS, warn_if_few_known
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.symbols.tokens import Tokens
 
@@ -52,13 +52,16 @@ class OutsideModel:
         return self._handle.open() if self._handle else None
 
     def match_words(self, stored: StoredModel) -> None:
-        words = stored.alphabets.outcome
-        self._spellings = self._needed(words.spellings.items())
+        if "spellings" in stored.folder.receipts:  # Format version 1 has none.
+            normal, written = stored.folder.read("spellings").values()
+            self._spellings = self._needed(
+                zip(normal.to_pylist(), written.to_pylist(), strict=True)
+            )
 
         def knows(common: list[str]) -> Flags:
             return self._knows([self._spellings.get(word, word) for word in common])
 
-        warn_if_few_known(words, "model", self.path, knows)
+        warn_if_few_known(stored.first_words(COMMON_WORDS), "model", self.path, knows)
 
     def tokens(self, block: TokenBlock) -> Tokens:
         scorer = self.scorer

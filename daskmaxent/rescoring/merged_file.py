@@ -7,6 +7,7 @@ from dataclasses import replace
 from daskmaxent.errors import InputError
 from daskmaxent.export import Exporting, export_model
 from daskmaxent.export.destination import Destination
+from daskmaxent.model.memory_needs import Budget
 from daskmaxent.model.opening import Opening, open_model
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
@@ -14,8 +15,11 @@ from daskmaxent.model.union import Member, write_union
 from daskmaxent.options import ReadOptions
 from daskmaxent.progress import Progress
 from daskmaxent.rescoring.interpolation import OutsideModel
+from daskmaxent.rescoring.memory_advice import advising
 from daskmaxent.rescoring.mixing import Mixing
+from daskmaxent.runtime.memory import release_freed_memory
 from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.storage.spool import naming_scratch
 from daskmaxent.symbols.alphabet import Alphabet
 
 
@@ -37,31 +41,58 @@ def _member(scorer: Scorer, share: float) -> Member:
     """Its words are as an ARPA file of its own would spell them."""
     stored = scorer.stored
     words = Alphabet.of(stored.alphabets.outcome.written())
-    return Member(scorer.compiled, words, sum(stored.ngram_counts), share, stored.lacks_unknown)
+    return Member(scorer.compiled, words, stored.size, share, stored.lacks_unknown)
 
 
 def export_mixed(
-    stored: StoredModel, job: Exporting, mixing: Mixing, reading: ReadOptions, progress: Progress
+    model: StoredModel | str,
+    job: Exporting,
+    mixing: Mixing,
+    reading: ReadOptions,
+    progress: Progress,
 ) -> None:
+    how = Opening(reading.encoding, job.memory)
+    is_arpa = job.chosen_format == "arpa"
+    if mixing.mix and not is_arpa:
+        raise InputError("--mix writes an ARPA file. Leave it out, or give --format arpa.")
+    path = model if isinstance(model, str) else model.folder.path
     if not mixing.mix:
+        with advising([path], how, job.path):
+            stored = open_model(model, how, is_arpa) if isinstance(model, str) else model
         export_model(stored, job, progress)
         return
-    if job.chosen_format != "arpa":
-        raise InputError("--mix writes an ARPA file. Leave it out, or give --format arpa.")
-    how, runtime = Opening(reading.encoding, job.memory), ThreadRuntime(memory=job.memory)
-    with tempfile.TemporaryDirectory("", ".daskmaxent-", Destination(job.path).scratch) as folder:
-        if job.topic is not None or not stored.is_plain:
-            path = os.path.join(folder, "topic.arpa")
-            export_model(stored, Exporting(path, job.topic, memory=job.memory), progress)
-            stored = open_model(path, how._replace(encoding=None))
-        mix = mixing.open(first := Scorer(stored, how), reading, "predict", runtime, progress.note)
-        assert mix is not None
-        scorers = zip([first, *map(_scorer_of, mix.outsides)], mix.shares, strict=True)
-        members = [_member(scorer, share) for scorer, share in scorers if share]
-        with progress.stage("merge", f"Merging {len(members)} models"):
-            path = os.path.join(folder, "merged")
-            merged = write_union(
-                members, path, "Merging the models", runtime, progress, keeps_zeros=True
-            )
-        del first, mix, scorers, members, stored
+    scratch = Destination(job.path).scratch
+    with (
+        advising([path, *mixing.mix], how, job.path),
+        tempfile.TemporaryDirectory("", ".daskmaxent-", scratch) as folder,
+    ):
+        with naming_scratch(scratch):
+            stored = open_model(model, how) if isinstance(model, str) else model
+            merged = _merged(stored, job, mixing, reading, folder, progress)
+        del stored
+        release_freed_memory()
         export_model(merged, replace(job, topic=None), progress)
+
+
+def _merged(
+    stored: StoredModel,
+    job: Exporting,
+    mixing: Mixing,
+    reading: ReadOptions,
+    folder: str,
+    progress: Progress,
+) -> StoredModel:
+    how = Opening(reading.encoding, job.memory)
+    if job.topic is not None or not stored.is_plain:
+        path = os.path.join(folder, "topic.arpa")
+        export_model(stored, Exporting(path, job.topic, memory=job.memory), progress)
+        stored = open_model(path, how._replace(encoding=None))
+    first = Scorer(stored, how)
+    mix = mixing.open(first, reading, "predict", ThreadRuntime(memory=job.memory), progress.note)
+    assert mix is not None
+    scorers = zip([first, *map(_scorer_of, mix.outsides)], mix.shares, strict=True)
+    members = [_member(scorer, share) for scorer, share in scorers if share]
+    with progress.stage("merge", f"Merging {len(members)} models"):
+        path = os.path.join(folder, "merged")
+        budget = Budget.of(job.memory)
+        return write_union(members, path, "Merging the models", budget, progress, keeps_zeros=True)

@@ -11,7 +11,7 @@ from daskmaxent.storage.buffers import matching
 from daskmaxent.symbols.alphabet import MARKERS, Alphabet, among, symbol_array
 from daskmaxent.symbols.vocabulary import WordList
 
-_COMMON_WORDS = 100
+COMMON_WORDS = 100
 _LOW, _WORTH_NAMING = 0.5, 0.15
 SUBWORD_MARK = "^(▁|Ġ|##)|(@@|</w>)$"
 _CAUSES = {
@@ -26,7 +26,7 @@ def warn_if_few_known(
     words: Alphabet, whose: str, model: str, knows: Callable[[list[str]], Flags]
 ) -> None:
     """Of the commonest words, to another model."""
-    common = words.symbols[len(MARKERS) :][:_COMMON_WORDS].to_pylist()
+    common = words.symbols[len(MARKERS) :][:COMMON_WORDS].to_pylist()
     if (known := int(knows(common).sum())) < len(common) / 2:
         warn(
             f"{model} knows {known} of the {whose}'s {len(common)} commonest words. Check that "

@@ -13,12 +13,12 @@ from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import make_room
 from daskmaxent.errors import InputError, warn
 from daskmaxent.kinds.kind import Adaptation
+from daskmaxent.model.memory_needs import Budget
 from daskmaxent.model.opening import Opening, open_model
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.model.union import Member, write_union
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
-from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import Json
 from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabet, Alphabets, among, symbol_array
@@ -51,11 +51,11 @@ def in_folder(prior: StoredModel, how: Opening, scratch: str, progress: Progress
     """Tasks read a prior's weights from a folder, so one is written for a file."""
     if prior.compiled is None:
         return prior
-    member = Member(prior.compiled, prior.alphabets.outcome, sum(prior.ngram_counts), 1.0)
-    what, runtime = f"Converting {prior.folder.path}", ThreadRuntime(memory=how.memory)
+    member = Member(prior.compiled, prior.alphabets.outcome, prior.size, 1.0)
+    what = f"Converting {prior.folder.path}"
     with progress.stage("convert", what):
         path = files.join(scratch, "prior")
-        return write_union([member], path, what, runtime, progress, keeps_zeros=False)
+        return write_union([member], path, what, Budget.of(how.memory), progress, keeps_zeros=False)
 
 
 def sizing_words(prior: StoredModel) -> Alphabet:

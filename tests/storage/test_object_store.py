@@ -101,6 +101,14 @@ def test_a_failed_upload_leaves_the_earlier_object(store):
     assert not store.list_multipart_uploads("clusters")
 
 
+def test_one_large_write_goes_in_small_parts(store):
+    data = bytes(range(256)) * (20 << 12)
+    with files.writing("s3://clusters/large") as file:
+        file.write(data)
+    assert store.info("clusters/large")["ETag"].endswith('-3"')
+    assert files.read("s3://clusters/large") == data
+
+
 def test_missing_credentials_are_not_taken_for_a_missing_model(store, monkeypatch, tmp_path):
     for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
         monkeypatch.delenv(name)

@@ -6,7 +6,6 @@ the word is `<s>`, which is never predicted.
 """
 
 import math
-import zlib
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
@@ -19,28 +18,28 @@ from daskmaxent.arrays import Floats, IntRows, Ints, Longs
 from daskmaxent.errors import warn
 from daskmaxent.expansion.suffix_tree import NgramTree, build_tree, sort_order, starts_of
 from daskmaxent.expansion.terms import Pairs
-from daskmaxent.model.arpa.parsing import parse
+from daskmaxent.model.arpa.parsing import Ngrams, parse
 from daskmaxent.model.arpa.sections import Sections
 from daskmaxent.model.arpa.unigrams import number_words
 from daskmaxent.model.hashing import slot_of
+from daskmaxent.model.memory_needs import Budget, ModelSize
 from daskmaxent.model.trie.building import ScoredTree, Trunk
 from daskmaxent.model.trie.lexicon import ids_in
 from daskmaxent.progress import Progress
-from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
-from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.spool import Spool
 from daskmaxent.storage.text import Lines
 from daskmaxent.symbols.alphabet import ABSENT, START
 
 _SPLIT_WORDS = 64
 """The likeliest words. No other ends many histories, so hashing makes even parts."""
-_USUAL_PART_ROWS, _MOST_PARTS = 1 << 20, 50_000
+_LEAST_PART_ROWS, _USUAL_PART_ROWS, _MOST_PARTS = 1 << 17, 1 << 20, 50_000
+_LARGEST_PART_SHARE = 0.02
 _UNEVENNESS = 3
 _RUN_BYTES, _LONGEST_RUN_BYTES = 1 << 15, 64 << 20
 """A run of text has the first for each part, so that pieces are worth a read."""
 _RUN_COST = 24
 """The memory for a byte of a run: in a task, waiting for one, and as its result."""
-_WORD_BYTES, _BIGRAM_BYTES = 300, 120
+_WORD_BYTES, _LINE_COPIES, _BIGRAM_BYTES = 160, 5, 120
 
 
 class _Sent(NamedTuple):
@@ -53,49 +52,82 @@ class _Sent(NamedTuple):
     """The rows of split words' bigrams."""
 
 
+def _vocabulary_bytes(size: ModelSize) -> int:
+    return _WORD_BYTES * size.counts[0] + _LINE_COPIES * size.word_bytes
+
+
+def read_unigrams(
+    sections: Sections, budget: Budget
+) -> tuple[list[Ngrams], ModelSize, Iterator[tuple[int, Lines]]]:
+    """With the model's size, and the other sections. Unigrams that cannot fit are only counted."""
+    unigrams = []
+    words = line_bytes = 0
+    chunks = iter(sections)
+    for length, lines in chunks:
+        if length > 1:
+            chunks = chain([(length, lines)], chunks)
+            break
+        run = parse(lines, 1, sections)
+        words += len(run.line)
+        line_bytes += len(lines.text)
+        if budget.allows(_vocabulary_bytes(ModelSize([words], line_bytes)), 0):
+            unigrams.append(run)
+    return unigrams, ModelSize([words, *sections.counts[1:]], line_bytes), chunks
+
+
 class BackoffModel:
     """A `Source`. `runtime` has as many threads as its parts leave room for."""
 
     def __init__(
-        self, sections: Sections, spool: Spool, runtime: ThreadRuntime, progress: Progress
+        self, sections: Sections, spool: Spool, budget: Budget, progress: Progress
     ) -> None:
-        self._sections, self._spool, self.runtime = sections, spool, runtime
-        self.order, self.crc32, self._what = len(sections.counts), 0, f"Reading {sections.name}"
+        self._sections = sections
+        self._spool = spool
+        self._budget = budget
+        self._what = f"Reading {sections.name}"
+        self.order = len(sections.counts)
         self._row_bytes = 130 + 12 * self.order
-        self._fixed = IDLE_BYTES + _WORD_BYTES * min(sections.counts[0], 1 << 31)
-        check_enough(runtime.memory, self._fixed, self._what)
-        rows = sum(sections.counts[1:]) + sum(sections.counts[:-1])
-        most = (runtime.memory - self._fixed) / runtime.threads / self._row_bytes / _UNEVENNESS
-        parts = math.ceil(rows / max(min(most, _USUAL_PART_ROWS), 1))
-        self.parts = min(max(parts, 1), _MOST_PARTS) if self.order > 1 else 0
         self._missing: dict[int, Longs] = {}
         self.repeated: dict[int, int] = {}
-        self._read(self._runs(), progress)
+        unigrams, size, longer = read_unigrams(sections, budget)
+        self._plan(size)
+        self._read(unigrams, self._runs(longer), progress)
 
-    def _runs(self) -> Iterator[tuple[int, Lines]]:
-        size = min(
-            _RUN_BYTES * self.parts, _LONGEST_RUN_BYTES, self.runtime.task_bytes // _RUN_COST
-        )
+    def _plan(self, size: ModelSize) -> None:
+        """Choose the parts, each of which has every word's unigram too."""
+        words, *longer = size.counts
+        rows = sum(longer) + sum(size.counts[:-1])
+        self._fixed = _vocabulary_bytes(size)
+        task = self._row_bytes * (words + min(rows, _LEAST_PART_ROWS))
+        # The true sizes are known only once the whole file is read, so a refusal allows for more.
+        likely_rows = min(rows, max(_LARGEST_PART_SHARE * rows, _USUAL_PART_ROWS / 2))
+        likely_bigrams = min(sum(longer[:1]) / 2, _SPLIT_WORDS * words)
+        advised = self._row_bytes * (words + likely_rows) + _BIGRAM_BYTES * likely_bigrams
+        self.runtime = self._budget.runtime(self._fixed, task, self._what, self._fixed + advised)
+        most = self._budget.room(self._fixed) / self.runtime.threads / self._row_bytes - words
+        parts = math.ceil(rows / max(min(most / _UNEVENNESS, _USUAL_PART_ROWS), 1))
+        self.parts = min(max(parts, 1), _MOST_PARTS) if self.order > 1 else 0
+
+    def _runs(self, chunks: Iterator[tuple[int, Lines]]) -> Iterator[tuple[int, Lines]]:
+        task_bytes = self._budget.room(self._fixed) // self.runtime.threads
+        size = min(_RUN_BYTES * self.parts, _LONGEST_RUN_BYTES, task_bytes // _RUN_COST)
         held: list[Lines] = []
         before = total = 0
-        for length, lines in chain(self._sections, [(0, Lines(b"", 0))]):
+        for length, lines in chain(chunks, [(0, Lines(b"", 0))]):
             if held and (length != before or total >= size):
                 yield before, Lines(b"".join(each.text for each in held), held[0].first_line)
                 held, total = [], 0
             held.append(lines)
             before, total = length, total + len(lines.text)
-            self.crc32 = zlib.crc32(lines.text, self.crc32)
 
-    def _read(self, runs: Iterator[tuple[int, Lines]], progress: Progress) -> None:
-        sections, first = self._sections, []
-        for length, lines in runs:
-            if length > 1:
-                runs = chain([(length, lines)], runs)
-                break
-            first.append(parse(lines, 1, sections))
+    def _read(
+        self, first: list[Ngrams], runs: Iterator[tuple[int, Lines]], progress: Progress
+    ) -> None:
+        sections = self._sections
         counts = Counter({1: sum(len(run.line) for run in first)})
         positive = sum(int(np.count_nonzero(run.log10 > 0)) for run in first)
         self.unigrams = number_words(first, sections.name)
+        first.clear()
         self.words, self.repeated[-1] = len(self.unigrams.words), self.unigrams.repeated
         self.split = min(_SPLIT_WORDS, self.words) if self.order > 1 else 0
         ids = np.arange(self.words if self.parts else 0, dtype=np.int32)[:, None]
@@ -133,11 +165,11 @@ class BackoffModel:
 
     def _fit_threads(self) -> None:
         rows = np.diff(self._offsets).sum(axis=0).max(initial=0) // (4 * (self.order + 1))
-        task, runtime = self._row_bytes * (int(rows) + self.words), self.runtime
-        fixed = self._fixed + self._offsets.nbytes + _BIGRAM_BYTES * len(self._keys)
-        check_enough(runtime.memory, fixed + task, self._what)
-        threads = min(runtime.threads, (runtime.memory - fixed) // task)
-        self.runtime = ThreadRuntime(threads, runtime.memory)
+        task = self._row_bytes * (int(rows) + self.words)
+        shared = self._offsets.nbytes + _BIGRAM_BYTES * len(self._keys)
+        # With more memory the parts will be larger, by up to this share of it.
+        advised = self._fixed + (shared + task) / (1 - 1 / _UNEVENNESS)
+        self.runtime = self._budget.runtime(self._fixed + shared, task, self._what, advised)
 
     def _send_lines(self, length: int, lines: Lines) -> _Sent:
         found = parse(lines, length, self._sections)

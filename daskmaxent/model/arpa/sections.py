@@ -1,6 +1,7 @@
 """An ARPA file's header, and its sections as runs of lines."""
 
 import re
+import zlib
 from collections.abc import Iterator
 from itertools import chain
 
@@ -22,6 +23,8 @@ class Sections:
         self.name = stream.name
         self.counts: list[int] = []
         """As the header states them, which may be wrong."""
+        self.crc32 = 0
+        """Of the lines that have been drawn."""
         self._stray_bytes = StrayBytes(self.name, is_utf8=encoding is not None)
         chunks = read_lines(stream, encoding, verbatim=True, escapes=True)
         self._runs = self._cut(chain([self._after_preamble(chunks)], chunks))
@@ -46,6 +49,7 @@ class Sections:
                 if length <= MOST_ORDER:
                     raise self.fault(lines.first_line - 1, f"the header lists no {length}-grams")
                 return
+            self.crc32 = zlib.crc32(lines.text, self.crc32)
             yield length, lines
 
     def fault(self, line: int, cause: str) -> InputError:

@@ -31,7 +31,8 @@ from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import ABSENT, START
 
 _PARTITION_NGRAMS, _CONTEXTS_AT_ONCE = 1 << 20, 1 << 14
-_NGRAM_BYTES = 40
+NGRAM_BYTES = 40
+"""While a partition is listed."""
 
 
 @kernel(Use(0))
@@ -149,7 +150,7 @@ def unpacked_partitions(compiled: Compiled, counts: Floats, ngrams: int) -> list
     ends *= ngrams / ends[-1]
     cuts = np.unique([*np.searchsorted(ends, np.arange(0, ngrams, _PARTITION_NGRAMS)), len(counts)])
     own = (
-        Partition(partial(_batches, compiled, a, b), int(_NGRAM_BYTES * (ends[b] - ends[a])))
+        Partition(partial(_batches, compiled, a, b), int(NGRAM_BYTES * (ends[b] - ends[a])))
         for a, b in pairwise(cuts.tolist())
     )
     return [Partition(partial(_unigrams, compiled), 0), *own]

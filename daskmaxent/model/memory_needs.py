@@ -1,0 +1,53 @@
+"""What the work on a model has in common in keeping to `--memory`."""
+
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import NamedTuple
+
+from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough, machine_memory
+from daskmaxent.runtime.threads import ThreadRuntime
+
+WORD_COPIES = 6
+"""Of a vocabulary's spellings, as it is read, converted and written."""
+
+
+class ModelSize(NamedTuple):
+    counts: Sequence[int]
+    """Of the n-grams, by order."""
+    word_bytes: int
+    """Of all the words' spellings."""
+
+    @classmethod
+    def of_all(cls, sizes: Sequence["ModelSize"]) -> "ModelSize":
+        """Their union is no larger."""
+        by_order = zip_longest(*(size.counts for size in sizes), fillvalue=0)
+        return cls(list(map(sum, by_order)), sum(size.word_bytes for size in sizes))
+
+
+class Budget(NamedTuple):
+    memory: int
+    held: int = 0
+    """Besides the libraries and the model, such as the parts of an upload."""
+
+    @classmethod
+    def of(cls, memory: int | None, held: int = 0) -> "Budget":
+        return cls(memory or machine_memory(), held)
+
+    def room(self, fixed: float) -> int:
+        """For the tasks, if the work holds `fixed` throughout."""
+        return int(self.memory - IDLE_BYTES - self.held - fixed)
+
+    def allows(self, fixed: float, task: float) -> bool:
+        return self.room(fixed) >= task and self.memory >= IDLE_BYTES + LEAST_TASK_BYTES
+
+    def runtime(self, fixed: float, task: float, what: str, advised: float = 0) -> ThreadRuntime:
+        """With a thread for each task that fits.
+
+        A refusal asks for at least `advised` in place of the two, if more is likely to be needed.
+        """
+        if not self.allows(fixed, task):
+            needed = self.held + max(fixed + task, advised)
+            check_enough(self.memory, IDLE_BYTES + max(needed, LEAST_TASK_BYTES), what)
+        runtime = ThreadRuntime(memory=self.memory)
+        threads = min(runtime.threads, int(self.room(fixed) // max(task, 1)))
+        return ThreadRuntime(threads, self.memory)

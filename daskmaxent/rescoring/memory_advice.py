@@ -1,0 +1,60 @@
+"""One figure for a command of several steps, each of which could refuse `--memory` in turn."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from daskmaxent.export.arpa import likely_bytes
+from daskmaxent.export.destination import Destination
+from daskmaxent.model.memory_needs import Budget, ModelSize
+from daskmaxent.model.opening import Opening, laid_out, locate_model, open_model, size_of
+from daskmaxent.model.union import union_bytes
+from daskmaxent.rescoring.kenlm_binary import is_kenlm_binary
+from daskmaxent.runtime.budget import IDLE_BYTES, NotEnoughMemory, check_enough
+from daskmaxent.storage import files
+from daskmaxent.storage.folder import has_manifest
+
+
+def _readable_again(paths: Sequence[str]) -> list[str]:
+    """Not pipes, nor KenLM's binaries."""
+    located = map(locate_model, paths)
+    stored = (path for path in located if files.is_file(path) or has_manifest(path))
+    return [path for path in stored if not is_kenlm_binary(path)]
+
+
+def _opening_bytes(path: str, encoding: str | None) -> float:
+    """What its refusal would ask for. That comes before any of the work."""
+    no_memory = Opening(encoding, memory=1)
+    try:
+        laid_out(open_model(path, no_memory), no_memory)
+    except NotEnoughMemory as refusal:
+        return refusal.needed
+    return 0
+
+
+def _exporting_bytes(sizes: list[ModelSize], output: str) -> float:
+    if not sizes:
+        return 0
+    merging = sum(union_bytes(sizes)) if len(sizes) > 1 else 0
+    exporting = likely_bytes(ModelSize.of_all(sizes), Destination(output))
+    return IDLE_BYTES + max(merging, exporting)
+
+
+@contextmanager
+def advising(models: Sequence[str], how: Opening, output: str | None = None) -> Iterator[None]:
+    """Make a refusal ask for enough to open every model and, given an `output`, to export them."""
+    try:
+        yield
+    except NotEnoughMemory as refusal:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The files are read a second time.
+            paths = _readable_again(models)
+            needs = [_opening_bytes(path, how.encoding) for path in paths]
+            if output is not None:
+                sizes = [size_of(path, how.encoding) for path in paths]
+                needs.append(_exporting_bytes(sizes, output))
+        needed = max(needs, default=0)
+        if needed > refusal.needed:
+            what = "Opening the models" if output is None else f"Making {output}"
+            check_enough(Budget.of(how.memory).memory, needed, what)
+        raise
