@@ -11,12 +11,12 @@ from daskmaxent.arrays import Flags, Ints
 from daskmaxent.counting.prepared import Prepared
 from daskmaxent.model.compiling import SINGLE, Job, compile_weights
 from daskmaxent.model.handles import Handle
+from daskmaxent.model.memory_needs import Budget
 from daskmaxent.model.opening import Opening
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
-from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import concatenate
 from daskmaxent.symbols.alphabet import END, UNKNOWN, Alphabets
@@ -67,9 +67,8 @@ def held_out_of(rest: Prepared) -> Passage:
 def compiled_for_tasks(stored: StoredModel, runtime: Runtime, scratch: str) -> Iterator[Handle]:
     """In a file of the scratch folder, which the workers see."""
     path = files.join(scratch, f"{stored.folder.data}.compiled")
-    here = ThreadRuntime(memory=runtime.memory)
     with files.writing(path) as file:
-        compile_weights(stored, Job(file, SINGLE, here, Progress(shown=False)))
+        compile_weights(stored, Job(file, SINGLE, Budget(runtime.memory), Progress(shown=False)))
     try:
         yield Handle("", path, stored.folder.data, SINGLE, None, Opening(), is_kept=False)
     finally:
