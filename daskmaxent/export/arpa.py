@@ -13,7 +13,7 @@ from daskmaxent.export import records
 from daskmaxent.export.backoff import Merged, Shuffled, shuffle
 from daskmaxent.export.destination import Destination
 from daskmaxent.export.estimates import scratch_bytes, text_bytes
-from daskmaxent.export.sorting import Sorter
+from daskmaxent.export.sorted_lines import Sorter
 from daskmaxent.model.division import divide, division_bytes
 from daskmaxent.model.memory_needs import Budget, ModelSize
 from daskmaxent.model.stored import StoredModel

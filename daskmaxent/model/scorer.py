@@ -1,7 +1,7 @@
 """Scoring any run of tokens from a state, and returning the state after it."""
 
 import threading
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -45,6 +45,11 @@ class State(tuple):
 class Scores(NamedTuple):
     log10: Floats
     known: Flags
+
+    @classmethod
+    def joined(cls, parts: Iterable["Scores"]) -> "Scores":
+        log10, known = zip(*parts, strict=True)
+        return cls(np.concatenate(log10), np.concatenate(known))
 
 
 def with_end(words: list[str]) -> list[str]:

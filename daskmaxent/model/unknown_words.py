@@ -92,7 +92,7 @@ class UnknownWords:
             return False
         scorer.verify()  # A damaged lexicon knows no words either.
         common = scorer.stored.first_words(_SAMPLE_WORDS).symbols[len(MARKERS) :].to_pylist()
-        examples = [word for word, _ in self.sample.most_common(3)]
+        examples = [word[:_SHOWN_CHARACTERS] for word, _ in self.sample.most_common(3)]
         warn(
             f"The model does not know {self.unknown / self.words:.0%} of the words of {text_name}, "
             f"such as {examples}. {self._cause(scorer, common)}"

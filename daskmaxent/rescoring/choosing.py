@@ -7,15 +7,12 @@ The chosen hypothesis is the history for the document's next utterance.
 
 import math
 from collections import Counter
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import FloatRows
 from daskmaxent.errors import warn
-from daskmaxent.model.block_scores import Component, MainModel
-from daskmaxent.model.handles import Handle
 from daskmaxent.model.listing import sentence_totals
 from daskmaxent.model.scorer import Scorer, Scores, State
 from daskmaxent.model.unknown_words import UnknownWords
@@ -23,7 +20,7 @@ from daskmaxent.rescoring.interpolation import Mix
 from daskmaxent.rescoring.utterances import Utterance
 from daskmaxent.rescoring.word_error import WordErrors
 from daskmaxent.storage.buffers import from_strings
-from daskmaxent.symbols.alphabet import numbered, symbol_array
+from daskmaxent.symbols.alphabet import END, MARKERS, numbered, symbol_array
 from daskmaxent.symbols.tokenizer import TokenBlock
 
 # End-to-end recognisers want weights near 0.3, and Gaussian mixtures near 15.
@@ -37,8 +34,8 @@ class Weights(NamedTuple):
     word_penalty: float
 
 
-_States = tuple[State, ...]
-"""One for each model that reads the document."""
+_States = tuple[State | None, ...]
+"""Ours, and then the outside models'. One that forgets at `</s>` has None."""
 
 
 class _Scored(NamedTuple):
@@ -56,23 +53,21 @@ class Rescorer:
     def __init__(self, scorer: Scorer, utterances: list[Utterance], mix: Mix | None = None) -> None:
         self._scorer, self._utterances, self._mix = scorer, utterances, mix
         self._scored: dict[int, _Scored] = {}
-        self._models: list[Component] = [MainModel(Handle.of(scorer))]
-        self._models += mix.components if mix else []
-        self._document_readers = {
-            model: model.scorer
-            for model in self._models
-            if model.scorer and model.scorer.reads_document
-        }
+        self._outsides = mix.components if mix else []
+        scorers = [scorer, *(outside.scorer for outside in self._outsides)]
+        self._start = tuple(
+            model.start() if model and model.reads_document else None for model in scorers
+        )
 
     def choose(self, weights: Weights) -> list[int]:
         """The index of each utterance's winner; of equals, the first."""
         choices = []
         document = ""
-        start = states = tuple(scorer.start() for scorer in self._document_readers.values())
+        states = self._start
         for number, utterance in enumerate(self._utterances):
             if not utterance.document or utterance.document != document:
                 document = utterance.document
-                states = start
+                states = self._start
             if number not in self._scored or self._scored[number].states != states:
                 self._scored[number] = self._score(utterance, states)
             choices.append(int((np.array([1, *weights]) @ self._scored[number].terms).argmax()))
@@ -102,49 +97,46 @@ class Rescorer:
 
     def warn_of_missing_documents(self, name: str) -> None:
         has_none = len(self._utterances) > 1 and not self._utterances[0].document
-        if self._document_readers and has_none:
+        if any(self._start) and has_none:
             warn(
                 f"{name}: no documents are given, so the model sees only one utterance at a "
                 "time. Add a doc column, or --documents FILE."
             )
 
     def _score(self, utterance: Utterance, states: _States) -> _Scored:
-        block = self._block(utterance.texts)
-        state_of = dict(zip(self._document_readers, states, strict=True))
-        by_model = [self._hypotheses(model, block, state_of.get(model)) for model in self._models]
-        scores = self._mix.combine(by_model) if self._mix else by_model[0]
-        log10 = sentence_totals(scores.log10, block.lengths)
-        language = math.log(10) * log10 + utterance.graph
-        terms = np.stack([utterance.acoustic, language, -block.lengths])
-        return _Scored(states, terms, UnknownWords.of(block, scores.known))
-
-    def _hypotheses(self, model: Component, block: TokenBlock, state: State | None) -> Scores:
-        """Each sentence of the block, as the next after the state."""
-        if state is None:  # The model forgets at `</s>`, so one call scores the whole list.
-            return model.tail(block, given=False).scores
-        scorer = self._document_readers[model]
-        tokens = model.tokens(block)
-        bounds = np.append(0, np.cumsum(block.lengths + 1))
-        sentences = (tokens.part(slice(start, end)) for start, end in pairwise(bounds))
-        scores = [scorer.follow(state, sentence)[0] for sentence in sentences]
-        return Scores(*map(np.concatenate, zip(*scores, strict=True)))
+        sentences = list(map(self._scorer.stored.rules.words, utterance.texts))
+        tokens = [word for words in sentences for word in (*words, MARKERS[END])]
+        ours, *theirs = states
+        if ours:
+            scores = Scores.joined(self._scorer.sentence(ours, words)[0] for words in sentences)
+        else:  # One call scores the whole list.
+            scores, _ = self._scorer.words(self._scorer.start(), tokens)
+        if self._mix:
+            block = self._block(utterance.texts)
+            pairs = zip(self._outsides, theirs, strict=True)
+            by_model = [outside.hypotheses(state, block) for outside, state in pairs]
+            scores = self._mix.combine([scores, *by_model])
+        lengths = np.array(list(map(len, sentences)))
+        log10 = sentence_totals(scores.log10, lengths)
+        terms = np.stack([utterance.acoustic, math.log(10) * log10 + utterance.graph, -lengths])
+        unknown = Counter(tokens[place] for place in np.flatnonzero(~scores.known))
+        return _Scored(states, terms, UnknownWords(int(lengths.sum()), unknown.total(), unknown))
 
     def _after(self, states: _States, winner: str) -> _States:
-        # Silence is no sentence in a corpus, so it is no evidence here.
-        if not (states and self._scorer.stored.rules.words(winner)):
+        words = self._scorer.stored.rules.words(winner)
+        if not words:  # Silence is no sentence in a corpus, so it is no evidence here.
             return states
-        block = self._block([winner])
-        pairs = zip(self._document_readers.items(), states, strict=True)
-        return tuple(
-            scorer.follow(state, model.tokens(block))[1] for (model, scorer), state in pairs
-        )
+        ours, *theirs = states
+        after = [ours and self._scorer.sentence(ours, words)[1]]
+        for outside, state in zip(self._outsides, theirs, strict=True):
+            after.append(state and outside.after(state, self._block([winner])))
+        return tuple(after)
 
     def _block(self, texts: list[str]) -> TokenBlock:
         """A sentence for each text, though it may have no words."""
         rules = self._scorer.stored.rules
         sentences = list(map(rules.words, texts))
-        non_ascii = [text for text in texts if self._mix and not text.isascii()]
-        wide = {word for text in non_ascii for word in rules.split(text)}
+        wide = {w for text in texts if not text.isascii() for w in rules.split(text)}
         respelled = Counter((rules.normalize(w), rules.spelling(w)) for w in wide if rules.words(w))
         words, [tokens] = numbered([from_strings([w for words in sentences for w in words])])
         lengths = np.array(list(map(len, sentences)), np.int32)

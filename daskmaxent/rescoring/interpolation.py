@@ -6,7 +6,7 @@ mixture sums to 1 over the union and `<unk>`.
 """
 
 from collections.abc import Iterable, Sequence
-from itertools import compress
+from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from daskmaxent.model.evaluation import ScoredBlock
 from daskmaxent.model.handles import Handle
 from daskmaxent.model.listing import sentence_texts
 from daskmaxent.model.opening import Opening, locate_model, open_model
-from daskmaxent.model.scorer import Scorer, Scores
+from daskmaxent.model.scorer import Scorer, Scores, State
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.rescoring.kenlm_binary import is_kenlm_binary, kenlm_model, kenlm_scores
 from daskmaxent.storage.buffers import from_strings
@@ -74,6 +74,20 @@ class OutsideModel:
             return score_tail(scorer, block, self.tokens(block), given)
         sentences = sentence_texts(self._respelled(block)).to_pylist()
         return Tail(kenlm_scores(self.path, sentences))
+
+    def hypotheses(self, state: State | None, block: TokenBlock) -> Scores:
+        """Each sentence as the next after the state, if the model reads the document."""
+        scorer = self.scorer
+        if scorer is None or state is None:
+            return self.tail(block, given=False).scores
+        tokens = self.tokens(block)
+        bounds = np.append(0, np.cumsum(block.lengths + 1))
+        sentences = (tokens.part(slice(start, end)) for start, end in pairwise(bounds))
+        return Scores.joined(scorer.follow(state, sentence)[0] for sentence in sentences)
+
+    def after(self, state: State, block: TokenBlock) -> State:
+        scorer = self.scorer
+        return scorer.follow(state, self.tokens(block))[1] if scorer else state
 
     def _respelled(self, block: TokenBlock) -> TokenBlock:
         spellings = self._spellings | self._needed(block.respelled or ())

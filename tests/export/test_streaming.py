@@ -23,7 +23,7 @@ from splitting import trained_with_split_words
 import daskmaxent
 from daskmaxent import InputError
 from daskmaxent.cli import app
-from daskmaxent.export import arpa, records, sorting
+from daskmaxent.export import arpa, records, sorted_lines
 from daskmaxent.model import division, partitions
 from daskmaxent.runtime import budget, threads
 from daskmaxent.storage import outputs, spool
@@ -84,7 +84,7 @@ def test_the_file_is_the_model_however_it_is_cut(tmp_path, monkeypatch, case):
     shutil.rmtree(tmp_path / "m")
     model.export(tmp_path / "from memory", **asked)
     assert len({path.read_bytes() for path in tmp_path.iterdir()}) == 1
-    monkeypatch.setattr(sorting, "_LEAST_MERGED_LINES", 100)
+    monkeypatch.setattr(sorted_lines, "_LEAST_MERGED_LINES", 100)
     model.export(tmp_path / "sorted", sorted=True, **asked)
     assert_is_sorted(tmp_path / "sorted", tmp_path / "whole")
 
@@ -207,6 +207,7 @@ def test_a_shard_larger_than_the_budget_is_exported_within_it(tmp_path, monkeypa
     monkeypatch.setattr(arpa, "_LINES_AT_ONCE", 2000)
     monkeypatch.setattr(division, "_TASK_BYTES", 1 << 20)
     monkeypatch.setattr(threads, "LEAST_TASK_BYTES", 1 << 20)
+    monkeypatch.setattr("daskmaxent.model.memory_needs.LEAST_TASK_BYTES", 1 << 20)
     room, peaks = 10 << 20, []
     for name, memory in ("first", None), ("free", None), ("tight", budget.IDLE_BYTES + room):
         tracemalloc.start()

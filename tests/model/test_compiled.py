@@ -244,6 +244,7 @@ def test_it_is_built_within_the_memory(tmp_path, monkeypatch, source):
     monkeypatch.setattr(partitions, "_BATCH_ROWS", 5000)
     monkeypatch.setattr(division, "_TASK_BYTES", 1 << 20)
     monkeypatch.setattr(threads, "LEAST_TASK_BYTES", 1 << 20)
+    monkeypatch.setattr("daskmaxent.model.memory_needs.LEAST_TASK_BYTES", 1 << 20)
     monkeypatch.setattr("daskmaxent.storage.text.CHUNK_BYTES", 1 << 16)
     room, peaks = 14 << 20, []
     for memory in (1 << 40, 1 << 40, budget.IDLE_BYTES + room):

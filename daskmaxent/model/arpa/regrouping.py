@@ -32,7 +32,7 @@ from daskmaxent.symbols.alphabet import ABSENT, START
 
 _SPLIT_WORDS = 64
 """The likeliest words. No other ends many histories, so hashing makes even parts."""
-_LEAST_PART_ROWS, _USUAL_PART_ROWS, _MOST_PARTS = 1 << 17, 1 << 20, 50_000
+_LEAST_PART_ROWS, _USUAL_PART_ROWS, _MOST_PARTS = 1 << 15, 1 << 20, 50_000
 _LARGEST_PART_SHARE = 0.02
 _UNEVENNESS = 3
 _RUN_BYTES, _LONGEST_RUN_BYTES = 1 << 15, 64 << 20
