@@ -68,7 +68,7 @@ def test_the_advice_works_the_first_time(arguments):
     assert [advice(arguments, figure) for figure in figures] == [None] * len(figures)
 
 
-def test_the_advice_allows_for_the_larger_parts_that_more_memory_brings(monkeypatch):
+def test_so_does_the_advice_that_comes_after_the_whole_file_is_read(monkeypatch):
     monkeypatch.setattr(regrouping, "_BIGRAM_BYTES", 100_000)
     late = advice("compile m.arpa -o out", IDLE + 1)
     assert late and advice("compile m.arpa -o out", late) is None
