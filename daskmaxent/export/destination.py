@@ -1,15 +1,14 @@
 """Where an output and its scratch file go, and whether they fit there."""
 
-import errno
 import os
-import shutil
 import tempfile
 
-from daskmaxent.runtime.budget import spelled_size
 from daskmaxent.storage import files
 from daskmaxent.storage.outputs import codec_of
+from daskmaxent.storage.uploads import part_bytes
 
 _BEST_COMPRESSION = 5
+_PART_COPIES = 4
 
 
 class Destination:
@@ -23,6 +22,7 @@ class Destination:
         is_descriptor = folder in ("/dev", "/dev/fd") or folder.startswith("/proc/")
         is_file = os.path.isdir(folder) and not (is_elsewhere or is_special or is_descriptor)
         self._folder = folder if is_file else None
+        self._is_upload = files.is_url(path)
         self.scratch = self._folder or tempfile.gettempdir()
 
     @property
@@ -30,13 +30,15 @@ class Destination:
         """The memory of a thread that compresses."""
         return self._codec.thread_bytes if self._codec else 0
 
+    def upload_bytes(self, expected_bytes: float) -> int:
+        """The memory for sending an output of about this size, if it goes to a URL."""
+        return _PART_COPIES * part_bytes(expected_bytes) if self._is_upload else 0
+
     def check_room(self, text_bytes: float, scratch_bytes: float) -> None:
         stored = text_bytes / (_BEST_COMPRESSION if self._codec else 1) if self._folder else 0
-        needed, free = stored + scratch_bytes, shutil.disk_usage(self.scratch).free
-        if needed > free:
-            cause = f"The output needs about {spelled_size(needed)} here"
-            if scratch_bytes:
-                cause += f", {spelled_size(scratch_bytes)} of it for a scratch file"
-            cause += f", and {spelled_size(free)} is free"
-            cause += "" if self._folder else " (TMPDIR chooses the folder)"
-            raise OSError(errno.ENOSPC, cause, self.scratch)
+        what = "the output, with its scratch file," if scratch_bytes else "the output"
+        advice = "Write to a larger disk"
+        if not self._folder:
+            what = "the output's scratch file"
+            advice = "Set TMPDIR to a larger disk"
+        files.check_room(self.scratch, stored + scratch_bytes, what, advice)

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from daskmaxent.errors import InputError
+from daskmaxent.model.arpa.regrouping import read_unigrams
 from daskmaxent.model.arpa.sections import Sections
 from daskmaxent.model.compiling import (
     DOUBLE,
@@ -17,16 +18,17 @@ from daskmaxent.model.compiling import (
     compile_weights,
     least_bytes,
 )
+from daskmaxent.model.division import vocabulary_bytes
+from daskmaxent.model.memory_needs import Budget, ModelSize
 from daskmaxent.model.stored import StoredModel, without_weights
 from daskmaxent.model.trie.container import MARK, Compiled
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.memory import release_freed_memory
-from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import kind_of
 from daskmaxent.storage.image import Image, mapped
+from daskmaxent.storage.spool import naming_scratch
 from daskmaxent.storage.streams import Stream, open_stream
-from daskmaxent.storage.text import read_lines
 
 KENLM_MARK = b"mmap lm http"
 _LARGE_NGRAMS = 3_000_000
@@ -54,11 +56,17 @@ class Opening(NamedTuple):
             )
 
     def job(self, image: Image, bits: int) -> Job:
-        return Job(image.file, bits, ThreadRuntime(memory=self.memory), Progress(shown=False))
+        return Job(image.file, bits, Budget.of(self.memory), Progress(shown=False))
+
+
+def locate_model(path: files.PathLike) -> str:
+    return files.STANDARD_STREAM if path == files.STANDARD_STREAM else files.locate(path)
 
 
 def is_model_file(path: str) -> bool:
     """Of a located path. Some web servers answer for a folder's path too."""
+    if path == files.STANDARD_STREAM:
+        return True
     if files.is_url(path):
         return kind_of(path) is None and files.is_file(path)
     return os.path.exists(path) and not os.path.isdir(path)
@@ -79,19 +87,24 @@ def content_of(path: str, encoding: str | None) -> Iterator[Compiled | Sections]
                 "damaged. Check the path."
             )
         else:
-            yield Sections(read_lines(stream, encoding, verbatim=True), path)
+            yield Sections(stream, encoding)
 
 
 def _compiled(path: str, stream: Stream) -> Compiled:
-    if stream.compression is None and os.path.isfile(path):
+    if stream.compression is None and path != files.STANDARD_STREAM and os.path.isfile(path):
         return Compiled.of(mapped(stream.inner), path)
-    shutil.copyfileobj(stream, (image := Image()).file, 1 << 20)
-    return Compiled.in_image(image, path)
+    image = Image()
+    with naming_scratch():
+        shutil.copyfileobj(stream, image.file, 1 << 20)
+        compiled = Compiled.in_image(image, path)
+    compiled.verify()
+    return compiled
 
 
 def open_model(path: files.PathLike, how: Opening, takes_arpa: bool = True) -> StoredModel:
     """A folder's n-grams wait for `laid_out`."""
-    if not is_model_file(path := files.locate(path)):
+    path = locate_model(path)
+    if not is_model_file(path):
         return StoredModel.open(path)
     with content_of(path, how.encoding) as content:
         if isinstance(content, Sections):
@@ -99,10 +112,36 @@ def open_model(path: files.PathLike, how: Opening, takes_arpa: bool = True) -> S
                 raise without_weights(path)
             how.advise(path, ngrams := sum(content.counts))
             image = Image(least_bytes(ngrams, SINGLE), f"opening {path}")
-            compile_arpa(content, tempfile.gettempdir(), how.job(image, SINGLE))
-            release_freed_memory()
-            content = Compiled.in_image(image, path)
-    return StoredModel.of_compiled(content)
+            with naming_scratch():
+                compile_arpa(content, tempfile.gettempdir(), how.job(image, SINGLE))
+                release_freed_memory()
+                content = Compiled.in_image(image, path)
+    stored = StoredModel.of_compiled(content)
+    if how.memory and not stored.is_plain:  # N-grams alone are scored where they lie.
+        Budget(how.memory).runtime(vocabulary_bytes(stored), 0, f"Opening {path}")
+    return stored
+
+
+def size_of(path: str, encoding: str | None) -> ModelSize:
+    """Of a located path. An ARPA file is read only to the end of its unigrams."""
+    if not is_model_file(path):
+        return StoredModel.open(path).size
+    with content_of(path, encoding) as content:
+        if isinstance(content, Sections):
+            return read_unigrams(content, Budget(0))[1]
+        return StoredModel.of_compiled(content).size
+
+
+def score_bits(stored: StoredModel) -> int:
+    """The files that are compiled from one model differ only in this."""
+    return stored.compiled.layout.value_bits if stored.compiled else DOUBLE
+
+
+def check_unchanged(stored: StoredModel, data: str, bits: int | None) -> None:
+    """Refuse to stand in for another model that had this path."""
+    stored.folder.check_is(data)
+    if bits not in (None, score_bits(stored)):
+        raise stored.folder.replaced()
 
 
 def laid_out(stored: StoredModel, how: Opening) -> Compiled:
@@ -111,6 +150,7 @@ def laid_out(stored: StoredModel, how: Opening) -> Compiled:
         return stored.compiled
     how.advise(path := stored.folder.path, ngrams := stored.listed_features)
     image = Image(least_bytes(ngrams, DOUBLE), f"opening {path}")
-    compile_weights(stored, how.job(image, DOUBLE))
-    release_freed_memory()
-    return Compiled.in_image(image, path)
+    with naming_scratch():
+        compile_weights(stored, how.job(image, DOUBLE))
+        release_freed_memory()
+        return Compiled.in_image(image, path)

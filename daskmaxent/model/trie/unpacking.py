@@ -31,7 +31,8 @@ from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import ABSENT, START
 
 _PARTITION_NGRAMS, _CONTEXTS_AT_ONCE = 1 << 20, 1 << 14
-_NGRAM_BYTES = 40
+NGRAM_BYTES = 40
+"""While a partition is listed."""
 
 
 @kernel(Use(0))
@@ -66,6 +67,26 @@ def _backoffs(file: Longs, addresses: Longs, length: int, log10: Floats) -> None
     layout = layout_of(file)
     for place in range(len(addresses)):
         log10[place] = backoff_of(file, layout, block_at(file, layout, addresses[place]), length)
+
+
+@kernel(Use(0))
+def _find_backoffs(file: Longs, contexts: IntRows, log10: Floats) -> None:
+    layout = layout_of(file)
+    for place in range(len(log10)):
+        address = root(file, layout, contexts[0, place])
+        length = 1
+        while address != NOWHERE and length < len(contexts) and contexts[length, place] != ABSENT:
+            address = child(file, layout, block_at(file, layout, address), contexts[length, place])
+            length += 1
+        if address != NOWHERE:
+            log10[place] = backoff_of(file, layout, block_at(file, layout, address), length)
+
+
+def backoffs(file: Longs, contexts: IntRows) -> Floats:
+    """Of contexts as [words back, context]. One that the file lacks has 0."""
+    log10 = np.zeros(contexts.shape[1])
+    _find_backoffs(file, np.ascontiguousarray(contexts), log10)
+    return log10
 
 
 def entries(file: Longs, addresses: Longs, are_children: bool) -> tuple[Ints, Ints, Longs]:
@@ -122,14 +143,14 @@ def _batches(
         yield _rows(histories, words, own - inherited - backoff)
 
 
-def unpacked_partitions(compiled: Compiled, counts: Longs, ngrams: int) -> list[Partition]:
+def unpacked_partitions(compiled: Compiled, counts: Floats, ngrams: int) -> list[Partition]:
     """As `stored_partitions`. `counts` are the words', which tell about how many n-grams follow."""
     compiled.verify()
-    ends = np.append(0, np.cumsum(counts + 1.0))
+    ends = np.append(0, np.cumsum(counts))
     ends *= ngrams / ends[-1]
     cuts = np.unique([*np.searchsorted(ends, np.arange(0, ngrams, _PARTITION_NGRAMS)), len(counts)])
     own = (
-        Partition(partial(_batches, compiled, a, b), int(_NGRAM_BYTES * (ends[b] - ends[a])))
+        Partition(partial(_batches, compiled, a, b), int(NGRAM_BYTES * (ends[b] - ends[a])))
         for a, b in pairwise(cuts.tolist())
     )
     return [Partition(partial(_unigrams, compiled), 0), *own]
