@@ -25,5 +25,4 @@ print(*project['dependencies'], *project['optional-dependencies']['s3'], sep='\n
 # With the kernels compiled here, only a container on another kind of processor compiles them.
 COPY --chown=dask:dask . /src/
 RUN pip install --no-deps /src \
-    && python -c "import daskmaxent.api, daskmaxent.training.run; \
-from daskmaxent.compiled import Use, load_kernels; load_kernels(Use.BOTH)"
+    && python -c "from daskmaxent.compiled import compile_all_kernels; compile_all_kernels()"

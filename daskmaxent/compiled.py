@@ -8,11 +8,13 @@ read-only, and is used where it lies.
 
 import functools
 import hashlib
+import importlib
 import inspect
+import pkgutil
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from enum import Flag, auto
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
@@ -96,9 +98,9 @@ class Kernel(Generic[P, R]):
         with _lock:
             if self._dispatcher is not None:
                 return
-            import numba
-            from numba.core import event
             from numba.extending import register_jitable
+
+            from daskmaxent.kernel_cache import load_or_compile
 
             if not any(each._dispatcher for each in _KERNELS):
                 register_intrinsics(_HELPER_OPTIONS)
@@ -108,28 +110,13 @@ class Kernel(Generic[P, R]):
             signature = tuple(_numba_type(hints[name]) for name in hints if name != "return")
             options: Any = {"nogil": True, "fastmath": self._fastmath, **_OPTIONS}
             # numba watches only the kernel's own file, but names its cache files after this.
-            name = self._function.__name__
-            stem = f"{name}.{_fingerprint(self._function, _HELPER_OPTIONS | options)}"
-            self._function.__qualname__ = stem
-            try:
-                dispatcher = numba.njit(cache=True, **options)(self._function)
-            except RuntimeError:  # Neither the installation nor the user's cache can be written.
-                dispatcher = numba.njit(**options)(self._function)
-
-            class Announcer(event.Listener):
-                def on_start(self, _: Any) -> None:
-                    on_compile()
-
-                def on_end(self, _: Any) -> None:
-                    pass
-
-            with event.install_listener("numba:compile", Announcer()), _without_blas():
-                dispatcher.compile(signature)
+            fingerprint = _fingerprint(self._function, _HELPER_OPTIONS | options)
+            self._function.__qualname__ = f"{self._function.__name__}.{fingerprint}"
+            with _without_blas():
+                dispatcher = load_or_compile(self._function, signature, options, on_compile)
             dispatcher.disable_compile()
-            self._dispatcher, self.promptly = dispatcher, dispatcher.get_overload(signature)
-            if dispatcher.stats.cache_misses and dispatcher.stats.cache_path:
-                module = self._function.__module__.rpartition(".")[2]
-                _remove_outdated(Path(dispatcher.stats.cache_path), f"{module}.{name}", stem)
+            self.promptly = dispatcher.get_overload(signature)
+            self._dispatcher = dispatcher
 
 
 @contextmanager
@@ -188,13 +175,6 @@ def _file_digest(path: str) -> bytes:
     return hashlib.sha256(Path(path).read_bytes()).digest()
 
 
-def _remove_outdated(cache: Path, kernel_name: str, current: str) -> None:
-    with suppress(OSError):
-        for path in cache.glob(f"{kernel_name}[.-]*.nb[ic]"):
-            if current not in path.name:
-                path.unlink()
-
-
 def unlocked(argument: Any) -> Any:
     """Arrays from Arrow, the network or a mapped file can be read-only, which numba takes for
     another type. This gives the same memory without the flag."""
@@ -228,6 +208,14 @@ def load_kernels(use: Use, notify: Callable[[str], None] = lambda _: None) -> No
     for each in list(_KERNELS):
         if each.use & use:
             each.load(announce)
+
+
+def compile_all_kernels() -> None:
+    """Fill the disk cache, as for an image. It imports every module, so that it misses none."""
+    for module in pkgutil.walk_packages([str(Path(__file__).parent)], f"{__package__}."):
+        importlib.import_module(module.name)
+    for defined in _KERNELS:
+        defined.load()
 
 
 @contextmanager
