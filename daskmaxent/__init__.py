@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from daskmaxent.dependencies import mismatch_advice
 from daskmaxent.errors import ClusterError, ConvergenceWarning, InputError, InputWarning
 from daskmaxent.version import __version__ as __version__
 
@@ -25,8 +26,13 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that the command line starts without numpy or Arrow.
     if name not in __all__:
         raise AttributeError(f"module 'daskmaxent' has no attribute {name!r}")
-    from daskmaxent import api
-
+    try:
+        import daskmaxent.api as api
+    except ImportError as error:
+        advice = mismatch_advice(error)
+        if advice is None:
+            raise
+        raise ImportError(advice) from None
     return getattr(api, name)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from daskmaxent.cli.commands import Command
+from daskmaxent.dependencies import mismatch_advice
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.version import __version__
 
@@ -60,8 +61,15 @@ def main() -> None:
         sys.exit(error.exit_code)
     except (InputError, ClusterError) as error:
         _fail(error, _BAD_INPUT)
-    except (KeyboardInterrupt, click.Abort):
+    except (KeyboardInterrupt, click.Abort) as error:
+        if isinstance(error.__cause__, EOFError):  # click takes any for Ctrl-D at a prompt.
+            raise error.__cause__ from None
         sys.exit(_INTERRUPTED)
+    except ImportError as error:
+        advice = mismatch_advice(error)
+        if advice is None:
+            raise
+        _fail(advice, _FAILED)
     except MemoryError:
         _fail("Out of memory. Use --min-count, a lower --order, or more workers.", _FAILED)
     except OSError as error:

@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -127,6 +128,13 @@ def test_a_damaged_model_is_named(run, tmp_path, command, file, damage, cause):
     assert failed.returncode == 2
     assert cause in failed.stderr
     assert not (tmp_path / "m.tsv").exists()
+
+
+def test_an_early_end_of_a_file_is_not_taken_for_ctrl_c(monkeypatch):
+    monkeypatch.setattr(cli.Command, "parse_args", lambda *_: pickle.loads(b""))
+    monkeypatch.setattr(sys, "argv", ["daskmaxent", "info"])
+    with pytest.raises(EOFError):
+        cli.main()
 
 
 def test_help_imports_nothing_heavy():
