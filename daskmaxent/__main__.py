@@ -5,6 +5,7 @@ import os
 import sys
 
 from daskmaxent.runtime.memory import keep_freed_memory
+from daskmaxent.signals import interrupted_by_termination
 
 
 def run() -> None:
@@ -15,7 +16,8 @@ def run() -> None:
     from daskmaxent.cli import main
 
     try:
-        main()
+        with interrupted_by_termination():
+            main()
     finally:
         gc.freeze()  # Spares the collection at exit.
 

@@ -21,9 +21,10 @@ import tempfile
 import threading
 from contextlib import suppress
 from multiprocessing.process import BaseProcess
-from typing import Any
+from typing import IO, Any
 
 from daskmaxent.runtime.memory import keep_freed_memory
+from daskmaxent.signals import TERMINATING
 
 _PRELOADED = (
     "distributed",
@@ -37,6 +38,22 @@ _PRELOADED = (
     "daskmaxent.runtime.session",
 )
 _COULD_NOT_START = 3
+
+
+def _ignore_signals() -> None:
+    """A batch system signals all of a job's processes. The coordinator needs these to end its
+    iteration, and then stops them."""
+    for number in (signal.SIGINT, *TERMINATING):
+        signal.signal(number, signal.SIG_IGN)
+
+
+def _detach_input() -> IO[bytes]:
+    """Standard input, moved to where no worker inherits it. On Windows, a new process hangs while
+    another thread or process waits to read its standard input (CPython's gh-78961)."""
+    pipe = os.fdopen(os.dup(0), "rb")
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+    return pipe
 
 
 def _serve(address: str, options: dict[str, Any], config: dict[str, Any]) -> None:
@@ -60,13 +77,15 @@ def _serve(address: str, options: dict[str, Any], config: dict[str, Any]) -> Non
         await worker.finished()
         os._exit(0)  # Without waiting for a kernel that may still be running.
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _ignore_signals()
     threading.Thread(target=exit_with_parent, daemon=True).start()
     with dask.config.set(config), quiet_logs():
         asyncio.run(work())
 
 
-def _supervise(orders: list[tuple[str, dict[str, Any], dict[str, Any]]], folder: str) -> None:
+def _supervise(
+    orders: list[tuple[str, dict[str, Any], dict[str, Any]]], folder: str, pipe: IO[bytes]
+) -> None:
     # Elsewhere, system libraries do not survive a fork.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     input_ended, report_end = context.Pipe(duplex=False)
@@ -80,7 +99,7 @@ def _supervise(orders: list[tuple[str, dict[str, Any], dict[str, Any]]], folder:
         workers[process.sentinel] = process, number
 
     def watch_input() -> None:
-        os.read(0, 1)
+        os.read(pipe.fileno(), 1)
         report_end.send(None)
 
     try:
@@ -105,20 +124,21 @@ def _supervise(orders: list[tuple[str, dict[str, Any], dict[str, Any]]], folder:
 def main() -> None:
     from daskmaxent.compiled import Use, load_kernels
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _ignore_signals()
+    pipe = _detach_input()
     gc.disable()
     keep_freed_memory()
     for module in (*_PRELOADED, *sys.argv[1:]):
         with suppress(ModuleNotFoundError):  # Dask's own modules vary with its version.
             importlib.import_module(module)
     with suppress(EOFError):
-        pickle.load(sys.stdin.buffer)
+        pickle.load(pipe)
         load_kernels(Use.TRAINING)
-        orders = pickle.load(sys.stdin.buffer)
+        orders = pickle.load(pipe)
         gc.freeze()  # Keeps the collector from copying the pages that the workers share.
         gc.enable()
         with tempfile.TemporaryDirectory(prefix="daskmaxent-workers-") as folder:
-            _supervise(orders, folder)
+            _supervise(orders, folder, pipe)
     os._exit(0)
 
 

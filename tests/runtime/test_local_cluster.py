@@ -39,6 +39,12 @@ def test_two_processes_listen_only_on_loopback(local):
         assert {one.laddr.ip for one in sockets if one.status == "LISTEN"} == {"127.0.0.1"}
 
 
+def test_no_worker_inherits_the_pipe_that_its_parent_waits_on(local):
+    """On Windows it would hang as it starts."""
+    inputs = local[0].on_each_worker(os.fstat, 0).values()
+    assert [os.path.samestat(status, os.stat(os.devnull)) for status in inputs] == [True, True]
+
+
 def test_the_dashboard_is_served(local):
     link = next(each for each in local[1] if "dashboard" in each).removeprefix("Dask dashboard: ")
     assert link.startswith("http://127.0.0.1:")
