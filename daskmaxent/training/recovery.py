@@ -4,16 +4,17 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
+from daskmaxent import signals
 from daskmaxent.progress import Progress
 
 _LEAST_SECONDS = 5.0
 _WORK_PER_CHECKPOINT = 20
 """By default a checkpoint waits until the work since the last is this many times its cost."""
-_USUAL_HANDLERS = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
-"""Batch systems and container runtimes send SIGTERM some time before they kill."""
+_USUAL_HANDLERS = (signal.default_int_handler, signal.SIG_DFL, signals.interrupt)
+"""Any other is the calling program's own, and is left alone."""
 
 
 class Guard:
@@ -25,20 +26,24 @@ class Guard:
 
     @contextmanager
     def iterating(self) -> Iterator[None]:
-        """Hold the first Ctrl-C or SIGTERM until the iteration ends. A second one acts at once."""
+        """Hold the first signal to stop until the iteration ends. A second one acts at once."""
         self._saved_at = time.monotonic()
         is_main = threading.current_thread() is threading.main_thread()
         ours = {
-            number: usual
-            for number, usual in _USUAL_HANDLERS.items()
-            if is_main and signal.getsignal(number) is usual
+            number: signal.getsignal(number)
+            for number in (signal.SIGINT, *signals.TERMINATING)
+            if is_main and signal.getsignal(number) in _USUAL_HANDLERS
         }
 
         def hold(number: int, _: Any) -> None:
             self._held_signal = number
             signal.signal(number, ours[signal.Signals(number)])
-            with suppress(RuntimeError):  # The signal came in the middle of another message.
+            try:
                 self._progress.note("Stopping after this iteration; interrupt again to stop now")
+            except RuntimeError:  # The signal came in the middle of another message.
+                pass
+            except OSError:  # The terminal has closed, so the next message would fail too.
+                self._stop_if_asked()
 
         try:
             for number in ours:
