@@ -7,15 +7,17 @@ from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from typing import Any
 
+from daskmaxent.runtime import cgroups
 from daskmaxent.runtime.base import CombiningTree, T, task_name
 from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough, machine_memory
 from daskmaxent.runtime.memory import enter_stage, peak_bytes
 
 
 def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    if not hasattr(os, "sched_getaffinity"):
+        return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0))
+    return min(cores, cgroups.cpu_quota() or cores)
 
 
 class ThreadRuntime:

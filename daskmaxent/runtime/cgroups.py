@@ -1,0 +1,57 @@
+"""The limits that Linux's control groups put on this process, as in a container or a SLURM job.
+
+A limit holds for a group and all the groups under it, so each group above ours counts too. `root`
+stands for `/`.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+
+class MemoryLimit(NamedTuple):
+    size: int
+    group: int
+    """The inode of the group's folder. Its path would differ from one container to the next."""
+
+
+def memory_limit(root: Path = Path("/")) -> MemoryLimit | None:
+    """The least limit. Of equal ones it is the outermost, which the most processes share."""
+    limits = []
+    for folder in _folders("memory", root):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # Absent, or "max".
+                size = int((folder / name).read_text())
+                limits.append(MemoryLimit(size, folder.stat().st_ino))
+    return min(limits, key=lambda limit: limit.size, default=None)
+
+
+def cpu_quota(root: Path = Path("/")) -> int | None:
+    """In cores, rounded up. `dask.system` has one too, but importing Dask would slow each run."""
+    quotas = []
+    for folder in _folders("cpu", root):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):  # Absent, or "max".
+                text = " ".join((folder / name).read_text() for name in names)
+                quota, period = map(int, text.split())
+                if quota > 0:
+                    quotas.append(math.ceil(quota / period))
+    return min(quotas, default=None)
+
+
+def _folders(controller: str, root: Path) -> Iterator[Path]:
+    """From the outermost group to ours, in version 1 of control groups and in version 2."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, group = line.split(":", 2)
+        if controllers and controller not in controllers.split(","):
+            continue
+        # Version 2 names no controllers, and has one hierarchy for all.
+        hierarchy = root / "sys/fs/cgroup" / (controller if controllers else "")
+        for ancestor in (*reversed(Path(group).parents), Path(group)):
+            yield hierarchy / ancestor.relative_to("/")
