@@ -12,9 +12,9 @@ import threading
 import time
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import wait
-from typing import Any
+from typing import Any, NoReturn
 from uuid import uuid4
 
 import distributed
@@ -26,7 +26,7 @@ from daskmaxent.runtime import calls
 from daskmaxent.runtime.base import CombiningTree, T, task_name
 from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough, machine_memory
 from daskmaxent.runtime.memory import idle_bytes
-from daskmaxent.runtime.watchdog import TICK_SECONDS, Watchdog, Worker, in_background
+from daskmaxent.runtime.watchdog import TICK_SECONDS, Machine, Watchdog, Worker, in_background
 from daskmaxent.storage import files
 from daskmaxent.version import __version__
 
@@ -91,13 +91,15 @@ class DaskRuntime:
         while not shares:  # The last worker may leave at any moment.
             self._watchdog.require_worker()
             for workers in self._machines():
-                memory = self._given or min(each.machine.memory for each in workers)
-                room: float = memory - idle_bytes(len(workers), self._forked)
-                shares.append(max(room, 0.1 * memory) / _threads(workers))
+                memory = self._given or min(worker.machine.memory for worker in workers)
+                shares.append(self._thread_share(memory, workers))
                 for worker in workers:
                     if limit := worker.memory_limit:  # Less a margin, for pages of files.
                         room = (worker.machine.pause_fraction - 0.1) * limit - IDLE_BYTES
                         shares.append(max(room, 0.1 * limit) / worker.threads)
+            if not self._given:  # The limits of a host's jobs may add up to more than it has.
+                for workers in self._grouped(lambda machine: machine.name):
+                    shares.append(self._thread_share(workers[0].machine.host_memory, workers))
         return int(min(shares))
 
     def widen(self, task_bytes: float) -> None:
@@ -159,10 +161,18 @@ class DaskRuntime:
                 return {name: calls.unpack(each) for name, each in sorted(answer.result().items())}
 
     def _machines(self) -> Iterable[list[Worker]]:
-        machines: dict[str, list[Worker]] = {}
+        """The workers that share a memory limit. Each of a host's SLURM jobs has its own."""
+        return self._grouped(lambda machine: (machine.name, machine.cgroup))
+
+    def _grouped(self, key: Callable[[Machine], Hashable]) -> Iterable[list[Worker]]:
+        groups: dict[Hashable, list[Worker]] = {}
         for worker in self._watchdog.fit:
-            machines.setdefault(worker.machine.name, []).append(worker)
-        return machines.values()
+            groups.setdefault(key(worker.machine), []).append(worker)
+        return groups.values()
+
+    def _thread_share(self, memory: int, workers: list[Worker]) -> float:
+        room = memory - idle_bytes(len(workers), self._forked)
+        return max(room, 0.1 * memory) / _threads(workers)
 
     def _run_all(self, jobs: list[_Job], on_done: Callable[[int], None]) -> None:
         """Few are submitted ahead, so that no worker piles up results that wait for another's."""
@@ -217,7 +227,7 @@ class DaskRuntime:
         usable = self._watchdog.require_worker()
         error = job.future.exception() if job.status == "error" else None
         if isinstance(error, distributed.KilledWorker):
-            raise _too_many_losses(str(error.task).split("-")[0], error.allowed_failures + 1)
+            self._give_up(str(error.task).split("-")[0], error.allowed_failures + 1)
         if job.key in self._watchdog.lost_keys or (error and not self._has_stuck_input(job)):
             self._count_loss(job, error)
         inputs = [self._start(each).future for each in job.inputs]
@@ -229,10 +239,15 @@ class DaskRuntime:
         job.future = self._client.submit(
             operator.call, *call, key=job.key, workers=job.allowed, priority=int(job.combines)
         )
-        job.future.add_done_callback(lambda _: self._task_ended.set())
+        job.future.add_done_callback(self._on_task_end)
         if earlier is not None:
             earlier.release()
         return job
+
+    def _on_task_end(self, future: distributed.Future) -> None:
+        if future.status == "finished":
+            self._watchdog.versions.has_worked = True
+        self._task_ended.set()
 
     def _is_stuck(self, job: _Job) -> bool:
         if job.key in self._watchdog.lost_keys or job.status in ("error", "cancelled"):
@@ -250,20 +265,20 @@ class DaskRuntime:
     def _count_loss(self, job: _Job, error: BaseException | None) -> None:
         job.losses += 1
         if job.losses >= MOST_LOSSES:
-            raise _too_many_losses(job.name, job.losses, error)
+            self._give_up(job.name, job.losses, error)
+
+    def _give_up(self, name: str, losses: int, error: BaseException | None = None) -> NoReturn:
+        self._watchdog.versions.raise_if_mismatched()
+        if error:
+            raise ClusterError(
+                f"The workers cannot run the task {name} ({error!r}). Install the same packages "
+                "there as here."
+            )
+        raise ClusterError(
+            f"The task {name} lost its worker {losses} times. The usual cause is lack of "
+            "memory: give the workers more, or use more --shards."
+        )
 
 
 def _threads(workers: list[Worker]) -> int:
     return sum(each.threads for each in workers)
-
-
-def _too_many_losses(name: str, losses: int, error: BaseException | None = None) -> ClusterError:
-    if error:
-        return ClusterError(
-            f"The workers cannot run the task {name} ({error!r}). Install the same packages there "
-            "as here."
-        )
-    return ClusterError(
-        f"The task {name} lost its worker {losses} times. The usual cause is lack of "
-        "memory: give the workers more, or use more --shards."
-    )

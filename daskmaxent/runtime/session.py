@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import wait
 from contextlib import closing, contextmanager, suppress
 from subprocess import Popen
 from typing import Any, cast
@@ -16,10 +17,24 @@ from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.options import Where
 from daskmaxent.runtime.base import Notify, Runtime
 from daskmaxent.runtime.dask_runtime import DaskRuntime
-from daskmaxent.runtime.watchdog import Watchdog
+from daskmaxent.runtime.versions import VersionCheck
+from daskmaxent.runtime.watchdog import Watchdog, in_background
 
 _CLOSE_SECONDS = 3
 _LEAST_CONNECT_SECONDS = 3.0
+_VERSION_SECONDS = 1.0
+
+
+class _Client(Client):
+    """Dask leaves a client open if the scheduler rejects it, and Python then hangs at its exit."""
+
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options)
+        except Exception:
+            with suppress(Exception):  # The first failure is the one to report.
+                self.close(timeout=_CLOSE_SECONDS)
+            raise
 
 
 @contextmanager
@@ -60,9 +75,11 @@ def connected_runtime(
 ) -> Iterator[Runtime]:
     """Through a client of our own, whose closing frees all that we put on the cluster."""
     with quiet_logs():
-        client = _connect(address, security, where.wait_seconds)
+        versions = VersionCheck()
+        client = _connect(address, security, where.wait_seconds, versions)
         try:
-            with closing(Watchdog(client, where.wait_seconds, notify, nursery)) as watchdog:
+            watchdog = Watchdog(client, versions, where.wait_seconds, notify, nursery)
+            with closing(watchdog):
                 watchdog.start(expected_workers)
                 yield DaskRuntime(watchdog, cast(int | None, where.memory), nursery is not None)
         finally:
@@ -80,7 +97,9 @@ def contact_of(client: Any) -> tuple[str, Security | None]:
     return client.scheduler.address, client.security
 
 
-def _connect(address: str, security: Security | None, wait_seconds: float) -> Client:
+def _connect(
+    address: str, security: Security | None, wait_seconds: float, versions: VersionCheck
+) -> Client:
     try:
         protocol, location = parse_address(address)
         get_address_host(address)
@@ -92,11 +111,14 @@ def _connect(address: str, security: Security | None, wait_seconds: float) -> Cl
         ) from None
     usual = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     seconds = max(min(wait_seconds, usual), _LEAST_CONNECT_SECONDS)
+    asked = in_background(versions.ask_scheduler, address, security, seconds)
     try:
-        return Client(
+        return _Client(
             address, security=security, timeout=seconds, set_as_default=False, name="daskmaxent"
         )
     except Exception as error:
+        wait([asked], _VERSION_SECONDS)
+        versions.raise_if_mismatched()
         cause = error.__cause__ or error
         advice = "Check the address, and that `dask scheduler` is running there"
         if address.startswith("tls://"):

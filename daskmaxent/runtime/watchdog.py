@@ -19,10 +19,13 @@ from uuid import uuid4
 import dask.config
 from dask.utils import parse_timedelta
 from distributed import Client
+from distributed.versions import get_versions
 
 from daskmaxent.errors import ClusterError
+from daskmaxent.runtime import cgroups
 from daskmaxent.runtime.base import Notify, T
-from daskmaxent.runtime.budget import machine_memory
+from daskmaxent.runtime.budget import host_memory, machine_memory
+from daskmaxent.runtime.versions import VersionCheck
 from daskmaxent.version import __version__
 
 SILENCE_SETTING = "daskmaxent.worker-timeout"
@@ -49,17 +52,24 @@ def in_background(request: Callable[..., T], *args: Any, **options: Any) -> Futu
 
 
 class Machine(NamedTuple):
+    """A host, or the part of it that a job or a container with a memory limit has."""
+
     name: str
+    cgroup: int | None
     memory: int
+    host_memory: int
     pause_fraction: float
 
 
 def this_machine() -> Machine:
     pause = dask.config.get("distributed.worker.memory.pause") or 0.8
-    return Machine(socket.gethostname(), machine_memory(), pause)
+    limit = cgroups.memory_limit()
+    memory = machine_memory()
+    cgroup = limit.group if limit and memory < host_memory() else None
+    return Machine(socket.gethostname(), cgroup, memory, host_memory(), pause)
 
 
-_UNEXAMINED = Machine("", 0, 0)
+_UNEXAMINED = Machine("", None, 0, 0, 0)
 
 
 @dataclass
@@ -77,8 +87,16 @@ class Worker:
 
 
 class Watchdog:
-    def __init__(self, client: Client, wait_seconds: float, notify: Notify, nursery: Any) -> None:
+    def __init__(
+        self,
+        client: Client,
+        versions: VersionCheck,
+        wait_seconds: float,
+        notify: Notify,
+        nursery: Any,
+    ) -> None:
         self.client, self._address = client, client.scheduler.address
+        self.versions = versions
         self.mark = uuid4().hex
         """In the key of each of this run's tasks."""
         self.preferred: list[str] | None = None
@@ -125,11 +143,14 @@ class Watchdog:
         """The usable workers, once there is one."""
         self.check_scheduler()
         while not (usable := self.usable):
+            if not self.fit:
+                self.versions.raise_if_mismatched()
             self._wait_until(lambda: bool(self.usable), self._wait_seconds)
         return usable
 
     def check_scheduler(self) -> None:
         if self._failure or self.client.status != "running":
+            self.versions.raise_if_mismatched()
             raise ClusterError(
                 f"The Dask scheduler at {self._address} {self._failure or 'is gone'}. Start it and "
                 "its workers again, then repeat the command with --resume."
@@ -140,8 +161,7 @@ class Watchdog:
         while not ready() and time.monotonic() < deadline and not self._none_can_come():
             time.sleep(_EAGER_TICK_SECONDS / 4)
             self.check_scheduler()
-            # An adaptive cluster starts no worker until a task waits.
-            demand = demand or self.client.submit(int, key=f"demand-{self.mark}-{uuid4().hex}")
+            demand = demand or self._demand_worker()
         if self.usable:
             return
         if self._none_can_come():
@@ -152,11 +172,19 @@ class Watchdog:
                 f"Every worker of {self._address} has been paused for lack of memory for "
                 f"{self._wait_seconds:g} s. Give them a higher --memory-limit, or add workers."
             )
+        self.versions.raise_if_mismatched()
         raise ClusterError(
             f"No workers joined the scheduler at {self._address} within {self._wait_seconds:g} s. "
-            f"Start some with `dask worker {self._address}`, or raise --wait-seconds"
+            f"Start some with `dask worker {self._address}` and the scheduler's version of "
+            "distributed, or raise --wait-seconds"
             + ("." if self._announced is None else "; then repeat the command with --resume.")
         )
+
+    def _demand_worker(self) -> Any:
+        """An adaptive cluster starts no worker until a task waits. No worker has this task's
+        resource: one with another version of Dask would die of it before it could be examined."""
+        key = f"demand-{self.mark}-{uuid4().hex}"
+        return self.client.submit(int, key=key, resources={"daskmaxent-demand": 1})
 
     def _refuse_unfit(self) -> None:
         for each in self._workers.values():
@@ -242,6 +270,7 @@ class Watchdog:
             return self.client.run(*call, workers=[worker.address])[worker.address]
 
         try:
+            self.versions.compare(f"The worker {worker.address}", ask(get_versions))
             # The question is put through the standard library, as the package may be missing.
             if (version := ask(pkgutil.resolve_name, "daskmaxent:__version__")) == __version__:
                 worker.machine = ask(this_machine)

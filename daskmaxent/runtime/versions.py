@@ -1,0 +1,54 @@
+"""Dask's protocol changes between releases, and a mismatch looks like a failure of the network.
+
+Neighbouring releases often work together, so a mismatch is not refused. It is reported in place of
+a failure that comes before any task has succeeded.
+"""
+
+import asyncio
+from typing import Any
+
+from distributed import Security, rpc
+from distributed.versions import get_versions
+
+from daskmaxent.errors import ClusterError
+
+
+class VersionCheck:
+    def __init__(self) -> None:
+        self.has_worked = False
+        """Whether a task has succeeded, which clears the versions of blame."""
+        self._mismatches: list[str] = []
+
+    def compare(self, process: str, versions: dict[str, Any]) -> None:
+        """With what `get_versions` gave in another process."""
+        ours = _essentials(get_versions())
+        theirs = _essentials(versions)
+        differing = [name for name in ours if ours[name] != theirs[name]]
+        if differing:
+            there = " and ".join(f"{name} {theirs[name]}" for name in differing)
+            here = " and ".join(f"{name} {ours[name]}" for name in differing)
+            self._mismatches.append(f"{process} has {there}, but this process has {here}")
+
+    def ask_scheduler(self, address: str, security: Security | None, seconds: float) -> None:
+        """Without a `Client`, which the mismatch may keep from connecting."""
+
+        async def ask() -> Any:
+            arguments = (security or Security()).get_connection_args("client")
+            async with rpc(address, timeout=seconds, connection_args=arguments) as scheduler:
+                return await scheduler.versions()
+
+        self.compare(f"The Dask scheduler at {address}", asyncio.run(ask()))
+
+    def raise_if_mismatched(self) -> None:
+        """To be called before another cause is given for a failure."""
+        if self._mismatches and not self.has_worked:
+            raise ClusterError(
+                f"{self._mismatches[0]}. Install the same versions here, on the scheduler and on "
+                "every worker, and restart them."
+            ) from None
+
+
+def _essentials(versions: dict[str, Any]) -> dict[str, str]:
+    packages = versions["packages"]
+    major, minor, *_ = packages["python"].split(".")
+    return {"distributed": packages["distributed"], "Python": f"{major}.{minor}"}

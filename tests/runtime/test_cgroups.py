@@ -1,0 +1,75 @@
+"""CPU quotas, and jobs that share a host but not a memory limit."""
+
+import functools
+import os
+from types import SimpleNamespace
+
+import pytest
+
+from daskmaxent.runtime import cgroups
+from daskmaxent.runtime.budget import IDLE_BYTES, host_memory
+from daskmaxent.runtime.dask_runtime import DaskRuntime
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.runtime.watchdog import Worker, this_machine
+
+V1_QUOTA, V1_PERIOD = "cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"
+
+
+@pytest.fixture
+def enter_group(tmp_path, save, monkeypatch):
+    """Put this process in a control group of a mock system, which has these files."""
+    for name in ("cpu_quota", "memory_limit"):
+        reader = functools.partial(getattr(cgroups, name), tmp_path)
+        monkeypatch.setattr(cgroups, name, lambda *_, reader=reader: reader())
+
+    def enter_group(line, contents):
+        save("proc/self/cgroup", f"{line}\n")
+        for name, content in contents.items():
+            save(f"sys/fs/cgroup/{name}", f"{content}\n")
+
+    return enter_group
+
+
+@pytest.mark.parametrize(
+    ("group", "contents", "threads"),
+    [
+        ("0::/", {"cpu.max": "200000 100000"}, 2),
+        ("0::/", {"cpu.max": "50000 100000"}, 1),
+        ("0::/", {"cpu.max": "max 100000"}, 8),
+        ("0::/", {"cpu.max": "6400000 100000"}, 8),
+        ("0::/pod/a", {"pod/cpu.max": "250000 100000", "pod/a/cpu.max": "max 100000"}, 3),
+        ("2:cpuset:/a\n1:cpu,cpuacct:/docker/a\n0::/", {V1_QUOTA: 40000, V1_PERIOD: 10000}, 4),
+        ("1:cpu:/", {V1_QUOTA: -1, V1_PERIOD: 100000}, 8),
+    ],
+)
+def test_a_cpu_quota_limits_the_threads(enter_group, monkeypatch, group, contents, threads):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    enter_group(group, contents)
+    assert ThreadRuntime(memory=8 << 30).threads == threads
+
+
+def task_bytes(enter_group, groups, limits):
+    workers = []
+    for group in groups:
+        enter_group(f"0::/{group}", {f"{name}/memory.max": size for name, size in limits.items()})
+        workers.append(Worker(group, threads=1, memory_limit=None, machine=this_machine()))
+    watchdog = SimpleNamespace(client=None, fit=workers, require_worker=lambda: None)
+    return DaskRuntime(watchdog, memory=None, forked=False).task_bytes
+
+
+def test_each_job_on_a_host_has_its_own_memory(enter_group):
+    size = 1000 << 20
+    limits = {"job1": size, "job2": size}
+    assert task_bytes(enter_group, ["job1/a", "job2/a"], limits) == 0.8 * size - 2 * IDLE_BYTES
+
+
+def test_the_tasks_of_one_job_share_its_memory(enter_group):
+    size = 1000 << 20
+    limits = {"job": size, "job/a": size, "job/b": size}
+    assert 2 * task_bytes(enter_group, ["job/a", "job/b"], limits) == 0.8 * size - 3 * IDLE_BYTES
+
+
+def test_jobs_together_get_no_more_than_the_host_has(enter_group):
+    limits = {"job1": host_memory(), "job2": host_memory()}
+    share = (host_memory() - 3 * IDLE_BYTES) // 2
+    assert task_bytes(enter_group, ["job1", "job2"], limits) == share
