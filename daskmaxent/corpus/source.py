@@ -75,8 +75,9 @@ class Corpus:
         if len(self._paths) != 1:
             return None
         path = files.locate(self._paths[0])
-        # Some web servers answer for every path.
-        return path if has_manifest(path) and (not files.is_web(path) or kind_of(path)) else None
+        # Some web servers answer for every path, and some refuse one that they lack.
+        is_stored = kind_of(path) if files.is_web(path) else has_manifest(path)
+        return path if is_stored else None
 
     @cached_property
     def found(self) -> list[Found]:
