@@ -17,16 +17,20 @@ from typing import IO, Any
 from urllib.parse import unquote
 
 from daskmaxent.errors import InputError
+from daskmaxent.storage import windows
 
 PathLike = str | os.PathLike[str]
 STANDARD_STREAM = "-"
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+:]+://\S")
 _FILE_URL = re.compile(r"file:(//(localhost(?=/))?|(?=/))", re.IGNORECASE)
+_DRIVE = re.compile(r"/?([A-Za-z])(?::|\||%3[Aa])(?=[/\\]|$)")
 _SLOW_TO_SYNC_BYTES = 8 << 20
 _DESCRIPTOR = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/\w+/fd/\d+")
 _REMOVALS_AT_ONCE = 16
 _SILENCE_SECONDS = 300
 _READ_AHEAD_BYTES = 8 << 20
+_ABSENT_STATUSES = (404, 410)
+_IS_WINDOWS = sys.platform == "win32"
 
 
 def is_url(path: str) -> bool:
@@ -42,7 +46,17 @@ def without_file_scheme(path: str) -> str:
     if not (scheme := _FILE_URL.match(path)):
         return path
     pasted = path[scheme.end() :]
+    if _IS_WINDOWS:
+        pasted = _windows_path(pasted)
     return pasted if os.path.exists(pasted) else unquote(pasted)
+
+
+def _windows_path(url_path: str) -> str:
+    """From what follows `file://`: a drive comes after a slash, and a server comes first."""
+    drive = _DRIVE.match(url_path)
+    if drive:
+        return f"{drive[1]}:{url_path[drive.end() :]}"
+    return url_path if url_path.startswith(("/", "\\", ".")) else f"//{url_path}"
 
 
 def locate(path: PathLike) -> str:
@@ -61,24 +75,48 @@ def join(folder: str, *names: str) -> str:
 
 
 @contextmanager
-def _naming(url: str) -> Iterator[None]:
+def naming(url: str) -> Iterator[None]:
     """A store's errors are of many kinds, and do not say which object they concern."""
     try:
         yield
-    except FileNotFoundError as error:
-        raise FileNotFoundError(errno.ENOENT, "No such object or bucket", url) from error
     except MemoryError:
         raise
     except Exception as error:
-        cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
-        number = errno.EACCES if isinstance(error, PermissionError) else errno.EIO
-        advice = "The store's endpoint and credentials come from each process's environment"
-        raise OSError(number, f"{cause.rstrip('.')}. {advice}", url) from error
+        raise (_web_error(url, error) if is_web(url) else _store_error(url, error)) from error
+
+
+def _store_error(url: str, error: BaseException) -> OSError:
+    if isinstance(error, FileNotFoundError):
+        return FileNotFoundError(errno.ENOENT, "No such object or bucket", url)
+    number = errno.EACCES if isinstance(error, PermissionError) else errno.EIO
+    advice = "The store's endpoint and credentials come from each process's environment"
+    return OSError(number, f"{_described(error)}. {advice}", url)
+
+
+def _web_error(url: str, error: BaseException) -> OSError:
+    from aiohttp import ClientHttpProxyError, ClientResponseError
+
+    # fsspec calls every failed request a missing file, with the true error as its cause.
+    if isinstance(error, FileNotFoundError) and error.__cause__:
+        error = error.__cause__
+    status = error.status if isinstance(error, ClientResponseError) else None
+    if isinstance(error, FileNotFoundError) or status in _ABSENT_STATUSES:
+        return FileNotFoundError(errno.ENOENT, "No such file on the server", url)
+    if not isinstance(error, ClientResponseError) or not status:
+        return OSError(errno.EIO, f"the request failed: {str(error) or _described(error)}", url)
+    peer = "proxy" if isinstance(error, ClientHttpProxyError) else "server"
+    advice = "; try again later" if status >= 500 or status in (408, 429) else ""
+    return OSError(errno.EIO, f"the {peer} answered {status} {error.message}{advice}", url)
+
+
+def _described(error: BaseException) -> str:
+    cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
+    return cause.rstrip(".: ")
 
 
 def _ask(url: str, method: str, *args: Any, **options: Any) -> Any:
     system, key = open_store(url)
-    with _naming(url):
+    with naming(url):
         return getattr(system, method)(key, *args, **options)
 
 
@@ -93,7 +131,7 @@ def open_store(url: str) -> tuple[Any, str]:
             from aiohttp import ClientTimeout
 
             limits = ClientTimeout(sock_connect=_SILENCE_SECONDS, sock_read=_SILENCE_SECONDS)
-            options["client_kwargs"] = {"timeout": limits}
+            options["client_kwargs"] = {"timeout": limits, "trust_env": True}  # For proxies.
         return fsspec.core.url_to_fs(url, **options)
     except (ImportError, ValueError) as error:
         raise InputError(
@@ -160,15 +198,16 @@ def reading(path: str) -> Iterator[IO[bytes]]:
         yield sys.stdin.buffer
     elif is_web(path):
         system, key = open_store(path)
-        # One request, since many servers take no ranges.
-        with closing(system.open(key, "rb", block_size=0)) as body:
+        with naming(path):  # One request, since many servers take no ranges.
+            body = system.open(key, "rb", block_size=0)
+        with closing(body):
             yield io.BufferedReader(_Download(body))
     elif is_url(path):
         system, key = open_store(path)
         with system.open(key, "rb", block_size=_READ_AHEAD_BYTES) as file:
             yield file
     else:
-        with open(path, "rb") as file:
+        with open(path, "rb", opener=windows.open_renamable if _IS_WINDOWS else None) as file:
             yield file
 
 
@@ -197,11 +236,11 @@ def writing(path: PathLike, durable: bool = False) -> Iterator[IO[bytes]]:
     path = os.fspath(path)
     if is_url(path):
         system, key = open_store(path)
-        with _naming(path):
+        with naming(path):
             upload = system.open(key, "wb", autocommit=False)
         try:
             yield upload
-            with _naming(path):
+            with naming(path):
                 upload.close()
                 upload.commit()
         except BaseException:
@@ -221,7 +260,8 @@ def writing(path: PathLike, durable: bool = False) -> Iterator[IO[bytes]]:
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        os.replace(unfinished, path)
+        replace = windows.replace if _IS_WINDOWS else os.replace
+        replace(unfinished, path)
         if durable:
             _sync_folder(os.path.dirname(path) or ".")
     except BaseException as error:
@@ -279,7 +319,7 @@ def remove(path: str) -> None:
     with suppress(OSError):
         if is_url(path):
             system, _ = open_store(path)
-            with _naming(path), ThreadPoolExecutor(_REMOVALS_AT_ONCE) as threads:
+            with naming(path), ThreadPoolExecutor(_REMOVALS_AT_ONCE) as threads:
                 list(threads.map(system.rm_file, _ask(path, "find")))
         elif os.path.isdir(path):
             shutil.rmtree(path, ignore_errors=True)

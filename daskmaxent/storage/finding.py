@@ -5,7 +5,7 @@ import os
 import re
 import stat
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from daskmaxent.errors import InputError, warn
@@ -125,13 +125,22 @@ def _refuse_stored_data(folder: str, names: Sequence[str]) -> None:
 def _find_remote(url: str) -> list[Found]:
     """A name that exists is no pattern, whatever its characters."""
     system, path = files.open_store(url)
-    if system.isfile(path):
-        return [Found(url, None if files.is_web(url) else system.size(path))]
+    failure = None
+    try:
+        if files.is_file(url):
+            return [Found(url, None if files.is_web(url) else system.size(path))]
+    except OSError as error:  # A store may refuse the name of a folder or a pattern, yet list it.
+        if files.is_web(url) and not _GLOB.search(path.partition("?")[0]):
+            raise
+        failure = error
     path = path.rstrip("/")
     is_pattern = _GLOB.search(path) and not system.exists(path)
+    listings = {}
+    with suppress(FileNotFoundError), files.naming(url):
+        matches = sorted(system.glob(path)) if is_pattern else [path]
+        listings = {match: system.find(match, detail=True) for match in matches}
     sizes: dict[str, int | None] = {}
-    for match in sorted(system.glob(path)) if is_pattern else [path]:
-        listed = system.find(match, detail=True)
+    for match, listed in listings.items():
         inside = {file: file[len(match) :].split("/") for file in listed}
         _refuse_stored_data(url, [parts[-1] for parts in inside.values()])
         sizes |= {
@@ -140,7 +149,7 @@ def _find_remote(url: str) -> list[Found]:
             if not file.endswith("/") and not any(map(_CLUTTER.fullmatch, inside[file]))
         }
     if not sizes:
-        raise _not_found(url)
+        raise failure or _not_found(url)
     return [Found(system.unstrip_protocol(file), size) for file, size in sizes.items()]
 
 
