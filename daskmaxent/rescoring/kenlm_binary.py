@@ -39,12 +39,17 @@ def _load(path: str, _: float | None) -> Any:
         ) from error
     config = kenlm.Config()
     config.show_progress = False
-    with open_stream(path) as stream, tempfile.NamedTemporaryFile() as copy:
-        if not (is_plain := stream.compression is None and os.path.isfile(path)):
-            shutil.copyfileobj(stream, copy)
-            copy.flush()
+    with (
+        open_stream(path) as stream,
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+    ):
+        plain_file = path
+        if stream.compression is not None or not os.path.isfile(path):
+            plain_file = os.path.join(folder, "model")
+            with open(plain_file, "wb") as copy:  # Windows lets KenLM open it once it is closed.
+                shutil.copyfileobj(stream, copy)
         try:
-            return kenlm.Model(path if is_plain else copy.name, config)
+            return kenlm.Model(plain_file, config)
         except (OSError, UnicodeError) as error:  # Its message may quote bytes that are not UTF-8.
             cause = " ".join(str(error.__cause__ or error).split("'.\n")[-1].split())[:300]
     raise InputError(f"{path}: KenLM cannot read this model ({cause}). Name its ARPA file.")
