@@ -1,13 +1,13 @@
 """CPU quotas, and jobs that share a host but not a memory limit."""
 
-import functools
 import os
+from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
-from daskmaxent.runtime import cgroups
-from daskmaxent.runtime.budget import IDLE_BYTES, host_memory
+from daskmaxent.runtime.budget import IDLE_BYTES
 from daskmaxent.runtime.dask_runtime import DaskRuntime
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.runtime.watchdog import Worker, this_machine
@@ -18,9 +18,17 @@ V1_QUOTA, V1_PERIOD = "cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"
 @pytest.fixture
 def enter_group(tmp_path, save, monkeypatch):
     """Put this process in a control group of a mock system, which has these files."""
-    for name in ("cpu_quota", "memory_limit"):
-        reader = functools.partial(getattr(cgroups, name), tmp_path)
-        monkeypatch.setattr(cgroups, name, lambda *_, reader=reader: reader())
+
+    def redirect(method):
+        def redirected(path, *args, **options):
+            if path.is_relative_to("/proc/self/cgroup") or path.is_relative_to("/sys/fs/cgroup"):
+                path = tmp_path / path.relative_to("/")
+            return method(path, *args, **options)
+
+        monkeypatch.setattr(Path, method.__name__, redirected)
+
+    redirect(Path.read_text)
+    redirect(Path.stat)
 
     def enter_group(line, contents):
         save("proc/self/cgroup", f"{line}\n")
@@ -70,6 +78,7 @@ def test_the_tasks_of_one_job_share_its_memory(enter_group):
 
 
 def test_jobs_together_get_no_more_than_the_host_has(enter_group):
-    limits = {"job1": host_memory(), "job2": host_memory()}
-    share = (host_memory() - 3 * IDLE_BYTES) // 2
+    physical = psutil.virtual_memory().total
+    limits = {"job1": physical * 9 // 10, "job2": physical * 9 // 10}
+    share = (int(0.8 * physical) - 3 * IDLE_BYTES) // 2
     assert task_bytes(enter_group, ["job1", "job2"], limits) == share
