@@ -178,7 +178,7 @@ class Shuffled:
         return lines
 
     def _pieces(self, first: int, end: int, length: int, are_backoffs: bool) -> _Index:
-        bounds = _address(np.array([first, end]), length, are_backoffs)
+        bounds = _address(np.array([first, end], np.int64), length, are_backoffs)
         return self._index[slice(*np.searchsorted(self._addresses, bounds))]
 
     def _rows(self, pieces: _Index, length: int, has_room: bool) -> IntRows:

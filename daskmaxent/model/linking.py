@@ -54,7 +54,8 @@ def linked_tree(rows: Columns, names: list[str]) -> NgramTree:
     histories = np.empty((len(names), size), np.int32)
     for history, name in zip(histories, names, strict=True):
         history[:] = rows.pop(name)
-    levels = np.array([0, *(np.count_nonzero(each == ABSENT) for each in histories), size])
+    ends = [np.count_nonzero(history == ABSENT) for history in histories]
+    levels = np.array([0, *ends, size], np.int64)
     room = size - levels[1] + 1
     tree = NgramTree(
         context_parent=np.empty(room, np.int32),

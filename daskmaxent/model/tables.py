@@ -70,7 +70,9 @@ class FactorTables:
         self._factor, self._prior = factor, factor.first_belief
         conditioned = (part for part in factor.used if isinstance(part.terms, Conditioned))
         self._observed = [part for part in conditioned if part is not factor.hidden]
-        firsts = np.cumsum([0, *(len(part.terms.values) for part in self._observed)])
+        firsts = np.cumsum(
+            [0, *(len(part.terms.values) for part in self._observed)], dtype=np.int64
+        )
         by_word = (
             ByWord.of(self._hidden, [0], size),
             ByWord.of(self._observed, firsts.tolist(), size),

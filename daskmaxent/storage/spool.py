@@ -26,7 +26,7 @@ class Spool:
                 self._file.flush()
             except OSError as error:
                 raise OSError(error.errno, error.strerror, self._folder) from error
-        return np.cumsum([start, *(piece.nbytes for piece in pieces)])
+        return np.cumsum([start, *(piece.nbytes for piece in pieces)], dtype=np.int64)
 
     def read(self, spans: Iterable[Any], spare: int = 0) -> Any:
         """The bytes of each (start, end) in turn, and `spare` more to read past the end."""

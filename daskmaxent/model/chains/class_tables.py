@@ -48,7 +48,8 @@ class ClassTables:
     def distribution(self, rows: Columns, given: int, belief: Floats) -> Floats:
         """The probability of every outcome after the one row."""
         words = np.arange(len(self._dense.unigrams), dtype=np.int32)
-        listed = Shortlist.room(len(words))._replace(starts=np.array([0, len(words)]), word=words)
+        starts = np.array([0, len(words)], np.int64)
+        listed = Shortlist.room(len(words))._replace(starts=starts, word=words)
         self._score(Events.after(rows, given, belief), listed)
         return listed.probability
 
@@ -89,7 +90,7 @@ class ClassTables:
         sizes = turns, turns, 3 * turns * contexts, 3 * turns * contexts, classes, len(unigrams)
         raised = np.empty(contexts * len(unigrams), np.int32)
         sums = kernels.Sums(np.empty(classes), np.empty(topics), unigrams.copy(), raised)
-        return kernels.Turns._make(np.full(size, ABSENT) for size in sizes), sums
+        return kernels.Turns._make(np.full(size, ABSENT, np.int64) for size in sizes), sums
 
     def _score(self, events: Events, listed: Shortlist) -> kernels.Run:
         rows, outcomes, starts_document, given, belief = events

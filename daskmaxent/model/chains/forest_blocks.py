@@ -35,7 +35,8 @@ def _histogram(read: Reader) -> Floats:
 def _packed(read: Reader, layout: Layout, coding: Coding) -> tuple[Longs, Longs, Longs]:
     """The cells, and the tops' numbers and addresses."""
     contexts, features = forest = read()
-    children, of_features = (np.append(0, contexts[n].cumsum()) for n in ("children", "features"))
+    children = np.append(0, np.cumsum(contexts["children"], dtype=np.int64))
+    of_features = np.append(0, np.cumsum(contexts["features"], dtype=np.int64))
     codes = coding.codes(np.exp(features.pop("weight")), 0).astype(np.int64)
     address, tops = np.empty(len(contexts["value"]), np.int64), forest.tops
     blocks = packing.Forest(
