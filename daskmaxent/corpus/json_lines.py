@@ -119,7 +119,8 @@ class _Parser:
             return None
         absent = pa.nulls(len(table))
         kept = {name: Kept(as_json(whole(found.get(name, absent))), True) for name in self.kept}
-        return Rows(cells, np.arange(len(table)) + chunk.first_line, "line", list(first), kept)
+        numbers = np.arange(len(table), dtype=np.int64) + chunk.first_line
+        return Rows(cells, numbers, "line", list(first), kept)
 
     def parse_each_line(self, chunk: Lines) -> Rows:
         cells, numbers = rows_of_values(self._records(chunk), self.read, self.faults)

@@ -85,7 +85,7 @@ class RecordReader(Reader):
             pieces = list(super().plain([chunk], name, begins_file))  # One at most.
             piece = pieces[0] if pieces else None
             offsets, begins_file = line_offsets(chunk.text), False
-            numbers = chunk.first_line + np.arange(len(offsets) - 1)
+            numbers = chunk.first_line + np.arange(len(offsets) - 1, dtype=np.int64)
             is_read = ~np.isin(numbers, self._left_out)
             if has_ids:
                 flags = re.MULTILINE | (re.ASCII if self.verbatim else 0)
@@ -108,7 +108,7 @@ class RecordReader(Reader):
             left_out = np.unique(np.array(self._left_out, np.int64))
             rows = np.flatnonzero(~np.isin(numbers, left_out))
             before = np.searchsorted(left_out, numbers[rows])
-            own = Kept(from_numpy(self.count + 1 + np.arange(len(rows)) + before))
+            own = Kept(from_numpy(np.arange(len(rows)) + before + self.count + 1))
             records.append(table_of({NUMBER: own} | {n: each.at(rows) for n, each in kept.items()}))
             all_numbers.append(numbers[rows])
             self._left_out[:] = left_out[left_out > numbers[-1]].tolist()

@@ -57,7 +57,7 @@ def with_room(runtime: Runtime, stage: Callable[[Room], T]) -> T:
 def even_runs(sizes: Sequence[int], most: float, threads: int) -> list[slice]:
     """Consecutive items in runs of about equal size, as many for each thread. No run exceeds
     `most` by more than one item."""
-    ends, threads = np.cumsum(sizes), max(threads, 1)
+    ends, threads = np.cumsum(sizes, dtype=np.int64), max(threads, 1)
     count = threads * int(np.ceil(ends[-1] / most / threads))
     run_of_item = (ends - np.divide(sizes, 2)) * count // ends[-1]
     firsts = np.flatnonzero(np.diff(run_of_item, prepend=-1)).tolist()

@@ -24,13 +24,13 @@ def _ranks(key: Ints) -> Longs:
     occurs = np.zeros(int(key.max()) + 2, np.bool_)
     for some in _chunks(len(key)):
         occurs[key[some].astype(np.intp)] = True
-    return np.append(np.cumsum(occurs[:-1]), 0)
+    return np.append(np.cumsum(occurs[:-1], dtype=np.int64), 0)
 
 
 def stable_order(keys: Sequence[Ints], size: int) -> Longs:
     """By the first key, then the second...; keys are >= -1."""
     if not keys or size < 2:
-        return np.arange(size)
+        return np.arange(size, dtype=np.int64)
     # A shard has few of the words that end a history, so their ranks need fewer bits.
     ranks, place_bits = _ranks(keys[0]), (size - 1).bit_length()
     widths = [int(ranks.max()).bit_length(), *((int(k.max()) + 1).bit_length() for k in keys[1:])]

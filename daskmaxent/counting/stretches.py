@@ -17,7 +17,7 @@ _MOST_WORDS, _STRETCHES = 100_000, 4
 
 def choose_stretches(blocks: Sequence[StoredBlock]) -> Longs:
     """Where each begins and ends, in words from the start of the text."""
-    firsts = np.cumsum([0, *(block.words for block in blocks)])
+    firsts = np.cumsum([0, *(block.words for block in blocks)], dtype=np.int64)
     size, bounds = int(min(SHARE * firsts[-1], _MOST_WORDS) / _STRETCHES), []
 
     def snapped(place: int) -> int:
@@ -27,12 +27,13 @@ def choose_stretches(blocks: Sequence[StoredBlock]) -> Longs:
         moves = moves[np.abs(moves) < size // 2]
         return place + int(moves[np.abs(moves).argmin()]) if len(moves) else place
 
-    for middle in firsts[-1] * (2 * np.arange(_STRETCHES) + 1) // (2 * _STRETCHES):
+    for middle in firsts[-1] * (2 * np.arange(_STRETCHES, dtype=np.int64) + 1) // (2 * _STRETCHES):
         bounds += [begin := snapped(middle - size // 2), snapped(begin + size)]
-    return np.array(bounds)
+    return np.array(bounds, np.int64)
 
 
 def in_stretches(bounds: Longs, first_word: int, lengths: Ints) -> Flags | None:
     """Which tokens of a block are in sentences that begin in one; None if none are."""
-    is_held = bounds.searchsorted(first_word + np.cumsum(lengths) - lengths, "right") % 2 == 1
+    starts = first_word + np.cumsum(lengths, dtype=np.int64) - lengths
+    is_held = bounds.searchsorted(starts, "right") % 2 == 1
     return np.repeat(is_held, lengths + 1) if is_held.any() else None

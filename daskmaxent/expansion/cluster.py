@@ -126,7 +126,8 @@ class ClusterExpansion:
         if self._groups is not None:
             terms += len(self._groups.meeting_entry)
         if self._visits is not None:
-            terms += int(np.minimum(self._visits.earlier, self.shared.per_token.windows[-1]).sum())
+            in_window = np.minimum(self._visits.earlier, self.shared.per_token.windows[-1])
+            terms += int(in_window.sum(dtype=np.int64))
         return terms
 
     def expectations(

@@ -157,7 +157,8 @@ def build_groups(
         levels.append(levels[-1] + count)
     context, condition, parent = np.concatenate(parts, axis=1)
     starts = np.zeros(levels[-1] + 1, np.int64)
-    groups = Groups(context, condition, parent, np.array(levels), starts, no_ints, no_ints)
+    level_starts = np.array(levels, np.int64)
+    groups = Groups(context, condition, parent, level_starts, starts, no_ints, no_ints)
 
     by_condition, feature_starts = sort_order([condition], len(condition)), tree.feature_starts()
     for record in (False, True):

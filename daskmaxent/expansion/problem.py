@@ -161,7 +161,8 @@ def build_problem(
         check(sum(len(level.parent) for level in levels))
     columns, *by_level, of_rows = zip(*levels, strict=True)
     above, value, context, parent, outcome, observed = map(np.concatenate, by_level)
-    context_levels, bounds = (np.cumsum([0, *map(len, each)]) for each in by_level[1:3])
+    context_levels = np.cumsum([0, *map(len, by_level[1])], dtype=np.int64)
+    bounds = np.cumsum([0, *map(len, by_level[2])], dtype=np.int64)
     candidates, places, bounds[0] = len(parent), None, 1
     if (kept := _chosen(levels, words, choice)) is not None:
         places, parent = np.flatnonzero(kept).astype(np.int32), _nearest_kept(parent, bounds, kept)
@@ -180,7 +181,8 @@ def build_problem(
         numbers = np.where(occurs, len(value) + len(shared_rows) + np.cumsum(occurs) - 1, ABSENT)
         stack.append((chain.columns[0], numbers.take(values)))
         shared_rows = np.append(shared_rows, first_row + np.flatnonzero(occurs))
-    ends = np.append(starts, starts[-1] + len(base) * np.arange(1, len(shared_rows) + 1))
+    shared_ends = len(base) * np.arange(1, len(shared_rows) + 1, dtype=np.int64)
+    ends = np.append(starts, starts[-1] + shared_ends)
     check_numbered(max(ends[-1], len(stack) * len(of_rows[0])), "One class's features", _FEWER)
     stack[1:] = sorted(stack[1:], key=lambda each: _place_on_stack(each[0]))
     entries = np.array([each for _, each in stack], np.int32)

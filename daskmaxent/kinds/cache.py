@@ -138,7 +138,7 @@ class Cache(StageKind):
                 for number, (first, last) in enumerate(_SPANS)
                 if SHIFTS[first] <= min(shifts) and max(shifts) <= SHIFTS[last]
             )
-            patterns = np.arange(1 << _SPAN_BITS) << _SPAN_SHIFTS[span]
+            patterns = np.arange(1 << _SPAN_BITS, dtype=np.int64) << _SPAN_SHIFTS[span]
             by_span[span] += weights[_cells(patterns, table)]
         return partial(_multiply, np.exp(by_span).ravel(), cache_window.SURPRISES)
 

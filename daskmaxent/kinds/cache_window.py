@@ -190,7 +190,8 @@ def shortlists(
     """For the last tokens of the stream. Each shortlist is overwritten by the next."""
     word, types = np.unique(stream, return_inverse=True)
     bits = (-np.log2(shares[word])).astype(np.int64)
-    last, (count, slot) = np.full(len(word), -1), np.zeros((2, len(word)), np.int64)
+    last = np.full(len(word), -1, np.int64)
+    count, slot = np.zeros((2, len(word)), np.int64)
     held, held_last, held_pattern = np.empty((3, len(word)), np.int64)
     of_slots = held, np.empty_like(word), held_last, held_pattern
     tallies = np.zeros(_CONTEXTS * len(word), np.int64), np.zeros(_CONTEXTS, np.int64)

@@ -42,7 +42,7 @@ class Passage(NamedTuple):
         tokens, documents = len(self.words), np.flatnonzero(self.starts_document)
         sentences, count = 1 + np.flatnonzero(self.words == END), -(-tokens // size)
         cuts = {0, tokens}
-        for place in np.arange(1, count) * tokens // max(count, 1):
+        for place in np.arange(1, count, dtype=np.int64) * tokens // max(count, 1):
             near = documents[np.abs(documents - place) < size // 4]
             near = near if len(near) else sentences
             cuts.add(int(near[np.abs(near - place).argmin()]))

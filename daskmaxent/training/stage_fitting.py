@@ -76,7 +76,7 @@ def _sample(
     del patterns
     firing = kind.firing(to_numpy(numbered.dictionary))
     tables = [
-        {"start": np.concatenate(sizes).cumsum()},
+        {"start": np.concatenate(sizes).cumsum(dtype=np.int64)},
         {"pattern": numbered.indices, "probability": np.concatenate(probabilities)},
         {str(table): features.copy() for table, features in enumerate(firing.T)},
     ]

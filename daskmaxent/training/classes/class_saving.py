@@ -68,7 +68,7 @@ def _chains(
 def _top(number: int, below: Forest) -> Forest:
     top = {"value": number, "children": len(below.contexts["value"]), "features": 0}
     no_features = {name: column[:0] for name, column in below.features.items()}
-    return Forest({name: np.array([value]) for name, value in top.items()}, no_features)
+    return Forest({name: np.array([value], np.int64) for name, value in top.items()}, no_features)
 
 
 def _write_shard(shard: Problems, weights: Floats, draft: Draft) -> _Written:
