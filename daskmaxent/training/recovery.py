@@ -43,7 +43,7 @@ class Guard:
             except RuntimeError:  # The signal came in the middle of another message.
                 pass
             except OSError:  # The terminal has closed, so the next message would fail too.
-                self._stop_if_asked()
+                signal.raise_signal(number)
 
         try:
             for number in ours:
