@@ -165,7 +165,7 @@ def merge_shard(job: Merging, number: int) -> Merged:
     for piece in pieces[1:]:
         sorter.add(piece.read())
     rows = sorter.total()
-    tokens = len(rows["count"]) if is_weighted else int(rows["count"].sum())
+    tokens = len(rows["count"]) if is_weighted else int(rows["count"].sum(dtype=np.int64))
     bigrams = PairCounts.total(_split_bigrams(rows, job.split_words))
     receipt = job.draft.write(shard_name(number), with_narrow_counts(rows))
     return Merged([receipt], [tokens], bigrams, Shortfall.first_in(rows) if is_weighted else None)

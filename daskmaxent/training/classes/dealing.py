@@ -69,7 +69,7 @@ def deal(job: Dealing, number: int) -> Dealt:
             order = sort_order([problems], len(records))[ends[0] :]
             file.write(records.take(order).view(np.uint8).data)
             starts.append(starts[-1][-1] + ends[1:] - ends[0])
-    tokens = float(rows["count"].sum())
+    tokens = float(rows["count"].sum(dtype=np.float64))
     return Dealt([np.concatenate(starts)], _shared_counts(crossed, rows), tokens)
 
 
