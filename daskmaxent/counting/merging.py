@@ -167,7 +167,7 @@ def summed_rows(job: Merging, number: int) -> Columns:
 
 
 def write_shard(job: Merging, number: int, rows: Columns) -> Merged:
-    tokens = len(rows["count"]) if job.is_weighted else int(rows["count"].sum())
+    tokens = len(rows["count"]) if job.is_weighted else int(rows["count"].sum(dtype=np.int64))
     bigrams = PairCounts.total(_split_bigrams(rows, job.split_words))
     receipt = job.draft.write(shard_name(number), with_narrow_counts(rows))
     return Merged([receipt], [tokens], bigrams)

@@ -44,7 +44,7 @@ class Spool:
             start = self._file.seek(0, os.SEEK_END)
             self._file.writelines(pieces)
             self._file.flush()
-        return np.cumsum([start, *(piece.nbytes for piece in pieces)])
+        return np.cumsum([start, *(piece.nbytes for piece in pieces)], dtype=np.int64)
 
     def read(self, spans: Iterable[Any], spare: int = 0) -> Any:
         """The bytes of each (start, end) in turn, and `spare` more to read past the end."""

@@ -89,7 +89,7 @@ def _write_sample(parts: list[_Listed], kind: StageKind, path: str) -> PieceFile
     lengths = np.concatenate([np.zeros(1, np.int64), *(part.lengths for part in parts)])
     probability = np.concatenate([part.probability for part in parts])
     tables = [
-        {"start": lengths.cumsum()},
+        {"start": lengths.cumsum(dtype=np.int64)},
         {"pattern": numbered.indices, "probability": probability},
         {str(table): features.copy() for table, features in enumerate(firing.T)},
     ]
