@@ -41,6 +41,47 @@ def test_no_unfinished_file_is_left(tmp_path, prefix, name, status, left):
     assert os.listdir(tmp_path) == left
 
 
+AT_A_BAD_MOMENT = """
+import _imp, os, signal, sys, threading, time
+from daskmaxent import __main__, cli
+
+class InAFinaliser:
+    def __del__(self):
+        os.kill(os.getpid(), signal.SIGTERM)
+
+def in_an_import():
+    def hold_the_import_lock():
+        _imp.acquire_lock()
+        is_held.set()
+        time.sleep(0.05)
+        os.kill(os.getpid(), signal.SIGTERM)
+        _imp.release_lock()
+
+    is_held = threading.Event()
+    threading.Thread(target=hold_the_import_lock).start()
+    is_held.wait()
+    import colorsys
+
+def run():
+    try:
+        globals()[sys.argv[1]]()
+        time.sleep(20)
+        print("went on")
+    finally:
+        print("import lock held:", _imp.lock_held())
+
+cli.main = run
+__main__.run()
+"""
+
+
+@pytest.mark.parametrize("moment", ["InAFinaliser", "in_an_import"])
+def test_a_signal_at_a_bad_moment_is_not_lost_and_leaves_no_lock(moment):
+    command = [sys.executable, "-c", AT_A_BAD_MOMENT, moment]
+    ended = subprocess.run(command, env=environment(), capture_output=True, text=True)
+    assert (ended.returncode, ended.stdout) == (143, "import lock held: False\n")
+
+
 @pytest.mark.clusters
 def test_prepare_is_terminated_while_it_waits_for_input(tmp_path):
     command = [sys.executable, "-m", "daskmaxent", "prepare", "-", "-o", "prepared"]
