@@ -51,4 +51,8 @@ class VersionCheck:
 def _essentials(versions: dict[str, Any]) -> dict[str, str]:
     packages = versions["packages"]
     major, minor, *_ = packages["python"].split(".")
-    return {"distributed": packages["distributed"], "Python": f"{major}.{minor}"}
+    return {
+        "distributed": packages["distributed"],
+        "Python": f"{major}.{minor}",
+        "numpy": (packages["numpy"] or "none").partition(".")[0],  # 1 cannot unpickle 2's arrays.
+    }

@@ -14,14 +14,14 @@ OLDER = """
 import distributed.versions
 
 def older(names, real=distributed.versions.get_package_info):
-    return real(names) | {"distributed": "2020.1.0"}
+    return real(names) | {"distributed": "2020.1.0", "numpy": "0.9"}
 
 def dask_setup(server):
     distributed.versions.get_package_info = older
     if isinstance(server, distributed.Scheduler):
         server.handlers["identity"] = lambda: server.identity()  # It takes no `n_workers`.
 """
-MISMATCH = f"has distributed 2020.1.0, but this process has distributed {distributed.__version__}"
+MISMATCH = f"has distributed 2020.1.0 and numpy 0, but .* distributed {distributed.__version__}"
 
 
 @pytest.fixture
