@@ -1,9 +1,10 @@
 """What becomes of a record that cannot be read, and of doubts about a file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from daskmaxent.errors import InputError, warn
+from daskmaxent.long_lines import LongLines
 
 _MAX_DOUBTS = 5  # a folder may hold a million such files
 
@@ -31,6 +32,7 @@ class Faults:
     """If a list, it takes the line or row of each record that is skipped."""
     takes_any_word: bool = False
     """Whether a NUL and a very long word are no faults."""
+    long_lines: LongLines = field(default_factory=LongLines)
     _doubts: int = 0
     _skipped: int = 0
     _first: tuple[Place, str] | None = None

@@ -17,6 +17,7 @@ from daskmaxent.corpus.weights import bad_weight, weights_in
 from daskmaxent.corpus.words import BYTE_ORDER_MARK, WHITE_SPACE
 from daskmaxent.errors import InputError, warn
 from daskmaxent.faults import Faults, Place
+from daskmaxent.long_lines import LongText
 from daskmaxent.storage.buffers import EMPTY, from_numpy, from_strings, joined_bytes, to_numpy
 from daskmaxent.storage.lines import ended
 from daskmaxent.storage.text import MAX_LINE_BYTES, long_line
@@ -89,6 +90,8 @@ class TableReader:
                 self.faults.doubt(name, doubt)
             blank = pa.repeat(EMPTY, len(numbers))
             text, doc, topic, weight = (cells.get(column, blank) for column in self.names)
+            if self._leaves_out_long_cells(text):
+                continue
             doc = pc.utf8_trim(doc, WHITE_SPACE + BYTE_ORDER_MARK)
             batch = _Batch(text, doc, topic, weight, numbers, unit)
             is_space = pc.ascii_is_space if self.verbatim else pc.utf8_is_space
@@ -107,6 +110,16 @@ class TableReader:
                     )
             if len(batch.numbers):
                 yield batch
+
+    def _leaves_out_long_cells(self, cells: pa.Array) -> bool:
+        """The text will be refused, so the few other rows of the batch may go with them."""
+        long_lines = self.faults.long_lines
+        if cells.nbytes <= long_lines.most_bytes:
+            return False
+        rows = np.flatnonzero(to_numpy(pc.binary_length(cells)) > long_lines.most_bytes)
+        for row in rows.tolist():
+            long_lines.left_out.append(LongText.of(memoryview(cells[row].as_buffer())))
+        return bool(len(rows))
 
     def _regrouped(self, batches: list[_Batch], name: str) -> Iterator[TextBlock]:
         *columns, numbers, units = zip(*batches, strict=True)

@@ -19,6 +19,7 @@ from daskmaxent.corpus.frames import read_parquet
 from daskmaxent.corpus.values import bad_value
 from daskmaxent.errors import InputError
 from daskmaxent.faults import Faults, Place
+from daskmaxent.long_lines import READING_COPIES
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage.files import STANDARD_STREAM, is_url
 from daskmaxent.storage.finding import Found, display_name, format_suffix, reporting_failures
@@ -96,12 +97,12 @@ class Reader:
         self._longest: int | None = None
         self._folder: str | None = None
 
-    def on_worker(self, files_before: int, folder: str, most_held: int) -> None:
+    def on_worker(self, files_before: int, folder: str, task_bytes: int) -> None:
         """Prepare to read a part without knowing what precedes it. `folder` is the user's working
-        directory. Text that must be held whole, and exceeds `most_held`, is refused."""
+        directory. A line or a table that a task cannot hold is refused."""
         self.faults.held, self._examined, self._folder = [], files_before, folder
-        self._tables.last_document, self._tables.most_held = None, most_held
-        self._longest = most_held
+        self._tables.last_document, self._tables.most_held = None, task_bytes // 4
+        self._longest = task_bytes // READING_COPIES
 
     def report(self) -> Report:
         documents = self._tables.first_document, self._tables.last_document

@@ -13,6 +13,7 @@ from daskmaxent.corpus.reading import Reader, Span, sentence_lines
 from daskmaxent.corpus.recording import RecordReader
 from daskmaxent.corpus.weights import UNWEIGHTED, Weighing
 from daskmaxent.errors import InputError, warn
+from daskmaxent.long_lines import LongLines
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import files
 from daskmaxent.storage.finding import Found, are_paths, display_name, find_files
@@ -62,6 +63,8 @@ class Corpus:
     def __init__(self, source: Any, options: ReadOptions, is_paths: bool = False) -> None:
         """`is_paths` says that a list of strings is no list of sentences."""
         self.options, self._source = options, source
+        self.long_lines = LongLines()
+        """Whoever lowers its limit must refuse the text if a line is left out."""
         self._paths = source if is_paths else _paths_in(source)
         is_iterable = isinstance(source, Iterable) and not isinstance(source, Mapping | bytes)
         if not (self._paths or is_iterable or is_frame(source)):
@@ -124,6 +127,7 @@ class Corpus:
         return blocks(reader.table(rows, "the text"))
 
     def _opened(self, reader: Reader) -> Opened:
+        reader.faults.long_lines = self.long_lines
         if found := self.found:
             pieces = reader.spans(Span(file, file.size or 0) for file in found)
         elif is_frame(self._source):

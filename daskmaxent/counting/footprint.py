@@ -2,7 +2,11 @@
 
 from typing import Any, NamedTuple
 
-STEP_BYTES = 300
+from daskmaxent.counting.census import RunSize
+from daskmaxent.counting.recipe import Recipe
+from daskmaxent.symbols.alphabet import WORD_COPIES
+
+_STEP_BYTES = 300
 """For each shared feature, in the coordinator between sweeps, when no task runs."""
 _COORDINATOR_BYTES = 170
 """The same during a sweep."""
@@ -13,8 +17,11 @@ _DENSE_TASK_BYTES = 180
 _LOADED_BYTES, _VISIT_BYTES, _SUMS_BYTES = 36, 12, 32
 _CONDITIONED_BYTES, _ROW_BYTES = 70, 60
 _BRANCH_BYTES = 148
-WEIGHING_A_PRIOR = 1.8
-"""That step holds several sets of counts, and takes this many times a visit's memory."""
+
+
+def between_tasks(shared_features: float, word_bytes: float) -> float:
+    """What the coordinator needs to take a step, or to read or write the vocabulary."""
+    return _STEP_BYTES * shared_features + WORD_COPIES * word_bytes
 
 
 class Footprint(NamedTuple):
@@ -25,6 +32,12 @@ class Footprint(NamedTuple):
     by_token: bool
     columns: int = 1
     """Of the sums, for each feature."""
+
+    @classmethod
+    def of(cls, recipe: Recipe, size: RunSize) -> "Footprint":
+        """Before the features are chosen."""
+        columns = sum(kind.most_firing for kind in recipe.kinds) if size.is_iis else 1
+        return cls(recipe.order, size.total.conditions > 0, recipe.keeps_every_token, columns)
 
     def loaded(self, ngrams: Any, tokens: Any) -> Any:
         each = _LOADED_BYTES + _CONDITIONED_BYTES * self.is_conditioned

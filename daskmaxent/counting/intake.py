@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from itertools import accumulate, chain, groupby, takewhile
 from typing import Any
@@ -14,14 +14,15 @@ from daskmaxent.corpus.source import Opened, even_blocks
 from daskmaxent.counting.digest import Digest
 from daskmaxent.counting.listed import Orders
 from daskmaxent.counting.recipe import Recipe
-from daskmaxent.counting.room import make_room
+from daskmaxent.counting.room import Room
 from daskmaxent.counting.tokenizing import (
     Tokenized,
     Tokenizing,
-    bytes_for_long_lines,
+    counting_bytes,
     tokenize_block,
     tokenize_part,
 )
+from daskmaxent.long_lines import LongText
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 
@@ -55,6 +56,17 @@ class Intake:
         return self._reader.bytes_read / self._bytes if self._bytes and self._is_sized else None
 
     def __iter__(self) -> Iterator[Tokenized]:
+        runtime, long_lines = self._runtime, self._reader.faults.long_lines
+        long_lines.keep_within(runtime.task_bytes * runtime.threads)
+        with long_lines.excusing_errors():
+            yield from self._tokenized()
+        if long_lines.left_out:
+            needed = max(counting_bytes(line.in_block()) for line in long_lines.left_out)
+            runtime.widen(needed)
+            otherwise = ", or put one sentence on each line"
+            raise Room.of(runtime).refusal(needed, "A very long line", otherwise)
+
+    def _tokenized(self) -> Iterator[Tokenized]:
         pieces = self._corpus.pieces
         if parts := self._parts():
             read = 0
@@ -101,8 +113,7 @@ class Intake:
 
         runtime, done_count = self._runtime, 0
         blocks = even_blocks(pieces, self._reader.verbatim, self._starts_document)
-        for needed, run in groupby(blocks, self._bytes_needed):
-            make_room(runtime, needed, "A very long line", ", or put one sentence on each line")
+        for run in self._runs(blocks):
             numbered = enumerate(run, done_count)
             arguments = ((runtime.share(each, path(n)), n, self._job) for n, each in numbered)
             for done in runtime.map(tokenize_block, arguments):
@@ -111,10 +122,17 @@ class Intake:
                 self._add(done, adds_start=False)
                 yield done
 
-    def _bytes_needed(self, block: TextBlock) -> int:
-        """0 if a task has enough already."""
-        needed = bytes_for_long_lines(block)
-        return needed if needed and needed > self._runtime.task_bytes else 0
+    def _runs(self, blocks: Iterator[TextBlock]) -> Iterator[Iterable[TextBlock]]:
+        """Blocks that may be tokenised side by side. A long one goes alone, if it fits."""
+        for long_text, run in groupby(blocks, lambda block: LongText.if_long(block.text)):
+            if long_text is None:
+                yield run
+                continue
+            self._runtime.widen(counting_bytes(long_text))
+            if counting_bytes(long_text) <= self._runtime.task_bytes:
+                yield from ([block] for block in run)
+            else:
+                self._reader.faults.long_lines.left_out += [long_text for _ in run]
 
     def _add(self, done: Tokenized, adds_start: bool) -> None:
         self.digest = self.digest.followed_by(done.digest, adds_start)

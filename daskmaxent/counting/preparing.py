@@ -17,8 +17,15 @@ from daskmaxent.arrays import Floats, Longs
 from daskmaxent.corpus.parts import fewest_words
 from daskmaxent.corpus.source import Opened
 from daskmaxent.counting import sending, sizing
+from daskmaxent.counting.census import (
+    WEIGHING_A_PRIOR,
+    CorpusSize,
+    RunSize,
+    estimated_size,
+    size_of_lines,
+)
 from daskmaxent.counting.digest import digest_by_blocks, is_by_blocks
-from daskmaxent.counting.footprint import WEIGHING_A_PRIOR
+from daskmaxent.counting.footprint import Footprint
 from daskmaxent.counting.intake import Intake
 from daskmaxent.counting.listed import Listed
 from daskmaxent.counting.merging import Merged, Merging, merge_shard, with_narrow_counts
@@ -35,6 +42,7 @@ from daskmaxent.expansion.terms import Pairs
 from daskmaxent.kinds.kind import MAX_CONDITIONS, Survey
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime, T
+from daskmaxent.runtime.budget import NotEnoughMemory
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import concatenate
 from daskmaxent.storage.folder import Draft, Receipt, drafting
@@ -58,6 +66,8 @@ class Text(NamedTuple):
     corpus: Opened
     recipe: Recipe
     limits: Limits
+    size: RunSize
+    """Is told the corpus's size, even if that is too large."""
     prior: Alphabet | None = None
     """The words of a model whose n-grams the shards will have to hold as well."""
     check_words: Callable[[int], None] | None = None
@@ -82,11 +92,16 @@ def prepare(
         files.make_folder(preparation.scratch)
         check_workers_see(preparation.scratch, f"work folder {path}", runtime)
         with progress.stage("tokenise", "Reading and tokenising the corpus"):
-            alphabets = preparation.tokenize(text)
+            try:
+                alphabets = preparation.tokenize(text)
+            except NotEnoughMemory:
+                text.size.corpus = preparation.estimated_size(text)
+                raise
+        text.size.corpus = preparation.size()
         if text.check_words:
             text.check_words(len(alphabets.outcome))
         with progress.stage("route", "Sending histories to their shards"):
-            routed = preparation.route(alphabets, shards, text.prior)
+            routed = preparation.route(alphabets, shards, text)
         with progress.stage("count", f"Counting n-grams in {preparation.routing.shards} shards"):
             preparation.merge(routed, alphabets.history)
         files.remove(preparation.scratch)
@@ -130,7 +145,9 @@ class _Preparation:
         self.receipts: list[Receipt] = []
         self.description: dict[str, Any] = {"recipe": recipe.to_json()}
         self.blocks: list[StoredBlock] = []
-        self.is_conditioned, self.listed = False, cast(Listed | None, None)
+        self.values = [0] * len(recipe.kinds)
+        """Of each kind, such as the number of topics."""
+        self.listed: Listed | None = None
         self.sentence_starts = 0.0
         """Of count files."""
         self.tallies = [kind.tally() for kind in recipe.kinds]
@@ -179,15 +196,29 @@ class _Preparation:
         )
         return Alphabets(vocabulary, vocabulary)
 
-    def route(
-        self, alphabets: Alphabets, shards: int | None, prior: Alphabet | None
-    ) -> list[PieceFile]:
+    def size(self) -> CorpusSize:
+        commonest_pair = sum(block.commonest_pair for block in self.blocks)
+        size = CorpusSize.of(self.by_rows, commonest_pair)
+        size = size._replace(counting_bytes=sending.bytes_for_words(size.words, size.word_bytes))
+        return size.with_kinds(self.recipe.kinds, self.values)
+
+    def estimated_size(self, text: Text) -> CorpusSize:
+        """Without the vocabulary."""
+        long_lines = text.corpus.reader.faults.long_lines.left_out
+        size = estimated_size(self.blocks, text.limits, self.runtime)
+        size = size.plus(size_of_lines(long_lines))
+        return size.with_kinds(self.recipe.kinds, self.values)
+
+    def route(self, alphabets: Alphabets, shards: int | None, text: Text) -> list[PieceFile]:
         recipe, words, runtime = self.recipe, self.by_rows, self.runtime
         rows = words.counts.sum() - words.counts[UNKNOWN] * recipe.drop_unknown
         self._check_disk(int(rows) * recipe.order)
+        runtime.reserve(int(text.size.total.word_bytes))
         sending.make_room_for(words.symbols, runtime)
-        counts = words.counts if prior is None else _with_prior(words, prior)
-        routing = sizing.choose_routing(counts, recipe, shards, runtime, self.is_conditioned)
+        counts = words.counts if text.prior is None else _with_prior(words, text.prior)
+        size = text.size.total._replace(words=len(counts))
+        footprint = Footprint.of(recipe, text.size)
+        routing = sizing.choose_routing(counts, size, footprint, shards, runtime)
         self.routing = routing = routing._replace(shard_of_word=routing.shard_of_word[: len(words)])
         tables = vocabulary_tables(alphabets.history, shard=routing.shard_of_word)
         self.receipts += self.draft.write_all(tables)
@@ -316,7 +347,7 @@ class _Preparation:
     def _notice(self, done: Tokenized) -> None:
         tallies, labels = zip(self.recipe.kinds, self.tallies, strict=True), list(done.labels)
         sizes = {kind.name: each.values(labels, done.lacks_labels) for kind, each in tallies}
-        self.is_conditioned = any(sizes.values())
+        self.values = list(sizes.values())
         if math.prod(filter(None, sizes.values())) > MAX_CONDITIONS:
             found = " and ".join(f"{size:,} {name}s" for name, size in sizes.items() if size)
             raise InputError(

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.errors import TooLargeError
 from daskmaxent.runtime.base import Runtime, T
-from daskmaxent.runtime.budget import spelled_size
+from daskmaxent.runtime.budget import NotEnoughMemory, spelled_size
+
+_ON_A_CLUSTER = " (on a cluster, also give each worker thread what the step takes)"
 
 
-class _NoRoom(TooLargeError):
-    needed: float
+class _NoRoom(NotEnoughMemory):
+    task_bytes: float
 
 
 class Room(NamedTuple):
@@ -26,14 +27,17 @@ class Room(NamedTuple):
 
     def check(self, needed: float, what: str, otherwise: str = "") -> None:
         if needed > self.task_bytes:
-            more = self.memory + (needed - self.task_bytes) * self.tasks
-            refusal = _NoRoom(
-                f"{what} takes {spelled_size(needed)} of memory in one thread, and each has "
-                f"{spelled_size(self.task_bytes)}. Give --memory {spelled_size(more)} or more (on "
-                f"a cluster, give each worker thread that much){otherwise}."
-            )
-            refusal.needed = needed
-            raise refusal
+            raise self.refusal(needed, what, otherwise)
+
+    def refusal(self, needed: float, what: str, otherwise: str) -> NotEnoughMemory:
+        problem = (
+            f"{what} takes {spelled_size(needed)} of memory in one thread, and each has "
+            f"{spelled_size(self.task_bytes)}."
+        )
+        memory = self.memory + (needed - self.task_bytes) * self.tasks
+        refusal = _NoRoom(problem, memory, _ON_A_CLUSTER + otherwise)
+        refusal.task_bytes = needed
+        return refusal
 
 
 def make_room(runtime: Runtime, task_bytes: float, what: str, otherwise: str) -> None:
@@ -49,7 +53,8 @@ def with_room(runtime: Runtime, stage: Callable[[Room], T]) -> T:
         try:
             return stage(room)
         except _NoRoom as refusal:
-            runtime.widen(max(refusal.needed, 2 * room.task_bytes))  # Few attempts, at any size.
+            # At least twice as much, so that there are few attempts at any size.
+            runtime.widen(max(refusal.task_bytes, 2 * room.task_bytes))
             if runtime.task_bytes <= room.task_bytes:
                 raise
 

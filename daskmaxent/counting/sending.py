@@ -79,8 +79,12 @@ def _sum(one: Any, other: Any, room: Room) -> Any:
     return one + other
 
 
+def bytes_for_words(words: float, word_bytes: float) -> float:
+    return 2 * (word_bytes + _BYTES_A_WORD * words)  # The other half is for the rows.
+
+
 def make_room_for(words: pa.Array, runtime: Runtime) -> None:
-    needed = 2 * (words.nbytes + _BYTES_A_WORD * len(words))  # The other half is for the rows.
+    needed = bytes_for_words(len(words), words.nbytes)
     make_room(runtime, needed, f"A vocabulary of {len(words):,} words", FEWER_SHARED)
 
 

@@ -2,12 +2,14 @@
 
 import heapq
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
+from daskmaxent.counting.census import CorpusSize
 from daskmaxent.counting.footprint import Footprint
-from daskmaxent.counting.recipe import Recipe
+from daskmaxent.counting.prepared import Prepared
 from daskmaxent.counting.room import make_room
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.runtime.base import Runtime
@@ -23,28 +25,62 @@ _BIGRAM_EXPONENT, _TRIGRAM_EXPONENT = 0.7, 0.95
 """The n-grams after a word, as powers of its count: about that many, and at most that many even
 in shuffled text. Longer ones may all differ."""
 _MOST_OVERESTIMATE = 4
-_PAIR_SHARE = 0.06
-"""About what follows the commonest pair, of the most for the commonest word. It cannot be split."""
+_MOST_SPLIT = 100_000
 _WORD_SHARE = 0.75
 """Of a task's memory, for one whole word. The rest is for the shard's part of the split words."""
-_FULL = 0.9
+_FULL, _LEAST_ROOM = 0.9, 0.1
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
+class Needs(NamedTuple):
+    """Of training, at most."""
+
+    task_bytes: float
+    shared_features: float
+    largest_branch: float
+    """In n-grams."""
+
+
+class _Splits(NamedTuple):
+    """Each array is by the number of split words."""
+
+    shared_features: Floats
+    largest_branch: Floats
+    """In n-grams."""
+    of_shard: Floats
+    """The memory that a task needs for a shard with that branch."""
+    of_pair: Floats
+    """What the commonest pair adds to a shard."""
+
+    @classmethod
+    def of(cls, tokens: Floats, size: CorpusSize, footprint: Footprint) -> "_Splits":
+        """`tokens` follow each word, or each of the first words."""
+        bigrams = np.append(0, np.cumsum(tokens[:-1] ** _BIGRAM_EXPONENT))
+        is_split = np.arange(len(tokens)) > 0
+        pair_tokens = is_split * min(size.commonest_pair, size.commonest_word)
+        pair_ngrams = _most_after_pair(pair_tokens, size.words, footprint)
+        word_ngrams = _largest_from(_most_ngrams(tokens, size.words, footprint))
+        largest_branch = np.maximum(word_ngrams, pair_ngrams)
+        # Chance may put the commonest pair beside the largest whole word.
+        of_both = footprint.visit(word_ngrams + pair_ngrams, _largest_from(tokens) + pair_tokens)
+        of_shard = (of_both + footprint.branch(largest_branch)) / _WORD_SHARE
+        return cls(
+            shared_features=size.words + size.other_features + bigrams,
+            largest_branch=largest_branch,
+            of_shard=np.where(of_shard <= max(_MOST_SHARD_BYTES, of_shard[-1]), of_shard, np.inf),
+            of_pair=footprint.visit(pair_ngrams, pair_tokens) + footprint.branch(pair_ngrams),
+        )
+
+
 def choose_routing(
-    word_counts: Longs,
-    recipe: Recipe,
-    shards: int | None,
-    runtime: Runtime,
-    is_conditioned: bool = False,
+    word_counts: Longs, size: CorpusSize, footprint: Footprint, shards: int | None, runtime: Runtime
 ) -> Routing:
     """By the most n-grams that the words' counts make likely. Training checks the true numbers."""
-    footprint = Footprint(recipe.order, is_conditioned, recipe.keeps_every_token)
     words, tokens = len(word_counts), word_counts.astype(np.float64)
     tokens[START], tokens[END] = tokens[END], 0  # By the word before, from here on.
-    ngrams = _most_ngrams(tokens, footprint)
+    split_words, room = _choose_split(tokens, size, footprint, runtime)
+    ngrams = _most_ngrams(tokens, words, footprint)
     costs, branches = footprint.visit(ngrams, tokens), footprint.branch(ngrams)
-    split_words, room = _choose_split(tokens, costs + branches, footprint, runtime)
     if shards is None:
         threads, spread = runtime.threads, costs[:split_words].sum()
         least = max(_with_branches(costs, branches, split_words, room), spread / (1 - _WORD_SHARE))
@@ -54,39 +90,84 @@ def choose_routing(
     return Routing(shards, split_words, _dealt(costs, branches, shards))
 
 
-def _most_ngrams(tokens: Floats, footprint: Footprint) -> Floats:
+def needs_of_text(size: CorpusSize, footprint: Footprint, shards: int | None) -> Needs:
+    """With this much, `choose_routing` finds shards that fit."""
+    splits = _Splits.of(_most_tokens(size), size, footprint)
+    of_shard = splits.of_shard
+    if shards:
+        of_shard = of_shard + _even_share(size, footprint, shards) / _FULL
+    of_shared = footprint.of_shared(splits.shared_features, 1)
+    needed = np.maximum(of_shared + of_shard, of_shared / _WORD_SHARE)
+    best = needed.argmin()
+    return Needs(needed[best], splits.shared_features[best], splits.largest_branch[best])
+
+
+def needs_of_prepared(size: CorpusSize, footprint: Footprint, prepared: Prepared) -> Needs:
+    """`size` may be larger than the corpus's own, by a prior that is spread over its shards."""
+    shard_tokens = prepared.description["shard_tokens"]
+    tokens = max(shard_tokens) * max(size.tokens / max(sum(shard_tokens), 1), 1)
+    ngrams = max(footprint.order - 1, 1) * tokens
+    branch = max(footprint.order - 1, 1) * min(tokens, max(size.commonest_word, size.sentences))
+    shared = size.words + size.other_features + len(prepared.read("split_bigrams")["word"])
+    of_shard = footprint.visit(ngrams, tokens) + footprint.branch(branch)
+    return Needs(footprint.of_shared(shared, 1) + of_shard, shared, branch)
+
+
+def _most_tokens(size: CorpusSize) -> Floats:
+    """After each of the first words. The nth commonest has at most an nth of all."""
+    ranks = np.arange(1, min(size.words, _MOST_SPLIT) + 2)
+    of_words = np.minimum(size.commonest_word, size.tokens / ranks)
+    return np.concatenate([[size.sentences, 0, size.commonest_word], of_words])
+
+
+def _even_share(size: CorpusSize, footprint: Footprint, shards: int) -> float:
+    tokens = size.tokens / shards
+    return float(footprint.visit(max(footprint.order - 1, 1) * tokens, tokens))
+
+
+def _most_ngrams(tokens: Floats, words: float, footprint: Footprint) -> Floats:
     order = footprint.order
     if footprint.by_token:  # Every token then takes about the same time.
         return max(order - 1, 1) * tokens
     longer = (order > 2) * tokens**_TRIGRAM_EXPONENT + max(order - 3, 0) * tokens
     longer[START] = 0  # It ends no context longer than itself.
-    return np.minimum(tokens, len(tokens)) + longer
+    return np.minimum(tokens, words) + longer
+
+
+def _most_after_pair(tokens: Floats, words: float, footprint: Footprint) -> Floats:
+    """A pair of words cannot be split."""
+    order = footprint.order
+    if footprint.by_token:
+        return max(order - 1, 1) * tokens
+    return (order > 2) * np.minimum(tokens, words) + max(order - 3, 0) * tokens
 
 
 def _choose_split(
-    tokens: Floats, sizes: Floats, footprint: Footprint, runtime: Runtime
+    tokens: Floats, size: CorpusSize, footprint: Footprint, runtime: Runtime
 ) -> tuple[int, float]:
-    """How many words to split, and the memory that their bigrams leave for a shard. Splitting can
-    cost sweeps, so it is as few as fit; or if none do, the number that needs least."""
-    words, largest = len(tokens), _largest_from(sizes) / _WORD_SHARE
-    # From here on, arrays are by the number of split words.
-    shared = words + np.append(0, np.cumsum(tokens[:-1] ** _BIGRAM_EXPONENT))
-    pair = _PAIR_SHARE * largest[0] * (footprint.order > 3)
-    of_shard = np.where(largest <= _MOST_SHARD_BYTES, np.maximum(largest, pair), np.inf)
-    of_shared = footprint.of_shared(shared, runtime.threads)
+    """How many words to split, and the memory that this leaves for a shard's other words.
+    Splitting can cost sweeps, so it is as few as fit; or if none do, the number that needs least.
+    """
+    splits = _Splits.of(tokens, size, footprint)
+    of_shard = splits.of_shard
+    of_shared = footprint.of_shared(splits.shared_features, runtime.threads)
     # Fewer threads are better than so many split words that their bigrams crowd out the shards.
     runtime.widen((of_shared + np.maximum(of_shard, of_shared)).min())
 
-    of_shared = footprint.of_shared(shared, runtime.threads)
-    what = f"A text of {int(tokens.sum()):,} tokens and {words:,} words"
-    least = (of_shared + of_shard / _MOST_OVERESTIMATE).min()
+    # What is only a bound on the other kinds' features is no reason to refuse.
+    ngrams_shared = splits.shared_features - size.other_features
+    surely_shared = footprint._replace(columns=1).of_shared(ngrams_shared, runtime.threads)
+    least = (surely_shared + of_shard / _MOST_OVERESTIMATE).min()
+    what = f"A text of {int(tokens.sum()):,} tokens and {len(tokens):,} words"
     make_room(runtime, least, what, f"{FEWER_SHARED}, or lower the --order")
+
+    of_shared = footprint.of_shared(splits.shared_features, runtime.threads)
     fits = (needed := of_shared + of_shard) <= max(runtime.task_bytes, needed.min())
     a_turn = max(2 * _TOKENS_A_SHARD, tokens.sum() / runtime.threads / 2)  # Or the others wait.
     is_quick = fits & (_largest_from(tokens) <= a_turn)
     split_words = int(np.argmax(is_quick if is_quick.any() else fits))
-    room = runtime.task_bytes - of_shared[split_words]
-    return split_words, min(max(room, (1 - _WORD_SHARE) * runtime.task_bytes), _MOST_SHARD_BYTES)
+    room = runtime.task_bytes - of_shared[split_words] - splits.of_pair[split_words]
+    return split_words, min(max(room, _LEAST_ROOM * runtime.task_bytes), _MOST_SHARD_BYTES)
 
 
 def _largest_from(values: Floats) -> Floats:

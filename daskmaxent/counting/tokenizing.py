@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.arrays import Floats, Longs
+from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.corpus.blocks import TextBlock, ends_document
 from daskmaxent.corpus.count_files import new_reader
 from daskmaxent.corpus.parts import Part
@@ -22,6 +22,8 @@ from daskmaxent.corpus.weights import Weighing
 from daskmaxent.counting.digest import Digest
 from daskmaxent.counting.listed import Orders, count_of_start, predicting
 from daskmaxent.errors import InputError
+from daskmaxent.kinds.pairs import PairCounts
+from daskmaxent.long_lines import READING_COPIES, LongText
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import files
 from daskmaxent.storage.buffers import from_strings
@@ -32,9 +34,9 @@ from daskmaxent.symbols.tokenizer import TokenBlock, tokenize
 from daskmaxent.symbols.tokens import Tokens
 from daskmaxent.symbols.vocabulary import WordCounts
 
-_LONG_BLOCK_BYTES = 6 << 20
-_COPIES_OF_TEXT, _BYTES_A_WORD = 3, 20
-"""What a block costs, here and when its rows are sent."""
+_BYTES_A_WORD, _BYTES_A_DISTINCT_WORD = 20, 130
+"""What a block costs besides the copies of its text, here and when its rows are sent."""
+_SAMPLED_PAIRS = 1 << 14
 _WORDS, _TOKENS, _SENTENCES, _LABELS = range(4)
 
 
@@ -44,6 +46,8 @@ class StoredBlock(NamedTuple):
     sentences: int
     hashing_bytes: int
     """The memory that it takes to join its list of words with others."""
+    commonest_pair: float
+    """About how often two of its words come in a row, at most."""
     has_document_start: bool
     follows_document: bool = False
     """Whether it starts a document, which its reader could not know."""
@@ -142,12 +146,19 @@ class Tokenized:
             )
 
 
-def bytes_for_long_lines(block: TextBlock) -> int:
-    """The memory that a task needs for it; 0 for a block of the usual size, which fits in any."""
-    if len(block.text) <= _LONG_BLOCK_BYTES:
+def counting_bytes(text: LongText) -> float:
+    """The memory that a task needs for a block that is this long."""
+    of_words = _BYTES_A_WORD * text.words + _BYTES_A_DISTINCT_WORD * text.distinct_words
+    return READING_COPIES * text.size + of_words
+
+
+def _commonest_pair(tokens: Ints) -> float:
+    pairs = len(tokens) - 1
+    if pairs < 1:
         return 0
-    words = int(np.count_nonzero(np.frombuffer(block.text, np.uint8) <= ord(" ")))
-    return _COPIES_OF_TEXT * len(block.text) + _BYTES_A_WORD * words
+    places = np.random.default_rng(0).integers(pairs, size=min(pairs, _SAMPLED_PAIRS))
+    counts = PairCounts.of(tokens[places], tokens[places + 1]).counts
+    return float(counts.max()) * pairs / len(places)
 
 
 def _stored(block: TokenBlock, path: str) -> StoredBlock:
@@ -160,8 +171,14 @@ def _stored(block: TokenBlock, path: str) -> StoredBlock:
         sentences if block.weights is None else sentences | {"weight": block.weights},
         {"label": from_strings(block.topics)},
     ]
-    sizes = len(block.tokens), len(block.lengths), WordCounts(block.words, counts).bytes_to_add
-    return StoredBlock(PieceFile.write(path, tables), *sizes, bool(starts.any()))
+    return StoredBlock(
+        file=PieceFile.write(path, tables),
+        words=len(block.tokens),
+        sentences=len(block.lengths),
+        hashing_bytes=WordCounts(block.words, counts).bytes_to_add,
+        commonest_pair=_commonest_pair(block.tokens),
+        has_document_start=bool(starts.any()),
+    )
 
 
 def tokenize_block(text: TextBlock, number: int, job: Tokenizing) -> Tokenized:
@@ -178,10 +195,10 @@ def tokenize_part(
     that a worker cannot."""
     verbatim, done, last = job.rules.verbatim, Tokenized(), None
     reader = new_reader(job.options, verbatim, False, job.reads_labels, job.weighing)
-    reader.on_worker(files_before, job.working_folder, most_held=job.task_bytes // 4)
+    reader.on_worker(files_before, job.working_folder, job.task_bytes)
     try:
         for last in even_blocks(reader.spans(part), verbatim, starts_document=False):
-            if bytes_for_long_lines(last) > job.task_bytes:
+            if (long := LongText.if_long(last.text)) and counting_bytes(long) > job.task_bytes:
                 return None
             done.add(last, job, f"part-{number}")
     except InputError:

@@ -14,12 +14,21 @@ import pyarrow as pa
 from daskmaxent.arrays import Floats
 from daskmaxent.expansion.terms import Conditioned, Pairs
 from daskmaxent.kinds.kind import Adaptation, Block, FactorKind, Group, Listing, Tally
-from daskmaxent.kinds.pairs import PairCounts, association, counts_less, strongest, unite
+from daskmaxent.kinds.pairs import (
+    BYTES_TO_ADD_A_PAIR,
+    PairCounts,
+    association,
+    counts_less,
+    strongest,
+    unite,
+)
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder, Stored
 from daskmaxent.storage.lines import spelled
 from daskmaxent.symbols.alphabet import Alphabet, Alphabets
+
+_WORDS_A_VALUE = 1000
 
 
 class ConditionTally(Tally):
@@ -44,8 +53,11 @@ class ConditionTally(Tally):
 class ConditionedKind(FactorKind[Conditioned]):
     engine = Conditioned
     penalty: ClassVar[tuple[float, float]]
-    words_a_value: ClassVar[int] = 1000
-    """On average."""
+
+    @property
+    def words_a_value(self) -> int:
+        """On average."""
+        return _WORDS_A_VALUE
 
     @property
     def column(self) -> str:
@@ -73,6 +85,16 @@ class ConditionedKind(FactorKind[Conditioned]):
         kept = slice(None) if block.predicted is None else block.predicted
         counts = block.rows["count"][kept] if "count" in block.rows else None
         return PairCounts.of(block.rows[self.column][kept], block.tokens.outcomes[kept], counts)
+
+    @property
+    def most_firing(self) -> int:
+        return 1
+
+    def most_shared(self, values: int, words: float, tokens: float) -> float:
+        return min(values * min(self.words_a_value, words), tokens / 2)
+
+    def most_bytes_to_add(self, values: int, words: float, tokens: float) -> float:
+        return BYTES_TO_ADD_A_PAIR * min(2 * values * words, tokens)
 
     def less(self, name: str, table: Columns, held: Columns) -> Columns:
         if name != f"{self.name}_counts" or self.column not in held:

@@ -211,6 +211,21 @@ class Kind(ABC):
         """On a worker: what the tally is to add for a block. It may complete the block's rows."""
         return None
 
+    # The most that it may need, where a corpus gives it `values`
+
+    @property
+    def most_firing(self) -> int:
+        """Of its features in a factor over words, for one token."""
+        return 0
+
+    def most_shared(self, values: int, words: float, tokens: float) -> float:
+        """Of its features that are not n-grams."""
+        return 0
+
+    def most_bytes_to_add(self, values: int, words: float, tokens: float) -> float:
+        """For two of the things that `count` gives."""
+        return 0
+
     # In a stored model
 
     @property

@@ -142,6 +142,10 @@ class Ngrams(FactorKind[Nested]):
             return table
         return counts_less(table, "count", PairCounts.of(held["before_1"], held["word"]), 1)
 
+    @property
+    def most_firing(self) -> int:
+        return self.order
+
     def choose(self, prepared: Folder, alphabets: Alphabets) -> Nested:
         """Only the shared ones: each shard finds its own among its rows."""
         table = prepared.read("split_bigrams")

@@ -9,6 +9,8 @@ from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.expansion.terms import Pairs
 from daskmaxent.storage.columns import Columns
 
+BYTES_TO_ADD_A_PAIR = 80
+
 
 class PairCounts(NamedTuple):
     keys: Longs
@@ -35,7 +37,7 @@ class PairCounts(NamedTuple):
 
     @property
     def bytes_to_add(self) -> int:
-        return 5 * (self.keys.nbytes + self.counts.nbytes)
+        return BYTES_TO_ADD_A_PAIR * len(self.keys)
 
 
 def _run_starts(keys: Longs) -> Longs:

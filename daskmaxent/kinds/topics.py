@@ -109,6 +109,10 @@ class Topics(ConditionedKind):
         """Labels are used wherever there are some; only finding topics must be asked for."""
         return bool(self.topics)
 
+    @property
+    def words_a_value(self) -> int:
+        return self.topic_words
+
     def recipe(self) -> Json:
         return {"topics": self.topics}
 

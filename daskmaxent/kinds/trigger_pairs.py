@@ -43,6 +43,11 @@ class Cooccurrences(NamedTuple):
         return 2 * self.table.nbytes
 
 
+def most_bytes_to_add(words: float) -> float:
+    """`Cooccurrences.bytes_to_add`, once the table has 32 bits."""
+    return 2 * 4 * min(words, PAIR_CANDIDATES) ** 2
+
+
 @kernel(Use.TRAINING | Use.RARELY)
 def _count_first_mentions(
     stream: Ints,

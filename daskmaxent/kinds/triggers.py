@@ -20,7 +20,12 @@ from daskmaxent.errors import InputError, warn
 from daskmaxent.expansion.terms import Pairs, PerToken
 from daskmaxent.kinds.kind import Adaptation, Block, FactorKind, Group, Listing, Section, Tally
 from daskmaxent.kinds.pairs import unite
-from daskmaxent.kinds.trigger_pairs import Cooccurrences, PairTally, count_cooccurrences
+from daskmaxent.kinds.trigger_pairs import (
+    Cooccurrences,
+    PairTally,
+    count_cooccurrences,
+    most_bytes_to_add,
+)
 from daskmaxent.storage import files
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.columns import Columns
@@ -142,6 +147,16 @@ class Triggers(FactorKind[PerToken]):
             stream[~block.predicted[is_word]] = START
         block.tables[f"stream-{block.place.number:05}"] = {"word": stream}
         return counted
+
+    @property
+    def most_firing(self) -> int:
+        return min((1 + self.trigger_pairs, *self.trigger_window[-1:])) * self.in_use
+
+    def most_shared(self, values: int, words: float, tokens: float) -> float:
+        return len(self.trigger_window) * words + self.trigger_pairs
+
+    def most_bytes_to_add(self, values: int, words: float, tokens: float) -> float:
+        return 2 * most_bytes_to_add(words) if self.trigger_pairs else 0
 
     def beside_rows(self, prepared: Folder) -> Columns:
         """Every word of the corpus in order. A process's shards share one copy."""

@@ -12,8 +12,8 @@ from daskmaxent.model.arpa.regrouping import BackoffModel
 from daskmaxent.model.arpa.sections import Sections
 from daskmaxent.model.chains.forest_blocks import write_forests
 from daskmaxent.model.chains.forests import FORESTS
-from daskmaxent.model.division import divide, vocabulary_bytes
-from daskmaxent.model.memory_needs import Budget
+from daskmaxent.model.division import divide, division_bytes, vocabulary_bytes
+from daskmaxent.model.memory_needs import Budget, ModelSize
 from daskmaxent.model.normalising import Normalised
 from daskmaxent.model.partitions import is_partition
 from daskmaxent.model.stored import StoredModel, backoff_description, manifest_for
@@ -54,6 +54,14 @@ def least_bytes(ngrams: int, bits: int) -> float:
     return ngrams * (1 if bits <= MOST_CODE_BITS else 2 + bits / 8)
 
 
+def compiling_bytes(size: ModelSize, largest_part: int) -> float:
+    return division_bytes(size, _row_bytes(len(size.counts)), largest_part)
+
+
+def _row_bytes(order: int) -> int:
+    return _ROW_BYTES + _ROW_BYTES_AN_ORDER * order
+
+
 def compile_weights(stored: StoredModel, job: Job) -> None:
     stored.check_has_weights()
     folder, words, writer = stored.folder, stored.alphabets.outcome, Writer(job.file)
@@ -64,7 +72,7 @@ def compile_weights(stored: StoredModel, job: Job) -> None:
 
 
 def _write_ngrams(stored: StoredModel, to: Writer, lexicon: Longs, job: Job) -> tuple[Layout, Json]:
-    needs = _ROW_BYTES + _ROW_BYTES_AN_ORDER * stored.order, job.coding_bytes
+    needs = _row_bytes(stored.order), job.coding_bytes
     division, runtime = divide(stored, f"Compiling {stored.folder.path}", job.budget, *needs)
     own = [partial(part.batches, division.split) for part in division.parts[1:]]
     source = Normalised(stored.order, len(stored.alphabets.outcome), division.shared, own)

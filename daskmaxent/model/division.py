@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Ints, Longs
-from daskmaxent.model.memory_needs import WORD_COPIES, Budget, ModelSize
+from daskmaxent.model.memory_needs import Budget, ModelSize
 from daskmaxent.model.partitions import (
     KEY_COLUMNS,
     Partition,
@@ -22,6 +22,7 @@ from daskmaxent.model.partitions import (
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.columns import Columns
+from daskmaxent.symbols.alphabet import WORD_COPIES
 
 _TASK_BYTES = 32 << 20
 """For a batch of rows and a run of lines, whatever the model."""

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import chain, groupby
+from itertools import groupby
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,14 +13,14 @@ from daskmaxent.arrays import Flags, Floats
 from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError, warn
+from daskmaxent.long_lines import READING_COPIES, LongLines, LongText
 from daskmaxent.model.arpa.parsing import ZERO_BELOW
 from daskmaxent.model.block_scores import Component, MainModel, Tail, with_head
 from daskmaxent.model.handles import Handle
-from daskmaxent.model.long_blocks import scoring_bytes
 from daskmaxent.model.scorer import Scorer, Scores, State
 from daskmaxent.model.unknown_words import UnknownWords
 from daskmaxent.runtime.base import Runtime, T
-from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
+from daskmaxent.runtime.budget import IDLE_BYTES, refusal
 from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokenizer import TokenBlock, tokenize
 
@@ -28,6 +28,8 @@ _PLAIN_BLOCK_BYTES, _BLOCK_BYTES = 2 << 20, 128 << 10
 """Other kinds of feature take far longer. The cores change neither, so no sum depends on them."""
 _ENOUGH_WORDS = 100_000
 """To warn of unknown words before a long text has ended."""
+_SCORING_COPIES, _TOKEN_BYTES, _TOKEN_BYTES_AN_ORDER, _DISTINCT_WORD_BYTES = 4, 50, 6, 130
+"""What a very long block costs."""
 
 
 @dataclass(frozen=True)
@@ -158,33 +160,52 @@ def _in_tasks(
             yield waiting.popleft(), reply
 
 
+def _scoring_bytes(job: _Job, text: LongText | None) -> float:
+    """0 for a usual block, which fits in any task."""
+    if text is None:
+        return 0
+    scorers = [component.scorer or job.main.scorer for component in job.components]
+    word_bytes = sum(_TOKEN_BYTES + _TOKEN_BYTES_AN_ORDER * each.stored.order for each in scorers)
+    of_words = word_bytes * text.words + _DISTINCT_WORD_BYTES * text.distinct_words
+    return max(READING_COPIES * text.size, _SCORING_COPIES * text.size + of_words)
+
+
 def _within_memory(
-    job: _Job, blocks: Iterator[TextBlock], runtime: Runtime
+    job: _Job, blocks: Iterable[TextBlock], long_lines: LongLines, runtime: Runtime
 ) -> Iterator[tuple[TextBlock, _Reply]]:
     """A block that is too long for a task is scored here, while no task runs."""
-    scorers = [component.scorer or job.main.scorer for component in job.components]
-    orders = [scorer.stored.order for scorer in scorers]
 
     def needed(text: TextBlock) -> float:
-        return scoring_bytes(text.text, orders)
+        return _scoring_bytes(job, LongText.if_long(text.text))
 
+    def fitting() -> Iterator[TextBlock]:
+        """None after one that does not fit, but the rest is read: a later one may be longer."""
+        with long_lines.excusing_errors():
+            for text in blocks:
+                if IDLE_BYTES + needed(text) > runtime.memory:
+                    long_lines.left_out.append(LongText.of(text.text))
+                if not long_lines.left_out:
+                    yield text
+
+    long_lines.keep_within(runtime.memory - IDLE_BYTES)
     most_for_a_task = runtime.task_bytes / 2  # Another waits for it.
-    for is_long, run in groupby(blocks, lambda text: needed(text) > most_for_a_task):
-        if not is_long:
+    for is_long, run in groupby(fitting(), lambda text: needed(text) > most_for_a_task):
+        if is_long:
+            yield from ((text, _score_block(job, text)) for text in run)
+        else:
             yield from _in_tasks(job, run, runtime)
-            continue
-        for text in run:
-            if IDLE_BYTES + needed(text) > runtime.memory:
-                most = max(map(needed, chain([text], blocks)))  # A later one may be longer still.
-                what = "The longest line or record of the text"
-                check_enough(runtime.memory, IDLE_BYTES + most, what, ", or cut the text shorter")
-            yield text, _score_block(job, text)
+    if long_lines.left_out:
+        most = max(_scoring_bytes(job, line.in_block()) for line in long_lines.left_out)
+        what = "The longest line or record of the text"
+        raise refusal(runtime.memory, IDLE_BYTES + most, what, ", or cut the text shorter")
 
 
-def _replies(job: _Job, blocks: Iterable[TextBlock], runtime: Runtime) -> Iterator[_Reply]:
+def _replies(
+    job: _Job, blocks: Iterable[TextBlock], long_lines: LongLines, runtime: Runtime
+) -> Iterator[_Reply]:
     """Finished, and in order."""
     states: list[State | None] = [None] * len(job.components)
-    replies: Any = _within_memory(job, iter(blocks), runtime)
+    replies: Any = _within_memory(job, blocks, long_lines, runtime)
     with closing(replies):
         for text, reply in replies:
             reply = job.completed(text, reply, states)
@@ -211,12 +232,13 @@ def score_corpus(
     needs = Needs.of(scorer, topic_mode, mix)
     opened = corpus.open(scorer.stored.rules.verbatim, needs.documents, needs.topics)
     blocks = opened.blocks(needs.block_bytes)
-    return score_blocks(scorer, blocks, needs.topics, finish, runtime, mix, name)
+    return score_blocks(scorer, blocks, corpus.long_lines, needs.topics, finish, runtime, mix, name)
 
 
 def score_blocks(
     scorer: Scorer,
     blocks: Iterable[TextBlock],
+    long_lines: LongLines,
     given: bool,
     finish: Finish[T],
     runtime: Runtime,
@@ -228,7 +250,7 @@ def score_blocks(
     unknown = UnknownWords()
     without_topic = 0
     unseen = None
-    replies: Any = _replies(job, blocks, runtime)
+    replies: Any = _replies(job, blocks, long_lines, runtime)
     with closing(replies):
         for reply in replies:
             worst = max(reply.tails, key=lambda tail: tail.without_topic)

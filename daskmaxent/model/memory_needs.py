@@ -7,9 +7,6 @@ from typing import NamedTuple
 from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough, machine_memory
 from daskmaxent.runtime.threads import ThreadRuntime
 
-WORD_COPIES = 6
-"""Of a vocabulary's spellings, as it is read, converted and written."""
-
 
 class ModelSize(NamedTuple):
     counts: Sequence[int]

@@ -91,7 +91,9 @@ def score_records(
 ) -> Iterator[T]:
     needs = Needs.of(scorer, topic_mode, mix)
     blocks = corpus.records(scorer.stored.rules.verbatim, needs.documents, needs.topics, keep)
-    results = score_blocks(scorer, blocks, needs.topics, finish, runtime, mix, name)
+    results = score_blocks(
+        scorer, blocks, corpus.long_lines, needs.topics, finish, runtime, mix, name
+    )
     return chain.from_iterable(results)
 
 

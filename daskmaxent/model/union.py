@@ -16,7 +16,7 @@ from daskmaxent.arrays import Flags, Floats, IntRows, Ints, Longs
 from daskmaxent.expansion.suffix_tree import NgramTree, build_tree, sort_order
 from daskmaxent.expansion.terms import history_names
 from daskmaxent.model.arpa.parsing import ZERO_BELOW
-from daskmaxent.model.memory_needs import WORD_COPIES, Budget, ModelSize
+from daskmaxent.model.memory_needs import Budget, ModelSize
 from daskmaxent.model.partitions import SHARED, own_name
 from daskmaxent.model.stored import MODEL, StoredModel, backoff_description
 from daskmaxent.model.trie import lookup
@@ -25,7 +25,15 @@ from daskmaxent.model.trie.unpacking import backoffs, listed_after
 from daskmaxent.progress import Progress
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, Receipt, drafting
-from daskmaxent.symbols.alphabet import ABSENT, END, START, UNKNOWN, Alphabet, vocabulary_tables
+from daskmaxent.symbols.alphabet import (
+    ABSENT,
+    END,
+    START,
+    UNKNOWN,
+    WORD_COPIES,
+    Alphabet,
+    vocabulary_tables,
+)
 
 _NEGLIGIBLE = 1e-30
 """In a prior, a word that is less likely is taken for the rarest."""

@@ -28,6 +28,12 @@ class Runtime(Protocol):
     def widen(self, task_bytes: float) -> None:
         """Run fewer tasks at once from now on, if that is what lets each hold this much."""
 
+    def reserve(self, held_bytes: int) -> None:
+        """Keep this much from the tasks from now on, for what the coordinator holds throughout."""
+
+    def memory_for(self, task_bytes: float) -> float:
+        """The `memory` with which a task could hold this much, if nothing were reserved."""
+
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         """Run `task(*each)`, drawing arguments only as there is room; results come in order.
 

@@ -4,7 +4,7 @@ import math
 import os
 from pathlib import Path
 
-from daskmaxent.errors import InputError
+from daskmaxent.errors import TooLargeError
 from daskmaxent.runtime import cgroups
 
 IDLE_BYTES = 200 << 20
@@ -39,15 +39,30 @@ def machine_memory(root: Path = Path("/")) -> int:
     return min(host_memory(), int(_SHARE_TAKEN * limit.size))
 
 
-class NotEnoughMemory(InputError):
-    needed: float
+class NotEnoughMemory(TooLargeError):
+    """The message advises `needed` bytes of `--memory`, and ends with any other way out."""
+
+    def __init__(self, problem: str, needed: float, otherwise: str = "") -> None:
+        super().__init__(problem, needed, otherwise)
+        self.problem, self.needed, self.otherwise = problem, needed, otherwise
+
+    def allow_for_later_steps(self, needed: float) -> None:
+        if needed > self.needed:
+            self.problem += " Later steps may need more."
+            self.needed = needed
+
+    def __str__(self) -> str:
+        return f"{self.problem} Give --memory {spelled_size(self.needed)} or more{self.otherwise}."
+
+
+def refusal(memory: int, needed: float, what: str, otherwise: str) -> NotEnoughMemory:
+    problem = (
+        f"{what} needs {spelled_size(needed)} of memory, and this run may use "
+        f"{spelled_size(memory)}."
+    )
+    return NotEnoughMemory(problem, needed, otherwise)
 
 
 def check_enough(memory: int, needed: float, what: str, otherwise: str = "") -> None:
     if memory < needed:
-        refusal = NotEnoughMemory(
-            f"{what} needs {spelled_size(needed)} of memory, and this run may use "
-            f"{spelled_size(memory)}. Give --memory {spelled_size(needed)} or more{otherwise}."
-        )
-        refusal.needed = needed
-        raise refusal
+        raise refusal(memory, needed, what, otherwise)

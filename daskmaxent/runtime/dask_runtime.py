@@ -73,6 +73,7 @@ class DaskRuntime:
         self._watchdog, self._client, self._forked = watchdog, watchdog.client, forked
         self._task_ended = threading.Event()
         self.memory, self._given = memory or machine_memory(), memory
+        self._reserved = 0
         for workers in self._machines() if memory or forked else ():
             needed = idle_bytes(len(workers), forked) + LEAST_TASK_BYTES * _threads(workers)
             check_enough(self.memory, needed, f"A run with {len(workers)} workers on one machine")
@@ -104,6 +105,16 @@ class DaskRuntime:
 
     def widen(self, task_bytes: float) -> None:
         """A worker's threads are fixed."""
+
+    def reserve(self, held_bytes: int) -> None:
+        self._reserved = held_bytes
+
+    def memory_for(self, task_bytes: float) -> float:
+        needs = (
+            idle_bytes(len(workers), self._forked) + task_bytes * _threads(workers)
+            for workers in self._machines()
+        )
+        return max(needs, default=0)
 
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         jobs: deque[_Job] = deque()
@@ -171,7 +182,7 @@ class DaskRuntime:
         return groups.values()
 
     def _thread_share(self, memory: int, workers: list[Worker]) -> float:
-        room = memory - idle_bytes(len(workers), self._forked)
+        room = memory - idle_bytes(len(workers), self._forked) - self._reserved
         return max(room, 0.1 * memory) / _threads(workers)
 
     def _run_all(self, jobs: list[_Job], on_done: Callable[[int], None]) -> None:

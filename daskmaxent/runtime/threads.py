@@ -26,14 +26,24 @@ class ThreadRuntime:
     def __init__(self, threads: int | None = None, memory: int | None = None) -> None:
         self.memory = memory or machine_memory()
         check_enough(self.memory, IDLE_BYTES + LEAST_TASK_BYTES, "Even the smallest run")
-        room = self.memory - IDLE_BYTES
-        self.threads = threads or min(available_cores(), room // LEAST_TASK_BYTES)
-        self.task_bytes = room // self.threads
+        self._reserved = 0
+        self.threads = threads or min(available_cores(), self._room // LEAST_TASK_BYTES)
+        self.task_bytes = self._room // self.threads
+
+    @property
+    def _room(self) -> int:
+        return max(self.memory - IDLE_BYTES - self._reserved, 1)
 
     def widen(self, task_bytes: float) -> None:
-        room = self.memory - IDLE_BYTES
-        self.threads = max(1, min(self.threads, int(room // max(task_bytes, 1))))
-        self.task_bytes = room // self.threads
+        self.threads = max(1, min(self.threads, int(self._room // max(task_bytes, 1))))
+        self.task_bytes = self._room // self.threads
+
+    def reserve(self, held_bytes: int) -> None:
+        self._reserved = held_bytes
+        self.task_bytes = self._room // self.threads
+
+    def memory_for(self, task_bytes: float) -> float:
+        return IDLE_BYTES + task_bytes
 
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         running: deque[Future[T]] = deque()

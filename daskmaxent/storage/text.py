@@ -10,6 +10,7 @@ import numpy as np
 from daskmaxent.arrays import Longs
 from daskmaxent.errors import InputError
 from daskmaxent.faults import Faults, Place
+from daskmaxent.long_lines import SAMPLE_BYTES, LongLines, LongText
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.streams import Stream, open_stream
 
@@ -60,6 +61,37 @@ def count_lines(text: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
 
 
+class _UnfinishedLine:
+    """Of one that is too long for the memory, only a sample is kept, and it comes out blank."""
+
+    def __init__(self, long_lines: LongLines) -> None:
+        self.size = 0
+        self._pieces: list[bytes] = []
+        self._long_lines = long_lines
+
+    def add(self, piece: bytes) -> None:
+        if piece:
+            self.size += len(piece)
+            self._pieces.append(piece)
+        if self.size > self._long_lines.most_bytes:
+            self._pieces = [piece[:SAMPLE_BYTES] for piece in self._pieces]
+
+    def remove_suffix(self, suffix: bytes) -> None:
+        if self._pieces and self._pieces[-1].endswith(suffix):
+            self._pieces[-1] = self._pieces[-1].removesuffix(suffix)
+            self.size -= len(suffix)
+
+    def finished_by(self, lines: bytes) -> bytes:
+        """`lines` are its end, and the whole lines after it."""
+        pieces, size = self._pieces, self.size
+        self._pieces, self.size = [], 0
+        if size <= self._long_lines.most_bytes:
+            return b"".join([*pieces, lines])
+        end = lines.index(b"\n")
+        self._long_lines.left_out.append(LongText.sampled(size + end, b" ".join(pieces)))
+        return lines[end:]
+
+
 def read_lines(
     stream: Stream,
     encoding: str | None,
@@ -78,8 +110,7 @@ def read_lines(
     faults = faults or Faults()
     codec = "utf-8" if from_line else codec_of(stream, encoding, faults)
     line, longest = from_line or 1, min(longest or MAX_LINE_BYTES, MAX_LINE_BYTES)
-    unfinished: list[bytes] = []
-    unfinished_bytes = 0
+    unfinished = _UnfinishedLine(faults.long_lines)
     errors = _AS_NUL if faults.skips else _AS_ESCAPE if escapes and codec == "utf-8" else "strict"
     decoded = _as_utf8(stream, codec, errors, verbatim, faults, bool(from_line))
     try:
@@ -88,20 +119,18 @@ def read_lines(
                 line += count_lines(chunk.partition(b"\0")[0])
                 raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
             end = chunk.rfind(b"\n") + 1
-            if unfinished_bytes + (chunk.find(b"\n") if end else len(chunk)) > longest:
+            if unfinished.size + (chunk.find(b"\n") if end else len(chunk)) > longest:
                 raise InputError(f"{stream.name}, line {line}: {long_line()}")
             if end:
-                text = b"".join([*unfinished, chunk[:end]])
-                unfinished, unfinished_bytes = [], 0
-                yield Lines(text, line)
-                line += count_lines(text)
-            unfinished.append(chunk[end:])
-            unfinished_bytes += len(chunk) - end
+                yield Lines(unfinished.finished_by(chunk[:end]), line)
+                line += count_lines(chunk)
+            unfinished.add(chunk[end:])
     except UnicodeError as error:
         raise faults.error(Place(stream.name, "line", line), _undecodable(error, codec)) from error
     # DOS ended text files with Ctrl-Z.
-    if last := b"".join(unfinished).removesuffix(b"\x1a"):
-        yield Lines(last + b"\n", line)
+    unfinished.remove_suffix(b"\x1a")
+    if unfinished.size:
+        yield Lines(unfinished.finished_by(b"\n"), line)
 
 
 def codec_of(stream: Stream, encoding: str | None, faults: Faults) -> str:

@@ -20,6 +20,8 @@ ABSENT = -1
 """Fills a history beyond the start of its sentence."""
 MOST_BYTES = 2**31 - 2
 """Of all an alphabet's symbols: the stored formats give them offsets of 32 bits."""
+WORD_COPIES = 6
+"""Of a vocabulary's spellings in memory, as it is read, converted and written."""
 Symbols: TypeAlias = Sequence[str] | pa.Array
 
 

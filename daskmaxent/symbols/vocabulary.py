@@ -21,6 +21,7 @@ from daskmaxent.symbols.alphabet import (
     MARKERS,
     MOST_BYTES,
     UNKNOWN,
+    WORD_COPIES,
     Alphabet,
     among,
     bytes_in,
@@ -88,7 +89,11 @@ class WordCounts(NamedTuple):
     @property
     def bytes_to_add(self) -> int:
         """The memory that `total` takes for it, at most."""
-        return int(4 * self.words.nbytes + _HASHING_BYTES * len(self.words))
+        return bytes_to_add(len(self.words), self.words.nbytes)
+
+
+def bytes_to_add(words: float, word_bytes: float) -> int:
+    return int(WORD_COPIES * word_bytes + _HASHING_BYTES * words)
 
 
 def choose_vocabulary(

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from daskmaxent.counting.footprint import STEP_BYTES, WEIGHING_A_PRIOR, Footprint
-from daskmaxent.counting.room import make_room
+from daskmaxent.counting.census import WEIGHING_A_PRIOR
+from daskmaxent.counting.footprint import Footprint, between_tasks
+from daskmaxent.counting.room import Room
 from daskmaxent.counting.sizing import FEWER_SHARED
 from daskmaxent.options import FitOptions
 from daskmaxent.runtime.base import Runtime
@@ -19,6 +20,8 @@ their n-grams, and the most for a visit."""
 _PACKING = 4
 """How many times smaller rows are in such a file than in a prior's pieces."""
 _UNEVENNESS = 1.5
+_DIVISIBLE_BELOW = 0.6
+"""Of a task's memory. If more goes to what no shard can do without, more shards hardly help."""
 _LEAST_ROW_BYTES = 20
 """Of a prior's n-gram, on its way to a shard."""
 _PRUNED_GROUPS = 5
@@ -50,20 +53,19 @@ class Capacity:
         """From what is known before any shard is loaded."""
         size, runtime = self._plan.factor.shared.size, self._runtime
         what = f"A model with {size:,} features that all shards share"
-        check_enough(runtime.memory, IDLE_BYTES + STEP_BYTES * size, what, FEWER_SHARED)
+        needed = between_tasks(size, self._plan.word_bytes)
+        check_enough(runtime.memory, IDLE_BYTES + needed, what, FEWER_SHARED)
         runtime.widen(2 * self._shared_bytes)
-        make_room(runtime, self._shared_bytes, what, FEWER_SHARED)
         nested, largest = self._plan.factor.shared.nested, max(self._file_sizes)
         is_cut = nested.order < self._plan.prepared.recipe.order or max((1, *nested.cutoffs)) > 1
-        needed, advice = _READING if is_cut else _LOADING, self._more_shards(_TRAINING * largest)
-        self._make_room(needed * largest, "Loading the largest shard", advice)
+        needed = (_READING if is_cut else _LOADING) * largest
+        self._make_room(needed, 0, "Loading the largest shard", _TRAINING * largest)
 
     def check_shards(self, sizes: Sequence[ShardSize]) -> None:
-        footprint, largest = self._footprint, max(sizes, key=self._working_bytes)
-        advice = self._more_shards(_UNEVENNESS * (needed := self._working_bytes(largest)))
-        if footprint.visit(largest.branch, 0) + footprint.branch(largest.branch) > self._most_bytes:
-            advice += "; if one pair of words is that large, only --min-count or --order helps"
-        self._make_room(needed, "The largest shard", advice)
+        needed = max(map(self._working_bytes, sizes))
+        branch = max(each.branch for each in sizes)
+        of_branch = self._footprint.visit(branch, 0) + self._footprint.branch(branch)
+        self._make_room(needed, of_branch, "The largest shard", _UNEVENNESS * needed)
 
     def check_disks(self, sizes: Sequence[ShardSize], work: str, output: str, begun: bool) -> None:
         """A sweep writes its states beside the last sweep's."""
@@ -97,14 +99,19 @@ class Capacity:
         weighing = WEIGHING_A_PRIOR * visit * self._weighs_prior
         return float(max(visit + self._footprint.branch(size.branch), weighing))
 
-    @property
-    def _most_bytes(self) -> float:
-        """For a shard itself."""
-        return max(self._runtime.task_bytes - self._shared_bytes, 1)
-
-    def _more_shards(self, needed: float) -> str:
-        shards = math.ceil(len(self._file_sizes) * needed / self._most_bytes)
-        return f", or count the text again under this limit, with --shards {shards} or more"
-
-    def _make_room(self, needed: float, what: str, advice: str) -> None:
-        make_room(self._runtime, needed + self._shared_bytes, what, advice)
+    def _make_room(self, needed: float, of_branch: float, what: str, in_training: float) -> None:
+        """For a shard that needs so much now, and `in_training` later. A refusal blames the
+        number of shards only if more of them would help."""
+        runtime = self._runtime
+        runtime.widen(needed + self._shared_bytes)
+        shared = self._shared_bytes
+        if shared + of_branch < _DIVISIBLE_BELOW * runtime.task_bytes:
+            shards = math.ceil(len(self._file_sizes) * in_training / (runtime.task_bytes - shared))
+            advice = f", or count the text again under this limit, with --shards {shards} or more"
+        elif shared > of_branch:
+            what = f"A model with {self._plan.factor.shared.size:,} features that all shards share"
+            advice = FEWER_SHARED
+        else:
+            what = "Training the n-grams that follow the commonest word or pair"
+            advice = ", or make them fewer with --min-count or a lower --order"
+        Room.of(runtime).check(needed + shared, what, advice)

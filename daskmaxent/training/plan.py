@@ -186,6 +186,11 @@ class Plan:
         return ShardPlan(*shards, self.trees, self.blend)
 
     @property
+    def word_bytes(self) -> int:
+        """Of the vocabulary's spellings."""
+        return int(self.factor.alphabets.outcome.symbols.nbytes)
+
+    @property
     def default_penalties(self) -> Penalties:
         return {name: Penalty(*group.penalty) for name, group in self.factor.groups.items()}
 

@@ -8,15 +8,16 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from daskmaxent.arrays import Flags
+from daskmaxent.counting.census import CorpusSize
 from daskmaxent.counting.prepared import Prepared
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import make_room
 from daskmaxent.errors import InputError, warn
 from daskmaxent.kinds.kind import Adaptation
-from daskmaxent.model.memory_needs import Budget
+from daskmaxent.model.memory_needs import Budget, ModelSize
 from daskmaxent.model.opening import Opening, open_model
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.model.union import Member, write_union
+from daskmaxent.model.union import Member, union_bytes, write_union
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
@@ -30,6 +31,8 @@ _ROUTING = 12
 """The memory that sending a prior's n-grams to their shards takes, for each byte of their file."""
 _MOST_TOKENS = 3
 """For each of a prior's n-grams."""
+_COMMONEST_SHARE, _PAIR_SHARE = 0.1, 0.15
+"""The commonest word's share of the tokens, and the commonest pair's of that. English has less."""
 
 
 def open_prior(path: files.PathLike, how: Opening) -> StoredModel:
@@ -65,6 +68,34 @@ def sizing_words(prior: StoredModel) -> Alphabet:
     tokens = np.clip(words.counts.sum(), ngrams / max(prior.order - 1, 1), _MOST_TOKENS * ngrams)
     counts = np.ceil(words.counts * (tokens / max(words.counts.sum(), 1))).astype(np.int64)
     return replace(words, counts=counts)
+
+
+def size_of_prior(prior: StoredModel) -> CorpusSize:
+    """Of a text that would give as many features."""
+    if prior.compiled:
+        return size_of_file(prior.size)
+    size, shared = CorpusSize.of(sizing_words(prior)), prior.factor.shared
+    return size._replace(
+        commonest_pair=_PAIR_SHARE * size.commonest_word,
+        conditions=sum(len(terms.values) for terms in shared.conditioned),
+        other_features=shared.size - shared.trunk,
+        counting_bytes=_ROUTING * max(each.held_bytes for each in prior.partitions()),
+    )
+
+
+def size_of_file(size: ModelSize) -> CorpusSize:
+    """The same, for a prior that has yet to be converted, and so has no counts of words."""
+    tokens = sum(size.counts) / max(len(size.counts) - 2, 1)
+    commonest = _COMMONEST_SHARE * tokens
+    return CorpusSize(
+        tokens=tokens,
+        sentences=commonest,
+        commonest_word=commonest,
+        commonest_pair=_PAIR_SHARE * commonest,
+        words=size.counts[0],
+        word_bytes=size.word_bytes,
+        counting_bytes=sum(union_bytes([size])),
+    )
 
 
 def inherited(prior: StoredModel, lowercase: bool) -> Json:

@@ -8,16 +8,18 @@ from typing import cast
 
 from daskmaxent.compiled import Use, loading_kernels
 from daskmaxent.corpus.source import Corpus
+from daskmaxent.counting.census import RunSize
 from daskmaxent.counting.prepared import PREPARED, Prepared
 from daskmaxent.counting.preparing import Text, is_source_of, prepare
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.visibility import check_workers_see
 from daskmaxent.errors import InputError
 from daskmaxent.model.evaluation import token_blocks
-from daskmaxent.model.opening import Opening
+from daskmaxent.model.opening import Opening, locate_model, size_of
 from daskmaxent.model.stored import MODEL, StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
+from daskmaxent.runtime.budget import NotEnoughMemory
 from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.storage import files, folder
 from daskmaxent.storage.folder import Folder, Json, has_manifest
@@ -25,6 +27,7 @@ from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.symbols.vocabulary import Limits
 from daskmaxent.training import checkpoint
+from daskmaxent.training.forecast import Forecast
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.prior import (
     adapt,
@@ -33,6 +36,8 @@ from daskmaxent.training.prior import (
     in_folder,
     inherited,
     open_prior,
+    size_of_file,
+    size_of_prior,
     sizing_words,
     warn_of_other_words,
 )
@@ -48,7 +53,8 @@ def prepare_corpus(
     output = files.locate(output)
     folder.check_replaceable(output, PREPARED)
     text = _open_text(corpus, settings, {}, None)
-    with _running(settings, progress) as runtime:
+    forecast = Forecast(text.recipe, text.size, settings.counting.shards)
+    with _running(settings, progress) as runtime, forecast.advising(runtime):
         return prepare(text, output, settings.counting.shards, runtime, progress, durable=True)
 
 
@@ -57,7 +63,7 @@ def train_model(
 ) -> StoredModel:
     output, options, shards = files.locate(output), settings.fitting, settings.counting.shards
     how = Opening(settings.reading.encoding, cast(int | None, settings.where.memory))
-    prior = None if options.prior is None else open_prior(options.prior, how)
+    prior = None if options.prior is None else _open_prior(options.prior, how)
     work = Workspace(output, options.work_dir)
     saved = checkpoint.find(work.checkpoint) if options.resume else None
     counted, recipe = _open_counts(corpus, settings, _unasked(prior, saved, settings), prior)
@@ -79,25 +85,33 @@ def train_model(
             earlier = _prepared_before(counted, shards, work)
         if prior is not None and isinstance(known := earlier or counted, Prepared):
             check_words_kept(prior, known)
-        named, prior = prior, prior and in_folder(prior, how, work.scratch, progress)
-        if prior is not None and isinstance(counted, Text):
-            counted = counted._replace(prior=sizing_words(prior))
-        with _running(settings, progress) as runtime:
+        forecast = _forecast(earlier or counted, recipe, settings, prior)
+        with forecast.advising(None):
+            named, prior = prior, prior and in_folder(prior, how, work.scratch, progress)
+        if prior is not None:
+            forecast.size.prior = size_of_prior(prior)  # Better known, now that it is a folder.
+            if isinstance(counted, Text):
+                counted = counted._replace(prior=sizing_words(prior))
+        with _running(settings, progress) as runtime, forecast.advising(runtime):
             _check_folders(output, work, runtime)
             if earlier and isinstance(counted, Text):
                 if not is_source_of(earlier, counted, work.scratch, runtime):
                     raise checkpoint.mismatch(work.checkpoint, "other data, or other columns of it")
                 counted = earlier
+            was_prepared = isinstance(counted, Prepared)
             if isinstance(counted, Text):
                 counted = prepare(counted, work.corpus, shards, runtime, progress, False)
             if not saved:
                 folder.discard(work.checkpoint, checkpoint.CHECKPOINT)
             plan = Plan.of(counted, recipe)
+            if was_prepared:
+                forecast.learn(plan)
             if named and prior:
                 if named.is_backoff:
                     warn_of_other_words(named, plan)
                 with progress.stage("prior", f"Uniting the features with {named.folder.path}"):
                     plan = adapt(plan, prior, work.scratch, runtime, options.weighs_prior)
+            runtime.reserve(plan.word_bytes)
             check_room_for(len(plan.factor.alphabets.outcome), options.max_ngrams)
             digest = counted.description["digest"]
             identity = {"corpus": digest, **identity, "shards": counted.shards}
@@ -122,6 +136,18 @@ def _running(settings: Settings, progress: Progress) -> Iterator[Runtime]:
         yield runtime
 
 
+def _open_prior(path: files.PathLike, how: Opening) -> StoredModel:
+    try:
+        return open_prior(path, how)
+    except NotEnoughMemory as refusal:
+        if files.is_file(located := locate_model(path)):  # A pipe cannot be read again.
+            size = size_of(located, how.encoding)
+            recipe = Recipe.from_json({"order": len(size.counts)})
+            forecast = Forecast(recipe, RunSize(prior=size_of_file(size)), shards=None)
+            refusal.allow_for_later_steps(forecast.memory(None))
+        raise
+
+
 def _unasked(prior: StoredModel | None, saved: Folder | None, settings: Settings) -> Json:
     """The recipe's entries where no option is given."""
     entries = {} if prior is None else inherited(prior, settings.counting.lowercase)
@@ -142,7 +168,7 @@ def _open_text(
     )
     limits = Limits(listed, recipe.least_word_count, recipe.max_vocab, known)
     check = partial(check_room_for, most=settings.fitting.max_ngrams)
-    return Text(opened, recipe, limits, check_words=check)
+    return Text(opened, recipe, limits, RunSize(), check_words=check)
 
 
 def _open_counts(
@@ -159,6 +185,16 @@ def _open_counts(
             "`daskmaxent prepare`."
         )
     return prepared, recipe
+
+
+def _forecast(
+    counted: Text | Prepared, recipe: Recipe, settings: Settings, prior: StoredModel | None
+) -> Forecast:
+    size = counted.size if isinstance(counted, Text) else RunSize()
+    size.is_iis = settings.fitting.solver == "iis"
+    if prior is not None:
+        size.prior = size_of_prior(prior)
+    return Forecast(recipe, size, settings.counting.shards)
 
 
 def _conflict(recipe: Recipe, shards: int | None, prepared: Prepared) -> str | None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from daskmaxent.counting.footprint import STEP_BYTES
+from daskmaxent.counting.footprint import between_tasks
 from daskmaxent.counting.prepared import shard_name
 from daskmaxent.counting.room import Room, make_room, with_room
 from daskmaxent.expansion.problem import Choice
@@ -76,7 +76,7 @@ class ClassCourse(Course[Iterations[CrossedSolver]]):
             class_of = classes_of(prepared, words, plan.recipe.classes, runtime, folder)
         crossed, self._penalties = class_plan.crossed_for(plan, class_of)
         what = f"A model with {crossed.shared_size:,} features that all shards share"
-        needed = IDLE_BYTES + STEP_BYTES * crossed.shared_size
+        needed = IDLE_BYTES + between_tasks(crossed.shared_size, plan.word_bytes)
         check_enough(runtime.memory, needed, what, ", or fewer --classes")
         keys = history_names(plan.recipe.order) + [p.terms.column for p in plan.factor.used[1:]]
         return Dealing(prepared, crossed, keys, sweeps.new_folder("rows"))

@@ -1,12 +1,14 @@
 """What a model with classes is to have, and how a shard of its problems is loaded."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
 from daskmaxent.arrays import Ints, Longs
+from daskmaxent.counting.census import CorpusSize
+from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import Room, even_runs
 from daskmaxent.expansion.chains import CLASS, WORD, Chain, Crossed
 from daskmaxent.expansion.problem import Choice, build_problem
@@ -14,6 +16,7 @@ from daskmaxent.kinds.kind import Chains
 from daskmaxent.solvers.crossing import Problems
 from daskmaxent.solvers.penalties import Penalties, Penalty
 from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.symbols.alphabet import MARKERS
 from daskmaxent.training.classes.dealing import Dealing, rows_of
 from daskmaxent.training.plan import Plan
 
@@ -23,17 +26,49 @@ nothing but the text, and a checkpoint suits any machine."""
 _LOADED_BYTES, _SOLVING_BYTES, _BUILT_BYTES = 36, 110, 80
 """For each feature of a shard; and for each of a problem, while it is solved or built."""
 _ROW_BYTES, _SHARED_BYTES = 110, 100
+_UNEVENNESS = 4
+"""The most tokens in a class of many words, against an even share."""
 _HIDDEN_PENALTY = (0.0, 0.04)
 """Of a class in a topic."""
 SMALLER = ", or make it smaller with --min-count, a lower --order or more --classes"
 
 
+def _chains(recipe: Recipe, classes: int, words: int) -> Chains:
+    chains: Chains = {}
+    for kind in recipe.crossed:
+        chains = kind.chains(recipe.order, classes, words, chains)
+    return chains
+
+
+def _levels(chains: Iterable[Chain], predicts: str) -> int:
+    """Of one problem."""
+    return sum(len(each.groups) for each in chains if each.predicts == predicts and not each.shared)
+
+
+def most_shared(recipe: Recipe, size: CorpusSize) -> float:
+    """Of the features, before the classes are found."""
+    classes = recipe.classes + len(MARKERS)
+    chains = _chains(recipe, classes, int(size.words))
+    return classes * (sum(chain.shared for chain in chains) + size.conditions)
+
+
+def most_task_bytes(recipe: Recipe, size: CorpusSize) -> float:
+    """Before the classes are found. All the rarest words may be in one."""
+    chains = _chains(recipe, recipe.classes, int(size.words))
+    levels = max(_levels(chains, CLASS), _levels(chains, WORD)) + bool(size.conditions)
+    of_one_word = max(size.commonest_word, size.sentences)
+    of_many = size.words + _UNEVENNESS * size.tokens / recipe.classes
+    rows = min(max(of_one_word, of_many), size.tokens)
+    other_slots = np.clip(2 * levels * size.tokens / _SHARDS, _LEAST_SLOTS, _MOST_SLOTS)
+    of_rows = (_ROW_BYTES + 4 * recipe.order + 12) * rows
+    of_features = _LOADED_BYTES * other_slots + (_LOADED_BYTES + _SOLVING_BYTES) * levels * rows
+    return float(of_rows + of_features + _SHARED_BYTES * most_shared(recipe, size))
+
+
 def crossed_for(plan: Plan, class_of: Ints) -> tuple[Crossed, Penalties]:
     """With the default penalties. A hidden kind's chain of words comes last."""
     counts = np.bincount(class_of, plan.factor.alphabets.outcome.counts) + 0.5
-    chains: Chains = {}
-    for kind in plan.recipe.crossed:
-        chains = kind.chains(plan.recipe.order, len(counts), len(class_of), chains)
+    chains = _chains(plan.recipe, len(counts), len(class_of))
     if (hidden := plan.factor.hidden) and hidden.terms.size:
         columns = (hidden.terms.column,)
         chains[Chain(CLASS, columns, len(hidden.terms.values))] = [_HIDDEN_PENALTY]
@@ -65,7 +100,7 @@ class ClassPlan:
     @cached_property
     def slots(self) -> Longs:
         crossed = self.dealing.crossed
-        levels = [sum(len(chain.groups) for chain in crossed.own(each)) for each in (CLASS, WORD)]
+        levels = [_levels(crossed.chains, CLASS), _levels(crossed.chains, WORD)]
         return self.rows * np.repeat(levels, crossed.classes)  # type: ignore[no-any-return]
 
     @cached_property

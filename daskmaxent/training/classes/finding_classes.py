@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from daskmaxent.arrays import Ints, Longs
+from daskmaxent.counting.census import CorpusSize
 from daskmaxent.counting.prepared import Prepared, shard_name
 from daskmaxent.counting.room import Room, with_room
 from daskmaxent.counting.sizing import FEWER_SHARED
 from daskmaxent.expansion.terms import Pairs
 from daskmaxent.kinds.exchange import find_classes, leaders_of
-from daskmaxent.kinds.pairs import PairCounts
+from daskmaxent.kinds.pairs import BYTES_TO_ADD_A_PAIR, PairCounts
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
 from daskmaxent.storage import files
@@ -43,6 +44,13 @@ def _bigrams(given: tuple[Prepared, int, Longs, int], number: int) -> PairCounts
 def _add(one: PairCounts, other: PairCounts, room: Room) -> PairCounts:
     room.check(one.bytes_to_add + other.bytes_to_add, "Adding up the bigrams", FEWER_SHARED)
     return one + other
+
+
+def most_bytes(classes: int, size: CorpusSize) -> float:
+    """For `classes_of`."""
+    telling = _MOST_TOKENS + size.words / _LEAST_SHARE
+    bigrams = min(size.tokens, size.words**2, telling)
+    return BYTES_TO_ADD_A_PAIR * bigrams + _BYTES_A_CELL * classes**2
 
 
 def classes_of(

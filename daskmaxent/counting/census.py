@@ -1,0 +1,156 @@
+"""A corpus's size, in the few numbers on which its need of memory depends.
+
+They come from the vocabulary. If even that does not fit, they are estimated from a sample of the
+distinct words.
+"""
+
+import math
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from daskmaxent.counting.tokenizing import StoredBlock, counting_bytes
+from daskmaxent.kinds.kind import Kind
+from daskmaxent.long_lines import LongText
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.storage.buffers import from_numpy
+from daskmaxent.symbols.alphabet import END, UNKNOWN, Alphabet
+from daskmaxent.symbols.vocabulary import Limits, WordCounts, bytes_to_add, choose_vocabulary
+
+WEIGHING_A_PRIOR = 1.8
+"""That step holds several sets of counts, and takes as much memory as this many times the text."""
+_SAMPLE_SHARE = 0.25
+"""Of a task's memory."""
+_CHANCE = 1.1
+"""On what a sample gives."""
+
+
+class CorpusSize(NamedTuple):
+    tokens: float = 0
+    """The words and the ends of sentences."""
+    sentences: float = 0
+    commonest_word: float = 0
+    """Its count."""
+    commonest_pair: float = 0
+    """The same, for two words in a row."""
+    words: float = 0
+    """In the vocabulary."""
+    word_bytes: float = 0
+    """Of the vocabulary's spellings."""
+    conditions: float = 0
+    """The topics and the automaton's states."""
+    other_features: float = 0
+    """The most shared features that are not n-grams."""
+    counting_bytes: float = 0
+    """The most that a task needs for the longest line, the distinct words or the kinds' counts."""
+
+    @classmethod
+    def of(cls, vocabulary: Alphabet, commonest_pair: float = 0) -> "CorpusSize":
+        counts = vocabulary.counts
+        return cls(
+            tokens=int(counts.sum()),
+            sentences=int(counts[END]),
+            commonest_word=int(counts[UNKNOWN:].max()),
+            commonest_pair=commonest_pair,
+            words=len(vocabulary),
+            word_bytes=vocabulary.symbols.nbytes,
+        )
+
+    def with_kinds(self, kinds: Sequence[Kind], values: Sequence[int]) -> "CorpusSize":
+        """The corpus gives each kind so many `values`."""
+        sized = list(zip(kinds, values, strict=True))
+        shared = [kind.most_shared(count, self.words, self.tokens) for kind, count in sized]
+        adding = [kind.most_bytes_to_add(count, self.words, self.tokens) for kind, count in sized]
+        return self._replace(
+            conditions=sum(values),
+            other_features=sum(shared),
+            counting_bytes=max(self.counting_bytes, *adding),
+        )
+
+    def plus(self, other: "CorpusSize") -> "CorpusSize":
+        """The two texts together are no larger."""
+        return CorpusSize(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))
+
+
+@dataclass
+class RunSize:
+    """What a run has learnt so far."""
+
+    is_iis: bool = False
+    corpus: CorpusSize = field(default_factory=CorpusSize)
+    prior: CorpusSize = field(default_factory=CorpusSize)
+
+    @property
+    def total(self) -> CorpusSize:
+        both = self.corpus.plus(self.prior)
+        if not self.prior.tokens:
+            return both
+        counts = ("tokens", "sentences", "commonest_word", "commonest_pair")
+        return both._replace(**{name: WEIGHING_A_PRIOR * getattr(both, name) for name in counts})
+
+
+def _sample_words(blocks: Sequence[StoredBlock], stride: int) -> tuple[WordCounts, int]:
+    """One in `stride` of the distinct words, by their hashes, so the same ones in every block.
+    Also a bound on the commonest word's count."""
+    samples, commonest = [], 0
+    for block in blocks:
+        words, counts = block.word_counts()
+        spellings = words.cast(pa.binary()).to_pylist()
+        hashes = np.fromiter(map(zlib.crc32, spellings), np.uint32, len(spellings))
+        sampled = np.flatnonzero(hashes % stride == 0)
+        samples.append(WordCounts(words.take(from_numpy(sampled)), counts[sampled]))
+        commonest += int(counts.max())
+    return WordCounts.total(samples), commonest
+
+
+def estimated_size(blocks: Sequence[StoredBlock], limits: Limits, runtime: Runtime) -> CorpusSize:
+    if not blocks:
+        return CorpusSize()
+    hashing_bytes = sum(block.hashing_bytes for block in blocks)
+    stride = math.ceil(hashing_bytes / (_SAMPLE_SHARE * runtime.task_bytes))
+    tasks = min(runtime.threads, len(blocks))
+    arguments = ((blocks[first::tasks], stride) for first in range(tasks))
+    samples, commonest = zip(*runtime.map(_sample_words, arguments), strict=True)
+    sample = WordCounts.total(samples)
+
+    most = limits.most and math.ceil(limits.most / stride)
+    kept, _ = choose_vocabulary(sample, Counter(), 0, limits._replace(most=most))
+    scale = _CHANCE * stride
+    words = scale * np.count_nonzero(kept.counts) + len(kept)
+    unknown = scale * int(kept.counts[UNKNOWN])
+    sentences = sum(block.sentences for block in blocks)
+    tokens = sentences + sum(block.words for block in blocks)
+    return CorpusSize(
+        tokens=tokens,
+        sentences=sentences,
+        commonest_word=min(max(sum(commonest), unknown), tokens),
+        commonest_pair=max(sum(block.commonest_pair for block in blocks), unknown**2 / tokens),
+        words=words,
+        word_bytes=words * kept.symbols.nbytes / len(kept),
+        # The last two counts to be added may each have all the words.
+        counting_bytes=min(2 * scale * sample.bytes_to_add, hashing_bytes),
+    )
+
+
+def size_of_lines(lines: Sequence[LongText]) -> CorpusSize:
+    if not lines:
+        return CorpusSize()
+    tokens = _CHANCE * sum(line.words for line in lines)
+    commonest = _CHANCE * sum(line.commonest_share * line.words for line in lines)
+    words = math.pow(tokens, max(line.growth for line in lines))
+    word_bytes = _CHANCE * words * sum(line.size for line in lines) / tokens
+    for_a_line = max(counting_bytes(line.in_block()) for line in lines)
+    return CorpusSize(
+        tokens=tokens,
+        sentences=len(lines),
+        commonest_word=commonest,
+        commonest_pair=commonest,
+        words=words,
+        word_bytes=word_bytes,
+        counting_bytes=max(for_a_line, min(len(lines), 2) * bytes_to_add(words, word_bytes)),
+    )

@@ -1,0 +1,79 @@
+"""Lines that are too long for `--memory`.
+
+A reader measures such a line, leaves it out and goes on. Its caller then refuses the text once,
+with a figure that is enough for all of it.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from daskmaxent.errors import InputError
+
+LONG_BYTES = 6 << 20
+"""A block of text up to this size fits in any task."""
+READING_COPIES = 10
+"""The most that are held of a line, on its way from a file to a block."""
+SAMPLE_BYTES = 1 << 13
+"""Are kept of each mebibyte."""
+
+
+class LongText(NamedTuple):
+    """Its size in bytes, and the estimates that a sample gives."""
+
+    size: int
+    words: float
+    growth: float
+    """The distinct words, as a power of all the words (Heaps' law)."""
+    commonest_share: float
+
+    @classmethod
+    def sampled(cls, size: int, sample: bytes) -> "LongText":
+        counts = Counter(sample.replace(b"\\n", b"\n").split())  # JSON escapes its line feeds.
+        words = max(counts.total(), 2)
+        return cls(
+            size=size,
+            words=words * size / len(sample),
+            growth=math.log(max(len(counts), 1), words),
+            commonest_share=max(counts.values(), default=0) / words,
+        )
+
+    @classmethod
+    def of(cls, text: bytes | memoryview) -> "LongText":
+        starts = range(0, len(text), 1 << 20)
+        sample = b" ".join(text[start : start + SAMPLE_BYTES] for start in starts)
+        return cls.sampled(len(text), sample)
+
+    @classmethod
+    def if_long(cls, text: bytes) -> "LongText | None":
+        return cls.of(text) if len(text) > LONG_BYTES else None
+
+    @property
+    def distinct_words(self) -> float:
+        return math.pow(self.words, self.growth)
+
+    def in_block(self) -> "LongText":
+        """With the text that may share its block, and an allowance for another sample's chance."""
+        size = self.size + LONG_BYTES
+        return self._replace(size=size, words=1.1 * self.words * size / self.size)
+
+
+@dataclass
+class LongLines:
+    most_bytes: float = math.inf
+    left_out: list[LongText] = field(default_factory=list)
+
+    def keep_within(self, memory: float) -> None:
+        self.most_bytes = max(memory / READING_COPIES, LONG_BYTES)
+
+    @contextmanager
+    def excusing_errors(self) -> Iterator[None]:
+        """Without its long lines, a good file may seem empty or malformed."""
+        try:
+            yield
+        except InputError:
+            if not self.left_out:
+                raise

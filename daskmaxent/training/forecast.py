@@ -1,0 +1,75 @@
+"""One figure for a whole run, whichever of its steps refuses `--memory`.
+
+A step knows only its own need, and a run that is given just that may be refused by a later one.
+So a refusal asks for the most that any step is likely to need for a corpus of this size.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from daskmaxent.counting import sizing
+from daskmaxent.counting.census import CorpusSize, RunSize
+from daskmaxent.counting.footprint import Footprint, between_tasks
+from daskmaxent.counting.prepared import Prepared
+from daskmaxent.counting.recipe import Recipe
+from daskmaxent.model.compiling import compiling_bytes
+from daskmaxent.model.memory_needs import ModelSize
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.runtime.budget import IDLE_BYTES, NotEnoughMemory
+from daskmaxent.training.classes import class_plan, finding_classes
+from daskmaxent.training.plan import Plan
+
+
+@dataclass
+class Forecast:
+    recipe: Recipe
+    size: RunSize
+    shards: int | None
+    """None if the run chooses them."""
+    prepared: Prepared | None = None
+    """If the text was counted by an earlier run. More memory then changes no shard."""
+
+    def learn(self, plan: Plan) -> None:
+        """The size of a corpus that an earlier run prepared."""
+        shared = plan.factor.shared
+        self.size.corpus = CorpusSize.of(plan.factor.alphabets.outcome)._replace(
+            tokens=sum(plan.prepared.description["shard_tokens"]),
+            conditions=sum(len(terms.values) for terms in shared.conditioned),
+            other_features=shared.size - shared.trunk,
+        )
+        self.prepared = plan.prepared
+
+    @contextmanager
+    def advising(self, runtime: Runtime | None) -> Iterator[None]:
+        try:
+            yield
+        except NotEnoughMemory as refusal:
+            refusal.allow_for_later_steps(self.memory(runtime))
+            raise
+
+    def memory(self, runtime: Runtime | None) -> float:
+        """Without a runtime, it is for this machine's threads."""
+        task_bytes, coordinator_bytes = self._needs()
+        for_tasks = runtime.memory_for(task_bytes) if runtime else IDLE_BYTES + task_bytes
+        return max(for_tasks + self.size.total.word_bytes, IDLE_BYTES + coordinator_bytes)
+
+    def _needs(self) -> tuple[float, float]:
+        """The bytes of the largest task, and those of the coordinator while no task runs."""
+        recipe, size = self.recipe, self.size.total
+        footprint = Footprint.of(recipe, self.size)
+        if self.prepared:
+            needs = sizing.needs_of_prepared(size, footprint, self.prepared)
+        else:
+            needs = sizing.needs_of_text(size, footprint, self.shards)
+        of_tasks = [size.counting_bytes, needs.task_bytes]
+        of_coordinator = [between_tasks(needs.shared_features, size.word_bytes)]
+        if recipe.crossed:
+            of_tasks.append(class_plan.most_task_bytes(recipe, size))
+            of_tasks.append(finding_classes.most_bytes(recipe.classes, size))
+            shared_features = class_plan.most_shared(recipe, size)
+            of_coordinator.append(between_tasks(shared_features, size.word_bytes))
+        if recipe.stage:
+            shared = ModelSize([int(needs.shared_features)] * recipe.order, int(size.word_bytes))
+            of_coordinator.append(compiling_bytes(shared, int(needs.largest_branch)))
+        return max(of_tasks), max(of_coordinator)
