@@ -1,73 +1,47 @@
 """Every pair of training flags, against a model worked out from the manual's rules.
 
-The objective is recomputed from the text and the exported weights, so a token that was trained
-under another word, topic, state or window than it is scored under changes it.
+One run has many flags on, so a few dozen runs have every pair. The objective is recomputed from the
+text and the exported weights, so a token that was trained under another word, topic, state or
+window than it is scored under changes it.
 """
 
-import itertools
 import math
-import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
+from functools import cache
+from itertools import combinations, permutations
+from pathlib import Path
 
 import numpy as np
 import pytest
-from corpora import AUTOMATON, ByDefinition, exported_weights, random_table
+from corpora import ByDefinition, exported_weights
+from definitions import Whole
+from flag_rows import (
+    CLASSES,
+    FLAGS,
+    HIDDEN_BY,
+    REFUSALS,
+    TRIGGERS,
+    VOCABULARY_LIMITS,
+    in_the_way_of,
+    options_of,
+    rows,
+)
+from flag_text import DOCUMENTS, PRIOR_DOCUMENTS, Reading, write_inputs
 from outside_tools import command, trained
 
 import daskmaxent
-from daskmaxent.training import holding
+from daskmaxent.training import holding, tuning
 
-pytestmark = pytest.mark.usefixtures("pairs_in_tiny_corpora")
+pytestmark = [
+    pytest.mark.usefixtures(
+        "pairs_in_tiny_corpora", "in_a_folder", "untrusted_priors", "short_tuning"
+    ),
+    pytest.mark.filterwarnings("ignore::daskmaxent.InputWarning"),
+]
 
-RESPELLED = {"a": "A", "d": "Ia", "e": "e\u0301", "b": "b\xa0b"}
-LISTED = ["a", "A", "c", "(", "\xe9", "never", "<UNK>", "<blk>"]
-
-
-def rows_of(seed, words, label):
-    """The labels come in another order than the prior's, and some words are new to it."""
-    rows = random_table(seed, documents=4, sentences=4, words=words).to_pylist()
-    for number, row in enumerate(rows):
-        respell = RESPELLED if number % 2 else {}
-        text = " ".join(respell.get(word, word) for word in row["text"].split())
-        yield row | {"topic": label(row["topic"]), "text": text}
-
-
-ROWS = list(rows_of(3, 9, lambda name: f"t{3 - int(name[1])}"))
-PRIOR_ROWS = list(rows_of(4, 5, str))
-FLAGS = {
-    "order": {"order": 4},
-    "vocab": {"vocab": "words"},
-    "max-vocab": {"max_vocab": 3},
-    "min-count": {"min_count": [3, 3]},
-    "lowercase": {"lowercase": True},
-    "language": {"lowercase": True, "language": "tr"},
-    "verbatim": {"verbatim": True},
-    "drop-unknown": {"drop_unknown": True},
-    "no-topics": {"topic_words": 0},
-    "topic-words": {"topic_words": 2},
-    "topics": {"topics": 1},
-    "triggers": {"triggers": True},
-    "trigger-window": {"trigger_window": [2, 5]},
-    "no-pairs": {"triggers": True, "trigger_pairs": 0},
-    "automaton": {"automaton": AUTOMATON},
-    "penalties": {"l1": 0.1, "sigma2": 2.0},
-    "tune": {"tune": "dev.txt"},
-    "prior": {"prior": "prior"},
-    "solver": {"solver": "iis"},
-    "shards": {"shards": 5},
-    "resume": {"resume": True, "work_dir": "work"},
-    "columns": {"text_column": "body", "doc_column": "id", "topic_column": "label"},
-    "encoding": {"encoding": "gb18030"},
-    "utterance-ids": {"utterance_ids": True},
-    "skip-bad-records": {"skip_bad_records": True},
-    "max-ngrams": {"max_ngrams": 40},
-    "weights": {"weight_column": "times"},
-    "prepared": {},
-}
-CONTRADICTIONS = [{"verbatim", "lowercase"}, {"verbatim", "language"}, {"topics", "no-topics"}]
-CONTRADICTIONS += [{"weights", name} for name in ("triggers", "trigger-window", "no-pairs")]
-WORD_RULES = ("lowercase", "language", "verbatim")
-TRAIN_ONLY = (
+ROWS = rows()
+WORD_RULES = frozenset({"lowercase", "language", "verbatim"})
+TRAIN_ONLY = {
     "topic_words",
     "l1",
     "sigma2",
@@ -77,162 +51,280 @@ TRAIN_ONLY = (
     "resume",
     "work_dir",
     "max_ngrams",
-)
+}
+NEW_TEXT = ["a ( b new ) a", 'b a " b']
 
 
-def words_of(text, options):
-    if options.get("verbatim"):
-        return text.split(" ")
-    text = text.replace("I", "\u0131") if options.get("language") else text
-    return unicodedata.normalize("NFC", text.lower() if options.get("lowercase") else text).split()
+def name_of(flags):
+    return "+".join(flag for flag in FLAGS if flag in flags)
 
 
-def times_of(rows, options):
-    is_weighted = "weight_column" in options and not options.get("utterance_ids")
-    return [[1, 2.5, 0.25][number % 3 * is_weighted] for number in range(len(rows))]
+@pytest.fixture
+def untrusted_priors(monkeypatch):
+    """Counts that a trusted prior imagines are in no text. test_holding.py checks those."""
+
+    def search(least_gain):
+        yield holding.Hold(trust=0, looseness=0.4)
+        return holding.Hold(trust=0, looseness=2.5)
+
+    monkeypatch.setattr(holding, "search", search)
+    monkeypatch.setattr(holding, "is_running_text", lambda corpus: True)
 
 
-def write_inputs(folder, rows, options):
-    def save(name, lines):
-        (folder / name).write_text("\n".join(lines) + "\n", options.get("encoding", "utf-8"))
+@pytest.fixture
+def short_tuning(monkeypatch):
+    """Fit two of the search's dozens of trials, and choose a third. On so short a text the real
+    search would keep the defaults. test_tuning.py checks how it chooses."""
+    whole_search = tuning.search
 
-    save("words", LISTED)
-    save("dev.txt", ["u1 a c", "u2 c ( a"])
-    if "encoding" in options and "automaton" in options:
-        save("states", AUTOMATON.read_text("utf-8").splitlines())
-        options["automaton"] = "states"
-    if options.get("utterance_ids"):
-        lines = [f"u{n} {row['text']}" for n, row in enumerate(rows)]
-        for n in range(len(rows) - 1, 0, -1):
-            lines[n:n] = [""] * (rows[n]["doc"] != rows[n - 1]["doc"])
-    else:
-        lines = ["id\tlabel\tbody" if "text_column" in options else "doc\ttopic\ttext"]
-        lines += ["\t".join(row.values()) for row in rows]
-        cells = ["times", *times_of(rows, options)]
-        lines = [f"{line}\t{times}" for line, times in zip(lines, cells, strict=True)]
-    lines[2:2] = ["d0\tt3\ta \0\t1"] * bool(options.get("skip_bad_records"))
-    save(name := "text" if options.get("utterance_ids") else "text.tsv", lines)
-    return name
+    def search(*arguments):
+        trials = []
+        while True:
+            equal_losses = [1.0] * len(trials)
+            trial, is_final = tuning.next_trial(whole_search(*arguments), equal_losses)
+            if is_final:
+                break
+            trials.append(trial)
+        yield trials[0]
+        yield trials[-1]
+        return trials[1]
 
-
-def expected_vocabulary(counts, options, prior):
-    listed = set(words_of(" ".join(LISTED[:-2]), options)) if "vocab" in options else set(counts)
-    passing = [word for word in listed if counts[word] >= options.get("min_count", [0])[0]]
-    kept = sorted(passing, key=lambda word: (-counts[word], word))[: options.get("max_vocab")]
-    return {"<s>", "</s>", "<unk>", *kept, *(prior.vocabulary if prior else ())}
+    monkeypatch.setattr(tuning, "search", search)
 
 
 @pytest.fixture(scope="module")
-def priors(tmp_path_factory):
-    """By word rules, which a prior must share with the new text."""
-    made = {}
+def prior_for(tmp_path_factory):
+    """The path and the weights of a prior with these word rules, which the new text must share."""
 
-    def prior(rules):
-        if (key := str(rules)) not in made:
-            folder = tmp_path_factory.mktemp("prior")
-            model = trained(folder / write_inputs(folder, PRIOR_ROWS, {}), folder / "m", **rules)
-            made[key] = folder / "m", model, exported_weights(model, folder)
-        return made[key]
+    @cache
+    def prior_for(rules):
+        folder = tmp_path_factory.mktemp("prior")
+        source = write_inputs(folder, PRIOR_DOCUMENTS, {})
+        model = trained(source, folder / "model", **options_of(rules))
+        return folder / "model", exported_weights(model, folder)
 
-    return prior
-
-
-def untrusting():
-    yield holding.Hold(0, 0.4)
-    return holding.Hold(0, 2.5)
+    return prior_for
 
 
 def prepare(source, options):
-    flags = []
+    arguments = []
     for name, value in options.items():
         if name not in TRAIN_ONLY:
-            text = ",".join(map(str, value)) if isinstance(value, list) else value
-            flags += ["--" + name.replace("_", "-"), *[text] * (value is not True)]
-    command("prepare", source, "-o", "prepared", *flags)
+            arguments.append("--" + name.replace("_", "-"))
+            if value is not True:
+                arguments.append(",".join(map(str, np.atleast_1d(value))))
+    command("prepare", source, "-o", "prepared", *arguments)
     return "prepared"
 
 
-@pytest.mark.filterwarnings("ignore::daskmaxent.InputWarning")
-@pytest.mark.parametrize("pair", [*itertools.combinations(FLAGS, 2)], ids="+".join)
-def test_the_objective_is_that_of_the_text(pair, priors, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    options = FLAGS[pair[0]] | FLAGS[pair[1]]
-    source, prior, centre = write_inputs(tmp_path, ROWS, options), None, {}
-    if "prior" in pair:
-        rules = {name: options[name] for name in WORD_RULES if name in options}
-        options["prior"], prior, centre = priors(rules)
-        # Counts that the prior imagines are in no text. test_holding.py checks those.
-        monkeypatch.setattr(holding, "search", untrusting)
-    if "drop-unknown" in pair:
-        options.setdefault("max_vocab", 4)
-    if set(pair) in CONTRADICTIONS:
-        message = "cannot count several" if "weights" in pair else r"give one|drop one"
-        with pytest.raises(daskmaxent.InputError, match=message):
-            daskmaxent.train(source, "model", **options)
-        return
-    source = prepare(source, options) if "prepared" in pair else source
-    if "resume" in pair:
+def train_with(flags, prior_for):
+    options = options_of(flags)
+    source = write_inputs(Path(), DOCUMENTS, options)
+    if "prior" in flags:
+        options["prior"], _ = prior_for(flags & WORD_RULES)
+    if "prepared" in flags:
+        source = prepare(source, options)
+    if "resume" in flags:
         trained(source, "model", max_iterations=1, **options)
-    model = trained(source, "model", max_iterations=2, **options)
+    return trained(source, "model", max_iterations=2, **options)
 
-    documents = itertools.groupby(ROWS, lambda row: (row["doc"], row["topic"]))
-    documents = [(key[1], [words_of(r["text"], options) for r in rows]) for key, rows in documents]
-    counts, weighed = Counter(), times_of(ROWS, options)
-    for row, times in zip(ROWS, weighed, strict=True):
-        for word in words_of(row["text"], options):
-            counts[word] += times
-    vocabulary = expected_vocabulary(counts, options, prior)
-    assert set(model.vocabulary) == vocabulary
 
-    reference = ByDefinition(model, tmp_path)
-    loss, ngrams, weighed = 0.0, Counter(), iter(weighed)
-    for label, sentences in documents:
-        if "topics" in pair:
-            label = model.topics[0]
-        elif "utterance-ids" in pair:
-            label = "(no topic)"
-        scores = iter(reference.log10_scores(sentences, label))
-        for words, times in zip(sentences, weighed, strict=False):
-            tokens = ["<s>", *(word if word in vocabulary else "<unk>" for word in words), "</s>"]
-            for end, score in zip(range(2, len(tokens) + 1), scores, strict=False):
-                if tokens[end - 1] != "<unk>" or "drop-unknown" not in pair:
-                    loss -= times * score * math.log(10)
-                    for start in range(max(end - model.order, 0), end - 1):
-                        ngrams[tuple(tokens[start:end])] += times
-    least = options.get("min_count", [0])[0]
-    seen = {("ngram", " ".join(g[:-1]), g[-1]) for g, count in ngrams.items() if count >= least}
-    weights = reference.weights
-    assert model.order == options.get("order", 3)
-    seen |= {key for key in centre if key[0] == "ngram" and key[1]}
-    kept = {key for key in weights if key[0] == "ngram" and key[1]}
-    if "max-ngrams" in pair and len(vocabulary) + len(seen) > 40:
-        assert kept < seen and 0 < len(kept) <= 40 - len(vocabulary)
+def cells_in(context):
+    return context.split(" ") if context else []
+
+
+def group_of(kind, context, word):
+    """The name under which a feature's penalties are listed."""
+    cells = cells_in(context)
+    if kind == "ngram":
+        return f"{len(cells) + 1}-gram"
+    if kind == "trigger":
+        return "self-trigger" if cells[0] == word else "trigger-pair"
+    if kind in ("class", "word"):
+        return f"{kind}|" + " ".join(cell.split("=")[0] for cell in cells)
+    return "1-gram" if kind == "member" else kind
+
+
+class Reference(Whole):
+    """`Whole` takes any white space to end a word of a context, but --verbatim keeps some."""
+
+    def __init__(self, model, folder):
+        super().__init__(model, folder)
+        for kind in ("class", "word"):
+            self.by_context[kind] = defaultdict(dict)
+        for (kind, context, outcome), weight in self.weights.items():
+            if kind in ("class", "word"):
+                cells = frozenset(tuple(cell.split("=", 1)) for cell in cells_in(context))
+                self.by_context[kind][cells][outcome] = weight
+
+
+class Run:
+    """A model that was trained with some flags, beside what their definitions say of it."""
+
+    def __init__(self, flags, prior_for):
+        self.flags = flags
+        self.options = options_of(flags)
+        self.text = Reading(self.options)
+        self.model = train_with(flags, prior_for)
+        self.info = self.model.info()
+        self.reference = Reference(self.model, Path())
+        self.weights = self.reference.weights
+        self.centre = prior_for(flags & WORD_RULES)[1] if "prior" in flags else {}
+        self.new_features = Counter(group_of(*key) for key in self.weights.keys() - self.centre)
+
+    def topic_of(self, label):
+        if "topics" in self.flags:
+            return self.model.topics[0]
+        return "(no topic)" if "utterance-ids" in self.flags else label
+
+    def first_stage_scores(self, sentences, topic):
+        return ByDefinition.log10_scores(self.reference, sentences, topic)
+
+
+def check_ngrams(run):
+    seen = {
+        ("ngram", " ".join(context), word)
+        for (context, word), count in run.text.ngram_counts().items()
+        if count >= run.text.least_count
+    }
+    seen |= {key for key in run.centre if key[0] == "ngram" and key[1]}
+    kept = {key for key in run.weights if key[0] == "ngram" and key[1]}
+    if "max-ngrams" in run.flags:
+        assert kept < seen
+        assert 0 < len(kept) <= run.options["max_ngrams"] - len(run.text.vocabulary)
     else:
-        assert weights.keys() >= centre.keys() and kept <= seen
-        assert kept == seen or {"max-ngrams", "drop-unknown"} == set(pair)
-    if {"max-ngrams", "prior"} == set(pair):  # It is fitted to the whole model, not to the text.
-        return
+        assert kept == seen
+        assert run.weights.keys() >= run.centre.keys()
 
-    penalty, new_groups = 0.0, set()
-    for (kind, context, word), weight in weights.items():
-        is_pair = context.split(" ")[0] != word
-        group = {
-            "ngram": f"{len(context.split(' ')) + bool(context)}-gram",
-            "trigger": "trigger-pair" if is_pair else "self-trigger",
-        }.get(kind, kind)
-        new_groups |= set() if (kind, context, word) in centre else {group}
-        l1, sigma2 = reference.info["penalties"][group].values()
-        if "penalties" in pair and "tune" not in pair:
-            assert (l1, sigma2) == (0.1, 2.0)
-        moved = weight - centre.get((kind, context, word), 0.0)
-        penalty += l1 * abs(moved) + moved**2 / (2 * sigma2)
-    has_triggers = "triggers" in options or "trigger_window" in options
-    assert ("self-trigger" in new_groups) == has_triggers
-    assert ("state" in new_groups) == ("automaton" in pair)
-    has_pairs = has_triggers and "no-pairs" not in pair
-    has_topics = not {"topics", "utterance-ids"} & set(pair) and options.get("topic_words") != 0
-    if len(vocabulary) > 8:  # Fewer words may have no pair worth choosing.
-        assert ("trigger-pair" in new_groups) == has_pairs
-    assert has_pairs or "trigger-pair" not in new_groups
-    assert ("topic" in new_groups) == has_topics
-    assert np.isclose(model.info()["training"]["objective"], loss + penalty, rtol=1e-9, atol=0)
+
+def check_class_features(run):
+    """Those of weight 0 are not stored, so not all that were seen need be there."""
+    class_of, counts = run.reference.class_of, Counter()
+    for (history, word), count in run.text.ngram_counts().items():
+        context = " ".join(f"w{len(history) - n}={each}" for n, each in enumerate(history))
+        counts["word", context, word] += count
+        counts["class", context, class_of[word]] += count
+    seen = {key for key, count in counts.items() if count >= run.text.least_count}
+    kept = {key for key in run.weights if group_of(*key).endswith("w1")}
+    assert kept and kept <= seen
+
+    assert class_of.keys() == run.text.vocabulary - {"<s>"}
+    if "classes" in run.flags:
+        assert len(run.info["word_classes"]) == run.options["classes"]
+    assert ("word|w2" in run.info["features"]) == ("skips" in run.flags)
+    if "max-ngrams" in run.flags:
+        spared = ("topic", "class|topic", "class|", "cache")
+        size = sum(count for group, count in run.new_features.items() if group not in spared)
+        assert size < run.options["max_ngrams"] < run.info["pruning"]["whole"]
+
+
+def check_other_features(run):
+    flags, found = run.flags, run.new_features
+    has_triggers = bool(flags & TRIGGERS)
+    assert ("self-trigger" in found) == has_triggers
+    assert ("trigger-pair" in found) == (has_triggers and "no-pairs" not in flags)
+    assert ("state" in found) == ("automaton" in flags)
+    assert ("cache" in found) == ("cache" in flags)
+
+    has_labels = not flags & {"topics", "utterance-ids"}
+    topic_words = run.options.get("topic_words")
+    assert ("topic" in found) == (has_labels and topic_words != 0)
+    if topic_words:
+        assert found["topic"] <= topic_words * len(dict(DOCUMENTS))
+
+
+def check_course(run):
+    training = run.info["training"]
+    assert training["solver"] == run.options.get("solver", "tree")
+    assert bool(training["held_out_perplexities"]) == ("tune" in run.flags)
+    if "shards" in run.flags and not run.flags & CLASSES:  # Classes are dealt into shards anew.
+        assert len(training["shards"]) == run.options["shards"]
+
+
+def loss_on_the_text(run):
+    scores = []
+    for label, sentences in run.text.documents:
+        scores += run.first_stage_scores(sentences, run.topic_of(label))
+    times = [token.times for token in run.text.tokens()]
+    return -math.log(10) * np.dot(times, scores)
+
+
+def penalty_of_the_weights(run):
+    """The cache is fitted afterwards, and the classes' own weights come from their counts."""
+    penalty = 0.0
+    for key, weight in run.weights.items():
+        if (group := group_of(*key)) not in ("cache", "class|"):
+            l1, sigma2 = run.info["penalties"][group].values()
+            if "penalties" in run.flags and "tune" not in run.flags:
+                assert (l1, sigma2) == (run.options["l1"], run.options["sigma2"])
+            moved = weight - run.centre.get(key, 0.0)
+            penalty += l1 * abs(moved) + moved**2 / (2 * sigma2)
+    return penalty
+
+
+def check_objective(run):
+    expected = loss_on_the_text(run) + penalty_of_the_weights(run)
+    assert run.info["training"]["objective"] == pytest.approx(expected, rel=1e-9)
+
+
+def check_scores(run):
+    """Of a new document, whose topic is not given."""
+    model, sentences = run.model, [text.split() for text in NEW_TEXT]
+    if "cache" in run.flags:
+        expected = run.reference.log10_scores(sentences)
+    else:  # `Whole` knows no triggers.
+        expected = run.first_stage_scores(sentences, None)
+    state, scores = model.start(), []
+    for word in (word for words in sentences for word in [*words, "</s>"]):
+        assert model.distribution(state).sum() == pytest.approx(1, abs=1e-12)
+        score, state = model.step(state, word)
+        scores.append(score)
+    assert scores == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("flags", ROWS, ids=name_of)
+def test_the_model_is_that_of_the_text(flags, prior_for):
+    run = Run(flags, prior_for)
+    assert set(run.model.vocabulary) == run.text.vocabulary
+    assert run.model.order == run.text.order
+    if flags & CLASSES:
+        check_class_features(run)
+    else:
+        check_ngrams(run)
+    check_other_features(run)
+    check_course(run)
+    check_scores(run)
+    if not flags >= {"prior", "max-ngrams"}:  # That is fitted to the unpruned model.
+        check_objective(run)
+
+
+@pytest.mark.parametrize("flags", REFUSALS, ids=name_of)
+def test_flags_that_contradict_are_refused(flags, prior_for):
+    with pytest.raises(daskmaxent.InputError, match=REFUSALS[flags]):
+        train_with(flags, prior_for)
+    assert not Path("model").exists()
+
+
+def rows_that_test(*flags):
+    wanted = frozenset(flags)
+    return [row for row in ROWS if wanted <= row and row.isdisjoint(in_the_way_of(wanted))]
+
+
+def test_every_pair_is_refused_or_tested_with_nothing_in_its_way():
+    untested = {frozenset(pair) for pair in combinations(FLAGS, 2) if not rows_that_test(*pair)}
+    assert untested <= REFUSALS.keys()
+
+
+def test_every_flag_is_tested_without_each_other_one():
+    for flag, other in permutations(FLAGS, 2):
+        assert any(other not in row for row in rows_that_test(flag)), (flag, other)
+
+
+@pytest.mark.parametrize("flag", sorted(WORD_RULES | VOCABULARY_LIMITS | {"order", "weights"}))
+def test_the_text_shows_a_flag_wherever_it_is_not_known_to_be_hidden(flag):
+    def counts(flags):
+        return Reading(options_of(flags)).ngram_counts()
+
+    for row in ROWS:
+        if flag in row and row.isdisjoint(HIDDEN_BY.get(flag, ())):
+            assert counts(row) != counts(row - {flag}), name_of(row)
