@@ -66,6 +66,7 @@ def write_inputs(folder, documents, options):
 
 
 class Token(NamedTuple):
+    label: str
     history: tuple[str, ...]
     word: str
     times: float
@@ -92,13 +93,15 @@ class Reading:
 
     def weighed_sentences(self):
         is_weighted = "weight_column" in self.options and "utterance_ids" not in self.options
-        sentences = (words for _, document in self.documents for words in document)
-        return zip(sentences, cycle(TIMES if is_weighted else [1]))
+        times = cycle(TIMES if is_weighted else [1])
+        for label, sentences in self.documents:
+            for words in sentences:
+                yield label, words, next(times)
 
     @cached_property
     def vocabulary(self):
         counts = Counter()
-        for words, times in self.weighed_sentences():
+        for _, words, times in self.weighed_sentences():
             for word in words:
                 counts[word] += times
         candidates = self.words_of(" ".join(LISTED)) if "vocab" in self.options else counts
@@ -112,18 +115,31 @@ class Reading:
         return {word for _, texts in documents for text in texts for word in self.words_of(text)}
 
     def tokens(self):
-        for words, times in self.weighed_sentences():
+        for label, words, times in self.weighed_sentences():
             history = ("<s>",)
             for written in [*words, "</s>"]:
                 word = written if written in self.vocabulary else "<unk>"
                 is_dropped = word == "<unk>" and "drop_unknown" in self.options
-                yield Token(history, word, 0 if is_dropped else times)
+                yield Token(label, history, word, 0 if is_dropped else times)
                 history = (*history, word)[1 - self.order :]
 
     def ngram_counts(self):
         """By context and word, from bigrams up."""
         counts = Counter()
-        for history, word, times in self.tokens():
+        for _, history, word, times in self.tokens():
             for start in range(len(history)):
                 counts[history[start:], word] += times
         return +counts
+
+    def topic_pairs(self):
+        """The labels and words that occur together twice, and not exactly as often as by chance."""
+        together, by_label, by_word = Counter(), Counter(), Counter()
+        for label, _, word, times in self.tokens():
+            together[label, word] += times
+            by_label[label] += times
+            by_word[word] += times
+        return {
+            (label, word)
+            for (label, word), count in together.items()
+            if count >= 2 and count * together.total() != by_label[label] * by_word[word]
+        }

@@ -226,11 +226,19 @@ def check_other_features(run):
     assert ("state" in found) == ("automaton" in flags)
     assert ("cache" in found) == ("cache" in flags)
 
-    has_labels = not flags & {"topics", "utterance-ids"}
+
+def check_topic_features(run):
+    seen = {("topic", *pair) for pair in run.text.topic_pairs()}
+    new = {key for key in run.weights.keys() - run.centre if key[0] == "topic"}
     topic_words = run.options.get("topic_words")
-    assert ("topic" in found) == (has_labels and topic_words != 0)
-    if topic_words:
-        assert found["topic"] <= topic_words * len(dict(DOCUMENTS))
+    if topic_words == 0 or run.flags & {"topics", "utterance-ids"}:
+        assert not new
+    elif topic_words:
+        labels = {label for label, _ in DOCUMENTS}
+        assert new < seen
+        assert 0 < len(new) <= topic_words * len(labels)
+    else:
+        assert new == seen - run.centre.keys()
 
 
 def check_course(run):
@@ -291,6 +299,7 @@ def test_the_model_is_that_of_the_text(flags, prior_for):
         check_class_features(run)
     else:
         check_ngrams(run)
+    check_topic_features(run)
     check_other_features(run)
     check_course(run)
     check_scores(run)
