@@ -1,5 +1,6 @@
 """The command line: arguments and printing."""
 
+import errno
 import os
 import sys
 import warnings
@@ -76,4 +77,6 @@ def main() -> None:
             cause = f"{os.fsdecode(error.filename)}: {cause}"
         if error.errno in NO_ROOM:
             _fail(f"{cause}. The disk is full: free some space or write elsewhere.", _FAILED)
+        if error.errno == errno.EBUSY:
+            _fail(f"{cause}. Try again later.", _BAD_INPUT)
         _fail(f"{cause}. Check the path and its permissions.", _BAD_INPUT)

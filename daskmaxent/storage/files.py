@@ -31,6 +31,7 @@ _REMOVALS_AT_ONCE = 16
 _SILENCE_SECONDS = 300
 _READ_AHEAD_BYTES = 8 << 20
 _ABSENT_STATUSES = (404, 410)
+_BUSY_STATUSES = (408, 429)
 _IS_WINDOWS = sys.platform == "win32"
 
 
@@ -106,8 +107,8 @@ def _web_error(url: str, error: BaseException) -> OSError:
     if not isinstance(error, ClientResponseError) or not status:
         return OSError(errno.EIO, f"the request failed: {str(error) or _described(error)}", url)
     peer = "proxy" if isinstance(error, ClientHttpProxyError) else "server"
-    advice = "; try again later" if status >= 500 or status in (408, 429) else ""
-    return OSError(errno.EIO, f"the {peer} answered {status} {error.message}{advice}", url)
+    number = errno.EBUSY if status >= 500 or status in _BUSY_STATUSES else errno.EIO
+    return OSError(number, f"the {peer} answered {status} {error.message}", url)
 
 
 def _described(error: BaseException) -> str:

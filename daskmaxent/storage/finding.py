@@ -1,5 +1,6 @@
 """From what the user named (files, folders, globs, URLs, `-`) to a list of files."""
 
+import errno
 import glob
 import os
 import re
@@ -166,9 +167,10 @@ def reporting_failures(path: str) -> Iterator[None]:
         # Each object store's client raises errors of its own.
         if not isinstance(error, OSError) and not files.is_url(path):
             raise
-        if getattr(error, "errno", None) in NO_ROOM:  # Of what is written meanwhile.
+        number = getattr(error, "errno", None)
+        if number in NO_ROOM:  # Of what is written meanwhile.
             raise
         cause = getattr(error, "strerror", None) or error
-        raise InputError(
-            f"{display_name(path)}: cannot be read ({cause}). Check the name and your access to it."
-        ) from error
+        is_busy = number == errno.EBUSY
+        advice = "Try again later" if is_busy else "Check the name and your access to it"
+        raise InputError(f"{display_name(path)}: cannot be read ({cause}). {advice}.") from error

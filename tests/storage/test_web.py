@@ -1,12 +1,14 @@
 """What a web server or a proxy answers is reported as it is."""
 
 import http.server
+import sys
 import threading
 
 import pytest
 from processes import free_port
 
 import daskmaxent
+from daskmaxent import cli
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
 from daskmaxent.storage.finding import find_files
@@ -51,7 +53,19 @@ def test_a_refusal_is_not_a_missing_file(server, reader, status):
         READERS[reader](f"{server}/{status}/a.txt")
 
 
-def test_nor_is_a_server_that_is_down():
+@pytest.mark.parametrize("command", [["prepare", "-o", "prepared"], ["info"]], ids=str)
+@pytest.mark.parametrize(("status", "advice"), [(503, "Try again later"), (403, "Check the")])
+def test_only_a_busy_server_is_worth_another_try(
+    server, in_a_folder, monkeypatch, capsys, command, status, advice
+):
+    monkeypatch.setattr(sys, "argv", ["daskmaxent", *command, f"{server}/{status}/a.txt"])
+    with pytest.raises(SystemExit):
+        cli.main()
+    last_sentence = capsys.readouterr().err.rpartition(". ")[2]
+    assert last_sentence.startswith(advice)
+
+
+def test_a_server_that_is_down_is_named():
     with pytest.raises(InputError, match="Cannot connect"):
         find_files([f"http://127.0.0.1:{free_port()}/a.txt"])
 
