@@ -39,12 +39,12 @@ class VersionCheck:
 
         self.compare(f"The Dask scheduler at {address}", asyncio.run(ask()))
 
-    def raise_if_mismatched(self) -> None:
+    def raise_if_mismatched(self, preface: str = "") -> None:
         """To be called before another cause is given for a failure."""
         if self._mismatches and not self.has_worked:
             raise ClusterError(
-                f"{self._mismatches[0]}. Install the same versions here, on the scheduler and on "
-                "every worker, and restart them."
+                f"{preface}{self._mismatches[0]}. Install the same versions here, on the scheduler "
+                "and on every worker, and restart them."
             ) from None
 
 

@@ -172,7 +172,11 @@ class Watchdog:
                 f"Every worker of {self._address} has been paused for lack of memory for "
                 f"{self._wait_seconds:g} s. Give them a higher --memory-limit, or add workers."
             )
-        self.versions.raise_if_mismatched()
+        # The scheduler's version may be harmless, and no worker started.
+        self.versions.raise_if_mismatched(
+            f"No worker was ready within {self._wait_seconds:g} s. If there are none, start some "
+            f"with `dask worker {self._address}`. "
+        )
         raise ClusterError(
             f"No workers joined the scheduler at {self._address} within {self._wait_seconds:g} s. "
             f"Start some with `dask worker {self._address}` and the scheduler's version of "

@@ -4,7 +4,7 @@ import os
 
 import distributed
 import pytest
-from processes import Cluster, runtime_for
+from processes import Cluster, cluster_in_this_process, runtime_for
 
 from daskmaxent.errors import ClusterError
 
@@ -34,6 +34,18 @@ def test_a_scheduler_that_rejects_us_is_not_unreachable(tmp_path, older):
         Cluster(tmp_path, options=older) as cluster,
         pytest.raises(ClusterError, match=f"scheduler at .* {MISMATCH}"),
         runtime_for(scheduler=cluster.address),
+    ):
+        pass
+
+
+def test_a_mismatch_does_not_hide_that_there_are_no_workers(monkeypatch):
+    ours = distributed.versions.get_versions()
+    ours["packages"]["distributed"] = "2020.1.0"
+    monkeypatch.setattr("daskmaxent.runtime.versions.get_versions", lambda: ours)
+    with (
+        cluster_in_this_process(workers=0) as cluster,
+        pytest.raises(ClusterError, match=r"start some .* this process has distributed 2020"),
+        runtime_for(scheduler=cluster.scheduler_address, wait_seconds=0.5),
     ):
         pass
 
