@@ -2,14 +2,17 @@
 sums and shifts overflow. This imitates it in numpy's functions, though not in arrays' methods."""
 
 import sys
+from collections import Counter
 
 import numpy as np
 import pytest
-from corpora import random_table
+from corpora import exported_weights, random_table
 
 import daskmaxent
 from daskmaxent.counting.room import even_runs
 from daskmaxent.counting.sorting import stable_order
+
+ONE_ITERATION = {"max_iterations": 1, "tolerance": 0}
 
 
 def has_long(values):
@@ -71,7 +74,7 @@ def imitate_windows(monkeypatch):
 def test_a_model_is_trained_compiled_and_exported_alike(tmp_path, imitate_windows, options):
     def results(folder):
         table = random_table(1, documents=40)
-        model = daskmaxent.train(table, folder / "model", max_iterations=1, tolerance=0, **options)
+        model = daskmaxent.train(table, folder / "model", **ONE_ITERATION, **options)
         model.compile(folder / "compiled")
         compiled = daskmaxent.load(folder / "compiled")
         exported = folder / ("model.arpa" if "topic_words" in options else "model.tsv")
@@ -82,6 +85,27 @@ def test_a_model_is_trained_compiled_and_exported_alike(tmp_path, imitate_window
     expected = results(tmp_path / "usual")
     imitate_windows()
     assert results(tmp_path / "windows") == expected
+
+
+@pytest.mark.filterwarnings("ignore:The counts lack n-grams")
+def test_counts_with_a_cutoff_and_a_gap_are_trained_alike(tmp_path, save, imitate_windows):
+    counts = Counter()
+    for text in random_table(1, documents=40)["text"].to_pylist():
+        words = ["<s>", *text.split(), "</s>"]
+        for length in (1, 2, 3):
+            counts.update(" ".join(words[n : n + length]) for n in range(len(words) - length + 1))
+    kept = {ngram: count for ngram, count in counts.items() if count > 1}
+    trigram = next(ngram for ngram in kept if ngram.count(" ") == 2)
+    del kept[trigram.partition(" ")[2]]
+    source = save("counts.txt", "".join(f"{ngram}\t{count}\n" for ngram, count in kept.items()))
+
+    def weights(folder):
+        model = daskmaxent.train(source, folder / "model", counts=True, **ONE_ITERATION)
+        return exported_weights(model, folder)
+
+    expected = weights(tmp_path / "usual")
+    imitate_windows()
+    assert weights(tmp_path / "windows") == expected
 
 
 def test_keys_of_more_than_32_bits_are_sorted(imitate_windows):

@@ -1,14 +1,20 @@
 """Windows's paths and its rules for files in use, which are imitated on other systems."""
 
 import errno
+import gzip
 import os
+import sys
+from pathlib import Path
+from types import SimpleNamespace
 
+import psutil
 import pytest
 
+from daskmaxent.rescoring.kenlm_binary import kenlm_model
 from daskmaxent.storage import files
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def on_windows(monkeypatch):
     monkeypatch.setattr(files, "_IS_WINDOWS", True, raising=False)
 
@@ -24,7 +30,7 @@ def on_windows(monkeypatch):
         ("file:////server/share/a.txt", "//server/share/a.txt"),
     ],
 )
-def test_a_file_url_has_a_drive_or_a_server(monkeypatch, url, path):
+def test_a_file_url_has_a_drive_or_a_server(on_windows, monkeypatch, url, path):
     with monkeypatch.context() as patch:
         patch.setattr(os.path, "exists", lambda _: False)  # Windows would look for the server.
         assert files.without_file_scheme(url) == path
@@ -42,7 +48,7 @@ def deny(monkeypatch, function, inodes):
     monkeypatch.setattr(os, function, guarded)
 
 
-def test_a_mapped_file_is_replaced_and_later_removed(tmp_path, save, monkeypatch):
+def test_a_mapped_file_is_replaced_and_later_removed(on_windows, tmp_path, save, monkeypatch):
     model = save("model [1].bin", "old")
     mapped = {model.stat().st_ino}
     deny(monkeypatch, "replace", mapped)
@@ -54,7 +60,7 @@ def test_a_mapped_file_is_replaced_and_later_removed(tmp_path, save, monkeypatch
     assert list(tmp_path.iterdir()) == [model]
 
 
-def test_a_file_that_another_program_locks_is_kept(tmp_path, save, monkeypatch):
+def test_a_file_that_another_program_locks_is_kept(on_windows, tmp_path, save, monkeypatch):
     model = save("model.bin", "old")
     for function in ("replace", "rename"):
         deny(monkeypatch, function, {model.stat().st_ino})
@@ -62,3 +68,16 @@ def test_a_file_that_another_program_locks_is_kept(tmp_path, save, monkeypatch):
         files.write(str(model), b"new")
     assert list(tmp_path.iterdir()) == [model]
     assert model.read_bytes() == b"old"
+
+
+def test_kenlm_gets_a_copy_that_is_no_longer_open(save, monkeypatch):
+    """Windows would not let it open a temporary file that we hold."""
+
+    def load(path, _config):
+        held = [file.path for file in psutil.Process().open_files()]
+        assert os.path.realpath(path) not in held
+        return Path(path).read_bytes()
+
+    monkeypatch.setitem(sys.modules, "kenlm", SimpleNamespace(Config=SimpleNamespace, Model=load))
+    packed = save("binary.gz", gzip.compress(b"a model"))
+    assert kenlm_model(str(packed)) == b"a model"
