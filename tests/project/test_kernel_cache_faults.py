@@ -7,6 +7,7 @@ import re
 import sys
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numba
 import pytest
@@ -27,7 +28,8 @@ def double(number: int) -> int:
 def compiles(tmp_path, save, monkeypatch):
     """Load and call the kernel as a new process would; whether it had to be compiled."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "user"))
+    users_folders = SimpleNamespace(user_cache_dir=str(tmp_path / "user"))
+    monkeypatch.setattr("numba.core.caching.AppDirs", lambda **_: users_folders)
     spec = importlib.util.spec_from_file_location("doubling", save("site/doubling.py", SOURCE))
 
     def compiles():
