@@ -13,7 +13,7 @@ from daskmaxent.counting.prepared import Prepared
 from daskmaxent.counting.room import make_room
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.runtime.base import Runtime
-from daskmaxent.symbols.alphabet import END, START
+from daskmaxent.symbols.alphabet import END, MARKERS, START
 
 FEWER_SHARED = ", or limit the vocabulary with --max-vocab"
 _TOKENS_A_SHARD = 1_000_000
@@ -177,7 +177,9 @@ def _largest_from(values: Floats) -> Floats:
 def _with_branches(costs: Floats, branches: Floats, split_words: int, room: float) -> float:
     """The memory of all shards together. Only the largest branch of each counts."""
     about = math.ceil(2 * costs.sum() / room)
-    return float(costs.sum() + branches[split_words : split_words + about].sum()) / _FULL
+    # The markers come first, whatever their counts.
+    of_first_words = branches[split_words : split_words + about + len(MARKERS)]
+    return float(costs.sum() + np.sort(of_first_words)[-about:].sum()) / _FULL
 
 
 def _dealt(costs: Floats, branches: Floats, shards: int) -> Ints:
