@@ -28,6 +28,7 @@ _SAMPLE_SHARE = 0.25
 """Of a task's memory."""
 _CHANCE = 1.1
 """On what a sample gives."""
+_STANDARD_ERRORS = 3
 
 
 class CorpusSize(NamedTuple):
@@ -120,7 +121,7 @@ def estimated_size(blocks: Sequence[StoredBlock], limits: Limits, runtime: Runti
 
     most = limits.most and math.ceil(limits.most / stride)
     kept, _ = choose_vocabulary(sample, Counter(), 0, limits._replace(most=most))
-    scale = _CHANCE * stride
+    scale = stride * (_CHANCE + _STANDARD_ERRORS / math.sqrt(len(sample.counts)))
     words = scale * np.count_nonzero(kept.counts) + len(kept)
     unknown = scale * int(kept.counts[UNKNOWN])
     sentences = sum(block.sentences for block in blocks)

@@ -19,7 +19,7 @@ _CONDITIONED_BYTES, _ROW_BYTES = 70, 60
 _BRANCH_BYTES = 148
 
 
-def between_tasks(shared_features: float, word_bytes: float) -> float:
+def between_tasks(shared_features: Any, word_bytes: float) -> Any:
     """What the coordinator needs to take a step, or to read or write the vocabulary."""
     return _STEP_BYTES * shared_features + WORD_COPIES * word_bytes
 

@@ -57,7 +57,7 @@ class Intake:
 
     def __iter__(self) -> Iterator[Tokenized]:
         runtime, long_lines = self._runtime, self._reader.faults.long_lines
-        long_lines.keep_within(runtime.task_bytes * runtime.threads)
+        long_lines.keep_within(runtime.widest_bytes)
         with long_lines.excusing_errors():
             yield from self._tokenized()
         if long_lines.left_out:

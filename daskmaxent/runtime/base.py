@@ -25,6 +25,10 @@ class Runtime(Protocol):
     def task_bytes(self) -> int:
         """What each of the tasks that run at once may hold, on the worker that has least."""
 
+    @property
+    def widest_bytes(self) -> int:
+        """The most to which `widen` can raise that."""
+
     def widen(self, task_bytes: float) -> None:
         """Run fewer tasks at once from now on, if that is what lets each hold this much."""
 

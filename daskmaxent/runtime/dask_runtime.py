@@ -103,6 +103,10 @@ class DaskRuntime:
                     shares.append(self._thread_share(workers[0].machine.host_memory, workers))
         return int(min(shares))
 
+    @property
+    def widest_bytes(self) -> int:
+        return self.task_bytes
+
     def widen(self, task_bytes: float) -> None:
         """A worker's threads are fixed."""
 

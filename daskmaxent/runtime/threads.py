@@ -27,20 +27,20 @@ class ThreadRuntime:
         self.memory = memory or machine_memory()
         check_enough(self.memory, IDLE_BYTES + LEAST_TASK_BYTES, "Even the smallest run")
         self._reserved = 0
-        self.threads = threads or min(available_cores(), self._room // LEAST_TASK_BYTES)
-        self.task_bytes = self._room // self.threads
+        self.threads = threads or min(available_cores(), self.widest_bytes // LEAST_TASK_BYTES)
+        self.task_bytes = self.widest_bytes // self.threads
 
     @property
-    def _room(self) -> int:
+    def widest_bytes(self) -> int:
         return max(self.memory - IDLE_BYTES - self._reserved, 1)
 
     def widen(self, task_bytes: float) -> None:
-        self.threads = max(1, min(self.threads, int(self._room // max(task_bytes, 1))))
-        self.task_bytes = self._room // self.threads
+        self.threads = max(1, min(self.threads, int(self.widest_bytes // max(task_bytes, 1))))
+        self.task_bytes = self.widest_bytes // self.threads
 
     def reserve(self, held_bytes: int) -> None:
         self._reserved = held_bytes
-        self.task_bytes = self._room // self.threads
+        self.task_bytes = self.widest_bytes // self.threads
 
     def memory_for(self, task_bytes: float) -> float:
         return IDLE_BYTES + task_bytes

@@ -25,6 +25,7 @@ _COMPRESSION = re.compile(
 _EXPORT = "Save its content as plain text, TSV or CSV."
 _UNPACK = "Unpack it and name the files inside."
 _USE_TEXT = "Name a text file or a table."
+_WRITE_COUNTS = "`ngram-count -order N -read FILE -write TEXT` writes them as --counts takes them."
 _BINARY_KINDS = [
     (rb"PK\x03\x04.*(\[Content_Types\]|mimetype|xl/|word/|docProps/)", "an office file", _EXPORT),
     (rb"PK\x03\x04|PK\x05\x06", "a ZIP archive", _UNPACK),
@@ -40,6 +41,8 @@ _BINARY_KINDS = [
     (rb"RIFF....WAVE|fLaC\x00|OggS\x00|ID3[\x02-\x04]|NIST_1A\n", "a sound file", _USE_TEXT),
     (rb"\x93NUMPY|\x80[\x02-\x05]", "a NumPy or pickle file", _USE_TEXT),
     (rb"mmap lm http", "a KenLM binary model", _USE_TEXT),
+    (rb"SRILM_BINARY_NGRAM", "an SRILM binary model", _USE_TEXT),
+    (rb"SRILM_BINARY_COUNTS", "SRILM's binary counts", _WRITE_COUNTS),
     (rb"version https://git-lfs", "a Git LFS pointer", "Fetch the file with `git lfs pull`."),
 ]
 _BINARY_PATTERNS = [(re.compile(magic, re.DOTALL), kind, fix) for magic, kind, fix in _BINARY_KINDS]

@@ -62,9 +62,12 @@ class Capacity:
         self._make_room(needed, 0, "Loading the largest shard", _TRAINING * largest)
 
     def check_shards(self, sizes: Sequence[ShardSize]) -> None:
-        needed = max(map(self._working_bytes, sizes))
+        of_shards = [self._working_bytes(size) for size in sizes]
+        needed = max(of_shards)
         branch = max(each.branch for each in sizes)
         of_branch = self._footprint.visit(branch, 0) + self._footprint.branch(branch)
+        # Contexts are dealt evenly, so only a single one can make a shard stand out.
+        of_branch = max(of_branch, needed - _UNEVENNESS * sum(of_shards) / len(sizes))
         self._make_room(needed, of_branch, "The largest shard", _UNEVENNESS * needed)
 
     def check_disks(self, sizes: Sequence[ShardSize], work: str, output: str, begun: bool) -> None:

@@ -20,6 +20,9 @@ from daskmaxent.runtime.budget import IDLE_BYTES, NotEnoughMemory
 from daskmaxent.training.classes import class_plan, finding_classes
 from daskmaxent.training.plan import Plan
 
+_PARTITION_SHARE = 0.2
+"""Of the memory that a shard was sized for, the most that its file in the model takes."""
+
 
 @dataclass
 class Forecast:
@@ -71,5 +74,6 @@ class Forecast:
             of_coordinator.append(between_tasks(shared_features, size.word_bytes))
         if recipe.stage:
             shared = ModelSize([int(needs.shared_features)] * recipe.order, int(size.word_bytes))
-            of_coordinator.append(compiling_bytes(shared, int(needs.largest_branch)))
+            compiling = compiling_bytes(shared, int(needs.largest_branch))
+            of_coordinator.append(compiling / (1 - _PARTITION_SHARE))
         return max(of_tasks), max(of_coordinator)

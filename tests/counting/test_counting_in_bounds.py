@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from counted import Distant, content, prepare
+from little_memory import set_everywhere
 from outside_tools import trained
 
 from daskmaxent.compiled import Use, load_kernels
 from daskmaxent.corpus import source as sources
-from daskmaxent.counting import merging, preparing, sending, sizing, sorting, tokenizing
+from daskmaxent.counting import merging, preparing, sending, sizing, sorting
 from daskmaxent.counting.prepared import shard_name
 from daskmaxent.counting.room import Room, even_runs
 from daskmaxent.errors import InputError
@@ -40,7 +41,7 @@ def sentences(count, words):
 def fixed_routing(monkeypatch):
     """Whatever the memory, with `<s>` and two words split."""
 
-    def choose(counts, recipe, shards, runtime, is_conditioned):
+    def choose(counts, size, footprint, shards, runtime):
         return Routing(shards, 5, np.arange(len(counts), dtype=np.int32) % shards)
 
     monkeypatch.setattr(sizing, "choose_routing", choose)
@@ -120,7 +121,7 @@ def test_a_task_keeps_within_its_memory():
     ids=["shard", "tokens", "words", "pairs", "line"],
 )
 def test_what_cannot_fit_costs_threads_and_then_is_refused(monkeypatch, lines, options, cause):
-    monkeypatch.setattr(tokenizing, "_LONG_BLOCK_BYTES", 39_000 if len(lines) == 1 else 1 << 20)
+    set_everywhere(monkeypatch, "LONG_BYTES", 39_000 if len(lines) == 1 else 1 << 20)
     with pytest.raises(InputError, match=cause) as refusal:
         prepare(lines, "out", Distant(1, task_bytes=300_000), **options)
     assert re.search(r"Give --memory \d+M or more", str(refusal.value))
@@ -140,9 +141,9 @@ def test_the_figure_is_for_the_whole_run():
 @pytest.mark.parametrize("topic", ["", "news"])
 def test_routing_is_told_of_labelled_topics(save, monkeypatch, topic):
     told, choose = [], sizing.choose_routing
-    monkeypatch.setattr(sizing, "choose_routing", lambda *a: told.append(a[4]) or choose(*a))
+    monkeypatch.setattr(sizing, "choose_routing", lambda *a: told.append(a[2]) or choose(*a))
     prepare(save("a.tsv", f"topic\ttext\n{topic}\ta b\n"), "out", Distant())
-    assert told == [bool(topic)]
+    assert [footprint.is_conditioned for footprint in told] == [bool(topic)]
 
 
 def test_runs_are_even():

@@ -10,6 +10,7 @@ from unittest.mock import patch
 import pyarrow as pa
 import pytest
 from counted import Distant, content, prepare
+from little_memory import set_everywhere
 from outside_tools import no_warning
 from pyarrow import parquet
 
@@ -18,7 +19,7 @@ from daskmaxent.corpus import limits, parts
 from daskmaxent.corpus import source as sources
 from daskmaxent.corpus.reading import Span
 from daskmaxent.corpus.weights import UNWEIGHTED
-from daskmaxent.counting import intake, tokenizing
+from daskmaxent.counting import intake
 from daskmaxent.counting.digest import Crc
 from daskmaxent.counting.prepared import PREPARED, Prepared
 from daskmaxent.counting.preparing import Text, is_source_of
@@ -151,9 +152,9 @@ def test_a_worker_gives_no_warning_itself(save):
 
 
 def test_a_long_line_is_left_to_the_coordinator(save, monkeypatch):
-    monkeypatch.setattr(tokenizing, "_LONG_BLOCK_BYTES", 100_000)
+    set_everywhere(monkeypatch, "LONG_BYTES", 100_000)
     path = save("a.txt", LINES * 20 + "a " * 120_000 + "\n" + LINES * 40)
-    found, _ = prepare(path, "tight", runtime := Distant(4, 1 << 20), 50_000)
+    found, _ = prepare(path, "tight", runtime := Distant(4, 2 << 20), 50_000)
     assert runtime.threads == 1 and runtime.shared_text and runtime.tasks["tokenize_part"]
     expected, _ = prepare(path, "ample", Distant())
     for entry in ("digest", "corpus"):
@@ -250,4 +251,4 @@ def test_a_released_digest_of_several_blocks(save):
         corpus = sources.Corpus(Path(save("a.txt", written)), ReadOptions()).open(
             False, False, True
         )
-        assert is_source_of(prepared, Text(corpus, None, None), "", Distant()) == is_same
+        assert is_source_of(prepared, Text(corpus, None, None, None), "", Distant()) == is_same

@@ -1,9 +1,9 @@
 """The `--memory` that a refusal asks for is enough, and counts all that will be held."""
 
 import re
-import sys
 
 import pytest
+from little_memory import set_everywhere
 from outside_tools import command, topical_table, trained
 
 from daskmaxent import InputError
@@ -35,9 +35,7 @@ def folder(tmp_path_factory):
 def small_tasks(folder, monkeypatch):
     """So that these models need more than the smallest run does."""
     monkeypatch.chdir(folder)
-    for name, module in list(sys.modules.items()):
-        if name.startswith("daskmaxent.") and hasattr(module, "LEAST_TASK_BYTES"):
-            monkeypatch.setattr(module, "LEAST_TASK_BYTES", 1 << 20)
+    set_everywhere(monkeypatch, "LEAST_TASK_BYTES", 1 << 20)
 
 
 def advice(arguments, megabytes):
@@ -81,7 +79,7 @@ def test_the_words_bytes_are_counted(job):
 
 
 def test_a_long_line_is_scored_alone_or_refused_for_the_longest(folder, monkeypatch):
-    monkeypatch.setattr("daskmaxent.model.long_blocks._USUAL_BYTES", 1000)
+    set_everywhere(monkeypatch, "LONG_BYTES", 1000)
     monkeypatch.setattr("daskmaxent.model.evaluation._BLOCK_BYTES", 100)
     lines = ["a cat", "the " * 20_000, *["the dog"] * 30, "a " * 60_000, "the"]
     (folder / "lines").write_text("\n".join(lines))

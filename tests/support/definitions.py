@@ -13,8 +13,13 @@ def softmax(scores):
     return {outcome: math.exp(score) / total for outcome, score in scores.items()}
 
 
+def cells_in(context):
+    """Only a space ends one, as --verbatim keeps other white space in words."""
+    return context.split(" ") if context else []
+
+
 def cells_of(context):
-    return frozenset(tuple(cell.split("=", 1)) for cell in context.split())
+    return frozenset(tuple(cell.split("=", 1)) for cell in cells_in(context))
 
 
 class Whole(ByDefinition):

@@ -7,18 +7,17 @@ import numpy as np
 import pytest
 import runs
 from inside import plan_for
+from little_memory import advised_bytes, lower_the_floor
 
 import daskmaxent
 from daskmaxent import progress
 from daskmaxent.corpus.source import Corpus
+from daskmaxent.counting.census import CorpusSize
 from daskmaxent.counting.footprint import Footprint
-from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.sizing import choose_routing
-from daskmaxent.declaring import byte_size
 from daskmaxent.expansion.suffix_tree import MOST_NUMBERED
-from daskmaxent.runtime import threads
 from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.symbols.alphabet import END, START
+from daskmaxent.symbols.alphabet import END, START, UNKNOWN
 from daskmaxent.training.run import prepare_corpus
 from daskmaxent.training.settings import Settings
 
@@ -29,6 +28,11 @@ def zipfian(tokens, words):
     counts = (tokens / np.log(words) / np.arange(1, words + 1)).astype(np.int64) + 1
     counts[START], counts[END] = 0, tokens // 20
     return counts
+
+
+def routing(counts, order, shards, runtime):
+    size = CorpusSize(counts.sum(), counts[END], counts[UNKNOWN:].max(), words=len(counts))
+    return choose_routing(counts, size, Footprint(order, False, False), shards, runtime)
 
 
 @pytest.mark.parametrize(
@@ -44,8 +48,7 @@ def zipfian(tokens, words):
 )
 def test_every_shard_has_room_for_the_most_ngrams(tokens, words, order, gigabytes, cores):
     runtime, counts = ThreadRuntime(cores, gigabytes * GIGABYTE), zipfian(tokens, words)
-    recipe = Recipe.from_json({"order": order})
-    shards, split, shard_of_word = choose_routing(counts, recipe, None, runtime)
+    shards, split, shard_of_word = routing(counts, order, None, runtime)
     ngrams = np.minimum(counts, words) + counts**0.95 + (order - 3) * counts
     ngrams[START], ngrams[END] = words, 0
     own = np.bincount(shard_of_word[split:], ngrams[split:], shards) + ngrams[:split].sum() / shards
@@ -59,28 +62,24 @@ def test_every_shard_has_room_for_the_most_ngrams(tokens, words, order, gigabyte
 
 
 def test_a_word_is_split_for_lack_of_memory_and_not_for_many_shards():
-    counts, recipe = zipfian(10**8, 200_000), Recipe.from_json({"order": 5})
+    counts = zipfian(10**8, 200_000)
     roomy, tight = (ThreadRuntime(2, gigabytes * GIGABYTE) for gigabytes in (64, 2))
-    assert choose_routing(counts, recipe, 5000, roomy).split_words == 0
-    assert 3 < choose_routing(counts, recipe, None, tight).split_words < 20
+    assert routing(counts, 5, 5000, roomy).split_words == 0
+    assert 3 < routing(counts, 5, None, tight).split_words < 20
 
 
 def test_a_large_vocabulary_costs_threads_before_it_is_refused():
-    counts, recipe = zipfian(10**8, 2_000_000), Recipe.from_json({"order": 2})
-    choose_routing(counts, recipe, None, runtime := ThreadRuntime(16, GIGABYTE))
+    counts = zipfian(10**8, 2_000_000)
+    routing(counts, 2, None, runtime := ThreadRuntime(16, GIGABYTE))
     assert 1 <= runtime.threads < 8
     with pytest.raises(daskmaxent.InputError, match=r"2,000,000 words.*--max-vocab") as refusal:
-        choose_routing(counts, recipe, None, ThreadRuntime(2, 400 << 20))
-    advised = byte_size("", re.search(r"--memory (\S+)", str(refusal.value))[1])
-    choose_routing(counts, recipe, None, ThreadRuntime(2, advised))
+        routing(counts, 2, None, ThreadRuntime(2, 400 << 20))
+    routing(counts, 2, None, ThreadRuntime(2, advised_bytes(refusal.value)))
 
 
 @pytest.fixture
 def small_floor(monkeypatch):
-    """So that a corpus of a test's size can fill the memory."""
-    monkeypatch.setattr(threads, "IDLE_BYTES", 0)
-    monkeypatch.setattr(threads, "LEAST_TASK_BYTES", 1 << 20)
-    monkeypatch.setattr("daskmaxent.training.capacity.IDLE_BYTES", 0)
+    lower_the_floor(monkeypatch)
 
 
 @pytest.fixture(scope="module")

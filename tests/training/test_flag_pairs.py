@@ -6,7 +6,7 @@ window than it is scored under changes it.
 """
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from functools import cache
 from itertools import combinations, permutations
 from pathlib import Path
@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from corpora import ByDefinition, exported_weights
-from definitions import Whole
+from definitions import Whole, cells_in
 from flag_rows import (
     CLASSES,
     FLAGS,
@@ -129,10 +129,6 @@ def train_with(flags, prior_for):
     return trained(source, "model", max_iterations=2, **options)
 
 
-def cells_in(context):
-    return context.split(" ") if context else []
-
-
 def group_of(kind, context, word):
     """The name under which a feature's penalties are listed."""
     cells = cells_in(context)
@@ -145,19 +141,6 @@ def group_of(kind, context, word):
     return "1-gram" if kind == "member" else kind
 
 
-class Reference(Whole):
-    """`Whole` takes any white space to end a word of a context, but --verbatim keeps some."""
-
-    def __init__(self, model, folder):
-        super().__init__(model, folder)
-        for kind in ("class", "word"):
-            self.by_context[kind] = defaultdict(dict)
-        for (kind, context, outcome), weight in self.weights.items():
-            if kind in ("class", "word"):
-                cells = frozenset(tuple(cell.split("=", 1)) for cell in cells_in(context))
-                self.by_context[kind][cells][outcome] = weight
-
-
 class Run:
     """A model that was trained with some flags, beside what their definitions say of it."""
 
@@ -167,7 +150,7 @@ class Run:
         self.text = Reading(self.options)
         self.model = train_with(flags, prior_for)
         self.info = self.model.info()
-        self.reference = Reference(self.model, Path())
+        self.reference = Whole(self.model, Path())
         self.weights = self.reference.weights
         self.centre = prior_for(flags & WORD_RULES)[1] if "prior" in flags else {}
         self.new_features = Counter(group_of(*key) for key in self.weights.keys() - self.centre)

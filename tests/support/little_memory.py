@@ -1,0 +1,27 @@
+"""Runs whose memory a corpus of a test's size can fill."""
+
+import re
+import sys
+
+from daskmaxent.declaring import byte_size
+
+MEGABYTE = 1 << 20
+
+
+def set_everywhere(monkeypatch, name, value):
+    """A constant, in each module that has imported it."""
+    for module_name, module in list(sys.modules.items()):
+        if module_name.startswith("daskmaxent.") and hasattr(module, name):
+            monkeypatch.setattr(module, name, value)
+
+
+def lower_the_floor(monkeypatch):
+    """An idle process then takes nothing, and the least task a megabyte."""
+    import daskmaxent.training.run  # noqa: F401
+
+    set_everywhere(monkeypatch, "IDLE_BYTES", 0)
+    set_everywhere(monkeypatch, "LEAST_TASK_BYTES", MEGABYTE)
+
+
+def advised_bytes(refusal):
+    return byte_size("", re.search(r"Give --memory (\d[\d.]*[MG])", str(refusal))[1])
