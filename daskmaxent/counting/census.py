@@ -44,7 +44,7 @@ class CorpusSize(NamedTuple):
     word_bytes: float = 0
     """Of the vocabulary's spellings."""
     conditions: float = 0
-    """The topics and the automaton's states."""
+    """The values that features are conditioned on, such as topics."""
     other_features: float = 0
     """The most shared features that are not n-grams."""
     counting_bytes: float = 0

@@ -1,5 +1,6 @@
 """The memory that a task has, in a form that travels with it."""
 
+import gc
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from daskmaxent.runtime.base import Runtime, T
 from daskmaxent.runtime.budget import NotEnoughMemory, spelled_size
+from daskmaxent.runtime.memory import release_freed_memory
 
 _ON_A_CLUSTER = " (on a cluster, also give each worker thread what the step takes)"
 
@@ -52,11 +54,14 @@ def with_room(runtime: Runtime, stage: Callable[[Room], T]) -> T:
         room = Room.of(runtime)
         try:
             return stage(room)
-        except _NoRoom as refusal:
-            # At least twice as much, so that there are few attempts at any size.
-            runtime.widen(max(refusal.task_bytes, 2 * room.task_bytes))
-            if runtime.task_bytes <= room.task_bytes:
-                raise
+        except _NoRoom as raised:
+            refusal = raised.with_traceback(None)
+        gc.collect()  # The failed tasks' frames hold their arrays in cycles.
+        release_freed_memory()
+        # At least twice as much, so that there are few attempts at any size.
+        runtime.widen(max(refusal.task_bytes, 2 * room.task_bytes))
+        if runtime.task_bytes <= room.task_bytes:
+            raise refusal
 
 
 def even_runs(sizes: Sequence[int], most: float, threads: int) -> list[slice]:

@@ -68,7 +68,7 @@ class Capacity:
         of_branch = self._footprint.visit(branch, 0) + self._footprint.branch(branch)
         # Contexts are dealt evenly, so only a single one can make a shard stand out.
         of_branch = max(of_branch, needed - _UNEVENNESS * sum(of_shards) / len(sizes))
-        self._make_room(needed, of_branch, "The largest shard", _UNEVENNESS * needed)
+        self._make_room(needed, of_branch, "The largest shard", needed)
 
     def check_disks(self, sizes: Sequence[ShardSize], work: str, output: str, begun: bool) -> None:
         """A sweep writes its states beside the last sweep's."""
@@ -109,7 +109,8 @@ class Capacity:
         runtime.widen(needed + self._shared_bytes)
         shared = self._shared_bytes
         if shared + of_branch < _DIVISIBLE_BELOW * runtime.task_bytes:
-            shards = math.ceil(len(self._file_sizes) * in_training / (runtime.task_bytes - shared))
+            in_all = _UNEVENNESS * len(self._file_sizes) * in_training
+            shards = math.ceil(in_all / (runtime.task_bytes - shared))
             advice = f", or count the text again under this limit, with --shards {shards} or more"
         elif shared > of_branch:
             what = f"A model with {self._plan.factor.shared.size:,} features that all shards share"

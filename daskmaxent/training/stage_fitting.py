@@ -30,8 +30,8 @@ from daskmaxent.training.passages import USUAL_TOKENS, Passage, compiled_for_tas
 
 _MOST_TOKENS, _USUAL_REACH, _REACHES_A_PASSAGE = 100_000, 500, 6
 """With a longer reach the shortlists are longer, and fewer tokens are used."""
-_LISTED_A_SAMPLE = 1_500_000
-"""At about 48 bytes each while it is made, a sample then fits in the smallest task."""
+_LISTED_A_SAMPLE = 600_000
+"""At up to 100 bytes each while it is made, a sample then fits in the smallest task."""
 _KEPT_SHARE = 0.3
 """Of the memory. Larger samples are read again in each iteration."""
 _MOST_ITERATIONS, _MEMORY, _LONGEST_STEP = 100, 10, 2.0

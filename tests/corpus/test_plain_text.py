@@ -192,6 +192,7 @@ WRONG_KINDS = {
     "a sound file": b"RIFF\x24\x08\0\0WAVEfmt ",
     "an ARPA model": b"\n\\data\\\nngram 1=3\n",
     "an HTML or XML file": b"<!DOCTYPE html>\n<title>404</title>\n",
+    "an SRILM binary model": b"SRILM_BINARY_NGRAM_002\nmaxorder 3\n",
     "a Git LFS pointer": b"version https://git-lfs.github.com/spec/v1\n",
     "binary data": np.arange(5000, dtype=np.uint16).tobytes(),
 }

@@ -241,6 +241,12 @@ def test_a_history_rarer_than_its_continuations_takes_no_tokens_that_are_not_the
     assert 10**after_c_a == pytest.approx(5 / 190, rel=0.5)
 
 
+def test_srilms_binary_counts_are_named_with_the_command_that_converts_them(save):
+    path = save("counts", b"SRILM_BINARY_COUNTS_001\nmaxorder 2\n0 <unk>\n.\n\x80\x9b\0")
+    with pytest.raises(InputError, match=r"SRILM's binary counts, not text\. `ngram-count"):
+        daskmaxent.train(path, "m", counts=True)
+
+
 def test_counts_that_no_text_could_have_are_refused():
     """Every `a` comes after `c`, and only 10 of them come before `b`; but `a b` has 900."""
     counts = {"a": 1000, "b": 900, "c": 1000, "</s>": 1000, "c a": 1000, "a b": 900, "c a b": 10}

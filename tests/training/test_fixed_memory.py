@@ -123,6 +123,24 @@ def test_training_stays_within_the_memory(noise, tmp_path, options):
 
 
 @pytest.mark.usefixtures("small_floor")
+@pytest.mark.parametrize(
+    ("megabytes", "options"),
+    [(24, {"classes": 40}), (64, {"classes": 40, "skips": True, "cache": 20_000})],
+    ids=str,
+)
+def test_so_does_training_with_classes(noise, tmp_path, megabytes, options):
+    memory = megabytes << 20
+    settings = {"max_iterations": 1, "shards": None, "memory": memory, **options}
+    runs.train(runs.write_corpus(tmp_path), tmp_path / "warm", **settings)
+    tracemalloc.start()
+    try:
+        runs.train(noise, tmp_path / "model", **settings)
+        assert memory / 4 < tracemalloc.get_traced_memory()[1] < memory
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.usefixtures("small_floor")
 @pytest.mark.parametrize("megabytes", [7, 24], ids=["before loading", "before the first sweep"])
 def test_shards_that_are_too_large_are_refused(noise, tmp_path, megabytes):
     def train(source, **options):
