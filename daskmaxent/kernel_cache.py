@@ -32,15 +32,18 @@ if hasattr(caching, "InTreeCacheLocator"):
 
 
 class _CacheEntry:
-    """The files of one kernel in one folder. numba names them after its `__qualname__`."""
+    """The files of one kernel in one folder.
+
+    numba names them after its `__qualname__`, which we set to its name and a hash of its source.
+    """
 
     def __init__(self, dispatcher: Any) -> None:
         function = dispatcher.py_func
         module = Path(inspect.getfile(function)).stem
         self._folder = Path(dispatcher.stats.cache_path)
-        self._kernel = f"{module}.{function.__name__}"
-        self._stem = f"{module}.{function.__qualname__}"
-        self._checksum_file = self._folder / f"{self._stem}.crc32"
+        self._any_version = f"{module}.{function.__name__}"
+        self._this_version = f"{module}.{function.__qualname__}"
+        self._checksum_file = self._folder / f"{self._this_version}.crc32"
 
     def is_intact(self) -> bool:
         try:
@@ -53,13 +56,13 @@ class _CacheEntry:
 
     def remove(self) -> None:
         """With the files of the kernel's earlier versions."""
-        for path in self._files(f"{self._kernel}.", f"{self._kernel}-"):
+        for path in self._files(f"{self._any_version}.", f"{self._any_version}-"):
             if path.suffix in (".nbi", ".nbc", ".crc32"):
                 path.unlink(missing_ok=True)
 
     def _checksum(self) -> bytes:
         crc32 = 0
-        for path in self._files(f"{self._stem}-"):
+        for path in self._files(f"{self._this_version}-"):
             if path.suffix in (".nbi", ".nbc"):
                 crc32 = zlib.crc32(path.read_bytes(), crc32)
         return b"%08x" % crc32
@@ -69,14 +72,17 @@ class _CacheEntry:
         return [self._folder / name for name in names if name.startswith(prefixes)]
 
 
-class _NotInstalledError(Exception):
+class _InstalledCacheMissError(Exception):
     """The installation's kernel is for another processor, Python or numba."""
 
 
 def load_or_compile(
     function: Any, signature: Any, options: dict[str, Any], on_compile: Callable[[], None]
 ) -> Any:
-    """A dispatcher with the one signature: from the installation, a writable cache, or neither."""
+    """A dispatcher with the one signature: from the installation, a writable cache, or neither.
+
+    It changes a setting of numba's for a moment, so only one thread may call it at a time.
+    """
     dispatcher = _installed(function, signature, options)
     if dispatcher is None:
         dispatcher = _cached(function, signature, options, on_compile)
@@ -87,15 +93,15 @@ def load_or_compile(
 
 
 def _installed(function: Any, signature: Any, options: dict[str, Any]) -> Any:
-    def give_up() -> None:
-        raise _NotInstalledError
+    def give_up() -> None:  # numba starts to compile only if the cache has missed.
+        raise _InstalledCacheMissError
 
     if not hasattr(numba.config, _LOCATORS):
         return None
     with _locating_by(f"{__name__}.InstalledLocator"):
         dispatcher = numba.njit(cache=True, **options)(function)
     if _CacheEntry(dispatcher).is_intact():
-        with suppress(_NotInstalledError, OSError):
+        with suppress(_InstalledCacheMissError, OSError):
             _compile(dispatcher, signature, give_up)
             return dispatcher
     return None

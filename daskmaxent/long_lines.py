@@ -16,9 +16,10 @@ from daskmaxent.errors import InputError
 LONG_BYTES = 6 << 20
 """A block of text up to this size fits in any task."""
 READING_COPIES = 10
-"""The most that are held of a line, on its way from a file to a block."""
+"""The most copies of a line that are held at once while it is read."""
 SAMPLE_BYTES = 1 << 13
-"""Are kept of each mebibyte."""
+"""So many bytes are sampled from each mebibyte."""
+_SAMPLING_MARGIN = 1.1
 
 
 class LongText(NamedTuple):
@@ -26,8 +27,8 @@ class LongText(NamedTuple):
 
     size: int
     words: float
-    growth: float
-    """The distinct words, as a power of all the words (Heaps' law)."""
+    heaps_exponent: float
+    """The distinct words, as a power of all the words."""
     commonest_share: float
 
     @classmethod
@@ -37,7 +38,7 @@ class LongText(NamedTuple):
         return cls(
             size=size,
             words=words * size / len(sample),
-            growth=math.log(max(len(counts), 1), words),
+            heaps_exponent=math.log(max(len(counts), 1), words),
             commonest_share=max(counts.values(), default=0) / words,
         )
 
@@ -53,12 +54,12 @@ class LongText(NamedTuple):
 
     @property
     def distinct_words(self) -> float:
-        return math.pow(self.words, self.growth)
+        return math.pow(self.words, self.heaps_exponent)
 
     def in_block(self) -> "LongText":
-        """With the text that may share its block, and an allowance for another sample's chance."""
+        """With the text that may share its block, and a margin for the error of sampling."""
         size = self.size + LONG_BYTES
-        return self._replace(size=size, words=1.1 * self.words * size / self.size)
+        return self._replace(size=size, words=_SAMPLING_MARGIN * self.words * size / self.size)
 
 
 @dataclass
@@ -71,7 +72,7 @@ class LongLines:
 
     @contextmanager
     def excusing_errors(self) -> Iterator[None]:
-        """Without its long lines, a good file may seem empty or malformed."""
+        """Ignore an `InputError` if lines were left out: a good file may then seem malformed."""
         try:
             yield
         except InputError:

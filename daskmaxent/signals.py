@@ -20,7 +20,7 @@ _received: list[tuple[int, float]] = []
 
 
 def interrupt(number: int, frame: FrameType | None) -> None:
-    # An exception there can leave Python's import lock held, and other threads waiting for good.
+    # An exception inside importlib can leave the import lock held, and threads waiting for good.
     if frame and frame.f_code.co_filename == "<frozen importlib._bootstrap>":
         _send_again(number)
         return
@@ -47,7 +47,8 @@ def _on_unraisable(unraisable: Any) -> None:
 
 @contextmanager
 def interrupted_by_termination() -> Iterator[None]:
-    """For a process that is all ours. A signal that it ignores, as under `nohup`, stays ignored."""
+    """Only for the command line, since it replaces the whole process's handlers. A signal that is
+    ignored, as under `nohup`, stays ignored."""
     numbers = [number for number in TERMINATING if signal.getsignal(number) is signal.SIG_DFL]
     sys.unraisablehook = _on_unraisable
     try:
@@ -57,6 +58,6 @@ def interrupted_by_termination() -> Iterator[None]:
     finally:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
-        if _received:  # Whatever else failed on the way out, such as a write to a closed terminal.
+        if _received:  # Even if cleaning up raised another error, as a closed terminal does.
             first, _ = _received[0]
             sys.exit(128 + first)

@@ -23,11 +23,11 @@ from daskmaxent.symbols.alphabet import END, UNKNOWN, Alphabet
 from daskmaxent.symbols.vocabulary import Limits, WordCounts, bytes_to_add, choose_vocabulary
 
 WEIGHING_A_PRIOR = 1.8
-"""That step holds several sets of counts, and takes as much memory as this many times the text."""
+"""Weighing a prior against a text holds several sets of counts. It takes as much memory as a text
+that is this many times as long."""
 _SAMPLE_SHARE = 0.25
-"""Of a task's memory."""
-_CHANCE = 1.1
-"""On what a sample gives."""
+"""The share of a task's memory for the sample of words."""
+_SAMPLING_MARGIN = 1.1
 _STANDARD_ERRORS = 3
 
 
@@ -36,17 +36,17 @@ class CorpusSize(NamedTuple):
     """The words and the ends of sentences."""
     sentences: float = 0
     commonest_word: float = 0
-    """Its count."""
+    """The count of the commonest word."""
     commonest_pair: float = 0
-    """The same, for two words in a row."""
+    """The count of the commonest two words in a row."""
     words: float = 0
-    """In the vocabulary."""
+    """The size of the vocabulary."""
     word_bytes: float = 0
-    """Of the vocabulary's spellings."""
+    """The size of the vocabulary's spellings."""
     conditions: float = 0
     """The values that features are conditioned on, such as topics."""
     other_features: float = 0
-    """The most shared features that are not n-grams."""
+    """An upper bound on the features that all shards share, besides n-grams."""
     counting_bytes: float = 0
     """The most that a task needs for the longest line, the distinct words or the kinds' counts."""
 
@@ -63,7 +63,7 @@ class CorpusSize(NamedTuple):
         )
 
     def with_kinds(self, kinds: Sequence[Kind], values: Sequence[int]) -> "CorpusSize":
-        """The corpus gives each kind so many `values`."""
+        """`values` has the number of each kind's values, such as topics."""
         sized = list(zip(kinds, values, strict=True))
         shared = [kind.most_shared(count, self.words, self.tokens) for kind, count in sized]
         adding = [kind.most_bytes_to_add(count, self.words, self.tokens) for kind, count in sized]
@@ -74,7 +74,7 @@ class CorpusSize(NamedTuple):
         )
 
     def plus(self, other: "CorpusSize") -> "CorpusSize":
-        """The two texts together are no larger."""
+        """An upper bound for the two texts together."""
         return CorpusSize(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))
 
 
@@ -105,7 +105,7 @@ def _sample_words(blocks: Sequence[StoredBlock], stride: int) -> tuple[WordCount
         hashes = np.fromiter(map(zlib.crc32, spellings), np.uint32, len(spellings))
         sampled = np.flatnonzero(hashes % stride == 0)
         samples.append(WordCounts(words.take(from_numpy(sampled)), counts[sampled]))
-        commonest += int(counts.max())
+        commonest += int(counts.max(initial=0))
     return WordCounts.total(samples), commonest
 
 
@@ -119,18 +119,19 @@ def estimated_size(blocks: Sequence[StoredBlock], limits: Limits, runtime: Runti
     samples, commonest = zip(*runtime.map(_sample_words, arguments), strict=True)
     sample = WordCounts.total(samples)
 
-    most = limits.most and math.ceil(limits.most / stride)
+    most = None if limits.most is None else math.ceil(limits.most / stride)
     kept, _ = choose_vocabulary(sample, Counter(), 0, limits._replace(most=most))
-    scale = stride * (_CHANCE + _STANDARD_ERRORS / math.sqrt(len(sample.counts)))
+    scale = stride * (_SAMPLING_MARGIN + _STANDARD_ERRORS / math.sqrt(len(sample.counts)))
     words = scale * np.count_nonzero(kept.counts) + len(kept)
     unknown = scale * int(kept.counts[UNKNOWN])
     sentences = sum(block.sentences for block in blocks)
     tokens = sentences + sum(block.words for block in blocks)
+    unknown_pairs = unknown**2 / tokens  # If the unknown words are scattered.
     return CorpusSize(
         tokens=tokens,
         sentences=sentences,
         commonest_word=min(max(sum(commonest), unknown), tokens),
-        commonest_pair=max(sum(block.commonest_pair for block in blocks), unknown**2 / tokens),
+        commonest_pair=max(sum(block.commonest_pair for block in blocks), unknown_pairs),
         words=words,
         word_bytes=words * kept.symbols.nbytes / len(kept),
         # The last two counts to be added may each have all the words.
@@ -141,10 +142,10 @@ def estimated_size(blocks: Sequence[StoredBlock], limits: Limits, runtime: Runti
 def size_of_lines(lines: Sequence[LongText]) -> CorpusSize:
     if not lines:
         return CorpusSize()
-    tokens = _CHANCE * sum(line.words for line in lines)
-    commonest = _CHANCE * sum(line.commonest_share * line.words for line in lines)
-    words = math.pow(tokens, max(line.growth for line in lines))
-    word_bytes = _CHANCE * words * sum(line.size for line in lines) / tokens
+    tokens = _SAMPLING_MARGIN * sum(line.words for line in lines)
+    commonest = _SAMPLING_MARGIN * sum(line.commonest_share * line.words for line in lines)
+    words = math.pow(tokens, max(line.heaps_exponent for line in lines))
+    word_bytes = _SAMPLING_MARGIN * words * sum(line.size for line in lines) / tokens
     for_a_line = max(counting_bytes(line.in_block()) for line in lines)
     return CorpusSize(
         tokens=tokens,

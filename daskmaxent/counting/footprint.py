@@ -39,6 +39,11 @@ class Footprint(NamedTuple):
         columns = sum(kind.most_firing for kind in recipe.kinds) if size.is_iis else 1
         return cls(recipe.order, size.total.conditions > 0, recipe.keeps_every_token, columns)
 
+    @property
+    def ngrams_a_token(self) -> int:
+        """The most that it adds to a shard."""
+        return max(self.order - 1, 1)
+
     def loaded(self, ngrams: Any, tokens: Any) -> Any:
         each = _LOADED_BYTES + _CONDITIONED_BYTES * self.is_conditioned
         return each * ngrams + _ROW_BYTES * self.by_token * tokens

@@ -1,5 +1,5 @@
 """The third stage, for count files. In: a shard's rows, as `listed` makes them. Out: its events,
-and its leftovers.
+and its *leftovers*: what each history's count has beyond its listed continuations.
 
 A negative sum belongs to an n-gram that is rarer than its longer forms. If the files list it, they
 contradict themselves. If they lack it, it is *implied*: its rows are sent like those of any line,
@@ -53,7 +53,7 @@ class Shortfall(NamedTuple):
         amount = f"{self.amount:.4g}" if self.amount % 1 else f"{self.amount:,.0f}"
         return InputError(
             "The counts are inconsistent: the longer n-grams that end in "
-            f"{self._spelled(vocabulary)!r} occur {amount} times more than it does. Check that the "
+            f"{self._spelled(vocabulary)!r} occur {amount} more times than it does. Check that the "
             "files are all there, each once and from one text."
         )
 
@@ -99,18 +99,19 @@ class Reconciled(NamedTuple):
         )
 
     def leftover_share(self, rounding: float) -> float:
-        """How much of each leftover there are events for, besides the `rounding` that may be
-        none. Counts without `</s>` have leftovers for the ends of their sentences too."""
+        """The share of each leftover that the unigram events cover. `rounding` of those may be
+        only errors. It is below 1 for counts without `</s>`, where each sentence's end is left
+        over too."""
         events = max(self.unigram_events - rounding, 0.0)
         return min(events / self.claimed_events, 1.0) if self.claimed_events > 0 else 0.0
 
 
 def reconcile_shard(merging: Merging, number: int, job: Reconciling) -> Reconciled:
     rows = summed_rows(merging, number)
-    is_leftover = rows["word"] == START
+    is_leftover = rows["word"] == START  # Which is never predicted.
     is_positive = rows["count"] > 0
     leftovers = rows_where(rows, is_leftover)
-    short = rows_where(rows, ~is_leftover & ~is_positive)
+    short = rows_where(rows, ~is_leftover & ~is_positive)  # Sums of 0 are gone already.
     kept = np.flatnonzero(~is_leftover & is_positive)
     events = {name: rows.pop(name).take(kept) for name in list(rows)}
     del kept
@@ -124,11 +125,11 @@ def reconcile_shard(merging: Merging, number: int, job: Reconciling) -> Reconcil
 
     is_listed = _are_listed(short, (spill.piece(number).read() for spill in job.of_files))
     missing = rows_where(short, ~is_listed)
-    is_usual = (missing["word"] == END) & (_lengths(missing) == 1)  # MITLM never lists it.
+    is_end = (missing["word"] == END) & (_lengths(missing) == 1)  # MITLM never lists it.
     return Reconciled(
         merged,
         _send_implied(missing, job, number),
-        Shortfall.first_in(rows_where(missing, ~is_usual)),
+        Shortfall.first_in(rows_where(missing, ~is_end)),
         Shortfall.first_in(rows_where(short, is_listed)),
         unigram_events,
         -_total_without_history(leftovers),
@@ -154,7 +155,8 @@ def _total_without_history(rows: Columns) -> float:
 
 def _net(leftovers: Columns) -> Columns:
     """What each history gains or loses. The events of a leftover are counted already, after
-    shorter histories, so what its history gains, that history without its oldest word loses.
+    shorter histories, so what its history gains, that history without its oldest word loses:
+    a leftover of 5 for `a b` gives `a b` 5 and `b` -5.
 
     A leftover is negative if the files count a history less often than its continuations. The
     shorter history then has that many more tokens too, which the empty one loses.

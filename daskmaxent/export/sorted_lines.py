@@ -1,7 +1,8 @@
 """One order's ARPA lines, sorted by their words: an external merge sort.
 
-Each part's lines are a sorted run in a scratch file, cut into blocks. The blocks of all runs are
-read in the order of their first lines, so whatever precedes the next block's first line is final.
+A line is a row of integers, which starts with its words' ids. Each part's lines are a sorted run in
+a scratch file, cut into blocks. The blocks of all runs are read in the order of their first lines,
+so whatever precedes the next block's first line is final.
 """
 
 from collections.abc import Iterator
@@ -77,13 +78,13 @@ class Sorter:
         for start in range(0, len(by_first_line), blocks_at_once):
             end = start + blocks_at_once
             data = spool.read(blocks.spans[by_first_line[start:end]].tolist())
-            bound = blocks.first_lines[by_first_line[end : end + 1]]
-            lines = np.concatenate(
-                [waiting, data.view(np.int32).reshape(-1, bound.shape[1]), bound]
-            )
-            del data
-            order = self._order(lines, length)
-            final = int(order.argmax()) if len(bound) else len(lines)
-            waiting = lines.take(order[final + 1 :], axis=0)
-            lines = lines.take(order[:final], axis=0)
+            next_line = blocks.first_lines[by_first_line[end : end + 1]]
+            read = data.view(np.int32).reshape(-1, next_line.shape[1])
+            lines = np.concatenate([waiting, read, next_line])
+            del data, read
+            permutation = self._order(lines, length)
+            # The next block's first line was put last, so it has the largest index.
+            ready = int(permutation.argmax()) if len(next_line) else len(lines)
+            waiting = lines.take(permutation[ready + 1 :], axis=0)
+            lines = lines.take(permutation[:ready], axis=0)
             yield lines

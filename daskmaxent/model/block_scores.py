@@ -60,23 +60,31 @@ class MainModel(NamedTuple):
 def _topics(scorer: Scorer, block: TokenBlock, given: bool) -> tuple[Ints, str | None]:
     """Each token's topic, or -1 where it is to be predicted; and a topic that is new."""
     numbers = [scorer.stored.find_topic(label) if given else None for label in block.topics]
+    # A sentence without a label has the index -1, which finds the last entry.
     ids = np.array([-1 if number is None else number for number in [*numbers, None]], np.int32)
     unseen = block.topics[numbers.index(None)] if given and None in numbers else None
     return np.repeat(ids[block.sentence_topics], block.lengths + 1), unseen
 
 
+def _first_document_start(tokens: Tokens) -> int:
+    """Or the number of tokens, if no document starts among them."""
+    return int(np.append(tokens.starts_document, True).argmax())
+
+
 def score_tail(scorer: Scorer, block: TokenBlock, tokens: Tokens, given: bool) -> Tail:
     given = given and bool(scorer.stored.topics)
     topics, unseen = _topics(scorer, block, given)
-    first = int(np.append(tokens.starts_document, True).argmax()) if scorer.reads_document else 0
-    begin = first
-    if scorer.reach and scorer.reach < first:
-        begin = 0
-        first = scorer.reach
-    scores, state = scorer.run(scorer.start(), tokens.part(slice(begin, None)), topics[begin:])
-    scores = Scores(scores.log10[first - begin :], tokens.outcomes != UNKNOWN)
+    first_scored = _first_document_start(tokens) if scorer.reads_document else 0
+    first_read = first_scored
+    if scorer.reach and scorer.reach < first_scored:  # So many tokens only build up the state.
+        first_read = 0
+        first_scored = scorer.reach
+    read = slice(first_read, None)
+    scores, state = scorer.run(scorer.start(), tokens.part(read), topics[read])
+    scores = Scores(scores.log10[first_scored - first_read :], tokens.outcomes != UNKNOWN)
     without_topic = int(np.count_nonzero(topics[tokens.outcomes == END] < 0)) if given else 0
-    return Tail(scores, first, state if first < len(topics) else None, without_topic, unseen)
+    has_scored = first_scored < len(topics)
+    return Tail(scores, first_scored, state if has_scored else None, without_topic, unseen)
 
 
 def with_head(

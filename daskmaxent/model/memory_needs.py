@@ -1,4 +1,4 @@
-"""What the work on a model has in common in keeping to `--memory`."""
+"""Keeping to `--memory`, for the commands that compile, merge or export a model."""
 
 from collections.abc import Sequence
 from itertools import zip_longest
@@ -40,11 +40,11 @@ class Budget(NamedTuple):
     def runtime(self, fixed: float, task: float, what: str, advised: float = 0) -> ThreadRuntime:
         """With a thread for each task that fits.
 
-        A refusal asks for at least `advised` in place of the two, if more is likely to be needed.
+        All three sizes are in bytes. A refusal asks for the larger of `fixed + task` and `advised`.
         """
         if not self.allows(fixed, task):
             needed = self.held + max(fixed + task, advised)
             check_enough(self.memory, IDLE_BYTES + max(needed, LEAST_TASK_BYTES), what)
-        runtime = ThreadRuntime(memory=self.memory)
-        threads = min(runtime.threads, int(self.room(fixed) // max(task, 1)))
+        usual_threads = ThreadRuntime(memory=self.memory).threads
+        threads = min(usual_threads, int(self.room(fixed) // max(task, 1)))
         return ThreadRuntime(threads, self.memory)

@@ -49,7 +49,7 @@ _RESPELLINGS: dict[str, Callable[[str], str]] = {
         lambda word: unicodedata.normalize("NFD", word)
     ),
     "The text is UTF-8 that was read in another encoding: check --encoding.": (
-        lambda word: word.encode("cp1252", "ignore").decode(errors="ignore")
+        lambda word: word.encode("cp1252", "ignore").decode(errors="replace")
     ),
 }
 """Each cause, with what undoes it. The simpler ones come first."""
@@ -66,7 +66,7 @@ class UnknownWords:
     def of(cls, block: TokenBlock, known: Flags) -> "UnknownWords":
         """`known` is by token, with `</s>` after each sentence."""
         tally = cls(len(block.tokens), int(np.count_nonzero(~known)))
-        if tally.are_most:
+        if tally.is_mostly_unknown:
             is_known = np.delete(known, np.cumsum(block.lengths + 1) - 1)
             counts = np.bincount(block.tokens[~is_known])
             commonest = np.argsort(-counts, kind="stable")[:_SAMPLE_WORDS]
@@ -77,7 +77,7 @@ class UnknownWords:
         return tally
 
     @property
-    def are_most(self) -> bool:
+    def is_mostly_unknown(self) -> bool:
         return self.unknown > self.words / 2
 
     def add(self, other: "UnknownWords") -> None:
@@ -88,7 +88,7 @@ class UnknownWords:
 
     def warn_if_most(self, scorer: Scorer, text_name: str) -> bool:
         """Returns whether it warned."""
-        if not self.are_most:
+        if not self.is_mostly_unknown:
             return False
         scorer.verify()  # A damaged lexicon knows no words either.
         common = scorer.stored.first_words(_SAMPLE_WORDS).symbols[len(MARKERS) :].to_pylist()
@@ -104,18 +104,19 @@ class UnknownWords:
         if sum(bool(re.search(SUBWORD_MARK, word)) for word in common) > len(common) / 5:
             return "The model has subword pieces: cut the text into the same pieces."
         if sum(len(word) == 1 for word in common) > max(0.8 * len(common), 20):
-            return "The model has characters: put a space between the text's."
+            return "The model has characters for words: put a space after each character."
         if all(map(str.isdigit, self.sample)):
             return "They are numbers, like Kaldi's integer ids: convert them to words."
         regained = {
             cause: self._regained(scorer, respell) for cause, respell in _RESPELLINGS.items()
         }
+        # A simpler cause is preferred if it explains nearly as much.
         enough = max(0.9 * max(regained.values()), _WORTH_NAMING * self.sample.total())
         for cause, tokens in regained.items():
             if tokens >= enough:
                 return cause
         shown = [word[:_SHOWN_CHARACTERS] for word in common[:3]]
-        return f"Its own begin {shown}. Check the text's language, encoding and tokenisation."
+        return f"Its commonest are {shown}. Check the text's language, encoding and tokenisation."
 
     def _regained(self, scorer: Scorer, respell: Callable[[str], str]) -> int:
         """The sample's tokens that the model knows once they are respelled."""

@@ -23,7 +23,7 @@ def _readable_again(paths: Sequence[str]) -> list[str]:
 
 
 def _opening_bytes(path: str, encoding: str | None) -> float:
-    """What its refusal would ask for. That comes before any of the work."""
+    """Opened with a budget of one byte, it refuses before any work, and names its need."""
     no_memory = Opening(encoding, memory=1)
     try:
         laid_out(open_model(path, no_memory), no_memory)

@@ -1,7 +1,7 @@
 """The limits that Linux's control groups put on this process, as in a container or a SLURM job.
 
-A limit holds for a group and all the groups under it, so each group above ours counts too. `root`
-stands for `/`.
+A limit holds for a group and all the groups under it, so each group above ours counts too. Tests
+pass another `root` than `/`.
 """
 
 import math
@@ -36,7 +36,7 @@ def cpu_quota(root: Path = Path("/")) -> int | None:
             with suppress(OSError, ValueError):  # Absent, or "max".
                 text = " ".join((folder / name).read_text() for name in names)
                 quota, period = map(int, text.split())
-                if quota > 0:
+                if quota > 0:  # Version 1 writes -1 for no limit.
                     quotas.append(math.ceil(quota / period))
     return min(quotas, default=None)
 

@@ -16,7 +16,7 @@ from daskmaxent.errors import ClusterError
 class VersionCheck:
     def __init__(self) -> None:
         self.has_worked = False
-        """Whether a task has succeeded, which clears the versions of blame."""
+        """Whether a task has succeeded, which shows that the versions work together."""
         self._mismatches: list[str] = []
 
     def compare(self, process: str, versions: dict[str, Any]) -> None:
@@ -30,7 +30,8 @@ class VersionCheck:
             self._mismatches.append(f"{process} has {there}, but this process has {here}")
 
     def ask_scheduler(self, address: str, security: Security | None, seconds: float) -> None:
-        """Without a `Client`, which the mismatch may keep from connecting."""
+        """Without a `Client`, which the mismatch may keep from connecting. It runs an event loop
+        and may hang, so call it on a thread of its own."""
 
         async def ask() -> Any:
             arguments = (security or Security()).get_connection_args("client")
@@ -51,8 +52,9 @@ class VersionCheck:
 def _essentials(versions: dict[str, Any]) -> dict[str, str]:
     packages = versions["packages"]
     major, minor, *_ = packages["python"].split(".")
+    numpy_major, *_ = (packages["numpy"] or "none").split(".")
     return {
         "distributed": packages["distributed"],
         "Python": f"{major}.{minor}",
-        "numpy": (packages["numpy"] or "none").partition(".")[0],  # 1 cannot unpickle 2's arrays.
+        "numpy": numpy_major,  # numpy 1 cannot unpickle numpy 2's arrays.
     }

@@ -16,10 +16,11 @@ def part_bytes(expected_bytes: float) -> int:
 class Upload:
     """Hands an fsspec file one part at a time, however much is written at once.
 
-    If the output outgrows its plan, so do the parts, and 10,000 of them hold some terabytes.
+    After the planned parts, their size doubles every so often, so that 10,000 hold some terabytes.
     """
 
     closed = False
+    """pyarrow asks this of a file. The caller closes the real one."""
 
     def __init__(self, file: Any) -> None:
         self._file = file

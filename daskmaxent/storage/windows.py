@@ -15,7 +15,7 @@ _OPEN_EXISTING = 3
 
 
 def open_renamable(path: str, _flags: int) -> int:
-    """An `opener` for reading with `open`, whose own does not allow renaming."""
+    """An `opener` for `open`, to read with. The default one does not allow renaming."""
     if sys.platform != "win32":
         raise NotImplementedError("Only Windows needs this.")
     import msvcrt
@@ -37,7 +37,7 @@ def replace(source: str, target: str) -> None:
     try:
         os.replace(source, target)
     except PermissionError:
-        if not os.access(target, os.W_OK):
+        if not (os.path.isfile(target) and os.access(target, os.W_OK)):
             raise
         _replace_by_renaming(source, target)
     for earlier in glob.glob(f"{glob.escape(target)}.{'[0-9a-f]' * 8}.replaced"):

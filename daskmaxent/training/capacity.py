@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from daskmaxent.counting.census import WEIGHING_A_PRIOR
 from daskmaxent.counting.footprint import Footprint, between_tasks
 from daskmaxent.counting.room import Room
-from daskmaxent.counting.sizing import FEWER_SHARED
+from daskmaxent.counting.split_words import FEWER_SHARED
 from daskmaxent.options import FitOptions
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import IDLE_BYTES, check_enough

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from daskmaxent.counting import sizing
 from daskmaxent.counting.census import CorpusSize, RunSize
 from daskmaxent.counting.footprint import Footprint, between_tasks
 from daskmaxent.counting.prepared import Prepared
 from daskmaxent.counting.recipe import Recipe
+from daskmaxent.counting.split_words import needs_of_prepared, needs_of_text
 from daskmaxent.model.compiling import compiling_bytes
 from daskmaxent.model.memory_needs import ModelSize
 from daskmaxent.runtime.base import Runtime
@@ -21,7 +21,7 @@ from daskmaxent.training.classes import class_plan, finding_classes
 from daskmaxent.training.plan import Plan
 
 _PARTITION_SHARE = 0.2
-"""Of the memory that a shard was sized for, the most that its file in the model takes."""
+"""A shard's file in the model takes at most this share of the memory that it was sized for."""
 
 
 @dataclass
@@ -33,13 +33,12 @@ class Forecast:
     prepared: Prepared | None = None
     """If the text was counted by an earlier run. More memory then changes no shard."""
 
-    def learn(self, plan: Plan) -> None:
-        """The size of a corpus that an earlier run prepared."""
+    def use_prepared_corpus(self, plan: Plan) -> None:
         shared = plan.factor.shared
         self.size.corpus = CorpusSize.of(plan.factor.alphabets.outcome)._replace(
             tokens=sum(plan.prepared.description["shard_tokens"]),
             conditions=sum(len(terms.values) for terms in shared.conditioned),
-            other_features=shared.size - shared.trunk,
+            other_features=shared.size - shared.trunk,  # The trunk is the shared n-grams.
         )
         self.prepared = plan.prepared
 
@@ -52,7 +51,7 @@ class Forecast:
             raise
 
     def memory(self, runtime: Runtime | None) -> float:
-        """Without a runtime, it is for this machine's threads."""
+        """Without a runtime, it is for one task in this process."""
         task_bytes, coordinator_bytes = self._needs()
         for_tasks = runtime.memory_for(task_bytes) if runtime else IDLE_BYTES + task_bytes
         return max(for_tasks + self.size.total.word_bytes, IDLE_BYTES + coordinator_bytes)
@@ -62,18 +61,19 @@ class Forecast:
         recipe, size = self.recipe, self.size.total
         footprint = Footprint.of(recipe, self.size)
         if self.prepared:
-            needs = sizing.needs_of_prepared(size, footprint, self.prepared)
+            needs = needs_of_prepared(size, footprint, self.prepared)
         else:
-            needs = sizing.needs_of_text(size, footprint, self.shards)
+            needs = needs_of_text(size, footprint, self.shards)
         of_tasks = [size.counting_bytes, needs.task_bytes]
         of_coordinator = [between_tasks(needs.shared_features, size.word_bytes)]
-        if recipe.crossed:
+        if recipe.crossed:  # With classes.
             of_tasks.append(class_plan.most_task_bytes(recipe, size))
             of_tasks.append(finding_classes.most_bytes(recipe.classes, size))
             shared_features = class_plan.most_shared(recipe, size)
             of_coordinator.append(between_tasks(shared_features, size.word_bytes))
-        if recipe.stage:
-            shared = ModelSize([int(needs.shared_features)] * recipe.order, int(size.word_bytes))
+        if recipe.stage:  # A cache is fitted over the compiled model.
+            counts = [int(needs.shared_features)] + [0] * (recipe.order - 1)  # Held like unigrams.
+            shared = ModelSize(counts, int(size.word_bytes))
             compiling = compiling_bytes(shared, int(needs.largest_branch))
             of_coordinator.append(compiling / (1 - _PARTITION_SHARE))
         return max(of_tasks), max(of_coordinator)

@@ -105,7 +105,7 @@ def train_model(
                 folder.discard(work.checkpoint, checkpoint.CHECKPOINT)
             plan = Plan.of(counted, recipe)
             if was_prepared:
-                forecast.learn(plan)
+                forecast.use_prepared_corpus(plan)
             if named and prior:
                 if named.is_backoff:
                     warn_of_other_words(named, plan)

@@ -33,7 +33,7 @@ def unigrams(words):
         (WORDS, "17 2041", "integer ids"),
         ("▁the ▁caf é ▁is", "the café is", "cut the text into the same pieces"),
         (" ".join(string.ascii_lowercase), "the cafe is", "has characters"),
-        (WORDS, "это кафе", r"\['это', 'кафе'\]. Its own begin \['the', 'café', 'is'\]"),
+        (WORDS, "это кафе", r"\['это', 'кафе'\]. Its commonest are \['the', 'café', 'is'\]"),
     ],
 )
 def test_the_cause_is_named(save, words, text, cause):

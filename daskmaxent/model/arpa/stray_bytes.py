@@ -1,4 +1,4 @@
-"""Telling a UTF-8 file with a few cut words from a file in another encoding."""
+"""Telling a UTF-8 file with a few words cut in mid-character from a file in another encoding."""
 
 import numpy as np
 import pyarrow.compute as pc
@@ -38,6 +38,7 @@ class StrayBytes:
             f"{self._name}, line {self._first_line}: the word is not valid UTF-8 "
             f"({self._invalid:,} of the unigrams are not)."
         )
+        # In another encoding, nearly all the words that are not ASCII are invalid.
         are_few = self._invalid <= max(self._non_ascii / 2, _NEGLIGIBLE_SHARE * self._words)
         if not (are_few or self._is_utf8):
             raise InputError(

@@ -9,7 +9,7 @@ from daskmaxent.arrays import Ints, Longs
 from daskmaxent.counting.census import CorpusSize
 from daskmaxent.counting.prepared import Prepared, shard_name
 from daskmaxent.counting.room import Room, with_room
-from daskmaxent.counting.sizing import FEWER_SHARED
+from daskmaxent.counting.split_words import FEWER_SHARED
 from daskmaxent.expansion.terms import Pairs
 from daskmaxent.kinds.exchange import find_classes, leaders_of
 from daskmaxent.kinds.pairs import BYTES_TO_ADD_A_PAIR, PairCounts

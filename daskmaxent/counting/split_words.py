@@ -1,0 +1,223 @@
+"""How many of the commonest words to split, and how much memory training then needs.
+
+All the histories that end in one word go to one shard, where they form a *branch*. If that is too
+large for a task, the word is *split*: each word before it makes a smaller branch, and its bigrams
+join the *shared* features, which every task holds. So splitting trades the size of a shard against
+that of the shared features. A pair of words cannot be split further.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.arrays import Flags, Floats
+from daskmaxent.counting.census import CorpusSize
+from daskmaxent.counting.footprint import Footprint, between_tasks
+from daskmaxent.counting.prepared import Prepared
+from daskmaxent.counting.room import make_room
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.symbols.alphabet import START
+
+FEWER_SHARED = ", or limit the vocabulary with --max-vocab"
+WHOLE_WORD_SHARE = 0.75
+"""The share of a task's memory for one unsplit word. The rest is for pieces of the split ones."""
+SHARD_FILL = 0.9
+"""Shards are planned this full, since they come out uneven."""
+_LEAST_SHARD_SHARE = 0.2
+"""The share of a task's memory below which smaller shards would not help."""
+_MOST_SHARD_BYTES = 32 << 30
+"""Far fewer n-grams fit in this than can be numbered in 32 bits."""
+_BIGRAM_EXPONENT = 0.7
+"""A word's count to this power is about the number of its bigrams."""
+_TRIGRAM_EXPONENT = 0.95
+"""The same for its trigrams, but a bound that holds even in shuffled text."""
+_LIKELY_PAIR_SHARE = 0.5
+"""In real text, a pair is followed by about this share of the most n-grams that could."""
+_MOST_OVERESTIMATE = 4
+"""A text is refused uncounted only if a shard's estimate is this many times too large."""
+_LONG_TASK_TOKENS = 2_000_000
+_MOST_SPLIT_WORDS = 100_000
+
+
+class Needs(NamedTuple):
+    """Upper bounds for training."""
+
+    task_bytes: float
+    shared_features: float
+    largest_branch: float
+    """In n-grams."""
+
+
+class _Splits:
+    """What training needs. Entry n of every array is for splitting the first n words."""
+
+    def __init__(self, tokens_after: Floats, size: CorpusSize, footprint: Footprint) -> None:
+        self._size = size
+        self._footprint = footprint
+        self.likely_shared_ngrams = _shared_ngrams(tokens_after, _BIGRAM_EXPONENT, size.words)
+        most_shared_ngrams = _shared_ngrams(tokens_after, _most_bigram_exponent(size), size.words)
+        self.most_shared = most_shared_ngrams + size.other_features
+
+        # Of the largest word that stays whole.
+        self.word_tokens = _suffix_maxima(tokens_after)
+        self._word_ngrams = _suffix_maxima(most_ngrams(tokens_after, size.words, footprint))
+        self._word_visit_bytes = footprint.visit(self._word_ngrams, self.word_tokens)
+
+        # Of the commonest pair, which is a branch of its own only once words are split.
+        pair_tokens = np.full(len(tokens_after), min(size.commonest_pair, size.commonest_word))
+        pair_tokens[0] = 0
+        pair_ngrams = _most_ngrams_after_pair(pair_tokens, size.words, footprint)
+        self._pair_visit_bytes = footprint.visit(pair_ngrams, pair_tokens)
+        self.most_pair_bytes = self._pair_visit_bytes + footprint.branch(pair_ngrams)
+
+        self.largest_branch = np.maximum(self._word_ngrams, pair_ngrams)
+
+    def likely_shard_bytes(self) -> Floats:
+        word_bytes = self._word_visit_bytes + self._footprint.branch(self._word_ngrams)
+        pair_bytes = _LIKELY_PAIR_SHARE * self.most_pair_bytes
+        return _infinite_if_too_large(np.maximum(word_bytes / WHOLE_WORD_SHARE, pair_bytes))
+
+    def most_task_bytes(self, shards: int | None) -> Floats:
+        """For a task that runs alone, on a shard that has both the largest word and the pair."""
+        footprint = self._footprint
+        visit_bytes = self._word_visit_bytes + self._pair_visit_bytes
+        solving_bytes = footprint.branch(self.largest_branch)
+        shard_bytes = _infinite_if_too_large((visit_bytes + solving_bytes) / WHOLE_WORD_SHARE)
+        if shards:
+            shard_bytes += _most_visit_bytes(self._size.tokens / shards, footprint) / SHARD_FILL
+        shared_bytes = footprint.of_shared(self.most_shared, 1)
+        in_a_sweep = np.maximum(shared_bytes + shard_bytes, shared_bytes / WHOLE_WORD_SHARE)
+        between_sweeps = between_tasks(self.most_shared, self._size.word_bytes)
+        needed: Floats = np.maximum(in_a_sweep, between_sweeps)
+        return needed
+
+
+def choose_split(
+    tokens_after: Floats,
+    size: CorpusSize,
+    footprint: Footprint,
+    shards: int | None,
+    runtime: Runtime,
+) -> tuple[int, float]:
+    """The number of words to split, and the bytes that this leaves for a shard.
+
+    Splitting can cost sweeps, so it is the fewest with which the likely n-grams fit on all the
+    threads. Before that comes being *safe*: even the most n-grams fit, on the fewest threads.
+    """
+    splits = _Splits(tokens_after, size, footprint)
+    _make_room_for(splits, size, footprint, runtime)
+
+    likely_shared = splits.likely_shared_ngrams + size.other_features
+    shared_bytes = footprint.of_shared(likely_shared, runtime.threads)
+    likely_bytes = shared_bytes + splits.likely_shard_bytes()
+    is_safe = splits.most_task_bytes(shards) <= runtime.widest_bytes
+    fits = likely_bytes <= max(runtime.task_bytes, likely_bytes.min())
+    most_word_tokens = max(_LONG_TASK_TOKENS, size.tokens / runtime.threads / 2)
+    keeps_threads_busy = splits.word_tokens <= most_word_tokens
+    count = _first_best(is_safe, fits, keeps_threads_busy)
+
+    if is_safe[count]:
+        set_aside = (
+            footprint.of_shared(splits.most_shared[count], 1) + splits.most_pair_bytes[count]
+        )
+    else:
+        set_aside = shared_bytes[count] + _LIKELY_PAIR_SHARE * splits.most_pair_bytes[count]
+    shard_bytes = min(runtime.task_bytes - shared_bytes[count], runtime.widest_bytes - set_aside)
+    shard_bytes = max(shard_bytes, _LEAST_SHARD_SHARE * runtime.task_bytes)
+    return count, min(shard_bytes, _MOST_SHARD_BYTES)
+
+
+def needs_of_text(size: CorpusSize, footprint: Footprint, shards: int | None) -> Needs:
+    """With this much, `choose_split` has a safe choice."""
+    splits = _Splits(_most_tokens_after(size), size, footprint)
+    needed = splits.most_task_bytes(shards)
+    best = needed.argmin()
+    return Needs(needed[best], splits.most_shared[best], splits.largest_branch[best])
+
+
+def needs_of_prepared(size: CorpusSize, footprint: Footprint, prepared: Prepared) -> Needs:
+    """`size` may be larger than the corpus's own, by a prior that is spread over its shards."""
+    shard_tokens = prepared.description["shard_tokens"]
+    growth = max(size.tokens / max(sum(shard_tokens), 1), 1)
+    tokens = growth * max(shard_tokens)
+    branch_tokens = min(tokens, max(size.commonest_word, size.sentences))
+    branch = footprint.ngrams_a_token * branch_tokens
+    shard_bytes = _most_visit_bytes(tokens, footprint) + footprint.branch(branch)
+    shared = size.words + size.other_features + len(prepared.read("split_bigrams")["word"])
+    return Needs(footprint.of_shared(shared, 1) + shard_bytes, shared, branch)
+
+
+def most_ngrams(tokens_after: Floats, words: float, footprint: Footprint) -> Floats:
+    """In each word's branch."""
+    order = footprint.order
+    if footprint.by_token:  # Every token then takes about the same time.
+        return footprint.ngrams_a_token * tokens_after
+    longer = (order > 2) * tokens_after**_TRIGRAM_EXPONENT + max(order - 3, 0) * tokens_after
+    longer[START] = 0  # No word comes before it, so it has only bigrams.
+    return np.minimum(tokens_after, words) + longer
+
+
+def _most_ngrams_after_pair(tokens: Floats, words: float, footprint: Footprint) -> Floats:
+    order = footprint.order
+    if footprint.by_token:
+        return footprint.ngrams_a_token * tokens
+    return (order > 2) * np.minimum(tokens, words) + max(order - 3, 0) * tokens
+
+
+def _make_room_for(
+    splits: _Splits, size: CorpusSize, footprint: Footprint, runtime: Runtime
+) -> None:
+    """Run fewer threads if that helps, and refuse a text that is sure not to fit."""
+    shard_bytes = splits.likely_shard_bytes()
+    likely_shared = splits.likely_shared_ngrams + size.other_features
+    shared_bytes = footprint.of_shared(likely_shared, runtime.threads)
+    # Fewer threads are better than so many split words that their bigrams crowd out the shards.
+    runtime.widen((shared_bytes + np.maximum(shard_bytes, shared_bytes)).min())
+
+    # What is only a bound on the other kinds' features is no reason to refuse.
+    of_ngrams = footprint._replace(columns=1)
+    least_shared_bytes = of_ngrams.of_shared(splits.likely_shared_ngrams, runtime.threads)
+    least_bytes = (least_shared_bytes + shard_bytes / _MOST_OVERESTIMATE).min()
+    what = f"A text of {size.tokens:,.0f} tokens and {size.words:,.0f} words"
+    make_room(runtime, least_bytes, what, f"{FEWER_SHARED}, or lower the --order")
+
+
+def _most_tokens_after(size: CorpusSize) -> Floats:
+    """For the three markers, and then the words. The nth commonest has at most an nth of all."""
+    ranks = np.arange(1, min(size.words, _MOST_SPLIT_WORDS) + 2)
+    after_words = np.minimum(size.commonest_word, size.tokens / ranks)
+    return np.concatenate([[size.sentences, 0, size.commonest_word], after_words])
+
+
+def _most_bigram_exponent(size: CorpusSize) -> float:
+    """The words after one word grow a little faster than the vocabulary does (Heaps' law)."""
+    heaps_exponent = math.log(max(size.words, 1), max(size.tokens, 2))
+    return min(max(heaps_exponent + 0.1, _BIGRAM_EXPONENT), 1)
+
+
+def _most_visit_bytes(tokens: float, footprint: Footprint) -> float:
+    return float(footprint.visit(footprint.ngrams_a_token * tokens, tokens))
+
+
+def _shared_ngrams(tokens_after: Floats, exponent: float, words: float) -> Floats:
+    """The unigrams, and the split words' bigrams."""
+    bigrams = np.minimum(tokens_after[:-1] ** exponent, words)
+    return words + np.append(0, np.cumsum(bigrams))
+
+
+def _infinite_if_too_large(shard_bytes: Floats) -> Floats:
+    """Unless even splitting every word leaves a shard that large."""
+    return np.where(shard_bytes <= max(_MOST_SHARD_BYTES, shard_bytes[-1]), shard_bytes, np.inf)
+
+
+def _suffix_maxima(values: Floats) -> Floats:
+    return np.maximum.accumulate(values[::-1])[::-1]
+
+
+def _first_best(*conditions: Flags) -> int:
+    """The first index that meets them best. A condition outweighs all those after it."""
+    merit = np.zeros(len(conditions[0]), np.int64)
+    for condition in conditions:
+        merit = 2 * merit + condition
+    return int(merit.argmax())
