@@ -52,9 +52,9 @@ class Shortfall(NamedTuple):
     def error(self, vocabulary: pa.Array) -> InputError:
         amount = f"{self.amount:.4g}" if self.amount % 1 else f"{self.amount:,.0f}"
         return InputError(
-            "The counts are inconsistent: the longer n-grams that end in "
-            f"{self._spelled(vocabulary)!r} occur {amount} more times than it does. Check that the "
-            "files are all there, each once and from one text."
+            f"The counts are inconsistent: that of {self._spelled(vocabulary)!r} is {amount} less "
+            "than the sum of the longer n-grams that end in it. Check that the files are all "
+            "there, each once and from one text."
         )
 
     def warning(self, vocabulary: pa.Array) -> str:

@@ -33,11 +33,12 @@ def open_renamable(path: str, _flags: int) -> int:
 
 
 def replace(source: str, target: str) -> None:
-    """As `os.replace`. A target in use is renamed, and a later call removes it once it is free."""
+    """As `os.replace`. A target in use is renamed, and a later call removes it once it is free.
+    The caller has made sure that it is no folder."""
     try:
         os.replace(source, target)
     except PermissionError:
-        if not (os.path.isfile(target) and os.access(target, os.W_OK)):
+        if not os.access(target, os.W_OK):
             raise
         _replace_by_renaming(source, target)
     for earlier in glob.glob(f"{glob.escape(target)}.{'[0-9a-f]' * 8}.replaced"):

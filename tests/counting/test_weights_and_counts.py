@@ -353,7 +353,7 @@ def test_inconsistent_counts_name_the_ngram(tmp_path, split, ngram, change):
     counts = counts_of(["c a b", "c a b", "d a b"], 3) | {ngram: change}
     with (
         splitting(split),
-        pytest.raises(InputError, match=f"in '{ngram}' occur {3 - change} times"),
+        pytest.raises(InputError, match=f"that of '{ngram}' is {3 - change} less"),
     ):
         daskmaxent.train(lines_of(counts), "m", counts=True, shards=3)
     assert not list(tmp_path.iterdir())

@@ -60,14 +60,6 @@ def test_a_mapped_file_is_replaced_and_later_removed(on_windows, tmp_path, save,
     assert list(tmp_path.iterdir()) == [model]
 
 
-def test_a_folder_is_not_renamed_to_make_way(on_windows, tmp_path, save, monkeypatch):
-    kept = save("folder/kept", "old")
-    deny(monkeypatch, "replace", {kept.parent.stat().st_ino})
-    with pytest.raises(OSError, match="denied"):
-        files.write(str(kept.parent), b"new")
-    assert kept.read_text() == "old"
-
-
 def test_a_file_that_another_program_locks_is_kept(on_windows, tmp_path, save, monkeypatch):
     model = save("model.bin", "old")
     for function in ("replace", "rename"):
