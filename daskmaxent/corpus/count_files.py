@@ -11,6 +11,7 @@ from typing import cast
 import numpy as np
 import pyarrow.compute as pc
 
+from daskmaxent.arrays import Floats
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
 from daskmaxent.corpus.diagnosis import COUNT_COLUMNS
 from daskmaxent.corpus.fields import Rows
@@ -34,6 +35,11 @@ _GROUPED = re.compile(rb" [0-9]+(,[0-9]+)+\s*$")
 """A count such as 1,000 after a space, which is refused rather than read as CSV."""
 _COUNT_NAMES = {name.encode() for name in COUNT_COLUMNS}
 _SAMPLED_LINES = 100
+_TOTAL_NAMES = {"total", "totals", "grand total", "sum"}
+_ONE_FIELD = (
+    "it should have an n-gram, white space and a count, and has one field. In CSV, the count must "
+    "be the last cell."
+)
 _BY_YEAR = re.compile(rb"[^\t\n]+\t[0-9]{4}(\t[0-9]+){2,3}\n|[^\t\n]+\t[0-9]{4},[0-9]+,[0-9]+\s")
 
 
@@ -97,6 +103,12 @@ def _without_heading(chunk: Lines) -> Lines:
     return Lines(text[end:], chunk.first_line + count_lines(text[:end]))
 
 
+def _is_total(last_ngram: str, counts: Floats) -> bool:
+    """Whether the last of some lines seems to be a spreadsheet's sum of the others."""
+    is_named_so = last_ngram.lower().rstrip(":") in _TOTAL_NAMES
+    return is_named_so and len(counts) > 2 and bool(counts[-1] >= counts[:-1].sum())
+
+
 class CountReader(Reader):
     def is_table(self, sample: bytes, path: str, faults: Faults) -> bool:
         return _delimiter_of(sample, path) is not None
@@ -139,8 +151,7 @@ class CountReader(Reader):
         is_whole = (np.diff(offsets) == 2) & (to_numpy(pc.binary_length(ngrams)) > 0)
         is_blank, faults = to_numpy(pc.binary_length(lines)) == 0, self._bad_lines(chunk)
         for line in np.flatnonzero(~is_blank & (~is_whole | np.isnan(counts))).tolist():
-            lone = "it should have an n-gram, white space and a count, and has one field."
-            cause = bad_weight("count", written[line].as_py()) if is_whole[line] else lone
+            cause = bad_weight("count", written[line].as_py()) if is_whole[line] else _ONE_FIELD
             faults.setdefault(line, cause)
             if not self.faults.skips:
                 break
@@ -149,6 +160,12 @@ class CountReader(Reader):
             is_whole[line] = False
         if not len(kept := np.flatnonzero(is_whole & (counts > 0))):
             return None
+        last_ngram = ngrams[kept[-1]].as_py()
+        if _is_total(last_ngram, counts[kept]):
+            self.faults.warn(
+                f"{Place(name, 'line', chunk.first_line + kept[-1])}: {last_ngram!r} is read as an "
+                "n-gram. If it is the total of the lines above it, remove it."
+            )
         text, starts = joined_bytes(ended(ngrams.take(from_numpy(kept))))
         segments = np.zeros(len(kept), SEGMENT)
         segments["offset"], segments["topic"] = starts[:-1], -1

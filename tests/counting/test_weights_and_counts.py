@@ -316,6 +316,7 @@ def test_counts_may_be_csv_and_start_with_a_total_or_a_header(tmp_path, name, he
     [
         ("rank,word,count\n1,a,5\n2,b,3\n", "the columns are 'rank', 'word', 'count'"),
         ("word,count\na,5\nb,3\nc,many\n", "line 4: the count is 'many'"),
+        ("count,word\n5,a\n3,b\n", "the count must be the last cell"),
         ("a 1,000\nb 2,000\n", "line 1: the count is '1,000'"),
     ],
 )
@@ -323,6 +324,14 @@ def test_csv_that_is_not_words_and_a_count_is_refused(tmp_path, text, message):
     (tmp_path / "counts").write_text(text)
     with pytest.raises(InputError, match=message):
         daskmaxent.train("counts", "m", counts=True)
+
+
+def test_a_total_at_the_bottom_is_warned_of_but_the_word_is_not(save):
+    lines = "a\t5\nb\t3\n</s>\t4\n"
+    with pytest.warns(daskmaxent.InputWarning, match="line 4: 'Total' is read as an n-gram"):
+        daskmaxent.train(save("summed", f"{lines}Total\t12\n"), "m", counts=True, order=1)
+    with no_warning():
+        daskmaxent.train(save("word", f"{lines}total\t6\n"), "m", counts=True, order=1)
 
 
 @pytest.mark.parametrize(
