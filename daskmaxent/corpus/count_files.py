@@ -163,8 +163,8 @@ class CountReader(Reader):
         last_ngram = ngrams[kept[-1]].as_py()
         if _is_total(last_ngram, counts[kept]):
             self.faults.warn(
-                f"{Place(name, 'line', chunk.first_line + kept[-1])}: {last_ngram!r} is read as an "
-                "n-gram. If it is the total of the lines above it, remove it."
+                f"{name}: the line of {last_ngram!r} is read as an n-gram. If it is the total of "
+                "the lines above it, remove it."
             )
         text, starts = joined_bytes(ended(ngrams.take(from_numpy(kept))))
         segments = np.zeros(len(kept), SEGMENT)

@@ -328,7 +328,7 @@ def test_csv_that_is_not_words_and_a_count_is_refused(tmp_path, text, message):
 
 def test_a_total_at_the_bottom_is_warned_of_but_the_word_is_not(save):
     lines = "a\t5\nb\t3\n</s>\t4\n"
-    with pytest.warns(daskmaxent.InputWarning, match="line 4: 'Total' is read as an n-gram"):
+    with pytest.warns(daskmaxent.InputWarning, match="the line of 'Total' is read as an n-gram"):
         daskmaxent.train(save("summed", f"{lines}Total\t12\n"), "m", counts=True, order=1)
     with no_warning():
         daskmaxent.train(save("word", f"{lines}total\t6\n"), "m", counts=True, order=1)
