@@ -9,9 +9,10 @@ from itertools import chain
 from typing import cast
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.arrays import Floats
+from daskmaxent.arrays import Floats, Longs
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
 from daskmaxent.corpus.diagnosis import COUNT_COLUMNS
 from daskmaxent.corpus.fields import Rows
@@ -103,12 +104,6 @@ def _without_heading(chunk: Lines) -> Lines:
     return Lines(text[end:], chunk.first_line + count_lines(text[:end]))
 
 
-def _is_total(last_ngram: str, counts: Floats) -> bool:
-    """Whether the last of some lines seems to be a spreadsheet's sum of the others."""
-    is_named_so = last_ngram.lower().rstrip(":") in _TOTAL_NAMES
-    return is_named_so and len(counts) > 2 and bool(counts[-1] >= counts[:-1].sum())
-
-
 class CountReader(Reader):
     def is_table(self, sample: bytes, path: str, faults: Faults) -> bool:
         return _delimiter_of(sample, path) is not None
@@ -160,16 +155,22 @@ class CountReader(Reader):
             is_whole[line] = False
         if not len(kept := np.flatnonzero(is_whole & (counts > 0))):
             return None
-        last_ngram = ngrams[kept[-1]].as_py()
-        if _is_total(last_ngram, counts[kept]):
-            self.faults.warn(
-                f"{name}: the line of {last_ngram!r} is read as an n-gram. If it is the total of "
-                "the lines above it, remove it."
-            )
+        kept = self._without_total(kept, ngrams, counts, name)
         text, starts = joined_bytes(ended(ngrams.take(from_numpy(kept))))
         segments = np.zeros(len(kept), SEGMENT)
         segments["offset"], segments["topic"] = starts[:-1], -1
         return TextBlock(text, segments, weights=counts[kept])
+
+    def _without_total(self, lines: Longs, ngrams: pa.Array, counts: Floats, name: str) -> Longs:
+        """A first or last line such as `Total 1234`, if it outweighs all the others."""
+        for end in (0, -1):
+            word = ngrams[lines[end]].as_py()
+            if word.lower().rstrip(":") in _TOTAL_NAMES and len(lines) > 2:
+                others = np.delete(lines, end)
+                if counts[lines[end]] >= counts[others].sum():
+                    self.faults.doubt(name, f"has a line {word!r}, which is left out as a total.")
+                    lines = others
+        return lines
 
 
 def new_reader(

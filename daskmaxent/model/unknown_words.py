@@ -94,8 +94,8 @@ class UnknownWords:
         common = scorer.stored.first_words(_SAMPLE_WORDS).symbols[len(MARKERS) :].to_pylist()
         examples = [word[:_SHOWN_CHARACTERS] for word, _ in self.sample.most_common(3)]
         warn(
-            f"The model does not know {self.unknown / self.words:.0%} of the words of {text_name}, "
-            f"such as {examples}. {self._cause(scorer, common)}"
+            f"{self.unknown / self.words:.0%} of the words of {text_name} are unknown to the "
+            f"model, such as {examples}, so its scores mean little. {self._cause(scorer, common)}"
         )
         return True
 

@@ -46,14 +46,16 @@ class FactorCourse(Course[Fitting]):
             self._fitting.convergence.holds = []
         elif plan.is_adapted and not self._is_running_text:
             warn(
-                "The text is short, or a list, and with --l1 or --sigma2 it may change contexts "
-                "that it does not have. To add words, leave those flags out, or use --mix."
+                "The text is short, repeated or a list, and with --l1 or --sigma2 it may change "
+                "contexts that it does not have. To add words, leave those flags out, or use --mix."
             )
         return [{"tokens": s.tokens, "ngrams": s.ngrams, "work": s.work} for s in sizes]
 
     @property
     def _is_running_text(self) -> bool:
-        return holding.is_running_text(self.plan.prepared.description["corpus"])
+        prepared, model_words = self.plan.prepared, len(self.plan.factor.alphabets.outcome)
+        word_counts = prepared.read("vocabulary")["count"]
+        return holding.is_running_text(prepared.description["corpus"], word_counts, model_words)
 
     def _default_penalties(self) -> Penalties:
         return self.plan.default_penalties
@@ -76,7 +78,7 @@ class FactorCourse(Course[Fitting]):
         held = parts[1, : fitting.solver.trunk.outcomes].sum() / self._tokens
         can_judge = bool(dev) or (self._is_running_text and 0 < held < 0.9)
         if not can_judge:
-            self.progress.note("The text is short, or a list, so it is only added to the prior's")
+            self.progress.note("The text is short, repeated or a list, so it joins the prior's")
         while True:
             search = holding.search(fitting.convergence.least_gain)
             hold, is_final = tuning.next_trial(search, losses)

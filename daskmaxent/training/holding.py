@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import FloatRows
+from daskmaxent.arrays import FloatRows, Longs
 from daskmaxent.counting.prepared import shard_name
 from daskmaxent.expansion.terms import PerToken
 from daskmaxent.expansion.trunk import SharedWeights
@@ -24,6 +24,7 @@ _LEAST_GAIN = 5e-4
 _WORST_LOSS = 100.0
 """Stands for sums that rounding has spoilt."""
 _LEAST_WORDS, _LEAST_WORDS_A_SENTENCE = 500, 4
+_LEAST_SHARE_SEEN_ONCE = 0.1
 HELD_OUT = Blend(text=0, held=1)
 
 
@@ -52,11 +53,17 @@ POOLED = Hold(trust=1.0, looseness=1.0)
 """As if the new text were added to the prior's."""
 
 
-def is_running_text(corpus: Json) -> bool:
+def is_running_text(corpus: Json, word_counts: Longs, model_words: int) -> bool:
     """Whether it can stand for the text that the model will meet. A few lines cannot, nor can a
-    list of words or phrases: judged on itself, it would make every context end a sentence."""
+    list of words or phrases: judged on itself, it would make every context end a sentence. Nor can
+    lines that are repeated to give them weight, since those that are held out are copies."""
     words, sentences = corpus["words"], corpus["sentences"]
-    return bool(words >= _LEAST_WORDS and 0 < sentences <= words / _LEAST_WORDS_A_SENTENCE)
+    has_sentences = 0 < sentences <= words / _LEAST_WORDS_A_SENTENCE
+    distinct = np.count_nonzero(word_counts)
+    seen_once = np.count_nonzero(word_counts == 1)
+    # Real text has many words only once, unless it has exhausted the vocabulary.
+    is_repeated = seen_once < _LEAST_SHARE_SEEN_ONCE * distinct and distinct < model_words / 2
+    return bool(words >= _LEAST_WORDS and has_sentences and not is_repeated)
 
 
 def unimagined_firings(fitting: Fitting, evidence: float) -> dict[str, float]:

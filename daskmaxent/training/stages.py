@@ -92,7 +92,10 @@ def _fit(stage: StageKind, first: StoredModel, course: Course) -> tuple[StageKin
         return stage, *fit_stage(stage, first, text, runtime, scratch)
     rest = Remainder.of(plan.prepared) if "held_out" in plan.prepared.receipts else None
     if rest is None or not (text := passages.held_out_of(rest)).counted.any():
-        warn(f"{stage.flag} does nothing: the text is too short to hold any out. Give --tune DEV.")
+        warn(
+            f"{stage.flag} does nothing: the text has too few lines to hold any out. Put one "
+            "sentence on each line, or give --tune DEV."
+        )
         return stage, np.zeros(stage.group.size), 0
     stage = _shortened(stage, text, course.progress)
     course.progress.note(f"Training again, without {len(text.words):,} held-out tokens")

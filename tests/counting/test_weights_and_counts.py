@@ -326,12 +326,13 @@ def test_csv_that_is_not_words_and_a_count_is_refused(tmp_path, text, message):
         daskmaxent.train("counts", "m", counts=True)
 
 
-def test_a_total_at_the_bottom_is_warned_of_but_the_word_is_not(save):
-    lines = "a\t5\nb\t3\n</s>\t4\n"
-    with pytest.warns(daskmaxent.InputWarning, match="the line of 'Total' is read as an n-gram"):
-        daskmaxent.train(save("summed", f"{lines}Total\t12\n"), "m", counts=True, order=1)
+@pytest.mark.parametrize("layout", ["Total\t{}\na\t5\nb\t3\n</s>\t4", "a,5\nb,3\n</s>,4\nTotal,{}"])
+def test_a_named_total_is_left_out_but_the_word_is_not(save, layout):
+    with pytest.warns(daskmaxent.InputWarning, match="'Total', which is left out"):
+        model = daskmaxent.train(save("summed", layout.format(12)), "m", counts=True, order=1)
+    assert "Total" not in model
     with no_warning():
-        daskmaxent.train(save("word", f"{lines}total\t6\n"), "m", counts=True, order=1)
+        assert "Total" in trained(save("word", layout.format(6)), "m", counts=True, order=1)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def unigrams(words):
         (WORDS, "17 2041", "integer ids"),
         ("▁the ▁caf é ▁is", "the café is", "cut the text into the same pieces"),
         (" ".join(string.ascii_lowercase), "the cafe is", "has characters"),
-        (WORDS, "это кафе", r"\['это', 'кафе'\]. Its commonest are \['the', 'café', 'is'\]"),
+        (WORDS, "это кафе", r"\['это', 'кафе'\].* Its commonest are \['the', 'café', 'is'\]"),
     ],
 )
 def test_the_cause_is_named(save, words, text, cause):
@@ -58,7 +58,9 @@ def test_every_way_of_scoring_warns_once(save, monkeypatch):
         lambda: model.score_records(lines),
         lambda: model.score_records(frame).compute(scheduler="synchronous"),
     ):
-        with pytest.warns(InputWarning, match="not know 75% of the words.*lower-case") as caught:
+        with pytest.warns(
+            InputWarning, match="75% of the words.* are unknown.*lower-case"
+        ) as caught:
             scoring()
         assert [warning.category for warning in caught].count(InputWarning) == 1
 

@@ -149,7 +149,7 @@ def test_tuning_finds_weights_of_any_scale(topical, tmp_path, scale):
 
 
 def test_word_ids_in_place_of_words_are_warned_of(topical, tmp_path):
-    with pytest.warns(InputWarning, match="does not know 100% of the words"):
+    with pytest.warns(InputWarning, match="100% of the words.* are unknown"):
         command("rescore", topical[1], lists(tmp_path, [("a", 1, 0, "17 2041")]))
 
 

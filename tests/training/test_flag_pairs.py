@@ -68,7 +68,7 @@ def untrusted_priors(monkeypatch):
         return holding.Hold(trust=0, looseness=2.5)
 
     monkeypatch.setattr(holding, "search", search)
-    monkeypatch.setattr(holding, "is_running_text", lambda corpus: True)
+    monkeypatch.setattr(holding, "is_running_text", lambda *_: True)
 
 
 @pytest.fixture

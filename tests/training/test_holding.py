@@ -37,7 +37,7 @@ def fixed(monkeypatch, *holds):
         return holds[-1]
 
     monkeypatch.setattr(holding, "search", search)
-    monkeypatch.setattr(holding, "is_running_text", lambda corpus: True)
+    monkeypatch.setattr(holding, "is_running_text", lambda *_: True)
 
 
 def watch_evidence(monkeypatch):
@@ -132,7 +132,7 @@ def test_a_trial_learns_nothing_from_the_stretches_that_it_is_judged_on(monkeypa
 
 @pytest.mark.parametrize("counts", [False, True])
 def test_the_trials_do_not_depend_on_the_shards(monkeypatch, counts):
-    monkeypatch.setattr(holding, "is_running_text", lambda corpus: True)
+    monkeypatch.setattr(holding, "is_running_text", lambda *_: True)
     trained("train.tsv", "prior")
     text = sentences_of(3, 20)
     text = [f"{' '.join(['<s>', *t.split()][-2:])} {len(t)}" for t in text] if counts else text
@@ -283,6 +283,7 @@ LISTS = {
     "many words": ([f"new{number}" for number in range(600)], {}),
     "phrases": ([f"w{number % 9} new{number}" for number in range(300)], {}),
     "sentences": (["w1 w2 otter w3 w4 w5", "w3 w1 badger w2 w7"], {}),
+    "repeated": (["w1 w2 otter w3 w4 w5", "w3 w1 badger w2 w7"] * 50, {}),
     "weighted": (pa.table({"text": ["otter"], "n": [50]}), {"weight_column": "n"}),
     "counts": (["otter 20", "sea 20", "sea otter 10"], {"counts": True}),
 }
