@@ -9,7 +9,7 @@ a word that a cutoff has hidden: its *leftover*. It is added up in the same way,
 is `<s>`, which is never predicted.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
@@ -20,7 +20,7 @@ from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.errors import InputError, warn
 from daskmaxent.expansion.terms import history_names
 from daskmaxent.storage.columns import Columns
-from daskmaxent.symbols.alphabet import ABSENT, END, MARKERS, START, Alphabet
+from daskmaxent.symbols.alphabet import ABSENT, END, MARKERS, START, UNKNOWN, Alphabet
 from daskmaxent.symbols.tokenizer import TokenBlock
 
 _ROUNDING = 2e-5
@@ -54,19 +54,36 @@ def count_of_start(block: TokenBlock) -> float:
 
 @dataclass
 class Orders:
-    """By length of n-gram: how many lines predict a word, and how many of those count 1 or less."""
+    """By length of n-gram: how many lines predict a word, how many of those count 1 or less, and
+    the sum of their counts."""
 
     lines: Counter[int] = field(default_factory=Counter)
     rare_lines: Counter[int] = field(default_factory=Counter)
+    totals: defaultdict[int, float] = field(default_factory=lambda: defaultdict(float))
 
     def add(self, block: TokenBlock) -> None:
         counts = cast(Floats, block.weights)
         self.lines += _tally(block.lengths[counts > 0])
         self.rare_lines += _tally(block.lengths[(counts > 0) & (counts <= 1)])
+        for length in np.unique(block.lengths).tolist():
+            self.totals[length] += float(counts[block.lengths == length].sum())
 
     def update(self, other: "Orders") -> None:
         self.lines += other.lines
         self.rare_lines += other.rare_lines
+        for length, total in other.totals.items():
+            self.totals[length] += total
+
+    def shows_cutoff(self, longest: int, sentences: float) -> bool:
+        """Whether the files have every length up to that, and one has lost tokens."""
+        if not all(self.lines[length] for length in range(1, longest + 1)):
+            return False
+        for length in range(2, longest + 1):
+            # From trigrams on, each sentence has one n-gram fewer than of the length before.
+            whole = self.totals[length - 1] - sentences * (length > 2)
+            if not self.rare_lines[length] and self.totals[length] < whole * (1 - _ROUNDING):
+                return True
+        return False
 
     def seems_cut(self, length: int) -> bool:
         return self.lines[length] >= _MANY_LINES and not self.rare_lines[length]
@@ -92,6 +109,9 @@ class Listed(NamedTuple):
     """Of the lines that are used, ascending. Only the last may be above the order."""
     order: int
     has_fractions: bool
+    omits_unknown: bool = False
+    """Whether lines of several words are taken as cut if one is unknown. Once words are merged
+    into `<unk>`, the lines that survived a cutoff are only a part of such an n-gram's count."""
 
     @classmethod
     def of(cls, orders: Orders, order: int, has_fractions: bool) -> "Listed":
@@ -144,6 +164,10 @@ class Listed(NamedTuple):
         for length, lines in self._lines(block):
             for some in np.split(lines, range(size, len(lines), size)):
                 newest_first = [ids[firsts[some] + place] for place in reversed(range(length))]
+                if self.omits_unknown and length > 1:
+                    is_known = np.all([words != UNKNOWN for words in newest_first], axis=0)
+                    newest_first = [words[is_known] for words in newest_first]
+                    some = some[is_known]
                 yield from self.rows_of(newest_first, counts[some])
 
     def rows_of(self, ngrams: list[Ints], counts: Floats) -> Iterator[Columns]:

@@ -184,6 +184,9 @@ class _Preparation:
             warn("The counts have no </s>, so the model will hardly ever end a sentence.")
         self.receipts.append(self.draft.write("left_out", {"word": left_out.symbols}))
         share = coverage(vocabulary, left_out, text.limits.listed)
+        if self.listed and share < 1:
+            is_cut = intake.orders.shows_cutoff(self.listed.lengths[-1], self.sentence_starts)
+            self.listed = self.listed._replace(omits_unknown=is_cut)
         has_unknown = recipe.limits_vocabulary or vocabulary.counts[UNKNOWN] or text.limits.known
         if recipe.drop_unknown and not has_unknown:
             warn("--drop-unknown does nothing: every word is known. Add --vocab or --max-vocab.")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from daskmaxent.arrays import Longs
 from daskmaxent.errors import warn
 from daskmaxent.model.held_out import held_out_loss
 from daskmaxent.model.stored import StoredModel
@@ -53,9 +54,12 @@ class FactorCourse(Course[Fitting]):
 
     @property
     def _is_running_text(self) -> bool:
-        prepared, model_words = self.plan.prepared, len(self.plan.factor.alphabets.outcome)
-        word_counts = prepared.read("vocabulary")["count"]
-        return holding.is_running_text(prepared.description["corpus"], word_counts, model_words)
+        return holding.is_running_text(self.plan.prepared.description["corpus"], *self._words())
+
+    def _words(self) -> tuple[Longs, int]:
+        """The text's count of each of its words, and the size of the model's vocabulary."""
+        counts = self.plan.prepared.read("vocabulary")["count"]
+        return counts, len(self.plan.factor.alphabets.outcome)
 
     def _default_penalties(self) -> Penalties:
         return self.plan.default_penalties
@@ -92,6 +96,8 @@ class FactorCourse(Course[Fitting]):
             loss = self._loss_on_dev(dev) if dev else holding.loss_on_stretches(fitting, parts)
             self._end_trial(losses, loss, f" ({about})")
             fitting.go_to_centre()  # A firm hold ends nearer to it than to a loose one's end.
+        if losses and not dev and hold != holding.POOLED:
+            holding.warn_if_repetitive(min(losses), *self._words())
         self.progress.note(f"Holding the prior with {about}")
         tried = {"held_out_perplexities": [math.exp(loss) for loss in losses]}
         self._record["adaptation"], self._trust = hold._asdict() | tried, hold.trust

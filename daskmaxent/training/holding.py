@@ -1,5 +1,6 @@
 """How firmly adaptation holds the prior, and the search for that on held-out text."""
 
+import math
 from collections.abc import Generator
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from daskmaxent.arrays import FloatRows, Longs
 from daskmaxent.counting.prepared import shard_name
+from daskmaxent.errors import warn
 from daskmaxent.expansion.terms import PerToken
 from daskmaxent.expansion.trunk import SharedWeights
 from daskmaxent.solvers.penalties import Penalties, Penalty
@@ -24,7 +26,9 @@ _LEAST_GAIN = 5e-4
 _WORST_LOSS = 100.0
 """Stands for sums that rounding has spoilt."""
 _LEAST_WORDS, _LEAST_WORDS_A_SENTENCE = 500, 4
-_LEAST_SHARE_SEEN_ONCE = 0.1
+_MOST_REPEATED_WORDS = 50_000
+"""A longer text of few distinct words is taken for a narrow domain, such as digits."""
+_LEAST_PERPLEXITY = 10
 HELD_OUT = Blend(text=0, held=1)
 
 
@@ -59,11 +63,20 @@ def is_running_text(corpus: Json, word_counts: Longs, model_words: int) -> bool:
     lines that are repeated to give them weight, since those that are held out are copies."""
     words, sentences = corpus["words"], corpus["sentences"]
     has_sentences = 0 < sentences <= words / _LEAST_WORDS_A_SENTENCE
-    distinct = np.count_nonzero(word_counts)
-    seen_once = np.count_nonzero(word_counts == 1)
-    # Real text has many words only once, unless it has exhausted the vocabulary.
-    is_repeated = seen_once < _LEAST_SHARE_SEEN_ONCE * distinct and distinct < model_words / 2
+    # Real text has several times the square root of its length in distinct words (Heaps' law).
+    has_few_words = np.count_nonzero(word_counts) < min(2 * math.sqrt(words), model_words / 2)
+    is_repeated = has_few_words and words < _MOST_REPEATED_WORDS
     return bool(words >= _LEAST_WORDS and has_sentences and not is_repeated)
+
+
+def warn_if_repetitive(loss: float, word_counts: Longs, model_words: int) -> None:
+    """Of running text that has this `loss` on its own held-out lines, as one template would."""
+    if loss < math.log(_LEAST_PERPLEXITY) and np.count_nonzero(word_counts) < model_words / 2:
+        warn(
+            f"The text is very repetitive (perplexity {math.exp(loss):.1f}), so the adapted model "
+            "may be much worse on other text. To add phrases to the prior, give --tune some text "
+            "of its kind, or use --mix."
+        )
 
 
 def unimagined_firings(fitting: Fitting, evidence: float) -> dict[str, float]:

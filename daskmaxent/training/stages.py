@@ -25,6 +25,8 @@ from daskmaxent.training.remainder import Remainder
 from daskmaxent.training.stage_fitting import fit_stage, fitted_reach
 from daskmaxent.training.workspace import Workspace, using
 
+_FEW_TOKENS, _AMPLE_TOKENS = 1000, 5000
+"""For fitting a second stage."""
 _ROUGHER = 5
 """On the tolerance of a model that only stands in for the first stage."""
 
@@ -71,22 +73,39 @@ def train_stages(
         if stage := plan.recipe.stage:
             course = replace(course)  # Lets go of the solver.
             with progress.stage(stage.name, f"Fitting the {stage.name}"):
-                stage, weights, tokens = _fit(stage, first, course)
+                on_tune = _is_fitted_on_tune(course, first)
+                stage, weights, tokens = _fit(stage, first, course, on_tune)
             description["settings"] |= stage.identity()
             receipts.append(draft.write(stage.name, {"weight": weights}))
             name, size, penalty, *_ = stage.group
             description["features"][name] = size
             description["penalties"] |= penalties.to_json({name: penalties.Penalty(*penalty)})
             description["training"]["stage_seconds"][name] = progress.stage_seconds[name]
-            description["second_stage"] = {"tokens": tokens, "on_tune": dev is not None}
+            description["second_stage"] = {"tokens": tokens, "on_tune": on_tune}
         draft.publish(receipts, description)
     return StoredModel.open(output)
 
 
-def _fit(stage: StageKind, first: StoredModel, course: Course) -> tuple[StageKind, Floats, int]:
+def _is_fitted_on_tune(course: Course, first: StoredModel) -> bool:
+    """Not if that text is short, and the corpus can spare much more."""
+    if course.held_out is None:
+        return False
+    prepared = course.plan.prepared
+    if course.plan.is_adapted or "held_out" not in prepared.receipts:
+        return True
+    tune_tokens = len(passages.of_blocks(course.held_out, first.alphabets).words)
+    if tune_tokens >= _AMPLE_TOKENS:
+        return True
+    spare_tokens = len(passages.held_out_of(Remainder.of(prepared)).words)
+    return spare_tokens < max(2 * tune_tokens, _FEW_TOKENS)
+
+
+def _fit(
+    stage: StageKind, first: StoredModel, course: Course, on_tune: bool
+) -> tuple[StageKind, Floats, int]:
     """The stage as it was fitted, its weights, and the tokens that they were fitted on."""
     plan, runtime, scratch = course.plan, course.runtime, course.workspace.scratch
-    if course.held_out is not None:
+    if on_tune and course.held_out is not None:
         text = passages.of_blocks(course.held_out, first.alphabets)
         stage = _shortened(stage, text, course.progress)
         return stage, *fit_stage(stage, first, text, runtime, scratch)

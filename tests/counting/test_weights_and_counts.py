@@ -264,6 +264,20 @@ def test_a_cutoff_that_cannot_be_allowed_for_is_named():
         daskmaxent.train(lines_of(counts_of(TEXT, 3)), "m", counts=True, classes=2)
 
 
+@pytest.mark.parametrize("order", [2, 3])
+def test_unknown_words_are_taken_as_cut_only_if_there_is_a_cutoff(tmp_path, order):
+    options = {"counts": True, "order": order, **EXACT}
+    words = trained(TEXT, "text", max_vocab=4).vocabulary
+    merged = [" ".join(w if w in words else "<unk>" for w in line.split()) for line in TEXT * 2]
+    whole = trained(lines_of(counts_of(TEXT * 2, 3)), "whole", max_vocab=4, **options)
+    assert_same(whole, trained(lines_of(counts_of(merged, 3)), "merged", **options), tmp_path)
+
+    cut = trained(lines_of(counts_of(TEXT * 2, 3, least=5)), "cut", max_vocab=4, **options)
+    listed = counts_of(merged, 3, least=5)
+    known = {ngram: n for ngram, n in listed.items() if "<unk>" not in ngram or " " not in ngram}
+    assert_same(cut, trained(lines_of(known), "known", **options), tmp_path)
+
+
 @pytest.mark.parametrize(("scale", "split"), [(1, 0), (0.37, 4)])
 @pytest.mark.parametrize("unlisted", [["</s>"], ["a b"], ["a b", "b", "c a b"]], ids=str)
 def test_a_missing_suffix_gets_the_sum_of_its_longer_forms(

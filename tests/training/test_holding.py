@@ -283,7 +283,7 @@ LISTS = {
     "many words": ([f"new{number}" for number in range(600)], {}),
     "phrases": ([f"w{number % 9} new{number}" for number in range(300)], {}),
     "sentences": (["w1 w2 otter w3 w4 w5", "w3 w1 badger w2 w7"], {}),
-    "repeated": (["w1 w2 otter w3 w4 w5", "w3 w1 badger w2 w7"] * 50, {}),
+    "repeated": (["w1 w2 otter w3 w4 w5", "w3 w1 badger w2 w7"] * 50 + ["a beaver dam too"], {}),
     "weighted": (pa.table({"text": ["otter"], "n": [50]}), {"weight_column": "n"}),
     "counts": (["otter 20", "sea 20", "sea otter 10"], {"counts": True}),
 }
@@ -298,6 +298,13 @@ def test_added_words_leave_other_contexts_about_as_they_were(name):
     for text in ("w11 </s>", "w12 w13 </s>", "w20 w21", "w30 w31 w32"):
         before, after = (list(m.full_scores(text, bos=False, eos=False))[-1][0] for m in (old, new))
         assert after == pytest.approx(before, abs=0.15), text
+
+
+def test_phrases_in_one_template_are_warned_of():
+    trained([f"v{number} v{number + 1} v{number % 7}" for number in range(400)], "prior")
+    phrases = [f"please call person{number} on the phone" for number in range(100)]
+    with pytest.warns(daskmaxent.InputWarning, match="very repetitive.*--tune"):
+        daskmaxent.train(phrases, "m", prior="prior")
 
 
 def test_a_list_under_a_penalty_of_the_users_is_warned_of():

@@ -111,6 +111,14 @@ def test_a_long_cache_is_fitted_in_the_least_memory_a_sample_at_a_time(tmp_path,
     assert in_parts.evaluate(dev).perplexity == pytest.approx(whole.evaluate(dev).perplexity, 1e-6)
 
 
+def test_a_short_text_of_tune_gives_way_to_the_corpus(tmp_path):
+    table = random_table(73, documents=400, sentences=10, words=12)
+    with pytest.warns(daskmaxent.InputWarning, match="too few to tune on"):
+        model = daskmaxent.train(table, tmp_path / "m", cache=10, tune=DEV.slice(0, 2))
+    fitted = model.info()["second_stage"]
+    assert not fitted["on_tune"] and fitted["tokens"] > 1000
+
+
 def test_a_text_too_short_to_hold_any_out_gets_a_warning(tmp_path):
     with pytest.warns(daskmaxent.InputWarning, match="--cache does nothing"):
         model = daskmaxent.train(["a b a"], tmp_path / "m", cache=5)
