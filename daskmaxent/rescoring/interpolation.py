@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from daskmaxent.arrays import Flags, FloatRows, Floats, Ints
 from daskmaxent.corpus.blocks import TextBlock
-from daskmaxent.errors import InputError
+from daskmaxent.errors import InputError, warn
 from daskmaxent.model.arpa.parsing import ZERO_BELOW
 from daskmaxent.model.block_scores import Tail, score_tail
 from daskmaxent.model.evaluation import ScoredBlock
@@ -31,6 +31,7 @@ from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.symbols.tokens import Tokens
 
 _WEIGHT_DECIMALS = 4
+_FEW_TOKENS = 200
 _SMALLEST_PROBABILITY = np.finfo(float).tiny
 """Several back-offs of -99 come to less."""
 
@@ -165,6 +166,11 @@ def tune_weights(dev: Iterable[FloatRows]) -> list[float]:
     if not (blocks := [each for each in dev if each.size]):
         raise InputError("The text for --mix-tune has no sentences. Check it and --text-column.")
     models, least = np.concatenate(blocks, axis=1), 10.0**-_WEIGHT_DECIMALS
+    if (tokens := models.shape[1]) < _FEW_TOKENS:
+        warn(
+            f"The text of --mix-tune has only {tokens} tokens, so its weights may do worse than "
+            "equal ones. Give some thousands, or --mix-weight."
+        )
 
     def loss(shares: Floats) -> tuple[float, Floats]:
         """Its minimum has shares that sum to 1, so no constraint is needed."""

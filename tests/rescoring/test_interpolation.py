@@ -3,12 +3,14 @@ import json
 import math
 import sys
 
+import numpy as np
 import pytest
 from corpora import write_tsv
-from outside_tools import command, topical_table, trained
+from outside_tools import command, no_warning, topical_table, trained
 
 from daskmaxent import InputError, InputWarning
 from daskmaxent.model import evaluation
+from daskmaxent.rescoring.interpolation import tune_weights
 
 OUTSIDE = {"a": 0.4, "b": 0.1, "theirs": 0.2, "<unk>": 0.05, "</s>": 0.25}
 ARPA = (
@@ -174,3 +176,11 @@ def test_an_outside_model_remembers_the_winners(pair, tmp_path):
     winners = command("rescore", plain, lists, "--mix", reader, "--mix-weight", 1)
     assert winners == command("rescore", reader, lists)
     assert {line.split("\t")[2] for line in winners.splitlines()[2::2]} == {"the cat", "the car"}
+
+
+def test_a_short_text_to_tune_on_is_warned_of():
+    probabilities = np.array([[0.1, 0.2], [0.2, 0.1]])
+    with pytest.warns(InputWarning, match="--mix-tune has only 2 tokens"):
+        tune_weights([probabilities])
+    with no_warning():
+        assert tune_weights([probabilities] * 100) == [0.5]
