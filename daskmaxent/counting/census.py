@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.counting.tokenizing import StoredBlock, counting_bytes
+from daskmaxent.expansion.terms import SharedTerms
 from daskmaxent.kinds.kind import Kind
 from daskmaxent.long_lines import LongText
 from daskmaxent.runtime.base import Runtime
@@ -71,6 +72,13 @@ class CorpusSize(NamedTuple):
             conditions=sum(values),
             other_features=sum(shared),
             counting_bytes=max(self.counting_bytes, *adding),
+        )
+
+    def with_features(self, shared: SharedTerms) -> "CorpusSize":
+        """Once they are chosen. The trunk is the shared n-grams."""
+        return self._replace(
+            conditions=sum(len(terms.values) for terms in shared.conditioned),
+            other_features=shared.size - shared.trunk,
         )
 
     def plus(self, other: "CorpusSize") -> "CorpusSize":

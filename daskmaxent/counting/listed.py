@@ -62,11 +62,12 @@ class Orders:
     totals: defaultdict[int, float] = field(default_factory=lambda: defaultdict(float))
 
     def add(self, block: TokenBlock) -> None:
-        counts = cast(Floats, block.weights)
-        self.lines += _tally(block.lengths[counts > 0])
-        self.rare_lines += _tally(block.lengths[(counts > 0) & (counts <= 1)])
-        for length in np.unique(block.lengths).tolist():
-            self.totals[length] += float(counts[block.lengths == length].sum())
+        weights = cast(Floats, block.weights)
+        for length in np.unique(block.lengths[weights > 0]).tolist():
+            counts = weights[(block.lengths == length) & (weights > 0)]
+            self.lines[length] += len(counts)
+            self.rare_lines[length] += int(np.count_nonzero(counts <= 1))
+            self.totals[length] += float(counts.sum())
 
     def update(self, other: "Orders") -> None:
         self.lines += other.lines
@@ -87,11 +88,6 @@ class Orders:
 
     def seems_cut(self, length: int) -> bool:
         return self.lines[length] >= _MANY_LINES and not self.rare_lines[length]
-
-
-def _tally(lengths: Ints) -> Counter[int]:
-    distinct, times = np.unique(lengths, return_counts=True)
-    return Counter(dict(zip(distinct.tolist(), times.tolist(), strict=True)))
 
 
 class _Lines(NamedTuple):

@@ -25,7 +25,7 @@ from daskmaxent.counting.prepared import leftovers_name
 from daskmaxent.errors import InputError
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.terms import history_names
-from daskmaxent.storage.columns import Columns, concatenate, rows_where
+from daskmaxent.storage.columns import Columns, concatenate, taken
 from daskmaxent.storage.lines import spelled
 from daskmaxent.storage.pieces import PieceFile
 from daskmaxent.symbols.alphabet import ABSENT, END, START
@@ -110,8 +110,8 @@ def reconcile_shard(merging: Merging, number: int, job: Reconciling) -> Reconcil
     rows = summed_rows(merging, number)
     is_leftover = rows["word"] == START  # Which is never predicted.
     is_positive = rows["count"] > 0
-    leftovers = rows_where(rows, is_leftover)
-    short = rows_where(rows, ~is_leftover & ~is_positive)  # Sums of 0 are gone already.
+    leftovers = taken(rows, is_leftover)
+    short = taken(rows, ~is_leftover & ~is_positive)  # Sums of 0 are gone already.
     kept = np.flatnonzero(~is_leftover & is_positive)
     events = {name: rows.pop(name).take(kept) for name in list(rows)}
     del kept
@@ -124,13 +124,13 @@ def reconcile_shard(merging: Merging, number: int, job: Reconciling) -> Reconcil
         merged.receipts.append(merging.draft.write(leftovers_name(number), leftovers))
 
     is_listed = _are_listed(short, (spill.piece(number).read() for spill in job.of_files))
-    missing = rows_where(short, ~is_listed)
+    missing = taken(short, ~is_listed)
     is_end = (missing["word"] == END) & (_lengths(missing) == 1)  # MITLM never lists it.
     return Reconciled(
         merged,
         _send_implied(missing, job, number),
-        Shortfall.first_in(rows_where(missing, ~is_end)),
-        Shortfall.first_in(rows_where(short, is_listed)),
+        Shortfall.first_in(taken(missing, ~is_end)),
+        Shortfall.first_in(taken(short, is_listed)),
         unigram_events,
         -_total_without_history(leftovers),
     )
@@ -179,7 +179,7 @@ def _are_listed(ngrams: Columns, pieces: Iterable[Columns]) -> Flags:
         return is_listed
     keys = _comparable(ngrams)
     for rows in pieces:
-        lines = rows_where(rows, (rows["count"] > 0) & np.isin(rows["word"], ngrams["word"]))
+        lines = taken(rows, (rows["count"] > 0) & np.isin(rows["word"], ngrams["word"]))
         is_listed |= np.isin(keys, _comparable(lines))
     return is_listed
 
@@ -194,7 +194,7 @@ def _send_implied(missing: Columns, job: Reconciling, number: int) -> list[Piece
     lengths = _lengths(missing)
     tables: list[Columns] = []
     for length in np.unique(lengths):
-        lines = rows_where(missing, lengths == length)
+        lines = taken(missing, lengths == length)
         counts = -lines["count"] * (1 + job.listed.rounding)
         tables += job.listed.rows_of(_ngram_columns(lines)[:length], counts)
     if not tables:

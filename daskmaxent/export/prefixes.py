@@ -9,9 +9,9 @@ import numpy as np
 from daskmaxent.arrays import IntRows, Longs
 from daskmaxent.expansion.suffix_tree import sort_order
 from daskmaxent.model.division import Division, Part
-from daskmaxent.model.partitions import in_levels, taken
+from daskmaxent.model.partitions import in_levels
 from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.storage.columns import Columns, concatenate
+from daskmaxent.storage.columns import Columns, concatenate, taken
 from daskmaxent.storage.spool import Spool
 from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN
 

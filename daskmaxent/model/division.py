@@ -17,11 +17,10 @@ from daskmaxent.model.partitions import (
     history_keys,
     shared_rows,
     split_words,
-    taken,
 )
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.storage.columns import Columns
+from daskmaxent.storage.columns import Columns, taken
 from daskmaxent.symbols.alphabet import WORD_COPIES
 
 _TASK_BYTES = 32 << 20

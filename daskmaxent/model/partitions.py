@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from daskmaxent.arrays import Flags, Ints, Longs
+from daskmaxent.arrays import Ints, Longs
 from daskmaxent.expansion.suffix_tree import sort_rows
 from daskmaxent.storage.columns import Columns, concatenate, from_table
 from daskmaxent.storage.folder import Folder
@@ -84,10 +84,6 @@ def count_keys(batches: Iterator[Columns], split: int) -> tuple[Longs, Longs]:
         lengths.append(np.diff(ends, prepend=-1))
     distinct, places = np.unique(np.concatenate(runs), return_inverse=True)
     return distinct, np.bincount(places, np.concatenate(lengths)).astype(np.int64)
-
-
-def taken(rows: Columns, chosen: Flags | Longs | slice) -> Columns:
-    return {name: column[chosen] for name, column in rows.items()}
 
 
 def in_levels(rows: Columns, names: list[str], compared: int, then: Sequence[str] = ()) -> Columns:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from daskmaxent.arrays import Flags
+from daskmaxent.arrays import Flags, Longs
 from daskmaxent.storage.buffers import from_numpy, to_numpy
 
 Columns = dict[str, Any]
@@ -63,9 +63,8 @@ def from_parquet(data: bytes) -> Columns:
     return from_table(pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False))
 
 
-def rows_where(table: Columns, is_chosen: Flags) -> Columns:
-    places = np.flatnonzero(is_chosen)
-    return {name: column.take(places) for name, column in table.items()}
+def taken(rows: Columns, chosen: Flags | Longs | slice) -> Columns:
+    return {name: column[chosen] for name, column in rows.items()}
 
 
 def concatenate(parts: list[Columns]) -> Columns:

@@ -34,12 +34,8 @@ class Forecast:
     """If the text was counted by an earlier run. More memory then changes no shard."""
 
     def use_prepared_corpus(self, plan: Plan) -> None:
-        shared = plan.factor.shared
-        self.size.corpus = CorpusSize.of(plan.factor.alphabets.outcome)._replace(
-            tokens=sum(plan.prepared.description["shard_tokens"]),
-            conditions=sum(len(terms.values) for terms in shared.conditioned),
-            other_features=shared.size - shared.trunk,  # The trunk is the shared n-grams.
-        )
+        size = CorpusSize.of(plan.factor.alphabets.outcome).with_features(plan.factor.shared)
+        self.size.corpus = size._replace(tokens=sum(plan.prepared.description["shard_tokens"]))
         self.prepared = plan.prepared
 
     @contextmanager

@@ -74,11 +74,9 @@ def size_of_prior(prior: StoredModel) -> CorpusSize:
     """Of a text that would give as many features."""
     if prior.compiled:
         return size_of_file(prior.size)
-    size, shared = CorpusSize.of(sizing_words(prior)), prior.factor.shared
+    size = CorpusSize.of(sizing_words(prior)).with_features(prior.factor.shared)
     return size._replace(
         commonest_pair=_PAIR_SHARE * size.commonest_word,
-        conditions=sum(len(terms.values) for terms in shared.conditioned),
-        other_features=shared.size - shared.trunk,
         counting_bytes=_ROUTING * max(each.held_bytes for each in prior.partitions()),
     )
 

@@ -88,10 +88,10 @@ def train_model(
         forecast = _forecast(earlier or counted, recipe, settings, prior)
         with forecast.advising(None):
             named, prior = prior, prior and in_folder(prior, how, work.scratch, progress)
-        if prior is not None:
-            forecast.size.prior = size_of_prior(prior)  # Better known, now that it is a folder.
-            if isinstance(counted, Text):
-                counted = counted._replace(prior=sizing_words(prior))
+        if prior is not None and prior is not named:  # Its size is better known once converted.
+            forecast.size.prior = size_of_prior(prior)
+        if prior is not None and isinstance(counted, Text):
+            counted = counted._replace(prior=sizing_words(prior))
         with _running(settings, progress) as runtime, forecast.advising(runtime):
             _check_folders(output, work, runtime)
             if earlier and isinstance(counted, Text):

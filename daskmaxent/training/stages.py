@@ -1,6 +1,7 @@
 """A run's stages: the first is trained on the corpus, any second on text that it has not seen."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,8 +74,7 @@ def train_stages(
         if stage := plan.recipe.stage:
             course = replace(course)  # Lets go of the solver.
             with progress.stage(stage.name, f"Fitting the {stage.name}"):
-                on_tune = _is_fitted_on_tune(course, first)
-                stage, weights, tokens = _fit(stage, first, course, on_tune)
+                stage, weights, tokens, on_tune = _fit(stage, first, course)
             description["settings"] |= stage.identity()
             receipts.append(draft.write(stage.name, {"weight": weights}))
             name, size, penalty, *_ = stage.group
@@ -86,36 +86,41 @@ def train_stages(
     return StoredModel.open(output)
 
 
-def _is_fitted_on_tune(course: Course, first: StoredModel) -> bool:
-    """Not if that text is short, and the corpus can spare much more."""
-    if course.held_out is None:
-        return False
-    prepared = course.plan.prepared
-    if course.plan.is_adapted or "held_out" not in prepared.receipts:
-        return True
-    tune_tokens = len(passages.of_blocks(course.held_out, first.alphabets).words)
-    if tune_tokens >= _AMPLE_TOKENS:
-        return True
-    spare_tokens = len(passages.held_out_of(Remainder.of(prepared)).words)
-    return spare_tokens < max(2 * tune_tokens, _FEW_TOKENS)
+class _Fitted(NamedTuple):
+    stage: StageKind
+    """Its reach may be shorter than was asked for."""
+    weights: Floats
+    tokens: int
+    on_tune: bool
 
 
-def _fit(
-    stage: StageKind, first: StoredModel, course: Course, on_tune: bool
-) -> tuple[StageKind, Floats, int]:
-    """The stage as it was fitted, its weights, and the tokens that they were fitted on."""
-    plan, runtime, scratch = course.plan, course.runtime, course.workspace.scratch
-    if on_tune and course.held_out is not None:
-        text = passages.of_blocks(course.held_out, first.alphabets)
-        stage = _shortened(stage, text, course.progress)
-        return stage, *fit_stage(stage, first, text, runtime, scratch)
-    rest = Remainder.of(plan.prepared) if "held_out" in plan.prepared.receipts else None
-    if rest is None or not (text := passages.held_out_of(rest)).counted.any():
+def _fit(stage: StageKind, first: StoredModel, course: Course) -> _Fitted:
+    """On the text of --tune, unless that is short and the corpus can spare much more."""
+    plan = course.plan
+    dev = None if course.held_out is None else passages.of_blocks(course.held_out, first.alphabets)
+    is_dev_ample = dev is not None and len(dev.words) >= _AMPLE_TOKENS
+    if not (is_dev_ample or plan.is_adapted) and "held_out" in plan.prepared.receipts:
+        rest = Remainder.of(plan.prepared)
+        spare = passages.held_out_of(rest)
+        is_better = dev is None or len(spare.words) >= max(2 * len(dev.words), _FEW_TOKENS)
+        if is_better and spare.counted.any():
+            return _fit_on_spare_text(stage, rest, spare, course)
+    if dev is None:
         warn(
             f"{stage.flag} does nothing: the text has too few lines to hold any out. Put one "
             "sentence on each line, or give --tune DEV."
         )
-        return stage, np.zeros(stage.group.size), 0
+        return _Fitted(stage, np.zeros(stage.group.size), 0, on_tune=False)
+    stage = _shortened(stage, dev, course.progress)
+    weights, tokens = fit_stage(stage, first, dev, course.runtime, course.workspace.scratch)
+    return _Fitted(stage, weights, tokens, on_tune=True)
+
+
+def _fit_on_spare_text(
+    stage: StageKind, rest: Remainder, text: passages.Passage, course: Course
+) -> _Fitted:
+    """Over a first stage that is trained again on the `rest` of the corpus."""
+    plan, runtime, scratch = course.plan, course.runtime, course.workspace.scratch
     stage = _shortened(stage, text, course.progress)
     course.progress.note(f"Training again, without {len(text.words):,} held-out tokens")
     work = Workspace(path := files.join(scratch, "without"), None)
@@ -123,7 +128,8 @@ def _fit(
     given = Plan.of(rest, plan.recipe), options, None, None, work, runtime, course.progress.aside()
     with using(work, path), drafting(path, MODEL, durable=False) as draft:
         model = type(course)(*given).run(draft)
-        return stage, *fit_stage(stage, model, text, runtime, scratch)
+        weights, tokens = fit_stage(stage, model, text, runtime, scratch)
+    return _Fitted(stage, weights, tokens, on_tune=False)
 
 
 def _shortened(stage: StageKind, text: passages.Passage, progress: Progress) -> StageKind:

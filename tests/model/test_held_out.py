@@ -14,11 +14,11 @@ from daskmaxent.expansion.terms import history_names
 from daskmaxent.model import held_out
 from daskmaxent.model.evaluation import token_blocks
 from daskmaxent.model.linking import linked_tree
-from daskmaxent.model.partitions import in_levels, shared_rows, stored_partitions, taken
+from daskmaxent.model.partitions import in_levels, shared_rows, stored_partitions
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.options import ReadOptions
 from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.storage.columns import concatenate
+from daskmaxent.storage.columns import concatenate, taken
 
 TABLE = topical_table(0)
 DEV = topical_table(1, 6)

@@ -8,6 +8,7 @@ from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
+import pytest
 
 from daskmaxent.kinds.automaton_format import parse_automaton
 
@@ -105,3 +106,9 @@ class ByDefinition:
                 if self.automaton:
                     state = self.automaton.next_state[state, self.automaton.classify([written])[0]]
         return scores
+
+
+def assert_same(one, other, folder, within=1e-3):
+    assert one.vocabulary == other.vocabulary
+    expected = pytest.approx(exported_weights(other, folder), abs=within)
+    assert exported_weights(one, folder) == expected
