@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from daskmaxent.counting.census import RunSize
+from daskmaxent.counting.corpus_size import RunSize
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.symbols.alphabet import WORD_COPIES
 

@@ -17,13 +17,14 @@ from daskmaxent.arrays import Floats, Longs
 from daskmaxent.corpus.parts import fewest_words
 from daskmaxent.corpus.source import Opened
 from daskmaxent.counting import sending, sizing
-from daskmaxent.counting.census import (
+from daskmaxent.counting.corpus_size import (
     WEIGHING_A_PRIOR,
     CorpusSize,
     RunSize,
     estimated_size,
     size_of_lines,
 )
+from daskmaxent.counting.count_file_shards import Reconciled, Reconciling, reconcile_shard
 from daskmaxent.counting.digest import digest_by_blocks, is_by_blocks
 from daskmaxent.counting.footprint import Footprint
 from daskmaxent.counting.intake import Intake
@@ -31,7 +32,6 @@ from daskmaxent.counting.listed import Listed
 from daskmaxent.counting.merging import Merged, Merging, merge_shard, with_narrow_counts
 from daskmaxent.counting.prepared import PREPARED, Prepared
 from daskmaxent.counting.recipe import Recipe
-from daskmaxent.counting.reconciling import Reconciled, Reconciling, reconcile_shard
 from daskmaxent.counting.room import Room, even_runs, with_room
 from daskmaxent.counting.sending import Batch, Sent
 from daskmaxent.counting.stretches import choose_stretches

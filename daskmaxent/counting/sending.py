@@ -12,7 +12,7 @@ from daskmaxent.arrays import Longs
 from daskmaxent.counting.listed import Listed
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import Room, make_room
-from daskmaxent.counting.split_words import FEWER_SHARED
+from daskmaxent.counting.shard_splitting import FEWER_SHARED
 from daskmaxent.counting.stretches import in_stretches
 from daskmaxent.counting.tokenizing import StoredBlock, read_tokens
 from daskmaxent.expansion.routing import Routing

@@ -6,9 +6,14 @@ import math
 import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
-from daskmaxent.counting.census import CorpusSize
+from daskmaxent.counting.corpus_size import CorpusSize
 from daskmaxent.counting.footprint import Footprint
-from daskmaxent.counting.split_words import SHARD_FILL, WHOLE_WORD_SHARE, choose_split, most_ngrams
+from daskmaxent.counting.shard_splitting import (
+    SHARD_FILL,
+    WHOLE_WORD_SHARE,
+    choose_split,
+    most_ngrams,
+)
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.symbols.alphabet import END, MARKERS, START

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from daskmaxent.counting.census import WEIGHING_A_PRIOR
+from daskmaxent.counting.corpus_size import WEIGHING_A_PRIOR
 from daskmaxent.counting.footprint import Footprint, between_tasks
 from daskmaxent.counting.room import Room
-from daskmaxent.counting.split_words import FEWER_SHARED
+from daskmaxent.counting.shard_splitting import FEWER_SHARED
 from daskmaxent.options import FitOptions
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import IDLE_BYTES, check_enough

@@ -8,7 +8,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from daskmaxent.arrays import Flags
-from daskmaxent.counting.census import CorpusSize
+from daskmaxent.counting.corpus_size import CorpusSize
 from daskmaxent.counting.prepared import Prepared
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import make_room

@@ -8,7 +8,7 @@ from typing import cast
 
 from daskmaxent.compiled import Use, loading_kernels
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.counting.census import RunSize
+from daskmaxent.counting.corpus_size import RunSize
 from daskmaxent.counting.prepared import PREPARED, Prepared
 from daskmaxent.counting.preparing import Text, is_source_of, prepare
 from daskmaxent.counting.recipe import Recipe
@@ -27,7 +27,7 @@ from daskmaxent.symbols.rules import WordRules
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.symbols.vocabulary import Limits
 from daskmaxent.training import checkpoint
-from daskmaxent.training.forecast import Forecast
+from daskmaxent.training.memory_forecast import Forecast
 from daskmaxent.training.plan import Plan
 from daskmaxent.training.prior import (
     adapt,

@@ -12,7 +12,7 @@ from little_memory import advised_bytes, lower_the_floor
 import daskmaxent
 from daskmaxent import progress
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.counting.census import CorpusSize
+from daskmaxent.counting.corpus_size import CorpusSize
 from daskmaxent.counting.footprint import Footprint
 from daskmaxent.counting.sizing import choose_routing
 from daskmaxent.expansion.suffix_tree import MOST_NUMBERED

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from daskmaxent.arrays import Ints, Longs
-from daskmaxent.counting.census import CorpusSize
+from daskmaxent.counting.corpus_size import CorpusSize
 from daskmaxent.counting.recipe import Recipe
 from daskmaxent.counting.room import Room, even_runs
 from daskmaxent.expansion.chains import CLASS, WORD, Chain, Crossed

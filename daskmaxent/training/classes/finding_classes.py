@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from daskmaxent.arrays import Ints, Longs
-from daskmaxent.counting.census import CorpusSize
+from daskmaxent.counting.corpus_size import CorpusSize
 from daskmaxent.counting.prepared import Prepared, shard_name
 from daskmaxent.counting.room import Room, with_room
-from daskmaxent.counting.split_words import FEWER_SHARED
+from daskmaxent.counting.shard_splitting import FEWER_SHARED
 from daskmaxent.expansion.terms import Pairs
 from daskmaxent.kinds.exchange import find_classes, leaders_of
 from daskmaxent.kinds.pairs import BYTES_TO_ADD_A_PAIR, PairCounts

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from daskmaxent.counting.census import CorpusSize, RunSize
+from daskmaxent.counting.corpus_size import CorpusSize, RunSize
 from daskmaxent.counting.footprint import Footprint, between_tasks
 from daskmaxent.counting.prepared import Prepared
 from daskmaxent.counting.recipe import Recipe
-from daskmaxent.counting.split_words import needs_of_prepared, needs_of_text
+from daskmaxent.counting.shard_splitting import needs_of_prepared, needs_of_text
 from daskmaxent.model.compiling import compiling_bytes
 from daskmaxent.model.memory_needs import ModelSize
 from daskmaxent.runtime.base import Runtime

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Flags, Floats
-from daskmaxent.counting.census import CorpusSize
+from daskmaxent.counting.corpus_size import CorpusSize
 from daskmaxent.counting.footprint import Footprint, between_tasks
 from daskmaxent.counting.prepared import Prepared
 from daskmaxent.counting.room import make_room
