@@ -13,10 +13,10 @@ from measuring import print_table
 
 import daskmaxent
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.expansion.trunk import Trunk
+from daskmaxent.expansion.trunk import SharedNgrams
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.threads import available_cores
-from daskmaxent.training.plan import Plan
+from daskmaxent.training.plan import TrainingPlan
 from daskmaxent.training.run import prepare_corpus
 from daskmaxent.training.settings import Settings
 
@@ -30,11 +30,11 @@ def _history(corpus: Path, folder: Path, solver: str, iterations: int, **more: A
 
 def _direct_problem(corpus: Path, folder: Path) -> tuple[np.ndarray, tuple[Any, ...], np.ndarray]:
     """The histories, the direct sum's other arguments, and the expansion's answer to the same."""
-    settings = Settings.among({"order": 2, "shards": 1})
+    settings = Settings.from_keywords({"order": 2, "shards": 1})
     prepared = prepare_corpus(Corpus(corpus, settings.reading), folder, settings, Progress(False))
-    shards = Plan.of(prepared, prepared.recipe).shards
+    shards = TrainingPlan.of(prepared, prepared.config).shards
     shared, (rows, _), expansion = shards.shared, shards.rows(0), shards.load(0).expansion
-    tree, size, [topic] = expansion.tree, shared.nested.outcomes, shared.conditioned
+    tree, size, [topic] = expansion.tree, shared.ngrams.outcomes, shared.conditions
     keys, places = np.unique(rows["before_1"].astype(np.int64) << 32 | rows["topic"], False, True)
     histories = np.stack(
         [keys >> 32, keys & 0xFFFFFFFF, np.bincount(places, rows["count"])], axis=1
@@ -43,10 +43,10 @@ def _direct_problem(corpus: Path, folder: Path) -> tuple[np.ndarray, tuple[Any, 
     bigrams = direct_iis.features(lasts, tree.feature_word[size:], size, size)
     topics = direct_iis.features(*topic.pairs, len(tree.feature_word), len(topic.values))
 
-    random, trunk = np.random.default_rng(0), Trunk(shared)
-    weights, own = (random.normal(0, 0.5, n) for n in (shared.size, len(expansion.own_counts)))
-    sums = expansion.polynomials(trunk.at(weights), own)
-    whole = trunk.complete(weights, expansion.sparse([], [sums.trunk_reach], sums.shared))
+    random, trunk = np.random.default_rng(0), SharedNgrams(shared)
+    weights, own = (random.normal(0, 0.5, n) for n in (shared.size, len(expansion.local_counts)))
+    sums = expansion.polynomials(trunk.shared_weights(weights), own)
+    whole = trunk.expectations(weights, expansion.partial_sums([], [sums.trunk_reach], sums.shared))
     # The direct sum numbers all the n-grams first.
     answer = np.insert(whole, trunk.size, sums.own, axis=0)
     arguments = (bigrams, topics, np.exp(np.insert(weights, trunk.size, own)), size)

@@ -12,30 +12,30 @@ import numpy as np
 from daskmaxent.arrays import Floats
 from daskmaxent.corpus.frames import is_frame
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.declaring import Declaration, byte_size
+from daskmaxent.declaring import OptionSpec, byte_size
 from daskmaxent.errors import InputError, warn
-from daskmaxent.export import Exporting
+from daskmaxent.export import ExportOptions
 from daskmaxent.export.compiled_file import compile_model
 from daskmaxent.model.evaluation import Evaluation, score_corpus, summarize, totals_of
 from daskmaxent.model.interactive import Interactive
-from daskmaxent.model.opening import Opening, check_unchanged, open_model, score_bits
+from daskmaxent.model.opening import OpenOptions, check_unchanged, open_model, score_bits
 from daskmaxent.model.record_scores import kept_names, lazy_records, record_table
 from daskmaxent.model.scorer import Scorer, State
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.options import ReadOptions
 from daskmaxent.progress import Progress
 from daskmaxent.rescoring.merged_file import export_mixed
-from daskmaxent.rescoring.mixing import Mixing
+from daskmaxent.rescoring.mixing import MixOptions
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.files import PathLike
-from daskmaxent.storage.outputs import check_replaces_none
+from daskmaxent.storage.outputs import check_not_an_input
 from daskmaxent.training.settings import Settings
 
 _HELD_AT_ONCE_BYTES = 256 << 20
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _with_keywords(declared: Iterable[Declaration]) -> Callable[[F], F]:
+def _with_keywords(declared: Iterable[OptionSpec]) -> Callable[[F], F]:
     """Show the options by name, to `help` and to editors, in place of `**options`."""
 
     def sign(function: Any) -> Any:
@@ -74,7 +74,7 @@ class Model:
     def __init__(self, stored: StoredModel, encoding: str | None = None) -> None:
         self._stored = stored
         self._encoding = encoding
-        self._scorer = Scorer(stored, Opening(encoding, notify=warn))
+        self._scorer = Scorer(stored, OpenOptions(encoding, notify=warn))
 
     def __repr__(self) -> str:
         return f"<daskmaxent.Model {self._stored.folder.path!r}, order {self.order}>"
@@ -128,13 +128,13 @@ class Model:
         """From `score`, over the words and `</s>`. Unlike `evaluate`, it counts unknown words."""
         return self._calls.perplexity(_text(sentence, "sentence"))
 
-    @_with_keywords(ReadOptions.declarations())
+    @_with_keywords(ReadOptions.specs())
     def evaluate(self, source: Any, *, topic_mode: str = "predict", **options: Any) -> Evaluation:
         """The perplexity of any source that `train` takes."""
         corpus = Corpus(source, ReadOptions(**options))
         return summarize(score_corpus(self._scorer, corpus, topic_mode, totals_of, ThreadRuntime()))
 
-    @_with_keywords(ReadOptions.declarations())
+    @_with_keywords(ReadOptions.specs())
     def score_records(
         self, source: Any, keep: Sequence[str] = (), *, topic_mode: str = "predict", **options: Any
     ) -> Any:
@@ -164,7 +164,7 @@ class Model:
         self, path: PathLike, quantize: int | None = None, *, memory: str | int | None = None
     ) -> None:
         """Write one file that `load` opens at once. `quantize` is the bits kept of each score."""
-        how = Opening(self._encoding, None if memory is None else byte_size("--memory", memory))
+        how = OpenOptions(self._encoding, None if memory is None else byte_size("--memory", memory))
         compile_model(self._stored, os.fspath(path), quantize, how, Progress(False))
 
     def export(
@@ -188,12 +188,12 @@ class Model:
         `sorted` sorts the lines of each order by their words, as IRSTLM needs.
         """
         limit = None if memory is None else byte_size("--memory", memory)
-        job = Exporting(os.fspath(path), _topic_name(topic), unk, format, limit, sorted)
+        job = ExportOptions(os.fspath(path), _topic_name(topic), unk, format, limit, sorted)
         named = [mix] if isinstance(mix, str | os.PathLike) else mix or ()
         paths = tuple(os.fspath(each) for each in named)
         weights = () if mix_weight is None else tuple(np.atleast_1d(mix_weight).tolist())
-        check_replaces_none(job.path, paths)
-        mixing = Mixing(paths, weights, mix_tune)
+        check_not_an_input(job.path, paths)
+        mixing = MixOptions(paths, weights, mix_tune)
         export_mixed(self._stored, job, mixing, ReadOptions(), Progress(False))
 
 
@@ -202,8 +202,8 @@ def load(path: PathLike, encoding: str | None = None) -> Model:
 
     `encoding` is that of an ARPA file that is not UTF-8, such as "cp1252".
     """
-    stored = open_model(path, Opening(encoding, notify=warn))
-    model = Model(stored if stored.compiled else StoredModel(stored.folder.held()), encoding)
+    stored = open_model(path, OpenOptions(encoding, notify=warn))
+    model = Model(stored if stored.compiled else StoredModel(stored.folder.snapshot()), encoding)
     _ = model._scorer.compiled
     return model
 
@@ -218,7 +218,7 @@ def _load_again(
     return model
 
 
-@_with_keywords(Settings.declarations())
+@_with_keywords(Settings.specs())
 def train(source: Any, output: PathLike, *, progress: bool = False, **options: Any) -> Model:
     """Train a model and store it in the folder `output`.
 
@@ -226,12 +226,12 @@ def train(source: Any, output: PathLike, *, progress: bool = False, **options: A
     pandas or Dask data frame. The options are those of `daskmaxent train`; `client` is a
     `distributed.Client` to train on, and `progress` reports on standard error.
     """
-    for name in sorted(options.keys() - {each.name for each in Settings.declarations()}):
+    for name in sorted(options.keys() - {each.name for each in Settings.specs()}):
         raise TypeError(f"train() got an unexpected keyword argument {name!r}")
-    settings = Settings.among(options)
+    settings = Settings.from_keywords(options)
     from daskmaxent.training.run import train_model
 
     stored = train_model(Corpus(source, settings.reading), output, settings, Progress(progress))
     # A small model then outlives its folder; a large one need never enter this process.
     is_small = stored.folder.size <= _HELD_AT_ONCE_BYTES
-    return Model(StoredModel(stored.folder.held()) if is_small else stored)
+    return Model(StoredModel(stored.folder.snapshot()) if is_small else stored)

@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 from numpy.typing import NDArray
 
-Flags = Annotated[NDArray[Any], "boolean", 1]
+Bools = Annotated[NDArray[Any], "boolean", 1]
 Bytes = Annotated[NDArray[Any], "uint8", 1]
 Ints = Annotated[NDArray[Any], "int32", 1]
 Longs = Annotated[NDArray[Any], "int64", 1]
-Singles = Annotated[NDArray[Any], "float32", 1]
+Float32s = Annotated[NDArray[Any], "float32", 1]
 Floats = Annotated[NDArray[Any], "float64", 1]
 IntRows = Annotated[NDArray[Any], "int32", 2]
-SingleRows = Annotated[NDArray[Any], "float32", 2]
+Float32Rows = Annotated[NDArray[Any], "float32", 2]
 FloatRows = Annotated[NDArray[Any], "float64", 2]

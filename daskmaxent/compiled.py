@@ -40,7 +40,7 @@ _announcers: list[Callable[[], None]] = [lambda: None]
 """The last is called when a kernel has to be compiled at its first call."""
 
 
-class Use(Flag):
+class KernelUse(Flag):
     """The work before which a kernel is loaded. Otherwise it is loaded at its first call."""
 
     TRAINING = auto()
@@ -65,12 +65,12 @@ def _numba_type(annotation: Any) -> Any:
 
 
 class Kernel(Generic[P, R]):
-    def __init__(self, function: Callable[P, R], use: Use, reorder_sums: bool) -> None:
+    def __init__(self, function: Callable[P, R], use: KernelUse, reorder_sums: bool) -> None:
         functools.update_wrapper(self, function)
         self._function, self.use = function, use
         self._fastmath = {"reassoc", "nsz", "contract"} if reorder_sums else False
         self._dispatcher: Any = None
-        self.promptly: Callable[..., R] = self._before_loading
+        self.fast_call: Callable[..., R] = self._before_loading
         """For short texts from Python. The first calls do not wait for numba, and the later ones
         skip its check of the arguments' types, so those must be exact."""
         self._interpreted = 0
@@ -82,7 +82,7 @@ class Kernel(Generic[P, R]):
         try:
             return self._dispatcher(*args, **kwargs)
         except TypeError:  # Raised before the kernel runs.
-            return self._dispatcher(*map(unlocked, args), **kwargs)
+            return self._dispatcher(*map(as_writable, args), **kwargs)
 
     def _before_loading(self, *args: Any) -> R:
         self._interpreted += 8 + sum(len(each) for each in args if type(each) is bytes)
@@ -115,7 +115,7 @@ class Kernel(Generic[P, R]):
             with _without_blas():
                 dispatcher = load_or_compile(self._function, signature, options, on_compile)
             dispatcher.disable_compile()
-            self.promptly = dispatcher.get_overload(signature)
+            self.fast_call = dispatcher.get_overload(signature)
             self._dispatcher = dispatcher
 
 
@@ -175,23 +175,23 @@ def _file_digest(path: str) -> bytes:
     return hashlib.sha256(Path(path).read_bytes()).digest()
 
 
-def unlocked(argument: Any) -> Any:
+def as_writable(argument: Any) -> Any:
     """Arrays from Arrow, the network or a mapped file can be read-only, which numba takes for
     another type. This gives the same memory without the flag."""
     if isinstance(argument, tuple):
-        return type(argument)(*map(unlocked, argument))
+        return type(argument)(*map(as_writable, argument))
     if not isinstance(argument, np.ndarray) or argument.flags.writeable:
         return argument
     interface = argument.__array_interface__ | {"data": (argument.ctypes.data, False)}
     return np.asarray(SimpleNamespace(__array_interface__=interface, owner=argument))
 
 
-def kernel(use: Use, reorder_sums: bool = False) -> Callable[[Callable[P, R]], Kernel[P, R]]:
+def kernel(use: KernelUse, reorder_sums: bool = False) -> Callable[[Callable[P, R]], Kernel[P, R]]:
     """With `reorder_sums`, sums may be regrouped to fill the processor's vector registers."""
     return lambda function: Kernel(function, use, reorder_sums)
 
 
-def helper(function: F) -> F:
+def jit_helper(function: F) -> F:
     """A function for kernels to call. It counts no references, so it must return no array."""
     _UNREGISTERED_HELPERS.append(function)
     return function
@@ -202,7 +202,7 @@ def _announcer(notify: Callable[[str], None]) -> Callable[[], None]:
     return functools.cache(lambda: notify(message))
 
 
-def load_kernels(use: Use, notify: Callable[[str], None] = lambda _: None) -> None:
+def load_kernels(use: KernelUse, notify: Callable[[str], None] = lambda _: None) -> None:
     """Load the imported modules' kernels from the disk cache, compiling those not in it."""
     announce = _announcer(notify)
     for each in list(_KERNELS):
@@ -219,13 +219,13 @@ def compile_all_kernels() -> None:
 
 
 @contextmanager
-def loading_kernels(use: Use, notify: Callable[[str], None]) -> Iterator[None]:
+def preloading_kernels(use: KernelUse, notify: Callable[[str], None]) -> Iterator[None]:
     """Load the usual kernels of one use in the background: reading a corpus needs none of them."""
     ended, announce = threading.Event(), _announcer(notify)
 
     def load() -> None:
         for each in list(_KERNELS):
-            if each.use & (use | Use.RARELY) == use and not ended.is_set():
+            if each.use & (use | KernelUse.RARELY) == use and not ended.is_set():
                 each.load(announce)
 
     _announcers.append(announce)

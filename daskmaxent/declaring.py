@@ -20,13 +20,13 @@ class Option(NamedTuple):
     help: str
     metavar: str | None = None
     check: Check | None = None
-    prepares: bool = True
+    in_prepare: bool = True
     """Whether `prepare` takes it as well as `train`."""
     flags: tuple[str, ...] = ()
     """Where the flag is not the name."""
 
 
-class Declaration(NamedTuple):
+class OptionSpec(NamedTuple):
     name: str
     type: Any
     default: Any
@@ -34,34 +34,34 @@ class Declaration(NamedTuple):
     """None for what only Python can give."""
 
     @classmethod
-    def of(cls, name: str, annotation: Any, default: Any) -> "Declaration":
+    def of(cls, name: str, annotation: Any, default: Any) -> "OptionSpec":
         is_flag = get_origin(annotation) is Annotated
         kind, option = get_args(annotation) if is_flag else (annotation, None)
         return cls(name, kind, default, option)
 
     def checked(self, value: Any) -> Any:
         check = getattr(self.option, "check", None)
-        return check(flag(self.name), value) if check and value is not None else value
+        return check(flag_name(self.name), value) if check and value is not None else value
 
 
 @dataclass
-class Options:
+class OptionGroup:
     """A group of options. None leaves the choice to a prepared corpus, a prior or the default."""
 
     @classmethod
-    def declarations(cls) -> Iterator[Declaration]:
-        return (Declaration.of(each.name, each.type, each.default) for each in fields(cls))
+    def specs(cls) -> Iterator[OptionSpec]:
+        return (OptionSpec.of(each.name, each.type, each.default) for each in fields(cls))
 
     @classmethod
-    def among(cls, keywords: Mapping[str, Any]) -> Self:
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
         return cls(**{f.name: keywords[f.name] for f in fields(cls) if f.name in keywords})
 
     def __post_init__(self) -> None:
-        for each in self.declarations():
+        for each in self.specs():
             setattr(self, each.name, each.checked(getattr(self, each.name)))
 
 
-def flag(name: str) -> str:
+def flag_name(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 

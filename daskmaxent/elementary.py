@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from daskmaxent.compiled import helper
+from daskmaxent.compiled import jit_helper
 
 LN_10 = math.log(10)
 _LN2 = math.log(2)
@@ -12,7 +12,7 @@ _FRACTION_BITS, _EXPONENT_BIAS = 52, 1023
 _ROOT_OF_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
-@helper
+@jit_helper
 def exp(x: float) -> float:
     """For x within ±700."""
     twos = np.floor(x * (1 / _LN2) + 0.5)
@@ -23,7 +23,7 @@ def exp(x: float) -> float:
     return series * bits.view(np.float64)
 
 
-@helper
+@jit_helper
 def log(x: float) -> float:
     """For a positive, normal x."""
     bits = np.float64(x).view(np.int64)

@@ -9,7 +9,7 @@ from daskmaxent.long_lines import LongLines
 _MAX_DOUBTS = 5  # a folder may hold a million such files
 
 
-class Place(NamedTuple):
+class Location(NamedTuple):
     name: str
     unit: str
     number: int
@@ -19,14 +19,14 @@ class Place(NamedTuple):
 
 
 @dataclass
-class Faults:
+class BadRecords:
     """Of one pass over some input."""
 
     skips: bool | None = None
     """None for a file whose records cannot be skipped."""
-    doubted: str | None = None
+    last_warned_file: str | None = None
     """The file of the last doubt."""
-    held: list[tuple[str | None, str]] | None = None
+    deferred_warnings: list[tuple[str | None, str]] | None = None
     """If a list, it takes the warnings, for `absorb` to give where the user is."""
     left_out: list[int] | None = None
     """If a list, it takes the line or row of each record that is skipped."""
@@ -35,13 +35,13 @@ class Faults:
     long_lines: LongLines = field(default_factory=LongLines)
     _doubts: int = 0
     _skipped: int = 0
-    _first: tuple[Place, str] | None = None
+    _first: tuple[Location, str] | None = None
 
-    def error(self, place: Place, cause: str) -> InputError:
+    def error(self, place: Location, cause: str) -> InputError:
         way_out = " --skip-bad-records leaves such records out." * (self.skips is False)
         return InputError(f"{place}: {cause}{way_out}")
 
-    def bad_record(self, place: Place, cause: str) -> None:
+    def reject(self, place: Location, cause: str) -> None:
         """Refuse the record; if this returns, the caller leaves it out."""
         if not self.skips:
             raise self.error(place, cause)
@@ -49,31 +49,31 @@ class Faults:
         if self.left_out is not None:
             self.left_out.append(place.number)
 
-    def _skip(self, records: int, place: Place, cause: str) -> None:
+    def _skip(self, records: int, place: Location, cause: str) -> None:
         self._skipped += records
         # Each stage of reading finds its own kind of fault, so they do not come in order.
         first = self._first and self._first[0]
         if not first or (place.name == first.name and place.number < first.number):
             self._first = place, cause
 
-    def doubt(self, name: str, message: str) -> None:
-        self.doubted, self._doubts = name, self._doubts + 1
+    def warn_about(self, name: str, message: str) -> None:
+        self.last_warned_file, self._doubts = name, self._doubts + 1
         if self._doubts <= _MAX_DOUBTS:
             self.warn(message, name)
 
     def warn(self, message: str, doubted: str | None = None) -> None:
-        if self.held is None:
+        if self.deferred_warnings is None:
             warn(message if doubted is None else f"{doubted} {message}")
         else:
-            self.held.append((doubted, message))
+            self.deferred_warnings.append((doubted, message))
 
-    def absorb(self, later: "Faults", lines_before: int) -> None:
+    def merge(self, later: "BadRecords", lines_before: int) -> None:
         """Take over what another process found in the next part of the input."""
-        for doubted, message in later.held or ():
+        for doubted, message in later.deferred_warnings or ():
             if doubted is None:
                 self.warn(message)
             else:
-                self.doubt(doubted, message)
+                self.warn_about(doubted, message)
         if later._first:
             place, cause = later._first
             self._skip(later._skipped, place._replace(number=place.number + lines_before), cause)

@@ -9,7 +9,7 @@ def prefetch(array: Any, index: int) -> None:
     """Start to bring an element into the cache. No index is out of bounds."""
 
 
-def eight_bytes(array: Any, start: int) -> int:
+def load_int64(array: Any, start: int) -> int:
     """As a signed number, from any of the array's bytes on."""
     return array.view(np.uint8)[start:][:8].view(np.int64)[0]
 
@@ -36,6 +36,6 @@ def register_intrinsics(options: Any) -> None:
     overload(prefetch, jit_options=options)(
         lambda array, index: lambda array, index: fetch(array.ctypes.data + array.itemsize * index)
     )
-    overload(eight_bytes, jit_options=options)(
+    overload(load_int64, jit_options=options)(
         lambda array, start: lambda array, start: load(array.ctypes.data + start)
     )

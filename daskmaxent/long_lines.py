@@ -22,7 +22,7 @@ SAMPLE_BYTES = 1 << 13
 _SAMPLING_MARGIN = 1.1
 
 
-class LongText(NamedTuple):
+class LongTextStats(NamedTuple):
     """Its size in bytes, and the estimates that a sample gives."""
 
     size: int
@@ -32,7 +32,7 @@ class LongText(NamedTuple):
     commonest_share: float
 
     @classmethod
-    def sampled(cls, size: int, sample: bytes) -> "LongText":
+    def sampled(cls, size: int, sample: bytes) -> "LongTextStats":
         counts = Counter(sample.replace(b"\\n", b"\n").split())  # JSON escapes its line feeds.
         words = max(counts.total(), 2)
         return cls(
@@ -43,20 +43,20 @@ class LongText(NamedTuple):
         )
 
     @classmethod
-    def of(cls, text: bytes | memoryview) -> "LongText":
+    def of(cls, text: bytes | memoryview) -> "LongTextStats":
         starts = range(0, len(text), 1 << 20)
         sample = b" ".join(text[start : start + SAMPLE_BYTES] for start in starts)
         return cls.sampled(len(text), sample)
 
     @classmethod
-    def if_long(cls, text: bytes) -> "LongText | None":
+    def if_long(cls, text: bytes) -> "LongTextStats | None":
         return cls.of(text) if len(text) > LONG_BYTES else None
 
     @property
     def distinct_words(self) -> float:
         return math.pow(self.words, self.heaps_exponent)
 
-    def in_block(self) -> "LongText":
+    def with_margin(self) -> "LongTextStats":
         """With the text that may share its block, and a margin for the error of sampling."""
         size = self.size + LONG_BYTES
         return self._replace(size=size, words=_SAMPLING_MARGIN * self.words * size / self.size)
@@ -64,14 +64,14 @@ class LongText(NamedTuple):
 
 @dataclass
 class LongLines:
-    most_bytes: float = math.inf
-    left_out: list[LongText] = field(default_factory=list)
+    max_bytes: float = math.inf
+    left_out: list[LongTextStats] = field(default_factory=list)
 
-    def keep_within(self, memory: float) -> None:
-        self.most_bytes = max(memory / READING_COPIES, LONG_BYTES)
+    def limit_memory(self, memory: float) -> None:
+        self.max_bytes = max(memory / READING_COPIES, LONG_BYTES)
 
     @contextmanager
-    def excusing_errors(self) -> Iterator[None]:
+    def suppress_errors(self) -> Iterator[None]:
         """Ignore an `InputError` if lines were left out: a good file may then seem malformed."""
         try:
             yield

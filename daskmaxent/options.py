@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any
 
-from daskmaxent.declaring import Option, Options, byte_size, not_negative, whole_number
+from daskmaxent.declaring import Option, OptionGroup, byte_size, not_negative, whole_number
 from daskmaxent.errors import InputError
 
 STOPPING = {"tree": (200, 1e-4), "iis": (500, 1e-5), "gis": (500, 1e-5)}
@@ -14,12 +14,12 @@ STOPPING = {"tree": (200, 1e-4), "iis": (500, 1e-5), "gis": (500, 1e-5)}
 _LANGUAGES = {"tr": "tr", "tur": "tr", "az": "az", "aze": "az"}
 
 OptionalPath = str | os.PathLike[str] | None
-Encoding = Annotated[str | None, Option("Of files that do not declare one [UTF-8].", "NAME")]
-Memory = Annotated[
+EncodingOption = Annotated[str | None, Option("Of files that do not declare one [UTF-8].", "NAME")]
+MemoryOption = Annotated[
     str | int | None,
     Option("The most that the run holds on each machine [what it allows].", "SIZE", byte_size),
 ]
-_fit = partial(Option, prepares=False)
+_fit = partial(Option, in_prepare=False)
 _counted, _shards = whole_number(1), whole_number(1, 100_000)
 
 
@@ -45,19 +45,19 @@ def _solver(flag: str, value: str) -> str:
 
 
 @dataclass
-class ReadOptions(Options):
+class ReadOptions(OptionGroup):
     """A column left at None has its usual name, and `doc` and `topic` may then be absent."""
 
     text_column: Annotated[str | None, Option("A table's column of text [text].", "NAME")] = None
     doc_column: Annotated[str | None, Option("Its column of documents [doc].", "NAME")] = None
     topic_column: Annotated[str | None, Option("Its column of topics [topic].", "NAME")] = None
-    encoding: Encoding = None
+    encoding: EncodingOption = None
     utterance_ids: Annotated[bool, Option("Lines start with an id, as in Kaldi's `text`.")] = False
     skip_bad_records: Annotated[bool, Option("Leave out what cannot be read.")] = False
 
 
 @dataclass
-class CountOptions(Options):
+class CountOptions(OptionGroup):
     vocab: Annotated[OptionalPath, Option("The vocabulary: a list, table or JSON.", "FILE")] = None
     max_vocab: Annotated[int | None, Option("Keep the N commonest.", "N", _counted)] = None
     drop_unknown: Annotated[bool, Option("Do not learn to predict unknown words.")] = False
@@ -74,7 +74,7 @@ class CountOptions(Options):
 
 
 @dataclass
-class FitOptions(Options):
+class FitOptions(OptionGroup):
     l1: Annotated[float | None, _fit("Every l1 penalty [by group].", "X", not_negative)] = None
     sigma2: Annotated[
         float | None, _fit("Every Gaussian variance; inf for none [by group].", "X", _variance)
@@ -100,13 +100,13 @@ class FitOptions(Options):
     ] = None
 
     @property
-    def chooses_hold(self) -> bool:
+    def tunes_prior_strength(self) -> bool:
         return self.prior is not None and self.l1 is None and self.sigma2 is None
 
     @property
-    def weighs_prior(self) -> bool:
+    def needs_prior_counts(self) -> bool:
         """Whether the run needs the evidence behind the prior."""
-        return self.chooses_hold or (self.prior is not None and self.max_ngrams is not None)
+        return self.tunes_prior_strength or (self.prior is not None and self.max_ngrams is not None)
 
     @property
     def stopping(self) -> tuple[int, float]:
@@ -116,10 +116,10 @@ class FitOptions(Options):
 
 
 @dataclass
-class Where(Options):
+class RuntimeOptions(OptionGroup):
     workers: Annotated[int | None, Option("Start a local Dask cluster of N processes.", "N")] = None
     scheduler: Annotated[str | None, Option("Use a running Dask scheduler.", "ADDRESS")] = None
     cluster: Annotated[OptionalPath, Option("Use the cluster that this file sets.", "FILE")] = None
     client: Any = None
     wait_seconds: Annotated[float, Option("How long to wait for workers [60].", "S")] = 60.0
-    memory: Memory = None
+    memory: MemoryOption = None

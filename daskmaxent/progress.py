@@ -17,7 +17,7 @@ class Progress:
         self._started = time.perf_counter()
         self._bar: Any = None
 
-    def aside(self) -> "Progress":
+    def child(self) -> "Progress":
         """For a run within a stage of this one, whose own stages are not counted here."""
         inner = copy.copy(self)
         inner.stage_seconds = {}

@@ -12,7 +12,7 @@ from typing import Any
 
 
 @functools.cache
-def make_sampling_safe() -> None:
+def apply_profiler_fix() -> None:
     """For a task to call first."""
     if sys.version_info >= (3, 12):
         return

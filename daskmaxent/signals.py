@@ -10,7 +10,9 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
-TERMINATING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+TERMINATION_SIGNALS = [
+    getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
 """From a batch system or a container runtime, and from a terminal that closes."""
 _REPEAT_SECONDS = 1.0
 """`timeout` and a closing shell send their signal twice, which must not cut the clean-up short."""
@@ -49,7 +51,9 @@ def _on_unraisable(unraisable: Any) -> None:
 def interrupted_by_termination() -> Iterator[None]:
     """Only for the command line, since it replaces the whole process's handlers. A signal that is
     ignored, as under `nohup`, stays ignored."""
-    numbers = [number for number in TERMINATING if signal.getsignal(number) is signal.SIG_DFL]
+    numbers = [
+        number for number in TERMINATION_SIGNALS if signal.getsignal(number) is signal.SIG_DFL
+    ]
     sys.unraisablehook = _on_unraisable
     try:
         for number in numbers:

@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 import click
 
-from daskmaxent.declaring import Declaration, Option, flag
+from daskmaxent.declaring import Option, OptionSpec, flag_name
 
 
 class Argument(NamedTuple):
@@ -34,7 +34,7 @@ def _parameter(name: str, kind: Any, default: Any, option: Any) -> click.Paramet
     value_type = first if first in (int, float) else str
     settings |= {"is_flag": True} if first is bool else {"type": value_type}
     settings |= {"multiple": True} if get_origin(kind) is tuple else {}
-    flags = option.flags or [flag(name)]
+    flags = option.flags or [flag_name(name)]
     return click.Option([*flags, name], help=option.help, metavar=option.metavar, **settings)
 
 
@@ -57,15 +57,15 @@ class Command(click.Command):
         self._function(*(_value(parameter, keywords) for parameter in self._parameters))
 
 
-def _declarations(parameter: inspect.Parameter) -> list[Declaration]:
+def _declarations(parameter: inspect.Parameter) -> list[OptionSpec]:
     if get_origin(parameter.annotation) is not Annotated:
-        return list(parameter.annotation.declarations())
-    return [Declaration.of(parameter.name, parameter.annotation, parameter.default)]
+        return list(parameter.annotation.specs())
+    return [OptionSpec.of(parameter.name, parameter.annotation, parameter.default)]
 
 
 def _value(parameter: inspect.Parameter, keywords: dict[str, Any]) -> Any:
     if get_origin(parameter.annotation) is not Annotated:
-        return parameter.annotation.among(keywords)
+        return parameter.annotation.from_keywords(keywords)
     return _declarations(parameter)[0].checked(keywords[parameter.name])
 
 

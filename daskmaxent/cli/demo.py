@@ -8,7 +8,7 @@ from typing import Any
 from daskmaxent.api import train
 from daskmaxent.cli.demo_corpus import training_and_held_out
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.options import Where
+from daskmaxent.options import RuntimeOptions
 from daskmaxent.progress import Progress
 
 _MODELS: dict[str, dict[str, Any]] = {
@@ -19,7 +19,7 @@ _MODELS: dict[str, dict[str, Any]] = {
 _TOPICS_SHOWN = 8
 
 
-def demo(where: Where) -> None:
+def demo(where: RuntimeOptions) -> None:
     """Unless told where, it starts two local workers."""
     if (where.workers, where.scheduler, where.cluster) == (None, None, None):
         where.workers = 2
@@ -33,7 +33,7 @@ def demo(where: Where) -> None:
             model = train(training, folder, progress=True, **options, **vars(where))
             result = model.evaluate(held_out)
             lines.append(f"  {title:<26}perplexity {result.perplexity:.2f}")
-        sections = StoredModel.open(folder).sections()
+        sections = StoredModel.open(folder).report_sections()
     words = model.info()["corpus"]["words"]
     print(f"\nTrained on {words:,} words of docstrings; the package is the topic.")
     print(f"On {result.words:,} held-out words, with the topic predicted from earlier words:")

@@ -3,18 +3,18 @@
 from typing import Annotated, cast
 
 from daskmaxent.cli.commands import OUTPUT, AsJson, ModelPath, print_json
-from daskmaxent.compiled import Use, loading_kernels
+from daskmaxent.compiled import KernelUse, preloading_kernels
 from daskmaxent.declaring import Option
-from daskmaxent.export import Exporting
+from daskmaxent.export import ExportOptions
 from daskmaxent.export.compiled_file import compile_model
 from daskmaxent.export.report import write_report
-from daskmaxent.model.opening import Opening, open_model
+from daskmaxent.model.opening import OpenOptions, open_model
 from daskmaxent.model.stored import first_few
-from daskmaxent.options import Encoding, Memory, ReadOptions
+from daskmaxent.options import EncodingOption, MemoryOption, ReadOptions
 from daskmaxent.progress import Progress
 from daskmaxent.rescoring.merged_file import export_mixed
-from daskmaxent.rescoring.mixing import Mixing
-from daskmaxent.storage.outputs import check_replaces_none
+from daskmaxent.rescoring.mixing import MixOptions
+from daskmaxent.storage.outputs import check_not_an_input
 
 _Page = Annotated[str, Option("The page to write.", "FILE.html", flags=OUTPUT)]
 
@@ -23,33 +23,33 @@ def compile_file(
     model: ModelPath,
     output: Annotated[str, Option("The file to write.", "FILE", flags=OUTPUT)],
     quantize: Annotated[int | None, Option("Keep 2 to 16 bits a score [32].", "BITS")] = None,
-    memory: Memory = None,
-    encoding: Encoding = None,
+    memory: MemoryOption = None,
+    encoding: EncodingOption = None,
 ) -> None:
-    how, progress = Opening(encoding, cast(int | None, memory)), Progress(shown=True)
-    with loading_kernels(Use.SCORING, progress.note):
+    how, progress = OpenOptions(encoding, cast(int | None, memory)), Progress(shown=True)
+    with preloading_kernels(KernelUse.SCORING, progress.note):
         compile_model(model, output, quantize, how, progress)
 
 
 def export(
     model: ModelPath,
     output: Annotated[str, Option("Any name, or - for standard output.", "FILE", flags=OUTPUT)],
-    mixing: Mixing,
+    mixing: MixOptions,
     reading: ReadOptions,
     topic: Annotated[str | None, Option("For ARPA: the topic to export.", "NAME")] = None,
     unk: Annotated[str, Option("How to spell the unknown word [<unk>].", "WORD")] = "<unk>",
     format: Annotated[str | None, Option("[tsv for FILE.tsv, otherwise arpa]", "arpa|tsv")] = None,
-    memory: Memory = None,
+    memory: MemoryOption = None,
     sorted: Annotated[bool, Option("Sort each order's ARPA lines, as IRSTLM needs.")] = False,
 ) -> None:
     """MODEL may be an ARPA file too. With --mix it is one ARPA file of all the models."""
-    job = Exporting(output, topic, unk, format, cast(int | None, memory), sorted)
-    check_replaces_none(output, [model, *mixing.mix, mixing.mix_tune])
+    job = ExportOptions(output, topic, unk, format, cast(int | None, memory), sorted)
+    check_not_an_input(output, [model, *mixing.mix, mixing.mix_tune])
     export_mixed(model, job, mixing, reading, Progress(shown=True))
 
 
 def info(model: ModelPath, as_json: AsJson = False) -> None:
-    stored = open_model(model, Opening())
+    stored = open_model(model, OpenOptions())
     stored.verify()
     about = stored.info()
     if as_json:
@@ -58,7 +58,7 @@ def info(model: ModelPath, as_json: AsJson = False) -> None:
     print(f"order {about['order']}, vocabulary of {about['vocabulary_size']:,}")
     if compiled := about.get("compiled"):
         print("compiled: {bits} bits a score, {bytes:,} bytes".format(**compiled))
-    if stored.is_backoff:
+    if stored.is_from_arpa:
         print(
             "from an ARPA file of " + ", ".join(f"{n:,} {g}s" for g, n in about["features"].items())
         )
@@ -72,7 +72,7 @@ def info(model: ModelPath, as_json: AsJson = False) -> None:
         print("adapted with trust {trust:.3g} and looseness {looseness:.3g}".format(**held))
     if (pruning := about.get("pruning")) and pruning["rounds"]:
         print("pruned from {whole:,} n-grams to at most {max_ngrams:,}".format(**pruning))
-    for entry in (kind.shown_entry for kind in stored.kinds):
+    for entry in (kind.info_key for kind in stored.templates):
         if values := about.get(entry):
             print(f"{len(values):,} {entry.replace('_', ' ')}: {first_few(values)}")
     if stage := about.get("second_stage"):
@@ -86,4 +86,4 @@ def info(model: ModelPath, as_json: AsJson = False) -> None:
 
 
 def report(model: ModelPath, output: _Page) -> None:
-    write_report(open_model(model, Opening()), output)
+    write_report(open_model(model, OpenOptions()), output)

@@ -9,13 +9,13 @@ from daskmaxent.cli.commands import OUTPUT, Argument, AsJson, ModelPath, print_j
 from daskmaxent.cli.score import open_scorer, tell
 from daskmaxent.declaring import Option, not_negative
 from daskmaxent.errors import InputError
-from daskmaxent.options import Encoding, ReadOptions
+from daskmaxent.options import EncodingOption, ReadOptions
 from daskmaxent.progress import Progress
 from daskmaxent.rescoring.choosing import Weights
-from daskmaxent.rescoring.mixing import Mixing
+from daskmaxent.rescoring.mixing import MixOptions
 from daskmaxent.rescoring.winners import read_material, rescore_lists
 from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.storage.outputs import check_replaces_none, open_output
+from daskmaxent.storage.outputs import check_not_an_input, open_output
 
 _LM_WEIGHT = 10.0
 _WINNERS = Option("Where to write the winners [standard output].", "FILE", flags=OUTPUT)
@@ -25,7 +25,7 @@ _WEIGHT = Option(f"Multiplies the model's natural-log score [{_LM_WEIGHT:g}].", 
 def rescore(
     model: ModelPath,
     nbest: Annotated[str, Argument("NBEST")],
-    mixing: Mixing,
+    mixing: MixOptions,
     output: Annotated[str | None, _WINNERS] = None,
     lm_weight: Annotated[float | None, _WEIGHT] = None,
     word_penalty: Annotated[float | None, Option("Subtracted for each word [0].", "X")] = None,
@@ -36,7 +36,7 @@ def rescore(
         str | None, Option("Each utterance's document, as in Kaldi's segments or utt2spk.", "FILE")
     ] = None,
     as_json: AsJson = False,
-    encoding: Encoding = None,
+    encoding: EncodingOption = None,
 ) -> None:
     """NBEST is a table with the columns doc, utterance, acoustic and text, a Moses N-best list,
     or a folder of Kaldi's text N-best archives.
@@ -52,11 +52,11 @@ def rescore(
         raise InputError(f"--word-penalty is {word_penalty}; give a finite number")
     output = None if output == "-" else output
     progress, scorer = Progress(shown=True), open_scorer(model, encoding)
-    reading = documents, encoding, scorer.stored.rules
+    reading = documents, encoding, scorer.stored.normalizer
     test = read_material(nbest, references, *reading)
     dev = None if tune is None else read_material(tune, tune_references, *reading)
     inputs = nbest, references, tune, tune_references, documents, *mixing.mix, mixing.mix_tune
-    check_replaces_none(output or "-", [model, *inputs])
+    check_not_an_input(output or "-", [model, *inputs])
     mixed = mixing.open(scorer, ReadOptions(encoding=encoding), "predict", ThreadRuntime(), tell)
     weights = Weights(_LM_WEIGHT if lm_weight is None else lm_weight, word_penalty or 0.0)
     # Opened first, so that a wrong path fails before the work.

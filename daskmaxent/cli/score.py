@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple, cast
 import click
 
 from daskmaxent.cli.commands import OUTPUT, Argument, AsJson, Inputs, ModelPath, print_json
-from daskmaxent.compiled import Use, loading_kernels
+from daskmaxent.compiled import KernelUse, preloading_kernels
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.declaring import Option, whole_number
 from daskmaxent.errors import InputError
@@ -22,18 +22,18 @@ from daskmaxent.model.evaluation import (
     totals_of,
 )
 from daskmaxent.model.listing import next_words, score_lines
-from daskmaxent.model.opening import Opening, open_model
+from daskmaxent.model.opening import OpenOptions, open_model
 from daskmaxent.model.record_scores import kept_names, no_records, record_results, score_records
 from daskmaxent.model.scorer import Scorer
-from daskmaxent.options import ReadOptions, Where
+from daskmaxent.options import ReadOptions, RuntimeOptions
 from daskmaxent.progress import Progress
 from daskmaxent.rescoring.interpolation import Mix
 from daskmaxent.rescoring.memory_advice import advising
-from daskmaxent.rescoring.mixing import Mixing
+from daskmaxent.rescoring.mixing import MixOptions
 from daskmaxent.runtime.base import Runtime, T
 from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.storage.files import STANDARD_STREAM
-from daskmaxent.storage.outputs import check_replaces_none, open_output
+from daskmaxent.storage.outputs import check_not_an_input, open_output
 from daskmaxent.storage.row_files import RowFormat
 
 TopicMode = Annotated[
@@ -51,8 +51,8 @@ def tell(text: str) -> None:
 
 
 def open_scorer(model: str, encoding: str | None = None, memory: Any = None) -> Scorer:
-    how = Opening(encoding, memory, note := Progress(shown=True).note)
-    click.get_current_context().with_resource(loading_kernels(Use.SCORING, note))
+    how = OpenOptions(encoding, memory, note := Progress(shown=True).note)
+    click.get_current_context().with_resource(preloading_kernels(KernelUse.SCORING, note))
     return Scorer(open_model(model, how), how)
 
 
@@ -67,11 +67,11 @@ class _Scoring(NamedTuple):
 
 @contextmanager
 def _scoring(
-    model: str, mixing: Mixing, reading: ReadOptions, topic_mode: str, where: Where
+    model: str, mixing: MixOptions, reading: ReadOptions, topic_mode: str, where: RuntimeOptions
 ) -> Iterator[_Scoring]:
     with ExitStack() as stack:
         with advising(
-            [model, *mixing.mix], Opening(reading.encoding, cast(int | None, where.memory))
+            [model, *mixing.mix], OpenOptions(reading.encoding, cast(int | None, where.memory))
         ):
             scorer = open_scorer(model, reading.encoding, where.memory)
             note = Progress(shown=True).note
@@ -83,9 +83,9 @@ def _scoring(
 def evaluate(
     model: ModelPath,
     inputs: Inputs,
-    mixing: Mixing,
+    mixing: MixOptions,
     reading: ReadOptions,
-    where: Where,
+    where: RuntimeOptions,
     topic_mode: TopicMode = "predict",
     as_json: AsJson = False,
 ) -> None:
@@ -104,9 +104,9 @@ def evaluate(
 def score(
     model: ModelPath,
     inputs: Inputs,
-    mixing: Mixing,
+    mixing: MixOptions,
     reading: ReadOptions,
-    where: Where,
+    where: RuntimeOptions,
     per_word: Annotated[bool, Option("A line for each word and </s>.")] = False,
     records: Annotated[bool, _RECORDS] = False,
     keep: Annotated[str | None, _KEEP] = None,
@@ -122,8 +122,8 @@ def score(
         )
     if not records and (kept or rows.suffix in (".parquet", ".jsonl", ".csv")):
         raise InputError(f"{'--keep' if kept else f'-o {output}'} goes with --records; add that")
-    check_replaces_none(
-        output, [model, *mixing.mix, mixing.mix_tune, *(each.path for each in corpus.found)]
+    check_not_an_input(
+        output, [model, *mixing.mix, mixing.mix_tune, *(each.path for each in corpus.input_files)]
     )
     with open_output(output) as file, _scoring(model, mixing, reading, topic_mode, where) as run:
         if records:

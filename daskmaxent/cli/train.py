@@ -4,7 +4,7 @@ from typing import Annotated
 
 from daskmaxent.cli.commands import OUTPUT, Inputs
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.declaring import Declaration, Option
+from daskmaxent.declaring import Option, OptionSpec
 from daskmaxent.progress import Progress
 from daskmaxent.training.run import prepare_corpus, train_model
 from daskmaxent.training.settings import Settings
@@ -15,8 +15,8 @@ _CorpusOutput = Annotated[str, Option("The prepared corpus's folder.", "DIR", fl
 
 class _PrepareSettings(Settings):
     @classmethod
-    def declarations(cls) -> list[Declaration]:
-        return [each for each in Settings.declarations() if each.option and each.option.prepares]
+    def specs(cls) -> list[OptionSpec]:
+        return [each for each in Settings.specs() if each.option and each.option.in_prepare]
 
 
 def train(inputs: Inputs, output: _ModelOutput, settings: Settings) -> None:

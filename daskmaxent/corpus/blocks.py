@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskmaxent.arrays import Floats, Longs
-from daskmaxent.corpus.words import BYTE_ORDER_MARK, NOT_WORDS, split_words
+from daskmaxent.corpus.words import BYTE_ORDER_MARK, NOT_WORDS, split_at_spaces
 
 # A stretch of whole lines with one topic, which ends where the next begins.
 SEGMENT = np.dtype(
@@ -151,4 +151,4 @@ def _has_word(line: bytes, verbatim: bool) -> bool:
     # The first two words nearly always settle it, and a line can be very long.
     parts = (part.decode() for part in line.split(maxsplit=2))
     texts = (part if verbatim else part.replace(BYTE_ORDER_MARK, "") for part in parts)
-    return any(word not in NOT_WORDS for text in texts for word in split_words(text, verbatim))
+    return any(word not in NOT_WORDS for text in texts for word in split_at_spaces(text, verbatim))

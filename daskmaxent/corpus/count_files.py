@@ -18,15 +18,15 @@ from daskmaxent.corpus.diagnosis import COUNT_COLUMNS
 from daskmaxent.corpus.fields import Rows
 from daskmaxent.corpus.headers import cells_of
 from daskmaxent.corpus.reading import Reader
-from daskmaxent.corpus.weights import Weighing, bad_weight, weights_in
+from daskmaxent.corpus.weights import WeightSource, bad_weight, weights_in
 from daskmaxent.corpus.words import ASCII_SPACE, white_space
 from daskmaxent.errors import InputError
-from daskmaxent.faults import Faults, Place
+from daskmaxent.faults import BadRecords, Location
 from daskmaxent.options import ReadOptions
-from daskmaxent.storage.buffers import cut_strings, from_numpy, joined_bytes, to_numpy
-from daskmaxent.storage.finding import Found, format_suffix
-from daskmaxent.storage.lines import ended
-from daskmaxent.storage.text import Lines, count_lines, line_offsets
+from daskmaxent.storage.buffers import bytes_to_strings, from_numpy, strings_to_bytes, to_numpy
+from daskmaxent.storage.finding import InputFile, format_suffix
+from daskmaxent.storage.lines import with_newlines
+from daskmaxent.storage.text import LineChunk, count_lines, line_offsets
 
 _GOOGLES_INDEXES = re.compile(r"(^|[/\\])[0-9]+gms[/\\](total|[^/\\]*\.idx)$")
 _GOOGLES_BY_COUNT = re.compile(r"(^|[/\\])1gms[/\\]vocab_cs(\.\w+)?$")
@@ -44,7 +44,7 @@ _ONE_FIELD = (
 _BY_YEAR = re.compile(rb"[^\t\n]+\t[0-9]{4}(\t[0-9]+){2,3}\n|[^\t\n]+\t[0-9]{4},[0-9]+,[0-9]+\s")
 
 
-def files_of_counts(found: list[Found]) -> list[Found]:
+def files_of_counts(found: list[InputFile]) -> list[InputFile]:
     """Without what else Google's folders have. `vocab_cs` is the unigrams again, by count, so it
     is read only if nothing is beside it."""
     counted = [file for file in found if not _GOOGLES_INDEXES.search(file.path)]
@@ -70,13 +70,13 @@ def _delimiter_of(sample: bytes, path: str) -> str | None:
     return None
 
 
-def _with_spaces(chunk: Lines, delimiter: str) -> Lines:
+def _with_spaces(chunk: LineChunk, delimiter: str) -> LineChunk:
     """Lines of CSV, with their cells unquoted and a space after each."""
-    lines = cut_strings(chunk.text, line_offsets(chunk.text))
+    lines = bytes_to_strings(chunk.text, line_offsets(chunk.text))
     cell = rf' *(?:"((?:[^"\n]|"")*)" *|([^{delimiter}\n]*))[{delimiter}\n]'
     spaced = pc.replace_substring_regex(lines, cell, r"\1\2 ")
     unescaped = pc.replace_substring(spaced, '""', '"')
-    return Lines(joined_bytes(ended(unescaped))[0], chunk.first_line)
+    return LineChunk(strings_to_bytes(with_newlines(unescaped))[0], chunk.first_line)
 
 
 def _check_columns(sample: bytes, delimiter: str, name: str) -> None:
@@ -90,7 +90,7 @@ def _check_columns(sample: bytes, delimiter: str, name: str) -> None:
         )
 
 
-def _without_heading(chunk: Lines) -> Lines:
+def _without_heading(chunk: LineChunk) -> LineChunk:
     """A file may start with the total of its counts, with its columns' names, or with both."""
     text = chunk.text
     first_lines = cast(re.Match[bytes], _FIRST_LINES.match(text))
@@ -101,17 +101,19 @@ def _without_heading(chunk: Lines) -> Lines:
         if not (is_header or _TOTAL.fullmatch(line)):
             break
         end = first_lines.end(number)
-    return Lines(text[end:], chunk.first_line + count_lines(text[:end]))
+    return LineChunk(text[end:], chunk.first_line + count_lines(text[:end]))
 
 
 class CountReader(Reader):
-    def is_table(self, sample: bytes, path: str, faults: Faults) -> bool:
+    def is_table(self, sample: bytes, path: str, faults: BadRecords) -> bool:
         return _delimiter_of(sample, path) is not None
 
-    def text_table(self, sample: bytes, chunks: Iterator[Lines], name: str) -> Iterator[TextBlock]:
+    def text_table(
+        self, sample: bytes, chunks: Iterator[LineChunk], name: str
+    ) -> Iterator[TextBlock]:
         delimiter = cast(str, _delimiter_of(sample, name))
         _check_columns(sample, delimiter, name)
-        whole_file = chain([Lines(sample, 1)], chunks)
+        whole_file = chain([LineChunk(sample, 1)], chunks)
         return self.plain((_with_spaces(chunk, delimiter) for chunk in whole_file), name)
 
     def table(
@@ -123,7 +125,7 @@ class CountReader(Reader):
         )
 
     def plain(
-        self, chunks: Iterable[Lines], name: str, begins_file: bool = True
+        self, chunks: Iterable[LineChunk], name: str, begins_file: bool = True
     ) -> Iterator[TextBlock]:
         for chunk in chunks:
             if begins_file and _BY_YEAR.match(chunk.text):
@@ -137,8 +139,8 @@ class CountReader(Reader):
             if (piece := self._piece(chunk, name)) is not None:
                 yield piece
 
-    def _piece(self, chunk: Lines, name: str) -> TextBlock | None:
-        lines = pc.ascii_trim(cut_strings(chunk.text, line_offsets(chunk.text)), ASCII_SPACE)
+    def _piece(self, chunk: LineChunk, name: str) -> TextBlock | None:
+        lines = pc.ascii_trim(bytes_to_strings(chunk.text, line_offsets(chunk.text)), ASCII_SPACE)
         halves = pc.ascii_split_whitespace(lines, max_splits=1, reverse=True)
         cells, offsets = halves.values, to_numpy(halves.offsets)
         ngrams, written = (cells.take(from_numpy(at)) for at in (offsets[:-1], offsets[1:] - 1))
@@ -148,15 +150,15 @@ class CountReader(Reader):
         for line in np.flatnonzero(~is_blank & (~is_whole | np.isnan(counts))).tolist():
             cause = bad_weight("count", written[line].as_py()) if is_whole[line] else _ONE_FIELD
             faults.setdefault(line, cause)
-            if not self.faults.skips:
+            if not self.bad_records.skips:
                 break
         for line, cause in sorted(faults.items()):
-            self.faults.bad_record(Place(name, "line", chunk.first_line + line), cause)
+            self.bad_records.reject(Location(name, "line", chunk.first_line + line), cause)
             is_whole[line] = False
         if not len(kept := np.flatnonzero(is_whole & (counts > 0))):
             return None
         kept = self._without_total(kept, ngrams, counts, name)
-        text, starts = joined_bytes(ended(ngrams.take(from_numpy(kept))))
+        text, starts = strings_to_bytes(with_newlines(ngrams.take(from_numpy(kept))))
         segments = np.zeros(len(kept), SEGMENT)
         segments["offset"], segments["topic"] = starts[:-1], -1
         return TextBlock(text, segments, weights=counts[kept])
@@ -168,13 +170,15 @@ class CountReader(Reader):
             if word.lower().rstrip(":") in _TOTAL_NAMES and len(lines) > 2:
                 others = np.delete(lines, end)
                 if counts[lines[end]] >= counts[others].sum():
-                    self.faults.doubt(name, f"has a line {word!r}, which is left out as a total.")
+                    self.bad_records.warn_about(
+                        name, f"has a line {word!r}, which is left out as a total."
+                    )
                     lines = others
         return lines
 
 
 def new_reader(
-    options: ReadOptions, verbatim: bool, documents: bool, topics: bool, weighing: Weighing
+    options: ReadOptions, verbatim: bool, documents: bool, topics: bool, weighing: WeightSource
 ) -> Reader:
     kind = CountReader if weighing.are_counts else Reader
     return kind(options, verbatim, documents, topics, weighing.column)

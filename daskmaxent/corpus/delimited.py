@@ -10,20 +10,20 @@ from pyarrow import csv
 
 from daskmaxent.arrays import Longs
 from daskmaxent.corpus import limits
-from daskmaxent.corpus.fields import Column, Rows, match_columns, names_of
+from daskmaxent.corpus.fields import ColumnSpec, Rows, match_columns, names_of
 from daskmaxent.corpus.headers import SAMPLE_BYTES, choose_dialect, require_header
 from daskmaxent.corpus.quoting import BrokenQuote, Dialect, Records
 from daskmaxent.errors import InputError
-from daskmaxent.faults import Faults, Place
+from daskmaxent.faults import BadRecords, Location
 from daskmaxent.storage.buffers import from_numpy, from_strings, to_numpy
-from daskmaxent.storage.cells import Kept
+from daskmaxent.storage.cells import RawColumn
 from daskmaxent.storage.finding import format_suffix
-from daskmaxent.storage.text import MAX_LINE_BYTES, Lines, count_lines, long_line
+from daskmaxent.storage.text import MAX_LINE_BYTES, LineChunk, count_lines, long_line_message
 
 _QUOTE, _LINE_FEED = b'"\n'
 
 
-def take_sample(chunks: Iterator[Lines]) -> bytes:
+def take_sample(chunks: Iterator[LineChunk]) -> bytes:
     """Consume enough of a file's start to tell its format."""
     sample = bytearray()
     for chunk in chunks:
@@ -34,7 +34,11 @@ def take_sample(chunks: Iterator[Lines]) -> bytes:
 
 
 def read_delimited(
-    sample: bytes, chunks: Iterator[Lines], columns: Sequence[Column], name: str, faults: Faults
+    sample: bytes,
+    chunks: Iterator[LineChunk],
+    columns: Sequence[ColumnSpec],
+    name: str,
+    faults: BadRecords,
 ) -> Iterator[Rows]:
     read = [column for column in columns if not column.is_kept]
     header = require_header(sample, read, name, faults)
@@ -59,9 +63,9 @@ def read_delimited(
             rows = _parse_records(records, positions, needed, blanks, name, faults)
             rest, line = records.rest, records.line
         if len(rest) > MAX_LINE_BYTES:
-            raise InputError(f"{name}, line {line}: {long_line()}")
+            raise InputError(f"{name}, line {line}: {long_line_message()}")
         rows = _without_repeated_header(rows, [header.names[at] for at in positions.values()])
-        kept = {each: Kept(rows.cells[each]) for each in names_of(columns, kept=True)}
+        kept = {each: RawColumn(rows.cells[each]) for each in names_of(columns, kept=True)}
         yield rows._replace(header=header.names, kept=kept)
 
 
@@ -119,7 +123,7 @@ def _parse_with_arrow(
 
 
 def _whole_records(
-    records: Records, name: str, faults: Faults
+    records: Records, name: str, faults: BadRecords
 ) -> Iterator[tuple[int, list[bytes]]]:
     while True:
         try:
@@ -127,7 +131,7 @@ def _whole_records(
             return
         except BrokenQuote as error:
             line, cause = error.args
-        faults.bad_record(Place(name, "line", line), cause)
+        faults.reject(Location(name, "line", line), cause)
 
 
 def _parse_records(
@@ -136,7 +140,7 @@ def _parse_records(
     needed: int,
     blanks: bool,
     name: str,
-    faults: Faults,
+    faults: BadRecords,
 ) -> Rows:
     delimiter, width, *_ = records.dialect
     rows, numbers = [], []
@@ -146,8 +150,8 @@ def _parse_records(
                 continue
             if len(cells) < needed or not _are_empty(cells[width:], delimiter):
                 count = len(cells) + b"".join(cells[width:]).count(delimiter)
-                faults.bad_record(
-                    Place(name, "line", line),
+                faults.reject(
+                    Location(name, "line", line),
                     f"the row has {count} cell{'s' * (count > 1)} and the header has {width}. Give "
                     "every row the header's cells, and put quotes around a cell that holds a line "
                     f"break or {delimiter.decode()!r}.",

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, pairwise
 
-from daskmaxent.corpus.fields import Column, positions_of
-from daskmaxent.corpus.words import NOT_WORDS, split_words
+from daskmaxent.corpus.fields import ColumnSpec, positions_of
+from daskmaxent.corpus.words import NOT_WORDS, split_at_spaces
 
 LOOKS_LIKE_A_TABLE = (
     "looks like a table but is read as plain text, with every column as words. To read one "
@@ -29,9 +29,9 @@ _NO_WORD_ALONE = re.compile("[\x1c-\x1f\x7f-\xa0\u0340\u0341\u0343\u0344\u0374\u
 
 def header_doubts(header: Sequence[str], read: Iterable[str]) -> Iterator[str]:
     """`read` names the columns that are used."""
-    used = {at for name in read for at in positions_of(Column(name, False), header)}
+    used = {at for name in read for at in positions_of(ColumnSpec(name, False), header)}
     names = (*COUNT_COLUMNS, *["n"] * (len(header) == 2))
-    found = {at for name in names for at in positions_of(Column(name, False), header)}
+    found = {at for name in names for at in positions_of(ColumnSpec(name, False), header)}
     for position in sorted(found - used)[:1]:
         yield (
             f"has a column of counts, {header[position]!r}, which is not read: every row counts "
@@ -100,7 +100,7 @@ def word_doubts(text: bytes, verbatim: bool) -> Iterator[str]:
             f"has sentence markers glued to words, as in {glued[0][:40]!r}, which makes them part "
             "of the word. Put spaces around <s> and </s>, or remove them."
         )
-    words = [word for word in split_words("\n".join(lines), verbatim) if word not in NOT_WORDS]
+    words = [word for word in split_at_spaces("\n".join(lines), verbatim) if word not in NOT_WORDS]
     is_word_list = len(set(lines)) >= max(20, _NEARLY_ALL * len(lines))
     if _is_unspaced(words, _IDEOGRAPH, 4) or _is_unspaced(words, _UNSPACED_LETTER, 12):
         yield (
@@ -112,7 +112,7 @@ def word_doubts(text: bytes, verbatim: bool) -> Iterator[str]:
             "has no spaces, so each line is read as one word. Put one sentence on each line, with "
             "spaces between its words; a list of words goes to --vocab."
         )
-    written = [each for line in lines for each in split_words(line, verbatim=True)]
+    written = [each for line in lines for each in split_at_spaces(line, verbatim=True)]
     odd = next(filter(_NO_WORD_ALONE.fullmatch, written), None)
     if odd and not verbatim and _nearly_all(len(each) == 1 for each in written):
         yield (

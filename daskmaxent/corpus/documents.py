@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.arrays import Flags, Ints, Longs
+from daskmaxent.arrays import Bools, Ints, Longs
 from daskmaxent.corpus import diagnosis, limits
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
 from daskmaxent.corpus.fields import Rows
@@ -16,11 +16,11 @@ from daskmaxent.corpus.values import topic_label
 from daskmaxent.corpus.weights import bad_weight, weights_in
 from daskmaxent.corpus.words import BYTE_ORDER_MARK, WHITE_SPACE
 from daskmaxent.errors import InputError, warn
-from daskmaxent.faults import Faults, Place
-from daskmaxent.long_lines import LongText
-from daskmaxent.storage.buffers import EMPTY, from_numpy, from_strings, joined_bytes, to_numpy
-from daskmaxent.storage.lines import ended
-from daskmaxent.storage.text import MAX_LINE_BYTES, long_line
+from daskmaxent.faults import BadRecords, Location
+from daskmaxent.long_lines import LongTextStats
+from daskmaxent.storage.buffers import EMPTY, from_numpy, from_strings, strings_to_bytes, to_numpy
+from daskmaxent.storage.lines import with_newlines
+from daskmaxent.storage.text import MAX_LINE_BYTES, long_line_message
 
 # Enough to notice a scattered table, at 32 MB however long the table is.
 _MAX_REMEMBERED_DOCUMENTS = 1 << 22
@@ -45,7 +45,7 @@ class TableReader:
     """
 
     def __init__(
-        self, names: list[str], documents_matter: bool, verbatim: bool, faults: Faults
+        self, names: list[str], documents_matter: bool, verbatim: bool, faults: BadRecords
     ) -> None:
         """`names` are those of the text's, the documents', the topics' and the weights' columns."""
         self.names, self.documents_matter = names, documents_matter
@@ -87,7 +87,7 @@ class TableReader:
     def _batches(self, table: Iterator[Rows], name: str) -> Iterator[_Batch]:
         for index, (cells, numbers, unit, header, _) in enumerate(table):
             for doubt in () if index else diagnosis.header_doubts(header, cells):
-                self.faults.doubt(name, doubt)
+                self.faults.warn_about(name, doubt)
             blank = pa.repeat(EMPTY, len(numbers))
             text, doc, topic, weight = (cells.get(column, blank) for column in self.names)
             if self._leaves_out_long_cells(text):
@@ -114,11 +114,11 @@ class TableReader:
     def _leaves_out_long_cells(self, cells: pa.Array) -> bool:
         """The text will be refused, so the few other rows of the batch may go with them."""
         long_lines = self.faults.long_lines
-        if cells.nbytes <= long_lines.most_bytes:
+        if cells.nbytes <= long_lines.max_bytes:
             return False
-        rows = np.flatnonzero(to_numpy(pc.binary_length(cells)) > long_lines.most_bytes)
+        rows = np.flatnonzero(to_numpy(pc.binary_length(cells)) > long_lines.max_bytes)
         for row in rows.tolist():
-            long_lines.left_out.append(LongText.of(memoryview(cells[row].as_buffer())))
+            long_lines.left_out.append(LongTextStats.of(memoryview(cells[row].as_buffer())))
         return bool(len(rows))
 
     def _regrouped(self, batches: list[_Batch], name: str) -> Iterator[TextBlock]:
@@ -135,7 +135,7 @@ class TableReader:
         text, offsets = _as_lines(batch)
         if bad := self._bad_rows(batch, text, offsets):
             for row, cause in sorted(bad.items()):
-                self.faults.bad_record(Place(name, batch.unit, int(batch.numbers[row])), cause)
+                self.faults.reject(Location(name, batch.unit, int(batch.numbers[row])), cause)
             kept = np.delete(np.arange(len(batch.numbers)), list(bad))
             if not len(kept):
                 return
@@ -168,7 +168,7 @@ class TableReader:
             for offset, cause in faults
         }
         too_long = np.flatnonzero(np.diff(offsets) > MAX_LINE_BYTES + 1)
-        bad |= dict.fromkeys(too_long.tolist(), long_line())
+        bad |= dict.fromkeys(too_long.tolist(), long_line_message())
         for labels in (batch.doc, batch.topic) if self.faults.skips else ():
             garbled = np.flatnonzero(to_numpy(pc.match_substring(labels, "\0")))
             bad |= dict.fromkeys(garbled.tolist(), "a label holds a byte that is not valid.")
@@ -178,7 +178,7 @@ class TableReader:
         }
 
 
-def _is_empty(strings: pa.Array) -> Flags:
+def _is_empty(strings: pa.Array) -> Bools:
     return to_numpy(pc.binary_length(strings)) == 0
 
 
@@ -187,7 +187,7 @@ def _taken(batch: _Batch, rows: Longs) -> _Batch:
     return _Batch._make([*columns, batch.numbers[rows], batch.unit])
 
 
-def _document_starts(doc: pa.Array, previous: str) -> Flags:
+def _document_starts(doc: pa.Array, previous: str) -> Bools:
     before = pa.concat_arrays([from_strings([previous]), doc[:-1]])
     return to_numpy(pc.not_equal(doc, before)) | _is_empty(doc)
 
@@ -213,7 +213,7 @@ def _topic_ids(cells: pa.Array) -> tuple[tuple[str, ...], Ints]:
 
 def _as_lines(batch: _Batch) -> tuple[bytes, Longs]:
     """The rows' text with a line feed after each, and where each row begins."""
-    text, offsets = joined_bytes(ended(batch.text))
+    text, offsets = strings_to_bytes(with_newlines(batch.text))
     # In a table, the blank line that this makes of a CRLF means nothing.
     return text.replace(b"\r", b"\n"), offsets
 

@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 from daskmaxent.arrays import Longs
 from daskmaxent.corpus.words import BYTE_ORDER_MARK
 from daskmaxent.errors import InputError
-from daskmaxent.storage.cells import Kept
+from daskmaxent.storage.cells import RawColumn
 
 
-class Column(NamedTuple):
+class ColumnSpec(NamedTuple):
     """A column to read. `option` is the command-line option that names another."""
 
     name: str
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
     numbers: Longs
     unit: str  # what `numbers` count: "line" or "row"
     header: Sequence[str] = ()
-    kept: Mapping[str, Kept] = {}
+    kept: Mapping[str, RawColumn] = {}
 
 
 class Field(NamedTuple):
@@ -51,7 +51,7 @@ class Field(NamedTuple):
         return pc.struct_field(cells, list(self.path)) if self.path else cells
 
 
-def names_of(columns: Sequence[Column], kept: bool) -> list[str]:
+def names_of(columns: Sequence[ColumnSpec], kept: bool) -> list[str]:
     return [column.name for column in columns if column.is_kept == kept]
 
 
@@ -60,7 +60,7 @@ def _header_key(name: str) -> str:
     return " ".join(name.replace("_", " ").replace("-", " ").split())
 
 
-def positions_of(column: Column, header: Sequence[str]) -> list[int]:
+def positions_of(column: ColumnSpec, header: Sequence[str]) -> list[int]:
     """The cells that name a column exactly or, failing that, but for case and spacing."""
     key = _header_key(column.name)
     return [index for index, name in enumerate(header) if name == column.name] or [
@@ -68,7 +68,9 @@ def positions_of(column: Column, header: Sequence[str]) -> list[int]:
     ]
 
 
-def match_columns(header: Sequence[str], columns: Sequence[Column], place: str) -> dict[str, int]:
+def match_columns(
+    header: Sequence[str], columns: Sequence[ColumnSpec], place: str
+) -> dict[str, int]:
     """The position of each column that is present."""
     found = {}
     for column in columns:
@@ -84,13 +86,15 @@ def match_columns(header: Sequence[str], columns: Sequence[Column], place: str) 
     return found
 
 
-def match_fields(header: Sequence[str], columns: Sequence[Column], place: str) -> dict[str, Field]:
+def match_fields(
+    header: Sequence[str], columns: Sequence[ColumnSpec], place: str
+) -> dict[str, Field]:
     """As `match_columns`, where `a.b` may also be the field `b` of the column `a`."""
     found = {}
     for column in columns:
         parts = column.name.split(".")
         for cut in range(len(parts), 0, -1):
-            outer = Column(".".join(parts[:cut]), required=False)
+            outer = ColumnSpec(".".join(parts[:cut]), required=False)
             if positions := match_columns(header, [outer], place):
                 found[column.name] = Field(positions[outer.name], tuple(parts[cut:]))
                 break
@@ -99,7 +103,7 @@ def match_fields(header: Sequence[str], columns: Sequence[Column], place: str) -
     return found
 
 
-def missing_column(column: Column, header: Sequence[str], place: str) -> InputError:
+def missing_column(column: ColumnSpec, header: Sequence[str], place: str) -> InputError:
     names = ", ".join(repr(name[:40]) for name in header[:12]) + (", ..." if header[12:] else "")
     other = f", or name another with {column.option}" if column.option else ""
     return InputError(

@@ -6,15 +6,15 @@ from itertools import chain
 
 from daskmaxent.corpus.delimited import read_delimited, take_sample
 from daskmaxent.corpus.diagnosis import LOOKS_LIKE_A_TABLE
-from daskmaxent.corpus.fields import Column, Rows, match_fields, positions_of
+from daskmaxent.corpus.fields import ColumnSpec, Rows, match_fields, positions_of
 from daskmaxent.corpus.frames import read_parquet
 from daskmaxent.corpus.headers import find_header
 from daskmaxent.corpus.json_lines import first_object, read_json_lines
 from daskmaxent.errors import InputError
-from daskmaxent.faults import Faults
+from daskmaxent.faults import BadRecords
 from daskmaxent.storage.finding import format_suffix
 from daskmaxent.storage.streams import Stream
-from daskmaxent.storage.text import Lines, read_lines
+from daskmaxent.storage.text import LineChunk, read_lines
 
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _TABLE_SUFFIXES = (".tsv", ".tab", ".csv", *_JSON_SUFFIXES)
@@ -28,16 +28,18 @@ _NOT_CORPORA = (
 )
 
 
-def read_rows(stream: Stream, columns: Sequence[Column], encoding: str | None) -> Iterator[Rows]:
+def read_rows(
+    stream: Stream, columns: Sequence[ColumnSpec], encoding: str | None
+) -> Iterator[Rows]:
     """A file that must be a table, whatever its name. Its cells are as written."""
     if is_parquet(stream):
-        return read_parquet(stream, columns, Faults())
+        return read_parquet(stream, columns, BadRecords())
     chunks = read_lines(stream, encoding, verbatim=True)
-    return text_table(take_sample(chunks), chunks, columns, stream.name, Faults())
+    return text_table(take_sample(chunks), chunks, columns, stream.name, BadRecords())
 
 
 def is_table(
-    sample: bytes, columns: Sequence[Column], name: str, faults: Faults, is_expected: bool
+    sample: bytes, columns: Sequence[ColumnSpec], name: str, faults: BadRecords, is_expected: bool
 ) -> bool:
     """The name decides. Where a table is expected, a header makes one of a file of any name."""
     for pattern, kind, fix in _NOT_CORPORA:
@@ -49,9 +51,9 @@ def is_table(
     if has_header and is_expected:
         return True
     if has_header or first_object(sample):
-        faults.doubt(name, LOOKS_LIKE_A_TABLE)
+        faults.warn_about(name, LOOKS_LIKE_A_TABLE)
     elif named := [column for column in columns if column.required and column.name != "text"]:
-        faults.doubt(name, f"is read as plain text, so it has no column {named[0].name!r}.")
+        faults.warn_about(name, f"is read as plain text, so it has no column {named[0].name!r}.")
     return False
 
 
@@ -65,7 +67,11 @@ def is_parquet(stream: Stream) -> bool:
 
 
 def text_table(
-    sample: bytes, chunks: Iterator[Lines], columns: Sequence[Column], name: str, faults: Faults
+    sample: bytes,
+    chunks: Iterator[LineChunk],
+    columns: Sequence[ColumnSpec],
+    name: str,
+    faults: BadRecords,
 ) -> Iterator[Rows]:
     suffix = format_suffix(name)
     if not sample.strip() and not any(chunk.text.strip() for chunk in chunks):
@@ -73,11 +79,11 @@ def text_table(
     if not sample.strip():
         raise InputError(f"{name}: the table starts with many blank lines. Remove them.")
     if suffix in _JSON_SUFFIXES or first_object(sample):
-        return read_json_lines(chain([Lines(sample, 1)], chunks), columns, name, faults)
+        return read_json_lines(chain([LineChunk(sample, 1)], chunks), columns, name, faults)
     return read_delimited(sample, chunks, columns, name, faults)
 
 
-def _has_header(sample: bytes, columns: Sequence[Column]) -> bool:
+def _has_header(sample: bytes, columns: Sequence[ColumnSpec]) -> bool:
     if record := first_object(sample):
         return bool(match_fields(list(record), [columns[0]._replace(required=False)], "line 1"))
     # A cheap test first, since a corpus may be a million small files.

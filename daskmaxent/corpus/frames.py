@@ -12,13 +12,13 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from daskmaxent.corpus.fields import Column, Field, Rows, match_fields, missing_column, names_of
+from daskmaxent.corpus.fields import ColumnSpec, Field, Rows, match_fields, missing_column, names_of
 from daskmaxent.corpus.values import array_as_text, rows_of_values
 from daskmaxent.errors import InputError
-from daskmaxent.faults import Faults, Place
+from daskmaxent.faults import BadRecords, Location
 from daskmaxent.storage.buffers import from_strings
-from daskmaxent.storage.cells import Kept
-from daskmaxent.storage.spool import naming_scratch
+from daskmaxent.storage.cells import RawColumn
+from daskmaxent.storage.spool import explain_full_disk
 from daskmaxent.storage.streams import Stream
 
 _BATCH_BYTES = 1 << 20
@@ -38,7 +38,9 @@ def is_frame(source: object) -> bool:
     return hasattr(source, "__arrow_c_stream__") and not is_column
 
 
-def read_frame(frame: Any, columns: Sequence[Column], name: str, faults: Faults) -> Iterator[Rows]:
+def read_frame(
+    frame: Any, columns: Sequence[ColumnSpec], name: str, faults: BadRecords
+) -> Iterator[Rows]:
     if hasattr(frame, "iloc"):
         fields = match_fields(list(map(str, frame.columns)), columns, name)
         return _numbered(_pandas_batches(frame, fields), columns, name, faults)
@@ -57,7 +59,9 @@ def read_frame(frame: Any, columns: Sequence[Column], name: str, faults: Faults)
     return _numbered(batches, columns, name, faults)
 
 
-def read_texts(texts: Iterator[Any], columns: Sequence[Column], faults: Faults) -> Iterator[Rows]:
+def read_texts(
+    texts: Iterator[Any], columns: Sequence[ColumnSpec], faults: BadRecords
+) -> Iterator[Rows]:
     """Python's strings, as the one column of a table."""
     header = [columns[0].name]
     found = match_fields(header, columns, "the text")
@@ -69,7 +73,7 @@ def read_texts(texts: Iterator[Any], columns: Sequence[Column], faults: Faults) 
 
 
 def _schema_fields(
-    schema: pa.Schema, more: list[str], columns: Sequence[Column], name: str
+    schema: pa.Schema, more: list[str], columns: Sequence[ColumnSpec], name: str
 ) -> dict[str, Field]:
     table = pa.Table.from_batches([], schema)
     while any(map(pa.types.is_struct, table.schema.types)):
@@ -87,7 +91,11 @@ def _batch_rows(rows: int, size: int) -> int:
 
 
 def _numbered(
-    batches: Iterable[_Batch], columns: Sequence[Column], name: str, faults: Faults, first: int = 1
+    batches: Iterable[_Batch],
+    columns: Sequence[ColumnSpec],
+    name: str,
+    faults: BadRecords,
+    first: int = 1,
 ) -> Iterator[Rows]:
     read = names_of(columns, kept=False)
     for header, batch in batches:
@@ -99,12 +107,13 @@ def _numbered(
         if any(isinstance(values, list) for values in cells.values()):
             lists = (v if isinstance(v, list) else v.to_pylist() for v in cells.values())
             records = (
-                (Place(name, "row", number), dict(zip(cells, row, strict=True)))
+                (Location(name, "row", number), dict(zip(cells, row, strict=True)))
                 for number, *row in zip(numbers.tolist(), *lists, strict=True)
             )
             cells, numbers = rows_of_values(records, list(cells), faults)
         kept = {
-            key: Kept.of(batch[key]).at(numbers - start) for key in names_of(columns, kept=True)
+            key: RawColumn.of(batch[key]).take(numbers - start)
+            for key in names_of(columns, kept=True)
         }
         yield Rows(cells, numbers, "row", header, kept)
 
@@ -143,13 +152,13 @@ def _series_values(series: Any, field: Field) -> pa.Array | list[Any]:
 
 
 def read_parquet(
-    stream: Stream, columns: Sequence[Column], faults: Faults, groups: range | None = None
+    stream: Stream, columns: Sequence[ColumnSpec], faults: BadRecords, groups: range | None = None
 ) -> Iterator[Rows]:
     """All of its row groups, unless some are named."""
     with ExitStack() as stack:
         source = stream.inner
         if stream.compression is not None or not source.seekable():  # Its index is at its end.
-            with naming_scratch():
+            with explain_full_disk():
                 source = stack.enter_context(tempfile.TemporaryFile())
                 shutil.copyfileobj(stream, source)
                 source.flush()
@@ -168,7 +177,7 @@ def read_parquet(
 
 
 def row_group_sizes(
-    stream: Stream, columns: Sequence[Column], doc: str
+    stream: Stream, columns: Sequence[ColumnSpec], doc: str
 ) -> tuple[list[int], int | None]:
     """The bytes in each row group of a Parquet file; and the least that the cells of the text
     come to, if there is a column of documents."""
@@ -185,7 +194,7 @@ def row_group_sizes(
 
 
 def _parquet_batches(
-    file: parquet.ParquetFile, groups: range, columns: Sequence[Column], name: str
+    file: parquet.ParquetFile, groups: range, columns: Sequence[ColumnSpec], name: str
 ) -> Iterator[_Batch]:
     stored = file.schema_arrow.names
     from_path = {k: from_strings([v])[0] for k, v in _partition_values(name) if k not in stored}

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
-from daskmaxent.corpus.fields import Column, match_columns, positions_of
+from daskmaxent.corpus.fields import ColumnSpec, match_columns, positions_of
 from daskmaxent.corpus.quoting import BrokenQuote, Dialect, Records
 from daskmaxent.errors import InputError
-from daskmaxent.faults import Faults
+from daskmaxent.faults import BadRecords
 
 SAMPLE_BYTES = 1 << 18
 _MAX_TITLE_LINES = 30
@@ -45,7 +45,7 @@ def _filled(cells: Sequence[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-def find_header(sample: bytes, columns: Sequence[Column]) -> Header | None:
+def find_header(sample: bytes, columns: Sequence[ColumnSpec]) -> Header | None:
     """The line, among the first, that names the most columns. Lines above it are a title."""
     lines = list(islice(_lines(sample), _MAX_TITLE_LINES + 1))
     best, most = None, 0
@@ -66,7 +66,9 @@ def find_header(sample: bytes, columns: Sequence[Column]) -> Header | None:
     return best
 
 
-def require_header(sample: bytes, columns: Sequence[Column], name: str, faults: Faults) -> Header:
+def require_header(
+    sample: bytes, columns: Sequence[ColumnSpec], name: str, faults: BadRecords
+) -> Header:
     header = find_header(sample, columns)
     if header is None:
         first = next(_lines(sample), (sample[:40].decode(errors="ignore").encode() + b"\n", 0))[0]

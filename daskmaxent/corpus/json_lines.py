@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.corpus.fields import Column, Field, Rows, match_fields, missing_column, names_of
+from daskmaxent.corpus.fields import ColumnSpec, Field, Rows, match_fields, missing_column, names_of
 from daskmaxent.corpus.values import array_as_text, rows_of_values
-from daskmaxent.faults import Faults, Place
-from daskmaxent.storage.cells import Kept, as_json, whole
-from daskmaxent.storage.spool import held_back
-from daskmaxent.storage.text import Lines, count_lines
+from daskmaxent.faults import BadRecords, Location
+from daskmaxent.storage.cells import RawColumn, as_json, plain_array
+from daskmaxent.storage.spool import spool_until
+from daskmaxent.storage.text import LineChunk, count_lines
 
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 # Numbers keep their spelling: 1.10 is a word, and a long id has no nearest float. Arrow drops
@@ -35,7 +35,7 @@ def first_object(text: bytes) -> dict[str, Any] | None:
 
 
 def read_json_lines(
-    chunks: Iterable[Lines], columns: Sequence[Column], name: str, faults: Faults
+    chunks: Iterable[LineChunk], columns: Sequence[ColumnSpec], name: str, faults: BadRecords
 ) -> Iterator[Rows]:
     """Writers leave out a key whose value is null, so a column is missing only if no row has it."""
     parser = _Parser(columns, name, faults)
@@ -44,11 +44,11 @@ def read_json_lines(
         return rows
     # Each record's result is printed, so none may go out before a mistyped name is refused.
     required = {column.name for column in columns if column.required}
-    return held_back(rows, lambda: required <= parser.seen)
+    return spool_until(rows, lambda: required <= parser.seen)
 
 
 def _parsed(
-    parser: "_Parser", chunks: Iterable[Lines], columns: Sequence[Column]
+    parser: "_Parser", chunks: Iterable[LineChunk], columns: Sequence[ColumnSpec]
 ) -> Iterator[Rows]:
     name, faults = parser.name, parser.faults
     for chunk in chunks:
@@ -78,7 +78,7 @@ def _arrow_type(value: Any) -> pa.DataType:
 
 
 class _Parser:
-    def __init__(self, columns: Sequence[Column], name: str, faults: Faults) -> None:
+    def __init__(self, columns: Sequence[ColumnSpec], name: str, faults: BadRecords) -> None:
         self.columns = [column._replace(required=False) for column in columns]
         self.name, self.faults = name, faults
         self.read, self.kept = names_of(columns, kept=False), names_of(columns, kept=True)
@@ -101,7 +101,7 @@ class _Parser:
         self.first = self.first or record
         return values
 
-    def parse_with_arrow(self, chunk: Lines) -> Rows | None:
+    def parse_with_arrow(self, chunk: LineChunk) -> Rows | None:
         from pyarrow import json as arrow_json
 
         first = first_object(chunk.text) or {}
@@ -131,29 +131,34 @@ class _Parser:
         if has_gaps or len(table) != count_lines(chunk.text):
             return None
         absent = pa.nulls(len(table))
-        kept = {name: Kept(as_json(whole(found.get(name, absent))), True) for name in self.kept}
+        kept = {
+            name: RawColumn(as_json(plain_array(found.get(name, absent))), True)
+            for name in self.kept
+        }
         numbers = np.arange(len(table), dtype=np.int64) + chunk.first_line
         return Rows(cells, numbers, "line", list(first), kept)
 
-    def parse_each_line(self, chunk: Lines) -> Rows:
+    def parse_each_line(self, chunk: LineChunk) -> Rows:
         cells, numbers = rows_of_values(self._records(chunk), self.read, self.faults)
         found = {name: cells[name] for name in self.read if name in self.seen}
         lines = chunk.text.decode().split("\n") if self.kept else []
         read = (lines[row].strip() for row in (numbers - chunk.first_line).tolist())
         records = [self._values(_decode_as_is(line)) for line in read] if self.kept else []
-        kept = {name: Kept.of_values([each.get(name) for each in records]) for name in self.kept}
+        kept = {
+            name: RawColumn.of_values([each.get(name) for each in records]) for name in self.kept
+        }
         return Rows(found, numbers, "line", list(self.first or ()), kept)
 
-    def _records(self, chunk: Lines) -> Iterator[tuple[Place, dict[str, Any]]]:
+    def _records(self, chunk: LineChunk) -> Iterator[tuple[Location, dict[str, Any]]]:
         for number, line in enumerate(chunk.text.decode().split("\n"), chunk.first_line):
-            place = Place(self.name, "line", number)
+            place = Location(self.name, "line", number)
             if line.strip() and (record := self._parse_object(line.strip(), place)) is not None:
                 values = self._values(record)
                 if record and self.columns[0].name not in values:
                     self.first_gap = self.first_gap or number
                 yield place, values
 
-    def _parse_object(self, line: str, place: Place) -> dict[str, Any] | None:
+    def _parse_object(self, line: str, place: Location) -> dict[str, Any] | None:
         try:
             record = _decode(line) if line.startswith("{") else None
         except json.JSONDecodeError as error:
@@ -164,7 +169,7 @@ class _Parser:
             if isinstance(record, dict):
                 return record
             cause = "not a JSON object"
-        self.faults.bad_record(
+        self.faults.reject(
             place,
             f'{cause}. Write one whole object on each line, such as {{"text": "a sentence"}}; '
             '`jq -c ".[]"` converts an array.',

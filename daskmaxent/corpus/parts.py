@@ -11,12 +11,12 @@ from daskmaxent.corpus import limits
 from daskmaxent.corpus.frames import row_group_sizes
 from daskmaxent.corpus.reading import Reader, Span
 from daskmaxent.errors import InputError
-from daskmaxent.faults import Faults
-from daskmaxent.storage.finding import COMPRESSION_SUFFIXES, Found
+from daskmaxent.faults import BadRecords
+from daskmaxent.storage.finding import COMPRESSION_SUFFIXES, InputFile
 from daskmaxent.storage.streams import Stream, open_stream
-from daskmaxent.storage.text import codec_of, read_lines
+from daskmaxent.storage.text import detect_encoding, read_lines
 
-Part = list[Span]
+InputPart = list[Span]
 """Some whole files, or some of one file."""
 _SAMPLE_BYTES = 1 << 19
 _FILE_COST = 1 << 14
@@ -24,8 +24,8 @@ _FILE_COST = 1 << 14
 _LONGEST_MEAN_WORD = 16
 
 
-def cut_into_parts(found: Sequence[Found], reader: Reader, part_bytes: int) -> list[Part]:
-    parts: list[Part] = []
+def cut_into_parts(found: Sequence[InputFile], reader: Reader, part_bytes: int) -> list[InputPart]:
+    parts: list[InputPart] = []
     room = 0
     for file in found:
         size = file.size or 0
@@ -42,7 +42,7 @@ def cut_into_parts(found: Sequence[Found], reader: Reader, part_bytes: int) -> l
     return parts
 
 
-def _spans(file: Found, size: int, reader: Reader, part_bytes: int) -> Iterator[Span]:
+def _spans(file: InputFile, size: int, reader: Reader, part_bytes: int) -> Iterator[Span]:
     """Nothing for a file that must be read whole. Its faults wait until it is its turn."""
     if file.path.lower().endswith(COMPRESSION_SUFFIXES):
         return
@@ -63,8 +63,11 @@ def _spans(file: Found, size: int, reader: Reader, part_bytes: int) -> Iterator[
 
 def _plain_sample(stream: Stream, reader: Reader) -> bytes:
     """The first lines, if the file is plain UTF-8 text."""
-    faults, encoding = Faults(reader.faults.skips, held=[]), reader.options.encoding
-    if stream.compression or codec_of(stream, encoding, faults) != "utf-8":
+    faults, encoding = (
+        BadRecords(reader.bad_records.skips, deferred_warnings=[]),
+        reader.options.encoding,
+    )
+    if stream.compression or detect_encoding(stream, encoding, faults) != "utf-8":
         return b""
     start = stream.read(_SAMPLE_BYTES)
     lines = Stream(io.BytesIO(start[: start.rfind(b"\n") + 1]), stream.name)
@@ -72,7 +75,7 @@ def _plain_sample(stream: Stream, reader: Reader) -> bytes:
     return b"" if reader.is_table(sample, stream.name, faults) else sample
 
 
-def fewest_words(found: Sequence[Found], reader: Reader) -> int:
+def estimate_min_words(found: Sequence[InputFile], reader: Reader) -> int:
     """A low guess, made before reading. Only plain text has a size that tells: the largest file's
     start stands for all files whose names end as its name does."""
     largest = max(found, key=lambda file: file.size or 0, default=None)

@@ -14,21 +14,21 @@ import pyarrow as pa
 from daskmaxent.corpus import diagnosis, formats, limits
 from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.corpus.documents import TableReader
-from daskmaxent.corpus.fields import Column, Rows, positions_of
+from daskmaxent.corpus.fields import ColumnSpec, Rows, positions_of
 from daskmaxent.corpus.frames import read_parquet
 from daskmaxent.corpus.values import bad_value
 from daskmaxent.errors import InputError
-from daskmaxent.faults import Faults, Place
+from daskmaxent.faults import BadRecords, Location
 from daskmaxent.long_lines import READING_COPIES
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage.files import STANDARD_STREAM, is_url
-from daskmaxent.storage.finding import Found, display_name, format_suffix, reporting_failures
+from daskmaxent.storage.finding import InputFile, display_name, explain_read_errors, format_suffix
 from daskmaxent.storage.streams import Stream, open_range, open_stream
 from daskmaxent.storage.text import (
     MAX_LINE_BYTES,
-    Lines,
+    LineChunk,
     count_lines,
-    long_line,
+    long_line_message,
     read_lines,
     unify_line_ends,
 )
@@ -40,16 +40,16 @@ _UTTERANCE_ID = r"^[^\S\n]*\S+(?:[^\S\n]*\n)?"
 """With its line, if that has no words: a blank line would end the document."""
 
 
-def _label_column(usual: str, named: str | None, text: Column) -> Column | None:
+def _label_column(usual: str, named: str | None, text: ColumnSpec) -> ColumnSpec | None:
     """With `--text-column doc`, that column does not also name the documents."""
-    column = Column(named or usual, bool(named), f"--{usual}-column")
+    column = ColumnSpec(named or usual, bool(named), f"--{usual}-column")
     return column if named or not positions_of(column, [text.name]) else None
 
 
 class Span(NamedTuple):
     """A file, or some of it."""
 
-    file: Found
+    file: InputFile
     size: int
     """Its share of the file's bytes."""
     lines: range | None = None
@@ -61,16 +61,16 @@ class Span(NamedTuple):
         return not (self.lines or self.row_groups or range(0)).start
 
 
-class Report(NamedTuple):
+class ReaderReport(NamedTuple):
     """What a reader of one part must tell the reader of the whole."""
 
-    faults: Faults
+    bad_records: BadRecords
     next_line: int
     examined: int
     has_text: bool
     first_document: str | None
     last_document: str | None
-    owes_start: bool
+    start_pending: bool
 
 
 class Reader:
@@ -82,37 +82,37 @@ class Reader:
         topics_matter: bool,
         weight_column: str | None = None,
     ) -> None:
-        text = Column(options.text_column or "text", True, "--text-column")
+        text = ColumnSpec(options.text_column or "text", True, "--text-column")
         doc = _label_column("doc", options.doc_column, text)
         topic = _label_column("topic", options.topic_column, text) if topics_matter else None
-        weight = Column(weight_column, True, "--weight-column") if weight_column else None
+        weight = ColumnSpec(weight_column, True, "--weight-column") if weight_column else None
         self.columns = [column for column in (text, doc, topic, weight) if column]
         self.options, self.verbatim = options, verbatim
-        self.faults = Faults(bool(options.skip_bad_records))
+        self.bad_records = BadRecords(bool(options.skip_bad_records))
         names = [column.name if column else "" for column in (text, doc, topic, weight)]
-        self._tables = TableReader(names, documents_matter, verbatim, self.faults)
+        self._tables = TableReader(names, documents_matter, verbatim, self.bad_records)
         self.doc_column, self._weight_column = names[1], weight_column
         self.has_text, self.bytes_read = False, 0
         self._examined, self._next_line, self._owes_start = 0, 1, False
         self._longest: int | None = None
         self._folder: str | None = None
 
-    def on_worker(self, files_before: int, folder: str, task_bytes: int) -> None:
+    def begin_part(self, files_before: int, folder: str, task_bytes: int) -> None:
         """Prepare to read a part without knowing what precedes it. `folder` is the user's working
         directory. A line or a table that a task cannot hold is refused."""
-        self.faults.held, self._examined, self._folder = [], files_before, folder
+        self.bad_records.deferred_warnings, self._examined, self._folder = [], files_before, folder
         self._tables.last_document, self._tables.most_held = None, task_bytes // 4
         self._longest = task_bytes // READING_COPIES
 
-    def report(self) -> Report:
+    def report(self) -> ReaderReport:
         documents = self._tables.first_document, self._tables.last_document
         counts = self._next_line, self._examined
-        return Report(self.faults, *counts, self.has_text, *documents, self._owes_start)
+        return ReaderReport(self.bad_records, *counts, self.has_text, *documents, self._owes_start)
 
-    def absorb(self, part: Sequence[Span], report: Report) -> bool:
+    def merge(self, part: Sequence[Span], report: ReaderReport) -> bool:
         """Be as if it had read the part. Returns whether the part's first row starts a document."""
         lines_before = self._next_line - 1 if part[0].lines and not part[0].begins_file else 0
-        self.faults.absorb(report.faults, lines_before)
+        self.bad_records.merge(report.bad_records, lines_before)
         self._next_line, self._examined = report.next_line + lines_before, report.examined
         self.has_text |= report.has_text
         self.bytes_read += sum(span.size for span in part)
@@ -121,7 +121,7 @@ class Reader:
             self._tables.last_document = report.last_document
         return first is not None and (not first or first != before)
 
-    def spans(self, spans: Iterable[Span]) -> Iterator[TextBlock]:
+    def read_spans(self, spans: Iterable[Span]) -> Iterator[TextBlock]:
         for span in spans:
             before = self.bytes_read
             with self._open(span) as stream:
@@ -135,8 +135,8 @@ class Reader:
         path = name = span.file.path
         if self._folder is not None and not is_url(name):
             path = os.path.join(self._folder, name)
-            with reporting_failures(name):
-                if Found.local(path)[1:] != span.file[1:]:
+            with explain_read_errors(name):
+                if InputFile.local(path)[1:] != span.file[1:]:
                     raise InputError(f"{name}: a worker has another file of this name.")
         if span.lines is None:
             return open_stream(path, name)
@@ -144,7 +144,7 @@ class Reader:
         return open_range(path, name, span.lines.start, sys.maxsize if is_last else span.lines.stop)
 
     def _span(self, stream: Stream, span: Span) -> Iterator[TextBlock]:
-        options, columns, faults, name = self.options, self.columns, self.faults, stream.name
+        options, columns, faults, name = self.options, self.columns, self.bad_records, stream.name
         from_line = self._next_line if span.lines and not span.begins_file else None
         if not from_line and formats.is_parquet(stream):
             rows = read_parquet(stream, columns, faults, span.row_groups)
@@ -157,9 +157,9 @@ class Reader:
         sample = formats.take_sample(chunks)
         if self.is_table(sample, span.file.path, faults):
             return self.text_table(sample, chunks, name)
-        return self.plain(chain([Lines(sample, 1)], chunks), name)
+        return self.plain(chain([LineChunk(sample, 1)], chunks), name)
 
-    def is_table(self, sample: bytes, path: str, faults: Faults) -> bool:
+    def is_table(self, sample: bytes, path: str, faults: BadRecords) -> bool:
         options, name = self.options, display_name(path)
         # A pipe has no name to tell its format by.
         is_pipe = path == STANDARD_STREAM or (path.startswith("/dev/") and not format_suffix(path))
@@ -167,22 +167,28 @@ class Reader:
         read = [column for column in self.columns if not column.is_kept]
         return formats.is_table(sample, read, name, faults, any(named) or is_pipe)
 
-    def text_table(self, sample: bytes, chunks: Iterator[Lines], name: str) -> Iterator[TextBlock]:
-        return self.table(formats.text_table(sample, chunks, self.columns, name, self.faults), name)
+    def text_table(
+        self, sample: bytes, chunks: Iterator[LineChunk], name: str
+    ) -> Iterator[TextBlock]:
+        return self.table(
+            formats.text_table(sample, chunks, self.columns, name, self.bad_records), name
+        )
 
     def table(
         self, rows: Iterator[Rows], name: str, begins_file: bool = True, is_whole: bool = True
     ) -> Iterator[TextBlock]:
         if self.options.utterance_ids and begins_file:
-            self.faults.doubt(name, "is a table, so --utterance-ids leaves its text as it is.")
+            self.bad_records.warn_about(
+                name, "is a table, so --utterance-ids leaves its text as it is."
+            )
         for index, piece in enumerate(self._tables.pieces(rows, name, is_whole)):
             if begins_file and not index and self._examines(piece.text):
                 for doubt in diagnosis.word_doubts(piece.text, self.verbatim):
-                    self.faults.doubt(name, doubt)
+                    self.bad_records.warn_about(name, doubt)
             yield piece
 
     def plain(
-        self, chunks: Iterable[Lines], name: str, begins_file: bool = True
+        self, chunks: Iterable[LineChunk], name: str, begins_file: bool = True
     ) -> Iterator[TextBlock]:
         self._tables.last_document, chunk = "", None
         self._owes_start |= begins_file
@@ -204,31 +210,33 @@ class Reader:
         return self._examined <= _ALWAYS_EXAMINED or len(text) >= _WORTH_EXAMINING_BYTES
 
     def _examine_plain(self, text: bytes, with_ids: bytes, name: str) -> None:
-        if self.faults.doubted == name:  # It is a table, which explains everything else.
+        if (
+            self.bad_records.last_warned_file == name
+        ):  # It is a table, which explains everything else.
             return
         has_ids = self.options.utterance_ids
         layout = diagnosis.missing_ids_doubt(with_ids) if has_ids else diagnosis.layout_doubt(text)
         for doubt in filter(None, [layout, *diagnosis.word_doubts(text, self.verbatim)]):
-            self.faults.doubt(name, doubt)
+            self.bad_records.warn_about(name, doubt)
 
-    def _bad_lines(self, chunk: Lines) -> dict[int, str]:
+    def _bad_lines(self, chunk: LineChunk) -> dict[int, str]:
         """Their causes, by their places in the chunk."""
-        faults = [] if self.faults.takes_any_word else list(limits.faults_in(chunk.text))
+        faults = [] if self.bad_records.takes_any_word else list(limits.faults_in(chunk.text))
         if not faults:
             return {}
         ends = np.flatnonzero(np.frombuffer(chunk.text, np.uint8) == ord("\n"))
         return {int(np.searchsorted(ends, offset)): cause for offset, cause in faults}
 
-    def _without_bad_lines(self, chunk: Lines, name: str) -> bytes:
+    def _without_bad_lines(self, chunk: LineChunk, name: str) -> bytes:
         if not (bad := self._bad_lines(chunk)):
             return chunk.text
         for line, cause in sorted(bad.items()):
-            self.faults.bad_record(Place(name, "line", chunk.first_line + line), cause)
+            self.bad_records.reject(Location(name, "line", chunk.first_line + line), cause)
         lines = chunk.text.splitlines(keepends=True)
         return b"".join(text for line, text in enumerate(lines) if line not in bad)
 
 
-def sentence_lines(sentences: Iterator[Any], faults: Faults) -> Iterator[Lines]:
+def sentence_lines(sentences: Iterator[Any], faults: BadRecords) -> Iterator[LineChunk]:
     first = 1
     while batch := list(islice(sentences, _SENTENCES_AT_ONCE)):
         lines = []
@@ -236,8 +244,8 @@ def sentence_lines(sentences: Iterator[Any], faults: Faults) -> Iterator[Lines]:
             try:
                 lines.append(_as_line(sentence))
             except ValueError as error:
-                faults.bad_record(Place("", "", number), str(error))
-        yield Lines(b"\n".join([*lines, b""]), first)
+                faults.reject(Location("", "", number), str(error))
+        yield LineChunk(b"\n".join([*lines, b""]), first)
         first += len(batch)
 
 
@@ -256,7 +264,7 @@ def _as_line(sentence: Any) -> bytes:
         raise ValueError(f"it {bad_value(error)}") from error
     line = unify_line_ends(line).removesuffix(b"\n")  # `readlines` leaves each line's end on it.
     if len(line) > MAX_LINE_BYTES:
-        raise ValueError(long_line())
+        raise ValueError(long_line_message())
     if b"\0" in line or len(line) > limits.MAX_WORD_CHARACTERS:
         for _, cause in limits.faults_in(line):
             raise ValueError(cause)

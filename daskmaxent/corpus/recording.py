@@ -15,14 +15,14 @@ import pyarrow.compute as pc
 
 from daskmaxent.arrays import Longs
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
-from daskmaxent.corpus.fields import Column, Rows, match_columns
+from daskmaxent.corpus.fields import ColumnSpec, Rows, match_columns
 from daskmaxent.corpus.reading import Reader
 from daskmaxent.options import ReadOptions
-from daskmaxent.storage.buffers import cut_strings, from_numpy, from_strings
-from daskmaxent.storage.cells import Kept, table_of
-from daskmaxent.storage.text import Lines, line_offsets
+from daskmaxent.storage.buffers import bytes_to_strings, from_numpy, from_strings
+from daskmaxent.storage.cells import RawColumn, raw_table
+from daskmaxent.storage.text import LineChunk, line_offsets
 
-NUMBER = "record"
+RECORD_COLUMN = "record"
 _ID_AND_REST = r"^[^\S\n]*(\S*)[^\S\n]*(.*)\n"
 
 
@@ -49,17 +49,17 @@ class RecordReader(Reader):
         labels = [
             each for each in labels if documents or each.name != self.doc_column or each.required
         ]
-        self._keep = [Column(name, True, "--keep", is_kept=True) for name in keep]
+        self._keep = [ColumnSpec(name, True, "--keep", is_kept=True) for name in keep]
         self.columns = [text._replace(counts_blanks=True), *labels, *self._keep]
-        self._left_out = self.faults.left_out = list[int]()
+        self._left_out = self.bad_records.left_out = list[int]()
         # To a model they are unknown words. Where records are skipped, a NUL marks a bad byte.
-        self.faults.takes_any_word = not self.faults.skips
+        self.bad_records.takes_any_word = not self.bad_records.skips
         self.count = 0
 
     def table(
         self, rows: Iterator[Rows], name: str, begins_file: bool = True, is_whole: bool = True
     ) -> Iterator[TextBlock]:
-        ledger: deque[tuple[Longs, dict[str, Kept]]] = deque()
+        ledger: deque[tuple[Longs, dict[str, RawColumn]]] = deque()
 
         def noted() -> Iterator[Rows]:
             for each in rows:
@@ -78,7 +78,7 @@ class RecordReader(Reader):
         self._left_out.clear()
 
     def plain(
-        self, chunks: Iterable[Lines], name: str, begins_file: bool = True
+        self, chunks: Iterable[LineChunk], name: str, begins_file: bool = True
     ) -> Iterator[TextBlock]:
         has_ids = self.options.utterance_ids
         header = ["id"] * has_ids + ["text"]
@@ -95,14 +95,18 @@ class RecordReader(Reader):
                 is_read &= [bool(text) or not id for id, text in zip(ids, texts, strict=True)]
                 cells = [from_strings(ids), from_strings(texts)]
             else:
-                cells = [pc.utf8_rtrim(cut_strings(chunk.text, offsets), "\n")] if places else []
+                cells = (
+                    [pc.utf8_rtrim(bytes_to_strings(chunk.text, offsets), "\n")] if places else []
+                )
             if piece:
                 rows = numbers[is_read], line_offsets(piece.text)[:-1]
                 piece = TextBlock(piece.text, piece.segments, rows=rows)
-            yield self._block(piece, [(numbers, {n: Kept(cells[at]) for n, at in places.items()})])
+            yield self._block(
+                piece, [(numbers, {n: RawColumn(cells[at]) for n, at in places.items()})]
+            )
 
     def _block(
-        self, piece: TextBlock | None, due: list[tuple[Longs, dict[str, Kept]]]
+        self, piece: TextBlock | None, due: list[tuple[Longs, dict[str, RawColumn]]]
     ) -> RecordBlock:
         """A record that is skipped has no result, but keeps its number."""
         records, all_numbers = [], []
@@ -110,8 +114,10 @@ class RecordReader(Reader):
             left_out = np.unique(np.array(self._left_out, np.int64))
             rows = np.flatnonzero(~np.isin(numbers, left_out))
             before = np.searchsorted(left_out, numbers[rows])
-            own = Kept(from_numpy(np.arange(len(rows)) + before + self.count + 1))
-            records.append(table_of({NUMBER: own} | {n: each.at(rows) for n, each in kept.items()}))
+            own = RawColumn(from_numpy(np.arange(len(rows)) + before + self.count + 1))
+            records.append(
+                raw_table({RECORD_COLUMN: own} | {n: each.take(rows) for n, each in kept.items()})
+            )
             all_numbers.append(numbers[rows])
             self._left_out[:] = left_out[left_out > numbers[-1]].tolist()
             self.count += len(rows) + len(left_out) - len(self._left_out)

@@ -11,13 +11,13 @@ from daskmaxent.corpus.count_files import files_of_counts, new_reader
 from daskmaxent.corpus.frames import is_frame, read_frame, read_texts
 from daskmaxent.corpus.reading import Reader, Span, sentence_lines
 from daskmaxent.corpus.recording import RecordReader
-from daskmaxent.corpus.weights import UNWEIGHTED, Weighing
+from daskmaxent.corpus.weights import UNWEIGHTED, WeightSource
 from daskmaxent.errors import InputError, warn
 from daskmaxent.long_lines import LongLines
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import files
-from daskmaxent.storage.finding import Found, are_paths, display_name, find_files
-from daskmaxent.storage.folder import has_manifest, kind_of
+from daskmaxent.storage.finding import InputFile, are_paths, display_name, find_files
+from daskmaxent.storage.folder import has_manifest, read_folder_type
 from daskmaxent.storage.text import count_lines
 
 BLOCK_BYTES = 4 << 20
@@ -36,22 +36,22 @@ def even_blocks(
         yield from pack_blocks([block], size, verbatim, False) if cuts > 1 else [block]
 
 
-class Opened(NamedTuple):
+class CorpusPass(NamedTuple):
     """One pass over a corpus, of which nothing is read yet."""
 
     reader: Reader
-    files: list[Found]
+    files: list[InputFile]
     """None of them, if it is a value of Python's."""
-    pieces: Iterator[TextBlock]
+    raw_blocks: Iterator[TextBlock]
     """All of it, as this process reads it."""
 
     def blocks(self, most_bytes: int | None = None) -> Iterator[TextBlock]:
         size = min(most_bytes or BLOCK_BYTES, BLOCK_BYTES)
-        yield from pack_blocks(self.pieces, size, self.reader.verbatim)
+        yield from pack_blocks(self.raw_blocks, size, self.reader.verbatim)
         self.finish()
 
     def finish(self) -> None:
-        self.reader.faults.report()
+        self.reader.bad_records.report()
         if len(self.files) == 1 and not self.reader.has_text:
             raise InputError(
                 f"{display_name(self.files[0].path)}: it is empty: there are no sentences in it. "
@@ -77,13 +77,13 @@ class Corpus:
         """Its path, if it is not text but something of ours, such as a prepared corpus."""
         if len(self._paths) != 1:
             return None
-        path = files.locate(self._paths[0])
+        path = files.absolute_path(self._paths[0])
         # Some web servers answer for every path, and some refuse one that they lack.
-        is_stored = kind_of(path) if files.is_web(path) else has_manifest(path)
+        is_stored = read_folder_type(path) if files.is_web(path) else has_manifest(path)
         return path if is_stored else None
 
     @cached_property
-    def found(self) -> list[Found]:
+    def input_files(self) -> list[InputFile]:
         return find_files(self._paths)
 
     def blocks(
@@ -100,13 +100,13 @@ class Corpus:
         verbatim: bool,
         documents_matter: bool,
         topics_matter: bool,
-        weighing: Weighing = UNWEIGHTED,
-    ) -> Opened:
+        weighing: WeightSource = UNWEIGHTED,
+    ) -> CorpusPass:
         if weighing.column and not (self._paths or is_frame(self._source)):
             raise InputError("--weight-column names a column, and a list has none. Pass a table.")
         reader = new_reader(self.options, verbatim, documents_matter, topics_matter, weighing)
         if weighing.are_counts:
-            self.found = files_of_counts(self.found)
+            self.input_files = files_of_counts(self.input_files)
         return self._opened(reader)
 
     def records(
@@ -117,25 +117,29 @@ class Corpus:
 
         def blocks(pieces: Iterator[TextBlock]) -> Iterator[TextBlock]:
             yield from with_starts(pieces, verbatim)
-            reader.faults.report()
+            reader.bad_records.report()
             if self._paths and not reader.count:
-                warn(f"{display_name(self.found[0].path)} has no records, so there are no results.")
+                warn(
+                    f"{display_name(self.input_files[0].path)} has no records, so there are no results."
+                )
 
         if self._paths or is_frame(self._source):
-            return blocks(self._opened(reader).pieces)
-        rows = read_texts(iter(self._source), reader.columns, reader.faults)
+            return blocks(self._opened(reader).raw_blocks)
+        rows = read_texts(iter(self._source), reader.columns, reader.bad_records)
         return blocks(reader.table(rows, "the text"))
 
-    def _opened(self, reader: Reader) -> Opened:
-        reader.faults.long_lines = self.long_lines
-        if found := self.found:
-            pieces = reader.spans(Span(file, file.size or 0) for file in found)
+    def _opened(self, reader: Reader) -> CorpusPass:
+        reader.bad_records.long_lines = self.long_lines
+        if found := self.input_files:
+            pieces = reader.read_spans(Span(file, file.size or 0) for file in found)
         elif is_frame(self._source):
-            rows = read_frame(self._source, reader.columns, "the table", reader.faults)
+            rows = read_frame(self._source, reader.columns, "the table", reader.bad_records)
             pieces = reader.table(rows, "the table")
         else:
-            pieces = reader.plain(sentence_lines(iter(self._source), reader.faults), "the text")
-        return Opened(reader, found, pieces)
+            pieces = reader.plain(
+                sentence_lines(iter(self._source), reader.bad_records), "the text"
+            )
+        return CorpusPass(reader, found, pieces)
 
 
 def _paths_in(source: Any) -> Any:

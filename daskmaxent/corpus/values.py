@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from daskmaxent.arrays import Longs
 from daskmaxent.corpus.words import BYTE_ORDER_MARK
 from daskmaxent.errors import InputError
-from daskmaxent.faults import Faults, Place
+from daskmaxent.faults import BadRecords, Location
 from daskmaxent.storage.buffers import EMPTY, from_strings
 
 _WHOLE_NUMBER = re.compile(r"(-?[0-9]+)\.0+")
@@ -70,7 +70,7 @@ def bad_value(error: ValueError) -> str:
 
 
 def rows_of_values(
-    records: Iterable[tuple[Place, dict[str, Any]]], names: Sequence[str], faults: Faults
+    records: Iterable[tuple[Location, dict[str, Any]]], names: Sequence[str], faults: BadRecords
 ) -> tuple[dict[str, pa.Array], Longs]:
     """The cells and numbers of rows of Python values: the slow way, which can place a fault."""
     cells: dict[str, list[str]] = {name: [] for name in names}
@@ -81,7 +81,7 @@ def rows_of_values(
             for name in names:
                 row[name] = value_as_text(record.get(name))
         except ValueError as error:
-            faults.bad_record(place, f"the value of {name!r} {bad_value(error)}")
+            faults.reject(place, f"the value of {name!r} {bad_value(error)}")
             continue
         numbers.append(place.number)
         for name, text in row.items():

@@ -14,7 +14,7 @@ _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 [_NO_NUMBER] = from_strings(["nan"])
 
 
-class Weighing(NamedTuple):
+class WeightSource(NamedTuple):
     """Where the input has them, if anywhere."""
 
     column: str | None = None
@@ -25,7 +25,7 @@ class Weighing(NamedTuple):
         return self.are_counts or self.column is not None
 
 
-UNWEIGHTED = Weighing()
+UNWEIGHTED = WeightSource()
 
 
 def weights_in(cells: pa.Array) -> Floats:

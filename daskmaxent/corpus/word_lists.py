@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from daskmaxent.corpus import limits
-from daskmaxent.corpus.fields import Column, positions_of
+from daskmaxent.corpus.fields import ColumnSpec, positions_of
 from daskmaxent.corpus.headers import cells_of
 from daskmaxent.corpus.values import bad_value, value_as_text
-from daskmaxent.corpus.words import NOT_WORDS, split_words, white_space
+from daskmaxent.corpus.words import NOT_WORDS, split_at_spaces, white_space
 from daskmaxent.errors import InputError
 from daskmaxent.storage.finding import display_name, format_suffix
 from daskmaxent.storage.text import read_text
@@ -31,7 +31,7 @@ def read_word_list(path: str, encoding: str | None, verbatim: bool) -> list[str]
     ]
     words = []
     for place, entry in _json_entries(text, lines, name) or _table_entries(lines, name, verbatim):
-        if len(fields := split_words(entry, verbatim)) > 1:
+        if len(fields := split_at_spaces(entry, verbatim)) > 1:
             raise InputError(
                 f"{name}, {place}: {entry[:60]!r} is not one word. A vocabulary has one word on "
                 "each line, alone or beside numbers."
@@ -107,7 +107,7 @@ def _table_entries(lines: _Entries, name: str, verbatim: bool) -> _Entries:
     is_table = format_suffix(name) in (".csv", ".tsv", ".tab")
     if is_table:  # Of one column, in which a comma is quoted.
         texts = [cells_of(f"{text}\n".encode(), b"\0")[0] for text in texts]
-    rows = [split_words(text, verbatim) for text in texts]
+    rows = [split_at_spaces(text, verbatim) for text in texts]
     has_header = len(rows) > 1 and _named_column(rows[0]) is not None
     first = int(has_header and (is_table or len(rows[0]) > 1))
     # `uniq -c` puts the count first.
@@ -136,7 +136,7 @@ def _delimited_rows(texts: list[str], delimiter: str, verbatim: bool) -> list[li
 def _named_column(header: list[str]) -> int | None:
     if any(map(_NUMBER.fullmatch, header)):
         return None
-    found = (at for name in _WORD_COLUMNS for at in positions_of(Column(name, False), header))
+    found = (at for name in _WORD_COLUMNS for at in positions_of(ColumnSpec(name, False), header))
     return next(found, None)
 
 
@@ -150,5 +150,7 @@ def _word_column(rows: list[list[str]], verbatim: bool) -> list[str]:
     body = body if body and not any(map(_NUMBER.fullmatch, header)) else rows
     columns = zip(*body, strict=False)
     worded = [cells for cells in columns if not all(map(_NUMBER.fullmatch, filter(None, cells)))]
-    is_plain = len(worded) == 1 and all(len(split_words(cell, verbatim)) < 2 for cell in worded[0])
+    is_plain = len(worded) == 1 and all(
+        len(split_at_spaces(cell, verbatim)) < 2 for cell in worded[0]
+    )
     return list(worded[0]) if is_plain and any(map(_NUMBER.fullmatch, body[0])) else []

@@ -12,7 +12,7 @@ BYTE_ORDER_MARK = "\ufeff"
 START_MARKERS = ("<s>", "<S>")
 END_MARKERS = ("</s>", "</S>")
 NOT_WORDS = frozenset(("", *START_MARKERS, *END_MARKERS))
-UNKNOWN_SPELLINGS = r"(?i)^([<\[({⟨]+[|_]?unk[|_]?[>\])}⟩]+|[<\[](unknown|oov)[>\]])$"
+UNKNOWN_PATTERN = r"(?i)^([<\[({⟨]+[|_]?unk[|_]?[>\])}⟩]+|[<\[](unknown|oov)[>\]])$"
 """How toolkits spell the unknown word, for Python's `re` and Arrow alike."""
 
 _BETWEEN_ASCII_SPACE = re.compile(f"[^{ASCII_SPACE}]+")
@@ -22,6 +22,6 @@ def white_space(verbatim: bool) -> str:
     return ASCII_SPACE if verbatim else WHITE_SPACE
 
 
-def split_words(text: str, verbatim: bool) -> list[str]:
+def split_at_spaces(text: str, verbatim: bool) -> list[str]:
     """What stands between white space, as written."""
     return _BETWEEN_ASCII_SPACE.findall(text) if verbatim else text.split()

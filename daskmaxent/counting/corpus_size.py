@@ -16,14 +16,14 @@ import pyarrow as pa
 
 from daskmaxent.counting.tokenizing import StoredBlock, counting_bytes
 from daskmaxent.expansion.terms import SharedTerms
-from daskmaxent.kinds.kind import Kind
-from daskmaxent.long_lines import LongText
+from daskmaxent.kinds.kind import FeatureTemplate
+from daskmaxent.long_lines import LongTextStats
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage.buffers import from_numpy
-from daskmaxent.symbols.alphabet import END, UNKNOWN, Alphabet
-from daskmaxent.symbols.vocabulary import Limits, WordCounts, bytes_to_add, choose_vocabulary
+from daskmaxent.symbols.alphabet import END, UNKNOWN, Vocabulary
+from daskmaxent.symbols.vocabulary import VocabLimits, WordCounts, bytes_to_add, choose_vocabulary
 
-WEIGHING_A_PRIOR = 1.8
+PRIOR_MEMORY_FACTOR = 1.8
 """Weighing a prior against a text holds several sets of counts. It takes as much memory as a text
 that is this many times as long."""
 _SAMPLE_SHARE = 0.25
@@ -52,7 +52,7 @@ class CorpusSize(NamedTuple):
     """The most that a task needs for the longest line, the distinct words or the kinds' counts."""
 
     @classmethod
-    def of(cls, vocabulary: Alphabet, commonest_pair: float = 0) -> "CorpusSize":
+    def of(cls, vocabulary: Vocabulary, commonest_pair: float = 0) -> "CorpusSize":
         counts = vocabulary.counts
         return cls(
             tokens=int(counts.sum()),
@@ -63,7 +63,7 @@ class CorpusSize(NamedTuple):
             word_bytes=vocabulary.symbols.nbytes,
         )
 
-    def with_kinds(self, kinds: Sequence[Kind], values: Sequence[int]) -> "CorpusSize":
+    def with_kinds(self, kinds: Sequence[FeatureTemplate], values: Sequence[int]) -> "CorpusSize":
         """`values` has the number of each kind's values, such as topics."""
         sized = list(zip(kinds, values, strict=True))
         shared = [kind.most_shared(count, self.words, self.tokens) for kind, count in sized]
@@ -77,8 +77,8 @@ class CorpusSize(NamedTuple):
     def with_features(self, shared: SharedTerms) -> "CorpusSize":
         """Once they are chosen. The trunk is the shared n-grams."""
         return self._replace(
-            conditions=sum(len(terms.values) for terms in shared.conditioned),
-            other_features=shared.size - shared.trunk,
+            conditions=sum(len(terms.values) for terms in shared.conditions),
+            other_features=shared.size - shared.shared_ngram_count,
         )
 
     def plus(self, other: "CorpusSize") -> "CorpusSize":
@@ -100,7 +100,7 @@ class RunSize:
         if not self.prior.tokens:
             return both
         counts = ("tokens", "sentences", "commonest_word", "commonest_pair")
-        return both._replace(**{name: WEIGHING_A_PRIOR * getattr(both, name) for name in counts})
+        return both._replace(**{name: PRIOR_MEMORY_FACTOR * getattr(both, name) for name in counts})
 
 
 def _sample_words(blocks: Sequence[StoredBlock], stride: int) -> tuple[WordCounts, int]:
@@ -117,7 +117,9 @@ def _sample_words(blocks: Sequence[StoredBlock], stride: int) -> tuple[WordCount
     return WordCounts.total(samples), commonest
 
 
-def estimated_size(blocks: Sequence[StoredBlock], limits: Limits, runtime: Runtime) -> CorpusSize:
+def estimated_size(
+    blocks: Sequence[StoredBlock], limits: VocabLimits, runtime: Runtime
+) -> CorpusSize:
     if not blocks:
         return CorpusSize()
     hashing_bytes = sum(block.hashing_bytes for block in blocks)
@@ -127,8 +129,8 @@ def estimated_size(blocks: Sequence[StoredBlock], limits: Limits, runtime: Runti
     samples, commonest = zip(*runtime.map(_sample_words, arguments), strict=True)
     sample = WordCounts.total(samples)
 
-    most = None if limits.most is None else math.ceil(limits.most / stride)
-    kept, _ = choose_vocabulary(sample, Counter(), 0, limits._replace(most=most))
+    most = None if limits.max_size is None else math.ceil(limits.max_size / stride)
+    kept, _ = choose_vocabulary(sample, Counter(), 0, limits._replace(max_size=most))
     scale = stride * (_SAMPLING_MARGIN + _STANDARD_ERRORS / math.sqrt(len(sample.counts)))
     words = scale * np.count_nonzero(kept.counts) + len(kept)
     unknown = scale * int(kept.counts[UNKNOWN])
@@ -147,14 +149,14 @@ def estimated_size(blocks: Sequence[StoredBlock], limits: Limits, runtime: Runti
     )
 
 
-def size_of_lines(lines: Sequence[LongText]) -> CorpusSize:
+def size_of_lines(lines: Sequence[LongTextStats]) -> CorpusSize:
     if not lines:
         return CorpusSize()
     tokens = _SAMPLING_MARGIN * sum(line.words for line in lines)
     commonest = _SAMPLING_MARGIN * sum(line.commonest_share * line.words for line in lines)
     words = math.pow(tokens, max(line.heaps_exponent for line in lines))
     word_bytes = _SAMPLING_MARGIN * words * sum(line.size for line in lines) / tokens
-    for_a_line = max(counting_bytes(line.in_block()) for line in lines)
+    for_a_line = max(counting_bytes(line.with_margin()) for line in lines)
     return CorpusSize(
         tokens=tokens,
         sentences=len(lines),

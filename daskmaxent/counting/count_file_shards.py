@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.arrays import Flags, Ints
+from daskmaxent.arrays import Bools, Ints
 from daskmaxent.counting.listed import Listed
 from daskmaxent.counting.merging import (
     Merged,
@@ -24,10 +24,10 @@ from daskmaxent.counting.merging import (
 from daskmaxent.counting.prepared import leftovers_name
 from daskmaxent.errors import InputError
 from daskmaxent.expansion.routing import Routing
-from daskmaxent.expansion.terms import history_names
-from daskmaxent.storage.columns import Columns, concatenate, taken
-from daskmaxent.storage.lines import spelled
-from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.expansion.terms import history_columns
+from daskmaxent.storage.columns import Columns, concatenate, take_rows
+from daskmaxent.storage.lines import take_strings
+from daskmaxent.storage.pieces import ShuffleFile
 from daskmaxent.symbols.alphabet import ABSENT, END, START
 
 
@@ -47,7 +47,7 @@ class Shortfall(NamedTuple):
         return cls(words[::-1], -float(rows["count"][0]))
 
     def _spelled(self, vocabulary: pa.Array) -> str:
-        return " ".join(spelled(vocabulary, np.array(self.words)).to_pylist())
+        return " ".join(take_strings(vocabulary, np.array(self.words)).to_pylist())
 
     def error(self, vocabulary: pa.Array) -> InputError:
         amount = f"{self.amount:.4g}" if self.amount % 1 else f"{self.amount:,.0f}"
@@ -70,7 +70,7 @@ class Reconciling(NamedTuple):
 
     listed: Listed
     routing: Routing
-    of_files: list[PieceFile]
+    of_files: list[ShuffleFile]
     """The spills that have the files' own lines."""
     path: str
     """Begins the name of each spill of implied rows."""
@@ -79,7 +79,7 @@ class Reconciling(NamedTuple):
 class Reconciled(NamedTuple):
     merged: Merged
     """Of no use while any n-gram is implied."""
-    implied: list[PieceFile]
+    implied: list[ShuffleFile]
     missing: Shortfall | None
     """An implied n-gram to warn of."""
     contradicted: Shortfall | None
@@ -110,8 +110,8 @@ def reconcile_shard(merging: Merging, number: int, job: Reconciling) -> Reconcil
     rows = summed_rows(merging, number)
     is_leftover = rows["word"] == START  # Which is never predicted.
     is_positive = rows["count"] > 0
-    leftovers = taken(rows, is_leftover)
-    short = taken(rows, ~is_leftover & ~is_positive)  # Sums of 0 are gone already.
+    leftovers = take_rows(rows, is_leftover)
+    short = take_rows(rows, ~is_leftover & ~is_positive)  # Sums of 0 are gone already.
     kept = np.flatnonzero(~is_leftover & is_positive)
     events = {name: rows.pop(name).take(kept) for name in list(rows)}
     del kept
@@ -124,13 +124,13 @@ def reconcile_shard(merging: Merging, number: int, job: Reconciling) -> Reconcil
         merged.receipts.append(merging.draft.write(leftovers_name(number), leftovers))
 
     is_listed = _are_listed(short, (spill.piece(number).read() for spill in job.of_files))
-    missing = taken(short, ~is_listed)
+    missing = take_rows(short, ~is_listed)
     is_end = (missing["word"] == END) & (_lengths(missing) == 1)  # MITLM never lists it.
     return Reconciled(
         merged,
         _send_implied(missing, job, number),
-        Shortfall.first_in(taken(missing, ~is_end)),
-        Shortfall.first_in(taken(short, is_listed)),
+        Shortfall.first_in(take_rows(missing, ~is_end)),
+        Shortfall.first_in(take_rows(short, is_listed)),
         unigram_events,
         -_total_without_history(leftovers),
     )
@@ -139,7 +139,7 @@ def reconcile_shard(merging: Merging, number: int, job: Reconciling) -> Reconcil
 def _ngram_columns(rows: Columns) -> list[Ints]:
     """From the predicted word back."""
     order = len(rows) - 1  # The other column is the count.
-    return [rows[name] for name in ("word", *history_names(order))]
+    return [rows[name] for name in ("word", *history_columns(order))]
 
 
 def _lengths(rows: Columns) -> Ints:
@@ -164,7 +164,7 @@ def _net(leftovers: Columns) -> Columns:
     gains = leftovers | {"count": np.maximum(leftovers["count"], 0)}
     of_shorter = leftovers | {"count": -leftovers["count"]}
     lengths = _lengths(leftovers)
-    for back, name in enumerate(history_names(len(leftovers) - 1), 1):
+    for back, name in enumerate(history_columns(len(leftovers) - 1), 1):
         of_shorter[name] = np.where(lengths == back + 1, np.int32(ABSENT), leftovers[name])
     of_empty = {name: np.full_like(column[:1], ABSENT) for name, column in leftovers.items()}
     of_empty["word"][:] = START
@@ -172,14 +172,14 @@ def _net(leftovers: Columns) -> Columns:
     return added_up(concatenate([gains, of_shorter, of_empty]), by_token=False)
 
 
-def _are_listed(ngrams: Columns, pieces: Iterable[Columns]) -> Flags:
+def _are_listed(ngrams: Columns, pieces: Iterable[Columns]) -> Bools:
     """Which of them a line of the files gives. Only lines give positive rows."""
     is_listed = np.zeros(len(ngrams["count"]), np.bool_)
     if not len(is_listed):
         return is_listed
     keys = _comparable(ngrams)
     for rows in pieces:
-        lines = taken(rows, (rows["count"] > 0) & np.isin(rows["word"], ngrams["word"]))
+        lines = take_rows(rows, (rows["count"] > 0) & np.isin(rows["word"], ngrams["word"]))
         is_listed |= np.isin(keys, _comparable(lines))
     return is_listed
 
@@ -190,13 +190,13 @@ def _comparable(rows: Columns) -> np.ndarray:
     return ids.view(f"V{ids.itemsize * ids.shape[1]}").ravel()
 
 
-def _send_implied(missing: Columns, job: Reconciling, number: int) -> list[PieceFile]:
+def _send_implied(missing: Columns, job: Reconciling, number: int) -> list[ShuffleFile]:
     lengths = _lengths(missing)
     tables: list[Columns] = []
     for length in np.unique(lengths):
-        lines = taken(missing, lengths == length)
+        lines = take_rows(missing, lengths == length)
         counts = -lines["count"] * (1 + job.listed.rounding)
         tables += job.listed.rows_of(_ngram_columns(lines)[:length], counts)
     if not tables:
         return []
-    return [PieceFile.write(f"{job.path}-{number}", job.routing.partition(concatenate(tables)))]
+    return [ShuffleFile.write(f"{job.path}-{number}", job.routing.partition(concatenate(tables)))]

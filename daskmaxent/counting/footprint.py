@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from daskmaxent.counting.corpus_size import RunSize
-from daskmaxent.counting.recipe import Recipe
+from daskmaxent.counting.recipe import CorpusConfig
 from daskmaxent.symbols.alphabet import WORD_COPIES
 
 _STEP_BYTES = 300
@@ -19,12 +19,12 @@ _CONDITIONED_BYTES, _ROW_BYTES = 70, 60
 _BRANCH_BYTES = 148
 
 
-def between_tasks(shared_features: Any, word_bytes: float) -> Any:
+def bytes_between_sweeps(shared_features: Any, word_bytes: float) -> Any:
     """What the coordinator needs to take a step, or to read or write the vocabulary."""
     return _STEP_BYTES * shared_features + WORD_COPIES * word_bytes
 
 
-class Footprint(NamedTuple):
+class MemoryEstimate(NamedTuple):
     """Every n-gram is taken to have a context of its own, as nearly all long ones have."""
 
     order: int
@@ -34,9 +34,9 @@ class Footprint(NamedTuple):
     """Of the sums, for each feature."""
 
     @classmethod
-    def of(cls, recipe: Recipe, size: RunSize) -> "Footprint":
+    def of(cls, recipe: CorpusConfig, size: RunSize) -> "MemoryEstimate":
         """Before the features are chosen."""
-        columns = sum(kind.most_firing for kind in recipe.kinds) if size.is_iis else 1
+        columns = sum(kind.most_firing for kind in recipe.templates) if size.is_iis else 1
         return cls(recipe.order, size.total.conditions > 0, recipe.keeps_every_token, columns)
 
     @property
@@ -44,20 +44,20 @@ class Footprint(NamedTuple):
         """The most that it adds to a shard."""
         return max(self.order - 1, 1)
 
-    def loaded(self, ngrams: Any, tokens: Any) -> Any:
+    def loaded_bytes(self, ngrams: Any, tokens: Any) -> Any:
         each = _LOADED_BYTES + _CONDITIONED_BYTES * self.is_conditioned
         return each * ngrams + _ROW_BYTES * self.by_token * tokens
 
-    def visit(self, ngrams: Any, tokens: Any) -> Any:
+    def visit_bytes(self, ngrams: Any, tokens: Any) -> Any:
         """Loading a shard, summing over it, or writing its part of the model."""
         most = max(_SUMS_BYTES + 10 * (self.columns - 1), 8 * (self.order - 1))
-        return self.loaded(ngrams, tokens) + (_VISIT_BYTES + most) * ngrams
+        return self.loaded_bytes(ngrams, tokens) + (_VISIT_BYTES + most) * ngrams
 
-    def branch(self, ngrams: Any) -> Any:
+    def branch_bytes(self, ngrams: Any) -> Any:
         """What solving its largest branch adds to that."""
         return (_BRANCH_BYTES - _SUMS_BYTES) * ngrams
 
-    def of_shared(self, features: Any, tasks: int) -> Any:
+    def shared_bytes(self, features: Any, tasks: int) -> Any:
         """What they take from each task, with its part of the coordinator's."""
         is_dense = self.is_conditioned or self.by_token
         own = _DENSE_TASK_BYTES + 24 * (self.columns - 1) if is_dense else _TASK_BYTES

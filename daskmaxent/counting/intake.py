@@ -9,12 +9,12 @@ from typing import Any
 
 from daskmaxent.corpus import source
 from daskmaxent.corpus.blocks import TextBlock
-from daskmaxent.corpus.parts import Part, cut_into_parts
-from daskmaxent.corpus.source import Opened, even_blocks
+from daskmaxent.corpus.parts import InputPart, cut_into_parts
+from daskmaxent.corpus.source import CorpusPass, even_blocks
 from daskmaxent.counting.digest import Digest
 from daskmaxent.counting.listed import Orders
-from daskmaxent.counting.recipe import Recipe
-from daskmaxent.counting.room import Room
+from daskmaxent.counting.recipe import CorpusConfig
+from daskmaxent.counting.room import TaskBudget
 from daskmaxent.counting.tokenizing import (
     Tokenized,
     Tokenizing,
@@ -22,7 +22,7 @@ from daskmaxent.counting.tokenizing import (
     tokenize_block,
     tokenize_part,
 )
-from daskmaxent.long_lines import LongText
+from daskmaxent.long_lines import LongTextStats
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 
@@ -37,7 +37,7 @@ class Intake:
     """Iterating tokenises the corpus, and yields the results in the order of the text."""
 
     def __init__(
-        self, corpus: Opened, recipe: Recipe, scratch: str, runtime: Runtime, stores: bool
+        self, corpus: CorpusPass, recipe: CorpusConfig, scratch: str, runtime: Runtime, stores: bool
     ) -> None:
         self.digest, self.documents = Digest(), 0
         self.respelled: Counter[tuple[str, str]] = Counter()
@@ -46,9 +46,14 @@ class Intake:
         self._scratch, self._runtime, self._starts_document = scratch, runtime, True
         self._bytes = sum(file.size or 0 for file in corpus.files)
         self._is_sized = all(file.size is not None for file in corpus.files)
-        reading = corpus.reader.options, recipe.reads_labels, recipe.weighing, _working_folder()
+        reading = (
+            corpus.reader.options,
+            recipe.reads_labels,
+            recipe.weight_source,
+            _working_folder(),
+        )
         self._job = Tokenizing(
-            recipe.rules, *reading, scratch if stores else None, runtime.task_bytes
+            recipe.normalizer, *reading, scratch if stores else None, runtime.task_bytes
         )
 
     @property
@@ -56,28 +61,28 @@ class Intake:
         return self._reader.bytes_read / self._bytes if self._bytes and self._is_sized else None
 
     def __iter__(self) -> Iterator[Tokenized]:
-        runtime, long_lines = self._runtime, self._reader.faults.long_lines
-        long_lines.keep_within(runtime.widest_bytes)
-        with long_lines.excusing_errors():
+        runtime, long_lines = self._runtime, self._reader.bad_records.long_lines
+        long_lines.limit_memory(runtime.max_task_bytes)
+        with long_lines.suppress_errors():
             yield from self._tokenized()
         if long_lines.left_out:
-            needed = max(counting_bytes(line.in_block()) for line in long_lines.left_out)
-            runtime.widen(needed)
+            needed = max(counting_bytes(line.with_margin()) for line in long_lines.left_out)
+            runtime.request_task_bytes(needed)
             otherwise = ", or put one sentence on each line"
-            raise Room.of(runtime).refusal(needed, "A very long line", otherwise)
+            raise TaskBudget.of(runtime).refusal(needed, "A very long line", otherwise)
 
     def _tokenized(self) -> Iterator[Tokenized]:
-        pieces = self._corpus.pieces
+        pieces = self._corpus.raw_blocks
         if parts := self._parts():
             read = 0
             for done in self._read_by_workers(parts):
                 read += 1
                 yield done
-            pieces = self._reader.spans(chain.from_iterable(parts[read:]))
+            pieces = self._reader.read_spans(chain.from_iterable(parts[read:]))
         yield from self._read_here(pieces)
         self._corpus.finish()
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[InputPart]:
         # What such kinds find depends on where blocks end, and only one reader can know that.
         if self._recipe.reads_document:
             return []
@@ -91,7 +96,7 @@ class Intake:
             return []
         return parts if largest < _LARGEST_SHARE * self._bytes else []
 
-    def _read_by_workers(self, parts: list[Part]) -> Iterator[Tokenized]:
+    def _read_by_workers(self, parts: list[InputPart]) -> Iterator[Tokenized]:
         """As far as the first part that they cannot read."""
         parts = list(takewhile(lambda part: part[0].file.size is not None, parts))
         begun = (sum(span.begins_file and span.size > 0 for span in part) for part in parts)
@@ -101,7 +106,7 @@ class Intake:
         with closing(results):
             for part, result in zip(parts, takewhile(bool, results), strict=False):
                 done, report, ends_document = result
-                self._starts_document |= self._reader.absorb(part, report)
+                self._starts_document |= self._reader.merge(part, report)
                 self._add(done, self._starts_document and done.first_starts_document is False)
                 has_no_sentence = done.first_starts_document is None
                 self._starts_document = ends_document or (self._starts_document and has_no_sentence)
@@ -115,7 +120,7 @@ class Intake:
         blocks = even_blocks(pieces, self._reader.verbatim, self._starts_document)
         for run in self._runs(blocks):
             numbered = enumerate(run, done_count)
-            arguments = ((runtime.share(each, path(n)), n, self._job) for n, each in numbered)
+            arguments = ((runtime.broadcast(each, path(n)), n, self._job) for n, each in numbered)
             for done in runtime.map(tokenize_block, arguments):
                 files.remove(path(done_count))
                 done_count += 1
@@ -124,15 +129,15 @@ class Intake:
 
     def _runs(self, blocks: Iterator[TextBlock]) -> Iterator[Iterable[TextBlock]]:
         """Blocks that may be tokenised side by side. A long one goes alone, if it fits."""
-        for long_text, run in groupby(blocks, lambda block: LongText.if_long(block.text)):
+        for long_text, run in groupby(blocks, lambda block: LongTextStats.if_long(block.text)):
             if long_text is None:
                 yield run
                 continue
-            self._runtime.widen(counting_bytes(long_text))
+            self._runtime.request_task_bytes(counting_bytes(long_text))
             if counting_bytes(long_text) <= self._runtime.task_bytes:
                 yield from ([block] for block in run)
             else:
-                self._reader.faults.long_lines.left_out += [long_text for _ in run]
+                self._reader.bad_records.long_lines.left_out += [long_text for _ in run]
 
     def _add(self, done: Tokenized, adds_start: bool) -> None:
         self.digest = self.digest.followed_by(done.digest, adds_start)

@@ -18,9 +18,9 @@ import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.errors import InputError, warn
-from daskmaxent.expansion.terms import history_names
+from daskmaxent.expansion.terms import history_columns
 from daskmaxent.storage.columns import Columns
-from daskmaxent.symbols.alphabet import ABSENT, END, MARKERS, START, UNKNOWN, Alphabet
+from daskmaxent.symbols.alphabet import ABSENT, END, MARKERS, START, UNKNOWN, Vocabulary
 from daskmaxent.symbols.tokenizer import TokenBlock
 
 _ROUNDING = 2e-5
@@ -31,7 +31,7 @@ _MANY_LINES = 500
 
 def _marker_ids(block: TokenBlock) -> Ints:
     """By token: the id of a marker, and `ABSENT` for a word."""
-    return Alphabet.of(MARKERS).ids(block.words, ABSENT).take(block.tokens)
+    return Vocabulary.of(MARKERS).ids(block.words, ABSENT).take(block.tokens)
 
 
 def predicting(block: TokenBlock) -> Floats:
@@ -186,7 +186,7 @@ class Listed(NamedTuple):
         return self._table([np.full(len(counts), START, np.int32), *histories], counts)
 
     def _table(self, ngrams: list[Ints], counts: Floats) -> Columns:
-        names = ["word", *history_names(self.order)]
+        names = ["word", *history_columns(self.order)]
         padding = [np.full(len(counts), ABSENT, np.int32)] * self.order
         return dict(zip(names, ngrams + padding, strict=False)) | {"count": counts}
 

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats, Ints, Longs
-from daskmaxent.compiled import Use, kernel
+from daskmaxent.arrays import Bools, Floats, Ints, Longs
+from daskmaxent.compiled import KernelUse, kernel
 from daskmaxent.counting.prepared import shard_name
-from daskmaxent.counting.room import Room
+from daskmaxent.counting.room import TaskBudget
 from daskmaxent.counting.sorting import stable_order
 from daskmaxent.errors import InputError
 from daskmaxent.kinds.pairs import PairCounts
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Draft, Receipt
-from daskmaxent.storage.pieces import Piece, PieceFile
+from daskmaxent.storage.folder import Draft, FileInfo
+from daskmaxent.storage.pieces import ShuffleFile, ShufflePiece
 
 MOST_ROWS = MOST_COUNT = 2**31 - 1
 _SORTING_BYTES = 36
@@ -30,17 +30,17 @@ _BIGRAMS_AT_ONCE = 1 << 18
 class Merging(NamedTuple):
     """What is the same for every shard."""
 
-    spills: list[PieceFile]
+    spills: list[ShuffleFile]
     by_token: bool
     is_weighted: bool
     words: int
     split_words: int
     draft: Draft
-    room: Room
+    room: TaskBudget
 
 
 class Merged(NamedTuple):
-    receipts: list[Receipt]
+    receipts: list[FileInfo]
     tokens: list[int]
     """Of weighted text, the rows."""
     split_bigrams: PairCounts
@@ -51,8 +51,8 @@ class Merged(NamedTuple):
         return Merged(*lists, bigrams)
 
 
-@kernel(Use.TRAINING)
-def _count_words_in_runs(starts_run: Flags, words: Ints, newest: Ints, counts: Floats) -> None:
+@kernel(KernelUse.TRAINING)
+def _count_words_in_runs(starts_run: Bools, words: Ints, newest: Ints, counts: Floats) -> None:
     """Put each word's count within a run on its first row there, and leave 0 on the others."""
     run = 0
     for row in range(len(words)):
@@ -103,7 +103,9 @@ def with_narrow_counts(rows: Columns) -> Columns:
 class _Sorter:
     """Gathers rows, and adds up those that repeat whenever its room is full."""
 
-    def __init__(self, job: Merging, number: int, pieces: Sequence[Piece], like: Columns) -> None:
+    def __init__(
+        self, job: Merging, number: int, pieces: Sequence[ShufflePiece], like: Columns
+    ) -> None:
         self._job, self._number = job, number
         row_bytes = sum(column.itemsize for column in like.values())
         self._to_come = sum(piece.size for piece in pieces) // row_bytes  # or a few less

@@ -1,6 +1,6 @@
 """Reading a prepared corpus. docs/formats.md describes its tables."""
 
-from daskmaxent.counting.recipe import Recipe
+from daskmaxent.counting.recipe import CorpusConfig
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder, FolderType
@@ -16,10 +16,10 @@ def leftovers_name(number: int) -> str:
     return f"leftovers-{number:05}"
 
 
-class Prepared(Folder):
+class PreparedCorpus(Folder):
     @property
-    def recipe(self) -> Recipe:
-        return Recipe.from_json(self.description["recipe"])
+    def config(self) -> CorpusConfig:
+        return CorpusConfig.from_json(self.description["recipe"])
 
     @property
     def shards(self) -> int:
@@ -32,14 +32,14 @@ class Prepared(Folder):
 
     def leftovers(self, number: int) -> list[Columns]:
         """A shard's rows that count for their histories alone, as a table or none."""
-        if not self.has_leftovers or leftovers_name(number) not in self.receipts:
+        if not self.has_leftovers or leftovers_name(number) not in self.file_infos:
             return []
         rows = self.read(leftovers_name(number))
         return [rows | {"count": rows["count"] * float(self.description["leftover_share"])}]
 
     def shard_bytes(self, number: int) -> int:
         names = {shard_name(number), leftovers_name(number)}
-        return sum(self.receipts[name].size for name in names if name in self.receipts)
+        return sum(self.file_infos[name].size for name in names if name in self.file_infos)
 
     def routing(self) -> Routing:
         shard_of_word = self.read("vocabulary")["shard"]

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from daskmaxent.arrays import Floats, Longs
-from daskmaxent.corpus.parts import fewest_words
-from daskmaxent.corpus.source import Opened
+from daskmaxent.corpus.parts import estimate_min_words
+from daskmaxent.corpus.source import CorpusPass
 from daskmaxent.counting import sending, sizing
 from daskmaxent.counting.corpus_size import (
-    WEIGHING_A_PRIOR,
+    PRIOR_MEMORY_FACTOR,
     CorpusSize,
     RunSize,
     estimated_size,
@@ -26,69 +26,81 @@ from daskmaxent.counting.corpus_size import (
 )
 from daskmaxent.counting.count_file_shards import Reconciled, Reconciling, reconcile_shard
 from daskmaxent.counting.digest import digest_by_blocks, is_by_blocks
-from daskmaxent.counting.footprint import Footprint
+from daskmaxent.counting.footprint import MemoryEstimate
 from daskmaxent.counting.intake import Intake
 from daskmaxent.counting.listed import Listed
 from daskmaxent.counting.merging import Merged, Merging, merge_shard, with_narrow_counts
-from daskmaxent.counting.prepared import PREPARED, Prepared
-from daskmaxent.counting.recipe import Recipe
-from daskmaxent.counting.room import Room, even_runs, with_room
+from daskmaxent.counting.prepared import PREPARED, PreparedCorpus
+from daskmaxent.counting.recipe import CorpusConfig
+from daskmaxent.counting.room import TaskBudget, balanced_slices, retry_with_memory
 from daskmaxent.counting.sending import Batch, Sent
 from daskmaxent.counting.stretches import choose_stretches
 from daskmaxent.counting.tokenizing import StoredBlock, Tokenized, read_tokens
 from daskmaxent.counting.visibility import check_workers_see
 from daskmaxent.errors import InputError, warn
 from daskmaxent.expansion.terms import Pairs
-from daskmaxent.kinds.kind import MAX_CONDITIONS, Survey
+from daskmaxent.kinds.kind import MAX_CONDITIONS, BlockSample
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime, T
 from daskmaxent.runtime.budget import NotEnoughMemory
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import concatenate
-from daskmaxent.storage.folder import Draft, Receipt, drafting
-from daskmaxent.storage.pieces import PieceFile
-from daskmaxent.symbols.alphabet import END, START, UNKNOWN, Alphabet, Alphabets, vocabulary_tables
+from daskmaxent.storage.folder import Draft, FileInfo, open_draft
+from daskmaxent.storage.pieces import ShuffleFile
+from daskmaxent.symbols.alphabet import (
+    END,
+    START,
+    UNKNOWN,
+    Alphabets,
+    Vocabulary,
+    vocabulary_tables,
+)
 from daskmaxent.symbols.coverage import coverage
 from daskmaxent.symbols.tokenizer import TokenBlock
-from daskmaxent.symbols.vocabulary import Limits, WordCounts, choose_vocabulary
+from daskmaxent.symbols.vocabulary import VocabLimits, WordCounts, choose_vocabulary
 
 _SAMPLED_BLOCKS = 16
 """What is too costly to find out on the whole corpus is found on at most this many blocks."""
 _BATCH_TOKENS, _BATCH_TOKENS_A_SHARD, _BATCH_TOKENS_A_WORD = 8_000_000, 50_000, 10
 """Each batch searches the vocabulary, and writes at least one piece for each shard."""
 _BYTES_AN_ID = 4
-_LARGER_DISK = "Name a folder on a larger disk with --work-dir, or for `prepare` with -o"
+_LARGER_DISK = "Name a folder on a larger disk with --work-dir, or for `write_prepared` with -o"
 
 
-class Text(NamedTuple):
+class RawCorpus(NamedTuple):
     """A corpus still to be read, and what to make of it."""
 
-    corpus: Opened
-    recipe: Recipe
-    limits: Limits
+    corpus: CorpusPass
+    config: CorpusConfig
+    limits: VocabLimits
     size: RunSize
     """Is told the corpus's size, even if that is too large."""
-    prior: Alphabet | None = None
+    prior: Vocabulary | None = None
     """The words of a model whose n-grams the shards will have to hold as well."""
     check_words: Callable[[int], None] | None = None
     """Is told the vocabulary's size before the n-grams are counted."""
 
 
-def is_source_of(prepared: Prepared, text: Text, scratch: str, runtime: Runtime) -> bool:
+def is_source_of(prepared: PreparedCorpus, text: RawCorpus, scratch: str, runtime: Runtime) -> bool:
     digest: str = prepared.description["digest"]
     if is_by_blocks(digest):
         return digest_by_blocks(text.corpus.blocks()) == digest
-    intake = Intake(text.corpus, text.recipe, scratch, runtime, stores=False)
+    intake = Intake(text.corpus, text.config, scratch, runtime, stores=False)
     for _ in intake:
         pass
     return str(intake.digest) == digest
 
 
-def prepare(
-    text: Text, path: str, shards: int | None, runtime: Runtime, progress: Progress, durable: bool
-) -> Prepared:
-    with drafting(path, PREPARED, durable) as draft:
-        preparation = _Preparation(text.recipe, draft, runtime, progress)
+def write_prepared(
+    text: RawCorpus,
+    path: str,
+    shards: int | None,
+    runtime: Runtime,
+    progress: Progress,
+    durable: bool,
+) -> PreparedCorpus:
+    with open_draft(path, PREPARED, durable) as draft:
+        preparation = _Preparation(text.config, draft, runtime, progress)
         files.make_folder(preparation.scratch)
         check_workers_see(preparation.scratch, f"work folder {path}", runtime)
         with progress.stage("tokenise", "Reading and tokenising the corpus"):
@@ -106,7 +118,7 @@ def prepare(
             preparation.merge(routed, alphabets.history)
         files.remove(preparation.scratch)
         draft.publish(preparation.receipts, preparation.description)
-    return Prepared.open(path, PREPARED)
+    return PreparedCorpus.open(path, PREPARED)
 
 
 _ByWord = Callable[[TokenBlock], Floats]
@@ -120,17 +132,17 @@ def _weights_by_word(block: TokenBlock) -> Floats:
     return np.bincount(block.tokens, np.repeat(cast(Floats, block.weights), block.lengths))
 
 
-def _add_words(one: WordCounts, other: WordCounts, room: Room) -> WordCounts:
+def _add_words(one: WordCounts, other: WordCounts, room: TaskBudget) -> WordCounts:
     what = f"Counting over {max(len(one.words), len(other.words)):,} distinct words"
     room.check(one.bytes_to_add + other.bytes_to_add, what)
     return WordCounts.total([one, other])
 
 
-def _with_prior(words: Alphabet, prior: Alphabet) -> Longs:
+def _with_prior(words: Vocabulary, prior: Vocabulary) -> Longs:
     """The counts of both, with the prior's new words last; raised, to leave room for weighing."""
-    united, ids = words.united(prior)
+    united, ids = words.extended(prior)
     united.counts[ids] += prior.counts
-    return np.ceil(WEIGHING_A_PRIOR * united.counts).astype(np.int64)
+    return np.ceil(PRIOR_MEMORY_FACTOR * united.counts).astype(np.int64)
 
 
 def _remove(paths: list[str]) -> None:
@@ -139,23 +151,25 @@ def _remove(paths: list[str]) -> None:
 
 
 class _Preparation:
-    def __init__(self, recipe: Recipe, draft: Draft, runtime: Runtime, progress: Progress) -> None:
+    def __init__(
+        self, recipe: CorpusConfig, draft: Draft, runtime: Runtime, progress: Progress
+    ) -> None:
         self.recipe, self.draft, self.runtime, self.progress = recipe, draft, runtime, progress
         self.scratch = files.join(draft.path, draft.data, "scratch")
-        self.receipts: list[Receipt] = []
+        self.receipts: list[FileInfo] = []
         self.description: dict[str, Any] = {"recipe": recipe.to_json()}
         self.blocks: list[StoredBlock] = []
-        self.values = [0] * len(recipe.kinds)
+        self.values = [0] * len(recipe.templates)
         """Of each kind, such as the number of topics."""
         self.listed: Listed | None = None
         self.sentence_starts = 0.0
         """Of count files."""
-        self.tallies = [kind.tally() for kind in recipe.kinds]
+        self.tallies = [kind.tally() for kind in recipe.templates]
 
-    def tokenize(self, text: Text) -> Alphabets:
+    def tokenize(self, text: RawCorpus) -> Alphabets:
         recipe, words = self.recipe, 0
         ids_a_word = 1 + recipe.order * (not recipe.drop_unknown)
-        self._check_disk(fewest_words(text.corpus.files, text.corpus.reader) * ids_a_word)
+        self._check_disk(estimate_min_words(text.corpus.files, text.corpus.reader) * ids_a_word)
         intake = Intake(text.corpus, recipe, self.scratch, self.runtime, stores=True)
         for done in intake:
             self.blocks += done.blocks
@@ -180,14 +194,16 @@ class _Preparation:
         vocabulary, left_out = choose_vocabulary(counts, intake.respelled, sentences, text.limits)
         self.by_rows = self._by_rows(vocabulary, lines) if by_word else vocabulary
         """The vocabulary, with the counts that sizes depend on."""
-        if not sentences and text.limits.known is None:  # A prior knows how sentences end.
+        if not sentences and text.limits.prior_words is None:  # A prior knows how sentences end.
             warn("The counts have no </s>, so the model will hardly ever end a sentence.")
         self.receipts.append(self.draft.write("left_out", {"word": left_out.symbols}))
-        share = coverage(vocabulary, left_out, text.limits.listed)
+        share = coverage(vocabulary, left_out, text.limits.word_list)
         if self.listed and share < 1:
             is_cut = intake.orders.shows_cutoff(self.listed.lengths[-1], self.sentence_starts)
             self.listed = self.listed._replace(omits_unknown=is_cut)
-        has_unknown = recipe.limits_vocabulary or vocabulary.counts[UNKNOWN] or text.limits.known
+        has_unknown = (
+            recipe.limits_vocabulary or vocabulary.counts[UNKNOWN] or text.limits.prior_words
+        )
         if recipe.drop_unknown and not has_unknown:
             warn("--drop-unknown does nothing: every word is known. Add --vocab or --max-vocab.")
         corpus = {"sentences": sentences, "words": words, "documents": documents}
@@ -203,16 +219,16 @@ class _Preparation:
         commonest_pair = sum(block.commonest_pair for block in self.blocks)
         size = CorpusSize.of(self.by_rows, commonest_pair)
         size = size._replace(counting_bytes=sending.bytes_for_words(size.words, size.word_bytes))
-        return size.with_kinds(self.recipe.kinds, self.values)
+        return size.with_kinds(self.recipe.templates, self.values)
 
-    def estimated_size(self, text: Text) -> CorpusSize:
+    def estimated_size(self, text: RawCorpus) -> CorpusSize:
         """Without the vocabulary."""
-        long_lines = text.corpus.reader.faults.long_lines.left_out
+        long_lines = text.corpus.reader.bad_records.long_lines.left_out
         size = estimated_size(self.blocks, text.limits, self.runtime)
         size = size.plus(size_of_lines(long_lines))
-        return size.with_kinds(self.recipe.kinds, self.values)
+        return size.with_kinds(self.recipe.templates, self.values)
 
-    def route(self, alphabets: Alphabets, shards: int | None, text: Text) -> list[PieceFile]:
+    def route(self, alphabets: Alphabets, shards: int | None, text: RawCorpus) -> list[ShuffleFile]:
         recipe, words, runtime = self.recipe, self.by_rows, self.runtime
         rows = words.counts.sum() - words.counts[UNKNOWN] * recipe.drop_unknown
         self._check_disk(int(rows) * recipe.order)
@@ -220,7 +236,7 @@ class _Preparation:
         sending.make_room_for(words.symbols, runtime)
         counts = words.counts if text.prior is None else _with_prior(words, text.prior)
         size = text.size.total._replace(words=len(counts))
-        footprint = Footprint.of(recipe, text.size)
+        footprint = MemoryEstimate.of(recipe, text.size)
         routing = sizing.choose_routing(counts, size, footprint, shards, runtime)
         self.routing = routing = routing._replace(shard_of_word=routing.shard_of_word[: len(words)])
         tables = vocabulary_tables(alphabets.history, shard=routing.shard_of_word)
@@ -232,11 +248,11 @@ class _Preparation:
             arguments = ((task, self.blocks[number], symbols) for number in sampled)
             return list(runtime.map(sending.survey_block, arguments))
 
-        survey = Survey(len(sampled), on_sample, self.progress.note)
-        findings = [each.survey(survey) for each in self.tallies]
+        survey = BlockSample(len(sampled), on_sample, self.progress.note)
+        findings = [each.fit_sample(survey) for each in self.tallies]
         stretches = np.empty(0, np.int64) if self.listed else choose_stretches(self.blocks)
 
-        def send(room: Room) -> Sent:
+        def send(room: TaskBudget) -> Sent:
             batches = list(self._batches(words, room))
             places = batches, sampled, stretches, self.listed, self.draft, self.scratch, room
             job = sending.Sending(recipe, findings, words.symbols, routing, *places)
@@ -244,7 +260,7 @@ class _Preparation:
             arguments, join = self._numbered(job, "send", len(batches)), Sent.joined
             return runtime.reduce(sending.send_batch, arguments, partial(join, room=room), shown)
 
-        sent = with_room(runtime, send)
+        sent = retry_with_memory(runtime, send)
         self._discard(block.file for block in self.blocks)
         self.receipts += sent.receipts
         if held := [file.piece(0).read() for file in sent.held_out]:
@@ -256,7 +272,7 @@ class _Preparation:
             self.description |= entries
         return sent.spills
 
-    def merge(self, spills: list[PieceFile], words: Alphabet) -> None:
+    def merge(self, spills: list[ShuffleFile], words: Vocabulary) -> None:
         if self.listed:
             done = self._reconcile(spills, self.listed, words)
         else:
@@ -271,14 +287,18 @@ class _Preparation:
         self.description |= {"split_words": self.routing.split_words, "shard_tokens": done.tokens}
 
     def _on_each_shard(
-        self, spills: list[PieceFile], task: Callable[..., T], join: Callable[[T, T], T], *more: Any
+        self,
+        spills: list[ShuffleFile],
+        task: Callable[..., T],
+        join: Callable[[T, T], T],
+        *more: Any,
     ) -> T:
         """Run `task(a Merging, the shard's number, *more)`."""
         shards, split_words, of_word = self.routing
         by_token = self.recipe.keeps_every_token
-        is_weighted = self.recipe.weighing.is_used
+        is_weighted = self.recipe.weight_source.is_used
 
-        def run(room: Room) -> T:
+        def run(room: TaskBudget) -> T:
             job = Merging(
                 spills, by_token, is_weighted, len(of_word), split_words, self.draft, room
             )
@@ -286,14 +306,14 @@ class _Preparation:
             arguments = [(*first, *more) for first in self._numbered(job, "merge", shards)]
             return self.runtime.reduce(task, arguments, join, shown)
 
-        return with_room(self.runtime, run)
+        return retry_with_memory(self.runtime, run)
 
-    def _reconcile(self, spills: list[PieceFile], listed: Listed, words: Alphabet) -> Merged:
+    def _reconcile(self, spills: list[ShuffleFile], listed: Listed, words: Vocabulary) -> Merged:
         """Each pass completes the longest length that lacks n-grams."""
         added, missing = [], None
         if listed.longest_history:
             pieces = self.routing.partition(listed.rows_of_start(self.sentence_starts))
-            added.append(PieceFile.write(files.join(self.scratch, "starts"), pieces))
+            added.append(ShuffleFile.write(files.join(self.scratch, "starts"), pieces))
         for attempt in range(len(listed.lengths)):
             path = files.join(self.scratch, f"implied-{attempt}")
             job = self._share(Reconciling(listed, self.routing, spills, path), "reconcile")
@@ -311,29 +331,31 @@ class _Preparation:
         return done.merged
 
     def _check_disk(self, ids: int) -> None:
-        files.check_room(self.draft.path, _BYTES_AN_ID * ids, "counting this text", _LARGER_DISK)
+        files.check_disk_space(
+            self.draft.path, _BYTES_AN_ID * ids, "counting this text", _LARGER_DISK
+        )
 
     def _share(self, value: Any, name: str) -> Any:
-        return self.runtime.share(value, files.join(self.scratch, name))
+        return self.runtime.broadcast(value, files.join(self.scratch, name))
 
     def _numbered(self, job: Any, name: str, tasks: int) -> list[tuple[Any, int]]:
         shared = self._share(job, name)
         return [(shared, number) for number in range(tasks)]
 
-    def _discard(self, dead: Iterable[PieceFile]) -> None:
+    def _discard(self, dead: Iterable[ShuffleFile]) -> None:
         """Only once a stage has ended: until then, a lost worker's tasks may be run again."""
         paths = [file.path for file in dead]
         tasks = min(max(self.runtime.threads, 1), len(paths))
         list(self.runtime.map(_remove, ((paths[first::tasks],) for first in range(tasks))))
 
     def _word_counts(self, by_word: _ByWord | None) -> WordCounts:
-        def count(room: Room) -> WordCounts:
+        def count(room: TaskBudget) -> WordCounts:
             sizes, most = [block.hashing_bytes for block in self.blocks], room.task_bytes / 2
-            runs = even_runs(sizes, most, self.runtime.threads)
+            runs = balanced_slices(sizes, most, self.runtime.threads)
             groups = [(self.blocks[run], by_word) for run in runs]
             return self.runtime.reduce(_count_words, groups, partial(_add_words, room=room))
 
-        return with_room(self.runtime, count)
+        return retry_with_memory(self.runtime, count)
 
     def _listed(self, intake: Intake) -> Listed:
         listed = Listed.of(intake.orders, self.recipe.order, intake.has_fractions)
@@ -341,15 +363,15 @@ class _Preparation:
             self.progress.note(f"The counts go up to order {longest}; --order is {listed.order}")
         return listed
 
-    def _by_rows(self, vocabulary: Alphabet, lines: int) -> Alphabet:
+    def _by_rows(self, vocabulary: Vocabulary, lines: int) -> Vocabulary:
         words, counts = self._word_counts(self.listed.rows_by_word if self.listed else None)
         counts = np.ceil(np.bincount(vocabulary.ids(words), counts, len(vocabulary)))
         counts[END], counts[START] = max(counts[START], 1) if self.listed else lines, 0
         return replace(vocabulary, counts=counts.astype(np.int64))
 
     def _notice(self, done: Tokenized) -> None:
-        tallies, labels = zip(self.recipe.kinds, self.tallies, strict=True), list(done.labels)
-        sizes = {kind.name: each.values(labels, done.lacks_labels) for kind, each in tallies}
+        tallies, labels = zip(self.recipe.templates, self.tallies, strict=True), list(done.labels)
+        sizes = {kind.name: each.add_labels(labels, done.lacks_labels) for kind, each in tallies}
         self.values = list(sizes.values())
         if math.prod(filter(None, sizes.values())) > MAX_CONDITIONS:
             found = " and ".join(f"{size:,} {name}s" for name, size in sizes.items() if size)
@@ -358,19 +380,19 @@ class _Preparation:
                 "Check --topic-column, use --topics K to find fewer, or --topic-words 0 for none."
             )
 
-    def _batches(self, words: Alphabet, room: Room) -> Iterator[Batch]:
-        kinds, first_word, shards = self.recipe.kinds, 0, self.routing.shards
+    def _batches(self, words: Vocabulary, room: TaskBudget) -> Iterator[Batch]:
+        kinds, first_word, shards = self.recipe.templates, 0, self.routing.shards
         most = max(_BATCH_TOKENS, _BATCH_TOKENS_A_SHARD * shards, _BATCH_TOKENS_A_WORD * len(words))
         # A batch holds all its blocks' lists of words.
         hashing_bytes = sum(block.hashing_bytes for block in self.blocks)
         most = min(most, int(words.counts.sum()) * room.task_bytes // (2 * hashing_bytes) + 1)
         sizes = [block.words + block.sentences for block in self.blocks]
-        memories = [kind.first_memory(bos=True) for kind in kinds]
+        memories = [kind.initial_state(bos=True) for kind in kinds]
         # A block ends with a sentence, after which most kinds start afresh.
         remembering = (n for n, memory in enumerate(memories) if memory is not None)
-        remembering = (n for n in remembering if kinds[n] is not self.recipe.stage)  # Counts none.
+        remembering = (n for n in remembering if kinds[n] is not self.recipe.cache)  # Counts none.
         lasting = [n for n in remembering if kinds[n].in_use and kinds[n].outlasts_sentence]
-        for run in even_runs(sizes, most, self.runtime.threads):
+        for run in balanced_slices(sizes, most, self.runtime.threads):
             blocks = self.blocks[run]
             yield Batch(blocks, run.start, first_word, tuple(memories))
             first_word += sum(block.words for block in blocks)

@@ -10,20 +10,20 @@ import pyarrow as pa
 
 from daskmaxent.arrays import Longs
 from daskmaxent.counting.listed import Listed
-from daskmaxent.counting.recipe import Recipe
-from daskmaxent.counting.room import Room, make_room
-from daskmaxent.counting.shard_splitting import FEWER_SHARED
+from daskmaxent.counting.recipe import CorpusConfig
+from daskmaxent.counting.room import TaskBudget, ensure_task_memory
+from daskmaxent.counting.shard_splitting import MAX_VOCAB_HINT
 from daskmaxent.counting.stretches import in_stretches
 from daskmaxent.counting.tokenizing import StoredBlock, read_tokens
 from daskmaxent.expansion.routing import Routing
-from daskmaxent.expansion.terms import Nested
-from daskmaxent.kinds.kind import Block, BlockPlace, Kind
+from daskmaxent.expansion.terms import NgramTerms
+from daskmaxent.kinds.kind import BlockStart, CorpusBlock, FeatureTemplate
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, concatenate
-from daskmaxent.storage.folder import Draft, Receipt
-from daskmaxent.storage.pieces import PieceFile
-from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet, Alphabets
+from daskmaxent.storage.folder import Draft, FileInfo
+from daskmaxent.storage.pieces import ShuffleFile
+from daskmaxent.symbols.alphabet import UNKNOWN, Alphabets, Vocabulary
 from daskmaxent.symbols.tokens import Tokens
 
 _SLICE_BYTES, _SLICE_BYTES_A_SHARD = 2 << 20, 1 << 14
@@ -44,7 +44,7 @@ class Batch(NamedTuple):
 class Sending(NamedTuple):
     """What is the same for every task."""
 
-    recipe: Recipe
+    recipe: CorpusConfig
     findings: Sequence[Any]
     """Of each kind's tally."""
     words: pa.Array
@@ -56,22 +56,22 @@ class Sending(NamedTuple):
     """If the inputs are count files."""
     draft: Draft
     scratch: str
-    room: Room
+    room: TaskBudget
 
 
 class Sent(NamedTuple):
-    spills: list[PieceFile]
+    spills: list[ShuffleFile]
     counted: list[Any]
-    receipts: list[Receipt]
-    held_out: list[PieceFile]
+    receipts: list[FileInfo]
+    held_out: list[ShuffleFile]
 
-    def joined(self, later: "Sent", room: Room) -> "Sent":
+    def joined(self, later: "Sent", room: TaskBudget) -> "Sent":
         counted = [_sum(*each, room) for each in zip(self.counted, later.counted, strict=True)]
         tables = self.receipts + later.receipts, self.held_out + later.held_out
         return Sent(self.spills + later.spills, counted, *tables)
 
 
-def _sum(one: Any, other: Any, room: Room) -> Any:
+def _sum(one: Any, other: Any, room: TaskBudget) -> Any:
     """Of two things that a kind counted."""
     if one is None or other is None:
         return other if one is None else one
@@ -85,30 +85,30 @@ def bytes_for_words(words: float, word_bytes: float) -> float:
 
 def make_room_for(words: pa.Array, runtime: Runtime) -> None:
     needed = bytes_for_words(len(words), words.nbytes)
-    make_room(runtime, needed, f"A vocabulary of {len(words):,} words", FEWER_SHARED)
+    ensure_task_memory(runtime, needed, f"A vocabulary of {len(words):,} words", MAX_VOCAB_HINT)
 
 
 def survey_block(task: Callable[[Tokens], Any], stored: StoredBlock, words: pa.Array) -> Any:
-    [(_, tokens)] = read_tokens([stored], Alphabet.of(words))
+    [(_, tokens)] = read_tokens([stored], Vocabulary.of(words))
     return task(tokens)
 
 
 def send_batch(job: Sending, number: int) -> Sent:
-    batch, kinds, words = job.batches[number], job.recipe.kinds, Alphabet.of(job.words)
+    batch, kinds, words = job.batches[number], job.recipe.templates, Vocabulary.of(job.words)
     alphabets, memories, first_word = Alphabets(words, words), [*batch.memories], batch.first_word
     spiller, receipts, held_out = _Spiller(job, number), [], []
     subtotals: list[list[Any]] = [[] for _ in kinds]
-    [nested] = (index for index, kind in enumerate(kinds) if kind.engine is Nested)
+    [nested] = (index for index, kind in enumerate(kinds) if kind.terms_type is NgramTerms)
     for at, (sentences, tokens) in enumerate(read_tokens(batch.blocks, words), batch.first_block):
         if job.listed:
             for rows in job.listed.rows(sentences, tokens.words, spiller.slice_rows):
                 is_kept = (rows["word"] != UNKNOWN) | (not job.recipe.drop_unknown)
                 spiller.add({name: column[is_kept] for name, column in rows.items()})
             continue
-        place = BlockPlace(at, first_word, at in job.sampled, tuple(memories))
+        place = BlockStart(at, first_word, at in job.sampled, tuple(memories))
         kept = tokens.outcomes != UNKNOWN if job.recipe.drop_unknown else None
         held = in_stretches(job.stretches, first_word, sentences.lengths)
-        block = Block(
+        block = CorpusBlock(
             place, sentences, tokens, alphabets, {"word": tokens.outcomes}, kept, held, {}
         )
         if sentences.weights is not None:
@@ -126,7 +126,7 @@ def send_batch(job: Sending, number: int) -> Sent:
             block = block._replace(predicted=held if kept is None else held & kept)
             slices = _slices(block, kinds[nested], memories[nested], spiller.slice_rows)
             path = files.join(job.scratch, f"held-out-{at}")
-            held_out.append(PieceFile.write(path, [concatenate(list(slices))]))
+            held_out.append(ShuffleFile.write(path, [concatenate(list(slices))]))
         receipts += job.draft.write_all(block.tables)
         first_word += len(sentences.tokens)
         del sentences, tokens, block  # Before the next are read.
@@ -135,19 +135,21 @@ def send_batch(job: Sending, number: int) -> Sent:
     return Sent(spiller.spills, totals, receipts, held_out)
 
 
-def _read(kind: Kind, block: Block, memory: Hashable) -> Hashable:
+def _read(kind: FeatureTemplate, block: CorpusBlock, memory: Hashable) -> Hashable:
     columns, memory = kind.read(block.tokens, memory)
     block.rows.update(columns)
     return memory
 
 
-def _slices(block: Block, nested: Kind, memory: Hashable, size: int) -> Iterator[Columns]:
+def _slices(
+    block: CorpusBlock, nested: FeatureTemplate, memory: Hashable, size: int
+) -> Iterator[Columns]:
     """The block's rows with their histories, which for a whole block could be far too large."""
     tokens = block.tokens
     for start in range(0, len(tokens.words), size):
         some = slice(start, start + size)
         ids = tokens.words[some], tokens.outcomes[some], tokens.starts_document[some]
-        sliced = Tokens(*ids, tokens.written, tokens.written_as[some])
+        sliced = Tokens(*ids, tokens.written, tokens.written_index[some])
         histories, memory = nested.read(sliced, memory)
         others = {name: column[some] for name, column in block.rows.items()}
         rows = {"word": others["word"], **histories, **others}
@@ -157,7 +159,7 @@ def _slices(block: Block, nested: Kind, memory: Hashable, size: int) -> Iterator
 
 class _Spiller:
     def __init__(self, job: Sending, batch: int) -> None:
-        self.spills: list[PieceFile] = []
+        self.spills: list[ShuffleFile] = []
         self._routing, self._path = job.routing, files.join(job.scratch, f"histories-{batch}")
         shards, task_bytes = job.routing.shards, job.room.task_bytes
         # An upload keeps copies of its own.
@@ -169,7 +171,7 @@ class _Spiller:
         self._bytes = 0
 
     def add(self, rows: Columns) -> None:
-        self._held.append(self._routing.grouped(rows))
+        self._held.append(self._routing.sort_by_shard(rows))
         self._bytes += sum(column.nbytes for column in rows.values())
         if self._bytes >= self._most_bytes:
             self.spill()
@@ -177,7 +179,7 @@ class _Spiller:
     def spill(self) -> None:
         if self._held:
             pieces = map(self._piece, range(self._routing.shards))
-            self.spills.append(PieceFile.write(f"{self._path}-{len(self.spills)}", pieces))
+            self.spills.append(ShuffleFile.write(f"{self._path}-{len(self.spills)}", pieces))
         self._held, self._bytes = [], 0
 
     def _piece(self, shard: int) -> Columns:

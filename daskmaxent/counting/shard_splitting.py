@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats
+from daskmaxent.arrays import Bools, Floats
 from daskmaxent.counting.corpus_size import CorpusSize
-from daskmaxent.counting.footprint import Footprint, between_tasks
-from daskmaxent.counting.prepared import Prepared
-from daskmaxent.counting.room import make_room
+from daskmaxent.counting.footprint import MemoryEstimate, bytes_between_sweeps
+from daskmaxent.counting.prepared import PreparedCorpus
+from daskmaxent.counting.room import ensure_task_memory
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.symbols.alphabet import START
 
-FEWER_SHARED = ", or limit the vocabulary with --max-vocab"
+MAX_VOCAB_HINT = ", or limit the vocabulary with --max-vocab"
 WHOLE_WORD_SHARE = 0.75
 """The share of a task's memory for one unsplit word. The rest is for pieces of the split ones."""
 SHARD_FILL = 0.9
@@ -40,7 +40,7 @@ _LONG_TASK_TOKENS = 2_000_000
 _MOST_SPLIT_WORDS = 100_000
 
 
-class Needs(NamedTuple):
+class MemoryNeeds(NamedTuple):
     """Upper bounds for training."""
 
     task_bytes: float
@@ -52,7 +52,7 @@ class Needs(NamedTuple):
 class _Splits:
     """What training needs. Entry n of every array is for splitting the first n words."""
 
-    def __init__(self, tokens_after: Floats, size: CorpusSize, footprint: Footprint) -> None:
+    def __init__(self, tokens_after: Floats, size: CorpusSize, footprint: MemoryEstimate) -> None:
         self._size = size
         self._footprint = footprint
         self.likely_shared_ngrams = _shared_ngrams(tokens_after, _BIGRAM_EXPONENT, size.words)
@@ -62,19 +62,19 @@ class _Splits:
         # Of the largest word that stays whole.
         self.word_tokens = _suffix_maxima(tokens_after)
         self._word_ngrams = _suffix_maxima(most_ngrams(tokens_after, size.words, footprint))
-        self._word_visit_bytes = footprint.visit(self._word_ngrams, self.word_tokens)
+        self._word_visit_bytes = footprint.visit_bytes(self._word_ngrams, self.word_tokens)
 
         # Of the commonest pair, which is a branch of its own only once words are split.
         pair_tokens = np.full(len(tokens_after), min(size.commonest_pair, size.commonest_word))
         pair_tokens[0] = 0
         pair_ngrams = _most_ngrams_after_pair(pair_tokens, size.words, footprint)
-        self._pair_visit_bytes = footprint.visit(pair_ngrams, pair_tokens)
-        self.most_pair_bytes = self._pair_visit_bytes + footprint.branch(pair_ngrams)
+        self._pair_visit_bytes = footprint.visit_bytes(pair_ngrams, pair_tokens)
+        self.most_pair_bytes = self._pair_visit_bytes + footprint.branch_bytes(pair_ngrams)
 
         self.largest_branch = np.maximum(self._word_ngrams, pair_ngrams)
 
     def likely_shard_bytes(self) -> Floats:
-        word_bytes = self._word_visit_bytes + self._footprint.branch(self._word_ngrams)
+        word_bytes = self._word_visit_bytes + self._footprint.branch_bytes(self._word_ngrams)
         pair_bytes = _LIKELY_PAIR_SHARE * self.most_pair_bytes
         return _infinite_if_too_large(np.maximum(word_bytes / WHOLE_WORD_SHARE, pair_bytes))
 
@@ -82,13 +82,13 @@ class _Splits:
         """For a task that runs alone, on a shard that has both the largest word and the pair."""
         footprint = self._footprint
         visit_bytes = self._word_visit_bytes + self._pair_visit_bytes
-        solving_bytes = footprint.branch(self.largest_branch)
+        solving_bytes = footprint.branch_bytes(self.largest_branch)
         shard_bytes = _infinite_if_too_large((visit_bytes + solving_bytes) / WHOLE_WORD_SHARE)
         if shards:
             shard_bytes += _most_visit_bytes(self._size.tokens / shards, footprint) / SHARD_FILL
-        shared_bytes = footprint.of_shared(self.most_shared, 1)
+        shared_bytes = footprint.shared_bytes(self.most_shared, 1)
         in_a_sweep = np.maximum(shared_bytes + shard_bytes, shared_bytes / WHOLE_WORD_SHARE)
-        between_sweeps = between_tasks(self.most_shared, self._size.word_bytes)
+        between_sweeps = bytes_between_sweeps(self.most_shared, self._size.word_bytes)
         needed: Floats = np.maximum(in_a_sweep, between_sweeps)
         return needed
 
@@ -96,7 +96,7 @@ class _Splits:
 def choose_split(
     tokens_after: Floats,
     size: CorpusSize,
-    footprint: Footprint,
+    footprint: MemoryEstimate,
     shards: int | None,
     runtime: Runtime,
 ) -> tuple[int, float]:
@@ -109,9 +109,9 @@ def choose_split(
     _make_room_for(splits, size, footprint, runtime)
 
     likely_shared = splits.likely_shared_ngrams + size.other_features
-    shared_bytes = footprint.of_shared(likely_shared, runtime.threads)
+    shared_bytes = footprint.shared_bytes(likely_shared, runtime.threads)
     likely_bytes = shared_bytes + splits.likely_shard_bytes()
-    is_safe = splits.most_task_bytes(shards) <= runtime.widest_bytes
+    is_safe = splits.most_task_bytes(shards) <= runtime.max_task_bytes
     fits = likely_bytes <= max(runtime.task_bytes, likely_bytes.min())
     most_word_tokens = max(_LONG_TASK_TOKENS, size.tokens / runtime.threads / 2)
     keeps_threads_busy = splits.word_tokens <= most_word_tokens
@@ -119,36 +119,38 @@ def choose_split(
 
     if is_safe[count]:
         set_aside = (
-            footprint.of_shared(splits.most_shared[count], 1) + splits.most_pair_bytes[count]
+            footprint.shared_bytes(splits.most_shared[count], 1) + splits.most_pair_bytes[count]
         )
     else:
         set_aside = shared_bytes[count] + _LIKELY_PAIR_SHARE * splits.most_pair_bytes[count]
-    shard_bytes = min(runtime.task_bytes - shared_bytes[count], runtime.widest_bytes - set_aside)
+    shard_bytes = min(runtime.task_bytes - shared_bytes[count], runtime.max_task_bytes - set_aside)
     shard_bytes = max(shard_bytes, _LEAST_SHARD_SHARE * runtime.task_bytes)
     return count, min(shard_bytes, _MOST_SHARD_BYTES)
 
 
-def needs_of_text(size: CorpusSize, footprint: Footprint, shards: int | None) -> Needs:
+def needs_of_text(size: CorpusSize, footprint: MemoryEstimate, shards: int | None) -> MemoryNeeds:
     """With this much, `choose_split` has a safe choice."""
     splits = _Splits(_most_tokens_after(size), size, footprint)
     needed = splits.most_task_bytes(shards)
     best = needed.argmin()
-    return Needs(needed[best], splits.most_shared[best], splits.largest_branch[best])
+    return MemoryNeeds(needed[best], splits.most_shared[best], splits.largest_branch[best])
 
 
-def needs_of_prepared(size: CorpusSize, footprint: Footprint, prepared: Prepared) -> Needs:
+def needs_of_prepared(
+    size: CorpusSize, footprint: MemoryEstimate, prepared: PreparedCorpus
+) -> MemoryNeeds:
     """`size` may be larger than the corpus's own, by a prior that is spread over its shards."""
     shard_tokens = prepared.description["shard_tokens"]
     growth = max(size.tokens / max(sum(shard_tokens), 1), 1)
     tokens = growth * max(shard_tokens)
     branch_tokens = min(tokens, max(size.commonest_word, size.sentences))
     branch = footprint.ngrams_a_token * branch_tokens
-    shard_bytes = _most_visit_bytes(tokens, footprint) + footprint.branch(branch)
+    shard_bytes = _most_visit_bytes(tokens, footprint) + footprint.branch_bytes(branch)
     shared = size.words + size.other_features + len(prepared.read("split_bigrams")["word"])
-    return Needs(footprint.of_shared(shared, 1) + shard_bytes, shared, branch)
+    return MemoryNeeds(footprint.shared_bytes(shared, 1) + shard_bytes, shared, branch)
 
 
-def most_ngrams(tokens_after: Floats, words: float, footprint: Footprint) -> Floats:
+def most_ngrams(tokens_after: Floats, words: float, footprint: MemoryEstimate) -> Floats:
     """In each word's branch."""
     order = footprint.order
     if footprint.by_token:  # Every token then takes about the same time.
@@ -158,7 +160,7 @@ def most_ngrams(tokens_after: Floats, words: float, footprint: Footprint) -> Flo
     return np.minimum(tokens_after, words) + longer
 
 
-def _most_ngrams_after_pair(tokens: Floats, words: float, footprint: Footprint) -> Floats:
+def _most_ngrams_after_pair(tokens: Floats, words: float, footprint: MemoryEstimate) -> Floats:
     order = footprint.order
     if footprint.by_token:
         return footprint.ngrams_a_token * tokens
@@ -166,21 +168,21 @@ def _most_ngrams_after_pair(tokens: Floats, words: float, footprint: Footprint) 
 
 
 def _make_room_for(
-    splits: _Splits, size: CorpusSize, footprint: Footprint, runtime: Runtime
+    splits: _Splits, size: CorpusSize, footprint: MemoryEstimate, runtime: Runtime
 ) -> None:
     """Run fewer threads if that helps, and refuse a text that is sure not to fit."""
     shard_bytes = splits.likely_shard_bytes()
     likely_shared = splits.likely_shared_ngrams + size.other_features
-    shared_bytes = footprint.of_shared(likely_shared, runtime.threads)
+    shared_bytes = footprint.shared_bytes(likely_shared, runtime.threads)
     # Fewer threads are better than so many split words that their bigrams crowd out the shards.
-    runtime.widen((shared_bytes + np.maximum(shard_bytes, shared_bytes)).min())
+    runtime.request_task_bytes((shared_bytes + np.maximum(shard_bytes, shared_bytes)).min())
 
     # What is only a bound on the other kinds' features is no reason to refuse.
     of_ngrams = footprint._replace(columns=1)
-    least_shared_bytes = of_ngrams.of_shared(splits.likely_shared_ngrams, runtime.threads)
+    least_shared_bytes = of_ngrams.shared_bytes(splits.likely_shared_ngrams, runtime.threads)
     least_bytes = (least_shared_bytes + shard_bytes / _MOST_OVERESTIMATE).min()
     what = f"A text of {size.tokens:,.0f} tokens and {size.words:,.0f} words"
-    make_room(runtime, least_bytes, what, f"{FEWER_SHARED}, or lower the --order")
+    ensure_task_memory(runtime, least_bytes, what, f"{MAX_VOCAB_HINT}, or lower the --order")
 
 
 def _most_tokens_after(size: CorpusSize) -> Floats:
@@ -196,8 +198,8 @@ def _most_bigram_exponent(size: CorpusSize) -> float:
     return min(max(heaps_exponent + 0.1, _BIGRAM_EXPONENT), 1)
 
 
-def _most_visit_bytes(tokens: float, footprint: Footprint) -> float:
-    return float(footprint.visit(footprint.ngrams_a_token * tokens, tokens))
+def _most_visit_bytes(tokens: float, footprint: MemoryEstimate) -> float:
+    return float(footprint.visit_bytes(footprint.ngrams_a_token * tokens, tokens))
 
 
 def _shared_ngrams(tokens_after: Floats, exponent: float, words: float) -> Floats:
@@ -215,7 +217,7 @@ def _suffix_maxima(values: Floats) -> Floats:
     return np.maximum.accumulate(values[::-1])[::-1]
 
 
-def _first_best(*conditions: Flags) -> int:
+def _first_best(*conditions: Bools) -> int:
     """The first index that meets them best. A condition outweighs all those after it."""
     merit = np.zeros(len(conditions[0]), np.int64)
     for condition in conditions:

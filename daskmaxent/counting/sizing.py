@@ -7,7 +7,7 @@ import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.counting.corpus_size import CorpusSize
-from daskmaxent.counting.footprint import Footprint
+from daskmaxent.counting.footprint import MemoryEstimate
 from daskmaxent.counting.shard_splitting import (
     SHARD_FILL,
     WHOLE_WORD_SHARE,
@@ -25,7 +25,11 @@ _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 def choose_routing(
-    word_counts: Longs, size: CorpusSize, footprint: Footprint, shards: int | None, runtime: Runtime
+    word_counts: Longs,
+    size: CorpusSize,
+    footprint: MemoryEstimate,
+    shards: int | None,
+    runtime: Runtime,
 ) -> Routing:
     """By the most n-grams that the words' counts make likely. Training checks the true numbers."""
     tokens_after = word_counts.astype(np.float64)
@@ -34,8 +38,8 @@ def choose_routing(
     split_words, shard_bytes = choose_split(tokens_after, size, footprint, shards, runtime)
 
     ngrams = most_ngrams(tokens_after, len(word_counts), footprint)
-    visit_bytes = footprint.visit(ngrams, tokens_after)
-    branch_bytes = footprint.branch(ngrams)
+    visit_bytes = footprint.visit_bytes(ngrams, tokens_after)
+    branch_bytes = footprint.branch_bytes(ngrams)
     if shards is None:
         least = _least_shards(visit_bytes, branch_bytes, split_words, shard_bytes)
         preferred = tokens_after.sum() / max(_TOKENS_A_SHARD, _TOKENS_A_WORD * len(word_counts))

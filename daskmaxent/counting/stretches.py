@@ -8,17 +8,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Ints, Longs
+from daskmaxent.arrays import Bools, Ints, Longs
 from daskmaxent.counting.tokenizing import StoredBlock
 
-SHARE = 0.15
+HELDOUT_SHARE = 0.15
 _MOST_WORDS, _STRETCHES = 100_000, 4
 
 
 def choose_stretches(blocks: Sequence[StoredBlock]) -> Longs:
     """Where each begins and ends, in words from the start of the text."""
     firsts = np.cumsum([0, *(block.words for block in blocks)], dtype=np.int64)
-    size, bounds = int(min(SHARE * firsts[-1], _MOST_WORDS) / _STRETCHES), []
+    size, bounds = int(min(HELDOUT_SHARE * firsts[-1], _MOST_WORDS) / _STRETCHES), []
 
     def snapped(place: int) -> int:
         low, high = firsts[:-1].searchsorted([place - size // 2, place + size // 2], "right")
@@ -32,7 +32,7 @@ def choose_stretches(blocks: Sequence[StoredBlock]) -> Longs:
     return np.array(bounds, np.int64)
 
 
-def in_stretches(bounds: Longs, first_word: int, lengths: Ints) -> Flags | None:
+def in_stretches(bounds: Longs, first_word: int, lengths: Ints) -> Bools | None:
     """Which tokens of a block are in sentences that begin in one; None if none are."""
     starts = first_word + np.cumsum(lengths, dtype=np.int64) - lengths
     is_held = bounds.searchsorted(starts, "right") % 2 == 1

@@ -15,21 +15,21 @@ import pyarrow as pa
 from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.corpus.blocks import TextBlock, ends_document
 from daskmaxent.corpus.count_files import new_reader
-from daskmaxent.corpus.parts import Part
-from daskmaxent.corpus.reading import Report
+from daskmaxent.corpus.parts import InputPart
+from daskmaxent.corpus.reading import ReaderReport
 from daskmaxent.corpus.source import even_blocks
-from daskmaxent.corpus.weights import Weighing
+from daskmaxent.corpus.weights import WeightSource
 from daskmaxent.counting.digest import Digest
 from daskmaxent.counting.listed import Orders, count_of_start, predicting
 from daskmaxent.errors import InputError
 from daskmaxent.kinds.pairs import PairCounts
-from daskmaxent.long_lines import READING_COPIES, LongText
+from daskmaxent.long_lines import READING_COPIES, LongTextStats
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import files
 from daskmaxent.storage.buffers import from_strings
-from daskmaxent.storage.pieces import PieceFile
-from daskmaxent.symbols.alphabet import Alphabet, Alphabets, numbered
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.storage.pieces import ShuffleFile
+from daskmaxent.symbols.alphabet import Alphabets, Vocabulary, unique_symbols
+from daskmaxent.symbols.rules import Normalizer
 from daskmaxent.symbols.tokenizer import TokenBlock, tokenize
 from daskmaxent.symbols.tokens import Tokens
 from daskmaxent.symbols.vocabulary import WordCounts
@@ -41,7 +41,7 @@ _WORDS, _TOKENS, _SENTENCES, _LABELS = range(4)
 
 
 class StoredBlock(NamedTuple):
-    file: PieceFile
+    file: ShuffleFile
     words: int
     sentences: int
     hashing_bytes: int
@@ -74,11 +74,11 @@ class StoredBlock(NamedTuple):
 
 
 def read_tokens(
-    blocks: Sequence[StoredBlock], alphabet: Alphabet
+    blocks: Sequence[StoredBlock], alphabet: Vocabulary
 ) -> Iterator[tuple[TokenBlock, Tokens]]:
     """The alphabet, which may be far larger than a block, is searched once for them all."""
     words = [block.word_counts().words for block in blocks]
-    distinct, places = numbered(words)
+    distinct, places = unique_symbols(words)
     ids = alphabet.ids(distinct)
     del distinct
     for block, own, at in zip(blocks, words, places, strict=True):
@@ -89,10 +89,10 @@ def read_tokens(
 class Tokenizing(NamedTuple):
     """What is the same for every task."""
 
-    rules: WordRules
+    rules: Normalizer
     options: ReadOptions
     reads_labels: bool
-    weighing: Weighing
+    weighing: WeightSource
     working_folder: str
     scratch: str | None
     """None if only the digest is wanted."""
@@ -146,7 +146,7 @@ class Tokenized:
             )
 
 
-def counting_bytes(text: LongText) -> float:
+def counting_bytes(text: LongTextStats) -> float:
     """The memory that a task needs for a block that is this long."""
     of_words = _BYTES_A_WORD * text.words + _BYTES_A_DISTINCT_WORD * text.distinct_words
     return READING_COPIES * text.size + of_words
@@ -172,7 +172,7 @@ def _stored(block: TokenBlock, path: str) -> StoredBlock:
         {"label": from_strings(block.topics)},
     ]
     return StoredBlock(
-        file=PieceFile.write(path, tables),
+        file=ShuffleFile.write(path, tables),
         words=len(block.tokens),
         sentences=len(block.lengths),
         hashing_bytes=WordCounts(block.words, counts).bytes_to_add,
@@ -188,20 +188,24 @@ def tokenize_block(text: TextBlock, number: int, job: Tokenizing) -> Tokenized:
 
 
 def tokenize_part(
-    part: Part, number: int, files_before: int, job: Tokenizing
-) -> tuple[Tokenized, Report, bool] | None:
+    part: InputPart, number: int, files_before: int, job: Tokenizing
+) -> tuple[Tokenized, ReaderReport, bool] | None:
     """The flag says whether a document ends after its last word. None if the coordinator must
     read it: only that can number a faulty line or make room for a long one, and it may see files
     that a worker cannot."""
     verbatim, done, last = job.rules.verbatim, Tokenized(), None
     reader = new_reader(job.options, verbatim, False, job.reads_labels, job.weighing)
-    reader.on_worker(files_before, job.working_folder, job.task_bytes)
+    reader.begin_part(files_before, job.working_folder, job.task_bytes)
     try:
-        for last in even_blocks(reader.spans(part), verbatim, starts_document=False):
-            if (long := LongText.if_long(last.text)) and counting_bytes(long) > job.task_bytes:
+        for last in even_blocks(reader.read_spans(part), verbatim, starts_document=False):
+            if (long := LongTextStats.if_long(last.text)) and counting_bytes(long) > job.task_bytes:
                 return None
             done.add(last, job, f"part-{number}")
     except InputError:
         return None
     report = reader.report()
-    return done, report, report.owes_start or (last is not None and ends_document(last, verbatim))
+    return (
+        done,
+        report,
+        report.start_pending or (last is not None and ends_document(last, verbatim)),
+    )

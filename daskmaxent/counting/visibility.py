@@ -6,7 +6,7 @@ import uuid
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import SHARE_IT
+from daskmaxent.storage.folder import SHARED_PATH_ADVICE
 
 
 def _can_use(token: str) -> str | None:
@@ -31,4 +31,6 @@ def check_workers_see(folder: str, what: str, runtime: Runtime) -> None:
         files.remove(probe)
     for worker, failure in failures.items():
         if failure is not None:
-            raise ClusterError(f"The worker {worker} cannot see the {what} ({failure}). {SHARE_IT}")
+            raise ClusterError(
+                f"The worker {worker} cannot see the {what} ({failure}). {SHARED_PATH_ADVICE}"
+            )

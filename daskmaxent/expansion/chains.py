@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats, Ints, Longs
+from daskmaxent.arrays import Bools, Floats, Ints, Longs
 from daskmaxent.expansion.suffix_tree import starts_of
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import ABSENT, START
@@ -73,7 +73,7 @@ class Chain(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Crossed:
+class ClassFactorization:
     class_of: Ints
     """By word."""
     class_weights: Floats
@@ -85,7 +85,7 @@ class Crossed:
         return len(self.class_weights)
 
     @property
-    def tops(self) -> int:
+    def tree_count(self) -> int:
         """The pairs of a problem and a chain, which are numbered in that order."""
         return 2 * self.classes * len(self.chains)
 
@@ -100,7 +100,7 @@ class Crossed:
         return np.maximum(starts_of(self.class_of, self.classes), START + 1)
 
     @cached_property
-    def ranks(self) -> Ints:
+    def member_index(self) -> Ints:
         """Each word's place among `members`. At index `ABSENT` is `ABSENT`."""
         return np.append(np.argsort(self.members), ABSENT).astype(np.int32)
 
@@ -117,27 +117,27 @@ class Crossed:
             return np.arange(self.classes, dtype=np.int32)
         return self.members[slice(*self.member_starts[problem - self.classes :][:2])]
 
-    def own(self, predicts: str) -> list[Chain]:
+    def local_chains(self, predicts: str) -> list[Chain]:
         """The roots come first."""
         return [each for each in self.chains if each.predicts == predicts and not each.shared]
 
     @cached_property
-    def shared(self) -> dict[Chain, int]:
+    def shared_chains(self) -> dict[Chain, int]:
         """Each one's first row in the table of shared weights, which has a column for a class."""
         chains = [each for each in self.chains if each.shared]
         return dict(zip(chains, accumulate((c.shared for c in chains), initial=0), strict=False))
 
     @property
     def shared_size(self) -> int:
-        return self.classes * sum(each.shared for each in self.shared)
+        return self.classes * sum(each.shared for each in self.shared_chains)
 
     @property
-    def is_conditioned(self) -> Flags:
+    def is_conditioned(self) -> Bools:
         """By shared weight."""
-        flags = np.array([each.is_conditioned for each in self.shared], np.bool_)
-        return flags.repeat([self.classes * each.shared for each in self.shared])
+        flags = np.array([each.is_conditioned for each in self.shared_chains], np.bool_)
+        return flags.repeat([self.classes * each.shared for each in self.shared_chains])
 
-    def values(self, column: str, rows: Columns) -> Ints:
+    def column_values(self, column: str, rows: Columns) -> Ints:
         """`ABSENT` before the start of the sentence."""
         if not (back := words_back(column)):
             return rows[column]  # type: ignore[no-any-return]

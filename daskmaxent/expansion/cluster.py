@@ -16,16 +16,16 @@ from daskmaxent.expansion.condition_layout import build_groups, list_entries
 from daskmaxent.expansion.suffix_tree import NgramTree, sort_order
 from daskmaxent.expansion.terms import Pairs, SharedTerms
 from daskmaxent.expansion.trunk import PartialSums, SharedWeights
-from daskmaxent.expansion.window import Window
+from daskmaxent.expansion.window import WindowBuffers
 from daskmaxent.storage.columns import Columns
 
 
 class Expectations(NamedTuple):
-    log_partition: float
+    log_z: float
     """The sum of log Z over the tokens; NaN if rounding has spoilt it."""
-    trunk_reach: Floats
+    shared_reach: Floats
     shared: Floats
-    own: Floats
+    local: Floats
     trunk_mass: Floats
     """The part of a shared n-gram's expectation for which it is the longest match."""
 
@@ -55,22 +55,22 @@ class ClusterExpansion:
         ascending, the shared n-grams that the tree has. The tree and the rows number an outcome by
         its unigram's place in that list."""
         outcomes, self.tree = int(tree.feature_levels[1]), tree
-        self.trunk = len(in_trunk)
+        self.shared_ngram_count = len(in_trunk)
         """The tree's first own feature."""
-        others = np.arange(shared.trunk, shared.size, dtype=np.int32)
+        others = np.arange(shared.shared_ngram_count, shared.size, dtype=np.int32)
         self.shared_features = np.concatenate([in_trunk, others], dtype=np.int32)
-        bigrams = slice(outcomes, self.trunk)
+        bigrams = slice(outcomes, self.shared_ngram_count)
         present = Pairs(
             tree.context_word[tree.feature_context[bigrams]], tree.feature_word[bigrams]
         )
-        nested = replace(shared.nested, outcomes=outcomes, bigrams=present)
+        nested = replace(shared.ngrams, outcomes=outcomes, bigrams=present)
         self.shared = shared = SharedTerms(nested, *shared.parts[1:])
         """Those that the shard has."""
         self._groups = self._visits = None
         contexts, counts = rows["context"], np.asarray(rows["count"], np.float64)
-        values = [rows[kind.column] for kind in shared.conditioned]
-        self._entries, condition = list_entries(shared.conditioned, values)
-        if shared.conditioned:
+        values = [rows[kind.column] for kind in shared.conditions]
+        self._entries, condition = list_entries(shared.conditions, values)
+        if shared.conditions:
             self._groups, group = build_groups(tree, contexts, condition, self._entries)
             group_count = len(self._groups.context)
         else:
@@ -83,7 +83,7 @@ class ClusterExpansion:
             self.context_counts = np.zeros(len(tree.context_parent))
             condition_sums.add_at(self._groups.context, self._group_counts, self.context_counts)
 
-        if shared.per_token.size:
+        if shared.window.size:
             order = sort_order([condition], len(condition))
             order = order[counts[order] > 0]
             per_row = (contexts, condition, group, rows["position"], rows["earlier"], counts)
@@ -93,24 +93,26 @@ class ClusterExpansion:
 
         self.shared_counts = np.zeros(shared.size)
         """Those beyond the trunk stay 0 if the rows have no outcomes."""
-        counted = [tree.feature_count[: shared.trunk]]
+        counted = [tree.feature_count[: shared.shared_ngram_count]]
         if (words := rows.get("word")) is not None:
-            for kind, causes in zip(shared.conditioned, values, strict=True):
+            for kind, causes in zip(shared.conditions, values, strict=True):
                 seen = Pairs(causes, words)
                 counted.append(condition_sums.count_features(kind.pairs, seen, counts, outcomes))
             if self._visits is not None:
-                counted += [token_sums.count_firing(shared.per_token, self._visits, words[order])]
+                counted += [token_sums.count_firing(shared.window, self._visits, words[order])]
         np.concatenate(counted, out=self.shared_counts[: sum(map(len, counted))])
 
     @property
-    def own_counts(self) -> Floats:
-        return self.tree.feature_count[self.trunk :]
+    def local_counts(self) -> Floats:
+        return self.tree.feature_count[self.shared_ngram_count :]
 
     def tree_in_alphabet(self) -> NgramTree:
         """The tree, with its outcomes numbered as the whole model numbers them."""
         return self.tree._replace(feature_word=self.shared_features.take(self.tree.feature_word))
 
-    def sparse(self, totals: list[float], reach: list[Floats], values: FloatRows) -> PartialSums:
+    def partial_sums(
+        self, totals: list[float], reach: list[Floats], values: FloatRows
+    ) -> PartialSums:
         """`values` has a row for each shared feature that the shard has."""
         is_used = np.zeros(len(values), np.bool_)
         for column in values.T:
@@ -120,13 +122,13 @@ class ClusterExpansion:
         return PartialSums(np.array(totals, float), np.array(reach), features, values.take(used, 0))
 
     @property
-    def work(self) -> int:
+    def term_count(self) -> int:
         """About how many terms a pass adds up."""
         terms = len(self.tree.feature_word)
         if self._groups is not None:
             terms += len(self._groups.meeting_entry)
         if self._visits is not None:
-            in_window = np.minimum(self._visits.earlier, self.shared.per_token.windows[-1])
+            in_window = np.minimum(self._visits.earlier, self.shared.window.windows[-1])
             terms += int(in_window.sum(dtype=np.int64))
         return terms
 
@@ -135,7 +137,7 @@ class ClusterExpansion:
     ) -> Expectations:
         """While all per-token features weigh 0, `hold_per_token` skips their costly terms and
         reports their counts as met."""
-        tree, trunk = self.tree, self.shared.trunk
+        tree, trunk = self.tree, self.shared.shared_ngram_count
         visits = None if hold_per_token else self._visits
         base = self._normalise(shared_weights, own_weights, 1, visits)
         mass = np.zeros(len(base.strength))
@@ -155,7 +157,7 @@ class ClusterExpansion:
         return Expectations(*base[:2], shared, expected[trunk:], trunk_mass)
 
     def polynomials(self, shared_weights: SharedWeights, own_weights: Floats) -> Polynomials:
-        tree, trunk, order = self.tree, self.shared.trunk, self.shared.nested.order
+        tree, trunk, order = self.tree, self.shared.shared_ngram_count, self.shared.ngrams.order
         base = self._normalise(shared_weights, own_weights, self.shared.most_firing, self._visits)
         firing, size = self._entries.firing, len(base.strength)
         layers = 1 + int(firing.max(initial=0))
@@ -187,9 +189,9 @@ class ClusterExpansion:
         tree, groups, entries, shared = self.tree, self._groups, self._entries, self.shared
         size, contexts = len(tree.feature_word), len(tree.context_parent)
         strength, weights = np.empty(size), shared_weights.weights[self.shared_features]
-        np.exp(weights[: shared.trunk], out=strength[: shared.trunk])
-        np.exp(own_weights, out=strength[shared.trunk :])
-        gain, known = strength, shared_weights.partition
+        np.exp(weights[: shared.shared_ngram_count], out=strength[: shared.shared_ngram_count])
+        np.exp(own_weights, out=strength[shared.shared_ngram_count :])
+        gain, known = strength, shared_weights.z
         partition = context_partition = np.empty(contexts)
         ngram_sums.partition_functions_below(tree, strength, known, context_partition)
         of_conditions = np.append(weights[shared.condition_span], 0.0)
@@ -205,7 +207,7 @@ class ClusterExpansion:
             reach=np.empty(len(partition)),
             ngram=np.zeros((ngram_rows, columns)),
             entry=np.zeros((len(entry_factor), columns)),
-            per_token=np.zeros((shared.per_token.size, columns)),
+            per_token=np.zeros((shared.window.size, columns)),
         )
         if visits is None:
             np.log(partition, out=masses.reach)
@@ -214,10 +216,10 @@ class ClusterExpansion:
             masses.reach.fill(0)
             window_factor = np.exp(weights[shared.per_token_span])
             factors = token_sums.Factors(strength, entry_factor, window_factor, partition)
-            window = Window.fresh(shared.per_token.table)
-            work = token_sums.Workspace.fresh(shared.nested.outcomes, shared.nested.order)
+            window = WindowBuffers.allocate(shared.window.table)
+            work = token_sums.Workspace.fresh(shared.ngrams.outcomes, shared.ngrams.order)
             log_partition = token_sums.add_window_terms(
-                tree, entries, shared.per_token.table, visits, factors, window, work, masses
+                tree, entries, shared.window.table, visits, factors, window, work, masses
             )
 
         if groups is None:

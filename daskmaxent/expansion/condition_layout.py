@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import IntRows, Ints, Longs
-from daskmaxent.compiled import Use, kernel
+from daskmaxent.compiled import KernelUse, kernel
 from daskmaxent.expansion.suffix_tree import NgramTree, sort_order, starts_of
-from daskmaxent.expansion.terms import Conditioned, Pairs
+from daskmaxent.expansion.terms import ConditionTerms, Pairs
 
 
 class Entries(NamedTuple):
@@ -45,7 +45,7 @@ def _features_of(causes: Ints, features: Pairs) -> tuple[Longs, Longs]:
     return Pairs(conditions, features.word[numbers]).keys(), numbers
 
 
-def list_entries(kinds: list[Conditioned], values: list[Ints]) -> tuple[Entries, Ints]:
+def list_entries(kinds: list[ConditionTerms], values: list[Ints]) -> tuple[Entries, Ints]:
     """The entries of the conditions that the rows have, and each row's condition.
 
     Without kinds there is one condition, which is given for one row. The value after a kind's last
@@ -68,7 +68,7 @@ def list_entries(kinds: list[Conditioned], values: list[Ints]) -> tuple[Entries,
     return entries, (np.cumsum(is_present, dtype=np.int32) - 1)[combined]
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def _add_groups(
     contexts: Ints, conditions: Ints, first: int, newest: Ints, row_group: Ints, out: Groups
 ) -> int:
@@ -90,7 +90,7 @@ def _add_groups(
     return groups
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def _find_meetings(
     by_condition: Ints,
     feature_starts: Longs,

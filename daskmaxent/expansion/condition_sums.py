@@ -6,14 +6,14 @@ An entry's *excess* is the paper's phi: the product of exp(weight) over its feat
 import numpy as np
 
 from daskmaxent.arrays import FloatRows, Floats, Ints
-from daskmaxent.compiled import Use, kernel
+from daskmaxent.compiled import KernelUse, kernel
 from daskmaxent.expansion.condition_layout import Groups
 from daskmaxent.expansion.ngram_sums import CANCELLED
 from daskmaxent.expansion.suffix_tree import sort_order
 from daskmaxent.expansion.terms import Pairs
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def partition_functions(
     groups: Groups, gain: Floats, excess: Floats, context_partition: Floats, partition: Floats
 ) -> None:
@@ -31,7 +31,7 @@ def partition_functions(
         partition[group] = total if total > CANCELLED * plain else np.nan
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def spread_reach(
     groups: Groups,
     reach: Floats,
@@ -50,7 +50,7 @@ def spread_reach(
             entry_mass[entry] += share * gain[feature]
 
 
-@kernel(Use.TRAINING | Use.RARELY)
+@kernel(KernelUse.TRAINING | KernelUse.RARELY)
 def spread_reach_by_degree(
     groups: Groups,
     reach: Floats,
@@ -79,13 +79,13 @@ def spread_reach_by_degree(
                 shorter[entry] -= share * (strength[feature] - gain[feature])
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def add_at(places: Ints, values: Floats, totals: Floats) -> None:
     for index in range(len(places)):
         totals[np.uint32(places[index])] += values[index]
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def _count_features(
     features: Pairs, by_cause: Ints, rows: Pairs, counts: Floats, feature_of: Ints, totals: Floats
 ) -> None:

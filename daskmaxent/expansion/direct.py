@@ -12,7 +12,7 @@ import numpy as np
 
 from daskmaxent.arrays import FloatRows, Floats
 from daskmaxent.expansion.suffix_tree import NgramTree
-from daskmaxent.expansion.terms import Conditioned, Nested, SharedTerms, Terms
+from daskmaxent.expansion.terms import ConditionTerms, NgramTerms, SharedTerms, Terms
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import ABSENT, START
 
@@ -23,7 +23,7 @@ Feature = tuple[Hashable, int]
 
 
 class Sums(NamedTuple):
-    log_partition: float
+    log_z: float
     coefficients: FloatRows
     """[feature, M - 1]: the part of its expectation in which M features fire."""
     mass: Floats
@@ -36,12 +36,12 @@ class Sums(NamedTuple):
 
 def _shared_features(terms: Terms) -> list[Feature]:
     """In the order of their weights."""
-    if isinstance(terms, Nested):
+    if isinstance(terms, NgramTerms):
         unigrams: list[Feature] = [((), word) for word in range(terms.outcomes)]
         bigrams = zip(terms.bigrams.cause.tolist(), terms.bigrams.word.tolist(), strict=True)
         return [*unigrams, *(((last,), word) for last, word in bigrams)]
     pairs = list(zip(terms.pairs.cause.tolist(), terms.pairs.word.tolist(), strict=True))
-    if isinstance(terms, Conditioned):
+    if isinstance(terms, ConditionTerms):
         return [*pairs]
     return [*((("within", end), w) for end in terms.windows for w in range(terms.words)), *pairs]
 
@@ -83,18 +83,18 @@ class DirectSum:
     @cached_property
     def histories(self) -> list[tuple[int, list[list[int]]]]:
         """Each row's count, and the features that fire for each word that could come."""
-        words = [word for word in range(self.shared.nested.outcomes) if word != START]
+        words = [word for word in range(self.shared.ngrams.outcomes) if word != START]
         counts = enumerate(self._rows["count"].tolist())
         return [(n, [self.firing(row, word) for word in words]) for row, n in counts if n]
 
     def sums(self, shared_weights: Floats, own_weights: Floats) -> Sums:
         weights = np.concatenate([shared_weights, own_weights])
-        log_partition, mass = 0.0, np.zeros(len(weights))
+        log_z, mass = 0.0, np.zeros(len(weights))
         coefficients = np.zeros((len(weights), self.shared.most_firing))
         for count, candidates in self.histories:
             scores = np.exp([weights[features].sum() for features in candidates])
-            log_partition += count * np.log(scores.sum())
+            log_z += count * np.log(scores.sum())
             for features, probability in zip(candidates, scores / scores.sum(), strict=True):
                 coefficients[features, len(features) - 1] += count * probability
                 mass[features[0]] += count * probability
-        return Sums(log_partition, coefficients, mass)
+        return Sums(log_z, coefficients, mass)

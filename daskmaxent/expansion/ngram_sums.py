@@ -8,7 +8,7 @@ that end in it. A feature's *own mass* is the expected count for which it is the
 import numpy as np
 
 from daskmaxent.arrays import FloatRows, Floats, Ints, Longs
-from daskmaxent.compiled import Use, kernel
+from daskmaxent.compiled import KernelUse, kernel
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.symbols.alphabet import START
 
@@ -21,7 +21,7 @@ def partition_functions(tree: NgramTree, strength: Floats, partition: Floats) ->
     partition_functions_below(tree, strength, partition[:0], partition)
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def partition_functions_below(
     tree: NgramTree, strength: Floats, known: Floats, partition: Floats
 ) -> None:
@@ -47,14 +47,14 @@ def partition_functions_below(
         partition[context] = total if total > CANCELLED * inherited else np.nan
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def gains(feature_parent: Ints, strength: Floats, gain: Floats) -> None:
     for feature in range(len(gain)):
         parent = feature_parent[feature]
         gain[feature] = strength[feature] - (strength[parent] if parent >= 0 else 0.0)
 
 
-@kernel(Use.TRAINING, reorder_sums=True)
+@kernel(KernelUse.TRAINING, reorder_sums=True)
 def weigh_histories(counts: Floats, partition: Floats, reach: Floats) -> float:
     """Turn `reach` from log Z into count / Z; return the sum of count * log Z."""
     total = 0.0
@@ -64,14 +64,14 @@ def weigh_histories(counts: Floats, partition: Floats, reach: Floats) -> float:
     return total
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def add_to_ancestors(parent: Ints, values: Floats) -> None:
     for node in range(len(values) - 1, 0, -1):
         if parent[node] >= 0:
             values[np.uint32(parent[node])] += values[node]
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def own_masses(tree: NgramTree, strength: Floats, reach: Floats, mass: Floats) -> None:
     """`mass` comes in as what the conditions add to the reach of each feature."""
     feature_context, feature_parent = tree.feature_context, tree.feature_parent
@@ -85,7 +85,7 @@ def own_masses(tree: NgramTree, strength: Floats, reach: Floats, mass: Floats) -
         mass[feature] *= strength[feature]
 
 
-@kernel(Use.TRAINING | Use.RARELY)
+@kernel(KernelUse.TRAINING | KernelUse.RARELY)
 def add_to_degree(mass: Floats, levels: Longs, others: int, coefficients: FloatRows) -> None:
     """File own masses under M = the feature's order + `others`; column M - 1 is for degree M."""
     for length in range(len(levels) - 1):
@@ -93,7 +93,7 @@ def add_to_degree(mass: Floats, levels: Longs, others: int, coefficients: FloatR
             coefficients[feature, length + others] += mass[feature]
 
 
-@kernel(Use.TRAINING | Use.RARELY)
+@kernel(KernelUse.TRAINING | KernelUse.RARELY)
 def add_rows_to_ancestors(parent: Ints, rows: FloatRows) -> None:
     for node in range(len(rows) - 1, 0, -1):
         above = parent[node]

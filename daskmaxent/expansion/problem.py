@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats, Ints, Longs
-from daskmaxent.expansion.chains import CLASS, Chain, Crossed, words_back
+from daskmaxent.arrays import Bools, Floats, Ints, Longs
+from daskmaxent.expansion.chains import CLASS, Chain, ClassFactorization, words_back
 from daskmaxent.expansion.suffix_tree import build_tree, check_numbered, sort_order, starts_of
-from daskmaxent.expansion.tour import Tour
+from daskmaxent.expansion.tour import Traversal
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import ABSENT
 
@@ -29,9 +29,9 @@ class Contexts(NamedTuple):
     """Of each one's features."""
 
 
-class Problem(NamedTuple):
+class Subproblem(NamedTuple):
     number: int
-    base: Floats
+    base_strength: Floats
     """By outcome: its strength before any feature."""
     base_score: float
     """The sum of its logarithm over the tokens."""
@@ -40,16 +40,16 @@ class Problem(NamedTuple):
     parent: Ints
     observed: Floats
     contexts: Contexts
-    tour: Tour
+    traversal: Traversal
     shared_rows: Longs
     """Of the table of shared weights: those that follow its own in the tour."""
-    candidates: int
+    unpruned_count: int
     """The features that it had before any was left out."""
-    places: Ints | None
+    kept_indices: Ints | None
     """Of its features among those, if some were."""
 
 
-class Choice(NamedTuple):
+class FeatureSelection(NamedTuple):
     """Which features a problem gets, of those that occur."""
 
     cutoffs: Sequence[int]
@@ -58,7 +58,7 @@ class Choice(NamedTuple):
     """By conditioned column: the keys of the only (value, word) that may be features."""
     last_class_cutoff: int = 1
     """The least count of one whose context is `c1` alone."""
-    kept: Flags | None = None
+    kept: Bools | None = None
     """By candidate: whether pruning has spared it."""
 
     def cutoff(self, column: str) -> int:
@@ -94,10 +94,17 @@ def _follows_rows(chain: Chain) -> bool:
 
 
 def _levels(
-    chain: Chain, crossed: Crossed, rows: Columns, choice: Choice, before: list[_Level]
+    chain: Chain,
+    crossed: ClassFactorization,
+    rows: Columns,
+    choice: FeatureSelection,
+    before: list[_Level],
 ) -> list[_Level]:
     """Numbered on from those before. Only the first chain hangs from the roots."""
-    columns, outcomes = [crossed.values(c, rows) for c in chain.columns], len(before[0].outcome) - 1
+    columns, outcomes = (
+        [crossed.column_values(c, rows) for c in chain.columns],
+        len(before[0].outcome) - 1,
+    )
     events = [rows["word"], rows["count"]]
     order = None if _follows_rows(chain) else sort_order(columns, len(events[0]))
     if order is not None:
@@ -133,11 +140,11 @@ def _roots(rows: Columns, outcomes: int) -> _Level:
     return _Level("", none, none, zeros, zeros, outcome, observed, np.zeros_like(rows["word"]))
 
 
-def _chosen(levels: list[_Level], words: Ints, choice: Choice) -> Flags | None:
+def _chosen(levels: list[_Level], words: Ints, choice: FeatureSelection) -> Bools | None:
     if choice.kept is not None or not any(level.column in choice.pairs for level in levels):
         return choice.kept
 
-    def of_level(level: _Level) -> Flags:
+    def of_level(level: _Level) -> Bools:
         if level.column not in choice.pairs or not len(level.context):
             return np.ones(len(level.context), np.bool_)
         values = level.context_value[level.context - level.context[0]].astype(np.int64)
@@ -147,7 +154,7 @@ def _chosen(levels: list[_Level], words: Ints, choice: Choice) -> Flags | None:
     return np.concatenate(list(map(of_level, levels)))
 
 
-def _nearest_kept(parent: Ints, bounds: Longs, kept: Flags) -> Ints:
+def _nearest_kept(parent: Ints, bounds: Longs, kept: Bools) -> Ints:
     """For each kept feature, the new number of its nearest kept ancestor."""
     nearest = np.cumsum(kept, dtype=np.int32) - 1
     for level in map(slice, bounds[:-1], bounds[1:]):
@@ -155,16 +162,20 @@ def _nearest_kept(parent: Ints, bounds: Longs, kept: Flags) -> Ints:
     return nearest.take(parent[kept])
 
 
-def build_problem(
-    crossed: Crossed, number: int, rows: Columns, choice: Choice, check: Callable[[int], None]
-) -> Problem:
+def build_subproblem(
+    crossed: ClassFactorization,
+    number: int,
+    rows: Columns,
+    choice: FeatureSelection,
+    check: Callable[[int], None],
+) -> Subproblem:
     """The rows are sorted by each word's rank, last word first, and then by any condition. `word`
     is the outcome, from 0. `check` is told the number of features as it grows."""
     predicts, words = crossed.predicted_by(number), crossed.outcomes(number)
     base = np.exp(crossed.class_weights) if predicts == CLASS else np.ones(len(words))
-    shared = crossed.shared if predicts == CLASS else {}
+    shared = crossed.shared_chains if predicts == CLASS else {}
     levels = [_roots(rows, len(base))]
-    for chain in crossed.own(predicts)[1:]:
+    for chain in crossed.local_chains(predicts)[1:]:
         levels += _levels(chain, crossed, rows, choice, levels)
         check(sum(len(level.parent) for level in levels))
     columns, *by_level, of_rows = zip(*levels, strict=True)
@@ -183,7 +194,7 @@ def build_problem(
 
     stack, shared_rows = list(zip(columns, of_rows, strict=True)), np.empty(0, np.int64)
     for chain, first_row in shared.items():
-        values = np.minimum(crossed.values(chain.columns[0], rows), chain.shared)
+        values = np.minimum(crossed.column_values(chain.columns[0], rows), chain.shared)
         (occurs := np.zeros(chain.shared + 1, np.bool_))[values] = True
         occurs[ABSENT] = False  # Also the values that have no features.
         numbers = np.where(occurs, len(value) + len(shared_rows) + np.cumsum(occurs) - 1, ABSENT)
@@ -194,7 +205,9 @@ def build_problem(
     check_numbered(max(ends[-1], len(stack) * len(of_rows[0])), "One class's features", _FEWER)
     stack[1:] = sorted(stack[1:], key=lambda each: _place_on_stack(each[0]))
     entries = np.array([each for _, each in stack], np.int32)
-    tour = Tour.through(entries, rows["count"], ends := ends.astype(np.int32), outcome)
+    tour = Traversal.through(entries, rows["count"], ends := ends.astype(np.int32), outcome)
     contexts = Contexts(context_levels, above, value, ends[: len(starts)])
     features, score = (bounds, parent, observed), (np.log(base) * levels[0].observed[1:]).sum()
-    return Problem(number, base, score, *features, contexts, tour, shared_rows, candidates, places)
+    return Subproblem(
+        number, base, score, *features, contexts, tour, shared_rows, candidates, places
+    )

@@ -24,11 +24,11 @@ class Routing(NamedTuple):
 
     def partition(self, rows: Columns) -> Iterator[Columns]:
         """The rows of each shard in turn, in their original order."""
-        grouped, starts = self.grouped(rows)
+        grouped, starts = self.sort_by_shard(rows)
         for start, stop in pairwise(starts):
             yield {name: column[start:stop] for name, column in grouped.items()}
 
-    def grouped(self, rows: Columns) -> tuple[Columns, Longs]:
+    def sort_by_shard(self, rows: Columns) -> tuple[Columns, Longs]:
         """The rows sorted stably by shard, and where each shard's begin."""
         words: Ints = rows["word"]
         last: Ints = rows.get("before_1", words)

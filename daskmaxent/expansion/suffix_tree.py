@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats, IntRows, Ints, Longs
-from daskmaxent.compiled import Use, kernel
+from daskmaxent.compiled import KernelUse, kernel
 from daskmaxent.errors import InputError
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import ABSENT
@@ -68,7 +68,7 @@ def starts_of(owners: Ints, count: int) -> Longs:
     return starts
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def _counting_sort(key: Ints, rows: Ints, places: Longs, sorted_rows: Ints) -> None:
     for value in key:
         places[value + 2] += 1
@@ -96,7 +96,7 @@ def sort_rows(rows: Columns, keys: list[str]) -> Columns:
     return {name: rows.pop(name).take(order) for name in list(rows)}
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def _add_level(
     older: Ints,
     words: Ints,

@@ -16,15 +16,15 @@ import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.errors import InputError
-from daskmaxent.expansion.chains import Crossed
+from daskmaxent.expansion.chains import ClassFactorization
 from daskmaxent.expansion.suffix_tree import check_numbered, starts_of
 from daskmaxent.expansion.window import WindowTable
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.pieces import PieceFile
-from daskmaxent.symbols.alphabet import Alphabet
+from daskmaxent.storage.pieces import ShuffleFile
+from daskmaxent.symbols.alphabet import Vocabulary
 
 
-def history_names(order: int) -> list[str]:
+def history_columns(order: int) -> list[str]:
     """The columns of a history, the last word first."""
     return [f"before_{back}" for back in range(1, order)]
 
@@ -49,8 +49,8 @@ class Pairs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Nested:
-    """Contexts that are suffixes of one another, in the columns `history_names(order)`.
+class NgramTerms:
+    """Contexts that are suffixes of one another, in the columns `history_columns(order)`.
 
     A factor has one such kind. Its features are the first of every shard's tree, and then those of
     the shard's own rows. What it remembers is the bytes of those columns, for the next token.
@@ -61,9 +61,9 @@ class Nested:
     bigrams: Pairs
     cutoffs: tuple[int, ...] = ()
     """The least count of a feature, from order 2 up."""
-    inherited: tuple[PieceFile, ...] = ()
+    prior_pieces: tuple[ShuffleFile, ...] = ()
     """A prior's features and their weights, as a piece for each shard."""
-    stored: tuple[Callable[[], Columns], ...] = ()
+    partition_readers: tuple[Callable[[], Columns], ...] = ()
     """Of a trained model: each reads a partition of its features and their weights."""
 
     @property
@@ -76,15 +76,15 @@ class Nested:
 
 
 @dataclass(frozen=True)
-class Conditioned:
+class ConditionTerms:
     """One value of the history, in a column, with a sparse list of outcomes for each value."""
 
     column: str
-    values: Alphabet
+    values: Vocabulary
     pairs: Pairs
-    prior: Floats | None = None
+    initial_probs: Floats | None = None
     """If scoring is not told the value: the probability of each at the start of a document."""
-    switching: float = 0.0
+    switch_prob: float = 0.0
     """And the probability, at each token, that it is drawn anew."""
 
     @property
@@ -97,7 +97,7 @@ class Conditioned:
 
 
 @dataclass(frozen=True)
-class PerToken:
+class WindowTerms:
     """Features of a window on the `stream` of words, which ends at a row's `position` and reaches
     back over `earlier` words at most. Every token is then a row of its own.
 
@@ -128,7 +128,7 @@ class PerToken:
         return min(1 + incoming, max(self.windows, default=0))
 
 
-class Shortlist(NamedTuple):
+class Candidates(NamedTuple):
     """For each of some tokens, the few words whose probabilities a second stage changes."""
 
     starts: Longs
@@ -141,41 +141,43 @@ class Shortlist(NamedTuple):
     """And what it makes of that."""
 
     @classmethod
-    def room(cls, words: int = 0) -> "Shortlist":
+    def allocate(cls, words: int = 0) -> "Candidates":
         """For no tokens."""
         return cls._make(
             [np.empty(0, np.int64), *(np.empty(words, t) for t in ("i4", "f8", "i8", "f8"))]
         )
 
 
-Terms = Nested | Conditioned | PerToken
+Terms = NgramTerms | ConditionTerms | WindowTerms
 """Those that one factor over words can have together."""
-ENGINES = (Nested, Conditioned, PerToken, Crossed, Shortlist)
+TERMS_TYPES = (NgramTerms, ConditionTerms, WindowTerms, ClassFactorization, Candidates)
 
 
 class SharedTerms:
-    """The features that every shard needs, given in the order of `ENGINES`."""
+    """The features that every shard needs, given in the order of `TERMS_TYPES`."""
 
-    def __init__(self, nested: Nested, *others: Terms) -> None:
-        self.nested, self.parts = nested, (nested, *others)
-        self.conditioned = [each for each in others if isinstance(each, Conditioned) and each.size]
-        per_token = [each for each in others if isinstance(each, PerToken) and each.size]
+    def __init__(self, nested: NgramTerms, *others: Terms) -> None:
+        self.ngrams, self.parts = nested, (nested, *others)
+        self.conditions = [
+            each for each in others if isinstance(each, ConditionTerms) and each.size
+        ]
+        per_token = [each for each in others if isinstance(each, WindowTerms) and each.size]
         if len(per_token) > 1:
             raise InputError("A model can have only one kind of per-token feature.")
-        self.per_token = per_token[0] if per_token else PerToken((), 0, Pairs.none(), 0)
+        self.window = per_token[0] if per_token else WindowTerms((), 0, Pairs.none(), 0)
         ends = list(accumulate((each.size for each in self.parts), initial=0))
         self.spans = [slice(*pair) for pair in pairwise(ends)]
-        self.trunk, self.size = nested.size, ends[-1]
+        self.shared_ngram_count, self.size = nested.size, ends[-1]
         check_numbered(self.size, "The shared features", "Use --max-vocab, or fewer of them.")
-        self.per_token_span = slice(self.size - self.per_token.size, self.size)
-        self.condition_span = slice(self.trunk, self.per_token_span.start)
+        self.per_token_span = slice(self.size - self.window.size, self.size)
+        self.condition_span = slice(self.shared_ngram_count, self.per_token_span.start)
         self.most_firing = sum(each.most_firing for each in self.parts)
         """A bound on M(h, w), the number of features that fire together."""
 
     def other_outcomes(self) -> Ints:
         """What each feature beyond the trunk predicts."""
-        window = self.per_token
+        window = self.window
         of_self = np.tile(np.arange(window.words, dtype=np.int32), len(window.windows))
         return np.concatenate(
-            [*(c.pairs.word for c in self.conditioned), of_self, window.pairs.word]
+            [*(c.pairs.word for c in self.conditions), of_self, window.pairs.word]
         )

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import FloatRows, Floats, Ints, Longs
-from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
 from daskmaxent.expansion.condition_layout import Entries
 from daskmaxent.expansion.ngram_sums import CANCELLED
 from daskmaxent.expansion.suffix_tree import NgramTree, sort_order, starts_of
-from daskmaxent.expansion.terms import PerToken
-from daskmaxent.expansion.window import Window, WindowTable, gather_raised
+from daskmaxent.expansion.terms import WindowTerms
+from daskmaxent.expansion.window import WindowBuffers, WindowTable, gather_triggered
 
 
 class Visits(NamedTuple):
@@ -77,7 +77,7 @@ class Workspace(NamedTuple):
         )
 
 
-@helper
+@jit_helper
 def _set_context(tree: NgramTree, starts: Longs, context: int, work: Workspace) -> None:
     """`path[k]` is the current context of k words, or 0."""
     path, wanted, longest = work.path, work.next_path, work.longest
@@ -97,17 +97,17 @@ def _set_context(tree: NgramTree, starts: Longs, context: int, work: Workspace) 
         path[length] = new
 
 
-@helper
+@jit_helper
 def _add_expectations(
-    found: int, active: int, share: float, window: Window, work: Workspace, out: Masses
+    found: int, active: int, share: float, window: WindowBuffers, work: Workspace, out: Masses
 ) -> None:
-    mass, ends, words = window.boost, window.band_ends, len(work.longest)
+    mass, ends, words = window.factor, window.band_ends, len(work.longest)
     for band in range(len(ends)):
         # The words that only pairs raise come last, and have no row of their own.
         is_self = band + 1 < len(ends)
         rows = out.per_token[band * words :]
         for place in range(np.uint64(ends[band]), np.uint64(ends[band + 1] if is_self else found)):
-            word = np.uint32(window.raised[place])
+            word = np.uint32(window.words[place])
             extra = (mass[place] - work.plain_mass[place]) * share
             out.ngram[np.uint32(work.longest[word]), 0] += extra
             work.entry_mass[word] += extra
@@ -119,26 +119,26 @@ def _add_expectations(
         rows[pair, 0] += mass[listed] * share
 
 
-@helper
+@jit_helper
 def _add_by_degree(
     levels: Longs,
     firing: Ints,
     found: int,
     active: int,
     share: float,
-    window: Window,
+    window: WindowBuffers,
     work: Workspace,
     out: Masses,
 ) -> None:
     """Move each raised word's mass from its degree without these terms to its true one."""
-    mass, ends, column, words = window.boost, window.band_ends, work.column, len(work.longest)
+    mass, ends, column, words = window.factor, window.band_ends, work.column, len(work.longest)
     for place in range(found):
         column[place] = place < ends[-1]
     for index in range(active):
         column[window.pair_place[index]] += 1
     band = 0
     for place in range(found):
-        word = window.raised[place]
+        word = window.words[place]
         feature, entry = work.longest[word], work.entry_of[word]
         plain_column = firing[entry] if entry >= 0 else 0
         for length in range(1, len(levels) - 1):
@@ -159,19 +159,19 @@ def _add_by_degree(
         out.per_token[row, column[place]] += mass[place] * share
 
 
-@kernel(Use.TRAINING | Use.RARELY)
+@kernel(KernelUse.TRAINING | KernelUse.RARELY)
 def add_window_terms(
     tree: NgramTree,
     entries: Entries,
     table: WindowTable,
     visits: Visits,
     factors: Factors,
-    window: Window,
+    window: WindowBuffers,
     work: Workspace,
     out: Masses,
 ) -> float:
     """Add each token's count / Z to its group and its window's terms to the masses; sum log Z."""
-    mass, plain_mass, entry_factor = window.boost, work.plain_mass, work.entry_factor
+    mass, plain_mass, entry_factor = window.factor, work.plain_mass, work.entry_factor
     log_sum, token = 0.0, 0
     while token < len(visits.context):
         condition = visits.condition[token]
@@ -183,10 +183,10 @@ def add_window_terms(
             _set_context(tree, visits.feature_starts, visits.context[token], work)
             position = visits.position[token]
             recent = visits.stream[position - visits.earlier[token] : position]
-            found, active = gather_raised(table, factors.per_token, recent, token, window)
+            found, active = gather_triggered(table, factors.per_token, recent, token, window)
             added = 0.0
             for place in range(found):
-                listed = np.uint32(window.raised[place])
+                listed = np.uint32(window.words[place])
                 plain = factors.strength[np.uint32(work.longest[listed])] * entry_factor[listed]
                 boosted = mass[place] * plain
                 plain_mass[place], mass[place] = plain, boosted
@@ -218,7 +218,7 @@ class _Incoming(NamedTuple):
     seen_at: Ints
 
 
-@kernel(Use.TRAINING | Use.RARELY)
+@kernel(KernelUse.TRAINING | KernelUse.RARELY)
 def _count_firing(
     table: WindowTable, visits: Visits, predicted: Ints, incoming: _Incoming, out: Floats
 ) -> None:
@@ -238,7 +238,7 @@ def _count_firing(
                 out[len(windows) * words + pair] += incoming.seen_at[incoming.cause[pair]] == token
 
 
-def count_firing(terms: PerToken, visits: Visits, predicted: Ints) -> Floats:
+def count_firing(terms: WindowTerms, visits: Visits, predicted: Ints) -> Floats:
     """How often each feature fires for the word that came."""
     table, pairs = terms.table, terms.pairs
     words, counts = terms.words, np.zeros(terms.size)

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats, IntRows, Ints
-from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
 from daskmaxent.elementary import log
 from daskmaxent.expansion.ngram_sums import CANCELLED
 from daskmaxent.symbols.alphabet import ABSENT
 
 
-class Tour(NamedTuple):
+class Traversal(NamedTuple):
     outcome: Ints
     """By feature. A context beyond these has a feature for every outcome, in order."""
     first: Ints
@@ -30,7 +30,7 @@ class Tour(NamedTuple):
     depth: int
 
     @classmethod
-    def through(cls, contexts: IntRows, counts: Floats, starts: Ints, outcome: Ints) -> "Tour":
+    def through(cls, contexts: IntRows, counts: Floats, starts: Ints, outcome: Ints) -> "Traversal":
         """`contexts` is [place on the stack, row]. Context c has features from `starts[c]` on."""
         by_entry = np.empty((2, contexts.size), np.int32)
         by_history, totals = np.empty((2, len(counts)), np.int32), np.empty(len(counts))
@@ -43,7 +43,7 @@ class Tour(NamedTuple):
 class Trip(NamedTuple):
     """A tour, and room for going along it."""
 
-    tour: Tour
+    tour: Traversal
     base: Floats
     """By outcome, as are the next two: its strength before any context."""
     strength: Floats
@@ -59,13 +59,13 @@ class Trip(NamedTuple):
     """And the strengths that it changed."""
 
     @classmethod
-    def along(cls, tour: Tour, base: Floats) -> "Trip":
+    def along(cls, tour: Traversal, base: Floats) -> "Trip":
         sums = np.empty_like(base), np.empty_like(base), np.empty_like(tour.counts)
         marks, saved = np.empty(2 * tour.depth), np.empty(tour.depth * len(base))
         return cls(tour, base, *sums, np.empty(tour.depth, np.int32), marks, saved)
 
 
-@kernel(Use(0))
+@kernel(KernelUse(0))
 def _plan(
     contexts: IntRows,
     counts: Floats,
@@ -96,7 +96,7 @@ def _plan(
     return histories
 
 
-@helper
+@jit_helper
 def _enter(trip: Trip, first: Any, size: Any, top: Any, factor: Floats, expected: Floats) -> float:
     """Returns what Z gains."""
     outcome, strength, excess, saved = trip.tour.outcome, trip.strength, trip.excess, trip.saved
@@ -117,7 +117,7 @@ def _enter(trip: Trip, first: Any, size: Any, top: Any, factor: Floats, expected
     return gain
 
 
-@helper
+@jit_helper
 def _leave(trip: Trip, first: Any, size: Any, top: Any, reach: float, expected: Floats) -> None:
     """`reach` is the sum of count / Z since the context was entered."""
     outcome, strength, excess, saved = trip.tour.outcome, trip.strength, trip.excess, trip.saved
@@ -134,7 +134,7 @@ def _leave(trip: Trip, first: Any, size: Any, top: Any, reach: float, expected: 
         excess[own], strength[own] = past + (raised - former) * reach, former
 
 
-@helper
+@jit_helper
 def expectations(trip: Trip, factor: Floats, expected: Floats) -> float:
     """From exp(weight). Returns the sum of count * ln Z, or infinity if rounding has spoilt it."""
     tour, marks, partition, reach, is_sound = trip.tour, trip.marks, 0.0, 0.0, True

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import FloatRows, Floats, Ints
-from daskmaxent.compiled import Use, kernel
+from daskmaxent.compiled import KernelUse, kernel
 from daskmaxent.expansion import ngram_sums
 from daskmaxent.expansion.suffix_tree import build_tree
 from daskmaxent.expansion.terms import SharedTerms
@@ -20,7 +20,7 @@ from daskmaxent.expansion.terms import SharedTerms
 class SharedWeights(NamedTuple):
     weights: Floats
     """Laid out as `terms` says."""
-    partition: Floats
+    z: Floats
     """Of the trunk's contexts, from the n-grams alone."""
 
 
@@ -41,7 +41,7 @@ class PartialSums(NamedTuple):
         return values
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def _merge(left: PartialSums, right: PartialSums, features: Ints, values: FloatRows) -> int:
     first = second = size = 0
     while first < len(left.features) or second < len(right.features):
@@ -63,13 +63,13 @@ def add_sums(left: PartialSums, right: PartialSums) -> PartialSums:
     return PartialSums(totals, reach, features[:size].copy(), values[:size].copy())
 
 
-class Trunk:
+class SharedNgrams:
     def __init__(self, shared: SharedTerms) -> None:
-        last, word = shared.nested.bigrams
-        self.tree = build_tree([last], word, np.zeros(len(word)), shared.nested.outcomes)[0]
-        self.size, self.outcomes = shared.trunk, shared.nested.outcomes
+        last, word = shared.ngrams.bigrams
+        self.tree = build_tree([last], word, np.zeros(len(word)), shared.ngrams.outcomes)[0]
+        self.size, self.outcomes = shared.shared_ngram_count, shared.ngrams.outcomes
 
-    def at(self, weights: Floats) -> SharedWeights:
+    def shared_weights(self, weights: Floats) -> SharedWeights:
         return SharedWeights(weights, self._normalised(weights)[1])
 
     def backed_off(self, weights: Floats, reach: Floats) -> Floats:
@@ -89,7 +89,7 @@ class Trunk:
             [mass[: self.outcomes] + self.of_children(mass), mass[self.outcomes :]]
         )
 
-    def complete(self, weights: Floats, sums: PartialSums) -> FloatRows:
+    def expectations(self, weights: Floats, sums: PartialSums) -> FloatRows:
         """Whole expectations, if the sums have one column; else whole polynomials."""
         values, mass = sums.dense(len(weights)), self.backed_off(weights, sums.reach[0])
         of_bigrams = min(1, values.shape[1] - 1)

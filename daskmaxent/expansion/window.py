@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
-from daskmaxent.compiled import helper
+from daskmaxent.compiled import jit_helper
 
 _FEW_PAIRS = 8
 
@@ -20,11 +20,11 @@ class WindowTable(NamedTuple):
     pair_word: Ints
 
 
-class Window(NamedTuple):
-    """What `gather_raised` fills: a list of distinct words, and the pairs that are active."""
+class WindowBuffers(NamedTuple):
+    """What `gather_triggered` fills: a list of distinct words, and the pairs that are active."""
 
-    raised: Ints
-    boost: Floats
+    words: Ints
+    factor: Floats
     """For each listed word, the product of exp(weight) over its features."""
     band_ends: Longs
     """The words last seen in band k are listed from `band_ends[k]` to `band_ends[k + 1]`."""
@@ -35,11 +35,11 @@ class Window(NamedTuple):
     """By word: a stamp, which makes clearing needless, plus its place in the list."""
 
     @classmethod
-    def fresh(cls, table: WindowTable) -> "Window":
+    def allocate(cls, table: WindowTable) -> "WindowBuffers":
         words, pairs = len(table.pair_starts) - 1, len(table.pair_word)
         return cls(
-            raised=np.empty(words + 1, np.int32),
-            boost=np.empty(words + 1),
+            words=np.empty(words + 1, np.int32),
+            factor=np.empty(words + 1),
             band_ends=np.zeros(len(table.windows) + 1, np.int64),
             active_pairs=np.empty(pairs + _FEW_PAIRS, np.int32),
             pair_place=np.empty(pairs, np.int32),
@@ -47,9 +47,9 @@ class Window(NamedTuple):
         )
 
 
-@helper
-def gather_raised(
-    table: WindowTable, factor: Floats, recent: Ints, call: int, window: Window
+@jit_helper
+def gather_triggered(
+    table: WindowTable, factor: Floats, recent: Ints, call: int, window: WindowBuffers
 ) -> tuple[int, int]:
     """List the words that the document's `recent` words raise, and the active pairs; returns
     how many of each. `call` must grow from one call on a window to the next."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
-from daskmaxent.corpus.words import UNKNOWN_SPELLINGS
+from daskmaxent.corpus.words import UNKNOWN_PATTERN
 from daskmaxent.errors import InputError
 from daskmaxent.export.arpa import write_arpa
 from daskmaxent.export.destination import Destination
@@ -14,11 +14,11 @@ from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.finding import format_suffix
-from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabet
+from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Vocabulary
 
 
 @dataclass(frozen=True)
-class Exporting:
+class ExportOptions:
     path: str
     topic: str | None = None
     unk: str = "<unk>"
@@ -35,7 +35,7 @@ class Exporting:
         return format
 
 
-def export_model(stored: StoredModel, job: Exporting, progress: Progress) -> None:
+def export_model(stored: StoredModel, job: ExportOptions, progress: Progress) -> None:
     name, topic, unk, format = job.path, job.topic, job.unk, job.chosen_format
     twin = _twin(stored, unk)
     history, words = (_spelled(alphabet, unk) for alphabet in stored.alphabets)
@@ -57,7 +57,7 @@ def export_model(stored: StoredModel, job: Exporting, progress: Progress) -> Non
         write_tsv(stored, history, words, destination, job.memory, progress)
 
 
-def _spelled(alphabet: Alphabet, unk: str) -> pa.Array:
+def _spelled(alphabet: Vocabulary, unk: str) -> pa.Array:
     """As the user writes it, with the unknown word spelled as asked."""
     words = alphabet.written()
     return pa.concat_arrays([words[:UNKNOWN], from_strings([unk]), words[UNKNOWN + 1 :]])
@@ -65,10 +65,12 @@ def _spelled(alphabet: Alphabet, unk: str) -> pa.Array:
 
 def _twin(stored: StoredModel, unk: str) -> int:
     """The word, if any, that is spelled as `--unk` asks and was meant as the unknown word."""
-    if stored.rules.split(unk) != [unk] or not (stored.rules.verbatim or unk.isprintable()):
+    if stored.normalizer.split(unk) != [unk] or not (
+        stored.normalizer.verbatim or unk.isprintable()
+    ):
         raise InputError(f"--unk is {unk!r}; give one word, without white space")
-    is_bracketed = re.match(UNKNOWN_SPELLINGS, unk)
-    rules = stored.rules if is_bracketed else replace(stored.rules, lowercase=False)
+    is_bracketed = re.match(UNKNOWN_PATTERN, unk)
+    rules = stored.normalizer if is_bracketed else replace(stored.normalizer, lowercase=False)
     [twin] = stored.alphabets.outcome.ids([rules.normalize(unk)], missing=ABSENT).tolist()
     if twin != ABSENT and not is_bracketed:
         raise InputError(f"--unk is {unk!r}, which is a word of the model; give another spelling")

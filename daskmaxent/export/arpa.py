@@ -14,8 +14,8 @@ from daskmaxent.export.backoff import Merged, Shuffled, shuffle
 from daskmaxent.export.destination import Destination
 from daskmaxent.export.estimates import scratch_bytes, text_bytes
 from daskmaxent.export.sorted_lines import Sorter
-from daskmaxent.model.division import divide, division_bytes
-from daskmaxent.model.memory_needs import Budget, ModelSize
+from daskmaxent.model.division import cut_model, division_bytes
+from daskmaxent.model.memory_needs import MemoryBudget, ModelSize
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.model.trie.unpacking import NGRAM_BYTES
 from daskmaxent.model.union import largest_part
@@ -57,17 +57,17 @@ def write_arpa(
     merged = None
     if twin != ABSENT and not stored.lacks_unknown:
         merged = Merged(*sorted((twin, UNKNOWN), key=seen.__getitem__))
-    if merged and stored.compiled and stored.is_backoff:
+    if merged and stored.compiled and stored.is_from_arpa:
         raise InputError(
             f"--unk is {words[UNKNOWN].as_py()!r}, which is a word of {stored.folder.path} besides "
             "its <unk>. Leave out --unk, or give another spelling."
         )
     size = text_bytes(stored, _NUMBER_BYTES, _NUMBER_BYTES)
     destination.check_room(size, scratch_bytes(stored, sorts))
-    budget = Budget.of(memory, destination.upload_bytes(size))
+    budget = MemoryBudget.of(memory, destination.upload_bytes(size))
     with progress.stage("survey", f"Reading {stored.folder.path}"):
         needs = _row_bytes(stored), destination.thread_bytes
-        division, runtime = divide(stored, f"Exporting {stored.folder.path}", budget, *needs)
+        division, runtime = cut_model(stored, f"Exporting {stored.folder.path}", budget, *needs)
     with (
         open_output(destination.name, runtime.threads, size) as file,
         closing(Spool(destination.scratch)) as spool,
@@ -103,13 +103,15 @@ def likely_bytes(size: ModelSize, destination: Destination) -> float:
 
 
 def _refuse_if_inexact(stored: StoredModel, topic: str | None) -> None:
-    if options := " and ".join(kind.flag for kind in stored.used if not kind.has_arpa_form):
+    if options := " and ".join(
+        kind.flag for kind in stored.used_templates if not kind.has_arpa_form
+    ):
         raise InputError(
             f"{stored.folder.path}: a model trained with {options} has no exact ARPA form, since "
             "no list of n-grams holds what it sees. Apply it to N-best lists with `daskmaxent "
             f"rescore`, export its features to a .tsv file, or train one without {options}."
         )
-    if topic is None and (hidden := stored.factor.hidden) and hidden.terms.size:
+    if topic is None and (hidden := stored.feature_set.latent) and hidden.terms.size:
         raise InputError(
             f"{stored.folder.path}: a mixture of topics has no exact ARPA form. Export one topic "
             f"with --topic NAME (such as {stored.topics[0]!r}; `daskmaxent info --json` lists "

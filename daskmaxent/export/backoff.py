@@ -14,15 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from daskmaxent.arrays import Flags, Floats, IntRows, Ints, Longs
+from daskmaxent.arrays import Bools, Floats, IntRows, Ints, Longs
 from daskmaxent.errors import InputError
 from daskmaxent.expansion import ngram_sums
 from daskmaxent.expansion.suffix_tree import NgramTree
-from daskmaxent.expansion.terms import history_names
+from daskmaxent.expansion.terms import history_columns
 from daskmaxent.export import records
 from daskmaxent.export.prefixes import Prefixes
-from daskmaxent.model.arpa.parsing import NEVER
-from daskmaxent.model.division import Division
+from daskmaxent.model.arpa.parsing import LOG10_ZERO
+from daskmaxent.model.division import ModelParts
 from daskmaxent.model.linking import linked_tree
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.model.trie import lookup
@@ -51,7 +51,7 @@ class Merged(NamedTuple):
     common: int
 
 
-def _merge_words(tree: NgramTree, strength: Floats, merged: Merged) -> tuple[Flags, Flags]:
+def _merge_words(tree: NgramTree, strength: Floats, merged: Merged) -> tuple[Bools, Bools]:
     """Change the strengths; return which contexts and which features remain."""
     size = len(tree.context_parent)
     remains, has_common = tree.context_word != merged.rare, np.zeros(size, np.bool_)
@@ -76,7 +76,7 @@ class _PartWriter(ABC):
     """Sends a part's probabilities and back-offs to the scratch file."""
 
     stored: StoredModel
-    division: Division
+    division: ModelParts
     shared: Columns
     prefixes: Prefixes | None
     lacks_unknown: bool
@@ -90,13 +90,13 @@ class _PartWriter(ABC):
         own = [self.prefixes.added(part, own)] if self.prefixes else own
         rows = concatenate([self.shared, *own])
         del own
-        return linked_tree(rows, history_names(self.stored.order)), rows["weight"]
+        return linked_tree(rows, history_columns(self.stored.order)), rows["weight"]
 
     def _first_feature(self, part: int) -> int:
         """Only the first part writes the shared n-grams."""
         return len(self.shared["word"]) if part else 0
 
-    def _features(self, tree: NgramTree, part: int, length: int, kept: Flags | None) -> Any:
+    def _features(self, tree: NgramTree, part: int, length: int, kept: Bools | None) -> Any:
         """Those of one length that the part writes, as an index."""
         begin, end = tree.feature_levels[length - 1 : length + 1]
         begin = max(begin, self._first_feature(part))
@@ -137,12 +137,12 @@ class _Copier(_PartWriter):
             words = tree.feature_word[features]
             histories = context_words.take(contexts, axis=1)
             log10, _ = lookup.scores(self.cells, words, histories)
-            figures = self._figures(np.clip(log10, NEVER, 0.0))
+            figures = self._figures(np.clip(log10, LOG10_ZERO, 0.0))
             lines = records.Records(contexts, words, figures, np.full_like(words, part))
             index.append(self._spooled(tree, lines, length, False))
             if length < self.stored.order:
                 log10 = backoffs(self.cells, np.vstack([words, histories[:-1]]))
-                figures = self._figures(np.clip(log10, NEVER, -NEVER))
+                figures = self._figures(np.clip(log10, LOG10_ZERO, -LOG10_ZERO))
                 index.append(self._spooled(tree, lines._replace(figures=figures), length, True))
         return index
 
@@ -178,18 +178,18 @@ class _Normaliser(_PartWriter):
         contexts = tree.feature_context[features]
         with np.errstate(all="ignore"):
             log10 = np.log10(strength[features] / normalisers.take(contexts))
-        figures = self._figures(np.clip(log10, NEVER, 0.0, out=log10))
+        figures = self._figures(np.clip(log10, LOG10_ZERO, 0.0, out=log10))
         words = tree.feature_word[features]
         return records.Records(contexts, words, figures, np.full_like(words, part))
 
     def _backoffs(
-        self, tree: NgramTree, normalisers: Floats, own: slice, remains: Flags | None, owners: Ints
+        self, tree: NgramTree, normalisers: Floats, own: slice, remains: Bools | None, owners: Ints
     ) -> records.Records:
         """Those that are not 0."""
         with np.errstate(all="ignore"):
             log10 = np.log10(normalisers.take(tree.context_parent[own]) / normalisers[own])
-        if self.stored.is_backoff:  # A union of models, whose other back-offs are far larger.
-            log10[log10 < np.log10(ZERO_BACKOFF) + 3] = NEVER
+        if self.stored.is_from_arpa:  # A union of models, whose other back-offs are far larger.
+            log10[log10 < np.log10(ZERO_BACKOFF) + 3] = LOG10_ZERO
         figures = self._figures(log10)
         sent = np.flatnonzero(figures if remains is None else figures * remains[own])
         contexts = (own.start + sent).astype(np.int32)
@@ -244,7 +244,7 @@ class Shuffled:
 
 def shuffle(
     stored: StoredModel,
-    division: Division,
+    division: ModelParts,
     topic_id: int | None,
     merged: Merged | None,
     spool: Spool,
@@ -252,16 +252,16 @@ def shuffle(
     progress: Progress,
 ) -> Shuffled:
     """Only n-grams and topics are seen."""
-    names, parts, prefixes = history_names(stored.order), len(division.parts), None
+    names, parts, prefixes = history_columns(stored.order), len(division.parts), None
     if (stored.drop_unknown or stored.lacks_prefixes) and stored.order > 2:
         prefixes = Prefixes.sent(division, names, stored.lacks_prefixes, spool, runtime)
     shared = prefixes.shared if prefixes else division.shared
-    if topic_id is not None and (hidden := stored.factor.hidden):
+    if topic_id is not None and (hidden := stored.feature_set.latent):
         (topics, words), weights = hidden.terms.pairs, hidden.weights
         shared["weight"][words[topics == topic_id]] += weights[topics == topic_id]
     common = stored, division, shared, prefixes, stored.lacks_unknown, spool
     writer: _PartWriter = _Normaliser(*common, merged)
-    if stored.compiled and stored.is_backoff:
+    if stored.compiled and stored.is_from_arpa:
         writer = _Copier(*common, stored.compiled.cells)
     index: list[_Index] = []
     written: Any = runtime.map(writer.write, ((part,) for part in range(parts)))

@@ -11,7 +11,7 @@ from daskmaxent.arrays import Floats, IntRows, Ints
 from daskmaxent.expansion.chains import CLASS, Chain, words_back
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.storage.buffers import from_strings
-from daskmaxent.storage.lines import EMPTY, spaced, spelled
+from daskmaxent.storage.lines import EMPTY, join_with_spaces, take_strings
 from daskmaxent.symbols.alphabet import END
 
 
@@ -28,7 +28,7 @@ class Rows(NamedTuple):
 
 def class_rows(stored: StoredModel, words: pa.Array) -> Iterator[Rows]:
     weights = stored.class_weights
-    crossed, table = weights.crossed, weights.class_features()
+    crossed, table = weights.factorization, weights.class_features()
     classes = from_strings(list(map(str, range(crossed.classes))))
     # A label may hold a tab or a line break, which would end its cell.
     topics = from_strings([" ".join(name.split()) for name in stored.topics])
@@ -40,8 +40,10 @@ def class_rows(stored: StoredModel, words: pa.Array) -> Iterator[Rows]:
         for column in chain.context(len(values) - chain.is_after_class):
             names = {"w": words, "c": classes}[column[0]] if words_back(column) else topics
             [label] = from_strings([f"{column}="])
-            cells.append(pc.binary_join_element_wise(label, spelled(names, columns[column]), EMPTY))
-        return spaced(*cells)
+            cells.append(
+                pc.binary_join_element_wise(label, take_strings(names, columns[column]), EMPTY)
+            )
+        return join_with_spaces(*cells)
 
     every, predicted = np.arange(crossed.classes), np.arange(END, len(words))
     yield Rows(CLASS, from_strings([""]), 0 * every, classes, every, crossed.class_weights)

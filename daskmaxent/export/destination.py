@@ -4,8 +4,8 @@ import os
 import tempfile
 
 from daskmaxent.storage import files
-from daskmaxent.storage.outputs import codec_of
-from daskmaxent.storage.uploads import part_bytes
+from daskmaxent.storage.outputs import output_codec
+from daskmaxent.storage.uploads import upload_part_bytes
 
 _BEST_COMPRESSION = 5
 _PART_COPIES = 4
@@ -14,8 +14,8 @@ _PART_COPIES = 4
 class Destination:
     def __init__(self, name: str) -> None:
         self.name = name
-        path = files.locate(name)
-        self._codec = codec_of(path)
+        path = files.absolute_path(name)
+        self._codec = output_codec(path)
         folder = os.path.dirname(path)
         is_elsewhere = name == files.STANDARD_STREAM or files.is_url(path)
         is_special = os.path.exists(path) and not os.path.isfile(path)
@@ -32,7 +32,7 @@ class Destination:
 
     def upload_bytes(self, expected_bytes: float) -> int:
         """The memory for sending an output of about this size, if it goes to a URL."""
-        return _PART_COPIES * part_bytes(expected_bytes) if self._is_upload else 0
+        return _PART_COPIES * upload_part_bytes(expected_bytes) if self._is_upload else 0
 
     def check_room(self, text_bytes: float, scratch_bytes: float) -> None:
         stored = text_bytes / (_BEST_COMPRESSION if self._codec else 1) if self._folder else 0
@@ -41,4 +41,4 @@ class Destination:
         if not self._folder:
             what = "the output's scratch file"
             advice = "Set TMPDIR to a larger disk"
-        files.check_room(self.scratch, stored + scratch_bytes, what, advice)
+        files.check_disk_space(self.scratch, stored + scratch_bytes, what, advice)

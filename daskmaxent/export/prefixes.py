@@ -8,10 +8,10 @@ import numpy as np
 
 from daskmaxent.arrays import IntRows, Longs
 from daskmaxent.expansion.suffix_tree import sort_order
-from daskmaxent.model.division import Division, Part
+from daskmaxent.model.division import ModelPart, ModelParts
 from daskmaxent.model.partitions import in_levels
 from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.storage.columns import Columns, concatenate, taken
+from daskmaxent.storage.columns import Columns, concatenate, take_rows
 from daskmaxent.storage.spool import Spool
 from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN
 
@@ -22,7 +22,7 @@ def _unrepeated(ngrams: IntRows) -> IntRows:
 
 
 def _send(
-    part: Part, division: Division, names: list[str], of_any_word: bool, spool: Spool
+    part: ModelPart, division: ModelParts, names: list[str], of_any_word: bool, spool: Spool
 ) -> tuple[Longs, IntRows]:
     """Write the prefixes, last word first, as a piece for each part; return the shared ones."""
     found = [np.empty((0, len(names)), np.int32)]
@@ -57,7 +57,7 @@ def _with(batches: list[Columns], ngrams: IntRows, names: list[str]) -> Columns:
     is_first = np.zeros(len(rows["word"]), np.bool_)
     for name in (*names, "word"):
         is_first |= np.diff(rows[name], prepend=ABSENT - 1) != 0
-    return taken(rows, is_first)
+    return take_rows(rows, is_first)
 
 
 class Prefixes(NamedTuple):
@@ -70,7 +70,7 @@ class Prefixes(NamedTuple):
     @classmethod
     def sent(
         cls,
-        division: Division,
+        division: ModelParts,
         names: list[str],
         of_any_word: bool,
         spool: Spool,

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Bytes, Floats, IntRows, Ints, Longs
-from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
 from daskmaxent.expansion.suffix_tree import NgramTree
-from daskmaxent.storage.buffers import joined_bytes
+from daskmaxent.storage.buffers import strings_to_bytes
 
 SPARE_BYTES = 8
 """Bytes are moved 8 at a time, wanted or not, so buffers end with this many more."""
@@ -31,7 +31,7 @@ class Spellings(NamedTuple):
 
     @classmethod
     def of(cls, words: pa.Array) -> "Spellings":
-        text, starts = joined_bytes(words)
+        text, starts = strings_to_bytes(words)
         return cls(np.frombuffer(bytearray(text) + bytes(SPARE_BYTES), np.uint8), starts)
 
 
@@ -50,7 +50,7 @@ def figures_of(logarithms: Floats) -> Ints:
     return 2 * np.abs(millionths) + (millionths < 0)
 
 
-@helper
+@jit_helper
 def _load(data: Bytes, at: int) -> int:
     """The compiler makes one move of this, and of `_store`."""
     eight = np.int64(0)
@@ -59,13 +59,13 @@ def _load(data: Bytes, at: int) -> int:
     return int(eight)
 
 
-@helper
+@jit_helper
 def _store(data: Bytes, at: int, eight: int) -> None:
     for place in range(8):
         data[np.uint64(at + place)] = eight >> 8 * place
 
 
-@helper
+@jit_helper
 def _put(data: Bytes, at: int, number: int, above: Ints, column: int) -> int:
     code = (number + 1) * (number != above[np.uint64(column)])
     above[np.uint64(column)] = number
@@ -74,7 +74,7 @@ def _put(data: Bytes, at: int, number: int, above: Ints, column: int) -> int:
     return int(at + 1 + more)
 
 
-@kernel(Use(0))
+@kernel(KernelUse(0))
 def _pack(
     parents: Ints, oldest: Ints, records: Records, above: IntRows, ends: Longs, data: Bytes
 ) -> None:
@@ -103,7 +103,7 @@ def pack(tree: NgramTree, records: Records, length: int) -> tuple[Longs, Longs, 
     return used, counts[used], [data[starts[piece] : ends[piece]] for piece in used]
 
 
-@kernel(Use(0))
+@kernel(KernelUse(0))
 def unpack(data: Bytes, columns: int, rows: IntRows) -> None:
     """Fill the first `columns`."""
     at = 0
@@ -117,7 +117,7 @@ def unpack(data: Bytes, columns: int, rows: IntRows) -> None:
             at += size
 
 
-@helper
+@jit_helper
 def _slot(rows: IntRows, row: int, length: int, slots: int) -> int:
     mixed = np.uint64(0)
     for column in range(np.uint64(length)):
@@ -126,7 +126,7 @@ def _slot(rows: IntRows, row: int, length: int, slots: int) -> int:
     return int(np.int64(((mixed >> np.uint64(32)) * np.uint64(slots)) >> np.uint64(32)))
 
 
-@kernel(Use(0))
+@kernel(KernelUse(0))
 def _join(lines: IntRows, backoffs: IntRows, slots: Ints, homes: Longs) -> int:
     """A few rows at a time are first only touched, in loops with no branch, so that their cache
     misses overlap. The result is there to keep the compiler from dropping those loops."""
@@ -167,7 +167,7 @@ def join(lines: IntRows, backoffs: IntRows) -> None:
     _join(lines, backoffs, slots, np.empty(_JOINED_AT_ONCE, np.int64))
 
 
-@helper
+@jit_helper
 def _spell_figure(text: Bytes, at: int, figure: int) -> int:
     """Without trailing zeros."""
     text[at] = _MINUS
@@ -187,7 +187,7 @@ def _spell_figure(text: Bytes, at: int, figure: int) -> int:
     return at + size
 
 
-@kernel(Use(0))
+@kernel(KernelUse(0))
 def _spell(lines: IntRows, length: int, spellings: Spellings, text: Bytes) -> int:
     """The size of the text, or -1 if it has no room."""
     at = 0

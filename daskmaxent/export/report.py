@@ -19,7 +19,7 @@ def write_report(stored: StoredModel, path: files.PathLike) -> None:
     path = os.fspath(path)
     if path != files.STANDARD_STREAM and format_suffix(path) not in (".html", ".htm"):
         raise InputError(f"{path}: the report is a web page. Give a name that ends in .html.")
-    if stored.is_backoff:
+    if stored.is_from_arpa:
         raise InputError(
             f"{stored.folder.path} comes from an ARPA file: there is no training to report."
         )
@@ -39,7 +39,7 @@ def write_report(stored: StoredModel, path: files.PathLike) -> None:
         info=info,
         frame=FRAME,
         convergence=_convergence(info),
-        sections=stored.sections(),
+        sections=stored.report_sections(),
     )
     with open_output(path) as file:
         file.write(page.encode(errors="backslashreplace"))

@@ -8,27 +8,27 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats, IntRows, Ints
-from daskmaxent.compiled import Use, kernel
-from daskmaxent.declaring import Option, Options
-from daskmaxent.expansion.terms import Conditioned
+from daskmaxent.arrays import Bools, Floats, IntRows, Ints
+from daskmaxent.compiled import KernelUse, kernel
+from daskmaxent.declaring import Option, OptionGroup
+from daskmaxent.expansion.terms import ConditionTerms
 from daskmaxent.kinds.automaton_format import Automaton, parse_automaton, read_automaton
-from daskmaxent.kinds.conditioned import ConditionedKind
+from daskmaxent.kinds.conditioned import ConditionTemplate
 from daskmaxent.options import OptionalPath
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Json, Stored
+from daskmaxent.storage.folder import FolderContent, Json
 from daskmaxent.symbols.alphabet import END, MARKERS
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 from daskmaxent.symbols.tokens import Tokens
 
 
 @dataclass
-class StateOptions(Options):
+class StateOptions(OptionGroup):
     automaton: Annotated[OptionalPath, Option("Add features for its states.", "FILE")] = None
 
 
-@kernel(Use.BOTH | Use.RARELY)
-def _run(next_state: IntRows, inputs: Ints, starts_document: Flags, state: int, out: Ints) -> int:
+@kernel(KernelUse.BOTH | KernelUse.RARELY)
+def _run(next_state: IntRows, inputs: Ints, starts_document: Bools, state: int, out: Ints) -> int:
     for token in range(len(inputs)):
         out[token] = state = 0 if starts_document[token] else state
         state = next_state[state, inputs[token]]
@@ -36,7 +36,7 @@ def _run(next_state: IntRows, inputs: Ints, starts_document: Flags, state: int, 
 
 
 @dataclass(frozen=True)
-class States(ConditionedKind):
+class AutomatonTemplate(ConditionTemplate):
     name, column, options, flag = "state", "state", StateOptions, "--automaton"
     penalty = (0.25, 1.0)
 
@@ -45,17 +45,17 @@ class States(ConditionedKind):
     verbatim: bool = False
 
     @classmethod
-    def of_model(cls, description: Json) -> Self:
+    def from_model(cls, description: Json) -> Self:
         return cls.from_json(description)
 
-    def resolved(self, options: StateOptions, rules: WordRules, encoding: str | None) -> Self:
+    def resolved(self, options: StateOptions, rules: Normalizer, encoding: str | None) -> Self:
         if options.automaton is None:
             return replace(self, verbatim=rules.verbatim)
         parsed = read_automaton(options.automaton, encoding, rules.verbatim)
         source = (parsed.lowercased(rules) if rules.lowercase else parsed).source
         return replace(self, automaton=source, verbatim=rules.verbatim)
 
-    def recipe(self) -> Json:
+    def corpus_settings(self) -> Json:
         return {"automaton": self.automaton}
 
     def identity(self) -> Json:
@@ -73,16 +73,16 @@ class States(ConditionedKind):
     def outlasts_sentence(self) -> bool:
         return bool(self.parsed.next_state[:, self.parsed.classify([MARKERS[END]])].any())
 
-    def first_memory(self, bos: bool) -> int:
+    def initial_state(self, bos: bool) -> int:
         return 0
 
     def read(self, tokens: Tokens, memory: int) -> tuple[Columns, int]:
         """It reads words as written, so it can tell unknown words apart."""
-        inputs = self.parsed.classify(tokens.written).take(tokens.written_as)
+        inputs = self.parsed.classify(tokens.written).take(tokens.written_index)
         states = np.empty_like(inputs)
         after = _run(self.parsed.next_state, inputs, tokens.starts_document, memory, states)
         return {self.column: states}, after
 
-    def stored(self, terms: Conditioned, weights: Floats) -> Stored:
+    def stored(self, terms: ConditionTerms, weights: Floats) -> FolderContent:
         tables, entries = super().stored(terms, weights)
-        return tables, self.recipe() | entries
+        return tables, self.corpus_settings() | entries

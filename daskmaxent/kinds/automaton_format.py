@@ -16,14 +16,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.arrays import Flags, IntRows, Ints, Longs
+from daskmaxent.arrays import Bools, IntRows, Ints, Longs
 from daskmaxent.corpus.limits import MAX_WORD_CHARACTERS
 from daskmaxent.corpus.words import END_MARKERS, START_MARKERS
 from daskmaxent.errors import InputError
 from daskmaxent.storage.buffers import from_strings, to_numpy
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.text import read_text
-from daskmaxent.symbols.rules import AS_WRITTEN, WordRules
+from daskmaxent.symbols.rules import DEFAULT_NORMALIZER, Normalizer
 
 MAX_STATES = 4096
 MAX_AFFIXES = 1000
@@ -87,7 +87,7 @@ class _Affixes:
             found[to_numpy(has(words, affix))] = index
         return found
 
-    def implying(self, affix: str) -> Flags:
+    def implying(self, affix: str) -> Bools:
         """Which of the affixes a word cannot have without having this one."""
         has = str.endswith if self.at_end else str.startswith
         return np.array([has(longer, affix) for longer in self.ids])
@@ -127,7 +127,7 @@ class Automaton:
         prefix, suffix = self._prefixes.longest_in(word), self._suffixes.longest_in(word)
         return prefix * len(self._suffixes.ids) + suffix
 
-    def lowercased(self, words: WordRules) -> "Automaton":
+    def lowercased(self, words: Normalizer) -> "Automaton":
         """The automaton for lower-cased words. Of patterns that become equal, the first wins."""
         start, rules = _parse_lines(self.source, "the automaton", words)
         rules = [rule for rule, earlier in _with_hiding_rules(rules) if earlier is None]
@@ -142,7 +142,7 @@ def read_automaton(path: PathLike, encoding: str | None, verbatim: bool) -> Auto
 
 
 def parse_automaton(text: str, name: str, verbatim: bool = False) -> Automaton:
-    start, rules = _parse_lines(text, name, WordRules(verbatim=verbatim))
+    start, rules = _parse_lines(text, name, Normalizer(verbatim=verbatim))
     distinct = []
     for rule, earlier in _with_hiding_rules(rules):
         if earlier is None:
@@ -161,7 +161,7 @@ def parse_automaton(text: str, name: str, verbatim: bool = False) -> Automaton:
     return _build(start, distinct, name)
 
 
-def _parse_lines(text: str, name: str, words: WordRules) -> tuple[str, list[_Rule]]:
+def _parse_lines(text: str, name: str, words: Normalizer) -> tuple[str, list[_Rule]]:
     start, rules = None, []
     patterns: dict[str, _Pattern] = {}
     for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
@@ -194,7 +194,7 @@ def _parse_lines(text: str, name: str, words: WordRules) -> tuple[str, list[_Rul
 
 
 def _state_name(text: str, symbol: str | None, place: str) -> str:
-    text = AS_WRITTEN.normalize(text)
+    text = DEFAULT_NORMALIZER.normalize(text)
     if text != symbol and not _STATE_NAME.fullmatch(text):
         raise InputError(
             f"{place}: {text[:60]!r} is not a state's name. Use letters, digits and _ . + -, and "
@@ -203,7 +203,7 @@ def _state_name(text: str, symbol: str | None, place: str) -> str:
     return text
 
 
-def _parse_pattern(text: str, place: str, words: WordRules) -> _Pattern:
+def _parse_pattern(text: str, place: str, words: Normalizer) -> _Pattern:
     parts = _PATTERN.fullmatch(text) if len(text) <= MAX_WORD_CHARACTERS else None
     if parts is None:
         raise InputError(

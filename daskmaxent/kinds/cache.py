@@ -12,12 +12,12 @@ from typing import Annotated, Any, Self
 import numpy as np
 
 from daskmaxent.arrays import Floats, IntRows, Ints, Longs
-from daskmaxent.compiled import Use, kernel
-from daskmaxent.declaring import Option, Options, whole_number
-from daskmaxent.expansion.terms import Shortlist
+from daskmaxent.compiled import KernelUse, kernel
+from daskmaxent.declaring import Option, OptionGroup, whole_number
+from daskmaxent.expansion.terms import Candidates
 from daskmaxent.kinds import cache_window
 from daskmaxent.kinds.cache_window import BITS, EDGES, SHIFTS
-from daskmaxent.kinds.kind import Block, Group, Section, StageKind
+from daskmaxent.kinds.kind import CorpusBlock, PenaltyGroup, ReportSection, RescalingTemplate
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder
 from daskmaxent.symbols.alphabet import Alphabets
@@ -54,7 +54,7 @@ _CACHE = Option(
 
 
 @dataclass
-class CacheOptions(Options):
+class CacheOptions(OptionGroup):
     cache: Annotated[int | None, _CACHE] = None
 
 
@@ -71,8 +71,8 @@ def _bin_names(name: str) -> list[str]:
     return [f"{name.replace(' ', '_')}={each}" for each in (*ranges, f"{edges[-1]}+")]
 
 
-@kernel(Use(0))
-def _multiply(by_span: Floats, surprises: Longs, listed: Shortlist) -> None:
+@kernel(KernelUse(0))
+def _multiply(by_span: Floats, surprises: Longs, listed: Candidates) -> None:
     for each in range(np.uint64(len(listed.word))):
         factor, pattern = 1.0, cache_window.with_surprise(surprises, listed, each)
         for span in range(len(_SPAN_SHIFTS)):
@@ -82,9 +82,9 @@ def _multiply(by_span: Floats, surprises: Longs, listed: Shortlist) -> None:
 
 
 @dataclass(frozen=True)
-class Cache(StageKind):
+class CacheTemplate(RescalingTemplate):
     name, options, flag, outlasts_sentence = "cache", CacheOptions, "--cache", True
-    group = Group("cache", int(_FIRSTS[-1]), (0.0, 0.5))
+    group = PenaltyGroup("cache", int(_FIRSTS[-1]), (0.0, 0.5))
 
     cache: int | None = None
 
@@ -93,17 +93,17 @@ class Cache(StageKind):
         return bool(self.cache)
 
     @property
-    def reach(self) -> int | None:
+    def lookback(self) -> int | None:
         return self.cache
 
-    def with_reach(self, reach: int) -> Self:
+    def with_lookback(self, reach: int) -> Self:
         return type(self)(reach)
 
     def conflict(self, prepared: Self) -> str | None:
         """The text that was kept for it suits any window."""
         return self.flag if self.in_use > prepared.in_use else None
 
-    def first_memory(self, bos: bool) -> bytes:
+    def initial_state(self, bos: bool) -> bytes:
         return b""
 
     def read(self, tokens: Tokens, memory: bytes) -> tuple[Columns, bytes]:
@@ -114,25 +114,25 @@ class Cache(StageKind):
         )
         return {}, recent[-size:].tobytes()
 
-    def count(self, block: Block, findings: Any) -> None:
+    def count(self, block: CorpusBlock, findings: Any) -> None:
         if self.in_use and (held := block.held) is not None:
             starts = block.tokens.starts_document | np.append(False, held[1:] > held[:-1])
             text = {"word": block.tokens.words[held], "starts_document": starts[held].view(np.int8)}
             block.tables[f"held_text-{block.place.number:05}"] = text
 
-    def shortlists(
+    def candidates(
         self, tokens: Tokens, memory: bytes, shares: Floats
-    ) -> Iterator[tuple[slice, Shortlist]]:
+    ) -> Iterator[tuple[slice, Candidates]]:
         stream = _stream(memory, tokens.words)
         return cache_window.shortlists(stream, tokens.starts_document, self.cache or 0, shares)
 
-    def complete(self, listed: Shortlist) -> None:
+    def complete_patterns(self, listed: Candidates) -> None:
         cache_window.add_surprises(cache_window.SURPRISES, listed)
 
-    def firing(self, patterns: Longs) -> IntRows:
+    def firing_features(self, patterns: Longs) -> IntRows:
         return np.stack([_cells(patterns, n) for n in range(len(_TABLES))], 1, dtype=np.int32)
 
-    def factors(self, weights: Floats) -> Callable[[Shortlist], None]:
+    def factor_function(self, weights: Floats) -> Callable[[Candidates], None]:
         by_span = np.zeros((len(_SPANS), 1 << _SPAN_BITS))
         for table, fields in enumerate(_TABLES):
             shifts = [SHIFTS[name] for name in fields]
@@ -145,17 +145,17 @@ class Cache(StageKind):
             by_span[span] += weights[_cells(patterns, table)]
         return partial(_multiply, np.exp(by_span).ravel(), cache_window.SURPRISES)
 
-    def contexts(self) -> list[str]:
+    def feature_names(self) -> list[str]:
         return [" ".join(cell) for fields in _TABLES for cell in product(*map(_bin_names, fields))]
 
-    def section(self, model: Folder, alphabets: Alphabets) -> Section:
-        weights, contexts = model.read(self.name)["weight"], self.contexts()
+    def report_section(self, model: Folder, alphabets: Alphabets) -> ReportSection:
+        weights, contexts = model.read(self.name)["weight"], self.feature_names()
         best = np.argsort(-weights, kind="stable")[:15].tolist()
         ranking = [
             (contexts[n], "any", float(np.exp(weights[n])), 0) for n in best if weights[n] > 0
         ]
         about = f"The largest factors on a word that is among the last {self.cache:,} tokens."
-        return Section("The cache", about, {("Strongest features", "Pattern"): ranking})
+        return ReportSection("The cache", about, {("Strongest features", "Pattern"): ranking})
 
 
 def _stream(memory: bytes, words: Ints) -> Ints:

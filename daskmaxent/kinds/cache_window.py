@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats, Ints, Longs
-from daskmaxent.compiled import Use, helper, kernel
-from daskmaxent.expansion.terms import Shortlist
+from daskmaxent.arrays import Bools, Floats, Ints, Longs
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
+from daskmaxent.expansion.terms import Candidates
 from daskmaxent.symbols.alphabet import UNKNOWN
 
 EDGES = {
@@ -73,12 +73,12 @@ class _Window(NamedTuple):
     size: int
 
 
-@helper
+@jit_helper
 def _bin(window: _Window, field: int, value: int) -> int:
     return window.bins[np.uint64(field * _LARGEST + min(value, _LARGEST - 1))]
 
 
-@helper
+@jit_helper
 def _show(window: _Window, own: int) -> None:
     slot = window.slot[own]
     window.held[slot], window.held_word[slot] = own, window.word[own]
@@ -86,7 +86,7 @@ def _show(window: _Window, own: int) -> None:
     window.held_pattern[slot] = window.rarity[own] | _bin(window, _COUNT, window.times[own])
 
 
-@helper
+@jit_helper
 def _slide(window: _Window, begin: int, end: int) -> int:
     """Returns how many slots are used."""
     used = window.bounds[2]
@@ -110,7 +110,7 @@ def _slide(window: _Window, begin: int, end: int) -> int:
     return used
 
 
-@helper
+@jit_helper
 def _find_matches(window: _Window, begin: int, end: int, patterns: Longs) -> int:
     """Mark the words that have followed this context before. Returns what all words get."""
     types, chances, repeats, common = window.types, window.chances, window.repeats, 0
@@ -147,8 +147,8 @@ def _find_matches(window: _Window, begin: int, end: int, patterns: Longs) -> int
     return common
 
 
-@kernel(Use(0))
-def _list(window: _Window, first: int, starts_document: Flags, listed: Shortlist) -> int:
+@kernel(KernelUse(0))
+def _list(window: _Window, first: int, starts_document: Bools, listed: Candidates) -> int:
     """For the tokens from position `first` on, as many as there is room for. Returns how many."""
     for token in range(len(starts_document)):
         end, at = first + token, listed.starts[token]
@@ -172,21 +172,21 @@ def _list(window: _Window, first: int, starts_document: Flags, listed: Shortlist
     return len(starts_document)
 
 
-@helper
-def with_surprise(surprises: Longs, listed: Shortlist, place: int) -> int:
+@jit_helper
+def with_surprise(surprises: Longs, listed: Candidates, place: int) -> int:
     bits = np.float64(listed.probability[place]).view(np.int64)
     return listed.pattern[place] | surprises[np.uint64(bits >> 52 & _LARGEST - 1)]
 
 
-@kernel(Use(0))
-def add_surprises(surprises: Longs, listed: Shortlist) -> None:
+@kernel(KernelUse(0))
+def add_surprises(surprises: Longs, listed: Candidates) -> None:
     for each in range(np.uint64(len(listed.word))):
         listed.pattern[each] = with_surprise(surprises, listed, each)
 
 
 def shortlists(
-    stream: Ints, starts_document: Flags, size: int, shares: Floats
-) -> Iterator[tuple[slice, Shortlist]]:
+    stream: Ints, starts_document: Bools, size: int, shares: Floats
+) -> Iterator[tuple[slice, Candidates]]:
     """For the last tokens of the stream. Each shortlist is overwritten by the next."""
     word, types = np.unique(stream, return_inverse=True)
     bits = (-np.log2(shares[word])).astype(np.int64)
@@ -201,10 +201,10 @@ def shortlists(
         types, np.empty_like(types), *of_types, *of_slots, *tallies, bounds, _BINS, size
     )
     tokens, most, done = len(starts_document), min(size, len(word)), 0
-    _, *arrays = Shortlist.room(min(max(_AT_ONCE, most), most * tokens))
+    _, *arrays = Candidates.allocate(min(max(_AT_ONCE, most), most * tokens))
     while done < tokens:
         some = starts_document[done : done + _AT_ONCE // 64]
         starts = np.zeros(len(some) + 1, np.int64)
-        found = _list(window, len(stream) - tokens + done, some, Shortlist(starts, *arrays))
-        listed = Shortlist(starts[: found + 1], *(each[: starts[found]] for each in arrays))
+        found = _list(window, len(stream) - tokens + done, some, Candidates(starts, *arrays))
+        listed = Candidates(starts[: found + 1], *(each[: starts[found]] for each in arrays))
         yield slice(done, done := done + found), listed

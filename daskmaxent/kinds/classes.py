@@ -8,11 +8,11 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from daskmaxent.declaring import Option, Options, whole_number
+from daskmaxent.declaring import Option, OptionGroup, whole_number
 from daskmaxent.expansion.chains import CLASS, WORD, Chain
-from daskmaxent.kinds.kind import Chains, CrossedKind, Section
+from daskmaxent.kinds.kind import ChainPenalties, ChainTemplate, ReportSection
 from daskmaxent.storage.folder import Folder
-from daskmaxent.storage.lines import spelled
+from daskmaxent.storage.lines import take_strings
 from daskmaxent.symbols.alphabet import END, Alphabets
 
 _MOST_CLASSES = 2000
@@ -24,13 +24,13 @@ _CLASSES = Option(
 
 
 @dataclass
-class ClassOptions(Options):
+class ClassOptions(OptionGroup):
     classes: Annotated[int | None, _CLASSES] = None
 
 
 @dataclass(frozen=True)
-class Classes(CrossedKind):
-    name, options, flag, shown_entry = "class", ClassOptions, "--classes", "word_classes"
+class ClassTemplate(ChainTemplate):
+    name, options, flag, info_key = "class", ClassOptions, "--classes", "word_classes"
 
     classes: int | None = None
 
@@ -41,7 +41,9 @@ class Classes(CrossedKind):
     def conflict(self, prepared: Self) -> None:
         """Classes are found from any prepared corpus."""
 
-    def chains(self, order: int, classes: int, words: int, earlier: Chains) -> Chains:
+    def chains(
+        self, order: int, classes: int, words: int, earlier: ChainPenalties
+    ) -> ChainPenalties:
         of_words = tuple(f"w{back}" for back in range(1, order))
         of_classes = tuple(f"c{back}" for back in range(2, order))
         chains = {
@@ -54,7 +56,7 @@ class Classes(CrossedKind):
             chains[Chain(CLASS, of_classes)] = [(0.4, 1.0), (0.4, 0.7)]
         return earlier | chains
 
-    def section(self, model: Folder, alphabets: Alphabets) -> Section:
+    def report_section(self, model: Folder, alphabets: Alphabets) -> ReportSection:
         class_of, words = model.read("word_classes")["class"], alphabets.outcome
         commonest = END + np.argsort(-words.counts[END:], kind="stable")
         sizes, lists = np.bincount(class_of[END:]), {}
@@ -62,6 +64,6 @@ class Classes(CrossedKind):
         for number in by_use[:_CLASSES_REPORTED]:
             members = commonest[class_of[commonest] == number][:_WORDS_REPORTED]
             name = f"class {number:0{len(str(len(sizes)))}} ({sizes[number]:,})"
-            lists[name] = spelled(words.symbols, members).to_pylist()
+            lists[name] = take_strings(words.symbols, members).to_pylist()
         about = "The most used classes of several words, with their sizes and commonest words."
-        return Section("Word classes", about, word_lists=lists)
+        return ReportSection("Word classes", about, word_lists=lists)

@@ -12,8 +12,15 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Floats
-from daskmaxent.expansion.terms import Conditioned, Pairs
-from daskmaxent.kinds.kind import Adaptation, Block, FactorKind, Group, Listing, Tally
+from daskmaxent.expansion.terms import ConditionTerms, Pairs
+from daskmaxent.kinds.kind import (
+    CorpusBlock,
+    Listing,
+    PenaltyGroup,
+    PriorMapping,
+    Tally,
+    WordTemplate,
+)
 from daskmaxent.kinds.pairs import (
     BYTES_TO_ADD_A_PAIR,
     PairCounts,
@@ -24,9 +31,9 @@ from daskmaxent.kinds.pairs import (
 )
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Folder, Stored
-from daskmaxent.storage.lines import spelled
-from daskmaxent.symbols.alphabet import Alphabet, Alphabets
+from daskmaxent.storage.folder import Folder, FolderContent
+from daskmaxent.storage.lines import take_strings
+from daskmaxent.symbols.alphabet import Alphabets, Vocabulary
 
 _WORDS_A_VALUE = 1000
 
@@ -35,10 +42,10 @@ class ConditionTally(Tally):
     def __init__(self, name: str, values: int) -> None:
         self.name, self._values = name, values
 
-    def values(self, labels: list[str], lacks_labels: bool) -> int:
+    def add_labels(self, labels: list[str], lacks_labels: bool) -> int:
         return self._values
 
-    def finish(self, counted: PairCounts | None, alphabets: Alphabets) -> Stored:
+    def finish(self, counted: PairCounts | None, alphabets: Alphabets) -> FolderContent:
         """Of the pairs seen twice or more: their counts, and those if they were independent."""
         keys, counts = counted or PairCounts.total([])
         cause, word = Pairs.from_keys(keys)
@@ -50,8 +57,8 @@ class ConditionTally(Tally):
 
 
 @dataclass(frozen=True)
-class ConditionedKind(FactorKind[Conditioned]):
-    engine = Conditioned
+class ConditionTemplate(WordTemplate[ConditionTerms]):
+    terms_type = ConditionTerms
     penalty: ClassVar[tuple[float, float]]
 
     @property
@@ -73,13 +80,15 @@ class ConditionedKind(FactorKind[Conditioned]):
     def in_use(self) -> bool:
         return bool(self.values)
 
-    def causes(self, terms: Conditioned, rows: Columns, row: int, outcome: int) -> list[int]:
+    def firing_contexts(
+        self, terms: ConditionTerms, rows: Columns, row: int, outcome: int
+    ) -> list[int]:
         return [int(rows[self.column][row])]
 
     def tally(self) -> Tally:
         return ConditionTally(self.name, len(self.values))
 
-    def count(self, block: Block, findings: Any) -> PairCounts | None:
+    def count(self, block: CorpusBlock, findings: Any) -> PairCounts | None:
         if self.column not in block.rows:
             return None
         kept = slice(None) if block.predicted is None else block.predicted
@@ -96,14 +105,14 @@ class ConditionedKind(FactorKind[Conditioned]):
     def most_bytes_to_add(self, values: int, words: float, tokens: float) -> float:
         return BYTES_TO_ADD_A_PAIR * min(2 * values * words, tokens)
 
-    def less(self, name: str, table: Columns, held: Columns) -> Columns:
+    def without_rows(self, name: str, table: Columns, held: Columns) -> Columns:
         if name != f"{self.name}_counts" or self.column not in held:
             return table
         return counts_less(table, "observed", PairCounts.of(held[self.column], held["word"]), 2)
 
-    def choose(self, prepared: Folder, alphabets: Alphabets) -> Conditioned:
+    def choose(self, prepared: Folder, alphabets: Alphabets) -> ConditionTerms:
         pairs = self.strongest(prepared, self.words_a_value * len(self.values))
-        return Conditioned(self.column, Alphabet.of(self.values), pairs)
+        return ConditionTerms(self.column, Vocabulary.of(self.values), pairs)
 
     def strongest(self, prepared: Folder, count: int, without: int = -1) -> Pairs:
         """The most informative pairs, leaving out one value."""
@@ -113,32 +122,32 @@ class ConditionedKind(FactorKind[Conditioned]):
         scores = association(observed, expected) * (cause != without)
         return strongest(Pairs(cause, word), scores, count)
 
-    def groups(self, terms: Conditioned, alphabets: Alphabets) -> list[Group]:
-        return [Group(self.name, terms.size, self.penalty)]
+    def groups(self, terms: ConditionTerms, alphabets: Alphabets) -> list[PenaltyGroup]:
+        return [PenaltyGroup(self.name, terms.size, self.penalty)]
 
     def unite(
-        self, ours: Conditioned, theirs: Conditioned, weights: Floats, into: Adaptation
-    ) -> tuple[Conditioned, Floats]:
+        self, ours: ConditionTerms, theirs: ConditionTerms, weights: Floats, into: PriorMapping
+    ) -> tuple[ConditionTerms, Floats]:
         values, ids = self.unite_values(ours.values, theirs.values)
         renumbered = Pairs(ids[theirs.pairs.cause], into.outcome_ids[theirs.pairs.word])
-        pairs, centre = unite(ours.pairs, renumbered, weights, into.forgotten)
+        pairs, centre = unite(ours.pairs, renumbered, weights, into.dropped_word)
         return replace(ours, values=values, pairs=pairs), centre
 
-    unite_values = staticmethod(Alphabet.united)
+    unite_values = staticmethod(Vocabulary.extended)
 
-    def stored(self, terms: Conditioned, weights: Floats) -> Stored:
+    def stored(self, terms: ConditionTerms, weights: Floats) -> FolderContent:
         table = {self.name: terms.pairs.cause, "word": terms.pairs.word, "weight": weights}
-        return {f"{self.name}_words": table}, {self.shown_entry: terms.values.symbols.to_pylist()}
+        return {f"{self.name}_words": table}, {self.info_key: terms.values.symbols.to_pylist()}
 
-    def load(self, model: Folder, alphabets: Alphabets) -> tuple[Conditioned, Floats]:
-        values = Alphabet.of(model.description.get(self.shown_entry, ()))
+    def load(self, model: Folder, alphabets: Alphabets) -> tuple[ConditionTerms, Floats]:
+        values = Vocabulary.of(model.description.get(self.info_key, ()))
         if not values:
-            return Conditioned(self.column, values, Pairs.none()), np.empty(0)
+            return ConditionTerms(self.column, values, Pairs.none()), np.empty(0)
         table = model.read(f"{self.name}_words")
         pairs = Pairs(table[self.name], table["word"])
-        return Conditioned(self.column, values, pairs), table["weight"]
+        return ConditionTerms(self.column, values, pairs), table["weight"]
 
-    def listing(self, terms: Conditioned, weights: Floats, words: pa.Array) -> Listing:
+    def list_features(self, terms: ConditionTerms, weights: Floats, words: pa.Array) -> Listing:
         # A label may hold a tab or a line break, which would end its cell.
         names = from_strings([" ".join(name.split()) for name in terms.values.symbols.to_pylist()])
-        yield spelled(names, terms.pairs.cause), terms.pairs.word, weights
+        yield take_strings(names, terms.pairs.cause), terms.pairs.word, weights

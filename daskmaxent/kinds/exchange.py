@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow.compute as pc
 
 from daskmaxent.arrays import FloatRows, Floats, Ints, Longs
-from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
 from daskmaxent.elementary import log
 from daskmaxent.expansion.suffix_tree import sort_order, starts_of
 from daskmaxent.expansion.terms import Pairs
 from daskmaxent.storage.buffers import to_numpy
-from daskmaxent.storage.lines import spelled
-from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet
+from daskmaxent.storage.lines import take_strings
+from daskmaxent.symbols.alphabet import UNKNOWN, Vocabulary
 
 BOUNDARY = 0
 _LEAST_COUNT, _LEAST_GROUP = 6, 10
@@ -47,12 +47,12 @@ class _Side(NamedTuple):
     """Those that it has."""
 
 
-@helper
+@jit_helper
 def _term(count: float) -> float:
     return count * log(max(count, 1e-30))
 
 
-@helper
+@jit_helper
 def _gather(neighbours: _Neighbours, word: int, class_of: Ints, side: _Side) -> int:
     found = 0
     for each in range(np.uint64(neighbours.starts[word]), np.uint64(neighbours.starts[word + 1])):
@@ -63,13 +63,13 @@ def _gather(neighbours: _Neighbours, word: int, class_of: Ints, side: _Side) -> 
     return found
 
 
-@helper
+@jit_helper
 def _add(side: _Side, mirror: _Side, row: int, column: int, count: float) -> None:
     side.counts[row, column] = mirror.counts[column, row] = total = side.counts[row, column] + count
     side.terms[row, column] = mirror.terms[column, row] = _term(total)
 
 
-@helper
+@jit_helper
 def _add_gains(side: _Side, found: int, gains: Floats) -> None:
     for other in side.classes[:found]:
         counts, terms, own = side.counts[other], side.terms[other], side.own[other]
@@ -77,7 +77,7 @@ def _add_gains(side: _Side, found: int, gains: Floats) -> None:
             gains[each] += _term(counts[each] + own) - terms[each]
 
 
-@kernel(Use(0), reorder_sums=True)
+@kernel(KernelUse(0), reorder_sums=True)
 def _exchange(
     before: _Neighbours,
     after: _Neighbours,
@@ -131,7 +131,7 @@ def _neighbours(words: Ints, others: Ints, counts: Floats, size: int) -> _Neighb
     return _Neighbours(starts_of(words, size), others[order], counts[order])
 
 
-def leaders_of(words: Alphabet, classes: int) -> Ints:
+def representative_words(words: Vocabulary, classes: int) -> Ints:
     """For each word, the one that is clustered for it.
 
     A class found from a word's few occurrences would only repeat them, and make the classes look
@@ -140,7 +140,7 @@ def leaders_of(words: Alphabet, classes: int) -> Ints:
     leaders = np.arange(len(words), dtype=np.int32)
     first = UNKNOWN + 1 + 2 * classes  # The commonest move alone, however short the text.
     rare = first + np.flatnonzero(words.counts[first:] < _LEAST_COUNT)
-    endings = pc.utf8_slice_codeunits(spelled(words.symbols, rare), -_ENDING)
+    endings = pc.utf8_slice_codeunits(take_strings(words.symbols, rare), -_ENDING)
     groups = to_numpy(endings.dictionary_encode().indices)
     firsts = rare[np.unique(groups, return_index=True)[1]]
     is_common = np.bincount(groups, words.counts[rare]) >= _LEAST_GROUP

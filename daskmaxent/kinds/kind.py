@@ -7,17 +7,17 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import pyarrow as pa
 
-from daskmaxent.arrays import Flags, Floats, IntRows, Ints, Longs
-from daskmaxent.declaring import Options, flag
-from daskmaxent.expansion.chains import Chain, Crossed
+from daskmaxent.arrays import Bools, Floats, IntRows, Ints, Longs
+from daskmaxent.declaring import OptionGroup, flag_name
+from daskmaxent.expansion.chains import Chain, ClassFactorization
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.suffix_tree import NgramTree
-from daskmaxent.expansion.terms import Shortlist, Terms
+from daskmaxent.expansion.terms import Candidates, Terms
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Folder, Json, Stored
+from daskmaxent.storage.folder import Folder, FolderContent, Json
 from daskmaxent.symbols.alphabet import Alphabets
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.symbols.tokens import Tokens
 
@@ -26,37 +26,37 @@ MAX_CONDITIONS = 100_000
 """The most that the product of all kinds' numbers of values may be."""
 Listing = Iterator[tuple[pa.Array, Ints, Floats]]
 """Features as their contexts in words, their outcomes and their weights."""
-Chains = dict[Chain, list[tuple[float, float]]]
+ChainPenalties = dict[Chain, list[tuple[float, float]]]
 """With the default l1 and sigma2 of each one's groups; the last stands for any later ones."""
 
 
-class BlockPlace(NamedTuple):
+class BlockStart(NamedTuple):
     number: int
     first_word: int
     """The number of words before it."""
     is_sampled: bool
-    memories: Sequence[Hashable]
+    states: Sequence[Hashable]
     """Of each kind, since a block may begin inside a document."""
 
 
-class Block(NamedTuple):
+class CorpusBlock(NamedTuple):
     """A block of the corpus, on its way to the shards."""
 
-    place: BlockPlace
+    place: BlockStart
     sentences: TokenBlock
     tokens: Tokens
     alphabets: Alphabets
     rows: Columns
     """A row for each token, with what the kinds have read."""
-    predicted: Flags | None
+    predicted: Bools | None
     """The rows that are kept, if not all."""
-    held: Flags | None
+    held: Bools | None
     """The tokens that are held out where unseen text is needed, if any are."""
     tables: dict[str, Columns]
     """To be stored in the prepared corpus."""
 
 
-class Survey(NamedTuple):
+class BlockSample(NamedTuple):
     """A look at a few blocks, before any is counted."""
 
     blocks: int
@@ -67,19 +67,19 @@ class Survey(NamedTuple):
 class Tally:
     """On the coordinator. The methods are called in this order."""
 
-    def values(self, labels: list[str], lacks_labels: bool) -> int:
+    def add_labels(self, labels: list[str], lacks_labels: bool) -> int:
         """How many values the kind's column has, now that a block with these labels is read."""
         return 0
 
-    def survey(self, survey: Survey) -> Any:
-        """The findings that `Kind.count` is given."""
+    def fit_sample(self, survey: BlockSample) -> Any:
+        """The findings that `FeatureTemplate.count` is given."""
 
-    def finish(self, counted: Any, alphabets: Alphabets) -> Stored:
-        """`counted` is the sum of all that `Kind.count` gave, or None if it gave nothing."""
+    def finish(self, counted: Any, alphabets: Alphabets) -> FolderContent:
+        """`counted` is the sum of all that `FeatureTemplate.count` gave, or None if it gave nothing."""
         return {}, {}
 
 
-class Group(NamedTuple):
+class PenaltyGroup(NamedTuple):
     """Features with one penalty. `size` counts the shared ones, `unused` of which never fire."""
 
     name: str
@@ -97,7 +97,7 @@ class Group(NamedTuple):
     """The factors on its l1 and sigma2 that suit a much smaller model."""
 
 
-class Adaptation(NamedTuple):
+class PriorMapping(NamedTuple):
     """Where a prior's features go."""
 
     alphabets: Alphabets
@@ -105,14 +105,14 @@ class Adaptation(NamedTuple):
     history_ids: Ints
     """There, of the prior's symbols."""
     outcome_ids: Ints
-    forgotten: int
+    dropped_word: int
     """An outcome whose features do not carry over, or `ABSENT`."""
     routing: Routing
     runtime: Runtime
     scratch: str
 
 
-class Section(NamedTuple):
+class ReportSection(NamedTuple):
     """A part of the report."""
 
     title: str
@@ -123,16 +123,16 @@ class Section(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Kind(ABC):
+class FeatureTemplate(ABC):
     """A kind as one corpus or model has it. Its fields are its settings, named after its flags."""
 
     name: ClassVar[str]
-    options: ClassVar[type[Options]]
+    options: ClassVar[type[OptionGroup]]
     flag: ClassVar[str]
     """The flag that turns it on."""
-    engine: ClassVar[type]
+    terms_type: ClassVar[type]
     has_arpa_form: ClassVar[bool] = False
-    has_crossed_form: ClassVar[bool] = False
+    supports_classes: ClassVar[bool] = False
     """Whether a model that predicts through classes can have it."""
     implies: ClassVar[Json] = {}
     """Settings that it gives to kinds that are not in use."""
@@ -145,11 +145,11 @@ class Kind(ABC):
         return cls(**{name: tuple(v) if isinstance(v, list) else v for name, v in found.items()})
 
     @classmethod
-    def of_model(cls, description: Json) -> Self:
+    def from_model(cls, description: Json) -> Self:
         """As a stored model has it, which is also what an adapted model inherits."""
         return cls.from_json(description["settings"])
 
-    def resolved(self, options: Any, rules: WordRules, encoding: str | None) -> Self:
+    def resolved(self, options: Any, rules: Normalizer, encoding: str | None) -> Self:
         """What the options ask for, and as it is where they are silent."""
         return replace(self, **{k: v for k, v in vars(options).items() if v is not None})
 
@@ -157,22 +157,26 @@ class Kind(ABC):
     @abstractmethod
     def in_use(self) -> bool: ...
 
-    def recipe(self) -> Json:
+    def corpus_settings(self) -> Json:
         """The settings that shape a prepared corpus."""
         return asdict(self)
 
     def identity(self) -> Json:
         """All that decide the course of training, for a checkpoint and for `info`."""
-        return self.recipe()
+        return self.corpus_settings()
 
     def conflict(self, prepared: Self) -> str | None:
         """A flag that a corpus would have had to be prepared with."""
-        differing = [k for k, value in prepared.recipe().items() if self.recipe()[k] != value]
+        differing = [
+            k
+            for k, value in prepared.corpus_settings().items()
+            if self.corpus_settings()[k] != value
+        ]
         if not differing:
             return None
-        return flag(differing[0]) if self.in_use == prepared.in_use else self.flag
+        return flag_name(differing[0]) if self.in_use == prepared.in_use else self.flag
 
-    def need(self, adapted: Self) -> str | None:
+    def prior_requirement(self, adapted: Self) -> str | None:
         """What a corpus lacks for a model with these settings to be its prior."""
         return f"the same {self.flag}" if self.in_use and self.conflict(adapted) else None
 
@@ -183,7 +187,7 @@ class Kind(ABC):
         return False
 
     @property
-    def reach(self) -> int | None:
+    def lookback(self) -> int | None:
         """If it outlasts the sentence: the most tokens that its memory depends on, if any."""
         return None
 
@@ -191,7 +195,7 @@ class Kind(ABC):
     def reads_labels(self) -> bool:
         return False
 
-    def first_memory(self, bos: bool) -> Hashable:
+    def initial_state(self, bos: bool) -> Hashable:
         """What it remembers at the start of a document; None if it never remembers anything."""
         return None
 
@@ -207,7 +211,7 @@ class Kind(ABC):
     def tally(self) -> Tally:
         return Tally()
 
-    def count(self, block: Block, findings: Any) -> Any:
+    def count(self, block: CorpusBlock, findings: Any) -> Any:
         """On a worker: what the tally is to add for a block. It may complete the block's rows."""
         return None
 
@@ -229,31 +233,33 @@ class Kind(ABC):
     # In a stored model
 
     @property
-    def shown_entry(self) -> str:
+    def info_key(self) -> str:
         """The entry of the manifest, a list, whose start `info` shows."""
         return f"{self.name}s"
 
-    def section(self, model: Folder, alphabets: Alphabets) -> Section | None:
+    def report_section(self, model: Folder, alphabets: Alphabets) -> ReportSection | None:
         """For the report, if it is in use and no part of a factor."""
         return None
 
 
 @dataclass(frozen=True)
-class FactorKind(Kind, Generic[T]):
+class WordTemplate(FeatureTemplate, Generic[T]):
     """One whose features a factor over words can hold.
 
     `T` is its engine's record of the features that were chosen, the `terms` of the methods.
     """
 
     @abstractmethod
-    def causes(self, terms: T, rows: Columns, row: int, outcome: int) -> Sequence[Hashable]:
+    def firing_contexts(
+        self, terms: T, rows: Columns, row: int, outcome: int
+    ) -> Sequence[Hashable]:
         """For the direct sum: each c for which a feature (c, outcome) would fire after a row."""
 
-    def less(self, name: str, table: Columns, held: Columns) -> Columns:
+    def without_rows(self, name: str, table: Columns, held: Columns) -> Columns:
         """A table of a prepared corpus, without what it counted in some rows."""
         return table
 
-    def beside_rows(self, prepared: Folder) -> Columns:
+    def extra_columns(self, prepared: Folder) -> Columns:
         """What its engine reads of a prepared corpus besides a shard's rows."""
         return {}
 
@@ -263,17 +269,17 @@ class FactorKind(Kind, Generic[T]):
     def choose(self, prepared: Folder, alphabets: Alphabets) -> T: ...
 
     @abstractmethod
-    def groups(self, terms: T, alphabets: Alphabets) -> list[Group]:
+    def groups(self, terms: T, alphabets: Alphabets) -> list[PenaltyGroup]:
         """In the order of the weights."""
 
     @abstractmethod
-    def unite(self, ours: T, theirs: T, weights: Floats, into: Adaptation) -> tuple[T, Floats]:
+    def unite(self, ours: T, theirs: T, weights: Floats, into: PriorMapping) -> tuple[T, Floats]:
         """Our features with a prior's, and the prior's weight for each shared one, or 0."""
 
     # Its part of a stored model
 
     @abstractmethod
-    def stored(self, terms: T, weights: Floats) -> Stored: ...
+    def stored(self, terms: T, weights: Floats) -> FolderContent: ...
 
     def shard_tables(
         self, number: int, tree: NgramTree, first: int, weights: Floats
@@ -285,58 +291,62 @@ class FactorKind(Kind, Generic[T]):
     def load(self, model: Folder, alphabets: Alphabets) -> tuple[T, Floats]: ...
 
     @abstractmethod
-    def listing(self, terms: T, weights: Floats, words: pa.Array) -> Listing:
+    def list_features(self, terms: T, weights: Floats, words: pa.Array) -> Listing:
         """For the TSV export. `words` spells the alphabet of histories."""
 
-    def report(self, terms: T, weights: Floats, alphabets: Alphabets) -> Section | None:
+    def weights_section(
+        self, terms: T, weights: Floats, alphabets: Alphabets
+    ) -> ReportSection | None:
         return None
 
 
 @dataclass(frozen=True)
-class CrossedKind(Kind):
+class ChainTemplate(FeatureTemplate):
     """One that gives chains of contexts to a model that predicts through classes."""
 
-    engine, has_crossed_form = Crossed, True
+    terms_type, supports_classes = ClassFactorization, True
 
     @abstractmethod
-    def chains(self, order: int, classes: int, words: int, earlier: Chains) -> Chains:
+    def chains(
+        self, order: int, classes: int, words: int, earlier: ChainPenalties
+    ) -> ChainPenalties:
         """Those of the kinds before it, with its own."""
 
 
 @dataclass(frozen=True)
-class StageKind(Kind):
+class RescalingTemplate(FeatureTemplate):
     """A second stage: it changes the probabilities that a finished model gives to a few words.
 
     It is fitted on text that the model has not seen. Its features look at a word's *pattern*.
     """
 
-    engine, has_crossed_form = Shortlist, True
+    terms_type, supports_classes = Candidates, True
 
     @property
     @abstractmethod
-    def group(self) -> Group: ...
+    def group(self) -> PenaltyGroup: ...
 
     @abstractmethod
-    def with_reach(self, reach: int) -> Self: ...
+    def with_lookback(self, reach: int) -> Self: ...
 
     @abstractmethod
-    def shortlists(
+    def candidates(
         self, tokens: Tokens, memory: Any, shares: Floats
-    ) -> Iterator[tuple[slice, Shortlist]]:
+    ) -> Iterator[tuple[slice, Candidates]]:
         """For a few tokens at a time. `shares` are the words' of the training text."""
 
     @abstractmethod
-    def complete(self, listed: Shortlist) -> None:
+    def complete_patterns(self, listed: Candidates) -> None:
         """Add to the patterns what the first stage's probabilities tell."""
 
     @abstractmethod
-    def firing(self, patterns: Longs) -> IntRows:
+    def firing_features(self, patterns: Longs) -> IntRows:
         """[pattern, one of the features that fire for it]"""
 
     @abstractmethod
-    def factors(self, weights: Floats) -> Callable[[Shortlist], None]:
+    def factor_function(self, weights: Floats) -> Callable[[Candidates], None]:
         """What fills in exp(the sum of each word's weights), complete or not."""
 
     @abstractmethod
-    def contexts(self) -> list[str]:
+    def feature_names(self) -> list[str]:
         """What each feature asks of a word, for the TSV export."""

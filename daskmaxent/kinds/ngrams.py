@@ -9,21 +9,21 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Floats, IntRows, Ints
-from daskmaxent.compiled import Use, kernel
-from daskmaxent.declaring import Option, Options, whole_number, whole_numbers
+from daskmaxent.compiled import KernelUse, kernel
+from daskmaxent.declaring import Option, OptionGroup, whole_number, whole_numbers
 from daskmaxent.errors import InputError
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.suffix_tree import NgramTree
-from daskmaxent.expansion.terms import Nested, Pairs, history_names
-from daskmaxent.kinds.kind import Adaptation, FactorKind, Group, Kind, Listing
+from daskmaxent.expansion.terms import NgramTerms, Pairs, history_columns
+from daskmaxent.kinds.kind import FeatureTemplate, Listing, PenaltyGroup, PriorMapping, WordTemplate
 from daskmaxent.kinds.pairs import PairCounts, counts_less, unite
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, concatenate
-from daskmaxent.storage.folder import Folder, Json, Stored
-from daskmaxent.storage.lines import EMPTY, phrases
-from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.storage.folder import Folder, FolderContent, Json
+from daskmaxent.storage.lines import EMPTY, format_phrases
+from daskmaxent.storage.pieces import ShuffleFile
 from daskmaxent.symbols.alphabet import ABSENT, END, START, Alphabets
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 from daskmaxent.symbols.tokens import Tokens
 
 _MIN_COUNT_HELP = (
@@ -43,12 +43,12 @@ def _rising(flag: str, value: Any) -> tuple[int, ...]:
 
 
 @dataclass
-class NgramOptions(Options):
+class NgramOptions(OptionGroup):
     order: Annotated[int | None, Option("The longest n-gram [3].", "N", whole_number(1, 20))] = None
     min_count: Annotated[Any, Option(_MIN_COUNT_HELP, "N[,N...]", _rising)] = 1
 
 
-@kernel(Use.BOTH)
+@kernel(KernelUse.BOTH)
 def _walk(words: Ints, history: Ints, histories: IntRows) -> None:
     """Fill [words back - 1, token], and leave in `history` what follows the last token."""
     for back in range(len(history)):
@@ -64,7 +64,7 @@ def _walk(words: Ints, history: Ints, histories: IntRows) -> None:
 
 def _route(
     read: Callable[[], Columns], ids: tuple[Ints, Ints], forgotten: int, routing: Routing, path: str
-) -> tuple[PieceFile, Columns]:
+) -> tuple[ShuffleFile, Columns]:
     """Write a prior's partition as a piece for each shard; return the n-grams that are shared."""
     table = read()
     history_ids = np.append(ids[0], np.int32(ABSENT))  # So that ABSENT, as an index, stays itself.
@@ -74,14 +74,14 @@ def _route(
     rows |= {name: history_ids[column] for name, column in table.items()}
     is_shared = (rows["before_1"] < routing.split_words) & (rows["before_2"] == ABSENT)
     own, shared = (words != forgotten) & ~is_shared, (words != forgotten) & is_shared
-    pieces = PieceFile.write(path, routing.partition({name: rows[name][own] for name in rows}))
+    pieces = ShuffleFile.write(path, routing.partition({name: rows[name][own] for name in rows}))
     return pieces, {name: rows[name][shared] for name in ("before_1", "word", "weight")}
 
 
 @dataclass(frozen=True)
-class Ngrams(FactorKind[Nested]):
+class NgramTemplate(WordTemplate[NgramTerms]):
     name, options, flag = "ngram", NgramOptions, "--order"
-    engine, has_arpa_form, has_crossed_form, in_use = Nested, True, True, True
+    terms_type, has_arpa_form, supports_classes, in_use = NgramTerms, True, True, True
 
     order: int = 3
     min_count: int = 1
@@ -90,10 +90,10 @@ class Ngrams(FactorKind[Nested]):
     """As given: a single number is for n-grams alone, and a list starts with the one for words."""
 
     @classmethod
-    def of_model(cls, description: Json) -> Self:
+    def from_model(cls, description: Json) -> Self:
         return cls(description["order"])
 
-    def resolved(self, options: NgramOptions, rules: WordRules, encoding: str | None) -> Self:
+    def resolved(self, options: NgramOptions, rules: Normalizer, encoding: str | None) -> Self:
         counts = options.min_count or (1,)
         of_words = counts[0] if len(counts) > 1 and counts[0] > 1 else self.min_count
         return type(self)(options.order or self.order, of_words, counts)
@@ -109,7 +109,7 @@ class Ngrams(FactorKind[Nested]):
             )
         return tuple(given[min(n, len(given) - 1)] for n in range(1, self.order))
 
-    def recipe(self) -> Json:
+    def corpus_settings(self) -> Json:
         return {"order": self.order, "min_count": self.min_count}
 
     def identity(self) -> Json:
@@ -117,12 +117,14 @@ class Ngrams(FactorKind[Nested]):
 
     def conflict(self, prepared: Self) -> str | None:
         # A lower order only leaves some columns unread.
-        return Kind.conflict(replace(self, order=max(self.order, prepared.order)), prepared)
+        return FeatureTemplate.conflict(
+            replace(self, order=max(self.order, prepared.order)), prepared
+        )
 
-    def need(self, adapted: Self) -> str | None:
+    def prior_requirement(self, adapted: Self) -> str | None:
         return f"--order {self.order} or more" if adapted.order < self.order else None
 
-    def first_memory(self, bos: bool) -> bytes:
+    def initial_state(self, bos: bool) -> bytes:
         history = [START if bos else ABSENT, *[ABSENT] * self.order][: self.order - 1]
         return np.array(history, np.int32).tobytes()
 
@@ -130,14 +132,16 @@ class Ngrams(FactorKind[Nested]):
         history = np.frombuffer(memory, np.int32).copy()
         histories = np.empty((len(history), len(tokens.words)), np.int32)
         _walk(tokens.words, history, histories)
-        return dict(zip(history_names(self.order), histories, strict=True)), history.tobytes()
+        return dict(zip(history_columns(self.order), histories, strict=True)), history.tobytes()
 
-    def causes(self, terms: Nested, rows: Columns, row: int, outcome: int) -> list[tuple[int, ...]]:
-        words = (int(rows[name][row]) for name in history_names(self.order))
+    def firing_contexts(
+        self, terms: NgramTerms, rows: Columns, row: int, outcome: int
+    ) -> list[tuple[int, ...]]:
+        words = (int(rows[name][row]) for name in history_columns(self.order))
         history = tuple(word for word in words if word != ABSENT)
         return [history[:length] for length in range(len(history), -1, -1)]
 
-    def less(self, name: str, table: Columns, held: Columns) -> Columns:
+    def without_rows(self, name: str, table: Columns, held: Columns) -> Columns:
         if name != "split_bigrams" or self.order == 1:
             return table
         return counts_less(table, "count", PairCounts.of(held["before_1"], held["word"]), 1)
@@ -146,42 +150,48 @@ class Ngrams(FactorKind[Nested]):
     def most_firing(self) -> int:
         return self.order
 
-    def choose(self, prepared: Folder, alphabets: Alphabets) -> Nested:
+    def choose(self, prepared: Folder, alphabets: Alphabets) -> NgramTerms:
         """Only the shared ones: each shard finds its own among its rows."""
         table = prepared.read("split_bigrams")
         kept = table["count"] >= self.cutoffs[0] if self.order > 1 else slice(0)
         bigrams = Pairs(table["cause"][kept], table["word"][kept])
-        return Nested(self.order, len(alphabets.outcome), bigrams, self.cutoffs)
+        return NgramTerms(self.order, len(alphabets.outcome), bigrams, self.cutoffs)
 
-    def groups(self, terms: Nested, alphabets: Alphabets) -> list[Group]:
+    def groups(self, terms: NgramTerms, alphabets: Alphabets) -> list[PenaltyGroup]:
         # `<s>` is never predicted, so its place among the unigrams holds no feature.
-        longer = Group("", 0, (0.7, 6.0), tuned_with="4-gram", when_pruned=(2.0, 1.5))
+        longer = PenaltyGroup("", 0, (0.7, 6.0), tuned_with="4-gram", when_pruned=(2.0, 1.5))
         return [
-            Group("1-gram", terms.outcomes, (0.2, 6.0), unused=1, when_pruned=(1.0, 1.5)),
-            Group("2-gram", len(terms.bigrams.word), (0.25, 6.0), when_pruned=(2.0, 1.5)),
-            Group("3-gram", 0, (0.7, 6.0), when_pruned=(1.4, 1.5)),
+            PenaltyGroup("1-gram", terms.outcomes, (0.2, 6.0), unused=1, when_pruned=(1.0, 1.5)),
+            PenaltyGroup("2-gram", len(terms.bigrams.word), (0.25, 6.0), when_pruned=(2.0, 1.5)),
+            PenaltyGroup("3-gram", 0, (0.7, 6.0), when_pruned=(1.4, 1.5)),
             *(longer._replace(name=f"{n}-gram") for n in range(4, self.order + 1)),
         ][: self.order]
 
     def unite(
-        self, ours: Nested, theirs: Nested, weights: Floats, into: Adaptation
-    ) -> tuple[Nested, Floats]:
+        self, ours: NgramTerms, theirs: NgramTerms, weights: Floats, into: PriorMapping
+    ) -> tuple[NgramTerms, Floats]:
         """Tasks send the prior's n-grams to their shards; the coordinator sees only the shared."""
         ids, size = (into.history_ids, into.outcome_ids), len(into.alphabets.outcome)
         arguments = (
-            (read, ids, into.forgotten, into.routing, files.join(into.scratch, f"prior-{number}"))
-            for number, read in enumerate(theirs.stored)
+            (
+                read,
+                ids,
+                into.dropped_word,
+                into.routing,
+                files.join(into.scratch, f"prior-{number}"),
+            )
+            for number, read in enumerate(theirs.partition_readers)
         )
         pieces, parts = zip(*into.runtime.map(_route, arguments), strict=True)
         last, word, weight = concatenate(list(parts)).values()
         alone = last == ABSENT
         shared = Pairs(last[~alone], word[~alone])
-        bigrams, centre = unite(ours.bigrams, shared, weight[~alone], into.forgotten)
-        united = replace(ours, outcomes=size, bigrams=bigrams, inherited=pieces)
+        bigrams, centre = unite(ours.bigrams, shared, weight[~alone], into.dropped_word)
+        united = replace(ours, outcomes=size, bigrams=bigrams, prior_pieces=pieces)
         return united, np.concatenate([np.bincount(word[alone], weight[alone], size), centre])
 
-    def stored(self, terms: Nested, weights: Floats) -> Stored:
-        names, size = history_names(self.order), terms.outcomes
+    def stored(self, terms: NgramTerms, weights: Floats) -> FolderContent:
+        names, size = history_columns(self.order), terms.outcomes
         table = {name: np.full(terms.size, ABSENT, np.int32) for name in names}
         if names:
             table[names[0]][size:] = terms.bigrams.cause
@@ -194,21 +204,25 @@ class Ngrams(FactorKind[Nested]):
         self, number: int, tree: NgramTree, first: int, weights: Floats
     ) -> dict[str, Columns]:
         histories = tree.context_words().take(tree.feature_context[first:], axis=1)
-        table: Columns = dict(zip(history_names(self.order), histories, strict=True))
+        table: Columns = dict(zip(history_columns(self.order), histories, strict=True))
         table |= {"word": tree.feature_word[first:], "weight": weights}
         return {f"ngrams-{number:05}": table}
 
-    def load(self, model: Folder, alphabets: Alphabets) -> tuple[Nested, Floats]:
+    def load(self, model: Folder, alphabets: Alphabets) -> tuple[NgramTerms, Floats]:
         """They may be too many to hold, so their weights stay in the tables."""
-        stored = tuple(partial(model.read, n) for n in model.receipts if n.startswith("ngrams-"))
-        return Nested(self.order, len(alphabets.outcome), Pairs.none(), stored=stored), np.empty(0)
+        stored = tuple(partial(model.read, n) for n in model.file_infos if n.startswith("ngrams-"))
+        return NgramTerms(
+            self.order, len(alphabets.outcome), Pairs.none(), partition_readers=stored
+        ), np.empty(0)
 
-    def listing(self, terms: Nested, weights: Floats, words: pa.Array) -> Listing:
-        for table in (read() for read in terms.stored):
-            histories = [table[name] for name in history_names(self.order)]
+    def list_features(self, terms: NgramTerms, weights: Floats, words: pa.Array) -> Listing:
+        for table in (read() for read in terms.partition_readers):
+            histories = [table[name] for name in history_columns(self.order)]
             lengths = sum((each != ABSENT for each in histories), np.zeros_like(table["word"]))
             for length in range(self.order):
                 rows = np.flatnonzero(lengths == length)
                 oldest_first = [each[rows] for each in histories[:length][::-1]]
-                contexts = phrases(words, oldest_first) if length else pa.repeat(EMPTY, len(rows))
+                contexts = (
+                    format_phrases(words, oldest_first) if length else pa.repeat(EMPTY, len(rows))
+                )
                 yield contexts, table["word"][rows], table["weight"][rows]

@@ -1,18 +1,26 @@
 """The kinds that there are, in the order of their weights."""
 
-from daskmaxent.expansion.terms import ENGINES
-from daskmaxent.kinds.automaton import States
-from daskmaxent.kinds.cache import Cache
-from daskmaxent.kinds.classes import Classes
-from daskmaxent.kinds.kind import Kind
-from daskmaxent.kinds.ngrams import Ngrams
-from daskmaxent.kinds.skips import Skips
-from daskmaxent.kinds.topics import Topics
-from daskmaxent.kinds.triggers import Triggers
+from daskmaxent.expansion.terms import TERMS_TYPES
+from daskmaxent.kinds.automaton import AutomatonTemplate
+from daskmaxent.kinds.cache import CacheTemplate
+from daskmaxent.kinds.classes import ClassTemplate
+from daskmaxent.kinds.kind import FeatureTemplate
+from daskmaxent.kinds.ngrams import NgramTemplate
+from daskmaxent.kinds.skips import SkipTemplate
+from daskmaxent.kinds.topics import TopicTemplate
+from daskmaxent.kinds.triggers import TriggerTemplate
 
-KINDS: list[type[Kind]] = [Ngrams, Topics, States, Triggers, Classes, Skips, Cache]
+TEMPLATES: list[type[FeatureTemplate]] = [
+    NgramTemplate,
+    TopicTemplate,
+    AutomatonTemplate,
+    TriggerTemplate,
+    ClassTemplate,
+    SkipTemplate,
+    CacheTemplate,
+]
 
 
-def register(kind: type[Kind]) -> None:
-    KINDS.append(kind)
-    KINDS.sort(key=lambda each: ENGINES.index(each.engine))
+def register(kind: type[FeatureTemplate]) -> None:
+    TEMPLATES.append(kind)
+    TEMPLATES.sort(key=lambda each: TERMS_TYPES.index(each.terms_type))

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Self
 
-from daskmaxent.declaring import Option, Options
+from daskmaxent.declaring import Option, OptionGroup
 from daskmaxent.expansion.chains import CLASS, WORD, Chain
-from daskmaxent.kinds.kind import Chains, CrossedKind
+from daskmaxent.kinds.kind import ChainPenalties, ChainTemplate
 from daskmaxent.storage.folder import Json
 
 _FARTHEST = 3
@@ -16,12 +16,12 @@ _FIRMER = 0.75
 
 
 @dataclass
-class SkipOptions(Options):
+class SkipOptions(OptionGroup):
     skips: Annotated[bool, Option("Add contexts with gaps; implies --classes 150.")] = False
 
 
 @dataclass(frozen=True)
-class Skips(CrossedKind):
+class SkipTemplate(ChainTemplate):
     name, options, flag = "skip", SkipOptions, "--skips"
     implies: ClassVar[Json] = {"classes": 150}
 
@@ -37,7 +37,9 @@ class Skips(CrossedKind):
     def conflict(self, prepared: Self) -> None:
         """Any prepared corpus has their words."""
 
-    def chains(self, order: int, classes: int, words: int, earlier: Chains) -> Chains:
+    def chains(
+        self, order: int, classes: int, words: int, earlier: ChainPenalties
+    ) -> ChainPenalties:
         chains = {
             chain: [(l1, sigma2 * (_FIRMER if chain.columns else 1)) for l1, sigma2 in own]
             for chain, own in earlier.items()

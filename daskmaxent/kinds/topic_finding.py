@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats, Ints, SingleRows
+from daskmaxent.arrays import Bools, Float32Rows, Floats, Ints
 from daskmaxent.errors import warn
-from daskmaxent.kinds.kind import Survey
+from daskmaxent.kinds.kind import BlockSample
 from daskmaxent.symbols.alphabet import END, UNKNOWN
 from daskmaxent.symbols.tokens import Tokens
 
@@ -20,7 +20,7 @@ _LONG_DOCUMENT, _STRETCH = 5000, 300
 """In tokens. A long document is taken to change its topic, and is cut into such stretches."""
 
 
-def _stretch_starts(tokens: Tokens) -> Flags:
+def _stretch_starts(tokens: Tokens) -> Bools:
     """Each is the first token of a sentence."""
     starts, places = tokens.starts_document.copy(), np.arange(len(tokens.words))
     firsts = np.flatnonzero(np.append(True, starts[1:]))
@@ -59,7 +59,7 @@ def _weighted(counts: Any, rarity: Floats) -> Any:
 class TopicClassifier(NamedTuple):
     rarity: Floats
     """Inverse document frequency; 0 for a word that is not used."""
-    centres: SingleRows
+    centres: Float32Rows
     """[word, topic]"""
     switching: float
     """The share of the tokens at which a document was cut."""
@@ -72,7 +72,7 @@ class TopicClassifier(NamedTuple):
         return self.assign(counts)[documents]
 
 
-def find_topics(survey: Survey, topics: int) -> TopicClassifier:
+def find_topics(survey: BlockSample, topics: int) -> TopicClassifier:
     """Fit at most `topics` topics to a sample of the documents."""
     from scipy import sparse
     from sklearn.cluster import KMeans

@@ -11,28 +11,35 @@ import numpy as np
 
 from daskmaxent.arrays import Floats, Ints
 from daskmaxent.corpus.values import topic_key
-from daskmaxent.declaring import Option, Options, whole_number
+from daskmaxent.declaring import Option, OptionGroup, whole_number
 from daskmaxent.errors import InputError, warn
-from daskmaxent.expansion.terms import Conditioned
+from daskmaxent.expansion.terms import ConditionTerms
 from daskmaxent.kinds import topic_finding
-from daskmaxent.kinds.conditioned import ConditionedKind, ConditionTally
-from daskmaxent.kinds.kind import MAX_CONDITIONS, Adaptation, Block, Section, Survey, Tally
+from daskmaxent.kinds.conditioned import ConditionTally, ConditionTemplate
+from daskmaxent.kinds.kind import (
+    MAX_CONDITIONS,
+    BlockSample,
+    CorpusBlock,
+    PriorMapping,
+    ReportSection,
+    Tally,
+)
 from daskmaxent.kinds.pairs import PairCounts, association
-from daskmaxent.storage.folder import Folder, Json, Stored
-from daskmaxent.storage.lines import spelled
-from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabet, Alphabets
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.storage.folder import Folder, FolderContent, Json
+from daskmaxent.storage.lines import take_strings
+from daskmaxent.symbols.alphabet import ABSENT, UNKNOWN, Alphabets, Vocabulary
+from daskmaxent.symbols.rules import Normalizer
 
 NO_TOPIC = "(no topic)"
 """The topic of unlabelled text in a corpus that has labels. It has no features."""
 _USUAL_WORDS, _WORDS_IN_A_NAME, _WORDS_REPORTED = 300, 3, 10
 _SWITCHING = "topic_switching"
 _FIND = Option("Find K topics in unlabelled text.", "K", whole_number(1, MAX_CONDITIONS))
-_WORDS = Option(f"Words a topic, or 0 [{_USUAL_WORDS}].", "N", whole_number(0), prepares=False)
+_WORDS = Option(f"Words a topic, or 0 [{_USUAL_WORDS}].", "N", whole_number(0), in_prepare=False)
 
 
 @dataclass
-class TopicOptions(Options):
+class TopicOptions(OptionGroup):
     topics: Annotated[int | None, _FIND] = None
     topic_words: Annotated[int | None, _WORDS] = None
 
@@ -45,26 +52,26 @@ class _TopicTally(ConditionTally):
         self._wanted, self._lacks_labels, self._switching = wanted, False, 0.0
         self._names: dict[str, str] = {}
 
-    def values(self, labels: list[str], lacks_labels: bool) -> int:
+    def add_labels(self, labels: list[str], lacks_labels: bool) -> int:
         self._lacks_labels |= lacks_labels
         for label in labels:
             self._names.setdefault(topic_key(label), label)
         return self._wanted or len(self._names)
 
-    def survey(self, survey: Survey) -> Any:
+    def fit_sample(self, survey: BlockSample) -> Any:
         if self._wanted:
             found = topic_finding.find_topics(survey, self._wanted)
             self._switching = found.switching
             return found
-        self.values([NO_TOPIC] * bool(self._names and self._lacks_labels), False)
+        self.add_labels([NO_TOPIC] * bool(self._names and self._lacks_labels), False)
         return {key: number for number, key in enumerate(self._names)}
 
-    def finish(self, counted: PairCounts | None, alphabets: Alphabets) -> Stored:
+    def finish(self, counted: PairCounts | None, alphabets: Alphabets) -> FolderContent:
         tables, _ = super().finish(counted, alphabets)
         tokens = [int(each) if each % 1 == 0 else each for each in self.tokens.tolist()]
         for topic in range(len(tokens) if self._wanted else 0):
             ids = self._typical_words(topic)
-            name = "_".join(spelled(alphabets.outcome.symbols, ids).to_pylist()) or "topic"
+            name = "_".join(take_strings(alphabets.outcome.symbols, ids).to_pylist()) or "topic"
             while topic_key(name) in self._names:
                 name = f"{name}_{topic}"
             self._names[topic_key(name)] = name
@@ -81,10 +88,10 @@ class _TopicTally(ConditionTally):
 
 
 @dataclass(frozen=True)
-class Topics(ConditionedKind):
+class TopicTemplate(ConditionTemplate):
     name, column, options, flag = "topic", "topic", TopicOptions, "--topics"
-    penalty, has_arpa_form, has_crossed_form = (0.7, 2.0), True, True
-    unite_values = staticmethod(partial(Alphabet.united, key=topic_key))
+    penalty, has_arpa_form, supports_classes = (0.7, 2.0), True, True
+    unite_values = staticmethod(partial(Vocabulary.extended, key=topic_key))
 
     topics: int | None = None
     topic_words: int = _USUAL_WORDS
@@ -93,16 +100,16 @@ class Topics(ConditionedKind):
     """Then the corpus's topics are kept even if they get no new features."""
 
     @classmethod
-    def of_model(cls, description: Json) -> Self:
+    def from_model(cls, description: Json) -> Self:
         words, has_topics = description["settings"]["topic_words"], bool(description["topics"])
         return cls(topic_words=words, prior_has_topics=has_topics)
 
-    def resolved(self, options: TopicOptions, rules: WordRules, encoding: str | None) -> Self:
+    def resolved(self, options: TopicOptions, rules: Normalizer, encoding: str | None) -> Self:
         if options.topics and options.topic_words == 0:
             raise InputError("--topics finds topics, but --topic-words 0 turns them off; drop one")
         words = self.topic_words or _USUAL_WORDS * bool(options.topics)
         usual = replace(self, topic_words=words, were_words_asked=bool(options.topic_words))
-        return super(Topics, usual).resolved(options, rules, encoding)
+        return super(TopicTemplate, usual).resolved(options, rules, encoding)
 
     @property
     def in_use(self) -> bool:
@@ -113,11 +120,11 @@ class Topics(ConditionedKind):
     def words_a_value(self) -> int:
         return self.topic_words
 
-    def recipe(self) -> Json:
+    def corpus_settings(self) -> Json:
         return {"topics": self.topics}
 
     def identity(self) -> Json:
-        return self.recipe() | {"topic_words": self.topic_words}
+        return self.corpus_settings() | {"topic_words": self.topic_words}
 
     @property
     def outlasts_sentence(self) -> bool:
@@ -130,7 +137,7 @@ class Topics(ConditionedKind):
     def tally(self) -> Tally:
         return _TopicTally(self.name, self.topics)
 
-    def count(self, block: Block, findings: Any) -> PairCounts | None:
+    def count(self, block: CorpusBlock, findings: Any) -> PairCounts | None:
         if self.topics:
             block.rows[self.column] = findings.token_topics(block.tokens)
         elif findings:
@@ -140,7 +147,7 @@ class Topics(ConditionedKind):
             block.rows[self.column] = np.repeat(ids[block.sentences.sentence_topics], sizes)
         return super().count(block, findings)
 
-    def choose(self, prepared: Folder, alphabets: Alphabets) -> Conditioned:
+    def choose(self, prepared: Folder, alphabets: Alphabets) -> ConditionTerms:
         names, tokens = prepared.description["topics"], prepared.description["topic_tokens"]
         if self.were_words_asked and not names:
             warn("--topic-words does nothing: the corpus has no topics. --topics K finds some.")
@@ -150,37 +157,45 @@ class Topics(ConditionedKind):
         count = self.topic_words * (len(names) - (NO_TOPIC in names))
         pairs, shares = self.strongest(prepared, count, unlabelled), np.divide(tokens, sum(tokens))
         switching = prepared.description.get(_SWITCHING, 0.0)
-        return Conditioned(self.column, Alphabet.of(names), pairs, shares, switching)
+        return ConditionTerms(self.column, Vocabulary.of(names), pairs, shares, switching)
 
     def unite(
-        self, ours: Conditioned, theirs: Conditioned, weights: Floats, into: Adaptation
-    ) -> tuple[Conditioned, Floats]:
+        self, ours: ConditionTerms, theirs: ConditionTerms, weights: Floats, into: PriorMapping
+    ) -> tuple[ConditionTerms, Floats]:
         """Each side gives half of the topics' probabilities."""
         if not theirs.values:
             return ours, np.zeros(ours.size)
         if not ours.values:
-            ours = replace(ours, values=Alphabet.of([NO_TOPIC]), prior=np.ones(1))
+            ours = replace(ours, values=Vocabulary.of([NO_TOPIC]), initial_probs=np.ones(1))
         united, centre = super().unite(ours, theirs, weights, into)
         ids = [np.arange(len(ours.values)), self.unite_values(ours.values, theirs.values)[1]]
-        halves = np.concatenate([ours.prior, theirs.prior]) / 2  # type: ignore[arg-type]
+        halves = np.concatenate([ours.initial_probs, theirs.initial_probs]) / 2  # type: ignore[arg-type]
         prior = np.bincount(np.concatenate(ids), halves)
-        return replace(united, prior=prior, switching=max(ours.switching, theirs.switching)), centre
+        return replace(
+            united, initial_probs=prior, switch_prob=max(ours.switch_prob, theirs.switch_prob)
+        ), centre
 
-    def stored(self, terms: Conditioned, weights: Floats) -> Stored:
+    def stored(self, terms: ConditionTerms, weights: Floats) -> FolderContent:
         tables, entries = super().stored(terms, weights)
-        prior = np.asarray(terms.prior).tolist()
-        return tables, entries | {"topic_prior": prior, _SWITCHING: terms.switching}
+        prior = np.asarray(terms.initial_probs).tolist()
+        return tables, entries | {"topic_prior": prior, _SWITCHING: terms.switch_prob}
 
-    def load(self, model: Folder, alphabets: Alphabets) -> tuple[Conditioned, Floats]:
+    def load(self, model: Folder, alphabets: Alphabets) -> tuple[ConditionTerms, Floats]:
         terms, weights = super().load(model, alphabets)
         prior, switching = model.description["topic_prior"], model.description.get(_SWITCHING, 0.0)
-        return replace(terms, prior=np.array(prior or [1.0]), switching=switching), weights
+        return replace(
+            terms, initial_probs=np.array(prior or [1.0]), switch_prob=switching
+        ), weights
 
-    def report(self, terms: Conditioned, weights: Floats, alphabets: Alphabets) -> Section:
+    def weights_section(
+        self, terms: ConditionTerms, weights: Floats, alphabets: Alphabets
+    ) -> ReportSection:
         lists = {}
         for topic, name in enumerate(terms.values.symbols.to_pylist()):
             mine = np.flatnonzero((terms.pairs.cause == topic) & (weights > 0))
             best = mine[np.argsort(-weights[mine], kind="stable")[:_WORDS_REPORTED]]
-            lists[name] = spelled(alphabets.outcome.symbols, terms.pairs.word[best]).to_pylist()
+            lists[name] = take_strings(
+                alphabets.outcome.symbols, terms.pairs.word[best]
+            ).to_pylist()
         about = "The words that each topic makes likelier by the largest factor."
-        return Section("Topics", about, word_lists=lists)
+        return ReportSection("Topics", about, word_lists=lists)

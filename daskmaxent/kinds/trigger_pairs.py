@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskmaxent.arrays import Ints, Longs
-from daskmaxent.compiled import Use, kernel
+from daskmaxent.compiled import KernelUse, kernel
 from daskmaxent.expansion.terms import Pairs
 from daskmaxent.kinds.kind import Tally
 from daskmaxent.kinds.pairs import association, strongest
-from daskmaxent.storage.folder import Stored
+from daskmaxent.storage.folder import FolderContent
 from daskmaxent.symbols.alphabet import UNKNOWN, Alphabets
 
 PAIR_CANDIDATES = 3000
@@ -48,7 +48,7 @@ def most_bytes_to_add(words: float) -> float:
     return 2 * 4 * min(words, PAIR_CANDIDATES) ** 2
 
 
-@kernel(Use.TRAINING | Use.RARELY)
+@kernel(KernelUse.TRAINING | KernelUse.RARELY)
 def _count_first_mentions(
     stream: Ints,
     earlier: Ints,
@@ -122,6 +122,6 @@ class PairTally(Tally):
     def __init__(self, wanted: int) -> None:
         self._wanted = wanted
 
-    def finish(self, counted: Cooccurrences | None, alphabets: Alphabets) -> Stored:
+    def finish(self, counted: Cooccurrences | None, alphabets: Alphabets) -> FolderContent:
         pairs = Pairs.none() if counted is None else select_pairs(counted, self._wanted)
         return {"trigger_pairs": pairs._asdict()}, {}

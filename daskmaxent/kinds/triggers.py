@@ -13,12 +13,20 @@ from typing import Annotated, Any, Self
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.arrays import Flags, Floats, Ints, Longs
-from daskmaxent.compiled import Use, kernel
-from daskmaxent.declaring import Option, Options, whole_number, whole_numbers
+from daskmaxent.arrays import Bools, Floats, Ints, Longs
+from daskmaxent.compiled import KernelUse, kernel
+from daskmaxent.declaring import Option, OptionGroup, whole_number, whole_numbers
 from daskmaxent.errors import InputError, warn
-from daskmaxent.expansion.terms import Pairs, PerToken
-from daskmaxent.kinds.kind import Adaptation, Block, FactorKind, Group, Listing, Section, Tally
+from daskmaxent.expansion.terms import Pairs, WindowTerms
+from daskmaxent.kinds.kind import (
+    CorpusBlock,
+    Listing,
+    PenaltyGroup,
+    PriorMapping,
+    ReportSection,
+    Tally,
+    WordTemplate,
+)
 from daskmaxent.kinds.pairs import unite
 from daskmaxent.kinds.trigger_pairs import (
     Cooccurrences,
@@ -29,10 +37,10 @@ from daskmaxent.kinds.trigger_pairs import (
 from daskmaxent.storage import files
 from daskmaxent.storage.buffers import from_strings
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Folder, Json, Stored
-from daskmaxent.storage.lines import spaced, spelled
+from daskmaxent.storage.folder import Folder, FolderContent, Json
+from daskmaxent.storage.lines import join_with_spaces, take_strings
 from daskmaxent.symbols.alphabet import END, START, UNKNOWN, Alphabets
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 from daskmaxent.symbols.tokens import Tokens
 
 _USUAL_WINDOWS, _USUAL_PAIRS = (100,), 1000
@@ -63,14 +71,14 @@ _PAIRS = Option(f"The number of trigger pairs [{_USUAL_PAIRS}].", "N", whole_num
 
 
 @dataclass
-class TriggerOptions(Options):
+class TriggerOptions(OptionGroup):
     triggers: Annotated[bool, Option("Add self-triggers and trigger pairs.")] = False
     trigger_window: Annotated[Any, _WINDOW] = None
     trigger_pairs: Annotated[int | None, _PAIRS] = None
 
 
-@kernel(Use.BOTH | Use.RARELY)
-def _follow(stream: Ints, end: int, starts: Flags, position: Longs, earlier: Ints) -> tuple:
+@kernel(KernelUse.BOTH | KernelUse.RARELY)
+def _follow(stream: Ints, end: int, starts: Bools, position: Longs, earlier: Ints) -> tuple:
     """Drop each `</s>` from `end` on. Returns where the last document begins and ends."""
     begun = 0
     for token, word in enumerate(stream[end:]):
@@ -81,16 +89,16 @@ def _follow(stream: Ints, end: int, starts: Flags, position: Longs, earlier: Int
 
 
 @dataclass(frozen=True)
-class Triggers(FactorKind[PerToken]):
+class TriggerTemplate(WordTemplate[WindowTerms]):
     """Self-triggers need the two alphabets to be one."""
 
     name, options, flag = "trigger", TriggerOptions, "--triggers"
-    engine, shown_entry, outlasts_sentence = PerToken, "trigger_windows", True
+    terms_type, info_key, outlasts_sentence = WindowTerms, "trigger_windows", True
 
     trigger_window: tuple[int, ...] = ()
     trigger_pairs: int = 0
 
-    def resolved(self, options: TriggerOptions, rules: WordRules, encoding: str | None) -> Self:
+    def resolved(self, options: TriggerOptions, rules: Normalizer, encoding: str | None) -> Self:
         windows, pairs = self.trigger_window, self.trigger_pairs
         if not windows and any(vars(options).values()):
             windows, pairs = _USUAL_WINDOWS, _USUAL_PAIRS
@@ -106,14 +114,14 @@ class Triggers(FactorKind[PerToken]):
         """Pairs use the longest window of at most 100 words, or else the shortest."""
         return max(sum(window <= _PAIR_REACH for window in self.trigger_window), int(self.in_use))
 
-    def recipe(self) -> Json:
+    def corpus_settings(self) -> Json:
         return {"trigger_window": list(self.trigger_window), "trigger_pairs": self.trigger_pairs}
 
-    def need(self, adapted: Self) -> str | None:
+    def prior_requirement(self, adapted: Self) -> str | None:
         fits = self.trigger_window in ((), adapted.trigger_window)
         return None if fits else f"--trigger-window {','.join(map(str, self.trigger_window))}"
 
-    def first_memory(self, bos: bool) -> bytes:
+    def initial_state(self, bos: bool) -> bytes:
         return b""
 
     def read(self, tokens: Tokens, memory: bytes) -> tuple[Columns, bytes]:
@@ -125,7 +133,9 @@ class Triggers(FactorKind[PerToken]):
         kept = stream[max(end - self.trigger_window[-1], begun) : end].tobytes()
         return {"position": position, "earlier": earlier, "stream": stream[:end]}, kept
 
-    def causes(self, terms: PerToken, rows: Columns, row: int, outcome: int) -> list[Hashable]:
+    def firing_contexts(
+        self, terms: WindowTerms, rows: Columns, row: int, outcome: int
+    ) -> list[Hashable]:
         end = rows["position"][row]
         recent = rows["stream"][end - rows["earlier"][row] : end][::-1].tolist()
         bands = [("within", window) for window in terms.windows if outcome in recent[:window]]
@@ -134,7 +144,7 @@ class Triggers(FactorKind[PerToken]):
     def tally(self) -> Tally:
         return PairTally(self.trigger_pairs)
 
-    def count(self, block: Block, findings: Any) -> Cooccurrences | None:
+    def count(self, block: CorpusBlock, findings: Any) -> Cooccurrences | None:
         if not self.in_use:
             return None
         rows, is_word, counted = block.rows, block.tokens.words != END, None
@@ -158,7 +168,7 @@ class Triggers(FactorKind[PerToken]):
     def most_bytes_to_add(self, values: int, words: float, tokens: float) -> float:
         return 2 * most_bytes_to_add(words) if self.trigger_pairs else 0
 
-    def beside_rows(self, prepared: Folder) -> Columns:
+    def extra_columns(self, prepared: Folder) -> Columns:
         """Every word of the corpus in order. A process's shards share one copy."""
         with _streams_lock:
             if prepared.data not in _streams:
@@ -166,14 +176,14 @@ class Triggers(FactorKind[PerToken]):
                 _streams[prepared.data] = _mapped_stream(prepared)
             return {"stream": _streams[prepared.data]}
 
-    def choose(self, prepared: Folder, alphabets: Alphabets) -> PerToken:
+    def choose(self, prepared: Folder, alphabets: Alphabets) -> WindowTerms:
         pairs = Pairs(**prepared.read("trigger_pairs"))
-        terms = PerToken(self.trigger_window, self.pair_bands, pairs, len(alphabets.outcome))
+        terms = WindowTerms(self.trigger_window, self.pair_bands, pairs, len(alphabets.outcome))
         if self.in_use:
             _warn_if_dense(terms, alphabets, prepared.description["corpus"])
         return terms
 
-    def groups(self, terms: PerToken, alphabets: Alphabets) -> list[Group]:
+    def groups(self, terms: WindowTerms, alphabets: Alphabets) -> list[PenaltyGroup]:
         words, bands, paired = np.arange(terms.words), len(terms.windows), terms.pairs.word
         # A word seen once never recurs in training, though it does later: it joins the next class.
         by_count = _UNTIED_WORDS + np.log2(np.maximum(alphabets.outcome.counts, 2)).astype(np.int64)
@@ -181,44 +191,46 @@ class Triggers(FactorKind[PerToken]):
         tie = (np.arange(bands)[:, None] * (own.max() + 1) + own).ravel()
         overlap = 1 + _PAIR_OVERLAP * (np.bincount(paired)[paired] - 1.0)
         return [
-            Group("self-trigger", len(tie), (0.0, 1.0), UNKNOWN * bands, tie),
-            Group("trigger-pair", len(paired), (0.0, 0.1), overlap=overlap),
+            PenaltyGroup("self-trigger", len(tie), (0.0, 1.0), UNKNOWN * bands, tie),
+            PenaltyGroup("trigger-pair", len(paired), (0.0, 0.1), overlap=overlap),
         ][: 1 + bool(len(paired))]
 
     def unite(
-        self, ours: PerToken, theirs: PerToken, weights: Floats, into: Adaptation
-    ) -> tuple[PerToken, Floats]:
+        self, ours: WindowTerms, theirs: WindowTerms, weights: Floats, into: PriorMapping
+    ) -> tuple[WindowTerms, Floats]:
         size, (causes, words) = len(into.alphabets.outcome), theirs.pairs
         of_self, of_pairs = np.split(weights, [theirs.size - len(words)])
         renumbered = Pairs(into.history_ids[causes], into.outcome_ids[words])
-        pairs, centre = unite(ours.pairs, renumbered, of_pairs, into.forgotten)
+        pairs, centre = unite(ours.pairs, renumbered, of_pairs, into.dropped_word)
         own = np.zeros((len(ours.windows), size))
         own[: len(theirs.windows), into.outcome_ids] = of_self.reshape(-1, theirs.words)
-        own[:, np.arange(size) == into.forgotten] = 0
+        own[:, np.arange(size) == into.dropped_word] = 0
         return replace(ours, pairs=pairs, words=size), np.concatenate([own.ravel(), centre])
 
-    def stored(self, terms: PerToken, weights: Floats) -> Stored:
-        return {"triggers": _table(terms, weights)}, {self.shown_entry: list(terms.windows)}
+    def stored(self, terms: WindowTerms, weights: Floats) -> FolderContent:
+        return {"triggers": _table(terms, weights)}, {self.info_key: list(terms.windows)}
 
-    def load(self, model: Folder, alphabets: Alphabets) -> tuple[PerToken, Floats]:
+    def load(self, model: Folder, alphabets: Alphabets) -> tuple[WindowTerms, Floats]:
         trigger, word, _, farthest, weight = model.read("triggers").values()
         own, size = trigger == word, len(alphabets.outcome)
         places = np.searchsorted(self.trigger_window, farthest[own]) * size + word[own]
         of_self = np.bincount(places, weight[own], len(self.trigger_window) * size)
         pairs = Pairs(trigger[~own], word[~own])
-        terms = PerToken(self.trigger_window, self.pair_bands, pairs, size)
+        terms = WindowTerms(self.trigger_window, self.pair_bands, pairs, size)
         return terms, np.concatenate([of_self, weight[~own]])
 
-    def listing(self, terms: PerToken, weights: Floats, words: pa.Array) -> Listing:
+    def list_features(self, terms: WindowTerms, weights: Floats, words: pa.Array) -> Listing:
         trigger, word, *ends, weight = _table(terms, weights).values()
-        context = spelled(words, trigger)
+        context = take_strings(words, trigger)
         if len(terms.windows) > 1:
             bands, band = np.unique(np.stack(ends, axis=1), axis=0, return_inverse=True)
             names = from_strings([f"{nearest}-{farthest}" for nearest, farthest in bands])
-            context = spaced(context, spelled(names, band.ravel()))
+            context = join_with_spaces(context, take_strings(names, band.ravel()))
         yield context, word, weight
 
-    def report(self, terms: PerToken, weights: Floats, alphabets: Alphabets) -> Section:
+    def weights_section(
+        self, terms: WindowTerms, weights: Floats, alphabets: Alphabets
+    ) -> ReportSection:
         trigger, word, nearest, farthest, weight = _table(terms, weights).values()
         words = alphabets.outcome.symbols
         rankings: dict[tuple[str, str], list[Any]] = {}
@@ -231,21 +243,23 @@ class Triggers(FactorKind[PerToken]):
                 cause = f"{nearest[row]}\N{EN DASH}{farthest[row]}" if own else words[trigger[row]]
                 ranking.append((str(cause), str(words[word[row]]), np.exp(weight[row]), count - 1))
         about = "The factor by which an earlier word multiplies the odds of a later one."
-        return Section("Strongest triggers", about, rankings)
+        return ReportSection("Strongest triggers", about, rankings)
 
 
 def _mapped_stream(prepared: Folder) -> Ints:
     """In a temporary file, whose pages the system can drop and read again."""
     words, place = prepared.description["corpus"]["words"], tempfile.gettempdir()
-    files.check_room(place, 4 * words, "the text that triggers read", "Set TMPDIR to a larger disk")
+    files.check_disk_space(
+        place, 4 * words, "the text that triggers read", "Set TMPDIR to a larger disk"
+    )
     with tempfile.TemporaryFile() as file:
-        for name in (name for name in prepared.receipts if name.startswith("stream-")):
+        for name in (name for name in prepared.file_infos if name.startswith("stream-")):
             file.write(prepared.read(name)["word"])
         file.flush()
         return np.asarray(np.memmap(file, np.int32, "r+", shape=words))
 
 
-def _table(terms: PerToken, weights: Floats) -> Columns:
+def _table(terms: WindowTerms, weights: Floats) -> Columns:
     """The trigger's last occurrence is from `nearest` to `farthest` words back."""
     edges, (causes, words) = np.array([0, *terms.windows], np.int32), terms.pairs
     band, own = np.indices((len(terms.windows), terms.words), np.int32).reshape(2, -1)
@@ -259,7 +273,7 @@ def _table(terms: PerToken, weights: Floats) -> Columns:
     return {name: table[name][table["word"] >= UNKNOWN] for name in table}
 
 
-def _warn_if_dense(terms: PerToken, alphabets: Alphabets, corpus: dict[str, int]) -> None:
+def _warn_if_dense(terms: WindowTerms, alphabets: Alphabets, corpus: dict[str, int]) -> None:
     share = alphabets.history.counts / alphabets.history.counts.sum()
     share[:UNKNOWN] = 0
     half_document = corpus["words"] / corpus["documents"] / 2

@@ -51,7 +51,7 @@ class MainModel(NamedTuple):
         return self.handle.open()
 
     def tokens(self, block: TokenBlock) -> Tokens:
-        return Tokens.numbered(block, self.scorer.ids(block.words))
+        return Tokens.from_ids(block, self.scorer.ids(block.words))
 
     def tail(self, block: TokenBlock, given: bool) -> Tail:
         return score_tail(self.scorer, block, self.tokens(block), given)

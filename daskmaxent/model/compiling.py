@@ -8,19 +8,19 @@ import numpy as np
 
 from daskmaxent.arrays import Longs
 from daskmaxent.errors import warn
-from daskmaxent.model.arpa.regrouping import BackoffModel
-from daskmaxent.model.arpa.sections import Sections
+from daskmaxent.model.arpa.regrouping import ArpaSource
+from daskmaxent.model.arpa.sections import ArpaSections
 from daskmaxent.model.chains.forest_blocks import write_forests
 from daskmaxent.model.chains.forests import FORESTS
-from daskmaxent.model.division import divide, division_bytes, vocabulary_bytes
-from daskmaxent.model.memory_needs import Budget, ModelSize
-from daskmaxent.model.normalising import Normalised
+from daskmaxent.model.division import cut_model, division_bytes, vocabulary_bytes
+from daskmaxent.model.memory_needs import MemoryBudget, ModelSize
+from daskmaxent.model.normalising import NormalizedWeights
 from daskmaxent.model.partitions import is_partition
 from daskmaxent.model.stored import StoredModel, backoff_description, manifest_for
 from daskmaxent.model.trie.building import write_trie
-from daskmaxent.model.trie.container import Writer
-from daskmaxent.model.trie.layout import MOST_CODE_BITS, Layout
-from daskmaxent.model.trie.lexicon import new_lexicon
+from daskmaxent.model.trie.container import CompiledWriter
+from daskmaxent.model.trie.layout import MAX_QUANTIZED_BITS, TrieLayout
+from daskmaxent.model.trie.lexicon import build_word_hash
 from daskmaxent.progress import Progress
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import to_parquet
@@ -38,20 +38,20 @@ _K_MEANS_BYTES = 100 << 20
 _WORTH_CHECKING_BYTES = 32 << 20
 
 
-class Job(NamedTuple):
+class CompileTarget(NamedTuple):
     file: IO[bytes]
     bits: int
-    budget: Budget
+    budget: MemoryBudget
     progress: Progress
 
     @property
     def coding_bytes(self) -> int:
-        return _K_MEANS_BYTES * (self.bits <= MOST_CODE_BITS)
+        return _K_MEANS_BYTES * (self.bits <= MAX_QUANTIZED_BITS)
 
 
 def least_bytes(ngrams: int, bits: int) -> float:
     """Of the file. It errs low, so that what would fit is not refused."""
-    return ngrams * (1 if bits <= MOST_CODE_BITS else 2 + bits / 8)
+    return ngrams * (1 if bits <= MAX_QUANTIZED_BITS else 2 + bits / 8)
 
 
 def compiling_bytes(size: ModelSize, largest_part: int) -> float:
@@ -62,46 +62,48 @@ def _row_bytes(order: int) -> int:
     return _ROW_BYTES + _ROW_BYTES_AN_ORDER * order
 
 
-def compile_weights(stored: StoredModel, job: Job) -> None:
+def compile_weights(stored: StoredModel, job: CompileTarget) -> None:
     stored.check_has_weights()
-    folder, words, writer = stored.folder, stored.alphabets.outcome, Writer(job.file)
+    folder, words, writer = stored.folder, stored.alphabets.outcome, CompiledWriter(job.file)
     write = _write_forests if stored.has_classes else _write_ngrams
-    layout, entries = write(stored, writer, new_lexicon(len(words), words.symbols), job)
-    small = (n for n in folder.receipts if not (is_partition(n) or n.startswith(FORESTS)))
+    layout, entries = write(stored, writer, build_word_hash(len(words), words.symbols), job)
+    small = (n for n in folder.file_infos if not (is_partition(n) or n.startswith(FORESTS)))
     writer.finish(layout, stored.manifest() | entries, {n: folder.verified_bytes(n) for n in small})
 
 
-def _write_ngrams(stored: StoredModel, to: Writer, lexicon: Longs, job: Job) -> tuple[Layout, Json]:
+def _write_ngrams(
+    stored: StoredModel, to: CompiledWriter, lexicon: Longs, job: CompileTarget
+) -> tuple[TrieLayout, Json]:
     needs = _row_bytes(stored.order), job.coding_bytes
-    division, runtime = divide(stored, f"Compiling {stored.folder.path}", job.budget, *needs)
+    division, runtime = cut_model(stored, f"Compiling {stored.folder.path}", job.budget, *needs)
     own = [partial(part.batches, division.split) for part in division.parts[1:]]
-    source = Normalised(stored.order, len(stored.alphabets.outcome), division.shared, own)
+    source = NormalizedWeights(stored.order, len(stored.alphabets.outcome), division.shared, own)
     return write_trie(to.write, source, lexicon, job.bits, runtime, job.progress), {}
 
 
 def _write_forests(
-    stored: StoredModel, to: Writer, lexicon: Longs, job: Job
-) -> tuple[Layout, Json]:
+    stored: StoredModel, to: CompiledWriter, lexicon: Longs, job: CompileTarget
+) -> tuple[TrieLayout, Json]:
     forests = stored.forests()
     task = _FOREST_BYTES * max((size for _, size in forests), default=0) + job.coding_bytes
     runtime = job.budget.runtime(vocabulary_bytes(stored), task, f"Compiling {stored.folder.path}")
-    tops = np.zeros(stored.class_weights.crossed.tops, np.int64)
-    layout = Layout.of(stored.order, len(stored.alphabets.outcome), job.bits)
+    tops = np.zeros(stored.class_weights.factorization.tree_count, np.int64)
+    layout = TrieLayout.of(stored.order, len(stored.alphabets.outcome), job.bits)
     readers = [read for read, _ in forests]
     layout = write_forests(to.write, readers, tops, layout, lexicon, runtime, job.progress)
     return layout, {"tops": tops.tolist()}
 
 
-def compile_arpa(sections: Sections, scratch: str, job: Job) -> str:
+def compile_arpa(sections: ArpaSections, scratch: str, job: CompileTarget) -> str:
     """`scratch` is a local folder. Returns what tells this model from another."""
     counts, name = sections.counts, sections.name
     if (needed := 4 * (len(counts) + 1) * sum(counts[1:])) > _WORTH_CHECKING_BYTES:
         advice = "Write to a larger disk, or set TMPDIR to one"
-        files.check_room(scratch, needed, f"sorting the n-grams of {name}", advice)
+        files.check_disk_space(scratch, needed, f"sorting the n-grams of {name}", advice)
     with closing(Spool(scratch)) as spool:
         budget = job.budget._replace(held=job.budget.held + job.coding_bytes)
-        source = BackoffModel(sections, spool, budget, job.progress)
-        writer, lexicon = Writer(job.file), source.unigrams.lexicon
+        source = ArpaSource(sections, spool, budget, job.progress)
+        writer, lexicon = CompiledWriter(job.file), source.unigrams.lexicon
         layout = write_trie(writer.write, source, lexicon, job.bits, source.runtime, job.progress)
     if sum(source.repeated.values()):
         warn(f"{name} lists some n-grams more than once. The first line of each is used.")

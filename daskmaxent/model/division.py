@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Ints, Longs
-from daskmaxent.model.memory_needs import Budget, ModelSize
+from daskmaxent.model.memory_needs import MemoryBudget, ModelSize
 from daskmaxent.model.partitions import (
     KEY_COLUMNS,
     Partition,
     count_keys,
     history_keys,
     shared_rows,
-    split_words,
+    split_word_count,
 )
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.storage.columns import Columns, taken
+from daskmaxent.storage.columns import Columns, take_rows
 from daskmaxent.symbols.alphabet import WORD_COPIES
 
 _TASK_BYTES = 32 << 20
@@ -31,7 +31,7 @@ _USUAL_CUTS = 4
 """Each part reads its whole partition, so beyond this many it is better to use fewer threads."""
 
 
-class Part(NamedTuple):
+class ModelPart(NamedTuple):
     partition: Partition | None
     """None for the first, which has the shared n-grams and the keys that no other has."""
     keys: Longs
@@ -41,13 +41,13 @@ class Part(NamedTuple):
         for batch in self.partition.batches() if self.partition else ():
             if not self.is_whole:
                 keys = history_keys(batch, split)
-                batch = taken(batch, (self.keys[0] <= keys) & (keys <= self.keys[-1]))
+                batch = take_rows(batch, (self.keys[0] <= keys) & (keys <= self.keys[-1]))
             yield batch
 
 
-class Division:
-    def __init__(self, shared: Columns, parts: list[Part]) -> None:
-        self.shared, self.split, self.parts = shared, split_words(shared), parts
+class ModelParts:
+    def __init__(self, shared: Columns, parts: list[ModelPart]) -> None:
+        self.shared, self.split, self.parts = shared, split_word_count(shared), parts
         keys = np.concatenate([*(part.keys for part in parts), [np.iinfo(np.int64).max]])
         owners = np.repeat([*range(len(parts)), 0], [*(len(part.keys) for part in parts), 1])
         order = np.argsort(keys)
@@ -74,30 +74,30 @@ def _survey(partition: Partition, split: int) -> tuple[Longs, Longs]:
     return count_keys(partition.batches(KEY_COLUMNS), split)
 
 
-def _cut(partition: Partition, keys: Longs, counts: Longs, most: int) -> Iterator[Part]:
+def _cut(partition: Partition, keys: Longs, counts: Longs, most: int) -> Iterator[ModelPart]:
     ends, first = np.cumsum(counts), 0
     while first < len(keys):
         end = int(np.searchsorted(ends, ends[first] - counts[first] + most, side="right"))
-        yield Part(partition, keys[first:end], end - first == len(keys))
+        yield ModelPart(partition, keys[first:end], end - first == len(keys))
         first = end
 
 
 def division_bytes(size: ModelSize, row: int, largest_part: int) -> float:
-    """About what `divide` asks for, of a model that is yet to be made."""
+    """About what `cut_model` asks for, of a model that is yet to be made."""
     words = size.counts[0]
     shared_row = 4 * len(size.counts) + 8
     fixed = _vocabulary_bytes(size.word_bytes, words) + (shared_row + _KEY_BYTES) * words
     return fixed + _TASK_BYTES + row * (words + largest_part)
 
 
-def divide(
-    stored: StoredModel, what: str, budget: Budget, row: int, thread_bytes: int
-) -> tuple[Division, ThreadRuntime]:
+def cut_model(
+    stored: StoredModel, what: str, budget: MemoryBudget, row: int, thread_bytes: int
+) -> tuple[ModelParts, ThreadRuntime]:
     """With as many threads as there is memory for, if each needs `thread_bytes`, and `row` bytes
     for each n-gram of its part."""
     first, *own = stored.partitions()
     shared, own = shared_rows(first), own if stored.order > 1 else []
-    split = split_words(shared)
+    split = split_word_count(shared)
     ngrams, file = sum(stored.ngram_counts), max((each.held_bytes for each in own), default=0)
     # There are about as many keys as shared n-grams, and each part sends a piece to each.
     fixed = vocabulary_bytes(stored) + sum(each.nbytes for each in shared.values())
@@ -111,13 +111,13 @@ def divide(
         surveys = [_survey(partition, split) for partition in own]
     least = max((int(counts.max(initial=0)) for _, counts in surveys), default=0)
     largest = max((int(counts.sum()) for _, counts in surveys), default=0)
-    preferred = min(task + row * (largest // _USUAL_CUTS), budget.room(fixed))
+    preferred = min(task + row * (largest // _USUAL_CUTS), budget.free_bytes(fixed))
     runtime = budget.runtime(fixed, max(task + row * least, preferred), what)
-    most = max(_most_rows(budget.room(fixed) // runtime.threads - task, row), least)
-    parts = [Part(None, np.empty(0, np.int64), True)]
+    most = max(_most_rows(budget.free_bytes(fixed) // runtime.threads - task, row), least)
+    parts = [ModelPart(None, np.empty(0, np.int64), True)]
     for partition, survey in zip(own, surveys, strict=True):
         parts += _cut(partition, *survey, most)
-    return Division(shared, parts), runtime
+    return ModelParts(shared, parts), runtime
 
 
 def _most_rows(room: int, row_bytes: int) -> int:

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats
+from daskmaxent.arrays import Bools, Floats
 from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError, warn
-from daskmaxent.long_lines import READING_COPIES, LongLines, LongText
+from daskmaxent.long_lines import READING_COPIES, LongLines, LongTextStats
 from daskmaxent.model.arpa.parsing import ZERO_BELOW
 from daskmaxent.model.block_scores import Component, MainModel, Tail, with_head
 from daskmaxent.model.handles import Handle
 from daskmaxent.model.scorer import Scorer, Scores, State
 from daskmaxent.model.unknown_words import UnknownWords
 from daskmaxent.runtime.base import Runtime, T
-from daskmaxent.runtime.budget import IDLE_BYTES, refusal
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.runtime.budget import IDLE_BYTES, memory_error
+from daskmaxent.symbols.rules import Normalizer
 from daskmaxent.symbols.tokenizer import TokenBlock, tokenize
 
 _PLAIN_BLOCK_BYTES, _BLOCK_BYTES = 2 << 20, 128 << 10
@@ -57,7 +57,7 @@ class ScoredBlock(NamedTuple):
     block: TokenBlock
     log10: Floats
     """For each token, with `</s>` after each sentence. An unknown word has the score of `<unk>`."""
-    known: Flags
+    known: Bools
     by_model: Sequence[Scores] = ()
     """What was mixed, the main model's first."""
 
@@ -87,7 +87,7 @@ class Needs(NamedTuple):
             raise InputError(f"--topic-mode is {topic_mode!r}; give predict or given")
         others = [component.scorer for component in mix.components] if mix else []
         scorers = [scorer, *filter(None, others)]
-        is_plain = all(model.stored.is_plain for model in scorers)
+        is_plain = all(model.stored.has_only_ngrams for model in scorers)
         return cls(
             documents=any(model.reads_document for model in scorers),
             topics=topic_mode == "given" and any(model.stored.topics for model in scorers),
@@ -135,7 +135,7 @@ def _no_scores() -> Scores:
 
 
 def _score_block(job: _Job, text: TextBlock) -> _Reply:
-    block = tokenize(text, job.main.scorer.stored.rules)
+    block = tokenize(text, job.main.scorer.stored.normalizer)
     if not len(block.lengths):
         return job.finished(text, block, [Tail(_no_scores())] * len(job.components))
     tails = [component.tail(block, job.given) for component in job.components]
@@ -160,7 +160,7 @@ def _in_tasks(
             yield waiting.popleft(), reply
 
 
-def _scoring_bytes(job: _Job, text: LongText | None) -> float:
+def _scoring_bytes(job: _Job, text: LongTextStats | None) -> float:
     """0 for a usual block, which fits in any task."""
     if text is None:
         return 0
@@ -176,18 +176,18 @@ def _within_memory(
     """A block that is too long for a task is scored here, while no task runs."""
 
     def needed(text: TextBlock) -> float:
-        return _scoring_bytes(job, LongText.if_long(text.text))
+        return _scoring_bytes(job, LongTextStats.if_long(text.text))
 
     def fitting() -> Iterator[TextBlock]:
         """None after one that does not fit, but the rest is read: a later one may be longer."""
-        with long_lines.excusing_errors():
+        with long_lines.suppress_errors():
             for text in blocks:
                 if IDLE_BYTES + needed(text) > runtime.memory:
-                    long_lines.left_out.append(LongText.of(text.text))
+                    long_lines.left_out.append(LongTextStats.of(text.text))
                 if not long_lines.left_out:
                     yield text
 
-    long_lines.keep_within(runtime.memory - IDLE_BYTES)
+    long_lines.limit_memory(runtime.memory - IDLE_BYTES)
     most_for_a_task = runtime.task_bytes / 2  # Another waits for it.
     for is_long, run in groupby(fitting(), lambda text: needed(text) > most_for_a_task):
         if is_long:
@@ -195,9 +195,9 @@ def _within_memory(
         else:
             yield from _in_tasks(job, run, runtime)
     if long_lines.left_out:
-        most = max(_scoring_bytes(job, line.in_block()) for line in long_lines.left_out)
+        most = max(_scoring_bytes(job, line.with_margin()) for line in long_lines.left_out)
         what = "The longest line or record of the text"
-        raise refusal(runtime.memory, IDLE_BYTES + most, what, ", or cut the text shorter")
+        raise memory_error(runtime.memory, IDLE_BYTES + most, what, ", or cut the text shorter")
 
 
 def _replies(
@@ -214,7 +214,7 @@ def _replies(
 
 
 def token_blocks(
-    corpus: Corpus, rules: WordRules, documents: bool, topics: bool
+    corpus: Corpus, rules: Normalizer, documents: bool, topics: bool
 ) -> Iterator[TokenBlock]:
     blocks = (tokenize(block, rules) for block in corpus.blocks(rules.verbatim, documents, topics))
     return (block for block in blocks if len(block.lengths))
@@ -230,7 +230,7 @@ def score_corpus(
     name: str | None = "the text",
 ) -> Iterator[T]:
     needs = Needs.of(scorer, topic_mode, mix)
-    opened = corpus.open(scorer.stored.rules.verbatim, needs.documents, needs.topics)
+    opened = corpus.open(scorer.stored.normalizer.verbatim, needs.documents, needs.topics)
     blocks = opened.blocks(needs.block_bytes)
     return score_blocks(scorer, blocks, corpus.long_lines, needs.topics, finish, runtime, mix, name)
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from daskmaxent.errors import InputError
-from daskmaxent.model.opening import Opening, check_unchanged, open_model
+from daskmaxent.model.opening import OpenOptions, check_unchanged, open_model
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
-from daskmaxent.model.trie.container import Compiled
+from daskmaxent.model.trie.container import CompiledFile
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import SHARE_IT
-from daskmaxent.storage.image import Link
+from daskmaxent.storage.folder import SHARED_PATH_ADVICE
+from daskmaxent.storage.image import TempBufferLink
 
 _KEPT_OPEN = 4
 _PROCESS = uuid.uuid4().hex
@@ -27,9 +27,9 @@ class Handle(NamedTuple):
     path: str
     data: str
     bits: int
-    link: Link | None
+    link: TempBufferLink | None
     """Spares a worker on this machine laying the model out again."""
-    how: Opening
+    how: OpenOptions
     is_kept: bool = True
     """Whether a process leaves it open. One that is soon removed would go on filling the disk."""
 
@@ -39,7 +39,7 @@ class Handle(NamedTuple):
         bits = compiled.layout.value_bits
         original = f"{_PROCESS}-{id(scorer)}-{folder.data}-{bits}"
         _originals[original] = scorer
-        link = compiled.image.link if compiled.image else None
+        link = compiled.buffer.link if compiled.buffer else None
         how = scorer.how._replace(notify=None)
         return cls(original, folder.path, folder.data, bits, link, how)
 
@@ -59,7 +59,7 @@ class Handle(NamedTuple):
 
     def _stored(self) -> StoredModel:
         if self.link and (data := self.link.data()):
-            return StoredModel.of_compiled(Compiled.of(data, self.path))
+            return StoredModel.of_compiled(CompiledFile.of(data, self.path))
         if not files.exists(self.path):
-            raise InputError(f"A worker cannot see the model {self.path}. {SHARE_IT}")
+            raise InputError(f"A worker cannot see the model {self.path}. {SHARED_PATH_ADVICE}")
         return open_model(self.path, self.how)

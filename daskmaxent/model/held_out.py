@@ -12,23 +12,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, FloatRows, Floats, Ints, Longs
-from daskmaxent.kinds.factor import Factor
+from daskmaxent.arrays import Bools, FloatRows, Floats, Ints, Longs
+from daskmaxent.kinds.factor import FeatureSet
 from daskmaxent.model.compiling import DOUBLE
-from daskmaxent.model.normalising import Normalised
+from daskmaxent.model.normalising import NormalizedWeights
 from daskmaxent.model.partitions import (
     Partition,
     count_keys,
     history_keys,
     shared_rows,
-    split_words,
+    split_word_count,
 )
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.model.tables import FactorTables, chosen_rows
 from daskmaxent.model.trie.building import write_trie
-from daskmaxent.model.trie.container import Writer
-from daskmaxent.model.trie.lexicon import new_lexicon
+from daskmaxent.model.trie.container import CompiledWriter
+from daskmaxent.model.trie.lexicon import build_word_hash
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.threads import ThreadRuntime
@@ -51,19 +51,24 @@ class _Run(NamedTuple):
 
     rows: Columns
     outcomes: Ints
-    starts_document: Flags
+    starts_document: Bools
 
 
 class _Trial(NamedTuple):
-    factor: Factor
+    factor: FeatureSet
     shared: Columns
     runs: list[_Run]
 
     def tables(self, own: list[Columns]) -> FactorTables:
         """It empties `own`."""
-        order, words = self.factor.shared.nested.order, len(self.factor.alphabets.outcome)
-        source = Normalised(order, words, self.shared, [lambda: _drained(own)] if own else [])
-        writer, no_words = Writer(file := io.BytesIO()), new_lexicon(words, from_strings([]))
+        order, words = self.factor.shared.ngrams.order, len(self.factor.alphabets.outcome)
+        source = NormalizedWeights(
+            order, words, self.shared, [lambda: _drained(own)] if own else []
+        )
+        writer, no_words = (
+            CompiledWriter(file := io.BytesIO()),
+            build_word_hash(words, from_strings([])),
+        )
         layout = write_trie(
             writer.write, source, no_words, DOUBLE, ThreadRuntime(1), Progress(shown=False)
         )
@@ -106,13 +111,13 @@ def _rounds(runs: Iterator[_Run], most_tokens: float) -> Iterator[list[_Run]]:
         yield held
 
 
-def _find(tables: FactorTables, run: _Run, chosen: Flags) -> _Found:
+def _find(tables: FactorTables, run: _Run, chosen: Bools) -> _Found:
     places = np.flatnonzero(chosen)
     return _Found(places, *tables.unmixed(chosen_rows(run.rows, places), run.outcomes[places]))
 
 
 def _score_partition(trial: _Trial, partition: Partition) -> list[_Found]:
-    own, split = list(partition.batches()), split_words(trial.shared)
+    own, split = list(partition.batches()), split_word_count(trial.shared)
     keys, _ = count_keys(iter(own), split)
     tables = trial.tables(own)
     return [_find(tables, run, np.isin(history_keys(run.rows, split), keys)) for run in trial.runs]
@@ -139,15 +144,15 @@ def held_out_loss(
     """The logarithm of the perplexity. `scratch` is a folder that the workers see."""
     shared, *own = stored.partitions()
     own, rows = own if stored.order > 1 else [], shared_rows(shared)
-    belief = stored.factor.first_belief
+    belief = stored.feature_set.initial_posterior
     runs = _runs(stored, blocks, math.ceil(_RUN_NORMALISERS / len(belief)))
     token_bytes = 8 * len(belief) + 4 * stored.order + _TOKEN_BYTES
     loss, tokens = 0.0, 0
     for number, some in enumerate(_rounds(runs, _ROUND_SHARE * runtime.task_bytes / token_bytes)):
         path = files.join(scratch, f"held-out-{stored.folder.data}-{number}")
         try:
-            trial = runtime.share(_Trial(stored.factor, rows, some), path)
-            found = runtime.keep(_score_partition, [(trial, each) for each in own])
+            trial = runtime.broadcast(_Trial(stored.feature_set, rows, some), path)
+            found = runtime.persist(_score_partition, [(trial, each) for each in own])
             [(likelihood, belief)] = runtime.map(_mix, [(trial, belief, *found)])
             del trial, found
         finally:

@@ -28,12 +28,12 @@ class Interactive:
         self._scorer, stored = scorer, scorer.stored
         self._cells, self._rules, self._model = (
             scorer.compiled.cells,
-            stored.rules,
+            stored.normalizer,
             stored.folder.data,
         )
         self._is_plain, self._between = (
-            stored.is_plain,
-            separators(white_space(stored.rules.verbatim)),
+            stored.has_only_ngrams,
+            separators(white_space(stored.normalizer.verbatim)),
         )
         self._after_end: bytes = scorer.first_memories()[0]  # type: ignore[assignment]
         self._steps: dict[str, tuple[int, bytes, slice]] = {}
@@ -73,7 +73,7 @@ class Interactive:
         number, start, kept = self._steps.get(word) or self._learn(word)
         model, (history,), topic, belief = state[:]  # A plain tuple unpacks faster.
         after = _new_state(State, (model, (start + history[kept],), topic, belief))
-        log10 = score_word.promptly(self._cells, history, number)
+        log10 = score_word.fast_call(self._cells, history, number)
         if not LOWEST_SCORE < log10 < 0.0:
             self._scorer.verify()
         return log10, after
@@ -93,7 +93,7 @@ class Interactive:
             if not (rules.verbatim or text.isprintable()):  # The kernel knows only ASCII spaces.
                 text = " ".join(text.split())
         data = text.encode("utf-8", "surrogatepass")
-        return score_text.promptly(self._cells, data, self._between, bool(bos), bool(eos), each)
+        return score_text.fast_call(self._cells, data, self._between, bool(bos), bool(eos), each)
 
     def _request(
         self, text: str, bos: bool, eos: bool, topic: str | None

@@ -3,14 +3,14 @@
 import numpy as np
 
 from daskmaxent.arrays import IntRows, Ints
-from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
 from daskmaxent.errors import InputError
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import ABSENT
 
 
-@helper
+@jit_helper
 def _differ(histories: IntRows, length: int, one: int, other: int) -> bool:
     bits = 0
     for back in range(np.uint64(length)):
@@ -18,7 +18,7 @@ def _differ(histories: IntRows, length: int, one: int, other: int) -> bool:
     return bits != 0
 
 
-@kernel(Use.SCORING)
+@kernel(KernelUse.SCORING)
 def _link(histories: IntRows, tree: NgramTree, shorter: Ints) -> bool:
     """Walk each level beside the one above it. `shorter` has, by word, the features of the
     context's parent. Returns whether every n-gram's suffix was found."""

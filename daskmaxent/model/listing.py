@@ -11,8 +11,15 @@ from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.model.evaluation import ScoredBlock
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.unknown_words import UnknownWords
-from daskmaxent.storage.buffers import from_numpy, from_strings, joined_bytes
-from daskmaxent.storage.lines import EMPTY, SPACE, joined_runs, lines_of, numerals, spelled
+from daskmaxent.storage.buffers import from_numpy, from_strings, strings_to_bytes
+from daskmaxent.storage.lines import (
+    EMPTY,
+    SPACE,
+    format_floats,
+    joined_runs,
+    take_strings,
+    tsv_lines,
+)
 from daskmaxent.symbols.alphabet import END, MARKERS, UNKNOWN
 from daskmaxent.symbols.tokenizer import TokenBlock
 
@@ -20,7 +27,7 @@ _DECIMALS = 8
 
 
 def sentence_texts(block: TokenBlock) -> pa.Array:
-    words = spelled(block.words.cast(pa.large_string()), block.tokens)
+    words = take_strings(block.words.cast(pa.large_string()), block.tokens)
     return joined_runs(words, block.lengths, SPACE)
 
 
@@ -37,14 +44,14 @@ def score_lines(per_word: bool, _: TextBlock, scored: ScoredBlock) -> bytes:
         end = from_strings([MARKERS[END]])
         words = pa.concat_arrays([block.words.cast(pa.large_string()), end])
         tokens = np.insert(block.tokens, np.cumsum(block.lengths), len(block.words))
-        each = lines_of(numerals(scored.log10.round(_DECIMALS)), spelled(words, tokens))
-        lines = lines_of(joined_runs(each, block.lengths + 1, EMPTY))
+        each = tsv_lines(format_floats(scored.log10.round(_DECIMALS)), take_strings(words, tokens))
+        lines = tsv_lines(joined_runs(each, block.lengths + 1, EMPTY))
     else:
         totals = sentence_totals(scored.log10, block.lengths)
-        lines = lines_of(numerals(totals.round(_DECIMALS)), sentence_texts(block))
+        lines = tsv_lines(format_floats(totals.round(_DECIMALS)), sentence_texts(block))
     if block.input_order is not None:
         lines = lines.take(from_numpy(np.argsort(block.input_order)))
-    return joined_bytes(lines)[0]
+    return strings_to_bytes(lines)[0]
 
 
 def next_words(
@@ -53,7 +60,7 @@ def next_words(
     """The likeliest words after the start of a document, and their probabilities."""
     state = scorer.start(topic)
     *sentences, unfinished = (scorer.tokens_of(line) for line in history.split("\n"))
-    written = scorer.stored.rules.words(history)
+    written = scorer.stored.normalizer.words(history)
     unknown = Counter(compress(written, scorer.ids(written) == UNKNOWN))
     UnknownWords(len(written), unknown.total(), unknown).warn_if_most(scorer, "the history")
     for sentence in filter(None, sentences):

@@ -4,7 +4,12 @@ from collections.abc import Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
-from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough, machine_memory
+from daskmaxent.runtime.budget import (
+    IDLE_BYTES,
+    MIN_TASK_BYTES,
+    default_memory_limit,
+    require_memory,
+)
 from daskmaxent.runtime.threads import ThreadRuntime
 
 
@@ -21,21 +26,21 @@ class ModelSize(NamedTuple):
         return cls(list(map(sum, by_order)), sum(size.word_bytes for size in sizes))
 
 
-class Budget(NamedTuple):
+class MemoryBudget(NamedTuple):
     memory: int
     held: int = 0
     """Besides the libraries and the model, such as the parts of an upload."""
 
     @classmethod
-    def of(cls, memory: int | None, held: int = 0) -> "Budget":
-        return cls(memory or machine_memory(), held)
+    def of(cls, memory: int | None, held: int = 0) -> "MemoryBudget":
+        return cls(memory or default_memory_limit(), held)
 
-    def room(self, fixed: float) -> int:
+    def free_bytes(self, fixed: float) -> int:
         """For the tasks, if the work holds `fixed` throughout."""
         return int(self.memory - IDLE_BYTES - self.held - fixed)
 
     def allows(self, fixed: float, task: float) -> bool:
-        return self.room(fixed) >= task and self.memory >= IDLE_BYTES + LEAST_TASK_BYTES
+        return self.free_bytes(fixed) >= task and self.memory >= IDLE_BYTES + MIN_TASK_BYTES
 
     def runtime(self, fixed: float, task: float, what: str, advised: float = 0) -> ThreadRuntime:
         """With a thread for each task that fits.
@@ -44,7 +49,7 @@ class Budget(NamedTuple):
         """
         if not self.allows(fixed, task):
             needed = self.held + max(fixed + task, advised)
-            check_enough(self.memory, IDLE_BYTES + max(needed, LEAST_TASK_BYTES), what)
+            require_memory(self.memory, IDLE_BYTES + max(needed, MIN_TASK_BYTES), what)
         usual_threads = ThreadRuntime(memory=self.memory).threads
-        threads = min(usual_threads, int(self.room(fixed) // max(task, 1)))
+        threads = min(usual_threads, int(self.free_bytes(fixed) // max(task, 1)))
         return ThreadRuntime(threads, self.memory)

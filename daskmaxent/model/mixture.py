@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
-from daskmaxent.compiled import helper
+from daskmaxent.compiled import jit_helper
 from daskmaxent.expansion.suffix_tree import starts_of
-from daskmaxent.kinds.factor import Factor, Features
+from daskmaxent.kinds.factor import FeatureSet, TemplateFeatures
 
 _LEAST_BELIEF = 1e-250
 """Keeps a topic's probability from underflowing for good."""
@@ -24,7 +24,9 @@ class ByWord(NamedTuple):
     """exp(weight) - 1."""
 
     @classmethod
-    def of(cls, parts: Sequence[Features], firsts: Sequence[int], outcomes: int) -> "ByWord":
+    def of(
+        cls, parts: Sequence[TemplateFeatures], firsts: Sequence[int], outcomes: int
+    ) -> "ByWord":
         """Several kinds' features, whose causes are numbered on from `firsts`."""
         shifted = (p.terms.pairs.cause + first for p, first in zip(parts, firsts, strict=False))
         causes = np.concatenate([_NO_INTS, *shifted])
@@ -34,55 +36,55 @@ class ByWord(NamedTuple):
         return cls(starts_of(words, outcomes), causes[order], excess[order])
 
 
-class Mixture(NamedTuple):
-    belief: Floats
+class TopicPosterior(NamedTuple):
+    probs: Floats
     """p(topic | the document so far)."""
-    partition: Floats
+    z: Floats
     """By topic; afterwards, for the last token."""
     likelihood: Floats
     prior: Floats
     switching: float
 
     @classmethod
-    def of(cls, factor: Factor, belief: Floats) -> "Mixture":
-        terms = factor.hidden and factor.hidden.terms
-        start = (terms.prior, terms.switching) if terms else (np.ones(1), 0.0)
+    def of(cls, factor: FeatureSet, belief: Floats) -> "TopicPosterior":
+        terms = factor.latent and factor.latent.terms
+        start = (terms.initial_probs, terms.switch_prob) if terms else (np.ones(1), 0.0)
         return cls(belief, np.empty_like(belief), np.empty_like(belief), *start)
 
 
-@helper
+@jit_helper
 def add_by_topic(topics: ByWord, word: int, amount: float, sums: Floats) -> None:
     for entry in range(np.uint64(topics.starts[word]), np.uint64(topics.starts[word + 1])):
         sums[np.uint32(topics.cause[entry])] += amount * topics.excess[entry]
 
 
-@helper
-def forget(mixture: Mixture) -> None:
-    for topic in range(len(mixture.belief)):
-        mixture.belief[topic] = mixture.prior[topic]
+@jit_helper
+def forget(mixture: TopicPosterior) -> None:
+    for topic in range(len(mixture.probs)):
+        mixture.probs[topic] = mixture.prior[topic]
 
 
-@helper
-def find_shares(given: int, mixture: Mixture) -> float:
+@jit_helper
+def find_shares(given: int, mixture: TopicPosterior) -> float:
     """Leave belief / Z in `likelihood`, for `share_of`, and return the sum."""
     total = 0.0
-    for topic in range(np.uint64(len(mixture.belief))):
-        belief = mixture.belief[topic] if given < 0 else np.float64(topic == given)
-        mixture.likelihood[topic] = share = belief / mixture.partition[topic]
+    for topic in range(np.uint64(len(mixture.probs))):
+        belief = mixture.probs[topic] if given < 0 else np.float64(topic == given)
+        mixture.likelihood[topic] = share = belief / mixture.z[topic]
         total += share
     return total
 
 
-@helper
-def share_of(topics: ByWord, word: int, total: float, mixture: Mixture) -> float:
+@jit_helper
+def share_of(topics: ByWord, word: int, total: float, mixture: TopicPosterior) -> float:
     """What turns a word's mass into its probability. It leaves the belief as it is."""
     for entry in range(np.uint64(topics.starts[word]), np.uint64(topics.starts[word + 1])):
         total += mixture.likelihood[np.uint32(topics.cause[entry])] * topics.excess[entry]
     return total
 
 
-@helper
-def mix(topics: ByWord, word: int, given: int, mixture: Mixture) -> float:
+@jit_helper
+def mix(topics: ByWord, word: int, given: int, mixture: TopicPosterior) -> float:
     """The sum over topics of belief * topic factor / Z; then Bayes' rule on the belief."""
     belief, partition, likelihood, prior, switching = mixture
     for topic in range(len(belief)):

@@ -6,15 +6,15 @@ import numpy as np
 
 from daskmaxent.errors import InputError
 from daskmaxent.expansion import ngram_sums
-from daskmaxent.expansion.terms import Pairs, history_names
+from daskmaxent.expansion.terms import Pairs, history_columns
 from daskmaxent.model.linking import linked_tree
-from daskmaxent.model.partitions import split_words
-from daskmaxent.model.trie.building import ScoredTree, Trunk
+from daskmaxent.model.partitions import split_word_count
+from daskmaxent.model.trie.building import ScoredTree, SharedScores
 from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.symbols.alphabet import START
 
 
-class Normalised:
+class NormalizedWeights:
     """A `Source`, of the shared n-grams and of parts that each give their rows in batches."""
 
     def __init__(
@@ -24,21 +24,26 @@ class Normalised:
         shared: Columns,
         own: Sequence[Callable[[], Iterable[Columns]]],
     ) -> None:
-        self.order, self.words, self.split, self.parts = order, words, split_words(shared), len(own)
+        self.order, self.words, self.split, self.parts = (
+            order,
+            words,
+            split_word_count(shared),
+            len(own),
+        )
         self._shared, self._own = shared, own
 
     def part(self, number: int) -> ScoredTree:
         return self._scored(concatenate([self._shared, *self._own[number]()]))
 
-    def trunk(self) -> Trunk:
+    def trunk(self) -> SharedScores:
         tree, log10, of_contexts = self._scored(concatenate([self._shared]))
         backoff, bigrams = np.zeros(self.split), slice(self.words, None)
         backoff[tree.context_word[1:]] = of_contexts[1:]
         pairs = Pairs(tree.context_word[tree.feature_context[bigrams]], tree.feature_word[bigrams])
-        return Trunk(log10[: self.words], backoff, pairs, log10[bigrams])
+        return SharedScores(log10[: self.words], backoff, pairs, log10[bigrams])
 
     def _scored(self, rows: Columns) -> ScoredTree:
-        tree, strength = linked_tree(rows, history_names(self.order)), rows["weight"]
+        tree, strength = linked_tree(rows, history_columns(self.order)), rows["weight"]
         normalisers = np.empty(len(tree.context_parent))
         with np.errstate(all="ignore"):
             ngram_sums.partition_functions(tree, np.exp(strength, out=strength), normalisers)

@@ -9,25 +9,25 @@ from typing import NamedTuple
 
 from daskmaxent.errors import InputError
 from daskmaxent.model.arpa.regrouping import read_unigrams
-from daskmaxent.model.arpa.sections import Sections
+from daskmaxent.model.arpa.sections import ArpaSections
 from daskmaxent.model.compiling import (
     DOUBLE,
     SINGLE,
-    Job,
+    CompileTarget,
     compile_arpa,
     compile_weights,
     least_bytes,
 )
 from daskmaxent.model.division import vocabulary_bytes
-from daskmaxent.model.memory_needs import Budget, ModelSize
+from daskmaxent.model.memory_needs import MemoryBudget, ModelSize
 from daskmaxent.model.stored import StoredModel, without_weights
-from daskmaxent.model.trie.container import MARK, Compiled
+from daskmaxent.model.trie.container import MARK, CompiledFile
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.memory import release_freed_memory
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import kind_of
-from daskmaxent.storage.image import Image, mapped
-from daskmaxent.storage.spool import naming_scratch
+from daskmaxent.storage.folder import read_folder_type
+from daskmaxent.storage.image import TempBuffer, map_file
+from daskmaxent.storage.spool import explain_full_disk
 from daskmaxent.storage.streams import Stream, open_stream
 
 KENLM_MARK = b"mmap lm http"
@@ -40,7 +40,7 @@ _OTHERS = {
 }
 
 
-class Opening(NamedTuple):
+class OpenOptions(NamedTuple):
     """How to open a model that is not compiled."""
 
     encoding: str | None = None
@@ -55,12 +55,12 @@ class Opening(NamedTuple):
                 "that opens at once, and saves this wait."
             )
 
-    def job(self, image: Image, bits: int) -> Job:
-        return Job(image.file, bits, Budget.of(self.memory), Progress(shown=False))
+    def job(self, image: TempBuffer, bits: int) -> CompileTarget:
+        return CompileTarget(image.file, bits, MemoryBudget.of(self.memory), Progress(shown=False))
 
 
 def locate_model(path: files.PathLike) -> str:
-    return files.STANDARD_STREAM if path == files.STANDARD_STREAM else files.locate(path)
+    return files.STANDARD_STREAM if path == files.STANDARD_STREAM else files.absolute_path(path)
 
 
 def is_model_file(path: str) -> bool:
@@ -68,12 +68,12 @@ def is_model_file(path: str) -> bool:
     if path == files.STANDARD_STREAM:
         return True
     if files.is_url(path):
-        return kind_of(path) is None and files.is_file(path)
+        return read_folder_type(path) is None and files.is_file(path)
     return os.path.exists(path) and not os.path.isdir(path)
 
 
 @contextmanager
-def content_of(path: str, encoding: str | None) -> Iterator[Compiled | Sections]:
+def open_model_file(path: str, encoding: str | None) -> Iterator[CompiledFile | ArpaSections]:
     with open_stream(path) as stream:
         for mark, what in _OTHERS.items():
             if mark in stream.head[: len(mark) + 4]:
@@ -87,48 +87,48 @@ def content_of(path: str, encoding: str | None) -> Iterator[Compiled | Sections]
                 "damaged. Check the path."
             )
         else:
-            yield Sections(stream, encoding)
+            yield ArpaSections(stream, encoding)
 
 
-def _compiled(path: str, stream: Stream) -> Compiled:
+def _compiled(path: str, stream: Stream) -> CompiledFile:
     if stream.compression is None and path != files.STANDARD_STREAM and os.path.isfile(path):
-        return Compiled.of(mapped(stream.inner), path)
-    image = Image()
-    with naming_scratch():
+        return CompiledFile.of(map_file(stream.inner), path)
+    image = TempBuffer()
+    with explain_full_disk():
         shutil.copyfileobj(stream, image.file, 1 << 20)
-        compiled = Compiled.in_image(image, path)
+        compiled = CompiledFile.in_buffer(image, path)
     compiled.verify()
     return compiled
 
 
-def open_model(path: files.PathLike, how: Opening, takes_arpa: bool = True) -> StoredModel:
-    """A folder's n-grams wait for `laid_out`."""
+def open_model(path: files.PathLike, how: OpenOptions, takes_arpa: bool = True) -> StoredModel:
+    """A folder's n-grams wait for `compile_in_memory`."""
     path = locate_model(path)
     if not is_model_file(path):
         return StoredModel.open(path)
-    with content_of(path, how.encoding) as content:
-        if isinstance(content, Sections):
+    with open_model_file(path, how.encoding) as content:
+        if isinstance(content, ArpaSections):
             if not takes_arpa:
                 raise without_weights(path)
             how.advise(path, ngrams := sum(content.counts))
-            image = Image(least_bytes(ngrams, SINGLE), f"opening {path}")
-            with naming_scratch():
+            image = TempBuffer(least_bytes(ngrams, SINGLE), f"opening {path}")
+            with explain_full_disk():
                 compile_arpa(content, tempfile.gettempdir(), how.job(image, SINGLE))
                 release_freed_memory()
-                content = Compiled.in_image(image, path)
+                content = CompiledFile.in_buffer(image, path)
     stored = StoredModel.of_compiled(content)
-    if how.memory and not stored.is_plain:  # N-grams alone are scored where they lie.
-        Budget(how.memory).runtime(vocabulary_bytes(stored), 0, f"Opening {path}")
+    if how.memory and not stored.has_only_ngrams:  # N-grams alone are scored where they lie.
+        MemoryBudget(how.memory).runtime(vocabulary_bytes(stored), 0, f"Opening {path}")
     return stored
 
 
-def size_of(path: str, encoding: str | None) -> ModelSize:
+def read_model_size(path: str, encoding: str | None) -> ModelSize:
     """Of a located path. An ARPA file is read only to the end of its unigrams."""
     if not is_model_file(path):
         return StoredModel.open(path).size
-    with content_of(path, encoding) as content:
-        if isinstance(content, Sections):
-            return read_unigrams(content, Budget(0))[1]
+    with open_model_file(path, encoding) as content:
+        if isinstance(content, ArpaSections):
+            return read_unigrams(content, MemoryBudget(0))[1]
         return StoredModel.of_compiled(content).size
 
 
@@ -139,18 +139,18 @@ def score_bits(stored: StoredModel) -> int:
 
 def check_unchanged(stored: StoredModel, data: str, bits: int | None) -> None:
     """Refuse to stand in for another model that had this path."""
-    stored.folder.check_is(data)
+    stored.folder.check_not_replaced(data)
     if bits not in (None, score_bits(stored)):
-        raise stored.folder.replaced()
+        raise stored.folder.replaced_error()
 
 
-def laid_out(stored: StoredModel, how: Opening) -> Compiled:
+def compile_in_memory(stored: StoredModel, how: OpenOptions) -> CompiledFile:
     """A folder keeps double precision."""
     if stored.compiled:
         return stored.compiled
     how.advise(path := stored.folder.path, ngrams := stored.listed_features)
-    image = Image(least_bytes(ngrams, DOUBLE), f"opening {path}")
-    with naming_scratch():
+    image = TempBuffer(least_bytes(ngrams, DOUBLE), f"opening {path}")
+    with explain_full_disk():
         compile_weights(stored, how.job(image, DOUBLE))
         release_freed_memory()
-        return Compiled.in_image(image, path)
+        return CompiledFile.in_buffer(image, path)

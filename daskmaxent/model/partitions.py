@@ -48,8 +48,8 @@ def is_partition(table: str) -> bool:
 
 def stored_partitions(folder: Folder) -> list[Partition]:
     """The shared one first."""
-    own = [name for name in folder.receipts if is_partition(name) and name != SHARED]
-    sizes = {name: folder.receipts[name].size for name in [SHARED, *own]}
+    own = [name for name in folder.file_infos if is_partition(name) and name != SHARED]
+    sizes = {name: folder.file_infos[name].size for name in [SHARED, *own]}
     return [Partition(partial(_batches, folder, name), size) for name, size in sizes.items()]
 
 
@@ -61,7 +61,7 @@ def shared_rows(shared: Partition) -> Columns:
     return concatenate([first, *batches])
 
 
-def split_words(shared: Columns) -> int:
+def split_word_count(shared: Columns) -> int:
     """How many of the first words are split."""
     return int(shared["before_1"].max()) + 1 if "before_1" in shared else 0
 

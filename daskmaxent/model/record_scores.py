@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.corpus.fields import match_fields
-from daskmaxent.corpus.recording import NUMBER, RecordBlock, RecordReader
+from daskmaxent.corpus.recording import RECORD_COLUMN, RecordBlock, RecordReader
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError
 from daskmaxent.model.evaluation import Finish, Interpolation, Needs, ScoredBlock, score_blocks
@@ -20,10 +20,10 @@ from daskmaxent.model.scorer import Scorer
 from daskmaxent.options import ReadOptions
 from daskmaxent.runtime.base import Runtime, T
 from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.sampling import make_sampling_safe
+from daskmaxent.sampling import apply_profiler_fix
 from daskmaxent.storage.buffers import from_numpy
-from daskmaxent.storage.cells import Kept, kept_columns, table_of
-from daskmaxent.storage.row_files import one_table
+from daskmaxent.storage.cells import RawColumn, raw_columns, raw_table
+from daskmaxent.storage.row_files import unify_tables
 
 _FIELDS = dict.fromkeys(["sentences", "words", "oovs"], "int64")
 _FIELDS |= dict.fromkeys(["log10_prob", "perplexity"], "float64")
@@ -35,7 +35,7 @@ def kept_names(keep: str | Sequence[str]) -> list[str]:
     for name in names:
         if not isinstance(name, str) or not name:
             raise InputError(f"--keep has {name!r}; give the names of columns, with commas between")
-        if name == NUMBER or name in _FIELDS:
+        if name == RECORD_COLUMN or name in _FIELDS:
             raise InputError(
                 f"--keep has {name!r}, which is a field of the result. Rename that column."
             )
@@ -43,8 +43,10 @@ def kept_names(keep: str | Sequence[str]) -> list[str]:
 
 
 def no_records(keep: Sequence[str]) -> pa.Table:
-    types = {NUMBER: "int64", **dict.fromkeys(keep, "null"), **_FIELDS}
-    return table_of({name: Kept(pa.nulls(0, pa.type_for_alias(t))) for name, t in types.items()})
+    types = {RECORD_COLUMN: "int64", **dict.fromkeys(keep, "null"), **_FIELDS}
+    return raw_table(
+        {name: RawColumn(pa.nulls(0, pa.type_for_alias(t))) for name, t in types.items()}
+    )
 
 
 def record_results(
@@ -72,9 +74,10 @@ def record_results(
     results, start = [], 0
     for table in filter(len, records):
         own = {
-            n: Kept(each.slice(start, len(table))) for n, each in zip(_FIELDS, columns, strict=True)
+            n: RawColumn(each.slice(start, len(table)))
+            for n, each in zip(_FIELDS, columns, strict=True)
         }
-        results.append(encode(table_of(kept_columns(table) | own)))
+        results.append(encode(raw_table(raw_columns(table) | own)))
         start += len(table)
     return results
 
@@ -90,7 +93,7 @@ def score_records(
     name: str | None = "the text",
 ) -> Iterator[T]:
     needs = Needs.of(scorer, topic_mode, mix)
-    blocks = corpus.records(scorer.stored.rules.verbatim, needs.documents, needs.topics, keep)
+    blocks = corpus.records(scorer.stored.normalizer.verbatim, needs.documents, needs.topics, keep)
     results = score_blocks(
         scorer, blocks, corpus.long_lines, needs.topics, finish, runtime, mix, name
     )
@@ -107,7 +110,7 @@ def record_table(
 ) -> pa.Table:
     finish = partial(record_results, lambda table: table)
     tables = score_records(scorer, corpus, keep, topic_mode, finish, runtime, name=name)
-    return one_table(no_records(keep), list(tables))
+    return unify_tables(no_records(keep), list(tables))
 
 
 def lazy_records(
@@ -121,13 +124,13 @@ def lazy_records(
     whole = {name: labels[fields[name].position] for name in keep if not fields[name].path}
     kept = {name: frame.dtypes[whole[name]] if name in whole else "object" for name in keep}
     needed = frame[[labels[at] for at in sorted({field.position for field in fields.values()})]]
-    numbers = needed.map_partitions(_ones, meta=(NUMBER, "int64")).cumsum()
+    numbers = needed.map_partitions(_ones, meta=(RECORD_COLUMN, "int64")).cumsum()
     task = partial(_score_partition, Handle.of(scorer), keep, whole, topic_mode, options)
-    return needed.map_partitions(task, numbers, meta={NUMBER: "int64", **kept, **_FIELDS})
+    return needed.map_partitions(task, numbers, meta={RECORD_COLUMN: "int64", **kept, **_FIELDS})
 
 
 def _ones(part: Any) -> Any:
-    return part[[]].assign(**{NUMBER: 1})[NUMBER]
+    return part[[]].assign(**{RECORD_COLUMN: 1})[RECORD_COLUMN]
 
 
 def _score_partition(
@@ -139,15 +142,15 @@ def _score_partition(
     part: Any,
     numbers: Any,
 ) -> Any:
-    make_sampling_safe()
+    apply_profiler_fix()
     nested = [name for name in keep if name not in whole]
     # One partition speaks for all, so that a thousand do not each warn of unknown words.
     name = "the first partition" if (numbers.to_numpy()[:1] == 1).any() else None
     corpus = Corpus(part, options)
     table = record_table(handle.open(), corpus, nested, topic_mode, ThreadRuntime(1), name)
     result = table.to_pandas().astype(dict.fromkeys(nested, "object"))
-    rows = result[NUMBER].to_numpy() - 1
-    result[NUMBER] = numbers.to_numpy()[rows].astype(np.int64)
+    rows = result[RECORD_COLUMN].to_numpy() - 1
+    result[RECORD_COLUMN] = numbers.to_numpy()[rows].astype(np.int64)
     for name, label in whole.items():
         result[name] = part[label].array.take(rows)
-    return result.set_axis(part.index[rows])[[NUMBER, *keep, *_FIELDS]]
+    return result.set_axis(part.index[rows])[[RECORD_COLUMN, *keep, *_FIELDS]]

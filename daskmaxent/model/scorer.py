@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.arrays import Flags, Floats, Ints
+from daskmaxent.arrays import Bools, Floats, Ints
 from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS
 from daskmaxent.errors import InputError
-from daskmaxent.expansion.terms import Conditioned, history_names
+from daskmaxent.expansion.terms import ConditionTerms, history_columns
 from daskmaxent.model.chains.class_tables import ClassTables
-from daskmaxent.model.opening import Opening, laid_out
+from daskmaxent.model.opening import OpenOptions, compile_in_memory
 from daskmaxent.model.second_stage import FirstStage, Reading, SecondStage
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.model.tables import NOT_LISTED, Events, FactorTables, stacked
 from daskmaxent.model.trie import lookup
-from daskmaxent.model.trie.container import Compiled, damaged
-from daskmaxent.model.trie.lexicon import as_lines, ids_in
+from daskmaxent.model.trie.container import CompiledFile, damaged_error
+from daskmaxent.model.trie.lexicon import as_lines, lookup_ids
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import END, MARKERS, UNKNOWN
 from daskmaxent.symbols.tokens import Tokens
@@ -44,7 +44,7 @@ class State(tuple):
 
 class Scores(NamedTuple):
     log10: Floats
-    known: Flags
+    known: Bools
 
     @classmethod
     def joined(cls, parts: Iterable["Scores"]) -> "Scores":
@@ -56,37 +56,37 @@ def with_end(words: list[str]) -> list[str]:
     return words if words[-1:] == [MARKERS[END]] else [*words, MARKERS[END]]
 
 
-def _check_ranges(stored: StoredModel, compiled: Compiled) -> None:
+def _check_ranges(stored: StoredModel, compiled: CompiledFile) -> None:
     """The kernels trust these tables."""
-    factor, words = stored.factor, compiled.layout.words
+    factor, words = stored.feature_set, compiled.layout.words
     indices = [(np.array([len(factor.alphabets.outcome) - words]), 1)]
     for terms in factor.shared.parts[1:]:
-        causes = len(terms.values) if isinstance(terms, Conditioned) else words
+        causes = len(terms.values) if isinstance(terms, ConditionTerms) else words
         indices += [(terms.pairs.cause, causes), (terms.pairs.word, words)]  # type: ignore[union-attr]
-    if hidden := factor.hidden:
-        indices.append((hidden.terms.pairs.cause, len(hidden.terms.prior)))
+    if hidden := factor.latent:
+        indices.append((hidden.terms.pairs.cause, len(hidden.terms.initial_probs)))
     is_whole = all(len(part.weights) == part.terms.size for part in factor.parts[1:])
     if not is_whole or any(((each < 0) | (each >= end)).any() for each, end in indices):
-        raise damaged(compiled.name, "its tables do not fit one another")
+        raise damaged_error(compiled.name, "its tables do not fit one another")
 
 
 class Scorer:
-    def __init__(self, stored: StoredModel, how: Opening = Opening()) -> None:  # noqa: B008
+    def __init__(self, stored: StoredModel, how: OpenOptions = OpenOptions()) -> None:  # noqa: B008
         self.stored, self.how = stored, how
-        self._kinds = stored.kinds[:1] if stored.is_plain else stored.used
-        reaches = [kind.reach for kind in self._kinds if kind.outlasts_sentence]
+        self._kinds = stored.templates[:1] if stored.has_only_ngrams else stored.used_templates
+        reaches = [kind.lookback for kind in self._kinds if kind.outlasts_sentence]
         self.reads_document = bool(reaches)
         self.reach = None if None in reaches else max(filter(None, reaches), default=0)
         """How many tokens from the start of a sentence make what came before it irrelevant."""
         self._compiled, self._lock = stored.compiled, threading.Lock()
-        self._is_verified = stored.compiled is None or stored.compiled.image is not None
+        self._is_verified = stored.compiled is None or stored.compiled.buffer is not None
 
     @property
-    def compiled(self) -> Compiled:
+    def compiled(self) -> CompiledFile:
         """A folder is laid out at the first use."""
         if self._compiled is None:
             with self._lock:
-                self._compiled = self._compiled or laid_out(self.stored, self.how)
+                self._compiled = self._compiled or compile_in_memory(self.stored, self.how)
         return self._compiled
 
     def verify(self) -> None:
@@ -99,24 +99,24 @@ class Scorer:
     def first_stage(self) -> FirstStage:
         _check_ranges(self.stored, self.compiled)
         if self.stored.has_classes:
-            return ClassTables(self.stored.class_weights, self.stored.factor, self.compiled)
-        return FactorTables(self.stored.factor, self.compiled.cells)
+            return ClassTables(self.stored.class_weights, self.stored.feature_set, self.compiled)
+        return FactorTables(self.stored.feature_set, self.compiled.cells)
 
     @cached_property
     def _second_stage(self) -> SecondStage | None:
-        if (kind := self.stored.stage) is None:
+        if (kind := self.stored.cache) is None:
             return None
         if len(weights := self.stored.folder.read(kind.name)["weight"]) != kind.group.size:
-            raise damaged(self.compiled.name, "its tables do not fit one another")
+            raise damaged_error(self.compiled.name, "its tables do not fit one another")
         return SecondStage(self.first_stage, kind, weights, self.stored.alphabets.outcome.counts)
 
     def first_memories(self, bos: bool = True) -> Memories:
-        return tuple(kind.first_memory(bos) for kind in self._kinds)
+        return tuple(kind.initial_state(bos) for kind in self._kinds)
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
         given = -1 if topic is None else self.stored.topic_id(topic)
-        hidden = None if self.stored.is_plain else self.stored.factor.hidden
-        belief = hidden.terms.prior.tobytes() if hidden else b""
+        hidden = None if self.stored.has_only_ngrams else self.stored.feature_set.latent
+        belief = hidden.terms.initial_probs.tobytes() if hidden else b""
         return State((self.stored.folder.data, self.first_memories(bos), given, belief))
 
     def check(self, state: State) -> None:
@@ -128,7 +128,7 @@ class Scorer:
 
     def tokens_of(self, text: str) -> list[str]:
         """The normalised words, and each `</s>` that is written."""
-        rules = self.stored.rules
+        rules = self.stored.normalizer
         words = rules.split(rules.normalize(text))
         return [
             MARKERS[END] if word in END_MARKERS else word
@@ -150,7 +150,7 @@ class Scorer:
     def run(self, state: State, tokens: Tokens, topics: Ints) -> tuple[Scores, State]:
         """`topics` holds each token's given topic, or -1 where it is to be predicted."""
         reading, memories = self._reading(state, tokens, topics)
-        if self.stored.is_plain:
+        if self.stored.has_only_ngrams:
             log10, _ = self._matches(reading.rows, tokens)
         elif self._second_stage:
             log10 = np.log10(self._second_stage.probabilities(reading))
@@ -171,7 +171,7 @@ class Scorer:
     def match_lengths(self, state: State, words: list[str]) -> Ints:
         """Of the longest n-gram that the model has for each."""
         rows, _ = self.read(state[1], tokens := self._tokens(words))
-        if self.stored.is_plain:
+        if self.stored.has_only_ngrams:
             return self._matches(rows, tokens)[1]
         return self.first_stage.match_lengths(rows, tokens.outcomes)
 
@@ -184,7 +184,7 @@ class Scorer:
 
     def _distribution(self, state: State) -> Floats:
         _, memories, topic, _ = state
-        if self.stored.is_plain:
+        if self.stored.has_only_ngrams:
             history, compiled = np.frombuffer(memories[0], np.int32), self.compiled
             log10, backoffs = lookup.strengths(compiled.cells, history, compiled.layout.words)
             return 10 ** (log10 + backoffs)
@@ -199,10 +199,10 @@ class Scorer:
             lines = "\n".join([*words, ""]).encode(errors="surrogatepass")
         else:
             lines = as_lines(words)
-        return ids_in(self.compiled.lexicon, lines, UNKNOWN)
+        return lookup_ids(self.compiled.word_hash, lines, UNKNOWN)
 
     def _matches(self, rows: Columns, tokens: Tokens) -> tuple[Floats, Ints]:
-        histories = stacked(rows, history_names(self.stored.order), len(tokens.outcomes))
+        histories = stacked(rows, history_columns(self.stored.order), len(tokens.outcomes))
         return lookup.scores(self.compiled.cells, tokens.outcomes, histories)
 
     def _tokens(self, words: list[str]) -> Tokens:

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, FloatRows, Floats, IntRows, Ints, Longs
-from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.arrays import Bools, FloatRows, Floats, IntRows, Ints, Longs
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
 from daskmaxent.elementary import LN_10
-from daskmaxent.expansion.terms import Shortlist
-from daskmaxent.expansion.window import Window, WindowTable, gather_raised
+from daskmaxent.expansion.terms import Candidates
+from daskmaxent.expansion.window import WindowBuffers, WindowTable, gather_triggered
 from daskmaxent.kinds.kind import MAX_CONDITIONS
 from daskmaxent.model.hashing import slot_of
 from daskmaxent.model.mixture import (
     ByWord,
-    Mixture,
+    TopicPosterior,
     add_by_topic,
     find_shares,
     forget,
@@ -25,10 +25,10 @@ from daskmaxent.model.mixture import (
     share_of,
 )
 from daskmaxent.model.trie.layout import (
-    MOST_CODE_BITS,
+    MAX_QUANTIZED_BITS,
     NOWHERE,
-    Layout,
-    Table,
+    TrieLayout,
+    TrieTable,
     backoff_of,
     block_at,
     child,
@@ -69,7 +69,7 @@ class Conditions(NamedTuple):
     observed: ByWord
     first_causes: Longs
     """Where each observed kind's values begin among the causes, and where the last end."""
-    is_conditioned: Flags
+    is_conditioned: Bools
     """By word: whether it has any of these features."""
     causes: Ints
     """Of the observed kinds, at the token."""
@@ -83,7 +83,7 @@ class Batch(NamedTuple):
     histories: IntRows
     values: IntRows
     """[observed kind, token]"""
-    starts_document: Flags
+    starts_document: Bools
     topics: Ints
     """The given topic, or -1 to predict it."""
     position: Longs
@@ -93,8 +93,8 @@ class Batch(NamedTuple):
     """The number of tokens that the window has served."""
 
 
-@helper
-def _follow(ngrams: Ngrams, layout: Layout, histories: IntRows, token: int) -> int:
+@jit_helper
+def _follow(ngrams: Ngrams, layout: TrieLayout, histories: IntRows, token: int) -> int:
     """Fill the path, and return its depth."""
     file, path = ngrams.file, ngrams.path
     depth, address = 0, root(file, layout, histories[0, token] if len(histories) else ABSENT)
@@ -108,21 +108,21 @@ def _follow(ngrams: Ngrams, layout: Layout, histories: IntRows, token: int) -> i
     return depth
 
 
-@helper
-def _features(ngrams: Ngrams, layout: Layout, length: int) -> Table:
-    return Table(ngrams.path.start[length], ngrams.path.slots[length], layout.value_bits)
+@jit_helper
+def _features(ngrams: Ngrams, layout: TrieLayout, length: int) -> TrieTable:
+    return TrieTable(ngrams.path.start[length], ngrams.path.slots[length], layout.value_bits)
 
 
-@helper
-def _strength_at(ngrams: Ngrams, layout: Layout, entry: int, length: int, word: int) -> float:
+@jit_helper
+def _strength_at(ngrams: Ngrams, layout: TrieLayout, entry: int, length: int, word: int) -> float:
     if entry == NOWHERE:
         return ngrams.unigrams[word]
     log10 = probability_at(ngrams.file, layout, entry, length) + ngrams.path.log_partition[length]
     return np.exp(LN_10 * log10)
 
 
-@helper
-def _strength(ngrams: Ngrams, layout: Layout, depth: int, word: int) -> float:
+@jit_helper
+def _strength(ngrams: Ngrams, layout: TrieLayout, depth: int, word: int) -> float:
     """Of the word's longest match."""
     entry, matched = NOWHERE, 0
     while matched < depth:
@@ -133,8 +133,8 @@ def _strength(ngrams: Ngrams, layout: Layout, depth: int, word: int) -> float:
     return _strength_at(ngrams, layout, entry, matched, word)
 
 
-@helper
-def _gain(ngrams: Ngrams, layout: Layout, entry: int, length: int, word: int) -> float:
+@jit_helper
+def _gain(ngrams: Ngrams, layout: TrieLayout, entry: int, length: int, word: int) -> float:
     if length == 0:
         return ngrams.unigrams[word]
     parent = find(ngrams.file, layout, _features(ngrams, layout, length - 1), word)
@@ -142,7 +142,7 @@ def _gain(ngrams: Ngrams, layout: Layout, entry: int, length: int, word: int) ->
     return _strength_at(ngrams, layout, entry, length, word) - inherited
 
 
-@helper
+@jit_helper
 def _observed_factor(observed: ByWord, word: int, causes: Ints) -> float:
     factor = 1.0
     for cause in causes:
@@ -156,10 +156,10 @@ def _observed_factor(observed: ByWord, word: int, causes: Ints) -> float:
     return factor
 
 
-@helper
+@jit_helper
 def _add_context(
     ngrams: Ngrams,
-    layout: Layout,
+    layout: TrieLayout,
     conditions: Conditions,
     length: int,
     joint: int,
@@ -194,10 +194,10 @@ def _add_context(
             sums[topic] += row[topic]
 
 
-@helper
-def _cover_mass(topics: ByWord, word: int, mass: float, mixture: Mixture) -> None:
+@jit_helper
+def _cover_mass(topics: ByWord, word: int, mass: float, mixture: TopicPosterior) -> None:
     """Sums of rounded scores could leave a Z below one of its own terms, or below 0."""
-    partition, masses = mixture.partition, mixture.likelihood
+    partition, masses = mixture.z, mixture.likelihood
     for topic in range(len(masses)):
         masses[topic] = mass
     add_by_topic(topics, word, mass, masses)
@@ -205,13 +205,13 @@ def _cover_mass(topics: ByWord, word: int, mass: float, mixture: Mixture) -> Non
         partition[topic] = max(partition[topic], masses[topic])
 
 
-@helper
+@jit_helper
 def _list(
     ngrams: Ngrams,
-    layout: Layout,
+    layout: TrieLayout,
     conditions: Conditions,
     depth: int,
-    mixture: Mixture,
+    mixture: TopicPosterior,
     total: float,
     words: Ints,
     probabilities: Floats,
@@ -230,21 +230,21 @@ def _list(
             probabilities[slot] *= factor
 
 
-@kernel(Use.SCORING | Use.RARELY, reorder_sums=True)
+@kernel(KernelUse.SCORING | KernelUse.RARELY, reorder_sums=True)
 def score_tokens(
     ngrams: Ngrams,
     conditions: Conditions,
     table: WindowTable,
     window_factor: Floats,
-    window: Window,
+    window: WindowBuffers,
     batch: Batch,
-    mixture: Mixture,
+    mixture: TopicPosterior,
     probabilities: Floats,
     normalisers: FloatRows,
-    listed: Shortlist,
+    listed: Candidates,
 ) -> None:
     """Given rows of `normalisers`, it fills them and gives masses, for `mix_tokens` to finish."""
-    layout, partition, causes = layout_of(ngrams.file), mixture.partition, conditions.causes
+    layout, partition, causes = layout_of(ngrams.file), mixture.z, conditions.causes
     conditioned = len(conditions.topics.cause) + len(conditions.observed.cause) > 0
     for token in range(len(batch.words)):
         word, joint = batch.words[token], 0
@@ -266,9 +266,9 @@ def score_tokens(
             position = batch.position[token]
             recent = batch.stream[position - batch.earlier[token] : position]
             call = batch.first_call + token
-            found, _ = gather_raised(table, window_factor, recent, call, window)
+            found, _ = gather_triggered(table, window_factor, recent, call, window)
             for place in range(found):
-                other, boost = window.raised[place], window.boost[place]
+                other, boost = window.words[place], window.factor[place]
                 mass *= boost if other == word else 1.0
                 extra = _strength(ngrams, layout, depth, other) * (boost - 1.0)
                 extra *= _observed_factor(conditions.observed, other, causes)
@@ -277,7 +277,7 @@ def score_tokens(
 
         for topic in range(len(partition)):
             partition[topic] += plain
-        if layout.value_bits <= MOST_CODE_BITS:
+        if layout.value_bits <= MAX_QUANTIZED_BITS:
             _cover_mass(conditions.topics, word, mass, mixture)
         if len(normalisers):
             probabilities[token] = mass
@@ -297,23 +297,25 @@ def score_tokens(
         probabilities[token] = mass * mix(conditions.topics, word, batch.topics[token], mixture)
 
 
-@kernel(Use(0))
+@kernel(KernelUse(0))
 def mix_tokens(
     conditions: Conditions,
     words: Ints,
-    starts_document: Flags,
+    starts_document: Bools,
     normalisers: FloatRows,
-    mixture: Mixture,
+    mixture: TopicPosterior,
     shares: Floats,
 ) -> None:
     for token in range(len(words)):
-        for topic in range(len(mixture.belief)):
-            mixture.partition[topic] = normalisers[token, topic]
+        for topic in range(len(mixture.probs)):
+            mixture.z[topic] = normalisers[token, topic]
         if starts_document[token]:
             forget(mixture)
         shares[token] = mix(conditions.topics, words[token], -1, mixture)
 
 
-@kernel(Use.SCORING | Use.RARELY)
-def list_raised(table: WindowTable, window_factor: Floats, recent: Ints, window: Window) -> int:
-    return gather_raised(table, window_factor, recent, 0, window)[0]
+@kernel(KernelUse.SCORING | KernelUse.RARELY)
+def list_raised(
+    table: WindowTable, window_factor: Floats, recent: Ints, window: WindowBuffers
+) -> int:
+    return gather_triggered(table, window_factor, recent, 0, window)[0]

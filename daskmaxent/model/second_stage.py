@@ -7,16 +7,16 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
-from daskmaxent.compiled import Use, kernel
-from daskmaxent.expansion.terms import Shortlist
-from daskmaxent.kinds.kind import StageKind
+from daskmaxent.compiled import KernelUse, kernel
+from daskmaxent.expansion.terms import Candidates
+from daskmaxent.kinds.kind import RescalingTemplate
 from daskmaxent.model.tables import Events, chosen_rows
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.tokens import Tokens
 
 
 class FirstStage(Protocol):
-    def probabilities(self, events: Events, listed: Shortlist) -> Floats: ...
+    def probabilities(self, events: Events, listed: Candidates) -> Floats: ...
 
     def match_lengths(self, rows: Columns, outcomes: Ints) -> Ints: ...
 
@@ -41,18 +41,18 @@ def shares_of(counts: Longs) -> Floats:
 
 
 def first_stage(
-    first: FirstStage, kind: StageKind, shares: Floats, reading: Reading
-) -> Iterator[tuple[slice, Floats, Shortlist]]:
+    first: FirstStage, kind: RescalingTemplate, shares: Floats, reading: Reading
+) -> Iterator[tuple[slice, Floats, Candidates]]:
     """For a few tokens at a time: their probabilities, and their shortlist."""
     tokens, rows, given, belief, memory = reading
-    for some, listed in kind.shortlists(tokens, memory, shares):
+    for some, listed in kind.candidates(tokens, memory, shares):
         events = tokens.outcomes[some], tokens.starts_document[some], given[some]
         found = first.probabilities(Events(chosen_rows(rows, some), *events, belief), listed)
         yield some, found, listed
 
 
-@kernel(Use(0), reorder_sums=True)
-def _rescale(listed: Shortlist, outcomes: Ints, probabilities: Floats) -> float:
+@kernel(KernelUse(0), reorder_sums=True)
+def _rescale(listed: Candidates, outcomes: Ints, probabilities: Floats) -> float:
     """Returns the last Z."""
     partition, factors = 1.0, listed.factor
     for token in range(len(outcomes)):
@@ -67,9 +67,11 @@ def _rescale(listed: Shortlist, outcomes: Ints, probabilities: Floats) -> float:
 
 
 class SecondStage:
-    def __init__(self, first: FirstStage, kind: StageKind, weights: Floats, counts: Longs) -> None:
+    def __init__(
+        self, first: FirstStage, kind: RescalingTemplate, weights: Floats, counts: Longs
+    ) -> None:
         self._first, self._kind = first, kind
-        self._find_factors, self._shares = kind.factors(weights), shares_of(counts)
+        self._find_factors, self._shares = kind.factor_function(weights), shares_of(counts)
 
     def probabilities(self, reading: Reading) -> Floats:
         probabilities = np.empty(len(outcomes := reading.tokens.outcomes))

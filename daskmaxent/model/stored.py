@@ -12,24 +12,24 @@ import pyarrow.parquet as pq
 from daskmaxent.arrays import Floats
 from daskmaxent.corpus.values import topic_key
 from daskmaxent.errors import InputError
-from daskmaxent.expansion.chains import Chain, Crossed
-from daskmaxent.expansion.terms import Nested
-from daskmaxent.kinds.factor import Factor
-from daskmaxent.kinds.kind import Kind, Section, StageKind
-from daskmaxent.kinds.registry import KINDS
+from daskmaxent.expansion.chains import Chain, ClassFactorization
+from daskmaxent.expansion.terms import NgramTerms
+from daskmaxent.kinds.factor import FeatureSet
+from daskmaxent.kinds.kind import FeatureTemplate, ReportSection, RescalingTemplate
+from daskmaxent.kinds.registry import TEMPLATES
 from daskmaxent.model.arpa.unigrams import WITHOUT_UNKNOWN
 from daskmaxent.model.chains.forest_blocks import Reader, unpacked_forests
 from daskmaxent.model.chains.forests import ClassWeights, stored_forests
 from daskmaxent.model.memory_needs import ModelSize
 from daskmaxent.model.partitions import Partition, stored_partitions
 from daskmaxent.model.trie import lookup
-from daskmaxent.model.trie.container import Compiled, damaged
-from daskmaxent.model.trie.layout import MOST_CODE_BITS
+from daskmaxent.model.trie.container import CompiledFile, damaged_error
+from daskmaxent.model.trie.layout import MAX_QUANTIZED_BITS
 from daskmaxent.model.trie.unpacking import unpacked_partitions
 from daskmaxent.storage.files import PathLike
-from daskmaxent.storage.folder import Folder, FolderType, HeldFolder, Json, Receipt
-from daskmaxent.symbols.alphabet import END, MARKERS, START, UNKNOWN, Alphabet, Alphabets
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.storage.folder import FileInfo, Folder, FolderSnapshot, FolderType, Json
+from daskmaxent.symbols.alphabet import END, MARKERS, START, UNKNOWN, Alphabets, Vocabulary
+from daskmaxent.symbols.rules import Normalizer
 
 MODEL = FolderType("model", 2, "Restore it from a copy, or train it again.")
 
@@ -62,31 +62,33 @@ def first_few(values: Sequence[object]) -> str:
     return ", ".join(map(str, values[:8])) + ", ..." * (len(values) > 8)
 
 
-def _unigrams(compiled: Compiled) -> Floats:
+def _unigrams(compiled: CompiledFile) -> Floats:
     return lookup.strengths(compiled.cells, np.empty(0, np.int32), compiled.layout.words)[0]
 
 
 class StoredModel:
     """Tables are read when they are asked for."""
 
-    def __init__(self, folder: Folder, compiled: Compiled | None = None) -> None:
+    def __init__(self, folder: Folder, compiled: CompiledFile | None = None) -> None:
         """With `compiled`, the folder has no n-grams."""
         self.folder, self.compiled = folder, compiled
         description = folder.description
         self.order: int = description["order"]
-        self.rules = WordRules.from_json(description)
+        self.normalizer = Normalizer.from_json(description)
         self.drop_unknown: bool = description.get("drop_unknown", False)
-        self.is_backoff: bool = description.get("source") == "arpa"
-        self.lacks_prefixes: bool = description.get("lacks_prefixes", self.is_backoff)
+        self.is_from_arpa: bool = description.get("source") == "arpa"
+        self.lacks_prefixes: bool = description.get("lacks_prefixes", self.is_from_arpa)
         """Whether any history may be missing among the n-grams."""
         self.topics: tuple[str, ...] = tuple(description["topics"])
         self._topic_ids = {topic_key(name): number for number, name in enumerate(self.topics)}
-        kinds = (kind for kind in KINDS if kind.engine is Nested or not self.is_backoff)
-        self.kinds = [kind.of_model(description) for kind in kinds]
+        kinds = (
+            kind for kind in TEMPLATES if kind.terms_type is NgramTerms or not self.is_from_arpa
+        )
+        self.templates = [kind.from_model(description) for kind in kinds]
         self.has_classes = "chains" in description
-        stages = (kind for kind in self.kinds if isinstance(kind, StageKind))
-        self.stage = next((kind for kind in stages if kind.name in folder.receipts), None)
-        self.is_plain = all(name.endswith("-gram") for name in description["features"])
+        stages = (kind for kind in self.templates if isinstance(kind, RescalingTemplate))
+        self.cache = next((kind for kind in stages if kind.name in folder.file_infos), None)
+        self.has_only_ngrams = all(name.endswith("-gram") for name in description["features"])
         """Whether it has n-grams alone."""
 
     @classmethod
@@ -95,21 +97,23 @@ class StoredModel:
         return cls(Folder.open(path, MODEL))
 
     @classmethod
-    def of_compiled(cls, compiled: Compiled) -> "StoredModel":
+    def of_compiled(cls, compiled: CompiledFile) -> "StoredModel":
         name, cells, layout, manifest, _ = compiled
         try:
             if manifest["model_version"] > MODEL.version:
                 raise InputError(f"{name} is newer than this daskmaxent reads. Upgrade daskmaxent.")
             tables = manifest["tables"].items()
-            receipts = {n: Receipt(n, each["size"], each["crc32"]) for n, each in tables}
+            receipts = {n: FileInfo(n, each["size"], each["crc32"]) for n, each in tables}
             about = manifest["model_version"], manifest["data"], receipts, manifest["description"]
             starts = {n: each["start"] for n, each in tables}
-            stored = cls(HeldFolder(name, MODEL, *about, cells.data.cast("B"), starts), compiled)
+            stored = cls(
+                FolderSnapshot(name, MODEL, *about, cells.data.cast("B"), starts), compiled
+            )
             sizes = stored.order, stored.folder.description["vocabulary_size"]
         except (KeyError, TypeError, AttributeError) as error:
-            raise damaged(name, f"its manifest is not whole ({error!r})") from error
+            raise damaged_error(name, f"its manifest is not whole ({error!r})") from error
         if sizes != (layout.order, layout.words):
-            raise damaged(name, "its manifest is another model's")
+            raise damaged_error(name, "its manifest is another model's")
         return stored
 
     def manifest(self) -> Json:
@@ -121,7 +125,7 @@ class StoredModel:
         """Those of an ARPA file have its n-grams, but the weights leave out its back-offs."""
         if self.compiled is None:
             return stored_partitions(self.folder)
-        if not self.is_backoff:
+        if not self.is_from_arpa:
             self.check_has_weights()
         return unpacked_partitions(self.compiled, self.word_frequencies(), sum(self.ngram_counts))
 
@@ -130,15 +134,17 @@ class StoredModel:
         if self.compiled is None:
             return stored_forests(self.folder)
         self.check_has_weights()
-        return unpacked_forests(self.compiled, self.class_weights.crossed.tops)
+        return unpacked_forests(self.compiled, self.class_weights.factorization.tree_count)
 
     def check_has_weights(self) -> None:
-        if self.compiled and (self.is_backoff or self.compiled.layout.value_bits <= MOST_CODE_BITS):
+        if self.compiled and (
+            self.is_from_arpa or self.compiled.layout.value_bits <= MAX_QUANTIZED_BITS
+        ):
             raise without_weights(self.folder.path)
 
     def word_frequencies(self) -> Floats:
         """Relative, and none is 0. An ARPA file has no counts, so its unigrams stand in."""
-        if not (self.compiled and self.is_backoff):
+        if not (self.compiled and self.is_from_arpa):
             return self.alphabets.history.counts + 1.0
         frequencies = 10 ** _unigrams(self.compiled)
         frequencies[START] = frequencies[END]
@@ -147,7 +153,7 @@ class StoredModel:
     @property
     def lacks_unknown(self) -> bool:
         """Whether it comes from ARPA files without `<unk>`, and so has a closed vocabulary."""
-        if not (self.compiled and self.is_backoff):
+        if not (self.compiled and self.is_from_arpa):
             return bool(self.folder.description.get("lacks_unknown"))
         is_any_added = self.ngram_counts[0] < self.compiled.layout.words
         return bool(is_any_added and _unigrams(self.compiled)[UNKNOWN] == WITHOUT_UNKNOWN)
@@ -164,11 +170,11 @@ class StoredModel:
         return Alphabets.read(self.folder)
 
     @cached_property
-    def factor(self) -> Factor:
+    def feature_set(self) -> FeatureSet:
         """With classes it has no n-grams, and its other features predict a word of a class."""
-        factor, chains = Factor.load(self.kinds, self.folder, self.alphabets), self.chains
+        factor, chains = FeatureSet.load(self.templates, self.folder, self.alphabets), self.chains
         known = {*factor.groups, *(group for chain in chains for group in chain.groups)}
-        known |= {self.stage.group.name} if self.stage else set()
+        known |= {self.cache.group.name} if self.cache else set()
         for group in sorted(self.folder.description["features"].keys() - known):
             raise InputError(
                 f"{self.folder.path} has {group} features, which this daskmaxent lacks."
@@ -181,13 +187,19 @@ class StoredModel:
 
     @property
     def chains(self) -> Sequence[Chain]:
-        return self.class_weights.crossed.chains if self.has_classes else ()
+        return self.class_weights.factorization.chains if self.has_classes else ()
 
     @property
-    def used(self) -> list[Kind]:
+    def used_templates(self) -> list[FeatureTemplate]:
         """The kinds that it has features of."""
-        crossed = (kind for kind in self.kinds if kind.engine is Crossed and kind.in_use)
-        return [*(part.kind for part in self.factor.used), *crossed, *filter(None, [self.stage])]
+        crossed = (
+            kind for kind in self.templates if kind.terms_type is ClassFactorization and kind.in_use
+        )
+        return [
+            *(part.template for part in self.feature_set.used),
+            *crossed,
+            *filter(None, [self.cache]),
+        ]
 
     @property
     def listed_features(self) -> int:
@@ -207,21 +219,24 @@ class StoredModel:
         words = self.alphabets.outcome
         return ModelSize([len(words), *self.ngram_counts[1:]], words.symbols.nbytes)
 
-    def first_words(self, count: int) -> Alphabet:
+    def first_words(self, count: int) -> Vocabulary:
         """The markers and the commonest words, without holding a vocabulary that may be huge."""
         file = pq.ParquetFile(pa.BufferReader(self.folder.verified_bytes("vocabulary")))
         words = next(file.iter_batches(len(MARKERS) + count, columns=["word"], use_threads=False))
-        return Alphabet.of(words["word"])
+        return Vocabulary.of(words["word"])
 
-    def sections(self) -> list[Section]:
+    def report_sections(self) -> list[ReportSection]:
         """What the kinds have to say in the report."""
-        each = (k.report(terms, weights, self.alphabets) for k, terms, weights in self.factor.used)
-        others = (kind.section(self.folder, self.alphabets) for kind in self.used)
+        each = (
+            k.weights_section(terms, weights, self.alphabets)
+            for k, terms, weights in self.feature_set.used
+        )
+        others = (kind.report_section(self.folder, self.alphabets) for kind in self.used_templates)
         return [section for section in (*each, *others) if section]
 
     def verify(self) -> None:
         """Raise if any table is damaged. One is in memory at a time."""
-        for name in self.folder.receipts:
+        for name in self.folder.file_infos:
             self.folder.verified_bytes(name)
         if self.compiled:
             self.compiled.verify()

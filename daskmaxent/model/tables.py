@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, FloatRows, Floats, IntRows, Ints, Longs
-from daskmaxent.expansion.terms import Conditioned, PerToken, Shortlist, history_names
-from daskmaxent.expansion.window import Window
-from daskmaxent.kinds.factor import Factor
+from daskmaxent.arrays import Bools, FloatRows, Floats, IntRows, Ints, Longs
+from daskmaxent.expansion.terms import Candidates, ConditionTerms, WindowTerms, history_columns
+from daskmaxent.expansion.window import WindowBuffers
+from daskmaxent.kinds.factor import FeatureSet
 from daskmaxent.model import scoring_kernels as kernels
-from daskmaxent.model.mixture import ByWord, Mixture
+from daskmaxent.model.mixture import ByWord, TopicPosterior
 from daskmaxent.model.trie.lookup import scores, strengths
 from daskmaxent.model.trie.shortlisting import Lookups
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import END
 
-NOT_LISTED = Shortlist.room()
+NOT_LISTED = Candidates.allocate()
 _CACHED_SUMS = 1 << 22
 _NO_INTS = np.empty(0, np.int32)
 _NO_ROWS = np.empty((0, 0))
@@ -29,7 +29,7 @@ class Events(NamedTuple):
 
     rows: Columns
     outcomes: Ints
-    starts_document: Flags
+    starts_document: Bools
     given: Ints
     """Each token's hidden value, or -1 where `belief` is used and updated."""
     belief: Floats
@@ -56,20 +56,20 @@ class _Workspace:
 
     ngrams: kernels.Ngrams
     conditions: kernels.Conditions
-    window: Window
+    window: WindowBuffers
     calls: int = 0
 
 
 class FactorTables:
-    def __init__(self, factor: Factor, cells: Longs) -> None:
+    def __init__(self, factor: FeatureSet, cells: Longs) -> None:
         """The n-grams are those of the trie in `cells`, which may be only some of the factor's."""
-        order, size = factor.shared.nested.order, len(factor.alphabets.outcome)
+        order, size = factor.shared.ngrams.order, len(factor.alphabets.outcome)
         self._cells, self._log_unigrams = cells, strengths(cells, _NO_INTS, size)[0]
         self._unigrams = 10**self._log_unigrams
-        self._hidden = [factor.hidden] if factor.hidden else []
-        self._factor, self._prior = factor, factor.first_belief
-        conditioned = (part for part in factor.used if isinstance(part.terms, Conditioned))
-        self._observed = [part for part in conditioned if part is not factor.hidden]
+        self._hidden = [factor.latent] if factor.latent else []
+        self._factor, self._prior = factor, factor.initial_posterior
+        conditioned = (part for part in factor.used if isinstance(part.terms, ConditionTerms))
+        self._observed = [part for part in conditioned if part is not factor.latent]
         firsts = np.cumsum(
             [0, *(len(part.terms.values) for part in self._observed)], dtype=np.int64
         )
@@ -80,14 +80,14 @@ class FactorTables:
         has_any = np.diff(by_word[0].starts + by_word[1].starts) > 0
         no_cache = np.empty(0, np.int64), _NO_ROWS
         self._conditions = kernels.Conditions(*by_word, firsts, has_any, _NO_INTS, *no_cache)
-        per_token = (part.weights for part in factor.used if isinstance(part.terms, PerToken))
-        self._window_table = factor.shared.per_token.table
+        per_token = (part.weights for part in factor.used if isinstance(part.terms, WindowTerms))
+        self._window_table = factor.shared.window.table
         self._window_factor = np.exp(next(per_token, np.empty(0)))
-        self._history_names = history_names(order)
+        self._history_names = history_columns(order)
         self._value_names = [part.terms.column for part in self._observed]
         self._idle: list[_Workspace] = []
 
-    def probabilities(self, events: Events, listed: Shortlist) -> Floats:
+    def probabilities(self, events: Events, listed: Candidates) -> Floats:
         """It fills in the shortlist's too."""
         return self._score(events, listed=listed)[0]
 
@@ -103,10 +103,10 @@ class FactorTables:
         return self._score(Events(rows, outcomes, *unread), normalisers)[0], normalisers
 
     def mixed(
-        self, normalisers: FloatRows, outcomes: Ints, starts_document: Flags, belief: Floats
+        self, normalisers: FloatRows, outcomes: Ints, starts_document: Bools, belief: Floats
     ) -> Floats:
         """What turns the unmixed masses of consecutive tokens into probabilities."""
-        mixture, shares = Mixture.of(self._factor, belief), np.empty(len(outcomes))
+        mixture, shares = TopicPosterior.of(self._factor, belief), np.empty(len(outcomes))
         kernels.mix_tokens(
             self._conditions, outcomes, starts_document, normalisers, mixture, shares
         )
@@ -121,11 +121,11 @@ class FactorTables:
             firing = terms.pairs.cause == rows[terms.column][0]
             mass[terms.pairs.word[firing]] *= np.exp(weights[firing])
         if len(self._window_factor):
-            window, end = Window.fresh(self._window_table), rows["position"][0]
+            window, end = WindowBuffers.allocate(self._window_table), rows["position"][0]
             recent = rows["stream"][end - rows["earlier"][0] : end]
             found = kernels.list_raised(self._window_table, self._window_factor, recent, window)
-            mass[window.raised[:found]] *= window.boost[:found]
-        share = (belief if given < 0 else np.arange(len(belief)) == given) / mixture.partition
+            mass[window.words[:found]] *= window.factor[:found]
+        share = (belief if given < 0 else np.arange(len(belief)) == given) / mixture.z
         excess = (
             np.bincount(terms.pairs.word, share[terms.pairs.cause] * np.expm1(weights), size)
             for _, terms, weights in self._hidden
@@ -147,20 +147,20 @@ class FactorTables:
         )
         causes = np.empty(len(self._observed), np.int32)
         conditions = self._conditions._replace(causes=causes, cache_keys=keys, cache=cache)
-        return _Workspace(ngrams, conditions, Window.fresh(self._window_table))
+        return _Workspace(ngrams, conditions, WindowBuffers.allocate(self._window_table))
 
     def _score(
         self,
         events: Events,
         normalisers: FloatRows = _NO_ROWS,
-        listed: Shortlist = NOT_LISTED,
-    ) -> tuple[Floats, Mixture]:
+        listed: Candidates = NOT_LISTED,
+    ) -> tuple[Floats, TopicPosterior]:
         rows, outcomes, starts_document, given, belief = events
         size, window = len(outcomes), [rows.get(name, none) for name, none in _NO_WINDOW.items()]
         histories = stacked(rows, self._history_names, size)
         values = stacked(rows, self._value_names, size)
         tokens = outcomes, histories, values, starts_document, given
-        mixture, probabilities = Mixture.of(self._factor, belief), np.empty(size)
+        mixture, probabilities = TopicPosterior.of(self._factor, belief), np.empty(size)
         own, longest = self._workspace(), np.diff(listed.starts).max(initial=0)
         if longest >= len(own.ngrams.lookups.missing):
             lookups = Lookups.room(self._log_unigrams, longest + longest // 2)

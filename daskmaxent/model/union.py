@@ -12,26 +12,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Floats, IntRows, Ints, Longs
+from daskmaxent.arrays import Bools, Floats, IntRows, Ints, Longs
 from daskmaxent.expansion.suffix_tree import NgramTree, build_tree, sort_order
-from daskmaxent.expansion.terms import history_names
+from daskmaxent.expansion.terms import history_columns
 from daskmaxent.model.arpa.parsing import ZERO_BELOW
-from daskmaxent.model.memory_needs import Budget, ModelSize
+from daskmaxent.model.memory_needs import MemoryBudget, ModelSize
 from daskmaxent.model.partitions import SHARED, own_name
 from daskmaxent.model.stored import MODEL, StoredModel, backoff_description
 from daskmaxent.model.trie import lookup
-from daskmaxent.model.trie.container import Compiled
+from daskmaxent.model.trie.container import CompiledFile
 from daskmaxent.model.trie.unpacking import backoffs, listed_after
 from daskmaxent.progress import Progress
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Draft, Receipt, drafting
+from daskmaxent.storage.folder import Draft, FileInfo, open_draft
 from daskmaxent.symbols.alphabet import (
     ABSENT,
     END,
     START,
     UNKNOWN,
     WORD_COPIES,
-    Alphabet,
+    Vocabulary,
     vocabulary_tables,
 )
 
@@ -49,23 +49,23 @@ _LARGEST_WORD_SHARE = 0.06
 _ROW_BYTES, _ROW_BYTES_AN_ORDER, _WORD_BYTES = 90, 16, 110
 
 
-class Member(NamedTuple):
-    compiled: Compiled
-    words: Alphabet
+class InterpolationSource(NamedTuple):
+    compiled: CompiledFile
+    words: Vocabulary
     size: ModelSize
     share: float
     lacks_unknown: bool = False
 
 
 class _Placed(NamedTuple):
-    member: Member
+    member: InterpolationSource
     in_union: Ints
     """By its own word. As an index, `ABSENT` stays itself."""
     own: Ints
     """By the union's word; `UNKNOWN` for one that it lacks."""
 
     @classmethod
-    def of(cls, member: Member, in_union: Ints, words: int) -> "_Placed":
+    def of(cls, member: InterpolationSource, in_union: Ints, words: int) -> "_Placed":
         own = np.append(np.full(words, UNKNOWN, np.int32), np.int32(ABSENT))
         own[in_union] = np.arange(len(in_union))
         return cls(member, np.append(in_union, np.int32(ABSENT)), own)
@@ -77,19 +77,19 @@ class _Placed(NamedTuple):
         log10 = lookup.scores(compiled.cells, outcomes, own)[0]
         return self.member.share * 10.0**log10 * ((outcomes != UNKNOWN) | (words == UNKNOWN))
 
-    def never_backs_off(self, contexts: IntRows) -> Flags:
+    def never_backs_off(self, contexts: IntRows) -> Bools:
         return backoffs(self.member.compiled.cells, self.own[contexts]) < ZERO_BELOW
 
 
 class _Union:
-    def __init__(self, members: Sequence[Member], keeps_zeros: bool) -> None:
+    def __init__(self, members: Sequence[InterpolationSource], keeps_zeros: bool) -> None:
         words, ids = members[0].words, []
         for member in members:
-            words, in_union = words.united(member.words)
+            words, in_union = words.extended(member.words)
             ids.append(in_union)
         self.words, self.order = words, max(each.compiled.layout.order for each in members)
         self.members = [_Placed.of(*each, len(words)) for each in zip(members, ids, strict=True)]
-        self.names, every = history_names(self.order), np.arange(len(words), dtype=np.int32)
+        self.names, every = history_columns(self.order), np.arange(len(words), dtype=np.int32)
         unigrams = self._mixed(np.full((self.order - 1, len(words)), ABSENT, np.int32), every)
         self._keeps_zeros = keeps_zeros
         self._rarest = unigrams[unigrams > _NEGLIGIBLE].min(initial=1)
@@ -100,7 +100,7 @@ class _Union:
     def _mixed(self, histories: IntRows, words: Ints) -> Floats:
         return sum(each.probabilities(histories, words) for each in self.members)  # type: ignore[return-value]
 
-    def _never_backs_off(self, histories: IntRows) -> Flags:
+    def _never_backs_off(self, histories: IntRows) -> Bools:
         """Where no member does, as in a grammar."""
         first, *others = self.members
         never = first.never_backs_off(histories)
@@ -137,7 +137,7 @@ class _Union:
 
     def write_part(
         self, number: int, first: int, end: int, to: Draft
-    ) -> tuple[Receipt, Longs, Longs]:
+    ) -> tuple[FileInfo, Longs, Longs]:
         """Also the number of its n-grams by order, and by the last word of the history."""
         tree, own = self._tree(first, end), slice(len(self.words), None)
         contexts, words = tree.feature_context[own], tree.feature_word[own]
@@ -158,8 +158,8 @@ def largest_part(ngrams: int, word_share: float = _LARGEST_WORD_SHARE) -> int:
     return int(max(word_share * ngrams, min(3 * _PART_NGRAMS, ngrams)))
 
 
-def union_bytes(sizes: Sequence[ModelSize]) -> tuple[int, int]:
-    """What `write_union` holds throughout, and what each task does."""
+def interpolation_bytes(sizes: Sequence[ModelSize]) -> tuple[int, int]:
+    """What `write_interpolated` holds throughout, and what each task does."""
     counts, word_bytes = ModelSize.of_all(sizes)
     most_words = max(size.counts[0] for size in sizes)
     fixed = _WORD_BYTES * most_words * len(sizes) + WORD_COPIES * word_bytes
@@ -167,11 +167,11 @@ def union_bytes(sizes: Sequence[ModelSize]) -> tuple[int, int]:
     return fixed, (_ROW_BYTES + _ROW_BYTES_AN_ORDER * len(counts)) * rows
 
 
-def write_union(
-    members: Sequence[Member],
+def write_interpolated(
+    members: Sequence[InterpolationSource],
     path: str,
     what: str,
-    budget: Budget,
+    budget: MemoryBudget,
     progress: Progress,
     keeps_zeros: bool,
 ) -> StoredModel:
@@ -183,7 +183,7 @@ def write_union(
     """
     for member in members:
         member.compiled.verify()
-    fixed, task = union_bytes([member.size for member in members])
+    fixed, task = interpolation_bytes([member.size for member in members])
     runtime = budget.runtime(fixed, task, what)
     union = _Union(members, keeps_zeros)
     ngrams = sum(sum(member.size.counts) for member in members)
@@ -191,7 +191,7 @@ def write_union(
     cuts = [*np.flatnonzero(np.diff(parts, prepend=-1)).tolist(), len(parts)] * (union.order > 1)
     show = progress.counter(what, max(len(cuts) - 1, 1), "parts")
     receipts, sizes, after = [], np.zeros(union.order - 1, np.int64), list[Longs]()
-    with drafting(path, MODEL, durable=False) as draft:
+    with open_draft(path, MODEL, durable=False) as draft:
         ranges = ((number, *each, draft) for number, each in enumerate(pairwise(cuts)))
         written: Any = runtime.map(union.write_part, ranges)
         with closing(written):
@@ -201,7 +201,7 @@ def write_union(
                 show(len(receipts))
         counts = np.concatenate(after) // max(union.order - 2, 1) + 1 if after else 0 * parts + 1
         counts[END], counts[START] = counts[START], 0
-        words = Alphabet(union.words.symbols, counts.astype(np.int64), union.words.spellings)
+        words = Vocabulary(union.words.symbols, counts.astype(np.int64), union.words.spellings)
         receipts += draft.write_all(vocabulary_tables(words) | {SHARED: union.shared_table()})
         features = [len(words) - 1, *sizes.tolist()]
         description = backoff_description(features, len(words)) | {"lacks_prefixes": True}

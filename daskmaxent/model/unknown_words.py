@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from daskmaxent.arrays import Flags
+from daskmaxent.arrays import Bools
 from daskmaxent.errors import warn
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.storage.buffers import from_numpy
@@ -63,7 +63,7 @@ class UnknownWords:
     """Common unknown words, and their tokens."""
 
     @classmethod
-    def of(cls, block: TokenBlock, known: Flags) -> "UnknownWords":
+    def of(cls, block: TokenBlock, known: Bools) -> "UnknownWords":
         """`known` is by token, with `</s>` after each sentence."""
         tally = cls(len(block.tokens), int(np.count_nonzero(~known)))
         if tally.is_mostly_unknown:

@@ -20,7 +20,7 @@ from daskmaxent.rescoring.interpolation import Mix
 from daskmaxent.rescoring.utterances import Utterance
 from daskmaxent.rescoring.word_error import WordErrors
 from daskmaxent.storage.buffers import from_strings
-from daskmaxent.symbols.alphabet import END, MARKERS, numbered, symbol_array
+from daskmaxent.symbols.alphabet import END, MARKERS, symbol_array, unique_symbols
 from daskmaxent.symbols.tokenizer import TokenBlock
 
 # End-to-end recognisers want weights near 0.3, and Gaussian mixtures near 15.
@@ -104,7 +104,7 @@ class Rescorer:
             )
 
     def _score(self, utterance: Utterance, states: _States) -> _Scored:
-        sentences = list(map(self._scorer.stored.rules.words, utterance.texts))
+        sentences = list(map(self._scorer.stored.normalizer.words, utterance.texts))
         tokens = [word for words in sentences for word in (*words, MARKERS[END])]
         ours, *theirs = states
         if ours:
@@ -123,7 +123,7 @@ class Rescorer:
         return _Scored(states, terms, UnknownWords(int(lengths.sum()), unknown.total(), unknown))
 
     def _after(self, states: _States, winner: str) -> _States:
-        words = self._scorer.stored.rules.words(winner)
+        words = self._scorer.stored.normalizer.words(winner)
         if not words:  # Silence is no sentence in a corpus, so it is no evidence here.
             return states
         ours, *theirs = states
@@ -134,11 +134,11 @@ class Rescorer:
 
     def _block(self, texts: list[str]) -> TokenBlock:
         """A sentence for each text, though it may have no words."""
-        rules = self._scorer.stored.rules
+        rules = self._scorer.stored.normalizer
         sentences = list(map(rules.words, texts))
         wide = {w for text in texts if not text.isascii() for w in rules.split(text)}
         respelled = Counter((rules.normalize(w), rules.spelling(w)) for w in wide if rules.words(w))
-        words, [tokens] = numbered([from_strings([w for words in sentences for w in words])])
+        words, [tokens] = unique_symbols([from_strings([w for words in sentences for w in words])])
         lengths = np.array(list(map(len, sentences)), np.int32)
         starts = np.zeros(len(lengths), np.bool_)
         no_topics = np.full_like(lengths, -1)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.arrays import Flags, FloatRows, Floats, Ints
+from daskmaxent.arrays import Bools, FloatRows, Floats, Ints
 from daskmaxent.corpus.blocks import TextBlock
 from daskmaxent.errors import InputError, warn
 from daskmaxent.model.arpa.parsing import ZERO_BELOW
@@ -20,12 +20,12 @@ from daskmaxent.model.block_scores import Tail, score_tail
 from daskmaxent.model.evaluation import ScoredBlock
 from daskmaxent.model.handles import Handle
 from daskmaxent.model.listing import sentence_texts
-from daskmaxent.model.opening import Opening, locate_model, open_model
+from daskmaxent.model.opening import OpenOptions, locate_model, open_model
 from daskmaxent.model.scorer import Scorer, Scores, State
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.rescoring.kenlm_binary import is_kenlm_binary, kenlm_model, kenlm_scores
 from daskmaxent.storage.buffers import from_strings
-from daskmaxent.symbols.alphabet import UNKNOWN, Alphabet, symbol_array
+from daskmaxent.symbols.alphabet import UNKNOWN, Vocabulary, symbol_array
 from daskmaxent.symbols.coverage import COMMON_WORDS, warn_if_few_known
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.symbols.tokens import Tokens
@@ -39,7 +39,7 @@ _SMALLEST_PROBABILITY = np.finfo(float).tiny
 class OutsideModel:
     """A `Component`. Tasks get it without the model, and open that once."""
 
-    def __init__(self, path: str, how: Opening) -> None:
+    def __init__(self, path: str, how: OpenOptions) -> None:
         self.path = locate_model(path)
         self._spellings: dict[str, str] = {}
         self._original = None if is_kenlm_binary(self.path) else Scorer(open_model(path, how), how)
@@ -53,13 +53,13 @@ class OutsideModel:
         return self._handle.open() if self._handle else None
 
     def match_words(self, stored: StoredModel) -> None:
-        if "spellings" in stored.folder.receipts:  # Format version 1 has none.
+        if "spellings" in stored.folder.file_infos:  # Format version 1 has none.
             normal, written = stored.folder.read("spellings").values()
             self._spellings = self._needed(
                 zip(normal.to_pylist(), written.to_pylist(), strict=True)
             )
 
-        def knows(common: list[str]) -> Flags:
+        def knows(common: list[str]) -> Bools:
             return self._knows([self._spellings.get(word, word) for word in common])
 
         warn_if_few_known(stored.first_words(COMMON_WORDS), "model", self.path, knows)
@@ -68,7 +68,7 @@ class OutsideModel:
         scorer = self.scorer
         assert scorer is not None
         block = self._respelled(block)
-        return Tokens.numbered(block, _ids(scorer, block.words))
+        return Tokens.from_ids(block, _ids(scorer, block.words))
 
     def tail(self, block: TokenBlock, given: bool) -> Tail:
         if scorer := self.scorer:
@@ -94,7 +94,7 @@ class OutsideModel:
         spellings = self._spellings | self._needed(block.respelled or ())
         if not spellings:
             return block
-        words = Alphabet(block.words, np.empty(0), spellings).written()
+        words = Vocabulary(block.words, np.empty(0), spellings).written()
         return block._replace(words=symbol_array(words))
 
     def _needed(self, pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
@@ -103,23 +103,23 @@ class OutsideModel:
         known = self._knows([each for pair in pairs for each in pair]).reshape(-1, 2)
         return dict(compress(pairs, known[:, 1] & ~known[:, 0]))
 
-    def _knows(self, words: list[str]) -> Flags:
+    def _knows(self, words: list[str]) -> Bools:
         if self._handle is None:
             return np.array(list(map(kenlm_model(self.path).__contains__, words)), np.bool_)
         return _ids(self._handle.open(), from_strings(words)) > UNKNOWN
 
 
 def _ids(scorer: Scorer, words: pa.Array) -> Ints:
-    rules = scorer.stored.rules
+    rules = scorer.stored.normalizer
     if rules.verbatim:
         return scorer.ids(words)
     return scorer.ids([rules.normalize(word) or word for word in words.to_pylist()])
 
 
-def _probabilities(models: Sequence[Scores]) -> tuple[FloatRows, Flags]:
+def _probabilities(models: Sequence[Scores]) -> tuple[FloatRows, Bools]:
     """[model, token], and the tokens that any of them knows."""
     log10, known = map(np.stack, zip(*models, strict=True))
-    is_known: Flags = np.logical_or.reduce(known)
+    is_known: Bools = np.logical_or.reduce(known)
     return np.where(known | ~is_known, 10.0**log10, 0.0), is_known
 
 

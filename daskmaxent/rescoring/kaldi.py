@@ -22,7 +22,7 @@ def read_archives(folder: str, encoding: str | None) -> list[Utterance]:
     """The lists in a folder of archives or, as Kaldi's jobs leave them, in its subfolders."""
     jobs = [folder]
     if not _find(folder, WORDS):
-        names = sorted(files.names_in(folder), key=lambda name: (len(name), name))
+        names = sorted(files.list_folder(folder), key=lambda name: (len(name), name))
         jobs = [job for name in names if _find(job := files.join(folder, name), WORDS)]
     if not jobs:
         raise InputError(

@@ -6,11 +6,17 @@ from contextlib import contextmanager
 
 from daskmaxent.export.arpa import likely_bytes
 from daskmaxent.export.destination import Destination
-from daskmaxent.model.memory_needs import Budget, ModelSize
-from daskmaxent.model.opening import Opening, laid_out, locate_model, open_model, size_of
-from daskmaxent.model.union import union_bytes
+from daskmaxent.model.memory_needs import MemoryBudget, ModelSize
+from daskmaxent.model.opening import (
+    OpenOptions,
+    compile_in_memory,
+    locate_model,
+    open_model,
+    read_model_size,
+)
+from daskmaxent.model.union import interpolation_bytes
 from daskmaxent.rescoring.kenlm_binary import is_kenlm_binary
-from daskmaxent.runtime.budget import IDLE_BYTES, NotEnoughMemory, check_enough
+from daskmaxent.runtime.budget import IDLE_BYTES, NotEnoughMemory, require_memory
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import has_manifest
 
@@ -24,9 +30,9 @@ def _readable_again(paths: Sequence[str]) -> list[str]:
 
 def _opening_bytes(path: str, encoding: str | None) -> float:
     """Opened with a budget of one byte, it refuses before any work, and names its need."""
-    no_memory = Opening(encoding, memory=1)
+    no_memory = OpenOptions(encoding, memory=1)
     try:
-        laid_out(open_model(path, no_memory), no_memory)
+        compile_in_memory(open_model(path, no_memory), no_memory)
     except NotEnoughMemory as refusal:
         return refusal.needed
     return 0
@@ -35,13 +41,13 @@ def _opening_bytes(path: str, encoding: str | None) -> float:
 def _exporting_bytes(sizes: list[ModelSize], output: str) -> float:
     if not sizes:
         return 0
-    merging = sum(union_bytes(sizes)) if len(sizes) > 1 else 0
+    merging = sum(interpolation_bytes(sizes)) if len(sizes) > 1 else 0
     exporting = likely_bytes(ModelSize.of_all(sizes), Destination(output))
     return IDLE_BYTES + max(merging, exporting)
 
 
 @contextmanager
-def advising(models: Sequence[str], how: Opening, output: str | None = None) -> Iterator[None]:
+def advising(models: Sequence[str], how: OpenOptions, output: str | None = None) -> Iterator[None]:
     """Make a refusal ask for enough to open every model and, given an `output`, to export them."""
     try:
         yield
@@ -51,10 +57,10 @@ def advising(models: Sequence[str], how: Opening, output: str | None = None) -> 
             paths = _readable_again(models)
             needs = [_opening_bytes(path, how.encoding) for path in paths]
             if output is not None:
-                sizes = [size_of(path, how.encoding) for path in paths]
+                sizes = [read_model_size(path, how.encoding) for path in paths]
                 needs.append(_exporting_bytes(sizes, output))
         needed = max(needs, default=0)
         if needed > refusal.needed:
             what = "Opening the models" if output is None else f"Making {output}"
-            check_enough(Budget.of(how.memory).memory, needed, what)
+            require_memory(MemoryBudget.of(how.memory).memory, needed, what)
         raise

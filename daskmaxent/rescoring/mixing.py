@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.declaring import Option, Options
+from daskmaxent.declaring import Option, OptionGroup
 from daskmaxent.errors import InputError
 from daskmaxent.model.evaluation import score_corpus
 from daskmaxent.model.scorer import Scorer
@@ -18,7 +18,7 @@ _SHARE = Option("That model's share; one for each --mix [equal shares].", "X")
 
 
 @dataclass
-class Mixing(Options):
+class MixOptions(OptionGroup):
     mix: Annotated[tuple[str, ...], _MODEL] = ()
     mix_weight: Annotated[tuple[float, ...], _SHARE] = ()
     mix_tune: Annotated[Any, Option("Choose --mix-weight on this text.", "DEV")] = None

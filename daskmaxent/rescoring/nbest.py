@@ -5,7 +5,7 @@ import re
 from itertools import repeat
 from typing import Literal, NamedTuple
 
-from daskmaxent.corpus.fields import Column
+from daskmaxent.corpus.fields import ColumnSpec
 from daskmaxent.corpus.formats import read_rows
 from daskmaxent.errors import InputError, warn
 from daskmaxent.rescoring import kaldi, moses
@@ -13,7 +13,12 @@ from daskmaxent.rescoring.utterances import Utterance, identifier, keyed_lines, 
 from daskmaxent.storage import files
 from daskmaxent.storage.finding import format_suffix
 from daskmaxent.storage.streams import Stream, open_stream
-from daskmaxent.storage.text import MAX_SMALL_FILE_BYTES, check_size, read_text, text_in
+from daskmaxent.storage.text import (
+    MAX_SMALL_FILE_BYTES,
+    check_file_size,
+    read_stream_text,
+    read_text,
+)
 
 _TABLE_SUFFIXES = (".tsv", ".tab", ".csv", ".jsonl", ".ndjson", ".json", ".parquet")
 _THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2},[0-9]{3}\s*")
@@ -36,14 +41,14 @@ class _Row(NamedTuple):
 def read_lists(path: str, documents: str | None = None, encoding: str | None = None) -> Lists:
     path = os.path.expanduser(files.without_file_scheme(path))
     is_store = files.is_url(path) and not files.is_web(path)
-    if os.path.isdir(path) or (is_store and files.names_in(path) and not files.is_file(path)):
+    if os.path.isdir(path) or (is_store and files.list_folder(path) and not files.is_file(path)):
         lists = Lists(kaldi.read_archives(path, encoding), "kaldi")
     elif os.path.basename(path) == kaldi.WORDS[0]:
         raise InputError(f"{path}: this is one of Kaldi's archives. Name the folder that it is in.")
     else:
         with open_stream(path) as stream:
             if moses.starts_a_list(stream.head):
-                lines = text_in(stream, encoding, None, verbatim=True).split("\n")
+                lines = read_stream_text(stream, encoding, None, verbatim=True).split("\n")
                 lists = Lists(moses.parse_lists(lines, stream.name), "moses")
             else:
                 lists = Lists(_read_table(stream, encoding), "table")
@@ -55,10 +60,10 @@ def read_lists(path: str, documents: str | None = None, encoding: str | None = N
 def _rows(stream: Stream, encoding: str | None, *more: str) -> list[_Row]:
     """Those that are not empty."""
     required, size, rows = ("utterance", "text", *more), 0, []
-    columns = [Column(name, name in required) for name in (*required, "doc")]
+    columns = [ColumnSpec(name, name in required) for name in (*required, "doc")]
     for cells, numbers, unit, *_ in read_rows(stream, columns, encoding):
         size += sum(values.nbytes for values in cells.values())
-        check_size(size, MAX_SMALL_FILE_BYTES, stream.name)
+        check_file_size(size, MAX_SMALL_FILE_BYTES, stream.name)
         values = (cells[c.name].to_pylist() if c.name in cells else repeat("") for c in columns)
         for number, name, *rest, document in zip(numbers.tolist(), *values, strict=False):
             if "".join([name, *rest, document]).strip():

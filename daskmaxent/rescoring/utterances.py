@@ -10,7 +10,7 @@ import numpy as np
 from daskmaxent.arrays import Floats
 from daskmaxent.corpus.words import ASCII_SPACE
 from daskmaxent.errors import InputError
-from daskmaxent.symbols.rules import AS_WRITTEN
+from daskmaxent.symbols.rules import DEFAULT_NORMALIZER
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _LARGEST_SCORE = 1e100
@@ -34,7 +34,7 @@ class Utterance(NamedTuple):
 
 
 def identifier(text: str) -> str:
-    return " ".join(AS_WRITTEN.normalize(text).split())
+    return " ".join(DEFAULT_NORMALIZER.normalize(text).split())
 
 
 def parse_number(text: str, place: str, what: str) -> float:

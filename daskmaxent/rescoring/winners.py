@@ -9,7 +9,7 @@ from daskmaxent.rescoring.choosing import Rescorer, Weights
 from daskmaxent.rescoring.interpolation import Mix
 from daskmaxent.rescoring.nbest import Lists, read_lists, read_references
 from daskmaxent.rescoring.word_error import WordErrors
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 
 _ENOUGH_TO_TUNE = 200
 """Utterances. On fewer, the best weights are often luck."""
@@ -24,7 +24,11 @@ class Material(NamedTuple):
 
 
 def read_material(
-    path: str, references: str | None, documents: str | None, encoding: str | None, rules: WordRules
+    path: str,
+    references: str | None,
+    documents: str | None,
+    encoding: str | None,
+    rules: Normalizer,
 ) -> Material:
     lists = read_lists(path, documents, encoding)
     if references is None:
@@ -103,7 +107,7 @@ def rescore_lists(
         tuner.unknown_words.warn_if_most(scorer, dev.name)
     _warn_if_worse(test, choices, weights, is_tuned=dev is not None)
     figures |= weights._asdict() | ({"mix_weight": mix.figure} if mix else {})
-    split = scorer.stored.rules.split
+    split = scorer.stored.normalizer.split
     winners: list[dict[str, Any]] = [
         {"doc": each.document, "utterance": each.name, "text": " ".join(split(each.texts[choice]))}
         for each, choice in zip(utterances, choices, strict=True)

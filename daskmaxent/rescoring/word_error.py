@@ -9,7 +9,7 @@ import numpy as np
 from daskmaxent.arrays import Longs
 from daskmaxent.errors import InputError
 from daskmaxent.rescoring.utterances import Utterance
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 
 
 class WordErrors(NamedTuple):
@@ -19,7 +19,7 @@ class WordErrors(NamedTuple):
 
     @classmethod
     def of(
-        cls, utterances: list[Utterance], references: list[str], rules: WordRules, name: str
+        cls, utterances: list[Utterance], references: list[str], rules: Normalizer, name: str
     ) -> "WordErrors":
         said = [rules.words(reference) for reference in references]
         if not any(said):

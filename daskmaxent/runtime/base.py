@@ -26,10 +26,10 @@ class Runtime(Protocol):
         """What each of the tasks that run at once may hold, on the worker that has least."""
 
     @property
-    def widest_bytes(self) -> int:
+    def max_task_bytes(self) -> int:
         """The most to which `widen` can raise that."""
 
-    def widen(self, task_bytes: float) -> None:
+    def request_task_bytes(self, task_bytes: float) -> None:
         """Run fewer tasks at once from now on, if that is what lets each hold this much."""
 
     def reserve(self, held_bytes: int) -> None:
@@ -58,11 +58,11 @@ class Runtime(Protocol):
         Neither function may change its arguments.
         """
 
-    def keep(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+    def persist(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Run `task(*each)`, and leave the results where they are for as long as the handles that
         this returns exist. As one of a later task's arguments, a handle becomes its result."""
 
-    def share(self, value: Any, path: str) -> Any:
+    def broadcast(self, value: Any, path: str) -> Any:
         """A handle, like those of `keep`, on a large value of the coordinator's. It may travel
         through a file at the path, which the caller removes."""
 

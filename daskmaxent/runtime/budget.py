@@ -9,12 +9,12 @@ from daskmaxent.runtime import cgroups
 
 IDLE_BYTES = 200 << 20
 """What a process holds before any data: Python, the libraries and the kernels."""
-LEAST_TASK_BYTES = 100 << 20
+MIN_TASK_BYTES = 100 << 20
 _SHARE_TAKEN = 0.8
 """Of a limit that kills. The rest is for the system's own use and for other processes."""
 
 
-def spelled_size(size: float) -> str:
+def format_size(size: float) -> str:
     """Rounded up, as `--memory` takes it."""
     megabytes = math.ceil(size / 2**20)
     return f"{megabytes}M" if megabytes < 1024 else f"{math.ceil(size / 2**30 * 10) / 10:.12g}G"
@@ -31,7 +31,7 @@ def host_memory() -> int:
     return int(_SHARE_TAKEN * physical)
 
 
-def machine_memory(root: Path = Path("/")) -> int:
+def default_memory_limit(root: Path = Path("/")) -> int:
     """The default of `--memory`."""
     limit = cgroups.memory_limit(root)
     if limit is None:
@@ -52,17 +52,16 @@ class NotEnoughMemory(TooLargeError):
             self.needed = needed
 
     def __str__(self) -> str:
-        return f"{self.problem} Give --memory {spelled_size(self.needed)} or more{self.otherwise}."
+        return f"{self.problem} Give --memory {format_size(self.needed)} or more{self.otherwise}."
 
 
-def refusal(memory: int, needed: float, what: str, otherwise: str) -> NotEnoughMemory:
+def memory_error(memory: int, needed: float, what: str, otherwise: str) -> NotEnoughMemory:
     problem = (
-        f"{what} needs {spelled_size(needed)} of memory, and this run may use "
-        f"{spelled_size(memory)}."
+        f"{what} needs {format_size(needed)} of memory, and this run may use {format_size(memory)}."
     )
     return NotEnoughMemory(problem, needed, otherwise)
 
 
-def check_enough(memory: int, needed: float, what: str, otherwise: str = "") -> None:
+def require_memory(memory: int, needed: float, what: str, otherwise: str = "") -> None:
     if memory < needed:
-        raise refusal(memory, needed, what, otherwise)
+        raise memory_error(memory, needed, what, otherwise)

@@ -17,7 +17,7 @@ from cloudpickle import dumps
 
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.runtime.memory import enter_stage
-from daskmaxent.sampling import make_sampling_safe
+from daskmaxent.sampling import apply_profiler_fix
 from daskmaxent.storage import files
 from daskmaxent.version import __version__
 
@@ -91,7 +91,7 @@ def _perform(call: Any, *inputs: Result) -> Result:
 def run_task(version: str, stage: str | None, call: Any, *inputs: Result) -> Result:
     if version != __version__:  # Dask gives a new worker tasks before the watchdog has seen it.
         raise RuntimeError(f"this worker has daskmaxent {__version__}, not {version}")
-    make_sampling_safe()
+    apply_profiler_fix()
     if stage:
         enter_stage(stage)
     return next((each for each in inputs if type(each) is Failure), None) or _perform(call, *inputs)

@@ -7,7 +7,7 @@ import dask.config
 from distributed import LocalCluster, SpecCluster
 from distributed.deploy import Cluster
 
-from daskmaxent.options import Where
+from daskmaxent.options import RuntimeOptions
 from daskmaxent.runtime.base import Notify, Runtime
 from daskmaxent.runtime.cluster_file import read_cluster_file
 from daskmaxent.runtime.launch import launchable
@@ -18,7 +18,7 @@ from daskmaxent.storage.files import PathLike
 
 @contextmanager
 def configured_runtime(
-    path: PathLike, where: Where, notify: Notify, preload: Sequence[str]
+    path: PathLike, where: RuntimeOptions, notify: Notify, preload: Sequence[str]
 ) -> Iterator[Runtime]:
     file = read_cluster_file(path)
     with dask.config.set(file.settings), quiet_logs(), ExitStack() as stack:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import cast
 
 from daskmaxent.errors import InputError
-from daskmaxent.options import Where
+from daskmaxent.options import RuntimeOptions
 from daskmaxent.runtime.base import Notify, Runtime
 from daskmaxent.runtime.threads import ThreadRuntime, available_cores
 
@@ -14,7 +14,7 @@ _MOST_WORKERS_ANYWHERE = 64
 
 @contextmanager
 def open_runtime(
-    where: Where, notify: Notify = lambda _: None, preload: Sequence[str] = ()
+    where: RuntimeOptions, notify: Notify = lambda _: None, preload: Sequence[str] = ()
 ) -> Iterator[Runtime]:
     """This machine's threads, or the one Dask cluster that is named. What is started is stopped.
 

@@ -24,7 +24,12 @@ from dask.task_spec import Task
 from daskmaxent.errors import ClusterError
 from daskmaxent.runtime import calls
 from daskmaxent.runtime.base import CombiningTree, T, task_name
-from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough, machine_memory
+from daskmaxent.runtime.budget import (
+    IDLE_BYTES,
+    MIN_TASK_BYTES,
+    default_memory_limit,
+    require_memory,
+)
 from daskmaxent.runtime.memory import idle_bytes
 from daskmaxent.runtime.watchdog import TICK_SECONDS, Machine, Watchdog, Worker, in_background
 from daskmaxent.storage import files
@@ -72,11 +77,11 @@ class DaskRuntime:
     def __init__(self, watchdog: Watchdog, memory: int | None, forked: bool) -> None:
         self._watchdog, self._client, self._forked = watchdog, watchdog.client, forked
         self._task_ended = threading.Event()
-        self.memory, self._given = memory or machine_memory(), memory
+        self.memory, self._given = memory or default_memory_limit(), memory
         self._reserved = 0
         for workers in self._machines() if memory or forked else ():
-            needed = idle_bytes(len(workers), forked) + LEAST_TASK_BYTES * _threads(workers)
-            check_enough(self.memory, needed, f"A run with {len(workers)} workers on one machine")
+            needed = idle_bytes(len(workers), forked) + MIN_TASK_BYTES * _threads(workers)
+            require_memory(self.memory, needed, f"A run with {len(workers)} workers on one machine")
 
     @property
     def workers(self) -> int:
@@ -104,10 +109,10 @@ class DaskRuntime:
         return int(min(shares))
 
     @property
-    def widest_bytes(self) -> int:
+    def max_task_bytes(self) -> int:
         return self.task_bytes
 
-    def widen(self, task_bytes: float) -> None:
+    def request_task_bytes(self, task_bytes: float) -> None:
         """A worker's threads are fixed."""
 
     def reserve(self, held_bytes: int) -> None:
@@ -152,14 +157,14 @@ class DaskRuntime:
         self._run_all(jobs, on_done)
         return self._take_first(deque([tree.root]))
 
-    def keep(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+    def persist(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         self._run_all(jobs := [_Job(task, each) for each in arguments], lambda _: None)
         return list(map(_Handle, jobs))
 
-    def share(self, value: Any, path: str) -> Any:
+    def broadcast(self, value: Any, path: str) -> Any:
         if len(data := dumps(value)) <= _INLINE_BYTES:
             return value
-        files.make_folder(os.path.dirname(path := files.locate(path)))
+        files.make_folder(os.path.dirname(path := files.absolute_path(path)))
         files.write(path, data)
         return calls.Shared(path, hashlib.sha256(data).digest())
 

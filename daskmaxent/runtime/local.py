@@ -10,8 +10,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-from daskmaxent.compiled import Use, load_kernels
-from daskmaxent.options import Where
+from daskmaxent.compiled import KernelUse, load_kernels
+from daskmaxent.options import RuntimeOptions
 from daskmaxent.runtime.base import Notify, Runtime
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -21,7 +21,7 @@ _STOP_SECONDS = 5
 
 @contextmanager
 def local_runtime(
-    options: dict[str, Any], where: Where, notify: Notify, preload: Sequence[str]
+    options: dict[str, Any], where: RuntimeOptions, notify: Notify, preload: Sequence[str]
 ) -> Iterator[Runtime]:
     """A `distributed.LocalCluster` with these options."""
 
@@ -50,7 +50,9 @@ def local_runtime(
             if gc.isenabled():  # Imports make little garbage; collecting takes a fifth of the time.
                 importing.callback(gc.enable)
                 gc.disable()
-            load_kernels(Use.TRAINING, notify)  # Compiled here if need be, and not by each worker.
+            load_kernels(
+                KernelUse.TRAINING, notify
+            )  # Compiled here if need be, and not by each worker.
             send(None)
             from daskmaxent.runtime.local_cluster import start_local_cluster
             from daskmaxent.runtime.session import connected_runtime

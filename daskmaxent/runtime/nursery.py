@@ -24,7 +24,7 @@ from multiprocessing.process import BaseProcess
 from typing import IO, Any
 
 from daskmaxent.runtime.memory import keep_freed_memory
-from daskmaxent.signals import TERMINATING
+from daskmaxent.signals import TERMINATION_SIGNALS
 
 _PRELOADED = (
     "distributed",
@@ -43,7 +43,7 @@ _COULD_NOT_START = 3
 def _ignore_signals() -> None:
     """A batch system signals all of a job's processes. The coordinator needs these to end its
     iteration, and then stops them."""
-    for number in (signal.SIGINT, *TERMINATING):
+    for number in (signal.SIGINT, *TERMINATION_SIGNALS):
         signal.signal(number, signal.SIG_IGN)
 
 
@@ -122,7 +122,7 @@ def _supervise(
 
 
 def main() -> None:
-    from daskmaxent.compiled import Use, load_kernels
+    from daskmaxent.compiled import KernelUse, load_kernels
 
     _ignore_signals()
     pipe = _detach_input()
@@ -133,7 +133,7 @@ def main() -> None:
             importlib.import_module(module)
     with suppress(EOFError):
         pickle.load(pipe)
-        load_kernels(Use.TRAINING)
+        load_kernels(KernelUse.TRAINING)
         orders = pickle.load(pipe)
         gc.freeze()  # Keeps the collector from copying the pages that the workers share.
         gc.enable()

@@ -14,7 +14,7 @@ from distributed import Client, Security
 from distributed.comm import get_address_host, parse_address, parse_host_port
 
 from daskmaxent.errors import ClusterError, InputError
-from daskmaxent.options import Where
+from daskmaxent.options import RuntimeOptions
 from daskmaxent.runtime.base import Notify, Runtime
 from daskmaxent.runtime.dask_runtime import DaskRuntime
 from daskmaxent.runtime.versions import VersionCheck
@@ -68,7 +68,7 @@ def starting_cluster(factory: Callable[..., Any]) -> Iterator[None]:
 def connected_runtime(
     address: str,
     security: Security | None,
-    where: Where,
+    where: RuntimeOptions,
     notify: Notify,
     expected_workers: int = 1,
     nursery: Popen[bytes] | None = None,

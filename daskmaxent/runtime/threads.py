@@ -9,7 +9,12 @@ from typing import Any
 
 from daskmaxent.runtime import cgroups
 from daskmaxent.runtime.base import CombiningTree, T, task_name
-from daskmaxent.runtime.budget import IDLE_BYTES, LEAST_TASK_BYTES, check_enough, machine_memory
+from daskmaxent.runtime.budget import (
+    IDLE_BYTES,
+    MIN_TASK_BYTES,
+    default_memory_limit,
+    require_memory,
+)
 from daskmaxent.runtime.memory import enter_stage, peak_bytes
 
 
@@ -24,23 +29,23 @@ class ThreadRuntime:
     workers = 1
 
     def __init__(self, threads: int | None = None, memory: int | None = None) -> None:
-        self.memory = memory or machine_memory()
-        check_enough(self.memory, IDLE_BYTES + LEAST_TASK_BYTES, "Even the smallest run")
+        self.memory = memory or default_memory_limit()
+        require_memory(self.memory, IDLE_BYTES + MIN_TASK_BYTES, "Even the smallest run")
         self._reserved = 0
-        self.threads = threads or min(available_cores(), self.widest_bytes // LEAST_TASK_BYTES)
-        self.task_bytes = self.widest_bytes // self.threads
+        self.threads = threads or min(available_cores(), self.max_task_bytes // MIN_TASK_BYTES)
+        self.task_bytes = self.max_task_bytes // self.threads
 
     @property
-    def widest_bytes(self) -> int:
+    def max_task_bytes(self) -> int:
         return max(self.memory - IDLE_BYTES - self._reserved, 1)
 
-    def widen(self, task_bytes: float) -> None:
-        self.threads = max(1, min(self.threads, int(self.widest_bytes // max(task_bytes, 1))))
-        self.task_bytes = self.widest_bytes // self.threads
+    def request_task_bytes(self, task_bytes: float) -> None:
+        self.threads = max(1, min(self.threads, int(self.max_task_bytes // max(task_bytes, 1))))
+        self.task_bytes = self.max_task_bytes // self.threads
 
     def reserve(self, held_bytes: int) -> None:
         self._reserved = held_bytes
-        self.task_bytes = self.widest_bytes // self.threads
+        self.task_bytes = self.max_task_bytes // self.threads
 
     def memory_for(self, task_bytes: float) -> float:
         return IDLE_BYTES + task_bytes
@@ -66,12 +71,12 @@ class ThreadRuntime:
         self._run_all(task, arguments, tree.add, on_done)
         return tree.root
 
-    def keep(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+    def persist(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         results = [None] * len(arguments)
         self._run_all(task, arguments, results.__setitem__, lambda _: None)
         return results
 
-    def share(self, value: Any, path: str) -> Any:
+    def broadcast(self, value: Any, path: str) -> Any:
         return value
 
     def on_each_worker(self, check: Callable[..., T], *args: Any) -> dict[str, T]:

@@ -24,7 +24,7 @@ from distributed.versions import get_versions
 from daskmaxent.errors import ClusterError
 from daskmaxent.runtime import cgroups
 from daskmaxent.runtime.base import Notify, T
-from daskmaxent.runtime.budget import host_memory, machine_memory
+from daskmaxent.runtime.budget import default_memory_limit, host_memory
 from daskmaxent.runtime.versions import VersionCheck
 from daskmaxent.version import __version__
 
@@ -64,7 +64,7 @@ class Machine(NamedTuple):
 def this_machine() -> Machine:
     pause = dask.config.get("distributed.worker.memory.pause") or 0.8
     limit = cgroups.memory_limit()
-    memory = machine_memory()
+    memory = default_memory_limit()
     cgroup = limit.group if limit and memory < host_memory() else None
     return Machine(socket.gethostname(), cgroup, memory, host_memory(), pause)
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Floats, Ints, Longs, SingleRows, Singles
-from daskmaxent.compiled import helper
+from daskmaxent.arrays import Float32Rows, Float32s, Floats, Ints, Longs
+from daskmaxent.compiled import jit_helper
 from daskmaxent.elementary import exp, log
 from daskmaxent.expansion.ngram_sums import CANCELLED
 from daskmaxent.solvers.steps import LEAST_PRECISION, is_free, secant, steepest, stepped
@@ -57,16 +57,16 @@ class Branch(NamedTuple):
     strength: Floats
     mass: Floats
     expected: Floats
-    gradient: Singles
+    gradient: Float32s
     """Of the objective without its l1 term."""
-    slope: Singles
+    slope: Float32s
     """The pseudo-gradient."""
-    direction: Singles
-    stiffness: Singles
-    pull: Singles
-    yielding: Singles
-    steps: SingleRows
-    changes: SingleRows
+    direction: Float32s
+    stiffness: Float32s
+    pull: Float32s
+    yielding: Float32s
+    steps: Float32Rows
+    changes: Float32Rows
     products: Floats
     """Of each remembered step with its change of the gradient."""
     multiples: Floats
@@ -86,7 +86,7 @@ class Branch(NamedTuple):
         return cls(np.zeros(len(l1) + 1, np.int64), l1, precision, *arrays)
 
 
-@helper
+@jit_helper
 def penalised(branch: Branch, total: float) -> float:
     """From the sum of count * ln Z and the expectations: the objective, and its gradient."""
     for level in range(len(branch.levels) - 1):
@@ -99,7 +99,7 @@ def penalised(branch: Branch, total: float) -> float:
     return total
 
 
-@helper
+@jit_helper
 def evaluate(branch: Branch, size: Size, above: float) -> float:
     """The objective, and with it the masses, expectations and gradient. `above` is the partition
     function of the first context's parent."""
@@ -147,7 +147,7 @@ def evaluate(branch: Branch, size: Size, above: float) -> float:
     return total if is_sound else np.inf
 
 
-@helper
+@jit_helper
 def eliminate(branch: Branch, size: Size, damping: float) -> None:
     """Children before parents. `direction` comes in as the right-hand side. A weight's step is
     then `direction - yielding * (its ancestors' steps)`, and `stiffness` is its parent's share."""
@@ -175,21 +175,21 @@ def eliminate(branch: Branch, size: Size, damping: float) -> None:
             pull[parent] += pull[index]
 
 
-@helper
-def _dot(left: Singles, right: Singles, size: int) -> float:
+@jit_helper
+def _dot(left: Float32s, right: Float32s, size: int) -> float:
     total = np.float32(0)
     for index in range(np.uint64(size)):
         total += left[index] * right[index]
     return np.float64(total)
 
 
-@helper
-def _add_multiple(multiple: float, row: Singles, vector: Singles, size: int) -> None:
+@jit_helper
+def _add_multiple(multiple: float, row: Float32s, vector: Float32s, size: int) -> None:
     for index in range(np.uint64(size)):
         vector[index] += np.float32(multiple) * row[index]
 
 
-@helper
+@jit_helper
 def _find_direction(branch: Branch, size: Size, first: int, end: int) -> None:
     """The two-loop recursion, over the remembered steps from `first` to `end`."""
     direction, cumulative, features = branch.direction, branch.stiffness, size.features
@@ -217,7 +217,7 @@ def minimiser(evaluate: Callable[[Branch, Size, Any], float], most_passes: int) 
     """For any objective whose features form a forest. A kernel that took `evaluate` as an
     argument could not be cached."""
 
-    @helper
+    @jit_helper
     def minimise(
         branch: Branch, size: Size, given: Any, objective: float, least_gain: float, is_cold: bool
     ) -> float:

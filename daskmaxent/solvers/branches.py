@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Floats, IntRows, Singles
-from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.arrays import Float32s, Floats, IntRows
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
 from daskmaxent.elementary import log
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.solvers.branch import Branch, Size, eliminate, evaluate, minimise
 from daskmaxent.solvers.penalties import Segments
-from daskmaxent.solvers.steps import stepped, within
+from daskmaxent.solvers.steps import clip, stepped
 
 _LARGEST_OFFSET = 8.0
 
@@ -60,7 +60,7 @@ class Problem(NamedTuple):
 class Solution(NamedTuple):
     weights: Floats
     """They come in as the starting point."""
-    yielding: Singles
+    yielding: Float32s
     """By how much a weight would fall if the sum of its ancestors rose by 1."""
     stiffness: Floats
     """By trunk feature: the curvature that its children add, as they give way."""
@@ -71,7 +71,7 @@ class Solution(NamedTuple):
     reach_change: Floats
 
 
-@helper
+@jit_helper
 def _copy_out(
     problem: Problem, branches: Branches, number: int, weights: Floats, to: Branch
 ) -> Size:
@@ -101,19 +101,19 @@ def _copy_out(
     return Size(roots, features, contexts)
 
 
-@helper
+@jit_helper
 def _imitate(branch: Branch, size: Size, expected: Floats) -> None:
     """Let offsets stand for the other features, to make the expectations about the true ones."""
     raised = branch.mass
     for index in range(np.uint64(size.features)):
         ratio = max(expected[index], 1e-30) / max(branch.expected[index], 1e-30)
-        raised[index] = within(log(ratio), _LARGEST_OFFSET)
+        raised[index] = clip(log(ratio), _LARGEST_OFFSET)
         branch.offset[index] += raised[index]
     for index in range(np.uint64(size.roots), np.uint64(size.features)):
         branch.offset[index] -= raised[np.uint32(branch.parent[index])]
 
 
-@helper
+@jit_helper
 def _pass_up(branch: Branch, size: Size, context: int, sign: float, out: Solution) -> None:
     out.reach_change[context] += sign * branch.reach[0]
     for root in range(np.uint64(size.roots)):
@@ -121,7 +121,7 @@ def _pass_up(branch: Branch, size: Size, context: int, sign: float, out: Solutio
         out.mass_change[np.uint32(branch.parent[root])] += sign * gained
 
 
-@kernel(Use.TRAINING, reorder_sums=True)
+@kernel(KernelUse.TRAINING, reorder_sums=True)
 def solve_branches(problem: Problem, branches: Branches, branch: Branch, out: Solution) -> float:
     """Returns by how much their objectives fell."""
     gain, trunk, is_imitated = 0.0, len(problem.trunk_strength), len(problem.expected) > 0
@@ -163,9 +163,9 @@ def solve_branches(problem: Problem, branches: Branches, branch: Branch, out: So
     return gain
 
 
-@kernel(Use.TRAINING)
+@kernel(KernelUse.TRAINING)
 def give_way(
-    tree: NgramTree, segments: Segments, yielding: Singles, change: Floats, weights: Floats
+    tree: NgramTree, segments: Segments, yielding: Float32s, change: Floats, weights: Floats
 ) -> None:
     """Carry a change of the trunk down the tree. `change` starts with the trunk's, each summed
     over its ancestors, and has room for the other features'."""

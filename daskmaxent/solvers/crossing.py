@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, FloatRows, Floats
-from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.arrays import Bools, FloatRows, Floats
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
 from daskmaxent.elementary import exp
-from daskmaxent.expansion.chains import CLASS, WORD, Crossed
-from daskmaxent.expansion.problem import Problem
+from daskmaxent.expansion.chains import CLASS, WORD, ClassFactorization
+from daskmaxent.expansion.problem import Subproblem
 from daskmaxent.expansion.tour import Trip, expectations
 from daskmaxent.expansion.trunk import PartialSums
 from daskmaxent.solvers.branch import Branch, Size, minimiser, penalised
-from daskmaxent.solvers.descent import Descent, Inverse
-from daskmaxent.solvers.solver import Layout, Orders, Sweeper
+from daskmaxent.solvers.descent import Descent, InverseHessian
+from daskmaxent.solvers.solver import Sweeper, SweepRequest, WeightLayout
 from daskmaxent.solvers.steps import LEAST_PRECISION, is_free, secant
 from daskmaxent.storage.columns import Columns
 
@@ -31,23 +31,23 @@ _NEVER_FIRES = 1.0, 1.0
 
 
 @dataclass(frozen=True)
-class Problems:
+class ClassShard:
     """A shard, as loaded. Its weights are those of each problem in turn."""
 
     number: int
-    crossed: Crossed
-    problems: list[Problem]
+    factorization: ClassFactorization
+    subproblems: list[Subproblem]
 
     @property
     def size(self) -> int:
-        return sum(len(each.parent) for each in self.problems)
+        return sum(len(each.parent) for each in self.subproblems)
 
-    def each_with(self, weights: Floats) -> list[tuple[Problem, Floats]]:
-        ends = pairwise(accumulate((len(each.parent) for each in self.problems), initial=0))
-        return [(p, weights[a:b]) for p, (a, b) in zip(self.problems, ends, strict=True)]
+    def with_weights(self, weights: Floats) -> list[tuple[Subproblem, Floats]]:
+        ends = pairwise(accumulate((len(each.parent) for each in self.subproblems), initial=0))
+        return [(p, weights[a:b]) for p, (a, b) in zip(self.subproblems, ends, strict=True)]
 
 
-@helper
+@jit_helper
 def _evaluate(branch: Branch, size: Size, trip: Trip) -> float:
     """`strength` holds each feature's own factor, and goes on with the shared ones."""
     features, mass, expected = np.uint64(size.features), branch.mass, branch.expected
@@ -64,7 +64,7 @@ def _evaluate(branch: Branch, size: Size, trip: Trip) -> float:
 _minimise = minimiser(_evaluate, _MOST_PASSES)
 
 
-@kernel(Use(0), reorder_sums=True)
+@kernel(KernelUse(0), reorder_sums=True)
 def _solve(branch: Branch, size: Size, trip: Trip, least_gain: float, is_cold: bool) -> tuple:
     """Returns the objective before and after."""
     before = _evaluate(branch, size, trip)
@@ -74,28 +74,28 @@ def _solve(branch: Branch, size: Size, trip: Trip, least_gain: float, is_cold: b
 class Solved(NamedTuple):
     before: float
     after: float
-    own: Floats
+    local: Floats
     """Expectations, which the next problem overwrites."""
     shared: FloatRows
 
 
-class Bench:
+class SolverBuffers:
     """Room for solving a shard's problems, one after another."""
 
-    def __init__(self, shard: Problems, orders: Orders) -> None:
+    def __init__(self, shard: ClassShard, orders: SweepRequest) -> None:
         """The orders' details are the least gain for a token. If it is infinite, nothing moves."""
-        self._crossed, self._orders = shard.crossed, orders
-        own = max((len(each.parent) for each in shard.problems), default=0)
+        self._crossed, self._orders = shard.factorization, orders
+        own = max((len(each.parent) for each in shard.subproblems), default=0)
         self._room = Branch.room(Size(0, own, 0), np.empty(0), np.empty(0))
-        self._sums = np.empty((2, own + shard.crossed.shared_size))
+        self._sums = np.empty((2, own + shard.factorization.shared_size))
 
-    def solve(self, problem: Problem, weights: Floats) -> Solved:
+    def solve(self, problem: Subproblem, weights: Floats) -> Solved:
         orders, predicts = self._orders, self._crossed.predicted_by(problem.number)
-        own, outcomes, is_cold = len(weights), len(problem.base), not weights.any()
+        own, outcomes, is_cold = len(weights), len(problem.base_strength), not weights.any()
         if is_cold and predicts == WORD and orders.details < np.inf:
             unigrams = np.log(problem.observed[1 : 1 + outcomes] + 0.5)
             weights[1 : 1 + outcomes] = unigrams - unigrams.mean()
-        groups = (group for chain in self._crossed.own(predicts) for group in chain.groups)
+        groups = (group for chain in self._crossed.local_chains(predicts) for group in chain.groups)
         l1, sigma2 = np.array([_NEVER_FIRES, *map(orders.penalties.get, groups)]).T.copy()
         strength, expected = self._sums[:, : own + outcomes * len(problem.shared_rows)]
         strength[own:] = orders.shared[problem.shared_rows].ravel()
@@ -109,27 +109,32 @@ class Bench:
             strength=strength,
             expected=expected,
         )
-        trip, tokens = Trip.along(problem.tour, problem.base), problem.tour.counts.sum()
+        trip, tokens = (
+            Trip.along(problem.traversal, problem.base_strength),
+            problem.traversal.counts.sum(),
+        )
         before, after = _solve(branch, Size(1, own, 0), trip, orders.details * tokens, is_cold)
         of_base, shared = problem.base_score, expected[own:].reshape(-1, outcomes)
         return Solved(before - of_base, after - of_base, expected[:own], shared)
 
 
-def _giving_way(crossed: Crossed) -> FloatRows:
+def _giving_way(crossed: ClassFactorization) -> FloatRows:
     """For each row of the shared weights: 1 if a single own weight can stand in for each, and 0 if
     none can, as for a condition's. Otherwise more tokens bring more own weights."""
-    firsts = {chain.columns[:1] for chain in crossed.own(CLASS)}
-    powers = [0 if c.is_conditioned else 1 if c.columns in firsts else 0.5 for c in crossed.shared]
-    return np.repeat(powers, [chain.shared for chain in crossed.shared])[:, None]
+    firsts = {chain.columns[:1] for chain in crossed.local_chains(CLASS)}
+    powers = [
+        0 if c.is_conditioned else 1 if c.columns in firsts else 0.5 for c in crossed.shared_chains
+    ]
+    return np.repeat(powers, [chain.shared for chain in crossed.shared_chains])[:, None]
 
 
-def visit(shard: Problems, state: Columns, orders: Orders) -> tuple[Columns, PartialSums]:
+def visit(shard: ClassShard, state: Columns, orders: SweepRequest) -> tuple[Columns, PartialSums]:
     """The sums' columns are the expectation and the curvature."""
-    bench, totals = Bench(shard, orders), np.zeros(3)
-    is_sharing = any(len(each.shared_rows) for each in shard.problems)
-    values = np.zeros((len(orders.shared) * is_sharing, shard.crossed.classes, 2))
-    powers = _giving_way(shard.crossed)
-    for problem, weights in shard.each_with(state["weight"]):
+    bench, totals = SolverBuffers(shard, orders), np.zeros(3)
+    is_sharing = any(len(each.shared_rows) for each in shard.subproblems)
+    values = np.zeros((len(orders.shared) * is_sharing, shard.factorization.classes, 2))
+    powers = _giving_way(shard.factorization)
+    for problem, weights in shard.with_weights(state["weight"]):
         before, after, _, expected = bench.solve(problem, weights)
         totals[:2] += after, before - after if after < before < np.inf else 0.0
         if len(expected):
@@ -139,26 +144,30 @@ def visit(shard: Problems, state: Columns, orders: Orders) -> tuple[Columns, Par
     return state, PartialSums(totals, np.empty((0, 0)), features, values.reshape(-1, 2))
 
 
-class CrossedSolver(Descent):
+class ClassSolver(Descent):
     visit = visit
 
-    def __init__(self, crossed: Crossed, counts: Floats, tokens: float, sweeper: Sweeper) -> None:
-        groups = {chain.groups[0]: chain.shared * crossed.classes for chain in crossed.shared}
-        super().__init__(Layout(groups, counts), sweeper)
-        self.crossed, self._tokens = crossed, tokens
+    def __init__(
+        self, crossed: ClassFactorization, counts: Floats, tokens: float, sweeper: Sweeper
+    ) -> None:
+        groups = {
+            chain.groups[0]: chain.shared * crossed.classes for chain in crossed.shared_chains
+        }
+        super().__init__(WeightLayout(groups, counts), sweeper)
+        self.factorization, self._tokens = crossed, tokens
         # For a checkpoint, since another processor might round its way to other classes.
         self.tables["classes"] = {"class": crossed.class_of}
         self._kept = np.ones(len(counts), np.bool_)
         if not groups:  # Then one sweep is all that it takes.
             self.least_gains = self.least_gains[-1:]
 
-    def cut(self, kept: Flags) -> None:
+    def prune(self, kept: Bools) -> None:
         """Hold the other shared weights at 0, and start afresh from what is left."""
-        self._kept, self.memory = kept, {}
+        self._kept, self.json_state = kept, {}
         self.tables["shared"] = {"weight": self.weights * kept}
 
     def for_shards(self, weights: Floats) -> FloatRows:
-        return np.exp(weights).reshape(-1, self.crossed.classes)
+        return np.exp(weights).reshape(-1, self.factorization.classes)
 
     def _trial(self, length: float) -> tuple[Floats, float]:
         return self._moved(length) * self._kept, self._least_gain(self._tokens)
@@ -167,7 +176,9 @@ class CrossedSolver(Descent):
         expected, curvature = sums.dense(len(weights)).T
         expected = np.where(self._kept, expected, self.layout.counts)
 
-        def inverse_at(weights: Floats, slope: Floats, l1: Floats, precision: Floats) -> Inverse:
+        def inverse_at(
+            weights: Floats, slope: Floats, l1: Floats, precision: Floats
+        ) -> InverseHessian:
             ratio = 1 + np.maximum(-slope, 0) / np.maximum(expected, 1e-20)
             diagonal = curvature * secant(ratio) + np.maximum(precision, LEAST_PRECISION)
             scale = (is_free(weights, slope, l1) & self._kept) / diagonal

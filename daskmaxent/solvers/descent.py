@@ -20,7 +20,7 @@ _USUAL_OBJECTIVE = 3.0
 _TIGHTENING, _TIGHTEST = 0.03, 1e-12
 """Of the *slack*, a factor on the least gain that shrinks whenever the long steps fail."""
 
-Inverse = Callable[[Floats], Floats]
+InverseHessian = Callable[[Floats], Floats]
 """Multiplies by about the inverse of the Hessian."""
 
 
@@ -29,7 +29,7 @@ def dot(left: Floats, right: Floats) -> float:
     return float(np.einsum("i,i", left, right, dtype=np.float64))
 
 
-def two_loops(remembered: list[Floats], right: Floats, inverse: Inverse) -> Floats:
+def lbfgs_direction(remembered: list[Floats], right: Floats, inverse: InverseHessian) -> Floats:
     """`remembered` holds each step and then its change of the gradient, oldest first."""
     pairs = [(s, c, dot(s, c)) for s, c in zip(remembered[::2], remembered[1::2], strict=True)]
     multiples = []
@@ -50,12 +50,12 @@ class Descent(Solver):
 
     def _begin(self) -> float:
         self.tables["shared"] = {"weight": self.weights}
-        self.memory |= {"sweeps": 0, "pairs": [], "slack": 1.0}
+        self.json_state |= {"sweeps": 0, "pairs": [], "slack": 1.0}
         super()._begin()
-        return self.memory["gain"]
+        return self.json_state["gain"]
 
     def _lengths(self) -> Iterator[float]:
-        memory, shared = self.memory, self.tables["shared"]
+        memory, shared = self.json_state, self.tables["shared"]
         if memory["pairs"]:
             yield from LONG
             memory["pairs"], shared["direction"] = [], shared["newton"]
@@ -81,25 +81,25 @@ class Descent(Solver):
         return stepped(self.weights, length * shared["direction"], slope, l1)  # type: ignore[no-any-return]
 
     def _least_gain(self, tokens: float) -> float:
-        later = max(self.memory["sweeps"] + 1 - len(self.least_gains), 0)
-        least_gain = self.least_gains[self.memory["sweeps"] - later] * 0.5**later
-        ease = min(self.memory["objective"] / (_USUAL_OBJECTIVE * tokens), 1.0)
-        return float(least_gain * (self.memory["slack"] * ease))
+        later = max(self.json_state["sweeps"] + 1 - len(self.least_gains), 0)
+        least_gain = self.least_gains[self.json_state["sweeps"] - later] * 0.5**later
+        ease = min(self.json_state["objective"] / (_USUAL_OBJECTIVE * tokens), 1.0)
+        return float(least_gain * (self.json_state["slack"] * ease))
 
     def _descend(
         self, weights: Floats, expected: Floats, sums: PartialSums, inverse_at: Callable[..., Any]
     ) -> None:
-        """`inverse_at(weights, slope, l1, precision)` gives an `Inverse`."""
+        """`inverse_at(weights, slope, l1, precision)` gives an `InverseHessian`."""
         former, (l1, precision) = self.tables["shared"], self._by_weight()
         gradient = self.layout.gather(expected - self.layout.counts) + precision * weights
         slope = steepest(weights, gradient, l1)
-        pairs = self.memory["pairs"]
-        self.memory["has_moved"] = not np.array_equal(weights, former["weight"])
-        if self.memory["sweeps"] > 1:  # The first step is too long to tell the curvature.
+        pairs = self.json_state["pairs"]
+        self.json_state["has_moved"] = not np.array_equal(weights, former["weight"])
+        if self.json_state["sweeps"] > 1:  # The first step is too long to tell the curvature.
             step = (weights - former["weight"]).astype(np.float32)
             change = (gradient - former["gradient"]).astype(np.float32)
             if dot(step, change) > 0:
-                pairs = [*pairs[1 - _MEMORY :], self.memory["sweeps"]]
+                pairs = [*pairs[1 - _MEMORY :], self.json_state["sweeps"]]
                 former |= {f"step_{pairs[-1]}": step, f"change_{pairs[-1]}": change}
         remembered = {name: former[name] for n in pairs for name in (f"step_{n}", f"change_{n}")}
         self.tables["shared"] = shared = {"weight": weights, "gradient": gradient, **remembered}
@@ -108,9 +108,9 @@ class Descent(Solver):
         inverse = inverse_at(weights, slope, l1, precision)
         shared["newton"] = direction = inverse(-slope)
         if pairs:
-            direction = two_loops([*remembered.values()], -slope, inverse)
+            direction = lbfgs_direction([*remembered.values()], -slope, inverse)
         shared["direction"] = direction
         gain, proposed = sums.totals[1:].tolist()
         forecast = proposed - 0.5 * dot(slope, direction)
-        self.memory |= {"sweeps": self.memory["sweeps"] + 1, "pairs": pairs}
-        self.memory |= {"gain": gain, "forecast": forecast}
+        self.json_state |= {"sweeps": self.json_state["sweeps"] + 1, "pairs": pairs}
+        self.json_state |= {"gain": gain, "forecast": forecast}

@@ -11,10 +11,10 @@ expansion. GIS puts the whole expectation at the largest M, as a slack feature w
 import numpy as np
 
 from daskmaxent.arrays import FloatRows, Floats
-from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
 from daskmaxent.expansion.trunk import PartialSums
 from daskmaxent.solvers.penalties import Penalties, Segments
-from daskmaxent.solvers.solver import Layout, Orders, Shard, TrunkSolver
+from daskmaxent.solvers.solver import NgramShard, NgramSolver, SweepRequest, WeightLayout
 from daskmaxent.solvers.steps import LARGEST_WEIGHT, LONGEST_STEP
 from daskmaxent.storage.columns import Columns
 
@@ -22,7 +22,7 @@ _NEWTON_TOLERANCE = 1e-4
 """Halley's method triples the digits, so a correction this small leaves an error near 1e-12."""
 
 
-@helper
+@jit_helper
 def _moments(
     coefficients: FloatRows, row: int, unit: float, step: float
 ) -> tuple[float, float, float]:
@@ -41,7 +41,7 @@ def _moments(
     return value, slope, bend
 
 
-@helper
+@jit_helper
 def _root(
     coefficients: FloatRows,
     row: int,
@@ -82,7 +82,7 @@ def _root(
     return step
 
 
-@kernel(Use.TRAINING | Use.RARELY)
+@kernel(KernelUse.TRAINING | KernelUse.RARELY)
 def solve_equations(
     segments: Segments,
     coefficients: FloatRows,
@@ -114,7 +114,7 @@ def solve_equations(
 
 
 def _solved(
-    layout: Layout, penalties: Penalties, coefficients: FloatRows, unit: int, weights: Floats
+    layout: WeightLayout, penalties: Penalties, coefficients: FloatRows, unit: int, weights: Floats
 ) -> Columns:
     """The weights, and those to go to next."""
     segments, solved = Segments.of(layout.groups, penalties), np.empty(len(weights))
@@ -123,7 +123,7 @@ def _solved(
     return {"weight": weights, "next": solved}
 
 
-def _visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, PartialSums]:
+def _visit(shard: NgramShard, state: Columns, orders: SweepRequest) -> tuple[Columns, PartialSums]:
     expansion, layout, unit = shard.expansion, shard.layout, orders.details
     weights = state["next" if orders.length else "weight"]
     point = orders.shared, layout.feature_weights(weights)
@@ -132,13 +132,13 @@ def _visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, Parti
     else:
         log_partition, reach, shared, own, _ = expansion.expectations(*point)
         shared, own = shared[:, None], own[:, None]
-    sums = expansion.sparse(
+    sums = expansion.partial_sums(
         [log_partition + layout.terms(orders.penalties, weights)], [reach], shared
     )
     return _solved(layout, orders.penalties, own, unit, weights), sums
 
 
-class ImprovedScaling(TrunkSolver):
+class IISSolver(NgramSolver):
     visit = _visit
 
     @property
@@ -149,12 +149,12 @@ class ImprovedScaling(TrunkSolver):
         return self.tables["shared"]["next" if length else "weight"], self._unit
 
     def _accept(self, weights: Floats, sums: PartialSums) -> None:
-        coefficients = self.trunk.complete(self.layout.feature_weights(weights), sums)
+        coefficients = self.shared_ngrams.expectations(self.layout.feature_weights(weights), sums)
         solved = _solved(self.layout, self._penalties, coefficients, self._unit, weights)
         self.tables = {"shared": solved}
 
 
-class GeneralisedScaling(ImprovedScaling):
+class GISSolver(IISSolver):
     @property
     def _unit(self) -> int:
         return self.shared.most_firing

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats, Longs
-from daskmaxent.compiled import Use, kernel
+from daskmaxent.compiled import KernelUse, kernel
 
 
 class Penalty(NamedTuple):
@@ -20,7 +20,7 @@ class Penalty(NamedTuple):
 Penalties = dict[str, Penalty]
 
 
-def choose(defaults: Penalties, l1: float | None, sigma2: float | None) -> Penalties:
+def override_penalties(defaults: Penalties, l1: float | None, sigma2: float | None) -> Penalties:
     """The user's numbers for every group, and each group's default where there is none."""
     given = {name: float(x) for name, x in {"l1": l1, "sigma2": sigma2}.items() if x is not None}
     return {group: default._replace(**given) for group, default in defaults.items()}
@@ -52,7 +52,7 @@ class Segments(NamedTuple):
         )
 
 
-@kernel(Use.TRAINING, reorder_sums=True)
+@kernel(KernelUse.TRAINING, reorder_sums=True)
 def penalty_less_score(segments: Segments, weights: Floats, observed: Floats) -> float:
     """All of the objective but the partition functions."""
     total = 0.0

@@ -6,8 +6,8 @@ import numpy as np
 
 from daskmaxent.arrays import Floats
 from daskmaxent.expansion.terms import SharedTerms
-from daskmaxent.expansion.trunk import PartialSums, Trunk
-from daskmaxent.solvers.solver import Layout
+from daskmaxent.expansion.trunk import PartialSums, SharedNgrams
+from daskmaxent.solvers.solver import WeightLayout
 from daskmaxent.solvers.steps import LEAST_PRECISION, is_free, secant
 
 _TINY = 1e-20
@@ -29,7 +29,9 @@ class Local(NamedTuple):
     """By other feature: the part of its outcome's expectation in which it fires."""
 
     @classmethod
-    def of(cls, shared: SharedTerms, trunk: Trunk, weights: Floats, sums: PartialSums) -> "Local":
+    def of(
+        cls, shared: SharedTerms, trunk: SharedNgrams, weights: Floats, sums: PartialSums
+    ) -> "Local":
         expected, curvature, *proposed = sums.dense(shared.size).T.copy()
         size, outcomes = trunk.size, shared.other_outcomes()
         mass = trunk.backed_off(weights, sums.reach[0])
@@ -49,8 +51,8 @@ class Newton:
     def __init__(
         self,
         shared: SharedTerms,
-        trunk: Trunk,
-        layout: Layout,
+        trunk: SharedNgrams,
+        layout: WeightLayout,
         local: Local,
         weights: Floats,
         slope: Floats,

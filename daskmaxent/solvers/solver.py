@@ -1,6 +1,6 @@
 """What the solvers have in common. Each minimises -log likelihood + penalty by sweeps.
 
-In a *sweep*, every shard is visited once: from its last state and the coordinator's `Orders` come
+In a *sweep*, every shard is visited once: from its last state and the coordinator's `SweepRequest` come
 its next state and its partial sums. The coordinator adds those up, and moves the shared weights.
 A state holds the `weight` of each own n-gram, at which the sums were taken, and whatever else the
 solver's next visit needs.
@@ -16,12 +16,12 @@ from daskmaxent.arrays import Floats, Ints
 from daskmaxent.errors import InputError
 from daskmaxent.expansion.cluster import ClusterExpansion
 from daskmaxent.expansion.terms import SharedTerms
-from daskmaxent.expansion.trunk import PartialSums, SharedWeights, Trunk
+from daskmaxent.expansion.trunk import PartialSums, SharedNgrams, SharedWeights
 from daskmaxent.solvers.penalties import Penalties, Segments, penalty_less_score, to_json
 from daskmaxent.storage.columns import Columns
 
 
-class Layout(NamedTuple):
+class WeightLayout(NamedTuple):
     """Some features, and the weights that a solver finds for them."""
 
     groups: dict[str, int]
@@ -57,26 +57,26 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Shard:
+class NgramShard:
     """As loaded. A visit changes nothing in it."""
 
     number: int
     expansion: ClusterExpansion
     groups: dict[str, int]
     centre: Floats | None
-    trunk_contexts: int
+    shared_contexts: int
     """The empty one, and the split words that have bigrams."""
 
     @property
     def size(self) -> int:
-        return len(self.expansion.own_counts)
+        return len(self.expansion.local_counts)
 
     @property
-    def layout(self) -> Layout:
-        return Layout(self.groups, self.expansion.own_counts, self.centre)
+    def layout(self) -> WeightLayout:
+        return WeightLayout(self.groups, self.expansion.local_counts, self.centre)
 
 
-class Orders(NamedTuple):
+class SweepRequest(NamedTuple):
     shared: Any
     """The shared weights, in the engine's form."""
     penalties: Penalties
@@ -86,12 +86,12 @@ class Orders(NamedTuple):
     """The solver's own."""
 
 
-Visit = Callable[[Any, Columns, Orders], tuple[Columns, PartialSums]]
+Visit = Callable[[Any, Columns, SweepRequest], tuple[Columns, PartialSums]]
 """The first of the totals is the shard's part of the objective."""
 
 
 class Sweeper(Protocol):
-    def sweep(self, visit: Visit, orders: Orders) -> PartialSums:
+    def sweep(self, visit: Visit, orders: SweepRequest) -> PartialSums:
         """Visit every shard, from the states that were last kept."""
 
     def keep(self) -> None:
@@ -101,12 +101,12 @@ class Sweeper(Protocol):
 class Solver:
     visit: ClassVar[Visit]
 
-    def __init__(self, layout: Layout, sweeper: Sweeper) -> None:
+    def __init__(self, layout: WeightLayout, sweeper: Sweeper) -> None:
         self.layout, self._sweeper = layout, sweeper
         self.tables: dict[str, Columns] = {
             "shared": {"weight": np.zeros(sum(layout.groups.values()))}
         }
-        self.memory: dict[str, Any] = {}
+        self.json_state: dict[str, Any] = {}
         """With `tables` and the shards' states, all that the run's course depends on."""
 
     @property
@@ -114,23 +114,27 @@ class Solver:
         return self.tables["shared"]["weight"]
 
     @property
-    def forecast(self) -> float | None:
+    def predicted_gain(self) -> float | None:
         """By how much further sweeps would lower the objective, if the solver can tell."""
-        return self.memory.get("forecast")
+        return self.json_state.get("forecast")
 
     def iterate(self, penalties: Penalties) -> tuple[float, float]:
         """Lower the objective, or leave all as it is if no step does. It before, and after."""
         self._penalties = penalties
-        if self.memory.get("penalties") != to_json(penalties):
-            self.memory = {"penalties": to_json(penalties), "objective": np.inf, "is_stuck": False}
+        if self.json_state.get("penalties") != to_json(penalties):
+            self.json_state = {
+                "penalties": to_json(penalties),
+                "objective": np.inf,
+                "is_stuck": False,
+            }
             if gain := self._begin():
-                return self.memory["objective"] + gain, self.memory["objective"]
-        before = self.memory["objective"]
+                return self.json_state["objective"] + gain, self.json_state["objective"]
+        before = self.json_state["objective"]
         # Trying again from the same point would give the same result.
-        self.memory["is_stuck"] = self.memory["is_stuck"] or not any(
+        self.json_state["is_stuck"] = self.json_state["is_stuck"] or not any(
             map(self._try, self._lengths())
         )
-        return before, self.memory["objective"]
+        return before, self.json_state["objective"]
 
     def _begin(self) -> float:
         """The first sweep under new penalties. Returns what it gained, if it moved at all."""
@@ -145,14 +149,14 @@ class Solver:
         weights, details = self._trial(length)
         shared = self.for_shards(weights)
         sums = self._sweeper.sweep(
-            type(self).visit, Orders(shared, self._penalties, length, details)
+            type(self).visit, SweepRequest(shared, self._penalties, length, details)
         )
         objective = float(sums.totals[0] + self.layout.terms(self._penalties, weights))
         # Without a step it can rise only by rounding. NaN is the sign of cancelled sums.
-        if not objective < (self.memory["objective"] if length else np.inf):
+        if not objective < (self.json_state["objective"] if length else np.inf):
             return False
         self._sweeper.keep()
-        self.memory["objective"] = min(objective, self.memory["objective"])
+        self.json_state["objective"] = min(objective, self.json_state["objective"])
         self._accept(weights, sums)
         return True
 
@@ -172,15 +176,15 @@ class Solver:
         raise NotImplementedError
 
 
-class TrunkSolver(Solver):
+class NgramSolver(Solver):
     """Of one factor over words, whose shards are the cluster expansion's."""
 
-    def __init__(self, shared: SharedTerms, layout: Layout, sweeper: Sweeper) -> None:
+    def __init__(self, shared: SharedTerms, layout: WeightLayout, sweeper: Sweeper) -> None:
         super().__init__(layout, sweeper)
-        self.shared, self.trunk = shared, Trunk(shared)
+        self.shared, self.shared_ngrams = shared, SharedNgrams(shared)
 
     def warm_up(self, penalties: Penalties) -> None:
         """Improve on the initial weights of a model with per-token terms, if that is cheap."""
 
     def for_shards(self, weights: Floats) -> SharedWeights:
-        return self.trunk.at(self.layout.feature_weights(weights))
+        return self.shared_ngrams.shared_weights(self.layout.feature_weights(weights))

@@ -4,7 +4,7 @@ import numpy as np
 
 from daskmaxent.arrays import Floats
 from daskmaxent.expansion.cluster import ClusterExpansion
-from daskmaxent.expansion.trunk import Trunk
+from daskmaxent.expansion.trunk import SharedNgrams
 from daskmaxent.symbols.alphabet import START
 
 _DISCOUNT = 0.95
@@ -13,7 +13,7 @@ _DISCOUNT = 0.95
 def backed_off_counts(expansion: ClusterExpansion) -> Floats:
     """For each trunk feature, about what the own n-grams below it will leave it to explain: 1 for
     each child, as in Kneser-Ney, and the tokens that no child has."""
-    tree, trunk = expansion.tree, expansion.trunk
+    tree, trunk = expansion.tree, expansion.shared_ngram_count
     levels = tree.feature_levels
     children = slice(levels[1], levels[min(3, len(levels) - 1)])
     parents, counts = tree.feature_parent[children], tree.feature_count[children]
@@ -30,7 +30,7 @@ def unigram_weights(counts: Floats) -> Floats:
     return weights
 
 
-def trunk_weights(trunk: Trunk, counts: Floats) -> Floats:
+def kneser_ney_weights(trunk: SharedNgrams, counts: Floats) -> Floats:
     """Those of interpolated Kneser-Ney, from `backed_off_counts`."""
     words, bigrams = trunk.outcomes, slice(trunk.outcomes, None)
     unigrams = unigram_weights(counts[:words] + trunk.of_children(np.minimum(counts, 1)))

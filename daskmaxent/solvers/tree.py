@@ -8,15 +8,15 @@ import numpy as np
 from daskmaxent.arrays import Floats
 from daskmaxent.expansion.trunk import PartialSums
 from daskmaxent.solvers import tree_visit
-from daskmaxent.solvers.descent import LONG, Descent, Inverse
+from daskmaxent.solvers.descent import LONG, Descent, InverseHessian
 from daskmaxent.solvers.penalties import Penalties
 from daskmaxent.solvers.shared_newton import Local, Newton
-from daskmaxent.solvers.solver import TrunkSolver
+from daskmaxent.solvers.solver import NgramSolver
 
 _WARM_UP_SWEEPS = 3
 
 
-class TreeSolver(Descent, TrunkSolver):
+class TreeSolver(Descent, NgramSolver):
     visit = tree_visit.visit
     _is_warming = False
 
@@ -25,31 +25,35 @@ class TreeSolver(Descent, TrunkSolver):
         self._is_warming = True
         for _ in range(_WARM_UP_SWEEPS):
             self.iterate(penalties)
-        self._is_warming, self.memory = False, {}
+        self._is_warming, self.json_state = False, {}
 
     def _trial(self, length: float) -> tuple[Floats, tree_visit.Details]:
         weights, change = self._moved(length), np.empty(0)
         if length:
-            step, size = self.layout.spread(weights - self.weights), self.trunk.size
-            change, outcomes = step[:size], self.trunk.outcomes
+            step, size = self.layout.spread(weights - self.weights), self.shared_ngrams.size
+            change, outcomes = step[:size], self.shared_ngrams.outcomes
             others = step[size:] * self.tables["shares"]["share"]
             change[:outcomes] += np.bincount(self.shared.other_outcomes(), others, outcomes)
-            change[outcomes:] += change[self.shared.nested.bigrams.word]
-        least_gain = self._least_gain(float(self.layout.counts[: self.trunk.outcomes].sum()))
-        is_nested = not self.layout.feature_weights(weights)[self.trunk.size :].any()
-        corrects = self.memory["slack"] < 1 and length in LONG and bool(change.any())
+            change[outcomes:] += change[self.shared.ngrams.bigrams.word]
+        least_gain = self._least_gain(
+            float(self.layout.counts[: self.shared_ngrams.outcomes].sum())
+        )
+        is_nested = not self.layout.feature_weights(weights)[self.shared_ngrams.size :].any()
+        corrects = self.json_state["slack"] < 1 and length in LONG and bool(change.any())
         details = change, least_gain, is_nested, self._is_warming, corrects
         return weights, tree_visit.Details(*details)
 
     def _accept(self, weights: Floats, sums: PartialSums) -> None:
-        local = Local.of(self.shared, self.trunk, self.layout.feature_weights(weights), sums)
+        local = Local.of(
+            self.shared, self.shared_ngrams, self.layout.feature_weights(weights), sums
+        )
         if self._is_warming:
             held = self.shared.per_token_span
             local.expected[held] = self.layout.counts[held]
-            local.share[held.start - self.trunk.size :] = 0
+            local.share[held.start - self.shared_ngrams.size :] = 0
         self.tables["shares"] = {"share": local.share}
 
-        def inverse_at(*point: Any) -> Inverse:
-            return Newton(self.shared, self.trunk, self.layout, local, *point).solve
+        def inverse_at(*point: Any) -> InverseHessian:
+            return Newton(self.shared, self.shared_ngrams, self.layout, local, *point).solve
 
         self._descend(weights, local.expected, sums, inverse_at)

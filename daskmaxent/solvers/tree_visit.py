@@ -16,7 +16,7 @@ from daskmaxent.expansion.trunk import PartialSums
 from daskmaxent.solvers.branch import Branch
 from daskmaxent.solvers.branches import Branches, Problem, Solution, give_way, solve_branches
 from daskmaxent.solvers.penalties import Segments
-from daskmaxent.solvers.solver import Orders, Shard
+from daskmaxent.solvers.solver import NgramShard, SweepRequest
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import START
 
@@ -35,24 +35,30 @@ class Details(NamedTuple):
     """Whether imitating branches answer the shared step before it is judged, for a second pass."""
 
 
-def _moved(shard: Shard, state: Columns, orders: Orders) -> Floats:
+def _moved(shard: NgramShard, state: Columns, orders: SweepRequest) -> Floats:
     weights, expansion = state["weight"], shard.expansion
     if not orders.length:
         return weights
     if "next" in state:
         weights = weights + orders.length * (state["next"] - weights)
     change = np.empty(len(expansion.tree.feature_word))
-    change[: expansion.trunk] = orders.details.change[expansion.shared_features[: expansion.trunk]]
+    change[: expansion.shared_ngram_count] = orders.details.change[
+        expansion.shared_features[: expansion.shared_ngram_count]
+    ]
     segments = Segments.of(shard.groups, orders.penalties)
     give_way(expansion.tree, segments, state["yielding"], change, weights)
     return weights
 
 
 def _solve(
-    shard: Shard, weights: Floats, expected: Floats, orders: Orders
+    shard: NgramShard, weights: Floats, expected: Floats, orders: SweepRequest
 ) -> tuple[Solution, float]:
     expansion, (shared, partition) = shard.expansion, orders.shared
-    tree, trunk, outcomes = expansion.tree, expansion.trunk, expansion.shared.nested.outcomes
+    tree, trunk, outcomes = (
+        expansion.tree,
+        expansion.shared_ngram_count,
+        expansion.shared.ngrams.outcomes,
+    )
     strength = np.exp(shared[expansion.shared_features[:trunk]])
     strength[START] = 0
     strength[outcomes:] *= strength[tree.feature_word[outcomes:trunk]]
@@ -68,18 +74,18 @@ def _solve(
     )
     for_trunk = np.zeros(trunk), np.zeros(trunk), np.zeros(len(partition))
     solution = Solution(weights, np.empty(len(weights), np.float32), *for_trunk)
-    branches = Branches.of(tree, shard.trunk_contexts)
+    branches = Branches.of(tree, shard.shared_contexts)
     _, l1, precision = Segments.of(shard.groups, orders.penalties)
     room = Branch.room(branches.largest(), l1[1:], precision[1:])
     return solution, solve_branches(problem, branches, room, solution)
 
 
-def _sums(shard: Shard, weights: Floats, orders: Orders) -> Expectations:
+def _sums(shard: NgramShard, weights: Floats, orders: SweepRequest) -> Expectations:
     own = shard.layout.feature_weights(weights)
     return shard.expansion.expectations(orders.shared, own, orders.details.holds_per_token)
 
 
-def visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, PartialSums]:
+def visit(shard: NgramShard, state: Columns, orders: SweepRequest) -> tuple[Columns, PartialSums]:
     """The sums' columns are the expectation, the curvature and, with other features than n-grams,
     the change that the proposed step would bring. The totals are the objective, what the branches
     have gained, and what they would gain."""
@@ -89,18 +95,24 @@ def visit(shard: Shard, state: Columns, orders: Orders) -> tuple[Columns, Partia
     if is_exact := orders.details.is_nested:
         solution, gain = _solve(shard, weights, _NOTHING, orders)
     elif orders.details.corrects:
-        _solve(shard, weights, _sums(shard, weights, orders).own, orders)
+        _solve(shard, weights, _sums(shard, weights, orders).local, orders)
     sums = _sums(shard, weights, orders)
-    values, reach = np.zeros((len(sums.shared), 3 - is_exact)), [sums.trunk_reach]
+    values, reach = np.zeros((len(sums.shared), 3 - is_exact)), [sums.shared_reach]
     if not is_exact:
-        solution, gain = _solve(shard, weights.copy(), sums.own, orders)
-        state["next"], values[: expansion.trunk, 2] = solution.weights, solution.mass_change
+        solution, gain = _solve(shard, weights.copy(), sums.local, orders)
+        state["next"], values[: expansion.shared_ngram_count, 2] = (
+            solution.weights,
+            solution.mass_change,
+        )
         reach.append(solution.reach_change)
     else:
         add_to_ancestors(expansion.tree.feature_parent, solution.mass_change)
-        sums.shared[: expansion.trunk] += solution.mass_change
+        sums.shared[: expansion.shared_ngram_count] += solution.mass_change
     state["yielding"] = solution.yielding
-    values[:, 0], values[: expansion.trunk, 1] = sums.shared, sums.trunk_mass + solution.stiffness
-    objective = sums.log_partition + layout.terms(orders.penalties, weights)
+    values[:, 0], values[: expansion.shared_ngram_count, 1] = (
+        sums.shared,
+        sums.trunk_mass + solution.stiffness,
+    )
+    objective = sums.log_z + layout.terms(orders.penalties, weights)
     totals = [objective, gain, 0.0] if is_exact else [objective, 0.0, gain]
-    return state, expansion.sparse(totals, reach, values)
+    return state, expansion.partial_sums(totals, reach, values)

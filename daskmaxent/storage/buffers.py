@@ -30,11 +30,11 @@ def from_numpy(numbers: NDArray, is_valid: NDArray[np.bool_] | None = None) -> p
     return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), [valid, data])
 
 
-def matching(strings: pa.Array, pattern: str) -> NDArray[np.bool_]:
+def regex_mask(strings: pa.Array, pattern: str) -> NDArray[np.bool_]:
     return to_numpy(pc.match_substring_regex(strings, pattern))
 
 
-def cut_strings(data: bytes, offsets: NDArray) -> pa.Array:
+def bytes_to_strings(data: bytes, offsets: NDArray) -> pa.Array:
     """The strings between consecutive offsets into valid UTF-8, without copying it."""
     buffers = [None, pa.py_buffer(offsets.astype(np.int64, copy=False)), pa.py_buffer(data)]
     return pa.Array.from_buffers(pa.large_string(), len(offsets) - 1, buffers)
@@ -44,11 +44,11 @@ def from_strings(strings: Sequence[str]) -> pa.Array:
     encoded = list(map(str.encode, strings))
     offsets = np.zeros(len(encoded) + 1, np.int64)
     np.cumsum(np.fromiter(map(len, encoded), np.int64, len(encoded)), out=offsets[1:])
-    return cut_strings(b"".join(encoded), offsets)
+    return bytes_to_strings(b"".join(encoded), offsets)
 
 
-def joined_bytes(strings: pa.Array) -> tuple[bytes, NDArray[np.int64]]:
-    """The inverse of `cut_strings`."""
+def strings_to_bytes(strings: pa.Array) -> tuple[bytes, NDArray[np.int64]]:
+    """The inverse of `bytes_to_strings`."""
     _, offset_buffer, data = strings.buffers()
     offsets = np.frombuffer(offset_buffer, np.int64)[strings.offset :][: len(strings) + 1]
     return bytes(memoryview(data or b"")[offsets[0] : offsets[-1]]), offsets - offsets[0]

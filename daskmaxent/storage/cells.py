@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskmaxent.arrays import Longs
-from daskmaxent.storage.buffers import EMPTY, from_numpy, from_strings, matching
+from daskmaxent.storage.buffers import EMPTY, from_numpy, from_strings, regex_mask
 
 _QUOTE, _NULL = from_strings(['"', "null"])
 _ESCAPES = {"\\": "\\\\", '"': '\\"', "\n": "\\n", "\t": "\\t", "\r": "\\r"}
@@ -18,20 +18,20 @@ _OTHER_CONTROLS = r"[\x00-\x08\x0b\x0c\x0e-\x1f]"
 _JSON = {b"daskmaxent": b"json"}
 
 
-class Kept(NamedTuple):
+class RawColumn(NamedTuple):
     values: pa.Array
     is_json: bool = False
     """Then each is the text of a JSON value, since they need not have one type."""
 
     @classmethod
-    def of(cls, values: pa.Array | pa.ChunkedArray | list[Any]) -> "Kept":
-        return cls.of_values(values) if isinstance(values, list) else cls(whole(values))
+    def of(cls, values: pa.Array | pa.ChunkedArray | list[Any]) -> "RawColumn":
+        return cls.of_values(values) if isinstance(values, list) else cls(plain_array(values))
 
     @classmethod
-    def of_values(cls, values: Sequence[Any]) -> "Kept":
+    def of_values(cls, values: Sequence[Any]) -> "RawColumn":
         return cls(from_strings(list(map(_dumped, values))), is_json=True)
 
-    def at(self, rows: Longs) -> "Kept":
+    def take(self, rows: Longs) -> "RawColumn":
         """Of ascending rows."""
         if len(rows) == len(self.values):
             return self
@@ -41,22 +41,25 @@ class Kept(NamedTuple):
         return pa.field(name, self.values.type, metadata=_JSON if self.is_json else None)
 
 
-def kept_columns(table: pa.Table) -> dict[str, Kept]:
+def raw_columns(table: pa.Table) -> dict[str, RawColumn]:
     pairs = zip(table.schema, table.columns, strict=True)
-    return {field.name: Kept(whole(column), field.metadata == _JSON) for field, column in pairs}
+    return {
+        field.name: RawColumn(plain_array(column), field.metadata == _JSON)
+        for field, column in pairs
+    }
 
 
-def table_of(columns: dict[str, Kept]) -> pa.Table:
+def raw_table(columns: dict[str, RawColumn]) -> pa.Table:
     schema = pa.schema([column.field(name) for name, column in columns.items()])
     return pa.Table.from_arrays([column.values for column in columns.values()], schema=schema)
 
 
-def whole(values: pa.Array | pa.ChunkedArray) -> pa.Array:
+def plain_array(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     """In one piece, and of a type that Arrow's functions take."""
     if isinstance(values, pa.ChunkedArray):
         values = pa.concat_arrays(values.chunks or [pa.nulls(0, values.type)])
     if pa.types.is_dictionary(values.type):
-        return whole(values.dictionary).take(values.indices)
+        return plain_array(values.dictionary).take(values.indices)
     if pa.types.is_run_end_encoded(values.type):
         return pc.run_end_decode(values)
     wide = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
@@ -94,7 +97,7 @@ def as_json(values: pa.Array) -> pa.Array:
         text = pc.if_else(pc.is_finite(values), values.cast(pa.large_string()), _NULL)
     elif pa.types.is_integer(kind) or pa.types.is_boolean(kind) or pa.types.is_decimal(kind):
         text = values.cast(pa.large_string())
-    elif _is_text(values) and not matching(values.drop_null(), _OTHER_CONTROLS).any():
+    elif _is_text(values) and not regex_mask(values.drop_null(), _OTHER_CONTROLS).any():
         text = values.cast(pa.large_string())
         for character, escape in _ESCAPES.items():
             text = pc.replace_substring(text, character, escape)
@@ -102,22 +105,22 @@ def as_json(values: pa.Array) -> pa.Array:
     elif pa.types.is_timestamp(kind):  # Python's have no nanoseconds.
         return as_json(pc.replace_substring(values.cast(pa.large_string()), " ", "T"))
     else:
-        text = Kept.of_values(values.to_pylist()).values
+        text = RawColumn.of_values(values.to_pylist()).values
     return pc.coalesce(text, _NULL)
 
 
-def json_of(column: Kept) -> pa.Array:
+def json_of(column: RawColumn) -> pa.Array:
     return column.values if column.is_json else as_json(column.values)
 
 
-def as_cells(column: Kept, delimiter: str) -> pa.Array:
+def as_cells(column: RawColumn, delimiter: str) -> pa.Array:
     """For TSV or CSV: text as it is, null as nothing, all else as JSON; quoted where need be."""
     values = column.values
     if not column.is_json and _is_text(values):
         text = pc.coalesce(values.cast(pa.large_string()), EMPTY)
     else:
         text = pc.if_else(pc.equal(text := json_of(column), _NULL), EMPTY, text)
-        if matching(text, '^"').any():
+        if regex_mask(text, '^"').any():
             strings = (json.loads(v) if v[:1] == '"' else v for v in text.to_pylist())
             text = from_strings([v.encode(errors="backslashreplace").decode() for v in strings])
     quoted = pc.binary_join_element_wise(
@@ -126,7 +129,7 @@ def as_cells(column: Kept, delimiter: str) -> pa.Array:
     return pc.if_else(pc.match_substring_regex(text, f'["\r\n{delimiter}]'), quoted, text)
 
 
-def typed(column: Kept, kind: pa.DataType | None = None) -> pa.Array:
+def typed(column: RawColumn, kind: pa.DataType | None = None) -> pa.Array:
     """Raises what `pa.array` raises, if the values have no one type."""
     if not column.is_json:
         return column.values if kind is None else column.values.cast(kind)

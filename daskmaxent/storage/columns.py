@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from daskmaxent.arrays import Flags, Longs
+from daskmaxent.arrays import Bools, Longs
 from daskmaxent.storage.buffers import from_numpy, to_numpy
 
 Columns = dict[str, Any]
@@ -63,7 +63,7 @@ def from_parquet(data: bytes) -> Columns:
     return from_table(pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False))
 
 
-def taken(rows: Columns, chosen: Flags | Longs | slice) -> Columns:
+def take_rows(rows: Columns, chosen: Bools | Longs | slice) -> Columns:
     return {name: column[chosen] for name, column in rows.items()}
 
 

@@ -18,7 +18,7 @@ from urllib.parse import unquote
 
 from daskmaxent.errors import InputError
 from daskmaxent.storage import windows
-from daskmaxent.storage.uploads import Upload, part_bytes
+from daskmaxent.storage.uploads import Upload, upload_part_bytes
 
 PathLike = str | os.PathLike[str]
 STANDARD_STREAM = "-"
@@ -61,7 +61,7 @@ def _windows_path(url_path: str) -> str:
     return url_path if url_path.startswith(("/", "\\", ".")) else f"//{url_path}"
 
 
-def locate(path: PathLike) -> str:
+def absolute_path(path: PathLike) -> str:
     """A spelling of the path that means the same in a worker with another working directory."""
     text = without_file_scheme(os.fspath(path))
     return text.rstrip("/") if is_url(text) else os.path.abspath(os.path.expanduser(text))
@@ -157,7 +157,7 @@ def is_file(path: str) -> bool:
     return _remote_kind(path) == "file" if is_url(path) else os.path.isfile(path)
 
 
-def names_in(folder: str) -> list[str]:
+def list_folder(folder: str) -> list[str]:
     """The names in a folder; none if there is no such folder."""
     with suppress(FileNotFoundError, NotADirectoryError):
         if not is_url(folder):
@@ -218,7 +218,7 @@ def make_folder(folder: str) -> None:
         os.makedirs(folder, exist_ok=True)
 
 
-def check_room(path: str, needed_bytes: float, what: str, advice: str) -> None:
+def check_disk_space(path: str, needed_bytes: float, what: str, advice: str) -> None:
     """Refuse to begin what cannot fit on a local disk. The path need not exist yet."""
     if is_url(path):
         return
@@ -233,7 +233,7 @@ def check_room(path: str, needed_bytes: float, what: str, advice: str) -> None:
 
 
 @contextmanager
-def writing(
+def atomic_writer(
     path: PathLike, durable: bool = False, expected_bytes: float = 0
 ) -> Iterator[IO[bytes]]:
     """A file that takes the path's place once it is complete. Its folder must exist."""
@@ -241,7 +241,7 @@ def writing(
     if is_url(path):
         system, key = open_store(path)
         with naming(path):
-            upload = system.open(key, "wb", part_bytes(expected_bytes), autocommit=False)
+            upload = system.open(key, "wb", upload_part_bytes(expected_bytes), autocommit=False)
         try:
             yield cast(IO[bytes], Upload(upload))
             with naming(path):
@@ -313,7 +313,7 @@ def write(path: str, *parts: Any, durable: bool = False) -> None:
     if is_url(path):  # One request, where an upload in parts takes three.
         _ask(path, "pipe_file", b"".join(parts))
         return
-    with writing(path, durable) as file:
+    with atomic_writer(path, durable) as file:
         for part in parts:
             file.write(memoryview(part))
 

@@ -23,7 +23,7 @@ _CLUTTER = re.compile(
 )
 
 
-class Found(NamedTuple):
+class InputFile(NamedTuple):
     path: str
     size: int | None
     """None for what only this process can read, and only once: a pipe, a download."""
@@ -31,7 +31,7 @@ class Found(NamedTuple):
     """With the size, it tells a local file from another machine's file of the same name."""
 
     @classmethod
-    def local(cls, path: str) -> "Found":
+    def local(cls, path: str) -> "InputFile":
         status = os.stat(path)
         is_ours = path.startswith(("/dev/std", "/dev/fd/", "/proc/"))
         is_regular = stat.S_ISREG(status.st_mode) and not is_ours
@@ -69,14 +69,14 @@ def _looks_like_path(text: str) -> bool:
     return "/" in text and text.lower().endswith(_CORPUS_SUFFIXES)
 
 
-def find_files(paths: Iterable[str | os.PathLike]) -> list[Found]:
+def find_files(paths: Iterable[str | os.PathLike]) -> list[InputFile]:
     """Every file named, in the order given; within a folder or a glob, sorted by name."""
-    named: list[Found] = []
+    named: list[InputFile] = []
     for path in map(files.without_file_scheme, map(os.fsdecode, paths)):
         if path == files.STANDARD_STREAM:
-            found = [Found(path, None)]
+            found = [InputFile(path, None)]
         else:
-            with reporting_failures(path):
+            with explain_read_errors(path):
                 found = _find_remote(path) if files.is_url(path) else _find_local(path)
         if not found:
             raise InputError(f"{path}: the folder holds no files. Name the corpus's files.")
@@ -94,7 +94,7 @@ def _not_found(path: str) -> InputError:
     return InputError(f"{path}: {cause}. Check the name.")
 
 
-def _find_local(path: str) -> list[Found]:
+def _find_local(path: str) -> list[InputFile]:
     expanded = path if os.path.exists(path) else os.path.expanduser(path)
     if os.path.exists(expanded):
         return list(_walk(expanded, frozenset()))
@@ -105,9 +105,9 @@ def _find_local(path: str) -> list[Found]:
     return list(dict.fromkeys(file for match in matches for file in _walk(match, frozenset())))
 
 
-def _walk(path: str, parents: frozenset[str]) -> Iterator[Found]:
+def _walk(path: str, parents: frozenset[str]) -> Iterator[InputFile]:
     if not os.path.isdir(path):
-        yield Found.local(path)  # a broken link fails now, not hours into the reading
+        yield InputFile.local(path)  # a broken link fails now, not hours into the reading
     elif (real := os.path.realpath(path)) not in parents:
         names = sorted(name for name in os.listdir(path) if not _CLUTTER.fullmatch(name))
         _refuse_stored_data(path, names)
@@ -123,13 +123,13 @@ def _refuse_stored_data(folder: str, names: Sequence[str]) -> None:
         )
 
 
-def _find_remote(url: str) -> list[Found]:
+def _find_remote(url: str) -> list[InputFile]:
     """A name that exists is no pattern, whatever its characters."""
     system, path = files.open_store(url)
     failure = None
     try:
         if files.is_file(url):
-            return [Found(url, None if files.is_web(url) else system.size(path))]
+            return [InputFile(url, None if files.is_web(url) else system.size(path))]
     except OSError as error:  # A store may refuse the name of a folder or a pattern, yet list it.
         if files.is_web(url) and not _GLOB.search(path.partition("?")[0]):
             raise
@@ -151,11 +151,11 @@ def _find_remote(url: str) -> list[Found]:
         }
     if not sizes:
         raise failure or _not_found(url)
-    return [Found(system.unstrip_protocol(file), size) for file, size in sizes.items()]
+    return [InputFile(system.unstrip_protocol(file), size) for file, size in sizes.items()]
 
 
 @contextmanager
-def reporting_failures(path: str) -> Iterator[None]:
+def explain_read_errors(path: str) -> Iterator[None]:
     """Turn a failure of the file system into a message that names the file."""
     try:
         yield

@@ -20,16 +20,18 @@ from typing import IO, Any, NamedTuple, Self
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, from_parquet, write_parquet
-from daskmaxent.storage.image import Image
-from daskmaxent.storage.spool import naming_scratch
+from daskmaxent.storage.image import TempBuffer
+from daskmaxent.storage.spool import explain_full_disk
 
 Json = dict[str, Any]
-Stored = tuple[dict[str, Columns], Json]
+FolderContent = tuple[dict[str, Columns], Json]
 """Tables for a folder, and entries for its manifest."""
-Remove = Callable[[str], object]
+RemoveFn = Callable[[str], object]
 MANIFEST = "manifest.json"
-SHARE_IT = "Put it on a file system that every worker mounts at the same path, or on s3://."
-WORK_INSIDE = "daskmaxent.work"
+SHARED_PATH_ADVICE = (
+    "Put it on a file system that every worker mounts at the same path, or on s3://."
+)
+INNER_WORK_DIR = "daskmaxent.work"
 """The work folder of an output that has no room beside it."""
 _OURS = re.compile(r"data-[0-9a-f]{16}|manifest\.json\.[0-9a-f]{8}\.unfinished")
 
@@ -45,7 +47,7 @@ class FolderType(NamedTuple):
         return f"daskmaxent {self.name}"
 
 
-class Receipt(NamedTuple):
+class FileInfo(NamedTuple):
     """Proof that a table was written."""
 
     name: str
@@ -62,7 +64,7 @@ def has_manifest(path: str) -> bool:
     return files.is_file(files.join(path, MANIFEST))
 
 
-def kind_of(path: str) -> str | None:
+def read_folder_type(path: str) -> str | None:
     """The kind that a folder's manifest claims, if it has one of ours."""
     try:
         tag = json.loads(files.read(files.join(path, MANIFEST)))["kind"]
@@ -74,7 +76,7 @@ def kind_of(path: str) -> str | None:
 def is_stored_file(path: str) -> bool:
     """Whether the path is the manifest or a table of a stored folder."""
     inside = re.fullmatch(r"(.*)[/\\](manifest\.json|data-[0-9a-f]{16}[/\\].*)", path)
-    return inside is not None and kind_of(inside[1]) is not None
+    return inside is not None and read_folder_type(inside[1]) is not None
 
 
 @dataclass(frozen=True)
@@ -83,12 +85,12 @@ class Folder:
     kind: FolderType
     version: int
     data: str
-    receipts: dict[str, Receipt]
+    file_infos: dict[str, FileInfo]
     description: Json
 
     @classmethod
     def open(cls, path: files.PathLike, kind: FolderType) -> Self:
-        path = files.locate(path)
+        path = files.absolute_path(path)
         if not has_manifest(path):
             cause = (
                 f"it has no {MANIFEST}" if files.exists(path) else "there is no such folder or file"
@@ -109,14 +111,18 @@ class Folder:
             )
         if manifest.get("crc32") != _checksum(manifest):
             raise _damaged(path, kind, f"{MANIFEST} does not match its checksum")
-        receipts = {name: Receipt(name, **each) for name, each in manifest["tables"].items()}
+        receipts = {name: FileInfo(name, **each) for name, each in manifest["tables"].items()}
         return cls(path, kind, version, manifest["data"], receipts, manifest["description"])
 
     def read(self, name: str) -> Columns:
         return from_parquet(self.verified_bytes(name))
 
     def verified_bytes(self, name: str) -> bytes:
-        receipt, data, file = self.receipts[name], self._bytes(name), f"{self.data}/{name}.parquet"
+        receipt, data, file = (
+            self.file_infos[name],
+            self._bytes(name),
+            f"{self.data}/{name}.parquet",
+        )
         if len(data) < receipt.size:
             cause = f"{file} is truncated ({len(data)} of {receipt.size} bytes)"
             raise _damaged(self.path, self.kind, cause)
@@ -132,38 +138,38 @@ class Folder:
             if not has_manifest(self.path):
                 raise InputError(
                     f"The machine {platform.node()} cannot see the {self.kind.name} {self.path}. "
-                    f"Has it been moved or removed? {SHARE_IT}"
+                    f"Has it been moved or removed? {SHARED_PATH_ADVICE}"
                 ) from error
-            Folder.open(self.path, self.kind).check_is(self.data)
+            Folder.open(self.path, self.kind).check_not_replaced(self.data)
             raise _damaged(self.path, self.kind, f"{file} is missing") from error
 
     @property
     def size(self) -> int:
-        return sum(each.size for each in self.receipts.values())
+        return sum(each.size for each in self.file_infos.values())
 
-    def held(self) -> "HeldFolder":
+    def snapshot(self) -> "FolderSnapshot":
         """A copy that outlasts the folder."""
-        image, starts = Image(self.size, f"a copy of {self.path}"), {}
-        with naming_scratch():
-            for name in self.receipts:
+        image, starts = TempBuffer(self.size, f"a copy of {self.path}"), {}
+        with explain_full_disk():
+            for name in self.file_infos:
                 starts[name] = image.file.tell()
                 image.file.write(self.verified_bytes(name))
-            return HeldFolder(**vars(self), content=memoryview(image.data()), starts=starts)
+            return FolderSnapshot(**vars(self), content=memoryview(image.data()), starts=starts)
 
     def only(self, name: str) -> Self:
         """Enough to read one table, and small enough to send with a task."""
-        return replace(self, receipts={name: self.receipts[name]}, description={})
+        return replace(self, file_infos={name: self.file_infos[name]}, description={})
 
     def draft(self) -> "Draft":
         """For adding to its data."""
         return Draft(self.path, self.kind, self.data, durable=True)
 
-    def check_is(self, data: str) -> None:
+    def check_not_replaced(self, data: str) -> None:
         """Refuse to stand in for the content that was here when `data` was its data folder."""
         if data != self.data:
-            raise self.replaced()
+            raise self.replaced_error()
 
-    def replaced(self) -> InputError:
+    def replaced_error(self) -> InputError:
         return InputError(
             f"The {self.kind.name} {self.path} was replaced after it was opened. Load it "
             "again; to keep both, give the new one another path."
@@ -171,14 +177,14 @@ class Folder:
 
 
 @dataclass(frozen=True)
-class HeldFolder(Folder):
+class FolderSnapshot(Folder):
     """Its tables lie in one buffer."""
 
     content: memoryview
     starts: dict[str, int]
 
     def _bytes(self, name: str) -> bytes:
-        return bytes(self.content[self.starts[name] :][: self.receipts[name].size])
+        return bytes(self.content[self.starts[name] :][: self.file_infos[name].size])
 
 
 def _damaged(path: str, kind: FolderType, cause: str) -> InputError:
@@ -214,30 +220,33 @@ class Draft:
         files.make_folder(files.join(path, draft.data))
         return draft
 
-    def unpublished(self, receipts: list[Receipt]) -> Folder:
+    def unpublished(self, receipts: list[FileInfo]) -> Folder:
         """For reading the tables written so far."""
         by_name = {each.name: each for each in receipts}
         return Folder(self.path, self.kind, self.kind.version, self.data, by_name, {})
 
-    def abandon(self, remove: Remove = files.remove) -> None:
+    def abandon(self, remove: RemoveFn = files.remove) -> None:
         """Remove it, unless it is published."""
         if not _is_published(self):
             remove(files.join(self.path, self.data))
 
-    def write_all(self, tables: Mapping[str, Columns]) -> list[Receipt]:
+    def write_all(self, tables: Mapping[str, Columns]) -> list[FileInfo]:
         return [self.write(name, table) for name, table in tables.items()]
 
-    def write(self, name: str, columns: Mapping[str, Any]) -> Receipt:
+    def write(self, name: str, columns: Mapping[str, Any]) -> FileInfo:
         path = files.join(self.path, self.data, f"{name}.parquet")
-        with files.writing(path) as file:
+        with files.atomic_writer(path) as file:
             checked = _Checksummed(file)
             write_parquet(columns, checked)
         if self.durable:  # The task goes on meanwhile, and `publish` has little to wait for.
             files.start_sync(path)
-        return Receipt(name, checked.size, checked.crc32)
+        return FileInfo(name, checked.size, checked.crc32)
 
     def publish(
-        self, receipts: list[Receipt], description: Mapping[str, Any], remove: Remove = files.remove
+        self,
+        receipts: list[FileInfo],
+        description: Mapping[str, Any],
+        remove: RemoveFn = files.remove,
     ) -> None:
         """Make the draft the folder's content, then drop what it replaces."""
         manifest = {
@@ -257,36 +266,36 @@ class Draft:
             files.sync(data, listed)
         files.write(files.join(self.path, MANIFEST), text.encode(), durable=self.durable)
         _remove_ours(self.path, self.data, remove)
-        for name in files.names_in(data):
+        for name in files.list_folder(data):
             if name not in listed:  # Replaced, or left by a worker that died while writing.
                 files.remove(files.join(data, name))
 
 
-def _remove_ours(path: str, keep: str | None = None, remove: Remove = files.remove) -> None:
-    for name in files.names_in(path):
+def _remove_ours(path: str, keep: str | None = None, remove: RemoveFn = files.remove) -> None:
+    for name in files.list_folder(path):
         if name != keep and _OURS.fullmatch(name):
             remove(files.join(path, name))
 
 
 def _foreign(names: list[str]) -> list[str]:
-    return [name for name in names if name != WORK_INSIDE and not _OURS.fullmatch(name)]
+    return [name for name in names if name != INNER_WORK_DIR and not _OURS.fullmatch(name)]
 
 
 def _only_manifest_is_damaged(path: str) -> bool:
     """Whether an unreadable manifest stands beside our data, and nothing else does."""
-    names = files.names_in(path)
-    return _foreign(names) == [MANIFEST] and len(names) > 1 and kind_of(path) is None
+    names = files.list_folder(path)
+    return _foreign(names) == [MANIFEST] and len(names) > 1 and read_folder_type(path) is None
 
 
 def check_replaceable(path: str, kind: FolderType) -> None:
     """Refuse an output path that holds anything but an earlier output of this kind."""
     if files.is_file(path):
         raise InputError(f"{path} is a file, and a {kind.name} is a folder. Choose another path.")
-    found = kind_of(path)
+    found = read_folder_type(path)
     if found is not None and found != kind.name:
         raise InputError(f"{path} holds a {found}, not a {kind.name}. Choose another path.")
     if found is None:
-        foreign = _foreign(files.names_in(path))
+        foreign = _foreign(files.list_folder(path))
         if foreign and not _only_manifest_is_damaged(path):
             raise InputError(
                 f"{path} is not a {kind.name} and is not empty (it holds {foreign[0]}). "
@@ -295,7 +304,7 @@ def check_replaceable(path: str, kind: FolderType) -> None:
 
 
 @contextmanager
-def drafting(path: str, kind: FolderType, durable: bool = True) -> Iterator[Draft]:
+def open_draft(path: str, kind: FolderType, durable: bool = True) -> Iterator[Draft]:
     """A draft that leaves no trace unless it is published."""
     check_replaceable(path, kind)
     existed = files.exists(path)
@@ -319,9 +328,9 @@ def _is_published(draft: Draft) -> bool:
         return True
 
 
-def discard(path: str, kind: FolderType) -> None:
+def remove_stored_folder(path: str, kind: FolderType) -> None:
     """Remove a stored folder of this kind, and nothing else that is in its place."""
-    found = kind_of(path)
+    found = read_folder_type(path)
     if found not in (None, kind.name):
         return
     if found or _only_manifest_is_damaged(path):

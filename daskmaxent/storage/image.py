@@ -13,7 +13,7 @@ from daskmaxent.storage import files
 _IN_MEMORY_BYTES = 32 << 20
 
 
-def mapped(file: IO[bytes]) -> mmap.mmap:
+def map_file(file: IO[bytes]) -> mmap.mmap:
     """It outlasts the open file. Processes that map one file share its pages."""
     return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
@@ -22,7 +22,7 @@ def _identity(status: os.stat_result) -> tuple[int, ...]:
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
 
 
-class Link(NamedTuple):
+class TempBufferLink(NamedTuple):
     """By this, another process of the same user on the same Linux machine maps an image."""
 
     path: str
@@ -32,18 +32,18 @@ class Link(NamedTuple):
         with suppress(OSError):
             if _identity(os.stat(self.path)) == self.identity:
                 with open(self.path, "rb") as file:
-                    return mapped(file)
+                    return map_file(file)
         return None
 
 
-class Image:
+class TempBuffer:
     def __init__(self, least_bytes: float = 0, what: str = "") -> None:
         if least_bytes > _IN_MEMORY_BYTES:
-            files.check_room(
+            files.check_disk_space(
                 tempfile.gettempdir(), least_bytes, what, "Set TMPDIR to a larger disk"
             )
         self.file: Any = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
-        self.link: Link | None = None
+        self.link: TempBufferLink | None = None
         """Good for as long as this object lives."""
         weakref.finalize(self, _close, self.file)
 
@@ -55,8 +55,8 @@ class Image:
                 return self.file.read()
         self.file.flush()
         number = self.file.fileno()
-        self.link = Link(f"/proc/{os.getpid()}/fd/{number}", _identity(os.fstat(number)))
-        return mapped(self.file)
+        self.link = TempBufferLink(f"/proc/{os.getpid()}/fd/{number}", _identity(os.fstat(number)))
+        return map_file(self.file)
 
 
 def _close(file: IO[bytes]) -> None:

@@ -37,7 +37,7 @@ _CODECS = {
 _CODECS[".zstd"] = _CODECS[".zst"]
 
 
-def codec_of(path: str) -> Codec | None:
+def output_codec(path: str) -> Codec | None:
     return _CODECS.get(os.path.splitext(path.lower())[1])
 
 
@@ -75,9 +75,9 @@ class _Members:
             self._file.write(self._running.popleft().result())
 
 
-def check_replaces_none(output: str, inputs: Iterable[str | None]) -> None:
-    if output != files.STANDARD_STREAM and files.is_file(target := files.locate(output)):
-        places = (os.path.realpath(files.locate(path)) for path in filter(None, inputs))
+def check_not_an_input(output: str, inputs: Iterable[str | None]) -> None:
+    if output != files.STANDARD_STREAM and files.is_file(target := files.absolute_path(output)):
+        places = (os.path.realpath(files.absolute_path(path)) for path in filter(None, inputs))
         if os.path.realpath(target) in places:
             raise InputError(f"{output}: the output would replace an input. Give -o another name.")
 
@@ -92,11 +92,11 @@ def open_output(
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
         return
-    path = files.locate(path)
+    path = files.absolute_path(path)
     if is_stored_file(path):
         raise InputError(f"{path} belongs to a stored model or corpus. Choose another name.")
-    with files.writing(path, expected_bytes=expected_bytes) as file:
-        if (codec := codec_of(path)) is None:
+    with files.atomic_writer(path, expected_bytes=expected_bytes) as file:
+        if (codec := output_codec(path)) is None:
             yield file
             return
         with ThreadPoolExecutor(threads, thread_name_prefix="daskmaxent-compress") as executor:

@@ -12,7 +12,7 @@ from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, from_table, to_table
 
 
-class Piece(NamedTuple):
+class ShufflePiece(NamedTuple):
     path: str
     start: int
     size: int
@@ -24,22 +24,22 @@ class Piece(NamedTuple):
         return from_table(pa.ipc.open_stream(data).read_all())
 
 
-class PieceFile(NamedTuple):
+class ShuffleFile(NamedTuple):
     path: str
     offsets: Longs
 
     @classmethod
-    def write(cls, path: str, tables: Iterable[Columns]) -> "PieceFile":
+    def write(cls, path: str, tables: Iterable[Columns]) -> "ShuffleFile":
         offsets = [0]
-        with files.writing(path) as file:
+        with files.atomic_writer(path) as file:
             for buffer in map(_serialized, map(to_table, tables)):
                 file.write(memoryview(buffer))
                 offsets.append(offsets[-1] + buffer.size)
         return cls(path, np.array(offsets, np.int64))
 
-    def piece(self, number: int) -> Piece:
+    def piece(self, number: int) -> ShufflePiece:
         start, end = self.offsets[number : number + 2].tolist()
-        return Piece(self.path, start, end - start)
+        return ShufflePiece(self.path, start, end - start)
 
 
 def _serialized(table: pa.Table) -> pa.Buffer:

@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from daskmaxent.storage.buffers import EMPTY, from_strings, joined_bytes
-from daskmaxent.storage.cells import Kept, as_cells, json_of, kept_columns, table_of, typed
+from daskmaxent.storage.buffers import EMPTY, from_strings, strings_to_bytes
+from daskmaxent.storage.cells import RawColumn, as_cells, json_of, raw_columns, raw_table, typed
 from daskmaxent.storage.finding import format_suffix
-from daskmaxent.storage.lines import ended
+from daskmaxent.storage.lines import with_newlines
 from daskmaxent.storage.spool import Spool
 
 _DELIMITERS = {".tsv": "\t", ".tab": "\t", ".csv": ","}
@@ -24,15 +24,17 @@ _NO_ONE_TYPE = (pa.ArrowException, ValueError, OverflowError, TypeError)
 
 def _json_lines(table: pa.Table) -> bytes:
     pieces = []
-    for place, (name, column) in enumerate(kept_columns(table).items()):
+    for place, (name, column) in enumerate(raw_columns(table).items()):
         key = ("," if place else "{") + json.dumps(name, ensure_ascii=False) + ":"
         pieces += [*from_strings([key]), json_of(column)]
-    return joined_bytes(pc.binary_join_element_wise(*pieces, *from_strings(["}\n"]), EMPTY))[0]
+    return strings_to_bytes(pc.binary_join_element_wise(*pieces, *from_strings(["}\n"]), EMPTY))[0]
 
 
 def _delimited(delimiter: str, table: pa.Table) -> bytes:
-    cells = (as_cells(column, delimiter) for column in kept_columns(table).values())
-    return joined_bytes(ended(pc.binary_join_element_wise(*cells, *from_strings([delimiter]))))[0]
+    cells = (as_cells(column, delimiter) for column in raw_columns(table).values())
+    return strings_to_bytes(
+        with_newlines(pc.binary_join_element_wise(*cells, *from_strings([delimiter])))
+    )[0]
 
 
 def _as_it_is(table: pa.Table) -> pa.Table:
@@ -61,8 +63,8 @@ class RowFormat(NamedTuple):
             _write_parquet(file, empty, encoded, scratch)
             return
         if self.suffix in _DELIMITERS:
-            names = {name: Kept(from_strings([name])) for name in empty.column_names}
-            file.write(self.encode(table_of(names)))
+            names = {name: RawColumn(from_strings([name])) for name in empty.column_names}
+            file.write(self.encode(raw_table(names)))
         for lines in encoded:
             file.write(lines)
             file.flush()
@@ -75,7 +77,7 @@ class _Types:
         self._types: dict[str, Any] = {field.name: field.type for field in empty.schema}
 
     def add(self, table: pa.Table) -> None:
-        for name, column in kept_columns(table).items():
+        for name, column in raw_columns(table).items():
             before, self._types[name] = self._types[name], None
             with suppress(*_NO_ONE_TYPE):
                 if before is not None:
@@ -84,7 +86,7 @@ class _Types:
 
     def check(self, table: pa.Table) -> None:
         """After all are added: a whole number may be too long for a column that has fractions."""
-        for name, column in kept_columns(table).items():
+        for name, column in raw_columns(table).items():
             try:
                 if (kind := self._types[name]) is not None and kind != column.values.type:
                     pq.write_table(
@@ -94,9 +96,9 @@ class _Types:
                 self._types[name] = None
 
     def conformed(self, table: pa.Table) -> pa.Table:
-        pairs = zip(self._types.items(), kept_columns(table).values(), strict=True)
+        pairs = zip(self._types.items(), raw_columns(table).values(), strict=True)
         columns = {n: json_of(each) if t is None else typed(each, t) for (n, t), each in pairs}
-        return table_of({name: Kept(values) for name, values in columns.items()})
+        return raw_table({name: RawColumn(values) for name, values in columns.items()})
 
 
 def _of_one_schema(empty: pa.Table, tables: Callable[[], Iterable[pa.Table]]) -> Iterator[pa.Table]:
@@ -108,7 +110,7 @@ def _of_one_schema(empty: pa.Table, tables: Callable[[], Iterable[pa.Table]]) ->
     yield from map(types.conformed, tables())
 
 
-def one_table(empty: pa.Table, tables: list[pa.Table]) -> pa.Table:
+def unify_tables(empty: pa.Table, tables: list[pa.Table]) -> pa.Table:
     return pa.concat_tables(_of_one_schema(empty, lambda: tables))
 
 

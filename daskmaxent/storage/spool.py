@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 @contextmanager
-def naming_scratch(folder: str | None = None) -> Iterator[None]:
+def explain_full_disk(folder: str | None = None) -> Iterator[None]:
     """A file without a name cannot say which disk is full. The default folder is TMPDIR."""
     try:
         yield
@@ -35,12 +35,12 @@ def naming_scratch(folder: str | None = None) -> Iterator[None]:
 class Spool:
     def __init__(self, folder: str) -> None:
         self._folder, self._lock = folder, threading.Lock()
-        with naming_scratch(folder):
+        with explain_full_disk(folder):
             self._file = tempfile.TemporaryFile(dir=folder, prefix="daskmaxent-")  # noqa: SIM115
 
     def append(self, pieces: Sequence[Any]) -> Longs:
         """Where each of the arrays begins, and where the last ends."""
-        with self._lock, naming_scratch(self._folder):
+        with self._lock, explain_full_disk(self._folder):
             start = self._file.seek(0, os.SEEK_END)
             self._file.writelines(pieces)
             self._file.flush()
@@ -63,7 +63,7 @@ class Spool:
             self._file.close()
 
 
-def held_back(items: Iterator[T], is_ready: Callable[[], bool]) -> Iterator[T]:
+def spool_until(items: Iterator[T], is_ready: Callable[[], bool]) -> Iterator[T]:
     """The items, which wait in TMPDIR until `is_ready` holds or the last has been drawn."""
     spans: list[Longs] = []
     with ExitStack() as stack:

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
-from daskmaxent.storage.finding import COMPRESSION_SUFFIXES, display_name, reporting_failures
+from daskmaxent.storage.finding import COMPRESSION_SUFFIXES, display_name, explain_read_errors
 
 HEAD_BYTES = 4096
 _MAX_LAYERS = 3
@@ -125,7 +125,7 @@ class _LineRange:
 @contextmanager
 def open_range(path: str, name: str, start: int, stop: int) -> Iterator[Stream]:
     """Whole lines of a file that is not compressed. Adjacent ranges give each line once."""
-    with reporting_failures(path), files.reading(path) as file:
+    with explain_read_errors(path), files.reading(path) as file:
         yield Stream(_LineRange(file, start, stop), name)
 
 
@@ -133,7 +133,7 @@ def open_range(path: str, name: str, start: int, stop: int) -> Iterator[Stream]:
 def open_stream(path: files.PathLike, name: str | None = None) -> Iterator[Stream]:
     path = files.without_file_scheme(os.fspath(path))
     path = path if os.path.exists(path) else os.path.expanduser(path)
-    with reporting_failures(path), ExitStack() as stack:
+    with explain_read_errors(path), ExitStack() as stack:
         stream = Stream(stack.enter_context(files.reading(path)), display_name(name or path))
         if not stream.head and path.lower().endswith(COMPRESSION_SUFFIXES):
             raise InputError(

@@ -9,8 +9,8 @@ import numpy as np
 
 from daskmaxent.arrays import Longs
 from daskmaxent.errors import InputError
-from daskmaxent.faults import Faults, Place
-from daskmaxent.long_lines import SAMPLE_BYTES, LongLines, LongText
+from daskmaxent.faults import BadRecords, Location
+from daskmaxent.long_lines import SAMPLE_BYTES, LongLines, LongTextStats
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.streams import Stream, open_stream
 
@@ -38,7 +38,7 @@ codecs.register_error(_AS_NUL, lambda error: ("\0", error.end))  # type: ignore[
 codecs.register_error(_AS_ESCAPE, _escape)
 
 
-class Lines(NamedTuple):
+class LineChunk(NamedTuple):
     """Valid UTF-8 in which every line, the last too, ends in a line feed."""
 
     text: bytes
@@ -73,7 +73,7 @@ class _UnfinishedLine:
         if piece:
             self.size += len(piece)
             self._pieces.append(piece)
-        if self.size > self._long_lines.most_bytes:
+        if self.size > self._long_lines.max_bytes:
             self._pieces = [piece[:SAMPLE_BYTES] for piece in self._pieces]
 
     def remove_suffix(self, suffix: bytes) -> None:
@@ -85,10 +85,10 @@ class _UnfinishedLine:
         """`lines` are its end, and the whole lines after it."""
         pieces, size = self._pieces, self.size
         self._pieces, self.size = [], 0
-        if size <= self._long_lines.most_bytes:
+        if size <= self._long_lines.max_bytes:
             return b"".join([*pieces, lines])
         end = lines.index(b"\n")
-        self._long_lines.left_out.append(LongText.sampled(size + end, b" ".join(pieces)))
+        self._long_lines.left_out.append(LongTextStats.sampled(size + end, b" ".join(pieces)))
         return lines[end:]
 
 
@@ -96,19 +96,19 @@ def read_lines(
     stream: Stream,
     encoding: str | None,
     verbatim: bool = False,
-    faults: Faults | None = None,
+    faults: BadRecords | None = None,
     from_line: int | None = None,
     longest: int | None = None,
     escapes: bool = False,
-) -> Iterator[Lines]:
+) -> Iterator[LineChunk]:
     """If bad records are to be skipped, a byte that is not valid becomes a NUL, and NULs pass: a
     record may span lines, so only its reader can leave it out.
 
     With `from_line`, the stream is the middle of a UTF-8 file. `longest` lowers the limit on lines.
     With `escapes`, a byte that is not valid UTF-8 is kept as an `ESCAPED_BYTE`.
     """
-    faults = faults or Faults()
-    codec = "utf-8" if from_line else codec_of(stream, encoding, faults)
+    faults = faults or BadRecords()
+    codec = "utf-8" if from_line else detect_encoding(stream, encoding, faults)
     line, longest = from_line or 1, min(longest or MAX_LINE_BYTES, MAX_LINE_BYTES)
     unfinished = _UnfinishedLine(faults.long_lines)
     errors = _AS_NUL if faults.skips else _AS_ESCAPE if escapes and codec == "utf-8" else "strict"
@@ -117,30 +117,32 @@ def read_lines(
         for chunk in _with_line_feeds(decoded):
             if b"\0" in chunk and not (faults.skips or faults.takes_any_word):
                 line += count_lines(chunk.partition(b"\0")[0])
-                raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
+                raise faults.error(Location(stream.name, "line", line), _NOT_TEXT)
             end = chunk.rfind(b"\n") + 1
             if unfinished.size + (chunk.find(b"\n") if end else len(chunk)) > longest:
-                raise InputError(f"{stream.name}, line {line}: {long_line()}")
+                raise InputError(f"{stream.name}, line {line}: {long_line_message()}")
             if end:
-                yield Lines(unfinished.finished_by(chunk[:end]), line)
+                yield LineChunk(unfinished.finished_by(chunk[:end]), line)
                 line += count_lines(chunk)
             unfinished.add(chunk[end:])
     except UnicodeError as error:
-        raise faults.error(Place(stream.name, "line", line), _undecodable(error, codec)) from error
+        raise faults.error(
+            Location(stream.name, "line", line), _undecodable(error, codec)
+        ) from error
     # DOS ended text files with Ctrl-Z.
     unfinished.remove_suffix(b"\x1a")
     if unfinished.size:
-        yield Lines(unfinished.finished_by(b"\n"), line)
+        yield LineChunk(unfinished.finished_by(b"\n"), line)
 
 
-def codec_of(stream: Stream, encoding: str | None, faults: Faults) -> str:
+def detect_encoding(stream: Stream, encoding: str | None, faults: BadRecords) -> str:
     """Refuses a file whose start shows that it is not text."""
     stream.refuse_if_binary()
     codec = _choose_codec(stream.head, encoding)
     takes_nuls = faults.skips or faults.takes_any_word or codec in _WIDE_CODECS
     if b"\0" in stream.head and not takes_nuls:
         line = 1 + count_lines(stream.head.partition(b"\0")[0])
-        raise faults.error(Place(stream.name, "line", line), _NOT_TEXT)
+        raise faults.error(Location(stream.name, "line", line), _NOT_TEXT)
     return codec
 
 
@@ -174,7 +176,7 @@ def _unmarked_wide_codec(head: bytes) -> str | None:
 
 
 def _as_utf8(
-    stream: Stream, codec: str, errors: str, verbatim: bool, faults: Faults, has_begun: bool
+    stream: Stream, codec: str, errors: str, verbatim: bool, faults: BadRecords, has_begun: bool
 ) -> Iterator[bytes]:
     """Whole characters. Before it fails it yields what precedes the fault, to place it."""
     decoder = codecs.getincrementaldecoder(codec)(errors)
@@ -207,7 +209,7 @@ def _as_utf8(
             return
 
 
-def _warn_if_utf8(data: bytes, name: str, codec: str, faults: Faults) -> None:
+def _warn_if_utf8(data: bytes, name: str, codec: str, faults: BadRecords) -> None:
     """A few cut characters do not make it another encoding."""
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(data)
     invalid = text.count("\ufffd") - data.count("\ufffd".encode())
@@ -244,7 +246,7 @@ def _undecodable(error: UnicodeError, codec: str) -> str:
     )
 
 
-def long_line() -> str:
+def long_line_message() -> str:
     return (
         f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB. "
         "Put one sentence on each line."
@@ -256,18 +258,18 @@ def read_text(
 ) -> str:
     """Up to `most` bytes, decompressed and decoded. Every line ends in a line feed."""
     with open_stream(path) as stream:
-        return text_in(stream, encoding, most, verbatim)
+        return read_stream_text(stream, encoding, most, verbatim)
 
 
-def text_in(stream: Stream, encoding: str | None, most: int | None, verbatim: bool) -> str:
+def read_stream_text(stream: Stream, encoding: str | None, most: int | None, verbatim: bool) -> str:
     text = bytearray()
     for chunk in read_lines(stream, encoding, verbatim):
         text += chunk.text
-        check_size(len(text), most or MAX_SMALL_FILE_BYTES, stream.name)
+        check_file_size(len(text), most or MAX_SMALL_FILE_BYTES, stream.name)
     return text.decode()
 
 
-def check_size(size: int, limit: int, name: str) -> None:
+def check_file_size(size: int, limit: int, name: str) -> None:
     if size > limit:
         raise InputError(
             f"{name}: it is larger than the limit of {limit >> 20:,} MiB for this kind of file. "

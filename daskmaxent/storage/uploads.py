@@ -9,7 +9,7 @@ _PLANNED_PARTS = 5_000
 _PARTS_TO_DOUBLE = 500
 
 
-def part_bytes(expected_bytes: float) -> int:
+def upload_part_bytes(expected_bytes: float) -> int:
     return max(_LEAST_PART_BYTES, int(expected_bytes / _PLANNED_PARTS) + 1)
 
 

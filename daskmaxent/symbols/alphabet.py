@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.arrays import Flags, Ints, Longs
+from daskmaxent.arrays import Bools, Ints, Longs
 from daskmaxent.errors import InputError
 from daskmaxent.storage.buffers import from_numpy, from_strings, to_numpy
 from daskmaxent.storage.columns import Columns
@@ -39,19 +39,19 @@ def symbol_array(symbols: Symbols) -> pa.Array:
     return strings.cast(pa.string())
 
 
-def numbered(lists: Sequence[pa.Array]) -> tuple[pa.Array, list[Ints]]:
+def unique_symbols(lists: Sequence[pa.Array]) -> tuple[pa.Array, list[Ints]]:
     """The distinct symbols of several lists, and each list as places among those."""
     encoded = pa.concat_arrays([each.cast(pa.large_string()) for each in lists]).dictionary_encode()
     ends = np.cumsum(list(map(len, lists)))
     return encoded.dictionary, np.split(to_numpy(encoded.indices), ends[:-1])
 
 
-def among(symbols: pa.Array, choices: Symbols) -> Flags:
+def isin(symbols: pa.Array, choices: Symbols) -> Bools:
     return to_numpy(pc.is_in(symbols, symbol_array(choices).cast(symbols.type)))
 
 
 @dataclass(frozen=True, eq=False)
-class Alphabet:
+class Vocabulary:
     symbols: pa.Array
     counts: Longs
     """In the training text."""
@@ -59,7 +59,7 @@ class Alphabet:
     """How the user writes a symbol, where that is not its normal form."""
 
     @classmethod
-    def of(cls, symbols: Symbols) -> "Alphabet":
+    def of(cls, symbols: Symbols) -> "Vocabulary":
         return cls(symbol_array(symbols), np.zeros(len(symbols), np.int64))
 
     def __len__(self) -> int:
@@ -79,12 +79,12 @@ class Alphabet:
         others = [self.spellings[each] for each in symbols.filter(is_other).to_pylist()]
         return pc.replace_with_mask(symbols, is_other, from_strings(others)) if others else symbols
 
-    def united(
-        self, other: "Alphabet", key: Callable[[str], str] | None = None
-    ) -> tuple["Alphabet", Ints]:
+    def extended(
+        self, other: "Vocabulary", key: Callable[[str], str] | None = None
+    ) -> tuple["Vocabulary", Ints]:
         """With the other's new symbols after its own; and the ids there of all the other's."""
         ours, theirs = (
-            Alphabet.of(list(map(key, each.symbols.to_pylist()))) if key else each
+            Vocabulary.of(list(map(key, each.symbols.to_pylist()))) if key else each
             for each in (self, other)
         )
         ids = ours.ids(theirs.symbols, missing=ABSENT)
@@ -95,26 +95,26 @@ class Alphabet:
         spellings = self.spellings | {each: other.spellings[each] for each in sorted(kept)}
         wide = [each.cast(pa.large_string()) for each in (self.symbols, added)]
         symbols = symbol_array(pa.concat_arrays(wide))
-        return Alphabet(symbols, np.pad(self.counts, (0, len(new))), spellings), ids
+        return Vocabulary(symbols, np.pad(self.counts, (0, len(new))), spellings), ids
 
 
 class Alphabets(NamedTuple):
     """What a history is made of, and what is predicted. Both start with the markers."""
 
-    history: Alphabet
-    outcome: Alphabet
+    history: Vocabulary
+    outcome: Vocabulary
 
     @classmethod
     def read(cls, folder: Folder) -> "Alphabets":
         """The stored formats have one vocabulary, which serves as both."""
         table, spellings = folder.read("vocabulary"), {}
-        if "spellings" in folder.receipts:  # Format version 1 has none.
+        if "spellings" in folder.file_infos:  # Format version 1 has none.
             words, written = (each.to_pylist() for each in folder.read("spellings").values())
             spellings = dict(zip(words, written, strict=True))
-        return cls(*[Alphabet(table["word"], table["count"], spellings)] * 2)
+        return cls(*[Vocabulary(table["word"], table["count"], spellings)] * 2)
 
 
-def vocabulary_tables(words: Alphabet, **more: Ints) -> dict[str, Columns]:
+def vocabulary_tables(words: Vocabulary, **more: Ints) -> dict[str, Columns]:
     spellings = {"word": list(words.spellings), "spelling": list(words.spellings.values())}
     return {
         "vocabulary": {"word": words.symbols, "count": words.counts, **more},

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import pyarrow.compute as pc
 
-from daskmaxent.arrays import Flags
-from daskmaxent.corpus.words import UNKNOWN_SPELLINGS
+from daskmaxent.arrays import Bools
+from daskmaxent.corpus.words import UNKNOWN_PATTERN
 from daskmaxent.errors import InputError, warn
-from daskmaxent.storage.buffers import matching
-from daskmaxent.symbols.alphabet import MARKERS, Alphabet, among, symbol_array
+from daskmaxent.storage.buffers import regex_mask
+from daskmaxent.symbols.alphabet import MARKERS, Vocabulary, isin, symbol_array
 from daskmaxent.symbols.vocabulary import WordList
 
 COMMON_WORDS = 100
@@ -23,7 +23,7 @@ _CAUSES = {
 
 
 def warn_if_few_known(
-    words: Alphabet, whose: str, model: str, knows: Callable[[list[str]], Flags]
+    words: Vocabulary, whose: str, model: str, knows: Callable[[list[str]], Bools]
 ) -> None:
     """Of the commonest words, to another model."""
     common = words.symbols[len(MARKERS) :][:COMMON_WORDS].to_pylist()
@@ -34,25 +34,25 @@ def warn_if_few_known(
         )
 
 
-def coverage(vocabulary: Alphabet, left_out: Alphabet, listed: WordList | None) -> float:
+def coverage(vocabulary: Vocabulary, left_out: Vocabulary, listed: WordList | None) -> float:
     """The share of the tokens that the vocabulary has, besides those written as unknown.
 
     Warns of a word list that covers few, and refuses one that covers none.
     """
     words, counts = vocabulary.symbols[len(MARKERS) :], vocabulary.counts[len(MARKERS) :]
-    lost = left_out.counts * ~matching(left_out.symbols, UNKNOWN_SPELLINGS)
+    lost = left_out.counts * ~regex_mask(left_out.symbols, UNKNOWN_PATTERN)
     tokens = int(counts.sum() + lost.sum())
     if not tokens or listed is None:
         return int(counts.sum()) / tokens if tokens else 1.0
     # The list answers for itself, whatever other limits take away or a prior adds.
     entries = symbol_array(list(listed.spellings))
-    is_listed = among(left_out.symbols, entries)
-    matched = int(counts[among(words, entries)].sum() + lost[is_listed].sum())
+    is_listed = isin(left_out.symbols, entries)
+    matched = int(counts[isin(words, entries)].sum() + lost[is_listed].sum())
     lost[is_listed] = 0
     cause = None
     for advice, odd in _CAUSES.items():
         sides = (pc.replace_substring_regex(each, odd, "") for each in (left_out.symbols, entries))
-        regained = lost[among(*map(pc.utf8_lower, sides))].sum()
+        regained = lost[isin(*map(pc.utf8_lower, sides))].sum()
         if regained > _WORTH_NAMING * tokens or (regained and not matched):
             cause = advice
             break

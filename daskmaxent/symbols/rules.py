@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from daskmaxent.corpus.words import BYTE_ORDER_MARK, NOT_WORDS, split_words
+from daskmaxent.corpus.words import BYTE_ORDER_MARK, NOT_WORDS, split_at_spaces
 
 _DOT_ABOVE = "\u0307"
 DOTLESS_I = "\N{LATIN SMALL LETTER DOTLESS I}"
 
 
 @dataclass(frozen=True)
-class WordRules:
+class Normalizer:
     """How text is cut into words, and which spellings are one word. A model keeps its own."""
 
     lowercase: bool = False
@@ -23,12 +23,12 @@ class WordRules:
     """Format version 1 lower-cased U+0130 to an i with a second dot."""
 
     @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> "WordRules":
+    def from_json(cls, stored: Mapping[str, Any]) -> "Normalizer":
         stored = {"dotted_i": stored.get("lowercase", False), **stored}
         return cls(**{each.name: stored[each.name] for each in fields(cls) if each.name in stored})
 
     def split(self, text: str) -> list[str]:
-        return split_words(text, self.verbatim)
+        return split_at_spaces(text, self.verbatim)
 
     def normalize(self, word: str) -> str:
         """The form under which a word is counted: composed accents, no byte-order mark."""
@@ -55,4 +55,4 @@ class WordRules:
         return word.lower() if self.dotted_i else word.lower().replace("i" + _DOT_ABOVE, "i")
 
 
-AS_WRITTEN = WordRules()
+DEFAULT_NORMALIZER = Normalizer()

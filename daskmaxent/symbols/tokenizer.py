@@ -12,12 +12,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.arrays import Flags, Floats, Ints, Longs
+from daskmaxent.arrays import Bools, Floats, Ints, Longs
 from daskmaxent.corpus.blocks import TextBlock, used_topics
 from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS, START_MARKERS, WHITE_SPACE, white_space
-from daskmaxent.storage.buffers import cut_strings, from_numpy, from_strings, to_numpy
-from daskmaxent.symbols.alphabet import MARKERS, UNKNOWN, among
-from daskmaxent.symbols.rules import DOTLESS_I, WordRules
+from daskmaxent.storage.buffers import bytes_to_strings, from_numpy, from_strings, to_numpy
+from daskmaxent.symbols.alphabet import MARKERS, UNKNOWN, isin
+from daskmaxent.symbols.rules import DOTLESS_I, Normalizer
 
 _WIDE_SPACES = [space.encode() for space in WHITE_SPACE if not space.isascii()]
 
@@ -26,7 +26,7 @@ class TokenBlock(NamedTuple):
     words: pa.Array  # distinct, each used; no sentence marker, except in n-grams
     tokens: Ints  # indices into `words`
     lengths: Ints  # words in each sentence, at least one
-    starts_document: Flags  # for each sentence
+    starts_document: Bools  # for each sentence
     topics: list[str]
     sentence_topics: Ints  # indices into `topics`, or -1
     input_order: Longs | None  # if regrouped, its argsort restores the file's order of sentences
@@ -35,10 +35,10 @@ class TokenBlock(NamedTuple):
     weights: Floats | None = None  # for each sentence, if not all are 1
 
 
-def tokenize(block: TextBlock, rules: WordRules, are_ngrams: bool = False) -> TokenBlock:
+def tokenize(block: TextBlock, rules: Normalizer, are_ngrams: bool = False) -> TokenBlock:
     """In n-grams, the markers stay as words."""
     offsets = _piece_offsets(block.text, rules.verbatim)
-    encoded = cut_strings(block.text, offsets).dictionary_encode()
+    encoded = bytes_to_strings(block.text, offsets).dictionary_encode()
     pieces = to_numpy(encoded.indices)
     written = pc.utf8_rtrim(encoded.dictionary, white_space(rules.verbatim))
     spellings, respelled = _normalized(written, pieces, rules)
@@ -92,7 +92,7 @@ def _piece_offsets(text: bytes, verbatim: bool) -> Longs:
     return np.flatnonzero(is_cut)
 
 
-def _mark_wide_spaces(data: np.ndarray, is_space: Flags) -> None:
+def _mark_wide_spaces(data: np.ndarray, is_space: Bools) -> None:
     for lead, size in {(space[0], len(space)) for space in _WIDE_SPACES}:
         starts = np.flatnonzero(data == lead)
         codes = np.zeros(len(starts), np.int32)
@@ -104,9 +104,9 @@ def _mark_wide_spaces(data: np.ndarray, is_space: Flags) -> None:
 
 
 def _normalized(
-    written: pa.Array, pieces: Ints, rules: WordRules
+    written: pa.Array, pieces: Ints, rules: Normalizer
 ) -> tuple[pa.Array, Counter[tuple[str, str]]]:
-    """`WordRules.normalize` for an array, and how often it changed each spelling.
+    """`Normalizer.normalize` for an array, and how often it changed each spelling.
 
     Python does what is not ASCII: Arrow's case rules differ.
     """
@@ -130,14 +130,14 @@ def _normalized(
 
 def _distinct_words(spellings: pa.Array, no_words: list[str]) -> tuple[pa.Array, Ints]:
     """The words, and each spelling's index among them: -1 for a marker."""
-    kept = np.flatnonzero(~among(spellings, no_words))
+    kept = np.flatnonzero(~isin(spellings, no_words))
     encoded = spellings.take(from_numpy(kept)).dictionary_encode()
     ids = np.full(len(spellings), -1, np.int32)
     ids[kept] = to_numpy(encoded.indices)
     return encoded.dictionary.cast(pa.string()), ids
 
 
-def _document_numbers(block: TextBlock, segments: Longs, precedes_blank: Flags) -> Longs:
+def _document_numbers(block: TextBlock, segments: Longs, precedes_blank: Bools) -> Longs:
     """For each line, a number that grows at every document break. Before the first it is 0."""
     breaks = precedes_blank & block.segments["is_plain"][segments]
     return np.cumsum(block.segments["starts_document"])[segments] + np.cumsum(breaks) - breaks
@@ -147,8 +147,8 @@ def _marked_ends(spellings: pa.Array, pieces: Ints, dropped: Longs) -> Longs:
     """How many words precede each `</s> <s>`, which ends a sentence even inside a line."""
     markers = pieces[dropped]
     is_pair = (
-        among(spellings, END_MARKERS)[markers[:-1]]
-        & among(spellings, START_MARKERS)[markers[1:]]
+        isin(spellings, END_MARKERS)[markers[:-1]]
+        & isin(spellings, START_MARKERS)[markers[1:]]
         & (np.diff(dropped) == 1)
     )
     ends = dropped[:-1][is_pair] - np.flatnonzero(is_pair)

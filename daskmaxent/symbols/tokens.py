@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from daskmaxent.arrays import Flags, Ints
-from daskmaxent.symbols.alphabet import END, MARKERS, Alphabet, Alphabets, Symbols, symbol_array
+from daskmaxent.arrays import Bools, Ints
+from daskmaxent.symbols.alphabet import END, MARKERS, Alphabets, Symbols, Vocabulary, symbol_array
 from daskmaxent.symbols.tokenizer import TokenBlock
 
 
@@ -18,25 +18,27 @@ class Tokens(NamedTuple):
     """As later tokens see them: in the alphabet of histories."""
     outcomes: Ints
     """As they are predicted."""
-    starts_document: Flags
+    starts_document: Bools
     written: Symbols
     """The words themselves, whether an alphabet has them or not."""
-    written_as: Ints
+    written_index: Ints
     """Each token's place in `written`."""
 
     @classmethod
     def of(
-        cls, block: TokenBlock, alphabets: Alphabets, known: Mapping[Alphabet, Ints] | None = None
+        cls, block: TokenBlock, alphabets: Alphabets, known: Mapping[Vocabulary, Ints] | None = None
     ) -> "Tokens":
         """`known` has the ids of the block's words in each alphabet, if they are looked up."""
         known = known or {each: each.ids(block.words) for each in set(alphabets)}
-        tokens = cls.numbered(block, known[alphabets.history])
+        tokens = cls.from_ids(block, known[alphabets.history])
         if alphabets.outcome is alphabets.history:
             return tokens
-        return tokens._replace(outcomes=_with_end(known[alphabets.outcome]).take(tokens.written_as))
+        return tokens._replace(
+            outcomes=_with_end(known[alphabets.outcome]).take(tokens.written_index)
+        )
 
     @classmethod
-    def numbered(cls, block: TokenBlock, ids: Ints) -> "Tokens":
+    def from_ids(cls, block: TokenBlock, ids: Ints) -> "Tokens":
         """In one alphabet, in which the block's words have these ids."""
         ends = np.cumsum(block.lengths + 1)
         starts_document = np.zeros(ends[-1], np.bool_)
@@ -51,7 +53,7 @@ class Tokens(NamedTuple):
 
     def part(self, run: slice) -> "Tokens":
         own = self.words[run], self.outcomes[run], self.starts_document[run]
-        return Tokens(*own, self.written, self.written_as[run])
+        return Tokens(*own, self.written, self.written_index[run])
 
 
 def _with_end(ids: Ints) -> Ints:

@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 
 from daskmaxent.arrays import Longs
 from daskmaxent.corpus.word_lists import read_word_list
-from daskmaxent.corpus.words import NOT_WORDS, UNKNOWN_SPELLINGS
+from daskmaxent.corpus.words import NOT_WORDS, UNKNOWN_PATTERN
 from daskmaxent.errors import warn
-from daskmaxent.storage.buffers import from_numpy, from_strings, matching, to_numpy
+from daskmaxent.storage.buffers import from_numpy, from_strings, regex_mask, to_numpy
 from daskmaxent.storage.finding import display_name
 from daskmaxent.symbols.alphabet import (
     END,
@@ -22,13 +22,13 @@ from daskmaxent.symbols.alphabet import (
     MOST_BYTES,
     UNKNOWN,
     WORD_COPIES,
-    Alphabet,
-    among,
+    Vocabulary,
     bytes_in,
-    numbered,
+    isin,
     symbol_array,
+    unique_symbols,
 )
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 
 Respelled = Counter[tuple[str, str]]
 """By a word and another spelling of it: the tokens that were written so."""
@@ -48,7 +48,7 @@ class WordList(NamedTuple):
     """For each normalised word, the ways in which the file spells it."""
 
     @classmethod
-    def read(cls, path: str, encoding: str | None, rules: WordRules) -> "WordList":
+    def read(cls, path: str, encoding: str | None, rules: Normalizer) -> "WordList":
         spellings: dict[str, list[str]] = {}
         for written in read_word_list(path, encoding, rules.verbatim):
             if (word := rules.normalize(written)) not in NOT_WORDS:
@@ -62,13 +62,13 @@ class WordList(NamedTuple):
         return hashlib.sha256("\n".join(sorted(words)).encode()).hexdigest()
 
 
-class Limits(NamedTuple):
+class VocabLimits(NamedTuple):
     """Which words are kept: those that pass all three limits, and those that a prior knows."""
 
-    listed: WordList | None
+    word_list: WordList | None
     least: int
-    most: int | None
-    known: pa.Array | None
+    max_size: int | None
+    prior_words: pa.Array | None
 
 
 class WordCounts(NamedTuple):
@@ -79,7 +79,7 @@ class WordCounts(NamedTuple):
     @classmethod
     def total(cls, parts: Sequence["WordCounts"]) -> "WordCounts":
         """It starts with the markers."""
-        words, places = numbered([from_strings(MARKERS), *(part.words for part in parts)])
+        words, places = unique_symbols([from_strings(MARKERS), *(part.words for part in parts)])
         dtype = np.result_type(np.int64, *{part.counts.dtype for part in parts})
         counts = np.zeros((len(words), *parts[0].counts.shape[1:]), dtype)
         for part, own in zip(parts, places[1:], strict=True):
@@ -97,35 +97,35 @@ def bytes_to_add(words: float, word_bytes: float) -> int:
 
 
 def choose_vocabulary(
-    found: WordCounts, respelled: Respelled, sentences: int, limits: Limits
-) -> tuple[Alphabet, Alphabet]:
+    found: WordCounts, respelled: Respelled, sentences: int, limits: VocabLimits
+) -> tuple[Vocabulary, Vocabulary]:
     """The vocabulary, and the corpus's words that it leaves out."""
-    listed = None if limits.listed is None else symbol_array(list(limits.listed.spellings))
+    listed = None if limits.word_list is None else symbol_array(list(limits.word_list.spellings))
     if listed is not None:
         found = WordCounts.total([found, WordCounts(listed, np.zeros(len(listed), np.int64))])
     words, counts = found
     is_word = np.arange(len(words)) >= len(MARKERS)
     passes = is_word & (counts >= (limits.least if limits.least > 1 else 0))
     if listed is not None:
-        passes &= among(words, listed) & ~matching(words, UNKNOWN_SPELLINGS)
-        passes &= (counts > 0) | ~matching(words, _DECODER_SYMBOLS)
+        passes &= isin(words, listed) & ~regex_mask(words, UNKNOWN_PATTERN)
+        passes &= (counts > 0) | ~regex_mask(words, _DECODER_SYMBOLS)
     ranked = to_numpy(pc.sort_indices(words).cast(pa.int64()))
     ranked = ranked[np.argsort(-counts[ranked], kind="stable")]
     kept = np.zeros(len(words), np.bool_)
-    kept[ranked[passes[ranked]][: limits.most]] = True
-    if limits.known is not None:
-        kept |= is_word & (counts > 0) & among(words, limits.known)
+    kept[ranked[passes[ranked]][: limits.max_size]] = True
+    if limits.prior_words is not None:
+        kept |= is_word & (counts > 0) & isin(words, limits.prior_words)
     left_out = ranked[(is_word & ~kept & (counts > 0))[ranked]]
     counts = np.ceil(counts).astype(np.int64)
     ranked = np.concatenate([np.arange(len(MARKERS)), ranked[kept[ranked]]])
     chosen = symbol_array(words.take(from_numpy(ranked)))
-    spellings = _spellings(chosen, counts[ranked], respelled, limits.listed)
-    vocabulary = Alphabet(chosen, counts[ranked], spellings)
+    spellings = _spellings(chosen, counts[ranked], respelled, limits.word_list)
+    vocabulary = Vocabulary(chosen, counts[ranked], spellings)
     vocabulary.counts[UNKNOWN] += counts[left_out].sum()
     vocabulary.counts[END] = sentences
     others = words.take(from_numpy(left_out))
     others = symbol_array(others) if bytes_in(others) <= MOST_BYTES else others
-    return vocabulary, Alphabet(others, counts[left_out])
+    return vocabulary, Vocabulary(others, counts[left_out])
 
 
 def _spellings(
@@ -139,7 +139,7 @@ def _spellings(
     odd = [*{*ways, *(word for word, each in in_list.items() if set(each) != {word})}]
     spellings: dict[str, str] = {}
     several = []
-    numbers = Alphabet.of(words).ids(odd).tolist() if odd else []
+    numbers = Vocabulary.of(words).ids(odd).tolist() if odd else []
     for number, word in sorted(zip(numbers, odd, strict=True)):
         if number > UNKNOWN:
             used = Counter({word: counts[number] - ways[word].total()}) + ways[word]

@@ -3,10 +3,10 @@
 from dataclasses import asdict
 from typing import Any
 
-from daskmaxent.declaring import flag
+from daskmaxent.declaring import flag_name
 from daskmaxent.errors import InputError
 from daskmaxent.solvers.solver import Solver
-from daskmaxent.storage.folder import Folder, FolderType, Remove, has_manifest
+from daskmaxent.storage.folder import Folder, FolderType, RemoveFn, has_manifest
 from daskmaxent.training.convergence import Convergence
 
 CHECKPOINT = FolderType("checkpoint", 2, "Run without --resume to start again.")
@@ -21,7 +21,7 @@ def find(path: str, identity: dict[str, Any] | None = None) -> Folder | None:
         stored = folder.description["identity"]
         # Settings that an older version lacked are off; its word rules have been adopted.
         if stored[name] != value if name in stored else value and name != "dotted_i":
-            raise mismatch(path, "other data" if name == "corpus" else f"another {flag(name)}")
+            raise mismatch(path, "other data" if name == "corpus" else f"another {flag_name(name)}")
     return folder
 
 
@@ -33,16 +33,16 @@ def mismatch(path: str, cause: str) -> InputError:
 
 
 def save(
-    states: Folder, identity: dict, solver: Solver, convergence: Convergence, remove: Remove
+    states: Folder, identity: dict, solver: Solver, convergence: Convergence, remove: RemoveFn
 ) -> None:
     """Add the coordinator's part to the shards' states, and publish them. `remove` is given
     the checkpoint before."""
     draft = states.draft()
-    receipts = [each for name, each in states.receipts.items() if name.startswith("shard-")]
+    receipts = [each for name, each in states.file_infos.items() if name.startswith("shard-")]
     # Under new names, since the states may be those of the checkpoint that this replaces.
     names = {name: f"{name}-{len(convergence.history)}" for name in solver.tables}
     receipts += [draft.write(names[name], solver.tables[name]) for name in names]
-    state = {"identity": identity, "solver": solver.memory, "course": asdict(convergence)}
+    state = {"identity": identity, "solver": solver.json_state, "course": asdict(convergence)}
     draft.publish(receipts, state | {"tables": names}, remove)
 
 
@@ -51,5 +51,5 @@ def restore(folder: Folder, solver: Solver) -> Convergence:
         solver.tables = {"shared": {"weight": folder.read("shared")["weight"]}}
     else:
         solver.tables = {name: folder.read(n) for name, n in folder.description["tables"].items()}
-        solver.memory = folder.description["solver"]
+        solver.json_state = folder.description["solver"]
     return Convergence(**folder.description["course"])

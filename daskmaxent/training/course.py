@@ -14,11 +14,11 @@ from daskmaxent.runtime.base import Runtime
 from daskmaxent.solvers import penalties
 from daskmaxent.solvers.penalties import Penalties
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import Draft, Folder, Json, Receipt, drafting
+from daskmaxent.storage.folder import Draft, FileInfo, Folder, Json, open_draft
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.training import checkpoint, passages, tuning
 from daskmaxent.training.fitting import Iterations
-from daskmaxent.training.plan import Plan
+from daskmaxent.training.plan import TrainingPlan
 from daskmaxent.training.saving import written_model
 from daskmaxent.training.sweeps import Sweeps
 from daskmaxent.training.workspace import Workspace
@@ -27,8 +27,8 @@ F = TypeVar("F", bound=Iterations[Any])
 
 
 @dataclass
-class Course(ABC, Generic[F]):
-    plan: Plan
+class Trainer(ABC, Generic[F]):
+    plan: TrainingPlan
     options: FitOptions
     identity: Json | None
     """What a checkpoint must share with this run. None for a run that is part of another."""
@@ -43,7 +43,7 @@ class Course(ABC, Generic[F]):
         """The model is left unpublished."""
         options, progress, identity = self.options, self.progress, self.identity
         settings = {
-            k: v for k, v in (identity or self.plan.recipe.identity()).items() if k != "corpus"
+            k: v for k, v in (identity or self.plan.config.identity()).items() if k != "corpus"
         }
         self._record = {"settings": settings}
         with closing(sweeps := Sweeps(self.workspace, self.runtime, progress)):
@@ -51,7 +51,7 @@ class Course(ABC, Generic[F]):
             shards, fitting = self._begin(sweeps, draft.path, saved), self._fitting
             fitting.identity = identity
             if self.held_out is not None:
-                dev = passages.of_blocks(self.held_out, self.plan.factor.alphabets)
+                dev = passages.of_blocks(self.held_out, self.plan.feature_set.alphabets)
                 tuning.warn_if_short(dev)
                 fitting.convergence.least_gain = tuning.least_gain_on(dev)
             if saved:
@@ -65,7 +65,7 @@ class Course(ABC, Generic[F]):
             ):
                 fitting.fit(chosen := self._choose_penalties())
             self._check_objective()
-            has_more_work = options.max_ngrams is not None or self.plan.recipe.stage
+            has_more_work = options.max_ngrams is not None or self.plan.config.cache
             if identity and (self.workspace.kept or has_more_work):
                 fitting.checkpoint()
             if options.max_ngrams is not None:
@@ -88,7 +88,7 @@ class Course(ABC, Generic[F]):
         """The sets of groups whose penalties move as one."""
 
     @abstractmethod
-    def _write(self, draft: Draft) -> tuple[list[Receipt], Json]:
+    def _write(self, draft: Draft) -> tuple[list[FileInfo], Json]:
         """The weights' tables, and their entries for the manifest."""
 
     @abstractmethod
@@ -100,7 +100,9 @@ class Course(ABC, Generic[F]):
         """Returns the penalties to record."""
 
     def _first_penalties(self) -> Penalties:
-        return penalties.choose(self._default_penalties(), self.options.l1, self.options.sigma2)
+        return penalties.override_penalties(
+            self._default_penalties(), self.options.l1, self.options.sigma2
+        )
 
     def _choose_penalties(self) -> Penalties:
         first, convergence = self._first_penalties(), self._fitting.convergence
@@ -126,13 +128,13 @@ class Course(ABC, Generic[F]):
         return written_model(draft, self.plan, receipts, self._record | entries)
 
     def _loss_on_dev(self, dev: list[TokenBlock]) -> float:
-        with drafting(files.join(self.workspace.scratch, "trial"), MODEL, durable=False) as draft:
+        with open_draft(files.join(self.workspace.scratch, "trial"), MODEL, durable=False) as draft:
             return self._loss(self._written(draft), dev)
 
     def _end_trial(self, losses: list[float], loss: float, about: str) -> None:
         losses.append(loss)
         self._fitting.convergence.begin_fit()
-        self._fitting.solver.memory = {}
+        self._fitting.solver.json_state = {}
         self.progress.note(f"Trial {len(losses)}{about}: held-out perplexity {math.exp(loss):.3f}")
 
     def _outcome(self) -> dict[str, Any]:

@@ -12,14 +12,14 @@ import numpy as np
 from daskmaxent.arrays import Floats
 from daskmaxent.expansion import ngram_sums
 from daskmaxent.expansion.suffix_tree import NgramTree
-from daskmaxent.expansion.terms import history_names
-from daskmaxent.kinds.kind import Adaptation
+from daskmaxent.expansion.terms import history_columns
+from daskmaxent.kinds.kind import PriorMapping
 from daskmaxent.model.linking import linked_tree
 from daskmaxent.model.partitions import Partition, shared_rows
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, concatenate
-from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.storage.pieces import ShuffleFile
 from daskmaxent.symbols.alphabet import ABSENT, END, UNKNOWN
 
 _DISCOUNT = 0.8
@@ -30,7 +30,7 @@ _LEAST_UNSEEN = 0.02
 class _Job(NamedTuple):
     shared: Columns
     names: list[str]
-    into: Adaptation
+    into: PriorMapping
     """Without its runtime and its alphabets."""
 
 
@@ -45,11 +45,11 @@ def _reach(tree: NgramTree, weights: Floats) -> tuple[Floats, Floats]:
     return np.nan_to_num(_DISCOUNT * np.bincount(contexts, None, len(unseen)) / unseen), partition
 
 
-def _send(job: _Job, tree: NgramTree, tokens: Floats, name: str) -> PieceFile:
+def _send(job: _Job, tree: NgramTree, tokens: Floats, name: str) -> ShuffleFile:
     """A row for each context with tokens of its own. Its word is one that has a feature there."""
     words = np.full(len(tokens), ABSENT, np.int32)
     outcomes = job.into.outcome_ids[tree.feature_word]
-    carried = outcomes != job.into.forgotten
+    carried = outcomes != job.into.dropped_word
     words[tree.feature_context[carried]] = outcomes[carried]
     words[0], ids = END, np.append(job.into.history_ids, np.int32(ABSENT))
     sent = np.flatnonzero((tokens > 0) & (words != ABSENT))
@@ -57,10 +57,12 @@ def _send(job: _Job, tree: NgramTree, tokens: Floats, name: str) -> PieceFile:
     rows = {"before_1": absent, "before_2": absent, "word": words[sent], "imagined": tokens[sent]}
     rows |= zip(job.names, (ids[each[sent]] for each in tree.context_words()), strict=True)
     path = files.join(job.into.scratch, f"histories-{name}")
-    return PieceFile.write(path, job.into.routing.partition(rows))
+    return ShuffleFile.write(path, job.into.routing.partition(rows))
 
 
-def _of_partition(job: _Job, partition: Partition, number: int) -> tuple[PieceFile, Floats, float]:
+def _of_partition(
+    job: _Job, partition: Partition, number: int
+) -> tuple[ShuffleFile, Floats, float]:
     """Its histories, the reach that they add to each shared context, and their tokens."""
     rows = concatenate([job.shared, *partition.batches()])
     tree = linked_tree(rows, job.names)
@@ -72,19 +74,19 @@ def _of_partition(job: _Job, partition: Partition, number: int) -> tuple[PieceFi
     return _send(job, tree, tokens, str(number)), below[:own].copy(), float(tokens.sum())
 
 
-class Evidence(NamedTuple):
-    histories: Sequence[PieceFile]
+class PriorCounts(NamedTuple):
+    histories: Sequence[ShuffleFile]
     """With a piece for each shard. A row's tokens are in its column `imagined`."""
     tokens: float
 
 
-def guess_evidence(prior: StoredModel, into: Adaptation) -> Evidence:
+def estimate_prior_counts(prior: StoredModel, into: PriorMapping) -> PriorCounts:
     first, *own = prior.partitions()
     travelling = into._replace(runtime=None, alphabets=None)  # type: ignore[arg-type]
-    job = _Job(shared_rows(first), history_names(prior.order), travelling)
+    job = _Job(shared_rows(first), history_columns(prior.order), travelling)
     tree = linked_tree(rows := dict(job.shared), job.names)
     reach, normalisers = _reach(tree, rows["weight"].copy())
-    shared = into.runtime.share(job, files.join(into.scratch, "evidence"))
+    shared = into.runtime.broadcast(job, files.join(into.scratch, "evidence"))
     arguments = ((shared, each, number) for number, each in enumerate(own) if prior.order > 1)
     pieces, total = [], 0.0
     for piece, below, tokens in into.runtime.map(_of_partition, arguments):
@@ -93,7 +95,7 @@ def guess_evidence(prior: StoredModel, into: Adaptation) -> Evidence:
     left = normalisers * np.maximum(reach, 0)
     # Only where a model has few contexts do its unigrams tell of more tokens than those do.
     left[0] = max(_tokens_of_unigrams(rows["weight"], normalisers[0]) - total - left[1:].sum(), 0)
-    return Evidence([*pieces, _send(job, tree, left, "shared")], total + float(left.sum()))
+    return PriorCounts([*pieces, _send(job, tree, left, "shared")], total + float(left.sum()))
 
 
 def _tokens_of_unigrams(weights: Floats, normaliser: float) -> float:

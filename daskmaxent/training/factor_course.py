@@ -8,25 +8,25 @@ from daskmaxent.errors import warn
 from daskmaxent.model.held_out import held_out_loss
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.solvers.penalties import Penalties
-from daskmaxent.storage.folder import Draft, Folder, Json, Receipt
+from daskmaxent.storage.folder import Draft, FileInfo, Folder, Json
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.training import holding, imagining, pruning, tuning
 from daskmaxent.training.capacity import Capacity
-from daskmaxent.training.course import Course
+from daskmaxent.training.course import Trainer
 from daskmaxent.training.fitting import Fitting, new_solver
-from daskmaxent.training.plan import Plan
+from daskmaxent.training.plan import TrainingPlan
 from daskmaxent.training.saving import write_factor
 from daskmaxent.training.sweeps import ShardSize, Sweeps, survey_factor
 
 
-def _features(plan: Plan, sizes: Sequence[ShardSize]) -> dict[str, int]:
+def _features(plan: TrainingPlan, sizes: Sequence[ShardSize]) -> dict[str, int]:
     return {
         name: group.size - group.unused + sum(own.groups.get(name, 0) for own in sizes)
-        for name, group in plan.factor.groups.items()
+        for name, group in plan.feature_set.groups.items()
     }
 
 
-class FactorCourse(Course[Fitting]):
+class NgramTrainer(Trainer[Fitting]):
     def _begin(self, sweeps: Sweeps, output: str, saved: Folder | None) -> list[dict[str, int]]:
         plan, options, progress = self.plan, self.options, self.progress
         self._capacity = capacity = Capacity(plan, options, self.runtime)
@@ -41,9 +41,9 @@ class FactorCourse(Course[Fitting]):
         progress.note("Features: " + ", ".join(f"{n:,} {name}" for name, n in features.items()))
         solver = new_solver(plan, options.solver, survey, sweeps)
         self._fitting = Fitting(plan, solver, sweeps, options, progress)
-        self._tokens = float(solver.layout.counts[: solver.trunk.outcomes].sum())
-        self._evidence = plan.evidence.tokens / self._tokens if plan.evidence else 0.0
-        if options.chooses_hold:
+        self._tokens = float(solver.layout.counts[: solver.shared_ngrams.outcomes].sum())
+        self._evidence = plan.prior_counts.tokens / self._tokens if plan.prior_counts else 0.0
+        if options.tunes_prior_strength:
             self._fitting.convergence.holds = []
         elif plan.is_adapted and not self._is_running_text:
             warn(
@@ -59,7 +59,7 @@ class FactorCourse(Course[Fitting]):
     def _words(self) -> tuple[Longs, int]:
         """The text's count of each of its words, and the size of the model's vocabulary."""
         counts = self.plan.prepared.read("vocabulary")["count"]
-        return counts, len(self.plan.factor.alphabets.outcome)
+        return counts, len(self.plan.feature_set.alphabets.outcome)
 
     def _default_penalties(self) -> Penalties:
         return self.plan.default_penalties
@@ -70,7 +70,7 @@ class FactorCourse(Course[Fitting]):
     def _first_penalties(self) -> Penalties:
         plan, first = self.plan, super()._first_penalties()
         convergence, self._trust = self._fitting.convergence, 0.0
-        if plan.factor.shared.per_token.size and not (plan.is_adapted or convergence.history):
+        if plan.feature_set.shared.window.size and not (plan.is_adapted or convergence.history):
             self._fitting.solver.warm_up(first)
         return first if convergence.holds is None else self._choose_hold(first, convergence.holds)
 
@@ -79,7 +79,7 @@ class FactorCourse(Course[Fitting]):
         fitting, dev = self._fitting, self.held_out
         firings = holding.unimagined_firings(fitting, self._evidence)
         parts = imagining.study(fitting)
-        held = parts[1, : fitting.solver.trunk.outcomes].sum() / self._tokens
+        held = parts[1, : fitting.solver.shared_ngrams.outcomes].sum() / self._tokens
         can_judge = bool(dev) or (self._is_running_text and 0 < held < 0.9)
         if not can_judge:
             self.progress.note("The text is short, repeated or a list, so it joins the prior's")
@@ -103,7 +103,7 @@ class FactorCourse(Course[Fitting]):
         self._record["adaptation"], self._trust = hold._asdict() | tried, hold.trust
         return hold.penalties(defaults, firings)
 
-    def _write(self, draft: Draft) -> tuple[list[Receipt], Json]:
+    def _write(self, draft: Draft) -> tuple[list[FileInfo], Json]:
         return write_factor(self._fitting.plan, self._fitting.solver, self._fitting.sweeps, draft)
 
     def _loss(self, snapshot: StoredModel, dev: list[TokenBlock]) -> float:
@@ -112,7 +112,7 @@ class FactorCourse(Course[Fitting]):
     def _prune(self, chosen: Penalties, most: int) -> Penalties:
         """Returns the penalties to record: the refit's, but for an adapted model its own."""
         fitting, plan, record = self._fitting, self.plan, self._record
-        whole = 1 + sum(list(record["features"].values())[: plan.factor.shared.nested.order])
+        whole = 1 + sum(list(record["features"].values())[: plan.feature_set.shared.ngrams.order])
         if plan.is_adapted:
             if not fitting.plan.trees:
                 imagining.study(fitting)

@@ -11,29 +11,29 @@ from daskmaxent.expansion.trunk import PartialSums
 from daskmaxent.options import FitOptions
 from daskmaxent.progress import Progress
 from daskmaxent.solvers import start
-from daskmaxent.solvers.iterative import GeneralisedScaling, ImprovedScaling
+from daskmaxent.solvers.iterative import GISSolver, IISSolver
 from daskmaxent.solvers.penalties import Penalties
-from daskmaxent.solvers.solver import Solver, TrunkSolver
+from daskmaxent.solvers.solver import NgramSolver, Solver
 from daskmaxent.solvers.tree import TreeSolver
 from daskmaxent.storage.folder import Json
 from daskmaxent.training import checkpoint
 from daskmaxent.training.convergence import Convergence
-from daskmaxent.training.plan import Plan
-from daskmaxent.training.recovery import Guard
-from daskmaxent.training.shard_tree import Blend
+from daskmaxent.training.plan import TrainingPlan
+from daskmaxent.training.recovery import Checkpointer
+from daskmaxent.training.shard_tree import CountMix
 from daskmaxent.training.sweeps import Sweeps
 
 S = TypeVar("S", bound=Solver)
-SOLVERS: dict[str, Any] = {"tree": TreeSolver, "iis": ImprovedScaling, "gis": GeneralisedScaling}
+SOLVERS: dict[str, Any] = {"tree": TreeSolver, "iis": IISSolver, "gis": GISSolver}
 
 
-def new_solver(plan: Plan, name: str, survey: PartialSums, sweeps: Sweeps) -> TrunkSolver:
+def new_solver(plan: TrainingPlan, name: str, survey: PartialSums, sweeps: Sweeps) -> NgramSolver:
     """At the prior's weights, or else at a guess for the shared n-grams."""
-    counts, backed_off = survey.dense(plan.factor.shared.size).T.copy()
-    solver = SOLVERS[name](plan.factor.shared, plan.shared_layout(counts), sweeps)
-    trunk = solver.trunk
+    counts, backed_off = survey.dense(plan.feature_set.shared.size).T.copy()
+    solver = SOLVERS[name](plan.feature_set.shared, plan.shared_layout(counts), sweeps)
+    trunk = solver.shared_ngrams
     if not plan.is_adapted and name == "tree":
-        solver.weights[: trunk.size] = start.trunk_weights(trunk, backed_off[: trunk.size])
+        solver.weights[: trunk.size] = start.kneser_ney_weights(trunk, backed_off[: trunk.size])
     elif not plan.is_adapted:
         solver.weights[: trunk.outcomes] = start.unigram_weights(counts[: trunk.outcomes])
     return solver
@@ -43,7 +43,7 @@ class Iterations(Generic[S]):
     def __init__(self, solver: S, sweeps: Sweeps, options: FitOptions, progress: Progress) -> None:
         self.solver, self.sweeps, self.progress = solver, sweeps, progress
         self._options, self.convergence = options, Convergence()
-        self.guard = Guard(options.checkpoint_seconds, progress)
+        self.guard = Checkpointer(options.checkpoint_seconds, progress)
         self.identity: Json | None = None
         """What a checkpoint must share with this run. None while none could be resumed."""
         self._tolerance = options.stopping[1]
@@ -55,7 +55,7 @@ class Iterations(Generic[S]):
             self.sweeps.left = convergence.left(*stopping)
             started = time.perf_counter()
             before, after = solver.iterate(penalties)
-            convergence.record(before, after, solver.forecast, time.perf_counter() - started)
+            convergence.record(before, after, solver.predicted_gain, time.perf_counter() - started)
             text = f"Iteration {convergence.iterations}: objective {after:.2f}"
             self.progress.advance(text, logged=True)
             if self.identity is not None:
@@ -68,13 +68,13 @@ class Iterations(Generic[S]):
         checkpoint.save(sweeps.states, *state, sweeps.remove_later)
 
 
-class Fitting(Iterations[TrunkSolver]):
+class Fitting(Iterations[NgramSolver]):
     """Of one factor over words."""
 
     def __init__(
         self,
-        plan: Plan,
-        solver: TrunkSolver,
+        plan: TrainingPlan,
+        solver: NgramSolver,
         sweeps: Sweeps,
         options: FitOptions,
         progress: Progress,
@@ -82,23 +82,25 @@ class Fitting(Iterations[TrunkSolver]):
         super().__init__(solver, sweeps, options, progress)
         self.plan = plan
 
-    def blend(self, blend: Blend, parts: FloatRows) -> None:
+    def blend(self, blend: CountMix, parts: FloatRows) -> None:
         """Fit these counts from now on. `parts` are the shared features'."""
         self.plan, counts = replace(self.plan, blend=blend), blend.of(parts)
         self.sweeps.follow(self.plan.shards)
         self.solver.layout = self.solver.layout._replace(counts=counts)
         # Imagined tokens swell the objective, of which the tolerance is a share.
-        text, blended = (each[: self.solver.trunk.outcomes].sum() for each in (parts[0], counts))
+        text, blended = (
+            each[: self.solver.shared_ngrams.outcomes].sum() for each in (parts[0], counts)
+        )
         self._tolerance = self._options.stopping[1] * min(float(text / blended), 1)
 
     def go_to_centre(self) -> None:
         self.sweeps.keep_states(None)
         self.solver.tables = {"shared": {"weight": np.zeros_like(self.solver.weights)}}
 
-    def restart(self, plan: Plan, counts: Floats, weights: Floats) -> None:
+    def restart(self, plan: TrainingPlan, counts: Floats, weights: Floats) -> None:
         """With other features or another centre, which no checkpoint describes."""
         self.plan, self.identity, self._tolerance = plan, None, self._options.stopping[1]
         self.sweeps.follow(plan.shards)
         layout = plan.shared_layout(counts)
-        self.solver = SOLVERS[self._options.solver](plan.factor.shared, layout, self.sweeps)
+        self.solver = SOLVERS[self._options.solver](plan.feature_set.shared, layout, self.sweeps)
         self.solver.weights[:] = weights

@@ -10,13 +10,13 @@ import numpy as np
 from daskmaxent.arrays import FloatRows, Longs
 from daskmaxent.counting.prepared import shard_name
 from daskmaxent.errors import warn
-from daskmaxent.expansion.terms import PerToken
+from daskmaxent.expansion.terms import WindowTerms
 from daskmaxent.expansion.trunk import SharedWeights
 from daskmaxent.solvers.penalties import Penalties, Penalty
 from daskmaxent.storage.folder import Folder, Json
 from daskmaxent.training.fitting import Fitting
 from daskmaxent.training.plan import ShardPlan
-from daskmaxent.training.shard_tree import Blend
+from daskmaxent.training.shard_tree import CountMix
 
 _TRUSTS = (0.0, *(4.0**power for power in range(-4, 5)))
 _LOOSENESSES = tuple(2.5**power for power in range(-8, 2))
@@ -29,10 +29,10 @@ _LEAST_WORDS, _LEAST_WORDS_A_SENTENCE = 500, 4
 _MOST_REPEATED_WORDS = 50_000
 """A longer text of few distinct words is taken for a narrow domain, such as digits."""
 _LEAST_PERPLEXITY = 10
-HELD_OUT = Blend(text=0, held=1)
+HELD_OUT = CountMix(text=0, held=1)
 
 
-class Hold(NamedTuple):
+class PriorStrength(NamedTuple):
     trust: float
     """What a token of the prior's training text counts for, beside one of the new text."""
     looseness: float
@@ -47,13 +47,13 @@ class Hold(NamedTuple):
             chosen[group] = Penalty(l1 * self.looseness**_L1_POWER, sigma2)
         return chosen
 
-    def blend(self, holds_out: bool) -> Blend:
+    def blend(self, holds_out: bool) -> CountMix:
         """The prior has paid the l1 of its n-grams, so a trusted one need not pay it again."""
         known = _KNOWN_SHARE * min(self.trust, 1) * self.looseness**_L1_POWER
-        return Blend(1, -float(holds_out), self.trust, known)
+        return CountMix(1, -float(holds_out), self.trust, known)
 
 
-POOLED = Hold(trust=1.0, looseness=1.0)
+POOLED = PriorStrength(trust=1.0, looseness=1.0)
 """As if the new text were added to the prior's."""
 
 
@@ -82,20 +82,20 @@ def warn_if_repetitive(loss: float, word_counts: Longs, model_words: int) -> Non
 def unimagined_firings(fitting: Fitting, evidence: float) -> dict[str, float]:
     """The prior's histories have empty windows, so they hold no per-token weight. For each such
     group that it has: about how often a weight fired in its text, `evidence` times the new one."""
-    layout, factor = fitting.solver.layout, fitting.plan.factor
+    layout, factor = fitting.solver.layout, fitting.plan.feature_set
     counts = np.split(layout.gather(layout.counts), np.cumsum([*layout.groups.values()]))
     by_group = dict(zip(layout.groups, counts, strict=False))
-    inherited = (p for p in factor.used if isinstance(p.terms, PerToken) and p.weights.any())
+    inherited = (p for p in factor.used if isinstance(p.terms, WindowTerms) and p.weights.any())
     groups = (
         group for kind, terms, _ in inherited for group in kind.groups(terms, factor.alphabets)
     )
     return {group.name: evidence * float(by_group[group.name].mean()) for group in groups}
 
 
-def search(least_gain: float) -> Generator[Hold, float, Hold]:
+def search(least_gain: float) -> Generator[PriorStrength, float, PriorStrength]:
     """From the best of a few that lie far apart, firmest first, it walks each number in turn."""
     least_gain = max(least_gain, _LEAST_GAIN)
-    seeds = [POOLED, Hold(1 / 16, 1.0), Hold(0.0, 2.5**-1)]
+    seeds = [POOLED, PriorStrength(1 / 16, 1.0), PriorStrength(0.0, 2.5**-1)]
     best, losses = seeds[0], {}
     for seed in seeds:
         losses[seed] = yield seed
@@ -117,14 +117,16 @@ def search(least_gain: float) -> Generator[Hold, float, Hold]:
 def _own_loss(plan: ShardPlan, number: int, states: Folder, shared: SharedWeights) -> float:
     shard = replace(plan, blend=HELD_OUT).load(number)
     weights = shard.layout.feature_weights(states.read(shard_name(number))["weight"])
-    log_partition = shard.expansion.expectations(shared, weights).log_partition
-    return log_partition - float((weights * shard.expansion.own_counts).sum())
+    log_partition = shard.expansion.expectations(shared, weights).log_z
+    return log_partition - float((weights * shard.expansion.local_counts).sum())
 
 
 def loss_on_stretches(fitting: Fitting, parts: FloatRows) -> float:
     """The logarithm of the perplexity of the held-out rows, with their conditions known."""
     solver, counts = fitting.solver, HELD_OUT.of(parts)
     weights = solver.layout.feature_weights(solver.weights)
-    own = fitting.sweeps.each_tree("Scoring", _own_loss, solver.trunk.at(weights), np.add)
-    loss = float(own - (weights * counts).sum()) / counts[: solver.trunk.outcomes].sum()
+    own = fitting.sweeps.each_tree(
+        "Scoring", _own_loss, solver.shared_ngrams.shared_weights(weights), np.add
+    )
+    loss = float(own - (weights * counts).sum()) / counts[: solver.shared_ngrams.outcomes].sum()
     return loss if loss < _WORST_LOSS else _WORST_LOSS

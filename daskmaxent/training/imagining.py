@@ -12,20 +12,20 @@ import numpy as np
 
 from daskmaxent.arrays import FloatRows, Floats, Ints
 from daskmaxent.counting.prepared import shard_name
-from daskmaxent.counting.stretches import SHARE
+from daskmaxent.counting.stretches import HELDOUT_SHARE
 from daskmaxent.expansion.cluster import ClusterExpansion
 from daskmaxent.expansion.ngram_sums import add_to_ancestors
-from daskmaxent.expansion.terms import Conditioned
+from daskmaxent.expansion.terms import ConditionTerms
 from daskmaxent.expansion.trunk import PartialSums, SharedWeights, add_sums
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Draft, Folder, Receipt
-from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.storage.folder import Draft, FileInfo, Folder
+from daskmaxent.storage.pieces import ShuffleFile
 from daskmaxent.symbols.alphabet import END, START
 from daskmaxent.training.fitting import Fitting
 from daskmaxent.training.plan import ShardPlan
 from daskmaxent.training.ranks import keys_of
-from daskmaxent.training.shard_tree import AS_STORED, Blend, ShardTree
+from daskmaxent.training.shard_tree import AS_STORED, CountMix, ShardTree
 
 _NO_COUNT = 1e-300
 """Of a row that repeats one of the data's. With 0 it would bring features below the cutoff."""
@@ -35,8 +35,8 @@ _TEXT_OVER_PRIOR = 5.0
 
 class _Study(NamedTuple):
     weights: SharedWeights
-    histories: Sequence[PieceFile]
-    held_out: PieceFile | None
+    histories: Sequence[ShuffleFile]
+    held_out: ShuffleFile | None
     values: list[Ints]
     """For each conditioned kind: those that the prior's histories are dealt among."""
     bonus: Floats
@@ -46,8 +46,8 @@ class _Study(NamedTuple):
 
 class _Stored(NamedTuple):
     sums: PartialSums
-    trees: list[PieceFile]
-    states: list[Receipt]
+    trees: list[ShuffleFile]
+    states: list[FileInfo]
 
     def joined(self, later: "_Stored") -> "_Stored":
         lists = self.trees + later.trees, self.states + later.states
@@ -72,13 +72,15 @@ def _thinned(plan: ShardPlan, whole: ShardTree) -> Floats:
     """A part of each row's count, with about the mean and the variance of drawing its tokens."""
     tree, rows = whole.tree, whole.rows
     keys = keys_of(tree._replace(feature_word=whole.in_trunk[tree.feature_word]))
-    others = ["position", *(terms.column for terms in plan.shared.conditioned)]
+    others = ["position", *(terms.column for terms in plan.shared.conditions)]
     columns = [keys[rows["feature"]], *(rows[name] for name in others if name in rows)]
     tokens = np.maximum(np.ceil(rows["count"]), 1)
-    spread = np.sqrt(12 * SHARE * (1 - SHARE) * (tokens - 1)) * (_chances(columns, 0) - 0.5)
-    drawn = np.floor(SHARE * tokens + spread + _chances(columns, 1)).clip(0, tokens)
+    spread = np.sqrt(12 * HELDOUT_SHARE * (1 - HELDOUT_SHARE) * (tokens - 1)) * (
+        _chances(columns, 0) - 0.5
+    )
+    drawn = np.floor(HELDOUT_SHARE * tokens + spread + _chances(columns, 1)).clip(0, tokens)
     is_leftover = rows["word"] == START  # They come in pairs, which must still cancel.
-    return np.where(is_leftover, SHARE, drawn / tokens) * rows["count"]
+    return np.where(is_leftover, HELDOUT_SHARE, drawn / tokens) * rows["count"]
 
 
 def _with_more_rows(plan: ShardPlan, number: int, job: _Study) -> ShardTree:
@@ -86,10 +88,10 @@ def _with_more_rows(plan: ShardPlan, number: int, job: _Study) -> ShardTree:
     more = [file.piece(number).read() for file in job.histories]
     for rows in more:
         history = [rows[name] for name in rows if name.startswith("before_")]
-        for seed, terms in enumerate(plan.shared.conditioned):
+        for seed, terms in enumerate(plan.shared.conditions):
             values = job.values[seed]
             rows[terms.column] = values[(_chances(history, seed) * len(values)).astype(np.intp)]
-    held, by_token = job.held_out and job.held_out.piece(number).read(), plan.shared.per_token.size
+    held, by_token = job.held_out and job.held_out.piece(number).read(), plan.shared.window.size
     if held and not by_token:
         counts = held.get("count", np.ones(len(held["word"])))
         more.append(held | {"held": counts, "count": np.full(len(counts), _NO_COUNT)})
@@ -120,8 +122,10 @@ def _study(plan: ShardPlan, number: int, _: Folder | None, job: _Study) -> _Stor
     del rows, recounted
     expansion = _expansion(plan, whole, whole.rows["imagined"])
     expected = expansion.expectations(job.weights, centre)
-    sums = expansion.sparse([], [expected.trunk_reach], np.stack([expected.shared, shared], 1))
-    imagined = np.append(np.zeros(trunk), np.maximum(expected.own, 0))
+    sums = expansion.partial_sums(
+        [], [expected.shared_reach], np.stack([expected.shared, shared], 1)
+    )
+    imagined = np.append(np.zeros(trunk), np.maximum(expected.local, 0))
     del expansion, expected
     known = job.bonus.repeat(np.diff(tree.feature_levels))
     known[trunk:] *= centre > 0
@@ -129,30 +133,32 @@ def _study(plan: ShardPlan, number: int, _: Folder | None, job: _Study) -> _Stor
     return _Stored(sums, [whole.write(files.join(job.folder, shard_name(number)), parts)], [])
 
 
-def _values_in_prior(terms: Conditioned, centre: Floats) -> Ints:
+def _values_in_prior(terms: ConditionTerms, centre: Floats) -> Ints:
     """If it has none, then one more than there are, which has no features."""
     values = np.unique(terms.pairs.cause[centre != 0])
     return values if len(values) else np.array([len(terms.values)], np.int32)
 
 
 def study(fitting: Fitting) -> FloatRows:
-    """Store each shard with the parts of its counts that `Blend` names. Returns those parts for
+    """Store each shard with the parts of its counts that `CountMix` names. Returns those parts for
     the shared features, as rows."""
     plan, solver, sweeps = fitting.plan, fitting.solver, fitting.sweeps
-    shared, trunk, centre = plan.factor.shared, solver.trunk, solver.layout.centre
-    assert centre is not None and plan.evidence is not None
+    shared, trunk, centre = plan.feature_set.shared, solver.shared_ngrams, solver.layout.centre
+    assert centre is not None and plan.prior_counts is not None
     folder, held_out = sweeps.new_folder("trees"), None
-    if "held_out" in plan.prepared.receipts:
+    if "held_out" in plan.prepared.file_infos:
         pieces = plan.routing.partition(plan.prepared.read("held_out"))
-        held_out = PieceFile.write(files.join(folder, "held-out"), pieces)
-    parts = (part for part in plan.factor.used if isinstance(part.terms, Conditioned))
+        held_out = ShuffleFile.write(files.join(folder, "held-out"), pieces)
+    parts = (part for part in plan.feature_set.used if isinstance(part.terms, ConditionTerms))
     values = [_values_in_prior(terms, weights) for _, terms, weights in parts]
-    levels = [each.l1 for each in plan.default_penalties.values()][1 : shared.nested.order]
+    levels = [each.l1 for each in plan.default_penalties.values()][1 : shared.ngrams.order]
     bonus = np.array([0.0, *levels])
-    job = _Study(trunk.at(centre), plan.evidence.histories, held_out, values, bonus, folder)
+    job = _Study(
+        trunk.shared_weights(centre), plan.prior_counts.histories, held_out, values, bonus, folder
+    )
     sums, trees, _ = sweeps.each_tree("Weighing the prior", _study, job, _Stored.joined)
     fitting.plan = replace(plan, trees=trees)
-    imagined = trunk.complete(centre, sums._replace(values=sums.values[:, :1]))[:, 0]
+    imagined = trunk.expectations(centre, sums._replace(values=sums.values[:, :1]))[:, 0]
     known = np.zeros(shared.size)
     known[trunk.outcomes : trunk.size] = bonus[1:2] * (centre[trunk.outcomes : trunk.size] > 0)
     held = sums.dense(shared.size)[:, 1]
@@ -170,8 +176,8 @@ def _distil(plan: ShardPlan, number: int, states: Folder, job: _Distilling) -> _
     weights = states.read(shard_name(number))["weight"] + whole.centre
     expansion = _expansion(plan, whole, whole.rows["count"])
     expected = expansion.expectations(job.weights, weights)
-    whole.tree.feature_count[expansion.trunk :] = np.maximum(expected.own, 0)
-    sums = expansion.sparse([], [expected.trunk_reach], expected.shared[:, None])
+    whole.tree.feature_count[expansion.shared_ngram_count :] = np.maximum(expected.local, 0)
+    sums = expansion.partial_sums([], [expected.shared_reach], expected.shared[:, None])
     file = whole._replace(centre=weights).write(files.join(job.folder, shard_name(number)))
     return _Stored(sums, [file], [job.draft.write(shard_name(number), {"weight": 0 * weights})])
 
@@ -180,13 +186,17 @@ def distil(fitting: Fitting, evidence: float, trust: float) -> None:
     """From now on the data are what the fitted model expects after the text's histories and the
     prior's, and its weights are the centre. The prior had `evidence` times the text's tokens."""
     text = min(_TEXT_OVER_PRIOR * evidence, 1 / trust if trust else np.inf)
-    histories = Blend(text=max(text, 1), imagined=1)
+    histories = CountMix(text=max(text, 1), imagined=1)
     solver, sweeps = fitting.solver, fitting.sweeps
     weights = solver.layout.feature_weights(solver.weights)
     sweeps.follow(replace(fitting.plan, blend=histories).shards)
-    job = _Distilling(solver.trunk.at(weights), sweeps.new_folder("trees"), sweeps.new_states())
+    job = _Distilling(
+        solver.shared_ngrams.shared_weights(weights),
+        sweeps.new_folder("trees"),
+        sweeps.new_states(),
+    )
     sums, trees, states = sweeps.each_tree("Distilling", _distil, job, _Stored.joined)
     sweeps.keep_states(job.draft.unpublished(states))
     plan = replace(fitting.plan.centred_on(weights), trees=trees, blend=AS_STORED)
-    counts = np.maximum(solver.trunk.complete(weights, sums)[:, 0], 0)
+    counts = np.maximum(solver.shared_ngrams.expectations(weights, sums)[:, 0], 0)
     fitting.restart(plan, counts, 0 * solver.weights)

@@ -9,16 +9,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from daskmaxent.counting.corpus_size import CorpusSize, RunSize
-from daskmaxent.counting.footprint import Footprint, between_tasks
-from daskmaxent.counting.prepared import Prepared
-from daskmaxent.counting.recipe import Recipe
+from daskmaxent.counting.footprint import MemoryEstimate, bytes_between_sweeps
+from daskmaxent.counting.prepared import PreparedCorpus
+from daskmaxent.counting.recipe import CorpusConfig
 from daskmaxent.counting.shard_splitting import needs_of_prepared, needs_of_text
 from daskmaxent.model.compiling import compiling_bytes
 from daskmaxent.model.memory_needs import ModelSize
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import IDLE_BYTES, NotEnoughMemory
 from daskmaxent.training.classes import class_plan, finding_classes
-from daskmaxent.training.plan import Plan
+from daskmaxent.training.plan import TrainingPlan
 
 _PARTITION_SHARE = 0.2
 """A shard's file in the model takes at most this share of the memory that it was sized for."""
@@ -26,15 +26,17 @@ _PARTITION_SHARE = 0.2
 
 @dataclass
 class Forecast:
-    recipe: Recipe
+    recipe: CorpusConfig
     size: RunSize
     shards: int | None
     """None if the run chooses them."""
-    prepared: Prepared | None = None
+    prepared: PreparedCorpus | None = None
     """If the text was counted by an earlier run. More memory then changes no shard."""
 
-    def use_prepared_corpus(self, plan: Plan) -> None:
-        size = CorpusSize.of(plan.factor.alphabets.outcome).with_features(plan.factor.shared)
+    def use_prepared_corpus(self, plan: TrainingPlan) -> None:
+        size = CorpusSize.of(plan.feature_set.alphabets.outcome).with_features(
+            plan.feature_set.shared
+        )
         self.size.corpus = size._replace(tokens=sum(plan.prepared.description["shard_tokens"]))
         self.prepared = plan.prepared
 
@@ -55,19 +57,19 @@ class Forecast:
     def _needs(self) -> tuple[float, float]:
         """The bytes of the largest task, and those of the coordinator while no task runs."""
         recipe, size = self.recipe, self.size.total
-        footprint = Footprint.of(recipe, self.size)
+        footprint = MemoryEstimate.of(recipe, self.size)
         if self.prepared:
             needs = needs_of_prepared(size, footprint, self.prepared)
         else:
             needs = needs_of_text(size, footprint, self.shards)
         of_tasks = [size.counting_bytes, needs.task_bytes]
-        of_coordinator = [between_tasks(needs.shared_features, size.word_bytes)]
-        if recipe.crossed:  # With classes.
+        of_coordinator = [bytes_between_sweeps(needs.shared_features, size.word_bytes)]
+        if recipe.class_templates:  # With classes.
             of_tasks.append(class_plan.most_task_bytes(recipe, size))
             of_tasks.append(finding_classes.most_bytes(recipe.classes, size))
             shared_features = class_plan.most_shared(recipe, size)
-            of_coordinator.append(between_tasks(shared_features, size.word_bytes))
-        if recipe.stage:  # A cache is fitted over the compiled model.
+            of_coordinator.append(bytes_between_sweeps(shared_features, size.word_bytes))
+        if recipe.cache:  # A cache is fitted over the compiled model.
             counts = [int(needs.shared_features)] + [0] * (recipe.order - 1)  # Held like unigrams.
             shared = ModelSize(counts, int(size.word_bytes))
             compiling = compiling_bytes(shared, int(needs.largest_branch))

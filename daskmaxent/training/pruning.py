@@ -12,23 +12,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, Ints, Longs
+from daskmaxent.arrays import Bools, Ints, Longs
 from daskmaxent.counting.prepared import shard_name
 from daskmaxent.errors import InputError
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.expansion.trunk import PartialSums, SharedWeights, add_sums
 from daskmaxent.options import FitOptions
-from daskmaxent.solvers.penalties import Penalties, Penalty, choose
-from daskmaxent.solvers.solver import Shard
+from daskmaxent.solvers.penalties import Penalties, Penalty, override_penalties
+from daskmaxent.solvers.solver import NgramShard
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, concatenate
-from daskmaxent.storage.folder import Draft, Folder, Receipt
-from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.storage.folder import Draft, FileInfo, Folder
+from daskmaxent.storage.pieces import ShuffleFile
 from daskmaxent.symbols.alphabet import ABSENT
 from daskmaxent.training import ranks as ranking
 from daskmaxent.training.fitting import Fitting
-from daskmaxent.training.plan import Plan, ShardPlan
+from daskmaxent.training.plan import ShardPlan, TrainingPlan
 from daskmaxent.training.sweeps import loaded, state_of
 
 _MOST_CUT = 4.0
@@ -47,13 +47,15 @@ def check_room_for(words: int, most: int | None) -> None:
         )
 
 
-def firmer(plan: Plan, whole: Penalties, options: FitOptions, ratio: float) -> Penalties:
+def firmer(plan: TrainingPlan, whole: Penalties, options: FitOptions, ratio: float) -> Penalties:
     """What survives was chosen for its counts, so a smaller model discounts them more. Penalties
     that the user gave stay."""
     way = min(max(math.log(ratio / _FIRMER_FROM, _FIRMEST_AT / _FIRMER_FROM), 0), 1)
-    factors = {name: np.power(group.when_pruned, way) for name, group in plan.factor.groups.items()}
+    factors = {
+        name: np.power(group.when_pruned, way) for name, group in plan.feature_set.groups.items()
+    }
     scaled = {name: Penalty(*np.multiply(whole[name], factors[name]).tolist()) for name in whole}
-    return choose(scaled, options.l1, options.sigma2)
+    return override_penalties(scaled, options.l1, options.sigma2)
 
 
 @dataclass(frozen=True)
@@ -66,22 +68,24 @@ class _Round:
     def path(self, name: str, number: int | str) -> str:
         return files.join(self.folder, f"{name}-{number}")
 
-    def send(self, number: int | str, claims: Iterable[Columns]) -> PieceFile:
+    def send(self, number: int | str, claims: Iterable[Columns]) -> ShuffleFile:
         runs = [(np.empty(0, np.int64), np.empty(0, np.uint16), [0] * (self.routing.shards + 1))]
-        for rows, starts in map(self.routing.grouped, claims):
+        for rows, starts in map(self.routing.sort_by_shard, claims):
             runs.append((rows["key"], rows["rank"].astype(np.uint16), starts.tolist()))
 
         def piece(shard: int) -> Columns:
             parts = ((keys, ranks, slice(*at[shard : shard + 2])) for keys, ranks, at in runs)
             return concatenate([{"key": k[run], "rank": r[run]} for k, r, run in parts])
 
-        return PieceFile.write(self.path("claims", number), map(piece, range(self.routing.shards)))
+        return ShuffleFile.write(
+            self.path("claims", number), map(piece, range(self.routing.shards))
+        )
 
 
 class _Ranked(NamedTuple):
     expected: PartialSums
-    own: list[PieceFile]
-    claims: list[PieceFile]
+    own: list[ShuffleFile]
+    claims: list[ShuffleFile]
 
     def joined(self, later: "_Ranked") -> "_Ranked":
         expected = add_sums(self.expected, later.expected)
@@ -90,7 +94,7 @@ class _Ranked(NamedTuple):
 
 class _Raised(NamedTuple):
     histogram: Longs
-    own: list[PieceFile]
+    own: list[ShuffleFile]
     bigrams: list[Ints]
     """The ranks of the shared bigrams that each shard was in charge of."""
 
@@ -103,29 +107,29 @@ def _bigram_claims(tree: NgramTree, end: int, keys: Longs, ranks: Ints) -> Colum
     bigrams = slice(tree.feature_levels[1], end)
     last, word = tree.context_word[tree.feature_context[bigrams]], tree.feature_word[bigrams]
     absent = np.full_like(last, ABSENT)
-    return ranking.Claims(last, absent, word, keys[bigrams], ranks[bigrams])._asdict()
+    return ranking.PrefixConstraints(last, absent, word, keys[bigrams], ranks[bigrams])._asdict()
 
 
 def _rank(
-    source: Shard | ShardPlan, number: int, states: Folder, given: tuple[_Round, SharedWeights]
+    source: NgramShard | ShardPlan, number: int, states: Folder, given: tuple[_Round, SharedWeights]
 ) -> _Ranked:
     job, shared = given
     expansion = (shard := loaded(source, number)).expansion
     weights = shard.layout.feature_weights(state_of(shard, states)["weight"])
-    sums, trunk = expansion.expectations(shared, weights), expansion.trunk
-    expected = expansion.sparse([], [sums.trunk_reach], sums.shared[:, None])
-    ranks = np.append(np.zeros(trunk, np.int32), ranking.ranks_of(weights, sums.own))
+    sums, trunk = expansion.expectations(shared, weights), expansion.shared_ngram_count
+    expected = expansion.partial_sums([], [sums.shared_reach], sums.shared[:, None])
+    ranks = np.append(np.zeros(trunk, np.int32), ranking.ranks_of(weights, sums.local))
     tree = expansion.tree_in_alphabet()._replace(feature_count=np.empty(0))
     del shard, expansion, weights, sums
     ranking.raise_suffixes(tree, ranks, of_contexts := np.zeros_like(tree.context_word))
     keys = ranking.keys_of(tree)
     table = {"key": keys[trunk:], "rank": ranks[trunk:].astype(np.uint16)}
-    own = PieceFile.write(job.path("ranks", number), [table])
+    own = ShuffleFile.write(job.path("ranks", number), [table])
     claims = [_bigram_claims(tree, trunk, keys, ranks)], ranking.prefix_claims(tree, of_contexts)
     return _Ranked(expected, [own], [job.send(number, chain(*claims))])
 
 
-def _raise(number: int, own: PieceFile, claims: list[PieceFile]) -> _Raised:
+def _raise(number: int, own: ShuffleFile, claims: list[ShuffleFile]) -> _Raised:
     """The first of the claims are the coordinator's: the shared bigrams that are routed here."""
     tables: Iterator[Columns] = (file.piece(number).read() for file in claims)
     bigrams, features = next(tables), own.piece(0).read()
@@ -133,16 +137,16 @@ def _raise(number: int, own: PieceFile, claims: list[PieceFile]) -> _Raised:
     ranks = np.concatenate([bigrams["rank"], features.pop("rank")], dtype=np.int32)
     missing, shared = ranking.meet_claims(keys, ranks, tables), len(bigrams["key"])
     histogram = np.bincount(np.append(ranks, missing), minlength=ranking.RANKS)
-    raised = PieceFile.write(f"{own.path}-raised", [{"rank": ranks[shared:].astype("u2")}])
+    raised = ShuffleFile.write(f"{own.path}-raised", [{"rank": ranks[shared:].astype("u2")}])
     return _Raised(histogram, [raised], [ranks[:shared].copy()])
 
 
 class _Cut(NamedTuple):
-    ranks: list[PieceFile]
+    ranks: list[ShuffleFile]
     threshold: int
-    trunk: Flags
+    trunk: Bools
     """Which of the shared n-grams are kept."""
-    contexts: Flags
+    contexts: Bools
     """And which of their contexts."""
     folder: str
     draft: Draft
@@ -150,7 +154,7 @@ class _Cut(NamedTuple):
 
 def _cut(
     plan: ShardPlan, number: int, states: Folder, job: _Cut
-) -> list[tuple[PieceFile, Receipt]]:
+) -> list[tuple[ShuffleFile, FileInfo]]:
     whole, own = plan.tree(number), job.ranks[number].piece(0).read()["rank"] >= job.threshold
     smaller = whole.cut(np.append(job.trunk[whole.in_trunk], own), job.trunk, job.contexts)
     del whole
@@ -168,16 +172,16 @@ def threshold_for(above: Longs, most: int) -> int:
 
 def _cut_towards(fitting: Fitting, most: int) -> int | None:
     """Returns the entries that an ARPA file would now have; None if they were few enough."""
-    solver, sweeps, trunk = fitting.solver, fitting.sweeps, fitting.solver.trunk
+    solver, sweeps, trunk = fitting.solver, fitting.sweeps, fitting.solver.shared_ngrams
     with sweeps.scratch("ranks") as folder:
-        weights = trunk.at(solver.layout.feature_weights(solver.weights))
+        weights = trunk.shared_weights(solver.layout.feature_weights(solver.weights))
         histogram, own, of_bigrams = _ranks(_Round(folder, fitting.plan.routing), weights, fitting)
         above = trunk.outcomes + np.append(histogram[::-1].cumsum()[::-1], 0)
         if above[0] <= most:
             return None
         threshold = threshold_for(above, most)
         kept = np.append(np.ones(trunk.outcomes, np.bool_), of_bigrams >= threshold)
-        contexts = np.bincount(trunk.tree.feature_context[kept], minlength=len(weights.partition))
+        contexts = np.bincount(trunk.tree.feature_context[kept], minlength=len(weights.z))
         job = _Cut(
             own, threshold, kept, contexts > 0, sweeps.new_folder("trees"), sweeps.new_states()
         )
@@ -205,14 +209,16 @@ def prune(
 
 def _ranks(
     job: _Round, weights: SharedWeights, fitting: Fitting
-) -> tuple[Longs, list[PieceFile], Ints]:
+) -> tuple[Longs, list[ShuffleFile], Ints]:
     """The histogram of all but the unigrams, each shard's ranks, and the shared bigrams'."""
-    sweeps, trunk = fitting.sweeps, fitting.solver.trunk
+    sweeps, trunk = fitting.sweeps, fitting.solver.shared_ngrams
     ranked = sweeps.each_shard("Ranking", _rank, (job, weights), _Ranked.joined)
-    expected = trunk.complete(weights.weights, ranked.expected)[: trunk.size, 0]
+    expected = trunk.expectations(weights.weights, ranked.expected)[: trunk.size, 0]
     ranks = ranking.ranks_of(weights.weights[: trunk.size], expected)
     bigrams = _bigram_claims(trunk.tree, trunk.size, ranking.keys_of(trunk.tree), ranks)
-    places = job.routing.grouped(bigrams | {"place": np.arange(len(bigrams["key"]))})[0]["place"]
+    places = job.routing.sort_by_shard(bigrams | {"place": np.arange(len(bigrams["key"]))})[0][
+        "place"
+    ]
     claims = sweeps.share([job.send("shared", [bigrams]), *ranked.claims], job.folder)
     arguments = [(number, own, claims) for number, own in enumerate(ranked.own)]
     raised = sweeps.reduce("Finding prefixes", _raise, arguments, _Raised.joined)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
-from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import ABSENT
@@ -20,10 +20,10 @@ RANKS = 1 << 15
 _LEAST_LOG_COST, _RANKS_A_NAT = -18.0, 800.0
 """Costs that differ by a thousandth have different ranks, from 1e-8 to 1e10. Rank 0 is free."""
 _CONTEXTS_AT_ONCE = 1 << 14
-_USE = Use.TRAINING | Use.RARELY
+_USE = KernelUse.TRAINING | KernelUse.RARELY
 
 
-class Claims(NamedTuple):
+class PrefixConstraints(NamedTuple):
     before_1: Ints
     before_2: Ints
     word: Ints
@@ -43,7 +43,7 @@ def ranks_of(weights: Floats, expected: Floats) -> Ints:
     return np.fmin(np.fmax(ranks, 0, out=ranks), RANKS - 1, out=ranks).astype(np.int32)
 
 
-@helper
+@jit_helper
 def _with_word(key: int, word: int) -> int:
     """From the key of an n-gram, that with an older word before it."""
     mixed = (np.uint64(key) + np.uint64(word + 1)) * np.uint64(0x9E3779B97F4A7C15)
@@ -77,7 +77,9 @@ def raise_suffixes(tree: NgramTree, ranks: Ints, of_contexts: Ints) -> None:
 
 
 @kernel(_USE)
-def _claim(tree: NgramTree, contexts: Longs, ranks: Ints, words: Ints, out: Claims) -> int:
+def _claim(
+    tree: NgramTree, contexts: Longs, ranks: Ints, words: Ints, out: PrefixConstraints
+) -> int:
     size = 0
     for context in contexts:
         length, rank = 0, ranks[context]
@@ -99,7 +101,9 @@ def prefix_claims(tree: NgramTree, of_contexts: Ints) -> Iterator[Columns]:
     """For every prefix of two words or more, some at a time."""
     order = len(tree.context_levels) - 1
     room = _CONTEXTS_AT_ONCE * max(order - 2, 0)
-    out = Claims._make(np.empty(room, "i8" if name == "key" else "i4") for name in Claims._fields)
+    out = PrefixConstraints._make(
+        np.empty(room, "i8" if name == "key" else "i4") for name in PrefixConstraints._fields
+    )
     for first in range(tree.context_levels[min(2, order)], len(of_contexts), _CONTEXTS_AT_ONCE):
         contexts = first + np.flatnonzero(of_contexts[first : first + _CONTEXTS_AT_ONCE])
         size = _claim(tree, contexts, of_contexts, np.empty(order, np.int32), out)

@@ -17,7 +17,7 @@ _USUAL_HANDLERS = (signal.default_int_handler, signal.SIG_DFL, signals.interrupt
 """Any other is the calling program's own, and is left alone."""
 
 
-class Guard:
+class Checkpointer:
     def __init__(self, checkpoint_seconds: float | None, progress: Progress) -> None:
         self._fixed_interval, self._progress = checkpoint_seconds, progress
         self._interval = _LEAST_SECONDS if checkpoint_seconds is None else checkpoint_seconds
@@ -31,7 +31,7 @@ class Guard:
         is_main = threading.current_thread() is threading.main_thread()
         ours = {
             number: signal.getsignal(number)
-            for number in (signal.SIGINT, *signals.TERMINATING)
+            for number in (signal.SIGINT, *signals.TERMINATION_SIGNALS)
             if is_main and signal.getsignal(number) in _USUAL_HANDLERS
         }
 

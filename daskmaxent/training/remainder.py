@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskmaxent.arrays import Longs
-from daskmaxent.counting.prepared import Prepared, shard_name
+from daskmaxent.counting.prepared import PreparedCorpus, shard_name
 from daskmaxent.counting.sorting import stable_order
-from daskmaxent.kinds.kind import FactorKind
+from daskmaxent.kinds.kind import WordTemplate
 from daskmaxent.storage.columns import Columns, concatenate
 
 _HASH_BITS, _ODD = 22, np.uint32(0x9E3779B1)
@@ -36,12 +36,12 @@ def _less(rows: Columns, held: Columns) -> Columns:
 
 
 @dataclass(frozen=True)
-class Remainder(Prepared):
+class TrainSplit(PreparedCorpus):
     held_rows: dict[str, Columns]
     """By shard."""
 
     @classmethod
-    def of(cls, prepared: Prepared) -> "Remainder":
+    def of(cls, prepared: PreparedCorpus) -> "TrainSplit":
         by_shard = enumerate(prepared.routing().partition(prepared.read("held_out")))
         return cls(**vars(prepared), held_rows={shard_name(n): rows for n, rows in by_shard})
 
@@ -52,6 +52,6 @@ class Remainder(Prepared):
         held = concatenate(list(self.held_rows.values()))
         if name == "vocabulary":
             table["count"] -= np.bincount(held["word"], minlength=len(table["count"]))
-        for kind in (kind for kind in self.recipe.kinds if isinstance(kind, FactorKind)):
-            table = kind.less(name, table, held)
+        for kind in (kind for kind in self.config.templates if isinstance(kind, WordTemplate)):
+            table = kind.without_rows(name, table, held)
         return table

@@ -1,4 +1,4 @@
-"""`train` and `prepare`: check everything that can be checked, then open a runtime and run."""
+"""`train` and `write_prepared`: check everything that can be checked, then open a runtime and run."""
 
 import hashlib
 from collections.abc import Iterator
@@ -6,16 +6,16 @@ from contextlib import contextmanager
 from functools import partial
 from typing import cast
 
-from daskmaxent.compiled import Use, loading_kernels
+from daskmaxent.compiled import KernelUse, preloading_kernels
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.counting.corpus_size import RunSize
-from daskmaxent.counting.prepared import PREPARED, Prepared
-from daskmaxent.counting.preparing import Text, is_source_of, prepare
-from daskmaxent.counting.recipe import Recipe
+from daskmaxent.counting.prepared import PREPARED, PreparedCorpus
+from daskmaxent.counting.preparing import RawCorpus, is_source_of, write_prepared
+from daskmaxent.counting.recipe import CorpusConfig
 from daskmaxent.counting.visibility import check_workers_see
 from daskmaxent.errors import InputError
 from daskmaxent.model.evaluation import token_blocks
-from daskmaxent.model.opening import Opening, locate_model, size_of
+from daskmaxent.model.opening import OpenOptions, locate_model, read_model_size
 from daskmaxent.model.stored import MODEL, StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
@@ -23,12 +23,12 @@ from daskmaxent.runtime.budget import NotEnoughMemory
 from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.storage import files, folder
 from daskmaxent.storage.folder import Folder, Json, has_manifest
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 from daskmaxent.symbols.tokenizer import TokenBlock
-from daskmaxent.symbols.vocabulary import Limits
+from daskmaxent.symbols.vocabulary import VocabLimits
 from daskmaxent.training import checkpoint
 from daskmaxent.training.memory_forecast import Forecast
-from daskmaxent.training.plan import Plan
+from daskmaxent.training.plan import TrainingPlan
 from daskmaxent.training.prior import (
     adapt,
     check_compatible,
@@ -49,20 +49,26 @@ from daskmaxent.training.workspace import Workspace, using
 
 def prepare_corpus(
     corpus: Corpus, output: files.PathLike, settings: Settings, progress: Progress
-) -> Prepared:
-    output = files.locate(output)
+) -> PreparedCorpus:
+    output = files.absolute_path(output)
     folder.check_replaceable(output, PREPARED)
     text = _open_text(corpus, settings, {}, None)
-    forecast = Forecast(text.recipe, text.size, settings.counting.shards)
+    forecast = Forecast(text.config, text.size, settings.counting.shards)
     with _running(settings, progress) as runtime, forecast.advising(runtime):
-        return prepare(text, output, settings.counting.shards, runtime, progress, durable=True)
+        return write_prepared(
+            text, output, settings.counting.shards, runtime, progress, durable=True
+        )
 
 
 def train_model(
     corpus: Corpus, output: files.PathLike, settings: Settings, progress: Progress
 ) -> StoredModel:
-    output, options, shards = files.locate(output), settings.fitting, settings.counting.shards
-    how = Opening(settings.reading.encoding, cast(int | None, settings.where.memory))
+    output, options, shards = (
+        files.absolute_path(output),
+        settings.fitting,
+        settings.counting.shards,
+    )
+    how = OpenOptions(settings.reading.encoding, cast(int | None, settings.runtime.memory))
     prior = None if options.prior is None else _open_prior(options.prior, how)
     work = Workspace(output, options.work_dir)
     saved = checkpoint.find(work.checkpoint) if options.resume else None
@@ -81,38 +87,38 @@ def train_model(
                 "Ctrl-C and --resume would continue it"
             )
         earlier = None
-        if saved and isinstance(counted, Text):
+        if saved and isinstance(counted, RawCorpus):
             earlier = _prepared_before(counted, shards, work)
-        if prior is not None and isinstance(known := earlier or counted, Prepared):
+        if prior is not None and isinstance(known := earlier or counted, PreparedCorpus):
             check_words_kept(prior, known)
         forecast = _forecast(earlier or counted, recipe, settings, prior)
         with forecast.advising(None):
             named, prior = prior, prior and in_folder(prior, how, work.scratch, progress)
         if prior is not None and prior is not named:  # Its size is better known once converted.
             forecast.size.prior = size_of_prior(prior)
-        if prior is not None and isinstance(counted, Text):
+        if prior is not None and isinstance(counted, RawCorpus):
             counted = counted._replace(prior=sizing_words(prior))
         with _running(settings, progress) as runtime, forecast.advising(runtime):
             _check_folders(output, work, runtime)
-            if earlier and isinstance(counted, Text):
+            if earlier and isinstance(counted, RawCorpus):
                 if not is_source_of(earlier, counted, work.scratch, runtime):
                     raise checkpoint.mismatch(work.checkpoint, "other data, or other columns of it")
                 counted = earlier
-            was_prepared = isinstance(counted, Prepared)
-            if isinstance(counted, Text):
-                counted = prepare(counted, work.corpus, shards, runtime, progress, False)
+            was_prepared = isinstance(counted, PreparedCorpus)
+            if isinstance(counted, RawCorpus):
+                counted = write_prepared(counted, work.corpus, shards, runtime, progress, False)
             if not saved:
-                folder.discard(work.checkpoint, checkpoint.CHECKPOINT)
-            plan = Plan.of(counted, recipe)
+                folder.remove_stored_folder(work.checkpoint, checkpoint.CHECKPOINT)
+            plan = TrainingPlan.of(counted, recipe)
             if was_prepared:
                 forecast.use_prepared_corpus(plan)
             if named and prior:
-                if named.is_backoff:
+                if named.is_from_arpa:
                     warn_of_other_words(named, plan)
                 with progress.stage("prior", f"Uniting the features with {named.folder.path}"):
-                    plan = adapt(plan, prior, work.scratch, runtime, options.weighs_prior)
+                    plan = adapt(plan, prior, work.scratch, runtime, options.needs_prior_counts)
             runtime.reserve(plan.word_bytes)
-            check_room_for(len(plan.factor.alphabets.outcome), options.max_ngrams)
+            check_room_for(len(plan.feature_set.alphabets.outcome), options.max_ngrams)
             digest = counted.description["digest"]
             identity = {"corpus": digest, **identity, "shards": counted.shards}
             return train_stages(plan, options, identity, held_out, work, runtime, progress, output)
@@ -131,18 +137,18 @@ def _offering_resume(work: Workspace, progress: Progress) -> Iterator[None]:
 
 @contextmanager
 def _running(settings: Settings, progress: Progress) -> Iterator[Runtime]:
-    opened = open_runtime(settings.where, progress.note, preload=[__name__])
-    with opened as runtime, loading_kernels(Use.TRAINING, progress.note):
+    opened = open_runtime(settings.runtime, progress.note, preload=[__name__])
+    with opened as runtime, preloading_kernels(KernelUse.TRAINING, progress.note):
         yield runtime
 
 
-def _open_prior(path: files.PathLike, how: Opening) -> StoredModel:
+def _open_prior(path: files.PathLike, how: OpenOptions) -> StoredModel:
     try:
         return open_prior(path, how)
     except NotEnoughMemory as refusal:
         if files.is_file(located := locate_model(path)):  # A pipe cannot be read again.
-            size = size_of(located, how.encoding)
-            recipe = Recipe.from_json({"order": len(size.counts)})
+            size = read_model_size(located, how.encoding)
+            recipe = CorpusConfig.from_json({"order": len(size.counts)})
             forecast = Forecast(recipe, RunSize(prior=size_of_file(size)), shards=None)
             refusal.allow_for_later_steps(forecast.memory(None))
         raise
@@ -154,31 +160,31 @@ def _unasked(prior: StoredModel | None, saved: Folder | None, settings: Settings
     if saved is not None:  # Older versions inherited other numbers, and had other word rules.
         begun = saved.description["identity"]
         entries |= {name: begun[name] for name in entries if type(begun.get(name)) is int}
-        entries["dotted_i"] = WordRules.from_json(begun).dotted_i
+        entries["dotted_i"] = Normalizer.from_json(begun).dotted_i
     return entries
 
 
 def _open_text(
     corpus: Corpus, settings: Settings, unasked: Json, prior: StoredModel | None
-) -> Text:
-    recipe, listed = settings.recipe(unasked)
+) -> RawCorpus:
+    recipe, listed = settings.corpus_config(unasked)
     known = None if prior is None else prior.alphabets.outcome.symbols
     opened = corpus.open(
-        recipe.rules.verbatim, recipe.reads_document, recipe.reads_labels, recipe.weighing
+        recipe.normalizer.verbatim, recipe.reads_document, recipe.reads_labels, recipe.weight_source
     )
-    limits = Limits(listed, recipe.least_word_count, recipe.max_vocab, known)
+    limits = VocabLimits(listed, recipe.least_word_count, recipe.max_vocab, known)
     check = partial(check_room_for, most=settings.fitting.max_ngrams)
-    return Text(opened, recipe, limits, RunSize(), check_words=check)
+    return RawCorpus(opened, recipe, limits, RunSize(), check_words=check)
 
 
 def _open_counts(
     corpus: Corpus, settings: Settings, unasked: Json, prior: StoredModel | None
-) -> tuple[Text | Prepared, Recipe]:
+) -> tuple[RawCorpus | PreparedCorpus, CorpusConfig]:
     if (path := corpus.stored_folder()) is None:
         text = _open_text(corpus, settings, unasked, prior)
-        return text, text.recipe
-    prepared = Prepared.open(path, PREPARED)
-    recipe, _ = settings.recipe(unasked | prepared.recipe.to_json())
+        return text, text.config
+    prepared = PreparedCorpus.open(path, PREPARED)
+    recipe, _ = settings.corpus_config(unasked | prepared.config.to_json())
     if conflict := _conflict(recipe, settings.counting.shards, prepared):
         raise InputError(
             f"{path} was prepared with another {conflict}. Leave the option out, or give it to "
@@ -188,47 +194,53 @@ def _open_counts(
 
 
 def _forecast(
-    counted: Text | Prepared, recipe: Recipe, settings: Settings, prior: StoredModel | None
+    counted: RawCorpus | PreparedCorpus,
+    recipe: CorpusConfig,
+    settings: Settings,
+    prior: StoredModel | None,
 ) -> Forecast:
-    size = counted.size if isinstance(counted, Text) else RunSize()
+    size = counted.size if isinstance(counted, RawCorpus) else RunSize()
     size.is_iis = settings.fitting.solver == "iis"
     if prior is not None:
         size.prior = size_of_prior(prior)
     return Forecast(recipe, size, settings.counting.shards)
 
 
-def _conflict(recipe: Recipe, shards: int | None, prepared: Prepared) -> str | None:
+def _conflict(recipe: CorpusConfig, shards: int | None, prepared: PreparedCorpus) -> str | None:
     fits = shards in (None, prepared.shards)
-    return recipe.conflict(prepared.recipe) or (None if fits else "--shards")
+    return recipe.conflict(prepared.config) or (None if fits else "--shards")
 
 
-def _read_held_out(settings: Settings, recipe: Recipe) -> list[TokenBlock] | None:
+def _read_held_out(settings: Settings, recipe: CorpusConfig) -> list[TokenBlock] | None:
     if settings.fitting.tune is None:
         return None
     dev = Corpus(settings.fitting.tune, settings.reading)
-    if not (blocks := list(token_blocks(dev, recipe.rules, documents=True, topics=False))):
+    if not (blocks := list(token_blocks(dev, recipe.normalizer, documents=True, topics=False))):
         raise InputError("The text of --tune has no sentences. Check it and --text-column.")
     return blocks
 
 
-def _prepared_before(text: Text, shards: int | None, work: Workspace) -> Prepared:
+def _prepared_before(text: RawCorpus, shards: int | None, work: Workspace) -> PreparedCorpus:
     """The interrupted run's shards, if they were counted with these settings."""
     if not has_manifest(work.corpus):
         raise checkpoint.mismatch(work.checkpoint, "a prepared corpus that is not beside it")
-    prepared = Prepared.open(work.corpus, PREPARED)
-    if conflict := _conflict(text.recipe, shards, prepared):
+    prepared = PreparedCorpus.open(work.corpus, PREPARED)
+    if conflict := _conflict(text.config, shards, prepared):
         raise checkpoint.mismatch(work.checkpoint, f"another {conflict}")
     return prepared
 
 
 def _check_folders(output: str, work: Workspace, runtime: Runtime) -> None:
     check_workers_see(work.scratch, f"work folder {work.path}", runtime)
-    with folder.drafting(output, MODEL) as unused:
+    with folder.open_draft(output, MODEL) as unused:
         check_workers_see(files.join(output, unused.data), f"output {output}", runtime)
 
 
 def _identity(
-    recipe: Recipe, settings: Settings, prior: StoredModel | None, held_out: list[TokenBlock] | None
+    recipe: CorpusConfig,
+    settings: Settings,
+    prior: StoredModel | None,
+    held_out: list[TokenBlock] | None,
 ) -> Json:
     """The settings that decide the course of training, under the names of the flags."""
     tune, options = hashlib.sha256(), settings.fitting

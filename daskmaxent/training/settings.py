@@ -3,33 +3,35 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from daskmaxent.counting.recipe import Recipe
-from daskmaxent.declaring import Declaration, Options
-from daskmaxent.kinds.registry import KINDS
-from daskmaxent.options import CountOptions, FitOptions, ReadOptions, Where
+from daskmaxent.counting.recipe import CorpusConfig
+from daskmaxent.declaring import OptionGroup, OptionSpec
+from daskmaxent.kinds.registry import TEMPLATES
+from daskmaxent.options import CountOptions, FitOptions, ReadOptions, RuntimeOptions
 from daskmaxent.symbols.vocabulary import WordList
 
-_COMMON: tuple[Any, ...] = (CountOptions, FitOptions, Where, ReadOptions)
+_COMMON: tuple[Any, ...] = (CountOptions, FitOptions, RuntimeOptions, ReadOptions)
 
 
 class Settings(NamedTuple):
-    kinds: list[Options]
+    templates: list[OptionGroup]
     """In the order of the registry."""
     counting: CountOptions
     fitting: FitOptions
-    where: Where
+    runtime: RuntimeOptions
     reading: ReadOptions
 
     @classmethod
-    def declarations(cls) -> list[Declaration]:
-        groups = [*(kind.options for kind in KINDS), *_COMMON]
-        return [each for group in groups for each in group.declarations()]
+    def specs(cls) -> list[OptionSpec]:
+        groups = [*(kind.options for kind in TEMPLATES), *_COMMON]
+        return [each for group in groups for each in group.specs()]
 
     @classmethod
-    def among(cls, keywords: Mapping[str, Any]) -> "Settings":
-        kinds = [kind.options.among(keywords) for kind in KINDS]
-        return cls(kinds, *(group.among(keywords) for group in _COMMON))
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Settings":
+        kinds = [kind.options.from_keywords(keywords) for kind in TEMPLATES]
+        return cls(kinds, *(group.from_keywords(keywords) for group in _COMMON))
 
-    def recipe(self, unasked: Mapping[str, Any]) -> tuple[Recipe, WordList | None]:
+    def corpus_config(self, unasked: Mapping[str, Any]) -> tuple[CorpusConfig, WordList | None]:
         """`unasked` holds a recipe's entries for where the options are silent."""
-        return Recipe.from_json(unasked).resolved(self.counting, self.kinds, self.reading.encoding)
+        return CorpusConfig.from_json(unasked).resolved(
+            self.counting, self.templates, self.reading.encoding
+        )

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, FloatRows, Floats, Ints
+from daskmaxent.arrays import Bools, FloatRows, Floats, Ints
 from daskmaxent.expansion.suffix_tree import NgramTree
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.storage.pieces import ShuffleFile
 from daskmaxent.symbols.alphabet import ABSENT
 
 _TABLES = 6
 """In a file. After them come the parts of the counts."""
 
 
-class Blend(NamedTuple):
+class CountMix(NamedTuple):
     """How much is taken of each part of an adapted shard's counts."""
 
     text: float = 1
@@ -33,7 +33,7 @@ class Blend(NamedTuple):
         return np.maximum(sum(share * part for share, part in zip(self, parts, strict=True)), 0)
 
 
-AS_STORED = Blend()
+AS_STORED = CountMix()
 
 
 class ShardTree(NamedTuple):
@@ -45,8 +45,8 @@ class ShardTree(NamedTuple):
     centre: Floats | None
     """Of the own features."""
 
-    def write(self, path: str, parts: Sequence[tuple[Floats, Floats | None]] = ()) -> PieceFile:
-        """`parts` are those of `Blend` after the first: the features' counts, and the rows'."""
+    def write(self, path: str, parts: Sequence[tuple[Floats, Floats | None]] = ()) -> ShuffleFile:
+        """`parts` are those of `CountMix` after the first: the features' counts, and the rows'."""
         tree = self.tree
         features = {"context": tree.feature_context, "parent": tree.feature_parent}
         features |= {"word": tree.feature_word, "count": tree.feature_count}
@@ -59,10 +59,10 @@ class ShardTree(NamedTuple):
             self.rows,
             *({} if each is None else {"count": each} for part in parts for each in part),
         ]
-        return PieceFile.write(path, tables)
+        return ShuffleFile.write(path, tables)
 
     @classmethod
-    def read(cls, file: PieceFile, blend: Blend) -> "ShardTree":
+    def read(cls, file: ShuffleFile, blend: CountMix) -> "ShardTree":
         trunk, levels, contexts, features, centre, rows = (
             file.piece(number).read() for number in range(_TABLES)
         )
@@ -78,7 +78,7 @@ class ShardTree(NamedTuple):
         tree = NgramTree._make(arrays)
         return cls(trunk["feature"], tree, rows, centre.get("centre"))
 
-    def cut(self, kept: Flags, kept_trunk: Flags, trunk_contexts: Flags) -> "ShardTree":
+    def cut(self, kept: Bools, kept_trunk: Bools, trunk_contexts: Bools) -> "ShardTree":
         """Only the `kept` features, which include their suffixes. `kept_trunk` says which of all
         the shared n-grams remain, and `trunk_contexts` which of their contexts."""
         tree, trunk = self.tree, len(self.in_trunk)
@@ -127,7 +127,7 @@ class ShardTree(NamedTuple):
         return self._replace(rows=rows)
 
 
-def _numbers(kept: Flags) -> Ints:
+def _numbers(kept: Bools) -> Ints:
     """Each one's place among the kept. As an index, `ABSENT` stays itself."""
     numbers = np.empty(len(kept) + 1, np.int32)
     np.cumsum(kept, dtype=np.int32, out=numbers[:-1])

@@ -13,20 +13,20 @@ import numpy as np
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-from daskmaxent.arrays import Floats, IntRows, Ints, Longs, Singles
-from daskmaxent.compiled import Use, kernel
-from daskmaxent.kinds.kind import Group, StageKind
+from daskmaxent.arrays import Float32s, Floats, IntRows, Ints, Longs
+from daskmaxent.compiled import KernelUse, kernel
+from daskmaxent.kinds.kind import PenaltyGroup, RescalingTemplate
 from daskmaxent.model.handles import Handle
 from daskmaxent.model.scorer import Scorer
 from daskmaxent.model.second_stage import Reading, first_stage, shares_of
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.runtime.base import Runtime
-from daskmaxent.solvers.descent import Inverse, dot, two_loops
+from daskmaxent.solvers.descent import InverseHessian, dot, lbfgs_direction
 from daskmaxent.storage import files
 from daskmaxent.storage.buffers import from_numpy, to_numpy
-from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.storage.pieces import ShuffleFile
 from daskmaxent.symbols.alphabet import UNKNOWN
-from daskmaxent.training.passages import USUAL_TOKENS, Passage, compiled_for_tasks
+from daskmaxent.training.passages import USUAL_TOKENS, HeldoutChunk, compiled_for_tasks
 
 _MOST_TOKENS, _USUAL_REACH, _REACHES_A_PASSAGE = 100_000, 500, 6
 """With a longer reach the shortlists are longer, and fewer tokens are used."""
@@ -45,11 +45,11 @@ class _Sample(NamedTuple):
     starts: Longs
     pattern: Ints
     """By listed word, as is the next: a row of `firing`."""
-    probability: Singles
+    probability: Float32s
     firing: IntRows
 
     @classmethod
-    def read(cls, file: PieceFile) -> "_Sample":
+    def read(cls, file: ShuffleFile) -> "_Sample":
         starts, listed, firing = (file.piece(number).read().values() for number in range(3))
         return cls(*starts, *listed, np.stack(list(firing), axis=1))  # type: ignore[call-arg]
 
@@ -59,19 +59,19 @@ class _Listed(NamedTuple):
 
     lengths: Longs
     pattern: Longs
-    probability: Singles
+    probability: Float32s
     own: Longs
     """The patterns of the tokens that are on their own shortlists."""
 
 
-def _listed(scorer: Scorer, kind: StageKind, passage: Passage) -> Iterator[_Listed]:
+def _listed(scorer: Scorer, kind: RescalingTemplate, passage: HeldoutChunk) -> Iterator[_Listed]:
     tokens, topics = passage.tokens(scorer)
     shares = shares_of(scorer.stored.alphabets.outcome.counts)
     rows = scorer.read(scorer.first_memories(), tokens)[0]
-    belief = scorer.stored.factor.first_belief
-    reading = Reading(tokens, rows, topics, belief.copy(), kind.first_memory(bos=True))
+    belief = scorer.stored.feature_set.initial_posterior
+    reading = Reading(tokens, rows, topics, belief.copy(), kind.initial_state(bos=True))
     for some, _, listed in first_stage(scorer.first_stage, kind, shares, reading):
-        kind.complete(listed)
+        kind.complete_patterns(listed)
         lengths = np.diff(listed.starts)
         kept = passage.counted[some].repeat(lengths)
         is_own = listed.word == tokens.outcomes[some].repeat(lengths)
@@ -83,9 +83,9 @@ def _listed(scorer: Scorer, kind: StageKind, passage: Passage) -> Iterator[_List
         )
 
 
-def _write_sample(parts: list[_Listed], kind: StageKind, path: str) -> PieceFile:
+def _write_sample(parts: list[_Listed], kind: RescalingTemplate, path: str) -> ShuffleFile:
     numbered = pa.concat_arrays([from_numpy(part.pattern) for part in parts]).dictionary_encode()
-    firing = kind.firing(to_numpy(numbered.dictionary))
+    firing = kind.firing_features(to_numpy(numbered.dictionary))
     lengths = np.concatenate([np.zeros(1, np.int64), *(part.lengths for part in parts)])
     probability = np.concatenate([part.probability for part in parts])
     tables = [
@@ -93,14 +93,14 @@ def _write_sample(parts: list[_Listed], kind: StageKind, path: str) -> PieceFile
         {"pattern": numbered.indices, "probability": probability},
         {str(table): features.copy() for table, features in enumerate(firing.T)},
     ]
-    return PieceFile.write(path, tables)
+    return ShuffleFile.write(path, tables)
 
 
 def _sample(
-    handle: Handle, kind: StageKind, passage: Passage, path: str
-) -> tuple[list[PieceFile], IntRows]:
+    handle: Handle, kind: RescalingTemplate, passage: HeldoutChunk, path: str
+) -> tuple[list[ShuffleFile], IntRows]:
     """With the features that fire for each token that is on its own shortlist."""
-    samples: list[PieceFile] = []
+    samples: list[ShuffleFile] = []
     waiting: list[_Listed] = []
     own, size = [], 0
     for part in _listed(handle.open(), kind, passage):
@@ -111,10 +111,10 @@ def _sample(
         own.append(part.own)
         size += len(part.pattern)
     samples.append(_write_sample(waiting, kind, f"{path}-{len(samples)}"))
-    return samples, kind.firing(np.concatenate(own))
+    return samples, kind.firing_features(np.concatenate(own))
 
 
-@kernel(Use(0), reorder_sums=True)
+@kernel(KernelUse(0), reorder_sums=True)
 def _sum(sample: _Sample, factors: Floats, by_pattern: Floats, expected: Floats) -> float:
     """From the features' factors. Returns the sum of ln Z. `by_pattern` has a factor and an
     expectation for each, side by side."""
@@ -141,7 +141,7 @@ def _sum(sample: _Sample, factors: Floats, by_pattern: Floats, expected: Floats)
     return total
 
 
-def _sums(source: _Sample | PieceFile, weights: Floats) -> Floats:
+def _sums(source: _Sample | ShuffleFile, weights: Floats) -> Floats:
     """The expectations, and then the sum of ln Z."""
     sample = source if isinstance(source, _Sample) else _Sample.read(source)
     expected = np.zeros(len(weights) + 1)
@@ -149,14 +149,14 @@ def _sums(source: _Sample | PieceFile, weights: Floats) -> Floats:
     return expected
 
 
-def fitted_reach(text: Passage, reach: int) -> int:
+def fitted_reach(text: HeldoutChunk, reach: int) -> int:
     """No further than the text's longest document. Weights for what lies further back would stay
     0, and the others would raise those words as if they were recent."""
     bounds = np.concatenate([[0], np.flatnonzero(text.starts_document), [len(text.words)]])
     return min(reach, max(int(np.diff(bounds).max()), _USUAL_REACH))
 
 
-def _chosen(text: Passage, reach: int, predicts_unknown: bool) -> list[Passage]:
+def _chosen(text: HeldoutChunk, reach: int, predicts_unknown: bool) -> list[HeldoutChunk]:
     """Evenly spread."""
     wanted = _MOST_TOKENS / math.sqrt(reach / _USUAL_REACH)
     stride = max(round(min(len(text.words), _MOST_TOKENS) / wanted), 1)
@@ -167,7 +167,7 @@ def _chosen(text: Passage, reach: int, predicts_unknown: bool) -> list[Passage]:
     return [passages[number * len(passages) // count] for number in range(count)]
 
 
-def _inverse(own: IntRows, size: int, precision: float) -> Inverse:
+def _inverse(own: IntRows, size: int, precision: float) -> InverseHessian:
     """At the optimum, features fire together about as often as they do in the text."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
@@ -179,7 +179,7 @@ def _inverse(own: IntRows, size: int, precision: float) -> Inverse:
 
 
 def _minimise(
-    group: Group, own: IntRows, tokens: int, sums_at: Callable[[Floats], Floats]
+    group: PenaltyGroup, own: IntRows, tokens: int, sums_at: Callable[[Floats], Floats]
 ) -> Floats:
     """By L-BFGS."""
     precision, observed = 1 / group.penalty[1], np.bincount(own.ravel(), minlength=group.size)
@@ -193,7 +193,7 @@ def _minimise(
     remembered: list[Floats] = []
     objective, gradient = evaluate(weights)
     for _ in range(_MOST_ITERATIONS):
-        step = two_loops(remembered[-2 * _MEMORY :], -gradient, inverse)
+        step = lbfgs_direction(remembered[-2 * _MEMORY :], -gradient, inverse)
         if not -dot(gradient, step) > _LEAST_GAIN * tokens:
             break
         step *= min(_LONGEST_STEP / np.abs(step).max(), 1)
@@ -206,10 +206,10 @@ def _minimise(
 
 
 def fit_stage(
-    kind: StageKind, model: StoredModel, text: Passage, runtime: Runtime, scratch: str
+    kind: RescalingTemplate, model: StoredModel, text: HeldoutChunk, runtime: Runtime, scratch: str
 ) -> tuple[Floats, int]:
     """The weights, and the number of tokens that they were fitted on."""
-    words, reach = model.alphabets.outcome, kind.reach or 0
+    words, reach = model.alphabets.outcome, kind.lookback or 0
     passages = _chosen(text, reach, bool(words.counts[UNKNOWN]) and not model.drop_unknown)
     counts = [int(each.counted.sum()) for each in passages]
     with compiled_for_tasks(model, runtime, scratch) as handle:
@@ -220,7 +220,7 @@ def fit_stage(
     sources: list[object] = list(samples)
     size = sum(each.offsets[-1] for each in samples)
     if size < _KEPT_SHARE * runtime.task_bytes * runtime.threads:
-        sources = runtime.keep(_Sample.read, [(each,) for each in samples])
+        sources = runtime.persist(_Sample.read, [(each,) for each in samples])
 
     def sums_at(weights: Floats) -> Floats:
         return runtime.reduce(_sums, [(each, weights) for each in sources], np.add)

@@ -6,23 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats
-from daskmaxent.counting.recipe import Recipe
+from daskmaxent.counting.recipe import CorpusConfig
 from daskmaxent.errors import InputError, warn
-from daskmaxent.kinds.kind import StageKind
+from daskmaxent.kinds.kind import RescalingTemplate
 from daskmaxent.model.stored import MODEL, StoredModel
 from daskmaxent.options import FitOptions
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.solvers import penalties
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import Json, drafting
+from daskmaxent.storage.folder import Json, open_draft
 from daskmaxent.symbols.tokenizer import TokenBlock
 from daskmaxent.training import passages
-from daskmaxent.training.classes.class_course import ClassCourse
-from daskmaxent.training.course import Course
-from daskmaxent.training.factor_course import FactorCourse
-from daskmaxent.training.plan import Plan
-from daskmaxent.training.remainder import Remainder
+from daskmaxent.training.classes.class_course import ClassTrainer
+from daskmaxent.training.course import Trainer
+from daskmaxent.training.factor_course import NgramTrainer
+from daskmaxent.training.plan import TrainingPlan
+from daskmaxent.training.remainder import TrainSplit
 from daskmaxent.training.stage_fitting import fit_stage, fitted_reach
 from daskmaxent.training.workspace import Workspace, using
 
@@ -32,8 +32,8 @@ _ROUGHER = 5
 """On the tolerance of a model that only stands in for the first stage."""
 
 
-def check_stages(recipe: Recipe, options: FitOptions) -> None:
-    if (crossed := recipe.crossed) and options.solver != "tree":
+def check_stages(recipe: CorpusConfig, options: FitOptions) -> None:
+    if (crossed := recipe.class_templates) and options.solver != "tree":
         raise InputError(
             f"--solver {options.solver} scales the features of one choice among all words, and "
             f"with {crossed[-1].flag} a class is chosen first. Leave out --solver."
@@ -43,15 +43,15 @@ def check_stages(recipe: Recipe, options: FitOptions) -> None:
             f"--prior has weights for a choice among all words, and with {crossed[-1].flag} a "
             "class is chosen first. Give one of the two, or train on both texts together."
         )
-    if options.prior is not None and recipe.stage and options.tune is None:
+    if options.prior is not None and recipe.cache and options.tune is None:
         raise InputError(
-            f"{recipe.stage.flag} is fitted on held-out text, which --prior needs for itself. "
+            f"{recipe.cache.flag} is fitted on held-out text, which --prior needs for itself. "
             "Give both some with --tune DEV."
         )
 
 
 def train_stages(
-    plan: Plan,
+    plan: TrainingPlan,
     options: FitOptions,
     identity: Json,
     dev: list[TokenBlock] | None,
@@ -60,18 +60,18 @@ def train_stages(
     progress: Progress,
     output: str,
 ) -> StoredModel:
-    if plan.recipe.crossed and plan.prepared.has_leftovers:
-        flag = plan.recipe.crossed[-1].flag
+    if plan.config.class_templates and plan.prepared.has_leftovers:
+        flag = plan.config.class_templates[-1].flag
         warn(
             f"The counts have a cutoff, and {flag} needs the classes of the words that it removed. "
             f"The model will be too sure of the n-grams that are left. Train without {flag}."
         )
-    kind = ClassCourse if plan.recipe.crossed else FactorCourse
+    kind = ClassTrainer if plan.config.class_templates else NgramTrainer
     course = kind(plan, options, identity, dev, work, runtime, progress)
-    with drafting(output, MODEL) as draft:
+    with open_draft(output, MODEL) as draft:
         first = course.run(draft)
-        receipts, description = list(first.folder.receipts.values()), first.folder.description
-        if stage := plan.recipe.stage:
+        receipts, description = list(first.folder.file_infos.values()), first.folder.description
+        if stage := plan.config.cache:
             course = replace(course)  # Lets go of the solver.
             with progress.stage(stage.name, f"Fitting the {stage.name}"):
                 stage, weights, tokens, on_tune = _fit(stage, first, course)
@@ -87,20 +87,20 @@ def train_stages(
 
 
 class _Fitted(NamedTuple):
-    stage: StageKind
+    stage: RescalingTemplate
     """Its reach may be shorter than was asked for."""
     weights: Floats
     tokens: int
     on_tune: bool
 
 
-def _fit(stage: StageKind, first: StoredModel, course: Course) -> _Fitted:
+def _fit(stage: RescalingTemplate, first: StoredModel, course: Trainer) -> _Fitted:
     """On the text of --tune, unless that is short and the corpus can spare much more."""
     plan = course.plan
     dev = None if course.held_out is None else passages.of_blocks(course.held_out, first.alphabets)
     is_dev_ample = dev is not None and len(dev.words) >= _AMPLE_TOKENS
-    if not (is_dev_ample or plan.is_adapted) and "held_out" in plan.prepared.receipts:
-        rest = Remainder.of(plan.prepared)
+    if not (is_dev_ample or plan.is_adapted) and "held_out" in plan.prepared.file_infos:
+        rest = TrainSplit.of(plan.prepared)
         spare = passages.held_out_of(rest)
         is_better = dev is None or len(spare.words) >= max(2 * len(dev.words), _FEW_TOKENS)
         if is_better and spare.counted.any():
@@ -117,7 +117,7 @@ def _fit(stage: StageKind, first: StoredModel, course: Course) -> _Fitted:
 
 
 def _fit_on_spare_text(
-    stage: StageKind, rest: Remainder, text: passages.Passage, course: Course
+    stage: RescalingTemplate, rest: TrainSplit, text: passages.HeldoutChunk, course: Trainer
 ) -> _Fitted:
     """Over a first stage that is trained again on the `rest` of the corpus."""
     plan, runtime, scratch = course.plan, course.runtime, course.workspace.scratch
@@ -125,15 +125,25 @@ def _fit_on_spare_text(
     course.progress.note(f"Training again, without {len(text.words):,} held-out tokens")
     work = Workspace(path := files.join(scratch, "without"), None)
     options = replace(course.options, tolerance=_ROUGHER * course.options.stopping[1])
-    given = Plan.of(rest, plan.recipe), options, None, None, work, runtime, course.progress.aside()
-    with using(work, path), drafting(path, MODEL, durable=False) as draft:
+    given = (
+        TrainingPlan.of(rest, plan.config),
+        options,
+        None,
+        None,
+        work,
+        runtime,
+        course.progress.child(),
+    )
+    with using(work, path), open_draft(path, MODEL, durable=False) as draft:
         model = type(course)(*given).run(draft)
         weights, tokens = fit_stage(stage, model, text, runtime, scratch)
     return _Fitted(stage, weights, tokens, on_tune=False)
 
 
-def _shortened(stage: StageKind, text: passages.Passage, progress: Progress) -> StageKind:
-    reach = fitted_reach(text, stage.reach or 0)
-    if reach != stage.reach:
+def _shortened(
+    stage: RescalingTemplate, text: passages.HeldoutChunk, progress: Progress
+) -> RescalingTemplate:
+    reach = fitted_reach(text, stage.lookback or 0)
+    if reach != stage.lookback:
         progress.note(f"Using {stage.flag} {reach}, since no held-out document is longer")
-    return stage.with_reach(reach)
+    return stage.with_lookback(reach)

@@ -16,12 +16,12 @@ from daskmaxent.expansion.trunk import PartialSums, add_sums
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.solvers.branches import Branches
-from daskmaxent.solvers.solver import Orders, Shard, Visit
+from daskmaxent.solvers.solver import NgramShard, SweepRequest, Visit
 from daskmaxent.solvers.start import backed_off_counts
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, Folder
-from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.storage.pieces import ShuffleFile
 from daskmaxent.training.checkpoint import CHECKPOINT
 from daskmaxent.training.plan import ShardPlan
 from daskmaxent.training.workspace import Workspace
@@ -72,7 +72,7 @@ class Loader(Protocol[L]):
     def count(self) -> int: ...
 
     @property
-    def trees(self) -> Sequence[PieceFile]:
+    def trees(self) -> Sequence[ShuffleFile]:
         """Scratch files that no other plan needs."""
 
     def load(self, number: int) -> L: ...
@@ -88,14 +88,16 @@ def state_of(shard: Loaded, states: Folder | None) -> Columns:
     return states.read(shard_name(shard.number))
 
 
-def survey_shard(source: Shard | ShardPlan, number: int) -> _Reply:
+def survey_shard(source: NgramShard | ShardPlan, number: int) -> _Reply:
     expansion = (shard := loaded(source, number)).expansion
     counts = np.zeros((len(expansion.shared_counts), 2))
     counts[:, 0] = expansion.shared_counts
-    counts[: expansion.trunk, 1] = backed_off_counts(expansion)
-    largest = Branches.of(expansion.tree, shard.trunk_contexts).largest().features
-    size = ShardSize(shard.groups, int(expansion.context_counts.sum()), expansion.work, largest)
-    return _Reply(expansion.sparse([], [np.empty(0)], counts), [size])
+    counts[: expansion.shared_ngram_count, 1] = backed_off_counts(expansion)
+    largest = Branches.of(expansion.tree, shard.shared_contexts).largest().features
+    size = ShardSize(
+        shard.groups, int(expansion.context_counts.sum()), expansion.term_count, largest
+    )
+    return _Reply(expansion.partial_sums([], [np.empty(0)], counts), [size])
 
 
 def survey_factor(sweeps: "Sweeps") -> tuple[PartialSums, list[ShardSize]]:
@@ -108,7 +110,7 @@ def visit_shard(
     number: int,
     states: Folder | None,
     visit: Visit,
-    orders: Orders,
+    orders: SweepRequest,
     draft: Draft,
 ) -> _Reply:
     shard = loaded(source, number)
@@ -154,11 +156,11 @@ class Sweeps:
         """Run `task(the shard or the plan, its number)`."""
         return self.reduce("Features", task, self._arguments(), combine)
 
-    def sweep(self, visit: Visit, orders: Orders) -> PartialSums:
+    def sweep(self, visit: Visit, orders: SweepRequest) -> PartialSums:
         self.count += 1
         draft = self.new_states()
         path = files.join(self._work.scratch, f"orders-{self.count}")
-        arguments = self._with_states(visit, self._runtime.share(orders, path), draft)
+        arguments = self._with_states(visit, self._runtime.broadcast(orders, path), draft)
         title = f"Sweep {self.count}"
         later = 0 if self.left is None else self.left - 1 + _WRITING_SWEEPS
         sums, receipts = self.reduce(title, visit_shard, arguments, _combine, later)
@@ -216,7 +218,7 @@ class Sweeps:
         return self._runtime.reduce(task, arguments, combine, on_done)
 
     def share(self, value: Any, folder: str) -> Any:
-        return self._runtime.share(value, files.join(folder, f"shared-{next(self._numbers)}"))
+        return self._runtime.broadcast(value, files.join(folder, f"shared-{next(self._numbers)}"))
 
     def new_folder(self, name: str) -> str:
         files.make_folder(path := files.join(self._work.scratch, f"{name}-{next(self._numbers)}"))
@@ -246,7 +248,7 @@ class Sweeps:
     def _arguments(self) -> list[tuple[Any, int]]:
         planned = [(self._plan, number) for number in range(self._shards)]
         if self.keeps_shards and not self._kept:
-            self._kept = self._runtime.keep(loaded, planned)
+            self._kept = self._runtime.persist(loaded, planned)
         return [(shard, number) for number, shard in enumerate(self._kept)] or planned
 
     def _with_states(self, *more: Any) -> list[tuple[Any, ...]]:

@@ -13,7 +13,7 @@ import numpy as np
 from daskmaxent.errors import warn
 from daskmaxent.solvers.penalties import Penalties
 from daskmaxent.symbols.alphabet import END
-from daskmaxent.training.passages import Passage
+from daskmaxent.training.passages import HeldoutChunk
 
 _FACTORS = {"l1": 1.6, "sigma2": 2.5}
 _LONGEST_WALK = 4
@@ -26,12 +26,12 @@ _FEW_WORDS = 500
 T = TypeVar("T")
 
 
-def least_gain_on(dev: Passage) -> float:
+def least_gain_on(dev: HeldoutChunk) -> float:
     """In nats a token: what a trial must gain there to be believed."""
     return _LEAST_TOTAL_GAIN / int(dev.counted.sum())
 
 
-def warn_if_short(dev: Passage) -> None:
+def warn_if_short(dev: HeldoutChunk) -> None:
     words = int(np.count_nonzero(dev.counted & (dev.words != END)))
     if words < _FEW_WORDS:
         warn(

@@ -7,7 +7,12 @@ from daskmaxent.counting.prepared import PREPARED
 from daskmaxent.errors import InputError
 from daskmaxent.model.stored import MODEL
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import WORK_INSIDE, check_replaceable, discard, has_manifest
+from daskmaxent.storage.folder import (
+    INNER_WORK_DIR,
+    check_replaceable,
+    has_manifest,
+    remove_stored_folder,
+)
 from daskmaxent.training.checkpoint import CHECKPOINT
 
 
@@ -15,7 +20,7 @@ class Workspace:
     def __init__(self, output: str, work_dir: files.PathLike | None) -> None:
         self.kept = work_dir is not None
         """A folder that the user named keeps the corpus and the last checkpoint."""
-        self.path = _default_path(output) if work_dir is None else files.locate(work_dir)
+        self.path = _default_path(output) if work_dir is None else files.absolute_path(work_dir)
         self.corpus = files.join(self.path, "corpus")
         self.checkpoint = files.join(self.path, "checkpoint")
         self.scratch = files.join(self.path, "daskmaxent-scratch")
@@ -25,7 +30,7 @@ def _default_path(output: str) -> str:
     beside = f"{output}.work"
     # A checkpoint may already lie beside a mount point, but a bucket beside ours is someone else's.
     is_begun = not files.is_url(output) and files.exists(beside)
-    return files.join(output, WORK_INSIDE) if files.is_root(output) and not is_begun else beside
+    return files.join(output, INNER_WORK_DIR) if files.is_root(output) and not is_begun else beside
 
 
 @contextmanager
@@ -47,7 +52,7 @@ def using(workspace: Workspace, output: str) -> Iterator[None]:
     finally:
         files.remove(workspace.scratch)
         if not kept and (finished or not has_manifest(workspace.checkpoint)):
-            discard(workspace.checkpoint, CHECKPOINT)
-            discard(workspace.corpus, PREPARED)
+            remove_stored_folder(workspace.checkpoint, CHECKPOINT)
+            remove_stored_folder(workspace.corpus, PREPARED)
         if not kept or not existed:
             files.remove_if_empty(workspace.path)

@@ -20,7 +20,7 @@ from daskmaxent.corpus.words import WHITE_SPACE
 from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import text as text_files
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 from daskmaxent.symbols.tokenizer import tokenize
 
 pytestmark = pytest.mark.filterwarnings("error::daskmaxent.errors.InputWarning")
@@ -117,7 +117,7 @@ def by_the_rules(files, lowercase):
     for text in files:
         starts_document = True
         for line in text.split("\n"):
-            if words := WordRules(lowercase).words(line):
+            if words := Normalizer(lowercase).words(line):
                 found.append((" ".join(words), starts_document, None))
             starts_document = not words
     return found
@@ -154,7 +154,7 @@ def test_blocks_pickle_small_and_digests_follow_content():
 
 
 def test_token_arrays_have_the_types_that_kernels_need():
-    tokens = tokenize(read_blocks(["a b a"], ReadOptions())[0], WordRules())
+    tokens = tokenize(read_blocks(["a b a"], ReadOptions())[0], Normalizer())
     assert tokens.tokens.tolist() == [0, 1, 0] and tokens.tokens.flags.writeable
     assert tokens.tokens.dtype == tokens.lengths.dtype == tokens.sentence_topics.dtype == np.int32
     assert tokens.words.type == pa.string() and tokens.input_order is None

@@ -18,7 +18,7 @@ from daskmaxent.corpus.values import topic_key
 from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import text as text_files
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 from daskmaxent.symbols.tokenizer import tokenize
 
 pytestmark = pytest.mark.filterwarnings("error::daskmaxent.errors.InputWarning")
@@ -231,7 +231,7 @@ def test_scattered_documents_are_regrouped_and_keep_their_input_order(save):
     path = save("a.csv", 'doc,text\nx,a\ny,"b\nc"\nx,d\nx,e\ny,f\n')
     assert documents(path, block_bytes=1) == [["a", "d", "e"], ["b", "c", "f"]]
     [block] = read_blocks(path, ReadOptions())
-    order = np.argsort(tokenize(block, WordRules()).input_order)
+    order = np.argsort(tokenize(block, Normalizer()).input_order)
     assert "".join("adebcf"[index] for index in order) == "abcdef"
 
 
@@ -302,7 +302,7 @@ def test_what_a_writer_wrote_is_read_back_at_any_chunk_size(save, monkeypatch, s
 
 def test_switchboard_has_its_published_counts(switchboard):
     blocks = read_blocks(switchboard / "train.tsv.gz", ReadOptions())
-    parts = [tokenize(block, WordRules()) for block in blocks]
+    parts = [tokenize(block, Normalizer()) for block in blocks]
     assert sum(len(part.tokens) for part in parts) == 1_244_536
     assert sum(len(part.lengths) for part in parts) == 170_026
     assert sum(part.starts_document.sum() for part in parts) == 980

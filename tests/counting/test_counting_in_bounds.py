@@ -13,17 +13,17 @@ from counted import Distant, content, prepare
 from little_memory import set_everywhere
 from outside_tools import trained
 
-from daskmaxent.compiled import Use, load_kernels
+from daskmaxent.compiled import KernelUse, load_kernels
 from daskmaxent.corpus import source as sources
 from daskmaxent.counting import merging, preparing, sending, sizing, sorting
 from daskmaxent.counting.prepared import shard_name
-from daskmaxent.counting.room import Room, even_runs
+from daskmaxent.counting.room import TaskBudget, balanced_slices
 from daskmaxent.errors import InputError
 from daskmaxent.expansion.routing import Routing
 from daskmaxent.kinds import trigger_pairs
 from daskmaxent.kinds.pairs import PairCounts
 from daskmaxent.kinds.trigger_pairs import Cooccurrences, count_cooccurrences
-from daskmaxent.kinds.triggers import Triggers
+from daskmaxent.kinds.triggers import TriggerTemplate
 from daskmaxent.progress import Progress
 from daskmaxent.symbols import alphabet, vocabulary
 from daskmaxent.symbols.vocabulary import WordCounts
@@ -93,14 +93,14 @@ def test_every_kind_counts_alike_in_any_memory(save, monkeypatch, pairs_in_tiny_
     tight, _ = prepare(lines, "tight", runtime := Distant(3), **options)
     assert content(tight) == content(ample)
     assert runtime.tasks["send_batch"] > 5 and len(ample.read("trigger_pairs")["word"])
-    stream = Triggers().beside_rows(tight)["stream"]
-    parts = [tight.read(name)["word"] for name in tight.receipts if name.startswith("stream")]
+    stream = TriggerTemplate().extra_columns(tight)["stream"]
+    parts = [tight.read(name)["word"] for name in tight.file_infos if name.startswith("stream")]
     assert stream.tolist() == np.concatenate(parts).tolist() and isinstance(stream.base, np.memmap)
 
 
 def test_a_task_keeps_within_its_memory():
     lines, task_bytes = sentences(900, 50) * 60, 5 << 20
-    load_kernels(Use.TRAINING)
+    load_kernels(KernelUse.TRAINING)
     tracemalloc.start()
     try:
         prepare(lines, "out", Distant(1, task_bytes), block_bytes=100_000, order=12, shards=1)
@@ -132,7 +132,7 @@ def test_what_cannot_fit_costs_threads_and_then_is_refused(monkeypatch, lines, o
 
 
 def test_the_figure_is_for_the_whole_run():
-    room = Room.of(Distant(2, task_bytes=300 << 20))
+    room = TaskBudget.of(Distant(2, task_bytes=300 << 20))
     room.check(300 << 20, "This")
     with pytest.raises(InputError, match=r"This takes 400M of memory .* --memory 1000M"):
         room.check(400 << 20, "This")
@@ -147,8 +147,10 @@ def test_routing_is_told_of_labelled_topics(save, monkeypatch, topic):
 
 
 def test_runs_are_even():
-    assert even_runs([5] * 12, most=25, threads=2) == [slice(n, n + 3) for n in range(0, 12, 3)]
-    assert even_runs([100, 1], most=10, threads=4) == [slice(0, 1), slice(1, 2)]
+    assert balanced_slices([5] * 12, most=25, threads=2) == [
+        slice(n, n + 3) for n in range(0, 12, 3)
+    ]
+    assert balanced_slices([100, 1], most=10, threads=4) == [slice(0, 1), slice(1, 2)]
 
 
 def test_blocks_of_very_short_lines_are_smaller(monkeypatch):

@@ -21,13 +21,13 @@ from daskmaxent.corpus.reading import Span
 from daskmaxent.corpus.weights import UNWEIGHTED
 from daskmaxent.counting import intake
 from daskmaxent.counting.digest import Crc
-from daskmaxent.counting.prepared import PREPARED, Prepared
-from daskmaxent.counting.preparing import Text, is_source_of
+from daskmaxent.counting.prepared import PREPARED, PreparedCorpus
+from daskmaxent.counting.preparing import RawCorpus, is_source_of
 from daskmaxent.counting.tokenizing import Tokenizing, tokenize_part
 from daskmaxent.errors import InputError
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage.streams import open_range
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 LINES = "".join(f"line {'abc'[number % 3]} of text\n" for number in range(300))
@@ -144,11 +144,11 @@ def test_a_worker_gives_no_warning_itself(save):
     found = sources.Corpus(save("a.tsv", "a\tb\ndoc\ttext\n1\tone\n"), ReadOptions()).open(
         *[False] * 3
     )
-    job = Tokenizing(WordRules(), ReadOptions(), False, UNWEIGHTED, "", None, 1 << 30)
+    job = Tokenizing(Normalizer(), ReadOptions(), False, UNWEIGHTED, "", None, 1 << 30)
     with no_warning():
         _, report, _ = tokenize_part([Span(found.files[0], 0)], 0, 0, job)
     with pytest.warns(daskmaxent.InputWarning, match="the header is on line 2"):
-        found.reader.faults.absorb(report.faults, 0)
+        found.reader.bad_records.merge(report.bad_records, 0)
 
 
 def test_a_long_line_is_left_to_the_coordinator(save, monkeypatch):
@@ -246,9 +246,9 @@ def test_resuming_knows_the_text_however_it_is_stored(save, monkeypatch):
 def test_a_released_digest_of_several_blocks(save):
     text = "".join(f"{'word' * 200} {n}\n" + "\n" * (n % 7 == 0) for n in range(12_000))
     digest = "97ae1b6d13f41d1a4b6627d8955d7e53ca69541a9bdbde3d7cb69593104074f4"
-    prepared = Prepared("", PREPARED, 2, "", {}, {"digest": digest})
+    prepared = PreparedCorpus("", PREPARED, 2, "", {}, {"digest": digest})
     for written, is_same in [(text, True), (text.replace("11999", "11998"), False)]:
         corpus = sources.Corpus(Path(save("a.txt", written)), ReadOptions()).open(
             False, False, True
         )
-        assert is_source_of(prepared, Text(corpus, None, None, None), "", Distant()) == is_same
+        assert is_source_of(prepared, RawCorpus(corpus, None, None, None), "", Distant()) == is_same

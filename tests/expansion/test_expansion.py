@@ -10,11 +10,17 @@ from daskmaxent.expansion import condition_sums, ngram_sums
 from daskmaxent.expansion.cluster import ClusterExpansion
 from daskmaxent.expansion.direct import DirectSum
 from daskmaxent.expansion.suffix_tree import build_tree, sort_rows
-from daskmaxent.expansion.terms import Conditioned, Nested, Pairs, SharedTerms, history_names
-from daskmaxent.expansion.trunk import Trunk
-from daskmaxent.kinds.automaton import States
-from daskmaxent.kinds.ngrams import Ngrams
-from daskmaxent.symbols.alphabet import END, Alphabet
+from daskmaxent.expansion.terms import (
+    ConditionTerms,
+    NgramTerms,
+    Pairs,
+    SharedTerms,
+    history_columns,
+)
+from daskmaxent.expansion.shared_ngram_count import SharedNgrams
+from daskmaxent.kinds.automaton import AutomatonTemplate
+from daskmaxent.kinds.ngrams import NgramTemplate
+from daskmaxent.symbols.alphabet import END, Vocabulary
 from daskmaxent.symbols.tokens import Tokens
 
 pytestmark = pytest.mark.usefixtures("pairs_in_tiny_corpora")
@@ -48,7 +54,7 @@ def test_expansion_equals_the_direct_sum(tmp_path, features, order, min_count, s
     plan = plan_for(
         table, tmp_path, split, order=order, min_count=min_count, shards=shards, **features
     )
-    groups = plan.factor.groups
+    groups = plan.feature_set.groups
     assert ("topic" in groups) == bool(features["topic_words"])
     assert ("state" in groups) == ("automaton" in features)
     assert ("trigger-pair" in groups) == ("trigger_pairs" in features)
@@ -64,26 +70,31 @@ def test_so_it_does_with_the_features_of_a_prior(tmp_path, features, min_count, 
     options = {"min_count": min_count, "shards": 3, **features}
     plan = plan_for(random_table(2), tmp_path, split, tmp_path / "prior", **options)
     for fast, direct in expansions(plan):
-        assert (fast.own_counts == 0).any()
+        assert (fast.local_counts == 0).any()
         assert_same_sums(fast, direct, 0)
 
 
 @pytest.mark.parametrize(("in_history", "predicted"), [(14, 5), (5, 14)])
 def test_histories_and_outcomes_may_have_alphabets_of_their_own(in_history, predicted):
     """As when words predict classes, or classes predict words."""
-    random, size, ngrams, states = np.random.default_rng(0), 150, Ngrams(order=3), States()
+    random, size, ngrams, states = (
+        np.random.default_rng(0),
+        150,
+        NgramTemplate(order=3),
+        AutomatonTemplate(),
+    )
     words, outcomes = (random.integers(2, n, size, np.int32) for n in (in_history, predicted))
     words[6::7] = outcomes[6::7] = END
     tokens = Tokens(words, outcomes, np.zeros(size, bool), [], words)
-    rows, _ = ngrams.read(tokens, ngrams.first_memory(bos=True))
+    rows, _ = ngrams.read(tokens, ngrams.initial_state(bos=True))
     rows |= {"word": outcomes, "count": np.ones_like(words), "state": words % 2}
-    rows = sort_rows(rows, names := history_names(3))
+    rows = sort_rows(rows, names := history_columns(3))
     pairs = Pairs(*np.array([[0, 0, 1], [1, 4, 4]], np.int32))
-    conditioned = Conditioned("state", Alphabet.of(["even", "odd"]), pairs)
-    shared = SharedTerms(Nested(3, predicted, Pairs.none()), conditioned)
+    conditioned = ConditionTerms("state", Vocabulary.of(["even", "odd"]), pairs)
+    shared = SharedTerms(NgramTerms(3, predicted, Pairs.none()), conditioned)
     tree, matches = build_tree([rows[n] for n in names], rows["word"], rows["count"], predicted)
     assert (tree.context_word.max(), tree.feature_word.max()) == (in_history - 1, predicted - 1)
-    direct = DirectSum(shared, [ngrams.causes, states.causes], tree, rows)
+    direct = DirectSum(shared, [ngrams.firing_contexts, states.firing_contexts], tree, rows)
     fast = ClusterExpansion(shared, np.arange(predicted), tree, rows | matches._asdict())
     assert_same_sums(fast, direct, 0)
 
@@ -92,13 +103,13 @@ def test_histories_and_outcomes_may_have_alphabets_of_their_own(in_history, pred
 def test_gradient_matches_finite_differences(tmp_path, features):
     plan = plan_for(random_table(1), tmp_path, split=4, order=3, shards=1, **features)
     [(fast, _)] = expansions(plan)
-    size, trunk = plan.shards.shared.size, Trunk(plan.shards.shared)
-    [weights] = random_weights(2, size + len(fast.own_counts))
-    sums = fast.expectations(trunk.at(weights[:size]), weights[size:])
-    gradient = np.append(trunk.complete(weights[:size], partial_sums(fast, sums)), sums.own)
+    size, trunk = plan.shards.shared.size, SharedNgrams(plan.shards.shared)
+    [weights] = random_weights(2, size + len(fast.local_counts))
+    sums = fast.expectations(trunk.shared_weights(weights[:size]), weights[size:])
+    gradient = np.append(trunk.expectations(weights[:size], partial_sums(fast, sums)), sums.local)
 
     def log_partition(at):
-        return fast.expectations(trunk.at(at[:size]), at[size:]).log_partition
+        return fast.expectations(trunk.shared_weights(at[:size]), at[size:]).log_z
 
     steps = 1e-5 * np.eye(len(weights))
     slopes = [(log_partition(weights + s) - log_partition(weights - s)) / 2e-5 for s in steps]
@@ -131,7 +142,7 @@ def test_the_papers_bigram_model_term_by_term(tmp_path):
     terms = np.linalg.solve(
         np.vander(factors, increasing=True), [*map(partition_functions, factors)]
     )
-    words, largest_clusters = plan.shards.shared.nested.outcomes, []
+    words, largest_clusters = plan.shards.shared.ngrams.outcomes, []
     for group in range(groups.levels[1], groups.levels[2]):
         j, ij, tj = np.zeros((3, words))
         j[1:] = ngram_phi[1:words]
@@ -148,5 +159,5 @@ def test_the_papers_bigram_model_term_by_term(tmp_path):
 def test_cancelled_sums_are_refused(tmp_path):
     plan = plan_for(["a a a"], tmp_path, order=2, shards=1)
     [(fast, _)] = expansions(plan)
-    shared = Trunk(plan.shards.shared).at(np.array([0, 0, 0, 35.0]))
-    assert np.isnan(fast.expectations(shared, np.full(len(fast.own_counts), -35.0)).log_partition)
+    shared = SharedNgrams(plan.shards.shared).shared_weights(np.array([0, 0, 0, 35.0]))
+    assert np.isnan(fast.expectations(shared, np.full(len(fast.local_counts), -35.0)).log_z)

@@ -9,10 +9,10 @@ from daskmaxent.expansion import suffix_tree
 from daskmaxent.expansion.cluster import ClusterExpansion
 from daskmaxent.expansion.direct import DirectSum
 from daskmaxent.expansion.suffix_tree import build_tree, check_numbered, sort_order, sort_rows
-from daskmaxent.expansion.terms import Conditioned, Nested, Pairs, SharedTerms
-from daskmaxent.kinds.automaton import States
-from daskmaxent.kinds.ngrams import Ngrams
-from daskmaxent.symbols.alphabet import Alphabet
+from daskmaxent.expansion.terms import ConditionTerms, NgramTerms, Pairs, SharedTerms
+from daskmaxent.kinds.automaton import AutomatonTemplate
+from daskmaxent.kinds.ngrams import NgramTemplate
+from daskmaxent.symbols.alphabet import Vocabulary
 
 MOST = np.iinfo(np.int32).max
 
@@ -42,9 +42,11 @@ def test_the_limit_on_a_tree_covers_every_number_in_it(monkeypatch):
 
 def test_shared_features_are_limited_together():
     bigram = Pairs(*np.zeros((2, 1), np.int32))
-    assert SharedTerms(Nested(2, MOST - 1, bigram)).size == MOST
+    assert SharedTerms(NgramTerms(2, MOST - 1, bigram)).size == MOST
     with pytest.raises(InputError, match="--max-vocab"):
-        SharedTerms(Nested(2, MOST - 1, bigram), Conditioned("state", Alphabet.of(["a"]), bigram))
+        SharedTerms(
+            NgramTerms(2, MOST - 1, bigram), ConditionTerms("state", Vocabulary.of(["a"]), bigram)
+        )
 
 
 @pytest.mark.parametrize("cutoffs", [(), (MOST, MOST)])
@@ -54,11 +56,16 @@ def test_counts_add_up_beyond_32_bits(cutoffs):
     rows |= {"count": MOST - random.integers(0, 2, 60, np.int32), "state": rows["before_2"] % 2}
     rows = sort_rows(rows, names)
     pairs = Pairs(*np.array([[0, 1], [1, 3]], np.int32))
-    states = Conditioned("state", Alphabet.of(["even", "odd"]), pairs)
-    shared = SharedTerms(Nested(3, 4, Pairs.none()), states)
+    states = ConditionTerms("state", Vocabulary.of(["even", "odd"]), pairs)
+    shared = SharedTerms(NgramTerms(3, 4, Pairs.none()), states)
     tree, matches = build_tree([rows[n] for n in names], rows["word"], rows["count"], 4, cutoffs)
     fast = ClusterExpansion(shared, np.arange(4), tree, rows | matches._asdict())
     assert tree.feature_count[:4].sum() == fast.context_counts.sum() == sum(rows["count"].tolist())
-    assert (fast.own_counts > 2**32).sum() > 9
-    direct = DirectSum(shared, [Ngrams(order=3).causes, States().causes], tree, rows)
+    assert (fast.local_counts > 2**32).sum() > 9
+    direct = DirectSum(
+        shared,
+        [NgramTemplate(order=3).firing_contexts, AutomatonTemplate().firing_contexts],
+        tree,
+        rows,
+    )
     assert_same_sums(fast, direct, 0, scale=MOST)

@@ -7,7 +7,7 @@ import pytest
 from corpora import random_table
 from inside import assert_close, expansions, partial_sums, plan_for, random_weights
 
-from daskmaxent.expansion.trunk import PartialSums, Trunk, add_sums
+from daskmaxent.expansion.shared_ngram_count import PartialSums, SharedNgrams, add_sums
 
 LAST = 2**31 - 1
 
@@ -36,16 +36,16 @@ def test_the_shards_sums_and_the_backed_off_part_make_the_whole(
     tmp_path, method, split, topic_words
 ):
     plan = plan_for(random_table(4, words=14), tmp_path, split, shards=6, topic_words=topic_words)
-    shared, parts, expected = plan.factor.shared, [], 0
-    trunk, [weights] = Trunk(shared), random_weights(0, shared.size)
+    shared, parts, expected = plan.feature_set.shared, [], 0
+    trunk, [weights] = SharedNgrams(shared), random_weights(0, shared.size)
     for fast, direct in expansions(plan):
-        [own] = random_weights(len(parts), len(fast.own_counts))
-        parts.append(partial_sums(fast, getattr(fast, method)(trunk.at(weights), own)))
+        [own] = random_weights(len(parts), len(fast.local_counts))
+        parts.append(partial_sums(fast, getattr(fast, method)(trunk.shared_weights(weights), own)))
         expected += direct.sums(weights, own).coefficients[: shared.size]
     assert min(len(part.features) for part in parts) < shared.size - 1
     if method == "expectations":
         expected = expected.sum(axis=1, keepdims=True)
-    assert_close(trunk.complete(weights, reduce(add_sums, parts)), expected)
+    assert_close(trunk.expectations(weights, reduce(add_sums, parts)), expected)
 
 
 def test_a_shard_holds_only_the_unigrams_of_its_own_outcomes(tmp_path):
@@ -53,4 +53,4 @@ def test_a_shard_holds_only_the_unigrams_of_its_own_outcomes(tmp_path):
     for number, (fast, _) in enumerate(expansions(plan)):
         words = {0, *plan.shards.rows(number)[0]["word"].tolist()}
         assert fast.shared_features.tolist() == sorted(words)
-        assert fast.trunk == len(words) < plan.factor.shared.size
+        assert fast.shared_ngram_count == len(words) < plan.feature_set.shared.size

@@ -130,11 +130,11 @@ def test_an_adapted_model_exports(model, tmp_path):
 def test_the_ngrams_of_a_released_model_export(tmp_path, version):
     """Their other features have no ARPA form, so the manifest is read without them."""
     stored = daskmaxent.load(Path(__file__).parents[1] / "stored" / version / "model")._stored
-    ngrams, *others = stored.factor.parts
-    bare = daskmaxent.train(["a"], tmp_path / "bare")._stored.factor.parts[1:]
+    ngrams, *others = stored.feature_set.parts
+    bare = daskmaxent.train(["a"], tmp_path / "bare")._stored.feature_set.parts[1:]
     assert len(others) == len(bare)
-    stored.factor = type(stored.factor)(stored.alphabets, [ngrams, *bare])
-    assert partitions.split_words(stored.folder.read("ngrams-shared"))
+    stored.feature_set = type(stored.feature_set)(stored.alphabets, [ngrams, *bare])
+    assert partitions.split_word_count(stored.folder.read("ngrams-shared"))
     (model := daskmaxent.Model(stored)).export(tmp_path / "m.arpa")
     entries, order = parsed(tmp_path / "m.arpa")
     assert len(entries) == 1 + sum(stored.ngram_counts)

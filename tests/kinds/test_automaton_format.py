@@ -8,7 +8,7 @@ import pytest
 
 from daskmaxent.errors import InputError
 from daskmaxent.kinds.automaton_format import parse_automaton, read_automaton
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "quotes.automaton"
 
@@ -35,7 +35,7 @@ def states_after(automaton, text):
 def test_the_example_follows_quotes_and_brackets(text, expected):
     automaton = read_automaton(EXAMPLE, None, False)
     assert states_after(automaton, text) == expected
-    assert states_after(automaton.lowercased(WordRules(lowercase=True)), text.lower()) == expected
+    assert states_after(automaton.lowercased(Normalizer(lowercase=True)), text.lower()) == expected
 
 
 def test_only_its_own_name_matches_the_sentence_end():
@@ -53,7 +53,7 @@ def test_escapes_comments_and_accents(save):
 
 def test_lowercasing_keeps_the_first_of_equal_patterns():
     automaton = parse_automaton("start A\nA B Go\nA C go\nC A x", "f").lowercased(
-        WordRules(lowercase=True)
+        Normalizer(lowercase=True)
     )
     assert states_after(automaton, "go") == "B"
     assert parse_automaton(automaton.source, "f") == automaton

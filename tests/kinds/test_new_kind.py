@@ -11,19 +11,19 @@ from inside import assert_same_sums, expansions, plan_for
 from outside_tools import command
 
 import daskmaxent
-from daskmaxent.declaring import Option, Options, whole_number
+from daskmaxent.declaring import Option, OptionGroup, whole_number
 from daskmaxent.kinds import registry
-from daskmaxent.kinds.conditioned import ConditionedKind
+from daskmaxent.kinds.conditioned import ConditionTemplate
 from daskmaxent.symbols.alphabet import END
 
 
 @dataclass
-class PositionOptions(Options):
+class PositionOptions(OptionGroup):
     positions: Annotated[int | None, Option("Tell N positions apart.", "N", whole_number(2))] = None
 
 
 @dataclass(frozen=True)
-class Positions(ConditionedKind):
+class Positions(ConditionTemplate):
     name, options, flag, penalty = "position", PositionOptions, "--positions", (0.25, 1.0)
 
     positions: int = 0
@@ -32,7 +32,7 @@ class Positions(ConditionedKind):
     def values(self):
         return [str(number) for number in range(self.positions)]
 
-    def first_memory(self, bos):
+    def initial_state(self, bos):
         return 0
 
     def read(self, tokens, memory):
@@ -46,7 +46,7 @@ class Positions(ConditionedKind):
 def registered():
     registry.register(Positions)
     yield
-    registry.KINDS.remove(Positions)
+    registry.TEMPLATES.remove(Positions)
 
 
 TABLE = random_table(41, documents=12, sentences=8, words=11)
@@ -61,7 +61,7 @@ class WithPositions(ByDefinition):
 @pytest.mark.parametrize("others", OTHERS, ids=["alone", "with all the others"])
 def test_it_agrees_with_the_direct_sum(tmp_path, others):
     plan = plan_for(TABLE, tmp_path, split=4, positions=4, shards=3, **others)
-    assert plan.factor.groups["position"].size > 10
+    assert plan.feature_set.groups["position"].size > 10
     for fast, direct in expansions(plan):
         assert_same_sums(fast, direct, 0)
 
@@ -117,7 +117,7 @@ def test_it_trains_on_dask_workers(tmp_path):
 
 def test_models_without_it_still_load_and_one_with_it_needs_it(tmp_path):
     daskmaxent.train(TABLE, tmp_path / "with", positions=4)
-    registry.KINDS.remove(Positions)
+    registry.TEMPLATES.remove(Positions)
     try:
         without = daskmaxent.train(TABLE, tmp_path / "without")
         with pytest.raises(daskmaxent.InputError, match="has position features"):

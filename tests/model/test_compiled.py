@@ -269,7 +269,7 @@ def test_a_large_folder_is_mapped_and_says_once_that_compiling_would_help(wide, 
         large = daskmaxent.load(model._stored.folder.path)
         assert large.evaluate(text) == expected
     assert ["daskmaxent compile" in str(each.message) for each in said] == [True]
-    assert large._scorer.compiled.image.link is not None
+    assert large._scorer.compiled.buffer.link is not None
 
 
 def test_the_first_scores_need_no_numba(wide, tmp_path):

@@ -81,7 +81,7 @@ def test_any_change_to_a_small_compiled_file_is_noticed(samples, save, name):
 def test_no_content_takes_a_kernel_outside_a_large_file(samples, save, monkeypatch, kernels, name):
     monkeypatch.setattr(container, "_CHECKED_AT_ONCE_BYTES", 0)
     monkeypatch.setattr(Scorer, "verify", lambda _: None)  # It would stop the kernels early.
-    sound, random = container.Compiled.of(samples[name], name), np.random.default_rng(1)
+    sound, random = container.CompiledFile.of(samples[name], name), np.random.default_rng(1)
     for trial in range(60 if kernels == "compiled" else 12):
         cells = sound.cells.copy()
         places = random.integers(3, sound.layout.end, 1 + trial**2)
@@ -98,7 +98,7 @@ def test_no_content_takes_a_kernel_outside_a_large_file(samples, save, monkeypat
 
 def with_unigrams(sample, log10):
     """As a large file, which is not checked when it is opened."""
-    sound = container.Compiled.of(sample, "")
+    sound = container.CompiledFile.of(sample, "")
     cells = sound.cells.copy()
     cells[sound.layout.word_table : sound.layout.lexicon] = 0
     cells[sound.layout.word_table : sound.layout.lexicon : 2] = np.float64(log10).view(np.int64)
@@ -144,7 +144,7 @@ def test_a_file_that_is_read_whole_is_verified(samples, save, tmp_path, monkeypa
 
 
 def test_a_trailer_with_a_good_checksum_is_still_not_trusted(samples, save):
-    sound = container.Compiled.of(samples["plain"], "")
+    sound = container.CompiledFile.of(samples["plain"], "")
     for field in range(-14, -4):
         for value in (-1, 0, sound.cells[field] + 1, 1 << 40):
             cells = sound.cells.copy()

@@ -10,7 +10,7 @@ from splitting import trained_with_split_words
 import daskmaxent
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.expansion.suffix_tree import build_tree, sort_rows
-from daskmaxent.expansion.terms import history_names
+from daskmaxent.expansion.terms import history_columns
 from daskmaxent.model import held_out
 from daskmaxent.model.evaluation import token_blocks
 from daskmaxent.model.linking import linked_tree
@@ -18,7 +18,7 @@ from daskmaxent.model.partitions import in_levels, shared_rows, stored_partition
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.options import ReadOptions
 from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.storage.columns import concatenate, taken
+from daskmaxent.storage.columns import concatenate, take_rows
 
 TABLE = topical_table(0)
 DEV = topical_table(1, 6)
@@ -38,7 +38,7 @@ def assert_same_loss(model, scratch, monkeypatch):
     stored, runtime = StoredModel.open(model._stored.folder.path), ThreadRuntime()
     expected = pytest.approx(math.log(model.evaluate(DEV).perplexity), rel=1e-11)
     halves = (Corpus(half, ReadOptions()) for half in (DEV[:24], DEV[24:]))
-    blocks = [b for half in halves for b in token_blocks(half, stored.rules, True, False)]
+    blocks = [b for half in halves for b in token_blocks(half, stored.normalizer, True, False)]
     assert held_out.held_out_loss(stored, blocks, runtime, str(scratch)) == expected
     monkeypatch.setattr(held_out, "_RUN_NORMALISERS", 37)
     runtime.task_bytes = 10_000
@@ -60,7 +60,7 @@ def test_so_it_is_for_an_adapted_model(tmp_path, monkeypatch):
 
 def test_linking_gives_the_tree_that_training_builds(tmp_path):
     folder = trained_with_split_words(TABLE, tmp_path / "m", order=4)._stored.folder
-    (shared, *own), names = stored_partitions(folder), history_names(4)
+    (shared, *own), names = stored_partitions(folder), history_columns(4)
     rows = concatenate([shared_rows(shared), *(batch for each in own for batch in each.batches())])
     rows = in_levels(rows, names, 2)
     tree, by_history = linked_tree(dict(rows), names), sort_rows(dict(rows), names)
@@ -74,4 +74,4 @@ def test_linking_gives_the_tree_that_training_builds(tmp_path):
         tree.feature_context == tree.feature_context[suffix],
     ):
         with pytest.raises(daskmaxent.InputError, match="lack a suffix"):
-            linked_tree(taken(rows, ~lost), names)
+            linked_tree(take_rows(rows, ~lost), names)

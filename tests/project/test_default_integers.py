@@ -9,7 +9,7 @@ import pytest
 from corpora import exported_weights, random_table
 
 import daskmaxent
-from daskmaxent.counting.room import even_runs
+from daskmaxent.counting.room import balanced_slices
 from daskmaxent.counting.sorting import stable_order
 
 ONE_ITERATION = {"max_iterations": 1, "tolerance": 0}
@@ -116,4 +116,4 @@ def test_keys_of_more_than_32_bits_are_sorted(imitate_windows):
 
 def test_more_than_2_gib_are_divided_evenly(imitate_windows):
     imitate_windows()
-    assert even_runs([1 << 30] * 4, most=1 << 31, threads=1) == [slice(0, 2), slice(2, 4)]
+    assert balanced_slices([1 << 30] * 4, most=1 << 31, threads=1) == [slice(0, 2), slice(2, 4)]

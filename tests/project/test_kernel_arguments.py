@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from daskmaxent.arrays import Floats
-from daskmaxent.compiled import Use, kernel
+from daskmaxent.compiled import KernelUse, kernel
 
 
 class Arrays(NamedTuple):
@@ -14,7 +14,7 @@ class Arrays(NamedTuple):
     second: Floats
 
 
-@kernel(Use(0))
+@kernel(KernelUse(0))
 def addresses(alone: Floats, pair: Arrays) -> tuple[int, int, int]:
     return alone.ctypes.data, pair.first.ctypes.data, pair.second.ctypes.data
 

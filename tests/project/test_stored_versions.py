@@ -18,7 +18,7 @@ from outside_tools import arpa_entries
 from splitting import splitting
 
 import daskmaxent
-from daskmaxent.counting.prepared import PREPARED, Prepared
+from daskmaxent.counting.prepared import PREPARED, PreparedCorpus
 
 PERPLEXITIES = {"version-1": 6.876540258, "version-2": 6.876540258, "version-2-sweeps": 6.891931928}
 COMPILED = {"exact": 6.891931931, "quantised": 6.892435706, "from-arpa": 8.227646241}
@@ -54,7 +54,7 @@ def test_the_model_scores_as_it_did(sample):
 
 def test_the_prepared_corpus_trains_as_its_text_does(sample):
     prepared = daskmaxent.train(sample / "work/corpus", sample / "a", max_iterations=4, tolerance=0)
-    with splitting(Prepared.open(sample / "work/corpus", PREPARED).routing().split_words):
+    with splitting(PreparedCorpus.open(sample / "work/corpus", PREPARED).routing().split_words):
         fresh = daskmaxent.train(sample / "text.tsv", sample / "b", max_iterations=4, **OPTIONS)
     assert objectives(prepared) == pytest.approx(objectives(fresh), rel=1e-9)
 

@@ -6,7 +6,7 @@ import pytest
 from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.rescoring.nbest import read_lists, read_references
 from daskmaxent.rescoring.word_error import WordErrors, count_errors
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 
 TABLE = """\
 doc\tutterance\tacoustic\ttext
@@ -163,6 +163,6 @@ def test_word_errors(said, heard, errors):
 def test_the_rate_is_over_reference_words_spelled_as_the_model_spells_them(tmp_path):
     utterances = read_lists(saved(tmp_path, "lists.tsv", TABLE)).utterances
     errors = WordErrors.of(
-        utterances, ["<s> CAFE\u0301 null </s>", "oh yes"], WordRules(True), "said"
+        utterances, ["<s> CAFE\u0301 null </s>", "oh yes"], Normalizer(True), "said"
     )
     assert (errors.rate([0, 0]), errors.rate([1, 0]), errors.oracle()) == (0.25, 0.75, [0, 0])

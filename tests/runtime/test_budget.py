@@ -5,7 +5,7 @@ import pytest
 
 from daskmaxent.declaring import byte_size
 from daskmaxent.errors import InputError
-from daskmaxent.runtime.budget import check_enough, machine_memory, spelled_size
+from daskmaxent.runtime.budget import default_memory_limit, format_size, require_memory
 from daskmaxent.runtime.threads import ThreadRuntime
 
 M, G = 1 << 20, 1 << 30
@@ -30,7 +30,7 @@ def test_the_default_is_most_of_the_least_limit(tmp_path, save, groups, limits, 
         save("proc/self/cgroup", f"{groups}\n")
     for name, limit in limits.items():
         save(f"sys/fs/cgroup/{name}", f"{limit}\n")
-    assert machine_memory(tmp_path) == int(0.8 * (least or psutil.virtual_memory().total))
+    assert default_memory_limit(tmp_path) == int(0.8 * (least or psutil.virtual_memory().total))
 
 
 @pytest.mark.parametrize(
@@ -38,13 +38,13 @@ def test_the_default_is_most_of_the_least_limit(tmp_path, save, groups, limits, 
     [(1, "1M"), (300 * M, "300M"), (300 * M + 1, "301M"), (G - 1, "1G"), (G + 1, "1.1G")],
 )
 def test_a_size_is_rounded_up(size, spelled):
-    assert spelled_size(size) == spelled
+    assert format_size(size) == spelled
 
 
 def test_the_advised_size_is_enough():
     tenths = [tenth * G // 10 + extra for tenth in range(1, 300) for extra in (-1, 0, 1, 2)]
     for needed in (*tenths, 123_456 * G + G // 3):
-        check_enough(byte_size("--memory", spelled_size(needed)), needed, "It")
+        require_memory(byte_size("--memory", format_size(needed)), needed, "It")
 
 
 @pytest.mark.parametrize(

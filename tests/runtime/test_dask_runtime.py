@@ -69,19 +69,19 @@ def test_a_large_shared_value_draws_no_warning_and_avoids_the_scheduler(cluster,
     large = np.arange(4 << 20)
     with warnings.catch_warnings(), Client(cluster.address) as client:
         warnings.simplefilter("error", UserWarning)
-        handle = runtime.share(large, str(tmp_path / "large"))
-        kept = runtime.keep(np.sum, [(handle,)] * 3)
+        handle = runtime.broadcast(large, str(tmp_path / "large"))
+        kept = runtime.persist(np.sum, [(handle,)] * 3)
         assert runtime.reduce(probes.echo, [(each,) for each in kept], max) == large.sum()
         tasks = client.run_on_scheduler(
             lambda dask_scheduler: [len(dumps(t.run_spec)) for t in dask_scheduler.tasks.values()]
         )
     assert len(tasks) >= 3 and max(tasks) < 10_000
-    assert list(runtime.map(len, [(runtime.share((1, 2), str(tmp_path / "small")),)])) == [2]
+    assert list(runtime.map(len, [(runtime.broadcast((1, 2), str(tmp_path / "small")),)])) == [2]
     assert os.listdir(tmp_path) == ["large"]
 
 
 def test_an_altered_shared_file_is_not_unpickled(runtime, tmp_path):
-    handle = runtime.share(np.zeros(1 << 16), str(tmp_path / "shared"))
+    handle = runtime.broadcast(np.zeros(1 << 16), str(tmp_path / "shared"))
     (tmp_path / "shared").write_bytes(dumps(np.ones(1 << 16)))
     with pytest.raises(InputError, match="shared fails its checksum"):
         list(runtime.map(len, [(handle,)]))
@@ -95,7 +95,7 @@ def test_errors_arrive_as_themselves(cluster, runtime, error):
         lambda: list(runtime.map(probes.fail, [(error,)])),
         lambda: runtime.reduce(probes.fail, [(error,)] * 3, max),
         lambda: runtime.reduce(abs, [(1,)] * 3, lambda *_: probes.fail(error)),
-        lambda: runtime.keep(probes.fail, [(error,)]),
+        lambda: runtime.persist(probes.fail, [(error,)]),
         lambda: runtime.on_each_worker(probes.fail, error),
     ):
         with pytest.raises(type(error)) as caught:
@@ -116,7 +116,7 @@ def test_an_error_does_not_wait_for_other_tasks(runtime, tmp_path):
 def test_sums_have_the_same_bits_as_on_threads(runtime, count):
     def results(runtime):
         numbers, done = [(number,) for number in range(count)], []
-        arguments = [(shard, 0.1) for shard in runtime.keep(probes.make_shard, numbers)]
+        arguments = [(shard, 0.1) for shard in runtime.persist(probes.make_shard, numbers)]
         total = runtime.reduce(probes.scaled, arguments, np.add, done.append)
         each = list(runtime.map(probes.scaled, arguments))
         return total, each, done, runtime.reduce(str, numbers, probes.bracket)
@@ -141,9 +141,9 @@ def test_tasks_go_to_kept_results_which_end_with_their_handles(cluster, runtime)
 
     with Client(cluster.address) as client:
         wait_until(lambda: not held(), "clean workers")
-        kept = runtime.keep(probes.make_shard, [(number, 1 << 20) for number in range(6)])
+        kept = runtime.persist(probes.make_shard, [(number, 1 << 20) for number in range(6)])
         assert all(runtime.map(probes.is_at_home, [(each,) for each in kept]))
-        derived = runtime.keep(probes.scaled, [(kept[0], 2)])
+        derived = runtime.persist(probes.scaled, [(kept[0], 2)])
         del kept
         wait_until(lambda: held() == 1, "one result to be left")
         assert list(runtime.map(len, [(derived[0],)])) == [1 << 20]
@@ -171,7 +171,7 @@ def test_somebody_elses_long_tasks_hold_nothing_up(cluster, tmp_path, queued):
             occupy(small, 0)
         runtime = stack.enter_context(runtime_for(client=client))
         # Dask never steals a task that it knows to be this short, and whose argument is this large.
-        arguments = [(each,) for each in runtime.keep(np.zeros, [(1 << 23,)] * 3)]
+        arguments = [(each,) for each in runtime.persist(np.zeros, [(1 << 23,)] * 3)]
         runtime.reduce(len, arguments * 5, operator.add)
         if queued:  # With every thread taken, our tasks queue wherever their arguments are.
             for number, worker in enumerate((small, large, large)):
@@ -214,7 +214,7 @@ def test_a_users_client_is_left_as_it_was(cluster):
         own.result()
         settings, level = copy.deepcopy(dask.config.config), logging.getLogger("distributed").level
         with pytest.raises(ZeroDivisionError), runtime_for(client=client) as runtime:
-            kept = runtime.keep(probes.make_shard, [(number,) for number in range(4)])
+            kept = runtime.persist(probes.make_shard, [(number,) for number in range(4)])
             unfinished = runtime.map(probes.scaled, [(kept[0], 1), (kept[1], 1)] * 10)
             next(unfinished)
             assert dask.config.config == settings

@@ -17,7 +17,7 @@ import pytest
 from processes import environment, runtime_for, still_running, wait_until
 
 from daskmaxent.errors import ClusterError
-from daskmaxent.options import Where
+from daskmaxent.options import RuntimeOptions
 from daskmaxent.runtime.connect import open_runtime
 
 pytestmark = pytest.mark.clusters
@@ -58,7 +58,7 @@ def test_the_dashboard_is_served(local):
 
 def test_a_killed_worker_is_replaced(local, tmp_path):
     runtime, notices = local
-    kept = runtime.keep(probes.make_shard, [(number,) for number in range(8)])
+    kept = runtime.persist(probes.make_shard, [(number,) for number in range(8)])
     arguments = [(str(tmp_path / "in-task"), signal.SIGKILL, number) for number in range(8)]
     assert list(runtime.map(probes.signal_once, arguments)) == list(range(8))
     calls = [(len, "a")] * 8 + [(probes.signal_once, str(tmp_path / "in-sum"), signal.SIGKILL, 1)]
@@ -114,7 +114,7 @@ def test_the_early_end_of_the_workers_parent_is_reported(tmp_path, monkeypatch, 
     monkeypatch.syspath_prepend(tmp_path)
     with (
         pytest.raises(ClusterError, match="local workers have stopped"),
-        open_runtime(Where(workers=1), preload=["broken"]),
+        open_runtime(RuntimeOptions(workers=1), preload=["broken"]),
     ):
         pass
     assert "it cannot be imported" in capfd.readouterr().err

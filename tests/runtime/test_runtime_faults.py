@@ -14,7 +14,7 @@ from processes import HERE, Cluster, free_port, runtime_for, wait_until
 
 import daskmaxent
 from daskmaxent.errors import ClusterError
-from daskmaxent.runtime.budget import IDLE_BYTES, machine_memory
+from daskmaxent.runtime.budget import IDLE_BYTES, default_memory_limit
 from daskmaxent.runtime.watchdog import in_background
 from daskmaxent.version import __version__
 
@@ -70,7 +70,7 @@ def test_late_workers_are_checked_and_used(tmp_path):
         runtime_for(scheduler=cluster.address, notify=notices.append) as runtime,
     ):
         first = cluster.workers[0].pid
-        assert runtime.task_bytes == machine_memory() - 2 * IDLE_BYTES
+        assert runtime.task_bytes == default_memory_limit() - 2 * IDLE_BYTES
         # Dask hands the waiting tasks to the newcomers.
         calls = [(probes.hold, tmp_path / "started", tmp_path / "go", {first})]
         calls += [(probes.processes,)] * 7
@@ -87,7 +87,7 @@ def test_late_workers_are_checked_and_used(tmp_path):
         late = cluster.add_worker().pid
         wait_until(lambda: "Workers have joined" in notices[-1], "the new worker")
         assert workers_used(runtime) == {first, late}
-        assert runtime.task_bytes == (machine_memory() - 3 * IDLE_BYTES) // 2
+        assert runtime.task_bytes == (default_memory_limit() - 3 * IDLE_BYTES) // 2
         assert all(worker.poll() is None for worker in cluster.workers)
 
 
@@ -113,7 +113,7 @@ def test_a_frozen_worker_is_given_up_and_taken_back(tmp_path):
 
         # This time it holds kept results and partial sums.
         marker = str(tmp_path / "in-reduce")
-        kept = runtime.keep(probes.make_shard, [(number,) for number in range(24)])
+        kept = runtime.persist(probes.make_shard, [(number,) for number in range(24)])
         calls = [(probes.scaled, each, 1) for each in kept]
         expected = runtime.reduce(operator.call, calls, np.add)
         calls.append((probes.signal_once, marker, signal.SIGSTOP, 0.0))
@@ -131,7 +131,7 @@ def test_no_replacement_comes_then_the_scheduler_dies(tmp_path):
             list(runtime.map(probes.die, [()]))
         cluster.add_worker()
         cluster.wait_for_workers()
-        held = in_background(runtime.keep, probes.hold, [(tmp_path / "started", "never", 1)])
+        held = in_background(runtime.persist, probes.hold, [(tmp_path / "started", "never", 1)])
         wait_until((tmp_path / "started").exists, "the task")
         cluster.scheduler.kill()
         with pytest.raises(ClusterError, match=r"scheduler at .* is gone.* --resume"):

@@ -37,7 +37,7 @@ def test_a_slow_first_task_leaves_no_thread_idle(tmp_path):
     runtime, done = ThreadRuntime(2), []
     total = runtime.reduce(operator.call, calls(50), probes.bracket, done.append)
     assert (total, done) == (plain_tree(range(50)), list(range(1, 51)))
-    assert runtime.keep(operator.call, calls(49)) == list(range(49))
+    assert runtime.persist(operator.call, calls(49)) == list(range(49))
     assert list(runtime.map(operator.call, calls(4))) == list(range(4))
 
 
@@ -64,5 +64,5 @@ def test_an_error_or_ctrl_c_starts_no_more_tasks(error):
 def test_wider_tasks_cost_threads():
     runtime = ThreadRuntime(8, IDLE_BYTES + (1200 << 20))
     for wanted, threads, each in [(100, 8, 150), (350, 3, 400), (0, 3, 400), (5000, 1, 1200)]:
-        runtime.widen(wanted << 20)
+        runtime.request_task_bytes(wanted << 20)
         assert (runtime.threads, runtime.task_bytes) == (threads, each << 20)

@@ -7,15 +7,15 @@ from inside import plan_for, random_weights, shards_of
 
 from daskmaxent import elementary
 from daskmaxent.arrays import Floats
-from daskmaxent.compiled import Use, kernel
-from daskmaxent.expansion.trunk import Trunk
+from daskmaxent.compiled import KernelUse, kernel
+from daskmaxent.expansion.shared_ngram_count import SharedNgrams
 from daskmaxent.solvers.branch import Branch
 from daskmaxent.solvers.branches import Branches, Problem, Solution, solve_branches
 
 L1, PRECISION = np.array([0.2, 0.5, 0.7]), np.array([0.1, 0.3, 0.9])
 
 
-@kernel(Use(0), reorder_sums=True)
+@kernel(KernelUse(0), reorder_sums=True)
 def exp_and_log(exponents: Floats, positives: Floats) -> None:
     for index in range(len(exponents)):
         exponents[index] = elementary.exp(exponents[index])
@@ -35,8 +35,8 @@ def test_exp_and_log_agree_with_numpy():
 
 def solved_in_turn(shard, trunk, shared, own, centre, least_gain):
     """Solve one branch at a time. What each leaves in the room, its features, and its gain."""
-    expansion, partition = shard.expansion, trunk.at(shared).partition
-    tree, first, nothing = expansion.tree, expansion.trunk, np.empty(0)
+    expansion, partition = shard.expansion, trunk.shared_weights(shared).z
+    tree, first, nothing = expansion.tree, expansion.shared_ngram_count, np.empty(0)
     strength, parents = np.exp(shared[expansion.shared_features]), tree.feature_parent[:first]
     strength *= np.where(parents < 0, 1, strength[parents])
     counts = expansion.context_counts
@@ -56,9 +56,9 @@ def solved_in_turn(shard, trunk, shared, own, centre, least_gain):
 def test_gains_and_gradients_are_the_direct_sums(tmp_path, min_count, split, least_gain):
     options = {"order": 4, "shards": 2, "topic_words": 0, "min_count": min_count}
     plan = plan_for(random_table(3, documents=12), tmp_path, split, **options)
-    trunk = Trunk(plan.factor.shared)
+    trunk = SharedNgrams(plan.feature_set.shared)
     for shard, direct in shards_of(plan):
-        counts, levels = shard.expansion.own_counts, [*shard.groups.values()][1:]
+        counts, levels = shard.expansion.local_counts, [*shard.groups.values()][1:]
         l1, precision = L1.repeat(levels), PRECISION.repeat(levels)
         shared, centre, start = random_weights(0, trunk.size, len(counts), len(counts))
         start[::3] = 0
@@ -76,7 +76,7 @@ def test_gains_and_gradients_are_the_direct_sums(tmp_path, min_count, split, lea
         slope = gradient + np.where(own, l1 * np.sign(own), -np.clip(gradient, -l1, l1))
         np.testing.assert_allclose(found, [gradient, slope, sums.mass[trunk.size :]], 1e-6, 1e-9)
         before, after = (
-            direct.sums(shared, w + centre).log_partition
+            direct.sums(shared, w + centre).log_z
             + (l1 * abs(w) + precision * w**2 / 2 - counts * w).sum()
             for w in (start, own)
         )
@@ -86,9 +86,9 @@ def test_gains_and_gradients_are_the_direct_sums(tmp_path, min_count, split, lea
 
 def test_a_branch_gives_way_as_the_bounds_hessian_says(tmp_path):
     plan = plan_for(random_table(3), tmp_path, order=4, shards=1, topic_words=0)
-    trunk, [(shard, _)] = Trunk(plan.factor.shared), shards_of(plan)
-    tree, first = shard.expansion.tree, shard.expansion.trunk
-    shared, own = random_weights(0, trunk.size, len(shard.expansion.own_counts))
+    trunk, [(shard, _)] = SharedNgrams(plan.feature_set.shared), shards_of(plan)
+    tree, first = shard.expansion.tree, shard.expansion.shared_ngram_count
+    shared, own = random_weights(0, trunk.size, len(shard.expansion.local_counts))
     precision = PRECISION.repeat([*shard.groups.values()][1:])
     ancestry = np.eye(len(tree.feature_word))
     for feature in range(first, len(ancestry)):

@@ -200,6 +200,6 @@ def test_counts_beyond_32_bits_are_fitted(tmp_path, monkeypatch, features, split
         return rows | {"count": np.minimum(rows["count"], 1) * most}, bigrams
 
     monkeypatch.setattr(ShardPlan, "rows", with_huge_counts)
-    assert plan.shards.load(0).expansion.own_counts.max() > 2**32
+    assert plan.shards.load(0).expansion.local_counts.max() > 2**32
     # Penalties grow with the counts, so that the optimum stays where SciPy can find it.
     assert_reaches_optimum(plan, "tree", 150, 0.3 * 2**31, 2**-31)

@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from daskmaxent.storage.buffers import from_numpy, from_strings, joined_bytes, to_numpy
+from daskmaxent.storage.buffers import from_numpy, from_strings, strings_to_bytes, to_numpy
 
 
 @pytest.mark.parametrize("kind", ["bool", "int32", "int64", "uint8", "float32", "float64"])
@@ -14,5 +14,5 @@ def test_slices_convert_as_arrow_converts_them(kind):
 
 def test_strided_numbers_and_sliced_strings():
     assert from_numpy(np.arange(6)[::2]).to_pylist() == [0, 2, 4]
-    data, offsets = joined_bytes(from_strings(["a", "é", "", "bc"])[1:])
+    data, offsets = strings_to_bytes(from_strings(["a", "é", "", "bc"])[1:])
     assert (data, offsets.tolist()) == ("ébc".encode(), [0, 2, 2, 4])

@@ -92,9 +92,9 @@ def test_a_missing_bucket_is_named(store):
 
 
 def test_a_failed_upload_leaves_the_earlier_object(store):
-    with files.writing("s3://clusters/file") as file:
+    with files.atomic_writer("s3://clusters/file") as file:
         file.write(b"earlier")
-    with pytest.raises(ZeroDivisionError), files.writing("s3://clusters/file") as file:
+    with pytest.raises(ZeroDivisionError), files.atomic_writer("s3://clusters/file") as file:
         file.write(b"later")
         raise ZeroDivisionError
     assert files.read("s3://clusters/file") == b"earlier"
@@ -103,7 +103,7 @@ def test_a_failed_upload_leaves_the_earlier_object(store):
 
 def test_one_large_write_goes_in_small_parts(store):
     data = bytes(range(256)) * (20 << 12)
-    with files.writing("s3://clusters/large") as file:
+    with files.atomic_writer("s3://clusters/large") as file:
         file.write(data)
     assert store.info("clusters/large")["ETag"].endswith('-3"')
     assert files.read("s3://clusters/large") == data
@@ -139,8 +139,8 @@ def test_no_path_is_a_pattern(store, name):
     for source in ("text", "prepared"):
         assert trained(f"{ours}/{source}", f"{ours}/model").vocabulary[3:] == ("c", "d")
     assert names(store, f"{bucket}/run1") == theirs
-    assert files.names_in(ours) == ["model", "prepared", "text"]
-    assert len(files.names_in(f"{ours}/model")) == 2
+    assert files.list_folder(ours) == ["model", "prepared", "text"]
+    assert len(files.list_folder(f"{ours}/model")) == 2
 
 
 def test_a_model_at_the_top_of_a_bucket_works_within_it(store):

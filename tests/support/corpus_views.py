@@ -6,7 +6,7 @@ import numpy as np
 
 from daskmaxent.corpus import source as sources
 from daskmaxent.options import ReadOptions
-from daskmaxent.symbols.rules import WordRules
+from daskmaxent.symbols.rules import Normalizer
 from daskmaxent.symbols.tokenizer import tokenize
 
 _READ_OPTIONS = (
@@ -27,7 +27,7 @@ def read_blocks(source, options, verbatim=False, block_bytes=sources.BLOCK_BYTES
 def sentences(source, lowercase=False, language=None, verbatim=False, **settings):
     """(text, starts a document, topic) for each sentence."""
     options = ReadOptions(**{key: settings.pop(key) for key in _READ_OPTIONS if key in settings})
-    found, rules = [], WordRules(lowercase, language, verbatim)
+    found, rules = [], Normalizer(lowercase, language, verbatim)
     for block in read_blocks(source, options, verbatim, **settings):
         tokens = tokenize(block, rules)
         words = tokens.words.to_pylist()

@@ -40,14 +40,14 @@ class Distant(ThreadRuntime):
     def reduce(self, task, arguments, combine, *more):
         return super().reduce(self._copying(task), arguments, sent(combine), *more)
 
-    def share(self, value, path):
+    def broadcast(self, value, path):
         self.shared_text += len(getattr(value, "text", b""))
         return value
 
 
 def prepare(source, output, runtime, block_bytes=sources.BLOCK_BYTES, progress=None, **options):
     """The prepared corpus, and the warnings."""
-    settings = Settings.among({"shards": 2} | options)
+    settings = Settings.from_keywords({"shards": 2} | options)
     with (
         patch.object(sources, "BLOCK_BYTES", block_bytes),
         patch.object(run, "_running") as running,
@@ -63,4 +63,4 @@ def prepare(source, output, runtime, block_bytes=sources.BLOCK_BYTES, progress=N
 
 def content(prepared):
     """Equal for two corpora if each table has the same bytes."""
-    return prepared.description, prepared.receipts
+    return prepared.description, prepared.file_infos

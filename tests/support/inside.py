@@ -8,13 +8,13 @@ from splitting import splitting
 
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.expansion.direct import DirectSum
-from daskmaxent.expansion.trunk import Trunk, add_sums
+from daskmaxent.expansion.shared_ngram_count import SharedNgrams, add_sums
 from daskmaxent.model.stored import StoredModel
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.solvers import penalties
 from daskmaxent.training.fitting import new_solver
-from daskmaxent.training.plan import Plan
+from daskmaxent.training.plan import TrainingPlan
 from daskmaxent.training.prior import adapt
 from daskmaxent.training.run import prepare_corpus
 from daskmaxent.training.settings import Settings
@@ -23,20 +23,20 @@ from daskmaxent.training.sweeps import survey_shard
 
 def plan_for(table, folder, split=0, prior=None, **options):
     """The corpus is prepared in `folder / "prepared"`, with `split` words split."""
-    settings = Settings.among(options)
+    settings = Settings.from_keywords(options)
     corpus = Corpus(table, settings.reading)
     with splitting(split):
         prepared = prepare_corpus(corpus, folder / "prepared", settings, Progress(shown=False))
-    plan = Plan.of(prepared, settings.recipe({})[0])
+    plan = TrainingPlan.of(prepared, settings.corpus_config({})[0])
     return adapt(plan, StoredModel.open(prior), str(folder), ThreadRuntime(1)) if prior else plan
 
 
 def shards_of(plan):
     """Each shard, and its direct sum."""
-    shards, definitions = plan.shards, [part.kind.causes for part in plan.factor.parts]
+    shards, definitions = plan.shards, [part.template.firing_contexts for part in plan.feature_set.parts]
     for number in range(plan.prepared.shards):
         shard, (rows, _) = shards.load(number), shards.rows(number)
-        rows |= shards.beside_rows()
+        rows |= shards.extra_columns()
         yield shard, DirectSum(shards.shared, definitions, shard.expansion.tree_in_alphabet(), rows)
 
 
@@ -50,10 +50,10 @@ class InMemory:
 
     def __init__(self, plan, solver, l1=None, sigma2=None):
         self._shards = [plan.shards.load(number) for number in range(plan.prepared.shards)]
-        self._states = [{"weight": 0 * shard.expansion.own_counts} for shard in self._shards]
+        self._states = [{"weight": 0 * shard.expansion.local_counts} for shard in self._shards]
         surveys = (survey_shard(shard, shard.number).sums for shard in self._shards)
         self._solver = new_solver(plan, solver, reduce(add_sums, surveys), self)
-        self._penalties = penalties.choose(plan.default_penalties, l1, sigma2)
+        self._penalties = penalties.override_penalties(plan.default_penalties, l1, sigma2)
 
     @property
     def weights(self):
@@ -85,27 +85,27 @@ def random_weights(seed, *sizes):
 def partial_sums(fast, sums):
     """Of expectations or polynomials, as a shard sends them."""
     columns = sums.shared.reshape(len(sums.shared), -1)
-    return fast.sparse([sums.log_partition], [sums.trunk_reach], columns)
+    return fast.partial_sums([sums.log_z], [sums.shared_reach], columns)
 
 
 def assert_same_sums(fast, direct, seed, scale=1):
     """`scale` is the size of a row's count."""
     close = partial(assert_close, scale=scale)
-    shared, trunk = direct.shared, Trunk(direct.shared)
+    shared, trunk = direct.shared, SharedNgrams(direct.shared)
     counts = np.bincount(fast.shared_features, fast.shared_counts, shared.size)
-    close(np.append(counts, fast.own_counts), direct.counts)
-    weights, own = random_weights(seed, shared.size, len(fast.own_counts))
+    close(np.append(counts, fast.local_counts), direct.counts)
+    weights, own = random_weights(seed, shared.size, len(fast.local_counts))
     reference = direct.sums(weights, own)
 
-    sums = fast.expectations(trunk.at(weights), own)
-    close(sums.log_partition, reference.log_partition)
-    whole = trunk.complete(weights, partial_sums(fast, sums))
-    close(np.append(whole, sums.own), reference.expected)
-    mass = trunk.backed_off(weights, sums.trunk_reach)
-    mass[fast.shared_features[: fast.trunk]] += sums.trunk_mass
+    sums = fast.expectations(trunk.shared_weights(weights), own)
+    close(sums.log_z, reference.log_z)
+    whole = trunk.expectations(weights, partial_sums(fast, sums))
+    close(np.append(whole, sums.local), reference.expected)
+    mass = trunk.backed_off(weights, sums.shared_reach)
+    mass[fast.shared_features[: fast.shared_ngram_count]] += sums.trunk_mass
     close(mass, reference.mass[: trunk.size])
 
-    sums = fast.polynomials(trunk.at(weights), own)
-    close(sums.log_partition, reference.log_partition)
-    whole = trunk.complete(weights, partial_sums(fast, sums))
-    close(np.concatenate([whole, sums.own]), reference.coefficients)
+    sums = fast.polynomials(trunk.shared_weights(weights), own)
+    close(sums.log_z, reference.log_z)
+    whole = trunk.expectations(weights, partial_sums(fast, sums))
+    close(np.concatenate([whole, sums.local]), reference.coefficients)

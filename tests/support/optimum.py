@@ -11,7 +11,7 @@ class Objective:
     """Over a [history, word, feature] array. The shared weights come first, then each shard's."""
 
     def __init__(self, plan, l1=None, sigma2=None):
-        size, layout = plan.factor.shared.size, plan.shared_layout(None)
+        size, layout = plan.feature_set.shared.size, plan.shared_layout(None)
         groups, centres = [*layout.groups.items()], [layout.centre]
         observed, counts, rows = np.zeros(size), [], []
         for shard, direct in shards_of(plan):
@@ -31,7 +31,7 @@ class Objective:
         self._centre = np.concatenate(centres) if plan.is_adapted else 0
         shared = layout.spread(np.arange(sum(layout.groups.values())))
         self._tie = np.append(shared, shared.max() + 1 + np.arange(len(observed) - size))
-        chosen = penalties.choose(plan.default_penalties, l1, sigma2)
+        chosen = penalties.override_penalties(plan.default_penalties, l1, sigma2)
         by_group = [chosen[name] for name, _ in groups]
         self.l1, self._sigma2 = np.repeat(by_group, [size for _, size in groups], axis=0).T
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from daskmaxent.options import Where
+from daskmaxent.options import RuntimeOptions
 from daskmaxent.runtime.connect import open_runtime
 
 HERE = Path(__file__).parent
@@ -126,4 +126,4 @@ def cluster_in_this_process(workers):
 
 
 def runtime_for(notify=lambda _: None, **where):
-    return open_runtime(Where(**where), notify)
+    return open_runtime(RuntimeOptions(**where), notify)

@@ -6,7 +6,7 @@ import pytest
 from outside_tools import trained
 
 from daskmaxent.counting import sizing
-from daskmaxent.model.partitions import shared_rows, split_words, stored_partitions
+from daskmaxent.model.partitions import shared_rows, split_word_count, stored_partitions
 
 
 @contextmanager
@@ -22,5 +22,5 @@ def trained_with_split_words(source, folder, split=5, **options):
     with splitting(split):
         model = trained(source, folder, **{"shards": 3, "max_iterations": 3} | options)
     shared = shared_rows(stored_partitions(model._stored.folder)[0])
-    assert model.order == 1 or split_words(shared) == split
+    assert model.order == 1 or split_word_count(shared) == split
     return model

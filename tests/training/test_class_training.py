@@ -218,7 +218,7 @@ def test_a_long_texts_classes_do_not_depend_on_its_shards(tmp_path, monkeypatch)
 
     def classes(**options):
         model = trained(corpus, tmp_path / "m", classes=8, order=3, topic_words=0, **options)
-        return model._stored.class_weights.crossed.class_of.tolist()
+        return model._stored.class_weights.factorization.class_of.tolist()
 
     from_all = classes(shards=1)
     monkeypatch.setattr(finding_classes, "_MOST_TOKENS", 4000)

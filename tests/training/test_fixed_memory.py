@@ -13,7 +13,7 @@ import daskmaxent
 from daskmaxent import progress
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.counting.corpus_size import CorpusSize
-from daskmaxent.counting.footprint import Footprint
+from daskmaxent.counting.footprint import MemoryEstimate
 from daskmaxent.counting.sizing import choose_routing
 from daskmaxent.expansion.suffix_tree import MOST_NUMBERED
 from daskmaxent.runtime.threads import ThreadRuntime
@@ -32,7 +32,7 @@ def zipfian(tokens, words):
 
 def routing(counts, order, shards, runtime):
     size = CorpusSize(counts.sum(), counts[END], counts[UNKNOWN:].max(), words=len(counts))
-    return choose_routing(counts, size, Footprint(order, False, False), shards, runtime)
+    return choose_routing(counts, size, MemoryEstimate(order, False, False), shards, runtime)
 
 
 @pytest.mark.parametrize(
@@ -54,8 +54,10 @@ def test_every_shard_has_room_for_the_most_ngrams(tokens, words, order, gigabyte
     own = np.bincount(shard_of_word[split:], ngrams[split:], shards) + ngrams[:split].sum() / shards
     largest = np.zeros(shards)
     np.maximum.at(largest, shard_of_word[split:], ngrams[split:])
-    footprint = Footprint(order, False, False)
-    assert (footprint.visit(own, 0) + footprint.branch(largest)).max() <= runtime.task_bytes
+    footprint = MemoryEstimate(order, False, False)
+    assert (
+        footprint.visit_bytes(own, 0) + footprint.branch_bytes(largest)
+    ).max() <= runtime.task_bytes
     assert 2 * own.max() < MOST_NUMBERED
     assert shards % runtime.threads == 0
     assert split < 200 and tokens / shards > 500_000
@@ -108,7 +110,7 @@ def noise(tmp_path_factory):
 def test_training_stays_within_the_memory(noise, tmp_path, options):
     """numpy's arrays are traced, with the room that is reserved and never touched."""
     memory, counting = 16 << 20, {name: options[name] for name in options.keys() - {"solver"}}
-    asked = Settings.among({"order": 5, "memory": memory, **counting})
+    asked = Settings.from_keywords({"order": 5, "memory": memory, **counting})
     corpus, silent = Corpus(noise, asked.reading), progress.Progress(False)
     prepared = prepare_corpus(corpus, tmp_path / "prepared", asked, silent)
     assert prepared.shards > 4 and prepared.description["split_words"]

@@ -64,8 +64,8 @@ def untrusted_priors(monkeypatch):
     """Counts that a trusted prior imagines are in no text. test_holding.py checks those."""
 
     def search(least_gain):
-        yield holding.Hold(trust=0, looseness=0.4)
-        return holding.Hold(trust=0, looseness=2.5)
+        yield holding.PriorStrength(trust=0, looseness=0.4)
+        return holding.PriorStrength(trust=0, looseness=2.5)
 
     monkeypatch.setattr(holding, "search", search)
     monkeypatch.setattr(holding, "is_running_text", lambda *_: True)

@@ -14,10 +14,10 @@ from outside_tools import command, no_warning, trained
 from splitting import splitting
 
 import daskmaxent
-from daskmaxent.counting.prepared import PREPARED, Prepared
+from daskmaxent.counting.prepared import PREPARED, PreparedCorpus
 from daskmaxent.storage.columns import concatenate
 from daskmaxent.training import holding, prior, tuning
-from daskmaxent.training.holding import Hold
+from daskmaxent.training.holding import PriorStrength
 
 EXACT = {"tolerance": 1e-12, "max_iterations": 300}
 
@@ -85,7 +85,7 @@ def test_the_objective_has_the_counts_that_the_prior_expects(tmp_path, monkeypat
     """The new text has topics and windows, which the prior's histories lack."""
     old = ByDefinition(trained(random_table(1, words=6), "prior", topic_words=0), tmp_path)
     found, table = watch_evidence(monkeypatch), random_table(2, words=6)
-    fixed(monkeypatch, Hold(0.25, 1.0))
+    fixed(monkeypatch, PriorStrength(0.25, 1.0))
     with splitting(split):
         options = {
             **more,
@@ -120,7 +120,7 @@ def test_a_trial_learns_nothing_from_the_stretches_that_it_is_judged_on(monkeypa
     is_held = [any(0 <= first - begin < size for begin in begins) for first in words[:-1]]
     text = [f"x{' x' * t.count(' ')}" if held else t for t, held in zip(text, is_held, strict=True)]
     trained([*sentences_of(0, 30), "x"], "prior", **options)
-    fixed(monkeypatch, Hold(0, 1e-9), Hold(0, 1.0), Hold(0, 1.0))
+    fixed(monkeypatch, PriorStrength(0, 1e-9), PriorStrength(0, 1.0), PriorStrength(0, 1.0))
     model = trained(text, "m", prior="prior", **options)
     frozen, fitted = model.info()["adaptation"]["held_out_perplexities"]
     held = [each for each in text if "x" in each]
@@ -155,14 +155,16 @@ def test_stretches_are_whole_documents_however_the_text_is_read(tmp_path):
     held = []
     for source in "parts", "whole.txt":
         command("prepare", source, "-o", "prepared")
-        prepared = Prepared.open("prepared", PREPARED)
+        prepared = PreparedCorpus.open("prepared", PREPARED)
         words = prepared.read("vocabulary")["word"].to_pylist()
         held.append(Counter(words[each] for each in prepared.read("held_out")["word"]))
     assert held[0] == held[1] and 0.13 < held[0]["a"] / 1200 < 0.17
     assert all(n == 2 + int(word[1:]) % 3 for word, n in held[0].items() if word[0] == "d")
 
 
-@pytest.mark.parametrize("best", [Hold(16, 1), Hold(1 / 64, 0.16), Hold(0, 2.5)], ids=str)
+@pytest.mark.parametrize(
+    "best", [PriorStrength(16, 1), PriorStrength(1 / 64, 0.16), PriorStrength(0, 2.5)], ids=str
+)
 def test_the_search_walks_to_the_best(best):
     losses = []
     while not (step := tuning.next_trial(holding.search(0), losses))[1]:
@@ -189,7 +191,7 @@ def test_more_of_the_same_helps_and_other_text_is_followed(tmp_path, topics):
 
 def test_a_trusted_prior_holds_its_triggers_too(monkeypatch):
     old = trained("train.tsv", "prior", triggers=True).info()["penalties"]
-    fixed(monkeypatch, Hold(1.0, 1.0))
+    fixed(monkeypatch, PriorStrength(1.0, 1.0))
     new = trained("test.tsv", "m", prior="prior").info()["penalties"]
     assert new["3-gram"] == old["3-gram"] and new["topic"] == old["topic"]
     assert new["self-trigger"]["sigma2"] < 0.2 * old["self-trigger"]["sigma2"]

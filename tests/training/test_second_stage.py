@@ -128,9 +128,9 @@ def test_a_text_too_short_to_hold_any_out_gets_a_warning(tmp_path):
 def test_passages_end_with_documents_or_sentences():
     words = np.tile(np.array([5, 6, 7, 1], np.int32), 25)
     starts = np.isin(np.arange(100), [0, 32, 88])
-    parts = passages.Passage(words, starts, words > 0).cut(25)
+    parts = passages.HeldoutChunk(words, starts, words > 0).cut(25)
     assert np.cumsum([len(each.words) for each in parts]).tolist() == [24, 48, 76, 100]
-    parts = passages.Passage(words, starts, words > 0).cut(34)
+    parts = passages.HeldoutChunk(words, starts, words > 0).cut(34)
     assert np.cumsum([len(each.words) for each in parts]).tolist() == [32, 64, 100]
 
 
@@ -143,11 +143,11 @@ def test_long_tables_are_searched_as_single_words_are(tmp_path, monkeypatch, bit
     lines = (line.split("\t")[2] for line in runs.table(1, 12).splitlines()[1:])
     tokens = scorer._tokens(" </s> ".join(lines).split()[:2000])
     rows, size = scorer.read(scorer.first_memories(), tokens)[0], len(tokens.words)
-    given, belief = np.ones(size, np.int32), scorer.stored.factor.first_belief
-    [(_, listed)] = scorer.stored.stage.shortlists(tokens, b"", np.ones(1000))
+    given, belief = np.ones(size, np.int32), scorer.stored.feature_set.initial_posterior
+    [(_, listed)] = scorer.stored.cache.candidates(tokens, b"", np.ones(1000))
     first = scorer.first_stage
     first.probabilities(Events(rows, tokens.words, tokens.starts_document, given, belief), listed)
     owners = np.repeat(np.arange(size), np.diff(listed.starts))
     events = listed.word, tokens.starts_document[owners], given[owners], belief
-    alone = first.probabilities(Events(chosen_rows(rows, owners), *events), listed.room())
+    alone = first.probabilities(Events(chosen_rows(rows, owners), *events), listed.allocate())
     np.testing.assert_allclose(listed.probability, alone, rtol=1e-9)

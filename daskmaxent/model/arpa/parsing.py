@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Bytes, Ints, Singles
-from daskmaxent.compiled import Use, helper, kernel
-from daskmaxent.model.arpa.sections import Sections
-from daskmaxent.storage.text import Lines, count_lines
+from daskmaxent.arrays import Bytes, Float32s, Ints
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
+from daskmaxent.model.arpa.sections import ArpaSections
+from daskmaxent.storage.text import LineChunk, count_lines
 
-NEVER = -99.0
+LOG10_ZERO = -99.0
 """The customary log10 of 0. It takes the place of minus infinity."""
 ZERO_BELOW = -90.0
 """A lower score is that, give or take some back-offs."""
@@ -18,33 +18,33 @@ _TAB, _LINE_FEED, _SPACE, _PLUS, _MINUS, _POINT, _ZERO, _E, _I, _N, _F = b"\t\n 
 _LOWER_CASE = 32
 
 
-class Ngrams(NamedTuple):
-    log10: Singles
-    backoff: Singles
+class ParsedNgrams(NamedTuple):
+    log10: Float32s
+    backoff: Float32s
     line: Ints
     """Counted within the run."""
     words: Bytes
     """Each is ended by a line feed."""
 
 
-@helper
+@jit_helper
 def _is_blank(byte: int) -> bool:
     return (byte == _SPACE) | (byte == _TAB)
 
 
-@helper
+@jit_helper
 def _digits(text: bytes, at: int, value: float) -> tuple[int, float]:
     while _ZERO <= text[at] <= _ZERO + 9:
         at, value = at + 1, 10 * value + (text[at] - _ZERO)
     return at, value
 
 
-@helper
+@jit_helper
 def _sign(text: bytes, at: int) -> tuple[int, float]:
     return at + ((text[at] == _MINUS) | (text[at] == _PLUS)), -1.0 if text[at] == _MINUS else 1.0
 
 
-@helper
+@jit_helper
 def _number(text: bytes, at: int) -> tuple[int, float]:
     """Its end, and its value or NaN."""
     first, sign = _sign(text, at)
@@ -60,22 +60,22 @@ def _number(text: bytes, at: int) -> tuple[int, float]:
     value = sign * value / np.float64(10) ** int(-power) if digits else np.nan
     is_infinite = sign < 0 and not digits and text[at] | _LOWER_CASE == _I
     if is_infinite and text[at + 1] | _LOWER_CASE == _N and text[at + 2] | _LOWER_CASE == _F:
-        at, value = at + 3, NEVER
+        at, value = at + 3, LOG10_ZERO
         while text[at] > _SPACE:
             at += 1
     has_ended = _is_blank(text[at]) or text[at] == _LINE_FEED
     return at, value if has_ended and abs(value) < _LARGEST else np.nan
 
 
-@helper
+@jit_helper
 def _skip_blanks(text: bytes, at: int) -> int:
     while _is_blank(text[at]):
         at += 1
     return at
 
 
-@kernel(Use.SCORING | Use.RARELY)
-def _parse(text: bytes, length: int, found: Ngrams) -> tuple[int, int, int]:
+@kernel(KernelUse.SCORING | KernelUse.RARELY)
+def _parse(text: bytes, length: int, found: ParsedNgrams) -> tuple[int, int, int]:
     """The numbers of n-grams and of their words' bytes, and the first bad line or -1."""
     at = count = size = line = 0
     while at < len(text):
@@ -103,13 +103,15 @@ def _parse(text: bytes, length: int, found: Ngrams) -> tuple[int, int, int]:
     return count, size, -1
 
 
-def parse(lines: Lines, length: int, sections: Sections) -> Ngrams:
+def parse(lines: LineChunk, length: int, sections: ArpaSections) -> ParsedNgrams:
     most = count_lines(lines.text)
     numbers, words = np.empty((2, most), np.float32), np.empty(len(lines.text), np.uint8)
-    found = Ngrams(numbers[0], numbers[1], np.empty(most, np.int32), words)
+    found = ParsedNgrams(numbers[0], numbers[1], np.empty(most, np.int32), words)
     count, size, bad = _parse(lines.text, length, found)
     if bad >= 0:
         shown = lines.text.split(b"\n", bad + 1)[bad].decode()[:60]
         wanted = f"a log10 probability, {length} word{'s' * (length > 1)} and perhaps a back-off"
         raise sections.fault(lines.first_line + bad, f"expected {wanted}, not {shown!r}")
-    return Ngrams(found.log10[:count], found.backoff[:count], found.line[:count], words[:size])
+    return ParsedNgrams(
+        found.log10[:count], found.backoff[:count], found.line[:count], words[:size]
+    )

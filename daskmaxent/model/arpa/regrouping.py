@@ -18,16 +18,16 @@ from daskmaxent.arrays import Floats, IntRows, Ints, Longs
 from daskmaxent.errors import warn
 from daskmaxent.expansion.suffix_tree import NgramTree, build_tree, sort_order, starts_of
 from daskmaxent.expansion.terms import Pairs
-from daskmaxent.model.arpa.parsing import Ngrams, parse
-from daskmaxent.model.arpa.sections import Sections
+from daskmaxent.model.arpa.parsing import ParsedNgrams, parse
+from daskmaxent.model.arpa.sections import ArpaSections
 from daskmaxent.model.arpa.unigrams import number_words
 from daskmaxent.model.hashing import slot_of
-from daskmaxent.model.memory_needs import Budget, ModelSize
-from daskmaxent.model.trie.building import ScoredTree, Trunk
-from daskmaxent.model.trie.lexicon import ids_in
+from daskmaxent.model.memory_needs import MemoryBudget, ModelSize
+from daskmaxent.model.trie.building import ScoredTree, SharedScores
+from daskmaxent.model.trie.lexicon import lookup_ids
 from daskmaxent.progress import Progress
 from daskmaxent.storage.spool import Spool
-from daskmaxent.storage.text import Lines
+from daskmaxent.storage.text import LineChunk
 from daskmaxent.symbols.alphabet import ABSENT, START
 
 _SPLIT_WORDS = 64
@@ -57,8 +57,8 @@ def _vocabulary_bytes(size: ModelSize) -> int:
 
 
 def read_unigrams(
-    sections: Sections, budget: Budget
-) -> tuple[list[Ngrams], ModelSize, Iterator[tuple[int, Lines]]]:
+    sections: ArpaSections, budget: MemoryBudget
+) -> tuple[list[ParsedNgrams], ModelSize, Iterator[tuple[int, LineChunk]]]:
     """With the model's size, and the other sections. Unigrams that cannot fit are only counted."""
     unigrams = []
     words = line_bytes = 0
@@ -75,11 +75,11 @@ def read_unigrams(
     return unigrams, ModelSize([words, *sections.counts[1:]], line_bytes), chunks
 
 
-class BackoffModel:
+class ArpaSource:
     """A `Source`. `runtime` has as many threads as its parts leave room for."""
 
     def __init__(
-        self, sections: Sections, spool: Spool, budget: Budget, progress: Progress
+        self, sections: ArpaSections, spool: Spool, budget: MemoryBudget, progress: Progress
     ) -> None:
         self._sections = sections
         self._spool = spool
@@ -104,24 +104,24 @@ class BackoffModel:
         likely_bigrams = min(sum(longer[:1]) / 2, _SPLIT_WORDS * words)
         advised = self._row_bytes * (words + likely_rows) + _BIGRAM_BYTES * likely_bigrams
         self.runtime = self._budget.runtime(self._fixed, task, self._what, self._fixed + advised)
-        most = self._budget.room(self._fixed) / self.runtime.threads / self._row_bytes - words
+        most = self._budget.free_bytes(self._fixed) / self.runtime.threads / self._row_bytes - words
         parts = math.ceil(rows / max(min(most / _UNEVENNESS, _USUAL_PART_ROWS), 1))
         self.parts = min(max(parts, 1), _MOST_PARTS) if self.order > 1 else 0
 
-    def _runs(self, chunks: Iterator[tuple[int, Lines]]) -> Iterator[tuple[int, Lines]]:
-        task_bytes = self._budget.room(self._fixed) // self.runtime.threads
+    def _runs(self, chunks: Iterator[tuple[int, LineChunk]]) -> Iterator[tuple[int, LineChunk]]:
+        task_bytes = self._budget.free_bytes(self._fixed) // self.runtime.threads
         size = min(_RUN_BYTES * self.parts, _LONGEST_RUN_BYTES, task_bytes // _RUN_COST)
-        held: list[Lines] = []
+        held: list[LineChunk] = []
         before = total = 0
-        for length, lines in chain(chunks, [(0, Lines(b"", 0))]):
+        for length, lines in chain(chunks, [(0, LineChunk(b"", 0))]):
             if held and (length != before or total >= size):
-                yield before, Lines(b"".join(each.text for each in held), held[0].first_line)
+                yield before, LineChunk(b"".join(each.text for each in held), held[0].first_line)
                 held, total = [], 0
             held.append(lines)
             before, total = length, total + len(lines.text)
 
     def _read(
-        self, first: list[Ngrams], runs: Iterator[tuple[int, Lines]], progress: Progress
+        self, first: list[ParsedNgrams], runs: Iterator[tuple[int, LineChunk]], progress: Progress
     ) -> None:
         sections = self._sections
         counts = Counter({1: sum(len(run.line) for run in first)})
@@ -171,9 +171,9 @@ class BackoffModel:
         advised = self._fixed + (shared + task) / (1 - 1 / _UNEVENNESS)
         self.runtime = self._budget.runtime(self._fixed + shared, task, self._what, advised)
 
-    def _send_lines(self, length: int, lines: Lines) -> _Sent:
+    def _send_lines(self, length: int, lines: LineChunk) -> _Sent:
         found = parse(lines, length, self._sections)
-        ids = ids_in(self.unigrams.file_lexicon, words := found.words.tobytes(), ABSENT)
+        ids = lookup_ids(self.unigrams.file_lexicon, words := found.words.tobytes(), ABSENT)
         if len(unknown := np.flatnonzero(ids == ABSENT)):
             word = words.split(b"\n", unknown[0] + 1)[unknown[0]].decode()[:60]
             line = lines.first_line + found.line[unknown[0] // length]
@@ -239,10 +239,10 @@ class BackoffModel:
         log10[bigrams][shared[is_listed]] = self._bigrams[places[is_listed]]
         return keys[~is_listed]
 
-    def trunk(self) -> Trunk:
+    def trunk(self) -> SharedScores:
         unigrams, backoff = self.unigrams.log10, self.unigrams.backoff
         missing = np.unique(np.concatenate([self._keys[:0], *self._missing.values()]))
         last, word = Pairs.from_keys(missing)
         order = np.argsort(keys := np.concatenate([self._keys, missing]), kind="stable")
         log10 = np.concatenate([self._bigrams, unigrams[word] + backoff[last]])[order]
-        return Trunk(unigrams, backoff[: self.split], Pairs.from_keys(keys[order]), log10)
+        return SharedScores(unigrams, backoff[: self.split], Pairs.from_keys(keys[order]), log10)

@@ -7,9 +7,9 @@ from itertools import chain
 
 from daskmaxent.errors import InputError
 from daskmaxent.model.arpa.stray_bytes import StrayBytes
-from daskmaxent.model.trie.container import MOST_ORDER
+from daskmaxent.model.trie.container import MAX_ORDER
 from daskmaxent.storage.streams import Stream
-from daskmaxent.storage.text import Lines, count_lines, read_lines
+from daskmaxent.storage.text import LineChunk, count_lines, read_lines
 
 _LONGEST_HEADER = 1 << 20
 _DATA = re.compile(rb"^[ \t]*\\data\\[ \t]*\n", re.MULTILINE)
@@ -17,7 +17,7 @@ _COUNT = re.compile(rb"\s*ngram\s+(\d{1,4})\s*=\s*(\d{1,18})\s*")
 _TITLE = re.compile(rb"\\(?:(\d{1,4})-grams:|end\\)[ \t]*\n")
 
 
-class Sections:
+class ArpaSections:
     def __init__(self, stream: Stream, encoding: str | None) -> None:
         """Reads the header."""
         self.name = stream.name
@@ -36,7 +36,7 @@ class Sections:
         if not self.counts:
             raise self.fault(lines.first_line - 1, "no `ngram 1=...` line follows \\data\\")
 
-    def __iter__(self) -> Iterator[tuple[int, Lines]]:
+    def __iter__(self) -> Iterator[tuple[int, LineChunk]]:
         """Each run of lines, with the length of its n-grams."""
         before = 1
         for length, lines in chain([(self._length, self._first)], self._runs):
@@ -46,7 +46,7 @@ class Sections:
                 self._stray_bytes.report()
             before = length
             if length > len(self.counts):
-                if length <= MOST_ORDER:
+                if length <= MAX_ORDER:
                     raise self.fault(lines.first_line - 1, f"the header lists no {length}-grams")
                 return
             self.crc32 = zlib.crc32(lines.text, self.crc32)
@@ -55,7 +55,7 @@ class Sections:
     def fault(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.name}, line {line}: {cause}. Repair or copy the ARPA file again.")
 
-    def _after_preamble(self, chunks: Iterator[Lines]) -> Lines:
+    def _after_preamble(self, chunks: Iterator[LineChunk]) -> LineChunk:
         seen = 0
         for text, line in chunks:
             if not seen and text.lstrip().startswith((b"iARPA", b"qARPA")):
@@ -63,7 +63,7 @@ class Sections:
                     f"{self.name} is in IRSTLM's own format. `compile-lm --text=yes` makes ARPA."
                 )
             if found := _DATA.search(text):
-                return Lines(text[found.end() :], line + count_lines(text[: found.end()]))
+                return LineChunk(text[found.end() :], line + count_lines(text[: found.end()]))
             if (seen := seen + len(text)) > _LONGEST_HEADER:
                 break
         raise InputError(
@@ -71,17 +71,17 @@ class Sections:
             "ARPA file has. Check the path, and the order of the arguments."
         )
 
-    def _read_counts(self, lines: Lines) -> None:
+    def _read_counts(self, lines: LineChunk) -> None:
         for number, line in enumerate(lines.text.split(b"\n"), lines.first_line):
             if line.strip() and not line.startswith(b"#"):
                 found, length = _COUNT.fullmatch(line), len(self.counts) + 1
                 if not found or int(found[1]) != length:
                     raise self.fault(number, f"expected `ngram {length}=` and a number")
-                if length > MOST_ORDER:
-                    raise InputError(f"{self.name}: its order is above the limit of {MOST_ORDER}.")
+                if length > MAX_ORDER:
+                    raise InputError(f"{self.name}: its order is above the limit of {MAX_ORDER}.")
                 self.counts.append(int(found[2]))
 
-    def _cut(self, chunks: Iterator[Lines]) -> Iterator[tuple[int, Lines]]:
+    def _cut(self, chunks: Iterator[LineChunk]) -> Iterator[tuple[int, LineChunk]]:
         """The header has length 0, and what follows the end is longer than any n-gram."""
         length, line = 0, 1
         for text, line in chunks:
@@ -90,15 +90,15 @@ class Sections:
                 begin = text.rfind(b"\n", 0, title.start()) + 1
                 if text[begin : title.start()].strip():  # It is a word.
                     continue
-                yield length, Lines(text[start:begin], line)
+                yield length, LineChunk(text[start:begin], line)
                 line += count_lines(text[start : title.end()])
-                before, length, start = length, int(title[1] or MOST_ORDER + 1), title.end()
-                if length <= before or (title[1] and length > MOST_ORDER):
+                before, length, start = length, int(title[1] or MAX_ORDER + 1), title.end()
+                if length <= before or (title[1] and length > MAX_ORDER):
                     raise self.fault(line - 1, "the sections are out of order")
                 if not title[1]:
-                    yield length, Lines(b"", line)
+                    yield length, LineChunk(b"", line)
                     for _ in chunks:  # An archive's checksum is at its end.
                         pass
                     return
-            yield length, Lines(text[start:], line)
+            yield length, LineChunk(text[start:], line)
         raise InputError(f"{self.name} is truncated: it has no \\end\\ line. Copy it again.")

@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow.compute as pc
 
 from daskmaxent.errors import InputError, warn
-from daskmaxent.storage.buffers import cut_strings, matching, to_numpy
-from daskmaxent.storage.text import ESCAPED_BYTE, Lines, line_offsets
+from daskmaxent.storage.buffers import bytes_to_strings, regex_mask, to_numpy
+from daskmaxent.storage.text import ESCAPED_BYTE, LineChunk, line_offsets
 
 _NEGLIGIBLE_SHARE = 0.01
 
@@ -20,12 +20,12 @@ class StrayBytes:
         self._words = self._non_ascii = self._invalid = 0
         self._first_line = 0
 
-    def add(self, unigrams: Lines) -> None:
-        lines = cut_strings(unigrams.text, line_offsets(unigrams.text))
+    def add(self, unigrams: LineChunk) -> None:
+        lines = bytes_to_strings(unigrams.text, line_offsets(unigrams.text))
         self._words += len(lines)
         if unigrams.text.isascii():
             return
-        invalid = np.flatnonzero(matching(lines, ESCAPED_BYTE))
+        invalid = np.flatnonzero(regex_mask(lines, ESCAPED_BYTE))
         if len(invalid) and not self._invalid:
             self._first_line = unigrams.first_line + int(invalid[0])
         self._invalid += len(invalid)

@@ -7,10 +7,18 @@ import pyarrow as pa
 
 from daskmaxent.arrays import Floats, Ints, Longs
 from daskmaxent.errors import InputError, warn
-from daskmaxent.model.arpa.parsing import NEVER, Ngrams
-from daskmaxent.model.trie.lexicon import new_lexicon
-from daskmaxent.storage.buffers import cut_strings, from_numpy, from_strings, to_numpy
-from daskmaxent.symbols.alphabet import ABSENT, END, MARKERS, START, UNKNOWN, Alphabet, symbol_array
+from daskmaxent.model.arpa.parsing import LOG10_ZERO, ParsedNgrams
+from daskmaxent.model.trie.lexicon import build_word_hash
+from daskmaxent.storage.buffers import bytes_to_strings, from_numpy, from_strings, to_numpy
+from daskmaxent.symbols.alphabet import (
+    ABSENT,
+    END,
+    MARKERS,
+    START,
+    UNKNOWN,
+    Vocabulary,
+    symbol_array,
+)
 
 WITHOUT_UNKNOWN = -100.0
 """KenLM's score for the unknown word, if a file has none."""
@@ -28,7 +36,7 @@ _OTHER_MARKERS = (
 
 
 class Unigrams(NamedTuple):
-    words: Alphabet
+    words: Vocabulary
     lexicon: Longs
     file_lexicon: Longs
     """For the file's own lines. It has the other markers too, which in a text are words."""
@@ -37,16 +45,16 @@ class Unigrams(NamedTuple):
     repeated: int
 
 
-def _distinct(runs: list[Ngrams]) -> tuple[pa.Array, Longs]:
+def _distinct(runs: list[ParsedNgrams]) -> tuple[pa.Array, Longs]:
     """The words, and where each is first."""
     text = np.concatenate([np.empty(0, np.uint8), *(run.words for run in runs)])
     ends = np.flatnonzero(text == ord("\n"))
     offsets = np.append(0, ends - np.arange(len(ends)))
-    encoded = cut_strings(np.delete(text, ends).tobytes(), offsets).dictionary_encode()
+    encoded = bytes_to_strings(np.delete(text, ends).tobytes(), offsets).dictionary_encode()
     return encoded.dictionary, np.unique(to_numpy(encoded.indices), return_index=True)[1]
 
 
-def _other_markers(listed: Alphabet, markers: Ints, name: str) -> dict[str, int]:
+def _other_markers(listed: Vocabulary, markers: Ints, name: str) -> dict[str, int]:
     """For a file without `</s>`: the words that stand for the markers it lacks."""
     present = [pair for pair in _OTHER_MARKERS if listed.ids(pair, ABSENT)[END] != ABSENT]
     whole = [pair for pair in present if listed.ids(pair, ABSENT)[START] != ABSENT]
@@ -60,17 +68,17 @@ def _other_markers(listed: Alphabet, markers: Ints, name: str) -> dict[str, int]
         )
     else:
         warn(
-            f"{name} has no unigram {MARKERS[END]}, so the end of a sentence scores {NEVER:g}, and "
+            f"{name} has no unigram {MARKERS[END]}, so the end of a sentence scores {LOG10_ZERO:g}, and "
             f"perplexities leave it out. If it has another marker, respell that as {MARKERS[END]}."
         )
     return others
 
 
-def number_words(runs: list[Ngrams], name: str) -> Unigrams:
+def number_words(runs: list[ParsedNgrams], name: str) -> Unigrams:
     written, firsts = _distinct(runs)
     if not len(written):
         raise InputError(f"{name} has no unigrams. Repair or copy the ARPA file again.")
-    listed = Alphabet.of(written)
+    listed = Vocabulary.of(written)
     capitals = [marker.upper() for marker in MARKERS]
     usual, other = listed.ids(MARKERS, ABSENT), listed.ids(capitals, ABSENT)
     markers = np.where(usual == ABSENT, other, usual)
@@ -81,7 +89,7 @@ def number_words(runs: list[Ngrams], name: str) -> Unigrams:
     also |= {word: number for number, word in enumerate(capitals) if usual[number] == ABSENT}
 
     # A marker that is absent takes the last place.
-    log10 = np.append(np.concatenate([run.log10 for run in runs])[firsts], NEVER)
+    log10 = np.append(np.concatenate([run.log10 for run in runs])[firsts], LOG10_ZERO)
     backoff = np.append(np.concatenate([run.backoff for run in runs])[firsts], 0.0)
     ranked = np.argsort(-log10[:-1], kind="stable")
     ranked = ranked[~np.isin(ranked, markers)]
@@ -92,9 +100,9 @@ def number_words(runs: list[Ngrams], name: str) -> Unigrams:
     if markers[UNKNOWN] == ABSENT:
         log10[UNKNOWN] = WITHOUT_UNKNOWN
 
-    lexicon = file_lexicon = new_lexicon(len(words), words, also)
+    lexicon = file_lexicon = build_word_hash(len(words), words, also)
     if others:
-        file_lexicon = new_lexicon(len(words) + len(others), words, also | others)
+        file_lexicon = build_word_hash(len(words) + len(others), words, also | others)
     repeated = sum(len(run.line) for run in runs) - len(firsts)
-    alphabet = Alphabet.of(symbol_array(words))
+    alphabet = Vocabulary.of(symbol_array(words))
     return Unigrams(alphabet, lexicon, file_lexicon, log10, backoff, repeated)

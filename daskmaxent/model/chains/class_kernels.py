@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, FloatRows, Floats, IntRows, Ints, Longs
-from daskmaxent.compiled import Use, helper, kernel
-from daskmaxent.expansion.terms import Shortlist
-from daskmaxent.model.mixture import ByWord, Mixture, find_shares, forget, mix, share_of
+from daskmaxent.arrays import Bools, FloatRows, Floats, IntRows, Ints, Longs
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
+from daskmaxent.expansion.terms import Candidates
+from daskmaxent.model.mixture import ByWord, TopicPosterior, find_shares, forget, mix, share_of
 from daskmaxent.model.trie.layout import (
     NOWHERE,
-    Layout,
-    Table,
+    TrieLayout,
+    TrieTable,
     block_at,
     child,
     entry_at,
@@ -59,7 +59,7 @@ class Dense(NamedTuple):
     topic_word: Ints
 
 
-class Turns(NamedTuple):
+class ContextLookups(NamedTuple):
     """What one thread changes as it finds a token's contexts."""
 
     problem: Longs
@@ -90,15 +90,15 @@ class Run(NamedTuple):
     words: Ints
     values: IntRows
     """[token, column]. The first is the last word's class, and the last is `ABSENT`."""
-    starts_document: Flags
+    starts_document: Bools
     topics: Ints
     probabilities: Floats
     lengths: Ints
     """Of the longest n-gram that has a feature for the word or its class."""
 
 
-@helper
-def _plan_turns(dense: Dense, turns: Turns, after: int, own: int, listed: Ints) -> int:
+@jit_helper
+def _plan_turns(dense: Dense, turns: ContextLookups, after: int, own: int, listed: Ints) -> int:
     classes, count = len(dense.base), 1
     for slot in range(len(listed)):
         other = dense.class_of[listed[slot]]
@@ -109,8 +109,10 @@ def _plan_turns(dense: Dense, turns: Turns, after: int, own: int, listed: Ints) 
     return count + 1
 
 
-@helper
-def _find_contexts(chains: Chains, layout: Layout, turns: Turns, count: int, values: Ints) -> None:
+@jit_helper
+def _find_contexts(
+    chains: Chains, layout: TrieLayout, turns: ContextLookups, count: int, values: Ints
+) -> None:
     file, going, width, size = chains.file, turns.going, chains.columns.size, 0
     for turn in range(count):
         turns.found[turn] = 0
@@ -137,16 +139,22 @@ def _find_contexts(chains: Chains, layout: Layout, turns: Turns, count: int, val
             size += 3 * (address != NOWHERE)
 
 
-@helper
+@jit_helper
 def _multiply(
-    chains: Chains, layout: Layout, turns: Turns, turn: int, own: int, into: Floats, raised: Ints
+    chains: Chains,
+    layout: TrieLayout,
+    turns: ContextLookups,
+    turn: int,
+    own: int,
+    into: Floats,
+    raised: Ints,
 ) -> tuple[float, int, int]:
     """By a turn's features. Returns what the sum gains, how many outcomes `raised` now lists, and
     the highest order of a feature for one of them."""
     gain, size, longest, last = 0.0, np.uint64(0), 1, len(into) - 1
     for context in range(turns.found[turn]):
         place, is_match = 3 * (turn * chains.columns.size + context), False
-        table = Table(turns.tables[place], turns.tables[place + 1], layout.value_bits)
+        table = TrieTable(turns.tables[place], turns.tables[place + 1], layout.value_bits)
         for slot in range(min(table.slots, len(into))):
             entry = entry_at(layout, table, slot)
             raised[size] = outcome = min(word_at(chains.file, layout, entry), last)
@@ -159,7 +167,7 @@ def _multiply(
     return gain, int(size), longest
 
 
-@helper
+@jit_helper
 def _start_classes(dense: Dense, sums: Sums, values: Ints) -> None:
     classes = np.uint64(len(dense.base))
     for each in range(classes):
@@ -172,7 +180,7 @@ def _start_classes(dense: Dense, sums: Sums, values: Ints) -> None:
                 sums.of_classes[each] *= dense.rows[row, each]
 
 
-@helper
+@jit_helper
 def _add_classes(dense: Dense, sums: Sums) -> None:
     for topic in range(np.uint64(len(sums.partition))):
         total = 0.0
@@ -181,7 +189,7 @@ def _add_classes(dense: Dense, sums: Sums) -> None:
         sums.partition[topic] = total
 
 
-@helper
+@jit_helper
 def _normalise(dense: Dense, sums: Sums, own: int, gain: float, partition: Floats) -> None:
     """For each topic, what the mass of a word of this class is to be divided by."""
     starts, topics, excess = dense.of_class
@@ -194,15 +202,15 @@ def _normalise(dense: Dense, sums: Sums, own: int, gain: float, partition: Float
         partition[topic] *= sums.partition[topic] / dense.by_topic[topic, own]
 
 
-@kernel(Use(0), reorder_sums=True)
+@kernel(KernelUse(0), reorder_sums=True)
 def score_run(
     chains: Chains,
     dense: Dense,
-    turns: Turns,
+    turns: ContextLookups,
     sums: Sums,
     run: Run,
-    mixture: Mixture,
-    listed: Shortlist,
+    mixture: TopicPosterior,
+    listed: Candidates,
 ) -> None:
     layout, topics, is_listing = layout_of(chains.file), dense.topics, len(listed.starts) > 0
     for token in range(len(run.words)):
@@ -224,7 +232,7 @@ def score_run(
                 _add_classes(dense, sums)
                 continue
             number = turns.problem[turn] - len(dense.base)
-            _normalise(dense, sums, number, gain, mixture.partition)
+            _normalise(dense, sums, number, gain, mixture.z)
             slot, turns.last[number] = turns.last[number], ABSENT
             total = find_shares(given, mixture) if slot != ABSENT else 0.0
             while slot != ABSENT:

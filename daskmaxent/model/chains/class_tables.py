@@ -7,21 +7,25 @@ import numpy as np
 from daskmaxent.arrays import Floats, Ints
 from daskmaxent.expansion.chains import words_back
 from daskmaxent.expansion.suffix_tree import starts_of
-from daskmaxent.expansion.terms import Shortlist
-from daskmaxent.kinds.factor import Factor
+from daskmaxent.expansion.terms import Candidates
+from daskmaxent.kinds.factor import FeatureSet
 from daskmaxent.model.chains import class_kernels as kernels
 from daskmaxent.model.chains.forest_blocks import top_addresses
 from daskmaxent.model.chains.forests import ClassWeights
-from daskmaxent.model.mixture import ByWord, Mixture
+from daskmaxent.model.mixture import ByWord, TopicPosterior
 from daskmaxent.model.tables import NOT_LISTED, Events
-from daskmaxent.model.trie.container import Compiled, damaged
+from daskmaxent.model.trie.container import CompiledFile, damaged_error
 from daskmaxent.storage.columns import Columns
 from daskmaxent.symbols.alphabet import ABSENT, START
 
 
 class ClassTables:
-    def __init__(self, weights: ClassWeights, factor: Factor, compiled: Compiled) -> None:
-        self._crossed, self._factor, chains = weights.crossed, factor, weights.crossed.chains
+    def __init__(self, weights: ClassWeights, factor: FeatureSet, compiled: CompiledFile) -> None:
+        self._crossed, self._factor, chains = (
+            weights.factorization,
+            factor,
+            weights.factorization.chains,
+        )
         named = (column for chain in chains for column in chain.columns if words_back(column))
         self._columns = list(dict.fromkeys(["c1", *named]))
         shape = len(chains), 1 + max(len(chain.columns) for chain in chains)
@@ -30,31 +34,31 @@ class ClassTables:
             for length, column in enumerate(() if chain.shared else chain.columns):
                 columns[number, length] = self._columns.index(column)
                 orders[number, length + 1] = chain.ngram_order(length + 1)
-        tops = top_addresses(compiled, self._crossed.tops)
+        tops = top_addresses(compiled, self._crossed.tree_count)
         self._chains = kernels.Chains(compiled.cells, tops, columns, orders)
         self._dense = self._densely(weights)
-        if len(self._dense.by_topic) != len(factor.first_belief):
-            raise damaged(compiled.name, "its tables do not fit one another")
-        self._idle: list[tuple[kernels.Turns, kernels.Sums]] = []
+        if len(self._dense.by_topic) != len(factor.initial_posterior):
+            raise damaged_error(compiled.name, "its tables do not fit one another")
+        self._idle: list[tuple[kernels.ContextLookups, kernels.Sums]] = []
 
-    def probabilities(self, events: Events, listed: Shortlist) -> Floats:
+    def probabilities(self, events: Events, listed: Candidates) -> Floats:
         return self._score(events, listed).probabilities
 
     def match_lengths(self, rows: Columns, outcomes: Ints) -> Ints:
         unread = np.zeros(len(outcomes), np.bool_), np.zeros_like(outcomes)
-        events = Events(rows, outcomes, *unread, self._factor.first_belief.copy())
+        events = Events(rows, outcomes, *unread, self._factor.initial_posterior.copy())
         return self._score(events, NOT_LISTED).lengths
 
     def distribution(self, rows: Columns, given: int, belief: Floats) -> Floats:
         """The probability of every outcome after the one row."""
         words = np.arange(len(self._dense.unigrams), dtype=np.int32)
         starts = np.array([0, len(words)], np.int64)
-        listed = Shortlist.room(len(words))._replace(starts=starts, word=words)
+        listed = Candidates.allocate(len(words))._replace(starts=starts, word=words)
         self._score(Events.after(rows, given, belief), listed)
         return listed.probability
 
     def _densely(self, weights: ClassWeights) -> kernels.Dense:
-        crossed, hidden = self._crossed, self._factor.hidden
+        crossed, hidden = self._crossed, self._factor.latent
         by_topic, rows, chains = np.zeros((1, crossed.classes)), list[Floats](), []
         for number, dense in weights.by_chain():
             if words_back(column := (*crossed.chains[number].columns, "c1")[0]):
@@ -63,7 +67,7 @@ class ClassTables:
             else:
                 by_topic = dense
         if len(by_topic) == 1:
-            by_topic = by_topic.repeat(len(self._factor.first_belief), axis=0)
+            by_topic = by_topic.repeat(len(self._factor.initial_posterior), axis=0)
         (unigrams := np.exp(weights.unigrams))[START] = 0
         topics = ByWord.of([hidden] if hidden else [], [0], len(unigrams))
         words = np.repeat(np.arange(len(unigrams), dtype=np.int32), np.diff(topics.starts))
@@ -81,7 +85,7 @@ class ClassTables:
             words[order],
         )
 
-    def _workspace(self) -> tuple[kernels.Turns, kernels.Sums]:
+    def _workspace(self) -> tuple[kernels.ContextLookups, kernels.Sums]:
         """Threads take and return them without waiting."""
         with suppress(IndexError):
             return self._idle.pop()
@@ -90,16 +94,16 @@ class ClassTables:
         sizes = turns, turns, 3 * turns * contexts, 3 * turns * contexts, classes, len(unigrams)
         raised = np.empty(contexts * len(unigrams), np.int32)
         sums = kernels.Sums(np.empty(classes), np.empty(topics), unigrams.copy(), raised)
-        return kernels.Turns._make(np.full(size, ABSENT, np.int64) for size in sizes), sums
+        return kernels.ContextLookups._make(np.full(size, ABSENT, np.int64) for size in sizes), sums
 
-    def _score(self, events: Events, listed: Shortlist) -> kernels.Run:
+    def _score(self, events: Events, listed: Candidates) -> kernels.Run:
         rows, outcomes, starts_document, given, belief = events
         values = np.full((len(outcomes), len(self._columns) + 1), ABSENT, np.int32)
         for number, column in enumerate(self._columns):
-            values[:, number] = self._crossed.values(column, rows)
+            values[:, number] = self._crossed.column_values(column, rows)
         found, own = (np.empty(len(outcomes)), np.empty_like(outcomes)), self._workspace()
         run = kernels.Run(outcomes, values, starts_document, given, *found)
-        mixture = Mixture.of(self._factor, belief)
+        mixture = TopicPosterior.of(self._factor, belief)
         kernels.score_run(self._chains, self._dense, *own, run, mixture, listed)
         self._idle.append(own)
         return run

@@ -14,9 +14,9 @@ from daskmaxent.arrays import Floats, Longs
 from daskmaxent.model.chains.forests import Forest
 from daskmaxent.model.trie import packing
 from daskmaxent.model.trie.building import each_part
-from daskmaxent.model.trie.coding import BINS, Coding, codebook_for, histogram
-from daskmaxent.model.trie.container import Compiled, damaged
-from daskmaxent.model.trie.layout import MOST_CODE_BITS, NOWHERE, Layout
+from daskmaxent.model.trie.coding import BINS, Quantizer, codebook_for, histogram
+from daskmaxent.model.trie.container import CompiledFile, damaged_error
+from daskmaxent.model.trie.layout import MAX_QUANTIZED_BITS, NOWHERE, TrieLayout
 from daskmaxent.model.trie.unpacking import entries
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.threads import ThreadRuntime
@@ -32,14 +32,14 @@ def _histogram(read: Reader) -> Floats:
     return histogram(weights, np.ones_like(weights))
 
 
-def _packed(read: Reader, layout: Layout, coding: Coding) -> tuple[Longs, Longs, Longs]:
+def _packed(read: Reader, layout: TrieLayout, coding: Quantizer) -> tuple[Longs, Longs, Longs]:
     """The cells, and the tops' numbers and addresses."""
     contexts, features = forest = read()
     children = np.append(0, np.cumsum(contexts["children"], dtype=np.int64))
     of_features = np.append(0, np.cumsum(contexts["features"], dtype=np.int64))
     codes = coding.codes(np.exp(features.pop("weight")), 0).astype(np.int64)
     address, tops = np.empty(len(contexts["value"]), np.int64), forest.tops
-    blocks = packing.Forest(
+    blocks = packing.BlockForest(
         np.zeros_like(address),
         packing.Entries(of_features, features["outcome"], codes, is_searched=False),
         packing.Entries(tops + children, contexts["value"], address),
@@ -51,18 +51,18 @@ def write_forests(
     write: Callable[[Any], int],
     readers: Sequence[Reader],
     tops: Longs,
-    layout: Layout,
+    layout: TrieLayout,
     lexicon: Longs,
     runtime: ThreadRuntime,
     progress: Progress,
-) -> Layout:
+) -> TrieLayout:
     """As `write_trie`. It fills in the tops' addresses."""
-    coding = Coding(bits := layout.value_bits)
-    if bits <= MOST_CODE_BITS:
+    coding = Quantizer(bits := layout.value_bits)
+    if bits <= MAX_QUANTIZED_BITS:
         show = progress.counter("Choosing the codes", len(readers), "parts", later=1)
         counts = sum(each_part(_histogram, [(r,) for r in readers], runtime, show), np.zeros(BINS))
         codebook = np.exp(codebook_for(counts, bits))
-        coding = Coding(bits, np.tile(codebook, (2 * (layout.order - 1), 1)))
+        coding = Quantizer(bits, np.tile(codebook, (2 * (layout.order - 1), 1)))
     show = progress.counter("Packing", len(readers), "parts")
     arguments = [(read, layout, coding) for read in readers]
     for cells, numbers, addresses in each_part(_packed, arguments, runtime, show):
@@ -70,15 +70,15 @@ def write_forests(
     blocks_end = write(np.zeros(2 * layout.words, np.int64))
     write(lexicon)
     write(coding.codebooks)
-    return Layout.of(layout.order, layout.words, bits, blocks_end)
+    return TrieLayout.of(layout.order, layout.words, bits, blocks_end)
 
 
-def top_addresses(compiled: Compiled, count: int) -> Longs:
+def top_addresses(compiled: CompiledFile, count: int) -> Longs:
     tops, end = compiled.manifest.get("tops"), 64 * compiled.layout.word_table
     if not isinstance(tops, list) or len(tops) != count:
-        raise damaged(compiled.name, "its manifest does not list its chains")
+        raise damaged_error(compiled.name, "its manifest does not list its chains")
     if not all(type(each) is int and 0 <= each < end for each in tops):
-        raise damaged(compiled.name, "its manifest has chains outside it")
+        raise damaged_error(compiled.name, "its manifest has chains outside it")
     return np.array(tops, np.int64)
 
 
@@ -94,7 +94,7 @@ def _unpacked(file: Longs, values: Longs, addresses: Longs) -> Forest:
     return Forest(concatenate(levels), concatenate(features))
 
 
-def unpacked_forests(compiled: Compiled, count: int) -> list[tuple[Reader, int]]:
+def unpacked_forests(compiled: CompiledFile, count: int) -> list[tuple[Reader, int]]:
     """As `stored_forests`, to single precision."""
     compiled.verify()
     numbers = np.flatnonzero((addresses := top_addresses(compiled, count)) != NOWHERE)

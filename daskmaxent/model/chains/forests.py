@@ -12,9 +12,9 @@ import numpy as np
 
 from daskmaxent.arrays import FloatRows, Floats, IntRows, Ints
 from daskmaxent.errors import InputError
-from daskmaxent.expansion.chains import CLASS, Chain, Crossed, words_back
+from daskmaxent.expansion.chains import CLASS, Chain, ClassFactorization, words_back
 from daskmaxent.storage.columns import Columns
-from daskmaxent.storage.folder import Folder, Stored
+from daskmaxent.storage.folder import Folder, FolderContent
 from daskmaxent.symbols.alphabet import END
 
 FORESTS = "forest-"
@@ -54,7 +54,7 @@ def _read(folder: Folder, stem: str) -> Forest:
 def stored_forests(folder: Folder) -> list[tuple[Callable[[], Forest], int]]:
     """Each one's reader, and its size on disk."""
     sizes: dict[str, int] = {}
-    for name, receipt in folder.receipts.items():
+    for name, receipt in folder.file_infos.items():
         if name.startswith(FORESTS):
             stem = name.rpartition("-")[0]
             sizes[stem] = sizes.get(stem, 0) + receipt.size
@@ -64,7 +64,7 @@ def stored_forests(folder: Folder) -> list[tuple[Callable[[], Forest], int]]:
 class ClassWeights(NamedTuple):
     """All but the forests. These are few enough for every process to hold."""
 
-    crossed: Crossed
+    factorization: ClassFactorization
     unigrams: Floats
     after_class: FloatRows
     """The roots: [the last word's class, class]"""
@@ -72,9 +72,9 @@ class ClassWeights(NamedTuple):
 
     def by_chain(self) -> Iterator[tuple[int, FloatRows]]:
         """Each one's number, and its weights as [value, class]."""
-        for number, chain in enumerate(self.crossed.chains):
+        for number, chain in enumerate(self.factorization.chains):
             if chain.shared:
-                yield number, self.shared[self.crossed.shared[chain] :][: chain.shared]
+                yield number, self.shared[self.factorization.shared_chains[chain] :][: chain.shared]
             elif chain == Chain(CLASS, ()):
                 yield number, self.after_class
 
@@ -87,20 +87,20 @@ class ClassWeights(NamedTuple):
         table = dict(zip(("chain", "value", "class"), np.array(keys, np.int32), strict=True))
         return table | {"weight": weight}
 
-    def stored(self) -> Stored:
+    def stored(self) -> FolderContent:
         tables = {
-            "word_classes": {"class": self.crossed.class_of, "weight": self.unigrams},
-            "class_weights": {"weight": self.crossed.class_weights},
+            "word_classes": {"class": self.factorization.class_of, "weight": self.unigrams},
+            "class_weights": {"weight": self.factorization.class_weights},
             "class_features": self.class_features(),
         }
-        return tables, {"chains": [each._asdict() for each in self.crossed.chains]}
+        return tables, {"chains": [each._asdict() for each in self.factorization.chains]}
 
     @classmethod
     def load(cls, model: Folder) -> "ClassWeights":
         """The kernels trust what this returns."""
         about, (class_of, unigrams) = model.description, model.read("word_classes").values()
         chains = [Chain(c["predicts"], tuple(c["columns"]), c["shared"]) for c in about["chains"]]
-        crossed = Crossed(class_of, model.read("class_weights")["weight"], chains)
+        crossed = ClassFactorization(class_of, model.read("class_weights")["weight"], chains)
         size, table = crossed.classes, model.read("class_features")
         shared = np.zeros(crossed.shared_size).reshape(-1, size)
         weights = cls(crossed, unigrams, np.zeros((size, size)), shared)

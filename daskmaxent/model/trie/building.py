@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from daskmaxent.arrays import Flags, FloatRows, Floats, Ints, Longs
+from daskmaxent.arrays import Bools, FloatRows, Floats, Ints, Longs
 from daskmaxent.errors import InputError
 from daskmaxent.expansion.suffix_tree import NgramTree, starts_of
 from daskmaxent.expansion.terms import Pairs
-from daskmaxent.model.trie.coding import BINS, Coding, codebook_for, histogram
-from daskmaxent.model.trie.layout import MOST_CODE_BITS, MOST_WORDS, Layout
-from daskmaxent.model.trie.packing import Entries, Forest, pack
+from daskmaxent.model.trie.coding import BINS, Quantizer, codebook_for, histogram
+from daskmaxent.model.trie.layout import MAX_QUANTIZED_BITS, MOST_WORDS, TrieLayout
+from daskmaxent.model.trie.packing import BlockForest, Entries, pack
 from daskmaxent.progress import Progress
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.symbols.alphabet import ABSENT, START
@@ -37,7 +37,7 @@ class ScoredTree(NamedTuple):
     """By context: log10 of Z(parent) / Z(context)."""
 
 
-class Trunk(NamedTuple):
+class SharedScores(NamedTuple):
     unigrams: Floats
     backoff: Floats
     """By split word."""
@@ -45,7 +45,7 @@ class Trunk(NamedTuple):
     log10: Floats
 
 
-class Source(Protocol):
+class NgramSource(Protocol):
     order: int
     words: int
     split: int
@@ -54,7 +54,7 @@ class Source(Protocol):
 
     def part(self, number: int) -> ScoredTree: ...
 
-    def trunk(self) -> Trunk:
+    def trunk(self) -> SharedScores:
         """Asked for after every part."""
 
 
@@ -65,7 +65,7 @@ class _Branches(NamedTuple):
     address: Longs
 
 
-def _kept(part: ScoredTree, split: int, is_lossy: bool) -> tuple[Flags, Flags]:
+def _kept(part: ScoredTree, split: int, is_lossy: bool) -> tuple[Bools, Bools]:
     """The features and the contexts that the part writes. A leaf of weight 0 changes no score,
     only the length of a match, so a lossy file leaves it out."""
     tree, log10, backoff = part
@@ -82,13 +82,13 @@ def _kept(part: ScoredTree, split: int, is_lossy: bool) -> tuple[Flags, Flags]:
     return features, contexts
 
 
-def _with_ancestors(chosen: Flags, parent: Ints, levels: Longs) -> Flags:
+def _with_ancestors(chosen: Bools, parent: Ints, levels: Longs) -> Bools:
     for first, end in reversed(list(pairwise(levels[1:]))):
         chosen[parent[first:end][chosen[first:end]]] = True
     return chosen
 
 
-def _by_codebook(part: ScoredTree, features: Flags, contexts: Flags) -> Iterator[Floats]:
+def _by_codebook(part: ScoredTree, features: Bools, contexts: Bools) -> Iterator[Floats]:
     tree = part.tree
     for length in range(1, len(tree.feature_levels) - 1):
         level = slice(*tree.feature_levels[length : length + 2])
@@ -104,16 +104,18 @@ def _uses(log10: Floats, owners: Ints, contexts: int) -> tuple[Floats, Floats]:
     return _LEAST_USE + 10**log10 * features.take(owners), _LEAST_USE + features
 
 
-def _histograms(source: Source, number: int) -> FloatRows:
+def _histograms(source: NgramSource, number: int) -> FloatRows:
     tree, log10, backoff = part = source.part(number)
     kept = _kept(part, source.split, is_lossy=True)
     uses = ScoredTree(tree, *_uses(log10, tree.feature_context, len(backoff)))
     return np.stack(list(map(histogram, _by_codebook(part, *kept), _by_codebook(uses, *kept))))
 
 
-def _packed(source: Source, number: int, layout: Layout, coding: Coding) -> tuple[Longs, _Branches]:
+def _packed(
+    source: NgramSource, number: int, layout: TrieLayout, coding: Quantizer
+) -> tuple[Longs, _Branches]:
     tree = (part := source.part(number)).tree
-    features, contexts = _kept(part, source.split, coding.bits <= MOST_CODE_BITS)
+    features, contexts = _kept(part, source.split, coding.bits <= MAX_QUANTIZED_BITS)
     codes = [coding.codes(v, book) for book, v in enumerate(_by_codebook(part, features, contexts))]
     del part
     log10, backoff = (np.concatenate(codes[first::2], dtype=np.int64) for first in (0, 1))
@@ -124,7 +126,9 @@ def _packed(source: Source, number: int, layout: Layout, coding: Coding) -> tupl
     feature_starts = starts_of(places.take(tree.feature_context[features]), size)
     child_starts = tops + starts_of(places.take(parents[tops:]), size)
     children = Entries(child_starts, words, np.empty(size, np.int64))
-    forest = Forest(backoff, Entries(feature_starts, tree.feature_word[features], log10), children)
+    forest = BlockForest(
+        backoff, Entries(feature_starts, tree.feature_word[features], log10), children
+    )
     is_whole = parents[:tops] == 0
     last = np.where(is_whole, words[:tops], tree.context_word[parents[:tops]])
     older = np.where(is_whole, np.int32(ABSENT), words[:tops])
@@ -133,7 +137,7 @@ def _packed(source: Source, number: int, layout: Layout, coding: Coding) -> tupl
 
 
 def _packed_trunk(
-    trunk: Trunk, below: _Branches, layout: Layout, coding: Coding
+    trunk: SharedScores, below: _Branches, layout: TrieLayout, coding: Quantizer
 ) -> tuple[Longs, Longs]:
     """Its cells, and each split word's address. All addresses are counted from those cells."""
     split, order = len(trunk.backoff), np.argsort(below.last, kind="stable")
@@ -141,7 +145,7 @@ def _packed_trunk(
     features = Entries(starts_of(trunk.bigrams.cause, split), trunk.bigrams.word, codes)
     older, address = (np.pad(each[order], (split, 0)) for each in below[1:])
     children = Entries(split + starts_of(below.last, split), older, address)
-    forest = Forest(coding.codes(trunk.backoff, 1).astype(np.int64), features, children)
+    forest = BlockForest(coding.codes(trunk.backoff, 1).astype(np.int64), features, children)
     return pack(forest, layout), address[:split]
 
 
@@ -158,9 +162,11 @@ def each_part(
             show(done)
 
 
-def _coding(source: Source, bits: int, runtime: ThreadRuntime, progress: Progress) -> Coding:
-    if bits > MOST_CODE_BITS or source.order == 1:
-        return Coding(bits)
+def _coding(
+    source: NgramSource, bits: int, runtime: ThreadRuntime, progress: Progress
+) -> Quantizer:
+    if bits > MAX_QUANTIZED_BITS or source.order == 1:
+        return Quantizer(bits)
     counts = np.zeros((2 * (source.order - 1), BINS))
     show = progress.counter("Choosing the codes", source.parts, "parts", later=1)
     arguments = [(source, number) for number in range(source.parts)]
@@ -169,17 +175,17 @@ def _coding(source: Source, bits: int, runtime: ThreadRuntime, progress: Progres
     trunk = source.trunk()
     uses = _uses(trunk.log10, trunk.bigrams.cause, source.split)
     counts[:2] += list(map(histogram, (trunk.log10, trunk.backoff), uses))
-    return Coding(bits, np.stack([codebook_for(each, bits) for each in counts]))
+    return Quantizer(bits, np.stack([codebook_for(each, bits) for each in counts]))
 
 
 def write_trie(
     write: Callable[[Any], int],
-    source: Source,
+    source: NgramSource,
     lexicon: Longs,
     bits: int,
     runtime: ThreadRuntime,
     progress: Progress,
-) -> Layout:
+) -> TrieLayout:
     """`write` appends cells to a file that has some, and returns the place of the first."""
     if source.words > MOST_WORDS:
         raise InputError(
@@ -187,7 +193,7 @@ def write_trie(
             "Train it with --max-vocab."
         )
     coding = _coding(source, bits, runtime, progress)
-    layout = Layout.of(source.order, source.words, bits)
+    layout = TrieLayout.of(source.order, source.words, bits)
     word_table = np.zeros((source.words, 2), np.int64)
     of_split = [_Branches(*Pairs.none(), np.empty(0, np.int64))]
     arguments = [(source, number, layout, coding) for number in range(source.parts)]
@@ -206,4 +212,4 @@ def write_trie(
     blocks_end = write(word_table)
     write(lexicon)
     write(coding.codebooks)
-    return Layout.of(source.order, source.words, bits, blocks_end)
+    return TrieLayout.of(source.order, source.words, bits, blocks_end)

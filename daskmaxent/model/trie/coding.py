@@ -11,7 +11,7 @@ _LARGEST = 60_000
 _ROUNDS = 30
 
 
-class Coding(NamedTuple):
+class Quantizer(NamedTuple):
     bits: int
     codebooks: FloatRows = np.empty((0, 0))
     """As `Layout` orders them; each ascends."""

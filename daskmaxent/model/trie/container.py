@@ -11,23 +11,23 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Longs
-from daskmaxent.compiled import unlocked
+from daskmaxent.compiled import as_writable
 from daskmaxent.errors import InputError
-from daskmaxent.model.trie.layout import MOST_CODE_BITS, MOST_WORDS, TRAILER_CELLS, Layout
+from daskmaxent.model.trie.layout import MAX_QUANTIZED_BITS, MOST_WORDS, TRAILER_CELLS, TrieLayout
 from daskmaxent.storage.folder import Json
-from daskmaxent.storage.image import Image
+from daskmaxent.storage.image import TempBuffer
 from daskmaxent.symbols.alphabet import MARKERS
 
 MARK = b"\x89daskmaxent\r\n\x1a\n\0"
 """A copy that changes line ends, or drops the high bit, changes it."""
 VERSION = 1
-MOST_ORDER = 20
+MAX_ORDER = 20
 _END_MARK = int.from_bytes(b"the end.", "little")
 _FIRST_BLOCK = 3
 _CHECKED_AT_ONCE_BYTES = 16 << 20
 
 
-class Writer:
+class CompiledWriter:
     def __init__(self, file: IO[bytes]) -> None:
         self._file, self._cells, self._crc32 = file, 0, 0
         self.write(MARK + VERSION.to_bytes(8, "little"))
@@ -41,7 +41,7 @@ class Writer:
         first, self._cells = self._cells, self._cells + -(-len(flat) // 8)
         return first
 
-    def finish(self, layout: Layout, about: Json, tables: Mapping[str, bytes]) -> None:
+    def finish(self, layout: TrieLayout, about: Json, tables: Mapping[str, bytes]) -> None:
         places = {
             name: {"start": 8 * self.write(data), "size": len(data), "crc32": zlib.crc32(data)}
             for name, data in tables.items()
@@ -55,26 +55,26 @@ class Writer:
         self._file.flush()
 
 
-class Compiled(NamedTuple):
+class CompiledFile(NamedTuple):
     name: str
     cells: Longs
-    layout: Layout
+    layout: TrieLayout
     manifest: Json
-    image: Image | None = None
+    buffer: TempBuffer | None = None
     """Where it lies, if that is no file of the user's."""
 
     @classmethod
-    def in_image(cls, image: Image, name: str) -> "Compiled":
-        return cls.of(image.data(), name)._replace(image=image)
+    def in_buffer(cls, image: TempBuffer, name: str) -> "CompiledFile":
+        return cls.of(image.data(), name)._replace(buffer=image)
 
     @classmethod
-    def of(cls, data: Any, name: str) -> "Compiled":
+    def of(cls, data: Any, name: str) -> "CompiledFile":
         """Of a large file, only the trailer and the manifest are read."""
-        cells = unlocked(np.frombuffer(data, np.int64, len(data) // 8))
+        cells = as_writable(np.frombuffer(data, np.int64, len(data) // 8))
         if len(data) % 8 or len(cells) < _FIRST_BLOCK + TRAILER_CELLS or cells[-1] != _END_MARK:
-            raise damaged(name, "it is truncated, or has something added")
+            raise damaged_error(name, "it is truncated, or has something added")
         if cells[:2].tobytes() != MARK or cells[2] < 1:
-            raise damaged(name, "its first bytes have changed")
+            raise damaged_error(name, "its first bytes have changed")
         if cells[2] > VERSION:
             raise InputError(
                 f"{name} has format version {cells[2]}, newer than this daskmaxent reads "
@@ -82,13 +82,13 @@ class Compiled(NamedTuple):
             )
         *fields, start, size, _, crc32, _ = cells[-TRAILER_CELLS:].tolist()
         if not 0 <= start < len(cells) or zlib.crc32(cells[start:-2].data) != crc32:
-            raise damaged(name, "its trailer does not match its checksum")
-        if not _is_sound(layout := Layout(*fields), min(start, len(cells) - TRAILER_CELLS)):
-            raise damaged(name, "its trailer does not describe it")
+            raise damaged_error(name, "its trailer does not match its checksum")
+        if not _is_sound(layout := TrieLayout(*fields), min(start, len(cells) - TRAILER_CELLS)):
+            raise damaged_error(name, "its trailer does not describe it")
         try:
             manifest = dict(json.loads(cells[start:].view(np.uint8)[:size].tobytes()))
         except (ValueError, TypeError, RecursionError) as error:
-            raise damaged(name, f"its manifest cannot be read ({error})") from error
+            raise damaged_error(name, f"its manifest cannot be read ({error})") from error
         compiled = cls(name, cells, layout, manifest)
         if len(data) <= _CHECKED_AT_ONCE_BYTES:
             compiled.verify()
@@ -99,24 +99,25 @@ class Compiled(NamedTuple):
         return int(self.cells[2])
 
     @property
-    def lexicon(self) -> Longs:
+    def word_hash(self) -> Longs:
         return self.cells[self.layout.lexicon : self.layout.codebooks]
 
     def verify(self) -> None:
         if zlib.crc32(self.cells[: self.cells[-5]].data) != self.cells[-3]:
-            raise damaged(self.name, "it does not match its checksum")
+            raise damaged_error(self.name, "it does not match its checksum")
 
 
-def _is_sound(layout: Layout, room: int) -> bool:
+def _is_sound(layout: TrieLayout, room: int) -> bool:
     return (
-        1 <= layout.order <= MOST_ORDER
+        1 <= layout.order <= MAX_ORDER
         and len(MARKERS) <= layout.words <= MOST_WORDS
-        and layout.value_bits in (*range(1, MOST_CODE_BITS + 1), 32, 64)
+        and layout.value_bits in (*range(1, MAX_QUANTIZED_BITS + 1), 32, 64)
         and layout.word_table >= _FIRST_BLOCK
-        and layout == Layout.of(layout.order, layout.words, layout.value_bits, layout.word_table)
+        and layout
+        == TrieLayout.of(layout.order, layout.words, layout.value_bits, layout.word_table)
         and layout.end <= room
     )
 
 
-def damaged(name: str, cause: str) -> InputError:
+def damaged_error(name: str, cause: str) -> InputError:
     return InputError(f"The compiled model {name} is damaged: {cause}. Copy or compile it again.")

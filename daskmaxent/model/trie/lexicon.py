@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.arrays import Ints, Longs
-from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
 from daskmaxent.corpus.words import END_MARKERS, START_MARKERS
 from daskmaxent.intrinsics import prefetch
-from daskmaxent.storage.buffers import from_strings, joined_bytes
-from daskmaxent.storage.lines import ended
+from daskmaxent.storage.buffers import from_strings, strings_to_bytes
+from daskmaxent.storage.lines import with_newlines
 from daskmaxent.symbols.alphabet import END, START
 
 _ODD = 0x2545F4914F6CDD1D
@@ -27,7 +27,7 @@ def separators(characters: str) -> int:
 _LINE_FEED = separators("\n")
 
 
-@helper
+@jit_helper
 def hash_words(text: bytes, between: int, hashes: Longs) -> int:
     """Of the words between these `separators`; returns how many. `hashes` needs a spare cell."""
     count, hashed, is_in_word = 0, np.int64(_ODD), False
@@ -44,12 +44,12 @@ def hash_words(text: bytes, between: int, hashes: Longs) -> int:
     return count + is_in_word
 
 
-@helper
+@jit_helper
 def _first_cell(lexicon: Longs, hashed: int) -> int:
     return 2 * ((hashed >> 32 & 0xFFFFFFFF) * (len(lexicon) >> 1) >> 32)
 
 
-@helper
+@jit_helper
 def _cell_of(lexicon: Longs, hashed: int) -> int:
     """The word's, or else an empty one if there is any."""
     cell = _first_cell(lexicon, hashed)
@@ -60,7 +60,7 @@ def _cell_of(lexicon: Longs, hashed: int) -> int:
     return cell
 
 
-@helper
+@jit_helper
 def hashes_to_ids(lexicon: Longs, words: int, missing: int, found: Longs) -> None:
     """In place. No id reaches `words`."""
     for place in range(min(_AHEAD, len(found))):
@@ -73,12 +73,12 @@ def hashes_to_ids(lexicon: Longs, words: int, missing: int, found: Longs) -> Non
         found[place] = word if is_known else missing
 
 
-@kernel(Use.SCORING)
+@kernel(KernelUse.SCORING)
 def _find_words(lexicon: Longs, lines: bytes, words: int, missing: int, found: Longs) -> None:
     hashes_to_ids(lexicon, words, missing, found[: hash_words(lines, _LINE_FEED, found)])
 
 
-@kernel(Use.SCORING | Use.RARELY)
+@kernel(KernelUse.SCORING | KernelUse.RARELY)
 def _add_words(lexicon: Longs, lines: bytes, ids: Longs, hashes: Longs) -> None:
     for place in range(hash_words(lines, _LINE_FEED, hashes)):
         cell = _cell_of(lexicon, hashes[place])
@@ -87,10 +87,10 @@ def _add_words(lexicon: Longs, lines: bytes, ids: Longs, hashes: Longs) -> None:
 
 
 def as_lines(words: pa.Array) -> bytes:
-    return joined_bytes(ended(words.cast(pa.large_string())))[0]
+    return strings_to_bytes(with_newlines(words.cast(pa.large_string())))[0]
 
 
-def new_lexicon(size: int, words: pa.Array, also: dict[str, int] | None = None) -> Longs:
+def build_word_hash(size: int, words: pa.Array, also: dict[str, int] | None = None) -> Longs:
     """For an alphabet of `size`. `also` has other spellings of its words."""
     lexicon, others = np.zeros(4 * size, np.int64), _OTHER_MARKERS | (also or {})
     lines = as_lines(from_strings(list(others))) + as_lines(words)
@@ -99,8 +99,8 @@ def new_lexicon(size: int, words: pa.Array, also: dict[str, int] | None = None) 
     return lexicon
 
 
-def ids_in(lexicon: Longs, lines: bytes, missing: int) -> Ints:
+def lookup_ids(lexicon: Longs, lines: bytes, missing: int) -> Ints:
     """Of words that each end in a line feed."""
     found = np.full(lines.count(b"\n") + 1, missing, np.int64)
-    _find_words.promptly(lexicon, lines, len(lexicon) // 4, missing, found)
+    _find_words.fast_call(lexicon, lines, len(lexicon) // 4, missing, found)
     return found[:-1].astype(np.int32)

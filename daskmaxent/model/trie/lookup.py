@@ -7,10 +7,10 @@ each asks for its next cache line before the first is read.
 import numpy as np
 
 from daskmaxent.arrays import Floats, IntRows, Ints, Longs
-from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
 from daskmaxent.model.trie.layout import (
     NOWHERE,
-    Layout,
+    TrieLayout,
     backoff_of,
     block_at,
     child,
@@ -31,16 +31,16 @@ from daskmaxent.symbols.alphabet import ABSENT, END, START, UNKNOWN
 _TOGETHER = 32
 
 
-@helper
-def _prepare(file: Longs, layout: Layout, address: int, word: int, older: int) -> None:
+@jit_helper
+def _prepare(file: Longs, layout: TrieLayout, address: int, word: int, older: int) -> None:
     block = block_at(file, layout, address)
     prepare_to_find(file, layout, block.features, word)
     prepare_to_find(file, layout, block.children, older)
 
 
-@helper
+@jit_helper
 def _descend(
-    file: Longs, layout: Layout, address: int, length: int, word: int, older: int, log10: float
+    file: Longs, layout: TrieLayout, address: int, length: int, word: int, older: int, log10: float
 ) -> tuple[float, bool, int]:
     """Visit a context of this length. Returns the score, whether the word matched, and the next
     context. `word` is `ABSENT` once it has failed to match: no longer context has it."""
@@ -53,7 +53,7 @@ def _descend(
     return value + (0.0 if is_match else log10), is_match, child(file, layout, block, older)
 
 
-@helper
+@jit_helper
 def _score_tokens(
     file: Longs, outcomes: Ints, past: Ints, stride: int, log10: Floats, lengths: Ints, work: Longs
 ) -> None:
@@ -90,14 +90,14 @@ def _score_tokens(
                 going += address != NOWHERE
 
 
-@kernel(Use.SCORING)
+@kernel(KernelUse.SCORING)
 def _score_rows(
     file: Longs, outcomes: Ints, histories: Ints, log10: Floats, lengths: Ints, work: Longs
 ) -> None:
     _score_tokens(file, outcomes, histories, len(outcomes), log10, lengths, work)
 
 
-@kernel(Use.SCORING | Use.RARELY)
+@kernel(KernelUse.SCORING | KernelUse.RARELY)
 def score_text(file: Longs, text: bytes, between: int, bos: bool, eos: bool, each: Floats) -> float:
     """NaN if a sentence marker is written. Unless `each` is empty, it gets the number of tokens,
     and then for each its score, the length of its match and its id."""
@@ -124,7 +124,7 @@ def score_text(file: Longs, text: bytes, between: int, bos: bool, eos: bool, eac
     return total
 
 
-@kernel(Use.SCORING | Use.RARELY)
+@kernel(KernelUse.SCORING | KernelUse.RARELY)
 def score_word(file: Longs, history: bytes, word: int) -> float:
     """`history` holds ids of 32 bits, the last word first."""
     layout, past = layout_of(file), np.frombuffer(history, np.int32)
@@ -138,7 +138,7 @@ def score_word(file: Longs, history: bytes, word: int) -> float:
     return log10
 
 
-@kernel(Use.SCORING | Use.RARELY)
+@kernel(KernelUse.SCORING | KernelUse.RARELY)
 def _score_every_word(file: Longs, history: Ints, log10: Floats) -> float:
     layout, backoffs, length = layout_of(file), 0.0, 1
     for word in range(len(log10)):

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Ints, Longs
-from daskmaxent.compiled import Use, helper, kernel
+from daskmaxent.compiled import KernelUse, jit_helper, kernel
 from daskmaxent.model.trie.layout import (
     COUNT_WIDTHS,
     HEAD_BITS,
-    MOST_CODE_BITS,
-    Layout,
-    Table,
+    MAX_QUANTIZED_BITS,
+    TrieLayout,
+    TrieTable,
     key_of,
     low_bits,
 )
@@ -35,7 +35,7 @@ class Entries(NamedTuple):
     """If not, spare slots would only be in the way."""
 
 
-class Forest(NamedTuple):
+class BlockForest(NamedTuple):
     """Contexts, each before its children. Those before the first child have no parent here."""
 
     backoff: Longs
@@ -45,14 +45,14 @@ class Forest(NamedTuple):
     written already, so their addresses are known, and negative."""
 
 
-@helper
-def _slots(layout: Layout, entries: Entries, context: int) -> int:
+@jit_helper
+def _slots(layout: TrieLayout, entries: Entries, context: int) -> int:
     count = entries.starts[context + 1] - entries.starts[context]
-    spare = count >> (2 if layout.value_bits <= MOST_CODE_BITS else 1)  # Size, or speed.
+    spare = count >> (2 if layout.value_bits <= MAX_QUANTIZED_BITS else 1)  # Size, or speed.
     return count if count <= _FEW or not entries.is_searched else count + spare
 
 
-@helper
+@jit_helper
 def _count_width(features: int, children: int) -> tuple[int, int]:
     """Its place among `COUNT_WIDTHS`, and itself."""
     choice = 0
@@ -61,8 +61,10 @@ def _count_width(features: int, children: int) -> tuple[int, int]:
     return choice, COUNT_WIDTHS >> 8 * choice & 255
 
 
-@kernel(Use.SCORING | Use.RARELY)
-def _place(forest: Forest, layout: Layout, reach: int, extent: Longs, pointer_bits: Longs) -> int:
+@kernel(KernelUse.SCORING | KernelUse.RARELY)
+def _place(
+    forest: BlockForest, layout: TrieLayout, reach: int, extent: Longs, pointer_bits: Longs
+) -> int:
     """Find the addresses, and return the end. Pointers must span at least `reach`."""
     starts, address = forest.children.starts, forest.children.payload
     contexts = len(forest.backoff)
@@ -90,15 +92,15 @@ def _place(forest: Forest, layout: Layout, reach: int, extent: Longs, pointer_bi
     return end
 
 
-@helper
+@jit_helper
 def _put(cells: Longs, address: int, bits: int) -> None:
     cell, shift, one = np.uint64(address >> 6), np.uint64(address & 63), np.uint64(1)
     cells[cell] |= np.int64(np.uint64(bits) << shift)
     cells[cell + one] |= np.int64(np.uint64(bits) >> one >> (np.uint64(63) - shift))
 
 
-@helper
-def _sort_by_key(layout: Layout, words: Ints, order: Longs, tally: Longs) -> None:
+@jit_helper
+def _sort_by_key(layout: TrieLayout, words: Ints, order: Longs, tally: Longs) -> None:
     """Fill `order` with each word's key above its place. Keys spread evenly, so dealing them into
     as many heaps leaves little to do."""
     count = len(words)
@@ -124,11 +126,11 @@ def _sort_by_key(layout: Layout, words: Ints, order: Longs, tally: Longs) -> Non
         order[place] = item
 
 
-@helper
+@jit_helper
 def _put_table(
     cells: Longs,
-    layout: Layout,
-    table: Table,
+    layout: TrieLayout,
+    table: TrieTable,
     entries: Entries,
     context: int,
     work: Longs,
@@ -150,8 +152,10 @@ def _put_table(
     return at
 
 
-@kernel(Use.SCORING | Use.RARELY)
-def _write(forest: Forest, layout: Layout, pointer_bits: Longs, work: Longs, cells: Longs) -> None:
+@kernel(KernelUse.SCORING | KernelUse.RARELY)
+def _write(
+    forest: BlockForest, layout: TrieLayout, pointer_bits: Longs, work: Longs, cells: Longs
+) -> None:
     for context in range(len(forest.backoff)):
         address, bits = forest.children.payload[context], pointer_bits[context]
         features = _slots(layout, forest.features, context)
@@ -160,13 +164,13 @@ def _write(forest: Forest, layout: Layout, pointer_bits: Longs, work: Longs, cel
         _put(cells, address, choice | bits << 2 | (features | children << width) << HEAD_BITS)
         backoff_at = address + HEAD_BITS + 2 * width
         _put(cells, backoff_at, forest.backoff[context])
-        table = Table(backoff_at + layout.value_bits, features, layout.value_bits)
+        table = TrieTable(backoff_at + layout.value_bits, features, layout.value_bits)
         end = _put_table(cells, layout, table, forest.features, context, work, -1)
-        table = Table(end, children, bits)
+        table = TrieTable(end, children, bits)
         _put_table(cells, layout, table, forest.children, context, work, address)
 
 
-def pack(forest: Forest, layout: Layout) -> Longs:
+def pack(forest: BlockForest, layout: TrieLayout) -> Longs:
     """The blocks' cells. It fills in the addresses, counted from the first of them."""
     address, contexts, reach = forest.children.payload, len(forest.backoff), 0
     if len(address) > contexts:

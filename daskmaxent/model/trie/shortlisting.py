@@ -9,20 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
-from daskmaxent.compiled import helper
+from daskmaxent.compiled import jit_helper
 from daskmaxent.elementary import LN_10, exp
 from daskmaxent.model.hashing import slot_of
 from daskmaxent.model.trie.layout import (
     NOWHERE,
-    Layout,
-    Table,
+    TrieLayout,
+    TrieTable,
     entry_at,
     find_steadily,
     prepare_to_find,
     probability_at,
     word_at,
 )
-from daskmaxent.solvers.steps import within
+from daskmaxent.solvers.steps import clip
 from daskmaxent.symbols.alphabet import ABSENT
 
 _KEPT_RESULTS = 1 << 20
@@ -55,24 +55,24 @@ class Lookups(NamedTuple):
         return cls(unigrams, slots, np.empty(width, np.int32), np.empty(width), *results)
 
 
-@helper
+@jit_helper
 def begin_list(lookups: Lookups, words: Ints) -> None:
     for slot in range(np.uint64(len(words))):
         word = np.uint32(words[slot])
         lookups.strength[slot], lookups.slot[word] = lookups.unigrams[word], slot
 
 
-@helper
+@jit_helper
 def end_list(lookups: Lookups, scale: float, strengths: Floats) -> None:
     for slot in range(np.uint64(len(strengths))):
-        strengths[slot] = scale * exp(LN_10 * within(lookups.strength[slot], _LARGEST))
+        strengths[slot] = scale * exp(LN_10 * clip(lookups.strength[slot], _LARGEST))
 
 
-@helper
+@jit_helper
 def apply_table(
     file: Longs,
-    layout: Layout,
-    table: Table,
+    layout: TrieLayout,
+    table: TrieTable,
     length: int,
     log_partition: float,
     lookups: Lookups,

@@ -11,11 +11,11 @@ from itertools import pairwise
 import numpy as np
 
 from daskmaxent.arrays import Floats, IntRows, Ints, Longs
-from daskmaxent.compiled import Use, kernel
-from daskmaxent.expansion.terms import history_names
+from daskmaxent.compiled import KernelUse, kernel
+from daskmaxent.expansion.terms import history_columns
 from daskmaxent.model.partitions import Partition
 from daskmaxent.model.trie import lookup
-from daskmaxent.model.trie.container import Compiled
+from daskmaxent.model.trie.container import CompiledFile
 from daskmaxent.model.trie.layout import (
     NOWHERE,
     backoff_of,
@@ -35,7 +35,7 @@ NGRAM_BYTES = 40
 """While a partition is listed."""
 
 
-@kernel(Use(0))
+@kernel(KernelUse(0))
 def _list(
     file: Longs, addresses: Longs, are_children: bool, found: IntRows, following: Longs
 ) -> int:
@@ -56,20 +56,20 @@ def _list(
     return count
 
 
-@kernel(Use(0))
+@kernel(KernelUse(0))
 def _roots(file: Longs, words: Ints, addresses: Longs) -> None:
     for place in range(len(addresses)):
         addresses[place] = root(file, layout_of(file), words[place])
 
 
-@kernel(Use(0))
+@kernel(KernelUse(0))
 def _backoffs(file: Longs, addresses: Longs, length: int, log10: Floats) -> None:
     layout = layout_of(file)
     for place in range(len(addresses)):
         log10[place] = backoff_of(file, layout, block_at(file, layout, addresses[place]), length)
 
 
-@kernel(Use(0))
+@kernel(KernelUse(0))
 def _find_backoffs(file: Longs, contexts: IntRows, log10: Floats) -> None:
     layout = layout_of(file)
     for place in range(len(log10)):
@@ -99,20 +99,20 @@ def entries(file: Longs, addresses: Longs, are_children: bool) -> tuple[Ints, In
 
 
 def _rows(histories: IntRows, words: Ints, log10: Floats) -> Columns:
-    names = history_names(len(histories) + 1)
+    names = history_columns(len(histories) + 1)
     return dict(zip(names, histories, strict=True)) | {
         "word": words,
         "weight": math.log(10) * log10,
     }
 
 
-def _unigrams(compiled: Compiled, _: list[str] | None = None) -> Iterator[Columns]:
+def _unigrams(compiled: CompiledFile, _: list[str] | None = None) -> Iterator[Columns]:
     words = np.arange(START + 1, compiled.layout.words, dtype=np.int32)
     histories = np.full((compiled.layout.order - 1, len(words)), ABSENT, np.int32)
     yield _rows(histories, words, lookup.scores(compiled.cells, words, histories)[0])
 
 
-def listed_after(compiled: Compiled, last: Ints) -> Iterator[tuple[IntRows, Ints, int, Floats]]:
+def listed_after(compiled: CompiledFile, last: Ints) -> Iterator[tuple[IntRows, Ints, int, Floats]]:
     """The n-grams whose histories end in these words, shortest first and some at a time: their
     histories, their words, the histories' length, and the back-off of each one's history."""
     file, order = compiled.cells, compiled.layout.order
@@ -132,7 +132,7 @@ def listed_after(compiled: Compiled, last: Ints) -> Iterator[tuple[IntRows, Ints
 
 
 def _batches(
-    compiled: Compiled, first: int, end: int, _: list[str] | None = None
+    compiled: CompiledFile, first: int, end: int, _: list[str] | None = None
 ) -> Iterator[Columns]:
     """Of the histories that end in these words."""
     file, last = compiled.cells, np.arange(first, end, dtype=np.int32)
@@ -143,7 +143,7 @@ def _batches(
         yield _rows(histories, words, own - inherited - backoff)
 
 
-def unpacked_partitions(compiled: Compiled, counts: Floats, ngrams: int) -> list[Partition]:
+def unpacked_partitions(compiled: CompiledFile, counts: Floats, ngrams: int) -> list[Partition]:
     """As `stored_partitions`. `counts` are the words', which tell about how many n-grams follow."""
     compiled.verify()
     ends = np.append(0, np.cumsum(counts))

@@ -8,17 +8,17 @@ import numpy as np
 
 from daskmaxent.arrays import Ints, Longs
 from daskmaxent.counting.corpus_size import CorpusSize
-from daskmaxent.counting.recipe import Recipe
-from daskmaxent.counting.room import Room, even_runs
-from daskmaxent.expansion.chains import CLASS, WORD, Chain, Crossed
-from daskmaxent.expansion.problem import Choice, build_problem
-from daskmaxent.kinds.kind import Chains
-from daskmaxent.solvers.crossing import Problems
+from daskmaxent.counting.recipe import CorpusConfig
+from daskmaxent.counting.room import TaskBudget, balanced_slices
+from daskmaxent.expansion.chains import CLASS, WORD, Chain, ClassFactorization
+from daskmaxent.expansion.problem import FeatureSelection, build_subproblem
+from daskmaxent.kinds.kind import ChainPenalties
+from daskmaxent.solvers.crossing import ClassShard
 from daskmaxent.solvers.penalties import Penalties, Penalty
-from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.storage.pieces import ShuffleFile
 from daskmaxent.symbols.alphabet import MARKERS
 from daskmaxent.training.classes.dealing import Dealing, rows_of
-from daskmaxent.training.plan import Plan
+from daskmaxent.training.plan import TrainingPlan
 
 _SHARDS, _LEAST_SLOTS, _MOST_SLOTS = 16, 100_000, 2_000_000
 """A *slot* is a row at one level, so there are no more features than slots. The shards depend on
@@ -33,9 +33,9 @@ _HIDDEN_PENALTY = (0.0, 0.04)
 SMALLER = ", or make it smaller with --min-count, a lower --order or more --classes"
 
 
-def _chains(recipe: Recipe, classes: int, words: int) -> Chains:
-    chains: Chains = {}
-    for kind in recipe.crossed:
+def _chains(recipe: CorpusConfig, classes: int, words: int) -> ChainPenalties:
+    chains: ChainPenalties = {}
+    for kind in recipe.class_templates:
         chains = kind.chains(recipe.order, classes, words, chains)
     return chains
 
@@ -45,14 +45,14 @@ def _levels(chains: Iterable[Chain], predicts: str) -> int:
     return sum(len(each.groups) for each in chains if each.predicts == predicts and not each.shared)
 
 
-def most_shared(recipe: Recipe, size: CorpusSize) -> float:
+def most_shared(recipe: CorpusConfig, size: CorpusSize) -> float:
     """Of the features, before the classes are found."""
     classes = recipe.classes + len(MARKERS)
     chains = _chains(recipe, classes, int(size.words))
     return classes * (sum(chain.shared for chain in chains) + size.conditions)
 
 
-def most_task_bytes(recipe: Recipe, size: CorpusSize) -> float:
+def most_task_bytes(recipe: CorpusConfig, size: CorpusSize) -> float:
     """Before the classes are found. All the rarest words may be in one."""
     chains = _chains(recipe, recipe.classes, int(size.words))
     levels = max(_levels(chains, CLASS), _levels(chains, WORD)) + bool(size.conditions)
@@ -65,20 +65,20 @@ def most_task_bytes(recipe: Recipe, size: CorpusSize) -> float:
     return float(of_rows + of_features + _SHARED_BYTES * most_shared(recipe, size))
 
 
-def crossed_for(plan: Plan, class_of: Ints) -> tuple[Crossed, Penalties]:
+def crossed_for(plan: TrainingPlan, class_of: Ints) -> tuple[ClassFactorization, Penalties]:
     """With the default penalties. A hidden kind's chain of words comes last."""
-    counts = np.bincount(class_of, plan.factor.alphabets.outcome.counts) + 0.5
-    chains = _chains(plan.recipe, len(counts), len(class_of))
-    if (hidden := plan.factor.hidden) and hidden.terms.size:
+    counts = np.bincount(class_of, plan.feature_set.alphabets.outcome.counts) + 0.5
+    chains = _chains(plan.config, len(counts), len(class_of))
+    if (hidden := plan.feature_set.latent) and hidden.terms.size:
         columns = (hidden.terms.column,)
         chains[Chain(CLASS, columns, len(hidden.terms.values))] = [_HIDDEN_PENALTY]
-        chains[Chain(WORD, columns)] = [plan.factor.groups[hidden.kind.name].penalty]
+        chains[Chain(WORD, columns)] = [plan.feature_set.groups[hidden.template.name].penalty]
     penalties = {
         group: Penalty(*own[min(length, len(own) - 1)])
         for chain, own in chains.items()
         for length, group in enumerate(chain.groups)
     }
-    return Crossed(class_of, np.log(counts / counts.mean()), list(chains)), penalties
+    return ClassFactorization(class_of, np.log(counts / counts.mean()), list(chains)), penalties
 
 
 @dataclass(frozen=True)
@@ -87,9 +87,9 @@ class ClassPlan:
 
     dealing: Dealing
     starts: Sequence[Longs]
-    choice: Choice
-    room: Room
-    trees: Sequence[PieceFile] = ()
+    choice: FeatureSelection
+    room: TaskBudget
+    trees: Sequence[ShuffleFile] = ()
     """After pruning, for each shard: which of each problem's candidates are kept."""
 
     @cached_property
@@ -107,7 +107,7 @@ class ClassPlan:
     def runs(self) -> list[slice]:
         """The problems of each shard."""
         most = np.clip(self.slots.sum() / _SHARDS, _LEAST_SLOTS, _MOST_SLOTS)
-        return even_runs((self.slots + 1).tolist(), most, 1)
+        return balanced_slices((self.slots + 1).tolist(), most, 1)
 
     @property
     def count(self) -> int:
@@ -121,17 +121,17 @@ class ClassPlan:
         shared = _SHARED_BYTES * self.dealing.crossed.shared_size
         return _LOADED_BYTES * features + _SOLVING_BYTES * largest + shared
 
-    def load(self, number: int) -> Problems:
+    def load(self, number: int) -> ClassShard:
         crossed, run = self.dealing.crossed, self.runs[number]
-        shard = Problems(number, crossed, [])
+        shard = ClassShard(number, crossed, [])
         self._check(run, 0)
         for problem, rows in rows_of(self.dealing, self.starts, range(run.start, run.stop)):
             choice = self.choice
             if self.trees:
-                kept = self.trees[number].piece(len(shard.problems)).read()["kept"]
+                kept = self.trees[number].piece(len(shard.subproblems)).read()["kept"]
                 choice = choice._replace(kept=kept.view(np.bool_))
             check = partial(self._check, run)
-            shard.problems.append(build_problem(crossed, problem, rows, choice, check))
+            shard.subproblems.append(build_subproblem(crossed, problem, rows, choice, check))
         return shard
 
     def _loading_bytes(self, run: slice, features: float) -> float:

@@ -10,12 +10,12 @@ import numpy as np
 from daskmaxent.arrays import FloatRows, Floats, Ints, Longs
 from daskmaxent.counting.prepared import shard_name
 from daskmaxent.expansion.chains import WORD
-from daskmaxent.solvers.crossing import Bench, CrossedSolver, Problems
+from daskmaxent.solvers.crossing import ClassShard, ClassSolver, SolverBuffers
 from daskmaxent.solvers.penalties import Penalties
-from daskmaxent.solvers.solver import Orders
+from daskmaxent.solvers.solver import SweepRequest
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import Draft, Folder, Receipt
-from daskmaxent.storage.pieces import PieceFile
+from daskmaxent.storage.folder import Draft, FileInfo, Folder
+from daskmaxent.storage.pieces import ShuffleFile
 from daskmaxent.training.classes.class_plan import ClassPlan
 from daskmaxent.training.fitting import Iterations
 from daskmaxent.training.pruning import threshold_for
@@ -30,7 +30,7 @@ class _Ranked(NamedTuple):
     histogram: Longs
     shared: FloatRows
     """Expectations."""
-    own: list[PieceFile]
+    own: list[ShuffleFile]
 
     def joined(self, later: "_Ranked") -> "_Ranked":
         return _Ranked(*map(operator.add, self, later))
@@ -42,42 +42,44 @@ def _ranks(weights: Floats, expected: Floats) -> Ints:
 
 
 def _rank(
-    source: Problems | ClassPlan, number: int, states: Folder, job: tuple[Orders, str]
+    source: ClassShard | ClassPlan, number: int, states: Folder, job: tuple[SweepRequest, str]
 ) -> _Ranked:
     (orders, folder), shard = job, loaded(source, number)
-    bench, crossed, tables = Bench(shard, orders), shard.crossed, []
+    bench, crossed, tables = SolverBuffers(shard, orders), shard.factorization, []
     ranked = _Ranked(np.zeros(RANKS + 1, np.int64), np.zeros_like(orders.shared), [])
-    for problem, own in shard.each_with(state_of(shard, states)["weight"]):
+    for problem, own in shard.with_weights(state_of(shard, states)["weight"]):
         sums = bench.solve(problem, own)
-        ranks = _ranks(own, sums.own)
+        ranks = _ranks(own, sums.local)
         ranks[0] = _SPARED
         if crossed.predicted_by(problem.number) == WORD:
             ranks[: problem.levels[1]] = _SPARED
-            if crossed.own(WORD)[-1].is_conditioned:
+            if crossed.local_chains(WORD)[-1].is_conditioned:
                 ranks[problem.levels[-2] :] = _SPARED
         elif len(sums.shared):
             ranked.shared[problem.shared_rows] += sums.shared
         ranked.histogram[:] += np.bincount(ranks, minlength=RANKS + 1)
-        of_candidates = np.zeros(problem.candidates, np.uint16)
-        of_candidates[slice(None) if problem.places is None else problem.places] = ranks + 1
+        of_candidates = np.zeros(problem.unpruned_count, np.uint16)
+        of_candidates[slice(None) if problem.kept_indices is None else problem.kept_indices] = (
+            ranks + 1
+        )
         tables.append({"rank": of_candidates})
-    ranked.own.append(PieceFile.write(files.join(folder, f"ranks-{number}"), tables))
+    ranked.own.append(ShuffleFile.write(files.join(folder, f"ranks-{number}"), tables))
     return ranked
 
 
 def _cut(
-    ranks: PieceFile, number: int, states: Folder, threshold: int, folder: str, draft: Draft
-) -> list[tuple[PieceFile, Receipt]]:
+    ranks: ShuffleFile, number: int, states: Folder, threshold: int, folder: str, draft: Draft
+) -> list[tuple[ShuffleFile, FileInfo]]:
     """A rank in the file is 1 too high, and 0 is for a candidate that is gone already."""
     by_problem = [ranks.piece(each).read()["rank"] for each in range(len(ranks.offsets) - 1)]
     masks = ({"kept": (each > threshold).view(np.int8)} for each in by_problem)
     kept = np.concatenate([np.empty(0, bool), *(each[each > 0] > threshold for each in by_problem)])
     weights = {"weight": states.read(name := shard_name(number))["weight"][kept]}
-    return [(PieceFile.write(files.join(folder, name), masks), draft.write(name, weights))]
+    return [(ShuffleFile.write(files.join(folder, name), masks), draft.write(name, weights))]
 
 
 def prune_classes(
-    fitting: Iterations[CrossedSolver], plan: ClassPlan, penalties: Penalties, most: int
+    fitting: Iterations[ClassSolver], plan: ClassPlan, penalties: Penalties, most: int
 ) -> tuple[int, list[int]]:
     """Returns the features at first, and after each round."""
     solver = fitting.solver
@@ -86,7 +88,7 @@ def prune_classes(
     sizes = list[int]()
     while not sizes or sizes[-1] > most:
         with sweeps.scratch("ranks") as folder:
-            job = Orders(solver.for_shards(solver.weights), penalties, 0.0, np.inf), folder
+            job = SweepRequest(solver.for_shards(solver.weights), penalties, 0.0, np.inf), folder
             histogram, expected, own = sweeps.each_shard("Ranking", _rank, job, _Ranked.joined)
             shared = _ranks(solver.weights, expected.ravel())
             shared[crossed.is_conditioned] = _SPARED
@@ -106,7 +108,7 @@ def prune_classes(
             )
         sweeps.keep_states(draft.unpublished(list(receipts)))
         sweeps.follow(replace(plan, trees=trees))
-        solver.cut(shared >= threshold)
+        solver.prune(shared >= threshold)
         sizes.append(int(above[threshold]))
         fitting.progress.note(f"Refitting {sizes[-1]:,} features")
         fitting.identity = None

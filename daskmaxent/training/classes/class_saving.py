@@ -9,21 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats, Longs
-from daskmaxent.expansion.chains import CLASS, WORD, Chain, Crossed
-from daskmaxent.expansion.problem import Problem
+from daskmaxent.expansion.chains import CLASS, WORD, Chain, ClassFactorization
+from daskmaxent.expansion.problem import Subproblem
 from daskmaxent.expansion.terms import Pairs
-from daskmaxent.kinds.factor import Factor
+from daskmaxent.kinds.factor import FeatureSet
 from daskmaxent.model.chains.forests import ClassWeights, Forest
-from daskmaxent.solvers.crossing import CrossedSolver, Problems
+from daskmaxent.solvers.crossing import ClassShard, ClassSolver
 from daskmaxent.storage.columns import concatenate
-from daskmaxent.storage.folder import Draft, Json, Receipt
-from daskmaxent.storage.lines import spelled
-from daskmaxent.symbols.alphabet import END, Alphabet
+from daskmaxent.storage.folder import Draft, FileInfo, Json
+from daskmaxent.storage.lines import take_strings
+from daskmaxent.symbols.alphabet import END, Vocabulary
 from daskmaxent.training.sweeps import Sweeps
 
 
 class _Written(NamedTuple):
-    receipts: list[Receipt]
+    receipts: list[FileInfo]
     features: Counter[str]
     roots: dict[int, Floats]
     """By problem."""
@@ -31,13 +31,15 @@ class _Written(NamedTuple):
     """The keys of the hidden kind's pairs, and their weights."""
 
 
-def _stored(crossed: Crossed) -> Crossed:
+def _stored(crossed: ClassFactorization) -> ClassFactorization:
     """Without the hidden kind's chain of words, which that kind stores."""
     kept = (c for c in crossed.chains if c.predicts == CLASS or not c.is_conditioned)
     return replace(crossed, chains=list(kept))
 
 
-def _levels(problem: Problem, levels: range, weights: Floats, outcomes: Longs) -> Iterator[Forest]:
+def _levels(
+    problem: Subproblem, levels: range, weights: Floats, outcomes: Longs
+) -> Iterator[Forest]:
     """Of one chain, longest first, without the contexts that have no weight at or below them."""
     contexts, children = problem.contexts, np.zeros(0, np.int64)
     for level in reversed(levels):
@@ -48,17 +50,17 @@ def _levels(problem: Problem, levels: range, weights: Floats, outcomes: Longs) -
         kept = np.flatnonzero(features + children)
         own = {"value": contexts.value[first + kept], "children": children[kept]}
         own["features"] = features[kept]
-        outcome = outcomes.take(problem.tour.outcome[fires])
+        outcome = outcomes.take(problem.traversal.outcome[fires])
         yield Forest(own, {"outcome": outcome, "weight": weights[fires]})
         children = contexts.parent[first + kept]
 
 
 def _chains(
-    crossed: Crossed, problem: Problem, weights: Floats
+    crossed: ClassFactorization, problem: Subproblem, weights: Floats
 ) -> Iterator[tuple[Chain, list[Forest]]]:
     """Those that have weights, but for the roots, each with its levels."""
     outcomes, end = crossed.outcomes(problem.number), 1
-    for chain in crossed.own(crossed.predicted_by(problem.number))[1:]:
+    for chain in crossed.local_chains(crossed.predicted_by(problem.number))[1:]:
         levels = range(end, end := end + len(chain.columns))
         parts = list(_levels(problem, levels, weights, outcomes))[::-1]
         if len(parts[0].contexts["value"]):
@@ -71,12 +73,14 @@ def _top(number: int, below: Forest) -> Forest:
     return Forest({name: np.array([value], np.int64) for name, value in top.items()}, no_features)
 
 
-def _write_shard(shard: Problems, weights: Floats, draft: Draft) -> _Written:
-    crossed, stored = shard.crossed, _stored(shard.crossed).chains
+def _write_shard(shard: ClassShard, weights: Floats, draft: Draft) -> _Written:
+    crossed, stored = shard.factorization, _stored(shard.factorization).chains
     written, by_length = _Written([], Counter(), {}, []), defaultdict(list)
-    for problem, own in shard.each_with(weights):
-        roots, size = slice(*problem.levels[:2]), len(problem.base)
-        written.roots[problem.number] = np.bincount(problem.tour.outcome[roots], own[roots], size)
+    for problem, own in shard.with_weights(weights):
+        roots, size = slice(*problem.levels[:2]), len(problem.base_strength)
+        written.roots[problem.number] = np.bincount(
+            problem.traversal.outcome[roots], own[roots], size
+        )
         for chain, parts in _chains(crossed, problem, own):
             if chain not in stored:
                 [(contexts, features)] = parts
@@ -94,25 +98,25 @@ def _write_shard(shard: Problems, weights: Floats, draft: Draft) -> _Written:
     return written
 
 
-def _names(crossed: Crossed, words: Alphabet) -> list[str]:
+def _names(crossed: ClassFactorization, words: Vocabulary) -> list[str]:
     """The commonest word of each class but that of `</s>`."""
     commonest = END + np.argsort(-words.counts[END:], kind="stable")
     firsts = commonest[np.unique(crossed.class_of[commonest], return_index=True)[1]]
-    return spelled(words.symbols, firsts[1:]).to_pylist()  # type: ignore[no-any-return]
+    return take_strings(words.symbols, firsts[1:]).to_pylist()  # type: ignore[no-any-return]
 
 
 def write_classes(
-    factor: Factor, solver: CrossedSolver, sweeps: Sweeps, draft: Draft
-) -> tuple[list[Receipt], Json]:
-    crossed = _stored(solver.crossed)
+    factor: FeatureSet, solver: ClassSolver, sweeps: Sweeps, draft: Draft
+) -> tuple[list[FileInfo], Json]:
+    crossed = _stored(solver.factorization)
     words = factor.alphabets.outcome
-    classes = solver.crossed.classes
+    classes = solver.factorization.classes
     arrays = np.zeros(len(words)), np.zeros((classes, classes)), solver.weights.reshape(-1, classes)
     weights = ClassWeights(crossed, *arrays)
     receipts = []
     features = Counter({"1-gram": len(words) - 1})
     parts = {
-        part.kind: part._replace(weights=np.zeros(part.terms.size)) for part in factor.parts[1:]
+        part.template: part._replace(weights=np.zeros(part.terms.size)) for part in factor.parts[1:]
     }
     for written in sweeps.write(_write_shard, draft):
         receipts += written.receipts
@@ -123,8 +127,8 @@ def write_classes(
             else:
                 weights.after_class[problem] = roots
         for keys, own in written.hidden:
-            assert factor.hidden is not None
-            _, terms, of_pairs = parts[factor.hidden.kind]
+            assert factor.latent is not None
+            _, terms, of_pairs = parts[factor.latent.template]
             of_pairs[terms.pairs.keys().searchsorted(keys)] = own
     for number, dense in weights.by_chain():
         features[crossed.chains[number].groups[0]] = int(np.count_nonzero(dense))
@@ -135,5 +139,5 @@ def write_classes(
         tables, entries = tables | more_tables, entries | more
         counts |= {kind.name: terms.size} if terms.size else {}
     entries["word_classes"] = _names(crossed, words)
-    entries |= {"order": factor.shared.nested.order, "features": counts}
+    entries |= {"order": factor.shared.ngrams.order, "features": counts}
     return receipts + draft.write_all(tables), entries

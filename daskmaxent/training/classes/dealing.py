@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.arrays import Floats, Ints, Longs
-from daskmaxent.counting.prepared import Prepared, shard_name
+from daskmaxent.counting.prepared import PreparedCorpus, shard_name
 from daskmaxent.counting.sorting import stable_order
 from daskmaxent.errors import InputError
-from daskmaxent.expansion.chains import CLASS, Crossed
+from daskmaxent.expansion.chains import CLASS, ClassFactorization
 from daskmaxent.expansion.suffix_tree import sort_order, starts_of
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns
@@ -21,8 +21,8 @@ from daskmaxent.symbols.alphabet import ABSENT
 
 
 class Dealing(NamedTuple):
-    prepared: Prepared
-    crossed: Crossed
+    prepared: PreparedCorpus
+    crossed: ClassFactorization
     keys: list[str]
     """The columns of a history: the last word first, and any condition last."""
     folder: str
@@ -45,10 +45,10 @@ class Dealt(NamedTuple):
         return Dealt(*(ours + theirs for ours, theirs in zip(self, later, strict=True)))  # type: ignore[operator]
 
 
-def _shared_counts(crossed: Crossed, rows: Columns) -> Floats:
+def _shared_counts(crossed: ClassFactorization, rows: Columns) -> Floats:
     counts, classes = list[Floats]([np.empty(0)]), crossed.classes
-    for chain in crossed.shared:
-        values = crossed.values(chain.columns[0], rows)
+    for chain in crossed.shared_chains:
+        values = crossed.column_values(chain.columns[0], rows)
         fires = (values != ABSENT) & (values < chain.shared)
         cells = values[fires] * np.int64(classes) + crossed.class_of.take(rows["word"][fires])
         counts.append(np.bincount(cells, rows["count"][fires], chain.shared * classes))
@@ -63,8 +63,8 @@ def deal(job: Dealing, number: int) -> Dealt:
     is_choice = (np.diff(crossed.member_starts) > 1)[crossed.class_of]
     of_word: Ints = np.where(is_choice, crossed.class_of, np.int32(ABSENT))
     starts = [np.zeros(1, np.int64)]
-    with files.writing(job.path(number)) as file:
-        for problems in (crossed.values("c1", rows), of_word[rows["word"]]):
+    with files.atomic_writer(job.path(number)) as file:
+        for problems in (crossed.column_values("c1", rows), of_word[rows["word"]]):
             ends = starts_of(problems + 1, classes + 1)[1:]
             order = sort_order([problems], len(records))[ends[0] :]
             file.write(records.take(order).view(np.uint8).data)
@@ -88,7 +88,7 @@ def rows_of(
         if not len(records := np.concatenate(pieces).view(record)):
             continue
         keys = [
-            crossed.ranks.take(records[k]) if k.startswith("before_") else records[k]
+            crossed.member_index.take(records[k]) if k.startswith("before_") else records[k]
             for k in job.keys
         ]
         records = records.take(stable_order(keys, len(records)))
@@ -97,6 +97,6 @@ def rows_of(
             rows["word"] = crossed.class_of.take(rows["word"])
         else:
             first = int(crossed.member_starts[problem - crossed.classes])
-            rows["word"] = crossed.ranks.take(rows["word"]) - first
+            rows["word"] = crossed.member_index.take(rows["word"]) - first
         del keys, records
         yield problem, rows

@@ -7,16 +7,16 @@ import numpy as np
 
 from daskmaxent.arrays import Ints, Longs
 from daskmaxent.counting.corpus_size import CorpusSize
-from daskmaxent.counting.prepared import Prepared, shard_name
-from daskmaxent.counting.room import Room, with_room
-from daskmaxent.counting.shard_splitting import FEWER_SHARED
+from daskmaxent.counting.prepared import PreparedCorpus, shard_name
+from daskmaxent.counting.room import TaskBudget, retry_with_memory
+from daskmaxent.counting.shard_splitting import MAX_VOCAB_HINT
 from daskmaxent.expansion.terms import Pairs
-from daskmaxent.kinds.exchange import find_classes, leaders_of
+from daskmaxent.kinds.exchange import find_classes, representative_words
 from daskmaxent.kinds.pairs import BYTES_TO_ADD_A_PAIR, PairCounts
 from daskmaxent.runtime.base import Runtime
-from daskmaxent.runtime.budget import IDLE_BYTES, check_enough
+from daskmaxent.runtime.budget import IDLE_BYTES, require_memory
 from daskmaxent.storage import files
-from daskmaxent.symbols.alphabet import Alphabet
+from daskmaxent.symbols.alphabet import Vocabulary
 
 _MOST_TOKENS = 8_000_000
 """In a text n times as long, the bigrams seen less than n times are left out."""
@@ -33,7 +33,7 @@ def _telling(bigrams: PairCounts, counts: Longs, least: int) -> PairCounts:
     return PairCounts(bigrams.keys[kept], bigrams.counts[kept])
 
 
-def _bigrams(given: tuple[Prepared, int, Longs, int], number: int) -> PairCounts:
+def _bigrams(given: tuple[PreparedCorpus, int, Longs, int], number: int) -> PairCounts:
     prepared, split_words, counts, least = given
     rows = prepared.read(shard_name(number))
     whole = slice(rows["before_1"].searchsorted(split_words), None)
@@ -41,8 +41,8 @@ def _bigrams(given: tuple[Prepared, int, Longs, int], number: int) -> PairCounts
     return _telling(bigrams, counts, least)
 
 
-def _add(one: PairCounts, other: PairCounts, room: Room) -> PairCounts:
-    room.check(one.bytes_to_add + other.bytes_to_add, "Adding up the bigrams", FEWER_SHARED)
+def _add(one: PairCounts, other: PairCounts, room: TaskBudget) -> PairCounts:
+    room.check(one.bytes_to_add + other.bytes_to_add, "Adding up the bigrams", MAX_VOCAB_HINT)
     return one + other
 
 
@@ -54,18 +54,20 @@ def most_bytes(classes: int, size: CorpusSize) -> float:
 
 
 def classes_of(
-    prepared: Prepared, words: Alphabet, classes: int, runtime: Runtime, scratch: str
+    prepared: PreparedCorpus, words: Vocabulary, classes: int, runtime: Runtime, scratch: str
 ) -> Ints:
     counts = np.append(words.counts[1], words.counts[1:])  # A sentence starts as often as one ends.
     least, split = math.ceil(counts.sum() / _MOST_TOKENS), prepared.read("split_bigrams")
     given = prepared, prepared.description["split_words"], counts, least
-    shared = runtime.share(given, files.join(scratch, "bigrams"))
+    shared = runtime.broadcast(given, files.join(scratch, "bigrams"))
     arguments = [(shared, number) for number in range(prepared.shards)]
-    own = with_room(runtime, lambda r: runtime.reduce(_bigrams, arguments, partial(_add, room=r)))
+    own = retry_with_memory(
+        runtime, lambda r: runtime.reduce(_bigrams, arguments, partial(_add, room=r))
+    )
     bigrams = own + _telling(PairCounts.of(*split.values()), counts, least)
     needed = _BYTES_A_BIGRAM * len(bigrams.keys) + _BYTES_A_CELL * classes**2
-    check_enough(runtime.memory, IDLE_BYTES + needed, "Finding the classes", FEWER_SHARED)
-    leaders = leaders_of(words, classes)
+    require_memory(runtime.memory, IDLE_BYTES + needed, "Finding the classes", MAX_VOCAB_HINT)
+    leaders = representative_words(words, classes)
     first, second = Pairs.from_keys(bigrams.keys)
     tied = PairCounts.of(leaders[first], leaders[second], bigrams.counts)
     del bigrams, own, first, second
