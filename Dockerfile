@@ -25,4 +25,4 @@ print(*project['dependencies'], *project['optional-dependencies']['s3'], sep='\n
 # With the kernels compiled here, only a container on another kind of processor compiles them.
 COPY --chown=dask:dask . /src/
 RUN pip install --no-deps /src \
-    && python -c "from daskmaxent.compiled import compile_all_kernels; compile_all_kernels()"
+    && python -c "from daskmaxent.util.jit import compile_all_kernels; compile_all_kernels()"

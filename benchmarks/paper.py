@@ -13,12 +13,12 @@ from measuring import print_table
 
 import daskmaxent
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.expansion.trunk import SharedNgrams
-from daskmaxent.progress import Progress
+from daskmaxent.objective.ngram.shared_ngrams import SharedNgrams
 from daskmaxent.runtime.threads import available_cores
-from daskmaxent.training.plan import TrainingPlan
+from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.run import prepare_corpus
 from daskmaxent.training.settings import Settings
+from daskmaxent.util.progress import Progress
 
 
 def _history(corpus: Path, folder: Path, solver: str, iterations: int, **more: Any) -> np.ndarray:

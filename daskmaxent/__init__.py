@@ -2,8 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-from daskmaxent.dependencies import mismatch_advice
-from daskmaxent.errors import ClusterError, ConvergenceWarning, InputError, InputWarning
+from daskmaxent.errors import (
+    ClusterError,
+    ConvergenceWarning,
+    InputError,
+    InputWarning,
+    mismatch_advice,
+)
 from daskmaxent.version import __version__ as __version__
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import os
 import sys
 
 from daskmaxent.runtime.memory import keep_freed_memory
-from daskmaxent.signals import interrupted_by_termination
+from daskmaxent.util.signals import interrupted_by_termination
 
 
 def run() -> None:

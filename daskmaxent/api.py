@@ -9,27 +9,29 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from daskmaxent.arrays import Floats
-from daskmaxent.corpus.frames import is_frame
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.declaring import OptionSpec, byte_size
+from daskmaxent.corpus.tables.frames import is_frame
 from daskmaxent.errors import InputError, warn
-from daskmaxent.export import ExportOptions
-from daskmaxent.export.compiled_file import compile_model
-from daskmaxent.model.evaluation import Evaluation, score_corpus, summarize, totals_of
-from daskmaxent.model.interactive import Interactive
-from daskmaxent.model.opening import OpenOptions, check_unchanged, open_model, score_bits
-from daskmaxent.model.record_scores import kept_names, lazy_records, record_table
-from daskmaxent.model.scorer import Scorer, State
-from daskmaxent.model.stored import StoredModel
+from daskmaxent.formats.open_model import OpenOptions, check_unchanged, open_model, score_bits
+from daskmaxent.formats.stored_model import StoredModel
+from daskmaxent.lm.compiled_model import CompiledModel
+from daskmaxent.lm.interface import State
+from daskmaxent.lm.loading import language_model
+from daskmaxent.lm.source import ModelSource
 from daskmaxent.options import ReadOptions
-from daskmaxent.progress import Progress
-from daskmaxent.rescoring.merged_file import export_mixed
-from daskmaxent.rescoring.mixing import MixOptions
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.outputs import check_not_an_input
+from daskmaxent.tasks.compile import compile_model
+from daskmaxent.tasks.evaluate import Evaluation, summarize, totals_of
+from daskmaxent.tasks.export import ExportOptions, export_mixed
+from daskmaxent.tasks.mixing import MixOptions
+from daskmaxent.tasks.records import kept_names, lazy_records, record_table
+from daskmaxent.tasks.score_corpus import score_corpus
 from daskmaxent.training.settings import Settings
+from daskmaxent.util.array_types import Floats
+from daskmaxent.util.option_spec import OptionSpec, byte_size
+from daskmaxent.util.progress import Progress
 
 _HELD_AT_ONCE_BYTES = 256 << 20
 F = TypeVar("F", bound=Callable[..., Any])
@@ -74,7 +76,7 @@ class Model:
     def __init__(self, stored: StoredModel, encoding: str | None = None) -> None:
         self._stored = stored
         self._encoding = encoding
-        self._scorer = Scorer(stored, OpenOptions(encoding, notify=warn))
+        self._source = ModelSource(stored, OpenOptions(encoding, notify=warn))
 
     def __repr__(self) -> str:
         return f"<daskmaxent.Model {self._stored.folder.path!r}, order {self.order}>"
@@ -84,11 +86,11 @@ class Model:
         return _load_again, (folder.path, folder.data, score_bits(self._stored), self._encoding)
 
     def __contains__(self, word: str | bytes) -> bool:
-        return self._calls.knows(_text(word, "word"))
+        return self._lm.knows(_text(word, "word"))
 
     @cached_property
-    def _calls(self) -> Interactive:
-        return Interactive(self._scorer)
+    def _lm(self) -> CompiledModel:
+        return language_model(self._source)
 
     @property
     def order(self) -> int:
@@ -101,7 +103,7 @@ class Model:
     @cached_property
     def vocabulary(self) -> tuple[str, ...]:
         """`<s>`, `</s>`, `<unk>` and then the words."""
-        return tuple(self._stored.alphabets.outcome.symbols.to_pylist())
+        return tuple(self._stored.vocabulary.symbols.to_pylist())
 
     def info(self) -> dict[str, Any]:
         """What `daskmaxent info --json` prints."""
@@ -115,24 +117,24 @@ class Model:
         A `<s>` written first stands for `bos`, and a `</s>` written last for `eos`.
         """
         text = sentence if type(sentence) is str else _text(sentence, "sentence")
-        return self._calls.score(text, bos, eos, topic if topic is None else _topic_name(topic))
+        return self._lm.score_text(text, bos, eos, topic if topic is None else _topic_name(topic))
 
     def full_scores(
         self, sentence: str | bytes, bos: bool = True, eos: bool = True
     ) -> Iterator[tuple[float, int, bool]]:
         """For each token of `score`: its score, the length of the longest n-gram that matches, and
         whether it is unknown."""
-        return self._calls.full_scores(_text(sentence, "sentence"), bos, eos)
+        return self._lm.full_scores(_text(sentence, "sentence"), bos, eos)
 
     def perplexity(self, sentence: str | bytes) -> float:
         """From `score`, over the words and `</s>`. Unlike `evaluate`, it counts unknown words."""
-        return self._calls.perplexity(_text(sentence, "sentence"))
+        return self._lm.perplexity(_text(sentence, "sentence"))
 
     @_with_keywords(ReadOptions.specs())
     def evaluate(self, source: Any, *, topic_mode: str = "predict", **options: Any) -> Evaluation:
         """The perplexity of any source that `train` takes."""
         corpus = Corpus(source, ReadOptions(**options))
-        return summarize(score_corpus(self._scorer, corpus, topic_mode, totals_of, ThreadRuntime()))
+        return summarize(score_corpus(self._lm, corpus, topic_mode, totals_of, ThreadRuntime()))
 
     @_with_keywords(ReadOptions.specs())
     def score_records(
@@ -142,23 +144,23 @@ class Model:
         score --records` writes it. A Dask frame gives a lazy Dask frame."""
         reading, keep = ReadOptions(**options), kept_names(() if keep is None else keep)
         if is_frame(source) and hasattr(source, "npartitions"):
-            return lazy_records(self._scorer, source, keep, topic_mode, reading)
-        return record_table(
-            self._scorer, Corpus(source, reading), keep, topic_mode, ThreadRuntime()
-        )
+            return lazy_records(self._lm, source, keep, topic_mode, reading)
+        return record_table(self._lm, Corpus(source, reading), keep, topic_mode, ThreadRuntime())
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
         """The state at the start of a document. Without a topic, it is predicted."""
-        return self._scorer.start(_topic_name(topic), bos)
+        return self._lm.start(_topic_name(topic), bos)
 
     def step(self, state: State, word: str | bytes) -> tuple[float, State]:
         """The word's score and the next state. `</s>` ends a sentence but not the document."""
-        return self._calls.step(state, word if type(word) is str else _text(word, "word"))
+        return self._lm.step(state, word if type(word) is str else _text(word, "word"))
 
     def distribution(self, state: State) -> Floats:
         """The probability (not its logarithm) of each word of `vocabulary` coming next."""
-        self._scorer.check(state)
-        return np.maximum(self._scorer.distribution(state), 0.0)
+        words = self._lm.every_word
+        log_probs = np.empty((1, len(words.words)))
+        self._lm.log_probs([state], words, log_probs)
+        return np.exp(log_probs[0])
 
     def compile(
         self, path: PathLike, quantize: int | None = None, *, memory: str | int | None = None
@@ -204,7 +206,7 @@ def load(path: PathLike, encoding: str | None = None) -> Model:
     """
     stored = open_model(path, OpenOptions(encoding, notify=warn))
     model = Model(stored if stored.compiled else StoredModel(stored.folder.snapshot()), encoding)
-    _ = model._scorer.compiled
+    _ = model._source.compiled
     return model
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any
 
-from daskmaxent.declaring import Option, OptionGroup, byte_size, not_negative, whole_number
 from daskmaxent.errors import InputError
+from daskmaxent.util.option_spec import Option, OptionGroup, byte_size, not_negative, whole_number
 
 STOPPING = {"tree": (200, 1e-4), "iis": (500, 1e-5), "gis": (500, 1e-5)}
 """Each solver's default limit on iterations, and its default tolerance."""

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from daskmaxent.kinds import trigger_pairs
+from daskmaxent.features import trigger_pairs
 
 # A shell's background jobs ignore Ctrl-C, and processes that the tests start would inherit that.
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:

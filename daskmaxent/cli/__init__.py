@@ -9,8 +9,7 @@ from typing import Any
 import click
 
 from daskmaxent.cli.commands import Command
-from daskmaxent.dependencies import mismatch_advice
-from daskmaxent.errors import NO_ROOM, ClusterError, InputError
+from daskmaxent.errors import NO_ROOM, ClusterError, InputError, mismatch_advice
 from daskmaxent.version import __version__
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130

@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 import click
 
-from daskmaxent.declaring import Option, OptionSpec, flag_name
+from daskmaxent.util.option_spec import Option, OptionSpec, flag_name
 
 
 class Argument(NamedTuple):

@@ -3,18 +3,17 @@
 from typing import Annotated, cast
 
 from daskmaxent.cli.commands import OUTPUT, AsJson, ModelPath, print_json
-from daskmaxent.compiled import KernelUse, preloading_kernels
-from daskmaxent.declaring import Option
-from daskmaxent.export import ExportOptions
-from daskmaxent.export.compiled_file import compile_model
-from daskmaxent.export.report import write_report
-from daskmaxent.model.opening import OpenOptions, open_model
-from daskmaxent.model.stored import first_few
+from daskmaxent.formats.open_model import OpenOptions, open_model
+from daskmaxent.formats.stored_model import first_few
 from daskmaxent.options import EncodingOption, MemoryOption, ReadOptions
-from daskmaxent.progress import Progress
-from daskmaxent.rescoring.merged_file import export_mixed
-from daskmaxent.rescoring.mixing import MixOptions
 from daskmaxent.storage.outputs import check_not_an_input
+from daskmaxent.tasks.compile import compile_model
+from daskmaxent.tasks.export import ExportOptions, export_mixed
+from daskmaxent.tasks.mixing import MixOptions
+from daskmaxent.tasks.report import write_report
+from daskmaxent.util.jit import KernelUse, preloading_kernels
+from daskmaxent.util.option_spec import Option
+from daskmaxent.util.progress import Progress
 
 _Page = Annotated[str, Option("The page to write.", "FILE.html", flags=OUTPUT)]
 

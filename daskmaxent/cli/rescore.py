@@ -6,16 +6,16 @@ from contextlib import nullcontext
 from typing import Annotated, Any
 
 from daskmaxent.cli.commands import OUTPUT, Argument, AsJson, ModelPath, print_json
-from daskmaxent.cli.score import open_scorer, tell
-from daskmaxent.declaring import Option, not_negative
+from daskmaxent.cli.score import open_source, tell
 from daskmaxent.errors import InputError
 from daskmaxent.options import EncodingOption, ReadOptions
-from daskmaxent.progress import Progress
-from daskmaxent.rescoring.choosing import Weights
-from daskmaxent.rescoring.mixing import MixOptions
-from daskmaxent.rescoring.winners import read_material, rescore_lists
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.outputs import check_not_an_input, open_output
+from daskmaxent.tasks.mixing import MixOptions, open_with_mix
+from daskmaxent.tasks.rescore.rescorer import Weights
+from daskmaxent.tasks.rescore.run import read_material, rescore_lists
+from daskmaxent.util.option_spec import Option, not_negative
+from daskmaxent.util.progress import Progress
 
 _LM_WEIGHT = 10.0
 _WINNERS = Option("Where to write the winners [standard output].", "FILE", flags=OUTPUT)
@@ -51,17 +51,20 @@ def rescore(
     if word_penalty is not None and not math.isfinite(word_penalty):
         raise InputError(f"--word-penalty is {word_penalty}; give a finite number")
     output = None if output == "-" else output
-    progress, scorer = Progress(shown=True), open_scorer(model, encoding)
-    reading = documents, encoding, scorer.stored.normalizer
+    progress = Progress(shown=True)
+    source = open_source(model, encoding)
+    reading = documents, encoding, source.stored.normalizer
     test = read_material(nbest, references, *reading)
     dev = None if tune is None else read_material(tune, tune_references, *reading)
     inputs = nbest, references, tune, tune_references, documents, *mixing.mix, mixing.mix_tune
     check_not_an_input(output or "-", [model, *inputs])
-    mixed = mixing.open(scorer, ReadOptions(encoding=encoding), "predict", ThreadRuntime(), tell)
+    lm, mix_figures = open_with_mix(
+        source, mixing, ReadOptions(encoding=encoding), "predict", ThreadRuntime(), tell
+    )
     weights = Weights(_LM_WEIGHT if lm_weight is None else lm_weight, word_penalty or 0.0)
     # Opened first, so that a wrong path fails before the work.
     with nullcontext() if output is None else open_output(output) as file:
-        outcome = rescore_lists(scorer, mixed, test, dev, weights, progress.note)
+        outcome = rescore_lists(lm, mix_figures, test, dev, weights, progress.note)
         if file is not None:
             file.write(outcome.winners_text().encode())
     if as_json:

@@ -10,31 +10,28 @@ from typing import Annotated, Any, NamedTuple, cast
 import click
 
 from daskmaxent.cli.commands import OUTPUT, Argument, AsJson, Inputs, ModelPath, print_json
-from daskmaxent.compiled import KernelUse, preloading_kernels
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.declaring import Option, whole_number
 from daskmaxent.errors import InputError
-from daskmaxent.export.destination import Destination
-from daskmaxent.model.evaluation import (
-    Finish,
-    score_corpus,
-    summarize,
-    totals_of,
-)
-from daskmaxent.model.listing import next_words, score_lines
-from daskmaxent.model.opening import OpenOptions, open_model
-from daskmaxent.model.record_scores import kept_names, no_records, record_results, score_records
-from daskmaxent.model.scorer import Scorer
+from daskmaxent.formats.destination import Destination
+from daskmaxent.formats.open_model import OpenOptions
+from daskmaxent.lm.interface import LanguageModel
+from daskmaxent.lm.loading import language_model
+from daskmaxent.lm.source import ModelSource
 from daskmaxent.options import ReadOptions, RuntimeOptions
-from daskmaxent.progress import Progress
-from daskmaxent.rescoring.interpolation import Mix
-from daskmaxent.rescoring.memory_advice import advising
-from daskmaxent.rescoring.mixing import MixOptions
 from daskmaxent.runtime.base import Runtime, T
 from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.storage.files import STANDARD_STREAM
 from daskmaxent.storage.outputs import check_not_an_input, open_output
-from daskmaxent.storage.row_files import RowFormat
+from daskmaxent.storage.table_output import RowFormat
+from daskmaxent.tasks.evaluate import summarize, totals_of
+from daskmaxent.tasks.listing import next_words, score_lines
+from daskmaxent.tasks.memory_advice import advising
+from daskmaxent.tasks.mixing import MixOptions, open_with_mix
+from daskmaxent.tasks.records import kept_names, no_records, record_results, score_records
+from daskmaxent.tasks.score_corpus import Finish, score_corpus
+from daskmaxent.util.jit import KernelUse, preloading_kernels
+from daskmaxent.util.option_spec import Option, whole_number
+from daskmaxent.util.progress import Progress
 
 TopicMode = Annotated[
     str, Option("Predict the topic from earlier words, or read it [predict].", "predict|given")
@@ -50,19 +47,19 @@ def tell(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-def open_scorer(model: str, encoding: str | None = None, memory: Any = None) -> Scorer:
+def open_source(model: str, encoding: str | None = None, memory: Any = None) -> ModelSource:
     how = OpenOptions(encoding, memory, note := Progress(shown=True).note)
     click.get_current_context().with_resource(preloading_kernels(KernelUse.SCORING, note))
-    return Scorer(open_model(model, how), how)
+    return ModelSource.open(model, how)
 
 
 class _Scoring(NamedTuple):
-    scorer: Scorer
-    mix: Mix | None
+    model: LanguageModel
+    mix_figures: dict[str, Any]
     runtime: Runtime
 
     def corpus(self, corpus: Corpus, topic_mode: str, finish: Finish[T]) -> Iterator[T]:
-        return score_corpus(self.scorer, corpus, topic_mode, finish, self.runtime, self.mix)
+        return score_corpus(self.model, corpus, topic_mode, finish, self.runtime)
 
 
 @contextmanager
@@ -73,11 +70,11 @@ def _scoring(
         with advising(
             [model, *mixing.mix], OpenOptions(reading.encoding, cast(int | None, where.memory))
         ):
-            scorer = open_scorer(model, reading.encoding, where.memory)
+            source = open_source(model, reading.encoding, where.memory)
             note = Progress(shown=True).note
             runtime = stack.enter_context(open_runtime(where, note, preload=[__name__]))
-            mix = mixing.open(scorer, reading, topic_mode, runtime, tell)
-        yield _Scoring(scorer, mix, runtime)
+            lm, mix_figures = open_with_mix(source, mixing, reading, topic_mode, runtime, tell)
+        yield _Scoring(lm, mix_figures, runtime)
 
 
 def evaluate(
@@ -94,7 +91,7 @@ def evaluate(
     with _scoring(model, mixing, reading, topic_mode, where) as run:
         result = summarize(run.corpus(corpus, topic_mode, totals_of))
     if as_json:
-        print_json(asdict(result) | ({"mix_weight": run.mix.figure} if run.mix else {}))
+        print_json(asdict(result) | run.mix_figures)
     else:
         counts = f"{result.sentences:,} sentences, {result.words:,} words, {result.oovs:,} unknown"
         print(counts + (f", {result.zeroprobs:,} of probability 0" if result.zeroprobs else ""))
@@ -128,9 +125,7 @@ def score(
     with open_output(output) as file, _scoring(model, mixing, reading, topic_mode, where) as run:
         if records:
             finish = partial(record_results, rows.encode)
-            results = score_records(
-                run.scorer, corpus, kept, topic_mode, finish, run.runtime, run.mix
-            )
+            results = score_records(run.model, corpus, kept, topic_mode, finish, run.runtime)
             rows.write(file, no_records(kept), results, Destination(output).scratch)
         else:
             for text in run.corpus(corpus, topic_mode, partial(score_lines, per_word)):
@@ -146,7 +141,7 @@ def predict(
     as_json: AsJson = False,
 ) -> None:
     """HISTORY is the text so far; a line break in it ends a sentence."""
-    words = next_words(open_scorer(model), history, topic, top)
+    words = next_words(language_model(open_source(model)), history, topic, top)
     if as_json:
         print_json([{"word": word, "probability": probability} for word, probability in words])
     else:

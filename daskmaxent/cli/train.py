@@ -4,10 +4,10 @@ from typing import Annotated
 
 from daskmaxent.cli.commands import OUTPUT, Inputs
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.declaring import Option, OptionSpec
-from daskmaxent.progress import Progress
 from daskmaxent.training.run import prepare_corpus, train_model
 from daskmaxent.training.settings import Settings
+from daskmaxent.util.option_spec import Option, OptionSpec
+from daskmaxent.util.progress import Progress
 
 _ModelOutput = Annotated[str, Option("The model's folder.", "MODEL", flags=OUTPUT)]
 _CorpusOutput = Annotated[str, Option("The prepared corpus's folder.", "DIR", flags=OUTPUT)]

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from daskmaxent.arrays import Floats, Longs
 from daskmaxent.corpus.words import BYTE_ORDER_MARK, NOT_WORDS, split_at_spaces
+from daskmaxent.util.array_types import Floats, Longs
 
 # A stretch of whole lines with one topic, which ends where the next begins.
 SEGMENT = np.dtype(

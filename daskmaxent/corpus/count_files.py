@@ -12,21 +12,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.arrays import Floats, Longs
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
-from daskmaxent.corpus.diagnosis import COUNT_COLUMNS
-from daskmaxent.corpus.fields import Rows
-from daskmaxent.corpus.headers import cells_of
-from daskmaxent.corpus.reading import Reader
-from daskmaxent.corpus.weights import WeightSource, bad_weight, weights_in
+from daskmaxent.corpus.format_warnings import COUNT_COLUMNS
+from daskmaxent.corpus.reader import Reader
+from daskmaxent.corpus.tables.column_spec import Rows
+from daskmaxent.corpus.tables.csv_dialect import cells_of
+from daskmaxent.corpus.tables.values import WeightSource, bad_weight, weights_in
 from daskmaxent.corpus.words import ASCII_SPACE, white_space
 from daskmaxent.errors import InputError
-from daskmaxent.faults import BadRecords, Location
 from daskmaxent.options import ReadOptions
-from daskmaxent.storage.buffers import bytes_to_strings, from_numpy, strings_to_bytes, to_numpy
-from daskmaxent.storage.finding import InputFile, format_suffix
-from daskmaxent.storage.lines import with_newlines
-from daskmaxent.storage.text import LineChunk, count_lines, line_offsets
+from daskmaxent.storage.arrow import (
+    bytes_to_strings,
+    from_numpy,
+    strings_to_bytes,
+    to_numpy,
+    with_newlines,
+)
+from daskmaxent.storage.bad_records import BadRecords, Location
+from daskmaxent.storage.decoding import LineChunk, count_lines, line_offsets
+from daskmaxent.storage.inputs import InputFile, format_suffix
+from daskmaxent.util.array_types import Floats, Longs
 
 _GOOGLES_INDEXES = re.compile(r"(^|[/\\])[0-9]+gms[/\\](total|[^/\\]*\.idx)$")
 _GOOGLES_BY_COUNT = re.compile(r"(^|[/\\])1gms[/\\]vocab_cs(\.\w+)?$")

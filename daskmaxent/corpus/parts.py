@@ -8,13 +8,13 @@ from itertools import accumulate, pairwise
 import pyarrow as pa
 
 from daskmaxent.corpus import limits
-from daskmaxent.corpus.frames import row_group_sizes
-from daskmaxent.corpus.reading import Reader, Span
+from daskmaxent.corpus.reader import Reader, Span
+from daskmaxent.corpus.tables.frames import row_group_sizes
 from daskmaxent.errors import InputError
-from daskmaxent.faults import BadRecords
-from daskmaxent.storage.finding import COMPRESSION_SUFFIXES, InputFile
+from daskmaxent.storage.bad_records import BadRecords
+from daskmaxent.storage.decoding import detect_encoding, read_lines
+from daskmaxent.storage.inputs import COMPRESSION_SUFFIXES, InputFile
 from daskmaxent.storage.streams import Stream, open_stream
-from daskmaxent.storage.text import detect_encoding, read_lines
 
 InputPart = list[Span]
 """Some whole files, or some of one file."""

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 from daskmaxent.corpus.blocks import TextBlock, pack_blocks, with_starts
 from daskmaxent.corpus.count_files import files_of_counts, new_reader
-from daskmaxent.corpus.frames import is_frame, read_frame, read_texts
-from daskmaxent.corpus.reading import Reader, Span, sentence_lines
-from daskmaxent.corpus.recording import RecordReader
-from daskmaxent.corpus.weights import UNWEIGHTED, WeightSource
+from daskmaxent.corpus.reader import Reader, Span, sentence_lines
+from daskmaxent.corpus.record_reader import RecordReader
+from daskmaxent.corpus.tables.frames import is_frame, read_frame, read_texts
+from daskmaxent.corpus.tables.values import UNWEIGHTED, WeightSource
 from daskmaxent.errors import InputError, warn
-from daskmaxent.long_lines import LongLines
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage import files
-from daskmaxent.storage.finding import InputFile, are_paths, display_name, find_files
+from daskmaxent.storage.bad_records import LongLines
+from daskmaxent.storage.decoding import count_lines
 from daskmaxent.storage.folder import has_manifest, read_folder_type
-from daskmaxent.storage.text import count_lines
+from daskmaxent.storage.inputs import InputFile, are_paths, display_name, find_files
 
 BLOCK_BYTES = 4 << 20
 _MOST_LINES = 400_000

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from daskmaxent.corpus import limits
-from daskmaxent.corpus.fields import ColumnSpec, positions_of
-from daskmaxent.corpus.headers import cells_of
-from daskmaxent.corpus.values import bad_value, value_as_text
+from daskmaxent.corpus.tables.column_spec import ColumnSpec, positions_of
+from daskmaxent.corpus.tables.csv_dialect import cells_of
+from daskmaxent.corpus.tables.values import bad_value, value_as_text
 from daskmaxent.corpus.words import NOT_WORDS, split_at_spaces, white_space
 from daskmaxent.errors import InputError
-from daskmaxent.storage.finding import display_name, format_suffix
-from daskmaxent.storage.text import read_text
+from daskmaxent.storage.decoding import read_text
+from daskmaxent.storage.inputs import display_name, format_suffix
 
 _NUMBER = re.compile(r"[-+]?[0-9][0-9,]*\.?[0-9]*([eE][-+]?[0-9]+)?")
 _WORD_COLUMNS = ("word", "words", "token", "tokens", "term", "piece", "symbol", "text", "unigram")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.corpus.blocks import TextBlock
-from daskmaxent.symbols.tokenizer import TokenBlock
+from daskmaxent.text.tokenizer import TokenBlock
 
 _POLYNOMIAL = 0xEDB88320
 _ONE_BYTE_ON = 1 << 23

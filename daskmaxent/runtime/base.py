@@ -1,8 +1,17 @@
-"""What training asks of the machines it runs on, and the part that every runtime shares."""
+"""What training asks of the machines it runs on, and the part that every runtime shares.
 
+Whether the workers share a folder with the coordinator.
+"""
+
+import errno
 import threading
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Generic, Protocol, TypeVar
+
+from daskmaxent.errors import ClusterError, InputError
+from daskmaxent.storage import files
+from daskmaxent.storage.folder import SHARED_PATH_ADVICE
 
 T = TypeVar("T")
 Notify = Callable[[str], None]
@@ -95,3 +104,30 @@ class CombiningTree(Generic[T]):
 
 def task_name(task: Callable[..., Any]) -> str:
     return getattr(getattr(task, "func", task), "__name__", "task").strip("_<>")
+
+
+def _can_use(token: str) -> str | None:
+    try:
+        files.read(token)
+        files.write(f"{token}.{uuid.uuid4().hex}")
+    except (OSError, InputError) as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        return str(error)
+    return None
+
+
+def check_workers_see(folder: str, what: str, runtime: Runtime) -> None:
+    """Have every worker read from and write to a folder that exists."""
+    probe = files.join(folder, f"probe-{uuid.uuid4().hex}")
+    try:
+        files.make_folder(probe)
+        files.write(files.join(probe, "token"), b"token")
+        failures = runtime.on_each_worker(_can_use, files.join(probe, "token"))
+    finally:
+        files.remove(probe)
+    for worker, failure in failures.items():
+        if failure is not None:
+            raise ClusterError(
+                f"The worker {worker} cannot see the {what} ({failure}). {SHARED_PATH_ADVICE}"
+            )

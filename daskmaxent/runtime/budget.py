@@ -1,67 +1,127 @@
-"""`--memory`: what this machine allows a run, and how that is shared among its tasks."""
+"""The memory that a task has, in a form that travels with it.
 
-import math
-import os
-from pathlib import Path
+Keeping to `--memory`, for the commands that compile, merge or export a model.
+"""
 
-from daskmaxent.errors import TooLargeError
-from daskmaxent.runtime import cgroups
+import gc
+from collections.abc import Callable, Sequence
+from itertools import pairwise, zip_longest
+from typing import NamedTuple
 
-IDLE_BYTES = 200 << 20
-"""What a process holds before any data: Python, the libraries and the kernels."""
-MIN_TASK_BYTES = 100 << 20
-_SHARE_TAKEN = 0.8
-"""Of a limit that kills. The rest is for the system's own use and for other processes."""
+import numpy as np
 
+from daskmaxent.runtime.base import Runtime, T
+from daskmaxent.runtime.memory import (
+    IDLE_BYTES,
+    MIN_TASK_BYTES,
+    NotEnoughMemory,
+    default_memory_limit,
+    format_size,
+    release_freed_memory,
+    require_memory,
+)
+from daskmaxent.runtime.threads import ThreadRuntime
 
-def format_size(size: float) -> str:
-    """Rounded up, as `--memory` takes it."""
-    megabytes = math.ceil(size / 2**20)
-    return f"{megabytes}M" if megabytes < 1024 else f"{math.ceil(size / 2**30 * 10) / 10:.12g}G"
-
-
-def host_memory() -> int:
-    """For all the containers and jobs on this machine together."""
-    try:
-        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        import psutil
-
-        physical = psutil.virtual_memory().total
-    return int(_SHARE_TAKEN * physical)
+_ON_A_CLUSTER = " (on a cluster, also give each worker thread what the step takes)"
 
 
-def default_memory_limit(root: Path = Path("/")) -> int:
-    """The default of `--memory`."""
-    limit = cgroups.memory_limit(root)
-    if limit is None:
-        return host_memory()
-    return min(host_memory(), int(_SHARE_TAKEN * limit.size))
+class _NoRoom(NotEnoughMemory):
+    task_bytes: float
 
 
-class NotEnoughMemory(TooLargeError):
-    """The message advises `needed` bytes of `--memory`, and ends with any other way out."""
+class TaskBudget(NamedTuple):
+    task_bytes: int
+    memory: int
+    tasks: int
 
-    def __init__(self, problem: str, needed: float, otherwise: str = "") -> None:
-        super().__init__(problem, needed, otherwise)
-        self.problem, self.needed, self.otherwise = problem, needed, otherwise
+    @classmethod
+    def of(cls, runtime: Runtime) -> "TaskBudget":
+        return cls(runtime.task_bytes, runtime.memory, max(runtime.threads, 1))
 
-    def allow_for_later_steps(self, needed: float) -> None:
-        if needed > self.needed:
-            self.problem += " Later steps may need more."
-            self.needed = needed
+    def check(self, needed: float, what: str, otherwise: str = "") -> None:
+        if needed > self.task_bytes:
+            raise self.refusal(needed, what, otherwise)
 
-    def __str__(self) -> str:
-        return f"{self.problem} Give --memory {format_size(self.needed)} or more{self.otherwise}."
+    def refusal(self, needed: float, what: str, otherwise: str) -> NotEnoughMemory:
+        problem = (
+            f"{what} takes {format_size(needed)} of memory in one thread, and each has "
+            f"{format_size(self.task_bytes)}."
+        )
+        memory = self.memory + (needed - self.task_bytes) * self.tasks
+        refusal = _NoRoom(problem, memory, _ON_A_CLUSTER + otherwise)
+        refusal.task_bytes = needed
+        return refusal
 
 
-def memory_error(memory: int, needed: float, what: str, otherwise: str) -> NotEnoughMemory:
-    problem = (
-        f"{what} needs {format_size(needed)} of memory, and this run may use {format_size(memory)}."
-    )
-    return NotEnoughMemory(problem, needed, otherwise)
+def ensure_task_memory(runtime: Runtime, task_bytes: float, what: str, otherwise: str) -> None:
+    """Run fewer tasks at once if each needs more than it has, or else refuse."""
+    runtime.request_task_bytes(task_bytes)
+    TaskBudget.of(runtime).check(task_bytes, what, otherwise)
 
 
-def require_memory(memory: int, needed: float, what: str, otherwise: str = "") -> None:
-    if memory < needed:
-        raise memory_error(memory, needed, what, otherwise)
+def retry_with_memory(runtime: Runtime, stage: Callable[[TaskBudget], T]) -> T:
+    """If a task finds that it has too little, run the stage again on fewer threads."""
+    while True:
+        room = TaskBudget.of(runtime)
+        try:
+            return stage(room)
+        except _NoRoom as raised:
+            refusal = raised.with_traceback(None)
+        gc.collect()  # The failed tasks' frames hold their arrays in cycles.
+        release_freed_memory()
+        # At least twice as much, so that there are few attempts at any size.
+        runtime.request_task_bytes(max(refusal.task_bytes, 2 * room.task_bytes))
+        if runtime.task_bytes <= room.task_bytes:
+            raise refusal
+
+
+def balanced_slices(sizes: Sequence[int], most: float, threads: int) -> list[slice]:
+    """Consecutive items in runs of about equal size, as many for each thread. No run exceeds
+    `most` by more than one item."""
+    ends, threads = np.cumsum(sizes, dtype=np.int64), max(threads, 1)
+    count = threads * int(np.ceil(ends[-1] / most / threads))
+    run_of_item = (ends - np.divide(sizes, 2)) * count // ends[-1]
+    firsts = np.flatnonzero(np.diff(run_of_item, prepend=-1)).tolist()
+    return [slice(*each) for each in pairwise([*firsts, len(sizes)])]
+
+
+class ModelSize(NamedTuple):
+    counts: Sequence[int]
+    """Of the n-grams, by order."""
+    word_bytes: int
+    """Of all the words' spellings."""
+
+    @classmethod
+    def of_all(cls, sizes: Sequence["ModelSize"]) -> "ModelSize":
+        """Their union is no larger."""
+        by_order = zip_longest(*(size.counts for size in sizes), fillvalue=0)
+        return cls(list(map(sum, by_order)), sum(size.word_bytes for size in sizes))
+
+
+class MemoryBudget(NamedTuple):
+    memory: int
+    held: int = 0
+    """Besides the libraries and the model, such as the parts of an upload."""
+
+    @classmethod
+    def of(cls, memory: int | None, held: int = 0) -> "MemoryBudget":
+        return cls(memory or default_memory_limit(), held)
+
+    def free_bytes(self, fixed: float) -> int:
+        """For the tasks, if the work holds `fixed` throughout."""
+        return int(self.memory - IDLE_BYTES - self.held - fixed)
+
+    def allows(self, fixed: float, task: float) -> bool:
+        return self.free_bytes(fixed) >= task and self.memory >= IDLE_BYTES + MIN_TASK_BYTES
+
+    def runtime(self, fixed: float, task: float, what: str, advised: float = 0) -> ThreadRuntime:
+        """With a thread for each task that fits.
+
+        All three sizes are in bytes. A refusal asks for the larger of `fixed + task` and `advised`.
+        """
+        if not self.allows(fixed, task):
+            needed = self.held + max(fixed + task, advised)
+            require_memory(self.memory, IDLE_BYTES + max(needed, MIN_TASK_BYTES), what)
+        usual_threads = ThreadRuntime(memory=self.memory).threads
+        threads = min(usual_threads, int(self.free_bytes(fixed) // max(task, 1)))
+        return ThreadRuntime(threads, self.memory)

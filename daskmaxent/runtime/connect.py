@@ -31,7 +31,7 @@ def open_runtime(
         raise InputError(f"--wait-seconds is {wait_seconds}; give 0 or more")
 
     if workers is not None:
-        from daskmaxent.runtime.local import local_runtime
+        from daskmaxent.runtime.cluster.local_workers import local_runtime
 
         most = max(_MOST_WORKERS_ANYWHERE, 4 * available_cores())
         if workers not in range(1, most + 1):
@@ -41,11 +41,11 @@ def open_runtime(
             )
         opened = local_runtime({"n_workers": int(workers)}, where, notify, preload)
     elif cluster is not None:
-        from daskmaxent.runtime.configured import configured_runtime
+        from daskmaxent.runtime.cluster.configured import configured_runtime
 
         opened = configured_runtime(cluster, where, notify, preload)
     elif given:
-        from daskmaxent.runtime.session import connected_runtime, contact_of
+        from daskmaxent.runtime.cluster.session import connected_runtime, contact_of
 
         contact = contact_of(client) if scheduler is None else (scheduler, None)
         opened = connected_runtime(*contact, where, notify)

@@ -9,13 +9,14 @@ from typing import Any
 
 from daskmaxent.runtime import cgroups
 from daskmaxent.runtime.base import CombiningTree, T, task_name
-from daskmaxent.runtime.budget import (
+from daskmaxent.runtime.memory import (
     IDLE_BYTES,
     MIN_TASK_BYTES,
     default_memory_limit,
+    enter_stage,
+    peak_bytes,
     require_memory,
 )
-from daskmaxent.runtime.memory import enter_stage, peak_bytes
 
 
 def available_cores() -> int:

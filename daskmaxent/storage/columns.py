@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from daskmaxent.arrays import Bools, Longs
-from daskmaxent.storage.buffers import from_numpy, to_numpy
+from daskmaxent.storage.arrow import from_numpy, to_numpy
+from daskmaxent.util.array_types import Bools, Longs
 
 Columns = dict[str, Any]
 

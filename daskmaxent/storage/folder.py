@@ -20,8 +20,7 @@ from typing import IO, Any, NamedTuple, Self
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, from_parquet, write_parquet
-from daskmaxent.storage.image import TempBuffer
-from daskmaxent.storage.spool import explain_full_disk
+from daskmaxent.storage.scratch import TempBuffer, explain_full_disk
 
 Json = dict[str, Any]
 FolderContent = tuple[dict[str, Columns], Json]

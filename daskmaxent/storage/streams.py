@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
-from daskmaxent.storage.finding import COMPRESSION_SUFFIXES, display_name, explain_read_errors
+from daskmaxent.storage.inputs import COMPRESSION_SUFFIXES, display_name, explain_read_errors
 
 HEAD_BYTES = 4096
 _MAX_LAYERS = 3

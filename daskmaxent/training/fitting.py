@@ -6,22 +6,22 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from daskmaxent.arrays import FloatRows, Floats
-from daskmaxent.expansion.trunk import PartialSums
+from daskmaxent.objective.partial_sums import PartialSums
+from daskmaxent.optim import initial_weights
+from daskmaxent.optim.iterative_scaling import GISSolver, IISSolver
+from daskmaxent.optim.penalties import Penalties
+from daskmaxent.optim.solver import NgramSolver, Solver
+from daskmaxent.optim.tree_solver import TreeSolver
 from daskmaxent.options import FitOptions
-from daskmaxent.progress import Progress
-from daskmaxent.solvers import start
-from daskmaxent.solvers.iterative import GISSolver, IISSolver
-from daskmaxent.solvers.penalties import Penalties
-from daskmaxent.solvers.solver import NgramSolver, Solver
-from daskmaxent.solvers.tree import TreeSolver
 from daskmaxent.storage.folder import Json
 from daskmaxent.training import checkpoint
-from daskmaxent.training.convergence import Convergence
-from daskmaxent.training.plan import TrainingPlan
-from daskmaxent.training.recovery import Checkpointer
-from daskmaxent.training.shard_tree import CountMix
+from daskmaxent.training.checkpoint import Checkpointer
+from daskmaxent.training.ngram.plan import TrainingPlan
+from daskmaxent.training.ngram.shard_tree import CountMix
+from daskmaxent.training.stopping import Convergence
 from daskmaxent.training.sweeps import Sweeps
+from daskmaxent.util.array_types import FloatRows, Floats
+from daskmaxent.util.progress import Progress
 
 S = TypeVar("S", bound=Solver)
 SOLVERS: dict[str, Any] = {"tree": TreeSolver, "iis": IISSolver, "gis": GISSolver}
@@ -33,9 +33,11 @@ def new_solver(plan: TrainingPlan, name: str, survey: PartialSums, sweeps: Sweep
     solver = SOLVERS[name](plan.feature_set.shared, plan.shared_layout(counts), sweeps)
     trunk = solver.shared_ngrams
     if not plan.is_adapted and name == "tree":
-        solver.weights[: trunk.size] = start.kneser_ney_weights(trunk, backed_off[: trunk.size])
+        solver.weights[: trunk.size] = initial_weights.kneser_ney_weights(
+            trunk, backed_off[: trunk.size]
+        )
     elif not plan.is_adapted:
-        solver.weights[: trunk.outcomes] = start.unigram_weights(counts[: trunk.outcomes])
+        solver.weights[: trunk.outcomes] = initial_weights.unigram_weights(counts[: trunk.outcomes])
     return solver
 
 

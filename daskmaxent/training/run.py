@@ -1,4 +1,4 @@
-"""`train` and `write_prepared`: check everything that can be checked, then open a runtime and run."""
+"""`train` and `prepare`: check everything that can be checked, then open a runtime and run."""
 
 import hashlib
 from collections.abc import Iterator
@@ -6,30 +6,24 @@ from contextlib import contextmanager
 from functools import partial
 from typing import cast
 
-from daskmaxent.compiled import KernelUse, preloading_kernels
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.counting.corpus_size import RunSize
-from daskmaxent.counting.prepared import PREPARED, PreparedCorpus
-from daskmaxent.counting.preparing import RawCorpus, is_source_of, write_prepared
-from daskmaxent.counting.recipe import CorpusConfig
-from daskmaxent.counting.visibility import check_workers_see
+from daskmaxent.counting.config import CorpusConfig
+from daskmaxent.counting.memory_estimate import RunSize
+from daskmaxent.counting.prepare import RawCorpus, is_source_of, write_prepared
+from daskmaxent.counting.prepared_corpus import PREPARED, PreparedCorpus
 from daskmaxent.errors import InputError
-from daskmaxent.model.evaluation import token_blocks
-from daskmaxent.model.opening import OpenOptions, locate_model, read_model_size
-from daskmaxent.model.stored import MODEL, StoredModel
-from daskmaxent.progress import Progress
-from daskmaxent.runtime.base import Runtime
-from daskmaxent.runtime.budget import NotEnoughMemory
+from daskmaxent.formats.open_model import OpenOptions, locate_model, read_model_size
+from daskmaxent.formats.stored_model import MODEL, StoredModel
+from daskmaxent.runtime.base import Runtime, check_workers_see
 from daskmaxent.runtime.connect import open_runtime
+from daskmaxent.runtime.memory import NotEnoughMemory
 from daskmaxent.storage import files, folder
 from daskmaxent.storage.folder import Folder, Json, has_manifest
-from daskmaxent.symbols.rules import Normalizer
-from daskmaxent.symbols.tokenizer import TokenBlock
-from daskmaxent.symbols.vocabulary import VocabLimits
+from daskmaxent.text.normalizer import Normalizer
+from daskmaxent.text.tokenizer import TokenBlock, tokenize
+from daskmaxent.text.vocab_selection import VocabLimits
 from daskmaxent.training import checkpoint
-from daskmaxent.training.memory_forecast import Forecast
-from daskmaxent.training.plan import TrainingPlan
-from daskmaxent.training.prior import (
+from daskmaxent.training.adapt.prior import (
     adapt,
     check_compatible,
     check_words_kept,
@@ -41,10 +35,14 @@ from daskmaxent.training.prior import (
     sizing_words,
     warn_of_other_words,
 )
-from daskmaxent.training.pruning import check_room_for
+from daskmaxent.training.cache.stages import check_stages, train_stages
+from daskmaxent.training.memory import Forecast
+from daskmaxent.training.ngram.plan import TrainingPlan
+from daskmaxent.training.prune.ngrams import check_room_for
 from daskmaxent.training.settings import Settings
-from daskmaxent.training.stages import check_stages, train_stages
 from daskmaxent.training.workspace import Workspace, using
+from daskmaxent.util.jit import KernelUse, preloading_kernels
+from daskmaxent.util.progress import Progress
 
 
 def prepare_corpus(
@@ -118,7 +116,7 @@ def train_model(
                 with progress.stage("prior", f"Uniting the features with {named.folder.path}"):
                     plan = adapt(plan, prior, work.scratch, runtime, options.needs_prior_counts)
             runtime.reserve(plan.word_bytes)
-            check_room_for(len(plan.feature_set.alphabets.outcome), options.max_ngrams)
+            check_room_for(len(plan.feature_set.vocabulary), options.max_ngrams)
             digest = counted.description["digest"]
             identity = {"corpus": digest, **identity, "shards": counted.shards}
             return train_stages(plan, options, identity, held_out, work, runtime, progress, output)
@@ -168,7 +166,7 @@ def _open_text(
     corpus: Corpus, settings: Settings, unasked: Json, prior: StoredModel | None
 ) -> RawCorpus:
     recipe, listed = settings.corpus_config(unasked)
-    known = None if prior is None else prior.alphabets.outcome.symbols
+    known = None if prior is None else prior.vocabulary.symbols
     opened = corpus.open(
         recipe.normalizer.verbatim, recipe.reads_document, recipe.reads_labels, recipe.weight_source
     )
@@ -203,7 +201,9 @@ def _forecast(
     size.is_iis = settings.fitting.solver == "iis"
     if prior is not None:
         size.prior = size_of_prior(prior)
-    return Forecast(recipe, size, settings.counting.shards)
+    return Forecast(
+        recipe, size, settings.counting.shards, is_tuned=settings.fitting.tune is not None
+    )
 
 
 def _conflict(recipe: CorpusConfig, shards: int | None, prepared: PreparedCorpus) -> str | None:
@@ -215,7 +215,10 @@ def _read_held_out(settings: Settings, recipe: CorpusConfig) -> list[TokenBlock]
     if settings.fitting.tune is None:
         return None
     dev = Corpus(settings.fitting.tune, settings.reading)
-    if not (blocks := list(token_blocks(dev, recipe.normalizer, documents=True, topics=False))):
+    texts = dev.blocks(recipe.normalizer.verbatim, topics_matter=False)
+    tokenized = (tokenize(text, recipe.normalizer) for text in texts)
+    blocks = [block for block in tokenized if len(block.lengths)]
+    if not blocks:
         raise InputError("The text of --tune has no sentences. Check it and --text-column.")
     return blocks
 

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 
-from daskmaxent.arrays import Floats
-from daskmaxent.kinds.kind import WordTemplate
-from daskmaxent.model.stored import StoredModel
-from daskmaxent.solvers.solver import NgramShard, Solver
+from daskmaxent.features.template import WordTemplate
+from daskmaxent.formats.stored_model import StoredModel
+from daskmaxent.optim.solver import NgramShard, Solver
 from daskmaxent.storage.folder import Draft, FileInfo, Json
-from daskmaxent.symbols.alphabet import vocabulary_tables
-from daskmaxent.training.plan import TrainingPlan
+from daskmaxent.text.vocabulary import vocabulary_tables
+from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.sweeps import Sweeps
+from daskmaxent.util.array_types import Floats
 
 
 def _write_own(
@@ -39,7 +39,7 @@ def written_model(
     draft: Draft, plan: TrainingPlan, receipts: list[FileInfo], entries: Json
 ) -> StoredModel:
     """Add what every model has. It can be read before it is published."""
-    words = plan.feature_set.alphabets.outcome
+    words = plan.feature_set.vocabulary
     description = asdict(plan.config.normalizer) | {
         "drop_unknown": plan.config.drop_unknown,
         "lacks_prefixes": plan.lacks_prefixes,

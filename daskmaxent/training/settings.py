@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from daskmaxent.counting.recipe import CorpusConfig
-from daskmaxent.declaring import OptionGroup, OptionSpec
-from daskmaxent.kinds.registry import TEMPLATES
+from daskmaxent.counting.config import CorpusConfig
+from daskmaxent.features.registry import TEMPLATES
 from daskmaxent.options import CountOptions, FitOptions, ReadOptions, RuntimeOptions
-from daskmaxent.symbols.vocabulary import WordList
+from daskmaxent.text.vocab_selection import WordList
+from daskmaxent.util.option_spec import OptionGroup, OptionSpec
 
 _COMMON: tuple[Any, ...] = (CountOptions, FitOptions, RuntimeOptions, ReadOptions)
 

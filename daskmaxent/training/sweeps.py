@@ -11,20 +11,20 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from daskmaxent.counting.prepared import shard_name
-from daskmaxent.expansion.trunk import PartialSums, add_sums
-from daskmaxent.progress import Progress
+from daskmaxent.counting.prepared_corpus import shard_name
+from daskmaxent.objective.partial_sums import PartialSums, add_sums
+from daskmaxent.optim.branches import Branches
+from daskmaxent.optim.initial_weights import backed_off_counts
+from daskmaxent.optim.solver import NgramShard, SweepRequest, Visit
 from daskmaxent.runtime.base import Runtime
-from daskmaxent.solvers.branches import Branches
-from daskmaxent.solvers.solver import NgramShard, SweepRequest, Visit
-from daskmaxent.solvers.start import backed_off_counts
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, Folder
-from daskmaxent.storage.pieces import ShuffleFile
+from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.training.checkpoint import CHECKPOINT
-from daskmaxent.training.plan import ShardPlan
+from daskmaxent.training.ngram.plan import ShardPlan
 from daskmaxent.training.workspace import Workspace
+from daskmaxent.util.progress import Progress
 
 T = TypeVar("T")
 _WRITING_SWEEPS = 0.5

@@ -11,9 +11,9 @@ from typing import TypeVar
 import numpy as np
 
 from daskmaxent.errors import warn
-from daskmaxent.solvers.penalties import Penalties
-from daskmaxent.symbols.alphabet import END
-from daskmaxent.training.passages import HeldoutChunk
+from daskmaxent.optim.penalties import Penalties
+from daskmaxent.text.vocabulary import END
+from daskmaxent.training.heldout import HeldoutChunk
 
 _FACTORS = {"l1": 1.6, "sigma2": 2.5}
 _LONGEST_WALK = 4

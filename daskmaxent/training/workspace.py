@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from daskmaxent.counting.prepared import PREPARED
+from daskmaxent.counting.prepared_corpus import PREPARED
 from daskmaxent.errors import InputError
-from daskmaxent.model.stored import MODEL
+from daskmaxent.formats.stored_model import MODEL
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import (
     INNER_WORK_DIR,

@@ -153,8 +153,8 @@ def test_kernels_are_compiled_once_from_a_read_only_installation(tmp_path):
         (initialiser.parent / "__pycache__").touch()
     before = contents(package)
     script = (
-        "import daskmaxent.expansion.suffix_tree; from daskmaxent.compiled import *\n"
-        "load_kernels(Use.TRAINING, print)"
+        "import daskmaxent.objective.ngram.suffix_tree; from daskmaxent.util.jit import *\n"
+        "load_kernels(KernelUse.TRAINING, print)"
     )
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path)}
     environment.pop("NUMBA_CACHE_DIR", None)

@@ -18,7 +18,7 @@ from daskmaxent import __main__, cli
 from daskmaxent.storage import files
 
 def write():
-    with files.writing("output"):
+    with files.atomic_writer("output"):
         try:
             os.kill(os.getpid(), getattr(signal, sys.argv[1]))
         finally:

@@ -19,9 +19,9 @@ from daskmaxent.corpus import limits
 from daskmaxent.corpus.words import WHITE_SPACE
 from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.options import ReadOptions
-from daskmaxent.storage import text as text_files
-from daskmaxent.symbols.rules import Normalizer
-from daskmaxent.symbols.tokenizer import tokenize
+from daskmaxent.storage import decoding as text_files
+from daskmaxent.text.normalizer import Normalizer
+from daskmaxent.text.tokenizer import tokenize
 
 pytestmark = pytest.mark.filterwarnings("error::daskmaxent.errors.InputWarning")
 

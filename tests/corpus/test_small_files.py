@@ -3,8 +3,8 @@ import gzip
 import pytest
 
 from daskmaxent.errors import InputError
-from daskmaxent.rescoring.nbest import read_lists
-from daskmaxent.storage.text import read_text
+from daskmaxent.storage.decoding import read_text
+from daskmaxent.tasks.rescore.nbest import read_lists
 
 
 def test_text_is_decoded_as_a_corpus_is(save):

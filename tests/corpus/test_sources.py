@@ -177,12 +177,12 @@ def test_reading_needs_no_utf8_locale_and_no_heavy_library(save, tmp_path):
         from daskmaxent.options import ReadOptions
         assert not {"numpy", "pyarrow"} & set(sys.modules)
         from daskmaxent.corpus.source import Corpus
-        from daskmaxent.symbols.tokenizer import WordRules, tokenize
-        blocks = (tokenize(b, WordRules(True)) for b in Corpus(sys.argv[1], ReadOptions()).blocks())
+        from daskmaxent.text.tokenizer import Normalizer, tokenize
+        blocks = (tokenize(b, Normalizer(True)) for b in Corpus(sys.argv[1], ReadOptions()).blocks())
         print(ascii([word for block in blocks for word in block.words.to_pylist()]))
-        from daskmaxent.storage.buffers import from_strings
-        from daskmaxent.storage.pieces import PieceFile
-        PieceFile.write(sys.argv[1] + "/empty", [{"label": from_strings([])}]).piece(0).read()
+        from daskmaxent.storage.arrow import from_strings
+        from daskmaxent.storage.shuffle_file import ShuffleFile
+        ShuffleFile.write(sys.argv[1] + "/empty", [{"label": from_strings([])}]).piece(0).read()
         print({"pandas", "dask", "numba", "fsspec"} & set(sys.modules))
     """
     locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

@@ -13,13 +13,14 @@ import pyarrow.parquet as pq
 import pytest
 from corpus_views import documents, read_blocks, sentences
 
-from daskmaxent.corpus import delimited, limits
-from daskmaxent.corpus.values import topic_key
+from daskmaxent.corpus import limits
+from daskmaxent.corpus.tables import delimited
+from daskmaxent.corpus.tables.values import topic_key
 from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.options import ReadOptions
-from daskmaxent.storage import text as text_files
-from daskmaxent.symbols.rules import Normalizer
-from daskmaxent.symbols.tokenizer import tokenize
+from daskmaxent.storage import decoding as text_files
+from daskmaxent.text.normalizer import Normalizer
+from daskmaxent.text.tokenizer import tokenize
 
 pytestmark = pytest.mark.filterwarnings("error::daskmaxent.errors.InputWarning")
 

@@ -13,20 +13,23 @@ from counted import Distant, content, prepare
 from little_memory import set_everywhere
 from outside_tools import trained
 
-from daskmaxent.compiled import KernelUse, load_kernels
 from daskmaxent.corpus import source as sources
-from daskmaxent.counting import merging, preparing, sending, sizing, sorting
-from daskmaxent.counting.prepared import shard_name
-from daskmaxent.counting.room import TaskBudget, balanced_slices
+from daskmaxent.counting import merge, sharding, shuffle
+from daskmaxent.counting import prepare as preparing
+from daskmaxent.counting.prepared_corpus import shard_name
 from daskmaxent.errors import InputError
-from daskmaxent.expansion.routing import Routing
-from daskmaxent.kinds import trigger_pairs
-from daskmaxent.kinds.pairs import PairCounts
-from daskmaxent.kinds.trigger_pairs import Cooccurrences, count_cooccurrences
-from daskmaxent.kinds.triggers import TriggerTemplate
-from daskmaxent.progress import Progress
-from daskmaxent.symbols import alphabet, vocabulary
-from daskmaxent.symbols.vocabulary import WordCounts
+from daskmaxent.features import trigger_pairs
+from daskmaxent.features.pairs import PairCounts
+from daskmaxent.features.trigger_pairs import Cooccurrences, count_cooccurrences
+from daskmaxent.features.triggers import TriggerTemplate
+from daskmaxent.objective.routing import Routing
+from daskmaxent.runtime.budget import TaskBudget, balanced_slices
+from daskmaxent.text import vocab_selection
+from daskmaxent.text import vocabulary as alphabet
+from daskmaxent.text.vocab_selection import WordCounts
+from daskmaxent.util import sorting
+from daskmaxent.util.jit import KernelUse, load_kernels
+from daskmaxent.util.progress import Progress
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 LARGEST = 2**31 - 1
@@ -44,16 +47,15 @@ def fixed_routing(monkeypatch):
     def choose(counts, size, footprint, shards, runtime):
         return Routing(shards, 5, np.arange(len(counts), dtype=np.int32) % shards)
 
-    monkeypatch.setattr(sizing, "choose_routing", choose)
+    monkeypatch.setattr(sharding, "choose_routing", choose)
 
 
 @pytest.mark.parametrize("highest", [[0], [3, 2], [9, 2**31 - 1, 5, 2**30, 2**20], [70_000] * 9])
-def test_the_order_is_a_stable_sort(monkeypatch, highest):
-    monkeypatch.setattr(sorting, "_AT_ONCE", 300)
+def test_the_order_is_a_stable_sort(highest):
     random = np.random.default_rng(0)
     for size in (1, 2, 1024, 1025):
         keys = [random.choice([-1, 0, top // 2, top], size).astype(np.int32) for top in highest]
-        assert sorting.stable_order(keys, size).tolist() == np.lexsort(keys[::-1]).tolist()
+        assert sorting.sort_order(keys, size).tolist() == np.lexsort(keys[::-1]).tolist()
 
 
 def test_rows_are_the_events_of_the_text_in_any_memory(save, monkeypatch):
@@ -74,8 +76,8 @@ def test_rows_are_the_events_of_the_text_in_any_memory(save, monkeypatch):
         (*pair,): n for *pair, n in zip(*ample.read("split_bigrams").values(), strict=True)
     } == +bigrams
 
-    sizes, added_up = [], merging.added_up
-    monkeypatch.setattr(merging, "added_up", lambda r, t: sizes.append(1) or added_up(r, t))
+    sizes, added_up = [], merge.added_up
+    monkeypatch.setattr(merge, "added_up", lambda r, t: sizes.append(1) or added_up(r, t))
     tight, _ = prepare(path, "tight", Distant(3, task_bytes=100_000), block_bytes=20_000)
     assert content(tight) == content(ample)
     assert len(sizes) > 10
@@ -88,8 +90,8 @@ def test_every_kind_counts_alike_in_any_memory(save, monkeypatch, pairs_in_tiny_
     ample, _ = prepare(lines, "ample", Distant(1), **options)
     monkeypatch.setattr(preparing, "_BATCH_TOKENS", 300)
     monkeypatch.setattr(preparing, "_BATCH_TOKENS_A_SHARD", 1)
-    monkeypatch.setattr(sending, "_SLICE_BYTES", 1)
-    monkeypatch.setattr(sending, "_SLICE_BYTES_A_SHARD", 500)
+    monkeypatch.setattr(shuffle, "_SLICE_BYTES", 1)
+    monkeypatch.setattr(shuffle, "_SLICE_BYTES_A_SHARD", 500)
     tight, _ = prepare(lines, "tight", runtime := Distant(3), **options)
     assert content(tight) == content(ample)
     assert runtime.tasks["send_batch"] > 5 and len(ample.read("trigger_pairs")["word"])
@@ -140,8 +142,8 @@ def test_the_figure_is_for_the_whole_run():
 
 @pytest.mark.parametrize("topic", ["", "news"])
 def test_routing_is_told_of_labelled_topics(save, monkeypatch, topic):
-    told, choose = [], sizing.choose_routing
-    monkeypatch.setattr(sizing, "choose_routing", lambda *a: told.append(a[2]) or choose(*a))
+    told, choose = [], sharding.choose_routing
+    monkeypatch.setattr(sharding, "choose_routing", lambda *a: told.append(a[2]) or choose(*a))
     prepare(save("a.tsv", f"topic\ttext\n{topic}\ta b\n"), "out", Distant())
     assert [footprint.is_conditioned for footprint in told] == [bool(topic)]
 
@@ -189,21 +191,21 @@ def test_progress_rises_to_the_whole_and_scratch_files_go(save):
 def test_counts_are_stored_in_32_bits_only_if_they_fit():
     rows = {"before_1": [4, 3, 5, 3, 4], "word": [7, 7, 7, 7, 7]}
     rows = {name: np.array(column, np.int32) for name, column in rows.items()}
-    rows = merging.added_up(rows | {"count": np.array([LARGEST, LARGEST - 1, 2 * LARGEST])}, False)
+    rows = merge.added_up(rows | {"count": np.array([LARGEST, LARGEST - 1, 2 * LARGEST])}, False)
     bigrams = PairCounts.of(*rows.values())
     assert (bigrams + bigrams).counts.tolist() == [2 * LARGEST, 2**32, 4 * LARGEST]
-    assert merging.with_narrow_counts(rows)["count"].tolist() == [LARGEST, 2**31, 2 * LARGEST]
+    assert merge.with_narrow_counts(rows)["count"].tolist() == [LARGEST, 2**31, 2 * LARGEST]
     for counts, kind in ([1.0, LARGEST], np.int32), ([1.0, 2.5], np.float64):
-        stored = merging.with_narrow_counts({"count": np.array(counts)})["count"]
+        stored = merge.with_narrow_counts({"count": np.array(counts)})["count"]
         assert stored.dtype == kind and stored.tolist() == counts
 
 
 def test_a_shard_of_more_tokens_than_32_bits_hold_is_stored_and_trained_on(monkeypatch):
-    def repeated(rows, by_token, real=merging.added_up):
+    def repeated(rows, by_token, real=merge.added_up):
         rows = real(rows, by_token)
         return rows | {"count": rows["count"] * 2**31}
 
-    monkeypatch.setattr(merging, "added_up", repeated)
+    monkeypatch.setattr(merge, "added_up", repeated)
     prepared, _ = prepare(["a b", "a b", "a b", "a c"], "out", Distant(), shards=1, order=2)
     assert prepared.description["shard_tokens"] == [12 << 31]
     assert sorted(prepared.read("split_bigrams")["count"] / 2**31) == [1, 3, 3, 4]
@@ -212,7 +214,7 @@ def test_a_shard_of_more_tokens_than_32_bits_hold_is_stored_and_trained_on(monke
 
 
 def test_a_shard_of_too_many_rows_is_refused(monkeypatch):
-    monkeypatch.setattr(merging, "MOST_ROWS", 6)
+    monkeypatch.setattr(merge, "MOST_ROWS", 6)
     prepare(["a b c d e"], "out", Distant(), shards=1)
     with pytest.raises(InputError, match=r"limit of 6 a shard\. Give more --shards"):
         prepare(["a b c d e f"], "out", Distant(), shards=1)
@@ -229,7 +231,7 @@ def test_word_counts_are_exact():
 
 def test_a_vocabulary_of_too_many_bytes_is_refused(monkeypatch):
     lines = [f"{letter * 100} common" for letter in "abc"]
-    for module in (alphabet, vocabulary):
+    for module in (alphabet, vocab_selection):
         monkeypatch.setattr(module, "MOST_BYTES", len("<s></s><unk>common") + 100)
     with pytest.raises(InputError, match=r"7 words come to 318 bytes.*--max-vocab"):
         prepare(lines, "out", Distant(), block_bytes=1)

@@ -17,17 +17,17 @@ from pyarrow import parquet
 import daskmaxent
 from daskmaxent.corpus import limits, parts
 from daskmaxent.corpus import source as sources
-from daskmaxent.corpus.reading import Span
-from daskmaxent.corpus.weights import UNWEIGHTED
-from daskmaxent.counting import intake
+from daskmaxent.corpus.reader import Span
+from daskmaxent.corpus.tables.values import UNWEIGHTED
+from daskmaxent.counting import tokenize
 from daskmaxent.counting.digest import Crc
-from daskmaxent.counting.prepared import PREPARED, PreparedCorpus
-from daskmaxent.counting.preparing import RawCorpus, is_source_of
-from daskmaxent.counting.tokenizing import Tokenizing, tokenize_part
+from daskmaxent.counting.prepare import RawCorpus, is_source_of
+from daskmaxent.counting.prepared_corpus import PREPARED, PreparedCorpus
+from daskmaxent.counting.tokenize import Tokenizing, tokenize_part
 from daskmaxent.errors import InputError
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage.streams import open_range
-from daskmaxent.symbols.rules import Normalizer
+from daskmaxent.text.normalizer import Normalizer
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 LINES = "".join(f"line {'abc'[number % 3]} of text\n" for number in range(300))
@@ -48,7 +48,7 @@ def outcome(source, runtime, block_bytes, **options):
 
 def check(source, block_bytes=500, coordinator_reads=False, **options):
     """The outcome, once it is known to be that of one reader."""
-    with patch.object(intake, "_LARGEST_SHARE", 0):
+    with patch.object(tokenize, "_LARGEST_SHARE", 0):
         expected = outcome(source, alone := Distant(), sources.BLOCK_BYTES, **options)
     assert outcome(source, runtime := Distant(), block_bytes, **options) == expected
     assert alone.tasks["tokenize_part"] == 0 and runtime.tasks["tokenize_part"] > 1
@@ -93,7 +93,7 @@ def test_plain_text(save, seed):
         text += rng.choice(["", "z", "\x1a"])
         paths.append(save(f"{number}.txt", text.encode(errors="surrogateescape")))
     options = {"verbatim": seed in (2, 3, 4), "utterance_ids": seed in (1, 4, 6)}
-    with patch("daskmaxent.corpus.reading.Reader._examines", return_value=False):
+    with patch("daskmaxent.corpus.reader.Reader._examines", return_value=False):
         found, warnings = check(paths, 16, skip_bad_records=bool(seed % 2), **options)
     assert found[0]["corpus"]["documents"] > 3
     assert sum("Skipped" in each for each in warnings) == seed % 2
@@ -196,7 +196,7 @@ def test_the_coordinator_reads_what_workers_cannot_see(save, monkeypatch, theirs
     paths = [save("seen.txt", LINES), save("ours.txt", LINES + "\n" + LINES).name]
     if theirs:
         save("elsewhere/ours.txt", theirs)
-    monkeypatch.setattr(intake, "_working_folder", lambda: os.path.abspath("elsewhere"))
+    monkeypatch.setattr(tokenize, "_working_folder", lambda: os.path.abspath("elsewhere"))
     assert check(paths, coordinator_reads=True)[0][0]["corpus"]["documents"] == 3
 
 
@@ -215,7 +215,7 @@ def test_the_coordinator_reads_a_pipe(save):
 def test_threads_are_given_no_part_that_would_hold_up_ctrl_c(
     save, monkeypatch, workers, parts_read
 ):
-    monkeypatch.setattr(intake, "_LARGEST_ON_THREADS", 50)
+    monkeypatch.setattr(tokenize, "_LARGEST_ON_THREADS", 50)
     monkeypatch.setattr(Distant, "workers", workers)
     paths = [save(f"{name}.gz", gzip.compress(LINES.encode())) for name in "ab"]
     prepare(paths, "out", runtime := Distant(), 500)

@@ -9,8 +9,8 @@ import pytest
 from corpora import exported_weights, random_table
 
 import daskmaxent
-from daskmaxent.counting.room import balanced_slices
-from daskmaxent.counting.sorting import stable_order
+from daskmaxent.runtime.budget import balanced_slices
+from daskmaxent.util.sorting import sort_order
 
 ONE_ITERATION = {"max_iterations": 1, "tolerance": 0}
 
@@ -111,7 +111,7 @@ def test_counts_with_a_cutoff_and_a_gap_are_trained_alike(tmp_path, save, imitat
 def test_keys_of_more_than_32_bits_are_sorted(imitate_windows):
     keys = list(np.random.default_rng(0).integers(0, 1 << 15, (3, 100), np.int32))
     imitate_windows()
-    assert stable_order(keys, 100).tolist() == np.lexsort(keys[::-1]).tolist()
+    assert sort_order(keys, 100).tolist() == np.lexsort(keys[::-1]).tolist()
 
 
 def test_more_than_2_gib_are_divided_evenly(imitate_windows):

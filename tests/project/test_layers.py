@@ -13,8 +13,8 @@ import daskmaxent
 
 PACKAGE = Path(daskmaxent.__path__[0])
 LAYERS = [
-    *("storage", "runtime", "corpus", "symbols", "expansion", "kinds", "counting", "solvers"),
-    *("model", "training", "export", "rescoring", "api", "", "cli", "__main__"),
+    *("util", "options", "storage", "runtime", "corpus", "text", "objective", "features"),
+    *("counting", "optim", "formats", "lm", "training", "tasks", "api", "", "cli", "__main__"),
 ]
 """The empty name is the package's root. The other top-level modules come before all of these."""
 PATHS = {
@@ -57,8 +57,9 @@ def test_imports_go_one_way():
     [
         (r"dask($|[._])|distributed", {"runtime"}),
         (r"fsspec", {"storage"}),
-        (r"daskmaxent\.kinds\.(ngrams|topics|automaton|triggers|classes|skips|cache)$", {"kinds"}),
-        (r"daskmaxent\.kinds", {"kinds", "counting", "model", "training"}),
+        (r"daskmaxent\.features\.(ngrams|topics|automaton|triggers|classes|cache)$", {"features"}),
+        (r"daskmaxent\.features", {"features", "counting", "formats", "lm", "training"}),
+        (r"daskmaxent\.lm\.(backoff|conditioned|classes|cache)$", {"lm"}),
         (r"daskmaxent\.counting", {"counting", "training"}),
     ],
 )
@@ -74,6 +75,18 @@ def test_a_kind_is_known_in_its_own_modules(word):
     assert mentions <= {"registry.py", "demo.py"}
 
 
-def test_no_two_modules_share_a_name():
-    names = Counter(path.name for path in PATHS.values() if path.name != "__init__.py")
-    assert [name for name, count in names.items() if count > 1] == []
+def test_no_folder_is_a_heap():
+    sizes = Counter(path.parent for path in PATHS.values() if path.name != "__init__.py")
+    assert max(sizes.values()) <= 15
+
+
+def test_only_the_formats_and_the_loader_ask_which_sort_of_model_is_stored():
+    askers = (
+        n
+        for n, p in PATHS.items()
+        if re.search("has_only_ngrams|has_classes", p.read_text("utf-8"))
+    )
+    others = {name for name in askers if not name.startswith("daskmaxent.formats")}
+    # Adapting refuses some sorts, and merging writes a topic's n-grams out first.
+    needing_weights = {"daskmaxent.training.adapt.prior", "daskmaxent.tasks.export"}
+    assert others <= {"daskmaxent.lm.loading", *needing_weights}

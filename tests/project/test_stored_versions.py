@@ -18,7 +18,7 @@ from outside_tools import arpa_entries
 from splitting import splitting
 
 import daskmaxent
-from daskmaxent.counting.prepared import PREPARED, PreparedCorpus
+from daskmaxent.counting.prepared_corpus import PREPARED, PreparedCorpus
 
 PERPLEXITIES = {"version-1": 6.876540258, "version-2": 6.876540258, "version-2-sweeps": 6.891931928}
 COMPILED = {"exact": 6.891931931, "quantised": 6.892435706, "from-arpa": 8.227646241}

@@ -3,10 +3,10 @@
 import psutil
 import pytest
 
-from daskmaxent.declaring import byte_size
 from daskmaxent.errors import InputError
-from daskmaxent.runtime.budget import default_memory_limit, format_size, require_memory
+from daskmaxent.runtime.memory import default_memory_limit, format_size, require_memory
 from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.util.option_spec import byte_size
 
 M, G = 1 << 20, 1 << 30
 V1, V2 = "memory.limit_in_bytes", "memory.max"

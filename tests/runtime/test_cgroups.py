@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from daskmaxent.runtime.budget import IDLE_BYTES
-from daskmaxent.runtime.dask_runtime import DaskRuntime
+from daskmaxent.runtime.cluster.dask_runtime import DaskRuntime
+from daskmaxent.runtime.cluster.watchdog import Worker, this_machine
+from daskmaxent.runtime.memory import IDLE_BYTES
 from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.runtime.watchdog import Worker, this_machine
 
 V1_QUOTA, V1_PERIOD = "cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"
 

@@ -9,7 +9,7 @@ from outside_tools import outside_module
 from processes import HERE, runtime_for
 
 from daskmaxent.errors import ClusterError, InputError
-from daskmaxent.runtime.cluster_file import read_cluster_file
+from daskmaxent.runtime.cluster.cluster_file import read_cluster_file
 
 CONFIGS = HERE.parents[1] / "cluster_configs"
 LOCAL = "class: distributed.LocalCluster\n"

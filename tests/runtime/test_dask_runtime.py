@@ -18,9 +18,9 @@ from distributed import Client
 from processes import Cluster, runtime_for, wait_until
 
 from daskmaxent.errors import ClusterError, InputError
-from daskmaxent.runtime.budget import IDLE_BYTES
+from daskmaxent.runtime.cluster.watchdog import in_background
+from daskmaxent.runtime.memory import IDLE_BYTES
 from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.runtime.watchdog import in_background
 
 pytestmark = pytest.mark.clusters
 

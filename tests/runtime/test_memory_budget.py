@@ -17,10 +17,10 @@ os.environ["COORDINATOR"] = str(os.getpid())
 from daskmaxent.runtime.memory import keep_freed_memory
 keep_freed_memory()
 import daskmaxent.api, daskmaxent.training.run, probes
-from daskmaxent.compiled import Use, load_kernels
+from daskmaxent.util.jit import Use, load_kernels
 from daskmaxent.runtime.connect import Where, open_runtime
 
-load_kernels(Use.TRAINING)
+load_kernels(KernelUse.TRAINING)
 where = Where(workers=int(sys.argv[1]) or None, memory="1G")
 with open_runtime(where, preload=["daskmaxent.training.run"]) as runtime:
     size, tasks = runtime.task_bytes, runtime.threads

@@ -14,8 +14,8 @@ from processes import HERE, Cluster, free_port, runtime_for, wait_until
 
 import daskmaxent
 from daskmaxent.errors import ClusterError
-from daskmaxent.runtime.budget import IDLE_BYTES, default_memory_limit
-from daskmaxent.runtime.watchdog import in_background
+from daskmaxent.runtime.cluster.watchdog import in_background
+from daskmaxent.runtime.memory import IDLE_BYTES, default_memory_limit
 from daskmaxent.version import __version__
 
 pytestmark = pytest.mark.clusters

@@ -14,9 +14,9 @@ from outside_tools import command, trained
 
 import daskmaxent
 from daskmaxent.corpus import source
-from daskmaxent.model import handles
-from daskmaxent.runtime.watchdog import in_background
-from daskmaxent.storage import image
+from daskmaxent.lm import handles
+from daskmaxent.runtime.cluster.watchdog import in_background
+from daskmaxent.storage import scratch
 
 pytestmark = [pytest.mark.clusters, pytest.mark.usefixtures("in_a_folder")]
 TEXT = random_table(62, documents=12)
@@ -99,11 +99,11 @@ def test_a_worker_without_the_model_says_so_unless_it_can_map_the_coordinators(
     client, model, monkeypatch
 ):
     frame = dd.from_pandas(TEXT.to_pandas(), 1)
-    monkeypatch.setattr(image, "_IN_MEMORY_BYTES", 100)
+    monkeypatch.setattr(scratch, "_IN_MEMORY_BYTES", 100)
     large = daskmaxent.load("m")
     shutil.rmtree("m")
     client.run(lambda: handles._opened.clear())
-    monkeypatch.setattr(image, "_IN_MEMORY_BYTES", 1 << 30)
+    monkeypatch.setattr(scratch, "_IN_MEMORY_BYTES", 1 << 30)
     with pytest.raises(daskmaxent.InputError, match="cannot see the model"):
         client.compute(model.score_records(frame)).result()
     if os.path.isdir("/proc/self/fd"):

@@ -9,7 +9,7 @@ import probes
 import pytest
 
 from daskmaxent.runtime.base import CombiningTree
-from daskmaxent.runtime.budget import IDLE_BYTES
+from daskmaxent.runtime.memory import IDLE_BYTES
 from daskmaxent.runtime.threads import ThreadRuntime
 
 

@@ -41,7 +41,7 @@ def test_a_scheduler_that_rejects_us_is_not_unreachable(tmp_path, older):
 def test_a_mismatch_does_not_hide_that_there_are_no_workers(monkeypatch):
     ours = distributed.versions.get_versions()
     ours["packages"]["distributed"] = "2020.1.0"
-    monkeypatch.setattr("daskmaxent.runtime.versions.get_versions", lambda: ours)
+    monkeypatch.setattr("daskmaxent.runtime.cluster.version_check.get_versions", lambda: ours)
     with (
         cluster_in_this_process(workers=0) as cluster,
         pytest.raises(ClusterError, match=r"start some .* this process has distributed 2020"),

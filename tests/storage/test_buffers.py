@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from daskmaxent.storage.buffers import from_numpy, from_strings, strings_to_bytes, to_numpy
+from daskmaxent.storage.arrow import from_numpy, from_strings, strings_to_bytes, to_numpy
 
 
 @pytest.mark.parametrize("kind", ["bool", "int32", "int64", "uint8", "float32", "float64"])

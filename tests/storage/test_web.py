@@ -11,8 +11,8 @@ import daskmaxent
 from daskmaxent import cli
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
-from daskmaxent.storage.finding import find_files
-from daskmaxent.storage.text import read_text
+from daskmaxent.storage.decoding import read_text
+from daskmaxent.storage.inputs import find_files
 
 
 class Handler(http.server.BaseHTTPRequestHandler):

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from daskmaxent.rescoring.kenlm_binary import kenlm_model
+from daskmaxent.lm.kenlm_binary import KenlmBinary
 from daskmaxent.storage import files
 
 
@@ -73,11 +73,14 @@ def test_a_file_that_another_program_locks_is_kept(on_windows, tmp_path, save, m
 def test_kenlm_gets_a_copy_that_is_no_longer_open(save, monkeypatch):
     """Windows would not let it open a temporary file that we hold."""
 
+    loaded = []
+
     def load(path, _config):
         held = [file.path for file in psutil.Process().open_files()]
         assert os.path.realpath(path) not in held
-        return Path(path).read_bytes()
+        loaded.append(Path(path).read_bytes())
 
     monkeypatch.setitem(sys.modules, "kenlm", SimpleNamespace(Config=SimpleNamespace, Model=load))
     packed = save("binary.gz", gzip.compress(b"a model"))
-    assert kenlm_model(str(packed)) == b"a model"
+    KenlmBinary(str(packed))
+    assert loaded == [b"a model"]

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from daskmaxent.kinds.automaton_format import parse_automaton
+from daskmaxent.features.automaton_parser import parse_automaton
 
 AUTOMATON = Path(__file__).parents[2] / "examples" / "quotes.automaton"
 WORDS = ["a", "b", "(", "c", ")", "d", "e", '"', "f", "g", "h", "i", "j", "k"]

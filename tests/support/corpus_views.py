@@ -6,8 +6,8 @@ import numpy as np
 
 from daskmaxent.corpus import source as sources
 from daskmaxent.options import ReadOptions
-from daskmaxent.symbols.rules import Normalizer
-from daskmaxent.symbols.tokenizer import tokenize
+from daskmaxent.text.normalizer import Normalizer
+from daskmaxent.text.tokenizer import tokenize
 
 _READ_OPTIONS = (
     "text_column",

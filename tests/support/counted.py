@@ -7,11 +7,11 @@ from collections import Counter
 from unittest.mock import patch
 
 from daskmaxent.corpus import source as sources
-from daskmaxent.progress import Progress
-from daskmaxent.runtime.budget import IDLE_BYTES
+from daskmaxent.runtime.memory import IDLE_BYTES
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.training import run
 from daskmaxent.training.settings import Settings
+from daskmaxent.util.progress import Progress
 
 
 def sent(value):

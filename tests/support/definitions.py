@@ -32,7 +32,7 @@ class Whole(ByDefinition):
         for (kind, context, outcome), weight in self.weights.items():
             if kind in self.by_context:
                 self.by_context[kind][cells_of(context)][outcome] = weight
-        counts = model._stored.alphabets.outcome.counts
+        counts = model._stored.vocabulary.counts
         self.share = dict(zip(model.vocabulary, np.maximum(counts, 1) / counts.sum(), strict=True))
         self.through_classes = cache(self.through_classes)
 

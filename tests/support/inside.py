@@ -4,21 +4,22 @@ from copy import deepcopy
 from functools import partial, reduce
 
 import numpy as np
+from direct_sum import DirectSum
 from splitting import splitting
 
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.expansion.direct import DirectSum
-from daskmaxent.expansion.shared_ngram_count import SharedNgrams, add_sums
-from daskmaxent.model.stored import StoredModel
-from daskmaxent.progress import Progress
+from daskmaxent.formats.stored_model import StoredModel
+from daskmaxent.objective.ngram.shared_ngrams import SharedNgrams
+from daskmaxent.objective.partial_sums import add_sums
+from daskmaxent.optim import penalties
 from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.solvers import penalties
+from daskmaxent.training.adapt.prior import adapt
 from daskmaxent.training.fitting import new_solver
-from daskmaxent.training.plan import TrainingPlan
-from daskmaxent.training.prior import adapt
+from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.run import prepare_corpus
 from daskmaxent.training.settings import Settings
 from daskmaxent.training.sweeps import survey_shard
+from daskmaxent.util.progress import Progress
 
 
 def plan_for(table, folder, split=0, prior=None, **options):
@@ -33,11 +34,11 @@ def plan_for(table, folder, split=0, prior=None, **options):
 
 def shards_of(plan):
     """Each shard, and its direct sum."""
-    shards, definitions = plan.shards, [part.template.firing_contexts for part in plan.feature_set.parts]
+    shards = plan.shards
     for number in range(plan.prepared.shards):
         shard, (rows, _) = shards.load(number), shards.rows(number)
         rows |= shards.extra_columns()
-        yield shard, DirectSum(shards.shared, definitions, shard.expansion.tree_in_alphabet(), rows)
+        yield shard, DirectSum(shards.shared, shard.expansion.tree_in_alphabet(), rows)
 
 
 def expansions(plan):

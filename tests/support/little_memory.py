@@ -3,16 +3,18 @@
 import re
 import sys
 
-from daskmaxent.declaring import byte_size
+from daskmaxent.util.option_spec import byte_size
 
 MEGABYTE = 1 << 20
 
 
 def set_everywhere(monkeypatch, name, value):
     """A constant, in each module that has imported it."""
-    for module_name, module in list(sys.modules.items()):
-        if module_name.startswith("daskmaxent.") and hasattr(module, name):
-            monkeypatch.setattr(module, name, value)
+    ours = (module for key, module in sys.modules.items() if key.startswith("daskmaxent."))
+    holders = [module for module in ours if hasattr(module, name)]
+    assert holders, f"no module has {name}"
+    for module in holders:
+        monkeypatch.setattr(module, name, value)
 
 
 def lower_the_floor(monkeypatch):
@@ -20,7 +22,7 @@ def lower_the_floor(monkeypatch):
     import daskmaxent.training.run  # noqa: F401
 
     set_everywhere(monkeypatch, "IDLE_BYTES", 0)
-    set_everywhere(monkeypatch, "LEAST_TASK_BYTES", MEGABYTE)
+    set_everywhere(monkeypatch, "MIN_TASK_BYTES", MEGABYTE)
 
 
 def advised_bytes(refusal):

@@ -4,7 +4,7 @@ import numpy as np
 from inside import shards_of
 from scipy import optimize, sparse, special
 
-from daskmaxent.solvers import penalties
+from daskmaxent.optim import penalties
 
 
 class Objective:

@@ -5,16 +5,16 @@ from contextlib import contextmanager
 import pytest
 from outside_tools import trained
 
-from daskmaxent.counting import sizing
-from daskmaxent.model.partitions import shared_rows, split_word_count, stored_partitions
+from daskmaxent.counting import sharding
+from daskmaxent.formats.folder.partitions import shared_rows, split_word_count, stored_partitions
 
 
 @contextmanager
 def splitting(words):
     """What is counted in here has its first few words split."""
-    choose = sizing.choose_routing
+    choose = sharding.choose_routing
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sizing, "choose_routing", lambda *a: choose(*a)._replace(split_words=words))
+        patch.setattr(sharding, "choose_routing", lambda *a: choose(*a)._replace(split_words=words))
         yield
 
 

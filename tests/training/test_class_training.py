@@ -15,12 +15,12 @@ from splitting import splitting
 
 import daskmaxent
 from daskmaxent import InputError
-from daskmaxent.expansion.terms import Pairs
-from daskmaxent.kinds.exchange import find_classes
-from daskmaxent.kinds.pairs import PairCounts
+from daskmaxent.features.pairs import PairCounts
+from daskmaxent.objective.terms import Pairs
 from daskmaxent.runtime import threads
 from daskmaxent.training import tuning
-from daskmaxent.training.classes import class_plan, finding_classes
+from daskmaxent.training.classes import clustering, plan
+from daskmaxent.training.classes.clustering import find_classes
 
 TABLE = random_table(61, documents=18, sentences=8, words=12)
 OPTIONS = {"classes": 4, "skips": True, "order": 4, "topic_words": 3}
@@ -28,7 +28,7 @@ OPTIONS = {"classes": 4, "skips": True, "order": 4, "topic_words": 3}
 
 @pytest.fixture(autouse=True)
 def many_shards(monkeypatch):
-    monkeypatch.setattr(class_plan, "_LEAST_SLOTS", 500)
+    monkeypatch.setattr(plan, "_LEAST_SLOTS", 500)
 
 
 def group_of(kind, context):
@@ -174,7 +174,7 @@ def test_tuning_finds_penalties_that_score_the_text_better(tmp_path, monkeypatch
 
 
 def test_a_class_too_large_is_refused_with_advice_that_works(tmp_path, monkeypatch):
-    monkeypatch.setattr(class_plan, "_SOLVING_BYTES", 100_000)
+    monkeypatch.setattr(plan, "_SOLVING_BYTES", 100_000)
     corpus, memory, refusals = runs.write_corpus(tmp_path), "400M", 0
     while refusals < 5:
         try:
@@ -221,7 +221,7 @@ def test_a_long_texts_classes_do_not_depend_on_its_shards(tmp_path, monkeypatch)
         return model._stored.class_weights.factorization.class_of.tolist()
 
     from_all = classes(shards=1)
-    monkeypatch.setattr(finding_classes, "_MOST_TOKENS", 4000)
+    monkeypatch.setattr(clustering, "_MOST_TOKENS", 4000)
     with splitting(6):
         split = classes(shards=4)
     assert split == classes(shards=1) != from_all

@@ -10,16 +10,15 @@ from inside import plan_for
 from little_memory import advised_bytes, lower_the_floor
 
 import daskmaxent
-from daskmaxent import progress
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.counting.corpus_size import CorpusSize
-from daskmaxent.counting.footprint import MemoryEstimate
-from daskmaxent.counting.sizing import choose_routing
-from daskmaxent.expansion.suffix_tree import MOST_NUMBERED
+from daskmaxent.counting.memory_estimate import CorpusSize, MemoryEstimate
+from daskmaxent.counting.sharding import choose_routing
 from daskmaxent.runtime.threads import ThreadRuntime
-from daskmaxent.symbols.alphabet import END, START, UNKNOWN
+from daskmaxent.text.vocabulary import END, START, UNKNOWN
 from daskmaxent.training.run import prepare_corpus
 from daskmaxent.training.settings import Settings
+from daskmaxent.util import progress
+from daskmaxent.util.sorting import MOST_NUMBERED
 
 GIGABYTE = 1 << 30
 

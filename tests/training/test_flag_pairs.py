@@ -30,7 +30,8 @@ from flag_text import DOCUMENTS, PRIOR_DOCUMENTS, Reading, write_inputs
 from outside_tools import command, trained
 
 import daskmaxent
-from daskmaxent.training import holding, tuning
+from daskmaxent.training import tuning
+from daskmaxent.training.adapt import prior_strength
 
 pytestmark = [
     pytest.mark.usefixtures(
@@ -64,11 +65,11 @@ def untrusted_priors(monkeypatch):
     """Counts that a trusted prior imagines are in no text. test_holding.py checks those."""
 
     def search(least_gain):
-        yield holding.PriorStrength(trust=0, looseness=0.4)
-        return holding.PriorStrength(trust=0, looseness=2.5)
+        yield prior_strength.PriorStrength(trust=0, looseness=0.4)
+        return prior_strength.PriorStrength(trust=0, looseness=2.5)
 
-    monkeypatch.setattr(holding, "search", search)
-    monkeypatch.setattr(holding, "is_running_text", lambda *_: True)
+    monkeypatch.setattr(prior_strength, "search", search)
+    monkeypatch.setattr(prior_strength, "is_running_text", lambda *_: True)
 
 
 @pytest.fixture

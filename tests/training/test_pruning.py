@@ -12,7 +12,7 @@ from outside_tools import command, trained
 from splitting import splitting
 
 import daskmaxent
-from daskmaxent.training import ranks
+from daskmaxent.training.prune import scores
 
 EXACT = {"tolerance": 1e-12, "max_iterations": 300}
 
@@ -42,8 +42,10 @@ def test_a_rank_is_the_highest_among_the_ngrams_that_contain_it(tmp_path, order)
         for part in {ngram[a:b] for b in range(len(ngram) + 1) for a in range(b - 1)}:
             highest[part] = max(highest.get(part, 0), rank)
 
-    ranks.raise_suffixes(tree, found, of_contexts := np.zeros_like(tree.context_word))
-    missing = ranks.meet_claims(ranks.keys_of(tree), found, ranks.prefix_claims(tree, of_contexts))
+    scores.raise_suffixes(tree, found, of_contexts := np.zeros_like(tree.context_word))
+    missing = scores.meet_claims(
+        scores.keys_of(tree), found, scores.prefix_claims(tree, of_contexts)
+    )
     first = tree.feature_levels[1]
     assert found[first:].tolist() == [highest.pop(ngram) for ngram in ngrams[first:]]
     assert sorted(missing) == sorted(filter(None, highest.values()))
@@ -53,9 +55,11 @@ def test_a_rank_is_the_highest_among_the_ngrams_that_contain_it(tmp_path, order)
 def test_ranks_follow_the_cost():
     weights, logarithms = random_weights(0, 500, 500)
     weights[0], expected = 0, np.exp(5 * logarithms)
-    found = ranks.ranks_of(weights, expected)[np.argsort(expected * (np.expm1(-weights) + weights))]
+    found = scores.ranks_of(weights, expected)[
+        np.argsort(expected * (np.expm1(-weights) + weights))
+    ]
     assert found[0] == 0 and (np.diff(found) >= 0).all() and len(set(found)) > 450
-    assert ranks.ranks_of(np.array([-800.0, 1]), np.array([1, -1e-17])).tolist() == [2**15 - 1, 0]
+    assert scores.ranks_of(np.array([-800.0, 1]), np.array([1, -1e-17])).tolist() == [2**15 - 1, 0]
 
 
 @pytest.mark.parametrize("split", [0, 7])

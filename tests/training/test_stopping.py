@@ -6,9 +6,10 @@ import pytest
 from corpora import random_table
 
 import daskmaxent
-from daskmaxent import progress
-from daskmaxent.training import pruning, stages
-from daskmaxent.training.convergence import Convergence
+from daskmaxent.training.cache import stages
+from daskmaxent.training.prune import ngrams
+from daskmaxent.training.stopping import Convergence
+from daskmaxent.util import progress
 
 TABLE = random_table(5, documents=40)
 
@@ -16,7 +17,7 @@ TABLE = random_table(5, documents=40)
 @pytest.mark.parametrize("stop", [KeyboardInterrupt, SystemExit])
 @pytest.mark.parametrize(
     ("module", "step", "options"),
-    [(pruning, "threshold_for", {"max_ngrams": 50}), (stages, "fit_stage", {"cache": 10})],
+    [(ngrams, "threshold_for", {"max_ngrams": 50}), (stages, "fit_stage", {"cache": 10})],
     ids=["pruning", "cache"],
 )
 def test_a_run_stopped_after_its_sweeps_offers_to_resume(

@@ -1,1 +1,0 @@
-"""The three engines of the cluster expansion, and the direct sum as their reference."""

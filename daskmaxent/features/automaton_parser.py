@@ -1,0 +1,285 @@
+"""Deterministic automata over words, and their file format (docs/automata.md).
+
+Each line is `STATE NEXT PATTERN...`. In a state, the first pattern that matches a word decides;
+where none does, the state stays. Words that match the same patterns form one input class, so
+running the automaton is a look-up in `next_state`.
+"""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import product, takewhile
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from daskmaxent.corpus.limits import MAX_WORD_CHARACTERS
+from daskmaxent.corpus.words import END_MARKERS, START_MARKERS
+from daskmaxent.errors import InputError
+from daskmaxent.storage.arrow import from_strings, to_numpy
+from daskmaxent.storage.decoding import read_text
+from daskmaxent.storage.files import PathLike
+from daskmaxent.text.normalizer import DEFAULT_NORMALIZER, Normalizer
+from daskmaxent.util.array_types import Bools, IntRows, Ints, Longs
+
+MAX_STATES = 4096
+MAX_AFFIXES = 1000
+MAX_TRANSITIONS = 1 << 24  # states times input classes
+MAX_FILE_BYTES = 16 << 20
+
+_SENTENCE_END = "</s>"
+_ANY_STATE = "*"
+_STAY = "="
+_STATE_NAME = re.compile(r"\w[\w.+-]*")
+_PATTERN = re.compile(r"((?:[^\\*]|\\[\\*#])*)(?:(\*)((?:[^\\*]|\\[\\*#])*))?")
+_FEW_WORDS = 64
+
+
+class _Pattern(NamedTuple):
+    """An exact word, or with a suffix, the words that both begin and end so."""
+
+    prefix: str
+    suffix: str | None
+
+    def __str__(self) -> str:
+        parts = (re.sub(r"([\\*]|^#)", r"\\\1", part) for part in self if part is not None)
+        return "*".join(parts)
+
+
+_ANY_WORD = _Pattern("", "")
+_AT_SENTENCE_END = _Pattern(_SENTENCE_END, None)
+
+
+class _Rule(NamedTuple):
+    state: str
+    target: str
+    pattern: _Pattern
+    line: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Affixes:
+    """Prefixes or suffixes, shortest first, so "" is number 0."""
+
+    ids: dict[str, int]
+    at_end: bool
+    lengths: list[int]  # longest first
+
+    @classmethod
+    def of(cls, affixes: set[str], at_end: bool) -> "_Affixes":
+        ordered = sorted(affixes | {""}, key=lambda affix: (len(affix), affix))
+        lengths = sorted(set(map(len, affixes)) - {0}, reverse=True)
+        return cls({affix: index for index, affix in enumerate(ordered)}, at_end, lengths)
+
+    def longest_in(self, word: str) -> int:
+        for length in self.lengths:
+            if index := self.ids.get(word[-length:] if self.at_end else word[:length]):
+                return index
+        return 0
+
+    def longest_in_each(self, words: pa.Array) -> Ints:
+        has = pc.ends_with if self.at_end else pc.starts_with
+        found = np.zeros(len(words), np.int32)
+        for affix, index in list(self.ids.items())[1:]:
+            found[to_numpy(has(words, affix))] = index
+        return found
+
+    def implying(self, affix: str) -> Bools:
+        """Which of the affixes a word cannot have without having this one."""
+        has = str.endswith if self.at_end else str.startswith
+        return np.array([has(longer, affix) for longer in self.ids])
+
+
+@dataclass(frozen=True)
+class Automaton:
+    """State 0 starts each document. Equal sources make equal automata.
+
+    The input classes are each pair of a longest prefix and a longest suffix, then each word that a
+    rule names, with `</s>` first.
+    """
+
+    source: str
+    states: tuple[str, ...]
+    next_state: IntRows = field(compare=False, repr=False)
+    _prefixes: _Affixes = field(compare=False, repr=False)
+    _suffixes: _Affixes = field(compare=False, repr=False)
+    _word_classes: dict[str, int] = field(compare=False, repr=False)
+
+    def classify(self, words: pa.Array | Sequence[str]) -> Ints:
+        """Each word's input class: its column in `next_state`."""
+        if not isinstance(words, pa.Array):
+            if len(words) <= _FEW_WORDS:
+                return np.array([self._class_of(word) for word in words], np.int32)
+            words = from_strings(words)
+        classes = self._prefixes.longest_in_each(words) * np.int32(len(self._suffixes.ids))
+        classes += self._suffixes.longest_in_each(words)
+        named = pc.index_in(words, from_strings(list(self._word_classes)).cast(words.type))
+        first_named = self._word_classes[_SENTENCE_END]
+        classes[to_numpy(named.is_valid())] = first_named + to_numpy(named.drop_null())
+        return classes
+
+    def _class_of(self, word: str) -> int:
+        if word in self._word_classes:
+            return self._word_classes[word]
+        prefix, suffix = self._prefixes.longest_in(word), self._suffixes.longest_in(word)
+        return prefix * len(self._suffixes.ids) + suffix
+
+    def lowercased(self, words: Normalizer) -> "Automaton":
+        """The automaton for lower-cased words. Of patterns that become equal, the first wins."""
+        start, rules = _parse_lines(self.source, "the automaton", words)
+        rules = [rule for rule, earlier in _with_hiding_rules(rules) if earlier is None]
+        while unreachable := set(_unreachable(start, rules)):
+            rules = [rule for rule in rules if rule not in unreachable]
+        return _build(start, rules, "the automaton")
+
+
+def read_automaton(path: PathLike, encoding: str | None, verbatim: bool) -> Automaton:
+    text = read_text(path, encoding, MAX_FILE_BYTES, verbatim)
+    return parse_automaton(text, os.fspath(path), verbatim)
+
+
+def parse_automaton(text: str, name: str, verbatim: bool = False) -> Automaton:
+    start, rules = _parse_lines(text, name, Normalizer(verbatim=verbatim))
+    distinct = []
+    for rule, earlier in _with_hiding_rules(rules):
+        if earlier is None:
+            distinct.append(rule)
+        elif earlier.target != rule.target:
+            raise InputError(
+                f"{name}, line {rule.line}: in state {rule.state}, line {earlier.line} already "
+                f"takes {rule.pattern} to {earlier.target}. The first match decides: remove one "
+                "of the two, or put the narrower rule first."
+            )
+    if unreachable := _unreachable(start, distinct):
+        raise InputError(
+            f"{name}, line {unreachable[0].line}: no transition leads to state "
+            f"{unreachable[0].state}. Check its spelling."
+        )
+    return _build(start, distinct, name)
+
+
+def _parse_lines(text: str, name: str, words: Normalizer) -> tuple[str, list[_Rule]]:
+    start, rules = None, []
+    patterns: dict[str, _Pattern] = {}
+    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+        place = f"{name}, line {number}"
+        fields = list(takewhile(lambda field: not field.startswith("#"), words.split(line)))
+        if not fields:
+            continue
+        if start is None:
+            if len(fields) != 2 or fields[0].lower() != "start":
+                raise InputError(f"{place}: an automaton begins with `start STATE`. Add that line.")
+            start = _state_name(fields[1], None, place)
+        elif len(fields) < 3:
+            raise InputError(
+                f"{place}: expected `STATE NEXT PATTERN...` but found {' '.join(fields)[:60]!r}. "
+                "Write * for any word, and \\# for a # that begins a pattern."
+            )
+        else:
+            state = _state_name(fields[0], _ANY_STATE, place)
+            target = _state_name(fields[1], _STAY, place)
+            for written in fields[2:]:
+                if written not in patterns:
+                    patterns[written] = _parse_pattern(written, place, words)
+                rules.append(_Rule(state, target, patterns[written], number))
+    if start is None or not rules:
+        raise InputError(
+            f"{name}: the automaton has no transitions. Write `start STATE`, then lines of the "
+            "form `STATE NEXT PATTERN...`."
+        )
+    return start, rules
+
+
+def _state_name(text: str, symbol: str | None, place: str) -> str:
+    text = DEFAULT_NORMALIZER.normalize(text)
+    if text != symbol and not _STATE_NAME.fullmatch(text):
+        raise InputError(
+            f"{place}: {text[:60]!r} is not a state's name. Use letters, digits and _ . + -, and "
+            "write the two states before the patterns: `STATE NEXT PATTERN...`."
+        )
+    return text
+
+
+def _parse_pattern(text: str, place: str, words: Normalizer) -> _Pattern:
+    parts = _PATTERN.fullmatch(text) if len(text) <= MAX_WORD_CHARACTERS else None
+    if parts is None:
+        raise InputError(
+            f"{place}: {text[:60]!r} is not a pattern. A pattern is one word with at most one "
+            "*; write \\* for a star and \\\\ for a backslash."
+        )
+    if text in START_MARKERS:
+        raise InputError(f"{place}: <s> is never read. Use </s>, which ends each sentence.")
+    if text in END_MARKERS:
+        return _AT_SENTENCE_END
+    prefix, _, suffix = (words.normalize(re.sub(r"\\(.)", r"\1", p)) for p in parts.groups(""))
+    return _Pattern(prefix, suffix if parts[2] else None)
+
+
+def _with_hiding_rules(rules: list[_Rule]) -> Iterator[tuple[_Rule, _Rule | None]]:
+    """Each rule, and an earlier one that plainly leaves it nothing to match."""
+    live: dict[tuple[str, _Pattern], _Rule] = {}
+    for rule in rules:
+        patterns = [rule.pattern] if rule.pattern == _AT_SENTENCE_END else [rule.pattern, _ANY_WORD]
+        keys = product((rule.state, _ANY_STATE), patterns)
+        earlier = next((live[key] for key in keys if key in live), None)
+        if earlier is None:
+            live[rule.state, rule.pattern] = rule
+        yield rule, earlier
+
+
+def _unreachable(start: str, rules: list[_Rule]) -> list[_Rule]:
+    """The rules of states that nothing enters, which are nearly always misspelt."""
+    entered = {start, _ANY_STATE} | {rule.target for rule in rules}
+    return [rule for rule in rules if rule.state not in entered]
+
+
+def _check_size(count: int, limit: int, what: str, name: str) -> None:
+    if count > limit:
+        raise InputError(
+            f"{name}: the automaton has {count:,} {what}, and the limit is {limit:,}. "
+            "Make it smaller."
+        )
+
+
+def _build(start: str, rules: list[_Rule], name: str) -> Automaton:
+    named = dict.fromkeys([start, *(state for rule in rules for state in rule[:2])])
+    states = tuple(state for state in named if state not in (_ANY_STATE, _STAY))
+    wildcards = {rule.pattern for rule in rules if rule.pattern.suffix is not None}
+    _check_size(len(states), MAX_STATES, "states", name)
+    _check_size(len(wildcards), MAX_AFFIXES, "distinct patterns with a *", name)
+    prefixes = _Affixes.of({pattern.prefix for pattern in wildcards}, at_end=False)
+    suffixes = _Affixes.of({pattern.suffix or "" for pattern in wildcards}, at_end=True)
+    width = len(suffixes.ids)
+    exact = (rule.pattern.prefix for rule in rules if rule.pattern.suffix is None)
+    words = dict.fromkeys([_SENTENCE_END, *exact])
+    word_classes = {word: i for i, word in enumerate(words, len(prefixes.ids) * width)}
+    classes = len(prefixes.ids) * width + len(words)
+    _check_size(len(states) * classes, MAX_TRANSITIONS, "states times classes of word", name)
+
+    # No wildcard matches `</s>`, which is not a word.
+    named_words = list(words)[1:]
+    prefix_of = np.array([prefixes.longest_in(word) for word in named_words], np.int64)
+    suffix_of = np.array([suffixes.longest_in(word) for word in named_words], np.int64)
+
+    def matches(pattern: _Pattern) -> Longs:
+        if pattern.suffix is None:
+            return np.array([word_classes[pattern.prefix]])
+        begins, ends = prefixes.implying(pattern.prefix), suffixes.implying(pattern.suffix)
+        pairs = np.add.outer(np.flatnonzero(begins) * width, np.flatnonzero(ends))
+        fitting = np.flatnonzero(begins[prefix_of] & ends[suffix_of])
+        return np.append(pairs, word_classes[_SENTENCE_END] + 1 + fitting)
+
+    matched = {pattern: matches(pattern) for pattern in {rule.pattern for rule in rules}}
+    ids = {state: index for index, state in enumerate(states)}
+    staying = np.arange(len(states), dtype=np.int32)[:, None]
+    next_state = np.repeat(staying, classes, axis=1)
+    for state, target, pattern, _ in reversed(rules):  # so that earlier rules overwrite later ones
+        rows = slice(None) if state == _ANY_STATE else slice(ids[state], ids[state] + 1)
+        next_state[rows, matched[pattern]] = staying[rows] if target == _STAY else ids[target]
+    written = {pattern: str(pattern) for pattern in matched}
+    lines = (f"{rule.state} {rule.target} {written[rule.pattern]}\n" for rule in rules)
+    source = f"start {start}\n" + "".join(lines)
+    return Automaton(source, states, next_state, prefixes, suffixes, word_classes)

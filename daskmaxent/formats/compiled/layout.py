@@ -1,0 +1,227 @@
+"""How kernels read the compiled model, which they get as one array of 64-bit *cells*.
+
+Each context is a *block* of bits, at an *address* counted in bits. It holds the context's back-off
+and two tables: its features, and the contexts that are one word longer. A table is sorted by *key*,
+a word's id scrambled so that keys spread evenly, so a key tells about where it lies.
+
+The file is input. Its `TrieLayout` is checked when it is opened; all else is checked here, as it is
+read. These functions also run uncompiled, for a process's first few scores.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.util.array_types import Longs
+from daskmaxent.util.intrinsics import load_int64, prefetch
+from daskmaxent.util.jit import jit_helper
+
+NOWHERE = 0
+"""The address of what is absent."""
+COUNT_WIDTHS = 0x1C0C0401
+"""A block's first two bits choose one of these bytes: the bits of each table's number of slots."""
+HEAD_BITS = 8
+MOST_WORDS = 1 << 27
+MAX_QUANTIZED_BITS = 16
+TRAILER_CELLS = 14
+
+
+class TrieLayout(NamedTuple):
+    """The start of the trailer. Places are counted in cells."""
+
+    order: int
+    words: int
+    key_bits: int
+    multiplier: int
+    """From an id to its key."""
+    inverse: int
+    value_bits: int
+    """32 or 64 for floats; otherwise values are places in a codebook."""
+    word_table: int
+    """Where the blocks end. For each word: its probability, and its address as a context."""
+    lexicon: int
+    codebooks: int
+    """For each length of context: that of the features, then that of the back-offs."""
+
+    @classmethod
+    def of(cls, order: int, words: int, value_bits: int, blocks_end: int = 0) -> "TrieLayout":
+        key_bits = words.bit_length()
+        multiplier = int(0.6180339887498949 * (1 << key_bits)) | 1
+        inverse, lexicon = pow(multiplier, -1, 1 << key_bits), blocks_end + 2 * words
+        scrambling = key_bits, multiplier, inverse
+        return cls(order, words, *scrambling, value_bits, blocks_end, lexicon, lexicon + 4 * words)
+
+    @property
+    def end(self) -> int:
+        """Of all that kernels read before the trailer."""
+        codes = 1 << self.value_bits if self.value_bits <= MAX_QUANTIZED_BITS else 0
+        return self.codebooks + 2 * (self.order - 1) * codes
+
+
+class TrieTable(NamedTuple):
+    start: int
+    slots: int
+    """A spare slot repeats a neighbour."""
+    payload_bits: int
+
+
+class TrieBlock(NamedTuple):
+    address: int
+    backoff_at: int
+    features: TrieTable
+    children: TrieTable
+    """A payload is the distance back to the child."""
+
+
+@jit_helper
+def layout_of(file: Longs) -> TrieLayout:
+    at = file[len(file) - TRAILER_CELLS :]
+    return TrieLayout(at[0], at[1], at[2], at[3], at[4], at[5], at[6], at[7], at[8])
+
+
+@jit_helper
+def low_bits(number: int, count: int) -> int:
+    return number & ((1 << count) - 1)
+
+
+@jit_helper
+def bits_at(file: Longs, address: int) -> int:
+    """The low 57 are good."""
+    return load_int64(file, address >> 3) >> (address & 7)
+
+
+@jit_helper
+def key_of(layout: TrieLayout, word: int) -> int:
+    return low_bits(np.int64(word) * layout.multiplier, layout.key_bits)  # type: ignore[arg-type]
+
+
+@jit_helper
+def word_at(file: Longs, layout: TrieLayout, entry: int) -> int:
+    key = low_bits(bits_at(file, entry), layout.key_bits)
+    return min(low_bits(key * layout.inverse, layout.key_bits), layout.words - 1)
+
+
+@jit_helper
+def unigram(file: Longs, layout: TrieLayout, word: int) -> float:
+    return np.int64(file[np.uint64(layout.word_table + 2 * word)]).view(np.float64)
+
+
+@jit_helper
+def root(file: Longs, layout: TrieLayout, word: int) -> int:
+    """The address of the context that is this word alone."""
+    if word < 0 or layout.order == 1:
+        return NOWHERE
+    address = file[np.uint64(layout.word_table + 2 * word + 1)]
+    return address if 0 < address < 64 * layout.word_table else NOWHERE
+
+
+@jit_helper
+def block_at(file: Longs, layout: TrieLayout, address: int) -> TrieBlock:
+    head = bits_at(file, address)
+    width, pointer_bits = COUNT_WIDTHS >> 8 * (head & 3) & 255, head >> 2 & 63
+    counts = bits_at(file, address + HEAD_BITS)
+    features, children = low_bits(counts, width), low_bits(counts >> width, width)
+    backoff_at = address + HEAD_BITS + 2 * width
+    first = backoff_at + layout.value_bits
+    second = first + features * (layout.key_bits + layout.value_bits)
+    if second + children * (layout.key_bits + pointer_bits) > 64 * layout.word_table:
+        features = children = 0
+    of_features = TrieTable(first, features, layout.value_bits)
+    return TrieBlock(address, backoff_at, of_features, TrieTable(second, children, pointer_bits))
+
+
+@jit_helper
+def value_at(file: Longs, layout: TrieLayout, address: int, codebook: int) -> float:
+    bits = bits_at(file, address)
+    if layout.value_bits == 32:
+        return np.float64(np.uint32(bits & 0xFFFFFFFF).view(np.float32))
+    if layout.value_bits == 64:
+        bits = bits & 0xFFFFFFFF | bits_at(file, address + 32) << 32
+    else:
+        code = (codebook << layout.value_bits) + low_bits(bits, layout.value_bits)
+        bits = file[np.uint64(layout.codebooks + code)]
+    return np.int64(bits).view(np.float64)
+
+
+@jit_helper
+def backoff_of(file: Longs, layout: TrieLayout, block: TrieBlock, length: int) -> float:
+    """`length` is the context's."""
+    return value_at(file, layout, block.backoff_at, 2 * length - 1)
+
+
+@jit_helper
+def probability_at(file: Longs, layout: TrieLayout, entry: int, length: int) -> float:
+    return value_at(file, layout, entry + layout.key_bits, 2 * length - 2)
+
+
+@jit_helper
+def entry_at(layout: TrieLayout, table: TrieTable, slot: int) -> int:
+    return table.start + slot * (layout.key_bits + table.payload_bits)
+
+
+@jit_helper
+def _likely_slot(layout: TrieLayout, table: TrieTable, key: int) -> int:
+    return key * table.slots >> layout.key_bits
+
+
+@jit_helper
+def prepare_to_read(file: Longs, address: int) -> None:
+    """A search, or a small block, often runs on into the next cache line."""
+    prefetch(file, (address >> 6) - 1)
+    prefetch(file, (address >> 6) + 7)
+
+
+@jit_helper
+def prepare_to_find(file: Longs, layout: TrieLayout, table: TrieTable, word: int) -> None:
+    prepare_to_read(
+        file, entry_at(layout, table, _likely_slot(layout, table, key_of(layout, word)))
+    )
+
+
+@jit_helper
+def find(file: Longs, layout: TrieLayout, table: TrieTable, word: int) -> int:
+    """The address of the word's entry."""
+    if table.slots == 0 or word < 0:
+        return NOWHERE
+    key = key_of(layout, word)
+    slot = _likely_slot(layout, table, key)
+    entry, stride = entry_at(layout, table, slot), layout.key_bits + table.payload_bits
+    gap = key - low_bits(bits_at(file, entry), layout.key_bits)
+    way, left = (1, table.slots - 1 - slot) if gap > 0 else (-1, slot)
+    while min(gap * way, left) > 0:
+        entry, left = entry + way * stride, left - 1
+        gap = key - low_bits(bits_at(file, entry), layout.key_bits)
+    return NOWHERE if gap else entry
+
+
+@jit_helper
+def _key_at(file: Longs, layout: TrieLayout, table: TrieTable, slot: int) -> int:
+    return low_bits(bits_at(file, entry_at(layout, table, slot)), layout.key_bits)
+
+
+@jit_helper
+def find_steadily(file: Longs, layout: TrieLayout, table: TrieTable, word: int) -> int:
+    """As `find`, in a long table. It reads more, but seldom branches, so many searches overlap.
+
+    An entry lies before its likely slot only where no spare ones are left."""
+    key, last = key_of(layout, word), table.slots - 1
+    slot = _likely_slot(layout, table, key)
+    before = _key_at(file, layout, table, max(slot - 1, 0))
+    found = _key_at(file, layout, table, slot)
+    is_unusual = (before >= key) & (before != found)
+    for _ in range(3):
+        slot = min(slot + (found < key), last)
+        found = _key_at(file, layout, table, slot)
+    if is_unusual | (found < key):
+        return find(file, layout, table, word)
+    return entry_at(layout, table, slot) * (found == key)
+
+
+@jit_helper
+def child(file: Longs, layout: TrieLayout, block: TrieBlock, older: int) -> int:
+    """The address of the context with one more word before it."""
+    entry = find(file, layout, block.children, older)
+    if entry == NOWHERE:
+        return NOWHERE
+    distance = low_bits(bits_at(file, entry + layout.key_bits), block.children.payload_bits)
+    return max(block.address - distance, NOWHERE)

@@ -1,0 +1,46 @@
+"""Scores as bits: floats, or places in codebooks that k-means finds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.util.array_types import FloatRows, Floats, Longs
+
+BINS = 1 << 16
+_LARGEST = 60_000
+_ROUNDS = 30
+
+
+class Quantizer(NamedTuple):
+    bits: int
+    codebooks: FloatRows = np.empty((0, 0))
+    """As `Layout` orders them; each ascends."""
+
+    def codes(self, values: Floats, codebook: int) -> Longs:
+        if self.bits == 64:
+            return values.view(np.int64)
+        if self.bits == 32:
+            return values.astype(np.float32).view(np.uint32)
+        centres = self.codebooks[codebook]
+        return np.searchsorted((centres[1:] + centres[:-1]) / 2, values)
+
+
+def histogram(values: Floats, weights: Floats) -> Floats:
+    """A bin for each half-precision number."""
+    halves = np.clip(values, -_LARGEST, _LARGEST).astype(np.float16)
+    return np.bincount(halves.view(np.uint16), weights, BINS)
+
+
+def codebook_for(counts: Floats, bits: int) -> Floats:
+    """Each code is the mean of the values that it stands for, so their errors cancel."""
+    bins = np.flatnonzero(counts)
+    centres = bins.astype(np.uint16).view(np.float16).astype(np.float64)
+    if len(centres) > 1 << bits:
+        from sklearn.cluster import KMeans
+        from threadpoolctl import threadpool_limits
+
+        means = KMeans(1 << bits, n_init=1, max_iter=_ROUNDS, random_state=0)
+        with threadpool_limits(1):  # Threads would add in any order.
+            centres = means.fit(centres[:, None], sample_weight=counts[bins]).cluster_centers_[:, 0]
+    centres = np.sort(centres) if len(centres) else np.zeros(1)
+    return np.pad(centres, (0, (1 << bits) - len(centres)), "edge")

@@ -1,1 +1,0 @@
-"""The kinds of feature: the record that each fills in, the registry, and a module for each."""

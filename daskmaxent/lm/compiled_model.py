@@ -1,0 +1,170 @@
+"""What all of our own models share: the vocabulary, checks for damage, and scoring plain text."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS, START_MARKERS
+from daskmaxent.errors import InputError
+from daskmaxent.features.template import FeatureTemplate
+from daskmaxent.formats.compiled.word_hash import as_lines, lookup_ids
+from daskmaxent.formats.open_model import score_bits
+from daskmaxent.lm.interface import LanguageModel, Scores, State
+from daskmaxent.lm.source import ModelSource
+from daskmaxent.text.tokenizer import Tokens
+from daskmaxent.text.vocabulary import END, MARKERS, UNKNOWN, Symbols
+from daskmaxent.util.array_types import FloatRows, Floats, Ints
+
+LOWEST_SCORE = -1000.0
+"""A token's score that does not lie between this and 0 is a sign of damage."""
+_TOKEN_BYTES = 50
+_TOKEN_BYTES_PER_ORDER = 6
+
+
+class CompiledModel(LanguageModel):
+    """A model that is scored from our compiled form, whether it came as that, a folder or ARPA.
+
+    The first item of each of its states is `model_id`.
+    """
+
+    def __init__(self, source: ModelSource, templates: Sequence[FeatureTemplate]) -> None:
+        self.source = source
+        self.stored = source.stored
+        self.path = self.stored.folder.path
+        self.model_id = self.stored.folder.data
+        self.identity = f"{self.model_id}-{score_bits(self.stored)}"
+        self.normalizer = self.stored.normalizer
+        self.has_topics = bool(self.stored.topics)
+        self.token_bytes = _TOKEN_BYTES + _TOKEN_BYTES_PER_ORDER * self.stored.order
+        lookbacks = [template.lookback for template in templates if template.outlasts_sentence]
+        self.reads_document = bool(lookbacks)
+        self.lookback = None if None in lookbacks else max(filter(None, lookbacks), default=0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.source,)
+
+    # What each model defines
+
+    @abstractmethod
+    def log10_scores(self, tokens: Tokens, state: State) -> tuple[Floats, State]:
+        """Score consecutive tokens, without the check for damage."""
+
+    @abstractmethod
+    def distribution(self, state: State) -> Floats:
+        """Return p(w | state) for every word w of the vocabulary."""
+
+    @abstractmethod
+    def match_lengths(self, tokens: Tokens, state: State) -> Ints:
+        """Return the length of the longest n-gram that the model has for each token."""
+
+    # The interface
+
+    def ids(self, words: Symbols) -> Ints:
+        """No word may be empty or have a line break."""
+        if isinstance(words, pa.Array):
+            lines = as_lines(words)
+        else:
+            lines = "\n".join([*words, ""]).encode(errors="surrogatepass")
+        return lookup_ids(self.source.compiled.word_hash, lines, UNKNOWN)
+
+    def score(self, tokens: Tokens, state: State) -> tuple[Scores, State]:
+        log10, after = self.log10_scores(tokens, state)
+        is_unchecked = len(log10) and not self.source.is_verified
+        if is_unchecked and not LOWEST_SCORE < log10.min() <= log10.max() < 0:
+            self.verify()
+        return Scores(log10, tokens.words != UNKNOWN), after
+
+    def log_probs(self, states: Sequence[State], tokens: Tokens, out: FloatRows) -> None:
+        for row, state in enumerate(states):
+            self.check_state(state)
+            probabilities = self.distribution(state)
+            if not (self.source.is_verified or 0.5 < probabilities.sum() < 1.5):
+                self.verify()
+            with np.errstate(divide="ignore"):
+                np.log(np.maximum(probabilities.take(tokens.words), 0.0), out=out[row])
+
+    def knows_topic(self, label: str) -> bool:
+        return self.stored.find_topic(label) is not None
+
+    def common_words(self, count: int) -> list[str]:
+        return self.stored.first_words(count).symbols[len(MARKERS) :].to_pylist()
+
+    def verify(self) -> None:
+        self.source.verify()
+
+    # A sentence or a word at a time, as `daskmaxent.Model` offers them
+
+    def score_text(self, text: str, bos: bool, eos: bool, topic: str | None) -> float:
+        scores, _ = self.score(*self._as_document(text, bos, eos, topic))
+        return float(scores.log10.sum())
+
+    def full_scores(self, text: str, bos: bool, eos: bool) -> Iterator[tuple[float, int, bool]]:
+        tokens, state = self._as_document(text, bos, eos, None)
+        scores, _ = self.score(tokens, state)
+        lengths = self.match_lengths(tokens, state)
+        return zip(scores.log10.tolist(), lengths.tolist(), (~scores.known).tolist(), strict=True)
+
+    def perplexity(self, text: str) -> float:
+        may_have_markers = "<" in text or not text.isascii()  # A byte-order mark is no word either.
+        if may_have_markers:
+            token_count = len(with_end(self.split(text)))
+        else:
+            token_count = len(self.normalizer.split(text)) + 1
+        return float(np.power(10.0, -self.score_text(text, True, True, None) / token_count))
+
+    def step(self, state: State, word: str) -> tuple[float, State]:
+        self.check_state(state)
+        scores, after = self.score(self.single_token(word), state)
+        return float(scores.log10[0]), after
+
+    def knows(self, word: str) -> bool:
+        word = self.normalizer.normalize(word)
+        is_one_word = bool(word) and "\n" not in word
+        return word in MARKERS or (is_one_word and bool(self.ids([word])[0] > UNKNOWN))
+
+    def check_state(self, state: State) -> None:
+        """Another model's ids could take the kernels outside their arrays."""
+        if not isinstance(state, State):
+            raise TypeError(f"Expected a State from start() or step(), not {type(state).__name__}")
+        if state[0] != self.model_id:
+            raise InputError("This state belongs to another model. Begin with this one's start().")
+
+    def split(self, text: str) -> list[str]:
+        """Return the normalised words, and each `</s>` that is written."""
+        words = self.normalizer.split(self.normalizer.normalize(text))
+        return [
+            MARKERS[END] if word in END_MARKERS else word
+            for word in words
+            if word in END_MARKERS or word not in NOT_WORDS
+        ]
+
+    def encode(self, words: list[str]) -> Tokens:
+        return Tokens.of_words(words, self.ids(words))
+
+    def single_token(self, word: str) -> Tokens:
+        words = self.split(word)
+        if not words or self.normalizer.split(word) != [word]:
+            raise InputError(f"{word!r} cannot be predicted; give one word, or </s>")
+        return self.encode(words)
+
+    @cached_property
+    def every_word(self) -> Tokens:
+        """The vocabulary in its own order, for `log_probs`."""
+        symbols = self.stored.vocabulary.symbols
+        return Tokens.of_words(symbols, np.arange(len(symbols), dtype=np.int32))
+
+    def _as_document(
+        self, text: str, bos: bool, eos: bool, topic: str | None
+    ) -> tuple[Tokens, State]:
+        first_word = self.normalizer.split(f"{text} .")[0]
+        state = self.start(topic, bos or first_word in START_MARKERS)
+        words = self.split(text)
+        return self.encode(with_end(words) if eos else words), state
+
+
+def with_end(words: list[str]) -> list[str]:
+    return words if words[-1:] == [MARKERS[END]] else [*words, MARKERS[END]]

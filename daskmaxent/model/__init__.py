@@ -1,1 +1,0 @@
-"""A trained model: its storage, scoring and the topic mixture."""

@@ -1,1 +1,0 @@
-"""Somebody's ARPA file as a model, in bounded memory."""

@@ -1,1 +1,0 @@
-"""A model that predicts through classes: its tables, its part of a compiled file, its scores."""

@@ -1,1 +1,0 @@
-"""The compiled model: one array, used as it lies. docs/formats.md describes it."""

@@ -1,1 +1,0 @@
-"""Alphabets, and the rules that turn a written word into an id."""

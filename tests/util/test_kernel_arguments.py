@@ -1,0 +1,33 @@
+"""What a kernel takes: arrays of exactly its types, used where they lie."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from daskmaxent.util.array_types import Floats
+from daskmaxent.util.jit import KernelUse, kernel
+
+
+class Arrays(NamedTuple):
+    first: Floats
+    second: Floats
+
+
+@kernel(KernelUse(0))
+def addresses(alone: Floats, pair: Arrays) -> tuple[int, int, int]:
+    return alone.ctypes.data, pair.first.ctypes.data, pair.second.ctypes.data
+
+
+def test_read_only_and_mapped_arrays_are_not_copied(tmp_path):
+    np.arange(9.0).tofile(tmp_path / "numbers")
+    mapped = np.memmap(tmp_path / "numbers", np.float64, "r")
+    arrays = mapped, np.frombuffer(bytes(16)), np.zeros(3)
+    assert addresses(mapped, Arrays(*arrays[1:])) == tuple(each.ctypes.data for each in arrays)
+    assert [each.flags.writeable for each in arrays] == [False, False, True]
+
+
+@pytest.mark.parametrize("wrong", [np.zeros(4, np.float32), np.frombuffer(bytes(32))[::2]])
+def test_another_type_or_layout_is_refused(wrong):
+    with pytest.raises(TypeError):
+        addresses(wrong, Arrays(np.zeros(1), np.zeros(1)))
