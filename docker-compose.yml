@@ -2,8 +2,17 @@
 #
 #     docker compose run --rm trainer
 #
-# WORKERS, THREADS and MEMORY size it, and CORPUS names a folder that appears as /corpus.
-# See docs/clusters.md.
+# For your own text, in a folder that user 1000 can read:
+#
+#     export CORPUS=~/text WORKERS=4
+#     docker compose run --rm trainer daskmaxent train /corpus -o model --scheduler scheduler:8786
+#     docker compose run --rm -T trainer tar -c model | tar -x      # Copy the model out.
+#     docker compose up -d --no-recreate --scale worker=8 worker    # This also works during a run.
+#     docker compose down                                           # With -v it deletes /data too.
+#
+# THREADS and MEMORY size each worker, and DASHBOARD_PORT moves the dashboard. Run `docker compose
+# build` after changing the source. Where no image can be pulled, `python tests/support/base_image.py`
+# (as root, with debootstrap) makes one for BASE_IMAGE. docker-compose 1.29 takes the same arguments.
 
 x-common: &common
   build:

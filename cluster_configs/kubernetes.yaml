@@ -4,6 +4,9 @@
 # They take their credentials from a Secret in their namespace:
 #   kubectl create secret generic daskmaxent-s3 --namespace default --from-env-file s3.env
 # where s3.env has the lines AWS_ACCESS_KEY_ID=... and AWS_SECRET_ACCESS_KEY=...
+# The coordinator needs the same variables in its own environment. Any `dask` settings reach the pods
+# in a variable added to `env`. The operator's default commands, dask-scheduler and dask-worker, no
+# longer exist, so they are changed to `dask scheduler` and `dask worker`.
 class: dask_kubernetes.operator.KubeCluster
 options:
   name: daskmaxent

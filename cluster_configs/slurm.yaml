@@ -1,6 +1,8 @@
 # Workers as SLURM jobs, which end with the run. Needs: pip install 'daskmaxent[slurm]'
 # Keep the corpus, the work folder and the model on a file system that every node mounts, and give
 # --wait-seconds long enough for the queue.
+# Any `dask` settings travel in an `export` line added to job_script_prologue, which needs a shell of
+# the sh family. dask-jobqueue's classes for PBS, SGE, LSF, Moab, OAR and HTCondor work the same way.
 class: dask_jobqueue.SLURMCluster
 workers: 4
 options:

@@ -1,7 +1,11 @@
-"""Every `sh` and `python` block of the manual runs, page by page, on small files."""
+"""Every `sh` and `python` block of the manual runs, page by page, on small files.
+
+A `text` block straight after one is its output.
+"""
 
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -12,11 +16,22 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIAL_PYTHON = 3, 11, 7
+"""The tutorial's corpus is this version's language reference."""
 TOPICS = {"music": "piano song band", "pets": "dog cat vet", "cars": "engine road drive"}
 
 
 def examples(page):
-    return re.findall(r"^```(sh|python)\n(.*?)^```$", page.read_text("utf-8"), re.M | re.S)
+    pattern = r"^```(sh|python)\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?"
+    return re.findall(pattern, page.read_text("utf-8"), re.M | re.S)
+
+
+def assert_same_output(printed, shown):
+    """Another processor may round a model's last digits otherwise."""
+    number = r"-?\d+\.\d+"
+    assert re.sub(number, "", printed) == re.sub(number, "", shown)
+    found, expected = (list(map(float, re.findall(number, text))) for text in (printed, shown))
+    assert found == pytest.approx(expected, rel=0.02)
 
 
 def anchors(page):
@@ -44,7 +59,7 @@ def test_examples_run(page, tmp_path):
     for folder in ("examples", "cluster_configs"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    for language, code in examples(page):
+    for language, code, output in examples(page):
         script = tmp_path / "example"
         script.write_text(code, encoding="utf-8")
         runner = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]
@@ -56,6 +71,14 @@ def test_examples_run(page, tmp_path):
             text=True,
         )
         assert done.returncode == 0, code + done.stderr
+        if output and sys.version_info[:3] == TUTORIAL_PYTHON:
+            assert_same_output(done.stdout, output)
+
+
+def test_the_reference_is_that_of_the_help_and_the_docstrings():
+    for name, make_page in runpy.run_path(ROOT / "docs" / "make_reference.py")["PAGES"].items():
+        written = (ROOT / "docs" / name).read_text("utf-8")
+        assert written == make_page(), "run: python docs/make_reference.py"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -1,0 +1,124 @@
+"""Write commands.md and api.md, from the command line's help and the public docstrings."""
+
+import ast
+import inspect
+import re
+import textwrap
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import click
+from click.testing import CliRunner
+
+import daskmaxent
+from daskmaxent.cli import app
+
+COMMANDS_HEAD = """\
+# Commands
+
+`python docs/make_reference.py` makes this page from `--help`. Defaults are in brackets.
+
+Results go to standard output, and progress to standard error. The exit status is 2 for bad usage or
+input, 1 if the disk or the memory ran out, and 128 plus the signal's number after an interrupt.
+"""
+API_HEAD = """\
+# Python API
+
+`python docs/make_reference.py` makes this page from the docstrings. Only these names are public. In the
+examples, `model` is a trigram of "the cat sat", "the dog sat" and "the cat ran", 20 times each.
+"""
+
+
+def code_flags(text: str) -> str:
+    """Put flags and markers in backquotes, so that Markdown leaves them as they are."""
+    pieces = text.split("`")
+    pieces[::2] = [re.sub(r"(--[a-z][\w-]*|</?\w+>)", r"`\1`", piece) for piece in pieces[::2]]
+    return "`".join(pieces)
+
+
+def flag_row(option: click.Option) -> str:
+    usage = " ".join(filter(None, [", ".join(option.opts), option.metavar]))
+    cells = f"`{usage}`", code_flags(option.help or "")
+    return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
+
+
+def flag_table(rows: list[str]) -> str:
+    return "\n".join(["| flag | meaning |", "|---|---|", *rows])
+
+
+def commands_page() -> str:
+    """A flag that several commands share is listed once, with those commands."""
+    commands_by_row = defaultdict(list)
+    for name, command in app.commands.items():
+        CliRunner().invoke(app, [name, "--help"])  # A command loads its flags when it is run.
+        for option in command.params:
+            if isinstance(option, click.Option):
+                commands_by_row[flag_row(option)].append(name)
+    rows_by_commands = defaultdict(list)
+    for row, names in commands_by_row.items():
+        rows_by_commands[tuple(names)].append(row)
+
+    sections = [COMMANDS_HEAD.strip()]
+    for name, command in app.commands.items():
+        arguments = [p.metavar or "" for p in command.params if isinstance(p, click.Argument)]
+        sections += [f"## {name}", "    " + " ".join(["daskmaxent", name, *arguments])]
+        sections.append(code_flags(command.help or "").strip())
+        if (name,) in rows_by_commands:
+            sections.append(flag_table(rows_by_commands[name,]))
+        if any(name in names and len(names) > 1 for names in rows_by_commands):
+            sections.append("It also takes [shared flags](#shared-flags).")
+    sections.append("## Shared flags")
+    for names, rows in rows_by_commands.items():
+        if len(names) > 1:
+            sections += ["### Of " + ", ".join(names), flag_table(rows)]
+    return "\n\n".join(sections) + "\n"
+
+
+def as_markdown(docstring: str) -> str:
+    """Convert the `Args:`, `Returns:` and `Example:` sections of a Google-style docstring."""
+
+    def section(match: re.Match[str]) -> str:
+        title = match[1]
+        body = textwrap.dedent(match[2]).strip()
+        if title == "Example":
+            return f"\n```pycon\n{body}\n```\n"
+        if title in ("Args", "Attributes"):
+            return "\n" + re.sub(r"^(\S[^:\n]*):", r"- `\1`:", body, flags=re.MULTILINE) + "\n"
+        return f"\n{title}: {body}\n"
+
+    text = re.sub(r"^(\w+):\n((?: {4}.*\n?)+)", section, docstring, flags=re.MULTILINE)
+    return re.sub(r"\n{3,}", "\n\n", text).strip()
+
+
+def signature(function: Any) -> str:
+    """Give the parameters as the source has them, without their types."""
+    [definition] = ast.parse(textwrap.dedent(inspect.getsource(function))).body
+    for node in ast.walk(definition.args):
+        if isinstance(node, ast.arg):
+            node.annotation = None
+    return "(" + ast.unparse(definition.args).removeprefix("self").removeprefix(", ") + ")"
+
+
+def api_entry(name: str, value: Any, level: str) -> str:
+    title = name + (signature(value) if inspect.isfunction(value) else "")
+    return f"{level} `{title}`\n\n{as_markdown(inspect.getdoc(value) or '')}"
+
+
+def api_page() -> str:
+    first = ["train", "load", "Model", "State", "Evaluation"]
+    sections = [API_HEAD.strip()]
+    for name in dict.fromkeys([*first, *daskmaxent.__all__]):
+        sections.append(api_entry(name, getattr(daskmaxent, name), "##"))
+        members = vars(daskmaxent.Model).items() if name == "Model" else ()
+        for member, value in members:
+            if not member.startswith("_") or member == "__contains__":
+                sections.append(api_entry(f"Model.{member}", value, "###"))
+    return "\n\n".join(sections) + "\n"
+
+
+PAGES = {"commands.md": commands_page, "api.md": api_page}
+
+if __name__ == "__main__":
+    for file_name, make_page in PAGES.items():
+        Path(__file__).with_name(file_name).write_text(make_page(), encoding="utf-8", newline="\n")
