@@ -1,6 +1,7 @@
 """Names for the array types. Kernels are compiled for exactly these, and refuse others.
 
-To mypy they are all alike, because numpy's stubs misjudge the dtypes of many results.
+Each carries numba's name for its dtype, and its number of dimensions. To mypy they are all alike,
+because numpy's stubs misjudge the dtypes of many results.
 """
 
 from typing import Annotated, Any

@@ -1,9 +1,9 @@
-"""Kernels: numba functions with one signature each, cached on disk, that release the GIL.
+"""Kernels: numba functions that have one signature, are cached on disk and release the GIL.
 
-A kernel's signature is read from its annotations (see `arrays`), so all of them can be compiled
-before any data is seen, and numba is imported only when one is first needed. Kernels seldom
-allocate, which keeps compilation short: callers pass the arrays to fill. Any other array may be
-read-only, and is used where it lies.
+A kernel's signature is read from its annotations (see `array_types.py`). So all kernels can be
+compiled before any data is seen, and numba is imported only when one is first needed. Kernels
+seldom allocate, which keeps compilation short: callers pass the arrays to fill. Any other array may
+be read-only, and is not copied.
 """
 
 import functools
@@ -31,14 +31,14 @@ F = TypeVar("F", bound=Callable[..., Any])
 _PACKAGE = "daskmaxent"
 _OPTIONS = {"error_model": "numpy"}
 _HELPER_OPTIONS: Any = {**_OPTIONS, "forceinline": True, "_nrt": False}
-"""The last, as `register_jitable` documents it, spares each call counting references."""
-_WORTH_LOADING = 2000
-"""The bytes of text that Python scores in a small part of the time that numba takes to start."""
-_KERNELS: list["Kernel[..., Any]"] = []
-_UNREGISTERED_HELPERS: list[Callable[..., Any]] = []
+"""`_nrt=False` spares each call from counting references, as `register_jitable` documents."""
+_MAX_INTERPRETED_BYTES = 2000
+"""Python scores this much text in a small part of the time that numba takes to start."""
+_kernels: list["Kernel[..., Any]"] = []
+_unregistered_helpers: list[Callable[..., Any]] = []
 _lock = threading.RLock()
 _announcers: list[Callable[[], None]] = [lambda: None]
-"""The last is called when a kernel has to be compiled at its first call."""
+"""The last of these tells the user when a kernel has to be compiled at its first call."""
 
 
 class KernelUse(Flag):
@@ -48,46 +48,36 @@ class KernelUse(Flag):
     SCORING = auto()
     BOTH = TRAINING | SCORING
     RARELY = auto()
-    """With one of those: only some flags need it, so a run does not load it in the background."""
-
-
-def _numba_type(annotation: Any) -> Any:
-    from numba import typeof, types
-
-    if annotation in (bool, int, float):
-        return {bool: types.boolean, int: types.int64, float: types.float64}[annotation]
-    if annotation is bytes:
-        return typeof(b"")
-    if hasattr(annotation, "_fields"):
-        fields = get_type_hints(annotation, include_extras=True).values()
-        return types.BaseTuple.from_types([_numba_type(field) for field in fields], annotation)
-    _, dtype, dimensions = get_args(annotation)
-    return types.Array(getattr(types, dtype), dimensions, "C")
+    """Add this if only some flags need the kernel. It is then not loaded in the background."""
 
 
 class Kernel(Generic[P, R]):
+    """A function that is loaded from the disk cache, or compiled, no later than its first call."""
+
     def __init__(self, function: Callable[P, R], use: KernelUse, reorder_sums: bool) -> None:
         functools.update_wrapper(self, function)
-        self._function, self.use = function, use
+        self.use = use
+        self.fast_call: Callable[..., R] = self._interpret_or_load
+        """Calls the kernel on a short text. The first calls do not wait for numba, and later ones
+        skip its check of the arguments' types, so those must be exact."""
+        self._function = function
         self._fastmath = {"reassoc", "nsz", "contract"} if reorder_sums else False
         self._dispatcher: Any = None
-        self.fast_call: Callable[..., R] = self._before_loading
-        """For short texts from Python. The first calls do not wait for numba, and the later ones
-        skip its check of the arguments' types, so those must be exact."""
-        self._interpreted = 0
-        _KERNELS.append(self)
+        self._interpreted_bytes = 0
+        _kernels.append(self)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         if self._dispatcher is None:
             self.load(_announcers[-1])
         try:
             return self._dispatcher(*args, **kwargs)
-        except TypeError:  # Raised before the kernel runs.
+        except TypeError:  # numba refuses a read-only array, and does so before the kernel runs.
             return self._dispatcher(*map(as_writable, args), **kwargs)
 
-    def _before_loading(self, *args: Any) -> R:
-        self._interpreted += 8 + sum(len(each) for each in args if type(each) is bytes)
-        call: Any = self if self._interpreted > _WORTH_LOADING else self.interpreted
+    def _interpret_or_load(self, *args: Any) -> R:
+        # A call without any text costs about as much as one word.
+        self._interpreted_bytes += 8 + sum(len(arg) for arg in args if type(arg) is bytes)
+        call: Any = self if self._interpreted_bytes > _MAX_INTERPRETED_BYTES else self.interpreted
         return call(*args)
 
     def interpreted(self, *args: P.args, **kwargs: P.kwargs) -> R:
@@ -103,14 +93,15 @@ class Kernel(Generic[P, R]):
 
             from daskmaxent.util.kernel_cache import load_or_compile
 
-            if not any(each._dispatcher for each in _KERNELS):
+            if not any(other._dispatcher for other in _kernels):  # This is the first to load.
                 register_intrinsics(_HELPER_OPTIONS)
-            while _UNREGISTERED_HELPERS:
-                register_jitable(**_HELPER_OPTIONS)(_UNREGISTERED_HELPERS.pop())
+            while _unregistered_helpers:
+                register_jitable(**_HELPER_OPTIONS)(_unregistered_helpers.pop())
             hints = get_type_hints(self._function, include_extras=True)
             signature = tuple(_numba_type(hints[name]) for name in hints if name != "return")
             options: Any = {"nogil": True, "fastmath": self._fastmath, **_OPTIONS}
-            # numba watches only the kernel's own file, but names its cache files after this.
+            # numba notices changes only in the kernel's file. But it names its cache files after
+            # `__qualname__`, so a fingerprint there makes it notice all others too.
             fingerprint = _fingerprint(self._function, _HELPER_OPTIONS | options)
             self._function.__qualname__ = f"{self._function.__name__}.{fingerprint}"
             with _without_blas():
@@ -120,10 +111,94 @@ class Kernel(Generic[P, R]):
             self._dispatcher = dispatcher
 
 
+def kernel(use: KernelUse, reorder_sums: bool = False) -> Callable[[Callable[P, R]], Kernel[P, R]]:
+    """Make a function into a kernel. With `reorder_sums`, sums may be regrouped to vectorise."""
+    return lambda function: Kernel(function, use, reorder_sums)
+
+
+def jit_helper(function: F) -> F:
+    """Let kernels call a function. It counts no references, so it must not return an array."""
+    _unregistered_helpers.append(function)
+    return function
+
+
+def as_writable(argument: Any) -> Any:
+    """Return the same memory without the read-only flag, which numba takes for another type.
+
+    Arrays from Arrow, the network or a mapped file can have that flag.
+    """
+    if isinstance(argument, tuple):
+        return type(argument)(*map(as_writable, argument))
+    if not isinstance(argument, np.ndarray) or argument.flags.writeable:
+        return argument
+    interface = argument.__array_interface__ | {"data": (argument.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=argument))
+
+
+def load_kernels(use: KernelUse, notify: Callable[[str], None] = lambda _: None) -> None:
+    """Load the imported modules' kernels from the disk cache, compiling those not in it."""
+    announce = _announcer(notify)
+    for defined in list(_kernels):
+        if defined.use & use:
+            defined.load(announce)
+
+
+@contextmanager
+def preloading_kernels(use: KernelUse, notify: Callable[[str], None]) -> Iterator[None]:
+    """Load the usual kernels of one use in the background: reading a corpus needs none of them."""
+    ended = threading.Event()
+    announce = _announcer(notify)
+
+    def load() -> None:
+        for defined in list(_kernels):
+            if defined.use & (use | KernelUse.RARELY) == use and not ended.is_set():
+                defined.load(announce)
+
+    _announcers.append(announce)
+    loader = threading.Thread(target=load)
+    loader.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        loader.join()
+        _announcers.remove(announce)
+
+
+def compile_all_kernels() -> None:
+    """Fill the disk cache, as for a Docker image. It imports every module, so as to miss none."""
+    for module in pkgutil.walk_packages([str(Path(__file__).parents[1])], f"{_PACKAGE}."):
+        importlib.import_module(module.name)
+    for defined in _kernels:
+        defined.load()
+
+
+def _announcer(notify: Callable[[str], None]) -> Callable[[], None]:
+    """Return a function that announces compilation, but only the first time that it is called."""
+    message = "Compiling the kernels for this machine; later runs reuse them"
+    return functools.cache(lambda: notify(message))
+
+
+def _numba_type(annotation: Any) -> Any:
+    from numba import typeof, types
+
+    if annotation in (bool, int, float):
+        return {bool: types.boolean, int: types.int64, float: types.float64}[annotation]
+    if annotation is bytes:
+        return typeof(b"")
+    if hasattr(annotation, "_fields"):  # It is a NamedTuple.
+        fields = get_type_hints(annotation, include_extras=True).values()
+        return types.BaseTuple.from_types([_numba_type(field) for field in fields], annotation)
+    _, dtype, dimensions = get_args(annotation)
+    return types.Array(getattr(types, dtype), dimensions, "C")
+
+
 @contextmanager
 def _without_blas() -> Iterator[None]:
-    """numba imports `scipy.linalg` to see whether it has BLAS, which no kernel uses. That doubles
-    the time to load them. So for this thread, and for now, it is not there."""
+    """Make `scipy.linalg` fail to import, in this thread only.
+
+    numba imports it to look for BLAS, which no kernel uses. That doubles the time to load them.
+    """
     thread = threading.get_ident()
 
     def find_spec(name: str, *_: Any) -> None:
@@ -131,24 +206,27 @@ def _without_blas() -> Iterator[None]:
             raise ImportError("not while kernels are loaded")
 
     finder: Any = SimpleNamespace(find_spec=find_spec)
-    # New lists, since another thread may be going through the old one.
+    # The list is replaced, not changed, since another thread may be going through it.
     sys.meta_path = [finder, *sys.meta_path]
     try:
         yield
     finally:
-        sys.meta_path = [each for each in sys.meta_path if each is not finder]
+        sys.meta_path = [other for other in sys.meta_path if other is not finder]
 
 
 def _fingerprint(function: Callable[..., Any], options: dict[str, Any]) -> str:
-    """A digest of all that is compiled into a kernel: the files of its helpers and of its
+    """Return a digest of all that is compiled into a kernel: the files of its helpers and of its
     arguments' types, and the constants that it reads."""
-    flags = {name: sorted(v) if isinstance(v, set) else v for name, v in options.items()}
-    digest, seen = hashlib.sha256(repr(flags).encode()), set()
+    sorted_options = {
+        name: sorted(value) if isinstance(value, set) else value for name, value in options.items()
+    }
+    digest = hashlib.sha256(repr(sorted_options).encode())
+    seen = set()
 
     def visit(value: Any) -> None:
         if isinstance(value, int | float | str | tuple):
             digest.update(repr(value).encode())
-        elif get_args(value):
+        elif get_args(value):  # It is an array type.
             digest.update(repr(get_args(value)[1:]).encode())
         elif (isinstance(value, FunctionType) or hasattr(value, "_fields")) and value not in seen:
             seen.add(value)
@@ -156,14 +234,15 @@ def _fingerprint(function: Callable[..., Any], options: dict[str, Any]) -> str:
             for annotation in value.__annotations__.values():
                 visit(annotation)
             if isinstance(value, FunctionType):
-                for each in _globals_read(value.__code__, value.__globals__):
-                    visit(each)
+                for dependency in _globals_read(value.__code__, value.__globals__):
+                    visit(dependency)
 
     visit(function)
     return digest.hexdigest()[:12]
 
 
 def _globals_read(code: CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
+    """Yield the globals that the code names, also through a module, as in `fastmath.exp`."""
     for value in (namespace[name] for name in code.co_names if name in namespace):
         if isinstance(value, ModuleType) and value.__name__.startswith(f"{_PACKAGE}."):
             yield from (vars(value)[name] for name in code.co_names if name in vars(value))
@@ -174,66 +253,3 @@ def _globals_read(code: CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
 @functools.cache
 def _file_digest(path: str) -> bytes:
     return hashlib.sha256(Path(path).read_bytes()).digest()
-
-
-def as_writable(argument: Any) -> Any:
-    """Arrays from Arrow, the network or a mapped file can be read-only, which numba takes for
-    another type. This gives the same memory without the flag."""
-    if isinstance(argument, tuple):
-        return type(argument)(*map(as_writable, argument))
-    if not isinstance(argument, np.ndarray) or argument.flags.writeable:
-        return argument
-    interface = argument.__array_interface__ | {"data": (argument.ctypes.data, False)}
-    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=argument))
-
-
-def kernel(use: KernelUse, reorder_sums: bool = False) -> Callable[[Callable[P, R]], Kernel[P, R]]:
-    """With `reorder_sums`, sums may be regrouped to fill the processor's vector registers."""
-    return lambda function: Kernel(function, use, reorder_sums)
-
-
-def jit_helper(function: F) -> F:
-    """A function for kernels to call. It counts no references, so it must return no array."""
-    _UNREGISTERED_HELPERS.append(function)
-    return function
-
-
-def _announcer(notify: Callable[[str], None]) -> Callable[[], None]:
-    message = "Compiling the kernels for this machine; later runs reuse them"
-    return functools.cache(lambda: notify(message))
-
-
-def load_kernels(use: KernelUse, notify: Callable[[str], None] = lambda _: None) -> None:
-    """Load the imported modules' kernels from the disk cache, compiling those not in it."""
-    announce = _announcer(notify)
-    for each in list(_KERNELS):
-        if each.use & use:
-            each.load(announce)
-
-
-def compile_all_kernels() -> None:
-    """Fill the disk cache, as for an image. It imports every module, so that it misses none."""
-    for module in pkgutil.walk_packages([str(Path(__file__).parents[1])], f"{_PACKAGE}."):
-        importlib.import_module(module.name)
-    for defined in _KERNELS:
-        defined.load()
-
-
-@contextmanager
-def preloading_kernels(use: KernelUse, notify: Callable[[str], None]) -> Iterator[None]:
-    """Load the usual kernels of one use in the background: reading a corpus needs none of them."""
-    ended, announce = threading.Event(), _announcer(notify)
-
-    def load() -> None:
-        for each in list(_KERNELS):
-            if each.use & (use | KernelUse.RARELY) == use and not ended.is_set():
-                each.load(announce)
-
-    _announcers.append(announce)
-    (loader := threading.Thread(target=load)).start()
-    try:
-        yield
-    finally:
-        ended.set()
-        loader.join()
-        _announcers.remove(announce)

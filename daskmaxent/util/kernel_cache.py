@@ -1,4 +1,4 @@
-"""numba's disk cache, used so that no state of it can stop a run.
+"""Using numba's disk cache so that damaged, read-only or unwritable files cannot stop a run.
 
 numba runs whatever it finds there, so a kernel's files are loaded only if they match a checksum
 that we keep beside them. It also ignores a folder that it cannot write, so we point it to the
@@ -19,7 +19,7 @@ from numba.core import caching, event
 
 from daskmaxent.errors import warn
 
-_LOCATORS = "CACHE_LOCATOR_CLASSES"
+_LOCATOR_SETTING = "CACHE_LOCATOR_CLASSES"
 """numba has this setting from 0.62 on. Before that, it reads only folders that it can write."""
 
 if hasattr(caching, "InTreeCacheLocator"):
@@ -41,9 +41,9 @@ class _CacheEntry:
         function = dispatcher.py_func
         module = Path(inspect.getfile(function)).stem
         self._folder = Path(dispatcher.stats.cache_path)
-        self._any_version = f"{module}.{function.__name__}"
-        self._this_version = f"{module}.{function.__qualname__}"
-        self._checksum_file = self._folder / f"{self._this_version}.crc32"
+        self._kernel_prefix = f"{module}.{function.__name__}"
+        self._version_prefix = f"{module}.{function.__qualname__}"
+        self._checksum_file = self._folder / f"{self._version_prefix}.crc32"
 
     def is_intact(self) -> bool:
         try:
@@ -55,14 +55,14 @@ class _CacheEntry:
         self._checksum_file.write_bytes(self._checksum())
 
     def remove(self) -> None:
-        """With the files of the kernel's earlier versions."""
-        for path in self._files(f"{self._any_version}.", f"{self._any_version}-"):
+        """Remove the files of every version of the kernel."""
+        for path in self._files(f"{self._kernel_prefix}.", f"{self._kernel_prefix}-"):
             if path.suffix in (".nbi", ".nbc", ".crc32"):
                 path.unlink(missing_ok=True)
 
     def _checksum(self) -> bytes:
         crc32 = 0
-        for path in self._files(f"{self._this_version}-"):
+        for path in self._files(f"{self._version_prefix}-"):
             if path.suffix in (".nbi", ".nbc"):
                 crc32 = zlib.crc32(path.read_bytes(), crc32)
         return b"%08x" % crc32
@@ -79,26 +79,26 @@ class _InstalledCacheMissError(Exception):
 def load_or_compile(
     function: Any, signature: Any, options: dict[str, Any], on_compile: Callable[[], None]
 ) -> Any:
-    """A dispatcher with the one signature: from the installation, a writable cache, or neither.
+    """Return numba's dispatcher from the installation, from a writable cache, or uncached.
 
     It changes a setting of numba's for a moment, so only one thread may call it at a time.
     """
-    dispatcher = _installed(function, signature, options)
+    dispatcher = _load_installed(function, signature, options)
     if dispatcher is None:
-        dispatcher = _cached(function, signature, options, on_compile)
+        dispatcher = _load_or_compile_cached(function, signature, options, on_compile)
     if dispatcher is None:
         dispatcher = numba.njit(**options)(function)
         _compile(dispatcher, signature, on_compile)
     return dispatcher
 
 
-def _installed(function: Any, signature: Any, options: dict[str, Any]) -> Any:
+def _load_installed(function: Any, signature: Any, options: dict[str, Any]) -> Any:
     def give_up() -> None:  # numba starts to compile only if the cache has missed.
         raise _InstalledCacheMissError
 
-    if not hasattr(numba.config, _LOCATORS):
+    if not hasattr(numba.config, _LOCATOR_SETTING):
         return None
-    with _locating_by(f"{__name__}.InstalledLocator"):
+    with _using_locator(f"{__name__}.InstalledLocator"):
         dispatcher = numba.njit(cache=True, **options)(function)
     if _CacheEntry(dispatcher).is_intact():
         with suppress(_InstalledCacheMissError, OSError):
@@ -107,7 +107,7 @@ def _installed(function: Any, signature: Any, options: dict[str, Any]) -> Any:
     return None
 
 
-def _cached(
+def _load_or_compile_cached(
     function: Any, signature: Any, options: dict[str, Any], on_compile: Callable[[], None]
 ) -> Any:
     try:
@@ -129,26 +129,26 @@ def _cached(
 
 
 def _compile(dispatcher: Any, signature: Any, on_miss: Callable[[], None]) -> None:
-    class Listener(event.Listener):
-        def on_start(self, started: Any) -> None:
-            if started.data["dispatcher"] is dispatcher:  # It hears every thread's compilations.
+    class MissListener(event.Listener):
+        def on_start(self, start: Any) -> None:
+            if start.data["dispatcher"] is dispatcher:  # It hears every thread's compilations.
                 on_miss()
 
         def on_end(self, _: Any) -> None:
             pass
 
-    with event.install_listener("numba:compile", Listener()):
+    with event.install_listener("numba:compile", MissListener()):
         dispatcher.compile(signature)
 
 
 @contextmanager
-def _locating_by(locator: str) -> Iterator[None]:
-    usual = getattr(numba.config, _LOCATORS)
-    setattr(numba.config, _LOCATORS, locator)
+def _using_locator(locator: str) -> Iterator[None]:
+    previous = getattr(numba.config, _LOCATOR_SETTING)
+    setattr(numba.config, _LOCATOR_SETTING, locator)
     try:
         yield
     finally:
-        setattr(numba.config, _LOCATORS, usual)
+        setattr(numba.config, _LOCATOR_SETTING, previous)
 
 
 @functools.cache

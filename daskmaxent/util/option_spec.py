@@ -12,79 +12,95 @@ from typing import Annotated, Any, NamedTuple, Self, get_args, get_origin
 
 from daskmaxent.errors import InputError
 
+_SIZE = re.compile(r"(\d+\.?\d*|\.\d+) ?(?:([KMGT])(?:I?B)?|B)?")
+_BYTES_PER_UNIT = {None: 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
+
 Check = Callable[[str, Any], Any]
-"""From the flag and a value to the value to use, or an `InputError`."""
+"""Takes a flag and its value. It returns the value to use, or raises `InputError`."""
 
 
 class Option(NamedTuple):
+    """Makes a field or a parameter into a flag, as in `Annotated[int, Option(...)]`."""
+
     help: str
     metavar: str | None = None
     check: Check | None = None
     in_prepare: bool = True
     """Whether `prepare` takes it as well as `train`."""
     flags: tuple[str, ...] = ()
-    """Where the flag is not the name."""
+    """If this is empty, the flag is made from the field's name."""
 
 
 class OptionSpec(NamedTuple):
+    """All that the declaration of one field or parameter says."""
+
     name: str
     type: Any
     default: Any
     option: Option | None
-    """None for what only Python can give."""
+    """This is None for a keyword that has no flag."""
 
     @classmethod
     def of(cls, name: str, annotation: Any, default: Any) -> "OptionSpec":
-        is_flag = get_origin(annotation) is Annotated
-        kind, option = get_args(annotation) if is_flag else (annotation, None)
-        return cls(name, kind, default, option)
+        if get_origin(annotation) is not Annotated:
+            return cls(name, annotation, default, None)
+        value_type, option = get_args(annotation)
+        return cls(name, value_type, default, option)
 
     def checked(self, value: Any) -> Any:
-        check = getattr(self.option, "check", None)
+        check = getattr(self.option, "check", None)  # A positional argument has no `check`.
         return check(flag_name(self.name), value) if check and value is not None else value
 
 
 @dataclass
 class OptionGroup:
-    """A group of options. None leaves the choice to a prepared corpus, a prior or the default."""
+    """Options that are checked when the group is made.
+
+    A value of None leaves the choice to a prepared corpus, a prior or the default.
+    """
 
     @classmethod
     def specs(cls) -> Iterator[OptionSpec]:
-        return (OptionSpec.of(each.name, each.type, each.default) for each in fields(cls))
+        return (OptionSpec.of(field.name, field.type, field.default) for field in fields(cls))
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
-        return cls(**{f.name: keywords[f.name] for f in fields(cls) if f.name in keywords})
+        """Make the group from those of the keywords that belong to it."""
+        names = [field.name for field in fields(cls) if field.name in keywords]
+        return cls(**{name: keywords[name] for name in names})
 
     def __post_init__(self) -> None:
-        for each in self.specs():
-            setattr(self, each.name, each.checked(getattr(self, each.name)))
+        for spec in self.specs():
+            setattr(self, spec.name, spec.checked(getattr(self, spec.name)))
 
 
 def flag_name(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def whole_number(least: int, most: int | None = None) -> Check:
+def whole_number(minimum: int, maximum: int | None = None) -> Check:
     def check(flag: str, value: Any) -> int:
         try:
             number = operator.index(value)
         except TypeError:
-            number = least - 1
-        if number < least or (most is not None and number > most):
-            wanted = f"of {least} or more" if most is None else f"from {least} to {most:,}"
+            number = minimum - 1
+        if number < minimum or (maximum is not None and number > maximum):
+            wanted = (
+                f"of {minimum} or more" if maximum is None else f"from {minimum} to {maximum:,}"
+            )
             raise InputError(f"{flag} is {value!r}; give a whole number {wanted}")
         return number
 
     return check
 
 
-def whole_numbers(flag: str, value: Any, most: int) -> tuple[int, ...]:
-    """One number, a sequence of them, or their text with commas between."""
+def whole_numbers(flag: str, value: Any, maximum: int) -> tuple[int, ...]:
+    """Accept one number, a sequence of numbers, or text such as `1,1,2`."""
     if isinstance(value, str):
         value = [int(part) if part.strip().isdecimal() else part for part in value.split(",")]
     values = value if isinstance(value, Sequence) and value else [value]
-    return tuple(whole_number(1, most)(flag, each) for each in values)
+    check = whole_number(1, maximum)
+    return tuple(check(flag, number) for number in values)
 
 
 def not_negative(flag: str, value: float) -> float:
@@ -94,11 +110,13 @@ def not_negative(flag: str, value: float) -> float:
 
 
 def byte_size(flag: str, value: Any) -> int:
-    """A number of bytes, or text such as 2G, 1.5GiB or 500M. Each unit is 1,024 of the last."""
+    """Accept a number of bytes, or text such as 2G, 1.5GiB or 500M. Units are powers of 1,024."""
     if isinstance(value, int) and not isinstance(value, bool) and value > 0:
         return value
-    found = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(?:([KMGT])(?:I?B)?|B)?", str(value).strip().upper())
-    size = found and int(float(found[1]) * 1024 ** " KMGT".index(found[2] or " "))
+    size = 0
+    if match := _SIZE.fullmatch(str(value).strip().upper()):
+        number, unit = match.groups()
+        size = int(float(number) * _BYTES_PER_UNIT[unit])
     if not size:
         raise InputError(f"{flag} is {value!r}; give a size such as 2G or 500M")
     return size

@@ -1,4 +1,4 @@
-"""Progress on standard error: a bar on a terminal, plain lines in a log. Also times the stages."""
+"""Progress on standard error: a bar on a terminal, and plain lines in a log."""
 
 import copy
 import sys
@@ -11,6 +11,8 @@ _SECONDS_BETWEEN_LINES = 10.0
 
 
 class Progress:
+    """Reports on a run if `shown`, and times its stages in any case."""
+
     def __init__(self, shown: bool) -> None:
         self.stage_seconds: dict[str, float] = {}
         self._shown = shown
@@ -18,32 +20,36 @@ class Progress:
         self._bar: Any = None
 
     def child(self) -> "Progress":
-        """For a run within a stage of this one, whose own stages are not counted here."""
-        inner = copy.copy(self)
-        inner.stage_seconds = {}
-        return inner
+        """Return a reporter for a run within one stage. Its stages are not timed here."""
+        child = copy.copy(self)
+        child.stage_seconds = {}
+        return child
 
     def note(self, text: str) -> None:
-        if self._shown:
-            line = f"[{time.perf_counter() - self._started:6.1f}s] {text}"
-            if (bar := self._bar) is not None:
-                bar.console.print(line, markup=False, highlight=False, emoji=False, soft_wrap=True)
-            else:
-                print(line, file=sys.stderr, flush=True)
+        if not self._shown:
+            return
+        line = f"[{time.perf_counter() - self._started:6.1f}s] {text}"
+        bar = self._bar  # Another thread may end the stage meanwhile.
+        if bar is None:
+            print(line, file=sys.stderr, flush=True)
+        else:
+            bar.console.print(line, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
     @contextmanager
     def stage(self, name: str, title: str) -> Iterator[None]:
+        """Show the title and a bar, and add the time taken to `stage_seconds[name]`."""
         self.note(title)
         started = time.perf_counter()
-        outer, bar = self._bar, None
-        if self._shown and outer is None and sys.stderr.isatty():
-            self._bar = bar = _start_bar()
+        outer_bar = self._bar
+        new_bar = None
+        if self._shown and outer_bar is None and sys.stderr.isatty():
+            self._bar = new_bar = _start_bar()
         try:
             yield
         finally:
-            self._bar = outer
-            if bar is not None:
-                bar.stop()
+            self._bar = outer_bar
+            if new_bar is not None:
+                new_bar.stop()
             seconds = time.perf_counter() - started
             self.stage_seconds[name] = self.stage_seconds.get(name, 0.0) + seconds
 
@@ -55,11 +61,11 @@ class Progress:
         elif logged:
             self.note(text)
 
-    def counter(
-        self, title: str, total: int, things: str, later: float = 0
-    ) -> Callable[[int], None]:
-        """To be told how many are done. The time left includes `later` rounds like this one. A log
-        gets a line only now and then."""
+    def counter(self, title: str, total: int, unit: str, later: float = 0) -> Callable[[int], None]:
+        """Return a function to call with the number done. It writes to a log only now and then.
+
+        The estimate of the time left includes `later` more rounds like this one.
+        """
         scope = "" if later else " in this step"
         started = logged_at = time.perf_counter()
 
@@ -67,15 +73,17 @@ class Progress:
             nonlocal logged_at
             now = time.perf_counter()
             is_due = now - logged_at >= _SECONDS_BETWEEN_LINES
-            logged_at = now if is_due else logged_at
-            left = _duration((now - started) * (total * (1 + later) - done) / max(done, 1))
-            text = f"{title}: {done} of {total} {things}, about {left} left{scope}"
-            self.advance(text, done / total, is_due)
+            if is_due:
+                logged_at = now
+            remaining = total * (1 + later) - done
+            time_left = _format_duration((now - started) * remaining / max(done, 1))
+            text = f"{title}: {done} of {total} {unit}, about {time_left} left{scope}"
+            self.advance(text, done / total, logged=is_due)
 
         return show
 
 
-def _duration(seconds: float) -> str:
+def _format_duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

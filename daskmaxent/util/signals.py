@@ -1,4 +1,4 @@
-"""Signals that ask the program to end, which stop it as Ctrl-C does: with nothing half written."""
+"""Making SIGTERM and SIGHUP stop the program as Ctrl-C does, with nothing half written."""
 
 import os
 import signal
@@ -13,7 +13,7 @@ from typing import Any
 TERMINATION_SIGNALS = [
     getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)
 ]
-"""From a batch system or a container runtime, and from a terminal that closes."""
+"""A batch system or a container runtime sends SIGTERM, and a closing terminal sends SIGHUP."""
 _REPEAT_SECONDS = 1.0
 """`timeout` and a closing shell send their signal twice, which must not cut the clean-up short."""
 _RETRY_SECONDS = 0.02
@@ -22,6 +22,7 @@ _received: list[tuple[int, float]] = []
 
 
 def interrupt(number: int, frame: FrameType | None) -> None:
+    """Handle a signal by raising `KeyboardInterrupt`, unless it repeats a recent signal."""
     # An exception inside importlib can leave the import lock held, and threads waiting for good.
     if frame and frame.f_code.co_filename == "<frozen importlib._bootstrap>":
         _send_again(number)
@@ -39,7 +40,7 @@ def _send_again(number: int) -> None:
 
 
 def _on_unraisable(unraisable: Any) -> None:
-    """Python drops an exception that is raised in a finaliser, and the run would go on."""
+    """Send the signal again if it came during a finaliser, where Python drops any exception."""
     if unraisable.exc_type is KeyboardInterrupt and _received:
         number, _ = _received.pop()
         _send_again(number)
@@ -49,8 +50,11 @@ def _on_unraisable(unraisable: Any) -> None:
 
 @contextmanager
 def interrupted_by_termination() -> Iterator[None]:
-    """Only for the command line, since it replaces the whole process's handlers. A signal that is
-    ignored, as under `nohup`, stays ignored."""
+    """Handle the termination signals, and exit with the shell's usual status if one came.
+
+    Only the command line may use this, since it replaces the whole process's handlers. A signal
+    that is ignored, as under `nohup`, stays ignored.
+    """
     numbers = [
         number for number in TERMINATION_SIGNALS if signal.getsignal(number) is signal.SIG_DFL
     ]
@@ -62,6 +66,7 @@ def interrupted_by_termination() -> Iterator[None]:
     finally:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
-        if _received:  # Even if cleaning up raised another error, as a closed terminal does.
-            first, _ = _received[0]
-            sys.exit(128 + first)
+        # Exit even if cleaning up raised another error, as writing to a closed terminal does.
+        if _received:
+            first_signal, _ = _received[0]
+            sys.exit(128 + first_signal)

@@ -19,27 +19,28 @@ def check_numbered(count: int, what: str, fix: str) -> None:
         raise InputError(f"{what} would be {count:,}, and the limit is {MOST_NUMBERED:,}. {fix}")
 
 
-def starts_of(owners: Ints, count: int) -> Longs:
-    """Offsets of each owner's run, once items are sorted by owner."""
-    starts = np.zeros(count + 1, np.int64)
-    np.cumsum(np.bincount(owners, minlength=count), out=starts[1:])
+def starts_of(groups: Ints, group_count: int) -> Longs:
+    """Return each group's offset once the items are sorted by group, and then the total."""
+    starts = np.zeros(group_count + 1, np.int64)
+    np.cumsum(np.bincount(groups, minlength=group_count), out=starts[1:])
     return starts
 
 
 @kernel(KernelUse.TRAINING)
-def _counting_sort(key: Ints, rows: Ints, places: Longs, sorted_rows: Ints) -> None:
+def _counting_sort(key: Ints, rows: Ints, starts: Longs, sorted_rows: Ints) -> None:
+    # Keys begin at -1, so starts[value + 1] = the number of rows whose key is below the value.
     for value in key:
-        places[value + 2] += 1
-    for value in range(1, len(places)):
-        places[value] += places[value - 1]
+        starts[value + 2] += 1
+    for bucket in range(1, len(starts)):
+        starts[bucket] += starts[bucket - 1]
     for row in rows:
-        value = key[row] + 1
-        sorted_rows[places[value]] = row
-        places[value] += 1
+        bucket = key[row] + 1
+        sorted_rows[starts[bucket]] = row
+        starts[bucket] += 1
 
 
-def _digits(key: Ints) -> list[Ints]:
-    """Cut a key with large values in two, least significant half first, to keep the tally small."""
+def _split_into_digits(key: Ints) -> list[Ints]:
+    """Cut a key with large values in two, the low half first, so that it needs few buckets."""
     if key.max(initial=0) <= _MAX_DIGIT:
         return [np.ascontiguousarray(key)]
     unsigned = key.astype(np.uint32) + np.uint32(1)
@@ -53,12 +54,12 @@ def sort_order(keys: Sequence[Ints], size: int) -> Ints:
     """
     check_numbered(size, "The rows of one shard", "Use more --shards.")
     rows = np.arange(size, dtype=np.int32)
-    spare = np.empty(size, np.int32)
+    sorted_rows = np.empty(size, np.int32)
     for key in reversed(keys):
-        for digit in _digits(key):
-            tally = np.zeros(int(digit.max(initial=0)) + 3, np.int64)
-            _counting_sort(digit, rows, tally, spare)
-            rows, spare = spare, rows
+        for digit in _split_into_digits(key):
+            starts = np.zeros(int(digit.max(initial=0)) + 3, np.int64)
+            _counting_sort(digit, rows, starts, sorted_rows)
+            rows, sorted_rows = sorted_rows, rows
     return rows
 
 

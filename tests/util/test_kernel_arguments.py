@@ -1,4 +1,4 @@
-"""What a kernel takes: arrays of exactly its types, used where they lie."""
+"""A kernel takes arrays of exactly its types, and does not copy them."""
 
 from typing import NamedTuple
 
@@ -23,8 +23,8 @@ def test_read_only_and_mapped_arrays_are_not_copied(tmp_path):
     np.arange(9.0).tofile(tmp_path / "numbers")
     mapped = np.memmap(tmp_path / "numbers", np.float64, "r")
     arrays = mapped, np.frombuffer(bytes(16)), np.zeros(3)
-    assert addresses(mapped, Arrays(*arrays[1:])) == tuple(each.ctypes.data for each in arrays)
-    assert [each.flags.writeable for each in arrays] == [False, False, True]
+    assert addresses(mapped, Arrays(*arrays[1:])) == tuple(array.ctypes.data for array in arrays)
+    assert [array.flags.writeable for array in arrays] == [False, False, True]
 
 
 @pytest.mark.parametrize("wrong", [np.zeros(4, np.float32), np.frombuffer(bytes(32))[::2]])

@@ -8,12 +8,12 @@ SOURCES = {
     "numbers_used.py": "FACTOR = 2\n",
     "shapes.py": "from typing import NamedTuple\nclass Two(NamedTuple):\n    a: int\n    b: int\n",
     "helpers.py": (
-        "from daskmaxent.util.jit import helper\nfrom numbers_used import FACTOR\n"
-        "@helper\ndef inner(x):\n    return x + 1\n"
-        "@helper\ndef outer(x):\n    return FACTOR * inner(x)\n"
+        "from daskmaxent.util.jit import jit_helper\nfrom numbers_used import FACTOR\n"
+        "@jit_helper\ndef inner(x):\n    return x + 1\n"
+        "@jit_helper\ndef outer(x):\n    return FACTOR * inner(x)\n"
     ),
     "kernels.py": (
-        "from daskmaxent.util.jit import Use, kernel\nfrom helpers import outer\n"
+        "from daskmaxent.util.jit import KernelUse, kernel\nfrom helpers import outer\n"
         "from shapes import Two\n"
         "@kernel(KernelUse.BOTH)\ndef first(two: Two) -> int:\n    return outer(two.a)\n"
     ),

@@ -16,9 +16,9 @@ import daskmaxent
 from daskmaxent.util import jit
 
 SOURCE = """
-from daskmaxent.util.jit import Use, kernel
+from daskmaxent.util.jit import KernelUse, kernel
 
-@kernel(Use(0))
+@kernel(KernelUse(0))
 def double(number: int) -> int:
     return 2 * number
 """
@@ -26,7 +26,7 @@ def double(number: int) -> int:
 
 @pytest.fixture
 def compiles(tmp_path, save, monkeypatch):
-    """Load and call the kernel as a new process would; whether it had to be compiled."""
+    """Load and call the kernel as a new process would. Return whether it had to be compiled."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     users_folders = SimpleNamespace(user_cache_dir=str(tmp_path / "user"))
     monkeypatch.setattr("numba.core.caching.AppDirs", lambda **_: users_folders)
