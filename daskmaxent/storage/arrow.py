@@ -1,9 +1,7 @@
-"""Conversions between Arrow, numpy and Python that go through the raw buffers.
+"""Arrow arrays: converting them to and from numpy and Python, and formatting them as text.
 
-`pa.array`, `pa.scalar` and `to_numpy` import pandas wherever it is installed, which takes longer
-than reading a million words.
-
-Columns to lines of text, in Arrow.
+The conversions go through the raw buffers. `pa.array`, `pa.scalar` and `to_numpy` import pandas
+wherever it is installed, which takes longer than reading a million words.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,15 +15,17 @@ from daskmaxent.util.array_types import Floats, Ints, Longs
 
 
 def to_numpy(array: pa.Array) -> NDArray:
-    """Booleans or numbers, without nulls. Numbers come as a view."""
+    """Convert booleans or numbers that have no nulls. Numbers are not copied."""
     end = array.offset + len(array)
     data = array.buffers()[1] or b""
     if array.type == pa.bool_():
         bits = np.unpackbits(np.frombuffer(data, np.uint8), count=end, bitorder="little")
         return bits[array.offset :].view(np.bool_)
-    kind = "u" if pa.types.is_unsigned_integer(array.type) else "i"
-    kind = "f" if pa.types.is_floating(array.type) else kind
-    return np.frombuffer(data, f"{kind}{array.type.bit_width // 8}", end)[array.offset :]
+    if pa.types.is_floating(array.type):
+        type_code = "f"
+    else:
+        type_code = "u" if pa.types.is_unsigned_integer(array.type) else "i"
+    return np.frombuffer(data, f"{type_code}{array.type.bit_width // 8}", end)[array.offset :]
 
 
 def from_numpy(numbers: NDArray, is_valid: NDArray[np.bool_] | None = None) -> pa.Array:
@@ -34,12 +34,8 @@ def from_numpy(numbers: NDArray, is_valid: NDArray[np.bool_] | None = None) -> p
     return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), [valid, data])
 
 
-def regex_mask(strings: pa.Array, pattern: str) -> NDArray[np.bool_]:
-    return to_numpy(pc.match_substring_regex(strings, pattern))
-
-
 def bytes_to_strings(data: bytes, offsets: NDArray) -> pa.Array:
-    """The strings between consecutive offsets into valid UTF-8, without copying it."""
+    """Return the strings between consecutive offsets into valid UTF-8, without copying it."""
     buffers = [None, pa.py_buffer(offsets.astype(np.int64, copy=False)), pa.py_buffer(data)]
     return pa.Array.from_buffers(pa.large_string(), len(offsets) - 1, buffers)
 
@@ -52,25 +48,34 @@ def from_strings(strings: Sequence[str]) -> pa.Array:
 
 
 def strings_to_bytes(strings: pa.Array) -> tuple[bytes, NDArray[np.int64]]:
-    """The inverse of `bytes_to_strings`."""
+    """Return the bytes and offsets of large strings. This undoes `bytes_to_strings`."""
     _, offset_buffer, data = strings.buffers()
     offsets = np.frombuffer(offset_buffer, np.int64)[strings.offset :][: len(strings) + 1]
-    return bytes(memoryview(data or b"")[offsets[0] : offsets[-1]]), offsets - offsets[0]
+    text = memoryview(data or b"")[offsets[0] : offsets[-1]]
+    return bytes(text), offsets - offsets[0]
 
 
 [EMPTY] = from_strings([""])
+[SPACE] = from_strings([" "])
+[_TAB] = from_strings(["\t"])
+[_LINE_FEED] = from_strings(["\n"])
 
 
-SPACE, _TAB, _LINE_FEED = from_strings([" ", "\t", "\n"])
+def is_text(data_type: pa.DataType) -> bool:
+    return data_type in (pa.string(), pa.large_string())
 
 
-def take_strings(names: pa.Array, ids: Ints | Longs) -> pa.Array:
-    return names.take(from_numpy(ids))
+def regex_mask(strings: pa.Array, pattern: str) -> NDArray[np.bool_]:
+    return to_numpy(pc.match_substring_regex(strings, pattern))
 
 
-def format_phrases(words: pa.Array, places: Iterable[Ints]) -> pa.Array:
-    """Word ids as [place, phrase], spelled and joined by spaces."""
-    return join_with_spaces(*(take_strings(words, ids) for ids in places))
+def take_strings(strings: pa.Array, ids: Ints | Longs) -> pa.Array:
+    return strings.take(from_numpy(ids))
+
+
+def format_phrases(words: pa.Array, ids_by_position: Iterable[Ints]) -> pa.Array:
+    """Return phrases as text, given the ids of their first words, their second words and so on."""
+    return join_with_spaces(*(take_strings(words, ids) for ids in ids_by_position))
 
 
 def join_with_spaces(*columns: pa.Array) -> pa.Array:
@@ -78,13 +83,14 @@ def join_with_spaces(*columns: pa.Array) -> pa.Array:
 
 
 def format_floats(numbers: Floats) -> pa.Array:
-    """The shortest spellings that read back as the same numbers. Zero has no sign."""
+    """Return the shortest text that reads back as each number. Adding 0.0 turns -0.0 into 0.0."""
     return from_numpy(numbers + 0.0).cast(pa.large_string())
 
 
-def joined_runs(items: pa.Array, lengths: Ints, separator: pa.Scalar) -> pa.Array:
+def joined_runs(strings: pa.Array, lengths: Ints, separator: pa.Scalar) -> pa.Array:
+    """Join the first `lengths[0]` strings into one, then the next `lengths[1]`, and so on."""
     offsets = from_numpy(np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64))
-    return pc.binary_join(pa.LargeListArray.from_arrays(offsets, items), separator)
+    return pc.binary_join(pa.LargeListArray.from_arrays(offsets, strings), separator)
 
 
 def with_newlines(lines: pa.Array) -> pa.Array:
@@ -92,7 +98,6 @@ def with_newlines(lines: pa.Array) -> pa.Array:
 
 
 def tsv_lines(*columns: pa.Array | pa.Scalar) -> pa.Array:
-    """Each row's cells between tabs, and a line feed."""
     return with_newlines(pc.binary_join_element_wise(*columns, _TAB))
 
 

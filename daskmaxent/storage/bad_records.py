@@ -1,9 +1,8 @@
-"""What becomes of a record that cannot be read, and of doubts about a file.
+"""What a reader does with a record (a line or a row) that it cannot use.
 
-Lines that are too long for `--memory`.
-
-A reader measures such a line, leaves it out and goes on. Its caller then refuses the text once,
-with a figure that is enough for all of it.
+A malformed record is refused, or with `--skip-bad-records` is counted and skipped. A line that is
+too long for `--memory` is measured and left out, and the reader goes on. Its caller then refuses
+the text once, asking for enough memory for all of it.
 """
 
 import math
@@ -20,18 +19,21 @@ LONG_BYTES = 6 << 20
 READING_COPIES = 10
 """The most copies of a line that are held at once while it is read."""
 SAMPLE_BYTES = 1 << 13
-"""So many bytes are sampled from each mebibyte."""
+"""A long line is sampled by taking this many bytes from each mebibyte."""
 _SAMPLING_MARGIN = 1.1
+_MAX_FILE_WARNINGS = 5
+"""A folder may hold a million files that all deserve the same warning."""
 
 
 class LongTextStats(NamedTuple):
-    """Its size in bytes, and the estimates that a sample gives."""
+    """The size of a long text in bytes, and estimates of its words that come from a sample."""
 
     size: int
     words: float
     heaps_exponent: float
-    """The distinct words, as a power of all the words."""
+    """By Heaps' law, the number of distinct words is `words` to this power."""
     commonest_share: float
+    """The commonest word's share of all the words."""
 
     @classmethod
     def sampled(cls, size: int, sample: bytes) -> "LongTextStats":
@@ -59,13 +61,15 @@ class LongTextStats(NamedTuple):
         return math.pow(self.words, self.heaps_exponent)
 
     def with_margin(self) -> "LongTextStats":
-        """With the text that may share its block, and a margin for the error of sampling."""
+        """Add the text that may share the block, and a margin for the error of sampling."""
         size = self.size + LONG_BYTES
         return self._replace(size=size, words=_SAMPLING_MARGIN * self.words * size / self.size)
 
 
 @dataclass
 class LongLines:
+    """The limit on a line's size, and the lines that were left out for being over it."""
+
     max_bytes: float = math.inf
     left_out: list[LongTextStats] = field(default_factory=list)
 
@@ -82,10 +86,9 @@ class LongLines:
                 raise
 
 
-_MAX_DOUBTS = 5  # a folder may hold a million such files
-
-
 class Location(NamedTuple):
+    """A line or row of a file. Sentences from a Python list have no file name."""
+
     name: str
     unit: str
     number: int
@@ -96,66 +99,73 @@ class Location(NamedTuple):
 
 @dataclass
 class BadRecords:
-    """Of one pass over some input."""
+    """The errors, skipped records and warnings of one pass over the input."""
 
     skips: bool | None = None
-    """None for a file whose records cannot be skipped."""
+    """Whether bad records are skipped. It is None if the user has no flag to skip them with."""
     last_warned_file: str | None = None
-    """The file of the last doubt."""
     deferred_warnings: list[tuple[str | None, str]] | None = None
-    """If a list, it takes the warnings, for `absorb` to give where the user is."""
+    """If this is a list, it collects each warning's file and message. A worker's warnings wait
+    here until `merge` issues them in the user's process."""
     left_out: list[int] | None = None
-    """If a list, it takes the line or row of each record that is skipped."""
+    """If this is a list, it collects the line or row number of each skipped record."""
     takes_any_word: bool = False
-    """Whether a NUL and a very long word are no faults."""
+    """Whether a NUL and a very long word are accepted."""
     long_lines: LongLines = field(default_factory=LongLines)
-    _doubts: int = 0
-    _skipped: int = 0
-    _first: tuple[Location, str] | None = None
+    _file_warning_count: int = 0
+    _skipped_count: int = 0
+    _first_skipped: tuple[Location, str] | None = None
 
-    def error(self, place: Location, cause: str) -> InputError:
-        way_out = " --skip-bad-records leaves such records out." * (self.skips is False)
-        return InputError(f"{place}: {cause}{way_out}")
+    def error(self, location: Location, cause: str) -> InputError:
+        advice = " --skip-bad-records leaves such records out." if self.skips is False else ""
+        return InputError(f"{location}: {cause}{advice}")
 
-    def reject(self, place: Location, cause: str) -> None:
-        """Refuse the record; if this returns, the caller leaves it out."""
+    def reject(self, location: Location, cause: str) -> None:
+        """Raise an error for the record, or count it as skipped. The caller then leaves it out."""
         if not self.skips:
-            raise self.error(place, cause)
-        self._skip(1, place, cause)
+            raise self.error(location, cause)
+        self._count_skipped(1, location, cause)
         if self.left_out is not None:
-            self.left_out.append(place.number)
+            self.left_out.append(location.number)
 
-    def _skip(self, records: int, place: Location, cause: str) -> None:
-        self._skipped += records
-        # Each stage of reading finds its own kind of fault, so they do not come in order.
-        first = self._first and self._first[0]
-        if not first or (place.name == first.name and place.number < first.number):
-            self._first = place, cause
+    def _count_skipped(self, count: int, location: Location, cause: str) -> None:
+        self._skipped_count += count
+        # Each stage of reading checks for different things, so records are not rejected in order.
+        first = self._first_skipped[0] if self._first_skipped else None
+        if first is None or (location.name == first.name and location.number < first.number):
+            self._first_skipped = location, cause
 
-    def warn_about(self, name: str, message: str) -> None:
-        self.last_warned_file, self._doubts = name, self._doubts + 1
-        if self._doubts <= _MAX_DOUBTS:
-            self.warn(message, name)
+    def warn_about(self, file_name: str, message: str) -> None:
+        """Warn of a file, unless there have been several such warnings already."""
+        self.last_warned_file = file_name
+        self._file_warning_count += 1
+        if self._file_warning_count <= _MAX_FILE_WARNINGS:
+            self.warn(message, file_name)
 
-    def warn(self, message: str, doubted: str | None = None) -> None:
+    def warn(self, message: str, file_name: str | None = None) -> None:
         if self.deferred_warnings is None:
-            warn(message if doubted is None else f"{doubted} {message}")
+            warn(message if file_name is None else f"{file_name} {message}")
         else:
-            self.deferred_warnings.append((doubted, message))
+            self.deferred_warnings.append((file_name, message))
 
     def merge(self, later: "BadRecords", lines_before: int) -> None:
         """Take over what another process found in the next part of the input."""
-        for doubted, message in later.deferred_warnings or ():
-            if doubted is None:
+        for file_name, message in later.deferred_warnings or ():
+            if file_name is None:
                 self.warn(message)
             else:
-                self.warn_about(doubted, message)
-        if later._first:
-            place, cause = later._first
-            self._skip(later._skipped, place._replace(number=place.number + lines_before), cause)
+                self.warn_about(file_name, message)
+        if later._first_skipped:
+            location, cause = later._first_skipped
+            location = location._replace(number=location.number + lines_before)
+            self._count_skipped(later._skipped_count, location, cause)
 
     def report(self) -> None:
-        if self._first:
-            (place, cause), records = self._first, "record" + "s" * (self._skipped > 1)
-            unread = f"{self._skipped:,} {records} that could not be read"
-            warn(f"Skipped {unread}. The first is {place}: {cause}")
+        """Warn once of all the records that were skipped."""
+        if self._first_skipped:
+            location, cause = self._first_skipped
+            records = "records" if self._skipped_count > 1 else "record"
+            warn(
+                f"Skipped {self._skipped_count:,} {records} that could not be read. "
+                f"The first is {location}: {cause}"
+            )

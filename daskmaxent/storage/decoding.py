@@ -1,4 +1,4 @@
-"""Bytes in any encoding, with any line ends, to chunks of whole lines in UTF-8."""
+"""Decoding bytes in any encoding, with any line ends, into chunks of whole lines of UTF-8."""
 
 import codecs
 import re
@@ -20,27 +20,28 @@ from daskmaxent.storage.streams import Stream, open_stream
 from daskmaxent.util.array_types import Longs
 
 CHUNK_BYTES = 1 << 20
-MAX_LINE_BYTES = 128 << 20  # above text8, which is one line of 100 MB
+MAX_LINE_BYTES = 128 << 20  # This allows text8, which is one line of 100 MB.
 MAX_SMALL_FILE_BYTES = 1 << 30
+"""The limit on a file that is held whole, such as a word list or an N-best list."""
 _WIDE_CODECS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 """UTF-32 comes first, since its byte-order mark begins with UTF-16's."""
-_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
-_NOT_TEXT = (
+_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x19]")
+_NUL_MESSAGE = (
     "a NUL byte, so this is binary data, a damaged file, or UTF-16 without its mark. Name a text "
     "file, or pass --encoding utf-16-le."
 )
-_AS_NUL = "daskmaxent.nul"
-_AS_ESCAPE = "daskmaxent.escape"
+_REPLACE_WITH_NUL = "daskmaxent.nul"
+_REPLACE_WITH_ESCAPE = "daskmaxent.escape"
 ESCAPED_BYTE = "\ufffd[89A-F][0-9A-F]"
-"""The pattern of a byte that is not valid, where it is kept."""
+"""Matches an invalid byte that `read_lines` has kept, as U+FFFD and two hexadecimal digits."""
 
 
-def _escape(error: Any) -> tuple[str, int]:
+def _escape_byte(error: Any) -> tuple[str, int]:
     return f"\ufffd{error.object[error.start]:02X}", error.start + 1
 
 
-codecs.register_error(_AS_NUL, lambda error: ("\0", error.end))  # type: ignore[attr-defined]
-codecs.register_error(_AS_ESCAPE, _escape)
+codecs.register_error(_REPLACE_WITH_NUL, lambda error: ("\0", error.end))  # type: ignore[attr-defined]
+codecs.register_error(_REPLACE_WITH_ESCAPE, _escape_byte)
 
 
 class LineChunk(NamedTuple):
@@ -58,7 +59,7 @@ def unify_line_ends(text: bytes) -> bytes:
 
 
 def line_offsets(text: bytes) -> Longs:
-    """Where each line begins, and where the last ends."""
+    """Return where each line begins, and where the last ends."""
     return np.append(0, np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")) + 1)
 
 
@@ -67,7 +68,10 @@ def count_lines(text: bytes) -> int:
 
 
 class _UnfinishedLine:
-    """Of one that is too long for the memory, only a sample is kept, and it comes out blank."""
+    """The start of a line whose end has not been read yet.
+
+    If the line grows too long for the memory, only a sample is kept, and it comes out blank.
+    """
 
     def __init__(self, long_lines: LongLines) -> None:
         self.size = 0
@@ -86,10 +90,10 @@ class _UnfinishedLine:
             self._pieces[-1] = self._pieces[-1].removesuffix(suffix)
             self.size -= len(suffix)
 
-    def finished_by(self, lines: bytes) -> bytes:
-        """`lines` are its end, and the whole lines after it."""
-        pieces, size = self._pieces, self.size
-        self._pieces, self.size = [], 0
+    def finish(self, lines: bytes) -> bytes:
+        """Return this line joined to `lines`, which are its end and the whole lines after it."""
+        pieces, self._pieces = self._pieces, []
+        size, self.size = self.size, 0
         if size <= self._long_lines.max_bytes:
             return b"".join([*pieces, lines])
         end = lines.index(b"\n")
@@ -101,61 +105,67 @@ def read_lines(
     stream: Stream,
     encoding: str | None,
     verbatim: bool = False,
-    faults: BadRecords | None = None,
+    bad_records: BadRecords | None = None,
     from_line: int | None = None,
-    longest: int | None = None,
+    max_line_bytes: int | None = None,
     escapes: bool = False,
 ) -> Iterator[LineChunk]:
-    """If bad records are to be skipped, a byte that is not valid becomes a NUL, and NULs pass: a
-    record may span lines, so only its reader can leave it out.
+    """Decode a stream into chunks of whole lines.
 
-    With `from_line`, the stream is the middle of a UTF-8 file. `longest` lowers the limit on lines.
-    With `escapes`, a byte that is not valid UTF-8 is kept as an `ESCAPED_BYTE`.
+    If bad records are skipped, an invalid byte becomes a NUL, and NULs pass: a record may span
+    lines, so only its reader can leave it out. Otherwise, `escapes` keeps a byte that is not valid
+    UTF-8 as an `ESCAPED_BYTE`. With `from_line`, the stream starts in the middle of a UTF-8 file,
+    at the line of that number.
     """
-    faults = faults or BadRecords()
-    codec = "utf-8" if from_line else detect_encoding(stream, encoding, faults)
-    line, longest = from_line or 1, min(longest or MAX_LINE_BYTES, MAX_LINE_BYTES)
-    unfinished = _UnfinishedLine(faults.long_lines)
-    errors = _AS_NUL if faults.skips else _AS_ESCAPE if escapes and codec == "utf-8" else "strict"
-    decoded = _as_utf8(stream, codec, errors, verbatim, faults, bool(from_line))
+    bad_records = bad_records or BadRecords()
+    codec = "utf-8" if from_line else detect_encoding(stream, encoding, bad_records)
+    if bad_records.skips:
+        errors = _REPLACE_WITH_NUL
+    else:
+        errors = _REPLACE_WITH_ESCAPE if escapes and codec == "utf-8" else "strict"
+    max_line_bytes = min(max_line_bytes or MAX_LINE_BYTES, MAX_LINE_BYTES)
+    line = from_line or 1
+    unfinished = _UnfinishedLine(bad_records.long_lines)
+    decoded = _transcode_to_utf8(stream, codec, errors, verbatim, bad_records, bool(from_line))
     try:
-        for chunk in _with_line_feeds(decoded):
-            if b"\0" in chunk and not (faults.skips or faults.takes_any_word):
-                line += count_lines(chunk.partition(b"\0")[0])
-                raise faults.error(Location(stream.name, "line", line), _NOT_TEXT)
+        for chunk in _unify_chunk_line_ends(decoded):
+            _check_no_nul(chunk, Location(stream.name, "line", line), bad_records)
             end = chunk.rfind(b"\n") + 1
-            if unfinished.size + (chunk.find(b"\n") if end else len(chunk)) > longest:
+            first_line_bytes = unfinished.size + (chunk.find(b"\n") if end else len(chunk))
+            if first_line_bytes > max_line_bytes:
                 raise InputError(f"{stream.name}, line {line}: {long_line_message()}")
             if end:
-                yield LineChunk(unfinished.finished_by(chunk[:end]), line)
+                yield LineChunk(unfinished.finish(chunk[:end]), line)
                 line += count_lines(chunk)
             unfinished.add(chunk[end:])
     except UnicodeError as error:
-        raise faults.error(
-            Location(stream.name, "line", line), _undecodable(error, codec)
-        ) from error
-    # DOS ended text files with Ctrl-Z.
-    unfinished.remove_suffix(b"\x1a")
+        location = Location(stream.name, "line", line)
+        raise bad_records.error(location, _undecodable_message(error, codec)) from error
+    unfinished.remove_suffix(b"\x1a")  # DOS ended text files with Ctrl-Z.
     if unfinished.size:
-        yield LineChunk(unfinished.finished_by(b"\n"), line)
+        yield LineChunk(unfinished.finish(b"\n"), line)
 
 
-def detect_encoding(stream: Stream, encoding: str | None, faults: BadRecords) -> str:
-    """Refuses a file whose start shows that it is not text."""
+def detect_encoding(stream: Stream, encoding: str | None, bad_records: BadRecords) -> str:
+    """Return the codec to read with. Refuse a file whose start shows that it is not text."""
     stream.refuse_if_binary()
     codec = _choose_codec(stream.head, encoding)
-    takes_nuls = faults.skips or faults.takes_any_word or codec in _WIDE_CODECS
-    if b"\0" in stream.head and not takes_nuls:
-        line = 1 + count_lines(stream.head.partition(b"\0")[0])
-        raise faults.error(Location(stream.name, "line", line), _NOT_TEXT)
+    if codec not in _WIDE_CODECS:
+        _check_no_nul(stream.head, Location(stream.name, "line", 1), bad_records)
     return codec
 
 
+def _check_no_nul(text: bytes, start: Location, bad_records: BadRecords) -> None:
+    if b"\0" in text and not (bad_records.skips or bad_records.takes_any_word):
+        line = start.number + count_lines(text.partition(b"\0")[0])
+        raise bad_records.error(start._replace(number=line), _NUL_MESSAGE)
+
+
 def _choose_codec(head: bytes, encoding: str | None) -> str:
-    """A byte-order mark is surer than an option that is given once for all files."""
+    """A byte-order mark overrides `encoding`, which the user gives once for all files."""
     if encoding is not None:
         try:
-            "".encode(encoding)  # also refuses codecs such as hex, which are not for text
+            "".encode(encoding)  # This also refuses codecs such as hex, which are not for text.
         except (LookupError, ValueError):
             raise InputError(
                 f"--encoding {encoding}: no such encoding. Use a name such as utf-8, cp1252, "
@@ -166,44 +176,53 @@ def _choose_codec(head: bytes, encoding: str | None) -> str:
             return codec
     codec = codecs.lookup(encoding or "utf-8").name.removesuffix("-sig")
     if codec in ("utf-16", "utf-32"):
-        return _unmarked_wide_codec(head) or f"{codec}-le"
-    return codec if encoding else _unmarked_wide_codec(head) or codec
+        return _guess_wide_codec(head) or f"{codec}-le"
+    return codec if encoding else _guess_wide_codec(head) or codec
 
 
-def _unmarked_wide_codec(head: bytes) -> str | None:
-    """The UTF-16 or UTF-32 in which the head is mostly ASCII text, if there is one."""
+def _guess_wide_codec(head: bytes) -> str | None:
+    """Return the UTF-16 or UTF-32 in which the head is mostly ASCII text, if there is one."""
     if b"\0" in head:
         for codec in _WIDE_CODECS:
             text = head.decode(codec, errors="replace")
-            if 2 * sum(map(str.isascii, text)) > len(text) and not _CONTROL.search(text):
+            is_mostly_ascii = 2 * sum(map(str.isascii, text)) > len(text)
+            if is_mostly_ascii and not _CONTROL_CHARACTER.search(text):
                 return codec
     return None
 
 
-def _as_utf8(
-    stream: Stream, codec: str, errors: str, verbatim: bool, faults: BadRecords, has_begun: bool
+def _transcode_to_utf8(
+    stream: Stream,
+    codec: str,
+    errors: str,
+    verbatim: bool,
+    bad_records: BadRecords,
+    has_begun: bool,
 ) -> Iterator[bytes]:
-    """Whole characters. Before it fails it yields what precedes the fault, to place it."""
+    """Yield chunks of whole characters, without byte-order marks.
+
+    Before an error it yields the text up to the bad byte, so that the caller can name the line.
+    """
     decoder = codecs.getincrementaldecoder(codec)(errors)
-    may_be_mistaken = not codec.startswith("utf")
+    may_be_utf8 = not codec.startswith("utf")
     while True:
         data = stream.read(CHUNK_BYTES)
-        state = decoder.getstate()
-        if codec == "utf-8" and data and data.isascii() and not state[0]:
+        pending_bytes, decoder_flags = decoder.getstate()
+        if codec == "utf-8" and data and data.isascii() and not pending_bytes:
             has_begun = True
             yield data
             continue
-        if may_be_mistaken and not data.isascii():
-            may_be_mistaken = False
-            _warn_if_utf8(data, stream.name, codec, faults)
+        if may_be_utf8 and not data.isascii():
+            may_be_utf8 = False
+            _warn_if_utf8(data, stream.name, codec, bad_records)
         try:
             text = decoder.decode(data, final=not data)
         except UnicodeDecodeError as error:
-            decoder.setstate((b"", state[1]))
+            decoder.setstate((b"", decoder_flags))
             yield decoder.decode(error.object[: error.start]).encode() + b" "
             raise
-        is_cut = state[0] or decoder.getstate()[0]
-        if codec == "utf-8" and errors == "strict" and not (is_cut or "\ufeff" in text):
+        splits_a_character = pending_bytes or decoder.getstate()[0]
+        if codec == "utf-8" and errors == "strict" and not (splits_a_character or "\ufeff" in text):
             yield data
         elif not verbatim:  # Concatenated files have marks in the middle too.
             yield text.replace("\ufeff", "").encode()
@@ -214,20 +233,20 @@ def _as_utf8(
             return
 
 
-def _warn_if_utf8(data: bytes, name: str, codec: str, faults: BadRecords) -> None:
-    """A few cut characters do not make it another encoding."""
+def _warn_if_utf8(data: bytes, name: str, codec: str, bad_records: BadRecords) -> None:
+    """Warn if most of the non-ASCII data is valid UTF-8. A few characters may have been cut."""
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(data)
     invalid = text.count("\ufffd") - data.count("\ufffd".encode())
     non_ascii = len(text) - len(text.encode("ascii", "ignore"))
     if non_ascii and invalid <= non_ascii / 2:
-        faults.warn(
+        bad_records.warn(
             f"{name} looks like UTF-8, and reading it as {codec} garbles its accents. "
             "Leave out --encoding."
         )
 
 
-def _with_line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    held = b""  # carriage returns that a line feed in the next chunk may follow
+def _unify_chunk_line_ends(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    held = b""  # Carriage returns at a chunk's end wait, since a line feed may follow them.
     for chunk in chunks:
         chunk = held + chunk
         end = max(len(chunk.rstrip(b"\r")), len(chunk) - 2)
@@ -236,7 +255,7 @@ def _with_line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
     yield unify_line_ends(held)
 
 
-def _undecodable(error: UnicodeError, codec: str) -> str:
+def _undecodable_message(error: UnicodeError, codec: str) -> str:
     what = "the text"
     if isinstance(error, UnicodeDecodeError):
         if "end of data" in error.reason or "truncated" in error.reason:
@@ -261,16 +280,18 @@ def long_line_message() -> str:
 def read_text(
     path: PathLike, encoding: str | None = None, most: int | None = None, verbatim: bool = False
 ) -> str:
-    """Up to `most` bytes, decompressed and decoded. Every line ends in a line feed."""
+    """Return a whole file of at most `most` bytes, decoded. Every line ends in a line feed."""
     with open_stream(path) as stream:
         return read_stream_text(stream, encoding, most, verbatim)
 
 
-def read_stream_text(stream: Stream, encoding: str | None, most: int | None, verbatim: bool) -> str:
+def read_stream_text(
+    stream: Stream, encoding: str | None, max_bytes: int | None, verbatim: bool
+) -> str:
     text = bytearray()
     for chunk in read_lines(stream, encoding, verbatim):
         text += chunk.text
-        check_file_size(len(text), most or MAX_SMALL_FILE_BYTES, stream.name)
+        check_file_size(len(text), max_bytes or MAX_SMALL_FILE_BYTES, stream.name)
     return text.decode()
 
 

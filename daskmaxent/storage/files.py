@@ -1,6 +1,7 @@
-"""Whole-file operations on a local path or a URL. A written file appears whole or not at all.
+"""Operations on a local path or a URL. A written file appears whole or not at all.
 
-A path here is never a pattern. fsspec's `rm`, `cat`, `get` and `copy` would take it for one.
+A *store* is anything that fsspec reaches by URL, such as S3 or a web server. A path here is never
+a glob, so we avoid fsspec's `rm`, `cat`, `get` and `copy`, which would take it for one.
 """
 
 import errno
@@ -12,7 +13,7 @@ import sys
 import uuid
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from typing import IO, Any, cast
 from urllib.parse import unquote
 
@@ -25,10 +26,10 @@ STANDARD_STREAM = "-"
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+:]+://\S")
 _FILE_URL = re.compile(r"file:(//(localhost(?=/))?|(?=/))", re.IGNORECASE)
 _DRIVE = re.compile(r"/?([A-Za-z])(?::|\||%3[Aa])(?=[/\\]|$)")
-_SLOW_TO_SYNC_BYTES = 8 << 20
-_DESCRIPTOR = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/\w+/fd/\d+")
-_REMOVALS_AT_ONCE = 16
-_SILENCE_SECONDS = 300
+_MIN_EARLY_SYNC_BYTES = 8 << 20
+_DESCRIPTOR_PATH = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/\w+/fd/\d+")
+_REMOVAL_THREADS = 16
+_TIMEOUT_SECONDS = 300
 _READ_AHEAD_BYTES = 8 << 20
 _ABSENT_STATUSES = (404, 410)
 _BUSY_STATUSES = (408, 429)
@@ -44,8 +45,9 @@ def is_web(path: str) -> bool:
 
 
 def without_file_scheme(path: str) -> str:
-    """A file:// URL as its path. People paste paths into one without escaping them."""
-    if not (scheme := _FILE_URL.match(path)):
+    """Turn a file:// URL into its path. People paste paths into one without escaping them."""
+    scheme = _FILE_URL.match(path)
+    if not scheme:
         return path
     pasted = path[scheme.end() :]
     if _IS_WINDOWS:
@@ -54,7 +56,7 @@ def without_file_scheme(path: str) -> str:
 
 
 def _windows_path(url_path: str) -> str:
-    """From what follows `file://`: a drive comes after a slash, and a server comes first."""
+    """Convert what follows `file://`, where a drive comes after a slash and a server first."""
     drive = _DRIVE.match(url_path)
     if drive:
         return f"{drive[1]}:{url_path[drive.end() :]}"
@@ -62,13 +64,13 @@ def _windows_path(url_path: str) -> str:
 
 
 def absolute_path(path: PathLike) -> str:
-    """A spelling of the path that means the same in a worker with another working directory."""
+    """Return a path that means the same in a worker with another working directory."""
     text = without_file_scheme(os.fspath(path))
     return text.rstrip("/") if is_url(text) else os.path.abspath(os.path.expanduser(text))
 
 
 def is_root(path: str) -> bool:
-    """Whether a name beside this one would be in another bucket or file system."""
+    """Return whether a name beside this one would be in another bucket or file system."""
     return "/" not in path.partition("://")[2] if is_url(path) else os.path.ismount(path)
 
 
@@ -77,8 +79,8 @@ def join(folder: str, *names: str) -> str:
 
 
 @contextmanager
-def naming(url: str) -> Iterator[None]:
-    """A store's errors are of many kinds, and do not say which object they concern."""
+def explain_store_errors(url: str) -> Iterator[None]:
+    """Turn a store's errors, which have many types and name no object, into `OSError`s."""
     try:
         yield
     except MemoryError:
@@ -92,7 +94,7 @@ def _store_error(url: str, error: BaseException) -> OSError:
         return FileNotFoundError(errno.ENOENT, "No such object or bucket", url)
     number = errno.EACCES if isinstance(error, PermissionError) else errno.EIO
     advice = "The store's endpoint and credentials come from each process's environment"
-    return OSError(number, f"{_described(error)}. {advice}", url)
+    return OSError(number, f"{_describe_error(error)}. {advice}", url)
 
 
 def _web_error(url: str, error: BaseException) -> OSError:
@@ -105,25 +107,26 @@ def _web_error(url: str, error: BaseException) -> OSError:
     if isinstance(error, FileNotFoundError) or status in _ABSENT_STATUSES:
         return FileNotFoundError(errno.ENOENT, "No such file on the server", url)
     if not isinstance(error, ClientResponseError) or not status:
-        return OSError(errno.EIO, f"the request failed: {str(error) or _described(error)}", url)
+        cause = str(error) or _describe_error(error)
+        return OSError(errno.EIO, f"the request failed: {cause}", url)
     peer = "proxy" if isinstance(error, ClientHttpProxyError) else "server"
     number = errno.EBUSY if status >= 500 or status in _BUSY_STATUSES else errno.EIO
     return OSError(number, f"the {peer} answered {status} {error.message}", url)
 
 
-def _described(error: BaseException) -> str:
+def _describe_error(error: BaseException) -> str:
     cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
     return cause.rstrip(".: ")
 
 
-def _ask(url: str, method: str, *args: Any, **options: Any) -> Any:
-    system, key = open_store(url)
-    with naming(url):
-        return getattr(system, method)(key, *args, **options)
+def _call_store(url: str, method: str, *args: Any, **options: Any) -> Any:
+    store, key = open_store(url)
+    with explain_store_errors(url):
+        return getattr(store, method)(key, *args, **options)
 
 
 def open_store(url: str) -> tuple[Any, str]:
-    """The fsspec file system of a URL, and the path within it."""
+    """Return the fsspec file system of a URL, and the path within it."""
     import fsspec
 
     # Other processes write here too, so a cached listing would be stale.
@@ -132,8 +135,9 @@ def open_store(url: str) -> tuple[Any, str]:
         if is_web(url):  # By default a whole download must end within five minutes.
             from aiohttp import ClientTimeout
 
-            limits = ClientTimeout(sock_connect=_SILENCE_SECONDS, sock_read=_SILENCE_SECONDS)
-            options["client_kwargs"] = {"timeout": limits, "trust_env": True}  # For proxies.
+            timeout = ClientTimeout(sock_connect=_TIMEOUT_SECONDS, sock_read=_TIMEOUT_SECONDS)
+            # `trust_env` lets the environment name a proxy.
+            options["client_kwargs"] = {"timeout": timeout, "trust_env": True}
         return fsspec.core.url_to_fs(url, **options)
     except (ImportError, ValueError) as error:
         raise InputError(
@@ -141,29 +145,29 @@ def open_store(url: str) -> tuple[Any, str]:
         ) from error
 
 
-def _remote_kind(url: str) -> str | None:
-    """fsspec's own `exists` and `isfile` take a store that is down for a missing file."""
+def _remote_type(url: str) -> str | None:
+    """Return "file", "directory" or None. fsspec's `exists` takes an outage for absence."""
     try:
-        return str(_ask(url, "info")["type"])
+        return str(_call_store(url, "info")["type"])
     except FileNotFoundError:
         return None
 
 
 def exists(path: str) -> bool:
-    return _remote_kind(path) is not None if is_url(path) else os.path.exists(path)
+    return _remote_type(path) is not None if is_url(path) else os.path.exists(path)
 
 
 def is_file(path: str) -> bool:
-    return _remote_kind(path) == "file" if is_url(path) else os.path.isfile(path)
+    return _remote_type(path) == "file" if is_url(path) else os.path.isfile(path)
 
 
 def list_folder(folder: str) -> list[str]:
-    """The names in a folder; none if there is no such folder."""
+    """Return the sorted names in a folder. A missing folder has none."""
     with suppress(FileNotFoundError, NotADirectoryError):
         if not is_url(folder):
             return sorted(os.listdir(folder))
         _, key = open_store(folder)
-        entries = (entry.rstrip("/") for entry in _ask(folder, "ls", detail=False))
+        entries = (entry.rstrip("/") for entry in _call_store(folder, "ls", detail=False))
         return sorted(entry.rsplit("/", 1)[-1] for entry in entries if entry != key)
     return []
 
@@ -171,15 +175,15 @@ def list_folder(folder: str) -> list[str]:
 def read(path: str, start: int = 0, size: int | None = None) -> bytes:
     if is_url(path):
         if size is None:
-            return bytes(_ask(path, "cat_file", start=start or None))
-        return bytes(_ask(path, "cat_file", start=start, end=start + size)) if size else b""
+            return bytes(_call_store(path, "cat_file", start=start or None))
+        return bytes(_call_store(path, "cat_file", start=start, end=start + size)) if size else b""
     with open(path, "rb") as file:
         file.seek(start)
         return file.read(size)
 
 
-class _Download(io.RawIOBase):
-    """A response's body, which comes in pieces of any size."""
+class _ResponseBody(io.RawIOBase):
+    """Lets `io.BufferedReader` read an HTTP response, which comes in pieces of any size."""
 
     def __init__(self, body: Any) -> None:
         self._body = body
@@ -195,18 +199,18 @@ class _Download(io.RawIOBase):
 
 @contextmanager
 def reading(path: str) -> Iterator[IO[bytes]]:
-    """A file, or standard input, to read from start to end."""
+    """Open a file, a URL or standard input, to be read from start to end."""
     if path == STANDARD_STREAM:
         yield sys.stdin.buffer
     elif is_web(path):
-        system, key = open_store(path)
-        with naming(path):  # One request, since many servers take no ranges.
-            body = system.open(key, "rb", block_size=0)
+        store, key = open_store(path)
+        with explain_store_errors(path):  # It is one request, since many servers take no ranges.
+            body = store.open(key, "rb", block_size=0)
         with closing(body):
-            yield io.BufferedReader(_Download(body))
+            yield io.BufferedReader(_ResponseBody(body))
     elif is_url(path):
-        system, key = open_store(path)
-        with system.open(key, "rb", block_size=_READ_AHEAD_BYTES) as file:
+        store, key = open_store(path)
+        with store.open(key, "rb", block_size=_READ_AHEAD_BYTES) as file:
             yield file
     else:
         with open(path, "rb", opener=windows.open_renamable if _IS_WINDOWS else None) as file:
@@ -222,41 +226,50 @@ def check_disk_space(path: str, needed_bytes: float, what: str, advice: str) -> 
     """Refuse to begin what cannot fit on a local disk. The path need not exist yet."""
     if is_url(path):
         return
-    place = os.path.abspath(path)
-    while not os.path.exists(place):
-        place = os.path.dirname(place)
-    total, _, free = shutil.disk_usage(place)
+    existing = os.path.abspath(path)
+    while not os.path.exists(existing):
+        existing = os.path.dirname(existing)
+    total, _, free = shutil.disk_usage(existing)
     if total and free < needed_bytes:  # Some network file systems report no size.
         sizes = f"at least {needed_bytes / 1e6:,.1f} MB, and {free / 1e6:,.1f} MB are free"
         cause = f"No space left on device: {what} needs {sizes}. {advice}"
         raise OSError(errno.ENOSPC, cause, path)
 
 
-@contextmanager
 def atomic_writer(
     path: PathLike, durable: bool = False, expected_bytes: float = 0
-) -> Iterator[IO[bytes]]:
-    """A file that takes the path's place once it is complete. Its folder must exist."""
+) -> AbstractContextManager[IO[bytes]]:
+    """Open a file that replaces the path once it is complete. Its folder must exist.
+
+    A `durable` file outlasts a power cut. `expected_bytes` sizes the parts of an upload.
+    """
     path = os.fspath(path)
     if is_url(path):
-        system, key = open_store(path)
-        with naming(path):
-            upload = system.open(key, "wb", upload_part_bytes(expected_bytes), autocommit=False)
-        try:
-            yield cast(IO[bytes], Upload(upload))
-            with naming(path):
-                upload.close()
-                upload.commit()
-        except BaseException:
-            with suppress(Exception):  # The first failure is the one to report.
-                upload.close()
-                upload.discard()
-            raise
-        return
-    if _DESCRIPTOR.fullmatch(path) or (os.path.exists(path) and not os.path.isfile(path)):
-        with open(path, "ab") as file:  # A pipe or a device must not be replaced.
-            yield file
-        return
+        return _upload_then_commit(path, expected_bytes)
+    if _DESCRIPTOR_PATH.fullmatch(path) or (os.path.exists(path) and not os.path.isfile(path)):
+        return open(path, "ab")  # A pipe or a device must not be replaced.
+    return _write_then_rename(path, durable)
+
+
+@contextmanager
+def _upload_then_commit(url: str, expected_bytes: float) -> Iterator[IO[bytes]]:
+    store, key = open_store(url)
+    with explain_store_errors(url):
+        upload = store.open(key, "wb", upload_part_bytes(expected_bytes), autocommit=False)
+    try:
+        yield cast(IO[bytes], Upload(upload))
+        with explain_store_errors(url):
+            upload.close()
+            upload.commit()
+    except BaseException:
+        with suppress(Exception):  # The first failure is the one to report.
+            upload.close()
+            upload.discard()
+        raise
+
+
+@contextmanager
+def _write_then_rename(path: str, durable: bool) -> Iterator[IO[bytes]]:
     unfinished = f"{path}.{uuid.uuid4().hex[:8]}.unfinished"
     try:
         with open(unfinished, "wb") as file:
@@ -277,10 +290,10 @@ def atomic_writer(
 
 
 def start_sync(path: str) -> None:
-    """Set the disk to work on a large file that was just written, without waiting for it."""
+    """Start to flush a large, newly written file to the disk, without waiting for it."""
     if not is_url(path) and hasattr(os, "posix_fadvise"):
         with open(path, "rb") as file:
-            if os.fstat(file.fileno()).st_size > _SLOW_TO_SYNC_BYTES:
+            if os.fstat(file.fileno()).st_size > _MIN_EARLY_SYNC_BYTES:
                 # Linux starts writing, and keeps the pages since they are not yet written.
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
@@ -310,8 +323,8 @@ def _sync_folder(folder: str) -> None:
 
 def write(path: str, *parts: Any, durable: bool = False) -> None:
     """Write buffers one after another."""
-    if is_url(path):  # One request, where an upload in parts takes three.
-        _ask(path, "pipe_file", b"".join(parts))
+    if is_url(path):  # This takes one request, where an upload in parts takes three.
+        _call_store(path, "pipe_file", b"".join(parts))
         return
     with atomic_writer(path, durable) as file:
         for part in parts:
@@ -322,9 +335,9 @@ def remove(path: str) -> None:
     """Remove a file or a folder with all in it, as far as that is possible."""
     with suppress(OSError):
         if is_url(path):
-            system, _ = open_store(path)
-            with naming(path), ThreadPoolExecutor(_REMOVALS_AT_ONCE) as threads:
-                list(threads.map(system.rm_file, _ask(path, "find")))
+            store, _ = open_store(path)
+            with explain_store_errors(path), ThreadPoolExecutor(_REMOVAL_THREADS) as threads:
+                list(threads.map(store.rm_file, _call_store(path, "find")))
         elif os.path.isdir(path):
             shutil.rmtree(path, ignore_errors=True)
         else:

@@ -4,7 +4,8 @@
     data-<random>/*.parquet
 
 The manifest is written last, in one step, and names its own data folder. That makes replacement
-atomic without renaming a folder, which an object store cannot do.
+atomic without renaming a folder, which an object store cannot do. Until its manifest is written,
+which *publishes* it, a data folder is a *draft*.
 """
 
 import json
@@ -31,171 +32,154 @@ SHARED_PATH_ADVICE = (
     "Put it on a file system that every worker mounts at the same path, or on s3://."
 )
 INNER_WORK_DIR = "daskmaxent.work"
-"""The work folder of an output that has no room beside it."""
-_OURS = re.compile(r"data-[0-9a-f]{16}|manifest\.json\.[0-9a-f]{8}\.unfinished")
+"""The work folder goes inside an output that is the root of a bucket or a file system."""
+_GENERATED_NAME = re.compile(r"data-[0-9a-f]{16}|manifest\.json\.[0-9a-f]{8}\.unfinished")
+"""Matches a data folder, or a manifest that was being written."""
 
 
 class FolderType(NamedTuple):
+    """What a folder holds: a model, a prepared corpus or a checkpoint."""
+
     name: str
     version: int
+    """The format version that is written, which is the newest that can be read."""
     remedy: str
-    """What to do about a damaged folder of this kind."""
+    """Tells the user what to do if such a folder is damaged."""
 
     @property
     def tag(self) -> str:
         return f"daskmaxent {self.name}"
 
+    def damaged_error(self, path: str, cause: str) -> InputError:
+        return InputError(f"The {self.name} {path} is damaged: {cause}. {self.remedy}")
+
 
 class FileInfo(NamedTuple):
-    """Proof that a table was written."""
+    """The manifest's entry for one table."""
 
     name: str
     size: int
     crc32: int
 
 
-def _checksum(manifest: Mapping[str, Any]) -> int:
-    body = {key: value for key, value in manifest.items() if key != "crc32"}
-    return zlib.crc32(json.dumps(body, sort_keys=True).encode())
-
-
-def has_manifest(path: str) -> bool:
-    return files.is_file(files.join(path, MANIFEST))
-
-
-def read_folder_type(path: str) -> str | None:
-    """The kind that a folder's manifest claims, if it has one of ours."""
-    try:
-        tag = json.loads(files.read(files.join(path, MANIFEST)))["kind"]
-        return str(tag.removeprefix("daskmaxent ")) if tag.startswith("daskmaxent ") else None
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        return None
-
-
-def is_stored_file(path: str) -> bool:
-    """Whether the path is the manifest or a table of a stored folder."""
-    inside = re.fullmatch(r"(.*)[/\\](manifest\.json|data-[0-9a-f]{16}[/\\].*)", path)
-    return inside is not None and read_folder_type(inside[1]) is not None
-
-
 @dataclass(frozen=True)
 class Folder:
+    """A stored folder that is open for reading."""
+
     path: str
-    kind: FolderType
+    type: FolderType
     version: int
     data: str
+    """The name of the data folder. It is random, so it also identifies the content."""
     file_infos: dict[str, FileInfo]
     description: Json
 
     @classmethod
-    def open(cls, path: files.PathLike, kind: FolderType) -> Self:
+    def open(cls, path: files.PathLike, folder_type: FolderType) -> Self:
         path = files.absolute_path(path)
+        wrong_path = f"{path} is not a {folder_type.name}"
         if not has_manifest(path):
-            cause = (
-                f"it has no {MANIFEST}" if files.exists(path) else "there is no such folder or file"
-            )
-            raise InputError(f"{path} is not a {kind.name}: {cause}. Check the path.")
+            if files.exists(path):
+                raise InputError(f"{wrong_path}: it has no {MANIFEST}. Check the path.")
+            raise InputError(f"{wrong_path}: there is no such folder or file. Check the path.")
         try:
-            manifest = json.loads(files.read(files.join(path, MANIFEST)))
-            tag, version = manifest["kind"], manifest["format_version"]
-            newer = version > kind.version
+            manifest = json.loads(_read_manifest(path))
+            tag = manifest["kind"]
+            version = manifest["format_version"]
+            is_newer = version > folder_type.version
         except (ValueError, KeyError, TypeError) as error:
-            raise _damaged(path, kind, f"{MANIFEST} cannot be read ({error})") from error
-        if tag != kind.tag:
-            raise InputError(f"{path} is not a {kind.name}: it is a {tag}. Check the path.")
-        if newer:
+            cause = f"{MANIFEST} cannot be read ({error})"
+            raise folder_type.damaged_error(path, cause) from error
+        if tag != folder_type.tag:
+            raise InputError(f"{wrong_path}: it is a {tag}. Check the path.")
+        if is_newer:
             raise InputError(
                 f"{path} has format version {version}, newer than this daskmaxent reads "
-                f"({kind.version}). Upgrade daskmaxent."
+                f"({folder_type.version}). Upgrade daskmaxent."
             )
-        if manifest.get("crc32") != _checksum(manifest):
-            raise _damaged(path, kind, f"{MANIFEST} does not match its checksum")
-        receipts = {name: FileInfo(name, **each) for name, each in manifest["tables"].items()}
-        return cls(path, kind, version, manifest["data"], receipts, manifest["description"])
+        if manifest.get("crc32") != _manifest_checksum(manifest):
+            raise folder_type.damaged_error(path, f"{MANIFEST} does not match its checksum")
+        infos = {name: FileInfo(name, **entry) for name, entry in manifest["tables"].items()}
+        return cls(path, folder_type, version, manifest["data"], infos, manifest["description"])
 
     def read(self, name: str) -> Columns:
         return from_parquet(self.verified_bytes(name))
 
     def verified_bytes(self, name: str) -> bytes:
-        receipt, data, file = (
-            self.file_infos[name],
-            self._bytes(name),
-            f"{self.data}/{name}.parquet",
-        )
-        if len(data) < receipt.size:
-            cause = f"{file} is truncated ({len(data)} of {receipt.size} bytes)"
-            raise _damaged(self.path, self.kind, cause)
-        if zlib.crc32(data) != receipt.crc32:
-            raise _damaged(self.path, self.kind, f"{file} does not match its checksum")
-        return data
+        """Return a table's Parquet file, after checking its size and checksum."""
+        info = self.file_infos[name]
+        content = self._read_bytes(name)
+        if len(content) < info.size:
+            raise self._table_error(name, f"is truncated ({len(content)} of {info.size} bytes)")
+        if zlib.crc32(content) != info.crc32:
+            raise self._table_error(name, "does not match its checksum")
+        return content
 
-    def _bytes(self, name: str) -> bytes:
-        file = f"{self.data}/{name}.parquet"
+    def _read_bytes(self, name: str) -> bytes:
         try:
-            return files.read(files.join(self.path, file))
+            return files.read(files.join(self.path, f"{self.data}/{name}.parquet"))
         except FileNotFoundError as error:
             if not has_manifest(self.path):
                 raise InputError(
-                    f"The machine {platform.node()} cannot see the {self.kind.name} {self.path}. "
+                    f"The machine {platform.node()} cannot see the {self.type.name} {self.path}. "
                     f"Has it been moved or removed? {SHARED_PATH_ADVICE}"
                 ) from error
-            Folder.open(self.path, self.kind).check_not_replaced(self.data)
-            raise _damaged(self.path, self.kind, f"{file} is missing") from error
+            Folder.open(self.path, self.type).check_not_replaced(self.data)
+            raise self._table_error(name, "is missing") from error
+
+    def _table_error(self, name: str, problem: str) -> InputError:
+        return self.type.damaged_error(self.path, f"{self.data}/{name}.parquet {problem}")
 
     @property
     def size(self) -> int:
-        return sum(each.size for each in self.file_infos.values())
+        return sum(info.size for info in self.file_infos.values())
 
     def snapshot(self) -> "FolderSnapshot":
-        """A copy that outlasts the folder."""
-        image, starts = TempBuffer(self.size, f"a copy of {self.path}"), {}
+        buffer = TempBuffer(self.size, f"a copy of {self.path}")
+        starts = {}
         with explain_full_disk():
             for name in self.file_infos:
-                starts[name] = image.file.tell()
-                image.file.write(self.verified_bytes(name))
-            return FolderSnapshot(**vars(self), content=memoryview(image.data()), starts=starts)
+                starts[name] = buffer.file.tell()
+                buffer.file.write(self.verified_bytes(name))
+            return FolderSnapshot(**vars(self), content=memoryview(buffer.data()), starts=starts)
 
     def only(self, name: str) -> Self:
-        """Enough to read one table, and small enough to send with a task."""
+        """Return a folder that can read just one table, and is small enough to send to a task."""
         return replace(self, file_infos={name: self.file_infos[name]}, description={})
 
     def draft(self) -> "Draft":
-        """For adding to its data."""
-        return Draft(self.path, self.kind, self.data, durable=True)
+        """Return a draft that adds tables to this folder's data."""
+        return Draft(self.path, self.type, self.data, durable=True)
 
-    def check_not_replaced(self, data: str) -> None:
-        """Refuse to stand in for the content that was here when `data` was its data folder."""
-        if data != self.data:
+    def check_not_replaced(self, expected_data: str) -> None:
+        """Raise an error unless the data folder is the one that the caller opened earlier."""
+        if expected_data != self.data:
             raise self.replaced_error()
 
     def replaced_error(self) -> InputError:
         return InputError(
-            f"The {self.kind.name} {self.path} was replaced after it was opened. Load it "
+            f"The {self.type.name} {self.path} was replaced after it was opened. Load it "
             "again; to keep both, give the new one another path."
         )
 
 
 @dataclass(frozen=True)
 class FolderSnapshot(Folder):
-    """Its tables lie in one buffer."""
+    """A copy of a folder's tables in one buffer. It outlasts the folder."""
 
     content: memoryview
     starts: dict[str, int]
 
-    def _bytes(self, name: str) -> bytes:
+    def _read_bytes(self, name: str) -> bytes:
         return bytes(self.content[self.starts[name] :][: self.file_infos[name].size])
 
 
-def _damaged(path: str, kind: FolderType, cause: str) -> InputError:
-    return InputError(f"The {kind.name} {path} is damaged: {cause}. {kind.remedy}")
-
-
 @dataclass
-class _Checksummed:
+class _ChecksumWriter:
     file: IO[bytes]
     size: int = 0
     crc32: int = 0
-    closed: bool = False
+    closed: bool = False  # pyarrow asks this of a file.
 
     def write(self, data: bytes) -> None:
         self.file.write(data)
@@ -208,107 +192,79 @@ class Draft:
     """A folder being written. Any process that sees the path may add tables."""
 
     path: str
-    kind: FolderType
+    type: FolderType
     data: str
     durable: bool
-    """Whether it is to outlast a power cut, once it is published."""
+    """Whether the folder is to outlast a power cut, once it is published."""
 
     @classmethod
-    def begin(cls, path: str, kind: FolderType, durable: bool) -> Self:
-        draft = cls(path, kind, f"data-{uuid.uuid4().hex[:16]}", durable)
+    def begin(cls, path: str, folder_type: FolderType, durable: bool) -> Self:
+        draft = cls(path, folder_type, f"data-{uuid.uuid4().hex[:16]}", durable)
         files.make_folder(files.join(path, draft.data))
         return draft
-
-    def unpublished(self, receipts: list[FileInfo]) -> Folder:
-        """For reading the tables written so far."""
-        by_name = {each.name: each for each in receipts}
-        return Folder(self.path, self.kind, self.kind.version, self.data, by_name, {})
-
-    def abandon(self, remove: RemoveFn = files.remove) -> None:
-        """Remove it, unless it is published."""
-        if not _is_published(self):
-            remove(files.join(self.path, self.data))
-
-    def write_all(self, tables: Mapping[str, Columns]) -> list[FileInfo]:
-        return [self.write(name, table) for name, table in tables.items()]
 
     def write(self, name: str, columns: Mapping[str, Any]) -> FileInfo:
         path = files.join(self.path, self.data, f"{name}.parquet")
         with files.atomic_writer(path) as file:
-            checked = _Checksummed(file)
-            write_parquet(columns, checked)
+            writer = _ChecksumWriter(file)
+            write_parquet(columns, writer)
         if self.durable:  # The task goes on meanwhile, and `publish` has little to wait for.
             files.start_sync(path)
-        return FileInfo(name, checked.size, checked.crc32)
+        return FileInfo(name, writer.size, writer.crc32)
+
+    def write_all(self, tables: Mapping[str, Columns]) -> list[FileInfo]:
+        return [self.write(name, table) for name, table in tables.items()]
+
+    def unpublished(self, file_infos: list[FileInfo]) -> Folder:
+        """Return a folder that reads the tables written so far."""
+        by_name = {info.name: info for info in file_infos}
+        return Folder(self.path, self.type, self.type.version, self.data, by_name, {})
 
     def publish(
         self,
-        receipts: list[FileInfo],
+        file_infos: list[FileInfo],
         description: Mapping[str, Any],
         remove: RemoveFn = files.remove,
     ) -> None:
-        """Make the draft the folder's content, then drop what it replaces."""
+        """Make the draft the folder's content, then remove what it replaces."""
         manifest = {
-            "kind": self.kind.tag,
-            "format_version": self.kind.version,
+            "kind": self.type.tag,
+            "format_version": self.type.version,
             "data": self.data,
             "description": description,
-            "tables": {each.name: {"size": each.size, "crc32": each.crc32} for each in receipts},
+            "tables": {info.name: {"size": info.size, "crc32": info.crc32} for info in file_infos},
         }
-        manifest["crc32"] = _checksum(manifest)
+        manifest["crc32"] = _manifest_checksum(manifest)
         text = json.dumps(manifest, indent=1, allow_nan=False) + "\n"
-        data, listed = (
-            files.join(self.path, self.data),
-            {f"{each.name}.parquet" for each in receipts},
-        )
+        data_path = files.join(self.path, self.data)
+        table_files = {f"{info.name}.parquet" for info in file_infos}
         if self.durable:
-            files.sync(data, listed)
+            files.sync(data_path, table_files)
         files.write(files.join(self.path, MANIFEST), text.encode(), durable=self.durable)
-        _remove_ours(self.path, self.data, remove)
-        for name in files.list_folder(data):
-            if name not in listed:  # Replaced, or left by a worker that died while writing.
-                files.remove(files.join(data, name))
+        _remove_generated(self.path, keep=self.data, remove=remove)
+        for name in files.list_folder(data_path):
+            if name not in table_files:  # It was replaced, or a worker died while writing it.
+                files.remove(files.join(data_path, name))
 
-
-def _remove_ours(path: str, keep: str | None = None, remove: RemoveFn = files.remove) -> None:
-    for name in files.list_folder(path):
-        if name != keep and _OURS.fullmatch(name):
-            remove(files.join(path, name))
-
-
-def _foreign(names: list[str]) -> list[str]:
-    return [name for name in names if name != INNER_WORK_DIR and not _OURS.fullmatch(name)]
-
-
-def _only_manifest_is_damaged(path: str) -> bool:
-    """Whether an unreadable manifest stands beside our data, and nothing else does."""
-    names = files.list_folder(path)
-    return _foreign(names) == [MANIFEST] and len(names) > 1 and read_folder_type(path) is None
-
-
-def check_replaceable(path: str, kind: FolderType) -> None:
-    """Refuse an output path that holds anything but an earlier output of this kind."""
-    if files.is_file(path):
-        raise InputError(f"{path} is a file, and a {kind.name} is a folder. Choose another path.")
-    found = read_folder_type(path)
-    if found is not None and found != kind.name:
-        raise InputError(f"{path} holds a {found}, not a {kind.name}. Choose another path.")
-    if found is None:
-        foreign = _foreign(files.list_folder(path))
-        if foreign and not _only_manifest_is_damaged(path):
-            raise InputError(
-                f"{path} is not a {kind.name} and is not empty (it holds {foreign[0]}). "
-                "Choose a new or empty folder."
-            )
+    def abandon(self, remove: RemoveFn = files.remove) -> None:
+        """Remove the draft, unless it has been published."""
+        try:
+            is_published = self.data.encode() in _read_manifest(self.path)
+        except (FileNotFoundError, NotADirectoryError):
+            is_published = False
+        except OSError:  # When in doubt the data stays; the next success removes it.
+            is_published = True
+        if not is_published:
+            remove(files.join(self.path, self.data))
 
 
 @contextmanager
-def open_draft(path: str, kind: FolderType, durable: bool = True) -> Iterator[Draft]:
-    """A draft that leaves no trace unless it is published."""
-    check_replaceable(path, kind)
+def open_draft(path: str, folder_type: FolderType, durable: bool = True) -> Iterator[Draft]:
+    """Begin a draft that leaves no trace unless it is published."""
+    check_replaceable(path, folder_type)
     existed = files.exists(path)
     try:
-        draft = Draft.begin(path, kind, durable)
+        draft = Draft.begin(path, folder_type, durable)
         try:
             yield draft
         finally:
@@ -318,21 +274,76 @@ def open_draft(path: str, kind: FolderType, durable: bool = True) -> Iterator[Dr
             files.remove_if_empty(path)
 
 
-def _is_published(draft: Draft) -> bool:
+def has_manifest(path: str) -> bool:
+    return files.is_file(files.join(path, MANIFEST))
+
+
+def read_folder_type(path: str) -> str | None:
+    """Return the name of the type that a folder's manifest claims, if daskmaxent wrote one."""
     try:
-        return draft.data.encode() in files.read(files.join(draft.path, MANIFEST))
-    except (FileNotFoundError, NotADirectoryError):
-        return False
-    except OSError:  # When in doubt the data stays; the next success removes it.
-        return True
+        tag = json.loads(_read_manifest(path))["kind"]
+        return str(tag.removeprefix("daskmaxent ")) if tag.startswith("daskmaxent ") else None
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return None
 
 
-def remove_stored_folder(path: str, kind: FolderType) -> None:
-    """Remove a stored folder of this kind, and nothing else that is in its place."""
-    found = read_folder_type(path)
-    if found not in (None, kind.name):
+def is_stored_file(path: str) -> bool:
+    """Return whether the path is the manifest or a table of a stored folder."""
+    match = re.fullmatch(r"(.*)[/\\](manifest\.json|data-[0-9a-f]{16}[/\\].*)", path)
+    return match is not None and read_folder_type(match[1]) is not None
+
+
+def check_replaceable(path: str, folder_type: FolderType) -> None:
+    """Refuse an output path that holds anything but an earlier output of this type."""
+    wanted = folder_type.name
+    if files.is_file(path):
+        raise InputError(f"{path} is a file, and a {wanted} is a folder. Choose another path.")
+    stored_type = read_folder_type(path)
+    if stored_type is None:
+        foreign = _foreign_names(files.list_folder(path))
+        if foreign and not _only_manifest_is_damaged(path):
+            raise InputError(
+                f"{path} is not a {wanted} and is not empty (it holds {foreign[0]}). "
+                "Choose a new or empty folder."
+            )
+    elif stored_type != wanted:
+        raise InputError(f"{path} holds a {stored_type}, not a {wanted}. Choose another path.")
+
+
+def remove_stored_folder(path: str, folder_type: FolderType) -> None:
+    """Remove a stored folder of this type, but nothing else that is at its path."""
+    stored_type = read_folder_type(path)
+    if stored_type not in (None, folder_type.name):
         return
-    if found or _only_manifest_is_damaged(path):
+    if stored_type or _only_manifest_is_damaged(path):
         files.remove(files.join(path, MANIFEST))
-    _remove_ours(path)
+    _remove_generated(path)
     files.remove_if_empty(path)
+
+
+def _read_manifest(path: str) -> bytes:
+    return files.read(files.join(path, MANIFEST))
+
+
+def _manifest_checksum(manifest: Mapping[str, Any]) -> int:
+    body = {key: value for key, value in manifest.items() if key != "crc32"}
+    return zlib.crc32(json.dumps(body, sort_keys=True).encode())
+
+
+def _remove_generated(path: str, keep: str | None = None, remove: RemoveFn = files.remove) -> None:
+    for name in files.list_folder(path):
+        if name != keep and _GENERATED_NAME.fullmatch(name):
+            remove(files.join(path, name))
+
+
+def _foreign_names(names: list[str]) -> list[str]:
+    """Return the names that may be the user's. A manifest counts as one."""
+    return [
+        name for name in names if name != INNER_WORK_DIR and not _GENERATED_NAME.fullmatch(name)
+    ]
+
+
+def _only_manifest_is_damaged(path: str) -> bool:
+    """Return whether an unreadable manifest stands beside our data, and nothing else does."""
+    names = files.list_folder(path)
+    return _foreign_names(names) == [MANIFEST] and len(names) > 1 and read_folder_type(path) is None

@@ -1,4 +1,4 @@
-"""A file that the user asked for: `-o FILE`."""
+"""Opening the file that the user asked for with `-o`, and compressing it as its name says."""
 
 import bz2
 import lzma
@@ -7,7 +7,7 @@ import sys
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from typing import IO, Any, NamedTuple, cast
@@ -24,7 +24,7 @@ _MEMBER_BYTES = 4 << 20
 class Codec(NamedTuple):
     compress: Callable[[Any], bytes]
     thread_bytes: int
-    """The memory that each thread needs, with its text."""
+    """The memory that each compressing thread needs, including its text."""
 
 
 _XZ_FILTERS = [{"id": lzma.FILTER_LZMA2, "dict_size": _MEMBER_BYTES}]
@@ -41,52 +41,61 @@ def output_codec(path: str) -> Codec | None:
     return _CODECS.get(os.path.splitext(path.lower())[1])
 
 
-class _Members:
-    """Each of these formats may be a series of members, which threads can then compress. They
-    have one size, so the file does not depend on the threads or on how the text arrives."""
+class _ParallelCompressor:
+    """Writes a compressed file as a series of independent *members*, which threads compress.
 
-    def __init__(self, file: IO[bytes], submit: Callable[..., Future[bytes]], threads: int) -> None:
-        self._file, self._submit, self._threads = file, submit, threads
+    All the formats allow that. Members hold a fixed amount of text, so the file does not depend
+    on the number of threads or on how the text arrives.
+    """
+
+    def __init__(self, file: IO[bytes], codec: Codec, executor: Executor, threads: int) -> None:
+        self._file = file
+        self._codec = codec
+        self._executor = executor
+        self._threads = threads
         self._text = bytearray()
         self._running: deque[Future[bytes]] = deque()
 
     def write(self, data: Any) -> None:
-        rest = memoryview(data)
-        while len(rest) > (room := _MEMBER_BYTES - len(self._text)):
-            self._text += rest[:room]
-            rest = rest[room:]
-            self._end_member(self._threads)
-        self._text += rest
+        unwritten = memoryview(data)
+        while len(self._text) + len(unwritten) > _MEMBER_BYTES:
+            free_bytes = _MEMBER_BYTES - len(self._text)
+            self._text += unwritten[:free_bytes]
+            unwritten = unwritten[free_bytes:]
+            self._end_member(max_running=self._threads)
+        self._text += unwritten
 
     def writelines(self, pieces: Iterable[Any]) -> None:
         for piece in pieces:
             self.write(piece)
 
     def flush(self) -> None:
-        """A member is written when it is full."""
+        """Do nothing, since a member is written only when it is full."""
 
     def finish(self) -> None:
-        self._end_member(0)
+        self._end_member(max_running=0)
 
-    def _end_member(self, left_running: int) -> None:
-        self._running.append(self._submit(self._text))
+    def _end_member(self, max_running: int) -> None:
+        self._running.append(self._executor.submit(self._codec.compress, self._text))
         self._text = bytearray()
-        while len(self._running) > left_running:
+        while len(self._running) > max_running:
             self._file.write(self._running.popleft().result())
 
 
 def check_not_an_input(output: str, inputs: Iterable[str | None]) -> None:
-    if output != files.STANDARD_STREAM and files.is_file(target := files.absolute_path(output)):
-        places = (os.path.realpath(files.absolute_path(path)) for path in filter(None, inputs))
-        if os.path.realpath(target) in places:
-            raise InputError(f"{output}: the output would replace an input. Give -o another name.")
+    if output == files.STANDARD_STREAM:
+        return
+    target = files.absolute_path(output)
+    real_inputs = (os.path.realpath(files.absolute_path(path)) for path in inputs if path)
+    if files.is_file(target) and os.path.realpath(target) in real_inputs:
+        raise InputError(f"{output}: the output would replace an input. Give -o another name.")
 
 
 @contextmanager
 def open_output(
     path: files.PathLike, threads: int = 1, expected_bytes: float = 0
 ) -> Iterator[IO[bytes]]:
-    """Standard output for `-`; otherwise whole or not at all, and compressed as its name says."""
+    """Open standard output for `-`, and otherwise a file that is written whole or not at all."""
     if os.fspath(path) == files.STANDARD_STREAM:
         sys.stdout.flush()
         yield sys.stdout.buffer
@@ -95,11 +104,12 @@ def open_output(
     path = files.absolute_path(path)
     if is_stored_file(path):
         raise InputError(f"{path} belongs to a stored model or corpus. Choose another name.")
+    codec = output_codec(path)
     with files.atomic_writer(path, expected_bytes=expected_bytes) as file:
-        if (codec := output_codec(path)) is None:
+        if codec is None:
             yield file
             return
         with ThreadPoolExecutor(threads, thread_name_prefix="daskmaxent-compress") as executor:
-            members = _Members(file, lambda text: executor.submit(codec.compress, text), threads)
-            yield cast(IO[bytes], members)
-            members.finish()
+            compressor = _ParallelCompressor(file, codec, executor, threads)
+            yield cast(IO[bytes], compressor)
+            compressor.finish()

@@ -1,4 +1,7 @@
-"""A scratch file of several tables, each of which can be read alone: the unit of the shuffle."""
+"""The scratch files of a shuffle, by which tasks pass rows to one another.
+
+A task writes one file with a table for each receiver, and each table can be read alone.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -13,6 +16,8 @@ from daskmaxent.util.array_types import Longs
 
 
 class ShufflePiece(NamedTuple):
+    """One table of a `ShuffleFile`."""
+
     path: str
     start: int
     size: int
@@ -32,7 +37,7 @@ class ShuffleFile(NamedTuple):
     def write(cls, path: str, tables: Iterable[Columns]) -> "ShuffleFile":
         offsets = [0]
         with files.atomic_writer(path) as file:
-            for buffer in map(_serialized, map(to_table, tables)):
+            for buffer in map(_serialize, tables):
                 file.write(memoryview(buffer))
                 offsets.append(offsets[-1] + buffer.size)
         return cls(path, np.array(offsets, np.int64))
@@ -42,8 +47,10 @@ class ShuffleFile(NamedTuple):
         return ShufflePiece(self.path, start, end - start)
 
 
-def _serialized(table: pa.Table) -> pa.Buffer:
-    """Nothing is encoded, since the file lasts only while a corpus is prepared."""
-    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema) as writer:
+def _serialize(columns: Columns) -> pa.Buffer:
+    """Nothing is compressed, since the file lasts only while a corpus is prepared."""
+    table = to_table(columns)
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
     return sink.getvalue()

@@ -1,4 +1,4 @@
-"""A file's bytes, decompressed. Content decides what a file is, since names are often wrong."""
+"""Reading a file's bytes, decompressed. Content decides what it is, since names often mislead."""
 
 import gzip
 import io
@@ -15,9 +15,9 @@ from daskmaxent.errors import InputError
 from daskmaxent.storage import files
 from daskmaxent.storage.inputs import COMPRESSION_SUFFIXES, display_name, explain_read_errors
 
-HEAD_BYTES = 4096
-_MAX_LAYERS = 3
-_COMPRESSION = re.compile(
+_HEAD_BYTES = 4096
+_MAX_COMPRESSION_LAYERS = 3
+_COMPRESSION_MAGIC = re.compile(
     rb"(?P<gzip>\x1f\x8b)|(?P<xz>\xfd7zXZ\x00)"
     rb"|(?P<bz2>BZh[1-9](?:1AY&SY|\x17rE8P\x90|[1AY&S]{0,5}\Z))"
     rb"|(?P<zstd>\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18)"
@@ -26,7 +26,7 @@ _EXPORT = "Save its content as plain text, TSV or CSV."
 _UNPACK = "Unpack it and name the files inside."
 _USE_TEXT = "Name a text file or a table."
 _WRITE_COUNTS = "`ngram-count -order N -read FILE -write TEXT` writes them as --counts takes them."
-_BINARY_KINDS = [
+_BINARY_FORMATS = [
     (rb"PK\x03\x04.*(\[Content_Types\]|mimetype|xl/|word/|docProps/)", "an office file", _EXPORT),
     (rb"PK\x03\x04|PK\x05\x06", "a ZIP archive", _UNPACK),
     (rb".{257}ustar(\x00|  \x00)", "a tar archive", _UNPACK),
@@ -45,19 +45,26 @@ _BINARY_KINDS = [
     (rb"SRILM_BINARY_COUNTS", "SRILM's binary counts", _WRITE_COUNTS),
     (rb"version https://git-lfs", "a Git LFS pointer", "Fetch the file with `git lfs pull`."),
 ]
-_BINARY_PATTERNS = [(re.compile(magic, re.DOTALL), kind, fix) for magic, kind, fix in _BINARY_KINDS]
+"""Each has a pattern for its first bytes, a description, and advice for the user."""
+_BINARY_PATTERNS = [
+    (re.compile(magic, re.DOTALL), description, advice)
+    for magic, description, advice in _BINARY_FORMATS
+]
 
 
 class Stream(io.RawIOBase):
-    """A readable stream whose first bytes can be looked at, even on a pipe."""
+    """A readable stream whose first bytes, its `head`, can be looked at even on a pipe."""
 
     def __init__(
         self, inner: Any, name: str, compression: str | None = None, source: "Stream | None" = None
     ) -> None:
-        """`inner` decompresses the `source`, if there is one."""
-        self.inner, self.name, self.compression, self.source = inner, name, compression, source
-        self.bytes_read = 0
-        self.head = self._unread = self._read_inner(HEAD_BYTES)
+        """`inner` is the file to read. With `compression`, it is a decompressor of `source`."""
+        self.inner = inner
+        self.name = name
+        self.compression = compression
+        self._source = source
+        self._bytes_read = 0
+        self.head = self._unread_head = self._read_inner(_HEAD_BYTES)
 
     def readable(self) -> bool:
         return True
@@ -65,90 +72,103 @@ class Stream(io.RawIOBase):
     def read(self, size: int = -1) -> bytes:
         if size < 0:
             return b"".join(iter(lambda: self.read(1 << 20), b""))
-        start, self._unread = self._unread[:size], self._unread[size:]
-        if len(start) == size or len(self.head) < HEAD_BYTES:
-            return start
-        return start + self._read_inner(size - len(start))
+        from_head = self._unread_head[:size]
+        self._unread_head = self._unread_head[size:]
+        head_is_whole_file = len(self.head) < _HEAD_BYTES
+        if len(from_head) == size or head_is_whole_file:
+            return from_head
+        return from_head + self._read_inner(size - len(from_head))
 
     def _read_inner(self, size: int) -> bytes:
         try:
             data: bytes = self.inner.read(size)
         except (InputError, MemoryError):
             raise
-        except Exception as error:  # zlib, lzma and Arrow each have their own
+        except Exception as error:  # zlib, lzma and Arrow raise errors of different types.
             if self.compression is None or getattr(error, "errno", None):
                 raise
             raise InputError(
                 f"{self.name}: the {self.compression} data is truncated or damaged ({error}). "
                 "Copy or download the file again."
             ) from error
-        self.bytes_read += len(data)
+        self._bytes_read += len(data)
         return data
 
     @property
     def position(self) -> int:
-        """About how many of the file's own bytes have been read."""
-        return self.bytes_read if self.source is None else self.source.position
+        """About how many bytes of the file have been read, counted before decompression."""
+        return self._bytes_read if self._source is None else self._source.position
 
     @property
     def is_parquet(self) -> bool:
         return self.head.startswith(b"PAR1\x15")
 
     def refuse_if_binary(self) -> None:
-        for pattern, kind, fix in _BINARY_PATTERNS:
-            if pattern.match(self.head):
-                raise InputError(f"{self.name}: this is {kind}, not text. {fix}")
+        for magic, description, advice in _BINARY_PATTERNS:
+            if magic.match(self.head):
+                raise InputError(f"{self.name}: this is {description}, not text. {advice}")
 
 
 class _LineRange:
-    """The lines of a file that begin from `start` on and before `stop`."""
+    """Reads those lines of a file that begin at byte `start` or later, and before byte `stop`."""
 
     def __init__(self, file: IO[bytes], start: int, stop: int) -> None:
-        self._file, self._stop, self._at = file, stop, max(start - 1, 0)
-        file.seek(self._at)
-        while start and self._at < stop and (skipped := file.read(HEAD_BYTES)):
+        self._file = file
+        self._stop = stop
+        # Skip to just after the first line feed from byte `start - 1` on.
+        self._position = max(start - 1, 0)
+        file.seek(self._position)
+        while start and self._position < stop and (skipped := file.read(_HEAD_BYTES)):
             end = skipped.find(b"\n") + 1
-            self._at += end or len(skipped)
+            self._position += end or len(skipped)
             if end:
-                file.seek(self._at)
+                file.seek(self._position)
                 break
-        self._has_ended = self._at >= stop
+        self._has_ended = self._position >= stop
 
     def read(self, size: int) -> bytes:
         data = b"" if self._has_ended else self._file.read(size)
-        end = data.find(b"\n", max(self._stop - 1 - self._at, 0)) + 1
-        self._at += len(data)
-        self._has_ended |= bool(end)
-        return data[:end] if end else data
+        # The first line feed from byte `stop - 1` on ends the range.
+        end = data.find(b"\n", max(self._stop - 1 - self._position, 0)) + 1
+        self._position += len(data)
+        if end:
+            self._has_ended = True
+            return data[:end]
+        return data
 
 
 @contextmanager
 def open_range(path: str, name: str, start: int, stop: int) -> Iterator[Stream]:
-    """Whole lines of a file that is not compressed. Adjacent ranges give each line once."""
+    """Open whole lines of an uncompressed file. Adjacent ranges give each line once."""
     with explain_read_errors(path), files.reading(path) as file:
         yield Stream(_LineRange(file, start, stop), name)
 
 
 @contextmanager
 def open_stream(path: files.PathLike, name: str | None = None) -> Iterator[Stream]:
+    """Open a file, a URL or standard input. Messages call it `name`, if that is given."""
     path = files.without_file_scheme(os.fspath(path))
     path = path if os.path.exists(path) else os.path.expanduser(path)
     with explain_read_errors(path), ExitStack() as stack:
-        stream = Stream(stack.enter_context(files.reading(path)), display_name(name or path))
+        file = stack.enter_context(files.reading(path))
+        stream = Stream(file, display_name(name or path))
         if not stream.head and path.lower().endswith(COMPRESSION_SUFFIXES):
             raise InputError(
                 f"{path}: the archive is truncated to nothing. Copy or download the file again."
             )
-        for _ in range(_MAX_LAYERS):
-            magic = _COMPRESSION.match(stream.head)
+        for _ in range(_MAX_COMPRESSION_LAYERS):
+            magic = _COMPRESSION_MAGIC.match(stream.head)
             if magic is None:
                 break
-            inner = stack.enter_context(_decompressor(stream, str(magic.lastgroup)))
-            stream = Stream(inner, stream.name, magic.lastgroup, stream)
+            compression = str(magic.lastgroup)
+            decompressor = stack.enter_context(_open_decompressor(stream, compression))
+            stream = Stream(decompressor, stream.name, compression, source=stream)
         yield stream
 
 
-def _decompressor(stream: Any, compression: str) -> Any:
-    if module := {"gzip": gzip, "xz": lzma}.get(compression):
-        return module.open(stream)
+def _open_decompressor(stream: Any, compression: str) -> Any:
+    if compression == "gzip":
+        return gzip.open(stream)
+    if compression == "xz":
+        return lzma.open(stream)
     return pa.CompressedInputStream(pa.PythonFile(stream, mode="r"), compression)

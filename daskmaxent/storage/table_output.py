@@ -1,9 +1,12 @@
-"""Tables that come one after another, as one file of rows or as one table."""
+"""Writing a series of Arrow tables as one file of rows, or joining them into one table.
+
+The tables have the same columns, but a column's type may differ from one table to the next. The
+argument `empty` is a table without rows: it has the columns, and their types if no row tells them.
+"""
 
 import json
-import pickle
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
 from typing import IO, Any, NamedTuple
 
@@ -13,38 +16,12 @@ import pyarrow.parquet as pq
 
 from daskmaxent.storage.arrow import EMPTY, from_strings, strings_to_bytes, with_newlines
 from daskmaxent.storage.inputs import format_suffix
-from daskmaxent.storage.raw_columns import (
-    RawColumn,
-    as_cells,
-    json_of,
-    raw_columns,
-    raw_table,
-    typed,
-)
+from daskmaxent.storage.raw_columns import RawColumn, raw_columns, raw_table
 from daskmaxent.storage.scratch import Spool
 
 _DELIMITERS = {".tsv": "\t", ".tab": "\t", ".csv": ","}
 _ROW_GROUP_BYTES = 32 << 20
-_NO_ONE_TYPE = (pa.ArrowException, ValueError, OverflowError, TypeError)
-
-
-def _json_lines(table: pa.Table) -> bytes:
-    pieces = []
-    for place, (name, column) in enumerate(raw_columns(table).items()):
-        key = ("," if place else "{") + json.dumps(name, ensure_ascii=False) + ":"
-        pieces += [*from_strings([key]), json_of(column)]
-    return strings_to_bytes(pc.binary_join_element_wise(*pieces, *from_strings(["}\n"]), EMPTY))[0]
-
-
-def _delimited(delimiter: str, table: pa.Table) -> bytes:
-    cells = (as_cells(column, delimiter) for column in raw_columns(table).values())
-    return strings_to_bytes(
-        with_newlines(pc.binary_join_element_wise(*cells, *from_strings([delimiter])))
-    )[0]
-
-
-def _as_it_is(table: pa.Table) -> pa.Table:
-    return table
+_CONVERSION_ERRORS = (pa.ArrowException, ValueError, OverflowError, TypeError)
 
 
 class RowFormat(NamedTuple):
@@ -56,68 +33,44 @@ class RowFormat(NamedTuple):
     def of(cls, path: str) -> "RowFormat":
         return cls(format_suffix(path))
 
-    @property
-    def encode(self) -> Callable[[pa.Table], Any]:
-        """What a task can do for `write`."""
+    def encode(self, table: pa.Table) -> Any:
+        """Prepare a table for `write`. This is the part of the work that a task can do."""
         if self.suffix in _DELIMITERS:
-            return partial(_delimited, _DELIMITERS[self.suffix])
-        return _as_it_is if self.suffix == ".parquet" else _json_lines
+            return _encode_delimited(table, _DELIMITERS[self.suffix])
+        return table if self.suffix == ".parquet" else _encode_json_lines(table)
 
     def write(self, file: IO[bytes], empty: pa.Table, encoded: Iterable[Any], scratch: str) -> None:
-        """`empty` has the columns, and their types where no row tells them."""
         if self.suffix == ".parquet":
             _write_parquet(file, empty, encoded, scratch)
             return
         if self.suffix in _DELIMITERS:
-            names = {name: RawColumn(from_strings([name])) for name in empty.column_names}
-            file.write(self.encode(raw_table(names)))
+            header = {name: RawColumn(from_strings([name])) for name in empty.column_names}
+            file.write(self.encode(raw_table(header)))
         for lines in encoded:
             file.write(lines)
             file.flush()
 
 
-class _Types:
-    """The type that all of a column's values fit. If they have none, they become JSON text."""
-
-    def __init__(self, empty: pa.Table) -> None:
-        self._types: dict[str, Any] = {field.name: field.type for field in empty.schema}
-
-    def add(self, table: pa.Table) -> None:
-        for name, column in raw_columns(table).items():
-            before, self._types[name] = self._types[name], None
-            with suppress(*_NO_ONE_TYPE):
-                if before is not None:
-                    both = [pa.schema({name: kind}) for kind in (before, typed(column).type)]
-                    self._types[name] = pa.unify_schemas(both, promote_options="permissive")[0].type
-
-    def check(self, table: pa.Table) -> None:
-        """After all are added: a whole number may be too long for a column that has fractions."""
-        for name, column in raw_columns(table).items():
-            try:
-                if (kind := self._types[name]) is not None and kind != column.values.type:
-                    pq.write_table(
-                        pa.table({name: typed(column, kind)[:0]}), pa.BufferOutputStream()
-                    )
-            except _NO_ONE_TYPE:
-                self._types[name] = None
-
-    def conformed(self, table: pa.Table) -> pa.Table:
-        pairs = zip(self._types.items(), raw_columns(table).values(), strict=True)
-        columns = {n: json_of(each) if t is None else typed(each, t) for (n, t), each in pairs}
-        return raw_table({name: RawColumn(values) for name, values in columns.items()})
-
-
-def _of_one_schema(empty: pa.Table, tables: Callable[[], Iterable[pa.Table]]) -> Iterator[pa.Table]:
-    types = _Types(empty)
-    for look in (types.add, types.check):
-        for table in tables():
-            look(table)
-    yield types.conformed(empty)
-    yield from map(types.conformed, tables())
-
-
 def unify_tables(empty: pa.Table, tables: list[pa.Table]) -> pa.Table:
-    return pa.concat_tables(_of_one_schema(empty, lambda: tables))
+    return pa.concat_tables(_with_one_schema(empty, lambda: tables))
+
+
+def _encode_json_lines(table: pa.Table) -> bytes:
+    pieces = []
+    for position, (name, column) in enumerate(raw_columns(table).items()):
+        opening = "," if position else "{"
+        key = json.dumps(name, ensure_ascii=False)
+        pieces += from_strings([f"{opening}{key}:"])
+        pieces.append(column.to_json())
+    pieces += from_strings(["}\n"])
+    return strings_to_bytes(pc.binary_join_element_wise(*pieces, EMPTY))[0]
+
+
+def _encode_delimited(table: pa.Table, delimiter: str) -> bytes:
+    [separator] = from_strings([delimiter])
+    cells = (column.to_cells(delimiter) for column in raw_columns(table).values())
+    lines = with_newlines(pc.binary_join_element_wise(*cells, separator))
+    return strings_to_bytes(lines)[0]
 
 
 def _write_parquet(
@@ -125,14 +78,68 @@ def _write_parquet(
 ) -> None:
     """The schema comes first, and the last row may change it, so the rows wait on disk."""
     with closing(Spool(scratch)) as spool:
-        spans = [spool.append([memoryview(pickle.dumps(table))]) for table in tables]
-        same = _of_one_schema(empty, lambda: (pickle.loads(spool.read([span])) for span in spans))
-        held, size = [next(same)], 0
-        with pq.ParquetWriter(pa.PythonFile(file, mode="w"), held[0].schema) as writer:
-            for table in same:
-                held.append(table)
-                if (size := size + table.nbytes) >= _ROW_GROUP_BYTES:
-                    writer.write_table(pa.concat_tables(held))
-                    held, size = [], 0
-            if held:
-                writer.write_table(pa.concat_tables(held))
+        spans = [spool.dump(table) for table in tables]
+        converted = _with_one_schema(empty, lambda: map(spool.load, spans))
+        row_group = [next(converted)]
+        row_group_bytes = 0
+        with pq.ParquetWriter(pa.PythonFile(file, mode="w"), row_group[0].schema) as writer:
+            for table in converted:
+                row_group.append(table)
+                row_group_bytes += table.nbytes
+                if row_group_bytes >= _ROW_GROUP_BYTES:
+                    writer.write_table(pa.concat_tables(row_group))
+                    row_group = []
+                    row_group_bytes = 0
+            if row_group:
+                writer.write_table(pa.concat_tables(row_group))
+
+
+def _with_one_schema(
+    empty: pa.Table, read_tables: Callable[[], Iterable[pa.Table]]
+) -> Iterator[pa.Table]:
+    """Yield `empty` and then the tables, each column in a type that all its values fit.
+
+    A column that has no such type becomes JSON text, for which `types` holds None.
+    """
+    types = {field.name: field.type for field in empty.schema}
+    for table in read_tables():
+        for name, column in raw_columns(table).items():
+            types[name] = _widen_type(types[name], column)
+    # This needs a second pass: a whole number may be too long for a column that has fractions.
+    for table in read_tables():
+        for name, column in raw_columns(table).items():
+            if types[name] is not None and not _fits_type(column, types[name]):
+                types[name] = None
+    yield _convert(types, empty)
+    yield from map(partial(_convert, types), read_tables())
+
+
+def _widen_type(data_type: pa.DataType | None, column: RawColumn) -> pa.DataType | None:
+    """Return a type that holds both `data_type` and the column's values, if there is one."""
+    if data_type is None:
+        return None
+    try:
+        schemas = [pa.schema({"column": data_type}), pa.schema({"column": column.to_arrow().type})]
+        return pa.unify_schemas(schemas, promote_options="permissive")[0].type
+    except _CONVERSION_ERRORS:
+        return None
+
+
+def _fits_type(column: RawColumn, data_type: pa.DataType) -> bool:
+    """Return whether the values convert to the type, and Parquet can store that type."""
+    if data_type == column.values.type:
+        return True
+    try:
+        no_rows = pa.table({"column": column.to_arrow(data_type)[:0]})
+        pq.write_table(no_rows, pa.BufferOutputStream())
+    except _CONVERSION_ERRORS:
+        return False
+    return True
+
+
+def _convert(types: dict[str, pa.DataType | None], table: pa.Table) -> pa.Table:
+    converted = {}
+    for (name, data_type), column in zip(types.items(), raw_columns(table).values(), strict=True):
+        values = column.to_json() if data_type is None else column.to_arrow(data_type)
+        converted[name] = RawColumn(values)
+    return raw_table(converted)

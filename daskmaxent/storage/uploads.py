@@ -3,20 +3,20 @@
 from collections.abc import Iterable
 from typing import Any
 
-_LEAST_PART_BYTES = 8 << 20
+_MIN_PART_BYTES = 8 << 20
 _PLANNED_PARTS = 5_000
-"""S3 allows 10,000."""
-_PARTS_TO_DOUBLE = 500
+"""S3 allows 10,000 parts, so the file may be much larger than expected."""
+_PARTS_PER_DOUBLING = 500
 
 
 def upload_part_bytes(expected_bytes: float) -> int:
-    return max(_LEAST_PART_BYTES, int(expected_bytes / _PLANNED_PARTS) + 1)
+    return max(_MIN_PART_BYTES, int(expected_bytes / _PLANNED_PARTS) + 1)
 
 
 class Upload:
     """Hands an fsspec file one part at a time, however much is written at once.
 
-    After the planned parts, their size doubles every so often, so that 10,000 hold some terabytes.
+    After the planned parts, the size doubles every so often, so that 10,000 parts hold terabytes.
     """
 
     closed = False
@@ -24,18 +24,18 @@ class Upload:
 
     def __init__(self, file: Any) -> None:
         self._file = file
-        self._parts = 0
-        self._held = 0
+        self._sent_parts = 0
+        self._buffered_bytes = 0
 
     def write(self, data: Any) -> int:
         view = memoryview(data)
-        rest = view.cast("B") if view.nbytes else memoryview(b"")
-        while len(rest):
-            piece = rest[: self._file.blocksize - self._held]
+        unwritten = view.cast("B") if view.nbytes else memoryview(b"")
+        while len(unwritten):
+            piece = unwritten[: self._file.blocksize - self._buffered_bytes]
             self._file.write(piece)
-            self._held += len(piece)
-            rest = rest[len(piece) :]
-            if self._held == self._file.blocksize:
+            self._buffered_bytes += len(piece)
+            unwritten = unwritten[len(piece) :]
+            if self._buffered_bytes == self._file.blocksize:
                 self._end_part()
         return view.nbytes
 
@@ -44,10 +44,10 @@ class Upload:
             self.write(piece)
 
     def flush(self) -> None:
-        """A part is sent when it is full."""
+        """Do nothing, since a part is sent only when it is full."""
 
     def _end_part(self) -> None:
-        self._held = 0
-        self._parts += 1
-        if self._parts >= _PLANNED_PARTS and self._parts % _PARTS_TO_DOUBLE == 0:
+        self._buffered_bytes = 0
+        self._sent_parts += 1
+        if self._sent_parts >= _PLANNED_PARTS and self._sent_parts % _PARTS_PER_DOUBLING == 0:
             self._file.blocksize *= 2

@@ -1,5 +1,8 @@
-"""Replacing a file that is mapped, as a loaded model is. Windows lets it be renamed, if it was
-opened with FILE_SHARE_DELETE, but neither replaced nor removed."""
+"""Replacing a file on Windows while it is mapped, as a loaded model is.
+
+Windows lets such a file be renamed, if it was opened with FILE_SHARE_DELETE, but neither replaced
+nor removed.
+"""
 
 import ctypes
 import errno
@@ -15,7 +18,7 @@ _OPEN_EXISTING = 3
 
 
 def open_renamable(path: str, _flags: int) -> int:
-    """An `opener` for `open`, to read with. The default one does not allow renaming."""
+    """Open a file to read, as an `opener` for `open`. The default one does not allow renaming."""
     if sys.platform != "win32":
         raise NotImplementedError("Only Windows needs this.")
     import msvcrt
@@ -33,8 +36,10 @@ def open_renamable(path: str, _flags: int) -> int:
 
 
 def replace(source: str, target: str) -> None:
-    """As `os.replace`. A target in use is renamed, and a later call removes it once it is free.
-    The caller has made sure that it is no folder."""
+    """Do as `os.replace` does. The caller has made sure that the target is not a folder.
+
+    A target that is in use is renamed, and a later call removes it once it is free.
+    """
     try:
         os.replace(source, target)
     except PermissionError:

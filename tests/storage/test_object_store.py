@@ -133,14 +133,15 @@ def test_no_path_is_a_pattern(store, name):
     store.mkdir(bucket)
     trained(["a b"], f"s3://{bucket}/run1/model", work_dir=f"s3://{bucket}/run1/model.work")
     store.pipe(f"{bucket}/run1/model.work/daskmaxent-scratch/in-use", b"theirs")
-    theirs, ours = names(store, f"{bucket}/run1"), f"s3://{bucket}/{name}"
-    store.pipe_file(f"{ours}/text/a.txt", b"c d")
-    command("prepare", f"{ours}/text", "-o", f"{ours}/prepared")
+    other_run_files = names(store, f"{bucket}/run1")
+    folder = f"s3://{bucket}/{name}"
+    store.pipe_file(f"{folder}/text/a.txt", b"c d")
+    command("prepare", f"{folder}/text", "-o", f"{folder}/prepared")
     for source in ("text", "prepared"):
-        assert trained(f"{ours}/{source}", f"{ours}/model").vocabulary[3:] == ("c", "d")
-    assert names(store, f"{bucket}/run1") == theirs
-    assert files.list_folder(ours) == ["model", "prepared", "text"]
-    assert len(files.list_folder(f"{ours}/model")) == 2
+        assert trained(f"{folder}/{source}", f"{folder}/model").vocabulary[3:] == ("c", "d")
+    assert names(store, f"{bucket}/run1") == other_run_files
+    assert files.list_folder(folder) == ["model", "prepared", "text"]
+    assert len(files.list_folder(f"{folder}/model")) == 2
 
 
 def test_a_model_at_the_top_of_a_bucket_works_within_it(store):

@@ -28,7 +28,7 @@ def test_parts_are_small_and_never_too_many(monkeypatch, size, expected, largest
 
     system = SimpleNamespace(open=open_file, invalidate_cache=len, _parent=str)
     monkeypatch.setattr(files, "open_store", lambda url: (system, url))
-    monkeypatch.setattr(uploads, "_LEAST_PART_BYTES", 8)
+    monkeypatch.setattr(uploads, "_MIN_PART_BYTES", 8)
     data = bytes(range(100)) * (size // 100)
     with files.atomic_writer("store://bucket/key", expected_bytes=expected) as file:
         file.writelines([data[:3], b"", data[3:]])

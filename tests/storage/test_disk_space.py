@@ -40,7 +40,7 @@ def test_a_full_temporary_folder_is_named(save, tmp_path, monkeypatch):
     save("m.gz", gzip.compress((tmp_path / "m.bin").read_bytes()))
     for name in ("TemporaryFile", "SpooledTemporaryFile"):
         monkeypatch.setattr(tempfile, name, FullFile)
-    for job in (
+    for action in (
         lambda: daskmaxent.load("m"),
         lambda: daskmaxent.load("m.arpa"),
         lambda: daskmaxent.load("m.gz"),
@@ -49,7 +49,7 @@ def test_a_full_temporary_folder_is_named(save, tmp_path, monkeypatch):
         lambda: command("compile", "m.arpa", "-o", "-"),
     ):
         with pytest.raises(OSError, match=r"No space left on device.*TMPDIR") as failure:
-            job()
+            action()
         assert failure.value.filename == tempfile.gettempdir()
     with pytest.raises(OSError, match="No space left on device: ") as failure:
         command("compile", "m.arpa", "-o", "out")

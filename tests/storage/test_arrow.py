@@ -5,11 +5,11 @@ import pytest
 from daskmaxent.storage.arrow import from_numpy, from_strings, strings_to_bytes, to_numpy
 
 
-@pytest.mark.parametrize("kind", ["bool", "int32", "int64", "uint8", "float32", "float64"])
-def test_slices_convert_as_arrow_converts_them(kind):
-    values = (np.arange(20) % 3 * 100).astype(kind)
+@pytest.mark.parametrize("dtype", ["bool", "int32", "int64", "uint8", "float32", "float64"])
+def test_slices_convert_as_arrow_converts_them(dtype):
+    values = (np.arange(20) % 3 * 100).astype(dtype)
     converted = to_numpy(pa.array(values)[3:17])
-    assert converted.dtype == kind and converted.tolist() == values[3:17].tolist()
+    assert converted.dtype == dtype and converted.tolist() == values[3:17].tolist()
 
 
 def test_strided_numbers_and_sliced_strings():
