@@ -1,4 +1,4 @@
-"""The `daskmaxent` program: settings for a process that is all ours, then the command line."""
+"""The `daskmaxent` program. It tunes the process, as a library must not, and runs a command."""
 
 import gc
 import os
@@ -13,13 +13,13 @@ def run() -> None:
     gc.set_threshold(200_000)  # Imports make many objects and little garbage.
     sys.setswitchinterval(0.0005)  # A thread back from a kernel should not wait 5 ms for the GIL.
     keep_freed_memory()
-    from daskmaxent.cli import main
+    from daskmaxent.cli import main  # Imported late, so that the settings above apply.
 
     try:
         with interrupted_by_termination():
             main()
     finally:
-        gc.freeze()  # Spares the collection at exit.
+        gc.freeze()  # Python then skips its garbage collection at exit.
 
 
 if __name__ == "__main__":

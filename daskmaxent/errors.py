@@ -1,6 +1,6 @@
-"""The failures that a user can mend. Each message names the place, the cause and the fix.
+"""Exceptions and warnings for what a user can mend. A message names the place, cause and fix.
 
-Advice for libraries that pip installs together, though they do not work together.
+`import daskmaxent` imports this module, so it uses only the standard library.
 """
 
 import errno
@@ -8,26 +8,46 @@ import sys
 import warnings
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+"""The error numbers of a full disk, a spent quota and a file that is over the size limit."""
 
 
 class InputError(ValueError):
-    """Bad usage or input: a file, an option or stored data."""
+    """Raised when an option, an input file or a stored model cannot be used.
+
+    Examples are a missing file, text that is not in its encoding, a damaged model, and options
+    that contradict each other. The message says where the problem is and how to mend it. The
+    command line prints the message and exits with status 2.
+    """
 
 
 class ClusterError(RuntimeError):
-    """The Dask cluster cannot do the work."""
+    """Raised when the Dask cluster cannot do the work.
+
+    For example, the scheduler does not answer, no worker joins in time, or a worker has another
+    version of daskmaxent. The command line prints the message and exits with status 2.
+    """
 
 
 class TooLargeError(InputError, ClusterError):
-    """The work does not fit the memory, of this machine or of the workers."""
+    """Raised when the work does not fit in the memory of this machine or of the workers.
+
+    The message says how much memory is needed. Catch it as an `InputError` or a `ClusterError`.
+    """
 
 
 class InputWarning(UserWarning):
-    """The input was read, but perhaps not as its author meant."""
+    """Issued when the input was read, but perhaps not as you meant.
+
+    For example, bad records were skipped, a file that looks like a table was read as plain text,
+    or the model lacks most of the words that it is asked to score.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """Training stopped before it reached the tolerance."""
+    """Issued when training stops before it has reached the tolerance.
+
+    The model is still saved and can be used, but a higher `max_iterations` may improve it.
+    """
 
 
 def warn(message: str, category: type[Warning] = InputWarning) -> None:
@@ -35,7 +55,10 @@ def warn(message: str, category: type[Warning] = InputWarning) -> None:
 
 
 def mismatch_advice(error: ImportError) -> str | None:
-    """None unless numpy's version is the cause. Another package may have pinned it."""
+    """Return what to install if numpy's version made the import fail, and otherwise None.
+
+    When another package pins numpy, pip installs libraries that do not work with that version.
+    """
     numpy_version = getattr(sys.modules.get("numpy"), "__version__", "")
     cause = " ".join(str(error).split()).rstrip(".")
     if not numpy_version or "numpy" not in cause.lower():

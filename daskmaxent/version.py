@@ -1,3 +1,3 @@
-"""Apart from the package's root, which imports everything."""
+"""The version, in a module that any other can import without a cycle."""
 
 __version__ = "0.1.0"
