@@ -1,8 +1,8 @@
-"""The settings that say what is counted: the word rules, the vocabulary's limits, and the kinds."""
+"""The settings that say what is counted: normalisation, vocabulary and feature templates."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from daskmaxent.corpus.tables.values import WeightSource
@@ -17,7 +17,7 @@ from daskmaxent.text.normalizer import Normalizer
 from daskmaxent.text.vocab_selection import WordList
 from daskmaxent.util.option_spec import OptionGroup, flag_name
 
-_LIMITS = ("vocab", "max_vocab", "drop_unknown", "weight_column", "counts")
+_PLAIN_FIELDS = ("vocab", "max_vocab", "drop_unknown", "weight_column", "counts")
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class CorpusConfig:
     normalizer: Normalizer
     templates: tuple[FeatureTemplate, ...]
     vocab: str | None = None
-    """A digest of the word list."""
+    """The digest of the word list."""
     max_vocab: int | None = None
     drop_unknown: bool = False
     weight_column: str | None = None
@@ -36,20 +36,24 @@ class CorpusConfig:
     @classmethod
     def from_json(cls, entries: Mapping[str, Any]) -> "CorpusConfig":
         """An entry that is missing has its default."""
-        own = {key: entries[key] for key in _LIMITS if key in entries}
-        kinds = tuple(kind.from_json(entries) for kind in TEMPLATES)
-        return cls(Normalizer.from_json(entries), kinds, **own)
+        plain_fields = {key: entries[key] for key in _PLAIN_FIELDS if key in entries}
+        templates = tuple(template.from_json(entries) for template in TEMPLATES)
+        return cls(Normalizer.from_json(entries), templates, **plain_fields)
 
     def to_json(self) -> Json:
-        return {
-            k: v for kind in self.templates for k, v in kind.corpus_settings().items()
-        } | self._words()
+        settings = _merged(template.corpus_settings() for template in self.templates)
+        return settings | self._text_settings()
 
     def identity(self) -> Json:
-        return {k: v for kind in self.templates for k, v in kind.identity().items()} | self._words()
+        """Return the settings that a checkpoint must share with the run that resumes it."""
+        return _merged(template.identity() for template in self.templates) | self._text_settings()
 
-    def _words(self) -> Json:
-        return asdict(self.normalizer) | {key: getattr(self, key) for key in _LIMITS}
+    def _text_settings(self) -> Json:
+        return asdict(self.normalizer) | {key: getattr(self, key) for key in _PLAIN_FIELDS}
+
+    @property
+    def _in_use(self) -> list[FeatureTemplate]:
+        return [template for template in self.templates if template.in_use]
 
     @property
     def order(self) -> int:
@@ -61,13 +65,12 @@ class CorpusConfig:
 
     @property
     def class_templates(self) -> list[ChainTemplate]:
-        return [kind for kind in self.templates if kind.in_use and isinstance(kind, ChainTemplate)]
+        return [template for template in self._in_use if isinstance(template, ChainTemplate)]
 
     @property
     def cache(self) -> RescalingTemplate | None:
-        return next(
-            (k for k in self.templates if k.in_use and isinstance(k, RescalingTemplate)), None
-        )
+        caches = (template for template in self._in_use if isinstance(template, RescalingTemplate))
+        return next(caches, None)
 
     @property
     def least_word_count(self) -> int:
@@ -83,90 +86,101 @@ class CorpusConfig:
 
     @property
     def reads_document(self) -> bool:
-        return any(kind.in_use and kind.outlasts_sentence for kind in self.templates)
+        return any(template.outlasts_sentence for template in self._in_use)
 
     @property
     def reads_labels(self) -> bool:
-        return any(kind.reads_labels for kind in self.templates)
+        return any(template.reads_labels for template in self.templates)
 
     @property
     def keeps_every_token(self) -> bool:
-        return any(kind.in_use and kind.terms_type is WindowTerms for kind in self.templates)
+        """Whether a shard needs a row for every token, with no equal rows added up."""
+        return any(template.terms_type is WindowTerms for template in self._in_use)
 
     def conflict(self, prepared: "CorpusConfig") -> str | None:
-        """The flag of a setting that a corpus was prepared without."""
-        words = (
-            flag_name(k) for k, value in prepared._words().items() if self._words()[k] != value
-        )
-        kinds = (a.conflict(b) for a, b in zip(self.templates, prepared.templates, strict=True))
-        return next(filter(None, [*words, *kinds]), None)
+        """Return the flag of the first setting in which a prepared corpus differs, if any."""
+        settings = self._text_settings()
+        for key, value in prepared._text_settings().items():
+            if settings[key] != value:
+                return flag_name(key)
+        for template, prepared_template in zip(self.templates, prepared.templates, strict=True):
+            if flag := template.conflict(prepared_template):
+                return flag
+        return None
 
     def resolved(
-        self, options: CountOptions, of_kinds: Sequence[OptionGroup], encoding: str | None
+        self, options: CountOptions, template_options: Sequence[OptionGroup], encoding: str | None
     ) -> tuple["CorpusConfig", WordList | None]:
-        """What the options ask for, and as it is where they are silent; and the `--vocab` words."""
-        rules = Normalizer(
-            bool(options.lowercase or self.normalizer.lowercase),
-            options.language or self.normalizer.language,
-            bool(options.verbatim or self.normalizer.verbatim),
-            self.normalizer.dotted_i,
+        """Return this config with the options laid over it, and the words of `--vocab`."""
+        normalizer = replace(
+            self.normalizer,
+            lowercase=bool(options.lowercase or self.normalizer.lowercase),
+            language=options.language or self.normalizer.language,
+            verbatim=bool(options.verbatim or self.normalizer.verbatim),
         )
-        if rules.verbatim and rules.lowercase:
+        if normalizer.verbatim and normalizer.lowercase:
             raise InputError("--verbatim changes no character, and --lowercase does; give one")
-        if rules.language and not rules.lowercase:
+        if normalizer.language and not normalizer.lowercase:
             raise InputError("--language says how to lower-case; add --lowercase, or leave it out")
-        path = options.vocab
-        listed = None if path is None else WordList.read(os.fspath(path), encoding, rules)
-        asked = zip(self.templates, of_kinds, strict=True)
-        kinds = [kind.resolved(own, rules, encoding) for kind, own in asked]
-        implied = {k: v for kind in kinds if kind.in_use for k, v in kind.implies.items()}
-        recipe = CorpusConfig(
-            rules,
-            tuple(k if k.in_use else k.from_json(asdict(k) | implied) for k in kinds),
-            self.vocab if listed is None else listed.digest(),
-            options.max_vocab or self.max_vocab,
-            bool(options.drop_unknown or self.drop_unknown),
-            options.weight_column or self.weight_column,
-            bool(options.counts or self.counts),
+        word_list = None
+        if options.vocab is not None:
+            word_list = WordList.read(os.fspath(options.vocab), encoding, normalizer)
+        templates = [
+            template.resolved(group, normalizer, encoding)
+            for template, group in zip(self.templates, template_options, strict=True)
+        ]
+        implied = _merged(template.implies for template in templates if template.in_use)
+        for index, template in enumerate(templates):
+            if not template.in_use:
+                templates[index] = template.from_json(asdict(template) | implied)
+        config = CorpusConfig(
+            normalizer=normalizer,
+            templates=tuple(templates),
+            vocab=self.vocab if word_list is None else word_list.digest(),
+            max_vocab=options.max_vocab or self.max_vocab,
+            drop_unknown=bool(options.drop_unknown or self.drop_unknown),
+            weight_column=options.weight_column or self.weight_column,
+            counts=bool(options.counts or self.counts),
         )
-        recipe._check_weighing()
-        recipe._check_together()
-        return recipe, listed
+        config._check_weights()
+        config._check_templates_combine()
+        return config, word_list
 
-    def _check_together(self) -> None:
-        crossed, stage = self.class_templates[-1:], self.cache
-        if crossed and self.order < 1 + len(self.class_templates):
+    def _check_templates_combine(self) -> None:
+        class_flag = self.class_templates[-1].flag if self.class_templates else None
+        min_order = 1 + len(self.class_templates)
+        if class_flag and self.order < min_order:
             raise InputError(
-                f"{crossed[0].flag} has no context to add at --order {self.order}. Give --order "
-                f"{1 + len(self.class_templates)} or more."
+                f"{class_flag} has no context to add at --order {self.order}. Give --order "
+                f"{min_order} or more."
             )
-        for kind in (kind for kind in self.templates if kind.in_use):
-            if crossed and not kind.supports_classes:
+        for template in self._in_use:
+            if class_flag and not template.supports_classes:
                 raise InputError(
-                    f"{kind.flag} has features for a choice among all words, and with "
-                    f"{crossed[0].flag} a class is chosen first. Give one of the two."
+                    f"{template.flag} has features for a choice among all words, and with "
+                    f"{class_flag} a class is chosen first. Give one of the two."
                 )
-            if stage and kind.terms_type is WindowTerms:
+            if self.cache and template.terms_type is WindowTerms:
                 raise InputError(
-                    f"{kind.flag} and {stage.flag} both raise the document's earlier words. Give "
-                    f"one; {stage.flag} is faster, and usually better."
+                    f"{template.flag} and {self.cache.flag} both raise the document's earlier "
+                    f"words. Give one; {self.cache.flag} is faster, and usually better."
                 )
 
-    def _check_weighing(self) -> None:
+    def _check_weights(self) -> None:
         if self.counts and self.weight_column:
             raise InputError("--counts reads count files, and --weight-column tables; give one")
-        for kind in (
-            kind
-            for kind in self.templates
-            if kind.in_use and kind.terms_type not in (NgramTerms, ClassFactorization)
-        ):
-            if self.counts:
+        for template in self._in_use:
+            if self.counts and template.terms_type not in (NgramTerms, ClassFactorization):
                 raise InputError(
-                    f"{kind.flag} needs the documents, which count files do not have. Train on the "
-                    "text, or without that flag and any prior that has it."
+                    f"{template.flag} needs the documents, which count files do not have. Train on "
+                    "the text, or without that flag and any prior that has it."
                 )
-            if self.weight_column and kind.terms_type in (WindowTerms, Candidates):
+            if self.weight_column and template.terms_type in (WindowTerms, Candidates):
                 raise InputError(
-                    f"{kind.flag} reads the rows before each word, so a row cannot count several "
-                    "times or in part. Repeat whole documents in place of --weight-column."
+                    f"{template.flag} reads the rows before each word, so a row cannot count "
+                    "several times or in part. Repeat whole documents in place of --weight-column."
                 )
+
+
+def _merged(settings: Iterable[Json]) -> Json:
+    return {key: value for entries in settings for key, value in entries.items()}

@@ -1,4 +1,4 @@
-"""The n-grams of count files, as rows. Equal rows meet in one shard, which adds them up.
+"""Turning the lines of count files into rows. Equal rows meet in a shard, which adds them up.
 
 A count, less those of the n-grams that have one older word, is that of an event whose history is
 known no further back. So a line gives a row with its count, and a row for its suffix with the
@@ -30,32 +30,37 @@ _MANY_LINES = 500
 
 
 def _marker_ids(block: TokenBlock) -> Ints:
-    """By token: the id of a marker, and `ABSENT` for a word."""
+    """Return each token's id if it is a marker, and `ABSENT` if it is a word."""
     return Vocabulary.of(MARKERS).ids(block.words, ABSENT).take(block.tokens)
 
 
-def predicting(block: TokenBlock) -> Floats:
-    """The lines' counts, with 0 for those that predict `<s>` or cross the end of a sentence."""
+def _line_starts(block: TokenBlock) -> Longs:
+    return np.cumsum(block.lengths) - block.lengths
+
+
+def usable_counts(block: TokenBlock) -> Floats:
+    """Return the lines' counts, with 0 for those that predict `<s>` or cross a sentence's end."""
     assert block.weights is not None
     ids = _marker_ids(block)
-    ends = np.cumsum(block.lengths)
-    firsts, is_odd = ends - block.lengths, (ids == START) | (ids == END)
-    is_odd[firsts[ids[firsts] == START]] = False
-    is_odd[ends - 1] = ids[ends - 1] == START
-    return block.weights * ~np.logical_or.reduceat(is_odd, firsts)
+    firsts = _line_starts(block)
+    lasts = firsts + block.lengths - 1
+    is_misplaced = (ids == START) | (ids == END)
+    is_misplaced[firsts[ids[firsts] == START]] = False
+    is_misplaced[lasts] = ids[lasts] == START
+    return block.weights * ~np.logical_or.reduceat(is_misplaced, firsts)
 
 
 def count_of_start(block: TokenBlock) -> float:
-    """The count of the unigram `<s>`."""
+    """Return the count of the unigram `<s>`."""
     last_ids = _marker_ids(block)[np.cumsum(block.lengths) - 1]
     is_start = (block.lengths == 1) & (last_ids == START)
     return float(cast(Floats, block.weights)[is_start].sum())
 
 
 @dataclass
-class Orders:
-    """By length of n-gram: how many lines predict a word, how many of those count 1 or less, and
-    the sum of their counts."""
+class LengthStats:
+    """For each length of n-gram: how many lines predict a word, how many of those count 1 or less,
+    and the sum of the lines' counts."""
 
     lines: Counter[int] = field(default_factory=Counter)
     rare_lines: Counter[int] = field(default_factory=Counter)
@@ -69,20 +74,20 @@ class Orders:
             self.rare_lines[length] += int(np.count_nonzero(counts <= 1))
             self.totals[length] += float(counts.sum())
 
-    def update(self, other: "Orders") -> None:
+    def update(self, other: "LengthStats") -> None:
         self.lines += other.lines
         self.rare_lines += other.rare_lines
         for length, total in other.totals.items():
             self.totals[length] += total
 
     def shows_cutoff(self, longest: int, sentences: float) -> bool:
-        """Whether the files have every length up to that, and one has lost tokens."""
+        """Return whether the files have every length up to `longest`, and one has lost tokens."""
         if not all(self.lines[length] for length in range(1, longest + 1)):
             return False
         for length in range(2, longest + 1):
             # From trigrams on, each sentence has one n-gram fewer than of the length before.
-            whole = self.totals[length - 1] - sentences * (length > 2)
-            if not self.rare_lines[length] and self.totals[length] < whole * (1 - _ROUNDING):
+            uncut_total = self.totals[length - 1] - (sentences if length > 2 else 0)
+            if not self.rare_lines[length] and self.totals[length] < uncut_total * (1 - _ROUNDING):
                 return True
         return False
 
@@ -90,34 +95,30 @@ class Orders:
         return self.lines[length] >= _MANY_LINES and not self.rare_lines[length]
 
 
-class _Lines(NamedTuple):
-    """N-grams of one length, in a block."""
+class CountFiles(NamedTuple):
+    """What the count files have between them, which decides the rows that a line gives.
 
-    length: int
-    numbers: Longs
-    """Of the lines that they begin."""
-
-
-class Listed(NamedTuple):
-    """What all the files have between them. A block's weights are those from `predicting`."""
+    In a block each line is a sentence, and its weight is from `usable_counts`.
+    """
 
     lengths: tuple[int, ...]
-    """Of the lines that are used, ascending. Only the last may be above the order."""
+    """The lengths of the lines that are used, ascending. Only the last may be above the order."""
     order: int
     has_fractions: bool
+    sentence_starts: float = 0.0
     omits_unknown: bool = False
     """Whether lines of several words are taken as cut if one is unknown. Once words are merged
     into `<unk>`, the lines that survived a cutoff are only a part of such an n-gram's count."""
 
     @classmethod
-    def of(cls, orders: Orders, order: int, has_fractions: bool) -> "Listed":
-        """Warns of a cutoff that training cannot allow for."""
-        if not orders.lines:
+    def of(cls, stats: LengthStats, order: int, has_fractions: bool) -> "CountFiles":
+        """Warn of a cutoff that training cannot allow for."""
+        if not stats.lines:
             raise InputError("The count files have no n-gram that predicts a word. Check them.")
-        longest = min((length for length in orders.lines if length >= order), default=order)
-        lengths = sorted(length for length in orders.lines if length <= longest)
+        longest = min((length for length in stats.lines if length >= order), default=order)
+        lengths = sorted(length for length in stats.lines if length <= longest)
         lacking = set(range(1, min(lengths[-1], order))) - set(lengths)
-        if lacking and orders.seems_cut(lengths[-1]):
+        if lacking and stats.seems_cut(lengths[-1]):
             warn(
                 f"The {lengths[-1]}-grams seem to have a cutoff, and the files have no "
                 f"{min(lacking)}-grams to show what it removed. The model will be too sure of the "
@@ -127,47 +128,47 @@ class Listed(NamedTuple):
 
     @property
     def longest_history(self) -> int:
-        """That has a leftover. Its events are found among those of every shorter length."""
-        return sum(length == place for place, length in enumerate(self.lengths[:-1], 1))
+        """The longest that can have a leftover, for which the files need every shorter length."""
+        return sum(length == index for index, length in enumerate(self.lengths[:-1], 1))
 
     @property
     def rounding(self) -> float:
-        return _ROUNDING * self.has_fractions
+        return _ROUNDING if self.has_fractions else 0.0
 
     def tokens_by_word(self, block: TokenBlock) -> Floats:
-        """[word, place in `lengths`]: the counts of the n-grams that end in it."""
+        """Sum the counts of the n-grams that end in each word, with a column for each length."""
         counts = cast(Floats, block.weights)
-        firsts = np.cumsum(block.lengths) - block.lengths
+        firsts = _line_starts(block)
         totals = np.zeros((len(block.words), len(self.lengths)))
-        for length, lines in self._lines(block):
+        for length, lines in self._lines_by_length(block):
             last_words = block.tokens[firsts[lines] + length - 1]
-            place = np.searchsorted(self.lengths, length)
-            totals[:, place] += np.bincount(last_words, counts[lines], len(block.words))
+            index = np.searchsorted(self.lengths, length)
+            totals[:, index] += np.bincount(last_words, counts[lines], len(block.words))
         return totals
 
     def rows_by_word(self, block: TokenBlock) -> Floats:
-        """About the tokens that a text would need in order to have as many rows after it."""
+        """Estimate how often a text would need each word in order to have as many rows after it."""
         ends = np.cumsum(block.lengths)
         is_ngram = (block.lengths > 1) & (block.lengths <= self.lengths[-1])
         is_history = block.lengths <= self.longest_history
         before = block.tokens[np.append(ends[is_ngram] - 2, ends[is_history] - 1)]
         return np.bincount(before, minlength=len(block.words)) / max(len(self.lengths) - 2, 1)
 
-    def rows(self, block: TokenBlock, ids: Ints, size: int) -> Iterator[Columns]:
-        """`ids` has an end after each line. The rows come at most `size` at a time."""
+    def block_rows(self, block: TokenBlock, ids: Ints, size: int) -> Iterator[Columns]:
+        """Yield at most `size` rows at a time. `ids` has a `</s>` after each line."""
         counts = cast(Floats, block.weights)
         firsts = np.cumsum(block.lengths + 1) - block.lengths - 1
-        for length, lines in self._lines(block):
-            for some in np.split(lines, range(size, len(lines), size)):
-                newest_first = [ids[firsts[some] + place] for place in reversed(range(length))]
+        for length, lines in self._lines_by_length(block):
+            for batch in np.split(lines, range(size, len(lines), size)):
+                newest_first = [ids[firsts[batch] + index] for index in reversed(range(length))]
                 if self.omits_unknown and length > 1:
                     is_known = np.all([words != UNKNOWN for words in newest_first], axis=0)
                     newest_first = [words[is_known] for words in newest_first]
-                    some = some[is_known]
-                yield from self.rows_of(newest_first, counts[some])
+                    batch = batch[is_known]
+                yield from self.ngram_rows(newest_first, counts[batch])
 
-    def rows_of(self, ngrams: list[Ints], counts: Floats) -> Iterator[Columns]:
-        """`ngrams` has a column for each place, from the predicted word back."""
+    def ngram_rows(self, ngrams: list[Ints], counts: Floats) -> Iterator[Columns]:
+        """Yield the rows of n-grams of one length, whose columns run from the last word back."""
         shorter = max((length for length in self.lengths if length < len(ngrams)), default=0)
         yield self._table(ngrams, counts)
         if shorter:
@@ -175,12 +176,13 @@ class Listed(NamedTuple):
         if 0 < shorter <= self.longest_history:
             yield self._leftover_rows(ngrams[1 : 1 + shorter], -counts)
         if len(ngrams) <= self.longest_history:
-            goes_on = ngrams[0] != END
-            yield self._leftover_rows([words[goes_on] for words in ngrams], counts[goes_on])
+            continues = ngrams[0] != END
+            yield self._leftover_rows([words[continues] for words in ngrams], counts[continues])
 
-    def rows_of_start(self, sentences: float) -> Columns:
+    def start_rows(self) -> Columns:
         """`<s>` is a history, though it is no line that predicts a word."""
-        return self._leftover_rows([np.array([START], np.int32)], np.array([sentences], float))
+        counts = np.array([self.sentence_starts], float)
+        return self._leftover_rows([np.array([START], np.int32)], counts)
 
     def _leftover_rows(self, histories: list[Ints], counts: Floats) -> Columns:
         return self._table([np.full(len(counts), START, np.int32), *histories], counts)
@@ -190,14 +192,17 @@ class Listed(NamedTuple):
         padding = [np.full(len(counts), ABSENT, np.int32)] * self.order
         return dict(zip(names, ngrams + padding, strict=False)) | {"count": counts}
 
-    def _lines(self, block: TokenBlock) -> Iterator[_Lines]:
-        """The lines as they are; and the starts of sentences, in the lengths that the files lack.
-        No line ends in a sentence's first words then, but `<s> a b` implies `<s> a`."""
-        firsts = np.cumsum(block.lengths) - block.lengths
+    def _lines_by_length(self, block: TokenBlock) -> Iterator[tuple[int, Longs]]:
+        """Yield each length, with the numbers of the lines that begin with an n-gram of it.
+
+        Where the files lack a length, no line ends in a sentence's first words. The longer lines
+        that start a sentence then stand in: `<s> a b` implies `<s> a`.
+        """
+        firsts = _line_starts(block)
         starts_sentence = _marker_ids(block)[firsts] == START
         is_counted = cast(Floats, block.weights) > 0
         for shorter, length in zip((1, *self.lengths), self.lengths, strict=False):
             lines = np.flatnonzero(is_counted & (block.lengths == length))
-            yield _Lines(length, lines)
+            yield length, lines
             for lacking in range(shorter + 1, length):
-                yield _Lines(lacking, lines[starts_sentence[lines]])
+                yield lacking, lines[starts_sentence[lines]]

@@ -1,12 +1,11 @@
-"""A corpus's size, in the few numbers on which its need of memory depends.
+"""Estimating the memory that training takes, from a few numbers that sum up a corpus's size.
 
-They come from the vocabulary. If even that does not fit, they are estimated from a sample of the
-distinct words.
-
-The memory that training takes, by what it is for. The figures count the arrays' bytes.
+The numbers come from the vocabulary. If even that does not fit, they are estimated from a sample of
+the distinct words. The estimates count the bytes of arrays.
 """
 
 import math
+import operator
 import zlib
 from collections import Counter
 from collections.abc import Sequence
@@ -17,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.counting.config import CorpusConfig
-from daskmaxent.counting.tokenize import StoredBlock, counting_bytes
+from daskmaxent.counting.stored_block import StoredBlock, counting_bytes
 from daskmaxent.features.template import FeatureTemplate
 from daskmaxent.objective.terms import SharedTerms
 from daskmaxent.runtime.base import Runtime
@@ -34,6 +33,20 @@ _SAMPLE_SHARE = 0.25
 _SAMPLING_MARGIN = 1.1
 _STANDARD_ERRORS = 3
 
+# These are for each shared feature.
+_STEP_BYTES = 300  # The coordinator takes this between sweeps, when no task runs.
+_COORDINATOR_BYTES = 170  # It takes this during a sweep.
+_TASK_BYTES = 30
+_DENSE_TASK_BYTES = 180  # With other features than n-grams, a shard holds all the shared ones.
+# These are for each of a shard's n-grams.
+_LOADED_BYTES = 36
+_CONDITIONED_BYTES = 70
+_VISIT_BYTES = 12
+_SUMS_BYTES = 32
+_BRANCH_BYTES = 148
+# This is for each token, if every token keeps a row.
+_ROW_BYTES = 60
+
 
 class CorpusSize(NamedTuple):
     tokens: float = 0
@@ -46,13 +59,13 @@ class CorpusSize(NamedTuple):
     words: float = 0
     """The size of the vocabulary."""
     word_bytes: float = 0
-    """The size of the vocabulary's spellings."""
+    """The size of the vocabulary's words as text."""
     conditions: float = 0
-    """The values that features are conditioned on, such as topics."""
+    """The number of values that features are conditioned on, such as topics."""
     other_features: float = 0
     """An upper bound on the features that all shards share, besides n-grams."""
     counting_bytes: float = 0
-    """The most that a task needs for the longest line, the distinct words or the kinds' counts."""
+    """The most that a task needs for the longest line, the words or the templates' counts."""
 
     @classmethod
     def of(cls, vocabulary: Vocabulary, commonest_pair: float = 0) -> "CorpusSize":
@@ -66,32 +79,36 @@ class CorpusSize(NamedTuple):
             word_bytes=vocabulary.symbols.nbytes,
         )
 
-    def with_kinds(self, kinds: Sequence[FeatureTemplate], values: Sequence[int]) -> "CorpusSize":
-        """`values` has the number of each kind's values, such as topics."""
-        sized = list(zip(kinds, values, strict=True))
-        shared = [kind.most_shared(count, self.words, self.tokens) for kind, count in sized]
-        adding = [kind.most_bytes_to_add(count, self.words, self.tokens) for kind, count in sized]
+    def with_templates(
+        self, templates: Sequence[FeatureTemplate], condition_counts: Sequence[int]
+    ) -> "CorpusSize":
+        """Add bounds on the templates' needs, given how many values each conditions on."""
+        other_features = 0.0
+        task_bytes = self.counting_bytes
+        for template, count in zip(templates, condition_counts, strict=True):
+            other_features += template.most_shared(count, self.words, self.tokens)
+            task_bytes = max(task_bytes, template.most_bytes_to_add(count, self.words, self.tokens))
         return self._replace(
-            conditions=sum(values),
-            other_features=sum(shared),
-            counting_bytes=max(self.counting_bytes, *adding),
+            conditions=sum(condition_counts),
+            other_features=other_features,
+            counting_bytes=task_bytes,
         )
 
     def with_features(self, shared: SharedTerms) -> "CorpusSize":
-        """Once they are chosen. The trunk is the shared n-grams."""
+        """Put the true numbers in place of the bounds, once the features are chosen."""
         return self._replace(
             conditions=sum(len(terms.values) for terms in shared.conditions),
             other_features=shared.size - shared.shared_ngram_count,
         )
 
     def plus(self, other: "CorpusSize") -> "CorpusSize":
-        """An upper bound for the two texts together."""
-        return CorpusSize(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))
+        """Return an upper bound for the two texts together."""
+        return CorpusSize._make(map(operator.add, self, other))
 
 
 @dataclass
 class RunSize:
-    """What a run has learnt so far."""
+    """What a run has learnt so far of its size."""
 
     is_iis: bool = False
     corpus: CorpusSize = field(default_factory=CorpusSize)
@@ -107,20 +124,21 @@ class RunSize:
 
 
 def _sample_words(blocks: Sequence[StoredBlock], stride: int) -> tuple[WordCounts, int]:
-    """One in `stride` of the distinct words, by their hashes, so the same ones in every block.
-    Also a bound on the commonest word's count."""
-    samples, commonest = [], 0
+    """Count one in `stride` of the distinct words, and bound the commonest word's count. Words are
+    picked by their hashes, so they are the same in every block."""
+    samples = []
+    commonest = 0
     for block in blocks:
         words, counts = block.word_counts()
-        spellings = words.cast(pa.binary()).to_pylist()
-        hashes = np.fromiter(map(zlib.crc32, spellings), np.uint32, len(spellings))
+        encoded = words.cast(pa.binary()).to_pylist()
+        hashes = np.fromiter(map(zlib.crc32, encoded), np.uint32, len(encoded))
         sampled = np.flatnonzero(hashes % stride == 0)
         samples.append(WordCounts(words.take(from_numpy(sampled)), counts[sampled]))
         commonest += int(counts.max(initial=0))
     return WordCounts.total(samples), commonest
 
 
-def estimated_size(
+def size_of_blocks(
     blocks: Sequence[StoredBlock], limits: VocabLimits, runtime: Runtime
 ) -> CorpusSize:
     if not blocks:
@@ -132,14 +150,14 @@ def estimated_size(
     samples, commonest = zip(*runtime.map(_sample_words, arguments), strict=True)
     sample = WordCounts.total(samples)
 
-    most = None if limits.max_size is None else math.ceil(limits.max_size / stride)
-    kept, _ = choose_vocabulary(sample, Counter(), 0, limits._replace(max_size=most))
+    max_size = None if limits.max_size is None else math.ceil(limits.max_size / stride)
+    kept, _ = choose_vocabulary(sample, Counter(), 0, limits._replace(max_size=max_size))
     scale = stride * (_SAMPLING_MARGIN + _STANDARD_ERRORS / math.sqrt(len(sample.counts)))
     words = scale * np.count_nonzero(kept.counts) + len(kept)
     unknown = scale * int(kept.counts[UNKNOWN])
     sentences = sum(block.sentences for block in blocks)
     tokens = sentences + sum(block.words for block in blocks)
-    unknown_pairs = unknown**2 / tokens  # If the unknown words are scattered.
+    unknown_pairs = unknown**2 / tokens  # This assumes that they are scattered.
     return CorpusSize(
         tokens=tokens,
         sentences=sentences,
@@ -153,13 +171,14 @@ def estimated_size(
 
 
 def size_of_lines(lines: Sequence[LongTextStats]) -> CorpusSize:
+    """Estimate it for lines that were too long to be tokenised."""
     if not lines:
         return CorpusSize()
     tokens = _SAMPLING_MARGIN * sum(line.words for line in lines)
     commonest = _SAMPLING_MARGIN * sum(line.commonest_share * line.words for line in lines)
     words = math.pow(tokens, max(line.heaps_exponent for line in lines))
     word_bytes = _SAMPLING_MARGIN * words * sum(line.size for line in lines) / tokens
-    for_a_line = max(counting_bytes(line.with_margin()) for line in lines)
+    line_bytes = max(counting_bytes(line.with_margin()) for line in lines)
     return CorpusSize(
         tokens=tokens,
         sentences=len(lines),
@@ -167,63 +186,58 @@ def size_of_lines(lines: Sequence[LongTextStats]) -> CorpusSize:
         commonest_pair=commonest,
         words=words,
         word_bytes=word_bytes,
-        counting_bytes=max(for_a_line, min(len(lines), 2) * bytes_to_add(words, word_bytes)),
+        counting_bytes=max(line_bytes, min(len(lines), 2) * bytes_to_add(words, word_bytes)),
     )
 
 
-_STEP_BYTES = 300
-"""For each shared feature, in the coordinator between sweeps, when no task runs."""
-_COORDINATOR_BYTES = 170
-"""The same during a sweep."""
-_TASK_BYTES = 30
-"""The same in every task."""
-_DENSE_TASK_BYTES = 180
-"""With other features than n-grams, a shard holds all the shared ones."""
-_LOADED_BYTES, _VISIT_BYTES, _SUMS_BYTES = 36, 12, 32
-_CONDITIONED_BYTES, _ROW_BYTES = 70, 60
-_BRANCH_BYTES = 148
-
-
 def bytes_between_sweeps(shared_features: Any, word_bytes: float) -> Any:
-    """What the coordinator needs to take a step, or to read or write the vocabulary."""
+    """Return what the coordinator needs to take a step, or to read or write the vocabulary."""
     return _STEP_BYTES * shared_features + WORD_COPIES * word_bytes
 
 
 class MemoryEstimate(NamedTuple):
-    """Every n-gram is taken to have a context of its own, as nearly all long ones have."""
+    """The bytes that a task takes. The methods accept numbers or arrays of them.
+
+    Every n-gram is taken to have a context of its own, as nearly all long ones have.
+    """
 
     order: int
     is_conditioned: bool
     by_token: bool
+    """Whether every token keeps a row of its own."""
     columns: int = 1
-    """Of the sums, for each feature."""
+    """The number of sums that each feature has. Only IIS needs several."""
 
     @classmethod
-    def of(cls, recipe: CorpusConfig, size: RunSize) -> "MemoryEstimate":
-        """Before the features are chosen."""
-        columns = sum(kind.most_firing for kind in recipe.templates) if size.is_iis else 1
-        return cls(recipe.order, size.total.conditions > 0, recipe.keeps_every_token, columns)
+    def of(cls, config: CorpusConfig, size: RunSize) -> "MemoryEstimate":
+        """Estimate from the settings, before the features are chosen."""
+        columns = sum(template.most_firing for template in config.templates) if size.is_iis else 1
+        return cls(config.order, size.total.conditions > 0, config.keeps_every_token, columns)
 
     @property
-    def ngrams_a_token(self) -> int:
-        """The most that it adds to a shard."""
+    def ngrams_per_token(self) -> int:
+        """The most n-grams that a token adds to a shard."""
         return max(self.order - 1, 1)
 
     def loaded_bytes(self, ngrams: Any, tokens: Any) -> Any:
-        each = _LOADED_BYTES + _CONDITIONED_BYTES * self.is_conditioned
-        return each * ngrams + _ROW_BYTES * self.by_token * tokens
+        ngram_bytes = _LOADED_BYTES + (_CONDITIONED_BYTES if self.is_conditioned else 0)
+        token_bytes = _ROW_BYTES if self.by_token else 0
+        return ngram_bytes * ngrams + token_bytes * tokens
 
     def visit_bytes(self, ngrams: Any, tokens: Any) -> Any:
-        """Loading a shard, summing over it, or writing its part of the model."""
-        most = max(_SUMS_BYTES + 10 * (self.columns - 1), 8 * (self.order - 1))
-        return self.loaded_bytes(ngrams, tokens) + (_VISIT_BYTES + most) * ngrams
+        """Return the peak of loading a shard, summing over it and writing its part of the model."""
+        summing_bytes = _SUMS_BYTES + 10 * (self.columns - 1)
+        history_bytes = 8 * (self.order - 1)
+        ngram_bytes = _VISIT_BYTES + max(summing_bytes, history_bytes)
+        return self.loaded_bytes(ngrams, tokens) + ngram_bytes * ngrams
 
     def branch_bytes(self, ngrams: Any) -> Any:
-        """What solving its largest branch adds to that."""
+        """Return what solving a branch of this size adds to `visit_bytes`."""
         return (_BRANCH_BYTES - _SUMS_BYTES) * ngrams
 
     def shared_bytes(self, features: Any, tasks: int) -> Any:
-        """What they take from each task, with its part of the coordinator's."""
+        """Return what shared features take from each task, with its part of the coordinator's."""
         is_dense = self.is_conditioned or self.by_token
-        own = _DENSE_TASK_BYTES + 24 * (self.columns - 1) if is_dense else _TASK_BYTES
-        return (own + (_COORDINATOR_BYTES + 16 * (self.columns - 1)) / tasks) * features
+        task_bytes = _DENSE_TASK_BYTES + 24 * (self.columns - 1) if is_dense else _TASK_BYTES
+        coordinator_bytes = _COORDINATOR_BYTES + 16 * (self.columns - 1)
+        return (task_bytes + coordinator_bytes / tasks) * features

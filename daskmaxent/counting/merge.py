@@ -1,8 +1,11 @@
-"""The third stage. In: a shard's pieces. Out: its distinct rows and their counts, sorted by
-history. The words after one history are in the order of the text, however much memory there is."""
+"""The last stage of counting: merging a shard's pieces of the spills into its Parquet file.
+
+The file has the distinct rows and their counts, sorted by history. The words after one history are
+in the order of the text, however much memory there is.
+"""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -17,163 +20,186 @@ from daskmaxent.util.array_types import Bools, Floats, Ints, Longs
 from daskmaxent.util.jit import KernelUse, kernel
 from daskmaxent.util.sorting import sort_order
 
-MOST_ROWS = MOST_COUNT = 2**31 - 1
-_SORTING_BYTES = 36
-"""For each row, besides its columns."""
-_BYTES_A_WORD = 24
-"""Of the vocabulary."""
-_FULL = 0.85
-"""With more of the room taken by distinct rows, nearly all the time would go to sorting those."""
+_MAX_ROWS = 2**31 - 1
+_SORTING_BYTES_PER_ROW = 36
+"""What sorting takes besides the columns."""
+_BYTES_PER_VOCABULARY_WORD = 24
+_MAX_FILL = 0.85
+"""If distinct rows filled more of the buffer, most of the time would go to sorting them again."""
 _BIGRAMS_AT_ONCE = 1 << 18
 
 
-class Merging(NamedTuple):
+class ShardMergeSpec(NamedTuple):
     """What is the same for every shard."""
 
     spills: list[ShuffleFile]
     by_token: bool
+    """Whether every token keeps a row of its own."""
     is_weighted: bool
-    words: int
+    vocabulary_size: int
     split_words: int
     draft: Draft
-    room: TaskBudget
+    budget: TaskBudget
 
 
-class Merged(NamedTuple):
-    receipts: list[FileInfo]
+class MergedShards(NamedTuple):
+    file_infos: list[FileInfo]
     tokens: list[int]
-    """Of weighted text, the rows."""
+    """The number of tokens in each shard, or of rows if the text is weighted."""
     split_bigrams: PairCounts
 
-    def joined(self, later: "Merged") -> "Merged":
-        bigrams = self.split_bigrams + later.split_bigrams
-        lists = self.receipts + later.receipts, self.tokens + later.tokens
-        return Merged(*lists, bigrams)
+    def joined(self, later: "MergedShards") -> "MergedShards":
+        return MergedShards(
+            self.file_infos + later.file_infos,
+            self.tokens + later.tokens,
+            self.split_bigrams + later.split_bigrams,
+        )
+
+
+def merge_shard(spec: ShardMergeSpec, number: int) -> MergedShards:
+    return write_counted_rows(spec, number, count_rows(spec, number))
+
+
+def count_rows(spec: ShardMergeSpec, number: int) -> Columns:
+    pieces = [spill.piece(number) for spill in spec.spills]
+    first_rows = pieces[0].read()
+    counter = _RowCounter(spec, number, pieces, first_rows)
+    counter.add(first_rows)
+    del first_rows
+    for piece in pieces[1:]:
+        counter.add(piece.read())
+    return counter.total()
+
+
+def write_counted_rows(spec: ShardMergeSpec, number: int, rows: Columns) -> MergedShards:
+    tokens = len(rows["count"]) if spec.is_weighted else int(rows["count"].sum(dtype=np.int64))
+    bigrams = PairCounts.total(_split_bigrams(rows, spec.split_words))
+    file_info = spec.draft.write(shard_name(number), with_narrow_counts(rows))
+    return MergedShards([file_info], [tokens], bigrams)
 
 
 @kernel(KernelUse.TRAINING)
-def _count_words_in_runs(starts_run: Bools, words: Ints, newest: Ints, counts: Floats) -> None:
-    """Put each word's count within a run on its first row there, and leave 0 on the others."""
-    run = 0
+def _count_words_in_runs(starts_run: Bools, words: Ints, first_row: Ints, counts: Floats) -> None:
+    """Put each word's count within a run on its first row there, and leave 0 on the others.
+
+    `first_row` is a buffer with an entry for each word, which starts at -1.
+    """
+    run_start = 0
+    # counts[a word's first row in a run] = Σ counts[row], over the run's rows with that word
     for row in range(len(words)):
-        run = row if starts_run[row] else run
+        run_start = row if starts_run[row] else run_start
         word = np.uint32(words[row])
-        first = newest[word] if newest[word] >= run else row
-        newest[word] = first
-        count, counts[row] = counts[row], 0
+        first = first_row[word] if first_row[word] >= run_start else row
+        first_row[word] = first
+        count = counts[row]
+        counts[row] = 0
         counts[np.uint32(first)] += count
 
 
-def _taken(rows: Columns, places: Longs) -> Columns:
-    """`rows` is emptied as it goes, to save memory."""
-    return {name: rows.pop(name).take(places) for name in list(rows)}
+def move_rows(rows: Columns, indices: Longs) -> Columns:
+    """Return the chosen rows. `rows` is emptied a column at a time, to save memory."""
+    return {name: rows.pop(name).take(indices) for name in list(rows)}
 
 
-def added_up(rows: Columns, by_token: bool) -> Columns:
-    """Sorted, and without repeats. `count` may be absent, or be there for the first rows only."""
-    size, counted = len(rows["word"]), rows.pop("count", None)
-    keys = [key for key in rows if key not in ("word", "position", "earlier")]
-    order = sort_order([rows[name] for name in keys], size)
-    rows, counts = _taken(rows, order), np.ones(size)
-    if counted is not None:
-        counts[: len(counted)] = counted
-        del counted
+def add_up_rows(rows: Columns, by_token: bool) -> Columns:
+    """Sort the rows by history and, unless `by_token`, add up equal ones. `rows` is emptied.
+
+    The column `count` may be absent, or cover only the first rows. The others count 1.
+    """
+    size = len(rows["word"])
+    known_counts = rows.pop("count", None)
+    history_names = [name for name in rows if name not in ("word", "position", "earlier")]
+    order = sort_order([rows[name] for name in history_names], size)
+    rows = move_rows(rows, order)
+    counts = np.ones(size)
+    if known_counts is not None:
+        counts[: len(known_counts)] = known_counts
+        del known_counts
         counts = counts.take(order)
     del order
     if by_token:
         return rows | {"count": counts}
-    starts_run = np.zeros(size, np.bool_)
-    for name in keys:
+    starts_run = np.zeros(size, np.bool_)  # A run is the rows with one history.
+    for name in history_names:
         starts_run[1:] |= rows[name][1:] != rows[name][:-1]
-    newest = np.full(rows["word"].max(initial=0) + 1, -1, np.int32)
-    _count_words_in_runs(starts_run, rows["word"], newest, counts)
-    rows["count"], kept = counts, np.flatnonzero(counts != 0)
+    first_row = np.full(rows["word"].max(initial=0) + 1, -1, np.int32)
+    _count_words_in_runs(starts_run, rows["word"], first_row, counts)
+    kept = np.flatnonzero(counts != 0)
+    rows["count"] = counts
     del counts
-    return _taken(rows, kept)
+    return move_rows(rows, kept)
 
 
 def with_narrow_counts(rows: Columns) -> Columns:
-    """As integers where they are whole and fit, since Parquet packs those and not doubles."""
-    if rows["count"].max(initial=0) > MOST_COUNT:
+    """Make the counts int32 if they are whole and fit, since Parquet packs those but not floats."""
+    if rows["count"].max(initial=0) > np.iinfo(np.int32).max:
         return rows
     narrow = rows["count"].astype(np.int32)
     return rows | {"count": narrow} if np.array_equal(narrow, rows["count"]) else rows
 
 
-class _Sorter:
-    """Gathers rows, and adds up those that repeat whenever its room is full."""
+class _RowCounter:
+    """Gathers a shard's rows in a buffer, and adds up equal ones whenever that is full."""
 
     def __init__(
-        self, job: Merging, number: int, pieces: Sequence[ShufflePiece], like: Columns
+        self, spec: ShardMergeSpec, shard: int, pieces: Sequence[ShufflePiece], example: Columns
     ) -> None:
-        self._job, self._number = job, number
-        row_bytes = sum(column.itemsize for column in like.values())
-        self._to_come = sum(piece.size for piece in pieces) // row_bytes  # or a few less
-        self._cost = row_bytes + _SORTING_BYTES
-        self._fixed = 2 * max(piece.size for piece in pieces) + _BYTES_A_WORD * job.words
-        self._most = min((job.room.task_bytes - self._fixed) // self._cost, MOST_ROWS)
-        self._rows = {name: column[:0] for name, column in like.items()}
-        self._filled, self._columns = 0, list(like)
+        self._spec = spec
+        self._shard = shard
+        column_bytes = sum(column.itemsize for column in example.values())
+        # This is a slight overestimate, since a piece also has a header.
+        self._rows_to_come = sum(piece.size for piece in pieces) // column_bytes
+        self._row_bytes = column_bytes + _SORTING_BYTES_PER_ROW
+        reading_bytes = 2 * max(piece.size for piece in pieces)
+        self._fixed_bytes = reading_bytes + _BYTES_PER_VOCABULARY_WORD * spec.vocabulary_size
+        rows_that_fit = (spec.budget.task_bytes - self._fixed_bytes) // self._row_bytes
+        self._capacity = min(rows_that_fit, _MAX_ROWS)
+        self._column_names = list(example)
+        self._buffer = {name: column[:0] for name, column in example.items()}
+        self._filled = 0
 
-    def add(self, piece: Columns) -> None:
-        start, size = 0, len(piece["word"])
-        while start < size:
-            if self._filled == len(self._rows["word"]):
-                self._make_room()
-            taken = min(size - start, len(self._rows["word"]) - self._filled)
-            for name, column in piece.items():
-                self._rows[name][self._filled :][:taken] = column[start : start + taken]
-            start, self._filled = start + taken, self._filled + taken
-            self._to_come -= taken
+    def add(self, rows: Columns) -> None:
+        first = 0
+        while first < len(rows["word"]):
+            if self._filled == len(self._buffer["word"]):
+                self._reallocate()
+            size = min(len(rows["word"]) - first, len(self._buffer["word"]) - self._filled)
+            for name, column in rows.items():
+                self._buffer[name][self._filled :][:size] = column[first : first + size]
+            first += size
+            self._filled += size
+            self._rows_to_come -= size
 
     def total(self) -> Columns:
-        rows = {name: self._rows.pop(name)[: self._filled] for name in list(self._rows)}
-        return added_up(rows, self._job.by_token)
+        rows = {name: self._buffer.pop(name)[: self._filled] for name in list(self._buffer)}
+        return add_up_rows(rows, self._spec.by_token)
 
-    def _make_room(self) -> None:
+    def _reallocate(self) -> None:
+        """Add up the buffer's rows, and put them at the start of a new one."""
         if self._filled:
-            self._rows = self.total()
-            self._filled = len(self._rows["word"])
-        wanted = self._filled + self._to_come
-        if wanted > self._most and (self._job.by_token or self._filled >= _FULL * self._most):
+            self._buffer = self.total()
+            self._filled = len(self._buffer["word"])
+        wanted = self._filled + self._rows_to_come
+        is_full = self._spec.by_token or self._filled >= _MAX_FILL * self._capacity
+        if wanted > self._capacity and is_full:
             self._refuse(wanted)
-        for name in self._columns:
-            column = np.empty(min(wanted, self._most), self._rows[name].dtype)
-            column[: self._filled] = self._rows[name]
-            self._rows[name] = column
+        for name in self._column_names:
+            column = np.empty(min(wanted, self._capacity), self._buffer[name].dtype)
+            column[: self._filled] = self._buffer[name]
+            self._buffer[name] = column
 
-    def _refuse(self, rows: int) -> None:
-        what = f"Counting the up to {rows:,} rows of shard {self._number}"
-        if self._most < MOST_ROWS:
-            self._job.room.check(self._fixed + rows * self._cost, what, ", or more --shards")
-        raise InputError(f"{what} passes the limit of {MOST_ROWS:,} a shard. Give more --shards.")
+    def _refuse(self, rows: int) -> NoReturn:
+        what = f"Counting the up to {rows:,} rows of shard {self._shard}"
+        if self._capacity < _MAX_ROWS:
+            needed = self._fixed_bytes + rows * self._row_bytes
+            self._spec.budget.check(needed, what, ", or more --shards")
+        raise InputError(f"{what} passes the limit of {_MAX_ROWS:,} a shard. Give more --shards.")
 
 
 def _split_bigrams(rows: Columns, split_words: int) -> Iterator[PairCounts]:
-    last = rows.get("before_1", rows["word"][:0])
-    first, end = np.searchsorted(last, np.array([0, split_words], np.int32))
+    """Count the bigrams that begin with a split word. The rows are sorted by that word."""
+    previous_words = rows.get("before_1", rows["word"][:0])
+    first, end = np.searchsorted(previous_words, np.array([0, split_words], np.int32))
     for start in range(first, end, _BIGRAMS_AT_ONCE):
-        some = slice(start, min(start + _BIGRAMS_AT_ONCE, end))
-        yield PairCounts.of(rows["before_1"][some], rows["word"][some], rows["count"][some])
-
-
-def summed_rows(job: Merging, number: int) -> Columns:
-    pieces = [spill.piece(number) for spill in job.spills]
-    first = pieces[0].read()
-    sorter = _Sorter(job, number, pieces, first)
-    sorter.add(first)
-    del first
-    for piece in pieces[1:]:
-        sorter.add(piece.read())
-    return sorter.total()
-
-
-def write_shard(job: Merging, number: int, rows: Columns) -> Merged:
-    tokens = len(rows["count"]) if job.is_weighted else int(rows["count"].sum(dtype=np.int64))
-    bigrams = PairCounts.total(_split_bigrams(rows, job.split_words))
-    receipt = job.draft.write(shard_name(number), with_narrow_counts(rows))
-    return Merged([receipt], [tokens], bigrams)
-
-
-def merge_shard(job: Merging, number: int) -> Merged:
-    return write_shard(job, number, summed_rows(job, number))
+        span = slice(start, min(start + _BIGRAMS_AT_ONCE, end))
+        yield PairCounts.of(previous_words[span], rows["word"][span], rows["count"][span])

@@ -27,11 +27,11 @@ class PreparedCorpus(Folder):
 
     @property
     def has_leftovers(self) -> bool:
-        """Whether it is of count files from which a cutoff has removed n-grams."""
+        """Whether it was made from count files that a cutoff has thinned."""
         return bool(self.description.get("leftover_share"))
 
     def leftovers(self, number: int) -> list[Columns]:
-        """A shard's rows that count for their histories alone, as a table or none."""
+        """Return the shard's rows that count for their histories alone, as one table or none."""
         if not self.has_leftovers or leftovers_name(number) not in self.file_infos:
             return []
         rows = self.read(leftovers_name(number))

@@ -1,219 +1,260 @@
-"""The stretches of a text on which adaptation tries how firmly to hold a prior.
+"""The third stage of counting: turning tokens into rows, and sending each row to its shard.
 
-They are long, and end where documents do if they can: words recur within a document, so sentences
-drawn at random would make the rest of the text look more useful than it is.
-
-The second stage. In: a batch of tokenised blocks. Out: its rows in spills, files that have a
-piece for each shard in the order of the text; and what each kind counts in it.
+A *row* is a token with its history. A task takes a *batch* of stored blocks, and writes their rows
+to *spills*: scratch files that have a piece for each shard, in the order of the text. It also adds
+up whatever else the feature templates count in the blocks.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from daskmaxent.counting.config import CorpusConfig
-from daskmaxent.counting.count_file_rows import Listed
-from daskmaxent.counting.sharding import MAX_VOCAB_HINT
-from daskmaxent.counting.tokenize import StoredBlock, read_tokens
+from daskmaxent.counting.count_file_rows import CountFiles
+from daskmaxent.counting.heldout_chunks import HELDOUT_SHARE as HELDOUT_SHARE
+from daskmaxent.counting.heldout_chunks import heldout_mask
+from daskmaxent.counting.stored_block import StoredBlock, read_tokens
 from daskmaxent.features.template import BlockStart, CorpusBlock, FeatureTemplate
 from daskmaxent.objective.routing import Routing
 from daskmaxent.objective.terms import NgramTerms
-from daskmaxent.runtime.base import Runtime
-from daskmaxent.runtime.budget import TaskBudget, ensure_task_memory
+from daskmaxent.runtime.budget import TaskBudget, balanced_slices
 from daskmaxent.storage import files
-from daskmaxent.storage.columns import Columns, concatenate
+from daskmaxent.storage.columns import Columns, concatenate, take_rows
 from daskmaxent.storage.folder import Draft, FileInfo
 from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import UNKNOWN, Vocabulary
-from daskmaxent.util.array_types import Bools, Ints, Longs
+from daskmaxent.util.array_types import Longs
 
-HELDOUT_SHARE = 0.15
-_MOST_WORDS, _STRETCHES = 100_000, 4
-
-
-def choose_stretches(blocks: Sequence[StoredBlock]) -> Longs:
-    """Where each begins and ends, in words from the start of the text."""
-    firsts = np.cumsum([0, *(block.words for block in blocks)], dtype=np.int64)
-    size, bounds = int(min(HELDOUT_SHARE * firsts[-1], _MOST_WORDS) / _STRETCHES), []
-
-    def snapped(place: int) -> int:
-        low, high = firsts[:-1].searchsorted([place - size // 2, place + size // 2], "right")
-        near = [firsts[n] + blocks[n].document_starts() for n in range(max(low - 1, 0), high)]
-        moves = np.concatenate(near) - place
-        moves = moves[np.abs(moves) < size // 2]
-        return place + int(moves[np.abs(moves).argmin()]) if len(moves) else place
-
-    for middle in firsts[-1] * (2 * np.arange(_STRETCHES, dtype=np.int64) + 1) // (2 * _STRETCHES):
-        bounds += [begin := snapped(middle - size // 2), snapped(begin + size)]
-    return np.array(bounds, np.int64)
+# Each batch searches the vocabulary and writes a piece for each shard, so it grows with both.
+_BATCH_TOKENS = 8_000_000
+_BATCH_TOKENS_PER_SHARD = 50_000
+_BATCH_TOKENS_PER_WORD = 10
+# Rows are sorted by shard a slice at a time, which the processor's cache holds.
+_SLICE_BYTES = 2 << 20
+_SLICE_BYTES_PER_SHARD = 1 << 14
+# Larger spills would not make the pieces any quicker to read.
+_SPILL_BYTES = 16 << 20
+_SPILL_BYTES_PER_SHARD = 1 << 20
+_BYTES_PER_WORD = 24
+"""What a word of the vocabulary takes besides its letters."""
 
 
-def in_stretches(bounds: Longs, first_word: int, lengths: Ints) -> Bools | None:
-    """Which tokens of a block are in sentences that begin in one; None if none are."""
-    starts = first_word + np.cumsum(lengths, dtype=np.int64) - lengths
-    is_held = bounds.searchsorted(starts, "right") % 2 == 1
-    return np.repeat(is_held, lengths + 1) if is_held.any() else None
-
-
-_SLICE_BYTES, _SLICE_BYTES_A_SHARD = 2 << 20, 1 << 14
-"""Rows are sorted by shard a slice at a time, which the cache holds."""
-_SPILL_BYTES, _SPILL_BYTES_A_SHARD = 16 << 20, 1 << 20
-"""More would not make the pieces any quicker to read."""
-_BYTES_A_WORD = 24
-"""Of the vocabulary, besides its letters."""
-
-
-class Batch(NamedTuple):
+class BlockBatch(NamedTuple):
     blocks: list[StoredBlock]
     first_block: int
     first_word: int
-    memories: Sequence[Hashable]
+    states: Sequence[Hashable]
+    """Each template's state at the start, since a batch may begin inside a document."""
 
 
-class Sending(NamedTuple):
+class BatchShuffleSpec(NamedTuple):
     """What is the same for every task."""
 
-    recipe: CorpusConfig
+    config: CorpusConfig
     findings: Sequence[Any]
-    """Of each kind's tally."""
-    words: pa.Array
+    """What each template's tally learnt from the sampled blocks."""
+    symbols: pa.Array
     routing: Routing
-    batches: list[Batch]
-    sampled: range
-    stretches: Longs
-    listed: Listed | None
-    """If the inputs are count files."""
+    batches: list[BlockBatch]
+    sampled_blocks: range
+    heldout_bounds: Longs
+    count_files: CountFiles | None
     draft: Draft
     scratch: str
-    room: TaskBudget
+    budget: TaskBudget
 
 
-class Sent(NamedTuple):
+class ShuffledBatches(NamedTuple):
     spills: list[ShuffleFile]
-    counted: list[Any]
-    receipts: list[FileInfo]
-    held_out: list[ShuffleFile]
+    template_counts: list[Any]
+    """For each template, the sum of what its `count` gave, or None."""
+    file_infos: list[FileInfo]
+    heldout_files: list[ShuffleFile]
 
-    def joined(self, later: "Sent", room: TaskBudget) -> "Sent":
-        counted = [_sum(*each, room) for each in zip(self.counted, later.counted, strict=True)]
-        tables = self.receipts + later.receipts, self.held_out + later.held_out
-        return Sent(self.spills + later.spills, counted, *tables)
-
-
-def _sum(one: Any, other: Any, room: TaskBudget) -> Any:
-    """Of two things that a kind counted."""
-    if one is None or other is None:
-        return other if one is None else one
-    room.check(one.bytes_to_add + other.bytes_to_add, "Adding up the counts of pairs")
-    return one + other
+    def joined(self, later: "ShuffledBatches", budget: TaskBudget) -> "ShuffledBatches":
+        pairs = zip(self.template_counts, later.template_counts, strict=True)
+        return ShuffledBatches(
+            self.spills + later.spills,
+            [_add_counts(left, right, budget) for left, right in pairs],
+            self.file_infos + later.file_infos,
+            self.heldout_files + later.heldout_files,
+        )
 
 
-def bytes_for_words(words: float, word_bytes: float) -> float:
-    return 2 * (word_bytes + _BYTES_A_WORD * words)  # The other half is for the rows.
+def shuffling_bytes(words: float, word_bytes: float) -> float:
+    """Return what a task needs with a vocabulary of this size. Half of it is for the rows."""
+    return 2 * (word_bytes + _BYTES_PER_WORD * words)
 
 
-def make_room_for(words: pa.Array, runtime: Runtime) -> None:
-    needed = bytes_for_words(len(words), words.nbytes)
-    ensure_task_memory(runtime, needed, f"A vocabulary of {len(words):,} words", MAX_VOCAB_HINT)
+def run_on_block(function: Callable[[Tokens], Any], block: StoredBlock, symbols: pa.Array) -> Any:
+    [(_, tokens)] = read_tokens([block], Vocabulary.of(symbols))
+    return function(tokens)
 
 
-def survey_block(task: Callable[[Tokens], Any], stored: StoredBlock, words: pa.Array) -> Any:
-    [(_, tokens)] = read_tokens([stored], Vocabulary.of(words))
-    return task(tokens)
+def plan_batches(
+    blocks: list[StoredBlock],
+    config: CorpusConfig,
+    vocabulary: Vocabulary,
+    shards: int,
+    budget: TaskBudget,
+) -> Iterator[BlockBatch]:
+    preferred_tokens = max(
+        _BATCH_TOKENS, _BATCH_TOKENS_PER_SHARD * shards, _BATCH_TOKENS_PER_WORD * len(vocabulary)
+    )
+    # A batch holds all its blocks' lists of words, in half of the task's memory.
+    hashing_bytes = sum(block.hashing_bytes for block in blocks)
+    max_tokens = int(vocabulary.counts.sum()) * budget.task_bytes // (2 * hashing_bytes) + 1
+    sizes = [block.words + block.sentences for block in blocks]
+    states = [template.initial_state(bos=True) for template in config.templates]
+    # A block ends with a sentence, after which most templates start afresh. The cache does not,
+    # but it counts nothing that depends on its state.
+    carried = [
+        (index, template)
+        for index, template in enumerate(config.templates)
+        if template.in_use and template.outlasts_sentence
+        if states[index] is not None and template is not config.cache
+    ]
+    first_word = 0
+    for span in balanced_slices(sizes, min(preferred_tokens, max_tokens), budget.tasks):
+        batch = blocks[span]
+        yield BlockBatch(batch, span.start, first_word, tuple(states))
+        first_word += sum(block.words for block in batch)
+        if carried and span.stop < len(blocks):
+            # No state outlasts a document, so reading can begin where the last one does.
+            last = max((n for n, block in enumerate(batch) if block.has_document_start), default=0)
+            for _, tokens in read_tokens(batch[last:], vocabulary):
+                for index, template in carried:
+                    states[index] = template.read(tokens, states[index])[1]
 
 
-def send_batch(job: Sending, number: int) -> Sent:
-    batch, kinds, words = job.batches[number], job.recipe.templates, Vocabulary.of(job.words)
-    memories, first_word = [*batch.memories], batch.first_word
-    spiller, receipts, held_out = _Spiller(job, number), [], []
-    subtotals: list[list[Any]] = [[] for _ in kinds]
-    [nested] = (index for index, kind in enumerate(kinds) if kind.terms_type is NgramTerms)
-    for at, (sentences, tokens) in enumerate(read_tokens(batch.blocks, words), batch.first_block):
-        if job.listed:
-            for rows in job.listed.rows(sentences, tokens.words, spiller.slice_rows):
-                is_kept = (rows["word"] != UNKNOWN) | (not job.recipe.drop_unknown)
-                spiller.add({name: column[is_kept] for name, column in rows.items()})
+def shuffle_batch(spec: BatchShuffleSpec, number: int) -> ShuffledBatches:
+    batch = spec.batches[number]
+    templates = spec.config.templates
+    [ngram_index] = (n for n, template in enumerate(templates) if template.terms_type is NgramTerms)
+    ngrams = templates[ngram_index]
+    vocabulary = Vocabulary.of(spec.symbols)
+    states = list(batch.states)
+    first_word = batch.first_word
+    spiller = _Spiller(spec, number)
+    sums = [_CountSum(spec.budget) for _ in templates]
+    file_infos = []
+    heldout_files = []
+    numbered_blocks = enumerate(read_tokens(batch.blocks, vocabulary), batch.first_block)
+    for block_number, (sentences, tokens) in numbered_blocks:
+        if spec.count_files:
+            for rows in spec.count_files.block_rows(sentences, tokens.words, spiller.slice_rows):
+                is_kept = (rows["word"] != UNKNOWN) | (not spec.config.drop_unknown)
+                spiller.add(take_rows(rows, is_kept))
             continue
-        place = BlockStart(at, first_word, at in job.sampled, tuple(memories))
-        kept = tokens.words != UNKNOWN if job.recipe.drop_unknown else None
-        held = in_stretches(job.stretches, first_word, sentences.lengths)
-        block = CorpusBlock(place, sentences, tokens, words, {"word": tokens.words}, kept, held, {})
+        is_sampled = block_number in spec.sampled_blocks
+        start = BlockStart(block_number, first_word, is_sampled, tuple(states))
+        predicted = tokens.words != UNKNOWN if spec.config.drop_unknown else None
+        heldout = heldout_mask(spec.heldout_bounds, first_word, sentences.lengths)
+        block = CorpusBlock(
+            start, sentences, tokens, vocabulary, {"word": tokens.words}, predicted, heldout, {}
+        )
         if sentences.weights is not None:
             block.rows["count"] = np.repeat(sentences.weights, sentences.lengths + 1)
-        for index, (kind, stack) in enumerate(zip(kinds, subtotals, strict=True)):
-            if kind.in_use and index != nested:
-                memories[index] = _read(kind, block, memories[index])
-            if (counted := kind.count(block, job.findings[index])) is not None:
-                while stack and stack[-1].bytes_to_add < 2 * counted.bytes_to_add:
-                    counted = _sum(stack.pop(), counted, job.room)
-                stack.append(counted)
-        for rows in _slices(block, kinds[nested], memories[nested], spiller.slice_rows):
+        for index, template in enumerate(templates):
+            if template.in_use and index != ngram_index:
+                states[index] = _add_columns(template, block, states[index])
+            sums[index].add(template.count(block, spec.findings[index]))
+        for rows in _row_slices(block, ngrams, states[ngram_index], spiller.slice_rows):
             spiller.add(rows)
-        if held is not None:
-            block = block._replace(predicted=held if kept is None else held & kept)
-            slices = _slices(block, kinds[nested], memories[nested], spiller.slice_rows)
-            path = files.join(job.scratch, f"held-out-{at}")
-            held_out.append(ShuffleFile.write(path, [concatenate(list(slices))]))
-        receipts += job.draft.write_all(block.tables)
+        if heldout is not None:
+            block = block._replace(predicted=heldout if predicted is None else heldout & predicted)
+            slices = _row_slices(block, ngrams, states[ngram_index], spiller.slice_rows)
+            path = files.join(spec.scratch, f"held-out-{block_number}")
+            heldout_files.append(ShuffleFile.write(path, [concatenate(list(slices))]))
+        file_infos += spec.draft.write_all(block.tables)
         first_word += len(sentences.tokens)
-        del sentences, tokens, block  # Before the next are read.
+        del sentences, tokens, block  # Free them before the next are read.
     spiller.spill()
-    totals = [reduce(lambda a, b: _sum(a, b, job.room), each[::-1], None) for each in subtotals]
-    return Sent(spiller.spills, totals, receipts, held_out)
+    template_counts = [count_sum.total() for count_sum in sums]
+    return ShuffledBatches(spiller.spills, template_counts, file_infos, heldout_files)
 
 
-def _read(kind: FeatureTemplate, block: CorpusBlock, memory: Hashable) -> Hashable:
-    columns, memory = kind.read(block.tokens, memory)
+def _add_columns(template: FeatureTemplate, block: CorpusBlock, state: Hashable) -> Hashable:
+    """Add the template's columns to the block's rows, and return its state after the block."""
+    columns, state = template.read(block.tokens, state)
     block.rows.update(columns)
-    return memory
+    return state
 
 
-def _slices(
-    block: CorpusBlock, nested: FeatureTemplate, memory: Hashable, size: int
+def _row_slices(
+    block: CorpusBlock, ngrams: FeatureTemplate, state: Hashable, size: int
 ) -> Iterator[Columns]:
-    """The block's rows with their histories, which for a whole block could be far too large."""
-    tokens = block.tokens
-    for start in range(0, len(tokens.words), size):
-        some = slice(start, start + size)
-        sliced = tokens.part(some)
-        histories, memory = nested.read(sliced, memory)
-        others = {name: column[some] for name, column in block.rows.items()}
-        rows = {"word": others["word"], **histories, **others}
-        kept = None if block.predicted is None else np.flatnonzero(block.predicted[some])
+    """Yield the rows with their histories, which for a whole block could be far too large."""
+    for first in range(0, len(block.tokens.words), size):
+        span = slice(first, first + size)
+        histories, state = ngrams.read(block.tokens.part(span), state)
+        columns = take_rows(block.rows, span)
+        rows = {"word": columns["word"], **histories, **columns}
+        kept = None if block.predicted is None else np.flatnonzero(block.predicted[span])
         yield rows if kept is None else {name: column.take(kept) for name, column in rows.items()}
 
 
+def _add_counts(left: Any, right: Any, budget: TaskBudget) -> Any:
+    """Add two results of a template's `count`, either of which may be None."""
+    if left is None or right is None:
+        return right if left is None else left
+    budget.check(left.bytes_to_add + right.bytes_to_add, "Adding up the counts of pairs")
+    return left + right
+
+
+class _CountSum:
+    """Adds up a template's counts. Those of like size are added first, as in a merge sort."""
+
+    def __init__(self, budget: TaskBudget) -> None:
+        self._budget = budget
+        self._stack: list[Any] = []
+
+    def add(self, counts: Any) -> None:
+        if counts is not None:
+            while self._stack and self._stack[-1].bytes_to_add < 2 * counts.bytes_to_add:
+                counts = _add_counts(self._stack.pop(), counts, self._budget)
+            self._stack.append(counts)
+
+    def total(self) -> Any:
+        total = None
+        for counts in reversed(self._stack):
+            total = _add_counts(total, counts, self._budget)
+        return total
+
+
 class _Spiller:
-    def __init__(self, job: Sending, batch: int) -> None:
+    """Buffers rows, sorted by shard, and writes a spill whenever the buffer is full."""
+
+    def __init__(self, spec: BatchShuffleSpec, batch_number: int) -> None:
+        shards = spec.routing.shards
+        task_bytes = spec.budget.task_bytes
+        slice_bytes = min(max(_SLICE_BYTES, shards * _SLICE_BYTES_PER_SHARD), task_bytes // 40)
+        self.slice_rows = slice_bytes // (4 * spec.config.order)
         self.spills: list[ShuffleFile] = []
-        self._routing, self._path = job.routing, files.join(job.scratch, f"histories-{batch}")
-        shards, task_bytes = job.routing.shards, job.room.task_bytes
+        self._routing = spec.routing
+        self._path = files.join(spec.scratch, f"histories-{batch_number}")
         # An upload keeps copies of its own.
-        share = task_bytes // (12 if files.is_url(job.scratch) else 5)
-        self._most_bytes = min(max(_SPILL_BYTES, shards * _SPILL_BYTES_A_SHARD), share)
-        slice_bytes = min(max(_SLICE_BYTES, shards * _SLICE_BYTES_A_SHARD), task_bytes // 40)
-        self.slice_rows = slice_bytes // (4 * job.recipe.order)
-        self._held: list[tuple[Columns, Longs]] = []
-        self._bytes = 0
+        max_bytes = task_bytes // (12 if files.is_url(spec.scratch) else 5)
+        self._spill_bytes = min(max(_SPILL_BYTES, shards * _SPILL_BYTES_PER_SHARD), max_bytes)
+        self._buffer: list[tuple[Columns, Longs]] = []
+        self._buffered_bytes = 0
 
     def add(self, rows: Columns) -> None:
-        self._held.append(self._routing.sort_by_shard(rows))
-        self._bytes += sum(column.nbytes for column in rows.values())
-        if self._bytes >= self._most_bytes:
+        self._buffer.append(self._routing.sort_by_shard(rows))
+        self._buffered_bytes += sum(column.nbytes for column in rows.values())
+        if self._buffered_bytes >= self._spill_bytes:
             self.spill()
 
     def spill(self) -> None:
-        if self._held:
+        if self._buffer:
             pieces = map(self._piece, range(self._routing.shards))
             self.spills.append(ShuffleFile.write(f"{self._path}-{len(self.spills)}", pieces))
-        self._held, self._bytes = [], 0
+        self._buffer = []
+        self._buffered_bytes = 0
 
     def _piece(self, shard: int) -> Columns:
-        runs = [(rows, slice(starts[shard], starts[shard + 1])) for rows, starts in self._held]
-        return {
-            name: np.concatenate([rows[name][run] for rows, run in runs]) for name in runs[0][0]
-        }
+        runs = [(rows, slice(starts[shard], starts[shard + 1])) for rows, starts in self._buffer]
+        return concatenate([take_rows(rows, run) for rows, run in runs])

@@ -1,1 +1,5 @@
-"""Where the work runs: this machine's threads or a Dask cluster. Only this package imports Dask."""
+"""Where the work runs, and in how much memory: this machine's threads or a Dask cluster.
+
+In: the options that name a cluster and `--memory`. Out: a `Runtime`, which runs plain functions as
+tasks. It may import util, options and storage. No other package imports Dask.
+"""

@@ -1,6 +1,7 @@
-"""What training asks of the machines it runs on, and the part that every runtime shares.
+"""The `Runtime` interface, and the helpers that work on any runtime.
 
-Whether the workers share a folder with the coordinator.
+The *coordinator* is the process that the user started. It hands tasks to workers, which are its own
+threads or a cluster's processes.
 """
 
 import errno
@@ -32,11 +33,11 @@ class Runtime(Protocol):
 
     @property
     def task_bytes(self) -> int:
-        """What each of the tasks that run at once may hold, on the worker that has least."""
+        """What each of the tasks that run at once may hold, on the worker that has the least."""
 
     @property
     def max_task_bytes(self) -> int:
-        """The most to which `widen` can raise that."""
+        """The highest `task_bytes` that `request_task_bytes` can bring about."""
 
     def request_task_bytes(self, task_bytes: float) -> None:
         """Run fewer tasks at once from now on, if that is what lets each hold this much."""
@@ -45,10 +46,10 @@ class Runtime(Protocol):
         """Keep this much from the tasks from now on, for what the coordinator holds throughout."""
 
     def memory_for(self, task_bytes: float) -> float:
-        """The `memory` with which a task could hold this much, if nothing were reserved."""
+        """Return the `memory` with which a task could hold this much, if nothing were reserved."""
 
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
-        """Run `task(*each)`, drawing arguments only as there is room; results come in order.
+        """Yield `task(*args)` for each tuple, in order. Only a few tuples are drawn ahead.
 
         A task may be run again after a failure, so it must be safe to repeat.
         """
@@ -60,56 +61,65 @@ class Runtime(Protocol):
         combine: Callable[[T, T], T],
         on_done: Callable[[int], None] = lambda _: None,
     ) -> T:
-        """Run `task(*each)`, and combine the results where they are, along one fixed tree: its
-        root joins the largest power of two of them with the rest. Floating-point sums then have
-        the same bits on every runtime. `on_done` is told how many of the tasks have ended.
+        """Run `task(*args)` for each tuple, and combine the results where they are, along a
+        `CombiningTree`. `on_done` is told how many of the tasks have ended.
 
         Neither function may change its arguments.
         """
 
     def persist(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """Run `task(*each)`, and leave the results where they are for as long as the handles that
-        this returns exist. As one of a later task's arguments, a handle becomes its result."""
+        """Run `task(*args)` for each tuple, and return handles on the results. Those stay where
+        they are while the handles exist. As a later task's argument, a handle becomes its result.
+        """
 
     def broadcast(self, value: Any, path: str) -> Any:
-        """A handle, like those of `keep`, on a large value of the coordinator's. It may travel
-        through a file at the path, which the caller removes."""
+        """Return a handle, like those of `persist`, on a large value of the coordinator's. The
+        value may travel through a file at the path, which the caller removes."""
 
     def on_each_worker(self, check: Callable[..., T], *args: Any) -> dict[str, T]:
-        """Run `check(*args)` once in every worker; the results by the worker's name."""
+        """Run `check(*args)` once in every worker, and return the results by worker's name."""
 
 
 class CombiningTree(Generic[T]):
-    """The tree of `Runtime.reduce`. Leaves may come in any order, and from any thread."""
+    """Combines numbered values in pairs, along a tree whose shape depends only on their number.
+
+    The root joins the largest power of two of the leaves with the rest. Floating-point sums then
+    have the same bits on every runtime. Leaves may come in any order, and from any thread.
+    """
 
     root: T
 
     def __init__(self, leaves: int, combine: Callable[[T, T], T]) -> None:
-        self._leaves, self._combine = leaves, combine
+        self._leaves = leaves
+        self._combine = combine
         self._unpaired: dict[tuple[int, int], T] = {}
         self._lock = threading.Lock()
 
     def add(self, number: int, value: T) -> None:
         for level in range((self._leaves - 1).bit_length()):
-            place = number >> level
-            if (place ^ 1) << level < self._leaves:
-                with self._lock:
-                    if (level, place ^ 1) not in self._unpaired:
-                        self._unpaired[level, place] = value
-                        return
-                    other = self._unpaired.pop((level, place ^ 1))
-                value = self._combine(other, value) if place & 1 else self._combine(value, other)
+            node = number >> level
+            sibling = node ^ 1
+            if sibling << level >= self._leaves:
+                continue
+            with self._lock:
+                if (level, sibling) not in self._unpaired:
+                    self._unpaired[level, node] = value
+                    return
+                other = self._unpaired.pop((level, sibling))
+            value = self._combine(other, value) if sibling < node else self._combine(value, other)
         self.root = value
 
 
 def task_name(task: Callable[..., Any]) -> str:
-    return getattr(getattr(task, "func", task), "__name__", "task").strip("_<>")
+    function = getattr(task, "func", task)  # A `partial` has no name.
+    return getattr(function, "__name__", "task").strip("_<>")
 
 
-def _can_use(token: str) -> str | None:
+def _try_access(path: str) -> str | None:
+    """Read a file and write one beside it. Return what went wrong, if anything."""
     try:
-        files.read(token)
-        files.write(f"{token}.{uuid.uuid4().hex}")
+        files.read(path)
+        files.write(f"{path}.{uuid.uuid4().hex}")
     except (OSError, InputError) as error:
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
             raise
@@ -123,7 +133,7 @@ def check_workers_see(folder: str, what: str, runtime: Runtime) -> None:
     try:
         files.make_folder(probe)
         files.write(files.join(probe, "token"), b"token")
-        failures = runtime.on_each_worker(_can_use, files.join(probe, "token"))
+        failures = runtime.on_each_worker(_try_access, files.join(probe, "token"))
     finally:
         files.remove(probe)
     for worker, failure in failures.items():

@@ -1,6 +1,9 @@
-"""The memory that a task has, in a form that travels with it.
+"""Keeping work within `--memory`, or refusing it with a figure that is enough.
 
-Keeping to `--memory`, for the commands that compile, merge or export a model.
+- A `TaskBudget` is one task's share of a runtime that already exists, as in counting and training.
+  It travels with the task, which checks its need once it sees the data.
+- A `MemoryBudget` is all the memory of a command that has no runtime yet, as in compiling, merging
+  or exporting. Those know their need beforehand from a `ModelSize`, and get the threads that fit.
 """
 
 import gc
@@ -17,40 +20,44 @@ from daskmaxent.runtime.memory import (
     NotEnoughMemory,
     default_memory_limit,
     format_size,
+    memory_error,
     release_freed_memory,
-    require_memory,
 )
 from daskmaxent.runtime.threads import ThreadRuntime
 
-_ON_A_CLUSTER = " (on a cluster, also give each worker thread what the step takes)"
+_CLUSTER_ADVICE = " (on a cluster, also give each worker thread what the step takes)"
 
 
-class _NoRoom(NotEnoughMemory):
+class _TaskTooLarge(NotEnoughMemory):
+    """A refusal that running fewer tasks at once may cure."""
+
     task_bytes: float
 
 
 class TaskBudget(NamedTuple):
+    """What one task may hold. The other two fields are the run's, for the advice in a refusal."""
+
     task_bytes: int
     memory: int
     tasks: int
 
     @classmethod
     def of(cls, runtime: Runtime) -> "TaskBudget":
-        return cls(runtime.task_bytes, runtime.memory, max(runtime.threads, 1))
+        return cls(runtime.task_bytes, runtime.memory, runtime.threads)
 
     def check(self, needed: float, what: str, otherwise: str = "") -> None:
         if needed > self.task_bytes:
-            raise self.refusal(needed, what, otherwise)
+            raise self.error(needed, what, otherwise)
 
-    def refusal(self, needed: float, what: str, otherwise: str) -> NotEnoughMemory:
+    def error(self, needed: float, what: str, otherwise: str) -> NotEnoughMemory:
         problem = (
             f"{what} takes {format_size(needed)} of memory in one thread, and each has "
             f"{format_size(self.task_bytes)}."
         )
         memory = self.memory + (needed - self.task_bytes) * self.tasks
-        refusal = _NoRoom(problem, memory, _ON_A_CLUSTER + otherwise)
-        refusal.task_bytes = needed
-        return refusal
+        error = _TaskTooLarge(problem, memory, _CLUSTER_ADVICE + otherwise)
+        error.task_bytes = needed
+        return error
 
 
 def ensure_task_memory(runtime: Runtime, task_bytes: float, what: str, otherwise: str) -> None:
@@ -60,68 +67,72 @@ def ensure_task_memory(runtime: Runtime, task_bytes: float, what: str, otherwise
 
 
 def retry_with_memory(runtime: Runtime, stage: Callable[[TaskBudget], T]) -> T:
-    """If a task finds that it has too little, run the stage again on fewer threads."""
+    """Run a stage. If a task finds that it has too little, run it again on fewer threads."""
     while True:
-        room = TaskBudget.of(runtime)
+        budget = TaskBudget.of(runtime)
         try:
-            return stage(room)
-        except _NoRoom as raised:
-            refusal = raised.with_traceback(None)
+            return stage(budget)
+        except _TaskTooLarge as raised:
+            error = raised.with_traceback(None)
         gc.collect()  # The failed tasks' frames hold their arrays in cycles.
         release_freed_memory()
-        # At least twice as much, so that there are few attempts at any size.
-        runtime.request_task_bytes(max(refusal.task_bytes, 2 * room.task_bytes))
-        if runtime.task_bytes <= room.task_bytes:
-            raise refusal
+        # Asking for at least twice as much keeps the attempts few at any size.
+        runtime.request_task_bytes(max(error.task_bytes, 2 * budget.task_bytes))
+        if runtime.task_bytes <= budget.task_bytes:
+            raise error
 
 
 def balanced_slices(sizes: Sequence[int], most: float, threads: int) -> list[slice]:
-    """Consecutive items in runs of about equal size, as many for each thread. No run exceeds
-    `most` by more than one item."""
-    ends, threads = np.cumsum(sizes, dtype=np.int64), max(threads, 1)
-    count = threads * int(np.ceil(ends[-1] / most / threads))
-    run_of_item = (ends - np.divide(sizes, 2)) * count // ends[-1]
-    firsts = np.flatnonzero(np.diff(run_of_item, prepend=-1)).tolist()
-    return [slice(*each) for each in pairwise([*firsts, len(sizes)])]
-
-
-class ModelSize(NamedTuple):
-    counts: Sequence[int]
-    """Of the n-grams, by order."""
-    word_bytes: int
-    """Of all the words' spellings."""
-
-    @classmethod
-    def of_all(cls, sizes: Sequence["ModelSize"]) -> "ModelSize":
-        """Their union is no larger."""
-        by_order = zip_longest(*(size.counts for size in sizes), fillvalue=0)
-        return cls(list(map(sum, by_order)), sum(size.word_bytes for size in sizes))
+    """Cut items into slices of about equal total size, the same number for each thread. No slice
+    exceeds the size limit by more than one item."""
+    ends = np.cumsum(sizes, dtype=np.int64)
+    slice_count = threads * int(np.ceil(ends[-1] / most / threads))
+    slice_of_item = (ends - np.divide(sizes, 2)) * slice_count // ends[-1]
+    firsts = np.flatnonzero(np.diff(slice_of_item, prepend=-1)).tolist()
+    return [slice(first, end) for first, end in pairwise([*firsts, len(sizes)])]
 
 
 class MemoryBudget(NamedTuple):
+    """What a whole command may hold. Its work takes `fixed` bytes throughout, and `task` bytes in
+    each thread."""
+
     memory: int
     held: int = 0
-    """Besides the libraries and the model, such as the parts of an upload."""
+    """The bytes taken besides the libraries and the model, such as the parts of an upload."""
 
     @classmethod
     def of(cls, memory: int | None, held: int = 0) -> "MemoryBudget":
         return cls(memory or default_memory_limit(), held)
 
     def free_bytes(self, fixed: float) -> int:
-        """For the tasks, if the work holds `fixed` throughout."""
+        """Return what is left for all the tasks together."""
         return int(self.memory - IDLE_BYTES - self.held - fixed)
 
     def allows(self, fixed: float, task: float) -> bool:
-        return self.free_bytes(fixed) >= task and self.memory >= IDLE_BYTES + MIN_TASK_BYTES
+        return self.memory >= self._memory_for(fixed + task)
 
     def runtime(self, fixed: float, task: float, what: str, advised: float = 0) -> ThreadRuntime:
-        """With a thread for each task that fits.
-
-        All three sizes are in bytes. A refusal asks for the larger of `fixed + task` and `advised`.
-        """
+        """Return a thread for each task that fits. A refusal asks for at least `advised` bytes."""
         if not self.allows(fixed, task):
-            needed = self.held + max(fixed + task, advised)
-            require_memory(self.memory, IDLE_BYTES + max(needed, MIN_TASK_BYTES), what)
+            raise memory_error(self.memory, self._memory_for(max(fixed + task, advised)), what)
         usual_threads = ThreadRuntime(memory=self.memory).threads
         threads = min(usual_threads, int(self.free_bytes(fixed) // max(task, 1)))
         return ThreadRuntime(threads, self.memory)
+
+    def _memory_for(self, work_bytes: float) -> float:
+        return IDLE_BYTES + max(self.held + work_bytes, MIN_TASK_BYTES)
+
+
+class ModelSize(NamedTuple):
+    """The figures from which the memory to compile, merge or export a model is estimated."""
+
+    counts: Sequence[int]
+    """The number of n-grams of each order."""
+    word_bytes: int
+    """The size of all the words as text."""
+
+    @classmethod
+    def of_all(cls, sizes: Sequence["ModelSize"]) -> "ModelSize":
+        """Return an upper bound for the static interpolation of several models."""
+        by_order = zip_longest(*(size.counts for size in sizes), fillvalue=0)
+        return cls(list(map(sum, by_order)), sum(size.word_bytes for size in sizes))

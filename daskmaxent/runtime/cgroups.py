@@ -1,7 +1,7 @@
 """The limits that Linux's control groups put on this process, as in a container or a SLURM job.
 
 A limit holds for a group and all the groups under it, so each group above ours counts too. Tests
-pass another `root` than `/`.
+pass a `root` other than `/`.
 """
 
 import math
@@ -18,22 +18,22 @@ class MemoryLimit(NamedTuple):
 
 
 def memory_limit(root: Path = Path("/")) -> MemoryLimit | None:
-    """The least limit. Of equal ones it is the outermost, which the most processes share."""
+    """Return the lowest limit. Of equal ones it is the outermost, which most processes share."""
     limits = []
     for folder in _folders("memory", root):
         for name in ("memory.max", "memory.limit_in_bytes"):
-            with suppress(OSError, ValueError):  # Absent, or "max".
+            with suppress(OSError, ValueError):  # The file is absent, or says "max".
                 size = int((folder / name).read_text())
                 limits.append(MemoryLimit(size, folder.stat().st_ino))
     return min(limits, key=lambda limit: limit.size, default=None)
 
 
 def cpu_quota(root: Path = Path("/")) -> int | None:
-    """In cores, rounded up. `dask.system` has one too, but importing Dask would slow each run."""
+    """Return it in cores, rounded up. `dask.system` does too, but Dask is slow to import."""
     quotas = []
     for folder in _folders("cpu", root):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-            with suppress(OSError, ValueError):  # Absent, or "max".
+            with suppress(OSError, ValueError):  # The file is absent, or says "max".
                 text = " ".join((folder / name).read_text() for name in names)
                 quota, period = map(int, text.split())
                 if quota > 0:  # Version 1 writes -1 for no limit.
@@ -42,7 +42,7 @@ def cpu_quota(root: Path = Path("/")) -> int | None:
 
 
 def _folders(controller: str, root: Path) -> Iterator[Path]:
-    """From the outermost group to ours, in version 1 of control groups and in version 2."""
+    """Yield each group's folder, from the outermost to ours, in cgroups v1 and v2."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:

@@ -1,6 +1,6 @@
-"""`--memory`: what this machine allows a run, and how that is shared among its tasks.
+"""A process's memory: what the machine allows, what no task can use, and the error for too little.
 
-The memory that no task holds: idle processes', and what allocators keep (mostly glibc's).
+No task can use what idle processes hold, or what an allocator keeps after it is freed.
 """
 
 import ctypes
@@ -17,33 +17,37 @@ from daskmaxent.runtime import cgroups
 IDLE_BYTES = 200 << 20
 """What a process holds before any data: Python, the libraries and the kernels."""
 MIN_TASK_BYTES = 100 << 20
-_SHARE_TAKEN = 0.8
-"""Of a limit that kills. The rest is for the system's own use and for other processes."""
+_FORKED_WORKER_BYTES = 64 << 20 if sys.platform == "linux" else IDLE_BYTES
+"""A forked worker shares most of its parent's pages. Only on Linux are workers forked."""
+_USABLE_SHARE = 0.8
+"""A run takes this share of a hard limit. The rest is for the system and other processes."""
+_M_TRIM_THRESHOLD = -1  # This and the next are parameters of glibc's `mallopt`.
+_M_MMAP_THRESHOLD = -3
 
 
 def format_size(size: float) -> str:
-    """Rounded up, as `--memory` takes it."""
+    """Round up, and write the size as `--memory` takes it."""
     megabytes = math.ceil(size / 2**20)
     return f"{megabytes}M" if megabytes < 1024 else f"{math.ceil(size / 2**30 * 10) / 10:.12g}G"
 
 
 def host_memory() -> int:
-    """For all the containers and jobs on this machine together."""
+    """Return what all the containers and batch jobs on this machine may use together."""
     try:
         physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
         import psutil
 
         physical = psutil.virtual_memory().total
-    return int(_SHARE_TAKEN * physical)
+    return int(_USABLE_SHARE * physical)
 
 
 def default_memory_limit(root: Path = Path("/")) -> int:
-    """The default of `--memory`."""
+    """Return the default of `--memory`."""
     limit = cgroups.memory_limit(root)
     if limit is None:
         return host_memory()
-    return min(host_memory(), int(_SHARE_TAKEN * limit.size))
+    return min(host_memory(), int(_USABLE_SHARE * limit.size))
 
 
 class NotEnoughMemory(TooLargeError):
@@ -51,7 +55,9 @@ class NotEnoughMemory(TooLargeError):
 
     def __init__(self, problem: str, needed: float, otherwise: str = "") -> None:
         super().__init__(problem, needed, otherwise)
-        self.problem, self.needed, self.otherwise = problem, needed, otherwise
+        self.problem = problem
+        self.needed = needed
+        self.otherwise = otherwise
 
     def allow_for_later_steps(self, needed: float) -> None:
         if needed > self.needed:
@@ -62,7 +68,7 @@ class NotEnoughMemory(TooLargeError):
         return f"{self.problem} Give --memory {format_size(self.needed)} or more{self.otherwise}."
 
 
-def memory_error(memory: int, needed: float, what: str, otherwise: str) -> NotEnoughMemory:
+def memory_error(memory: int, needed: float, what: str, otherwise: str = "") -> NotEnoughMemory:
     problem = (
         f"{what} needs {format_size(needed)} of memory, and this run may use {format_size(memory)}."
     )
@@ -74,16 +80,15 @@ def require_memory(memory: int, needed: float, what: str, otherwise: str = "") -
         raise memory_error(memory, needed, what, otherwise)
 
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
-_FORKED_BYTES = 64 << 20 if sys.platform == "linux" else IDLE_BYTES
-
-
 def idle_bytes(workers: int, forked: bool) -> int:
-    """For a coordinator and its workers. Forked ones share most of their parent's pages."""
-    return IDLE_BYTES + (IDLE_BYTES + workers * _FORKED_BYTES if forked else workers * IDLE_BYTES)
+    """Return what a coordinator and its workers hold before any data."""
+    if forked:  # The launcher is a process too.
+        return 2 * IDLE_BYTES + workers * _FORKED_WORKER_BYTES
+    return (1 + workers) * IDLE_BYTES
 
 
 def peak_bytes() -> float:
+    """Return the most that this process has held so far, or infinity if that is unknown."""
     if sys.platform != "linux":
         return math.inf
     import resource
@@ -92,17 +97,18 @@ def peak_bytes() -> float:
 
 
 def keep_freed_memory() -> None:
-    """For a process that is all ours. Otherwise each task faults its pages in anew."""
+    """Have glibc keep freed pages, so that each task need not fault them in anew. This affects the
+    whole process, so call it only in one that is all ours."""
     # With an allocator of its own, Arrow would hold what it frees out of numpy's reach.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     with suppress(AttributeError, OSError, TypeError):
-        set_option = ctypes.CDLL(None).mallopt
-        set_option(_MMAP_THRESHOLD, 32 << 20)
-        set_option(_TRIM_THRESHOLD, 128 << 20)
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 128 << 20)
 
 
 def release_freed_memory() -> None:
-    """What counting and loading left behind would otherwise add to the peak of training."""
+    """Give freed pages back, or what one stage left behind would add to the next one's peak."""
     import pyarrow as pa
 
     pa.default_memory_pool().release_unused()
@@ -112,5 +118,6 @@ def release_freed_memory() -> None:
 
 @functools.lru_cache(maxsize=1)
 def enter_stage(name: str) -> None:
-    """A task reuses what one like it freed. Others may use another allocator, or other sizes."""
+    """Release freed memory if the last call named another stage. A task reuses what one like it
+    freed, but another stage's tasks may use another allocator, or other sizes."""
     release_freed_memory()

@@ -1,7 +1,7 @@
 """Keeps Dask's sampling profiler from freezing a worker on Python 3.11.
 
 There `sys._current_frames` may collect garbage while it holds the lock on the list of threads. If a
-thread starts or ends meanwhile, as those that lay out a model do, each waits for the other for good
+thread starts or ends meanwhile, as those that compile a model do, each waits for the other for good
 (CPython's gh-106883). Later Pythons collect nothing during the call, and this does the same.
 """
 
@@ -13,7 +13,7 @@ from typing import Any
 
 @functools.cache
 def apply_profiler_fix() -> None:
-    """For a task to call first."""
+    """Patch this process, once. A task calls this before it does anything else."""
     if sys.version_info >= (3, 12):
         return
     current_frames = sys._current_frames

@@ -1,4 +1,4 @@
-"""This machine's cores, as threads: the kernels and Arrow release the GIL."""
+"""The runtime on this machine's cores. Threads suffice, as kernels and Arrow release the GIL."""
 
 import os
 from collections import deque
@@ -34,19 +34,21 @@ class ThreadRuntime:
         require_memory(self.memory, IDLE_BYTES + MIN_TASK_BYTES, "Even the smallest run")
         self._reserved = 0
         self.threads = threads or min(available_cores(), self.max_task_bytes // MIN_TASK_BYTES)
-        self.task_bytes = self.max_task_bytes // self.threads
+
+    @property
+    def task_bytes(self) -> int:
+        return self.max_task_bytes // self.threads
 
     @property
     def max_task_bytes(self) -> int:
         return max(self.memory - IDLE_BYTES - self._reserved, 1)
 
     def request_task_bytes(self, task_bytes: float) -> None:
-        self.threads = max(1, min(self.threads, int(self.max_task_bytes // max(task_bytes, 1))))
-        self.task_bytes = self.max_task_bytes // self.threads
+        tasks_that_fit = int(self.max_task_bytes // max(task_bytes, 1))
+        self.threads = max(1, min(self.threads, tasks_that_fit))
 
     def reserve(self, held_bytes: int) -> None:
         self._reserved = held_bytes
-        self.task_bytes = self.max_task_bytes // self.threads
 
     def memory_for(self, task_bytes: float) -> float:
         return IDLE_BYTES + task_bytes
@@ -54,8 +56,8 @@ class ThreadRuntime:
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         running: deque[Future[T]] = deque()
         with self._executor(task) as executor:
-            for each in arguments:
-                running.append(executor.submit(task, *each))
+            for args in arguments:
+                running.append(executor.submit(task, *args))
                 if len(running) >= 2 * self.threads:
                     yield running.popleft().result()
             while running:
@@ -87,14 +89,14 @@ class ThreadRuntime:
         self,
         task: Callable[..., T],
         arguments: Sequence[tuple[Any, ...]],
-        take: Callable[[int, T], None],
+        store: Callable[[int, T], None],
         on_done: Callable[[int], None],
     ) -> None:
+        def run(number: int) -> None:
+            store(number, task(*arguments[number]))
+
         with self._executor(task) as executor:
-            running = [
-                executor.submit(lambda number: take(number, task(*arguments[number])), number)
-                for number in range(len(arguments))
-            ]
+            running = [executor.submit(run, number) for number in range(len(arguments))]
             for count, ended in enumerate(as_completed(running), 1):
                 ended.result()
                 on_done(count)

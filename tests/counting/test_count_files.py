@@ -20,12 +20,12 @@ TABLE = random_table(4, 30)
 TEXT = TABLE["text"].to_pylist()
 
 
-def counts_of(text, order, least=1):
+def counts_of(text, order, cutoff=1):
     counts = Counter()
-    for tokens in (["<s>", *each.split(), "</s>"] for each in text):
+    for tokens in (["<s>", *sentence.split(), "</s>"] for sentence in text):
         for length in range(1, order + 1):
             counts.update(" ".join(tokens[n : n + length]) for n in range(len(tokens) - length + 1))
-    return {ngram: n for ngram, n in counts.items() if n >= least or " " not in ngram}
+    return {ngram: n for ngram, n in counts.items() if n >= cutoff or " " not in ngram}
 
 
 def lines_of(counts, between="\t"):
@@ -49,7 +49,7 @@ def test_full_counts_give_the_texts_model(tmp_path, monkeypatch, options, split)
 
 
 def test_googles_folder_is_read_as_it_comes(tmp_path):
-    counts = counts_of([each.replace("d", "<unk>") for each in TEXT], 3)
+    counts = counts_of([sentence.replace("d", "<unk>") for sentence in TEXT], 3)
     for length, ngrams in itertools.groupby(sorted(counts, key=len_of), len_of):
         (folder := tmp_path / "web" / f"{length}gms").mkdir(parents=True)
         lines = lines_of({ngram: counts[ngram] for ngram in ngrams})
@@ -62,7 +62,7 @@ def test_googles_folder_is_read_as_it_comes(tmp_path):
             (folder / name).write_bytes(gzip.compress(part))
         (folder / ("total" if length == 1 else f"{length}gm.idx")).write_text("12345\n")
     command("prepare", "web", "--counts", "-o", "prepared")
-    expected = trained([each.replace("d", "<unk>") for each in TEXT], "text", **EXACT)
+    expected = trained([sentence.replace("d", "<unk>") for sentence in TEXT], "text", **EXACT)
     assert_same(trained("prepared", "m", **EXACT), expected, tmp_path)
 
 
@@ -85,7 +85,7 @@ def test_repeated_padded_and_fractional_lines_add_up(tmp_path):
     ids=str,
 )
 def test_counts_with_a_cutoff_give_the_model_of_the_text_with_that_cutoff(tmp_path, options, split):
-    lines = lines_of(counts_of(TEXT, 4, least=3))
+    lines = lines_of(counts_of(TEXT, 4, cutoff=3))
     with splitting(split):
         expected = trained(TEXT, "text", **EXACT | {"min_count": 3} | options)
         model = trained(lines, "m", counts=True, shards=3, **EXACT | options)
@@ -95,14 +95,14 @@ def test_counts_with_a_cutoff_give_the_model_of_the_text_with_that_cutoff(tmp_pa
 @pytest.mark.parametrize("unlisted", ["<s>", "</s>"])
 def test_either_marker_says_how_many_sentences_a_cutoff_has_hidden_the_start_of(tmp_path, unlisted):
     text = ["a b"] * 6 + ["b", "c b", "d a b"]
-    counts = counts_of(text, 2, least=2)
+    counts = counts_of(text, 2, cutoff=2)
     del counts[unlisted]
     model = trained(lines_of(counts), "m", counts=True, order=2, **EXACT)
     assert_same(model, trained(text, "text", order=2, min_count=2, **EXACT), tmp_path)
 
 
 def test_prepared_counts_keep_what_a_cutoff_has_hidden_at_any_lower_order(tmp_path):
-    (tmp_path / "counts").write_text("\n".join(lines_of(counts_of(TEXT, 4, least=3))))
+    (tmp_path / "counts").write_text("\n".join(lines_of(counts_of(TEXT, 4, cutoff=3))))
     command("prepare", "counts", "--counts", "--order", 4, "-o", "prepared")
     for order in (1, 3):
         expected = trained(TEXT, "text", order=order, min_count=3, **EXACT)
@@ -113,7 +113,7 @@ def test_prepared_counts_keep_what_a_cutoff_has_hidden_at_any_lower_order(tmp_pa
 @pytest.mark.parametrize("lengths", [(1, 3), (3,), (4,), (2, 3)], ids=str)
 def test_a_model_of_some_orders_expects_each_listed_count(tmp_path, lengths, split):
     """Without a penalty it does so, over the histories that the counts imply."""
-    listed = counts_of(TEXT, 4, least=3).items()
+    listed = counts_of(TEXT, 4, cutoff=3).items()
     counts = {tuple(g.split()): n for g, n in listed if len_of(g) in lengths}
     lines = [f"{' '.join(ngram)} {count}" for ngram, count in counts.items()]
     with splitting(split):
@@ -197,7 +197,7 @@ def test_a_cutoff_that_cannot_be_allowed_for_is_named():
     with pytest.warns(daskmaxent.InputWarning, match="3-grams seem to have a cutoff.* no 1-grams"):
         daskmaxent.train([*lines, "a1 c </s>\t40"], "m", counts=True)
     with pytest.warns(daskmaxent.InputWarning, match="cutoff, and --classes needs"):
-        daskmaxent.train(lines_of(counts_of(TEXT, 3, least=3)), "m", counts=True, classes=2)
+        daskmaxent.train(lines_of(counts_of(TEXT, 3, cutoff=3)), "m", counts=True, classes=2)
     with no_warning():
         daskmaxent.train(lines_of(counts_of(TEXT, 3)), "m", counts=True, classes=2)
 
@@ -210,8 +210,8 @@ def test_unknown_words_are_taken_as_cut_only_if_there_is_a_cutoff(tmp_path, orde
     whole = trained(lines_of(counts_of(TEXT * 2, 3)), "whole", max_vocab=4, **options)
     assert_same(whole, trained(lines_of(counts_of(merged, 3)), "merged", **options), tmp_path)
 
-    cut = trained(lines_of(counts_of(TEXT * 2, 3, least=5)), "cut", max_vocab=4, **options)
-    listed = counts_of(merged, 3, least=5)
+    cut = trained(lines_of(counts_of(TEXT * 2, 3, cutoff=5)), "cut", max_vocab=4, **options)
+    listed = counts_of(merged, 3, cutoff=5)
     known = {ngram: n for ngram, n in listed.items() if "<unk>" not in ngram or " " not in ngram}
     assert_same(cut, trained(lines_of(known), "known", **options), tmp_path)
 
@@ -300,7 +300,7 @@ def test_googles_unigrams_are_read_once_in_either_order(save, names):
 
 
 def test_counts_can_be_pruned_and_can_adapt_a_prior(tmp_path):
-    lines = lines_of(counts_of(TEXT, 4, least=2))
+    lines = lines_of(counts_of(TEXT, 4, cutoff=2))
     trained([line for line in lines if len_of(line) > 4], "m", counts=True, order=4, max_ngrams=40)
     command("export", "m", "-o", "m.arpa")
     assert 35 < len(parsed(tmp_path / "m.arpa")[0]) <= 40

@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 import pyarrow as pa
 import pytest
-from counted import Distant, content, prepare
+from counted import CopyingRuntime, content, prepare
 from little_memory import set_everywhere
 from outside_tools import no_warning
 from pyarrow import parquet
@@ -23,7 +23,7 @@ from daskmaxent.counting import tokenize
 from daskmaxent.counting.digest import Crc
 from daskmaxent.counting.prepare import RawCorpus, is_source_of
 from daskmaxent.counting.prepared_corpus import PREPARED, PreparedCorpus
-from daskmaxent.counting.tokenize import Tokenizing, tokenize_part
+from daskmaxent.counting.tokenize import TokenizeSpec, tokenize_part
 from daskmaxent.errors import InputError
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage.streams import open_range
@@ -47,12 +47,12 @@ def outcome(source, runtime, block_bytes, **options):
 
 
 def check(source, block_bytes=500, coordinator_reads=False, **options):
-    """The outcome, once it is known to be that of one reader."""
-    with patch.object(tokenize, "_LARGEST_SHARE", 0):
-        expected = outcome(source, alone := Distant(), sources.BLOCK_BYTES, **options)
-    assert outcome(source, runtime := Distant(), block_bytes, **options) == expected
+    """Return the outcome, once it is known to be that of one reader."""
+    with patch.object(tokenize, "_MAX_PART_SHARE", 0):
+        expected = outcome(source, alone := CopyingRuntime(), sources.BLOCK_BYTES, **options)
+    assert outcome(source, runtime := CopyingRuntime(), block_bytes, **options) == expected
     assert alone.tasks["tokenize_part"] == 0 and runtime.tasks["tokenize_part"] > 1
-    assert isinstance(expected, str) or bool(runtime.shared_text) == coordinator_reads
+    assert isinstance(expected, str) or bool(runtime.broadcast_text_bytes) == coordinator_reads
     return expected
 
 
@@ -60,12 +60,12 @@ def test_ranges_give_each_line_once(save):
     text = b"a\n\n\nbcd\r\ne\rf\n" + b"g" * 9000 + b"\nlast"
     path = str(save("a", text))
     for cut in [*range(1, 18), 4096, 4108, *range(len(text) - 7, len(text))]:
-        found = []
+        actual = []
         for start, stop in [(0, cut), (cut, cut + 1), (cut + 1, len(text) + 1)]:
             with open_range(path, "a", start, stop) as stream:
-                found.append(stream.read())
-        assert b"".join(found) == text
-        assert len(found[0]) == (text.find(b"\n", cut - 1) + 1 or len(text))
+                actual.append(stream.read())
+        assert b"".join(actual) == text
+        assert len(actual[0]) == (text.find(b"\n", cut - 1) + 1 or len(text))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -94,21 +94,21 @@ def test_plain_text(save, seed):
         paths.append(save(f"{number}.txt", text.encode(errors="surrogateescape")))
     options = {"verbatim": seed in (2, 3, 4), "utterance_ids": seed in (1, 4, 6)}
     with patch("daskmaxent.corpus.reader.Reader._examines", return_value=False):
-        found, warnings = check(paths, 16, skip_bad_records=bool(seed % 2), **options)
-    assert found[0]["corpus"]["documents"] > 3
-    assert sum("Skipped" in each for each in warnings) == seed % 2
+        actual, warnings = check(paths, 16, skip_bad_records=bool(seed % 2), **options)
+    assert actual[0]["corpus"]["documents"] > 3
+    assert sum("Skipped" in warning for warning in warnings) == seed % 2
 
 
-@pytest.mark.parametrize("fault", [b"\xff", b"\0", b"x" * 40_000], ids=["byte", "nul", "word"])
-def test_faults_are_placed_in_the_file(save, fault):
+@pytest.mark.parametrize("bad_line", [b"\xff", b"\0", b"x" * 40_000], ids=["byte", "nul", "word"])
+def test_bad_records_are_placed_in_the_file(save, bad_line):
     save("a.txt", LINES)
-    save("b.txt", b"\n".join([LINES.encode(), fault] * 2))
+    save("b.txt", b"\n".join([LINES.encode(), bad_line] * 2))
     assert check(["a.txt", "b.txt"], 3000).startswith("b.txt, line 302: ")
     _, [warning] = check(["a.txt", "b.txt"], 3000, skip_bad_records=True)
     assert warning.startswith("Skipped 2 records") and "b.txt, line 302: " in warning
 
 
-def test_the_first_fault_wins(save):
+def test_the_first_bad_record_wins(save):
     paths = [save("a.txt", LINES.encode() + b"\xff"), save("b.txt", "%PDF-1.4\n" + LINES)]
     assert "a.txt, line 301" in check(paths)
     assert "b.txt: this is a PDF" in check([save("c.txt", LINES), *paths[::-1]])
@@ -132,7 +132,9 @@ def test_files_of_every_form_with_their_warnings(save):
     (description, _), warnings = check(paths, encoding="cp1252")
     assert description["topics"] == ["Sport", "Art", "news", "(no topic)"]
     assert description["corpus"]["documents"] == 2 + 5 + 1 + 7 + 1
-    assert [sum(text in each for each in warnings) for text in ("UTF-8", "no 'text'", "glued")] == [
+    assert [
+        sum(text in warning for warning in warnings) for text in ("UTF-8", "no 'text'", "glued")
+    ] == [
         1,
         1,
         5,
@@ -141,24 +143,24 @@ def test_files_of_every_form_with_their_warnings(save):
 
 def test_a_worker_gives_no_warning_itself(save):
     """On a cluster nobody would see it."""
-    found = sources.Corpus(save("a.tsv", "a\tb\ndoc\ttext\n1\tone\n"), ReadOptions()).open(
+    corpus = sources.Corpus(save("a.tsv", "a\tb\ndoc\ttext\n1\tone\n"), ReadOptions()).open(
         *[False] * 3
     )
-    job = Tokenizing(Normalizer(), ReadOptions(), False, UNWEIGHTED, "", None, 1 << 30)
+    spec = TokenizeSpec(Normalizer(), ReadOptions(), False, UNWEIGHTED, "", None, 1 << 30)
     with no_warning():
-        _, report, _ = tokenize_part([Span(found.files[0], 0)], 0, 0, job)
+        _, report, _ = tokenize_part([Span(corpus.files[0], 0)], 0, 0, spec)
     with pytest.warns(daskmaxent.InputWarning, match="the header is on line 2"):
-        found.reader.bad_records.merge(report.bad_records, 0)
+        corpus.reader.bad_records.merge(report.bad_records, 0)
 
 
 def test_a_long_line_is_left_to_the_coordinator(save, monkeypatch):
     set_everywhere(monkeypatch, "LONG_BYTES", 100_000)
     path = save("a.txt", LINES * 20 + "a " * 120_000 + "\n" + LINES * 40)
-    found, _ = prepare(path, "tight", runtime := Distant(4, 2 << 20), 50_000)
-    assert runtime.threads == 1 and runtime.shared_text and runtime.tasks["tokenize_part"]
-    expected, _ = prepare(path, "ample", Distant())
+    actual, _ = prepare(path, "tight", runtime := CopyingRuntime(4, 2 << 20), 50_000)
+    assert runtime.threads == 1 and runtime.broadcast_text_bytes and runtime.tasks["tokenize_part"]
+    expected, _ = prepare(path, "ample", CopyingRuntime())
     for entry in ("digest", "corpus"):
-        assert found.description[entry] == expected.description[entry]
+        assert actual.description[entry] == expected.description[entry]
 
 
 def test_of_many_small_files_only_the_first_are_examined(save):
@@ -191,34 +193,34 @@ def test_a_scattered_table_is_regrouped_whole(save):
     assert check(["a.parquet", save("b.txt", LINES)])[0][0]["corpus"]["documents"] == 4
 
 
-@pytest.mark.parametrize("theirs", [None, "another text\n"])
-def test_the_coordinator_reads_what_workers_cannot_see(save, monkeypatch, theirs):
+@pytest.mark.parametrize("workers_text", [None, "another text\n"])
+def test_the_coordinator_reads_what_workers_cannot_see(save, monkeypatch, workers_text):
     paths = [save("seen.txt", LINES), save("ours.txt", LINES + "\n" + LINES).name]
-    if theirs:
-        save("elsewhere/ours.txt", theirs)
+    if workers_text:
+        save("elsewhere/ours.txt", workers_text)
     monkeypatch.setattr(tokenize, "_working_folder", lambda: os.path.abspath("elsewhere"))
     assert check(paths, coordinator_reads=True)[0][0]["corpus"]["documents"] == 3
 
 
 def test_the_coordinator_reads_a_pipe(save):
-    paths, expected = [save("a.txt", LINES), save("b.txt", "a b\n")], Distant()
+    paths, expected = [save("a.txt", LINES), save("b.txt", "a b\n")], CopyingRuntime()
     reading, writing = os.pipe()
     os.write(writing, b"a b\n")
     os.close(writing)
-    found = outcome([paths[0], f"/dev/fd/{reading}"], runtime := Distant(), 500)
+    actual = outcome([paths[0], f"/dev/fd/{reading}"], runtime := CopyingRuntime(), 500)
     os.close(reading)
-    assert found == outcome(paths, expected, 500)
-    assert (runtime.shared_text, expected.shared_text) == (4, 0)
+    assert actual == outcome(paths, expected, 500)
+    assert (runtime.broadcast_text_bytes, expected.broadcast_text_bytes) == (4, 0)
 
 
 @pytest.mark.parametrize(("workers", "parts_read"), [(1, 0), (2, 2)])
 def test_threads_are_given_no_part_that_would_hold_up_ctrl_c(
     save, monkeypatch, workers, parts_read
 ):
-    monkeypatch.setattr(tokenize, "_LARGEST_ON_THREADS", 50)
-    monkeypatch.setattr(Distant, "workers", workers)
+    monkeypatch.setattr(tokenize, "_MAX_PART_BYTES_ON_THREADS", 50)
+    monkeypatch.setattr(CopyingRuntime, "workers", workers)
     paths = [save(f"{name}.gz", gzip.compress(LINES.encode())) for name in "ab"]
-    prepare(paths, "out", runtime := Distant(), 500)
+    prepare(paths, "out", runtime := CopyingRuntime(), 500)
     assert runtime.tasks["tokenize_part"] == parts_read
 
 
@@ -251,4 +253,7 @@ def test_a_released_digest_of_several_blocks(save):
         corpus = sources.Corpus(Path(save("a.txt", written)), ReadOptions()).open(
             False, False, True
         )
-        assert is_source_of(prepared, RawCorpus(corpus, None, None, None), "", Distant()) == is_same
+        assert (
+            is_source_of(prepared, RawCorpus(corpus, None, None, None), "", CopyingRuntime())
+            == is_same
+        )

@@ -13,7 +13,7 @@ V1, V2 = "memory.limit_in_bytes", "memory.max"
 
 
 @pytest.mark.parametrize(
-    ("groups", "limits", "least"),
+    ("groups", "limits", "lowest"),
     [
         pytest.param(None, {}, None, id="no control groups"),
         pytest.param("0::/", {V2: 500 * M}, 500 * M, id="v2 in a container"),
@@ -25,20 +25,20 @@ V1, V2 = "memory.limit_in_bytes", "memory.max"
         pytest.param("4:memory:/", {f"memory/{V1}": 2**63 - 4096}, None, id="v1 unlimited"),
     ],
 )
-def test_the_default_is_most_of_the_least_limit(tmp_path, save, groups, limits, least):
+def test_the_default_is_most_of_the_lowest_limit(tmp_path, save, groups, limits, lowest):
     if groups:
         save("proc/self/cgroup", f"{groups}\n")
     for name, limit in limits.items():
         save(f"sys/fs/cgroup/{name}", f"{limit}\n")
-    assert default_memory_limit(tmp_path) == int(0.8 * (least or psutil.virtual_memory().total))
+    assert default_memory_limit(tmp_path) == int(0.8 * (lowest or psutil.virtual_memory().total))
 
 
 @pytest.mark.parametrize(
-    ("size", "spelled"),
+    ("size", "formatted"),
     [(1, "1M"), (300 * M, "300M"), (300 * M + 1, "301M"), (G - 1, "1G"), (G + 1, "1.1G")],
 )
-def test_a_size_is_rounded_up(size, spelled):
-    assert format_size(size) == spelled
+def test_a_size_is_rounded_up(size, formatted):
+    assert format_size(size) == formatted
 
 
 def test_the_advised_size_is_enough():

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from daskmaxent.runtime.cluster.dask_runtime import DaskRuntime
-from daskmaxent.runtime.cluster.watchdog import Worker, this_machine
+from daskmaxent.runtime.cluster.watchdog import WorkerStatus, this_machine
 from daskmaxent.runtime.memory import IDLE_BYTES
 from daskmaxent.runtime.threads import ThreadRuntime
 
@@ -60,8 +60,8 @@ def task_bytes(enter_group, groups, limits):
     workers = []
     for group in groups:
         enter_group(f"0::/{group}", {f"{name}/memory.max": size for name, size in limits.items()})
-        workers.append(Worker(group, threads=1, memory_limit=None, machine=this_machine()))
-    watchdog = SimpleNamespace(client=None, fit=workers, require_worker=lambda: None)
+        workers.append(WorkerStatus(group, threads=1, memory_limit=None, machine=this_machine()))
+    watchdog = SimpleNamespace(client=None, live_workers=workers, require_worker=lambda: None)
     return DaskRuntime(watchdog, memory=None, forked=False).task_bytes
 
 

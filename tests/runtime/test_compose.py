@@ -84,7 +84,7 @@ def test_one_command_trains_and_prints_perplexity(compose):
         assert trainer.finish() == 0, trainer.log
     assert re.search(r"perplexity \d+", trainer.log)
 
-    containers = [inspect(each) for each in compose("ps", "-q").split()]
+    containers = [inspect(container) for container in compose("ps", "-q").split()]
     assert len(containers) == 3
     published = []
     for container in containers:

@@ -65,13 +65,15 @@ def test_map_keeps_order_and_types_and_draws_arguments_lazily(runtime):
     assert [pair.number for pair in results] == list(range(1, 20))
 
 
-def test_a_large_shared_value_draws_no_warning_and_avoids_the_scheduler(cluster, runtime, tmp_path):
+def test_a_large_broadcast_value_draws_no_warning_and_avoids_the_scheduler(
+    cluster, runtime, tmp_path
+):
     large = np.arange(4 << 20)
     with warnings.catch_warnings(), Client(cluster.address) as client:
         warnings.simplefilter("error", UserWarning)
         handle = runtime.broadcast(large, str(tmp_path / "large"))
         kept = runtime.persist(np.sum, [(handle,)] * 3)
-        assert runtime.reduce(probes.echo, [(each,) for each in kept], max) == large.sum()
+        assert runtime.reduce(probes.echo, [(handle,) for handle in kept], max) == large.sum()
         tasks = client.run_on_scheduler(
             lambda dask_scheduler: [len(dumps(t.run_spec)) for t in dask_scheduler.tasks.values()]
         )
@@ -80,7 +82,7 @@ def test_a_large_shared_value_draws_no_warning_and_avoids_the_scheduler(cluster,
     assert os.listdir(tmp_path) == ["large"]
 
 
-def test_an_altered_shared_file_is_not_unpickled(runtime, tmp_path):
+def test_an_altered_broadcast_file_is_not_unpickled(runtime, tmp_path):
     handle = runtime.broadcast(np.zeros(1 << 16), str(tmp_path / "shared"))
     (tmp_path / "shared").write_bytes(dumps(np.ones(1 << 16)))
     with pytest.raises(InputError, match="shared fails its checksum"):
@@ -118,8 +120,8 @@ def test_sums_have_the_same_bits_as_on_threads(runtime, count):
         numbers, done = [(number,) for number in range(count)], []
         arguments = [(shard, 0.1) for shard in runtime.persist(probes.make_shard, numbers)]
         total = runtime.reduce(probes.scaled, arguments, np.add, done.append)
-        each = list(runtime.map(probes.scaled, arguments))
-        return total, each, done, runtime.reduce(str, numbers, probes.bracket)
+        scaled = list(runtime.map(probes.scaled, arguments))
+        return total, scaled, done, runtime.reduce(str, numbers, probes.bracket)
 
     np.testing.assert_equal(results(runtime), results(ThreadRuntime()))
 
@@ -131,18 +133,18 @@ def test_the_coordinator_receives_one_result_and_partial_ones_do_not_pile_up(clu
 
     with Client(cluster.address) as client:
         before = fetched()
-        assert runtime.reduce(probes.Counted, [()] * 128, probes.Counted).most < 40
+        assert runtime.reduce(probes.Counted, [()] * 128, probes.Counted).max_alive < 40
         assert fetched() - before == (0 if dask.config.get(DIRECT) else 1)
 
 
-def test_tasks_go_to_kept_results_which_end_with_their_handles(cluster, runtime):
+def test_tasks_go_to_persisted_results_which_end_with_their_handles(cluster, runtime):
     def held():
         return sum(map(len, client.has_what().values()))
 
     with Client(cluster.address) as client:
         wait_until(lambda: not held(), "clean workers")
         kept = runtime.persist(probes.make_shard, [(number, 1 << 20) for number in range(6)])
-        assert all(runtime.map(probes.is_at_home, [(each,) for each in kept]))
+        assert all(runtime.map(probes.is_at_home, [(handle,) for handle in kept]))
         derived = runtime.persist(probes.scaled, [(kept[0], 2)])
         del kept
         wait_until(lambda: held() == 1, "one result to be left")
@@ -156,14 +158,14 @@ def test_somebody_elses_long_tasks_hold_nothing_up(cluster, tmp_path, queued):
     def occupy(worker, number):
         started = tmp_path / f"started-{number}"
         call = (probes.hold, started, tmp_path / f"go-{worker[-5:]}", None)
-        theirs.append(client.submit(*call, workers=[worker]))
+        other_tasks.append(client.submit(*call, workers=[worker]))
         wait_until(started.exists, "their task")
 
     def behind_theirs():
         return [name for name, keys in client.processing().items() if len(keys) > threads[name]]
 
     with Client(cluster.address) as client, ExitStack() as stack:
-        theirs, threads = [], client.nthreads()
+        other_tasks, threads = [], client.nthreads()
         small, large = sorted(threads, key=threads.get)
         for worker in threads:
             stack.callback((tmp_path / f"go-{worker[-5:]}").touch)
@@ -171,7 +173,7 @@ def test_somebody_elses_long_tasks_hold_nothing_up(cluster, tmp_path, queued):
             occupy(small, 0)
         runtime = stack.enter_context(runtime_for(client=client))
         # Dask never steals a task that it knows to be this short, and whose argument is this large.
-        arguments = [(each,) for each in runtime.persist(np.zeros, [(1 << 23,)] * 3)]
+        arguments = [(handle,) for handle in runtime.persist(np.zeros, [(1 << 23,)] * 3)]
         runtime.reduce(len, arguments * 5, operator.add)
         if queued:  # With every thread taken, our tasks queue wherever their arguments are.
             for number, worker in enumerate((small, large, large)):
@@ -183,7 +185,7 @@ def test_somebody_elses_long_tasks_hold_nothing_up(cluster, tmp_path, queued):
             freed = large if small in behind_theirs() else small
             (tmp_path / f"go-{freed[-5:]}").touch()
         assert total.result(60) == 3 << 23
-        assert any(each.status == "pending" for each in theirs)
+        assert any(future.status == "pending" for future in other_tasks)
 
 
 @pytest.mark.parametrize("host", [socket.gethostname(), "another"], ids=["here", "elsewhere"])
@@ -204,14 +206,14 @@ def test_a_busy_worker_is_not_a_lost_one(cluster):
         dask.config.set({"daskmaxent.worker-timeout": "3s"}),
         runtime_for(scheduler=cluster.address, notify=notices.append) as runtime,
     ):
-        assert list(runtime.map(probes.rest, [(4.5,)])) == [4.5]
+        assert list(runtime.map(probes.sleep, [(4.5,)])) == [4.5]
     assert not notices
 
 
 def test_a_users_client_is_left_as_it_was(cluster):
     with Client(cluster.address) as client:
-        own = client.submit(abs, -5, key="the user's own")
-        own.result()
+        users_task = client.submit(abs, -5, key="the user's own")
+        users_task.result()
         settings, level = copy.deepcopy(dask.config.config), logging.getLogger("distributed").level
         with pytest.raises(ZeroDivisionError), runtime_for(client=client) as runtime:
             kept = runtime.persist(probes.make_shard, [(number,) for number in range(4)])
@@ -221,13 +223,13 @@ def test_a_users_client_is_left_as_it_was(cluster):
             raise ZeroDivisionError
 
         def left():
-            return [name for names in client.run(probes.leftovers).values() for name in names]
+            return [name for names in client.run(probes.stored_keys).values() for name in names]
 
-        wait_until(lambda: left() == [own.key], "the workers to be clean")
+        wait_until(lambda: left() == [users_task.key], "the workers to be clean")
         assert dask.config.config == settings
         assert logging.getLogger("distributed").level == level
         assert Client.current() is client
-        assert own.result() == 5
+        assert users_task.result() == 5
     with pytest.raises(ClusterError, match="client is closed"), runtime_for(client=client):
         pass
 

@@ -60,7 +60,8 @@ def test_the_slurm_files_job_script_runs(tmp_path, monkeypatch):
 def test_ctrl_c_is_still_ours_once_the_class_is_imported():
     outside_module("dask_jobqueue")
     script = (
-        "import signal, sys; from daskmaxent.runtime.cluster.cluster_file import read_cluster_file\n"
+        "import signal, sys\n"
+        "from daskmaxent.runtime.cluster.cluster_file import read_cluster_file\n"
         "read_cluster_file(sys.argv[1])\n"
         "assert signal.getsignal(signal.SIGINT) is signal.default_int_handler"
     )

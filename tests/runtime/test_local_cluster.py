@@ -34,8 +34,8 @@ def test_two_processes_listen_only_on_loopback(local):
     runtime, _ = local
     ids = set(runtime.on_each_worker(os.getpid).values())
     assert len(ids - {os.getpid()}) == runtime.threads == 2
-    for each in {*ids, os.getpid()}:
-        sockets = psutil.Process(each).net_connections()
+    for pid in {*ids, os.getpid()}:
+        sockets = psutil.Process(pid).net_connections()
         assert {one.laddr.ip for one in sockets if one.status == "LISTEN"} == {"127.0.0.1"}
 
 
@@ -46,7 +46,7 @@ def test_no_worker_inherits_the_pipe_that_its_parent_waits_on(local):
 
 
 def test_the_dashboard_is_served(local):
-    link = next(each for each in local[1] if "dashboard" in each).removeprefix("Dask dashboard: ")
+    link = next(line for line in local[1] if "dashboard" in line).removeprefix("Dask dashboard: ")
     assert link.startswith("http://127.0.0.1:")
     fetch = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
     for page in (link, link, link + "workers"):
@@ -63,9 +63,9 @@ def test_a_killed_worker_is_replaced(local, tmp_path):
     assert list(runtime.map(probes.signal_once, arguments)) == list(range(8))
     calls = [(len, "a")] * 8 + [(probes.signal_once, str(tmp_path / "in-sum"), signal.SIGKILL, 1)]
     assert runtime.reduce(operator.call, calls, operator.add) == 9
-    for number, values in enumerate(runtime.map(probes.scaled, [(each, 1) for each in kept])):
+    for number, values in enumerate(runtime.map(probes.scaled, [(shard, 1) for shard in kept])):
         assert (values == probes.make_shard(number).values).all()
-    wait_until(lambda: any("Lost a worker (" in each for each in notices), "the notice")
+    wait_until(lambda: any("Lost a worker (" in notice for notice in notices), "the notice")
     wait_until(lambda: len(runtime.reduce(probes.processes, [()] * 8, set.union)) == 2, "another")
 
 
@@ -76,9 +76,10 @@ def test_a_task_that_kills_every_worker_is_given_up(local):
 
 UNGUARDED = """
 import os, sys
-from daskmaxent.runtime.connect import Where, open_runtime
+from daskmaxent.options import RuntimeOptions
+from daskmaxent.runtime.connect import open_runtime
 print("the script ran", flush=True)
-with open_runtime(Where(workers=2)) as runtime:
+with open_runtime(RuntimeOptions(workers=2)) as runtime:
     print(sum(runtime.map(lambda number: 2 * number, [(1,), (2,)])), flush=True)
     sys.stdin.read()
 """
@@ -109,7 +110,7 @@ def test_a_script_without_a_guard_is_quiet_and_leaves_nothing(tmp_path, killed):
     assert not list((tmp_path / "tmp").glob("daskmaxent*"))
 
 
-def test_the_early_end_of_the_workers_parent_is_reported(tmp_path, monkeypatch, capfd):
+def test_the_early_end_of_the_launcher_is_reported(tmp_path, monkeypatch, capfd):
     (tmp_path / "broken.py").write_text("raise SystemExit('it cannot be imported')")
     monkeypatch.syspath_prepend(tmp_path)
     with (
@@ -122,8 +123,10 @@ def test_the_early_end_of_the_workers_parent_is_reported(tmp_path, monkeypatch, 
 
 def test_threads_need_no_dask():
     code = (
-        "import sys; from daskmaxent.runtime.connect import Where, open_runtime\n"
-        "with open_runtime(Where()) as here: print(*here.map(abs, [(-1,)]), 'dask' in sys.modules)"
+        "import sys; from daskmaxent.runtime.connect import open_runtime\n"
+        "from daskmaxent.options import RuntimeOptions\n"
+        "with open_runtime(RuntimeOptions()) as runtime:\n"
+        "    print(*runtime.map(abs, [(-1,)]), 'dask' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "1 False\n"
 

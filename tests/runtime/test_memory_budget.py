@@ -17,12 +17,13 @@ os.environ["COORDINATOR"] = str(os.getpid())
 from daskmaxent.runtime.memory import keep_freed_memory
 keep_freed_memory()
 import daskmaxent.api, daskmaxent.training.run, probes
-from daskmaxent.util.jit import Use, load_kernels
-from daskmaxent.runtime.connect import Where, open_runtime
+from daskmaxent.util.jit import KernelUse, load_kernels
+from daskmaxent.options import RuntimeOptions
+from daskmaxent.runtime.connect import open_runtime
 
 load_kernels(KernelUse.TRAINING)
-where = Where(workers=int(sys.argv[1]) or None, memory="1G")
-with open_runtime(where, preload=["daskmaxent.training.run"]) as runtime:
+options = RuntimeOptions(workers=int(sys.argv[1]) or None, memory="1G")
+with open_runtime(options, preload=["daskmaxent.training.run"]) as runtime:
     size, tasks = runtime.task_bytes, runtime.threads
     for piece, allocator in itertools.product([1 << 20, size], ["arrow", "numpy"]):
         def stage():

@@ -114,7 +114,7 @@ def test_a_frozen_worker_is_given_up_and_taken_back(tmp_path):
         # This time it holds kept results and partial sums.
         marker = str(tmp_path / "in-reduce")
         kept = runtime.persist(probes.make_shard, [(number,) for number in range(24)])
-        calls = [(probes.scaled, each, 1) for each in kept]
+        calls = [(probes.scaled, shard, 1) for shard in kept]
         expected = runtime.reduce(operator.call, calls, np.add)
         calls.append((probes.signal_once, marker, signal.SIGSTOP, 0.0))
         np.testing.assert_equal(runtime.reduce(operator.call, calls, np.add), expected)

@@ -89,9 +89,9 @@ def test_local_workers_score_a_mixture(model):
 def test_a_dask_frame_is_scored_on_the_workers(client, model):
     table = TEXT.drop_columns("doc").to_pandas()
     lazy = daskmaxent.load("m.bin").score_records(dd.from_pandas(table, 4), keep=["topic"])
-    found = client.compute(lazy).result()
+    scores = client.compute(lazy).result()
     expected = daskmaxent.load("m.bin").score_records(table, keep=["topic"]).to_pydict()
-    assert found.to_dict("list") == expected
+    assert scores.to_dict("list") == expected
     assert any(opened(client).values())
 
 
@@ -107,5 +107,5 @@ def test_a_worker_without_the_model_says_so_unless_it_can_map_the_coordinators(
     with pytest.raises(daskmaxent.InputError, match="cannot see the model"):
         client.compute(model.score_records(frame)).result()
     if os.path.isdir("/proc/self/fd"):
-        found = client.compute(large.score_records(frame)).result()
-        assert found.to_dict("list") == model.score_records(TEXT).to_pydict()
+        scores = client.compute(large.score_records(frame)).result()
+        assert scores.to_dict("list") == model.score_records(TEXT).to_pydict()

@@ -54,17 +54,17 @@ def test_somebodys_long_task_does_not_hold_the_run(cluster, tmp_path, around_swe
             held = client.has_what()  # It is worst where the loaded shards are.
             worker = max(held, key=lambda name: len(held[name]))
             call = (probes.hold, tmp_path / "started", tmp_path / "go", None)
-            theirs.append(client.submit(*call, workers=[worker]))
+            other_tasks.append(client.submit(*call, workers=[worker]))
             wait_until((tmp_path / "started").exists, "their task")
         return sweep()
 
-    expected, theirs = undisturbed(), []
+    expected, other_tasks = undisturbed(), []
     around_sweeps(occupy)
     with Client(cluster) as client:
         try:
             occupy(0, lambda: None)
             runs.train(runs.write_corpus(tmp_path), tmp_path / "model", client=client)
-            assert theirs[0].status == "pending"
+            assert other_tasks[0].status == "pending"
         finally:
             (tmp_path / "go").touch()
     assert perplexity(tmp_path / "model") == expected
@@ -114,7 +114,7 @@ def test_finding_many_topics_draws_no_large_graph_warning(cluster, tmp_path):
     """The corpus is small, so the threshold is a fiftieth of the usual."""
     random = np.random.default_rng(0)
     words = [8 * (number % 150) + random.integers(0, 8, 30) for number in range(600)]
-    rows = (f"{number}\t{' '.join(f'w{n}' for n in each)}\n" for number, each in enumerate(words))
+    rows = (f"{number}\t{' '.join(f'w{n}' for n in row)}\n" for number, row in enumerate(words))
     (tmp_path / "train.tsv").write_text("doc\ttext\n" + "".join(rows))
     with (
         dask.config.set({"distributed.admin.large-graph-warning-threshold": "200kB"}),
@@ -124,7 +124,7 @@ def test_finding_many_topics_draws_no_large_graph_warning(cluster, tmp_path):
         options = {"scheduler": cluster.scheduler_address, "max_iterations": 1, "topics": 150}
         model = runs.train(tmp_path / "train.tsv", tmp_path / "model", **options)
     assert len(model.topics) == 150
-    assert not [each for each in caught if "large graph" in str(each.message)]
+    assert not [warning for warning in caught if "large graph" in str(warning.message)]
 
 
 def test_the_coordinators_traffic_in_a_sweep_does_not_grow_with_the_workers(
@@ -132,7 +132,7 @@ def test_the_coordinators_traffic_in_a_sweep_does_not_grow_with_the_workers(
 ):
     """Every shard has most of the words, so each worker's sum is as large as the total."""
     words = np.random.default_rng(0).integers(0, 30_000, (30_000, 20))
-    lines = [" ".join(f"w{word}" for word in each) for each in words.tolist()]
+    lines = [" ".join(f"w{word}" for word in row) for row in words.tolist()]
 
     def least_traffic(workers):
         def count(_, sweep):

@@ -88,11 +88,11 @@ def ssh_file():
 
 
 @pytest.mark.parametrize(
-    ("workers", "each", "users"), [(None, 1, "ab"), (3, 1, "aab"), (2, 2, "aa")]
+    ("workers", "workers_per_login", "users"), [(None, 1, "ab"), (3, 1, "aab"), (2, 2, "aa")]
 )
-def test_the_ssh_file_runs(ssh_file, workers, each, users):
+def test_the_ssh_file_runs(ssh_file, workers, workers_per_login, users):
     ssh_file["workers"] = workers
-    ssh_file["options"]["worker_options"]["n_workers"] = each
+    ssh_file["options"]["worker_options"]["n_workers"] = workers_per_login
     if workers:  # Without the nannies, for speed.
         ssh_file["options"]["worker_class"] = "distributed.Worker"
         ssh_file["dask"]["logging"] = {"distributed": "error"}

@@ -42,7 +42,7 @@ def test_a_slow_first_task_leaves_no_thread_idle(tmp_path):
 
 
 def test_partial_results_do_not_pile_up():
-    assert ThreadRuntime(2).reduce(probes.Counted, [()] * 64, probes.Counted).most < 20
+    assert ThreadRuntime(2).reduce(probes.Counted, [()] * 64, probes.Counted).max_alive < 20
 
 
 @pytest.mark.parametrize("error", [KeyError, KeyboardInterrupt])
@@ -53,7 +53,7 @@ def test_an_error_or_ctrl_c_starts_no_more_tasks(error):
             raise KeyError
         if number == 20:
             os.kill(os.getpid(), signal.SIGINT)
-        return probes.rest(0.002)
+        return probes.sleep(0.002)
 
     started, threads = [], threading.active_count()
     with pytest.raises(error):
@@ -61,8 +61,13 @@ def test_an_error_or_ctrl_c_starts_no_more_tasks(error):
     assert len(started) < 1000 and threading.active_count() <= threads
 
 
-def test_wider_tasks_cost_threads():
+def test_larger_tasks_cost_threads():
     runtime = ThreadRuntime(8, IDLE_BYTES + (1200 << 20))
-    for wanted, threads, each in [(100, 8, 150), (350, 3, 400), (0, 3, 400), (5000, 1, 1200)]:
+    for wanted, threads, task_megabytes in [
+        (100, 8, 150),
+        (350, 3, 400),
+        (0, 3, 400),
+        (5000, 1, 1200),
+    ]:
         runtime.request_task_bytes(wanted << 20)
-        assert (runtime.threads, runtime.task_bytes) == (threads, each << 20)
+        assert (runtime.threads, runtime.task_bytes) == (threads, task_megabytes << 20)

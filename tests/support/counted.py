@@ -14,39 +14,41 @@ from daskmaxent.training.settings import Settings
 from daskmaxent.util.progress import Progress
 
 
-def sent(value):
+def copied(value):
     return pickle.loads(pickle.dumps(value))
 
 
-class Distant(ThreadRuntime):
+class CopyingRuntime(ThreadRuntime):
     """Threads that, like workers, get and give only copies."""
 
     def __init__(self, threads=2, task_bytes=1 << 30):
         super().__init__(threads)
-        self.task_bytes, self.memory = task_bytes, IDLE_BYTES + threads * task_bytes
-        self.tasks, self.shared_text, self._lock = Counter(), 0, threading.Lock()
+        self.memory = IDLE_BYTES + threads * task_bytes
+        self.tasks = Counter()
+        self.broadcast_text_bytes = 0
+        self._lock = threading.Lock()
 
     def _copying(self, task):
-        def run_copy(*each):
+        def run_copy(*args):
             with self._lock:
                 self.tasks[task.__name__] += 1
-            return sent(sent(task)(*sent(each)))
+            return copied(copied(task)(*copied(args)))
 
         return run_copy
 
     def map(self, task, arguments):
         return super().map(self._copying(task), arguments)
 
-    def reduce(self, task, arguments, combine, *more):
-        return super().reduce(self._copying(task), arguments, sent(combine), *more)
+    def reduce(self, task, arguments, combine, *on_done):
+        return super().reduce(self._copying(task), arguments, copied(combine), *on_done)
 
     def broadcast(self, value, path):
-        self.shared_text += len(getattr(value, "text", b""))
+        self.broadcast_text_bytes += len(getattr(value, "text", b""))
         return value
 
 
 def prepare(source, output, runtime, block_bytes=sources.BLOCK_BYTES, progress=None, **options):
-    """The prepared corpus, and the warnings."""
+    """Return the prepared corpus, and the warnings."""
     settings = Settings.from_keywords({"shards": 2} | options)
     with (
         patch.object(sources, "BLOCK_BYTES", block_bytes),
@@ -58,9 +60,9 @@ def prepare(source, output, runtime, block_bytes=sources.BLOCK_BYTES, progress=N
         running.return_value.__exit__.return_value = False
         corpus = sources.Corpus(source, settings.reading)
         prepared = run.prepare_corpus(corpus, output, settings, progress or Progress(False))
-    return prepared, [str(each.message) for each in caught]
+    return prepared, [str(warning.message) for warning in caught]
 
 
 def content(prepared):
-    """Equal for two corpora if each table has the same bytes."""
+    """The result is equal for two corpora if each table has the same bytes."""
     return prepared.description, prepared.file_infos

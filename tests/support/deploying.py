@@ -1,4 +1,4 @@
-"""For tests that run what a cluster file starts, on loopback."""
+"""Helpers for tests that run what a cluster file starts, on loopback."""
 
 import os
 import signal
@@ -8,11 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import yaml
-from processes import (
-    HERE,
-    environment,
-    runtime_for,
-)
+from processes import HERE, environment, runtime_for
 
 CONFIGS = HERE.parents[1] / "cluster_configs"
 SETTING = "distributed.dashboard.prometheus.namespace"  # Any text will do for it.

@@ -34,7 +34,7 @@ class Shard:
 
 
 def make_shard(number, size=50):
-    """Magnitudes so different that any change in the order of addition shows."""
+    """The magnitudes are so different that any change in the order of addition shows."""
     random = np.random.default_rng(number)
     return Shard(random.normal(size=size) * 10.0 ** random.integers(-8, 8, size), os.getpid())
 
@@ -71,7 +71,7 @@ def die():
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def rest(seconds):
+def sleep(seconds):
     time.sleep(seconds)
     return seconds
 
@@ -89,18 +89,18 @@ def release(path, value):
 
 
 class Counted:
-    """Knows the most of its kind that its process has held at once."""
+    """Knows the most instances that its process has held at once."""
 
     alive: ClassVar = weakref.WeakSet()
 
     def __init__(self, *parts):
         time.sleep(0.005)
         self.alive.add(self)
-        self.most = max([len(self.alive), *(part.most for part in parts)])
+        self.max_alive = max([len(self.alive), *(part.max_alive for part in parts)])
 
 
 def fill(allocator, size, piece, folder, tasks):
-    """Hold so many bytes until all the tasks do; the anonymous memory of a family of processes."""
+    """Hold so many bytes until all the tasks do. Return the anonymous memory of the whole run."""
     import pyarrow as pa
 
     held = []
@@ -111,7 +111,7 @@ def fill(allocator, size, piece, folder, tasks):
     _meet(folder, "full", tasks)
     coordinator = psutil.Process(int(os.environ["COORDINATOR"]))
     family = [coordinator, *coordinator.children(recursive=True)]
-    texts = [Path(f"/proc/{each.pid}/smaps_rollup").read_text() for each in family]
+    texts = [Path(f"/proc/{process.pid}/smaps_rollup").read_text() for process in family]
     _meet(folder, "measured", tasks)
     return sum(int(re.search(r"Pss_Anon: *(\d+)", text)[1]) << 10 for text in texts)
 
@@ -122,5 +122,5 @@ def _meet(folder, name, tasks):
         time.sleep(0.01)
 
 
-def leftovers(dask_worker):
+def stored_keys(dask_worker):
     return list(dask_worker.data)

@@ -20,10 +20,10 @@ ON_LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "
 
 def wait_until(condition, what, seconds=120):
     deadline = time.monotonic() + seconds
-    while not (found := condition()):
+    while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.02)
-    return found
+    return result
 
 
 def free_port():
@@ -83,7 +83,7 @@ class Cluster:
         return self.workers[-1]
 
     def wait_for_workers(self):
-        """Until every worker that is alive has joined."""
+        """Wait until every worker that is alive has joined."""
         for worker in self.workers:
             log = self._log(self._processes.index(worker))
             wait_until(
@@ -113,17 +113,17 @@ class Cluster:
 
 
 def cluster_in_this_process(workers):
-    """Quick to start. Its workers have a thread each, and talk over TCP all the same."""
+    """It is quick to start. Its workers have a thread each, and talk over TCP all the same."""
     from distributed import LocalCluster
 
-    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     options = {
         "threads_per_worker": 1,
         "memory_limit": "4G",
         "scheduler_kwargs": {"dashboard": False},
     }
-    return LocalCluster(n_workers=workers, processes=False, **where, **options)
+    return LocalCluster(n_workers=workers, processes=False, **loopback, **options)
 
 
-def runtime_for(notify=lambda _: None, **where):
-    return open_runtime(RuntimeOptions(**where), notify)
+def runtime_for(notify=lambda _: None, **options):
+    return open_runtime(RuntimeOptions(**options), notify)

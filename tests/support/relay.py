@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 @contextmanager
 def relayed(address):
-    """The address to use instead, and the bytes that have gone either way."""
+    """Yield the address to use instead, and the bytes that have gone either way."""
     port, passed = int(address.rpartition(":")[2]), bytearray()
 
     def copy(source, target):

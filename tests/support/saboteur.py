@@ -14,14 +14,14 @@ from pathlib import Path
 
 from probes import signal_once
 
-_ORDER = "sabotage.json"  # In the folder where the cluster's processes run.
+_PLAN_FILE = "sabotage.json"  # It is in the folder where the cluster's processes run.
 
 
 def appoint(cluster, folder, pattern, count, number=None):
-    """At a worker's `count`th such file in the folder. Gives a function for that worker's id."""
+    """Strike at a worker's `count`th such file. Return a function that gives that worker's id."""
     marker = str(cluster.folder / f"victim-{folder.name}")
-    order = [f"{re.escape(str(folder))}/.*{pattern}", count, marker, number]
-    (cluster.folder / _ORDER).write_text(json.dumps(order))
+    plan = [f"{re.escape(str(folder))}/.*{pattern}", count, marker, number]
+    (cluster.folder / _PLAN_FILE).write_text(json.dumps(plan))
     return lambda: os.path.islink(marker) and int(os.readlink(marker))
 
 
@@ -30,7 +30,7 @@ def dask_setup(worker):
 
     def fatal_replace(source, target):
         with suppress(FileNotFoundError):
-            pattern, count, marker, number = json.loads(Path(_ORDER).read_text())
+            pattern, count, marker, number = json.loads(Path(_PLAN_FILE).read_text())
             if re.match(pattern, os.fspath(target)):
                 written[pattern] += 1
                 if written[pattern] == count and number is None:

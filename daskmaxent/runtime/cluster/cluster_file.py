@@ -1,4 +1,4 @@
-"""Read and check the YAML file of `--cluster`. docs/clusters.md describes the format."""
+"""Reading and checking the YAML file of `--cluster`. docs/clusters.md describes the format."""
 
 import difflib
 import inspect
@@ -21,7 +21,7 @@ from daskmaxent.runtime.cluster.watchdog import DEFAULT_SILENCE, SILENCE_SETTING
 from daskmaxent.storage.decoding import read_text
 from daskmaxent.storage.files import PathLike
 
-_KINDS = {
+_KEY_TYPES = {
     "scheduler": (str, "an address such as tcp://HOST:8786"),
     "class": (str, "a Dask cluster class such as distributed.LocalCluster"),
     "options": (dict, "a mapping of the class's arguments"),
@@ -30,12 +30,12 @@ _KINDS = {
     "dask": (dict, "a mapping of Dask's settings"),
 }
 _TLS_FILES = {"ca_file": "tls_ca_file", "certificate": "tls_client_cert", "key": "tls_client_key"}
-_EXTRAS = {"dask_jobqueue": "slurm", "dask_kubernetes": "kubernetes", "asyncssh": "ssh"}
+_EXTRA_OF_PACKAGE = {"dask_jobqueue": "slurm", "dask_kubernetes": "kubernetes", "asyncssh": "ssh"}
 _NOT_OPTIONS = {"self", "asynchronous", "loop"}
 _NOT_LOCAL_OPTIONS = {"processes", "worker_class", "silence_logs", "nthreads", "nanny"}
 _FILLED_BY_FACTORIES = {"workers", "scheduler", "worker", "name"}
-# Settings whose keys are the user's to choose, or that have no entry among Dask's defaults.
-_FREE_SETTINGS = {"logging", "environ", "pre-spawn-environ", "default-task-durations"}
+# The keys of these are the user's to choose, or have no entry among Dask's defaults.
+_UNCHECKED_SETTINGS = {"logging", "environ", "pre-spawn-environ", "default-task-durations"}
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class ClusterFile:
     """Dask's configuration, by dotted name."""
 
 
-class _Loader(yaml.SafeLoader):
+class _UniqueKeyLoader(yaml.SafeLoader):
     """Refuses a key given twice, of which YAML's usual readers silently keep the last."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
@@ -76,7 +76,7 @@ def read_cluster_file(path: PathLike) -> ClusterFile:
 
 def _parse(text: str) -> dict[str, Any]:
     try:
-        entries = yaml.load(text, _Loader)
+        entries = yaml.load(text, _UniqueKeyLoader)
     except (yaml.YAMLError, ValueError, LookupError, AttributeError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         place = f"line {mark.line + 1}: " if mark else ""
@@ -84,11 +84,11 @@ def _parse(text: str) -> dict[str, Any]:
         raise InputError(f"{place}{problem}; correct the YAML") from None
     if not isinstance(entries, dict):
         raise InputError("expected keys such as `scheduler:` or `class:`; see cluster_configs/")
-    _refuse_unknown(entries, _KINDS, "")
+    _refuse_unknown(entries, _KEY_TYPES, "")
     entries = {key: value for key, value in entries.items() if value is not None}
     for key, value in entries.items():
-        kind, expected = _KINDS[key]
-        if type(value) is not kind or (isinstance(value, int) and value < 1):
+        value_type, expected = _KEY_TYPES[key]
+        if type(value) is not value_type or (isinstance(value, int) and value < 1):
             raise InputError(f"`{key}` must be {expected}")
     return entries
 
@@ -100,7 +100,7 @@ def _interpret(entries: dict[str, Any], folder: Path) -> ClusterFile:
         if key in entries and needed not in entries:
             raise InputError(f"`{key}` has no effect without `{needed}`; remove it")
     options = entries.get("options", {})
-    factory = _factory(entries["class"]) if "class" in entries else None
+    factory = _import_factory(entries["class"]) if "class" in entries else None
     if factory and (names := _option_names(factory)) is not None:
         _refuse_unknown(options, names, "options.")
     if factory is SSHCluster:
@@ -109,63 +109,61 @@ def _interpret(entries: dict[str, Any], folder: Path) -> ClusterFile:
         raise InputError("`workers` and `options.n_workers` say the same; keep one")
     security = None
     if "tls" in entries:
-        security = _security(entries["tls"], entries["scheduler"], folder)
+        security = _load_security(entries["tls"], entries["scheduler"], folder)
     # The class's own package has by now added its settings to Dask's defaults.
     known = dask.config.merge(*dask.config.defaults)
     dask.config.set({SILENCE_SETTING: DEFAULT_SILENCE, "logging": None}, config=known)
-    settings = _settings(entries.get("dask", {}), known, "")
+    settings = _flatten_settings(entries.get("dask", {}), known, "")
     return ClusterFile(
         entries.get("scheduler"), security, factory, options, entries.get("workers"), settings
     )
 
 
-def _refuse_unknown(given: Collection[Any], known: Collection[str], prefix: str) -> None:
-    for key in given:
+def _refuse_unknown(keys: Collection[Any], known: Collection[str], prefix: str) -> None:
+    for key in keys:
         if key not in known:
             near = difflib.get_close_matches(str(key), known, 1)
             fix = f"did you mean `{near[0]}`?" if near else f"use {', '.join(sorted(known))}"
             raise InputError(f"unknown key `{prefix}{key}`; {fix}")
 
 
-def _factory(name: str) -> Callable[..., Cluster]:
+def _import_factory(name: str) -> Callable[..., Cluster]:
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
-        found = pkgutil.resolve_name(name)
-        if found is SSHCluster:  # Dask imports this only once it connects.
+        factory = pkgutil.resolve_name(name)
+        if factory is SSHCluster:  # Dask imports this only once it connects.
             pkgutil.resolve_name("asyncssh")
     except (ImportError, AttributeError, ValueError) as error:
-        extra = _EXTRAS.get(getattr(error, "name", None) or "")
+        extra = _EXTRA_OF_PACKAGE.get(getattr(error, "name", None) or "")
         fix = f"pip install 'daskmaxent[{extra}]'" if extra else "check its spelling and package"
         raise InputError(f"cannot import the class {name} ({error}); {fix}") from None
     if signal.getsignal(signal.SIGINT) is not on_interrupt:
         signal.signal(signal.SIGINT, on_interrupt)  # Importing dask-jobqueue makes it a plain exit.
-    is_function = inspect.isfunction(found) or inspect.ismethod(found)
-    if not (is_function or (inspect.isclass(found) and issubclass(found, Cluster))):
-        raise InputError(f"`class` must be {_KINDS['class'][1]}, and {name} is not one")
-    return found
+    is_function = inspect.isfunction(factory) or inspect.ismethod(factory)
+    if not (is_function or (inspect.isclass(factory) and issubclass(factory, Cluster))):
+        raise InputError(f"`class` must be {_KEY_TYPES['class'][1]}, and {name} is not one")
+    return factory
 
 
 def _option_names(factory: Callable[..., Cluster]) -> set[str] | None:
-    """Its arguments and those that it passes on, or None if there is no telling where they go."""
+    """Return its parameters and those that it passes on, or None if there is no telling."""
     if factory is LocalCluster:
-        return (_arguments(LocalCluster) | _arguments(Worker)) - _NOT_LOCAL_OPTIONS
+        return (_parameter_names(LocalCluster) | _parameter_names(Worker)) - _NOT_LOCAL_OPTIONS
     if factory in (SSHCluster, SubprocessCluster):
-        return _arguments(factory) | (_arguments(SpecCluster) - _FILLED_BY_FACTORIES)
+        return _parameter_names(factory) | (_parameter_names(SpecCluster) - _FILLED_BY_FACTORIES)
     if not inspect.isclass(factory):
-        return (
-            None if inspect.getfullargspec(inspect.unwrap(factory)).varkw else _arguments(factory)
-        )
+        takes_any = inspect.getfullargspec(inspect.unwrap(factory)).varkw
+        return None if takes_any else _parameter_names(factory)
     owners = [*factory.__mro__, *getattr(factory, "job_cls", object).__mro__]
-    return set().union(*map(_arguments, owners))
+    return set().union(*map(_parameter_names, owners))
 
 
-def _arguments(owner: Any) -> set[str]:
+def _parameter_names(owner: Any) -> set[str]:
     function = owner.__init__ if inspect.isclass(owner) else owner
+    variadic = (inspect.Parameter.VAR_KEYWORD, inspect.Parameter.VAR_POSITIONAL)
     parameters = inspect.signature(function).parameters.values()
-    named = (
-        each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
-    )
-    return {each.name for each in named} - _NOT_OPTIONS
+    names = {parameter.name for parameter in parameters if parameter.kind not in variadic}
+    return names - _NOT_OPTIONS
 
 
 def _check_hosts(options: dict[str, Any]) -> None:
@@ -179,7 +177,7 @@ def _check_hosts(options: dict[str, Any]) -> None:
             raise InputError(f"`options.{key}` is a list, so it needs one entry for each host")
 
 
-def _security(tls: dict[str, Any], address: str, folder: Path) -> Security:
+def _load_security(tls: dict[str, Any], address: str, folder: Path) -> Security:
     _refuse_unknown(tls, _TLS_FILES, "tls.")
     if address.startswith("tcp://") or "://" not in address:
         raise InputError(f"with `tls`, the scheduler's address must start with tls://: {address}")
@@ -204,19 +202,19 @@ def _security(tls: dict[str, Any], address: str, folder: Path) -> Security:
     return security
 
 
-def _settings(given: dict[Any, Any], known: dict[str, Any], prefix: str) -> dict[str, Any]:
-    """Flatten nested settings, so that setting one leaves its neighbours as they are."""
+def _flatten_settings(nested: dict[Any, Any], known: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """Return them by dotted name, so that setting one leaves its neighbours as they are."""
     flat = {}
-    for key, value in given.items():
-        name, _, rest = str(key).partition(".")
+    for key, value in nested.items():
+        name, _, inner_key = str(key).partition(".")
         name = dask.config.canonical_name(name, known)
         _refuse_unknown([name], known, f"dask.{prefix}")
-        if rest:
-            value = {rest: value}
-        if name in _FREE_SETTINGS or not (known[name] and isinstance(known[name], dict)):
+        if inner_key:
+            value = {inner_key: value}
+        if name in _UNCHECKED_SETTINGS or not (known[name] and isinstance(known[name], dict)):
             flat[prefix + name] = value
         elif isinstance(value, dict):
-            flat.update(_settings(value, known[name], f"{prefix}{name}."))
+            flat.update(_flatten_settings(value, known[name], f"{prefix}{name}."))
         else:
             raise InputError(f"`dask.{prefix}{name}` is a group of settings; give a mapping")
     return flat

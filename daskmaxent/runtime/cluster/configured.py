@@ -1,6 +1,7 @@
-"""`--cluster FILE`: join the cluster that the file names, or start the one that it describes.
+"""`--cluster FILE`: joining the cluster that the file names, or starting the one it describes.
 
-Complete a cluster file's options, so that its processes start and have its `dask:` settings.
+Most of this completes the file's options, so that the processes start and get its `dask:` settings.
+Each way of deploying passes those on differently: in the environment, a job script or a pod spec.
 """
 
 import copy
@@ -12,7 +13,7 @@ import os
 import re
 import sys
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from itertools import cycle, islice, takewhile
@@ -31,44 +32,9 @@ from daskmaxent.runtime.cluster.session import connected_runtime, quiet_logs, st
 from daskmaxent.storage.decoding import read_text
 from daskmaxent.storage.files import PathLike
 
-
-@contextmanager
-def configured_runtime(
-    path: PathLike, where: RuntimeOptions, notify: Notify, preload: Sequence[str]
-) -> Iterator[Runtime]:
-    file = read_cluster_file(path)
-    with dask.config.set(file.settings), quiet_logs(), ExitStack() as stack:
-        if file.factory is LocalCluster:
-            options = file.options | ({"n_workers": file.workers} if file.workers else {})
-            yield stack.enter_context(local_runtime(options, where, notify, preload))
-            return
-        address, security = str(file.scheduler), file.security
-        if factory := file.factory:
-            with starting_cluster(factory):
-                file = stack.enter_context(launchable(file, notify))
-                cluster = factory(**file.options)
-                if not isinstance(cluster, Cluster):
-                    raise TypeError(f"it returned a {type(cluster).__name__}, not a Dask cluster")
-                stack.enter_context(cluster)
-                if file.workers and _can_scale(cluster, file.workers):
-                    cluster.scale(file.workers)
-            if cluster.dashboard_link:
-                notify(f"Dask dashboard: {cluster.dashboard_link}")
-            address, security = cluster.scheduler_address, getattr(cluster, "security", None)
-        expected = file.workers or file.options.get("n_workers") or 1
-        yield stack.enter_context(connected_runtime(address, security, where, notify, expected))
-
-
-def _can_scale(cluster: Cluster, workers: int) -> bool:
-    """A cluster made from a list of workers, as over SSH, has no pattern for more."""
-    if isinstance(cluster, SpecCluster) and not cluster.new_spec:
-        return workers < len(cluster.worker_spec)
-    return True
-
-
 # Every Dask process reads this variable. It holds base64, which no shell or Kubernetes expands.
-_VARIABLE = "DASK_INTERNAL_INHERIT_CONFIG"
-_COORDINATORS_OWN = ("jobqueue.", "kubernetes.", "distributed.comm.tls.client.")
+_CONFIG_VARIABLE = "DASK_INTERNAL_INHERIT_CONFIG"
+_COORDINATOR_ONLY = ("jobqueue.", "kubernetes.", "distributed.comm.tls.client.")
 _SECRET_NAME = re.compile(r"secret|passw|(token|credentials|_key|_key_id)$", re.IGNORECASE)
 _SECRET_VALUE = re.compile(r"PRIVATE KEY-----|://[^/\s]*:[^/\s]+@")
 # The arguments of `make_cluster_spec`, and the settings in which KubeCluster finds their defaults.
@@ -86,20 +52,60 @@ _POD_DEFAULTS = {
 
 
 @contextmanager
-def launchable(file: ClusterFile, notify: Callable[[str], None]) -> Iterator[ClusterFile]:
-    """The file to start the cluster from. Enter this with the file's settings in force."""
-    factory, options = file.factory, dict(file.options)
+def configured_runtime(
+    path: PathLike, runtime_options: RuntimeOptions, notify: Notify, preload: Sequence[str]
+) -> Iterator[Runtime]:
+    file = read_cluster_file(path)
+    with dask.config.set(file.settings), quiet_logs(), ExitStack() as stack:
+        if file.factory is LocalCluster:
+            options = file.options | ({"n_workers": file.workers} if file.workers else {})
+            yield stack.enter_context(local_runtime(options, runtime_options, notify, preload))
+            return
+        address = str(file.scheduler)
+        security = file.security
+        if factory := file.factory:
+            with starting_cluster(factory):
+                file = stack.enter_context(_ready_to_launch(file, notify))
+                cluster = factory(**file.options)
+                if not isinstance(cluster, Cluster):
+                    raise TypeError(f"it returned a {type(cluster).__name__}, not a Dask cluster")
+                stack.enter_context(cluster)
+                if file.workers and _can_scale(cluster, file.workers):
+                    cluster.scale(file.workers)
+            if cluster.dashboard_link:
+                notify(f"Dask dashboard: {cluster.dashboard_link}")
+            address = cluster.scheduler_address
+            security = getattr(cluster, "security", None)
+        expected = file.workers or file.options.get("n_workers") or 1
+        connected = connected_runtime(address, security, runtime_options, notify, expected)
+        yield stack.enter_context(connected)
+
+
+def _can_scale(cluster: Cluster, workers: int) -> bool:
+    """A cluster made from a list of workers, as over SSH, has no pattern for more."""
+    if isinstance(cluster, SpecCluster) and not cluster.new_spec:
+        return workers < len(cluster.worker_spec)
+    return True
+
+
+@contextmanager
+def _ready_to_launch(file: ClusterFile, notify: Notify) -> Iterator[ClusterFile]:
+    """Yield the file with its options completed. Enter this with its settings in force."""
+    factory = file.factory
+    options = dict(file.options)
+    is_job_queue = _is_subclass(factory, "dask_jobqueue", "JobQueueCluster")
+    # The local job queue runs its script without a shell, so the script cannot export a variable.
+    is_local_queue = _is_subclass(factory, "dask_jobqueue.local", "LocalCluster")
     with ExitStack() as stack:
         if factory is SSHCluster:  # It passes on the whole configuration by itself.
-            stack.enter_context(dask.config.set(_audible_start()))
+            stack.enter_context(dask.config.set(_address_logging()))
             file = replace(file, workers=_spread_over_hosts(options, file.workers))
-        elif _derives(factory, "dask_kubernetes.operator", "KubeCluster"):
-            options["custom_cluster_spec"] = _pods(options, _publishable(file.settings, notify))
-        elif _derives(factory, "dask_jobqueue", "JobQueueCluster") and not _derives(
-            factory, "dask_jobqueue.local", "LocalCluster"
-        ):  # The local one runs its script without a shell.
-            if settings := _publishable(file.settings, notify):
-                options["job_script_prologue"] = _prologue(factory, options, settings)
+        elif _is_subclass(factory, "dask_kubernetes.operator", "KubeCluster"):
+            settings = _public_settings(file.settings, notify)
+            options["custom_cluster_spec"] = _resource_with_settings(options, settings)
+        elif is_job_queue and not is_local_queue:
+            if settings := _public_settings(file.settings, notify):
+                options["job_script_prologue"] = _job_script_prologue(factory, options, settings)
         else:
             stack.enter_context(_inherited_by_children(file.settings))
             takes_size = inspect.isfunction(factory) and (
@@ -110,19 +116,19 @@ def launchable(file: ClusterFile, notify: Callable[[str], None]) -> Iterator[Clu
         yield replace(file, options=options)
 
 
-def _derives(factory: Any, module: str, name: str) -> bool:
-    """Without importing an optional package that the file does not use."""
-    return inspect.isclass(factory) and issubclass(
-        factory, getattr(sys.modules.get(module), name, ())
-    )
+def _is_subclass(factory: Any, module: str, name: str) -> bool:
+    """The class is given by name, so as not to import an optional package that is not in use."""
+    base = getattr(sys.modules.get(module), name, ())
+    return inspect.isclass(factory) and issubclass(factory, base)
 
 
-def _encoded(settings: dict[str, Any]) -> str:
-    return dask.config.serialize(json.loads(json.dumps(settings, default=str)))  # YAML has dates.
+def _encode_settings(settings: dict[str, Any]) -> str:
+    as_json = json.loads(json.dumps(settings, default=str))  # YAML has dates, and JSON has none.
+    return dask.config.serialize(as_json)
 
 
-def _publishable(settings: dict[str, Any], notify: Callable[[str], None]) -> dict[str, Any]:
-    """What may go into a job script or a pod spec, which other people can read."""
+def _public_settings(settings: dict[str, Any], notify: Notify) -> dict[str, Any]:
+    """Return those that may go into a job script or a pod spec, which other people can read."""
 
     def without_secrets(entries: dict[Any, Any], prefix: str) -> dict[Any, Any]:
         kept = {}
@@ -138,66 +144,70 @@ def _publishable(settings: dict[str, Any], notify: Callable[[str], None]) -> dic
                 kept[name] = value
         return kept
 
-    remote = {key: each for key, each in settings.items() if not key.startswith(_COORDINATORS_OWN)}
+    remote = {key: settings[key] for key in settings if not key.startswith(_COORDINATOR_ONLY)}
     return without_secrets(remote, "dask.")
 
 
 @contextmanager
 def _inherited_by_children(settings: dict[str, Any]) -> Iterator[None]:
-    earlier = os.environ.get(_VARIABLE)
+    earlier = os.environ.get(_CONFIG_VARIABLE)
     inherited = dask.config.deserialize(earlier) if earlier else {}
-    os.environ[_VARIABLE] = _encoded(inherited | settings)
+    os.environ[_CONFIG_VARIABLE] = _encode_settings(inherited | settings)
     try:
         yield
     finally:
         if earlier is None:
-            os.environ.pop(_VARIABLE, None)
+            os.environ.pop(_CONFIG_VARIABLE, None)
         else:
-            os.environ[_VARIABLE] = earlier
+            os.environ[_CONFIG_VARIABLE] = earlier
 
 
-def _prologue(cluster_class: Any, options: dict[str, Any], settings: dict[str, Any]) -> list[str]:
+def _job_script_prologue(
+    cluster_class: Any, options: dict[str, Any], settings: dict[str, Any]
+) -> list[str]:
     section = options.get("config_name") or cluster_class.job_cls.config_name
 
-    def given(name: str) -> list[str]:
+    def script_lines(name: str) -> list[str]:
         lines = dask.config.get(f"jobqueue.{section}.{name}", None, override_with=options.get(name))
         return list(filter(None, lines or []))
 
-    lines = given("job_script_prologue") or given("env_extra")
+    lines = script_lines("job_script_prologue") or script_lines("env_extra")
     # A batch system stops reading directives at the first command.
     directives = list(takewhile(lambda line: line.startswith("#"), lines))
-    return [*directives, f"export {_VARIABLE}={_encoded(settings)}", *lines[len(directives) :]]
+    export = f"export {_CONFIG_VARIABLE}={_encode_settings(settings)}"
+    return [*directives, export, *lines[len(directives) :]]
 
 
-def _pods(options: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+def _resource_with_settings(options: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
     resource = _cluster_resource(options)
     for role in ("scheduler", "worker"):
         for container in resource["spec"][role]["spec"]["containers"]:
-            _respell_command(container, role)
+            _modernize_command(container, role)
             env = container.get("env") or []
-            if settings and all(each["name"] != _VARIABLE for each in env):
-                env = [*env, {"name": _VARIABLE, "value": _encoded(settings)}]
+            if settings and all(entry["name"] != _CONFIG_VARIABLE for entry in env):
+                env = [*env, {"name": _CONFIG_VARIABLE, "value": _encode_settings(settings)}]
             container["env"] = env
     return resource
 
 
 def _cluster_resource(options: dict[str, Any]) -> dict[str, Any]:
-    """The DaskCluster that KubeCluster would make from these options."""
+    """Return the DaskCluster resource that KubeCluster would make from these options."""
     from dask_kubernetes.operator import make_cluster_spec
 
-    def given(option: str, setting: str) -> Any:
+    def lookup(option: str, setting: str) -> Any:
         return dask.config.get(f"kubernetes.{setting}", override_with=options.get(option))
 
-    if custom := given("custom_cluster_spec", "custom-cluster-spec"):
+    if custom := lookup("custom_cluster_spec", "custom-cluster-spec"):
         is_path = isinstance(custom, str)
         return yaml.safe_load(read_text(custom)) if is_path else copy.deepcopy(custom)
-    arguments = {option: given(option, setting) for option, setting in _POD_DEFAULTS.items()}
+    arguments = {option: lookup(option, setting) for option, setting in _POD_DEFAULTS.items()}
     fields = {**os.environ, "user": getpass.getuser(), "uuid": str(uuid.uuid4())[:10]}
-    return make_cluster_spec(**arguments | {"name": arguments["name"].format(**fields)})
+    arguments["name"] = arguments["name"].format(**fields)
+    return make_cluster_spec(**arguments)
 
 
-def _respell_command(container: dict[str, Any], role: str) -> None:
-    """Distributed no longer installs `dask-ROLE`; `dask ROLE` works with old versions too."""
+def _modernize_command(container: dict[str, Any], role: str) -> None:
+    """Turn `dask-ROLE`, which recent versions of Distributed lack, into `dask ROLE`."""
     program = rf"((?:[^\s=]*/)?dask)-{role}"
     in_script = rf"((?:^|[;&|\n]|\bexec\s)\s*){program}(?!\S)"
     previous = ""
@@ -205,17 +215,17 @@ def _respell_command(container: dict[str, Any], role: str) -> None:
         words = []
         for word in map(str, container[key]):
             is_value = re.fullmatch(r"--?\w[\w-]*", previous)
-            if re.fullmatch(r"-[a-z]*c", previous):  # As in `sh -c`.
+            if re.fullmatch(r"-[a-z]*c", previous):  # The word is a script, as after `sh -c`.
                 words.append(re.sub(in_script, rf"\1\2 {role}", word))
-            elif not is_value and (found := re.fullmatch(program, word)):
-                words += [found[1], role]
+            elif not is_value and (match := re.fullmatch(program, word)):
+                words += [match[1], role]
             else:
                 words.append(word)
             previous = word
         container[key] = words
 
 
-def _audible_start() -> dict[str, Any]:
+def _address_logging() -> dict[str, Any]:
     """SSHCluster waits, without a limit, for each process to log its address."""
     levels = dask.config.get("logging", None)
     if not levels or "version" in levels:
@@ -224,12 +234,12 @@ def _audible_start() -> dict[str, Any]:
 
 
 def _spread_over_hosts(options: dict[str, Any], workers: int | None) -> int:
-    """SSHCluster cannot scale, so list its workers' hosts as often as needed. How many will run."""
+    """SSHCluster cannot scale, so list its hosts as often as needed. Return the worker count."""
     hosts = len(options["hosts"])
-    each = (options.get("worker_options") or {}).get("n_workers", 1)
-    logins = math.ceil(workers / each) if workers else hosts - 1
+    workers_per_login = (options.get("worker_options") or {}).get("n_workers", 1)
+    logins = math.ceil(workers / workers_per_login) if workers else hosts - 1
     for key in ("hosts", "connect_options", "remote_python"):
         if isinstance(options.get(key), list):
             for_scheduler, *for_workers = options[key]
             options[key] = [for_scheduler, *islice(cycle(for_workers), logins)]
-    return logins * each
+    return logins * workers_per_login

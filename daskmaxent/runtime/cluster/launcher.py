@@ -2,7 +2,7 @@
 
 It imports the libraries and loads the kernels once, while the coordinator does the same, then forks
 each worker from that state and replaces any that dies. Unlike `multiprocessing` in the coordinator,
-it never imports the user's script and changes nothing in the user's process.
+it never imports the user's script and changes null in the user's process.
 
 Standard input brings pickles: one when the kernels are in the disk cache, then a list of workers
 to start. When the input ends, as it does however the coordinator ends, so does every process here.
@@ -38,6 +38,10 @@ _PRELOADED = (
     "daskmaxent.runtime.cluster.session",
 )
 _COULD_NOT_START = 3
+"""The exit status of a worker that is not worth starting again."""
+
+WorkerSpec = tuple[str, dict[str, Any], dict[str, Any]]
+"""The scheduler's address, the worker's options and Dask's configuration."""
 
 
 def _ignore_signals() -> None:
@@ -48,15 +52,15 @@ def _ignore_signals() -> None:
 
 
 def _detach_input() -> IO[bytes]:
-    """Standard input, moved to where no worker inherits it. On Windows, a new process hangs while
+    """Move standard input to where no worker inherits it. On Windows, a new process hangs while
     another thread or process waits to read its standard input (CPython's gh-78961)."""
     pipe = os.fdopen(os.dup(0), "rb")
-    with open(os.devnull, "rb") as nothing:
-        os.dup2(nothing.fileno(), 0)
+    with open(os.devnull, "rb") as null:
+        os.dup2(null.fileno(), 0)
     return pipe
 
 
-def _serve(address: str, options: dict[str, Any], config: dict[str, Any]) -> None:
+def _run_worker(address: str, options: dict[str, Any], config: dict[str, Any]) -> None:
     import dask.config
     from distributed import Worker
 
@@ -75,7 +79,7 @@ def _serve(address: str, options: dict[str, Any], config: dict[str, Any]) -> Non
             print(f"A local worker could not start: {error.__cause__ or error}", file=sys.stderr)
             os._exit(_COULD_NOT_START)
         await worker.finished()
-        os._exit(0)  # Without waiting for a kernel that may still be running.
+        os._exit(0)  # This does not wait for a kernel that may still be running.
 
     _ignore_signals()
     threading.Thread(target=exit_with_parent, daemon=True).start()
@@ -83,18 +87,17 @@ def _serve(address: str, options: dict[str, Any], config: dict[str, Any]) -> Non
         asyncio.run(work())
 
 
-def _supervise(
-    orders: list[tuple[str, dict[str, Any], dict[str, Any]]], folder: str, pipe: IO[bytes]
-) -> None:
-    # Elsewhere, system libraries do not survive a fork.
+def _supervise(worker_specs: list[WorkerSpec], folder: str, pipe: IO[bytes]) -> None:
+    """Start the workers and replace any that dies, until the input ends."""
+    # Only on Linux do the system's libraries survive a fork.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     input_ended, report_end = context.Pipe(duplex=False)
     workers: dict[int, tuple[BaseProcess, int]] = {}
 
     def start(number: int) -> None:
-        address, options, config = orders[number]
+        address, options, config = worker_specs[number]
         options = {"local_directory": folder, **options}
-        process = context.Process(target=_serve, args=(address, options, config))
+        process = context.Process(target=_run_worker, args=(address, options, config))
         process.start()
         workers[process.sentinel] = process, number
 
@@ -103,7 +106,7 @@ def _supervise(
         report_end.send(None)
 
     try:
-        for number in range(len(orders)):
+        for number in range(len(worker_specs)):
             start(number)
         threading.Thread(target=watch_input, daemon=True).start()
         while workers:
@@ -132,13 +135,13 @@ def main() -> None:
         with suppress(ModuleNotFoundError):  # Dask's own modules vary with its version.
             importlib.import_module(module)
     with suppress(EOFError):
-        pickle.load(pipe)
+        pickle.load(pipe)  # Wait until the kernels are in the disk cache.
         load_kernels(KernelUse.TRAINING)
-        orders = pickle.load(pipe)
-        gc.freeze()  # Keeps the collector from copying the pages that the workers share.
+        worker_specs = pickle.load(pipe)
+        gc.freeze()  # This keeps the collector from copying the pages that the workers share.
         gc.enable()
         with tempfile.TemporaryDirectory(prefix="daskmaxent-workers-") as folder:
-            _supervise(orders, folder, pipe)
+            _supervise(worker_specs, folder, pipe)
     os._exit(0)
 
 

@@ -1,4 +1,7 @@
-"""`--workers N`: start the workers' parent process first, so that its imports overlap ours."""
+"""`--workers N`: the coordinator's side of the launcher, the process that forks local workers.
+
+The launcher is started before Dask is imported here, so that its imports overlap ours.
+"""
 
 import gc
 import os
@@ -15,53 +18,61 @@ from daskmaxent.runtime.base import Notify, Runtime
 from daskmaxent.util.jit import KernelUse, load_kernels
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-_LEAST_WAIT_SECONDS = 120.0  # These workers are sure to come, however busy the machine is.
+_MIN_WAIT_SECONDS = 120.0  # These workers are sure to come, however busy the machine is.
 _STOP_SECONDS = 5
 
 
 @contextmanager
 def local_runtime(
-    options: dict[str, Any], where: RuntimeOptions, notify: Notify, preload: Sequence[str]
+    cluster_options: dict[str, Any], options: RuntimeOptions, notify: Notify, preload: Sequence[str]
 ) -> Iterator[Runtime]:
-    """A `distributed.LocalCluster` with these options."""
+    """Run on a `distributed.LocalCluster` that is made with `cluster_options`."""
 
     def send(message: Any) -> None:
-        with suppress(OSError):  # Its early end is noticed while waiting for the workers.
-            nursery.stdin.write(pickle.dumps(message))
-            nursery.stdin.flush()
+        with suppress(
+            OSError
+        ):  # The launcher's early end is noticed while waiting for the workers.
+            launcher.stdin.write(pickle.dumps(message))
+            launcher.stdin.flush()
 
     def stop() -> None:
         with suppress(subprocess.TimeoutExpired, OSError):
             # Closing is not enough if the user's process has forked and shares the pipe.
-            nursery.communicate(b"\n", _STOP_SECONDS)
+            launcher.communicate(b"\n", _STOP_SECONDS)
 
     path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
-    nursery: Any = subprocess.Popen(
+    launcher: Any = subprocess.Popen(
         [sys.executable, "-P", "-m", "daskmaxent.runtime.cluster.launcher", *preload],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         env={**_ONE_THREAD, **os.environ, "PYTHONPATH": path},
-        start_new_session=True,  # Out of reach of the terminal's Ctrl-C.
+        start_new_session=True,  # The terminal's Ctrl-C must not reach it.
     )
     with ExitStack() as stack:
-        stack.callback(nursery.communicate)
-        stack.callback(nursery.kill)
+        stack.callback(launcher.communicate)
+        stack.callback(launcher.kill)
         with ExitStack() as importing:
             if gc.isenabled():  # Imports make little garbage; collecting takes a fifth of the time.
                 importing.callback(gc.enable)
                 gc.disable()
-            load_kernels(
-                KernelUse.TRAINING, notify
-            )  # Compiled here if need be, and not by each worker.
+            # If the kernels need compiling, that is done once, here.
+            load_kernels(KernelUse.TRAINING, notify)
             send(None)
             from daskmaxent.runtime.cluster.local_cluster import start_local_cluster
             from daskmaxent.runtime.cluster.session import connected_runtime
 
-        cluster, orders = stack.enter_context(start_local_cluster(options))
+        cluster, worker_specs = stack.enter_context(start_local_cluster(cluster_options))
         stack.callback(stop)
-        send(orders)
-        if options.get("dashboard_address", True):
+        send(worker_specs)
+        if cluster_options.get("dashboard_address", True):
             notify(f"Dask dashboard: {cluster.dashboard_link.removesuffix('status')}")
-        where = replace(where, wait_seconds=max(where.wait_seconds, _LEAST_WAIT_SECONDS))
-        contact = cluster.scheduler_address, cluster.security
-        yield stack.enter_context(connected_runtime(*contact, where, notify, len(orders), nursery))
+        options = replace(options, wait_seconds=max(options.wait_seconds, _MIN_WAIT_SECONDS))
+        connected = connected_runtime(
+            cluster.scheduler_address,
+            cluster.security,
+            options,
+            notify,
+            len(worker_specs),
+            launcher,
+        )
+        yield stack.enter_context(connected)

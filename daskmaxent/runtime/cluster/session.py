@@ -21,11 +21,11 @@ from daskmaxent.runtime.cluster.version_check import VersionCheck
 from daskmaxent.runtime.cluster.watchdog import Watchdog, in_background
 
 _CLOSE_SECONDS = 3
-_LEAST_CONNECT_SECONDS = 3.0
+_MIN_CONNECT_SECONDS = 3.0
 _VERSION_SECONDS = 1.0
 
 
-class _Client(Client):
+class _SelfClosingClient(Client):
     """Dask leaves a client open if the scheduler rejects it, and Python then hangs at its exit."""
 
     def start(self, **options: Any) -> None:
@@ -54,6 +54,7 @@ def quiet_logs() -> Iterator[None]:
 
 @contextmanager
 def starting_cluster(factory: Callable[..., Any]) -> Iterator[None]:
+    """Turn any failure into a `ClusterError` that names the cluster's class."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port .* is already in use")  # Dask takes a free one.
         try:
@@ -68,26 +69,28 @@ def starting_cluster(factory: Callable[..., Any]) -> Iterator[None]:
 def connected_runtime(
     address: str,
     security: Security | None,
-    where: RuntimeOptions,
+    options: RuntimeOptions,
     notify: Notify,
     expected_workers: int = 1,
-    nursery: Popen[bytes] | None = None,
+    launcher: Popen[bytes] | None = None,
 ) -> Iterator[Runtime]:
-    """Through a client of our own, whose closing frees all that we put on the cluster."""
+    """Connect through a new client, whose closing frees all that we put on the cluster."""
     with quiet_logs():
         versions = VersionCheck()
-        client = _connect(address, security, where.wait_seconds, versions)
+        client = _connect(address, security, options.wait_seconds, versions)
         try:
-            watchdog = Watchdog(client, versions, where.wait_seconds, notify, nursery)
+            watchdog = Watchdog(client, versions, options.wait_seconds, notify, launcher)
             with closing(watchdog):
                 watchdog.start(expected_workers)
-                yield DaskRuntime(watchdog, cast(int | None, where.memory), nursery is not None)
+                memory = cast(int | None, options.memory)
+                yield DaskRuntime(watchdog, memory, forked=launcher is not None)
         finally:
             with suppress(OSError):  # The scheduler may be gone.
                 client.close(timeout=_CLOSE_SECONDS)
 
 
-def contact_of(client: Any) -> tuple[str, Security | None]:
+def scheduler_of(client: Any) -> tuple[str, Security | None]:
+    """Return the address and the TLS settings with which a user's client is connected."""
     if not isinstance(client, Client):
         raise InputError(f"client must be a distributed.Client, not {type(client).__name__}")
     if client.asynchronous:
@@ -109,15 +112,15 @@ def _connect(
         raise InputError(
             f"{address!r} is not a scheduler's address ({error}); write it as tcp://HOST:8786"
         ) from None
-    usual = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
-    seconds = max(min(wait_seconds, usual), _LEAST_CONNECT_SECONDS)
-    asked = in_background(versions.ask_scheduler, address, security, seconds)
+    dask_timeout = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    seconds = max(min(wait_seconds, dask_timeout), _MIN_CONNECT_SECONDS)
+    version_request = in_background(versions.ask_scheduler, address, security, seconds)
     try:
-        return _Client(
+        return _SelfClosingClient(
             address, security=security, timeout=seconds, set_as_default=False, name="daskmaxent"
         )
     except Exception as error:
-        wait([asked], _VERSION_SECONDS)
+        wait([version_request], _VERSION_SECONDS)
         versions.raise_if_mismatched()
         cause = error.__cause__ or error
         advice = "Check the address, and that `dask scheduler` is running there"

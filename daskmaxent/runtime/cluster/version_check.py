@@ -1,5 +1,6 @@
-"""Dask's protocol changes between releases, and a mismatch looks like a failure of the network.
+"""Comparing the versions of Dask, Python and numpy across a cluster's processes.
 
+Dask's protocol changes between releases, and a mismatch looks like a failure of the network.
 Neighbouring releases often work together, so a mismatch is not refused. It is reported in place of
 a failure that comes before any task has succeeded.
 """
@@ -20,18 +21,18 @@ class VersionCheck:
         self._mismatches: list[str] = []
 
     def compare(self, process: str, versions: dict[str, Any]) -> None:
-        """With what `get_versions` gave in another process."""
-        ours = _essentials(get_versions())
-        theirs = _essentials(versions)
-        differing = [name for name in ours if ours[name] != theirs[name]]
+        """Note how this process differs from another, in which `get_versions` gave these."""
+        local = _relevant_versions(get_versions())
+        remote = _relevant_versions(versions)
+        differing = [name for name in local if local[name] != remote[name]]
         if differing:
-            there = " and ".join(f"{name} {theirs[name]}" for name in differing)
-            here = " and ".join(f"{name} {ours[name]}" for name in differing)
+            there = " and ".join(f"{name} {remote[name]}" for name in differing)
+            here = " and ".join(f"{name} {local[name]}" for name in differing)
             self._mismatches.append(f"{process} has {there}, but this process has {here}")
 
     def ask_scheduler(self, address: str, security: Security | None, seconds: float) -> None:
-        """Without a `Client`, which the mismatch may keep from connecting. It runs an event loop
-        and may hang, so call it on a thread of its own."""
+        """Ask without a `Client`, which a mismatch may keep from connecting. This runs an event
+        loop and may hang, so call it on a thread of its own."""
 
         async def ask() -> Any:
             arguments = (security or Security()).get_connection_args("client")
@@ -41,7 +42,7 @@ class VersionCheck:
         self.compare(f"The Dask scheduler at {address}", asyncio.run(ask()))
 
     def raise_if_mismatched(self, preface: str = "") -> None:
-        """To be called before another cause is given for a failure."""
+        """Call this before blaming a failure on anything else."""
         if self._mismatches and not self.has_worked:
             raise ClusterError(
                 f"{preface}{self._mismatches[0]}. Install the same versions here, on the scheduler "
@@ -49,7 +50,7 @@ class VersionCheck:
             ) from None
 
 
-def _essentials(versions: dict[str, Any]) -> dict[str, str]:
+def _relevant_versions(versions: dict[str, Any]) -> dict[str, str]:
     packages = versions["packages"]
     major, minor, *_ = packages["python"].split(".")
     numpy_major, *_ = (packages["numpy"] or "none").split(".")

@@ -9,6 +9,7 @@ import asyncio
 import hashlib
 import pickle
 import traceback
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,76 +28,81 @@ class NextInput:
 
 
 @dataclass(frozen=True)
-class Shared:
+class BroadcastFile:
     """Stands among a call's arguments for the value in a file."""
 
     path: str
     digest: bytes
 
     def read(self) -> Any:
-        if hashlib.sha256(data := files.read(self.path)).digest() != self.digest:
+        data = files.read(self.path)
+        if hashlib.sha256(data).digest() != self.digest:
             raise InputError(f"{self.path} fails its checksum. Runs must not share a work folder.")
         return pickle.loads(data)
 
 
-def pack(*values: Any) -> Any:
-    """Dask sends an array's buffer as it is, where it would copy and search bytes."""
-    return np.frombuffer(dumps(values), np.uint8)
+def pack(function: Callable[..., Any], *args: Any) -> Any:
+    """Pickle a call into an array. Dask sends that as it is, but would copy and search bytes."""
+    return np.frombuffer(dumps((function, *args)), np.uint8)
 
 
-class Result:
+class TaskResult:
     def __init__(self, value: Any) -> None:
         self.value = value
-        buffers: list[pickle.PickleBuffer] = []  # Measured without being copied.
+        buffers: list[pickle.PickleBuffer] = []  # These are measured without being copied.
         self._size = len(dumps(value, buffer_callback=buffers.append))
-        self._size += sum(memoryview(each).nbytes for each in buffers)
+        self._size += sum(memoryview(buffer).nbytes for buffer in buffers)
 
     def __sizeof__(self) -> int:  # By this Dask decides whether to move the result or the task.
         return self._size
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _call, (pack(type(self), self.value),)
+        return _unpack_and_call, (pack(type(self), self.value),)
 
 
-class Failure(Result):
-    """Its type alone tells the coordinator, which need not fetch the result."""
+class TaskFailure(TaskResult):
+    """An error. The coordinator can tell one by its type, without fetching it."""
 
 
-def unpack(result: Result) -> Any:
-    if type(result) is Failure:
+def unpack(result: TaskResult) -> Any:
+    if type(result) is TaskFailure:
         raise result.value
     return result.value
 
 
-def _call(call: Any, *inputs: Result) -> Any:
+def _unpack_and_call(call: Any, *inputs: TaskResult) -> Any:
     function, *args = pickle.loads(call)
     results = iter(inputs)
-    args = [each.read() if type(each) is Shared else each for each in args]
-    return function(*(next(results).value if each is NextInput else each for each in args))
+    args = [arg.read() if type(arg) is BroadcastFile else arg for arg in args]
+    args = [next(results).value if arg is NextInput else arg for arg in args]
+    return function(*args)
 
 
-def _perform(call: Any, *inputs: Result) -> Result:
+def _call_catching(call: Any, *inputs: TaskResult) -> TaskResult:
     try:
-        return Result(_call(call, *inputs))
+        return TaskResult(_unpack_and_call(call, *inputs))
     except Exception as error:
         trace = "".join(traceback.format_exception(error)).rstrip()
         if not isinstance(error, InputError):
             error.add_note(f"On the worker: {trace}")
         try:
-            return Failure(pickle.loads(pickle.dumps(error)))
+            return TaskFailure(pickle.loads(pickle.dumps(error)))
         except Exception:  # Some exceptions cannot be rebuilt from their arguments.
-            return Failure(ClusterError(f"A worker failed: {trace}"))
+            return TaskFailure(ClusterError(f"A worker failed: {trace}"))
 
 
-def run_task(version: str, stage: str | None, call: Any, *inputs: Result) -> Result:
+def run_task(version: str, stage: str | None, call: Any, *inputs: TaskResult) -> TaskResult:
     if version != __version__:  # Dask gives a new worker tasks before the watchdog has seen it.
         raise RuntimeError(f"this worker has daskmaxent {__version__}, not {version}")
     apply_profiler_fix()
     if stage:
         enter_stage(stage)
-    return next((each for each in inputs if type(each) is Failure), None) or _perform(call, *inputs)
+    for result in inputs:
+        if type(result) is TaskFailure:
+            return result
+    return _call_catching(call, *inputs)
 
 
-async def run_aside(call: Any) -> Result:
-    """For `Client.run`: it needs none of the worker's threads, and lets its heartbeats go on."""
-    return await asyncio.to_thread(_perform, call)
+async def run_beside_tasks(call: Any) -> TaskResult:
+    """`Client.run` calls this. It takes no task's thread, and lets the heartbeats go on."""
+    return await asyncio.to_thread(_call_catching, call)
