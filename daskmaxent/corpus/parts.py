@@ -1,4 +1,4 @@
-"""Cutting files into parts that workers can read, each on its own."""
+"""Cutting the input files into parts, each of which a worker can read by itself."""
 
 import io
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from daskmaxent.corpus import limits
 from daskmaxent.corpus.reader import Reader, Span
-from daskmaxent.corpus.tables.frames import row_group_sizes
+from daskmaxent.corpus.tables.frames import parquet_sizes
 from daskmaxent.errors import InputError
 from daskmaxent.storage.bad_records import BadRecords
 from daskmaxent.storage.decoding import detect_encoding, read_lines
@@ -17,74 +17,82 @@ from daskmaxent.storage.inputs import COMPRESSION_SUFFIXES, InputFile
 from daskmaxent.storage.streams import Stream, open_stream
 
 InputPart = list[Span]
-"""Some whole files, or some of one file."""
+"""Several whole files, or one span of a large file."""
 _SAMPLE_BYTES = 1 << 19
-_FILE_COST = 1 << 14
+_OPEN_COST_BYTES = 1 << 14
 """Opening a file takes as long as reading this many bytes."""
-_LONGEST_MEAN_WORD = 16
+_MAX_WORDS_PER_BYTE = 1 / 16
+"""An estimate of a corpus's words assumes no more than this, whatever its sample has."""
 
 
-def cut_into_parts(found: Sequence[InputFile], reader: Reader, part_bytes: int) -> list[InputPart]:
+def cut_into_parts(files: Sequence[InputFile], reader: Reader, part_bytes: int) -> list[InputPart]:
     parts: list[InputPart] = []
-    room = 0
-    for file in found:
+    free_bytes = 0
+    for file in files:
         size = file.size or 0
-        if size > part_bytes and len(spans := list(_spans(file, size, reader, part_bytes))) > 1:
+        spans = list(_cut_file(file, size, reader, part_bytes)) if size > part_bytes else []
+        if len(spans) > 1:
             parts += ([span] for span in spans)
-            room = 0
+            free_bytes = 0
             continue
-        cost = part_bytes if file.size is None else size + _FILE_COST
-        if cost > room:
+        cost = part_bytes if file.size is None else size + _OPEN_COST_BYTES
+        if cost > free_bytes:
             parts.append([])
-            room = part_bytes
+            free_bytes = part_bytes
         parts[-1].append(Span(file, size))
-        room -= cost
+        free_bytes -= cost
     return parts
 
 
-def _spans(file: InputFile, size: int, reader: Reader, part_bytes: int) -> Iterator[Span]:
-    """Nothing for a file that must be read whole. Its faults wait until it is its turn."""
+def _cut_file(file: InputFile, size: int, reader: Reader, part_bytes: int) -> Iterator[Span]:
+    """Yield nothing for a file that must be read whole. Any error waits until it is read."""
     if file.path.lower().endswith(COMPRESSION_SUFFIXES):
         return
     with suppress(InputError, pa.ArrowException, UnicodeError), open_stream(file.path) as stream:
         if stream.is_parquet and not stream.compression:
-            sizes, least_text = row_group_sizes(stream, reader.columns, reader.doc_column)
-            if least_text is None or least_text > limits.MAX_REGROUPED_BYTES:
-                ends = [0, *accumulate(sizes)]
-                firsts = {end // part_bytes: at for at, end in reversed(list(enumerate(ends[:-1])))}
-                for first, stop in pairwise([*sorted(firsts.values()), len(sizes)]):
-                    share = size * (ends[stop] - ends[first]) // max(ends[-1], 1)
-                    yield Span(file, share, row_groups=range(first, stop))
-        elif _plain_sample(stream, reader):
+            group_sizes, min_text_bytes = parquet_sizes(stream, reader.columns, reader.doc_column)
+            if min_text_bytes is not None and min_text_bytes <= limits.MAX_REGROUPED_BYTES:
+                return  # Its documents may have to be regrouped.
+            offsets = [0, *accumulate(group_sizes)]
+            first_groups: dict[int, int] = {}
+            for group, offset in enumerate(offsets[:-1]):
+                first_groups.setdefault(offset // part_bytes, group)
+            for first, end in pairwise([*first_groups.values(), len(group_sizes)]):
+                share = size * (offsets[end] - offsets[first]) // max(offsets[-1], 1)
+                yield Span(file, share, row_groups=range(first, end))
+        elif _sample_plain_text(stream, reader):
             count = -(-size // part_bytes)
-            for start, stop in pairwise(size * at // count for at in range(count + 1)):
-                yield Span(file, stop - start, lines=range(start, stop))
+            for start, end in pairwise(size * part // count for part in range(count + 1)):
+                yield Span(file, end - start, lines=range(start, end))
 
 
-def _plain_sample(stream: Stream, reader: Reader) -> bytes:
-    """The first lines, if the file is plain UTF-8 text."""
-    faults, encoding = (
-        BadRecords(reader.bad_records.skips, deferred_warnings=[]),
-        reader.options.encoding,
-    )
-    if stream.compression or detect_encoding(stream, encoding, faults) != "utf-8":
+def _sample_plain_text(stream: Stream, reader: Reader) -> bytes:
+    """Return the first lines if the file is plain UTF-8 text, and otherwise nothing."""
+    encoding = reader.options.encoding
+    muted = BadRecords(reader.bad_records.skips, deferred_warnings=[])
+    if stream.compression or detect_encoding(stream, encoding, muted) != "utf-8":
         return b""
-    start = stream.read(_SAMPLE_BYTES)
-    lines = Stream(io.BytesIO(start[: start.rfind(b"\n") + 1]), stream.name)
-    sample = b"".join(each.text for each in read_lines(lines, encoding, reader.verbatim, faults))
-    return b"" if reader.is_table(sample, stream.name, faults) else sample
+    head = stream.read(_SAMPLE_BYTES)
+    lines = Stream(io.BytesIO(head[: head.rfind(b"\n") + 1]), stream.name)
+    sample = b"".join(chunk.text for chunk in read_lines(lines, encoding, reader.verbatim, muted))
+    return b"" if reader.is_table(sample, stream.name, muted) else sample
 
 
-def estimate_min_words(found: Sequence[InputFile], reader: Reader) -> int:
-    """A low guess, made before reading. Only plain text has a size that tells: the largest file's
-    start stands for all files whose names end as its name does."""
-    largest = max(found, key=lambda file: file.size or 0, default=None)
+def estimate_min_words(files: Sequence[InputFile], reader: Reader) -> int:
+    """Make a low guess at the corpus's words before it is read.
+
+    Only plain text has a size that tells. The start of the largest file stands for all files whose
+    names end as its name does.
+    """
+    largest = max(files, key=lambda file: file.size or 0, default=None)
     if largest is None or not largest.size or largest.path.lower().endswith(COMPRESSION_SUFFIXES):
         return 0
     sample = b""
     with suppress(InputError), open_stream(largest.path) as stream:
-        sample = _plain_sample(stream, reader)[: _SAMPLE_BYTES // 8]
-    words = len(sample.split()) - sample.count(b"\n") * bool(reader.options.utterance_ids)
-    density = min(max(words, 0) / 2 / max(len(sample), 1), 1 / _LONGEST_MEAN_WORD)
-    alike = (file for file in found if file.path[-4:] == largest.path[-4:])
-    return int(density * sum(file.size or 0 for file in alike))
+        sample = _sample_plain_text(stream, reader)[: _SAMPLE_BYTES // 8]
+    words = len(sample.split())
+    if reader.options.utterance_ids:
+        words = max(words - sample.count(b"\n"), 0)
+    words_per_byte = min(words / 2 / max(len(sample), 1), _MAX_WORDS_PER_BYTE)
+    alike = (file for file in files if file.path[-4:] == largest.path[-4:])
+    return int(words_per_byte * sum(file.size or 0 for file in alike))

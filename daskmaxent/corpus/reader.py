@@ -1,23 +1,27 @@
-"""Files, tables and lists of sentences to pieces of text."""
+"""Reading files, tables and lists of sentences as pieces of text.
+
+A worker may read one part of the input with a `Reader` of its own. The coordinator's reader then
+merges that reader's report, and goes on as if it had read the part itself.
+"""
 
 import os
-import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
 from daskmaxent.corpus import format_warnings, limits
 from daskmaxent.corpus.blocks import TextBlock
-from daskmaxent.corpus.table_reader import TableReader
+from daskmaxent.corpus.table_reader import ColumnNames, TableReader
 from daskmaxent.corpus.tables import detect_format
-from daskmaxent.corpus.tables.column_spec import ColumnSpec, Rows, positions_of
+from daskmaxent.corpus.tables.column_spec import ColumnSpec, TableRows, find_column
+from daskmaxent.corpus.tables.delimited import take_sample
 from daskmaxent.corpus.tables.frames import read_parquet
-from daskmaxent.corpus.tables.values import bad_value
+from daskmaxent.corpus.tables.values import bad_value_message
+from daskmaxent.corpus.words import strip_utterance_ids
 from daskmaxent.errors import InputError
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage.bad_records import READING_COPIES, BadRecords, Location
@@ -33,44 +37,43 @@ from daskmaxent.storage.files import STANDARD_STREAM, is_url
 from daskmaxent.storage.inputs import InputFile, display_name, explain_read_errors, format_suffix
 from daskmaxent.storage.streams import Stream, open_range, open_stream
 
-_SENTENCES_AT_ONCE = 4096
-_ALWAYS_EXAMINED, _WORTH_EXAMINING_BYTES = 64, 1 << 18
-"""Of a million small files, the first stand for the rest."""
-_UTTERANCE_ID = r"^[^\S\n]*\S+(?:[^\S\n]*\n)?"
-"""With its line, if that has no words: a blank line would end the document."""
-
-
-def _label_column(usual: str, named: str | None, text: ColumnSpec) -> ColumnSpec | None:
-    """With `--text-column doc`, that column does not also name the documents."""
-    column = ColumnSpec(named or usual, bool(named), f"--{usual}-column")
-    return column if named or not positions_of(column, [text.name]) else None
+_SENTENCES_PER_CHUNK = 4096
+_SMALL_FILE_BYTES = 1 << 18
+_MAX_SMALL_FILES_EXAMINED = 64
+"""A corpus may be a million small files, so only the first are examined for format warnings."""
 
 
 class Span(NamedTuple):
-    """A file, or some of it."""
+    """A file, or a range of its lines or of its row groups."""
 
     file: InputFile
     size: int
-    """Its share of the file's bytes."""
+    """The span's share of the file's bytes."""
     lines: range | None = None
-    """The bytes at which its lines of plain UTF-8 text begin."""
+    """In plain UTF-8 text, the span has the lines that begin at these bytes."""
     row_groups: range | None = None
 
     @property
     def begins_file(self) -> bool:
-        return not (self.lines or self.row_groups or range(0)).start
+        extent = self.lines or self.row_groups
+        return not extent or extent.start == 0
+
+    @property
+    def continues_lines(self) -> bool:
+        return bool(self.lines) and not self.begins_file
 
 
 class ReaderReport(NamedTuple):
-    """What a reader of one part must tell the reader of the whole."""
+    """What the reader of one part must tell the reader of the whole."""
 
     bad_records: BadRecords
     next_line: int
-    examined: int
+    files_seen: int
     has_text: bool
     first_document: str | None
     last_document: str | None
     start_pending: bool
+    """Whether a file has begun and has had no text yet, so that the next text starts a document."""
 
 
 class Reader:
@@ -86,175 +89,194 @@ class Reader:
         doc = _label_column("doc", options.doc_column, text)
         topic = _label_column("topic", options.topic_column, text) if topics_matter else None
         weight = ColumnSpec(weight_column, True, "--weight-column") if weight_column else None
-        self.columns = [column for column in (text, doc, topic, weight) if column]
-        self.options, self.verbatim = options, verbatim
+        columns = text, doc, topic, weight
+        names = ColumnNames._make(column.name if column else "" for column in columns)
+        self.columns = [column for column in columns if column]
+        self.doc_column = names.doc
+        self.options = options
+        self.verbatim = verbatim
         self.bad_records = BadRecords(bool(options.skip_bad_records))
-        names = [column.name if column else "" for column in (text, doc, topic, weight)]
+        self.has_text = False
+        self.bytes_read = 0
         self._tables = TableReader(names, documents_matter, verbatim, self.bad_records)
-        self.doc_column, self._weight_column = names[1], weight_column
-        self.has_text, self.bytes_read = False, 0
-        self._examined, self._next_line, self._owes_start = 0, 1, False
-        self._longest: int | None = None
-        self._folder: str | None = None
+        self._is_table_expected = any(
+            (options.text_column, options.doc_column, options.topic_column, weight_column)
+        )
+        self._files_seen = 0
+        self._next_line = 1
+        self._start_pending = False
+        self._max_line_bytes: int | None = None
+        self._working_folder: str | None = None
 
-    def begin_part(self, files_before: int, folder: str, task_bytes: int) -> None:
-        """Prepare to read a part without knowing what precedes it. `folder` is the user's working
-        directory. A line or a table that a task cannot hold is refused."""
-        self.bad_records.deferred_warnings, self._examined, self._folder = [], files_before, folder
-        self._tables.last_document, self._tables.most_held = None, task_bytes // 4
-        self._longest = task_bytes // READING_COPIES
+    def begin_part(self, files_before: int, working_folder: str, task_bytes: int) -> None:
+        """Prepare to read a part on a worker, which does not know what precedes it.
+
+        A line or a table that a task cannot hold will be refused.
+        """
+        self.bad_records.deferred_warnings = []
+        self._files_seen = files_before
+        self._working_folder = working_folder
+        self._max_line_bytes = task_bytes // READING_COPIES
+        self._tables.max_held_bytes = task_bytes // 4
+        self._tables.last_document = None
 
     def report(self) -> ReaderReport:
-        documents = self._tables.first_document, self._tables.last_document
-        counts = self._next_line, self._examined
-        return ReaderReport(self.bad_records, *counts, self.has_text, *documents, self._owes_start)
+        return ReaderReport(
+            bad_records=self.bad_records,
+            next_line=self._next_line,
+            files_seen=self._files_seen,
+            has_text=self.has_text,
+            first_document=self._tables.first_document,
+            last_document=self._tables.last_document,
+            start_pending=self._start_pending,
+        )
 
     def merge(self, part: Sequence[Span], report: ReaderReport) -> bool:
-        """Be as if it had read the part. Returns whether the part's first row starts a document."""
-        lines_before = self._next_line - 1 if part[0].lines and not part[0].begins_file else 0
+        """Take over a worker's report. Return whether the part's first row starts a document."""
+        lines_before = self._next_line - 1 if part[0].continues_lines else 0
         self.bad_records.merge(report.bad_records, lines_before)
-        self._next_line, self._examined = report.next_line + lines_before, report.examined
+        self._next_line = report.next_line + lines_before
+        self._files_seen = report.files_seen
         self.has_text |= report.has_text
         self.bytes_read += sum(span.size for span in part)
-        first, before = report.first_document, self._tables.last_document
+        previous = self._tables.last_document
         if report.last_document is not None:
             self._tables.last_document = report.last_document
-        return first is not None and (not first or first != before)
+        # A row without an id is a document by itself. None means that the part has no rows.
+        return report.first_document == "" or report.first_document not in (None, previous)
 
     def read_spans(self, spans: Iterable[Span]) -> Iterator[TextBlock]:
         for span in spans:
-            before = self.bytes_read
+            bytes_before = self.bytes_read
             with self._open(span) as stream:
-                for piece in self._span(stream, span):
+                for piece in self._read_stream(stream, span):
                     self.has_text = self.has_text or not piece.text.isspace()
-                    self.bytes_read = before + min(stream.position, span.size)
+                    self.bytes_read = bytes_before + min(stream.position, span.size)
                     yield piece
-            self.bytes_read = before + span.size
+            self.bytes_read = bytes_before + span.size
 
     def _open(self, span: Span) -> AbstractContextManager[Stream]:
         path = name = span.file.path
-        if self._folder is not None and not is_url(name):
-            path = os.path.join(self._folder, name)
+        if self._working_folder is not None and not is_url(name):
+            path = os.path.join(self._working_folder, name)
             with explain_read_errors(name):
-                if InputFile.local(path)[1:] != span.file[1:]:
+                if InputFile.local(path)._replace(path=name) != span.file:
                     raise InputError(f"{name}: a worker has another file of this name.")
         if span.lines is None:
             return open_stream(path, name)
         is_last = span.lines.stop == span.file.size
         return open_range(path, name, span.lines.start, sys.maxsize if is_last else span.lines.stop)
 
-    def _span(self, stream: Stream, span: Span) -> Iterator[TextBlock]:
-        options, columns, faults, name = self.options, self.columns, self.bad_records, stream.name
-        from_line = self._next_line if span.lines and not span.begins_file else None
-        if not from_line and detect_format.is_parquet(stream):
-            rows = read_parquet(stream, columns, faults, span.row_groups)
-            return self.table(rows, name, span.begins_file, is_whole=not span.row_groups)
+    def _read_stream(self, stream: Stream, span: Span) -> Iterator[TextBlock]:
+        if not span.continues_lines and detect_format.is_parquet(stream):
+            rows = read_parquet(stream, self.columns, self.bad_records, span.row_groups)
+            return self.read_table(rows, stream.name, span.begins_file, not span.row_groups)
+        encoding = self.options.encoding
+        from_line = self._next_line if span.continues_lines else None
         chunks = read_lines(
-            stream, options.encoding, self.verbatim, faults, from_line, self._longest
+            stream, encoding, self.verbatim, self.bad_records, from_line, self._max_line_bytes
         )
-        if from_line:
-            return self.plain(chunks, name, begins_file=False)
-        sample = detect_format.take_sample(chunks)
-        if self.is_table(sample, span.file.path, faults):
-            return self.text_table(sample, chunks, name)
-        return self.plain(chain([LineChunk(sample, 1)], chunks), name)
+        if span.continues_lines:
+            return self.read_plain(chunks, stream.name, begins_file=False)
+        sample = take_sample(chunks)
+        if self.is_table(sample, span.file.path, self.bad_records):
+            return self._read_text_table(sample, chunks, stream.name)
+        return self.read_plain(chain([LineChunk(sample, 1)], chunks), stream.name)
 
-    def is_table(self, sample: bytes, path: str, faults: BadRecords) -> bool:
-        options, name = self.options, display_name(path)
+    def is_table(self, sample: bytes, path: str, bad_records: BadRecords) -> bool:
         # A pipe has no name to tell its format by.
         is_pipe = path == STANDARD_STREAM or (path.startswith("/dev/") and not format_suffix(path))
-        named = options.text_column, options.doc_column, options.topic_column, self._weight_column
-        read = [column for column in self.columns if not column.is_kept]
-        return detect_format.is_table(sample, read, name, faults, any(named) or is_pipe)
+        is_expected = self._is_table_expected or is_pipe
+        columns = [column for column in self.columns if not column.is_kept]
+        return detect_format.is_table(sample, columns, display_name(path), bad_records, is_expected)
 
-    def text_table(
+    def _read_text_table(
         self, sample: bytes, chunks: Iterator[LineChunk], name: str
     ) -> Iterator[TextBlock]:
-        return self.table(
-            detect_format.text_table(sample, chunks, self.columns, name, self.bad_records), name
-        )
+        rows = detect_format.parse_text_table(sample, chunks, self.columns, name, self.bad_records)
+        return self.read_table(rows, name)
 
-    def table(
-        self, rows: Iterator[Rows], name: str, begins_file: bool = True, is_whole: bool = True
+    def read_table(
+        self, table: Iterator[TableRows], name: str, begins_file: bool = True, is_whole: bool = True
     ) -> Iterator[TextBlock]:
         if self.options.utterance_ids and begins_file:
-            self.bad_records.warn_about(
-                name, "is a table, so --utterance-ids leaves its text as it is."
-            )
-        for index, piece in enumerate(self._tables.pieces(rows, name, is_whole)):
-            if begins_file and not index and self._examines(piece.text):
-                for doubt in format_warnings.word_doubts(piece.text, self.verbatim):
-                    self.bad_records.warn_about(name, doubt)
+            message = "is a table, so --utterance-ids leaves its text as it is."
+            self.bad_records.warn_about(name, message)
+        for index, piece in enumerate(self._tables.read(table, name, is_whole)):
+            if begins_file and index == 0 and self._examines(piece.text):
+                for message in format_warnings.word_warnings(piece.text, self.verbatim):
+                    self.bad_records.warn_about(name, message)
             yield piece
 
-    def plain(
+    def read_plain(
         self, chunks: Iterable[LineChunk], name: str, begins_file: bool = True
     ) -> Iterator[TextBlock]:
-        self._tables.last_document, chunk = "", None
-        self._owes_start |= begins_file
+        self._tables.last_document = ""
+        self._start_pending |= begins_file
+        chunk = None
         for chunk in chunks:
-            text = written = self._without_bad_lines(chunk, name)
+            text = with_ids = self._drop_bad_lines(chunk, name)
             if self.options.utterance_ids:
-                flags = re.MULTILINE | (re.ASCII if self.verbatim else 0)
-                text = re.sub(_UTTERANCE_ID, "", written.decode(), flags=flags).encode()
+                text = strip_utterance_ids(with_ids, self.verbatim)
             if text:
-                if self._owes_start and self._examines(text):
-                    self._examine_plain(text, written, name)
-                yield TextBlock.plain(text, starts_document=self._owes_start)
-                self._owes_start = False
+                if self._start_pending and self._examines(text):
+                    self._examine_plain(text, with_ids, name)
+                yield TextBlock.plain(text, starts_document=self._start_pending)
+                self._start_pending = False
         if chunk is not None:
             self._next_line = chunk.first_line + count_lines(chunk.text)
 
     def _examines(self, text: bytes) -> bool:
-        self._examined += 1
-        return self._examined <= _ALWAYS_EXAMINED or len(text) >= _WORTH_EXAMINING_BYTES
+        """Count the file that begins with this text, and return whether it is to be examined."""
+        self._files_seen += 1
+        return self._files_seen <= _MAX_SMALL_FILES_EXAMINED or len(text) >= _SMALL_FILE_BYTES
 
     def _examine_plain(self, text: bytes, with_ids: bytes, name: str) -> None:
-        if (
-            self.bad_records.last_warned_file == name
-        ):  # It is a table, which explains everything else.
-            return
-        has_ids = self.options.utterance_ids
-        layout = (
-            format_warnings.missing_ids_doubt(with_ids)
-            if has_ids
-            else format_warnings.layout_doubt(text)
-        )
-        for doubt in filter(None, [layout, *format_warnings.word_doubts(text, self.verbatim)]):
-            self.bad_records.warn_about(name, doubt)
+        if self.bad_records.last_warned_file == name:
+            return  # The warning that it is a table explains everything else.
+        if self.options.utterance_ids:
+            layout = format_warnings.missing_ids_warning(with_ids)
+        else:
+            layout = format_warnings.layout_warning(text)
+        for message in filter(None, [layout, *format_warnings.word_warnings(text, self.verbatim)]):
+            self.bad_records.warn_about(name, message)
 
-    def _bad_lines(self, chunk: LineChunk) -> dict[int, str]:
-        """Their causes, by their places in the chunk."""
-        faults = [] if self.bad_records.takes_any_word else list(limits.faults_in(chunk.text))
-        if not faults:
-            return {}
-        ends = np.flatnonzero(np.frombuffer(chunk.text, np.uint8) == ord("\n"))
-        return {int(np.searchsorted(ends, offset)): cause for offset, cause in faults}
-
-    def _without_bad_lines(self, chunk: LineChunk, name: str) -> bytes:
-        if not (bad := self._bad_lines(chunk)):
+    def _drop_bad_lines(self, chunk: LineChunk, name: str) -> bytes:
+        causes = {} if self.bad_records.takes_any_word else limits.find_bad_rows(chunk.text)
+        if not causes:
             return chunk.text
-        for line, cause in sorted(bad.items()):
-            self.bad_records.reject(Location(name, "line", chunk.first_line + line), cause)
+        self._reject_lines(causes, chunk, name)
         lines = chunk.text.splitlines(keepends=True)
-        return b"".join(text for line, text in enumerate(lines) if line not in bad)
+        return b"".join(line for index, line in enumerate(lines) if index not in causes)
+
+    def _reject_lines(self, causes: dict[int, str], chunk: LineChunk, name: str) -> None:
+        for index, cause in sorted(causes.items()):
+            self.bad_records.reject(Location(name, "line", chunk.first_line + index), cause)
 
 
-def sentence_lines(sentences: Iterator[Any], faults: BadRecords) -> Iterator[LineChunk]:
+def _label_column(default_name: str, name: str | None, text: ColumnSpec) -> ColumnSpec | None:
+    """With `--text-column doc`, that column does not also name the documents."""
+    if not name and find_column(default_name, [text.name]):
+        return None
+    return ColumnSpec(name or default_name, bool(name), f"--{default_name}-column")
+
+
+def encode_sentences(sentences: Iterator[Any], bad_records: BadRecords) -> Iterator[LineChunk]:
+    """Turn Python's strings into lines, as if they were read from a file."""
     first = 1
-    while batch := list(islice(sentences, _SENTENCES_AT_ONCE)):
+    while batch := list(islice(sentences, _SENTENCES_PER_CHUNK)):
         lines = []
         for number, sentence in enumerate(batch, first):
             try:
-                lines.append(_as_line(sentence))
+                lines.append(_encode_sentence(sentence))
             except ValueError as error:
-                faults.reject(Location("", "", number), str(error))
+                bad_records.reject(Location("", "", number), str(error))
         yield LineChunk(b"\n".join([*lines, b""]), first)
         first += len(batch)
 
 
-def _as_line(sentence: Any) -> bytes:
-    """Raises ValueError with the cause."""
+def _encode_sentence(sentence: Any) -> bytes:
+    """Raise ValueError, with the cause, for a sentence that is refused."""
     if not isinstance(sentence, str | bytes):
         sentence = sentence.as_py() if isinstance(sentence, pa.Scalar) else sentence
     if not isinstance(sentence, str | bytes):
@@ -265,11 +287,11 @@ def _as_line(sentence: Any) -> bytes:
     try:
         line = (sentence if isinstance(sentence, str) else sentence.decode()).encode()
     except UnicodeError as error:
-        raise ValueError(f"it {bad_value(error)}") from error
+        raise ValueError(f"it {bad_value_message(error)}") from error
     line = unify_line_ends(line).removesuffix(b"\n")  # `readlines` leaves each line's end on it.
     if len(line) > MAX_LINE_BYTES:
         raise ValueError(long_line_message())
     if b"\0" in line or len(line) > limits.MAX_WORD_CHARACTERS:
-        for _, cause in limits.faults_in(line):
+        for _, cause in limits.find_bad_words(line):
             raise ValueError(cause)
     return line

@@ -1,13 +1,13 @@
 """Reading that keeps track of *records*: each line of plain text or row of a table, blank or not.
 
-The text is read as for any other use. Beside it, each record waits in a ledger until the piece that
-has its text, or a later one's, comes out.
+The text is read as for any other use. A table's records wait in a queue meanwhile, until the piece
+that has their text, or a later record's, comes out.
 """
 
-import re
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,8 @@ import pyarrow.compute as pc
 
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
 from daskmaxent.corpus.reader import Reader
-from daskmaxent.corpus.tables.column_spec import ColumnSpec, Rows, match_columns
+from daskmaxent.corpus.tables.column_spec import ColumnSpec, TableRows, match_columns
+from daskmaxent.corpus.words import split_utterance_ids
 from daskmaxent.options import ReadOptions
 from daskmaxent.storage.arrow import bytes_to_strings, from_numpy, from_strings
 from daskmaxent.storage.decoding import LineChunk, line_offsets
@@ -23,15 +24,20 @@ from daskmaxent.storage.raw_columns import RawColumn, raw_table
 from daskmaxent.util.array_types import Longs
 
 RECORD_COLUMN = "record"
-_ID_AND_REST = r"^[^\S\n]*(\S*)[^\S\n]*(.*)\n"
 
 
 @dataclass(frozen=True, eq=False)
 class RecordBlock(TextBlock):
-    """`rows` has, for the records with text, their places among `records` and their offsets."""
+    """For each record that has text, `rows` gives its index among `records` and its offset."""
 
     records: list[pa.Table] = field(default_factory=list)
-    """Each one's number, and the kept columns."""
+    """The tables hold each record's number and the kept columns."""
+
+
+class _PendingRecords(NamedTuple):
+    numbers: Longs
+    """The records' lines or rows in their file."""
+    kept: Mapping[str, RawColumn]
 
 
 class RecordReader(Reader):
@@ -39,90 +45,94 @@ class RecordReader(Reader):
         self,
         options: ReadOptions,
         verbatim: bool,
-        documents: bool,
-        topics: bool,
+        documents_matter: bool,
+        topics_matter: bool,
         keep: Sequence[str],
     ) -> None:
-        super().__init__(options, verbatim, documents, topics)
+        super().__init__(options, verbatim, documents_matter, topics_matter)
         text, *labels = self.columns
-        # Where documents do not matter, a table is not held in order to regroup them.
-        labels = [
-            each for each in labels if documents or each.name != self.doc_column or each.required
-        ]
-        self._keep = [ColumnSpec(name, True, "--keep", is_kept=True) for name in keep]
-        self.columns = [text._replace(counts_blanks=True), *labels, *self._keep]
-        self._left_out = self.bad_records.left_out = list[int]()
-        # To a model they are unknown words. Where records are skipped, a NUL marks a bad byte.
+        if not documents_matter:  # Without that column, a table is not held to be regrouped.
+            labels = [label for label in labels if label.required or label.name != self.doc_column]
+        self._kept_columns = [ColumnSpec(name, True, "--keep", is_kept=True) for name in keep]
+        self.columns = [text._replace(counts_blanks=True), *labels, *self._kept_columns]
+        self.record_count = 0
+        self._skipped = self.bad_records.left_out = list[int]()
+        """The lines or rows that were skipped and are not in `record_count` yet."""
+        # A model takes bad words for unknown ones. But where records are skipped, a NUL stands for
+        # a byte that is not valid.
         self.bad_records.takes_any_word = not self.bad_records.skips
-        self.count = 0
 
-    def table(
-        self, rows: Iterator[Rows], name: str, begins_file: bool = True, is_whole: bool = True
+    def read_table(
+        self, table: Iterator[TableRows], name: str, begins_file: bool = True, is_whole: bool = True
     ) -> Iterator[TextBlock]:
-        ledger: deque[tuple[Longs, dict[str, RawColumn]]] = deque()
+        queue = deque[_PendingRecords]()
 
-        def noted() -> Iterator[Rows]:
-            for each in rows:
-                if len(each.numbers):
-                    ledger.append((each.numbers, dict(each.kept)))
-                yield each
+        def queued_rows() -> Iterator[TableRows]:
+            for rows in table:
+                if len(rows.numbers):
+                    queue.append(_PendingRecords(rows.numbers, rows.kept))
+                yield rows
 
-        for piece in super().table(noted(), name, begins_file, is_whole):
+        for piece in super().read_table(queued_rows(), name, begins_file, is_whole):
             assert piece.rows is not None
-            last, due = piece.rows[0].max(), []
-            while ledger and ledger[0][0][0] <= last:
-                due.append(ledger.popleft())
-            yield self._block(piece, due)
-        yield from (self._block(None, [entry]) for entry in ledger)
-        self.count += len(self._left_out)
-        self._left_out.clear()
+            last_number = piece.rows[0].max()
+            due = []
+            while queue and queue[0].numbers[0] <= last_number:
+                due.append(queue.popleft())
+            yield self._make_block(piece, due)
+        for pending in queue:
+            yield self._make_block(None, [pending])
+        self.record_count += len(self._skipped)
+        self._skipped.clear()
 
-    def plain(
+    def read_plain(
         self, chunks: Iterable[LineChunk], name: str, begins_file: bool = True
     ) -> Iterator[TextBlock]:
-        has_ids = self.options.utterance_ids
-        header = ["id"] * has_ids + ["text"]
-        places = match_columns(header, self._keep, f"{name}, which is read as plain text")
-        for chunk in (each for each in chunks if each.text):
-            pieces = list(super().plain([chunk], name, begins_file))  # One at most.
-            piece = pieces[0] if pieces else None
-            offsets, begins_file = line_offsets(chunk.text), False
+        header = ["id", "text"] if self.options.utterance_ids else ["text"]
+        location = f"{name}, which is read as plain text"
+        positions = match_columns(header, self._kept_columns, location)
+        for chunk in chunks:
+            if not chunk.text:
+                continue
+            pieces = list(super().read_plain([chunk], name, begins_file))
+            piece = pieces[0] if pieces else None  # A chunk makes one piece at most.
+            begins_file = False
+            offsets = line_offsets(chunk.text)
             numbers = chunk.first_line + np.arange(len(offsets) - 1, dtype=np.int64)
-            is_read = ~np.isin(numbers, self._left_out)
-            if has_ids:
-                flags = re.MULTILINE | (re.ASCII if self.verbatim else 0)
-                ids, texts = zip(*re.findall(_ID_AND_REST, chunk.text.decode(), flags), strict=True)
-                is_read &= [bool(text) or not id for id, text in zip(ids, texts, strict=True)]
-                cells = [from_strings(ids), from_strings(texts)]
-            else:
-                cells = (
-                    [pc.utf8_rtrim(bytes_to_strings(chunk.text, offsets), "\n")] if places else []
-                )
+            is_in_piece = ~np.isin(numbers, self._skipped)
+            columns = []
+            if self.options.utterance_ids:
+                ids, texts = zip(*split_utterance_ids(chunk.text, self.verbatim), strict=True)
+                is_in_piece &= [bool(text) or not id for id, text in zip(ids, texts, strict=True)]
+                columns = [from_strings(ids), from_strings(texts)]
+            elif positions:
+                columns = [pc.utf8_rtrim(bytes_to_strings(chunk.text, offsets), "\n")]
             if piece:
-                rows = numbers[is_read], line_offsets(piece.text)[:-1]
-                piece = TextBlock(piece.text, piece.segments, rows=rows)
-            yield self._block(
-                piece, [(numbers, {n: RawColumn(cells[at]) for n, at in places.items()})]
-            )
+                piece = replace(piece, rows=(numbers[is_in_piece], line_offsets(piece.text)[:-1]))
+            kept = {key: RawColumn(columns[position]) for key, position in positions.items()}
+            yield self._make_block(piece, [_PendingRecords(numbers, kept)])
 
-    def _block(
-        self, piece: TextBlock | None, due: list[tuple[Longs, dict[str, RawColumn]]]
-    ) -> RecordBlock:
-        """A record that is skipped has no result, but keeps its number."""
-        records, all_numbers = [], []
+    def _make_block(self, piece: TextBlock | None, due: list[_PendingRecords]) -> RecordBlock:
+        """Number the records. One that is skipped has no result, but uses up its number."""
+        records = []
+        numbers_read = []
         for numbers, kept in due:
-            left_out = np.unique(np.array(self._left_out, np.int64))
-            rows = np.flatnonzero(~np.isin(numbers, left_out))
-            before = np.searchsorted(left_out, numbers[rows])
-            own = RawColumn(from_numpy(np.arange(len(rows)) + before + self.count + 1))
-            records.append(
-                raw_table({RECORD_COLUMN: own} | {n: each.take(rows) for n, each in kept.items()})
-            )
-            all_numbers.append(numbers[rows])
-            self._left_out[:] = left_out[left_out > numbers[-1]].tolist()
-            self.count += len(rows) + len(left_out) - len(self._left_out)
+            skipped = np.unique(np.array(self._skipped, np.int64))
+            rows = np.flatnonzero(~np.isin(numbers, skipped))
+            skipped_before = np.searchsorted(skipped, numbers[rows])
+            record_numbers = self.record_count + 1 + np.arange(len(rows)) + skipped_before
+            columns = {RECORD_COLUMN: RawColumn(from_numpy(record_numbers))}
+            columns |= {key: column.take(rows) for key, column in kept.items()}
+            records.append(raw_table(columns))
+            numbers_read.append(numbers[rows])
+            self._skipped[:] = skipped[skipped > numbers[-1]].tolist()
+            self.record_count += len(rows) + len(skipped) - len(self._skipped)
         if piece is None or piece.rows is None:
-            nothing = np.array([(0, -1, False, False)], SEGMENT)
-            return RecordBlock(b"\n", nothing, rows=(np.empty(0, np.int64),) * 2, records=records)
-        places = np.searchsorted(np.concatenate(all_numbers), piece.rows[0]), piece.rows[1]
-        return RecordBlock(piece.text, piece.segments, piece.topics, None, places, records)
+            segments = np.array([(0, -1, False, False)], SEGMENT)
+            no_rows = np.empty(0, np.int64)
+            return RecordBlock(b"\n", segments, rows=(no_rows, no_rows), records=records)
+        numbers, offsets = piece.rows
+        indices = np.searchsorted(np.concatenate(numbers_read), numbers)
+        return RecordBlock(
+            piece.text, piece.segments, piece.topics, rows=(indices, offsets), records=records
+        )

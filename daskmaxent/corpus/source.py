@@ -1,4 +1,4 @@
-"""Text that the user named. It is opened once, by a command or by the API, and travels as this."""
+"""The corpus that the user named: paths, a table in memory, or an iterable of sentences."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -6,11 +6,11 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from daskmaxent.corpus.blocks import TextBlock, pack_blocks, with_starts
-from daskmaxent.corpus.count_files import files_of_counts, new_reader
-from daskmaxent.corpus.reader import Reader, Span, sentence_lines
+from daskmaxent.corpus.blocks import TextBlock, mark_document_starts, pack_blocks
+from daskmaxent.corpus.count_files import new_reader, select_count_files
+from daskmaxent.corpus.reader import Reader, Span, encode_sentences
 from daskmaxent.corpus.record_reader import RecordReader
-from daskmaxent.corpus.tables.frames import is_frame, read_frame, read_texts
+from daskmaxent.corpus.tables.frames import is_frame, read_frame, read_strings
 from daskmaxent.corpus.tables.values import UNWEIGHTED, WeightSource
 from daskmaxent.errors import InputError, warn
 from daskmaxent.options import ReadOptions
@@ -22,18 +22,7 @@ from daskmaxent.storage.inputs import InputFile, are_paths, display_name, find_f
 
 BLOCK_BYTES = 4 << 20
 _MOST_LINES = 400_000
-"""A line costs the tokeniser as much memory as several words."""
-
-
-def even_blocks(
-    pieces: Iterable[TextBlock], verbatim: bool, starts_document: bool
-) -> Iterator[TextBlock]:
-    """For counting, in bounded memory: a regrouped table is cut too, and forgets its order."""
-    unordered = (p if p.input_order is None else replace(p, input_order=None) for p in pieces)
-    for block in pack_blocks(unordered, BLOCK_BYTES, verbatim, starts_document):
-        cuts = -(-count_lines(block.text) // _MOST_LINES)
-        size = -(-len(block.text) // cuts)
-        yield from pack_blocks([block], size, verbatim, False) if cuts > 1 else [block]
+"""The limit on a block's lines, each of which costs the tokeniser as much as several words."""
 
 
 class CorpusPass(NamedTuple):
@@ -41,16 +30,17 @@ class CorpusPass(NamedTuple):
 
     reader: Reader
     files: list[InputFile]
-    """None of them, if it is a value of Python's."""
+    """The list is empty for a corpus in memory."""
     raw_blocks: Iterator[TextBlock]
-    """All of it, as this process reads it."""
+    """The whole corpus as this process reads it, in pieces of any size."""
 
-    def blocks(self, most_bytes: int | None = None) -> Iterator[TextBlock]:
-        size = min(most_bytes or BLOCK_BYTES, BLOCK_BYTES)
-        yield from pack_blocks(self.raw_blocks, size, self.reader.verbatim)
+    def blocks(self, max_bytes: int | None = None) -> Iterator[TextBlock]:
+        block_bytes = min(max_bytes or BLOCK_BYTES, BLOCK_BYTES)
+        yield from pack_blocks(self.raw_blocks, block_bytes, self.reader.verbatim)
         self.finish()
 
     def finish(self) -> None:
+        """Report the records that were skipped, and refuse a sole file that was empty."""
         self.reader.bad_records.report()
         if len(self.files) == 1 and not self.reader.has_text:
             raise InputError(
@@ -61,10 +51,11 @@ class CorpusPass(NamedTuple):
 
 class Corpus:
     def __init__(self, source: Any, options: ReadOptions, is_paths: bool = False) -> None:
-        """`is_paths` says that a list of strings is no list of sentences."""
-        self.options, self._source = options, source
+        """With `is_paths`, a list of strings is never taken for sentences."""
+        self.options = options
         self.long_lines = LongLines()
-        """Whoever lowers its limit must refuse the text if a line is left out."""
+        """Whoever lowers this limit must refuse the text if a line is left out."""
+        self._source = source
         self._paths = source if is_paths else _paths_in(source)
         is_iterable = isinstance(source, Iterable) and not isinstance(source, Mapping | bytes)
         if not (self._paths or is_iterable or is_frame(source)):
@@ -74,7 +65,7 @@ class Corpus:
             )
 
     def stored_folder(self) -> str | None:
-        """Its path, if it is not text but something of ours, such as a prepared corpus."""
+        """Return the path if it names a prepared corpus or a model, and not text."""
         if len(self._paths) != 1:
             return None
         path = files.absolute_path(self._paths[0])
@@ -89,10 +80,7 @@ class Corpus:
     def blocks(
         self, verbatim: bool = False, documents_matter: bool = True, topics_matter: bool = True
     ) -> Iterator[TextBlock]:
-        """Blocks of about `BLOCK_BYTES`, which may end inside a document.
-
-        A missing file fails at the call, and anything else as the blocks are drawn.
-        """
+        """Return blocks of about `BLOCK_BYTES`, which may end inside a document."""
         return self.open(verbatim, documents_matter, topics_matter).blocks()
 
     def open(
@@ -100,55 +88,72 @@ class Corpus:
         verbatim: bool,
         documents_matter: bool,
         topics_matter: bool,
-        weighing: WeightSource = UNWEIGHTED,
+        weights: WeightSource = UNWEIGHTED,
     ) -> CorpusPass:
-        if weighing.column and not (self._paths or is_frame(self._source)):
+        """Begin a pass. A missing file fails here, and anything else as the blocks are drawn."""
+        if weights.column and not (self._paths or is_frame(self._source)):
             raise InputError("--weight-column names a column, and a list has none. Pass a table.")
-        reader = new_reader(self.options, verbatim, documents_matter, topics_matter, weighing)
-        if weighing.are_counts:
-            self.input_files = files_of_counts(self.input_files)
-        return self._opened(reader)
+        reader = new_reader(self.options, verbatim, documents_matter, topics_matter, weights)
+        if weights.are_counts:
+            self.input_files = select_count_files(self.input_files)
+        pieces = self._read(reader)
+        return CorpusPass(reader, self.input_files, pieces)
 
     def records(
         self, verbatim: bool, documents_matter: bool, topics_matter: bool, keep: Sequence[str]
     ) -> Iterator[TextBlock]:
-        """Each is a `RecordBlock`. Python's strings are a record each, whatever they hold."""
+        """Return `RecordBlock`s. A string in a list is one record, however many lines it has."""
         reader = RecordReader(self.options, verbatim, documents_matter, topics_matter, keep)
-
-        def blocks(pieces: Iterator[TextBlock]) -> Iterator[TextBlock]:
-            yield from with_starts(pieces, verbatim)
-            reader.bad_records.report()
-            if self._paths and not reader.count:
-                warn(
-                    f"{display_name(self.input_files[0].path)} has no records, so there are no results."
-                )
-
         if self._paths or is_frame(self._source):
-            return blocks(self._opened(reader).raw_blocks)
-        rows = read_texts(iter(self._source), reader.columns, reader.bad_records)
-        return blocks(reader.table(rows, "the text"))
-
-    def _opened(self, reader: Reader) -> CorpusPass:
-        reader.bad_records.long_lines = self.long_lines
-        if found := self.input_files:
-            pieces = reader.read_spans(Span(file, file.size or 0) for file in found)
-        elif is_frame(self._source):
-            rows = read_frame(self._source, reader.columns, "the table", reader.bad_records)
-            pieces = reader.table(rows, "the table")
+            pieces = self._read(reader)
         else:
-            pieces = reader.plain(
-                sentence_lines(iter(self._source), reader.bad_records), "the text"
-            )
-        return CorpusPass(reader, found, pieces)
+            rows = read_strings(iter(self._source), reader.columns, reader.bad_records)
+            pieces = reader.read_table(rows, "the text")
+
+        def blocks() -> Iterator[TextBlock]:
+            yield from mark_document_starts(pieces, verbatim)
+            reader.bad_records.report()
+            if self._paths and not reader.record_count:
+                name = display_name(self.input_files[0].path)
+                warn(f"{name} has no records, so there are no results.")
+
+        return blocks()
+
+    def _read(self, reader: Reader) -> Iterator[TextBlock]:
+        reader.bad_records.long_lines = self.long_lines
+        if self.input_files:
+            return reader.read_spans(Span(file, file.size or 0) for file in self.input_files)
+        if is_frame(self._source):
+            rows = read_frame(self._source, reader.columns, "the table", reader.bad_records)
+            return reader.read_table(rows, "the table")
+        chunks = encode_sentences(iter(self._source), reader.bad_records)
+        return reader.read_plain(chunks, "the text")
 
 
 def _paths_in(source: Any) -> Any:
+    """Return the paths that the source names, or none if it holds the text itself."""
     if isinstance(source, str | os.PathLike):
         return [source]
     if not isinstance(source, list | tuple):
         return []
     types = set(map(type, source))
-    if not all(issubclass(each, str | os.PathLike) for each in types):
+    if not all(issubclass(item_type, str | os.PathLike) for item_type in types):
         return []
-    has_path_object = not all(issubclass(each, str) for each in types)
+    has_path_object = not all(issubclass(item_type, str) for item_type in types)
     return source if has_path_object or are_paths(source) else []
+
+
+def even_blocks(
+    pieces: Iterable[TextBlock], verbatim: bool, starts_document: bool
+) -> Iterator[TextBlock]:
+    """Pack blocks for counting in bounded memory. Even a regrouped table is cut."""
+    unordered = (
+        piece if piece.input_order is None else replace(piece, input_order=None) for piece in pieces
+    )
+    for block in pack_blocks(unordered, BLOCK_BYTES, verbatim, starts_document):
+        cuts = -(-count_lines(block.text) // _MOST_LINES)
+        if cuts > 1:
+            block_bytes = -(-len(block.text) // cuts)
+            yield from pack_blocks([block], block_bytes, verbatim, starts_document=False)
+        else:
+            yield block

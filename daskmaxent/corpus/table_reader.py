@@ -1,6 +1,11 @@
-"""A table's rows to text in which each document's rows are adjacent."""
+"""Turning a table's rows into text in which each document's rows are adjacent.
 
-from collections.abc import Iterator
+A table is *scattered* if they are not. A small one is then *regrouped*: its documents are put in
+the order of their first rows. A large one is refused if documents matter.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -10,15 +15,15 @@ import pyarrow.compute as pc
 
 from daskmaxent.corpus import format_warnings, limits
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
-from daskmaxent.corpus.tables.column_spec import Rows
-from daskmaxent.corpus.tables.values import bad_weight, topic_label, weights_in
+from daskmaxent.corpus.tables.column_spec import TableRows
+from daskmaxent.corpus.tables.values import bad_weight_message, parse_weights, topic_label
 from daskmaxent.corpus.words import BYTE_ORDER_MARK, WHITE_SPACE
 from daskmaxent.errors import InputError, warn
 from daskmaxent.storage.arrow import (
     EMPTY,
-    from_numpy,
     from_strings,
     strings_to_bytes,
+    take_strings,
     to_numpy,
     with_newlines,
 )
@@ -26,12 +31,21 @@ from daskmaxent.storage.bad_records import BadRecords, Location, LongTextStats
 from daskmaxent.storage.decoding import MAX_LINE_BYTES, long_line_message
 from daskmaxent.util.array_types import Bools, Ints, Longs
 
-# Enough to notice a scattered table, at 32 MB however long the table is.
 _MAX_REMEMBERED_DOCUMENTS = 1 << 22
+"""This is enough to notice a scattered table, and takes 32 MB however long the table is."""
 
 
-class _Batch(NamedTuple):
-    """Rows that have text. A row whose `doc` is "" is a document of its own."""
+class ColumnNames(NamedTuple):
+    """A column that is not to be read has an empty name."""
+
+    text: str
+    doc: str
+    topic: str
+    weight: str
+
+
+class _RowBatch(NamedTuple):
+    """Rows that have text. A row whose `doc` is empty is a document by itself."""
 
     text: pa.Array
     doc: pa.Array
@@ -40,172 +54,190 @@ class _Batch(NamedTuple):
     numbers: Longs
     unit: str
 
+    @classmethod
+    def joined(cls, batches: Sequence["_RowBatch"]) -> "_RowBatch":
+        *columns, numbers, units = zip(*batches, strict=True)
+        text, doc, topic, weight = map(pa.concat_arrays, columns)
+        return cls(text, doc, topic, weight, np.concatenate(numbers), units[0])
+
+    def take(self, rows: Longs) -> "_RowBatch":
+        text, doc, topic, weight = (take_strings(column, rows) for column in self[:4])
+        return _RowBatch(text, doc, topic, weight, self.numbers[rows], self.unit)
+
+    def as_lines(self) -> tuple[bytes, Longs]:
+        """Return the rows' text with a line feed after each, and the rows' offsets in it."""
+        text, offsets = strings_to_bytes(with_newlines(self.text))
+        # A CRLF becomes a blank line, which means nothing in a table.
+        return text.replace(b"\r", b"\n"), offsets
+
 
 class TableReader:
     """Turns one table after another into pieces of text.
 
-    Ids belong to their table, except that a table's last document may go on in the next, as in a
-    data set that was written in parts.
+    Document ids belong to their table, except that a table's last document may go on in the next,
+    as in a data set that was written in parts.
     """
 
     def __init__(
-        self, names: list[str], documents_matter: bool, verbatim: bool, faults: BadRecords
+        self, names: ColumnNames, documents_matter: bool, verbatim: bool, bad_records: BadRecords
     ) -> None:
-        """`names` are those of the text's, the documents', the topics' and the weights' columns."""
-        self.names, self.documents_matter = names, documents_matter
-        self.verbatim, self.faults = verbatim, faults
-        self.doc_column, self.has_warned = names[1], False
         self.last_document: str | None = ""
-        """None if another process read what came before. That process then compares the ids."""
+        """None means that another process read what came before, and will compare the ids."""
         self.first_document: str | None = None
-        self.most_held: int | None = None
+        self.max_held_bytes: int | None = None
+        self._names = names
+        self._documents_matter = documents_matter
+        self._verbatim = verbatim
+        self._bad_records = bad_records
+        self._warns_of_empty_ids = documents_matter
 
-    def pieces(self, table: Iterator[Rows], name: str, is_whole: bool) -> Iterator[TextBlock]:
-        batches = self._batches(table, name)
-        seen = _SeenDocuments()
-        held: list[_Batch] = []
-        size = 0
+    def read(self, table: Iterator[TableRows], name: str, is_whole: bool) -> Iterator[TextBlock]:
+        """A whole table with document ids is held until it ends or proves too large to regroup."""
+        batches = self._read_batches(table, name)
+        held = deque[_RowBatch]()
+        held_bytes = 0
         for batch in batches:
             if not is_whole or (not held and _is_empty(batch.doc).all()):
-                yield from self._piece(batch, name)
+                yield from self._make_piece(batch, name)
                 continue
             held.append(batch)
-            # As in a TSV file: a cell has a delimiter, where Arrow has an offset of eight bytes.
-            columns = batch[:4] if self.names[3] else batch[:3]
-            size += sum(column.nbytes - 7 * len(column) for column in columns)
-            if self.most_held and size > self.most_held:
+            # The size is that of a TSV file, whose cells have one byte where Arrow's have eight.
+            columns = batch[:4] if self._names.weight else batch[:3]
+            held_bytes += sum(column.nbytes - 7 * len(column) for column in columns)
+            if self.max_held_bytes and held_bytes > self.max_held_bytes:
                 raise InputError(f"{name}: a worker has too little memory to regroup this table.")
-            if size > limits.MAX_REGROUPED_BYTES:
+            if held_bytes > limits.MAX_REGROUPED_BYTES:
                 break
-        is_small = size <= limits.MAX_REGROUPED_BYTES
+        is_small = held_bytes <= limits.MAX_REGROUPED_BYTES
         if is_small and held and _is_scattered(pa.concat_arrays([batch.doc for batch in held])):
-            yield from self._regrouped(held, name)
+            yield from self._regroup(held, name)
             return
-        must_check = self.documents_matter and not is_small
-        held.reverse()
-        for batch in chain((held.pop() for _ in range(len(held))), batches):
-            if must_check:
+        seen = _SeenDocuments()
+        released = (held.popleft() for _ in range(len(held)))
+        for batch in chain(released, batches):
+            if self._documents_matter and not is_small:
                 seen.refuse_repeats(batch, name)
-            yield from self._piece(batch, name)
+            yield from self._make_piece(batch, name)
 
-    def _batches(self, table: Iterator[Rows], name: str) -> Iterator[_Batch]:
+    def _read_batches(self, table: Iterator[TableRows], name: str) -> Iterator[_RowBatch]:
+        is_space = pc.ascii_is_space if self._verbatim else pc.utf8_is_space
         for index, (cells, numbers, unit, header, _) in enumerate(table):
-            for doubt in () if index else format_warnings.header_doubts(header, cells):
-                self.faults.warn_about(name, doubt)
-            blank = pa.repeat(EMPTY, len(numbers))
-            text, doc, topic, weight = (cells.get(column, blank) for column in self.names)
-            if self._leaves_out_long_cells(text):
-                continue
+            if index == 0 and (message := format_warnings.header_warning(header, cells)):
+                self._bad_records.warn_about(name, message)
+            absent = pa.repeat(EMPTY, len(numbers))
+            text, doc, topic, weight = (cells.get(column, absent) for column in self._names)
+            if self._note_long_cells(text):
+                continue  # The text will be refused, so the batch's other rows may go too.
             doc = pc.utf8_trim(doc, WHITE_SPACE + BYTE_ORDER_MARK)
-            batch = _Batch(text, doc, topic, weight, numbers, unit)
-            is_space = pc.ascii_is_space if self.verbatim else pc.utf8_is_space
+            batch = _RowBatch(text, doc, topic, weight, numbers, unit)
             is_blank = _is_empty(text) | to_numpy(is_space(text))
-            if self.names[3]:
-                is_blank |= weights_in(weight) == 0
+            if self._names.weight:
+                is_blank |= parse_weights(weight) == 0
             if is_blank.any():
-                batch = _taken(batch, np.flatnonzero(~is_blank))
-            if self.doc_column in cells and self.documents_matter and not self.has_warned:
+                batch = batch.take(np.flatnonzero(~is_blank))
+            if self._warns_of_empty_ids and self._names.doc in cells:
                 unnamed = batch.numbers[_is_empty(batch.doc)]
                 if len(unnamed):
-                    self.has_warned = True
+                    self._warns_of_empty_ids = False
                     warn(
-                        f"{name}, {unit} {unnamed[0]}: the {self.doc_column!r} cell is empty. Each "
+                        f"{name}, {unit} {unnamed[0]}: the {self._names.doc!r} cell is empty. Each "
                         "such row is a document of its own; fill in the cells to join them."
                     )
             if len(batch.numbers):
                 yield batch
 
-    def _leaves_out_long_cells(self, cells: pa.Array) -> bool:
-        """The text will be refused, so the few other rows of the batch may go with them."""
-        long_lines = self.faults.long_lines
+    def _note_long_cells(self, cells: pa.Array) -> bool:
+        """Measure the cells that are too long for the memory, and return whether there are any."""
+        long_lines = self._bad_records.long_lines
         if cells.nbytes <= long_lines.max_bytes:
             return False
         rows = np.flatnonzero(to_numpy(pc.binary_length(cells)) > long_lines.max_bytes)
         for row in rows.tolist():
             long_lines.left_out.append(LongTextStats.of(memoryview(cells[row].as_buffer())))
-        return bool(len(rows))
+        return len(rows) > 0
 
-    def _regrouped(self, batches: list[_Batch], name: str) -> Iterator[TextBlock]:
-        *columns, numbers, units = zip(*batches, strict=True)
-        whole = _Batch._make([*map(pa.concat_arrays, columns), np.concatenate(numbers), units[0]])
-        ids = to_numpy(whole.doc.dictionary_encode().indices)
+    def _regroup(self, batches: Sequence[_RowBatch], name: str) -> Iterator[TextBlock]:
+        table = _RowBatch.joined(batches)
+        ids = to_numpy(table.doc.dictionary_encode().indices)
         first_rows = np.unique(ids, return_index=True)[1][ids]
-        unnamed = np.flatnonzero(_is_empty(whole.doc))
+        unnamed = np.flatnonzero(_is_empty(table.doc))
         first_rows[unnamed] = unnamed
         order = np.argsort(first_rows, kind="stable")
-        return self._piece(_taken(whole, order), name, order)
+        return self._make_piece(table.take(order), name, order)
 
-    def _piece(self, batch: _Batch, name: str, order: Longs | None = None) -> Iterator[TextBlock]:
-        text, offsets = _as_lines(batch)
-        if bad := self._bad_rows(batch, text, offsets):
-            for row, cause in sorted(bad.items()):
-                self.faults.reject(Location(name, batch.unit, int(batch.numbers[row])), cause)
-            kept = np.delete(np.arange(len(batch.numbers)), list(bad))
-            if not len(kept):
+    def _make_piece(
+        self, batch: _RowBatch, name: str, order: Longs | None = None
+    ) -> Iterator[TextBlock]:
+        """Yield one piece, unless every row is bad. `order` has regrouped rows' old positions."""
+        text, offsets = batch.as_lines()
+        if causes := self._find_bad_rows(batch, text, offsets):
+            for row, cause in sorted(causes.items()):
+                self._bad_records.reject(Location(name, batch.unit, int(batch.numbers[row])), cause)
+            good_rows = np.delete(np.arange(len(batch.numbers)), list(causes))
+            if not len(good_rows):
                 return
-            batch, order = _taken(batch, kept), None if order is None else order[kept]
-            text, offsets = _as_lines(batch)
-        starts_document = _document_starts(batch.doc, self.last_document or "")
+            batch = batch.take(good_rows)
+            order = None if order is None else order[good_rows]
+            text, offsets = batch.as_lines()
+
+        starts_document = _starts_document(batch.doc, self.last_document or "")
         if self.last_document is None:
-            self.first_document, starts_document[0] = batch.doc[0].as_py(), False
+            self.first_document = batch.doc[0].as_py()
+            starts_document[0] = False
         self.last_document = batch.doc[-1].as_py()
-        labels, topics = _topic_ids(batch.topic)
+        labels, topics = _encode_topics(batch.topic)
+        weights = parse_weights(batch.weight) if self._names.weight else None
+
         starts_segment = starts_document | (np.diff(topics, prepend=-2) != 0)
         if order is not None:
             starts_segment[1:] |= np.diff(order) != 1
-        weights = weights_in(batch.weight) if self.names[3] else None
         if weights is not None:
             starts_segment[1:] |= np.diff(weights) != 0
-        rows = np.flatnonzero(starts_segment)
-        segments = np.zeros(len(rows), SEGMENT)
-        segments["offset"] = offsets[rows]
-        segments["topic"] = topics[rows]
-        segments["starts_document"] = starts_document[rows]
-        input_order = None if order is None else order[rows]
-        places, weights = (batch.numbers, offsets[:-1]), None if weights is None else weights[rows]
-        yield TextBlock(text, segments, labels, input_order, places, weights=weights)
+        first_rows = np.flatnonzero(starts_segment)
+        segments = np.zeros(len(first_rows), SEGMENT)
+        segments["offset"] = offsets[first_rows]
+        segments["topic"] = topics[first_rows]
+        segments["starts_document"] = starts_document[first_rows]
+        input_order = None if order is None else order[first_rows]
+        weights = None if weights is None else weights[first_rows]
+        rows = batch.numbers, offsets[:-1]
+        yield TextBlock(text, segments, labels, input_order, rows, weights=weights)
 
-    def _bad_rows(self, batch: _Batch, text: bytes, offsets: Longs) -> dict[int, str]:
-        faults = () if self.faults.takes_any_word else limits.faults_in(text)
-        bad = {
-            int(np.searchsorted(offsets, offset, side="right")) - 1: cause
-            for offset, cause in faults
-        }
+    def _find_bad_rows(self, batch: _RowBatch, text: bytes, offsets: Longs) -> dict[int, str]:
+        causes = {} if self._bad_records.takes_any_word else limits.find_bad_rows(text, offsets)
         too_long = np.flatnonzero(np.diff(offsets) > MAX_LINE_BYTES + 1)
-        bad |= dict.fromkeys(too_long.tolist(), long_line_message())
-        for labels in (batch.doc, batch.topic) if self.faults.skips else ():
-            garbled = np.flatnonzero(to_numpy(pc.match_substring(labels, "\0")))
-            bad |= dict.fromkeys(garbled.tolist(), "a label holds a byte that is not valid.")
-        unweighed = np.flatnonzero(np.isnan(weights_in(batch.weight))) if self.names[3] else ()
-        return bad | {
-            int(row): bad_weight("weight", batch.weight[row].as_py()) for row in unweighed
-        }
+        causes |= dict.fromkeys(too_long.tolist(), long_line_message())
+        if self._bad_records.skips:  # Decoding has then put a NUL for each byte that is not valid.
+            for labels in (batch.doc, batch.topic):
+                garbled = np.flatnonzero(to_numpy(pc.match_substring(labels, "\0")))
+                causes |= dict.fromkeys(garbled.tolist(), "a label holds a byte that is not valid.")
+        if self._names.weight:
+            for row in np.flatnonzero(np.isnan(parse_weights(batch.weight))).tolist():
+                causes[row] = bad_weight_message("weight", batch.weight[row].as_py())
+        return causes
 
 
 def _is_empty(strings: pa.Array) -> Bools:
     return to_numpy(pc.binary_length(strings)) == 0
 
 
-def _taken(batch: _Batch, rows: Longs) -> _Batch:
-    columns = (column.take(from_numpy(rows)) for column in batch[:4])
-    return _Batch._make([*columns, batch.numbers[rows], batch.unit])
+def _starts_document(doc: pa.Array, previous_id: str) -> Bools:
+    previous_ids = pa.concat_arrays([from_strings([previous_id]), doc[:-1]])
+    return to_numpy(pc.not_equal(doc, previous_ids)) | _is_empty(doc)
 
 
-def _document_starts(doc: pa.Array, previous: str) -> Bools:
-    before = pa.concat_arrays([from_strings([previous]), doc[:-1]])
-    return to_numpy(pc.not_equal(doc, before)) | _is_empty(doc)
-
-
-def _named_starts(doc: pa.Array, previous: str) -> Longs:
-    return np.flatnonzero(_document_starts(doc, previous) & ~_is_empty(doc))
+def _run_starts(doc: pa.Array, previous_id: str) -> Longs:
+    """Return the first row of each run of one id, leaving out the rows that have none."""
+    return np.flatnonzero(_starts_document(doc, previous_id) & ~_is_empty(doc))
 
 
 def _is_scattered(doc: pa.Array) -> bool:
-    runs = doc.take(from_numpy(_named_starts(doc, "")))
-    return len(runs.unique()) < len(runs)
+    run_ids = take_strings(doc, _run_starts(doc, ""))
+    return len(run_ids.unique()) < len(run_ids)
 
 
-def _topic_ids(cells: pa.Array) -> tuple[tuple[str, ...], Ints]:
+def _encode_topics(cells: pa.Array) -> tuple[tuple[str, ...], Ints]:
+    """Return the distinct labels, and each cell's index among them or -1."""
     encoded = cells.dictionary_encode()
     labels: dict[str, int] = {}
     ids = [
@@ -215,28 +247,21 @@ def _topic_ids(cells: pa.Array) -> tuple[tuple[str, ...], Ints]:
     return tuple(labels), np.array(ids, np.int32)[to_numpy(encoded.indices)]
 
 
-def _as_lines(batch: _Batch) -> tuple[bytes, Longs]:
-    """The rows' text with a line feed after each, and where each row begins."""
-    text, offsets = strings_to_bytes(with_newlines(batch.text))
-    # In a table, the blank line that this makes of a CRLF means nothing.
-    return text.replace(b"\r", b"\n"), offsets
-
-
 class _SeenDocuments:
-    """Hashes of the ids of a table too large to regroup."""
+    """The sorted hashes of the document ids of a table that is too large to regroup."""
 
     def __init__(self) -> None:
-        self.hashes = np.empty(0, np.int64)
-        self.last = ""
+        self._hashes = np.empty(0, np.int64)
+        self._last_id = ""
 
-    def refuse_repeats(self, batch: _Batch, name: str) -> None:
-        rows = _named_starts(batch.doc, self.last)
-        self.last = batch.doc[-1].as_py()
-        ids = batch.doc.take(from_numpy(rows)).to_pylist()
-        hashes, firsts = np.unique(np.fromiter(map(hash, ids), np.int64), return_index=True)
-        places = np.searchsorted(self.hashes, hashes)
+    def refuse_repeats(self, batch: _RowBatch, name: str) -> None:
+        rows = _run_starts(batch.doc, self._last_id)
+        self._last_id = batch.doc[-1].as_py()
+        ids = take_strings(batch.doc, rows).to_pylist()
+        hashes, first_runs = np.unique(np.fromiter(map(hash, ids), np.int64), return_index=True)
+        positions = np.searchsorted(self._hashes, hashes)
         is_new = np.zeros(len(ids), np.bool_)
-        is_new[firsts] = places == np.searchsorted(self.hashes, hashes, side="right")
+        is_new[first_runs] = positions == np.searchsorted(self._hashes, hashes, side="right")
         if not is_new.all():
             repeat = int(is_new.argmin())
             raise InputError(
@@ -245,5 +270,5 @@ class _SeenDocuments:
                 f"{limits.MAX_REGROUPED_BYTES >> 20} MiB a table is not regrouped: sort it "
                 "by document with a stable sort, such as `sort -s -k1,1` on the rows."
             )
-        if len(self.hashes) < _MAX_REMEMBERED_DOCUMENTS:
-            self.hashes = np.insert(self.hashes, places, hashes)
+        if len(self._hashes) < _MAX_REMEMBERED_DOCUMENTS:
+            self._hashes = np.insert(self._hashes, positions, hashes)

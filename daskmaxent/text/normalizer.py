@@ -1,53 +1,58 @@
-"""Which spellings are one word, in plain Python. `tokenizer` applies the same to whole blocks."""
+"""Which spellings are one word. `tokenizer.py` applies the same rules to whole blocks."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 from daskmaxent.corpus.words import BYTE_ORDER_MARK, NOT_WORDS, split_at_spaces
 
-_DOT_ABOVE = "\u0307"
+_DOT_ABOVE = "\N{COMBINING DOT ABOVE}"
 DOTLESS_I = "\N{LATIN SMALL LETTER DOTLESS I}"
+
+SpellingCounts = Counter[tuple[str, str]]
+"""For a normalised word and another spelling of it, the number of tokens that were written so."""
 
 
 @dataclass(frozen=True)
 class Normalizer:
-    """How text is cut into words, and which spellings are one word. A model keeps its own."""
+    """How text is cut into words, and which spellings are one word. A model stores its own."""
 
     lowercase: bool = False
     language: str | None = None
-    """Turkish or Azerbaijani, in which a capital I has no dot."""
+    """If set, it is Turkish or Azerbaijani, in which I is the capital of a dotless i."""
     verbatim: bool = False
     dotted_i: bool = False
-    """Format version 1 lower-cased U+0130 to an i with a second dot."""
+    """Whether U+0130 is lower-cased to an i with a second dot, as in format version 1."""
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Normalizer":
-        stored = {"dotted_i": stored.get("lowercase", False), **stored}
-        return cls(**{each.name: stored[each.name] for each in fields(cls) if each.name in stored})
+        settings = {field.name: stored[field.name] for field in fields(cls) if field.name in stored}
+        settings.setdefault("dotted_i", stored.get("lowercase", False))
+        return cls(**settings)
 
     def split(self, text: str) -> list[str]:
         return split_at_spaces(text, self.verbatim)
 
     def normalize(self, word: str) -> str:
-        """The form under which a word is counted: composed accents, no byte-order mark."""
+        """Return the form under which a word is counted: composed, without a byte-order mark."""
         if self.verbatim or word.isascii():
-            return self._lowered(word)
+            return self._fold_case(word)
         word = unicodedata.normalize("NFC", word.replace(BYTE_ORDER_MARK, ""))
-        return unicodedata.normalize("NFC", self._lowered(word))
+        return unicodedata.normalize("NFC", self._fold_case(word))
 
     def spelling(self, word: str) -> str:
-        """The form to give back to the user: in the model's case, but with accents as written."""
+        """Return the form to show the user: in the model's case, but accented as written."""
         normal = self.normalize(word)
-        spelling = self._lowered(word.replace(BYTE_ORDER_MARK, ""))
+        spelling = self._fold_case(word.replace(BYTE_ORDER_MARK, ""))
         return spelling if unicodedata.normalize("NFC", spelling) == normal else normal
 
     def words(self, text: str) -> list[str]:
-        """The normalised words of a short text, without sentence markers."""
+        """Return the normalised words of a short text, without sentence markers."""
         return [word for word in map(self.normalize, self.split(text)) if word not in NOT_WORDS]
 
-    def _lowered(self, word: str) -> str:
+    def _fold_case(self, word: str) -> str:
         if not self.lowercase:
             return word
         if self.language:

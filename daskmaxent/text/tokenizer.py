@@ -1,13 +1,10 @@
-"""A block of text to word ids, by the rules of `rules`.
+"""Tokenising: a block of text becomes a `TokenBlock`, which a model's word ids turn into `Tokens`.
 
-The text is cut only where words begin, so each piece is a word with the white space after it, and
-Arrow hashes the pieces where they lie. All else is learnt once for each distinct piece: its word,
-and whether it ends a line.
-
-A run of text as ids, which is what the kinds of feature read.
+The text is cut only where words begin. Each *field* is thus a word or a marker with the white space
+after it, and Arrow hashes the fields where they lie. All else is worked out once for each distinct
+field: its word, and whether it ends a line.
 """
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -15,86 +12,99 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.corpus.blocks import TextBlock, used_topics
-from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS, START_MARKERS, WHITE_SPACE, white_space
-from daskmaxent.storage.arrow import bytes_to_strings, from_numpy, from_strings, to_numpy
-from daskmaxent.text.normalizer import DOTLESS_I, Normalizer
-from daskmaxent.text.vocabulary import (
-    END,
-    MARKERS,
-    UNKNOWN,
-    Symbols,
-    isin,
-    symbol_array,
-)
+from daskmaxent.corpus.blocks import TextBlock, drop_unused_topics
+from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS, START_MARKERS, white_space
+from daskmaxent.storage.arrow import bytes_to_strings, from_strings, take_strings, to_numpy
+from daskmaxent.text.normalizer import DOTLESS_I, Normalizer, SpellingCounts
+from daskmaxent.text.vocabulary import END, MARKERS, UNKNOWN, Symbols, isin, symbol_array
 from daskmaxent.util.array_types import Bools, Floats, Ints, Longs
 
-_WIDE_SPACES = [space.encode() for space in WHITE_SPACE if not space.isascii()]
+_IS_SPACE_CONTROL = {
+    verbatim: np.array([chr(code) in white_space(verbatim) for code in range(ord(" "))])
+    for verbatim in (False, True)
+}
+_WIDE_SPACES = [space.encode() for space in white_space(verbatim=False) if not space.isascii()]
 
 
 class TokenBlock(NamedTuple):
-    words: pa.Array  # distinct, each used; no sentence marker, except in n-grams
-    tokens: Ints  # indices into `words`
-    lengths: Ints  # words in each sentence, at least one
-    starts_document: Bools  # for each sentence
+    """The sentences of a block of text, as indices into its own list of words."""
+
+    words: pa.Array
+    """The distinct words, each of which occurs. Only n-grams have sentence markers among them."""
+    tokens: Ints
+    lengths: Ints
+    """Each sentence's number of words, which is at least 1."""
+    starts_document: Bools
+    """Whether each sentence is the first of a document."""
     topics: list[str]
-    sentence_topics: Ints  # indices into `topics`, or -1
-    input_order: Longs | None  # if regrouped, its argsort restores the file's order of sentences
-    respelled: Counter[tuple[str, str]] | None = None  # (word, another spelling): its tokens
-    offsets: Longs | None = None  # for each sentence, a byte of its line in the text
-    weights: Floats | None = None  # for each sentence, if not all are 1
+    sentence_topics: Ints
+    """Each sentence's index in `topics`, or -1."""
+    input_order: Longs | None
+    """Each sentence's position in the file, if a table's rows were regrouped by document."""
+    respelled: SpellingCounts | None = None
+    offsets: Longs | None = None
+    """For each sentence, the offset in the text of some byte of its line."""
+    weights: Floats | None = None
+    """Each sentence's weight. None means that all are 1."""
 
 
-def tokenize(block: TextBlock, rules: Normalizer, are_ngrams: bool = False) -> TokenBlock:
-    """In n-grams, the markers stay as words."""
-    offsets = _piece_offsets(block.text, rules.verbatim)
+def tokenize(block: TextBlock, normalizer: Normalizer, are_ngrams: bool = False) -> TokenBlock:
+    """If the lines are a count file's n-grams, their sentence markers stay as words."""
+    # Find each field's word. Markers and empty fields have none, and will be dropped.
+    offsets = _field_offsets(block.text, normalizer.verbatim)
     encoded = bytes_to_strings(block.text, offsets).dictionary_encode()
-    pieces = to_numpy(encoded.indices)
-    written = pc.utf8_rtrim(encoded.dictionary, white_space(rules.verbatim))
-    spellings, respelled = _normalized(written, pieces, rules)
+    field_ids = to_numpy(encoded.indices)
+    written = pc.utf8_rtrim(encoded.dictionary, white_space(normalizer.verbatim))
+    normalized, respelled = _normalize(written, field_ids, normalizer)
     if are_ngrams:
-        spellings = _with_usual_markers(spellings, rules.verbatim)
-    words, word_of_piece = _distinct_words(spellings, [""] if are_ngrams else list(NOT_WORDS))
-    tokens = word_of_piece.take(pieces)
+        normalized = _lowercase_markers(normalized, normalizer.verbatim)
+    words, word_of_field = _distinct_words(normalized, [""] if are_ngrams else list(NOT_WORDS))
+    tokens = word_of_field.take(field_ids)
     dropped = np.flatnonzero(tokens < 0)
 
+    # Find each line's end, counted in words, and its segment and document.
     line_feeds = to_numpy(pc.count_substring(encoded.dictionary, "\n"))
-    last_pieces = np.flatnonzero((line_feeds > 0).take(pieces))
-    ends = last_pieces + 1 - np.searchsorted(dropped, last_pieces, side="right")
+    last_fields = np.flatnonzero((line_feeds > 0).take(field_ids))
+    ends = last_fields + 1 - np.searchsorted(dropped, last_fields, side="right")
     has_words = np.diff(ends, prepend=0) > 0
-    segments = np.searchsorted(block.segments["offset"], offsets[last_pieces], side="right") - 1
-    precedes_blank = (line_feeds[pieces[last_pieces]] > 1) | ~has_words
+    segments = np.searchsorted(block.segments["offset"], offsets[last_fields], side="right") - 1
+    precedes_blank = (line_feeds[field_ids[last_fields]] > 1) | ~has_words
     documents = _document_numbers(block, segments, precedes_blank)
-    lines, ends = np.flatnonzero(has_words), ends[has_words]
 
+    # Find each sentence's line and end. A line with words is one sentence unless markers cut it.
+    lines = np.flatnonzero(has_words)
+    ends = ends[has_words]
     if len(dropped):
         tokens = np.delete(tokens, dropped)
-        line_ends, ends = ends, np.union1d(ends, _marked_ends(spellings, pieces, dropped))
+        line_ends = ends
+        ends = np.union1d(line_ends, _marked_ends(normalized, field_ids, dropped))
         lines = lines[np.searchsorted(line_ends, ends)]
     segments = segments[lines]
-    topics, sentence_topics = used_topics(block.topics, block.segments["topic"][segments])
+    topics, sentence_topics = drop_unused_topics(block.topics, block.segments["topic"][segments])
     input_order = None
     if block.input_order is not None:
         input_order = np.argsort(np.argsort(block.input_order[segments], kind="stable"))
-    lengths, starts = np.diff(ends, prepend=0), np.diff(documents[lines], prepend=0) > 0
-    sentences = lengths.astype(np.int32), starts, topics, sentence_topics
-    weights = None if block.weights is None else block.weights[segments]
-    places = offsets[last_pieces[lines]]
-    return TokenBlock(words, tokens, *sentences, input_order, respelled, places, weights)
+    return TokenBlock(
+        words=words,
+        tokens=tokens,
+        lengths=np.diff(ends, prepend=0).astype(np.int32),
+        starts_document=np.diff(documents[lines], prepend=0) > 0,
+        topics=topics,
+        sentence_topics=sentence_topics,
+        input_order=input_order,
+        respelled=respelled,
+        offsets=offsets[last_fields[lines]],
+        weights=None if block.weights is None else block.weights[segments],
+    )
 
 
-def _with_usual_markers(spellings: pa.Array, verbatim: bool) -> pa.Array:
-    """Google writes them in capitals."""
-    capitals = [marker.upper() for marker in MARKERS[: UNKNOWN + (not verbatim)]]
-    is_marker = pc.is_in(spellings, from_strings(capitals))
-    return pc.if_else(is_marker, pc.ascii_lower(spellings), spellings)
-
-
-def _piece_offsets(text: bytes, verbatim: bool) -> Longs:
+def _field_offsets(text: bytes, verbatim: bool) -> Longs:
+    """Return where each field begins, and where the last ends."""
     data = np.frombuffer(text, np.uint8)
+    # Comparing is much faster than indexing a table, so only the few controls are looked up.
     is_space = data <= ord(" ")
-    controls = np.flatnonzero(data < (ord(" ") if verbatim else 0x1C))
-    is_space[controls] = (data[controls] >= ord("\t")) & (data[controls] <= ord("\r"))
+    controls = np.flatnonzero(data < ord(" "))
+    is_space[controls] = _IS_SPACE_CONTROL[verbatim].take(data[controls])
     if not (verbatim or text.isascii()):
         _mark_wide_spaces(data, is_space)
     is_cut = np.ones(len(data) + 1, np.bool_)
@@ -103,8 +113,9 @@ def _piece_offsets(text: bytes, verbatim: bool) -> Longs:
 
 
 def _mark_wide_spaces(data: np.ndarray, is_space: Bools) -> None:
-    for lead, size in {(space[0], len(space)) for space in _WIDE_SPACES}:
-        starts = np.flatnonzero(data == lead)
+    """Mark every byte of the spaces that take several bytes in UTF-8."""
+    for lead_byte, size in {(space[0], len(space)) for space in _WIDE_SPACES}:
+        starts = np.flatnonzero(data == lead_byte)
         codes = np.zeros(len(starts), np.int32)
         for index in range(size):
             codes = codes << 8 | data[starts + index]
@@ -113,52 +124,59 @@ def _mark_wide_spaces(data: np.ndarray, is_space: Bools) -> None:
             is_space[starts + index] = True
 
 
-def _normalized(
-    written: pa.Array, pieces: Ints, rules: Normalizer
-) -> tuple[pa.Array, Counter[tuple[str, str]]]:
-    """`Normalizer.normalize` for an array, and how often it changed each spelling.
+def _normalize(
+    written: pa.Array, field_ids: Ints, normalizer: Normalizer
+) -> tuple[pa.Array, SpellingCounts]:
+    """Apply `Normalizer.normalize` to an array, and count the spellings that it changes.
 
-    Python does what is not ASCII: Arrow's case rules differ.
+    Python handles the words that are not ASCII, because Arrow's rules of case differ.
     """
-    respelled: Counter[tuple[str, str]] = Counter()
-    if rules.verbatim:
+    respelled = SpellingCounts()
+    if normalizer.verbatim:
         return written, respelled
-    is_wide = pc.invert(pc.string_is_ascii(written))
-    wide = written.filter(is_wide).to_pylist()
-    words = pc.replace_substring(written, "I", DOTLESS_I) if rules.language else written
-    words = pc.ascii_lower(words) if rules.lowercase else words
-    if not wide:
+    is_non_ascii = pc.invert(pc.string_is_ascii(written))
+    originals = written.filter(is_non_ascii).to_pylist()
+    words = pc.replace_substring(written, "I", DOTLESS_I) if normalizer.language else written
+    words = pc.ascii_lower(words) if normalizer.lowercase else words
+    if not originals:
         return words, respelled
-    normal = list(map(rules.normalize, wide))
-    if normal != wide:
-        counts = np.bincount(pieces)[to_numpy(is_wide)].tolist()
-        for word, each, count in zip(normal, wide, counts, strict=True):
-            if each != word and (spelling := rules.spelling(each)) != word:
+    normalized = list(map(normalizer.normalize, originals))
+    if normalized != originals:
+        counts = np.bincount(field_ids)[to_numpy(is_non_ascii)].tolist()
+        for word, original, count in zip(normalized, originals, counts, strict=True):
+            if original != word and (spelling := normalizer.spelling(original)) != word:
                 respelled[word, spelling] += count
-    return pc.replace_with_mask(words, is_wide, from_strings(normal)), respelled
+    return pc.replace_with_mask(words, is_non_ascii, from_strings(normalized)), respelled
 
 
-def _distinct_words(spellings: pa.Array, no_words: list[str]) -> tuple[pa.Array, Ints]:
-    """The words, and each spelling's index among them: -1 for a marker."""
-    kept = np.flatnonzero(~isin(spellings, no_words))
-    encoded = spellings.take(from_numpy(kept)).dictionary_encode()
-    ids = np.full(len(spellings), -1, np.int32)
+def _lowercase_markers(words: pa.Array, verbatim: bool) -> pa.Array:
+    """Google's count files have the markers in capitals. A verbatim `<UNK>` is a word."""
+    markers = MARKERS[:UNKNOWN] if verbatim else MARKERS
+    is_marker = pc.is_in(words, from_strings([marker.upper() for marker in markers]))
+    return pc.if_else(is_marker, pc.ascii_lower(words), words)
+
+
+def _distinct_words(normalized: pa.Array, not_words: list[str]) -> tuple[pa.Array, Ints]:
+    """Return the distinct words, and each string's index among them or -1."""
+    kept = np.flatnonzero(~isin(normalized, not_words))
+    encoded = take_strings(normalized, kept).dictionary_encode()
+    ids = np.full(len(normalized), -1, np.int32)
     ids[kept] = to_numpy(encoded.indices)
     return encoded.dictionary.cast(pa.string()), ids
 
 
 def _document_numbers(block: TextBlock, segments: Longs, precedes_blank: Bools) -> Longs:
-    """For each line, a number that grows at every document break. Before the first it is 0."""
+    """Give each line a number that grows at every document break, and is 0 before the first."""
     breaks = precedes_blank & block.segments["is_plain"][segments]
     return np.cumsum(block.segments["starts_document"])[segments] + np.cumsum(breaks) - breaks
 
 
-def _marked_ends(spellings: pa.Array, pieces: Ints, dropped: Longs) -> Longs:
-    """How many words precede each `</s> <s>`, which ends a sentence even inside a line."""
-    markers = pieces[dropped]
+def _marked_ends(normalized: pa.Array, field_ids: Ints, dropped: Longs) -> Longs:
+    """Count the words before each `</s> <s>`, which ends a sentence even inside a line."""
+    markers = field_ids[dropped]
     is_pair = (
-        isin(spellings, END_MARKERS)[markers[:-1]]
-        & isin(spellings, START_MARKERS)[markers[1:]]
+        isin(normalized, END_MARKERS)[markers[:-1]]
+        & isin(normalized, START_MARKERS)[markers[1:]]
         & (np.diff(dropped) == 1)
     )
     ends = dropped[:-1][is_pair] - np.flatnonzero(is_pair)
@@ -204,7 +222,7 @@ class Tokens(NamedTuple):
 
     @classmethod
     def of_words(cls, words: Symbols, ids: Ints) -> "Tokens":
-        """One token for each word, with no document starting among them."""
+        """Make one token of each word, with no document starting among them."""
         return cls(ids, np.zeros(len(ids), np.bool_), words, np.arange(len(ids), dtype=np.int32))
 
     def part(self, span: slice) -> "Tokens":

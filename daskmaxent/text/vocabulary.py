@@ -1,4 +1,4 @@
-"""An alphabet numbers symbols: words, topics, states."""
+"""A vocabulary numbers symbols, which may be words, topics or states."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -8,30 +8,35 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from daskmaxent.corpus.words import END_MARKERS, START_MARKERS
 from daskmaxent.errors import InputError
-from daskmaxent.storage.arrow import from_numpy, from_strings, to_numpy
+from daskmaxent.storage.arrow import from_strings, take_strings, to_numpy
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder
 from daskmaxent.util.array_types import Bools, Ints, Longs
 
-MARKERS = ("<s>", "</s>", "<unk>")
-START, END, UNKNOWN = 0, 1, 2
+MARKERS = (START_MARKERS[0], END_MARKERS[0], "<unk>")
+"""Every vocabulary of words starts with these, so they have the three ids below."""
+START = 0
+END = 1
+UNKNOWN = 2
 ABSENT = -1
-"""Fills a history beyond the start of its sentence."""
+"""This id fills a history beyond the start of its sentence."""
 MOST_BYTES = 2**31 - 2
-"""Of all an alphabet's symbols: the stored formats give them offsets of 32 bits."""
+"""The limit on the size of all the symbols, to which the stored formats give 32-bit offsets."""
 WORD_COPIES = 6
-"""Of a vocabulary's spellings in memory, as it is read, converted and written."""
+"""So many copies of a vocabulary's text are in memory while it is read, converted and written."""
 Symbols: TypeAlias = Sequence[str] | pa.Array
 
 
-def bytes_in(strings: pa.Array) -> int:
+def total_bytes(strings: pa.Array) -> int:
     return int(to_numpy(pc.binary_length(strings)).sum(dtype=np.int64))
 
 
 def symbol_array(symbols: Symbols) -> pa.Array:
+    """Convert to the type in which symbols are stored."""
     strings = symbols if isinstance(symbols, pa.Array) else from_strings(symbols)
-    if strings.nbytes > MOST_BYTES and (size := bytes_in(strings)) > MOST_BYTES:
+    if strings.nbytes > MOST_BYTES and (size := total_bytes(strings)) > MOST_BYTES:
         raise InputError(
             f"The vocabulary's {len(strings):,} words come to {size:,} bytes, and the limit is "
             f"{MOST_BYTES:,}. Keep fewer, with --max-vocab or --min-count."
@@ -39,10 +44,14 @@ def symbol_array(symbols: Symbols) -> pa.Array:
     return strings.cast(pa.string())
 
 
-def unique_symbols(lists: Sequence[pa.Array]) -> tuple[pa.Array, list[Ints]]:
-    """The distinct symbols of several lists, and each list as places among those."""
-    encoded = pa.concat_arrays([each.cast(pa.large_string()) for each in lists]).dictionary_encode()
-    ends = np.cumsum(list(map(len, lists)))
+def _concatenate(arrays: Sequence[pa.Array]) -> pa.Array:
+    return pa.concat_arrays([array.cast(pa.large_string()) for array in arrays])
+
+
+def unique_symbols(arrays: Sequence[pa.Array]) -> tuple[pa.Array, list[Ints]]:
+    """Return the distinct symbols of several arrays, and each array as indices into those."""
+    encoded = _concatenate(arrays).dictionary_encode()
+    ends = np.cumsum(list(map(len, arrays)))
     return encoded.dictionary, np.split(to_numpy(encoded.indices), ends[:-1])
 
 
@@ -54,7 +63,7 @@ def isin(symbols: pa.Array, choices: Symbols) -> Bools:
 class Vocabulary:
     symbols: pa.Array
     counts: Longs
-    """In the training text."""
+    """How often each symbol occurs in the training text."""
     spellings: dict[str, str] = field(default_factory=dict)
     """How the user writes a symbol, where that is not its normal form."""
 
@@ -76,41 +85,48 @@ class Vocabulary:
         return len(self.symbols)
 
     def ids(self, symbols: Symbols, missing: int = UNKNOWN) -> Ints:
-        """Of distinct symbols. They are hashed, not the alphabet, which may be far larger."""
-        places = pc.index_in(self.symbols, symbol_array(symbols))
+        """Look up symbols, which must be distinct."""
+        # Arrow hashes its second argument, and the vocabulary may be far larger than the query.
+        indices = pc.index_in(self.symbols, symbol_array(symbols))
         ids = np.full(len(symbols), missing, np.int32)
-        ids[to_numpy(places.drop_null())] = np.flatnonzero(to_numpy(places.is_valid()))
+        ids[to_numpy(indices.drop_null())] = np.flatnonzero(to_numpy(indices.is_valid()))
         return ids
 
     def written(self) -> pa.Array:
-        """The symbols as the user writes them."""
+        """Return the symbols as the user writes them."""
         symbols = self.symbols.cast(pa.large_string())
-        is_other = pc.is_in(symbols, from_strings(list(self.spellings)))
-        others = [self.spellings[each] for each in symbols.filter(is_other).to_pylist()]
-        return pc.replace_with_mask(symbols, is_other, from_strings(others)) if others else symbols
+        is_respelled = pc.is_in(symbols, from_strings(list(self.spellings)))
+        spellings = [self.spellings[symbol] for symbol in symbols.filter(is_respelled).to_pylist()]
+        if not spellings:
+            return symbols
+        return pc.replace_with_mask(symbols, is_respelled, from_strings(spellings))
 
     def extended(
         self, other: "Vocabulary", key: Callable[[str], str] | None = None
     ) -> tuple["Vocabulary", Ints]:
-        """With the other's new symbols after its own; and the ids there of all the other's."""
-        ours, theirs = (
-            Vocabulary.of(list(map(key, each.symbols.to_pylist()))) if key else each
-            for each in (self, other)
+        """Return this with the other's new symbols appended, and the ids there of all the other's.
+
+        Two symbols are the same if they have the same `key`.
+        """
+        keys, other_keys = (
+            Vocabulary.of(list(map(key, vocabulary.symbols.to_pylist()))) if key else vocabulary
+            for vocabulary in (self, other)
         )
-        ids = ours.ids(theirs.symbols, missing=ABSENT)
+        ids = keys.ids(other_keys.symbols, missing=ABSENT)
         new = np.flatnonzero(ids == ABSENT)
         ids[new] = len(self) + np.arange(len(new))
-        added = other.symbols.take(from_numpy(new))
-        kept = other.spellings.keys() & added.to_pylist() if other.spellings else ()
-        spellings = self.spellings | {each: other.spellings[each] for each in sorted(kept)}
-        wide = [each.cast(pa.large_string()) for each in (self.symbols, added)]
-        symbols = symbol_array(pa.concat_arrays(wide))
+        added = take_strings(other.symbols, new)
+        respelled = other.spellings.keys() & added.to_pylist() if other.spellings else ()
+        spellings = self.spellings | {word: other.spellings[word] for word in sorted(respelled)}
+        symbols = symbol_array(_concatenate([self.symbols, added]))
         return Vocabulary(symbols, np.pad(self.counts, (0, len(new))), spellings), ids
 
 
-def vocabulary_tables(words: Vocabulary, **more: Ints) -> dict[str, Columns]:
-    spellings = {"word": list(words.spellings), "spelling": list(words.spellings.values())}
+def vocabulary_tables(vocabulary: Vocabulary, **extra_columns: Ints) -> dict[str, Columns]:
+    """Return the tables that `Vocabulary.read` reads."""
+    words = symbol_array(list(vocabulary.spellings))
+    spellings = symbol_array(list(vocabulary.spellings.values()))
     return {
-        "vocabulary": {"word": words.symbols, "count": words.counts, **more},
-        "spellings": {name: symbol_array(column) for name, column in spellings.items()},
+        "vocabulary": {"word": vocabulary.symbols, "count": vocabulary.counts, **extra_columns},
+        "spellings": {"word": words, "spelling": spellings},
     }

@@ -1,4 +1,4 @@
-"""Finding a table's columns by name."""
+"""Finding a table's columns by name, and the form in which every parser returns them."""
 
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -14,45 +14,59 @@ from daskmaxent.util.array_types import Longs
 
 
 class ColumnSpec(NamedTuple):
-    """A column to read. `option` is the command-line option that names another."""
+    """A column to read. In a list of them, the text's column comes first."""
 
     name: str
     required: bool
     option: str | None = None
+    """The command-line option that names another column."""
     is_kept: bool = False
-    """Its values are wanted as they are, and not as text."""
+    """Whether its values are copied to the results as they are, and not read as text."""
     counts_blanks: bool = False
-    """If it is a table's only column, a blank line is a row."""
+    """Whether a blank line is a row, if this is the table's only column."""
 
 
-class Rows(NamedTuple):
-    """Some rows of a table: for each column found, strings with "" for a missing value."""
+class TableRows(NamedTuple):
+    """Consecutive rows of a table."""
 
     cells: dict[str, pa.Array]
+    """The strings of each column that was found. A missing value is an empty string."""
     numbers: Longs
-    unit: str  # what `numbers` count: "line" or "row"
+    unit: str
+    """What `numbers` count: "line" or "row"."""
     header: Sequence[str] = ()
     kept: Mapping[str, RawColumn] = {}
 
 
-class Field(NamedTuple):
-    """Where a column's values are: in a cell, or under these keys within it."""
+class FieldPath(NamedTuple):
+    """Where a column's values are: in the cell at `position`, or under the keys of `path` in it."""
 
     position: int
     path: tuple[str, ...]
 
-    def within(self, cell: Any) -> Any:
-        """Raises KeyError if the cell has no such field."""
+    def value_in(self, cell: Any) -> Any:
+        """Raise KeyError if the cell has no such field."""
         for key in self.path:
             cell = (cell if isinstance(cell, dict) else {})[key]
         return cell
 
-    def within_each(self, cells: pa.Array) -> pa.Array:
+    def values_in(self, cells: pa.Array) -> pa.Array:
         return pc.struct_field(cells, list(self.path)) if self.path else cells
 
+    def dotted_name(self, header: Sequence[str]) -> str:
+        return ".".join([header[self.position], *self.path])
 
-def names_of(columns: Sequence[ColumnSpec], kept: bool) -> list[str]:
+
+def column_names(columns: Sequence[ColumnSpec], kept: bool) -> list[str]:
     return [column.name for column in columns if column.is_kept == kept]
+
+
+def find_column(name: str, header: Sequence[str]) -> list[int]:
+    """Return the positions with exactly this name or, failing that, ignoring case and spacing."""
+    if exact := [position for position, cell in enumerate(header) if cell == name]:
+        return exact
+    key = _header_key(name)
+    return [position for position, cell in enumerate(header) if _header_key(cell) == key]
 
 
 def _header_key(name: str) -> str:
@@ -60,53 +74,50 @@ def _header_key(name: str) -> str:
     return " ".join(name.replace("_", " ").replace("-", " ").split())
 
 
-def positions_of(column: ColumnSpec, header: Sequence[str]) -> list[int]:
-    """The cells that name a column exactly or, failing that, but for case and spacing."""
-    key = _header_key(column.name)
-    return [index for index, name in enumerate(header) if name == column.name] or [
-        index for index, name in enumerate(header) if _header_key(name) == key
-    ]
-
-
 def match_columns(
-    header: Sequence[str], columns: Sequence[ColumnSpec], place: str
+    header: Sequence[str], columns: Sequence[ColumnSpec], location: str
 ) -> dict[str, int]:
-    """The position of each column that is present."""
-    found = {}
+    """Return the position of each column that is present. A required one must be."""
+    positions = {}
     for column in columns:
-        positions = positions_of(column, header)
-        if len(positions) > 1:
-            raise InputError(
-                f"{place}: {len(positions)} columns are named {column.name!r}. Rename all but one."
-            )
-        if positions:
-            found[column.name] = positions[0]
+        position = _only_position(column.name, header, location)
+        if position is not None:
+            positions[column.name] = position
         elif column.required:
-            raise missing_column(column, header, place)
-    return found
+            raise missing_column_error(column, header, location)
+    return positions
 
 
 def match_fields(
-    header: Sequence[str], columns: Sequence[ColumnSpec], place: str
-) -> dict[str, Field]:
-    """As `match_columns`, where `a.b` may also be the field `b` of the column `a`."""
-    found = {}
+    header: Sequence[str], columns: Sequence[ColumnSpec], location: str
+) -> dict[str, FieldPath]:
+    """Match as `match_columns` does, where `a.b` may also be the field `b` of the column `a`."""
+    fields = {}
     for column in columns:
-        parts = column.name.split(".")
-        for cut in range(len(parts), 0, -1):
-            outer = ColumnSpec(".".join(parts[:cut]), required=False)
-            if positions := match_columns(header, [outer], place):
-                found[column.name] = Field(positions[outer.name], tuple(parts[cut:]))
+        keys = column.name.split(".")
+        for cut in range(len(keys), 0, -1):
+            position = _only_position(".".join(keys[:cut]), header, location)
+            if position is not None:
+                fields[column.name] = FieldPath(position, tuple(keys[cut:]))
                 break
-        if column.required and column.name not in found:
-            raise missing_column(column, header, place)
-    return found
+        if column.required and column.name not in fields:
+            raise missing_column_error(column, header, location)
+    return fields
 
 
-def missing_column(column: ColumnSpec, header: Sequence[str], place: str) -> InputError:
+def _only_position(name: str, header: Sequence[str], location: str) -> int | None:
+    positions = find_column(name, header)
+    if len(positions) > 1:
+        raise InputError(
+            f"{location}: {len(positions)} columns are named {name!r}. Rename all but one."
+        )
+    return positions[0] if positions else None
+
+
+def missing_column_error(column: ColumnSpec, header: Sequence[str], location: str) -> InputError:
     names = ", ".join(repr(name[:40]) for name in header[:12]) + (", ..." if header[12:] else "")
-    other = f", or name another with {column.option}" if column.option else ""
+    alternative = f", or name another with {column.option}" if column.option else ""
     return InputError(
-        f"{place}: no column is named {column.name!r}; found {names or 'none'}. "
-        f"Give the table a header with that name{other}."
+        f"{location}: no column is named {column.name!r}; found {names or 'none'}. "
+        f"Give the table a header with that name{alternative}."
     )

@@ -1,6 +1,6 @@
-"""A table's values as text.
+"""Reading a table's values as text, as topic labels and as weights.
 
-The numbers that say how often a row or an n-gram counts.
+A weight says how often a row, or an n-gram of a count file, counts.
 """
 
 import re
@@ -19,16 +19,19 @@ from daskmaxent.storage.arrow import EMPTY, from_strings, to_numpy
 from daskmaxent.storage.bad_records import BadRecords, Location
 from daskmaxent.util.array_types import Floats, Longs
 
-_WHOLE_NUMBER = re.compile(r"(-?[0-9]+)\.0+")
+_MAX_WEIGHT = 1e12
+_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+_WHOLE_FLOAT = re.compile(r"(-?[0-9]+)\.0+")
+[_NAN_TEXT] = from_strings(["nan"])
 
 
-def array_as_text(values: pa.Array | pa.ChunkedArray, place: str) -> pa.Array:
+def array_as_text(values: pa.Array | pa.ChunkedArray, location: str) -> pa.Array:
+    """Convert to large strings. A null or a NaN becomes an empty one."""
     if isinstance(values, pa.ChunkedArray):
-        return pa.concat_arrays(
-            [array_as_text(chunk, place) for chunk in values.chunks] or [from_strings([])]
-        )
+        chunks = [array_as_text(chunk, location) for chunk in values.chunks]
+        return pa.concat_arrays(chunks or [from_strings([])])
     if pa.types.is_dictionary(values.type):  # Arrow cannot decode every type, such as Polars's.
-        return pc.coalesce(array_as_text(values.dictionary, place).take(values.indices), EMPTY)
+        return pc.coalesce(array_as_text(values.dictionary, location).take(values.indices), EMPTY)
     try:
         if pa.types.is_run_end_encoded(values.type):
             values = pc.run_end_decode(values)
@@ -36,7 +39,7 @@ def array_as_text(values: pa.Array | pa.ChunkedArray, place: str) -> pa.Array:
         text.validate(full=True)
     except pa.ArrowException as error:
         raise InputError(
-            f"{place}: values of type {values.type} cannot be read as UTF-8 text. "
+            f"{location}: values of type {values.type} cannot be read as UTF-8 text. "
             "Store one string in each cell, or name a field within it as COLUMN.FIELD."
         ) from error
     if pa.types.is_floating(values.type):
@@ -45,11 +48,11 @@ def array_as_text(values: pa.Array | pa.ChunkedArray, place: str) -> pa.Array:
 
 
 def value_as_text(value: object) -> str:
-    """Raises ValueError, with the cause, for a value that is not one string or number."""
+    """Raise ValueError, with the cause, for a value that is not one string or number."""
     if isinstance(value, bytes):
         return value.decode()
     if isinstance(value, str):
-        value.encode()  # fails on half a surrogate pair
+        value.encode()  # This fails on half a surrogate pair.
         return value
     if value is None or (isinstance(value, float | Decimal) and value != value):
         return ""
@@ -60,8 +63,8 @@ def value_as_text(value: object) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def bad_value(error: ValueError) -> str:
-    """What is wrong with a value that `value_as_text` refused, and the fix."""
+def bad_value_message(error: ValueError) -> str:
+    """Say what is wrong with a value that `value_as_text` refused, and how to mend it."""
     if isinstance(error, UnicodeEncodeError):
         return (
             f"is not valid Unicode: it holds a lone surrogate, {error.object[error.start]!a}, as "
@@ -72,30 +75,32 @@ def bad_value(error: ValueError) -> str:
     return f"cannot be read as text: {error}. Store one string, or name a field as NAME.FIELD."
 
 
-def rows_of_values(
-    records: Iterable[tuple[Location, dict[str, Any]]], names: Sequence[str], faults: BadRecords
+def records_as_text(
+    records: Iterable[tuple[Location, dict[str, Any]]],
+    names: Sequence[str],
+    bad_records: BadRecords,
 ) -> tuple[dict[str, pa.Array], Longs]:
-    """The cells and numbers of rows of Python values: the slow way, which can place a fault."""
+    """Return the good records' cells and numbers. This is slow, but can locate a bad value."""
     cells: dict[str, list[str]] = {name: [] for name in names}
     numbers = []
-    for place, record in records:
+    for location, record in records:
         row = {}
         try:
             for name in names:
                 row[name] = value_as_text(record.get(name))
         except ValueError as error:
-            faults.reject(place, f"the value of {name!r} {bad_value(error)}")
+            bad_records.reject(location, f"the value of {name!r} {bad_value_message(error)}")
             continue
-        numbers.append(place.number)
+        numbers.append(location.number)
         for name, text in row.items():
             cells[name].append(text)
     return {name: from_strings(cells[name]) for name in names}, np.array(numbers, np.int64)
 
 
 def topic_label(cell: str) -> str:
-    """The label as written, on one line. A table with gaps has 3.0 for topic 3."""
+    """Put the label on one line, and read 3.0 as 3, which a table with gaps stores as a float."""
     label = " ".join(cell.replace(BYTE_ORDER_MARK, "").split())
-    whole = _WHOLE_NUMBER.fullmatch(label)
+    whole = _WHOLE_FLOAT.fullmatch(label)
     return whole[1] if whole else label
 
 
@@ -105,13 +110,8 @@ def topic_key(label: str) -> str:
     return unicodedata.normalize("NFC", decomposed.casefold())
 
 
-MOST_WEIGHT = 1e12
-_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
-[_NO_NUMBER] = from_strings(["nan"])
-
-
 class WeightSource(NamedTuple):
-    """Where the input has them, if anywhere."""
+    """Where the input's weights are: in a table's column, in count files, or nowhere."""
 
     column: str | None = None
     are_counts: bool = False
@@ -124,16 +124,16 @@ class WeightSource(NamedTuple):
 UNWEIGHTED = WeightSource()
 
 
-def weights_in(cells: pa.Array) -> Floats:
-    """NaN where a cell holds no number from 0 to `MOST_WEIGHT`."""
+def parse_weights(cells: pa.Array) -> Floats:
+    """Give NaN for a cell that holds no number from 0 to `_MAX_WEIGHT`."""
     try:
         numbers = to_numpy(cells.cast(pa.float64()))
     except pa.ArrowInvalid:
         cells = pc.utf8_trim_whitespace(cells)
         is_number = pc.match_substring_regex(cells, _NUMBER)
-        numbers = to_numpy(pc.if_else(is_number, cells, _NO_NUMBER).cast(pa.float64()))
-    return np.where((numbers >= 0) & (numbers <= MOST_WEIGHT), numbers, np.nan)
+        numbers = to_numpy(pc.if_else(is_number, cells, _NAN_TEXT).cast(pa.float64()))
+    return np.where((numbers >= 0) & (numbers <= _MAX_WEIGHT), numbers, np.nan)
 
 
-def bad_weight(what: str, cell: str) -> str:
-    return f"the {what} is {cell[:40]!r}, which is no number from 0 to {MOST_WEIGHT:g}."
+def bad_weight_message(noun: str, cell: str) -> str:
+    return f"the {noun} is {cell[:40]!r}, which is no number from 0 to {_MAX_WEIGHT:g}."
