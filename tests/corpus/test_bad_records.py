@@ -61,7 +61,7 @@ def test_records_in_memory(source, place):
         assert documents(source, skip_bad_records=True) == [["a", "b"]]
 
 
-def test_the_first_is_the_first_in_the_file_whatever_its_fault(save):
+def test_the_first_is_the_first_in_the_file_whatever_its_cause(save):
     path = save("a.jsonl", '{"text": "\\u0000"}\nbroken\n{"text": "a"}\n')
     with pytest.warns(InputWarning, match="Skipped 2 records.*line 1:"):
         documents(path, skip_bad_records=True)

@@ -19,7 +19,7 @@ from daskmaxent.corpus import limits
 from daskmaxent.corpus.words import WHITE_SPACE
 from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.options import ReadOptions
-from daskmaxent.storage import decoding as text_files
+from daskmaxent.storage import decoding
 from daskmaxent.text.normalizer import Normalizer
 from daskmaxent.text.tokenizer import tokenize
 
@@ -112,19 +112,19 @@ def test_marked_sentences_may_share_a_line():
     assert documents(["<s> a </s> <s> b </s> c </s> <s> </s>", "d"]) == [["a", "b c", "d"]]
 
 
-def by_the_rules(files, lowercase):
-    found = []
+def normalized_sentences(files, lowercase):
+    expected = []
     for text in files:
         starts_document = True
         for line in text.split("\n"):
             if words := Normalizer(lowercase).words(line):
-                found.append((" ".join(words), starts_document, None))
+                expected.append((" ".join(words), starts_document, None))
             starts_document = not words
-    return found
+    return expected
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_any_chunk_and_block_size_gives_the_words_of_the_rules(save, monkeypatch, seed):
+def test_any_chunk_and_block_size_gives_the_normalizers_words(save, monkeypatch, seed):
     rng = random.Random(seed)
     atoms = [*"aBé€İΣ😀 \t\xa0\u2028\u3000\x85\x1c\x01\u0301", "\n", "\n", "\n", " </s> ", "\n<s> "]
     files = ["a" * 9 + "".join(rng.choices(atoms, k=rng.randrange(60))) for _ in range(3)]
@@ -134,11 +134,11 @@ def test_any_chunk_and_block_size_gives_the_words_of_the_rules(save, monkeypatch
         save(f"{index}.txt", text.replace("\n", line_end).encode(codec))
         for index, text in enumerate(files)
     ]
-    monkeypatch.setattr(text_files, "CHUNK_BYTES", rng.choice([1, 2, 3, 7, 1000]))
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", rng.choice([1, 2, 3, 7, 1000]))
     lowercase = seed % 2 == 0
     for block_bytes in (1, rng.randrange(2, 60), 1 << 20):
-        found = sentences(paths, lowercase, block_bytes=block_bytes)
-        assert found == by_the_rules(files, lowercase)
+        actual = sentences(paths, lowercase, block_bytes=block_bytes)
+        assert actual == normalized_sentences(files, lowercase)
 
 
 def test_blocks_pickle_small_and_digests_follow_content():
@@ -183,7 +183,7 @@ def zipped(member):
     return data.getvalue()
 
 
-WRONG_KINDS = {
+WRONG_FILE_TYPES = {
     "a ZIP archive": zipped("a.txt"),
     "an office file": zipped("[Content_Types].xml"),
     "a tar archive": gzip.compress(tarfile.TarInfo("a.txt").tobuf(), mtime=0),
@@ -198,11 +198,11 @@ WRONG_KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", WRONG_KINDS)
+@pytest.mark.parametrize("file_type", WRONG_FILE_TYPES)
 @pytest.mark.parametrize("name", ["a.txt", "a.csv"])
-def test_the_wrong_kind_of_file_is_named(save, kind, name):
-    with pytest.raises(InputError, match=f"{name}.*this is {kind}"):
-        documents(save(name, WRONG_KINDS[kind]))
+def test_the_wrong_type_of_file_is_named(save, file_type, name):
+    with pytest.raises(InputError, match=f"{name}.*this is {file_type}"):
+        documents(save(name, WRONG_FILE_TYPES[file_type]))
 
 
 @pytest.mark.parametrize("letter", ["x", "😀"])
@@ -220,17 +220,17 @@ def test_word_limit(save, letter):
 
 def test_an_endless_line_is_refused_at_the_limit(monkeypatch):
     class Endless:
-        given = 0
+        bytes_read = 0
 
         def read(self, size):
-            self.given += size
+            self.bytes_read += size
             return b"a " * (size // 2)
 
-    monkeypatch.setattr(text_files, "MAX_LINE_BYTES", 3 << 20)
+    monkeypatch.setattr(decoding, "MAX_LINE_BYTES", 3 << 20)
     monkeypatch.setattr(sys, "stdin", type("Pipe", (), {"buffer": Endless()}))
     with pytest.raises(InputError, match="standard input, line 1: the line is longer"):
         documents("-")
-    assert sys.stdin.buffer.given <= 4 << 20
+    assert sys.stdin.buffer.bytes_read <= 4 << 20
 
 
 @pytest.mark.parametrize(

@@ -178,7 +178,8 @@ def test_reading_needs_no_utf8_locale_and_no_heavy_library(save, tmp_path):
         assert not {"numpy", "pyarrow"} & set(sys.modules)
         from daskmaxent.corpus.source import Corpus
         from daskmaxent.text.tokenizer import Normalizer, tokenize
-        blocks = (tokenize(b, Normalizer(True)) for b in Corpus(sys.argv[1], ReadOptions()).blocks())
+        corpus = Corpus(sys.argv[1], ReadOptions())
+        blocks = (tokenize(block, Normalizer(True)) for block in corpus.blocks())
         print(ascii([word for block in blocks for word in block.words.to_pylist()]))
         from daskmaxent.storage.arrow import from_strings
         from daskmaxent.storage.shuffle_file import ShuffleFile

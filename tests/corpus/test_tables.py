@@ -18,7 +18,7 @@ from daskmaxent.corpus.tables import delimited
 from daskmaxent.corpus.tables.values import topic_key
 from daskmaxent.errors import InputError, InputWarning
 from daskmaxent.options import ReadOptions
-from daskmaxent.storage import decoding as text_files
+from daskmaxent.storage import decoding
 from daskmaxent.text.normalizer import Normalizer
 from daskmaxent.text.tokenizer import tokenize
 
@@ -207,7 +207,7 @@ def test_numeric_and_missing_topics(save):
 
 
 @pytest.mark.parametrize("gap", ["", "\n"], ids=["Arrow", "json"])
-def test_both_json_parsers_spell_numbers_alike(save, gap):
+def test_both_json_parsers_format_numbers_alike(save, gap):
     path = save("a.jsonl", f'{{"text": -0}}\n{gap}{{"text": 9007199254740993}}\n')
     assert documents(path) == [["0"], ["9007199254740993"]]
 
@@ -224,8 +224,8 @@ def test_topic_keys():
 
 def test_rows_without_a_document_stand_alone(save):
     with pytest.warns(InputWarning, match="line 3: the 'doc' cell is empty"):
-        found = documents(save("a.csv", "doc,text\n1,a\n,b\n,c\n1,d\n"))
-    assert found == [["a", "d"], ["b"], ["c"]]
+        actual = documents(save("a.csv", "doc,text\n1,a\n,b\n,c\n1,d\n"))
+    assert actual == [["a", "d"], ["b"], ["c"]]
 
 
 def test_scattered_documents_are_regrouped_and_keep_their_input_order(save):
@@ -240,7 +240,7 @@ def test_scattered_documents_are_regrouped_and_keep_their_input_order(save):
 def test_a_large_scattered_table_is_refused_if_documents_matter(save, monkeypatch, sample_bytes):
     monkeypatch.setattr(limits, "MAX_REGROUPED_BYTES", 1)
     monkeypatch.setattr(delimited, "SAMPLE_BYTES", sample_bytes)
-    monkeypatch.setattr(text_files, "CHUNK_BYTES", 4)
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", 4)
     adjacent = "doc,text\nx,a\nx,b\ny,c\n"
     assert documents(save("a.csv", adjacent)) == [["a", "b"], ["c"]]
     path = save("b.csv", adjacent + "x,d\n")
@@ -257,8 +257,8 @@ def test_ids_belong_to_their_file_but_a_document_may_span_two(save):
 @pytest.mark.parametrize("name", ["clean.tsv", "commas.csv", "records.jsonl", "no header"])
 def test_a_table_named_as_text_gets_a_warning(save, name):
     with pytest.warns(InputWarning, match=r"a\.txt looks like a table"):
-        found = sentences(save("a.txt", SAVED_AS.get(name, ROWS)))
-    assert {topic for *_, topic in found} == {None}
+        actual = sentences(save("a.txt", SAVED_AS.get(name, ROWS)))
+    assert {topic for *_, topic in actual} == {None}
 
 
 def test_naming_a_column_makes_a_table_of_any_file(save):
@@ -296,7 +296,7 @@ def test_what_a_writer_wrote_is_read_back_at_any_chunk_size(save, monkeypatch, s
             expected.append((" ".join(words), doc != last, topic or None))
             last = doc
     monkeypatch.setattr(delimited, "SAMPLE_BYTES", 30)
-    monkeypatch.setattr(text_files, "CHUNK_BYTES", rng.choice([5, 23, 10_000]))
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", rng.choice([5, 23, 10_000]))
     path = save(name, text.getvalue())
     assert sentences(path, block_bytes=rng.choice([1, 20, 10_000])) == expected
 

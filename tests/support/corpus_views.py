@@ -27,9 +27,10 @@ def read_blocks(source, options, verbatim=False, block_bytes=sources.BLOCK_BYTES
 def sentences(source, lowercase=False, language=None, verbatim=False, **settings):
     """(text, starts a document, topic) for each sentence."""
     options = ReadOptions(**{key: settings.pop(key) for key in _READ_OPTIONS if key in settings})
-    found, rules = [], Normalizer(lowercase, language, verbatim)
+    normalizer = Normalizer(lowercase, language, verbatim)
+    result = []
     for block in read_blocks(source, options, verbatim, **settings):
-        tokens = tokenize(block, rules)
+        tokens = tokenize(block, normalizer)
         words = tokens.words.to_pylist()
         assert len(set(words)) == len(words)
         assert set(tokens.tokens.tolist()) == set(range(len(words)))
@@ -42,8 +43,8 @@ def sentences(source, lowercase=False, language=None, verbatim=False, **settings
             strict=True,
         )
         topics = [*tokens.topics, None]
-        found += [(" ".join(words[i] for i in ids), new, topics[at]) for ids, new, at in rows]
-    return found
+        result += [(" ".join(words[i] for i in ids), new, topics[at]) for ids, new, at in rows]
+    return result
 
 
 def documents(source, **settings):

@@ -61,10 +61,10 @@ def test_of_several_spellings_the_list_decides_and_then_the_count(save, tmp_path
 def test_an_outside_model_is_asked_in_its_own_spelling(save, tmp_path):
     outside_module("kenlm")
     text = save("a.txt", f"a {TYPED}\n")
-    trained(text, tmp_path / "theirs").export(tmp_path / "theirs.arpa")
-    trained([f"a {NORMAL}"], tmp_path / "ours")
-    mix = "--mix", tmp_path / "theirs.arpa", "--mix-weight", 1
-    assert json.loads(command("eval", tmp_path / "ours", text, *mix, "--json"))["oovs"] == 0
+    trained(text, tmp_path / "outside").export(tmp_path / "outside.arpa")
+    trained([f"a {NORMAL}"], tmp_path / "inside")
+    mix = "--mix", tmp_path / "outside.arpa", "--mix-weight", 1
+    assert json.loads(command("eval", tmp_path / "inside", text, *mix, "--json"))["oovs"] == 0
 
 
 @pytest.mark.parametrize("form", ["list", "text", "tsv", "jsonl", "table"])

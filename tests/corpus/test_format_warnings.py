@@ -16,46 +16,50 @@ LINES, COUNTS = ["the cat sat", "a dog ran off", "it rained", "we went home"], [
 CHINESE = ["今天天气很好", "我们去公园散步", "他喜欢看书"]
 
 
-def laid_out(layout, lines=LINES):
+def formatted(layout, lines=LINES):
     rows = enumerate(zip(lines, COUNTS, strict=False), 1)
     return "".join(layout.format(n=n, text=text, count=count) + "\n" for n, (text, count) in rows)
 
 
-DOUBTFUL = [
+SUSPICIOUS = [
     (
         "a.tsv",
-        "text\tcount\n" + laid_out("{text}\t{count}"),
+        "text\tcount\n" + formatted("{text}\t{count}"),
         "column of counts, 'count'.*--weight-column",
     ),
-    ("a.csv", "Freq,doc,text\n" + laid_out("{count},1,{text}"), "column of counts, 'Freq'"),
-    ("a.csv", "text,n\n" + laid_out("{text},{count}"), "column of counts, 'n'"),
-    ("a.jsonl", laid_out('{{"text": "{text}", "count": {count}}}'), "column of counts"),
-    ("a.txt", laid_out("{text}\t{count}"), "column of counts.*--counts"),
-    ("a.txt", laid_out("{text} {count}"), "column of counts"),
-    ("a.txt", laid_out("{text},{count}"), "column of counts"),
-    ("a.txt", laid_out("{count:7} {text}"), "start each line with a count"),
-    ("text", laid_out("sw02001-A_00{n} {text}"), "an id, such as 'sw02001-A_001'.*--utterance-ids"),
-    ("text", laid_out("utt{n}\t{text}"), "--utterance-ids"),
-    ("text", laid_out("{n} {text}"), "--utterance-ids"),
-    ("text", laid_out("103-1240-000{n} 17 {count} 4"), "--utterance-ids"),
-    ("a.trn", laid_out("<s> {text} </s> (an_{n})"), "end each line with an id"),
-    ("a.txt", laid_out("<s>{text}</s>"), "markers glued.*Put spaces"),
-    ("a.txt", laid_out("<s> {text}</S>"), "markers glued"),
-    ("a.tsv", "text\n" + laid_out("<s>{text}</s>"), "markers glued"),
-    ("a.txt", laid_out("{text}。", CHINESE), "no spaces.*Segment"),
+    ("a.csv", "Freq,doc,text\n" + formatted("{count},1,{text}"), "column of counts, 'Freq'"),
+    ("a.csv", "text,n\n" + formatted("{text},{count}"), "column of counts, 'n'"),
+    ("a.jsonl", formatted('{{"text": "{text}", "count": {count}}}'), "column of counts"),
+    ("a.txt", formatted("{text}\t{count}"), "column of counts.*--counts"),
+    ("a.txt", formatted("{text} {count}"), "column of counts"),
+    ("a.txt", formatted("{text},{count}"), "column of counts"),
+    ("a.txt", formatted("{count:7} {text}"), "start each line with a count"),
+    (
+        "text",
+        formatted("sw02001-A_00{n} {text}"),
+        "an id, such as 'sw02001-A_001'.*--utterance-ids",
+    ),
+    ("text", formatted("utt{n}\t{text}"), "--utterance-ids"),
+    ("text", formatted("{n} {text}"), "--utterance-ids"),
+    ("text", formatted("103-1240-000{n} 17 {count} 4"), "--utterance-ids"),
+    ("a.trn", formatted("<s> {text} </s> (an_{n})"), "end each line with an id"),
+    ("a.txt", formatted("<s>{text}</s>"), "markers glued.*Put spaces"),
+    ("a.txt", formatted("<s> {text}</S>"), "markers glued"),
+    ("a.tsv", "text\n" + formatted("<s>{text}</s>"), "markers glued"),
+    ("a.txt", formatted("{text}。", CHINESE), "no spaces.*Segment"),
     ("a.txt", "これは日本語の文です\n", "no spaces"),
     ("a.txt", "วันนี้อากาศดีมากเลย เราไปเดินเล่นที่สวนกัน\n", "no spaces"),
     ("a.jsonl", json.dumps({"text": CHINESE[0]}), "no spaces"),
     ("a.txt", "".join(f"the|cat|{letter}\n" for letter in "abcdefghijklmnopqrstu"), "no spaces"),
 ]
 CLEAN = [
-    laid_out("{text}"),
-    laid_out("<s> {text} </s>"),
-    laid_out("{text} {n}"),
-    laid_out("w{n} w{count} w2"),
-    laid_out("{n} {count} 5"),
-    laid_out("dial {n} {count}"),
-    "1984 was a year\n" + laid_out("{text}") + "it cost 5\n",
+    formatted("{text}"),
+    formatted("<s> {text} </s>"),
+    formatted("{text} {n}"),
+    formatted("w{n} w{count} w2"),
+    formatted("{n} {count} 5"),
+    formatted("dial {n} {count}"),
+    "1984 was a year\n" + formatted("{text}") + "it cost 5\n",
     "今天 天气 很 好\n我们 去 公园 散步\n",
     "\n".join(map(" ".join, CHINESE)),
     "t h e _ c a t\na _ d o g\n",
@@ -65,7 +69,7 @@ CLEAN = [
 ]
 
 
-@pytest.mark.parametrize(("name", "content", "message"), DOUBTFUL, ids=lambda value: value[:25])
+@pytest.mark.parametrize(("name", "content", "message"), SUSPICIOUS, ids=lambda value: value[:25])
 def test_one_warning_names_the_cause_and_the_fix(save, name, content, message):
     with pytest.warns(InputWarning, match=f"{name} .*{message}") as caught:
         sentences(save(name, content))
@@ -94,7 +98,7 @@ def test_utterance_ids_are_no_words_and_silence_ends_no_document(save, gap):
 
 
 def test_every_command_takes_utterance_ids(save, tmp_path):
-    plain, kaldi = save("a.txt", laid_out("{text}")), save("text", laid_out("u{n} {text}"))
+    plain, kaldi = save("a.txt", formatted("{text}")), save("text", formatted("u{n} {text}"))
     expected = daskmaxent.train(plain, tmp_path / "plain").evaluate(plain)
     command("prepare", kaldi, "-o", tmp_path / "prepared", "--utterance-ids")
     for source in (kaldi, tmp_path / "prepared"):
