@@ -1,4 +1,14 @@
-"""What a worker returns for a shard, and how two such results are added."""
+"""Where the workers' partial sums are added: the reduce step of a sweep.
+
+The objective and every expectation are sums over the training histories, and each history is in
+one shard. So the task that visits a shard returns a `PartialSums`, and `add_sums` joins two of them
+into one. The coordinator gets the total, and moves the shared weights by it. A shard's local
+weights need no such step, since no other shard has their features.
+
+`training/sweeps.py` hands `add_sums` to the runtime, which applies it along one fixed binary tree
+over the shards. The order of the additions does not depend on which task ends first, so the same
+shards give the same bits on any number of like machines.
+"""
 
 from typing import NamedTuple
 
@@ -7,41 +17,57 @@ import numpy as np
 from daskmaxent.util.array_types import FloatRows, Floats, Ints
 from daskmaxent.util.jit import KernelUse, kernel
 
+_AFTER_LAST_FEATURE = 1 << 32
+
 
 class PartialSums(NamedTuple):
-    """What some shards add to the shared features' sums."""
+    """What one shard, or several, add to the objective and to the shared features' sums."""
 
     totals: Floats
+    """Sums that belong to no feature. In a sweep, the first is the shards' objective."""
     reach: FloatRows
-    """[column, context of the trunk]"""
+    """[quantity, shared context]: Σ count / Z, from which `SharedNgrams` completes the values."""
     features: Ints
-    """Ascending."""
+    """The shared features that have a row of `values`, ascending. The others' sums are 0."""
     values: FloatRows
-    """[place in `features`, column]"""
+    """[place in `features`, quantity]: the expectations, and whatever else the solver needs."""
 
-    def dense(self, size: int) -> FloatRows:
-        values = np.zeros((size, self.values.shape[1]))
+    def dense(self, feature_count: int) -> FloatRows:
+        """Return the values with a row for every shared feature."""
+        values = np.zeros((feature_count, self.values.shape[1]))
         values[self.features] = self.values
         return values
 
 
-@kernel(KernelUse.TRAINING)
-def _merge(left: PartialSums, right: PartialSums, features: Ints, values: FloatRows) -> int:
-    first = second = size = 0
-    while first < len(left.features) or second < len(right.features):
-        ours = left.features[first] if first < len(left.features) else 1 << 32
-        theirs = right.features[second] if second < len(right.features) else 1 << 32
-        features[size] = min(ours, theirs)
-        for column in range(values.shape[1]):
-            value = left.values[first, column] if ours <= theirs else 0.0
-            values[size, column] = value + (right.values[second, column] if theirs <= ours else 0.0)
-        first, second, size = first + (ours <= theirs), second + (theirs <= ours), size + 1
-    return size
-
-
 def add_sums(left: PartialSums, right: PartialSums) -> PartialSums:
-    most = len(left.features) + len(right.features)
-    features, values = np.empty(most, np.int32), np.empty((most, left.values.shape[1]))
-    size = _merge(left, right, features, values)
-    totals, reach = left.totals + right.totals, left.reach + right.reach
-    return PartialSums(totals, reach, features[:size].copy(), values[:size].copy())
+    """Add the sums of two groups of shards, feature by feature."""
+    max_size = len(left.features) + len(right.features)
+    features = np.empty(max_size, np.int32)
+    values = np.empty((max_size, left.values.shape[1]))
+    size = _add_sparse(left, right, features, values)
+    return PartialSums(
+        totals=left.totals + right.totals,
+        reach=left.reach + right.reach,
+        features=features[:size].copy(),
+        values=values[:size].copy(),
+    )
+
+
+@kernel(KernelUse.TRAINING)
+def _add_sparse(left: PartialSums, right: PartialSums, features: Ints, values: FloatRows) -> int:
+    """Merge the two ascending lists, adding the rows of a feature in both. Return the length."""
+    i = j = size = 0
+    while i < len(left.features) or j < len(right.features):
+        left_feature = left.features[i] if i < len(left.features) else _AFTER_LAST_FEATURE
+        right_feature = right.features[j] if j < len(right.features) else _AFTER_LAST_FEATURE
+        in_left = left_feature <= right_feature
+        in_right = right_feature <= left_feature
+        features[size] = min(left_feature, right_feature)
+        for column in range(values.shape[1]):
+            left_value = left.values[i, column] if in_left else 0.0
+            right_value = right.values[j, column] if in_right else 0.0
+            values[size, column] = left_value + right_value
+        i += in_left
+        j += in_right
+        size += 1
+    return size

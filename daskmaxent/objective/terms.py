@@ -1,9 +1,9 @@
-"""What each engine sums, and the layout of a factor's vector of shared weights:
+"""The terms that a feature template can add to log p(w | h), as the kernels understand them.
 
-    unigrams | bigrams of split words | each conditioned kind's | the per-token kind's
+The kernels read a table of *rows*. A row has a history, in the columns that these records name, the
+outcome in `word`, and a `count`. The shared weights lie in one vector:
 
-The engines read a table of *rows*: a history in the columns that these records name, the outcome
-in `word`, and a `count`.
+    unigrams | bigrams of split words | each template's condition features | window features
 """
 
 from collections.abc import Callable
@@ -25,12 +25,12 @@ from daskmaxent.util.sorting import check_numbered, starts_of
 
 
 def history_columns(order: int) -> list[str]:
-    """The columns of a history, the last word first."""
+    """Return the names of a history's columns, the last word first."""
     return [f"before_{back}" for back in range(1, order)]
 
 
 class Pairs(NamedTuple):
-    """Features as (cause, outcome), sorted. The cause is a value or a word of the history."""
+    """Features as sorted pairs: a condition or a word of the history, and an outcome."""
 
     cause: Ints
     word: Ints
@@ -44,55 +44,56 @@ class Pairs(NamedTuple):
         return cls((keys >> 32).astype(np.int32), keys.astype(np.int32))
 
     def keys(self) -> Longs:
-        """One integer a pair, in the pairs' own order."""
+        """Return an integer for each pair, which sorts as the pairs do."""
         return self.cause.astype(np.int64) << 32 | self.word
 
 
 @dataclass(frozen=True)
 class NgramTerms:
-    """Contexts that are suffixes of one another, in the columns `history_columns(order)`.
+    """Features whose contexts are suffixes of one another, in `history_columns(order)`.
 
-    A factor has one such kind. Its features are the first of every shard's tree, and then those of
-    the shard's own rows. What it remembers is the bytes of those columns, for the next token.
+    A feature set has one template of this type. Its state is the bytes of those columns, for the
+    next token. The features here are the shared ones, with which every shard's tree begins.
     """
 
     order: int
     outcomes: int
     bigrams: Pairs
+    """The bigrams of the split words."""
     cutoffs: tuple[int, ...] = ()
-    """The least count of a feature, from order 2 up."""
+    """The minimum count of a feature, from order 2 up."""
     prior_pieces: tuple[ShuffleFile, ...] = ()
     """A prior's features and their weights, as a piece for each shard."""
     partition_readers: tuple[Callable[[], Columns], ...] = ()
-    """Of a trained model: each reads a partition of its features and their weights."""
+    """In a trained model, each of these reads a partition of its features and their weights."""
 
     @property
     def size(self) -> int:
         return self.outcomes + len(self.bigrams.word)
 
     @property
-    def most_firing(self) -> int:
+    def max_firing(self) -> int:
         return self.order
 
 
 @dataclass(frozen=True)
 class ConditionTerms:
-    """One value of the history, in a column, with a sparse list of outcomes for each value."""
+    """Features of one value of the history, such as its topic, and a few outcomes for each."""
 
     column: str
     values: Vocabulary
     pairs: Pairs
     initial_probs: Floats | None = None
-    """If scoring is not told the value: the probability of each at the start of a document."""
+    """Each value's probability at the start of a document, if scoring has to infer the value."""
     switch_prob: float = 0.0
-    """And the probability, at each token, that it is drawn anew."""
+    """The probability, at each token, that an inferred value is drawn anew."""
 
     @property
     def size(self) -> int:
         return len(self.pairs.word)
 
     @property
-    def most_firing(self) -> int:
+    def max_firing(self) -> int:
         return min(self.size, 1)
 
 
@@ -101,8 +102,8 @@ class WindowTerms:
     """Features of a window on the `stream` of words, which ends at a row's `position` and reaches
     back over `earlier` words at most. Every token is then a row of its own.
 
-    A word in the window raises itself, with a weight for each band of distances in which it may
-    last have occurred, and raises the words that it is paired with. The weights are laid out as
+    A word in the window boosts itself, with a weight for each band of distances in which it may
+    last have occurred, and boosts the words that it is paired with. The weights are laid out as
     [band, word], then the pairs.
     """
 
@@ -115,69 +116,76 @@ class WindowTerms:
 
     @cached_property
     def table(self) -> WindowTable:
-        windows, starts = np.array(self.windows, np.int64), starts_of(self.pairs.cause, self.words)
-        return WindowTable(windows, self.pair_bands, starts, self.pairs.word)
+        windows = np.array(self.windows, np.int64)
+        pair_starts = starts_of(self.pairs.cause, self.words)
+        return WindowTable(windows, self.pair_bands, pair_starts, self.pairs.word)
 
     @property
     def size(self) -> int:
         return len(self.windows) * self.words + len(self.pairs.word)
 
     @property
-    def most_firing(self) -> int:
+    def max_firing(self) -> int:
         incoming = int(np.bincount(self.pairs.word).max(initial=0))
         return min(1 + incoming, max(self.windows, default=0))
 
 
 class Candidates(NamedTuple):
-    """For each of some tokens, the few words whose probabilities a second stage changes."""
+    """For each of some tokens, the few words whose probabilities the cache rescales."""
 
     starts: Longs
+    """Where each token's candidates begin in the other arrays."""
     word: Ints
     probability: Floats
-    """The first stage's, which it fills in."""
+    """The word's probability in the base model, which fills this in."""
     pattern: Longs
-    """What the second stage has read of the word."""
+    """Which cache features fire for the word."""
     factor: Floats
-    """And what it makes of that."""
+    """exp(the sum of those features' weights)."""
 
     @classmethod
-    def allocate(cls, words: int = 0) -> "Candidates":
-        """For no tokens."""
-        return cls._make(
-            [np.empty(0, np.int64), *(np.empty(words, t) for t in ("i4", "f8", "i8", "f8"))]
+    def allocate(cls, size: int = 0) -> "Candidates":
+        """Return buffers for `size` candidates, with no tokens yet."""
+        return cls(
+            starts=np.empty(0, np.int64),
+            word=np.empty(size, np.int32),
+            probability=np.empty(size),
+            pattern=np.empty(size, np.int64),
+            factor=np.empty(size),
         )
 
 
 Terms = NgramTerms | ConditionTerms | WindowTerms
-"""Those that one factor over words can have together."""
+"""The types that one feature set over words can combine."""
 TERMS_TYPES = (NgramTerms, ConditionTerms, WindowTerms, ClassFactorization, Candidates)
 
 
 class SharedTerms:
-    """The features that every shard needs, given in the order of `TERMS_TYPES`."""
+    """The features whose weights all shards share. Give them in the order of `TERMS_TYPES`."""
 
-    def __init__(self, nested: NgramTerms, *others: Terms) -> None:
-        self.ngrams, self.parts = nested, (nested, *others)
-        self.conditions = [
-            each for each in others if isinstance(each, ConditionTerms) and each.size
-        ]
-        per_token = [each for each in others if isinstance(each, WindowTerms) and each.size]
-        if len(per_token) > 1:
+    def __init__(self, ngrams: NgramTerms, *others: Terms) -> None:
+        self.ngrams = ngrams
+        self.parts = (ngrams, *others)
+        used = [terms for terms in others if terms.size]
+        self.conditions = [terms for terms in used if isinstance(terms, ConditionTerms)]
+        windows = [terms for terms in used if isinstance(terms, WindowTerms)]
+        if len(windows) > 1:
             raise InputError("A model can have only one kind of per-token feature.")
-        self.window = per_token[0] if per_token else WindowTerms((), 0, Pairs.none(), 0)
-        ends = list(accumulate((each.size for each in self.parts), initial=0))
-        self.spans = [slice(*pair) for pair in pairwise(ends)]
-        self.shared_ngram_count, self.size = nested.size, ends[-1]
+        self.window = windows[0] if windows else WindowTerms((), 0, Pairs.none(), 0)
+
+        bounds = list(accumulate((terms.size for terms in self.parts), initial=0))
+        self.spans = [slice(first, end) for first, end in pairwise(bounds)]
+        self.shared_ngram_count = ngrams.size
+        self.size = bounds[-1]
         check_numbered(self.size, "The shared features", "Use --max-vocab, or fewer of them.")
-        self.per_token_span = slice(self.size - self.window.size, self.size)
-        self.condition_span = slice(self.shared_ngram_count, self.per_token_span.start)
-        self.most_firing = sum(each.most_firing for each in self.parts)
+        self.window_span = slice(self.size - self.window.size, self.size)
+        self.condition_span = slice(self.shared_ngram_count, self.window_span.start)
+        self.most_firing = sum(terms.max_firing for terms in self.parts)
         """A bound on M(h, w), the number of features that fire together."""
 
     def other_outcomes(self) -> Ints:
-        """What each feature beyond the trunk predicts."""
+        """Return the word that each condition feature and window feature predicts."""
         window = self.window
-        of_self = np.tile(np.arange(window.words, dtype=np.int32), len(window.windows))
-        return np.concatenate(
-            [*(c.pairs.word for c in self.conditions), of_self, window.pairs.word]
-        )
+        condition_words = [terms.pairs.word for terms in self.conditions]
+        band_words = np.tile(np.arange(window.words, dtype=np.int32), len(window.windows))
+        return np.concatenate([*condition_words, band_words, window.pairs.word])

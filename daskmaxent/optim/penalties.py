@@ -1,8 +1,8 @@
-"""The penalty l1 * |w| + w^2 / (2 * sigma2), with one setting for each group of features.
+"""The penalty l1 · |w| + w² / (2 · sigma2), and the rules for one weight's step under it.
 
-When a model is adapted, w is the distance from the earlier model's weight.
-
-The rules of a step for one weight. Kernels call them on numbers, and numpy on arrays.
+Each group of features has its own `Penalty`. When a model is adapted, w is the distance from the
+prior's weight. The rules are arithmetic without branches, so kernels can call them on numbers and
+other code on arrays.
 """
 
 import math
@@ -12,6 +12,13 @@ import numpy as np
 
 from daskmaxent.util.array_types import Floats, Longs
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
+
+MAX_STEP = 8.0
+"""No step moves a weight further. Unbounded steps can make the expansion's sums cancel."""
+MAX_WEIGHT = 40.0
+"""Weights need a bound, since without a penalty some optimal ones are infinite."""
+MIN_PRECISION = 1e-3
+"""This floor on 1 / sigma2 keeps a Hessian invertible when there is no Gaussian penalty."""
 
 
 class Penalty(NamedTuple):
@@ -23,9 +30,10 @@ Penalties = dict[str, Penalty]
 
 
 def override_penalties(defaults: Penalties, l1: float | None, sigma2: float | None) -> Penalties:
-    """The user's numbers for every group, and each group's default where there is none."""
-    given = {name: float(x) for name, x in {"l1": l1, "sigma2": sigma2}.items() if x is not None}
-    return {group: default._replace(**given) for group, default in defaults.items()}
+    """Give every group the user's numbers, and its default for any that is None."""
+    settings = {"l1": l1, "sigma2": sigma2}
+    overrides = {name: float(value) for name, value in settings.items() if value is not None}
+    return {group: default._replace(**overrides) for group, default in defaults.items()}
 
 
 def to_json(penalties: Penalties) -> dict[str, dict[str, float | None]]:
@@ -36,8 +44,8 @@ def to_json(penalties: Penalties) -> dict[str, dict[str, float | None]]:
     }
 
 
-class Segments(NamedTuple):
-    """Penalties as kernels read them: weights `bounds[k]` to `bounds[k + 1]` have the k-th."""
+class PenaltyTable(NamedTuple):
+    """Penalties as kernels read them. Group k has the weights `bounds[k]` to `bounds[k + 1]`."""
 
     bounds: Longs
     l1: Floats
@@ -45,8 +53,8 @@ class Segments(NamedTuple):
     """1 / sigma2."""
 
     @classmethod
-    def of(cls, groups: dict[str, int], penalties: Penalties) -> "Segments":
-        """`groups` holds the number of weights in each, in order."""
+    def of(cls, groups: dict[str, int], penalties: Penalties) -> "PenaltyTable":
+        """`groups` holds the number of weights in each group, in order."""
         return cls(
             np.cumsum([0, *groups.values()], dtype=np.int64),
             np.array([penalties[name].l1 for name in groups], np.float64),
@@ -55,24 +63,16 @@ class Segments(NamedTuple):
 
 
 @kernel(KernelUse.TRAINING, reorder_sums=True)
-def penalty_less_score(segments: Segments, weights: Floats, observed: Floats) -> float:
-    """All of the objective but the partition functions."""
+def penalty_less_score(table: PenaltyTable, weights: Floats, observed: Floats) -> float:
+    # Σ (l1 · |w| + w² / (2 · sigma2) - count · w), which is all of the objective but Σ log Z
     total = 0.0
-    for segment in range(len(segments.l1)):
-        l1, precision = segments.l1[segment], segments.precision[segment]
-        begin, end = np.uint64(segments.bounds[segment]), np.uint64(segments.bounds[segment + 1])
+    for group in range(len(table.l1)):
+        l1, precision = table.l1[group], table.precision[group]
+        begin, end = np.uint64(table.bounds[group]), np.uint64(table.bounds[group + 1])
         for index in range(begin, end):
             weight = weights[index]
             total += l1 * abs(weight) + weight * (0.5 * precision * weight - observed[index])
     return total
-
-
-LONGEST_STEP = 8.0
-"""Unbounded steps can make the expansion's sums cancel to nothing."""
-LARGEST_WEIGHT = 40.0
-"""Without a penalty, some optimal weights are infinite."""
-LEAST_PRECISION = 1e-3
-"""Keeps the tree's Hessian invertible when there is no Gaussian penalty."""
 
 
 @jit_helper
@@ -81,27 +81,31 @@ def clip(value: Any, limit: Any) -> Any:
 
 
 @jit_helper
-def steepest(weight: Any, gradient: Any, l1: Any) -> Any:
-    """OWL-QN's pseudo-gradient: the smallest subgradient."""
+def pseudo_gradient(weight: Any, gradient: Any, l1: Any) -> Any:
+    """Return the smallest subgradient, as OWL-QN does. The solvers call it the *slope*."""
     return gradient + l1 * (weight > 0) - l1 * (weight < 0) - (weight == 0) * clip(gradient, l1)
 
 
 @jit_helper
 def is_free(weight: Any, slope: Any, l1: Any) -> Any:
-    """Whether l1 does not hold it at zero. `slope` is the pseudo-gradient."""
+    """Return False for a weight that l1 holds at zero."""
     return (weight != 0) | (slope != 0) | (l1 == 0)
 
 
 @jit_helper
-def stepped(weight: Any, step: Any, slope: Any, l1: Any) -> Any:
-    """Under l1 no weight crosses zero, or leaves it uphill."""
-    new = clip(weight + clip(step, LONGEST_STEP), LARGEST_WEIGHT)
+def take_step(weight: Any, step: Any, slope: Any, l1: Any) -> Any:
+    """Return the new weight. Under l1 no weight crosses zero, or leaves it uphill."""
+    new = clip(weight + clip(step, MAX_STEP), MAX_WEIGHT)
     return new * ((l1 == 0) | (new * (weight - (weight == 0) * slope) > 0))
 
 
 @jit_helper
-def secant(ratio: Any) -> Any:
-    """Newton's step overshoots where a count must grow by a large ratio r. Scaling the curvature
-    by (r - 1) / ln r mends that; square roots give it without a logarithm."""
-    root, one = np.sqrt(ratio), np.float32(1)  # Plain numbers would widen single precision.
+def secant_factor(ratio: Any) -> Any:
+    """Return about (r - 1) / ln r, from square roots alone.
+
+    Newton's step overshoots where an expectation must grow by a large ratio r. Scaling the
+    curvature by this factor mends that.
+    """
+    root = np.sqrt(ratio)
+    one = np.float32(1)  # Plain numbers would widen single precision.
     return (one + root) * (one + root + np.float32(4) * np.sqrt(root)) * np.float32(1 / 12)

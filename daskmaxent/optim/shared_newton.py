@@ -1,4 +1,10 @@
-"""Newton's step for the shared weights, allowing for the shards' own weights giving way."""
+"""Newton's step for the shared weights, allowing for the local weights' answer to it.
+
+The features of each word are solved together, by the up and down passes of `owlqn.py`, whose
+symbols these are. Its unigram and shared bigrams form a tree. Each of its *other* features, those
+of conditions and windows, acts as an ancestor of the unigram, by the share of the word's
+expectation in which it fires.
+"""
 
 from typing import NamedTuple
 
@@ -7,106 +13,126 @@ import numpy as np
 from daskmaxent.objective.ngram.shared_ngrams import SharedNgrams
 from daskmaxent.objective.partial_sums import PartialSums
 from daskmaxent.objective.terms import SharedTerms
-from daskmaxent.optim.penalties import LEAST_PRECISION, is_free, secant
+from daskmaxent.optim.penalties import MIN_PRECISION, is_free, secant_factor
 from daskmaxent.optim.solver import WeightLayout
 from daskmaxent.util.array_types import Floats
 
 _TINY = 1e-20
-_LEAST_RATIO = 0.3
-"""Newton's step falls short where a count must shrink; it is lengthened up to this ratio."""
-_DAMPING, _MOST_DAMPING = 0.03, 0.1
-"""Stands in for a weak Gaussian penalty, or weights that cancel each other would drift apart."""
-_OTHERS_GIVING_WAY = 0.8
-"""About what is left of the curvature of a feature beyond the trunk, once n-grams give way."""
+_MIN_RATIO = 0.3
+"""Newton's step falls short where an expectation must shrink. It is lengthened up to this ratio."""
+_DAMPING = 0.03
+"""κ is at least this share of the expectation, up to `_MAX_DAMPING`. Under a weak Gaussian penalty,
+weights that cancel each other would otherwise drift apart."""
+_MAX_DAMPING = 0.1
+_OTHER_CURVATURE_LEFT = 0.8
+"""About this share of the other features' curvature is left once the n-grams have adjusted."""
 
 
-class Local(NamedTuple):
-    """What a sweep tells of the shared features, once the branches have taken their steps."""
+class SharedStatistics(NamedTuple):
+    """What a sweep tells of the shared features, as if the branches had taken their steps."""
 
     expected: Floats
     curvature: Floats
-    """By trunk feature: its own mass, and the stiffness of the branches below it."""
+    """For each shared n-gram, its mass plus the curvature of the branches below it."""
     share: Floats
-    """By other feature: the part of its outcome's expectation in which it fires."""
+    """For each other feature, the part of its word's expectation in which it fires."""
 
     @classmethod
     def of(
-        cls, shared: SharedTerms, trunk: SharedNgrams, weights: Floats, sums: PartialSums
-    ) -> "Local":
+        cls, shared: SharedTerms, ngrams: SharedNgrams, weights: Floats, sums: PartialSums
+    ) -> "SharedStatistics":
         expected, curvature, *proposed = sums.dense(shared.size).T.copy()
-        size, outcomes = trunk.size, shared.other_outcomes()
-        mass = trunk.backed_off(weights, sums.reach[0])
-        expected[:size] += trunk.expected(mass)
-        share = np.clip(expected[size:] / np.maximum(expected[outcomes], _TINY), 0, 1)
-        for each in proposed:
-            change = trunk.expected(each[:size] + trunk.backed_off(weights, sums.reach[1]))
+        size = ngrams.size
+        other_words = shared.other_outcomes()
+        mass = ngrams.backoff_mass(weights, sums.reach[0])
+        expected[:size] += ngrams.sum_subtrees(mass)
+        share = np.clip(expected[size:] / np.maximum(expected[other_words], _TINY), 0, 1)
+        if proposed:
+            [mass_change] = proposed
+            change = ngrams.sum_subtrees(
+                mass_change[:size] + ngrams.backoff_mass(weights, sums.reach[1])
+            )
             expected[:size] += change
-            expected[size:] += share * change[outcomes]
+            expected[size:] += share * change[other_words]
         return cls(expected, np.maximum(curvature[:size] + mass, 0), share)
 
 
-class Newton:
-    """Each outcome's features are solved together. Its shared n-grams form a tree. Each of its
-    other features acts as an ancestor of that tree, by the share in which it fires."""
+class SharedNewton:
+    """An `InverseHessian`. It finds each weight's h and 1 / (h + κ) once, for all its solves."""
 
     def __init__(
         self,
         shared: SharedTerms,
-        trunk: SharedNgrams,
+        ngrams: SharedNgrams,
         layout: WeightLayout,
-        local: Local,
+        statistics: SharedStatistics,
         weights: Floats,
         slope: Floats,
         l1: Floats,
         precision: Floats,
     ) -> None:
-        self._trunk, self._layout, self._outcomes = trunk, layout, shared.other_outcomes()
-        size, words = trunk.size, trunk.outcomes
-        damping = np.clip(_DAMPING * layout.gather(local.expected), LEAST_PRECISION, _MOST_DAMPING)
-        free, precision = is_free(weights, slope, l1), np.maximum(precision, damping, out=damping)
-        self._hessian = hessian = local.curvature.copy()
+        self._ngrams = ngrams
+        self._layout = layout
+        self._other_words = shared.other_outcomes()
+        self._share = share = statistics.share
+        size, words = ngrams.size, ngrams.outcomes
+        damping = np.clip(
+            _DAMPING * layout.gather(statistics.expected), MIN_PRECISION, _MAX_DAMPING
+        )
+        free = is_free(weights, slope, l1)
+        precision = np.maximum(precision, damping, out=damping)
+        self._curvature = curvature = statistics.curvature.copy()
         self._inverse = inverse = np.zeros(len(weights))
 
-        def eliminate(part: slice, growth: Floats) -> None:
-            hessian[part] *= secant(
-                np.maximum(1 + growth / np.maximum(hessian[part], _TINY), _LEAST_RATIO)
+        def invert(level: slice, growth: Floats) -> None:
+            """`growth` is what each feature's expectation must gain."""
+            curvature[level] *= secant_factor(
+                np.maximum(1 + growth / np.maximum(curvature[level], _TINY), _MIN_RATIO)
             )
-            inverse[part] = free[part] / (hessian[part] + precision[part])
+            inverse[level] = free[level] / (curvature[level] + precision[level])
 
-        eliminate(slice(words, size), -slope[words:size])
-        hessian[:words] += trunk.of_children(hessian * (1 - hessian * inverse[:size]))
-        eliminate(
+        # A unigram has h = X + Σ h·(1 - q) and r = g - Σ q·g, over its bigrams.
+        invert(slice(words, size), -slope[words:size])
+        curvature[:words] += ngrams.sum_children(curvature * (1 - curvature * inverse[:size]))
+        invert(
             slice(words),
-            -slope[:words] + trunk.of_children(slope[:size] * hessian * inverse[:size]),
+            -slope[:words] + ngrams.sum_children(slope[:size] * curvature * inverse[:size]),
         )
 
-        above, share = hessian[self._outcomes], local.share
-        yielding = above * inverse[self._outcomes]
-        self._share = share
-        expected = np.maximum(local.expected[size:], 0)
-        mass = expected * (1 - share) * _OTHERS_GIVING_WAY + share**2 * above * (1 - yielding)
-        lacking = np.maximum(-slope[size:], 0) / np.maximum(self._gathered(expected), _TINY)
-        mass = (
-            self._gathered(mass)
-            * secant(1 + lacking)
-            * np.broadcast_to(layout.overlap, len(weights))[size:]
+        # Other features have h = 0.8·E·(1 - share) + share²·h·(1 - q), by their unigram's h and q.
+        unigram_curvature = curvature[self._other_words]
+        sensitivity = unigram_curvature * inverse[self._other_words]
+        expected = np.maximum(statistics.expected[size:], 0)
+        other_curvature = expected * (1 - share) * _OTHER_CURVATURE_LEFT
+        other_curvature += share**2 * unigram_curvature * (1 - sensitivity)
+        shortfall = np.maximum(-slope[size:], 0) / np.maximum(self._gather_others(expected), _TINY)
+        # Features that fire together each make the whole correction, so their steps are shortened.
+        overlap = np.broadcast_to(layout.overlap, len(weights))[size:]
+        other_curvature = (
+            self._gather_others(other_curvature) * secant_factor(1 + shortfall) * overlap
         )
-        inverse[size:] = free[size:] / (mass + precision[size:])
+        inverse[size:] = free[size:] / (other_curvature + precision[size:])
 
-    def _gathered(self, of_others: Floats) -> Floats:
-        size = self._trunk.size
-        return self._layout.gather(np.pad(of_others, (size, 0)))[size:]
+    def __call__(self, vector: Floats) -> Floats:
+        ngrams, curvature, inverse = self._ngrams, self._curvature, self._inverse
+        size, words = ngrams.size, ngrams.outcomes
+        share, other_words = self._share, self._other_words
 
-    def solve(self, right: Floats) -> Floats:
-        trunk, hessian, inverse = self._trunk, self._hessian, self._inverse
-        size, words = trunk.size, trunk.outcomes
-        step = right * inverse
-        pull = trunk.of_children(hessian * step[:size])
-        step[:words] = (right[:words] - pull) * inverse[:words]
-        pull = pull + hessian[:words] * step[:words]
-        step[size:] -= self._gathered(self._share * pull[self._outcomes]) * inverse[size:]
-        raised = np.bincount(self._outcomes, self._share * self._layout.spread(step)[size:], words)
-        step[:words] -= hessian[:words] * inverse[:words] * raised
-        above = (step[:words] + raised)[trunk.tree.feature_word[words:]]
-        step[words:size] -= hessian[words:] * inverse[words:size] * above
+        # Up, from the bigrams to the unigrams to the other features: δ = (g - a) / (h + κ)
+        step = vector * inverse
+        absorbed = ngrams.sum_children(curvature * step[:size])
+        step[:words] = (vector[:words] - absorbed) * inverse[:words]
+        absorbed = absorbed + curvature[:words] * step[:words]
+        step[size:] -= self._gather_others(share * absorbed[other_words]) * inverse[size:]
+
+        # Down again: δ -= q · u(parent)
+        above_unigram = np.bincount(other_words, share * self._layout.spread(step)[size:], words)
+        step[:words] -= curvature[:words] * inverse[:words] * above_unigram
+        above_bigram = (step[:words] + above_unigram)[ngrams.tree.feature_word[words:]]
+        step[words:size] -= curvature[words:] * inverse[words:size] * above_bigram
         return step
+
+    def _gather_others(self, by_feature: Floats) -> Floats:
+        """Add up the other features' values over those that are tied to each weight."""
+        size = self._ngrams.size
+        return self._layout.gather(np.pad(by_feature, (size, 0)))[size:]

@@ -1,9 +1,13 @@
 """What the solvers have in common. Each minimises -log likelihood + penalty by sweeps.
 
-In a *sweep*, every shard is visited once: from its last state and the coordinator's `SweepRequest` come
-its next state and its partial sums. The coordinator adds those up, and moves the shared weights.
-A state holds the `weight` of each own n-gram, at which the sums were taken, and whatever else the
-solver's next visit needs.
+In a *sweep*, every shard is *visited* once. A visit turns the shard's last state and a
+`SweepRequest` into its next state and its partial sums. The coordinator gets their total, and moves
+the shared weights. A state holds the `weight` of each local feature, at which the sums were taken,
+and whatever else the next visit needs.
+
+A sweep that does not lower the objective is thrown away, so the objective never rises. An
+*iteration* is one sweep that is kept, and its *gain* is the fall in the objective. All the solvers
+have the same optimum.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,30 +21,31 @@ from daskmaxent.objective.ngram.expansion import ClusterExpansion
 from daskmaxent.objective.ngram.shared_ngrams import SharedNgrams, SharedWeights
 from daskmaxent.objective.partial_sums import PartialSums
 from daskmaxent.objective.terms import SharedTerms
-from daskmaxent.optim.penalties import Penalties, Segments, penalty_less_score, to_json
+from daskmaxent.optim.penalties import Penalties, PenaltyTable, penalty_less_score, to_json
 from daskmaxent.storage.columns import Columns
 from daskmaxent.util.array_types import Floats, Ints
 
 
 class WeightLayout(NamedTuple):
-    """Some features, and the weights that a solver finds for them."""
+    """How the weights that a solver moves map to features."""
 
     groups: dict[str, int]
-    """The number of weights in each group, in order."""
+    """The number of weights in each penalty group, in order."""
     counts: Floats
     """How often each feature fires in the data."""
     centre: Floats | None = None
-    """By feature: what its weight is when the solver's is 0."""
+    """Each feature's weight in the prior. The solver's weights are distances from these."""
     tie: Ints | None = None
-    """By feature: the weight that it uses, where some are shared."""
+    """The weight that each feature uses, if some features are tied to one weight."""
     overlap: Floats | float = 1.0
-    """By weight: about how many of its kind fire together."""
+    """For each weight, about how many of its group fire together."""
 
     def spread(self, by_weight: Floats) -> Floats:
+        """Give each feature the value of the weight that it uses."""
         return by_weight if self.tie is None else by_weight[self.tie]
 
     def gather(self, by_feature: Any) -> Any:
-        """Add up values, or rows of them, over the features that share a weight."""
+        """Add up values, or rows of them, over the features that are tied to each weight."""
         if self.tie is None:
             return by_feature
         if by_feature.ndim == 1:
@@ -50,23 +55,23 @@ class WeightLayout(NamedTuple):
     def feature_weights(self, weights: Floats) -> Floats:
         return self.spread(weights) if self.centre is None else self.spread(weights) + self.centre
 
-    def terms(self, penalties: Penalties, weights: Floats) -> float:
-        """Of the objective: all but the partition functions."""
-        segments = Segments.of(self.groups, penalties)
-        at_centre = 0.0 if self.centre is None else float((self.centre * self.counts).sum())
-        return penalty_less_score(segments, weights, self.gather(self.counts)) - at_centre
+    def objective_without_z(self, penalties: Penalties, weights: Floats) -> float:
+        """Return the penalty, less Σ count · weight over the features."""
+        table = PenaltyTable.of(self.groups, penalties)
+        centre_score = 0.0 if self.centre is None else float((self.centre * self.counts).sum())
+        return penalty_less_score(table, weights, self.gather(self.counts)) - centre_score
 
 
 @dataclass(frozen=True)
 class NgramShard:
-    """As loaded. A visit changes nothing in it."""
+    """A loaded shard of a model over words. A visit changes nothing in it."""
 
     number: int
     expansion: ClusterExpansion
     groups: dict[str, int]
     centre: Floats | None
     shared_contexts: int
-    """The empty one, and the split words that have bigrams."""
+    """How many contexts are shared: the empty one, and the split words that have bigrams."""
 
     @property
     def size(self) -> int:
@@ -78,21 +83,23 @@ class NgramShard:
 
 
 class SweepRequest(NamedTuple):
+    """What the coordinator sends to every visit of a sweep."""
+
     shared: Any
-    """The shared weights, in the engine's form."""
+    """The shared weights, as `Solver.for_shards` gives them."""
     penalties: Penalties
-    length: float
+    step_length: float
     """How much to take of the step that the last visit proposed."""
     details: Any
-    """The solver's own."""
+    """Whatever else this solver's visit needs."""
 
 
 Visit = Callable[[Any, Columns, SweepRequest], tuple[Columns, PartialSums]]
-"""The first of the totals is the shard's part of the objective."""
+"""Takes a shard and its state. The first of the sums' totals is its part of the objective."""
 
 
 class Sweeper(Protocol):
-    def sweep(self, visit: Visit, orders: SweepRequest) -> PartialSums:
+    def sweep(self, visit: Visit, request: SweepRequest, /) -> PartialSums:
         """Visit every shard, from the states that were last kept."""
 
     def keep(self) -> None:
@@ -100,15 +107,20 @@ class Sweeper(Protocol):
 
 
 class Solver:
+    """The coordinator's side of a solver.
+
+    A checkpoint stores `tables`, `json_state` and the shards' states under their keys. Later
+    iterations depend on nothing else.
+    """
+
     visit: ClassVar[Visit]
 
     def __init__(self, layout: WeightLayout, sweeper: Sweeper) -> None:
-        self.layout, self._sweeper = layout, sweeper
-        self.tables: dict[str, Columns] = {
-            "shared": {"weight": np.zeros(sum(layout.groups.values()))}
-        }
+        self.layout = layout
+        self._sweeper = sweeper
+        weights = np.zeros(sum(layout.groups.values()))
+        self.tables: dict[str, Columns] = {"shared": {"weight": weights}}
         self.json_state: dict[str, Any] = {}
-        """With `tables` and the shards' states, all that the run's course depends on."""
 
     @property
     def weights(self) -> Floats:
@@ -120,56 +132,52 @@ class Solver:
         return self.json_state.get("forecast")
 
     def iterate(self, penalties: Penalties) -> tuple[float, float]:
-        """Lower the objective, or leave all as it is if no step does. It before, and after."""
+        """Take a step if any lowers the objective. Return the objective before and after."""
         self._penalties = penalties
-        if self.json_state.get("penalties") != to_json(penalties):
-            self.json_state = {
-                "penalties": to_json(penalties),
-                "objective": np.inf,
-                "is_stuck": False,
-            }
-            if gain := self._begin():
+        as_json = to_json(penalties)
+        if self.json_state.get("penalties") != as_json:
+            self.json_state = {"penalties": as_json, "objective": np.inf, "is_stuck": False}
+            if gain := self._first_sweep():
                 return self.json_state["objective"] + gain, self.json_state["objective"]
         before = self.json_state["objective"]
-        # Trying again from the same point would give the same result.
-        self.json_state["is_stuck"] = self.json_state["is_stuck"] or not any(
-            map(self._try, self._lengths())
-        )
+        if not self.json_state["is_stuck"]:  # Otherwise the same steps would fail again.
+            self.json_state["is_stuck"] = not any(map(self._try_step, self._step_lengths()))
         return before, self.json_state["objective"]
 
-    def _begin(self) -> float:
-        """The first sweep under new penalties. Returns what it gained, if it moved at all."""
-        if not self._try(0.0):
+    def for_shards(self, weights: Floats) -> Any:
+        """Return the shared weights in the form that a visit reads."""
+        return weights
+
+    def _first_sweep(self) -> float:
+        """Take the sums under new penalties. Return the gain, if the shards moved at all."""
+        if not self._try_step(0.0):
             raise InputError(
                 "The weights to start from are too extreme for the sums to be exact. Train the "
                 "prior, or this model anew, with a smaller --sigma2."
             )
         return 0.0
 
-    def _try(self, length: float) -> bool:
-        weights, details = self._trial(length)
-        shared = self.for_shards(weights)
-        sums = self._sweeper.sweep(
-            type(self).visit, SweepRequest(shared, self._penalties, length, details)
-        )
-        objective = float(sums.totals[0] + self.layout.terms(self._penalties, weights))
-        # Without a step it can rise only by rounding. NaN is the sign of cancelled sums.
-        if not objective < (self.json_state["objective"] if length else np.inf):
+    def _try_step(self, length: float) -> bool:
+        weights, details = self._propose(length)
+        request = SweepRequest(self.for_shards(weights), self._penalties, length, details)
+        sums = self._sweeper.sweep(type(self).visit, request)
+        shared_part = self.layout.objective_without_z(self._penalties, weights)
+        objective = float(sums.totals[0] + shared_part)
+        # Without a step it can rise only by rounding. NaN, the sign of cancelled sums, fails too.
+        limit = self.json_state["objective"] if length else np.inf
+        if not objective < limit:
             return False
         self._sweeper.keep()
         self.json_state["objective"] = min(objective, self.json_state["objective"])
         self._accept(weights, sums)
         return True
 
-    def for_shards(self, weights: Floats) -> Any:
-        return weights
-
-    def _lengths(self) -> Iterator[float]:
-        """Of the steps to try, until one is accepted."""
+    def _step_lengths(self) -> Iterator[float]:
+        """Yield the lengths to try, until one is accepted."""
         yield 1.0
 
-    def _trial(self, length: float) -> tuple[Floats, Any]:
-        """The shared weights after a step, and the details of the orders."""
+    def _propose(self, length: float) -> tuple[Floats, Any]:
+        """Return the shared weights after a step, and the request's details."""
         raise NotImplementedError
 
     def _accept(self, weights: Floats, sums: PartialSums) -> None:
@@ -178,14 +186,15 @@ class Solver:
 
 
 class NgramSolver(Solver):
-    """Of one factor over words, whose shards are the cluster expansion's."""
+    """A solver of a model over words, whose shards are `NgramShard`s."""
 
     def __init__(self, shared: SharedTerms, layout: WeightLayout, sweeper: Sweeper) -> None:
         super().__init__(layout, sweeper)
-        self.shared, self.shared_ngrams = shared, SharedNgrams(shared)
+        self.shared = shared
+        self.shared_ngrams = SharedNgrams(shared)
 
     def warm_up(self, penalties: Penalties) -> None:
-        """Improve on the initial weights of a model with per-token terms, if that is cheap."""
+        """Improve on the initial weights of a model with window features, if that is cheap."""
 
     def for_shards(self, weights: Floats) -> SharedWeights:
         return self.shared_ngrams.shared_weights(self.layout.feature_weights(weights))

@@ -1,169 +1,184 @@
-"""The tree solver's visit: follow the shared weights' step, solve each branch, and take the sums.
+"""The default solver of a model over words.
 
-With n-grams alone a branch's problem is exact, so it is solved first and the sums are taken at the
-solution. With other features the sums come first. The branches then imitate them, and their
-solution is a step that the next visit takes.
+A visit carries the shared step down its tree, solves each branch, and takes the sums. The
+coordinator moves the shared weights by L-BFGS, with `SharedNewton` as the initial matrix.
 
-The default solver: a descent whose shards solve their branches, and whose initial matrix is a
-solve on the tree of the shared features.
+With n-grams alone a branch's problem is *exact*, so it is solved first and the sums are taken at
+the solution. With other features the sums come first, and the branches solve surrogates made from
+them. Their solution is only a *proposal*: the next visit takes it with the shared step, and the
+true objective judges both. So the surrogates change the speed, and not the optimum.
+
+A shard's state has the columns `weight`, `yielding` (the sensitivity) and `next` (any proposal).
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.objective.ngram.expansion import Expectations
 from daskmaxent.objective.ngram.ngram_sums import add_to_ancestors
 from daskmaxent.objective.partial_sums import PartialSums
-from daskmaxent.optim.branches import Branches, Problem, Solution, give_way, solve_branches
-from daskmaxent.optim.lbfgs import LONG, Descent, InverseHessian
-from daskmaxent.optim.owlqn import Branch
-from daskmaxent.optim.penalties import Penalties, Segments
-from daskmaxent.optim.shared_newton import Local, Newton
+from daskmaxent.optim.branches import (
+    Branches,
+    BranchInputs,
+    BranchOutputs,
+    propagate_step,
+    solve_branches,
+)
+from daskmaxent.optim.lbfgs import LONG_STEPS, LbfgsSolver
+from daskmaxent.optim.owlqn import LocalProblem
+from daskmaxent.optim.penalties import Penalties, PenaltyTable
+from daskmaxent.optim.shared_newton import SharedNewton, SharedStatistics
 from daskmaxent.optim.solver import NgramShard, NgramSolver, SweepRequest
 from daskmaxent.storage.columns import Columns
 from daskmaxent.text.vocabulary import START
 from daskmaxent.util.array_types import Floats
 
-_NOTHING = np.empty(0)
+_WARM_UP_SWEEPS = 3
+_EMPTY = np.empty(0)
 
 
-class Details(NamedTuple):
-    change: Floats
-    """By trunk feature: how much the step has raised its logarithmic strength."""
-    least_gain: float
+class _VisitDetails(NamedTuple):
+    shared_change: Floats
+    """By how much the step has raised each shared n-gram's log strength."""
+    min_gain: float
     """A branch is left when a step gains less than this for each of its tokens."""
-    is_nested: bool
+    is_exact: bool
     """Whether only n-grams have weights."""
-    holds_per_token: bool
-    corrects: bool
-    """Whether imitating branches answer the shared step before it is judged, for a second pass."""
+    skip_window: bool
+    solve_twice: bool
+    """Whether the surrogates are also solved before the step is judged, which costs a pass."""
 
 
-def _moved(shard: NgramShard, state: Columns, orders: SweepRequest) -> Floats:
-    weights, expansion = state["weight"], shard.expansion
-    if not orders.length:
-        return weights
-    if "next" in state:
-        weights = weights + orders.length * (state["next"] - weights)
-    change = np.empty(len(expansion.tree.feature_word))
-    change[: expansion.shared_ngram_count] = orders.details.change[
-        expansion.shared_features[: expansion.shared_ngram_count]
-    ]
-    segments = Segments.of(shard.groups, orders.penalties)
-    give_way(expansion.tree, segments, state["yielding"], change, weights)
-    return weights
-
-
-def _solve(
-    shard: NgramShard, weights: Floats, expected: Floats, orders: SweepRequest
-) -> tuple[Solution, float]:
-    expansion, (shared, partition) = shard.expansion, orders.shared
-    tree, trunk, outcomes = (
-        expansion.tree,
-        expansion.shared_ngram_count,
-        expansion.shared.ngrams.outcomes,
-    )
-    strength = np.exp(shared[expansion.shared_features[:trunk]])
-    strength[START] = 0
-    strength[outcomes:] *= strength[tree.feature_word[outcomes:trunk]]
-    problem = Problem(
-        tree,
-        expansion.context_counts,
-        strength,
-        partition,
-        _NOTHING if shard.centre is None else shard.centre,
-        expected,
-        orders.details.least_gain,
-        is_cold=not weights.any(),
-    )
-    for_trunk = np.zeros(trunk), np.zeros(trunk), np.zeros(len(partition))
-    solution = Solution(weights, np.empty(len(weights), np.float32), *for_trunk)
-    branches = Branches.of(tree, shard.shared_contexts)
-    _, l1, precision = Segments.of(shard.groups, orders.penalties)
-    room = Branch.room(branches.largest(), l1[1:], precision[1:])
-    return solution, solve_branches(problem, branches, room, solution)
-
-
-def _sums(shard: NgramShard, weights: Floats, orders: SweepRequest) -> Expectations:
-    own = shard.layout.feature_weights(weights)
-    return shard.expansion.expectations(orders.shared, own, orders.details.holds_per_token)
-
-
-def visit(shard: NgramShard, state: Columns, orders: SweepRequest) -> tuple[Columns, PartialSums]:
-    """The sums' columns are the expectation, the curvature and, with other features than n-grams,
-    the change that the proposed step would bring. The totals are the objective, what the branches
-    have gained, and what they would gain."""
-    expansion, layout, weights = shard.expansion, shard.layout, _moved(shard, state, orders)
+def _visit(shard: NgramShard, state: Columns, request: SweepRequest) -> tuple[Columns, PartialSums]:
+    """The sums' columns are the expectation, the curvature and the change that any proposal would
+    bring to the mass."""
+    expansion = shard.expansion
+    ngrams = slice(expansion.shared_ngram_count)
+    is_exact = request.details.is_exact
+    weights = _follow_step(shard, state, request)
     state.clear()
     state["weight"] = weights
-    if is_exact := orders.details.is_nested:
-        solution, gain = _solve(shard, weights, _NOTHING, orders)
-    elif orders.details.corrects:
-        _solve(shard, weights, _sums(shard, weights, orders).local, orders)
-    sums = _sums(shard, weights, orders)
-    values, reach = np.zeros((len(sums.shared), 3 - is_exact)), [sums.shared_reach]
-    if not is_exact:
-        solution, gain = _solve(shard, weights.copy(), sums.local, orders)
-        state["next"], values[: expansion.shared_ngram_count, 2] = (
-            solution.weights,
-            solution.mass_change,
-        )
-        reach.append(solution.reach_change)
+    if is_exact:
+        solved, gain = _solve(shard, weights, _EMPTY, request)
+    elif request.details.solve_twice:
+        _solve(shard, weights, _take_sums(shard, weights, request).local, request)
+
+    sums = _take_sums(shard, weights, request)
+    values = np.zeros((len(sums.shared), 2 if is_exact else 3))
+    reach = [sums.shared_reach]
+    if is_exact:
+        add_to_ancestors(expansion.tree.feature_parent, solved.mass_change)
+        sums.shared[ngrams] += solved.mass_change
     else:
-        add_to_ancestors(expansion.tree.feature_parent, solution.mass_change)
-        sums.shared[: expansion.shared_ngram_count] += solution.mass_change
-    state["yielding"] = solution.yielding
-    values[:, 0], values[: expansion.shared_ngram_count, 1] = (
-        sums.shared,
-        sums.trunk_mass + solution.stiffness,
-    )
-    objective = sums.log_z + layout.terms(orders.penalties, weights)
+        solved, gain = _solve(shard, weights.copy(), sums.local, request)
+        state["next"] = solved.weights
+        values[ngrams, 2] = solved.mass_change
+        reach.append(solved.reach_change)
+    state["yielding"] = solved.sensitivity
+    values[:, 0] = sums.shared
+    values[ngrams, 1] = sums.shared_mass + solved.curvature
+    objective = sums.log_z + shard.layout.objective_without_z(request.penalties, weights)
     totals = [objective, gain, 0.0] if is_exact else [objective, 0.0, gain]
     return state, expansion.partial_sums(totals, reach, values)
 
 
-_WARM_UP_SWEEPS = 3
+def _follow_step(shard: NgramShard, state: Columns, request: SweepRequest) -> Floats:
+    """Return the local weights after any proposal and the shared step."""
+    weights = state["weight"]
+    if not request.step_length:
+        return weights
+    if "next" in state:
+        weights = weights + request.step_length * (state["next"] - weights)
+    expansion = shard.expansion
+    ngrams = slice(expansion.shared_ngram_count)
+    change = np.empty(len(expansion.tree.feature_word))
+    change[ngrams] = request.details.shared_change[expansion.shared_features[ngrams]]
+    penalties = PenaltyTable.of(shard.groups, request.penalties)
+    propagate_step(expansion.tree, penalties, state["yielding"], change, weights)
+    return weights
 
 
-class TreeSolver(Descent, NgramSolver):
-    visit = visit
-    _is_warming = False
+def _solve(
+    shard: NgramShard, weights: Floats, true_expected: Floats, request: SweepRequest
+) -> tuple[BranchOutputs, float]:
+    """Solve the branches, changing `weights` in place. Return the outputs and the gain."""
+    expansion, tree = shard.expansion, shard.expansion.tree
+    shared_weights, shared_z = request.shared
+    shared_count = expansion.shared_ngram_count
+    bigrams = slice(expansion.shared.ngrams.outcomes, shared_count)
+    strength = np.exp(shared_weights[expansion.shared_features[:shared_count]])
+    strength[START] = 0
+    strength[bigrams] *= strength[tree.feature_word[bigrams]]
+    inputs = BranchInputs(
+        tree=tree,
+        context_counts=expansion.context_counts,
+        shared_strength=strength,
+        shared_z=shared_z,
+        centre=_EMPTY if shard.centre is None else shard.centre,
+        true_expected=true_expected,
+        min_gain=request.details.min_gain,
+        is_cold=not weights.any(),
+    )
+    outputs = BranchOutputs(
+        weights=weights,
+        sensitivity=np.empty(len(weights), np.float32),
+        curvature=np.zeros(shared_count),
+        mass_change=np.zeros(shared_count),
+        reach_change=np.zeros(len(shared_z)),
+    )
+    branches = Branches.of(tree, shard.shared_contexts)
+    _, l1, precision = PenaltyTable.of(shard.groups, request.penalties)
+    buffers = LocalProblem.allocate(branches.largest(), l1[1:], precision[1:])  # No unigrams.
+    return outputs, solve_branches(inputs, branches, buffers, outputs)
+
+
+def _take_sums(shard: NgramShard, weights: Floats, request: SweepRequest) -> Expectations:
+    local_weights = shard.layout.feature_weights(weights)
+    return shard.expansion.expectations(request.shared, local_weights, request.details.skip_window)
+
+
+class TreeSolver(LbfgsSolver, NgramSolver):
+    visit = _visit
+    _is_warming_up = False
 
     def warm_up(self, penalties: Penalties) -> None:
-        """Fit the other features first: without per-token terms, a sweep costs a tenth."""
-        self._is_warming = True
+        """Fit the other features first: without window terms, a sweep costs a tenth."""
+        self._is_warming_up = True
         for _ in range(_WARM_UP_SWEEPS):
             self.iterate(penalties)
-        self._is_warming, self.json_state = False, {}
+        self._is_warming_up = False
+        self.json_state = {}
 
-    def _trial(self, length: float) -> tuple[Floats, Details]:
-        weights, change = self._moved(length), np.empty(0)
+    def _propose(self, length: float) -> tuple[Floats, _VisitDetails]:
+        ngrams, words = self.shared_ngrams.size, self.shared_ngrams.outcomes
+        weights = self._weights_after(length)
+        change = np.empty(0)
         if length:
-            step, size = self.layout.spread(weights - self.weights), self.shared_ngrams.size
-            change, outcomes = step[:size], self.shared_ngrams.outcomes
-            others = step[size:] * self.tables["shares"]["share"]
-            change[:outcomes] += np.bincount(self.shared.other_outcomes(), others, outcomes)
-            change[outcomes:] += change[self.shared.ngrams.bigrams.word]
-        least_gain = self._least_gain(
-            float(self.layout.counts[: self.shared_ngrams.outcomes].sum())
+            # u(w) = δ(w) + Σ share · δ over w's other features        u(c, w) = u(w) + δ(c, w)
+            step = self.layout.spread(weights - self.weights)
+            change = step[:ngrams]
+            others = step[ngrams:] * self.tables["shares"]["share"]
+            change[:words] += np.bincount(self.shared.other_outcomes(), others, words)
+            change[words:] += change[self.shared.ngrams.bigrams.word]
+        # Once the branches have had to move alone, they get to answer each long step.
+        has_stalled = self.json_state["slack"] < 1
+        return weights, _VisitDetails(
+            shared_change=change,
+            min_gain=self._min_gain(tokens=float(self.layout.counts[:words].sum())),
+            is_exact=not self.layout.feature_weights(weights)[ngrams:].any(),
+            skip_window=self._is_warming_up,
+            solve_twice=has_stalled and length in LONG_STEPS and bool(change.any()),
         )
-        is_nested = not self.layout.feature_weights(weights)[self.shared_ngrams.size :].any()
-        corrects = self.json_state["slack"] < 1 and length in LONG and bool(change.any())
-        details = change, least_gain, is_nested, self._is_warming, corrects
-        return weights, Details(*details)
 
     def _accept(self, weights: Floats, sums: PartialSums) -> None:
-        local = Local.of(
-            self.shared, self.shared_ngrams, self.layout.feature_weights(weights), sums
-        )
-        if self._is_warming:
-            held = self.shared.per_token_span
-            local.expected[held] = self.layout.counts[held]
-            local.share[held.start - self.shared_ngrams.size :] = 0
-        self.tables["shares"] = {"share": local.share}
-
-        def inverse_at(*point: Any) -> InverseHessian:
-            return Newton(self.shared, self.shared_ngrams, self.layout, local, *point).solve
-
-        self._descend(weights, local.expected, sums, inverse_at)
+        shared, ngrams, layout = self.shared, self.shared_ngrams, self.layout
+        statistics = SharedStatistics.of(shared, ngrams, layout.feature_weights(weights), sums)
+        if self._is_warming_up:  # A window feature whose count is met stays at 0.
+            window = shared.window_span
+            statistics.expected[window] = layout.counts[window]
+            statistics.share[window.start - ngrams.size :] = 0
+        self.tables["shares"] = {"share": statistics.share}
+        newton_at = partial(SharedNewton, shared, ngrams, layout, statistics)
+        self._plan_step(weights, statistics.expected, sums, newton_at)

@@ -1,12 +1,13 @@
-"""What the crossed engine sums: p(class | history) * p(word | class, history).
+"""The shape of a model with classes: p(w | h) = p(class of w | h) · p(w | its class, h).
 
 A *column* is something that a history has: `w2` is the word before the last, `c2` is its class,
-and any other name is a conditioned kind's. A *chain* is a list of columns, and its contexts are the
-beginnings of that list. Each chain's features form a tree, as n-grams do, but a history has a
-context in every chain at once.
+and any other name is a condition, such as the topic. Contexts made of columns do not nest, but they
+fall into chains that do. A *chain* is a list of columns, and its contexts are the beginnings of
+that list. Each chain's features form a tree, as n-grams do, and a history has a context in every
+chain at once.
 
-Apart from a few shared weights, the model falls into *problems* that have no term in common.
-Problem k predicts the class after a word of class k, and problem `classes + k` a word of class k.
+Apart from the shared weights, the model falls into *subproblems* that have no term in common.
+Subproblem k predicts the class after a word of class k, and `classes + k` a word of class k.
 """
 
 import re
@@ -23,25 +24,28 @@ from daskmaxent.text.vocabulary import ABSENT, START
 from daskmaxent.util.array_types import Bools, Floats, Ints, Longs
 from daskmaxent.util.sorting import starts_of
 
-CLASS, WORD = "class", "word"
+CLASS = "class"
+WORD = "word"
 
 
 def words_back(column: str) -> int:
-    """0 for a conditioned kind's."""
+    """Return how far back the column looks, or 0 if it is a condition."""
     return int(column[1:]) if re.fullmatch(r"[wc]\d+", column) else 0
 
 
 class Chain(NamedTuple):
-    """One without columns holds the *roots* of a problem: a feature for each of its outcomes."""
+    """A chain without columns holds a subproblem's *roots*: a feature for each outcome."""
 
     predicts: str
+    """`CLASS` or `WORD`."""
     columns: tuple[str, ...]
     shared: int = 0
-    """If all problems share it: how many of its one column's values have features, for every
-    class. The class's other chains are a problem's own, so their contexts include `c1`."""
+    """0 for a local chain. A shared chain has one column, and this many of its values have a
+    feature for every class."""
 
     @property
     def is_after_class(self) -> bool:
+        """Whether its contexts include `c1`, which is implied by the subproblem."""
         return self.predicts == CLASS and not self.shared
 
     @property
@@ -50,34 +54,35 @@ class Chain(NamedTuple):
 
     @property
     def every_column(self) -> tuple[str, ...]:
-        return ("c1",) * self.is_after_class + self.columns
+        return ("c1", *self.columns) if self.is_after_class else self.columns
 
     def context(self, length: int) -> list[str]:
-        """Its columns, oldest first, without the classes of words that it has."""
+        """Return a context's columns, oldest first, without the classes that its words imply."""
         columns = self.every_column[: self.is_after_class + length]
-        told = {f"c{column[1:]}" for column in columns if column.startswith("w")}
-        return [column for column in reversed(columns) if column not in told]
+        implied = {f"c{column[1:]}" for column in columns if column.startswith("w")}
+        return [column for column in reversed(columns) if column not in implied]
 
     @property
     def groups(self) -> list[str]:
-        """One for each length of context."""
-        contexts = map(self.context, range(bool(self.columns), len(self.columns) + 1))
+        """The name of the penalty group for each length of context."""
         if self.predicts == WORD and not any(map(words_back, self.columns)):
-            return list(self.columns or ["1-gram"])  # As they are called without classes.
-        return [f"{self.predicts}|{' '.join(each)}" for each in contexts]
+            return list(self.columns or ["1-gram"])  # These have the same names without classes.
+        lengths = range(1, len(self.columns) + 1) if self.columns else [0]
+        return [f"{self.predicts}|{' '.join(self.context(length))}" for length in lengths]
 
     def ngram_order(self, length: int) -> int:
-        """That of the features with such a context, or 0 if it is not the last few words."""
-        words = len(context := self.context(length))
-        return (1 + words) * (context == [f"w{back}" for back in range(words, 0, -1)])
+        """Return the order of a context's features, or 0 if it is not the last few words."""
+        context = self.context(length)
+        last_words = [f"w{back}" for back in range(len(context), 0, -1)]
+        return len(context) + 1 if context == last_words else 0
 
 
 @dataclass(frozen=True)
 class ClassFactorization:
     class_of: Ints
-    """By word."""
+    """Each word's class."""
     class_weights: Floats
-    """They always fire, and are not fitted."""
+    """log(each class's count / their mean). These weights always fire, and are not fitted."""
     chains: Sequence[Chain]
 
     @property
@@ -86,7 +91,7 @@ class ClassFactorization:
 
     @property
     def tree_count(self) -> int:
-        """The pairs of a problem and a chain, which are numbered in that order."""
+        """There is a tree for each subproblem and chain, numbered in that order."""
         return 2 * self.classes * len(self.chains)
 
     @cached_property
@@ -96,50 +101,53 @@ class ClassFactorization:
 
     @cached_property
     def member_starts(self) -> Longs:
-        """They leave out `<s>`, which is first and is never predicted."""
+        """Where each class begins in `members`. `<s>` is never predicted, so it is left out."""
         return np.maximum(starts_of(self.class_of, self.classes), START + 1)
 
     @cached_property
     def member_index(self) -> Ints:
-        """Each word's place among `members`. At index `ABSENT` is `ABSENT`."""
+        """Each word's place among `members`. Indexing by `ABSENT` gives `ABSENT`."""
         return np.append(np.argsort(self.members), ABSENT).astype(np.int32)
 
     @cached_property
     def _history_classes(self) -> Ints:
         return np.append(self.class_of, np.int32(ABSENT))
 
-    def predicted_by(self, problem: int) -> str:
-        return CLASS if problem < self.classes else WORD
+    def predicted_by(self, subproblem: int) -> str:
+        return CLASS if subproblem < self.classes else WORD
 
-    def outcomes(self, problem: int) -> Ints:
-        """Its classes or its words."""
-        if problem < self.classes:
+    def outcomes(self, subproblem: int) -> Ints:
+        """Return the classes or the words among which a subproblem chooses."""
+        if subproblem < self.classes:
             return np.arange(self.classes, dtype=np.int32)
-        return self.members[slice(*self.member_starts[problem - self.classes :][:2])]
+        word_class = subproblem - self.classes
+        return self.members[self.member_starts[word_class] : self.member_starts[word_class + 1]]
 
     def local_chains(self, predicts: str) -> list[Chain]:
-        """The roots come first."""
-        return [each for each in self.chains if each.predicts == predicts and not each.shared]
+        """Return the chains of one subproblem's local features, with the roots first."""
+        return [chain for chain in self.chains if chain.predicts == predicts and not chain.shared]
 
     @cached_property
     def shared_chains(self) -> dict[Chain, int]:
-        """Each one's first row in the table of shared weights, which has a column for a class."""
-        chains = [each for each in self.chains if each.shared]
-        return dict(zip(chains, accumulate((c.shared for c in chains), initial=0), strict=False))
+        """Each shared chain's first row in the table of shared weights, [row, class]."""
+        chains = [chain for chain in self.chains if chain.shared]
+        first_rows = accumulate((chain.shared for chain in chains), initial=0)
+        return dict(zip(chains, first_rows, strict=False))
 
     @property
     def shared_size(self) -> int:
-        return self.classes * sum(each.shared for each in self.shared_chains)
+        return self.classes * sum(chain.shared for chain in self.shared_chains)
 
     @property
     def is_conditioned(self) -> Bools:
-        """By shared weight."""
-        flags = np.array([each.is_conditioned for each in self.shared_chains], np.bool_)
-        return flags.repeat([self.classes * each.shared for each in self.shared_chains])
+        """For each shared weight, whether its context is a condition."""
+        flags = np.array([chain.is_conditioned for chain in self.shared_chains], np.bool_)
+        return flags.repeat([self.classes * chain.shared for chain in self.shared_chains])
 
     def column_values(self, column: str, rows: Columns) -> Ints:
-        """`ABSENT` before the start of the sentence."""
-        if not (back := words_back(column)):
+        """Return the column's value in each row: `ABSENT` before the start of the sentence."""
+        back = words_back(column)
+        if not back:
             return rows[column]  # type: ignore[no-any-return]
         words: Ints = rows[f"before_{back}"]
         return words if column.startswith("w") else self._history_classes.take(words)

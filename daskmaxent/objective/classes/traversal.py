@@ -1,15 +1,20 @@
-"""The crossed engine's sums, for one problem (see docs/method.md).
+"""One subproblem's Σ log Z and expectations, by a traversal of its histories.
 
-A *tour* goes through the histories in sorted order, and keeps each outcome's strength. It *enters*
-a context by multiplying in its features, and *leaves* it when a history lacks it or any entered
-earlier. With one chain that is the cluster expansion: each context is entered once.
+A *traversal* goes through the histories in sorted order, with a stack of contexts, and keeps each
+outcome's strength s(w) and their sum Z. It *enters* a context by multiplying in its features, and
+*leaves* it when a history lacks it or any context below it on the stack.
+
+    E(f) = Σ s(outcome of f) · count / Z     over the histories between entering and leaving
+
+That is added up only when the outcome's strength changes, so a pass costs the features of the
+contexts that it enters. With one chain each is entered once, as in the cluster expansion.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskmaxent.objective.ngram.ngram_sums import CANCELLED
+from daskmaxent.objective.ngram.ngram_sums import MIN_Z_RATIO
 from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.util.array_types import Floats, IntRows, Ints
 from daskmaxent.util.fastmath import log
@@ -17,56 +22,37 @@ from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
 
 class Traversal(NamedTuple):
+    """The order of the pass. An *entry* is one entering of a context."""
+
     outcome: Ints
-    """By feature. A context beyond these has a feature for every outcome, in order."""
+    """Each local feature's outcome. The shared features follow: a context has one per outcome."""
     first: Ints
-    """By entry: where its context's features begin."""
+    """For each entry, where its context's features begin."""
     end: Ints
-    kept: Ints
-    """By history: how many of the entered contexts stay."""
-    entries: Ints
-    """By history: where its entries end."""
+    """For each entry, where its context's features end."""
+    kept_depth: Ints
+    """For each history, how many of the contexts on the stack stay there."""
+    entry_ends: Ints
+    """For each history, where its entries end."""
     counts: Floats
-    depth: int
+    max_depth: int
 
     @classmethod
-    def through(cls, contexts: IntRows, counts: Floats, starts: Ints, outcome: Ints) -> "Traversal":
+    def plan(cls, contexts: IntRows, counts: Floats, starts: Ints, outcome: Ints) -> "Traversal":
         """`contexts` is [place on the stack, row]. Context c has features from `starts[c]` on."""
         by_entry = np.empty((2, contexts.size), np.int32)
-        by_history, totals = np.empty((2, len(counts)), np.int32), np.empty(len(counts))
-        histories = _plan(contexts, counts, starts, by_entry, by_history, totals)
-        kept, ends = by_history[:, :histories].copy()
-        first, end = by_entry[:, : ends[-1] if histories else 0].copy()
-        return cls(outcome, first, end, kept, ends, totals[:histories].copy(), len(contexts))
-
-
-class Trip(NamedTuple):
-    """A tour, and room for going along it."""
-
-    tour: Traversal
-    base: Floats
-    """By outcome, as are the next two: its strength before any context."""
-    strength: Floats
-    excess: Floats
-    """The expectation so far, less what the present strength accounts for."""
-    partition: Floats
-    """By history."""
-    stack: Ints
-    """The entries that have not been left."""
-    marks: Floats
-    """For each of those: Z and the reach before it."""
-    saved: Floats
-    """And the strengths that it changed."""
-
-    @classmethod
-    def along(cls, tour: Traversal, base: Floats) -> "Trip":
-        sums = np.empty_like(base), np.empty_like(base), np.empty_like(tour.counts)
-        marks, saved = np.empty(2 * tour.depth), np.empty(tour.depth * len(base))
-        return cls(tour, base, *sums, np.empty(tour.depth, np.int32), marks, saved)
+        by_history = np.empty((2, len(counts)), np.int32)
+        totals = np.empty(len(counts))
+        histories = _list_entries(contexts, counts, starts, by_entry, by_history, totals)
+        kept_depth, entry_ends = by_history[:, :histories].copy()
+        entries = entry_ends[-1] if histories else 0
+        first, end = by_entry[:, :entries].copy()
+        totals = totals[:histories].copy()
+        return cls(outcome, first, end, kept_depth, entry_ends, totals, max_depth=len(contexts))
 
 
 @kernel(KernelUse(0))
-def _plan(
+def _list_entries(
     contexts: IntRows,
     counts: Floats,
     starts: Ints,
@@ -74,13 +60,14 @@ def _plan(
     by_history: IntRows,
     totals: Floats,
 ) -> int:
+    """Return the number of histories. Consecutive rows with the same contexts make one."""
     histories = entries = 0
     for row in range(len(counts)):
-        place = kept = 0
+        place = kept_depth = 0
         while (
             row > 0 and place < len(contexts) and contexts[place, row] == contexts[place, row - 1]
         ):
-            kept += contexts[place, row] != ABSENT
+            kept_depth += contexts[place, row] != ABSENT
             place += 1
         if row > 0 and place == len(contexts):
             totals[histories - 1] += counts[row]
@@ -90,82 +77,142 @@ def _plan(
             if context != ABSENT:
                 by_entry[0, entries], by_entry[1, entries] = starts[context], starts[context + 1]
                 entries += 1
-        by_history[0, histories], by_history[1, histories] = kept, entries
+        by_history[0, histories] = kept_depth
+        by_history[1, histories] = entries
         totals[histories] = counts[row]
         histories += 1
     return histories
 
 
+class TraversalState(NamedTuple):
+    """A traversal, and the buffers that a pass along it changes."""
+
+    traversal: Traversal
+    base_strength: Floats
+    """Each outcome's strength before any context."""
+    strength: Floats
+    accrued: Floats
+    """What the contexts that have been left added to each outcome's expectation."""
+    z: Floats
+    """Each history's Z."""
+    stack: Ints
+    """The entries that have not been left."""
+    saved_sums: Floats
+    """Two numbers for each entry on the stack: Z and the reach before it."""
+    saved_strength: Floats
+    """The strengths that the entries on the stack changed."""
+
+    @classmethod
+    def allocate(cls, traversal: Traversal, base_strength: Floats) -> "TraversalState":
+        return cls(
+            traversal,
+            base_strength,
+            strength=np.empty_like(base_strength),
+            accrued=np.empty_like(base_strength),
+            z=np.empty_like(traversal.counts),
+            stack=np.empty(traversal.max_depth, np.int32),
+            saved_sums=np.empty(2 * traversal.max_depth),
+            saved_strength=np.empty(traversal.max_depth * len(base_strength)),
+        )
+
+
 @jit_helper
-def _enter(trip: Trip, first: Any, size: Any, top: Any, factor: Floats, expected: Floats) -> float:
-    """Returns what Z gains."""
-    outcome, strength, excess, saved = trip.tour.outcome, trip.strength, trip.excess, trip.saved
+def traverse(state: TraversalState, factor: Floats, expected: Floats) -> float:
+    """Fill in the expectations, given each feature's exp(weight).
+
+    Return Σ count · log Z, or infinity if rounding has spoilt it.
+    """
+    traversal, saved_sums = state.traversal, state.saved_sums
+    z = 0.0
+    reach = 0.0  # Σ count / Z over the histories so far
+    is_sound = True
+    for feature in range(np.uint64(len(expected))):
+        expected[feature] = 0.0
+    for outcome in range(np.uint64(len(state.base_strength))):
+        state.strength[outcome] = state.base_strength[outcome]
+        state.accrued[outcome] = 0.0
+        z += state.base_strength[outcome]
+    depth = 0
+    entry = np.uint64(0)
+    top = np.uint64(0)  # This many strengths are saved.
+    histories = len(traversal.counts)
+    for history in range(histories + 1):  # The last round empties the stack.
+        kept_depth = traversal.kept_depth[history] if history < histories else 0
+        while depth > kept_depth:
+            depth -= 1
+            leaving = np.uint32(state.stack[depth])
+            first = np.uint64(traversal.first[leaving])
+            size = np.uint64(traversal.end[leaving]) - first
+            z = saved_sums[2 * depth]
+            top -= size
+            _leave(state, first, size, top, reach - saved_sums[2 * depth + 1], expected)
+        if history == histories:
+            break
+        while entry < np.uint64(traversal.entry_ends[history]):
+            first = np.uint64(traversal.first[entry])
+            size = np.uint64(traversal.end[entry]) - first
+            state.stack[depth] = entry
+            saved_sums[2 * depth], saved_sums[2 * depth + 1] = z, reach
+            gain = _enter(state, first, size, top, factor, expected)
+            is_sound &= z + gain > MIN_Z_RATIO * z
+            z += gain
+            depth += 1
+            top += size
+            entry += np.uint64(1)
+        state.z[history] = z
+        reach += traversal.counts[history] / z
+    log_z = 0.0
+    for history in range(np.uint64(histories)):
+        log_z += traversal.counts[history] * log(state.z[history])
+    return log_z if is_sound else np.inf
+
+
+@jit_helper
+def _enter(
+    state: TraversalState, first: Any, size: Any, top: Any, factor: Floats, expected: Floats
+) -> float:
+    """Multiply in a context's features, and return what Z gains."""
+    outcomes = state.traversal.outcome
+    strength, accrued, saved = state.strength, state.accrued, state.saved_strength
+    # s(w) ← s(w) · factor(f)        gain = Σ (new s(w) - old s(w))
     gain = 0.0
-    if first >= np.uint64(len(outcome)):
-        for each in range(size):
-            saved[top + each] = former = strength[each]
-            strength[each] = raised = former * factor[first + each]
-            expected[first + each] -= excess[each]
-            gain += raised - former
+    if first >= np.uint64(len(outcomes)):  # A shared context has every outcome, in order.
+        for index in range(size):
+            saved[top + index] = old = strength[index]
+            strength[index] = new = old * factor[first + index]
+            expected[first + index] -= accrued[index]
+            gain += new - old
         return gain
-    for each in range(size):
-        own = np.uint32(outcome[first + each])
-        saved[top + each] = former = strength[own]
-        strength[own] = raised = former * factor[first + each]
-        expected[first + each] -= excess[own]
-        gain += raised - former
+    for index in range(size):
+        outcome = np.uint32(outcomes[first + index])
+        saved[top + index] = old = strength[outcome]
+        strength[outcome] = new = old * factor[first + index]
+        expected[first + index] -= accrued[outcome]
+        gain += new - old
     return gain
 
 
 @jit_helper
-def _leave(trip: Trip, first: Any, size: Any, top: Any, reach: float, expected: Floats) -> None:
-    """`reach` is the sum of count / Z since the context was entered."""
-    outcome, strength, excess, saved = trip.tour.outcome, trip.strength, trip.excess, trip.saved
-    if first >= np.uint64(len(outcome)):
-        for each in range(size):
-            raised, former, past = strength[each], saved[top + each], excess[each]
-            expected[first + each] += past + raised * reach
-            excess[each], strength[each] = past + (raised - former) * reach, former
+def _leave(
+    state: TraversalState, first: Any, size: Any, top: Any, reach: float, expected: Floats
+) -> None:
+    """Restore the strengths. `reach` is Σ count / Z since the context was entered."""
+    outcomes = state.traversal.outcome
+    strength, accrued, saved = state.strength, state.accrued, state.saved_strength
+    # E(f)       += new s(w) · reach + what has accrued since `_enter`, which subtracted the rest
+    # accrued(w) += (new s(w) - old s(w)) · reach
+    if first >= np.uint64(len(outcomes)):
+        for index in range(size):
+            new, old = strength[index], saved[top + index]
+            so_far = accrued[index]
+            expected[first + index] += so_far + new * reach
+            accrued[index] = so_far + (new - old) * reach
+            strength[index] = old
         return
-    for each in range(size):
-        own = np.uint32(outcome[first + each])
-        raised, former, past = strength[own], saved[top + each], excess[own]
-        expected[first + each] += past + raised * reach
-        excess[own], strength[own] = past + (raised - former) * reach, former
-
-
-@jit_helper
-def expectations(trip: Trip, factor: Floats, expected: Floats) -> float:
-    """From exp(weight). Returns the sum of count * ln Z, or infinity if rounding has spoilt it."""
-    tour, marks, partition, reach, is_sound = trip.tour, trip.marks, 0.0, 0.0, True
-    for each in range(np.uint64(len(expected))):
-        expected[each] = 0.0
-    for each in range(np.uint64(len(trip.base))):
-        trip.strength[each], trip.excess[each] = trip.base[each], 0.0
-        partition += trip.base[each]
-    depth, entry, top, histories = 0, np.uint64(0), np.uint64(0), len(tour.counts)
-    for history in range(histories + 1):
-        kept = tour.kept[history] if history < histories else 0
-        while depth > kept:
-            depth -= 1
-            left = np.uint32(trip.stack[depth])
-            first = np.uint64(tour.first[left])
-            size = np.uint64(tour.end[left]) - first
-            partition, top = marks[2 * depth], top - size
-            _leave(trip, first, size, top, reach - marks[2 * depth + 1], expected)
-        if history == histories:
-            break
-        while entry < np.uint64(tour.entries[history]):
-            first = np.uint64(tour.first[entry])
-            size = np.uint64(tour.end[entry]) - first
-            trip.stack[depth], marks[2 * depth], marks[2 * depth + 1] = entry, partition, reach
-            gain = _enter(trip, first, size, top, factor, expected)
-            is_sound &= partition + gain > CANCELLED * partition
-            partition, depth, top = partition + gain, depth + 1, top + size
-            entry += np.uint64(1)
-        trip.partition[history] = partition
-        reach += tour.counts[history] / partition
-    total = 0.0
-    for history in range(np.uint64(histories)):
-        total += tour.counts[history] * log(trip.partition[history])
-    return total if is_sound else np.inf
+    for index in range(size):
+        outcome = np.uint32(outcomes[first + index])
+        new, old = strength[outcome], saved[top + index]
+        so_far = accrued[outcome]
+        expected[first + index] += so_far + new * reach
+        accrued[outcome] = so_far + (new - old) * reach
+        strength[outcome] = old

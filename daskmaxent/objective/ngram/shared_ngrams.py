@@ -1,9 +1,9 @@
-"""The trunk: the n-grams that all shards share, and how the shards' sums for them are added.
+"""The n-grams that all shards share, and the part of their expectations that the coordinator adds.
 
-Its contexts are the empty one and the split words. A shard's tree starts with all those contexts,
-but has only the unigrams and shared bigrams that it needs. Every shard gives every shared n-gram
-some mass, merely by backing off. That part is left out of its sums, which makes them sparse, and is
-added once, from the total reach of each context.
+Their contexts are the empty one and the split words. A shard's tree starts with all those contexts,
+but has only the unigrams and shared bigrams that it needs. Every history gives every shared n-gram
+some mass, merely by backing off. A shard leaves that part out, which makes its sums sparse, and
+sends each shared context's reach instead. The coordinator adds the part once, from the total reach.
 """
 
 from typing import NamedTuple
@@ -18,48 +18,53 @@ from daskmaxent.util.array_types import FloatRows, Floats
 
 
 class SharedWeights(NamedTuple):
+    """What the coordinator sends to every shard."""
+
     weights: Floats
-    """Laid out as `terms` says."""
+    """The weight of every shared feature, in the order of `SharedTerms`."""
     z: Floats
-    """Of the trunk's contexts, from the n-grams alone."""
+    """Each shared context's Z, from the n-grams alone."""
 
 
 class SharedNgrams:
     def __init__(self, shared: SharedTerms) -> None:
         last, word = shared.ngrams.bigrams
-        self.tree = build_tree([last], word, np.zeros(len(word)), shared.ngrams.outcomes)[0]
-        self.size, self.outcomes = shared.shared_ngram_count, shared.ngrams.outcomes
+        self.size = shared.shared_ngram_count
+        self.outcomes = shared.ngrams.outcomes
+        self.tree = build_tree([last], word, np.zeros(len(word)), self.outcomes)[0]
 
     def shared_weights(self, weights: Floats) -> SharedWeights:
-        return SharedWeights(weights, self._normalised(weights)[1])
+        return SharedWeights(weights, self._strength_and_z(weights)[1])
 
-    def backed_off(self, weights: Floats, reach: Floats) -> Floats:
-        """The own masses that the shards leave out."""
+    def backoff_mass(self, weights: Floats, reach: Floats) -> Floats:
+        """Return the masses that the shards leave out."""
         mass = np.zeros(self.size)
-        ngram_sums.own_masses(self.tree, self._normalised(weights)[0], reach, mass)
+        ngram_sums.fill_masses(self.tree, self._strength_and_z(weights)[0], reach, mass)
         return mass
 
-    def of_children(self, values: Floats) -> Floats:
-        """For each unigram, the sum over its shared bigrams."""
+    def sum_children(self, values: Floats) -> Floats:
+        """Return, for each unigram, the sum of the values of its shared bigrams."""
         bigrams = slice(self.outcomes, self.size)
         return np.bincount(self.tree.feature_word[bigrams], values[bigrams], self.outcomes)
 
-    def expected(self, mass: Floats) -> Floats:
-        """From own masses."""
-        return np.concatenate(
-            [mass[: self.outcomes] + self.of_children(mass), mass[self.outcomes :]]
-        )
+    def sum_subtrees(self, mass: Floats) -> Floats:
+        """Turn masses into expectations: E(f) = X(f) + Σ E of f's children."""
+        unigrams = mass[: self.outcomes] + self.sum_children(mass)
+        return np.concatenate([unigrams, mass[self.outcomes :]])
 
     def expectations(self, weights: Floats, sums: PartialSums) -> FloatRows:
-        """Whole expectations, if the sums have one column; else whole polynomials."""
-        values, mass = sums.dense(len(weights)), self.backed_off(weights, sums.reach[0])
-        of_bigrams = min(1, values.shape[1] - 1)
+        """Complete the shards' sums: one column of expectations, or IIS's polynomials."""
+        values = sums.dense(len(weights))
+        mass = self.backoff_mass(weights, sums.reach[0])
+        # Two features fire where a bigram is the longest match, so its mass has degree 2.
+        bigram_column = min(1, values.shape[1] - 1)
         values[: self.outcomes, 0] += mass[: self.outcomes]
-        values[: self.outcomes, of_bigrams] += self.of_children(mass)
-        values[self.outcomes : self.size, of_bigrams] += mass[self.outcomes :]
+        values[: self.outcomes, bigram_column] += self.sum_children(mass)
+        values[self.outcomes : self.size, bigram_column] += mass[self.outcomes :]
         return values
 
-    def _normalised(self, weights: Floats) -> tuple[Floats, Floats]:
-        strength, partition = np.exp(weights[: self.size]), np.empty(len(self.tree.context_parent))
-        ngram_sums.partition_functions(self.tree, strength, partition)
-        return strength, partition
+    def _strength_and_z(self, weights: Floats) -> tuple[Floats, Floats]:
+        strength = np.exp(weights[: self.size])
+        z = np.empty(len(self.tree.context_parent))
+        ngram_sums.partition_functions(self.tree, strength, z)
+        return strength, z
