@@ -25,7 +25,7 @@ from daskmaxent.util.sorting import sort_rows
 
 pytestmark = pytest.mark.usefixtures("pairs_in_tiny_corpora")
 
-KINDS = {
+TEMPLATES = {
     "topics": ({"topic_words": 0}, {"topic_words": 3}),
     "states": ({}, {"automaton": AUTOMATON}),
     "triggers": ({}, {"trigger_window": (2, 7), "trigger_pairs": 12}),
@@ -34,10 +34,10 @@ COMBINATIONS = [
     pytest.param(
         {
             k: v
-            for kind, used in zip(KINDS.values(), uses, strict=True)
-            for k, v in kind[used].items()
+            for template, used in zip(TEMPLATES.values(), uses, strict=True)
+            for k, v in template[used].items()
         },
-        id="+".join(["ngrams", *itertools.compress(KINDS, uses)]),
+        id="+".join(["ngrams", *itertools.compress(TEMPLATES, uses)]),
     )
     for uses in itertools.product((False, True), repeat=3)
 ]
@@ -98,16 +98,16 @@ def test_histories_and_outcomes_may_have_different_ranges(in_history, predicted)
 def test_gradient_matches_finite_differences(tmp_path, features):
     plan = plan_for(random_table(1), tmp_path, split=4, order=3, shards=1, **features)
     [(fast, _)] = expansions(plan)
-    size, trunk = plan.shards.shared.size, SharedNgrams(plan.shards.shared)
+    size, ngrams = plan.shards.shared.size, SharedNgrams(plan.shards.shared)
     [weights] = random_weights(2, size + len(fast.local_counts))
-    sums = fast.expectations(trunk.shared_weights(weights[:size]), weights[size:])
-    gradient = np.append(trunk.expectations(weights[:size], partial_sums(fast, sums)), sums.local)
+    sums = fast.expectations(ngrams.shared_weights(weights[:size]), weights[size:])
+    gradient = np.append(ngrams.expectations(weights[:size], partial_sums(fast, sums)), sums.local)
 
-    def log_partition(at):
-        return fast.expectations(trunk.shared_weights(at[:size]), at[size:]).log_z
+    def log_z(at):
+        return fast.expectations(ngrams.shared_weights(at[:size]), at[size:]).log_z
 
     steps = 1e-5 * np.eye(len(weights))
-    slopes = [(log_partition(weights + s) - log_partition(weights - s)) / 2e-5 for s in steps]
+    slopes = [(log_z(weights + s) - log_z(weights - s)) / 2e-5 for s in steps]
     np.testing.assert_allclose(gradient, slopes, rtol=1e-6, atol=1e-7)
 
 
@@ -120,7 +120,7 @@ def test_the_papers_bigram_model_term_by_term(tmp_path):
     table = random_table(3, documents=9)
     plan = plan_for(table, tmp_path, order=2, topic_words=3, shards=1)
     [(fast, _)] = expansions(plan)
-    tree, groups, entries = fast.tree, fast._groups, fast._entries
+    tree, groups, entries = fast.tree, fast.groups, fast.entries
     ngram_phi, topic_phi = map(
         np.expm1, random_weights(4, len(tree.feature_word), len(entries.word))
     )
@@ -129,8 +129,8 @@ def test_the_papers_bigram_model_term_by_term(tmp_path):
         strength, gain = 1 + x * ngram_phi, np.empty(len(ngram_phi))
         plain, conditioned = np.empty(len(tree.context_parent)), np.empty(len(groups.context))
         ngram_sums.partition_functions(tree, strength, plain)
-        ngram_sums.gains(tree.feature_parent, strength, gain)
-        condition_sums.partition_functions(groups, gain, x * topic_phi, plain, conditioned)
+        ngram_sums.fill_gains(tree.feature_parent, strength, gain)
+        condition_sums.fill_group_z(groups, gain, x * topic_phi, plain, conditioned)
         return conditioned
 
     factors = np.array([0, 1 / 3, 2 / 3, 1])

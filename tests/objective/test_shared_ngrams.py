@@ -26,7 +26,7 @@ def test_sparse_sums_add_by_feature(left, right):
             expected[feature] = expected.get(feature, 0) + row
     for total in (add_sums(*parts), add_sums(*reversed(parts))):
         assert total.features.tolist() == sorted(expected)
-        assert total.values.tolist() == [expected[each].tolist() for each in sorted(expected)]
+        assert total.values.tolist() == [expected[key].tolist() for key in sorted(expected)]
         assert_close(total.totals, parts[0].totals + parts[1].totals)
         assert_close(total.reach, parts[0].reach + parts[1].reach)
 
@@ -38,15 +38,17 @@ def test_the_shards_sums_and_the_backed_off_part_make_the_whole(
 ):
     plan = plan_for(random_table(4, words=14), tmp_path, split, shards=6, topic_words=topic_words)
     shared, parts, expected = plan.feature_set.shared, [], 0
-    trunk, [weights] = SharedNgrams(shared), random_weights(0, shared.size)
+    ngrams, [weights] = SharedNgrams(shared), random_weights(0, shared.size)
     for fast, direct in expansions(plan):
-        [own] = random_weights(len(parts), len(fast.local_counts))
-        parts.append(partial_sums(fast, getattr(fast, method)(trunk.shared_weights(weights), own)))
-        expected += direct.sums(weights, own).coefficients[: shared.size]
+        [local] = random_weights(len(parts), len(fast.local_counts))
+        parts.append(
+            partial_sums(fast, getattr(fast, method)(ngrams.shared_weights(weights), local))
+        )
+        expected += direct.sums(weights, local).coefficients[: shared.size]
     assert min(len(part.features) for part in parts) < shared.size - 1
     if method == "expectations":
         expected = expected.sum(axis=1, keepdims=True)
-    assert_close(trunk.expectations(weights, reduce(add_sums, parts)), expected)
+    assert_close(ngrams.expectations(weights, reduce(add_sums, parts)), expected)
 
 
 def test_a_shard_holds_only_the_unigrams_of_its_own_outcomes(tmp_path):

@@ -1,4 +1,4 @@
-"""A branch's own sums and tree solve, against the direct sum; and the functions that they use."""
+"""A branch's sums and tree solve, against the direct sum; and the functions that they use."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,8 @@ from corpora import random_table
 from inside import plan_for, random_weights, shards_of
 
 from daskmaxent.objective.ngram.shared_ngrams import SharedNgrams
-from daskmaxent.optim.branches import Branches, Problem, Solution, solve_branches
-from daskmaxent.optim.owlqn import Branch
+from daskmaxent.optim.branches import Branches, BranchInputs, BranchOutputs, solve_branches
+from daskmaxent.optim.owlqn import LocalProblem
 from daskmaxent.util import fastmath
 from daskmaxent.util.array_types import Floats
 from daskmaxent.util.jit import KernelUse, kernel
@@ -33,75 +33,82 @@ def test_exp_and_log_agree_with_numpy():
     assert (exps[-1], logs[-1]) == (1, 0)
 
 
-def solved_in_turn(shard, trunk, shared, own, centre, least_gain):
-    """Solve one branch at a time. What each leaves in the room, its features, and its gain."""
-    expansion, partition = shard.expansion, trunk.shared_weights(shared).z
+def solved_in_turn(shard, ngrams, shared, local, centre, min_gain):
+    """Solve the branches singly. Yield what each leaves in the buffers, and its results."""
+    expansion, z = shard.expansion, ngrams.shared_weights(shared).z
     tree, first, nothing = expansion.tree, expansion.shared_ngram_count, np.empty(0)
     strength, parents = np.exp(shared[expansion.shared_features]), tree.feature_parent[:first]
     strength *= np.where(parents < 0, 1, strength[parents])
     counts = expansion.context_counts
-    problem = Problem(tree, counts, strength, partition, centre, nothing, least_gain, False)
-    branches = Branches.of(tree, len(partition))
-    room = Branch.room(branches.largest(), L1, PRECISION)
+    inputs = BranchInputs(tree, counts, strength, z, centre, nothing, min_gain, False)
+    branches = Branches.of(tree, len(z))
+    buffers = LocalProblem.allocate(branches.largest(), L1, PRECISION)
     for number in range(branches.contexts.shape[1] - 1):
-        one = Branches(*(each[:, number : number + 2].copy() for each in branches))
-        for_trunk = np.zeros(first), np.zeros(first), np.zeros(len(partition))
-        out = Solution(own, np.empty(len(own), np.float32), *for_trunk)
-        gain = solve_branches(problem, one, room, out)
-        yield room, np.concatenate([np.arange(*span) for span in one.features]) - first, out, gain
+        one = Branches(*(starts[:, number : number + 2].copy() for starts in branches))
+        for_shared = np.zeros(first), np.zeros(first), np.zeros(len(z))
+        out = BranchOutputs(local, np.empty(len(local), np.float32), *for_shared)
+        gain = solve_branches(inputs, one, buffers, out)
+        yield (
+            buffers,
+            np.concatenate([np.arange(*span) for span in one.features]) - first,
+            out,
+            gain,
+        )
 
 
 @pytest.mark.parametrize(("min_count", "split"), [(1, 0), (2, 0), (1, 5)])
-@pytest.mark.parametrize("least_gain", [np.inf, 1e-3], ids=["unmoved", "solved"])
-def test_gains_and_gradients_are_the_direct_sums(tmp_path, min_count, split, least_gain):
+@pytest.mark.parametrize("min_gain", [np.inf, 1e-3], ids=["unmoved", "solved"])
+def test_gains_and_gradients_are_the_direct_sums(tmp_path, min_count, split, min_gain):
     options = {"order": 4, "shards": 2, "topic_words": 0, "min_count": min_count}
     plan = plan_for(random_table(3, documents=12), tmp_path, split, **options)
-    trunk = SharedNgrams(plan.feature_set.shared)
+    ngrams = SharedNgrams(plan.feature_set.shared)
     for shard, direct in shards_of(plan):
         counts, levels = shard.expansion.local_counts, [*shard.groups.values()][1:]
         l1, precision = L1.repeat(levels), PRECISION.repeat(levels)
-        shared, centre, start = random_weights(0, trunk.size, len(counts), len(counts))
+        shared, centre, start = random_weights(0, ngrams.size, len(counts), len(counts))
         start[::3] = 0
-        own, found, gains = start.copy(), np.full((3, len(counts)), np.nan), []
-        for room, features, _, gain in solved_in_turn(
-            shard, trunk, shared, own, centre, least_gain
+        local, actual, gains = start.copy(), np.full((3, len(counts)), np.nan), []
+        for buffers, features, _, gain in solved_in_turn(
+            shard, ngrams, shared, local, centre, min_gain
         ):
-            found[:, features] = [
-                x[: len(features)] for x in (room.gradient, room.slope, room.mass)
+            actual[:, features] = [
+                x[: len(features)] for x in (buffers.gradient, buffers.slope, buffers.mass)
             ]
             gains.append(gain)
 
-        sums = direct.sums(shared, own + centre)
-        gradient = sums.expected[trunk.size :] - counts + precision * own
-        slope = gradient + np.where(own, l1 * np.sign(own), -np.clip(gradient, -l1, l1))
-        np.testing.assert_allclose(found, [gradient, slope, sums.mass[trunk.size :]], 1e-6, 1e-9)
+        sums = direct.sums(shared, local + centre)
+        gradient = sums.expected[ngrams.size :] - counts + precision * local
+        slope = gradient + np.where(local, l1 * np.sign(local), -np.clip(gradient, -l1, l1))
+        np.testing.assert_allclose(actual, [gradient, slope, sums.mass[ngrams.size :]], 1e-6, 1e-9)
         before, after = (
             direct.sums(shared, w + centre).log_z
             + (l1 * abs(w) + precision * w**2 / 2 - counts * w).sum()
-            for w in (start, own)
+            for w in (start, local)
         )
         assert sum(gains) == pytest.approx(before - after, abs=1e-9)
-        assert (min(gains) > 0) == (least_gain < np.inf)
+        assert (min(gains) > 0) == (min_gain < np.inf)
 
 
-def test_a_branch_gives_way_as_the_bounds_hessian_says(tmp_path):
+def test_a_branch_adjusts_as_the_bounds_hessian_says(tmp_path):
     plan = plan_for(random_table(3), tmp_path, order=4, shards=1, topic_words=0)
-    trunk, [(shard, _)] = SharedNgrams(plan.feature_set.shared), shards_of(plan)
+    ngrams, [(shard, _)] = SharedNgrams(plan.feature_set.shared), shards_of(plan)
     tree, first = shard.expansion.tree, shard.expansion.shared_ngram_count
-    shared, own = random_weights(0, trunk.size, len(shard.expansion.local_counts))
+    shared, local = random_weights(0, ngrams.size, len(shard.expansion.local_counts))
     precision = PRECISION.repeat([*shard.groups.values()][1:])
     ancestry = np.eye(len(tree.feature_word))
     for feature in range(first, len(ancestry)):
         ancestry[feature] += ancestry[tree.feature_parent[feature]]
-    for room, features, out, _ in solved_in_turn(shard, trunk, shared, own, np.empty(0), np.inf):
+    for buffers, features, out, _ in solved_in_turn(
+        shard, ngrams, shared, local, np.empty(0), np.inf
+    ):
         fires = ancestry[first + features]
-        hessian = fires.T @ (room.mass[: len(features), None] * fires)
+        hessian = fires.T @ (buffers.mass[: len(features), None] * fires)
         inside = hessian[np.ix_(first + features, first + features)] + np.diag(precision[features])
         coupling = hessian[first + features, :first]
         response = -np.linalg.solve(inside, coupling)
-        stiffness = np.diag(hessian[:first, :first] + coupling.T @ response)
-        np.testing.assert_allclose(out.stiffness, stiffness, rtol=1e-4)
+        curvature = np.diag(hessian[:first, :first] + coupling.T @ response)
+        np.testing.assert_allclose(out.curvature, curvature, rtol=1e-4)
         raised = fires[:, :first] + fires[:, first + features] @ response
         np.testing.assert_allclose(
-            response, -out.yielding[features, None] * (raised - response), atol=1e-5
+            response, -out.sensitivity[features, None] * (raised - response), atol=1e-5
         )

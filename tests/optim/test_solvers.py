@@ -22,7 +22,7 @@ SOLVERS = ["tree", "iis", "gis"]
 
 def objectives(table, folder, iterations, **options):
     model = daskmaxent.train(table, folder / "m", max_iterations=iterations, tolerance=0, **options)
-    history = np.array([each["objective"] for each in model.info()["training"]["history"]])
+    history = np.array([step["objective"] for step in model.info()["training"]["history"]])
     assert (np.diff(history) <= 0).all()
     return history
 
@@ -162,11 +162,11 @@ def test_each_scaling_equation_is_solved(seed):
     coefficients[:, 0] += 1e-3
     observed = random.integers(0, 30, size).astype(float)
     weights = random.normal(0, 2, size) * (random.random(size) < 0.7)
-    segments = penalties.Segments(
+    table = penalties.PenaltyTable(
         np.array([0, size]), np.array([l1], float), np.array([precision], float)
     )
     solved = np.empty(size)
-    solve_equations(segments, coefficients, unit, observed, weights, solved)
+    solve_equations(table, coefficients, unit, observed, weights, solved)
 
     powers = np.exp(np.outer(solved - weights, unit * np.arange(1, 5)))
     slope = (coefficients * powers).sum(axis=1) - observed + precision * solved
@@ -196,8 +196,8 @@ def test_counts_beyond_32_bits_are_fitted(tmp_path, monkeypatch, features, split
 
     def with_huge_counts(*arguments):
         rows, bigrams = read(*arguments)
-        most = np.iinfo(np.int32).max
-        return rows | {"count": np.minimum(rows["count"], 1) * most}, bigrams
+        max_count = np.iinfo(np.int32).max
+        return rows | {"count": np.minimum(rows["count"], 1) * max_count}, bigrams
 
     monkeypatch.setattr(ShardPlan, "rows", with_huge_counts)
     assert plan.shards.load(0).expansion.local_counts.max() > 2**32

@@ -1,7 +1,7 @@
 """The reference: a shard's sums, taken over the whole vocabulary.
 
 It follows the model's definition word for word and is far too slow for real data. Nothing is left
-out, so for shared features it gives what `trunk.Trunk` makes of `cluster.ClusterExpansion`'s sums.
+out, so for shared features it gives what `SharedNgrams` makes of `ClusterExpansion`'s sums.
 """
 
 from collections.abc import Hashable
@@ -23,7 +23,7 @@ from daskmaxent.text.vocabulary import ABSENT, START
 from daskmaxent.util.array_types import FloatRows, Floats
 
 Feature = tuple[Hashable, int]
-"""A cause and an outcome."""
+"""A context and an outcome."""
 
 
 class Sums(NamedTuple):
@@ -39,7 +39,7 @@ class Sums(NamedTuple):
 
 
 def _shared_features(terms: Terms) -> list[Feature]:
-    """In the order of their weights."""
+    """Return the features in the order of their weights."""
     if isinstance(terms, NgramTerms):
         unigrams: list[Feature] = [((), word) for word in range(terms.outcomes)]
         bigrams = zip(terms.bigrams.cause.tolist(), terms.bigrams.word.tolist(), strict=True)
@@ -66,8 +66,8 @@ def _firing_contexts(terms: Terms, rows: Columns, row: int, word: int) -> list[H
 
 def _ngrams(tree: NgramTree) -> list[Feature]:
     contexts = tree.context_words().T[tree.feature_context].tolist()
-    causes = (tuple(word for word in context if word != ABSENT) for context in contexts)
-    return list(zip(causes, tree.feature_word.tolist(), strict=True))
+    histories = (tuple(word for word in context if word != ABSENT) for context in contexts)
+    return list(zip(histories, tree.feature_word.tolist(), strict=True))
 
 
 class DirectSum:
@@ -75,25 +75,25 @@ class DirectSum:
 
     def __init__(self, shared: SharedTerms, tree: NgramTree, rows: Columns) -> None:
         self.shared, self._rows = shared, rows
-        self._kinds = [
+        self._parts = [
             (terms, {f: n for n, f in enumerate(_shared_features(terms), span.start)})
             for terms, span in zip(shared.parts, shared.spans, strict=True)
             if terms.size
         ]
-        ngrams = self._kinds[0][1]
-        own = [each for each in _ngrams(tree) if each not in ngrams]
-        ngrams |= {each: number for number, each in enumerate(own, shared.size)}
-        self.counts = np.zeros(shared.size + len(own))
+        ngrams = self._parts[0][1]
+        local = [ngram for ngram in _ngrams(tree) if ngram not in ngrams]
+        ngrams |= {ngram: number for number, ngram in enumerate(local, shared.size)}
+        self.counts = np.zeros(shared.size + len(local))
         for row, (word, count) in enumerate(zip(rows["word"], rows["count"], strict=True)):
             self.counts[self.firing(row, int(word))] += count
 
     def firing(self, row: int, word: int) -> list[int]:
         """The features that fire for a word after a row's history, the longest n-gram first."""
         return [
-            numbered[cause, word]
-            for terms, numbered in self._kinds
-            for cause in _firing_contexts(terms, self._rows, row, word)
-            if (cause, word) in numbered
+            numbered[context, word]
+            for terms, numbered in self._parts
+            for context in _firing_contexts(terms, self._rows, row, word)
+            if (context, word) in numbered
         ]
 
     @cached_property
@@ -103,8 +103,8 @@ class DirectSum:
         counts = enumerate(self._rows["count"].tolist())
         return [(n, [self.firing(row, word) for word in words]) for row, n in counts if n]
 
-    def sums(self, shared_weights: Floats, own_weights: Floats) -> Sums:
-        weights = np.concatenate([shared_weights, own_weights])
+    def sums(self, shared_weights: Floats, local_weights: Floats) -> Sums:
+        weights = np.concatenate([shared_weights, local_weights])
         log_z, mass = 0.0, np.zeros(len(weights))
         coefficients = np.zeros((len(weights), self.shared.most_firing))
         for count, candidates in self.histories:

@@ -37,7 +37,7 @@ def shards_of(plan):
     shards = plan.shards
     for number in range(plan.prepared.shards):
         shard, (rows, _) = shards.load(number), shards.rows(number)
-        rows |= shards.extra_columns()
+        rows |= shards.beside_rows()
         yield shard, DirectSum(shards.shared, shard.expansion.tree_in_alphabet(), rows)
 
 
@@ -58,15 +58,15 @@ class InMemory:
 
     @property
     def weights(self):
-        """The shared ones, then each shard's."""
-        return np.concatenate([self._solver.weights, *(each["weight"] for each in self._states)])
+        """The shared weights, then each shard's."""
+        return np.concatenate([self._solver.weights, *(state["weight"] for state in self._states)])
 
     def iterate(self):
         return self._solver.iterate(self._penalties)
 
-    def sweep(self, visit, orders):
+    def sweep(self, visit, request):
         visited = zip(self._shards, deepcopy(self._states), strict=True)
-        self._tried, sums = zip(*(visit(*each, orders) for each in visited), strict=True)
+        self._tried, sums = zip(*(visit(*pair, request) for pair in visited), strict=True)
         return reduce(add_sums, sums)
 
     def keep(self):
@@ -84,29 +84,30 @@ def random_weights(seed, *sizes):
 
 
 def partial_sums(fast, sums):
-    """Of expectations or polynomials, as a shard sends them."""
-    columns = sums.shared.reshape(len(sums.shared), -1)
-    return fast.partial_sums([sums.log_z], [sums.shared_reach], columns)
+    """Pack expectations or polynomials as a shard sends them."""
+    log_z, reach, shared, *_ = sums
+    return fast.partial_sums([log_z], [reach], shared.reshape(len(shared), -1))
 
 
 def assert_same_sums(fast, direct, seed, scale=1):
     """`scale` is the size of a row's count."""
     close = partial(assert_close, scale=scale)
-    shared, trunk = direct.shared, SharedNgrams(direct.shared)
+    shared, ngrams = direct.shared, SharedNgrams(direct.shared)
     counts = np.bincount(fast.shared_features, fast.shared_counts, shared.size)
     close(np.append(counts, fast.local_counts), direct.counts)
-    weights, own = random_weights(seed, shared.size, len(fast.local_counts))
-    reference = direct.sums(weights, own)
+    weights, local = random_weights(seed, shared.size, len(fast.local_counts))
+    reference = direct.sums(weights, local)
 
-    sums = fast.expectations(trunk.shared_weights(weights), own)
+    sums = fast.expectations(ngrams.shared_weights(weights), local)
     close(sums.log_z, reference.log_z)
-    whole = trunk.expectations(weights, partial_sums(fast, sums))
+    whole = ngrams.expectations(weights, partial_sums(fast, sums))
     close(np.append(whole, sums.local), reference.expected)
-    mass = trunk.backed_off(weights, sums.shared_reach)
-    mass[fast.shared_features[: fast.shared_ngram_count]] += sums.trunk_mass
-    close(mass, reference.mass[: trunk.size])
+    mass = ngrams.backoff_mass(weights, sums.shared_reach)
+    mass[fast.shared_features[: fast.shared_ngram_count]] += sums.shared_mass
+    close(mass, reference.mass[: ngrams.size])
 
-    sums = fast.polynomials(trunk.shared_weights(weights), own)
+    sums = fast.polynomials(ngrams.shared_weights(weights), local)
     close(sums.log_z, reference.log_z)
-    whole = trunk.expectations(weights, partial_sums(fast, sums))
-    close(np.concatenate([whole, sums.local]), reference.coefficients)
+    whole = ngrams.expectations(weights, partial_sums(fast, sums))
+    *_, local_rows = sums
+    close(np.concatenate([whole, local_rows]), reference.coefficients)

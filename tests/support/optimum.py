@@ -8,7 +8,7 @@ from daskmaxent.optim import penalties
 
 
 class Objective:
-    """Over a [history, word, feature] array. The shared weights come first, then each shard's."""
+    """It sums over a [history, word, feature] array. The shared weights precede the shards'."""
 
     def __init__(self, plan, l1=None, sigma2=None):
         size, layout = plan.feature_set.shared.size, plan.shared_layout(None)
@@ -39,9 +39,9 @@ class Objective:
         """The objective without its l1 term, and the gradient of that."""
         by_feature = weights[self._tie] + self._centre
         scores = (self._fires @ by_feature).reshape(len(self._counts), -1)
-        log_partition = special.logsumexp(scores, axis=1, keepdims=True)
-        value = self._counts @ log_partition[:, 0] - self._observed @ by_feature
-        expected = (self._counts[:, None] * np.exp(scores - log_partition)).ravel() @ self._fires
+        log_z = special.logsumexp(scores, axis=1, keepdims=True)
+        value = self._counts @ log_z[:, 0] - self._observed @ by_feature
+        expected = (self._counts[:, None] * np.exp(scores - log_z)).ravel() @ self._fires
         gradient = np.bincount(self._tie, expected - self._observed) + weights / self._sigma2
         return value + weights @ (weights / self._sigma2) / 2, gradient
 
