@@ -35,7 +35,7 @@ class NgramTree(NamedTuple):
         return starts_of(self.feature_context, len(self.context_parent))
 
     def context_words(self) -> IntRows:
-        """Return each context as a column: its last word first, then back in time, then `ABSENT`."""
+        """Return each context as a column: its words, the last first, and then `ABSENT`."""
         levels = self.context_levels
         words = np.full((len(levels) - 2, levels[-1]), ABSENT, np.int32)
         for length in range(1, len(levels) - 1):
