@@ -1,4 +1,4 @@
-"""State features: the user's automaton is in this state, and the word is that one."""
+"""State features. One fires for its word while the user's automaton is in its state."""
 
 import hashlib
 from collections.abc import Sequence
@@ -23,37 +23,45 @@ from daskmaxent.util.option_spec import Option, OptionGroup
 
 
 @dataclass
-class StateOptions(OptionGroup):
+class AutomatonOptions(OptionGroup):
     automaton: Annotated[OptionalPath, Option("Add features for its states.", "FILE")] = None
 
 
 @kernel(KernelUse.BOTH | KernelUse.RARELY)
 def _run(next_state: IntRows, inputs: Ints, starts_document: Bools, state: int, out: Ints) -> int:
+    """Fill in the state before each token, and return the state after the last."""
     for token in range(len(inputs)):
-        out[token] = state = 0 if starts_document[token] else state
+        state = 0 if starts_document[token] else state
+        out[token] = state
         state = next_state[state, inputs[token]]
     return state
 
 
 @dataclass(frozen=True)
 class AutomatonTemplate(ConditionTemplate):
-    name, column, options, flag = "state", "state", StateOptions, "--automaton"
+    name = "state"
+    column = "state"
+    options = AutomatonOptions
+    flag = "--automaton"
     penalty = (0.25, 1.0)
 
     automaton: str | None = None
-    """Its source."""
+    """This is the text of its rules, not a path."""
     verbatim: bool = False
 
     @classmethod
     def from_model(cls, description: Json) -> Self:
         return cls.from_json(description)
 
-    def resolved(self, options: StateOptions, rules: Normalizer, encoding: str | None) -> Self:
+    def resolved(
+        self, options: AutomatonOptions, normalizer: Normalizer, encoding: str | None
+    ) -> Self:
         if options.automaton is None:
-            return replace(self, verbatim=rules.verbatim)
-        parsed = read_automaton(options.automaton, encoding, rules.verbatim)
-        source = (parsed.lowercased(rules) if rules.lowercase else parsed).source
-        return replace(self, automaton=source, verbatim=rules.verbatim)
+            return replace(self, verbatim=normalizer.verbatim)
+        parsed = read_automaton(options.automaton, encoding, normalizer.verbatim)
+        if normalizer.lowercase:
+            parsed = parsed.lowercased(normalizer)
+        return replace(self, automaton=parsed.source, verbatim=normalizer.verbatim)
 
     def corpus_settings(self) -> Json:
         return {"automaton": self.automaton}
@@ -71,16 +79,17 @@ class AutomatonTemplate(ConditionTemplate):
 
     @property
     def outlasts_sentence(self) -> bool:
-        return bool(self.parsed.next_state[:, self.parsed.classify([MARKERS[END]])].any())
+        states_after_end = self.parsed.next_state[:, self.parsed.classify([MARKERS[END]])]
+        return bool(states_after_end.any())
 
     def initial_state(self, bos: bool) -> int:
         return 0
 
-    def read(self, tokens: Tokens, memory: int) -> tuple[Columns, int]:
-        """It reads words as written, so it can tell unknown words apart."""
+    def read(self, tokens: Tokens, state: int) -> tuple[Columns, int]:
+        """The automaton reads words as written, so it can tell unknown words apart."""
         inputs = self.parsed.classify(tokens.written).take(tokens.written_index)
         states = np.empty_like(inputs)
-        after = _run(self.parsed.next_state, inputs, tokens.starts_document, memory, states)
+        after = _run(self.parsed.next_state, inputs, tokens.starts_document, state, states)
         return {self.column: states}, after
 
     def stored(self, terms: ConditionTerms, weights: Floats) -> FolderContent:

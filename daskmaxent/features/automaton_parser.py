@@ -27,7 +27,7 @@ from daskmaxent.util.array_types import Bools, IntRows, Ints, Longs
 
 MAX_STATES = 4096
 MAX_AFFIXES = 1000
-MAX_TRANSITIONS = 1 << 24  # states times input classes
+MAX_TRANSITIONS = 1 << 24  # This limits states times input classes.
 MAX_FILE_BYTES = 16 << 20
 
 _SENTENCE_END = "</s>"
@@ -35,11 +35,11 @@ _ANY_STATE = "*"
 _STAY = "="
 _STATE_NAME = re.compile(r"\w[\w.+-]*")
 _PATTERN = re.compile(r"((?:[^\\*]|\\[\\*#])*)(?:(\*)((?:[^\\*]|\\[\\*#])*))?")
-_FEW_WORDS = 64
+_FEW_WORDS = 64  # Python classifies this many words sooner than Arrow does.
 
 
 class _Pattern(NamedTuple):
-    """An exact word, or with a suffix, the words that both begin and end so."""
+    """A pattern matches `prefix*suffix`. If the suffix is None, it matches the prefix exactly."""
 
     prefix: str
     suffix: str | None
@@ -62,11 +62,11 @@ class _Rule(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Affixes:
-    """Prefixes or suffixes, shortest first, so "" is number 0."""
+    """The patterns' prefixes, or their suffixes. They are numbered shortest first, so "" is 0."""
 
     ids: dict[str, int]
     at_end: bool
-    lengths: list[int]  # longest first
+    descending_lengths: list[int]
 
     @classmethod
     def of(cls, affixes: set[str], at_end: bool) -> "_Affixes":
@@ -75,22 +75,22 @@ class _Affixes:
         return cls({affix: index for index, affix in enumerate(ordered)}, at_end, lengths)
 
     def longest_in(self, word: str) -> int:
-        for length in self.lengths:
+        for length in self.descending_lengths:
             if index := self.ids.get(word[-length:] if self.at_end else word[:length]):
                 return index
         return 0
 
-    def longest_in_each(self, words: pa.Array) -> Ints:
-        has = pc.ends_with if self.at_end else pc.starts_with
-        found = np.zeros(len(words), np.int32)
+    def longest_in_array(self, words: pa.Array) -> Ints:
+        has_affix = pc.ends_with if self.at_end else pc.starts_with
+        longest = np.zeros(len(words), np.int32)
         for affix, index in list(self.ids.items())[1:]:
-            found[to_numpy(has(words, affix))] = index
-        return found
+            longest[to_numpy(has_affix(words, affix))] = index
+        return longest
 
     def implying(self, affix: str) -> Bools:
-        """Which of the affixes a word cannot have without having this one."""
-        has = str.endswith if self.at_end else str.startswith
-        return np.array([has(longer, affix) for longer in self.ids])
+        """Mark the affixes that a word cannot have without having this one."""
+        has_affix = str.endswith if self.at_end else str.startswith
+        return np.array([has_affix(longer, affix) for longer in self.ids])
 
 
 @dataclass(frozen=True)
@@ -109,13 +109,13 @@ class Automaton:
     _word_classes: dict[str, int] = field(compare=False, repr=False)
 
     def classify(self, words: pa.Array | Sequence[str]) -> Ints:
-        """Each word's input class: its column in `next_state`."""
+        """Return each word's input class, which is its column in `next_state`."""
         if not isinstance(words, pa.Array):
             if len(words) <= _FEW_WORDS:
                 return np.array([self._class_of(word) for word in words], np.int32)
             words = from_strings(words)
-        classes = self._prefixes.longest_in_each(words) * np.int32(len(self._suffixes.ids))
-        classes += self._suffixes.longest_in_each(words)
+        classes = self._prefixes.longest_in_array(words) * np.int32(len(self._suffixes.ids))
+        classes += self._suffixes.longest_in_array(words)
         named = pc.index_in(words, from_strings(list(self._word_classes)).cast(words.type))
         first_named = self._word_classes[_SENTENCE_END]
         classes[to_numpy(named.is_valid())] = first_named + to_numpy(named.drop_null())
@@ -124,12 +124,12 @@ class Automaton:
     def _class_of(self, word: str) -> int:
         if word in self._word_classes:
             return self._word_classes[word]
-        prefix, suffix = self._prefixes.longest_in(word), self._suffixes.longest_in(word)
-        return prefix * len(self._suffixes.ids) + suffix
+        prefix = self._prefixes.longest_in(word)
+        return prefix * len(self._suffixes.ids) + self._suffixes.longest_in(word)
 
-    def lowercased(self, words: Normalizer) -> "Automaton":
-        """The automaton for lower-cased words. Of patterns that become equal, the first wins."""
-        start, rules = _parse_lines(self.source, "the automaton", words)
+    def lowercased(self, normalizer: Normalizer) -> "Automaton":
+        """Lower-case the patterns. Of those that become equal, the first wins."""
+        start, rules = _parse_lines(self.source, "the automaton", normalizer)
         rules = [rule for rule, earlier in _with_hiding_rules(rules) if earlier is None]
         while unreachable := set(_unreachable(start, rules)):
             rules = [rule for rule in rules if rule not in unreachable]
@@ -161,29 +161,31 @@ def parse_automaton(text: str, name: str, verbatim: bool = False) -> Automaton:
     return _build(start, distinct, name)
 
 
-def _parse_lines(text: str, name: str, words: Normalizer) -> tuple[str, list[_Rule]]:
-    start, rules = None, []
+def _parse_lines(text: str, name: str, normalizer: Normalizer) -> tuple[str, list[_Rule]]:
+    """Return the start state, and a rule for each pattern of each line."""
+    start = None
+    rules = []
     patterns: dict[str, _Pattern] = {}
     for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
         place = f"{name}, line {number}"
-        fields = list(takewhile(lambda field: not field.startswith("#"), words.split(line)))
+        fields = list(takewhile(lambda field: not field.startswith("#"), normalizer.split(line)))
         if not fields:
             continue
         if start is None:
             if len(fields) != 2 or fields[0].lower() != "start":
                 raise InputError(f"{place}: an automaton begins with `start STATE`. Add that line.")
-            start = _state_name(fields[1], None, place)
+            start = _parse_state(fields[1], None, place)
         elif len(fields) < 3:
             raise InputError(
                 f"{place}: expected `STATE NEXT PATTERN...` but found {' '.join(fields)[:60]!r}. "
                 "Write * for any word, and \\# for a # that begins a pattern."
             )
         else:
-            state = _state_name(fields[0], _ANY_STATE, place)
-            target = _state_name(fields[1], _STAY, place)
+            state = _parse_state(fields[0], _ANY_STATE, place)
+            target = _parse_state(fields[1], _STAY, place)
             for written in fields[2:]:
                 if written not in patterns:
-                    patterns[written] = _parse_pattern(written, place, words)
+                    patterns[written] = _parse_pattern(written, place, normalizer)
                 rules.append(_Rule(state, target, patterns[written], number))
     if start is None or not rules:
         raise InputError(
@@ -193,9 +195,9 @@ def _parse_lines(text: str, name: str, words: Normalizer) -> tuple[str, list[_Ru
     return start, rules
 
 
-def _state_name(text: str, symbol: str | None, place: str) -> str:
+def _parse_state(text: str, allowed_symbol: str | None, place: str) -> str:
     text = DEFAULT_NORMALIZER.normalize(text)
-    if text != symbol and not _STATE_NAME.fullmatch(text):
+    if text != allowed_symbol and not _STATE_NAME.fullmatch(text):
         raise InputError(
             f"{place}: {text[:60]!r} is not a state's name. Use letters, digits and _ . + -, and "
             "write the two states before the patterns: `STATE NEXT PATTERN...`."
@@ -203,7 +205,7 @@ def _state_name(text: str, symbol: str | None, place: str) -> str:
     return text
 
 
-def _parse_pattern(text: str, place: str, words: Normalizer) -> _Pattern:
+def _parse_pattern(text: str, place: str, normalizer: Normalizer) -> _Pattern:
     parts = _PATTERN.fullmatch(text) if len(text) <= MAX_WORD_CHARACTERS else None
     if parts is None:
         raise InputError(
@@ -214,12 +216,13 @@ def _parse_pattern(text: str, place: str, words: Normalizer) -> _Pattern:
         raise InputError(f"{place}: <s> is never read. Use </s>, which ends each sentence.")
     if text in END_MARKERS:
         return _AT_SENTENCE_END
-    prefix, _, suffix = (words.normalize(re.sub(r"\\(.)", r"\1", p)) for p in parts.groups(""))
-    return _Pattern(prefix, suffix if parts[2] else None)
+    unescaped = (re.sub(r"\\(.)", r"\1", part) for part in parts.groups(""))
+    prefix, star, suffix = map(normalizer.normalize, unescaped)
+    return _Pattern(prefix, suffix if star else None)
 
 
 def _with_hiding_rules(rules: list[_Rule]) -> Iterator[tuple[_Rule, _Rule | None]]:
-    """Each rule, and an earlier one that plainly leaves it nothing to match."""
+    """Yield each rule with the earlier one, if any, that plainly leaves it nothing to match."""
     live: dict[tuple[str, _Pattern], _Rule] = {}
     for rule in rules:
         patterns = [rule.pattern] if rule.pattern == _AT_SENTENCE_END else [rule.pattern, _ANY_WORD]
@@ -231,7 +234,7 @@ def _with_hiding_rules(rules: list[_Rule]) -> Iterator[tuple[_Rule, _Rule | None
 
 
 def _unreachable(start: str, rules: list[_Rule]) -> list[_Rule]:
-    """The rules of states that nothing enters, which are nearly always misspelt."""
+    """Return the rules of states that nothing enters. Those are nearly always misspelt."""
     entered = {start, _ANY_STATE} | {rule.target for rule in rules}
     return [rule for rule in rules if rule.state not in entered]
 
@@ -245,38 +248,42 @@ def _check_size(count: int, limit: int, what: str, name: str) -> None:
 
 
 def _build(start: str, rules: list[_Rule], name: str) -> Automaton:
-    named = dict.fromkeys([start, *(state for rule in rules for state in rule[:2])])
+    named = dict.fromkeys(
+        [start, *(state for rule in rules for state in (rule.state, rule.target))]
+    )
     states = tuple(state for state in named if state not in (_ANY_STATE, _STAY))
     wildcards = {rule.pattern for rule in rules if rule.pattern.suffix is not None}
     _check_size(len(states), MAX_STATES, "states", name)
     _check_size(len(wildcards), MAX_AFFIXES, "distinct patterns with a *", name)
     prefixes = _Affixes.of({pattern.prefix for pattern in wildcards}, at_end=False)
     suffixes = _Affixes.of({pattern.suffix or "" for pattern in wildcards}, at_end=True)
-    width = len(suffixes.ids)
+    suffix_count = len(suffixes.ids)
+    affix_classes = len(prefixes.ids) * suffix_count
     exact = (rule.pattern.prefix for rule in rules if rule.pattern.suffix is None)
     words = dict.fromkeys([_SENTENCE_END, *exact])
-    word_classes = {word: i for i, word in enumerate(words, len(prefixes.ids) * width)}
-    classes = len(prefixes.ids) * width + len(words)
-    _check_size(len(states) * classes, MAX_TRANSITIONS, "states times classes of word", name)
+    word_classes = {word: i for i, word in enumerate(words, affix_classes)}
+    class_count = affix_classes + len(words)
+    _check_size(len(states) * class_count, MAX_TRANSITIONS, "states times classes of word", name)
 
     # No wildcard matches `</s>`, which is not a word.
     named_words = list(words)[1:]
     prefix_of = np.array([prefixes.longest_in(word) for word in named_words], np.int64)
     suffix_of = np.array([suffixes.longest_in(word) for word in named_words], np.int64)
 
-    def matches(pattern: _Pattern) -> Longs:
+    def matching_classes(pattern: _Pattern) -> Longs:
         if pattern.suffix is None:
             return np.array([word_classes[pattern.prefix]])
-        begins, ends = prefixes.implying(pattern.prefix), suffixes.implying(pattern.suffix)
-        pairs = np.add.outer(np.flatnonzero(begins) * width, np.flatnonzero(ends))
+        begins = prefixes.implying(pattern.prefix)
+        ends = suffixes.implying(pattern.suffix)
+        pairs = np.add.outer(np.flatnonzero(begins) * suffix_count, np.flatnonzero(ends))
         fitting = np.flatnonzero(begins[prefix_of] & ends[suffix_of])
         return np.append(pairs, word_classes[_SENTENCE_END] + 1 + fitting)
 
-    matched = {pattern: matches(pattern) for pattern in {rule.pattern for rule in rules}}
+    matched = {pattern: matching_classes(pattern) for pattern in {rule.pattern for rule in rules}}
     ids = {state: index for index, state in enumerate(states)}
     staying = np.arange(len(states), dtype=np.int32)[:, None]
-    next_state = np.repeat(staying, classes, axis=1)
-    for state, target, pattern, _ in reversed(rules):  # so that earlier rules overwrite later ones
+    next_state = np.repeat(staying, class_count, axis=1)
+    for state, target, pattern, _ in reversed(rules):  # Earlier rules overwrite later ones.
         rows = slice(None) if state == _ANY_STATE else slice(ids[state], ids[state] + 1)
         next_state[rows, matched[pattern]] = staying[rows] if target == _STAY else ids[target]
     written = {pattern: str(pattern) for pattern in matched}

@@ -1,6 +1,11 @@
-"""The cache: a second stage that raises or lowers the words among the document's last W tokens.
+"""The cache's features, which raise or lower the words among the document's last W tokens.
 
-Its weights belong to no word. Each is a cell of a small table over some fields of a word's pattern.
+The weights belong to no word. They form twelve small tables, each indexed by two or three fields of
+a candidate's pattern (see `cache_patterns.py`), and one cell of every table fires:
+
+    factor(w) = exp(Σ table[w's bins in that table's fields], over the tables)
+
+`lm/cache.py` applies the factors to the base model, and `training/cache/` fits the weights.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,8 +16,16 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 
-from daskmaxent.features import cache_patterns
-from daskmaxent.features.cache_patterns import BITS, EDGES, SHIFTS
+from daskmaxent.features.cache_patterns import (
+    BITS,
+    EDGES,
+    SHIFTS,
+    SURPRISE_BINS,
+    add_surprises,
+    find_candidates,
+    with_surprise,
+)
+from daskmaxent.features.pairs import top_indices
 from daskmaxent.features.template import CorpusBlock, PenaltyGroup, ReportSection, RescalingTemplate
 from daskmaxent.objective.terms import Candidates
 from daskmaxent.storage.columns import Columns
@@ -23,7 +36,8 @@ from daskmaxent.util.array_types import Floats, IntRows, Ints, Longs
 from daskmaxent.util.jit import KernelUse, kernel
 from daskmaxent.util.option_spec import Option, OptionGroup, whole_number
 
-_LONGEST_WINDOW = 20_000
+_MAX_WINDOW = 20_000
+_REPORTED_FEATURES = 15
 _TABLES = (
     ("rarity", "distance"),
     ("rarity", "count", "length"),
@@ -36,20 +50,23 @@ _TABLES = (
     ("distance", "surprise"),
     ("count", "surprise"),
 )
+_TABLE_SIZES = [1 << sum(BITS[field] for field in fields) for fields in _TABLES]
+_TABLE_STARTS = np.cumsum([0, *_TABLE_SIZES])
 _SPANS = (
     ("length", "rarity"),
     ("distance", "surprise"),
     ("rarity", "match distance"),
     ("repeats 2", "chances 4"),
 )
-"""Every table's fields lie in one of these runs of a pattern's bits. For scoring, a run's tables
-are multiplied out."""
+"""A *span* is the run of a pattern's bits from one field to another. Every table's fields lie in
+one span, so scoring multiplies out a span's tables, and makes four look-ups instead of twelve."""
 _SPAN_SHIFTS = tuple(SHIFTS[first] for first, _ in _SPANS)
-_SPAN_BITS = max(SHIFTS[last] + BITS[last] - SHIFTS[first] for first, last in _SPANS)
-_SPAN_MASKS = tuple((1 << SHIFTS[last] + BITS[last] - SHIFTS[first]) - 1 for first, last in _SPANS)
-_FIRSTS = np.cumsum([0, *(1 << sum(map(BITS.__getitem__, fields)) for fields in _TABLES)])
+_SPAN_WIDTHS = [SHIFTS[last] + BITS[last] - SHIFTS[first] for first, last in _SPANS]
+_SPAN_MASKS = tuple((1 << width) - 1 for width in _SPAN_WIDTHS)
+_MAX_SPAN_WIDTH = max(_SPAN_WIDTHS)
+
 _CACHE = Option(
-    "A second stage that reads the document's last W tokens.", "W", whole_number(1, _LONGEST_WINDOW)
+    "A second stage that reads the document's last W tokens.", "W", whole_number(1, _MAX_WINDOW)
 )
 
 
@@ -58,33 +75,15 @@ class CacheOptions(OptionGroup):
     cache: Annotated[int | None, _CACHE] = None
 
 
-def _cells(patterns: Longs, table: int) -> Longs:
-    cells = np.zeros_like(patterns)
-    for name in _TABLES[table]:
-        cells = cells << BITS[name] | patterns >> SHIFTS[name] & (1 << BITS[name]) - 1
-    return cells + _FIRSTS[table]  # type: ignore[no-any-return]
-
-
-def _bin_names(name: str) -> list[str]:
-    edges = EDGES[name]
-    ranges = [f"{a}" + f"-{b - 1}" * (b > a + 1) for a, b in pairwise(edges)]
-    return [f"{name.replace(' ', '_')}={each}" for each in (*ranges, f"{edges[-1]}+")]
-
-
-@kernel(KernelUse(0))
-def _multiply(by_span: Floats, surprises: Longs, listed: Candidates) -> None:
-    for each in range(np.uint64(len(listed.word))):
-        factor, pattern = 1.0, cache_patterns.with_surprise(surprises, listed, each)
-        for span in range(len(_SPAN_SHIFTS)):
-            cell = pattern >> _SPAN_SHIFTS[span] & _SPAN_MASKS[span]
-            factor *= by_span[np.uint64((span << _SPAN_BITS) + cell)]
-        listed.factor[each] = factor
-
-
 @dataclass(frozen=True)
 class CacheTemplate(RescalingTemplate):
-    name, options, flag, outlasts_sentence = "cache", CacheOptions, "--cache", True
-    group = PenaltyGroup("cache", int(_FIRSTS[-1]), (0.0, 0.5))
+    """Its state is the bytes of the ids in the window."""
+
+    name = "cache"
+    options = CacheOptions
+    flag = "--cache"
+    outlasts_sentence = True
+    group = PenaltyGroup("cache", sum(_TABLE_SIZES), (0.0, 0.5))
 
     cache: int | None = None
 
@@ -96,67 +95,99 @@ class CacheTemplate(RescalingTemplate):
     def lookback(self) -> int | None:
         return self.cache
 
-    def with_lookback(self, reach: int) -> Self:
-        return type(self)(reach)
+    def with_lookback(self, lookback: int) -> Self:
+        return type(self)(lookback)
 
     def conflict(self, prepared: Self) -> str | None:
-        """The text that was kept for it suits any window."""
-        return self.flag if self.in_use > prepared.in_use else None
+        """The text that a corpus has held out for a cache suits any window."""
+        return self.flag if self.in_use and not prepared.in_use else None
 
     def initial_state(self, bos: bool) -> bytes:
         return b""
 
-    def read(self, tokens: Tokens, memory: bytes) -> tuple[Columns, bytes]:
-        """It remembers no more than the window, so that a decoder can merge equal states."""
-        size, starts = self.cache or 0, np.flatnonzero(tokens.starts_document)
-        recent = (
-            tokens.words[starts[-1] :] if len(starts) else _stream(memory, tokens.words[-size:])
-        )
-        return {}, recent[-size:].tobytes()
+    def read(self, tokens: Tokens, state: bytes) -> tuple[Columns, bytes]:
+        window = self.cache or 0
+        document_starts = np.flatnonzero(tokens.starts_document)
+        if len(document_starts):
+            recent = tokens.words[document_starts[-1] :]
+        else:
+            recent = _extend_window(state, tokens.words[-window:])
+        return {}, recent[-window:].tobytes()
 
-    def count(self, block: CorpusBlock, findings: Any) -> None:
-        if self.in_use and (held := block.held) is not None:
-            starts = block.tokens.starts_document | np.append(False, held[1:] > held[:-1])
-            text = {"word": block.tokens.words[held], "starts_document": starts[held].view(np.int8)}
-            block.tables[f"held_text-{block.place.number:05}"] = text
+    def count(self, block: CorpusBlock, fitted: Any) -> None:
+        """Store the held-out text to fit the cache on. Each chunk of it starts a document."""
+        is_heldout = block.is_heldout
+        if not self.in_use or is_heldout is None:
+            return
+        starts = block.tokens.starts_document | np.append(False, is_heldout[1:] & ~is_heldout[:-1])
+        block.tables[f"held_text-{block.start.number:05}"] = {
+            "word": block.tokens.words[is_heldout],
+            "starts_document": starts[is_heldout].view(np.int8),
+        }
 
     def candidates(
-        self, tokens: Tokens, memory: bytes, shares: Floats
+        self, tokens: Tokens, state: bytes, shares: Floats
     ) -> Iterator[tuple[slice, Candidates]]:
-        stream = _stream(memory, tokens.words)
-        return cache_patterns.shortlists(stream, tokens.starts_document, self.cache or 0, shares)
+        stream = _extend_window(state, tokens.words)
+        return find_candidates(stream, tokens.starts_document, self.cache or 0, shares)
 
-    def complete_patterns(self, listed: Candidates) -> None:
-        cache_patterns.add_surprises(cache_patterns.SURPRISES, listed)
+    def complete_patterns(self, candidates: Candidates) -> None:
+        add_surprises(SURPRISE_BINS, candidates)
 
     def firing_features(self, patterns: Longs) -> IntRows:
-        return np.stack([_cells(patterns, n) for n in range(len(_TABLES))], 1, dtype=np.int32)
+        by_table = [_firing_in_table(patterns, table) for table in range(len(_TABLES))]
+        return np.stack(by_table, axis=1, dtype=np.int32)
 
     def factor_function(self, weights: Floats) -> Callable[[Candidates], None]:
-        by_span = np.zeros((len(_SPANS), 1 << _SPAN_BITS))
+        span_weights = np.zeros((len(_SPANS), 1 << _MAX_SPAN_WIDTH))
         for table, fields in enumerate(_TABLES):
-            shifts = [SHIFTS[name] for name in fields]
+            shifts = [SHIFTS[field] for field in fields]
             span = next(
-                number
-                for number, (first, last) in enumerate(_SPANS)
+                span
+                for span, (first, last) in enumerate(_SPANS)
                 if SHIFTS[first] <= min(shifts) and max(shifts) <= SHIFTS[last]
             )
-            patterns = np.arange(1 << _SPAN_BITS, dtype=np.int64) << _SPAN_SHIFTS[span]
-            by_span[span] += weights[_cells(patterns, table)]
-        return partial(_multiply, np.exp(by_span).ravel(), cache_patterns.SURPRISES)
+            patterns = np.arange(1 << _MAX_SPAN_WIDTH, dtype=np.int64) << _SPAN_SHIFTS[span]
+            span_weights[span] += weights[_firing_in_table(patterns, table)]
+        return partial(_fill_factors, np.exp(span_weights).ravel(), SURPRISE_BINS)
 
     def feature_names(self) -> list[str]:
         return [" ".join(cell) for fields in _TABLES for cell in product(*map(_bin_names, fields))]
 
     def report_section(self, model: Folder, vocabulary: Vocabulary) -> ReportSection:
-        weights, contexts = model.read(self.name)["weight"], self.feature_names()
-        best = np.argsort(-weights, kind="stable")[:15].tolist()
-        ranking = [
-            (contexts[n], "any", float(np.exp(weights[n])), 0) for n in best if weights[n] > 0
-        ]
+        weights = model.read(self.name)["weight"]
+        names = self.feature_names()
+        best = top_indices(weights, _REPORTED_FEATURES)
+        ranking = [(names[feature], "any", float(np.exp(weights[feature])), 0) for feature in best]
         about = f"The largest factors on a word that is among the last {self.cache:,} tokens."
         return ReportSection("The cache", about, {("Strongest features", "Pattern"): ranking})
 
 
-def _stream(memory: bytes, words: Ints) -> Ints:
-    return np.concatenate([np.frombuffer(memory, np.int32), words])
+def _extend_window(state: bytes, words: Ints) -> Ints:
+    return np.concatenate([np.frombuffer(state, np.int32), words])
+
+
+def _firing_in_table(patterns: Longs, table: int) -> Longs:
+    cells = np.zeros_like(patterns)
+    for field in _TABLES[table]:
+        mask = (1 << BITS[field]) - 1
+        cells = (cells << BITS[field]) | ((patterns >> SHIFTS[field]) & mask)
+    return cells + _TABLE_STARTS[table]
+
+
+def _bin_names(field: str) -> list[str]:
+    edges = EDGES[field]
+    ranges = [f"{low}-{end - 1}" if end > low + 1 else f"{low}" for low, end in pairwise(edges)]
+    return [f"{field.replace(' ', '_')}={bounds}" for bounds in (*ranges, f"{edges[-1]}+")]
+
+
+@kernel(KernelUse(0))
+def _fill_factors(span_factors: Floats, surprise_bins: Longs, candidates: Candidates) -> None:
+    for index in range(np.uint64(len(candidates.word))):
+        pattern = with_surprise(surprise_bins, candidates, index)
+        # factor = Π span_factors[span, the pattern's bits in that span]
+        factor = 1.0
+        for span in range(len(_SPAN_SHIFTS)):
+            cell = (pattern >> _SPAN_SHIFTS[span]) & _SPAN_MASKS[span]
+            factor *= span_factors[np.uint64((span << _MAX_SPAN_WIDTH) + cell)]
+        candidates.factor[index] = factor

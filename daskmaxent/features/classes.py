@@ -1,8 +1,11 @@
-"""Word classes: predict the next word's class, and then the word within it (Chen's Model M).
+"""Word classes and skips, the two templates that give contexts to a class factorization.
 
-Both factors have the n-grams' contexts, and contexts made of the last words' classes.
+With classes, the model predicts the next word's class and then the word within it (Chen's Model M).
+Both steps have the n-grams' contexts, and contexts made of the last words' classes. Skips add
+contexts with gaps, such as the word before the last, whatever the last is.
 
-Skips: contexts with gaps, such as the word before the last, whatever the last is.
+In a chain, `w2` is the word before the last and `c2` is its class. See
+`objective/classes/factorization.py`.
 """
 
 from dataclasses import dataclass
@@ -17,11 +20,17 @@ from daskmaxent.storage.folder import Folder, Json
 from daskmaxent.text.vocabulary import END, Vocabulary
 from daskmaxent.util.option_spec import Option, OptionGroup, whole_number
 
-_MOST_CLASSES = 2000
-"""Every class has a weight after every other."""
-_CLASSES_REPORTED, _WORDS_REPORTED = 40, 10
+_MAX_CLASSES = 2000  # Every class has a weight after every other.
+_REPORTED_CLASSES = 40
+_REPORTED_WORDS = 10
+_MAX_SKIP_DISTANCE = 3
+_MAX_SHARED_SKIP_WEIGHTS = 300_000
+"""This limits the weights for a class after `w2`. Only the commonest words have them."""
+_SIGMA2_SCALE_WITH_SKIPS = 0.75
+"""Skips shrink the other contexts' variances, since more features share the same data."""
+
 _CLASSES = Option(
-    "Find K word classes, and predict through them.", "K", whole_number(1, _MOST_CLASSES)
+    "Find K word classes, and predict through them.", "K", whole_number(1, _MAX_CLASSES)
 )
 
 
@@ -32,7 +41,10 @@ class ClassOptions(OptionGroup):
 
 @dataclass(frozen=True)
 class ClassTemplate(ChainTemplate):
-    name, options, flag, info_key = "class", ClassOptions, "--classes", "word_classes"
+    name = "class"
+    options = ClassOptions
+    flag = "--classes"
+    info_key = "word_classes"
 
     classes: int | None = None
 
@@ -41,41 +53,35 @@ class ClassTemplate(ChainTemplate):
         return bool(self.classes)
 
     def conflict(self, prepared: Self) -> None:
-        """Classes are found from any prepared corpus."""
+        """Classes can be found from any prepared corpus."""
 
     def chains(
-        self, order: int, classes: int, words: int, earlier: ChainPenalties
+        self, order: int, class_count: int, word_count: int, earlier: ChainPenalties
     ) -> ChainPenalties:
-        of_words = tuple(f"w{back}" for back in range(1, order))
-        of_classes = tuple(f"c{back}" for back in range(2, order))
+        word_columns = tuple(f"w{back}" for back in range(1, order))
         chains = {
             Chain(CLASS, ()): [(0.2, 1.0)],
             Chain(WORD, ()): [(0.2, 3.0)],
-            Chain(CLASS, of_words): [(0.4, 3.0), (0.3, 1.5), (0.2, 1.0)],
-            Chain(WORD, ("c1", *of_words)): [(0.3, 2.0), (0.5, 6.0), (0.5, 3.0), (0.5, 2.0)],
+            Chain(CLASS, word_columns): [(0.4, 3.0), (0.3, 1.5), (0.2, 1.0)],
+            Chain(WORD, ("c1", *word_columns)): [(0.3, 2.0), (0.5, 6.0), (0.5, 3.0), (0.5, 2.0)],
         }
-        if of_classes:
-            chains[Chain(CLASS, of_classes)] = [(0.4, 1.0), (0.4, 0.7)]
+        if order > 2:
+            chains[_class_history_chain(order)] = [(0.4, 1.0), (0.4, 0.7)]
         return earlier | chains
 
     def report_section(self, model: Folder, vocabulary: Vocabulary) -> ReportSection:
-        class_of, words = model.read("word_classes")["class"], vocabulary
-        commonest = END + np.argsort(-words.counts[END:], kind="stable")
-        sizes, lists = np.bincount(class_of[END:]), {}
-        by_use = np.argsort(-np.bincount(class_of, words.counts) * (sizes > 1), kind="stable")
-        for number in by_use[:_CLASSES_REPORTED]:
-            members = commonest[class_of[commonest] == number][:_WORDS_REPORTED]
-            name = f"class {number:0{len(str(len(sizes)))}} ({sizes[number]:,})"
-            lists[name] = take_strings(words.symbols, members).to_pylist()
+        class_of = model.read("word_classes")["class"]
+        commonest_first = END + np.argsort(-vocabulary.counts[END:], kind="stable")
+        sizes = np.bincount(class_of[END:])
+        tokens = np.where(sizes > 1, np.bincount(class_of, vocabulary.counts), 0)
+        digits = len(str(len(sizes)))
+        word_lists = {}
+        for class_id in np.argsort(-tokens, kind="stable")[:_REPORTED_CLASSES]:
+            members = commonest_first[class_of[commonest_first] == class_id][:_REPORTED_WORDS]
+            name = f"class {class_id:0{digits}} ({sizes[class_id]:,})"
+            word_lists[name] = take_strings(vocabulary.symbols, members).to_pylist()
         about = "The most used classes of several words, with their sizes and commonest words."
-        return ReportSection("Word classes", about, word_lists=lists)
-
-
-_FARTHEST = 3
-_MOST_SHARED = 300_000
-"""Weights for a class after the word before the last. The commonest words have them."""
-_FIRMER = 0.75
-"""On the variances of the other contexts, since more features now share the evidence."""
+        return ReportSection("Word classes", about, word_lists=word_lists)
 
 
 @dataclass
@@ -85,7 +91,9 @@ class SkipOptions(OptionGroup):
 
 @dataclass(frozen=True)
 class SkipTemplate(ChainTemplate):
-    name, options, flag = "skip", SkipOptions, "--skips"
+    name = "skip"
+    options = SkipOptions
+    flag = "--skips"
     implies: ClassVar[Json] = {"classes": 150}
 
     skips: bool = False
@@ -98,18 +106,24 @@ class SkipTemplate(ChainTemplate):
         return self.skips
 
     def conflict(self, prepared: Self) -> None:
-        """Any prepared corpus has their words."""
+        """Any prepared corpus has the words that skips read."""
 
     def chains(
-        self, order: int, classes: int, words: int, earlier: ChainPenalties
+        self, order: int, class_count: int, word_count: int, earlier: ChainPenalties
     ) -> ChainPenalties:
-        chains = {
-            chain: [(l1, sigma2 * (_FIRMER if chain.columns else 1)) for l1, sigma2 in own]
-            for chain, own in earlier.items()
-        }
-        chains[Chain(CLASS, tuple(f"c{n}" for n in range(2, order)))] = [(0.4, 0.25), (0.4, 0.5)]
-        chains[Chain(CLASS, ("w2",), min(words, _MOST_SHARED // classes))] = [(0.1, 0.25)]
-        for back in range(2, min(order, _FARTHEST + 1)):
-            chains[Chain(CLASS, (f"c{back}",), classes)] = [(0.05, 0.2 / (back - 1))]
+        chains = {}
+        for chain, penalties in earlier.items():
+            scale = _SIGMA2_SCALE_WITH_SKIPS if chain.columns else 1
+            chains[chain] = [(l1, sigma2 * scale) for l1, sigma2 in penalties]
+        chains[_class_history_chain(order)] = [(0.4, 0.25), (0.4, 0.5)]
+        common_words = min(word_count, _MAX_SHARED_SKIP_WEIGHTS // class_count)
+        chains[Chain(CLASS, ("w2",), common_words)] = [(0.1, 0.25)]
+        for back in range(2, min(order, _MAX_SKIP_DISTANCE + 1)):
+            chains[Chain(CLASS, (f"c{back}",), class_count)] = [(0.05, 0.2 / (back - 1))]
             chains[Chain(WORD, (f"w{back}",))] = [(0.1 + 0.1 * back, 2 / back)]
         return chains
+
+
+def _class_history_chain(order: int) -> Chain:
+    """Return the chain that predicts a class from the last classes. Its `c1` is implied."""
+    return Chain(CLASS, tuple(f"c{back}" for back in range(2, order)))

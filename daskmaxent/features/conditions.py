@@ -1,7 +1,8 @@
-"""All that the kinds of the conditioned engine have in common.
+"""The base of the templates whose features pair a word with a condition, such as the topic.
 
-Such a kind gives its `values`, and has `read` put each token's in its `column`. Its
-features are the (value, word) pairs with the highest mutual information.
+A *condition* has one of a few *values* at each token. A subclass names the `values`, and has `read`
+put each token's in its `column`. The features are the (value, word) pairs that have the highest
+mutual information.
 """
 
 from collections.abc import Sequence
@@ -14,14 +15,14 @@ import pyarrow as pa
 from daskmaxent.features.pairs import (
     BYTES_TO_ADD_A_PAIR,
     PairCounts,
-    association,
-    counts_less,
-    strongest,
-    unite,
+    merge_pairs,
+    most_informative,
+    mutual_information,
+    subtract_counts,
 )
 from daskmaxent.features.template import (
     CorpusBlock,
-    Listing,
+    FeatureBatches,
     PenaltyGroup,
     PriorMapping,
     Tally,
@@ -31,49 +32,53 @@ from daskmaxent.objective.terms import ConditionTerms, Pairs
 from daskmaxent.storage.arrow import from_strings, take_strings
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder, FolderContent
-from daskmaxent.text.vocabulary import Vocabulary
+from daskmaxent.text.vocabulary import ABSENT, Vocabulary
 from daskmaxent.util.array_types import Floats
 
-_WORDS_A_VALUE = 1000
+_WORDS_PER_VALUE = 1000
+_MIN_PAIR_COUNT = 2
 
 
 class ConditionTally(Tally):
-    def __init__(self, name: str, values: int) -> None:
-        self.name, self._values = name, values
+    def __init__(self, name: str, value_count: int) -> None:
+        self._name = name
+        self._value_count = value_count
 
     def add_labels(self, labels: list[str], lacks_labels: bool) -> int:
-        return self._values
+        return self._value_count
 
-    def finish(self, counted: PairCounts | None, vocabulary: Vocabulary) -> FolderContent:
-        """Of the pairs seen twice or more: their counts, and those if they were independent."""
-        keys, counts = counted or PairCounts.total([])
-        cause, word = Pairs.from_keys(keys)
-        self.tokens = np.bincount(cause, counts)
-        expected = self.tokens[cause] * np.bincount(word, counts)[word] / counts.sum()
-        table = {"cause": cause, "word": word, "observed": counts, "expected": expected}
-        self.table = {name: column[counts >= 2] for name, column in table.items()}
-        return {f"{self.name}_counts": self.table}, {}
+    def finish(self, total: PairCounts | None, vocabulary: Vocabulary) -> FolderContent:
+        """Store each pair's count, and the count that it would have under independence."""
+        keys, counts = total or PairCounts.total([])
+        values, words = Pairs.from_keys(keys)
+        self._value_tokens = np.bincount(values, counts)
+        expected = self._value_tokens[values] * np.bincount(words, counts)[words] / counts.sum()
+        table = {"cause": values, "word": words, "observed": counts, "expected": expected}
+        self._table = {name: column[counts >= _MIN_PAIR_COUNT] for name, column in table.items()}
+        return {f"{self._name}_counts": self._table}, {}
 
 
 @dataclass(frozen=True)
 class ConditionTemplate(WordTemplate[ConditionTerms]):
     terms_type = ConditionTerms
     penalty: ClassVar[tuple[float, float]]
-
-    @property
-    def words_a_value(self) -> int:
-        """On average."""
-        return _WORDS_A_VALUE
-
-    @property
-    def column(self) -> str:
-        """Apart from the engines' own columns, whatever the kind is called."""
-        return f"of_{self.name}"
+    """A subclass gives the default l1 and sigma2 of its features."""
+    merge_values = staticmethod(Vocabulary.extended)
 
     @property
     def values(self) -> Sequence[str]:
-        """Their names; none if the kind is not in use."""
+        """The names of the condition's values. There are none if the template is not in use."""
         return ()
+
+    @property
+    def column(self) -> str:
+        """The prefix keeps it apart from the other columns, whatever the template is called."""
+        return f"of_{self.name}"
+
+    @property
+    def words_per_value(self) -> int:
+        """A value gets this many features on average."""
+        return _WORDS_PER_VALUE
 
     @property
     def in_use(self) -> bool:
@@ -82,7 +87,7 @@ class ConditionTemplate(WordTemplate[ConditionTerms]):
     def tally(self) -> Tally:
         return ConditionTally(self.name, len(self.values))
 
-    def count(self, block: CorpusBlock, findings: Any) -> PairCounts | None:
+    def count(self, block: CorpusBlock, fitted: Any) -> PairCounts | None:
         if self.column not in block.rows:
             return None
         kept = slice(None) if block.predicted is None else block.predicted
@@ -93,41 +98,40 @@ class ConditionTemplate(WordTemplate[ConditionTerms]):
     def most_firing(self) -> int:
         return 1
 
-    def most_shared(self, values: int, words: float, tokens: float) -> float:
-        return min(values * min(self.words_a_value, words), tokens / 2)
+    def most_shared(self, value_count: int, word_count: float, token_count: float) -> float:
+        wanted = value_count * min(self.words_per_value, word_count)
+        return min(wanted, token_count / _MIN_PAIR_COUNT)
 
-    def most_bytes_to_add(self, values: int, words: float, tokens: float) -> float:
-        return BYTES_TO_ADD_A_PAIR * min(2 * values * words, tokens)
-
-    def without_rows(self, name: str, table: Columns, held: Columns) -> Columns:
-        if name != f"{self.name}_counts" or self.column not in held:
-            return table
-        return counts_less(table, "observed", PairCounts.of(held[self.column], held["word"]), 2)
+    def most_bytes_to_add(self, value_count: int, word_count: float, token_count: float) -> float:
+        return BYTES_TO_ADD_A_PAIR * min(2 * value_count * word_count, token_count)
 
     def choose(self, prepared: Folder, vocabulary: Vocabulary) -> ConditionTerms:
-        pairs = self.strongest(prepared, self.words_a_value * len(self.values))
+        pairs = self._select_pairs(prepared, self.words_per_value * len(self.values))
         return ConditionTerms(self.column, Vocabulary.of(self.values), pairs)
 
-    def strongest(self, prepared: Folder, count: int, without: int = -1) -> Pairs:
-        """The most informative pairs, leaving out one value."""
+    def _select_pairs(self, prepared: Folder, count: int, excluded_value: int = ABSENT) -> Pairs:
         if not count:
             return Pairs.none()
-        cause, word, observed, expected = prepared.read(f"{self.name}_counts").values()
-        scores = association(observed, expected) * (cause != without)
-        return strongest(Pairs(cause, word), scores, count)
+        values, words, observed, expected = prepared.read(f"{self.name}_counts").values()
+        information = mutual_information(observed, expected)
+        information[values == excluded_value] = 0
+        return most_informative(Pairs(values, words), information, count)
 
     def groups(self, terms: ConditionTerms, vocabulary: Vocabulary) -> list[PenaltyGroup]:
         return [PenaltyGroup(self.name, terms.size, self.penalty)]
 
-    def unite(
-        self, ours: ConditionTerms, theirs: ConditionTerms, weights: Floats, into: PriorMapping
+    def merge_prior(
+        self,
+        terms: ConditionTerms,
+        prior_terms: ConditionTerms,
+        prior_weights: Floats,
+        mapping: PriorMapping,
     ) -> tuple[ConditionTerms, Floats]:
-        values, ids = self.unite_values(ours.values, theirs.values)
-        renumbered = Pairs(ids[theirs.pairs.cause], into.word_ids[theirs.pairs.word])
-        pairs, centre = unite(ours.pairs, renumbered, weights, into.dropped_word)
-        return replace(ours, values=values, pairs=pairs), centre
-
-    unite_values = staticmethod(Vocabulary.extended)
+        values, value_ids = self.merge_values(terms.values, prior_terms.values)
+        prior_values, prior_words = prior_terms.pairs
+        prior_pairs = Pairs(value_ids[prior_values], mapping.word_ids[prior_words])
+        pairs, centre = merge_pairs(terms.pairs, prior_pairs, prior_weights, mapping.dropped_word)
+        return replace(terms, values=values, pairs=pairs), centre
 
     def stored(self, terms: ConditionTerms, weights: Floats) -> FolderContent:
         table = {self.name: terms.pairs.cause, "word": terms.pairs.word, "weight": weights}
@@ -141,7 +145,15 @@ class ConditionTemplate(WordTemplate[ConditionTerms]):
         pairs = Pairs(table[self.name], table["word"])
         return ConditionTerms(self.column, values, pairs), table["weight"]
 
-    def list_features(self, terms: ConditionTerms, weights: Floats, words: pa.Array) -> Listing:
+    def list_features(
+        self, terms: ConditionTerms, weights: Floats, words: pa.Array
+    ) -> FeatureBatches:
         # A label may hold a tab or a line break, which would end its cell.
         names = from_strings([" ".join(name.split()) for name in terms.values.symbols.to_pylist()])
         yield take_strings(names, terms.pairs.cause), terms.pairs.word, weights
+
+    def without_rows(self, table_name: str, table: Columns, heldout_rows: Columns) -> Columns:
+        if table_name != f"{self.name}_counts" or self.column not in heldout_rows:
+            return table
+        heldout_counts = PairCounts.of(heldout_rows[self.column], heldout_rows["word"])
+        return subtract_counts(table, "observed", heldout_counts, _MIN_PAIR_COUNT)

@@ -1,9 +1,9 @@
-"""A factor is one normalised distribution: its alphabets, some kinds, and their features."""
+"""The features of one distribution over words, from all the templates that predict words."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,40 +15,41 @@ from daskmaxent.util.array_types import Floats
 
 
 class TemplateFeatures(NamedTuple):
-    """One kind's part of a factor."""
+    """One template's part of a feature set."""
 
     template: WordTemplate
     terms: Any
     weights: Floats
-    """Of the shared features. Before training, they are the centre of the penalty."""
-
-
-def _among(kinds: Sequence[FeatureTemplate]) -> list[WordTemplate]:
-    return [kind for kind in kinds if isinstance(kind, WordTemplate)]
+    """These are the shared features' weights. Before training, the penalty is centred on them."""
 
 
 @dataclass(frozen=True)
 class FeatureSet:
     vocabulary: Vocabulary
     parts: Sequence[TemplateFeatures]
-    """One for each kind that it can hold, with or without features."""
+    """Every `WordTemplate` has a part, even if it has no features. The n-grams come first."""
 
     @classmethod
     def choose(
-        cls, kinds: Sequence[FeatureTemplate], prepared: Folder, vocabulary: Vocabulary
-    ) -> "FeatureSet":
-        chosen = ((kind, kind.choose(prepared, vocabulary)) for kind in _among(kinds))
-        return cls(
-            vocabulary, [TemplateFeatures(k, terms, np.zeros(terms.size)) for k, terms in chosen]
-        )
+        cls, templates: Sequence[FeatureTemplate], prepared: Folder, vocabulary: Vocabulary
+    ) -> Self:
+        parts = []
+        for template in templates:
+            if isinstance(template, WordTemplate):
+                terms = template.choose(prepared, vocabulary)
+                parts.append(TemplateFeatures(template, terms, np.zeros(terms.size)))
+        return cls(vocabulary, parts)
 
     @classmethod
     def load(
-        cls, kinds: Sequence[FeatureTemplate], model: Folder, vocabulary: Vocabulary
-    ) -> "FeatureSet":
-        return cls(
-            vocabulary, [TemplateFeatures(k, *k.load(model, vocabulary)) for k in _among(kinds)]
-        )
+        cls, templates: Sequence[FeatureTemplate], model: Folder, vocabulary: Vocabulary
+    ) -> Self:
+        parts = []
+        for template in templates:
+            if isinstance(template, WordTemplate):
+                terms, weights = template.load(model, vocabulary)
+                parts.append(TemplateFeatures(template, terms, weights))
+        return cls(vocabulary, parts)
 
     @cached_property
     def shared(self) -> SharedTerms:
@@ -60,24 +61,28 @@ class FeatureSet:
 
     @cached_property
     def groups(self) -> dict[str, PenaltyGroup]:
-        each = (kind.groups(terms, self.vocabulary) for kind, terms, _ in self.used)
-        return {group.name: group for groups in each for group in groups}
+        return {
+            group.name: group
+            for part in self.used
+            for group in part.template.groups(part.terms, self.vocabulary)
+        }
 
     @cached_property
     def latent(self) -> TemplateFeatures | None:
-        """The conditioned kind whose value is not read but inferred from the document so far."""
+        """The part whose condition, the topic, is inferred in scoring rather than read."""
         conditioned = (part for part in self.parts if isinstance(part.terms, ConditionTerms))
         return next((part for part in conditioned if part.terms.initial_probs is not None), None)
 
     @property
     def initial_posterior(self) -> Floats:
-        """In the hidden kind's values; without one, in a single value."""
+        """p(topic) at the start of a document. A model without topics is taken to have one."""
         return self.latent.terms.initial_probs if self.latent else np.ones(1)
 
-    def with_prior(self, prior: "FeatureSet", into: PriorMapping) -> "FeatureSet":
-        """A prior that comes from ARPA has its n-grams alone."""
+    def with_prior(self, prior: "FeatureSet", mapping: PriorMapping) -> "FeatureSet":
+        """Add a prior's features. A prior from an ARPA file has only the first part."""
         parts = list(self.parts)
-        for place, (_, theirs, weights) in enumerate(prior.parts):
-            kind, ours, _ = parts[place]
-            parts[place] = TemplateFeatures(kind, *kind.unite(ours, theirs, weights, into))
-        return FeatureSet(into.vocabulary, parts)
+        for index, (_, prior_terms, prior_weights) in enumerate(prior.parts):
+            template, terms, _ = parts[index]
+            terms, centre = template.merge_prior(terms, prior_terms, prior_weights, mapping)
+            parts[index] = TemplateFeatures(template, terms, centre)
+        return FeatureSet(mapping.vocabulary, parts)

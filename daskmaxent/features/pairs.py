@@ -1,4 +1,4 @@
-"""Pairs of a cause and an outcome: counting them, choosing among them, and uniting two sets."""
+"""Counting, selecting and merging (context, word) pairs, where the context is a single id."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -10,27 +10,29 @@ from daskmaxent.storage.columns import Columns
 from daskmaxent.util.array_types import Floats, Ints, Longs
 
 BYTES_TO_ADD_A_PAIR = 80
+_MIN_INFORMATION = 1e-9  # A pair with less is independent, but for rounding.
 
 
 class PairCounts(NamedTuple):
+    """The keys are those of `Pairs.keys`, distinct and ascending. Counts are exact up to 2**53."""
+
     keys: Longs
-    """Distinct and ascending; see `Pairs.keys`."""
     counts: Floats
-    """Exact up to 2**53."""
 
     @classmethod
-    def of(cls, causes: Ints, words: Ints, counts: Ints | None = None) -> "PairCounts":
-        keys = Pairs(causes, words).keys()
+    def of(cls, contexts: Ints, words: Ints, counts: Ints | None = None) -> "PairCounts":
+        keys = Pairs(contexts, words).keys()
         if counts is not None:
-            return _added(keys, counts)
+            return _sum_by_key(keys, counts)
         keys.sort()
-        firsts = _run_starts(keys)
-        return cls(keys[firsts], np.diff(firsts, append=len(keys)).astype(np.float64))
+        starts = _run_starts(keys)
+        return cls(keys[starts], np.diff(starts, append=len(keys)).astype(np.float64))
 
     @classmethod
     def total(cls, parts: Iterable["PairCounts"]) -> "PairCounts":
-        keys, counts = zip((np.empty(0, np.int64), np.empty(0)), *parts, strict=True)
-        return _added(np.concatenate(keys), np.concatenate(counts))
+        empty = cls(np.empty(0, np.int64), np.empty(0))
+        keys, counts = zip(empty, *parts, strict=True)
+        return _sum_by_key(np.concatenate(keys), np.concatenate(counts))
 
     def __add__(self, other: "PairCounts") -> "PairCounts":  # type: ignore[override]
         return self.total([self, other])
@@ -44,37 +46,45 @@ def _run_starts(keys: Longs) -> Longs:
     return np.flatnonzero(np.diff(keys, prepend=-1) > 0)
 
 
-def _added(keys: Longs, counts: Floats | Ints) -> PairCounts:
-    order = np.argsort(keys, kind="stable")  # Merges sorted parts in linear time.
+def _sum_by_key(keys: Longs, counts: Floats | Ints) -> PairCounts:
+    order = np.argsort(keys, kind="stable")  # This merges sorted parts in linear time.
     keys = keys[order]
-    firsts = _run_starts(keys)
-    return PairCounts(keys[firsts], np.add.reduceat(counts[order], firsts, dtype=np.float64))
+    starts = _run_starts(keys)
+    return PairCounts(keys[starts], np.add.reduceat(counts[order], starts, dtype=np.float64))
 
 
-def counts_less(table: Columns, counts: str, taken: PairCounts, least: int) -> Columns:
-    """Of a table of sorted pairs: the rows that are left with `least` or more."""
+def subtract_counts(table: Columns, column: str, removed: PairCounts, min_count: int) -> Columns:
+    """Lower a sorted table's counts in place, and return the rows that still reach `min_count`."""
     keys = Pairs(table["cause"], table["word"]).keys()
-    _, ours, theirs = np.intersect1d(keys, taken.keys, assume_unique=True, return_indices=True)
-    table[counts][ours] -= taken.counts[theirs].astype(table[counts].dtype)
-    return {name: column[table[counts] >= least] for name, column in table.items()}
+    _, rows, matches = np.intersect1d(keys, removed.keys, assume_unique=True, return_indices=True)
+    counts = table[column]
+    counts[rows] -= removed.counts[matches].astype(counts.dtype)
+    return {name: table[name][counts >= min_count] for name in table}
 
 
-def association(observed: Floats, expected: Floats) -> Floats:
-    """A pair's share of the mutual information, in nats over the corpus: n ln(n / e) - n + e."""
+def mutual_information(observed: Floats, expected: Floats) -> Floats:
+    """Return each pair's part of it, in nats over the corpus. `expected` assumes independence."""
     return observed * np.log(observed / expected) - observed + expected
 
 
-def strongest(pairs: Pairs, scores: Floats, count: int) -> Pairs:
-    """The best `count` of sorted pairs, without those that are independent up to rounding."""
+def top_indices(scores: Floats, count: int, above: float = 0.0) -> Longs:
+    """Return where the `count` highest scores above a floor are, best first. Ties keep order."""
     best = np.argsort(-scores, kind="stable")[:count]
-    chosen = np.sort(best[scores[best] > 1e-9])
+    return best[scores[best] > above]
+
+
+def most_informative(pairs: Pairs, information: Floats, count: int) -> Pairs:
+    """Return the best `count` of sorted pairs, still sorted."""
+    chosen = np.sort(top_indices(information, count, _MIN_INFORMATION))
     return Pairs(pairs.cause[chosen], pairs.word[chosen])
 
 
-def unite(ours: Pairs, theirs: Pairs, weights: Floats, forgotten: int) -> tuple[Pairs, Floats]:
-    """Both sets, and their weights where they have one, without those of one outcome."""
-    kept = theirs.word != forgotten
-    keys = np.union1d(ours.keys(), theirs.keys()[kept])
+def merge_pairs(
+    pairs: Pairs, prior_pairs: Pairs, prior_weights: Floats, dropped_word: int
+) -> tuple[Pairs, Floats]:
+    """Add a prior's pairs, but for one word's. Also return each pair's prior weight, or 0."""
+    is_kept = prior_pairs.word != dropped_word
+    keys = np.union1d(pairs.keys(), prior_pairs.keys()[is_kept])
     centre = np.zeros(len(keys))
-    centre[np.searchsorted(keys, theirs.keys()[kept])] = weights[kept]
+    centre[np.searchsorted(keys, prior_pairs.keys()[is_kept])] = prior_weights[is_kept]
     return Pairs.from_keys(keys), centre

@@ -1,4 +1,4 @@
-"""The kinds that there are, in the order of their weights."""
+"""The list of all feature templates, in the order in which their weights are laid out."""
 
 from daskmaxent.features.automaton import AutomatonTemplate
 from daskmaxent.features.cache import CacheTemplate
@@ -20,6 +20,7 @@ TEMPLATES: list[type[FeatureTemplate]] = [
 ]
 
 
-def register(kind: type[FeatureTemplate]) -> None:
-    TEMPLATES.append(kind)
-    TEMPLATES.sort(key=lambda each: TERMS_TYPES.index(each.terms_type))
+def register(template: type[FeatureTemplate]) -> None:
+    """Add a template after the others that have its type of terms."""
+    TEMPLATES.append(template)
+    TEMPLATES.sort(key=lambda registered: TERMS_TYPES.index(registered.terms_type))

@@ -1,4 +1,19 @@
-"""The record that a kind of feature fills in. Everything else loops over these and names none."""
+"""What a feature template must define. The rest of the package knows templates only through this.
+
+A *template* is one sort of feature, such as n-grams or topics. To add one, subclass `WordTemplate`,
+`ChainTemplate` or `RescalingTemplate`, and list it in `registry.py`. The shortest way is through
+`conditions.ConditionTemplate`, as tests/features/test_new_template.py shows. The main calls are:
+
+    configure   resolved                  the user's options become the template's fields
+    count       read, count, tally        the text becomes the tables of a prepared corpus
+    train       choose, groups, stored    those become features, then the tables of a model
+    score       load, read                the features come back, and new text is read as before
+
+A template sums nothing itself, since kernels cannot call Python. It describes its features by its
+*terms*, one of the records of `objective/terms.py`, and each of those has kernels that sum it.
+"""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -23,133 +38,45 @@ from daskmaxent.util.option_spec import OptionGroup, flag_name
 
 T = TypeVar("T", bound=Terms)
 MAX_CONDITIONS = 100_000
-"""The most that the product of all kinds' numbers of values may be."""
-Listing = Iterator[tuple[pa.Array, Ints, Floats]]
-"""Features as their contexts in words, their outcomes and their weights."""
+"""This limits the combinations of all templates' values, such as topics times states."""
+FeatureBatches = Iterator[tuple[pa.Array, Ints, Floats]]
+"""A batch has some features' contexts as text, their words' ids and their weights."""
 ChainPenalties = dict[Chain, list[tuple[float, float]]]
-"""With the default l1 and sigma2 of each one's groups; the last stands for any later ones."""
-
-
-class BlockStart(NamedTuple):
-    number: int
-    first_word: int
-    """The number of words before it."""
-    is_sampled: bool
-    states: Sequence[Hashable]
-    """Of each kind, since a block may begin inside a document."""
-
-
-class CorpusBlock(NamedTuple):
-    """A block of the corpus, on its way to the shards."""
-
-    place: BlockStart
-    sentences: TokenBlock
-    tokens: Tokens
-    vocabulary: Vocabulary
-    rows: Columns
-    """A row for each token, with what the kinds have read."""
-    predicted: Bools | None
-    """The rows that are kept, if not all."""
-    held: Bools | None
-    """The tokens that are held out where unseen text is needed, if any are."""
-    tables: dict[str, Columns]
-    """To be stored in the prepared corpus."""
-
-
-class BlockSample(NamedTuple):
-    """A look at a few blocks, before any is counted."""
-
-    blocks: int
-    map: Callable[[Callable[[Tokens], Any]], list[Any]]
-    note: Callable[[str], None]
-
-
-class Tally:
-    """On the coordinator. The methods are called in this order."""
-
-    def add_labels(self, labels: list[str], lacks_labels: bool) -> int:
-        """How many values the kind's column has, now that a block with these labels is read."""
-        return 0
-
-    def fit_sample(self, survey: BlockSample) -> Any:
-        """The findings that `FeatureTemplate.count` is given."""
-
-    def finish(self, counted: Any, vocabulary: Vocabulary) -> FolderContent:
-        """`counted` is the sum of all that `FeatureTemplate.count` gave, or None if it gave nothing."""
-        return {}, {}
-
-
-class PenaltyGroup(NamedTuple):
-    """Features with one penalty. `size` counts the shared ones, `unused` of which never fire."""
-
-    name: str
-    size: int
-    penalty: tuple[float, float]
-    """The default l1 and sigma2, chosen on Switchboard's dev set."""
-    unused: int = 0
-    tie: Ints | None = None
-    """By feature: the weight that it uses, where some are shared."""
-    overlap: Floats | None = None
-    """By weight: about how many of the group fire together."""
-    tuned_with: str | None = None
-    """Another group, if their penalties move as one."""
-    when_pruned: tuple[float, float] = (1.0, 1.0)
-    """The factors on its l1 and sigma2 that suit a much smaller model."""
-
-
-class PriorMapping(NamedTuple):
-    """Where a prior's features go."""
-
-    vocabulary: Vocabulary
-    """The corpus's, with the prior's other symbols after them."""
-    word_ids: Ints
-    """The id in that vocabulary of each of the prior's words."""
-    dropped_word: int
-    """An outcome whose features do not carry over, or `ABSENT`."""
-    routing: Routing
-    runtime: Runtime
-    scratch: str
-
-
-class ReportSection(NamedTuple):
-    """A part of the report."""
-
-    title: str
-    about: str
-    rankings: Mapping[tuple[str, str], list[tuple[str, str, float, int]]] = {}
-    """By caption and heading of the causes: (cause, word, factor, other words with that weight)."""
-    word_lists: Mapping[str, list[str]] = {}
+"""Each chain has a default (l1, sigma2) for each length of context. The last one repeats."""
 
 
 @dataclass(frozen=True)
 class FeatureTemplate(ABC):
-    """A kind as one corpus or model has it. Its fields are its settings, named after its flags."""
+    """A template as one corpus or model has it. Its fields are settings, named after its flags.
+
+    Every model has an instance of every template, so the default fields must mean "not in use".
+    """
 
     name: ClassVar[str]
     options: ClassVar[type[OptionGroup]]
+    """Its fields become flags of the commands, and keywords of `daskmaxent.train`."""
     flag: ClassVar[str]
-    """The flag that turns it on."""
+    """Messages name the template by this flag, which turns it on."""
     terms_type: ClassVar[type]
     has_arpa_form: ClassVar[bool] = False
     supports_classes: ClassVar[bool] = False
-    """Whether a model that predicts through classes can have it."""
     implies: ClassVar[Json] = {}
-    """Settings that it gives to kinds that are not in use."""
+    """When in use, it gives these settings to the templates that the user left off."""
 
     # Settings
 
     @classmethod
     def from_json(cls, entries: Mapping[str, Any]) -> Self:
-        found = {each.name: entries[each.name] for each in fields(cls) if each.name in entries}
-        return cls(**{name: tuple(v) if isinstance(v, list) else v for name, v in found.items()})
+        settings = {f.name: entries[f.name] for f in fields(cls) if f.name in entries}
+        return cls(**{name: tuple(v) if isinstance(v, list) else v for name, v in settings.items()})
 
     @classmethod
     def from_model(cls, description: Json) -> Self:
-        """As a stored model has it, which is also what an adapted model inherits."""
+        """Return the template of a stored model. A model adapted from that one inherits it."""
         return cls.from_json(description["settings"])
 
-    def resolved(self, options: Any, rules: Normalizer, encoding: str | None) -> Self:
-        """What the options ask for, and as it is where they are silent."""
+    def resolved(self, options: Any, normalizer: Normalizer, encoding: str | None) -> Self:
+        """Return a copy in which the options that the user gave override the settings."""
         return replace(self, **{k: v for k, v in vars(options).items() if v is not None})
 
     @property
@@ -157,194 +84,289 @@ class FeatureTemplate(ABC):
     def in_use(self) -> bool: ...
 
     def corpus_settings(self) -> Json:
-        """The settings that shape a prepared corpus."""
+        """Return the settings that shape a prepared corpus."""
         return asdict(self)
 
     def identity(self) -> Json:
-        """All that decide the course of training, for a checkpoint and for `info`."""
+        """Return all the settings that affect training. Checkpoints and `info` record them."""
         return self.corpus_settings()
 
     def conflict(self, prepared: Self) -> str | None:
-        """A flag that a corpus would have had to be prepared with."""
-        differing = [
-            k
-            for k, value in prepared.corpus_settings().items()
-            if self.corpus_settings()[k] != value
-        ]
-        if not differing:
-            return None
-        return flag_name(differing[0]) if self.in_use == prepared.in_use else self.flag
+        """Return the flag, if any, that rules out a corpus counted with `prepared`."""
+        wanted = self.corpus_settings()
+        for name, value in prepared.corpus_settings().items():
+            if wanted[name] != value:
+                return flag_name(name) if self.in_use == prepared.in_use else self.flag
+        return None
 
     def prior_requirement(self, adapted: Self) -> str | None:
-        """What a corpus lacks for a model with these settings to be its prior."""
+        """Say what `adapted` lacks, if anything, for a prior with these settings to fit it."""
         return f"the same {self.flag}" if self.in_use and self.conflict(adapted) else None
 
-    # What it reads of a history
+    # Reading a history
 
     @property
     def outlasts_sentence(self) -> bool:
+        """Whether its features can depend on the document's earlier sentences."""
         return False
 
     @property
     def lookback(self) -> int | None:
-        """If it outlasts the sentence: the most tokens that its memory depends on, if any."""
+        """If it outlasts the sentence, it reads this many tokens back. None means no limit."""
         return None
 
     @property
     def reads_labels(self) -> bool:
+        """Whether it needs the corpus's topic labels."""
         return False
 
     def initial_state(self, bos: bool) -> Hashable:
-        """What it remembers at the start of a document; None if it never remembers anything."""
+        """Return its state at the start of a document, or None if it never remembers anything."""
         return None
 
-    def read(self, tokens: Tokens, memory: Any) -> tuple[Columns, Hashable]:
-        """Its engine's columns for each token, and what to remember after the last.
+    def read(self, tokens: Tokens, state: Any) -> tuple[Columns, Hashable]:
+        """Return the columns that its terms need, with a row a token, and the state after the last.
 
-        Training and scoring both call this, so they cannot disagree.
+        Training and scoring both call this, so they cannot disagree. A state should keep only what
+        can still affect a score, so that a decoder can merge equal states.
         """
-        return {}, memory
+        return {}, state
 
-    # What it counts
+    # Counting
 
     def tally(self) -> Tally:
         return Tally()
 
-    def count(self, block: CorpusBlock, findings: Any) -> Any:
-        """On a worker: what the tally is to add for a block. It may complete the block's rows."""
+    def count(self, block: CorpusBlock, fitted: Any) -> Any:
+        """Return a block's counts, which support `+` and `bytes_to_add`, or None.
+
+        This runs in a task, and may add to the block's rows and tables. `fitted` is the result of
+        `Tally.fit_sample`.
+        """
         return None
 
-    # The most that it may need, where a corpus gives it `values`
+    # Bounds for planning memory, in a corpus with so many condition values, words and tokens
 
     @property
     def most_firing(self) -> int:
-        """Of its features in a factor over words, for one token."""
+        """No more of its features than this fire together for one word."""
         return 0
 
-    def most_shared(self, values: int, words: float, tokens: float) -> float:
-        """Of its features that are not n-grams."""
+    def most_shared(self, value_count: int, word_count: float, token_count: float) -> float:
+        """Bound the number of its shared features, other than n-grams."""
         return 0
 
-    def most_bytes_to_add(self, values: int, words: float, tokens: float) -> float:
-        """For two of the things that `count` gives."""
+    def most_bytes_to_add(self, value_count: int, word_count: float, token_count: float) -> float:
+        """Bound the memory needed to add two results of `count`."""
         return 0
 
-    # In a stored model
+    # Describing a stored model
 
     @property
     def info_key(self) -> str:
-        """The entry of the manifest, a list, whose start `info` shows."""
+        """`info` shows the start of the list that the manifest has under this key."""
         return f"{self.name}s"
 
     def report_section(self, model: Folder, vocabulary: Vocabulary) -> ReportSection | None:
-        """For the report, if it is in use and no part of a factor."""
+        """Return its part of the HTML report of a model that uses it."""
         return None
 
 
 @dataclass(frozen=True)
 class WordTemplate(FeatureTemplate, Generic[T]):
-    """One whose features a factor over words can hold.
+    """A template whose features predict a word directly. `T` is the type of its terms.
 
-    `T` is its engine's record of the features that were chosen, the `terms` of the methods.
+    The methods' `weights` are those of the shared features, laid out as the terms say.
     """
 
-    def without_rows(self, name: str, table: Columns, held: Columns) -> Columns:
-        """A table of a prepared corpus, without what it counted in some rows."""
-        return table
-
-    def extra_columns(self, prepared: Folder) -> Columns:
-        """What its engine reads of a prepared corpus besides a shard's rows."""
-        return {}
-
-    # Its features
-
     @abstractmethod
-    def choose(self, prepared: Folder, vocabulary: Vocabulary) -> T: ...
+    def choose(self, prepared: Folder, vocabulary: Vocabulary) -> T:
+        """Select the features from the tables of a prepared corpus."""
 
     @abstractmethod
     def groups(self, terms: T, vocabulary: Vocabulary) -> list[PenaltyGroup]:
-        """In the order of the weights."""
+        """Divide the features into penalty groups, in the order of the weights."""
 
     @abstractmethod
-    def unite(self, ours: T, theirs: T, weights: Floats, into: PriorMapping) -> tuple[T, Floats]:
-        """Our features with a prior's, and the prior's weight for each shared one, or 0."""
-
-    # Its part of a stored model
+    def merge_prior(
+        self, terms: T, prior_terms: T, prior_weights: Floats, mapping: PriorMapping
+    ) -> tuple[T, Floats]:
+        """Add a prior's features. Also return each shared feature's prior weight, or 0."""
 
     @abstractmethod
-    def stored(self, terms: T, weights: Floats) -> FolderContent: ...
-
-    def shard_tables(
-        self, number: int, tree: NgramTree, first: int, weights: Floats
-    ) -> dict[str, Columns]:
-        """Of a shard's own features, which are those of its tree from `first` on."""
-        return {}
+    def stored(self, terms: T, weights: Floats) -> FolderContent:
+        """Return its tables and its entries in the manifest, which `load` reads back."""
 
     @abstractmethod
     def load(self, model: Folder, vocabulary: Vocabulary) -> tuple[T, Floats]: ...
 
     @abstractmethod
-    def list_features(self, terms: T, weights: Floats, words: pa.Array) -> Listing:
-        """For the TSV export. `words` spells the alphabet of histories."""
+    def list_features(self, terms: T, weights: Floats, words: pa.Array) -> FeatureBatches:
+        """Yield the features for the TSV export. `words` is the vocabulary as text."""
 
-    def weights_section(
-        self, terms: T, weights: Floats, vocabulary: Vocabulary
-    ) -> ReportSection | None:
-        return None
+    def shard_tables(
+        self, shard: int, tree: NgramTree, first_local: int, local_weights: Floats
+    ) -> dict[str, Columns]:
+        """Return the tables that store a shard's local features, which end its tree."""
+        return {}
+
+    def extra_columns(self, prepared: Folder) -> Columns:
+        """Return what its terms need of a prepared corpus, besides a shard's rows."""
+        return {}
+
+    def without_rows(self, table_name: str, table: Columns, heldout_rows: Columns) -> Columns:
+        """Subtract held-out rows from a prepared corpus's table, if this template counted it."""
+        return table
+
+    def weights_section(self, terms: T, weights: Floats, vocabulary: Vocabulary) -> Any:
+        """No template overrides this. Use `report_section`."""
 
 
 @dataclass(frozen=True)
 class ChainTemplate(FeatureTemplate):
-    """One that gives chains of contexts to a model that predicts through classes."""
+    """A template that gives chains of contexts to a model that predicts through word classes."""
 
-    terms_type, supports_classes = ClassFactorization, True
+    terms_type = ClassFactorization
+    supports_classes = True
 
     @abstractmethod
     def chains(
-        self, order: int, classes: int, words: int, earlier: ChainPenalties
+        self, order: int, class_count: int, word_count: int, earlier: ChainPenalties
     ) -> ChainPenalties:
-        """Those of the kinds before it, with its own."""
+        """Add its chains to those of the earlier templates, whose penalties it may change."""
 
 
 @dataclass(frozen=True)
 class RescalingTemplate(FeatureTemplate):
-    """A second stage: it changes the probabilities that a finished model gives to a few words.
+    """A template that rescales a few *candidate* words' probabilities under a trained base model.
 
-    It is fitted on text that the model has not seen. Its features look at a word's *pattern*.
+    It is fitted on text that the base model has not seen. Its features look not at which word a
+    candidate is but at its *pattern*, an integer that says how the word occurred in the history.
     """
 
-    terms_type, supports_classes = Candidates, True
-
-    @property
-    @abstractmethod
-    def group(self) -> PenaltyGroup: ...
+    terms_type = Candidates
+    supports_classes = True
+    group: ClassVar[PenaltyGroup]
 
     @abstractmethod
-    def with_lookback(self, reach: int) -> Self: ...
+    def with_lookback(self, lookback: int) -> Self: ...
 
     @abstractmethod
     def candidates(
-        self, tokens: Tokens, memory: Any, shares: Floats
+        self, tokens: Tokens, state: Any, shares: Floats
     ) -> Iterator[tuple[slice, Candidates]]:
-        """For a few tokens at a time. `shares` are the words' of the training text."""
+        """Yield runs of the tokens with their candidates. `shares` comes from `word_shares`."""
 
     @abstractmethod
-    def complete_patterns(self, listed: Candidates) -> None:
-        """Add to the patterns what the first stage's probabilities tell."""
+    def complete_patterns(self, candidates: Candidates) -> None:
+        """Add the part of each pattern that depends on the base model's probability."""
 
     @abstractmethod
     def firing_features(self, patterns: Longs) -> IntRows:
-        """[pattern, one of the features that fire for it]"""
+        """Return a row for each complete pattern, listing the features that fire for it."""
 
     @abstractmethod
     def factor_function(self, weights: Floats) -> Callable[[Candidates], None]:
-        """What fills in exp(the sum of each word's weights), complete or not."""
+        """Return a function that sets candidates' factors. It needs no `complete_patterns`."""
 
     @abstractmethod
     def feature_names(self) -> list[str]:
-        """What each feature asks of a word, for the TSV export."""
+        """Say what each feature asks of a word, for the TSV export."""
 
 
 def word_shares(counts: Longs) -> Floats:
     """Return each word's share of the training text. A word never seen is like one seen once."""
     return np.maximum(counts, 1) / max(counts.sum(), 1)
+
+
+# The records that the templates' methods take and return
+
+
+class Tally:
+    """The coordinator's side of a template's counting. The methods are called in this order."""
+
+    def add_labels(self, labels: list[str], lacks_labels: bool) -> int:
+        """Note a block's topic labels. Return how many condition values the template has so far."""
+        return 0
+
+    def fit_sample(self, sample: BlockSample) -> Any:
+        """Return whatever `FeatureTemplate.count` must know in advance, such as a classifier."""
+
+    def finish(self, total: Any, vocabulary: Vocabulary) -> FolderContent:
+        """Turn the sum of all blocks' counts, or None, into a part of the prepared corpus."""
+        return {}, {}
+
+
+class BlockSample(NamedTuple):
+    """A few blocks from all over the corpus, which can be read before any is counted."""
+
+    blocks: int
+    map: Callable[[Callable[[Tokens], Any]], list[Any]]
+    note: Callable[[str], None]
+
+
+class BlockStart(NamedTuple):
+    number: int
+    first_word: int
+    """The corpus has this many words before the block."""
+    is_sampled: bool
+    states: Sequence[Hashable]
+
+
+class CorpusBlock(NamedTuple):
+    """A block of text that is being counted, before its rows are shuffled to the shards."""
+
+    start: BlockStart
+    sentences: TokenBlock
+    tokens: Tokens
+    vocabulary: Vocabulary
+    rows: Columns
+    """Each token has a row, with the columns that the templates have read."""
+    predicted: Bools | None
+    """These rows are kept for training. None means all."""
+    is_heldout: Bools | None
+    """These tokens are held out wherever unseen text is needed. None means none."""
+    tables: dict[str, Columns]
+    """A table that a template puts here is stored in the prepared corpus."""
+
+
+class PenaltyGroup(NamedTuple):
+    """Features that have the same l1 and sigma2, such as all bigrams."""
+
+    name: str
+    size: int
+    """This counts only shared features, and includes the `unused` ones, which never fire."""
+    penalty: tuple[float, float]
+    """The default l1 and sigma2 were chosen on Switchboard's dev set."""
+    unused: int = 0
+    tie: Ints | None = None
+    """If weights are tied, this gives each feature's weight."""
+    overlap: Floats | None = None
+    """For each weight, about this many of the group's features fire when it does."""
+    tuned_with: str | None = None
+    """Tuning moves the penalties of this group and of the named one together."""
+    when_pruned: tuple[float, float] = (1.0, 1.0)
+    """These multipliers on l1 and sigma2 suit a much smaller model."""
+
+
+class PriorMapping(NamedTuple):
+    """All that is needed to move a prior's features into the model that is adapted from it."""
+
+    vocabulary: Vocabulary
+    """The corpus's words come first, and then the prior's other words."""
+    word_ids: Ints
+    """Each of the prior's words has this id in `vocabulary`."""
+    dropped_word: int
+    """The features that predict this word do not carry over. It may be `ABSENT`."""
+    routing: Routing
+    runtime: Runtime
+    scratch: str
+
+
+class ReportSection(NamedTuple):
+    title: str
+    about: str
+    rankings: Mapping[tuple[str, str], list[tuple[str, str, float, int]]] = {}
+    """Each key is a table's caption and the heading of its contexts. A row is (context, word,
+    factor, the number of other words with that weight)."""
+    word_lists: Mapping[str, list[str]] = {}

@@ -1,3 +1,5 @@
+"""Parsing an automaton's file, and the table of transitions that it becomes."""
+
 import pickle
 import random
 from pathlib import Path
@@ -96,8 +98,8 @@ def first_match(rules, state, word):
 def test_the_table_equals_trying_each_rule_in_turn(seed):
     rng = random.Random(seed)
 
-    def letters(fewest):
-        return "".join(rng.choices("aé(", k=rng.randint(fewest, 3)))
+    def letters(min_length):
+        return "".join(rng.choices("aé(", k=rng.randint(min_length, 3)))
 
     patterns = {rng.choice([letters(1), f"{letters(0)}*{letters(0)}"]) for _ in range(15)} - {"*"}
     rules = [("p", "q", "x"), ("q", "r", "y")]
@@ -110,5 +112,5 @@ def test_the_table_equals_trying_each_rule_in_turn(seed):
     assert classes.tolist() == automaton.classify(words).tolist()
     assert classes.tolist() == [automaton.classify([word])[0] for word in words]
     for state, row in zip(automaton.states, automaton.next_state, strict=True):
-        found = [automaton.states[target] for target in row[classes]]
-        assert found == [first_match(rules, state, word) for word in words]
+        actual = [automaton.states[target] for target in row[classes]]
+        assert actual == [first_match(rules, state, word) for word in words]

@@ -1,4 +1,4 @@
-"""A whole new kind of feature, in one file: the word's position in its sentence, capped."""
+"""A whole new feature template, in one file: the word's position in its sentence, capped."""
 
 import json
 from dataclasses import dataclass
@@ -23,8 +23,11 @@ class PositionOptions(OptionGroup):
 
 
 @dataclass(frozen=True)
-class Positions(ConditionTemplate):
-    name, options, flag, penalty = "position", PositionOptions, "--positions", (0.25, 1.0)
+class PositionTemplate(ConditionTemplate):
+    name = "position"
+    options = PositionOptions
+    flag = "--positions"
+    penalty = (0.25, 1.0)
 
     positions: int = 0
 
@@ -35,18 +38,19 @@ class Positions(ConditionTemplate):
     def initial_state(self, bos):
         return 0
 
-    def read(self, tokens, memory):
+    def read(self, tokens, state):
+        """The state is the position of the next token."""
         places = np.arange(len(tokens.words) + 1)
-        starts = np.append(-memory, np.where(tokens.words == END, places[1:], -memory))
+        starts = np.append(-state, np.where(tokens.words == END, places[1:], -state))
         capped = np.minimum(places - np.maximum.accumulate(starts), self.positions - 1)
         return {self.column: capped[:-1].astype(np.int32)}, int(capped[-1])
 
 
 @pytest.fixture(autouse=True)
 def registered():
-    registry.register(Positions)
+    registry.register(PositionTemplate)
     yield
-    registry.TEMPLATES.remove(Positions)
+    registry.TEMPLATES.remove(PositionTemplate)
 
 
 TABLE = random_table(41, documents=12, sentences=8, words=11)
@@ -54,7 +58,7 @@ OTHERS = [{"topic_words": 0}, {"automaton": AUTOMATON, "trigger_window": 5}]
 
 
 class WithPositions(ByDefinition):
-    def more_causes(self, history):
+    def extra_contexts(self, history):
         return [("position", str(min(len(history) - 1, 3)))]
 
 
@@ -82,8 +86,8 @@ def test_it_is_trained_stored_loaded_and_scored_as_its_table_says(tmp_path, othe
             assert model.distribution(state)[model.vocabulary.index(word)] == pytest.approx(
                 10**score
             )
-            found, state = model.step(state, word)
-            assert found == pytest.approx(score)
+            actual, state = model.step(state, word)
+            assert actual == pytest.approx(score)
     assert model.evaluate(TABLE).log10_prob == pytest.approx(predicted, rel=1e-10)
     assert model.info()["training"]["objective"] == pytest.approx(-given * np.log(10), rel=1e-10)
 
@@ -117,11 +121,11 @@ def test_it_trains_on_dask_workers(tmp_path):
 
 def test_models_without_it_still_load_and_one_with_it_needs_it(tmp_path):
     daskmaxent.train(TABLE, tmp_path / "with", positions=4)
-    registry.TEMPLATES.remove(Positions)
+    registry.TEMPLATES.remove(PositionTemplate)
     try:
         without = daskmaxent.train(TABLE, tmp_path / "without")
         with pytest.raises(daskmaxent.InputError, match="has position features"):
             daskmaxent.load(tmp_path / "with")
     finally:
-        registry.register(Positions)
+        registry.register(PositionTemplate)
     assert daskmaxent.load(tmp_path / "without").score("a b") == without.score("a b")

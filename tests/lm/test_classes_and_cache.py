@@ -14,6 +14,7 @@ from outside_tools import command, trained
 import daskmaxent
 from daskmaxent import InputError
 from daskmaxent.features import cache_patterns, topic_clustering
+from daskmaxent.formats.stored_model import StoredModel
 
 TABLE = random_table(51, documents=40, sentences=10, words=14)
 OTHER = random_table(52, documents=2, sentences=4, words=14)
@@ -52,7 +53,7 @@ def text_of(documents):
 
 def test_every_distribution_is_that_of_the_definition(folder, monkeypatch):
     """A step is not shown the next word, so no score can depend on a later one."""
-    monkeypatch.setattr(cache_patterns, "_AT_ONCE", 64 * 3)
+    monkeypatch.setattr(cache_patterns, "_MAX_CANDIDATES_PER_RUN", 64 * 3)
     model = daskmaxent.load(folder / "m")
     reference, modes = Whole(model, folder), ["predict", "given"][: 1 + ("t0" in model.topics)]
     for mode in modes:
@@ -60,14 +61,14 @@ def test_every_distribution_is_that_of_the_definition(folder, monkeypatch):
         for label, sentences in DOCUMENTS:
             state = model.start(topic := label if mode == "given" else None)
             for word, expected in reference.distributions(sentences, topic):
-                found = model.distribution(state)
-                assert found.sum() == pytest.approx(1, abs=1e-12)
-                np.testing.assert_allclose(found, [0, *map(expected.get, reference.words)], 1e-9)
+                actual = model.distribution(state)
+                assert actual.sum() == pytest.approx(1, abs=1e-12)
+                np.testing.assert_allclose(actual, [0, *map(expected.get, reference.words)], 1e-9)
                 score, state = model.step(state, word)
                 assert score == pytest.approx(np.log10(expected[word]), abs=1e-10)
                 total += score * (word != "<unk>")
-        found = model.evaluate(pa.table(text_of(DOCUMENTS)), topic_mode=mode).log10_prob
-        assert found == pytest.approx(total, rel=1e-10)
+        actual = model.evaluate(pa.table(text_of(DOCUMENTS)), topic_mode=mode).log10_prob
+        assert actual == pytest.approx(total, rel=1e-10)
 
 
 def test_it_has_the_features_that_were_asked_for(folder):
@@ -75,9 +76,10 @@ def test_it_has_the_features_that_were_asked_for(folder):
     settings, features = info["settings"], info["features"]
     assert bool(features.get("class|c1")) == bool(settings["classes"])
     assert ("word|w2" in features) == ("class|c2" in features) == settings["skips"]
-    assert any(kind == "cache" for kind, _, _ in weights) == bool(settings["cache"])
+    assert any(template == "cache" for template, _, _ in weights) == bool(settings["cache"])
     if settings["classes"]:
-        words = len(model.vocabulary) - 2 - (model._stored.vocabulary.counts[2] == 0)
+        counts = StoredModel.open(str(folder / "m")).vocabulary.counts
+        words = len(model.vocabulary) - 2 - (counts[2] == 0)
         assert len(info["word_classes"]) == min(
             settings["classes"], words + settings["drop_unknown"]
         )
@@ -121,18 +123,18 @@ def test_the_commands_agree(best, tmp_path, save):
     model, text = daskmaxent.load(best), "a b c a b"
     total = model.score(text)
     assert float(command("score", best, save("text", text)).split()[0]) == pytest.approx(total)
-    assert sum(each[0] for each in model.full_scores(text)) == pytest.approx(total)
+    assert sum(log10 for log10, _, _ in model.full_scores(text)) == pytest.approx(total)
     assert model.score_records([text])["log10_prob"][0].as_py() == pytest.approx(total)
     state = model.step(model.step(model.start(), "a")[1], "b")[1]
     likeliest = model.vocabulary[model.distribution(state).argmax()]
     assert likeliest in command("predict", best, "a b").splitlines()[0].split()
     reference = Whole(model, tmp_path)
     assert model.score("a", bos=False, eos=False, topic="t1") == pytest.approx(
-        np.log10(reference.through_classes((), "t1")["a"])
+        np.log10(reference.class_distribution((), "t1")["a"])
     )
 
     texts = ["a b c", "c a b", "b c a"]
-    lists = "utterance\ttext\tacoustic\n" + "".join(f"u\t{each}\t0\n" for each in texts)
+    lists = "utterance\ttext\tacoustic\n" + "".join(f"u\t{text}\t0\n" for text in texts)
     assert max(texts, key=model.score) in command("rescore", best, save("lists.tsv", lists))
 
 
@@ -204,29 +206,29 @@ def test_what_does_not_combine_is_refused_before_any_work(tmp_path, capsys, opti
 
 
 @pytest.mark.parametrize("text", [["a"], ["a a a a a a a a a a"] * 9, ["<unk> <unk>"], ["a", "b"]])
-def test_the_least_texts_give_a_distribution(tmp_path, text):
+def test_the_smallest_texts_give_a_distribution(tmp_path, text):
     model = trained(text, tmp_path / "m", skips=True, cache=4, order=4)
     model.compile(tmp_path / "file")
-    for each in (model, daskmaxent.load(tmp_path / "file")):
-        assert each.distribution(each.step(each.start(), "a")[1]).sum() == pytest.approx(1)
-        assert exported_weights(each, tmp_path)["member", "0", "</s>"] == 0
+    for loaded in (model, daskmaxent.load(tmp_path / "file")):
+        assert loaded.distribution(loaded.step(loaded.start(), "a")[1]).sum() == pytest.approx(1)
+        assert exported_weights(loaded, tmp_path)["member", "0", "</s>"] == 0
     command("report", tmp_path / "m", "-o", tmp_path / "m.html")
 
 
-def test_topics_are_found_in_the_stretches_of_one_long_document(tmp_path, monkeypatch):
-    monkeypatch.setattr(topic_clustering, "_LONG_DOCUMENT", 200)
-    monkeypatch.setattr(topic_clustering, "_STRETCH", 40)
+def test_topics_are_found_in_the_segments_of_one_long_document(tmp_path, monkeypatch):
+    monkeypatch.setattr(topic_clustering, "_MAX_DOCUMENT_TOKENS", 200)
+    monkeypatch.setattr(topic_clustering, "_TOKENS_PER_SEGMENT", 40)
     random = np.random.default_rng(0)
 
     def text(turns):
         words = ([f"{topic}{n}" for n in range(5)] for topic in turns for _ in range(20))
-        return [" ".join(random.choice(each, 3)) for each in words]
+        return [" ".join(random.choice(topic_words, 3)) for topic_words in words]
 
     model = trained(text("xyz" * 4), tmp_path / "m", topics=3, order=1)
     assert {name[0] for name in model.topics} == set("xyz")
     assert model.info()["topic_switching"] == pytest.approx(1 / 40, rel=0.1)
-    # Without switching, the first topic would keep the belief for as long again.
-    found = model.evaluate(lines := text("zx"))
-    assert found.perplexity < 7.5
+    # Without switching, the first topic would keep the posterior for as long again.
+    result = model.evaluate(lines := text("zx"))
+    assert result.perplexity < 7.5
     expected = Whole(model, tmp_path).log10_scores([line.split() for line in lines])
-    assert found.log10_prob == pytest.approx(sum(expected), rel=1e-10)
+    assert result.log10_prob == pytest.approx(sum(expected), rel=1e-10)

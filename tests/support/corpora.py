@@ -17,7 +17,7 @@ WORDS = ["a", "b", "(", "c", ")", "d", "e", '"', "f", "g", "h", "i", "j", "k"]
 
 
 def random_table(seed, documents=6, sentences=5, words=9, topics=3):
-    """Zipfian words, with a different ranking for each topic and some repetition."""
+    """Draw Zipfian words, with a different ranking for each topic."""
     random = np.random.default_rng(seed)
     rankings = [random.permutation(WORDS[:words]) for _ in range(topics)]
     chances = 1 / np.arange(1, words + 1)
@@ -55,7 +55,7 @@ def exported_weights(model, folder):
 
 
 class ByDefinition:
-    """Shares no code with the product but the automaton's table."""
+    """A model scored by direct sums. It shares only the automaton's table with the product."""
 
     def __init__(self, model, folder):
         self.weights = exported_weights(model, folder)
@@ -64,43 +64,43 @@ class ByDefinition:
         source = self.info["automaton"]
         self.automaton = source and parse_automaton(source, "", self.info.get("verbatim"))
 
-    def more_causes(self, history):
+    def extra_contexts(self, history):
         return []
 
     def distribution(self, history, earlier, topic, state):
         contexts = [history[len(history) - n :] for n in range(min(self.order, len(history) + 1))]
-        causes = [("ngram", " ".join(context)) for context in contexts] + [("topic", topic)]
-        causes += self.more_causes(history)
+        firing = [("ngram", " ".join(context)) for context in contexts] + [("topic", topic)]
+        firing += self.extra_contexts(history)
         if self.automaton:
-            causes.append(("state", self.automaton.states[state]))
+            firing.append(("state", self.automaton.states[state]))
         windows = self.info["trigger_windows"]
         distances = {word: len(earlier) - place for place, word in enumerate(earlier)}
         for word, distance in distances.items():
             if len(windows) == 1 and distance <= windows[0]:
-                causes.append(("trigger", word))
+                firing.append(("trigger", word))
             elif len(windows) > 1:
                 edges = [0, *windows]
                 spans = [(a + 1, b) for a in edges for b in edges if a < distance <= b]
-                causes += [("trigger", f"{word} {a}-{b}") for a, b in spans]
-        scores = [sum(self.weights.get((*c, word), 0) for c in causes) for word in self.words]
+                firing += [("trigger", f"{word} {a}-{b}") for a, b in spans]
+        scores = [sum(self.weights.get((*c, word), 0) for c in firing) for word in self.words]
         return dict(zip(self.words, np.exp(scores) / np.exp(scores).sum(), strict=True))
 
     def log10_scores(self, sentences, topic=None):
-        """Of one document's tokens. Without a topic, by Bayes' rule from the earlier ones."""
-        belief = dict(zip(self.info["topics"], self.info["topic_prior"], strict=True))
-        belief = {topic: 1.0} if topic or not belief else belief
+        """Score one document's tokens. Without a topic, it is inferred by Bayes' rule."""
+        posterior = dict(zip(self.info["topics"], self.info["topic_prior"], strict=True))
+        posterior = {topic: 1.0} if topic or not posterior else posterior
         scores, earlier, state = [], [], 0
         for sentence in sentences:
             history = ["<s>"]
             for written in [*sentence, "</s>"]:
                 word = written if written in self.words else "<unk>"
                 joint = {
-                    each: chance * self.distribution(history, earlier, each, state)[word]
-                    for each, chance in belief.items()
+                    t: prob * self.distribution(history, earlier, t, state)[word]
+                    for t, prob in posterior.items()
                 }
                 total = sum(joint.values())
                 scores.append(math.log10(total))
-                belief = {each: chance / total for each, chance in joint.items()}
+                posterior = {t: prob / total for t, prob in joint.items()}
                 history.append(word)
                 earlier += [word] * (word != "</s>")
                 if self.automaton:
