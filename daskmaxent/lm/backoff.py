@@ -25,7 +25,7 @@ from daskmaxent.util.fastmath import LN_10
 _MAX_REMEMBERED_WORDS = 1 << 18
 _LOWEST_TOTAL = 1000 * LOWEST_SCORE
 _NO_DETAILS = np.empty(0)
-_new_state = tuple.__new__
+_new_state = tuple.__new__  # This is quicker than calling `State`.
 
 
 class BackoffModel(CompiledModel):
@@ -37,7 +37,7 @@ class BackoffModel(CompiledModel):
         self._cells = source.compiled.cells
         self._separators = separators(white_space(self.normalizer.verbatim))
         self._steps: dict[str, tuple[int, bytes, slice]] = {}
-        """By written word: its id, how the next history starts, and which old bytes follow."""
+        """A written word maps to its id, the next history's start, and the old bytes to keep."""
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
         if topic is not None:
@@ -67,6 +67,7 @@ class BackoffModel(CompiledModel):
         return super().score_text(text, bos, eos, topic)
 
     def full_scores(self, text: str, bos: bool, eos: bool) -> Iterator[tuple[float, int, bool]]:
+        # The kernel writes the number of tokens, and then each one's score, length and id.
         details = np.empty(3 * (len(text) // 2 + 3))
         if not _LOWEST_TOTAL < self._score_in_kernel(text, bos, eos, details) < 0.0:
             return super().full_scores(text, bos, eos)

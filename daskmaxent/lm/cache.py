@@ -2,10 +2,12 @@
 
 Over a base model q, where the *candidates* are the distinct words among the last tokens:
 
-    p(w | h) = q(w | h) · factor(w) / Z        Z = 1 + Σ q(v | h) · (factor(v) - 1), over candidates v
+    p(w | h) = q(w | h) · factor(w) / Z
+    Z        = 1 + Σ q(v | h) · (factor(v) - 1), over the candidates v
 
 The factor is 1 for any other word. For a candidate it is exp(the sum of its cache features'
-weights), and `features/cache.py` defines those features.
+weights), and `features/cache.py` defines those features. With topics, q is the mixture over
+them, and the topic posterior does not depend on the cache.
 """
 
 from typing import Any

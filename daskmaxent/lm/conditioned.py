@@ -1,134 +1,165 @@
-"""A factor that has more than n-grams: from rows of histories to probabilities."""
+"""A model that has conditions or window features besides its n-grams, or that a cache wraps.
+
+This arranges the model's tables and each thread's buffers. `kernels/conditioned.py` has the sums.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from daskmaxent.formats.compiled.lookup import scores, strengths
+from daskmaxent.formats.compiled import lookup
 from daskmaxent.lm.interface import State
 from daskmaxent.lm.kernels import conditioned as kernels
-from daskmaxent.lm.kernels.candidate_lookup import Lookups
-from daskmaxent.lm.kernels.topic_posterior import ByWord, TopicPosterior
-from daskmaxent.lm.maxent import ANY_TOKEN, NO_CANDIDATES, Events, MaxentModel
+from daskmaxent.lm.kernels.candidate_lookup import CandidateLookups
+from daskmaxent.lm.kernels.topic_posterior import ConditionFeatures, TopicPosterior, first_values
+from daskmaxent.lm.maxent import ANY_TOKEN, INFERRED, NO_CANDIDATES, Events, MaxentModel
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.objective.ngram.word_window import WindowBuffers
 from daskmaxent.objective.terms import Candidates, ConditionTerms, WindowTerms, history_columns
-from daskmaxent.storage.columns import Columns
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.util.array_types import Floats, IntRows, Ints
 from daskmaxent.util.fastmath import LN_10
 
 _CACHED_SUMS = 1 << 22
+_MIN_CACHED_CONTEXTS = 64
+_MAX_CACHED_CONTEXTS = 1 << 18
 _NO_INTS = np.empty(0, np.int32)
-_NO_ROWS = np.empty((0, 0))
-_NO_WINDOW: Columns = {"position": np.empty(0, np.int64), "earlier": _NO_INTS, "stream": _NO_INTS}
-
-
-def stacked(rows: Columns, names: list[str], size: int) -> IntRows:
-    return np.array([rows[name] for name in names], np.int32).reshape(len(names), size)
+_NO_LONGS = np.empty(0, np.int64)
 
 
 @dataclass
-class _Workspace:
-    """What one thread changes as it scores."""
-
-    ngrams: kernels.Ngrams
-    conditions: kernels.Conditions
+class _ThreadBuffers:
+    ngrams: kernels.NgramReader
+    conditions: kernels.ConditionTables
     window: WindowBuffers
-    calls: int = 0
+    tokens_scored: int = 0
 
 
 class ConditionedModel(MaxentModel):
     def __init__(self, source: ModelSource) -> None:
         super().__init__(source)
-        factor = self.stored.feature_set
-        cells = source.compiled.cells
-        order, size = factor.shared.ngrams.order, len(factor.vocabulary)
-        self._cells, self._log_unigrams = cells, strengths(cells, _NO_INTS, size)[0]
+        self._features = features = self.stored.feature_set
+        word_count = len(features.vocabulary)
+        self._cells = source.compiled.cells
+        self._log_unigrams, _ = lookup.strengths(self._cells, _NO_INTS, word_count)
         self._unigrams = 10**self._log_unigrams
-        self._hidden = [factor.latent] if factor.latent else []
-        self._factor, self._prior = factor, factor.initial_posterior
-        conditioned = (part for part in factor.used if isinstance(part.terms, ConditionTerms))
-        self._observed = [part for part in conditioned if part is not factor.latent]
-        firsts = np.cumsum(
-            [0, *(len(part.terms.values) for part in self._observed)], dtype=np.int64
-        )
-        by_word = (
-            ByWord.of(self._hidden, [0], size),
-            ByWord.of(self._observed, firsts.tolist(), size),
-        )
-        has_any = np.diff(by_word[0].starts + by_word[1].starts) > 0
-        no_cache = np.empty(0, np.int64), _NO_ROWS
-        self._conditions = kernels.Conditions(*by_word, firsts, has_any, _NO_INTS, *no_cache)
-        per_token = (part.weights for part in factor.used if isinstance(part.terms, WindowTerms))
-        self._window_table = factor.shared.window.table
-        self._window_factor = np.exp(next(per_token, np.empty(0)))
-        self._history_names = history_columns(order)
-        self._value_names = [part.terms.column for part in self._observed]
-        self._idle: list[_Workspace] = []
+        self._history_columns = history_columns(features.shared.ngrams.order)
+
+        conditioned = (part for part in features.used if isinstance(part.terms, ConditionTerms))
+        self._observed = [part for part in conditioned if part is not features.latent]
+        self._value_columns = [part.terms.column for part in self._observed]
+        self._topic_features = ConditionFeatures.of_topics(features, word_count)
+        self._observed_features = ConditionFeatures.of(self._observed, word_count)
+        starts = self._topic_features.starts + self._observed_features.starts
+        self._is_conditioned = np.diff(starts) > 0
+
+        windowed = (part.weights for part in features.used if isinstance(part.terms, WindowTerms))
+        self._window_table = features.shared.window.table
+        self._window_factors = np.exp(next(windowed, np.empty(0)))
+        self._idle_buffers: list[_ThreadBuffers] = []
 
     def probabilities(self, events: Events, candidates: Candidates) -> Floats:
         return self._score(events, candidates)[0]
 
     def match_lengths(self, tokens: Tokens, state: State) -> Ints:
-        histories = stacked(
-            self.read(tokens, state).columns, self._history_names, len(tokens.words)
-        )
-        return scores(self._cells, tokens.words, histories)[1]
+        histories = _stack_columns(self.read(tokens, state), self._history_columns)
+        return lookup.scores(self._cells, tokens.words, histories)[1]
 
     def distribution(self, state: State) -> Floats:
         events = self.read(ANY_TOKEN, state)
-        rows, given, belief = events.columns, events.topics[0], events.posterior.copy()
-        _, mixture = self._score(events, NO_CANDIDATES)
-        size, history = len(self._unigrams), stacked(rows, self._history_names, 1).ravel()
-        mass = np.exp(LN_10 * strengths(self._cells, history, size)[0])
+        topic_probs = events.posterior.copy()  # Scoring the token, to find Z, updates the original.
+        if events.topics[0] != INFERRED:
+            topic_probs = np.arange(len(topic_probs)) == events.topics[0]
+        _, posterior = self._score(events, NO_CANDIDATES)
+        masses = self._masses(events)
+        # p(w | h) = mass(w) · Σ p(t | h) / Z(h, t) · (1 + excess(t, w))
+        topic_scales = topic_probs / posterior.z
+        scales = topic_scales.sum()
+        if self._features.latent:
+            _, terms, weights = self._features.latent
+            excess = topic_scales[terms.pairs.cause] * np.expm1(weights)
+            scales = scales + np.bincount(terms.pairs.word, excess, len(masses))
+        return masses * scales
+
+    def _masses(self, event: Events) -> Floats:
+        """Return the product of each word's factors after one history, but for the topic's."""
+        columns = event.columns
+        history = _stack_columns(event, self._history_columns).ravel()
+        masses = np.exp(LN_10 * lookup.strengths(self._cells, history, len(self._unigrams))[0])
         for _, terms, weights in self._observed:
-            firing = terms.pairs.cause == rows[terms.column][0]
-            mass[terms.pairs.word[firing]] *= np.exp(weights[firing])
-        if len(self._window_factor):
-            window, end = WindowBuffers.allocate(self._window_table), rows["position"][0]
-            recent = rows["stream"][end - rows["earlier"][0] : end]
-            found = kernels.list_raised(self._window_table, self._window_factor, recent, window)
-            mass[window.words[:found]] *= window.factor[:found]
-        share = (belief if given < 0 else np.arange(len(belief)) == given) / mixture.z
-        excess = (
-            np.bincount(terms.pairs.word, share[terms.pairs.cause] * np.expm1(weights), size)
-            for _, terms, weights in self._hidden
-        )
-        return mass * sum(excess, share.sum())
+            firing = terms.pairs.cause == columns[terms.column][0]
+            masses[terms.pairs.word[firing]] *= np.exp(weights[firing])
+        if len(self._window_factors):
+            window = WindowBuffers.allocate(self._window_table)
+            end = columns["position"][0]
+            recent = columns["stream"][end - columns["earlier"][0] : end]
+            count = kernels.list_raised(self._window_table, self._window_factors, recent, window)
+            masses[window.words[:count]] *= window.factor[:count]
+        return masses
 
-    def _workspace(self) -> _Workspace:
-        """An idle one has a warm cache. Threads take and return them without waiting."""
+    def _score(self, events: Events, candidates: Candidates) -> tuple[Floats, TopicPosterior]:
+        buffers = self._take_buffers()
+        max_candidates = np.diff(candidates.starts).max(initial=0)
+        if max_candidates >= len(buffers.ngrams.lookups.missing_slots):
+            lookups = CandidateLookups.allocate(self._log_unigrams, 3 * max_candidates // 2)
+            buffers.ngrams = buffers.ngrams._replace(lookups=lookups)
+        batch = kernels.ConditionedBatch(
+            words=events.words,
+            histories=_stack_columns(events, self._history_columns),
+            values=_stack_columns(events, self._value_columns),
+            starts_document=events.starts_document,
+            given_topics=events.topics,
+            position=events.columns.get("position", _NO_LONGS),
+            earlier=events.columns.get("earlier", _NO_INTS),
+            stream=events.columns.get("stream", _NO_INTS),
+            tokens_before=buffers.tokens_scored,
+        )
+        posterior = TopicPosterior.of(self._features, events.posterior)
+        probabilities = np.empty(len(events.words))
+        kernels.score_tokens(
+            buffers.ngrams,
+            buffers.conditions,
+            self._window_table,
+            self._window_factors,
+            buffers.window,
+            batch,
+            posterior,
+            probabilities,
+            candidates,
+        )
+        buffers.tokens_scored += len(events.words)
+        self._idle_buffers.append(buffers)
+        return probabilities, posterior
+
+    def _take_buffers(self) -> _ThreadBuffers:
+        """Prefer idle buffers, whose caches are warm. A list's `pop` needs no lock."""
         with suppress(IndexError):
-            return self._idle.pop()
-        lengths, topics = len(self._history_names) + 1, len(self._prior)
-        path = kernels.Path(
-            np.zeros(lengths, np.int64), np.zeros(lengths, np.int64), np.zeros(lengths)
+            return self._idle_buffers.pop()
+        order = len(self._history_columns) + 1
+        ngrams = kernels.NgramReader(
+            file=self._cells,
+            unigrams=self._unigrams,
+            lookups=CandidateLookups.allocate(self._log_unigrams, 0),
+            table_start=np.zeros(order, np.int64),
+            table_slots=np.zeros(order, np.int64),
+            log_z=np.zeros(order),
         )
-        slots = min(max(_CACHED_SUMS // topics, 64), 1 << 18)
-        keys, cache = np.full(slots, -1, np.int64), np.empty((slots, topics))
-        ngrams = kernels.Ngrams(
-            self._cells, self._unigrams, path, Lookups.room(self._log_unigrams, 0)
+        topic_count = len(self._features.initial_posterior)
+        rows = min(max(_CACHED_SUMS // topic_count, _MIN_CACHED_CONTEXTS), _MAX_CACHED_CONTEXTS)
+        conditions = kernels.ConditionTables(
+            topics=self._topic_features,
+            observed=self._observed_features,
+            first_values=np.array(first_values(self._observed), np.int64),
+            is_conditioned=self._is_conditioned,
+            active_values=np.empty(len(self._observed), np.int32),
+            cache_keys=np.full(rows, -1, np.int64),
+            cache=np.empty((rows, topic_count)),
         )
-        causes = np.empty(len(self._observed), np.int32)
-        conditions = self._conditions._replace(causes=causes, cache_keys=keys, cache=cache)
-        return _Workspace(ngrams, conditions, WindowBuffers.allocate(self._window_table))
+        return _ThreadBuffers(ngrams, conditions, WindowBuffers.allocate(self._window_table))
 
-    def _score(self, events: Events, listed: Candidates) -> tuple[Floats, TopicPosterior]:
-        rows, outcomes, starts_document, given, belief, _ = events
-        size, window = len(outcomes), [rows.get(name, none) for name, none in _NO_WINDOW.items()]
-        histories = stacked(rows, self._history_names, size)
-        values = stacked(rows, self._value_names, size)
-        tokens = outcomes, histories, values, starts_document, given
-        mixture, probabilities = TopicPosterior.of(self._factor, belief), np.empty(size)
-        own, longest = self._workspace(), np.diff(listed.starts).max(initial=0)
-        if longest >= len(own.ngrams.lookups.missing):
-            lookups = Lookups.room(self._log_unigrams, longest + longest // 2)
-            own.ngrams = own.ngrams._replace(lookups=lookups)
-        batch = kernels.Batch._make([*tokens, *window, own.calls])
-        tables = own.ngrams, own.conditions, self._window_table, self._window_factor
-        kernels.score_tokens(*tables, own.window, batch, mixture, probabilities, listed)
-        own.calls += size
-        self._idle.append(own)
-        return probabilities, mixture
+
+def _stack_columns(events: Events, names: list[str]) -> IntRows:
+    """Return [column, token], which has that shape even if there are no columns."""
+    stacked = np.array([events.columns[name] for name in names], np.int32)
+    return stacked.reshape(len(names), len(events.words))

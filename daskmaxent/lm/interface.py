@@ -50,7 +50,7 @@ class Scores(NamedTuple):
 class LanguageModel(ABC):
     """A model scores tokens after a state, and returns the state that follows them.
 
-    Tokens are numbered with the model's own `ids`. A model can be pickled, and is then opened
+    Tokens are numbered with the model's `ids`. A model can be pickled, and is then opened
     again from its path; `handles.Handle` does that once for each process.
     """
 
@@ -96,7 +96,7 @@ class LanguageModel(ABC):
                 out[row, column] = LN_10 * scores.log10[0]
 
     def score_hypotheses(self, tokens: Tokens, state: State) -> Scores:
-        """Score each of some whole sentences as if it came next. The state ends a sentence."""
+        """Score several whole sentences, each as if it came next. The state must end a sentence."""
         if not self.reads_document:
             return self.score(tokens, state)[0]
         bounds = np.append(0, 1 + np.flatnonzero(tokens.words == END))

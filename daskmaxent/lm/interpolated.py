@@ -23,8 +23,8 @@ from daskmaxent.text.vocabulary import UNKNOWN, Symbols, Vocabulary, symbol_arra
 from daskmaxent.util.array_types import Bools, FloatRows, Ints
 from daskmaxent.util.fastmath import LN_10
 
-_SMALLEST_PROBABILITY = np.finfo(float).tiny
-"""Several back-offs of -99 come to less."""
+_MIN_PROBABILITY = np.finfo(float).tiny
+"""Several back-offs of -99 would underflow to 0, which has no logarithm."""
 
 
 class Component(NamedTuple):
@@ -151,5 +151,5 @@ class InterpolatedModel(LanguageModel):
         probabilities = np.where(known | ~is_known_to_any, 10.0**log10, 0.0)
         weighted = zip(filter(None, self.shares), probabilities, strict=True)
         mixed = sum(share * row for share, row in weighted)
-        mixed_log10 = np.log10(np.maximum(mixed, _SMALLEST_PROBABILITY))
+        mixed_log10 = np.log10(np.maximum(mixed, _MIN_PROBABILITY))
         return Scores(mixed_log10, is_known_to_any, probabilities)

@@ -29,7 +29,7 @@ def is_kenlm_binary(path: str) -> bool:
         return stream.head.startswith(KENLM_MARK)
 
 
-def _load(path: str) -> Any:
+def _load_kenlm(path: str) -> Any:
     try:
         import kenlm
     except ImportError as error:
@@ -64,7 +64,7 @@ class KenlmBinary(LanguageModel):
     def __init__(self, path: str) -> None:
         self.path = path
         self.identity = f"{path}-{os.path.getmtime(path) if os.path.exists(path) else None}"
-        self._model = _load(path)
+        self._model = _load_kenlm(path)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return KenlmBinary, (self.path,)

@@ -22,9 +22,9 @@ from daskmaxent.util.array_types import Bools, Floats, Ints, Longs
 
 NO_CANDIDATES = Candidates.allocate()
 INFERRED = -1
-"""Stands for a topic that is not given."""
+"""This stands for a topic that is not given."""
 ANY_TOKEN = Tokens.of_words([MARKERS[END]], np.full(1, END, np.int32))
-"""A token to read where only its history matters."""
+"""This token is read where only its history matters."""
 
 
 class Events(NamedTuple):

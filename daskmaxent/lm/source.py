@@ -48,13 +48,8 @@ class ModelSource:
         folder = self.stored.folder
         bits = self.compiled.layout.value_bits
         link = self.compiled.buffer.link if self.compiled.buffer else None
-        return _reopen, (
-            folder.path,
-            folder.data,
-            bits,
-            link,
-            self.open_options._replace(notify=None),
-        )
+        open_options = self.open_options._replace(notify=None)
+        return _reopen, (folder.path, folder.data, bits, link, open_options)
 
 
 def _reopen(

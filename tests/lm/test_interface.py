@@ -68,8 +68,8 @@ def test_a_text_may_be_cut_anywhere(model):
     whole, last_state = model.score(tokens_of(model, WORDS), model.start())
     assert whole.known.tolist() == [word != "unseen" for word in WORDS]
     for cut, state in enumerate(states_before_each_word(model)):
-        rest, after = model.score(tokens_of(model, WORDS[cut:]), state)
-        np.testing.assert_allclose(rest.log10, whole.log10[cut:], rtol=1e-12)
+        tail, after = model.score(tokens_of(model, WORDS[cut:]), state)
+        np.testing.assert_allclose(tail.log10, whole.log10[cut:], rtol=1e-12)
         if not model.has_topics:  # A posterior's last bits depend on where the sums were cut.
             assert after == last_state
 
@@ -105,5 +105,5 @@ def test_each_hypothesis_follows_the_same_state(model):
 
 def test_a_pickled_model_gives_the_same_scores(model):
     copy = pickle.loads(pickle.dumps(model))
-    scores = [each.score(tokens_of(each, WORDS), each.start())[0].log10 for each in (model, copy)]
+    scores = [lm.score(tokens_of(lm, WORDS), lm.start())[0].log10 for lm in (model, copy)]
     assert scores[0].tolist() == scores[1].tolist()

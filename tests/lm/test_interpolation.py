@@ -20,47 +20,53 @@ ARPA = (
 
 
 @pytest.fixture(scope="module")
-def ours(tmp_path_factory):
+def first_model(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mixing") / "model"
     return trained(["a b b", "b ours", "b b a"] * 5, folder, order=2), folder
 
 
 @pytest.fixture
-def run(ours, tmp_path, monkeypatch):
+def run(first_model, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "kenlm", None)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "outside.arpa").write_text(ARPA)
 
     def run(name, text, *options, mix="outside.arpa"):
         (tmp_path / "input.txt").write_text(text)
-        output = command(name, ours[1], "input.txt", *(["--mix", mix] if mix else []), *options)
+        output = command(
+            name, first_model[1], "input.txt", *(["--mix", mix] if mix else []), *options
+        )
         return json.loads(output) if "--json" in options else output
 
     return run
 
 
-def test_the_mixture_sums_to_one_over_both_vocabularies(ours, run):
+def test_the_mixture_sums_to_one_over_both_vocabularies(first_model, run):
     words = ["a", "b", "ours", "theirs", "neither"]
     output = run(
         "score", "".join(f"b {w}\n" for w in [*words, ""]), "--per-word", "--mix-weight", 0.3
     )
-    found = [10 ** float(each.split("\n")[1].split()[0]) for each in output.strip().split("\n\n")]
-    model = ours[0]
-    own = dict(
+    actual = [
+        10 ** float(sentence.split("\n")[1].split()[0]) for sentence in output.strip().split("\n\n")
+    ]
+    model = first_model[0]
+    first_probs = dict(
         zip(model.vocabulary, model.distribution(model.step(model.start(), "b")[1]), strict=True)
     )
     union = [*words[:-1], "<unk>", "</s>"]
-    assert found == pytest.approx([0.7 * own.get(w, 0) + 0.3 * OUTSIDE.get(w, 0) for w in union])
-    assert sum(found) == pytest.approx(1)
+    assert actual == pytest.approx(
+        [0.7 * first_probs.get(w, 0) + 0.3 * OUTSIDE.get(w, 0) for w in union]
+    )
+    assert sum(actual) == pytest.approx(1)
 
 
 def test_the_end_weights_give_each_model_alone(run):
     text = "a ours ours theirs neither\n"
     alone = run("eval", text, "--json", mix=None)
     assert run("eval", text, "--json", "--mix-weight", 0) == alone | {"mix_weight": 0}
-    theirs = run("eval", text, "--json", "--mix-weight", 1)
-    assert theirs["log10_prob"] == pytest.approx(math.log10(0.4 * 0.2 * 0.25))
-    assert (alone["oovs"], theirs["oovs"], run("eval", text, "--json")["oovs"]) == (2, 3, 1)
+    outside = run("eval", text, "--json", "--mix-weight", 1)
+    assert outside["log10_prob"] == pytest.approx(math.log10(0.4 * 0.2 * 0.25))
+    assert (alone["oovs"], outside["oovs"], run("eval", text, "--json")["oovs"]) == (2, 3, 1)
 
 
 def test_the_tuned_weight_has_the_lowest_perplexity(run):
@@ -154,7 +160,7 @@ def test_an_outside_model_reads_the_document(pair, tmp_path, monkeypatch, mode):
         return [10 ** float(line.split()[0]) for line in lines if line]
 
     both = zip(probabilities(plain), probabilities(reader), strict=True)
-    expected = [0.7 * ours + 0.3 * theirs for ours, theirs in both]
+    expected = [0.7 * first + 0.3 * second for first, second in both]
     assert probabilities(plain, "--mix", reader, "--mix-weight", 0.3) == pytest.approx(expected)
 
     def tuned(first, second):

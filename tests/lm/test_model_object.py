@@ -8,7 +8,10 @@ from corpora import AUTOMATON, random_table
 from outside_tools import command, outside_module, trained
 
 import daskmaxent
+from daskmaxent.formats.open_model import OpenOptions
 from daskmaxent.lm.handles import Handle
+from daskmaxent.lm.loading import language_model
+from daskmaxent.lm.source import ModelSource
 
 TEXT = ["the cat sat", "the café", "a cat"]
 
@@ -27,9 +30,9 @@ def test_a_state_is_good_for_its_own_model_alone(model, tmp_path, options):
             use(foreign)
         with pytest.raises(TypeError, match="State"):
             use(None)
-    _, own = model.step(model.start(), "the")
+    _, state = model.step(model.start(), "the")
     again = daskmaxent.load(shutil.copytree(tmp_path / "m", tmp_path / "copy"))
-    assert again.step(pickle.loads(pickle.dumps(own)), "cat") == model.step(own, "cat")
+    assert again.step(pickle.loads(pickle.dumps(state)), "cat") == model.step(state, "cat")
 
 
 def test_bytes_are_utf8(model):
@@ -58,10 +61,10 @@ def test_written_markers_count_once(model, tmp_path):
 
 def test_scores_are_the_kenlm_modules(model, tmp_path):
     model.export(tmp_path / "m.arpa")
-    theirs = outside_module("kenlm").Model(str(tmp_path / "m.arpa"))
+    kenlm_model = outside_module("kenlm").Model(str(tmp_path / "m.arpa"))
     for sentence, eos in [(b"the cat", True), ("the cat </s>", False), ("</s>", False)]:
         assert model.score(sentence, eos=eos) == pytest.approx(
-            theirs.score(sentence, eos=eos), 1e-5
+            kenlm_model.score(sentence, eos=eos), 1e-5
         )
 
 
@@ -82,7 +85,8 @@ def test_a_pickle_does_not_become_the_same_model_with_other_bits(model, tmp_path
     model.compile(path := tmp_path / "m.bin", before)
     loaded = daskmaxent.load(path)
     pickled = pickle.dumps(loaded)
-    on_a_worker = Handle.of(loaded._lm)._replace(original="in another process")
+    lm = language_model(ModelSource.open(str(path), OpenOptions()))
+    on_a_worker = Handle.of(lm)._replace(original="in another process")
     assert pickle.loads(pickled).score("the cat") == loaded.score("the cat")
     model.compile(path, after)
     for reopen in (lambda: pickle.loads(pickled), on_a_worker.open):

@@ -86,7 +86,7 @@ def test_no_prediction_reads_a_later_word_the_topic_column_or_another_document(m
         place = before + len(kept)
         np.testing.assert_array_equal(new[:place], scores[:place])
         assert new[place] != scores[place]
-        later = sum(len(each["text"].split()) + 1 for each in rows if each["doc"] > row["doc"])
+        later = sum(len(other["text"].split()) + 1 for other in rows if other["doc"] > row["doc"])
         np.testing.assert_allclose(new[len(new) - later :], scores[len(new) - later :], rtol=1e-13)
         before = place + 2
 

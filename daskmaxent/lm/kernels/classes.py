@@ -1,9 +1,13 @@
-"""Scoring through classes. Both factors are normalised as they are read, so a word costs the
-features of its history's contexts for all classes, and for the words of its own class.
+"""Scoring through word classes. For each topic t, and a word w of class k:
 
-A token needs a few problems, which take *turns*: the classes' first, then the words' of each class
-on its shortlist, and last those of its own class. All their chains go down the file together, a
-level at a time, so that the cache misses overlap.
+    p(w | h, t) = s(k) · topic factor(t, k) / Z(h, t)  ·  s(w) · (1 + excess(t, w)) / Z(k, h, t)
+
+An outcome's strength s is the product of its features' factors. Both Zs are summed as the features
+are read, so a token costs its contexts' features for all classes and for the words of one class.
+
+A token needs a few subproblems, each in its *turn*: first the choice of a class, then the choice of
+a word in each class that has a candidate, and last that in the token's class. All their chains go
+down the file together, a level at a time, so that the cache misses overlap.
 """
 
 from typing import NamedTuple
@@ -24,12 +28,12 @@ from daskmaxent.formats.compiled.layout import (
     word_at,
 )
 from daskmaxent.lm.kernels.topic_posterior import (
-    ByWord,
+    ConditionFeatures,
     TopicPosterior,
-    find_shares,
-    forget,
-    mix,
-    share_of,
+    observe_word,
+    prepare_scales,
+    reset_posterior,
+    word_scale,
 )
 from daskmaxent.objective.terms import Candidates
 from daskmaxent.text.vocabulary import ABSENT
@@ -37,217 +41,256 @@ from daskmaxent.util.array_types import Bools, FloatRows, Floats, IntRows, Ints,
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
 
-class Chains(NamedTuple):
+class CompiledChains(NamedTuple):
     file: Longs
-    tops: Longs
-    """[problem, chain]"""
-    columns: IntRows
-    """[chain, length]: which of a token's values leads to the next context."""
-    orders: IntRows
-    """The same: that of the n-grams with such a context, or 0."""
+    roots: Longs  # [subproblem, chain]: the address of the empty context.
+    columns: IntRows  # [chain, length]: which of a token's values leads to the next context.
+    orders: IntRows  # [chain, length]: the n-gram order of such a context's features, or 0.
 
 
-class Dense(NamedTuple):
-    """Factors, not weights."""
+class DenseFactors(NamedTuple):
+    """The features that are held in arrays rather than in chains, each as exp(weight)."""
 
-    base: Floats
-    rows: FloatRows
-    """[row, class]"""
-    chains: IntRows
-    """For each: its column, its first row, and how many it has."""
-    by_topic: FloatRows
+    classes: Floats
+    rows: FloatRows  # [row, class]: a dense chain has a row for each value of its one column.
+    chains: IntRows  # Each dense chain's column, first row and number of rows.
+    topic_classes: FloatRows  # [topic, class]
     class_of: Ints
     unigrams: Floats
-    sums: Floats
-    """Of each class's unigrams."""
-    topics: ByWord
-    of_class: ByWord
-    """The same features, by their word's class."""
-    topic_word: Ints
+    unigram_sums: Floats  # These are by class.
+    topic_words: ConditionFeatures
+    # These are the same features by their word's class, and then each one's word.
+    topic_words_by_class: ConditionFeatures
+    word_of_feature: Ints
 
 
-class ContextLookups(NamedTuple):
-    """What one thread changes as it finds a token's contexts."""
+class ClassBuffers(NamedTuple):
+    """All that one thread changes as it scores a token."""
 
-    problem: Longs
-    found: Longs
-    """By turn: how many contexts."""
-    tables: Longs
-    """[turn, context]: where its features start, their number, and their n-gram order."""
-    going: Longs
-    """For each chain that goes on: its turn, its number, and its next context's address."""
-    last: Longs
-    """By class: the shortlist's last slot that has such a word."""
-    earlier: Longs
-    """By slot: the one before it with the same class."""
+    subproblem: Longs  # This and the next are indexed by turn.
+    context_count: Longs
+    tables: Longs  # [turn, context]: triples of its features' start, number and n-gram order.
+    frontier: Longs  # Each chain that goes deeper has a triple: turn, chain and next address.
+    # Each class's candidates are a linked list, from the last slot backwards.
+    last_slot: Longs
+    previous_slot: Longs
+    class_strengths: Floats
+    class_z: Floats  # Z(h, t)
+    word_strengths: Floats  # Between turns these are the unigrams.
+    changed: Ints  # The outcomes whose strengths the turn has changed.
+
+    @classmethod
+    def allocate(cls, chains: CompiledChains, dense: DenseFactors) -> "ClassBuffers":
+        topic_count, class_count = dense.topic_classes.shape
+        word_count = len(dense.unigrams)
+        max_turns = class_count + 2
+        max_contexts = chains.columns.size
+        return cls(
+            subproblem=np.full(max_turns, ABSENT, np.int64),
+            context_count=np.full(max_turns, ABSENT, np.int64),
+            tables=np.full(3 * max_turns * max_contexts, ABSENT, np.int64),
+            frontier=np.full(3 * max_turns * max_contexts, ABSENT, np.int64),
+            last_slot=np.full(class_count, ABSENT, np.int64),
+            previous_slot=np.full(word_count, ABSENT, np.int64),
+            class_strengths=np.empty(class_count),
+            class_z=np.empty(topic_count),
+            word_strengths=dense.unigrams.copy(),
+            changed=np.empty(max_contexts * word_count, np.int32),
+        )
 
 
-class Sums(NamedTuple):
-    """And as it adds them up."""
-
-    of_classes: Floats
-    partition: Floats
-    """The classes', by topic."""
-    of_words: Floats
-    """Between turns, the unigrams."""
-    raised: Ints
-
-
-class Run(NamedTuple):
+class ClassBatch(NamedTuple):
     words: Ints
-    values: IntRows
-    """[token, column]. The first is the last word's class, and the last is `ABSENT`."""
+    values: IntRows  # [token, column]. The first is the last word's class. The last is `ABSENT`.
     starts_document: Bools
-    topics: Ints
+    given_topics: Ints
+    # The kernel fills these in.
     probabilities: Floats
-    lengths: Ints
-    """Of the longest n-gram that has a feature for the word or its class."""
-
-
-@jit_helper
-def _plan_turns(dense: Dense, turns: ContextLookups, after: int, own: int, listed: Ints) -> int:
-    classes, count = len(dense.base), 1
-    for slot in range(len(listed)):
-        other = dense.class_of[listed[slot]]
-        turns.problem[count] = classes + other
-        count += (turns.last[other] == ABSENT) & (other != own)
-        turns.earlier[slot], turns.last[other] = turns.last[other], slot
-    turns.problem[0], turns.problem[count] = after, classes + own
-    return count + 1
-
-
-@jit_helper
-def _find_contexts(
-    chains: Chains, layout: TrieLayout, turns: ContextLookups, count: int, values: Ints
-) -> None:
-    file, going, width, size = chains.file, turns.going, chains.columns.size, 0
-    for turn in range(count):
-        turns.found[turn] = 0
-        for chain in range(len(chains.columns) * (turns.problem[turn] != ABSENT)):
-            address = chains.tops[turns.problem[turn] * len(chains.columns) + chain]
-            going[size], going[size + 1], going[size + 2] = turn, chain, address
-            size += 3 * (address != NOWHERE)
-    for length in range(chains.columns.shape[1]):
-        for at in range(0, size, 3):
-            block = block_at(file, layout, going[at + 2])
-            prepare_to_find(
-                file, layout, block.children, values[chains.columns[going[at + 1], length]]
-            )
-        visiting, size = size, 0
-        for at in range(0, visiting, 3):
-            turn, chain, block = going[at], going[at + 1], block_at(file, layout, going[at + 2])
-            place, tables = 3 * (turn * width + turns.found[turn]), turns.tables
-            tables[place], tables[place + 1] = block.features.start, block.features.slots
-            tables[place + 2] = chains.orders[chain, length]
-            turns.found[turn] += block.features.slots > 0
-            address = child(file, layout, block, values[chains.columns[chain, length]])
-            prepare_to_read(file, address)
-            going[size], going[size + 1], going[size + 2] = turn, chain, address
-            size += 3 * (address != NOWHERE)
-
-
-@jit_helper
-def _multiply(
-    chains: Chains,
-    layout: TrieLayout,
-    turns: ContextLookups,
-    turn: int,
-    own: int,
-    into: Floats,
-    raised: Ints,
-) -> tuple[float, int, int]:
-    """By a turn's features. Returns what the sum gains, how many outcomes `raised` now lists, and
-    the highest order of a feature for one of them."""
-    gain, size, longest, last = 0.0, np.uint64(0), 1, len(into) - 1
-    for context in range(turns.found[turn]):
-        place, is_match = 3 * (turn * chains.columns.size + context), False
-        table = TrieTable(turns.tables[place], turns.tables[place + 1], layout.value_bits)
-        for slot in range(min(table.slots, len(into))):
-            entry = entry_at(layout, table, slot)
-            raised[size] = outcome = min(word_at(chains.file, layout, entry), last)
-            former, size = into[np.uint64(outcome)], size + np.uint64(1)
-            factor = value_at(chains.file, layout, entry + layout.key_bits, 0)
-            into[np.uint64(outcome)] = former * factor
-            gain += former * factor - former
-            is_match |= outcome == own
-        longest = max(longest, turns.tables[place + 2] * is_match)
-    return gain, int(size), longest
-
-
-@jit_helper
-def _start_classes(dense: Dense, sums: Sums, values: Ints) -> None:
-    classes = np.uint64(len(dense.base))
-    for each in range(classes):
-        sums.of_classes[each] = dense.base[each]
-    for chain in range(len(dense.chains)):
-        value = values[dense.chains[chain, 0]]
-        if 0 <= value < dense.chains[chain, 2]:
-            row = np.uint64(dense.chains[chain, 1] + value)
-            for each in range(classes):
-                sums.of_classes[each] *= dense.rows[row, each]
-
-
-@jit_helper
-def _add_classes(dense: Dense, sums: Sums) -> None:
-    for topic in range(np.uint64(len(sums.partition))):
-        total = 0.0
-        for each in range(np.uint64(len(dense.base))):
-            total += sums.of_classes[each] * dense.by_topic[topic, each]
-        sums.partition[topic] = total
-
-
-@jit_helper
-def _normalise(dense: Dense, sums: Sums, own: int, gain: float, partition: Floats) -> None:
-    """For each topic, what the mass of a word of this class is to be divided by."""
-    starts, topics, excess = dense.of_class
-    for topic in range(np.uint64(len(partition))):
-        partition[topic] = dense.sums[own] + gain
-    for entry in range(np.uint64(starts[own]), np.uint64(starts[own + 1])):
-        strength = sums.of_words[np.uint32(dense.topic_word[entry])]
-        partition[np.uint32(topics[entry])] += strength * excess[entry]
-    for topic in range(np.uint64(len(partition))):
-        partition[topic] *= sums.partition[topic] / dense.by_topic[topic, own]
+    match_lengths: Ints  # The longest n-gram that has a feature for the word or its class.
 
 
 @kernel(KernelUse(0), reorder_sums=True)
 def score_run(
-    chains: Chains,
-    dense: Dense,
-    turns: ContextLookups,
-    sums: Sums,
-    run: Run,
-    mixture: TopicPosterior,
-    listed: Candidates,
+    chains: CompiledChains,
+    dense: DenseFactors,
+    buffers: ClassBuffers,
+    batch: ClassBatch,
+    posterior: TopicPosterior,
+    candidates: Candidates,
 ) -> None:
-    layout, topics, is_listing = layout_of(chains.file), dense.topics, len(listed.starts) > 0
-    for token in range(len(run.words)):
-        word, given, values = run.words[token], run.topics[token], run.values[token]
-        first, end = (listed.starts[token], listed.starts[token + 1]) if is_listing else (0, 0)
-        own, run.lengths[token] = dense.class_of[word], 1
-        count = _plan_turns(dense, turns, values[0], own, listed.word[first:end])
-        _find_contexts(chains, layout, turns, count, values)
-        _start_classes(dense, sums, values)
-        if run.starts_document[token]:
-            forget(mixture)
-        for turn in range(count):
-            into, outcome = (sums.of_words, word) if turn else (sums.of_classes, own)
-            gain, raised, length = _multiply(
-                chains, layout, turns, turn, outcome, into, sums.raised
+    """Fill in the probabilities of the tokens and their candidates, and update the posterior."""
+    layout = layout_of(chains.file)
+    topics = dense.topic_words
+    starts = candidates.starts
+    for token in range(len(batch.words)):
+        word = batch.words[token]
+        given_topic = batch.given_topics[token]
+        values = batch.values[token]
+        first, end = (starts[token], starts[token + 1]) if len(starts) > 0 else (0, 0)
+        token_class = dense.class_of[word]
+        batch.match_lengths[token] = 1
+        turn_count = _plan_turns(dense, buffers, values[0], token_class, candidates.word[first:end])
+        _find_contexts(chains, layout, buffers, turn_count, values)
+        _apply_dense_chains(dense, buffers, values)
+        if batch.starts_document[token]:
+            reset_posterior(posterior)
+        for turn in range(turn_count):
+            strengths = buffers.word_strengths if turn else buffers.class_strengths
+            outcome = word if turn else token_class
+            gain, changed_count, order = _apply_contexts(
+                chains, layout, buffers, turn, outcome, strengths
             )
-            run.lengths[token] = max(run.lengths[token], length)
+            batch.match_lengths[token] = max(batch.match_lengths[token], order)
             if turn == 0:
-                _add_classes(dense, sums)
+                _sum_classes(dense, buffers)
                 continue
-            number = turns.problem[turn] - len(dense.base)
-            _normalise(dense, sums, number, gain, mixture.z)
-            slot, turns.last[number] = turns.last[number], ABSENT
-            total = find_shares(given, mixture) if slot != ABSENT else 0.0
+            turn_class = buffers.subproblem[turn] - len(dense.classes)
+            _fill_z(dense, buffers, turn_class, gain, posterior.z)
+            slot = buffers.last_slot[turn_class]
+            buffers.last_slot[turn_class] = ABSENT
+            base_scale = prepare_scales(given_topic, posterior) if slot != ABSENT else 0.0
+            # p(w | h) = s(k) · s(w) · scale(w), for each candidate w of the turn's class k
             while slot != ABSENT:
-                other = listed.word[first + slot]
-                mass = sums.of_classes[number] * into[other]
-                listed.probability[first + slot] = mass * share_of(topics, other, total, mixture)
-                slot = turns.earlier[slot]
-            run.probabilities[token] = sums.of_classes[own] * into[word]
-            for each in range(np.uint64(raised)):
-                into[np.uint32(sums.raised[each])] = dense.unigrams[np.uint32(sums.raised[each])]
-        run.probabilities[token] *= mix(topics, word, given, mixture)
+                candidate = candidates.word[first + slot]
+                mass = buffers.class_strengths[turn_class] * strengths[candidate]
+                scale = word_scale(topics, candidate, base_scale, posterior)
+                candidates.probability[first + slot] = mass * scale
+                slot = buffers.previous_slot[slot]
+            # The token's class has the last turn, so it is that turn's mass and Z which remain.
+            batch.probabilities[token] = buffers.class_strengths[token_class] * strengths[word]
+            for index in range(np.uint64(changed_count)):
+                changed = np.uint32(buffers.changed[index])
+                strengths[changed] = dense.unigrams[changed]
+        batch.probabilities[token] *= observe_word(topics, word, given_topic, posterior)
+
+
+@jit_helper
+def _plan_turns(
+    dense: DenseFactors, buffers: ClassBuffers, last_class: int, token_class: int, words: Ints
+) -> int:
+    """List the token's subproblems, and link its candidates by class. Return the turn count."""
+    class_count = len(dense.classes)
+    turn = 1
+    for slot in range(len(words)):
+        word_class = dense.class_of[words[slot]]
+        buffers.subproblem[turn] = class_count + word_class
+        turn += (buffers.last_slot[word_class] == ABSENT) & (word_class != token_class)
+        buffers.previous_slot[slot] = buffers.last_slot[word_class]
+        buffers.last_slot[word_class] = slot
+    buffers.subproblem[0] = last_class
+    buffers.subproblem[turn] = class_count + token_class
+    return turn + 1
+
+
+@jit_helper
+def _find_contexts(
+    chains: CompiledChains, layout: TrieLayout, buffers: ClassBuffers, turn_count: int, values: Ints
+) -> None:
+    """List the tables of the contexts that each turn matches.
+
+    A triple is always written, and is kept by advancing past it, which saves a branch.
+    """
+    file, frontier, tables = chains.file, buffers.frontier, buffers.tables
+    chain_count = len(chains.columns)
+    max_contexts = chains.columns.size
+    end = 0
+    for turn in range(turn_count):
+        buffers.context_count[turn] = 0
+        for chain in range(chain_count * (buffers.subproblem[turn] != ABSENT)):
+            address = chains.roots[buffers.subproblem[turn] * chain_count + chain]
+            frontier[end], frontier[end + 1], frontier[end + 2] = turn, chain, address
+            end += 3 * (address != NOWHERE)
+    for length in range(chains.columns.shape[1]):
+        for index in range(0, end, 3):
+            block = block_at(file, layout, frontier[index + 2])
+            value = values[chains.columns[frontier[index + 1], length]]
+            prepare_to_find(file, layout, block.children, value)
+        level_end = end
+        end = 0
+        for index in range(0, level_end, 3):
+            turn, chain = frontier[index], frontier[index + 1]
+            block = block_at(file, layout, frontier[index + 2])
+            cell = 3 * (turn * max_contexts + buffers.context_count[turn])
+            tables[cell] = block.features.start
+            tables[cell + 1] = block.features.slots
+            tables[cell + 2] = chains.orders[chain, length]
+            buffers.context_count[turn] += block.features.slots > 0
+            address = child(file, layout, block, values[chains.columns[chain, length]])
+            prepare_to_read(file, address)
+            frontier[end], frontier[end + 1], frontier[end + 2] = turn, chain, address
+            end += 3 * (address != NOWHERE)
+
+
+@jit_helper
+def _apply_dense_chains(dense: DenseFactors, buffers: ClassBuffers, values: Ints) -> None:
+    # s(k) = classes[k] · Π rows[the row for the chain's value, k], over the dense chains
+    class_count = np.uint64(len(dense.classes))
+    for k in range(class_count):
+        buffers.class_strengths[k] = dense.classes[k]
+    for chain in range(len(dense.chains)):
+        value = values[dense.chains[chain, 0]]
+        if 0 <= value < dense.chains[chain, 2]:
+            row = np.uint64(dense.chains[chain, 1] + value)
+            for k in range(class_count):
+                buffers.class_strengths[k] *= dense.rows[row, k]
+
+
+@jit_helper
+def _apply_contexts(
+    chains: CompiledChains,
+    layout: TrieLayout,
+    buffers: ClassBuffers,
+    turn: int,
+    token_outcome: int,
+    strengths: Floats,
+) -> tuple[float, int, int]:
+    """Multiply a turn's features into the strengths.
+
+    Return what their sum gains, how many changes are listed, and the highest n-gram order of a
+    feature for the token's outcome.
+    """
+    gain = 0.0
+    changed_count = np.uint64(0)
+    max_order = 1
+    last_outcome = len(strengths) - 1  # A damaged file must not lead outside the arrays.
+    for context in range(buffers.context_count[turn]):
+        cell = 3 * (turn * chains.columns.size + context)
+        table = TrieTable(buffers.tables[cell], buffers.tables[cell + 1], layout.value_bits)
+        is_match = False
+        for slot in range(min(table.slots, len(strengths))):
+            entry = entry_at(layout, table, slot)
+            outcome = min(word_at(chains.file, layout, entry), last_outcome)
+            buffers.changed[changed_count] = outcome
+            changed_count += np.uint64(1)
+            before = strengths[np.uint64(outcome)]
+            factor = value_at(chains.file, layout, entry + layout.key_bits, 0)
+            strengths[np.uint64(outcome)] = before * factor
+            gain += before * factor - before
+            is_match |= outcome == token_outcome
+        max_order = max(max_order, buffers.tables[cell + 2] * is_match)
+    return gain, int(changed_count), max_order
+
+
+@jit_helper
+def _sum_classes(dense: DenseFactors, buffers: ClassBuffers) -> None:
+    # Z(h, t) = Σ s(k) · topic factor(t, k), over the classes
+    for topic in range(np.uint64(len(buffers.class_z))):
+        total = 0.0
+        for k in range(np.uint64(len(dense.classes))):
+            total += buffers.class_strengths[k] * dense.topic_classes[topic, k]
+        buffers.class_z[topic] = total
+
+
+@jit_helper
+def _fill_z(dense: DenseFactors, buffers: ClassBuffers, k: int, gain: float, z: Floats) -> None:
+    """Find, for each topic, what the mass s(k) · s(w) of a word of class k is divided by."""
+    starts, topics, excess = dense.topic_words_by_class
+    # Z(k, h, t) = Σ s(w) + Σ s(w) · excess(t, w), over the words of the class
+    for topic in range(np.uint64(len(z))):
+        z[topic] = dense.unigram_sums[k] + gain
+    for feature in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
+        strength = buffers.word_strengths[np.uint32(dense.word_of_feature[feature])]
+        z[np.uint32(topics[feature])] += strength * excess[feature]
+    # z[t] = Z(k, h, t) · Z(h, t) / topic factor(t, k)
+    for topic in range(np.uint64(len(z))):
+        z[topic] *= buffers.class_z[topic] / dense.topic_classes[topic, k]

@@ -1,7 +1,13 @@
-"""Scoring a model that has more than n-grams: exact normalisation, and the mixture.
+"""Scoring n-grams together with conditions and window features, by the cluster expansion.
 
-A *topic* here is any value of the hidden condition. The other conditions are *observed*.
-Strengths are scaled so that the unigrams' Z is 1.
+The compiled file holds the n-grams as back-off probabilities, which give each context's Z(c) and
+each n-gram's strength s(c, w) = p(w | c) · Z(c). The unigrams' Z is 1. Other features add to Z:
+
+    Z(h, t) = Z(c) + Σ gain(c', w) · (factor(t, w) - 1)     over the n-grams (c', w) that h matches
+                   + Σ s(c, w) · factor(t, w) · (boost(w) - 1)     over the words the window raises
+
+Here c is the longest context of h, and an n-gram's *gain* is its strength less its parent's. A
+word's `factor` comes from the topic t, which may be latent, and from the *observed* conditions.
 """
 
 from typing import NamedTuple
@@ -24,15 +30,20 @@ from daskmaxent.formats.compiled.layout import (
     root,
     word_at,
 )
-from daskmaxent.lm.kernels.candidate_lookup import Lookups, apply_table, begin_list, end_list
+from daskmaxent.lm.kernels.candidate_lookup import (
+    CandidateLookups,
+    apply_context,
+    start_with_unigrams,
+    write_strengths,
+)
 from daskmaxent.lm.kernels.topic_posterior import (
-    ByWord,
+    ConditionFeatures,
     TopicPosterior,
-    add_by_topic,
-    find_shares,
-    forget,
-    mix,
-    share_of,
+    add_excess,
+    observe_word,
+    prepare_scales,
+    reset_posterior,
+    word_scale,
 )
 from daskmaxent.objective.ngram.word_window import WindowBuffers, WindowTable, gather_boosted
 from daskmaxent.objective.terms import Candidates
@@ -42,256 +53,263 @@ from daskmaxent.util.fastmath import LN_10
 from daskmaxent.util.hashing import slot_of
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
-_FEW_FEATURES = 8
-"""A context with no more features than this does not have its sums cached."""
+_MAX_UNCACHED_FEATURES = 8  # A context with so few is quicker to sum again than to cache.
 
 
-class Path(NamedTuple):
-    """The contexts that a history matches, by their length."""
-
-    start: Longs
-    """Of the table of features."""
-    slots: Longs
-    log_partition: Floats
-    """In base 10."""
-
-
-class Ngrams(NamedTuple):
+class NgramReader(NamedTuple):
     file: Longs
-    unigrams: Floats
-    """Their strengths."""
-    path: Path
-    lookups: Lookups
+    unigrams: Floats  # These are strengths, not logarithms.
+    lookups: CandidateLookups
+    # The contexts that the token's history matches are indexed by their length.
+    table_start: Longs
+    table_slots: Longs
+    log_z: Floats  # In base 10.
 
 
-class Conditions(NamedTuple):
-    topics: ByWord
-    observed: ByWord
-    first_causes: Longs
-    """Where each observed kind's values begin among the causes, and where the last end."""
-    is_conditioned: Bools
-    """By word: whether it has any of these features."""
-    causes: Ints
-    """Of the observed kinds, at the token."""
+class ConditionTables(NamedTuple):
+    topics: ConditionFeatures
+    observed: ConditionFeatures
+    first_values: Longs  # See `topic_posterior.first_values`.
+    is_conditioned: Bools  # Whether each word has any of these features.
+    # The rest belong to one thread.
+    active_values: Ints  # The observed conditions' values at the token.
     cache_keys: Longs
     cache: FloatRows
-    """What a context adds to Z under the observed values, by topic. A key evicts its slot's."""
+    """A row is what one context adds to each topic's Z, under one set of observed values."""
 
 
-class Batch(NamedTuple):
+class ConditionedBatch(NamedTuple):
     words: Ints
-    histories: IntRows
-    values: IntRows
-    """[observed kind, token]"""
+    histories: IntRows  # [words back - 1, token]
+    values: IntRows  # [observed condition, token]
     starts_document: Bools
-    topics: Ints
-    """The given topic, or -1 to predict it."""
+    given_topics: Ints
+    # These are the columns of `WindowTerms`.
     position: Longs
     earlier: Ints
     stream: Ints
-    first_call: int
-    """The number of tokens that the window has served."""
+    tokens_before: int  # The window's buffers have served this many tokens.
+
+
+@kernel(KernelUse.SCORING | KernelUse.RARELY, reorder_sums=True)
+def score_tokens(
+    ngrams: NgramReader,
+    conditions: ConditionTables,
+    window_table: WindowTable,
+    window_factors: Floats,
+    window: WindowBuffers,
+    batch: ConditionedBatch,
+    posterior: TopicPosterior,
+    probabilities: Floats,
+    candidates: Candidates,
+) -> None:
+    """Fill in the probabilities of the tokens and their candidates, and update the posterior."""
+    layout = layout_of(ngrams.file)
+    z = posterior.z
+    values = conditions.active_values
+    has_conditions = len(conditions.topics.value) + len(conditions.observed.value) > 0
+    for token in range(len(batch.words)):
+        word = batch.words[token]
+        joint_value = 0  # This numbers the combination of all observed values.
+        for condition in range(len(values)):
+            first = conditions.first_values[condition]
+            value = batch.values[condition, token]
+            joint_value = joint_value * (conditions.first_values[condition + 1] - first) + value
+            values[condition] = first + value
+        depth = _match_contexts(ngrams, layout, batch.histories, token)
+        mass = _strength(ngrams, layout, depth, word)
+
+        # Z(h, t) = common_z + z[t], where common_z starts as Z(c).
+        common_z = np.exp(LN_10 * ngrams.log_z[depth])
+        for topic in range(len(z)):
+            z[topic] = 0.0
+        if has_conditions:
+            mass *= _observed_factor(conditions.observed, word, values)
+            for length in range(depth + 1):
+                _add_context(ngrams, layout, conditions, length, joint_value, values, z)
+        if len(window_table.windows):
+            position = batch.position[token]
+            recent = batch.stream[position - batch.earlier[token] : position]
+            call = batch.tokens_before + token
+            raised_count, _ = gather_boosted(window_table, window_factors, recent, call, window)
+            # Z(h, t) += Σ s(c, w) · (boost(w) - 1) · observed factor(w) · (1 + excess(t, w))
+            for index in range(raised_count):
+                raised, boost = window.words[index], window.factor[index]
+                mass *= boost if raised == word else 1.0
+                extra = _strength(ngrams, layout, depth, raised) * (boost - 1.0)
+                extra *= _observed_factor(conditions.observed, raised, values)
+                common_z += extra
+                add_excess(conditions.topics, raised, extra, z)
+        for topic in range(len(z)):
+            z[topic] += common_z
+        if layout.value_bits <= MAX_QUANTIZED_BITS:
+            _floor_z(conditions.topics, word, mass, posterior)
+
+        if batch.starts_document[token]:
+            reset_posterior(posterior)
+        if len(candidates.starts) and candidates.starts[token] < candidates.starts[token + 1]:
+            first, end = candidates.starts[token], candidates.starts[token + 1]
+            words = candidates.word[first:end]
+            out = candidates.probability[first:end]
+            base_scale = prepare_scales(batch.given_topics[token], posterior)
+            _score_candidates(ngrams, layout, conditions, depth, posterior, base_scale, words, out)
+        if len(conditions.topics.value) == 0:
+            probabilities[token] = mass / z[0]
+            continue
+        scale = observe_word(conditions.topics, word, batch.given_topics[token], posterior)
+        probabilities[token] = mass * scale
+
+
+@kernel(KernelUse.SCORING | KernelUse.RARELY)
+def list_raised(table: WindowTable, factors: Floats, recent: Ints, window: WindowBuffers) -> int:
+    """Fill new buffers with the words that one window raises, and return their number."""
+    return gather_boosted(table, factors, recent, 0, window)[0]
 
 
 @jit_helper
-def _follow(ngrams: Ngrams, layout: TrieLayout, histories: IntRows, token: int) -> int:
-    """Fill the path, and return its depth."""
-    file, path = ngrams.file, ngrams.path
-    depth, address = 0, root(file, layout, histories[0, token] if len(histories) else ABSENT)
+def _match_contexts(ngrams: NgramReader, layout: TrieLayout, histories: IntRows, token: int) -> int:
+    """Record the contexts that a token's history matches. Return the length of the longest."""
+    file = ngrams.file
+    depth = 0
+    address = root(file, layout, histories[0, token] if len(histories) else ABSENT)
+    # log Z(c) = log Z(c without its oldest word) - back-off(c)
     while address != NOWHERE:
-        block, depth = block_at(file, layout, address), depth + 1
-        path.start[depth], path.slots[depth], _ = block.features
+        block = block_at(file, layout, address)
+        depth += 1
+        ngrams.table_start[depth], ngrams.table_slots[depth], _ = block.features
         backoff = backoff_of(file, layout, block, depth)
-        path.log_partition[depth] = path.log_partition[depth - 1] - backoff
+        ngrams.log_z[depth] = ngrams.log_z[depth - 1] - backoff
         older = histories[depth, token] if depth < len(histories) else ABSENT
         address = child(file, layout, block, older)
     return depth
 
 
 @jit_helper
-def _features(ngrams: Ngrams, layout: TrieLayout, length: int) -> TrieTable:
-    return TrieTable(ngrams.path.start[length], ngrams.path.slots[length], layout.value_bits)
+def _table(ngrams: NgramReader, layout: TrieLayout, length: int) -> TrieTable:
+    return TrieTable(ngrams.table_start[length], ngrams.table_slots[length], layout.value_bits)
 
 
 @jit_helper
-def _strength_at(ngrams: Ngrams, layout: TrieLayout, entry: int, length: int, word: int) -> float:
+def _strength_at(
+    ngrams: NgramReader, layout: TrieLayout, entry: int, length: int, word: int
+) -> float:
     if entry == NOWHERE:
         return ngrams.unigrams[word]
-    log10 = probability_at(ngrams.file, layout, entry, length) + ngrams.path.log_partition[length]
+    log10 = probability_at(ngrams.file, layout, entry, length) + ngrams.log_z[length]
     return np.exp(LN_10 * log10)
 
 
 @jit_helper
-def _strength(ngrams: Ngrams, layout: TrieLayout, depth: int, word: int) -> float:
-    """Of the word's longest match."""
-    entry, matched = NOWHERE, 0
-    while matched < depth:
-        longer = find(ngrams.file, layout, _features(ngrams, layout, matched + 1), word)
+def _strength(ngrams: NgramReader, layout: TrieLayout, depth: int, word: int) -> float:
+    """Return the strength of the word's longest n-gram among the matched contexts."""
+    entry = NOWHERE
+    length = 0
+    while length < depth:
+        longer = find(ngrams.file, layout, _table(ngrams, layout, length + 1), word)
         if longer == NOWHERE:
             break
-        entry, matched = longer, matched + 1
-    return _strength_at(ngrams, layout, entry, matched, word)
+        entry = longer
+        length += 1
+    return _strength_at(ngrams, layout, entry, length, word)
 
 
 @jit_helper
-def _gain(ngrams: Ngrams, layout: TrieLayout, entry: int, length: int, word: int) -> float:
+def _gain(ngrams: NgramReader, layout: TrieLayout, entry: int, length: int, word: int) -> float:
     if length == 0:
         return ngrams.unigrams[word]
-    parent = find(ngrams.file, layout, _features(ngrams, layout, length - 1), word)
-    inherited = _strength_at(ngrams, layout, parent, length - 1, word)
-    return _strength_at(ngrams, layout, entry, length, word) - inherited
+    parent = find(ngrams.file, layout, _table(ngrams, layout, length - 1), word)
+    parent_strength = _strength_at(ngrams, layout, parent, length - 1, word)
+    return _strength_at(ngrams, layout, entry, length, word) - parent_strength
 
 
 @jit_helper
-def _observed_factor(observed: ByWord, word: int, causes: Ints) -> float:
+def _observed_factor(observed: ConditionFeatures, word: int, values: Ints) -> float:
+    # factor = Π (1 + excess(value, word)), with each feature found by binary search.
     factor = 1.0
-    for cause in causes:
+    for value in values:
         low, high = observed.starts[word], observed.starts[word + 1]
         while low < high:
             middle = (low + high) // 2
-            if observed.cause[middle] == cause:
+            if observed.value[middle] == value:
                 factor *= 1.0 + observed.excess[middle]
                 break
-            low, high = (middle + 1, high) if observed.cause[middle] < cause else (low, middle)
+            low, high = (middle + 1, high) if observed.value[middle] < value else (low, middle)
     return factor
 
 
 @jit_helper
 def _add_context(
-    ngrams: Ngrams,
+    ngrams: NgramReader,
     layout: TrieLayout,
-    conditions: Conditions,
+    conditions: ConditionTables,
     length: int,
-    joint: int,
-    causes: Ints,
-    sums: Floats,
+    joint_value: int,
+    values: Ints,
+    z: Floats,
 ) -> None:
-    """Add one context's term of Y(c, t) for every topic."""
-    table = _features(ngrams, layout, length)
-    size, key = table.slots if length else layout.words, table.start * MAX_CONDITIONS + joint
+    """Add the terms of one context's n-grams to each topic's Z."""
+    table = _table(ngrams, layout, length)
+    size = table.slots if length else layout.words
+    key = table.start * MAX_CONDITIONS + joint_value
     slot = slot_of(key, len(conditions.cache_keys))
-    cached = size > _FEW_FEATURES
-    row = conditions.cache[slot] if cached else sums
-    if not cached or conditions.cache_keys[slot] != key:
-        if cached:
+    uses_cache = size > _MAX_UNCACHED_FEATURES
+    sums = conditions.cache[slot] if uses_cache else z
+    if not uses_cache or conditions.cache_keys[slot] != key:
+        if uses_cache:
             conditions.cache_keys[slot] = key
-            for topic in range(len(row)):
-                row[topic] = 0.0
-        in_every_topic, word = 0.0, ABSENT
-        for place in range(size):
-            entry, before = entry_at(layout, table, place), word
-            word = word_at(ngrams.file, layout, entry) if length else place
-            if word == before or not conditions.is_conditioned[word]:
+            for topic in range(len(sums)):
+                sums[topic] = 0.0
+        # sums[t] += Σ gain(c, w) · (observed factor(w) · (1 + excess(t, w)) - 1)
+        in_every_topic = 0.0
+        word = ABSENT
+        for index in range(size):
+            entry = entry_at(layout, table, index)
+            previous_word = word  # A table's spare slots repeat a neighbour.
+            word = word_at(ngrams.file, layout, entry) if length else index
+            if word == previous_word or not conditions.is_conditioned[word]:
                 continue
             gain = _gain(ngrams, layout, entry, length, word)
-            factor = _observed_factor(conditions.observed, word, causes)
+            factor = _observed_factor(conditions.observed, word, values)
             in_every_topic += gain * (factor - 1.0)
-            add_by_topic(conditions.topics, word, gain * factor, row)
-        for topic in range(len(row)):
-            row[topic] += in_every_topic
-    if cached:
-        for topic in range(len(row)):
-            sums[topic] += row[topic]
+            add_excess(conditions.topics, word, gain * factor, sums)
+        for topic in range(len(sums)):
+            sums[topic] += in_every_topic
+    if uses_cache:
+        for topic in range(len(sums)):
+            z[topic] += sums[topic]
 
 
 @jit_helper
-def _cover_mass(topics: ByWord, word: int, mass: float, mixture: TopicPosterior) -> None:
-    """Sums of rounded scores could leave a Z below one of its own terms, or below 0."""
-    partition, masses = mixture.z, mixture.likelihood
-    for topic in range(len(masses)):
-        masses[topic] = mass
-    add_by_topic(topics, word, mass, masses)
-    for topic in range(len(masses)):
-        partition[topic] = max(partition[topic], masses[topic])
+def _floor_z(topics: ConditionFeatures, word: int, mass: float, posterior: TopicPosterior) -> None:
+    """Raise each Z to the token's own term. Sums of quantised scores can leave it below that."""
+    z, terms = posterior.z, posterior.scratch
+    for topic in range(len(terms)):
+        terms[topic] = mass
+    add_excess(topics, word, mass, terms)
+    for topic in range(len(terms)):
+        z[topic] = max(z[topic], terms[topic])
 
 
 @jit_helper
-def _list(
-    ngrams: Ngrams,
+def _score_candidates(
+    ngrams: NgramReader,
     layout: TrieLayout,
-    conditions: Conditions,
+    conditions: ConditionTables,
     depth: int,
-    mixture: TopicPosterior,
-    total: float,
+    posterior: TopicPosterior,
+    base_scale: float,
     words: Ints,
     probabilities: Floats,
 ) -> None:
-    """The probabilities of other words than the token."""
-    file, _, path, lookups = ngrams
-    begin_list(lookups, words)
+    """A model with a cache has no window features, so p(w) = s(c, w) · observed factor · scale."""
+    lookups = ngrams.lookups
+    start_with_unigrams(lookups, words)
     for length in range(1, depth + 1):
-        table, scale = _features(ngrams, layout, length), path.log_partition[length]
-        apply_table(file, layout, table, length, scale, lookups, words)
-    end_list(lookups, total, probabilities)
-    if len(conditions.topics.cause) + len(conditions.observed.cause):
+        table = _table(ngrams, layout, length)
+        apply_context(ngrams.file, layout, table, length, ngrams.log_z[length], lookups, words)
+    write_strengths(lookups, base_scale, probabilities)
+    if len(conditions.topics.value) + len(conditions.observed.value):
         for slot in range(np.uint64(len(words))):
-            factor = _observed_factor(conditions.observed, words[slot], conditions.causes)
-            factor *= share_of(conditions.topics, words[slot], total, mixture) / total
+            factor = _observed_factor(conditions.observed, words[slot], conditions.active_values)
+            factor *= word_scale(conditions.topics, words[slot], base_scale, posterior) / base_scale
             probabilities[slot] *= factor
-
-
-@kernel(KernelUse.SCORING | KernelUse.RARELY, reorder_sums=True)
-def score_tokens(
-    ngrams: Ngrams,
-    conditions: Conditions,
-    table: WindowTable,
-    window_factor: Floats,
-    window: WindowBuffers,
-    batch: Batch,
-    mixture: TopicPosterior,
-    probabilities: Floats,
-    listed: Candidates,
-) -> None:
-    layout, partition, causes = layout_of(ngrams.file), mixture.z, conditions.causes
-    conditioned = len(conditions.topics.cause) + len(conditions.observed.cause) > 0
-    for token in range(len(batch.words)):
-        word, joint = batch.words[token], 0
-        for kind in range(len(causes)):
-            first, value = conditions.first_causes[kind], batch.values[kind, token]
-            joint = joint * (conditions.first_causes[kind + 1] - first) + value
-            causes[kind] = first + value
-        depth = _follow(ngrams, layout, batch.histories, token)
-        mass = _strength(ngrams, layout, depth, word)
-        plain = np.exp(LN_10 * ngrams.path.log_partition[depth])
-        for topic in range(len(partition)):
-            partition[topic] = 0.0
-        if conditioned:
-            mass *= _observed_factor(conditions.observed, word, causes)
-            for length in range(depth + 1):
-                _add_context(ngrams, layout, conditions, length, joint, causes, partition)
-
-        if len(table.windows):
-            position = batch.position[token]
-            recent = batch.stream[position - batch.earlier[token] : position]
-            call = batch.first_call + token
-            found, _ = gather_boosted(table, window_factor, recent, call, window)
-            for place in range(found):
-                other, boost = window.words[place], window.factor[place]
-                mass *= boost if other == word else 1.0
-                extra = _strength(ngrams, layout, depth, other) * (boost - 1.0)
-                extra *= _observed_factor(conditions.observed, other, causes)
-                plain += extra
-                add_by_topic(conditions.topics, other, extra, partition)
-
-        for topic in range(len(partition)):
-            partition[topic] += plain
-        if layout.value_bits <= MAX_QUANTIZED_BITS:
-            _cover_mass(conditions.topics, word, mass, mixture)
-        if batch.starts_document[token]:
-            forget(mixture)
-        if len(listed.starts) and listed.starts[token] < listed.starts[token + 1]:
-            first, end = listed.starts[token], listed.starts[token + 1]
-            others = listed.word[first:end], listed.probability[first:end]
-            total = find_shares(batch.topics[token], mixture)
-            _list(ngrams, layout, conditions, depth, mixture, total, others[0], others[1])
-        if len(conditions.topics.cause) == 0:
-            probabilities[token] = mass / partition[0]
-            continue
-        probabilities[token] = mass * mix(conditions.topics, word, batch.topics[token], mixture)
-
-
-@kernel(KernelUse.SCORING | KernelUse.RARELY)
-def list_raised(
-    table: WindowTable, window_factor: Floats, recent: Ints, window: WindowBuffers
-) -> int:
-    return gather_boosted(table, window_factor, recent, 0, window)[0]
