@@ -1,4 +1,10 @@
-"""Trained weights as the probabilities and back-offs that a trie holds."""
+"""Trained n-gram weights as the probabilities and back-offs of a back-off model, exactly.
+
+    p(w | c) = s(c, w) / Z(c)        back-off(c) = Z(c without its oldest word) / Z(c)
+
+A feature's *strength* s is exp(the sum of its weight and its suffixes' weights). Extreme weights
+give infinities or NaN here, which the callers look for.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -8,49 +14,70 @@ from daskmaxent.errors import InputError
 from daskmaxent.formats.compiled.write_ngrams import ScoredTree, SharedScores
 from daskmaxent.formats.folder.partitions import linked_tree, split_word_count
 from daskmaxent.objective.ngram import ngram_sums
+from daskmaxent.objective.ngram.suffix_tree import NgramTree
 from daskmaxent.objective.terms import Pairs, history_columns
 from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.text.vocabulary import START
+from daskmaxent.util.array_types import Floats, Ints
 
 
-class NormalizedWeights:
-    """A `Source`, of the shared n-grams and of parts that each give their rows in batches."""
+def strengths_and_z(tree: NgramTree, weights: Floats) -> tuple[Floats, Floats]:
+    """Return each feature's strength, which overwrites its weight, and each context's Z."""
+    z = np.empty(len(tree.context_parent))
+    with np.errstate(all="ignore"):
+        strengths = np.exp(weights, out=weights)
+        ngram_sums.partition_functions(tree, strengths, z)
+    return strengths, z
+
+
+def log10_probabilities(strengths: Floats, contexts: Ints, z: Floats) -> Floats:
+    """Return log10 p of features with these strengths and contexts. It overwrites `strengths`."""
+    with np.errstate(all="ignore"):
+        strengths /= z.take(contexts)
+        return np.log10(strengths, out=strengths)
+
+
+def log10_backoffs(tree: NgramTree, contexts: slice, z: Floats) -> Floats:
+    backoffs = z.take(tree.context_parent[contexts])
+    with np.errstate(all="ignore"):
+        backoffs /= z[contexts]
+        return np.log10(backoffs, out=backoffs)
+
+
+class WeightsAsBackoffs:
+    """The `NgramSource` of a trained model. Each part's reader gives its local rows in batches."""
 
     def __init__(
         self,
         order: int,
-        words: int,
+        word_count: int,
         shared: Columns,
-        own: Sequence[Callable[[], Iterable[Columns]]],
+        part_readers: Sequence[Callable[[], Iterable[Columns]]],
     ) -> None:
-        self.order, self.words, self.split, self.parts = (
-            order,
-            words,
-            split_word_count(shared),
-            len(own),
-        )
-        self._shared, self._own = shared, own
+        self.order = order
+        self.word_count = word_count
+        self.split_count = split_word_count(shared)
+        self.part_count = len(part_readers)
+        self._shared = shared
+        self._part_readers = part_readers
 
-    def part(self, number: int) -> ScoredTree:
-        return self._scored(concatenate([self._shared, *self._own[number]()]))
+    def score_part(self, part: int) -> ScoredTree:
+        return self._score(concatenate([self._shared, *self._part_readers[part]()]))
 
-    def trunk(self) -> SharedScores:
-        tree, log10, of_contexts = self._scored(concatenate([self._shared]))
-        backoff, bigrams = np.zeros(self.split), slice(self.words, None)
-        backoff[tree.context_word[1:]] = of_contexts[1:]
+    def score_shared(self) -> SharedScores:
+        tree, log10, backoffs = self._score(concatenate([self._shared]))  # Scoring needs a copy.
+        split_backoffs = np.zeros(self.split_count)
+        split_backoffs[tree.context_word[1:]] = backoffs[1:]
+        bigrams = slice(self.word_count, None)
         pairs = Pairs(tree.context_word[tree.feature_context[bigrams]], tree.feature_word[bigrams])
-        return SharedScores(log10[: self.words], backoff, pairs, log10[bigrams])
+        return SharedScores(log10[: self.word_count], split_backoffs, pairs, log10[bigrams])
 
-    def _scored(self, rows: Columns) -> ScoredTree:
-        tree, strength = linked_tree(rows, history_columns(self.order)), rows["weight"]
-        normalisers = np.empty(len(tree.context_parent))
-        with np.errstate(all="ignore"):
-            ngram_sums.partition_functions(tree, np.exp(strength, out=strength), normalisers)
-            strength /= normalisers.take(tree.feature_context)
-            log10, backoff = np.log10(strength, out=strength), normalisers.take(tree.context_parent)
-            np.log10(np.divide(backoff, normalisers, out=backoff), out=backoff)
+    def _score(self, rows: Columns) -> ScoredTree:
+        tree = linked_tree(rows, history_columns(self.order))
+        strengths, z = strengths_and_z(tree, rows["weight"])
+        log10 = log10_probabilities(strengths, tree.feature_context, z)
         if not np.isfinite(log10[START + 1 :].sum()):
             raise InputError(
                 "Some weights are too extreme to normalise. Train again with a smaller --sigma2."
             )
-        return ScoredTree(tree, log10, backoff)
+        return ScoredTree(tree, log10, log10_backoffs(tree, slice(None), z))

@@ -9,15 +9,15 @@ import numpy as np
 from daskmaxent.errors import warn
 from daskmaxent.formats.arpa.read_ngrams import ArpaSource
 from daskmaxent.formats.arpa.read_sections import ArpaSections
-from daskmaxent.formats.backoff_weights import NormalizedWeights
+from daskmaxent.formats.backoff_weights import WeightsAsBackoffs
 from daskmaxent.formats.compiled.class_blocks import write_forests
 from daskmaxent.formats.compiled.container import CompiledWriter
 from daskmaxent.formats.compiled.layout import MAX_QUANTIZED_BITS, TrieLayout
 from daskmaxent.formats.compiled.word_hash import build_word_hash
 from daskmaxent.formats.compiled.write_ngrams import write_trie
-from daskmaxent.formats.folder.class_forests import FORESTS
-from daskmaxent.formats.folder.partitions import is_partition
-from daskmaxent.formats.folder.parts import cut_model, division_bytes, vocabulary_bytes
+from daskmaxent.formats.folder.class_forests import FOREST_PREFIX
+from daskmaxent.formats.folder.partitions import PARTITION_PREFIX
+from daskmaxent.formats.folder.parts import cut_into_parts, parts_bytes, vocabulary_bytes
 from daskmaxent.formats.stored_model import StoredModel, backoff_description, manifest_for
 from daskmaxent.runtime.budget import MemoryBudget, ModelSize
 from daskmaxent.storage import files
@@ -28,87 +28,100 @@ from daskmaxent.text.vocabulary import vocabulary_tables
 from daskmaxent.util.array_types import Longs
 from daskmaxent.util.progress import Progress
 
-SINGLE, DOUBLE = 32, 64
-_ROW_BYTES, _ROW_BYTES_AN_ORDER = 72, 12
-"""For each n-gram of a part, if nearly all have a context of their own."""
-_FOREST_BYTES = 12
-"""For each of its bytes on disk."""
+SINGLE = 32
+DOUBLE = 64
+_MEMORY_PER_FOREST_BYTE = 12
 _K_MEANS_BYTES = 100 << 20
-"""What importing scikit-learn takes."""
-_WORTH_CHECKING_BYTES = 32 << 20
+"""Importing scikit-learn takes this much memory."""
+_MAX_UNCHECKED_SCRATCH_BYTES = 32 << 20
 
 
 class CompileTarget(NamedTuple):
     file: IO[bytes]
     bits: int
+    """Each score is stored in this many."""
     budget: MemoryBudget
     progress: Progress
 
     @property
-    def coding_bytes(self) -> int:
-        return _K_MEANS_BYTES * (self.bits <= MAX_QUANTIZED_BITS)
+    def quantizer_bytes(self) -> int:
+        return _K_MEANS_BYTES if self.bits <= MAX_QUANTIZED_BITS else 0
 
 
-def least_bytes(ngrams: int, bits: int) -> float:
-    """Of the file. It errs low, so that what would fit is not refused."""
-    return ngrams * (1 if bits <= MAX_QUANTIZED_BITS else 2 + bits / 8)
+def least_bytes(ngram_count: int, bits: int) -> float:
+    """Estimate the file's size. It errs low, so that what would fit is not refused."""
+    return ngram_count * (1 if bits <= MAX_QUANTIZED_BITS else 2 + bits / 8)
 
 
 def compiling_bytes(size: ModelSize, largest_part: int) -> float:
-    return division_bytes(size, _row_bytes(len(size.counts)), largest_part)
+    """Estimate the memory for compiling a model that is yet to be trained."""
+    return parts_bytes(size, _row_bytes(len(size.counts)), largest_part)
 
 
 def _row_bytes(order: int) -> int:
-    return _ROW_BYTES + _ROW_BYTES_AN_ORDER * order
+    """Return a task's memory for each n-gram, if nearly all have a context to themselves."""
+    return 72 + 12 * order
 
 
-def compile_weights(stored: StoredModel, job: CompileTarget) -> None:
+def compile_weights(stored: StoredModel, target: CompileTarget) -> None:
     stored.check_has_weights()
-    folder, words, writer = stored.folder, stored.vocabulary, CompiledWriter(job.file)
-    write = _write_forests if stored.has_classes else _write_ngrams
-    layout, entries = write(stored, writer, build_word_hash(len(words), words.symbols), job)
-    small = (n for n in folder.file_infos if not (is_partition(n) or n.startswith(FORESTS)))
-    writer.finish(layout, stored.manifest() | entries, {n: folder.verified_bytes(n) for n in small})
+    vocabulary = stored.vocabulary
+    word_hash = build_word_hash(len(vocabulary), vocabulary.symbols)
+    writer = CompiledWriter(target.file)
+    write_blocks = _write_forests if stored.has_classes else _write_ngrams
+    layout, manifest_entries = write_blocks(stored, writer, word_hash, target)
+    other_tables = {
+        name: stored.folder.verified_bytes(name)
+        for name in stored.folder.file_infos
+        if not name.startswith((PARTITION_PREFIX, FOREST_PREFIX))
+    }
+    writer.finish(layout, stored.manifest() | manifest_entries, other_tables)
 
 
 def _write_ngrams(
-    stored: StoredModel, to: CompiledWriter, lexicon: Longs, job: CompileTarget
+    stored: StoredModel, writer: CompiledWriter, word_hash: Longs, target: CompileTarget
 ) -> tuple[TrieLayout, Json]:
-    needs = _row_bytes(stored.order), job.coding_bytes
-    division, runtime = cut_model(stored, f"Compiling {stored.folder.path}", job.budget, *needs)
-    own = [partial(part.batches, division.split) for part in division.parts[1:]]
-    source = NormalizedWeights(stored.order, len(stored.vocabulary), division.shared, own)
-    return write_trie(to.write, source, lexicon, job.bits, runtime, job.progress), {}
+    what = f"Compiling {stored.folder.path}"
+    row_bytes = _row_bytes(stored.order)
+    model, runtime = cut_into_parts(stored, what, target.budget, row_bytes, target.quantizer_bytes)
+    readers = [partial(part.batches, model.split_count) for part in model.parts[1:]]
+    source = WeightsAsBackoffs(stored.order, len(stored.vocabulary), model.shared, readers)
+    return write_trie(writer, source, word_hash, target.bits, runtime, target.progress), {}
 
 
 def _write_forests(
-    stored: StoredModel, to: CompiledWriter, lexicon: Longs, job: CompileTarget
+    stored: StoredModel, writer: CompiledWriter, word_hash: Longs, target: CompileTarget
 ) -> tuple[TrieLayout, Json]:
+    what = f"Compiling {stored.folder.path}"
     forests = stored.forests()
-    task = _FOREST_BYTES * max((size for _, size in forests), default=0) + job.coding_bytes
-    runtime = job.budget.runtime(vocabulary_bytes(stored), task, f"Compiling {stored.folder.path}")
+    largest = max((forest.stored_bytes for forest in forests), default=0)
+    task_bytes = _MEMORY_PER_FOREST_BYTE * largest + target.quantizer_bytes
+    runtime = target.budget.runtime(vocabulary_bytes(stored), task_bytes, what)
     tops = np.zeros(stored.class_weights.factorization.tree_count, np.int64)
-    layout = TrieLayout.of(stored.order, len(stored.vocabulary), job.bits)
-    readers = [read for read, _ in forests]
-    layout = write_forests(to.write, readers, tops, layout, lexicon, runtime, job.progress)
+    layout = TrieLayout.of(stored.order, len(stored.vocabulary), target.bits)
+    layout = write_forests(writer, forests, tops, layout, word_hash, runtime, target.progress)
     return layout, {"tops": tops.tolist()}
 
 
-def compile_arpa(sections: ArpaSections, scratch: str, job: CompileTarget) -> str:
-    """`scratch` is a local folder. Returns what tells this model from another."""
-    counts, name = sections.counts, sections.name
-    if (needed := 4 * (len(counts) + 1) * sum(counts[1:])) > _WORTH_CHECKING_BYTES:
+def compile_arpa(sections: ArpaSections, scratch_folder: str, target: CompileTarget) -> str:
+    """Return the model's identity, which tells it from any other. The folder must be local."""
+    name = sections.name
+    scratch_bytes = 4 * (len(sections.counts) + 1) * sum(sections.counts[1:])
+    if scratch_bytes > _MAX_UNCHECKED_SCRATCH_BYTES:
         advice = "Write to a larger disk, or set TMPDIR to one"
-        files.check_disk_space(scratch, needed, f"sorting the n-grams of {name}", advice)
-    with closing(Spool(scratch)) as spool:
-        budget = job.budget._replace(held=job.budget.held + job.coding_bytes)
-        source = ArpaSource(sections, spool, budget, job.progress)
-        writer, lexicon = CompiledWriter(job.file), source.unigrams.lexicon
-        layout = write_trie(writer.write, source, lexicon, job.bits, source.runtime, job.progress)
-    if sum(source.repeated.values()):
+        files.check_disk_space(
+            scratch_folder, scratch_bytes, f"sorting the n-grams of {name}", advice
+        )
+    with closing(Spool(scratch_folder)) as spool:
+        budget = target.budget._replace(held=target.budget.held + target.quantizer_bytes)
+        source = ArpaSource(sections, spool, budget, target.progress)
+        writer = CompiledWriter(target.file)
+        word_hash = source.unigrams.word_hash
+        layout = write_trie(writer, source, word_hash, target.bits, source.runtime, target.progress)
+    if source.has_repeats:
         warn(f"{name} lists some n-grams more than once. The first line of each is used.")
-    description = backoff_description(source.counts, source.words)
-    tables = {n: to_parquet(each) for n, each in vocabulary_tables(source.unigrams.words).items()}
+    tables = vocabulary_tables(source.unigrams.vocabulary)
     identity = f"arpa-{sum(source.counts):x}-{sections.crc32:08x}"
-    writer.finish(layout, manifest_for(identity, description), tables)
+    manifest = manifest_for(identity, backoff_description(source.counts, source.word_count))
+    writer.finish(layout, manifest, {table: to_parquet(tables[table]) for table in tables})
     return identity

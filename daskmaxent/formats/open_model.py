@@ -1,15 +1,20 @@
-"""A model from a path: a folder, a compiled file or an ARPA file, told apart by content."""
+"""Opening a model: a folder, a compiled file or an ARPA file, told apart by their content.
+
+Scoring always reads a compiled file, so the other two are compiled in memory first. A *located*
+path is one that `locate_model` has returned.
+"""
 
 import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 from daskmaxent.errors import InputError
-from daskmaxent.formats.arpa.read_ngrams import read_unigrams
 from daskmaxent.formats.arpa.read_sections import ArpaSections
+from daskmaxent.formats.arpa.read_unigrams import read_unigrams
 from daskmaxent.formats.compile_model import (
     DOUBLE,
     SINGLE,
@@ -30,8 +35,8 @@ from daskmaxent.storage.streams import Stream, open_stream
 from daskmaxent.util.progress import Progress
 
 KENLM_MARK = b"mmap lm http"
-_LARGE_NGRAMS = 3_000_000
-_OTHERS = {
+_MIN_NGRAMS_FOR_ADVICE = 3_000_000
+_FOREIGN_FORMATS = {
     KENLM_MARK: "a KenLM binary, which only --mix takes. Name the ARPA file that it was built from",
     b"Trie Language Model": "a PocketSphinx binary. `pocketsphinx_lm_convert` makes ARPA of it",
     b"Darpa Trigram LM": "a Sphinx binary. `pocketsphinx_lm_convert` makes ARPA of it",
@@ -45,17 +50,7 @@ class OpenOptions(NamedTuple):
     encoding: str | None = None
     memory: int | None = None
     notify: Callable[[str], None] | None = None
-    """Is told, once, if compiling would save a wait."""
-
-    def advise(self, name: str, ngrams: int) -> None:
-        if self.notify and ngrams >= _LARGE_NGRAMS:
-            self.notify(
-                f"Laying out the {ngrams:,} n-grams of {name}. `daskmaxent compile` makes a file "
-                "that opens at once, and saves this wait."
-            )
-
-    def job(self, image: TempBuffer, bits: int) -> CompileTarget:
-        return CompileTarget(image.file, bits, MemoryBudget.of(self.memory), Progress(shown=False))
+    """It is told, once, if compiling would save a wait."""
 
 
 def locate_model(path: files.PathLike) -> str:
@@ -63,10 +58,10 @@ def locate_model(path: files.PathLike) -> str:
 
 
 def is_model_file(path: str) -> bool:
-    """Of a located path. Some web servers answer for a folder's path too."""
+    """Return whether a located path names a file, as against a model's folder."""
     if path == files.STANDARD_STREAM:
         return True
-    if files.is_url(path):
+    if files.is_url(path):  # Some web servers answer for a folder's path too.
         return read_folder_type(path) is None and files.is_file(path)
     return os.path.exists(path) and not os.path.isdir(path)
 
@@ -74,12 +69,12 @@ def is_model_file(path: str) -> bool:
 @contextmanager
 def open_model_file(path: str, encoding: str | None) -> Iterator[CompiledFile | ArpaSections]:
     with open_stream(path) as stream:
-        for mark, what in _OTHERS.items():
+        for mark, description in _FOREIGN_FORMATS.items():
             if mark in stream.head[: len(mark) + 4]:
-                raise InputError(f"{path} is {what}.")
+                raise InputError(f"{path} is {description}.")
         # A file that has lost some of its mark is a damaged one of ours, not bad text.
         if stream.head.startswith(MARK[:2]) or stream.head.startswith(MARK[2:], 2):
-            yield _compiled(path, stream)
+            yield _open_compiled(path, stream)
         elif b"\0\0\0\0" in stream.head:
             raise InputError(
                 f"{path} is not a model: it is no ARPA file, and no compiled one unless it is "
@@ -89,40 +84,36 @@ def open_model_file(path: str, encoding: str | None) -> Iterator[CompiledFile | 
             yield ArpaSections(stream, encoding)
 
 
-def _compiled(path: str, stream: Stream) -> CompiledFile:
+def _open_compiled(path: str, stream: Stream) -> CompiledFile:
     if stream.compression is None and path != files.STANDARD_STREAM and os.path.isfile(path):
         return CompiledFile.of(map_file(stream.inner), path)
-    image = TempBuffer()
+    buffer = TempBuffer()
     with explain_full_disk():
-        shutil.copyfileobj(stream, image.file, 1 << 20)
-        compiled = CompiledFile.in_buffer(image, path)
+        shutil.copyfileobj(stream, buffer.file, 1 << 20)
+        compiled = CompiledFile.in_buffer(buffer, path)
     compiled.verify()
     return compiled
 
 
-def open_model(path: files.PathLike, how: OpenOptions, takes_arpa: bool = True) -> StoredModel:
-    """A folder's n-grams wait for `compile_in_memory`."""
+def open_model(path: files.PathLike, options: OpenOptions, takes_arpa: bool = True) -> StoredModel:
+    """An ARPA file is compiled here. A folder's n-grams wait for `compile_in_memory`."""
     path = locate_model(path)
     if not is_model_file(path):
         return StoredModel.open(path)
-    with open_model_file(path, how.encoding) as content:
+    with open_model_file(path, options.encoding) as content:
         if isinstance(content, ArpaSections):
             if not takes_arpa:
                 raise without_weights(path)
-            how.advise(path, ngrams := sum(content.counts))
-            image = TempBuffer(least_bytes(ngrams, SINGLE), f"opening {path}")
-            with explain_full_disk():
-                compile_arpa(content, tempfile.gettempdir(), how.job(image, SINGLE))
-                release_freed_memory()
-                content = CompiledFile.in_buffer(image, path)
+            content = _compile_arpa_in_memory(content, path, options)
     stored = StoredModel.of_compiled(content)
-    if how.memory and not stored.has_only_ngrams:  # N-grams alone are scored where they lie.
-        MemoryBudget(how.memory).runtime(vocabulary_bytes(stored), 0, f"Opening {path}")
+    # N-grams alone are scored where they lie, but other features have to fit in memory.
+    if options.memory and not stored.has_only_ngrams:
+        MemoryBudget(options.memory).runtime(vocabulary_bytes(stored), 0, f"Opening {path}")
     return stored
 
 
 def read_model_size(path: str, encoding: str | None) -> ModelSize:
-    """Of a located path. An ARPA file is read only to the end of its unigrams."""
+    """The path must be located. An ARPA file is read only to the end of its unigrams."""
     if not is_model_file(path):
         return StoredModel.open(path).size
     with open_model_file(path, encoding) as content:
@@ -132,24 +123,47 @@ def read_model_size(path: str, encoding: str | None) -> ModelSize:
 
 
 def score_bits(stored: StoredModel) -> int:
-    """The files that are compiled from one model differ only in this."""
+    """Return the bits of each score. Files compiled from one model differ only in this."""
     return stored.compiled.layout.value_bits if stored.compiled else DOUBLE
 
 
-def check_unchanged(stored: StoredModel, data: str, bits: int | None) -> None:
+def check_unchanged(stored: StoredModel, identity: str, bits: int | None) -> None:
     """Refuse to stand in for another model that had this path."""
-    stored.folder.check_not_replaced(data)
+    stored.folder.check_not_replaced(identity)
     if bits not in (None, score_bits(stored)):
         raise stored.folder.replaced_error()
 
 
-def compile_in_memory(stored: StoredModel, how: OpenOptions) -> CompiledFile:
-    """A folder keeps double precision."""
+def compile_in_memory(stored: StoredModel, options: OpenOptions) -> CompiledFile:
+    """Return the model's compiled file. One that is made here keeps double precision."""
     if stored.compiled:
         return stored.compiled
-    how.advise(path := stored.folder.path, ngrams := stored.listed_features)
-    image = TempBuffer(least_bytes(ngrams, DOUBLE), f"opening {path}")
+    write = partial(compile_weights, stored)
+    return _compile_to_buffer(write, stored.folder.path, stored.listed_features, DOUBLE, options)
+
+
+def _compile_arpa_in_memory(
+    sections: ArpaSections, path: str, options: OpenOptions
+) -> CompiledFile:
+    write = partial(compile_arpa, sections, tempfile.gettempdir())
+    return _compile_to_buffer(write, path, sum(sections.counts), SINGLE, options)
+
+
+def _compile_to_buffer(
+    write: Callable[[CompileTarget], object],
+    path: str,
+    ngram_count: int,
+    bits: int,
+    options: OpenOptions,
+) -> CompiledFile:
+    if options.notify and ngram_count >= _MIN_NGRAMS_FOR_ADVICE:
+        options.notify(
+            f"Laying out the {ngram_count:,} n-grams of {path}. `daskmaxent compile` makes a file "
+            "that opens at once, and saves this wait."
+        )
+    buffer = TempBuffer(least_bytes(ngram_count, bits), f"opening {path}")
+    budget = MemoryBudget.of(options.memory)
     with explain_full_disk():
-        compile_weights(stored, how.job(image, DOUBLE))
+        write(CompileTarget(buffer.file, bits, budget, Progress(shown=False)))
         release_freed_memory()
-        return CompiledFile.in_buffer(image, path)
+        return CompiledFile.in_buffer(buffer, path)

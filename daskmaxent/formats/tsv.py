@@ -1,9 +1,9 @@
-"""The features of a model with classes, as rows of the table. A class is written as its number.
+"""Writing every feature and its weight as a table, with a few rows in memory at a time.
 
-Every feature and its weight, as a table. A few rows are in memory at a time.
+A class is written as its number.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from daskmaxent.features.feature_set import TemplateFeatures
 from daskmaxent.formats.destination import Destination, text_bytes
 from daskmaxent.formats.folder.parts import vocabulary_bytes
 from daskmaxent.formats.stored_model import StoredModel
@@ -25,119 +26,158 @@ from daskmaxent.storage.arrow import (
     take_strings,
     tsv_bytes,
 )
+from daskmaxent.storage.columns import take_rows
 from daskmaxent.storage.outputs import open_output
 from daskmaxent.text.vocabulary import END
 from daskmaxent.util.array_types import Floats, IntRows, Ints
 from daskmaxent.util.progress import Progress
 
+_ROWS_AT_ONCE = 1 << 16
+_COPIES_OF_A_ROW = 8
+_BYTES_BESIDE_WORDS = 20
+"""A line's first and last columns take about this much."""
+_MEMORY_PER_FOREST_BYTE = 20
 
-class Rows(NamedTuple):
+
+class _FeatureRows(NamedTuple):
+    """Rows with one value in the column `kind`. Contexts and outcomes are indices into names."""
+
     kind: str
-    contexts: pa.Array
-    owners: Ints
-    """By feature: its place among the contexts."""
-    names: pa.Array
-    """Of the outcomes."""
+    context_names: pa.Array
+    contexts: Ints
+    outcome_names: pa.Array
     outcomes: Ints
     weights: Floats
 
 
-def class_rows(stored: StoredModel, words: pa.Array) -> Iterator[Rows]:
-    weights = stored.class_weights
-    crossed, table = weights.factorization, weights.class_features()
-    classes = from_strings(list(map(str, range(crossed.classes))))
-    # A label may hold a tab or a line break, which would end its cell.
-    topics = from_strings([" ".join(name.split()) for name in stored.topics])
-
-    def contexts(chain: Chain, values: IntRows) -> pa.Array:
-        """`values` has those of `c1`, if the chain's problem tells it, and of its columns."""
-        columns = dict(zip(chain.every_column[: len(values)], values, strict=True))
-        cells = []
-        for column in chain.context(len(values) - chain.is_after_class):
-            names = {"w": words, "c": classes}[column[0]] if words_back(column) else topics
-            [label] = from_strings([f"{column}="])
-            cells.append(
-                pc.binary_join_element_wise(label, take_strings(names, columns[column]), EMPTY)
-            )
-        return join_with_spaces(*cells)
-
-    every, predicted = np.arange(crossed.classes), np.arange(END, len(words))
-    yield Rows(CLASS, from_strings([""]), 0 * every, classes, every, crossed.class_weights)
-    yield Rows("member", classes, crossed.class_of[END:], words, predicted, weights.unigrams[END:])
-    for number, dense in weights.by_chain():
-        value, outcome, weight = (
-            table[n][table["chain"] == number] for n in ("value", CLASS, "weight")
-        )
-        names = contexts(crossed.chains[number], np.arange(len(dense))[None])
-        yield Rows(CLASS, names, value, classes, outcome, weight)
-    for read, _ in stored.forests():
-        for values, owners, features in read().levels():
-            problems, of_chain = np.divmod(values[0], len(crossed.chains))
-            for number in np.unique(of_chain):
-                chain, own = crossed.chains[number], of_chain == number
-                names = contexts(
-                    chain, np.vstack([problems, values[1:]])[1 - chain.is_after_class :, own]
-                )
-                rows, places = own[owners], np.cumsum(own) - 1
-                outcomes = classes if chain.predicts == CLASS else words
-                found = features["outcome"][rows], features["weight"][rows]
-                yield Rows(chain.predicts, names, places[owners[rows]], outcomes, *found)
-
-
-_ROWS_AT_ONCE = 1 << 16
-_SPELLED_ROWS = 8 * _ROWS_AT_ONCE
-"""With the copies that making their lines takes."""
-_BESIDE_WORDS = 20
-"""About the bytes of a line's kind and weight."""
-_FOREST_BYTES = 20
-"""The memory for each of its bytes on disk."""
+_RowLister = Callable[[StoredModel, TemplateFeatures, pa.Array], Iterator[_FeatureRows]]
 
 
 def write_tsv(
     stored: StoredModel,
-    outcome: pa.Array,
+    words: pa.Array,
     destination: Destination,
     memory: int | None,
     progress: Progress,
 ) -> None:
-    """`outcome` has the words as they are to be written."""
+    """`words` is the vocabulary as it is to be written."""
     stored.check_has_weights()
+    list_ngrams: _RowLister
     if stored.has_classes:
-        largest = _FOREST_BYTES * max((size for _, size in stored.forests()), default=0)
+        list_ngrams = _class_rows
+        largest = max((forest.stored_bytes for forest in stored.forests()), default=0)
+        reading_bytes = _MEMORY_PER_FOREST_BYTE * largest
     else:
-        largest = max(each.held_bytes for each in stored.partitions())
-    size = text_bytes(stored, _BESIDE_WORDS, 0)
-    spelled_rows = _SPELLED_ROWS * stored.order * outcome.nbytes // len(outcome)
-    task = destination.thread_bytes + largest + max(spelled_rows, MIN_TASK_BYTES // 2)
+        list_ngrams = _ngram_rows
+        reading_bytes = max(partition.held_bytes for partition in stored.partitions())
+    size = text_bytes(stored, _BYTES_BESIDE_WORDS, 0)
+    formatting_bytes = _COPIES_OF_A_ROW * _ROWS_AT_ONCE * stored.order * words.nbytes // len(words)
+    task_bytes = (
+        destination.thread_bytes + reading_bytes + max(formatting_bytes, MIN_TASK_BYTES // 2)
+    )
     budget = MemoryBudget.of(memory, destination.upload_bytes(size))
-    budget.runtime(vocabulary_bytes(stored), task, f"Exporting {stored.folder.path}")
+    budget.runtime(vocabulary_bytes(stored), task_bytes, f"Exporting {stored.folder.path}")
     destination.check_room(size, 0)
     title = f"Writing the features to {destination.name}"
     with open_output(destination.name, expected_bytes=size) as file, progress.stage("write", title):
-        file.writelines(_text(_rows(stored, outcome)))
+        file.write(b"kind\tcontext\tword\tweight\n")
+        for rows in _all_rows(stored, list_ngrams, words):
+            file.writelines(_format_rows(rows))
 
 
-def _rows(stored: StoredModel, outcome: pa.Array) -> Iterator[Rows]:
-    factor = stored.feature_set
-    for kind, terms, of_kind in factor.used:
-        if terms is factor.shared.ngrams and stored.has_classes:
-            yield from class_rows(stored, outcome)
-            continue
-        if terms is factor.shared.ngrams:
-            batches: Any = (b.copy for each in stored.partitions() for b in each.batches())
-            terms = replace(terms, partition_readers=batches)
-        for contexts, words, weights in kind.list_features(terms, of_kind, outcome):
-            yield Rows(kind.name, contexts, np.arange(len(words)), outcome, words, weights)
-    if stage := stored.cache:
-        fires = np.flatnonzero(weights := stored.folder.read(stage.name)["weight"])
-        contexts, no_word = from_strings(stage.feature_names()), from_strings([""])
-        yield Rows(stage.name, contexts, fires, no_word, 0 * fires, weights[fires])
+def _format_rows(rows: _FeatureRows) -> Iterator[bytes]:
+    [kind] = from_strings([rows.kind])
+    for start in range(0, len(rows.weights), _ROWS_AT_ONCE):
+        span = slice(start, start + _ROWS_AT_ONCE)
+        contexts = take_strings(rows.context_names, rows.contexts[span])
+        outcomes = take_strings(rows.outcome_names, rows.outcomes[span])
+        yield tsv_bytes(kind, contexts, outcomes, format_floats(rows.weights[span]))
 
 
-def _text(parts: Iterator[Rows]) -> Iterator[bytes]:
-    yield b"kind\tcontext\tword\tweight\n"
-    for kind, contexts, owners, names, outcomes, weights in parts:
-        for start in range(0, len(weights), _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            cells = take_strings(contexts, owners[rows]), take_strings(names, outcomes[rows])
-            yield tsv_bytes(*from_strings([kind]), *cells, format_floats(weights[rows]))
+def _all_rows(
+    stored: StoredModel, list_ngrams: _RowLister, words: pa.Array
+) -> Iterator[_FeatureRows]:
+    for features in stored.feature_set.used:
+        if features.terms is stored.feature_set.shared.ngrams:
+            yield from list_ngrams(stored, features, words)
+        else:
+            yield from _template_rows(features, words)
+    if cache := stored.cache:
+        weights = stored.folder.read(cache.name)["weight"]
+        used = np.flatnonzero(weights)
+        names = from_strings(cache.feature_names())
+        no_word = from_strings([""])
+        yield _FeatureRows(cache.name, names, used, no_word, np.zeros_like(used), weights[used])
+
+
+def _template_rows(features: TemplateFeatures, words: pa.Array) -> Iterator[_FeatureRows]:
+    template, terms, shared_weights = features
+    for contexts, outcomes, weights in template.list_features(terms, shared_weights, words):
+        yield _FeatureRows(
+            template.name, contexts, np.arange(len(outcomes)), words, outcomes, weights
+        )
+
+
+def _ngram_rows(
+    stored: StoredModel, ngrams: TemplateFeatures, words: pa.Array
+) -> Iterator[_FeatureRows]:
+    # Each batch is handed over as if it were a partition, so that only one is in memory.
+    readers: Any = (
+        batch.copy for partition in stored.partitions() for batch in partition.batches()
+    )
+    terms = replace(ngrams.terms, partition_readers=readers)
+    return _template_rows(ngrams._replace(terms=terms), words)
+
+
+def _class_rows(
+    stored: StoredModel, _: TemplateFeatures, words: pa.Array
+) -> Iterator[_FeatureRows]:
+    """List the features that take the place of the n-grams in a model with classes."""
+    weights = stored.class_weights
+    factorization = weights.factorization
+    classes = from_strings(list(map(str, range(factorization.classes))))
+    # A label may hold a tab or a line break, which would end its cell.
+    topics = from_strings([" ".join(name.split()) for name in stored.topics])
+
+    def format_contexts(chain: Chain, values: IntRows) -> pa.Array:
+        """`values` has a row for each column, beginning with `c1` if the subproblem fixes that."""
+        by_column = dict(zip(chain.every_column[: len(values)], values, strict=True))
+        fields = []
+        for column in chain.context(len(values) - chain.is_after_class):
+            names = {"w": words, "c": classes}[column[0]] if words_back(column) else topics
+            [label] = from_strings([f"{column}="])
+            strings = take_strings(names, by_column[column])
+            fields.append(pc.binary_join_element_wise(label, strings, EMPTY))
+        return join_with_spaces(*fields)
+
+    class_ids = np.arange(factorization.classes)
+    no_context = from_strings([""])
+    zeros = np.zeros_like(class_ids)
+    yield _FeatureRows(CLASS, no_context, zeros, classes, class_ids, factorization.class_weights)
+    word_ids = np.arange(END, len(words))
+    word_classes = factorization.class_of[END:]
+    yield _FeatureRows("member", classes, word_classes, words, word_ids, weights.unigrams[END:])
+
+    table = weights.class_features()
+    for chain_id, dense in weights.by_chain():
+        rows = take_rows(table, table["chain"] == chain_id)
+        names = format_contexts(factorization.chains[chain_id], np.arange(len(dense))[None])
+        yield _FeatureRows(CLASS, names, rows["value"], classes, rows["class"], rows["weight"])
+
+    for forest in stored.forests():
+        for values, feature_context, features in forest.read().levels():
+            subproblems, chain_ids = np.divmod(values[0], len(factorization.chains))
+            for chain_id in np.unique(chain_ids):
+                chain = factorization.chains[chain_id]
+                in_chain = chain_ids == chain_id
+                first_row = 0 if chain.is_after_class else 1  # Such a subproblem's number is c1.
+                names = format_contexts(
+                    chain, np.vstack([subproblems, values[1:]])[first_row:, in_chain]
+                )
+                is_listed = in_chain[feature_context]
+                contexts = (np.cumsum(in_chain) - 1)[feature_context[is_listed]]
+                outcome_names = classes if chain.predicts == CLASS else words
+                rows = take_rows(features, is_listed)
+                yield _FeatureRows(
+                    chain.predicts, names, contexts, outcome_names, rows["outcome"], rows["weight"]
+                )

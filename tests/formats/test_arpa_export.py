@@ -71,8 +71,8 @@ def test_the_file_keeps_every_rule_and_backs_off_to_our_scores(exports, case):
     entries, order = parsed(path)
     for sentence in HELD_OUT:
         words = ("<s>", *(w if w in model else "<unk>" for w in sentence.split()), "</s>")
-        found = [backed_off(entries, words[: n + 1][-order:]) for n in range(1, len(words))]
-        assert found == pytest.approx(list(word_scores(model, topic, sentence)), abs=1e-5)
+        actual = [backed_off(entries, words[: n + 1][-order:]) for n in range(1, len(words))]
+        assert actual == pytest.approx(list(word_scores(model, topic, sentence)), abs=1e-5)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -81,11 +81,11 @@ def test_kenlm_gives_our_scores_without_complaint(exports, case, capfd):
     model, topic, path = exports[case]
     config = kenlm.Config()
     config.show_progress, config.arpa_complain = False, kenlm.ARPALoadComplain.NONE
-    theirs = kenlm.Model(str(path), config)
+    kenlm_model = kenlm.Model(str(path), config)
     assert capfd.readouterr().err == ""
     for sentence in HELD_OUT:
-        found = [score for score, _, _ in theirs.full_scores(sentence)]
-        assert found == pytest.approx(list(word_scores(model, topic, sentence)), abs=1e-4)
+        actual = [score for score, _, _ in kenlm_model.full_scores(sentence)]
+        assert actual == pytest.approx(list(word_scores(model, topic, sentence)), abs=1e-4)
 
 
 def run_reader(script, paths):
@@ -126,9 +126,9 @@ for path in sys.argv[1:]:
     result = run_reader(script, [path for _, _, path in exports.values()])
     assert (result.returncode, result.stderr) == (0, "")
     # PocketSphinx 5.1 misses some back-offs when it asks any 5-gram model about four words.
-    each = (list(word_scores(model, topic, "a a a")) for model, topic, _ in exports.values())
-    ours = [scores[length - 2] for scores in each for length in (2, 3, 5)]
-    assert list(map(float, result.stdout.split())) == pytest.approx(ours, abs=1e-3)
+    by_case = (list(word_scores(model, topic, "a a a")) for model, topic, _ in exports.values())
+    expected = [scores[length - 2] for scores in by_case for length in (2, 3, 5)]
+    assert list(map(float, result.stdout.split())) == pytest.approx(expected, abs=1e-3)
 
 
 def test_compression_chunks_and_the_command_change_nothing(exports, tmp_path, monkeypatch):
@@ -178,8 +178,8 @@ def test_a_word_that_was_meant_as_unknown_is_merged_with_it(tmp_path, literal):
         for word in sentence.replace("<unk>", "<UNK>").split():
             expected = dict(zip(model.vocabulary[1:], model.distribution(state)[1:], strict=True))
             expected["<UNK>"] += expected.pop("<unk>")
-            found = {w: 10 ** backed_off(entries, (*history, w)[-order:]) for w in expected}
-            assert found == pytest.approx(expected, rel=2e-5)
+            actual = {w: 10 ** backed_off(entries, (*history, w)[-order:]) for w in expected}
+            assert actual == pytest.approx(expected, rel=2e-5)
             state, history = model.step(state, word.replace("<UNK>", commoner))[1], (*history, word)
 
 

@@ -65,7 +65,7 @@ def random_model(seed, order, for_kenlm):
         entries[ngram] = round(-3 * rng.random(), 5), backoff
     text = "\\data\\\n"
     sections = [[n for n in entries if len(n) == length] for length in range(1, order + 1)]
-    text += "".join(f"ngram {n}={len(each)}\n" for n, each in enumerate(sections, 1))
+    text += "".join(f"ngram {n}={len(ngrams)}\n" for n, ngrams in enumerate(sections, 1))
     for length, ngrams in enumerate(sections, 1):
         text += f"\n\\{length}-grams:\n"
         for ngram in rng.sample(ngrams, len(ngrams)):
@@ -80,7 +80,7 @@ def random_model(seed, order, for_kenlm):
 def test_scores_follow_the_definition(save, monkeypatch, order, split):
     monkeypatch.setattr(read_ngrams, "_SPLIT_WORDS", split)
     monkeypatch.setattr(read_ngrams, "_USUAL_PART_ROWS", 200)
-    monkeypatch.setattr(read_ngrams, "_RUN_BYTES", 50)
+    monkeypatch.setattr(read_ngrams, "_CHUNK_BYTES_PER_PART", 50)
     monkeypatch.setattr("daskmaxent.storage.decoding.CHUNK_BYTES", 300)
     entries, text, sentences = random_model(order + split // 4, order, for_kenlm=False)
     model = daskmaxent.load(save("m.arpa", text))
@@ -89,9 +89,9 @@ def test_scores_follow_the_definition(save, monkeypatch, order, split):
     for words in sentences:
         tokens = ("<s>", *(word if word != "x" else "<unk>" for word in words), "</s>")
         expected = [backed_off(entries, tokens[:n][-order:]) for n in range(2, len(tokens) + 1)]
-        for each, tolerance in (model, 1e-6), (rough, 2e-3):
-            found = [score for score, _, _ in each.full_scores(" ".join(words))]
-            assert found == pytest.approx(expected, rel=tolerance, abs=tolerance)
+        for scorer, tolerance in (model, 1e-6), (rough, 2e-3):
+            actual = [score for score, _, _ in scorer.full_scores(" ".join(words))]
+            assert actual == pytest.approx(expected, rel=tolerance, abs=tolerance)
     state = model.step(model.start(), "a")[1]
     expected = [backed_off(entries, ("<s>", "a", word)[-order:]) for word in model.vocabulary[1:]]
     assert np.log10(model.distribution(state)[1:]) == pytest.approx(expected, 1e-6, 1e-6)
@@ -100,7 +100,7 @@ def test_scores_follow_the_definition(save, monkeypatch, order, split):
 @pytest.mark.parametrize("order", [1, 2, 3, 4])
 def test_an_export_has_the_files_own_numbers(save, tmp_path, monkeypatch, order):
     """The odd orders have `<unk>`. Some prefixes and suffixes are missing, and are added."""
-    monkeypatch.setattr("daskmaxent.formats.compiled.read_ngrams._PARTITION_NGRAMS", 100)
+    monkeypatch.setattr("daskmaxent.formats.compiled.read_ngrams._NGRAMS_PER_PARTITION", 100)
     entries, text, _ = random_model(order, order, for_kenlm=False)
     command("compile", save("m.arpa", text), "-o", tmp_path / "m.bin")
     command("export", tmp_path / "m.bin", "-o", tmp_path / "again.arpa")
@@ -119,21 +119,23 @@ def test_an_export_has_the_files_own_numbers(save, tmp_path, monkeypatch, order)
 def test_scores_and_lengths_are_kenlms(save, seed):
     kenlm = outside_module("kenlm")
     _, text, sentences = random_model(seed, 4, for_kenlm=True)
-    ours, theirs = daskmaxent.load(path := save("m.arpa", text)), kenlm.Model(str(path))
+    model, reference = daskmaxent.load(path := save("m.arpa", text)), kenlm.Model(str(path))
     for sentence, bos in product(map(" ".join, sentences), (True, False)):
-        found, expected = (list(model.full_scores(sentence, bos)) for model in (ours, theirs))
-        np.testing.assert_allclose(found, expected, atol=1e-4)
+        actual, expected = (
+            list(scorer.full_scores(sentence, bos)) for scorer in (model, reference)
+        )
+        np.testing.assert_allclose(actual, expected, atol=1e-4)
 
 
 def test_pocketsphinxs_own_model_scores_as_it_does_there(tmp_path):
     sphinx = outside_module("pocketsphinx")
     logarithms, path = sphinx.LogMath(), sphinx.get_model_path("en-us/en-us-phone.lm.bin")
-    theirs = sphinx.NGramModel(sphinx.Config(), logarithms, path)
-    theirs.write(str(tmp_path / "phones"), sphinx.NGramModel.str_to_type("arpa"))
-    ours, phones = daskmaxent.load(tmp_path / "phones"), list("NSTZLKLM")
-    found = [score for score, _, _ in ours.full_scores(" ".join(phones), False, False)]
-    expected = [theirs.prob(phones[:n][::-1][:3]) for n in range(1, len(phones) + 1)]
-    assert found == pytest.approx(np.log10(1.0001) * np.array(expected), abs=1e-3)
+    reference = sphinx.NGramModel(sphinx.Config(), logarithms, path)
+    reference.write(str(tmp_path / "phones"), sphinx.NGramModel.str_to_type("arpa"))
+    model, phones = daskmaxent.load(tmp_path / "phones"), list("NSTZLKLM")
+    actual = [score for score, _, _ in model.full_scores(" ".join(phones), False, False)]
+    expected = [reference.prob(phones[:n][::-1][:3]) for n in range(1, len(phones) + 1)]
+    assert actual == pytest.approx(np.log10(1.0001) * np.array(expected), abs=1e-3)
     with pytest.raises(InputError, match="PocketSphinx binary"):
         daskmaxent.load(path)
 
@@ -270,7 +272,7 @@ def test_standard_input_compiles():
     ],
     ids=lambda value: value[:20],
 )
-def test_a_fault_is_named_with_its_line(save, tmp_path, old, new, message):
+def test_an_error_is_named_with_its_line(save, tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):
         command("compile", save("m.arpa", ARPA.replace(old, new)), "-o", tmp_path / "out")
     assert not (tmp_path / "out").exists()

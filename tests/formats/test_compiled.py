@@ -47,14 +47,18 @@ def model(request, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def wide(tmp_path_factory):
+def wide_folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("wide") / "m"
+
+
+@pytest.fixture(scope="module")
+def wide(wide_folder):
     """Its tables have spare slots, every width of count, and more values than codes."""
     random = np.random.default_rng(0)
     words = np.minimum(random.zipf(1.15, (9000, 12)), random.integers(1, 30000, (9000, 12)))
     words[:, ::4] = 1
     text = list(map(" ".join, words.astype(str)))
-    folder = tmp_path_factory.mktemp("wide") / "m"
-    return trained_with_split_words(text[:8500], folder, split=4, order=4), text
+    return trained_with_split_words(text[:8500], wide_folder, split=4, order=4), text
 
 
 def compiled(model, path, quantize=None):
@@ -72,8 +76,10 @@ def test_it_scores_as_the_folder_does_without_the_folder(model, tmp_path):
     )
     assert file.info() == model.info() | {"compiled": file.info()["compiled"]}
     for mode in ("predict", "given"):
-        ours, theirs = (vars(each.evaluate(HELD_OUT, topic_mode=mode)) for each in (file, model))
-        assert ours == pytest.approx(theirs, rel=1e-6)
+        actual, reference = (
+            vars(source.evaluate(HELD_OUT, topic_mode=mode)) for source in (file, model)
+        )
+        assert actual == pytest.approx(reference, rel=1e-6)
     state = model.start()
     for word in (w for words in documents_of(HELD_OUT)[0][1] for w in [*words, "</s>"]):
         np.testing.assert_allclose(file.distribution(state), model.distribution(state), rtol=1e-5)
@@ -83,28 +89,34 @@ def test_it_scores_as_the_folder_does_without_the_folder(model, tmp_path):
 
 
 def test_it_exports_and_is_quantised_as_the_folder_is(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(read_ngrams, "_PARTITION_NGRAMS", 300)
+    monkeypatch.setattr(read_ngrams, "_NGRAMS_PER_PARTITION", 300)
     monkeypatch.setattr(read_ngrams, "_CONTEXTS_AT_ONCE", 7)
     file = compiled(model, tmp_path / "file")
-    ours, theirs = (exported_weights(each, tmp_path) for each in (file, model))
+    actual, reference = (exported_weights(source, tmp_path) for source in (file, model))
     end = "ngram", "", "</s>"
-    scale = ours[end] - theirs[end]  # Common to all unigrams, so idle.
-    shifted = {key: weight + scale * (key[:2] == ("ngram", "")) for key, weight in theirs.items()}
-    assert ours == pytest.approx(shifted, abs=2e-6)
-    ours, theirs = (compiled(each, tmp_path / "q", 16).evaluate(HELD_OUT) for each in (file, model))
-    assert vars(ours) == pytest.approx(vars(theirs), rel=1e-5)
+    scale = actual[end] - reference[end]  # Common to all unigrams, so idle.
+    shifted = {
+        key: weight + scale * (key[:2] == ("ngram", "")) for key, weight in reference.items()
+    }
+    assert actual == pytest.approx(shifted, abs=2e-6)
+    actual, reference = (
+        compiled(source, tmp_path / "q", 16).evaluate(HELD_OUT) for source in (file, model)
+    )
+    assert vars(actual) == pytest.approx(vars(reference), rel=1e-5)
     if not model.topics:
         for name in ("file", "m"):
             command("export", tmp_path / name, "-o", tmp_path / f"{name}.arpa")
-        (ours, _), (theirs, _) = (parsed(tmp_path / f"{name}.arpa") for name in ("file", "m"))
-        assert ours.keys() == theirs.keys()
-        np.testing.assert_allclose([ours[key] for key in theirs], [*theirs.values()], atol=3e-6)
+        (actual, _), (reference, _) = (parsed(tmp_path / f"{name}.arpa") for name in ("file", "m"))
+        assert actual.keys() == reference.keys()
+        np.testing.assert_allclose(
+            [actual[key] for key in reference], [*reference.values()], atol=3e-6
+        )
 
 
 def test_where_the_parts_are_cut_changes_no_score(model, tmp_path, monkeypatch):
     whole = [compiled(model, tmp_path / "a", bits).evaluate(TABLE) for bits in (None, 5)]
-    monkeypatch.setattr(parts, "_most_rows", lambda *_: 1)
-    monkeypatch.setattr(partitions, "_BATCH_ROWS", 97)
+    monkeypatch.setattr(parts, "_MAX_PART_ROWS", 1)
+    monkeypatch.setattr(partitions, "_ROWS_PER_BATCH", 97)
     assert [compiled(model, tmp_path / "b", bits).evaluate(TABLE) for bits in (None, 5)] == whole
 
 
@@ -116,18 +128,19 @@ def test_every_way_to_score_a_sentence_agrees(model):
             for word in words:
                 score, state = model.step(state, word)
                 steps.append(score)
-            found = list(model.full_scores(sentence, bos, eos))
-            assert [score for score, _, _ in found] == pytest.approx(steps, rel=1e-12)
-            assert [unknown for _, _, unknown in found] == [word not in model for word in words]
+            scores = list(model.full_scores(sentence, bos, eos))
+            assert [score for score, _, _ in scores] == pytest.approx(steps, rel=1e-12)
+            assert [unknown for _, _, unknown in scores] == [word not in model for word in words]
             assert model.score(sentence, bos, eos) == pytest.approx(sum(steps), rel=1e-12)
             if bos and eos:
                 assert model.perplexity(sentence) == pytest.approx(10 ** -np.mean(steps))
 
 
 @pytest.mark.parametrize(
-    "rules", [{}, {"verbatim": True}, {"lowercase": True}, {"lowercase": True, "language": "tr"}]
+    "normalizing",
+    [{}, {"verbatim": True}, {"lowercase": True}, {"lowercase": True, "language": "tr"}],
 )
-def test_a_sentence_is_cut_and_normalised_as_a_corpus_is(tmp_path, rules):
+def test_a_sentence_is_cut_and_normalised_as_a_corpus_is(tmp_path, normalizing):
     pieces = [
         *"aIİ\u0131Σ\u03c3é \t\x0b\x1c\x85\xa0\u2000\u3000\u200b",
         "e\u0301",
@@ -137,7 +150,7 @@ def test_a_sentence_is_cut_and_normalised_as_a_corpus_is(tmp_path, rules):
     ]
     random = np.random.default_rng(1)
     text = ["a" + "".join(random.choice(pieces, 9)) for _ in range(300)]
-    model = trained(text[:200], tmp_path / "m", **rules)
+    model = trained(text[:200], tmp_path / "m", **normalizing)
     expected = model.score_records(text)["log10_prob"].to_pylist()
     assert list(map(model.score, text)) == pytest.approx(expected, rel=1e-12)
 
@@ -145,11 +158,15 @@ def test_a_sentence_is_cut_and_normalised_as_a_corpus_is(tmp_path, rules):
 def test_large_tables_give_the_scores_of_the_arpa_export(wide, tmp_path):
     model, text = wide
     model.export(tmp_path / "m.arpa")
-    theirs = outside_module("kenlm").Model(str(tmp_path / "m.arpa"))
-    for ours in (model, compiled(model, tmp_path / "file"), daskmaxent.load(tmp_path / "m.arpa")):
-        found, expected = ([t for s in text[::3] for t in m.full_scores(s)] for m in (ours, theirs))
-        np.testing.assert_allclose(found, expected, atol=1e-5)
-        assert ours.perplexity(text[-1]) == pytest.approx(theirs.perplexity(text[-1]), rel=1e-5)
+    reference = outside_module("kenlm").Model(str(tmp_path / "m.arpa"))
+    for loaded in (model, compiled(model, tmp_path / "file"), daskmaxent.load(tmp_path / "m.arpa")):
+        scores, expected = (
+            [t for s in text[::3] for t in m.full_scores(s)] for m in (loaded, reference)
+        )
+        np.testing.assert_allclose(scores, expected, atol=1e-5)
+        assert loaded.perplexity(text[-1]) == pytest.approx(
+            reference.perplexity(text[-1]), rel=1e-5
+        )
 
 
 @pytest.mark.parametrize("bits", [None, 6])
@@ -167,8 +184,8 @@ def test_fewer_bits_give_a_smaller_file_and_nearly_the_perplexity(wide, tmp_path
     model, text = wide
     exact, errors, sizes = model.evaluate(text[8500:]).perplexity, {}, []
     for bits in (None, 16, 8, 3):
-        found = compiled(model, tmp_path / "f", bits).evaluate(text[8500:]).perplexity
-        errors[bits] = abs(found / exact - 1)
+        perplexity = compiled(model, tmp_path / "f", bits).evaluate(text[8500:]).perplexity
+        errors[bits] = abs(perplexity / exact - 1)
         sizes.append((tmp_path / "f").stat().st_size)
     assert errors[None] < 1e-6 and errors[16] < 1e-3 and errors[8] < 5e-3 and errors[3] < 0.2
     assert sizes[0] > sizes[2] > sizes[3]
@@ -176,8 +193,8 @@ def test_fewer_bits_give_a_smaller_file_and_nearly_the_perplexity(wide, tmp_path
 
 def test_leaving_out_leaves_of_weight_zero_changes_no_score(wide, tmp_path, monkeypatch):
     model, text = wide
-    whole, kept = compiled(model, tmp_path / "whole"), write_ngrams._kept
-    monkeypatch.setattr(write_ngrams, "_kept", lambda part, split, _: kept(part, split, True))
+    whole, masks = compiled(model, tmp_path / "whole"), write_ngrams._written_masks
+    monkeypatch.setattr(write_ngrams, "_written_masks", lambda *args: masks(*args[:2], True))
     less = compiled(model, tmp_path / "less")
     assert (tmp_path / "less").stat().st_size < 0.95 * (tmp_path / "whole").stat().st_size
     assert list(map(less.score, text)) == pytest.approx(list(map(whole.score, text)), abs=5e-5)
@@ -209,9 +226,9 @@ def test_every_command_takes_it_whatever_its_name(model, tmp_path):
     assert "<html" in command("report", file, "-o", "-")
 
 
-def test_what_cannot_be_done_is_refused_and_loses_nothing(wide, tmp_path):
+def test_what_cannot_be_done_is_refused_and_loses_nothing(wide, wide_folder, tmp_path):
     model, _ = wide
-    folder, file = model._stored.folder.path, tmp_path / "file"
+    folder, file = wide_folder, tmp_path / "file"
     loaded, content = compiled(model, file, 7), file.read_bytes()
     for arguments, message in [
         (["compile", folder, "-o", file, "--quantize", 1], "from 2 to 16"),
@@ -243,34 +260,36 @@ def test_it_is_built_within_the_memory(tmp_path, monkeypatch, source):
     words = np.random.default_rng(0).integers(0, 500, (3000, 30)).astype(str)
     model = trained(list(map(" ".join, words)), tmp_path / "m", order=5, shards=1, max_iterations=1)
     model.export(tmp_path / "m.arpa")
-    monkeypatch.setattr(partitions, "_BATCH_ROWS", 5000)
-    monkeypatch.setattr(parts, "_TASK_BYTES", 1 << 20)
+    monkeypatch.setattr(partitions, "_ROWS_PER_BATCH", 5000)
+    monkeypatch.setattr(parts, "_BASE_TASK_BYTES", 1 << 20)
     monkeypatch.setattr(threads, "MIN_TASK_BYTES", 1 << 20)
     monkeypatch.setattr("daskmaxent.runtime.budget.MIN_TASK_BYTES", 1 << 20)
     monkeypatch.setattr("daskmaxent.storage.decoding.CHUNK_BYTES", 1 << 16)
-    room, peaks = 14 << 20, []
-    for memory in (1 << 40, 1 << 40, budget.IDLE_BYTES + room):
+    free_bytes, peaks = 14 << 20, []
+    for memory in (1 << 40, 1 << 40, budget.IDLE_BYTES + free_bytes):
         tracemalloc.start()
         command("compile", tmp_path / source, "-o", tmp_path / "file", "--memory", memory)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < room < peaks[1]
+    assert peaks[2] < free_bytes < peaks[1]
     sentence = " ".join(words[0])
     assert daskmaxent.load(tmp_path / "file").score(sentence) == pytest.approx(
         model.score(sentence)
     )
 
 
-def test_a_large_folder_is_mapped_and_says_once_that_compiling_would_help(wide, monkeypatch):
+def test_a_large_folder_is_mapped_and_says_once_that_compiling_would_help(
+    wide, wide_folder, monkeypatch
+):
     model, text = wide
     expected = model.evaluate(text)
-    monkeypatch.setattr(open_model, "_LARGE_NGRAMS", 1000)
+    monkeypatch.setattr(open_model, "_MIN_NGRAMS_FOR_ADVICE", 1000)
     monkeypatch.setattr(scratch, "_IN_MEMORY_BYTES", 1000)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        large = daskmaxent.load(model._stored.folder.path)
+        large = daskmaxent.load(wide_folder)
         assert large.evaluate(text) == expected
-    assert ["daskmaxent compile" in str(each.message) for each in said] == [True]
+    assert ["daskmaxent compile" in str(warning.message) for warning in said] == [True]
     assert large._source.compiled.buffer.link is not None
 
 

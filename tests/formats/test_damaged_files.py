@@ -35,7 +35,9 @@ def samples(tmp_path_factory):
     plain.compile(folder / "plain")
     plain.compile(folder / "quantised", 5)
     plain.export(folder / "arpa")
-    trained(TABLE, folder / "b", automaton=AUTOMATON, trigger_window=4).compile(folder / "kinds")
+    trained(TABLE, folder / "b", automaton=AUTOMATON, trigger_window=4).compile(
+        folder / "templates"
+    )
     trained(TABLE, folder / "c", classes=3, skips=True, cache=3).compile(folder / "classes")
     trained(TABLE, folder / "d", cache=2, topic_words=0).compile(folder / "cache")
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
@@ -63,7 +65,7 @@ def use(path):
         return [model.score(text) for text in TEXT]
 
 
-@pytest.mark.parametrize("name", ["plain", "kinds"])
+@pytest.mark.parametrize("name", ["plain", "templates"])
 def test_any_change_to_a_small_compiled_file_is_noticed(samples, save, name):
     data, random = samples[name], np.random.default_rng(0)
     changed = [data[:size] for size in (0, 5, 16, 24, 200, len(data) - 8, len(data) - 1)]
@@ -76,9 +78,9 @@ def test_any_change_to_a_small_compiled_file_is_noticed(samples, save, name):
             daskmaxent.load(save("file", content))
 
 
-@pytest.mark.parametrize("name", ["plain", "quantised", "kinds", "classes", "cache"])
+@pytest.mark.parametrize("name", ["plain", "quantised", "templates", "classes", "cache"])
 def test_no_content_takes_a_kernel_outside_a_large_file(samples, save, monkeypatch, kernels, name):
-    monkeypatch.setattr(container, "_CHECKED_AT_ONCE_BYTES", 0)
+    monkeypatch.setattr(container, "_MAX_BYTES_VERIFIED_ON_OPENING", 0)
     monkeypatch.setattr(ModelSource, "verify", lambda _: None)  # It would stop the kernels early.
     sound, random = container.CompiledFile.of(samples[name], name), np.random.default_rng(1)
     for trial in range(60 if kernels == "compiled" else 12):
@@ -99,14 +101,14 @@ def with_unigrams(sample, log10):
     """As a large file, which is not checked when it is opened."""
     sound = container.CompiledFile.of(sample, "")
     cells = sound.cells.copy()
-    cells[sound.layout.word_table : sound.layout.lexicon] = 0
-    cells[sound.layout.word_table : sound.layout.lexicon : 2] = np.float64(log10).view(np.int64)
+    cells[sound.layout.word_table : sound.layout.word_hash] = 0
+    cells[sound.layout.word_table : sound.layout.word_hash : 2] = np.float64(log10).view(np.int64)
     return cells.tobytes()
 
 
 @pytest.mark.parametrize("log10", [0, 3, np.nan, np.inf, -1e30])
 def test_an_impossible_score_leads_to_the_checksum(samples, save, monkeypatch, log10):
-    monkeypatch.setattr(container, "_CHECKED_AT_ONCE_BYTES", 0)
+    monkeypatch.setattr(container, "_MAX_BYTES_VERIFIED_ON_OPENING", 0)
     path, sound = save("file", with_unigrams(samples["plain"], log10)), save("m", samples["plain"])
     text, lists = save("text", "a b\n"), save("lists.csv", "utterance,acoustic,text\nu,0,a b\n")
     model = daskmaxent.load(path)
@@ -126,7 +128,7 @@ def test_an_impossible_score_leads_to_the_checksum(samples, save, monkeypatch, l
 
 
 def test_a_file_that_is_read_whole_is_verified(samples, save, tmp_path, monkeypatch):
-    monkeypatch.setattr(container, "_CHECKED_AT_ONCE_BYTES", 0)
+    monkeypatch.setattr(container, "_MAX_BYTES_VERIFIED_ON_OPENING", 0)
     content, output = with_unigrams(samples["plain"], -1), tmp_path / "out"
     path, sound = save("file", content), save("sound", samples["plain"])
     for arguments in (
@@ -177,8 +179,8 @@ def test_an_arpa_file_gets_a_message_or_finite_scores(samples, save, kernels):
     insertions += [b"\n\\2-grams:\n", b"\n\\end\\\n", b"9" * 400, b"<s>", b"\n-inf", b"."]
     for trial in range(400 if kernels == "compiled" else 30):
         place = int(random.integers(0, len(data) if trial % 4 else 150))
-        rest = data[place + random.choice([0, 1, 3, 40, len(data)], p=[0.3, 0.3, 0.2, 0.1, 0.1]) :]
-        path, outcome = save("file", data[:place] + insertions[trial % 18] + rest), "refused"
+        tail = data[place + random.choice([0, 1, 3, 40, len(data)], p=[0.3, 0.3, 0.2, 0.1, 0.1]) :]
+        path, outcome = save("file", data[:place] + insertions[trial % 18] + tail), "refused"
         with suppress(InputError):
             assert np.isfinite(use(path)).all()
             outcome = "read"

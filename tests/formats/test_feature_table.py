@@ -45,8 +45,8 @@ def test_the_table_alone_gives_the_model(tmp_path, monkeypatch, windows):
         totals = Counter()
         for (kind, context, predicted), weight in weights.items():
             totals[predicted] += weight * fires(kind, context, history)
-        mass = [math.exp(totals[each]) for each in model.vocabulary[1:]]
-        expected = [each / sum(mass) for each in mass]
+        mass = [math.exp(totals[token]) for token in model.vocabulary[1:]]
+        expected = [strength / sum(mass) for strength in mass]
         assert model.distribution(state)[1:].tolist() == pytest.approx(expected, rel=1e-11)
         history.append(word)
         _, state = model.step(state, word)

@@ -48,8 +48,13 @@ CASES = {
 
 
 @pytest.fixture(scope="module")
-def model(tmp_path_factory):
-    return trained_with_split_words(TEXT, tmp_path_factory.mktemp("streaming") / "m", order=4)
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("streaming") / "m"
+
+
+@pytest.fixture(scope="module")
+def model(folder):
+    return trained_with_split_words(TEXT, folder, order=4)
 
 
 def assert_is_the_model(path, model, topic=None, unk="<unk>"):
@@ -60,16 +65,16 @@ def assert_is_the_model(path, model, topic=None, unk="<unk>"):
         for word in sentence.split():
             expected = dict(zip(model.vocabulary[1:], model.distribution(state)[1:], strict=True))
             expected[unk] = expected.pop("<unk>") + expected.get(unk, 0)
-            found = {w: 10 ** backed_off(entries, (*history, w)[-order:]) for w in expected}
-            assert found == pytest.approx(expected, rel=2e-5)
+            actual = {w: 10 ** backed_off(entries, (*history, w)[-order:]) for w in expected}
+            assert actual == pytest.approx(expected, rel=2e-5)
             word = word if word in expected else unk
             commoner = "<unk>" if word == unk and model.info()["drop_unknown"] else word
             state, history = model.step(state, commoner)[1], (*history, word)
 
 
 def cut_small(monkeypatch, rows, cores):
-    monkeypatch.setattr(parts, "_most_rows", lambda *_: rows)
-    monkeypatch.setattr(partitions, "_BATCH_ROWS", 97)
+    monkeypatch.setattr(parts, "_MAX_PART_ROWS", rows)
+    monkeypatch.setattr(partitions, "_ROWS_PER_BATCH", 97)
     monkeypatch.setattr(write, "_LINES_AT_ONCE", 50)
     monkeypatch.setattr(threads, "available_cores", lambda: cores)
 
@@ -85,7 +90,7 @@ def test_the_file_is_the_model_however_it_is_cut(tmp_path, monkeypatch, case):
     shutil.rmtree(tmp_path / "m")
     model.export(tmp_path / "from memory", **asked)
     assert len({path.read_bytes() for path in tmp_path.iterdir()}) == 1
-    monkeypatch.setattr(sort_lines, "_LEAST_MERGED_LINES", 100)
+    monkeypatch.setattr(sort_lines, "_MIN_LINES_PER_MERGE", 100)
     model.export(tmp_path / "sorted", sorted=True, **asked)
     assert_is_sorted(tmp_path / "sorted", tmp_path / "whole")
 
@@ -119,10 +124,9 @@ def test_irstlm_reads_a_sorted_file_as_we_do(model, tmp_path):
     assert float(perplexity) == pytest.approx(model.evaluate(known).perplexity, abs=0.006)
 
 
-def test_an_adapted_model_exports(model, tmp_path):
+def test_an_adapted_model_exports(model, folder, tmp_path):
     text = ["the new cat", "a new word of the dog"] * 3
-    prior = model._stored.folder.path
-    adapted = trained_with_split_words(text, tmp_path / "m", 4, prior=prior, shards=2)
+    adapted = trained_with_split_words(text, tmp_path / "m", 4, prior=folder, shards=2)
     adapted.export(tmp_path / "m.arpa")
     assert_is_the_model(tmp_path / "m.arpa", adapted)
 
@@ -139,10 +143,10 @@ def test_the_ngrams_of_a_released_model_export(tmp_path, version):
     (model := daskmaxent.Model(stored)).export(tmp_path / "m.arpa")
     entries, order = parsed(tmp_path / "m.arpa")
     assert len(entries) == 1 + sum(stored.ngram_counts)
-    for ngram in (each for each in entries if "<s>" not in each and "</s>" not in each):
+    for ngram in (key for key in entries if "<s>" not in key and "</s>" not in key):
         words = (*ngram, *ngram)
-        found = sum(backed_off(entries, words[: n + 1][-order:]) for n in range(len(words)))
-        assert found == pytest.approx(model.score(" ".join(words), False, False), abs=1e-4)
+        actual = sum(backed_off(entries, words[: n + 1][-order:]) for n in range(len(words)))
+        assert actual == pytest.approx(model.score(" ".join(words), False, False), abs=1e-4)
 
 
 @pytest.mark.parametrize("suffix", ["gz", "bz2", "xz", "zst"])
@@ -158,28 +162,31 @@ def test_members_do_not_depend_on_the_threads_and_read_as_one(model, tmp_path, m
         assert file.read() == (tmp_path / "plain").read_bytes()
     assert (tmp_path / "plain").stat().st_size > 3 * 9000
     if suffix == "gz":
-        theirs = outside_module("kenlm").Model(str(first))
-        assert theirs.score(TEXT[0]) == pytest.approx(model.score(TEXT[0]), abs=1e-4)
+        kenlm_model = outside_module("kenlm").Model(str(first))
+        assert kenlm_model.score(TEXT[0]) == pytest.approx(model.score(TEXT[0]), abs=1e-4)
 
 
-def test_records_survive_packing_joining_and_spelling():
+def test_rows_survive_packing_joining_and_formatting():
     random = np.random.default_rng(0)
     edges = [0, 62, 63, 64, 2**14 - 2, 2**14 - 1, 2**22 - 2, 2**22 - 1, 2**30 - 2]
     oldest, words = random.choice(np.array(edges, np.int32), (2, 500))
     logarithms = [0, -4e-7, 1e-6, -0.5, 10, -99, -100.01, 499.999999, *random.normal(0, 5, 492)]
-    figures, contexts = line_rows.figures_of(np.array(logarithms)), np.arange(500, dtype=np.int32)
+    values = line_rows.to_fixed_point(np.array(logarithms))
+    contexts = np.arange(500, dtype=np.int32)
     tree = SimpleNamespace(context_parent=0 * contexts, context_word=oldest)
-    found = line_rows.Records(contexts, words, figures, 2 * (contexts % 3))
-    for piece, count, data in zip(*line_rows.pack(tree, found, 2), strict=True):
-        line_rows.unpack(np.pad(data, (0, 8)), 3, rows := np.zeros((count, 3), np.int32))
-        assert (rows == np.stack([oldest, words, figures], 1)[found.pieces == piece]).all()
+    to_pack = line_rows.RowsToPack(contexts, words, values, 2 * (contexts % 3))
+    for piece, count, data in zip(*line_rows.pack_rows(tree, to_pack, 2), strict=True):
+        line_rows.unpack_rows(np.pad(data, (0, 8)), 3, rows := np.zeros((count, 3), np.int32))
+        assert (rows == np.stack([oldest, words, values], 1)[to_pack.parts == piece]).all()
 
     names = ["a", "é" * 4, "x" * 9, *("long" * n for n in range(1, 21))]
-    lines = np.stack([contexts // 23, contexts % 23, figures, 0 * figures], 1)
+    lines = np.stack([contexts // 23, contexts % 23, values, 0 * values], 1)
     sent = random.permutation(500)[:300]
     strangers = [[22, 22, 7]]
-    line_rows.join(lines, np.array([*strangers, *lines[sent, :3]], np.int32))
-    text = line_rows.spell(lines, 2, line_rows.Spellings.of(pa.array(names, pa.large_string())))
+    line_rows.join_backoffs(lines, np.array([*strangers, *lines[sent, :3]], np.int32))
+    text = line_rows.format_lines(
+        lines, 2, line_rows.WordBytes.of(pa.array(names, pa.large_string()))
+    )
     numbers = [f"{round(x, 6) + 0.0:.6f}".rstrip("0").rstrip(".") for x in logarithms]
     assert str(text, "utf-8").splitlines() == [
         f"{number}\t{names[n // 23]} {names[n % 23]}\t{number if n in sent else 0}"
@@ -189,14 +196,14 @@ def test_records_survive_packing_joining_and_spelling():
 
 @pytest.mark.parametrize("name", ["m.arpa", "m.arpa.xz", "m.tsv.xz"])
 def test_too_little_memory_is_refused_with_a_figure_that_is_enough(
-    model, tmp_path, monkeypatch, name
+    model, folder, tmp_path, monkeypatch, name
 ):
     monkeypatch.setattr(write, "_row_bytes", lambda _: 1 << 20)
     with pytest.raises(InputError, match=r"Exporting .* may use 300M. Give --memory") as refusal:
         model.export(tmp_path / name, memory="300M")
     assert not list(tmp_path.iterdir())
     [figure] = re.findall(r"--memory (\S+)", str(refusal.value))
-    command("export", model._stored.folder.path, "-o", tmp_path / name, "--memory", figure)
+    command("export", folder, "-o", tmp_path / name, "--memory", figure)
     with pytest.raises(InputError, match="--memory is 'lots'"):
         model.export(tmp_path / name, memory="lots")
 
@@ -204,18 +211,18 @@ def test_too_little_memory_is_refused_with_a_figure_that_is_enough(
 def test_a_shard_larger_than_the_budget_is_exported_within_it(tmp_path, monkeypatch):
     words = np.random.default_rng(0).integers(0, 500, (3000, 30)).astype(str)
     model = trained(list(map(" ".join, words)), tmp_path / "m", order=5, shards=1, max_iterations=1)
-    monkeypatch.setattr(partitions, "_BATCH_ROWS", 5000)
+    monkeypatch.setattr(partitions, "_ROWS_PER_BATCH", 5000)
     monkeypatch.setattr(write, "_LINES_AT_ONCE", 2000)
-    monkeypatch.setattr(parts, "_TASK_BYTES", 1 << 20)
+    monkeypatch.setattr(parts, "_BASE_TASK_BYTES", 1 << 20)
     monkeypatch.setattr(threads, "MIN_TASK_BYTES", 1 << 20)
     monkeypatch.setattr("daskmaxent.runtime.budget.MIN_TASK_BYTES", 1 << 20)
-    room, peaks = 10 << 20, []
-    for name, memory in ("first", None), ("free", None), ("tight", budget.IDLE_BYTES + room):
+    free_bytes, peaks = 10 << 20, []
+    for name, memory in ("first", None), ("free", None), ("tight", budget.IDLE_BYTES + free_bytes):
         tracemalloc.start()
         model.export(tmp_path / name, memory=memory)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < room < peaks[1]
+    assert peaks[2] < free_bytes < peaks[1]
     assert (tmp_path / "tight").read_bytes() == (tmp_path / "free").read_bytes()
 
 
@@ -225,7 +232,7 @@ def report_disk(monkeypatch, total, free):
 
 
 @pytest.mark.parametrize("name", ["m.arpa", "m.tsv", "-"])
-def test_a_disk_without_room_is_refused_with_the_figure(model, tmp_path, monkeypatch, name):
+def test_a_disk_without_space_is_refused_with_the_figure(model, tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     model.export("sample", format="tsv" if "tsv" in name else "arpa")
     size = Path("sample").stat().st_size
@@ -271,8 +278,8 @@ def test_a_failure_leaves_the_earlier_file_and_nothing_else(
     assert spools[0]._file.closed and set(threading.enumerate()) <= set(before)
 
 
-def test_damage_is_refused_before_any_output_and_progress_is_not_output(model, tmp_path):
-    folder = shutil.copytree(model._stored.folder.path, tmp_path / "m")
+def test_damage_is_refused_before_any_output_and_progress_is_not_output(model, folder, tmp_path):
+    folder = shutil.copytree(folder, tmp_path / "m")
     result = CliRunner().invoke(app, ["export", str(folder), "-o", "-"])
     assert "4-grams" in result.stderr and result.stdout.startswith("\\data\\")
     next(folder.glob("*/ngrams-00002.parquet")).write_bytes(b"")

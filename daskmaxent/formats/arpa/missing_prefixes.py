@@ -1,8 +1,9 @@
-"""Histories that are no n-grams of the model, as n-grams of weight 0: an ARPA file keeps a
-history's back-off on its line as an n-gram. --drop-unknown makes none that ends in `<unk>`, and
-count files and other tools' models may lack any."""
+"""Adding the histories that are no n-grams of the model, as n-grams of weight 0.
 
-from typing import NamedTuple
+An ARPA file keeps a history's back-off on that history's line as an n-gram, so it needs them all.
+--drop-unknown makes no n-gram that ends in `<unk>`, and count files and other tools' models may
+lack any. In this module an array of n-grams is [n-gram, words back], so the last word is first.
+"""
 
 import numpy as np
 
@@ -16,73 +17,75 @@ from daskmaxent.util.array_types import IntRows, Longs
 from daskmaxent.util.sorting import sort_order
 
 
-def _unrepeated(ngrams: IntRows) -> IntRows:
-    """Of [n-gram, words back], those that differ from the one before."""
-    return ngrams[np.diff(ngrams, axis=0, prepend=ABSENT - 1).any(axis=1)]
+class MissingPrefixes:
+    """Every prefix that may be missing, in a scratch file with a piece from each part to each."""
 
-
-def _send(
-    part: ModelPart, division: ModelParts, names: list[str], of_any_word: bool, spool: Spool
-) -> tuple[Longs, IntRows]:
-    """Write the prefixes, last word first, as a piece for each part; return the shared ones."""
-    found = [np.empty((0, len(names)), np.int32)]
-    for batch in part.batches(division.split):
-        ngrams = np.stack([batch[name] for name in names], axis=1)
-        while len(ngrams):
-            is_wanted = (ngrams[:, 1] != ABSENT) & (of_any_word | (ngrams[:, 0] == UNKNOWN))
-            found.append(ngrams := _unrepeated(ngrams[is_wanted]))
-            ngrams = np.pad(ngrams[:, 1:], [(0, 0), (0, 1)], constant_values=ABSENT)
-    ngrams = np.concatenate(found)
-    del found
-    ngrams = _unrepeated(ngrams[sort_order(list(ngrams.T.copy()), len(ngrams))])
-    keys = _rows(ngrams, names)
-    is_shared = (keys["before_1"] < division.split) & (keys["before_2"] == ABSENT)
-    owners, own = division.owners(keys)[~is_shared], ngrams[~is_shared]
-    ends = np.cumsum(np.bincount(owners, minlength=len(division.parts)))
-    own = own[sort_order([owners], len(owners))]
-    return spool.append(np.split(own, ends[:-1])), ngrams[is_shared]
-
-
-def _rows(ngrams: IntRows, names: list[str]) -> Columns:
-    histories = *ngrams.T[1:], np.full(len(ngrams), ABSENT, np.int32)
-    return dict(zip(names, histories, strict=True), word=ngrams[:, 0], weight=np.zeros(len(ngrams)))
-
-
-def _with(batches: list[Columns], ngrams: IntRows, names: list[str]) -> Columns:
-    """It empties `batches`."""
-    batches.append(_rows(ngrams, names))
-    rows = concatenate(batches)
-    batches.clear()
-    rows = in_levels(rows, names, compared=len(names), then=["word"])
-    is_first = np.zeros(len(rows["word"]), np.bool_)
-    for name in (*names, "word"):
-        is_first |= np.diff(rows[name], prepend=ABSENT - 1) != 0
-    return take_rows(rows, is_first)
-
-
-class Prefixes(NamedTuple):
-    names: list[str]
-    spool: Spool
-    offsets: list[Longs]
-    shared: Columns
-    """The shared n-grams, with those that are prefixes."""
-
-    @classmethod
-    def sent(
-        cls,
-        division: ModelParts,
-        names: list[str],
-        of_any_word: bool,
+    def __init__(
+        self,
+        model: ModelParts,
+        history_names: list[str],
+        may_lack_any: bool,
         spool: Spool,
         runtime: ThreadRuntime,
-    ) -> "Prefixes":
-        having = (part for part in division.parts if of_any_word or UNKNOWN in part.keys >> 32)
-        arguments = ((part, division, names, of_any_word, spool) for part in having)
-        sent = list(runtime.map(_send, arguments))
-        ngrams = np.concatenate([np.empty((0, len(names)), np.int32), *(s for _, s in sent)])
-        shared = _with([division.shared], ngrams, names)
-        return cls(names, spool, [offsets for offsets, _ in sent], shared)
+    ) -> None:
+        """Unless `may_lack_any`, only the prefixes that end in `<unk>` are collected."""
+        self._model = model
+        self._history_names = history_names
+        self._may_lack_any = may_lack_any
+        self._spool = spool
+        senders = [(part,) for part in model.parts if may_lack_any or UNKNOWN in part.keys >> 32]
+        results = list(runtime.map(self._shuffle_prefixes, senders))
+        self._offsets = [offsets for offsets, _ in results]
+        no_ngrams = np.empty((0, len(history_names)), np.int32)
+        shared_prefixes = np.concatenate([no_ngrams, *(ngrams for _, ngrams in results)])
+        self.shared = self._merge([model.shared], shared_prefixes)
+        """These are the model's shared n-grams, with the shared prefixes added."""
 
-    def added(self, part: int, batches: list[Columns]) -> Columns:
-        data = self.spool.read(each[part : part + 2] for each in self.offsets)
-        return _with(batches, data.view(np.int32).reshape(-1, len(self.names)), self.names)
+    def add_to_part(self, part: int, batches: list[Columns]) -> Columns:
+        """Return the part's rows with its prefixes among them. It empties `batches`."""
+        data = self._spool.read(offsets[part : part + 2] for offsets in self._offsets)
+        return self._merge(batches, data.view(np.int32).reshape(-1, len(self._history_names)))
+
+    def _shuffle_prefixes(self, part: ModelPart) -> tuple[Longs, IntRows]:
+        """Write a piece for each part. Return the pieces' offsets, and the shared prefixes."""
+        model = self._model
+        prefixes = [np.empty((0, len(self._history_names)), np.int32)]
+        for batch in part.batches(model.split_count):
+            ngrams = np.stack([batch[name] for name in self._history_names], axis=1)
+            while len(ngrams):
+                may_be_missing = self._may_lack_any | (ngrams[:, 0] == UNKNOWN)
+                ngrams = _drop_repeats(ngrams[may_be_missing & (ngrams[:, 1] != ABSENT)])
+                prefixes.append(ngrams)
+                ngrams = np.pad(ngrams[:, 1:], [(0, 0), (0, 1)], constant_values=ABSENT)
+        ngrams = np.concatenate(prefixes)
+        del prefixes
+        ngrams = _drop_repeats(ngrams[sort_order(list(ngrams.T.copy()), len(ngrams))])
+        rows = self._as_rows(ngrams)
+        is_shared = (rows["before_1"] < model.split_count) & (rows["before_2"] == ABSENT)
+        owners = model.owners(rows)[~is_shared]
+        local = ngrams[~is_shared]
+        local = local[sort_order([owners], len(owners))]
+        ends = np.cumsum(np.bincount(owners, minlength=len(model.parts)))
+        return self._spool.append(np.split(local, ends[:-1])), ngrams[is_shared]
+
+    def _as_rows(self, ngrams: IntRows) -> Columns:
+        histories = [*ngrams.T[1:], np.full(len(ngrams), ABSENT, np.int32)]
+        rows = dict(zip(self._history_names, histories, strict=True))
+        return rows | {"word": ngrams[:, 0], "weight": np.zeros(len(ngrams))}
+
+    def _merge(self, batches: list[Columns], prefixes: IntRows) -> Columns:
+        """The sort is stable, so a prefix that the model has keeps its weight."""
+        names = self._history_names
+        batches.append(self._as_rows(prefixes))
+        rows = concatenate(batches)
+        batches.clear()
+        rows = in_levels(rows, names, len(names), then=["word"])
+        is_first = np.zeros(len(rows["word"]), np.bool_)
+        for name in (*names, "word"):
+            is_first |= np.diff(rows[name], prepend=ABSENT - 1) != 0
+        return take_rows(rows, is_first)
+
+
+def _drop_repeats(ngrams: IntRows) -> IntRows:
+    """Keep the n-grams that differ from the one before."""
+    return ngrams[np.diff(ngrams, axis=0, prepend=ABSENT - 1).any(axis=1)]

@@ -1,4 +1,15 @@
-"""Lines of one section to numbers and words."""
+"""Parsing the lines of one section of an ARPA file. In the section of n-grams, a line is
+
+    log10-probability   word-1 ... word-n   [log10-back-off]
+
+such as `-0.5<tab>of the<tab>-1.25e-1`. Any run of spaces and tabs separates two fields, and blank
+lines are skipped. A word may look like a number, so only n tells where the words end. A missing
+back-off is 0, and `-inf` is read as `LOG10_ZERO`.
+
+`parse_lines` is the entry, and `_parse` follows the form above. Each helper takes the position `at`
+in the text, and returns the position after what it read. None checks for the end of the text: every
+line ends in a line feed, and all of them stop there.
+"""
 
 from typing import NamedTuple
 
@@ -10,21 +21,87 @@ from daskmaxent.util.array_types import Bytes, Float32s, Ints
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
 LOG10_ZERO = -99.0
-"""The customary log10 of 0. It takes the place of minus infinity."""
+"""ARPA files customarily write this for the log10 of 0."""
 ZERO_BELOW = -90.0
-"""A lower score is that, give or take some back-offs."""
-_LARGEST = 10_000
-_TAB, _LINE_FEED, _SPACE, _PLUS, _MINUS, _POINT, _ZERO, _E, _I, _N, _F = b"\t\n +-.0einf"
-_LOWER_CASE = 32
+"""A lower score is `LOG10_ZERO`, give or take some back-offs."""
+ZERO_BACKOFF = 1e-15
+"""This stands for a back-off of 0 among weights, where nested ones multiply and could overflow."""
+_MAX_MAGNITUDE = 10_000
+_MAX_EXPONENT = 999
+_LOWER_CASE_BIT = 32
+_TAB = ord("\t")
+_LINE_FEED = ord("\n")
+_SPACE = ord(" ")
+_PLUS = ord("+")
+_MINUS = ord("-")
+_POINT = ord(".")
+_ZERO = ord("0")
+_E = ord("e")
+_I = ord("i")
+_N = ord("n")
+_F = ord("f")
 
 
 class ParsedNgrams(NamedTuple):
     log10: Float32s
     backoff: Float32s
     line: Ints
-    """Counted within the run."""
+    """Each n-gram's line is counted from the first line of its chunk, which is 0."""
     words: Bytes
-    """Each is ended by a line feed."""
+    """All the n-grams' words follow one another, and a line feed ends each."""
+
+
+def parse_lines(lines: LineChunk, length: int, sections: ArpaSections) -> ParsedNgrams:
+    """Parse n-grams of `length` words. A malformed line is refused, with its number."""
+    line_count = count_lines(lines.text)
+    parsed = ParsedNgrams(
+        log10=np.empty(line_count, np.float32),
+        backoff=np.empty(line_count, np.float32),
+        line=np.empty(line_count, np.int32),
+        words=np.empty(len(lines.text), np.uint8),
+    )
+    count, word_bytes, bad_line = _parse(lines.text, length, parsed)
+    if bad_line >= 0:
+        shown = lines.text.split(b"\n", bad_line + 1)[bad_line].decode()[:60]
+        words = "1 word" if length == 1 else f"{length} words"
+        cause = f"expected a log10 probability, {words} and perhaps a back-off, not {shown!r}"
+        raise sections.line_error(lines.first_line + bad_line, cause)
+    return ParsedNgrams(
+        parsed.log10[:count], parsed.backoff[:count], parsed.line[:count], parsed.words[:word_bytes]
+    )
+
+
+@kernel(KernelUse.SCORING | KernelUse.RARELY)
+def _parse(text: bytes, length: int, parsed: ParsedNgrams) -> tuple[int, int, int]:
+    """Fill `parsed`. Return its numbers of n-grams and of word bytes, and the bad line or -1."""
+    at = count = word_bytes = line = 0
+    while at < len(text):
+        at = _skip_blanks(text, at)
+        if text[at] != _LINE_FEED:
+            at, log10 = _read_number(text, at)
+
+            for _ in range(length):
+                at = _skip_blanks(text, at)
+                if text[at] == _LINE_FEED:  # There are too few words.
+                    return count, word_bytes, line
+                at, word_bytes = _copy_word(text, at, parsed.words, word_bytes)
+
+            backoff = 0.0
+            at = _skip_blanks(text, at)
+            if text[at] != _LINE_FEED:
+                at, backoff = _read_number(text, at)
+                at = _skip_blanks(text, at)
+
+            has_extra_field = text[at] != _LINE_FEED
+            if has_extra_field or np.isnan(log10 + backoff):
+                return count, word_bytes, line
+            parsed.log10[count] = log10
+            parsed.backoff[count] = backoff
+            parsed.line[count] = line
+            count += 1
+        at += 1
+        line += 1
+    return count, word_bytes, -1
 
 
 @jit_helper
@@ -33,38 +110,8 @@ def _is_blank(byte: int) -> bool:
 
 
 @jit_helper
-def _digits(text: bytes, at: int, value: float) -> tuple[int, float]:
-    while _ZERO <= text[at] <= _ZERO + 9:
-        at, value = at + 1, 10 * value + (text[at] - _ZERO)
-    return at, value
-
-
-@jit_helper
-def _sign(text: bytes, at: int) -> tuple[int, float]:
-    return at + ((text[at] == _MINUS) | (text[at] == _PLUS)), -1.0 if text[at] == _MINUS else 1.0
-
-
-@jit_helper
-def _number(text: bytes, at: int) -> tuple[int, float]:
-    """Its end, and its value or NaN."""
-    first, sign = _sign(text, at)
-    at, value = _digits(text, first, 0.0)
-    digits, power = at - first, 0.0
-    if text[at] == _POINT:
-        end, value = _digits(text, at + 1, value)
-        digits, power, at = digits + end - at - 1, at + 1.0 - end, end
-    if digits and text[at] | _LOWER_CASE == _E:
-        first, way = _sign(text, at + 1)
-        at, exponent = _digits(text, first, 0.0)
-        digits, power = at - first, power + way * min(exponent, 999)
-    value = sign * value / np.float64(10) ** int(-power) if digits else np.nan
-    is_infinite = sign < 0 and not digits and text[at] | _LOWER_CASE == _I
-    if is_infinite and text[at + 1] | _LOWER_CASE == _N and text[at + 2] | _LOWER_CASE == _F:
-        at, value = at + 3, LOG10_ZERO
-        while text[at] > _SPACE:
-            at += 1
-    has_ended = _is_blank(text[at]) or text[at] == _LINE_FEED
-    return at, value if has_ended and abs(value) < _LARGEST else np.nan
+def _ends_field(byte: int) -> bool:
+    return _is_blank(byte) or byte == _LINE_FEED
 
 
 @jit_helper
@@ -74,48 +121,69 @@ def _skip_blanks(text: bytes, at: int) -> int:
     return at
 
 
-@kernel(KernelUse.SCORING | KernelUse.RARELY)
-def _parse(text: bytes, length: int, found: ParsedNgrams) -> tuple[int, int, int]:
-    """The numbers of n-grams and of their words' bytes, and the first bad line or -1."""
-    at = count = size = line = 0
-    while at < len(text):
-        at = _skip_blanks(text, at)
-        if text[at] != _LINE_FEED:
-            at, log10 = _number(text, at)
-            for _ in range(length):
-                at = _skip_blanks(text, at)
-                if text[at] == _LINE_FEED:
-                    return count, size, line
-                while text[at] > _SPACE or not (_is_blank(text[at]) or text[at] == _LINE_FEED):
-                    found.words[np.uint64(size)] = text[at]
-                    at, size = at + 1, size + 1
-                found.words[np.uint64(size)] = _LINE_FEED
-                size += 1
-            at, backoff = _skip_blanks(text, at), 0.0
-            if text[at] != _LINE_FEED:
-                at, backoff = _number(text, at)
-                at = _skip_blanks(text, at)
-            if text[at] != _LINE_FEED or np.isnan(log10 + backoff):
-                return count, size, line
-            found.log10[count], found.backoff[count], found.line[count] = log10, backoff, line
-            count += 1
-        at, line = at + 1, line + 1
-    return count, size, -1
+@jit_helper
+def _copy_word(text: bytes, at: int, words: Bytes, size: int) -> tuple[int, int]:
+    """Append a word and a line feed to the `size` bytes of `words`, and return the new size too."""
+    while text[at] > _SPACE or not _ends_field(text[at]):  # The first test is only a short cut.
+        words[np.uint64(size)] = text[at]
+        at += 1
+        size += 1
+    words[np.uint64(size)] = _LINE_FEED
+    return at, size + 1
 
 
-def parse(lines: LineChunk, length: int, sections: ArpaSections) -> ParsedNgrams:
-    most = count_lines(lines.text)
-    numbers, words = np.empty((2, most), np.float32), np.empty(len(lines.text), np.uint8)
-    found = ParsedNgrams(numbers[0], numbers[1], np.empty(most, np.int32), words)
-    count, size, bad = _parse(lines.text, length, found)
-    if bad >= 0:
-        shown = lines.text.split(b"\n", bad + 1)[bad].decode()[:60]
-        wanted = f"a log10 probability, {length} word{'s' * (length > 1)} and perhaps a back-off"
-        raise sections.fault(lines.first_line + bad, f"expected {wanted}, not {shown!r}")
-    return ParsedNgrams(
-        found.log10[:count], found.backoff[:count], found.line[:count], words[:size]
+@jit_helper
+def _read_number(text: bytes, at: int) -> tuple[int, float]:
+    """Read a field such as `-1`, `+.5`, `-2.5E-01` or `-Infinity`. Anything else gives NaN."""
+    # value = sign · mantissa / 10^decimals, where the mantissa is the digits without their point
+    start, sign = _read_sign(text, at)
+    at, mantissa = _read_digits(text, start, 0.0)
+    has_digits = at > start
+    decimals = 0.0
+    if text[at] == _POINT:
+        start = at + 1
+        at, mantissa = _read_digits(text, start, mantissa)
+        has_digits |= at > start
+        decimals += at - start
+    if has_digits and _is_letter(text[at], _E):
+        start, exponent_sign = _read_sign(text, at + 1)
+        at, exponent = _read_digits(text, start, 0.0)
+        has_digits = at > start
+        decimals -= exponent_sign * min(exponent, _MAX_EXPONENT)
+    value = np.nan
+    if has_digits:
+        value = sign * mantissa / np.float64(10) ** int(decimals)
+    elif sign < 0 and _starts_with_inf(text, at):
+        value = LOG10_ZERO
+        while text[at] > _SPACE:
+            at += 1
+    is_valid = _ends_field(text[at]) and abs(value) < _MAX_MAGNITUDE
+    return at, value if is_valid else np.nan
+
+
+@jit_helper
+def _read_sign(text: bytes, at: int) -> tuple[int, float]:
+    is_minus = text[at] == _MINUS
+    has_sign = is_minus | (text[at] == _PLUS)
+    return at + has_sign, -1.0 if is_minus else 1.0
+
+
+@jit_helper
+def _read_digits(text: bytes, at: int, value: float) -> tuple[int, float]:
+    """Append any digits to those of `value`."""
+    while _ZERO <= text[at] <= _ZERO + 9:
+        value = 10 * value + (text[at] - _ZERO)
+        at += 1
+    return at, value
+
+
+@jit_helper
+def _is_letter(byte: int, lower_case: int) -> bool:
+    return byte | _LOWER_CASE_BIT == lower_case
+
+
+@jit_helper
+def _starts_with_inf(text: bytes, at: int) -> bool:
+    return (
+        _is_letter(text[at], _I) and _is_letter(text[at + 1], _N) and _is_letter(text[at + 2], _F)
     )
-
-
-ZERO_BACKOFF = 1e-15
-"""Stands for a back-off of 0. Those of nested contexts multiply, and must not overflow."""

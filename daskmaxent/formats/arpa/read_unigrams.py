@@ -1,14 +1,22 @@
-"""An ARPA file's vocabulary, numbered as ours are: the markers, then by falling probability."""
+"""Reading an ARPA file's unigrams, and numbering its words as a trained model's are numbered.
 
+The markers come first, and then the other words by falling probability.
+"""
+
+from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from daskmaxent.errors import InputError, warn
-from daskmaxent.formats.arpa.parse_lines import LOG10_ZERO, ParsedNgrams
+from daskmaxent.formats.arpa.parse_lines import LOG10_ZERO, ParsedNgrams, parse_lines
+from daskmaxent.formats.arpa.read_sections import ArpaSections
 from daskmaxent.formats.compiled.word_hash import build_word_hash
+from daskmaxent.runtime.budget import MemoryBudget, ModelSize
 from daskmaxent.storage.arrow import bytes_to_strings, from_numpy, from_strings, to_numpy
+from daskmaxent.storage.decoding import LineChunk
 from daskmaxent.text.vocabulary import (
     ABSENT,
     END,
@@ -20,9 +28,9 @@ from daskmaxent.text.vocabulary import (
 )
 from daskmaxent.util.array_types import Floats, Ints, Longs
 
-WITHOUT_UNKNOWN = -100.0
-"""KenLM's score for the unknown word, if a file has none."""
-_OTHER_MARKERS = (
+LOG10_MISSING_UNKNOWN = -100.0
+"""KenLM gives the unknown word this score if a file does not list it."""
+_FOREIGN_MARKERS = (
     ("!ENTER", "!EXIT"),
     ("!SENT_START", "!SENT_END"),
     ("SENT_START", "SENT_END"),
@@ -32,77 +40,115 @@ _OTHER_MARKERS = (
     ("<BOS>", "<EOS>"),
     ("<SOS>", "<EOS>"),
 )
-"""What HTK and others write for `<s>` and `</s>`."""
+"""HTK and other toolkits write these for `<s>` and `</s>`."""
+_BYTES_PER_WORD = 160
+_LINE_COPIES = 5
 
 
-class Unigrams(NamedTuple):
-    words: Vocabulary
-    lexicon: Longs
-    file_lexicon: Longs
-    """For the file's own lines. It has the other markers too, which in a text are words."""
+class ArpaUnigrams(NamedTuple):
+    vocabulary: Vocabulary
+    word_hash: Longs
+    file_word_hash: Longs
+    """This is for the file's lines. It also has any foreign markers, which in a text are words."""
     log10: Floats
     backoff: Floats
-    repeated: int
+    has_repeats: bool
 
 
-def _distinct(runs: list[ParsedNgrams]) -> tuple[pa.Array, Longs]:
-    """The words, and where each is first."""
-    text = np.concatenate([np.empty(0, np.uint8), *(run.words for run in runs)])
-    ends = np.flatnonzero(text == ord("\n"))
-    offsets = np.append(0, ends - np.arange(len(ends)))
-    encoded = bytes_to_strings(np.delete(text, ends).tobytes(), offsets).dictionary_encode()
-    return encoded.dictionary, np.unique(to_numpy(encoded.indices), return_index=True)[1]
+def unigram_bytes(size: ModelSize) -> int:
+    """Return the memory for numbering the words."""
+    return _BYTES_PER_WORD * size.counts[0] + _LINE_COPIES * size.word_bytes
 
 
-def _other_markers(listed: Vocabulary, markers: Ints, name: str) -> dict[str, int]:
-    """For a file without `</s>`: the words that stand for the markers it lacks."""
-    present = [pair for pair in _OTHER_MARKERS if listed.ids(pair, ABSENT)[END] != ABSENT]
-    whole = [pair for pair in present if listed.ids(pair, ABSENT)[START] != ABSENT]
-    others = {present[0][END]: END} if present else {}
-    if whole and markers[START] == ABSENT:
-        others = {whole[0][START]: START, whole[0][END]: END}
-    if others:
-        warn(
-            f"{name} marks sentences with {' and '.join(others)}. Scoring adds the markers itself, "
-            "so leave them out of the text."
-        )
-    else:
-        warn(
-            f"{name} has no unigram {MARKERS[END]}, so the end of a sentence scores {LOG10_ZERO:g}, and "
-            f"perplexities leave it out. If it has another marker, respell that as {MARKERS[END]}."
-        )
-    return others
+def read_unigrams(
+    sections: ArpaSections, budget: MemoryBudget
+) -> tuple[list[ParsedNgrams], ModelSize, Iterator[tuple[int, LineChunk]]]:
+    """Return the unigrams, the model's size, and the chunks of the other sections.
+
+    Unigrams that cannot fit in the budget are only counted.
+    """
+    unigrams = []
+    word_count = line_bytes = 0
+    chunks = iter(sections)
+    for length, lines in chunks:
+        if length > 1:
+            chunks = chain([(length, lines)], chunks)
+            break
+        parsed = parse_lines(lines, 1, sections)
+        word_count += len(parsed.line)
+        line_bytes += len(lines.text)
+        if budget.allows(unigram_bytes(ModelSize([word_count], line_bytes)), 0):
+            unigrams.append(parsed)
+    return unigrams, ModelSize([word_count, *sections.counts[1:]], line_bytes), chunks
 
 
-def number_words(runs: list[ParsedNgrams], name: str) -> Unigrams:
-    written, firsts = _distinct(runs)
-    if not len(written):
-        raise InputError(f"{name} has no unigrams. Repair or copy the ARPA file again.")
-    listed = Vocabulary.of(written)
+def number_words(chunks: list[ParsedNgrams], file_name: str) -> ArpaUnigrams:
+    file_words, first_rows = _distinct_words(chunks)
+    if not len(file_words):
+        raise InputError(f"{file_name} has no unigrams. Repair or copy the ARPA file again.")
+
+    # Find the markers among the file's words: as usual, in capitals, or as another toolkit's.
+    listed = Vocabulary.of(file_words)
     capitals = [marker.upper() for marker in MARKERS]
-    usual, other = listed.ids(MARKERS, ABSENT), listed.ids(capitals, ABSENT)
-    markers = np.where(usual == ABSENT, other, usual)
-    others = _other_markers(listed, markers, name) if markers[END] == ABSENT else {}
-    if others:
-        markers[list(others.values())] = listed.ids(list(others))
-    also = {word: number for number, word in enumerate(capitals) if other[number] == ABSENT}
-    also |= {word: number for number, word in enumerate(capitals) if usual[number] == ABSENT}
+    usual_ids = listed.ids(MARKERS, ABSENT)
+    capital_ids = listed.ids(capitals, ABSENT)
+    markers = np.where(usual_ids == ABSENT, capital_ids, usual_ids)
+    foreign = _foreign_markers(listed, markers, file_name) if markers[END] == ABSENT else {}
+    if foreign:
+        markers[list(foreign.values())] = listed.ids(list(foreign))
+    # A marker in capitals is an ordinary word only if the file lists both forms.
+    aliases = {
+        word: marker for marker, word in enumerate(capitals) if capital_ids[marker] == ABSENT
+    }
+    aliases |= {word: marker for marker, word in enumerate(capitals) if usual_ids[marker] == ABSENT}
 
-    # A marker that is absent takes the last place.
-    log10 = np.append(np.concatenate([run.log10 for run in runs])[firsts], LOG10_ZERO)
-    backoff = np.append(np.concatenate([run.backoff for run in runs])[firsts], 0.0)
+    # An absent marker has the index -1, which finds the value that is appended here.
+    log10 = np.append(np.concatenate([chunk.log10 for chunk in chunks])[first_rows], LOG10_ZERO)
+    backoff = np.append(np.concatenate([chunk.backoff for chunk in chunks])[first_rows], 0.0)
     ranked = np.argsort(-log10[:-1], kind="stable")
     ranked = ranked[~np.isin(ranked, markers)]
-    words = pa.concat_arrays([from_strings(MARKERS), written.take(from_numpy(ranked))])
+    words = pa.concat_arrays([from_strings(MARKERS), file_words.take(from_numpy(ranked))])
     order = np.concatenate([markers, ranked])
-    log10, backoff = np.minimum(log10[order], 0, dtype=float), backoff[order].astype(float)
+    log10 = np.minimum(log10[order], 0, dtype=float)
+    backoff = backoff[order].astype(float)
     log10[START] = -np.inf
     if markers[UNKNOWN] == ABSENT:
-        log10[UNKNOWN] = WITHOUT_UNKNOWN
+        log10[UNKNOWN] = LOG10_MISSING_UNKNOWN
 
-    lexicon = file_lexicon = build_word_hash(len(words), words, also)
-    if others:
-        file_lexicon = build_word_hash(len(words) + len(others), words, also | others)
-    repeated = sum(len(run.line) for run in runs) - len(firsts)
-    alphabet = Vocabulary.of(symbol_array(words))
-    return Unigrams(alphabet, lexicon, file_lexicon, log10, backoff, repeated)
+    word_hash = file_word_hash = build_word_hash(len(words), words, aliases)
+    if foreign:
+        file_word_hash = build_word_hash(len(words) + len(foreign), words, aliases | foreign)
+    has_repeats = sum(len(chunk.line) for chunk in chunks) > len(first_rows)
+    vocabulary = Vocabulary.of(symbol_array(words))
+    return ArpaUnigrams(vocabulary, word_hash, file_word_hash, log10, backoff, has_repeats)
+
+
+def _distinct_words(chunks: list[ParsedNgrams]) -> tuple[pa.Array, Longs]:
+    """Return the words, and the index of the first unigram of each."""
+    text = np.concatenate([np.empty(0, np.uint8), *(chunk.words for chunk in chunks)])
+    line_feeds = np.flatnonzero(text == ord("\n"))
+    offsets = np.append(0, line_feeds - np.arange(len(line_feeds)))
+    encoded = bytes_to_strings(np.delete(text, line_feeds).tobytes(), offsets).dictionary_encode()
+    _, first_rows = np.unique(to_numpy(encoded.indices), return_index=True)
+    return encoded.dictionary, first_rows
+
+
+def _foreign_markers(listed: Vocabulary, markers: Ints, file_name: str) -> dict[str, int]:
+    """For a file without `</s>`, return the words that stand for its missing markers, and warn."""
+    with_end = [pair for pair in _FOREIGN_MARKERS if listed.ids(pair, ABSENT)[END] != ABSENT]
+    with_both = [pair for pair in with_end if listed.ids(pair, ABSENT)[START] != ABSENT]
+    if not with_end:
+        warn(
+            f"{file_name} has no unigram {MARKERS[END]}, so the end of a sentence scores "
+            f"{LOG10_ZERO:g}, and perplexities leave it out. If it has another marker, respell "
+            f"that as {MARKERS[END]}."
+        )
+        return {}
+    foreign = {with_end[0][END]: END}
+    if with_both and markers[START] == ABSENT:
+        foreign = {with_both[0][START]: START, with_both[0][END]: END}
+    warn(
+        f"{file_name} marks sentences with {' and '.join(foreign)}. Scoring adds the markers "
+        "itself, so leave them out of the text."
+    )
+    return foreign

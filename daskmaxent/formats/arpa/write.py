@@ -1,7 +1,10 @@
-"""ARPA text that KenLM, Kaldi, PocketSphinx, SRILM and pyctcdecode all take."""
+"""Writing an n-gram model, or one topic of a topic model, exactly as an ARPA file.
+
+The text is such that KenLM, Kaldi, PocketSphinx, SRILM and pyctcdecode all take it.
+"""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from contextlib import closing
 from typing import IO, Any
 
 import numpy as np
@@ -9,11 +12,11 @@ import pyarrow as pa
 
 from daskmaxent.errors import InputError, warn
 from daskmaxent.formats.arpa import line_rows
-from daskmaxent.formats.arpa.join_backoffs import Merged, Shuffled, shuffle
-from daskmaxent.formats.arpa.sort_lines import Sorter
-from daskmaxent.formats.compiled.read_ngrams import NGRAM_BYTES
-from daskmaxent.formats.destination import Destination, scratch_bytes, text_bytes
-from daskmaxent.formats.folder.parts import cut_model, division_bytes, largest_part
+from daskmaxent.formats.arpa.join_backoffs import MergedWords, SpooledLines, spool_lines
+from daskmaxent.formats.arpa.sort_lines import LineSorter
+from daskmaxent.formats.compiled.read_ngrams import BYTES_PER_LISTED_NGRAM
+from daskmaxent.formats.destination import Destination, text_bytes
+from daskmaxent.formats.folder.parts import cut_into_parts, largest_part, parts_bytes
 from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.runtime.budget import MemoryBudget, ModelSize
 from daskmaxent.runtime.memory import release_freed_memory
@@ -25,11 +28,13 @@ from daskmaxent.util.array_types import IntRows
 from daskmaxent.util.progress import Progress
 
 _LINES_AT_ONCE = 1 << 15
-_RUN_BYTES = 4 << 20
-_NUMBER_BYTES = 9
-_WITH_PREFIXES = 2.5
+_MAX_TEXT_BYTES_AT_ONCE = 4 << 20
+_BYTES_PER_NUMBER = 9
+_GROWTH_WITH_ALL_PREFIXES = 2.5
+_GROWTH_WITH_UNKNOWN_PREFIXES = 1.5
 _AMPLE_WORD_SHARE = 0.15
-_HIGHEST_ORDERS = {"PocketSphinx": 5, "KenLM as usually built": 6}
+"""A larger share of a model's n-grams seldom follow one word."""
+_MAX_ORDERS = {"PocketSphinx": 5, "KenLM as usually built": 6}
 _RESERVED_WORDS = {
     "<UNK>": "KenLM takes for the unknown word. If it is that, pass --unk '<UNK>'",
     "<eps>": "Kaldi takes for no word. Respell it in the corpus",
@@ -40,52 +45,65 @@ _RESERVED_WORDS = {
 def write_arpa(
     stored: StoredModel,
     words: pa.Array,
-    twin: int,
+    unknown_alias: int,
     topic: str | None,
-    sorts: bool,
+    is_sorted: bool,
     destination: Destination,
     memory: int | None,
     progress: Progress,
 ) -> None:
-    """The word `twin`, unless it is `ABSENT`, becomes one with the unknown word. Whatever is
-    refused is refused before the first byte."""
+    """`words` is the vocabulary as it is to be written. The word `unknown_alias`, unless it is
+    `ABSENT`, becomes one with the unknown word. Any refusal comes before the first byte."""
     _refuse_if_inexact(stored, topic)
     topic_id = None if topic is None else stored.topic_id(topic)
-    seen = stored.vocabulary.counts
     merged = None
-    if twin != ABSENT and not stored.lacks_unknown:
-        merged = Merged(*sorted((twin, UNKNOWN), key=seen.__getitem__))
+    if unknown_alias != ABSENT and not stored.lacks_unknown:
+        rare, common = sorted((unknown_alias, UNKNOWN), key=stored.vocabulary.counts.__getitem__)
+        merged = MergedWords(rare, common)
     if merged and stored.compiled and stored.is_from_arpa:
         raise InputError(
             f"--unk is {words[UNKNOWN].as_py()!r}, which is a word of {stored.folder.path} besides "
             "its <unk>. Leave out --unk, or give another spelling."
         )
-    size = text_bytes(stored, _NUMBER_BYTES, _NUMBER_BYTES)
-    destination.check_room(size, scratch_bytes(stored, sorts))
+    size = text_bytes(stored, _BYTES_PER_NUMBER, _BYTES_PER_NUMBER)
+    destination.check_room(size, _scratch_bytes(stored, is_sorted))
     budget = MemoryBudget.of(memory, destination.upload_bytes(size))
     with progress.stage("survey", f"Reading {stored.folder.path}"):
-        needs = _row_bytes(stored), destination.thread_bytes
-        division, runtime = cut_model(stored, f"Exporting {stored.folder.path}", budget, *needs)
+        what = f"Exporting {stored.folder.path}"
+        row_bytes = _row_bytes(stored)
+        model, runtime = cut_into_parts(stored, what, budget, row_bytes, destination.thread_bytes)
     with (
         open_output(destination.name, runtime.threads, size) as file,
         closing(Spool(destination.scratch)) as spool,
     ):
         with progress.stage("normalise", f"Normalising {sum(stored.ngram_counts):,} n-grams"):
-            shuffled = shuffle(stored, division, topic_id, merged, spool, runtime, progress)
+            spooled = spool_lines(stored, model, topic_id, merged, spool, runtime, progress)
         release_freed_memory()
-        _warn_of_readers(stored, max(len(shuffled.counts), 2), twin)
+        _warn_of_readers(stored, max(len(spooled.counts), 2), unknown_alias)
         with progress.stage("write", f"Writing {destination.name}"):
-            sorter = Sorter(words, destination.scratch, runtime) if sorts else None
-            _write_sections(
-                file, shuffled, line_rows.Spellings.of(words), sorter, runtime, progress
-            )
+            sorter = LineSorter(words, destination.scratch, runtime) if is_sorted else None
+            word_bytes = line_rows.WordBytes.of(words)
+            _write_sections(file, spooled, word_bytes, sorter, runtime, progress)
     progress.note("Done")
 
 
+def _scratch_bytes(stored: StoredModel, is_sorted: bool) -> int:
+    """Estimate the scratch files: a packed row for each n-gram, and one for each back-off. One
+    order is sorted at a time, in rows of 4 bytes a number."""
+    counts = list(enumerate(stored.ngram_counts, 1))
+    packed_bytes = [count * (length + 4) for length, count in counts]
+    sorting_bytes = max(4 * count * (length + 1) for length, count in counts) if is_sorted else 0
+    return sum(packed_bytes) + sum(packed_bytes[:-1]) + sorting_bytes
+
+
 def _row_bytes(stored: StoredModel) -> int:
-    """The peak of a task, for each n-gram. Missing prefixes are sorted in among them."""
-    factor = _WITH_PREFIXES if stored.lacks_prefixes else 1.5 if stored.drop_unknown else 1
-    return int(factor * _plain_row_bytes(stored.order))
+    """Return a task's peak memory for each n-gram. Missing prefixes are sorted in among them."""
+    growth = 1.0
+    if stored.lacks_prefixes:
+        growth = _GROWTH_WITH_ALL_PREFIXES
+    elif stored.drop_unknown:
+        growth = _GROWTH_WITH_UNKNOWN_PREFIXES
+    return int(growth * _plain_row_bytes(stored.order))
 
 
 def _plain_row_bytes(order: int) -> int:
@@ -93,25 +111,27 @@ def _plain_row_bytes(order: int) -> int:
 
 
 def likely_bytes(size: ModelSize, destination: Destination) -> float:
-    """Enough to export a back-off model of this size, unless one word precedes most n-grams."""
-    ngrams = sum(size.counts)
-    row = int(_WITH_PREFIXES * _plain_row_bytes(len(size.counts)))
-    part = largest_part(ngrams, _AMPLE_WORD_SHARE)
-    text = ngrams * (2 * _NUMBER_BYTES + len(size.counts) * size.word_bytes / size.counts[0])
-    output = destination.thread_bytes + destination.upload_bytes(text)
-    return division_bytes(size, row + NGRAM_BYTES, part) + output
+    """Return enough memory to export a back-off model of this size, unless one word precedes most
+    of its n-grams."""
+    order = len(size.counts)
+    ngram_count = sum(size.counts)
+    row_bytes = int(_GROWTH_WITH_ALL_PREFIXES * _plain_row_bytes(order)) + BYTES_PER_LISTED_NGRAM
+    part_rows = largest_part(ngram_count, _AMPLE_WORD_SHARE)
+    line_bytes = 2 * _BYTES_PER_NUMBER + order * size.word_bytes / size.counts[0]
+    output_bytes = destination.thread_bytes + destination.upload_bytes(ngram_count * line_bytes)
+    return parts_bytes(size, row_bytes, part_rows) + output_bytes
 
 
 def _refuse_if_inexact(stored: StoredModel, topic: str | None) -> None:
-    if options := " and ".join(
-        kind.flag for kind in stored.used_templates if not kind.has_arpa_form
-    ):
+    flags = [template.flag for template in stored.used_templates if not template.has_arpa_form]
+    if options := " and ".join(flags):
         raise InputError(
             f"{stored.folder.path}: a model trained with {options} has no exact ARPA form, since "
             "no list of n-grams holds what it sees. Apply it to N-best lists with `daskmaxent "
             f"rescore`, export its features to a .tsv file, or train one without {options}."
         )
-    if topic is None and (hidden := stored.feature_set.latent) and hidden.terms.size:
+    topic_features = stored.feature_set.latent
+    if topic is None and topic_features and topic_features.terms.size:
         raise InputError(
             f"{stored.folder.path}: a mixture of topics has no exact ARPA form. Export one topic "
             f"with --topic NAME (such as {stored.topics[0]!r}; `daskmaxent info --json` lists "
@@ -120,67 +140,73 @@ def _refuse_if_inexact(stored: StoredModel, topic: str | None) -> None:
         )
 
 
-def _warn_of_readers(stored: StoredModel, order: int, twin: int) -> None:
-    limits = [f"{name} above {most}" for name, most in _HIGHEST_ORDERS.items() if order > most]
+def _warn_of_readers(stored: StoredModel, order: int, unknown_alias: int) -> None:
+    limits = [f"{reader} above {limit}" for reader, limit in _MAX_ORDERS.items() if order > limit]
     if limits:
         message = f"The model has order {order}; readers that refuse it: {', '.join(limits)}"
         warn(f"{message}. Train with a lower --order for them.")
     ids = stored.vocabulary.ids(list(_RESERVED_WORDS), missing=ABSENT)
-    for (word, meaning), found in zip(_RESERVED_WORDS.items(), ids, strict=True):
-        if found > UNKNOWN and found != twin:
+    for (word, meaning), word_id in zip(_RESERVED_WORDS.items(), ids, strict=True):
+        if word_id > UNKNOWN and word_id != unknown_alias:
             warn(f"The model has the word {word}, which {meaning}.")
 
 
 def _write_sections(
     file: IO[bytes],
-    shuffled: Shuffled,
-    spellings: line_rows.Spellings,
-    sorter: Sorter | None,
+    spooled: SpooledLines,
+    words: line_rows.WordBytes,
+    sorter: LineSorter | None,
     runtime: ThreadRuntime,
     progress: Progress,
 ) -> None:
-    counts = shuffled.counts + [1] * (len(shuffled.counts) == 1)
+    counts = spooled.counts
+    if len(counts) == 1:
+        counts = [*counts, 1]  # KenLM wants order 2 or more.
     header = "".join(f"ngram {length}={count}\n" for length, count in enumerate(counts, 1))
     file.write(f"\\data\\\n{header}".encode())
-    done, total = 0, sum(counts)
+    total = sum(counts)
+    written = 0
     for length, count in enumerate(counts, 1):
         file.write(f"\n\\{length}-grams:\n".encode())
-        progress.advance(f"{count:,} {length}-grams", done / total, logged=True)
-        with ExitStack() as tasks:
-            # pyctcdecode drops a word that has no back-off, and Kaldi refuses one at the top.
-            with_backoffs = length < len(counts)
-            parts: Any
-            if length > len(shuffled.counts):
-                parts = _redundant_bigram(shuffled)
-            elif sorter:
-                parts = sorter.lines(shuffled, length, with_backoffs)
-            else:
-                wanted = ((part, length, with_backoffs) for part in range(shuffled.parts))
-                parts = runtime.map(shuffled.lines, wanted)
-            tasks.enter_context(closing(parts))
-            texts: Any = runtime.map(_spelled, _in_runs(parts, length, spellings))
-            for lines, text in tasks.enter_context(closing(texts)):
+        status = f"{count:,} {length}-grams"
+        progress.advance(status, written / total, logged=True)
+        # pyctcdecode drops a word that has no back-off, and Kaldi refuses one at the top.
+        with_backoffs = length < len(counts)
+        batches: Any
+        if length > len(spooled.counts):
+            batches = _redundant_bigram(spooled)
+        elif sorter:
+            batches = sorter.sort(spooled, length, with_backoffs)
+        else:
+            arguments = ((part, length, with_backoffs) for part in range(spooled.part_count))
+            batches = runtime.map(spooled.read, arguments)
+        texts: Any = runtime.map(_format_batch, _formatting_tasks(batches, length, words))
+        with closing(batches), closing(texts):
+            for line_count, text in texts:
                 file.write(text)
-                done += lines
-                progress.advance(f"{count:,} {length}-grams", done / total)
+                written += line_count
+                progress.advance(status, written / total)
     file.write(b"\n\\end\\\n")
 
 
-def _redundant_bigram(shuffled: Shuffled) -> Iterator[IntRows]:
-    """KenLM wants order 2 or more, so state one bigram that backing off would give anyway."""
-    yield np.array([[START, *shuffled.lines(0, 1, False)[END]]], np.int32)
+def _redundant_bigram(spooled: SpooledLines) -> Iterator[IntRows]:
+    """Yield `<s> </s>`, with the probability that backing off would give it anyway."""
+    end_unigram = spooled.read(part=0, length=1, with_backoffs=False)[END]
+    yield np.array([[START, *end_unigram]], np.int32)
 
 
-def _in_runs(
-    parts: Iterator[IntRows], length: int, spellings: line_rows.Spellings
+def _formatting_tasks(
+    batches: Iterator[IntRows], length: int, words: line_rows.WordBytes
 ) -> Iterator[tuple[Any, ...]]:
-    """Fewer lines at once, if the words are long."""
-    line_bytes = length * len(spellings.text) // len(spellings.starts) + 1
-    at_once = min(_LINES_AT_ONCE, _RUN_BYTES // line_bytes + 1)
-    for lines in parts:
-        for start in range(0, len(lines), at_once):
-            yield lines[start : start + at_once], length, spellings
+    """A task gets fewer lines if the words are long."""
+    line_bytes = length * len(words.text) // len(words.starts) + 1
+    lines_per_task = min(_LINES_AT_ONCE, _MAX_TEXT_BYTES_AT_ONCE // line_bytes + 1)
+    for lines in batches:
+        for start in range(0, len(lines), lines_per_task):
+            yield lines[start : start + lines_per_task], length, words
 
 
-def _spelled(lines: IntRows, length: int, spellings: line_rows.Spellings) -> tuple[int, memoryview]:
-    return len(lines), line_rows.spell(lines, length, spellings)
+def _format_batch(
+    lines: IntRows, length: int, words: line_rows.WordBytes
+) -> tuple[int, memoryview]:
+    return len(lines), line_rows.format_lines(lines, length, words)

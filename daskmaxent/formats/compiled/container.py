@@ -1,6 +1,6 @@
 """The file around the trie: its mark and version, the model's other tables, and a trailer.
 
-What says where things are comes last, so the file is written once, from start to end.
+The trailer says where everything is. It comes last, so the file is written in one pass.
 """
 
 import json
@@ -13,7 +13,7 @@ import numpy as np
 from daskmaxent.errors import InputError
 from daskmaxent.formats.compiled.layout import (
     MAX_QUANTIZED_BITS,
-    MOST_WORDS,
+    MAX_WORDS,
     TRAILER_CELLS,
     TrieLayout,
 )
@@ -28,34 +28,38 @@ MARK = b"\x89daskmaxent\r\n\x1a\n\0"
 VERSION = 1
 MAX_ORDER = 20
 _END_MARK = int.from_bytes(b"the end.", "little")
-_FIRST_BLOCK = 3
-_CHECKED_AT_ONCE_BYTES = 16 << 20
+_HEADER_CELLS = 3
+_MAX_BYTES_VERIFIED_ON_OPENING = 16 << 20
 
 
 class CompiledWriter:
     def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._cells, self._crc32 = file, 0, 0
+        self._file = file
+        self._crc32 = 0
+        self.cell_count = 0
         self.write(MARK + VERSION.to_bytes(8, "little"))
 
     def write(self, data: Any) -> int:
-        """Append bytes or an array, as whole cells; returns the place of the first."""
+        """Append bytes or an array, padded to whole cells. Return the index of the first."""
         flat = np.frombuffer(data, np.uint8) if len(data) else np.empty(0, np.uint8)
         for piece in (flat.data, bytes(-len(flat) % 8)):
             self._file.write(piece)
             self._crc32 = zlib.crc32(piece, self._crc32)
-        first, self._cells = self._cells, self._cells + -(-len(flat) // 8)
-        return first
+        first_cell = self.cell_count
+        self.cell_count += (len(flat) + 7) // 8
+        return first_cell
 
-    def finish(self, layout: TrieLayout, about: Json, tables: Mapping[str, bytes]) -> None:
-        places = {
-            name: {"start": 8 * self.write(data), "size": len(data), "crc32": zlib.crc32(data)}
-            for name, data in tables.items()
-        }
-        manifest = json.dumps(about | {"tables": places}).encode()
+    def finish(self, layout: TrieLayout, manifest: Json, tables: Mapping[str, bytes]) -> None:
+        """Write all that follows the trie: the tables, the manifest and the trailer."""
+        table_infos = {}
+        for name, data in tables.items():
+            start = 8 * self.write(data)
+            table_infos[name] = {"start": start, "size": len(data), "crc32": zlib.crc32(data)}
+        manifest_bytes = json.dumps(manifest | {"tables": table_infos}).encode()
         body_crc32 = self._crc32
         self._crc32 = 0
-        start = self.write(manifest)
-        self.write(np.array([*layout, start, len(manifest), body_crc32], "<i8"))
+        manifest_start = self.write(manifest_bytes)
+        self.write(np.array([*layout, manifest_start, len(manifest_bytes), body_crc32], "<i8"))
         self.write(np.array([self._crc32, _END_MARK], "<i8"))
         self._file.flush()
 
@@ -66,17 +70,17 @@ class CompiledFile(NamedTuple):
     layout: TrieLayout
     manifest: Json
     buffer: TempBuffer | None = None
-    """Where it lies, if that is no file of the user's."""
+    """This holds the cells, unless they are mapped from a file of the user's."""
 
     @classmethod
-    def in_buffer(cls, image: TempBuffer, name: str) -> "CompiledFile":
-        return cls.of(image.data(), name)._replace(buffer=image)
+    def in_buffer(cls, buffer: TempBuffer, name: str) -> "CompiledFile":
+        return cls.of(buffer.data(), name)._replace(buffer=buffer)
 
     @classmethod
     def of(cls, data: Any, name: str) -> "CompiledFile":
-        """Of a large file, only the trailer and the manifest are read."""
+        """Check a file's bytes. If it is large, only its trailer and its manifest are read."""
         cells = as_writable(np.frombuffer(data, np.int64, len(data) // 8))
-        if len(data) % 8 or len(cells) < _FIRST_BLOCK + TRAILER_CELLS or cells[-1] != _END_MARK:
+        if len(data) % 8 or len(cells) < _HEADER_CELLS + TRAILER_CELLS or cells[-1] != _END_MARK:
             raise damaged_error(name, "it is truncated, or has something added")
         if cells[:2].tobytes() != MARK or cells[2] < 1:
             raise damaged_error(name, "its first bytes have changed")
@@ -85,17 +89,22 @@ class CompiledFile(NamedTuple):
                 f"{name} has format version {cells[2]}, newer than this daskmaxent reads "
                 f"({VERSION}). Upgrade daskmaxent."
             )
-        *fields, start, size, _, crc32, _ = cells[-TRAILER_CELLS:].tolist()
-        if not 0 <= start < len(cells) or zlib.crc32(cells[start:-2].data) != crc32:
+        *fields, manifest_start, manifest_size, _, crc32, _ = cells[-TRAILER_CELLS:].tolist()
+        if (
+            not 0 <= manifest_start < len(cells)
+            or zlib.crc32(cells[manifest_start:-2].data) != crc32
+        ):
             raise damaged_error(name, "its trailer does not match its checksum")
-        if not _is_sound(layout := TrieLayout(*fields), min(start, len(cells) - TRAILER_CELLS)):
+        layout = TrieLayout(*fields)
+        if not _is_sound(layout, min(manifest_start, len(cells) - TRAILER_CELLS)):
             raise damaged_error(name, "its trailer does not describe it")
+        manifest_bytes = cells[manifest_start:].view(np.uint8)[:manifest_size].tobytes()
         try:
-            manifest = dict(json.loads(cells[start:].view(np.uint8)[:size].tobytes()))
+            manifest = dict(json.loads(manifest_bytes))
         except (ValueError, TypeError, RecursionError) as error:
             raise damaged_error(name, f"its manifest cannot be read ({error})") from error
         compiled = cls(name, cells, layout, manifest)
-        if len(data) <= _CHECKED_AT_ONCE_BYTES:
+        if len(data) <= _MAX_BYTES_VERIFIED_ON_OPENING:
             compiled.verify()
         return compiled
 
@@ -105,22 +114,23 @@ class CompiledFile(NamedTuple):
 
     @property
     def word_hash(self) -> Longs:
-        return self.cells[self.layout.lexicon : self.layout.codebooks]
+        return self.cells[self.layout.word_hash : self.layout.codebooks]
 
     def verify(self) -> None:
-        if zlib.crc32(self.cells[: self.cells[-5]].data) != self.cells[-3]:
+        manifest_start, _, body_crc32 = self.cells[-5:-2]
+        if zlib.crc32(self.cells[:manifest_start].data) != body_crc32:
             raise damaged_error(self.name, "it does not match its checksum")
 
 
-def _is_sound(layout: TrieLayout, room: int) -> bool:
+def _is_sound(layout: TrieLayout, max_end: int) -> bool:
     return (
         1 <= layout.order <= MAX_ORDER
-        and len(MARKERS) <= layout.words <= MOST_WORDS
+        and len(MARKERS) <= layout.words <= MAX_WORDS
         and layout.value_bits in (*range(1, MAX_QUANTIZED_BITS + 1), 32, 64)
-        and layout.word_table >= _FIRST_BLOCK
+        and layout.word_table >= _HEADER_CELLS
         and layout
         == TrieLayout.of(layout.order, layout.words, layout.value_bits, layout.word_table)
-        and layout.end <= room
+        and layout.end <= max_end
     )
 
 

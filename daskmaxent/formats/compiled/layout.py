@@ -1,11 +1,12 @@
 """How kernels read the compiled model, which they get as one array of 64-bit *cells*.
 
 Each context is a *block* of bits, at an *address* counted in bits. It holds the context's back-off
-and two tables: its features, and the contexts that are one word longer. A table is sorted by *key*,
-a word's id scrambled so that keys spread evenly, so a key tells about where it lies.
+and two tables: its features, and its children, the contexts that are one word longer. An *entry* of
+a table is a *key* and a *payload*. The key is a word's id, scrambled so that keys spread evenly.
+Tables are sorted by key, so a key tells roughly where its entry lies.
 
-The file is input. Its `TrieLayout` is checked when it is opened; all else is checked here, as it is
-read. These functions also run uncompiled, for a process's first few scores.
+The file is not trusted. Its `TrieLayout` is checked when it is opened; all else is checked here, as
+it is read. These functions also run uncompiled, for a process's first few scores.
 """
 
 from typing import NamedTuple
@@ -17,43 +18,55 @@ from daskmaxent.util.intrinsics import load_int64, prefetch
 from daskmaxent.util.jit import jit_helper
 
 NOWHERE = 0
-"""The address of what is absent."""
+"""This is the address of an absent block or entry."""
 COUNT_WIDTHS = 0x1C0C0401
 """A block's first two bits choose one of these bytes: the bits of each table's number of slots."""
 HEAD_BITS = 8
-MOST_WORDS = 1 << 27
+MAX_WORDS = 1 << 27
 MAX_QUANTIZED_BITS = 16
 TRAILER_CELLS = 14
+_GOLDEN_FRACTION = 0.6180339887498949
 
 
 class TrieLayout(NamedTuple):
-    """The start of the trailer. Places are counted in cells."""
+    """The first cells of the trailer. The last three fields are offsets in cells."""
 
     order: int
     words: int
     key_bits: int
     multiplier: int
-    """From an id to its key."""
+    """key = id · multiplier, and id = key · inverse, both modulo 2^key_bits."""
     inverse: int
     value_bits: int
-    """32 or 64 for floats; otherwise values are places in a codebook."""
+    """Values of 32 or 64 bits are floats. Any others are indices into a codebook."""
     word_table: int
-    """Where the blocks end. For each word: its probability, and its address as a context."""
-    lexicon: int
+    """It follows the blocks, and has each word's unigram score and its address as a context."""
+    word_hash: int
     codebooks: int
-    """For each length of context: that of the features, then that of the back-offs."""
+    """Each length of context has two: one for probabilities, and then one for back-offs."""
 
     @classmethod
     def of(cls, order: int, words: int, value_bits: int, blocks_end: int = 0) -> "TrieLayout":
         key_bits = words.bit_length()
-        multiplier = int(0.6180339887498949 * (1 << key_bits)) | 1
-        inverse, lexicon = pow(multiplier, -1, 1 << key_bits), blocks_end + 2 * words
-        scrambling = key_bits, multiplier, inverse
-        return cls(order, words, *scrambling, value_bits, blocks_end, lexicon, lexicon + 4 * words)
+        multiplier = int(_GOLDEN_FRACTION * (1 << key_bits)) | 1  # An odd number has an inverse.
+        inverse = pow(multiplier, -1, 1 << key_bits)
+        word_hash = blocks_end + 2 * words
+        codebooks = word_hash + 4 * words
+        return cls(
+            order,
+            words,
+            key_bits,
+            multiplier,
+            inverse,
+            value_bits,
+            blocks_end,
+            word_hash,
+            codebooks,
+        )
 
     @property
     def end(self) -> int:
-        """Of all that kernels read before the trailer."""
+        """The cell after the codebooks. Beyond it, kernels read only the trailer."""
         codes = 1 << self.value_bits if self.value_bits <= MAX_QUANTIZED_BITS else 0
         return self.codebooks + 2 * (self.order - 1) * codes
 
@@ -70,7 +83,7 @@ class TrieBlock(NamedTuple):
     backoff_at: int
     features: TrieTable
     children: TrieTable
-    """A payload is the distance back to the child."""
+    """A child's payload is the distance back to its block. A feature's is its probability."""
 
 
 @jit_helper
@@ -86,7 +99,7 @@ def low_bits(number: int, count: int) -> int:
 
 @jit_helper
 def bits_at(file: Longs, address: int) -> int:
-    """The low 57 are good."""
+    """Return the bits from this address on. Only the lowest 57 are valid."""
     return load_int64(file, address >> 3) >> (address & 7)
 
 
@@ -108,7 +121,7 @@ def unigram(file: Longs, layout: TrieLayout, word: int) -> float:
 
 @jit_helper
 def root(file: Longs, layout: TrieLayout, word: int) -> int:
-    """The address of the context that is this word alone."""
+    """Return the address of the context that is this word alone."""
     if word < 0 or layout.order == 1:
         return NOWHERE
     address = file[np.uint64(layout.word_table + 2 * word + 1)]
@@ -118,16 +131,19 @@ def root(file: Longs, layout: TrieLayout, word: int) -> int:
 @jit_helper
 def block_at(file: Longs, layout: TrieLayout, address: int) -> TrieBlock:
     head = bits_at(file, address)
-    width, pointer_bits = COUNT_WIDTHS >> 8 * (head & 3) & 255, head >> 2 & 63
+    width = COUNT_WIDTHS >> 8 * (head & 3) & 255
+    distance_bits = head >> 2 & 63
     counts = bits_at(file, address + HEAD_BITS)
-    features, children = low_bits(counts, width), low_bits(counts >> width, width)
+    feature_slots = low_bits(counts, width)
+    child_slots = low_bits(counts >> width, width)
     backoff_at = address + HEAD_BITS + 2 * width
-    first = backoff_at + layout.value_bits
-    second = first + features * (layout.key_bits + layout.value_bits)
-    if second + children * (layout.key_bits + pointer_bits) > 64 * layout.word_table:
-        features = children = 0
-    of_features = TrieTable(first, features, layout.value_bits)
-    return TrieBlock(address, backoff_at, of_features, TrieTable(second, children, pointer_bits))
+    features_at = backoff_at + layout.value_bits
+    children_at = features_at + feature_slots * (layout.key_bits + layout.value_bits)
+    if children_at + child_slots * (layout.key_bits + distance_bits) > 64 * layout.word_table:
+        feature_slots = child_slots = 0  # The block is damaged.
+    features = TrieTable(features_at, feature_slots, layout.value_bits)
+    children = TrieTable(children_at, child_slots, distance_bits)
+    return TrieBlock(address, backoff_at, features, children)
 
 
 @jit_helper
@@ -145,7 +161,7 @@ def value_at(file: Longs, layout: TrieLayout, address: int, codebook: int) -> fl
 
 @jit_helper
 def backoff_of(file: Longs, layout: TrieLayout, block: TrieBlock, length: int) -> float:
-    """`length` is the context's."""
+    """`length` is the number of words in the block's context."""
     return value_at(file, layout, block.backoff_at, 2 * length - 1)
 
 
@@ -173,23 +189,24 @@ def prepare_to_read(file: Longs, address: int) -> None:
 
 @jit_helper
 def prepare_to_find(file: Longs, layout: TrieLayout, table: TrieTable, word: int) -> None:
-    prepare_to_read(
-        file, entry_at(layout, table, _likely_slot(layout, table, key_of(layout, word)))
-    )
+    slot = _likely_slot(layout, table, key_of(layout, word))
+    prepare_to_read(file, entry_at(layout, table, slot))
 
 
 @jit_helper
 def find(file: Longs, layout: TrieLayout, table: TrieTable, word: int) -> int:
-    """The address of the word's entry."""
+    """Return the address of the word's entry, by walking from its likely slot towards its key."""
     if table.slots == 0 or word < 0:
         return NOWHERE
     key = key_of(layout, word)
     slot = _likely_slot(layout, table, key)
-    entry, stride = entry_at(layout, table, slot), layout.key_bits + table.payload_bits
+    entry = entry_at(layout, table, slot)
+    stride = layout.key_bits + table.payload_bits
     gap = key - low_bits(bits_at(file, entry), layout.key_bits)
-    way, left = (1, table.slots - 1 - slot) if gap > 0 else (-1, slot)
-    while min(gap * way, left) > 0:
-        entry, left = entry + way * stride, left - 1
+    direction, slots_left = (1, table.slots - 1 - slot) if gap > 0 else (-1, slot)
+    while min(gap * direction, slots_left) > 0:
+        entry += direction * stride
+        slots_left -= 1
         gap = key - low_bits(bits_at(file, entry), layout.key_bits)
     return NOWHERE if gap else entry
 
@@ -201,25 +218,25 @@ def _key_at(file: Longs, layout: TrieLayout, table: TrieTable, slot: int) -> int
 
 @jit_helper
 def find_steadily(file: Longs, layout: TrieLayout, table: TrieTable, word: int) -> int:
-    """As `find`, in a long table. It reads more, but seldom branches, so many searches overlap.
-
-    An entry lies before its likely slot only where no spare ones are left."""
-    key, last = key_of(layout, word), table.slots - 1
+    """Do what `find` does in a long table, with more reads but few branches, so that many searches
+    overlap. An entry lies before its likely slot only where no spare slots are left."""
+    key = key_of(layout, word)
+    last_slot = table.slots - 1
     slot = _likely_slot(layout, table, key)
-    before = _key_at(file, layout, table, max(slot - 1, 0))
-    found = _key_at(file, layout, table, slot)
-    is_unusual = (before >= key) & (before != found)
+    key_before = _key_at(file, layout, table, max(slot - 1, 0))
+    slot_key = _key_at(file, layout, table, slot)
+    may_lie_before = (key_before >= key) & (key_before != slot_key)
     for _ in range(3):
-        slot = min(slot + (found < key), last)
-        found = _key_at(file, layout, table, slot)
-    if is_unusual | (found < key):
+        slot = min(slot + (slot_key < key), last_slot)
+        slot_key = _key_at(file, layout, table, slot)
+    if may_lie_before | (slot_key < key):
         return find(file, layout, table, word)
-    return entry_at(layout, table, slot) * (found == key)
+    return entry_at(layout, table, slot) * (slot_key == key)
 
 
 @jit_helper
 def child(file: Longs, layout: TrieLayout, block: TrieBlock, older: int) -> int:
-    """The address of the context with one more word before it."""
+    """Return the address of the context that has `older` before the block's words."""
     entry = find(file, layout, block.children, older)
     if entry == NOWHERE:
         return NOWHERE

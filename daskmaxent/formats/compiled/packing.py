@@ -1,7 +1,7 @@
-"""Writing contexts as the blocks that `layout` reads.
+"""Packing contexts into the blocks that `layout` reads.
 
 A context follows the contexts below it, so a rare one lies with them in a cache line or two, and
-its pointers need only the bits of its own subtree's size.
+the distances to its children need only the bits of its subtree's size.
 """
 
 from typing import NamedTuple
@@ -20,110 +20,143 @@ from daskmaxent.formats.compiled.layout import (
 from daskmaxent.util.array_types import Ints, Longs
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
-_FEW = 8
-"""A table of no more entries has no spare slots."""
-_MOST_ENTRY_BITS = 256
+_MAX_SMALL_TABLE = 8
+"""A table with no more entries than this has no spare slots."""
+_MAX_BITS_PER_ENTRY = 256
 
 
-class Entries(NamedTuple):
-    """Context c has those from `starts[c]` to `starts[c + 1]`."""
+class TableEntries(NamedTuple):
+    """One table for each context. Context c has the entries from `starts[c]` to `starts[c + 1]`."""
 
     starts: Longs
     word: Ints
     payload: Longs
     is_searched: bool = True
-    """If not, spare slots would only be in the way."""
+    """A table that is only read whole gets no spare slots."""
 
 
-class BlockForest(NamedTuple):
-    """Contexts, each before its children. Those before the first child have no parent here."""
+class ContextsToPack(NamedTuple):
+    """A forest of contexts: first those that have no parent here, and each before its children."""
 
     backoff: Longs
-    features: Entries
-    children: Entries
-    """By context, with its oldest word and its address. Any beyond those that have a back-off are
-    written already, so their addresses are known, and negative."""
+    features: TableEntries
+    children: TableEntries
+    """Entry c is context c, with its oldest word and its address. Entries beyond `len(backoff)` are
+    blocks that were written earlier, so their addresses are known, and negative."""
+
+
+def pack(contexts: ContextsToPack, layout: TrieLayout) -> Longs:
+    """Return the blocks' cells, and fill in the contexts' addresses, counted from the first."""
+    addresses = contexts.children.payload
+    count = len(contexts.backoff)
+    distance_bound = 0
+    if len(addresses) > count:  # A distance may span all these blocks, to the earliest child.
+        entry_count = len(addresses) + len(contexts.features.word)
+        distance_bound = _MAX_BITS_PER_ENTRY * entry_count - int(addresses[count:].min())
+    subtree_bits = np.zeros_like(addresses)
+    distance_bits = np.empty(count, np.int64)
+    end = _assign_addresses(contexts, layout, distance_bound, subtree_bits, distance_bits)
+    cells = np.zeros(end // 64 + 2, np.int64)
+    tables = contexts.features, contexts.children
+    longest_table = max(np.diff(entries.starts).max(initial=0) for entries in tables)
+    _write_blocks(contexts, layout, distance_bits, np.empty(2 * longest_table + 1, np.int64), cells)
+    return cells
 
 
 @jit_helper
-def _slots(layout: TrieLayout, entries: Entries, context: int) -> int:
+def _slot_count(layout: TrieLayout, entries: TableEntries, context: int) -> int:
     count = entries.starts[context + 1] - entries.starts[context]
-    spare = count >> (2 if layout.value_bits <= MAX_QUANTIZED_BITS else 1)  # Size, or speed.
-    return count if count <= _FEW or not entries.is_searched else count + spare
+    # Spare slots buy speed with size, and a quantised file is meant to be small.
+    spare = count >> (2 if layout.value_bits <= MAX_QUANTIZED_BITS else 1)
+    return count if count <= _MAX_SMALL_TABLE or not entries.is_searched else count + spare
 
 
 @jit_helper
-def _count_width(features: int, children: int) -> tuple[int, int]:
-    """Its place among `COUNT_WIDTHS`, and itself."""
+def _count_width(feature_slots: int, child_slots: int) -> tuple[int, int]:
+    """Return the index and the value of the first of `COUNT_WIDTHS` that holds both counts."""
     choice = 0
-    while max(features, children) >> (COUNT_WIDTHS >> 8 * choice & 255):
+    while max(feature_slots, child_slots) >> (COUNT_WIDTHS >> 8 * choice & 255):
         choice += 1
     return choice, COUNT_WIDTHS >> 8 * choice & 255
 
 
 @kernel(KernelUse.SCORING | KernelUse.RARELY)
-def _place(
-    forest: BlockForest, layout: TrieLayout, reach: int, extent: Longs, pointer_bits: Longs
+def _assign_addresses(
+    contexts: ContextsToPack,
+    layout: TrieLayout,
+    distance_bound: int,
+    subtree_bits: Longs,
+    distance_bits: Longs,
 ) -> int:
-    """Find the addresses, and return the end. Pointers must span at least `reach`."""
-    starts, address = forest.children.starts, forest.children.payload
-    contexts = len(forest.backoff)
-    for context in range(contexts - 1, -1, -1):
-        below, bits = 0, 0
-        for each in range(starts[context], starts[context + 1]):
-            below += extent[each]
-        while max(below, reach) >> bits:
+    """Return the end of the last block. Every block gets the bits to span `distance_bound`."""
+    child_starts = contexts.children.starts
+    addresses = contexts.children.payload
+    count = len(contexts.backoff)
+    # From the leaves up, find each subtree's size, and its own block's offset within it.
+    for context in range(count - 1, -1, -1):
+        bits_below = 0
+        for child in range(child_starts[context], child_starts[context + 1]):
+            bits_below += subtree_bits[child]
+        bits = 0
+        while max(bits_below, distance_bound) >> bits:
             bits += 1
-        features = _slots(layout, forest.features, context)
-        children = _slots(layout, forest.children, context)
-        size = HEAD_BITS + 2 * _count_width(features, children)[1] + layout.value_bits
-        size += features * (layout.key_bits + layout.value_bits)
-        extent[context] = below + size + children * (layout.key_bits + bits)
-        address[context], pointer_bits[context] = below, bits
+        feature_slots = _slot_count(layout, contexts.features, context)
+        child_slots = _slot_count(layout, contexts.children, context)
+        size = HEAD_BITS + 2 * _count_width(feature_slots, child_slots)[1] + layout.value_bits
+        size += feature_slots * (layout.key_bits + layout.value_bits)
+        subtree_bits[context] = bits_below + size + child_slots * (layout.key_bits + bits)
+        addresses[context] = bits_below
+        distance_bits[context] = bits
+    # From the roots down, add where each subtree starts.
     end = 0
-    for context in range(contexts):
-        if context < starts[0]:
-            address[context] += end
-            end += extent[context]
-        start = address[context]
-        for each in range(min(starts[context + 1], contexts) - 1, starts[context] - 1, -1):
-            start -= extent[each]
-            address[each] += start
+    for context in range(count):
+        if context < child_starts[0]:
+            addresses[context] += end
+            end += subtree_bits[context]
+        start = addresses[context]
+        last_child = min(child_starts[context + 1], count) - 1
+        for child in range(last_child, child_starts[context] - 1, -1):
+            start -= subtree_bits[child]
+            addresses[child] += start
     return end
 
 
 @jit_helper
-def _put(cells: Longs, address: int, bits: int) -> None:
-    cell, shift, one = np.uint64(address >> 6), np.uint64(address & 63), np.uint64(1)
+def _put_bits(cells: Longs, address: int, bits: int) -> None:
+    cell, shift = np.uint64(address >> 6), np.uint64(address & 63)
+    one = np.uint64(1)
     cells[cell] |= np.int64(np.uint64(bits) << shift)
+    # This shifts twice, since one shift by 64 is undefined.
     cells[cell + one] |= np.int64(np.uint64(bits) >> one >> (np.uint64(63) - shift))
 
 
 @jit_helper
-def _sort_by_key(layout: TrieLayout, words: Ints, order: Longs, tally: Longs) -> None:
-    """Fill `order` with each word's key above its place. Keys spread evenly, so dealing them into
-    as many heaps leaves little to do."""
+def _sort_by_key(layout: TrieLayout, words: Ints, items: Longs, bucket_starts: Longs) -> None:
+    """Fill `items` with each word's `key << 32 | index`, in order. Keys spread evenly, so a bucket
+    for each word leaves little for the insertion sort to do."""
     count = len(words)
-    if count <= _FEW:
-        for place in range(count):
-            order[place] = key_of(layout, words[place]) << 32 | place
+    if count <= _MAX_SMALL_TABLE:
+        for index in range(count):
+            items[index] = key_of(layout, words[index]) << 32 | index
     else:
-        for heap in range(count + 1):
-            tally[heap] = 0
-        for place in range(count):
-            tally[(key_of(layout, words[place]) * count >> layout.key_bits) + 1] += 1
-        for heap in range(count):
-            tally[heap + 1] += tally[heap]
-        for place in range(count):
-            key = key_of(layout, words[place])
-            order[tally[key * count >> layout.key_bits]] = key << 32 | place
-            tally[key * count >> layout.key_bits] += 1
+        for bucket in range(count + 1):
+            bucket_starts[bucket] = 0
+        for index in range(count):
+            bucket_starts[(key_of(layout, words[index]) * count >> layout.key_bits) + 1] += 1
+        for bucket in range(count):
+            bucket_starts[bucket + 1] += bucket_starts[bucket]
+        for index in range(count):
+            key = key_of(layout, words[index])
+            bucket = key * count >> layout.key_bits
+            items[bucket_starts[bucket]] = key << 32 | index
+            bucket_starts[bucket] += 1
     for last in range(1, count):
-        place, item = last, order[last]
-        while place and order[place - 1] > item:
-            order[place] = order[place - 1]
-            place -= 1
-        order[place] = item
+        item = items[last]
+        at = last
+        while at and items[at - 1] > item:
+            items[at] = items[at - 1]
+            at -= 1
+        items[at] = item
 
 
 @jit_helper
@@ -131,53 +164,45 @@ def _put_table(
     cells: Longs,
     layout: TrieLayout,
     table: TrieTable,
-    entries: Entries,
+    entries: TableEntries,
     context: int,
-    work: Longs,
-    own: int,
+    buffer: Longs,
+    origin: int,
 ) -> int:
-    """Returns its end. If `own` is an address, payloads become distances back from it."""
+    """Return the table's end. Unless `origin` is -1, payloads become distances back from it."""
     first, end = entries.starts[context], entries.starts[context + 1]
     words, payloads = entries.word[first:end], entries.payload[first:end]
-    _sort_by_key(layout, words, work, work[len(words) :])
-    at, filled = table.start, 0
+    _sort_by_key(layout, words, buffer, buffer[len(words) :])
+    at = table.start
+    filled = 0
     for rank in range(len(words)):
-        key, payload = work[rank] >> 32, payloads[low_bits(work[rank], 32)]
-        latest = table.slots - len(words) + rank
-        slot = min(max(key * table.slots >> layout.key_bits, filled), latest)
-        while filled <= (latest if rank == len(words) - 1 else slot):
-            _put(cells, at, key)
-            _put(cells, at + layout.key_bits, payload if own < 0 else own - payload)
-            at, filled = at + layout.key_bits + table.payload_bits, filled + 1
+        key = buffer[rank] >> 32
+        payload = payloads[low_bits(buffer[rank], 32)]
+        # An entry repeats up to its likely slot, but leaves a slot for each later entry.
+        max_slot = table.slots - len(words) + rank
+        slot = min(max(key * table.slots >> layout.key_bits, filled), max_slot)
+        while filled <= (max_slot if rank == len(words) - 1 else slot):
+            _put_bits(cells, at, key)
+            _put_bits(cells, at + layout.key_bits, payload if origin < 0 else origin - payload)
+            at += layout.key_bits + table.payload_bits
+            filled += 1
     return at
 
 
 @kernel(KernelUse.SCORING | KernelUse.RARELY)
-def _write(
-    forest: BlockForest, layout: TrieLayout, pointer_bits: Longs, work: Longs, cells: Longs
+def _write_blocks(
+    contexts: ContextsToPack, layout: TrieLayout, distance_bits: Longs, buffer: Longs, cells: Longs
 ) -> None:
-    for context in range(len(forest.backoff)):
-        address, bits = forest.children.payload[context], pointer_bits[context]
-        features = _slots(layout, forest.features, context)
-        children = _slots(layout, forest.children, context)
-        choice, width = _count_width(features, children)
-        _put(cells, address, choice | bits << 2 | (features | children << width) << HEAD_BITS)
+    for context in range(len(contexts.backoff)):
+        address = contexts.children.payload[context]
+        feature_slots = _slot_count(layout, contexts.features, context)
+        child_slots = _slot_count(layout, contexts.children, context)
+        choice, width = _count_width(feature_slots, child_slots)
+        head = choice | distance_bits[context] << 2
+        _put_bits(cells, address, head | (feature_slots | child_slots << width) << HEAD_BITS)
         backoff_at = address + HEAD_BITS + 2 * width
-        _put(cells, backoff_at, forest.backoff[context])
-        table = TrieTable(backoff_at + layout.value_bits, features, layout.value_bits)
-        end = _put_table(cells, layout, table, forest.features, context, work, -1)
-        table = TrieTable(end, children, bits)
-        _put_table(cells, layout, table, forest.children, context, work, address)
-
-
-def pack(forest: BlockForest, layout: TrieLayout) -> Longs:
-    """The blocks' cells. It fills in the addresses, counted from the first of them."""
-    address, contexts, reach = forest.children.payload, len(forest.backoff), 0
-    if len(address) > contexts:
-        entries = len(address) + len(forest.features.word)
-        reach = _MOST_ENTRY_BITS * entries - int(address[contexts:].min())
-    extent, pointer_bits = np.zeros_like(address), np.empty(contexts, np.int64)
-    cells = np.zeros(_place(forest, layout, reach, extent, pointer_bits) // 64 + 2, np.int64)
-    longest = max(np.diff(each.starts).max(initial=0) for each in forest[1:])
-    _write(forest, layout, pointer_bits, np.empty(2 * longest + 1, np.int64), cells)
-    return cells
+        _put_bits(cells, backoff_at, contexts.backoff[context])
+        features = TrieTable(backoff_at + layout.value_bits, feature_slots, layout.value_bits)
+        children_at = _put_table(cells, layout, features, contexts.features, context, buffer, -1)
+        children = TrieTable(children_at, child_slots, distance_bits[context])
+        _put_table(cells, layout, children, contexts.children, context, buffer, address)

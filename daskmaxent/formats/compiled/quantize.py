@@ -1,4 +1,4 @@
-"""Scores as bits: floats, or places in codebooks that k-means finds."""
+"""Encoding scores as bits: as floats, or as indices into codebooks that k-means finds."""
 
 from typing import NamedTuple
 
@@ -6,17 +6,18 @@ import numpy as np
 
 from daskmaxent.util.array_types import FloatRows, Floats, Longs
 
-BINS = 1 << 16
-_LARGEST = 60_000
-_ROUNDS = 30
+HISTOGRAM_BINS = 1 << 16
+_MAX_MAGNITUDE = 60_000
+"""Half precision holds little more than this."""
+_K_MEANS_ITERATIONS = 30
 
 
 class Quantizer(NamedTuple):
     bits: int
     codebooks: FloatRows = np.empty((0, 0))
-    """As `Layout` orders them; each ascends."""
+    """They are in the order that `TrieLayout` gives, and each ascends."""
 
-    def codes(self, values: Floats, codebook: int) -> Longs:
+    def encode(self, values: Floats, codebook: int) -> Longs:
         if self.bits == 64:
             return values.view(np.int64)
         if self.bits == 32:
@@ -26,12 +27,12 @@ class Quantizer(NamedTuple):
 
 
 def histogram(values: Floats, weights: Floats) -> Floats:
-    """A bin for each half-precision number."""
-    halves = np.clip(values, -_LARGEST, _LARGEST).astype(np.float16)
-    return np.bincount(halves.view(np.uint16), weights, BINS)
+    """Sum the weights in a bin for each half-precision number."""
+    halves = np.clip(values, -_MAX_MAGNITUDE, _MAX_MAGNITUDE).astype(np.float16)
+    return np.bincount(halves.view(np.uint16), weights, HISTOGRAM_BINS)
 
 
-def codebook_for(counts: Floats, bits: int) -> Floats:
+def fit_codebook(counts: Floats, bits: int) -> Floats:
     """Each code is the mean of the values that it stands for, so their errors cancel."""
     bins = np.flatnonzero(counts)
     centres = bins.astype(np.uint16).view(np.float16).astype(np.float64)
@@ -39,8 +40,9 @@ def codebook_for(counts: Floats, bits: int) -> Floats:
         from sklearn.cluster import KMeans
         from threadpoolctl import threadpool_limits
 
-        means = KMeans(1 << bits, n_init=1, max_iter=_ROUNDS, random_state=0)
+        k_means = KMeans(1 << bits, n_init=1, max_iter=_K_MEANS_ITERATIONS, random_state=0)
         with threadpool_limits(1):  # Threads would add in any order.
-            centres = means.fit(centres[:, None], sample_weight=counts[bins]).cluster_centers_[:, 0]
+            k_means.fit(centres[:, None], sample_weight=counts[bins])
+        centres = k_means.cluster_centers_[:, 0]
     centres = np.sort(centres) if len(centres) else np.zeros(1)
     return np.pad(centres, (0, (1 << bits) - len(centres)), "edge")

@@ -1,20 +1,23 @@
-"""A model's n-grams to the cells that kernels read, a part at a time.
+"""Writing a model's n-grams as the trie of a compiled file, a part at a time.
 
-A part's contexts are whole branches, so it is packed alone. The contexts that are a split word are
-packed last, above the branches that other parts wrote.
+A *branch* is all the contexts that end in one word or, if that word is split, in one pair of words.
+A part has whole branches, so it is packed alone. The contexts that are just a split word are packed
+last, above the branches that the parts wrote.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from daskmaxent.errors import InputError
-from daskmaxent.formats.compiled.layout import MAX_QUANTIZED_BITS, MOST_WORDS, TrieLayout
-from daskmaxent.formats.compiled.packing import BlockForest, Entries, pack
-from daskmaxent.formats.compiled.quantize import BINS, Quantizer, codebook_for, histogram
+from daskmaxent.formats.compiled.container import CompiledWriter
+from daskmaxent.formats.compiled.layout import MAX_QUANTIZED_BITS, MAX_WORDS, TrieLayout
+from daskmaxent.formats.compiled.packing import ContextsToPack, TableEntries, pack
+from daskmaxent.formats.compiled.quantize import HISTOGRAM_BINS, Quantizer, fit_codebook, histogram
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
 from daskmaxent.objective.terms import Pairs
 from daskmaxent.runtime.threads import ThreadRuntime
@@ -23,194 +26,231 @@ from daskmaxent.util.array_types import Bools, FloatRows, Floats, Ints, Longs
 from daskmaxent.util.progress import Progress
 from daskmaxent.util.sorting import starts_of
 
-_LEAST_USE = 0.1
-_NEGLIGIBLE = 3e-6
-"""In log10: what rounding to an ARPA file's six decimals can make of 0."""
+_MIN_USAGE = 0.1
+_NEGLIGIBLE_LOG10 = 3e-6
+"""Rounding to an ARPA file's six decimals can make this much of 0."""
 
 
 class ScoredTree(NamedTuple):
-    """A part, with the trunk above it. Features that predict `<s>` are left out of the file."""
+    """A part's n-grams, with the shared ones. Features that predict `<s>` are not written."""
 
     tree: NgramTree
     log10: Floats
-    """By feature: p(word | context)."""
+    """Each feature has log10 p(word | context)."""
     backoff: Floats
-    """By context: log10 of Z(parent) / Z(context)."""
+    """Each context has log10 (Z(parent) / Z(context))."""
 
 
 class SharedScores(NamedTuple):
+    """The log10 scores that no part writes: the unigrams, and those of the split words."""
+
     unigrams: Floats
-    backoff: Floats
-    """By split word."""
+    split_backoffs: Floats
     bigrams: Pairs
-    log10: Floats
+    bigram_log10: Floats
 
 
 class NgramSource(Protocol):
+    """The n-grams to compile. The words whose ids are below `split_count` are split."""
+
     order: int
-    words: int
-    split: int
-    """How many of the first words are split."""
-    parts: int
+    word_count: int
+    split_count: int
+    part_count: int
 
-    def part(self, number: int) -> ScoredTree: ...
+    def score_part(self, part: int) -> ScoredTree: ...
 
-    def trunk(self) -> SharedScores:
-        """Asked for after every part."""
+    def score_shared(self) -> SharedScores:
+        """This is called only after every part has been scored."""
 
 
-class _Branches(NamedTuple):
-    last: Ints
-    older: Ints
-    """`ABSENT`, unless the last word is split."""
+class _PackedBranches(NamedTuple):
+    last_word: Ints
+    older_word: Ints
+    """It is `ABSENT` unless the last word is split."""
     address: Longs
 
 
-def _kept(part: ScoredTree, split: int, is_lossy: bool) -> tuple[Bools, Bools]:
-    """The features and the contexts that the part writes. A leaf of weight 0 changes no score,
-    only the length of a match, so a lossy file leaves it out."""
-    tree, log10, backoff = part
-    first = 1 + np.searchsorted(tree.context_word[slice(*tree.context_levels[1:3])], split)
-    features = (tree.feature_context >= first) & (tree.feature_word != START)
-    contexts = np.arange(len(backoff)) >= first
-    if is_lossy:
-        inherited = log10.take(tree.feature_parent) + backoff.take(tree.feature_context)
-        matters = features & (np.abs(log10 - inherited) > _NEGLIGIBLE)
-        features &= _with_ancestors(matters, tree.feature_parent, tree.feature_levels)
-        matters = np.abs(backoff) > _NEGLIGIBLE
-        matters[tree.feature_context[features]] = True
-        contexts &= _with_ancestors(matters, tree.context_parent, tree.context_levels)
-    return features, contexts
+def write_trie(
+    writer: CompiledWriter,
+    source: NgramSource,
+    word_hash: Longs,
+    bits: int,
+    runtime: ThreadRuntime,
+    progress: Progress,
+) -> TrieLayout:
+    """Write the blocks, the word table, the word hash table and the codebooks."""
+    if source.word_count > MAX_WORDS:
+        raise InputError(
+            f"The model has {source.word_count:,} words, and scoring takes at most {MAX_WORDS:,}. "
+            "Train it with --max-vocab."
+        )
+    quantizer = _fit_quantizer(source, bits, runtime, progress)
+    layout = TrieLayout.of(source.order, source.word_count, bits)
+    word_table = np.zeros((source.word_count, 2), np.int64)
+    split_branches = [_PackedBranches(*Pairs.none(), np.empty(0, np.int64))]
+    task = partial(_pack_part, source, layout, quantizer)
+    show = progress.counter("Packing", source.part_count, "parts")
+    for cells, (last, older, address) in map_parts(task, range(source.part_count), runtime, show):
+        address = address + 64 * writer.write(cells)
+        is_split = older != ABSENT
+        word_table[last[~is_split], 1] = address[~is_split]
+        split_branches.append(_PackedBranches(last[is_split], older[is_split], address[is_split]))
+    shared = source.score_shared()
+    if source.split_count:
+        last, older, address = map(np.concatenate, zip(*split_branches, strict=True))
+        branches = _PackedBranches(last, older, address - 64 * writer.cell_count)
+        cells, address = _pack_split_words(shared, branches, layout, quantizer)
+        word_table[: source.split_count, 1] = address + 64 * writer.write(cells)
+    word_table[:, 0] = shared.unigrams.view(np.int64)
+    blocks_end = writer.write(word_table)
+    writer.write(word_hash)
+    writer.write(quantizer.codebooks)
+    return TrieLayout.of(source.order, source.word_count, bits, blocks_end)
 
 
-def _with_ancestors(chosen: Bools, parent: Ints, levels: Longs) -> Bools:
-    for first, end in reversed(list(pairwise(levels[1:]))):
-        chosen[parent[first:end][chosen[first:end]]] = True
-    return chosen
-
-
-def _by_codebook(part: ScoredTree, features: Bools, contexts: Bools) -> Iterator[Floats]:
-    tree = part.tree
-    for length in range(1, len(tree.feature_levels) - 1):
-        level = slice(*tree.feature_levels[length : length + 2])
-        yield part.log10[level][features[level]]
-        level = slice(*tree.context_levels[length : length + 2])
-        yield part.backoff[level][contexts[level]]
-
-
-def _uses(log10: Floats, owners: Ints, contexts: int) -> tuple[Floats, Floats]:
-    """About how often each feature's and each context's score is used. A context with many
-    features is common, and often backs off."""
-    features = np.bincount(owners, minlength=contexts)
-    return _LEAST_USE + 10**log10 * features.take(owners), _LEAST_USE + features
-
-
-def _histograms(source: NgramSource, number: int) -> FloatRows:
-    tree, log10, backoff = part = source.part(number)
-    kept = _kept(part, source.split, is_lossy=True)
-    uses = ScoredTree(tree, *_uses(log10, tree.feature_context, len(backoff)))
-    return np.stack(list(map(histogram, _by_codebook(part, *kept), _by_codebook(uses, *kept))))
-
-
-def _packed(
-    source: NgramSource, number: int, layout: TrieLayout, coding: Quantizer
-) -> tuple[Longs, _Branches]:
-    tree = (part := source.part(number)).tree
-    features, contexts = _kept(part, source.split, coding.bits <= MAX_QUANTIZED_BITS)
-    codes = [coding.codes(v, book) for book, v in enumerate(_by_codebook(part, features, contexts))]
-    del part
-    log10, backoff = (np.concatenate(codes[first::2], dtype=np.int64) for first in (0, 1))
-    del codes
-    places, size = np.cumsum(contexts, dtype=np.int32) - 1, len(backoff)
-    parents, words = tree.context_parent[contexts], tree.context_word[contexts]
-    tops = int(np.count_nonzero(~contexts[parents]))
-    feature_starts = starts_of(places.take(tree.feature_context[features]), size)
-    child_starts = tops + starts_of(places.take(parents[tops:]), size)
-    children = Entries(child_starts, words, np.empty(size, np.int64))
-    forest = BlockForest(
-        backoff, Entries(feature_starts, tree.feature_word[features], log10), children
-    )
-    is_whole = parents[:tops] == 0
-    last = np.where(is_whole, words[:tops], tree.context_word[parents[:tops]])
-    older = np.where(is_whole, np.int32(ABSENT), words[:tops])
-    del tree
-    return pack(forest, layout), _Branches(last, older, children.payload[:tops].copy())
-
-
-def _packed_trunk(
-    trunk: SharedScores, below: _Branches, layout: TrieLayout, coding: Quantizer
-) -> tuple[Longs, Longs]:
-    """Its cells, and each split word's address. All addresses are counted from those cells."""
-    split, order = len(trunk.backoff), np.argsort(below.last, kind="stable")
-    codes = coding.codes(trunk.log10, 0).astype(np.int64)
-    features = Entries(starts_of(trunk.bigrams.cause, split), trunk.bigrams.word, codes)
-    older, address = (np.pad(each[order], (split, 0)) for each in below[1:])
-    children = Entries(split + starts_of(below.last, split), older, address)
-    forest = BlockForest(coding.codes(trunk.backoff, 1).astype(np.int64), features, children)
-    return pack(forest, layout), address[:split]
-
-
-def each_part(
-    task: Callable[..., Any],
-    arguments: list[tuple[Any, ...]],
+def map_parts(
+    task: Callable[[Any], Any],
+    parts: Sequence[Any],
     runtime: ThreadRuntime,
     show: Callable[[int], None],
 ) -> Iterator[Any]:
-    results: Any = runtime.map(task, arguments)
+    """Yield each part's result in order, and show how many are done."""
+    results: Any = runtime.map(task, ((part,) for part in parts))
     with closing(results):
         for done, result in enumerate(results, 1):
             yield result
             show(done)
 
 
-def _coding(
+def _written_masks(scored: ScoredTree, split_count: int, is_lossy: bool) -> tuple[Bools, Bools]:
+    """Return which features and which contexts the part writes.
+
+    A leaf of weight 0 changes no score, only the length of a match, so a lossy file leaves it out.
+    """
+    tree, log10, backoff = scored
+    one_word_contexts = slice(*tree.context_levels[1:3])
+    first_local = 1 + np.searchsorted(tree.context_word[one_word_contexts], split_count)
+    features = (tree.feature_context >= first_local) & (tree.feature_word != START)
+    contexts = np.arange(len(backoff)) >= first_local
+    if is_lossy:
+        backed_off = log10.take(tree.feature_parent) + backoff.take(tree.feature_context)
+        matters = features & (np.abs(log10 - backed_off) > _NEGLIGIBLE_LOG10)
+        features &= _add_ancestors(matters, tree.feature_parent, tree.feature_levels)
+        matters = np.abs(backoff) > _NEGLIGIBLE_LOG10
+        matters[tree.feature_context[features]] = True
+        contexts &= _add_ancestors(matters, tree.context_parent, tree.context_levels)
+    return features, contexts
+
+
+def _add_ancestors(mask: Bools, parent: Ints, levels: Longs) -> Bools:
+    for first, end in reversed(list(pairwise(levels[1:]))):
+        mask[parent[first:end][mask[first:end]]] = True
+    return mask
+
+
+def _values_by_codebook(scored: ScoredTree, features: Bools, contexts: Bools) -> Iterator[Floats]:
+    tree = scored.tree
+    for length in range(1, len(tree.feature_levels) - 1):
+        level = slice(*tree.feature_levels[length : length + 2])
+        yield scored.log10[level][features[level]]
+        level = slice(*tree.context_levels[length : length + 2])
+        yield scored.backoff[level][contexts[level]]
+
+
+def _fit_quantizer(
     source: NgramSource, bits: int, runtime: ThreadRuntime, progress: Progress
 ) -> Quantizer:
     if bits > MAX_QUANTIZED_BITS or source.order == 1:
         return Quantizer(bits)
-    counts = np.zeros((2 * (source.order - 1), BINS))
-    show = progress.counter("Choosing the codes", source.parts, "parts", later=1)
-    arguments = [(source, number) for number in range(source.parts)]
-    for of_part in each_part(_histograms, arguments, runtime, show):
-        counts += of_part
-    trunk = source.trunk()
-    uses = _uses(trunk.log10, trunk.bigrams.cause, source.split)
-    counts[:2] += list(map(histogram, (trunk.log10, trunk.backoff), uses))
-    return Quantizer(bits, np.stack([codebook_for(each, bits) for each in counts]))
+    histograms = np.zeros((2 * (source.order - 1), HISTOGRAM_BINS))
+    task = partial(_part_histograms, source)
+    show = progress.counter("Choosing the codes", source.part_count, "parts", later=1)
+    for part_histograms in map_parts(task, range(source.part_count), runtime, show):
+        histograms += part_histograms
+    shared = source.score_shared()
+    bigram_usage, backoff_usage = _usage(
+        shared.bigram_log10, shared.bigrams.cause, source.split_count
+    )
+    histograms[0] += histogram(shared.bigram_log10, bigram_usage)
+    histograms[1] += histogram(shared.split_backoffs, backoff_usage)
+    return Quantizer(bits, np.stack([fit_codebook(counts, bits) for counts in histograms]))
 
 
-def write_trie(
-    write: Callable[[Any], int],
-    source: NgramSource,
-    lexicon: Longs,
-    bits: int,
-    runtime: ThreadRuntime,
-    progress: Progress,
-) -> TrieLayout:
-    """`write` appends cells to a file that has some, and returns the place of the first."""
-    if source.words > MOST_WORDS:
-        raise InputError(
-            f"The model has {source.words:,} words, and scoring takes at most {MOST_WORDS:,}. "
-            "Train it with --max-vocab."
-        )
-    coding = _coding(source, bits, runtime, progress)
-    layout = TrieLayout.of(source.order, source.words, bits)
-    word_table = np.zeros((source.words, 2), np.int64)
-    of_split = [_Branches(*Pairs.none(), np.empty(0, np.int64))]
-    arguments = [(source, number, layout, coding) for number in range(source.parts)]
-    show = progress.counter("Packing", source.parts, "parts")
-    for cells, (last, older, address) in each_part(_packed, arguments, runtime, show):
-        address, is_whole = address + 64 * write(cells), older == ABSENT
-        word_table[last[is_whole], 1] = address[is_whole]
-        of_split.append(_Branches(last[~is_whole], older[~is_whole], address[~is_whole]))
-    trunk = source.trunk()
-    if source.split:
-        last, older, address = map(np.concatenate, zip(*of_split, strict=True))
-        below = _Branches(last, older, address - 64 * write(b""))
-        cells, address = _packed_trunk(trunk, below, layout, coding)
-        word_table[: source.split, 1] = address + 64 * write(cells)
-    word_table[:, 0] = trunk.unigrams.view(np.int64)
-    blocks_end = write(word_table)
-    write(lexicon)
-    write(coding.codebooks)
-    return TrieLayout.of(source.order, source.words, bits, blocks_end)
+def _usage(log10: Floats, feature_context: Ints, context_count: int) -> tuple[Floats, Floats]:
+    """Estimate how often each feature's and each context's score is used. A context with many
+    features is common, and often backs off."""
+    feature_counts = np.bincount(feature_context, minlength=context_count)
+    feature_usage = _MIN_USAGE + 10**log10 * feature_counts.take(feature_context)
+    return feature_usage, _MIN_USAGE + feature_counts
+
+
+def _part_histograms(source: NgramSource, part: int) -> FloatRows:
+    scored = source.score_part(part)
+    tree, log10, backoff = scored
+    features, contexts = _written_masks(scored, source.split_count, is_lossy=True)
+    feature_usage, context_usage = _usage(log10, tree.feature_context, len(backoff))
+    values = _values_by_codebook(scored, features, contexts)
+    weights = _values_by_codebook(
+        ScoredTree(tree, feature_usage, context_usage), features, contexts
+    )
+    return np.stack(list(map(histogram, values, weights)))
+
+
+def _pack_part(
+    source: NgramSource, layout: TrieLayout, quantizer: Quantizer, part: int
+) -> tuple[Longs, _PackedBranches]:
+    scored = source.score_part(part)
+    tree = scored.tree
+    is_lossy = quantizer.bits <= MAX_QUANTIZED_BITS
+    features, contexts = _written_masks(scored, source.split_count, is_lossy)
+    codes = [
+        quantizer.encode(values, codebook)
+        for codebook, values in enumerate(_values_by_codebook(scored, features, contexts))
+    ]
+    del scored
+    feature_codes = np.concatenate(codes[0::2], dtype=np.int64)
+    backoff_codes = np.concatenate(codes[1::2], dtype=np.int64)
+    del codes
+
+    # Number the written contexts anew. The first of them are the branches' roots.
+    new_ids = np.cumsum(contexts, dtype=np.int32) - 1
+    count = len(backoff_codes)
+    parents = tree.context_parent[contexts]
+    words = tree.context_word[contexts]
+    root_count = int(np.count_nonzero(~contexts[parents]))
+    feature_starts = starts_of(new_ids.take(tree.feature_context[features]), count)
+    child_starts = root_count + starts_of(new_ids.take(parents[root_count:]), count)
+    addresses = np.empty(count, np.int64)
+    to_pack = ContextsToPack(
+        backoff_codes,
+        TableEntries(feature_starts, tree.feature_word[features], feature_codes),
+        TableEntries(child_starts, words, addresses),
+    )
+
+    roots = slice(root_count)
+    is_split = parents[roots] != 0
+    last = np.where(is_split, tree.context_word[parents[roots]], words[roots])
+    older = np.where(is_split, words[roots], np.int32(ABSENT))
+    del tree
+    cells = pack(to_pack, layout)
+    return cells, _PackedBranches(last, older, addresses[roots].copy())
+
+
+def _pack_split_words(
+    shared: SharedScores, branches: _PackedBranches, layout: TrieLayout, quantizer: Quantizer
+) -> tuple[Longs, Longs]:
+    """Return the cells, and each split word's address. All addresses count from those cells."""
+    count = len(shared.split_backoffs)
+    bigram_codes = quantizer.encode(shared.bigram_log10, 0).astype(np.int64)
+    backoff_codes = quantizer.encode(shared.split_backoffs, 1).astype(np.int64)
+    features = TableEntries(
+        starts_of(shared.bigrams.cause, count), shared.bigrams.word, bigram_codes
+    )
+    # The split words are the first contexts, and the branches follow as their children.
+    order = np.argsort(branches.last_word, kind="stable")
+    words = np.pad(branches.older_word[order], (count, 0))
+    addresses = np.pad(branches.address[order], (count, 0))
+    children = TableEntries(count + starts_of(branches.last_word, count), words, addresses)
+    cells = pack(ContextsToPack(backoff_codes, features, children), layout)
+    return cells, addresses[:count]

@@ -1,9 +1,11 @@
 """The stored weights of a model with classes. docs/formats.md describes the tables.
 
-A *forest* holds some problems' own chains, but for their roots. Its *tops* stand for a problem and
-a chain; below them come the contexts, short before long, each one's children together.
+A *forest* holds the local features of some subproblems, except those that have no context. Each of
+its *tops* stands for one chain of one subproblem. Below them come the contexts, short before long,
+with each one's children together. `objective/classes/factorization.py` defines chains.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -12,80 +14,90 @@ import numpy as np
 
 from daskmaxent.errors import InputError
 from daskmaxent.objective.classes.factorization import CLASS, Chain, ClassFactorization, words_back
-from daskmaxent.storage.columns import Columns
+from daskmaxent.storage.columns import Columns, concatenate, take_rows
 from daskmaxent.storage.folder import Folder, FolderContent
 from daskmaxent.text.vocabulary import END
 from daskmaxent.util.array_types import FloatRows, Floats, IntRows, Ints
 
-FORESTS = "forest-"
+FOREST_PREFIX = "forest-"
 
 
 class Forest(NamedTuple):
+    """Two tables, which are stored under the names of these fields."""
+
     contexts: Columns
-    """Each one's last `value`, and how many `children` and `features` it has."""
+    """Each has its last column's `value`, and its numbers of `children` and `features`."""
     features: Columns
-    """`outcome` and `weight`."""
+    """Each has an `outcome` and a `weight`."""
 
     def tables(self, number: int) -> dict[str, Columns]:
-        return {f"{FORESTS}{number:05}-{name}": table for name, table in self._asdict().items()}
+        return {f"{FOREST_PREFIX}{number:05}-{name}": rows for name, rows in self._asdict().items()}
 
     @property
-    def tops(self) -> int:
+    def top_count(self) -> int:
         return len(self.contexts["value"]) - int(self.contexts["children"].sum())
 
     def levels(self) -> Iterator[tuple[IntRows, Ints, Columns]]:
-        """For each length of context: the contexts as [the top's value and then the columns',
-        context], each feature's place among them, and the features."""
-        level, values, first = slice(self.tops), self.contexts["value"][None, : self.tops], 0
-        while len(
-            parents := np.repeat(np.arange(values.shape[1]), self.contexts["children"][level])
-        ):
+        """For each length of context, yield the contexts, each feature's index among them, and the
+        features. A context is a column of values: its top's, and then one for each level."""
+        level = slice(self.top_count)
+        values = self.contexts["value"][None, level]
+        first_feature = 0
+        while True:
+            parents = np.repeat(np.arange(values.shape[1]), self.contexts["children"][level])
+            if not len(parents):
+                return
             level = slice(level.stop, level.stop + len(parents))
             values = np.vstack([values.take(parents, axis=1), self.contexts["value"][level]])
-            owners = np.repeat(np.arange(len(parents)), self.contexts["features"][level])
-            own = slice(first, first := first + len(owners))
-            yield values, owners, {name: each[own] for name, each in self.features.items()}
+            feature_context = np.repeat(np.arange(len(parents)), self.contexts["features"][level])
+            features = slice(first_feature, first_feature + len(feature_context))
+            yield values, feature_context, take_rows(self.features, features)
+            first_feature = features.stop
 
 
-def _read(folder: Folder, stem: str) -> Forest:
-    return Forest(*(folder.read(f"{stem}-{name}") for name in Forest._fields))
+class StoredForest(NamedTuple):
+    read: Callable[[], Forest]
+    stored_bytes: int
 
 
-def stored_forests(folder: Folder) -> list[tuple[Callable[[], Forest], int]]:
-    """Each one's reader, and its size on disk."""
-    sizes: dict[str, int] = {}
-    for name, receipt in folder.file_infos.items():
-        if name.startswith(FORESTS):
-            stem = name.rpartition("-")[0]
-            sizes[stem] = sizes.get(stem, 0) + receipt.size
-    return [(partial(_read, folder, stem), size) for stem, size in sizes.items()]
+def _read_forest(folder: Folder, stem: str) -> Forest:
+    return Forest(folder.read(f"{stem}-contexts"), folder.read(f"{stem}-features"))
+
+
+def stored_forests(folder: Folder) -> list[StoredForest]:
+    sizes = Counter[str]()
+    for name, file_info in folder.file_infos.items():
+        if name.startswith(FOREST_PREFIX):
+            sizes[name.rpartition("-")[0]] += file_info.size
+    return [StoredForest(partial(_read_forest, folder, stem), size) for stem, size in sizes.items()]
 
 
 class ClassWeights(NamedTuple):
-    """All but the forests. These are few enough for every process to hold."""
+    """The weights outside the forests. They are few enough for every process to hold."""
 
     factorization: ClassFactorization
     unigrams: Floats
     after_class: FloatRows
-    """The roots: [the last word's class, class]"""
+    """The class bigrams are indexed by [the last word's class, class]."""
     shared: FloatRows
 
     def by_chain(self) -> Iterator[tuple[int, FloatRows]]:
-        """Each one's number, and its weights as [value, class]."""
-        for number, chain in enumerate(self.factorization.chains):
+        """Yield the id of each chain that is held here, and its weights as [value, class]."""
+        for chain_id, chain in enumerate(self.factorization.chains):
             if chain.shared:
-                yield number, self.shared[self.factorization.shared_chains[chain] :][: chain.shared]
+                first = self.factorization.shared_chains[chain]
+                yield chain_id, self.shared[first : first + chain.shared]
             elif chain == Chain(CLASS, ()):
-                yield number, self.after_class
+                yield chain_id, self.after_class
 
     def class_features(self) -> Columns:
-        parts = []
-        for number, weights in self.by_chain():
-            value, outcome = np.nonzero(weights)
-            parts.append((np.full_like(value, number), value, outcome, weights[value, outcome]))
-        *keys, weight = map(np.concatenate, zip(*parts, strict=True))
-        table = dict(zip(("chain", "value", "class"), np.array(keys, np.int32), strict=True))
-        return table | {"weight": weight}
+        """Return the table of those chains' weights that are not 0."""
+        tables = []
+        for chain_id, weights in self.by_chain():
+            values, classes = np.array(np.nonzero(weights), np.int32)
+            keys = {"chain": np.full_like(values, chain_id), "value": values, "class": classes}
+            tables.append(keys | {"weight": weights[values, classes]})
+        return concatenate(tables)
 
     def stored(self) -> FolderContent:
         tables = {
@@ -93,25 +105,35 @@ class ClassWeights(NamedTuple):
             "class_weights": {"weight": self.factorization.class_weights},
             "class_features": self.class_features(),
         }
-        return tables, {"chains": [each._asdict() for each in self.factorization.chains]}
+        return tables, {"chains": [chain._asdict() for chain in self.factorization.chains]}
 
     @classmethod
     def load(cls, model: Folder) -> "ClassWeights":
-        """The kernels trust what this returns."""
-        about, (class_of, unigrams) = model.description, model.read("word_classes").values()
-        chains = [Chain(c["predicts"], tuple(c["columns"]), c["shared"]) for c in about["chains"]]
-        crossed = ClassFactorization(class_of, model.read("class_weights")["weight"], chains)
-        size, table = crossed.classes, model.read("class_features")
-        shared = np.zeros(crossed.shared_size).reshape(-1, size)
-        weights = cls(crossed, unigrams, np.zeros((size, size)), shared)
-        is_sound = len(class_of) == about["vocabulary_size"] and not class_of[: END + 1].any()
-        is_sound &= np.array_equal(np.unique(class_of), np.arange(size))
-        is_sound &= all(words_back(c) < about["order"] for each in chains for c in each.columns)
-        for number, dense in weights.by_chain():
-            rows = table["chain"] == number
-            cells = table["value"][rows], table["class"][rows]
-            if is_sound := is_sound and all(np.less(np.max(cells, 1, initial=0), dense.shape)):
-                dense[cells] = table["weight"][rows]
-        if not is_sound:
-            raise InputError(f"The model {model.path} is damaged: its classes do not fit it.")
+        """Read the tables and check them, since the kernels trust what this returns."""
+        description = model.description
+        class_of, unigrams = model.read("word_classes").values()
+        chains = [
+            Chain(chain["predicts"], tuple(chain["columns"]), chain["shared"])
+            for chain in description["chains"]
+        ]
+        factorization = ClassFactorization(class_of, model.read("class_weights")["weight"], chains)
+        class_count = factorization.classes
+        table = model.read("class_features")
+        shared = np.zeros(factorization.shared_size).reshape(-1, class_count)
+        weights = cls(factorization, unigrams, np.zeros((class_count, class_count)), shared)
+        damaged = InputError(f"The model {model.path} is damaged: its classes do not fit it.")
+        columns = [column for chain in chains for column in chain.columns]
+        if (
+            len(class_of) != description["vocabulary_size"]
+            or class_of[: END + 1].any()
+            or not np.array_equal(np.unique(class_of), np.arange(class_count))
+            or any(words_back(column) >= description["order"] for column in columns)
+        ):
+            raise damaged
+        for chain_id, dense in weights.by_chain():
+            rows = take_rows(table, table["chain"] == chain_id)
+            cells = rows["value"], rows["class"]
+            if any(np.max(cells, axis=1, initial=0) >= dense.shape):
+                raise damaged
+            dense[cells] = rows["weight"]
         return weights

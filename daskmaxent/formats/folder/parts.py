@@ -1,15 +1,16 @@
-"""A model cut into *parts* that fit in a task: whole partitions, or ranges of their keys.
+"""Cutting a model into *parts* that fit in a task: whole partitions, or ranges of their keys.
 
-The parts of a partition follow its own order, so an export does not depend on where it is cut.
+`partitions.py` defines both. The parts of a partition keep its order, so an export does not depend
+on where it is cut.
 """
 
 from collections.abc import Iterator
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.formats.folder.partitions import (
-    KEY_COLUMNS,
     Partition,
     count_keys,
     history_keys,
@@ -23,112 +24,128 @@ from daskmaxent.storage.columns import Columns, take_rows
 from daskmaxent.text.vocabulary import WORD_COPIES
 from daskmaxent.util.array_types import Ints, Longs
 
-_TASK_BYTES = 32 << 20
-"""For a batch of rows and a run of lines, whatever the model."""
-_KEY_BYTES = 50
-_PIECE_BYTES = 40
-_USUAL_CUTS = 4
+USUAL_PART_NGRAMS = 400_000
+_COMMONEST_WORD_SHARE = 0.06
+"""About this share of a model's n-grams follow its commonest word."""
+_BASE_TASK_BYTES = 32 << 20
+"""Whatever the model, a task holds a batch of rows and a run of lines."""
+_BYTES_PER_KEY = 50
+_BYTES_PER_PIECE = 40
+_MAX_USUAL_CUTS = 4
 """Each part reads its whole partition, so beyond this many it is better to use fewer threads."""
+_MAX_PART_ROWS = 1 << 29
+"""Features are numbered in 32 bits."""
 
 
 class ModelPart(NamedTuple):
     partition: Partition | None
-    """None for the first, which has the shared n-grams and the keys that no other has."""
+    """The first part has none. It owns the shared n-grams, and the keys that no other part has."""
     keys: Longs
-    is_whole: bool
+    is_whole_partition: bool
 
-    def batches(self, split: int) -> Iterator[Columns]:
+    def batches(self, split_count: int) -> Iterator[Columns]:
         for batch in self.partition.batches() if self.partition else ():
-            if not self.is_whole:
-                keys = history_keys(batch, split)
+            if not self.is_whole_partition:
+                keys = history_keys(batch, split_count)
                 batch = take_rows(batch, (self.keys[0] <= keys) & (keys <= self.keys[-1]))
             yield batch
 
 
 class ModelParts:
     def __init__(self, shared: Columns, parts: list[ModelPart]) -> None:
-        self.shared, self.split, self.parts = shared, split_word_count(shared), parts
+        self.shared = shared
+        self.split_count = split_word_count(shared)
+        self.parts = parts
+        # One more key, above all the others, keeps every search inside the array.
         keys = np.concatenate([*(part.keys for part in parts), [np.iinfo(np.int64).max]])
-        owners = np.repeat([*range(len(parts)), 0], [*(len(part.keys) for part in parts), 1])
+        key_counts = [len(part.keys) for part in parts]
+        owners = np.repeat([*range(len(parts)), 0], [*key_counts, 1])
         order = np.argsort(keys)
-        self._keys, self._owners = keys[order], owners[order].astype(np.int32)
+        self._keys = keys[order]
+        self._owners = owners[order].astype(np.int32)
 
     def owners(self, histories: Columns) -> Ints:
-        keys = history_keys(histories, self.split)
-        places = np.searchsorted(self._keys, keys)
-        return self._owners[places] * (self._keys[places] == keys)
+        """Return the number of the part that has each history."""
+        keys = history_keys(histories, self.split_count)
+        indices = np.searchsorted(self._keys, keys)
+        return np.where(self._keys[indices] == keys, self._owners[indices], 0)
 
 
-def _vocabulary_bytes(word_bytes: int, entries: int) -> int:
-    return WORD_COPIES * word_bytes + 32 * entries
-
-
-def vocabulary_bytes(stored: StoredModel) -> int:
-    """In memory, with its spellings and the features that are read whole."""
-    words = stored.vocabulary
-    others = sum(stored.folder.description["features"].values()) - stored.listed_features
-    return _vocabulary_bytes(words.symbols.nbytes, len(words) + others)
-
-
-def _survey(partition: Partition, split: int) -> tuple[Longs, Longs]:
-    return count_keys(partition.batches(KEY_COLUMNS), split)
-
-
-def _cut(partition: Partition, keys: Longs, counts: Longs, most: int) -> Iterator[ModelPart]:
-    ends, first = np.cumsum(counts), 0
-    while first < len(keys):
-        end = int(np.searchsorted(ends, ends[first] - counts[first] + most, side="right"))
-        yield ModelPart(partition, keys[first:end], end - first == len(keys))
-        first = end
-
-
-def division_bytes(size: ModelSize, row: int, largest_part: int) -> float:
-    """About what `cut_model` asks for, of a model that is yet to be made."""
-    words = size.counts[0]
-    shared_row = 4 * len(size.counts) + 8
-    fixed = _vocabulary_bytes(size.word_bytes, words) + (shared_row + _KEY_BYTES) * words
-    return fixed + _TASK_BYTES + row * (words + largest_part)
-
-
-def cut_model(
-    stored: StoredModel, what: str, budget: MemoryBudget, row: int, thread_bytes: int
+def cut_into_parts(
+    stored: StoredModel, what: str, budget: MemoryBudget, row_bytes: int, thread_bytes: int
 ) -> tuple[ModelParts, ThreadRuntime]:
-    """With as many threads as there is memory for, if each needs `thread_bytes`, and `row` bytes
-    for each n-gram of its part."""
-    first, *own = stored.partitions()
-    shared, own = shared_rows(first), own if stored.order > 1 else []
-    split = split_word_count(shared)
-    ngrams, file = sum(stored.ngram_counts), max((each.held_bytes for each in own), default=0)
-    # There are about as many keys as shared n-grams, and each part sends a piece to each.
-    fixed = vocabulary_bytes(stored) + sum(each.nbytes for each in shared.values())
-    fixed += _KEY_BYTES * len(shared["word"])
-    fixed += _PIECE_BYTES * min(len(own) ** 2 * (stored.order - 1), ngrams)
-    task = _TASK_BYTES + thread_bytes + file + row * len(shared["word"])
+    """Return the parts, and as many threads as there is memory for.
 
-    if budget.allows(fixed, task):
-        surveys = list(budget.runtime(fixed, task, what).map(_survey, ((p, split) for p in own)))
-    else:  # Only to find the figure for the refusal.
-        surveys = [_survey(partition, split) for partition in own]
-    least = max((int(counts.max(initial=0)) for _, counts in surveys), default=0)
-    largest = max((int(counts.sum()) for _, counts in surveys), default=0)
-    preferred = min(task + row * (largest // _USUAL_CUTS), budget.free_bytes(fixed))
-    runtime = budget.runtime(fixed, max(task + row * least, preferred), what)
-    most = max(_most_rows(budget.free_bytes(fixed) // runtime.threads - task, row), least)
-    parts = [ModelPart(None, np.empty(0, np.int64), True)]
-    for partition, survey in zip(own, surveys, strict=True):
-        parts += _cut(partition, *survey, most)
+    A thread needs `thread_bytes`, and `row_bytes` for each n-gram of its part. `what` names the
+    work in a refusal.
+    """
+    shared_partition, *partitions = stored.partitions()
+    if stored.order == 1:
+        partitions = []
+    shared = shared_rows(shared_partition)
+    shared_count = len(shared["word"])
+    # There are about as many keys as shared n-grams, and each part sends a piece to each.
+    piece_count = min(len(partitions) ** 2 * (stored.order - 1), sum(stored.ngram_counts))
+    fixed_bytes = vocabulary_bytes(stored) + sum(column.nbytes for column in shared.values())
+    fixed_bytes += _BYTES_PER_KEY * shared_count + _BYTES_PER_PIECE * piece_count
+    reading_bytes = max((partition.held_bytes for partition in partitions), default=0)
+    base_bytes = _BASE_TASK_BYTES + thread_bytes + reading_bytes + row_bytes * shared_count
+
+    split_count = split_word_count(shared)
+    arguments = [(partition, split_count) for partition in partitions]
+    if budget.allows(fixed_bytes, base_bytes):
+        key_counts = list(budget.runtime(fixed_bytes, base_bytes, what).map(count_keys, arguments))
+    else:  # The keys are counted only to find the figure for the refusal.
+        key_counts = list(starmap(count_keys, arguments))
+    largest_key = max((int(counts.max(initial=0)) for _, counts in key_counts), default=0)
+    largest_partition = max((int(counts.sum()) for _, counts in key_counts), default=0)
+
+    free_bytes = budget.free_bytes(fixed_bytes)
+    needed_bytes = base_bytes + row_bytes * largest_key
+    preferred_bytes = min(
+        base_bytes + row_bytes * (largest_partition // _MAX_USUAL_CUTS), free_bytes
+    )
+    runtime = budget.runtime(fixed_bytes, max(needed_bytes, preferred_bytes), what)
+    fitting_rows = (free_bytes // runtime.threads - base_bytes) // row_bytes
+    max_rows = max(min(fitting_rows, _MAX_PART_ROWS), largest_key)
+    parts = [ModelPart(None, np.empty(0, np.int64), is_whole_partition=True)]
+    for partition, (keys, counts) in zip(partitions, key_counts, strict=True):
+        parts += _cut_partition(partition, keys, counts, max_rows)
     return ModelParts(shared, parts), runtime
 
 
-def _most_rows(room: int, row_bytes: int) -> int:
-    """Features are numbered in 32 bits."""
-    return min(room // row_bytes, 1 << 29)
+def _cut_partition(
+    partition: Partition, keys: Longs, counts: Longs, max_rows: int
+) -> Iterator[ModelPart]:
+    row_ends = np.cumsum(counts)
+    first = 0
+    while first < len(keys):
+        first_row = row_ends[first] - counts[first]
+        end = int(np.searchsorted(row_ends, first_row + max_rows, side="right"))
+        yield ModelPart(partition, keys[first:end], is_whole_partition=end - first == len(keys))
+        first = end
 
 
-USUAL_PART_NGRAMS = 400_000
-_LARGEST_WORD_SHARE = 0.06
-"""Of a model's n-grams, about how many follow its commonest word."""
+def _vocabulary_bytes(word_bytes: int, entry_count: int) -> int:
+    return WORD_COPIES * word_bytes + 32 * entry_count
 
 
-def largest_part(ngrams: int, word_share: float = _LARGEST_WORD_SHARE) -> int:
-    return int(max(word_share * ngrams, min(3 * USUAL_PART_NGRAMS, ngrams)))
+def vocabulary_bytes(stored: StoredModel) -> int:
+    """Return the memory for the vocabulary, its spellings, and the features that are read whole."""
+    vocabulary = stored.vocabulary
+    other_features = sum(stored.folder.description["features"].values()) - stored.listed_features
+    return _vocabulary_bytes(vocabulary.symbols.nbytes, len(vocabulary) + other_features)
+
+
+def parts_bytes(size: ModelSize, row_bytes: int, largest_part: int) -> float:
+    """Estimate the memory that `cut_into_parts` will ask for, of a model that is yet to be made."""
+    word_count = size.counts[0]
+    shared_row_bytes = 4 * len(size.counts) + 8
+    fixed_bytes = _vocabulary_bytes(size.word_bytes, word_count)
+    fixed_bytes += (shared_row_bytes + _BYTES_PER_KEY) * word_count
+    return fixed_bytes + _BASE_TASK_BYTES + row_bytes * (word_count + largest_part)
+
+
+def largest_part(ngram_count: int, word_share: float = _COMMONEST_WORD_SHARE) -> int:
+    """Estimate the n-grams in the largest part of a model that is yet to be made."""
+    return int(max(word_share * ngram_count, min(3 * USUAL_PART_NGRAMS, ngram_count)))
