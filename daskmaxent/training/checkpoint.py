@@ -1,6 +1,7 @@
-"""Checkpoints: the solver's whole state, so that a run continues exactly as it would have.
+"""Checkpoints: what they hold, when they are saved, and stopping at one after Ctrl-C.
 
-When to checkpoint, and stopping at a checkpoint after Ctrl-C.
+A checkpoint has the solver's whole state, so a resumed run takes exactly the steps that an
+undisturbed one would. Its *identity* is the data and the settings that the two runs must share.
 """
 
 import signal
@@ -13,29 +14,36 @@ from typing import Any
 
 from daskmaxent.errors import InputError
 from daskmaxent.optim.solver import Solver
-from daskmaxent.storage.folder import Folder, FolderType, RemoveFn, has_manifest
+from daskmaxent.storage.folder import Folder, FolderType, Json, RemoveFn, has_manifest
 from daskmaxent.training.stopping import Convergence
 from daskmaxent.util import signals
 from daskmaxent.util.option_spec import flag_name
 from daskmaxent.util.progress import Progress
 
 CHECKPOINT = FolderType("checkpoint", 2, "Run without --resume to start again.")
+_MIN_INTERVAL_SECONDS = 5.0
+_WORK_PER_CHECKPOINT = 20
+"""By default a checkpoint waits until the work since the last is this many times its cost."""
+_REPLACEABLE_HANDLERS = (signal.default_int_handler, signal.SIG_DFL, signals.interrupt)
+"""Any other handler belongs to the calling program, and is left alone."""
 
 
-def find(path: str, identity: dict[str, Any] | None = None) -> Folder | None:
-    """The checkpoint there, if any. It must come from a run with this identity."""
+def find(path: str, identity: Json | None = None) -> Folder | None:
+    """Return the checkpoint at the path, if there is one. Refuse one with another identity."""
     if not has_manifest(path):
         return None
     folder = Folder.open(path, CHECKPOINT)
     for name, value in (identity or {}).items():
         stored = folder.description["identity"]
-        # Settings that an older version lacked are off; its word rules have been adopted.
-        if stored[name] != value if name in stored else value and name != "dotted_i":
-            raise mismatch(path, "other data" if name == "corpus" else f"another {flag_name(name)}")
+        # A setting that an older release lacked was off. `dotted_i` is taken from the checkpoint.
+        differs = stored[name] != value if name in stored else value and name != "dotted_i"
+        if differs:
+            cause = "other data" if name == "corpus" else f"another {flag_name(name)}"
+            raise mismatch_error(path, cause)
     return folder
 
 
-def mismatch(path: str, cause: str) -> InputError:
+def mismatch_error(path: str, cause: str) -> InputError:
     return InputError(
         f"The checkpoint {path} was made with {cause}. Resume with the same data and settings, "
         "or run without --resume to start again."
@@ -43,56 +51,58 @@ def mismatch(path: str, cause: str) -> InputError:
 
 
 def save(
-    states: Folder, identity: dict, solver: Solver, convergence: Convergence, remove: RemoveFn
+    states: Folder, identity: Json, solver: Solver, convergence: Convergence, remove: RemoveFn
 ) -> None:
-    """Add the coordinator's part to the shards' states, and publish them. `remove` is given
-    the checkpoint before."""
+    """Publish the shards' states with the coordinator's, and `remove` the previous checkpoint."""
     draft = states.draft()
-    receipts = [each for name, each in states.file_infos.items() if name.startswith("shard-")]
-    # Under new names, since the states may be those of the checkpoint that this replaces.
-    names = {name: f"{name}-{len(convergence.history)}" for name in solver.tables}
-    receipts += [draft.write(names[name], solver.tables[name]) for name in names]
-    state = {"identity": identity, "solver": solver.json_state, "course": asdict(convergence)}
-    draft.publish(receipts, state | {"tables": names}, remove)
+    file_infos = [info for name, info in states.file_infos.items() if name.startswith("shard-")]
+    # The tables get new names, since the states may be those of the checkpoint that this replaces.
+    file_names = {name: f"{name}-{len(convergence.history)}" for name in solver.tables}
+    file_infos += [draft.write(file_names[name], table) for name, table in solver.tables.items()]
+    description = {
+        "identity": identity,
+        "solver": solver.json_state,
+        "course": asdict(convergence),
+        "tables": file_names,
+    }
+    draft.publish(file_infos, description, remove)
 
 
 def restore(folder: Folder, solver: Solver) -> Convergence:
+    """Put the solver into the checkpoint's state, and return how far the run had come."""
     if folder.version == 1:  # Only its weights are of use to a sweep.
         solver.tables = {"shared": {"weight": folder.read("shared")["weight"]}}
     else:
-        solver.tables = {name: folder.read(n) for name, n in folder.description["tables"].items()}
+        file_names = folder.description["tables"]
+        solver.tables = {name: folder.read(file_name) for name, file_name in file_names.items()}
         solver.json_state = folder.description["solver"]
     return Convergence(**folder.description["course"])
 
 
-_LEAST_SECONDS = 5.0
-_WORK_PER_CHECKPOINT = 20
-"""By default a checkpoint waits until the work since the last is this many times its cost."""
-_USUAL_HANDLERS = (signal.default_int_handler, signal.SIG_DFL, signals.interrupt)
-"""Any other is the calling program's own, and is left alone."""
-
-
 class Checkpointer:
+    """Saves a checkpoint when one is due, or when a signal has asked the run to stop."""
+
     def __init__(self, checkpoint_seconds: float | None, progress: Progress) -> None:
-        self._fixed_interval, self._progress = checkpoint_seconds, progress
-        self._interval = _LEAST_SECONDS if checkpoint_seconds is None else checkpoint_seconds
+        self._progress = progress
+        self._is_interval_fixed = checkpoint_seconds is not None
+        self._interval = _MIN_INTERVAL_SECONDS if checkpoint_seconds is None else checkpoint_seconds
         self._saved_at = time.monotonic()
-        self._held_signal: int | None = None
+        self._deferred_signal: int | None = None
 
     @contextmanager
-    def iterating(self) -> Iterator[None]:
-        """Hold the first signal to stop until the iteration ends. A second one acts at once."""
+    def deferring_signals(self) -> Iterator[None]:
+        """Defer the first signal to stop until the iteration ends. A second one acts at once."""
         self._saved_at = time.monotonic()
         is_main = threading.current_thread() is threading.main_thread()
-        ours = {
+        replaced = {
             number: signal.getsignal(number)
             for number in (signal.SIGINT, *signals.TERMINATION_SIGNALS)
-            if is_main and signal.getsignal(number) in _USUAL_HANDLERS
+            if is_main and signal.getsignal(number) in _REPLACEABLE_HANDLERS
         }
 
-        def hold(number: int, _: Any) -> None:
-            self._held_signal = number
-            signal.signal(number, ours[signal.Signals(number)])
+        def defer(number: int, _: Any) -> None:
+            self._deferred_signal = number
+            signal.signal(number, replaced[signal.Signals(number)])
             try:
                 self._progress.note("Stopping after this iteration; interrupt again to stop now")
             except RuntimeError:  # The signal came in the middle of another message.
@@ -101,28 +111,29 @@ class Checkpointer:
                 signal.raise_signal(number)
 
         try:
-            for number in ours:
-                signal.signal(number, hold)
+            for number in replaced:
+                signal.signal(number, defer)
             yield
         finally:
-            for number, usual in ours.items():
-                signal.signal(number, usual)
+            for number, handler in replaced.items():
+                signal.signal(number, handler)
         self._stop_if_asked()
 
     def between_iterations(self, save: Callable[[], None]) -> None:
         started = time.monotonic()
-        if not self._held_signal and started - self._saved_at < self._interval:
+        if not self._deferred_signal and started - self._saved_at < self._interval:
             return
         save()
         self._saved_at = time.monotonic()
-        if self._fixed_interval is None:
-            self._interval = max(_LEAST_SECONDS, _WORK_PER_CHECKPOINT * (self._saved_at - started))
-        if self._held_signal:
+        if not self._is_interval_fixed:
+            cost = self._saved_at - started
+            self._interval = max(_MIN_INTERVAL_SECONDS, _WORK_PER_CHECKPOINT * cost)
+        if self._deferred_signal:
             self._progress.note("Saved a checkpoint")
         self._stop_if_asked()
 
     def _stop_if_asked(self) -> None:
-        if self._held_signal == signal.SIGINT:
+        if self._deferred_signal == signal.SIGINT:
             raise KeyboardInterrupt
-        if self._held_signal:
-            raise SystemExit(128 + self._held_signal)
+        if self._deferred_signal:
+            raise SystemExit(128 + self._deferred_signal)

@@ -1,108 +1,79 @@
-"""A solver at work on a plan. Adaptation and pruning change both between fits."""
+"""The solver of a model without classes, and the plan of the features that it fits.
 
-import time
+Adaptation and pruning change both between fits.
+"""
+
 from dataclasses import replace
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
 from daskmaxent.objective.partial_sums import PartialSums
-from daskmaxent.optim import initial_weights
+from daskmaxent.optim.initial_weights import kneser_ney_weights, unigram_weights
 from daskmaxent.optim.iterative_scaling import GISSolver, IISSolver
-from daskmaxent.optim.penalties import Penalties
-from daskmaxent.optim.solver import NgramSolver, Solver
+from daskmaxent.optim.solver import NgramSolver
 from daskmaxent.optim.tree_solver import TreeSolver
 from daskmaxent.options import FitOptions
-from daskmaxent.storage.folder import Json
-from daskmaxent.training import checkpoint
-from daskmaxent.training.checkpoint import Checkpointer
+from daskmaxent.training.fitter import Fitter
 from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.ngram.shard_tree import CountMix
-from daskmaxent.training.stopping import Convergence
 from daskmaxent.training.sweeps import Sweeps
 from daskmaxent.util.array_types import FloatRows, Floats
-from daskmaxent.util.progress import Progress
 
-S = TypeVar("S", bound=Solver)
-SOLVERS: dict[str, Any] = {"tree": TreeSolver, "iis": IISSolver, "gis": GISSolver}
+_SOLVERS: dict[str, Any] = {"tree": TreeSolver, "iis": IISSolver, "gis": GISSolver}
 
 
 def new_solver(plan: TrainingPlan, name: str, survey: PartialSums, sweeps: Sweeps) -> NgramSolver:
-    """At the prior's weights, or else at a guess for the shared n-grams."""
-    counts, backed_off = survey.dense(plan.feature_set.shared.size).T.copy()
-    solver = SOLVERS[name](plan.feature_set.shared, plan.shared_layout(counts), sweeps)
-    trunk = solver.shared_ngrams
-    if not plan.is_adapted and name == "tree":
-        solver.weights[: trunk.size] = initial_weights.kneser_ney_weights(
-            trunk, backed_off[: trunk.size]
-        )
-    elif not plan.is_adapted:
-        solver.weights[: trunk.outcomes] = initial_weights.unigram_weights(counts[: trunk.outcomes])
+    """Return a solver at the prior's weights, or else at a guess for the shared n-grams."""
+    shared = plan.feature_set.shared
+    counts, backed_off = survey.dense(shared.size).T.copy()
+    solver: NgramSolver = _SOLVERS[name](shared, plan.shared_layout(counts), sweeps)
+    if plan.is_adapted:
+        return solver
+    ngrams = solver.shared_ngrams
+    if name == "tree":
+        solver.weights[: ngrams.size] = kneser_ney_weights(ngrams, backed_off[: ngrams.size])
+    else:
+        solver.weights[: ngrams.outcomes] = unigram_weights(counts[: ngrams.outcomes])
     return solver
 
 
-class Iterations(Generic[S]):
-    def __init__(self, solver: S, sweeps: Sweeps, options: FitOptions, progress: Progress) -> None:
-        self.solver, self.sweeps, self.progress = solver, sweeps, progress
-        self._options, self.convergence = options, Convergence()
-        self.guard = Checkpointer(options.checkpoint_seconds, progress)
-        self.identity: Json | None = None
-        """What a checkpoint must share with this run. None while none could be resumed."""
-        self._tolerance = options.stopping[1]
-
-    def fit(self, penalties: Penalties) -> None:
-        solver, convergence = self.solver, self.convergence
-        stopping = self._options.stopping[0], self._tolerance
-        while convergence.stop_reason(*stopping) is None:
-            self.sweeps.left = convergence.left(*stopping)
-            started = time.perf_counter()
-            before, after = solver.iterate(penalties)
-            convergence.record(before, after, solver.predicted_gain, time.perf_counter() - started)
-            text = f"Iteration {convergence.iterations}: objective {after:.2f}"
-            self.progress.advance(text, logged=True)
-            if self.identity is not None:
-                self.guard.between_iterations(self.checkpoint)
-
-    def checkpoint(self) -> None:
-        sweeps = self.sweeps
-        assert sweeps.states is not None and self.identity is not None
-        state = self.identity, self.solver, self.convergence
-        checkpoint.save(sweeps.states, *state, sweeps.remove_later)
-
-
-class Fitting(Iterations[NgramSolver]):
-    """Of one factor over words."""
-
+class NgramFitter(Fitter[NgramSolver]):
     def __init__(
-        self,
-        plan: TrainingPlan,
-        solver: NgramSolver,
-        sweeps: Sweeps,
-        options: FitOptions,
-        progress: Progress,
+        self, plan: TrainingPlan, solver: NgramSolver, sweeps: Sweeps, options: FitOptions
     ) -> None:
-        super().__init__(solver, sweeps, options, progress)
+        super().__init__(solver, sweeps, options)
         self.plan = plan
 
-    def blend(self, blend: CountMix, parts: FloatRows) -> None:
-        """Fit these counts from now on. `parts` are the shared features'."""
-        self.plan, counts = replace(self.plan, blend=blend), blend.of(parts)
-        self.sweeps.follow(self.plan.shards)
-        self.solver.layout = self.solver.layout._replace(counts=counts)
-        # Imagined tokens swell the objective, of which the tolerance is a share.
-        text, blended = (
-            each[: self.solver.shared_ngrams.outcomes].sum() for each in (parts[0], counts)
-        )
-        self._tolerance = self._options.stopping[1] * min(float(text / blended), 1)
+    def shared_feature_weights(self) -> Floats:
+        return self.solver.layout.feature_weights(self.solver.weights)
 
-    def go_to_centre(self) -> None:
+    def count_tokens(self, shared_counts: Floats) -> float:
+        """Return the tokens behind the shared features' counts. Each fires one unigram."""
+        return float(shared_counts[: self.solver.shared_ngrams.outcomes].sum())
+
+    def mix_counts(self, count_mix: CountMix, shared_parts: FloatRows) -> None:
+        """Fit this mix of the parts of the counts from now on."""
+        self.plan = replace(self.plan, count_mix=count_mix)
+        counts = count_mix.apply(shared_parts)
+        self.sweeps.use_plan(self.plan.shards)
+        self.solver.layout = self.solver.layout._replace(counts=counts)
+        # Pseudo-counts swell the objective. The tolerance is to be a share of the text's part.
+        words = self.solver.shared_ngrams.outcomes
+        text_share = float(shared_parts[0, :words].sum() / counts[:words].sum())
+        _, tolerance = self.options.stopping
+        self._tolerance = tolerance * min(text_share, 1)
+
+    def reset_to_centre(self) -> None:
         self.sweeps.keep_states(None)
         self.solver.tables = {"shared": {"weight": np.zeros_like(self.solver.weights)}}
 
-    def restart(self, plan: TrainingPlan, counts: Floats, weights: Floats) -> None:
-        """With other features or another centre, which no checkpoint describes."""
-        self.plan, self.identity, self._tolerance = plan, None, self._options.stopping[1]
-        self.sweeps.follow(plan.shards)
-        layout = plan.shared_layout(counts)
-        self.solver = SOLVERS[self._options.solver](plan.feature_set.shared, layout, self.sweeps)
-        self.solver.weights[:] = weights
+    def restart(self, plan: TrainingPlan, shared_counts: Floats, shared_weights: Floats) -> None:
+        """Go on with other features or another centre, which no checkpoint can describe."""
+        self.plan = plan
+        self.identity = None
+        _, self._tolerance = self.options.stopping
+        self.sweeps.use_plan(plan.shards)
+        layout = plan.shared_layout(shared_counts)
+        self.solver = _SOLVERS[self.options.solver](plan.feature_set.shared, layout, self.sweeps)
+        self.solver.weights[:] = shared_weights

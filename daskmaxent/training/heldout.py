@@ -1,5 +1,6 @@
-"""Held-out text in passages, each of which a task scores with the whole model, compiled."""
+"""Held-out text, and a model's loss on it. Tasks score it in chunks with the compiled model."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise
@@ -23,43 +24,49 @@ from daskmaxent.util.array_types import Bools, Ints
 from daskmaxent.util.fastmath import LN_10
 from daskmaxent.util.progress import Progress
 
-USUAL_TOKENS = 12_500
-_TOKENS_AT_ONCE = 4 * USUAL_TOKENS
+_TOKENS_PER_CHUNK = 50_000
 
 
 class HeldoutChunk(NamedTuple):
     words: Ints
     starts_document: Bools
     counted: Bools
-    """The tokens that the model is meant to predict."""
+    """Whether the model is meant to predict each token."""
 
     def tokens(self, vocabulary: Vocabulary) -> Tokens:
         return Tokens(self.words, self.starts_document, vocabulary.symbols, self.words)
 
-    def cut(self, size: int) -> list["HeldoutChunk"]:
-        """Into about equal ones: where a document ends if that is near, or else a sentence."""
-        tokens, documents = len(self.words), np.flatnonzero(self.starts_document)
-        sentences, count = 1 + np.flatnonzero(self.words == END), -(-tokens // size)
+    def split(self, size: int) -> list["HeldoutChunk"]:
+        """Return chunks of about equal size. Each ends with a document if one ends nearby, and
+        otherwise with a sentence."""
+        tokens = len(self.words)
+        count = math.ceil(tokens / size)
+        document_starts = np.flatnonzero(self.starts_document)
+        sentence_starts = 1 + np.flatnonzero(self.words == END)
         cuts = {0, tokens}
-        for place in np.arange(1, count, dtype=np.int64) * tokens // max(count, 1):
-            near = documents[np.abs(documents - place) < size // 4]
-            near = near if len(near) else sentences
-            cuts.add(int(near[np.abs(near - place).argmin()]))
-        return [HeldoutChunk(*(each[a:b] for each in self)) for a, b in pairwise(sorted(cuts))]
+        for even_cut in np.arange(1, count, dtype=np.int64) * tokens // max(count, 1):
+            nearby = document_starts[np.abs(document_starts - even_cut) < size // 4]
+            choices = nearby if len(nearby) else sentence_starts
+            cuts.add(int(choices[np.abs(choices - even_cut).argmin()]))
+        spans = pairwise(sorted(cuts))
+        return [HeldoutChunk._make(column[first:end] for column in self) for first, end in spans]
 
 
-def of_blocks(blocks: list[TokenBlock], vocabulary: Vocabulary) -> HeldoutChunk:
-    each = [Tokens.of(block, vocabulary.ids(block.words)) for block in blocks]
-    words = np.concatenate([tokens.words for tokens in each])
-    return HeldoutChunk(words, np.concatenate([t.starts_document for t in each]), words != UNKNOWN)
+def from_blocks(blocks: list[TokenBlock], vocabulary: Vocabulary) -> HeldoutChunk:
+    by_block = [Tokens.of(block, vocabulary.ids(block.words)) for block in blocks]
+    words = np.concatenate([tokens.words for tokens in by_block])
+    starts_document = np.concatenate([tokens.starts_document for tokens in by_block])
+    return HeldoutChunk(words, starts_document, words != UNKNOWN)
 
 
-def held_out_of(rest: PreparedCorpus) -> HeldoutChunk:
-    """A word that the rest of the text lacks is unknown, as it would be in a new text."""
-    tables = [rest.read(name) for name in sorted(rest.file_infos) if name.startswith("held_text-")]
-    (words, starts), counts = concatenate(tables).values(), Vocabulary.read(rest).counts
+def from_corpus(train_split: PreparedCorpus) -> HeldoutChunk:
+    """Return the text that the split holds out. A word that occurs only there is unknown, as it
+    would be in a new text."""
+    names = sorted(name for name in train_split.file_infos if name.startswith("held_text-"))
+    words, starts_document = concatenate([train_split.read(name) for name in names]).values()
+    counts = Vocabulary.read(train_split).counts
     words = np.where(counts.take(words) > 0, words, np.int32(UNKNOWN))
-    return HeldoutChunk(words, starts.view(np.bool_), words != UNKNOWN)
+    return HeldoutChunk(words, starts_document.view(np.bool_), words != UNKNOWN)
 
 
 @contextmanager
@@ -91,7 +98,7 @@ def loss(stored: StoredModel, text: HeldoutChunk, runtime: Runtime, scratch: str
     """Return the natural logarithm of the text's perplexity."""
     reads_document = any(template.outlasts_sentence for template in stored.used_templates)
     by_task: list[list[HeldoutChunk]] = []
-    for chunk in text.cut(_TOKENS_AT_ONCE):
+    for chunk in text.split(_TOKENS_PER_CHUNK):
         if by_task and reads_document and not chunk.starts_document[0]:
             by_task[-1].append(chunk)
         else:

@@ -1,6 +1,6 @@
-"""One figure for a whole run, whichever of its steps refuses `--memory`.
+"""The memory that a whole run needs, and the check of the coordinator's part of it.
 
-A step knows only its own need, and a run that is given just that may be refused by a later one.
+A step knows only its own need, and a run that is given just that may be refused by a later step.
 So a refusal asks for the most that any step is likely to need for a corpus of this size.
 """
 
@@ -20,25 +20,36 @@ from daskmaxent.counting.sharding import needs_of_prepared, needs_of_text
 from daskmaxent.formats.compile_model import compiling_bytes
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import ModelSize
-from daskmaxent.runtime.memory import IDLE_BYTES, NotEnoughMemory
-from daskmaxent.training.classes import clustering
-from daskmaxent.training.classes import plan as class_plan
+from daskmaxent.runtime.memory import IDLE_BYTES, NotEnoughMemory, require_memory
+from daskmaxent.training.classes.clustering import max_clustering_bytes
+from daskmaxent.training.classes.plan import max_shared_features, max_task_bytes
 from daskmaxent.training.ngram.plan import TrainingPlan
 
 _PARTITION_SHARE = 0.2
 """A shard's file in the model takes at most this share of the memory that it was sized for."""
 
 
+def describe_shared_features(count: int) -> str:
+    return f"A model with {count:,} features that all shards share"
+
+
+def check_coordinator_memory(
+    runtime: Runtime, plan: TrainingPlan, shared_features: int, advice: str
+) -> None:
+    """Refuse a model whose shared weights the coordinator could not move between sweeps."""
+    needed = IDLE_BYTES + bytes_between_sweeps(shared_features, plan.word_bytes)
+    require_memory(runtime.memory, needed, describe_shared_features(shared_features), advice)
+
+
 @dataclass
-class Forecast:
-    recipe: CorpusConfig
+class MemoryForecast:
+    config: CorpusConfig
     size: RunSize
     shards: int | None
     """None if the run chooses them."""
-    prepared: PreparedCorpus | None = None
-    """If the text was counted by an earlier run. More memory then changes no shard."""
-
     is_tuned: bool = False
+    prepared: PreparedCorpus | None = None
+    """The shards of an earlier run, if there are any. More memory would not change those."""
 
     def use_prepared_corpus(self, plan: TrainingPlan) -> None:
         size = CorpusSize.of(plan.feature_set.vocabulary).with_features(plan.feature_set.shared)
@@ -47,6 +58,7 @@ class Forecast:
 
     @contextmanager
     def advising(self, runtime: Runtime | None) -> Iterator[None]:
+        """Raise the figure of any refusal for memory to what the whole run needs."""
         try:
             yield
         except NotEnoughMemory as refusal:
@@ -54,29 +66,31 @@ class Forecast:
             raise
 
     def memory(self, runtime: Runtime | None) -> float:
-        """Without a runtime, it is for one task in this process."""
-        task_bytes, coordinator_bytes = self._needs()
+        """Return the bytes for the run. Without a runtime, it has one task in this process."""
+        task_bytes, coordinator_bytes = self._largest_needs()
         for_tasks = runtime.memory_for(task_bytes) if runtime else IDLE_BYTES + task_bytes
         return max(for_tasks + self.size.total.word_bytes, IDLE_BYTES + coordinator_bytes)
 
-    def _needs(self) -> tuple[float, float]:
-        """The bytes of the largest task, and those of the coordinator while no task runs."""
-        recipe, size = self.recipe, self.size.total
-        footprint = MemoryEstimate.of(recipe, self.size)
+    def _largest_needs(self) -> tuple[float, float]:
+        """Return the bytes of the largest task, and those of the coordinator while none runs."""
+        config = self.config
+        size = self.size.total
+        estimate = MemoryEstimate.of(config, self.size)
         if self.prepared:
-            needs = needs_of_prepared(size, footprint, self.prepared)
+            needs = needs_of_prepared(size, estimate, self.prepared)
         else:
-            needs = needs_of_text(size, footprint, self.shards)
-        of_tasks = [size.counting_bytes, needs.task_bytes]
-        of_coordinator = [bytes_between_sweeps(needs.shared_features, size.word_bytes)]
-        if recipe.class_templates:  # With classes.
-            of_tasks.append(class_plan.most_task_bytes(recipe, size))
-            of_tasks.append(clustering.most_bytes(recipe.classes, size))
-            shared_features = class_plan.most_shared(recipe, size)
-            of_coordinator.append(bytes_between_sweeps(shared_features, size.word_bytes))
-        if recipe.cache or self.is_tuned:  # Held-out text is scored by the compiled model.
-            counts = [int(needs.shared_features)] + [0] * (recipe.order - 1)  # Held like unigrams.
+            needs = needs_of_text(size, estimate, self.shards)
+        task_bytes = [size.counting_bytes, needs.task_bytes]
+        coordinator_bytes = [bytes_between_sweeps(needs.shared_features, size.word_bytes)]
+        if config.class_templates:
+            task_bytes += [max_task_bytes(config, size), max_clustering_bytes(config.classes, size)]
+            shared_features = max_shared_features(config, size)
+            coordinator_bytes.append(bytes_between_sweeps(shared_features, size.word_bytes))
+        if config.cache or self.is_tuned:
+            # Held-out text is scored by the compiled model. Compiling holds every shared feature
+            # as it holds a unigram.
+            counts = [int(needs.shared_features)] + [0] * (config.order - 1)
             shared = ModelSize(counts, int(size.word_bytes))
             compiling = compiling_bytes(shared, int(needs.largest_branch))
-            of_coordinator.append(compiling / (1 - _PARTITION_SHARE))
-        return max(of_tasks), max(of_coordinator)
+            coordinator_bytes.append(compiling / (1 - _PARTITION_SHARE))
+        return max(task_bytes), max(coordinator_bytes)

@@ -1,20 +1,19 @@
-"""All the options of a run: the common groups, and each registered kind's."""
+"""All the options of a run: the common groups, and those of each feature template."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from daskmaxent.counting.config import CorpusConfig
 from daskmaxent.features.registry import TEMPLATES
+from daskmaxent.formats.open_model import OpenOptions
 from daskmaxent.options import CountOptions, FitOptions, ReadOptions, RuntimeOptions
 from daskmaxent.text.vocab_selection import WordList
 from daskmaxent.util.option_spec import OptionGroup, OptionSpec
 
-_COMMON: tuple[Any, ...] = (CountOptions, FitOptions, RuntimeOptions, ReadOptions)
-
 
 class Settings(NamedTuple):
     templates: list[OptionGroup]
-    """In the order of the registry."""
+    """The templates' options, in the order of the registry."""
     counting: CountOptions
     fitting: FitOptions
     runtime: RuntimeOptions
@@ -22,16 +21,26 @@ class Settings(NamedTuple):
 
     @classmethod
     def specs(cls) -> list[OptionSpec]:
-        groups = [*(kind.options for kind in TEMPLATES), *_COMMON]
-        return [each for group in groups for each in group.specs()]
+        groups = [template.options for template in TEMPLATES]
+        groups += [CountOptions, FitOptions, RuntimeOptions, ReadOptions]
+        return [spec for group in groups for spec in group.specs()]
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Settings":
-        kinds = [kind.options.from_keywords(keywords) for kind in TEMPLATES]
-        return cls(kinds, *(group.from_keywords(keywords) for group in _COMMON))
-
-    def corpus_config(self, unasked: Mapping[str, Any]) -> tuple[CorpusConfig, WordList | None]:
-        """`unasked` holds a recipe's entries for where the options are silent."""
-        return CorpusConfig.from_json(unasked).resolved(
-            self.counting, self.templates, self.reading.encoding
+        return cls(
+            [template.options.from_keywords(keywords) for template in TEMPLATES],
+            CountOptions.from_keywords(keywords),
+            FitOptions.from_keywords(keywords),
+            RuntimeOptions.from_keywords(keywords),
+            ReadOptions.from_keywords(keywords),
         )
+
+    @property
+    def open_options(self) -> OpenOptions:
+        """The options with which a prior is opened."""
+        return OpenOptions(self.reading.encoding, cast(int | None, self.runtime.memory))
+
+    def corpus_config(self, defaults: Mapping[str, Any]) -> tuple[CorpusConfig, WordList | None]:
+        """Return the config, with `defaults` where no option is given, and the words of --vocab."""
+        config = CorpusConfig.from_json(defaults)
+        return config.resolved(self.counting, self.templates, self.reading.encoding)

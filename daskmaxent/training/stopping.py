@@ -1,28 +1,46 @@
-"""How far a run has come, and when it stops. All of it goes into a checkpoint."""
+"""When training stops.
+
+An iteration's *decrease* is (objective before - objective after) / objective after. A fit has
+converged when either of these is below `--tolerance`:
+
+- each of the last two decreases;
+- the solver's forecast of the next decrease. Only `tree` makes one: half the slope along its next
+  shared step, plus what the shards' proposed steps would gain.
+
+Otherwise it stops at `--max-iterations`, with a warning. A tolerance of 0 always runs that far.
+
+The tolerance limits the next gain, not the distance to the optimum. On ordinary text that distance
+is a few times the tolerance. It is larger where a few outcomes take nearly all the probability, as
+with characters or very repetitive text, and under weak penalties: the solver then overestimates the
+curvature, and its steps are too short.
+"""
 
 import math
 from dataclasses import dataclass, field
 
-_CALM_ITERATIONS = 2
-"""One short step can be an accident of the line search."""
-_STEADY_RATIO = 0.5
-"""Of one decrease to the last. Nearer to 1, a small change in it multiplies the iterations left."""
+_SMALL_DECREASES_TO_STOP = 2
+"""One small decrease can be an accident of the line search."""
+_MAX_STEADY_RATIO = 0.5
+"""If a decrease is a larger share of the one before, the iterations left cannot be guessed: a small
+change in that ratio would multiply them."""
 
 
 @dataclass
 class Convergence:
+    """How far a run has come. The fields' names are keys of a checkpoint's manifest."""
+
     history: list[dict[str, float]] = field(default_factory=list)
-    """Iteration, objective and seconds, over every fit."""
+    """The `iteration`, `objective` and `seconds` after each iteration of every fit."""
     decreases: list[float] = field(default_factory=list)
-    """Of the objective, relative, at each iteration with the present penalties."""
+    """The decrease at each iteration of the present fit."""
     losses: list[float] = field(default_factory=list)
-    """When tuning: the log perplexity of each finished trial."""
+    """The held-out log perplexity of each finished trial of penalties."""
     forecast: float | None = None
-    """The solver's own estimate of the next relative decrease."""
+    """The solver's estimate of the next decrease."""
     holds: list[float] | None = None
-    """As `losses`, if the run chooses how firmly to hold a prior."""
+    """The loss of each finished trial of a prior strength, if the run searches for one."""
     least_gain: float = 0.0
-    """In nats a token: what a trial must gain, for the length of the text that judges it."""
+    """What a trial must gain to be believed, in nats a token."""
 
     @property
     def iterations(self) -> int:
@@ -32,38 +50,51 @@ class Convergence:
     def objective(self) -> float:
         return self.history[-1]["objective"]
 
-    def record(self, before: float, after: float, forecast: float | None, seconds: float) -> None:
+    def begin_fit(self) -> None:
+        self.decreases = []
+        self.forecast = None
+
+    def record(self, before: float, after: float, next_gain: float | None, seconds: float) -> None:
+        """Add an iteration that took the objective from `before` to `after`."""
         if not self.history:
             self.history.append({"iteration": 0, "objective": before, "seconds": 0.0})
         elapsed = self.history[-1]["seconds"] + seconds
         step = {"iteration": len(self.history), "objective": after, "seconds": elapsed}
         self.history.append(step)
-        self.decreases.append((before - after) / max(after, 1.0))
-        self.forecast = forecast and forecast / max(after, 1.0)
-
-    def begin_fit(self) -> None:
-        self.decreases, self.forecast = [], None
+        scale = max(after, 1.0)
+        self.decreases.append((before - after) / scale)
+        self.forecast = None if next_gain is None else next_gain / scale
 
     def converged(self, tolerance: float) -> bool:
         if self.forecast is not None and 0 <= self.forecast < tolerance:
             return True
-        last = self.decreases[-_CALM_ITERATIONS:]
-        return len(last) == _CALM_ITERATIONS and max(last) < tolerance
+        recent = self.decreases[-_SMALL_DECREASES_TO_STOP:]
+        return len(recent) == _SMALL_DECREASES_TO_STOP and max(recent) < tolerance
 
     def stop_reason(self, max_iterations: int, tolerance: float) -> str | None:
+        """Return why the present fit should stop, or None if it should go on."""
         if self.converged(tolerance):
             return f"converged: another would lower the objective by less than {tolerance:g} of it"
         if len(self.decreases) >= max_iterations:
-            return f"reached the limit of {max_iterations} iterations"
+            return f"reached the limit of {format_iterations(max_iterations)}"
         return None
 
-    def left(self, max_iterations: int, tolerance: float) -> int | None:
-        """A guess at the iterations, if the decreases are shrinking fast enough to tell."""
-        most = max_iterations - len(self.decreases)
+    def iterations_left(self, max_iterations: int, tolerance: float) -> int | None:
+        """Guess them for the progress bar, if the decreases are shrinking fast enough to tell."""
+        allowed = max_iterations - len(self.decreases)
         if not tolerance:
-            return most
-        known = [*self.decreases, self.forecast][-3:]
-        last = [decrease for decrease in known if decrease and decrease > 0][-2:]
-        if len(last) < 2 or last[1] > _STEADY_RATIO * last[0]:
+            return allowed
+        recent = [*self.decreases, self.forecast][-3:]
+        positive = [decrease for decrease in recent if decrease and decrease > 0]
+        if len(positive) < 2:
             return None
-        return min(most, max(math.ceil(math.log(tolerance / last[1], last[1] / last[0])), 1))
+        previous, last = positive[-2:]
+        if last > _MAX_STEADY_RATIO * previous:
+            return None
+        # Solve last · (last / previous)^n = tolerance for n.
+        needed = math.ceil(math.log(tolerance / last, last / previous))
+        return min(allowed, max(needed, 1))
+
+
+def format_iterations(count: int) -> str:
+    return "1 iteration" if count == 1 else f"{count} iterations"

@@ -1,6 +1,8 @@
-"""Sweeps as tasks. A visit reads a shard and its last state, and writes its next state.
+"""Running a task for each shard, and keeping the shards' states on disk between sweeps.
 
-So it can be repeated anywhere, and what a sweep leaves is a checkpoint but for its manifest.
+In a *sweep* every shard is *visited*: a task reads the shard and its last state, and writes its
+next state. So a visit can be repeated on any worker, and a sweep leaves all of a checkpoint but its
+manifest. A task's *source* is its shard if shards stay in memory, and else the plan that loads it.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,188 +24,174 @@ from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, Folder
 from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.training.checkpoint import CHECKPOINT
-from daskmaxent.training.ngram.plan import ShardPlan
 from daskmaxent.training.workspace import Workspace
 from daskmaxent.util.progress import Progress
 
-T = TypeVar("T")
-_WRITING_SWEEPS = 0.5
-"""Writing the model takes about as long as this many."""
+_SWEEPS_PER_SAVE = 0.5
+"""Writing the model takes about as long as this many sweeps."""
 
 
-class ShardSize(NamedTuple):
-    groups: dict[str, int]
-    tokens: int
-    work: int
-    branch: int
-    """The n-grams of its largest."""
-
-    @property
-    def ngrams(self) -> int:
-        return sum(self.groups.values())
-
-
-class _Reply(NamedTuple):
-    sums: PartialSums
-    each: list[Any]
-    """Something small from every shard."""
-
-
-def _combine(left: _Reply, right: _Reply) -> _Reply:
-    return _Reply(add_sums(left.sums, right.sums), left.each + right.each)
-
-
-class Loaded(Protocol):
+class LoadedShard(Protocol):
     @property
     def number(self) -> int: ...
 
     @property
     def size(self) -> int:
-        """Its own weights."""
+        """The number of its local weights."""
 
 
-L = TypeVar("L", bound=Loaded, covariant=True)
+T = TypeVar("T")
+L = TypeVar("L", bound=LoadedShard, covariant=True)
 
 
-class Loader(Protocol[L]):
-    """A plan of the shards."""
+class ShardLoader(Protocol[L]):
+    """A plan of the shards, with all that a worker needs in order to load any of them."""
 
     @property
     def count(self) -> int: ...
 
     @property
-    def trees(self) -> Sequence[ShuffleFile]:
-        """Scratch files that no other plan needs."""
+    def scratch_files(self) -> Sequence[ShuffleFile]:
+        """The files that can be removed once another plan is in use, unless it has them too."""
 
     def load(self, number: int) -> L: ...
 
 
-def loaded(source: L | Loader[L], number: int) -> L:
+class ShardSums(NamedTuple):
+    """The result of some shards' tasks: their partial sums, and something small from each."""
+
+    sums: PartialSums
+    by_shard: list[Any]
+
+    def join(self, later: "ShardSums") -> "ShardSums":
+        return ShardSums(add_sums(self.sums, later.sums), self.by_shard + later.by_shard)
+
+
+def load_shard(source: L | ShardLoader[L], number: int) -> L:
     return source.load(number) if hasattr(source, "load") else source
 
 
-def state_of(shard: Loaded, states: Folder | None) -> Columns:
+def read_state(shard: LoadedShard, states: Folder | None) -> Columns:
     if states is None:
         return {"weight": np.zeros(shard.size)}
     return states.read(shard_name(shard.number))
 
 
-def survey_shard(source: NgramShard | ShardPlan, number: int) -> _Reply:
-    expansion = (shard := loaded(source, number)).expansion
-    counts = np.zeros((len(expansion.shared_counts), 2))
-    counts[:, 0] = expansion.shared_counts
-    counts[: expansion.shared_ngram_count, 1] = backed_off_counts(expansion)
-    largest = Branches.of(expansion.tree, shard.shared_contexts).largest().features
-    size = ShardSize(
-        shard.groups, int(expansion.context_counts.sum()), expansion.term_count, largest
-    )
-    return _Reply(expansion.partial_sums([], [np.empty(0)], counts), [size])
-
-
-def survey_factor(sweeps: "Sweeps") -> tuple[PartialSums, list[ShardSize]]:
-    """The sums' columns are the shared features' counts, and `backed_off_counts`."""
-    return sweeps.survey(survey_shard, _combine)
-
-
-def visit_shard(
-    source: Loaded | Loader[Loaded],
+def _visit_shard(
+    source: LoadedShard | ShardLoader[LoadedShard],
     number: int,
     states: Folder | None,
     visit: Visit,
-    orders: SweepRequest,
+    request: SweepRequest,
     draft: Draft,
-) -> _Reply:
-    shard = loaded(source, number)
-    state, sums = visit(shard, state_of(shard, states), orders)
+) -> ShardSums:
+    shard = load_shard(source, number)
+    state, sums = visit(shard, read_state(shard, states), request)
     del shard
-    return _Reply(sums, [draft.write(shard_name(number), state)])
+    return ShardSums(sums, [draft.write(shard_name(number), state)])
 
 
-def write_shard(
-    source: Loaded | Loader[Loaded],
+def _write_shard(
+    source: LoadedShard | ShardLoader[LoadedShard],
     number: int,
     states: Folder | None,
     write: Callable[..., T],
     *args: Any,
 ) -> T:
-    shard = loaded(source, number)
-    return write(shard, state_of(shard, states)["weight"], *args)
+    shard = load_shard(source, number)
+    return write(shard, read_state(shard, states)["weight"], *args)
 
 
 class Sweeps:
-    def __init__(self, work: Workspace, runtime: Runtime, progress: Progress) -> None:
-        self._work, self._runtime, self._progress = work, runtime, progress
-        self._remover, self._numbers = ThreadPoolExecutor(1, "daskmaxent-remove"), count()
+    def __init__(self, workspace: Workspace, runtime: Runtime, progress: Progress) -> None:
+        self.workspace = workspace
+        self.runtime = runtime
+        self.progress = progress
         self.count = 0
         self.left: int | None = None
-        """A guess at the sweeps to come, for the time left."""
+        """A guess at the sweeps to come, from which the time left is shown."""
         self.states: Folder | None = None
-        self._tried: Folder | None = None
-        self._trees: set[str] = set()
-        self._folders: list[str] = []
+        """The states that the next sweep starts from. Without any, every local weight is 0."""
         self.keeps_shards = False
-        """Whether they are loaded once, and not for each task."""
+        """Whether the shards stay in memory. Otherwise each task loads its shard."""
+        self._trial_states: Folder | None = None
+        self._plan: Any = None
+        self._shard_count = 0
+        self._kept_shards: list[Any] = []
+        self._plan_files: set[str] = set()
+        self._folders: list[str] = []
+        self._serial_numbers = count()
+        self._remover = ThreadPoolExecutor(1, "daskmaxent-remove")
 
-    def follow(self, plan: Loader[Loaded]) -> None:
+    def use_plan(self, plan: ShardLoader[LoadedShard]) -> None:
         """Load the shards by this plan from now on."""
-        former, self._trees = self._trees, {file.path for file in plan.trees}
-        for path in former - self._trees:
+        plan_files = {file.path for file in plan.scratch_files}
+        for path in self._plan_files - plan_files:
             self.remove_later(path)
-        self._plan = self.share(plan, self._work.scratch)
-        self._shards, self._kept = plan.count, list[Any]()
+        self._plan_files = plan_files
+        self._plan = self.broadcast(plan, self.workspace.scratch)
+        self._shard_count = plan.count
+        self._kept_shards = []
 
-    def survey(self, task: Callable[..., T], combine: Callable[[T, T], T]) -> T:
-        """Run `task(the shard or the plan, its number)`."""
-        return self.reduce("Features", task, self._arguments(), combine)
-
-    def sweep(self, visit: Visit, orders: SweepRequest) -> PartialSums:
+    def sweep(self, visit: Visit, request: SweepRequest) -> PartialSums:
+        """Visit every shard, from the states that were last kept."""
         self.count += 1
         draft = self.new_states()
-        path = files.join(self._work.scratch, f"orders-{self.count}")
-        arguments = self._with_states(visit, self._runtime.broadcast(orders, path), draft)
+        path = files.join(self.workspace.scratch, f"request-{self.count}")
+        arguments = self._arguments_with_states(visit, self.runtime.broadcast(request, path), draft)
         title = f"Sweep {self.count}"
-        later = 0 if self.left is None else self.left - 1 + _WRITING_SWEEPS
-        sums, receipts = self.reduce(title, visit_shard, arguments, _combine, later)
+        later_sweeps = 0 if self.left is None else self.left - 1 + _SWEEPS_PER_SAVE
+        sums, file_infos = self.reduce(title, _visit_shard, arguments, ShardSums.join, later_sweeps)
         files.remove(path)
-        self._tried = draft.unpublished(receipts)
+        self._trial_states = draft.unpublished(file_infos)
         return sums
 
     def keep(self) -> None:
-        self.keep_states(self._tried)
+        """Let the next sweep start from the states that the last one wrote."""
+        self.keep_states(self._trial_states)
 
     def new_states(self) -> Draft:
-        """It is removed unless it is kept."""
-        self._drop(self._tried)
-        draft = Draft.begin(self._work.checkpoint, CHECKPOINT, durable=True)
-        self._tried = draft.unpublished([])
+        """Return a draft for the shards' next states. It is removed unless they are kept."""
+        self._discard(self._trial_states)
+        draft = Draft.begin(self.workspace.checkpoint, CHECKPOINT, durable=True)
+        self._trial_states = draft.unpublished([])
         return draft
 
     def keep_states(self, states: Folder | None) -> None:
-        self._drop(self.states)
-        self.states, self._tried = states, None
+        self._discard(self.states)
+        self.states = states
+        self._trial_states = None
+
+    def survey(self, task: Callable[..., T], combine: Callable[[T, T], T]) -> T:
+        """Combine `task(source, number)` over the shards."""
+        return self.reduce("Features", task, self._arguments(), combine)
 
     def write(self, write: Callable[..., T], *args: Any) -> Iterator[T]:
-        """Run `write(shard, its own weights, *args)` for each."""
-        on_done = self._progress.counter("Writing", self._shards, "shards")
-        results = self._runtime.map(write_shard, self._with_states(write, *args))
+        """Yield `write(shard, its local weights, *args)` for each shard."""
+        on_done = self.progress.counter("Writing", self._shard_count, "shards")
+        results = self.runtime.map(_write_shard, self._arguments_with_states(write, *args))
         for done, result in enumerate(results, 1):
             on_done(done)
             yield result
 
-    def each_shard(
-        self, title: str, task: Callable[..., T], job: Any, combine: Callable[[T, T], T]
+    def reduce_shards(
+        self, title: str, task: Callable[..., T], request: Any, combine: Callable[[T, T], T]
     ) -> T:
-        """Run `task(the shard or the plan, its number, its state's folder, job)`."""
-        with self.scratch("job") as folder:
-            return self.reduce(title, task, self._with_states(self.share(job, folder)), combine)
+        """Combine `task(source, number, states, request)` over the shards."""
+        with self.temporary_folder("request") as folder:
+            arguments = self._arguments_with_states(self.broadcast(request, folder))
+            return self.reduce(title, task, arguments, combine)
 
-    def each_tree(
-        self, title: str, task: Callable[..., T], job: Any, combine: Callable[[T, T], T]
+    def reduce_from_plan(
+        self, title: str, task: Callable[..., T], request: Any, combine: Callable[[T, T], T]
     ) -> T:
-        """The same, always with the plan. Shards that were kept are let go, to make room."""
-        keeps, self.keeps_shards, self._kept = self.keeps_shards, False, []
-        result = self.each_shard(title, task, job, combine)
-        self.keeps_shards = keeps
+        """Do as `reduce_shards` does, with the plan as the source. Any shards in memory are
+        released first, since the tasks need that memory."""
+        keeps_shards = self.keeps_shards
+        self.keeps_shards = False
+        self._kept_shards = []
+        result = self.reduce_shards(title, task, request, combine)
+        self.keeps_shards = keeps_shards
         return result
 
     def reduce(
@@ -212,52 +200,82 @@ class Sweeps:
         task: Callable[..., T],
         arguments: list[tuple],
         combine: Callable[[T, T], T],
-        later: float = 0,
+        later_sweeps: float = 0,
     ) -> T:
-        on_done = self._progress.counter(title, len(arguments), "shards", later)
-        return self._runtime.reduce(task, arguments, combine, on_done)
+        on_done = self.progress.counter(title, len(arguments), "shards", later_sweeps)
+        return self.runtime.reduce(task, arguments, combine, on_done)
 
-    def share(self, value: Any, folder: str) -> Any:
-        return self._runtime.broadcast(value, files.join(folder, f"shared-{next(self._numbers)}"))
+    def broadcast(self, value: Any, folder: str) -> Any:
+        path = files.join(folder, f"shared-{next(self._serial_numbers)}")
+        return self.runtime.broadcast(value, path)
 
     def new_folder(self, name: str) -> str:
-        files.make_folder(path := files.join(self._work.scratch, f"{name}-{next(self._numbers)}"))
+        """Make a scratch folder that lasts until `close`."""
+        path = files.join(self.workspace.scratch, f"{name}-{next(self._serial_numbers)}")
+        files.make_folder(path)
         self._folders.append(path)
         return path
 
     @contextmanager
-    def scratch(self, name: str) -> Iterator[str]:
-        """After a failure it goes with the rest of the scratch folder."""
-        yield (folder := self.new_folder(name))
-        self.remove_later(folder)
+    def temporary_folder(self, name: str) -> Iterator[str]:
+        folder = self.new_folder(name)
+        yield folder
+        self.remove_later(folder)  # After a failure, `close` removes it.
 
     def remove_later(self, path: str) -> None:
         """Removing gigabytes takes seconds, for which no worker should wait."""
         self._remover.submit(files.remove, path)
 
     def close(self) -> None:
-        """Remove the states that are no checkpoint, and the scratch folders."""
-        self._drop(self._tried)
-        self._drop(self.states)
-        self._kept = []
+        """Remove the scratch folders, and the states that are no checkpoint."""
+        self._discard(self._trial_states)
+        self._discard(self.states)
+        self._kept_shards = []
         for folder in self._folders:
             self.remove_later(folder)
         self._remover.shutdown()
-        files.remove_if_empty(self._work.checkpoint)
+        files.remove_if_empty(self.workspace.checkpoint)
 
     def _arguments(self) -> list[tuple[Any, int]]:
-        planned = [(self._plan, number) for number in range(self._shards)]
-        if self.keeps_shards and not self._kept:
-            self._kept = self._runtime.persist(loaded, planned)
-        return [(shard, number) for number, shard in enumerate(self._kept)] or planned
+        """Return each shard's source and number."""
+        from_plan = [(self._plan, number) for number in range(self._shard_count)]
+        if self.keeps_shards and not self._kept_shards:
+            self._kept_shards = self.runtime.persist(load_shard, from_plan)
+        return [(shard, number) for number, shard in enumerate(self._kept_shards)] or from_plan
 
-    def _with_states(self, *more: Any) -> list[tuple[Any, ...]]:
-        """Each is sent only its own receipt, or the traffic would grow as the shards squared."""
+    def _arguments_with_states(self, *args: Any) -> list[tuple[Any, ...]]:
+        """A task is told of its own state alone, or traffic would grow as the shards squared."""
         return [
-            (source, number, self.states and self.states.only(shard_name(number)), *more)
+            (source, number, self.states and self.states.only(shard_name(number)), *args)
             for source, number in self._arguments()
         ]
 
-    def _drop(self, states: Folder | None) -> None:
+    def _discard(self, states: Folder | None) -> None:
         if states is not None:
             states.draft().abandon(self.remove_later)
+
+
+class ShardSize(NamedTuple):
+    groups: dict[str, int]
+    """The number of local n-grams in each penalty group."""
+    tokens: int
+    work: int
+    largest_branch: int
+
+    @property
+    def ngrams(self) -> int:
+        return sum(self.groups.values())
+
+
+def survey_shard(source: NgramShard | ShardLoader[NgramShard], number: int) -> ShardSums:
+    """Return a shard's size, with two sums for each shared feature: its count, and its
+    `backed_off_counts`."""
+    shard = load_shard(source, number)
+    expansion = shard.expansion
+    counts = np.zeros((len(expansion.shared_counts), 2))
+    counts[:, 0] = expansion.shared_counts
+    counts[: expansion.shared_ngram_count, 1] = backed_off_counts(expansion)
+    largest_branch = Branches.of(expansion.tree, shard.shared_contexts).largest().features
+    tokens = int(expansion.context_counts.sum())
+    size = ShardSize(shard.groups, tokens, expansion.term_count, largest_branch)
+    return ShardSums(expansion.partial_sums([], [np.empty(0)], counts), [size])

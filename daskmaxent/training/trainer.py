@@ -1,144 +1,130 @@
-"""The course of training: survey the shards, choose the penalties, fit, prune, write the model."""
+"""The trainer of every sort of model: it builds the features, tunes, fits, prunes and saves."""
 
 import math
-from abc import ABC, abstractmethod
 from contextlib import closing, nullcontext
-from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass
+from functools import partial
 
 from daskmaxent.errors import ConvergenceWarning, InputError, warn
 from daskmaxent.formats.stored_model import MODEL, StoredModel
-from daskmaxent.optim import penalties
-from daskmaxent.optim.penalties import Penalties
+from daskmaxent.optim.penalties import Penalties, override_penalties, to_json
 from daskmaxent.options import FitOptions
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import Draft, FileInfo, Folder, Json, open_draft
+from daskmaxent.storage.folder import Draft, Folder, Json, open_draft
 from daskmaxent.text.tokenizer import TokenBlock
 from daskmaxent.training import checkpoint, heldout, tuning
-from daskmaxent.training.fitting import Iterations
+from daskmaxent.training.adapt.estimator import AdaptedEstimator
+from daskmaxent.training.classes.estimator import ClassEstimator
+from daskmaxent.training.estimator import Estimator
+from daskmaxent.training.ngram.estimator import NgramEstimator
 from daskmaxent.training.ngram.plan import TrainingPlan
-from daskmaxent.training.saving import written_model
+from daskmaxent.training.saving import write_model
+from daskmaxent.training.stopping import Convergence, format_iterations
 from daskmaxent.training.sweeps import Sweeps
 from daskmaxent.training.workspace import Workspace
 from daskmaxent.util.progress import Progress
 
-F = TypeVar("F", bound=Iterations[Any])
 
-
-@dataclass
-class Trainer(ABC, Generic[F]):
+@dataclass(frozen=True)
+class Trainer:
     plan: TrainingPlan
     options: FitOptions
-    identity: Json | None
-    """What a checkpoint must share with this run. None for a run that is part of another."""
-    held_out: list[TokenBlock] | None
     workspace: Workspace
     runtime: Runtime
     progress: Progress
-    _fitting: F = field(init=False, repr=False)
-    _record: Json = field(init=False, repr=False)
+    dev: list[TokenBlock] | None = None
+    """The text of --tune."""
+    identity: Json | None = None
+    """What a checkpoint must share with this run. A run within another run has none."""
 
-    def run(self, draft: Draft) -> StoredModel:
-        """The model is left unpublished."""
-        options, progress, identity = self.options, self.progress, self.identity
-        settings = {
-            k: v for k, v in (identity or self.plan.config.identity()).items() if k != "corpus"
-        }
-        self._record = {"settings": settings}
-        with closing(sweeps := Sweeps(self.workspace, self.runtime, progress)):
-            saved = checkpoint.find(self.workspace.checkpoint, identity)
-            shards, fitting = self._begin(sweeps, draft.path, saved), self._fitting
-            fitting.identity = identity
-            if self.held_out is not None:
-                dev = heldout.of_blocks(self.held_out, self.plan.feature_set.vocabulary)
-                tuning.warn_if_short(dev)
-                fitting.convergence.least_gain = tuning.least_gain_on(dev)
-            if saved:
-                fitting.convergence = checkpoint.restore(saved, fitting.solver)
-                sweeps.states, sweeps.count = saved, fitting.convergence.iterations
-                progress.note(f"Resuming after iteration {sweeps.count}")
-            title = f"Training with the {options.solver} solver"
-            with (
-                progress.stage("train", title),
-                fitting.guard.iterating() if identity else nullcontext(),
-            ):
-                fitting.fit(chosen := self._choose_penalties())
-            self._check_objective()
-            has_more_work = options.max_ngrams is not None or self.plan.config.cache
-            if identity and (self.workspace.kept or has_more_work):
-                fitting.checkpoint()
-            if options.max_ngrams is not None:
-                with progress.stage("prune", f"Pruning to {options.max_ngrams:,} n-grams"):
-                    chosen = self._prune(chosen, options.max_ngrams)
-            self._record["penalties"] = penalties.to_json(chosen)
-            self._record["training"] = self._outcome() | {"shards": shards}
-            with progress.stage("save", f"Writing the model to {draft.path}"):
-                return self._written(draft)
+    def train(self, draft: Draft) -> StoredModel:
+        """Write the base model to the draft, and return it unpublished."""
+        with closing(Sweeps(self.workspace, self.runtime, self.progress)) as sweeps:
+            resumed = checkpoint.find(self.workspace.checkpoint, self.identity)
+            estimator = self._new_estimator(sweeps, resumed)
+            penalties = self._fit(estimator, resumed)
 
-    @abstractmethod
-    def _begin(self, sweeps: Sweeps, output: str, saved: Folder | None) -> list[dict[str, int]]:
-        """Make `_fitting`, and return each shard's tokens, n-grams and work."""
+            entries = Json()
+            if (max_ngrams := self.options.max_ngrams) is not None:
+                with self.progress.stage("prune", f"Pruning to {max_ngrams:,} n-grams"):
+                    whole, rounds, penalties = estimator.prune(penalties, max_ngrams)
+                entries["pruning"] = {"max_ngrams": max_ngrams, "whole": whole, "rounds": rounds}
 
-    @abstractmethod
-    def _default_penalties(self) -> Penalties: ...
+            entries["penalties"] = to_json(penalties)
+            entries["training"] = self._report_outcome(estimator.fitter.convergence)
+            entries["training"]["shards"] = estimator.shard_sizes
+            with self.progress.stage("save", f"Writing the model to {draft.path}"):
+                return self._write(estimator, draft, entries)
 
-    @abstractmethod
-    def _tuned_together(self) -> list[list[str]]:
-        """The sets of groups whose penalties move as one."""
+    def _new_estimator(self, sweeps: Sweeps, resumed: Folder | None) -> Estimator:
+        if self.plan.config.class_templates:
+            return ClassEstimator(self.plan, self.options, sweeps, resumed)
+        if self.plan.is_adapted:
+            return AdaptedEstimator(self.plan, self.options, sweeps, resumed)
+        return NgramEstimator(self.plan, self.options, sweeps, resumed)
 
-    @abstractmethod
-    def _write(self, draft: Draft) -> tuple[list[FileInfo], Json]:
-        """The weights' tables, and their entries for the manifest."""
+    def _fit(self, estimator: Estimator, resumed: Folder | None) -> Penalties:
+        """Choose the penalties, fit the weights under them, and return them."""
+        fitter = estimator.fitter
+        fitter.identity = self.identity
+        if self.dev is not None:
+            dev = heldout.from_blocks(self.dev, self.plan.feature_set.vocabulary)
+            tuning.warn_if_short(dev)
+            fitter.convergence.least_gain = tuning.min_gain_on(dev)
+        if resumed:
+            fitter.resume(resumed)
+        with (
+            self.progress.stage("train", f"Training with the {self.options.solver} solver"),
+            fitter.checkpointer.deferring_signals() if self.identity else nullcontext(),
+        ):
+            penalties = self._choose_penalties(estimator)
+            fitter.fit(penalties)
+        self._check_objective(fitter.convergence)
+        has_more_work = self.options.max_ngrams is not None or self.plan.config.cache
+        if self.identity and (self.workspace.is_kept or has_more_work):
+            fitter.checkpoint()
+        return penalties
 
-    @abstractmethod
-    def _prune(self, chosen: Penalties, most: int) -> Penalties:
-        """Returns the penalties to record."""
-
-    def _first_penalties(self) -> Penalties:
-        return penalties.override_penalties(
-            self._default_penalties(), self.options.l1, self.options.sigma2
+    def _choose_penalties(self, estimator: Estimator) -> Penalties:
+        """Start from the defaults and the user's flags, and tune those on any text of --tune."""
+        fitter = estimator.fitter
+        initial = override_penalties(
+            estimator.default_penalties, self.options.l1, self.options.sigma2
         )
-
-    def _choose_penalties(self) -> Penalties:
-        first, convergence = self._first_penalties(), self._fitting.convergence
-        while self.held_out is not None:
-            search = tuning.search(first, self._tuned_together(), convergence.least_gain)
+        if self.dev is None:
+            return estimator.start(initial, None)
+        dev_loss = partial(self._dev_loss, estimator, self.dev)
+        initial = estimator.start(initial, dev_loss)
+        convergence = fitter.convergence
+        while True:
+            search = tuning.search(initial, estimator.tuned_together, convergence.least_gain)
             trial, is_final = tuning.next_trial(search, convergence.losses)
             if is_final:
                 return trial
-            self._fitting.fit(trial)
-            self._end_trial(convergence.losses, self._loss_on_dev(self.held_out), "")
-        return first
+            fitter.fit(trial)
+            fitter.end_trial(convergence.losses, dev_loss())
 
-    def _check_objective(self) -> None:
-        """That of any text is positive. A cutoff's leftovers may stand for no text."""
-        if self.plan.prepared.has_leftovers and self._fitting.convergence.objective < 0:
+    def _dev_loss(self, estimator: Estimator, dev: list[TokenBlock]) -> float:
+        scratch = self.workspace.scratch
+        with open_draft(files.join(scratch, "trial"), MODEL, durable=False) as draft:
+            model = self._write(estimator, draft, {})
+            text = heldout.from_blocks(dev, model.vocabulary)
+            return heldout.loss(model, text, self.runtime, scratch)
+
+    def _check_objective(self, convergence: Convergence) -> None:
+        """Any text has a positive objective, but a cutoff's leftovers may stand for no text."""
+        if self.plan.prepared.has_leftovers and convergence.objective < 0:
             raise InputError(
                 "The counts of different orders contradict one another. Check that the files are "
                 "all there, each once and from one text."
             )
 
-    def _written(self, draft: Draft) -> StoredModel:
-        receipts, entries = self._write(draft)
-        return written_model(draft, self.plan, receipts, self._record | entries)
-
-    def _loss_on_dev(self, dev: list[TokenBlock]) -> float:
-        with open_draft(files.join(self.workspace.scratch, "trial"), MODEL, durable=False) as draft:
-            snapshot = self._written(draft)
-            text = heldout.of_blocks(dev, snapshot.vocabulary)
-            return heldout.loss(snapshot, text, self.runtime, self.workspace.scratch)
-
-    def _end_trial(self, losses: list[float], loss: float, about: str) -> None:
-        losses.append(loss)
-        self._fitting.convergence.begin_fit()
-        self._fitting.solver.json_state = {}
-        self.progress.note(f"Trial {len(losses)}{about}: held-out perplexity {math.exp(loss):.3f}")
-
-    def _outcome(self) -> dict[str, Any]:
-        convergence, (max_iterations, tolerance) = self._fitting.convergence, self.options.stopping
+    def _report_outcome(self, convergence: Convergence) -> Json:
+        """Tell the user why training stopped, and return the manifest's account of it."""
+        max_iterations, tolerance = self.options.stopping
         reason = convergence.stop_reason(max_iterations, tolerance)
-        self.progress.note(f"Stopped after {convergence.iterations} iterations; {reason}")
+        self.progress.note(f"Stopped after {format_iterations(convergence.iterations)}; {reason}")
         if self.identity and tolerance and not convergence.converged(tolerance):
             message = f"Training did not converge: it {reason}. Raise --max-iterations."
             warn(message, ConvergenceWarning)
@@ -154,3 +140,9 @@ class Trainer(ABC, Generic[F]):
             "held_out_perplexities": [math.exp(loss) for loss in convergence.losses],
             "stage_seconds": dict(self.progress.stage_seconds),
         }
+
+    def _write(self, estimator: Estimator, draft: Draft, entries: Json) -> StoredModel:
+        identity = self.identity or self.plan.config.identity()
+        settings = {name: value for name, value in identity.items() if name != "corpus"}
+        entries = {"settings": settings} | estimator.description | entries
+        return write_model(draft, self.plan, estimator.weight_tables(draft), entries)

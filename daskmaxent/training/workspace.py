@@ -1,7 +1,8 @@
-"""The work folder: the prepared corpus, the checkpoint and scratch files of one run."""
+"""Where a run writes: the model's folder, and a work folder for its shards and checkpoint."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from daskmaxent.counting.prepared_corpus import PREPARED
 from daskmaxent.errors import InputError
@@ -15,15 +16,66 @@ from daskmaxent.storage.folder import (
 )
 from daskmaxent.training.checkpoint import CHECKPOINT
 
+_LARGER_DISK = "Name a folder on a larger disk with"
+WORK_DISK_HINT = f"{_LARGER_DISK} --work-dir"
+
+
+class DiskBytesPerFeature(NamedTuple):
+    """About the least that a feature takes in a shard's state, the model and scratch files."""
+
+    state: int
+    model: int
+    scratch: int = 0
+
 
 class Workspace:
     def __init__(self, output: str, work_dir: files.PathLike | None) -> None:
-        self.kept = work_dir is not None
+        self.output = output
+        self.is_kept = work_dir is not None
         """A folder that the user named keeps the corpus and the last checkpoint."""
         self.path = _default_path(output) if work_dir is None else files.absolute_path(work_dir)
         self.corpus = files.join(self.path, "corpus")
         self.checkpoint = files.join(self.path, "checkpoint")
         self.scratch = files.join(self.path, "daskmaxent-scratch")
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Make the work folder. Remove it afterwards, unless it is kept or can be resumed from."""
+        self._check_paths()
+        existed = files.exists(self.path)
+        finished = False
+        try:
+            files.make_folder(self.scratch)
+            yield
+            finished = True
+        finally:
+            files.remove(self.scratch)
+            if not self.is_kept and (finished or not has_manifest(self.checkpoint)):
+                remove_stored_folder(self.checkpoint, CHECKPOINT)
+                remove_stored_folder(self.corpus, PREPARED)
+            if not self.is_kept or not existed:
+                files.remove_if_empty(self.path)
+
+    def check_disk_space(
+        self, features: int, unit: str, per_feature: DiskBytesPerFeature, is_resumed: bool
+    ) -> None:
+        """Refuse to train so many features if their sweeps or their model cannot be stored."""
+        # A sweep writes its states beside the last sweep's, which a resumed run has already.
+        new_states = 1 if is_resumed else 2
+        work_bytes = (new_states * per_feature.state + per_feature.scratch) * features
+        what = f"training {features:,} {unit}"
+        files.check_disk_space(self.checkpoint, work_bytes, what, WORK_DISK_HINT)
+        model_bytes = per_feature.model * features
+        files.check_disk_space(self.output, model_bytes, "the model", f"{_LARGER_DISK} -o")
+
+    def _check_paths(self) -> None:
+        if self.is_kept and files.join(self.path, "").startswith(files.join(self.output, "")):
+            raise InputError(f"--work-dir {self.path} is inside the model's folder; move it out")
+        if files.is_file(self.path):
+            raise InputError(f"The work folder {self.path} is a file; name another --work-dir")
+        check_replaceable(self.output, MODEL)
+        check_replaceable(self.corpus, PREPARED)
+        check_replaceable(self.checkpoint, CHECKPOINT)
 
 
 def _default_path(output: str) -> str:
@@ -31,28 +83,3 @@ def _default_path(output: str) -> str:
     # A checkpoint may already lie beside a mount point, but a bucket beside ours is someone else's.
     is_begun = not files.is_url(output) and files.exists(beside)
     return files.join(output, INNER_WORK_DIR) if files.is_root(output) and not is_begun else beside
-
-
-@contextmanager
-def using(workspace: Workspace, output: str) -> Iterator[None]:
-    """By default it is removed unless a failed run has left a checkpoint."""
-    kept = workspace.kept
-    if kept and files.join(workspace.path, "").startswith(files.join(output, "")):
-        raise InputError(f"--work-dir {workspace.path} is inside the model's folder; move it out")
-    if files.is_file(workspace.path):
-        raise InputError(f"The work folder {workspace.path} is a file; name another --work-dir")
-    check_replaceable(output, MODEL)
-    check_replaceable(workspace.corpus, PREPARED)
-    check_replaceable(workspace.checkpoint, CHECKPOINT)
-    existed, finished = files.exists(workspace.path), False
-    try:
-        files.make_folder(workspace.scratch)
-        yield
-        finished = True
-    finally:
-        files.remove(workspace.scratch)
-        if not kept and (finished or not has_manifest(workspace.checkpoint)):
-            remove_stored_folder(workspace.checkpoint, CHECKPOINT)
-            remove_stored_folder(workspace.corpus, PREPARED)
-        if not kept or not existed:
-            files.remove_if_empty(workspace.path)

@@ -15,8 +15,8 @@ from daskmaxent.lm.loading import base_model
 from daskmaxent.lm.maxent import NO_CANDIDATES
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.training import heldout
-from daskmaxent.training.cache import fit as stage_fitting
-from daskmaxent.training.cache import stages
+from daskmaxent.training.cache import add_cache
+from daskmaxent.training.cache import fit as cache_fit
 
 TABLE = random_table(71, documents=60, sentences=10, words=12)
 DEV = random_table(72, documents=4, sentences=6, words=12)
@@ -25,11 +25,11 @@ DEV = random_table(72, documents=4, sentences=6, words=12)
 @pytest.mark.parametrize("options", [{}, {"classes": 3, "topic_words": 0}, {"prior": "prior"}])
 @pytest.mark.usefixtures("in_a_folder")
 def test_its_weights_are_the_optimum_on_the_text_of_tune(tmp_path, monkeypatch, options):
-    monkeypatch.setattr(stage_fitting, "_LEAST_GAIN", 1e-12)
+    monkeypatch.setattr(cache_fit, "_MIN_GAIN_PER_TOKEN", 1e-12)
     trained(TABLE.slice(0, 30), "prior")
     model = trained(TABLE, "m", cache=10, tune=DEV, order=2 + ("prior" in options), **options)
     reference, info = Whole(model, tmp_path), model.info()
-    weights = {cells: each[""] for cells, each in reference.by_context["cache"].items()}
+    weights = {cells: by_word[""] for cells, by_word in reference.by_context["cache"].items()}
     gradient = {cells: w / info["penalties"]["cache"]["sigma2"] for cells, w in weights.items()}
     tokens = 0
     for _, sentences in documents_of(DEV):
@@ -43,17 +43,17 @@ def test_its_weights_are_the_optimum_on_the_text_of_tune(tmp_path, monkeypatch, 
 
 
 @pytest.mark.parametrize("options", [{"min_count": 2}, {"classes": 3, "skips": True}])
-def test_the_model_below_it_lacks_exactly_the_held_out_text(tmp_path, monkeypatch, options):
-    fit, seen = stage_fitting.fit_stage, {}
+def test_the_stand_in_lacks_exactly_the_held_out_text(tmp_path, monkeypatch, options):
+    fit, seen = cache_fit.fit_cache, {}
 
-    def spy(kind, model, text, *more):
+    def spy(template, model, text, *args):
         words = model.vocabulary.symbols.to_pylist()
-        seen["text"] = [words[each] for each in text.words]
+        seen["text"] = [words[word] for word in text.words]
         seen["counts"] = dict(zip(words, model.vocabulary.counts, strict=True))
         seen["perplexity"] = daskmaxent.Model(model).evaluate(DEV).perplexity
-        return fit(kind, model, text, *more)
+        return fit(template, model, text, *args)
 
-    monkeypatch.setattr(stages, "fit_stage", spy)
+    monkeypatch.setattr(add_cache, "fit_cache", spy)
     # Each sentence has a mark of its own, which only a model that saw it can know.
     lines = [f"{text} m{n}" for n, text in enumerate(TABLE["text"].to_pylist())]
     (tmp_path / "words").write_text("\n".join({word for line in lines for word in line.split()}))
@@ -68,8 +68,8 @@ def test_the_model_below_it_lacks_exactly_the_held_out_text(tmp_path, monkeypatc
     held = [line for line in lines if not seen["counts"][line.split()[-1]]]
     assert 0.1 < len(held) / len(lines) < 0.2
     assert seen["text"] == [w for line in held for w in (*line.split()[:-1], "<unk>", "</s>")]
-    rest = [line for line in lines if line not in held]
-    without = trained(rest, tmp_path / "n", **options).evaluate(DEV).perplexity
+    others = [line for line in lines if line not in held]
+    without = trained(others, tmp_path / "n", **options).evaluate(DEV).perplexity
     # Classes depend on the order of equally common words, which is by the whole text's counts.
     assert seen["perplexity"] == pytest.approx(without, rel=0.05 if "classes" in options else 1e-5)
 
@@ -79,12 +79,12 @@ def test_the_model_below_it_lacks_exactly_the_held_out_text(tmp_path, monkeypatc
 
 
 def test_it_helps_on_one_long_document_and_is_the_same_in_any_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(stage_fitting, "USUAL_TOKENS", 500)
+    monkeypatch.setattr(cache_fit, "_MIN_TOKENS_PER_CHUNK", 500)
     lines, new = bursty(0, 300), bursty(1, 20)
     plain, cached = (trained(lines, tmp_path / "m", cache=size) for size in (None, 50))
-    assert (found := cached.evaluate(new).perplexity) < 0.5 * plain.evaluate(new).perplexity
-    monkeypatch.setattr(stage_fitting, "_KEPT_SHARE", 0)
-    assert trained(lines, tmp_path / "m", cache=50).evaluate(new).perplexity == found
+    assert (perplexity := cached.evaluate(new).perplexity) < 0.5 * plain.evaluate(new).perplexity
+    monkeypatch.setattr(cache_fit, "_MAX_MEMORY_SHARE", 0)
+    assert trained(lines, tmp_path / "m", cache=50).evaluate(new).perplexity == perplexity
 
 
 def bursty(seed, turns):
@@ -111,7 +111,7 @@ def test_a_long_cache_is_fitted_in_the_least_memory_a_sample_at_a_time(tmp_path,
     whole = trained(lines, tmp_path / "m", memory="300M", **options)
     assert whole.info()["settings"]["cache"] == 3100
     assert whole.info()["second_stage"]["tokens"] > 3000
-    monkeypatch.setattr(stage_fitting, "_LISTED_A_SAMPLE", 100)
+    monkeypatch.setattr(cache_fit, "_CANDIDATES_PER_SAMPLE", 100)
     in_parts = trained(lines, tmp_path / "m", **options)
     assert in_parts.evaluate(dev).perplexity == pytest.approx(whole.evaluate(dev).perplexity, 1e-6)
 
@@ -130,26 +130,26 @@ def test_a_text_too_short_to_hold_any_out_gets_a_warning(tmp_path):
     assert model.score("a b") == pytest.approx(trained(["a b a"], tmp_path / "n").score("a b"))
 
 
-def test_passages_end_with_documents_or_sentences():
+def test_chunks_end_with_documents_or_sentences():
     words = np.tile(np.array([5, 6, 7, 1], np.int32), 25)
     starts = np.isin(np.arange(100), [0, 32, 88])
-    parts = heldout.HeldoutChunk(words, starts, words > 0).cut(25)
-    assert np.cumsum([len(each.words) for each in parts]).tolist() == [24, 48, 76, 100]
-    parts = heldout.HeldoutChunk(words, starts, words > 0).cut(34)
-    assert np.cumsum([len(each.words) for each in parts]).tolist() == [32, 64, 100]
+    chunks = heldout.HeldoutChunk(words, starts, words > 0).split(25)
+    assert np.cumsum([len(chunk.words) for chunk in chunks]).tolist() == [24, 48, 76, 100]
+    chunks = heldout.HeldoutChunk(words, starts, words > 0).split(34)
+    assert np.cumsum([len(chunk.words) for chunk in chunks]).tolist() == [32, 64, 100]
 
 
 @pytest.mark.parametrize("bits", [None, 8])
 def test_long_tables_are_searched_as_single_words_are(tmp_path, monkeypatch, bits):
-    """The listed words' probabilities come by other kernels than a token's own."""
+    """The candidates' probabilities come by other kernels than a token's own."""
     monkeypatch.setattr(candidate_lookup, "_KEPT_RESULTS", 40)
     trained(runs.write_corpus(tmp_path), tmp_path / "m", cache=6).compile(tmp_path / "file", bits)
     model = base_model(ModelSource.open(tmp_path / "file", OpenOptions()))
     lines = (line.split("\t")[2] for line in runs.table(1, 12).splitlines()[1:])
     tokens = model.encode(" </s> ".join(lines).split()[:2000])
     events = model.read(tokens, model.start(model.stored.topics[1]))
-    [(_, listed)] = model.stored.cache.candidates(tokens, b"", np.ones(1000))
-    model.probabilities(events, listed)
-    owners = np.repeat(np.arange(len(tokens.words)), np.diff(listed.starts))
-    alone = model.probabilities(events.part(owners)._replace(words=listed.word), NO_CANDIDATES)
-    np.testing.assert_allclose(listed.probability, alone, rtol=1e-9)
+    [(_, candidates)] = model.stored.cache.candidates(tokens, b"", np.ones(1000))
+    model.probabilities(events, candidates)
+    owners = np.repeat(np.arange(len(tokens.words)), np.diff(candidates.starts))
+    alone = model.probabilities(events.part(owners)._replace(words=candidates.word), NO_CANDIDATES)
+    np.testing.assert_allclose(candidates.probability, alone, rtol=1e-9)

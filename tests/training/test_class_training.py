@@ -20,7 +20,7 @@ from daskmaxent.objective.terms import Pairs
 from daskmaxent.runtime import threads
 from daskmaxent.training import tuning
 from daskmaxent.training.classes import clustering, plan
-from daskmaxent.training.classes.clustering import find_classes
+from daskmaxent.training.classes.exchange import find_classes
 
 TABLE = random_table(61, documents=18, sentences=8, words=12)
 OPTIONS = {"classes": 4, "skips": True, "order": 4, "topic_words": 3}
@@ -28,7 +28,7 @@ OPTIONS = {"classes": 4, "skips": True, "order": 4, "topic_words": 3}
 
 @pytest.fixture(autouse=True)
 def many_shards(monkeypatch):
-    monkeypatch.setattr(plan, "_LEAST_SLOTS", 500)
+    monkeypatch.setattr(plan, "_MIN_SLOTS_PER_SHARD", 500)
 
 
 def group_of(kind, context):
@@ -43,16 +43,16 @@ def direct_sums(reference):
         for tokens in (["<s>", *sentence, "</s>"] for sentence in sentences):
             for end in range(1, len(tokens)):
                 history, word = tokens[max(end + 1 - reference.order, 0) : end], tokens[end]
-                chances, own = (
+                chances, word_class = (
                     reference.distribution(history, [], topic, 0),
                     reference.class_of[word],
                 )
                 loss -= math.log(chances[word])
-                of_class = sum(p for w, p in chances.items() if reference.class_of[w] == own)
+                of_class = sum(p for w, p in chances.items() if reference.class_of[w] == word_class)
                 residual = residuals[frozenset(reference.facts(history, topic))]
                 for other, chance in chances.items():
                     residual["class", reference.class_of[other]] += chance - (other == word)
-                    if reference.class_of[other] == own:
+                    if reference.class_of[other] == word_class:
                         residual["word", other] += chance / of_class - (other == word)
     gradient = {}
     for kind, context, outcome in reference.weights:
@@ -100,24 +100,28 @@ def test_the_features_are_those_seen_often_enough(tmp_path):
     sizes, counts = Counter(reference.class_of.values()), Counter()
     for tokens in (["<s>", *text.split(), "</s>"] for text in TABLE["text"].to_pylist()):
         for end, word in enumerate(tokens[1:], 1):
-            facts, own = dict(reference.facts(tokens[:end], None)), reference.class_of[word]
-            for kind, outcome in [("class", own), ("word", word)][: min(sizes[own], 2)]:
-                for names in (each.split() for each in contexts[kind] if each[:2] in facts):
+            facts, word_class = dict(reference.facts(tokens[:end], None)), reference.class_of[word]
+            for kind, outcome in [("class", word_class), ("word", word)][
+                : min(sizes[word_class], 2)
+            ]:
+                for names in (text.split() for text in contexts[kind] if text[:2] in facts):
                     context = " ".join(f"{name}={facts[name]}" for name in names)
                     counts[kind, context, outcome] += 1
     groups = {f"{kind}|{names}" for kind in contexts for names in contexts[kind]}
-    found = {key for key in reference.weights if group_of(*key[:2]) in groups}
-    assert found == {key for key, count in counts.items() if count >= least_count(key[1])}
+    features = {key for key in reference.weights if group_of(*key[:2]) in groups}
+    assert features == {key for key, count in counts.items() if count >= least_count(key[1])}
 
 
-@pytest.mark.parametrize("most", [16, 40, 300, 10**6])
-def test_pruning_keeps_at_most_that_many(tmp_path, most):
-    whole, pruned = (trained(TABLE, tmp_path / "m", max_ngrams=n, **OPTIONS) for n in (None, most))
+@pytest.mark.parametrize("max_ngrams", [16, 40, 300, 10**6])
+def test_pruning_keeps_at_most_that_many(tmp_path, max_ngrams):
+    whole, pruned = (
+        trained(TABLE, tmp_path / "m", max_ngrams=n, **OPTIONS) for n in (None, max_ngrams)
+    )
 
     def size(model):
         return 1 + sum(n for name, n in model.info()["features"].items() if "topic" not in name)
 
-    assert 0.8 * min(most, size(whole)) < size(pruned) <= most
+    assert 0.8 * min(max_ngrams, size(whole)) < size(pruned) <= max_ngrams
     assert pruned.info()["pruning"]["whole"] == size(whole)
 
 
@@ -131,12 +135,12 @@ def test_weights_and_counts_give_the_model_of_the_text(tmp_path, save):
         )
     listed = save("counts", "".join(f"{ngram}\t{count}\n" for ngram, count in counts.items()))
     expected = trained(repeated, tmp_path / "m", **options).evaluate(lines).perplexity
-    for source, more in [
+    for source, flags in [
         (pa.table({"text": lines, "times": times}), {"weight_column": "times"}),
         (listed, {"counts": True}),
     ]:
-        found = trained(source, tmp_path / "m", **options, **more).evaluate(lines).perplexity
-        assert found == pytest.approx(expected, rel=1e-4)
+        perplexity = trained(source, tmp_path / "m", **options, **flags).evaluate(lines).perplexity
+        assert perplexity == pytest.approx(expected, rel=1e-4)
     cut = save(
         "cut", "".join(f"{ngram}\t{count}\n" for ngram, count in counts.items() if count > 3)
     )
@@ -164,7 +168,7 @@ def test_a_prepared_corpus_and_a_checkpoint_change_nothing(tmp_path, monkeypatch
 
 
 def test_tuning_finds_penalties_that_score_the_text_better(tmp_path, monkeypatch):
-    monkeypatch.setattr(tuning, "_LEAST_TOTAL_GAIN", 0)  # The text is too short for any to count.
+    monkeypatch.setattr(tuning, "_MIN_TOTAL_GAIN", 0)  # The text is too short for any to count.
     dev = random_table(61, documents=24, sentences=8, words=12).slice(len(TABLE))
     usual, tuned = (trained(TABLE, tmp_path / "m", classes=4, tune=text) for text in (None, dev))
     tried = tuned.info()["training"]["held_out_perplexities"]
@@ -174,7 +178,7 @@ def test_tuning_finds_penalties_that_score_the_text_better(tmp_path, monkeypatch
 
 
 def test_a_class_too_large_is_refused_with_advice_that_works(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "_SOLVING_BYTES", 100_000)
+    monkeypatch.setattr(plan, "_SOLVING_BYTES_PER_FEATURE", 100_000)
     corpus, memory, refusals = runs.write_corpus(tmp_path), "400M", 0
     while refusals < 5:
         try:
@@ -207,10 +211,10 @@ def test_no_word_would_gain_by_changing_its_class():
     class_of = find_classes(bigrams := Pairs.from_keys(keys), counts, 23, 4)
     assert class_of[:2].tolist() == [0, 0] and class_of[22] > 0
     assert len(set(class_of[2:6])) == 4 and (class_of[2:22].reshape(5, 4) == class_of[2:6]).all()
-    found = class_bigram_likelihood(class_of, *bigrams, counts)
+    best = class_bigram_likelihood(class_of, *bigrams, counts)
     for word, other in np.ndindex(20, 4):
         (moved := class_of.copy())[2 + word] = 1 + other
-        assert class_bigram_likelihood(moved, *bigrams, counts) <= found + 1e-6
+        assert class_bigram_likelihood(moved, *bigrams, counts) <= best + 1e-6
 
 
 def test_a_long_texts_classes_do_not_depend_on_its_shards(tmp_path, monkeypatch):
@@ -221,7 +225,7 @@ def test_a_long_texts_classes_do_not_depend_on_its_shards(tmp_path, monkeypatch)
         return model._stored.class_weights.factorization.class_of.tolist()
 
     from_all = classes(shards=1)
-    monkeypatch.setattr(clustering, "_MOST_TOKENS", 4000)
+    monkeypatch.setattr(clustering, "_MAX_TOKENS_WITHOUT_CUTOFF", 4000)
     with splitting(6):
         split = classes(shards=4)
     assert split == classes(shards=1) != from_all

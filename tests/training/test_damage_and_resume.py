@@ -142,7 +142,7 @@ def test_a_model_at_a_mount_point_works_on_that_disk(small_disk, monkeypatch):
     written, replace = [], os.replace
     monkeypatch.setattr(os, "replace", lambda old, new: (written.append(new), replace(old, new)))
     runs.train(["a b"], small_disk, checkpoint_seconds=0)
-    assert {os.path.commonpath([small_disk, each]) for each in written if "parquet" in each} == {
+    assert {os.path.commonpath([small_disk, path]) for path in written if "parquet" in path} == {
         str(small_disk)
     }
     assert len(os.listdir(small_disk)) == 2
@@ -184,7 +184,7 @@ def test_the_disk_fills_as_workers_write_the_model(small_disk, tmp_path):
     assert perplexity(small_disk / "model") == undisturbed(EARLIER)
 
 
-def test_only_the_last_checkpoint_takes_room(tmp_path):
+def test_only_the_last_checkpoint_takes_disk_space(tmp_path):
     """Long enough to reach the optimum, where the same states are saved again and again."""
     options = {"order": 2, "topic_words": 0, "max_iterations": 150, "checkpoint_seconds": 0}
     runs.train(["a b a", "b c"], tmp_path / "m", work_dir=tmp_path / "work", shards=1, **options)

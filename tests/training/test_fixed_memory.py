@@ -45,19 +45,21 @@ def routing(counts, order, shards, runtime):
         (10**11, 100_000, 5, 4096, 2),
     ],
 )
-def test_every_shard_has_room_for_the_most_ngrams(tokens, words, order, gigabytes, cores):
+def test_every_shard_has_memory_for_the_most_ngrams(tokens, words, order, gigabytes, cores):
     runtime, counts = ThreadRuntime(cores, gigabytes * GIGABYTE), zipfian(tokens, words)
     shards, split, shard_of_word = routing(counts, order, None, runtime)
     ngrams = np.minimum(counts, words) + counts**0.95 + (order - 3) * counts
     ngrams[START], ngrams[END] = words, 0
-    own = np.bincount(shard_of_word[split:], ngrams[split:], shards) + ngrams[:split].sum() / shards
+    local = (
+        np.bincount(shard_of_word[split:], ngrams[split:], shards) + ngrams[:split].sum() / shards
+    )
     largest = np.zeros(shards)
     np.maximum.at(largest, shard_of_word[split:], ngrams[split:])
-    footprint = MemoryEstimate(order, False, False)
+    estimate = MemoryEstimate(order, False, False)
     assert (
-        footprint.visit_bytes(own, 0) + footprint.branch_bytes(largest)
+        estimate.visit_bytes(local, 0) + estimate.branch_bytes(largest)
     ).max() <= runtime.task_bytes
-    assert 2 * own.max() < MOST_NUMBERED
+    assert 2 * local.max() < MOST_NUMBERED
     assert shards % runtime.threads == 0
     assert split < 200 and tokens / shards > 500_000
 
@@ -107,7 +109,7 @@ def noise(tmp_path_factory):
     ids=str,
 )
 def test_training_stays_within_the_memory(noise, tmp_path, options):
-    """numpy's arrays are traced, with the room that is reserved and never touched."""
+    """numpy's arrays are traced, with the memory that is reserved and never touched."""
     memory, counting = 16 << 20, {name: options[name] for name in options.keys() - {"solver"}}
     asked = Settings.from_keywords({"order": 5, "memory": memory, **counting})
     corpus, silent = Corpus(noise, asked.reading), progress.Progress(False)

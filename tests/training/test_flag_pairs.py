@@ -41,7 +41,7 @@ pytestmark = [
 ]
 
 ROWS = rows()
-WORD_RULES = frozenset({"lowercase", "language", "verbatim"})
+NORMALIZER_FLAGS = frozenset({"lowercase", "language", "verbatim"})
 TRAIN_ONLY = {
     "topic_words",
     "l1",
@@ -62,9 +62,9 @@ def name_of(flags):
 
 @pytest.fixture
 def untrusted_priors(monkeypatch):
-    """Counts that a trusted prior imagines are in no text. test_holding.py checks those."""
+    """A trusted prior's pseudo-counts are in no text. test_prior_strength.py checks those."""
 
-    def search(least_gain):
+    def search(min_gain):
         yield prior_strength.PriorStrength(trust=0, looseness=0.4)
         return prior_strength.PriorStrength(trust=0, looseness=2.5)
 
@@ -95,13 +95,13 @@ def short_tuning(monkeypatch):
 
 @pytest.fixture(scope="module")
 def prior_for(tmp_path_factory):
-    """The path and the weights of a prior with these word rules, which the new text must share."""
+    """The path and the weights of a prior with this normalizer, which the new text must share."""
 
     @cache
-    def prior_for(rules):
+    def prior_for(flags):
         folder = tmp_path_factory.mktemp("prior")
         source = write_inputs(folder, PRIOR_DOCUMENTS, {})
-        model = trained(source, folder / "model", **options_of(rules))
+        model = trained(source, folder / "model", **options_of(flags))
         return folder / "model", exported_weights(model, folder)
 
     return prior_for
@@ -122,7 +122,7 @@ def train_with(flags, prior_for):
     options = options_of(flags)
     source = write_inputs(Path(), DOCUMENTS, options)
     if "prior" in flags:
-        options["prior"], _ = prior_for(flags & WORD_RULES)
+        options["prior"], _ = prior_for(flags & NORMALIZER_FLAGS)
     if "prepared" in flags:
         source = prepare(source, options)
     if "resume" in flags:
@@ -153,7 +153,7 @@ class Run:
         self.info = self.model.info()
         self.reference = Whole(self.model, Path())
         self.weights = self.reference.weights
-        self.centre = prior_for(flags & WORD_RULES)[1] if "prior" in flags else {}
+        self.centre = prior_for(flags & NORMALIZER_FLAGS)[1] if "prior" in flags else {}
         self.new_features = Counter(group_of(*key) for key in self.weights.keys() - self.centre)
 
     def topic_of(self, label):
@@ -161,7 +161,7 @@ class Run:
             return self.model.topics[0]
         return "(no topic)" if "utterance-ids" in self.flags else label
 
-    def first_stage_scores(self, sentences, topic):
+    def base_model_scores(self, sentences, topic):
         return ByDefinition.log10_scores(self.reference, sentences, topic)
 
 
@@ -185,7 +185,7 @@ def check_class_features(run):
     """Those of weight 0 are not stored, so not all that were seen need be there."""
     class_of, counts = run.reference.class_of, Counter()
     for (history, word), count in run.text.ngram_counts().items():
-        context = " ".join(f"w{len(history) - n}={each}" for n, each in enumerate(history))
+        context = " ".join(f"w{len(history) - n}={before}" for n, before in enumerate(history))
         counts["word", context, word] += count
         counts["class", context, class_of[word]] += count
     seen = {key for key, count in counts.items() if count >= run.text.least_count}
@@ -203,12 +203,12 @@ def check_class_features(run):
 
 
 def check_other_features(run):
-    flags, found = run.flags, run.new_features
+    flags, features = run.flags, run.new_features
     has_triggers = bool(flags & TRIGGERS)
-    assert ("self-trigger" in found) == has_triggers
-    assert ("trigger-pair" in found) == (has_triggers and "no-pairs" not in flags)
-    assert ("state" in found) == ("automaton" in flags)
-    assert ("cache" in found) == ("cache" in flags)
+    assert ("self-trigger" in features) == has_triggers
+    assert ("trigger-pair" in features) == (has_triggers and "no-pairs" not in flags)
+    assert ("state" in features) == ("automaton" in flags)
+    assert ("cache" in features) == ("cache" in flags)
 
 
 def check_topic_features(run):
@@ -225,18 +225,18 @@ def check_topic_features(run):
         assert new == seen - run.centre.keys()
 
 
-def check_course(run):
+def check_training_record(run):
     training = run.info["training"]
     assert training["solver"] == run.options.get("solver", "tree")
     assert bool(training["held_out_perplexities"]) == ("tune" in run.flags)
-    if "shards" in run.flags and not run.flags & CLASSES:  # Classes are dealt into shards anew.
+    if "shards" in run.flags and not run.flags & CLASSES:  # Classes are shuffled into shards anew.
         assert len(training["shards"]) == run.options["shards"]
 
 
 def loss_on_the_text(run):
     scores = []
     for label, sentences in run.text.documents:
-        scores += run.first_stage_scores(sentences, run.topic_of(label))
+        scores += run.base_model_scores(sentences, run.topic_of(label))
     times = [token.times for token in run.text.tokens()]
     return -math.log(10) * np.dot(times, scores)
 
@@ -265,7 +265,7 @@ def check_scores(run):
     if "cache" in run.flags:
         expected = run.reference.log10_scores(sentences)
     else:  # `Whole` knows no triggers.
-        expected = run.first_stage_scores(sentences, None)
+        expected = run.base_model_scores(sentences, None)
     state, scores = model.start(), []
     for word in (word for words in sentences for word in [*words, "</s>"]):
         assert model.distribution(state).sum() == pytest.approx(1, abs=1e-12)
@@ -285,7 +285,7 @@ def test_the_model_is_that_of_the_text(flags, prior_for):
         check_ngrams(run)
     check_topic_features(run)
     check_other_features(run)
-    check_course(run)
+    check_training_record(run)
     check_scores(run)
     if not flags >= {"prior", "max-ngrams"}:  # That is fitted to the unpruned model.
         check_objective(run)
@@ -313,7 +313,9 @@ def test_every_flag_is_tested_without_each_other_one():
         assert any(other not in row for row in rows_that_test(flag)), (flag, other)
 
 
-@pytest.mark.parametrize("flag", sorted(WORD_RULES | VOCABULARY_LIMITS | {"order", "weights"}))
+@pytest.mark.parametrize(
+    "flag", sorted(NORMALIZER_FLAGS | VOCABULARY_LIMITS | {"order", "weights"})
+)
 def test_the_text_shows_a_flag_wherever_it_is_not_known_to_be_hidden(flag):
     def counts(flags):
         return Reading(options_of(flags)).ngram_counts()

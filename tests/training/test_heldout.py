@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from outside_tools import QUOTES, topical_table
+from outside_tools import QUOTES, topical_table, trained
 from splitting import trained_with_split_words
 
 import daskmaxent
@@ -34,8 +34,7 @@ CASES = {
     "bigrams": {"order": 2, "topic_words": 0},
     "cutoffs": {"order": 5, "topic_words": 0, "min_count": 2},
     "no split word": {"split": 0},
-    "every kind": ALL,
-    "classes": {"classes": 3, "split": 0},
+    "every template": ALL,
     "dropped": ALL | {"max_vocab": 6, "drop_unknown": True},
 }
 
@@ -45,9 +44,9 @@ def assert_same_loss(model, scratch, monkeypatch):
     expected = pytest.approx(math.log(model.evaluate(DEV).perplexity), rel=1e-11)
     halves = (Corpus(half, ReadOptions()) for half in (DEV[:24], DEV[24:]))
     blocks = [tokenize(text, stored.normalizer) for half in halves for text in half.blocks()]
-    text = heldout.of_blocks(blocks, stored.vocabulary)
+    text = heldout.from_blocks(blocks, stored.vocabulary)
     assert heldout.loss(stored, text, runtime, str(scratch)) == expected
-    monkeypatch.setattr(heldout, "_TOKENS_AT_ONCE", 17)  # Documents are then cut.
+    monkeypatch.setattr(heldout, "_TOKENS_PER_CHUNK", 17)  # Documents are then cut.
     assert heldout.loss(stored, text, runtime, str(scratch)) == expected
 
 
@@ -55,6 +54,12 @@ def assert_same_loss(model, scratch, monkeypatch):
 @pytest.mark.parametrize("case", CASES)
 def test_the_loss_is_the_log_of_the_perplexity(tmp_path, monkeypatch, case):
     model = trained_with_split_words(TABLE, tmp_path / "m", **CASES[case])
+    assert_same_loss(model, tmp_path, monkeypatch)
+
+
+@pytest.mark.usefixtures("pairs_in_tiny_corpora")
+def test_so_it_is_for_a_model_with_classes(tmp_path, monkeypatch):
+    model = trained(TABLE, tmp_path / "m", classes=3, shards=3, max_iterations=3)
     assert_same_loss(model, tmp_path, monkeypatch)
 
 
@@ -66,8 +71,10 @@ def test_so_it_is_for_an_adapted_model(tmp_path, monkeypatch):
 
 def test_linking_gives_the_tree_that_training_builds(tmp_path):
     folder = trained_with_split_words(TABLE, tmp_path / "m", order=4)._stored.folder
-    (shared, *own), names = stored_partitions(folder), history_columns(4)
-    rows = concatenate([shared_rows(shared), *(batch for each in own for batch in each.batches())])
+    (shared, *local), names = stored_partitions(folder), history_columns(4)
+    rows = concatenate(
+        [shared_rows(shared), *(batch for part in local for batch in part.batches())]
+    )
     rows = in_levels(rows, names, 2)
     tree, by_history = linked_tree(dict(rows), names), sort_rows(dict(rows), names)
     words, size = by_history["word"], tree.feature_levels[1]

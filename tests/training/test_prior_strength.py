@@ -1,4 +1,4 @@
-"""How firmly a prior is held: the evidence behind it, the counts that it imagines, the search."""
+"""How firmly a prior is held: its guessed histories, its pseudo-counts, and the search."""
 
 import math
 from collections import Counter
@@ -19,6 +19,7 @@ from daskmaxent.storage.columns import concatenate
 from daskmaxent.training import tuning
 from daskmaxent.training.adapt import prior, prior_strength
 from daskmaxent.training.adapt.prior_strength import PriorStrength
+from daskmaxent.training.fitter import Fitter
 
 EXACT = {"tolerance": 1e-12, "max_iterations": 300}
 
@@ -29,35 +30,35 @@ def in_folder(tmp_path, monkeypatch):
     runs.write_corpus(tmp_path)
 
 
-def fixed(monkeypatch, *holds):
+def fixed(monkeypatch, *strengths):
     """Try all but the last, and choose that."""
 
-    def search(least_gain):
-        for hold in holds[:-1]:  # noqa: UP028
-            yield hold
-        return holds[-1]
+    def search(min_gain):
+        for strength in strengths[:-1]:  # noqa: UP028
+            yield strength
+        return strengths[-1]
 
     monkeypatch.setattr(prior_strength, "search", search)
     monkeypatch.setattr(prior_strength, "is_running_text", lambda *_: True)
 
 
-def watch_evidence(monkeypatch):
+def watch_prior_counts(monkeypatch):
     """The list gets the guessed tokens of each history, oldest word first."""
-    found = []
+    guesses = []
 
-    def guess(model, into, real=prior.guess_evidence):
-        evidence, words = real(model, into), into.vocabulary.symbols.to_pylist()
-        shards = range(into.routing.shards)
-        rows = concatenate([file.piece(n).read() for file in evidence.histories for n in shards])
+    def guess(model, mapping, real=prior.estimate_prior_counts):
+        counts, words = real(model, mapping), mapping.vocabulary.symbols.to_pylist()
+        shards = range(mapping.routing.shards)
+        rows = concatenate([file.piece(n).read() for file in counts.histories for n in shards])
         pairs = zip(rows["before_2"], rows["before_1"], strict=True)
         histories = [tuple(words[w] for w in pair if w >= 0) for pair in pairs]
-        found.append(dict(zip(histories, rows["imagined"], strict=True)))
-        assert len(found[-1]) == len(histories)
-        assert evidence.tokens == pytest.approx(rows["imagined"].sum())
-        return evidence
+        guesses.append(dict(zip(histories, rows["pseudo"], strict=True)))
+        assert len(guesses[-1]) == len(histories)
+        assert counts.tokens == pytest.approx(rows["pseudo"].sum())
+        return counts
 
-    monkeypatch.setattr(prior, "guess_evidence", guess)
-    return found
+    monkeypatch.setattr(prior, "estimate_prior_counts", guess)
+    return guesses
 
 
 def sentences_of(seed, documents, prefix="w"):
@@ -65,32 +66,32 @@ def sentences_of(seed, documents, prefix="w"):
     return [line.split("\t")[2].replace("w", prefix) for line in lines]
 
 
-def test_the_evidence_is_about_the_text_that_was_seen(monkeypatch):
-    found, text = watch_evidence(monkeypatch), sentences_of(0, 90)
+def test_the_prior_counts_are_about_the_text_that_was_seen(monkeypatch):
+    guesses, text = watch_prior_counts(monkeypatch), sentences_of(0, 90)
     for split in 0, 6:
         with splitting(split):
             trained(text, "prior", shards=3, **EXACT)
         trained(["w1 w2"], "m", prior="prior")
     seen = Counter()
-    for tokens in (("<s>", *each.split()) for each in text):
+    for tokens in (("<s>", *line.split()) for line in text):
         seen.update(tokens[max(end - 2, 0) : end] for end in range(1, len(tokens) + 1))
-    guessed = [found[0].get(history, 0) for history in seen]
-    assert 0.5 < sum(found[0].values()) / seen.total() < 2
+    guessed = [guesses[0].get(history, 0) for history in seen]
+    assert 0.5 < sum(guesses[0].values()) / seen.total() < 2
     assert np.corrcoef(np.log1p(guessed), np.log1p([*seen.values()]))[0, 1] > 0.8
-    assert [found[1].get(history, 0) for history in seen] == pytest.approx(guessed, 0.01, 0.01)
+    assert [guesses[1].get(history, 0) for history in seen] == pytest.approx(guessed, 0.01, 0.01)
 
 
 @pytest.mark.parametrize("split", [0, 3])
-@pytest.mark.parametrize("more", [{}, {"solver": "iis"}, {"triggers": True}], ids=str)
-def test_the_objective_has_the_counts_that_the_prior_expects(tmp_path, monkeypatch, split, more):
+@pytest.mark.parametrize("flags", [{}, {"solver": "iis"}, {"triggers": True}], ids=str)
+def test_the_objective_has_the_counts_that_the_prior_expects(tmp_path, monkeypatch, split, flags):
     """The new text has topics and windows, which the prior's histories lack."""
     old = ByDefinition(trained(random_table(1, words=6), "prior", topic_words=0), tmp_path)
-    found, table = watch_evidence(monkeypatch), random_table(2, words=6)
+    guesses, table = watch_prior_counts(monkeypatch), random_table(2, words=6)
     fixed(monkeypatch, PriorStrength(0.25, 1.0))
     with splitting(split):
         options = {
-            **more,
-            "trigger_pairs": 0 if "triggers" in more else None,
+            **flags,
+            "trigger_pairs": 0 if "triggers" in flags else None,
             "max_iterations": 3,
             "topic_words": 2,
             "shards": 3,
@@ -100,8 +101,8 @@ def test_the_objective_has_the_counts_that_the_prior_expects(tmp_path, monkeypat
     assert set(new.words) == set(old.words) and new.info["features"]["topic"]
     scores = (new.log10_scores(sentences, topic) for topic, sentences in documents_of(table))
     objective = -math.log(10) * sum(map(sum, scores))
-    for history, tokens in found[0].items():
-        before, after = (each.distribution(list(history), [], None, 0) for each in (old, new))
+    for history, tokens in guesses[0].items():
+        before, after = (m.distribution(list(history), [], None, 0) for m in (old, new))
         objective -= 0.25 * tokens * sum(before[w] * math.log(after[w]) for w in before)
     for key, weight in new.weights.items():
         group = f"{len(key[1].split()) + 1}-gram" if key[0] == "ngram" else key[0]
@@ -113,9 +114,9 @@ def test_the_objective_has_the_counts_that_the_prior_expects(tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("options", [{}, {"min_count": 2}, {"triggers": True}], ids=str)
-def test_a_trial_learns_nothing_from_the_stretches_that_it_is_judged_on(monkeypatch, options):
+def test_a_trial_learns_nothing_from_the_held_out_text_that_it_is_judged_on(monkeypatch, options):
     text = sentences_of(5, 30)
-    words = np.cumsum([0] + [len(each.split()) for each in text])
+    words = np.cumsum([0] + [len(line.split()) for line in text])
     size = int(0.15 * words[-1] / 4)
     begins = words[-1] * np.array([1, 3, 5, 7]) // 8 - size // 2
     is_held = [any(0 <= first - begin < size for begin in begins) for first in words[:-1]]
@@ -124,7 +125,7 @@ def test_a_trial_learns_nothing_from_the_stretches_that_it_is_judged_on(monkeypa
     fixed(monkeypatch, PriorStrength(0, 1e-9), PriorStrength(0, 1.0), PriorStrength(0, 1.0))
     model = trained(text, "m", prior="prior", **options)
     frozen, fitted = model.info()["adaptation"]["held_out_perplexities"]
-    held = [each for each in text if "x" in each]
+    held = [line for line in text if "x" in line]
     assert fitted > 0.9 * frozen > 5 * model.evaluate(held).perplexity
     if not options:
         new = len(model.vocabulary) - len((old := daskmaxent.load("prior")).vocabulary)
@@ -137,17 +138,17 @@ def test_the_trials_do_not_depend_on_the_shards(monkeypatch, counts):
     trained("train.tsv", "prior")
     text = sentences_of(3, 20)
     text = [f"{' '.join(['<s>', *t.split()][-2:])} {len(t)}" for t in text] if counts else text
-    found = []
+    results = []
     for shards, split in (1, 0), (5, 4):
         with splitting(split):
             options = {"counts": counts, "shards": shards, "tolerance": 1e-7}
-            found.append(trained(text, "m", prior="prior", **options).info()["adaptation"])
-    tried = [each.pop("held_out_perplexities") for each in found]
-    assert found[0] == found[1] and len(tried[0]) > 4
+            results.append(trained(text, "m", prior="prior", **options).info()["adaptation"])
+    tried = [result.pop("held_out_perplexities") for result in results]
+    assert results[0] == results[1] and len(tried[0]) > 4
     assert tried[0] == pytest.approx(tried[1], rel=2e-3)
 
 
-def test_stretches_are_whole_documents_however_the_text_is_read(tmp_path):
+def test_held_out_chunks_are_whole_documents_however_the_text_is_read(tmp_path):
     documents = ["\n".join([f"d{n} a b"] * (2 + n % 3)) for n in range(400)]
     (tmp_path / "parts").mkdir()
     for number, document in enumerate(documents):
@@ -158,7 +159,7 @@ def test_stretches_are_whole_documents_however_the_text_is_read(tmp_path):
         command("prepare", source, "-o", "prepared")
         prepared = PreparedCorpus.open("prepared", PREPARED)
         words = prepared.read("vocabulary")["word"].to_pylist()
-        held.append(Counter(words[each] for each in prepared.read("held_out")["word"]))
+        held.append(Counter(words[word] for word in prepared.read("held_out")["word"]))
     assert held[0] == held[1] and 0.13 < held[0]["a"] / 1200 < 0.17
     assert all(n == 2 + int(word[1:]) % 3 for word, n in held[0].items() if word[0] == "d")
 
@@ -176,13 +177,13 @@ def test_the_search_walks_to_the_best(best):
 
 @pytest.mark.parametrize("topics", [{}, {"topic_words": 0}], ids=str)
 def test_more_of_the_same_helps_and_other_text_is_followed(tmp_path, topics):
-    words = sorted({w for each in sentences_of(0, 300) for w in each.split()})
+    words = sorted({w for line in sentences_of(0, 300) for w in line.split()})
     (tmp_path / "words").write_text("\n".join(words))
     (tmp_path / "same.tsv").write_text(runs.table(7, 15))
     old = trained("train.tsv", "prior", vocab="words", **topics)
     same = trained("same.tsv", "same", prior="prior", vocab="words")
     loose = trained("same.tsv", "loose", prior="prior", vocab="words", sigma2=6)
-    perplexities = [each.evaluate("test.tsv").perplexity for each in (same, old, loose)]
+    perplexities = [model.evaluate("test.tsv").perplexity for model in (same, old, loose)]
     assert perplexities == sorted(perplexities) and "adaptation" not in loose.info()
     assert same.info()["adaptation"]["trust"] >= 0.25
     other = trained([" ".join(s.split()[::-1]) for s in sentences_of(8, 40)], "m", prior="prior")
@@ -198,9 +199,9 @@ def test_a_trusted_prior_holds_its_triggers_too(monkeypatch):
     assert new["self-trigger"]["sigma2"] < 0.2 * old["self-trigger"]["sigma2"]
 
 
-def test_the_text_of_tune_chooses_the_hold():
+def test_the_text_of_tune_chooses_the_strength():
     trained("train.tsv", "prior", topic_words=0)
-    backwards = [" ".join(each.split()[::-1]) for each in sentences_of(8, 20)]
+    backwards = [" ".join(line.split()[::-1]) for line in sentences_of(8, 20)]
     held = trained(backwards, "m", prior="prior", tune="test.tsv").info()["adaptation"]
     assert held["trust"] >= 1
 
@@ -211,13 +212,13 @@ def test_a_run_that_stops_during_the_search_resumes_exactly(tmp_path, monkeypatc
     options = {"prior": "prior", "max_iterations": 3, "checkpoint_seconds": 0, "resume": True}
     whole = runs.train("test.tsv", "whole", **options)
 
-    def checkpoint(fitting, real=prior_strength.Fitting.checkpoint):
-        real(fitting)
-        if fitting.convergence.iterations == stop:
+    def checkpoint(fitter, real=Fitter.checkpoint):
+        real(fitter)
+        if fitter.convergence.iterations == stop:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, suppress(KeyboardInterrupt):
-        patch.setattr(prior_strength.Fitting, "checkpoint", checkpoint)
+        patch.setattr(Fitter, "checkpoint", checkpoint)
         runs.train("test.tsv", "m", **options)
     assert runs.checkpointed_iterations("m.work") == stop
     resumed = runs.train("test.tsv", "m", **options)
@@ -236,7 +237,7 @@ def test_a_file_is_the_same_prior_as_its_folder(form, order):
     for sentence in sentences_of(1, 2):
         assert frozen.score(sentence) == pytest.approx(model.score(sentence), abs=1e-3)
     adapted = [
-        trained(new, "m", prior=each, order=4).evaluate("test.tsv") for each in (form, "prior")
+        trained(new, "m", prior=path, order=4).evaluate("test.tsv") for path in (form, "prior")
     ]
     assert adapted[0].perplexity == pytest.approx(adapted[1].perplexity, rel=0.03)
 

@@ -50,20 +50,20 @@ def test_a_prepared_corpus_that_lost_the_priors_words_is_refused(tmp_path, monke
 
 @pytest.mark.usefixtures("pairs_in_tiny_corpora")
 @pytest.mark.parametrize(
-    ("group", "option", "most"),
+    ("group", "option", "limit"),
     [
         ("trigger-pair", "trigger_pairs", 0),
         ("trigger-pair", "trigger_pairs", 2),
         ("topic", "topic_words", 0),
     ],
 )
-def test_the_priors_budgets_hold_until_a_flag_says_otherwise(tmp_path, group, option, most):
+def test_the_priors_budgets_hold_until_a_flag_says_otherwise(tmp_path, group, option, limit):
     def count(**options):
         model = trained(random_table(2, 20), tmp_path / "m", prior=tmp_path / "p", **options)
         return model.info()["features"].get(group, 0)
 
-    trained(random_table(1, 20), tmp_path / "p", triggers=True, **{option: most})
-    assert count() <= 2 * most < count(**{option: 50})
+    trained(random_table(1, 20), tmp_path / "p", triggers=True, **{option: limit})
+    assert count() <= 2 * limit < count(**{option: 50})
 
 
 @pytest.mark.parametrize("first", [{}, {"drop_unknown": True}], ids=["open", "closed"])

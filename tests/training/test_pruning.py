@@ -12,7 +12,8 @@ from outside_tools import command, trained
 from splitting import splitting
 
 import daskmaxent
-from daskmaxent.training.prune import scores
+from daskmaxent.training.prune import closure
+from daskmaxent.training.prune.scores import pruning_scores
 
 EXACT = {"tolerance": 1e-12, "max_iterations": 300}
 
@@ -31,35 +32,34 @@ def ngrams_of(tree):
 
 
 @pytest.mark.parametrize("order", [2, 3, 5])
-def test_a_rank_is_the_highest_among_the_ngrams_that_contain_it(tmp_path, order):
+def test_a_score_is_the_highest_among_the_ngrams_that_contain_it(tmp_path, order):
     options = {"order": order, "shards": 1, "max_vocab": 5, "drop_unknown": True, "topic_words": 0}
     [(shard, _)] = shards_of(plan_for(random_table(order, 12), tmp_path, **options))
     tree = shard.expansion.tree_in_alphabet()
     ngrams = ngrams_of(tree)
-    found = np.random.default_rng(0).integers(0, 50, len(ngrams), np.int32) ** 2
+    scores = np.random.default_rng(0).integers(0, 50, len(ngrams), np.int32) ** 2
     highest = {}
-    for ngram, rank in zip(ngrams, found.tolist(), strict=True):
+    for ngram, score in zip(ngrams, scores.tolist(), strict=True):
         for part in {ngram[a:b] for b in range(len(ngram) + 1) for a in range(b - 1)}:
-            highest[part] = max(highest.get(part, 0), rank)
+            highest[part] = max(highest.get(part, 0), score)
 
-    scores.raise_suffixes(tree, found, of_contexts := np.zeros_like(tree.context_word))
-    missing = scores.meet_claims(
-        scores.keys_of(tree), found, scores.prefix_claims(tree, of_contexts)
-    )
+    context_scores = np.zeros_like(tree.context_word)
+    closure.raise_suffixes(tree, scores, context_scores)
+    constraints = closure.prefix_constraints(tree, context_scores)
+    missing = closure.raise_prefixes(closure.ngram_keys(tree), scores, constraints)
     first = tree.feature_levels[1]
-    assert found[first:].tolist() == [highest.pop(ngram) for ngram in ngrams[first:]]
+    assert scores[first:].tolist() == [highest.pop(ngram) for ngram in ngrams[first:]]
     assert sorted(missing) == sorted(filter(None, highest.values()))
     assert bool(highest) == (order > 2)
 
 
-def test_ranks_follow_the_cost():
+def test_scores_follow_the_cost():
     weights, logarithms = random_weights(0, 500, 500)
     weights[0], expected = 0, np.exp(5 * logarithms)
-    found = scores.ranks_of(weights, expected)[
-        np.argsort(expected * (np.expm1(-weights) + weights))
-    ]
-    assert found[0] == 0 and (np.diff(found) >= 0).all() and len(set(found)) > 450
-    assert scores.ranks_of(np.array([-800.0, 1]), np.array([1, -1e-17])).tolist() == [2**15 - 1, 0]
+    costs = expected * (np.expm1(-weights) + weights)
+    scores = pruning_scores(weights, expected)[np.argsort(costs)]
+    assert scores[0] == 0 and (np.diff(scores) >= 0).all() and len(set(scores)) > 450
+    assert pruning_scores(np.array([-800.0, 1]), np.array([1, -1e-17])).tolist() == [2**15 - 1, 0]
 
 
 @pytest.mark.parametrize("split", [0, 7])
@@ -95,9 +95,9 @@ def test_what_is_kept_is_fitted_anew(tmp_path, split):
     for topic, sentences in documents_of(table):
         for tokens in (["<s>", *words, "</s>"] for words in sentences):
             for end in range(1, len(tokens)):
-                causes = [("ngram", " ".join(tokens[n:end])) for n in range(end + 1)]
+                contexts = [("ngram", " ".join(tokens[n:end])) for n in range(end + 1)]
                 for word, chance in reference.distribution(tokens[:end], [], topic, 0).items():
-                    for key in slopes.keys() & ((*c, word) for c in [*causes, ("topic", topic)]):
+                    for key in slopes.keys() & ((*c, word) for c in [*contexts, ("topic", topic)]):
                         slopes[key] += chance - (word == tokens[end])
     assert max(map(abs, slopes.values())) < 1e-3
 
@@ -112,12 +112,12 @@ def test_it_beats_cutting_by_count_and_grows_better_with_size(corpus):
 
 
 def test_the_same_ngrams_are_kept_however_they_are_sharded(corpus, tmp_path):
-    found = []
+    kept = []
     for shards, split in (1, 0), (6, 0), (4, 9):
         with splitting(split):
             model = trained(corpus, "m", max_ngrams=800, shards=shards, topic_words=0, **EXACT)
-        found.append(set(exported_weights(model, tmp_path)))
-    assert all(len(each ^ found[0]) < 8 for each in found)
+        kept.append(set(exported_weights(model, tmp_path)))
+    assert all(len(ngrams ^ kept[0]) < 8 for ngrams in kept)
 
 
 def test_a_model_that_is_small_enough_stays_whole(corpus, tmp_path):
@@ -147,7 +147,7 @@ def test_a_kept_work_folder_gives_other_sizes_without_training_again(corpus, tmp
     small = runs.train(corpus, "small", max_ngrams=700, work_dir="work", resume=True, progress=True)
     assert f"Resuming after iteration {runs.ITERATIONS}\n" in capsys.readouterr().err
     assert exported_weights(small, tmp_path) == direct
-    assert sorted(each.name for each in (tmp_path / "work").iterdir()) == ["checkpoint", "corpus"]
+    assert sorted(path.name for path in (tmp_path / "work").iterdir()) == ["checkpoint", "corpus"]
 
 
 @pytest.mark.parametrize("penalties", [{}, {"sigma2": 0.5}], ids=str)

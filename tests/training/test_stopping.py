@@ -6,8 +6,8 @@ import pytest
 from corpora import random_table
 
 import daskmaxent
-from daskmaxent.training.cache import stages
-from daskmaxent.training.prune import ngrams
+from daskmaxent.training.cache import add_cache
+from daskmaxent.training.prune import loop
 from daskmaxent.training.stopping import Convergence
 from daskmaxent.util import progress
 
@@ -17,7 +17,7 @@ TABLE = random_table(5, documents=40)
 @pytest.mark.parametrize("stop", [KeyboardInterrupt, SystemExit])
 @pytest.mark.parametrize(
     ("module", "step", "options"),
-    [(ngrams, "threshold_for", {"max_ngrams": 50}), (stages, "fit_stage", {"cache": 10})],
+    [(loop, "choose_threshold", {"max_ngrams": 50}), (add_cache, "fit_cache", {"cache": 10})],
     ids=["pruning", "cache"],
 )
 def test_a_run_stopped_after_its_sweeps_offers_to_resume(
@@ -42,7 +42,7 @@ def test_a_run_stopped_after_its_sweeps_offers_to_resume(
     [([], None), ([0.1], None), ([0.01, 0.02], None), ([0.01, 0.0099], None), ([0.1, 0.005], 2)],
 )
 def test_the_sweeps_left_are_guessed_only_from_a_steady_fall(decreases, left):
-    assert Convergence(decreases=decreases).left(200, 1e-4) == left
+    assert Convergence(decreases=decreases).iterations_left(200, 1e-4) == left
 
 
 def test_an_unsure_run_gives_the_time_of_its_sweep(tmp_path, capsys, monkeypatch):
@@ -51,3 +51,9 @@ def test_an_unsure_run_gives_the_time_of_its_sweep(tmp_path, capsys, monkeypatch
     assert re.search(
         r"Sweep 1: 1 of 2 shards, about \d+ s left in this step", capsys.readouterr().err
     )
+
+
+def test_one_iteration_is_singular(tmp_path, capsys):
+    daskmaxent.train(TABLE, tmp_path / "m", max_iterations=1, tolerance=0, progress=True)
+    log = capsys.readouterr().err
+    assert "Stopped after 1 iteration; reached the limit of 1 iteration\n" in log

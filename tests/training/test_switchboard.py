@@ -35,7 +35,7 @@ def test_more_of_the_same_talk_does_not_hurt(switchboard, tmp_path):
     options = {"prior": tmp_path / "prior", "vocab": tmp_path / "words", "drop_unknown": True}
     adapted = daskmaxent.train(switchboard / "dev.tsv.gz", tmp_path / "model", **options)
     assert set(adapted.vocabulary) == set(prior.vocabulary)
-    before, after = (each.evaluate(switchboard / "test.tsv.gz") for each in (prior, adapted))
+    before, after = (model.evaluate(switchboard / "test.tsv.gz") for model in (prior, adapted))
     assert after.perplexity < before.perplexity
 
 

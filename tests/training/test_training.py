@@ -45,16 +45,18 @@ def test_the_same_command_gives_the_same_bits(weights):
 
 
 @pytest.mark.parametrize("shards", [1, 23])
-@pytest.mark.parametrize(("min_count", "least"), [(1, [1] * 3), (3, [3] * 3), ("1,2,4", [2, 4, 4])])
-def test_features_are_the_ngrams_over_the_cutoff(weights, shards, min_count, least):
+@pytest.mark.parametrize(
+    ("min_count", "cutoffs"), [(1, [1] * 3), (3, [3] * 3), ("1,2,4", [2, 4, 4])]
+)
+def test_features_are_the_ngrams_over_the_cutoff(weights, shards, min_count, cutoffs):
     counts = Counter()
     for _, sentences in documents_of(TABLE):
         for words in (["<s>", *sentence, "</s>"] for sentence in sentences):
             for order in (2, 3, 4):
                 counts.update(zip(*(words[start:] for start in range(order)), strict=False))
-    expected = {gram for gram, count in counts.items() if count >= least[len(gram) - 2]}
-    found = weights(order=4, min_count=min_count, topic_words=0, shards=shards)
-    assert {(*context.split(), word) for _, context, word in found if context} == expected
+    expected = {gram for gram, count in counts.items() if count >= cutoffs[len(gram) - 2]}
+    features = weights(order=4, min_count=min_count, topic_words=0, shards=shards)
+    assert {(*context.split(), word) for _, context, word in features if context} == expected
 
 
 def test_vocabularies(tmp_path):
@@ -84,18 +86,18 @@ def test_topic_words_have_the_highest_mutual_information(weights):
 def test_a_planted_trigger_pair_is_found(weights):
     random, lines = np.random.default_rng(1), []
     for number in range(200):
-        filler = [f"w{each}" for each in random.integers(0, 40, 12)]
+        filler = [f"w{word}" for word in random.integers(0, 40, 12)]
         cause, effect = ("rain", "umbrella") if number % 2 else ("w0", "w1")
         lines += [" ".join([cause, *filler[:6], effect, *filler[6:]]), ""]
-    found = weights(lines, trigger_pairs=1)
-    [pair] = [key for key in found if key[0] == "trigger" and key[1] != key[2]]
+    features = weights(lines, trigger_pairs=1)
+    [pair] = [key for key in features if key[0] == "trigger" and key[1] != key[2]]
     assert pair == ("trigger", "rain", "umbrella")
-    assert found[pair] > 0.5
+    assert features[pair] > 0.5
 
 
 def test_a_dense_gas_of_triggers_is_announced(tmp_path):
     words = np.random.default_rng(2).integers(0, 300, (300, 10))
-    lines = [" ".join(f"w{each}" for each in sentence) for sentence in words]
+    lines = [" ".join(f"w{word}" for word in sentence) for sentence in words]
     with pytest.warns(daskmaxent.InputWarning, match="shorter --trigger-window"):
         daskmaxent.train(lines, tmp_path / "m", trigger_window=2000, trigger_pairs=0, order=1)
 
@@ -103,8 +105,8 @@ def test_a_dense_gas_of_triggers_is_announced(tmp_path):
 def test_found_topics_are_the_planted_ones_and_named_by_their_words(tmp_path):
     random, lines = np.random.default_rng(3), []
     for number in range(60):
-        own = [f"{'xyz'[number % 3]}{each}" for each in random.integers(0, 15, 20)]
-        lines += [" ".join(["the", *own[:10]]), " ".join(["the", *own[10:]]), ""]
+        words = [f"{'xyz'[number % 3]}{word}" for word in random.integers(0, 15, 20)]
+        lines += [" ".join(["the", *words[:10]]), " ".join(["the", *words[10:]]), ""]
     model = daskmaxent.train(lines, tmp_path / "found", topics=3, order=2)
     assert sorted("".join(word[0] for word in name.split("_")) for name in model.topics) == [
         "xxx",

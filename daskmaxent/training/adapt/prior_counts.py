@@ -1,7 +1,13 @@
 """The histories that a prior was trained on, guessed from the model alone.
 
-A fitted context leaves about as much of its count to unseen words as it has n-grams, so the share
-that it leaves them tells how often it occurred. docs/method.md has the formula.
+At the optimum, a context c with T(c) n-grams leaves about 0.8 · T(c) of its count to the words that
+it has not seen. That gives its reach R(c), which is the sum of count / Z over the histories that
+end in it, and so the tokens m(c) for which it was the longest context:
+
+    R(c) = 0.8 · T(c) / (Z(c') - Σ s(c', w) over the words w of c)
+    m(c) = Z(c) · max(R(c) - Σ R of c's children, 0)
+
+Here c' is c without its oldest word, and s is a feature's strength.
 """
 
 from collections.abc import Sequence
@@ -22,82 +28,104 @@ from daskmaxent.text.vocabulary import ABSENT, END, UNKNOWN
 from daskmaxent.util.array_types import Floats
 
 _DISCOUNT = 0.8
-_LEAST_UNSEEN = 0.02
-"""Of the parent's mass. Where nearly every word was seen, what is left says little."""
-
-
-class _Job(NamedTuple):
-    shared: Columns
-    names: list[str]
-    into: PriorMapping
-    """Without its runtime and its alphabets."""
-
-
-def _reach(tree: NgramTree, weights: Floats) -> tuple[Floats, Floats]:
-    """Of each context: the sum of count / Z over the histories that end in it, and its own Z."""
-    strength, partition = np.exp(weights, out=weights), np.empty(len(tree.context_parent))
-    ngram_sums.partition_functions(tree, strength, partition)
-    longer = slice(tree.feature_levels[1], None)
-    contexts, above = tree.feature_context[longer], partition[tree.context_parent]
-    seen = np.bincount(contexts, strength[tree.feature_parent[longer]], len(partition))
-    unseen = np.maximum(above - seen, _LEAST_UNSEEN * above)
-    return np.nan_to_num(_DISCOUNT * np.bincount(contexts, None, len(unseen)) / unseen), partition
-
-
-def _send(job: _Job, tree: NgramTree, tokens: Floats, name: str) -> ShuffleFile:
-    """A row for each context with tokens of its own. Its word is one that has a feature there."""
-    words = np.full(len(tokens), ABSENT, np.int32)
-    outcomes = job.into.word_ids[tree.feature_word]
-    carried = outcomes != job.into.dropped_word
-    words[tree.feature_context[carried]] = outcomes[carried]
-    words[0], ids = END, np.append(job.into.word_ids, np.int32(ABSENT))
-    sent = np.flatnonzero((tokens > 0) & (words != ABSENT))
-    absent = np.full(len(sent), ABSENT, np.int32)
-    rows = {"before_1": absent, "before_2": absent, "word": words[sent], "imagined": tokens[sent]}
-    rows |= zip(job.names, (ids[each[sent]] for each in tree.context_words()), strict=True)
-    path = files.join(job.into.scratch, f"histories-{name}")
-    return ShuffleFile.write(path, job.into.routing.partition(rows))
-
-
-def _of_partition(
-    job: _Job, partition: Partition, number: int
-) -> tuple[ShuffleFile, Floats, float]:
-    """Its histories, the reach that they add to each shared context, and their tokens."""
-    rows = concatenate([job.shared, *partition.batches()])
-    tree = linked_tree(rows, job.names)
-    reach, normalisers = _reach(tree, rows.pop("weight"))
-    own = int(tree.feature_context[len(job.shared["word"]) - 1]) + 1
-    below = np.bincount(tree.context_parent[own:], reach[own:], len(reach))
-    tokens = np.nan_to_num(normalisers * np.maximum(reach - below, 0))
-    tokens[:own] = 0
-    return _send(job, tree, tokens, str(number)), below[:own].copy(), float(tokens.sum())
+_MIN_UNSEEN_SHARE = 0.02
+"""The divisor of R is at least this share of Z(c'). Where nearly every word was seen, what is left
+says little."""
 
 
 class PriorCounts(NamedTuple):
     histories: Sequence[ShuffleFile]
-    """With a piece for each shard. A row's tokens are in its column `imagined`."""
+    """Each file has a piece for each shard. A history's tokens are in the column `pseudo`."""
     tokens: float
 
 
-def estimate_prior_counts(prior: StoredModel, into: PriorMapping) -> PriorCounts:
-    first, *own = prior.partitions()
-    travelling = into._replace(runtime=None, vocabulary=None)  # type: ignore[arg-type]
-    job = _Job(shared_rows(first), history_columns(prior.order), travelling)
-    tree = linked_tree(rows := dict(job.shared), job.names)
-    reach, normalisers = _reach(tree, rows["weight"].copy())
-    shared = into.runtime.broadcast(job, files.join(into.scratch, "evidence"))
-    arguments = ((shared, each, number) for number, each in enumerate(own) if prior.order > 1)
-    pieces, total = [], 0.0
-    for piece, below, tokens in into.runtime.map(_of_partition, arguments):
-        pieces.append(piece)
-        reach, total = reach - below, total + tokens
-    left = normalisers * np.maximum(reach, 0)
+class _PriorCountsRequest(NamedTuple):
+    shared_rows: Columns
+    history_names: list[str]
+    mapping: PriorMapping
+    """It lacks its runtime and its vocabulary, which tasks do not need."""
+
+
+def estimate_prior_counts(prior: StoredModel, mapping: PriorMapping) -> PriorCounts:
+    shared_partition, *local_partitions = prior.partitions()
+    for_tasks = mapping._replace(runtime=None, vocabulary=None)  # type: ignore[arg-type]
+    history_names = history_columns(prior.order)
+    request = _PriorCountsRequest(shared_rows(shared_partition), history_names, for_tasks)
+    rows = dict(request.shared_rows)
+    tree = linked_tree(rows, history_names)
+    reach, z = _reach_and_z(tree, rows["weight"].copy())
+
+    shared = mapping.runtime.broadcast(request, files.join(mapping.scratch, "prior-counts"))
+    if prior.order == 1:
+        local_partitions = []
+    arguments = ((shared, partition, number) for number, partition in enumerate(local_partitions))
+    histories = []
+    local_tokens = 0.0
+    for file, child_reach, partition_tokens in mapping.runtime.map(_local_histories, arguments):
+        histories.append(file)
+        reach = reach - child_reach
+        local_tokens += partition_tokens
+
+    tokens = z * np.maximum(reach, 0)
     # Only where a model has few contexts do its unigrams tell of more tokens than those do.
-    left[0] = max(_tokens_of_unigrams(rows["weight"], normalisers[0]) - total - left[1:].sum(), 0)
-    return PriorCounts([*pieces, _send(job, tree, left, "shared")], total + float(left.sum()))
+    tokens[0] = max(
+        _tokens_from_unigrams(rows["weight"], z[0]) - local_tokens - tokens[1:].sum(), 0
+    )
+    histories.append(_send_histories(request, tree, tokens, "shared"))
+    return PriorCounts(histories, local_tokens + float(tokens.sum()))
 
 
-def _tokens_of_unigrams(weights: Floats, normaliser: float) -> float:
-    """About half of all words occur once."""
-    words = weights[UNKNOWN + 1 :]
-    return float(normaliser / np.exp(np.quantile(words, 0.25))) if len(words) else 1.0
+def _local_histories(
+    request: _PriorCountsRequest, partition: Partition, number: int
+) -> tuple[ShuffleFile, Floats, float]:
+    """Return a partition's histories, the reach that they give each shared context, and the sum of
+    their tokens."""
+    rows = concatenate([request.shared_rows, *partition.batches()])
+    tree = linked_tree(rows, request.history_names)
+    reach, z = _reach_and_z(tree, rows.pop("weight"))
+    first_local = int(tree.feature_context[len(request.shared_rows["word"]) - 1]) + 1
+    child_reach = np.bincount(tree.context_parent[first_local:], reach[first_local:], len(reach))
+    tokens = np.nan_to_num(z * np.maximum(reach - child_reach, 0))
+    tokens[:first_local] = 0
+    file = _send_histories(request, tree, tokens, str(number))
+    return file, child_reach[:first_local].copy(), float(tokens.sum())
+
+
+def _reach_and_z(tree: NgramTree, weights: Floats) -> tuple[Floats, Floats]:
+    """Return R and Z for each context. The weights are overwritten."""
+    strength = np.exp(weights, out=weights)
+    z = np.empty(len(tree.context_parent))
+    ngram_sums.partition_functions(tree, strength, z)
+    above_unigrams = slice(tree.feature_levels[1], None)
+    contexts = tree.feature_context[above_unigrams]
+    parent_z = z[tree.context_parent]
+    seen = np.bincount(contexts, strength[tree.feature_parent[above_unigrams]], len(z))
+    unseen = np.maximum(parent_z - seen, _MIN_UNSEEN_SHARE * parent_z)
+    return np.nan_to_num(_DISCOUNT * np.bincount(contexts, minlength=len(z)) / unseen), z
+
+
+def _tokens_from_unigrams(weights: Floats, z: float) -> float:
+    """About half of all words occur once, so the lower quartile's probability is 1 / tokens."""
+    word_weights = weights[UNKNOWN + 1 :]
+    return float(z / np.exp(np.quantile(word_weights, 0.25))) if len(word_weights) else 1.0
+
+
+def _send_histories(
+    request: _PriorCountsRequest, tree: NgramTree, tokens: Floats, sender: str
+) -> ShuffleFile:
+    """Write a row for each context that has tokens. Its word is any that has a feature there, so
+    that the row adds no feature."""
+    mapping = request.mapping
+    words = np.full(len(tokens), ABSENT, np.int32)
+    feature_words = mapping.word_ids[tree.feature_word]
+    is_inherited = feature_words != mapping.dropped_word
+    words[tree.feature_context[is_inherited]] = feature_words[is_inherited]
+    words[0] = END
+    sent = np.flatnonzero((tokens > 0) & (words != ABSENT))
+    absent = np.full(len(sent), ABSENT, np.int32)
+    rows = {"before_1": absent, "before_2": absent, "word": words[sent], "pseudo": tokens[sent]}
+    new_ids = np.append(mapping.word_ids, np.int32(ABSENT))
+    histories = (new_ids[column[sent]] for column in tree.context_words())
+    rows |= zip(request.history_names, histories, strict=True)
+    path = files.join(mapping.scratch, f"histories-{sender}")
+    return ShuffleFile.write(path, mapping.routing.partition(rows))

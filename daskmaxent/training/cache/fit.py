@@ -1,7 +1,12 @@
-"""Fitting a second stage over a finished model, on text that the model has not seen.
+"""Fitting the cache's weights over a finished base model q, on text that q has not seen.
 
-Tasks score that text once, and keep each listed word's probability and pattern. The objective then
-needs the model no more, so its cost does not grow with the corpus.
+A token's *candidates* are the distinct words in its window. A candidate's *pattern* decides which
+of the cache's features fire for it, and s(v) is the sum of their weights, or 0 for any other word:
+
+    p(w | h) = q(w | h) · exp(s(w)) / Z       Z = 1 + Σ q(v | h) · (exp(s(v)) - 1) over candidates v
+
+Tasks score the text once, and keep each candidate's q and pattern in *samples*. L-BFGS then
+minimises the exact objective on those, so its cost does not grow with the corpus.
 """
 
 import math
@@ -26,208 +31,248 @@ from daskmaxent.storage import files
 from daskmaxent.storage.arrow import from_numpy, to_numpy
 from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.text.vocabulary import UNKNOWN
-from daskmaxent.training.heldout import USUAL_TOKENS, HeldoutChunk, compiled_for_tasks
+from daskmaxent.training.heldout import HeldoutChunk, compiled_for_tasks
 from daskmaxent.util.array_types import Float32s, Floats, IntRows, Ints, Longs
 from daskmaxent.util.jit import KernelUse, kernel
 
-_MOST_TOKENS, _USUAL_REACH, _REACHES_A_PASSAGE = 100_000, 500, 6
-"""With a longer reach the shortlists are longer, and fewer tokens are used."""
-_LISTED_A_SAMPLE = 600_000
+_MAX_TOKENS = 100_000
+_USUAL_LOOKBACK = 500
+"""A longer lookback gives more candidates, so the tokens used fall as the root of its excess."""
+_MIN_TOKENS_PER_CHUNK = 12_500
+_LOOKBACKS_PER_CHUNK = 6
+_CANDIDATES_PER_SAMPLE = 600_000
 """At up to 100 bytes each while it is made, a sample then fits in the smallest task."""
-_KEPT_SHARE = 0.3
-"""Of the memory. Larger samples are read again in each iteration."""
-_MOST_ITERATIONS, _MEMORY, _LONGEST_STEP = 100, 10, 2.0
-_LEAST_GAIN = 1e-4
-"""In nats a token."""
+_MAX_MEMORY_SHARE = 0.3
+"""Samples that would take more of the memory are read again in each iteration."""
+_MAX_ITERATIONS = 100
+_LBFGS_PAIRS = 10
+_MAX_STEP = 2.0
+_MIN_GAIN_PER_TOKEN = 1e-4
+"""L-BFGS stops when a step promises fewer nats than this."""
 
 
-class _Sample(NamedTuple):
-    """Of some of a passage's tokens."""
-
+class _CacheSample(NamedTuple):
     starts: Longs
+    """Where each token's candidates begin."""
     pattern: Ints
-    """By listed word, as is the next: a row of `firing`."""
+    """Each candidate's row of `firing`."""
     probability: Float32s
+    """Each candidate's q."""
     firing: IntRows
+    """For each distinct pattern, the feature that fires in each of the cache's tables."""
 
     @classmethod
-    def read(cls, file: ShuffleFile) -> "_Sample":
-        starts, listed, firing = (file.piece(number).read().values() for number in range(3))
-        return cls(*starts, *listed, np.stack(list(firing), axis=1))  # type: ignore[call-arg]
+    def read(cls, file: ShuffleFile) -> "_CacheSample":
+        tokens, candidates, by_table = (file.piece(number).read() for number in range(3))
+        firing = np.stack(list(by_table.values()), axis=1)
+        return cls(tokens["start"], candidates["pattern"], candidates["probability"], firing)
 
 
-class _Listed(NamedTuple):
-    """The shortlists of some counted tokens."""
+class _ScoredCandidates(NamedTuple):
+    """The candidates of some consecutive counted tokens."""
 
     lengths: Longs
     pattern: Longs
     probability: Float32s
-    own: Longs
-    """The patterns of the tokens that are on their own shortlists."""
+    observed: Longs
+    """The patterns of the tokens that are among their own candidates."""
 
 
-def _listed(
-    model: MaxentModel, kind: RescalingTemplate, passage: HeldoutChunk
-) -> Iterator[_Listed]:
-    tokens = passage.tokens(model.stored.vocabulary)
+def fit_cache(
+    template: RescalingTemplate,
+    base: StoredModel,
+    text: HeldoutChunk,
+    runtime: Runtime,
+    scratch: str,
+) -> tuple[Floats, int]:
+    """Return the weights, and the number of tokens that they were fitted on."""
+    predicts_unknown = bool(base.vocabulary.counts[UNKNOWN]) and not base.drop_unknown
+    chunks = _choose_chunks(text, template.lookback or 0, predicts_unknown)
+    tokens = sum(int(chunk.counted.sum()) for chunk in chunks)
+    with compiled_for_tasks(base, SINGLE, runtime, scratch) as model_path:
+        arguments = (
+            (model_path, template, chunk, files.join(scratch, f"sample-{number}"))
+            for number, chunk in enumerate(chunks)
+        )
+        files_by_chunk, observed = zip(*runtime.map(_sample_chunk, arguments), strict=True)
+    sample_files = [file for chunk_files in files_by_chunk for file in chunk_files]
+    sources: list[object] = list(sample_files)
+    sample_bytes = sum(file.offsets[-1] for file in sample_files)
+    if sample_bytes < _MAX_MEMORY_SHARE * runtime.task_bytes * runtime.threads:
+        sources = runtime.persist(_CacheSample.read, [(file,) for file in sample_files])
+
+    def sums_at(weights: Floats) -> Floats:
+        return runtime.reduce(_sample_sums, [(source, weights) for source in sources], np.add)
+
+    import_module("scipy.sparse.linalg")  # The limit holds only for libraries that are loaded.
+    with threadpool_limits(1):  # Threads would add in any order.
+        return _minimise(template.group, np.concatenate(observed), tokens, sums_at), tokens
+
+
+def fittable_lookback(text: HeldoutChunk, lookback: int) -> int:
+    """Limit a long lookback to the text's longest document. Weights for what lies further back
+    would stay 0, and the others would raise those words as if they were recent."""
+    bounds = np.concatenate([[0], np.flatnonzero(text.starts_document), [len(text.words)]])
+    return min(lookback, max(int(np.diff(bounds).max()), _USUAL_LOOKBACK))
+
+
+def _choose_chunks(text: HeldoutChunk, lookback: int, predicts_unknown: bool) -> list[HeldoutChunk]:
+    """Spread the chunks evenly over the text, and the counted tokens evenly over each chunk."""
+    wanted_tokens = _MAX_TOKENS / math.sqrt(lookback / _USUAL_LOOKBACK)
+    stride = max(round(min(len(text.words), _MAX_TOKENS) / wanted_tokens), 1)
+    counted = (text.counted | predicts_unknown) & (np.arange(len(text.words)) % stride == 0)
+    size = max(_MIN_TOKENS_PER_CHUNK, _LOOKBACKS_PER_CHUNK * lookback)
+    chunks = text._replace(counted=counted).split(size)
+    count = min(math.ceil(_MAX_TOKENS / size) + 1, len(chunks))
+    return [chunks[number * len(chunks) // count] for number in range(count)]
+
+
+def _sample_chunk(
+    model_path: str, template: RescalingTemplate, chunk: HeldoutChunk, path: str
+) -> tuple[list[ShuffleFile], IntRows]:
+    """Return the samples' files, and the features that fire for each token that is a candidate."""
+    model = base_model(ModelSource.open(model_path, OpenOptions()))
+    samples: list[ShuffleFile] = []
+    pending: list[_ScoredCandidates] = []
+    pending_candidates = 0
+    observed = []
+    for scored in _score_candidates(model, template, chunk):
+        if pending_candidates >= _CANDIDATES_PER_SAMPLE:
+            samples.append(_write_sample(pending, template, f"{path}-{len(samples)}"))
+            pending = []
+            pending_candidates = 0
+        pending.append(scored)
+        pending_candidates += len(scored.pattern)
+        observed.append(scored.observed)
+    del model
+    samples.append(_write_sample(pending, template, f"{path}-{len(samples)}"))
+    return samples, template.firing_features(np.concatenate(observed))
+
+
+def _score_candidates(
+    model: MaxentModel, template: RescalingTemplate, chunk: HeldoutChunk
+) -> Iterator[_ScoredCandidates]:
+    tokens = chunk.tokens(model.stored.vocabulary)
     shares = word_shares(model.stored.vocabulary.counts)
     events = model.read(tokens, model.start())
-    for some, listed in kind.candidates(tokens, kind.initial_state(bos=True), shares):
-        model.probabilities(events.part(some), listed)
-        kind.complete_patterns(listed)
-        lengths = np.diff(listed.starts)
-        kept = passage.counted[some].repeat(lengths)
-        is_own = listed.word == tokens.words[some].repeat(lengths)
-        yield _Listed(
-            lengths[passage.counted[some]],
-            listed.pattern[kept],
-            listed.probability[kept].astype(np.float32),
-            listed.pattern[kept & is_own],
+    for span, candidates in template.candidates(tokens, template.initial_state(bos=True), shares):
+        model.probabilities(events.part(span), candidates)
+        template.complete_patterns(candidates)
+        lengths = np.diff(candidates.starts)
+        is_counted = chunk.counted[span].repeat(lengths)
+        is_observed = candidates.word == tokens.words[span].repeat(lengths)
+        yield _ScoredCandidates(
+            lengths[chunk.counted[span]],
+            candidates.pattern[is_counted],
+            candidates.probability[is_counted].astype(np.float32),
+            candidates.pattern[is_counted & is_observed],
         )
 
 
-def _write_sample(parts: list[_Listed], kind: RescalingTemplate, path: str) -> ShuffleFile:
-    numbered = pa.concat_arrays([from_numpy(part.pattern) for part in parts]).dictionary_encode()
-    firing = kind.firing_features(to_numpy(numbered.dictionary))
+def _write_sample(
+    parts: list[_ScoredCandidates], template: RescalingTemplate, path: str
+) -> ShuffleFile:
+    patterns = pa.concat_arrays([from_numpy(part.pattern) for part in parts]).dictionary_encode()
+    firing = template.firing_features(to_numpy(patterns.dictionary))
     lengths = np.concatenate([np.zeros(1, np.int64), *(part.lengths for part in parts)])
     probability = np.concatenate([part.probability for part in parts])
     tables = [
         {"start": lengths.cumsum(dtype=np.int64)},
-        {"pattern": numbered.indices, "probability": probability},
+        {"pattern": patterns.indices, "probability": probability},
         {str(table): features.copy() for table, features in enumerate(firing.T)},
     ]
     return ShuffleFile.write(path, tables)
 
 
-def _sample(
-    model_path: str, kind: RescalingTemplate, passage: HeldoutChunk, path: str
-) -> tuple[list[ShuffleFile], IntRows]:
-    """With the features that fire for each token that is on its own shortlist."""
-    samples: list[ShuffleFile] = []
-    waiting: list[_Listed] = []
-    own, size = [], 0
-    for part in _listed(base_model(ModelSource.open(model_path, OpenOptions())), kind, passage):
-        if size >= _LISTED_A_SAMPLE:
-            samples.append(_write_sample(waiting, kind, f"{path}-{len(samples)}"))
-            waiting, size = [], 0
-        waiting.append(part)
-        own.append(part.own)
-        size += len(part.pattern)
-    samples.append(_write_sample(waiting, kind, f"{path}-{len(samples)}"))
-    return samples, kind.firing_features(np.concatenate(own))
-
-
 @kernel(KernelUse(0), reorder_sums=True)
-def _sum(sample: _Sample, factors: Floats, by_pattern: Floats, expected: Floats) -> float:
-    """From the features' factors. Returns the sum of ln Z. `by_pattern` has a factor and an
-    expectation for each, side by side."""
+def _add_expectations(
+    sample: _CacheSample, factors: Floats, by_pattern: Floats, expected: Floats
+) -> float:
+    """Add to `expected`, and return Σ ln Z. `factors` holds exp(weight) for each feature.
+    `by_pattern` is a buffer for each pattern's factor and its Σ q / Z, side by side."""
+    # factor(pattern) = Π factors of its features
     for pattern in range(len(sample.firing)):
         factor = 1.0
         for table in range(sample.firing.shape[1]):
             factor *= factors[np.uint32(sample.firing[pattern, table])]
-        by_pattern[2 * pattern], by_pattern[2 * pattern + 1] = factor, 0.0
-    total = 0.0
+        by_pattern[2 * pattern] = factor
+        by_pattern[2 * pattern + 1] = 0.0
+    sum_log_z = 0.0
     for token in range(len(sample.starts) - 1):
-        first, end = np.uint64(sample.starts[token]), np.uint64(sample.starts[token + 1])
-        before = after = 0.0
+        first = np.uint64(sample.starts[token])
+        end = np.uint64(sample.starts[token + 1])
+        # Z = (1 - Σ q(v)) + Σ q(v) · factor(v)
+        mass_before = mass_after = 0.0
         for slot in range(first, end):
-            before += sample.probability[slot]
-            after += sample.probability[slot] * by_pattern[np.uint32(2 * sample.pattern[slot])]
-        partition = max(1.0 - before, 0.0) + after
-        total, share = total + np.log(partition), 1 / partition
+            probability = sample.probability[slot]
+            mass_before += probability
+            mass_after += probability * by_pattern[np.uint32(2 * sample.pattern[slot])]
+        z = max(1.0 - mass_before, 0.0) + mass_after
+        sum_log_z += np.log(z)
+        inverse = 1 / z
         for slot in range(first, end):
-            by_pattern[np.uint32(2 * sample.pattern[slot] + 1)] += sample.probability[slot] * share
+            by_pattern[np.uint32(2 * sample.pattern[slot] + 1)] += (
+                sample.probability[slot] * inverse
+            )
+    # E(f) = Σ factor(pattern) · Σ q / Z, over the patterns in which f fires
     for pattern in range(len(sample.firing)):
         mass = by_pattern[2 * pattern] * by_pattern[2 * pattern + 1]
         for table in range(sample.firing.shape[1]):
             expected[np.uint32(sample.firing[pattern, table])] += mass
-    return total
+    return sum_log_z
 
 
-def _sums(source: _Sample | ShuffleFile, weights: Floats) -> Floats:
-    """The expectations, and then the sum of ln Z."""
-    sample = source if isinstance(source, _Sample) else _Sample.read(source)
-    expected = np.zeros(len(weights) + 1)
-    expected[-1] = _sum(sample, np.exp(weights), np.empty(2 * len(sample.firing)), expected)
-    return expected
+def _sample_sums(source: _CacheSample | ShuffleFile, weights: Floats) -> Floats:
+    """Return the features' expectations, followed by Σ ln Z."""
+    sample = source if isinstance(source, _CacheSample) else _CacheSample.read(source)
+    sums = np.zeros(len(weights) + 1)
+    sums[-1] = _add_expectations(sample, np.exp(weights), np.empty(2 * len(sample.firing)), sums)
+    return sums
 
 
-def fitted_reach(text: HeldoutChunk, reach: int) -> int:
-    """No further than the text's longest document. Weights for what lies further back would stay
-    0, and the others would raise those words as if they were recent."""
-    bounds = np.concatenate([[0], np.flatnonzero(text.starts_document), [len(text.words)]])
-    return min(reach, max(int(np.diff(bounds).max()), _USUAL_REACH))
-
-
-def _chosen(text: HeldoutChunk, reach: int, predicts_unknown: bool) -> list[HeldoutChunk]:
-    """Evenly spread."""
-    wanted = _MOST_TOKENS / math.sqrt(reach / _USUAL_REACH)
-    stride = max(round(min(len(text.words), _MOST_TOKENS) / wanted), 1)
-    size = max(USUAL_TOKENS, _REACHES_A_PASSAGE * reach)
-    counted = (text.counted | predicts_unknown) & (np.arange(len(text.words)) % stride == 0)
-    passages = text._replace(counted=counted).cut(size)
-    count = min(math.ceil(_MOST_TOKENS / size) + 1, len(passages))
-    return [passages[number * len(passages) // count] for number in range(count)]
-
-
-def _inverse(own: IntRows, size: int, precision: float) -> InverseHessian:
-    """At the optimum, features fire together about as often as they do in the text."""
+def _initial_inverse_hessian(observed: IntRows, size: int, precision: float) -> InverseHessian:
+    """At the optimum, the Hessian is about how often two features fire together in the text."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    starts = np.arange(0, own.size + 1, own.shape[1])
-    fired = sparse.csr_matrix((np.ones(own.size), own.ravel(), starts), (len(own), size))
+    starts = np.arange(0, observed.size + 1, observed.shape[1])
+    shape = len(observed), size
+    fired = sparse.csr_matrix((np.ones(observed.size), observed.ravel(), starts), shape)
     hessian = (fired.T @ fired + precision * sparse.identity(size)).tocsc()
     return splu(hessian, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve  # type: ignore[no-any-return]
 
 
 def _minimise(
-    group: PenaltyGroup, own: IntRows, tokens: int, sums_at: Callable[[Floats], Floats]
+    group: PenaltyGroup, observed: IntRows, tokens: int, sums_at: Callable[[Floats], Floats]
 ) -> Floats:
-    """By L-BFGS."""
-    precision, observed = 1 / group.penalty[1], np.bincount(own.ravel(), minlength=group.size)
+    """Minimise Σ ln Z - weights · counts + |weights|² / (2 · sigma2) by L-BFGS."""
+    _, sigma2 = group.penalty
+    precision = 1 / sigma2
+    counts = np.bincount(observed.ravel(), minlength=group.size)
 
     def evaluate(weights: Floats) -> tuple[float, Floats]:
         sums = sums_at(weights)
-        objective = sums[-1] + dot(weights, 0.5 * precision * weights - observed)
-        return objective, sums[:-1] - observed + precision * weights
+        objective = sums[-1] + dot(weights, 0.5 * precision * weights - counts)
+        return objective, sums[:-1] - counts + precision * weights
 
-    inverse, weights = _inverse(own, group.size, precision), np.zeros(group.size)
-    remembered: list[Floats] = []
+    inverse_hessian = _initial_inverse_hessian(observed, group.size, precision)
+    history: list[Floats] = []  # Each step is followed by the change in the gradient.
+    weights = np.zeros(group.size)
     objective, gradient = evaluate(weights)
-    for _ in range(_MOST_ITERATIONS):
-        step = lbfgs_direction(remembered[-2 * _MEMORY :], -gradient, inverse)
-        if not -dot(gradient, step) > _LEAST_GAIN * tokens:
+    for _ in range(_MAX_ITERATIONS):
+        step = lbfgs_direction(history[-2 * _LBFGS_PAIRS :], -gradient, inverse_hessian)
+        if not -dot(gradient, step) > _MIN_GAIN_PER_TOKEN * tokens:
             break
-        step *= min(_LONGEST_STEP / np.abs(step).max(), 1)
-        while not (reached := evaluate(weights + step))[0] <= objective:
+        step *= min(_MAX_STEP / np.abs(step).max(), 1)
+        while True:
+            new_objective, new_gradient = evaluate(weights + step)
+            if new_objective <= objective:
+                break
             step /= 2
-        if dot(step, change := reached[1] - gradient) > 0:
-            remembered += [step, change]
-        weights, (objective, gradient) = weights + step, reached
+        gradient_change = new_gradient - gradient
+        if dot(step, gradient_change) > 0:
+            history += [step, gradient_change]
+        weights = weights + step
+        objective = new_objective
+        gradient = new_gradient
     return weights
-
-
-def fit_stage(
-    kind: RescalingTemplate, model: StoredModel, text: HeldoutChunk, runtime: Runtime, scratch: str
-) -> tuple[Floats, int]:
-    """The weights, and the number of tokens that they were fitted on."""
-    words, reach = model.vocabulary, kind.lookback or 0
-    passages = _chosen(text, reach, bool(words.counts[UNKNOWN]) and not model.drop_unknown)
-    counts = [int(each.counted.sum()) for each in passages]
-    with compiled_for_tasks(model, SINGLE, runtime, scratch) as model_path:
-        paths = (files.join(scratch, f"sample-{number}") for number in range(len(passages)))
-        arguments = ((model_path, kind, *each) for each in zip(passages, paths, strict=True))
-        by_passage, own = zip(*runtime.map(_sample, arguments), strict=True)
-    samples = [sample for of_passage in by_passage for sample in of_passage]
-    sources: list[object] = list(samples)
-    size = sum(each.offsets[-1] for each in samples)
-    if size < _KEPT_SHARE * runtime.task_bytes * runtime.threads:
-        sources = runtime.persist(_Sample.read, [(each,) for each in samples])
-
-    def sums_at(weights: Floats) -> Floats:
-        return runtime.reduce(_sums, [(each, weights) for each in sources], np.add)
-
-    import_module("scipy.sparse.linalg")  # The limit holds only for libraries that are loaded.
-    with threadpool_limits(1):  # Threads would add in any order.
-        return _minimise(kind.group, np.concatenate(own), sum(counts), sums_at), sum(counts)

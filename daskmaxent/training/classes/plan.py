@@ -1,4 +1,9 @@
-"""What a model with classes is to have, and how a shard of its problems is loaded."""
+"""The chains of a model with classes, its shards of subproblems, and the memory that those take.
+
+A shard is a run of consecutive subproblems. It is sized in *slots*: a slot is a row at one level of
+a chain, so there are no more features than slots. The shards depend on nothing but the text, so a
+checkpoint suits any machine.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,142 +15,178 @@ from daskmaxent.counting.config import CorpusConfig
 from daskmaxent.counting.memory_estimate import CorpusSize
 from daskmaxent.features.template import ChainPenalties
 from daskmaxent.objective.classes.factorization import CLASS, WORD, Chain, ClassFactorization
-from daskmaxent.objective.classes.subproblem import FeatureSelection, build_subproblem
+from daskmaxent.objective.classes.subproblem import FeatureSelection, Subproblem, build_subproblem
+from daskmaxent.objective.terms import history_columns
 from daskmaxent.optim.class_solver import ClassShard
 from daskmaxent.optim.penalties import Penalties, Penalty
 from daskmaxent.runtime.budget import TaskBudget, balanced_slices
 from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.text.vocabulary import MARKERS
-from daskmaxent.training.classes.shuffle import Dealing, rows_of
+from daskmaxent.training.classes.shuffle import ClassShuffle, read_subproblems, row_type
 from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.util.array_types import Ints, Longs
 
-_SHARDS, _LEAST_SLOTS, _MOST_SLOTS = 16, 100_000, 2_000_000
-"""A *slot* is a row at one level, so there are no more features than slots. The shards depend on
-nothing but the text, and a checkpoint suits any machine."""
-_LOADED_BYTES, _SOLVING_BYTES, _BUILT_BYTES = 36, 110, 80
-"""For each feature of a shard; and for each of a problem, while it is solved or built."""
-_ROW_BYTES, _SHARED_BYTES = 110, 100
-_UNEVENNESS = 4
-"""The most tokens in a class of many words, against an even share."""
-_HIDDEN_PENALTY = (0.0, 0.04)
-"""Of a class in a topic."""
-SMALLER = ", or make it smaller with --min-count, a lower --order or more --classes"
+_USUAL_SHARDS = 16
+_MIN_SLOTS_PER_SHARD = 100_000
+_MAX_SLOTS_PER_SHARD = 2_000_000
+_LOADED_BYTES_PER_FEATURE = 36
+_SOLVING_BYTES_PER_FEATURE = 110
+_BUILDING_BYTES_PER_FEATURE = 80
+_BUILDING_BYTES_PER_ROW = 110
+_BYTES_PER_SHARED_FEATURE = 100
+_MAX_IMBALANCE = 4
+"""A class of many words has at most about this many times an even share of the tokens."""
+_LATENT_CLASS_PENALTY = (0.0, 0.04)
+"""The l1 and sigma2 of a class in a topic."""
+SMALLER_CLASS_HINT = ", or make it smaller with --min-count, a lower --order or more --classes"
 
 
-def _chains(recipe: CorpusConfig, classes: int, words: int) -> ChainPenalties:
+def factorize(plan: TrainingPlan, class_of: Ints) -> tuple[ClassFactorization, Penalties]:
+    """Return the factorization and its default penalties. A latent template's chains come last."""
+    class_counts = np.bincount(class_of, plan.feature_set.vocabulary.counts) + 0.5
+    chains = _chains(plan.config, len(class_counts), len(class_of))
+    latent = plan.feature_set.latent
+    if latent and latent.terms.size:
+        columns = (latent.terms.column,)
+        chains[Chain(CLASS, columns, len(latent.terms.values))] = [_LATENT_CLASS_PENALTY]
+        chains[Chain(WORD, columns)] = [plan.feature_set.groups[latent.template.name].penalty]
+    penalties = {}
+    for chain, by_level in chains.items():
+        for level, group in enumerate(chain.groups):
+            l1, sigma2 = by_level[min(level, len(by_level) - 1)]
+            penalties[group] = Penalty(l1, sigma2)
+    class_weights = np.log(class_counts / class_counts.mean())
+    return ClassFactorization(class_of, class_weights, list(chains)), penalties
+
+
+def _chains(config: CorpusConfig, classes: int, words: int) -> ChainPenalties:
     chains: ChainPenalties = {}
-    for kind in recipe.class_templates:
-        chains = kind.chains(recipe.order, classes, words, chains)
+    for template in config.class_templates:
+        chains = template.chains(config.order, classes, words, chains)
     return chains
 
 
-def _levels(chains: Iterable[Chain], predicts: str) -> int:
-    """Of one problem."""
-    return sum(len(each.groups) for each in chains if each.predicts == predicts and not each.shared)
+def _slots_per_row(chains: Iterable[Chain]) -> list[int]:
+    """Return the levels of a subproblem that predicts a class, and of one that predicts a word."""
+    local_chains = [chain for chain in chains if not chain.shared]
+    return [
+        sum(len(chain.groups) for chain in local_chains if chain.predicts == predicts)
+        for predicts in (CLASS, WORD)
+    ]
 
 
-def most_shared(recipe: CorpusConfig, size: CorpusSize) -> float:
-    """Of the features, before the classes are found."""
-    classes = recipe.classes + len(MARKERS)
-    chains = _chains(recipe, classes, int(size.words))
+def _slots_per_shard(slots: float) -> float:
+    return float(np.clip(slots / _USUAL_SHARDS, _MIN_SLOTS_PER_SHARD, _MAX_SLOTS_PER_SHARD))
+
+
+def _visit_bytes(features: float, largest_subproblem: float, shared_features: float) -> float:
+    return (
+        _LOADED_BYTES_PER_FEATURE * features
+        + _SOLVING_BYTES_PER_FEATURE * largest_subproblem
+        + _BYTES_PER_SHARED_FEATURE * shared_features
+    )
+
+
+def _row_bytes(dtype: np.dtype, rows: float, largest_subproblem: float) -> float:
+    """Return the memory for a shard's rows while the subproblem with the most is built."""
+    return dtype.itemsize * rows + _BUILDING_BYTES_PER_ROW * largest_subproblem
+
+
+def max_shared_features(config: CorpusConfig, size: CorpusSize) -> float:
+    """Bound their number before the classes are found."""
+    classes = config.classes + len(MARKERS)
+    chains = _chains(config, classes, int(size.words))
     return classes * (sum(chain.shared for chain in chains) + size.conditions)
 
 
-def most_task_bytes(recipe: CorpusConfig, size: CorpusSize) -> float:
-    """Before the classes are found. All the rarest words may be in one."""
-    chains = _chains(recipe, recipe.classes, int(size.words))
-    levels = max(_levels(chains, CLASS), _levels(chains, WORD)) + bool(size.conditions)
-    of_one_word = max(size.commonest_word, size.sentences)
-    of_many = size.words + _UNEVENNESS * size.tokens / recipe.classes
-    rows = min(max(of_one_word, of_many), size.tokens)
-    other_slots = np.clip(2 * levels * size.tokens / _SHARDS, _LEAST_SLOTS, _MOST_SLOTS)
-    of_rows = (_ROW_BYTES + 4 * recipe.order + 12) * rows
-    of_features = _LOADED_BYTES * other_slots + (_LOADED_BYTES + _SOLVING_BYTES) * levels * rows
-    return float(of_rows + of_features + _SHARED_BYTES * most_shared(recipe, size))
-
-
-def crossed_for(plan: TrainingPlan, class_of: Ints) -> tuple[ClassFactorization, Penalties]:
-    """With the default penalties. A hidden kind's chain of words comes last."""
-    counts = np.bincount(class_of, plan.feature_set.vocabulary.counts) + 0.5
-    chains = _chains(plan.config, len(counts), len(class_of))
-    if (hidden := plan.feature_set.latent) and hidden.terms.size:
-        columns = (hidden.terms.column,)
-        chains[Chain(CLASS, columns, len(hidden.terms.values))] = [_HIDDEN_PENALTY]
-        chains[Chain(WORD, columns)] = [plan.feature_set.groups[hidden.template.name].penalty]
-    penalties = {
-        group: Penalty(*own[min(length, len(own) - 1)])
-        for chain, own in chains.items()
-        for length, group in enumerate(chain.groups)
-    }
-    return ClassFactorization(class_of, np.log(counts / counts.mean()), list(chains)), penalties
+def max_task_bytes(config: CorpusConfig, size: CorpusSize) -> float:
+    """Bound a task's memory before the classes are found. All the rarest words may be in one."""
+    chains = _chains(config, config.classes, int(size.words))
+    slots_per_row = max(_slots_per_row(chains)) + bool(size.conditions)
+    one_word_rows = max(size.commonest_word, size.sentences)
+    many_word_rows = size.words + _MAX_IMBALANCE * size.tokens / config.classes
+    rows = min(max(one_word_rows, many_word_rows), size.tokens)
+    largest = slots_per_row * rows
+    others = _slots_per_shard(2 * slots_per_row * size.tokens)  # A row is in two subproblems.
+    visit_bytes = _visit_bytes(largest + others, largest, max_shared_features(config, size))
+    dtype = row_type([*history_columns(config.order), "condition"])
+    return float(_row_bytes(dtype, rows, rows) + visit_bytes)
 
 
 @dataclass(frozen=True)
 class ClassPlan:
     """All that a worker needs in order to load any shard."""
 
-    dealing: Dealing
+    shuffle: ClassShuffle
     starts: Sequence[Longs]
-    choice: FeatureSelection
-    room: TaskBudget
-    trees: Sequence[ShuffleFile] = ()
-    """After pruning, for each shard: which of each problem's candidates are kept."""
-
-    @cached_property
-    def rows(self) -> Longs:
-        """By problem, as is the next."""
-        return np.diff(sum(self.starts))
-
-    @cached_property
-    def slots(self) -> Longs:
-        crossed = self.dealing.crossed
-        levels = [_levels(crossed.chains, CLASS), _levels(crossed.chains, WORD)]
-        return self.rows * np.repeat(levels, crossed.classes)  # type: ignore[no-any-return]
-
-    @cached_property
-    def runs(self) -> list[slice]:
-        """The problems of each shard."""
-        most = np.clip(self.slots.sum() / _SHARDS, _LEAST_SLOTS, _MOST_SLOTS)
-        return balanced_slices((self.slots + 1).tolist(), most, 1)
+    """For each of the shuffle's files, the row at which each subproblem begins."""
+    selection: FeatureSelection
+    budget: TaskBudget
+    scratch_files: Sequence[ShuffleFile] = ()
+    """After pruning, each shard has a file that says which features its subproblems keep."""
 
     @property
     def count(self) -> int:
-        return len(self.runs)
-
-    def loaded_bytes(self, features: float) -> float:
-        return _LOADED_BYTES * features
-
-    def visit_bytes(self, features: float, largest: float) -> float:
-        """For a shard, of whose features one problem has `largest`."""
-        shared = _SHARED_BYTES * self.dealing.crossed.shared_size
-        return _LOADED_BYTES * features + _SOLVING_BYTES * largest + shared
+        return len(self._runs)
 
     def load(self, number: int) -> ClassShard:
-        crossed, run = self.dealing.crossed, self.runs[number]
-        shard = ClassShard(number, crossed, [])
-        self._check(run, 0)
-        for problem, rows in rows_of(self.dealing, self.starts, range(run.start, run.stop)):
-            choice = self.choice
-            if self.trees:
-                kept = self.trees[number].piece(len(shard.subproblems)).read()["kept"]
-                choice = choice._replace(kept=kept.view(np.bool_))
-            check = partial(self._check, run)
-            shard.subproblems.append(build_subproblem(crossed, problem, rows, choice, check))
-        return shard
+        factorization = self.shuffle.factorization
+        run = self._runs[number]
+        check_memory = partial(self._check_memory, run)
+        check_memory(0)
+        built: list[Subproblem] = []
+        numbers = range(run.start, run.stop)
+        for subproblem, rows in read_subproblems(self.shuffle, self.starts, numbers):
+            selection = self.selection
+            if self.scratch_files:
+                kept = self.scratch_files[number].piece(len(built)).read()["kept"]
+                selection = selection._replace(kept=kept.view(np.bool_))
+            built.append(build_subproblem(factorization, subproblem, rows, selection, check_memory))
+        return ClassShard(number, factorization, built)
+
+    def visit_bytes(self, features: float, largest_subproblem: float) -> float:
+        return _visit_bytes(features, largest_subproblem, self.shuffle.factorization.shared_size)
+
+    def can_keep_shards(self) -> bool:
+        """Return whether all the shards can stay in memory between sweeps."""
+        kept_per_task = _LOADED_BYTES_PER_FEATURE * self._slots.sum() / self.budget.tasks
+        return bool(kept_per_task + self.visit_bytes(0, self._slots.max()) < self.budget.task_bytes)
+
+    @cached_property
+    def _rows(self) -> Longs:
+        """The number of rows in each subproblem."""
+        return np.diff(sum(self.starts))
+
+    @cached_property
+    def _slots(self) -> Longs:
+        """The number of slots in each subproblem."""
+        factorization = self.shuffle.factorization
+        return self._rows * np.repeat(_slots_per_row(factorization.chains), factorization.classes)  # type: ignore[no-any-return]
+
+    @cached_property
+    def _runs(self) -> list[slice]:
+        """The subproblems of each shard."""
+        return balanced_slices((self._slots + 1).tolist(), _slots_per_shard(self._slots.sum()), 1)
 
     def _loading_bytes(self, run: slice, features: float) -> float:
-        """While a problem with this many is built. The others are taken at their largest."""
-        rows, slots = self.rows[run], self.slots[run]
-        held = self.dealing.record.itemsize * rows.sum() + _LOADED_BYTES * (
-            slots.sum() - slots.max()
+        """Return the memory while a subproblem with so many features is built, if the run's other
+        subproblems have a feature for every slot."""
+        rows = self._rows[run]
+        other_slots = self._slots[run].sum() - self._slots[run].max()
+        return float(
+            _row_bytes(self.shuffle.row_type, rows.sum(), rows.max())
+            + _LOADED_BYTES_PER_FEATURE * other_slots
+            + _BUILDING_BYTES_PER_FEATURE * features
         )
-        return float(held + _ROW_BYTES * rows.max() + _BUILT_BYTES * features)
 
-    def _check(self, run: slice, features: int) -> None:
-        """The true figure is not known yet, so a refusal gives one that is sure to do."""
-        if self._loading_bytes(run, features) > self.room.task_bytes:
-            sizes = ((r, self.slots[r].sum(), self.slots[r].max()) for r in self.runs)
-            most = max(max(self._loading_bytes(r, n), self.visit_bytes(s, n)) for r, s, n in sizes)
-            what = f"The largest class, with up to {self.slots.max():,} features,"
-            self.room.check(most, what, SMALLER)
+    def _check_memory(self, run: slice, features: int) -> None:
+        if self._loading_bytes(run, features) <= self.budget.task_bytes:
+            return
+        # The true sizes are not known yet, so the refusal gives a figure that is sure to do.
+        needs = []
+        for any_run in self._runs:
+            slots = self._slots[any_run]
+            needs.append(self._loading_bytes(any_run, slots.max()))
+            needs.append(self.visit_bytes(slots.sum(), slots.max()))
+        what = f"The largest class, with up to {self._slots.max():,} features,"
+        self.budget.check(max(needs), what, SMALLER_CLASS_HINT)

@@ -1,7 +1,7 @@
-"""In: a prepared corpus's shards. Out: each one's rows by problem, in a scratch file.
+"""Regrouping a prepared corpus's rows by subproblem, through a scratch file for each of its shards.
 
-A row goes to two problems: that of its last word's class, and that of its own word's, unless
-that class has no other word.
+A row goes to two subproblems. One predicts the class after its last word's class. The other
+predicts its word within that word's class, and is skipped if the class has no other word.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,83 +19,107 @@ from daskmaxent.util.array_types import Floats, Ints, Longs
 from daskmaxent.util.sorting import sort_order, starts_of
 
 
-class Dealing(NamedTuple):
+def row_type(history_names: Sequence[str]) -> np.dtype:
+    return np.dtype([(name, "<i4") for name in (*history_names, "word")] + [("count", "<f8")])
+
+
+class ClassShuffle(NamedTuple):
     prepared: PreparedCorpus
-    crossed: ClassFactorization
-    keys: list[str]
+    factorization: ClassFactorization
+    history_names: list[str]
     """The columns of a history: the last word first, and any condition last."""
     folder: str
 
     @property
-    def record(self) -> np.dtype:
-        return np.dtype([*((name, "<i4") for name in (*self.keys, "word")), ("count", "<f8")])
+    def row_type(self) -> np.dtype:
+        return row_type(self.history_names)
 
     def path(self, number: int) -> str:
         return files.join(self.folder, f"rows-{number}")
 
 
-class Dealt(NamedTuple):
+class ShuffledRows(NamedTuple):
     starts: list[Longs]
-    """For each file: where each problem's rows begin."""
+    """For each file, the row at which each subproblem begins."""
     shared_counts: Floats
     tokens: float
 
-    def joined(self, later: "Dealt") -> "Dealt":
-        return Dealt(*(ours + theirs for ours, theirs in zip(self, later, strict=True)))  # type: ignore[operator]
+    def join(self, later: "ShuffledRows") -> "ShuffledRows":
+        return ShuffledRows(
+            self.starts + later.starts,
+            self.shared_counts + later.shared_counts,
+            self.tokens + later.tokens,
+        )
 
 
-def _shared_counts(crossed: ClassFactorization, rows: Columns) -> Floats:
-    counts, classes = list[Floats]([np.empty(0)]), crossed.classes
-    for chain in crossed.shared_chains:
-        values = crossed.column_values(chain.columns[0], rows)
+def shuffle_shard(shuffle: ClassShuffle, number: int) -> ShuffledRows:
+    factorization = shuffle.factorization
+    rows = shuffle.prepared.read(shard_name(number))
+    records = np.empty(len(rows["word"]), shuffle.row_type)
+    for name in shuffle.row_type.names or ():
+        records[name] = rows[name]
+    has_classmates = (np.diff(factorization.member_starts) > 1)[factorization.class_of]
+    word_class: Ints = np.where(has_classmates, factorization.class_of, np.int32(ABSENT))
+    starts = [np.zeros(1, np.int64)]
+    with files.atomic_writer(shuffle.path(number)) as file:
+        for classes in (factorization.column_values("c1", rows), word_class[rows["word"]]):
+            # The rows whose class is `ABSENT` sort first, and are skipped.
+            bounds = starts_of(classes + 1, factorization.classes + 1)[1:]
+            order = sort_order([classes], len(records))[bounds[0] :]
+            file.write(records.take(order).view(np.uint8).data)
+            starts.append(starts[-1][-1] + bounds[1:] - bounds[0])
+    tokens = float(rows["count"].sum(dtype=np.float64))
+    return ShuffledRows([np.concatenate(starts)], _shared_counts(factorization, rows), tokens)
+
+
+def _shared_counts(factorization: ClassFactorization, rows: Columns) -> Floats:
+    classes = np.int64(factorization.classes)
+    counts: list[Floats] = [np.empty(0)]
+    for chain in factorization.shared_chains:
+        values = factorization.column_values(chain.columns[0], rows)
         fires = (values != ABSENT) & (values < chain.shared)
-        cells = values[fires] * np.int64(classes) + crossed.class_of.take(rows["word"][fires])
+        cells = values[fires] * classes + factorization.class_of.take(rows["word"][fires])
         counts.append(np.bincount(cells, rows["count"][fires], chain.shared * classes))
     return np.concatenate(counts)
 
 
-def deal(job: Dealing, number: int) -> Dealt:
-    rows, crossed, classes = job.prepared.read(shard_name(number)), job.crossed, job.crossed.classes
-    records = np.empty(len(rows["word"]), job.record)
-    for name in job.record.names or ():
-        records[name] = rows[name]
-    is_choice = (np.diff(crossed.member_starts) > 1)[crossed.class_of]
-    of_word: Ints = np.where(is_choice, crossed.class_of, np.int32(ABSENT))
-    starts = [np.zeros(1, np.int64)]
-    with files.atomic_writer(job.path(number)) as file:
-        for problems in (crossed.column_values("c1", rows), of_word[rows["word"]]):
-            ends = starts_of(problems + 1, classes + 1)[1:]
-            order = sort_order([problems], len(records))[ends[0] :]
-            file.write(records.take(order).view(np.uint8).data)
-            starts.append(starts[-1][-1] + ends[1:] - ends[0])
-    tokens = float(rows["count"].sum(dtype=np.float64))
-    return Dealt([np.concatenate(starts)], _shared_counts(crossed, rows), tokens)
-
-
-def rows_of(
-    job: Dealing, starts: Sequence[Longs], problems: range
+def read_subproblems(
+    shuffle: ClassShuffle, starts: Sequence[Longs], subproblems: range
 ) -> Iterator[tuple[int, Columns]]:
-    """Of each problem that has any, as `build_problem` takes them."""
-    record, crossed, parts = job.record, job.crossed, []
-    for number, own in enumerate(each[problems.start : problems.stop + 1] for each in starts):
-        start, size = record.itemsize * int(own[0]), record.itemsize * int(own[-1] - own[0])
-        if len(data := files.read(job.path(number), start, size) if size else b"") < size:
-            raise InputError(f"The scratch file {job.path(number)} is truncated. Run it again.")
-        cuts = record.itemsize * (own[1:-1] - own[0])
-        parts.append(np.split(np.frombuffer(data, np.uint8), cuts))
-    for problem, pieces in zip(problems, zip(*parts, strict=True), strict=True):
-        if not len(records := np.concatenate(pieces).view(record)):
+    """Yield the number and the rows of each one that has rows, as `build_subproblem` takes them."""
+    factorization = shuffle.factorization
+    dtype = shuffle.row_type
+    by_file = []
+    for number, file_starts in enumerate(starts):
+        offsets = dtype.itemsize * file_starts[subproblems.start : subproblems.stop + 1]
+        by_file.append(_read_pieces(shuffle.path(number), offsets))
+    for subproblem, pieces in zip(subproblems, zip(*by_file, strict=True), strict=True):
+        records = np.concatenate(pieces).view(dtype)
+        if not len(records):
             continue
+        # Sorting words by their place among the classes' members also sorts them by class.
         keys = [
-            crossed.member_index.take(records[k]) if k.startswith("before_") else records[k]
-            for k in job.keys
+            factorization.member_index.take(records[name])
+            if name.startswith("before_")
+            else records[name]
+            for name in shuffle.history_names
         ]
         records = records.take(sort_order(keys, len(records)))
-        rows = {name: records[name].copy() for name in record.names or ()}
-        if crossed.predicted_by(problem) == CLASS:
-            rows["word"] = crossed.class_of.take(rows["word"])
+        rows = {name: records[name].copy() for name in dtype.names or ()}
+        if factorization.predicted_by(subproblem) == CLASS:
+            rows["word"] = factorization.class_of.take(rows["word"])
         else:
-            first = int(crossed.member_starts[problem - crossed.classes])
-            rows["word"] = crossed.member_index.take(rows["word"]) - first
+            first_member = int(factorization.member_starts[subproblem - factorization.classes])
+            rows["word"] = factorization.member_index.take(rows["word"]) - first_member
         del keys, records
-        yield problem, rows
+        yield subproblem, rows
+
+
+def _read_pieces(path: str, offsets: Longs) -> list[np.ndarray]:
+    """Return the bytes between each offset and the next."""
+    start = int(offsets[0])
+    size = int(offsets[-1]) - start
+    data = files.read(path, start, size) if size else b""
+    if len(data) < size:
+        raise InputError(f"The scratch file {path} is truncated. Run it again.")
+    return np.split(np.frombuffer(data, np.uint8), offsets[1:-1] - start)

@@ -1,124 +1,114 @@
-"""Whether a plan fits the memory and the disks, checked before each stage that would find out."""
+"""Whether the shards of n-grams fit the memory, checked before each stage that would find out."""
 
 import math
 from collections.abc import Sequence
 
-from daskmaxent.counting.memory_estimate import (
-    PRIOR_MEMORY_FACTOR,
-    MemoryEstimate,
-    bytes_between_sweeps,
-)
+from daskmaxent.counting.memory_estimate import PRIOR_MEMORY_FACTOR, MemoryEstimate
 from daskmaxent.counting.sharding import MAX_VOCAB_HINT
 from daskmaxent.options import FitOptions
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import TaskBudget
-from daskmaxent.runtime.memory import IDLE_BYTES, require_memory
-from daskmaxent.storage import files
+from daskmaxent.training.memory import check_coordinator_memory, describe_shared_features
 from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.sweeps import ShardSize
 
-_READING, _LOADING, _TRAINING = 7, 14, 50
-"""The memory for each byte of a shard's file: about the least for its rows, the least with all
-their n-grams, and the most for a visit."""
-_PACKING = 4
-"""How many times smaller rows are in such a file than in a prior's pieces."""
-_UNEVENNESS = 1.5
-_DIVISIBLE_BELOW = 0.6
-"""Of a task's memory. If more goes to what no shard can do without, more shards hardly help."""
-_LEAST_ROW_BYTES = 20
-"""Of a prior's n-gram, on its way to a shard."""
-_PRUNED_GROUPS = 5
-"""A short context meets many conditions, so a pruned shard is as large as this many would be."""
-_STATE_BYTES, _MODEL_BYTES = 12, 6
-"""On disk, for each n-gram; in the model, at least."""
-_PRUNING_BYTES, _WEIGHING_BYTES = 20, 60
-"""The same in scratch files, at least."""
+# For each byte of a shard's file, its rows take about this much memory at least, the rows with all
+# their n-grams this much at least, and a visit this much at most.
+_READING_PER_FILE_BYTE = 7
+_LOADING_PER_FILE_BYTE = 14
+_TRAINING_PER_FILE_BYTE = 50
+
+_FILE_COMPRESSION = 4
+"""Rows are this many times smaller in a shard's file than in a prior's scratch files."""
+_MIN_BYTES_PER_PRIOR_NGRAM = 20
+"""A prior's n-gram takes at least this much of those scratch files."""
+_MAX_IMBALANCE = 1.5
+"""The largest shard is expected to be at most this many times the mean."""
+_MAX_INDIVISIBLE_SHARE = 0.6
+"""If more of a task's memory goes to what no shard can do without, more shards hardly help."""
+_ROWS_PER_PRUNED_NGRAM = 5
+"""A short context meets many conditions, so a pruned shard is as large as one with this many times
+its n-grams."""
 
 
-class Capacity:
+class ShardMemory:
     def __init__(self, plan: TrainingPlan, options: FitOptions, runtime: Runtime) -> None:
-        self._plan, self._runtime, shared = plan, runtime, plan.feature_set.shared
+        self._plan = plan
+        self._runtime = runtime
+        self._shared = shared = plan.feature_set.shared
+        self._has_pseudo_counts = options.needs_prior_counts
+        self._tokens = sum(plan.prepared.description["shard_tokens"])
         columns = shared.most_firing if options.solver == "iis" else 1
-        others = bool(shared.conditions), plan.config.keeps_every_token
-        self._footprint = MemoryEstimate(shared.ngrams.order, *others, columns)
-        self._weighs_prior, prunes = options.needs_prior_counts, options.max_ngrams is not None
-        self._scratch_bytes = _WEIGHING_BYTES if self._weighs_prior else _PRUNING_BYTES * prunes
-        numbers = range(plan.prepared.shards)
-        fractions = 1 + plan.config.weight_source.is_used  # They may double a file's size.
-        inherited = shared.ngrams.prior_pieces
-        self._prior_sizes = [sum(each.piece(n).size for each in inherited) for n in numbers]
-        self._file_sizes = [
-            plan.prepared.shard_bytes(n) // fractions + self._prior_sizes[n] // _PACKING
-            for n in numbers
+        self._estimate = MemoryEstimate(
+            shared.ngrams.order, bool(shared.conditions), plan.config.keeps_every_token, columns
+        )
+        self._prior_bytes = [
+            sum(file.piece(number).size for file in shared.ngrams.prior_pieces)
+            for number in range(plan.prepared.shards)
+        ]
+        inflation = 2 if plan.config.weight_source.is_used else 1  # Fractions compress badly.
+        self._file_bytes = [
+            plan.prepared.shard_bytes(number) // inflation + prior_bytes // _FILE_COMPRESSION
+            for number, prior_bytes in enumerate(self._prior_bytes)
         ]
 
-    def check_files(self) -> None:
-        """From what is known before any shard is loaded."""
-        size, runtime = self._plan.feature_set.shared.size, self._runtime
-        what = f"A model with {size:,} features that all shards share"
-        needed = bytes_between_sweeps(size, self._plan.word_bytes)
-        require_memory(runtime.memory, IDLE_BYTES + needed, what, MAX_VOCAB_HINT)
-        runtime.request_task_bytes(2 * self._shared_bytes)
-        nested, largest = self._plan.feature_set.shared.ngrams, max(self._file_sizes)
-        is_cut = nested.order < self._plan.prepared.config.order or max((1, *nested.cutoffs)) > 1
-        needed = (_READING if is_cut else _LOADING) * largest
-        self._make_room(needed, 0, "Loading the largest shard", _TRAINING * largest)
+    def check_before_loading(self) -> None:
+        """Judge by the shared features and the sizes of the shards' files."""
+        check_coordinator_memory(self._runtime, self._plan, self._shared.size, MAX_VOCAB_HINT)
+        self._runtime.request_task_bytes(2 * self._shared_bytes)
+        ngrams = self._shared.ngrams
+        has_lower_order = ngrams.order < self._plan.prepared.config.order
+        omits_ngrams = has_lower_order or max(ngrams.cutoffs, default=1) > 1
+        largest = max(self._file_bytes)
+        needed = (_READING_PER_FILE_BYTE if omits_ngrams else _LOADING_PER_FILE_BYTE) * largest
+        self._require(needed, 0, "Loading the largest shard", _TRAINING_PER_FILE_BYTE * largest)
 
-    def check_shards(self, sizes: Sequence[ShardSize]) -> None:
-        of_shards = [self._working_bytes(size) for size in sizes]
-        needed = max(of_shards)
-        branch = max(each.branch for each in sizes)
-        of_branch = self._footprint.visit_bytes(branch, 0) + self._footprint.branch_bytes(branch)
-        # Contexts are dealt evenly, so only a single one can make a shard stand out.
-        of_branch = max(of_branch, needed - _UNEVENNESS * sum(of_shards) / len(sizes))
-        self._make_room(needed, of_branch, "The largest shard", needed)
+    def check_before_training(self, sizes: Sequence[ShardSize]) -> None:
+        shard_bytes = [self._working_bytes(size) for size in sizes]
+        needed = max(shard_bytes)
+        branch = max(size.largest_branch for size in sizes)
+        branch_bytes = self._estimate.visit_bytes(branch, 0) + self._estimate.branch_bytes(branch)
+        # Contexts are spread evenly, so only a single large one can make a shard stand out.
+        branch_bytes = max(branch_bytes, needed - _MAX_IMBALANCE * sum(shard_bytes) / len(sizes))
+        self._require(needed, branch_bytes, "The largest shard", needed)
 
-    def check_disks(self, sizes: Sequence[ShardSize], work: str, output: str, begun: bool) -> None:
-        """A sweep writes its states beside the last sweep's."""
-        ngrams = sum(each.ngrams for each in sizes)
-        each = (2 - begun) * _STATE_BYTES + self._scratch_bytes
-        states, advice = each * ngrams, "Name a folder on a larger disk with"
-        files.check_disk_space(work, states, f"training {ngrams:,} n-grams", f"{advice} --work-dir")
-        files.check_disk_space(output, _MODEL_BYTES * ngrams, "the model", f"{advice} -o")
+    def can_keep_unpruned_shards(self) -> bool:
+        prior_ngrams = sum(self._prior_bytes) / _MIN_BYTES_PER_PRIOR_NGRAM
+        return self.can_keep_shards((self._estimate.order - 1) * self._tokens + prior_ngrams)
 
-    def can_keep_shards(self) -> bool:
-        """Loaded between sweeps, which saves a quarter of the time."""
-        tokens = sum(self._plan.prepared.description["shard_tokens"])
-        of_prior = sum(self._prior_sizes) / _LEAST_ROW_BYTES
-        return self.can_keep((self._footprint.order - 1) * tokens + of_prior)
-
-    def can_keep(self, ngrams: float) -> bool:
-        footprint, runtime = self._footprint, self._runtime
-        tokens = self._plan.prepared.description["shard_tokens"]
-        if footprint.is_conditioned and self._plan.feature_set.shared.ngrams.order > 1:
-            ngrams = max(ngrams, min(sum(tokens), _PRUNED_GROUPS * ngrams))
-        kept = footprint.loaded_bytes(ngrams, sum(tokens)) + len(tokens) * self._shared_bytes
-        return bool(kept < runtime.task_bytes * runtime.threads / 3)
+    def can_keep_shards(self, ngrams: float) -> bool:
+        """Return whether shards with so many n-grams in all can stay in memory between sweeps,
+        which saves a quarter of the time."""
+        if self._estimate.is_conditioned and self._shared.ngrams.order > 1:
+            ngrams = max(ngrams, min(self._tokens, _ROWS_PER_PRUNED_NGRAM * ngrams))
+        local_bytes = self._estimate.loaded_bytes(ngrams, self._tokens)
+        needed = local_bytes + self._plan.prepared.shards * self._shared_bytes
+        return bool(needed < self._runtime.task_bytes * self._runtime.threads / 3)
 
     @property
     def _shared_bytes(self) -> float:
-        size = self._plan.feature_set.shared.size
-        return float(self._footprint.shared_bytes(size, self._runtime.threads))
+        return float(self._estimate.shared_bytes(self._shared.size, self._runtime.threads))
 
     def _working_bytes(self, size: ShardSize) -> float:
-        visit = self._footprint.visit_bytes(size.ngrams, size.tokens)
-        weighing = PRIOR_MEMORY_FACTOR * visit * self._weighs_prior
-        return float(max(visit + self._footprint.branch_bytes(size.branch), weighing))
+        visit_bytes = self._estimate.visit_bytes(size.ngrams, size.tokens)
+        solving_bytes = visit_bytes + self._estimate.branch_bytes(size.largest_branch)
+        pseudo_count_bytes = PRIOR_MEMORY_FACTOR * visit_bytes if self._has_pseudo_counts else 0
+        return float(max(solving_bytes, pseudo_count_bytes))
 
-    def _make_room(self, needed: float, of_branch: float, what: str, in_training: float) -> None:
-        """For a shard that needs so much now, and `in_training` later. A refusal blames the
-        number of shards only if more of them would help."""
+    def _require(self, needed: float, branch_bytes: float, what: str, visit_bytes: float) -> None:
+        """Get a task the bytes that a shard needs, or refuse. A refusal blames the number of shards
+        only if more would help, and then asks for enough to bring down `visit_bytes` too."""
         runtime = self._runtime
         runtime.request_task_bytes(needed + self._shared_bytes)
-        shared = self._shared_bytes
-        if shared + of_branch < _DIVISIBLE_BELOW * runtime.task_bytes:
-            in_all = _UNEVENNESS * len(self._file_sizes) * in_training
-            shards = math.ceil(in_all / (runtime.task_bytes - shared))
+        shared_bytes = self._shared_bytes  # The request may have changed the number of threads.
+        if shared_bytes + branch_bytes < _MAX_INDIVISIBLE_SHARE * runtime.task_bytes:
+            total_bytes = _MAX_IMBALANCE * len(self._file_bytes) * visit_bytes
+            shards = math.ceil(total_bytes / (runtime.task_bytes - shared_bytes))
             advice = f", or count the text again under this limit, with --shards {shards} or more"
-        elif shared > of_branch:
-            what = f"A model with {self._plan.feature_set.shared.size:,} features that all shards share"
+        elif shared_bytes > branch_bytes:
+            what = describe_shared_features(self._shared.size)
             advice = MAX_VOCAB_HINT
         else:
             what = "Training the n-grams that follow the commonest word or pair"
             advice = ", or make them fewer with --min-count or a lower --order"
-        TaskBudget.of(runtime).check(needed + shared, what, advice)
+        TaskBudget.of(runtime).check(needed + shared_bytes, what, advice)

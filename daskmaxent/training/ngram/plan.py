@@ -1,4 +1,7 @@
-"""What is to be trained: the features chosen from a prepared corpus, and how a shard is loaded."""
+"""What is to be trained: the features chosen from a prepared corpus, and how a shard is loaded.
+
+A weight's *centre* is where its penalty is least: the prior's weight, or else 0.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,129 +23,9 @@ from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.text.vocabulary import ABSENT, START, Vocabulary
 from daskmaxent.training.adapt.prior_counts import PriorCounts
-from daskmaxent.training.ngram.shard_tree import AS_STORED, CountMix, ShardTree
+from daskmaxent.training.ngram.shard_tree import TEXT_ONLY, CountMix, ShardTree
 from daskmaxent.util.array_types import Bools, Floats, Ints
 from daskmaxent.util.sorting import sort_rows
-
-
-@dataclass(frozen=True)
-class ShardPlan:
-    """All that a worker needs in order to load any shard."""
-
-    prepared: PreparedCorpus
-    shared: SharedTerms
-    templates: Sequence[WordTemplate]
-    """Those that have features."""
-    levels: Sequence[str]
-    """The group of each level of the tree."""
-    trunk_contexts: int
-    trees: Sequence[ShuffleFile]
-    blend: CountMix
-
-    @property
-    def count(self) -> int:
-        return self.prepared.shards
-
-    def rows(
-        self, number: int, more: Sequence[Columns] = (), added: Sequence[str] = ()
-    ) -> tuple[Columns, Ints]:
-        """A shard's rows, each with its `weight` in any prior model; and its shared bigrams. With
-        a prior there may be `more` rows, which have the `added` columns."""
-        nested, names = self.shared.ngrams, history_columns(self.shared.ngrams.order)
-        table = self.prepared.read(shard_name(number))
-        columns = [terms.column for terms in self.shared.conditions]
-        columns += ["position", "earlier"] * bool(self.shared.window.size)
-        # Only the prior may have had a kind's values.
-        table = {
-            name: table[name] if name in table else np.zeros_like(table["word"])
-            for name in ("word", "count", *names, *columns)
-        }
-        leftovers = self.prepared.leftovers(number)
-        if nested.prior_pieces:
-            table |= {name: np.zeros(len(table["word"])) for name in ("weight", *added)}
-        if nested.prior_pieces or leftovers:
-            table["count"] = table["count"].astype(np.float64)
-            of_prior = (file.piece(number).read() for file in nested.prior_pieces)
-            pieces = chain(of_prior, more, leftovers)
-            table = concatenate([*(_filled(each, table, names) for each in pieces), table])
-            table = sort_rows(table, names)
-        bigrams = self._needed_bigrams(table)
-        if len(bigrams):
-            last, word = (each[bigrams] for each in nested.bigrams)
-            # Ahead of their word's other rows, so that they are numbered in their own order.
-            places = table["before_1"].searchsorted(last)
-            for name, column in _filled({"before_1": last, "word": word}, table, names).items():
-                table[name] = np.insert(table[name], places, column)
-        return table, bigrams
-
-    def beside_rows(self) -> Columns:
-        return {
-            k: v for kind in self.templates for k, v in kind.extra_columns(self.prepared).items()
-        }
-
-    def _needed_bigrams(self, rows: Columns) -> Ints:
-        """Those that the rows have, and one of each split word. Other engines read them all."""
-        last, word = bigrams = self.shared.ngrams.bigrams
-        if not len(word) or self.shared.size > self.shared.shared_ngram_count:
-            return np.arange(len(word), dtype=np.int32)
-        split = slice(rows["before_1"].searchsorted(last[-1], "right"))
-        keys, wanted = bigrams.keys(), Pairs(rows["before_1"][split], rows["word"][split]).keys()
-        wanted.sort()
-        wanted = wanted[np.diff(wanted, prepend=-1) > 0]
-        places = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
-        is_needed = np.diff(last, prepend=-1) > 0
-        is_needed[places[keys[places] == wanted]] = True
-        return np.flatnonzero(is_needed).astype(np.int32)
-
-    def _needed_unigrams(self, words: Ints) -> tuple[Ints, Ints]:
-        """Of the words and `<s>`, with each word's place among them. Other engines read all."""
-        outcomes = self.shared.ngrams.outcomes
-        if self.shared.size > self.shared.shared_ngram_count:
-            return np.arange(outcomes, dtype=np.int32), words
-        is_needed, places = np.zeros(outcomes, np.bool_), np.empty(outcomes, np.int32)
-        is_needed[START] = is_needed[words] = True
-        unigrams = np.flatnonzero(is_needed).astype(np.int32)
-        places[unigrams] = np.arange(len(unigrams), dtype=np.int32)
-        return unigrams, places.take(words)
-
-    def tree(
-        self, number: int, more: Sequence[Columns] = (), added: Sequence[str] = ()
-    ) -> ShardTree:
-        if self.trees:
-            return ShardTree.read(self.trees[number], self.blend)
-        nested, (rows, bigrams) = self.shared.ngrams, self.rows(number, more, added)
-        histories = [rows.pop(name) for name in history_columns(nested.order)]
-        unigrams, words = self._needed_unigrams(rows["word"])
-        rows["word"], rows["count"] = words, rows["count"].astype(np.float64, copy=False)
-        tree, matches = build_tree(
-            histories, words, rows["count"], len(unigrams), nested.cutoffs, never_predicted=START
-        )
-        tree.feature_count[START] = 0  # Leftovers cancel there, but for rounding.
-        del histories
-        in_trunk, centre = np.concatenate([unigrams, nested.outcomes + bigrams]), None
-        if nested.prior_pieces:
-            centre = np.bincount(matches.feature, rows.pop("weight"), len(tree.feature_word))
-            # Without rows, it comes as integers.
-            centre = centre[len(in_trunk) :].astype(np.float64, copy=False)
-        return ShardTree(in_trunk, tree, rows | matches._asdict(), centre)
-
-    def load(self, number: int) -> NgramShard:
-        in_trunk, tree, rows, centre = self.tree(number)
-        expansion = ClusterExpansion(self.shared, in_trunk, tree, rows | self.beside_rows())
-        sizes = np.diff(np.maximum(tree.feature_levels, len(in_trunk))).tolist()
-        groups = dict(zip(self.levels, sizes, strict=True))
-        return NgramShard(number, expansion, groups, centre, self.trunk_contexts)
-
-
-def _filled(part: Columns, like: Columns, history: list[str]) -> Columns:
-    """Rows of count 0, with the columns of `like`."""
-    size = len(part["word"])
-    return {
-        name: part[name]
-        if name in part
-        else np.full(size, ABSENT * (name in history), column.dtype)
-        for name, column in like.items()
-    }
 
 
 @dataclass(frozen=True)
@@ -152,74 +35,206 @@ class TrainingPlan:
     feature_set: FeatureSet
     routing: Routing
     is_adapted: bool = False
-    """If so, the factor's weights are the prior's."""
+    """Whether the feature set's weights are a prior's."""
     trees: Sequence[ShuffleFile] = ()
-    """If there are any, they stand for the corpus's shards."""
-    blend: CountMix = AS_STORED
+    """Each shard's stored `ShardTree`. If there are any, they stand for the corpus's shards."""
+    count_mix: CountMix = TEXT_ONLY
     prior_counts: PriorCounts | None = None
-    """Behind the prior, where that is needed."""
+    """The histories that the prior was trained on, if the run needs them."""
     lacks_prefixes: bool = False
     """Whether any history may be missing among the n-grams."""
 
     @classmethod
-    def of(cls, prepared: PreparedCorpus, recipe: CorpusConfig) -> "TrainingPlan":
-        vocabulary = Vocabulary.read(prepared)
-        factor = FeatureSet.choose(recipe.templates, prepared, vocabulary)
-        return cls(prepared, recipe, factor, prepared.routing(), lacks_prefixes=recipe.counts)
+    def of(cls, prepared: PreparedCorpus, config: CorpusConfig) -> "TrainingPlan":
+        feature_set = FeatureSet.choose(config.templates, prepared, Vocabulary.read(prepared))
+        return cls(prepared, config, feature_set, prepared.routing(), lacks_prefixes=config.counts)
 
-    def centred_on(self, weights: Floats) -> "TrainingPlan":
+    def centred_on(self, shared_weights: Floats) -> "TrainingPlan":
         spans = zip(self.feature_set.parts, self.feature_set.shared.spans, strict=True)
-        parts = [part._replace(weights=weights[span]) for part, span in spans]
+        parts = [part._replace(weights=shared_weights[span]) for part, span in spans]
         return replace(self, feature_set=replace(self.feature_set, parts=parts))
 
-    def cut(self, kept: Bools) -> "TrainingPlan":
-        """`kept` says which of the shared n-grams remain."""
-        (kind, nested, centre), *others = self.feature_set.parts
-        bigrams = Pairs(*(each[kept[nested.outcomes :]] for each in nested.bigrams))
-        part = TemplateFeatures(kind, replace(nested, bigrams=bigrams), centre[kept])
-        return replace(self, feature_set=replace(self.feature_set, parts=[part, *others]))
+    def pruned(self, kept_shared_ngrams: Bools) -> "TrainingPlan":
+        (template, terms, centre), *other_parts = self.feature_set.parts
+        kept_bigrams = kept_shared_ngrams[terms.outcomes :]
+        bigrams = Pairs._make(column[kept_bigrams] for column in terms.bigrams)
+        terms = replace(terms, bigrams=bigrams)
+        parts = [TemplateFeatures(template, terms, centre[kept_shared_ngrams]), *other_parts]
+        return replace(self, feature_set=replace(self.feature_set, parts=parts))
 
     @property
-    def shards(self) -> ShardPlan:
-        factor = self.feature_set
-        levels = list(factor.groups)[: factor.shared.ngrams.order]
-        kinds, last = [part.template for part in factor.used], factor.shared.ngrams.bigrams.cause
-        contexts = 1 + int(np.count_nonzero(np.diff(last, prepend=ABSENT)))
-        shards = self.prepared, factor.shared, kinds, levels, contexts
-        return ShardPlan(*shards, self.trees, self.blend)
+    def shards(self) -> "ShardPlan":
+        shared = self.feature_set.shared
+        split_words = np.count_nonzero(np.diff(shared.ngrams.bigrams.cause, prepend=ABSENT))
+        return ShardPlan(
+            self.prepared,
+            shared,
+            templates=[part.template for part in self.feature_set.used],
+            level_groups=list(self.feature_set.groups)[: shared.ngrams.order],
+            shared_contexts=1 + int(split_words),
+            scratch_files=self.trees,
+            count_mix=self.count_mix,
+        )
 
     @property
     def word_bytes(self) -> int:
-        """Of the vocabulary's spellings."""
+        """The size of the text of the vocabulary's words."""
         return int(self.feature_set.vocabulary.symbols.nbytes)
 
     @property
     def default_penalties(self) -> Penalties:
         return {name: Penalty(*group.penalty) for name, group in self.feature_set.groups.items()}
 
-    @property
-    def tuned_together(self) -> list[list[str]]:
-        """The sets of groups whose penalties move as one. The nested come last, longest first."""
-        groups, levels = (
-            list(self.feature_set.groups.values()),
-            self.feature_set.shared.ngrams.order,
-        )
-        sets: dict[str, list[str]] = {}
-        for group in (*groups[levels:], *reversed(groups[:levels])):
-            sets.setdefault(group.tuned_with or group.name, []).append(group.name)
-        return list(sets.values())
-
     def shared_layout(self, counts: Floats) -> WeightLayout:
-        sizes: dict[str, int] = {}
-        ties, overlaps = [], []
         groups = [group for group in self.feature_set.groups.values() if group.size]
+        sizes: dict[str, int] = {}
+        ties = []
+        overlaps = []
         for group in groups:
             tie = np.arange(group.size) if group.tie is None else group.tie
             ties.append(sum(sizes.values()) + tie)
-            sizes[group.name] = size = int(tie.max()) + 1
-            overlaps.append(np.ones(size) if group.overlap is None else group.overlap)
-        tied = np.concatenate(ties) if any(each.tie is not None for each in groups) else None
-        centre = (
-            np.concatenate([p.weights for p in self.feature_set.parts]) if self.is_adapted else None
+            sizes[group.name] = int(tie.max()) + 1
+            overlaps.append(np.ones(sizes[group.name]) if group.overlap is None else group.overlap)
+        has_ties = any(group.tie is not None for group in groups)
+        all_ties = np.concatenate(ties) if has_ties else None
+        prior_weights = [part.weights for part in self.feature_set.parts]
+        centre = np.concatenate(prior_weights) if self.is_adapted else None
+        return WeightLayout(sizes, counts, centre, all_ties, np.concatenate(overlaps))
+
+
+@dataclass(frozen=True)
+class ShardPlan:
+    """All that a worker needs in order to load any shard."""
+
+    prepared: PreparedCorpus
+    shared: SharedTerms
+    templates: Sequence[WordTemplate]
+    """The templates that have features."""
+    level_groups: Sequence[str]
+    """The penalty group of each level of the tree."""
+    shared_contexts: int
+    scratch_files: Sequence[ShuffleFile]
+    """Each shard's stored `ShardTree`, if it is not to be built from the corpus."""
+    count_mix: CountMix
+
+    @property
+    def count(self) -> int:
+        return self.prepared.shards
+
+    def load(self, number: int) -> NgramShard:
+        shared_ids, tree, rows, centre = self.tree(number)
+        expansion = ClusterExpansion(self.shared, shared_ids, tree, rows | self.extra_columns())
+        local_sizes = np.diff(np.maximum(tree.feature_levels, len(shared_ids))).tolist()
+        groups = dict(zip(self.level_groups, local_sizes, strict=True))
+        return NgramShard(number, expansion, groups, centre, self.shared_contexts)
+
+    def tree(
+        self, number: int, extra_rows: Sequence[Columns] = (), added_columns: Sequence[str] = ()
+    ) -> ShardTree:
+        if self.scratch_files:
+            return ShardTree.read(self.scratch_files[number], self.count_mix)
+        ngrams = self.shared.ngrams
+        rows, bigrams = self.rows(number, extra_rows, added_columns)
+        histories = [rows.pop(name) for name in history_columns(ngrams.order)]
+        unigrams, words = self._needed_unigrams(rows["word"])
+        rows["word"] = words
+        rows["count"] = rows["count"].astype(np.float64, copy=False)
+        tree, matches = build_tree(
+            histories, words, rows["count"], len(unigrams), ngrams.cutoffs, never_predicted=START
         )
-        return WeightLayout(sizes, counts, centre, tied, np.concatenate(overlaps))
+        tree.feature_count[START] = 0  # Leftovers cancel there, but for rounding.
+        del histories
+        shared_ids = np.concatenate([unigrams, ngrams.outcomes + bigrams])
+        centre = None
+        if ngrams.prior_pieces:
+            centre = np.bincount(matches.feature, rows.pop("weight"), len(tree.feature_word))
+            # If there are no rows, `bincount` gives integers.
+            centre = centre[len(shared_ids) :].astype(np.float64, copy=False)
+        return ShardTree(shared_ids, tree, rows | matches._asdict(), centre)
+
+    def rows(
+        self, number: int, extra_rows: Sequence[Columns] = (), added_columns: Sequence[str] = ()
+    ) -> tuple[Columns, Ints]:
+        """Return a shard's rows, and the numbers of the shared bigrams that it needs.
+
+        With a prior, each row has its `weight` there, and there may be `extra_rows`. The
+        `added_columns` are 0 in all rows but those.
+        """
+        ngrams = self.shared.ngrams
+        history_names = history_columns(ngrams.order)
+        names = ["word", "count", *history_names]
+        names += [terms.column for terms in self.shared.conditions]
+        if self.shared.window.size:
+            names += ["position", "earlier"]
+        rows = self.prepared.read(shard_name(number))
+        # A template's column is missing if only the prior has that template.
+        rows = {name: rows[name] if name in rows else np.zeros_like(rows["word"]) for name in names}
+        leftovers = self.prepared.leftovers(number)
+        if ngrams.prior_pieces:
+            rows |= {name: np.zeros(len(rows["word"])) for name in ("weight", *added_columns)}
+        if ngrams.prior_pieces or leftovers:
+            rows["count"] = rows["count"].astype(np.float64)
+            prior_rows = (file.piece(number).read() for file in ngrams.prior_pieces)
+            pieces = chain(prior_rows, extra_rows, leftovers)
+            rows = concatenate([*(_padded(piece, rows, history_names) for piece in pieces), rows])
+            rows = sort_rows(rows, history_names)
+        bigrams = self._needed_bigrams(rows)
+        if len(bigrams):
+            last, word = (column[bigrams] for column in ngrams.bigrams)
+            # They go ahead of their word's other rows, so that they are numbered in their order.
+            places = rows["before_1"].searchsorted(last)
+            bigram_rows = _padded({"before_1": last, "word": word}, rows, history_names)
+            for name, column in bigram_rows.items():
+                rows[name] = np.insert(rows[name], places, column)
+        return rows, bigrams
+
+    def extra_columns(self) -> Columns:
+        """Return the arrays that the templates need beside the rows."""
+        columns: Columns = {}
+        for template in self.templates:
+            columns |= template.extra_columns(self.prepared)
+        return columns
+
+    @property
+    def _needs_all_shared_ngrams(self) -> bool:
+        """The terms of any other template read every shared n-gram."""
+        return self.shared.size > self.shared.shared_ngram_count
+
+    def _needed_bigrams(self, rows: Columns) -> Ints:
+        """Return the shared bigrams that the rows have, and the first of each split word."""
+        bigrams = self.shared.ngrams.bigrams
+        last, word = bigrams
+        if not len(word) or self._needs_all_shared_ngrams:
+            return np.arange(len(word), dtype=np.int32)
+        after_split_word = slice(rows["before_1"].searchsorted(last[-1], "right"))
+        keys = bigrams.keys()
+        wanted = Pairs(rows["before_1"][after_split_word], rows["word"][after_split_word]).keys()
+        wanted.sort()
+        wanted = wanted[np.diff(wanted, prepend=-1) > 0]
+        places = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+        is_needed = np.diff(last, prepend=-1) > 0
+        is_needed[places[keys[places] == wanted]] = True
+        return np.flatnonzero(is_needed).astype(np.int32)
+
+    def _needed_unigrams(self, words: Ints) -> tuple[Ints, Ints]:
+        """Return the unigrams of these words and of `<s>`, and each word's place among them."""
+        outcomes = self.shared.ngrams.outcomes
+        if self._needs_all_shared_ngrams:
+            return np.arange(outcomes, dtype=np.int32), words
+        is_needed = np.zeros(outcomes, np.bool_)
+        is_needed[START] = is_needed[words] = True
+        unigrams = np.flatnonzero(is_needed).astype(np.int32)
+        places = np.empty(outcomes, np.int32)
+        places[unigrams] = np.arange(len(unigrams), dtype=np.int32)
+        return unigrams, places.take(words)
+
+
+def _padded(rows: Columns, like: Columns, history_names: list[str]) -> Columns:
+    """Give the rows the columns of `like`. A missing word is `ABSENT`, and all else is 0."""
+    padded = {}
+    for name, column in like.items():
+        filler = ABSENT if name in history_names else 0
+        padded[name] = (
+            rows[name] if name in rows else np.full(len(rows["word"]), filler, column.dtype)
+        )
+    return padded

@@ -1,9 +1,11 @@
-"""A shard's n-grams with the histories that they are fitted on: what loading makes of its rows.
+"""A shard's tree of n-grams, with the histories that they are fitted on.
 
-Pruning and adaptation change these, and keep the result in a scratch file.
+Loading builds it from the shard's rows. Pruning and adaptation change it, and keep the result in a
+scratch file, from which later sweeps load it.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,81 +16,93 @@ from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.util.array_types import Bools, FloatRows, Floats, Ints
 
-_TABLES = 6
-"""In a file. After them come the parts of the counts."""
+_TREE_TABLES = 6
+"""A file begins with this many tables. Two follow for each further part of the counts: the
+features' counts, and the rows'."""
 
 
 class CountMix(NamedTuple):
-    """How much is taken of each part of an adapted shard's counts."""
+    """The multiplier of each part of an adapted shard's counts. See `adapt/pseudo_counts.py`."""
 
     text: float = 1
-    held: float = 0
+    held_out: float = 0
     """The part of the text that can be held out."""
-    imagined: float = 0
+    pseudo: float = 0
     """What the prior expects after the histories that it was trained on."""
-    known: float = 0
-    """The l1 penalty, of the n-grams that the prior has."""
+    l1_refund: float = 0
+    """The l1 penalty of each n-gram that the prior raises."""
 
-    def of(self, parts: FloatRows) -> Floats:
+    def apply(self, parts: FloatRows) -> Floats:
         return np.maximum(sum(share * part for share, part in zip(self, parts, strict=True)), 0)
 
 
-AS_STORED = CountMix()
+TEXT_ONLY = CountMix()
 
 
 class ShardTree(NamedTuple):
-    in_trunk: Ints
-    """The shared n-grams that are the tree's first features, ascending."""
+    shared_ids: Ints
+    """The numbers of the shared n-grams that are the tree's first features, ascending."""
     tree: NgramTree
     rows: Columns
-    """Sorted by history: the longest `context`, a `count`, and the other engines' columns."""
+    """Each row's longest `context`, its `count` and other templates' columns, sorted by history."""
     centre: Floats | None
-    """Of the own features."""
+    """The centres of the local features, if there is a prior."""
 
     def write(self, path: str, parts: Sequence[tuple[Floats, Floats | None]] = ()) -> ShuffleFile:
-        """`parts` are those of `CountMix` after the first: the features' counts, and the rows'."""
+        """`parts` holds the features' and the rows' counts for each of `CountMix` but `text`."""
         tree = self.tree
-        features = {"context": tree.feature_context, "parent": tree.feature_parent}
-        features |= {"word": tree.feature_word, "count": tree.feature_count}
         tables = [
-            {"feature": self.in_trunk},
+            {"feature": self.shared_ids},
             {"contexts": tree.context_levels, "features": tree.feature_levels},
             {"parent": tree.context_parent, "word": tree.context_word},
-            features,
+            {
+                "context": tree.feature_context,
+                "parent": tree.feature_parent,
+                "word": tree.feature_word,
+                "count": tree.feature_count,
+            },
             {} if self.centre is None else {"centre": self.centre},
             self.rows,
-            *({} if each is None else {"count": each} for part in parts for each in part),
         ]
+        for feature_counts, row_counts in parts:
+            tables += [
+                {"count": feature_counts},
+                {} if row_counts is None else {"count": row_counts},
+            ]
         return ShuffleFile.write(path, tables)
 
     @classmethod
-    def read(cls, file: ShuffleFile, blend: CountMix) -> "ShardTree":
-        trunk, levels, contexts, features, centre, rows = (
-            file.piece(number).read() for number in range(_TABLES)
+    def read(cls, file: ShuffleFile, count_mix: CountMix) -> "ShardTree":
+        tables = (file.piece(number).read() for number in range(_TREE_TABLES))
+        shared, levels, contexts, features, centre, rows = tables
+        if count_mix != TEXT_ONLY:
+            features["count"] = _mix_counts(features["count"], count_mix, file, _TREE_TABLES)
+            rows["count"] = _mix_counts(rows["count"], count_mix, file, _TREE_TABLES + 1)
+        tree = NgramTree(
+            contexts["parent"],
+            contexts["word"],
+            levels["contexts"],
+            features["context"],
+            features["parent"],
+            features["word"],
+            features["count"],
+            levels["features"],
         )
-        for first, table in enumerate((features, rows) if blend != AS_STORED else (), _TABLES):
-            counts = table["count"] * blend.text
-            for place, share in enumerate(blend[1:]):
-                if share:
-                    counts += share * file.piece(first + 2 * place).read().get("count", 0.0)
-            # Rounding must not make a count negative. But under a cutoff, a shard's count of a
-            # shared context may be, since another shard has those events.
-            table["count"] = np.maximum(counts, 0, out=counts, where=table["count"] >= 0)
-        arrays = *contexts.values(), levels["contexts"], *features.values(), levels["features"]
-        tree = NgramTree._make(arrays)
-        return cls(trunk["feature"], tree, rows, centre.get("centre"))
+        return cls(shared["feature"], tree, rows, centre.get("centre"))
 
-    def cut(self, kept: Bools, kept_trunk: Bools, trunk_contexts: Bools) -> "ShardTree":
-        """Only the `kept` features, which include their suffixes. `kept_trunk` says which of all
-        the shared n-grams remain, and `trunk_contexts` which of their contexts."""
-        tree, trunk = self.tree, len(self.in_trunk)
+    def pruned(self, kept: Bools, kept_shared: Bools, kept_shared_contexts: Bools) -> "ShardTree":
+        """Return the tree of the `kept` features, which must include their suffixes. The other two
+        masks are over the whole model's shared n-grams and their contexts."""
+        tree = self.tree
         features = np.flatnonzero(kept)
         has_features = np.zeros(len(tree.context_parent), np.bool_)
         has_features[tree.feature_context[features]] = True
-        has_features[: len(trunk_contexts)] = trunk_contexts
+        has_features[: len(kept_shared_contexts)] = kept_shared_contexts
         contexts = np.flatnonzero(has_features)
-        context_numbers, feature_numbers = _numbers(has_features), _numbers(kept)
-        for first, end in zip(tree.context_levels[1:], tree.context_levels[2:], strict=False):
+        context_numbers = _renumber(has_features)
+        feature_numbers = _renumber(kept)
+        # The rows of a context that is dropped go to its longest suffix that is left.
+        for first, end in pairwise(tree.context_levels[1:]):
             dropped = first + np.flatnonzero(~has_features[first:end])
             context_numbers[dropped] = context_numbers[tree.context_parent[dropped]]
         smaller = NgramTree(
@@ -102,33 +116,50 @@ class ShardTree(NamedTuple):
             features.searchsorted(tree.feature_levels),
         )
         rows = self.rows | {"context": context_numbers[self.rows["context"]]}
-        in_trunk = _numbers(kept_trunk)[self.in_trunk[kept[:trunk]]]
-        centre = None if self.centre is None else self.centre[kept[trunk:]]
-        return ShardTree(in_trunk, smaller, rows, centre).merged()
+        first_local = len(self.shared_ids)
+        shared_ids = _renumber(kept_shared)[self.shared_ids[kept[:first_local]]]
+        centre = None if self.centre is None else self.centre[kept[first_local:]]
+        return ShardTree(shared_ids, smaller, rows, centre).with_merged_rows()
 
-    def merged(self) -> "ShardTree":
-        """Rows that no engine can tell apart become the first of them. Their outcomes are left
-        out, since the features have their counts."""
+    def with_merged_rows(self) -> "ShardTree":
+        """Add up the rows that no template can tell apart. The predicted words are left out, since
+        the features have their counts."""
         rows = {name: self.rows[name] for name in self.rows if name not in ("word", "feature")}
-        if "position" in rows:
+        if "position" in rows:  # Each token has a window of its own.
             return self._replace(rows=rows)
         counts = {name: rows.pop(name) for name in list(rows) if rows[name].dtype.kind == "f"}
-        if len(rows) == 1:
-            places, size = rows["context"], len(self.tree.context_parent)
-            rows, order = {"context": np.arange(size, dtype=np.int32)}, np.arange(size)
+        if len(rows) == 1:  # Only the context is left.
+            size = len(self.tree.context_parent)
+            places = rows["context"]
+            order = np.arange(size)
+            rows = {"context": np.arange(size, dtype=np.int32)}
         else:
-            sizes = [each.max(initial=0) + 1 for each in rows.values()]
-            keys = np.ravel_multi_index([*rows.values()], sizes)
+            shape = [column.max(initial=0) + 1 for column in rows.values()]
+            keys = np.ravel_multi_index([*rows.values()], shape)
             _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
-            order, size = np.argsort(firsts), len(firsts)
+            size = len(firsts)
+            order = np.argsort(firsts)
             rows = {name: column[firsts[order]] for name, column in rows.items()}
         for name, column in counts.items():
             rows[name] = np.bincount(places, column, size)[order].astype(np.float64, copy=False)
         return self._replace(rows=rows)
 
 
-def _numbers(kept: Bools) -> Ints:
-    """Each one's place among the kept. As an index, `ABSENT` stays itself."""
+def _mix_counts(
+    text_counts: Floats, count_mix: CountMix, file: ShuffleFile, first_table: int
+) -> Floats:
+    """The other parts are in every second table of the file, from `first_table` on."""
+    counts = text_counts * count_mix.text
+    for part, share in enumerate(count_mix[1:]):
+        if share:
+            counts += share * file.piece(first_table + 2 * part).read().get("count", 0.0)
+    # Rounding must not make a count negative. But under a cutoff, a shard's count of a shared
+    # context may be negative already, since another shard has those events.
+    return np.maximum(counts, 0, out=counts, where=text_counts >= 0)
+
+
+def _renumber(kept: Bools) -> Ints:
+    """Return each item's place among the kept. Indexing the result by `ABSENT` gives `ABSENT`."""
     numbers = np.empty(len(kept) + 1, np.int32)
     np.cumsum(kept, dtype=np.int32, out=numbers[:-1])
     numbers -= 1

@@ -1,5 +1,12 @@
-"""Pruning a model with classes. As for n-grams, a round ranks the features, finds one threshold,
-cuts them and refits. No feature needs another here, and those of weight 0 take no room."""
+"""Scoring and cutting the features of a model with classes.
+
+No feature needs another here, and those of weight 0 are not stored, so they do not count towards
+the size. The unigrams and the features of topics are never cut.
+
+A shard is always built with all its features, and then masked. So its file of scores has a table
+for each subproblem, with an entry for every feature that the unpruned model had. An entry is the
+score plus 1, or 0 for a feature that is gone.
+"""
 
 import operator
 from dataclasses import replace
@@ -16,102 +23,109 @@ from daskmaxent.storage import files
 from daskmaxent.storage.folder import Draft, FileInfo, Folder
 from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.training.classes.plan import ClassPlan
-from daskmaxent.training.fitting import Iterations
-from daskmaxent.training.prune.ngrams import threshold_for
-from daskmaxent.training.prune.scores import RANKS, ranks_of
-from daskmaxent.training.sweeps import loaded, state_of
+from daskmaxent.training.fitter import Fitter
+from daskmaxent.training.prune.loop import Pruner, ScoredFeatures, remaining_sizes
+from daskmaxent.training.prune.scores import SCORE_LEVELS, pruning_scores
+from daskmaxent.training.sweeps import load_shard, read_state
 from daskmaxent.util.array_types import FloatRows, Floats, Ints, Longs
 
-_SPARED = RANKS
-"""The rank of what is never cut: the unigrams, and the features of topics."""
+_NEVER_CUT = SCORE_LEVELS
+"""This score is above every threshold."""
 
 
-class _Ranked(NamedTuple):
+class _ClassShardScores(NamedTuple):
     histogram: Longs
-    shared: FloatRows
-    """Expectations."""
-    own: list[ShuffleFile]
+    shared_expected: FloatRows
+    local_scores: list[ShuffleFile]
 
-    def joined(self, later: "_Ranked") -> "_Ranked":
-        return _Ranked(*map(operator.add, self, later))
-
-
-def _ranks(weights: Floats, expected: Floats) -> Ints:
-    """Only a weight of 0 is free."""
-    return np.maximum(ranks_of(weights, expected), weights != 0)  # type: ignore[no-any-return]
+    def join(self, later: "_ClassShardScores") -> "_ClassShardScores":
+        return _ClassShardScores._make(map(operator.add, self, later))
 
 
-def _rank(
-    source: ClassShard | ClassPlan, number: int, states: Folder, job: tuple[SweepRequest, str]
-) -> _Ranked:
-    (orders, folder), shard = job, loaded(source, number)
-    bench, crossed, tables = SolverBuffers(shard, orders), shard.factorization, []
-    ranked = _Ranked(np.zeros(RANKS + 1, np.int64), np.zeros_like(orders.shared), [])
-    for problem, own in shard.with_weights(state_of(shard, states)["weight"]):
-        sums = bench.solve(problem, own)
-        ranks = _ranks(own, sums.local)
-        ranks[0] = _SPARED
-        if crossed.predicted_by(problem.number) == WORD:
-            ranks[: problem.levels[1]] = _SPARED
-            if crossed.local_chains(WORD)[-1].is_conditioned:
-                ranks[problem.levels[-2] :] = _SPARED
-        elif len(sums.shared):
-            ranked.shared[problem.shared_rows] += sums.shared
-        ranked.histogram[:] += np.bincount(ranks, minlength=RANKS + 1)
-        of_candidates = np.zeros(problem.unpruned_count, np.uint16)
-        of_candidates[slice(None) if problem.kept_indices is None else problem.kept_indices] = (
-            ranks + 1
+class ClassPruner(Pruner):
+    unit = "features"
+
+    def __init__(self, fitter: Fitter[ClassSolver], plan: ClassPlan, penalties: Penalties) -> None:
+        self._solver = fitter.solver
+        self._sweeps = fitter.sweeps
+        self._plan = plan
+        self._penalties = penalties
+        self._size_after_cut: int | None = None
+
+    def score(self, folder: str) -> ScoredFeatures:
+        solver = self._solver
+        # If a step must gain infinitely much, nothing moves and only the expectations are found.
+        request = SweepRequest(solver.for_shards(solver.weights), self._penalties, 0.0, np.inf)
+        histogram, expected, local_scores = self._sweeps.reduce_shards(
+            "Ranking", _score_shard, (request, folder), _ClassShardScores.join
         )
-        tables.append({"rank": of_candidates})
-    ranked.own.append(ShuffleFile.write(files.join(folder, f"ranks-{number}"), tables))
-    return ranked
+        shared_scores = _scores(solver.weights, expected.ravel())
+        shared_scores[solver.factorization.is_conditioned] = _NEVER_CUT
+        histogram = histogram + np.bincount(shared_scores, minlength=_NEVER_CUT + 1)
+        remaining = remaining_sizes(histogram[:_NEVER_CUT], len(solver.factorization.class_of))
+        # A weight that a refit has left at 0 counts until it is cut, since the next may move it.
+        size = self._size_after_cut or int(remaining[1])
+        return ScoredFeatures(size, remaining, shared_scores, local_scores)
+
+    def cut(self, scored: ScoredFeatures, threshold: int) -> None:
+        sweeps = self._sweeps
+        draft = sweeps.new_states()
+        folder = sweeps.new_folder("kept")
+        assert sweeps.states is not None
+        arguments = [
+            (scores, number, sweeps.states.only(shard_name(number)), threshold, folder, draft)
+            for number, scores in enumerate(scored.local_scores)
+        ]
+        results = sweeps.reduce("Cutting", _cut_shard, arguments, operator.add)
+        masks, states = zip(*results, strict=True)
+        sweeps.keep_states(draft.unpublished(list(states)))
+        sweeps.use_plan(replace(self._plan, scratch_files=masks))
+        self._solver.prune(scored.shared_scores >= threshold)
+        self._size_after_cut = int(scored.remaining[threshold])
 
 
-def _cut(
-    ranks: ShuffleFile, number: int, states: Folder, threshold: int, folder: str, draft: Draft
+def _scores(weights: Floats, expected: Floats) -> Ints:
+    """Only a weight of 0 gets a score of 0."""
+    return np.maximum(pruning_scores(weights, expected), weights != 0)  # type: ignore[no-any-return]
+
+
+def _score_shard(
+    source: ClassShard | ClassPlan, number: int, states: Folder, task: tuple[SweepRequest, str]
+) -> _ClassShardScores:
+    request, folder = task
+    shard = load_shard(source, number)
+    factorization = shard.factorization
+    buffers = SolverBuffers(shard, request)
+    histogram = np.zeros(_NEVER_CUT + 1, np.int64)
+    shared_expected = np.zeros_like(request.shared)
+    tables = []
+    for subproblem, weights in shard.with_weights(read_state(shard, states)["weight"]):
+        expected = buffers.solve(subproblem, weights)
+        scores = _scores(weights, expected.local)
+        scores[0] = _NEVER_CUT  # Feature 0 is a placeholder that never fires.
+        if factorization.predicted_by(subproblem.number) == WORD:
+            scores[: subproblem.levels[1]] = _NEVER_CUT
+            if factorization.local_chains(WORD)[-1].is_conditioned:
+                scores[subproblem.levels[-2] :] = _NEVER_CUT
+        elif len(expected.shared):
+            shared_expected[subproblem.shared_rows] += expected.shared
+        histogram += np.bincount(scores, minlength=_NEVER_CUT + 1)
+        entries = np.zeros(subproblem.unpruned_count, np.uint16)
+        present = slice(None) if subproblem.kept_indices is None else subproblem.kept_indices
+        entries[present] = scores + 1
+        tables.append({"entry": entries})
+    file = ShuffleFile.write(files.join(folder, f"scores-{number}"), tables)
+    return _ClassShardScores(histogram, shared_expected, [file])
+
+
+def _cut_shard(
+    scores: ShuffleFile, number: int, states: Folder, threshold: int, folder: str, draft: Draft
 ) -> list[tuple[ShuffleFile, FileInfo]]:
-    """A rank in the file is 1 too high, and 0 is for a candidate that is gone already."""
-    by_problem = [ranks.piece(each).read()["rank"] for each in range(len(ranks.offsets) - 1)]
-    masks = ({"kept": (each > threshold).view(np.int8)} for each in by_problem)
-    kept = np.concatenate([np.empty(0, bool), *(each[each > 0] > threshold for each in by_problem)])
-    weights = {"weight": states.read(name := shard_name(number))["weight"][kept]}
-    return [(ShuffleFile.write(files.join(folder, name), masks), draft.write(name, weights))]
-
-
-def prune_classes(
-    fitting: Iterations[ClassSolver], plan: ClassPlan, penalties: Penalties, most: int
-) -> tuple[int, list[int]]:
-    """Returns the features at first, and after each round."""
-    solver = fitting.solver
-    sweeps = fitting.sweeps
-    crossed = plan.dealing.crossed
-    sizes = list[int]()
-    while not sizes or sizes[-1] > most:
-        with sweeps.scratch("ranks") as folder:
-            job = SweepRequest(solver.for_shards(solver.weights), penalties, 0.0, np.inf), folder
-            histogram, expected, own = sweeps.each_shard("Ranking", _rank, job, _Ranked.joined)
-            shared = _ranks(solver.weights, expected.ravel())
-            shared[crossed.is_conditioned] = _SPARED
-            histogram = (histogram + np.bincount(shared, minlength=RANKS + 1))[:_SPARED]
-            above = len(crossed.class_of) + np.append(histogram[::-1].cumsum()[::-1], 0)
-            sizes = sizes or [int(above[1])]
-            if sizes[-1] <= most:
-                break
-            threshold = threshold_for(above, most)
-            draft = sweeps.new_states()
-            states = sweeps.states
-            assert states is not None
-            rest = threshold, sweeps.new_folder("kept"), draft
-            arguments = [(file, n, states.only(shard_name(n)), *rest) for n, file in enumerate(own)]
-            trees, receipts = zip(
-                *sweeps.reduce("Cutting", _cut, arguments, operator.add), strict=True
-            )
-        sweeps.keep_states(draft.unpublished(list(receipts)))
-        sweeps.follow(replace(plan, trees=trees))
-        solver.prune(shared >= threshold)
-        sizes.append(int(above[threshold]))
-        fitting.progress.note(f"Refitting {sizes[-1]:,} features")
-        fitting.identity = None
-        fitting.convergence.begin_fit()
-        fitting.fit(penalties)
-    return sizes[0], sizes[1:]
+    """Return the files of the shard's new masks and of its new state."""
+    name = shard_name(number)
+    tables = [scores.piece(piece).read()["entry"] for piece in range(len(scores.offsets) - 1)]
+    masks = ({"kept": (entries > threshold).view(np.int8)} for entries in tables)
+    kept_of_present = (entries[entries > 0] > threshold for entries in tables)
+    kept = np.concatenate([np.empty(0, np.bool_), *kept_of_present])
+    state = {"weight": states.read(name)["weight"][kept]}
+    return [(ShuffleFile.write(files.join(folder, name), masks), draft.write(name, state))]

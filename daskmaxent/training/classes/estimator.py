@@ -1,0 +1,165 @@
+"""The estimator of a model with classes."""
+
+import operator
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.counting.prepared_corpus import PreparedCorpus, shard_name
+from daskmaxent.objective.classes.factorization import ClassFactorization
+from daskmaxent.objective.classes.subproblem import FeatureSelection
+from daskmaxent.objective.terms import history_columns
+from daskmaxent.optim.class_solver import ClassShard, ClassSolver
+from daskmaxent.optim.penalties import Penalties
+from daskmaxent.options import FitOptions
+from daskmaxent.runtime.budget import TaskBudget, ensure_task_memory, retry_with_memory
+from daskmaxent.storage import files
+from daskmaxent.storage.folder import Draft, Folder
+from daskmaxent.training.classes.clustering import cluster_words
+from daskmaxent.training.classes.plan import SMALLER_CLASS_HINT, ClassPlan, factorize
+from daskmaxent.training.classes.shuffle import ClassShuffle, ShuffledRows, shuffle_shard
+from daskmaxent.training.classes.tables import class_tables
+from daskmaxent.training.estimator import DevLoss, Estimator, PruningResult
+from daskmaxent.training.fitter import Fitter
+from daskmaxent.training.memory import check_coordinator_memory
+from daskmaxent.training.ngram.plan import TrainingPlan
+from daskmaxent.training.prune.classes import ClassPruner
+from daskmaxent.training.prune.loop import prune_to_size
+from daskmaxent.training.saving import WeightTables
+from daskmaxent.training.sweeps import Sweeps, load_shard
+from daskmaxent.training.workspace import WORK_DISK_HINT, DiskBytesPerFeature
+from daskmaxent.util.array_types import Ints
+
+_SHUFFLING_PER_FILE_BYTE = 24
+"""Shuffling a prepared shard takes this much memory for each byte of its file."""
+_MAX_FILE_BYTES_PER_ROW = 24
+_DISK_BYTES = DiskBytesPerFeature(state=8, model=3)
+
+
+class _ClassShardSize(NamedTuple):
+    tokens: int
+    features: int
+    work: int
+    largest_subproblem: int
+
+
+class ClassEstimator(Estimator):
+    fitter: Fitter[ClassSolver]
+
+    def __init__(
+        self, plan: TrainingPlan, options: FitOptions, sweeps: Sweeps, resumed: Folder | None
+    ) -> None:
+        progress = sweeps.progress
+        with progress.stage("classes", f"Finding {plan.config.classes:,} word classes"):
+            class_of = _word_classes(plan, sweeps, resumed)
+            factorization, self.default_penalties = factorize(plan, class_of)
+            advice = ", or fewer --classes"
+            check_coordinator_memory(sweeps.runtime, plan, factorization.shared_size, advice)
+        with progress.stage("load", "Building the features"):
+            shuffle, shuffled = _shuffle(plan, factorization, sweeps)
+            selection = _feature_selection(plan, resumed)
+            self._shards, sizes = _build_shards(shuffle, shuffled, selection, sweeps)
+        features = sum(size.features for size in sizes)
+        sweeps.workspace.check_disk_space(features, "features", _DISK_BYTES, bool(resumed))
+
+        progress.note(f"Features: {features + factorization.shared_size:,}")
+        solver = ClassSolver(factorization, shuffled.shared_counts, shuffled.tokens, sweeps)
+        solver.tables["cutoffs"] = {"c1": np.array([selection.last_class_cutoff], np.int64)}
+        self.fitter = Fitter(solver, sweeps, options)
+        self.tuned_together = _tuned_together(factorization)
+        self.shard_sizes = [
+            {"tokens": size.tokens, "ngrams": size.features, "work": size.work} for size in sizes
+        ]
+        self.description = {}
+        self._feature_set = plan.feature_set
+
+    def start(self, penalties: Penalties, dev_loss: DevLoss | None) -> Penalties:
+        return penalties
+
+    def prune(self, penalties: Penalties, max_ngrams: int) -> PruningResult:
+        pruner = ClassPruner(self.fitter, self._shards, penalties)
+        unpruned_size, round_sizes = prune_to_size(pruner, self.fitter, penalties, max_ngrams)
+        return PruningResult(unpruned_size, round_sizes, penalties)
+
+    def weight_tables(self, draft: Draft) -> Iterator[WeightTables]:
+        yield class_tables(self._feature_set, self.fitter.solver, self.fitter.sweeps, draft)
+
+
+def _file_sizes(prepared: PreparedCorpus) -> list[int]:
+    return [prepared.file_infos[shard_name(number)].size for number in range(prepared.shards)]
+
+
+def _word_classes(plan: TrainingPlan, sweeps: Sweeps, resumed: Folder | None) -> Ints:
+    # The shuffle comes later, but there is no point in clustering if it would be refused.
+    needed = _SHUFFLING_PER_FILE_BYTE * max(_file_sizes(plan.prepared))
+    ensure_task_memory(sweeps.runtime, needed, "Reading the largest shard", ", or more --shards")
+    if resumed:
+        return resumed.read(resumed.description["tables"]["classes"])["class"]  # type: ignore[no-any-return]
+    vocabulary = plan.feature_set.vocabulary
+    scratch = sweeps.new_folder("classes")
+    return cluster_words(plan.prepared, vocabulary, plan.config.classes, sweeps.runtime, scratch)
+
+
+def _shuffle(
+    plan: TrainingPlan, factorization: ClassFactorization, sweeps: Sweeps
+) -> tuple[ClassShuffle, ShuffledRows]:
+    conditions = [part.terms.column for part in plan.feature_set.used[1:]]
+    history_names = history_columns(plan.config.order) + conditions
+    shuffle = ClassShuffle(plan.prepared, factorization, history_names, sweeps.new_folder("rows"))
+    min_rows = sum(_file_sizes(plan.prepared)) // _MAX_FILE_BYTES_PER_ROW
+    min_bytes = min_rows * shuffle.row_type.itemsize
+    files.check_disk_space(shuffle.folder, min_bytes, "sorting by class", WORK_DISK_HINT)
+    shared = sweeps.broadcast(shuffle, shuffle.folder)
+    arguments = [(shared, number) for number in range(plan.prepared.shards)]
+    return shuffle, sweeps.reduce("Sorting by class", shuffle_shard, arguments, ShuffledRows.join)
+
+
+def _feature_selection(plan: TrainingPlan, resumed: Folder | None) -> FeatureSelection:
+    cutoffs = plan.feature_set.shared.ngrams.cutoffs
+    pairs = {part.terms.column: part.terms.pairs.keys() for part in plan.feature_set.used[1:]}
+    if resumed is None:
+        return FeatureSelection(cutoffs, pairs)
+    # A checkpoint's weights are for the features that its run chose.
+    table = resumed.description["tables"].get("cutoffs")
+    last_class_cutoff = int(resumed.read(table)["c1"][0]) if table else cutoffs[0]
+    return FeatureSelection(cutoffs, pairs, last_class_cutoff)
+
+
+def _build_shards(
+    shuffle: ClassShuffle, shuffled: ShuffledRows, selection: FeatureSelection, sweeps: Sweeps
+) -> tuple[ClassPlan, list[_ClassShardSize]]:
+    """Load every shard once to learn its size, and check that each can be visited."""
+
+    def survey(budget: TaskBudget) -> tuple[ClassPlan, list[_ClassShardSize]]:
+        shards = ClassPlan(shuffle, shuffled.starts, selection, budget)
+        sweeps.keeps_shards = shards.can_keep_shards()
+        sweeps.use_plan(shards)
+        return shards, sweeps.survey(_measure_shard, operator.add)
+
+    shards, sizes = retry_with_memory(sweeps.runtime, survey)
+    needed = max(shards.visit_bytes(size.features, size.largest_subproblem) for size in sizes)
+    largest = max(size.largest_subproblem for size in sizes)
+    what = f"A class with {largest:,} features"
+    ensure_task_memory(sweeps.runtime, needed, what, SMALLER_CLASS_HINT)
+    return shards, sizes
+
+
+def _measure_shard(source: ClassShard | ClassPlan, number: int) -> list[_ClassShardSize]:
+    shard = load_shard(source, number)
+    traversals = [subproblem.traversal for subproblem in shard.subproblems]
+    tokens = int(sum(traversal.counts.sum() for traversal in traversals))
+    work = sum(
+        int(traversal.end.sum(dtype=np.int64) - traversal.first.sum(dtype=np.int64))
+        for traversal in traversals
+    )
+    largest = max((len(subproblem.parent) for subproblem in shard.subproblems), default=0)
+    return [_ClassShardSize(tokens, shard.size, work, largest)]
+
+
+def _tuned_together(factorization: ClassFactorization) -> list[list[str]]:
+    sets: dict[tuple, list[str]] = {}
+    for chain in reversed(factorization.chains):
+        role = chain.predicts, bool(chain.columns), bool(chain.shared), chain.is_conditioned
+        sets.setdefault(role, []).extend(chain.groups)
+    return list(sets.values())

@@ -1,0 +1,169 @@
+"""The tables of a model with classes. Weights of 0 are left out.
+
+Each shard writes its contexts as a forest, which `formats/folder/class_forests.py` describes. It
+sends its other weights to the coordinator: those of the roots, and those of the latent template.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.features.feature_set import FeatureSet
+from daskmaxent.formats.folder.class_forests import ClassWeights, Forest
+from daskmaxent.objective.classes.factorization import CLASS, WORD, Chain, ClassFactorization
+from daskmaxent.objective.classes.subproblem import Subproblem
+from daskmaxent.objective.terms import Pairs
+from daskmaxent.optim.class_solver import ClassShard, ClassSolver
+from daskmaxent.storage.arrow import take_strings
+from daskmaxent.storage.columns import concatenate
+from daskmaxent.storage.folder import Draft, FileInfo
+from daskmaxent.text.vocabulary import END, Vocabulary
+from daskmaxent.training.saving import WeightTables
+from daskmaxent.training.sweeps import Sweeps
+from daskmaxent.util.array_types import Floats, Longs
+
+
+class _SavedClassShard(NamedTuple):
+    file_infos: list[FileInfo]
+    group_sizes: Counter[str]
+    roots: dict[int, Floats]
+    """The weights of each subproblem's roots."""
+    latent: list[tuple[Longs, Floats]]
+    """The keys of the latent template's pairs, and their weights."""
+
+
+def class_tables(
+    feature_set: FeatureSet, solver: ClassSolver, sweeps: Sweeps, draft: Draft
+) -> WeightTables:
+    factorization = _without_latent_words(solver.factorization)
+    vocabulary = feature_set.vocabulary
+    classes = factorization.classes
+    weights = ClassWeights(
+        factorization,
+        np.zeros(len(vocabulary)),
+        np.zeros((classes, classes)),
+        solver.weights.reshape(-1, classes),
+    )
+    other_parts = feature_set.parts[1:]
+    pair_weights = {part.template: np.zeros(part.terms.size) for part in other_parts}
+    file_infos = []
+    group_sizes = Counter({"1-gram": len(vocabulary) - 1})
+    for shard in sweeps.write(_write_forest, draft):
+        file_infos += shard.file_infos
+        group_sizes += shard.group_sizes
+        for subproblem, roots in shard.roots.items():
+            if factorization.predicted_by(subproblem) == WORD:
+                weights.unigrams[factorization.outcomes(subproblem)] = roots
+            else:
+                weights.after_class[subproblem] = roots
+        for keys, latent_weights in shard.latent:
+            assert feature_set.latent is not None
+            template, terms, _ = feature_set.latent
+            pair_weights[template][terms.pairs.keys().searchsorted(keys)] = latent_weights
+    for number, dense in weights.by_chain():
+        group_sizes[factorization.chains[number].groups[0]] = int(np.count_nonzero(dense))
+
+    tables, entries = weights.stored()
+    features = {
+        group: group_sizes[group] for chain in factorization.chains for group in chain.groups
+    }
+    for template, terms, _ in other_parts:
+        template_tables, template_entries = template.stored(terms, pair_weights[template])
+        tables |= template_tables
+        entries |= template_entries
+        if terms.size:
+            features[template.name] = terms.size
+    entries["word_classes"] = _class_names(factorization, vocabulary)
+    entries["order"] = feature_set.shared.ngrams.order
+    entries["features"] = features
+    return WeightTables(tables, entries, file_infos)
+
+
+def _without_latent_words(factorization: ClassFactorization) -> ClassFactorization:
+    """The latent template stores the weights of its own chain of words."""
+    chains = [c for c in factorization.chains if c.predicts == CLASS or not c.is_conditioned]
+    return replace(factorization, chains=chains)
+
+
+def _class_names(factorization: ClassFactorization, vocabulary: Vocabulary) -> list[str]:
+    """Return the commonest word of each class but that of `</s>`."""
+    by_count = END + np.argsort(-vocabulary.counts[END:], kind="stable")
+    _, firsts = np.unique(factorization.class_of[by_count], return_index=True)
+    return take_strings(vocabulary.symbols, by_count[firsts[1:]]).to_pylist()  # type: ignore[no-any-return]
+
+
+def _write_forest(shard: ClassShard, shard_weights: Floats, draft: Draft) -> _SavedClassShard:
+    stored_chains = _without_latent_words(shard.factorization).chains
+    saved = _SavedClassShard([], Counter(), {}, [])
+    by_depth = defaultdict(list)
+    for subproblem, weights in shard.with_weights(shard_weights):
+        roots = slice(subproblem.levels[0], subproblem.levels[1])
+        saved.roots[subproblem.number] = np.bincount(
+            subproblem.traversal.outcome[roots], weights[roots], len(subproblem.base_strength)
+        )
+        for chain, levels in _nonzero_chains(shard.factorization, subproblem, weights):
+            if chain not in stored_chains:
+                [(contexts, features)] = levels
+                pairs = Pairs(contexts["value"].repeat(contexts["features"]), features["outcome"])
+                saved.latent.append((pairs.keys(), features["weight"]))
+                continue
+            tree_number = subproblem.number * len(stored_chains) + stored_chains.index(chain)
+            by_depth[0].append(_tree_top(tree_number, levels[0]))
+            for depth, (group, level) in enumerate(zip(chain.groups, levels, strict=True), 1):
+                by_depth[depth].append(level)
+                saved.group_sizes[group] += len(level.features["weight"])
+    levels = [level for depth in sorted(by_depth) for level in by_depth[depth]]
+    if levels:
+        contexts = concatenate([level.contexts for level in levels])
+        features = concatenate([level.features for level in levels])
+        contexts = {name: column.astype(np.int32) for name, column in contexts.items()}
+        saved.file_infos.extend(draft.write_all(Forest(contexts, features).tables(shard.number)))
+    return saved
+
+
+def _nonzero_chains(
+    factorization: ClassFactorization, subproblem: Subproblem, weights: Floats
+) -> Iterator[tuple[Chain, list[Forest]]]:
+    """Yield each chain that has weights, but for that of the roots, with its levels."""
+    outcomes = factorization.outcomes(subproblem.number)
+    first = 1
+    for chain in factorization.local_chains(factorization.predicted_by(subproblem.number))[1:]:
+        end = first + len(chain.columns)
+        levels = _nonzero_levels(subproblem, range(first, end), weights, outcomes)
+        if len(levels[0].contexts["value"]):
+            yield chain, levels
+        first = end
+
+
+def _nonzero_levels(
+    subproblem: Subproblem, chain_levels: range, weights: Floats, outcomes: Longs
+) -> list[Forest]:
+    """Return a chain's levels, without the contexts that have no weight at or below them."""
+    contexts = subproblem.contexts
+    levels = []
+    parents_of_kept = np.zeros(0, np.int64)
+    for level in reversed(chain_levels):
+        first_feature, end_feature = subproblem.levels[level : level + 2]
+        nonzero = first_feature + np.flatnonzero(weights[first_feature:end_feature])
+        first, end = contexts.levels[level : level + 2]
+        feature_counts = np.diff(nonzero.searchsorted(contexts.starts[first : end + 1]))
+        child_counts = np.bincount(parents_of_kept - first, minlength=end - first)
+        kept = np.flatnonzero(feature_counts + child_counts)
+        kept_contexts = {
+            "value": contexts.value[first + kept],
+            "children": child_counts[kept],
+            "features": feature_counts[kept],
+        }
+        outcome = outcomes.take(subproblem.traversal.outcome[nonzero])
+        levels.append(Forest(kept_contexts, {"outcome": outcome, "weight": weights[nonzero]}))
+        parents_of_kept = contexts.parent[first + kept]
+    return levels[::-1]
+
+
+def _tree_top(tree_number: int, first_level: Forest) -> Forest:
+    top = {"value": tree_number, "children": len(first_level.contexts["value"]), "features": 0}
+    no_features = {name: column[:0] for name, column in first_level.features.items()}
+    return Forest({name: np.array([value], np.int64) for name, value in top.items()}, no_features)

@@ -1,0 +1,65 @@
+"""Iterating a solver until it stops, with checkpoints on the way.
+
+A *fit* is the iterations under one set of penalties. Tuning and pruning make several in a run.
+"""
+
+import math
+import time
+from typing import Generic, TypeVar
+
+from daskmaxent.optim.penalties import Penalties
+from daskmaxent.optim.solver import Solver
+from daskmaxent.options import FitOptions
+from daskmaxent.storage.folder import Folder, Json
+from daskmaxent.training import checkpoint
+from daskmaxent.training.checkpoint import Checkpointer
+from daskmaxent.training.stopping import Convergence
+from daskmaxent.training.sweeps import Sweeps
+
+S = TypeVar("S", bound=Solver)
+
+
+class Fitter(Generic[S]):
+    def __init__(self, solver: S, sweeps: Sweeps, options: FitOptions) -> None:
+        self.solver = solver
+        self.sweeps = sweeps
+        self.options = options
+        self.progress = sweeps.progress
+        self.convergence = Convergence()
+        self.checkpointer = Checkpointer(options.checkpoint_seconds, sweeps.progress)
+        self.identity: Json | None = None
+        """What a checkpoint must share with this run. While it is None, none is saved."""
+        self._max_iterations, self._tolerance = options.stopping
+
+    def fit(self, penalties: Penalties) -> None:
+        solver = self.solver
+        convergence = self.convergence
+        while convergence.stop_reason(self._max_iterations, self._tolerance) is None:
+            self.sweeps.left = convergence.iterations_left(self._max_iterations, self._tolerance)
+            started = time.perf_counter()
+            before, after = solver.iterate(penalties)
+            convergence.record(before, after, solver.predicted_gain, time.perf_counter() - started)
+            message = f"Iteration {convergence.iterations}: objective {after:.2f}"
+            self.progress.advance(message, logged=True)
+            if self.identity is not None:
+                self.checkpointer.between_iterations(self.checkpoint)
+
+    def end_trial(self, losses: list[float], loss: float, label: str = "") -> None:
+        """Add a fit's held-out loss to those of its search, and get ready for another fit."""
+        losses.append(loss)
+        self.convergence.begin_fit()
+        self.solver.json_state = {}
+        self.progress.note(f"Trial {len(losses)}{label}: held-out perplexity {math.exp(loss):.3f}")
+
+    def checkpoint(self) -> None:
+        sweeps = self.sweeps
+        assert sweeps.states is not None and self.identity is not None
+        checkpoint.save(
+            sweeps.states, self.identity, self.solver, self.convergence, sweeps.remove_later
+        )
+
+    def resume(self, saved: Folder) -> None:
+        self.convergence = checkpoint.restore(saved, self.solver)
+        self.sweeps.states = saved
+        self.sweeps.count = self.convergence.iterations
+        self.progress.note(f"Resuming after iteration {self.convergence.iterations}")
