@@ -44,7 +44,7 @@ VOCABULARY_LIMITS = frozenset({"vocab", "max-vocab", "drop-unknown", "min-count"
 
 
 def refusals(message, *choices):
-    """For each way to take one flag from each of the choices."""
+    """Give the message for each way to take one flag from each of the choices."""
     return dict.fromkeys(map(frozenset, product(*map(sorted, choices))), message)
 
 
@@ -69,15 +69,15 @@ HIDDEN_BY = {
     "triggers": {"trigger-window", "no-pairs"},
     "trigger-window": {"no-pairs"},
     "penalties": {"tune"},
-    "prior": {"penalties"},  # With those, no hold is chosen.
+    "prior": {"penalties"},  # With those, no prior strength is chosen.
     "columns": {"utterance-ids"},  # Such a text has no columns.
     "weights": {"utterance-ids"},
     "max-ngrams": {"prior"},  # The objective cannot be checked; see ROWS_APART.
 }
-"""For a flag: those that take away its effect, or a part of it."""
+"""Each flag has those that take away its effect, or a part of it."""
 
 WEAKENERS = [
-    CLASSES,  # Another engine trains the model, and weights of 0 are not stored.
+    CLASSES,  # Another estimator trains the model, and weights of 0 are not stored.
     {"solver"},  # The usual solver does not run.
     {"max-ngrams"},  # The features can only be checked to be among those seen.
     {"no-topics", "topics", "utterance-ids"},  # The labels' features are gone.
@@ -114,7 +114,7 @@ def needs():
 
 
 def is_allowed(flags):
-    return not any(each <= flags for each in [*REFUSALS, *ROWS_APART])
+    return not any(together <= flags for together in [*REFUSALS, *ROWS_APART])
 
 
 def rows(seed=0):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from corpora import AUTOMATON
 
-# Each word rule changes a common word, and each limit on the vocabulary drops other words.
+# Each way of normalising changes a common word, and each limit on the vocabulary drops other words.
 DOCUMENTS = [
     ("t3", ['c " Ia f "', 'b\xa0b b " A " Ia', "Ia ( \xe9 ) a"]),
     ("t2", ["b A g", "a ( Ia ) a b\xa0b", "e\u0301 c a a"]),
@@ -74,7 +74,7 @@ class Token(NamedTuple):
 
 
 class Reading:
-    """Of DOCUMENTS, under some options. Shares no code with the product."""
+    """The words and counts of DOCUMENTS under some options. It shares no code with the product."""
 
     def __init__(self, options):
         self.options = options
@@ -124,7 +124,7 @@ class Reading:
                 history = (*history, word)[1 - self.order :]
 
     def ngram_counts(self):
-        """By context and word, from bigrams up."""
+        """Return the counts by context and word, from bigrams up."""
         counts = Counter()
         for _, history, word, times in self.tokens():
             for start in range(len(history)):

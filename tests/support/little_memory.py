@@ -9,16 +9,16 @@ MEGABYTE = 1 << 20
 
 
 def set_everywhere(monkeypatch, name, value):
-    """A constant, in each module that has imported it."""
-    ours = (module for key, module in sys.modules.items() if key.startswith("daskmaxent."))
-    holders = [module for module in ours if hasattr(module, name)]
+    """Set a constant in each module that has imported it."""
+    modules = (module for key, module in sys.modules.items() if key.startswith("daskmaxent."))
+    holders = [module for module in modules if hasattr(module, name)]
     assert holders, f"no module has {name}"
     for module in holders:
         monkeypatch.setattr(module, name, value)
 
 
 def lower_the_floor(monkeypatch):
-    """An idle process then takes nothing, and the least task a megabyte."""
+    """An idle process then takes nothing, and the smallest task a megabyte."""
     import daskmaxent.training.run  # noqa: F401
 
     set_everywhere(monkeypatch, "IDLE_BYTES", 0)

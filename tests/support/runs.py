@@ -31,7 +31,7 @@ def table(seed, documents):
 
 
 def write_corpus(folder):
-    """Writes train.tsv and test.tsv; the former's path."""
+    """Write train.tsv and test.tsv, and return the path of the first."""
     Path(folder, "test.tsv").write_text(table(1, 12))
     Path(folder, "train.tsv").write_text(table(0, 90))
     return Path(folder, "train.tsv")
