@@ -1,4 +1,8 @@
-"""Maximum entropy language models by cluster expansion, on a laptop or a Dask cluster."""
+"""Maximum entropy language models by cluster expansion, on a laptop or a Dask cluster.
+
+`train` and `load` return a `Model`, which scores text and writes itself to files. Only the names in
+`__all__` are public.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +32,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # Imported on first use, so that the command line starts without numpy or Arrow.
+    # The API is imported on first use, so that the command line starts without numpy or Arrow.
     if name not in __all__:
         raise AttributeError(f"module 'daskmaxent' has no attribute {name!r}")
     try:

@@ -1,9 +1,14 @@
-"""The Python API: `train`, `load` and the `Model` that they return."""
+"""The Python API: `train`, `load` and the `Model` that they return.
+
+The manual's reference is made from the public docstrings. Their examples are run as doctests, with
+`model` trained on 20 copies of "the cat sat", "the dog sat" and "the cat ran".
+"""
 
 import inspect
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
+from inspect import Parameter
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -23,55 +28,77 @@ from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.outputs import check_not_an_input
 from daskmaxent.tasks.compile import compile_model
-from daskmaxent.tasks.evaluate import Evaluation, summarize, totals_of
-from daskmaxent.tasks.export import ExportOptions, export_mixed
+from daskmaxent.tasks.evaluate import Evaluation, evaluate_corpus
+from daskmaxent.tasks.export import ExportOptions, export_model
 from daskmaxent.tasks.mixing import MixOptions
-from daskmaxent.tasks.records import kept_names, lazy_records, record_table
-from daskmaxent.tasks.score_corpus import score_corpus
+from daskmaxent.tasks.records import parse_keep, score_dask_frame, score_to_table
 from daskmaxent.training.settings import Settings
 from daskmaxent.util.array_types import Floats
 from daskmaxent.util.option_spec import OptionSpec, byte_size
 from daskmaxent.util.progress import Progress
 
-_HELD_AT_ONCE_BYTES = 256 << 20
+_MAX_SNAPSHOT_BYTES = 256 << 20
+"""`train` reads a model of up to this size into memory, so that it outlives its folder. A larger
+one need never enter this process."""
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _with_keywords(declared: Iterable[OptionSpec]) -> Callable[[F], F]:
+def _with_keywords(specs: Iterable[OptionSpec]) -> Callable[[F], F]:
     """Show the options by name, to `help` and to editors, in place of `**options`."""
 
-    def sign(function: Any) -> Any:
-        *own, _ = (signature := inspect.signature(function)).parameters.values()
-        only = inspect.Parameter.KEYWORD_ONLY
-        own += [inspect.Parameter(n, only, default=d, annotation=t) for n, t, d, _ in declared]
-        function.__signature__ = signature.replace(parameters=own)
+    def replace_signature(function: Any) -> Any:
+        signature = inspect.signature(function)
+        *parameters, _ = signature.parameters.values()
+        parameters += [
+            Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+            for name, annotation, default, _ in specs
+        ]
+        function.__signature__ = signature.replace(parameters=parameters)
         return function
 
-    return sign
+    return replace_signature
 
 
-def _text(value: str | bytes, what: str) -> str:
+def _as_text(value: str | bytes, argument: str) -> str:
     if isinstance(value, str):
         return value
     if not isinstance(value, bytes | bytearray | memoryview):
-        advice = "; join its words with spaces" * isinstance(value, list | tuple)
-        found = type(value).__name__ + advice
-        raise TypeError(f"The {what} must be a str or UTF-8 bytes, not {found}")
+        advice = "; join its words with spaces" if isinstance(value, list | tuple) else ""
+        type_name = type(value).__name__
+        raise TypeError(f"The {argument} must be a str or UTF-8 bytes, not {type_name}{advice}")
     try:
         return str(value, "utf-8")
     except UnicodeDecodeError as error:
-        raise InputError(f"The {what} is not UTF-8 ({error}). Decode it first.") from error
+        raise InputError(f"The {argument} is not UTF-8 ({error}). Decode it first.") from error
 
 
-def _topic_name(topic: str | None) -> str | None:
-    """A table's numbers are labels too."""
-    if isinstance(topic, Real):
+def _as_topic(topic: str | None) -> str | None:
+    if topic is None:
+        return None
+    if isinstance(topic, Real):  # A table's topic column may hold numbers.
         return str(topic)
-    return None if topic is None else _text(topic, "topic")
+    return _as_text(topic, "topic")
+
+
+def _as_byte_count(memory: str | int | None) -> int | None:
+    return None if memory is None else byte_size("--memory", memory)
 
 
 class Model:
-    """A model, from `train` or `load`. Scores are base-10 logarithms."""
+    """A language model, as `train` and `load` return it.
+
+    Scores are log10 probabilities. `score`, `full_scores`, `perplexity`, `order` and
+    `word in model` are as in the kenlm module. A sentence or a word may be a string or UTF-8 bytes.
+    It is split at white space and normalised as the training text was.
+
+    Threads may share a model and score at the same time. A pickle holds the model's path, and
+    unpickling raises `InputError` if another model is there.
+
+    Example:
+        >>> "cat" in model, "zebra" in model
+        (True, False)
+    """
 
     def __init__(self, stored: StoredModel, encoding: str | None = None) -> None:
         self._stored = stored
@@ -86,7 +113,8 @@ class Model:
         return _load_again, (folder.path, folder.data, score_bits(self._stored), self._encoding)
 
     def __contains__(self, word: str | bytes) -> bool:
-        return self._lm.knows(_text(word, "word"))
+        """Return whether the word, once normalised, is in the vocabulary."""
+        return self._lm.knows(_as_text(word, "word"))
 
     @cached_property
     def _lm(self) -> CompiledModel:
@@ -94,69 +122,221 @@ class Model:
 
     @property
     def order(self) -> int:
+        """The length of the model's longest n-grams, in words.
+
+        Example:
+            >>> model.order
+            3
+        """
         return self._stored.order
 
     @property
     def topics(self) -> tuple[str, ...]:
+        """The names that `topic=` accepts. A model without topics has none.
+
+        Example:
+            >>> model.topics
+            ()
+        """
         return self._stored.topics
 
     @cached_property
     def vocabulary(self) -> tuple[str, ...]:
-        """`<s>`, `</s>`, `<unk>` and then the words."""
+        """`<s>`, `</s>`, `<unk>` and then the words, in the order that `distribution` uses.
+
+        Example:
+            >>> model.vocabulary[:4]
+            ('<s>', '</s>', '<unk>', 'the')
+        """
         return tuple(self._stored.vocabulary.symbols.to_pylist())
 
     def info(self) -> dict[str, Any]:
-        """What `daskmaxent info --json` prints."""
+        """Describe the model and its training.
+
+        Returns:
+            What `daskmaxent info --json` prints. Every model has `order`, `vocabulary_size`,
+            `topics` and `features`, the number of features in each group. One that does not come
+            from an ARPA file also has `corpus`, `penalties`, `settings` and `training`.
+
+        Example:
+            >>> model.info()["corpus"]["words"]
+            180
+        """
         return self._stored.info()
 
     def score(
         self, sentence: str | bytes, bos: bool = True, eos: bool = True, *, topic: str | None = None
     ) -> float:
-        """The sentence as a document of its own. An unknown word has the score of `<unk>`.
+        """Score a sentence as a document of its own.
 
-        A `<s>` written first stands for `bos`, and a `</s>` written last for `eos`.
+        An unknown word has the score of `<unk>`. Each `</s>` that is written is scored. One at the
+        end stands for `eos`, and a `<s>` at the start for `bos`.
+
+        Args:
+            sentence: Words with white space between them.
+            bos: Whether the first word comes after `<s>`.
+            eos: Whether `</s>` is scored after the last word.
+            topic: One of `topics`. By default it is inferred from the earlier words.
+
+        Returns:
+            The sentence's log10 probability.
+
+        Example:
+            >>> round(model.score("the cat sat"), 1)
+            -0.5
         """
-        text = sentence if type(sentence) is str else _text(sentence, "sentence")
-        return self._lm.score_text(text, bos, eos, topic if topic is None else _topic_name(topic))
+        # The common case makes no further call, since a decoder may come here millions of times.
+        text = sentence if type(sentence) is str else _as_text(sentence, "sentence")
+        return self._lm.score_text(text, bos, eos, topic if topic is None else _as_topic(topic))
 
     def full_scores(
         self, sentence: str | bytes, bos: bool = True, eos: bool = True
     ) -> Iterator[tuple[float, int, bool]]:
-        """For each token of `score`: its score, the length of the longest n-gram that matches, and
-        whether it is unknown."""
-        return self._lm.full_scores(_text(sentence, "sentence"), bos, eos)
+        """Score each token of a sentence, as `score` does before it adds them up.
+
+        Args:
+            sentence: Words with white space between them.
+            bos: Whether the first word comes after `<s>`.
+            eos: Whether `</s>` is scored after the last word.
+
+        Returns:
+            An iterator with a tuple for each token: its log10 probability, the length of the
+            longest n-gram that matches, and whether it is unknown. With word classes, an n-gram
+            matches if it has a weight for the token or its class.
+
+        Example:
+            >>> [(length, oov) for _, length, oov in model.full_scores("the cat flew")]
+            [(2, False), (3, False), (1, True), (1, False)]
+        """
+        return self._lm.full_scores(_as_text(sentence, "sentence"), bos, eos)
 
     def perplexity(self, sentence: str | bytes) -> float:
-        """From `score`, over the words and `</s>`. Unlike `evaluate`, it counts unknown words."""
-        return self._lm.perplexity(_text(sentence, "sentence"))
+        """Compute the perplexity of one sentence.
+
+        Unlike `evaluate`, it counts unknown words, with the score of `<unk>`.
+
+        Args:
+            sentence: Words with white space between them.
+
+        Returns:
+            `10 ** (-score(sentence) / tokens)`, where the tokens are the words and `</s>`.
+
+        Example:
+            >>> round(model.perplexity("the dog sat"), 1)
+            1.4
+        """
+        return self._lm.perplexity(_as_text(sentence, "sentence"))
 
     @_with_keywords(ReadOptions.specs())
     def evaluate(self, source: Any, *, topic_mode: str = "predict", **options: Any) -> Evaluation:
-        """The perplexity of any source that `train` takes."""
+        """Compute the perplexity of a text on all cores, as `daskmaxent eval` does.
+
+        Each sentence is scored after the earlier ones of its document. If the model lacks more than
+        half of the words, an `InputWarning` names the likely cause.
+
+        Args:
+            source: A path or several, a list of sentences, an Arrow table, or a pandas, Polars or
+                Dask data frame.
+            topic_mode: `"predict"` infers the topic from the document's earlier words. `"given"`
+                reads the topic column; a topic that is missing or new is inferred, with a warning.
+            **options: How to read the source, as with the command's flags: `text_column`,
+                `doc_column`, `topic_column`, `encoding`, `utterance_ids` and `skip_bad_records`.
+
+        Returns:
+            An `Evaluation`. Its perplexity counts `</s>` and leaves out unknown words.
+
+        Example:
+            >>> round(model.evaluate(["the dog sat", "the cat ran"]).perplexity, 1)
+            1.4
+        """
         corpus = Corpus(source, ReadOptions(**options))
-        return summarize(score_corpus(self._lm, corpus, topic_mode, totals_of, ThreadRuntime()))
+        return evaluate_corpus(self._lm, corpus, topic_mode, ThreadRuntime())
 
     @_with_keywords(ReadOptions.specs())
     def score_records(
         self, source: Any, keep: Sequence[str] = (), *, topic_mode: str = "predict", **options: Any
     ) -> Any:
-        """An Arrow table with a row for each line or row of the source, in order, as `daskmaxent
-        score --records` writes it. A Dask frame gives a lazy Dask frame."""
-        reading, keep = ReadOptions(**options), kept_names(() if keep is None else keep)
+        """Score each record of a text, as `daskmaxent score --records` does.
+
+        A record is a line of plain text, a row of a table or a string of a list, even a blank one.
+        A line break within it ends a sentence.
+
+        Args:
+            source: As for `evaluate`.
+            keep: The names of the source's columns to copy into the result.
+            topic_mode: As for `evaluate`.
+            **options: As for `evaluate`.
+
+        Returns:
+            An Arrow table with a row for each record, in order. Its columns are `record` (a number
+            from 1), those of `keep`, `sentences`, `words`, `oovs`, `log10_prob` and `perplexity`.
+            The last two count `</s>`, and unknown words as `<unk>`. The perplexity is null for a
+            record without words. A Dask frame gives a lazy Dask frame with the same partitions and
+            index; a document then ends with its partition.
+
+        Example:
+            >>> table = model.score_records(["the cat sat", "the zebra", ""])
+            >>> table.select(["record", "words", "oovs"]).to_pydict()
+            {'record': [1, 2, 3], 'words': [3, 2, 0], 'oovs': [0, 1, 0]}
+        """
+        read_options = ReadOptions(**options)
+        keep = parse_keep(keep)
         if is_frame(source) and hasattr(source, "npartitions"):
-            return lazy_records(self._lm, source, keep, topic_mode, reading)
-        return record_table(self._lm, Corpus(source, reading), keep, topic_mode, ThreadRuntime())
+            return score_dask_frame(self._lm, source, keep, topic_mode, read_options)
+        corpus = Corpus(source, read_options)
+        return score_to_table(self._lm, corpus, keep, topic_mode, ThreadRuntime())
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
-        """The state at the start of a document. Without a topic, it is predicted."""
-        return self._lm.start(_topic_name(topic), bos)
+        """Begin a document, to score it a word at a time with `step`.
+
+        Args:
+            topic: One of `topics`. By default it is inferred from the words as they come.
+            bos: Whether the first word comes after `<s>`.
+
+        Returns:
+            A `State`. It is immutable and hashable, so a decoder can branch from it and merge equal
+            ones. It serves this model, however often that is loaded, and any other refuses it.
+
+        Example:
+            >>> model.start() == model.start()
+            True
+        """
+        return self._lm.start(_as_topic(topic), bos)
 
     def step(self, state: State, word: str | bytes) -> tuple[float, State]:
-        """The word's score and the next state. `</s>` ends a sentence but not the document."""
-        return self._lm.step(state, word if type(word) is str else _text(word, "word"))
+        """Score one word after a state.
+
+        An unknown word has the score of `<unk>`. `</s>` ends the sentence but not the document, so
+        the topic and the cache carry on into the next sentence.
+
+        Args:
+            state: A result of `start` or `step`.
+            word: One word, or `</s>`.
+
+        Returns:
+            The word's log10 probability, and the state after it.
+
+        Example:
+            >>> _, state = model.step(model.start(), "the")
+            >>> round(model.step(state, "cat")[0], 1)
+            -0.2
+        """
+        return self._lm.step(state, word if type(word) is str else _as_text(word, "word"))
 
     def distribution(self, state: State) -> Floats:
-        """The probability (not its logarithm) of each word of `vocabulary` coming next."""
+        """Compute the probability of every word that could come next.
+
+        Args:
+            state: A result of `start` or `step`.
+
+        Returns:
+            A numpy array with the probability, not its logarithm, of each entry of `vocabulary`.
+
+        Example:
+            >>> _, state = model.step(model.start(), "the")
+            >>> model.vocabulary[model.distribution(state).argmax()]
+            'cat'
+        """
         words = self._lm.every_word
         log_probs = np.empty((1, len(words.words)))
         self._lm.log_probs([state], words, log_probs)
@@ -165,9 +345,22 @@ class Model:
     def compile(
         self, path: PathLike, quantize: int | None = None, *, memory: str | int | None = None
     ) -> None:
-        """Write one file that `load` opens at once. `quantize` is the bits kept of each score."""
-        how = OpenOptions(self._encoding, None if memory is None else byte_size("--memory", memory))
-        compile_model(self._stored, os.fspath(path), quantize, how, Progress(False))
+        """Write the model as one file that `load` opens at once, as `daskmaxent compile` does.
+
+        Args:
+            path: The file to write. It appears whole or not at all.
+            quantize: The bits, from 2 to 16, to keep of each n-gram's probability and back-off
+                weight. By default they have 32.
+            memory: The most memory to use, in bytes or as text such as `"2G"`. The default is what
+                the machine or container allows.
+
+        Example:
+            >>> model.compile("model.bin", quantize=8)
+            >>> daskmaxent.load("model.bin").info()["compiled"]["bits"]
+            8
+        """
+        open_options = OpenOptions(self._encoding, _as_byte_count(memory))
+        compile_model(self._stored, os.fspath(path), quantize, open_options, Progress(False))
 
     def export(
         self,
@@ -182,39 +375,77 @@ class Model:
         mix_tune: Any = None,
         sorted: bool = False,
     ) -> None:
-        """Write an ARPA file, or a table of features if `format` or the file's name says tsv.
+        """Write an ARPA file or a table of features, as `daskmaxent export` does.
 
-        `memory`, such as "2G", bounds what that takes, besides what this process holds already.
-        With `mix`, the paths of other models, it is one file of them all. They get the shares in
-        `mix_weight`, or those that suit the text `mix_tune`, or else equal ones.
-        `sorted` sorts the lines of each order by their words, as IRSTLM needs.
+        An ARPA file holds an n-gram model exactly, or one topic of a topic model. A model with any
+        other features can only be written as a table.
+
+        Args:
+            path: The file to write. A name that ends in `.gz`, `.bz2`, `.xz` or `.zst` is
+                compressed.
+            topic: The one of `topics` to write as ARPA. A model with topics needs it.
+            unk: How to write the unknown word.
+            format: `"arpa"` or `"tsv"`. The default is ARPA, unless `path` ends in `.tsv`.
+            memory: The most memory to use besides what this process holds already, in bytes or as
+                text such as `"2G"`. The default is what the machine or container allows.
+            mix: The path of an n-gram model, or several, to merge with this one into one ARPA file.
+            mix_weight: The weight of each model of `mix`, from 0 to 1. This model gets what is
+                left. By default all have the same weight.
+            mix_tune: A text, as `evaluate` takes it, on which to choose `mix_weight`.
+            sorted: Whether to sort the ARPA lines of each order by their words, as IRSTLM needs.
+
+        Example:
+            >>> model.export("model.arpa.gz")
+            >>> round(daskmaxent.load("model.arpa.gz").score("the cat sat"), 1)
+            -0.5
         """
-        limit = None if memory is None else byte_size("--memory", memory)
-        job = ExportOptions(os.fspath(path), _topic_name(topic), unk, format, limit, sorted)
-        named = [mix] if isinstance(mix, str | os.PathLike) else mix or ()
-        paths = tuple(os.fspath(each) for each in named)
+        memory = _as_byte_count(memory)
+        options = ExportOptions(os.fspath(path), _as_topic(topic), unk, format, memory, sorted)
+        if isinstance(mix, str | os.PathLike):
+            mix = [mix]
+        mix_paths = tuple(os.fspath(other) for other in mix or ())
         weights = () if mix_weight is None else tuple(np.atleast_1d(mix_weight).tolist())
-        check_not_an_input(job.path, paths)
-        mixing = MixOptions(paths, weights, mix_tune)
-        export_mixed(self._stored, job, mixing, ReadOptions(), Progress(False))
+        check_not_an_input(options.path, mix_paths)
+        mix_options = MixOptions(mix_paths, weights, mix_tune)
+        export_model(self._stored, options, mix_options, ReadOptions(), Progress(False))
 
 
 def load(path: PathLike, encoding: str | None = None) -> Model:
-    """Open a model's folder, a compiled file or an ARPA file; local or s3://.
+    """Open a model for scoring.
 
-    `encoding` is that of an ARPA file that is not UTF-8, such as "cp1252".
+    A compiled file opens at once, whatever its size. The other forms are first compiled in memory.
+    The model stays as it was if its folder or file is later replaced.
+
+    Args:
+        path: The folder that `train` wrote, a compiled file, or an ARPA file, which may be
+            compressed. It may be local or an `s3://` URL.
+        encoding: The encoding of an ARPA file that is not UTF-8, such as `"cp1252"`.
+
+    Returns:
+        The `Model`.
+
+    Raises:
+        InputError: The path holds no model, or a damaged one.
+
+    Example:
+        >>> round(daskmaxent.load("model").score("the cat sat"), 1)
+        -0.5
     """
     stored = open_model(path, OpenOptions(encoding, notify=warn))
-    model = Model(stored if stored.compiled else StoredModel(stored.folder.snapshot()), encoding)
-    _ = model._source.compiled
+    if not stored.compiled:
+        stored = StoredModel(stored.folder.snapshot())
+    model = Model(stored, encoding)
+    _ = model._source.compiled  # The wait, and any error, come here and not at the first score.
     return model
 
 
 def _load_again(
     path: str, data: str, bits: int | None = None, encoding: str | None = None
 ) -> Model:
-    """What a pickle holds: where the model is, and what tells it from another. Older pickles have
-    only the first two."""
+    """Unpickle a model. `data` and `bits` tell it from any other that may be at its path.
+
+    Stored pickles name this function, and some pass only the first two arguments.
+    """
     model = load(path, encoding)
     check_unchanged(model._stored, data, bits)
     return model
@@ -222,18 +453,36 @@ def _load_again(
 
 @_with_keywords(Settings.specs())
 def train(source: Any, output: PathLike, *, progress: bool = False, **options: Any) -> Model:
-    """Train a model and store it in the folder `output`.
+    """Train a model and store it in a folder, as `daskmaxent train` does.
 
-    `source` is a path or several, a prepared corpus, a list of sentences, an Arrow table, or a
-    pandas or Dask data frame. The options are those of `daskmaxent train`; `client` is a
-    `distributed.Client` to train on, and `progress` reports on standard error.
+    It needs no `__main__` guard, and works in a notebook.
+
+    Args:
+        source: A path or several, a prepared corpus, a list of sentences, an Arrow table, or a
+            pandas, Polars or Dask data frame.
+        output: The model's folder. An earlier model there is replaced.
+        progress: Whether to report progress on standard error.
+        **options: The flags of `daskmaxent train` with underscores for hyphens, such as
+            `min_count=2`; and `client`, a `distributed.Client` to train on.
+
+    Returns:
+        The trained `Model`.
+
+    Raises:
+        InputError: The text or an option is bad, or the work cannot fit in memory.
+        ClusterError: The Dask cluster cannot do the work.
+
+    Example:
+        >>> bigram = daskmaxent.train(["a b c", "a b d"] * 10, "bigram", order=2)
+        >>> bigram.order
+        2
     """
-    for name in sorted(options.keys() - {each.name for each in Settings.specs()}):
-        raise TypeError(f"train() got an unexpected keyword argument {name!r}")
+    if unknown := options.keys() - {spec.name for spec in Settings.specs()}:
+        raise TypeError(f"train() got an unexpected keyword argument {min(unknown)!r}")
     settings = Settings.from_keywords(options)
-    from daskmaxent.training.run import train_model
+    from daskmaxent.training.run import train_model  # A program that only scores is spared this.
 
     stored = train_model(Corpus(source, settings.reading), output, settings, Progress(progress))
-    # A small model then outlives its folder; a large one need never enter this process.
-    is_small = stored.folder.size <= _HELD_AT_ONCE_BYTES
-    return Model(StoredModel(stored.folder.snapshot()) if is_small else stored)
+    if stored.folder.size <= _MAX_SNAPSHOT_BYTES:
+        stored = StoredModel(stored.folder.snapshot())
+    return Model(stored)

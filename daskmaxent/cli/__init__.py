@@ -1,10 +1,15 @@
-"""The command line: arguments and printing."""
+"""The command line. Arguments go in; printed results, one-line errors and an exit status come out.
+
+Each command is a function whose parameters declare its flags, and whose docstring is its help. A
+command's module may import any layer. This file and `commands.py` import nothing heavy, not even
+numpy, so that `daskmaxent --help` is quick.
+"""
 
 import errno
 import os
 import sys
 import warnings
-from typing import Any
+from typing import Any, NoReturn
 
 import click
 
@@ -12,17 +17,19 @@ from daskmaxent.cli.commands import Command
 from daskmaxent.errors import NO_ROOM, ClusterError, InputError, mismatch_advice
 from daskmaxent.version import __version__
 
-_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_EXIT_FAILED = 1
+_EXIT_BAD_INPUT = 2
+_EXIT_INTERRUPTED = 130
 
 _COMMANDS = [
     Command("train", "train:train", "Train a model on text, or on a prepared corpus."),
     Command("prepare", "train:prepare", "Count text into Parquet shards, for `train DIR`."),
     Command("eval", "score:evaluate", "Print the perplexity of text."),
-    Command("score", "score:score", "Print each sentence's log10 probability and its words."),
+    Command("score", "score:score", "Print the log10 probability of each sentence or word."),
     Command("predict", "score:predict", "Print the likeliest next words and their probabilities."),
     Command("rescore", "rescore:rescore", "Choose the best hypothesis of each N-best list."),
-    Command("compile", "describe:compile_file", "Write one file that opens at once, for scoring."),
-    Command("export", "describe:export", "Write an ARPA back-off model or a table of features."),
+    Command("compile", "convert:compile_file", "Write one file that opens at once, for scoring."),
+    Command("export", "convert:export", "Write an ARPA back-off model or a table of features."),
     Command("info", "describe:info", "Check a model's files, and describe it and its training."),
     Command("report", "describe:report", "Write one HTML page about a model and its training."),
     Command("demo", "demo:demo", "Train on the standard library's docstrings, on Dask workers."),
@@ -35,14 +42,19 @@ _COMMANDS = [
 )
 @click.version_option(__version__, message="daskmaxent %(version)s")
 def app() -> None:
-    """Maximum entropy language models by cluster expansion, on a laptop or a Dask cluster."""
+    """Maximum entropy language models by cluster expansion, on a laptop or a Dask cluster.
+
+    Results go to standard output, and progress to standard error. The exit status is 2 for bad
+    usage, input or cluster, or for work that cannot fit in --memory; 1 if the disk or the memory
+    ran out; and 130 after Ctrl-C. In the help of a flag, square brackets hold its default.
+    """
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
-def _fail(message: object, status: int) -> None:
+def _fail(message: object, status: int) -> NoReturn:
     print(f"Error: {message}", file=sys.stderr)
     sys.exit(status)
 
@@ -58,24 +70,24 @@ def main() -> None:
         error.show()
         sys.exit(error.exit_code)
     except (InputError, ClusterError) as error:
-        _fail(error, _BAD_INPUT)
+        _fail(error, _EXIT_BAD_INPUT)
     except (KeyboardInterrupt, click.Abort) as error:
-        if isinstance(error.__cause__, EOFError):  # click takes any for Ctrl-D at a prompt.
+        if isinstance(error.__cause__, EOFError):  # click mistakes it for Ctrl-D at a prompt.
             raise error.__cause__ from None
-        sys.exit(_INTERRUPTED)
+        sys.exit(_EXIT_INTERRUPTED)
     except ImportError as error:
         advice = mismatch_advice(error)
         if advice is None:
             raise
-        _fail(advice, _FAILED)
+        _fail(advice, _EXIT_FAILED)
     except MemoryError:
-        _fail("Out of memory. Use --min-count, a lower --order, or more workers.", _FAILED)
+        _fail("Out of memory. Use --min-count, a lower --order, or more workers.", _EXIT_FAILED)
     except OSError as error:
         cause = str(error.strerror or error)
         if isinstance(error.filename, str | bytes):
             cause = f"{os.fsdecode(error.filename)}: {cause}"
         if error.errno in NO_ROOM:
-            _fail(f"{cause}. The disk is full: free some space or write elsewhere.", _FAILED)
+            _fail(f"{cause}. The disk is full: free some space or write elsewhere.", _EXIT_FAILED)
         if error.errno == errno.EBUSY:
-            _fail(f"{cause}. Try again later.", _BAD_INPUT)
-        _fail(f"{cause}. Check the path and its permissions.", _BAD_INPUT)
+            _fail(f"{cause}. Try again later.", _EXIT_BAD_INPUT)
+        _fail(f"{cause}. Check the path and its permissions.", _EXIT_BAD_INPUT)

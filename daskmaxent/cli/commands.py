@@ -1,4 +1,7 @@
-"""click commands from annotated functions. A parameter is an argument, an option, or a group.
+"""Making click commands from annotated functions.
+
+A function's parameter is `Annotated` with an `Argument` or an `Option`, or else its type is a group
+of options, which gives the command a flag for each of its fields.
 
 typer does the same, but takes 0.3 s longer to start: an eighth of training on a million words.
 """
@@ -19,54 +22,66 @@ class Argument(NamedTuple):
 
 Inputs = Annotated[tuple[str, ...], Argument("INPUT...")]
 ModelPath = Annotated[str, Argument("MODEL")]
-AsJson = Annotated[bool, Option("Print JSON.", flags=("--json",))]
-OUTPUT = ("--output", "-o")
-
-
-def _parameter(name: str, kind: Any, default: Any, option: Any) -> click.Parameter:
-    settings: dict[str, Any] = {"required": default is inspect.Parameter.empty}
-    if not settings["required"]:
-        settings["default"] = default
-    if isinstance(option, Argument):
-        many = -1 if get_origin(kind) is tuple else 1
-        return click.Argument([name], metavar=option.metavar, nargs=many, **settings)
-    first = (get_args(kind) or [kind])[0]
-    value_type = first if first in (int, float) else str
-    settings |= {"is_flag": True} if first is bool else {"type": value_type}
-    settings |= {"multiple": True} if get_origin(kind) is tuple else {}
-    flags = option.flags or [flag_name(name)]
-    return click.Option([*flags, name], help=option.help, metavar=option.metavar, **settings)
+AsJson = Annotated[bool, Option("Print the result as JSON.", flags=("--json",))]
+OUTPUT_FLAGS = ("--output", "-o")
 
 
 class Command(click.Command):
-    """Its module is imported only when it is run, so that listing the commands is quick."""
+    """A command whose module is imported only when it is run, so that listing commands is quick."""
 
     def __init__(self, name: str, function: str, summary: str) -> None:
+        """`function` is `module:name` within this folder. The list of commands shows `summary`."""
         super().__init__(name, callback=self._call, short_help=summary)
         self._path = f"{__package__}.{function}"
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         self._function = pkgutil.resolve_name(self._path)
-        self.help = f"{self.short_help}\n\n{inspect.getdoc(self._function) or ''}"
+        self.help = inspect.getdoc(self._function)
         self._parameters = inspect.signature(self._function).parameters.values()
-        declared = (each for parameter in self._parameters for each in _declarations(parameter))
-        self.params = [_parameter(*each) for each in declared if each.option]
+        specs = (spec for parameter in self._parameters for spec in _specs_of(parameter))
+        self.params = [_click_parameter(spec) for spec in specs if spec.option]
         return super().parse_args(ctx, args)
 
     def _call(self, **keywords: Any) -> None:
-        self._function(*(_value(parameter, keywords) for parameter in self._parameters))
+        self._function(*(_value_of(parameter, keywords) for parameter in self._parameters))
 
 
-def _declarations(parameter: inspect.Parameter) -> list[OptionSpec]:
-    if get_origin(parameter.annotation) is not Annotated:
+def _is_group(parameter: inspect.Parameter) -> bool:
+    return get_origin(parameter.annotation) is not Annotated
+
+
+def _specs_of(parameter: inspect.Parameter) -> list[OptionSpec]:
+    if _is_group(parameter):
         return list(parameter.annotation.specs())
     return [OptionSpec.of(parameter.name, parameter.annotation, parameter.default)]
 
 
-def _value(parameter: inspect.Parameter, keywords: dict[str, Any]) -> Any:
-    if get_origin(parameter.annotation) is not Annotated:
+def _value_of(parameter: inspect.Parameter, keywords: dict[str, Any]) -> Any:
+    if _is_group(parameter):
         return parameter.annotation.from_keywords(keywords)
-    return _declarations(parameter)[0].checked(keywords[parameter.name])
+    [spec] = _specs_of(parameter)
+    return spec.checked(keywords[parameter.name])
+
+
+def _click_parameter(spec: OptionSpec) -> click.Parameter:
+    name, annotation, default, option = spec
+    assert option is not None
+    is_repeated = get_origin(annotation) is tuple
+    settings: dict[str, Any] = {"metavar": option.metavar}
+    if default is inspect.Parameter.empty:
+        settings["required"] = True
+    else:
+        settings |= {"required": False, "default": default}
+    if isinstance(option, Argument):
+        return click.Argument([name], nargs=-1 if is_repeated else 1, **settings)
+    # Of a type such as `int | None` or `tuple[int, ...]`, the first member counts.
+    value_type, *_ = get_args(annotation) or [annotation]
+    if value_type is bool:
+        settings["is_flag"] = True
+    else:
+        settings["type"] = value_type if value_type in (int, float) else str
+    flags = option.flags or [flag_name(name)]
+    return click.Option([*flags, name], help=option.help, multiple=is_repeated, **settings)
 
 
 def print_json(value: Any) -> None:

@@ -1,88 +1,81 @@
-"""The commands that write a model out: `compile`, `export`, `info` and `report`."""
+"""The commands that describe a model: `info` and `report`."""
 
-from typing import Annotated, cast
+import math
+import re
+from typing import Annotated, Any
 
-from daskmaxent.cli.commands import OUTPUT, AsJson, ModelPath, print_json
+from daskmaxent.cli.commands import OUTPUT_FLAGS, AsJson, ModelPath, print_json
 from daskmaxent.formats.open_model import OpenOptions, open_model
-from daskmaxent.formats.stored_model import first_few
-from daskmaxent.options import EncodingOption, MemoryOption, ReadOptions
-from daskmaxent.storage.outputs import check_not_an_input
-from daskmaxent.tasks.compile import compile_model
-from daskmaxent.tasks.export import ExportOptions, export_mixed
-from daskmaxent.tasks.mixing import MixOptions
+from daskmaxent.formats.stored_model import StoredModel, first_few
+from daskmaxent.tasks.plural import count_of
 from daskmaxent.tasks.report import write_report
-from daskmaxent.util.jit import KernelUse, preloading_kernels
 from daskmaxent.util.option_spec import Option
-from daskmaxent.util.progress import Progress
 
-_Page = Annotated[str, Option("The page to write.", "FILE.html", flags=OUTPUT)]
-
-
-def compile_file(
-    model: ModelPath,
-    output: Annotated[str, Option("The file to write.", "FILE", flags=OUTPUT)],
-    quantize: Annotated[int | None, Option("Keep 2 to 16 bits a score [32].", "BITS")] = None,
-    memory: MemoryOption = None,
-    encoding: EncodingOption = None,
-) -> None:
-    how, progress = OpenOptions(encoding, cast(int | None, memory)), Progress(shown=True)
-    with preloading_kernels(KernelUse.SCORING, progress.note):
-        compile_model(model, output, quantize, how, progress)
-
-
-def export(
-    model: ModelPath,
-    output: Annotated[str, Option("Any name, or - for standard output.", "FILE", flags=OUTPUT)],
-    mixing: MixOptions,
-    reading: ReadOptions,
-    topic: Annotated[str | None, Option("For ARPA: the topic to export.", "NAME")] = None,
-    unk: Annotated[str, Option("How to spell the unknown word [<unk>].", "WORD")] = "<unk>",
-    format: Annotated[str | None, Option("[tsv for FILE.tsv, otherwise arpa]", "arpa|tsv")] = None,
-    memory: MemoryOption = None,
-    sorted: Annotated[bool, Option("Sort each order's ARPA lines, as IRSTLM needs.")] = False,
-) -> None:
-    """MODEL may be an ARPA file too. With --mix it is one ARPA file of all the models."""
-    job = ExportOptions(output, topic, unk, format, cast(int | None, memory), sorted)
-    check_not_an_input(output, [model, *mixing.mix, mixing.mix_tune])
-    export_mixed(model, job, mixing, reading, Progress(shown=True))
+_PAGE = Option("The page to write, or - for standard output.", "FILE.html", flags=OUTPUT_FLAGS)
 
 
 def info(model: ModelPath, as_json: AsJson = False) -> None:
+    """Check a model's files for damage, and describe the model and its training.
+
+    MODEL is the folder that `train` wrote, a compiled file or an ARPA file. This prints the order,
+    the sizes of the vocabulary and the corpus, how training ended, and each group of features with
+    its penalties. Scoring does not read all of a large compiled file, so run this to check a copy.
+    """
     stored = open_model(model, OpenOptions())
     stored.verify()
-    about = stored.info()
+    description = stored.info()
     if as_json:
-        print_json(about)
+        print_json(description)
         return
-    print(f"order {about['order']}, vocabulary of {about['vocabulary_size']:,}")
-    if compiled := about.get("compiled"):
+    print("order {order}, vocabulary of {vocabulary_size:,}".format(**description))
+    if compiled := description.get("compiled"):
         print("compiled: {bits} bits a score, {bytes:,} bytes".format(**compiled))
     if stored.is_from_arpa:
-        print(
-            "from an ARPA file of " + ", ".join(f"{n:,} {g}s" for g, n in about["features"].items())
-        )
-        return
-    corpus, training = about["corpus"], about["training"]
-    if (about.get("coverage") or 1) < 1:
-        print(f"the vocabulary covers {about['coverage']:.1%} of the training tokens")
-    print("trained on " + ", ".join(f"{count:,} {name}" for name, count in corpus.items()))
-    print(f"{training['solver']}, {training['iterations']} iterations, {training['stop_reason']}")
-    if held := about.get("adaptation"):
-        print("adapted with trust {trust:.3g} and looseness {looseness:.3g}".format(**held))
-    if (pruning := about.get("pruning")) and pruning["rounds"]:
+        counts = (f"{count:,} {group}s" for group, count in description["features"].items())
+        print("from an ARPA file of " + ", ".join(counts))
+    else:
+        _print_training(stored, description)
+        _print_features(description)
+
+
+def _print_training(stored: StoredModel, description: dict[str, Any]) -> None:
+    coverage = description.get("coverage") or 1
+    if coverage < 1:
+        print(f"the vocabulary covers {coverage:.1%} of the training tokens")
+    counts = (count_of(n, key.removesuffix("s")) for key, n in description["corpus"].items())
+    print("trained on " + ", ".join(counts))
+    training = description["training"]
+    iterations = count_of(training["iterations"], "iteration")
+    print(f"{training['solver']}, {iterations}, {training['stop_reason']}")
+    if adaptation := description.get("adaptation"):
+        print("adapted with trust {trust:.3g} and looseness {looseness:.3g}".format(**adaptation))
+    pruning = description.get("pruning")
+    if pruning and pruning["rounds"]:
         print("pruned from {whole:,} n-grams to at most {max_ngrams:,}".format(**pruning))
-    for entry in (kind.info_key for kind in stored.templates):
-        if values := about.get(entry):
-            print(f"{len(values):,} {entry.replace('_', ' ')}: {first_few(values)}")
-    if stage := about.get("second_stage"):
-        text = "the text of --tune" if stage["on_tune"] else "held-out text"
-        print(f"second stage fitted on {stage['tokens']:,} tokens of {text}")
-    width = max(14, *map(len, about["features"]))
+    for template in stored.templates:
+        if values := description.get(template.info_key):
+            noun = template.info_key.replace("_", " ")
+            if len(values) == 1:
+                noun = re.sub("(?<=ss)es$|s$", "", noun)  # The key is a plural.
+            print(f"{len(values):,} {noun}: {first_few(values)}")
+    if cache := description.get("second_stage"):
+        text = "the text of --tune" if cache["on_tune"] else "held-out text"
+        print(f"second stage fitted on {count_of(cache['tokens'], 'token')} of {text}")
+
+
+def _print_features(description: dict[str, Any]) -> None:
+    width = max(14, *map(len, description["features"]))
     print(f"\n{'features':<{width}}{'count':>14}{'l1':>10}{'sigma2':>10}")
-    for group, count in about["features"].items():
-        l1, sigma2 = about["penalties"][group].values()
-        print(f"{group:<{width}}{count:>14,}{l1:>10.3g}{sigma2 or float('inf'):>10.3g}")
+    for group, count in description["features"].items():
+        l1, sigma2 = description["penalties"][group].values()
+        print(f"{group:<{width}}{count:>14,}{l1:>10.3g}{sigma2 or math.inf:>10.3g}")
 
 
-def report(model: ModelPath, output: _Page) -> None:
+def report(model: ModelPath, output: Annotated[str, _PAGE]) -> None:
+    """Write one self-contained HTML page about a model and its training.
+
+    MODEL is the folder that `train` wrote, or a file compiled from it. The page shows convergence,
+    the time of each stage, the balance of the shards, the features and their penalties, each
+    topic's top words, the strongest features, and the settings.
+    """
     write_report(open_model(model, OpenOptions()), output)

@@ -5,44 +5,68 @@ import sys
 from contextlib import nullcontext
 from typing import Annotated, Any
 
-from daskmaxent.cli.commands import OUTPUT, Argument, AsJson, ModelPath, print_json
-from daskmaxent.cli.score import open_source, tell
+from daskmaxent.cli.commands import OUTPUT_FLAGS, Argument, AsJson, ModelPath, print_json
+from daskmaxent.cli.score import open_source, print_note
 from daskmaxent.errors import InputError
+from daskmaxent.lm.interface import LanguageModel
+from daskmaxent.lm.loading import language_model
 from daskmaxent.options import EncodingOption, ReadOptions
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.outputs import check_not_an_input, open_output
-from daskmaxent.tasks.mixing import MixOptions, open_with_mix
-from daskmaxent.tasks.rescore.rescorer import Weights
-from daskmaxent.tasks.rescore.run import read_material, rescore_lists
+from daskmaxent.tasks.mixing import MixOptions, interpolate
+from daskmaxent.tasks.plural import count_of
+from daskmaxent.tasks.rescore.rescorer import RescoreWeights
+from daskmaxent.tasks.rescore.run import RescoreInput, rescore_lists
 from daskmaxent.util.option_spec import Option, not_negative
 from daskmaxent.util.progress import Progress
 
-_LM_WEIGHT = 10.0
-_WINNERS = Option("Where to write the winners [standard output].", "FILE", flags=OUTPUT)
-_WEIGHT = Option(f"Multiplies the model's natural-log score [{_LM_WEIGHT:g}].", "X", not_negative)
+_DEFAULT_LM_WEIGHT = 10.0
+
+_OUTPUT = Option("The file to write the winners to [standard output].", "FILE", flags=OUTPUT_FLAGS)
+_LM_WEIGHT = Option(
+    "The weight of the model's natural-log score. The default suits hidden Markov models; "
+    f"end-to-end recognisers want less than 1 [{_DEFAULT_LM_WEIGHT:g}].",
+    "X",
+    not_negative,
+)
+_WORD_PENALTY = Option(
+    "Subtract this for each word. Below 0 it favours longer hypotheses [0].", "X"
+)
+_REFERENCES = Option(
+    "Report the word error rate against these references: a file like Kaldi's `text`, or a table "
+    "with the columns utterance and text.",
+    "FILE",
+)
+_TUNE = Option(
+    "Choose --lm-weight and --word-penalty for the fewest errors on these lists.", "NBEST"
+)
+_TUNE_REFERENCES = Option("The references for the lists of --tune.", "FILE")
+_DOCUMENTS = Option("Group utterances into documents, by Kaldi's segments or utt2spk.", "FILE")
 
 
 def rescore(
     model: ModelPath,
     nbest: Annotated[str, Argument("NBEST")],
-    mixing: MixOptions,
-    output: Annotated[str | None, _WINNERS] = None,
-    lm_weight: Annotated[float | None, _WEIGHT] = None,
-    word_penalty: Annotated[float | None, Option("Subtracted for each word [0].", "X")] = None,
-    references: Annotated[str | None, Option("What was said: report word error.", "FILE")] = None,
-    tune: Annotated[str | None, Option("Choose both weights on these lists.", "NBEST")] = None,
-    tune_references: Annotated[str | None, Option("What was said in those.", "FILE")] = None,
-    documents: Annotated[
-        str | None, Option("Each utterance's document, as in Kaldi's segments or utt2spk.", "FILE")
-    ] = None,
+    mix_options: MixOptions,
+    output: Annotated[str | None, _OUTPUT] = None,
+    lm_weight: Annotated[float | None, _LM_WEIGHT] = None,
+    word_penalty: Annotated[float | None, _WORD_PENALTY] = None,
+    references: Annotated[str | None, _REFERENCES] = None,
+    tune: Annotated[str | None, _TUNE] = None,
+    tune_references: Annotated[str | None, _TUNE_REFERENCES] = None,
+    documents: Annotated[str | None, _DOCUMENTS] = None,
     as_json: AsJson = False,
     encoding: EncodingOption = None,
 ) -> None:
-    """NBEST is a table with the columns doc, utterance, acoustic and text, a Moses N-best list,
-    or a folder of Kaldi's text N-best archives.
+    """Choose the best hypothesis of each N-best list.
 
-    The score is acoustic + lm-weight * ln p(words) - word-penalty * words. Each winner is the
-    history for the next utterance of its document.
+    MODEL is as for `eval`. NBEST is a table with the columns utterance, acoustic, text and perhaps
+    doc; a Moses N-best list; or a folder of Kaldi's text N-best archives.
+
+    The winner has the highest `acoustic + lm-weight * ln p(words) - word-penalty * length`, and is
+    the history for the next utterance of its document. The winners are written as a table, as plain
+    lines or like Kaldi's `text`, to suit NBEST. A summary goes to standard error, or with -o to
+    standard output.
     """
     if (tune is None) != (tune_references is None):
         raise InputError("--tune and --tune-references go together; give both")
@@ -50,39 +74,49 @@ def rescore(
         raise InputError("--tune chooses --lm-weight and --word-penalty; leave them out")
     if word_penalty is not None and not math.isfinite(word_penalty):
         raise InputError(f"--word-penalty is {word_penalty}; give a finite number")
+    lm_weight = _DEFAULT_LM_WEIGHT if lm_weight is None else lm_weight
+    weights = RescoreWeights(lm_weight, word_penalty or 0.0)
     output = None if output == "-" else output
     progress = Progress(shown=True)
+
     source = open_source(model, encoding)
-    reading = documents, encoding, source.stored.normalizer
-    test = read_material(nbest, references, *reading)
-    dev = None if tune is None else read_material(tune, tune_references, *reading)
-    inputs = nbest, references, tune, tune_references, documents, *mixing.mix, mixing.mix_tune
-    check_not_an_input(output or "-", [model, *inputs])
-    lm, mix_figures = open_with_mix(
-        source, mixing, ReadOptions(encoding=encoding), "predict", ThreadRuntime(), tell
-    )
-    weights = Weights(_LM_WEIGHT if lm_weight is None else lm_weight, word_penalty or 0.0)
-    # Opened first, so that a wrong path fails before the work.
-    with nullcontext() if output is None else open_output(output) as file:
-        outcome = rescore_lists(lm, mix_figures, test, dev, weights, progress.note)
-        if file is not None:
-            file.write(outcome.winners_text().encode())
-    if as_json:
-        print_json(outcome.figures | {"winners": outcome.winners})
-    elif output is None:
-        print(outcome.winners_text(), end="")
-        print(_summary(outcome.figures), file=sys.stderr)
+    normalizer = source.stored.normalizer
+    test = RescoreInput.read(nbest, references, documents, encoding, normalizer)
+    dev = None
+    if tune is not None:
+        dev = RescoreInput.read(tune, tune_references, documents, encoding, normalizer)
+    texts = [nbest, references, tune, tune_references, documents, mix_options.mix_tune]
+    check_not_an_input(output or "-", [model, *mix_options.mix, *texts])
+    lm: LanguageModel
+    if mix_options.mix:
+        read_options = ReadOptions(encoding=encoding)
+        lm = interpolate(source, mix_options, read_options, "predict", ThreadRuntime(), print_note)
     else:
-        print(_summary(outcome.figures))
+        lm = language_model(source)
+
+    # The output is opened first, so that a wrong path fails before the work.
+    with nullcontext() if output is None else open_output(output) as file:
+        result = rescore_lists(lm, test, dev, weights, progress.note)
+        if file is not None:
+            file.write(result.format_winners().encode())
+    if as_json:
+        print_json(result.summary | {"winners": result.winners})
+    elif output is None:
+        print(result.format_winners(), end="")
+        print(_format_summary(result.summary), file=sys.stderr)
+    else:
+        print(_format_summary(result.summary))
 
 
-def _summary(figures: dict[str, Any]) -> str:
-    text = "{utterances:,} utterances, --lm-weight {lm_weight:g} --word-penalty {word_penalty:g}"
-    if "dev_wer" in figures:
-        text += " (word error {dev_wer:.2%} on the tuning lists)"
-    if "wer" in figures:
+def _format_summary(summary: dict[str, Any]) -> str:
+    text = count_of(summary["utterances"], "utterance")
+    text += ", --lm-weight {lm_weight:g} --word-penalty {word_penalty:g}".format(**summary)
+    if "dev_wer" in summary:
+        text += f" (word error {summary['dev_wer']:.2%} on the tuning lists)"
+    if "wer" in summary:
+        words = count_of(summary["reference_words"], "word")
         text += (
-            "\nword error {wer:.2%} ({errors:,} of {reference_words:,} words); "
-            "first hypotheses {first_wer:.2%}, oracle {oracle_wer:.2%}"
+            f"\nword error {summary['wer']:.2%} ({summary['errors']:,} of {words}); "
+            f"first hypotheses {summary['first_wer']:.2%}, oracle {summary['oracle_wer']:.2%}"
         )
-    return text.format(**figures)
+    return text

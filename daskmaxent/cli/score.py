@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from functools import partial
-from typing import Annotated, Any, NamedTuple, cast
+from typing import Annotated, cast
 
 import click
 
-from daskmaxent.cli.commands import OUTPUT, Argument, AsJson, Inputs, ModelPath, print_json
+from daskmaxent.cli.commands import OUTPUT_FLAGS, Argument, AsJson, Inputs, ModelPath, print_json
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError
 from daskmaxent.formats.destination import Destination
@@ -18,130 +18,175 @@ from daskmaxent.lm.interface import LanguageModel
 from daskmaxent.lm.loading import language_model
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.options import ReadOptions, RuntimeOptions
-from daskmaxent.runtime.base import Runtime, T
+from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.storage.files import STANDARD_STREAM
 from daskmaxent.storage.outputs import check_not_an_input, open_output
 from daskmaxent.storage.table_output import RowFormat
-from daskmaxent.tasks.evaluate import summarize, totals_of
-from daskmaxent.tasks.listing import next_words, score_lines
-from daskmaxent.tasks.memory_advice import advising
-from daskmaxent.tasks.mixing import MixOptions, open_with_mix
-from daskmaxent.tasks.records import kept_names, no_records, record_results, score_records
-from daskmaxent.tasks.score_corpus import Finish, score_corpus
+from daskmaxent.tasks.evaluate import evaluate_corpus
+from daskmaxent.tasks.memory_advice import advise_total_memory
+from daskmaxent.tasks.mixing import MixOptions, interpolate, mix_weight_json
+from daskmaxent.tasks.plural import count_of
+from daskmaxent.tasks.predict import predict_words
+from daskmaxent.tasks.records import empty_results, parse_keep, score_records
+from daskmaxent.tasks.score_corpus import score_corpus
+from daskmaxent.tasks.score_lines import format_scores
 from daskmaxent.util.jit import KernelUse, preloading_kernels
 from daskmaxent.util.option_spec import Option, whole_number
 from daskmaxent.util.progress import Progress
 
-TopicMode = Annotated[
-    str, Option("Predict the topic from earlier words, or read it [predict].", "predict|given")
-]
+_TOPIC_MODE = Option(
+    "Infer the topic from the document's earlier words, or read it from the topic column. A given "
+    "topic that is missing or new is inferred, with a warning [predict].",
+    "predict|given",
+)
 
 
-_RECORDS = Option("One result for each line or row, as JSON Lines or by -o's name.")
-_KEEP = Option("With --records: copy these columns.", "COLUMN,...")
-_RESULTS = Option("Write here; .parquet, .tsv or .csv for --records.", "FILE", flags=OUTPUT)
-
-
-def tell(text: str) -> None:
+def print_note(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-def open_source(model: str, encoding: str | None = None, memory: Any = None) -> ModelSource:
-    how = OpenOptions(encoding, memory, note := Progress(shown=True).note)
+def open_source(path: str, encoding: str | None = None, memory: int | None = None) -> ModelSource:
+    """Open a model, while the kernels that will score it are loaded in the background."""
+    note = Progress(shown=True).note
     click.get_current_context().with_resource(preloading_kernels(KernelUse.SCORING, note))
-    return ModelSource.open(model, how)
-
-
-class _Scoring(NamedTuple):
-    model: LanguageModel
-    mix_figures: dict[str, Any]
-    runtime: Runtime
-
-    def corpus(self, corpus: Corpus, topic_mode: str, finish: Finish[T]) -> Iterator[T]:
-        return score_corpus(self.model, corpus, topic_mode, finish, self.runtime)
+    return ModelSource.open(path, OpenOptions(encoding, memory, note))
 
 
 @contextmanager
-def _scoring(
-    model: str, mixing: MixOptions, reading: ReadOptions, topic_mode: str, where: RuntimeOptions
-) -> Iterator[_Scoring]:
+def _open_for_scoring(
+    path: str,
+    mix_options: MixOptions,
+    read_options: ReadOptions,
+    runtime_options: RuntimeOptions,
+    topic_mode: str,
+) -> Iterator[tuple[LanguageModel, Runtime]]:
+    """Open the model, interpolated with any of --mix, and start the threads or the cluster."""
+    encoding = read_options.encoding
+    memory = cast(int | None, runtime_options.memory)
+    lm: LanguageModel
     with ExitStack() as stack:
-        with advising(
-            [model, *mixing.mix], OpenOptions(reading.encoding, cast(int | None, where.memory))
-        ):
-            source = open_source(model, reading.encoding, where.memory)
+        with advise_total_memory([path, *mix_options.mix], OpenOptions(encoding, memory)):
+            source = open_source(path, encoding, memory)
             note = Progress(shown=True).note
-            runtime = stack.enter_context(open_runtime(where, note, preload=[__name__]))
-            lm, mix_figures = open_with_mix(source, mixing, reading, topic_mode, runtime, tell)
-        yield _Scoring(lm, mix_figures, runtime)
+            runtime = stack.enter_context(open_runtime(runtime_options, note, preload=[__name__]))
+            if mix_options.mix:
+                lm = interpolate(source, mix_options, read_options, topic_mode, runtime, print_note)
+            else:
+                lm = language_model(source)
+        yield lm, runtime
 
 
 def evaluate(
     model: ModelPath,
     inputs: Inputs,
-    mixing: MixOptions,
-    reading: ReadOptions,
-    where: RuntimeOptions,
-    topic_mode: TopicMode = "predict",
+    mix_options: MixOptions,
+    read_options: ReadOptions,
+    runtime_options: RuntimeOptions,
+    topic_mode: Annotated[str, _TOPIC_MODE] = "predict",
     as_json: AsJson = False,
 ) -> None:
-    """It counts </s> and leaves out unknown words and those of probability 0."""
-    corpus = Corpus(inputs, reading, is_paths=True)
-    with _scoring(model, mixing, reading, topic_mode, where) as run:
-        result = summarize(run.corpus(corpus, topic_mode, totals_of))
+    """Print the perplexity of a text, with its counts of sentences, words and unknown words.
+
+    MODEL is the folder that `train` wrote, a compiled file or an ARPA file. INPUT is text or
+    tables, as for `train`.
+
+    The log10 probability and the perplexity count each </s> and leave out unknown words, like the
+    "perplexity excluding OOVs" of KenLM's query. They also leave out the tokens to which an ARPA
+    file gives probability 0, written as -99. The keys of --json are sentences, words, oovs,
+    log10_prob, perplexity, zeroprobs and, with --mix, mix_weight.
+    """
+    corpus = Corpus(inputs, read_options, is_paths=True)
+    scoring = _open_for_scoring(model, mix_options, read_options, runtime_options, topic_mode)
+    with scoring as (lm, runtime):
+        result = evaluate_corpus(lm, corpus, topic_mode, runtime)
     if as_json:
-        print_json(asdict(result) | run.mix_figures)
-    else:
-        counts = f"{result.sentences:,} sentences, {result.words:,} words, {result.oovs:,} unknown"
-        print(counts + (f", {result.zeroprobs:,} of probability 0" if result.zeroprobs else ""))
-        print(f"log10 probability {result.log10_prob:.2f}, perplexity {result.perplexity:.3f}")
+        print_json(asdict(result) | mix_weight_json(lm))
+        return
+    counts = [
+        count_of(result.sentences, "sentence"),
+        count_of(result.words, "word"),
+        f"{result.oovs:,} unknown",
+    ]
+    if result.zeroprobs:
+        counts.append(f"{result.zeroprobs:,} of probability 0")
+    print(", ".join(counts))
+    print(f"log10 probability {result.log10_prob:.2f}, perplexity {result.perplexity:.3f}")
+
+
+_PER_WORD = Option("Print a line for each word and </s>, and a blank line after each sentence.")
+_RECORDS = Option("Write a result for each line of text or row of a table, even a blank one.")
+_KEEP = Option("With --records: copy these columns of the input to the results.", "COLUMN,...")
+_SCORE_OUTPUT = Option(
+    "The file to write. With --records it is JSON Lines, unless its name ends in .tsv, .csv or "
+    ".parquet [standard output].",
+    "FILE",
+    flags=OUTPUT_FLAGS,
+)
 
 
 def score(
     model: ModelPath,
     inputs: Inputs,
-    mixing: MixOptions,
-    reading: ReadOptions,
-    where: RuntimeOptions,
-    per_word: Annotated[bool, Option("A line for each word and </s>.")] = False,
+    mix_options: MixOptions,
+    read_options: ReadOptions,
+    runtime_options: RuntimeOptions,
+    per_word: Annotated[bool, _PER_WORD] = False,
     records: Annotated[bool, _RECORDS] = False,
     keep: Annotated[str | None, _KEEP] = None,
-    output: Annotated[str | None, _RESULTS] = None,
-    topic_mode: TopicMode = "predict",
+    output: Annotated[str | None, _SCORE_OUTPUT] = None,
+    topic_mode: Annotated[str, _TOPIC_MODE] = "predict",
 ) -> None:
-    """An unknown word has the score of <unk>. With --per-word, a blank line ends each sentence."""
-    output, kept = output or STANDARD_STREAM, kept_names(() if keep is None else keep)
-    rows, corpus = RowFormat.of(output), Corpus(inputs, reading, is_paths=True)
+    """Print a line for each sentence: its log10 probability, a tab, and its words.
+
+    MODEL and INPUT are as for `eval`. The probability counts </s>, and an unknown word has the
+    score of <unk>, as in KenLM's query. The results are in the order of the input.
+
+    --records is for filtering a corpus. Each result then has the fields record (a number from 1),
+    those of --keep, sentences, words, oovs, log10_prob and perplexity. That perplexity counts
+    unknown words, and is null for a record without words.
+    """
+    output = output or STANDARD_STREAM
+    kept = parse_keep(keep)
+    row_format = RowFormat.of(output)
+    corpus = Corpus(inputs, read_options, is_paths=True)
     if records and per_word:
         raise InputError(
             "--records gives a result for each record, and --per-word for each word; drop one"
         )
-    if not records and (kept or rows.suffix in (".parquet", ".jsonl", ".csv")):
-        raise InputError(f"{'--keep' if kept else f'-o {output}'} goes with --records; add that")
-    check_not_an_input(
-        output, [model, *mixing.mix, mixing.mix_tune, *(each.path for each in corpus.input_files)]
-    )
-    with open_output(output) as file, _scoring(model, mixing, reading, topic_mode, where) as run:
+    if not records and (kept or row_format.suffix in (".parquet", ".jsonl", ".csv")):
+        flag = "--keep" if kept else f"-o {output}"
+        raise InputError(f"{flag} goes with --records; add that")
+    text_paths = [input_file.path for input_file in corpus.input_files]
+    check_not_an_input(output, [model, *mix_options.mix, mix_options.mix_tune, *text_paths])
+    scoring = _open_for_scoring(model, mix_options, read_options, runtime_options, topic_mode)
+    with open_output(output) as file, scoring as (lm, runtime):
         if records:
-            finish = partial(record_results, rows.encode)
-            results = score_records(run.model, corpus, kept, topic_mode, finish, run.runtime)
-            rows.write(file, no_records(kept), results, Destination(output).scratch)
+            results = score_records(lm, corpus, kept, topic_mode, row_format.encode, runtime)
+            row_format.write(file, empty_results(kept), results, Destination(output).scratch)
         else:
-            for text in run.corpus(corpus, topic_mode, partial(score_lines, per_word)):
-                file.write(text)
+            finish = partial(format_scores, per_word)
+            for lines in score_corpus(lm, corpus, topic_mode, finish, runtime):
+                file.write(lines)
                 file.flush()
+
+
+_TOPIC = Option("Take this as the topic [inferred from HISTORY].", "NAME")
 
 
 def predict(
     model: ModelPath,
     history: Annotated[str, Argument("[HISTORY]")] = "",
-    topic: Annotated[str | None, Option("The topic [predicted].", "NAME")] = None,
+    topic: Annotated[str | None, _TOPIC] = None,
     top: Annotated[int, Option("How many words to list [10].", "K", whole_number(1))] = 10,
     as_json: AsJson = False,
 ) -> None:
-    """HISTORY is the text so far; a line break in it ends a sentence."""
-    words = next_words(language_model(open_source(model)), history, topic, top)
+    """Print the likeliest next words, each with a tab and its probability (not a logarithm).
+
+    MODEL is as for `eval`. HISTORY is the document so far, as one argument, in which a line break
+    ends a sentence. Without it, the words are those that begin a document.
+    """
+    words = predict_words(language_model(open_source(model)), history, topic, top)
     if as_json:
         print_json([{"word": word, "probability": probability} for word, probability in words])
     else:

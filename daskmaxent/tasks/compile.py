@@ -1,4 +1,4 @@
-"""`compile`: any model to a compiled file, which appears whole or not at all."""
+"""Writing a model of any form as a compiled file, which appears whole or not at all."""
 
 import os
 from contextlib import ExitStack
@@ -22,33 +22,20 @@ from daskmaxent.storage.outputs import check_not_an_input, open_output
 from daskmaxent.util.option_spec import whole_number
 from daskmaxent.util.progress import Progress
 
-_LIKELY_NGRAM_BYTES = 12
-
-
-def _content(
-    model: StoredModel | str, bits: int, how: OpenOptions, stack: ExitStack
-) -> StoredModel | ArpaSections:
-    if isinstance(model, StoredModel):
-        if not model.is_from_arpa or bits == SINGLE:
-            return model
-        model = model.folder.path
-    path = locate_model(model)
-    if not is_model_file(path):
-        return StoredModel.open(path)
-    content = stack.enter_context(open_model_file(path, how.encoding))
-    return content if isinstance(content, ArpaSections) else StoredModel.of_compiled(content)
+_TYPICAL_BYTES_PER_NGRAM = 12
 
 
 def compile_model(
     model: StoredModel | str,
     output: str,
     quantize: int | None,
-    how: OpenOptions,
+    open_options: OpenOptions,
     progress: Progress,
 ) -> None:
-    bits = (
-        SINGLE if quantize is None else whole_number(2, MAX_QUANTIZED_BITS)("--quantize", quantize)
-    )
+    """Compile an open model or the one at a path. `quantize` is the bits to keep of each score."""
+    bits = SINGLE
+    if quantize is not None:
+        bits = whole_number(2, MAX_QUANTIZED_BITS)("--quantize", quantize)
     path = model if isinstance(model, str) else model.folder.path
     check_not_an_input(output, [path])
     if os.path.isdir(files.absolute_path(output)):
@@ -57,23 +44,36 @@ def compile_model(
         )
     destination = Destination(output)
     with ExitStack() as stack:
-        content = _content(model, bits, how, stack)
-        ngrams = (
-            sum(content.counts) if isinstance(content, ArpaSections) else content.listed_features
-        )
-        likely_size = _LIKELY_NGRAM_BYTES * ngrams
-        budget = MemoryBudget.of(how.memory, destination.upload_bytes(likely_size))
-        file = stack.enter_context(open_output(output, expected_bytes=likely_size))
-        job = CompileTarget(file, bits, budget, progress)
+        source = _open_input(model, bits, open_options.encoding, stack)
+        ngrams = sum(source.counts) if isinstance(source, ArpaSections) else source.listed_features
+        expected_bytes = _TYPICAL_BYTES_PER_NGRAM * ngrams
+        budget = MemoryBudget.of(open_options.memory, destination.upload_bytes(expected_bytes))
+        file = stack.enter_context(open_output(output, expected_bytes=expected_bytes))
+        target = CompileTarget(file, bits, budget, progress)
         stack.enter_context(progress.stage("compile", f"Compiling {path} to {output}"))
         destination.check_room(least_bytes(ngrams, bits), 0)
-        if isinstance(content, ArpaSections):
-            identity = compile_arpa(content, destination.scratch, job)
+        if isinstance(source, ArpaSections):
+            identity = compile_arpa(source, destination.scratch, target)
             if isinstance(model, StoredModel):  # Its file was read a second time.
                 model.folder.check_not_replaced(identity)
-        elif content.compiled and content.compiled.layout.value_bits == bits:
-            content.compiled.verify()
-            job.file.write(content.compiled.cells.data.cast("B"))
+        elif source.compiled and source.compiled.layout.value_bits == bits:
+            source.compiled.verify()
+            file.write(source.compiled.cells.data.cast("B"))
         else:
-            compile_weights(content, job)
+            compile_weights(source, target)
     progress.note("Done")
+
+
+def _open_input(
+    model: StoredModel | str, bits: int, encoding: str | None, stack: ExitStack
+) -> StoredModel | ArpaSections:
+    """Open a model without compiling it in memory. Its file stays open until `stack` closes."""
+    if isinstance(model, StoredModel):
+        if not model.is_from_arpa or bits == SINGLE:
+            return model
+        model = model.folder.path  # It has no weights to quantise, so its file is read again.
+    path = locate_model(model)
+    if not is_model_file(path):
+        return StoredModel.open(path)
+    content = stack.enter_context(open_model_file(path, encoding))
+    return content if isinstance(content, ArpaSections) else StoredModel.of_compiled(content)

@@ -1,22 +1,40 @@
 """The perplexity of a corpus, from the scores of its blocks."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.corpus.blocks import TextBlock
+from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError
 from daskmaxent.formats.arpa.parse_lines import ZERO_BELOW
-from daskmaxent.lm.interface import Scores
+from daskmaxent.lm.interface import LanguageModel, Scores
+from daskmaxent.runtime.base import Runtime
+from daskmaxent.tasks.score_corpus import score_corpus
 from daskmaxent.text.tokenizer import TokenBlock
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`log10_prob` and `perplexity` count `</s>`. They leave out the `oovs` unknown words, and the
-    `zeroprobs` tokens to which an ARPA file gives a probability of 0, written as -99."""
+    """The perplexity of a text, and the counts behind it, as `Model.evaluate` returns them.
+
+    As in SRILM, `log10_prob` and `perplexity` count each `</s>`, and leave out the `oovs` and the
+    `zeroprobs`.
+
+    Attributes:
+        sentences: The number of sentences.
+        words: The number of words, with the unknown ones and without `<s>` and `</s>`.
+        oovs: The number of those words that are unknown to the model.
+        log10_prob: The sum of the counted tokens' log10 probabilities.
+        perplexity: `10 ** (-log10_prob / (words + sentences - oovs - zeroprobs))`.
+        zeroprobs: The number of tokens to which an ARPA file gives probability 0, written as -99.
+
+    Example:
+        >>> result = model.evaluate(["the cat sat", "the zebra ran"])
+        >>> result.sentences, result.words, result.oovs
+        (2, 6, 1)
+    """
 
     sentences: int
     words: int
@@ -26,7 +44,7 @@ class Evaluation:
     zeroprobs: int = 0
 
 
-class Totals(NamedTuple):
+class BlockTotals(NamedTuple):
     sentences: int = 0
     words: int = 0
     oovs: int = 0
@@ -34,19 +52,12 @@ class Totals(NamedTuple):
     log10_prob: float = 0.0
 
 
-def totals_of(_: TextBlock, block: TokenBlock, scores: Scores) -> Totals:
-    is_zero = scores.known & (scores.log10 < ZERO_BELOW)
-    return Totals(
-        sentences=len(block.lengths),
-        words=len(block.tokens),
-        oovs=int(np.count_nonzero(~scores.known)),
-        zeroprobs=int(np.count_nonzero(is_zero)),
-        log10_prob=float(scores.log10[scores.known & ~is_zero].sum()),
-    )
-
-
-def summarize(blocks: Iterable[Totals]) -> Evaluation:
-    sentences, words, oovs, zeroprobs, log10_prob = map(sum, zip(Totals(), *blocks, strict=True))
+def evaluate_corpus(
+    model: LanguageModel, corpus: Corpus, topic_mode: str, runtime: Runtime
+) -> Evaluation:
+    blocks = score_corpus(model, corpus, topic_mode, _sum_block, runtime)
+    columns = zip(BlockTotals(), *blocks, strict=True)
+    sentences, words, oovs, zeroprobs, log10_prob = map(sum, columns)
     if not sentences:
         raise InputError("The text has no sentences. Check the input and --text-column.")
     tokens = words + sentences - oovs - zeroprobs
@@ -57,3 +68,14 @@ def summarize(blocks: Iterable[Totals]) -> Evaluation:
         )
     perplexity = float(np.power(10.0, -log10_prob / tokens))
     return Evaluation(sentences, words, oovs, log10_prob, perplexity, zeroprobs)
+
+
+def _sum_block(_: TextBlock, block: TokenBlock, scores: Scores) -> BlockTotals:
+    is_zero = scores.known & (scores.log10 < ZERO_BELOW)
+    return BlockTotals(
+        sentences=len(block.lengths),
+        words=len(block.tokens),
+        oovs=int(np.count_nonzero(~scores.known)),
+        zeroprobs=int(np.count_nonzero(is_zero)),
+        log10_prob=float(scores.log10[scores.known & ~is_zero].sum()),
+    )

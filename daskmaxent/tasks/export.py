@@ -1,6 +1,6 @@
-"""A model as a file: compiled, ARPA, a table of features, and an HTML report.
+"""Writing a model as an ARPA file or a table of features.
 
-`export`, of a model alone or of a mixture as one ARPA file.
+With `--mix`, the models are first merged into one back-off model by static interpolation.
 """
 
 import os
@@ -26,8 +26,9 @@ from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.arrow import from_strings
 from daskmaxent.storage.inputs import format_suffix
 from daskmaxent.storage.scratch import explain_full_disk
-from daskmaxent.tasks.memory_advice import advising
+from daskmaxent.tasks.memory_advice import advise_total_memory
 from daskmaxent.tasks.mixing import MixOptions, interpolate
+from daskmaxent.tasks.plural import count_of
 from daskmaxent.text.vocabulary import ABSENT, UNKNOWN, Vocabulary
 from daskmaxent.util.progress import Progress
 
@@ -39,118 +40,134 @@ class ExportOptions:
     unk: str = "<unk>"
     format: str | None = None
     memory: int | None = None
-    sorts: bool = False
+    sort_lines: bool = False
 
     @property
     def chosen_format(self) -> str:
-        """Without one, a name that ends in .tsv gets the table and any other gets ARPA."""
+        """Without a format, a name that ends in .tsv gets the table and any other gets ARPA."""
         format = self.format or ("tsv" if format_suffix(self.path) == ".tsv" else "arpa")
         if format not in ("arpa", "tsv"):
             raise InputError(f"--format is {format!r}; give arpa or tsv")
         return format
 
 
-def export_model(stored: StoredModel, job: ExportOptions, progress: Progress) -> None:
-    name, topic, unk, format = job.path, job.topic, job.unk, job.chosen_format
-    twin = _twin(stored, unk)
-    words = _spelled(stored.vocabulary, unk)
-    destination = Destination(name)
-    if format == "arpa":
-        write_arpa(stored, words, twin, topic, job.sorts, destination, job.memory, progress)
-    elif job.sorts:
-        raise InputError(f"{name}: --sorted is for ARPA files. Leave it out, or export to ARPA.")
+def export_model(
+    model: StoredModel | str,
+    options: ExportOptions,
+    mix_options: MixOptions,
+    read_options: ReadOptions,
+    progress: Progress,
+) -> None:
+    """Export an open model or the one at a path, merged with any that `mix_options` name."""
+    open_options = OpenOptions(read_options.encoding, options.memory)
+    is_arpa = options.chosen_format == "arpa"
+    if mix_options.mix and not is_arpa:
+        raise InputError("--mix writes an ARPA file. Leave it out, or give --format arpa.")
+    path = model if isinstance(model, str) else model.folder.path
+    if not mix_options.mix:
+        with advise_total_memory([path], open_options, options.path):
+            stored = open_model(model, open_options, is_arpa) if isinstance(model, str) else model
+        _write_model(stored, options, progress)
+        return
+    scratch = Destination(options.path).scratch
+    with (
+        advise_total_memory([path, *mix_options.mix], open_options, options.path),
+        tempfile.TemporaryDirectory(suffix="", prefix=".daskmaxent-", dir=scratch) as folder,
+    ):
+        with explain_full_disk(scratch):
+            stored = open_model(model, open_options) if isinstance(model, str) else model
+            merged = _merge_models(stored, options, mix_options, read_options, folder, progress)
+        del stored
+        release_freed_memory()
+        _write_model(merged, replace(options, topic=None), progress)
+
+
+def _write_model(stored: StoredModel, options: ExportOptions, progress: Progress) -> None:
+    unk_alias = _find_unk_alias(stored, options.unk)
+    words = _output_words(stored.vocabulary, options.unk)
+    destination = Destination(options.path)
+    topic = options.topic
+    memory = options.memory
+    if options.chosen_format == "arpa":
+        write_arpa(
+            stored, words, unk_alias, topic, options.sort_lines, destination, memory, progress
+        )
+    elif options.sort_lines:
+        raise InputError(
+            f"{options.path}: --sorted is for ARPA files. Leave it out, or export to ARPA."
+        )
     elif topic is not None:
         raise InputError(
-            f"{name}: the table holds every topic's features. Leave out --topic, or export to ARPA."
+            f"{options.path}: the table holds every topic's features. Leave out --topic, or "
+            "export to ARPA."
         )
-    elif twin != ABSENT:
+    elif unk_alias != ABSENT:
         raise InputError(
-            f"--unk is {unk!r}, which is a word of the model, with features of its own. Leave out "
-            "--unk, or export to ARPA, which makes one word of the two."
+            f"--unk is {options.unk!r}, which is a word of the model, with features of its own. "
+            "Leave out --unk, or export to ARPA, which makes one word of the two."
         )
     else:
-        write_tsv(stored, words, destination, job.memory, progress)
+        write_tsv(stored, words, destination, memory, progress)
 
 
-def _spelled(alphabet: Vocabulary, unk: str) -> pa.Array:
-    """As the user writes it, with the unknown word spelled as asked."""
-    words = alphabet.written()
+def _output_words(vocabulary: Vocabulary, unk: str) -> pa.Array:
+    """Return the words as the training text wrote them, with `unk` for the unknown word."""
+    words = vocabulary.written()
     return pa.concat_arrays([words[:UNKNOWN], from_strings([unk]), words[UNKNOWN + 1 :]])
 
 
-def _twin(stored: StoredModel, unk: str) -> int:
-    """The word, if any, that is spelled as `--unk` asks and was meant as the unknown word."""
-    if stored.normalizer.split(unk) != [unk] or not (
-        stored.normalizer.verbatim or unk.isprintable()
-    ):
+def _find_unk_alias(stored: StoredModel, unk: str) -> int:
+    """Check `--unk`, and return the id of the ordinary word that is written so, or `ABSENT`.
+
+    A corpus may have a word such as `<UNK>` that was meant as the unknown word. An ARPA file makes
+    one word of the two. Any other word of the model is refused.
+    """
+    normalizer = stored.normalizer
+    if normalizer.split(unk) != [unk] or not (normalizer.verbatim or unk.isprintable()):
         raise InputError(f"--unk is {unk!r}; give one word, without white space")
-    is_bracketed = re.match(UNKNOWN_PATTERN, unk)
-    rules = stored.normalizer if is_bracketed else replace(stored.normalizer, lowercase=False)
-    [twin] = stored.vocabulary.ids([rules.normalize(unk)], missing=ABSENT).tolist()
-    if twin != ABSENT and not is_bracketed:
+    looks_unknown = re.match(UNKNOWN_PATTERN, unk)
+    if not looks_unknown:
+        normalizer = replace(normalizer, lowercase=False)
+    [word_id] = stored.vocabulary.ids([normalizer.normalize(unk)], missing=ABSENT).tolist()
+    if word_id != ABSENT and not looks_unknown:
         raise InputError(f"--unk is {unk!r}, which is a word of the model; give another spelling")
-    return twin if twin > UNKNOWN else ABSENT
+    return word_id if word_id > UNKNOWN else ABSENT
 
 
-def _member(source: ModelSource, share: float) -> InterpolationSource:
-    """Its words are as an ARPA file of its own would spell them."""
-    stored = source.stored
-    words = Vocabulary.of(stored.vocabulary.written())
-    return InterpolationSource(source.compiled, words, stored.size, share, stored.lacks_unknown)
-
-
-def export_mixed(
-    model: StoredModel | str,
-    job: ExportOptions,
-    mixing: MixOptions,
-    reading: ReadOptions,
-    progress: Progress,
-) -> None:
-    how = OpenOptions(reading.encoding, job.memory)
-    is_arpa = job.chosen_format == "arpa"
-    if mixing.mix and not is_arpa:
-        raise InputError("--mix writes an ARPA file. Leave it out, or give --format arpa.")
-    path = model if isinstance(model, str) else model.folder.path
-    if not mixing.mix:
-        with advising([path], how, job.path):
-            stored = open_model(model, how, is_arpa) if isinstance(model, str) else model
-        export_model(stored, job, progress)
-        return
-    scratch = Destination(job.path).scratch
-    with (
-        advising([path, *mixing.mix], how, job.path),
-        tempfile.TemporaryDirectory("", ".daskmaxent-", scratch) as folder,
-    ):
-        with explain_full_disk(scratch):
-            stored = open_model(model, how) if isinstance(model, str) else model
-            merged = _merged(stored, job, mixing, reading, folder, progress)
-        del stored
-        release_freed_memory()
-        export_model(merged, replace(job, topic=None), progress)
-
-
-def _merged(
+def _merge_models(
     stored: StoredModel,
-    job: ExportOptions,
-    mixing: MixOptions,
-    reading: ReadOptions,
+    options: ExportOptions,
+    mix_options: MixOptions,
+    read_options: ReadOptions,
     folder: str,
     progress: Progress,
 ) -> StoredModel:
-    how = OpenOptions(reading.encoding, job.memory)
-    if job.topic is not None or not stored.has_only_ngrams:
+    """Write the static interpolation of the models in the scratch `folder`, and return it."""
+    open_options = OpenOptions(read_options.encoding, options.memory)
+    if options.topic is not None or not stored.has_only_ngrams:
+        # Only back-off n-grams can be merged, so the topic is exported on its own first.
         path = os.path.join(folder, "topic.arpa")
-        export_model(stored, ExportOptions(path, job.topic, memory=job.memory), progress)
-        stored = open_model(path, how._replace(encoding=None))
-    runtime = ThreadRuntime(memory=job.memory)
-    mix = interpolate(ModelSource(stored, how), mixing, reading, "predict", runtime, progress.note)
-    sources = [component.model.backoff_source() for component in mix.components]
-    members = [
-        _member(source, share) for source, share in zip(sources, mix.shares, strict=True) if share
+        _write_model(stored, ExportOptions(path, options.topic, memory=options.memory), progress)
+        stored = open_model(path, open_options._replace(encoding=None))
+    runtime = ThreadRuntime(memory=options.memory)
+    first = ModelSource(stored, open_options)
+    interpolated = interpolate(first, mix_options, read_options, "predict", runtime, progress.note)
+    sources = [component.model.backoff_source() for component in interpolated.components]
+    inputs = [
+        _merge_input(source, share)
+        for source, share in zip(sources, interpolated.shares, strict=True)
+        if share
     ]
-    with progress.stage("merge", f"Merging {len(members)} models"):
+    with progress.stage("merge", f"Merging {count_of(len(inputs), 'model')}"):
         path = os.path.join(folder, "merged")
-        budget = MemoryBudget.of(job.memory)
+        budget = MemoryBudget.of(options.memory)
         return write_interpolated(
-            members, path, "Merging the models", budget, progress, keeps_zeros=True
+            inputs, path, "Merging the models", budget, progress, keeps_zeros=True
         )
+
+
+def _merge_input(source: ModelSource, share: float) -> InterpolationSource:
+    """Words are matched across models as each model's ARPA file would write them."""
+    stored = source.stored
+    words = Vocabulary.of(stored.vocabulary.written())
+    return InterpolationSource(source.compiled, words, stored.size, share, stored.lacks_unknown)

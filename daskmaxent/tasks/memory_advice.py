@@ -1,4 +1,8 @@
-"""One figure for a command of several steps, each of which could refuse `--memory` in turn."""
+"""Asking once for enough `--memory` for a whole command.
+
+Each step of a command checks its need alone. A user who followed the first step's advice could
+then be refused by the second, and again by the third.
+"""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -21,15 +25,35 @@ from daskmaxent.storage import files
 from daskmaxent.storage.folder import has_manifest
 
 
-def _readable_again(paths: Sequence[str]) -> list[str]:
-    """Not pipes, nor KenLM's binaries."""
-    located = map(locate_model, paths)
-    stored = (path for path in located if files.is_file(path) or has_manifest(path))
-    return [path for path in stored if not is_kenlm_binary(path)]
+@contextmanager
+def advise_total_memory(
+    models: Sequence[str], open_options: OpenOptions, output: str | None = None
+) -> Iterator[None]:
+    """Make a refusal ask for enough to open every model and, given an `output`, to export them."""
+    try:
+        yield
+    except NotEnoughMemory as refusal:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The files are read a second time.
+            paths = list(filter(_can_read_again, map(locate_model, models)))
+            step_bytes = [_bytes_to_open(path, open_options.encoding) for path in paths]
+            if output is not None and paths:
+                sizes = [read_model_size(path, open_options.encoding) for path in paths]
+                step_bytes.append(_bytes_to_export(sizes, output))
+        needed = max(step_bytes, default=0)
+        if needed > refusal.needed:
+            action = "Opening the models" if output is None else f"Making {output}"
+            require_memory(MemoryBudget.of(open_options.memory).memory, needed, action)
+        raise
 
 
-def _opening_bytes(path: str, encoding: str | None) -> float:
-    """Opened with a budget of one byte, it refuses before any work, and names its need."""
+def _can_read_again(path: str) -> bool:
+    """A pipe can be read only once, and only the kenlm module can read KenLM's binaries."""
+    return (files.is_file(path) or has_manifest(path)) and not is_kenlm_binary(path)
+
+
+def _bytes_to_open(path: str, encoding: str | None) -> float:
+    """With a budget of one byte, opening is refused before any work, and the error has the need."""
     no_memory = OpenOptions(encoding, memory=1)
     try:
         compile_in_memory(open_model(path, no_memory), no_memory)
@@ -38,29 +62,7 @@ def _opening_bytes(path: str, encoding: str | None) -> float:
     return 0
 
 
-def _exporting_bytes(sizes: list[ModelSize], output: str) -> float:
-    if not sizes:
-        return 0
-    merging = sum(interpolation_bytes(sizes)) if len(sizes) > 1 else 0
-    exporting = likely_bytes(ModelSize.of_all(sizes), Destination(output))
-    return IDLE_BYTES + max(merging, exporting)
-
-
-@contextmanager
-def advising(models: Sequence[str], how: OpenOptions, output: str | None = None) -> Iterator[None]:
-    """Make a refusal ask for enough to open every model and, given an `output`, to export them."""
-    try:
-        yield
-    except NotEnoughMemory as refusal:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The files are read a second time.
-            paths = _readable_again(models)
-            needs = [_opening_bytes(path, how.encoding) for path in paths]
-            if output is not None:
-                sizes = [read_model_size(path, how.encoding) for path in paths]
-                needs.append(_exporting_bytes(sizes, output))
-        needed = max(needs, default=0)
-        if needed > refusal.needed:
-            what = "Opening the models" if output is None else f"Making {output}"
-            require_memory(MemoryBudget.of(how.memory).memory, needed, what)
-        raise
+def _bytes_to_export(sizes: list[ModelSize], output: str) -> float:
+    merge_bytes = sum(interpolation_bytes(sizes)) if len(sizes) > 1 else 0
+    write_bytes = likely_bytes(ModelSize.of_all(sizes), Destination(output))
+    return IDLE_BYTES + max(merge_bytes, write_bytes)

@@ -1,4 +1,8 @@
-"""`--mix`: opening the models to interpolate with, and choosing their shares."""
+"""`--mix`: opening the models to interpolate with, and choosing their weights.
+
+The *weights* are those of `--mix-weight`, one for each model of `--mix`. The *shares* are those of
+all the models, with the first model's in front, and sum to 1.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -25,50 +29,47 @@ from daskmaxent.util.array_types import Bools, FloatRows, Floats
 from daskmaxent.util.option_spec import Option, OptionGroup
 
 _WEIGHT_DECIMALS = 4
-_FEW_TOKENS = 200
-_MODEL = Option("Interpolate with this model, of any kind. It may be repeated.", "MODEL")
-_SHARE = Option("That model's share; one for each --mix [equal shares].", "X")
+_MIN_SHARE = 10.0**-_WEIGHT_DECIMALS
+_MIN_TUNING_TOKENS = 200
+
+_MIX = Option(
+    "Interpolate linearly with this model: a folder, a compiled file, an ARPA file or, except in "
+    "`export`, a KenLM binary. Repeat the flag for several.",
+    "MODEL",
+)
+_MIX_WEIGHT = Option(
+    "The weight of a --mix model, from 0 to 1. Give one for each, in the same order; the first "
+    "model gets what is left [equal weights].",
+    "X",
+)
+_MIX_TUNE = Option("Choose the --mix-weight that gives this text the lowest perplexity.", "DEV")
 
 
 @dataclass
 class MixOptions(OptionGroup):
-    mix: Annotated[tuple[str, ...], _MODEL] = ()
-    mix_weight: Annotated[tuple[float, ...], _SHARE] = ()
-    mix_tune: Annotated[Any, Option("Choose --mix-weight on this text.", "DEV")] = None
+    mix: Annotated[tuple[str, ...], _MIX] = ()
+    mix_weight: Annotated[tuple[float, ...], _MIX_WEIGHT] = ()
+    mix_tune: Annotated[Any, _MIX_TUNE] = None
 
     def __post_init__(self) -> None:
-        weights, is_tuned = self.mix_weight, self.mix_tune is not None
+        weights = self.mix_weight
+        is_tuned = self.mix_tune is not None
         if not self.mix and (weights or is_tuned):
             raise InputError("--mix-weight and --mix-tune need a model; add --mix FILE.arpa")
         if weights and is_tuned:
             raise InputError("--mix-tune chooses --mix-weight; give one of the two")
-        if len(self.mix) == 1:  # Of a flag that is repeated, the last counts.
+        if len(self.mix) == 1:  # As with any other flag that is repeated, the last value counts.
             self.mix_weight = weights = weights[-1:]
         if len(weights) not in (0, len(self.mix)):
             raise InputError(
                 f"There are {len(self.mix)} of --mix and {len(weights)} of --mix-weight; give a "
                 "weight for each, in the same order"
             )
-        for weight in (each for each in weights if not 0 <= each <= 1):
-            raise InputError(f"--mix-weight is {weight}; give a number from 0 to 1")
+        for weight in weights:
+            if not 0 <= weight <= 1:
+                raise InputError(f"--mix-weight is {weight}; give a number from 0 to 1")
         if round(sum(weights), 9) > 1:
             raise InputError(f"The --mix-weight shares come to {sum(weights):g}; give 1 at most")
-
-
-def open_with_mix(
-    source: ModelSource,
-    options: MixOptions,
-    read_options: ReadOptions,
-    topic_mode: str,
-    runtime: Runtime,
-    note: Callable[[str], None],
-) -> tuple[LanguageModel, dict[str, Any]]:
-    """Return the model, interpolated if `options` name others, and the entries to add to JSON."""
-    if not options.mix:
-        return language_model(source), {}
-    model = interpolate(source, options, read_options, topic_mode, runtime, note)
-    weights = list(model.shares[1:])
-    return model, {"mix_weight": weights[0] if len(weights) == 1 else weights}
 
 
 def interpolate(
@@ -79,6 +80,7 @@ def interpolate(
     runtime: Runtime,
     note: Callable[[str], None],
 ) -> InterpolatedModel:
+    """Interpolate the model of `source` with those of `--mix`, tuning the weights if asked."""
     others = [_open_component(locate_model(path), source) for path in options.mix]
     components = [Component(language_model(source), {}), *others]
 
@@ -86,16 +88,24 @@ def interpolate(
         first_share = max(round(1 - sum(weights), 15), 0.0)
         return InterpolatedModel(components, [first_share, *weights])
 
-    model = with_weights(list(options.mix_weight) or [1 / len(components)] * len(others))
+    equal_weights = [1 / len(components)] * len(others)
+    model = with_weights(list(options.mix_weight) or equal_weights)
     if options.mix_tune is None:
         return model
     dev = Corpus(options.mix_tune, read_options)
     name = options.mix_tune if isinstance(options.mix_tune, str) else "the text"
-    weights = tune_weights(
-        score_corpus(model, dev, topic_mode, _counted_probabilities, runtime, name)
-    )
+    blocks = score_corpus(model, dev, topic_mode, _counted_probabilities, runtime, name)
+    weights = tune_weights(blocks)
     note(f"Tuned on {name}: " + " ".join(f"--mix-weight {weight}" for weight in weights))
     return with_weights(weights)
+
+
+def mix_weight_json(model: LanguageModel) -> dict[str, Any]:
+    """Return the entry that `--json` has for an interpolation, or none for another model."""
+    if not isinstance(model, InterpolatedModel):
+        return {}
+    weights = list(model.shares[1:])
+    return {"mix_weight": weights[0] if len(weights) == 1 else weights}
 
 
 def _open_component(path: str, first: ModelSource) -> Component:
@@ -106,8 +116,8 @@ def _open_component(path: str, first: ModelSource) -> Component:
         component = Component(language_model(ModelSource.open(path, first.open_options)), {})
     folder = first.stored.folder
     if "spellings" in folder.file_infos:  # Format version 1 has none.
-        normal, written = (column.to_pylist() for column in folder.read("spellings").values())
-        component = component.with_spellings(zip(normal, written, strict=True))
+        normalized, written = (column.to_pylist() for column in folder.read("spellings").values())
+        component = component.with_spellings(zip(normalized, written, strict=True))
 
     def knows(words: list[str]) -> Bools:
         return component.knows([component.spellings.get(word, word) for word in words])
@@ -116,31 +126,44 @@ def _open_component(path: str, first: ModelSource) -> Component:
     return component
 
 
-def _counted_probabilities(text: TextBlock, block: TokenBlock, scores: Scores) -> FloatRows:
+def _counted_probabilities(_: TextBlock, __: TokenBlock, scores: Scores) -> FloatRows:
     """Return [component, token], for the tokens that count in the perplexity."""
     return scores.by_component[:, scores.known & (scores.log10 >= ZERO_BELOW)]
 
 
-def tune_weights(dev: Iterable[FloatRows]) -> list[float]:
-    """From each block's probabilities, find the other models' shares of lowest perplexity. None is 0."""
+def tune_weights(dev_blocks: Iterable[FloatRows]) -> list[float]:
+    """Return the weights of lowest perplexity, given blocks of probabilities [model, token].
+
+    No share is 0, since a model without a share would be left out, and its words with it.
+    """
     from scipy.optimize import minimize
 
-    if not (blocks := [each for each in dev if each.size]):
+    blocks = [block for block in dev_blocks if block.size]
+    if not blocks:
         raise InputError("The text for --mix-tune has no sentences. Check it and --text-column.")
-    models, least = np.concatenate(blocks, axis=1), 10.0**-_WEIGHT_DECIMALS
-    if (tokens := models.shape[1]) < _FEW_TOKENS:
+    probabilities = np.concatenate(blocks, axis=1)
+    model_count, token_count = probabilities.shape
+    if token_count < _MIN_TUNING_TOKENS:
         warn(
-            f"The text of --mix-tune has only {tokens} tokens, so its weights may do worse than "
-            "equal ones. Give some thousands, or --mix-weight."
+            f"The text of --mix-tune has only {token_count} tokens, so its weights may do worse "
+            "than equal ones. Give some thousands, or --mix-weight."
         )
 
-    def loss(shares: Floats) -> tuple[float, Floats]:
-        """Its minimum has shares that sum to 1, so no constraint is needed."""
-        mixed = np.einsum("m,mt", shares, models)
-        return shares.sum() - np.log(mixed).mean(), 1 - (models / mixed).mean(axis=1)
+    def loss_and_gradient(shares: Floats) -> tuple[float, Floats]:
+        # loss = Σ share(m) - mean over tokens of ln Σ share(m) · p(m, token)
+        # At its minimum the shares sum to 1, so no constraint is needed.
+        mixed = np.einsum("m,mt", shares, probabilities)
+        loss = shares.sum() - np.log(mixed).mean()
+        gradient = 1 - (probabilities / mixed).mean(axis=1)
+        return loss, gradient
 
-    even, bounds = np.full(len(models), 1 / len(models)), [(least, 1)] * len(models)
-    best = minimize(loss, even, jac=True, bounds=bounds, options={"ftol": 1e-14, "gtol": 1e-8}).x
-    shares = np.maximum(np.round(best / best.sum(), _WEIGHT_DECIMALS), least)
-    shares[shares.argmax()] += 1 - shares.sum()
-    return [round(each, _WEIGHT_DECIMALS) for each in shares[1:].tolist()]
+    best = minimize(
+        loss_and_gradient,
+        np.full(model_count, 1 / model_count),
+        jac=True,
+        bounds=[(_MIN_SHARE, 1)] * model_count,
+        options={"ftol": 1e-14, "gtol": 1e-8},
+    ).x
+    shares = np.maximum(np.round(best / best.sum(), _WEIGHT_DECIMALS), _MIN_SHARE)
+    shares[shares.argmax()] += 1 - shares.sum()  # The largest share absorbs the rounding.
+    return [round(share, _WEIGHT_DECIMALS) for share in shares[1:].tolist()]

@@ -23,14 +23,21 @@ from daskmaxent.runtime.memory import IDLE_BYTES, memory_error
 from daskmaxent.storage.bad_records import READING_COPIES, LongLines, LongTextStats
 from daskmaxent.tasks.unknown_words import UnknownWords
 from daskmaxent.text.tokenizer import TokenBlock, Tokens, tokenize
+from daskmaxent.util.array_types import Floats, Ints
 
 _WORDS_BEFORE_WARNING = 100_000
 """After so many words a warning of unknown ones does not wait for the end of the text."""
 _SCORING_COPIES = 4
+"""While a block is scored, its text takes about this many times its size."""
 _DISTINCT_WORD_BYTES = 130
 
 Finish = Callable[[TextBlock, TokenBlock, Scores], T]
-"""Makes the caller's result of a scored block. Where it can, it runs in the task."""
+"""A function that makes the caller's result of a scored block. It runs in the task if it can."""
+
+
+def sum_by_sentence(values: Floats, lengths: Ints) -> Floats:
+    """Add up a value for each token, over each sentence's words and its `</s>`."""
+    return np.add.reduceat(values, np.cumsum(lengths + 1) - lengths - 1)
 
 
 def reads_topics(model: LanguageModel, topic_mode: str) -> bool:
@@ -46,14 +53,16 @@ def score_corpus(
     topic_mode: str,
     finish: Finish[T],
     runtime: Runtime,
-    name: str | None = "the text",
+    text_name: str = "the text",
 ) -> Iterator[T]:
-    """Yield the result of each block in order. The blocks do not depend on the number of cores,
-    so no sum does."""
+    """Yield the result of each block in order.
+
+    The blocks do not depend on the number of cores, so no sum does.
+    """
     with_topics = reads_topics(model, topic_mode)
     opened = corpus.open(model.normalizer.verbatim, model.reads_document, with_topics)
     blocks = opened.blocks(model.block_bytes)
-    return score_blocks(model, blocks, corpus.long_lines, with_topics, finish, runtime, name)
+    return score_blocks(model, blocks, corpus.long_lines, with_topics, finish, runtime, text_name)
 
 
 def score_blocks(
@@ -63,15 +72,15 @@ def score_blocks(
     with_topics: bool,
     finish: Finish[T],
     runtime: Runtime,
-    name: str | None,
+    text_name: str | None,
 ) -> Iterator[T]:
-    """`name` is the text's, for a warning of unknown words. Without one there is no warning."""
+    """Yield the result of each block. Without a `text_name`, unknown words bring no warning."""
     task = _BlockTask(Handle.of(model), with_topics, finish)
     state = model.start()
     unknown = UnknownWords()
     without_topic = 0
     unseen_topic = None
-    with closing(_within_memory(task, blocks, long_lines, runtime)) as replies:
+    with closing(_score_within_memory(task, blocks, long_lines, runtime)) as replies:
         for text, reply in replies:
             if isinstance(reply, _Tail):
                 reply = task.score_head(text, reply, state)
@@ -79,15 +88,12 @@ def score_blocks(
             without_topic += reply.without_topic
             unseen_topic = reply.unseen_topic or unseen_topic
             unknown.add(reply.unknown)
-            if (
-                name
-                and unknown.words >= _WORDS_BEFORE_WARNING
-                and unknown.warn_if_most(model, name)
-            ):
-                name = None
+            has_enough = unknown.words >= _WORDS_BEFORE_WARNING
+            if text_name and has_enough and unknown.warn_if_mostly_unknown(model, text_name):
+                text_name = None  # One warning is enough.
             yield reply.result
-    if name:
-        unknown.warn_if_most(model, name)
+    if text_name:
+        unknown.warn_if_mostly_unknown(model, text_name)
     if without_topic:
         cause = "no topic"
         if unseen_topic:
@@ -159,16 +165,15 @@ class _BlockTask(NamedTuple):
             without_topic = int(np.count_nonzero(~has_topic))
             unseen_topic = None if all(is_known) else block.topics[is_known.index(False)]
         unknown = UnknownWords.of(block, scores.known)
-        return _Finished(
-            self.finish(text, block, scores), state, unknown, without_topic, unseen_topic
-        )
+        result = self.finish(text, block, scores)
+        return _Finished(result, state, unknown, without_topic, unseen_topic)
 
 
 def _score_block(task: _BlockTask, text: TextBlock) -> _Tail | _Finished:
     return task.score_tail(text)
 
 
-def _in_tasks(
+def _score_in_tasks(
     task: _BlockTask, blocks: Iterable[TextBlock], runtime: Runtime
 ) -> Iterator[tuple[TextBlock, _Tail | _Finished]]:
     waiting = deque[TextBlock]()
@@ -192,7 +197,7 @@ def _scoring_bytes(model: LanguageModel, text: LongTextStats | None) -> float:
     return max(READING_COPIES * text.size, _SCORING_COPIES * text.size + word_bytes)
 
 
-def _within_memory(
+def _score_within_memory(
     task: _BlockTask, blocks: Iterable[TextBlock], long_lines: LongLines, runtime: Runtime
 ) -> Generator[tuple[TextBlock, _Tail | _Finished], None, None]:
     """Score each block in a task. One that is too long for that is scored here, while none runs."""
@@ -216,7 +221,7 @@ def _within_memory(
         if is_long:
             yield from ((text, task.score_tail(text)) for text in texts)
         else:
-            yield from _in_tasks(task, texts, runtime)
+            yield from _score_in_tasks(task, texts, runtime)
     if long_lines.left_out:
         largest = max(_scoring_bytes(model, line.with_margin()) for line in long_lines.left_out)
         what = "The longest line or record of the text"

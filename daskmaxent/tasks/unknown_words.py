@@ -17,29 +17,29 @@ from daskmaxent.text.vocabulary import UNKNOWN
 from daskmaxent.util.array_types import Bools
 
 _SAMPLE_WORDS = 200
-_SHOWN_CHARACTERS = 40
-_WORTH_NAMING = 0.25
-"""The share of the unknown tokens that a cause must explain."""
+_MAX_SHOWN_CHARACTERS = 40
+_MIN_EXPLAINED_SHARE = 0.25
+"""A cause is named only if it explains this share of the unknown tokens."""
 
 
-def _without_punctuation(word: str) -> str:
+def _strip_punctuation(word: str) -> str:
     return re.sub(r"^\W+|\W+$", "", word)
 
 
-_RESPELLINGS: dict[str, Callable[[str], str]] = {
+_FIX_BY_CAUSE: dict[str, Callable[[str], str]] = {
     "The model's words are in lower case: lower-case the text.": str.lower,
     "The model's words are in upper case: upper-case the text.": str.upper,
     "The text is cut into subword pieces, and the model has words: join them.": (
         lambda word: re.sub(SUBWORD_MARK, "", word)
     ),
     "Punctuation is attached to the words: tokenise the text as the model's was.": (
-        _without_punctuation
+        _strip_punctuation
     ),
     "Case and punctuation differ: lower-case the text, and tokenise it as the model's was.": (
-        lambda word: _without_punctuation(word).lower()
+        lambda word: _strip_punctuation(word).lower()
     ),
     "Case and punctuation differ: upper-case the text, and tokenise it as the model's was.": (
-        lambda word: _without_punctuation(word).upper()
+        lambda word: _strip_punctuation(word).upper()
     ),
     "The words have tags: remove them.": lambda word: re.sub(r"[|/_].*", "", word),
     "The model's accents are composed: convert the text to Unicode's NFC.": (
@@ -52,19 +52,21 @@ _RESPELLINGS: dict[str, Callable[[str], str]] = {
         lambda word: word.encode("cp1252", "ignore").decode(errors="replace")
     ),
 }
-"""Each cause, with what undoes it. The simpler ones come first."""
+"""Each message names a cause, and its function undoes that in a word. Simpler causes come first."""
 
 
 @dataclass
 class UnknownWords:
+    """A running count of a text's words, and of those that the model lacks."""
+
     words: int = 0
     unknown: int = 0
     sample: Counter[str] = field(default_factory=Counter)
-    """Common unknown words, and their tokens."""
+    """The counts of some common unknown words, from which the cause is guessed."""
 
     @classmethod
     def of(cls, block: TokenBlock, known: Bools) -> "UnknownWords":
-        """`known` is by token, with `</s>` after each sentence."""
+        """Count a block. `known` has an entry for each word, and for each sentence's `</s>`."""
         tally = cls(len(block.tokens), int(np.count_nonzero(~known)))
         if tally.is_mostly_unknown:
             is_known = np.delete(known, np.cumsum(block.lengths + 1) - 1)
@@ -73,7 +75,7 @@ class UnknownWords:
             commonest = commonest[counts[commonest] > 0]
             words = block.words.take(from_numpy(commonest)).to_pylist()
             for word, count in zip(words, counts[commonest].tolist(), strict=True):
-                tally.sample[word[:_SHOWN_CHARACTERS]] += count
+                tally.sample[word[:_MAX_SHOWN_CHARACTERS]] += count
         return tally
 
     @property
@@ -86,40 +88,38 @@ class UnknownWords:
         if len(self.sample) < _SAMPLE_WORDS:
             self.sample.update(other.sample)
 
-    def warn_if_most(self, model: LanguageModel, text_name: str) -> bool:
-        """Returns whether it warned."""
+    def warn_if_mostly_unknown(self, model: LanguageModel, text_name: str) -> bool:
+        """Return whether it warned."""
         if not self.is_mostly_unknown:
             return False
-        model.verify()  # A damaged lexicon knows no words either.
-        common = model.common_words(_SAMPLE_WORDS)
-        examples = [word[:_SHOWN_CHARACTERS] for word, _ in self.sample.most_common(3)]
+        model.verify()  # A damaged word hash table knows no words either.
+        cause = self._guess_cause(model)
+        examples = [word[:_MAX_SHOWN_CHARACTERS] for word, _ in self.sample.most_common(3)]
         warn(
             f"{self.unknown / self.words:.0%} of the words of {text_name} are unknown to the "
-            f"model, such as {examples}, so its scores mean little. {self._cause(model, common)}"
+            f"model, such as {examples}, so its scores mean little. {cause}"
         )
         return True
 
-    def _cause(self, model: LanguageModel, common: list[str]) -> str:
-        """`common` has the model's commonest words."""
+    def _guess_cause(self, model: LanguageModel) -> str:
+        common = model.common_words(_SAMPLE_WORDS)
         if sum(bool(re.search(SUBWORD_MARK, word)) for word in common) > len(common) / 5:
             return "The model has subword pieces: cut the text into the same pieces."
         if sum(len(word) == 1 for word in common) > max(0.8 * len(common), 20):
             return "The model has characters for words: put a space after each character."
         if all(map(str.isdigit, self.sample)):
             return "They are numbers, like Kaldi's integer ids: convert them to words."
-        regained = {
-            cause: self._regained(model, respell) for cause, respell in _RESPELLINGS.items()
-        }
+        explained = {cause: self._count_fixed(model, fix) for cause, fix in _FIX_BY_CAUSE.items()}
         # A simpler cause is preferred if it explains nearly as much.
-        enough = max(0.9 * max(regained.values()), _WORTH_NAMING * self.sample.total())
-        for cause, tokens in regained.items():
-            if tokens >= enough:
+        min_tokens = max(0.9 * max(explained.values()), _MIN_EXPLAINED_SHARE * self.sample.total())
+        for cause, tokens in explained.items():
+            if tokens >= min_tokens:
                 return cause
-        shown = [word[:_SHOWN_CHARACTERS] for word in common[:3]]
+        shown = [word[:_MAX_SHOWN_CHARACTERS] for word in common[:3]]
         return f"Its commonest are {shown}. Check the text's language, encoding and tokenisation."
 
-    def _regained(self, model: LanguageModel, respell: Callable[[str], str]) -> int:
-        """The sample's tokens that the model knows once they are respelled."""
-        words = [word for word in self.sample if respell(word) not in ("", word)]
-        is_known = model.ids(list(map(respell, words))) > UNKNOWN
+    def _count_fixed(self, model: LanguageModel, fix: Callable[[str], str]) -> int:
+        """Count the sample's tokens that the model knows once they are fixed."""
+        words = [word for word in self.sample if fix(word) not in ("", word)]
+        is_known = model.ids(list(map(fix, words))) > UNKNOWN
         return int(np.dot(is_known, [self.sample[word] for word in words]))

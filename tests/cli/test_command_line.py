@@ -18,8 +18,8 @@ def run(monkeypatch, capsys, tmp_path):
     monkeypatch.chdir(tmp_path)
     daskmaxent.train(write_tsv(tmp_path / "train.tsv", random_table(31)), "model")
 
-    def command(line, *more):
-        monkeypatch.setattr(sys, "argv", ["daskmaxent", *line.split(), *more])
+    def command(line, *arguments):
+        monkeypatch.setattr(sys, "argv", ["daskmaxent", *line.split(), *arguments])
         with pytest.raises(SystemExit) as stopped:
             cli.main()
         return subprocess.CompletedProcess(line, stopped.value.code, *capsys.readouterr())
@@ -45,9 +45,18 @@ def test_results_go_to_standard_output_and_agree_with_python(run):
         scores = [float(row.split("\t")[0]) for row in run(line).stdout.splitlines() if row]
         assert sum(scores) == pytest.approx(result["log10_prob"])
     listed = json.loads(run("predict model --json --top 99 --topic t1", "a").stdout)
-    assert sum(each["probability"] for each in listed) == pytest.approx(1)
+    assert sum(entry["probability"] for entry in listed) == pytest.approx(1)
     score, _ = model.step(model.step(model.start("t1"), "a")[1], listed[0]["word"])
     assert listed[0]["probability"] == pytest.approx(10**score)
+
+
+def test_a_count_of_one_is_singular(run, save):
+    save("one.txt", "a\n")
+    assert run("eval model one.txt").stdout.startswith("1 sentence, 1 word, 0 unknown\n")
+    run("train one.txt -o tiny")
+    assert "trained on 1 sentence, 1 word, 1 document\n" in run("info tiny").stdout
+    save("lists.csv", "utterance,acoustic,text\nu,0,a\n")
+    assert run("rescore tiny lists.csv -o winners").stdout.startswith("1 utterance, ")
 
 
 @pytest.mark.parametrize(

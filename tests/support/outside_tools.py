@@ -34,14 +34,14 @@ def outside_module(name):
 
 
 def topical_table(seed, documents=24):
-    """Two topics that share most of their words."""
+    """Return a table with two topics that share most of their words."""
     rng = random.Random(seed)
     shared = ["the", "a", "of", "and", "is", "café", "語", '"', "<unk>", "007"]
-    own = {"pets": ["cat", "dog", "vet"], "cars": ["car", "tyre", "fuel"]}
+    topic_words = {"pets": ["cat", "dog", "vet"], "cars": ["car", "tyre", "fuel"]}
     rows = []
     for document in range(documents):
-        topic = list(own)[document % 2]
-        words = shared[:3] + own[topic] + shared[3:]
+        topic = list(topic_words)[document % 2]
+        words = shared[:3] + topic_words[topic] + shared[3:]
         for _ in range(8):
             text = rng.choices(words, [1 / (2 + n) for n in range(len(words))], k=rng.randint(1, 9))
             rows.append({"doc": f"d{document}", "topic": topic, "text": " ".join(text)})
@@ -55,7 +55,7 @@ def trained(source, folder, **options):
 
 
 def command(*arguments):
-    """Run in this process. An InputError is raised, not printed."""
+    """Return the output of a command, run in this process. An InputError is raised."""
     result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code == 0, result.output
     return result.stdout
@@ -69,6 +69,6 @@ def no_warning():
 
 
 def arpa_entries(path):
-    """{n-gram: (log10, back-off)}, split at ASCII white space as decoders do."""
+    """Return {n-gram: (log10, back-off)}, split at ASCII white space as decoders do."""
     rows = (line.split("\t") for line in Path(path).read_bytes().decode().split("\n"))
     return {tuple(row[1].split(" ")): (float(row[0]), float(*row[2:])) for row in rows if row[1:]}

@@ -33,13 +33,13 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def small_tasks(folder, monkeypatch):
-    """So that these models need more than the smallest run does."""
+    """Shrink the smallest task, so that these models need more than the smallest run does."""
     monkeypatch.chdir(folder)
     set_everywhere(monkeypatch, "MIN_TASK_BYTES", 1 << 20)
 
 
 def advice(arguments, megabytes):
-    """In MiB, or None if it ran."""
+    """Return the MiB that the refusal asks for, or None if the command ran."""
     try:
         command(*arguments.split(), "--memory", f"{megabytes}M")
     except InputError as refusal:
@@ -72,10 +72,10 @@ def test_so_does_the_advice_that_comes_after_the_whole_file_is_read(monkeypatch)
     assert late and advice("compile m.arpa -o out", late) is None
 
 
-@pytest.mark.parametrize("job", ["compile {} -o out", "export {} --mix m.arpa -o out"])
-def test_the_words_bytes_are_counted(job):
-    """They are 2 MB, and there are several copies at once."""
-    assert advice(job.format("long.arpa"), 1) - advice(job.format("short.arpa"), 1) >= 8
+@pytest.mark.parametrize("arguments", ["compile {} -o out", "export {} --mix m.arpa -o out"])
+def test_the_words_bytes_are_counted(arguments):
+    """The long words come to 2 MB, and there are several copies at once."""
+    assert advice(arguments.format("long.arpa"), 1) - advice(arguments.format("short.arpa"), 1) >= 8
 
 
 def test_a_long_line_is_scored_alone_or_refused_for_the_longest(folder, monkeypatch):

@@ -16,7 +16,7 @@ from daskmaxent.lm import static_interpolation
 
 @pytest.fixture(autouse=True)
 def models(tmp_path, monkeypatch):
-    """With other words and other orders. Each has an ARPA file."""
+    """Train three models that differ in their words and orders, and export each to ARPA."""
     monkeypatch.chdir(tmp_path)
     for name, order, words in ("a", 3, 7), ("b", 4, 11), ("c", 2, 4):
         text = random_table(order, 12, words=words)["text"].to_pylist()
@@ -25,16 +25,16 @@ def models(tmp_path, monkeypatch):
 
 
 def assert_merges(path, parts, shares):
-    (merged, _), parts = parsed(path), [parsed(path.with_name(each))[0] for each in parts]
+    (merged, _), parts = parsed(path), [parsed(path.with_name(name))[0] for name in parts]
     assert merged.keys() == set().union(*parts)
 
-    def chance(entries, ngram):
+    def probability(entries, ngram):
         known = tuple(word if (word,) in entries else "<unk>" for word in ngram)
         return 10 ** backed_off(entries, known) * (ngram[-1:] in entries)
 
     words = [ngram for ngram in merged if len(ngram) == 1 and ngram != ("<s>",)]
     for ngram, (log10, _) in merged.items():
-        mixed = sum(x * chance(each, ngram) for each, x in zip(parts, shares, strict=True))
+        mixed = sum(x * probability(part, ngram) for part, x in zip(parts, shares, strict=True))
         assert 10**log10 == pytest.approx(mixed, rel=1e-4, abs=1e-30)
         total = sum(10 ** backed_off(merged, ngram + word) for word in words)
         assert total == pytest.approx(1, abs=1e-5)
@@ -42,7 +42,7 @@ def assert_merges(path, parts, shares):
 
 @pytest.mark.parametrize("part_ngrams", [30, 10**6])
 @pytest.mark.parametrize("names", ["a b.arpa", "b a", "c.arpa b", "a b c.arpa"])
-def test_listed_ngrams_get_the_mixture_and_every_context_sums_to_1(
+def test_listed_ngrams_get_the_interpolation_and_every_context_sums_to_1(
     tmp_path, monkeypatch, names, part_ngrams
 ):
     monkeypatch.setattr(static_interpolation, "USUAL_PART_NGRAMS", part_ngrams)

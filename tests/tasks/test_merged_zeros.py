@@ -46,9 +46,9 @@ def test_a_file_merged_with_itself_is_itself(save):
     assert entries["darn",][0] == entries["tea", "milk"][0] == -99
     assert entries["milk",][1] == entries["milk", "tea"][1] == -99
     assert entries["tea",][0] == -0.30103
-    ours, original = daskmaxent.load(path), daskmaxent.load(path.with_name("a"))
+    result, original = daskmaxent.load(path), daskmaxent.load(path.with_name("a"))
     for text in ("darn", "neverseen", "tea milk", "milk milk", "milk tea tea", "milk tea", "tea"):
-        assert ours.score(text) == pytest.approx(original.score(text), abs=1e-4)
+        assert result.score(text) == pytest.approx(original.score(text), abs=1e-4)
 
 
 def test_what_one_model_allows_has_its_share(save):

@@ -108,8 +108,8 @@ def test_kaldi_jobs_are_read_in_numeric_order_and_grouped_by_segments(tmp_path):
     folder = str(tmp_path / "decode")
     assert [u.name for u in read_lists(folder).utterances] == ["u-a", "v", "w"]
     segments = saved(tmp_path, "segments", "u-a one 10 11\nv two 0 1\nw one 9.5 10\nx two 3 4\n")
-    found = [row[:2] for row in plain(read_lists(folder, segments))]
-    assert found == [("one", "w"), ("one", "u-a"), ("two", "v")]
+    placed = [row[:2] for row in plain(read_lists(folder, segments))]
+    assert placed == [("one", "w"), ("one", "u-a"), ("two", "v")]
     with pytest.raises(InputError, match="'w' is missing"):
         read_lists(folder, saved(tmp_path, "utt2spk", "u-a one\nv one\n"))
 
@@ -153,14 +153,15 @@ def test_ids_that_restart_in_each_document_need_the_document_in_the_references(t
 
 
 @pytest.mark.parametrize(
-    ("said", "heard", "errors"),
+    ("reference", "hypothesis", "errors"),
     [("a b c", "a b c", 0), ("a b c", "a x c d", 2), ("a b", "", 2), ("", "a", 1), ("", "", 0)],
 )
-def test_word_errors(said, heard, errors):
-    assert count_errors(said.split(), [heard.split(), said.split()]).tolist() == [errors, 0]
+def test_word_errors(reference, hypothesis, errors):
+    counted = count_errors(reference.split(), [hypothesis.split(), reference.split()])
+    assert counted.tolist() == [errors, 0]
 
 
-def test_the_rate_is_over_reference_words_spelled_as_the_model_spells_them(tmp_path):
+def test_the_rate_is_over_reference_words_normalised_as_the_model_does(tmp_path):
     utterances = read_lists(saved(tmp_path, "lists.tsv", TABLE)).utterances
     errors = WordErrors.of(
         utterances, ["<s> CAFE\u0301 null </s>", "oh yes"], Normalizer(True), "said"

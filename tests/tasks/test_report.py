@@ -50,13 +50,13 @@ def test_a_model_of_one_word_and_one_iteration_has_a_report(tmp_path):
 
 def test_points_lie_where_the_ticks_say():
     plot = line_plot([0, 1, 4], [0.001, 0.1, 10.0], "iteration", log_y=True)
-    across, up = ({label: at for at, label in axis.ticks} for axis in (plot.x, plot.y))
-    assert plot.x.places == [across["0"], across["1"], across["4"]]
-    assert plot.y.places == [up["0.001"], up["0.1"], up["10"]]
-    assert (up["0.001"], up["10"]) == (FRAME.bottom, FRAME.top)
+    x_ticks, y_ticks = ({label: at for at, label in axis.ticks} for axis in (plot.x, plot.y))
+    assert plot.x.positions == [x_ticks["0"], x_ticks["1"], x_ticks["4"]]
+    assert plot.y.positions == [y_ticks["0.001"], y_ticks["0.1"], y_ticks["10"]]
+    assert (y_ticks["0.001"], y_ticks["10"]) == (FRAME.bottom, FRAME.top)
 
 
 @pytest.mark.parametrize("log_y", [False, True])
 def test_a_flat_curve_stays_in_the_frame(log_y):
     plot = line_plot([0.0, 0.0], [1.0, 1.0], "seconds", log_y)
-    assert plot.x.places == [FRAME.left] * 2 and plot.y.places == [FRAME.bottom] * 2
+    assert plot.x.positions == [FRAME.left] * 2 and plot.y.positions == [FRAME.bottom] * 2

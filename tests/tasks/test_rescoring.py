@@ -47,12 +47,12 @@ def trigram(tmp_path_factory):
     return trained(topical_table(0), folder, topic_words=0), folder
 
 
-@pytest.mark.parametrize("kind", ["topical", "trigram"])
+@pytest.mark.parametrize("fixture", ["topical", "trigram"])
 @pytest.mark.parametrize(("lm_weight", "penalty"), [(0, 0), (1, -2), (7.5, 3)])
 def test_winners_are_those_of_the_formula_with_the_history_carried(
-    request, kind, tmp_path, lm_weight, penalty
+    request, fixture, tmp_path, lm_weight, penalty
 ):
-    model, folder = request.getfixturevalue(kind)
+    model, folder = request.getfixturevalue(fixture)
     rng, words = random.Random(1), [*model.vocabulary[2:], "zebra", "CAT"]
     rows, expected = [], []
     for document in "abc":
@@ -80,7 +80,7 @@ def test_history_comes_from_the_winner_and_ends_with_the_document(topical, tmp_p
         ("b", 1): [(0, cars), (-900, pets)],
         ("b", 2): tie,
     }
-    rows = [(*key, *hypothesis) for key, each in turns.items() for hypothesis in each]
+    rows = [(*key, *hypothesis) for key, scored in turns.items() for hypothesis in scored]
     output = command("rescore", topical[1], lists(tmp_path, rows))
     assert output.splitlines() == [
         "doc\tutterance\ttext",
@@ -135,8 +135,8 @@ def test_tuning_finds_weights_of_any_scale(topical, tmp_path, scale):
         said = [" ".join(rng.choices(model.vocabulary[3:], k=n)) for n in (2, 3, 4, 3, 3)]
         truth = rng.choice(said)
         for text in said:
-            rest = sentence(model, model.start(), text)[0] + 2 * len(text.split())
-            rows.append((number, number, scale * (1.5 * (text == truth) - rest), text))
+            lm_score = sentence(model, model.start(), text)[0] + 2 * len(text.split())
+            rows.append((number, number, scale * (1.5 * (text == truth) - lm_score), text))
         references.append((number, truth))
     nbest, said = lists(tmp_path, rows), table(tmp_path / "said.tsv", "utterance text", references)
     assert rescored(folder, nbest, "--references", said)["wer"] > 0.2

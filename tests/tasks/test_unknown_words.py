@@ -64,7 +64,7 @@ def test_every_way_of_scoring_warns_once(save, monkeypatch):
         assert [warning.category for warning in caught].count(InputWarning) == 1
 
 
-def test_half_is_no_cause_for_a_warning_and_a_mixture_knows_all_its_words(save):
+def test_half_is_no_cause_for_a_warning_and_an_interpolation_knows_all_its_words(save):
     path, upper = save("m", unigrams(WORDS)), save("upper", unigrams(f"{WORDS} THE IS"))
     with no_warning():
         command("eval", path, save("text", "THE IS the is"))

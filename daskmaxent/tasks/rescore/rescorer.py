@@ -1,8 +1,8 @@
-"""Choosing among hypotheses by
+"""Choosing the *winner* of each N-best list, and tuning the weights. The winner has the highest
 
     acoustic + lm weight * (ln p(words) + graph) - word penalty * number of words
 
-The chosen hypothesis is the history for the document's next utterance.
+It is then the history for the document's next utterance.
 """
 
 import math
@@ -13,9 +13,9 @@ import numpy as np
 
 from daskmaxent.errors import warn
 from daskmaxent.lm.interface import LanguageModel, State
-from daskmaxent.tasks.listing import sentence_totals
 from daskmaxent.tasks.rescore.utterances import Utterance
 from daskmaxent.tasks.rescore.word_error import WordErrors
+from daskmaxent.tasks.score_corpus import sum_by_sentence
 from daskmaxent.tasks.unknown_words import UnknownWords
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import END, MARKERS
@@ -24,20 +24,22 @@ from daskmaxent.util.array_types import FloatRows
 # End-to-end recognisers want weights near 0.3, and Gaussian mixtures near 15.
 _LM_WEIGHTS = np.geomspace(0.01, 100, 65)
 _PENALTIES_PER_LM_WEIGHT = np.linspace(-4, 4, 33)
-_TUNING_ROUNDS = 3
+_MAX_TUNING_ROUNDS = 3
 
 
-class Weights(NamedTuple):
+class RescoreWeights(NamedTuple):
+    """The fields' names are keys of `rescore --json`."""
+
     lm_weight: float
     word_penalty: float
 
 
-class _Scored(NamedTuple):
-    """One list, after one history."""
+class _ScoredList(NamedTuple):
+    """The scores of one list's hypotheses, after the history that led to `state`."""
 
     state: State
     terms: FloatRows
-    """[acoustic, language model and graph, negated length; hypothesis]"""
+    """The rows are acoustic, ln p(words) + graph, and -(number of words)."""
     unknown: UnknownWords
 
 
@@ -47,11 +49,12 @@ class Rescorer:
     def __init__(self, model: LanguageModel, utterances: list[Utterance]) -> None:
         self._model = model
         self._utterances = utterances
-        self._scored: dict[int, _Scored] = {}
+        self._scored: dict[int, _ScoredList] = {}
         self._start = model.start()
 
-    def choose(self, weights: Weights) -> list[int]:
-        """The index of each utterance's winner; of equals, the first."""
+    def choose(self, weights: RescoreWeights) -> list[int]:
+        """Return the index of each utterance's winner. A tie goes to the earlier hypothesis."""
+        coefficients = np.array([1, weights.lm_weight, weights.word_penalty])
         choices = []
         document = ""
         state = self._start
@@ -61,63 +64,69 @@ class Rescorer:
                 state = self._start
             if number not in self._scored or self._scored[number].state != state:
                 self._scored[number] = self._score(utterance, state)
-            choices.append(int((np.array([1, *weights]) @ self._scored[number].terms).argmax()))
-            state = self._after(state, utterance.texts[choices[-1]])
+            totals = coefficients @ self._scored[number].terms
+            winner = int(totals.argmax())
+            choices.append(winner)
+            state = self._advance(state, utterance.texts[winner])
         return choices
 
-    def tune(self, errors: WordErrors, start: Weights) -> tuple[Weights, list[int]]:
-        """The weights with the fewest errors, and their choices.
+    def tune(self, errors: WordErrors, start: RescoreWeights) -> tuple[RescoreWeights, list[int]]:
+        """Return the weights with the fewest errors, and their choices.
 
-        Weights change the history and so the scores: a search with the scores held still
-        alternates with scoring anew.
+        Other weights choose other winners, which change the history and so the scores. So a grid
+        search with the scores held fixed alternates with scoring anew.
         """
-        tried, weights = {start: self.choose(start)}, start
-        for _ in range(_TUNING_ROUNDS):
-            if (weights := self._search(errors)) in tried:
+        tried = {start: self.choose(start)}
+        for _ in range(_MAX_TUNING_ROUNDS):
+            weights = self._search_grid(errors)
+            if weights in tried:
                 break
             tried[weights] = self.choose(weights)
-        return min(tried.items(), key=lambda trial: errors.total(trial[1]))
+        best = min(tried, key=lambda weights: errors.total(tried[weights]))
+        return best, tried[best]
 
     @property
     def unknown_words(self) -> UnknownWords:
-        """After `choose`."""
+        """The count over all the hypotheses, once `choose` has scored them."""
         total = UnknownWords()
         for scored in self._scored.values():
             total.add(scored.unknown)
         return total
 
     def warn_of_missing_documents(self, name: str) -> None:
-        has_none = len(self._utterances) > 1 and not self._utterances[0].document
-        if self._model.reads_document and has_none:
+        lacks_documents = len(self._utterances) > 1 and not self._utterances[0].document
+        if self._model.reads_document and lacks_documents:
             warn(
                 f"{name}: no documents are given, so the model sees only one utterance at a "
                 "time. Add a doc column, or --documents FILE."
             )
 
-    def _score(self, utterance: Utterance, state: State) -> _Scored:
-        tokens = self._tokens(utterance.texts)
+    def _score(self, utterance: Utterance, state: State) -> _ScoredList:
+        tokens = self._tokenize(utterance.texts)
         scores = self._model.score_hypotheses(tokens, state)
         lengths = np.diff(np.flatnonzero(tokens.words == END), prepend=-1) - 1
-        log10 = sentence_totals(scores.log10, lengths)
-        terms = np.stack([utterance.acoustic, math.log(10) * log10 + utterance.graph, -lengths])
+        log10 = sum_by_sentence(scores.log10, lengths)
+        lm_scores = math.log(10) * log10 + utterance.graph
+        terms = np.stack([utterance.acoustic, lm_scores, -lengths])
         unknown = Counter(tokens.written[index] for index in tokens.written_index[~scores.known])
-        return _Scored(state, terms, UnknownWords(int(lengths.sum()), unknown.total(), unknown))
+        return _ScoredList(state, terms, UnknownWords(int(lengths.sum()), unknown.total(), unknown))
 
-    def _after(self, state: State, winner: str) -> State:
+    def _advance(self, state: State, winner: str) -> State:
         if not self._model.reads_document:
             return state
-        tokens = self._tokens([winner])
-        if len(tokens.words) == 1:  # Silence is no sentence in a corpus, so it is no evidence here.
+        tokens = self._tokenize([winner])
+        if len(tokens.words) == 1:  # A corpus has no empty sentences, so silence changes no state.
             return state
         return self._model.score(tokens, state)[1]
 
-    def _tokens(self, texts: list[str]) -> Tokens:
+    def _tokenize(self, texts: list[str]) -> Tokens:
         """Make a sentence of each text, even of one that has no words."""
         normalizer = self._model.normalizer
         words = [word for text in texts for word in (*normalizer.words(text), MARKERS[END])]
         index_of = {word: index for index, word in enumerate(dict.fromkeys(words))}
         written = list(index_of)
         written_index = np.fromiter(map(index_of.get, words), np.int32, len(words))
+        # A model of --mix may know a word as it was written, and not as it is normalised.
         non_ascii = {
             word for text in texts if not text.isascii() for word in normalizer.split(text)
         }
@@ -129,15 +138,19 @@ class Rescorer:
         ids = self._model.ids(written).take(written_index)
         return Tokens(ids, np.zeros(len(ids), np.bool_), written, written_index, respelled)
 
-    def _search(self, errors: WordErrors) -> Weights:
+    def _search_grid(self, errors: WordErrors) -> RescoreWeights:
         from scipy.ndimage import uniform_filter
 
-        lm_weight, ratio = np.meshgrid(_LM_WEIGHTS, _PENALTIES_PER_LM_WEIGHT)
-        grid = np.stack([np.ones_like(ratio), lm_weight, lm_weight * ratio], axis=-1).round(4)
-        totals = np.zeros(ratio.shape)
-        for number, of_hypotheses in enumerate(errors.errors):
-            totals += of_hypotheses[(grid @ self._scored[number].terms).argmax(axis=-1)]
-        # Of equals, take the one with the best neighbours: the middle of a plateau.
-        nearby = uniform_filter(totals, size=5, mode="nearest")
-        best = np.lexsort((np.abs(ratio).ravel(), nearby.round(6).ravel(), totals.ravel()))[0]
-        return Weights(*grid.reshape(-1, 3)[best, 1:].tolist())
+        lm_weight, penalty_ratio = np.meshgrid(_LM_WEIGHTS, _PENALTIES_PER_LM_WEIGHT)
+        coefficients = [np.ones_like(lm_weight), lm_weight, lm_weight * penalty_ratio]
+        grid = np.stack(coefficients, axis=-1).round(4)
+        total_errors = np.zeros(lm_weight.shape)
+        for number, hypothesis_errors in enumerate(errors.errors):
+            winners = (grid @ self._scored[number].terms).argmax(axis=-1)
+            total_errors += hypothesis_errors[winners]
+        # A tie goes to the point with the best neighbours, and then to the smallest penalty ratio.
+        nearby_errors = uniform_filter(total_errors, size=5, mode="nearest").round(6)
+        sort_keys = np.abs(penalty_ratio).ravel(), nearby_errors.ravel(), total_errors.ravel()
+        best = np.lexsort(sort_keys)[0]
+        _, best_lm_weight, best_penalty = grid.reshape(-1, 3)[best].tolist()
+        return RescoreWeights(best_lm_weight, best_penalty)

@@ -1,4 +1,4 @@
-"""What all formats of N-best list are read into, and the fields that they share."""
+"""The `Utterance` that every N-best format is read into, and the parsing that the readers share."""
 
 import math
 import re
@@ -12,51 +12,63 @@ from daskmaxent.errors import InputError
 from daskmaxent.text.normalizer import DEFAULT_NORMALIZER
 from daskmaxent.util.array_types import Floats
 
+_KEY = re.compile(r"[\s\ufeff]*([^\s\ufeff]\S*)")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_LARGEST_SCORE = 1e100
+_MAX_MAGNITUDE = 1e100
 
 
 class Utterance(NamedTuple):
     """One N-best list. Scores are natural logs, and higher is better."""
 
     document: str
-    """Empty if the utterance stands alone."""
+    """The document's id is empty if the utterance stands alone."""
     name: str
     texts: list[str]
+    """The words of each hypothesis."""
     acoustic: Floats
     graph: Floats
     """Kaldi's pronunciation and transition scores, which take the language model's weight."""
 
     @classmethod
-    def of(cls, document: str, name: str, hypotheses: list[tuple[str, float]]) -> "Utterance":
-        texts, scores = zip(*hypotheses, strict=True)
-        return cls(document, name, list(texts), np.array(scores), np.zeros(len(texts)))
+    def of(cls, document: str, name: str, scored: list[tuple[str, float]]) -> "Utterance":
+        """Make a list without graph scores, from pairs of hypothesis and acoustic score."""
+        texts, scores = zip(*scored, strict=True)
+        return cls(document, name, list(texts), np.array(scores), np.zeros(len(scores)))
 
 
-def identifier(text: str) -> str:
+def normalize_id(text: str) -> str:
     return " ".join(DEFAULT_NORMALIZER.normalize(text).split())
 
 
-def parse_number(text: str, place: str, what: str) -> float:
+def numeric_order(name: str) -> tuple[int, str]:
+    """Return a sort key that puts `archives.2` before `archives.10`."""
+    return len(name), name
+
+
+def parse_number(text: str, location: str, field_name: str) -> float:
     plain = text.strip().replace("\N{MINUS SIGN}", "-")
     number = float(plain) if _NUMBER.fullmatch(plain) else math.inf
-    if abs(number) > _LARGEST_SCORE:
+    if abs(number) > _MAX_MAGNITUDE:
         raise InputError(
-            f"{place}: the {what} {text[:40]!r} is not a finite number. Write it like -1234.5, "
-            "with a decimal point and no thousands separator."
+            f"{location}: the {field_name} {text[:40]!r} is not a finite number. Write it like "
+            "-1234.5, with a decimal point and no thousands separator."
         )
     return number
 
 
-def keyed_lines(path: str, text: str) -> Iterator[tuple[str, str, str]]:
-    """(place, key, the rest of the line) for a Kaldi text archive, whose keys are distinct."""
-    seen: dict[str, int] = {}
+def parse_archive(path: str, text: str) -> Iterator[tuple[str, str, str]]:
+    """Yield (location, key, value) for each line of a Kaldi text archive. Keys must be distinct."""
+    line_of_key: dict[str, int] = {}
     for number, line in enumerate(text.split("\n"), 1):
-        if first := re.match(r"[\s\ufeff]*([^\s\ufeff]\S*)", line):
-            place, key = f"{path}, line {number}", identifier(first[1])
-            if seen.setdefault(key, number) != number:
-                raise InputError(
-                    f"{place}: {key[:60]!r} is also on line {seen[key]}. Each line must start "
-                    "with an id of its own."
-                )
-            yield place, key, line[first.end() :].strip(ASCII_SPACE)
+        match = _KEY.match(line)
+        if not match:
+            continue
+        location = f"{path}, line {number}"
+        key = normalize_id(match[1])
+        if key in line_of_key:
+            raise InputError(
+                f"{location}: {key[:60]!r} is also on line {line_of_key[key]}. Each line must "
+                "start with an id of its own."
+            )
+        line_of_key[key] = number
+        yield location, key, line[match.end() :].strip(ASCII_SPACE)

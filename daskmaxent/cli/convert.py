@@ -1,0 +1,75 @@
+"""The commands that write a model in another format: `compile` and `export`."""
+
+from typing import Annotated, cast
+
+from daskmaxent.cli.commands import OUTPUT_FLAGS, ModelPath
+from daskmaxent.formats.open_model import OpenOptions
+from daskmaxent.options import EncodingOption, MemoryOption, ReadOptions
+from daskmaxent.storage.outputs import check_not_an_input
+from daskmaxent.tasks.compile import compile_model
+from daskmaxent.tasks.export import ExportOptions, export_model
+from daskmaxent.tasks.mixing import MixOptions
+from daskmaxent.util.jit import KernelUse, preloading_kernels
+from daskmaxent.util.option_spec import Option
+from daskmaxent.util.progress import Progress
+
+_QUANTIZE = Option(
+    "Keep 2 to 16 bits of each n-gram's probability and back-off weight, like KenLM's -q and -b "
+    "[32: no quantisation].",
+    "BITS",
+)
+
+
+def compile_file(
+    model: ModelPath,
+    output: Annotated[str, Option("The file to write.", "FILE", flags=OUTPUT_FLAGS)],
+    quantize: Annotated[int | None, _QUANTIZE] = None,
+    memory: MemoryOption = None,
+    encoding: EncodingOption = None,
+) -> None:
+    """Write a model as one binary file, like KenLM's build_binary.
+
+    MODEL is the folder that `train` wrote, an ARPA file, a compiled file, or - for standard input.
+    It may have any features. The result is memory-mapped, so it opens at once whatever its size,
+    and processes share its pages. KenLM cannot read it.
+    """
+    open_options = OpenOptions(encoding, cast(int | None, memory))
+    progress = Progress(shown=True)
+    with preloading_kernels(KernelUse.SCORING, progress.note):
+        compile_model(model, output, quantize, open_options, progress)
+
+
+_EXPORT_OUTPUT = Option(
+    "The file to write, or - for standard output. A name that ends in .gz, .bz2, .xz or .zst is "
+    "compressed.",
+    "FILE",
+    flags=OUTPUT_FLAGS,
+)
+_TOPIC = Option("The topic to write as ARPA. A model with topics needs it.", "NAME")
+_FORMAT = Option("The format to write [tsv for FILE.tsv, otherwise arpa].", "arpa|tsv")
+_SORTED = Option("Sort the ARPA lines of each order by their words, as IRSTLM needs.")
+
+
+def export(
+    model: ModelPath,
+    output: Annotated[str, _EXPORT_OUTPUT],
+    mix_options: MixOptions,
+    read_options: ReadOptions,
+    topic: Annotated[str | None, _TOPIC] = None,
+    unk: Annotated[str, Option("How to write the unknown word [<unk>].", "WORD")] = "<unk>",
+    format: Annotated[str | None, _FORMAT] = None,
+    memory: MemoryOption = None,
+    sorted: Annotated[bool, _SORTED] = False,
+) -> None:
+    """Write a model as an ARPA back-off file, or as a table of its features.
+
+    MODEL is the folder that `train` wrote, a file compiled from it without --quantize, or an ARPA
+    file. ARPA holds an n-gram model exactly, or one topic of a topic model. A model with any other
+    features can only be written as the table, which has a row for each feature and its weight.
+
+    With --mix, the result is one ARPA file with the words and n-grams of all the models, like that
+    of SRILM's ngram -mix-lm -write-lm. The flags for reading text apply to --mix-tune.
+    """
+    options = ExportOptions(output, topic, unk, format, cast(int | None, memory), sorted)
+    check_not_an_input(output, [model, *mix_options.mix, mix_options.mix_tune])
+    export_model(model, options, mix_options, read_options, Progress(shown=True))
