@@ -12,7 +12,7 @@ import numpy as np
 
 
 class Features(NamedTuple):
-    """Bigram or topic features, sorted by cause, and an open-addressed table of them."""
+    """Bigram or topic features, sorted by condition, and an open-addressed table of them."""
 
     starts: np.ndarray
     word: np.ndarray
@@ -37,25 +37,27 @@ def _fill(keys: np.ndarray, numbers: np.ndarray, new_keys: np.ndarray, new: np.n
         keys[slot], numbers[slot] = new_keys[index], new[index]
 
 
-def features(causes: np.ndarray, words: np.ndarray, first: int, cause_count: int) -> Features:
-    order = np.argsort(causes, kind="stable")
+def features(
+    conditions: np.ndarray, words: np.ndarray, first: int, condition_count: int
+) -> Features:
+    order = np.argsort(conditions, kind="stable")
     size = 1 << (2 * len(words)).bit_length()
     keys, numbers = np.full(size, -1, np.int64), np.full(size, -1, np.int32)
-    _fill(keys, numbers, causes.astype(np.int64) << 32 | words, first + np.arange(len(words)))
-    starts = np.searchsorted(causes[order], np.arange(cause_count + 1))
+    _fill(keys, numbers, conditions.astype(np.int64) << 32 | words, first + np.arange(len(words)))
+    starts = np.searchsorted(conditions[order], np.arange(condition_count + 1))
     return Features(starts, words[order], first + order, keys, numbers)
 
 
 @numba.njit(inline="always")
-def _find(table: Features, cause: int, hashing: bool, found: np.ndarray) -> None:
+def _find(table: Features, condition: int, hashing: bool, found: np.ndarray) -> None:
     """The feature of each word, or -1."""
     if hashing:
         for word in range(1, len(found)):
-            slot = _slot(table.keys, np.int64(cause) << 32 | word)
+            slot = _slot(table.keys, np.int64(condition) << 32 | word)
             found[word] = table.numbers[slot] if table.keys[slot] >= 0 else -1
     else:
         found[:] = -1
-        for index in range(table.starts[cause], table.starts[cause + 1]):
+        for index in range(table.starts[condition], table.starts[condition + 1]):
             found[table.word[index]] = table.number[index]
 
 

@@ -1,5 +1,5 @@
-"""What each kind of feature gains and costs on a corpus, and beside SRILM's maximum entropy trigram
-if that is on PATH."""
+"""What each feature template gains and costs on a corpus, and beside SRILM's maximum entropy
+trigram if that is on PATH."""
 
 import argparse
 import json

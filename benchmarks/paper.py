@@ -28,7 +28,7 @@ def _history(corpus: Path, folder: Path, solver: str, iterations: int, **more: A
     return np.array([list(each.values()) for each in info["training"]["history"]]).T
 
 
-def _direct_problem(corpus: Path, folder: Path) -> tuple[np.ndarray, tuple[Any, ...], np.ndarray]:
+def _direct_inputs(corpus: Path, folder: Path) -> tuple[np.ndarray, tuple[Any, ...], np.ndarray]:
     """The histories, the direct sum's other arguments, and the expansion's answer to the same."""
     settings = Settings.from_keywords({"order": 2, "shards": 1})
     prepared = prepare_corpus(Corpus(corpus, settings.reading), folder, settings, Progress(False))
@@ -43,18 +43,20 @@ def _direct_problem(corpus: Path, folder: Path) -> tuple[np.ndarray, tuple[Any, 
     bigrams = direct_iis.features(lasts, tree.feature_word[size:], size, size)
     topics = direct_iis.features(*topic.pairs, len(tree.feature_word), len(topic.values))
 
-    random, trunk = np.random.default_rng(0), SharedNgrams(shared)
-    weights, own = (random.normal(0, 0.5, n) for n in (shared.size, len(expansion.local_counts)))
-    sums = expansion.polynomials(trunk.shared_weights(weights), own)
-    whole = trunk.expectations(weights, expansion.partial_sums([], [sums.trunk_reach], sums.shared))
+    random, shared_ngrams = np.random.default_rng(0), SharedNgrams(shared)
+    weights, local = (random.normal(0, 0.5, n) for n in (shared.size, len(expansion.local_counts)))
+    sums = expansion.polynomials(shared_ngrams.shared_weights(weights), local)
+    whole = shared_ngrams.expectations(
+        weights, expansion.partial_sums([], [sums.trunk_reach], sums.shared)
+    )
     # The direct sum numbers all the n-grams first.
-    answer = np.insert(whole, trunk.size, sums.own, axis=0)
-    arguments = (bigrams, topics, np.exp(np.insert(weights, trunk.size, own)), size)
+    answer = np.insert(whole, shared_ngrams.size, sums.own, axis=0)
+    arguments = (bigrams, topics, np.exp(np.insert(weights, shared_ngrams.size, local)), size)
     return histories.astype(np.int64), arguments, answer
 
 
 def compare_with_direct(corpus: Path, folder: Path, threads: int) -> None:
-    histories, arguments, answer = _direct_problem(corpus, folder / "prepared")
+    histories, arguments, answer = _direct_inputs(corpus, folder / "prepared")
     direct = {}
     with ThreadPoolExecutor(threads) as executor:
         for name, hashing in (("direct, hashing", True), ("direct, dense arrays", False)):
@@ -77,12 +79,12 @@ def plot_convergence(corpus: Path, folder: Path, path: Path) -> None:
     from matplotlib.figure import Figure
 
     runs = {solver: _history(corpus, folder, solver, 300) for solver in ("gis", "iis", "tree")}
-    least = min(objective.min() for _, objective, _ in runs.values())
+    lowest = min(objective.min() for _, objective, _ in runs.values())
     figure = Figure((9, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
     for solver, (iteration, objective, seconds) in runs.items():
-        left.loglog(iteration[1:], objective[1:] / least - 1, label=solver)
-        right.loglog(seconds[1:], objective[1:] / least - 1)
+        left.loglog(iteration[1:], objective[1:] / lowest - 1, label=solver)
+        right.loglog(seconds[1:], objective[1:] / lowest - 1)
     left.set(xlabel="iterations", ylabel="objective above the least found (share)", ylim=(1e-5, 1))
     right.set(xlabel="seconds")
     left.legend()
