@@ -47,10 +47,10 @@ def _direct_inputs(corpus: Path, folder: Path) -> tuple[np.ndarray, tuple[Any, .
     weights, local = (random.normal(0, 0.5, n) for n in (shared.size, len(expansion.local_counts)))
     sums = expansion.polynomials(shared_ngrams.shared_weights(weights), local)
     whole = shared_ngrams.expectations(
-        weights, expansion.partial_sums([], [sums.trunk_reach], sums.shared)
+        weights, expansion.partial_sums([], [sums.shared_reach], sums.shared)
     )
     # The direct sum numbers all the n-grams first.
-    answer = np.insert(whole, shared_ngrams.size, sums.own, axis=0)
+    answer = np.insert(whole, shared_ngrams.size, sums.local, axis=0)
     arguments = (bigrams, topics, np.exp(np.insert(weights, shared_ngrams.size, local)), size)
     return histories.astype(np.int64), arguments, answer
 

@@ -110,7 +110,12 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         folder = self._stored.folder
-        return _load_again, (folder.path, folder.data, score_bits(self._stored), self._encoding)
+        return _load_again, (
+            folder.path,
+            folder.data_folder,
+            score_bits(self._stored),
+            self._encoding,
+        )
 
     def __contains__(self, word: str | bytes) -> bool:
         """Return whether the word, once normalised, is in the vocabulary."""

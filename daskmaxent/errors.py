@@ -7,7 +7,7 @@ import errno
 import sys
 import warnings
 
-NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+DISK_FULL_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 """The error numbers of a full disk, a spent quota and a file that is over the size limit."""
 
 

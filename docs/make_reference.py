@@ -19,21 +19,23 @@ COMMANDS_HEAD = """\
 
 `python docs/make_reference.py` makes this page from `--help`. Defaults are in brackets.
 
-Results go to standard output, and progress to standard error. The exit status is 2 for bad usage or
-input, 1 if the disk or the memory ran out, and 128 plus the signal's number after an interrupt.
+Results go to standard output, and progress to standard error. The exit status is 2 for bad usage
+or input, 1 if the disk or the memory ran out, and 128 plus the signal's number after an interrupt.
 """
 API_HEAD = """\
 # Python API
 
-`python docs/make_reference.py` makes this page from the docstrings. Only these names are public. In the
-examples, `model` is a trigram of "the cat sat", "the dog sat" and "the cat ran", 20 times each.
+`python docs/make_reference.py` makes this page from the docstrings. Only these names are public.
+In the examples, `model` is a trigram of "the cat sat", "the dog sat" and "the cat ran", each
+20 times.
 """
 
 
 def code_flags(text: str) -> str:
     """Put flags and markers in backquotes, so that Markdown leaves them as they are."""
     pieces = text.split("`")
-    pieces[::2] = [re.sub(r"(--[a-z][\w-]*|</?\w+>)", r"`\1`", piece) for piece in pieces[::2]]
+    flag_or_marker = re.compile(r"--[a-z][\w-]*(?: \d+)?|</?\w+>")
+    pieces[::2] = [flag_or_marker.sub(r"`\g<0>`", piece) for piece in pieces[::2]]
     return "`".join(pieces)
 
 
@@ -51,7 +53,8 @@ def commands_page() -> str:
     """A flag that several commands share is listed once, with those commands."""
     commands_by_row = defaultdict(list)
     for name, command in app.commands.items():
-        CliRunner().invoke(app, [name, "--help"])  # A command loads its flags when it is run.
+        # A command loads its flags when it is run.
+        CliRunner().invoke(app, [name, "--help"], catch_exceptions=False)
         for option in command.params:
             if isinstance(option, click.Option):
                 commands_by_row[flag_row(option)].append(name)
@@ -83,9 +86,10 @@ def as_markdown(docstring: str) -> str:
         body = textwrap.dedent(match[2]).strip()
         if title == "Example":
             return f"\n```pycon\n{body}\n```\n"
-        if title in ("Args", "Attributes"):
-            return "\n" + re.sub(r"^(\S[^:\n]*):", r"- `\1`:", body, flags=re.MULTILINE) + "\n"
-        return f"\n{title}: {body}\n"
+        if title == "Returns":
+            return f"\n{title}: {body}\n"
+        label = "Raises " if title == "Raises" else ""
+        return "\n" + re.sub(r"^(\S[^:\n]*):", rf"- {label}`\1`:", body, flags=re.M) + "\n"
 
     text = re.sub(r"^(\w+):\n((?: {4}.*\n?)+)", section, docstring, flags=re.MULTILINE)
     return re.sub(r"\n{3,}", "\n\n", text).strip()

@@ -23,7 +23,7 @@ def switchboard():
 
 @pytest.fixture
 def pairs_in_tiny_corpora(monkeypatch):
-    monkeypatch.setattr(trigger_pairs, "_LEAST_PAIR_COUNT", 1)
+    monkeypatch.setattr(trigger_pairs, "_MIN_PAIR_COUNT", 1)
 
 
 @pytest.fixture

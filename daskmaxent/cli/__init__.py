@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 import click
 
 from daskmaxent.cli.commands import Command
-from daskmaxent.errors import NO_ROOM, ClusterError, InputError, mismatch_advice
+from daskmaxent.errors import DISK_FULL_ERRNOS, ClusterError, InputError, mismatch_advice
 from daskmaxent.version import __version__
 
 _EXIT_FAILED = 1
@@ -86,7 +86,7 @@ def main() -> None:
         cause = str(error.strerror or error)
         if isinstance(error.filename, str | bytes):
             cause = f"{os.fsdecode(error.filename)}: {cause}"
-        if error.errno in NO_ROOM:
+        if error.errno in DISK_FULL_ERRNOS:
             _fail(f"{cause}. The disk is full: free some space or write elsewhere.", _EXIT_FAILED)
         if error.errno == errno.EBUSY:
             _fail(f"{cause}. Try again later.", _EXIT_BAD_INPUT)

@@ -1,13 +1,11 @@
 """The commands that describe a model: `info` and `report`."""
 
 import math
-import re
 from typing import Annotated, Any
 
 from daskmaxent.cli.commands import OUTPUT_FLAGS, AsJson, ModelPath, print_json
 from daskmaxent.formats.open_model import OpenOptions, open_model
-from daskmaxent.formats.stored_model import StoredModel, first_few
-from daskmaxent.tasks.plural import count_of
+from daskmaxent.formats.stored_model import StoredModel, format_first_few
 from daskmaxent.tasks.report import write_report
 from daskmaxent.util.option_spec import Option
 
@@ -42,11 +40,10 @@ def _print_training(stored: StoredModel, description: dict[str, Any]) -> None:
     coverage = description.get("coverage") or 1
     if coverage < 1:
         print(f"the vocabulary covers {coverage:.1%} of the training tokens")
-    counts = (count_of(n, key.removesuffix("s")) for key, n in description["corpus"].items())
+    counts = (f"{count:,} {name}" for name, count in description["corpus"].items())
     print("trained on " + ", ".join(counts))
     training = description["training"]
-    iterations = count_of(training["iterations"], "iteration")
-    print(f"{training['solver']}, {iterations}, {training['stop_reason']}")
+    print(f"{training['solver']}, {training['iterations']} iterations, {training['stop_reason']}")
     if adaptation := description.get("adaptation"):
         print("adapted with trust {trust:.3g} and looseness {looseness:.3g}".format(**adaptation))
     pruning = description.get("pruning")
@@ -55,12 +52,10 @@ def _print_training(stored: StoredModel, description: dict[str, Any]) -> None:
     for template in stored.templates:
         if values := description.get(template.info_key):
             noun = template.info_key.replace("_", " ")
-            if len(values) == 1:
-                noun = re.sub("(?<=ss)es$|s$", "", noun)  # The key is a plural.
-            print(f"{len(values):,} {noun}: {first_few(values)}")
+            print(f"{len(values):,} {noun}: {format_first_few(values)}")
     if cache := description.get("second_stage"):
         text = "the text of --tune" if cache["on_tune"] else "held-out text"
-        print(f"second stage fitted on {count_of(cache['tokens'], 'token')} of {text}")
+        print(f"second stage fitted on {cache['tokens']:,} tokens of {text}")
 
 
 def _print_features(description: dict[str, Any]) -> None:

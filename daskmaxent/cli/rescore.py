@@ -14,7 +14,6 @@ from daskmaxent.options import EncodingOption, ReadOptions
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.outputs import check_not_an_input, open_output
 from daskmaxent.tasks.mixing import MixOptions, interpolate
-from daskmaxent.tasks.plural import count_of
 from daskmaxent.tasks.rescore.rescorer import RescoreWeights
 from daskmaxent.tasks.rescore.run import RescoreInput, rescore_lists
 from daskmaxent.util.option_spec import Option, not_negative
@@ -109,14 +108,12 @@ def rescore(
 
 
 def _format_summary(summary: dict[str, Any]) -> str:
-    text = count_of(summary["utterances"], "utterance")
-    text += ", --lm-weight {lm_weight:g} --word-penalty {word_penalty:g}".format(**summary)
+    text = "{utterances:,} utterances, --lm-weight {lm_weight:g} --word-penalty {word_penalty:g}"
     if "dev_wer" in summary:
-        text += f" (word error {summary['dev_wer']:.2%} on the tuning lists)"
+        text += " (word error {dev_wer:.2%} on the tuning lists)"
     if "wer" in summary:
-        words = count_of(summary["reference_words"], "word")
         text += (
-            f"\nword error {summary['wer']:.2%} ({summary['errors']:,} of {words}); "
-            f"first hypotheses {summary['first_wer']:.2%}, oracle {summary['oracle_wer']:.2%}"
+            "\nword error {wer:.2%} ({errors:,} of {reference_words:,} words); "
+            "first hypotheses {first_wer:.2%}, oracle {oracle_wer:.2%}"
         )
-    return text
+    return text.format(**summary)

@@ -26,7 +26,6 @@ from daskmaxent.storage.table_output import RowFormat
 from daskmaxent.tasks.evaluate import evaluate_corpus
 from daskmaxent.tasks.memory_advice import advise_total_memory
 from daskmaxent.tasks.mixing import MixOptions, interpolate, mix_weight_json
-from daskmaxent.tasks.plural import count_of
 from daskmaxent.tasks.predict import predict_words
 from daskmaxent.tasks.records import empty_results, parse_keep, score_records
 from daskmaxent.tasks.score_corpus import score_corpus
@@ -103,14 +102,10 @@ def evaluate(
     if as_json:
         print_json(asdict(result) | mix_weight_json(lm))
         return
-    counts = [
-        count_of(result.sentences, "sentence"),
-        count_of(result.words, "word"),
-        f"{result.oovs:,} unknown",
-    ]
+    counts = f"{result.sentences:,} sentences, {result.words:,} words, {result.oovs:,} unknown"
     if result.zeroprobs:
-        counts.append(f"{result.zeroprobs:,} of probability 0")
-    print(", ".join(counts))
+        counts += f", {result.zeroprobs:,} of probability 0"
+    print(counts)
     print(f"log10 probability {result.log10_prob:.2f}, perplexity {result.perplexity:.3f}")
 
 

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from daskmaxent.corpus import limits
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
 from daskmaxent.corpus.format_warnings import COUNT_COLUMNS
-from daskmaxent.corpus.reader import Reader
+from daskmaxent.corpus.reader import CorpusReader
 from daskmaxent.corpus.tables.column_spec import TableRows
 from daskmaxent.corpus.tables.csv_dialect import split_cells
 from daskmaxent.corpus.tables.values import WeightSource, bad_weight_message, parse_weights
@@ -52,14 +52,14 @@ _ONE_FIELD_MESSAGE = (
 )
 
 
-def new_reader(
+def make_reader(
     options: ReadOptions,
     verbatim: bool,
     documents_matter: bool,
     topics_matter: bool,
     weights: WeightSource,
-) -> Reader:
-    reader_class = CountFileReader if weights.are_counts else Reader
+) -> CorpusReader:
+    reader_class = CountFileReader if weights.are_counts else CorpusReader
     return reader_class(options, verbatim, documents_matter, topics_matter, weights.column)
 
 
@@ -76,7 +76,7 @@ def select_count_files(files: list[InputFile]) -> list[InputFile]:
     return [*one_per_folder.values(), *preferred] or files
 
 
-class CountFileReader(Reader):
+class CountFileReader(CorpusReader):
     def is_table(self, sample: bytes, path: str, bad_records: BadRecords) -> bool:
         return _find_delimiter(sample, path) is not None
 

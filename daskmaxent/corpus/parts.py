@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 import pyarrow as pa
 
 from daskmaxent.corpus import limits
-from daskmaxent.corpus.reader import Reader, Span
+from daskmaxent.corpus.reader import CorpusReader, FileSpan
 from daskmaxent.corpus.tables.frames import parquet_sizes
 from daskmaxent.errors import InputError
 from daskmaxent.storage.bad_records import BadRecords
@@ -16,7 +16,7 @@ from daskmaxent.storage.decoding import detect_encoding, read_lines
 from daskmaxent.storage.inputs import COMPRESSION_SUFFIXES, InputFile
 from daskmaxent.storage.streams import Stream, open_stream
 
-InputPart = list[Span]
+InputPart = list[FileSpan]
 """Several whole files, or one span of a large file."""
 _SAMPLE_BYTES = 1 << 19
 _OPEN_COST_BYTES = 1 << 14
@@ -25,7 +25,9 @@ _MAX_WORDS_PER_BYTE = 1 / 16
 """An estimate of a corpus's words assumes no more than this, whatever its sample has."""
 
 
-def cut_into_parts(files: Sequence[InputFile], reader: Reader, part_bytes: int) -> list[InputPart]:
+def cut_into_parts(
+    files: Sequence[InputFile], reader: CorpusReader, part_bytes: int
+) -> list[InputPart]:
     parts: list[InputPart] = []
     free_bytes = 0
     for file in files:
@@ -39,12 +41,14 @@ def cut_into_parts(files: Sequence[InputFile], reader: Reader, part_bytes: int) 
         if cost > free_bytes:
             parts.append([])
             free_bytes = part_bytes
-        parts[-1].append(Span(file, size))
+        parts[-1].append(FileSpan(file, size))
         free_bytes -= cost
     return parts
 
 
-def _cut_file(file: InputFile, size: int, reader: Reader, part_bytes: int) -> Iterator[Span]:
+def _cut_file(
+    file: InputFile, size: int, reader: CorpusReader, part_bytes: int
+) -> Iterator[FileSpan]:
     """Yield nothing for a file that must be read whole. Any error waits until it is read."""
     if file.path.lower().endswith(COMPRESSION_SUFFIXES):
         return
@@ -59,14 +63,14 @@ def _cut_file(file: InputFile, size: int, reader: Reader, part_bytes: int) -> It
                 first_groups.setdefault(offset // part_bytes, group)
             for first, end in pairwise([*first_groups.values(), len(group_sizes)]):
                 share = size * (offsets[end] - offsets[first]) // max(offsets[-1], 1)
-                yield Span(file, share, row_groups=range(first, end))
+                yield FileSpan(file, share, row_groups=range(first, end))
         elif _sample_plain_text(stream, reader):
             count = -(-size // part_bytes)
             for start, end in pairwise(size * part // count for part in range(count + 1)):
-                yield Span(file, end - start, lines=range(start, end))
+                yield FileSpan(file, end - start, lines=range(start, end))
 
 
-def _sample_plain_text(stream: Stream, reader: Reader) -> bytes:
+def _sample_plain_text(stream: Stream, reader: CorpusReader) -> bytes:
     """Return the first lines if the file is plain UTF-8 text, and otherwise nothing."""
     encoding = reader.options.encoding
     muted = BadRecords(reader.bad_records.skips, deferred_warnings=[])
@@ -78,7 +82,7 @@ def _sample_plain_text(stream: Stream, reader: Reader) -> bytes:
     return b"" if reader.is_table(sample, stream.name, muted) else sample
 
 
-def estimate_min_words(files: Sequence[InputFile], reader: Reader) -> int:
+def estimate_min_words(files: Sequence[InputFile], reader: CorpusReader) -> int:
     """Make a low guess at the corpus's words before it is read.
 
     Only plain text has a size that tells. The start of the largest file stands for all files whose

@@ -1,6 +1,6 @@
 """Reading files, tables and lists of sentences as pieces of text.
 
-A worker may read one part of the input with a `Reader` of its own. The coordinator's reader then
+A worker may read one part of the input with a reader of its own. The coordinator's reader then
 merges that reader's report, and goes on as if it had read the part itself.
 """
 
@@ -43,7 +43,7 @@ _MAX_SMALL_FILES_EXAMINED = 64
 """A corpus may be a million small files, so only the first are examined for format warnings."""
 
 
-class Span(NamedTuple):
+class FileSpan(NamedTuple):
     """A file, or a range of its lines or of its row groups."""
 
     file: InputFile
@@ -76,7 +76,7 @@ class ReaderReport(NamedTuple):
     """Whether a file has begun and has had no text yet, so that the next text starts a document."""
 
 
-class Reader:
+class CorpusReader:
     def __init__(
         self,
         options: ReadOptions,
@@ -131,7 +131,7 @@ class Reader:
             start_pending=self._start_pending,
         )
 
-    def merge(self, part: Sequence[Span], report: ReaderReport) -> bool:
+    def merge(self, part: Sequence[FileSpan], report: ReaderReport) -> bool:
         """Take over a worker's report. Return whether the part's first row starts a document."""
         lines_before = self._next_line - 1 if part[0].continues_lines else 0
         self.bad_records.merge(report.bad_records, lines_before)
@@ -145,7 +145,7 @@ class Reader:
         # A row without an id is a document by itself. None means that the part has no rows.
         return report.first_document == "" or report.first_document not in (None, previous)
 
-    def read_spans(self, spans: Iterable[Span]) -> Iterator[TextBlock]:
+    def read_spans(self, spans: Iterable[FileSpan]) -> Iterator[TextBlock]:
         for span in spans:
             bytes_before = self.bytes_read
             with self._open(span) as stream:
@@ -155,7 +155,7 @@ class Reader:
                     yield piece
             self.bytes_read = bytes_before + span.size
 
-    def _open(self, span: Span) -> AbstractContextManager[Stream]:
+    def _open(self, span: FileSpan) -> AbstractContextManager[Stream]:
         path = name = span.file.path
         if self._working_folder is not None and not is_url(name):
             path = os.path.join(self._working_folder, name)
@@ -167,7 +167,7 @@ class Reader:
         is_last = span.lines.stop == span.file.size
         return open_range(path, name, span.lines.start, sys.maxsize if is_last else span.lines.stop)
 
-    def _read_stream(self, stream: Stream, span: Span) -> Iterator[TextBlock]:
+    def _read_stream(self, stream: Stream, span: FileSpan) -> Iterator[TextBlock]:
         if not span.continues_lines and detect_format.is_parquet(stream):
             rows = read_parquet(stream, self.columns, self.bad_records, span.row_groups)
             return self.read_table(rows, stream.name, span.begins_file, not span.row_groups)
@@ -203,7 +203,7 @@ class Reader:
             message = "is a table, so --utterance-ids leaves its text as it is."
             self.bad_records.warn_about(name, message)
         for index, piece in enumerate(self._tables.read(table, name, is_whole)):
-            if begins_file and index == 0 and self._examines(piece.text):
+            if begins_file and index == 0 and self._should_examine(piece.text):
                 for message in format_warnings.word_warnings(piece.text, self.verbatim):
                     self.bad_records.warn_about(name, message)
             yield piece
@@ -219,14 +219,14 @@ class Reader:
             if self.options.utterance_ids:
                 text = strip_utterance_ids(with_ids, self.verbatim)
             if text:
-                if self._start_pending and self._examines(text):
+                if self._start_pending and self._should_examine(text):
                     self._examine_plain(text, with_ids, name)
                 yield TextBlock.plain(text, starts_document=self._start_pending)
                 self._start_pending = False
         if chunk is not None:
             self._next_line = chunk.first_line + count_lines(chunk.text)
 
-    def _examines(self, text: bytes) -> bool:
+    def _should_examine(self, text: bytes) -> bool:
         """Count the file that begins with this text, and return whether it is to be examined."""
         self._files_seen += 1
         return self._files_seen <= _MAX_SMALL_FILES_EXAMINED or len(text) >= _SMALL_FILE_BYTES
@@ -242,7 +242,7 @@ class Reader:
             self.bad_records.warn_about(name, message)
 
     def _drop_bad_lines(self, chunk: LineChunk, name: str) -> bytes:
-        causes = {} if self.bad_records.takes_any_word else limits.find_bad_rows(chunk.text)
+        causes = {} if self.bad_records.accepts_any_word else limits.find_bad_rows(chunk.text)
         if not causes:
             return chunk.text
         self._reject_lines(causes, chunk, name)

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
-from daskmaxent.corpus.reader import Reader
+from daskmaxent.corpus.reader import CorpusReader
 from daskmaxent.corpus.tables.column_spec import ColumnSpec, TableRows, match_columns
 from daskmaxent.corpus.words import split_utterance_ids
 from daskmaxent.options import ReadOptions
@@ -40,7 +40,7 @@ class _PendingRecords(NamedTuple):
     kept: Mapping[str, RawColumn]
 
 
-class RecordReader(Reader):
+class RecordReader(CorpusReader):
     def __init__(
         self,
         options: ReadOptions,
@@ -56,11 +56,11 @@ class RecordReader(Reader):
         self._kept_columns = [ColumnSpec(name, True, "--keep", is_kept=True) for name in keep]
         self.columns = [text._replace(counts_blanks=True), *labels, *self._kept_columns]
         self.record_count = 0
-        self._skipped = self.bad_records.left_out = list[int]()
+        self._skipped = self.bad_records.skipped_numbers = list[int]()
         """The lines or rows that were skipped and are not in `record_count` yet."""
         # A model takes bad words for unknown ones. But where records are skipped, a NUL stands for
         # a byte that is not valid.
-        self.bad_records.takes_any_word = not self.bad_records.skips
+        self.bad_records.accepts_any_word = not self.bad_records.skips
 
     def read_table(
         self, table: Iterator[TableRows], name: str, begins_file: bool = True, is_whole: bool = True

@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from daskmaxent.corpus.blocks import TextBlock, mark_document_starts, pack_blocks
-from daskmaxent.corpus.count_files import new_reader, select_count_files
-from daskmaxent.corpus.reader import Reader, Span, encode_sentences
+from daskmaxent.corpus.count_files import make_reader, select_count_files
+from daskmaxent.corpus.reader import CorpusReader, FileSpan, encode_sentences
 from daskmaxent.corpus.record_reader import RecordReader
 from daskmaxent.corpus.tables.frames import is_frame, read_frame, read_strings
 from daskmaxent.corpus.tables.values import UNWEIGHTED, WeightSource
@@ -21,14 +21,14 @@ from daskmaxent.storage.folder import has_manifest, read_folder_type
 from daskmaxent.storage.inputs import InputFile, are_paths, display_name, find_files
 
 BLOCK_BYTES = 4 << 20
-_MOST_LINES = 400_000
+_MAX_BLOCK_LINES = 400_000
 """The limit on a block's lines, each of which costs the tokeniser as much as several words."""
 
 
 class CorpusPass(NamedTuple):
     """One pass over a corpus, of which nothing is read yet."""
 
-    reader: Reader
+    reader: CorpusReader
     files: list[InputFile]
     """The list is empty for a corpus in memory."""
     raw_blocks: Iterator[TextBlock]
@@ -93,7 +93,7 @@ class Corpus:
         """Begin a pass. A missing file fails here, and anything else as the blocks are drawn."""
         if weights.column and not (self._paths or is_frame(self._source)):
             raise InputError("--weight-column names a column, and a list has none. Pass a table.")
-        reader = new_reader(self.options, verbatim, documents_matter, topics_matter, weights)
+        reader = make_reader(self.options, verbatim, documents_matter, topics_matter, weights)
         if weights.are_counts:
             self.input_files = select_count_files(self.input_files)
         pieces = self._read(reader)
@@ -119,10 +119,10 @@ class Corpus:
 
         return blocks()
 
-    def _read(self, reader: Reader) -> Iterator[TextBlock]:
+    def _read(self, reader: CorpusReader) -> Iterator[TextBlock]:
         reader.bad_records.long_lines = self.long_lines
         if self.input_files:
-            return reader.read_spans(Span(file, file.size or 0) for file in self.input_files)
+            return reader.read_spans(FileSpan(file, file.size or 0) for file in self.input_files)
         if is_frame(self._source):
             rows = read_frame(self._source, reader.columns, "the table", reader.bad_records)
             return reader.read_table(rows, "the table")
@@ -143,7 +143,7 @@ def _paths_in(source: Any) -> Any:
     return source if has_path_object or are_paths(source) else []
 
 
-def even_blocks(
+def pack_counting_blocks(
     pieces: Iterable[TextBlock], verbatim: bool, starts_document: bool
 ) -> Iterator[TextBlock]:
     """Pack blocks for counting in bounded memory. Even a regrouped table is cut."""
@@ -151,7 +151,7 @@ def even_blocks(
         piece if piece.input_order is None else replace(piece, input_order=None) for piece in pieces
     )
     for block in pack_blocks(unordered, BLOCK_BYTES, verbatim, starts_document):
-        cuts = -(-count_lines(block.text) // _MOST_LINES)
+        cuts = -(-count_lines(block.text) // _MAX_BLOCK_LINES)
         if cuts > 1:
             block_bytes = -(-len(block.text) // cuts)
             yield from pack_blocks([block], block_bytes, verbatim, starts_document=False)

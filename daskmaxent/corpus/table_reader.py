@@ -204,7 +204,7 @@ class TableReader:
         yield TextBlock(text, segments, labels, input_order, rows, weights=weights)
 
     def _find_bad_rows(self, batch: _RowBatch, text: bytes, offsets: Longs) -> dict[int, str]:
-        causes = {} if self._bad_records.takes_any_word else limits.find_bad_rows(text, offsets)
+        causes = {} if self._bad_records.accepts_any_word else limits.find_bad_rows(text, offsets)
         too_long = np.flatnonzero(np.diff(offsets) > MAX_LINE_BYTES + 1)
         causes |= dict.fromkeys(too_long.tolist(), long_line_message())
         if self._bad_records.skips:  # Decoding has then put a NUL for each byte that is not valid.

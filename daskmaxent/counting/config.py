@@ -73,12 +73,12 @@ class CorpusConfig:
         return next(caches, None)
 
     @property
-    def least_word_count(self) -> int:
+    def min_word_count(self) -> int:
         return int(self.to_json()["min_count"])
 
     @property
     def limits_vocabulary(self) -> bool:
-        return bool(self.vocab or self.max_vocab or self.least_word_count > 1)
+        return bool(self.vocab or self.max_vocab or self.min_word_count > 1)
 
     @property
     def weight_source(self) -> WeightSource:

@@ -17,7 +17,12 @@ from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import TaskBudget, balanced_slices, retry_with_memory
 from daskmaxent.storage.folder import FolderContent
 from daskmaxent.text.tokenizer import TokenBlock
-from daskmaxent.text.vocab_selection import VocabLimits, WordCounts, choose_vocabulary, coverage
+from daskmaxent.text.vocab_selection import (
+    VocabLimits,
+    WordCounts,
+    check_coverage,
+    choose_vocabulary,
+)
 from daskmaxent.text.vocabulary import END, START, UNKNOWN, Vocabulary
 from daskmaxent.util.array_types import Floats
 from daskmaxent.util.progress import Progress
@@ -72,7 +77,7 @@ def count_words(
         unweighted = vocabulary
     if not sentences and limits.prior_words is None:  # A prior knows how sentences end.
         warn("The counts have no </s>, so the model will hardly ever end a sentence.")
-    covered = coverage(vocabulary, left_out, limits.word_list)
+    covered = check_coverage(vocabulary, left_out, limits.word_list)
     if count_files and covered < 1:
         is_cut = text.length_stats.shows_cutoff(count_files.lengths[-1], sentence_starts)
         count_files = count_files._replace(omits_unknown=is_cut)

@@ -22,7 +22,12 @@ from daskmaxent.objective.terms import SharedTerms
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage.arrow import from_numpy
 from daskmaxent.storage.bad_records import LongTextStats
-from daskmaxent.text.vocab_selection import VocabLimits, WordCounts, bytes_to_add, choose_vocabulary
+from daskmaxent.text.vocab_selection import (
+    VocabLimits,
+    WordCounts,
+    choose_vocabulary,
+    word_merge_bytes,
+)
 from daskmaxent.text.vocabulary import END, UNKNOWN, WORD_COPIES, Vocabulary
 
 PRIOR_MEMORY_FACTOR = 1.8
@@ -86,8 +91,8 @@ class CorpusSize(NamedTuple):
         other_features = 0.0
         task_bytes = self.counting_bytes
         for template, count in zip(templates, condition_counts, strict=True):
-            other_features += template.most_shared(count, self.words, self.tokens)
-            task_bytes = max(task_bytes, template.most_bytes_to_add(count, self.words, self.tokens))
+            other_features += template.max_shared_features(count, self.words, self.tokens)
+            task_bytes = max(task_bytes, template.max_bytes_to_add(count, self.words, self.tokens))
         return self._replace(
             conditions=sum(condition_counts),
             other_features=other_features,
@@ -186,7 +191,7 @@ def size_of_lines(lines: Sequence[LongTextStats]) -> CorpusSize:
         commonest_pair=commonest,
         words=words,
         word_bytes=word_bytes,
-        counting_bytes=max(line_bytes, min(len(lines), 2) * bytes_to_add(words, word_bytes)),
+        counting_bytes=max(line_bytes, min(len(lines), 2) * word_merge_bytes(words, word_bytes)),
     )
 
 
@@ -211,7 +216,7 @@ class MemoryEstimate(NamedTuple):
     @classmethod
     def of(cls, config: CorpusConfig, size: RunSize) -> "MemoryEstimate":
         """Estimate from the settings, before the features are chosen."""
-        columns = sum(template.most_firing for template in config.templates) if size.is_iis else 1
+        columns = sum(template.max_firing for template in config.templates) if size.is_iis else 1
         return cls(config.order, size.total.conditions > 0, config.keeps_every_token, columns)
 
     @property

@@ -57,7 +57,7 @@ from daskmaxent.util.progress import Progress
 _MAX_SAMPLED_BLOCKS = 16
 """What is too costly to learn from the whole corpus is learnt from a sample of its blocks."""
 _BYTES_PER_ID = 4
-_DISK_ADVICE = "Name a folder on a larger disk with --work-dir, or for `write_prepared` with -o"
+_DISK_ADVICE = "Name a folder on a larger disk with --work-dir, or for `prepare` with -o"
 
 
 class RawCorpus(NamedTuple):
@@ -124,7 +124,7 @@ class _CorpusPreparer:
         self.draft = draft
         self.runtime = runtime
         self.progress = progress
-        self.scratch = files.join(draft.path, draft.data, "scratch")
+        self.scratch = files.join(draft.path, draft.data_folder, "scratch")
         self.file_infos: list[FileInfo] = []
         self.description: dict[str, Any] = {"recipe": raw.config.to_json()}
         self.blocks: list[StoredBlock] = []
@@ -231,7 +231,8 @@ class _CorpusPreparer:
         self._discard(spills)
         self.file_infos += merged.file_infos
         keys, counts = merged.split_bigrams
-        bigrams = Pairs.from_keys(keys)._asdict() | {"count": counts}
+        last_words, words = Pairs.from_keys(keys)
+        bigrams = {"cause": last_words, "word": words, "count": counts}
         entries = {"split_words": routing.split_words, "shard_tokens": merged.tokens}
         self._store(({"split_bigrams": with_narrow_counts(bigrams)}, entries))
 

@@ -13,7 +13,6 @@ import pyarrow as pa
 
 from daskmaxent.counting.config import CorpusConfig
 from daskmaxent.counting.count_file_rows import CountFiles
-from daskmaxent.counting.heldout_chunks import HELDOUT_SHARE as HELDOUT_SHARE
 from daskmaxent.counting.heldout_chunks import heldout_mask
 from daskmaxent.counting.stored_block import StoredBlock, read_tokens
 from daskmaxent.features.template import BlockStart, CorpusBlock, FeatureTemplate
@@ -150,7 +149,7 @@ def shuffle_batch(spec: BatchShuffleSpec, number: int) -> ShuffledBatches:
                 spiller.add(take_rows(rows, is_kept))
             continue
         is_sampled = block_number in spec.sampled_blocks
-        start = BlockStart(block_number, first_word, is_sampled, tuple(states))
+        start = BlockStart(block_number, first_word, is_sampled)
         predicted = tokens.words != UNKNOWN if spec.config.drop_unknown else None
         heldout = heldout_mask(spec.heldout_bounds, first_word, sentences.lengths)
         block = CorpusBlock(

@@ -16,10 +16,10 @@ import numpy as np
 
 from daskmaxent.corpus import source
 from daskmaxent.corpus.blocks import TextBlock, ends_document
-from daskmaxent.corpus.count_files import new_reader
+from daskmaxent.corpus.count_files import make_reader
 from daskmaxent.corpus.parts import InputPart, cut_into_parts
 from daskmaxent.corpus.reader import ReaderReport
-from daskmaxent.corpus.source import CorpusPass, even_blocks
+from daskmaxent.corpus.source import CorpusPass, pack_counting_blocks
 from daskmaxent.corpus.tables.values import WeightSource
 from daskmaxent.counting.config import CorpusConfig
 from daskmaxent.counting.count_file_rows import LengthStats, count_of_start, usable_counts
@@ -131,12 +131,12 @@ def tokenize_part(
     memory for a long one, and it may see files that a worker cannot.
     """
     verbatim = spec.normalizer.verbatim
-    reader = new_reader(spec.options, verbatim, False, spec.reads_labels, spec.weight_source)
+    reader = make_reader(spec.options, verbatim, False, spec.reads_labels, spec.weight_source)
     reader.begin_part(files_before, spec.working_folder, spec.task_bytes)
     tokenized = TokenizedText()
     block = None
     try:
-        for block in even_blocks(reader.read_spans(part), verbatim, starts_document=False):
+        for block in pack_counting_blocks(reader.read_spans(part), verbatim, starts_document=False):
             long_text = LongTextStats.if_long(block.text)
             if long_text and counting_bytes(long_text) > spec.task_bytes:
                 return None
@@ -241,7 +241,7 @@ class CorpusTokenizer:
         def path(number: int) -> str:
             return files.join(self._scratch, f"text-{number}")
 
-        blocks = even_blocks(raw_blocks, self._reader.verbatim, self._next_starts_document)
+        blocks = pack_counting_blocks(raw_blocks, self._reader.verbatim, self._next_starts_document)
         done_count = 0
         for group in self._parallel_groups(blocks):
             arguments = (

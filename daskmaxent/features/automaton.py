@@ -24,7 +24,10 @@ from daskmaxent.util.option_spec import Option, OptionGroup
 
 @dataclass
 class AutomatonOptions(OptionGroup):
-    automaton: Annotated[OptionalPath, Option("Add features for its states.", "FILE")] = None
+    automaton: Annotated[
+        OptionalPath,
+        Option("Learn which words follow each state of this automaton [none].", "FILE"),
+    ] = None
 
 
 @kernel(KernelUse.BOTH | KernelUse.RARELY)

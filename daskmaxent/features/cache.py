@@ -66,7 +66,9 @@ _SPAN_MASKS = tuple((1 << width) - 1 for width in _SPAN_WIDTHS)
 _MAX_SPAN_WIDTH = max(_SPAN_WIDTHS)
 
 _CACHE = Option(
-    "A second stage that reads the document's last W tokens.", "W", whole_number(1, _MAX_WINDOW)
+    "Add a cache, which raises or lowers the words among the document's last W tokens [none].",
+    "W",
+    whole_number(1, _MAX_WINDOW),
 )
 
 

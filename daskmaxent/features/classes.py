@@ -30,7 +30,9 @@ _SIGMA2_SCALE_WITH_SKIPS = 0.75
 """Skips shrink the other contexts' variances, since more features share the same data."""
 
 _CLASSES = Option(
-    "Find K word classes, and predict through them.", "K", whole_number(1, _MAX_CLASSES)
+    "Cluster the words into K classes, and predict the class and then the word [none].",
+    "K",
+    whole_number(1, _MAX_CLASSES),
 )
 
 
@@ -86,7 +88,9 @@ class ClassTemplate(ChainTemplate):
 
 @dataclass
 class SkipOptions(OptionGroup):
-    skips: Annotated[bool, Option("Add contexts with gaps; implies --classes 150.")] = False
+    skips: Annotated[bool, Option("Add contexts with gaps. This implies --classes 150 [off].")] = (
+        False
+    )
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.features.pairs import (
-    BYTES_TO_ADD_A_PAIR,
+    ADDING_BYTES_PER_PAIR,
     PairCounts,
     merge_pairs,
     most_informative,
@@ -95,15 +95,15 @@ class ConditionTemplate(WordTemplate[ConditionTerms]):
         return PairCounts.of(block.rows[self.column][kept], block.tokens.words[kept], counts)
 
     @property
-    def most_firing(self) -> int:
+    def max_firing(self) -> int:
         return 1
 
-    def most_shared(self, value_count: int, word_count: float, token_count: float) -> float:
+    def max_shared_features(self, value_count: int, word_count: float, token_count: float) -> float:
         wanted = value_count * min(self.words_per_value, word_count)
         return min(wanted, token_count / _MIN_PAIR_COUNT)
 
-    def most_bytes_to_add(self, value_count: int, word_count: float, token_count: float) -> float:
-        return BYTES_TO_ADD_A_PAIR * min(2 * value_count * word_count, token_count)
+    def max_bytes_to_add(self, value_count: int, word_count: float, token_count: float) -> float:
+        return ADDING_BYTES_PER_PAIR * min(2 * value_count * word_count, token_count)
 
     def choose(self, prepared: Folder, vocabulary: Vocabulary) -> ConditionTerms:
         pairs = self._select_pairs(prepared, self.words_per_value * len(self.values))
@@ -134,7 +134,7 @@ class ConditionTemplate(WordTemplate[ConditionTerms]):
         return replace(terms, values=values, pairs=pairs), centre
 
     def stored(self, terms: ConditionTerms, weights: Floats) -> FolderContent:
-        table = {self.name: terms.pairs.cause, "word": terms.pairs.word, "weight": weights}
+        table = {self.name: terms.pairs.context, "word": terms.pairs.word, "weight": weights}
         return {f"{self.name}_words": table}, {self.info_key: terms.values.symbols.to_pylist()}
 
     def load(self, model: Folder, vocabulary: Vocabulary) -> tuple[ConditionTerms, Floats]:
@@ -150,7 +150,7 @@ class ConditionTemplate(WordTemplate[ConditionTerms]):
     ) -> FeatureBatches:
         # A label may hold a tab or a line break, which would end its cell.
         names = from_strings([" ".join(name.split()) for name in terms.values.symbols.to_pylist()])
-        yield take_strings(names, terms.pairs.cause), terms.pairs.word, weights
+        yield take_strings(names, terms.pairs.context), terms.pairs.word, weights
 
     def without_rows(self, table_name: str, table: Columns, heldout_rows: Columns) -> Columns:
         if table_name != f"{self.name}_counts" or self.column not in heldout_rows:

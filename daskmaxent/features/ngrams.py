@@ -53,7 +53,9 @@ def _parse_min_counts(flag: str, value: Any) -> tuple[int, ...]:
 
 @dataclass
 class NgramOptions(OptionGroup):
-    order: Annotated[int | None, Option("The longest n-gram [3].", "N", whole_number(1, 20))] = None
+    order: Annotated[
+        int | None, Option("The length of the longest n-gram [3].", "N", whole_number(1, 20))
+    ] = None
     min_count: Annotated[Any, Option(_MIN_COUNT_HELP, "N[,N...]", _parse_min_counts)] = 1
 
 
@@ -120,7 +122,7 @@ class NgramTemplate(WordTemplate[NgramTerms]):
         return dict(zip(history_columns(self.order), histories, strict=True)), history.tobytes()
 
     @property
-    def most_firing(self) -> int:
+    def max_firing(self) -> int:
         return self.order
 
     def choose(self, prepared: Folder, vocabulary: Vocabulary) -> NgramTerms:
@@ -172,7 +174,7 @@ class NgramTemplate(WordTemplate[NgramTerms]):
             name: np.full(terms.size, ABSENT, np.int32) for name in history_columns(self.order)
         }
         if self.order > 1:
-            table["before_1"][word_count:] = terms.bigrams.cause
+            table["before_1"][word_count:] = terms.bigrams.context
         table["word"] = np.concatenate([np.arange(word_count, dtype=np.int32), terms.bigrams.word])
         table["weight"] = weights
         table = {name: column[START + 1 :] for name, column in table.items()}

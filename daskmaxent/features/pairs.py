@@ -9,7 +9,7 @@ from daskmaxent.objective.terms import Pairs
 from daskmaxent.storage.columns import Columns
 from daskmaxent.util.array_types import Floats, Ints, Longs
 
-BYTES_TO_ADD_A_PAIR = 80
+ADDING_BYTES_PER_PAIR = 80
 _MIN_INFORMATION = 1e-9  # A pair with less is independent, but for rounding.
 
 
@@ -39,7 +39,7 @@ class PairCounts(NamedTuple):
 
     @property
     def bytes_to_add(self) -> int:
-        return BYTES_TO_ADD_A_PAIR * len(self.keys)
+        return ADDING_BYTES_PER_PAIR * len(self.keys)
 
 
 def _run_starts(keys: Longs) -> Longs:
@@ -76,7 +76,7 @@ def top_indices(scores: Floats, count: int, above: float = 0.0) -> Longs:
 def most_informative(pairs: Pairs, information: Floats, count: int) -> Pairs:
     """Return the best `count` of sorted pairs, still sorted."""
     chosen = np.sort(top_indices(information, count, _MIN_INFORMATION))
-    return Pairs(pairs.cause[chosen], pairs.word[chosen])
+    return Pairs(pairs.context[chosen], pairs.word[chosen])
 
 
 def merge_pairs(

@@ -16,7 +16,7 @@ A template sums nothing itself, since kernels cannot call Python. It describes i
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -148,15 +148,15 @@ class FeatureTemplate(ABC):
     # Bounds for planning memory, in a corpus with so many condition values, words and tokens
 
     @property
-    def most_firing(self) -> int:
+    def max_firing(self) -> int:
         """No more of its features than this fire together for one word."""
         return 0
 
-    def most_shared(self, value_count: int, word_count: float, token_count: float) -> float:
+    def max_shared_features(self, value_count: int, word_count: float, token_count: float) -> float:
         """Bound the number of its shared features, other than n-grams."""
         return 0
 
-    def most_bytes_to_add(self, value_count: int, word_count: float, token_count: float) -> float:
+    def max_bytes_to_add(self, value_count: int, word_count: float, token_count: float) -> float:
         """Bound the memory needed to add two results of `count`."""
         return 0
 
@@ -217,9 +217,6 @@ class WordTemplate(FeatureTemplate, Generic[T]):
     def without_rows(self, table_name: str, table: Columns, heldout_rows: Columns) -> Columns:
         """Subtract held-out rows from a prepared corpus's table, if this template counted it."""
         return table
-
-    def weights_section(self, terms: T, weights: Floats, vocabulary: Vocabulary) -> Any:
-        """No template overrides this. Use `report_section`."""
 
 
 @dataclass(frozen=True)
@@ -300,7 +297,7 @@ class Tally:
 class BlockSample(NamedTuple):
     """A few blocks from all over the corpus, which can be read before any is counted."""
 
-    blocks: int
+    block_count: int
     map: Callable[[Callable[[Tokens], Any]], list[Any]]
     note: Callable[[str], None]
 
@@ -310,7 +307,6 @@ class BlockStart(NamedTuple):
     first_word: int
     """The corpus has this many words before the block."""
     is_sampled: bool
-    states: Sequence[Hashable]
 
 
 class CorpusBlock(NamedTuple):

@@ -48,7 +48,7 @@ def find_topics(sample: BlockSample, topic_count: int) -> TopicClassifier:
     from sklearn.utils.extmath import randomized_svd
     from threadpoolctl import threadpool_limits
 
-    limit = max(_SAMPLED_DOCUMENTS, 10 * topic_count) // sample.blocks
+    limit = max(_SAMPLED_DOCUMENTS, 10 * topic_count) // sample.block_count
     parts, cuts, tokens = zip(*sample.map(partial(_sample_documents, limit=limit)), strict=True)
     counts = sparse.vstack(parts, format="csr")
     document_count = counts.shape[0]

@@ -40,8 +40,17 @@ _WORDS_PER_NAME = 3
 _REPORTED_WORDS = 10
 _SWITCH_KEY = "topic_switching"
 
-_TOPICS = Option("Find K topics in unlabelled text.", "K", whole_number(1, MAX_CONDITIONS))
-_WORDS = Option(f"Words a topic, or 0 [{_DEFAULT_WORDS}].", "N", whole_number(0), in_prepare=False)
+_TOPICS = Option(
+    "Find K topics by clustering the documents, and ignore any labels [none].",
+    "K",
+    whole_number(1, MAX_CONDITIONS),
+)
+_WORDS = Option(
+    f"The words that a topic favours, on average, or 0 for no topics [{_DEFAULT_WORDS}].",
+    "N",
+    whole_number(0),
+    in_prepare=False,
+)
 
 
 @dataclass
@@ -164,7 +173,7 @@ class TopicTemplate(ConditionTemplate):
         terms, weights = self.load(model, vocabulary)
         word_lists = {}
         for topic, name in enumerate(terms.values.symbols.to_pylist()):
-            features = np.flatnonzero(terms.pairs.cause == topic)
+            features = np.flatnonzero(terms.pairs.context == topic)
             best = features[top_indices(weights[features], _REPORTED_WORDS)]
             word_lists[name] = take_strings(vocabulary.symbols, terms.pairs.word[best]).to_pylist()
         about = "The words that each topic makes likelier by the largest factor."

@@ -19,8 +19,8 @@ from daskmaxent.util.jit import KernelUse, kernel
 
 _MAX_PAIRED_WORDS = 3000  # Pairs are sought among this many of the commonest words.
 _NGRAM_LOOKBACK = 2  # An n-gram explains a trigger that is as near as this.
-_LEAST_PAIR_COUNT = 5
-_CAUSES_AT_ONCE = 64
+_MIN_PAIR_COUNT = 5
+_TRIGGERS_PER_STRIPE = 64
 _UINT16_RANGE = 1 << 16
 _Uint16Rows = Annotated[NDArray[Any], "uint16", 2]
 
@@ -29,7 +29,7 @@ class Cooccurrences(NamedTuple):
     table: _Uint16Rows
     """[word, trigger] counts the word's first mentions that had the trigger in their window. The
     table has millions of cells, so it is wider than 16 bits only once it has to be."""
-    of_others: Longs
+    other_tokens: Longs
     """For each trigger, this counts all the other tokens that had it in their window."""
     tokens: Longs
     """This counts each word's first mentions. Word 0 stands for all the other tokens."""
@@ -38,7 +38,9 @@ class Cooccurrences(NamedTuple):
         max_count = int(self.table.max()) + int(other.table.max())
         dtype = np.min_scalar_type(max(max_count, _UINT16_RANGE - 1))
         table = np.add(self.table, other.table, dtype=dtype)
-        return Cooccurrences(table, self.of_others + other.of_others, self.tokens + other.tokens)
+        return Cooccurrences(
+            table, self.other_tokens + other.other_tokens, self.tokens + other.tokens
+        )
 
     @property
     def bytes_to_add(self) -> int:
@@ -113,10 +115,10 @@ def select_pairs(counts: Cooccurrences, pair_count: int) -> Pairs:
     best_scores = np.empty(0)
     threshold = 0.0
     # Taking a stripe of the table at a time bounds the memory.
-    for first_trigger in range(first_word, len(table), _CAUSES_AT_ONCE):
-        stripe = table[first_word:, first_trigger : first_trigger + _CAUSES_AT_ONCE]
+    for first_trigger in range(first_word, len(table), _TRIGGERS_PER_STRIPE):
+        stripe = table[first_word:, first_trigger : first_trigger + _TRIGGERS_PER_STRIPE]
         stripe = np.ascontiguousarray(stripe.T)
-        cells = np.flatnonzero(stripe >= _LEAST_PAIR_COUNT)
+        cells = np.flatnonzero(stripe >= _MIN_PAIR_COUNT)
         triggers, words = np.divmod(cells, stripe.shape[1])
         triggers += first_trigger
         words += first_word

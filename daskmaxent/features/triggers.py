@@ -67,14 +67,23 @@ def _parse_windows(flag: str, value: Any) -> tuple[int, ...]:
 
 
 _WINDOW = Option(
-    "How many earlier words trigger; several make bands [100].", "W[,W...]", _parse_windows
+    "How far back a word can trigger. Several numbers give each band of distances its own weights. "
+    "This implies --triggers [100].",
+    "W[,W...]",
+    _parse_windows,
 )
-_PAIRS = Option(f"The number of trigger pairs [{_DEFAULT_PAIRS}].", "N", whole_number(0))
+_PAIRS = Option(
+    f"The pairs in which one word raises another. This implies --triggers [{_DEFAULT_PAIRS}].",
+    "N",
+    whole_number(0),
+)
 
 
 @dataclass
 class TriggerOptions(OptionGroup):
-    triggers: Annotated[bool, Option("Add self-triggers and trigger pairs.")] = False
+    triggers: Annotated[
+        bool, Option("Let the document's earlier words raise themselves and related words [off].")
+    ] = False
     trigger_window: Annotated[Any, _WINDOW] = None
     trigger_pairs: Annotated[int | None, _PAIRS] = None
 
@@ -152,13 +161,13 @@ class TriggerTemplate(WordTemplate[WindowTerms]):
         return counts
 
     @property
-    def most_firing(self) -> int:
+    def max_firing(self) -> int:
         return min(1 + self.trigger_pairs, self.trigger_window[-1]) if self.in_use else 0
 
-    def most_shared(self, value_count: int, word_count: float, token_count: float) -> float:
+    def max_shared_features(self, value_count: int, word_count: float, token_count: float) -> float:
         return len(self.trigger_window) * word_count + self.trigger_pairs
 
-    def most_bytes_to_add(self, value_count: int, word_count: float, token_count: float) -> float:
+    def max_bytes_to_add(self, value_count: int, word_count: float, token_count: float) -> float:
         return 2 * max_cooccurrence_bytes(word_count) if self.trigger_pairs else 0
 
     def choose(self, prepared: Folder, vocabulary: Vocabulary) -> WindowTerms:
@@ -228,10 +237,10 @@ class TriggerTemplate(WordTemplate[WindowTerms]):
     def extra_columns(self, prepared: Folder) -> Columns:
         """Return every word of the corpus in order. A process's shards share one copy."""
         with _streams_lock:
-            if prepared.data not in _streams:
+            if prepared.data_folder not in _streams:
                 _streams.clear()
-                _streams[prepared.data] = _map_stream(prepared)
-            return {"stream": _streams[prepared.data]}
+                _streams[prepared.data_folder] = _map_stream(prepared)
+            return {"stream": _streams[prepared.data_folder]}
 
     def report_section(self, model: Folder, vocabulary: Vocabulary) -> ReportSection:
         trigger, word, nearest, farthest, weight = model.read("triggers").values()

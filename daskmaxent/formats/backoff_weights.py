@@ -12,7 +12,7 @@ import numpy as np
 
 from daskmaxent.errors import InputError
 from daskmaxent.formats.compiled.write_ngrams import ScoredTree, SharedScores
-from daskmaxent.formats.folder.partitions import linked_tree, split_word_count
+from daskmaxent.formats.folder.partitions import link_tree, split_word_count
 from daskmaxent.objective.ngram import ngram_sums
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
 from daskmaxent.objective.terms import Pairs, history_columns
@@ -26,7 +26,7 @@ def strengths_and_z(tree: NgramTree, weights: Floats) -> tuple[Floats, Floats]:
     z = np.empty(len(tree.context_parent))
     with np.errstate(all="ignore"):
         strengths = np.exp(weights, out=weights)
-        ngram_sums.partition_functions(tree, strengths, z)
+        ngram_sums.fill_context_z(tree, strengths, z)
     return strengths, z
 
 
@@ -73,7 +73,7 @@ class WeightsAsBackoffs:
         return SharedScores(log10[: self.word_count], split_backoffs, pairs, log10[bigrams])
 
     def _score(self, rows: Columns) -> ScoredTree:
-        tree = linked_tree(rows, history_columns(self.order))
+        tree = link_tree(rows, history_columns(self.order))
         strengths, z = strengths_and_z(tree, rows["weight"])
         log10 = log10_probabilities(strengths, tree.feature_context, z)
         if not np.isfinite(log10[START + 1 :].sum()):

@@ -7,7 +7,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from daskmaxent.errors import warn
-from daskmaxent.formats.arpa.read_ngrams import ArpaSource
+from daskmaxent.formats.arpa.arpa_source import ArpaSource
 from daskmaxent.formats.arpa.read_sections import ArpaSections
 from daskmaxent.formats.backoff_weights import WeightsAsBackoffs
 from daskmaxent.formats.compiled.class_blocks import write_forests
@@ -16,10 +16,10 @@ from daskmaxent.formats.compiled.layout import MAX_QUANTIZED_BITS, TrieLayout
 from daskmaxent.formats.compiled.word_hash import build_word_hash
 from daskmaxent.formats.compiled.write_ngrams import write_trie
 from daskmaxent.formats.folder.class_forests import FOREST_PREFIX
-from daskmaxent.formats.folder.partitions import PARTITION_PREFIX
+from daskmaxent.formats.folder.partitions import PARTITION_PREFIX, ModelSize
 from daskmaxent.formats.folder.parts import cut_into_parts, parts_bytes, vocabulary_bytes
 from daskmaxent.formats.stored_model import StoredModel, backoff_description, manifest_for
-from daskmaxent.runtime.budget import MemoryBudget, ModelSize
+from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import to_parquet
 from daskmaxent.storage.folder import Json
@@ -28,8 +28,8 @@ from daskmaxent.text.vocabulary import vocabulary_tables
 from daskmaxent.util.array_types import Longs
 from daskmaxent.util.progress import Progress
 
-SINGLE = 32
-DOUBLE = 64
+SINGLE_BITS = 32
+DOUBLE_BITS = 64
 _MEMORY_PER_FOREST_BYTE = 12
 _K_MEANS_BYTES = 100 << 20
 """Importing scikit-learn takes this much memory."""
@@ -48,7 +48,7 @@ class CompileTarget(NamedTuple):
         return _K_MEANS_BYTES if self.bits <= MAX_QUANTIZED_BITS else 0
 
 
-def least_bytes(ngram_count: int, bits: int) -> float:
+def min_file_bytes(ngram_count: int, bits: int) -> float:
     """Estimate the file's size. It errs low, so that what would fit is not refused."""
     return ngram_count * (1 if bits <= MAX_QUANTIZED_BITS else 2 + bits / 8)
 

@@ -43,7 +43,7 @@ class Destination:
         """Return the memory for sending an output of about this size, if it goes to a URL."""
         return _UPLOAD_PART_COPIES * upload_part_bytes(expected_bytes) if self._is_upload else 0
 
-    def check_room(self, output_bytes: float, scratch_bytes: float) -> None:
+    def check_disk_space(self, output_bytes: float, scratch_bytes: float) -> None:
         """Refuse if the disk is too full. `output_bytes` is the size before any compression."""
         if self._is_file:
             needed = scratch_bytes + output_bytes / (_MAX_COMPRESSION_RATIO if self._codec else 1)

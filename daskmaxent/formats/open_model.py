@@ -16,17 +16,18 @@ from daskmaxent.errors import InputError
 from daskmaxent.formats.arpa.read_sections import ArpaSections
 from daskmaxent.formats.arpa.read_unigrams import read_unigrams
 from daskmaxent.formats.compile_model import (
-    DOUBLE,
-    SINGLE,
+    DOUBLE_BITS,
+    SINGLE_BITS,
     CompileTarget,
     compile_arpa,
     compile_weights,
-    least_bytes,
+    min_file_bytes,
 )
 from daskmaxent.formats.compiled.container import MARK, CompiledFile
+from daskmaxent.formats.folder.partitions import ModelSize
 from daskmaxent.formats.folder.parts import vocabulary_bytes
-from daskmaxent.formats.stored_model import StoredModel, without_weights
-from daskmaxent.runtime.budget import MemoryBudget, ModelSize
+from daskmaxent.formats.stored_model import StoredModel, no_weights_error
+from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.runtime.memory import release_freed_memory
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import read_folder_type
@@ -103,7 +104,7 @@ def open_model(path: files.PathLike, options: OpenOptions, takes_arpa: bool = Tr
     with open_model_file(path, options.encoding) as content:
         if isinstance(content, ArpaSections):
             if not takes_arpa:
-                raise without_weights(path)
+                raise no_weights_error(path)
             content = _compile_arpa_in_memory(content, path, options)
     stored = StoredModel.of_compiled(content)
     # N-grams alone are scored where they lie, but other features have to fit in memory.
@@ -124,7 +125,7 @@ def read_model_size(path: str, encoding: str | None) -> ModelSize:
 
 def score_bits(stored: StoredModel) -> int:
     """Return the bits of each score. Files compiled from one model differ only in this."""
-    return stored.compiled.layout.value_bits if stored.compiled else DOUBLE
+    return stored.compiled.layout.value_bits if stored.compiled else DOUBLE_BITS
 
 
 def check_unchanged(stored: StoredModel, identity: str, bits: int | None) -> None:
@@ -139,14 +140,16 @@ def compile_in_memory(stored: StoredModel, options: OpenOptions) -> CompiledFile
     if stored.compiled:
         return stored.compiled
     write = partial(compile_weights, stored)
-    return _compile_to_buffer(write, stored.folder.path, stored.listed_features, DOUBLE, options)
+    return _compile_to_buffer(
+        write, stored.folder.path, stored.listed_features, DOUBLE_BITS, options
+    )
 
 
 def _compile_arpa_in_memory(
     sections: ArpaSections, path: str, options: OpenOptions
 ) -> CompiledFile:
     write = partial(compile_arpa, sections, tempfile.gettempdir())
-    return _compile_to_buffer(write, path, sum(sections.counts), SINGLE, options)
+    return _compile_to_buffer(write, path, sum(sections.counts), SINGLE_BITS, options)
 
 
 def _compile_to_buffer(
@@ -161,7 +164,7 @@ def _compile_to_buffer(
             f"Laying out the {ngram_count:,} n-grams of {path}. `daskmaxent compile` makes a file "
             "that opens at once, and saves this wait."
         )
-    buffer = TempBuffer(least_bytes(ngram_count, bits), f"opening {path}")
+    buffer = TempBuffer(min_file_bytes(ngram_count, bits), f"opening {path}")
     budget = MemoryBudget.of(options.memory)
     with explain_full_disk():
         write(CompileTarget(buffer.file, bits, budget, Progress(shown=False)))

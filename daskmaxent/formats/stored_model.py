@@ -19,12 +19,11 @@ from daskmaxent.formats.compiled import lookup
 from daskmaxent.formats.compiled.class_blocks import unpacked_forests
 from daskmaxent.formats.compiled.container import CompiledFile, damaged_error
 from daskmaxent.formats.compiled.layout import MAX_QUANTIZED_BITS
-from daskmaxent.formats.compiled.read_ngrams import unpacked_partitions
+from daskmaxent.formats.compiled.list_ngrams import unpacked_partitions
 from daskmaxent.formats.folder.class_forests import ClassWeights, StoredForest, stored_forests
-from daskmaxent.formats.folder.partitions import Partition, stored_partitions
+from daskmaxent.formats.folder.partitions import ModelSize, Partition, stored_partitions
 from daskmaxent.objective.classes.factorization import Chain, ClassFactorization
 from daskmaxent.objective.terms import NgramTerms
-from daskmaxent.runtime.budget import ModelSize
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.folder import FileInfo, Folder, FolderSnapshot, FolderType, Json
 from daskmaxent.text.normalizer import Normalizer
@@ -34,7 +33,7 @@ from daskmaxent.util.array_types import Floats
 MODEL = FolderType("model", 2, "Restore it from a copy, or train it again.")
 
 
-def without_weights(path: str) -> InputError:
+def no_weights_error(path: str) -> InputError:
     return InputError(
         f"{path} is quantised or comes from ARPA, so it has no weights. Name the folder that "
         "training wrote; `compile` also takes the ARPA file itself."
@@ -58,13 +57,13 @@ def backoff_description(ngram_counts: Sequence[int], word_count: int) -> Json:
     }
 
 
-def first_few(values: Sequence[object]) -> str:
+def format_first_few(values: Sequence[object]) -> str:
     listed = ", ".join(map(str, values[:8]))
     return f"{listed}, ..." if len(values) > 8 else listed
 
 
 def _unigram_scores(compiled: CompiledFile) -> Floats:
-    return lookup.strengths(compiled.cells, np.empty(0, np.int32), compiled.layout.words)[0]
+    return lookup.log10_strengths(compiled.cells, np.empty(0, np.int32), compiled.layout.words)[0]
 
 
 class StoredModel:
@@ -127,7 +126,9 @@ class StoredModel:
     def manifest(self) -> Json:
         """Return the manifest for its compiled file."""
         folder = self.folder
-        return manifest_for(folder.data, folder.description) | {"model_version": folder.version}
+        return manifest_for(folder.data_folder, folder.description) | {
+            "model_version": folder.version
+        }
 
     def partitions(self) -> list[Partition]:
         """The shared one comes first. For an ARPA file, the weights leave out the back-offs."""
@@ -148,7 +149,7 @@ class StoredModel:
         if self.compiled and (
             self.is_from_arpa or self.compiled.layout.value_bits <= MAX_QUANTIZED_BITS
         ):
-            raise without_weights(self.folder.path)
+            raise no_weights_error(self.folder.path)
 
     def word_frequencies(self) -> Floats:
         """They are relative, and none is 0. For an ARPA file, the unigrams stand in for counts."""
@@ -183,7 +184,7 @@ class StoredModel:
     def feature_set(self) -> FeatureSet:
         """With classes it has no n-grams, and its other features predict a word of a class."""
         feature_set = FeatureSet.load(self.templates, self.folder, self.vocabulary)
-        class_groups = [group for chain in self._chains for group in chain.groups]
+        class_groups = [group for chain in self._chains for group in chain.group_names]
         known_groups = {*feature_set.groups, *class_groups}
         if self.cache:
             known_groups.add(self.cache.group.name)
@@ -216,7 +217,7 @@ class StoredModel:
             return sum(self.ngram_counts)
         counts = self.folder.description["features"]
         local_chains = [chain for chain in self._chains if chain.columns and not chain.shared]
-        return sum(counts.get(group) for chain in local_chains for group in chain.groups)
+        return sum(counts.get(group) for chain in local_chains for group in chain.group_names)
 
     @property
     def ngram_counts(self) -> list[int]:
@@ -235,13 +236,15 @@ class StoredModel:
         words = next(file.iter_batches(len(MARKERS) + count, columns=["word"], use_threads=False))
         return Vocabulary.of(words["word"])
 
+    def check_templates_known(self) -> None:
+        """Refuse features that this release lacks. N-grams alone need no table to be read."""
+        if not self.has_only_ngrams:
+            _ = self.feature_set
+
     def report_sections(self) -> list[ReportSection]:
         """Return what the templates have to say in the report."""
-        sections = [
-            template.weights_section(terms, weights, self.vocabulary)
-            for template, terms, weights in self.feature_set.used
-        ]
-        sections += [t.report_section(self.folder, self.vocabulary) for t in self.used_templates]
+        used = self.used_templates
+        sections = (template.report_section(self.folder, self.vocabulary) for template in used)
         return [section for section in sections if section]
 
     def verify(self) -> None:
@@ -257,7 +260,7 @@ class StoredModel:
     def topic_id(self, name: str) -> int:
         topic_id = self.find_topic(name)
         if topic_id is None:
-            shown = first_few(self.topics)
+            shown = format_first_few(self.topics)
             fix = f"Its topics are {shown}" if self.topics else "It has none; leave the topic out"
             raise InputError(f"The model {self.folder.path} has no topic {name!r}. {fix}.")
         return topic_id

@@ -77,7 +77,7 @@ def write_tsv(
     )
     budget = MemoryBudget.of(memory, destination.upload_bytes(size))
     budget.runtime(vocabulary_bytes(stored), task_bytes, f"Exporting {stored.folder.path}")
-    destination.check_room(size, 0)
+    destination.check_disk_space(size, 0)
     title = f"Writing the features to {destination.name}"
     with open_output(destination.name, expected_bytes=size) as file, progress.stage("write", title):
         file.write(b"kind\tcontext\tword\tweight\n")
@@ -141,7 +141,7 @@ def _class_rows(
 
     def format_contexts(chain: Chain, values: IntRows) -> pa.Array:
         """`values` has a row for each column, beginning with `c1` if the subproblem fixes that."""
-        by_column = dict(zip(chain.every_column[: len(values)], values, strict=True))
+        by_column = dict(zip(chain.all_columns[: len(values)], values, strict=True))
         fields = []
         for column in chain.context(len(values) - chain.is_after_class):
             names = {"w": words, "c": classes}[column[0]] if words_back(column) else topics

@@ -13,7 +13,7 @@ import numpy as np
 from daskmaxent.corpus.words import white_space
 from daskmaxent.formats.compiled import lookup
 from daskmaxent.formats.compiled.lookup import score_text, score_word
-from daskmaxent.formats.compiled.word_hash import separators
+from daskmaxent.formats.compiled.word_hash import make_separator_mask
 from daskmaxent.lm.compiled_model import LOWEST_SCORE, CompiledModel
 from daskmaxent.lm.interface import State
 from daskmaxent.lm.source import ModelSource
@@ -35,7 +35,7 @@ class BackoffModel(CompiledModel):
         self._ngrams = source.stored.templates[0]
         super().__init__(source, [self._ngrams])
         self._cells = source.compiled.cells
-        self._separators = separators(white_space(self.normalizer.verbatim))
+        self._separators = make_separator_mask(white_space(self.normalizer.verbatim))
         self._steps: dict[str, tuple[int, bytes, slice]] = {}
         """A written word maps to its id, the next history's start, and the old bytes to keep."""
 
@@ -53,7 +53,9 @@ class BackoffModel(CompiledModel):
 
     def distribution(self, state: State) -> Floats:
         history = np.frombuffer(state[1], np.int32)
-        log10, backoffs = lookup.strengths(self._cells, history, self.source.compiled.layout.words)
+        log10, backoffs = lookup.log10_strengths(
+            self._cells, history, self.source.compiled.layout.words
+        )
         return np.exp(LN_10 * (log10 + backoffs))
 
     def backoff_source(self) -> ModelSource:
@@ -91,7 +93,7 @@ class BackoffModel(CompiledModel):
         columns, history = self._ngrams.read(tokens, state[1])
         histories = np.array(list(columns.values()), np.int32)
         histories = histories.reshape(len(columns), len(tokens.words))
-        log10, lengths = lookup.scores(self._cells, tokens.words, histories)
+        log10, lengths = lookup.score_ngrams(self._cells, tokens.words, histories)
         return log10, lengths, State((self.model_id, history))
 
     def _score_in_kernel(self, text: str, bos: bool, eos: bool, details: Floats) -> float:

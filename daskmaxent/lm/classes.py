@@ -66,7 +66,7 @@ class ClassModel(MaxentModel):
             buffers = self._idle_buffers.pop()  # A list's `pop` needs no lock.
         except IndexError:
             buffers = kernels.ClassBuffers.allocate(self._chains, self._dense)
-        kernels.score_run(self._chains, self._dense, buffers, batch, posterior, candidates)
+        kernels.score_tokens(self._chains, self._dense, buffers, batch, posterior, candidates)
         self._idle_buffers.append(buffers)
         return batch
 

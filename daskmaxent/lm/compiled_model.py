@@ -35,7 +35,7 @@ class CompiledModel(LanguageModel):
         self.source = source
         self.stored = source.stored
         self.path = self.stored.folder.path
-        self.model_id = self.stored.folder.data
+        self.model_id = self.stored.folder.data_folder
         self.identity = f"{self.model_id}-{score_bits(self.stored)}"
         self.normalizer = self.stored.normalizer
         self.has_topics = bool(self.stored.topics)

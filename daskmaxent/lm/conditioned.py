@@ -42,7 +42,7 @@ class ConditionedModel(MaxentModel):
         self._features = features = self.stored.feature_set
         word_count = len(features.vocabulary)
         self._cells = source.compiled.cells
-        self._log_unigrams, _ = lookup.strengths(self._cells, _NO_INTS, word_count)
+        self._log_unigrams, _ = lookup.log10_strengths(self._cells, _NO_INTS, word_count)
         self._unigrams = 10**self._log_unigrams
         self._history_columns = history_columns(features.shared.ngrams.order)
 
@@ -64,7 +64,7 @@ class ConditionedModel(MaxentModel):
 
     def match_lengths(self, tokens: Tokens, state: State) -> Ints:
         histories = _stack_columns(self.read(tokens, state), self._history_columns)
-        return lookup.scores(self._cells, tokens.words, histories)[1]
+        return lookup.score_ngrams(self._cells, tokens.words, histories)[1]
 
     def distribution(self, state: State) -> Floats:
         events = self.read(ANY_TOKEN, state)
@@ -78,7 +78,7 @@ class ConditionedModel(MaxentModel):
         scales = topic_scales.sum()
         if self._features.latent:
             _, terms, weights = self._features.latent
-            excess = topic_scales[terms.pairs.cause] * np.expm1(weights)
+            excess = topic_scales[terms.pairs.context] * np.expm1(weights)
             scales = scales + np.bincount(terms.pairs.word, excess, len(masses))
         return masses * scales
 
@@ -86,9 +86,11 @@ class ConditionedModel(MaxentModel):
         """Return the product of each word's factors after one history, but for the topic's."""
         columns = event.columns
         history = _stack_columns(event, self._history_columns).ravel()
-        masses = np.exp(LN_10 * lookup.strengths(self._cells, history, len(self._unigrams))[0])
+        masses = np.exp(
+            LN_10 * lookup.log10_strengths(self._cells, history, len(self._unigrams))[0]
+        )
         for _, terms, weights in self._observed:
-            firing = terms.pairs.cause == columns[terms.column][0]
+            firing = terms.pairs.context == columns[terms.column][0]
             masses[terms.pairs.word[firing]] *= np.exp(weights[firing])
         if len(self._window_factors):
             window = WindowBuffers.allocate(self._window_table)

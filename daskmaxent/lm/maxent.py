@@ -116,10 +116,10 @@ class MaxentModel(CompiledModel):
         is_sound = len(feature_set.vocabulary) == word_count
         for _, terms, weights in feature_set.parts[1:]:
             contexts = len(terms.values) if isinstance(terms, ConditionTerms) else word_count
-            bounded += [(terms.pairs.cause, contexts), (terms.pairs.word, word_count)]
+            bounded += [(terms.pairs.context, contexts), (terms.pairs.word, word_count)]
             is_sound &= len(weights) == terms.size
         if feature_set.latent:
             topics = feature_set.latent.terms
-            bounded.append((topics.pairs.cause, len(topics.initial_probs)))
+            bounded.append((topics.pairs.context, len(topics.initial_probs)))
         if not is_sound or any(((ids < 0) | (ids >= end)).any() for ids, end in bounded):
             raise damaged_error(compiled.name, "its tables do not fit one another")

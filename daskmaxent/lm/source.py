@@ -21,6 +21,7 @@ class ModelSource:
     """A model's folder is compiled in memory when `compiled` is first read."""
 
     def __init__(self, stored: StoredModel, open_options: OpenOptions) -> None:
+        stored.check_templates_known()
         self.stored = stored
         self.open_options = open_options
         self.is_verified = stored.compiled is None or stored.compiled.buffer is not None
@@ -49,7 +50,7 @@ class ModelSource:
         bits = self.compiled.layout.value_bits
         link = self.compiled.buffer.link if self.compiled.buffer else None
         open_options = self.open_options._replace(notify=None)
-        return _reopen, (folder.path, folder.data, bits, link, open_options)
+        return _reopen, (folder.path, folder.data_folder, bits, link, open_options)
 
 
 def _reopen(

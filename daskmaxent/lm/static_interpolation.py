@@ -17,13 +17,13 @@ import numpy as np
 from daskmaxent.formats.arpa.parse_lines import ZERO_BACKOFF, ZERO_BELOW
 from daskmaxent.formats.compiled import lookup
 from daskmaxent.formats.compiled.container import CompiledFile
-from daskmaxent.formats.compiled.read_ngrams import backoffs, listed_after
-from daskmaxent.formats.folder.partitions import SHARED, own_name
-from daskmaxent.formats.folder.parts import USUAL_PART_NGRAMS, largest_part
+from daskmaxent.formats.compiled.list_ngrams import list_ngrams_after, lookup_backoffs
+from daskmaxent.formats.folder.partitions import SHARED_PARTITION, ModelSize, partition_name
+from daskmaxent.formats.folder.parts import USUAL_PART_NGRAMS, estimate_largest_part
 from daskmaxent.formats.stored_model import MODEL, StoredModel, backoff_description
 from daskmaxent.objective.ngram.suffix_tree import NgramTree, build_tree
 from daskmaxent.objective.terms import history_columns
-from daskmaxent.runtime.budget import MemoryBudget, ModelSize
+from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, FileInfo, open_draft
 from daskmaxent.text.vocabulary import (
@@ -65,7 +65,7 @@ def interpolation_bytes(sizes: Sequence[ModelSize]) -> tuple[int, int]:
     counts, word_bytes = ModelSize.of_all(sizes)
     max_words = max(size.counts[0] for size in sizes)
     fixed_bytes = _BYTES_PER_WORD * max_words * len(sizes) + WORD_COPIES * word_bytes
-    rows = largest_part(sum(counts)) + counts[0]
+    rows = estimate_largest_part(sum(counts)) + counts[0]
     return fixed_bytes, (_ROW_BYTES + _ROW_BYTES_PER_ORDER * len(counts)) * rows
 
 
@@ -102,7 +102,9 @@ def write_interpolated(
                 follower_counts.append(by_last_word)
                 show(len(file_infos))
         words = merged.counted_vocabulary(follower_counts)
-        file_infos += draft.write_all(vocabulary_tables(words) | {SHARED: merged.unigram_table()})
+        file_infos += draft.write_all(
+            vocabulary_tables(words) | {SHARED_PARTITION: merged.unigram_table()}
+        )
         description = backoff_description([len(words) - 1, *counts_by_order.tolist()], len(words))
         description["lacks_prefixes"] = True
         description["lacks_unknown"] = all(source.lacks_unknown for source in sources)
@@ -128,12 +130,12 @@ class _MappedSource(NamedTuple):
         compiled = self.source.compiled
         source_words = self.from_merged[words]
         source_histories = self.from_merged[histories[: compiled.layout.order - 1]]
-        log10 = lookup.scores(compiled.cells, source_words, source_histories)[0]
+        log10 = lookup.score_ngrams(compiled.cells, source_words, source_histories)[0]
         is_covered = (source_words != UNKNOWN) | (words == UNKNOWN)
         return self.source.share * 10.0**log10 * is_covered
 
     def never_backs_off(self, contexts: IntRows) -> Bools:
-        return backoffs(self.source.compiled.cells, self.from_merged[contexts]) < ZERO_BELOW
+        return lookup_backoffs(self.source.compiled.cells, self.from_merged[contexts]) < ZERO_BELOW
 
 
 class _MergedModel:
@@ -190,7 +192,11 @@ class _MergedModel:
         table: Columns = dict(zip(history_columns(self.order), histories, strict=True))
         table |= {"word": words, "weight": weights}
         by_last_word = np.bincount(histories[0] - first, minlength=end - first)
-        return draft.write(own_name(part), table), np.diff(tree.feature_levels)[1:], by_last_word
+        return (
+            draft.write(partition_name(part), table),
+            np.diff(tree.feature_levels)[1:],
+            by_last_word,
+        )
 
     def unigram_table(self) -> Columns:
         """The median word gets a weight of 0, as a word that adaptation adds will."""
@@ -214,7 +220,7 @@ class _MergedModel:
         pieces = [np.empty((self.order, 0), np.int32)]
         for source, to_merged, _ in self._sources:
             last_words = np.flatnonzero((first <= to_merged) & (to_merged < end)).astype(np.int32)
-            for histories, words, _, _ in listed_after(source.compiled, last_words):
+            for histories, words, _, _ in list_ngrams_after(source.compiled, last_words):
                 rows = np.full((self.order, len(words)), ABSENT, np.int32)
                 rows[: len(histories)] = to_merged[histories]
                 rows[-1] = to_merged[words]

@@ -21,7 +21,7 @@ from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.text.vocabulary import Vocabulary
 from daskmaxent.util.array_types import Floats, Ints, Longs
-from daskmaxent.util.sorting import check_numbered, starts_of
+from daskmaxent.util.sorting import check_fits_int32, starts_of
 
 
 def history_columns(order: int) -> list[str]:
@@ -32,7 +32,7 @@ def history_columns(order: int) -> list[str]:
 class Pairs(NamedTuple):
     """Features as sorted pairs: a condition or a word of the history, and an outcome."""
 
-    cause: Ints
+    context: Ints
     word: Ints
 
     @classmethod
@@ -45,7 +45,7 @@ class Pairs(NamedTuple):
 
     def keys(self) -> Longs:
         """Return an integer for each pair, which sorts as the pairs do."""
-        return self.cause.astype(np.int64) << 32 | self.word
+        return self.context.astype(np.int64) << 32 | self.word
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class WindowTerms:
     @cached_property
     def table(self) -> WindowTable:
         windows = np.array(self.windows, np.int64)
-        pair_starts = starts_of(self.pairs.cause, self.words)
+        pair_starts = starts_of(self.pairs.context, self.words)
         return WindowTable(windows, self.pair_bands, pair_starts, self.pairs.word)
 
     @property
@@ -177,10 +177,10 @@ class SharedTerms:
         self.spans = [slice(first, end) for first, end in pairwise(bounds)]
         self.shared_ngram_count = ngrams.size
         self.size = bounds[-1]
-        check_numbered(self.size, "The shared features", "Use --max-vocab, or fewer of them.")
+        check_fits_int32(self.size, "The shared features", "Use --max-vocab, or fewer of them.")
         self.window_span = slice(self.size - self.window.size, self.size)
         self.condition_span = slice(self.shared_ngram_count, self.window_span.start)
-        self.most_firing = sum(terms.max_firing for terms in self.parts)
+        self.max_firing = sum(terms.max_firing for terms in self.parts)
         """A bound on M(h, w), the number of features that fire together."""
 
     def other_outcomes(self) -> Ints:

@@ -113,7 +113,7 @@ class SolverBuffers:
             weights[1 : 1 + outcomes] = unigrams - unigrams.mean()
 
         chains = self._factorization.local_chains(predicts)
-        penalties = [request.penalties[group] for chain in chains for group in chain.groups]
+        penalties = [request.penalties[group] for chain in chains for group in chain.group_names]
         l1, sigma2 = np.array([_FEATURE_0_PENALTY, *penalties]).T.copy()
         with_shared = features + outcomes * len(subproblem.shared_rows)
         factor, expected = self._factor_and_expected[:, :with_shared]
@@ -187,7 +187,7 @@ class ClassSolver(LbfgsSolver):
         self, factorization: ClassFactorization, counts: Floats, tokens: float, sweeper: Sweeper
     ) -> None:
         chains = factorization.shared_chains
-        groups = {chain.groups[0]: chain.shared * factorization.classes for chain in chains}
+        groups = {chain.group_names[0]: chain.shared * factorization.classes for chain in chains}
         super().__init__(WeightLayout(groups, counts), sweeper)
         self.factorization = factorization
         self._tokens = tokens

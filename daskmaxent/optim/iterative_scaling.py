@@ -161,4 +161,4 @@ class IISSolver(NgramSolver):
 class GISSolver(IISSolver):
     @property
     def _unit(self) -> int:
-        return self.shared.most_firing
+        return self.shared.max_firing

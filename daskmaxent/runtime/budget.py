@@ -3,12 +3,12 @@
 - A `TaskBudget` is one task's share of a runtime that already exists, as in counting and training.
   It travels with the task, which checks its need once it sees the data.
 - A `MemoryBudget` is all the memory of a command that has no runtime yet, as in compiling, merging
-  or exporting. Those know their need beforehand from a `ModelSize`, and get the threads that fit.
+  or exporting. Those know their need beforehand, and get the threads that fit.
 """
 
 import gc
 from collections.abc import Callable, Sequence
-from itertools import pairwise, zip_longest
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -117,22 +117,7 @@ class MemoryBudget(NamedTuple):
             raise memory_error(self.memory, self._memory_for(max(fixed + task, advised)), what)
         usual_threads = ThreadRuntime(memory=self.memory).threads
         threads = min(usual_threads, int(self.free_bytes(fixed) // max(task, 1)))
-        return ThreadRuntime(threads, self.memory)
+        return ThreadRuntime(max(threads, 1), self.memory)
 
     def _memory_for(self, work_bytes: float) -> float:
         return IDLE_BYTES + max(self.held + work_bytes, MIN_TASK_BYTES)
-
-
-class ModelSize(NamedTuple):
-    """The figures from which the memory to compile, merge or export a model is estimated."""
-
-    counts: Sequence[int]
-    """The number of n-grams of each order."""
-    word_bytes: int
-    """The size of all the words as text."""
-
-    @classmethod
-    def of_all(cls, sizes: Sequence["ModelSize"]) -> "ModelSize":
-        """Return an upper bound for the static interpolation of several models."""
-        by_order = zip_longest(*(size.counts for size in sizes), fillvalue=0)
-        return cls(list(map(sum, by_order)), sum(size.word_bytes for size in sizes))

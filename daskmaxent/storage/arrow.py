@@ -87,7 +87,7 @@ def format_floats(numbers: Floats) -> pa.Array:
     return from_numpy(numbers + 0.0).cast(pa.large_string())
 
 
-def joined_runs(strings: pa.Array, lengths: Ints, separator: pa.Scalar) -> pa.Array:
+def join_runs(strings: pa.Array, lengths: Ints, separator: pa.Scalar) -> pa.Array:
     """Join the first `lengths[0]` strings into one, then the next `lengths[1]`, and so on."""
     offsets = from_numpy(np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64))
     return pc.binary_join(pa.LargeListArray.from_arrays(offsets, strings), separator)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from daskmaxent.errors import InputError, warn
 
-LONG_BYTES = 6 << 20
+LONG_BLOCK_BYTES = 6 << 20
 """A block of text up to this size fits in any task."""
 READING_COPIES = 10
 """The most copies of a line that are held at once while it is read."""
@@ -54,7 +54,7 @@ class LongTextStats(NamedTuple):
 
     @classmethod
     def if_long(cls, text: bytes) -> "LongTextStats | None":
-        return cls.of(text) if len(text) > LONG_BYTES else None
+        return cls.of(text) if len(text) > LONG_BLOCK_BYTES else None
 
     @property
     def distinct_words(self) -> float:
@@ -62,7 +62,7 @@ class LongTextStats(NamedTuple):
 
     def with_margin(self) -> "LongTextStats":
         """Add the text that may share the block, and a margin for the error of sampling."""
-        size = self.size + LONG_BYTES
+        size = self.size + LONG_BLOCK_BYTES
         return self._replace(size=size, words=_SAMPLING_MARGIN * self.words * size / self.size)
 
 
@@ -74,7 +74,7 @@ class LongLines:
     left_out: list[LongTextStats] = field(default_factory=list)
 
     def limit_memory(self, memory: float) -> None:
-        self.max_bytes = max(memory / READING_COPIES, LONG_BYTES)
+        self.max_bytes = max(memory / READING_COPIES, LONG_BLOCK_BYTES)
 
     @contextmanager
     def suppress_errors(self) -> Iterator[None]:
@@ -107,9 +107,9 @@ class BadRecords:
     deferred_warnings: list[tuple[str | None, str]] | None = None
     """If this is a list, it collects each warning's file and message. A worker's warnings wait
     here until `merge` issues them in the user's process."""
-    left_out: list[int] | None = None
+    skipped_numbers: list[int] | None = None
     """If this is a list, it collects the line or row number of each skipped record."""
-    takes_any_word: bool = False
+    accepts_any_word: bool = False
     """Whether a NUL and a very long word are accepted."""
     long_lines: LongLines = field(default_factory=LongLines)
     _file_warning_count: int = 0
@@ -125,8 +125,8 @@ class BadRecords:
         if not self.skips:
             raise self.error(location, cause)
         self._count_skipped(1, location, cause)
-        if self.left_out is not None:
-            self.left_out.append(location.number)
+        if self.skipped_numbers is not None:
+            self.skipped_numbers.append(location.number)
 
     def _count_skipped(self, count: int, location: Location, cause: str) -> None:
         self._skipped_count += count

@@ -156,7 +156,7 @@ def detect_encoding(stream: Stream, encoding: str | None, bad_records: BadRecord
 
 
 def _check_no_nul(text: bytes, start: Location, bad_records: BadRecords) -> None:
-    if b"\0" in text and not (bad_records.skips or bad_records.takes_any_word):
+    if b"\0" in text and not (bad_records.skips or bad_records.accepts_any_word):
         line = start.number + count_lines(text.partition(b"\0")[0])
         raise bad_records.error(start._replace(number=line), _NUL_MESSAGE)
 
@@ -278,11 +278,14 @@ def long_line_message() -> str:
 
 
 def read_text(
-    path: PathLike, encoding: str | None = None, most: int | None = None, verbatim: bool = False
+    path: PathLike,
+    encoding: str | None = None,
+    max_bytes: int | None = None,
+    verbatim: bool = False,
 ) -> str:
-    """Return a whole file of at most `most` bytes, decoded. Every line ends in a line feed."""
+    """Return a whole file of at most `max_bytes` bytes, decoded. Every line ends in a line feed."""
     with open_stream(path) as stream:
-        return read_stream_text(stream, encoding, most, verbatim)
+        return read_stream_text(stream, encoding, max_bytes, verbatim)
 
 
 def read_stream_text(

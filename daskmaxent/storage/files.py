@@ -198,7 +198,7 @@ class _ResponseBody(io.RawIOBase):
 
 
 @contextmanager
-def reading(path: str) -> Iterator[IO[bytes]]:
+def open_to_read(path: str) -> Iterator[IO[bytes]]:
     """Open a file, a URL or standard input, to be read from start to end."""
     if path == STANDARD_STREAM:
         yield sys.stdin.buffer

@@ -69,7 +69,7 @@ class Folder:
     path: str
     type: FolderType
     version: int
-    data: str
+    data_folder: str
     """The name of the data folder. It is random, so it also identifies the content."""
     file_infos: dict[str, FileInfo]
     description: Json
@@ -117,18 +117,18 @@ class Folder:
 
     def _read_bytes(self, name: str) -> bytes:
         try:
-            return files.read(files.join(self.path, f"{self.data}/{name}.parquet"))
+            return files.read(files.join(self.path, f"{self.data_folder}/{name}.parquet"))
         except FileNotFoundError as error:
             if not has_manifest(self.path):
                 raise InputError(
                     f"The machine {platform.node()} cannot see the {self.type.name} {self.path}. "
                     f"Has it been moved or removed? {SHARED_PATH_ADVICE}"
                 ) from error
-            Folder.open(self.path, self.type).check_not_replaced(self.data)
+            Folder.open(self.path, self.type).check_not_replaced(self.data_folder)
             raise self._table_error(name, "is missing") from error
 
     def _table_error(self, name: str, problem: str) -> InputError:
-        return self.type.damaged_error(self.path, f"{self.data}/{name}.parquet {problem}")
+        return self.type.damaged_error(self.path, f"{self.data_folder}/{name}.parquet {problem}")
 
     @property
     def size(self) -> int:
@@ -143,17 +143,17 @@ class Folder:
                 buffer.file.write(self.verified_bytes(name))
             return FolderSnapshot(**vars(self), content=memoryview(buffer.data()), starts=starts)
 
-    def only(self, name: str) -> Self:
+    def with_only(self, name: str) -> Self:
         """Return a folder that can read just one table, and is small enough to send to a task."""
         return replace(self, file_infos={name: self.file_infos[name]}, description={})
 
     def draft(self) -> "Draft":
         """Return a draft that adds tables to this folder's data."""
-        return Draft(self.path, self.type, self.data, durable=True)
+        return Draft(self.path, self.type, self.data_folder, durable=True)
 
     def check_not_replaced(self, expected_data: str) -> None:
         """Raise an error unless the data folder is the one that the caller opened earlier."""
-        if expected_data != self.data:
+        if expected_data != self.data_folder:
             raise self.replaced_error()
 
     def replaced_error(self) -> InputError:
@@ -193,18 +193,18 @@ class Draft:
 
     path: str
     type: FolderType
-    data: str
+    data_folder: str
     durable: bool
     """Whether the folder is to outlast a power cut, once it is published."""
 
     @classmethod
     def begin(cls, path: str, folder_type: FolderType, durable: bool) -> Self:
         draft = cls(path, folder_type, f"data-{uuid.uuid4().hex[:16]}", durable)
-        files.make_folder(files.join(path, draft.data))
+        files.make_folder(files.join(path, draft.data_folder))
         return draft
 
     def write(self, name: str, columns: Mapping[str, Any]) -> FileInfo:
-        path = files.join(self.path, self.data, f"{name}.parquet")
+        path = files.join(self.path, self.data_folder, f"{name}.parquet")
         with files.atomic_writer(path) as file:
             writer = _ChecksumWriter(file)
             write_parquet(columns, writer)
@@ -218,7 +218,7 @@ class Draft:
     def unpublished(self, file_infos: list[FileInfo]) -> Folder:
         """Return a folder that reads the tables written so far."""
         by_name = {info.name: info for info in file_infos}
-        return Folder(self.path, self.type, self.type.version, self.data, by_name, {})
+        return Folder(self.path, self.type, self.type.version, self.data_folder, by_name, {})
 
     def publish(
         self,
@@ -230,18 +230,18 @@ class Draft:
         manifest = {
             "kind": self.type.tag,
             "format_version": self.type.version,
-            "data": self.data,
+            "data": self.data_folder,
             "description": description,
             "tables": {info.name: {"size": info.size, "crc32": info.crc32} for info in file_infos},
         }
         manifest["crc32"] = _manifest_checksum(manifest)
         text = json.dumps(manifest, indent=1, allow_nan=False) + "\n"
-        data_path = files.join(self.path, self.data)
+        data_path = files.join(self.path, self.data_folder)
         table_files = {f"{info.name}.parquet" for info in file_infos}
         if self.durable:
             files.sync(data_path, table_files)
         files.write(files.join(self.path, MANIFEST), text.encode(), durable=self.durable)
-        _remove_generated(self.path, keep=self.data, remove=remove)
+        _remove_generated(self.path, keep=self.data_folder, remove=remove)
         for name in files.list_folder(data_path):
             if name not in table_files:  # It was replaced, or a worker died while writing it.
                 files.remove(files.join(data_path, name))
@@ -249,13 +249,13 @@ class Draft:
     def abandon(self, remove: RemoveFn = files.remove) -> None:
         """Remove the draft, unless it has been published."""
         try:
-            is_published = self.data.encode() in _read_manifest(self.path)
+            is_published = self.data_folder.encode() in _read_manifest(self.path)
         except (FileNotFoundError, NotADirectoryError):
             is_published = False
         except OSError:  # When in doubt the data stays; the next success removes it.
             is_published = True
         if not is_published:
-            remove(files.join(self.path, self.data))
+            remove(files.join(self.path, self.data_folder))
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
-from daskmaxent.errors import NO_ROOM, InputError, warn
+from daskmaxent.errors import DISK_FULL_ERRNOS, InputError, warn
 from daskmaxent.storage import files
 
 _GLOB = re.compile(r"[*?\[]")
@@ -172,7 +172,9 @@ def explain_read_errors(path: str) -> Iterator[None]:
         if not isinstance(error, OSError) and not files.is_url(path):
             raise
         number = getattr(error, "errno", None)
-        if number in NO_ROOM:  # A full disk concerns what is written meanwhile, not this file.
+        if (
+            number in DISK_FULL_ERRNOS
+        ):  # A full disk concerns what is written meanwhile, not this file.
             raise
         cause = getattr(error, "strerror", None) or error
         is_busy = number == errno.EBUSY

@@ -48,6 +48,9 @@ class _ParallelCompressor:
     on the number of threads or on how the text arrives.
     """
 
+    closed = False
+    """Arrow's writers ask for this."""
+
     def __init__(self, file: IO[bytes], codec: Codec, executor: Executor, threads: int) -> None:
         self._file = file
         self._codec = codec

@@ -43,7 +43,7 @@ class RawColumn(NamedTuple):
         return pa.field(name, self.values.type, metadata=_JSON_METADATA if self.is_json else None)
 
     def to_json(self) -> pa.Array:
-        return self.values if self.is_json else as_json(self.values)
+        return self.values if self.is_json else format_json(self.values)
 
     def to_cells(self, delimiter: str) -> pa.Array:
         """Return cells for TSV or CSV. Text stays as it is, null is empty and all else is JSON."""
@@ -89,7 +89,7 @@ def plain_array(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     return values.cast(large_types[values.type]) if values.type in large_types else values
 
 
-def as_json(values: pa.Array) -> pa.Array:
+def format_json(values: pa.Array) -> pa.Array:
     """Return each value as JSON text. NaN and the infinities, which JSON lacks, become null."""
     data_type = values.type
     is_exact_number = pa.types.is_integer(data_type) or pa.types.is_decimal(data_type)
@@ -103,7 +103,7 @@ def as_json(values: pa.Array) -> pa.Array:
             text = pc.replace_substring(text, character, escape)
         text = _quote(text)
     elif pa.types.is_timestamp(data_type):  # Python's datetime would lose the nanoseconds.
-        return as_json(pc.replace_substring(values.cast(pa.large_string()), " ", "T"))
+        return format_json(pc.replace_substring(values.cast(pa.large_string()), " ", "T"))
     else:
         text = RawColumn.of_values(values.to_pylist()).values
     return pc.coalesce(text, _NULL)

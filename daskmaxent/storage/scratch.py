@@ -13,7 +13,7 @@ from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from daskmaxent.errors import NO_ROOM
+from daskmaxent.errors import DISK_FULL_ERRNOS
 from daskmaxent.storage import files
 from daskmaxent.util.array_types import Longs
 
@@ -29,7 +29,7 @@ def explain_full_disk(folder: str | None = None) -> Iterator[None]:
     except OSError as error:
         folder = folder or tempfile.gettempdir()
         is_elsewhere = error.filename and not str(error.filename).startswith(folder + os.sep)
-        if error.errno not in NO_ROOM or is_elsewhere:
+        if error.errno not in DISK_FULL_ERRNOS or is_elsewhere:
             raise
         cause = os.strerror(error.errno)
         if folder == tempfile.gettempdir():

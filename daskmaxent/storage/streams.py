@@ -140,7 +140,7 @@ class _LineRange:
 @contextmanager
 def open_range(path: str, name: str, start: int, stop: int) -> Iterator[Stream]:
     """Open whole lines of an uncompressed file. Adjacent ranges give each line once."""
-    with explain_read_errors(path), files.reading(path) as file:
+    with explain_read_errors(path), files.open_to_read(path) as file:
         yield Stream(_LineRange(file, start, stop), name)
 
 
@@ -150,7 +150,7 @@ def open_stream(path: files.PathLike, name: str | None = None) -> Iterator[Strea
     path = files.without_file_scheme(os.fspath(path))
     path = path if os.path.exists(path) else os.path.expanduser(path)
     with explain_read_errors(path), ExitStack() as stack:
-        file = stack.enter_context(files.reading(path))
+        file = stack.enter_context(files.open_to_read(path))
         stream = Stream(file, display_name(name or path))
         if not stream.head and path.lower().endswith(COMPRESSION_SUFFIXES):
             raise InputError(

@@ -6,11 +6,11 @@ from contextlib import ExitStack
 from daskmaxent.errors import InputError
 from daskmaxent.formats.arpa.read_sections import ArpaSections
 from daskmaxent.formats.compile_model import (
-    SINGLE,
+    SINGLE_BITS,
     CompileTarget,
     compile_arpa,
     compile_weights,
-    least_bytes,
+    min_file_bytes,
 )
 from daskmaxent.formats.compiled.layout import MAX_QUANTIZED_BITS
 from daskmaxent.formats.destination import Destination
@@ -33,7 +33,7 @@ def compile_model(
     progress: Progress,
 ) -> None:
     """Compile an open model or the one at a path. `quantize` is the bits to keep of each score."""
-    bits = SINGLE
+    bits = SINGLE_BITS
     if quantize is not None:
         bits = whole_number(2, MAX_QUANTIZED_BITS)("--quantize", quantize)
     path = model if isinstance(model, str) else model.folder.path
@@ -51,7 +51,7 @@ def compile_model(
         file = stack.enter_context(open_output(output, expected_bytes=expected_bytes))
         target = CompileTarget(file, bits, budget, progress)
         stack.enter_context(progress.stage("compile", f"Compiling {path} to {output}"))
-        destination.check_room(least_bytes(ngrams, bits), 0)
+        destination.check_disk_space(min_file_bytes(ngrams, bits), 0)
         if isinstance(source, ArpaSections):
             identity = compile_arpa(source, destination.scratch, target)
             if isinstance(model, StoredModel):  # Its file was read a second time.
@@ -69,7 +69,7 @@ def _open_input(
 ) -> StoredModel | ArpaSections:
     """Open a model without compiling it in memory. Its file stays open until `stack` closes."""
     if isinstance(model, StoredModel):
-        if not model.is_from_arpa or bits == SINGLE:
+        if not model.is_from_arpa or bits == SINGLE_BITS:
             return model
         model = model.folder.path  # It has no weights to quantise, so its file is read again.
     path = locate_model(model)

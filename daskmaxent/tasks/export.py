@@ -28,7 +28,6 @@ from daskmaxent.storage.inputs import format_suffix
 from daskmaxent.storage.scratch import explain_full_disk
 from daskmaxent.tasks.memory_advice import advise_total_memory
 from daskmaxent.tasks.mixing import MixOptions, interpolate
-from daskmaxent.tasks.plural import count_of
 from daskmaxent.text.vocabulary import ABSENT, UNKNOWN, Vocabulary
 from daskmaxent.util.progress import Progress
 
@@ -158,7 +157,7 @@ def _merge_models(
         for source, share in zip(sources, interpolated.shares, strict=True)
         if share
     ]
-    with progress.stage("merge", f"Merging {count_of(len(inputs), 'model')}"):
+    with progress.stage("merge", f"Merging {len(inputs)} models"):
         path = os.path.join(folder, "merged")
         budget = MemoryBudget.of(options.memory)
         return write_interpolated(

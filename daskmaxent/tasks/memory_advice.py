@@ -8,8 +8,9 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from daskmaxent.formats.arpa.write import likely_bytes
+from daskmaxent.formats.arpa.write import exporting_bytes
 from daskmaxent.formats.destination import Destination
+from daskmaxent.formats.folder.partitions import ModelSize
 from daskmaxent.formats.open_model import (
     OpenOptions,
     compile_in_memory,
@@ -19,7 +20,7 @@ from daskmaxent.formats.open_model import (
 )
 from daskmaxent.lm.kenlm_binary import is_kenlm_binary
 from daskmaxent.lm.static_interpolation import interpolation_bytes
-from daskmaxent.runtime.budget import MemoryBudget, ModelSize
+from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.runtime.memory import IDLE_BYTES, NotEnoughMemory, require_memory
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import has_manifest
@@ -64,5 +65,5 @@ def _bytes_to_open(path: str, encoding: str | None) -> float:
 
 def _bytes_to_export(sizes: list[ModelSize], output: str) -> float:
     merge_bytes = sum(interpolation_bytes(sizes)) if len(sizes) > 1 else 0
-    write_bytes = likely_bytes(ModelSize.of_all(sizes), Destination(output))
+    write_bytes = exporting_bytes(ModelSize.of_all(sizes), Destination(output))
     return IDLE_BYTES + max(merge_bytes, write_bytes)

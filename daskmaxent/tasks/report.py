@@ -18,7 +18,6 @@ from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.storage import files
 from daskmaxent.storage.inputs import format_suffix
 from daskmaxent.storage.outputs import open_output
-from daskmaxent.tasks.plural import count_of
 
 _TICKS_PER_AXIS = 5
 
@@ -62,7 +61,7 @@ def write_report(stored: StoredModel, path: str) -> None:
     )
     environment.filters |= {
         "thousands": "{:,}".format,
-        "count_of": count_of,
+        "count_of": lambda count, noun: f"{count:,} {noun}{'' if count == 1 else 's'}",
         "duration": _format_duration,
         "setting": _format_setting,
     }

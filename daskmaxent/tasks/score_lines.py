@@ -11,7 +11,7 @@ from daskmaxent.storage.arrow import (
     format_floats,
     from_numpy,
     from_strings,
-    joined_runs,
+    join_runs,
     strings_to_bytes,
     take_strings,
     tsv_lines,
@@ -36,7 +36,7 @@ def format_scores(per_word: bool, _: TextBlock, block: TokenBlock, scores: Score
 def _sentence_lines(block: TokenBlock, scores: Scores) -> pa.Array:
     log10 = sum_by_sentence(scores.log10, block.lengths)
     distinct_words = block.words.cast(pa.large_string())
-    sentences = joined_runs(take_strings(distinct_words, block.tokens), block.lengths, SPACE)
+    sentences = join_runs(take_strings(distinct_words, block.tokens), block.lengths, SPACE)
     return tsv_lines(format_floats(log10.round(_DECIMALS)), sentences)
 
 
@@ -46,4 +46,4 @@ def _word_lines(block: TokenBlock, scores: Scores) -> pa.Array:
     words = pa.concat_arrays([block.words.cast(pa.large_string()), end_marker])
     tokens = np.insert(block.tokens, np.cumsum(block.lengths), len(block.words))
     lines = tsv_lines(format_floats(scores.log10.round(_DECIMALS)), take_strings(words, tokens))
-    return tsv_lines(joined_runs(lines, block.lengths + 1, EMPTY))
+    return tsv_lines(join_runs(lines, block.lengths + 1, EMPTY))

@@ -22,7 +22,7 @@ from daskmaxent.text.normalizer import Normalizer, SpellingCounts
 from daskmaxent.text.vocabulary import (
     END,
     MARKERS,
-    MOST_BYTES,
+    MAX_SYMBOL_BYTES,
     UNKNOWN,
     WORD_COPIES,
     Vocabulary,
@@ -102,10 +102,10 @@ class WordCounts(NamedTuple):
 
     @property
     def bytes_to_add(self) -> int:
-        return bytes_to_add(len(self.words), self.words.nbytes)
+        return word_merge_bytes(len(self.words), self.words.nbytes)
 
 
-def bytes_to_add(words: float, word_bytes: float) -> int:
+def word_merge_bytes(words: float, word_bytes: float) -> int:
     """Bound the memory that `WordCounts.total` takes for a part of this size."""
     return int(WORD_COPIES * word_bytes + _HASH_BYTES_PER_WORD * words)
 
@@ -142,7 +142,9 @@ def choose_vocabulary(
     vocabulary.counts[UNKNOWN] += counts[left_out].sum()
     vocabulary.counts[END] = sentences
     left_out_words = take_strings(words, left_out)
-    if total_bytes(left_out_words) <= MOST_BYTES:  # They are not stored, so they may be larger.
+    if (
+        total_bytes(left_out_words) <= MAX_SYMBOL_BYTES
+    ):  # They are not stored, so they may be larger.
         left_out_words = symbol_array(left_out_words)
     return vocabulary, Vocabulary(left_out_words, counts[left_out])
 
@@ -191,7 +193,9 @@ def warn_if_few_known(
         )
 
 
-def coverage(vocabulary: Vocabulary, left_out: Vocabulary, word_list: WordList | None) -> float:
+def check_coverage(
+    vocabulary: Vocabulary, left_out: Vocabulary, word_list: WordList | None
+) -> float:
     """Return the share of the tokens that the vocabulary has, besides those written as unknown.
 
     Warn of a word list that covers few, and refuse one that covers none.

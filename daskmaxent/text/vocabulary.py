@@ -22,7 +22,7 @@ END = 1
 UNKNOWN = 2
 ABSENT = -1
 """This id fills a history beyond the start of its sentence."""
-MOST_BYTES = 2**31 - 2
+MAX_SYMBOL_BYTES = 2**31 - 2
 """The limit on the size of all the symbols, to which the stored formats give 32-bit offsets."""
 WORD_COPIES = 6
 """So many copies of a vocabulary's text are in memory while it is read, converted and written."""
@@ -36,10 +36,10 @@ def total_bytes(strings: pa.Array) -> int:
 def symbol_array(symbols: Symbols) -> pa.Array:
     """Convert to the type in which symbols are stored."""
     strings = symbols if isinstance(symbols, pa.Array) else from_strings(symbols)
-    if strings.nbytes > MOST_BYTES and (size := total_bytes(strings)) > MOST_BYTES:
+    if strings.nbytes > MAX_SYMBOL_BYTES and (size := total_bytes(strings)) > MAX_SYMBOL_BYTES:
         raise InputError(
             f"The vocabulary's {len(strings):,} words come to {size:,} bytes, and the limit is "
-            f"{MOST_BYTES:,}. Keep fewer, with --max-vocab or --min-count."
+            f"{MAX_SYMBOL_BYTES:,}. Keep fewer, with --max-vocab or --min-count."
         )
     return strings.cast(pa.string())
 

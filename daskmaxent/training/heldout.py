@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.counting.prepared_corpus import PreparedCorpus
-from daskmaxent.formats.compile_model import DOUBLE, CompileTarget, compile_weights
+from daskmaxent.formats.compile_model import DOUBLE_BITS, CompileTarget, compile_weights
 from daskmaxent.formats.open_model import OpenOptions
 from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.lm.loading import language_model
@@ -37,19 +37,21 @@ class HeldoutChunk(NamedTuple):
         return Tokens(self.words, self.starts_document, vocabulary.symbols, self.words)
 
     def split(self, size: int) -> list["HeldoutChunk"]:
-        """Return chunks of about equal size. Each ends with a document if one ends nearby, and
-        otherwise with a sentence."""
-        tokens = len(self.words)
-        count = math.ceil(tokens / size)
-        document_starts = np.flatnonzero(self.starts_document)
-        sentence_starts = 1 + np.flatnonzero(self.words == END)
-        cuts = {0, tokens}
-        for even_cut in np.arange(1, count, dtype=np.int64) * tokens // max(count, 1):
-            nearby = document_starts[np.abs(document_starts - even_cut) < size // 4]
-            choices = nearby if len(nearby) else sentence_starts
-            cuts.add(int(choices[np.abs(choices - even_cut).argmin()]))
-        spans = pairwise(sorted(cuts))
-        return [HeldoutChunk._make(column[first:end] for column in self) for first, end in spans]
+        spans = _even_spans(self.words, self.starts_document, size)
+        return [HeldoutChunk._make(column[span] for column in self) for span in spans]
+
+
+def _even_spans(words: Ints, starts_document: Bools, size: int) -> list[slice]:
+    """Each span ends with a document if one ends nearby, and otherwise with a sentence."""
+    count = math.ceil(len(words) / size)
+    document_starts = np.flatnonzero(starts_document)
+    sentence_starts = 1 + np.flatnonzero(words == END)
+    cuts = {0, len(words)}
+    for even_cut in np.arange(1, count, dtype=np.int64) * len(words) // max(count, 1):
+        nearby = document_starts[np.abs(document_starts - even_cut) < size // 4]
+        choices = nearby if len(nearby) else sentence_starts
+        cuts.add(int(choices[np.abs(choices - even_cut).argmin()]))
+    return [slice(first, end) for first, end in pairwise(sorted(cuts))]
 
 
 def from_blocks(blocks: list[TokenBlock], vocabulary: Vocabulary) -> HeldoutChunk:
@@ -74,7 +76,7 @@ def compiled_for_tasks(
     stored: StoredModel, bits: int, runtime: Runtime, scratch: str
 ) -> Iterator[str]:
     """Compile a model to a file in the scratch folder, which the workers see, and give its path."""
-    path = files.join(scratch, f"{stored.folder.data}.compiled")
+    path = files.join(scratch, f"{stored.folder.data_folder}.compiled")
     with files.atomic_writer(path) as file:
         target = CompileTarget(file, bits, MemoryBudget(runtime.memory), Progress(shown=False))
         compile_weights(stored, target)
@@ -84,25 +86,29 @@ def compiled_for_tasks(
         files.remove(path)
 
 
-def _log10_prob(model_path: str, chunks: list[HeldoutChunk]) -> float:
+def _log10_prob(model_path: str, chunks: list[Tokens]) -> float:
     model = language_model(ModelSource.open(model_path, OpenOptions()))
     state = model.start()
     total = 0.0
-    for chunk in chunks:
-        scores, state = model.score(chunk.tokens(model.stored.vocabulary), state)
-        total += float(scores.log10[chunk.counted].sum())
+    for tokens in chunks:
+        scores, state = model.score(tokens, state)
+        total += float(scores.log10[scores.known].sum())
     return total
 
 
-def loss(stored: StoredModel, text: HeldoutChunk, runtime: Runtime, scratch: str) -> float:
-    """Return the natural logarithm of the text's perplexity."""
+def loss(stored: StoredModel, blocks: list[TokenBlock], runtime: Runtime, scratch: str) -> float:
+    """Return the natural logarithm of the perplexity that `eval` would give."""
     reads_document = any(template.outlasts_sentence for template in stored.used_templates)
-    by_task: list[list[HeldoutChunk]] = []
-    for chunk in text.split(_TOKENS_PER_CHUNK):
-        if by_task and reads_document and not chunk.starts_document[0]:
-            by_task[-1].append(chunk)
-        else:
-            by_task.append([chunk])
-    with compiled_for_tasks(stored, DOUBLE, runtime, scratch) as model_path:
+    by_task: list[list[Tokens]] = []
+    known_count = 0
+    for block in blocks:
+        tokens = Tokens.of(block, stored.vocabulary.ids(block.words))
+        known_count += int(np.count_nonzero(tokens.words != UNKNOWN))
+        for span in _even_spans(tokens.words, tokens.starts_document, _TOKENS_PER_CHUNK):
+            continues_document = reads_document and not tokens.starts_document[span.start]
+            if not (by_task and continues_document):
+                by_task.append([])
+            by_task[-1].append(tokens.part(span))
+    with compiled_for_tasks(stored, DOUBLE_BITS, runtime, scratch) as model_path:
         log10_prob = sum(runtime.map(_log10_prob, ((model_path, chunks) for chunks in by_task)))
-    return -LN_10 * log10_prob / int(text.counted.sum())
+    return -LN_10 * log10_prob / known_count

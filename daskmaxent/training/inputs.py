@@ -93,7 +93,7 @@ class RunInputs:
             "l1": None if options.l1 is None else float(options.l1),
             "sigma2": options.sigma2 and str(float(options.sigma2)),  # JSON has no infinity.
             "solver": options.solver,
-            "prior": self.prior and self.prior.folder.data,
+            "prior": self.prior and self.prior.folder.data_folder,
             "tune": self.dev and _digest(self.dev),
             "shards": prepared.shards,
         }
@@ -131,7 +131,7 @@ def open_text(
         config.normalizer.verbatim, config.reads_document, config.reads_labels, config.weight_source
     )
     prior_words = None if prior is None else prior.vocabulary.symbols
-    limits = VocabLimits(word_list, config.least_word_count, config.max_vocab, prior_words)
+    limits = VocabLimits(word_list, config.min_word_count, config.max_vocab, prior_words)
     check_words = partial(check_max_ngrams, max_ngrams=settings.fitting.max_ngrams)
     return RawCorpus(corpus_pass, config, limits, RunSize(), check_words=check_words)
 

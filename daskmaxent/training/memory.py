@@ -18,8 +18,8 @@ from daskmaxent.counting.memory_estimate import (
 from daskmaxent.counting.prepared_corpus import PreparedCorpus
 from daskmaxent.counting.sharding import needs_of_prepared, needs_of_text
 from daskmaxent.formats.compile_model import compiling_bytes
+from daskmaxent.formats.folder.partitions import ModelSize
 from daskmaxent.runtime.base import Runtime
-from daskmaxent.runtime.budget import ModelSize
 from daskmaxent.runtime.memory import IDLE_BYTES, NotEnoughMemory, require_memory
 from daskmaxent.training.classes.clustering import max_clustering_bytes
 from daskmaxent.training.classes.plan import max_shared_features, max_task_bytes

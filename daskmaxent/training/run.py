@@ -131,7 +131,7 @@ def _check_workers_see_folders(workspace: Workspace, runtime: Runtime) -> None:
     check_workers_see(workspace.scratch, f"work folder {workspace.path}", runtime)
     output = workspace.output
     with folder.open_draft(output, MODEL) as probe:
-        check_workers_see(files.join(output, probe.data), f"output {output}", runtime)
+        check_workers_see(files.join(output, probe.data_folder), f"output {output}", runtime)
 
 
 def _count(

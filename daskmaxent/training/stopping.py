@@ -76,7 +76,7 @@ class Convergence:
         if self.converged(tolerance):
             return f"converged: another would lower the objective by less than {tolerance:g} of it"
         if len(self.decreases) >= max_iterations:
-            return f"reached the limit of {format_iterations(max_iterations)}"
+            return f"reached the limit of {max_iterations} iterations"
         return None
 
     def iterations_left(self, max_iterations: int, tolerance: float) -> int | None:
@@ -94,7 +94,3 @@ class Convergence:
         # Solve last · (last / previous)^n = tolerance for n.
         needed = math.ceil(math.log(tolerance / last, last / previous))
         return min(allowed, max(needed, 1))
-
-
-def format_iterations(count: int) -> str:
-    return "1 iteration" if count == 1 else f"{count} iterations"

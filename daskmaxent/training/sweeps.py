@@ -15,9 +15,7 @@ import numpy as np
 
 from daskmaxent.counting.prepared_corpus import shard_name
 from daskmaxent.objective.partial_sums import PartialSums, add_sums
-from daskmaxent.optim.branches import Branches
-from daskmaxent.optim.initial_weights import backed_off_counts
-from daskmaxent.optim.solver import NgramShard, SweepRequest, Visit
+from daskmaxent.optim.solver import SweepRequest, Visit
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns
@@ -246,36 +244,10 @@ class Sweeps:
     def _arguments_with_states(self, *args: Any) -> list[tuple[Any, ...]]:
         """A task is told of its own state alone, or traffic would grow as the shards squared."""
         return [
-            (source, number, self.states and self.states.only(shard_name(number)), *args)
+            (source, number, self.states and self.states.with_only(shard_name(number)), *args)
             for source, number in self._arguments()
         ]
 
     def _discard(self, states: Folder | None) -> None:
         if states is not None:
             states.draft().abandon(self.remove_later)
-
-
-class ShardSize(NamedTuple):
-    groups: dict[str, int]
-    """The number of local n-grams in each penalty group."""
-    tokens: int
-    work: int
-    largest_branch: int
-
-    @property
-    def ngrams(self) -> int:
-        return sum(self.groups.values())
-
-
-def survey_shard(source: NgramShard | ShardLoader[NgramShard], number: int) -> ShardSums:
-    """Return a shard's size, with two sums for each shared feature: its count, and its
-    `backed_off_counts`."""
-    shard = load_shard(source, number)
-    expansion = shard.expansion
-    counts = np.zeros((len(expansion.shared_counts), 2))
-    counts[:, 0] = expansion.shared_counts
-    counts[: expansion.shared_ngram_count, 1] = backed_off_counts(expansion)
-    largest_branch = Branches.of(expansion.tree, shard.shared_contexts).largest().features
-    tokens = int(expansion.context_counts.sum())
-    size = ShardSize(shard.groups, tokens, expansion.term_count, largest_branch)
-    return ShardSums(expansion.partial_sums([], [np.empty(0)], counts), [size])

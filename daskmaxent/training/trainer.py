@@ -20,7 +20,7 @@ from daskmaxent.training.estimator import Estimator
 from daskmaxent.training.ngram.estimator import NgramEstimator
 from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.saving import write_model
-from daskmaxent.training.stopping import Convergence, format_iterations
+from daskmaxent.training.stopping import Convergence
 from daskmaxent.training.sweeps import Sweeps
 from daskmaxent.training.workspace import Workspace
 from daskmaxent.util.progress import Progress
@@ -109,8 +109,7 @@ class Trainer:
         scratch = self.workspace.scratch
         with open_draft(files.join(scratch, "trial"), MODEL, durable=False) as draft:
             model = self._write(estimator, draft, {})
-            text = heldout.from_blocks(dev, model.vocabulary)
-            return heldout.loss(model, text, self.runtime, scratch)
+            return heldout.loss(model, dev, self.runtime, scratch)
 
     def _check_objective(self, convergence: Convergence) -> None:
         """Any text has a positive objective, but a cutoff's leftovers may stand for no text."""
@@ -124,7 +123,7 @@ class Trainer:
         """Tell the user why training stopped, and return the manifest's account of it."""
         max_iterations, tolerance = self.options.stopping
         reason = convergence.stop_reason(max_iterations, tolerance)
-        self.progress.note(f"Stopped after {format_iterations(convergence.iterations)}; {reason}")
+        self.progress.note(f"Stopped after {convergence.iterations} iterations; {reason}")
         if self.identity and tolerance and not convergence.converged(tolerance):
             message = f"Training did not converge: it {reason}. Raise --max-iterations."
             warn(message, ConvergenceWarning)

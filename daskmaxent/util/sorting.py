@@ -10,13 +10,13 @@ from daskmaxent.util.array_types import Ints, Longs
 from daskmaxent.util.jit import KernelUse, kernel
 
 _MAX_DIGIT = 1 << 20
-MOST_NUMBERED = 2**31 - 1
+MAX_INT32 = 2**31 - 1
 """Rows, contexts and features are numbered in 32 bits."""
 
 
-def check_numbered(count: int, what: str, fix: str) -> None:
-    if count > MOST_NUMBERED:
-        raise InputError(f"{what} would be {count:,}, and the limit is {MOST_NUMBERED:,}. {fix}")
+def check_fits_int32(count: int, what: str, fix: str) -> None:
+    if count > MAX_INT32:
+        raise InputError(f"{what} would be {count:,}, and the limit is {MAX_INT32:,}. {fix}")
 
 
 def starts_of(groups: Ints, group_count: int) -> Longs:
@@ -52,7 +52,7 @@ def sort_order(keys: Sequence[Ints], size: int) -> Ints:
 
     It is a radix sort, and no key may be below -1.
     """
-    check_numbered(size, "The rows of one shard", "Use more --shards.")
+    check_fits_int32(size, "The rows of one shard", "Use more --shards.")
     rows = np.arange(size, dtype=np.int32)
     sorted_rows = np.empty(size, np.int32)
     for key in reversed(keys):

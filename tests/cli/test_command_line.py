@@ -50,15 +50,6 @@ def test_results_go_to_standard_output_and_agree_with_python(run):
     assert listed[0]["probability"] == pytest.approx(10**score)
 
 
-def test_a_count_of_one_is_singular(run, save):
-    save("one.txt", "a\n")
-    assert run("eval model one.txt").stdout.startswith("1 sentence, 1 word, 0 unknown\n")
-    run("train one.txt -o tiny")
-    assert "trained on 1 sentence, 1 word, 1 document\n" in run("info tiny").stdout
-    save("lists.csv", "utterance,acoustic,text\nu,0,a\n")
-    assert run("rescore tiny lists.csv -o winners").stdout.startswith("1 utterance, ")
-
-
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

@@ -20,14 +20,19 @@ def test_text_refusals(save, tmp_path):
     with pytest.raises(InputError, match="this is a PDF"):
         read_text(save("a", "%PDF-1.4"))
     with pytest.raises(InputError, match="limit of 1 MiB"):
-        read_text(save("b", "a\n" * 600_000), most=1 << 20)
+        read_text(save("b", "a\n" * 600_000), max_bytes=1 << 20)
 
 
 @pytest.mark.parametrize("empty_row", ["", ";", ";;"])
 def test_table_rows_know_their_line(save, empty_row):
     table = f'Lists\nUtterance;Text;acoustic;x\n01;"a\nb";1;\n{empty_row}\n02;;2;\n'
     first, second = read_lists(str(save("lists.txt", table))).utterances
-    assert (first.name, first.texts, second.name, second.texts) == ("01", ["a\nb"], "02", [""])
+    assert (first.name, first.hypotheses, second.name, second.hypotheses) == (
+        "01",
+        ["a\nb"],
+        "02",
+        [""],
+    )
     for score, line in ((";1;", 3), (";2;", 6)):
         with pytest.raises(InputError, match=f"lists.txt, line {line}: the acoustic score"):
             read_lists(str(save("lists.txt", table.replace(score, ";x;"))))

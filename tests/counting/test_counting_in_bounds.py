@@ -123,7 +123,7 @@ def test_a_task_keeps_within_its_memory():
     ids=["shard", "tokens", "words", "pairs", "line"],
 )
 def test_what_cannot_fit_costs_threads_and_then_is_refused(monkeypatch, lines, options, cause):
-    set_everywhere(monkeypatch, "LONG_BYTES", 39_000 if len(lines) == 1 else 1 << 20)
+    set_everywhere(monkeypatch, "LONG_BLOCK_BYTES", 39_000 if len(lines) == 1 else 1 << 20)
     with pytest.raises(InputError, match=cause) as refusal:
         prepare(lines, "out", CopyingRuntime(1, task_bytes=300_000), **options)
     assert re.search(r"Give --memory \d+M or more", str(refusal.value))
@@ -154,7 +154,7 @@ def test_slices_are_even():
 
 
 def test_blocks_of_very_short_lines_are_smaller(monkeypatch):
-    monkeypatch.setattr(sources, "_MOST_LINES", 10)
+    monkeypatch.setattr(sources, "_MAX_BLOCK_LINES", 10)
     prepare(["a"] * 30, "out", runtime := CopyingRuntime())
     assert runtime.tasks["tokenize_block"] == 3
 
@@ -232,7 +232,7 @@ def test_word_counts_are_exact():
 def test_a_vocabulary_of_too_many_bytes_is_refused(monkeypatch):
     lines = [f"{letter * 100} common" for letter in "abc"]
     for module in (vocabulary, vocab_selection):
-        monkeypatch.setattr(module, "MOST_BYTES", len("<s></s><unk>common") + 100)
+        monkeypatch.setattr(module, "MAX_SYMBOL_BYTES", len("<s></s><unk>common") + 100)
     with pytest.raises(InputError, match=r"7 words come to 318 bytes.*--max-vocab"):
         prepare(lines, "out", CopyingRuntime(), block_bytes=1)
     prepared, _ = prepare(lines, "out", CopyingRuntime(3), block_bytes=1, max_vocab=2)
@@ -248,7 +248,7 @@ def test_cooccurrences_are_first_mentions_in_the_window():
             expected[0 if word in window else word, cause] += 1
     counts = count_cooccurrences(stream, np.arange(len(stream), dtype=np.int32), 5, 12)
     assert counts.table[1:, 1:].tolist() == expected[1:, 1:].tolist()
-    assert counts.of_others[1:].tolist() == expected[0, 1:].tolist()
+    assert counts.other_tokens[1:].tolist() == expected[0, 1:].tolist()
     assert counts.tokens.tolist() == expected[:, 0].tolist()
 
 
@@ -261,7 +261,7 @@ def test_cooccurrences_pass_16_bits(times):
 
 @pytest.mark.parametrize("count", [1, 7, 1000])
 def test_the_best_pairs_are_chosen(monkeypatch, count):
-    monkeypatch.setattr(trigger_pairs, "_CAUSES_AT_ONCE", 3)
+    monkeypatch.setattr(trigger_pairs, "_TRIGGERS_PER_STRIPE", 3)
     table = np.random.default_rng(0).choice([0, 4, 20, 30], (16, 16)).astype(np.uint16)
     others, tokens = 1000 - table.sum(axis=0, dtype=int), np.array([9850, *[100] * 15])
     ranked = sorted((-int(table[w, c]), c, w) for c in range(3, 16) for w in range(3, 16))

@@ -17,7 +17,7 @@ from pyarrow import parquet
 import daskmaxent
 from daskmaxent.corpus import limits, parts
 from daskmaxent.corpus import source as sources
-from daskmaxent.corpus.reader import Span
+from daskmaxent.corpus.reader import FileSpan
 from daskmaxent.corpus.tables.values import UNWEIGHTED
 from daskmaxent.counting import tokenize
 from daskmaxent.counting.digest import Crc
@@ -93,7 +93,7 @@ def test_plain_text(save, seed):
         text += rng.choice(["", "z", "\x1a"])
         paths.append(save(f"{number}.txt", text.encode(errors="surrogateescape")))
     options = {"verbatim": seed in (2, 3, 4), "utterance_ids": seed in (1, 4, 6)}
-    with patch("daskmaxent.corpus.reader.Reader._examines", return_value=False):
+    with patch("daskmaxent.corpus.reader.CorpusReader._should_examine", return_value=False):
         actual, warnings = check(paths, 16, skip_bad_records=bool(seed % 2), **options)
     assert actual[0]["corpus"]["documents"] > 3
     assert sum("Skipped" in warning for warning in warnings) == seed % 2
@@ -148,13 +148,13 @@ def test_a_worker_gives_no_warning_itself(save):
     )
     spec = TokenizeSpec(Normalizer(), ReadOptions(), False, UNWEIGHTED, "", None, 1 << 30)
     with no_warning():
-        _, report, _ = tokenize_part([Span(corpus.files[0], 0)], 0, 0, spec)
+        _, report, _ = tokenize_part([FileSpan(corpus.files[0], 0)], 0, 0, spec)
     with pytest.warns(daskmaxent.InputWarning, match="the header is on line 2"):
         corpus.reader.bad_records.merge(report.bad_records, 0)
 
 
 def test_a_long_line_is_left_to_the_coordinator(save, monkeypatch):
-    set_everywhere(monkeypatch, "LONG_BYTES", 100_000)
+    set_everywhere(monkeypatch, "LONG_BLOCK_BYTES", 100_000)
     path = save("a.txt", LINES * 20 + "a " * 120_000 + "\n" + LINES * 40)
     actual, _ = prepare(path, "tight", runtime := CopyingRuntime(4, 2 << 20), 50_000)
     assert runtime.threads == 1 and runtime.broadcast_text_bytes and runtime.tasks["tokenize_part"]

@@ -6,7 +6,14 @@ from typing import Annotated
 
 import numpy as np
 import pytest
-from corpora import AUTOMATON, ByDefinition, documents_of, exported_weights, random_table, write_tsv
+from corpora import (
+    AUTOMATON,
+    ReferenceModel,
+    documents_of,
+    exported_weights,
+    random_table,
+    write_tsv,
+)
 from inside import assert_same_sums, expansions, plan_for
 from outside_tools import command
 
@@ -57,7 +64,7 @@ TABLE = random_table(41, documents=12, sentences=8, words=11)
 OTHERS = [{"topic_words": 0}, {"automaton": AUTOMATON, "trigger_window": 5}]
 
 
-class WithPositions(ByDefinition):
+class WithPositions(ReferenceModel):
     def extra_contexts(self, history):
         return [("position", str(min(len(history) - 1, 3)))]
 

@@ -18,7 +18,7 @@ from outside_tools import command, no_warning, outside_module
 import daskmaxent
 from daskmaxent import InputError, InputWarning
 from daskmaxent.cli import app
-from daskmaxent.formats.arpa import read_ngrams
+from daskmaxent.formats.arpa import arpa_source
 
 ARPA = """\\data\\
 ngram 1=5
@@ -78,9 +78,9 @@ def random_model(seed, order, for_kenlm):
 @pytest.mark.parametrize("split", [0, 4, 64])
 @pytest.mark.parametrize("order", [1, 2, 3, 5])
 def test_scores_follow_the_definition(save, monkeypatch, order, split):
-    monkeypatch.setattr(read_ngrams, "_SPLIT_WORDS", split)
-    monkeypatch.setattr(read_ngrams, "_USUAL_PART_ROWS", 200)
-    monkeypatch.setattr(read_ngrams, "_CHUNK_BYTES_PER_PART", 50)
+    monkeypatch.setattr(arpa_source, "_SPLIT_WORDS", split)
+    monkeypatch.setattr(arpa_source, "_USUAL_PART_ROWS", 200)
+    monkeypatch.setattr(arpa_source, "_CHUNK_BYTES_PER_PART", 50)
     monkeypatch.setattr("daskmaxent.storage.decoding.CHUNK_BYTES", 300)
     entries, text, sentences = random_model(order + split // 4, order, for_kenlm=False)
     model = daskmaxent.load(save("m.arpa", text))
@@ -100,7 +100,7 @@ def test_scores_follow_the_definition(save, monkeypatch, order, split):
 @pytest.mark.parametrize("order", [1, 2, 3, 4])
 def test_an_export_has_the_files_own_numbers(save, tmp_path, monkeypatch, order):
     """The odd orders have `<unk>`. Some prefixes and suffixes are missing, and are added."""
-    monkeypatch.setattr("daskmaxent.formats.compiled.read_ngrams._NGRAMS_PER_PARTITION", 100)
+    monkeypatch.setattr("daskmaxent.formats.compiled.list_ngrams._NGRAMS_PER_PARTITION", 100)
     entries, text, _ = random_model(order, order, for_kenlm=False)
     command("compile", save("m.arpa", text), "-o", tmp_path / "m.bin")
     command("export", tmp_path / "m.bin", "-o", tmp_path / "again.arpa")

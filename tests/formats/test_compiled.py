@@ -20,7 +20,7 @@ from splitting import trained_with_split_words
 import daskmaxent
 from daskmaxent import InputError
 from daskmaxent.formats import open_model
-from daskmaxent.formats.compiled import lookup, read_ngrams, write_ngrams
+from daskmaxent.formats.compiled import list_ngrams, lookup, write_ngrams
 from daskmaxent.formats.folder import partitions, parts
 from daskmaxent.runtime import memory as budget
 from daskmaxent.runtime import threads
@@ -89,8 +89,8 @@ def test_it_scores_as_the_folder_does_without_the_folder(model, tmp_path):
 
 
 def test_it_exports_and_is_quantised_as_the_folder_is(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(read_ngrams, "_NGRAMS_PER_PARTITION", 300)
-    monkeypatch.setattr(read_ngrams, "_CONTEXTS_AT_ONCE", 7)
+    monkeypatch.setattr(list_ngrams, "_NGRAMS_PER_PARTITION", 300)
+    monkeypatch.setattr(list_ngrams, "_CONTEXTS_AT_ONCE", 7)
     file = compiled(model, tmp_path / "file")
     actual, reference = (exported_weights(source, tmp_path) for source in (file, model))
     end = "ngram", "", "</s>"

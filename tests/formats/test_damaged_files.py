@@ -23,7 +23,7 @@ KERNELS = {
     lookup: ["_score_rows", "_score_every_word"],
     word_hash: ["_find_words"],
     conditioned: ["score_tokens"],
-    classes: ["score_run"],
+    classes: ["score_tokens"],
     parse_lines: ["_parse"],
 }
 

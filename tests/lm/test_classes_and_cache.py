@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from corpora import AUTOMATON, documents_of, exported_weights, random_table, write_tsv
-from definitions import Whole
+from definitions import FullReferenceModel
 from outside_tools import command, trained
 
 import daskmaxent
@@ -55,7 +55,10 @@ def test_every_distribution_is_that_of_the_definition(folder, monkeypatch):
     """A step is not shown the next word, so no score can depend on a later one."""
     monkeypatch.setattr(cache_patterns, "_MAX_CANDIDATES_PER_RUN", 64 * 3)
     model = daskmaxent.load(folder / "m")
-    reference, modes = Whole(model, folder), ["predict", "given"][: 1 + ("t0" in model.topics)]
+    reference, modes = (
+        FullReferenceModel(model, folder),
+        ["predict", "given"][: 1 + ("t0" in model.topics)],
+    )
     for mode in modes:
         total = 0.0
         for label, sentences in DOCUMENTS:
@@ -128,7 +131,7 @@ def test_the_commands_agree(best, tmp_path, save):
     state = model.step(model.step(model.start(), "a")[1], "b")[1]
     likeliest = model.vocabulary[model.distribution(state).argmax()]
     assert likeliest in command("predict", best, "a b").splitlines()[0].split()
-    reference = Whole(model, tmp_path)
+    reference = FullReferenceModel(model, tmp_path)
     assert model.score("a", bos=False, eos=False, topic="t1") == pytest.approx(
         np.log10(reference.class_distribution((), "t1")["a"])
     )
@@ -140,7 +143,7 @@ def test_the_commands_agree(best, tmp_path, save):
 
 def test_match_lengths_are_those_of_the_features(best, tmp_path):
     model = daskmaxent.load(best)
-    reference, seen = Whole(model, tmp_path), set()
+    reference, seen = FullReferenceModel(model, tmp_path), set()
     for text in TABLE["text"].to_pylist()[:20]:
         tokens = ["<s>", *text.split(), "</s>"]
         for end, (_, length, _) in enumerate(model.full_scores(text), 1):
@@ -230,5 +233,5 @@ def test_topics_are_found_in_the_segments_of_one_long_document(tmp_path, monkeyp
     # Without switching, the first topic would keep the posterior for as long again.
     result = model.evaluate(lines := text("zx"))
     assert result.perplexity < 7.5
-    expected = Whole(model, tmp_path).log10_scores([line.split() for line in lines])
+    expected = FullReferenceModel(model, tmp_path).log10_scores([line.split() for line in lines])
     assert result.log10_prob == pytest.approx(sum(expected), rel=1e-10)

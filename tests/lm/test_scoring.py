@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pyarrow as pa
 import pytest
-from corpora import AUTOMATON, ByDefinition, documents_of, random_table
+from corpora import AUTOMATON, ReferenceModel, documents_of, random_table
 from splitting import trained_with_split_words
 
 import daskmaxent
@@ -51,7 +51,7 @@ def stepped(model, sentences, topic=None):
 
 @pytest.mark.parametrize("mode", ["predict", "given"])
 def test_eval_and_steps_follow_the_definition(model, tmp_path, mode):
-    reference, expected, steps = ByDefinition(model, tmp_path), [], []
+    reference, expected, steps = ReferenceModel(model, tmp_path), [], []
     for label, sentences in documents_of(HELD_OUT):
         topic = label if mode == "given" and model.topics else None
         expected += reference.log10_scores(sentences, topic)
@@ -118,7 +118,7 @@ def test_perplexity_counts_sentence_ends_and_leaves_out_unknown_words(tmp_path):
     assert result.perplexity == pytest.approx(10 ** (-result.log10_prob / 3))
     assert model.score("a zebra b") == pytest.approx(sum(scores))
     assert model.score("a zebra b", eos=False) == pytest.approx(sum(scores[:-1]))
-    unigram = ByDefinition(model, tmp_path).distribution([], [], None, 0)["b"]
+    unigram = ReferenceModel(model, tmp_path).distribution([], [], None, 0)["b"]
     assert model.score("b", bos=False, eos=False) == pytest.approx(np.log10(unigram))
     assert model.score("", eos=False) == 0
 

@@ -128,7 +128,7 @@ def test_the_papers_bigram_model_term_by_term(tmp_path):
     def partition_functions(x):
         strength, gain = 1 + x * ngram_phi, np.empty(len(ngram_phi))
         plain, conditioned = np.empty(len(tree.context_parent)), np.empty(len(groups.context))
-        ngram_sums.partition_functions(tree, strength, plain)
+        ngram_sums.fill_context_z(tree, strength, plain)
         ngram_sums.fill_gains(tree.feature_parent, strength, gain)
         condition_sums.fill_group_z(groups, gain, x * topic_phi, plain, conditioned)
         return conditioned

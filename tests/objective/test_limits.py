@@ -11,15 +11,15 @@ from daskmaxent.objective.ngram.suffix_tree import build_tree
 from daskmaxent.objective.terms import ConditionTerms, NgramTerms, Pairs, SharedTerms
 from daskmaxent.text.vocabulary import Vocabulary
 from daskmaxent.util import sorting
-from daskmaxent.util.sorting import check_numbered, sort_order, sort_rows
+from daskmaxent.util.sorting import check_fits_int32, sort_order, sort_rows
 
 MAX_INT32 = np.iinfo(np.int32).max
 
 
 def test_the_last_number_is_allowed_and_the_next_refused():
-    check_numbered(MAX_INT32, "Rows", "Use fewer.")
+    check_fits_int32(MAX_INT32, "Rows", "Use fewer.")
     with pytest.raises(InputError, match=r"Rows would be 2,147,483,648, .* Use fewer\."):
-        check_numbered(MAX_INT32 + 1, "Rows", "Use fewer.")
+        check_fits_int32(MAX_INT32 + 1, "Rows", "Use fewer.")
 
 
 def test_too_many_rows_are_refused_before_any_is_touched():
@@ -34,7 +34,7 @@ def test_the_limit_on_a_tree_covers_every_number_in_it(monkeypatch):
     words = np.arange(1, 6, dtype=np.int32)
     arguments = [words, words], words, np.ones_like(words), 6
     assert len(build_tree(*arguments)[0].feature_word) == 16
-    monkeypatch.setattr(sorting, "MOST_NUMBERED", 15)
+    monkeypatch.setattr(sorting, "MAX_INT32", 15)
     with pytest.raises(InputError, match="--shards"):
         build_tree(*arguments)
 

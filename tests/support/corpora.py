@@ -54,7 +54,7 @@ def exported_weights(model, folder):
         return {key([r["kind"], r["context"], r["word"]]): float(r["weight"]) for r in rows}
 
 
-class ByDefinition:
+class ReferenceModel:
     """A model scored by direct sums. It shares only the automaton's table with the product."""
 
     def __init__(self, model, folder):

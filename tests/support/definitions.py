@@ -5,7 +5,7 @@ from collections import defaultdict
 from functools import cache
 
 import numpy as np
-from corpora import ByDefinition
+from corpora import ReferenceModel
 
 
 def softmax(scores):
@@ -22,7 +22,7 @@ def cells_of(context):
     return frozenset(tuple(cell.split("=", 1)) for cell in cells_in(context))
 
 
-class Whole(ByDefinition):
+class FullReferenceModel(ReferenceModel):
     """It adds classes and the cache, and shares no code with the product."""
 
     def __init__(self, model, folder):
@@ -96,7 +96,7 @@ class Whole(ByDefinition):
             raised[word] *= math.exp(sum(self.by_context["cache"][cell][""] for cell in firing))
         return {word: mass / sum(raised.values()) for word, mass in raised.items()}
 
-    def first_stage(self, sentences, topic=None):
+    def base_distributions(self, sentences, topic=None):
         """Yield each token, the tokens before it, and the base model's distribution."""
         prior = dict(zip(self.info["topics"], self.info["topic_prior"], strict=True))
         prior = {topic: 1.0} if topic or not prior else prior
@@ -120,7 +120,7 @@ class Whole(ByDefinition):
 
     def distributions(self, sentences, topic=None):
         size = self.info["settings"]["cache"]
-        for word, tokens, base in self.first_stage(sentences, topic):
+        for word, tokens, base in self.base_distributions(sentences, topic):
             yield word, self.with_cache(tokens[-size:], base) if size else base
 
     def log10_scores(self, sentences, topic=None):

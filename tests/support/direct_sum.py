@@ -42,9 +42,9 @@ def _shared_features(terms: Terms) -> list[Feature]:
     """Return the features in the order of their weights."""
     if isinstance(terms, NgramTerms):
         unigrams: list[Feature] = [((), word) for word in range(terms.outcomes)]
-        bigrams = zip(terms.bigrams.cause.tolist(), terms.bigrams.word.tolist(), strict=True)
+        bigrams = zip(terms.bigrams.context.tolist(), terms.bigrams.word.tolist(), strict=True)
         return [*unigrams, *(((last,), word) for last, word in bigrams)]
-    pairs = list(zip(terms.pairs.cause.tolist(), terms.pairs.word.tolist(), strict=True))
+    pairs = list(zip(terms.pairs.context.tolist(), terms.pairs.word.tolist(), strict=True))
     if isinstance(terms, ConditionTerms):
         return [*pairs]
     return [*((("within", end), w) for end in terms.windows for w in range(terms.words)), *pairs]
@@ -106,7 +106,7 @@ class DirectSum:
     def sums(self, shared_weights: Floats, local_weights: Floats) -> Sums:
         weights = np.concatenate([shared_weights, local_weights])
         log_z, mass = 0.0, np.zeros(len(weights))
-        coefficients = np.zeros((len(weights), self.shared.most_firing))
+        coefficients = np.zeros((len(weights), self.shared.max_firing))
         for count, candidates in self.histories:
             scores = np.exp([weights[features].sum() for features in candidates])
             log_z += count * np.log(scores.sum())

@@ -14,11 +14,11 @@ from daskmaxent.objective.partial_sums import add_sums
 from daskmaxent.optim import penalties
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.training.adapt.prior import adapt
-from daskmaxent.training.fitting import new_solver
+from daskmaxent.training.ngram.fitter import new_solver
+from daskmaxent.training.ngram.memory import survey_shard
 from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.run import prepare_corpus
 from daskmaxent.training.settings import Settings
-from daskmaxent.training.sweeps import survey_shard
 from daskmaxent.util.progress import Progress
 
 
@@ -37,8 +37,8 @@ def shards_of(plan):
     shards = plan.shards
     for number in range(plan.prepared.shards):
         shard, (rows, _) = shards.load(number), shards.rows(number)
-        rows |= shards.beside_rows()
-        yield shard, DirectSum(shards.shared, shard.expansion.tree_in_alphabet(), rows)
+        rows |= shards.extra_columns()
+        yield shard, DirectSum(shards.shared, shard.expansion.tree_in_vocabulary(), rows)
 
 
 def expansions(plan):

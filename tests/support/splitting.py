@@ -6,7 +6,11 @@ import pytest
 from outside_tools import trained
 
 from daskmaxent.counting import sharding
-from daskmaxent.formats.folder.partitions import shared_rows, split_word_count, stored_partitions
+from daskmaxent.formats.folder.partitions import (
+    read_shared_rows,
+    split_word_count,
+    stored_partitions,
+)
 
 
 @contextmanager
@@ -21,6 +25,6 @@ def splitting(words):
 def trained_with_split_words(source, folder, split=5, **options):
     with splitting(split):
         model = trained(source, folder, **{"shards": 3, "max_iterations": 3} | options)
-    shared = shared_rows(stored_partitions(model._stored.folder)[0])
+    shared = read_shared_rows(stored_partitions(model._stored.folder)[0])
     assert model.order == 1 or split_word_count(shared) == split
     return model

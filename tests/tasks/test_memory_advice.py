@@ -7,7 +7,7 @@ from little_memory import set_everywhere
 from outside_tools import command, topical_table, trained
 
 from daskmaxent import InputError
-from daskmaxent.formats.arpa import read_ngrams
+from daskmaxent.formats.arpa import arpa_source
 from daskmaxent.runtime.memory import IDLE_BYTES
 
 IDLE = IDLE_BYTES >> 20
@@ -67,7 +67,7 @@ def test_the_advice_works_the_first_time(arguments):
 
 
 def test_so_does_the_advice_that_comes_after_the_whole_file_is_read(monkeypatch):
-    monkeypatch.setattr(read_ngrams, "_BIGRAM_BYTES", 100_000)
+    monkeypatch.setattr(arpa_source, "_BIGRAM_BYTES", 100_000)
     late = advice("compile m.arpa -o out", IDLE + 1)
     assert late and advice("compile m.arpa -o out", late) is None
 
@@ -79,7 +79,7 @@ def test_the_words_bytes_are_counted(arguments):
 
 
 def test_a_long_line_is_scored_alone_or_refused_for_the_longest(folder, monkeypatch):
-    set_everywhere(monkeypatch, "LONG_BYTES", 1000)
+    set_everywhere(monkeypatch, "LONG_BLOCK_BYTES", 1000)
     monkeypatch.setattr("daskmaxent.lm.maxent.MaxentModel.block_bytes", 100)
     lines = ["a cat", "the " * 20_000, *["the dog"] * 30, "a " * 60_000, "the"]
     (folder / "lines").write_text("\n".join(lines))

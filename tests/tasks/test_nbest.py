@@ -22,7 +22,7 @@ ARCHIVES = {
 
 
 def plain(lists):
-    return [(u.document, u.name, u.texts, u.acoustic.tolist()) for u in lists.utterances]
+    return [(u.document, u.name, u.hypotheses, u.acoustic.tolist()) for u in lists.utterances]
 
 
 def saved(folder, name, content):

@@ -99,6 +99,9 @@ def test_json_lines_and_parquet_give_each_row_with_its_columns(model, save):
     assert_rows(records(model, "a.jsonl", "b.parquet", "--keep", "id,text"), expected_rows(model))
     run(model, "a.jsonl", "b.parquet", "--keep", "id, text", "-o", "out.parquet")
     assert_rows(pq.read_table("out.parquet").to_pylist(), expected_rows(model))
+    run(model, "a.jsonl", "b.parquet", "--keep", "id, text", "-o", "out.parquet.gz")
+    with gzip.open("out.parquet.gz") as file:
+        assert pq.read_table(pa.BufferReader(file.read())) == pq.read_table("out.parquet")
     run(model, "a.jsonl", "b.parquet", "-o", "out.jsonl.gz")
     with gzip.open("out.jsonl.gz") as file:
         assert_rows(list(map(json.loads, file)), expected_rows(model, lambda _: {}))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import runs
 from corpora import documents_of, exported_weights, random_table
-from definitions import Whole
+from definitions import FullReferenceModel
 from outside_tools import trained
 from splitting import splitting
 
@@ -28,12 +28,12 @@ def test_its_weights_are_the_optimum_on_the_text_of_tune(tmp_path, monkeypatch, 
     monkeypatch.setattr(cache_fit, "_MIN_GAIN_PER_TOKEN", 1e-12)
     trained(TABLE.slice(0, 30), "prior")
     model = trained(TABLE, "m", cache=10, tune=DEV, order=2 + ("prior" in options), **options)
-    reference, info = Whole(model, tmp_path), model.info()
+    reference, info = FullReferenceModel(model, tmp_path), model.info()
     weights = {cells: by_word[""] for cells, by_word in reference.by_context["cache"].items()}
     gradient = {cells: w / info["penalties"]["cache"]["sigma2"] for cells, w in weights.items()}
     tokens = 0
     for _, sentences in documents_of(DEV):
-        for word, earlier, first in reference.first_stage(sentences):
+        for word, earlier, first in reference.base_distributions(sentences):
             second, tokens = reference.with_cache(window := earlier[-10:], first), tokens + 1
             for other in set(window):
                 for cells in reference.cache_features(window, other, first[other]):

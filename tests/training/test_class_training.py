@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 import runs
 from corpora import documents_of, exported_weights, random_table, write_tsv
-from definitions import Whole, cells_of
+from definitions import FullReferenceModel, cells_of
 from outside_tools import command, trained
 from splitting import splitting
 
@@ -75,7 +75,7 @@ def direct_sums(reference):
 def test_it_ends_at_the_optimum_of_the_direct_sum(tmp_path, options):
     with splitting(4):
         model = trained(TABLE, tmp_path / "m", tolerance=0, max_iterations=80, shards=3, **options)
-    info, reference = model.info(), Whole(model, tmp_path)
+    info, reference = model.info(), FullReferenceModel(model, tmp_path)
     objective, gradient = direct_sums(reference)
     assert len(info["training"]["shards"]) > 3
     for (kind, context, outcome), weight in reference.weights.items():
@@ -92,7 +92,7 @@ def test_the_features_are_those_seen_often_enough(tmp_path):
         return 1 if context.startswith("c1") else 1 + int(context[1])
 
     options = OPTIONS | {"l1": 0, "min_count": [1, 2, 3, 4], "topic_words": 0}
-    reference = Whole(trained(TABLE, tmp_path / "m", **options), tmp_path)
+    reference = FullReferenceModel(trained(TABLE, tmp_path / "m", **options), tmp_path)
     contexts = {
         "class": ["w1", "w2 w1", "w3 w2 w1", "c2 c1", "c3 c2 c1"],
         "word": ["c1", "w1", "w2 w1", "w3 w2 w1", "w2", "w3"],
@@ -235,7 +235,7 @@ def test_rare_words_get_their_classes_by_their_endings(tmp_path):
     """One that is out of its place, as a word seen once may be, goes with its like."""
     lines = [f"the {n}ing dog and {n}ous cat" for n in range(30)] + ["the strayous dog and x cat"]
     model = trained(lines, tmp_path / "m", classes=7)
-    class_of = Whole(model, tmp_path).class_of
+    class_of = FullReferenceModel(model, tmp_path).class_of
     last = max(range(30), key=lambda n: model.vocabulary.index(f"{n}ing"))
     assert class_of["strayous"] == class_of[f"{last}ous"] != class_of[f"{last}ing"]
     assert class_of["x"] == class_of["<unk>"]

@@ -189,7 +189,7 @@ def test_only_the_last_checkpoint_takes_disk_space(tmp_path):
     options = {"order": 2, "topic_words": 0, "max_iterations": 150, "checkpoint_seconds": 0}
     runs.train(["a b a", "b c"], tmp_path / "m", work_dir=tmp_path / "work", shards=1, **options)
     checkpoint = find(str(tmp_path / "work/checkpoint"))
-    listed = {f"{checkpoint.data}/{name}.parquet" for name in checkpoint.file_infos}
+    listed = {f"{checkpoint.data_folder}/{name}.parquet" for name in checkpoint.file_infos}
     files = (path for path in (tmp_path / "work/checkpoint").rglob("*") if path.is_file())
     assert {str(path.relative_to(checkpoint.path)) for path in files} == {"manifest.json", *listed}
 

@@ -18,7 +18,7 @@ from daskmaxent.text.vocabulary import END, START, UNKNOWN
 from daskmaxent.training.run import prepare_corpus
 from daskmaxent.training.settings import Settings
 from daskmaxent.util import progress
-from daskmaxent.util.sorting import MOST_NUMBERED
+from daskmaxent.util.sorting import MAX_INT32
 
 GIGABYTE = 1 << 30
 
@@ -59,7 +59,7 @@ def test_every_shard_has_memory_for_the_most_ngrams(tokens, words, order, gigaby
     assert (
         estimate.visit_bytes(local, 0) + estimate.branch_bytes(largest)
     ).max() <= runtime.task_bytes
-    assert 2 * local.max() < MOST_NUMBERED
+    assert 2 * local.max() < MAX_INT32
     assert shards % runtime.threads == 0
     assert split < 200 and tokens / shards > 500_000
 

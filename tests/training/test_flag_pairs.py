@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from corpora import ByDefinition, exported_weights
-from definitions import Whole, cells_in
+from corpora import ReferenceModel, exported_weights
+from definitions import FullReferenceModel, cells_in
 from flag_rows import (
     CLASSES,
     FLAGS,
@@ -151,7 +151,7 @@ class Run:
         self.text = Reading(self.options)
         self.model = train_with(flags, prior_for)
         self.info = self.model.info()
-        self.reference = Whole(self.model, Path())
+        self.reference = FullReferenceModel(self.model, Path())
         self.weights = self.reference.weights
         self.centre = prior_for(flags & NORMALIZER_FLAGS)[1] if "prior" in flags else {}
         self.new_features = Counter(group_of(*key) for key in self.weights.keys() - self.centre)
@@ -162,7 +162,7 @@ class Run:
         return "(no topic)" if "utterance-ids" in self.flags else label
 
     def base_model_scores(self, sentences, topic):
-        return ByDefinition.log10_scores(self.reference, sentences, topic)
+        return ReferenceModel.log10_scores(self.reference, sentences, topic)
 
 
 def check_ngrams(run):

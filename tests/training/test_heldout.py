@@ -10,9 +10,9 @@ from splitting import trained_with_split_words
 import daskmaxent
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.formats.folder.partitions import (
-    in_levels,
-    linked_tree,
-    shared_rows,
+    link_tree,
+    read_shared_rows,
+    sort_into_levels,
     stored_partitions,
 )
 from daskmaxent.formats.stored_model import StoredModel
@@ -44,10 +44,9 @@ def assert_same_loss(model, scratch, monkeypatch):
     expected = pytest.approx(math.log(model.evaluate(DEV).perplexity), rel=1e-11)
     halves = (Corpus(half, ReadOptions()) for half in (DEV[:24], DEV[24:]))
     blocks = [tokenize(text, stored.normalizer) for half in halves for text in half.blocks()]
-    text = heldout.from_blocks(blocks, stored.vocabulary)
-    assert heldout.loss(stored, text, runtime, str(scratch)) == expected
+    assert heldout.loss(stored, blocks, runtime, str(scratch)) == expected
     monkeypatch.setattr(heldout, "_TOKENS_PER_CHUNK", 17)  # Documents are then cut.
-    assert heldout.loss(stored, text, runtime, str(scratch)) == expected
+    assert heldout.loss(stored, blocks, runtime, str(scratch)) == expected
 
 
 @pytest.mark.usefixtures("pairs_in_tiny_corpora")
@@ -73,10 +72,10 @@ def test_linking_gives_the_tree_that_training_builds(tmp_path):
     folder = trained_with_split_words(TABLE, tmp_path / "m", order=4)._stored.folder
     (shared, *local), names = stored_partitions(folder), history_columns(4)
     rows = concatenate(
-        [shared_rows(shared), *(batch for part in local for batch in part.batches())]
+        [read_shared_rows(shared), *(batch for part in local for batch in part.batches())]
     )
-    rows = in_levels(rows, names, 2)
-    tree, by_history = linked_tree(dict(rows), names), sort_rows(dict(rows), names)
+    rows = sort_into_levels(rows, names, 2)
+    tree, by_history = link_tree(dict(rows), names), sort_rows(dict(rows), names)
     words, size = by_history["word"], tree.feature_levels[1]
     built, _ = build_tree([by_history[name] for name in names], words, 0 * words, size)
     for field in set(tree._fields) - {"feature_count"}:
@@ -87,4 +86,4 @@ def test_linking_gives_the_tree_that_training_builds(tmp_path):
         tree.feature_context == tree.feature_context[suffix],
     ):
         with pytest.raises(daskmaxent.InputError, match="lack a suffix"):
-            linked_tree(take_rows(rows, ~lost), names)
+            link_tree(take_rows(rows, ~lost), names)

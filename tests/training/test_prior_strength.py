@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 import runs
 from arpa_files import backed_off, parsed
-from corpora import ByDefinition, documents_of, exported_weights, random_table
+from corpora import ReferenceModel, documents_of, exported_weights, random_table
 from outside_tools import command, no_warning, trained
 from splitting import splitting
 
@@ -85,7 +85,7 @@ def test_the_prior_counts_are_about_the_text_that_was_seen(monkeypatch):
 @pytest.mark.parametrize("flags", [{}, {"solver": "iis"}, {"triggers": True}], ids=str)
 def test_the_objective_has_the_counts_that_the_prior_expects(tmp_path, monkeypatch, split, flags):
     """The new text has topics and windows, which the prior's histories lack."""
-    old = ByDefinition(trained(random_table(1, words=6), "prior", topic_words=0), tmp_path)
+    old = ReferenceModel(trained(random_table(1, words=6), "prior", topic_words=0), tmp_path)
     guesses, table = watch_prior_counts(monkeypatch), random_table(2, words=6)
     fixed(monkeypatch, PriorStrength(0.25, 1.0))
     with splitting(split):
@@ -97,7 +97,7 @@ def test_the_objective_has_the_counts_that_the_prior_expects(tmp_path, monkeypat
             "shards": 3,
         }
         model = trained(table, "m", prior="prior", **options)
-    new = ByDefinition(model, tmp_path)
+    new = ReferenceModel(model, tmp_path)
     assert set(new.words) == set(old.words) and new.info["features"]["topic"]
     scores = (new.log10_scores(sentences, topic) for topic, sentences in documents_of(table))
     objective = -math.log(10) * sum(map(sum, scores))

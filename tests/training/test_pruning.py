@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import runs
 from arpa_files import backed_off, parsed
-from corpora import ByDefinition, documents_of, exported_weights, random_table
+from corpora import ReferenceModel, documents_of, exported_weights, random_table
 from inside import plan_for, random_weights, shards_of
 from outside_tools import command, trained
 from splitting import splitting
@@ -35,7 +35,7 @@ def ngrams_of(tree):
 def test_a_score_is_the_highest_among_the_ngrams_that_contain_it(tmp_path, order):
     options = {"order": order, "shards": 1, "max_vocab": 5, "drop_unknown": True, "topic_words": 0}
     [(shard, _)] = shards_of(plan_for(random_table(order, 12), tmp_path, **options))
-    tree = shard.expansion.tree_in_alphabet()
+    tree = shard.expansion.tree_in_vocabulary()
     ngrams = ngrams_of(tree)
     scores = np.random.default_rng(0).integers(0, 50, len(ngrams), np.int32) ** 2
     highest = {}
@@ -90,7 +90,7 @@ def test_what_is_kept_is_fitted_anew(tmp_path, split):
         options = {"l1": 0, "sigma2": 2, "topic_words": 2, "shards": 3, **EXACT}
         model = trained(table, tmp_path / "m", max_ngrams=30, **options)
     assert len(model.info()["pruning"]["rounds"]) > 1
-    reference = ByDefinition(model, tmp_path)
+    reference = ReferenceModel(model, tmp_path)
     slopes = {key: weight / 2 for key, weight in reference.weights.items()}
     for topic, sentences in documents_of(table):
         for tokens in (["<s>", *words, "</s>"] for words in sentences):

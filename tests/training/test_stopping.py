@@ -56,4 +56,4 @@ def test_an_unsure_run_gives_the_time_of_its_sweep(tmp_path, capsys, monkeypatch
 def test_one_iteration_is_singular(tmp_path, capsys):
     daskmaxent.train(TABLE, tmp_path / "m", max_iterations=1, tolerance=0, progress=True)
     log = capsys.readouterr().err
-    assert "Stopped after 1 iteration; reached the limit of 1 iteration\n" in log
+    assert "Stopped after 1 iterations; reached the limit of 1 iterations\n" in log

@@ -123,7 +123,7 @@ def write_records(path, records):
 
 @pytest.mark.parametrize("suffix", [".txt", ".tsv", ".jsonl", ".parquet"])
 def test_long_records_are_refused_once_for_the_longest(tmp_path, monkeypatch, suffix):
-    set_everywhere(monkeypatch, "LONG_BYTES", 100_000)
+    set_everywhere(monkeypatch, "LONG_BLOCK_BYTES", 100_000)
     text = tmp_path / f"text{suffix}"
     write_records(text, ["a b", "long words " * 20_000, "c", "longer words " * 150_000, "a"])
     refusal = refusal_of(text, MEGABYTE)

@@ -20,7 +20,7 @@ from daskmaxent.corpus.tables.column_spec import (
 from daskmaxent.corpus.tables.values import array_as_text, records_as_text
 from daskmaxent.storage.bad_records import BadRecords, Location
 from daskmaxent.storage.decoding import LineChunk, count_lines
-from daskmaxent.storage.raw_columns import RawColumn, as_json, plain_array
+from daskmaxent.storage.raw_columns import RawColumn, format_json, plain_array
 from daskmaxent.storage.scratch import spool_until
 
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
@@ -130,7 +130,7 @@ class _JsonLinesParser:
             return None
         absent = pa.nulls(len(table))
         kept = {
-            name: RawColumn(as_json(plain_array(typed.get(name, absent))), True)
+            name: RawColumn(format_json(plain_array(typed.get(name, absent))), True)
             for name in self._kept_names
         }
         numbers = np.arange(len(table), dtype=np.int64) + chunk.first_line

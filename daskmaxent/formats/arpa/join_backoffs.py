@@ -20,8 +20,8 @@ from daskmaxent.formats.arpa.missing_prefixes import MissingPrefixes
 from daskmaxent.formats.arpa.parse_lines import LOG10_ZERO, ZERO_BACKOFF
 from daskmaxent.formats.backoff_weights import log10_backoffs, log10_probabilities, strengths_and_z
 from daskmaxent.formats.compiled import lookup
-from daskmaxent.formats.compiled.read_ngrams import backoffs
-from daskmaxent.formats.folder.partitions import linked_tree
+from daskmaxent.formats.compiled.list_ngrams import lookup_backoffs
+from daskmaxent.formats.folder.partitions import link_tree
 from daskmaxent.formats.folder.parts import ModelParts
 from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
@@ -151,7 +151,7 @@ class _PartWriter(ABC):
             batches = [self.prefixes.add_to_part(part, batches)]
         rows = concatenate([self.shared, *batches])
         del batches
-        return linked_tree(rows, history_columns(self.stored.order)), rows["weight"]
+        return link_tree(rows, history_columns(self.stored.order)), rows["weight"]
 
     def _first_feature(self, part: int) -> int:
         """Only the first part writes the shared n-grams."""
@@ -197,12 +197,12 @@ class _ScoreCopier(_PartWriter):
             contexts = tree.feature_context[features]
             words = tree.feature_word[features]
             histories = context_words.take(contexts, axis=1)
-            log10, _ = lookup.scores(self.cells, words, histories)
+            log10, _ = lookup.score_ngrams(self.cells, words, histories)
             values = self._to_fixed_point(np.clip(log10, LOG10_ZERO, 0.0))
             rows = line_rows.RowsToPack(contexts, words, values, np.full_like(words, part))
             pieces.append(self._write_pieces(tree, rows, length, are_backoffs=False))
             if length < self.stored.order:
-                log10 = backoffs(self.cells, np.vstack([words, histories[:-1]]))
+                log10 = lookup_backoffs(self.cells, np.vstack([words, histories[:-1]]))
                 values = self._to_fixed_point(np.clip(log10, LOG10_ZERO, -LOG10_ZERO))
                 rows = line_rows.RowsToPack(contexts, words, values, rows.parts)
                 pieces.append(self._write_pieces(tree, rows, length, are_backoffs=True))

@@ -7,7 +7,7 @@ lack any. In this module an array of n-grams is [n-gram, words back], so the las
 
 import numpy as np
 
-from daskmaxent.formats.folder.partitions import in_levels
+from daskmaxent.formats.folder.partitions import sort_into_levels
 from daskmaxent.formats.folder.parts import ModelPart, ModelParts
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.columns import Columns, concatenate, take_rows
@@ -79,7 +79,7 @@ class MissingPrefixes:
         batches.append(self._as_rows(prefixes))
         rows = concatenate(batches)
         batches.clear()
-        rows = in_levels(rows, names, len(names), then=["word"])
+        rows = sort_into_levels(rows, names, len(names), then=["word"])
         is_first = np.zeros(len(rows["word"]), np.bool_)
         for name in (*names, "word"):
             is_first |= np.diff(rows[name], prepend=ABSENT - 1) != 0

@@ -14,7 +14,8 @@ from daskmaxent.errors import InputError, warn
 from daskmaxent.formats.arpa.parse_lines import LOG10_ZERO, ParsedNgrams, parse_lines
 from daskmaxent.formats.arpa.read_sections import ArpaSections
 from daskmaxent.formats.compiled.word_hash import build_word_hash
-from daskmaxent.runtime.budget import MemoryBudget, ModelSize
+from daskmaxent.formats.folder.partitions import ModelSize
+from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.storage.arrow import bytes_to_strings, from_numpy, from_strings, to_numpy
 from daskmaxent.storage.decoding import LineChunk
 from daskmaxent.text.vocabulary import (

@@ -14,11 +14,12 @@ from daskmaxent.errors import InputError, warn
 from daskmaxent.formats.arpa import line_rows
 from daskmaxent.formats.arpa.join_backoffs import MergedWords, SpooledLines, spool_lines
 from daskmaxent.formats.arpa.sort_lines import LineSorter
-from daskmaxent.formats.compiled.read_ngrams import BYTES_PER_LISTED_NGRAM
+from daskmaxent.formats.compiled.list_ngrams import BYTES_PER_LISTED_NGRAM
 from daskmaxent.formats.destination import Destination, text_bytes
-from daskmaxent.formats.folder.parts import cut_into_parts, largest_part, parts_bytes
+from daskmaxent.formats.folder.partitions import ModelSize
+from daskmaxent.formats.folder.parts import cut_into_parts, estimate_largest_part, parts_bytes
 from daskmaxent.formats.stored_model import StoredModel
-from daskmaxent.runtime.budget import MemoryBudget, ModelSize
+from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.runtime.memory import release_freed_memory
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.outputs import open_output
@@ -66,7 +67,7 @@ def write_arpa(
             "its <unk>. Leave out --unk, or give another spelling."
         )
     size = text_bytes(stored, _BYTES_PER_NUMBER, _BYTES_PER_NUMBER)
-    destination.check_room(size, _scratch_bytes(stored, is_sorted))
+    destination.check_disk_space(size, _scratch_bytes(stored, is_sorted))
     budget = MemoryBudget.of(memory, destination.upload_bytes(size))
     with progress.stage("survey", f"Reading {stored.folder.path}"):
         what = f"Exporting {stored.folder.path}"
@@ -110,13 +111,13 @@ def _plain_row_bytes(order: int) -> int:
     return max(85, 45 + 8 * order)
 
 
-def likely_bytes(size: ModelSize, destination: Destination) -> float:
+def exporting_bytes(size: ModelSize, destination: Destination) -> float:
     """Return enough memory to export a back-off model of this size, unless one word precedes most
     of its n-grams."""
     order = len(size.counts)
     ngram_count = sum(size.counts)
     row_bytes = int(_GROWTH_WITH_ALL_PREFIXES * _plain_row_bytes(order)) + BYTES_PER_LISTED_NGRAM
-    part_rows = largest_part(ngram_count, _AMPLE_WORD_SHARE)
+    part_rows = estimate_largest_part(ngram_count, _AMPLE_WORD_SHARE)
     line_bytes = 2 * _BYTES_PER_NUMBER + order * size.word_bytes / size.counts[0]
     output_bytes = destination.thread_bytes + destination.upload_bytes(ngram_count * line_bytes)
     return parts_bytes(size, row_bytes, part_rows) + output_bytes

@@ -12,11 +12,11 @@ import numpy as np
 
 from daskmaxent.formats.compiled.container import CompiledFile, CompiledWriter, damaged_error
 from daskmaxent.formats.compiled.layout import MAX_QUANTIZED_BITS, NOWHERE, TrieLayout
+from daskmaxent.formats.compiled.list_ngrams import list_entries
 from daskmaxent.formats.compiled.packing import ContextsToPack, TableEntries, pack
 from daskmaxent.formats.compiled.quantize import HISTOGRAM_BINS, Quantizer, fit_codebook, histogram
-from daskmaxent.formats.compiled.read_ngrams import list_entries
 from daskmaxent.formats.compiled.write_ngrams import map_parts
-from daskmaxent.formats.folder.class_forests import Forest, StoredForest
+from daskmaxent.formats.folder.class_forests import ClassForest, StoredForest
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.columns import concatenate
 from daskmaxent.util.array_types import Floats, Longs
@@ -102,7 +102,7 @@ def unpacked_forests(compiled: CompiledFile, top_count: int) -> list[StoredFores
     ]
 
 
-def _unpack_forest(file: Longs, top_ids: Longs, addresses: Longs) -> Forest:
+def _unpack_forest(file: Longs, top_ids: Longs, addresses: Longs) -> ClassForest:
     contexts, features = [], []
     values = top_ids.astype(np.int32)
     while count := len(addresses):
@@ -113,4 +113,4 @@ def _unpack_forest(file: Longs, top_ids: Longs, addresses: Longs) -> Forest:
         feature_counts = np.bincount(owners, minlength=count)
         contexts.append({"value": values, "children": child_counts, "features": feature_counts})
         values = child_values
-    return Forest(concatenate(contexts), concatenate(features))
+    return ClassForest(concatenate(contexts), concatenate(features))

@@ -120,7 +120,7 @@ def unigram(file: Longs, layout: TrieLayout, word: int) -> float:
 
 
 @jit_helper
-def root(file: Longs, layout: TrieLayout, word: int) -> int:
+def root_address(file: Longs, layout: TrieLayout, word: int) -> int:
     """Return the address of the context that is this word alone."""
     if word < 0 or layout.order == 1:
         return NOWHERE
@@ -181,20 +181,20 @@ def _likely_slot(layout: TrieLayout, table: TrieTable, key: int) -> int:
 
 
 @jit_helper
-def prepare_to_read(file: Longs, address: int) -> None:
+def prefetch_address(file: Longs, address: int) -> None:
     """A search, or a small block, often runs on into the next cache line."""
     prefetch(file, (address >> 6) - 1)
     prefetch(file, (address >> 6) + 7)
 
 
 @jit_helper
-def prepare_to_find(file: Longs, layout: TrieLayout, table: TrieTable, word: int) -> None:
+def prefetch_entry(file: Longs, layout: TrieLayout, table: TrieTable, word: int) -> None:
     slot = _likely_slot(layout, table, key_of(layout, word))
-    prepare_to_read(file, entry_at(layout, table, slot))
+    prefetch_address(file, entry_at(layout, table, slot))
 
 
 @jit_helper
-def find(file: Longs, layout: TrieLayout, table: TrieTable, word: int) -> int:
+def find_entry(file: Longs, layout: TrieLayout, table: TrieTable, word: int) -> int:
     """Return the address of the word's entry, by walking from its likely slot towards its key."""
     if table.slots == 0 or word < 0:
         return NOWHERE
@@ -217,9 +217,9 @@ def _key_at(file: Longs, layout: TrieLayout, table: TrieTable, slot: int) -> int
 
 
 @jit_helper
-def find_steadily(file: Longs, layout: TrieLayout, table: TrieTable, word: int) -> int:
-    """Do what `find` does in a long table, with more reads but few branches, so that many searches
-    overlap. An entry lies before its likely slot only where no spare slots are left."""
+def find_entry_branchless(file: Longs, layout: TrieLayout, table: TrieTable, word: int) -> int:
+    """Do what `find_entry` does in a long table, with more reads but few branches, so that many
+    searches overlap. An entry lies before its likely slot only where no spare slots are left."""
     key = key_of(layout, word)
     last_slot = table.slots - 1
     slot = _likely_slot(layout, table, key)
@@ -230,14 +230,14 @@ def find_steadily(file: Longs, layout: TrieLayout, table: TrieTable, word: int) 
         slot = min(slot + (slot_key < key), last_slot)
         slot_key = _key_at(file, layout, table, slot)
     if may_lie_before | (slot_key < key):
-        return find(file, layout, table, word)
+        return find_entry(file, layout, table, word)
     return entry_at(layout, table, slot) * (slot_key == key)
 
 
 @jit_helper
-def child(file: Longs, layout: TrieLayout, block: TrieBlock, older: int) -> int:
+def child_address(file: Longs, layout: TrieLayout, block: TrieBlock, older: int) -> int:
     """Return the address of the context that has `older` before the block's words."""
-    entry = find(file, layout, block.children, older)
+    entry = find_entry(file, layout, block.children, older)
     if entry == NOWHERE:
         return NOWHERE
     distance = low_bits(bits_at(file, entry + layout.key_bits), block.children.payload_bits)

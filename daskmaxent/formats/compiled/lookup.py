@@ -13,14 +13,14 @@ from daskmaxent.formats.compiled.layout import (
     TrieLayout,
     backoff_of,
     block_at,
-    child,
+    child_address,
     entry_at,
-    find,
+    find_entry,
     layout_of,
-    prepare_to_find,
-    prepare_to_read,
+    prefetch_address,
+    prefetch_entry,
     probability_at,
-    root,
+    root_address,
     unigram,
     value_at,
     word_at,
@@ -36,8 +36,8 @@ _TOKENS_AT_ONCE = 32
 @jit_helper
 def _prefetch_tables(file: Longs, layout: TrieLayout, address: int, word: int, older: int) -> None:
     block = block_at(file, layout, address)
-    prepare_to_find(file, layout, block.features, word)
-    prepare_to_find(file, layout, block.children, older)
+    prefetch_entry(file, layout, block.features, word)
+    prefetch_entry(file, layout, block.children, older)
 
 
 @jit_helper
@@ -47,12 +47,12 @@ def _descend(
     """Visit a context of this length. Return the new score, whether the word matched, and the next
     context. `word` is `ABSENT` once it has failed to match, since no longer context has it."""
     block = block_at(file, layout, address)
-    entry = find(file, layout, block.features, word)
+    entry = find_entry(file, layout, block.features, word)
     is_match = entry != NOWHERE
     # One read serves for the probability or the back-off, since no branch could predict which.
     value_address = entry + layout.key_bits if is_match else block.backoff_at
     value = value_at(file, layout, value_address, 2 * length - 1 - is_match)
-    return value + (0.0 if is_match else log10), is_match, child(file, layout, block, older)
+    return value + (0.0 if is_match else log10), is_match, child_address(file, layout, block, older)
 
 
 @jit_helper
@@ -74,8 +74,8 @@ def _score_tokens(
             log10[at] = unigram(file, layout, words[at])
             lengths[at] = 1
             last = past[np.uint64(start + token)] if layout.order > 1 else ABSENT
-            address = root(file, layout, last)
-            prepare_to_read(file, address)
+            address = root_address(file, layout, last)
+            prefetch_address(file, address)
             tokens[np.uint64(descending)] = token
             addresses[np.uint64(descending)] = address
             descending += address != NOWHERE
@@ -97,7 +97,7 @@ def _score_tokens(
                     file, layout, addresses[visit], length, word, older, log10[at]
                 )
                 lengths[at] += is_match
-                prepare_to_read(file, address)
+                prefetch_address(file, address)
                 tokens[np.uint64(descending)] = tokens[visit]
                 addresses[np.uint64(descending)] = address
                 descending += address != NOWHERE
@@ -110,7 +110,7 @@ def _score_rows(
     _score_tokens(file, words, histories, len(words), log10, lengths, buffer)
 
 
-def scores(file: Longs, words: Ints, histories: IntRows) -> tuple[Floats, Ints]:
+def score_ngrams(file: Longs, words: Ints, histories: IntRows) -> tuple[Floats, Ints]:
     """Return each word's score and the length of its match. `histories` is [words back, token]."""
     log10 = np.empty(len(words))
     lengths = np.empty_like(words)
@@ -163,7 +163,7 @@ def score_word(file: Longs, history: bytes, word: int) -> float:
     layout = layout_of(file)
     past = np.frombuffer(history, np.int32)
     log10 = unigram(file, layout, word)
-    address = root(file, layout, past[0] if len(past) else ABSENT)
+    address = root_address(file, layout, past[0] if len(past) else ABSENT)
     length = 1
     while address != NOWHERE:
         older = past[length] if length < len(past) else ABSENT
@@ -179,7 +179,7 @@ def _score_every_word(file: Longs, history: Ints, log10: Floats) -> float:
     layout = layout_of(file)
     for word in range(len(log10)):
         log10[word] = unigram(file, layout, word)
-    address = root(file, layout, history[0] if len(history) else ABSENT)
+    address = root_address(file, layout, history[0] if len(history) else ABSENT)
     backoff_sum = 0.0
     length = 1
     # log10 s(c, w) = log10 p(w | c) - Σ back-off(c'), over c and its suffixes c'
@@ -190,12 +190,14 @@ def _score_every_word(file: Longs, history: Ints, log10: Floats) -> float:
             entry = entry_at(layout, block.features, slot)
             score = probability_at(file, layout, entry, length)
             log10[word_at(file, layout, entry)] = score - backoff_sum
-        address = child(file, layout, block, history[length] if length < len(history) else ABSENT)
+        address = child_address(
+            file, layout, block, history[length] if length < len(history) else ABSENT
+        )
         length += 1
     return backoff_sum
 
 
-def strengths(file: Longs, history: Ints, word_count: int) -> tuple[Floats, float]:
+def log10_strengths(file: Longs, history: Ints, word_count: int) -> tuple[Floats, float]:
     """Return log10 of every word's strength after the history, and log10 of 1 / Z, which is the sum
     of the history's back-offs."""
     log10 = np.empty(word_count)

@@ -20,12 +20,12 @@ _CELLS_PER_WORD = 4
 _MARKER_ALIASES = {START_MARKERS[1]: START, END_MARKERS[1]: END}
 
 
-def separators(characters: str) -> int:
+def make_separator_mask(characters: str) -> int:
     """Return a mask with a bit for each of the characters. Any above the space is left out."""
     return sum(1 << code for code in map(ord, characters) if code <= ord(" "))
 
 
-_LINE_FEED_MASK = separators("\n")
+_LINE_FEED_MASK = make_separator_mask("\n")
 
 
 @jit_helper

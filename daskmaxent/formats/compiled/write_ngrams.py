@@ -170,7 +170,7 @@ def _fit_quantizer(
         histograms += part_histograms
     shared = source.score_shared()
     bigram_usage, backoff_usage = _usage(
-        shared.bigram_log10, shared.bigrams.cause, source.split_count
+        shared.bigram_log10, shared.bigrams.context, source.split_count
     )
     histograms[0] += histogram(shared.bigram_log10, bigram_usage)
     histograms[1] += histogram(shared.split_backoffs, backoff_usage)
@@ -245,7 +245,7 @@ def _pack_split_words(
     bigram_codes = quantizer.encode(shared.bigram_log10, 0).astype(np.int64)
     backoff_codes = quantizer.encode(shared.split_backoffs, 1).astype(np.int64)
     features = TableEntries(
-        starts_of(shared.bigrams.cause, count), shared.bigrams.word, bigram_codes
+        starts_of(shared.bigrams.context, count), shared.bigrams.word, bigram_codes
     )
     # The split words are the first contexts, and the branches follow as their children.
     order = np.argsort(branches.last_word, kind="stable")

@@ -22,7 +22,7 @@ from daskmaxent.util.array_types import FloatRows, Floats, IntRows, Ints
 FOREST_PREFIX = "forest-"
 
 
-class Forest(NamedTuple):
+class ClassForest(NamedTuple):
     """Two tables, which are stored under the names of these fields."""
 
     contexts: Columns
@@ -56,12 +56,12 @@ class Forest(NamedTuple):
 
 
 class StoredForest(NamedTuple):
-    read: Callable[[], Forest]
+    read: Callable[[], ClassForest]
     stored_bytes: int
 
 
-def _read_forest(folder: Folder, stem: str) -> Forest:
-    return Forest(folder.read(f"{stem}-contexts"), folder.read(f"{stem}-features"))
+def _read_forest(folder: Folder, stem: str) -> ClassForest:
+    return ClassForest(folder.read(f"{stem}-contexts"), folder.read(f"{stem}-features"))
 
 
 def stored_forests(folder: Folder) -> list[StoredForest]:
@@ -99,7 +99,7 @@ class ClassWeights(NamedTuple):
             tables.append(keys | {"weight": weights[values, classes]})
         return concatenate(tables)
 
-    def stored(self) -> FolderContent:
+    def folder_content(self) -> FolderContent:
         tables = {
             "word_classes": {"class": self.factorization.class_of, "weight": self.unigrams},
             "class_weights": {"weight": self.factorization.class_weights},

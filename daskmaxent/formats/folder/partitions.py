@@ -8,6 +8,7 @@ those with one *key* are together: the last word, or for a split word the last t
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 from daskmaxent.util.sorting import sort_rows
 
 PARTITION_PREFIX = "ngrams-"
-SHARED = "ngrams-shared"
+SHARED_PARTITION = "ngrams-shared"
 _ROWS_PER_BATCH = 1 << 17
 
 
@@ -35,18 +36,20 @@ class Partition(NamedTuple):
     """This much memory is held while the batches are read."""
 
 
-def own_name(shard: int) -> str:
+def partition_name(shard: int) -> str:
     return f"{PARTITION_PREFIX}{shard:05}"
 
 
 def stored_partitions(folder: Folder) -> list[Partition]:
     """The shared one comes first."""
     local = [
-        name for name in folder.file_infos if name.startswith(PARTITION_PREFIX) and name != SHARED
+        name
+        for name in folder.file_infos
+        if name.startswith(PARTITION_PREFIX) and name != SHARED_PARTITION
     ]
     return [
         Partition(partial(_read_batches, folder, name), folder.file_infos[name].size)
-        for name in [SHARED, *local]
+        for name in [SHARED_PARTITION, *local]
     ]
 
 
@@ -58,7 +61,7 @@ def _read_batches(folder: Folder, name: str, columns: list[str] | None = None) -
         yield from_table(pa.Table.from_batches([batch]))
 
 
-def shared_rows(shared: Partition) -> Columns:
+def read_shared_rows(shared: Partition) -> Columns:
     """Read the shared n-grams, and add a row for `<s>`, so that row w is the unigram of word w."""
     batches = list(shared.batches())
     start_row = {name: np.full(1, ABSENT, column.dtype) for name, column in batches[0].items()}
@@ -94,7 +97,7 @@ def count_keys(partition: Partition, split_count: int) -> tuple[Longs, Longs]:
     return distinct, np.bincount(inverse, np.concatenate(run_lengths)).astype(np.int64)
 
 
-def in_levels(
+def sort_into_levels(
     rows: Columns, history_names: list[str], compared_words: int, then: Sequence[str] = ()
 ) -> Columns:
     """Sort stably by the history's length, by its last `compared_words`, and by the columns `then`.
@@ -155,7 +158,7 @@ def _link_levels(histories: IntRows, tree: NgramTree, parent_feature_of: Ints) -
     return True
 
 
-def linked_tree(rows: Columns, history_names: list[str]) -> NgramTree:
+def link_tree(rows: Columns, history_names: list[str]) -> NgramTree:
     """Return the tree in which feature i is row i. It takes the histories' columns out of `rows`.
 
     The rows must be every word's unigram, and then levels that are sorted by history.
@@ -185,3 +188,18 @@ def linked_tree(rows: Columns, history_names: list[str]) -> NgramTree:
     return tree._replace(
         context_parent=tree.context_parent[used], context_word=tree.context_word[used]
     )
+
+
+class ModelSize(NamedTuple):
+    """The figures from which the memory to compile, merge or export a model is estimated."""
+
+    counts: Sequence[int]
+    """The number of n-grams of each order."""
+    word_bytes: int
+    """The size of all the words as text."""
+
+    @classmethod
+    def of_all(cls, sizes: Sequence["ModelSize"]) -> "ModelSize":
+        """Return an upper bound for the static interpolation of several models."""
+        by_order = zip_longest(*(size.counts for size in sizes), fillvalue=0)
+        return cls(list(map(sum, by_order)), sum(size.word_bytes for size in sizes))

@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.formats.folder.partitions import (
+    ModelSize,
     Partition,
     count_keys,
     history_keys,
-    shared_rows,
+    read_shared_rows,
     split_word_count,
 )
 from daskmaxent.formats.stored_model import StoredModel
-from daskmaxent.runtime.budget import MemoryBudget, ModelSize
+from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.columns import Columns, take_rows
 from daskmaxent.text.vocabulary import WORD_COPIES
@@ -82,7 +83,7 @@ def cut_into_parts(
     shared_partition, *partitions = stored.partitions()
     if stored.order == 1:
         partitions = []
-    shared = shared_rows(shared_partition)
+    shared = read_shared_rows(shared_partition)
     shared_count = len(shared["word"])
     # There are about as many keys as shared n-grams, and each part sends a piece to each.
     piece_count = min(len(partitions) ** 2 * (stored.order - 1), sum(stored.ngram_counts))
@@ -146,6 +147,6 @@ def parts_bytes(size: ModelSize, row_bytes: int, largest_part: int) -> float:
     return fixed_bytes + _BASE_TASK_BYTES + row_bytes * (word_count + largest_part)
 
 
-def largest_part(ngram_count: int, word_share: float = _COMMONEST_WORD_SHARE) -> int:
+def estimate_largest_part(ngram_count: int, word_share: float = _COMMONEST_WORD_SHARE) -> int:
     """Estimate the n-grams in the largest part of a model that is yet to be made."""
     return int(max(word_share * ngram_count, min(3 * USUAL_PART_NGRAMS, ngram_count)))

@@ -15,8 +15,8 @@ from daskmaxent.formats.compiled.layout import (
     TrieLayout,
     TrieTable,
     entry_at,
-    find_steadily,
-    prepare_to_find,
+    find_entry_branchless,
+    prefetch_entry,
     probability_at,
     word_at,
 )
@@ -106,10 +106,10 @@ def apply_context(
         missing_count += np.uint64(lookups.kept_word[row_start + slot] != words[slot])
     # Prefetching for all the searches first lets their cache misses overlap.
     for index in range(missing_count):
-        prepare_to_find(file, layout, table, words[np.uint32(lookups.missing_slots[index])])
+        prefetch_entry(file, layout, table, words[np.uint32(lookups.missing_slots[index])])
     for index in range(missing_count):
         target = np.uint64(lookups.missing_slots[index])
-        entry = find_steadily(file, layout, table, words[target])
+        entry = find_entry_branchless(file, layout, table, words[target])
         lookups.kept_word[row_start + target] = words[target]
         value = probability_at(file, layout, entry, length)
         lookups.kept_value[row_start + target] = _NOT_IN_TABLE if entry == NOWHERE else value

@@ -19,11 +19,11 @@ from daskmaxent.formats.compiled.layout import (
     TrieLayout,
     TrieTable,
     block_at,
-    child,
+    child_address,
     entry_at,
     layout_of,
-    prepare_to_find,
-    prepare_to_read,
+    prefetch_address,
+    prefetch_entry,
     value_at,
     word_at,
 )
@@ -110,7 +110,7 @@ class ClassBatch(NamedTuple):
 
 
 @kernel(KernelUse(0), reorder_sums=True)
-def score_run(
+def score_tokens(
     chains: CompiledChains,
     dense: DenseFactors,
     buffers: ClassBuffers,
@@ -204,7 +204,7 @@ def _find_contexts(
         for index in range(0, end, 3):
             block = block_at(file, layout, frontier[index + 2])
             value = values[chains.columns[frontier[index + 1], length]]
-            prepare_to_find(file, layout, block.children, value)
+            prefetch_entry(file, layout, block.children, value)
         level_end = end
         end = 0
         for index in range(0, level_end, 3):
@@ -215,8 +215,8 @@ def _find_contexts(
             tables[cell + 1] = block.features.slots
             tables[cell + 2] = chains.orders[chain, length]
             buffers.context_count[turn] += block.features.slots > 0
-            address = child(file, layout, block, values[chains.columns[chain, length]])
-            prepare_to_read(file, address)
+            address = child_address(file, layout, block, values[chains.columns[chain, length]])
+            prefetch_address(file, address)
             frontier[end], frontier[end + 1], frontier[end + 2] = turn, chain, address
             end += 3 * (address != NOWHERE)
 

@@ -22,12 +22,12 @@ from daskmaxent.formats.compiled.layout import (
     TrieTable,
     backoff_of,
     block_at,
-    child,
+    child_address,
     entry_at,
-    find,
+    find_entry,
     layout_of,
     probability_at,
-    root,
+    root_address,
     word_at,
 )
 from daskmaxent.lm.kernels.candidate_lookup import (
@@ -171,7 +171,7 @@ def _match_contexts(ngrams: NgramReader, layout: TrieLayout, histories: IntRows,
     """Record the contexts that a token's history matches. Return the length of the longest."""
     file = ngrams.file
     depth = 0
-    address = root(file, layout, histories[0, token] if len(histories) else ABSENT)
+    address = root_address(file, layout, histories[0, token] if len(histories) else ABSENT)
     # log Z(c) = log Z(c without its oldest word) - back-off(c)
     while address != NOWHERE:
         block = block_at(file, layout, address)
@@ -180,7 +180,7 @@ def _match_contexts(ngrams: NgramReader, layout: TrieLayout, histories: IntRows,
         backoff = backoff_of(file, layout, block, depth)
         ngrams.log_z[depth] = ngrams.log_z[depth - 1] - backoff
         older = histories[depth, token] if depth < len(histories) else ABSENT
-        address = child(file, layout, block, older)
+        address = child_address(file, layout, block, older)
     return depth
 
 
@@ -205,7 +205,7 @@ def _strength(ngrams: NgramReader, layout: TrieLayout, depth: int, word: int) ->
     entry = NOWHERE
     length = 0
     while length < depth:
-        longer = find(ngrams.file, layout, _table(ngrams, layout, length + 1), word)
+        longer = find_entry(ngrams.file, layout, _table(ngrams, layout, length + 1), word)
         if longer == NOWHERE:
             break
         entry = longer
@@ -217,7 +217,7 @@ def _strength(ngrams: NgramReader, layout: TrieLayout, depth: int, word: int) ->
 def _gain(ngrams: NgramReader, layout: TrieLayout, entry: int, length: int, word: int) -> float:
     if length == 0:
         return ngrams.unigrams[word]
-    parent = find(ngrams.file, layout, _table(ngrams, layout, length - 1), word)
+    parent = find_entry(ngrams.file, layout, _table(ngrams, layout, length - 1), word)
     parent_strength = _strength_at(ngrams, layout, parent, length - 1, word)
     return _strength_at(ngrams, layout, entry, length, word) - parent_strength
 

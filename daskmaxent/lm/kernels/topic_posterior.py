@@ -37,7 +37,7 @@ class ConditionFeatures(NamedTuple):
         no_ints = np.empty(0, np.int32)
         firsts = first_values(parts)[:-1]
         shifted = (
-            part.terms.pairs.cause + first for part, first in zip(parts, firsts, strict=True)
+            part.terms.pairs.context + first for part, first in zip(parts, firsts, strict=True)
         )
         values = np.concatenate([no_ints, *shifted])
         words = np.concatenate([no_ints, *(part.terms.pairs.word for part in parts)])

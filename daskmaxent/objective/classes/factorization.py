@@ -53,17 +53,17 @@ class Chain(NamedTuple):
         return not all(map(words_back, self.columns))
 
     @property
-    def every_column(self) -> tuple[str, ...]:
+    def all_columns(self) -> tuple[str, ...]:
         return ("c1", *self.columns) if self.is_after_class else self.columns
 
     def context(self, length: int) -> list[str]:
         """Return a context's columns, oldest first, without the classes that its words imply."""
-        columns = self.every_column[: self.is_after_class + length]
+        columns = self.all_columns[: self.is_after_class + length]
         implied = {f"c{column[1:]}" for column in columns if column.startswith("w")}
         return [column for column in reversed(columns) if column not in implied]
 
     @property
-    def groups(self) -> list[str]:
+    def group_names(self) -> list[str]:
         """The name of the penalty group for each length of context."""
         if self.predicts == WORD and not any(map(words_back, self.columns)):
             return list(self.columns or ["1-gram"])  # These have the same names without classes.

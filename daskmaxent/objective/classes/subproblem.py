@@ -16,7 +16,7 @@ from daskmaxent.objective.ngram.suffix_tree import build_tree
 from daskmaxent.storage.columns import Columns
 from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.util.array_types import Bools, Floats, Ints, Longs
-from daskmaxent.util.sorting import check_numbered, sort_order, starts_of
+from daskmaxent.util.sorting import check_fits_int32, sort_order, starts_of
 
 _TOO_MANY_FIX = "Use --min-count, a lower --order, or more --classes."
 
@@ -144,7 +144,7 @@ def build_subproblem(
     shared_ends = len(base) * np.arange(1, len(shared_rows) + 1, dtype=np.int64)
     starts = np.append(starts, starts[-1] + shared_ends)
     max_entries = len(stack) * len(rows["word"])
-    check_numbered(max(starts[-1], max_entries), "One class's features", _TOO_MANY_FIX)
+    check_fits_int32(max(starts[-1], max_entries), "One class's features", _TOO_MANY_FIX)
     starts = starts.astype(np.int32)
     row_contexts = np.array([row_context for _, row_context in stack], np.int32)
     local_starts = starts[: local_contexts + 1]

@@ -147,8 +147,8 @@ def list_entries(parts: list[ConditionTerms], values: list[Ints]) -> tuple[Condi
 
 def _features_by_condition(terms: ConditionTerms, values: Ints) -> tuple[Longs, Longs]:
     """Return the (condition, word) keys and the numbers of each condition's features."""
-    begins = np.searchsorted(terms.pairs.cause, values, "left")
-    sizes = np.searchsorted(terms.pairs.cause, values, "right") - begins
+    begins = np.searchsorted(terms.pairs.context, values, "left")
+    sizes = np.searchsorted(terms.pairs.context, values, "right") - begins
     numbers = np.arange(sizes.sum()) + np.repeat(begins - (np.cumsum(sizes) - sizes), sizes)
     conditions = np.repeat(np.arange(len(values), dtype=np.int32), sizes)
     return Pairs(conditions, terms.pairs.word[numbers]).keys(), numbers
@@ -271,7 +271,7 @@ def _find_terms(
 def count_features(features: Pairs, rows: Pairs, counts: Floats, outcomes: int) -> Floats:
     """Return how often each feature of one template fires in the rows."""
     totals = np.zeros(len(features.word))
-    by_value = sort_order([rows.cause], len(counts))
+    by_value = sort_order([rows.context], len(counts))
     _count_features(features, by_value, rows, counts, np.full(outcomes, -1, np.int32), totals)
     return totals
 
@@ -283,12 +283,12 @@ def _count_features(
     value = -1
     first = end = 0  # These bound the value's features, so a stale `feature_of` is below `first`.
     for row in by_value:
-        if rows.cause[row] != value:
-            value = rows.cause[row]
-            while end < len(totals) and features.cause[end] < value:
+        if rows.context[row] != value:
+            value = rows.context[row]
+            while end < len(totals) and features.context[end] < value:
                 end += 1
             first = end
-            while end < len(totals) and features.cause[end] == value:
+            while end < len(totals) and features.context[end] == value:
                 feature_of[features.word[end]] = end
                 end += 1
         if feature_of[rows.word[row]] >= first:

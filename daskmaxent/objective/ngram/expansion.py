@@ -45,9 +45,9 @@ class Polynomials(NamedTuple):
     """Expectations for IIS. Column M - 1 is the part in which M features fire together."""
 
     log_z: float
-    trunk_reach: Floats
+    shared_reach: Floats
     shared: FloatRows
-    own: FloatRows
+    local: FloatRows
 
 
 class _ForwardPass(NamedTuple):
@@ -144,7 +144,7 @@ class ClusterExpansion:
             terms += int(in_window.sum(dtype=np.int64))
         return terms
 
-    def tree_in_alphabet(self) -> NgramTree:
+    def tree_in_vocabulary(self) -> NgramTree:
         """Return the tree, with its outcomes numbered as the whole model numbers them."""
         return self.tree._replace(feature_word=self.shared_features.take(self.tree.feature_word))
 
@@ -193,7 +193,7 @@ class ClusterExpansion:
 
     def polynomials(self, shared_weights: SharedWeights, local_weights: Floats) -> Polynomials:
         tree = self.tree
-        degrees = self.shared.most_firing
+        degrees = self.shared.max_firing
         forward = self._forward_pass(shared_weights, local_weights, degrees, self._tokens)
         firing = self.entries.firing
         # Layer k has the masses in which k condition features fire.
@@ -256,7 +256,7 @@ class ClusterExpansion:
             condition_sums.fill_group_z(groups, gain, excess, context_z, group_z)
 
         # Σ count · log Z, and count / Z for each group
-        needs_ngram_rows = tokens is not None or columns == shared.most_firing
+        needs_ngram_rows = tokens is not None or columns == shared.max_firing
         masses = MassSums(
             reach=np.empty(len(group_z)),
             ngram=np.zeros((features if needs_ngram_rows else 0, columns)),

@@ -22,7 +22,7 @@ MIN_Z_RATIO = 1e-9
 the solver then rejects the step."""
 
 
-def partition_functions(tree: NgramTree, strength: Floats, z: Floats) -> None:
+def fill_context_z(tree: NgramTree, strength: Floats, z: Floats) -> None:
     """Fill in each context's Z, and turn `strength` from exp(weight) into s(f)."""
     fill_z(tree, strength, z[:0], z)
 

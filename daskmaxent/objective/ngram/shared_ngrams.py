@@ -66,5 +66,5 @@ class SharedNgrams:
     def _strength_and_z(self, weights: Floats) -> tuple[Floats, Floats]:
         strength = np.exp(weights[: self.size])
         z = np.empty(len(self.tree.context_parent))
-        ngram_sums.partition_functions(self.tree, strength, z)
+        ngram_sums.fill_context_z(self.tree, strength, z)
         return strength, z

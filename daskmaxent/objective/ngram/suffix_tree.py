@@ -14,7 +14,7 @@ import numpy as np
 from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.util.array_types import Floats, IntRows, Ints, Longs
 from daskmaxent.util.jit import KernelUse, kernel
-from daskmaxent.util.sorting import check_numbered, starts_of
+from daskmaxent.util.sorting import check_fits_int32, starts_of
 
 
 class NgramTree(NamedTuple):
@@ -146,7 +146,7 @@ def build_tree(
     features of its own, and counts only for its context.
     """
     max_added = len(words) * len(histories) + 1
-    check_numbered(outcomes + max_added, "The room for one shard's n-grams", "Use more --shards.")
+    check_fits_int32(outcomes + max_added, "The room for one shard's n-grams", "Use more --shards.")
     counts = np.asarray(counts, np.float64)
     context_levels, feature_levels = np.zeros((2, len(histories) + 2), np.int64)
     context_levels[1] = 1

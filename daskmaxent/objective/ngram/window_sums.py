@@ -258,7 +258,7 @@ def count_firing(terms: WindowTerms, tokens: WindowTokens, predicted: Ints) -> F
     incoming = _IncomingPairs(
         starts=starts_of(pairs.word, terms.words),
         pair=sort_order([pairs.word], len(pairs.word)),
-        source=pairs.cause,
+        source=pairs.context,
         seen_at=np.full(terms.words, -1, np.int32),
     )
     counts = np.zeros(terms.size)

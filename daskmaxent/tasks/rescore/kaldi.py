@@ -90,7 +90,7 @@ def _read_folder(folder: str, encoding: str | None) -> list[Utterance]:
         utterance = Utterance(
             document="",
             name=name,
-            texts=[texts[key] for key in keys],
+            hypotheses=[texts[key] for key in keys],
             acoustic=np.array([acoustic[key] for key in keys]),
             graph=np.array([graph[key] for key in keys]),
         )

@@ -67,7 +67,7 @@ class Rescorer:
             totals = coefficients @ self._scored[number].terms
             winner = int(totals.argmax())
             choices.append(winner)
-            state = self._advance(state, utterance.texts[winner])
+            state = self._advance(state, utterance.hypotheses[winner])
         return choices
 
     def tune(self, errors: WordErrors, start: RescoreWeights) -> tuple[RescoreWeights, list[int]]:
@@ -102,7 +102,7 @@ class Rescorer:
             )
 
     def _score(self, utterance: Utterance, state: State) -> _ScoredList:
-        tokens = self._tokenize(utterance.texts)
+        tokens = self._tokenize(utterance.hypotheses)
         scores = self._model.score_hypotheses(tokens, state)
         lengths = np.diff(np.flatnonzero(tokens.words == END), prepend=-1) - 1
         log10 = sum_by_sentence(scores.log10, lengths)

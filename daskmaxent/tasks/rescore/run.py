@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from daskmaxent.errors import warn
 from daskmaxent.lm.interface import LanguageModel
 from daskmaxent.tasks.mixing import mix_weight_json
-from daskmaxent.tasks.plural import count_of
 from daskmaxent.tasks.rescore.nbest import NbestLists, read_lists, read_references
 from daskmaxent.tasks.rescore.rescorer import Rescorer, RescoreWeights
 from daskmaxent.tasks.rescore.utterances import numeric_order
@@ -80,7 +79,7 @@ def rescore_lists(
         summary["dev_wer"] = dev.errors.rate(choices)
     summary |= weights._asdict() | mix_weight_json(model)
 
-    note(f"Rescoring {sum(len(utterance.texts) for utterance in utterances):,} hypotheses")
+    note(f"Rescoring {sum(len(utterance.hypotheses) for utterance in utterances):,} hypotheses")
     rescorer = Rescorer(model, utterances)
     choices = rescorer.choose(weights)
     rescorer.warn_of_missing_documents(test.path)
@@ -91,7 +90,7 @@ def rescore_lists(
 
     winners: list[dict[str, Any]] = []
     for utterance, choice in zip(utterances, choices, strict=True):
-        text = " ".join(model.normalizer.split(utterance.texts[choice]))
+        text = " ".join(model.normalizer.split(utterance.hypotheses[choice]))
         winners.append({"doc": utterance.document, "utterance": utterance.name, "text": text})
     if errors := test.errors:
         summary |= {
@@ -110,8 +109,9 @@ def _warn_if_too_few(dev: RescoreInput) -> None:
     count = len(dev.lists.utterances)
     if count < _MIN_TUNING_UTTERANCES:
         warn(
-            f"{dev.path} has only {count_of(count, 'utterance')}, so the tuned weights may do "
-            f"worse than no rescoring on other lists. Tune on {_MIN_TUNING_UTTERANCES} or more."
+            f"{dev.path} has only {count} utterance{'' if count == 1 else 's'}, so the tuned "
+            f"weights may do worse than no rescoring on other lists. "
+            f"Tune on {_MIN_TUNING_UTTERANCES} or more."
         )
 
 

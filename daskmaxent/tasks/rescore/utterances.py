@@ -23,7 +23,7 @@ class Utterance(NamedTuple):
     document: str
     """The document's id is empty if the utterance stands alone."""
     name: str
-    texts: list[str]
+    hypotheses: list[str]
     """The words of each hypothesis."""
     acoustic: Floats
     graph: Floats

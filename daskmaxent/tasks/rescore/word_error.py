@@ -27,7 +27,7 @@ class WordErrors(NamedTuple):
         if not any(split_references):
             raise InputError(f"{path}: the references hold no words. Put the text after each id.")
         errors = [
-            count_errors(reference, list(map(normalizer.words, utterance.texts)))
+            count_errors(reference, list(map(normalizer.words, utterance.hypotheses)))
             for reference, utterance in zip(split_references, utterances, strict=True)
         ]
         return cls(errors, sum(map(len, split_references)))

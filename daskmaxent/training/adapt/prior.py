@@ -9,6 +9,7 @@ from daskmaxent.counting.memory_estimate import CorpusSize
 from daskmaxent.counting.prepared_corpus import PreparedCorpus
 from daskmaxent.errors import InputError, warn
 from daskmaxent.features.template import PriorMapping
+from daskmaxent.formats.folder.partitions import ModelSize
 from daskmaxent.formats.open_model import OpenOptions, open_model
 from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.lm.static_interpolation import (
@@ -17,7 +18,7 @@ from daskmaxent.lm.static_interpolation import (
     write_interpolated,
 )
 from daskmaxent.runtime.base import Runtime
-from daskmaxent.runtime.budget import MemoryBudget, ModelSize, ensure_task_memory
+from daskmaxent.runtime.budget import MemoryBudget, ensure_task_memory
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import Json
 from daskmaxent.text.vocab_selection import warn_if_few_known

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.features.template import PriorMapping
-from daskmaxent.formats.folder.partitions import Partition, linked_tree, shared_rows
+from daskmaxent.formats.folder.partitions import Partition, link_tree, read_shared_rows
 from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.objective.ngram import ngram_sums
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
@@ -50,9 +50,9 @@ def estimate_prior_counts(prior: StoredModel, mapping: PriorMapping) -> PriorCou
     shared_partition, *local_partitions = prior.partitions()
     for_tasks = mapping._replace(runtime=None, vocabulary=None)  # type: ignore[arg-type]
     history_names = history_columns(prior.order)
-    request = _PriorCountsRequest(shared_rows(shared_partition), history_names, for_tasks)
+    request = _PriorCountsRequest(read_shared_rows(shared_partition), history_names, for_tasks)
     rows = dict(request.shared_rows)
-    tree = linked_tree(rows, history_names)
+    tree = link_tree(rows, history_names)
     reach, z = _reach_and_z(tree, rows["weight"].copy())
 
     shared = mapping.runtime.broadcast(request, files.join(mapping.scratch, "prior-counts"))
@@ -81,7 +81,7 @@ def _local_histories(
     """Return a partition's histories, the reach that they give each shared context, and the sum of
     their tokens."""
     rows = concatenate([request.shared_rows, *partition.batches()])
-    tree = linked_tree(rows, request.history_names)
+    tree = link_tree(rows, request.history_names)
     reach, z = _reach_and_z(tree, rows.pop("weight"))
     first_local = int(tree.feature_context[len(request.shared_rows["word"]) - 1]) + 1
     child_reach = np.bincount(tree.context_parent[first_local:], reach[first_local:], len(reach))
@@ -95,7 +95,7 @@ def _reach_and_z(tree: NgramTree, weights: Floats) -> tuple[Floats, Floats]:
     """Return R and Z for each context. The weights are overwritten."""
     strength = np.exp(weights, out=weights)
     z = np.empty(len(tree.context_parent))
-    ngram_sums.partition_functions(tree, strength, z)
+    ngram_sums.fill_context_z(tree, strength, z)
     above_unigrams = slice(tree.feature_levels[1], None)
     contexts = tree.feature_context[above_unigrams]
     parent_z = z[tree.context_parent]

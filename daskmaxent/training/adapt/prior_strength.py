@@ -13,7 +13,7 @@ from daskmaxent.objective.ngram.shared_ngrams import SharedWeights
 from daskmaxent.objective.terms import WindowTerms
 from daskmaxent.optim.penalties import Penalties, Penalty
 from daskmaxent.storage.folder import Folder
-from daskmaxent.training.fitting import NgramFitter
+from daskmaxent.training.ngram.fitter import NgramFitter
 from daskmaxent.training.ngram.plan import ShardPlan, TrainingPlan
 from daskmaxent.training.ngram.shard_tree import CountMix
 from daskmaxent.util.array_types import FloatRows

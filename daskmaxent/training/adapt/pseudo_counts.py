@@ -13,8 +13,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from daskmaxent.counting.heldout_chunks import HELDOUT_SHARE
 from daskmaxent.counting.prepared_corpus import shard_name
-from daskmaxent.counting.shuffle import HELDOUT_SHARE
 from daskmaxent.objective.ngram.expansion import ClusterExpansion
 from daskmaxent.objective.ngram.ngram_sums import add_to_ancestors
 from daskmaxent.objective.ngram.shared_ngrams import SharedWeights
@@ -24,7 +24,7 @@ from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, Folder
 from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.text.vocabulary import END, START
-from daskmaxent.training.fitting import NgramFitter
+from daskmaxent.training.ngram.fitter import NgramFitter
 from daskmaxent.training.ngram.plan import ShardPlan
 from daskmaxent.training.ngram.shard_tree import TEXT_ONLY, CountMix, ShardTree
 from daskmaxent.training.prune.closure import ngram_keys
@@ -99,7 +99,7 @@ def store_count_parts(fitter: NgramFitter) -> FloatRows:
 
 def _values_in_prior(terms: ConditionTerms, centre: Floats) -> Ints:
     """If the prior has none of the values, return a new one, which has no features."""
-    values = np.unique(terms.pairs.cause[centre != 0])
+    values = np.unique(terms.pairs.context[centre != 0])
     return values if len(values) else np.array([len(terms.values)], np.int32)
 
 

@@ -19,7 +19,7 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from daskmaxent.features.template import PenaltyGroup, RescalingTemplate, word_shares
-from daskmaxent.formats.compile_model import SINGLE
+from daskmaxent.formats.compile_model import SINGLE_BITS
 from daskmaxent.formats.open_model import OpenOptions
 from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.lm.loading import base_model
@@ -89,7 +89,7 @@ def fit_cache(
     predicts_unknown = bool(base.vocabulary.counts[UNKNOWN]) and not base.drop_unknown
     chunks = _choose_chunks(text, template.lookback or 0, predicts_unknown)
     tokens = sum(int(chunk.counted.sum()) for chunk in chunks)
-    with compiled_for_tasks(base, SINGLE, runtime, scratch) as model_path:
+    with compiled_for_tasks(base, SINGLE_BITS, runtime, scratch) as model_path:
         arguments = (
             (model_path, template, chunk, files.join(scratch, f"sample-{number}"))
             for number, chunk in enumerate(chunks)

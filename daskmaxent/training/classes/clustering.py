@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from daskmaxent.counting.memory_estimate import CorpusSize
 from daskmaxent.counting.prepared_corpus import PreparedCorpus, shard_name
 from daskmaxent.counting.sharding import MAX_VOCAB_HINT
-from daskmaxent.features.pairs import BYTES_TO_ADD_A_PAIR, PairCounts
+from daskmaxent.features.pairs import ADDING_BYTES_PER_PAIR, PairCounts
 from daskmaxent.objective.terms import Pairs
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import TaskBudget, retry_with_memory
@@ -62,7 +62,7 @@ def cluster_words(
 def max_clustering_bytes(classes: int, size: CorpusSize) -> float:
     after_cutoff = _MAX_TOKENS_WITHOUT_CUTOFF + size.words / _MIN_SHARE_OF_RARER_WORD
     bigrams = min(size.tokens, size.words**2, after_cutoff)
-    return BYTES_TO_ADD_A_PAIR * bigrams + _BYTES_PER_CLASS_PAIR * classes**2
+    return ADDING_BYTES_PER_PAIR * bigrams + _BYTES_PER_CLASS_PAIR * classes**2
 
 
 def _gather_bigrams(

@@ -161,5 +161,5 @@ def _tuned_together(factorization: ClassFactorization) -> list[list[str]]:
     sets: dict[tuple, list[str]] = {}
     for chain in reversed(factorization.chains):
         role = chain.predicts, bool(chain.columns), bool(chain.shared), chain.is_conditioned
-        sets.setdefault(role, []).extend(chain.groups)
+        sets.setdefault(role, []).extend(chain.group_names)
     return list(sets.values())

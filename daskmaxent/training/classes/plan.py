@@ -52,7 +52,7 @@ def factorize(plan: TrainingPlan, class_of: Ints) -> tuple[ClassFactorization, P
         chains[Chain(WORD, columns)] = [plan.feature_set.groups[latent.template.name].penalty]
     penalties = {}
     for chain, by_level in chains.items():
-        for level, group in enumerate(chain.groups):
+        for level, group in enumerate(chain.group_names):
             l1, sigma2 = by_level[min(level, len(by_level) - 1)]
             penalties[group] = Penalty(l1, sigma2)
     class_weights = np.log(class_counts / class_counts.mean())
@@ -70,7 +70,7 @@ def _slots_per_row(chains: Iterable[Chain]) -> list[int]:
     """Return the levels of a subproblem that predicts a class, and of one that predicts a word."""
     local_chains = [chain for chain in chains if not chain.shared]
     return [
-        sum(len(chain.groups) for chain in local_chains if chain.predicts == predicts)
+        sum(len(chain.group_names) for chain in local_chains if chain.predicts == predicts)
         for predicts in (CLASS, WORD)
     ]
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.features.feature_set import FeatureSet
-from daskmaxent.formats.folder.class_forests import ClassWeights, Forest
+from daskmaxent.formats.folder.class_forests import ClassForest, ClassWeights
 from daskmaxent.objective.classes.factorization import CLASS, WORD, Chain, ClassFactorization
 from daskmaxent.objective.classes.subproblem import Subproblem
 from daskmaxent.objective.terms import Pairs
@@ -64,11 +64,11 @@ def class_tables(
             template, terms, _ = feature_set.latent
             pair_weights[template][terms.pairs.keys().searchsorted(keys)] = latent_weights
     for number, dense in weights.by_chain():
-        group_sizes[factorization.chains[number].groups[0]] = int(np.count_nonzero(dense))
+        group_sizes[factorization.chains[number].group_names[0]] = int(np.count_nonzero(dense))
 
-    tables, entries = weights.stored()
+    tables, entries = weights.folder_content()
     features = {
-        group: group_sizes[group] for chain in factorization.chains for group in chain.groups
+        group: group_sizes[group] for chain in factorization.chains for group in chain.group_names
     }
     for template, terms, _ in other_parts:
         template_tables, template_entries = template.stored(terms, pair_weights[template])
@@ -112,7 +112,7 @@ def _write_forest(shard: ClassShard, shard_weights: Floats, draft: Draft) -> _Sa
                 continue
             tree_number = subproblem.number * len(stored_chains) + stored_chains.index(chain)
             by_depth[0].append(_tree_top(tree_number, levels[0]))
-            for depth, (group, level) in enumerate(zip(chain.groups, levels, strict=True), 1):
+            for depth, (group, level) in enumerate(zip(chain.group_names, levels, strict=True), 1):
                 by_depth[depth].append(level)
                 saved.group_sizes[group] += len(level.features["weight"])
     levels = [level for depth in sorted(by_depth) for level in by_depth[depth]]
@@ -120,13 +120,15 @@ def _write_forest(shard: ClassShard, shard_weights: Floats, draft: Draft) -> _Sa
         contexts = concatenate([level.contexts for level in levels])
         features = concatenate([level.features for level in levels])
         contexts = {name: column.astype(np.int32) for name, column in contexts.items()}
-        saved.file_infos.extend(draft.write_all(Forest(contexts, features).tables(shard.number)))
+        saved.file_infos.extend(
+            draft.write_all(ClassForest(contexts, features).tables(shard.number))
+        )
     return saved
 
 
 def _nonzero_chains(
     factorization: ClassFactorization, subproblem: Subproblem, weights: Floats
-) -> Iterator[tuple[Chain, list[Forest]]]:
+) -> Iterator[tuple[Chain, list[ClassForest]]]:
     """Yield each chain that has weights, but for that of the roots, with its levels."""
     outcomes = factorization.outcomes(subproblem.number)
     first = 1
@@ -140,7 +142,7 @@ def _nonzero_chains(
 
 def _nonzero_levels(
     subproblem: Subproblem, chain_levels: range, weights: Floats, outcomes: Longs
-) -> list[Forest]:
+) -> list[ClassForest]:
     """Return a chain's levels, without the contexts that have no weight at or below them."""
     contexts = subproblem.contexts
     levels = []
@@ -158,12 +160,14 @@ def _nonzero_levels(
             "features": feature_counts[kept],
         }
         outcome = outcomes.take(subproblem.traversal.outcome[nonzero])
-        levels.append(Forest(kept_contexts, {"outcome": outcome, "weight": weights[nonzero]}))
+        levels.append(ClassForest(kept_contexts, {"outcome": outcome, "weight": weights[nonzero]}))
         parents_of_kept = contexts.parent[first + kept]
     return levels[::-1]
 
 
-def _tree_top(tree_number: int, first_level: Forest) -> Forest:
+def _tree_top(tree_number: int, first_level: ClassForest) -> ClassForest:
     top = {"value": tree_number, "children": len(first_level.contexts["value"]), "features": 0}
     no_features = {name: column[:0] for name, column in first_level.features.items()}
-    return Forest({name: np.array([value], np.int64) for name, value in top.items()}, no_features)
+    return ClassForest(
+        {name: np.array([value], np.int64) for name, value in top.items()}, no_features
+    )

@@ -11,13 +11,13 @@ from daskmaxent.optim.solver import NgramShard
 from daskmaxent.options import FitOptions
 from daskmaxent.storage.folder import Draft, FileInfo, Folder
 from daskmaxent.training.estimator import DevLoss, Estimator, PruningResult
-from daskmaxent.training.fitting import NgramFitter, new_solver
-from daskmaxent.training.ngram.memory import ShardMemory
+from daskmaxent.training.ngram.fitter import NgramFitter, new_solver
+from daskmaxent.training.ngram.memory import ShardMemory, ShardSize, survey_shard
 from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.prune.loop import prune_to_size
 from daskmaxent.training.prune.ngrams import NgramPruner
 from daskmaxent.training.saving import WeightTables
-from daskmaxent.training.sweeps import ShardSize, ShardSums, Sweeps, survey_shard
+from daskmaxent.training.sweeps import ShardSums, Sweeps
 from daskmaxent.training.workspace import DiskBytesPerFeature
 from daskmaxent.util.array_types import Floats
 
@@ -138,7 +138,7 @@ def _tuned_together(plan: TrainingPlan) -> list[list[str]]:
 def _write_local_weights(
     shard: NgramShard, weights: Floats, templates: Sequence[WordTemplate], draft: Draft
 ) -> list[FileInfo]:
-    tree = shard.expansion.tree_in_alphabet()
+    tree = shard.expansion.tree_in_vocabulary()
     weights = shard.layout.feature_weights(weights)
     first_local = shard.expansion.shared_ngram_count
     file_infos = []

@@ -2,15 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from daskmaxent.counting.memory_estimate import PRIOR_MEMORY_FACTOR, MemoryEstimate
 from daskmaxent.counting.sharding import MAX_VOCAB_HINT
+from daskmaxent.optim.branches import Branches
+from daskmaxent.optim.initial_weights import backed_off_counts
+from daskmaxent.optim.solver import NgramShard
 from daskmaxent.options import FitOptions
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import TaskBudget
 from daskmaxent.training.memory import check_coordinator_memory, describe_shared_features
 from daskmaxent.training.ngram.plan import TrainingPlan
-from daskmaxent.training.sweeps import ShardSize
+from daskmaxent.training.sweeps import ShardLoader, ShardSums, load_shard
 
 # For each byte of a shard's file, its rows take about this much memory at least, the rows with all
 # their n-grams this much at least, and a visit this much at most.
@@ -31,6 +37,18 @@ _ROWS_PER_PRUNED_NGRAM = 5
 its n-grams."""
 
 
+class ShardSize(NamedTuple):
+    groups: dict[str, int]
+    """The number of local n-grams in each penalty group."""
+    tokens: int
+    work: int
+    largest_branch: int
+
+    @property
+    def ngrams(self) -> int:
+        return sum(self.groups.values())
+
+
 class ShardMemory:
     def __init__(self, plan: TrainingPlan, options: FitOptions, runtime: Runtime) -> None:
         self._plan = plan
@@ -38,7 +56,7 @@ class ShardMemory:
         self._shared = shared = plan.feature_set.shared
         self._has_pseudo_counts = options.needs_prior_counts
         self._tokens = sum(plan.prepared.description["shard_tokens"])
-        columns = shared.most_firing if options.solver == "iis" else 1
+        columns = shared.max_firing if options.solver == "iis" else 1
         self._estimate = MemoryEstimate(
             shared.ngrams.order, bool(shared.conditions), plan.config.keeps_every_token, columns
         )
@@ -112,3 +130,17 @@ class ShardMemory:
             what = "Training the n-grams that follow the commonest word or pair"
             advice = ", or make them fewer with --min-count or a lower --order"
         TaskBudget.of(runtime).check(needed + shared_bytes, what, advice)
+
+
+def survey_shard(source: NgramShard | ShardLoader[NgramShard], number: int) -> ShardSums:
+    """Return a shard's size, with two sums for each shared feature: its count, and its
+    `backed_off_counts`."""
+    shard = load_shard(source, number)
+    expansion = shard.expansion
+    counts = np.zeros((len(expansion.shared_counts), 2))
+    counts[:, 0] = expansion.shared_counts
+    counts[: expansion.shared_ngram_count, 1] = backed_off_counts(expansion)
+    largest_branch = Branches.of(expansion.tree, shard.shared_contexts).largest().features
+    tokens = int(expansion.context_counts.sum())
+    size = ShardSize(shard.groups, tokens, expansion.term_count, largest_branch)
+    return ShardSums(expansion.partial_sums([], [np.empty(0)], counts), [size])

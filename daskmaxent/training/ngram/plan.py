@@ -65,7 +65,7 @@ class TrainingPlan:
     @property
     def shards(self) -> "ShardPlan":
         shared = self.feature_set.shared
-        split_words = np.count_nonzero(np.diff(shared.ngrams.bigrams.cause, prepend=ABSENT))
+        split_words = np.count_nonzero(np.diff(shared.ngrams.bigrams.context, prepend=ABSENT))
         return ShardPlan(
             self.prepared,
             shared,

@@ -73,7 +73,7 @@ class ClassPruner(Pruner):
         folder = sweeps.new_folder("kept")
         assert sweeps.states is not None
         arguments = [
-            (scores, number, sweeps.states.only(shard_name(number)), threshold, folder, draft)
+            (scores, number, sweeps.states.with_only(shard_name(number)), threshold, folder, draft)
             for number, scores in enumerate(scored.local_scores)
         ]
         results = sweeps.reduce("Cutting", _cut_shard, arguments, operator.add)

@@ -28,7 +28,7 @@ from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.storage.folder import Draft, FileInfo, Folder
 from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.text.vocabulary import ABSENT
-from daskmaxent.training.fitting import NgramFitter
+from daskmaxent.training.ngram.fitter import NgramFitter
 from daskmaxent.training.ngram.plan import ShardPlan
 from daskmaxent.training.prune import closure
 from daskmaxent.training.prune.loop import Pruner, ScoredFeatures, remaining_sizes
@@ -128,7 +128,7 @@ def _score_shard(
     expected = expansion.expectations(request.weights, weights)
     sums = expansion.partial_sums([], [expected.shared_reach], expected.shared[:, None])
     scores = np.append(np.zeros(first_local, np.int32), pruning_scores(weights, expected.local))
-    tree = expansion.tree_in_alphabet()._replace(feature_count=np.empty(0))
+    tree = expansion.tree_in_vocabulary()._replace(feature_count=np.empty(0))
     del shard, expansion, weights, expected
 
     context_scores = np.zeros_like(tree.context_word)

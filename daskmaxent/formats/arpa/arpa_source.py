@@ -21,9 +21,10 @@ from daskmaxent.formats.arpa.read_sections import ArpaSections
 from daskmaxent.formats.arpa.read_unigrams import number_words, read_unigrams, unigram_bytes
 from daskmaxent.formats.compiled.word_hash import lookup_ids
 from daskmaxent.formats.compiled.write_ngrams import ScoredTree, SharedScores
+from daskmaxent.formats.folder.partitions import ModelSize
 from daskmaxent.objective.ngram.suffix_tree import NgramTree, build_tree
 from daskmaxent.objective.terms import Pairs
-from daskmaxent.runtime.budget import MemoryBudget, ModelSize
+from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.storage.decoding import LineChunk
 from daskmaxent.storage.scratch import Spool
 from daskmaxent.text.vocabulary import ABSENT, START

@@ -16,11 +16,11 @@ from daskmaxent.formats.compiled.layout import (
     NOWHERE,
     backoff_of,
     block_at,
-    child,
+    child_address,
     entry_at,
     layout_of,
     probability_at,
-    root,
+    root_address,
     word_at,
 )
 from daskmaxent.formats.folder.partitions import Partition
@@ -53,7 +53,9 @@ def _list_entries(
             if is_new and count < len(pairs):
                 pairs[count, 0], pairs[count, 1] = context, word
                 value = np.float64(probability_at(file, layout, entry, 1)).view(np.int64)
-                payloads[count] = child(file, layout, block, word) if are_children else value
+                payloads[count] = (
+                    child_address(file, layout, block, word) if are_children else value
+                )
             count += is_new
             previous_word = word
     return count
@@ -75,7 +77,7 @@ def list_entries(file: Longs, addresses: Longs, are_children: bool) -> tuple[Int
 @kernel(KernelUse(0))
 def _find_roots(file: Longs, words: Ints, addresses: Longs) -> None:
     for at in range(len(addresses)):
-        addresses[at] = root(file, layout_of(file), words[at])
+        addresses[at] = root_address(file, layout_of(file), words[at])
 
 
 @kernel(KernelUse(0))
@@ -89,23 +91,25 @@ def _read_backoffs(file: Longs, addresses: Longs, length: int, log10: Floats) ->
 def _find_backoffs(file: Longs, contexts: IntRows, log10: Floats) -> None:
     layout = layout_of(file)
     for at in range(len(log10)):
-        address = root(file, layout, contexts[0, at])
+        address = root_address(file, layout, contexts[0, at])
         length = 1
         while address != NOWHERE and length < len(contexts) and contexts[length, at] != ABSENT:
-            address = child(file, layout, block_at(file, layout, address), contexts[length, at])
+            address = child_address(
+                file, layout, block_at(file, layout, address), contexts[length, at]
+            )
             length += 1
         if address != NOWHERE:
             log10[at] = backoff_of(file, layout, block_at(file, layout, address), length)
 
 
-def backoffs(file: Longs, contexts: IntRows) -> Floats:
+def lookup_backoffs(file: Longs, contexts: IntRows) -> Floats:
     """Return each context's back-off, or 0 if it is absent. `contexts` is [words back, context]."""
     log10 = np.zeros(contexts.shape[1])
     _find_backoffs(file, np.ascontiguousarray(contexts), log10)
     return log10
 
 
-def listed_after(
+def list_ngrams_after(
     compiled: CompiledFile, last_words: Ints
 ) -> Iterator[tuple[IntRows, Ints, int, Floats]]:
     """Yield the n-grams whose histories end in these words, in batches and shortest first.
@@ -140,18 +144,18 @@ def _weight_rows(histories: IntRows, words: Ints, log10: Floats) -> Columns:
 def _unigram_batches(compiled: CompiledFile, _columns: object = None) -> Iterator[Columns]:
     words = np.arange(START + 1, compiled.layout.words, dtype=np.int32)
     histories = np.full((compiled.layout.order - 1, len(words)), ABSENT, np.int32)
-    yield _weight_rows(histories, words, lookup.scores(compiled.cells, words, histories)[0])
+    yield _weight_rows(histories, words, lookup.score_ngrams(compiled.cells, words, histories)[0])
 
 
 def _ngram_batches(
     compiled: CompiledFile, first_word: int, end_word: int, _columns: object = None
 ) -> Iterator[Columns]:
     last_words = np.arange(first_word, end_word, dtype=np.int32)
-    for histories, words, length, backoff in listed_after(compiled, last_words):
+    for histories, words, length, backoff in list_ngrams_after(compiled, last_words):
         suffixes = histories.copy()
         suffixes[length - 1] = ABSENT
-        log10 = lookup.scores(compiled.cells, words, histories)[0]
-        suffix_log10 = lookup.scores(compiled.cells, words, suffixes)[0]
+        log10 = lookup.score_ngrams(compiled.cells, words, histories)[0]
+        suffix_log10 = lookup.score_ngrams(compiled.cells, words, suffixes)[0]
         yield _weight_rows(histories, words, log10 - suffix_log10 - backoff)
 
 
