@@ -1,8 +1,4 @@
-"""The `Runtime` interface, and the helpers that work on any runtime.
-
-The *coordinator* is the process that the user started. It hands tasks to workers, which are its own
-threads or a cluster's processes.
-"""
+"""The `Runtime` interface, and the helpers that work on any runtime."""
 
 import errno
 import threading

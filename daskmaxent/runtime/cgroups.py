@@ -1,7 +1,6 @@
 """The limits that Linux's control groups put on this process, as in a container or a SLURM job.
 
-A limit holds for a group and all the groups under it, so each group above ours counts too. Tests
-pass a `root` other than `/`.
+A limit holds for a group and all the groups under it, so each group above ours counts too.
 """
 
 import math
@@ -17,10 +16,10 @@ class MemoryLimit(NamedTuple):
     """The inode of the group's folder. Its path would differ from one container to the next."""
 
 
-def memory_limit(root: Path = Path("/")) -> MemoryLimit | None:
+def memory_limit() -> MemoryLimit | None:
     """Return the lowest limit. Of equal ones it is the outermost, which most processes share."""
     limits = []
-    for folder in _folders("memory", root):
+    for folder in _folders("memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
             with suppress(OSError, ValueError):  # The file is absent, or says "max".
                 size = int((folder / name).read_text())
@@ -28,10 +27,10 @@ def memory_limit(root: Path = Path("/")) -> MemoryLimit | None:
     return min(limits, key=lambda limit: limit.size, default=None)
 
 
-def cpu_quota(root: Path = Path("/")) -> int | None:
-    """Return it in cores, rounded up. `dask.system` does too, but Dask is slow to import."""
+def cpu_quota() -> int | None:
+    """Return the quota in cores, rounded up. `dask.system` has it, but is slow to import."""
     quotas = []
-    for folder in _folders("cpu", root):
+    for folder in _folders("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError):  # The file is absent, or says "max".
                 text = " ".join((folder / name).read_text() for name in names)
@@ -41,10 +40,10 @@ def cpu_quota(root: Path = Path("/")) -> int | None:
     return min(quotas, default=None)
 
 
-def _folders(controller: str, root: Path) -> Iterator[Path]:
+def _folders(controller: str) -> Iterator[Path]:
     """Yield each group's folder, from the outermost to ours, in cgroups v1 and v2."""
     try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
+        lines = Path("/proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
     for line in lines:
@@ -52,6 +51,6 @@ def _folders(controller: str, root: Path) -> Iterator[Path]:
         if controllers and controller not in controllers.split(","):
             continue
         # Version 2 names no controllers, and has one hierarchy for all.
-        hierarchy = root / "sys/fs/cgroup" / (controller if controllers else "")
+        hierarchy = Path("/sys/fs/cgroup", controller if controllers else "")
         for ancestor in (*reversed(Path(group).parents), Path(group)):
             yield hierarchy / ancestor.relative_to("/")

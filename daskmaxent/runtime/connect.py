@@ -9,9 +9,6 @@ from daskmaxent.options import RuntimeOptions
 from daskmaxent.runtime.base import Notify, Runtime
 from daskmaxent.runtime.threads import ThreadRuntime, available_cores
 
-_WORKERS_ALWAYS_ALLOWED = 64
-_MAX_WORKERS_PER_CORE = 4
-
 
 @contextmanager
 def open_runtime(
@@ -41,7 +38,7 @@ def open_runtime(
     if options.workers is not None:
         from daskmaxent.runtime.cluster.local_workers import local_runtime
 
-        max_workers = max(_WORKERS_ALWAYS_ALLOWED, _MAX_WORKERS_PER_CORE * available_cores())
+        max_workers = max(64, 4 * available_cores())
         if options.workers not in range(1, max_workers + 1):
             raise InputError(
                 f"--workers is {options.workers!r}; give a whole number from 1 to {max_workers}. "

@@ -1,7 +1,4 @@
-"""A process's memory: what the machine allows, what no task can use, and the error for too little.
-
-No task can use what idle processes hold, or what an allocator keeps after it is freed.
-"""
+"""What memory the machine allows, what idle processes and allocators hold, and refusals."""
 
 import ctypes
 import functools
@@ -9,7 +6,6 @@ import math
 import os
 import sys
 from contextlib import suppress
-from pathlib import Path
 
 from daskmaxent.errors import TooLargeError
 from daskmaxent.runtime import cgroups
@@ -42,12 +38,10 @@ def host_memory() -> int:
     return int(_USABLE_SHARE * physical)
 
 
-def default_memory_limit(root: Path = Path("/")) -> int:
+def default_memory_limit() -> int:
     """Return the default of `--memory`."""
-    limit = cgroups.memory_limit(root)
-    if limit is None:
-        return host_memory()
-    return min(host_memory(), int(_USABLE_SHARE * limit.size))
+    limit = cgroups.memory_limit()
+    return min(host_memory(), int(_USABLE_SHARE * limit.size)) if limit else host_memory()
 
 
 class NotEnoughMemory(TooLargeError):
@@ -69,10 +63,8 @@ class NotEnoughMemory(TooLargeError):
 
 
 def memory_error(memory: int, needed: float, what: str, otherwise: str = "") -> NotEnoughMemory:
-    problem = (
-        f"{what} needs {format_size(needed)} of memory, and this run may use {format_size(memory)}."
-    )
-    return NotEnoughMemory(problem, needed, otherwise)
+    sizes = f"{format_size(needed)} of memory, and this run may use {format_size(memory)}"
+    return NotEnoughMemory(f"{what} needs {sizes}.", needed, otherwise)
 
 
 def require_memory(memory: int, needed: float, what: str, otherwise: str = "") -> None:

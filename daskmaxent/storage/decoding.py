@@ -52,6 +52,7 @@ class LineChunk(NamedTuple):
 
 
 def unify_line_ends(text: bytes) -> bytes:
+    """Only CR and LF end lines. U+0085, U+2028 and form feeds do not."""
     if b"\r" not in text:
         return text
     # CR CR LF is what Windows makes of a CRLF written in text mode.

@@ -28,11 +28,7 @@ _FILE_URL = re.compile(r"file:(//(localhost(?=/))?|(?=/))", re.IGNORECASE)
 _DRIVE = re.compile(r"/?([A-Za-z])(?::|\||%3[Aa])(?=[/\\]|$)")
 _MIN_EARLY_SYNC_BYTES = 8 << 20
 _DESCRIPTOR_PATH = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/\w+/fd/\d+")
-_REMOVAL_THREADS = 16
 _TIMEOUT_SECONDS = 300
-_READ_AHEAD_BYTES = 8 << 20
-_ABSENT_STATUSES = (404, 410)
-_BUSY_STATUSES = (408, 429)
 _IS_WINDOWS = sys.platform == "win32"
 
 
@@ -57,8 +53,7 @@ def without_file_scheme(path: str) -> str:
 
 def _windows_path(url_path: str) -> str:
     """Convert what follows `file://`, where a drive comes after a slash and a server first."""
-    drive = _DRIVE.match(url_path)
-    if drive:
+    if drive := _DRIVE.match(url_path):
         return f"{drive[1]}:{url_path[drive.end() :]}"
     return url_path if url_path.startswith(("/", "\\", ".")) else f"//{url_path}"
 
@@ -104,13 +99,13 @@ def _web_error(url: str, error: BaseException) -> OSError:
     if isinstance(error, FileNotFoundError) and error.__cause__:
         error = error.__cause__
     status = error.status if isinstance(error, ClientResponseError) else None
-    if isinstance(error, FileNotFoundError) or status in _ABSENT_STATUSES:
+    if isinstance(error, FileNotFoundError) or status in (404, 410):
         return FileNotFoundError(errno.ENOENT, "No such file on the server", url)
     if not isinstance(error, ClientResponseError) or not status:
         cause = str(error) or _describe_error(error)
         return OSError(errno.EIO, f"the request failed: {cause}", url)
     peer = "proxy" if isinstance(error, ClientHttpProxyError) else "server"
-    number = errno.EBUSY if status >= 500 or status in _BUSY_STATUSES else errno.EIO
+    number = errno.EBUSY if status >= 500 or status in (408, 429) else errno.EIO
     return OSError(number, f"the {peer} answered {status} {error.message}", url)
 
 
@@ -203,14 +198,12 @@ def open_to_read(path: str) -> Iterator[IO[bytes]]:
     if path == STANDARD_STREAM:
         yield sys.stdin.buffer
     elif is_web(path):
-        store, key = open_store(path)
-        with explain_store_errors(path):  # It is one request, since many servers take no ranges.
-            body = store.open(key, "rb", block_size=0)
-        with closing(body):
+        # It is one request, since many servers take no ranges.
+        with closing(_call_store(path, "open", "rb", block_size=0)) as body:
             yield io.BufferedReader(_ResponseBody(body))
     elif is_url(path):
         store, key = open_store(path)
-        with store.open(key, "rb", block_size=_READ_AHEAD_BYTES) as file:
+        with store.open(key, "rb", block_size=8 << 20) as file:
             yield file
     else:
         with open(path, "rb", opener=windows.open_renamable if _IS_WINDOWS else None) as file:
@@ -253,9 +246,7 @@ def atomic_writer(
 
 @contextmanager
 def _upload_then_commit(url: str, expected_bytes: float) -> Iterator[IO[bytes]]:
-    store, key = open_store(url)
-    with explain_store_errors(url):
-        upload = store.open(key, "wb", upload_part_bytes(expected_bytes), autocommit=False)
+    upload = _call_store(url, "open", "wb", upload_part_bytes(expected_bytes), autocommit=False)
     try:
         yield cast(IO[bytes], Upload(upload))
         with explain_store_errors(url):
@@ -336,7 +327,7 @@ def remove(path: str) -> None:
     with suppress(OSError):
         if is_url(path):
             store, _ = open_store(path)
-            with explain_store_errors(path), ThreadPoolExecutor(_REMOVAL_THREADS) as threads:
+            with explain_store_errors(path), ThreadPoolExecutor(16) as threads:
                 list(threads.map(store.rm_file, _call_store(path, "find")))
         elif os.path.isdir(path):
             shutil.rmtree(path, ignore_errors=True)

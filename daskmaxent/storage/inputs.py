@@ -82,8 +82,7 @@ def find_files(paths: Iterable[str | os.PathLike]) -> list[InputFile]:
         if not matches:
             raise InputError(f"{path}: the folder holds no files. Name the corpus's files.")
         inner_paths = (file.path for file in matches if file.path != path)
-        readme = next(filter(_README_OR_LICENCE.search, inner_paths), None)
-        if readme:
+        if readme := next(filter(_README_OR_LICENCE.search, inner_paths), None):
             warn(
                 f"{readme} is read as part of the corpus. To leave it out, name the files with "
                 "a pattern such as '*.tsv'."
@@ -172,9 +171,7 @@ def explain_read_errors(path: str) -> Iterator[None]:
         if not isinstance(error, OSError) and not files.is_url(path):
             raise
         number = getattr(error, "errno", None)
-        if (
-            number in DISK_FULL_ERRNOS
-        ):  # A full disk concerns what is written meanwhile, not this file.
+        if number in DISK_FULL_ERRNOS:  # That concerns what is written meanwhile, not this file.
             raise
         cause = getattr(error, "strerror", None) or error
         is_busy = number == errno.EBUSY

@@ -1,6 +1,7 @@
 """Opening the file that the user asked for with `-o`, and compressing it as its name says."""
 
 import bz2
+import io
 import lzma
 import os
 import sys
@@ -41,15 +42,12 @@ def output_codec(path: str) -> Codec | None:
     return _CODECS.get(os.path.splitext(path.lower())[1])
 
 
-class _ParallelCompressor:
+class _ParallelCompressor(io.RawIOBase):
     """Writes a compressed file as a series of independent *members*, which threads compress.
 
     All the formats allow that. Members hold a fixed amount of text, so the file does not depend
-    on the number of threads or on how the text arrives.
+    on the number of threads, on how the text arrives or on when it is flushed.
     """
-
-    closed = False
-    """Arrow's writers ask for this."""
 
     def __init__(self, file: IO[bytes], codec: Codec, executor: Executor, threads: int) -> None:
         self._file = file
@@ -59,26 +57,19 @@ class _ParallelCompressor:
         self._text = bytearray()
         self._running: deque[Future[bytes]] = deque()
 
+    def writable(self) -> bool:
+        return True
+
     def write(self, data: Any) -> None:
         unwritten = memoryview(data)
         while len(self._text) + len(unwritten) > _MEMBER_BYTES:
             free_bytes = _MEMBER_BYTES - len(self._text)
             self._text += unwritten[:free_bytes]
             unwritten = unwritten[free_bytes:]
-            self._end_member(max_running=self._threads)
+            self.end_member(max_running=self._threads)
         self._text += unwritten
 
-    def writelines(self, pieces: Iterable[Any]) -> None:
-        for piece in pieces:
-            self.write(piece)
-
-    def flush(self) -> None:
-        """Do nothing, since a member is written only when it is full."""
-
-    def finish(self) -> None:
-        self._end_member(max_running=0)
-
-    def _end_member(self, max_running: int) -> None:
+    def end_member(self, max_running: int) -> None:
         self._running.append(self._executor.submit(self._codec.compress, self._text))
         self._text = bytearray()
         while len(self._running) > max_running:
@@ -115,4 +106,4 @@ def open_output(
         with ThreadPoolExecutor(threads, thread_name_prefix="daskmaxent-compress") as executor:
             compressor = _ParallelCompressor(file, codec, executor, threads)
             yield cast(IO[bytes], compressor)
-            compressor.finish()
+            compressor.end_member(max_running=0)

@@ -122,9 +122,8 @@ class TempBuffer:
 
     def __init__(self, min_bytes: float = 0, what: str = "") -> None:
         if min_bytes > _IN_MEMORY_BYTES:
-            files.check_disk_space(
-                tempfile.gettempdir(), min_bytes, what, "Set TMPDIR to a larger disk"
-            )
+            advice = "Set TMPDIR to a larger disk"
+            files.check_disk_space(tempfile.gettempdir(), min_bytes, what, advice)
         self.file: Any = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         self.link: TempBufferLink | None = None
         """`data` sets this if it maps the file. It is valid for as long as this object lives."""

@@ -46,10 +46,6 @@ _BINARY_FORMATS = [
     (rb"version https://git-lfs", "a Git LFS pointer", "Fetch the file with `git lfs pull`."),
 ]
 """Each has a pattern for its first bytes, a description, and advice for the user."""
-_BINARY_PATTERNS = [
-    (re.compile(magic, re.DOTALL), description, advice)
-    for magic, description, advice in _BINARY_FORMATS
-]
 
 
 class Stream(io.RawIOBase):
@@ -104,8 +100,8 @@ class Stream(io.RawIOBase):
         return self.head.startswith(b"PAR1\x15")
 
     def refuse_if_binary(self) -> None:
-        for magic, description, advice in _BINARY_PATTERNS:
-            if magic.match(self.head):
+        for magic, description, advice in _BINARY_FORMATS:
+            if re.match(magic, self.head, re.DOTALL):
                 raise InputError(f"{self.name}: this is {description}, not text. {advice}")
 
 

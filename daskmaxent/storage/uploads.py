@@ -1,6 +1,6 @@
 """Writing to an object store in parts, which are held in memory and limited in number."""
 
-from collections.abc import Iterable
+import io
 from typing import Any
 
 _MIN_PART_BYTES = 8 << 20
@@ -13,19 +13,20 @@ def upload_part_bytes(expected_bytes: float) -> int:
     return max(_MIN_PART_BYTES, int(expected_bytes / _PLANNED_PARTS) + 1)
 
 
-class Upload:
+class Upload(io.RawIOBase):
     """Hands an fsspec file one part at a time, however much is written at once.
 
     After the planned parts, the size doubles every so often, so that 10,000 parts hold terabytes.
+    Flushing and closing send nothing: the caller closes the real file.
     """
-
-    closed = False
-    """pyarrow asks this of a file. The caller closes the real one."""
 
     def __init__(self, file: Any) -> None:
         self._file = file
         self._sent_parts = 0
         self._buffered_bytes = 0
+
+    def writable(self) -> bool:
+        return True
 
     def write(self, data: Any) -> int:
         view = memoryview(data)
@@ -38,13 +39,6 @@ class Upload:
             if self._buffered_bytes == self._file.blocksize:
                 self._end_part()
         return view.nbytes
-
-    def writelines(self, pieces: Iterable[Any]) -> None:
-        for piece in pieces:
-            self.write(piece)
-
-    def flush(self) -> None:
-        """Do nothing, since a part is sent only when it is full."""
 
     def _end_part(self) -> None:
         self._buffered_bytes = 0

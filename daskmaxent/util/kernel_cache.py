@@ -9,8 +9,8 @@ import functools
 import inspect
 import os
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -32,10 +32,7 @@ if hasattr(caching, "InTreeCacheLocator"):
 
 
 class _CacheEntry:
-    """The files of one kernel in one folder.
-
-    numba names them after its `__qualname__`, which we set to its name and a hash of its source.
-    """
+    """One kernel's files in one folder. numba names them after its `__qualname__`: see `jit.py`."""
 
     def __init__(self, dispatcher: Any) -> None:
         function = dispatcher.py_func
@@ -98,8 +95,12 @@ def _load_installed(function: Any, signature: Any, options: dict[str, Any]) -> A
 
     if not hasattr(numba.config, _LOCATOR_SETTING):
         return None
-    with _using_locator(f"{__name__}.InstalledLocator"):
+    usual_locators = getattr(numba.config, _LOCATOR_SETTING)
+    setattr(numba.config, _LOCATOR_SETTING, f"{__name__}.InstalledLocator")
+    try:
         dispatcher = numba.njit(cache=True, **options)(function)
+    finally:
+        setattr(numba.config, _LOCATOR_SETTING, usual_locators)
     if _CacheEntry(dispatcher).is_intact():
         with suppress(_InstalledCacheMissError, OSError):
             _compile(dispatcher, signature, give_up)
@@ -139,16 +140,6 @@ def _compile(dispatcher: Any, signature: Any, on_miss: Callable[[], None]) -> No
 
     with event.install_listener("numba:compile", MissListener()):
         dispatcher.compile(signature)
-
-
-@contextmanager
-def _using_locator(locator: str) -> Iterator[None]:
-    previous = getattr(numba.config, _LOCATOR_SETTING)
-    setattr(numba.config, _LOCATOR_SETTING, locator)
-    try:
-        yield
-    finally:
-        setattr(numba.config, _LOCATOR_SETTING, previous)
 
 
 @functools.cache

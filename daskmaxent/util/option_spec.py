@@ -7,6 +7,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, NamedTuple, Self, get_args, get_origin
 
@@ -80,16 +81,12 @@ def flag_name(name: str) -> str:
 
 def whole_number(minimum: int, maximum: int | None = None) -> Check:
     def check(flag: str, value: Any) -> int:
-        try:
+        with suppress(TypeError):
             number = operator.index(value)
-        except TypeError:
-            number = minimum - 1
-        if number < minimum or (maximum is not None and number > maximum):
-            wanted = (
-                f"of {minimum} or more" if maximum is None else f"from {minimum} to {maximum:,}"
-            )
-            raise InputError(f"{flag} is {value!r}; give a whole number {wanted}")
-        return number
+            if minimum <= number and (maximum is None or number <= maximum):
+                return number
+        wanted = f"of {minimum} or more" if maximum is None else f"from {minimum} to {maximum:,}"
+        raise InputError(f"{flag} is {value!r}; give a whole number {wanted}")
 
     return check
 

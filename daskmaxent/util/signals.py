@@ -16,7 +16,6 @@ TERMINATION_SIGNALS = [
 """A batch system or a container runtime sends SIGTERM, and a closing terminal sends SIGHUP."""
 _REPEAT_SECONDS = 1.0
 """`timeout` and a closing shell send their signal twice, which must not cut the clean-up short."""
-_RETRY_SECONDS = 0.02
 _received: list[tuple[int, float]] = []
 """Each signal's number, and when it came."""
 
@@ -34,7 +33,7 @@ def interrupt(number: int, frame: FrameType | None) -> None:
 
 
 def _send_again(number: int) -> None:
-    timer = threading.Timer(_RETRY_SECONDS, os.kill, (os.getpid(), number))
+    timer = threading.Timer(0.02, os.kill, (os.getpid(), number))
     timer.daemon = True
     timer.start()
 

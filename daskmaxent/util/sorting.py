@@ -1,4 +1,4 @@
-"""Sorting rows by several integer keys."""
+"""A radix sort of rows by several integer keys, of which the first is the most significant."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -48,10 +48,7 @@ def _split_into_digits(key: Ints) -> list[Ints]:
 
 
 def sort_order(keys: Sequence[Ints], size: int) -> Ints:
-    """Return the stable order of `size` rows by the first key, then the second, and so on.
-
-    It is a radix sort, and no key may be below -1.
-    """
+    """Return the stable order of the rows by each key in turn. No key may be below -1."""
     check_fits_int32(size, "The rows of one shard", "Use more --shards.")
     rows = np.arange(size, dtype=np.int32)
     sorted_rows = np.empty(size, np.int32)

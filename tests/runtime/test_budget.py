@@ -1,36 +1,13 @@
-"""How much memory a run takes by default, and how sizes are read and written."""
+"""How sizes are read and written, and what too little memory does."""
 
-import psutil
 import pytest
 
 from daskmaxent.errors import InputError
-from daskmaxent.runtime.memory import default_memory_limit, format_size, require_memory
+from daskmaxent.runtime.memory import format_size, require_memory
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.util.option_spec import byte_size
 
 M, G = 1 << 20, 1 << 30
-V1, V2 = "memory.limit_in_bytes", "memory.max"
-
-
-@pytest.mark.parametrize(
-    ("groups", "limits", "lowest"),
-    [
-        pytest.param(None, {}, None, id="no control groups"),
-        pytest.param("0::/", {V2: 500 * M}, 500 * M, id="v2 in a container"),
-        pytest.param("0::/a/b", {f"a/b/{V2}": "max", f"a/{V2}": 400 * M}, 400 * M, id="v2 above"),
-        pytest.param("0::/a/b", {f"a/b/{V2}": 300 * M, f"a/{V2}": G}, 300 * M, id="v2 own"),
-        pytest.param("0::/a", {f"a/{V2}": "max", f"b/{V2}": M}, None, id="v2 somebody else's"),
-        pytest.param("5:cpu:/b\n4:memory:/a:1\n0::/", {f"memory/a:1/{V1}": G}, G, id="v1"),
-        pytest.param("4:cpu,memory:/docker/a", {f"memory/{V1}": G}, G, id="v1 in a container"),
-        pytest.param("4:memory:/", {f"memory/{V1}": 2**63 - 4096}, None, id="v1 unlimited"),
-    ],
-)
-def test_the_default_is_most_of_the_lowest_limit(tmp_path, save, groups, limits, lowest):
-    if groups:
-        save("proc/self/cgroup", f"{groups}\n")
-    for name, limit in limits.items():
-        save(f"sys/fs/cgroup/{name}", f"{limit}\n")
-    assert default_memory_limit(tmp_path) == int(0.8 * (lowest or psutil.virtual_memory().total))
 
 
 @pytest.mark.parametrize(

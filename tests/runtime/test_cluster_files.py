@@ -5,13 +5,13 @@ import re
 import sys
 
 import pytest
+from deploying import CONFIGS
 from outside_tools import outside_module
-from processes import HERE, runtime_for
+from processes import open_and_close, runtime_for
 
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.runtime.cluster.cluster_file import read_cluster_file
 
-CONFIGS = HERE.parents[1] / "cluster_configs"
 LOCAL = "class: distributed.LocalCluster\n"
 RUNNING = "scheduler: tcp://127.0.0.1:8786\n"
 SSH = "class: distributed.SSHCluster\n"
@@ -58,7 +58,7 @@ SSH = "class: distributed.SSHCluster\n"
         ),
     ],
 )
-def test_a_wrong_file_is_named_with_its_fault(tmp_path, text, message):
+def test_a_wrong_file_is_named_with_the_cause(tmp_path, text, message):
     if text.startswith(SSH):
         outside_module("asyncssh")
     (tmp_path / "c.yaml").write_text(text)
@@ -68,11 +68,8 @@ def test_a_wrong_file_is_named_with_its_fault(tmp_path, text, message):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_settings_however_they_are_spelled_and_saved(tmp_path, encoding):
-    text = (
-        RUNNING
-        + "dask:\n  daskmaxent: {worker_timeout: 1m}\n  distributed.comm.timeouts: {tcp: 9s}\n"
-    )
-    (tmp_path / "c.yaml").write_text(text, encoding, newline="\r\n")
+    text = "dask:\n  daskmaxent: {worker_timeout: 1m}\n  distributed.comm.timeouts: {tcp: 9s}\n"
+    (tmp_path / "c.yaml").write_text(RUNNING + text, encoding, newline="\r\n")
     assert read_cluster_file(tmp_path / "c.yaml").settings == {
         "daskmaxent.worker-timeout": "1m",
         "distributed.comm.timeouts.tcp": "9s",
@@ -95,11 +92,8 @@ def test_a_function_must_make_a_cluster(tmp_path):
     with pytest.raises(InputError, match=re.escape("unknown key `options.t`; use s")):
         read_cluster_file(tmp_path / "c.yaml")
     (tmp_path / "c.yaml").write_text("class: shlex.quote\noptions: {s: a}\n")
-    with (
-        pytest.raises(ClusterError, match="returned a str, not a Dask cluster"),
-        runtime_for(cluster=tmp_path / "c.yaml"),
-    ):
-        pass
+    with pytest.raises(ClusterError, match="returned a str, not a Dask cluster"):
+        open_and_close(cluster=tmp_path / "c.yaml")
 
 
 def test_the_local_file_runs():
@@ -110,9 +104,6 @@ def test_the_local_file_runs():
 
 def test_local_workers_that_cannot_start_say_why(tmp_path, capfd):
     (tmp_path / "c.yaml").write_text(LOCAL + "workers: 1\noptions: {memory_limit: plenty}\n")
-    with (
-        pytest.raises(ClusterError, match="local workers have stopped"),
-        runtime_for(cluster=tmp_path / "c.yaml"),
-    ):
-        pass
+    with pytest.raises(ClusterError, match="local workers have stopped"):
+        open_and_close(cluster=tmp_path / "c.yaml")
     assert "plenty" in capfd.readouterr().err

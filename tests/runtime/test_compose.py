@@ -27,9 +27,8 @@ class Compose:
     def __init__(self, corpus):
         self.name = f"daskmaxent-test-{uuid.uuid4().hex[:8]}"
         self.network = f"{self.name}_default"
-        tool = (
-            ["docker", "compose"] if works("docker", "compose", "version") else ["docker-compose"]
-        )
+        has_plugin = works("docker", "compose", "version")
+        tool = ["docker", "compose"] if has_plugin else ["docker-compose"]
         self._command = [*tool, "-f", PROJECT / "docker-compose.yml", "-p", self.name]
         self._env = {**os.environ, "CORPUS": str(corpus), "DASHBOARD_PORT": str(free_port())}
         if base := base_image():
@@ -39,9 +38,8 @@ class Compose:
         return run(*self._command, *arguments, env=self._env, stdin=subprocess.DEVNULL)
 
     def trainer(self, *command, options=()):
-        return Run(
-            [*self._command, "run", "--rm", "-T", *options, "trainer", *command], env=self._env
-        )
+        arguments = ["run", "--rm", "-T", *options, "trainer", *command]
+        return Run([*self._command, *arguments], env=self._env)
 
 
 def inspect(container):

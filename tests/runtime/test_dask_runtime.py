@@ -15,7 +15,7 @@ import numpy as np
 import probes
 import pytest
 from distributed import Client
-from processes import Cluster, runtime_for, wait_until
+from processes import Cluster, open_and_close, runtime_for, wait_until
 
 from daskmaxent.errors import ClusterError, InputError
 from daskmaxent.runtime.cluster.watchdog import in_background
@@ -193,11 +193,8 @@ def test_memory_bounds_the_workers_of_a_machine(cluster, monkeypatch, host):
     monkeypatch.setattr(socket, "gethostname", lambda: host)  # The coordinator's.
     with runtime_for(scheduler=cluster.address, memory="1500M") as runtime:
         assert runtime.memory == 1500 << 20 == 3 * IDLE_BYTES + 3 * runtime.task_bytes
-    with (
-        pytest.raises(InputError, match="Give --memory 900M"),
-        runtime_for(scheduler=cluster.address, memory="800M"),
-    ):
-        pass
+    with pytest.raises(InputError, match="Give --memory 900M"):
+        open_and_close(scheduler=cluster.address, memory="800M")
 
 
 def test_a_busy_worker_is_not_a_lost_one(cluster):
@@ -230,8 +227,8 @@ def test_a_users_client_is_left_as_it_was(cluster):
         assert logging.getLogger("distributed").level == level
         assert Client.current() is client
         assert users_task.result() == 5
-    with pytest.raises(ClusterError, match="client is closed"), runtime_for(client=client):
-        pass
+    with pytest.raises(ClusterError, match="client is closed"):
+        open_and_close(client=client)
 
 
 @pytest.mark.parametrize(
@@ -250,5 +247,5 @@ def test_a_users_client_is_left_as_it_was(cluster):
     ],
 )
 def test_bad_usage(arguments, message):
-    with pytest.raises(InputError, match=message), runtime_for(**arguments):
-        pass
+    with pytest.raises(InputError, match=message):
+        open_and_close(**arguments)

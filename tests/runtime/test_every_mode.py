@@ -10,16 +10,15 @@ import sys
 import probes
 import pytest
 import runs
+from deploying import CONFIGS
 from distributed import Client
 from outside_tools import command
-from processes import HERE, Cluster, environment, runtime_for, wait_until
+from processes import Cluster, environment, open_and_close, wait_until
 from runs import perplexity, undisturbed
 
 from daskmaxent.errors import ClusterError, InputError
 
 pytestmark = pytest.mark.clusters
-
-CONFIGS = HERE.parents[1] / "cluster_configs"
 
 
 def test_a_script_without_a_guard_trains_on_local_workers(tmp_path):
@@ -59,6 +58,9 @@ def test_counts_priors_classes_and_the_cache_are_pruned_as_on_threads(tmp_path, 
 
 
 def test_a_users_client_and_a_shard_that_does_not_fit(tmp_path):
+    def count_tasks(dask_scheduler):
+        return len(dask_scheduler.tasks)
+
     corpus, counted = runs.write_corpus(tmp_path), tmp_path / "counted"
     with Cluster(tmp_path / "cluster") as cluster:
         # Dask is told not to act on the limit, which is below what an idle worker needs.
@@ -73,13 +75,8 @@ def test_a_users_client_and_a_shard_that_does_not_fit(tmp_path):
             advised = int(re.search(r"--shards (\d+)", str(caught.value))[1])
             command("prepare", corpus, "-o", counted, "--shards", advised)
             runs.train(counted, tmp_path / "model", client=client, shards=None)
-            wait_until(lambda: not any(client.run(probes.leftovers).values()), "clean workers")
-            wait_until(
-                lambda: (
-                    not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
-                ),
-                "a clean scheduler",
-            )
+            wait_until(lambda: not any(client.run(probes.stored_keys).values()), "clean workers")
+            wait_until(lambda: not client.run_on_scheduler(count_tasks), "a clean scheduler")
     assert perplexity(tmp_path / "model") == pytest.approx(undisturbed(), rel=1e-6)
 
 
@@ -137,8 +134,5 @@ def test_mutual_tls(tmp_path):
                 raise ConnectionAbortedError
         stranger = cluster_file("other.yaml", shipped.replace("certs/client", "strangers/client"))
         for where in ({"cluster": stranger}, {"scheduler": cluster.address}):
-            with (
-                pytest.raises(ClusterError, match="certificate"),
-                runtime_for(**where, wait_seconds=1),
-            ):
-                pass
+            with pytest.raises(ClusterError, match="certificate"):
+                open_and_close(**where, wait_seconds=1)

@@ -53,7 +53,7 @@ def kubernetes(monkeypatch):
             else:
                 env[entry["name"]] = entry["value"]
         words = [*container.get("command", []), *container["args"]]
-        words = [re.sub(r"\$\((\w+)\)", lambda found: env[found[1]], word) for word in words]
+        words = [re.sub(r"\$\((\w+)\)", lambda match: env[match[1]], word) for word in words]
         command = [*words, "--host", "127.0.0.1", *arguments]  # The last of an option counts.
         state.processes.append(
             subprocess.Popen(command, env=ELSEWHERE | env | overrides, start_new_session=True)
@@ -95,13 +95,13 @@ def container(resource, role):
     return resource["spec"][role]["spec"]["containers"][0]
 
 
-@pytest.mark.parametrize("own_file", [False, True])
-def test_the_pods_commands_run(kubernetes, monkeypatch, own_file):
+@pytest.mark.parametrize("default_commands", [False, True])
+def test_the_pods_commands_run(kubernetes, monkeypatch, default_commands):
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "the coordinator's")
     file = shipped("kubernetes")
     file["dask"]["distributed.scheduler.http.routes"] = ["distributed.http.health"]
     expected = SECRETS["daskmaxent-s3"] | {"AWS_DEFAULT_REGION": "us-east-1"}
-    if own_file:  # It leaves both commands to the operator.
+    if default_commands:  # The file leaves both commands to the operator.
         expected = {"OWN": "kept"}
         file["options"] = {"env": expected}
     file["options"]["n_workers"] = 1
@@ -127,18 +127,18 @@ def test_the_resource_differs_from_the_operators_only_in_its_commands(kubernetes
         "kubernetes.idle-timeout": 9,
         "kubernetes.scheduler-service-type": "NodePort",
     }
-    ours = submitted(kubernetes, options, settings)
-    name = ours["metadata"]["name"]
+    resource = submitted(kubernetes, options, settings)
+    name = resource["metadata"]["name"]
     assert re.fullmatch(r"a-[-0-9a-f]{10}", name)
     with dask.config.set(settings), pytest.raises(Submitted):
         operator.KubeCluster(**options | {"name": name})
     for role in ("scheduler", "worker"):
         container(kubernetes.resource, role)["args"][:1] = ["dask", role]
-    assert ours == kubernetes.resource
+    assert resource == kubernetes.resource
 
 
 @pytest.mark.parametrize(
-    ("given", "wanted"),
+    ("original", "wanted"),
     [
         ({"args": "dask-worker --name dask-worker"}, {"args": "dask worker --name dask-worker"}),
         ({"command": "/opt/bin/dask-worker"}, {"command": "/opt/bin/dask worker"}),
@@ -151,7 +151,7 @@ def test_the_resource_differs_from_the_operators_only_in_its_commands(kubernetes
     ],
 )
 @pytest.mark.parametrize("in_a_file", [False, True])
-def test_a_custom_spec_is_kept(kubernetes, given, wanted, in_a_file):
+def test_a_custom_spec_is_kept(kubernetes, original, wanted, in_a_file):
     def resource(worker, scheduler, *env):
         env = [{"name": "OWN", "value": "kept"}, *env]
         worker = {key: shlex.split(text) for key, text in worker.items()}
@@ -162,13 +162,12 @@ def test_a_custom_spec_is_kept(kubernetes, given, wanted, in_a_file):
         }
         return {"metadata": {"name": "own"}, "spec": spec}
 
-    custom = resource(given, ["dask-scheduler"])
+    custom = resource(original, ["dask-scheduler"])
     Path("spec.yaml").write_text(yaml.safe_dump(custom))
     options = {"custom_cluster_spec": "spec.yaml" if in_a_file else custom}
     added = {"name": VARIABLE, "value": dask.config.serialize({SETTING: "a"})}
-    assert submitted(kubernetes, options, {SETTING: "a"}) == resource(
-        given | wanted, ["dask", "scheduler"], added
-    )
+    expected = resource(original | wanted, ["dask", "scheduler"], added)
+    assert submitted(kubernetes, options, {SETTING: "a"}) == expected
 
 
 def test_secrets_among_the_settings_are_held_back(kubernetes):

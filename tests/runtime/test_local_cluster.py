@@ -36,7 +36,7 @@ def test_two_processes_listen_only_on_loopback(local):
     assert len(ids - {os.getpid()}) == runtime.threads == 2
     for pid in {*ids, os.getpid()}:
         sockets = psutil.Process(pid).net_connections()
-        assert {one.laddr.ip for one in sockets if one.status == "LISTEN"} == {"127.0.0.1"}
+        assert {end.laddr.ip for end in sockets if end.status == "LISTEN"} == {"127.0.0.1"}
 
 
 def test_no_worker_inherits_the_pipe_that_its_parent_waits_on(local):

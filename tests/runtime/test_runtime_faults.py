@@ -10,7 +10,7 @@ import dask.config
 import numpy as np
 import probes
 import pytest
-from processes import HERE, Cluster, free_port, runtime_for, wait_until
+from processes import HERE, Cluster, free_port, open_and_close, runtime_for, wait_until
 
 import daskmaxent
 from daskmaxent.errors import ClusterError
@@ -30,29 +30,22 @@ def other_package(folder, source):
 
 def test_unreachable_scheduler():
     address = f"tcp://127.0.0.1:{free_port()}"
-    with (
-        pytest.raises(ClusterError, match=f"Cannot reach the Dask scheduler at {address}"),
-        runtime_for(scheduler=address, wait_seconds=1),
-    ):
-        pass
+    with pytest.raises(ClusterError, match=f"Cannot reach the Dask scheduler at {address}"):
+        open_and_close(scheduler=address, wait_seconds=1)
 
 
 def test_no_workers_then_unfit_workers(tmp_path):
     def refusal(wait_seconds):
-        with (
-            pytest.raises(ClusterError) as caught,
-            runtime_for(scheduler=cluster.address, wait_seconds=wait_seconds),
-        ):
-            pass
+        with pytest.raises(ClusterError) as caught:
+            open_and_close(scheduler=cluster.address, wait_seconds=wait_seconds)
         return str(caught.value)
 
     with Cluster(tmp_path) as cluster:
         assert f"within 0.5 s. Start some with `dask worker {cluster.address}`" in refusal(0.5)
         missing = other_package(tmp_path / "none", "raise ModuleNotFoundError('not here')")
         cluster.add_worker(PYTHONPATH=missing)
-        assert f"cannot import daskmaxent (not here). Install daskmaxent {__version__}" in refusal(
-            99
-        )
+        message = refusal(99)
+        assert f"cannot import daskmaxent (not here). Install daskmaxent {__version__}" in message
         cluster.workers[0].kill()
         cluster.add_worker(PYTHONPATH=other_package(tmp_path / "old", "__version__ = '0.0.1'"))
         cluster.wait_for_workers()

@@ -56,7 +56,8 @@ def test_the_output_is_the_same_and_each_worker_opens_the_model_once(client, mod
         ["score", name, "text.tsv", "--records", "--keep", "doc"],
     ):
         assert command(*arguments, "--scheduler", client.scheduler.address) == command(*arguments)
-        seen += [(worker, *item) for worker, of in opened(client).items() for item in of.items()]
+        for worker, models in opened(client).items():
+            seen += [(worker, *item) for item in models.items()]
     assert 1 <= len(set(seen)) == len({worker for worker, _, _ in seen})
 
 

@@ -32,7 +32,7 @@ def cluster():
 
 @pytest.fixture
 def around_sweeps(monkeypatch):
-    """Has `wrapper(its number, a function that runs it)` called for each sweep."""
+    """Install a wrapper, which gets each sweep's number and a function that runs the sweep."""
 
     def install(wrapper):
         def sweep(*args, **options):

@@ -11,21 +11,9 @@ import dask.config
 import dask.system
 import psutil
 import pytest
-from deploying import (
-    AWKWARD,
-    ELSEWHERE,
-    LOOPBACK,
-    SETTING,
-    kill_group,
-    on_workers,
-    opened,
-    shipped,
-)
+from deploying import AWKWARD, ELSEWHERE, LOOPBACK, SETTING, kill_group, on_workers, opened, shipped
 from outside_tools import outside_module
-from processes import (
-    still_running,
-    wait_until,
-)
+from processes import still_running, wait_until
 
 from daskmaxent.errors import ClusterError
 

@@ -63,11 +63,7 @@ def test_an_error_or_ctrl_c_starts_no_more_tasks(error):
 
 def test_larger_tasks_cost_threads():
     runtime = ThreadRuntime(8, IDLE_BYTES + (1200 << 20))
-    for wanted, threads, task_megabytes in [
-        (100, 8, 150),
-        (350, 3, 400),
-        (0, 3, 400),
-        (5000, 1, 1200),
-    ]:
+    steps = [(100, 8, 150), (350, 3, 400), (0, 3, 400), (5000, 1, 1200)]
+    for wanted, threads, task_megabytes in steps:
         runtime.request_task_bytes(wanted << 20)
         assert (runtime.threads, runtime.task_bytes) == (threads, task_megabytes << 20)

@@ -4,7 +4,7 @@ import os
 
 import distributed
 import pytest
-from processes import Cluster, cluster_in_this_process, runtime_for
+from processes import Cluster, cluster_in_this_process, open_and_close, runtime_for
 
 from daskmaxent.errors import ClusterError
 
@@ -33,21 +33,19 @@ def test_a_scheduler_that_rejects_us_is_not_unreachable(tmp_path, older):
     with (
         Cluster(tmp_path, options=older) as cluster,
         pytest.raises(ClusterError, match=f"scheduler at .* {MISMATCH}"),
-        runtime_for(scheduler=cluster.address),
     ):
-        pass
+        open_and_close(scheduler=cluster.address)
 
 
 def test_a_mismatch_does_not_hide_that_there_are_no_workers(monkeypatch):
-    ours = distributed.versions.get_versions()
-    ours["packages"]["distributed"] = "2020.1.0"
-    monkeypatch.setattr("daskmaxent.runtime.cluster.version_check.get_versions", lambda: ours)
+    versions = distributed.versions.get_versions()
+    versions["packages"]["distributed"] = "2020.1.0"
+    monkeypatch.setattr("daskmaxent.runtime.cluster.version_check.get_versions", lambda: versions)
     with (
         cluster_in_this_process(workers=0) as cluster,
         pytest.raises(ClusterError, match=r"start some .* this process has distributed 2020"),
-        runtime_for(scheduler=cluster.scheduler_address, wait_seconds=0.5),
     ):
-        pass
+        open_and_close(scheduler=cluster.scheduler_address, wait_seconds=0.5)
 
 
 @pytest.mark.filterwarnings("ignore:Mismatched versions")

@@ -122,10 +122,6 @@ def test_missing_credentials_are_not_taken_for_a_missing_model(store, monkeypatc
         s3fs.S3FileSystem.clear_instance_cache()
 
 
-def names(store, folder):
-    return sorted(store.find(folder))
-
-
 @pytest.mark.parametrize("name", ["run[12]", "run*", "run?", "r[a-z]n1"])
 def test_no_path_is_a_pattern(store, name):
     """Another run's files have the names that this run's path would match."""
@@ -133,13 +129,13 @@ def test_no_path_is_a_pattern(store, name):
     store.mkdir(bucket)
     trained(["a b"], f"s3://{bucket}/run1/model", work_dir=f"s3://{bucket}/run1/model.work")
     store.pipe(f"{bucket}/run1/model.work/daskmaxent-scratch/in-use", b"theirs")
-    other_run_files = names(store, f"{bucket}/run1")
+    other_run_files = sorted(store.find(f"{bucket}/run1"))
     folder = f"s3://{bucket}/{name}"
     store.pipe_file(f"{folder}/text/a.txt", b"c d")
     command("prepare", f"{folder}/text", "-o", f"{folder}/prepared")
     for source in ("text", "prepared"):
         assert trained(f"{folder}/{source}", f"{folder}/model").vocabulary[3:] == ("c", "d")
-    assert names(store, f"{bucket}/run1") == other_run_files
+    assert sorted(store.find(f"{bucket}/run1")) == other_run_files
     assert files.list_folder(folder) == ["model", "prepared", "text"]
     assert len(files.list_folder(f"{folder}/model")) == 2
 
@@ -152,4 +148,4 @@ def test_a_model_at_the_top_of_a_bucket_works_within_it(store):
         trained([text], "s3://top", checkpoint_seconds=0)
     assert daskmaxent.load("s3://top/").vocabulary[3:] == ("c", "d")
     assert len(store.ls("top")) == 2
-    assert names(store, "top.work") == ["top.work/daskmaxent-scratch/theirs"]
+    assert store.find("top.work") == ["top.work/daskmaxent-scratch/theirs"]

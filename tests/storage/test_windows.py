@@ -16,7 +16,7 @@ from daskmaxent.storage import files
 
 @pytest.fixture
 def on_windows(monkeypatch):
-    monkeypatch.setattr(files, "_IS_WINDOWS", True, raising=False)
+    monkeypatch.setattr(files, "_IS_WINDOWS", True)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,6 @@ def test_a_file_that_another_program_locks_is_kept(on_windows, tmp_path, save, m
 
 def test_kenlm_gets_a_copy_that_is_no_longer_open(save, monkeypatch):
     """Windows would not let it open a temporary file that we hold."""
-
     loaded = []
 
     def load(path, _config):

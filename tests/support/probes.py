@@ -6,6 +6,7 @@ import signal
 import time
 import uuid
 import weakref
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, NamedTuple
@@ -52,18 +53,16 @@ def bracket(left, right):
     return f"({left} {right})"
 
 
-def processes(seconds=0.02):
-    time.sleep(seconds)
+def processes():
+    time.sleep(0.02)
     return {os.getpid()}
 
 
 def signal_once(marker, number, value=None):
     """The first worker to get here sends itself the signal, and leaves its id in the marker."""
-    try:
+    with suppress(FileExistsError):
         os.symlink(str(os.getpid()), marker)
-    except FileExistsError:
-        return value
-    os.kill(os.getpid(), number)
+        os.kill(os.getpid(), number)
     return value
 
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -84,14 +85,13 @@ class Cluster:
 
     def wait_for_workers(self):
         """Wait until every worker that is alive has joined."""
+
+        def is_settled(worker, log):
+            return worker.poll() is not None or "Registered to" in log.read_text()
+
         for worker in self.workers:
             log = self._log(self._processes.index(worker))
-            wait_until(
-                lambda w=worker, log=log: (
-                    w.poll() is not None or "Registered to" in log.read_text()
-                ),
-                f"a worker ({log})",
-            )
+            wait_until(partial(is_settled, worker, log), f"a worker ({log})")
         return self
 
     def _log(self, number):
@@ -117,13 +117,14 @@ def cluster_in_this_process(workers):
     from distributed import LocalCluster
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
-    options = {
-        "threads_per_worker": 1,
-        "memory_limit": "4G",
-        "scheduler_kwargs": {"dashboard": False},
-    }
-    return LocalCluster(n_workers=workers, processes=False, **loopback, **options)
+    sizes = {"n_workers": workers, "threads_per_worker": 1, "memory_limit": "4G"}
+    return LocalCluster(processes=False, scheduler_kwargs={"dashboard": False}, **loopback, **sizes)
 
 
 def runtime_for(notify=lambda _: None, **options):
     return open_runtime(RuntimeOptions(**options), notify)
+
+
+def open_and_close(**options):
+    with runtime_for(**options):
+        pass

@@ -146,7 +146,7 @@ def _import_factory(name: str) -> Callable[..., Cluster]:
 
 
 def _option_names(factory: Callable[..., Cluster]) -> set[str] | None:
-    """Return its parameters and those that it passes on, or None if there is no telling."""
+    """Return the factory's parameters and those that it passes on, or None if it takes any."""
     if factory is LocalCluster:
         return (_parameter_names(LocalCluster) | _parameter_names(Worker)) - _NOT_LOCAL_OPTIONS
     if factory in (SSHCluster, SubprocessCluster):
@@ -203,7 +203,7 @@ def _load_security(tls: dict[str, Any], address: str, folder: Path) -> Security:
 
 
 def _flatten_settings(nested: dict[Any, Any], known: dict[str, Any], prefix: str) -> dict[str, Any]:
-    """Return them by dotted name, so that setting one leaves its neighbours as they are."""
+    """Return the settings by dotted name, so that setting one leaves its neighbours as they are."""
     flat = {}
     for key, value in nested.items():
         name, _, inner_key = str(key).partition(".")

@@ -33,6 +33,7 @@ from daskmaxent.storage.decoding import read_text
 from daskmaxent.storage.files import PathLike
 
 # Every Dask process reads this variable. It holds base64, which no shell or Kubernetes expands.
+# A worker's own variable for one setting, such as DASK_TEMPORARY_DIRECTORY, overrides it.
 _CONFIG_VARIABLE = "DASK_INTERNAL_INHERIT_CONFIG"
 _COORDINATOR_ONLY = ("jobqueue.", "kubernetes.", "distributed.comm.tls.client.")
 _SECRET_NAME = re.compile(r"secret|passw|(token|credentials|_key|_key_id)$", re.IGNORECASE)
@@ -128,7 +129,7 @@ def _encode_settings(settings: dict[str, Any]) -> str:
 
 
 def _public_settings(settings: dict[str, Any], notify: Notify) -> dict[str, Any]:
-    """Return those that may go into a job script or a pod spec, which other people can read."""
+    """Return the settings that may go into a job script or a pod spec, which others can read."""
 
     def without_secrets(entries: dict[Any, Any], prefix: str) -> dict[Any, Any]:
         kept = {}
@@ -165,6 +166,7 @@ def _inherited_by_children(settings: dict[str, Any]) -> Iterator[None]:
 def _job_script_prologue(
     cluster_class: Any, options: dict[str, Any], settings: dict[str, Any]
 ) -> list[str]:
+    """Add an `export` of the settings, which needs a shell of the `sh` family."""
     section = options.get("config_name") or cluster_class.job_cls.config_name
 
     def script_lines(name: str) -> list[str]:

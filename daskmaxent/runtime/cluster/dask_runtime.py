@@ -114,7 +114,7 @@ class DaskRuntime:
 
     @property
     def task_bytes(self) -> int:
-        """It is a thread's smallest share of any limit: a worker's, a machine's or a host's."""
+        """A thread's smallest share of any limit: a worker's, a machine's or a host's."""
         shares: list[float] = []
         while not shares:  # The last worker may leave at any moment.
             self._watchdog.require_worker()

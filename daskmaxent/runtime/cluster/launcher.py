@@ -2,7 +2,7 @@
 
 It imports the libraries and loads the kernels once, while the coordinator does the same, then forks
 each worker from that state and replaces any that dies. Unlike `multiprocessing` in the coordinator,
-it never imports the user's script and changes null in the user's process.
+it never imports the user's script and changes nothing in the user's process.
 
 Standard input brings pickles: one when the kernels are in the disk cache, then a list of workers
 to start. When the input ends, as it does however the coordinator ends, so does every process here.

@@ -29,9 +29,7 @@ def local_runtime(
     """Run on a `distributed.LocalCluster` that is made with `cluster_options`."""
 
     def send(message: Any) -> None:
-        with suppress(
-            OSError
-        ):  # The launcher's early end is noticed while waiting for the workers.
+        with suppress(OSError):  # The wait for the workers notices the launcher's early end.
             launcher.stdin.write(pickle.dumps(message))
             launcher.stdin.flush()
 
@@ -61,18 +59,13 @@ def local_runtime(
             from daskmaxent.runtime.cluster.local_cluster import start_local_cluster
             from daskmaxent.runtime.cluster.session import connected_runtime
 
-        cluster, worker_specs = stack.enter_context(start_local_cluster(cluster_options))
+        cluster, specs = stack.enter_context(start_local_cluster(cluster_options))
         stack.callback(stop)
-        send(worker_specs)
+        send(specs)
         if cluster_options.get("dashboard_address", True):
             notify(f"Dask dashboard: {cluster.dashboard_link.removesuffix('status')}")
         options = replace(options, wait_seconds=max(options.wait_seconds, _MIN_WAIT_SECONDS))
         connected = connected_runtime(
-            cluster.scheduler_address,
-            cluster.security,
-            options,
-            notify,
-            len(worker_specs),
-            launcher,
+            cluster.scheduler_address, cluster.security, options, notify, len(specs), launcher
         )
         yield stack.enter_context(connected)

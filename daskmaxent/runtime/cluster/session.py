@@ -22,7 +22,6 @@ from daskmaxent.runtime.cluster.watchdog import Watchdog, in_background
 
 _CLOSE_SECONDS = 3
 _MIN_CONNECT_SECONDS = 3.0
-_VERSION_SECONDS = 1.0
 
 
 class _SelfClosingClient(Client):
@@ -120,7 +119,7 @@ def _connect(
             address, security=security, timeout=seconds, set_as_default=False, name="daskmaxent"
         )
     except Exception as error:
-        wait([version_request], _VERSION_SECONDS)
+        wait([version_request], timeout=1)
         versions.raise_if_mismatched()
         cause = error.__cause__ or error
         advice = "Check the address, and that `dask scheduler` is running there"
