@@ -20,10 +20,9 @@ from daskmaxent.corpus.format_warnings import COUNT_COLUMNS
 from daskmaxent.corpus.reader import CorpusReader
 from daskmaxent.corpus.tables.column_spec import TableRows
 from daskmaxent.corpus.tables.csv_dialect import split_cells
-from daskmaxent.corpus.tables.values import WeightSource, bad_weight_message, parse_weights
+from daskmaxent.corpus.tables.values import bad_weight_message, parse_weights
 from daskmaxent.corpus.words import ASCII_SPACE, white_space
 from daskmaxent.errors import InputError
-from daskmaxent.options import ReadOptions
 from daskmaxent.storage.arrow import (
     bytes_to_strings,
     strings_to_bytes,
@@ -50,17 +49,6 @@ _ONE_FIELD_MESSAGE = (
     "it should have an n-gram, white space and a count, and has one field. In CSV, the count must "
     "be the last cell."
 )
-
-
-def make_reader(
-    options: ReadOptions,
-    verbatim: bool,
-    documents_matter: bool,
-    topics_matter: bool,
-    weights: WeightSource,
-) -> CorpusReader:
-    reader_class = CountFileReader if weights.are_counts else CorpusReader
-    return reader_class(options, verbatim, documents_matter, topics_matter, weights.column)
 
 
 def select_count_files(files: list[InputFile]) -> list[InputFile]:
@@ -166,10 +154,8 @@ def _find_delimiter(sample: bytes, path: str) -> str | None:
     space = r"\s*" if format_suffix(path) == ".csv" else ""
     for delimiter in ",;":
         ending = re.compile(rf'{delimiter}{space}"?[0-9][0-9.eE+-]*"?[{delimiter}\s]*$'.encode())
-        rows = [
-            line for line in filter(ending.search, lines) if not _COUNT_WITH_COMMAS.search(line)
-        ]
-        if 2 * len(rows) >= len(lines) > 0:
+        rows = sum(not _COUNT_WITH_COMMAS.search(line) for line in lines if ending.search(line))
+        if 2 * rows >= len(lines) > 0:
             return delimiter
     return None
 

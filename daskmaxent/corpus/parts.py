@@ -22,7 +22,6 @@ _SAMPLE_BYTES = 1 << 19
 _OPEN_COST_BYTES = 1 << 14
 """Opening a file takes as long as reading this many bytes."""
 _MAX_WORDS_PER_BYTE = 1 / 16
-"""An estimate of a corpus's words assumes no more than this, whatever its sample has."""
 
 
 def cut_into_parts(

@@ -1,7 +1,7 @@
 """Reading files, tables and lists of sentences as pieces of text.
 
 A worker may read one part of the input with a reader of its own. The coordinator's reader then
-merges that reader's report, and goes on as if it had read the part itself.
+merges that reader's state, and goes on as if it had read the part itself.
 """
 
 import os
@@ -24,15 +24,9 @@ from daskmaxent.corpus.tables.values import bad_value_message
 from daskmaxent.corpus.words import strip_utterance_ids
 from daskmaxent.errors import InputError
 from daskmaxent.options import ReadOptions
+from daskmaxent.storage import decoding
 from daskmaxent.storage.bad_records import READING_COPIES, BadRecords, Location
-from daskmaxent.storage.decoding import (
-    MAX_LINE_BYTES,
-    LineChunk,
-    count_lines,
-    long_line_message,
-    read_lines,
-    unify_line_ends,
-)
+from daskmaxent.storage.decoding import LineChunk
 from daskmaxent.storage.files import STANDARD_STREAM, is_url
 from daskmaxent.storage.inputs import InputFile, display_name, explain_read_errors, format_suffix
 from daskmaxent.storage.streams import Stream, open_range, open_stream
@@ -63,19 +57,6 @@ class FileSpan(NamedTuple):
         return bool(self.lines) and not self.begins_file
 
 
-class ReaderReport(NamedTuple):
-    """What the reader of one part must tell the reader of the whole."""
-
-    bad_records: BadRecords
-    next_line: int
-    files_seen: int
-    has_text: bool
-    first_document: str | None
-    last_document: str | None
-    start_pending: bool
-    """Whether a file has begun and has had no text yet, so that the next text starts a document."""
-
-
 class CorpusReader:
     def __init__(
         self,
@@ -98,13 +79,14 @@ class CorpusReader:
         self.bad_records = BadRecords(bool(options.skip_bad_records))
         self.has_text = False
         self.bytes_read = 0
+        self.start_pending = False
+        """Whether a file has begun and has had no text yet, so its first text starts a document."""
         self._tables = TableReader(names, documents_matter, verbatim, self.bad_records)
         self._is_table_expected = any(
             (options.text_column, options.doc_column, options.topic_column, weight_column)
         )
         self._files_seen = 0
         self._next_line = 1
-        self._start_pending = False
         self._max_line_bytes: int | None = None
         self._working_folder: str | None = None
 
@@ -120,30 +102,20 @@ class CorpusReader:
         self._tables.max_held_bytes = task_bytes // 4
         self._tables.last_document = None
 
-    def report(self) -> ReaderReport:
-        return ReaderReport(
-            bad_records=self.bad_records,
-            next_line=self._next_line,
-            files_seen=self._files_seen,
-            has_text=self.has_text,
-            first_document=self._tables.first_document,
-            last_document=self._tables.last_document,
-            start_pending=self._start_pending,
-        )
-
-    def merge(self, part: Sequence[FileSpan], report: ReaderReport) -> bool:
-        """Take over a worker's report. Return whether the part's first row starts a document."""
+    def merge(self, part: Sequence[FileSpan], other: "CorpusReader") -> bool:
+        """Take over from a part's reader. Return whether the part's first row starts a document."""
         lines_before = self._next_line - 1 if part[0].continues_lines else 0
-        self.bad_records.merge(report.bad_records, lines_before)
-        self._next_line = report.next_line + lines_before
-        self._files_seen = report.files_seen
-        self.has_text |= report.has_text
+        self.bad_records.merge(other.bad_records, lines_before)
+        self._next_line = other._next_line + lines_before
+        self._files_seen = other._files_seen
+        self.has_text |= other.has_text
         self.bytes_read += sum(span.size for span in part)
         previous = self._tables.last_document
-        if report.last_document is not None:
-            self._tables.last_document = report.last_document
+        if other._tables.last_document is not None:
+            self._tables.last_document = other._tables.last_document
         # A row without an id is a document by itself. None means that the part has no rows.
-        return report.first_document == "" or report.first_document not in (None, previous)
+        first = other._tables.first_document
+        return first == "" or first not in (None, previous)
 
     def read_spans(self, spans: Iterable[FileSpan]) -> Iterator[TextBlock]:
         for span in spans:
@@ -173,7 +145,7 @@ class CorpusReader:
             return self.read_table(rows, stream.name, span.begins_file, not span.row_groups)
         encoding = self.options.encoding
         from_line = self._next_line if span.continues_lines else None
-        chunks = read_lines(
+        chunks = decoding.read_lines(
             stream, encoding, self.verbatim, self.bad_records, from_line, self._max_line_bytes
         )
         if span.continues_lines:
@@ -212,19 +184,19 @@ class CorpusReader:
         self, chunks: Iterable[LineChunk], name: str, begins_file: bool = True
     ) -> Iterator[TextBlock]:
         self._tables.last_document = ""
-        self._start_pending |= begins_file
+        self.start_pending |= begins_file
         chunk = None
         for chunk in chunks:
             text = with_ids = self._drop_bad_lines(chunk, name)
             if self.options.utterance_ids:
                 text = strip_utterance_ids(with_ids, self.verbatim)
             if text:
-                if self._start_pending and self._should_examine(text):
+                if self.start_pending and self._should_examine(text):
                     self._examine_plain(text, with_ids, name)
-                yield TextBlock.plain(text, starts_document=self._start_pending)
-                self._start_pending = False
+                yield TextBlock.plain(text, starts_document=self.start_pending)
+                self.start_pending = False
         if chunk is not None:
-            self._next_line = chunk.first_line + count_lines(chunk.text)
+            self._next_line = chunk.first_line + decoding.count_lines(chunk.text)
 
     def _should_examine(self, text: bytes) -> bool:
         """Count the file that begins with this text, and return whether it is to be examined."""
@@ -288,9 +260,9 @@ def _encode_sentence(sentence: Any) -> bytes:
         line = (sentence if isinstance(sentence, str) else sentence.decode()).encode()
     except UnicodeError as error:
         raise ValueError(f"it {bad_value_message(error)}") from error
-    line = unify_line_ends(line).removesuffix(b"\n")  # `readlines` leaves each line's end on it.
-    if len(line) > MAX_LINE_BYTES:
-        raise ValueError(long_line_message())
+    line = decoding.unify_line_ends(line).removesuffix(b"\n")  # `readlines` leaves it on.
+    if len(line) > decoding.MAX_LINE_BYTES:
+        raise ValueError(decoding.long_line_message())
     if b"\0" in line or len(line) > limits.MAX_WORD_CHARACTERS:
         for _, cause in limits.find_bad_words(line):
             raise ValueError(cause)

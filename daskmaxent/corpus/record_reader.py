@@ -1,7 +1,7 @@
 """Reading that keeps track of *records*: each line of plain text or row of a table, blank or not.
 
-The text is read as for any other use. A table's records wait in a queue meanwhile, until the piece
-that has their text, or a later record's, comes out.
+A blank line between JSON objects is no record. A table's records wait in a queue until the piece
+that has their text, or a later record's, comes out of the usual reader.
 """
 
 from collections import deque

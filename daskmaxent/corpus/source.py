@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from daskmaxent.corpus.blocks import TextBlock, mark_document_starts, pack_blocks
-from daskmaxent.corpus.count_files import make_reader, select_count_files
+from daskmaxent.corpus.count_files import CountFileReader, select_count_files
 from daskmaxent.corpus.reader import CorpusReader, FileSpan, encode_sentences
 from daskmaxent.corpus.record_reader import RecordReader
 from daskmaxent.corpus.tables.frames import is_frame, read_frame, read_strings
@@ -93,11 +93,11 @@ class Corpus:
         """Begin a pass. A missing file fails here, and anything else as the blocks are drawn."""
         if weights.column and not (self._paths or is_frame(self._source)):
             raise InputError("--weight-column names a column, and a list has none. Pass a table.")
-        reader = make_reader(self.options, verbatim, documents_matter, topics_matter, weights)
+        new_reader = CountFileReader if weights.are_counts else CorpusReader
+        reader = new_reader(self.options, verbatim, documents_matter, topics_matter, weights.column)
         if weights.are_counts:
             self.input_files = select_count_files(self.input_files)
-        pieces = self._read(reader)
-        return CorpusPass(reader, self.input_files, pieces)
+        return CorpusPass(reader, self.input_files, self._read(reader))
 
     def records(
         self, verbatim: bool, documents_matter: bool, topics_matter: bool, keep: Sequence[str]

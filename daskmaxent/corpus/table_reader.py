@@ -5,7 +5,7 @@ the order of their first rows. A large one is refused if documents matter.
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -53,12 +53,6 @@ class _RowBatch(NamedTuple):
     weight: pa.Array
     numbers: Longs
     unit: str
-
-    @classmethod
-    def joined(cls, batches: Sequence["_RowBatch"]) -> "_RowBatch":
-        *columns, numbers, units = zip(*batches, strict=True)
-        text, doc, topic, weight = map(pa.concat_arrays, columns)
-        return cls(text, doc, topic, weight, np.concatenate(numbers), units[0])
 
     def take(self, rows: Longs) -> "_RowBatch":
         text, doc, topic, weight = (take_strings(column, rows) for column in self[:4])
@@ -112,11 +106,10 @@ class TableReader:
         if is_small and held and _is_scattered(pa.concat_arrays([batch.doc for batch in held])):
             yield from self._regroup(held, name)
             return
-        seen = _SeenDocuments()
-        released = (held.popleft() for _ in range(len(held)))
-        for batch in chain(released, batches):
-            if self._documents_matter and not is_small:
-                seen.refuse_repeats(batch, name)
+        batches = chain((held.popleft() for _ in range(len(held))), batches)
+        if self._documents_matter and not is_small:
+            batches = _refuse_scattered(batches, name)
+        for batch in batches:
             yield from self._make_piece(batch, name)
 
     def _read_batches(self, table: Iterator[TableRows], name: str) -> Iterator[_RowBatch]:
@@ -147,7 +140,10 @@ class TableReader:
                 yield batch
 
     def _note_long_cells(self, cells: pa.Array) -> bool:
-        """Measure the cells that are too long for the memory, and return whether there are any."""
+        """Measure the cells that are too long for the memory, and return whether there are any.
+
+        Unlike a long line of text, a Parquet cell has been decoded whole by now.
+        """
         long_lines = self._bad_records.long_lines
         if cells.nbytes <= long_lines.max_bytes:
             return False
@@ -157,7 +153,9 @@ class TableReader:
         return len(rows) > 0
 
     def _regroup(self, batches: Sequence[_RowBatch], name: str) -> Iterator[TextBlock]:
-        table = _RowBatch.joined(batches)
+        *columns, numbers, units = zip(*batches, strict=True)
+        text, doc, topic, weight = map(pa.concat_arrays, columns)
+        table = _RowBatch(text, doc, topic, weight, np.concatenate(numbers), units[0])
         ids = to_numpy(table.doc.dictionary_encode().indices)
         first_rows = np.unique(ids, return_index=True)[1][ids]
         unnamed = np.flatnonzero(_is_empty(table.doc))
@@ -247,21 +245,18 @@ def _encode_topics(cells: pa.Array) -> tuple[tuple[str, ...], Ints]:
     return tuple(labels), np.array(ids, np.int32)[to_numpy(encoded.indices)]
 
 
-class _SeenDocuments:
-    """The sorted hashes of the document ids of a table that is too large to regroup."""
-
-    def __init__(self) -> None:
-        self._hashes = np.empty(0, np.int64)
-        self._last_id = ""
-
-    def refuse_repeats(self, batch: _RowBatch, name: str) -> None:
-        rows = _run_starts(batch.doc, self._last_id)
-        self._last_id = batch.doc[-1].as_py()
+def _refuse_scattered(batches: Iterable[_RowBatch], name: str) -> Iterator[_RowBatch]:
+    """Pass on the rows of a table that is too large to regroup, until a document comes again."""
+    seen = np.empty(0, np.int64)  # These are the sorted hashes of the ids.
+    last_id = ""
+    for batch in batches:
+        rows = _run_starts(batch.doc, last_id)
+        last_id = batch.doc[-1].as_py()
         ids = take_strings(batch.doc, rows).to_pylist()
         hashes, first_runs = np.unique(np.fromiter(map(hash, ids), np.int64), return_index=True)
-        positions = np.searchsorted(self._hashes, hashes)
+        positions = np.searchsorted(seen, hashes)
         is_new = np.zeros(len(ids), np.bool_)
-        is_new[first_runs] = positions == np.searchsorted(self._hashes, hashes, side="right")
+        is_new[first_runs] = positions == np.searchsorted(seen, hashes, side="right")
         if not is_new.all():
             repeat = int(is_new.argmin())
             raise InputError(
@@ -270,5 +265,7 @@ class _SeenDocuments:
                 f"{limits.MAX_REGROUPED_BYTES >> 20} MiB a table is not regrouped: sort it "
                 "by document with a stable sort, such as `sort -s -k1,1` on the rows."
             )
-        if len(self._hashes) < _MAX_REMEMBERED_DOCUMENTS:
-            self._hashes = np.insert(self._hashes, positions, hashes)
+        if len(seen) < _MAX_REMEMBERED_DOCUMENTS:
+            seen = np.insert(seen, positions, hashes)
+        del ids
+        yield batch

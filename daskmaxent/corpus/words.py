@@ -1,9 +1,8 @@
 """Where words begin and end, and the markers and utterance ids that may stand among them.
 
-`white_space` is the one definition of what separates words. *Verbatim* text is cut at ASCII spaces
-only, and its words are not normalised. Three functions split by that definition, because each is
-the fastest for its input: `split_at_spaces` here for a string, `text/tokenizer.py` for a block of
-megabytes, and a kernel in `formats/compiled/word_hash.py` for a sentence that is scored at once.
+`white_space` defines what separates words. *Verbatim* text is cut at ASCII spaces only, and is not
+normalised. Three splitters follow it, each the fastest for its input: `split_at_spaces` for a
+string, `text/tokenizer.py` for a block, and `formats/compiled/word_hash.py` for one sentence.
 """
 
 import re

@@ -1,11 +1,8 @@
 """The last stage of counting, for count files: adding up the rows of `count_file_rows.py`.
 
-A shard's sums are its events, and its *leftovers*: what each history's count has beyond those of
-the continuations that the files list.
-
-A negative sum belongs to an n-gram that is rarer than its longer forms. If the files list it, they
-contradict themselves. If they lack it, it is *implied*: its rows are shuffled like those of any
-line, and the stage is run again.
+A shard's sums are its events and its leftovers. A negative sum belongs to an n-gram that is rarer
+than its longer forms. If the files list it, they contradict themselves. If they lack it, it is
+*implied*: its rows are shuffled like those of any line, and the stage is run again.
 """
 
 from collections.abc import Iterable
@@ -14,15 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from daskmaxent.counting import merge
 from daskmaxent.counting.count_file_rows import CountFiles
-from daskmaxent.counting.merge import (
-    MergedShards,
-    ShardMergeSpec,
-    add_up_rows,
-    count_rows,
-    move_rows,
-    write_counted_rows,
-)
+from daskmaxent.counting.merge import MergedShards, ShardMergeSpec
 from daskmaxent.counting.prepared_corpus import leftovers_name
 from daskmaxent.errors import InputError
 from daskmaxent.objective.routing import Routing
@@ -112,17 +103,15 @@ class ReconciledShards(NamedTuple):
 def reconcile_shard(
     merge_spec: ShardMergeSpec, number: int, spec: ReconcileSpec
 ) -> ReconciledShards:
-    rows = count_rows(merge_spec, number)
+    rows = merge.count_rows(merge_spec, number)
     is_leftover = rows["word"] == START  # No event has this word.
     is_positive = rows["count"] > 0
     leftovers = take_rows(rows, is_leftover)
     negative = take_rows(rows, ~is_leftover & ~is_positive)  # Sums of 0 are gone already.
-    kept = np.flatnonzero(~is_leftover & is_positive)
-    events = move_rows(rows, kept)
-    del kept
+    events = merge.move_rows(rows, np.flatnonzero(~is_leftover & is_positive))
 
     unigram_events = _total_without_history(events)
-    merged = write_counted_rows(merge_spec, number, events)
+    merged = merge.write_counted_rows(merge_spec, number, events)
     del events
     leftovers = _net_leftovers(leftovers)
     if len(leftovers["count"]):
@@ -176,7 +165,7 @@ def _net_leftovers(leftovers: Columns) -> Columns:
     empty_loss = {name: np.full_like(column[:1], ABSENT) for name, column in leftovers.items()}
     empty_loss["word"][:] = START
     empty_loss["count"][:] = np.minimum(leftovers["count"], 0).sum()
-    return add_up_rows(concatenate([gains, shorter_losses, empty_loss]), by_token=False)
+    return merge.add_up_rows(concatenate([gains, shorter_losses, empty_loss]), by_token=False)
 
 
 def _are_listed(ngrams: Columns, pieces: Iterable[Columns]) -> Bools:

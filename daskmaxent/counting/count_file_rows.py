@@ -198,8 +198,7 @@ class CountFiles(NamedTuple):
         Where the files lack a length, no line ends in a sentence's first words. The longer lines
         that start a sentence then stand in: `<s> a b` implies `<s> a`.
         """
-        firsts = _line_starts(block)
-        starts_sentence = _marker_ids(block)[firsts] == START
+        starts_sentence = _marker_ids(block)[_line_starts(block)] == START
         is_counted = cast(Floats, block.weights) > 0
         for shorter, length in zip((1, *self.lengths), self.lengths, strict=False):
             lines = np.flatnonzero(is_counted & (block.lengths == length))

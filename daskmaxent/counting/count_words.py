@@ -28,7 +28,7 @@ from daskmaxent.util.array_types import Floats
 from daskmaxent.util.progress import Progress
 
 _Measure = Callable[[TokenBlock], Floats]
-"""Gives a number for each of a block's distinct words, to be added up in place of its count."""
+"""It gives a number for each of a block's distinct words, to be added up in place of its count."""
 
 
 class CorpusWords(NamedTuple):
@@ -66,12 +66,12 @@ def count_words(
         sentences = math.ceil(text.sentence_weight)
     else:
         totals = _add_up_words(text.blocks, None, runtime)
-        sentences = sum(block.sentences for block in text.blocks)
+        sentences = text.sentences
 
     vocabulary, left_out = choose_vocabulary(totals, text.respelled, sentences, limits)
     if config.counts or config.weight_column:
         words = round(totals.counts[UNKNOWN:].sum())
-        unweighted = _count_rows(vocabulary, text.blocks, count_files, runtime)
+        unweighted = _unweighted_vocabulary(vocabulary, text, count_files, runtime)
     else:
         words = sum(block.words for block in text.blocks)
         unweighted = vocabulary
@@ -99,18 +99,14 @@ def count_words(
     return CorpusWords(vocabulary, unweighted, count_files), (tables, entries)
 
 
-def _count_rows(
-    vocabulary: Vocabulary,
-    blocks: list[StoredBlock],
-    count_files: CountFiles | None,
-    runtime: Runtime,
+def _unweighted_vocabulary(
+    vocabulary: Vocabulary, text: TokenizedText, count_files: CountFiles | None, runtime: Runtime
 ) -> Vocabulary:
-    words, counts = _add_up_words(
-        blocks, count_files.rows_by_word if count_files else None, runtime
-    )
+    measure = count_files.rows_by_word if count_files else None
+    words, counts = _add_up_words(text.blocks, measure, runtime)
     counts = np.ceil(np.bincount(vocabulary.ids(words), counts, len(vocabulary)))
     # The count of `</s>` stands for the rows after `<s>`, as it does in a text.
-    counts[END] = max(counts[START], 1) if count_files else sum(block.sentences for block in blocks)
+    counts[END] = max(counts[START], 1) if count_files else text.sentences
     counts[START] = 0
     return replace(vocabulary, counts=counts.astype(np.int64))
 

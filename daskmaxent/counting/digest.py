@@ -15,7 +15,6 @@ from daskmaxent.text.tokenizer import TokenBlock
 
 _POLYNOMIAL = 0xEDB88320
 """CRC-32's. As in a CRC, the highest bit is the constant term."""
-_X_TO_THE_EIGHTH = 1 << 23
 
 
 def _multiply(a: int, b: int) -> int:
@@ -30,7 +29,7 @@ def _multiply(a: int, b: int) -> int:
 
 def _shift(crc: int, size: int) -> int:
     """Return crc · x^(8 · size), which is what it adds to a CRC that has `size` more bytes."""
-    power = _X_TO_THE_EIGHTH
+    power = 1 << 23  # This is x^8.
     while crc and size:
         if size & 1:
             crc = _multiply(crc, power)
@@ -74,10 +73,6 @@ class Digest(NamedTuple):
 
     def __str__(self) -> str:
         return "-".join(f"{crc.size:x}-{crc.value:08x}" for crc in self)
-
-
-def is_legacy_digest(digest: str) -> bool:
-    return "-" not in digest
 
 
 def legacy_digest(blocks: Iterable[TextBlock]) -> str:

@@ -5,7 +5,7 @@ in the order of the text, however much memory there is.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 
@@ -182,18 +182,17 @@ class _RowCounter:
         wanted = self._filled + self._rows_to_come
         is_full = self._spec.by_token or self._filled >= _MAX_FILL * self._capacity
         if wanted > self._capacity and is_full:
-            self._refuse(wanted)
+            what = f"Counting the up to {wanted:,} rows of shard {self._shard}"
+            if self._capacity < _MAX_ROWS:
+                needed = self._fixed_bytes + wanted * self._row_bytes
+                self._spec.budget.check(needed, what, ", or more --shards")
+            raise InputError(
+                f"{what} passes the limit of {_MAX_ROWS:,} a shard. Give more --shards."
+            )
         for name in self._column_names:
             column = np.empty(min(wanted, self._capacity), self._buffer[name].dtype)
             column[: self._filled] = self._buffer[name]
             self._buffer[name] = column
-
-    def _refuse(self, rows: int) -> NoReturn:
-        what = f"Counting the up to {rows:,} rows of shard {self._shard}"
-        if self._capacity < _MAX_ROWS:
-            needed = self._fixed_bytes + rows * self._row_bytes
-            self._spec.budget.check(needed, what, ", or more --shards")
-        raise InputError(f"{what} passes the limit of {_MAX_ROWS:,} a shard. Give more --shards.")
 
 
 def _split_bigrams(rows: Columns, split_words: int) -> Iterator[PairCounts]:

@@ -24,7 +24,7 @@ from daskmaxent.counting.config import CorpusConfig
 from daskmaxent.counting.count_file_merge import ReconciledShards, ReconcileSpec, reconcile_shard
 from daskmaxent.counting.count_file_rows import CountFiles
 from daskmaxent.counting.count_words import CorpusWords, count_words
-from daskmaxent.counting.digest import is_legacy_digest, legacy_digest
+from daskmaxent.counting.digest import legacy_digest
 from daskmaxent.counting.heldout_chunks import choose_heldout_bounds
 from daskmaxent.counting.memory_estimate import (
     PRIOR_MEMORY_FACTOR,
@@ -76,7 +76,7 @@ class RawCorpus(NamedTuple):
 
 def is_source_of(prepared: PreparedCorpus, raw: RawCorpus, scratch: str, runtime: Runtime) -> bool:
     digest: str = prepared.description["digest"]
-    if is_legacy_digest(digest):
+    if "-" not in digest:  # It is of the older form.
         return legacy_digest(raw.corpus.blocks()) == digest
     tokenizer = CorpusTokenizer(raw.corpus, raw.config, scratch, runtime, stores=False)
     for _ in tokenizer:
@@ -231,8 +231,8 @@ class _CorpusPreparer:
         self._discard(spills)
         self.file_infos += merged.file_infos
         keys, counts = merged.split_bigrams
-        last_words, words = Pairs.from_keys(keys)
-        bigrams = {"cause": last_words, "word": words, "count": counts}
+        last_words, next_words = Pairs.from_keys(keys)
+        bigrams = {"cause": last_words, "word": next_words, "count": counts}
         entries = {"split_words": routing.split_words, "shard_tokens": merged.tokens}
         self._store(({"split_bigrams": with_narrow_counts(bigrams)}, entries))
 

@@ -21,7 +21,7 @@ from daskmaxent.objective.routing import Routing
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import ensure_task_memory
 from daskmaxent.text.vocabulary import END, MARKERS, START
-from daskmaxent.util.array_types import Bools, Floats, Ints, Longs
+from daskmaxent.util.array_types import Floats, Ints, Longs
 
 MAX_VOCAB_HINT = ", or limit the vocabulary with --max-vocab"
 _WHOLE_WORD_SHARE = 0.75
@@ -68,7 +68,9 @@ def choose_routing(
     tokens_after = word_counts.astype(np.float64)
     tokens_after[START] = word_counts[END]
     tokens_after[END] = 0
-    split_words, shard_bytes = _choose_split(tokens_after, size, estimate, shards, runtime)
+    costs = _SplitCosts(tokens_after, size, estimate)
+    split_words, shard_bytes = _choose_split(costs, shards, runtime)
+    del costs
 
     ngrams = _max_ngrams(tokens_after, len(word_counts), estimate)
     visit_bytes = estimate.visit_bytes(ngrams, tokens_after)
@@ -112,8 +114,8 @@ class _SplitCosts:
     """What training needs. Entry n of every array is for splitting the first n words."""
 
     def __init__(self, tokens_after: Floats, size: CorpusSize, estimate: MemoryEstimate) -> None:
-        self._size = size
-        self._estimate = estimate
+        self.size = size
+        self.estimate = estimate
         self.likely_shared_ngrams = _shared_ngrams(tokens_after, _BIGRAM_EXPONENT, size.words)
         self.likely_shared = self.likely_shared_ngrams + size.other_features
         max_shared_ngrams = _shared_ngrams(tokens_after, _max_bigram_exponent(size), size.words)
@@ -134,32 +136,25 @@ class _SplitCosts:
         self.largest_branch = np.maximum(self._word_ngrams, pair_ngrams)
 
     def likely_shard_bytes(self) -> Floats:
-        word_bytes = self._word_visit_bytes + self._estimate.branch_bytes(self._word_ngrams)
+        word_bytes = self._word_visit_bytes + self.estimate.branch_bytes(self._word_ngrams)
         pair_bytes = _LIKELY_PAIR_SHARE * self.max_pair_bytes
         return _infinite_if_too_large(np.maximum(word_bytes / _WHOLE_WORD_SHARE, pair_bytes))
 
     def max_task_bytes(self, shards: int | None) -> Floats:
         """Bound a task that runs alone, on a shard that has both the largest word and the pair."""
-        estimate = self._estimate
+        estimate = self.estimate
         visit_bytes = self._word_visit_bytes + self._pair_visit_bytes
         solving_bytes = estimate.branch_bytes(self.largest_branch)
         shard_bytes = _infinite_if_too_large((visit_bytes + solving_bytes) / _WHOLE_WORD_SHARE)
         if shards:
-            shard_bytes += _max_visit_bytes(self._size.tokens / shards, estimate) / _SHARD_FILL
+            shard_bytes += _max_visit_bytes(self.size.tokens / shards, estimate) / _SHARD_FILL
         shared_bytes = estimate.shared_bytes(self.max_shared, 1)
         sweep_bytes = np.maximum(shared_bytes + shard_bytes, shared_bytes / _WHOLE_WORD_SHARE)
-        between_sweeps = bytes_between_sweeps(self.max_shared, self._size.word_bytes)
-        needed: Floats = np.maximum(sweep_bytes, between_sweeps)
-        return needed
+        between_sweeps = bytes_between_sweeps(self.max_shared, self.size.word_bytes)
+        return np.maximum(sweep_bytes, between_sweeps)
 
 
-def _choose_split(
-    tokens_after: Floats,
-    size: CorpusSize,
-    estimate: MemoryEstimate,
-    shards: int | None,
-    runtime: Runtime,
-) -> tuple[int, float]:
+def _choose_split(costs: _SplitCosts, shards: int | None, runtime: Runtime) -> tuple[int, float]:
     """Return the number of words to split, and the bytes that this leaves for a shard.
 
     Splitting can cost sweeps, so this takes the fewest words that best meet three aims, in order:
@@ -167,16 +162,15 @@ def _choose_split(
     2. The likely n-grams fit on all the threads.
     3. No word's task is so long that the other threads wait for it.
     """
-    costs = _SplitCosts(tokens_after, size, estimate)
-    _ensure_memory(costs, size, estimate, runtime)
-
+    _ensure_memory(costs, runtime)
+    estimate = costs.estimate
     shared_bytes = estimate.shared_bytes(costs.likely_shared, runtime.threads)
     likely_bytes = shared_bytes + costs.likely_shard_bytes()
     is_safe = costs.max_task_bytes(shards) <= runtime.max_task_bytes
     fits = likely_bytes <= max(runtime.task_bytes, likely_bytes.min())
-    max_word_tokens = max(_LONG_TASK_TOKENS, size.tokens / runtime.threads / 2)
+    max_word_tokens = max(_LONG_TASK_TOKENS, costs.size.tokens / runtime.threads / 2)
     keeps_threads_busy = costs.word_tokens <= max_word_tokens
-    count = _first_best(is_safe, fits, keeps_threads_busy)
+    count = int((4 * is_safe + 2 * fits + keeps_threads_busy).argmax())
 
     if is_safe[count]:
         reserved = estimate.shared_bytes(costs.max_shared[count], 1) + costs.max_pair_bytes[count]
@@ -200,27 +194,24 @@ def _max_ngrams(tokens_after: Floats, words: float, estimate: MemoryEstimate) ->
 
 
 def _max_ngrams_after_pair(tokens: Floats, words: float, estimate: MemoryEstimate) -> Floats:
-    order = estimate.order
     if estimate.by_token:
         return estimate.ngrams_per_token * tokens
-    trigrams = np.minimum(tokens, words) if order > 2 else 0
-    return trigrams + max(order - 3, 0) * tokens
+    trigrams = np.minimum(tokens, words) if estimate.order > 2 else 0
+    return trigrams + max(estimate.order - 3, 0) * tokens
 
 
-def _ensure_memory(
-    costs: _SplitCosts, size: CorpusSize, estimate: MemoryEstimate, runtime: Runtime
-) -> None:
+def _ensure_memory(costs: _SplitCosts, runtime: Runtime) -> None:
     """Run fewer threads if that helps, and refuse a text that is sure not to fit."""
     shard_bytes = costs.likely_shard_bytes()
-    shared_bytes = estimate.shared_bytes(costs.likely_shared, runtime.threads)
+    shared_bytes = costs.estimate.shared_bytes(costs.likely_shared, runtime.threads)
     # Fewer threads are better than so many split words that their bigrams crowd out the shards.
     runtime.request_task_bytes((shared_bytes + np.maximum(shard_bytes, shared_bytes)).min())
 
     # What is only a bound on the other templates' features is no reason to refuse.
-    ngrams_only = estimate._replace(columns=1)
+    ngrams_only = costs.estimate._replace(columns=1)
     min_shared_bytes = ngrams_only.shared_bytes(costs.likely_shared_ngrams, runtime.threads)
     min_bytes = (min_shared_bytes + shard_bytes / _MAX_OVERESTIMATE).min()
-    what = f"A text of {size.tokens:,.0f} tokens and {size.words:,.0f} words"
+    what = f"A text of {costs.size.tokens:,.0f} tokens and {costs.size.words:,.0f} words"
     ensure_task_memory(runtime, min_bytes, what, f"{MAX_VOCAB_HINT}, or lower the --order")
 
 
@@ -254,14 +245,6 @@ def _infinite_if_too_large(shard_bytes: Floats) -> Floats:
 
 def _suffix_maxima(values: Floats) -> Floats:
     return np.maximum.accumulate(values[::-1])[::-1]
-
-
-def _first_best(*conditions: Bools) -> int:
-    """Return the first index that meets them best. A condition outweighs all those after it."""
-    merit = np.zeros(len(conditions[0]), np.int64)
-    for condition in conditions:
-        merit = 2 * merit + condition
-    return int(merit.argmax())
 
 
 def _min_shards(

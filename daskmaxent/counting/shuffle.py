@@ -6,6 +6,7 @@ up whatever else the feature templates count in the blocks.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -138,7 +139,7 @@ def shuffle_batch(spec: BatchShuffleSpec, number: int) -> ShuffledBatches:
     states = list(batch.states)
     first_word = batch.first_word
     spiller = _Spiller(spec, number)
-    sums = [_CountSum(spec.budget) for _ in templates]
+    stacks: list[list[Any]] = [[] for _ in templates]
     file_infos = []
     heldout_files = []
     numbered_blocks = enumerate(read_tokens(batch.blocks, vocabulary), batch.first_block)
@@ -148,8 +149,7 @@ def shuffle_batch(spec: BatchShuffleSpec, number: int) -> ShuffledBatches:
                 is_kept = (rows["word"] != UNKNOWN) | (not spec.config.drop_unknown)
                 spiller.add(take_rows(rows, is_kept))
             continue
-        is_sampled = block_number in spec.sampled_blocks
-        start = BlockStart(block_number, first_word, is_sampled)
+        start = BlockStart(block_number, first_word, is_sampled=block_number in spec.sampled_blocks)
         predicted = tokens.words != UNKNOWN if spec.config.drop_unknown else None
         heldout = heldout_mask(spec.heldout_bounds, first_word, sentences.lengths)
         block = CorpusBlock(
@@ -160,7 +160,7 @@ def shuffle_batch(spec: BatchShuffleSpec, number: int) -> ShuffledBatches:
         for index, template in enumerate(templates):
             if template.in_use and index != ngram_index:
                 states[index] = _add_columns(template, block, states[index])
-            sums[index].add(template.count(block, spec.findings[index]))
+            _push_counts(stacks[index], template.count(block, spec.findings[index]), spec.budget)
         for rows in _row_slices(block, ngrams, states[ngram_index], spiller.slice_rows):
             spiller.add(rows)
         if heldout is not None:
@@ -172,7 +172,8 @@ def shuffle_batch(spec: BatchShuffleSpec, number: int) -> ShuffledBatches:
         first_word += len(sentences.tokens)
         del sentences, tokens, block  # Free them before the next are read.
     spiller.spill()
-    template_counts = [count_sum.total() for count_sum in sums]
+    add = partial(_add_counts, budget=spec.budget)
+    template_counts = [reduce(add, reversed(stack), None) for stack in stacks]
     return ShuffledBatches(spiller.spills, template_counts, file_infos, heldout_files)
 
 
@@ -204,24 +205,12 @@ def _add_counts(left: Any, right: Any, budget: TaskBudget) -> Any:
     return left + right
 
 
-class _CountSum:
-    """Adds up a template's counts. Those of like size are added first, as in a merge sort."""
-
-    def __init__(self, budget: TaskBudget) -> None:
-        self._budget = budget
-        self._stack: list[Any] = []
-
-    def add(self, counts: Any) -> None:
-        if counts is not None:
-            while self._stack and self._stack[-1].bytes_to_add < 2 * counts.bytes_to_add:
-                counts = _add_counts(self._stack.pop(), counts, self._budget)
-            self._stack.append(counts)
-
-    def total(self) -> Any:
-        total = None
-        for counts in reversed(self._stack):
-            total = _add_counts(total, counts, self._budget)
-        return total
+def _push_counts(stack: list[Any], counts: Any, budget: TaskBudget) -> None:
+    """Gather a template's counts. Those of like size are added at once, as in a merge sort."""
+    if counts is not None:
+        while stack and stack[-1].bytes_to_add < 2 * counts.bytes_to_add:
+            counts = _add_counts(stack.pop(), counts, budget)
+        stack.append(counts)
 
 
 class _Spiller:

@@ -5,10 +5,10 @@ Otherwise it reads the input, and hands out blocks of text. The totals are the s
 """
 
 import os
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain, groupby, takewhile
 from typing import Any, NamedTuple
 
@@ -16,9 +16,8 @@ import numpy as np
 
 from daskmaxent.corpus import source
 from daskmaxent.corpus.blocks import TextBlock, ends_document
-from daskmaxent.corpus.count_files import make_reader
 from daskmaxent.corpus.parts import InputPart, cut_into_parts
-from daskmaxent.corpus.reader import ReaderReport
+from daskmaxent.corpus.reader import CorpusReader
 from daskmaxent.corpus.source import CorpusPass, pack_counting_blocks
 from daskmaxent.corpus.tables.values import WeightSource
 from daskmaxent.counting.config import CorpusConfig
@@ -26,12 +25,11 @@ from daskmaxent.counting.count_file_rows import LengthStats, count_of_start, usa
 from daskmaxent.counting.digest import Digest
 from daskmaxent.counting.stored_block import StoredBlock, counting_bytes
 from daskmaxent.errors import InputError
-from daskmaxent.options import ReadOptions
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import TaskBudget
 from daskmaxent.storage import files
 from daskmaxent.storage.bad_records import LongTextStats
-from daskmaxent.text.normalizer import Normalizer
+from daskmaxent.text.normalizer import Normalizer, SpellingCounts
 from daskmaxent.text.tokenizer import tokenize
 
 _PARTS_PER_THREAD = 32
@@ -46,8 +44,7 @@ class TokenizeSpec(NamedTuple):
     """What is the same for every task."""
 
     normalizer: Normalizer
-    options: ReadOptions
-    reads_labels: bool
+    new_reader: Callable[[], CorpusReader]
     weight_source: WeightSource
     working_folder: str
     scratch: str | None
@@ -62,7 +59,7 @@ class TokenizedText:
     blocks: list[StoredBlock] = field(default_factory=list)
     digest: Digest = field(default_factory=Digest)
     documents: int = 0
-    respelled: Counter[tuple[str, str]] = field(default_factory=Counter)
+    respelled: SpellingCounts = field(default_factory=SpellingCounts)
     length_stats: LengthStats = field(default_factory=LengthStats)
     """Only count files have them."""
     sentence_weight: float = 0.0
@@ -74,6 +71,10 @@ class TokenizedText:
     labels: dict[str, None] = field(default_factory=dict)
     """The topic labels, in the order of their first sentences."""
     lacks_labels: bool = False
+
+    @property
+    def sentences(self) -> int:
+        return sum(block.sentences for block in self.blocks)
 
     def add_block(self, text: TextBlock, spec: TokenizeSpec, name: str) -> None:
         are_counts = spec.weight_source.are_counts
@@ -124,14 +125,14 @@ def tokenize_block(text: TextBlock, number: int, spec: TokenizeSpec) -> Tokenize
 
 def tokenize_part(
     part: InputPart, number: int, files_before: int, spec: TokenizeSpec
-) -> tuple[TokenizedText, ReaderReport, bool] | None:
-    """Return the part's blocks, its reader's report, and whether a document ends with it.
+) -> tuple[TokenizedText, CorpusReader, bool] | None:
+    """Return the part's blocks, its reader, and whether a document ends with it.
 
     Return None if the coordinator must read the part. Only that can number a bad line or free
     memory for a long one, and it may see files that a worker cannot.
     """
     verbatim = spec.normalizer.verbatim
-    reader = make_reader(spec.options, verbatim, False, spec.reads_labels, spec.weight_source)
+    reader = spec.new_reader()
     reader.begin_part(files_before, spec.working_folder, spec.task_bytes)
     tokenized = TokenizedText()
     block = None
@@ -143,9 +144,8 @@ def tokenize_part(
             tokenized.add_block(block, spec, f"part-{number}")
     except InputError:
         return None
-    report = reader.report()
-    is_ended = report.start_pending or (block is not None and ends_document(block, verbatim))
-    return tokenized, report, is_ended
+    is_ended = reader.start_pending or (block is not None and ends_document(block, verbatim))
+    return tokenized, reader, is_ended
 
 
 class CorpusTokenizer:
@@ -164,10 +164,17 @@ class CorpusTokenizer:
         self._next_starts_document = True
         self._input_bytes = sum(file.size or 0 for file in corpus.files)
         self._knows_size = self._input_bytes and all(file.size is not None for file in corpus.files)
+        new_reader = partial(
+            type(corpus.reader),
+            corpus.reader.options,
+            corpus.reader.verbatim,
+            documents_matter=False,
+            topics_matter=config.reads_labels,
+            weight_column=config.weight_column,
+        )
         self._spec = TokenizeSpec(
             normalizer=config.normalizer,
-            options=corpus.reader.options,
-            reads_labels=config.reads_labels,
+            new_reader=new_reader,
             weight_source=config.weight_source,
             working_folder=_working_folder(),
             scratch=scratch if stores else None,
@@ -229,8 +236,8 @@ class CorpusTokenizer:
         results: Any = self._runtime.map(tokenize_part, arguments())
         with closing(results):
             for part, result in zip(parts, takewhile(bool, results), strict=False):
-                tokenized, report, is_ended = result
-                starts_document = self._reader.merge(part, report) or self._next_starts_document
+                tokenized, reader, is_ended = result
+                starts_document = self._reader.merge(part, reader) or self._next_starts_document
                 adds_start = starts_document and tokenized.first_starts_document is False
                 self.total.extend(tokenized, adds_start)
                 has_no_sentence = tokenized.first_starts_document is None

@@ -1,7 +1,4 @@
-"""Choosing the vocabulary, and saying why it covers little of the corpus if it does.
-
-The markers come first, and then the words by falling count.
-"""
+"""Choosing the vocabulary, and saying why it covers little of the corpus if it does."""
 
 import hashlib
 import re
@@ -113,7 +110,7 @@ def word_merge_bytes(words: float, word_bytes: float) -> int:
 def choose_vocabulary(
     word_counts: WordCounts, respelled: SpellingCounts, sentences: int, limits: VocabLimits
 ) -> tuple[Vocabulary, Vocabulary]:
-    """Return the vocabulary, and the corpus's words that it leaves out."""
+    """Return the vocabulary (markers first, then by falling count), and the words left out."""
     listed = None if limits.word_list is None else symbol_array(list(limits.word_list.spellings))
     if listed is not None:
         unseen = WordCounts(listed, np.zeros(len(listed), np.int64))
@@ -141,12 +138,10 @@ def choose_vocabulary(
     vocabulary = Vocabulary(kept_words, counts[order], spellings)
     vocabulary.counts[UNKNOWN] += counts[left_out].sum()
     vocabulary.counts[END] = sentences
-    left_out_words = take_strings(words, left_out)
-    if (
-        total_bytes(left_out_words) <= MAX_SYMBOL_BYTES
-    ):  # They are not stored, so they may be larger.
-        left_out_words = symbol_array(left_out_words)
-    return vocabulary, Vocabulary(left_out_words, counts[left_out])
+    oovs = take_strings(words, left_out)
+    if total_bytes(oovs) <= MAX_SYMBOL_BYTES:  # Only the vocabulary must keep within the limit.
+        oovs = symbol_array(oovs)
+    return vocabulary, Vocabulary(oovs, counts[left_out])
 
 
 def _choose_spellings(

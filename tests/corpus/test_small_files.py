@@ -27,12 +27,8 @@ def test_text_refusals(save, tmp_path):
 def test_table_rows_know_their_line(save, empty_row):
     table = f'Lists\nUtterance;Text;acoustic;x\n01;"a\nb";1;\n{empty_row}\n02;;2;\n'
     first, second = read_lists(str(save("lists.txt", table))).utterances
-    assert (first.name, first.hypotheses, second.name, second.hypotheses) == (
-        "01",
-        ["a\nb"],
-        "02",
-        [""],
-    )
+    assert (first.name, first.hypotheses) == ("01", ["a\nb"])
+    assert (second.name, second.hypotheses) == ("02", [""])
     for score, line in ((";1;", 3), (";2;", 6)):
         with pytest.raises(InputError, match=f"lists.txt, line {line}: the acoustic score"):
             read_lists(str(save("lists.txt", table.replace(score, ";x;"))))

@@ -56,9 +56,9 @@ def test_googles_folder_is_read_as_it_comes(tmp_path):
         text = "\n".join(lines).replace("s>", "S>").replace("<unk>", "<UNK>").encode()
         cut = text.rindex(b"\n", 0, len(text) // 2)
         parts = {f"{length}gm-0000.gz": text[:cut], f"{length}gm-0001.gz": text[cut:]}
-        for name, part in (
-            {"vocab.gz": text, "vocab_cs.gz": text} if length == 1 else parts
-        ).items():
+        if length == 1:
+            parts = {"vocab.gz": text, "vocab_cs.gz": text}
+        for name, part in parts.items():
             (folder / name).write_bytes(gzip.compress(part))
         (folder / ("total" if length == 1 else f"{length}gm.idx")).write_text("12345\n")
     command("prepare", "web", "--counts", "-o", "prepared")

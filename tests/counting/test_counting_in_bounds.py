@@ -70,9 +70,8 @@ def test_rows_are_the_events_of_the_text_in_any_memory(save, monkeypatch):
         for last, _, word, count in rows:
             bigrams[last, word] += count * (last < 5)
     assert sorted(stored) == sorted(events.items())
-    assert {
-        (*pair,): n for *pair, n in zip(*ample.read("split_bigrams").values(), strict=True)
-    } == +bigrams
+    stored_bigrams = zip(*ample.read("split_bigrams").values(), strict=True)
+    assert {(last, word): count for last, word, count in stored_bigrams} == +bigrams
 
     sizes, add_up_rows = [], merge.add_up_rows
     monkeypatch.setattr(merge, "add_up_rows", lambda r, t: sizes.append(1) or add_up_rows(r, t))
@@ -100,12 +99,11 @@ def test_every_template_counts_alike_in_any_memory(save, monkeypatch, pairs_in_t
 
 def test_a_task_keeps_within_its_memory():
     lines, task_bytes = sentences(900, 50) * 60, 5 << 20
+    runtime = CopyingRuntime(1, task_bytes)
     load_kernels(KernelUse.TRAINING)
     tracemalloc.start()
     try:
-        prepare(
-            lines, "out", CopyingRuntime(1, task_bytes), block_bytes=100_000, order=12, shards=1
-        )
+        prepare(lines, "out", runtime, block_bytes=100_000, order=12, shards=1)
         assert tracemalloc.get_traced_memory()[1] < task_bytes  # The rows alone are 15 MB.
     finally:
         tracemalloc.stop()
@@ -180,9 +178,8 @@ def test_progress_rises_to_the_whole_and_scratch_files_go(save):
             shares.setdefault(stage, []).append(fraction)
             scratch[stage] = {path.name.split("-")[0] for path in Path().glob("out/*/scratch/*")}
 
-    prepare(
-        save("a.txt", "\n".join(sentences(900, 6))), "out", CopyingRuntime(), 2000, Watched(False)
-    )
+    path = save("a.txt", "\n".join(sentences(900, 6)))
+    prepare(path, "out", CopyingRuntime(), 2000, Watched(False))
     assert all(steps == sorted(steps) and steps[0] < steps[-1] == 1 for steps in shares.values())
     assert scratch == {0: {"part"}, 1: {"part", "histories", "held"}, 2: {"histories"}}
     assert not list(Path().glob("out/*/scratch"))

@@ -4,7 +4,7 @@ import gzip
 import os
 import random
 import zlib
-from pathlib import Path
+from functools import partial
 from unittest.mock import patch
 
 import pyarrow as pa
@@ -17,7 +17,7 @@ from pyarrow import parquet
 import daskmaxent
 from daskmaxent.corpus import limits, parts
 from daskmaxent.corpus import source as sources
-from daskmaxent.corpus.reader import FileSpan
+from daskmaxent.corpus.reader import CorpusReader, FileSpan
 from daskmaxent.corpus.tables.values import UNWEIGHTED
 from daskmaxent.counting import tokenize
 from daskmaxent.counting.digest import Crc
@@ -71,19 +71,8 @@ def test_ranges_give_each_line_once(save):
 @pytest.mark.parametrize("seed", range(8))
 def test_plain_text(save, seed):
     rng = random.Random(seed)
-    words = [
-        "a",
-        "b",
-        "B",
-        "\xe9",
-        "e\u0301",
-        "\ufeff",
-        "\ufeffa",
-        "<s>",
-        "</s> <s>",
-        "\xa0",
-        "PAR1",
-    ]
+    words = ["a", "b", "B", "\xe9", "e\u0301", "\ufeff", "\ufeffa"]
+    words += ["<s>", "</s> <s>", "\xa0", "PAR1"]
     words += ["\udcff", "\0"] * (seed % 2)
     ends = ["\n", "\n", "\r\n", "\r\r\n", "\r", "\n\n"]
     paths = []
@@ -132,25 +121,20 @@ def test_files_of_every_form_with_their_warnings(save):
     (description, _), warnings = check(paths, encoding="cp1252")
     assert description["topics"] == ["Sport", "Art", "news", "(no topic)"]
     assert description["corpus"]["documents"] == 2 + 5 + 1 + 7 + 1
-    assert [
-        sum(text in warning for warning in warnings) for text in ("UTF-8", "no 'text'", "glued")
-    ] == [
-        1,
-        1,
-        5,
-    ]
+    causes = ("UTF-8", "no 'text'", "glued")
+    assert [sum(cause in warning for warning in warnings) for cause in causes] == [1, 1, 5]
 
 
 def test_a_worker_gives_no_warning_itself(save):
     """On a cluster nobody would see it."""
-    corpus = sources.Corpus(save("a.tsv", "a\tb\ndoc\ttext\n1\tone\n"), ReadOptions()).open(
-        *[False] * 3
-    )
-    spec = TokenizeSpec(Normalizer(), ReadOptions(), False, UNWEIGHTED, "", None, 1 << 30)
+    path = save("a.tsv", "a\tb\ndoc\ttext\n1\tone\n")
+    corpus = sources.Corpus(path, ReadOptions()).open(False, False, False)
+    new_reader = partial(CorpusReader, ReadOptions(), False, False, False)
+    spec = TokenizeSpec(Normalizer(), new_reader, UNWEIGHTED, "", None, 1 << 30)
     with no_warning():
-        _, report, _ = tokenize_part([FileSpan(corpus.files[0], 0)], 0, 0, spec)
+        _, reader, _ = tokenize_part([FileSpan(corpus.files[0], 0)], 0, 0, spec)
     with pytest.warns(daskmaxent.InputWarning, match="the header is on line 2"):
-        corpus.reader.bad_records.merge(report.bad_records, 0)
+        corpus.reader.bad_records.merge(reader.bad_records, 0)
 
 
 def test_a_long_line_is_left_to_the_coordinator(save, monkeypatch):
@@ -250,10 +234,6 @@ def test_a_released_digest_of_several_blocks(save):
     digest = "97ae1b6d13f41d1a4b6627d8955d7e53ca69541a9bdbde3d7cb69593104074f4"
     prepared = PreparedCorpus("", PREPARED, 2, "", {}, {"digest": digest})
     for written, is_same in [(text, True), (text.replace("11999", "11998"), False)]:
-        corpus = sources.Corpus(Path(save("a.txt", written)), ReadOptions()).open(
-            False, False, True
-        )
-        assert (
-            is_source_of(prepared, RawCorpus(corpus, None, None, None), "", CopyingRuntime())
-            == is_same
-        )
+        corpus = sources.Corpus(save("a.txt", written), ReadOptions()).open(False, False, True)
+        raw = RawCorpus(corpus, None, None, None)
+        assert is_source_of(prepared, raw, "", CopyingRuntime()) == is_same

@@ -1,5 +1,6 @@
 """What the readers made of a source, in plain Python values."""
 
+from dataclasses import fields
 from unittest.mock import patch
 
 import numpy as np
@@ -9,14 +10,7 @@ from daskmaxent.options import ReadOptions
 from daskmaxent.text.normalizer import Normalizer
 from daskmaxent.text.tokenizer import tokenize
 
-_READ_OPTIONS = (
-    "text_column",
-    "doc_column",
-    "topic_column",
-    "encoding",
-    "utterance_ids",
-    "skip_bad_records",
-)
+_READ_OPTIONS = [field.name for field in fields(ReadOptions)]
 
 
 def read_blocks(source, options, verbatim=False, block_bytes=sources.BLOCK_BYTES, **matters):

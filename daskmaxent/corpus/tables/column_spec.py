@@ -78,40 +78,30 @@ def match_columns(
     header: Sequence[str], columns: Sequence[ColumnSpec], location: str
 ) -> dict[str, int]:
     """Return the position of each column that is present. A required one must be."""
-    positions = {}
-    for column in columns:
-        position = _only_position(column.name, header, location)
-        if position is not None:
-            positions[column.name] = position
-        elif column.required:
-            raise missing_column_error(column, header, location)
-    return positions
+    fields = match_fields(header, columns, location, nested=False)
+    return {name: field.position for name, field in fields.items()}
 
 
 def match_fields(
-    header: Sequence[str], columns: Sequence[ColumnSpec], location: str
+    header: Sequence[str], columns: Sequence[ColumnSpec], location: str, nested: bool = True
 ) -> dict[str, FieldPath]:
-    """Match as `match_columns` does, where `a.b` may also be the field `b` of the column `a`."""
+    """Match as `match_columns` does. If `nested`, `a.b` may be the field `b` of the column `a`."""
     fields = {}
     for column in columns:
-        keys = column.name.split(".")
+        keys = column.name.split(".") if nested else [column.name]
         for cut in range(len(keys), 0, -1):
-            position = _only_position(".".join(keys[:cut]), header, location)
-            if position is not None:
-                fields[column.name] = FieldPath(position, tuple(keys[cut:]))
+            name = ".".join(keys[:cut])
+            positions = find_column(name, header)
+            if len(positions) > 1:
+                raise InputError(
+                    f"{location}: {len(positions)} columns are named {name!r}. Rename all but one."
+                )
+            if positions:
+                fields[column.name] = FieldPath(positions[0], tuple(keys[cut:]))
                 break
         if column.required and column.name not in fields:
             raise missing_column_error(column, header, location)
     return fields
-
-
-def _only_position(name: str, header: Sequence[str], location: str) -> int | None:
-    positions = find_column(name, header)
-    if len(positions) > 1:
-        raise InputError(
-            f"{location}: {len(positions)} columns are named {name!r}. Rename all but one."
-        )
-    return positions[0] if positions else None
 
 
 def missing_column_error(column: ColumnSpec, header: Sequence[str], location: str) -> InputError:

@@ -19,15 +19,10 @@ from daskmaxent.corpus.tables.csv_dialect import (
     require_header,
 )
 from daskmaxent.errors import InputError
+from daskmaxent.storage import decoding
 from daskmaxent.storage.arrow import from_strings, take_strings, to_numpy
 from daskmaxent.storage.bad_records import BadRecords, Location
-from daskmaxent.storage.decoding import (
-    MAX_LINE_BYTES,
-    LineChunk,
-    count_lines,
-    line_offsets,
-    long_line_message,
-)
+from daskmaxent.storage.decoding import LineChunk
 from daskmaxent.storage.inputs import format_suffix
 from daskmaxent.storage.raw_columns import RawColumn
 from daskmaxent.util.array_types import Longs
@@ -69,15 +64,15 @@ def read_delimited(
         suits_arrow = new_text and not has_blank_rows
         if suits_arrow and (parsed := _parse_with_arrow(text, line, dialect, positions)):
             rows, end = parsed
-            line += count_lines(text[:end])
+            line += decoding.count_lines(text[:end])
         else:
             parser = CsvParser(text, line, dialect, is_last=new_text is None)
             rows = _parse_in_python(parser, positions, min_cells, counts_blanks, name, bad_records)
             end = parser.position
             line = parser.line
         unparsed = text[end:]
-        if len(unparsed) > MAX_LINE_BYTES:
-            raise InputError(f"{name}, line {line}: {long_line_message()}")
+        if len(unparsed) > decoding.MAX_LINE_BYTES:
+            raise InputError(f"{name}, line {line}: {decoding.long_line_message()}")
         rows = _drop_repeated_headers(rows, [header.names[at] for at in positions.values()])
         kept = {key: RawColumn(rows.cells[key]) for key in column_names(columns, kept=True)}
         yield rows._replace(header=header.names, kept=kept)
@@ -112,7 +107,7 @@ def _parse_with_arrow(
     text: bytes, first_line: int, dialect: CsvDialect, positions: dict[str, int]
 ) -> tuple[TableRows, int] | None:
     """Return the rows and the offset at which they end, or None if Arrow cannot be trusted."""
-    lines = line_offsets(text)
+    lines = decoding.line_offsets(text)
     records = _record_offsets(text, lines, dialect)
     if records is None or len(records[0]) < 2:
         return None

@@ -181,7 +181,7 @@ def read_parquet(
         try:
             file = parquet.ParquetFile(source, buffer_size=_BATCH_BYTES, pre_buffer=False)
             groups = row_groups or range(file.num_row_groups)
-            first_row = 1 + sum(file.metadata.row_group(at).num_rows for at in range(groups.start))
+            first_row = 1 + sum(group.num_rows for group in _row_groups(file)[: groups.start])
             batches = _parquet_batches(file, groups, columns, stream.name)
             for rows in _convert_batches(batches, columns, stream.name, bad_records, first_row):
                 # Only the reader of the file's start may warn about its header.
