@@ -21,13 +21,12 @@ from daskmaxent.util.array_types import Bools, Floats, IntRows, Ints
 from daskmaxent.util.jit import KernelUse, kernel
 from daskmaxent.util.option_spec import Option, OptionGroup
 
+_AUTOMATON = Option("Learn which words follow each state of this automaton [none].", "FILE")
+
 
 @dataclass
 class AutomatonOptions(OptionGroup):
-    automaton: Annotated[
-        OptionalPath,
-        Option("Learn which words follow each state of this automaton [none].", "FILE"),
-    ] = None
+    automaton: Annotated[OptionalPath, _AUTOMATON] = None
 
 
 @kernel(KernelUse.BOTH | KernelUse.RARELY)

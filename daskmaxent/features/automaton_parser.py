@@ -1,8 +1,6 @@
 """Deterministic automata over words, and their file format (docs/automata.md).
 
-Each line is `STATE NEXT PATTERN...`. In a state, the first pattern that matches a word decides;
-where none does, the state stays. Words that match the same patterns form one input class, so
-running the automaton is a look-up in `next_state`.
+Words that match the same patterns form one *input class*, so a transition is a look-up in a table.
 """
 
 import os
@@ -248,10 +246,8 @@ def _check_size(count: int, limit: int, what: str, name: str) -> None:
 
 
 def _build(start: str, rules: list[_Rule], name: str) -> Automaton:
-    named = dict.fromkeys(
-        [start, *(state for rule in rules for state in (rule.state, rule.target))]
-    )
-    states = tuple(state for state in named if state not in (_ANY_STATE, _STAY))
+    named = [start, *(state for rule in rules for state in (rule.state, rule.target))]
+    states = tuple(state for state in dict.fromkeys(named) if state not in (_ANY_STATE, _STAY))
     wildcards = {rule.pattern for rule in rules if rule.pattern.suffix is not None}
     _check_size(len(states), MAX_STATES, "states", name)
     _check_size(len(wildcards), MAX_AFFIXES, "distinct patterns with a *", name)

@@ -16,15 +16,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 
-from daskmaxent.features.cache_patterns import (
-    BITS,
-    EDGES,
-    SHIFTS,
-    SURPRISE_BINS,
-    add_surprises,
-    find_candidates,
-    with_surprise,
-)
+from daskmaxent.features.cache_patterns import BITS, EDGES, SHIFTS, SURPRISE_BINS, find_candidates
 from daskmaxent.features.pairs import top_indices
 from daskmaxent.features.template import CorpusBlock, PenaltyGroup, ReportSection, RescalingTemplate
 from daskmaxent.objective.terms import Candidates
@@ -33,7 +25,7 @@ from daskmaxent.storage.folder import Folder
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import Vocabulary
 from daskmaxent.util.array_types import Floats, IntRows, Ints, Longs
-from daskmaxent.util.jit import KernelUse, kernel
+from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 from daskmaxent.util.option_spec import Option, OptionGroup, whole_number
 
 _MAX_WINDOW = 20_000
@@ -134,7 +126,7 @@ class CacheTemplate(RescalingTemplate):
         return find_candidates(stream, tokens.starts_document, self.cache or 0, shares)
 
     def complete_patterns(self, candidates: Candidates) -> None:
-        add_surprises(SURPRISE_BINS, candidates)
+        _add_surprises(SURPRISE_BINS, candidates)
 
     def firing_features(self, patterns: Longs) -> IntRows:
         by_table = [_firing_in_table(patterns, table) for table in range(len(_TABLES))]
@@ -143,12 +135,9 @@ class CacheTemplate(RescalingTemplate):
     def factor_function(self, weights: Floats) -> Callable[[Candidates], None]:
         span_weights = np.zeros((len(_SPANS), 1 << _MAX_SPAN_WIDTH))
         for table, fields in enumerate(_TABLES):
-            shifts = [SHIFTS[field] for field in fields]
-            span = next(
-                span
-                for span, (first, last) in enumerate(_SPANS)
-                if SHIFTS[first] <= min(shifts) and max(shifts) <= SHIFTS[last]
-            )
+            low, *_, high = sorted(SHIFTS[field] for field in fields)
+            fits = [SHIFTS[first] <= low and high <= SHIFTS[last] for first, last in _SPANS]
+            span = fits.index(True)
             patterns = np.arange(1 << _MAX_SPAN_WIDTH, dtype=np.int64) << _SPAN_SHIFTS[span]
             span_weights[span] += weights[_firing_in_table(patterns, table)]
         return partial(_fill_factors, np.exp(span_weights).ravel(), SURPRISE_BINS)
@@ -161,8 +150,8 @@ class CacheTemplate(RescalingTemplate):
         names = self.feature_names()
         best = top_indices(weights, _REPORTED_FEATURES)
         ranking = [(names[feature], "any", float(np.exp(weights[feature])), 0) for feature in best]
-        about = f"The largest factors on a word that is among the last {self.cache:,} tokens."
-        return ReportSection("The cache", about, {("Strongest features", "Pattern"): ranking})
+        summary = f"The largest factors on a word that is among the last {self.cache:,} tokens."
+        return ReportSection("The cache", summary, {("Strongest features", "Pattern"): ranking})
 
 
 def _extend_window(state: bytes, words: Ints) -> Ints:
@@ -183,10 +172,24 @@ def _bin_names(field: str) -> list[str]:
     return [f"{field.replace(' ', '_')}={bounds}" for bounds in (*ranges, f"{edges[-1]}+")]
 
 
+@jit_helper
+def _with_surprise(surprise_bins: Longs, candidates: Candidates, index: int) -> int:
+    """Return a candidate's complete pattern, once the base model has given its probability."""
+    bits = np.float64(candidates.probability[index]).view(np.int64)
+    exponent = (bits >> 52) & 0x7FF  # A double has 11 bits of exponent.
+    return candidates.pattern[index] | surprise_bins[np.uint64(exponent)]
+
+
+@kernel(KernelUse(0))
+def _add_surprises(surprise_bins: Longs, candidates: Candidates) -> None:
+    for index in range(np.uint64(len(candidates.word))):
+        candidates.pattern[index] = _with_surprise(surprise_bins, candidates, index)
+
+
 @kernel(KernelUse(0))
 def _fill_factors(span_factors: Floats, surprise_bins: Longs, candidates: Candidates) -> None:
     for index in range(np.uint64(len(candidates.word))):
-        pattern = with_surprise(surprise_bins, candidates, index)
+        pattern = _with_surprise(surprise_bins, candidates, index)
         # factor = Π span_factors[span, the pattern's bits in that span]
         factor = 1.0
         for span in range(len(_SPAN_SHIFTS)):

@@ -71,16 +71,16 @@ class _SlidingWindow(NamedTuple):
     size: int
     bounds: Longs  # The window's first position, its end, and the number of slots in use.
     bins: Longs
-    # These are indexed by position in the stream.
+    # By position in the stream:
     types: Longs
     previous_occurrence: Longs
-    # These are indexed by type.
+    # By type:
     type_word: Ints
     type_rarity: Longs
     type_last_position: Longs
     type_count: Longs
     type_slot: Longs
-    # These are indexed by slot.
+    # By slot:
     slot_type: Longs
     slot_word: Ints
     slot_last_position: Longs
@@ -246,17 +246,3 @@ def _add_matches(window: _SlidingWindow, begin: int, end: int, patterns: Longs) 
         chance_bits |= _bin(window, _REPEATS, chances[level]) << shift
         chances[level] = 0
     return chance_bits
-
-
-@jit_helper
-def with_surprise(surprise_bins: Longs, candidates: Candidates, index: int) -> int:
-    """Return a candidate's complete pattern, once the base model has given its probability."""
-    bits = np.float64(candidates.probability[index]).view(np.int64)
-    exponent = (bits >> 52) & (_BINNED_VALUES - 1)
-    return candidates.pattern[index] | surprise_bins[np.uint64(exponent)]
-
-
-@kernel(KernelUse(0))
-def add_surprises(surprise_bins: Longs, candidates: Candidates) -> None:
-    for index in range(np.uint64(len(candidates.word))):
-        candidates.pattern[index] = with_surprise(surprise_bins, candidates, index)

@@ -2,10 +2,7 @@
 
 With classes, the model predicts the next word's class and then the word within it (Chen's Model M).
 Both steps have the n-grams' contexts, and contexts made of the last words' classes. Skips add
-contexts with gaps, such as the word before the last, whatever the last is.
-
-In a chain, `w2` is the word before the last and `c2` is its class. See
-`objective/classes/factorization.py`.
+contexts with gaps. `objective/classes/factorization.py` defines chains and their columns.
 """
 
 from dataclasses import dataclass
@@ -34,6 +31,7 @@ _CLASSES = Option(
     "K",
     whole_number(1, _MAX_CLASSES),
 )
+_SKIPS = Option("Add contexts with gaps. This implies --classes 150 [off].")
 
 
 @dataclass
@@ -53,9 +51,6 @@ class ClassTemplate(ChainTemplate):
     @property
     def in_use(self) -> bool:
         return bool(self.classes)
-
-    def conflict(self, prepared: Self) -> None:
-        """Classes can be found from any prepared corpus."""
 
     def chains(
         self, order: int, class_count: int, word_count: int, earlier: ChainPenalties
@@ -82,15 +77,13 @@ class ClassTemplate(ChainTemplate):
             members = commonest_first[class_of[commonest_first] == class_id][:_REPORTED_WORDS]
             name = f"class {class_id:0{digits}} ({sizes[class_id]:,})"
             word_lists[name] = take_strings(vocabulary.symbols, members).to_pylist()
-        about = "The most used classes of several words, with their sizes and commonest words."
-        return ReportSection("Word classes", about, word_lists=word_lists)
+        summary = "The most used classes of several words, with their sizes and commonest words."
+        return ReportSection("Word classes", summary, word_lists=word_lists)
 
 
 @dataclass
 class SkipOptions(OptionGroup):
-    skips: Annotated[bool, Option("Add contexts with gaps. This implies --classes 150 [off].")] = (
-        False
-    )
+    skips: Annotated[bool, _SKIPS] = False
 
 
 @dataclass(frozen=True)
@@ -108,9 +101,6 @@ class SkipTemplate(ChainTemplate):
     @property
     def in_use(self) -> bool:
         return self.skips
-
-    def conflict(self, prepared: Self) -> None:
-        """Any prepared corpus has the words that skips read."""
 
     def chains(
         self, order: int, class_count: int, word_count: int, earlier: ChainPenalties

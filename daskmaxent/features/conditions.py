@@ -35,7 +35,6 @@ from daskmaxent.storage.folder import Folder, FolderContent
 from daskmaxent.text.vocabulary import ABSENT, Vocabulary
 from daskmaxent.util.array_types import Floats
 
-_WORDS_PER_VALUE = 1000
 _MIN_PAIR_COUNT = 2
 
 
@@ -61,6 +60,7 @@ class ConditionTally(Tally):
 @dataclass(frozen=True)
 class ConditionTemplate(WordTemplate[ConditionTerms]):
     terms_type = ConditionTerms
+    max_firing = 1
     penalty: ClassVar[tuple[float, float]]
     """A subclass gives the default l1 and sigma2 of its features."""
     merge_values = staticmethod(Vocabulary.extended)
@@ -78,7 +78,7 @@ class ConditionTemplate(WordTemplate[ConditionTerms]):
     @property
     def words_per_value(self) -> int:
         """A value gets this many features on average."""
-        return _WORDS_PER_VALUE
+        return 1000
 
     @property
     def in_use(self) -> bool:
@@ -93,10 +93,6 @@ class ConditionTemplate(WordTemplate[ConditionTerms]):
         kept = slice(None) if block.predicted is None else block.predicted
         counts = block.rows["count"][kept] if "count" in block.rows else None
         return PairCounts.of(block.rows[self.column][kept], block.tokens.words[kept], counts)
-
-    @property
-    def max_firing(self) -> int:
-        return 1
 
     def max_shared_features(self, value_count: int, word_count: float, token_count: float) -> float:
         wanted = value_count * min(self.words_per_value, word_count)
@@ -121,16 +117,11 @@ class ConditionTemplate(WordTemplate[ConditionTerms]):
         return [PenaltyGroup(self.name, terms.size, self.penalty)]
 
     def merge_prior(
-        self,
-        terms: ConditionTerms,
-        prior_terms: ConditionTerms,
-        prior_weights: Floats,
-        mapping: PriorMapping,
+        self, terms: ConditionTerms, prior: ConditionTerms, weights: Floats, mapping: PriorMapping
     ) -> tuple[ConditionTerms, Floats]:
-        values, value_ids = self.merge_values(terms.values, prior_terms.values)
-        prior_values, prior_words = prior_terms.pairs
-        prior_pairs = Pairs(value_ids[prior_values], mapping.word_ids[prior_words])
-        pairs, centre = merge_pairs(terms.pairs, prior_pairs, prior_weights, mapping.dropped_word)
+        values, value_ids = self.merge_values(terms.values, prior.values)
+        prior_pairs = Pairs(value_ids[prior.pairs.context], mapping.word_ids[prior.pairs.word])
+        pairs, centre = merge_pairs(terms.pairs, prior_pairs, weights, mapping.dropped_word)
         return replace(terms, values=values, pairs=pairs), centre
 
     def stored(self, terms: ConditionTerms, weights: Floats) -> FolderContent:

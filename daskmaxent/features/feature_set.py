@@ -15,8 +15,6 @@ from daskmaxent.util.array_types import Floats
 
 
 class TemplateFeatures(NamedTuple):
-    """One template's part of a feature set."""
-
     template: WordTemplate
     terms: Any
     weights: Floats

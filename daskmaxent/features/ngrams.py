@@ -1,7 +1,4 @@
-"""N-gram features. One fires for its word when the sentence so far ends in its context.
-
-Unigrams and the bigrams after split words are shared. Every other n-gram is local to one shard.
-"""
+"""N-gram features. One fires for its word when the sentence so far ends in its context."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,13 +10,7 @@ import pyarrow as pa
 
 from daskmaxent.errors import InputError
 from daskmaxent.features.pairs import PairCounts, merge_pairs, subtract_counts
-from daskmaxent.features.template import (
-    FeatureBatches,
-    FeatureTemplate,
-    PenaltyGroup,
-    PriorMapping,
-    WordTemplate,
-)
+from daskmaxent.features.template import FeatureBatches, PenaltyGroup, PriorMapping, WordTemplate
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
 from daskmaxent.objective.routing import Routing
 from daskmaxent.objective.terms import NgramTerms, Pairs, history_columns
@@ -35,6 +26,7 @@ from daskmaxent.util.array_types import Floats, IntRows, Ints
 from daskmaxent.util.jit import KernelUse, kernel
 from daskmaxent.util.option_spec import Option, OptionGroup, whole_number, whole_numbers
 
+_ORDER = Option("The length of the longest n-gram [3].", "N", whole_number(1, 20))
 _MIN_COUNT_HELP = (
     "The least count of an n-gram of order 2 and up; or one for each order from 1, of which the "
     "first limits the vocabulary [1]."
@@ -53,9 +45,7 @@ def _parse_min_counts(flag: str, value: Any) -> tuple[int, ...]:
 
 @dataclass
 class NgramOptions(OptionGroup):
-    order: Annotated[
-        int | None, Option("The length of the longest n-gram [3].", "N", whole_number(1, 20))
-    ] = None
+    order: Annotated[int | None, _ORDER] = None
     min_count: Annotated[Any, Option(_MIN_COUNT_HELP, "N[,N...]", _parse_min_counts)] = 1
 
 
@@ -106,7 +96,7 @@ class NgramTemplate(WordTemplate[NgramTerms]):
     def conflict(self, prepared: Self) -> str | None:
         # A lower order only leaves some columns unread.
         widened = replace(self, order=max(self.order, prepared.order))
-        return FeatureTemplate.conflict(widened, prepared)
+        return WordTemplate.conflict(widened, prepared)
 
     def prior_requirement(self, adapted: Self) -> str | None:
         return f"--order {self.order} or more" if adapted.order < self.order else None
@@ -144,25 +134,19 @@ class NgramTemplate(WordTemplate[NgramTerms]):
         return groups[: self.order]
 
     def merge_prior(
-        self,
-        terms: NgramTerms,
-        prior_terms: NgramTerms,
-        prior_weights: Floats,
-        mapping: PriorMapping,
+        self, terms: NgramTerms, prior: NgramTerms, weights: Floats, mapping: PriorMapping
     ) -> tuple[NgramTerms, Floats]:
         """Tasks send the prior's n-grams to their shards. The coordinator sees only shared ones."""
-        ids, dropped_word = mapping.word_ids, mapping.dropped_word
+        ids, dropped = mapping.word_ids, mapping.dropped_word
         arguments = (
-            (read, ids, dropped_word, mapping.routing, files.join(mapping.scratch, f"prior-{part}"))
-            for part, read in enumerate(prior_terms.partition_readers)
+            (read, ids, dropped, mapping.routing, files.join(mapping.scratch, f"prior-{part}"))
+            for part, read in enumerate(prior.partition_readers)
         )
         pieces, shared_parts = zip(*mapping.runtime.map(_shuffle_prior, arguments), strict=True)
         contexts, words, weights = concatenate(list(shared_parts)).values()
         is_bigram = contexts != ABSENT
         prior_bigrams = Pairs(contexts[is_bigram], words[is_bigram])
-        bigrams, centre = merge_pairs(
-            terms.bigrams, prior_bigrams, weights[is_bigram], dropped_word
-        )
+        bigrams, centre = merge_pairs(terms.bigrams, prior_bigrams, weights[is_bigram], dropped)
         word_count = len(mapping.vocabulary)
         unigram_centre = np.bincount(words[~is_bigram], weights[~is_bigram], word_count)
         merged = replace(terms, outcomes=word_count, bigrams=bigrams, prior_pieces=pieces)
@@ -170,9 +154,8 @@ class NgramTemplate(WordTemplate[NgramTerms]):
 
     def stored(self, terms: NgramTerms, weights: Floats) -> FolderContent:
         word_count = terms.outcomes
-        table = {
-            name: np.full(terms.size, ABSENT, np.int32) for name in history_columns(self.order)
-        }
+        names = history_columns(self.order)
+        table = {name: np.full(terms.size, ABSENT, np.int32) for name in names}
         if self.order > 1:
             table["before_1"][word_count:] = terms.bigrams.context
         table["word"] = np.concatenate([np.arange(word_count, dtype=np.int32), terms.bigrams.word])
@@ -194,11 +177,8 @@ class NgramTemplate(WordTemplate[NgramTerms]):
             lengths = sum((column != ABSENT for column in columns), np.zeros_like(table["word"]))
             for length in range(self.order):
                 rows = np.flatnonzero(lengths == length)
-                oldest_first = [column[rows] for column in reversed(columns[:length])]
-                if length:
-                    contexts = format_phrases(words, oldest_first)
-                else:
-                    contexts = pa.repeat(EMPTY, len(rows))
+                history = [column[rows] for column in reversed(columns[:length])]  # Oldest first.
+                contexts = format_phrases(words, history) if length else pa.repeat(EMPTY, len(rows))
                 yield contexts, table["word"][rows], table["weight"][rows]
 
     def shard_tables(
@@ -243,7 +223,6 @@ def _shuffle_prior(
     is_shared = (rows["before_1"] < routing.split_words) & (rows["before_2"] == ABSENT)
     is_local = ~is_shared & (words != dropped_word)
     is_shared &= words != dropped_word
-    pieces = ShuffleFile.write(
-        path, routing.partition({name: rows[name][is_local] for name in rows})
-    )
+    by_shard = routing.partition({name: rows[name][is_local] for name in rows})
+    pieces = ShuffleFile.write(path, by_shard)
     return pieces, {name: rows[name][is_shared] for name in ("before_1", "word", "weight")}

@@ -1,4 +1,4 @@
-"""The list of all feature templates, in the order in which their weights are laid out."""
+"""All feature templates, in the order of their weights: n-grams, conditions, windows, the rest."""
 
 from daskmaxent.features.automaton import AutomatonTemplate
 from daskmaxent.features.cache import CacheTemplate
@@ -7,7 +7,6 @@ from daskmaxent.features.ngrams import NgramTemplate
 from daskmaxent.features.template import FeatureTemplate
 from daskmaxent.features.topics import TopicTemplate
 from daskmaxent.features.triggers import TriggerTemplate
-from daskmaxent.objective.terms import TERMS_TYPES
 
 TEMPLATES: list[type[FeatureTemplate]] = [
     NgramTemplate,
@@ -18,9 +17,3 @@ TEMPLATES: list[type[FeatureTemplate]] = [
     SkipTemplate,
     CacheTemplate,
 ]
-
-
-def register(template: type[FeatureTemplate]) -> None:
-    """Add a template after the others that have its type of terms."""
-    TEMPLATES.append(template)
-    TEMPLATES.sort(key=lambda registered: TERMS_TYPES.index(registered.terms_type))

@@ -189,9 +189,9 @@ class WordTemplate(FeatureTemplate, Generic[T]):
 
     @abstractmethod
     def merge_prior(
-        self, terms: T, prior_terms: T, prior_weights: Floats, mapping: PriorMapping
+        self, terms: T, prior: T, weights: Floats, mapping: PriorMapping
     ) -> tuple[T, Floats]:
-        """Add a prior's features. Also return each shared feature's prior weight, or 0."""
+        """Add a prior's terms and `weights`. Return each shared feature's prior weight, or 0."""
 
     @abstractmethod
     def stored(self, terms: T, weights: Floats) -> FolderContent:
@@ -225,6 +225,9 @@ class ChainTemplate(FeatureTemplate):
 
     terms_type = ClassFactorization
     supports_classes = True
+
+    def conflict(self, prepared: Self) -> None:
+        """Any prepared corpus has the words that chains read, and classes can be found from it."""
 
     @abstractmethod
     def chains(
@@ -274,9 +277,6 @@ class RescalingTemplate(FeatureTemplate):
 def word_shares(counts: Longs) -> Floats:
     """Return each word's share of the training text. A word never seen is like one seen once."""
     return np.maximum(counts, 1) / max(counts.sum(), 1)
-
-
-# The records that the templates' methods take and return
 
 
 class Tally:
@@ -333,7 +333,8 @@ class PenaltyGroup(NamedTuple):
     size: int
     """This counts only shared features, and includes the `unused` ones, which never fire."""
     penalty: tuple[float, float]
-    """The default l1 and sigma2 were chosen on Switchboard's dev set."""
+    """The default l1 and sigma2, from Switchboard's dev set. Those of the classes and the cache
+    were chosen on the dev sets of all three corpora of docs/benchmarks.md."""
     unused: int = 0
     tie: Ints | None = None
     """If weights are tied, this gives each feature's weight."""

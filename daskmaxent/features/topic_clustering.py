@@ -1,6 +1,7 @@
 """Finding topics in unlabelled documents, by k-means on latent semantic vectors of tf-idf.
 
 A long document is taken to change its topic. It is cut into *segments*, each treated as a document.
+A document that spans several blocks of the corpus is given its topics block by block.
 """
 
 import math
@@ -98,11 +99,10 @@ def _count_words(tokens: Tokens) -> tuple[Any, Ints]:
 def _segment_starts(tokens: Tokens) -> Bools:
     """Mark the tokens that start a document or a segment. Each of them starts a sentence too."""
     starts = tokens.starts_document.copy()
-    positions = np.arange(len(starts))
     firsts = np.flatnonzero(np.append(True, starts[1:]))
     lengths = np.diff(firsts, append=len(starts))
     segment_counts = np.where(lengths > _MAX_DOCUMENT_TOKENS, lengths // _TOKENS_PER_SEGMENT, 1)
-    segments = (positions - firsts.repeat(lengths)) * segment_counts.repeat(lengths)
+    segments = (np.arange(len(starts)) - firsts.repeat(lengths)) * segment_counts.repeat(lengths)
     segments //= lengths.repeat(lengths)
     sentence_starts = np.flatnonzero(np.append(True, tokens.words[:-1] == END))
     starts[sentence_starts[1:][np.diff(segments[sentence_starts]) > 0]] = True

@@ -22,7 +22,6 @@ from daskmaxent.features.template import (
     CorpusBlock,
     PriorMapping,
     ReportSection,
-    Tally,
 )
 from daskmaxent.features.topic_clustering import TopicClassifier, find_topics
 from daskmaxent.objective.terms import ConditionTerms
@@ -85,10 +84,8 @@ class TopicTemplate(ConditionTemplate):
     def resolved(self, options: TopicOptions, normalizer: Normalizer, encoding: str | None) -> Self:
         if options.topics and options.topic_words == 0:
             raise InputError("--topics finds topics, but --topic-words 0 turns them off; drop one")
-        topic_words = self.topic_words or (_DEFAULT_WORDS if options.topics else 0)
-        defaults = replace(
-            self, topic_words=topic_words, has_words_option=bool(options.topic_words)
-        )
+        words = self.topic_words or (_DEFAULT_WORDS if options.topics else 0)
+        defaults = replace(self, topic_words=words, has_words_option=bool(options.topic_words))
         return super(TopicTemplate, defaults).resolved(options, normalizer, encoding)
 
     @property
@@ -110,7 +107,7 @@ class TopicTemplate(ConditionTemplate):
     def reads_labels(self) -> bool:
         return not self.topics and bool(self.topic_words or self.prior_has_topics)
 
-    def tally(self) -> Tally:
+    def tally(self) -> ConditionTally:
         return _TopicTally(self.name, self.topics)
 
     def count(self, block: CorpusBlock, fitted: Any) -> PairCounts | None:
@@ -139,22 +136,18 @@ class TopicTemplate(ConditionTemplate):
         return ConditionTerms(self.column, Vocabulary.of(names), pairs, shares, switch_prob)
 
     def merge_prior(
-        self,
-        terms: ConditionTerms,
-        prior_terms: ConditionTerms,
-        prior_weights: Floats,
-        mapping: PriorMapping,
+        self, terms: ConditionTerms, prior: ConditionTerms, weights: Floats, mapping: PriorMapping
     ) -> tuple[ConditionTerms, Floats]:
         """The corpus and the prior each give half of the topics' initial probabilities."""
-        if not prior_terms.values:
+        if not prior.values:
             return terms, np.zeros(terms.size)
         if not terms.values:
             terms = replace(terms, values=Vocabulary.of([NO_TOPIC]), initial_probs=np.ones(1))
-        merged, centre = super().merge_prior(terms, prior_terms, prior_weights, mapping)
-        _, prior_ids = self.merge_values(terms.values, prior_terms.values)
+        merged, centre = super().merge_prior(terms, prior, weights, mapping)
+        _, prior_ids = self.merge_values(terms.values, prior.values)
         ids = np.concatenate([np.arange(len(terms.values)), prior_ids])
-        halves = np.concatenate([terms.initial_probs, prior_terms.initial_probs]) / 2  # type: ignore[arg-type]
-        switch_prob = max(terms.switch_prob, prior_terms.switch_prob)
+        halves = np.concatenate([terms.initial_probs, prior.initial_probs]) / 2  # type: ignore[arg-type]
+        switch_prob = max(terms.switch_prob, prior.switch_prob)
         merged = replace(merged, initial_probs=np.bincount(ids, halves), switch_prob=switch_prob)
         return merged, centre
 
@@ -176,8 +169,8 @@ class TopicTemplate(ConditionTemplate):
             features = np.flatnonzero(terms.pairs.context == topic)
             best = features[top_indices(weights[features], _REPORTED_WORDS)]
             word_lists[name] = take_strings(vocabulary.symbols, terms.pairs.word[best]).to_pylist()
-        about = "The words that each topic makes likelier by the largest factor."
-        return ReportSection("Topics", about, word_lists=word_lists)
+        summary = "The words that each topic makes likelier by the largest factor."
+        return ReportSection("Topics", summary, word_lists=word_lists)
 
 
 class _TopicTally(ConditionTally):

@@ -38,18 +38,17 @@ class Cooccurrences(NamedTuple):
         max_count = int(self.table.max()) + int(other.table.max())
         dtype = np.min_scalar_type(max(max_count, _UINT16_RANGE - 1))
         table = np.add(self.table, other.table, dtype=dtype)
-        return Cooccurrences(
-            table, self.other_tokens + other.other_tokens, self.tokens + other.tokens
-        )
+        other_tokens = self.other_tokens + other.other_tokens
+        return Cooccurrences(table, other_tokens, self.tokens + other.tokens)
 
     @property
     def bytes_to_add(self) -> int:
         return 2 * self.table.nbytes
 
-
-def max_cooccurrence_bytes(word_count: float) -> float:
-    """Return `Cooccurrences.bytes_to_add` for a table of 32 bits."""
-    return 2 * 4 * min(word_count, _MAX_PAIRED_WORDS) ** 2
+    @staticmethod
+    def max_bytes_to_add(word_count: float) -> float:
+        """The table then has 32 bits."""
+        return 2 * 4 * min(word_count, _MAX_PAIRED_WORDS) ** 2
 
 
 def count_cooccurrences(stream: Ints, earlier: Ints, window: int, word_count: int) -> Cooccurrences:
@@ -79,7 +78,7 @@ def _count_mentions(
     overflows: Longs,
 ) -> int:
     """Add to the counts. List a cell each time that it wraps around to 0, and return how often."""
-    table, of_others, tokens = counts
+    table, other_tokens, tokens = counts
     size = len(table)
     overflow_count = 0
     for position in range(len(stream)):
@@ -97,7 +96,7 @@ def _count_mentions(
         for index in range(trigger_count):
             trigger = np.uint32(triggers[index])
             if not row:
-                of_others[trigger] += 1
+                other_tokens[trigger] += 1
                 continue
             cells[trigger] += 1
             if not cells[trigger]:
@@ -108,8 +107,8 @@ def _count_mentions(
 
 def select_pairs(counts: Cooccurrences, pair_count: int) -> Pairs:
     """Return the most informative of the pairs that occur more often than chance would have it."""
-    table, of_others, tokens = counts
-    trigger_totals = table.sum(axis=0, dtype=np.float64) + of_others
+    table, other_tokens, tokens = counts
+    trigger_totals = table.sum(axis=0, dtype=np.float64) + other_tokens
     first_word = UNKNOWN + 1
     best_keys = np.empty(0, np.int64)
     best_scores = np.empty(0)

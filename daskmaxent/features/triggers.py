@@ -21,15 +21,9 @@ from daskmaxent.features.template import (
     PenaltyGroup,
     PriorMapping,
     ReportSection,
-    Tally,
     WordTemplate,
 )
-from daskmaxent.features.trigger_pairs import (
-    Cooccurrences,
-    TriggerTally,
-    count_cooccurrences,
-    max_cooccurrence_bytes,
-)
+from daskmaxent.features.trigger_pairs import Cooccurrences, TriggerTally, count_cooccurrences
 from daskmaxent.objective.terms import Pairs, WindowTerms
 from daskmaxent.storage import files
 from daskmaxent.storage.arrow import from_strings, join_with_spaces, take_strings
@@ -66,6 +60,7 @@ def _parse_windows(flag: str, value: Any) -> tuple[int, ...]:
     return windows
 
 
+_TRIGGERS = Option("Let the document's earlier words raise themselves and related words [off].")
 _WINDOW = Option(
     "How far back a word can trigger. Several numbers give each band of distances its own weights. "
     "This implies --triggers [100].",
@@ -81,9 +76,7 @@ _PAIRS = Option(
 
 @dataclass
 class TriggerOptions(OptionGroup):
-    triggers: Annotated[
-        bool, Option("Let the document's earlier words raise themselves and related words [off].")
-    ] = False
+    triggers: Annotated[bool, _TRIGGERS] = False
     trigger_window: Annotated[Any, _WINDOW] = None
     trigger_pairs: Annotated[int | None, _PAIRS] = None
 
@@ -139,7 +132,7 @@ class TriggerTemplate(WordTemplate[WindowTerms]):
         after = stream[max(end - self.trigger_window[-1], start) : end].tobytes()
         return {"position": position, "earlier": earlier, "stream": stream[:end]}, after
 
-    def tally(self) -> Tally:
+    def tally(self) -> TriggerTally:
         return TriggerTally(self.trigger_pairs)
 
     def count(self, block: CorpusBlock, fitted: Any) -> Cooccurrences | None:
@@ -168,7 +161,7 @@ class TriggerTemplate(WordTemplate[WindowTerms]):
         return len(self.trigger_window) * word_count + self.trigger_pairs
 
     def max_bytes_to_add(self, value_count: int, word_count: float, token_count: float) -> float:
-        return 2 * max_cooccurrence_bytes(word_count) if self.trigger_pairs else 0
+        return 2 * Cooccurrences.max_bytes_to_add(word_count) if self.trigger_pairs else 0
 
     def choose(self, prepared: Folder, vocabulary: Vocabulary) -> WindowTerms:
         table = prepared.read("trigger_pairs")
@@ -194,20 +187,16 @@ class TriggerTemplate(WordTemplate[WindowTerms]):
         return groups
 
     def merge_prior(
-        self,
-        terms: WindowTerms,
-        prior_terms: WindowTerms,
-        prior_weights: Floats,
-        mapping: PriorMapping,
+        self, terms: WindowTerms, prior: WindowTerms, weights: Floats, mapping: PriorMapping
     ) -> tuple[WindowTerms, Floats]:
         ids, dropped_word = mapping.word_ids, mapping.dropped_word
-        triggers, words = prior_terms.pairs
-        self_weights, pair_weights = np.split(prior_weights, [prior_terms.size - len(words)])
+        triggers, words = prior.pairs
+        self_weights, pair_weights = np.split(weights, [prior.size - len(words)])
         prior_pairs = Pairs(ids[triggers], ids[words])
         pairs, pair_centre = merge_pairs(terms.pairs, prior_pairs, pair_weights, dropped_word)
         word_count = len(mapping.vocabulary)
         self_centre = np.zeros((len(terms.windows), word_count))
-        self_centre[: len(prior_terms.windows), ids] = self_weights.reshape(-1, prior_terms.words)
+        self_centre[: len(prior.windows), ids] = self_weights.reshape(-1, prior.words)
         self_centre[:, np.arange(word_count) == dropped_word] = 0
         merged = replace(terms, pairs=pairs, words=word_count)
         return merged, np.concatenate([self_centre.ravel(), pair_centre])
@@ -257,8 +246,8 @@ class TriggerTemplate(WordTemplate[WindowTerms]):
                 context = band if is_self else str(symbols[trigger[row]])
                 ranking.append((context, str(symbols[word[row]]), np.exp(weight[row]), count - 1))
             rankings[heading] = ranking
-        about = "The factor by which an earlier word multiplies the odds of a later one."
-        return ReportSection("Strongest triggers", about, rankings)
+        summary = "The factor by which an earlier word multiplies the odds of a later one."
+        return ReportSection("Strongest triggers", summary, rankings)
 
 
 @kernel(KernelUse.BOTH | KernelUse.RARELY)
@@ -314,13 +303,11 @@ def _warn_if_dense(terms: WindowTerms, vocabulary: Vocabulary, corpus: dict[str,
     lengths = np.minimum(terms.table.windows[[-1, terms.pair_bands - 1]], half_document)
     # p(a word is in a window) = 1 - exp(-the window's length · the word's share)
     in_self_window, in_pair_window = -np.expm1(-lengths[:, None] * shares)
-    active_self = in_self_window.sum()
-    active_pairs = (in_pair_window * np.diff(terms.table.pair_starts)).sum()
-    active = active_self + active_pairs
+    self_triggers = in_self_window.sum()
+    pairs = (in_pair_window * np.diff(terms.table.pair_starts)).sum()
+    active = self_triggers + pairs
     if active > max(_DENSE_SHARE * terms.words, _MIN_DENSE_TRIGGERS):
-        fix = (
-            "fewer --trigger-pairs" if active_pairs > active_self else "a shorter --trigger-window"
-        )
+        fix = "fewer --trigger-pairs" if pairs > self_triggers else "a shorter --trigger-window"
         warn(
             f"About {active:,.0f} triggers are active at each word, in a vocabulary of "
             f"{terms.words:,}: so dense that the cluster expansion is no faster than a sum over "

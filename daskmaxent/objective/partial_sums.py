@@ -1,13 +1,8 @@
 """Where the workers' partial sums are added: the reduce step of a sweep.
 
-The objective and every expectation are sums over the training histories, and each history is in
-one shard. So the task that visits a shard returns a `PartialSums`, and `add_sums` joins two of them
-into one. The coordinator gets the total, and moves the shared weights by it. A shard's local
-weights need no such step, since no other shard has their features.
-
-`training/sweeps.py` hands `add_sums` to the runtime, which applies it along one fixed binary tree
-over the shards. The order of the additions does not depend on which task ends first, so the same
-shards give the same bits on any number of like machines.
+The objective and every expectation are sums over the histories, and each history is in one shard.
+So a visit returns `PartialSums`, and the runtime joins them with `add_sums`, along one fixed binary
+tree. Whichever task ends first, the same shards give the same bits on any number of like machines.
 """
 
 from typing import NamedTuple
@@ -40,17 +35,13 @@ class PartialSums(NamedTuple):
 
 
 def add_sums(left: PartialSums, right: PartialSums) -> PartialSums:
-    """Add the sums of two groups of shards, feature by feature."""
     max_size = len(left.features) + len(right.features)
     features = np.empty(max_size, np.int32)
     values = np.empty((max_size, left.values.shape[1]))
     size = _add_sparse(left, right, features, values)
-    return PartialSums(
-        totals=left.totals + right.totals,
-        reach=left.reach + right.reach,
-        features=features[:size].copy(),
-        values=values[:size].copy(),
-    )
+    totals = left.totals + right.totals
+    reach = left.reach + right.reach
+    return PartialSums(totals, reach, features[:size].copy(), values[:size].copy())
 
 
 @kernel(KernelUse.TRAINING)

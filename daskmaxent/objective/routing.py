@@ -2,7 +2,8 @@
 
 Histories go by their last word, so each n-gram of order 2 and up lives in one shard. A word with
 too many histories for one task is *split*: they go by the word before it, and its bigrams are
-shared. Words are numbered by falling count, so the split words are the first few.
+shared. That leaves the optimum as it is but can cost a sweep or more, so other words stay whole.
+Words are numbered by falling count, so the split words are the first few.
 """
 
 from collections.abc import Iterator
@@ -36,8 +37,7 @@ class Routing(NamedTuple):
         shard = self.shard_of_word.take(last)
         if self.split_words:
             split = np.flatnonzero(last < self.split_words)
-            before: Ints = rows.get("before_2", words)
-            before = before[split]
+            before = rows.get("before_2", words)[split]
             # With no word before it, a history has shared features only and may go anywhere.
             before = np.where(before == ABSENT, words[split], before)
             hashed = (before.astype(np.uint64) * 40503 + last[split].astype(np.uint64)) * 2654435761

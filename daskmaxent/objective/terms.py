@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.errors import InputError
-from daskmaxent.objective.classes.factorization import ClassFactorization
 from daskmaxent.objective.ngram.word_window import WindowTable
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.shuffle_file import ShuffleFile
@@ -146,22 +145,16 @@ class Candidates(NamedTuple):
     @classmethod
     def allocate(cls, size: int = 0) -> "Candidates":
         """Return buffers for `size` candidates, with no tokens yet."""
-        return cls(
-            starts=np.empty(0, np.int64),
-            word=np.empty(size, np.int32),
-            probability=np.empty(size),
-            pattern=np.empty(size, np.int64),
-            factor=np.empty(size),
-        )
+        word, pattern = np.empty(size, np.int32), np.empty(size, np.int64)
+        return cls(np.empty(0, np.int64), word, np.empty(size), pattern, np.empty(size))
 
 
 Terms = NgramTerms | ConditionTerms | WindowTerms
 """The types that one feature set over words can combine."""
-TERMS_TYPES = (NgramTerms, ConditionTerms, WindowTerms, ClassFactorization, Candidates)
 
 
 class SharedTerms:
-    """The features whose weights all shards share. Give them in the order of `TERMS_TYPES`."""
+    """The features whose weights all shards share. Give the conditions before the window."""
 
     def __init__(self, ngrams: NgramTerms, *others: Terms) -> None:
         self.ngrams = ngrams

@@ -1,10 +1,9 @@
 """Solving a shard a branch at a time: each is copied out of the tree, solved, and copied back.
 
-A *branch* is a local context whose parent is shared, with all the longer contexts that end in it:
-a whole word, or a split word with the word before it. With n-grams alone and the shared weights
-fixed, no two branches have a term in common. Each is a convex problem that reads only one shared Z
-and the strengths of its roots' parents. It is the same in any shard, so another number of shards
-changes only the rounding.
+A *branch* is a local context whose parent is shared, with all the longer contexts that end in it.
+With n-grams alone and the shared weights fixed, no two branches have a term in common. Each is a
+convex problem that reads only one shared Z and the strengths of its roots' parents. It is the same
+in any shard, so another number of shards changes only the rounding.
 
 Condition and window features change every Z of a branch, and summing them in each of its passes
 would be slow. So the branch solves a *surrogate* of n-grams alone. Fixed offsets on its weights
@@ -98,11 +97,7 @@ class BranchOutputs(NamedTuple):
 
 @jit_helper
 def _evaluate(branch: LocalProblem, size: ProblemSize, parent_z: float) -> float:
-    """Return the objective, or infinity if rounding has spoilt it, and fill in its gradient.
-
-    This is the pass of `objective/ngram/ngram_sums.py`, on one branch. `parent_z` is the Z of the
-    shared context above it.
-    """
+    """Make the pass of `ngram_sums.py` on one branch, below a shared context with `parent_z`."""
     roots, features, contexts = np.uint64(size.roots), np.uint64(size.features), size.contexts
     parent, context, count = branch.parent, branch.context, branch.context_count
     strength, z, reach = branch.strength, branch.z, branch.reach

@@ -93,7 +93,7 @@ class SolverBuffers:
     """Buffers for solving a shard's subproblems, one after another."""
 
     def __init__(self, shard: ClassShard, request: SweepRequest) -> None:
-        """The request's details are the minimum gain a token. If it is infinite, nothing moves."""
+        """The request's details are the minimum gain for each token. At infinity, nothing moves."""
         self._factorization = shard.factorization
         self._request = request
         largest = max((len(subproblem.parent) for subproblem in shard.subproblems), default=0)
@@ -132,12 +132,9 @@ class SolverBuffers:
         state = TraversalState.allocate(subproblem.traversal, subproblem.base_strength)
         tokens = subproblem.traversal.counts.sum()
         before, after = _solve(problem, size, state, min_gain * tokens, is_cold)
-        return SubproblemResult(
-            before=before - subproblem.base_score,
-            after=after - subproblem.base_score,
-            local=expected[:features],
-            shared=expected[features:].reshape(-1, outcomes),
-        )
+        base = subproblem.base_score
+        shared = expected[features:].reshape(-1, outcomes)
+        return SubproblemResult(before - base, after - base, expected[:features], shared)
 
 
 def _curvature_powers(factorization: ClassFactorization) -> FloatRows:
@@ -172,12 +169,9 @@ def _visit(shard: ClassShard, state: Columns, request: SweepRequest) -> tuple[Co
             rows = subproblem.shared_rows
             curvature = expected / (1 + expected / _MAX_CURVATURE) ** powers[rows]
             values[rows] += np.stack([expected, curvature], axis=-1)
-    return state, PartialSums(
-        totals=np.array([objective, gain, 0.0]),
-        reach=np.empty((0, 0)),
-        features=np.arange(values.size // 2, dtype=np.int32),
-        values=values.reshape(-1, 2),
-    )
+    totals = np.array([objective, gain, 0.0])
+    features = np.arange(values.size // 2, dtype=np.int32)
+    return state, PartialSums(totals, np.empty((0, 0)), features, values.reshape(-1, 2))
 
 
 class ClassSolver(LbfgsSolver):
@@ -213,9 +207,7 @@ class ClassSolver(LbfgsSolver):
         expected, curvature = sums.dense(len(weights)).T
         expected = np.where(self._kept, expected, self.layout.counts)
 
-        def diagonal_at(
-            weights: Floats, slope: Floats, l1: Floats, precision: Floats
-        ) -> InverseHessian:
+        def diagonal_at(slope: Floats, l1: Floats, precision: Floats) -> InverseHessian:
             ratio = 1 + np.maximum(-slope, 0) / np.maximum(expected, 1e-20)
             diagonal = curvature * secant_factor(ratio) + np.maximum(precision, MIN_PRECISION)
             inverse = (is_free(weights, slope, l1) & self._kept) / diagonal

@@ -132,7 +132,7 @@ def _visit(shard: NgramShard, state: Columns, request: SweepRequest) -> tuple[Co
     weights = state["next" if request.step_length else "weight"]
     local_weights = layout.feature_weights(weights)
     if unit == 1:  # This is IIS, or GIS where one feature fires at a time, which is the same.
-        log_z, reach, shared, local = expansion.polynomials(request.shared, local_weights)
+        log_z, reach, shared, local, _ = expansion.polynomials(request.shared, local_weights)
     else:
         log_z, reach, shared, local, _ = expansion.expectations(request.shared, local_weights)
         shared, local = shared[:, None], local[:, None]

@@ -25,8 +25,8 @@ _MIN_SLACK = 1e-12
 
 InverseHessian = Callable[[Floats], Floats]
 """Multiplies a vector by about the inverse of the Hessian."""
-InverseHessianAt = Callable[[Floats, Floats, Floats, Floats], InverseHessian]
-"""Takes the weights, and each one's slope, l1 and precision."""
+InverseHessianAt = Callable[[Floats, Floats, Floats], InverseHessian]
+"""Takes each weight's slope, l1 and precision."""
 
 
 def dot(left: Floats, right: Floats) -> float:
@@ -82,7 +82,6 @@ class LbfgsSolver(Solver):
             yield 0.0
 
     def _l1_and_precision(self) -> tuple[Floats, Floats]:
-        """Return them for each shared weight."""
         bounds, l1, precision = PenaltyTable.of(self.layout.groups, self._penalties)
         return l1.repeat(np.diff(bounds)), precision.repeat(np.diff(bounds))
 
@@ -123,7 +122,7 @@ class LbfgsSolver(Solver):
         self.tables["shared"] = shared = {"weight": weights, "gradient": gradient, **remembered}
         del previous
 
-        initial = initial_at(weights, slope, l1, precision)
+        initial = initial_at(slope, l1, precision)
         shared["newton"] = direction = initial(-slope)
         if pairs:
             direction = lbfgs_direction([*remembered.values()], -slope, initial)

@@ -12,7 +12,8 @@ a right-hand side g. With the mass X(f) and the precision κ = 1 / sigma2:
     down:  step         δ(f) = (r - h·u(parent)) / (h + κ)       u(f) = u(parent) + δ(f)
 
 A weight that l1 holds at zero has q = 0, and passes all of h up. The bound and single precision
-only shape the direction, so they change the speed and not the optimum.
+only shape the direction, so they change the speed and not the optimum. The bound is too stiff, and
+the steps short, under weak penalties and where a few outcomes take nearly all the probability.
 """
 
 from collections.abc import Callable
@@ -107,7 +108,7 @@ class LocalProblem(NamedTuple):
 
 def make_minimiser(evaluate: Callable[..., float], max_passes: int) -> Any:
     """Return OWL-QN for the objective `evaluate(problem, size, argument)`, which must fill in
-    `mass` and `expected`, and end with `add_weight_terms`.
+    `mass` and `expected`, end with `add_weight_terms`, and give infinity if rounding has spoilt it.
 
     This is a closure because a kernel that took `evaluate` as an argument could not be cached.
     """

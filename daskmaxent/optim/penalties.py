@@ -68,8 +68,7 @@ def penalty_less_score(table: PenaltyTable, weights: Floats, observed: Floats) -
     total = 0.0
     for group in range(len(table.l1)):
         l1, precision = table.l1[group], table.precision[group]
-        begin, end = np.uint64(table.bounds[group]), np.uint64(table.bounds[group + 1])
-        for index in range(begin, end):
+        for index in range(np.uint64(table.bounds[group]), np.uint64(table.bounds[group + 1])):
             weight = weights[index]
             total += l1 * abs(weight) + weight * (0.5 * precision * weight - observed[index])
     return total

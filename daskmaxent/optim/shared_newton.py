@@ -48,10 +48,8 @@ class SharedStatistics(NamedTuple):
         expected[:size] += ngrams.sum_subtrees(mass)
         share = np.clip(expected[size:] / np.maximum(expected[other_words], _TINY), 0, 1)
         if proposed:
-            [mass_change] = proposed
-            change = ngrams.sum_subtrees(
-                mass_change[:size] + ngrams.backoff_mass(weights, sums.reach[1])
-            )
+            mass_change = proposed[0][:size] + ngrams.backoff_mass(weights, sums.reach[1])
+            change = ngrams.sum_subtrees(mass_change)
             expected[:size] += change
             expected[size:] += share * change[other_words]
         return cls(expected, np.maximum(curvature[:size] + mass, 0), share)
@@ -76,9 +74,7 @@ class SharedNewton:
         self._other_words = shared.other_outcomes()
         self._share = share = statistics.share
         size, words = ngrams.size, ngrams.outcomes
-        damping = np.clip(
-            _DAMPING * layout.gather(statistics.expected), MIN_PRECISION, _MAX_DAMPING
-        )
+        damping = (_DAMPING * layout.gather(statistics.expected)).clip(MIN_PRECISION, _MAX_DAMPING)
         free = is_free(weights, slope, l1)
         precision = np.maximum(precision, damping, out=damping)
         self._curvature = curvature = statistics.curvature.copy()
@@ -86,18 +82,16 @@ class SharedNewton:
 
         def invert(level: slice, growth: Floats) -> None:
             """`growth` is what each feature's expectation must gain."""
-            curvature[level] *= secant_factor(
-                np.maximum(1 + growth / np.maximum(curvature[level], _TINY), _MIN_RATIO)
-            )
+            ratio = np.maximum(1 + growth / np.maximum(curvature[level], _TINY), _MIN_RATIO)
+            curvature[level] *= secant_factor(ratio)
             inverse[level] = free[level] / (curvature[level] + precision[level])
 
         # A unigram has h = X + Σ h·(1 - q) and r = g - Σ q·g, over its bigrams.
         invert(slice(words, size), -slope[words:size])
         curvature[:words] += ngrams.sum_children(curvature * (1 - curvature * inverse[:size]))
-        invert(
-            slice(words),
-            -slope[:words] + ngrams.sum_children(slope[:size] * curvature * inverse[:size]),
-        )
+        absorbed = ngrams.sum_children(slope[:size] * curvature * inverse[:size])
+        invert(slice(words), -slope[:words] + absorbed)
+        del absorbed
 
         # Other features have h = 0.8·E·(1 - share) + share²·h·(1 - q), by their unigram's h and q.
         unigram_curvature = curvature[self._other_words]
@@ -108,10 +102,8 @@ class SharedNewton:
         shortfall = np.maximum(-slope[size:], 0) / np.maximum(self._gather_others(expected), _TINY)
         # Features that fire together each make the whole correction, so their steps are shortened.
         overlap = np.broadcast_to(layout.overlap, len(weights))[size:]
-        other_curvature = (
-            self._gather_others(other_curvature) * secant_factor(1 + shortfall) * overlap
-        )
-        inverse[size:] = free[size:] / (other_curvature + precision[size:])
+        by_weight = self._gather_others(other_curvature) * secant_factor(1 + shortfall) * overlap
+        inverse[size:] = free[size:] / (by_weight + precision[size:])
 
     def __call__(self, vector: Floats) -> Floats:
         ngrams, curvature, inverse = self._ngrams, self._curvature, self._inverse

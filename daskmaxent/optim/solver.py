@@ -1,13 +1,10 @@
 """What the solvers have in common. Each minimises -log likelihood + penalty by sweeps.
 
-In a *sweep*, every shard is *visited* once. A visit turns the shard's last state and a
-`SweepRequest` into its next state and its partial sums. The coordinator gets their total, and moves
-the shared weights. A state holds the `weight` of each local feature, at which the sums were taken,
-and whatever else the next visit needs.
+A visit turns a shard's last state and a `SweepRequest` into its next state and its partial sums.
+The coordinator gets their total, and moves the shared weights. A state holds the `weight` of each
+local feature, at which the sums were taken, and whatever else the next visit needs.
 
-A sweep that does not lower the objective is thrown away, so the objective never rises. An
-*iteration* is one sweep that is kept, and its *gain* is the fall in the objective. All the solvers
-have the same optimum.
+A sweep that does not lower the objective is thrown away. A *gain* is a fall in the objective.
 """
 
 from collections.abc import Callable, Iterator
@@ -83,8 +80,6 @@ class NgramShard:
 
 
 class SweepRequest(NamedTuple):
-    """What the coordinator sends to every visit of a sweep."""
-
     shared: Any
     """The shared weights, as `Solver.for_shards` gives them."""
     penalties: Penalties
@@ -107,11 +102,8 @@ class Sweeper(Protocol):
 
 
 class Solver:
-    """The coordinator's side of a solver.
-
-    A checkpoint stores `tables`, `json_state` and the shards' states under their keys. Later
-    iterations depend on nothing else.
-    """
+    """The coordinator's side of a solver. Later iterations depend only on `tables`, `json_state`
+    and the shards' states, which a checkpoint stores under their keys."""
 
     visit: ClassVar[Visit]
 
@@ -146,7 +138,7 @@ class Solver:
 
     def for_shards(self, weights: Floats) -> Any:
         """Return the shared weights in the form that a visit reads."""
-        return weights
+        raise NotImplementedError
 
     def _first_sweep(self) -> float:
         """Take the sums under new penalties. Return the gain, if the shards moved at all."""

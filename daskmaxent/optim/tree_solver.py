@@ -43,7 +43,6 @@ class _VisitDetails(NamedTuple):
     shared_change: Floats
     """By how much the step has raised each shared n-gram's log strength."""
     min_gain: float
-    """A branch is left when a step gains less than this for each of its tokens."""
     is_exact: bool
     """Whether only n-grams have weights."""
     skip_window: bool
@@ -180,5 +179,5 @@ class TreeSolver(LbfgsSolver, NgramSolver):
             statistics.expected[window] = layout.counts[window]
             statistics.share[window.start - ngrams.size :] = 0
         self.tables["shares"] = {"share": statistics.share}
-        newton_at = partial(SharedNewton, shared, ngrams, layout, statistics)
+        newton_at = partial(SharedNewton, shared, ngrams, layout, statistics, weights)
         self._plan_step(weights, statistics.expected, sums, newton_at)

@@ -18,8 +18,9 @@ from inside import assert_same_sums, expansions, plan_for
 from outside_tools import command
 
 import daskmaxent
-from daskmaxent.features import registry
 from daskmaxent.features.conditions import ConditionTemplate
+from daskmaxent.features.registry import TEMPLATES
+from daskmaxent.features.triggers import TriggerTemplate
 from daskmaxent.text.vocabulary import END
 from daskmaxent.util.option_spec import Option, OptionGroup, whole_number
 
@@ -53,11 +54,16 @@ class PositionTemplate(ConditionTemplate):
         return {self.column: capped[:-1].astype(np.int32)}, int(capped[-1])
 
 
+def register():
+    """It goes after the other conditions."""
+    TEMPLATES.insert(TEMPLATES.index(TriggerTemplate), PositionTemplate)
+
+
 @pytest.fixture(autouse=True)
 def registered():
-    registry.register(PositionTemplate)
+    register()
     yield
-    registry.TEMPLATES.remove(PositionTemplate)
+    TEMPLATES.remove(PositionTemplate)
 
 
 TABLE = random_table(41, documents=12, sentences=8, words=11)
@@ -90,9 +96,8 @@ def test_it_is_trained_stored_loaded_and_scored_as_its_table_says(tmp_path, othe
         predicted += sum(expected := reference.log10_scores(sentences))
         state = model.start()
         for word, score in zip([*sentences[0], "</s>"], expected, strict=False):
-            assert model.distribution(state)[model.vocabulary.index(word)] == pytest.approx(
-                10**score
-            )
+            probability = model.distribution(state)[model.vocabulary.index(word)]
+            assert probability == pytest.approx(10**score)
             actual, state = model.step(state, word)
             assert actual == pytest.approx(score)
     assert model.evaluate(TABLE).log10_prob == pytest.approx(predicted, rel=1e-10)
@@ -128,11 +133,11 @@ def test_it_trains_on_dask_workers(tmp_path):
 
 def test_models_without_it_still_load_and_one_with_it_needs_it(tmp_path):
     daskmaxent.train(TABLE, tmp_path / "with", positions=4)
-    registry.TEMPLATES.remove(PositionTemplate)
+    TEMPLATES.remove(PositionTemplate)
     try:
         without = daskmaxent.train(TABLE, tmp_path / "without")
         with pytest.raises(daskmaxent.InputError, match="has position features"):
             daskmaxent.load(tmp_path / "with")
     finally:
-        registry.register(PositionTemplate)
+        register()
     assert daskmaxent.load(tmp_path / "without").score("a b") == without.score("a b")

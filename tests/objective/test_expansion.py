@@ -51,9 +51,8 @@ COMBINATIONS = [
 def test_expansion_equals_the_direct_sum(tmp_path, features, order, min_count, shards, split):
     seed = order * 100 + min_count * 10 + shards
     table = random_table(seed, documents=9, sentences=8, words=11)
-    plan = plan_for(
-        table, tmp_path, split, order=order, min_count=min_count, shards=shards, **features
-    )
+    options = {"order": order, "min_count": min_count, "shards": shards, **features}
+    plan = plan_for(table, tmp_path, split, **options)
     groups = plan.feature_set.groups
     assert ("topic" in groups) == bool(features["topic_words"])
     assert ("state" in groups) == ("automaton" in features)
@@ -121,9 +120,8 @@ def test_the_papers_bigram_model_term_by_term(tmp_path):
     plan = plan_for(table, tmp_path, order=2, topic_words=3, shards=1)
     [(fast, _)] = expansions(plan)
     tree, groups, entries = fast.tree, fast.groups, fast.entries
-    ngram_phi, topic_phi = map(
-        np.expm1, random_weights(4, len(tree.feature_word), len(entries.word))
-    )
+    weights = random_weights(4, len(tree.feature_word), len(entries.word))
+    ngram_phi, topic_phi = map(np.expm1, weights)
 
     def partition_functions(x):
         strength, gain = 1 + x * ngram_phi, np.empty(len(ngram_phi))
@@ -134,9 +132,8 @@ def test_the_papers_bigram_model_term_by_term(tmp_path):
         return conditioned
 
     factors = np.array([0, 1 / 3, 2 / 3, 1])
-    terms = np.linalg.solve(
-        np.vander(factors, increasing=True), [*map(partition_functions, factors)]
-    )
+    powers = np.vander(factors, increasing=True)
+    terms = np.linalg.solve(powers, [*map(partition_functions, factors)])
     words, largest_clusters = plan.shards.shared.ngrams.outcomes, []
     for group in range(groups.levels[1], groups.levels[2]):
         j, ij, tj = np.zeros((3, words))

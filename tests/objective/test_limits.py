@@ -42,21 +42,17 @@ def test_the_limit_on_a_tree_covers_every_number_in_it(monkeypatch):
 def test_shared_features_are_limited_together():
     bigram = Pairs(*np.zeros((2, 1), np.int32))
     assert SharedTerms(NgramTerms(2, MAX_INT32 - 1, bigram)).size == MAX_INT32
+    state = ConditionTerms("state", Vocabulary.of(["a"]), bigram)
     with pytest.raises(InputError, match="--max-vocab"):
-        SharedTerms(
-            NgramTerms(2, MAX_INT32 - 1, bigram),
-            ConditionTerms("state", Vocabulary.of(["a"]), bigram),
-        )
+        SharedTerms(NgramTerms(2, MAX_INT32 - 1, bigram), state)
 
 
 @pytest.mark.parametrize("cutoffs", [(), (MAX_INT32, MAX_INT32)])
 def test_counts_add_up_beyond_32_bits(cutoffs):
     random, names = np.random.default_rng(0), ["before_1", "before_2"]
     rows = {name: random.integers(1, 4, 60, np.int32) for name in [*names, "word"]}
-    rows |= {
-        "count": MAX_INT32 - random.integers(0, 2, 60, np.int32),
-        "state": rows["before_2"] % 2,
-    }
+    rows["count"] = MAX_INT32 - random.integers(0, 2, 60, np.int32)
+    rows["state"] = rows["before_2"] % 2
     rows = sort_rows(rows, names)
     pairs = Pairs(*np.array([[0, 1], [1, 3]], np.int32))
     states = ConditionTerms("state", Vocabulary.of(["even", "odd"]), pairs)

@@ -41,9 +41,8 @@ def test_the_shards_sums_and_the_backed_off_part_make_the_whole(
     ngrams, [weights] = SharedNgrams(shared), random_weights(0, shared.size)
     for fast, direct in expansions(plan):
         [local] = random_weights(len(parts), len(fast.local_counts))
-        parts.append(
-            partial_sums(fast, getattr(fast, method)(ngrams.shared_weights(weights), local))
-        )
+        sums = getattr(fast, method)(ngrams.shared_weights(weights), local)
+        parts.append(partial_sums(fast, sums))
         expected += direct.sums(weights, local).coefficients[: shared.size]
     assert min(len(part.features) for part in parts) < shared.size - 1
     if method == "expectations":

@@ -48,12 +48,8 @@ def solved_in_turn(shard, ngrams, shared, local, centre, min_gain):
         for_shared = np.zeros(first), np.zeros(first), np.zeros(len(z))
         out = BranchOutputs(local, np.empty(len(local), np.float32), *for_shared)
         gain = solve_branches(inputs, one, buffers, out)
-        yield (
-            buffers,
-            np.concatenate([np.arange(*span) for span in one.features]) - first,
-            out,
-            gain,
-        )
+        features = np.concatenate([np.arange(*span) for span in one.features]) - first
+        yield buffers, features, out, gain
 
 
 @pytest.mark.parametrize(("min_count", "split"), [(1, 0), (2, 0), (1, 5)])
@@ -68,12 +64,10 @@ def test_gains_and_gradients_are_the_direct_sums(tmp_path, min_count, split, min
         shared, centre, start = random_weights(0, ngrams.size, len(counts), len(counts))
         start[::3] = 0
         local, actual, gains = start.copy(), np.full((3, len(counts)), np.nan), []
-        for buffers, features, _, gain in solved_in_turn(
-            shard, ngrams, shared, local, centre, min_gain
-        ):
-            actual[:, features] = [
-                x[: len(features)] for x in (buffers.gradient, buffers.slope, buffers.mass)
-            ]
+        solved = solved_in_turn(shard, ngrams, shared, local, centre, min_gain)
+        for buffers, features, _, gain in solved:
+            arrays = buffers.gradient, buffers.slope, buffers.mass
+            actual[:, features] = [array[: len(features)] for array in arrays]
             gains.append(gain)
 
         sums = direct.sums(shared, local + centre)
@@ -98,9 +92,8 @@ def test_a_branch_adjusts_as_the_bounds_hessian_says(tmp_path):
     ancestry = np.eye(len(tree.feature_word))
     for feature in range(first, len(ancestry)):
         ancestry[feature] += ancestry[tree.feature_parent[feature]]
-    for buffers, features, out, _ in solved_in_turn(
-        shard, ngrams, shared, local, np.empty(0), np.inf
-    ):
+    solved = solved_in_turn(shard, ngrams, shared, local, np.empty(0), np.inf)
+    for buffers, features, out, _ in solved:
         fires = ancestry[first + features]
         hessian = fires.T @ (buffers.mass[: len(features), None] * fires)
         inside = hessian[np.ix_(first + features, first + features)] + np.diag(precision[features])

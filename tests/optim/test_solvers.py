@@ -179,9 +179,8 @@ def test_each_scaling_equation_is_solved(seed):
 def test_training_says_why_it_stopped(tmp_path):
     table = random_table(9)
     with pytest.warns(daskmaxent.ConvergenceWarning, match="--max-iterations"):
-        cut_short = daskmaxent.train(
-            table, tmp_path / "m", max_iterations=2, tolerance=1e-9
-        ).info()["training"]
+        model = daskmaxent.train(table, tmp_path / "m", max_iterations=2, tolerance=1e-9)
+    cut_short = model.info()["training"]
     assert (cut_short["converged"], cut_short["iterations"]) == (False, 2)
     assert "limit of 2 iterations" in cut_short["stop_reason"]
     finished = daskmaxent.train(table, tmp_path / "m").info()["training"]

@@ -109,5 +109,4 @@ def assert_same_sums(fast, direct, seed, scale=1):
     sums = fast.polynomials(ngrams.shared_weights(weights), local)
     close(sums.log_z, reference.log_z)
     whole = ngrams.expectations(weights, partial_sums(fast, sums))
-    *_, local_rows = sums
-    close(np.concatenate([whole, local_rows]), reference.coefficients)
+    close(np.concatenate([whole, sums.local]), reference.coefficients)

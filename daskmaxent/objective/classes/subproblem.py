@@ -56,7 +56,7 @@ class FeatureSelection(NamedTuple):
     """Which features a subproblem gets, of those that occur."""
 
     cutoffs: Sequence[int]
-    """The minimum count of a feature that looks 1, 2... words back."""
+    """The minimum count of a local feature that looks 1, 2... words back. Shared ones have none."""
     pairs: Mapping[str, Longs]
     """For each condition's column, the keys of the only (value, word) that may be features."""
     last_class_cutoff: int = 1
@@ -65,7 +65,6 @@ class FeatureSelection(NamedTuple):
     """For each feature that passes the cutoffs, whether pruning has spared it."""
 
     def cutoff(self, column: str) -> int:
-        """Return the minimum count of a feature whose context reaches back to this column."""
         if column == "c1":
             return self.last_class_cutoff
         return (1, *self.cutoffs)[words_back(column)]
@@ -230,7 +229,7 @@ def _chain_levels(
             feature_parent = feature_parent + 1
         else:
             feature_parent = np.zeros_like(feature_parent)
-        is_long_enough = row_context >= contexts.start
+        has_level = row_context >= contexts.start
         level = _ChainLevel(
             column=chain.columns[length - 1],
             context_parent=context_parent,
@@ -239,13 +238,11 @@ def _chain_levels(
             feature_parent=feature_parent,
             feature_outcome=tree.feature_word[features],
             feature_count=tree.feature_count[features],
-            row_context=np.where(is_long_enough, row_context + context_shift, np.int32(ABSENT)),
+            row_context=np.where(has_level, row_context + context_shift, np.int32(ABSENT)),
         )
         longest_first.append(level)
         if length > 1:
-            row_context = np.where(
-                is_long_enough, tree.context_parent.take(row_context), row_context
-            )
+            row_context = np.where(has_level, tree.context_parent.take(row_context), row_context)
     return longest_first[::-1]
 
 

@@ -27,9 +27,8 @@ class Traversal(NamedTuple):
     outcome: Ints
     """Each local feature's outcome. The shared features follow: a context has one per outcome."""
     first: Ints
-    """For each entry, where its context's features begin."""
     end: Ints
-    """For each entry, where its context's features end."""
+    """For each entry, these two bound its context's features."""
     kept_depth: Ints
     """For each history, how many of the contexts on the stack stay there."""
     entry_ends: Ints
@@ -64,12 +63,10 @@ def _list_entries(
     histories = entries = 0
     for row in range(len(counts)):
         place = kept_depth = 0
-        while (
-            row > 0 and place < len(contexts) and contexts[place, row] == contexts[place, row - 1]
-        ):
+        while row and place < len(contexts) and contexts[place, row] == contexts[place, row - 1]:
             kept_depth += contexts[place, row] != ABSENT
             place += 1
-        if row > 0 and place == len(contexts):
+        if row and place == len(contexts):
             totals[histories - 1] += counts[row]
             continue
         for later in range(place, len(contexts)):
@@ -118,10 +115,7 @@ class TraversalState(NamedTuple):
 
 @jit_helper
 def traverse(state: TraversalState, factor: Floats, expected: Floats) -> float:
-    """Fill in the expectations, given each feature's exp(weight).
-
-    Return Σ count · log Z, or infinity if rounding has spoilt it.
-    """
+    """Fill in the expectations. Return Σ count · log Z, or infinity if rounding has spoilt it."""
     traversal, saved_sums = state.traversal, state.saved_sums
     z = 0.0
     reach = 0.0  # Σ count / Z over the histories so far
@@ -174,7 +168,7 @@ def _enter(
     """Multiply in a context's features, and return what Z gains."""
     outcomes = state.traversal.outcome
     strength, accrued, saved = state.strength, state.accrued, state.saved_strength
-    # s(w) ← s(w) · factor(f)        gain = Σ (new s(w) - old s(w))
+    # s(w) ← s(w) · factor(f), which is exp(weight)        gain = Σ (new s(w) - old s(w))
     gain = 0.0
     if first >= np.uint64(len(outcomes)):  # A shared context has every outcome, in order.
         for index in range(size):

@@ -9,6 +9,7 @@ A *condition* t is one value of every `ConditionTerms`, such as a topic and a st
 
 The terms are listed once, when a shard is loaded, so a pass hashes nothing. Groups are numbered
 like contexts, so a pass reads the features in order. `ngram_sums.py` defines the other symbols.
+At order 2, Z(c, t) is the paper's b0 + b1 + b2 + b3, regrouped.
 """
 
 from typing import NamedTuple
@@ -28,7 +29,7 @@ class ConditionEntries(NamedTuple):
     """Where each condition's entries begin."""
     word: Ints
     features: IntRows
-    """[template, entry]: an index into all condition features. Their count stands for none."""
+    """[template, entry]: an index into all condition features. One past the last means none."""
     firing: Ints
     """How many features the entry has."""
 
@@ -170,21 +171,18 @@ def build_groups(
     context, condition, parent = np.concatenate(by_level, axis=1)
     starts = np.zeros(levels[-1] + 1, np.int64)
     no_terms = np.empty(0, np.int32)
-    groups = ConditionGroups(
-        context, condition, parent, np.array(levels, np.int64), starts, no_terms, no_terms
-    )
+    bounds = np.array(levels, np.int64)
+    groups = ConditionGroups(context, condition, parent, bounds, starts, no_terms, no_terms)
 
     by_condition = sort_order([condition], len(condition))
-    feature_starts = tree.feature_starts()
+    feature_starts, words = tree.feature_starts(), tree.feature_word
     for record in (False, True):
         if record:
             np.cumsum(starts, out=starts)
             term_feature, term_entry = np.empty((2, starts[-1]), np.int32)
             groups = groups._replace(term_feature=term_feature, term_entry=term_entry)
         entry_of = np.full(tree.feature_levels[1], -1, np.int32)
-        _find_terms(
-            by_condition, feature_starts, tree.feature_word, entries, entry_of, groups, record
-        )
+        _find_terms(by_condition, feature_starts, words, entries, entry_of, groups, record)
     return groups, row_group
 
 

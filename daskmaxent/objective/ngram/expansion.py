@@ -16,12 +16,7 @@ import numpy as np
 from daskmaxent.objective.ngram import condition_sums, ngram_sums, window_sums
 from daskmaxent.objective.ngram.shared_ngrams import SharedWeights
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
-from daskmaxent.objective.ngram.window_sums import (
-    MassSums,
-    TokenScratch,
-    WindowInputs,
-    WindowTokens,
-)
+from daskmaxent.objective.ngram.window_sums import MassSums, WindowTokens
 from daskmaxent.objective.ngram.word_window import WindowBuffers
 from daskmaxent.objective.partial_sums import PartialSums
 from daskmaxent.objective.terms import Pairs, SharedTerms
@@ -38,28 +33,17 @@ class Expectations(NamedTuple):
     shared: Floats
     local: Floats
     shared_mass: Floats
-    """X(f) for each shared n-gram."""
-
-
-class Polynomials(NamedTuple):
-    """Expectations for IIS. Column M - 1 is the part in which M features fire together."""
-
-    log_z: float
-    shared_reach: Floats
-    shared: FloatRows
-    local: FloatRows
+    """X(f) for each shared n-gram. `polynomials` leaves it empty."""
 
 
 class _ForwardPass(NamedTuple):
-    """What is known once every Z is."""
-
     log_z: float
     shared_reach: Floats
     context_reach: Floats
     """R(c), or 0 for a shared context, whose mass is the coordinator's to add."""
     strength: Floats
     gain: Floats
-    entry_factor: Floats
+    factor: Floats
     """1 + φ for each entry."""
     masses: MassSums
 
@@ -79,7 +63,12 @@ class ClusterExpansion:
         others = np.arange(all_shared.shared_ngram_count, all_shared.size, dtype=np.int32)
         self.shared_features = np.concatenate([shared_ngrams, others], dtype=np.int32)
         """The whole model's number for each shared feature that the shard has."""
-        self.shared = shared = _restrict_terms(all_shared, tree, len(shared_ngrams))
+        outcomes = int(tree.feature_levels[1])
+        span = slice(outcomes, len(shared_ngrams))
+        bigrams = Pairs(tree.context_word[tree.feature_context[span]], tree.feature_word[span])
+        ngrams = replace(all_shared.ngrams, outcomes=outcomes, bigrams=bigrams)
+        self.shared = shared = SharedTerms(ngrams, *all_shared.parts[1:])
+        """The terms, with only the unigrams and shared bigrams that the tree has."""
 
         contexts = rows["context"]
         counts = np.asarray(rows["count"], np.float64)
@@ -123,7 +112,6 @@ class ClusterExpansion:
         if (words := rows.get("word")) is not None:
             for terms, value in zip(shared.conditions, values, strict=True):
                 seen = Pairs(value, words)
-                outcomes = shared.ngrams.outcomes
                 fired.append(condition_sums.count_features(terms.pairs, seen, counts, outcomes))
             if self._tokens is not None:
                 fired.append(window_sums.count_firing(shared.window, self._tokens, words[order]))
@@ -166,15 +154,13 @@ class ClusterExpansion:
         reports their counts as their expectations."""
         tokens = None if skip_window else self._tokens
         forward = self._forward_pass(shared_weights, local_weights, 1, tokens)
-        masses = forward.masses
-        mass = np.zeros(len(forward.strength))
-        entry_mass = np.zeros(len(forward.entry_factor))
+        log_z, shared_reach, context_reach, strength, gain, factor, masses = forward
+        mass = np.zeros(len(strength))
+        entry_mass = np.zeros(len(factor))
         if self.groups is not None:
-            excess = forward.entry_factor - 1
-            condition_sums.spread_reach(
-                self.groups, masses.reach, forward.gain, excess, mass, entry_mass
-            )
-        ngram_sums.fill_masses(self.tree, forward.strength, forward.context_reach, mass)
+            excess = factor - 1
+            condition_sums.spread_reach(self.groups, masses.reach, gain, excess, mass, entry_mass)
+        ngram_sums.fill_masses(self.tree, strength, context_reach, mass)
         if tokens is not None:
             mass += masses.ngram[:, 0]
         else:
@@ -186,49 +172,38 @@ class ClusterExpansion:
         # E(t, w) = (1 + φ(t, w)) · Σ R(c, t) · d(c, w)
         expected = mass
         ngram_sums.add_to_ancestors(self.tree.feature_parent, expected)
-        masses.entry[:, 0] += entry_mass * forward.entry_factor
+        masses.entry[:, 0] += entry_mass * factor
         shared = self._join_shared(expected[:first_local, None], masses)[:, 0]
-        local = expected[first_local:]
-        return Expectations(forward.log_z, forward.shared_reach, shared, local, shared_mass)
+        return Expectations(log_z, shared_reach, shared, expected[first_local:], shared_mass)
 
-    def polynomials(self, shared_weights: SharedWeights, local_weights: Floats) -> Polynomials:
+    def polynomials(self, shared_weights: SharedWeights, local_weights: Floats) -> Expectations:
+        """Give each feature a row, for IIS. Column M - 1 is the part in which M features fire."""
         tree = self.tree
         degrees = self.shared.max_firing
         forward = self._forward_pass(shared_weights, local_weights, degrees, self._tokens)
+        log_z, shared_reach, context_reach, strength, gain, factor, masses = forward
         firing = self.entries.firing
         # Layer k has the masses in which k condition features fire.
-        layers = np.zeros((1 + int(firing.max(initial=0)), len(forward.strength)))
+        layers = np.zeros((1 + int(firing.max(initial=0)), len(strength)))
         if self.groups is not None:
             entry_mass = np.zeros((self.shared.ngrams.order, len(firing)))
             condition_sums.spread_reach_by_degree(
-                self.groups,
-                forward.masses.reach,
-                forward.strength,
-                forward.gain,
-                firing,
-                forward.entry_factor,
-                layers,
-                entry_mass,
+                self.groups, masses.reach, strength, gain, firing, factor, layers, entry_mass
             )
-            for length in range(len(entry_mass)):
-                terms = entry_mass[length] * forward.entry_factor
-                forward.masses.entry[np.arange(len(firing)), length + firing] += terms
-        coefficients = forward.masses.ngram
+            for length, mass in enumerate(entry_mass):
+                masses.entry[np.arange(len(firing)), length + firing] += mass * factor
+        coefficients = masses.ngram
         for conditions_firing, mass in enumerate(layers):
-            ngram_sums.fill_masses(tree, forward.strength, forward.context_reach, mass)
+            ngram_sums.fill_masses(tree, strength, context_reach, mass)
             ngram_sums.add_by_degree(mass, tree.feature_levels, conditions_firing, coefficients)
-            forward.context_reach.fill(0)  # R(c) belongs to the first layer alone.
+            context_reach.fill(0)  # R(c) belongs to the first layer alone.
         ngram_sums.add_rows_to_ancestors(tree.feature_parent, coefficients)
-        shared = self._join_shared(coefficients[: self.shared_ngram_count], forward.masses)
+        shared = self._join_shared(coefficients[: self.shared_ngram_count], masses)
         local = coefficients[self.shared_ngram_count :]
-        return Polynomials(forward.log_z, forward.shared_reach, shared, local)
+        return Expectations(log_z, shared_reach, shared, local, shared_mass=np.empty(0))
 
     def _forward_pass(
-        self,
-        shared_weights: SharedWeights,
-        local_weights: Floats,
-        columns: int,
-        tokens: WindowTokens | None,
+        self, sent: SharedWeights, local_weights: Floats, columns: int, tokens: WindowTokens | None
     ) -> _ForwardPass:
         """Find every Z, and from them the reach of every group and context."""
         tree, groups, entries, shared = self.tree, self.groups, self.entries, self.shared
@@ -236,15 +211,15 @@ class ClusterExpansion:
 
         # s(f) and Z(c)
         strength = np.empty(features)
-        weights = shared_weights.weights[self.shared_features]
+        weights = sent.weights[self.shared_features]
         np.exp(weights[: self.shared_ngram_count], out=strength[: self.shared_ngram_count])
         np.exp(local_weights, out=strength[self.shared_ngram_count :])
         context_z = np.empty(contexts)
-        ngram_sums.fill_z(tree, strength, shared_weights.z, context_z)
+        ngram_sums.fill_z(tree, strength, sent.z, context_z)
 
         # 1 + φ(t, w) and Z(c, t). The appended weight stands for no feature.
         condition_weights = np.append(weights[shared.condition_span], 0.0)
-        entry_factor = np.exp(condition_weights[entries.features].sum(axis=0))
+        factor = np.exp(condition_weights[entries.features].sum(axis=0))
         if groups is None:
             gain = strength  # Nothing reads it.
             group_z = context_z
@@ -252,7 +227,7 @@ class ClusterExpansion:
             gain = np.empty(features)
             group_z = np.empty(len(groups.context))
             ngram_sums.fill_gains(tree.feature_parent, strength, gain)
-            excess = entry_factor - 1
+            excess = factor - 1
             condition_sums.fill_group_z(groups, gain, excess, context_z, group_z)
 
         # Σ count · log Z, and count / Z for each group
@@ -260,7 +235,7 @@ class ClusterExpansion:
         masses = MassSums(
             reach=np.empty(len(group_z)),
             ngram=np.zeros((features if needs_ngram_rows else 0, columns)),
-            entry=np.zeros((len(entry_factor), columns)),
+            entry=np.zeros((len(factor), columns)),
             window=np.zeros((shared.window.size, columns)),
         )
         if tokens is None:
@@ -269,9 +244,9 @@ class ClusterExpansion:
         else:
             masses.reach.fill(0)
             window_factor = np.exp(weights[shared.window_span])
-            inputs = WindowInputs(strength, entry_factor, window_factor, group_z)
+            inputs = window_sums.WindowInputs(strength, factor, window_factor, group_z)
             window = WindowBuffers.allocate(shared.window.table)
-            scratch = TokenScratch.allocate(shared.ngrams.outcomes, shared.ngrams.order)
+            scratch = window_sums.TokenScratch.allocate(shared.ngrams.outcomes, shared.ngrams.order)
             log_z = window_sums.add_window_terms(
                 tree, entries, shared.window.table, tokens, inputs, window, scratch, masses
             )
@@ -284,12 +259,10 @@ class ClusterExpansion:
             ngram_sums.add_to_ancestors(groups.parent, masses.reach)
             context_reach = np.zeros(contexts)
             condition_sums.add_at(groups.context, masses.reach, context_reach)
-        shared_contexts = len(shared_weights.z)
+        shared_contexts = len(sent.z)
         shared_reach = context_reach[:shared_contexts].copy()
         context_reach[:shared_contexts] = 0
-        return _ForwardPass(
-            log_z, shared_reach, context_reach, strength, gain, entry_factor, masses
-        )
+        return _ForwardPass(log_z, shared_reach, context_reach, strength, gain, factor, masses)
 
     def _join_shared(self, ngram_rows: FloatRows, masses: MassSums) -> FloatRows:
         """Return a row for each shared feature. A condition feature's is the sum of its entries."""
@@ -300,12 +273,3 @@ class ClusterExpansion:
             for features in self.entries.features:
                 condition_sums.add_at(features, column, totals)
         return np.concatenate([ngram_rows, conditions.T[:size], masses.window])
-
-
-def _restrict_terms(shared: SharedTerms, tree: NgramTree, shared_ngram_count: int) -> SharedTerms:
-    """Return the terms with only the unigrams and shared bigrams that the tree has."""
-    outcomes = int(tree.feature_levels[1])
-    span = slice(outcomes, shared_ngram_count)
-    bigrams = Pairs(tree.context_word[tree.feature_context[span]], tree.feature_word[span])
-    ngrams = replace(shared.ngrams, outcomes=outcomes, bigrams=bigrams)
-    return SharedTerms(ngrams, *shared.parts[1:])

@@ -29,10 +29,7 @@ def fill_context_z(tree: NgramTree, strength: Floats, z: Floats) -> None:
 
 @kernel(KernelUse.TRAINING)
 def fill_z(tree: NgramTree, strength: Floats, known_z: Floats, z: Floats) -> None:
-    """Fill in each context's Z, and turn `strength` from exp(weight) into s(f).
-
-    The first contexts take theirs from `known_z`, since a shard may lack some of their features.
-    """
+    """The first contexts take Z from `known_z`, since a shard may lack some of their features."""
     feature_context, feature_parent = tree.feature_context, tree.feature_parent
     for context in range(len(z)):
         z[context] = 0.0
@@ -77,11 +74,7 @@ def weigh_histories(counts: Floats, z: Floats, reach: Floats) -> float:
 
 @kernel(KernelUse.TRAINING)
 def add_to_ancestors(parent: Ints, values: Floats) -> None:
-    """Turn each node's value into the sum over its subtree.
-
-    Over contexts this turns count / Z into R(c). Over features it turns masses into expectations:
-    E(f) = X(f) + Σ E of f's children.
-    """
+    """Turn each node's value into its subtree's sum: count / Z into R(c), or X(f) into E(f)."""
     for node in range(len(values) - 1, 0, -1):
         if parent[node] >= 0:
             values[np.uint32(parent[node])] += values[node]
@@ -89,7 +82,6 @@ def add_to_ancestors(parent: Ints, values: Floats) -> None:
 
 @kernel(KernelUse.TRAINING | KernelUse.RARELY)
 def add_rows_to_ancestors(parent: Ints, rows: FloatRows) -> None:
-    """Turn each node's row into the sum over its subtree."""
     for node in range(len(rows) - 1, 0, -1):
         above = parent[node]
         if above >= 0:

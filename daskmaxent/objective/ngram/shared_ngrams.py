@@ -18,8 +18,6 @@ from daskmaxent.util.array_types import FloatRows, Floats
 
 
 class SharedWeights(NamedTuple):
-    """What the coordinator sends to every shard."""
-
     weights: Floats
     """The weight of every shared feature, in the order of `SharedTerms`."""
     z: Floats

@@ -30,9 +30,8 @@ class WindowTokens(NamedTuple):
     condition: Ints
     group: Ints
     position: Longs
-    """The window ends just before this place in the stream."""
     earlier: Ints
-    """The window reaches back over this many words at most."""
+    """A window ends just before its `position` in the stream, and has this many words at most."""
     counts: Floats
     """A token of the text counts 1, and a pseudo-count may be anything."""
     stream: Ints
@@ -41,8 +40,6 @@ class WindowTokens(NamedTuple):
 
 
 class WindowInputs(NamedTuple):
-    """What the pass reads of the weights."""
-
     strength: Floats
     entry_factor: Floats
     """1 + φ for each entry."""
@@ -62,17 +59,17 @@ class MassSums(NamedTuple):
 
 
 class TokenScratch(NamedTuple):
-    """What the pass keeps for the token at hand. The first four arrays are by word."""
+    """What the pass keeps for the token at hand."""
 
+    # By word:
     longest: Ints
     entry_of: Ints
     entry_factor: Floats
     entry_mass: Floats
     """The mass that has yet to be added to the word's entry."""
+    # By place in the window's list, plain(w) and M - 1:
     plain: Floats
-    """plain(w) for each place in the window's list."""
     column: Ints
-    """M - 1 for each place in the window's list."""
     path: Ints
     """`path[k]` is the token's context of k words, or 0 if it has none."""
     next_path: Ints
@@ -254,13 +251,10 @@ class _IncomingPairs(NamedTuple):
 
 def count_firing(terms: WindowTerms, tokens: WindowTokens, predicted: Ints) -> Floats:
     """Return how often each window feature fires for the word that came."""
-    pairs = terms.pairs
-    incoming = _IncomingPairs(
-        starts=starts_of(pairs.word, terms.words),
-        pair=sort_order([pairs.word], len(pairs.word)),
-        source=pairs.context,
-        seen_at=np.full(terms.words, -1, np.int32),
-    )
+    sources, words = terms.pairs
+    by_word = sort_order([words], len(words))
+    seen_at = np.full(terms.words, -1, np.int32)
+    incoming = _IncomingPairs(starts_of(words, terms.words), by_word, sources, seen_at)
     counts = np.zeros(terms.size)
     _count_firing(terms.table, tokens, predicted, incoming, counts)
     return counts
