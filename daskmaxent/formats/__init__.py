@@ -1,8 +1,5 @@
 """A model's bytes: its folder, its compiled file, ARPA text and the table of its features.
 
 `open_model` turns a path into a `StoredModel`. `compile_model`, `arpa.write` and `tsv` write one in
-another format, within a limit on memory. Turning text into scores is left to `lm`.
-
-It may import `util`, `storage`, `runtime`, `corpus`, `text`, `objective` and `features`.
-docs/formats.md describes the bytes.
+another format, within a limit on memory. docs/formats.md describes the bytes.
 """

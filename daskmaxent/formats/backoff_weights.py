@@ -6,13 +6,12 @@ A feature's *strength* s is exp(the sum of its weight and its suffixes' weights)
 give infinities or NaN here, which the callers look for.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-
 import numpy as np
 
 from daskmaxent.errors import InputError
 from daskmaxent.formats.compiled.write_ngrams import ScoredTree, SharedScores
-from daskmaxent.formats.folder.partitions import link_tree, split_word_count
+from daskmaxent.formats.folder.partitions import link_tree
+from daskmaxent.formats.folder.parts import ModelParts
 from daskmaxent.objective.ngram import ngram_sums
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
 from daskmaxent.objective.terms import Pairs, history_columns
@@ -45,24 +44,19 @@ def log10_backoffs(tree: NgramTree, contexts: slice, z: Floats) -> Floats:
 
 
 class WeightsAsBackoffs:
-    """The `NgramSource` of a trained model. Each part's reader gives its local rows in batches."""
+    """The `NgramSource` of a trained model."""
 
-    def __init__(
-        self,
-        order: int,
-        word_count: int,
-        shared: Columns,
-        part_readers: Sequence[Callable[[], Iterable[Columns]]],
-    ) -> None:
+    def __init__(self, order: int, word_count: int, model: ModelParts) -> None:
         self.order = order
         self.word_count = word_count
-        self.split_count = split_word_count(shared)
-        self.part_count = len(part_readers)
-        self._shared = shared
-        self._part_readers = part_readers
+        self.split_count = model.split_count
+        self._shared = model.shared
+        self._parts = model.parts[1:]
+        self.part_count = len(self._parts)
 
     def score_part(self, part: int) -> ScoredTree:
-        return self._score(concatenate([self._shared, *self._part_readers[part]()]))
+        batches = self._parts[part].batches(self.split_count)
+        return self._score(concatenate([self._shared, *batches]))
 
     def score_shared(self) -> SharedScores:
         tree, log10, backoffs = self._score(concatenate([self._shared]))  # Scoring needs a copy.

@@ -1,7 +1,6 @@
 """Writing the compiled form of a trained model, or of an ARPA file."""
 
 from contextlib import closing
-from functools import partial
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -18,28 +17,25 @@ from daskmaxent.formats.compiled.write_ngrams import write_trie
 from daskmaxent.formats.folder.class_forests import FOREST_PREFIX
 from daskmaxent.formats.folder.partitions import PARTITION_PREFIX, ModelSize
 from daskmaxent.formats.folder.parts import cut_into_parts, parts_bytes, vocabulary_bytes
-from daskmaxent.formats.stored_model import StoredModel, backoff_description, manifest_for
+from daskmaxent.formats.stored_model import MODEL, StoredModel, backoff_description
 from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import to_parquet
 from daskmaxent.storage.folder import Json
 from daskmaxent.storage.scratch import Spool
 from daskmaxent.text.vocabulary import vocabulary_tables
-from daskmaxent.util.array_types import Longs
 from daskmaxent.util.progress import Progress
 
 SINGLE_BITS = 32
 DOUBLE_BITS = 64
 _MEMORY_PER_FOREST_BYTE = 12
-_K_MEANS_BYTES = 100 << 20
-"""Importing scikit-learn takes this much memory."""
+_K_MEANS_BYTES = 100 << 20  # Importing scikit-learn takes this much memory.
 _MAX_UNCHECKED_SCRATCH_BYTES = 32 << 20
 
 
 class CompileTarget(NamedTuple):
     file: IO[bytes]
-    bits: int
-    """Each score is stored in this many."""
+    bits: int  # Each score is stored in this many.
     budget: MemoryBudget
     progress: Progress
 
@@ -63,44 +59,36 @@ def _row_bytes(order: int) -> int:
     return 72 + 12 * order
 
 
+def _manifest(version: int, identity: str, description: Json) -> Json:
+    return {"model_version": version, "data": identity, "description": description}
+
+
 def compile_weights(stored: StoredModel, target: CompileTarget) -> None:
     stored.check_has_weights()
-    vocabulary = stored.vocabulary
-    word_hash = build_word_hash(len(vocabulary), vocabulary.symbols)
-    writer = CompiledWriter(target.file)
-    write_blocks = _write_forests if stored.has_classes else _write_ngrams
-    layout, manifest_entries = write_blocks(stored, writer, word_hash, target)
-    other_tables = {
-        name: stored.folder.verified_bytes(name)
-        for name in stored.folder.file_infos
-        if not name.startswith((PARTITION_PREFIX, FOREST_PREFIX))
-    }
-    writer.finish(layout, stored.manifest() | manifest_entries, other_tables)
-
-
-def _write_ngrams(
-    stored: StoredModel, writer: CompiledWriter, word_hash: Longs, target: CompileTarget
-) -> tuple[TrieLayout, Json]:
-    what = f"Compiling {stored.folder.path}"
-    row_bytes = _row_bytes(stored.order)
-    model, runtime = cut_into_parts(stored, what, target.budget, row_bytes, target.quantizer_bytes)
-    readers = [partial(part.batches, model.split_count) for part in model.parts[1:]]
-    source = WeightsAsBackoffs(stored.order, len(stored.vocabulary), model.shared, readers)
-    return write_trie(writer, source, word_hash, target.bits, runtime, target.progress), {}
-
-
-def _write_forests(
-    stored: StoredModel, writer: CompiledWriter, word_hash: Longs, target: CompileTarget
-) -> tuple[TrieLayout, Json]:
-    what = f"Compiling {stored.folder.path}"
-    forests = stored.forests()
-    largest = max((forest.stored_bytes for forest in forests), default=0)
-    task_bytes = _MEMORY_PER_FOREST_BYTE * largest + target.quantizer_bytes
-    runtime = target.budget.runtime(vocabulary_bytes(stored), task_bytes, what)
-    tops = np.zeros(stored.class_weights.factorization.tree_count, np.int64)
-    layout = TrieLayout.of(stored.order, len(stored.vocabulary), target.bits)
-    layout = write_forests(writer, forests, tops, layout, word_hash, runtime, target.progress)
-    return layout, {"tops": tops.tolist()}
+    file, bits, budget, progress = target
+    folder = stored.folder
+    word_hash = build_word_hash(len(stored.vocabulary), stored.vocabulary.symbols)
+    writer = CompiledWriter(file)
+    manifest = _manifest(folder.version, folder.data_folder, folder.description)
+    what = f"Compiling {folder.path}"
+    if stored.has_classes:
+        forests = stored.forests()
+        largest = max((forest.stored_bytes for forest in forests), default=0)
+        task_bytes = _MEMORY_PER_FOREST_BYTE * largest + target.quantizer_bytes
+        runtime = budget.runtime(vocabulary_bytes(stored), task_bytes, what)
+        tops = np.zeros(stored.class_weights.factorization.tree_count, np.int64)
+        layout = TrieLayout.of(stored.order, len(stored.vocabulary), bits)
+        layout = write_forests(writer, forests, tops, layout, word_hash, runtime, progress)
+        manifest["tops"] = tops.tolist()
+    else:
+        row_bytes = _row_bytes(stored.order)
+        model, runtime = cut_into_parts(stored, what, budget, row_bytes, target.quantizer_bytes)
+        source = WeightsAsBackoffs(stored.order, len(stored.vocabulary), model)
+        layout = write_trie(writer, source, word_hash, bits, runtime, progress)
+        del model, source
+    packed = PARTITION_PREFIX, FOREST_PREFIX
+    others = [name for name in folder.file_infos if not name.startswith(packed)]
+    writer.finish(layout, manifest, {name: folder.verified_bytes(name) for name in others})
 
 
 def compile_arpa(sections: ArpaSections, scratch_folder: str, target: CompileTarget) -> str:
@@ -108,10 +96,9 @@ def compile_arpa(sections: ArpaSections, scratch_folder: str, target: CompileTar
     name = sections.name
     scratch_bytes = 4 * (len(sections.counts) + 1) * sum(sections.counts[1:])
     if scratch_bytes > _MAX_UNCHECKED_SCRATCH_BYTES:
+        what = f"sorting the n-grams of {name}"
         advice = "Write to a larger disk, or set TMPDIR to one"
-        files.check_disk_space(
-            scratch_folder, scratch_bytes, f"sorting the n-grams of {name}", advice
-        )
+        files.check_disk_space(scratch_folder, scratch_bytes, what, advice)
     with closing(Spool(scratch_folder)) as spool:
         budget = target.budget._replace(held=target.budget.held + target.quantizer_bytes)
         source = ArpaSource(sections, spool, budget, target.progress)
@@ -122,6 +109,7 @@ def compile_arpa(sections: ArpaSections, scratch_folder: str, target: CompileTar
         warn(f"{name} lists some n-grams more than once. The first line of each is used.")
     tables = vocabulary_tables(source.unigrams.vocabulary)
     identity = f"arpa-{sum(source.counts):x}-{sections.crc32:08x}"
-    manifest = manifest_for(identity, backoff_description(source.counts, source.word_count))
+    description = backoff_description(source.counts, source.word_count)
+    manifest = _manifest(MODEL.version, identity, description)
     writer.finish(layout, manifest, {table: to_parquet(tables[table]) for table in tables})
     return identity

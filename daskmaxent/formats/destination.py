@@ -1,7 +1,4 @@
-"""Where an output and its scratch file go, and whether they fit there.
-
-Estimates of sizes on disk err low, so that what would fit is not refused.
-"""
+"""Where an output and its scratch file go, and whether they fit there."""
 
 import os
 import tempfile
@@ -44,7 +41,8 @@ class Destination:
         return _UPLOAD_PART_COPIES * upload_part_bytes(expected_bytes) if self._is_upload else 0
 
     def check_disk_space(self, output_bytes: float, scratch_bytes: float) -> None:
-        """Refuse if the disk is too full. `output_bytes` is the size before any compression."""
+        """Refuse if the disk is too full. `output_bytes` is the size before any compression.
+        Estimates should err low, so that what would fit is not refused."""
         if self._is_file:
             needed = scratch_bytes + output_bytes / (_MAX_COMPRESSION_RATIO if self._codec else 1)
             what = "the output, with its scratch file," if scratch_bytes else "the output"

@@ -50,8 +50,7 @@ class OpenOptions(NamedTuple):
 
     encoding: str | None = None
     memory: int | None = None
-    notify: Callable[[str], None] | None = None
-    """It is told, once, if compiling would save a wait."""
+    notify: Callable[[str], None] | None = None  # It is told if compiling would save a wait.
 
 
 def locate_model(path: files.PathLike) -> str:
@@ -105,7 +104,8 @@ def open_model(path: files.PathLike, options: OpenOptions, takes_arpa: bool = Tr
         if isinstance(content, ArpaSections):
             if not takes_arpa:
                 raise no_weights_error(path)
-            content = _compile_arpa_in_memory(content, path, options)
+            write = partial(compile_arpa, content, tempfile.gettempdir())
+            content = _compile_to_buffer(write, path, sum(content.counts), SINGLE_BITS, options)
     stored = StoredModel.of_compiled(content)
     # N-grams alone are scored where they lie, but other features have to fit in memory.
     if options.memory and not stored.has_only_ngrams:
@@ -140,24 +140,12 @@ def compile_in_memory(stored: StoredModel, options: OpenOptions) -> CompiledFile
     if stored.compiled:
         return stored.compiled
     write = partial(compile_weights, stored)
-    return _compile_to_buffer(
-        write, stored.folder.path, stored.listed_features, DOUBLE_BITS, options
-    )
-
-
-def _compile_arpa_in_memory(
-    sections: ArpaSections, path: str, options: OpenOptions
-) -> CompiledFile:
-    write = partial(compile_arpa, sections, tempfile.gettempdir())
-    return _compile_to_buffer(write, path, sum(sections.counts), SINGLE_BITS, options)
+    path = stored.folder.path
+    return _compile_to_buffer(write, path, stored.listed_features, DOUBLE_BITS, options)
 
 
 def _compile_to_buffer(
-    write: Callable[[CompileTarget], object],
-    path: str,
-    ngram_count: int,
-    bits: int,
-    options: OpenOptions,
+    write: Callable[..., object], path: str, ngram_count: int, bits: int, options: OpenOptions
 ) -> CompiledFile:
     if options.notify and ngram_count >= _MIN_NGRAMS_FOR_ADVICE:
         options.notify(

@@ -40,11 +40,6 @@ def no_weights_error(path: str) -> InputError:
     )
 
 
-def manifest_for(identity: str, description: Json) -> Json:
-    """Return a compiled file's manifest. `identity` tells one model from another."""
-    return {"model_version": MODEL.version, "data": identity, "description": description}
-
-
 def backoff_description(ngram_counts: Sequence[int], word_count: int) -> Json:
     """Describe a model that comes from ARPA, with this many n-grams of each order."""
     return {
@@ -105,15 +100,13 @@ class StoredModel:
             if version > MODEL.version:
                 raise InputError(f"{name} is newer than this daskmaxent reads. Upgrade daskmaxent.")
             tables = manifest["tables"].items()
-            file_infos = {
-                table: FileInfo(table, info["size"], info["crc32"]) for table, info in tables
-            }
+            infos = {table: FileInfo(table, info["size"], info["crc32"]) for table, info in tables}
             identity = manifest["data"]
             description = manifest["description"]
             starts = {table: info["start"] for table, info in tables}
             content = cells.data.cast("B")
             folder = FolderSnapshot(
-                name, MODEL, version, identity, file_infos, description, content, starts
+                name, MODEL, version, identity, infos, description, content, starts
             )
             stored = cls(folder, compiled)
             sizes = stored.order, description["vocabulary_size"]
@@ -122,13 +115,6 @@ class StoredModel:
         if sizes != (layout.order, layout.words):
             raise damaged_error(name, "its manifest is another model's")
         return stored
-
-    def manifest(self) -> Json:
-        """Return the manifest for its compiled file."""
-        folder = self.folder
-        return manifest_for(folder.data_folder, folder.description) | {
-            "model_version": folder.version
-        }
 
     def partitions(self) -> list[Partition]:
         """The shared one comes first. For an ARPA file, the weights leave out the back-offs."""
@@ -164,10 +150,9 @@ class StoredModel:
         """Whether it comes from ARPA files without `<unk>`, and so has a closed vocabulary."""
         if not (self.compiled and self.is_from_arpa):
             return bool(self.folder.description.get("lacks_unknown"))
-        has_added_markers = self.ngram_counts[0] < self.compiled.layout.words
-        return bool(
-            has_added_markers and _unigram_scores(self.compiled)[UNKNOWN] == LOG10_MISSING_UNKNOWN
-        )
+        if self.ngram_counts[0] >= self.compiled.layout.words:  # No marker had to be added.
+            return False
+        return bool(_unigram_scores(self.compiled)[UNKNOWN] == LOG10_MISSING_UNKNOWN)
 
     def info(self) -> dict[str, Any]:
         info = {"format_version": self.folder.version, **copy.deepcopy(self.folder.description)}
@@ -189,10 +174,8 @@ class StoredModel:
         if self.cache:
             known_groups.add(self.cache.group.name)
         if unknown_groups := self.folder.description["features"].keys() - known_groups:
-            raise InputError(
-                f"{self.folder.path} has {min(unknown_groups)} features, which this daskmaxent "
-                "lacks."
-            )
+            path, group = self.folder.path, min(unknown_groups)
+            raise InputError(f"{path} has {group} features, which this daskmaxent lacks.")
         return feature_set
 
     @cached_property
@@ -242,7 +225,6 @@ class StoredModel:
             _ = self.feature_set
 
     def report_sections(self) -> list[ReportSection]:
-        """Return what the templates have to say in the report."""
         used = self.used_templates
         sections = (template.report_section(self.folder, self.vocabulary) for template in used)
         return [section for section in sections if section]

@@ -1,9 +1,6 @@
-"""Writing every feature and its weight as a table, with a few rows in memory at a time.
+"""Writing every feature and its weight as a table, with a few rows in memory at a time."""
 
-A class is written as its number.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskmaxent.features.feature_set import TemplateFeatures
 from daskmaxent.formats.destination import Destination, text_bytes
 from daskmaxent.formats.folder.parts import vocabulary_bytes
 from daskmaxent.formats.stored_model import StoredModel
@@ -34,8 +30,7 @@ from daskmaxent.util.progress import Progress
 
 _ROWS_AT_ONCE = 1 << 16
 _COPIES_OF_A_ROW = 8
-_BYTES_BESIDE_WORDS = 20
-"""A line's first and last columns take about this much."""
+_BYTES_BESIDE_WORDS = 20  # A line's first and last columns take about this much.
 _MEMORY_PER_FOREST_BYTE = 20
 
 
@@ -50,9 +45,6 @@ class _FeatureRows(NamedTuple):
     weights: Floats
 
 
-_RowLister = Callable[[StoredModel, TemplateFeatures, pa.Array], Iterator[_FeatureRows]]
-
-
 def write_tsv(
     stored: StoredModel,
     words: pa.Array,
@@ -62,26 +54,21 @@ def write_tsv(
 ) -> None:
     """`words` is the vocabulary as it is to be written."""
     stored.check_has_weights()
-    list_ngrams: _RowLister
     if stored.has_classes:
-        list_ngrams = _class_rows
         largest = max((forest.stored_bytes for forest in stored.forests()), default=0)
         reading_bytes = _MEMORY_PER_FOREST_BYTE * largest
     else:
-        list_ngrams = _ngram_rows
         reading_bytes = max(partition.held_bytes for partition in stored.partitions())
     size = text_bytes(stored, _BYTES_BESIDE_WORDS, 0)
-    formatting_bytes = _COPIES_OF_A_ROW * _ROWS_AT_ONCE * stored.order * words.nbytes // len(words)
-    task_bytes = (
-        destination.thread_bytes + reading_bytes + max(formatting_bytes, MIN_TASK_BYTES // 2)
-    )
+    rows_bytes = _COPIES_OF_A_ROW * _ROWS_AT_ONCE * stored.order * words.nbytes // len(words)
+    task_bytes = destination.thread_bytes + reading_bytes + max(rows_bytes, MIN_TASK_BYTES // 2)
     budget = MemoryBudget.of(memory, destination.upload_bytes(size))
     budget.runtime(vocabulary_bytes(stored), task_bytes, f"Exporting {stored.folder.path}")
     destination.check_disk_space(size, 0)
     title = f"Writing the features to {destination.name}"
     with open_output(destination.name, expected_bytes=size) as file, progress.stage("write", title):
         file.write(b"kind\tcontext\tword\tweight\n")
-        for rows in _all_rows(stored, list_ngrams, words):
+        for rows in _all_rows(stored, words):
             file.writelines(_format_rows(rows))
 
 
@@ -94,14 +81,19 @@ def _format_rows(rows: _FeatureRows) -> Iterator[bytes]:
         yield tsv_bytes(kind, contexts, outcomes, format_floats(rows.weights[span]))
 
 
-def _all_rows(
-    stored: StoredModel, list_ngrams: _RowLister, words: pa.Array
-) -> Iterator[_FeatureRows]:
-    for features in stored.feature_set.used:
-        if features.terms is stored.feature_set.shared.ngrams:
-            yield from list_ngrams(stored, features, words)
-        else:
-            yield from _template_rows(features, words)
+def _all_rows(stored: StoredModel, words: pa.Array) -> Iterator[_FeatureRows]:
+    for template, terms, shared_weights in stored.feature_set.used:
+        if terms is stored.feature_set.shared.ngrams:
+            if stored.has_classes:
+                yield from _class_rows(stored, words)
+                continue
+            # Each batch is handed over as if it were a partition, so that only one is in memory.
+            batches = (batch for partition in stored.partitions() for batch in partition.batches())
+            readers: Any = (batch.copy for batch in batches)
+            terms = replace(terms, partition_readers=readers)
+        for names, outcomes, weights in template.list_features(terms, shared_weights, words):
+            contexts = np.arange(len(outcomes))
+            yield _FeatureRows(template.name, names, contexts, words, outcomes, weights)
     if cache := stored.cache:
         weights = stored.folder.read(cache.name)["weight"]
         used = np.flatnonzero(weights)
@@ -110,29 +102,8 @@ def _all_rows(
         yield _FeatureRows(cache.name, names, used, no_word, np.zeros_like(used), weights[used])
 
 
-def _template_rows(features: TemplateFeatures, words: pa.Array) -> Iterator[_FeatureRows]:
-    template, terms, shared_weights = features
-    for contexts, outcomes, weights in template.list_features(terms, shared_weights, words):
-        yield _FeatureRows(
-            template.name, contexts, np.arange(len(outcomes)), words, outcomes, weights
-        )
-
-
-def _ngram_rows(
-    stored: StoredModel, ngrams: TemplateFeatures, words: pa.Array
-) -> Iterator[_FeatureRows]:
-    # Each batch is handed over as if it were a partition, so that only one is in memory.
-    readers: Any = (
-        batch.copy for partition in stored.partitions() for batch in partition.batches()
-    )
-    terms = replace(ngrams.terms, partition_readers=readers)
-    return _template_rows(ngrams._replace(terms=terms), words)
-
-
-def _class_rows(
-    stored: StoredModel, _: TemplateFeatures, words: pa.Array
-) -> Iterator[_FeatureRows]:
-    """List the features that take the place of the n-grams in a model with classes."""
+def _class_rows(stored: StoredModel, words: pa.Array) -> Iterator[_FeatureRows]:
+    """List the features that take the place of the n-grams. A class is written as its number."""
     weights = stored.class_weights
     factorization = weights.factorization
     classes = from_strings(list(map(str, range(factorization.classes))))

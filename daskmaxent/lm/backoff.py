@@ -53,9 +53,8 @@ class BackoffModel(CompiledModel):
 
     def distribution(self, state: State) -> Floats:
         history = np.frombuffer(state[1], np.int32)
-        log10, backoffs = lookup.log10_strengths(
-            self._cells, history, self.source.compiled.layout.words
-        )
+        word_count = self.source.compiled.layout.words
+        log10, backoffs = lookup.log10_strengths(self._cells, history, word_count)
         return np.exp(LN_10 * (log10 + backoffs))
 
     def backoff_source(self) -> ModelSource:

@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from daskmaxent.features.template import RescalingTemplate, word_shares
-from daskmaxent.formats.compiled.container import damaged_error
 from daskmaxent.lm.compiled_model import CompiledModel
 from daskmaxent.lm.interface import State
 from daskmaxent.lm.maxent import ANY_TOKEN, MaxentModel
@@ -50,8 +49,7 @@ class CacheModel(CompiledModel):
     def __init__(self, base: MaxentModel, template: RescalingTemplate) -> None:
         super().__init__(base.source, base.stored.used_templates)
         weights = self.stored.folder.read(template.name)["weight"]
-        if len(weights) != template.group.size:
-            raise damaged_error(self.source.compiled.name, "its tables do not fit one another")
+        self._check_tables(len(weights) == template.group.size)
         self.block_bytes = base.block_bytes
         self._base = base
         self._template = template

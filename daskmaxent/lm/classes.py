@@ -6,7 +6,6 @@ This arranges the model's tables and each thread's buffers. `kernels/classes.py`
 import numpy as np
 
 from daskmaxent.formats.compiled.class_blocks import top_addresses
-from daskmaxent.formats.compiled.container import damaged_error
 from daskmaxent.formats.folder.class_forests import ClassWeights
 from daskmaxent.lm.interface import State
 from daskmaxent.lm.kernels import classes as kernels
@@ -31,8 +30,7 @@ class ClassModel(MaxentModel):
         self._columns = list(dict.fromkeys(["c1", *filter(words_back, columns)]))
         self._chains = self._compiled_chains()
         self._dense = self._dense_factors(weights)
-        if len(self._dense.topic_classes) != len(self._features.initial_posterior):
-            raise damaged_error(source.compiled.name, "its tables do not fit one another")
+        self._check_tables(len(self._dense.topic_classes) == len(self._features.initial_posterior))
         self._idle_buffers: list[kernels.ClassBuffers] = []
 
     def probabilities(self, events: Events, candidates: Candidates) -> Floats:

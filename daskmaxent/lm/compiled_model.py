@@ -11,6 +11,7 @@ import pyarrow as pa
 from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS, START_MARKERS
 from daskmaxent.errors import InputError
 from daskmaxent.features.template import FeatureTemplate
+from daskmaxent.formats.compiled.container import damaged_error
 from daskmaxent.formats.compiled.word_hash import as_lines, lookup_ids
 from daskmaxent.formats.open_model import score_bits
 from daskmaxent.lm.interface import LanguageModel, Scores, State
@@ -19,8 +20,7 @@ from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import END, MARKERS, UNKNOWN, Symbols
 from daskmaxent.util.array_types import FloatRows, Floats, Ints
 
-LOWEST_SCORE = -1000.0
-"""A token's score that does not lie between this and 0 is a sign of damage."""
+LOWEST_SCORE = -1000.0  # A token's score that does not lie between this and 0 is a sign of damage.
 _TOKEN_BYTES = 50
 _TOKEN_BYTES_PER_ORDER = 6
 
@@ -47,8 +47,6 @@ class CompiledModel(LanguageModel):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.source,)
 
-    # What each model defines
-
     @abstractmethod
     def log10_scores(self, tokens: Tokens, state: State) -> tuple[Floats, State]:
         """Score consecutive tokens, without the check for damage."""
@@ -60,8 +58,6 @@ class CompiledModel(LanguageModel):
     @abstractmethod
     def match_lengths(self, tokens: Tokens, state: State) -> Ints:
         """Return the length of the longest n-gram that the model has for each token."""
-
-    # The interface
 
     def ids(self, words: Symbols) -> Ints:
         """No word may be empty or have a line break."""
@@ -164,6 +160,11 @@ class CompiledModel(LanguageModel):
         state = self.start(topic, bos or first_word in START_MARKERS)
         words = self.split(text)
         return self.encode(with_end(words) if eos else words), state
+
+    def _check_tables(self, do_fit: bool) -> None:
+        """The kernels trust the tables, and a compiled file is input."""
+        if not do_fit:
+            raise damaged_error(self.source.compiled.name, "its tables do not fit one another")
 
 
 def with_end(words: list[str]) -> list[str]:

@@ -86,9 +86,8 @@ class ConditionedModel(MaxentModel):
         """Return the product of each word's factors after one history, but for the topic's."""
         columns = event.columns
         history = _stack_columns(event, self._history_columns).ravel()
-        masses = np.exp(
-            LN_10 * lookup.log10_strengths(self._cells, history, len(self._unigrams))[0]
-        )
+        log10, _ = lookup.log10_strengths(self._cells, history, len(self._unigrams))
+        masses = np.exp(LN_10 * log10)
         for _, terms, weights in self._observed:
             firing = terms.pairs.context == columns[terms.column][0]
             masses[terms.pairs.word[firing]] *= np.exp(weights[firing])

@@ -20,8 +20,7 @@ _lock = threading.RLock()  # An interpolation opens its components while it is o
 class Handle(NamedTuple):
     """The pickle is loaded inside the task, so that a failure reaches the user as it is."""
 
-    original: str
-    """The key of the model itself, in the process that made the handle."""
+    original: str  # The key of the model itself, in the process that made the handle.
     identity: str
     pickled: bytes
 

@@ -31,10 +31,7 @@ class State(tuple):
 
 
 class Scores(NamedTuple):
-    """The scores of some tokens."""
-
-    log10: Floats
-    """An unknown word has the score of `<unk>`."""
+    log10: Floats  # An unknown word has the score of `<unk>`.
     known: Bools
     by_component: FloatRows = np.empty((0, 0))
     """An interpolation adds the probabilities that it mixed, as [component, token]."""
@@ -55,19 +52,14 @@ class LanguageModel(ABC):
     """
 
     path: str
-    identity: str
-    """Models with one identity give the same scores."""
-    normalizer: Normalizer
-    """Text must be split and normalised by this before it is scored."""
-    reads_document: bool = False
-    """Whether a score can depend on earlier sentences."""
+    identity: str  # Models with one identity give the same scores.
+    normalizer: Normalizer  # Text must be split and normalised by this before it is scored.
+    reads_document: bool = False  # Whether a score can depend on earlier sentences.
     lookback: int | None = 0
     """The most tokens of earlier sentences on which a score depends, or None for no limit."""
     has_topics: bool = False
-    token_bytes: int
-    """The memory that scoring takes for each token."""
-    block_bytes: int = 2 << 20
-    """How much text one task should score. A slower model takes less."""
+    token_bytes: int  # The memory that scoring takes for each token.
+    block_bytes: int = 2 << 20  # How much text one task should score. A slower model takes less.
 
     @abstractmethod
     def ids(self, words: Symbols) -> Ints:

@@ -31,8 +31,7 @@ class Component(NamedTuple):
     """A model in an interpolation. It gets words that the first model has normalised."""
 
     model: LanguageModel
-    spellings: dict[str, str]
-    """The normalised words that this model knows only as they were written."""
+    spellings: dict[str, str]  # The normalised words that it knows only as they were written.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _open_component, (Handle.of(self.model), self.spellings)
@@ -104,27 +103,23 @@ class InterpolatedModel(LanguageModel):
 
     def score(self, tokens: Tokens, state: State) -> tuple[Scores, State]:
         inputs = zip(self._models, self._tokens_by_model(tokens), state, strict=True)
-        results = [model.score(model_tokens, before) for model, model_tokens, before in inputs]
+        results = [model.score(numbered, before) for model, numbered, before in inputs]
         scores, states = zip(*results, strict=True)
         return self._mixed(scores), State(states)
 
     def score_hypotheses(self, tokens: Tokens, state: State) -> Scores:
         inputs = zip(self._models, self._tokens_by_model(tokens), state, strict=True)
-        scores = [
-            model.score_hypotheses(model_tokens, before) for model, model_tokens, before in inputs
-        ]
+        scores = [model.score_hypotheses(numbered, before) for model, numbered, before in inputs]
         return self._mixed(scores)
 
     def log_probs(self, states: Sequence[State], tokens: Tokens, out: FloatRows) -> None:
         tokens_by_model = self._tokens_by_model(tokens)
         for row, state in enumerate(states):
             scores = []
-            for model, model_tokens, before in zip(
-                self._models, tokens_by_model, state, strict=True
-            ):
+            for model, numbered, before in zip(self._models, tokens_by_model, state, strict=True):
                 log_probs = np.empty((1, len(tokens.words)))
-                model.log_probs([before], model_tokens, log_probs)
-                scores.append(Scores(log_probs[0] / LN_10, model_tokens.words != UNKNOWN))
+                model.log_probs([before], numbered, log_probs)
+                scores.append(Scores(log_probs[0] / LN_10, numbered.words != UNKNOWN))
             out[row] = LN_10 * self._mixed(scores).log10
 
     def knows_topic(self, label: str) -> bool:
@@ -151,5 +146,4 @@ class InterpolatedModel(LanguageModel):
         probabilities = np.where(known | ~is_known_to_any, 10.0**log10, 0.0)
         weighted = zip(filter(None, self.shares), probabilities, strict=True)
         mixed = sum(share * row for share, row in weighted)
-        mixed_log10 = np.log10(np.maximum(mixed, _MIN_PROBABILITY))
-        return Scores(mixed_log10, is_known_to_any, probabilities)
+        return Scores(np.log10(np.maximum(mixed, _MIN_PROBABILITY)), is_known_to_any, probabilities)

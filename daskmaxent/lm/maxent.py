@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.formats.compiled.container import damaged_error
 from daskmaxent.lm.compiled_model import CompiledModel
 from daskmaxent.lm.interface import State
 from daskmaxent.lm.source import ModelSource
@@ -21,8 +20,7 @@ from daskmaxent.text.vocabulary import END, MARKERS
 from daskmaxent.util.array_types import Bools, Floats, Ints, Longs
 
 NO_CANDIDATES = Candidates.allocate()
-INFERRED = -1
-"""This stands for a topic that is not given."""
+INFERRED = -1  # This stands for a topic that is not given.
 ANY_TOKEN = Tokens.of_words([MARKERS[END]], np.full(1, END, np.int32))
 """This token is read where only its history matters."""
 
@@ -30,16 +28,12 @@ ANY_TOKEN = Tokens.of_words([MARKERS[END]], np.full(1, END, np.int32))
 class Events(NamedTuple):
     """Consecutive tokens, with all that the model has read of their histories."""
 
-    columns: Columns
-    """The feature templates' columns, with a row for each token."""
+    columns: Columns  # The feature templates' columns, with a row for each token.
     words: Ints
     starts_document: Bools
-    topics: Ints
-    """Each token's given topic, or `INFERRED`."""
-    posterior: Floats
-    """p(topic | the document so far). Scoring the events updates it."""
-    template_states: tuple[Hashable, ...]
-    """What each template remembers after the last token."""
+    topics: Ints  # Each token's given topic, or `INFERRED`.
+    posterior: Floats  # p(topic | the document so far). Scoring the events updates it.
+    template_states: tuple[Hashable, ...]  # What each template remembers after the last token.
 
     def part(self, rows: slice | Longs) -> "Events":
         """The part shares the posterior, and the `stream` of words that windows look into."""
@@ -108,18 +102,15 @@ class MaxentModel(CompiledModel):
         return table[tokens.topic_index]
 
     def _check_ranges(self) -> None:
-        """The kernels trust these tables, and a compiled file is input."""
         feature_set = self.stored.feature_set
-        compiled = self.source.compiled
-        word_count = compiled.layout.words
+        word_count = self.source.compiled.layout.words
         bounded = []
-        is_sound = len(feature_set.vocabulary) == word_count
+        self._check_tables(len(feature_set.vocabulary) == word_count)
         for _, terms, weights in feature_set.parts[1:]:
             contexts = len(terms.values) if isinstance(terms, ConditionTerms) else word_count
             bounded += [(terms.pairs.context, contexts), (terms.pairs.word, word_count)]
-            is_sound &= len(weights) == terms.size
+            self._check_tables(len(weights) == terms.size)
         if feature_set.latent:
             topics = feature_set.latent.terms
             bounded.append((topics.pairs.context, len(topics.initial_probs)))
-        if not is_sound or any(((ids < 0) | (ids >= end)).any() for ids, end in bounded):
-            raise damaged_error(compiled.name, "its tables do not fit one another")
+        self._check_tables(all(((ids >= 0) & (ids < end)).all() for ids, end in bounded))

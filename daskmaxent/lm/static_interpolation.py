@@ -3,14 +3,14 @@
     p(w | c) = Σ share(m) · p_m(w | c)        if any model m lists the n-gram (c, w)
     p(w | c) = backoff(c) · p(w | c⁻)         otherwise, where c⁻ is c without its oldest word
 
-The back-off makes each context sum to 1. This is how several ARPA files become one, and how a
-single one becomes a prior.
+The back-off makes each context sum to 1, though it only approximates the mixture for the words that
+back off. This is how several ARPA files become one, and how a single one becomes a prior.
 """
 
 from collections.abc import Sequence
-from contextlib import closing
+from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from daskmaxent.formats.arpa.parse_lines import ZERO_BACKOFF, ZERO_BELOW
 from daskmaxent.formats.compiled import lookup
 from daskmaxent.formats.compiled.container import CompiledFile
 from daskmaxent.formats.compiled.list_ngrams import list_ngrams_after, lookup_backoffs
+from daskmaxent.formats.compiled.write_ngrams import map_parts
 from daskmaxent.formats.folder.partitions import SHARED_PARTITION, ModelSize, partition_name
 from daskmaxent.formats.folder.parts import USUAL_PART_NGRAMS, estimate_largest_part
 from daskmaxent.formats.stored_model import MODEL, StoredModel, backoff_description
@@ -41,8 +42,7 @@ from daskmaxent.util.sorting import sort_order
 
 _MIN_PRIOR_PROBABILITY = 1e-30
 """In a prior, an n-gram that is less likely gets the probability of the rarest word."""
-_ZERO = 1e-120
-"""This stands for a probability of 0, and is written as -99."""
+_ZERO = 1e-120  # This stands for a probability of 0, and is written as -99.
 _MIN_UNLISTED_MASS = 1e-6
 """A context leaves this much to the words that it does not list. Less is lost in rounding."""
 _START_SHARE = 0.02
@@ -93,18 +93,14 @@ def write_interpolated(
     counts_by_order = np.zeros(merged.order - 1, np.int64)
     follower_counts = []
     with open_draft(path, MODEL, durable=False) as draft:
-        arguments = ((part, first, end, draft) for part, (first, end) in enumerate(parts))
-        replies: Any = runtime.map(merged.write_part, arguments)
-        with closing(replies):
-            for file_info, by_order, by_last_word in replies:
-                file_infos.append(file_info)
-                counts_by_order += by_order
-                follower_counts.append(by_last_word)
-                show(len(file_infos))
+        write = partial(merged.write_part, draft, parts)
+        for file_info, by_order, by_last_word in map_parts(write, range(len(parts)), runtime, show):
+            file_infos.append(file_info)
+            counts_by_order += by_order
+            follower_counts.append(by_last_word)
         words = merged.counted_vocabulary(follower_counts)
-        file_infos += draft.write_all(
-            vocabulary_tables(words) | {SHARED_PARTITION: merged.unigram_table()}
-        )
+        tables = vocabulary_tables(words) | {SHARED_PARTITION: merged.unigram_table()}
+        file_infos += draft.write_all(tables)
         description = backoff_description([len(words) - 1, *counts_by_order.tolist()], len(words))
         description["lacks_prefixes"] = True
         description["lacks_unknown"] = all(source.lacks_unknown for source in sources)
@@ -171,9 +167,10 @@ class _MergedModel:
         return list(pairwise([*firsts, len(self._words)]))
 
     def write_part(
-        self, part: int, first: int, end: int, draft: Draft
+        self, draft: Draft, word_ranges: list[tuple[int, int]], part: int
     ) -> tuple[FileInfo, Longs, Longs]:
         """Write the n-grams after a range of words. Also count them by order and by last word."""
+        first, end = word_ranges[part]
         tree = self._build_tree(first, end)
         longer = slice(len(self._words), None)  # The tree's first features are the unigrams.
         contexts = tree.feature_context[longer]
@@ -192,11 +189,8 @@ class _MergedModel:
         table: Columns = dict(zip(history_columns(self.order), histories, strict=True))
         table |= {"word": words, "weight": weights}
         by_last_word = np.bincount(histories[0] - first, minlength=end - first)
-        return (
-            draft.write(partition_name(part), table),
-            np.diff(tree.feature_levels)[1:],
-            by_last_word,
-        )
+        by_order = np.diff(tree.feature_levels)[1:]
+        return draft.write(partition_name(part), table), by_order, by_last_word
 
     def unigram_table(self) -> Columns:
         """The median word gets a weight of 0, as a word that adaptation adds will."""

@@ -20,6 +20,7 @@ TABLE = topical_table(0)
 TEXT = TABLE["text"].to_pylist()
 HELD_OUT = [*topical_table(1, 6)["text"].to_pylist(), "", "never seen", "a", "a b", "a a a a a a"]
 COUNTS = {"order": 4, "counts": True}
+DROPPED = {"max_vocab": 2, "drop_unknown": True}
 CASES = {
     **{f"order {n}": (TEXT, {"order": n}, None) for n in range(1, 6)},
     "cutoffs": (TEXT, {"order": 4, "min_count": [1, 2, 3, 3]}, None),
@@ -27,11 +28,7 @@ CASES = {
     "cutoff empties all": (TEXT, {"order": 3, "min_count": 9999}, None),
     "capped vocabulary": (TEXT, {"max_vocab": 4}, None),
     "dropped unknown": (TEXT, {"order": 4, "max_vocab": 4, "drop_unknown": True}, None),
-    "dropped and cut": (
-        TEXT,
-        {"order": 5, "max_vocab": 2, "drop_unknown": True, "min_count": 3},
-        None,
-    ),
+    "dropped and cut": (TEXT, {"order": 5, "min_count": 3, **DROPPED}, None),
     "shards": (TEXT, {"order": 4, "shards": 7}, None),
     "pruned": (TEXT, {"order": 5, "max_ngrams": 150}, None),
     "pruned to the least": (TEXT, {"order": 4, "max_ngrams": 19}, None),

@@ -121,9 +121,8 @@ def test_scores_and_lengths_are_kenlms(save, seed):
     _, text, sentences = random_model(seed, 4, for_kenlm=True)
     model, reference = daskmaxent.load(path := save("m.arpa", text)), kenlm.Model(str(path))
     for sentence, bos in product(map(" ".join, sentences), (True, False)):
-        actual, expected = (
-            list(scorer.full_scores(sentence, bos)) for scorer in (model, reference)
-        )
+        actual = list(model.full_scores(sentence, bos))
+        expected = list(reference.full_scores(sentence, bos))
         np.testing.assert_allclose(actual, expected, atol=1e-4)
 
 

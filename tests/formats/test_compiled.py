@@ -69,16 +69,12 @@ def compiled(model, path, quantize=None):
 def test_it_scores_as_the_folder_does_without_the_folder(model, tmp_path):
     file = compiled(model, tmp_path / "file")
     shutil.rmtree(tmp_path / "m")
-    assert (file.order, file.topics, file.vocabulary) == (
-        model.order,
-        model.topics,
-        model.vocabulary,
-    )
+    for name in ("order", "topics", "vocabulary"):
+        assert getattr(file, name) == getattr(model, name)
     assert file.info() == model.info() | {"compiled": file.info()["compiled"]}
     for mode in ("predict", "given"):
-        actual, reference = (
-            vars(source.evaluate(HELD_OUT, topic_mode=mode)) for source in (file, model)
-        )
+        actual = vars(file.evaluate(HELD_OUT, topic_mode=mode))
+        reference = vars(model.evaluate(HELD_OUT, topic_mode=mode))
         assert actual == pytest.approx(reference, rel=1e-6)
     state = model.start()
     for word in (w for words in documents_of(HELD_OUT)[0][1] for w in [*words, "</s>"]):
@@ -95,22 +91,18 @@ def test_it_exports_and_is_quantised_as_the_folder_is(model, tmp_path, monkeypat
     actual, reference = (exported_weights(source, tmp_path) for source in (file, model))
     end = "ngram", "", "</s>"
     scale = actual[end] - reference[end]  # Common to all unigrams, so idle.
-    shifted = {
-        key: weight + scale * (key[:2] == ("ngram", "")) for key, weight in reference.items()
-    }
+    shifted = {key: value + scale * (key[:2] == ("ngram", "")) for key, value in reference.items()}
     assert actual == pytest.approx(shifted, abs=2e-6)
-    actual, reference = (
-        compiled(source, tmp_path / "q", 16).evaluate(HELD_OUT) for source in (file, model)
-    )
+    actual = compiled(file, tmp_path / "q", 16).evaluate(HELD_OUT)
+    reference = compiled(model, tmp_path / "q", 16).evaluate(HELD_OUT)
     assert vars(actual) == pytest.approx(vars(reference), rel=1e-5)
     if not model.topics:
         for name in ("file", "m"):
             command("export", tmp_path / name, "-o", tmp_path / f"{name}.arpa")
         (actual, _), (reference, _) = (parsed(tmp_path / f"{name}.arpa") for name in ("file", "m"))
         assert actual.keys() == reference.keys()
-        np.testing.assert_allclose(
-            [actual[key] for key in reference], [*reference.values()], atol=3e-6
-        )
+        in_order = [actual[key] for key in reference]
+        np.testing.assert_allclose(in_order, [*reference.values()], atol=3e-6)
 
 
 def test_where_the_parts_are_cut_changes_no_score(model, tmp_path, monkeypatch):
@@ -141,13 +133,8 @@ def test_every_way_to_score_a_sentence_agrees(model):
     [{}, {"verbatim": True}, {"lowercase": True}, {"lowercase": True, "language": "tr"}],
 )
 def test_a_sentence_is_cut_and_normalised_as_a_corpus_is(tmp_path, normalizing):
-    pieces = [
-        *"aIİ\u0131Σ\u03c3é \t\x0b\x1c\x85\xa0\u2000\u3000\u200b",
-        "e\u0301",
-        "<UNK>",
-        "<unk>",
-        " ",
-    ]
+    characters = "aIİ\u0131Σ\u03c3é \t\x0b\x1c\x85\xa0\u2000\u3000\u200b"
+    pieces = [*characters, "e\u0301", "<UNK>", "<unk>", " "]
     random = np.random.default_rng(1)
     text = ["a" + "".join(random.choice(pieces, 9)) for _ in range(300)]
     model = trained(text[:200], tmp_path / "m", **normalizing)
@@ -159,14 +146,12 @@ def test_large_tables_give_the_scores_of_the_arpa_export(wide, tmp_path):
     model, text = wide
     model.export(tmp_path / "m.arpa")
     reference = outside_module("kenlm").Model(str(tmp_path / "m.arpa"))
+    expected = [token for line in text[::3] for token in reference.full_scores(line)]
+    perplexity = reference.perplexity(text[-1])
     for loaded in (model, compiled(model, tmp_path / "file"), daskmaxent.load(tmp_path / "m.arpa")):
-        scores, expected = (
-            [t for s in text[::3] for t in m.full_scores(s)] for m in (loaded, reference)
-        )
+        scores = [token for line in text[::3] for token in loaded.full_scores(line)]
         np.testing.assert_allclose(scores, expected, atol=1e-5)
-        assert loaded.perplexity(text[-1]) == pytest.approx(
-            reference.perplexity(text[-1]), rel=1e-5
-        )
+        assert loaded.perplexity(text[-1]) == pytest.approx(perplexity, rel=1e-5)
 
 
 @pytest.mark.parametrize("bits", [None, 6])
@@ -273,9 +258,8 @@ def test_it_is_built_within_the_memory(tmp_path, monkeypatch, source):
         tracemalloc.stop()
     assert peaks[2] < free_bytes < peaks[1]
     sentence = " ".join(words[0])
-    assert daskmaxent.load(tmp_path / "file").score(sentence) == pytest.approx(
-        model.score(sentence)
-    )
+    expected = model.score(sentence)
+    assert daskmaxent.load(tmp_path / "file").score(sentence) == pytest.approx(expected)
 
 
 def test_a_large_folder_is_mapped_and_says_once_that_compiling_would_help(

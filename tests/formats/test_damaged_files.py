@@ -35,9 +35,8 @@ def samples(tmp_path_factory):
     plain.compile(folder / "plain")
     plain.compile(folder / "quantised", 5)
     plain.export(folder / "arpa")
-    trained(TABLE, folder / "b", automaton=AUTOMATON, trigger_window=4).compile(
-        folder / "templates"
-    )
+    templates = trained(TABLE, folder / "b", automaton=AUTOMATON, trigger_window=4)
+    templates.compile(folder / "templates")
     trained(TABLE, folder / "c", classes=3, skips=True, cache=3).compile(folder / "classes")
     trained(TABLE, folder / "d", cache=2, topic_words=0).compile(folder / "cache")
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
@@ -88,9 +87,8 @@ def test_no_content_takes_a_kernel_outside_a_large_file(samples, save, monkeypat
         places = random.integers(3, sound.layout.end, 1 + trial**2)
         extremes = random.choice([0, -1, 2**63 - 1, -(2**63), 64 * sound.layout.word_table - 1])
         flipped = cells[places] ^ 1 << random.integers(0, 63, len(places))
-        cells[places] = [flipped, random.integers(-(2**63), 2**63, len(places)), extremes][
-            trial % 3
-        ]
+        noise = random.integers(-(2**63), 2**63, len(places))
+        cells[places] = [flipped, noise, extremes][trial % 3]
         path = save(f"file-{trial}", cells.tobytes())
         assert len(use(path)) == len(TEXT)
     with pytest.raises(InputError, match="does not match its checksum"):
@@ -162,21 +160,8 @@ def test_a_newer_version_is_refused(samples, save):
 
 def test_an_arpa_file_gets_a_message_or_finite_scores(samples, save, kernels):
     data, random, outcomes = samples["arpa"], np.random.default_rng(2), set()
-    insertions = [
-        b"",
-        b"\n",
-        b" ",
-        b"\t",
-        b"-",
-        b"e",
-        b"e999",
-        b"-i",
-        b"nan",
-        b"\\",
-        b"\xff",
-        b"\0",
-    ]
-    insertions += [b"\n\\2-grams:\n", b"\n\\end\\\n", b"9" * 400, b"<s>", b"\n-inf", b"."]
+    insertions = [b"", b"\n", b" ", b"\t", b"-", b"e", b"e999", b"-i", b"nan", b"\\", b"\xff"]
+    insertions += [b"\0", b"\n\\2-grams:\n", b"\n\\end\\\n", b"9" * 400, b"<s>", b"\n-inf", b"."]
     for trial in range(400 if kernels == "compiled" else 30):
         place = int(random.integers(0, len(data) if trial % 4 else 150))
         tail = data[place + random.choice([0, 1, 3, 40, len(data)], p=[0.3, 0.3, 0.2, 0.1, 0.1]) :]

@@ -33,9 +33,8 @@ def fires(kind, context, history):
 def test_the_table_alone_gives_the_model(tmp_path, monkeypatch, windows):
     monkeypatch.setattr(tsv, "_ROWS_AT_ONCE", 5)
     options = {"triggers": True, "trigger_window": windows, "automaton": QUOTES}
-    model = trained_with_split_words(
-        topical_table(0), tmp_path / "model", max_iterations=5, **options
-    )
+    table = topical_table(0)
+    model = trained_with_split_words(table, tmp_path / "model", max_iterations=5, **options)
     weights = exported(model, tmp_path / "features.tsv")
     assert len(weights) == sum(model.info()["features"].values())
     assert {kind for kind, _, _ in weights} == {"ngram", "topic", "state", "trigger"}

@@ -184,9 +184,8 @@ def test_rows_survive_packing_joining_and_formatting():
     sent = random.permutation(500)[:300]
     strangers = [[22, 22, 7]]
     line_rows.join_backoffs(lines, np.array([*strangers, *lines[sent, :3]], np.int32))
-    text = line_rows.format_lines(
-        lines, 2, line_rows.WordBytes.of(pa.array(names, pa.large_string()))
-    )
+    word_bytes = line_rows.WordBytes.of(pa.array(names, pa.large_string()))
+    text = line_rows.format_lines(lines, 2, word_bytes)
     numbers = [f"{round(x, 6) + 0.0:.6f}".rstrip("0").rstrip(".") for x in logarithms]
     assert str(text, "utf-8").splitlines() == [
         f"{number}\t{names[n // 23]} {names[n % 23]}\t{number if n in sent else 0}"

@@ -1,6 +1,5 @@
 """Classes, skips and the cache, alone and together, against their definitions."""
 
-import itertools
 import json
 import re
 
@@ -55,11 +54,8 @@ def test_every_distribution_is_that_of_the_definition(folder, monkeypatch):
     """A step is not shown the next word, so no score can depend on a later one."""
     monkeypatch.setattr(cache_patterns, "_MAX_CANDIDATES_PER_RUN", 64 * 3)
     model = daskmaxent.load(folder / "m")
-    reference, modes = (
-        FullReferenceModel(model, folder),
-        ["predict", "given"][: 1 + ("t0" in model.topics)],
-    )
-    for mode in modes:
+    reference = FullReferenceModel(model, folder)
+    for mode in ["predict", "given"] if "t0" in model.topics else ["predict"]:
         total = 0.0
         for label, sentences in DOCUMENTS:
             state = model.start(topic := label if mode == "given" else None)
@@ -83,9 +79,8 @@ def test_it_has_the_features_that_were_asked_for(folder):
     if settings["classes"]:
         counts = StoredModel.open(str(folder / "m")).vocabulary.counts
         words = len(model.vocabulary) - 2 - (counts[2] == 0)
-        assert len(info["word_classes"]) == min(
-            settings["classes"], words + settings["drop_unknown"]
-        )
+        most = words + settings["drop_unknown"]
+        assert len(info["word_classes"]) == min(settings["classes"], most)
         listed = [key for key in weights if key[0] != "cache" and key[:2] != ("class", "")]
         assert len(listed) == sum(count for name, count in features.items() if name != "cache")
 
@@ -174,10 +169,10 @@ def test_equal_windows_make_equal_states(tmp_path):
     model = trained(TABLE, tmp_path / "m", classes=3, cache=3, topic_words=0)
 
     def after(text):
-        states = itertools.accumulate(
-            text.split(), lambda s, w: model.step(s, w)[1], initial=model.start()
-        )
-        return list(states)[-1]
+        state = model.start()
+        for word in text.split():
+            _, state = model.step(state, word)
+        return state
 
     assert after("d e a b c") == after("f </s> a b c") != after("d e d b c")
 

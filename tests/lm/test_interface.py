@@ -59,9 +59,8 @@ def tokens_of(model, words):
 
 
 def states_before_each_word(model):
-    return [
-        model.score(tokens_of(model, WORDS[:end]), model.start())[1] for end in range(len(WORDS))
-    ]
+    prefixes = (WORDS[:end] for end in range(len(WORDS)))
+    return [model.score(tokens_of(model, words), model.start())[1] for words in prefixes]
 
 
 def test_a_text_may_be_cut_anywhere(model):
@@ -91,9 +90,8 @@ def test_log_probs_are_the_scores_and_sum_to_one(model, folder):
     np.testing.assert_allclose(np.exp(log_probs).sum(axis=1), 1, rtol=1e-5)
     columns = [vocabulary.index(word if word in vocabulary else "<unk>") for word in WORDS]
     scores, _ = model.score(tokens_of(model, WORDS), model.start())
-    np.testing.assert_allclose(
-        log_probs[range(len(WORDS)), columns], np.log(10) * scores.log10, rtol=1e-9
-    )
+    chosen = log_probs[range(len(WORDS)), columns]
+    np.testing.assert_allclose(chosen, np.log(10) * scores.log10, rtol=1e-9)
 
 
 def test_each_hypothesis_follows_the_same_state(model):

@@ -33,9 +33,8 @@ def run(first_model, tmp_path, monkeypatch):
 
     def run(name, text, *options, mix="outside.arpa"):
         (tmp_path / "input.txt").write_text(text)
-        output = command(
-            name, first_model[1], "input.txt", *(["--mix", mix] if mix else []), *options
-        )
+        flags = ["--mix", mix] if mix else []
+        output = command(name, first_model[1], "input.txt", *flags, *options)
         return json.loads(output) if "--json" in options else output
 
     return run
@@ -43,20 +42,15 @@ def run(first_model, tmp_path, monkeypatch):
 
 def test_the_mixture_sums_to_one_over_both_vocabularies(first_model, run):
     words = ["a", "b", "ours", "theirs", "neither"]
-    output = run(
-        "score", "".join(f"b {w}\n" for w in [*words, ""]), "--per-word", "--mix-weight", 0.3
-    )
-    actual = [
-        10 ** float(sentence.split("\n")[1].split()[0]) for sentence in output.strip().split("\n\n")
-    ]
+    text = "".join(f"b {word}\n" for word in [*words, ""])
+    sentences = run("score", text, "--per-word", "--mix-weight", 0.3).strip().split("\n\n")
+    actual = [10 ** float(sentence.split("\n")[1].split()[0]) for sentence in sentences]
     model = first_model[0]
-    first_probs = dict(
-        zip(model.vocabulary, model.distribution(model.step(model.start(), "b")[1]), strict=True)
-    )
+    _, state = model.step(model.start(), "b")
+    first_probs = dict(zip(model.vocabulary, model.distribution(state), strict=True))
     union = [*words[:-1], "<unk>", "</s>"]
-    assert actual == pytest.approx(
-        [0.7 * first_probs.get(w, 0) + 0.3 * OUTSIDE.get(w, 0) for w in union]
-    )
+    expected = [0.7 * first_probs.get(word, 0) + 0.3 * OUTSIDE.get(word, 0) for word in union]
+    assert actual == pytest.approx(expected)
     assert sum(actual) == pytest.approx(1)
 
 

@@ -63,9 +63,8 @@ def test_scores_are_the_kenlm_modules(model, tmp_path):
     model.export(tmp_path / "m.arpa")
     kenlm_model = outside_module("kenlm").Model(str(tmp_path / "m.arpa"))
     for sentence, eos in [(b"the cat", True), ("the cat </s>", False), ("</s>", False)]:
-        assert model.score(sentence, eos=eos) == pytest.approx(
-            kenlm_model.score(sentence, eos=eos), 1e-5
-        )
+        expected = kenlm_model.score(sentence, eos=eos)
+        assert model.score(sentence, eos=eos) == pytest.approx(expected, 1e-5)
 
 
 def test_a_model_whose_folder_is_replaced_stays_itself_or_says_so(model, tmp_path):

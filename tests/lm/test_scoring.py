@@ -77,12 +77,10 @@ def test_no_prediction_reads_a_later_word_the_topic_column_or_another_document(m
     before = 0
     for number, row in enumerate(rows):
         *kept, last = row["text"].split()
-        changed = row | {
-            "text": " ".join([*kept, next(w for w in model.vocabulary[3:] if w != last)])
-        }
-        new = token_scores(
-            model, pa.Table.from_pylist([*rows[:number], changed, *rows[number + 1 :]])
-        )
+        other_word = next(word for word in model.vocabulary[3:] if word != last)
+        changed = rows.copy()
+        changed[number] = row | {"text": " ".join([*kept, other_word])}
+        new = token_scores(model, pa.Table.from_pylist(changed))
         place = before + len(kept)
         np.testing.assert_array_equal(new[:place], scores[:place])
         assert new[place] != scores[place]

@@ -49,10 +49,9 @@ class FullReferenceModel(ReferenceModel):
                     scores[template][outcome] += weight
         of_classes, within = softmax(scores["class"]), defaultdict(dict)
         for word, word_class in self.class_of.items():
-            others = self.weights["member", word_class, word] + self.weights.get(
-                ("topic", topic, word), 0
-            )
-            within[word_class][word] = scores["word"][word] + others
+            unigram = self.weights["member", word_class, word]
+            topic_weight = self.weights.get(("topic", topic, word), 0)
+            within[word_class][word] = scores["word"][word] + (unigram + topic_weight)
         return {w: of_classes[c] * p for c in within for w, p in softmax(within[c]).items()}
 
     def distribution(self, history, earlier, topic, state):

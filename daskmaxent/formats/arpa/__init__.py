@@ -2,6 +2,4 @@
 
 Reading goes from `read_sections` through `parse_lines` and `read_unigrams` to an `ArpaSource`,
 which the compiler takes. Writing starts at `write`, which takes a stored model.
-
-It may import the rest of `formats`, and whatever that may.
 """

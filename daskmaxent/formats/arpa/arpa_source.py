@@ -8,7 +8,6 @@ is `<s>`, which is never predicted.
 
 import math
 from collections import Counter
-from collections.abc import Iterator
 from contextlib import closing
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ import numpy as np
 
 from daskmaxent.errors import warn
 from daskmaxent.formats.arpa.parse_lines import ParsedNgrams, parse_lines
-from daskmaxent.formats.arpa.read_sections import ArpaSections
+from daskmaxent.formats.arpa.read_sections import ArpaSections, SectionChunks
 from daskmaxent.formats.arpa.read_unigrams import number_words, read_unigrams, unigram_bytes
 from daskmaxent.formats.compiled.word_hash import lookup_ids
 from daskmaxent.formats.compiled.write_ngrams import ScoredTree, SharedScores
@@ -33,19 +32,16 @@ from daskmaxent.util.hashing import mix, slot_of
 from daskmaxent.util.progress import Progress
 from daskmaxent.util.sorting import sort_order, starts_of
 
-_SPLIT_WORDS = 64
-"""So many of the likeliest words are split. No other ends many histories, so parts are even."""
+_SPLIT_WORDS = 64  # The likeliest words are split. No other ends many histories, so parts are even.
 _MIN_PART_ROWS = 1 << 15
 _USUAL_PART_ROWS = 1 << 20
 _MAX_PARTS = 50_000
 _LARGEST_PART_SHARE = 0.02
-_UNEVENNESS = 3
-"""The plan lets the largest part be this many times the mean."""
+_UNEVENNESS = 3  # The plan lets the largest part be this many times the mean.
 _CHUNK_BYTES_PER_PART = 1 << 15
 """A task parses this much text for each part, so that the piece it writes is worth a read."""
 _MAX_CHUNK_BYTES = 64 << 20
-_MEMORY_PER_CHUNK_BYTE = 24
-"""This counts a chunk in a task, one that waits for the task, and a result."""
+_MEMORY_PER_CHUNK_BYTE = 24  # This counts a chunk in a task, one that waits for it, and a result.
 _BIGRAM_BYTES = 120
 # A row ends with these two columns.
 _WORD_COLUMN = -2
@@ -55,12 +51,9 @@ _VALUE_COLUMN = -1
 class _ShuffledChunk(NamedTuple):
     length: int
     ngram_count: int
-    positive_count: int
-    """So many lines have a log10 probability above 0."""
-    offsets: Longs
-    """The piece for part p lies from `offsets[p]` to `offsets[p + 1]` in the scratch file."""
-    split_bigrams: IntRows
-    """These rows go to no part, since all the parts share them."""
+    positive_count: int  # So many lines have a log10 probability above 0.
+    offsets: Longs  # Part p's piece lies from `offsets[p]` to `offsets[p + 1]` in the scratch file.
+    split_bigrams: IntRows  # These rows go to no part, since all the parts share them.
 
 
 class ArpaSource:
@@ -94,19 +87,15 @@ class ArpaSource:
         likely_rows = min(row_count, max(_LARGEST_PART_SHARE * row_count, _USUAL_PART_ROWS / 2))
         likely_bigrams = min(sum(longer_counts[:1]) / 2, _SPLIT_WORDS * word_count)
         likely_bytes = self._row_bytes * (word_count + likely_rows) + _BIGRAM_BYTES * likely_bigrams
-        advised_bytes = self._fixed_bytes + likely_bytes
-        self.runtime = self._budget.runtime(
-            self._fixed_bytes, task_bytes, self._what, advised_bytes
-        )
+        advised = self._fixed_bytes + likely_bytes
+        self.runtime = self._budget.runtime(self._fixed_bytes, task_bytes, self._what, advised)
         thread_bytes = self._budget.free_bytes(self._fixed_bytes) / self.runtime.threads
         max_rows = thread_bytes / self._row_bytes - word_count
         mean_rows = max(min(max_rows / _UNEVENNESS, _USUAL_PART_ROWS), 1)
         part_count = max(math.ceil(row_count / mean_rows), 1)
         self.part_count = min(part_count, _MAX_PARTS) if self.order > 1 else 0
 
-    def _join_chunks(
-        self, chunks: Iterator[tuple[int, LineChunk]]
-    ) -> Iterator[tuple[int, LineChunk]]:
+    def _join_chunks(self, chunks: SectionChunks) -> SectionChunks:
         """Join the chunks of each section, up to the size for a task."""
         thread_bytes = self._budget.free_bytes(self._fixed_bytes) // self.runtime.threads
         max_bytes = min(_MAX_CHUNK_BYTES, thread_bytes // _MEMORY_PER_CHUNK_BYTE)
@@ -123,10 +112,7 @@ class ArpaSource:
             held_bytes += len(lines.text)
 
     def _shuffle_file(
-        self,
-        unigram_chunks: list[ParsedNgrams],
-        longer_chunks: Iterator[tuple[int, LineChunk]],
-        progress: Progress,
+        self, unigram_chunks: list[ParsedNgrams], longer_chunks: SectionChunks, progress: Progress
     ) -> None:
         """Number the words, and write all the rows. It empties `unigram_chunks`."""
         name = self._sections.name
@@ -225,10 +211,8 @@ class ArpaSource:
         probability_rows[:, _WORD_COLUMN] = ngrams[predicted, 0]
         backoff_rows[:, :length] = ngrams[with_backoff]
         backoff_rows[:, _WORD_COLUMN] = START
-        values = np.concatenate(
-            [np.minimum(log10[predicted], 0), backoff[with_backoff]], dtype="f4"
-        )
-        rows[:, _VALUE_COLUMN] = values.view(np.int32)
+        values = [np.minimum(log10[predicted], 0), backoff[with_backoff]]
+        rows[:, _VALUE_COLUMN] = np.concatenate(values, dtype=np.float32).view(np.int32)
         return rows
 
     def score_part(self, part: int) -> ScoredTree:
@@ -276,9 +260,8 @@ class ArpaSource:
 
     def score_shared(self) -> SharedScores:
         unigrams = self.unigrams
-        missing = np.unique(
-            np.concatenate([self._bigram_keys[:0], *self._missing_bigrams.values()])
-        )
+        missing = np.concatenate([self._bigram_keys[:0], *self._missing_bigrams.values()])
+        missing = np.unique(missing)
         last, words = Pairs.from_keys(missing)
         backed_off = unigrams.log10[words] + unigrams.backoff[last]
         keys = np.concatenate([self._bigram_keys, missing])

@@ -5,9 +5,9 @@ has it as a history. So each part writes *pieces* to a scratch file: its own lin
 for the other parts. The two are joined as they are read. `line_rows.py` describes their rows.
 """
 
-from abc import ABC, abstractmethod
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -66,24 +66,20 @@ class SpooledLines:
         """Each order that is not empty has this many lines."""
 
     def count(self, first_part: int, end_part: int, length: int) -> int:
-        pieces = self._find_pieces(first_part, end_part, length, are_backoffs=False)
-        return int(pieces[:, _ROW_COUNT].sum())
+        return int(self._find(first_part, end_part, length)[:, _ROW_COUNT].sum())
 
     def read(self, part: int, length: int, with_backoffs: bool) -> IntRows:
         """Return a part's lines of one length."""
-        pieces = self._find_pieces(part, part + 1, length, are_backoffs=False)
-        lines = self._unpack(pieces, length, spare_columns=int(with_backoffs))
+        lines = self._unpack(self._find(part, part + 1, length), length, int(with_backoffs))
         if with_backoffs:
-            pieces = self._find_pieces(part, part + 1, length, are_backoffs=True)
+            pieces = self._find(part, part + 1, length, are_backoffs=True)
             line_rows.join_backoffs(lines, self._unpack(pieces, length, spare_columns=0))
         return lines
 
-    def _find_pieces(
-        self, first_part: int, end_part: int, length: int, are_backoffs: bool
-    ) -> _Pieces:
-        bounds = _piece_keys(np.array([first_part, end_part], np.int64), length, are_backoffs)
-        first, end = np.searchsorted(self._keys, bounds)
-        return self._pieces[first:end]
+    def _find(self, first: int, end: int, length: int, are_backoffs: bool = False) -> _Pieces:
+        """Return the pieces for a range of parts."""
+        bounds = _piece_keys(np.array([first, end], np.int64), length, are_backoffs)
+        return self._pieces[slice(*np.searchsorted(self._keys, bounds))]
 
     def _unpack(self, pieces: _Pieces, length: int, spare_columns: int) -> IntRows:
         rows = np.zeros((pieces[:, _ROW_COUNT].sum(), length + 1 + spare_columns), np.int32)
@@ -104,23 +100,19 @@ def spool_lines(
     """Write every part's pieces. Of the features that are no n-grams, only a topic's are used."""
     prefixes = None
     if (stored.drop_unknown or stored.lacks_prefixes) and stored.order > 2:
-        history_names = history_columns(stored.order)
-        prefixes = MissingPrefixes(model, history_names, stored.lacks_prefixes, spool, runtime)
+        prefixes = MissingPrefixes(model, stored.order, stored.lacks_prefixes, spool, runtime)
     shared = prefixes.shared if prefixes else model.shared
     if topic_id is not None and (topic_features := stored.feature_set.latent):
         # With the topic fixed, its features act as unigrams.
         topics, words = topic_features.terms.pairs
         shared["weight"][words[topics == topic_id]] += topic_features.weights[topics == topic_id]
-    lacks_unknown = stored.lacks_unknown
-    writer: _PartWriter
+    writer = _PartWriter(stored, model, shared, prefixes, stored.lacks_unknown, merged, spool)
+    write = writer.convert_weights
     if stored.compiled and stored.is_from_arpa:
-        cells = stored.compiled.cells
-        writer = _ScoreCopier(stored, model, shared, prefixes, lacks_unknown, spool, cells)
-    else:
-        writer = _WeightConverter(stored, model, shared, prefixes, lacks_unknown, spool, merged)
+        write = partial(writer.copy_scores, stored.compiled.cells)
     part_count = len(model.parts)
     pieces: list[_Pieces] = []
-    results: Any = runtime.map(writer.write, ((part,) for part in range(part_count)))
+    results: Any = runtime.map(write, ((part,) for part in range(part_count)))
     with closing(results):
         for done, part_pieces in enumerate(results, 1):
             pieces += part_pieces
@@ -131,7 +123,7 @@ def spool_lines(
 
 
 @dataclass(frozen=True)
-class _PartWriter(ABC):
+class _PartWriter:
     """Writes a part's probabilities and back-offs to the scratch file."""
 
     stored: StoredModel
@@ -139,10 +131,8 @@ class _PartWriter(ABC):
     shared: Columns
     prefixes: MissingPrefixes | None
     lacks_unknown: bool
+    merged: MergedWords | None
     spool: Spool
-
-    @abstractmethod
-    def write(self, part: int) -> list[_Pieces]: ...
 
     def _read_part(self, part: int) -> tuple[NgramTree, Floats]:
         """Return the tree of its n-grams and the shared ones, and their weights."""
@@ -181,14 +171,8 @@ class _PartWriter(ABC):
         keys = _piece_keys(parts, length, are_backoffs)
         return np.stack([keys, offsets[:-1], offsets[1:], row_counts], axis=1)
 
-
-@dataclass(frozen=True)
-class _ScoreCopier(_PartWriter):
-    """A model that was read from ARPA keeps its numbers, whether or not they sum to 1."""
-
-    cells: Longs
-
-    def write(self, part: int) -> list[_Pieces]:
+    def copy_scores(self, cells: Longs, part: int) -> list[_Pieces]:
+        """A model that was read from ARPA keeps its numbers, whether or not they sum to 1."""
         tree, _ = self._read_part(part)
         context_words = tree.context_words()
         pieces = []
@@ -197,25 +181,19 @@ class _ScoreCopier(_PartWriter):
             contexts = tree.feature_context[features]
             words = tree.feature_word[features]
             histories = context_words.take(contexts, axis=1)
-            log10, _ = lookup.score_ngrams(self.cells, words, histories)
+            log10, _ = lookup.score_ngrams(cells, words, histories)
             values = self._to_fixed_point(np.clip(log10, LOG10_ZERO, 0.0))
             rows = line_rows.RowsToPack(contexts, words, values, np.full_like(words, part))
             pieces.append(self._write_pieces(tree, rows, length, are_backoffs=False))
             if length < self.stored.order:
-                log10 = lookup_backoffs(self.cells, np.vstack([words, histories[:-1]]))
+                log10 = lookup_backoffs(cells, np.vstack([words, histories[:-1]]))
                 values = self._to_fixed_point(np.clip(log10, LOG10_ZERO, -LOG10_ZERO))
                 rows = line_rows.RowsToPack(contexts, words, values, rows.parts)
                 pieces.append(self._write_pieces(tree, rows, length, are_backoffs=True))
         return pieces
 
-
-@dataclass(frozen=True)
-class _WeightConverter(_PartWriter):
-    """A trained model's weights are converted a level at a time, which bounds the memory."""
-
-    merged: MergedWords | None
-
-    def write(self, part: int) -> list[_Pieces]:
+    def convert_weights(self, part: int) -> list[_Pieces]:
+        """A trained model's weights are converted a level at a time, which bounds the memory."""
         tree, weights = self._read_part(part)
         strengths, z = strengths_and_z(tree, weights)
         kept_contexts = kept_features = None

@@ -18,19 +18,13 @@ from daskmaxent.util.array_types import Bytes, Floats, IntRows, Ints, Longs
 from daskmaxent.util.hashing import mix, slot_of
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
-SPARE_BYTES = 8
-"""Bytes are moved 8 at a time, wanted or not, so buffers end with this many more."""
-MAX_LOGARITHM = 500
-"""Below this, a logarithm in fixed point fits in 30 bits."""
+SPARE_BYTES = 8  # Bytes are moved 8 at a time, wanted or not, so buffers end with this many more.
+MAX_LOGARITHM = 500  # Below this, a logarithm in fixed point fits in 30 bits.
 _MILLION = 1_000_000
 _MAX_NUMBER_BYTES_PER_LINE = 40
 _ROWS_JOINED_AT_ONCE = 256
-_TAB = ord("\t")
-_LINE_FEED = ord("\n")
-_SPACE = ord(" ")
-_MINUS = ord("-")
-_POINT = ord(".")
-_ZERO = ord("0")
+_TAB, _LINE_FEED, _SPACE = b"\t\n "
+_MINUS, _POINT, _ZERO = b"-.0"
 
 
 class WordBytes(NamedTuple):
@@ -51,8 +45,7 @@ class RowsToPack(NamedTuple):
     contexts: Ints
     words: Ints
     values: Ints
-    parts: Ints
-    """Each row is sent to one part of the model."""
+    parts: Ints  # Each row is sent to one part of the model.
 
 
 def to_fixed_point(logarithms: Floats) -> Ints:
@@ -104,10 +97,7 @@ def _pack_rows(
 
 
 def pack_rows(tree: NgramTree, rows: RowsToPack, length: int) -> tuple[Longs, Longs, list[Bytes]]:
-    """Pack rows of `length` words into a piece for each part that gets any.
-
-    Return those parts, and each piece's number of rows and its bytes.
-    """
+    """Pack rows of `length` words. Return the parts that get any, their counts and their bytes."""
     counts = np.bincount(rows.parts)
     max_bytes = 4 * (length + 1) * counts + SPARE_BYTES
     starts = np.cumsum(max_bytes) - max_bytes

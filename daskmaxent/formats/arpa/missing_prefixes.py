@@ -9,6 +9,7 @@ import numpy as np
 
 from daskmaxent.formats.folder.partitions import sort_into_levels
 from daskmaxent.formats.folder.parts import ModelPart, ModelParts
+from daskmaxent.objective.terms import history_columns
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.columns import Columns, concatenate, take_rows
 from daskmaxent.storage.scratch import Spool
@@ -21,25 +22,19 @@ class MissingPrefixes:
     """Every prefix that may be missing, in a scratch file with a piece from each part to each."""
 
     def __init__(
-        self,
-        model: ModelParts,
-        history_names: list[str],
-        may_lack_any: bool,
-        spool: Spool,
-        runtime: ThreadRuntime,
+        self, model: ModelParts, order: int, lacks_any: bool, spool: Spool, runtime: ThreadRuntime
     ) -> None:
-        """Unless `may_lack_any`, only the prefixes that end in `<unk>` are collected."""
+        """Unless the model `lacks_any`, only the prefixes that end in `<unk>` are collected."""
         self._model = model
-        self._history_names = history_names
-        self._may_lack_any = may_lack_any
+        self._history_names = history_columns(order)
+        self._lacks_any = lacks_any
         self._spool = spool
-        senders = [(part,) for part in model.parts if may_lack_any or UNKNOWN in part.keys >> 32]
+        self._no_ngrams = np.empty((0, order - 1), np.int32)
+        senders = [(part,) for part in model.parts if lacks_any or UNKNOWN in part.keys >> 32]
         results = list(runtime.map(self._shuffle_prefixes, senders))
         self._offsets = [offsets for offsets, _ in results]
-        no_ngrams = np.empty((0, len(history_names)), np.int32)
-        shared_prefixes = np.concatenate([no_ngrams, *(ngrams for _, ngrams in results)])
+        shared_prefixes = np.concatenate([self._no_ngrams, *(ngrams for _, ngrams in results)])
         self.shared = self._merge([model.shared], shared_prefixes)
-        """These are the model's shared n-grams, with the shared prefixes added."""
 
     def add_to_part(self, part: int, batches: list[Columns]) -> Columns:
         """Return the part's rows with its prefixes among them. It empties `batches`."""
@@ -49,11 +44,11 @@ class MissingPrefixes:
     def _shuffle_prefixes(self, part: ModelPart) -> tuple[Longs, IntRows]:
         """Write a piece for each part. Return the pieces' offsets, and the shared prefixes."""
         model = self._model
-        prefixes = [np.empty((0, len(self._history_names)), np.int32)]
+        prefixes = [self._no_ngrams]
         for batch in part.batches(model.split_count):
             ngrams = np.stack([batch[name] for name in self._history_names], axis=1)
             while len(ngrams):
-                may_be_missing = self._may_lack_any | (ngrams[:, 0] == UNKNOWN)
+                may_be_missing = self._lacks_any | (ngrams[:, 0] == UNKNOWN)
                 ngrams = _drop_repeats(ngrams[may_be_missing & (ngrams[:, 1] != ABSENT)])
                 prefixes.append(ngrams)
                 ngrams = np.pad(ngrams[:, 1:], [(0, 0), (0, 1)], constant_values=ABSENT)

@@ -6,9 +6,8 @@ such as `-0.5<tab>of the<tab>-1.25e-1`. Any run of spaces and tabs separates two
 lines are skipped. A word may look like a number, so only n tells where the words end. A missing
 back-off is 0, and `-inf` is read as `LOG10_ZERO`.
 
-`parse_lines` is the entry, and `_parse` follows the form above. Each helper takes the position `at`
-in the text, and returns the position after what it read. None checks for the end of the text: every
-line ends in a line feed, and all of them stop there.
+Each helper takes the position `at` in the text, and returns the position after what it read. None
+checks for the end of the text: every line ends in a line feed, and all of them stop there.
 """
 
 from typing import NamedTuple
@@ -20,55 +19,39 @@ from daskmaxent.storage.decoding import LineChunk, count_lines
 from daskmaxent.util.array_types import Bytes, Float32s, Ints
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
-LOG10_ZERO = -99.0
-"""ARPA files customarily write this for the log10 of 0."""
-ZERO_BELOW = -90.0
-"""A lower score is `LOG10_ZERO`, give or take some back-offs."""
+LOG10_ZERO = -99.0  # ARPA files customarily write this for the log10 of 0.
+ZERO_BELOW = -90.0  # A lower score is `LOG10_ZERO`, give or take some back-offs.
 ZERO_BACKOFF = 1e-15
 """This stands for a back-off of 0 among weights, where nested ones multiply and could overflow."""
 _MAX_MAGNITUDE = 10_000
 _MAX_EXPONENT = 999
 _LOWER_CASE_BIT = 32
-_TAB = ord("\t")
-_LINE_FEED = ord("\n")
-_SPACE = ord(" ")
-_PLUS = ord("+")
-_MINUS = ord("-")
-_POINT = ord(".")
-_ZERO = ord("0")
-_E = ord("e")
-_I = ord("i")
-_N = ord("n")
-_F = ord("f")
+_TAB, _LINE_FEED, _SPACE = b"\t\n "
+_PLUS, _MINUS, _POINT, _ZERO, _E = b"+-.0e"
+_I, _N, _F = b"inf"
 
 
 class ParsedNgrams(NamedTuple):
     log10: Float32s
     backoff: Float32s
-    line: Ints
-    """Each n-gram's line is counted from the first line of its chunk, which is 0."""
-    words: Bytes
-    """All the n-grams' words follow one another, and a line feed ends each."""
+    line: Ints  # Each n-gram's line is counted from the first line of its chunk, which is 0.
+    words: Bytes  # All the n-grams' words follow one another, and a line feed ends each.
 
 
 def parse_lines(lines: LineChunk, length: int, sections: ArpaSections) -> ParsedNgrams:
     """Parse n-grams of `length` words. A malformed line is refused, with its number."""
     line_count = count_lines(lines.text)
-    parsed = ParsedNgrams(
-        log10=np.empty(line_count, np.float32),
-        backoff=np.empty(line_count, np.float32),
-        line=np.empty(line_count, np.int32),
-        words=np.empty(len(lines.text), np.uint8),
-    )
-    count, word_bytes, bad_line = _parse(lines.text, length, parsed)
+    log10 = np.empty(line_count, np.float32)
+    backoff = np.empty(line_count, np.float32)
+    line = np.empty(line_count, np.int32)
+    words = np.empty(len(lines.text), np.uint8)
+    count, size, bad_line = _parse(lines.text, length, ParsedNgrams(log10, backoff, line, words))
     if bad_line >= 0:
         shown = lines.text.split(b"\n", bad_line + 1)[bad_line].decode()[:60]
-        words = "1 word" if length == 1 else f"{length} words"
-        cause = f"expected a log10 probability, {words} and perhaps a back-off, not {shown!r}"
+        wanted = "1 word" if length == 1 else f"{length} words"
+        cause = f"expected a log10 probability, {wanted} and perhaps a back-off, not {shown!r}"
         raise sections.line_error(lines.first_line + bad_line, cause)
-    return ParsedNgrams(
-        parsed.log10[:count], parsed.backoff[:count], parsed.line[:count], parsed.words[:word_bytes]
-    )
+    return ParsedNgrams(log10[:count], backoff[:count], line[:count], words[:size])
 
 
 @kernel(KernelUse.SCORING | KernelUse.RARELY)

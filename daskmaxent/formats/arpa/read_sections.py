@@ -37,6 +37,8 @@ _HEADER = 0
 _AFTER_END = MAX_ORDER + 1
 """A section is known by the length of its n-grams. These two lengths are below and above any."""
 _NEGLIGIBLE_SHARE = 0.01
+SectionChunks = Iterator[tuple[int, LineChunk]]
+"""Each chunk of lines comes after the length of its n-grams."""
 
 
 class ArpaSections:
@@ -44,10 +46,8 @@ class ArpaSections:
 
     def __init__(self, stream: Stream, encoding: str | None) -> None:
         self.name = stream.name
-        self.counts: list[int] = []
-        """The header states this many n-grams of each order, and may be wrong."""
-        self.crc32 = 0
-        """This is the checksum of the lines that have been yielded."""
+        self.counts: list[int] = []  # The header states these for each order, and may be wrong.
+        self.crc32 = 0  # This is the checksum of the lines that have been yielded.
         self._encoding_check = _Utf8Check(self.name, is_named=encoding is not None)
         chunks = read_lines(stream, encoding, verbatim=True, escapes=True)
         self._chunks = self._cut_at_titles(chain([self._skip_preamble(chunks)], chunks))
@@ -59,8 +59,7 @@ class ArpaSections:
         if not self.counts:
             raise self.line_error(lines.first_line - 1, "no `ngram 1=...` line follows \\data\\")
 
-    def __iter__(self) -> Iterator[tuple[int, LineChunk]]:
-        """Yield each chunk of lines, after the length of its n-grams."""
+    def __iter__(self) -> SectionChunks:
         previous_length = 1
         for length, lines in chain([self._first_chunk], self._chunks):
             if length == 1:
@@ -107,8 +106,7 @@ class ArpaSections:
                     raise InputError(f"{self.name}: its order is above the limit of {MAX_ORDER}.")
                 self.counts.append(int(match[2]))
 
-    def _cut_at_titles(self, chunks: Iterator[LineChunk]) -> Iterator[tuple[int, LineChunk]]:
-        """Yield the lines between the titles, each chunk after the length of its section."""
+    def _cut_at_titles(self, chunks: Iterator[LineChunk]) -> SectionChunks:
         length = _HEADER
         for text, line in chunks:
             start = 0

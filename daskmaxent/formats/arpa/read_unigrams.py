@@ -3,7 +3,6 @@
 The markers come first, and then the other words by falling probability.
 """
 
-from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
 
@@ -12,12 +11,11 @@ import pyarrow as pa
 
 from daskmaxent.errors import InputError, warn
 from daskmaxent.formats.arpa.parse_lines import LOG10_ZERO, ParsedNgrams, parse_lines
-from daskmaxent.formats.arpa.read_sections import ArpaSections
+from daskmaxent.formats.arpa.read_sections import ArpaSections, SectionChunks
 from daskmaxent.formats.compiled.word_hash import build_word_hash
 from daskmaxent.formats.folder.partitions import ModelSize
 from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.storage.arrow import bytes_to_strings, from_numpy, from_strings, to_numpy
-from daskmaxent.storage.decoding import LineChunk
 from daskmaxent.text.vocabulary import (
     ABSENT,
     END,
@@ -29,8 +27,7 @@ from daskmaxent.text.vocabulary import (
 )
 from daskmaxent.util.array_types import Floats, Ints, Longs
 
-LOG10_MISSING_UNKNOWN = -100.0
-"""KenLM gives the unknown word this score if a file does not list it."""
+LOG10_MISSING_UNKNOWN = -100.0  # KenLM gives `<unk>` this score if a file does not list it.
 _FOREIGN_MARKERS = (
     ("!ENTER", "!EXIT"),
     ("!SENT_START", "!SENT_END"),
@@ -63,7 +60,7 @@ def unigram_bytes(size: ModelSize) -> int:
 
 def read_unigrams(
     sections: ArpaSections, budget: MemoryBudget
-) -> tuple[list[ParsedNgrams], ModelSize, Iterator[tuple[int, LineChunk]]]:
+) -> tuple[list[ParsedNgrams], ModelSize, SectionChunks]:
     """Return the unigrams, the model's size, and the chunks of the other sections.
 
     Unigrams that cannot fit in the budget are only counted.

@@ -8,8 +8,7 @@ so whatever precedes the next block's first line is final.
 import math
 from collections.abc import Iterator
 from contextlib import closing
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -23,12 +22,6 @@ from daskmaxent.util.array_types import IntRows, Ints, Longs
 from daskmaxent.util.sorting import sort_order
 
 _MIN_LINES_PER_MERGE = 1 << 16
-
-
-class _RunBlocks(NamedTuple):
-    first_lines: IntRows
-    spans: Longs
-    """Each block has a row with its start and its end in the scratch file."""
 
 
 class LineSorter:
@@ -45,43 +38,35 @@ class LineSorter:
         largest = max(spooled.count(part, part + 1, length) for part in parts)
         lines_per_merge = max(largest // 2, _MIN_LINES_PER_MERGE)
         lines_per_block = math.ceil(lines_per_merge / len(parts))
+
+        def write_run(part: int) -> tuple[IntRows, Longs]:
+            """Return each block's first line, and its span in the scratch file."""
+            lines = spooled.read(part, length, with_backoffs)
+            lines = lines.take(self._sorted_order(lines, length), axis=0)
+            starts = range(0, len(lines), lines_per_block)
+            offsets = spool.append([lines[start : start + lines_per_block] for start in starts])
+            return lines[::lines_per_block].copy(), np.stack([offsets[:-1], offsets[1:]], axis=1)
+
         with closing(Spool(self._scratch_folder)) as spool:
-            write = partial(self._write_run, spooled, length, with_backoffs, lines_per_block, spool)
-            written: Any = self._runtime.map(write, ((part,) for part in parts))
+            written: Any = self._runtime.map(write_run, ((part,) for part in parts))
             with closing(written):
                 first_lines, spans = map(np.concatenate, zip(*written, strict=True))
-            yield from self._merge_runs(_RunBlocks(first_lines, spans), length, len(parts), spool)
+            yield from self._merge_runs(first_lines, spans, length, len(parts), spool)
 
     def _sorted_order(self, lines: IntRows, length: int) -> Ints:
         keys = [self._ranks.take(lines[:, column]) for column in range(length)]
         return sort_order(keys, len(lines))
 
-    def _write_run(
-        self,
-        spooled: SpooledLines,
-        length: int,
-        with_backoffs: bool,
-        lines_per_block: int,
-        spool: Spool,
-        part: int,
-    ) -> _RunBlocks:
-        lines = spooled.read(part, length, with_backoffs)
-        lines = lines.take(self._sorted_order(lines, length), axis=0)
-        starts = range(0, len(lines), lines_per_block)
-        offsets = spool.append([lines[start : start + lines_per_block] for start in starts])
-        spans = np.stack([offsets[:-1], offsets[1:]], axis=1)
-        return _RunBlocks(lines[::lines_per_block].copy(), spans)
-
     def _merge_runs(
-        self, blocks: _RunBlocks, length: int, blocks_at_once: int, spool: Spool
+        self, first_lines: IntRows, spans: Longs, length: int, blocks_at_once: int, spool: Spool
     ) -> Iterator[IntRows]:
         """At most one block of each run waits from one round to the next."""
-        by_first_line = self._sorted_order(blocks.first_lines, length)
-        waiting = blocks.first_lines[:0]
+        by_first_line = self._sorted_order(first_lines, length)
+        waiting = first_lines[:0]
         for start in range(0, len(by_first_line), blocks_at_once):
             end = start + blocks_at_once
-            data = spool.read(blocks.spans[by_first_line[start:end]].tolist())
-            next_line = blocks.first_lines[by_first_line[end : end + 1]]
+            data = spool.read(spans[by_first_line[start:end]].tolist())
+            next_line = first_lines[by_first_line[end : end + 1]]
             new_lines = data.view(np.int32).reshape(-1, next_line.shape[1])
             lines = np.concatenate([waiting, new_lines, next_line])
             del data, new_lines

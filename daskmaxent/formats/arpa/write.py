@@ -1,6 +1,8 @@
 """Writing an n-gram model, or one topic of a topic model, exactly as an ARPA file.
 
-The text is such that KenLM, Kaldi, PocketSphinx, SRILM and pyctcdecode all take it.
+The text is such that KenLM, Kaldi, PocketSphinx, SRILM and pyctcdecode all take it: it has every
+prefix and suffix of its n-grams, no positive log probability and no empty order. Its bytes depend
+neither on the memory nor on the number of cores.
 """
 
 from collections.abc import Iterator
@@ -11,8 +13,8 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.errors import InputError, warn
-from daskmaxent.formats.arpa import line_rows
 from daskmaxent.formats.arpa.join_backoffs import MergedWords, SpooledLines, spool_lines
+from daskmaxent.formats.arpa.line_rows import WordBytes, format_lines
 from daskmaxent.formats.arpa.sort_lines import LineSorter
 from daskmaxent.formats.compiled.list_ngrams import BYTES_PER_LISTED_NGRAM
 from daskmaxent.formats.destination import Destination, text_bytes
@@ -33,8 +35,7 @@ _MAX_TEXT_BYTES_AT_ONCE = 4 << 20
 _BYTES_PER_NUMBER = 9
 _GROWTH_WITH_ALL_PREFIXES = 2.5
 _GROWTH_WITH_UNKNOWN_PREFIXES = 1.5
-_AMPLE_WORD_SHARE = 0.15
-"""A larger share of a model's n-grams seldom follow one word."""
+_AMPLE_WORD_SHARE = 0.15  # A larger share of a model's n-grams seldom follow one word.
 _MAX_ORDERS = {"PocketSphinx": 5, "KenLM as usually built": 6}
 _RESERVED_WORDS = {
     "<UNK>": "KenLM takes for the unknown word. If it is that, pass --unk '<UNK>'",
@@ -83,8 +84,7 @@ def write_arpa(
         _warn_of_readers(stored, max(len(spooled.counts), 2), unknown_alias)
         with progress.stage("write", f"Writing {destination.name}"):
             sorter = LineSorter(words, destination.scratch, runtime) if is_sorted else None
-            word_bytes = line_rows.WordBytes.of(words)
-            _write_sections(file, spooled, word_bytes, sorter, runtime, progress)
+            _write_sections(file, spooled, WordBytes.of(words), sorter, runtime, progress)
     progress.note("Done")
 
 
@@ -155,7 +155,7 @@ def _warn_of_readers(stored: StoredModel, order: int, unknown_alias: int) -> Non
 def _write_sections(
     file: IO[bytes],
     spooled: SpooledLines,
-    words: line_rows.WordBytes,
+    words: WordBytes,
     sorter: LineSorter | None,
     runtime: ThreadRuntime,
     progress: Progress,
@@ -196,9 +196,7 @@ def _redundant_bigram(spooled: SpooledLines) -> Iterator[IntRows]:
     yield np.array([[START, *end_unigram]], np.int32)
 
 
-def _formatting_tasks(
-    batches: Iterator[IntRows], length: int, words: line_rows.WordBytes
-) -> Iterator[tuple[Any, ...]]:
+def _formatting_tasks(batches: Iterator[IntRows], length: int, words: WordBytes) -> Iterator[tuple]:
     """A task gets fewer lines if the words are long."""
     line_bytes = length * len(words.text) // len(words.starts) + 1
     lines_per_task = min(_LINES_AT_ONCE, _MAX_TEXT_BYTES_AT_ONCE // line_bytes + 1)
@@ -207,7 +205,5 @@ def _formatting_tasks(
             yield lines[start : start + lines_per_task], length, words
 
 
-def _format_batch(
-    lines: IntRows, length: int, words: line_rows.WordBytes
-) -> tuple[int, memoryview]:
-    return len(lines), line_rows.format_lines(lines, length, words)
+def _format_batch(lines: IntRows, length: int, words: WordBytes) -> tuple[int, memoryview]:
+    return len(lines), format_lines(lines, length, words)

@@ -22,8 +22,7 @@ from daskmaxent.storage.columns import concatenate
 from daskmaxent.util.array_types import Floats, Longs
 from daskmaxent.util.progress import Progress
 
-_BYTES_PER_FOREST = 4 << 20
-"""About this much of a compiled file is unpacked at once."""
+_BYTES_PER_FOREST = 4 << 20  # About this much of a compiled file is unpacked at once.
 
 
 def write_forests(
@@ -69,12 +68,9 @@ def _pack_forest(
     feature_starts = np.append(0, np.cumsum(contexts["features"], dtype=np.int64))
     codes = quantizer.encode(np.exp(features.pop("weight")), 0).astype(np.int64)
     addresses = np.empty(len(contexts["value"]), np.int64)
-    to_pack = ContextsToPack(
-        np.zeros_like(addresses),
-        TableEntries(feature_starts, features["outcome"], codes, is_searched=False),
-        TableEntries(child_starts, contexts["value"], addresses),
-    )
-    cells = pack(to_pack, layout)
+    feature_tables = TableEntries(feature_starts, features["outcome"], codes, is_searched=False)
+    child_tables = TableEntries(child_starts, contexts["value"], addresses)
+    cells = pack(ContextsToPack(np.zeros_like(addresses), feature_tables, child_tables), layout)
     return cells, contexts["value"][:top_count], addresses[:top_count].copy()
 
 

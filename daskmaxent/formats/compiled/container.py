@@ -23,8 +23,7 @@ from daskmaxent.text.vocabulary import MARKERS
 from daskmaxent.util.array_types import Longs
 from daskmaxent.util.jit import as_writable
 
-MARK = b"\x89daskmaxent\r\n\x1a\n\0"
-"""A copy that changes line ends, or drops the high bit, changes it."""
+MARK = b"\x89daskmaxent\r\n\x1a\n\0"  # A copy that changes line ends or the high bit changes it.
 VERSION = 1
 MAX_ORDER = 20
 _END_MARK = int.from_bytes(b"the end.", "little")
@@ -69,8 +68,7 @@ class CompiledFile(NamedTuple):
     cells: Longs
     layout: TrieLayout
     manifest: Json
-    buffer: TempBuffer | None = None
-    """This holds the cells, unless they are mapped from a file of the user's."""
+    buffer: TempBuffer | None = None  # It holds the cells, unless they map a file of the user's.
 
     @classmethod
     def in_buffer(cls, buffer: TempBuffer, name: str) -> "CompiledFile":
@@ -90,10 +88,8 @@ class CompiledFile(NamedTuple):
                 f"({VERSION}). Upgrade daskmaxent."
             )
         *fields, manifest_start, manifest_size, _, crc32, _ = cells[-TRAILER_CELLS:].tolist()
-        if (
-            not 0 <= manifest_start < len(cells)
-            or zlib.crc32(cells[manifest_start:-2].data) != crc32
-        ):
+        is_inside = 0 <= manifest_start < len(cells)
+        if not is_inside or zlib.crc32(cells[manifest_start:-2].data) != crc32:
             raise damaged_error(name, "its trailer does not match its checksum")
         layout = TrieLayout(*fields)
         if not _is_sound(layout, min(manifest_start, len(cells) - TRAILER_CELLS)):
@@ -123,13 +119,13 @@ class CompiledFile(NamedTuple):
 
 
 def _is_sound(layout: TrieLayout, max_end: int) -> bool:
+    order, words, bits = layout.order, layout.words, layout.value_bits
     return (
-        1 <= layout.order <= MAX_ORDER
-        and len(MARKERS) <= layout.words <= MAX_WORDS
-        and layout.value_bits in (*range(1, MAX_QUANTIZED_BITS + 1), 32, 64)
+        1 <= order <= MAX_ORDER
+        and len(MARKERS) <= words <= MAX_WORDS
+        and bits in (*range(1, MAX_QUANTIZED_BITS + 1), 32, 64)
         and layout.word_table >= _HEADER_CELLS
-        and layout
-        == TrieLayout.of(layout.order, layout.words, layout.value_bits, layout.word_table)
+        and layout == TrieLayout.of(order, words, bits, layout.word_table)
         and layout.end <= max_end
     )
 

@@ -17,8 +17,7 @@ from daskmaxent.util.array_types import Longs
 from daskmaxent.util.intrinsics import load_int64, prefetch
 from daskmaxent.util.jit import jit_helper
 
-NOWHERE = 0
-"""This is the address of an absent block or entry."""
+NOWHERE = 0  # This is the address of an absent block or entry.
 COUNT_WIDTHS = 0x1C0C0401
 """A block's first two bits choose one of these bytes: the bits of each table's number of slots."""
 HEAD_BITS = 8
@@ -34,34 +33,22 @@ class TrieLayout(NamedTuple):
     order: int
     words: int
     key_bits: int
-    multiplier: int
-    """key = id · multiplier, and id = key · inverse, both modulo 2^key_bits."""
-    inverse: int
-    value_bits: int
-    """Values of 32 or 64 bits are floats. Any others are indices into a codebook."""
-    word_table: int
-    """It follows the blocks, and has each word's unigram score and its address as a context."""
+    multiplier: int  # key = id · multiplier, modulo 2^key_bits
+    inverse: int  # id = key · inverse, modulo 2^key_bits
+    value_bits: int  # Values of 32 or 64 bits are floats. Any others are indices into a codebook.
+    word_table: int  # It follows the blocks, with each word's unigram score and context's address.
     word_hash: int
-    codebooks: int
-    """Each length of context has two: one for probabilities, and then one for back-offs."""
+    codebooks: int  # Each length of context has one for probabilities, and then one for back-offs.
 
     @classmethod
-    def of(cls, order: int, words: int, value_bits: int, blocks_end: int = 0) -> "TrieLayout":
+    def of(cls, order: int, words: int, bits: int, blocks_end: int = 0) -> "TrieLayout":
         key_bits = words.bit_length()
         multiplier = int(_GOLDEN_FRACTION * (1 << key_bits)) | 1  # An odd number has an inverse.
         inverse = pow(multiplier, -1, 1 << key_bits)
         word_hash = blocks_end + 2 * words
         codebooks = word_hash + 4 * words
         return cls(
-            order,
-            words,
-            key_bits,
-            multiplier,
-            inverse,
-            value_bits,
-            blocks_end,
-            word_hash,
-            codebooks,
+            order, words, key_bits, multiplier, inverse, bits, blocks_end, word_hash, codebooks
         )
 
     @property
@@ -73,17 +60,15 @@ class TrieLayout(NamedTuple):
 
 class TrieTable(NamedTuple):
     start: int
-    slots: int
-    """A spare slot repeats a neighbour."""
+    slots: int  # A spare slot repeats a neighbour.
     payload_bits: int
 
 
 class TrieBlock(NamedTuple):
     address: int
     backoff_at: int
-    features: TrieTable
-    children: TrieTable
-    """A child's payload is the distance back to its block. A feature's is its probability."""
+    features: TrieTable  # A payload is the feature's probability.
+    children: TrieTable  # A payload is the distance back to the child's block.
 
 
 @jit_helper

@@ -94,9 +94,8 @@ def _find_backoffs(file: Longs, contexts: IntRows, log10: Floats) -> None:
         address = root_address(file, layout, contexts[0, at])
         length = 1
         while address != NOWHERE and length < len(contexts) and contexts[length, at] != ABSENT:
-            address = child_address(
-                file, layout, block_at(file, layout, address), contexts[length, at]
-            )
+            block = block_at(file, layout, address)
+            address = child_address(file, layout, block, contexts[length, at])
             length += 1
         if address != NOWHERE:
             log10[at] = backoff_of(file, layout, block_at(file, layout, address), length)

@@ -190,9 +190,8 @@ def _score_every_word(file: Longs, history: Ints, log10: Floats) -> float:
             entry = entry_at(layout, block.features, slot)
             score = probability_at(file, layout, entry, length)
             log10[word_at(file, layout, entry)] = score - backoff_sum
-        address = child_address(
-            file, layout, block, history[length] if length < len(history) else ABSENT
-        )
+        older = history[length] if length < len(history) else ABSENT
+        address = child_address(file, layout, block, older)
         length += 1
     return backoff_sum
 

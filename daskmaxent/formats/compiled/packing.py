@@ -20,8 +20,7 @@ from daskmaxent.formats.compiled.layout import (
 from daskmaxent.util.array_types import Ints, Longs
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
-_MAX_SMALL_TABLE = 8
-"""A table with no more entries than this has no spare slots."""
+_MAX_SMALL_TABLE = 8  # A table with no more entries than this has no spare slots.
 _MAX_BITS_PER_ENTRY = 256
 
 
@@ -31,8 +30,7 @@ class TableEntries(NamedTuple):
     starts: Longs
     word: Ints
     payload: Longs
-    is_searched: bool = True
-    """A table that is only read whole gets no spare slots."""
+    is_searched: bool = True  # A table that is only read whole gets no spare slots.
 
 
 class ContextsToPack(NamedTuple):

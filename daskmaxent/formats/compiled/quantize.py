@@ -1,4 +1,7 @@
-"""Encoding scores as bits: as floats, or as indices into codebooks that k-means finds."""
+"""Encoding scores as bits: as floats, or as indices into codebooks that k-means finds.
+
+Unigrams, and the weights outside the trie, are never quantised.
+"""
 
 from typing import NamedTuple
 
@@ -7,15 +10,13 @@ import numpy as np
 from daskmaxent.util.array_types import FloatRows, Floats, Longs
 
 HISTOGRAM_BINS = 1 << 16
-_MAX_MAGNITUDE = 60_000
-"""Half precision holds little more than this."""
+_MAX_MAGNITUDE = 60_000  # Half precision holds little more than this.
 _K_MEANS_ITERATIONS = 30
 
 
 class Quantizer(NamedTuple):
     bits: int
-    codebooks: FloatRows = np.empty((0, 0))
-    """They are in the order that `TrieLayout` gives, and each ascends."""
+    codebooks: FloatRows = np.empty((0, 0))  # They are in `TrieLayout`'s order, and each ascends.
 
     def encode(self, values: Floats, codebook: int) -> Longs:
         if self.bits == 64:

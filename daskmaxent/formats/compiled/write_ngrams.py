@@ -5,7 +5,7 @@ A part has whole branches, so it is packed alone. The contexts that are just a s
 last, above the branches that the parts wrote.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from functools import partial
 from itertools import pairwise
@@ -27,18 +27,15 @@ from daskmaxent.util.progress import Progress
 from daskmaxent.util.sorting import starts_of
 
 _MIN_USAGE = 0.1
-_NEGLIGIBLE_LOG10 = 3e-6
-"""Rounding to an ARPA file's six decimals can make this much of 0."""
+_NEGLIGIBLE_LOG10 = 3e-6  # Rounding to an ARPA file's six decimals can make this much of 0.
 
 
 class ScoredTree(NamedTuple):
     """A part's n-grams, with the shared ones. Features that predict `<s>` are not written."""
 
     tree: NgramTree
-    log10: Floats
-    """Each feature has log10 p(word | context)."""
-    backoff: Floats
-    """Each context has log10 (Z(parent) / Z(context))."""
+    log10: Floats  # Each feature has log10 p(word | context).
+    backoff: Floats  # Each context has log10 (Z(parent) / Z(context)).
 
 
 class SharedScores(NamedTuple):
@@ -66,8 +63,7 @@ class NgramSource(Protocol):
 
 class _PackedBranches(NamedTuple):
     last_word: Ints
-    older_word: Ints
-    """It is `ABSENT` unless the last word is split."""
+    older_word: Ints  # It is `ABSENT` unless the last word is split.
     address: Longs
 
 
@@ -110,10 +106,7 @@ def write_trie(
 
 
 def map_parts(
-    task: Callable[[Any], Any],
-    parts: Sequence[Any],
-    runtime: ThreadRuntime,
-    show: Callable[[int], None],
+    task: Callable[..., Any], parts: Iterable, runtime: ThreadRuntime, show: Callable[[int], None]
 ) -> Iterator[Any]:
     """Yield each part's result in order, and show how many are done."""
     results: Any = runtime.map(task, ((part,) for part in parts))
@@ -168,12 +161,10 @@ def _fit_quantizer(
     show = progress.counter("Choosing the codes", source.part_count, "parts", later=1)
     for part_histograms in map_parts(task, range(source.part_count), runtime, show):
         histograms += part_histograms
-    shared = source.score_shared()
-    bigram_usage, backoff_usage = _usage(
-        shared.bigram_log10, shared.bigrams.context, source.split_count
-    )
-    histograms[0] += histogram(shared.bigram_log10, bigram_usage)
-    histograms[1] += histogram(shared.split_backoffs, backoff_usage)
+    _, backoffs, bigrams, bigram_log10 = source.score_shared()
+    bigram_usage, backoff_usage = _usage(bigram_log10, bigrams.context, source.split_count)
+    histograms[0] += histogram(bigram_log10, bigram_usage)
+    histograms[1] += histogram(backoffs, backoff_usage)
     return Quantizer(bits, np.stack([fit_codebook(counts, bits) for counts in histograms]))
 
 
@@ -190,10 +181,9 @@ def _part_histograms(source: NgramSource, part: int) -> FloatRows:
     tree, log10, backoff = scored
     features, contexts = _written_masks(scored, source.split_count, is_lossy=True)
     feature_usage, context_usage = _usage(log10, tree.feature_context, len(backoff))
+    usage = ScoredTree(tree, feature_usage, context_usage)
     values = _values_by_codebook(scored, features, contexts)
-    weights = _values_by_codebook(
-        ScoredTree(tree, feature_usage, context_usage), features, contexts
-    )
+    weights = _values_by_codebook(usage, features, contexts)
     return np.stack(list(map(histogram, values, weights)))
 
 
@@ -222,18 +212,15 @@ def _pack_part(
     feature_starts = starts_of(new_ids.take(tree.feature_context[features]), count)
     child_starts = root_count + starts_of(new_ids.take(parents[root_count:]), count)
     addresses = np.empty(count, np.int64)
-    to_pack = ContextsToPack(
-        backoff_codes,
-        TableEntries(feature_starts, tree.feature_word[features], feature_codes),
-        TableEntries(child_starts, words, addresses),
-    )
+    feature_tables = TableEntries(feature_starts, tree.feature_word[features], feature_codes)
+    child_tables = TableEntries(child_starts, words, addresses)
 
     roots = slice(root_count)
     is_split = parents[roots] != 0
     last = np.where(is_split, tree.context_word[parents[roots]], words[roots])
     older = np.where(is_split, words[roots], np.int32(ABSENT))
     del tree
-    cells = pack(to_pack, layout)
+    cells = pack(ContextsToPack(backoff_codes, feature_tables, child_tables), layout)
     return cells, _PackedBranches(last, older, addresses[roots].copy())
 
 
@@ -244,9 +231,8 @@ def _pack_split_words(
     count = len(shared.split_backoffs)
     bigram_codes = quantizer.encode(shared.bigram_log10, 0).astype(np.int64)
     backoff_codes = quantizer.encode(shared.split_backoffs, 1).astype(np.int64)
-    features = TableEntries(
-        starts_of(shared.bigrams.context, count), shared.bigrams.word, bigram_codes
-    )
+    feature_starts = starts_of(shared.bigrams.context, count)
+    features = TableEntries(feature_starts, shared.bigrams.word, bigram_codes)
     # The split words are the first contexts, and the branches follow as their children.
     order = np.argsort(branches.last_word, kind="stable")
     words = np.pad(branches.older_word[order], (count, 0))

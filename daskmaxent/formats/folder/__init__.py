@@ -1,6 +1,4 @@
 """The large tables of a model's folder: partitions of n-grams, or with classes, forests.
 
 Parquet tables go in, and come out as rows and trees in parts that fit in a task.
-
-It may import whatever `formats` may. `parts` also imports `stored_model`, which imports the others.
 """

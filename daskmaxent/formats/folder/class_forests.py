@@ -25,10 +25,8 @@ FOREST_PREFIX = "forest-"
 class ClassForest(NamedTuple):
     """Two tables, which are stored under the names of these fields."""
 
-    contexts: Columns
-    """Each has its last column's `value`, and its numbers of `children` and `features`."""
-    features: Columns
-    """Each has an `outcome` and a `weight`."""
+    contexts: Columns  # Each has its last column's `value`, and counts `children` and `features`.
+    features: Columns  # Each has an `outcome` and a `weight`.
 
     def tables(self, number: int) -> dict[str, Columns]:
         return {f"{FOREST_PREFIX}{number:05}-{name}": rows for name, rows in self._asdict().items()}
@@ -77,8 +75,7 @@ class ClassWeights(NamedTuple):
 
     factorization: ClassFactorization
     unigrams: Floats
-    after_class: FloatRows
-    """The class bigrams are indexed by [the last word's class, class]."""
+    after_class: FloatRows  # [the last word's class, class]
     shared: FloatRows
 
     def by_chain(self) -> Iterator[tuple[int, FloatRows]]:

@@ -32,8 +32,7 @@ _ROWS_PER_BATCH = 1 << 17
 class Partition(NamedTuple):
     batches: Callable[..., Iterator[Columns]]
     """It yields the rows. Given a list of columns, it may leave out the others."""
-    held_bytes: int
-    """This much memory is held while the batches are read."""
+    held_bytes: int  # This much memory is held while the batches are read.
 
 
 def partition_name(shard: int) -> str:
@@ -42,11 +41,8 @@ def partition_name(shard: int) -> str:
 
 def stored_partitions(folder: Folder) -> list[Partition]:
     """The shared one comes first."""
-    local = [
-        name
-        for name in folder.file_infos
-        if name.startswith(PARTITION_PREFIX) and name != SHARED_PARTITION
-    ]
+    names = (name for name in folder.file_infos if name.startswith(PARTITION_PREFIX))
+    local = [name for name in names if name != SHARED_PARTITION]
     return [
         Partition(partial(_read_batches, folder, name), folder.file_infos[name].size)
         for name in [SHARED_PARTITION, *local]
@@ -193,10 +189,8 @@ def link_tree(rows: Columns, history_names: list[str]) -> NgramTree:
 class ModelSize(NamedTuple):
     """The figures from which the memory to compile, merge or export a model is estimated."""
 
-    counts: Sequence[int]
-    """The number of n-grams of each order."""
-    word_bytes: int
-    """The size of all the words as text."""
+    counts: Sequence[int]  # The number of n-grams of each order.
+    word_bytes: int  # The size of all the words as text.
 
     @classmethod
     def of_all(cls, sizes: Sequence["ModelSize"]) -> "ModelSize":

@@ -26,16 +26,12 @@ from daskmaxent.text.vocabulary import WORD_COPIES
 from daskmaxent.util.array_types import Ints, Longs
 
 USUAL_PART_NGRAMS = 400_000
-_COMMONEST_WORD_SHARE = 0.06
-"""About this share of a model's n-grams follow its commonest word."""
-_BASE_TASK_BYTES = 32 << 20
-"""Whatever the model, a task holds a batch of rows and a run of lines."""
+_COMMONEST_WORD_SHARE = 0.06  # About this share of a model's n-grams follow its commonest word.
+_BASE_TASK_BYTES = 32 << 20  # Whatever the model, a task holds a batch of rows and a run of lines.
 _BYTES_PER_KEY = 50
 _BYTES_PER_PIECE = 40
-_MAX_USUAL_CUTS = 4
-"""Each part reads its whole partition, so beyond this many it is better to use fewer threads."""
-_MAX_PART_ROWS = 1 << 29
-"""Features are numbered in 32 bits."""
+_MAX_USUAL_CUTS = 4  # Each part reads its whole partition, so beyond this fewer threads are better.
+_MAX_PART_ROWS = 1 << 29  # Features are numbered in 32 bits.
 
 
 class ModelPart(NamedTuple):
@@ -103,10 +99,8 @@ def cut_into_parts(
 
     free_bytes = budget.free_bytes(fixed_bytes)
     needed_bytes = base_bytes + row_bytes * largest_key
-    preferred_bytes = min(
-        base_bytes + row_bytes * (largest_partition // _MAX_USUAL_CUTS), free_bytes
-    )
-    runtime = budget.runtime(fixed_bytes, max(needed_bytes, preferred_bytes), what)
+    preferred_bytes = base_bytes + row_bytes * (largest_partition // _MAX_USUAL_CUTS)
+    runtime = budget.runtime(fixed_bytes, max(needed_bytes, min(preferred_bytes, free_bytes)), what)
     fitting_rows = (free_bytes // runtime.threads - base_bytes) // row_bytes
     max_rows = max(min(fitting_rows, _MAX_PART_ROWS), largest_key)
     parts = [ModelPart(None, np.empty(0, np.int64), is_whole_partition=True)]

@@ -1,5 +1,4 @@
 """The compiled loops that score the models whose Z is worked out for each token.
 
 A compiled model's cells, a batch of tokens and a thread's buffers go in. Probabilities come out.
-These modules may import the layers below `lm`, but none of its model classes.
 """

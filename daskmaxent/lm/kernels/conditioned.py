@@ -74,8 +74,7 @@ class ConditionTables(NamedTuple):
     # The rest belong to one thread.
     active_values: Ints  # The observed conditions' values at the token.
     cache_keys: Longs
-    cache: FloatRows
-    """A row is what one context adds to each topic's Z, under one set of observed values."""
+    cache: FloatRows  # A row is what a context adds to each topic's Z, given the observed values.
 
 
 class ConditionedBatch(NamedTuple):

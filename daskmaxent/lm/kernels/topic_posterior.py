@@ -35,10 +35,8 @@ class ConditionFeatures(NamedTuple):
     def of(cls, parts: Sequence[TemplateFeatures], word_count: int) -> "ConditionFeatures":
         """Join several templates' features, with their values numbered as by `first_values`."""
         no_ints = np.empty(0, np.int32)
-        firsts = first_values(parts)[:-1]
-        shifted = (
-            part.terms.pairs.context + first for part, first in zip(parts, firsts, strict=True)
-        )
+        offsets = zip(parts, first_values(parts)[:-1], strict=True)
+        shifted = (part.terms.pairs.context + first for part, first in offsets)
         values = np.concatenate([no_ints, *shifted])
         words = np.concatenate([no_ints, *(part.terms.pairs.word for part in parts)])
         excess = np.expm1(np.concatenate([[], *(part.weights for part in parts)]))
