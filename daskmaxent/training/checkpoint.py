@@ -1,4 +1,4 @@
-"""Checkpoints: what they hold, when they are saved, and stopping at one after Ctrl-C.
+"""Checkpoints: finding one, when they are saved, and stopping at one after Ctrl-C.
 
 A checkpoint has the solver's whole state, so a resumed run takes exactly the steps that an
 undisturbed one would. Its *identity* is the data and the settings that the two runs must share.
@@ -9,13 +9,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from typing import Any
 
 from daskmaxent.errors import InputError
-from daskmaxent.optim.solver import Solver
-from daskmaxent.storage.folder import Folder, FolderType, Json, RemoveFn, has_manifest
-from daskmaxent.training.stopping import Convergence
+from daskmaxent.storage.folder import Folder, FolderType, Json, has_manifest
 from daskmaxent.util import signals
 from daskmaxent.util.option_spec import flag_name
 from daskmaxent.util.progress import Progress
@@ -48,35 +45,6 @@ def mismatch_error(path: str, cause: str) -> InputError:
         f"The checkpoint {path} was made with {cause}. Resume with the same data and settings, "
         "or run without --resume to start again."
     )
-
-
-def save(
-    states: Folder, identity: Json, solver: Solver, convergence: Convergence, remove: RemoveFn
-) -> None:
-    """Publish the shards' states with the coordinator's, and `remove` the previous checkpoint."""
-    draft = states.draft()
-    file_infos = [info for name, info in states.file_infos.items() if name.startswith("shard-")]
-    # The tables get new names, since the states may be those of the checkpoint that this replaces.
-    file_names = {name: f"{name}-{len(convergence.history)}" for name in solver.tables}
-    file_infos += [draft.write(file_names[name], table) for name, table in solver.tables.items()]
-    description = {
-        "identity": identity,
-        "solver": solver.json_state,
-        "course": asdict(convergence),
-        "tables": file_names,
-    }
-    draft.publish(file_infos, description, remove)
-
-
-def restore(folder: Folder, solver: Solver) -> Convergence:
-    """Put the solver into the checkpoint's state, and return how far the run had come."""
-    if folder.version == 1:  # Only its weights are of use to a sweep.
-        solver.tables = {"shared": {"weight": folder.read("shared")["weight"]}}
-    else:
-        file_names = folder.description["tables"]
-        solver.tables = {name: folder.read(file_name) for name, file_name in file_names.items()}
-        solver.json_state = folder.description["solver"]
-    return Convergence(**folder.description["course"])
 
 
 class Checkpointer:

@@ -1,15 +1,24 @@
 """The interface between the trainer and a sort of model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from daskmaxent.optim.penalties import Penalties
-from daskmaxent.storage.folder import Draft, Json
+from daskmaxent.storage.folder import Draft, FileInfo, Json
 from daskmaxent.training.fitter import Fitter
-from daskmaxent.training.saving import WeightTables
 
 DevLoss = Callable[[], float]
 """Returns the log perplexity of the text of --tune under the present weights."""
+
+
+class ShardSize(NamedTuple):
+    tokens: int
+    features: int
+    work: int
+    largest_part: int
+    """The features of its largest branch or subproblem."""
+    groups: dict[str, int]
+    """The local n-grams in each penalty group. A model with classes has none."""
 
 
 class PruningResult(NamedTuple):
@@ -30,16 +39,16 @@ class Estimator(Protocol):
     default_penalties: Penalties
     tuned_together: list[list[str]]
     """The sets of groups whose penalties move as one, in the order in which they are tuned."""
-    shard_sizes: list[dict[str, int]]
-    """Each shard's `tokens`, `ngrams` and `work`, for the manifest."""
+    shard_sizes: list[ShardSize]
     description: Json
     """Any entries of the manifest that only this sort of model has."""
 
     def start(self, penalties: Penalties, dev_loss: DevLoss | None) -> Penalties:
         """Do whatever must come before the first fit, and return the penalties for that fit."""
+        return penalties
 
     def prune(self, penalties: Penalties, max_ngrams: int) -> PruningResult:
         """Prune and refit a model that was fitted with these penalties."""
 
-    def weight_tables(self, draft: Draft) -> Iterator[WeightTables]:
-        """Yield the present weights. Tasks write the shards' tables to the draft themselves."""
+    def write_weights(self, draft: Draft) -> tuple[list[FileInfo], Json]:
+        """Write the present weights, and return their tables and their entries for the manifest."""

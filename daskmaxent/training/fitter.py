@@ -5,13 +5,13 @@ A *fit* is the iterations under one set of penalties. Tuning and pruning make se
 
 import math
 import time
+from dataclasses import asdict
 from typing import Generic, TypeVar
 
 from daskmaxent.optim.penalties import Penalties
 from daskmaxent.optim.solver import Solver
 from daskmaxent.options import FitOptions
 from daskmaxent.storage.folder import Folder, Json
-from daskmaxent.training import checkpoint
 from daskmaxent.training.checkpoint import Checkpointer
 from daskmaxent.training.stopping import Convergence
 from daskmaxent.training.sweeps import Sweeps
@@ -52,14 +52,31 @@ class Fitter(Generic[S]):
         self.progress.note(f"Trial {len(losses)}{label}: held-out perplexity {math.exp(loss):.3f}")
 
     def checkpoint(self) -> None:
-        sweeps = self.sweeps
-        assert sweeps.states is not None and self.identity is not None
-        checkpoint.save(
-            sweeps.states, self.identity, self.solver, self.convergence, sweeps.remove_later
-        )
+        """Publish the shards' states with the coordinator's, in place of the last checkpoint."""
+        states = self.sweeps.states
+        assert states is not None and self.identity is not None
+        draft = states.draft()
+        tables = self.solver.tables
+        file_infos = [info for name, info in states.file_infos.items() if name.startswith("shard-")]
+        # The tables get new names, since the states may be those of the last checkpoint.
+        file_names = {name: f"{name}-{len(self.convergence.history)}" for name in tables}
+        file_infos += [draft.write(file_names[name], table) for name, table in tables.items()]
+        description = {
+            "identity": self.identity,
+            "solver": self.solver.json_state,
+            "course": asdict(self.convergence),
+            "tables": file_names,
+        }
+        draft.publish(file_infos, description, self.sweeps.remove_later)
 
     def resume(self, saved: Folder) -> None:
-        self.convergence = checkpoint.restore(saved, self.solver)
+        if saved.version == 1:  # Only its weights are of use to a sweep.
+            self.solver.tables = {"shared": {"weight": saved.read("shared")["weight"]}}
+        else:
+            file_names = saved.description["tables"]
+            self.solver.tables = {name: saved.read(file) for name, file in file_names.items()}
+            self.solver.json_state = saved.description["solver"]
+        self.convergence = Convergence(**saved.description["course"])
         self.sweeps.states = saved
         self.sweeps.count = self.convergence.iterations
         self.progress.note(f"Resuming after iteration {self.convergence.iterations}")

@@ -33,9 +33,6 @@ class HeldoutChunk(NamedTuple):
     counted: Bools
     """Whether the model is meant to predict each token."""
 
-    def tokens(self, vocabulary: Vocabulary) -> Tokens:
-        return Tokens(self.words, self.starts_document, vocabulary.symbols, self.words)
-
     def split(self, size: int) -> list["HeldoutChunk"]:
         spans = _even_spans(self.words, self.starts_document, size)
         return [HeldoutChunk._make(column[span] for column in self) for span in spans]

@@ -1,7 +1,6 @@
 """Opening what a run reads, and refusing settings that contradict it or one another."""
 
 import hashlib
-from dataclasses import dataclass
 from functools import partial
 
 from daskmaxent.corpus.source import Corpus
@@ -20,57 +19,52 @@ from daskmaxent.text.normalizer import Normalizer
 from daskmaxent.text.tokenizer import TokenBlock, tokenize
 from daskmaxent.text.vocab_selection import VocabLimits
 from daskmaxent.training import checkpoint
-from daskmaxent.training.adapt.prior import (
-    check_compatible,
-    inherited_config,
-    open_prior,
-    prior_file_size,
-    prior_size,
-)
+from daskmaxent.training.adapt import prior as priors
 from daskmaxent.training.memory import MemoryForecast
 from daskmaxent.training.prune.loop import check_max_ngrams
 from daskmaxent.training.settings import Settings
 from daskmaxent.training.workspace import Workspace
 
 
-@dataclass(frozen=True)
 class RunInputs:
-    settings: Settings
     corpus: RawCorpus | PreparedCorpus
-    config: CorpusConfig
-    prior: StoredModel | None
-    dev: list[TokenBlock] | None
-    """The text of --tune."""
-    is_resumed: bool
 
-    @classmethod
-    def open(cls, source: Corpus, settings: Settings, workspace: Workspace) -> "RunInputs":
+    def __init__(self, source: Corpus, settings: Settings, workspace: Workspace) -> None:
+        self.settings = settings
+        self.workspace = workspace
         options = settings.fitting
-        prior = None if options.prior is None else _open_prior(options.prior, settings.open_options)
+        self.prior = _open_prior(options.prior, settings.open_options)
         resumed = checkpoint.find(workspace.checkpoint) if options.resume else None
-        defaults = _default_config(prior, resumed, settings)
-        corpus: RawCorpus | PreparedCorpus
+        self.is_resumed = resumed is not None
+        defaults = _default_config(self.prior, resumed, settings)
         if (path := source.stored_folder()) is None:
-            corpus = open_text(source, settings, defaults, prior)
-            config = corpus.config
+            self.corpus = open_text(source, settings, defaults, self.prior)
+            self.config = self.corpus.config
         else:
-            corpus, config = _open_prepared(path, settings, defaults)
-        _check_options(config, options)
-        if prior is not None:
-            check_compatible(prior, config)
-        return cls(settings, corpus, config, prior, _read_dev(settings, config), bool(resumed))
+            self.corpus = PreparedCorpus.open(path, PREPARED)
+            self.config, _ = settings.corpus_config(defaults | self.corpus.config.to_json())
+            if flag := self._conflicting_flag(self.corpus):
+                raise InputError(
+                    f"{path} was prepared with another {flag}. Leave the option out, or give it to "
+                    "`daskmaxent prepare`."
+                )
+        _check_options(self.config, options)
+        if self.prior is not None:
+            priors.check_compatible(self.prior, self.config)
+        self.dev = _read_dev(settings, self.config)
 
-    def counted_earlier(self, workspace: Workspace) -> PreparedCorpus | None:
+    def counted_earlier(self) -> PreparedCorpus | None:
         """Return the shards that `prepare` or the interrupted run wrote, if there are any."""
         if isinstance(self.corpus, PreparedCorpus):
             return self.corpus
         if not self.is_resumed:
             return None
+        workspace = self.workspace
         if not has_manifest(workspace.corpus):
             cause = "a prepared corpus that is not beside it"
             raise checkpoint.mismatch_error(workspace.checkpoint, cause)
         prepared = PreparedCorpus.open(workspace.corpus, PREPARED)
-        if flag := _conflicting_flag(self.config, self.settings, prepared):
+        if flag := self._conflicting_flag(prepared):
             raise checkpoint.mismatch_error(workspace.checkpoint, f"another {flag}")
         return prepared
 
@@ -80,7 +74,7 @@ class RunInputs:
         size = corpus.size if isinstance(corpus, RawCorpus) else RunSize()
         size.is_iis = options.solver == "iis"
         if self.prior is not None:
-            size.prior = prior_size(self.prior)
+            size.prior = priors.prior_size(self.prior)
         shards = self.settings.counting.shards
         return MemoryForecast(self.config, size, shards, is_tuned=options.tune is not None)
 
@@ -98,23 +92,29 @@ class RunInputs:
             "shards": prepared.shards,
         }
 
+    def _conflicting_flag(self, prepared: PreparedCorpus) -> str | None:
+        has_same_shards = self.settings.counting.shards in (None, prepared.shards)
+        return self.config.conflict(prepared.config) or (None if has_same_shards else "--shards")
 
-def _open_prior(path: files.PathLike, open_options: OpenOptions) -> StoredModel:
+
+def _open_prior(path: files.PathLike | None, open_options: OpenOptions) -> StoredModel | None:
+    if path is None:
+        return None
     try:
-        return open_prior(path, open_options)
+        return priors.open_prior(path, open_options)
     except NotEnoughMemory as refusal:
         located = locate_model(path)
         if files.is_file(located):  # A pipe cannot be read again.
             size = read_model_size(located, open_options.encoding)
             config = CorpusConfig.from_json({"order": len(size.counts)})
-            forecast = MemoryForecast(config, RunSize(prior=prior_file_size(size)), shards=None)
+            forecast = MemoryForecast(config, RunSize(prior=priors.prior_file_size(size)), None)
             refusal.allow_for_later_steps(forecast.memory(None))
         raise
 
 
 def _default_config(prior: StoredModel | None, resumed: Folder | None, settings: Settings) -> Json:
     """Return the config's entries that hold where no option is given."""
-    defaults = {} if prior is None else inherited_config(prior, settings.counting.lowercase)
+    defaults = {} if prior is None else priors.inherited_config(prior, settings.counting.lowercase)
     if resumed is not None:
         # An older release may have inherited other numbers, and normalised words otherwise.
         identity = resumed.description["identity"]
@@ -134,26 +134,6 @@ def open_text(
     limits = VocabLimits(word_list, config.min_word_count, config.max_vocab, prior_words)
     check_words = partial(check_max_ngrams, max_ngrams=settings.fitting.max_ngrams)
     return RawCorpus(corpus_pass, config, limits, RunSize(), check_words=check_words)
-
-
-def _open_prepared(
-    path: str, settings: Settings, defaults: Json
-) -> tuple[PreparedCorpus, CorpusConfig]:
-    prepared = PreparedCorpus.open(path, PREPARED)
-    config, _ = settings.corpus_config(defaults | prepared.config.to_json())
-    if flag := _conflicting_flag(config, settings, prepared):
-        raise InputError(
-            f"{path} was prepared with another {flag}. Leave the option out, or give it to "
-            "`daskmaxent prepare`."
-        )
-    return prepared, config
-
-
-def _conflicting_flag(
-    config: CorpusConfig, settings: Settings, prepared: PreparedCorpus
-) -> str | None:
-    has_same_shards = settings.counting.shards in (None, prepared.shards)
-    return config.conflict(prepared.config) or (None if has_same_shards else "--shards")
 
 
 def _check_options(config: CorpusConfig, options: FitOptions) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.counting.prepare import RawCorpus, is_source_of, write_prepared
@@ -14,14 +13,7 @@ from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.storage import files, folder
 from daskmaxent.storage.folder import has_manifest
 from daskmaxent.training import checkpoint
-from daskmaxent.training.adapt.prior import (
-    adapt,
-    check_words_kept,
-    convert_to_folder,
-    prior_size,
-    vocabulary_for_sizing,
-    warn_of_unknown_words,
-)
+from daskmaxent.training.adapt import prior as priors
 from daskmaxent.training.cache.add_cache import add_cache
 from daskmaxent.training.inputs import RunInputs, open_text
 from daskmaxent.training.memory import MemoryForecast
@@ -53,19 +45,19 @@ def train_model(
     """Train on a text or a prepared corpus, and publish the model at `output`."""
     options = settings.fitting
     workspace = Workspace(files.absolute_path(output), options.work_dir)
-    inputs = RunInputs.open(corpus, settings, workspace)
+    inputs = RunInputs(corpus, settings, workspace)
     with _offering_resume(workspace, progress), workspace.in_use():
-        _announce_fresh_start(inputs, workspace, progress)
-        counted = inputs.counted_earlier(workspace)
+        _announce_fresh_start(inputs, progress)
+        counted = inputs.counted_earlier()
         if inputs.prior and counted:
-            check_words_kept(inputs.prior, counted)
+            priors.check_words_kept(inputs.prior, counted)
         forecast = inputs.memory_forecast(counted)
-        prior = _prior_in_folder(inputs, forecast, workspace, progress)
+        prior = _prior_in_folder(inputs, forecast, progress)
 
         with _running(settings, progress) as runtime, forecast.advising(runtime):
             _check_workers_see_folders(workspace, runtime)
-            prepared = _count(inputs, counted, prior, workspace, runtime, progress)
-            inputs = replace(inputs, corpus=prepared)  # This frees the reader and any word list.
+            prepared = _count(inputs, counted, prior, runtime, progress)
+            inputs.corpus = prepared  # This frees the reader and any word list.
             if not inputs.is_resumed:
                 folder.remove_stored_folder(workspace.checkpoint, checkpoint.CHECKPOINT)
 
@@ -73,7 +65,12 @@ def train_model(
             if counted:
                 forecast.use_prepared_corpus(plan)
             if prior:
-                plan = _unite_with_prior(plan, prior, inputs, workspace, runtime, progress)
+                original = inputs.prior or prior  # Messages name the user's file, not its copy.
+                if original.is_from_arpa:
+                    priors.warn_of_unknown_words(original, plan)
+                with progress.stage("prior", f"Uniting the features with {original.folder.path}"):
+                    with_counts = options.needs_prior_counts
+                    plan = priors.adapt(plan, prior, workspace.scratch, runtime, with_counts)
             runtime.reserve(plan.word_bytes)
             check_max_ngrams(len(plan.feature_set.vocabulary), options.max_ngrams)
             _warn_of_classes_with_cutoff(plan)
@@ -94,7 +91,8 @@ def _offering_resume(workspace: Workspace, progress: Progress) -> Iterator[None]
         raise
 
 
-def _announce_fresh_start(inputs: RunInputs, workspace: Workspace, progress: Progress) -> None:
+def _announce_fresh_start(inputs: RunInputs, progress: Progress) -> None:
+    workspace = inputs.workspace
     resume = inputs.settings.fitting.resume
     if resume and not inputs.is_resumed:
         progress.note(f"There is no checkpoint in {workspace.path}; starting from the beginning")
@@ -106,15 +104,16 @@ def _announce_fresh_start(inputs: RunInputs, workspace: Workspace, progress: Pro
 
 
 def _prior_in_folder(
-    inputs: RunInputs, forecast: MemoryForecast, workspace: Workspace, progress: Progress
+    inputs: RunInputs, forecast: MemoryForecast, progress: Progress
 ) -> StoredModel | None:
     """Return any prior as a folder, since that is what tasks read."""
     if inputs.prior is None or inputs.prior.compiled is None:
         return inputs.prior
     memory = inputs.settings.open_options.memory
+    scratch = inputs.workspace.scratch
     with forecast.advising(None):
-        converted = convert_to_folder(inputs.prior, memory, workspace.scratch, progress)
-    forecast.size.prior = prior_size(converted)  # A folder tells its size better than a file.
+        converted = priors.convert_to_folder(inputs.prior, memory, scratch, progress)
+    forecast.size.prior = priors.prior_size(converted)  # A folder tells it better than a file.
     return converted
 
 
@@ -138,38 +137,22 @@ def _count(
     inputs: RunInputs,
     counted: PreparedCorpus | None,
     prior: StoredModel | None,
-    workspace: Workspace,
     runtime: Runtime,
     progress: Progress,
 ) -> PreparedCorpus:
     """Count the text into shards, unless an earlier run has `counted` it."""
+    workspace = inputs.workspace
     text = inputs.corpus
     if not isinstance(text, RawCorpus):
         return text
     if prior:
-        text = text._replace(prior=vocabulary_for_sizing(prior))
+        text = text._replace(prior=priors.vocabulary_for_sizing(prior))
     if counted is None:
         shards = inputs.settings.counting.shards
         return write_prepared(text, workspace.corpus, shards, runtime, progress, durable=False)
     if not is_source_of(counted, text, workspace.scratch, runtime):
         raise checkpoint.mismatch_error(workspace.checkpoint, "other data, or other columns of it")
     return counted
-
-
-def _unite_with_prior(
-    plan: TrainingPlan,
-    prior: StoredModel,
-    inputs: RunInputs,
-    workspace: Workspace,
-    runtime: Runtime,
-    progress: Progress,
-) -> TrainingPlan:
-    as_given = inputs.prior or prior  # Messages name the user's file, not its converted copy.
-    if as_given.is_from_arpa:
-        warn_of_unknown_words(as_given, plan)
-    with_counts = inputs.settings.fitting.needs_prior_counts
-    with progress.stage("prior", f"Uniting the features with {as_given.folder.path}"):
-        return adapt(plan, prior, workspace.scratch, runtime, with_counts)
 
 
 def _warn_of_classes_with_cutoff(plan: TrainingPlan) -> None:
@@ -186,8 +169,7 @@ def _train_and_publish(trainer: Trainer) -> StoredModel:
     with folder.open_draft(output, MODEL) as draft:
         model = trainer.train(draft)
         file_infos = list(model.folder.file_infos.values())
-        description = model.folder.description
         if cache := trainer.plan.config.cache:
-            file_infos.append(add_cache(cache, model, trainer, draft, description))
-        draft.publish(file_infos, description)
+            file_infos.append(add_cache(cache, model, trainer, draft))
+        draft.publish(file_infos, model.folder.description)
     return StoredModel.open(output)

@@ -9,10 +9,9 @@ converged when either of these is below `--tolerance`:
 
 Otherwise it stops at `--max-iterations`, with a warning. A tolerance of 0 always runs that far.
 
-The tolerance limits the next gain, not the distance to the optimum. On ordinary text that distance
-is a few times the tolerance. It is larger where a few outcomes take nearly all the probability, as
-with characters or very repetitive text, and under weak penalties: the solver then overestimates the
-curvature, and its steps are too short.
+The tolerance limits the next gain, not the distance to the optimum. That distance is larger where a
+few outcomes take nearly all the probability, and under weak penalties: the solver then
+overestimates the curvature, and its steps are too short.
 """
 
 import math

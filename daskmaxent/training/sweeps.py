@@ -5,6 +5,7 @@ next state. So a visit can be repeated on any worker, and a sweep leaves all of 
 manifest. A task's *source* is its shard if shards stay in memory, and else the plan that loads it.
 """
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -15,7 +16,8 @@ import numpy as np
 
 from daskmaxent.counting.prepared_corpus import shard_name
 from daskmaxent.objective.partial_sums import PartialSums, add_sums
-from daskmaxent.optim.solver import SweepRequest, Visit
+from daskmaxent.optim.class_solver import ClassShard
+from daskmaxent.optim.solver import NgramShard, SweepRequest, Visit
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns
@@ -28,18 +30,9 @@ from daskmaxent.util.progress import Progress
 _SWEEPS_PER_SAVE = 0.5
 """Writing the model takes about as long as this many sweeps."""
 
-
-class LoadedShard(Protocol):
-    @property
-    def number(self) -> int: ...
-
-    @property
-    def size(self) -> int:
-        """The number of its local weights."""
-
-
+Shard = NgramShard | ClassShard
 T = TypeVar("T")
-L = TypeVar("L", bound=LoadedShard, covariant=True)
+L = TypeVar("L", bound=Shard, covariant=True)
 
 
 class ShardLoader(Protocol[L]):
@@ -65,18 +58,23 @@ class ShardSums(NamedTuple):
         return ShardSums(add_sums(self.sums, later.sums), self.by_shard + later.by_shard)
 
 
+def add_fields(result: Any, later: Any) -> Any:
+    """Combine two tasks' named tuples: add their numbers and arrays, and join their lists."""
+    return result._make(map(operator.add, result, later))
+
+
 def load_shard(source: L | ShardLoader[L], number: int) -> L:
     return source.load(number) if hasattr(source, "load") else source
 
 
-def read_state(shard: LoadedShard, states: Folder | None) -> Columns:
+def read_state(shard: Shard, states: Folder | None) -> Columns:
     if states is None:
         return {"weight": np.zeros(shard.size)}
     return states.read(shard_name(shard.number))
 
 
 def _visit_shard(
-    source: LoadedShard | ShardLoader[LoadedShard],
+    source: Shard | ShardLoader[Shard],
     number: int,
     states: Folder | None,
     visit: Visit,
@@ -90,7 +88,7 @@ def _visit_shard(
 
 
 def _write_shard(
-    source: LoadedShard | ShardLoader[LoadedShard],
+    source: Shard | ShardLoader[Shard],
     number: int,
     states: Folder | None,
     write: Callable[..., T],
@@ -121,7 +119,7 @@ class Sweeps:
         self._serial_numbers = count()
         self._remover = ThreadPoolExecutor(1, "daskmaxent-remove")
 
-    def use_plan(self, plan: ShardLoader[LoadedShard]) -> None:
+    def use_plan(self, plan: ShardLoader[Shard]) -> None:
         """Load the shards by this plan from now on."""
         plan_files = {file.path for file in plan.scratch_files}
         for path in self._plan_files - plan_files:

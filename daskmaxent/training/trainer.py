@@ -2,7 +2,7 @@
 
 import math
 from contextlib import closing, nullcontext
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 
 from daskmaxent.errors import ConvergenceWarning, InputError, warn
@@ -13,14 +13,13 @@ from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import Draft, Folder, Json, open_draft
 from daskmaxent.text.tokenizer import TokenBlock
+from daskmaxent.text.vocabulary import vocabulary_tables
 from daskmaxent.training import checkpoint, heldout, tuning
 from daskmaxent.training.adapt.estimator import AdaptedEstimator
 from daskmaxent.training.classes.estimator import ClassEstimator
 from daskmaxent.training.estimator import Estimator
 from daskmaxent.training.ngram.estimator import NgramEstimator
 from daskmaxent.training.ngram.plan import TrainingPlan
-from daskmaxent.training.saving import write_model
-from daskmaxent.training.stopping import Convergence
 from daskmaxent.training.sweeps import Sweeps
 from daskmaxent.training.workspace import Workspace
 from daskmaxent.util.progress import Progress
@@ -52,8 +51,7 @@ class Trainer:
                 entries["pruning"] = {"max_ngrams": max_ngrams, "whole": whole, "rounds": rounds}
 
             entries["penalties"] = to_json(penalties)
-            entries["training"] = self._report_outcome(estimator.fitter.convergence)
-            entries["training"]["shards"] = estimator.shard_sizes
+            entries["training"] = self._report_outcome(estimator)
             with self.progress.stage("save", f"Writing the model to {draft.path}"):
                 return self._write(estimator, draft, entries)
 
@@ -80,7 +78,12 @@ class Trainer:
         ):
             penalties = self._choose_penalties(estimator)
             fitter.fit(penalties)
-        self._check_objective(fitter.convergence)
+        # Any text has a positive objective, but a cutoff's leftovers may stand for no text.
+        if self.plan.prepared.has_leftovers and fitter.convergence.objective < 0:
+            raise InputError(
+                "The counts of different orders contradict one another. Check that the files are "
+                "all there, each once and from one text."
+            )
         has_more_work = self.options.max_ngrams is not None or self.plan.config.cache
         if self.identity and (self.workspace.is_kept or has_more_work):
             fitter.checkpoint()
@@ -89,9 +92,8 @@ class Trainer:
     def _choose_penalties(self, estimator: Estimator) -> Penalties:
         """Start from the defaults and the user's flags, and tune those on any text of --tune."""
         fitter = estimator.fitter
-        initial = override_penalties(
-            estimator.default_penalties, self.options.l1, self.options.sigma2
-        )
+        options = self.options
+        initial = override_penalties(estimator.default_penalties, options.l1, options.sigma2)
         if self.dev is None:
             return estimator.start(initial, None)
         dev_loss = partial(self._dev_loss, estimator, self.dev)
@@ -111,16 +113,9 @@ class Trainer:
             model = self._write(estimator, draft, {})
             return heldout.loss(model, dev, self.runtime, scratch)
 
-    def _check_objective(self, convergence: Convergence) -> None:
-        """Any text has a positive objective, but a cutoff's leftovers may stand for no text."""
-        if self.plan.prepared.has_leftovers and convergence.objective < 0:
-            raise InputError(
-                "The counts of different orders contradict one another. Check that the files are "
-                "all there, each once and from one text."
-            )
-
-    def _report_outcome(self, convergence: Convergence) -> Json:
+    def _report_outcome(self, estimator: Estimator) -> Json:
         """Tell the user why training stopped, and return the manifest's account of it."""
+        convergence = estimator.fitter.convergence
         max_iterations, tolerance = self.options.stopping
         reason = convergence.stop_reason(max_iterations, tolerance)
         self.progress.note(f"Stopped after {convergence.iterations} iterations; {reason}")
@@ -138,10 +133,26 @@ class Trainer:
             "history": convergence.history,
             "held_out_perplexities": [math.exp(loss) for loss in convergence.losses],
             "stage_seconds": dict(self.progress.stage_seconds),
+            "shards": [
+                {"tokens": size.tokens, "ngrams": size.features, "work": size.work}
+                for size in estimator.shard_sizes
+            ],
         }
 
     def _write(self, estimator: Estimator, draft: Draft, entries: Json) -> StoredModel:
-        identity = self.identity or self.plan.config.identity()
-        settings = {name: value for name, value in identity.items() if name != "corpus"}
-        entries = {"settings": settings} | estimator.description | entries
-        return write_model(draft, self.plan, estimator.weight_tables(draft), entries)
+        """Return the model, which can be read although the draft is not published."""
+        plan = self.plan
+        vocabulary = plan.feature_set.vocabulary
+        identity = self.identity or plan.config.identity()
+        weight_files, weight_entries = estimator.write_weights(draft)
+        description = asdict(plan.config.normalizer) | {
+            "drop_unknown": plan.config.drop_unknown,
+            "lacks_prefixes": plan.lacks_prefixes,
+            "vocabulary_size": len(vocabulary),
+            "corpus": plan.prepared.description["corpus"],
+            "coverage": plan.prepared.description.get("coverage"),
+            "settings": {name: value for name, value in identity.items() if name != "corpus"},
+        }
+        description |= estimator.description | entries | weight_entries
+        folder = draft.unpublished(draft.write_all(vocabulary_tables(vocabulary)) + weight_files)
+        return StoredModel(replace(folder, description=description))

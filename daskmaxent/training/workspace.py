@@ -7,13 +7,7 @@ from typing import NamedTuple
 from daskmaxent.counting.prepared_corpus import PREPARED
 from daskmaxent.errors import InputError
 from daskmaxent.formats.stored_model import MODEL
-from daskmaxent.storage import files
-from daskmaxent.storage.folder import (
-    INNER_WORK_DIR,
-    check_replaceable,
-    has_manifest,
-    remove_stored_folder,
-)
+from daskmaxent.storage import files, folder
 from daskmaxent.training.checkpoint import CHECKPOINT
 
 _LARGER_DISK = "Name a folder on a larger disk with"
@@ -50,9 +44,9 @@ class Workspace:
             finished = True
         finally:
             files.remove(self.scratch)
-            if not self.is_kept and (finished or not has_manifest(self.checkpoint)):
-                remove_stored_folder(self.checkpoint, CHECKPOINT)
-                remove_stored_folder(self.corpus, PREPARED)
+            if not self.is_kept and (finished or not folder.has_manifest(self.checkpoint)):
+                folder.remove_stored_folder(self.checkpoint, CHECKPOINT)
+                folder.remove_stored_folder(self.corpus, PREPARED)
             if not self.is_kept or not existed:
                 files.remove_if_empty(self.path)
 
@@ -73,13 +67,14 @@ class Workspace:
             raise InputError(f"--work-dir {self.path} is inside the model's folder; move it out")
         if files.is_file(self.path):
             raise InputError(f"The work folder {self.path} is a file; name another --work-dir")
-        check_replaceable(self.output, MODEL)
-        check_replaceable(self.corpus, PREPARED)
-        check_replaceable(self.checkpoint, CHECKPOINT)
+        folder.check_replaceable(self.output, MODEL)
+        folder.check_replaceable(self.corpus, PREPARED)
+        folder.check_replaceable(self.checkpoint, CHECKPOINT)
 
 
 def _default_path(output: str) -> str:
     beside = f"{output}.work"
     # A checkpoint may already lie beside a mount point, but a bucket beside ours is someone else's.
     is_begun = not files.is_url(output) and files.exists(beside)
-    return files.join(output, INNER_WORK_DIR) if files.is_root(output) and not is_begun else beside
+    is_inside = files.is_root(output) and not is_begun
+    return files.join(output, folder.INNER_WORK_DIR) if is_inside else beside

@@ -49,7 +49,7 @@ def table_lines(documents, options):
 
 
 def write_inputs(folder, documents, options):
-    """Write the files that the options name, in their encoding. Returns the corpus's path."""
+    """Write the files that the options name, in their encoding. Return the corpus's path."""
 
     def save(name, lines):
         (folder / name).write_text("\n".join(lines) + "\n", options.get("encoding", "utf-8"))
@@ -79,7 +79,7 @@ class Reading:
     def __init__(self, options):
         self.options = options
         self.order = options.get("order", 3)
-        self.least_count = options.get("min_count", [0])[0]
+        self.min_count = options.get("min_count", [0])[0]
         self.documents = [(label, list(map(self.words_of, texts))) for label, texts in DOCUMENTS]
 
     def words_of(self, text):
@@ -91,7 +91,7 @@ class Reading:
             text = text.lower()
         return unicodedata.normalize("NFC", text).split()
 
-    def weighed_sentences(self):
+    def weighted_sentences(self):
         is_weighted = "weight_column" in self.options and "utterance_ids" not in self.options
         times = cycle(TIMES if is_weighted else [1])
         for label, sentences in self.documents:
@@ -101,11 +101,11 @@ class Reading:
     @cached_property
     def vocabulary(self):
         counts = Counter()
-        for _, words, times in self.weighed_sentences():
+        for _, words, times in self.weighted_sentences():
             for word in words:
                 counts[word] += times
         candidates = self.words_of(" ".join(LISTED)) if "vocab" in self.options else counts
-        passing = {word for word in candidates if counts[word] >= self.least_count}
+        passing = {word for word in candidates if counts[word] >= self.min_count}
         ranked = sorted(passing, key=lambda word: (-counts[word], word))
         kept = ranked[: self.options.get("max_vocab")]
         return {"<s>", "</s>", "<unk>", *kept, *self.words_of_prior()}
@@ -115,7 +115,7 @@ class Reading:
         return {word for _, texts in documents for text in texts for word in self.words_of(text)}
 
     def tokens(self):
-        for label, words, times in self.weighed_sentences():
+        for label, words, times in self.weighted_sentences():
             history = ("<s>",)
             for written in [*words, "</s>"]:
                 word = written if written in self.vocabulary else "<unk>"

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import tracemalloc
 
 from daskmaxent.util.option_spec import byte_size
 
@@ -23,6 +24,15 @@ def lower_the_floor(monkeypatch):
 
     set_everywhere(monkeypatch, "IDLE_BYTES", 0)
     set_everywhere(monkeypatch, "MIN_TASK_BYTES", MEGABYTE)
+
+
+def traced_peak(function, *args, **keywords):
+    """Return the call's result and its peak bytes, which count numpy's untouched memory too."""
+    tracemalloc.start()
+    try:
+        return function(*args, **keywords), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def advised_bytes(refusal):

@@ -30,6 +30,10 @@ def table(seed, documents):
     return "\n".join(lines) + "\n"
 
 
+def sentences(seed, documents):
+    return [line.split("\t")[2] for line in table(seed, documents).splitlines()[1:]]
+
+
 def write_corpus(folder):
     """Write train.tsv and test.tsv, and return the path of the first."""
     Path(folder, "test.tsv").write_text(table(1, 12))

@@ -43,6 +43,7 @@ def test_its_weights_are_the_optimum_on_the_text_of_tune(tmp_path, monkeypatch, 
 
 
 @pytest.mark.parametrize("options", [{"min_count": 2}, {"classes": 3, "skips": True}])
+@pytest.mark.usefixtures("in_a_folder")
 def test_the_stand_in_lacks_exactly_the_held_out_text(tmp_path, monkeypatch, options):
     fit, seen = cache_fit.fit_cache, {}
 
@@ -57,12 +58,7 @@ def test_the_stand_in_lacks_exactly_the_held_out_text(tmp_path, monkeypatch, opt
     # Each sentence has a mark of its own, which only a model that saw it can know.
     lines = [f"{text} m{n}" for n, text in enumerate(TABLE["text"].to_pylist())]
     (tmp_path / "words").write_text("\n".join({word for line in lines for word in line.split()}))
-    options = options | {
-        "vocab": tmp_path / "words",
-        "tolerance": 0,
-        "max_iterations": 40,
-        "shards": 3,
-    }
+    options = options | {"vocab": "words", "tolerance": 0, "max_iterations": 40, "shards": 3}
     with splitting(4):
         model = trained(lines, tmp_path / "m", cache=10, **options)
     held = [line for line in lines if not seen["counts"][line.split()[-1]]]
@@ -145,8 +141,7 @@ def test_long_tables_are_searched_as_single_words_are(tmp_path, monkeypatch, bit
     monkeypatch.setattr(candidate_lookup, "_KEPT_RESULTS", 40)
     trained(runs.write_corpus(tmp_path), tmp_path / "m", cache=6).compile(tmp_path / "file", bits)
     model = base_model(ModelSource.open(tmp_path / "file", OpenOptions()))
-    lines = (line.split("\t")[2] for line in runs.table(1, 12).splitlines()[1:])
-    tokens = model.encode(" </s> ".join(lines).split()[:2000])
+    tokens = model.encode(" </s> ".join(runs.sentences(1, 12)).split()[:2000])
     events = model.read(tokens, model.start(model.stored.topics[1]))
     [(_, candidates)] = model.stored.cache.candidates(tokens, b"", np.ones(1000))
     model.probabilities(events, candidates)

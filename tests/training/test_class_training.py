@@ -43,10 +43,8 @@ def direct_sums(reference):
         for tokens in (["<s>", *sentence, "</s>"] for sentence in sentences):
             for end in range(1, len(tokens)):
                 history, word = tokens[max(end + 1 - reference.order, 0) : end], tokens[end]
-                chances, word_class = (
-                    reference.distribution(history, [], topic, 0),
-                    reference.class_of[word],
-                )
+                chances = reference.distribution(history, [], topic, 0)
+                word_class = reference.class_of[word]
                 loss -= math.log(chances[word])
                 of_class = sum(p for w, p in chances.items() if reference.class_of[w] == word_class)
                 residual = residuals[frozenset(reference.facts(history, topic))]
@@ -88,7 +86,7 @@ def test_it_ends_at_the_optimum_of_the_direct_sum(tmp_path, options):
 
 
 def test_the_features_are_those_seen_often_enough(tmp_path):
-    def least_count(context):
+    def min_count(context):
         return 1 if context.startswith("c1") else 1 + int(context[1])
 
     options = OPTIONS | {"l1": 0, "min_count": [1, 2, 3, 4], "topic_words": 0}
@@ -101,22 +99,20 @@ def test_the_features_are_those_seen_often_enough(tmp_path):
     for tokens in (["<s>", *text.split(), "</s>"] for text in TABLE["text"].to_pylist()):
         for end, word in enumerate(tokens[1:], 1):
             facts, word_class = dict(reference.facts(tokens[:end], None)), reference.class_of[word]
-            for kind, outcome in [("class", word_class), ("word", word)][
-                : min(sizes[word_class], 2)
-            ]:
+            outcomes = [("class", word_class), ("word", word)]
+            for kind, outcome in outcomes if sizes[word_class] > 1 else outcomes[:1]:
                 for names in (text.split() for text in contexts[kind] if text[:2] in facts):
                     context = " ".join(f"{name}={facts[name]}" for name in names)
                     counts[kind, context, outcome] += 1
     groups = {f"{kind}|{names}" for kind in contexts for names in contexts[kind]}
     features = {key for key in reference.weights if group_of(*key[:2]) in groups}
-    assert features == {key for key, count in counts.items() if count >= least_count(key[1])}
+    assert features == {key for key, count in counts.items() if count >= min_count(key[1])}
 
 
 @pytest.mark.parametrize("max_ngrams", [16, 40, 300, 10**6])
 def test_pruning_keeps_at_most_that_many(tmp_path, max_ngrams):
-    whole, pruned = (
-        trained(TABLE, tmp_path / "m", max_ngrams=n, **OPTIONS) for n in (None, max_ngrams)
-    )
+    whole = trained(TABLE, tmp_path / "m", **OPTIONS)
+    pruned = trained(TABLE, tmp_path / "m", max_ngrams=max_ngrams, **OPTIONS)
 
     def size(model):
         return 1 + sum(n for name, n in model.info()["features"].items() if "topic" not in name)
@@ -141,10 +137,8 @@ def test_weights_and_counts_give_the_model_of_the_text(tmp_path, save):
     ]:
         perplexity = trained(source, tmp_path / "m", **options, **flags).evaluate(lines).perplexity
         assert perplexity == pytest.approx(expected, rel=1e-4)
-    cut = save(
-        "cut", "".join(f"{ngram}\t{count}\n" for ngram, count in counts.items() if count > 3)
-    )
-    model = trained(cut, tmp_path / "m", counts=True, **options)
+    common = "".join(f"{ngram}\t{count}\n" for ngram, count in counts.items() if count > 3)
+    model = trained(save("cut", common), tmp_path / "m", counts=True, **options)
     assert model.distribution(model.start()).sum() == pytest.approx(1)
 
 
@@ -189,9 +183,8 @@ def test_a_class_too_large_is_refused_with_advice_that_works(tmp_path, monkeypat
             memory, refusals = re.search(r"--memory (\S+)", str(error))[1], refusals + 1
     assert refusals == 1
     roomy = daskmaxent.train(corpus, tmp_path / "n", classes=2, shards=1)
-    assert model.evaluate(corpus).perplexity == pytest.approx(
-        roomy.evaluate(corpus).perplexity, 1e-3
-    )
+    expected = roomy.evaluate(corpus).perplexity
+    assert model.evaluate(corpus).perplexity == pytest.approx(expected, 1e-3)
 
 
 def class_bigram_likelihood(class_of, first, second, counts):

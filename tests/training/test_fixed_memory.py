@@ -1,13 +1,12 @@
 """Shards are chosen from the memory, and what cannot fit is refused with advice that works."""
 
 import re
-import tracemalloc
 
 import numpy as np
 import pytest
 import runs
 from inside import plan_for
-from little_memory import advised_bytes, lower_the_floor
+from little_memory import advised_bytes, lower_the_floor, traced_peak
 
 import daskmaxent
 from daskmaxent.corpus.source import Corpus
@@ -50,15 +49,13 @@ def test_every_shard_has_memory_for_the_most_ngrams(tokens, words, order, gigaby
     shards, split, shard_of_word = routing(counts, order, None, runtime)
     ngrams = np.minimum(counts, words) + counts**0.95 + (order - 3) * counts
     ngrams[START], ngrams[END] = words, 0
-    local = (
-        np.bincount(shard_of_word[split:], ngrams[split:], shards) + ngrams[:split].sum() / shards
-    )
+    local = np.bincount(shard_of_word[split:], ngrams[split:], shards)
+    local += ngrams[:split].sum() / shards
     largest = np.zeros(shards)
     np.maximum.at(largest, shard_of_word[split:], ngrams[split:])
     estimate = MemoryEstimate(order, False, False)
-    assert (
-        estimate.visit_bytes(local, 0) + estimate.branch_bytes(largest)
-    ).max() <= runtime.task_bytes
+    needed = estimate.visit_bytes(local, 0) + estimate.branch_bytes(largest)
+    assert needed.max() <= runtime.task_bytes
     assert 2 * local.max() < MAX_INT32
     assert shards % runtime.threads == 0
     assert split < 200 and tokens / shards > 500_000
@@ -109,7 +106,6 @@ def noise(tmp_path_factory):
     ids=str,
 )
 def test_training_stays_within_the_memory(noise, tmp_path, options):
-    """numpy's arrays are traced, with the memory that is reserved and never touched."""
     memory, counting = 16 << 20, {name: options[name] for name in options.keys() - {"solver"}}
     asked = Settings.from_keywords({"order": 5, "memory": memory, **counting})
     corpus, silent = Corpus(noise, asked.reading), progress.Progress(False)
@@ -117,12 +113,8 @@ def test_training_stays_within_the_memory(noise, tmp_path, options):
     assert prepared.shards > 4 and prepared.description["split_words"]
     settings = {"max_iterations": 2, "tolerance": 0, "memory": memory, **options}
     runs.train(["a b"], tmp_path / "warm", **settings)
-    tracemalloc.start()
-    try:
-        daskmaxent.train(tmp_path / "prepared", tmp_path / "model", **settings)
-        assert memory / 4 < tracemalloc.get_traced_memory()[1] < memory
-    finally:
-        tracemalloc.stop()
+    _, peak = traced_peak(daskmaxent.train, tmp_path / "prepared", tmp_path / "model", **settings)
+    assert memory / 4 < peak < memory
 
 
 @pytest.mark.usefixtures("small_floor")
@@ -135,12 +127,8 @@ def test_so_does_training_with_classes(noise, tmp_path, megabytes, options):
     memory = megabytes << 20
     settings = {"max_iterations": 1, "shards": None, "memory": memory, **options}
     runs.train(runs.write_corpus(tmp_path), tmp_path / "warm", **settings)
-    tracemalloc.start()
-    try:
-        runs.train(noise, tmp_path / "model", **settings)
-        assert memory / 4 < tracemalloc.get_traced_memory()[1] < memory
-    finally:
-        tracemalloc.stop()
+    _, peak = traced_peak(runs.train, noise, tmp_path / "model", **settings)
+    assert memory / 4 < peak < memory
 
 
 @pytest.mark.usefixtures("small_floor")
@@ -162,15 +150,10 @@ def test_shards_that_are_too_large_are_refused(noise, tmp_path, megabytes):
 def test_a_large_prior_gets_shards_of_its_size(noise, tmp_path, topics):
     options = {"max_iterations": 1, "shards": None, "memory": 16 << 20, **topics}
     prior = runs.train(noise, tmp_path / "prior", order=5, **options)
-    runs.train(["a b"], tmp_path / "warm", prior=tmp_path / "prior", max_ngrams=999, **options)
-    tracemalloc.start()
-    try:
-        adapted = runs.train(
-            ["1 2 0", "0 new"], tmp_path / "m", prior=tmp_path / "prior", **options
-        )
-        assert tracemalloc.get_traced_memory()[1] < options["memory"]
-    finally:
-        tracemalloc.stop()
+    options["prior"] = tmp_path / "prior"
+    runs.train(["a b"], tmp_path / "warm", max_ngrams=999, **options)
+    adapted, peak = traced_peak(runs.train, ["1 2 0", "0 new"], tmp_path / "m", **options)
+    assert peak < options["memory"]
     assert len(adapted.info()["training"]["shards"]) > 4
     assert adapted.score("7 0 300 12") == pytest.approx(prior.score("7 0 300 12"), rel=0.05)
 

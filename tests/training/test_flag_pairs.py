@@ -30,6 +30,7 @@ from flag_text import DOCUMENTS, PRIOR_DOCUMENTS, Reading, write_inputs
 from outside_tools import command, trained
 
 import daskmaxent
+from daskmaxent.options import FitOptions
 from daskmaxent.training import tuning
 from daskmaxent.training.adapt import prior_strength
 
@@ -42,17 +43,7 @@ pytestmark = [
 
 ROWS = rows()
 NORMALIZER_FLAGS = frozenset({"lowercase", "language", "verbatim"})
-TRAIN_ONLY = {
-    "topic_words",
-    "l1",
-    "sigma2",
-    "tune",
-    "prior",
-    "solver",
-    "resume",
-    "work_dir",
-    "max_ngrams",
-}
+TRAIN_ONLY = {"topic_words", *(spec.name for spec in FitOptions.specs())}
 NEW_TEXT = ["a ( b new ) a", 'b a " b']
 
 
@@ -169,7 +160,7 @@ def check_ngrams(run):
     seen = {
         ("ngram", " ".join(context), word)
         for (context, word), count in run.text.ngram_counts().items()
-        if count >= run.text.least_count
+        if count >= run.text.min_count
     }
     seen |= {key for key in run.centre if key[0] == "ngram" and key[1]}
     kept = {key for key in run.weights if key[0] == "ngram" and key[1]}
@@ -188,7 +179,7 @@ def check_class_features(run):
         context = " ".join(f"w{len(history) - n}={before}" for n, before in enumerate(history))
         counts["word", context, word] += count
         counts["class", context, class_of[word]] += count
-    seen = {key for key, count in counts.items() if count >= run.text.least_count}
+    seen = {key for key, count in counts.items() if count >= run.text.min_count}
     kept = {key for key in run.weights if group_of(*key).endswith("w1")}
     assert kept and kept <= seen
 
@@ -260,11 +251,11 @@ def check_objective(run):
 
 
 def check_scores(run):
-    """Of a new document, whose topic is not given."""
+    """Score a new document, whose topic is not given."""
     model, sentences = run.model, [text.split() for text in NEW_TEXT]
     if "cache" in run.flags:
         expected = run.reference.log10_scores(sentences)
-    else:  # `Whole` knows no triggers.
+    else:  # `FullReferenceModel` knows no triggers.
         expected = run.base_model_scores(sentences, None)
     state, scores = model.start(), []
     for word in (word for words in sentences for word in [*words, "</s>"]):

@@ -81,9 +81,7 @@ def test_linking_gives_the_tree_that_training_builds(tmp_path):
     for field in set(tree._fields) - {"feature_count"}:
         assert np.array_equal(getattr(tree, field), getattr(built, field)), field
     suffix = tree.feature_parent[-1]
-    for lost in (
-        np.arange(len(words)) == suffix,
-        tree.feature_context == tree.feature_context[suffix],
-    ):
+    same_context = tree.feature_context == tree.feature_context[suffix]
+    for lost in (np.arange(len(words)) == suffix, same_context):
         with pytest.raises(daskmaxent.InputError, match="lack a suffix"):
             link_tree(take_rows(rows, ~lost), names)

@@ -25,12 +25,11 @@ EXACT = {"tolerance": 1e-12, "max_iterations": 300}
 
 
 @pytest.fixture(autouse=True)
-def in_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def corpus(tmp_path, in_a_folder):
     runs.write_corpus(tmp_path)
 
 
-def fixed(monkeypatch, *strengths):
+def fix_trials(monkeypatch, *strengths):
     """Try all but the last, and choose that."""
 
     def search(min_gain):
@@ -61,13 +60,8 @@ def watch_prior_counts(monkeypatch):
     return guesses
 
 
-def sentences_of(seed, documents, prefix="w"):
-    lines = runs.table(seed, documents).splitlines()[1:]
-    return [line.split("\t")[2].replace("w", prefix) for line in lines]
-
-
 def test_the_prior_counts_are_about_the_text_that_was_seen(monkeypatch):
-    guesses, text = watch_prior_counts(monkeypatch), sentences_of(0, 90)
+    guesses, text = watch_prior_counts(monkeypatch), runs.sentences(0, 90)
     for split in 0, 6:
         with splitting(split):
             trained(text, "prior", shards=3, **EXACT)
@@ -87,15 +81,10 @@ def test_the_objective_has_the_counts_that_the_prior_expects(tmp_path, monkeypat
     """The new text has topics and windows, which the prior's histories lack."""
     old = ReferenceModel(trained(random_table(1, words=6), "prior", topic_words=0), tmp_path)
     guesses, table = watch_prior_counts(monkeypatch), random_table(2, words=6)
-    fixed(monkeypatch, PriorStrength(0.25, 1.0))
+    fix_trials(monkeypatch, PriorStrength(0.25, 1.0))
+    options = flags | {"max_iterations": 3, "topic_words": 2, "shards": 3}
+    options["trigger_pairs"] = 0 if "triggers" in flags else None
     with splitting(split):
-        options = {
-            **flags,
-            "trigger_pairs": 0 if "triggers" in flags else None,
-            "max_iterations": 3,
-            "topic_words": 2,
-            "shards": 3,
-        }
         model = trained(table, "m", prior="prior", **options)
     new = ReferenceModel(model, tmp_path)
     assert set(new.words) == set(old.words) and new.info["features"]["topic"]
@@ -115,14 +104,14 @@ def test_the_objective_has_the_counts_that_the_prior_expects(tmp_path, monkeypat
 
 @pytest.mark.parametrize("options", [{}, {"min_count": 2}, {"triggers": True}], ids=str)
 def test_a_trial_learns_nothing_from_the_held_out_text_that_it_is_judged_on(monkeypatch, options):
-    text = sentences_of(5, 30)
+    text = runs.sentences(5, 30)
     words = np.cumsum([0] + [len(line.split()) for line in text])
     size = int(0.15 * words[-1] / 4)
     begins = words[-1] * np.array([1, 3, 5, 7]) // 8 - size // 2
     is_held = [any(0 <= first - begin < size for begin in begins) for first in words[:-1]]
     text = [f"x{' x' * t.count(' ')}" if held else t for t, held in zip(text, is_held, strict=True)]
-    trained([*sentences_of(0, 30), "x"], "prior", **options)
-    fixed(monkeypatch, PriorStrength(0, 1e-9), PriorStrength(0, 1.0), PriorStrength(0, 1.0))
+    trained([*runs.sentences(0, 30), "x"], "prior", **options)
+    fix_trials(monkeypatch, PriorStrength(0, 1e-9), PriorStrength(0, 1.0), PriorStrength(0, 1.0))
     model = trained(text, "m", prior="prior", **options)
     frozen, fitted = model.info()["adaptation"]["held_out_perplexities"]
     held = [line for line in text if "x" in line]
@@ -136,7 +125,7 @@ def test_a_trial_learns_nothing_from_the_held_out_text_that_it_is_judged_on(monk
 def test_the_trials_do_not_depend_on_the_shards(monkeypatch, counts):
     monkeypatch.setattr(prior_strength, "is_running_text", lambda *_: True)
     trained("train.tsv", "prior")
-    text = sentences_of(3, 20)
+    text = runs.sentences(3, 20)
     text = [f"{' '.join(['<s>', *t.split()][-2:])} {len(t)}" for t in text] if counts else text
     results = []
     for shards, split in (1, 0), (5, 4):
@@ -177,7 +166,7 @@ def test_the_search_walks_to_the_best(best):
 
 @pytest.mark.parametrize("topics", [{}, {"topic_words": 0}], ids=str)
 def test_more_of_the_same_helps_and_other_text_is_followed(tmp_path, topics):
-    words = sorted({w for line in sentences_of(0, 300) for w in line.split()})
+    words = sorted({w for line in runs.sentences(0, 300) for w in line.split()})
     (tmp_path / "words").write_text("\n".join(words))
     (tmp_path / "same.tsv").write_text(runs.table(7, 15))
     old = trained("train.tsv", "prior", vocab="words", **topics)
@@ -186,14 +175,14 @@ def test_more_of_the_same_helps_and_other_text_is_followed(tmp_path, topics):
     perplexities = [model.evaluate("test.tsv").perplexity for model in (same, old, loose)]
     assert perplexities == sorted(perplexities) and "adaptation" not in loose.info()
     assert same.info()["adaptation"]["trust"] >= 0.25
-    other = trained([" ".join(s.split()[::-1]) for s in sentences_of(8, 40)], "m", prior="prior")
+    other = trained([" ".join(s.split()[::-1]) for s in runs.sentences(8, 40)], "m", prior="prior")
     assert other.info()["adaptation"]["trust"] < 0.02
     assert "adapted with trust" in command("info", "m")
 
 
 def test_a_trusted_prior_holds_its_triggers_too(monkeypatch):
     old = trained("train.tsv", "prior", triggers=True).info()["penalties"]
-    fixed(monkeypatch, PriorStrength(1.0, 1.0))
+    fix_trials(monkeypatch, PriorStrength(1.0, 1.0))
     new = trained("test.tsv", "m", prior="prior").info()["penalties"]
     assert new["3-gram"] == old["3-gram"] and new["topic"] == old["topic"]
     assert new["self-trigger"]["sigma2"] < 0.2 * old["self-trigger"]["sigma2"]
@@ -201,7 +190,7 @@ def test_a_trusted_prior_holds_its_triggers_too(monkeypatch):
 
 def test_the_text_of_tune_chooses_the_strength():
     trained("train.tsv", "prior", topic_words=0)
-    backwards = [" ".join(line.split()[::-1]) for line in sentences_of(8, 20)]
+    backwards = [" ".join(line.split()[::-1]) for line in runs.sentences(8, 20)]
     held = trained(backwards, "m", prior="prior", tune="test.tsv").info()["adaptation"]
     assert held["trust"] >= 1
 
@@ -231,10 +220,10 @@ def test_a_run_that_stops_during_the_search_resumes_exactly(tmp_path, monkeypatc
 def test_a_file_is_the_same_prior_as_its_folder(form, order):
     model = trained("train.tsv", "prior", order=order, topic_words=0)
     model.compile(form) if form == "compiled" else model.export(form)
-    new = sentences_of(0, 3)
+    new = runs.sentences(0, 3)
     frozen = trained(new, "frozen", prior=form, sigma2=1e-12, l1=0)
     assert set(frozen.vocabulary) == set(model.vocabulary)
-    for sentence in sentences_of(1, 2):
+    for sentence in runs.sentences(1, 2):
         assert frozen.score(sentence) == pytest.approx(model.score(sentence), abs=1e-3)
     adapted = [
         trained(new, "m", prior=path, order=4).evaluate("test.tsv") for path in (form, "prior")
@@ -242,7 +231,7 @@ def test_a_file_is_the_same_prior_as_its_folder(form, order):
     assert adapted[0].perplexity == pytest.approx(adapted[1].perplexity, rel=0.03)
 
 
-OTHERS = """\\data\\
+FOREIGN_ARPA = """\\data\\
 ngram 1=5
 ngram 2=3
 ngram 3=2
@@ -269,7 +258,7 @@ ngram 3=2
 
 @pytest.mark.parametrize("pruning", [{}, {"max_ngrams": 13}], ids=str)
 def test_another_tools_file_may_lack_prefixes_suffixes_and_the_unknown_word(tmp_path, pruning):
-    (tmp_path / "other.arpa").write_text(OTHERS)
+    (tmp_path / "other.arpa").write_text(FOREIGN_ARPA)
     with no_warning():
         model = daskmaxent.train(["b new A", "b b b b b"] * 70, "m", prior="other.arpa", **pruning)
     assert model.info()["verbatim"] and model.score("b new A") > -4
@@ -321,7 +310,7 @@ def test_priors_that_cannot_serve_say_why(tmp_path):
     trained("train.tsv", "topics").compile("compiled")
     with pytest.raises(daskmaxent.InputError, match=r"more than n-grams.*model's folder"):
         daskmaxent.train(["w1"], "m", prior="compiled")
-    (tmp_path / "other.arpa").write_text(OTHERS)
+    (tmp_path / "other.arpa").write_text(FOREIGN_ARPA)
     with pytest.raises(daskmaxent.InputError, match="--order 3 or more"):
         daskmaxent.train(["A"], "m", prior="other.arpa", order=2)
     with pytest.warns(daskmaxent.InputWarning, match="knows 0 of the text's 2 commonest"):

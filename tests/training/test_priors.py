@@ -7,7 +7,10 @@ from outside_tools import command, trained
 
 import daskmaxent
 
-OLD, NEW = ["the lion ate"] * 9 + ["a b"], ["x y x y x y"] * 9 + ["the lion ate"] * 3
+pytestmark = pytest.mark.usefixtures("in_a_folder")
+
+OLD = ["the lion ate"] * 9 + ["a b"]
+NEW = ["x y x y x y"] * 9 + ["the lion ate"] * 3
 
 
 def likeliest(model, word, topic):
@@ -16,18 +19,17 @@ def likeliest(model, word, topic):
 
 
 @pytest.mark.parametrize("first", [0, 20])
-def test_topics_keep_their_words_without_new_topic_features(tmp_path, first):
+def test_topics_keep_their_words_without_new_topic_features(first):
     texts = {"zoo": "the lion ate meat", "bank": "the loan cost money"}
     rows = [{"topic": topic, "text": text} for topic, text in texts.items() for _ in range(20)]
-    daskmaxent.train(pa.Table.from_pylist(rows), tmp_path / "p")
+    daskmaxent.train(pa.Table.from_pylist(rows), "p")
     table = pa.Table.from_pylist(rows[first:] + rows[:first])
-    model = daskmaxent.train(table, tmp_path / "m", prior=tmp_path / "p", topic_words=0)
+    model = daskmaxent.train(table, "m", prior="p", topic_words=0)
     assert [likeliest(model, "the", topic) for topic in texts] == ["lion", "loan"]
 
 
 @pytest.mark.parametrize("limit", [{"max_vocab": 2}, {"vocab": "words"}, {"min_count": [5, 5]}])
-def test_a_limit_on_the_vocabulary_spares_the_priors_words(tmp_path, monkeypatch, limit):
-    monkeypatch.chdir(tmp_path)
+def test_a_limit_on_the_vocabulary_spares_the_priors_words(tmp_path, limit):
     (tmp_path / "words").write_text("x\ny\n")
     daskmaxent.train(OLD, "p")
     for usual in {"prior": "p"}, {"prior": "p", "sigma2": 6}:
@@ -37,8 +39,7 @@ def test_a_limit_on_the_vocabulary_spares_the_priors_words(tmp_path, monkeypatch
     assert 0.2 < 10 ** limited.score("the", eos=False) < 0.3
 
 
-def test_a_prepared_corpus_that_lost_the_priors_words_is_refused(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_a_prepared_corpus_that_lost_the_priors_words_is_refused(tmp_path):
     (tmp_path / "new.txt").write_text("\n".join(NEW))
     command("prepare", "new.txt", "-o", "prepared", "--max-vocab", 2)
     daskmaxent.train(OLD, "p")
@@ -57,23 +58,22 @@ def test_a_prepared_corpus_that_lost_the_priors_words_is_refused(tmp_path, monke
         ("topic", "topic_words", 0),
     ],
 )
-def test_the_priors_budgets_hold_until_a_flag_says_otherwise(tmp_path, group, option, limit):
+def test_the_priors_budgets_hold_until_a_flag_says_otherwise(group, option, limit):
     def count(**options):
-        model = trained(random_table(2, 20), tmp_path / "m", prior=tmp_path / "p", **options)
+        model = trained(random_table(2, 20), "m", prior="p", **options)
         return model.info()["features"].get(group, 0)
 
-    trained(random_table(1, 20), tmp_path / "p", triggers=True, **{option: limit})
+    trained(random_table(1, 20), "p", triggers=True, **{option: limit})
     assert count() <= 2 * limit < count(**{option: 50})
 
 
 @pytest.mark.parametrize("first", [{}, {"drop_unknown": True}], ids=["open", "closed"])
 def test_the_unknown_word_can_be_dropped_from_any_prior(tmp_path, first):
     old = [f"the w{number} sat" for number in range(9)] + ["the cat sat"] * 3
-    trained(old, tmp_path / "p", max_vocab=3, triggers=True, **first)
+    trained(old, "p", max_vocab=3, triggers=True, **first)
     later = {} if first else {"drop_unknown": True}
-    model = trained(old, tmp_path / "m", prior=tmp_path / "p", max_vocab=3, sigma2=6, **later)
+    model = trained(old, "m", prior="p", max_vocab=3, sigma2=6, **later)
     assert model.score("the cta sat") < model.score("the cat sat") - 1
-    predicting = [
-        key for key, w in exported_weights(model, tmp_path).items() if key[2] == "<unk>" and w
-    ]
+    weights = exported_weights(model, tmp_path)
+    predicting = [key for key, weight in weights.items() if key[2] == "<unk>" and weight]
     assert predicting == [("ngram", "", "<unk>")]

@@ -19,8 +19,7 @@ EXACT = {"tolerance": 1e-12, "max_iterations": 300}
 
 
 @pytest.fixture
-def corpus(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def corpus(tmp_path, in_a_folder):
     return runs.write_corpus(tmp_path)
 
 
@@ -74,8 +73,7 @@ def test_the_arpa_file_has_nearly_as_many_entries_as_allowed(corpus, tmp_path, o
     model.export("m.arpa", topic="t1")
     entries, order = parsed(tmp_path / "m.arpa")
     assert 880 < len(entries) == model.info()["pruning"]["rounds"][-1] <= 900
-    for line in runs.table(1, 12).splitlines()[1:30]:
-        text = line.split("\t")[2]
+    for text in runs.sentences(1, 12)[:29]:
         tokens = ("<s>", *(w if w in model else "<unk>" for w in text.split()), "</s>")
         ngrams = (tokens[max(end - order, 0) : end] for end in range(2, len(tokens) + 1))
         score = sum(backed_off(entries, ngram) for ngram in ngrams)

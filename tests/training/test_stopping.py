@@ -48,12 +48,11 @@ def test_the_sweeps_left_are_guessed_only_from_a_steady_fall(decreases, left):
 def test_an_unsure_run_gives_the_time_of_its_sweep(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
     daskmaxent.train(TABLE, tmp_path / "m", shards=2, progress=True)
-    assert re.search(
-        r"Sweep 1: 1 of 2 shards, about \d+ s left in this step", capsys.readouterr().err
-    )
+    log = capsys.readouterr().err
+    assert re.search(r"Sweep 1: 1 of 2 shards, about \d+ s left in this step", log)
 
 
-def test_one_iteration_is_singular(tmp_path, capsys):
+def test_a_run_says_why_it_stopped(tmp_path, capsys):
     daskmaxent.train(TABLE, tmp_path / "m", max_iterations=1, tolerance=0, progress=True)
     log = capsys.readouterr().err
     assert "Stopped after 1 iterations; reached the limit of 1 iterations\n" in log

@@ -108,11 +108,8 @@ def test_found_topics_are_the_planted_ones_and_named_by_their_words(tmp_path):
         words = [f"{'xyz'[number % 3]}{word}" for word in random.integers(0, 15, 20)]
         lines += [" ".join(["the", *words[:10]]), " ".join(["the", *words[10:]]), ""]
     model = daskmaxent.train(lines, tmp_path / "found", topics=3, order=2)
-    assert sorted("".join(word[0] for word in name.split("_")) for name in model.topics) == [
-        "xxx",
-        "yyy",
-        "zzz",
-    ]
+    initials = ["".join(word[0] for word in name.split("_")) for name in model.topics]
+    assert sorted(initials) == ["xxx", "yyy", "zzz"]
     assert model.info()["topic_prior"] == pytest.approx([1 / 3] * 3)
     with pytest.warns(daskmaxent.InputWarning, match="only 1"):
         daskmaxent.train(["a b", "c d"], tmp_path / "one", topics=3)
@@ -163,13 +160,11 @@ class TestAdaptation:
 
     def test_the_penalty_is_centred_on_the_prior(self, prior, tmp_path):
         options = {"l1": 0.1, "sigma2": 2.0, "order": 3, "trigger_pairs": 0}
-        model = daskmaxent.train(
-            TABLE.slice(0, 40), tmp_path / "m", prior=tmp_path / "prior", **options
-        )
-        moves = np.array(
-            [w - prior.get(key, 0) for key, w in exported_weights(model, tmp_path).items()]
-        )
-        loss = -model.evaluate(TABLE.slice(0, 40), topic_mode="given").log10_prob * np.log(10)
+        table = TABLE.slice(0, 40)
+        model = daskmaxent.train(table, tmp_path / "m", prior=tmp_path / "prior", **options)
+        adapted = exported_weights(model, tmp_path)
+        moves = np.array([weight - prior.get(key, 0) for key, weight in adapted.items()])
+        loss = -model.evaluate(table, topic_mode="given").log10_prob * np.log(10)
         penalty = 0.1 * np.abs(moves).sum() + moves @ moves / 4
         assert penalty > 1
         assert model.info()["training"]["objective"] == pytest.approx(loss + penalty, rel=1e-9)

@@ -2,12 +2,11 @@
 
 import json
 import random
-import tracemalloc
 
 import numpy as np
 import pyarrow as pa
 import pytest
-from little_memory import MEGABYTE, advised_bytes, lower_the_floor, set_everywhere
+from little_memory import MEGABYTE, advised_bytes, lower_the_floor, set_everywhere, traced_peak
 from pyarrow import parquet
 
 import daskmaxent
@@ -75,7 +74,7 @@ def little_memory(folder, monkeypatch):
 
 
 def refusal_of(text, memory, **flags):
-    """None if it ran."""
+    """Return None if training succeeds."""
     try:
         daskmaxent.train(text, text.with_name("model"), memory=memory, max_iterations=1, **flags)
     except daskmaxent.InputError as refusal:
@@ -135,9 +134,6 @@ def test_long_records_are_refused_once_for_the_longest(tmp_path, monkeypatch, su
 def test_a_line_that_is_refused_is_never_held(tmp_path):
     text = tmp_path / "text.txt"
     text.write_text("a b\n" + "some words " * 4_000_000)
-    tracemalloc.start()
-    try:
-        assert "very long line" in str(refusal_of(text, 20 * MEGABYTE))
-        assert tracemalloc.get_traced_memory()[1] < 20 * MEGABYTE
-    finally:
-        tracemalloc.stop()
+    refusal, peak = traced_peak(refusal_of, text, 20 * MEGABYTE)
+    assert "very long line" in str(refusal)
+    assert peak < 20 * MEGABYTE

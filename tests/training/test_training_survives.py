@@ -60,14 +60,9 @@ def status_of(cluster, victim):
 )
 def test_a_worker_is_killed(pair, tmp_path, capsys, file, count):
     victim = saboteur.appoint(pair, tmp_path, file, count, signal.SIGKILL)
-    runs.train(
-        runs.write_corpus(tmp_path),
-        tmp_path / "model",
-        scheduler=pair.address,
-        work_dir=tmp_path / "work",
-        checkpoint_seconds=0,
-        progress=True,
-    )
+    corpus = runs.write_corpus(tmp_path)
+    where = {"scheduler": pair.address, "work_dir": tmp_path / "work", "checkpoint_seconds": 0}
+    runs.train(corpus, tmp_path / "model", progress=True, **where)
     assert status_of(pair, victim) == -signal.SIGKILL
     log = capsys.readouterr().err
     assert "Lost a worker" in log

@@ -6,8 +6,8 @@ from outside_tools import no_warning
 
 import daskmaxent
 
-TEXT = [line.split("\t")[2] for line in runs.table(0, 20).splitlines()[1:]]
-DEV = [line.split("\t")[2] for line in runs.table(1, 6).splitlines()[1:]]
+TEXT = runs.sentences(0, 20)
+DEV = runs.sentences(1, 6)
 
 
 @pytest.mark.parametrize("dev", [["w1"], [line.upper() for line in DEV[:2]]], ids=["word", "case"])

@@ -1,8 +1,7 @@
 """The estimator of an adapted model: it chooses how firmly to hold the prior before it is fitted.
 
-The penalty is on the distance from the prior's weights. Alone, it would hold a weight that a
-million tokens gave no more firmly than one that a single token gave. So the data also get the
-prior's training text, as far as the model tells it: see `prior_counts.py` and `pseudo_counts.py`.
+The penalty is on the distance from the prior's weights. The data also get the prior's training
+text, as far as the model tells it: see `prior_counts.py` and `pseudo_counts.py`.
 """
 
 import math
@@ -53,9 +52,8 @@ class AdaptedEstimator(NgramEstimator):
         if not self.fitter.plan.trees:
             pseudo_counts.store_count_parts(self.fitter)
         pseudo_counts.distil(self.fitter, self._prior_ratio, self._trust)
-        without_l1 = {
-            group: penalty._replace(l1=0.0) for group, penalty in self.default_penalties.items()
-        }
+        defaults = self.default_penalties
+        without_l1 = {group: penalty._replace(l1=0.0) for group, penalty in defaults.items()}
         round_sizes = self._prune_and_recount(without_l1, max_ngrams)
         return PruningResult(unpruned_size, round_sizes, penalties)
 
@@ -91,8 +89,6 @@ class AdaptedEstimator(NgramEstimator):
             prior_strength.warn_if_repetitive(self._text, min(losses))
         fitter.progress.note(f"Holding the prior with {strength.describe()}")
         self._trust = strength.trust
-        perplexities = [math.exp(loss) for loss in losses]
-        self.description["adaptation"] = strength._asdict() | {
-            "held_out_perplexities": perplexities
-        }
+        trials = {"held_out_perplexities": [math.exp(loss) for loss in losses]}
+        self.description["adaptation"] = strength._asdict() | trials
         return strength.penalties(defaults, firings)

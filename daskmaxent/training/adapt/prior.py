@@ -124,9 +124,8 @@ def vocabulary_for_sizing(prior: StoredModel) -> Vocabulary:
     vocabulary = prior.vocabulary
     stored_tokens = vocabulary.counts.sum()
     ngrams = sum(prior.ngram_counts[1:])
-    tokens = np.clip(
-        stored_tokens, ngrams / max(prior.order - 1, 1), _MAX_TOKENS_PER_NGRAM * ngrams
-    )
+    min_tokens = ngrams / max(prior.order - 1, 1)
+    tokens = np.clip(stored_tokens, min_tokens, _MAX_TOKENS_PER_NGRAM * ngrams)
     counts = np.ceil(vocabulary.counts * (tokens / max(stored_tokens, 1))).astype(np.int64)
     return replace(vocabulary, counts=counts)
 
@@ -136,10 +135,8 @@ def prior_size(prior: StoredModel) -> CorpusSize:
     if prior.compiled:
         return prior_file_size(prior.size)
     size = CorpusSize.of(vocabulary_for_sizing(prior)).with_features(prior.feature_set.shared)
-    return size._replace(
-        commonest_pair=_COMMONEST_PAIR_SHARE * size.commonest_word,
-        counting_bytes=_routing_bytes(prior),
-    )
+    commonest_pair = _COMMONEST_PAIR_SHARE * size.commonest_word
+    return size._replace(commonest_pair=commonest_pair, counting_bytes=_routing_bytes(prior))
 
 
 def prior_file_size(size: ModelSize) -> CorpusSize:
@@ -166,7 +163,7 @@ def adapt(
     prior: StoredModel,
     scratch: str,
     runtime: Runtime,
-    with_prior_counts: bool = False,
+    with_counts: bool = False,
 ) -> TrainingPlan:
     """Return a plan with the words and features of both, centred on the prior's weights."""
     what = f"The largest shard of {prior.folder.path}"
@@ -186,6 +183,6 @@ def adapt(
         feature_set=plan.feature_set.with_prior(prior.feature_set, mapping),
         routing=routing,
         is_adapted=True,
-        prior_counts=estimate_prior_counts(prior, mapping) if with_prior_counts else None,
+        prior_counts=estimate_prior_counts(prior, mapping) if with_counts else None,
         lacks_prefixes=plan.lacks_prefixes or prior.lacks_prefixes,
     )

@@ -68,9 +68,8 @@ def estimate_prior_counts(prior: StoredModel, mapping: PriorMapping) -> PriorCou
 
     tokens = z * np.maximum(reach, 0)
     # Only where a model has few contexts do its unigrams tell of more tokens than those do.
-    tokens[0] = max(
-        _tokens_from_unigrams(rows["weight"], z[0]) - local_tokens - tokens[1:].sum(), 0
-    )
+    from_unigrams = _tokens_from_unigrams(rows["weight"], z[0])
+    tokens[0] = max(from_unigrams - local_tokens - tokens[1:].sum(), 0)
     histories.append(_send_histories(request, tree, tokens, "shared"))
     return PriorCounts(histories, local_tokens + float(tokens.sum()))
 

@@ -39,7 +39,7 @@ _MAX_TEXT_TO_PRIOR = 5.0
 """In distilling, the new text's histories count at most this many times the prior's, in all."""
 
 
-class _CountPartsRequest(NamedTuple):
+class _PartsRequest(NamedTuple):
     prior_weights: SharedWeights
     prior_histories: Sequence[ShuffleFile]
     held_out_rows: ShuffleFile | None
@@ -68,7 +68,7 @@ def store_count_parts(fitter: NgramFitter) -> FloatRows:
     if "held_out" in plan.prepared.file_infos:
         pieces = plan.routing.partition(plan.prepared.read("held_out"))
         held_out_rows = ShuffleFile.write(files.join(folder, "held-out"), pieces)
-    condition_values = [
+    conditions = [
         _values_in_prior(terms, weights)
         for _, terms, weights in plan.feature_set.used
         if isinstance(terms, ConditionTerms)
@@ -76,17 +76,12 @@ def store_count_parts(fitter: NgramFitter) -> FloatRows:
     by_level = list(plan.default_penalties.values())[: plan.feature_set.shared.ngrams.order]
     l1_by_level = np.array([penalty.l1 for penalty in by_level], np.float64)
     l1_by_level[0] = 0  # Unigrams get no refund.
-    request = _CountPartsRequest(
-        shared.shared_weights(centre),
-        plan.prior_counts.histories,
-        held_out_rows,
-        condition_values,
-        l1_by_level,
-        folder,
+    histories = plan.prior_counts.histories
+    request = _PartsRequest(
+        shared.shared_weights(centre), histories, held_out_rows, conditions, l1_by_level, folder
     )
-    sums, trees = sweeps.reduce_from_plan(
-        "Weighing the prior", _store_parts, request, ShardSums.join
-    )
+    title = "Weighing the prior"
+    sums, trees = sweeps.reduce_from_plan(title, _store_parts, request, ShardSums.join)
     fitter.plan = replace(plan, trees=trees)
 
     pseudo = shared.expectations(centre, sums._replace(values=sums.values[:, :1]))[:, 0]
@@ -104,7 +99,7 @@ def _values_in_prior(terms: ConditionTerms, centre: Floats) -> Ints:
 
 
 def _store_parts(
-    plan: ShardPlan, number: int, _: Folder | None, request: _CountPartsRequest
+    plan: ShardPlan, number: int, _: Folder | None, request: _PartsRequest
 ) -> ShardSums:
     """Return the shared features' pseudo-counts and held-out counts, and the shard's file."""
     shard = _tree_with_parts(plan, number, request)
@@ -139,7 +134,7 @@ def _store_parts(
     return ShardSums(sums, [shard.write(files.join(request.folder, shard_name(number)), parts)])
 
 
-def _tree_with_parts(plan: ShardPlan, number: int, request: _CountPartsRequest) -> ShardTree:
+def _tree_with_parts(plan: ShardPlan, number: int, request: _PartsRequest) -> ShardTree:
     """Return the shard with the prior's histories, and with the columns `held_out` and `pseudo`."""
     extra_rows = [file.piece(number).read() for file in request.prior_histories]
     for rows in extra_rows:
@@ -169,7 +164,8 @@ def _token_numbers(rows: Columns) -> Ints:
 
 def _sample_counts(plan: ShardPlan, shard: ShardTree) -> Floats:
     """Return a part of each row's count, for a corpus that has no held-out rows. It has about the
-    mean and the variance that drawing each token by chance would give."""
+    mean and the variance that drawing each token by chance would give. Such a part is more like the
+    other tokens than a new text is, so it favours too weak a prior."""
     tree = shard.tree
     rows = shard.rows
     keys = ngram_keys(tree._replace(feature_word=shard.shared_ids[tree.feature_word]))

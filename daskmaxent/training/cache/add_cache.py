@@ -5,8 +5,9 @@ seen. That is the text of --tune, or else the corpus's held-out part. For the la
 for the base model is trained without that part in its counts, its features or its classes.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from daskmaxent.features.template import RescalingTemplate
 from daskmaxent.formats.stored_model import MODEL, StoredModel
 from daskmaxent.optim.penalties import Penalty, to_json
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import Draft, FileInfo, Json, open_draft
+from daskmaxent.storage.folder import Draft, FileInfo, open_draft
 from daskmaxent.training import heldout
 from daskmaxent.training.cache.fit import fit_cache, fittable_lookback
 from daskmaxent.training.cache.train_split import TrainSplit
@@ -23,7 +24,6 @@ from daskmaxent.training.heldout import HeldoutChunk
 from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.trainer import Trainer
 from daskmaxent.training.workspace import Workspace
-from daskmaxent.util.array_types import Floats
 from daskmaxent.util.progress import Progress
 
 _AMPLE_DEV_TOKENS = 5000
@@ -31,78 +31,63 @@ _MIN_TOKENS_TO_REPLACE_DEV = 1000
 _STAND_IN_TOLERANCE_FACTOR = 5
 
 
-class _FittedCache(NamedTuple):
-    template: RescalingTemplate
-    """Its lookback may be shorter than was asked for."""
-    weights: Floats
-    tokens: int
-    on_dev: bool
-
-
 def add_cache(
-    template: RescalingTemplate,
-    base: StoredModel,
-    trainer: Trainer,
-    draft: Draft,
-    description: Json,
+    template: RescalingTemplate, base: StoredModel, trainer: Trainer, draft: Draft
 ) -> FileInfo:
-    """Fit the cache, write its table to the draft, and add its entries to the description."""
-    with trainer.progress.stage(template.name, f"Fitting the {template.name}"):
-        template, weights, tokens, on_dev = _fit_on_best_text(template, base, trainer)
+    """Fit the cache, write its table, and add its entries to the base model's description."""
+    progress = trainer.progress
+    with progress.stage(template.name, f"Fitting the {template.name}"):
+        text, split = _choose_text(base, trainer)
+        if text is None:
+            warn(
+                f"{template.flag} does nothing: the text has too few lines to hold any out. Put "
+                "one sentence on each line, or give --tune DEV."
+            )
+            weights = np.zeros(template.group.size)
+            tokens = 0
+        else:
+            template = _limit_lookback(template, text, progress)
+            scratch = trainer.workspace.scratch
+            with _stand_in(split, text, trainer) if split else nullcontext(base) as model:
+                weights, tokens = fit_cache(template, model, text, trainer.runtime, scratch)
     group = template.group
+    description = base.folder.description
     description["settings"] |= template.identity()
     description["features"][group.name] = group.size
     description["penalties"] |= to_json({group.name: Penalty(*group.penalty)})
-    description["training"]["stage_seconds"][group.name] = trainer.progress.stage_seconds[
-        group.name
-    ]
+    description["training"]["stage_seconds"][group.name] = progress.stage_seconds[group.name]
+    on_dev = text is not None and split is None
     description["second_stage"] = {"tokens": tokens, "on_tune": on_dev}
     return draft.write(template.name, {"weight": weights})
 
 
-def _fit_on_best_text(
-    template: RescalingTemplate, base: StoredModel, trainer: Trainer
-) -> _FittedCache:
-    """Prefer the text of --tune, unless that is short and the corpus can spare much more."""
+def _choose_text(
+    base: StoredModel, trainer: Trainer
+) -> tuple[HeldoutChunk | None, TrainSplit | None]:
+    """Prefer the text of --tune, unless that is short and the corpus can spare much more. With the
+    corpus's own text, return the split that lacks it."""
     plan = trainer.plan
     dev = None if trainer.dev is None else heldout.from_blocks(trainer.dev, base.vocabulary)
     is_dev_ample = dev is not None and len(dev.words) >= _AMPLE_DEV_TOKENS
     if not (is_dev_ample or plan.is_adapted) and "held_out" in plan.prepared.file_infos:
-        train_split = TrainSplit.of(plan.prepared)
-        text = heldout.from_corpus(train_split)
+        split = TrainSplit.of(plan.prepared)
+        text = heldout.from_corpus(split)
         min_tokens = 0 if dev is None else max(2 * len(dev.words), _MIN_TOKENS_TO_REPLACE_DEV)
         if len(text.words) >= min_tokens and text.counted.any():
-            return _fit_over_stand_in(template, train_split, text, trainer)
-    if dev is None:
-        warn(
-            f"{template.flag} does nothing: the text has too few lines to hold any out. Put one "
-            "sentence on each line, or give --tune DEV."
-        )
-        return _FittedCache(template, np.zeros(template.group.size), 0, on_dev=False)
-    template = _limit_lookback(template, dev, trainer.progress)
-    weights, tokens = fit_cache(template, base, dev, trainer.runtime, trainer.workspace.scratch)
-    return _FittedCache(template, weights, tokens, on_dev=True)
+            return text, split
+    return dev, None
 
 
-def _fit_over_stand_in(
-    template: RescalingTemplate, train_split: TrainSplit, text: HeldoutChunk, trainer: Trainer
-) -> _FittedCache:
-    template = _limit_lookback(template, text, trainer.progress)
+@contextmanager
+def _stand_in(split: TrainSplit, text: HeldoutChunk, trainer: Trainer) -> Iterator[StoredModel]:
     trainer.progress.note(f"Training again, without {len(text.words):,} held-out tokens")
-    scratch = trainer.workspace.scratch
-    workspace = Workspace(files.join(scratch, "stand-in"), None)
+    plan = TrainingPlan.of(split, trainer.plan.config)
     _, tolerance = trainer.options.stopping
-    stand_in_trainer = Trainer(
-        TrainingPlan.of(train_split, trainer.plan.config),
-        replace(trainer.options, tolerance=_STAND_IN_TOLERANCE_FACTOR * tolerance),
-        workspace,
-        trainer.runtime,
-        trainer.progress.child(),
-    )
+    options = replace(trainer.options, tolerance=_STAND_IN_TOLERANCE_FACTOR * tolerance)
+    workspace = Workspace(files.join(trainer.workspace.scratch, "stand-in"), None)
+    progress = trainer.progress.child()
     with workspace.in_use(), open_draft(workspace.output, MODEL, durable=False) as draft:
-        stand_in = stand_in_trainer.train(draft)
-        weights, tokens = fit_cache(template, stand_in, text, trainer.runtime, scratch)
-    return _FittedCache(template, weights, tokens, on_dev=False)
+        yield Trainer(plan, options, workspace, trainer.runtime, progress).train(draft)
 
 
 def _limit_lookback(

@@ -30,6 +30,7 @@ from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 from daskmaxent.storage.arrow import from_numpy, to_numpy
 from daskmaxent.storage.shuffle_file import ShuffleFile
+from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import UNKNOWN
 from daskmaxent.training.heldout import HeldoutChunk, compiled_for_tasks
 from daskmaxent.util.array_types import Float32s, Floats, IntRows, Ints, Longs
@@ -152,8 +153,9 @@ def _sample_chunk(
 def _score_candidates(
     model: MaxentModel, template: RescalingTemplate, chunk: HeldoutChunk
 ) -> Iterator[_ScoredCandidates]:
-    tokens = chunk.tokens(model.stored.vocabulary)
-    shares = word_shares(model.stored.vocabulary.counts)
+    vocabulary = model.stored.vocabulary
+    tokens = Tokens(chunk.words, chunk.starts_document, vocabulary.symbols, chunk.words)
+    shares = word_shares(vocabulary.counts)
     events = model.read(tokens, model.start())
     for span, candidates in template.candidates(tokens, template.initial_state(bos=True), shares):
         model.probabilities(events.part(span), candidates)
@@ -211,9 +213,8 @@ def _add_expectations(
         sum_log_z += np.log(z)
         inverse = 1 / z
         for slot in range(first, end):
-            by_pattern[np.uint32(2 * sample.pattern[slot] + 1)] += (
-                sample.probability[slot] * inverse
-            )
+            place = np.uint32(2 * sample.pattern[slot] + 1)
+            by_pattern[place] += sample.probability[slot] * inverse
     # E(f) = Σ factor(pattern) · Σ q / Z, over the patterns in which f fires
     for pattern in range(len(sample.firing)):
         mass = by_pattern[2 * pattern] * by_pattern[2 * pattern + 1]

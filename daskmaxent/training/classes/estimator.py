@@ -1,8 +1,6 @@
 """The estimator of a model with classes."""
 
 import operator
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,19 +13,18 @@ from daskmaxent.optim.penalties import Penalties
 from daskmaxent.options import FitOptions
 from daskmaxent.runtime.budget import TaskBudget, ensure_task_memory, retry_with_memory
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import Draft, Folder
+from daskmaxent.storage.folder import Draft, FileInfo, Folder, Json
 from daskmaxent.training.classes.clustering import cluster_words
 from daskmaxent.training.classes.plan import SMALLER_CLASS_HINT, ClassPlan, factorize
 from daskmaxent.training.classes.shuffle import ClassShuffle, ShuffledRows, shuffle_shard
-from daskmaxent.training.classes.tables import class_tables
-from daskmaxent.training.estimator import DevLoss, Estimator, PruningResult
+from daskmaxent.training.classes.tables import write_class_tables
+from daskmaxent.training.estimator import Estimator, PruningResult, ShardSize
 from daskmaxent.training.fitter import Fitter
 from daskmaxent.training.memory import check_coordinator_memory
 from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.prune.classes import ClassPruner
 from daskmaxent.training.prune.loop import prune_to_size
-from daskmaxent.training.saving import WeightTables
-from daskmaxent.training.sweeps import Sweeps, load_shard
+from daskmaxent.training.sweeps import Sweeps, add_fields, load_shard
 from daskmaxent.training.workspace import WORK_DISK_HINT, DiskBytesPerFeature
 from daskmaxent.util.array_types import Ints
 
@@ -35,13 +32,6 @@ _SHUFFLING_PER_FILE_BYTE = 24
 """Shuffling a prepared shard takes this much memory for each byte of its file."""
 _MAX_FILE_BYTES_PER_ROW = 24
 _DISK_BYTES = DiskBytesPerFeature(state=8, model=3)
-
-
-class _ClassShardSize(NamedTuple):
-    tokens: int
-    features: int
-    work: int
-    largest_subproblem: int
 
 
 class ClassEstimator(Estimator):
@@ -59,8 +49,8 @@ class ClassEstimator(Estimator):
         with progress.stage("load", "Building the features"):
             shuffle, shuffled = _shuffle(plan, factorization, sweeps)
             selection = _feature_selection(plan, resumed)
-            self._shards, sizes = _build_shards(shuffle, shuffled, selection, sweeps)
-        features = sum(size.features for size in sizes)
+            self._shards, self.shard_sizes = _build_shards(shuffle, shuffled, selection, sweeps)
+        features = sum(size.features for size in self.shard_sizes)
         sweeps.workspace.check_disk_space(features, "features", _DISK_BYTES, bool(resumed))
 
         progress.note(f"Features: {features + factorization.shared_size:,}")
@@ -68,22 +58,16 @@ class ClassEstimator(Estimator):
         solver.tables["cutoffs"] = {"c1": np.array([selection.last_class_cutoff], np.int64)}
         self.fitter = Fitter(solver, sweeps, options)
         self.tuned_together = _tuned_together(factorization)
-        self.shard_sizes = [
-            {"tokens": size.tokens, "ngrams": size.features, "work": size.work} for size in sizes
-        ]
         self.description = {}
         self._feature_set = plan.feature_set
-
-    def start(self, penalties: Penalties, dev_loss: DevLoss | None) -> Penalties:
-        return penalties
 
     def prune(self, penalties: Penalties, max_ngrams: int) -> PruningResult:
         pruner = ClassPruner(self.fitter, self._shards, penalties)
         unpruned_size, round_sizes = prune_to_size(pruner, self.fitter, penalties, max_ngrams)
         return PruningResult(unpruned_size, round_sizes, penalties)
 
-    def weight_tables(self, draft: Draft) -> Iterator[WeightTables]:
-        yield class_tables(self._feature_set, self.fitter.solver, self.fitter.sweeps, draft)
+    def write_weights(self, draft: Draft) -> tuple[list[FileInfo], Json]:
+        return write_class_tables(self._feature_set, self.fitter.solver, self.fitter.sweeps, draft)
 
 
 def _file_sizes(prepared: PreparedCorpus) -> list[int]:
@@ -112,7 +96,7 @@ def _shuffle(
     files.check_disk_space(shuffle.folder, min_bytes, "sorting by class", WORK_DISK_HINT)
     shared = sweeps.broadcast(shuffle, shuffle.folder)
     arguments = [(shared, number) for number in range(plan.prepared.shards)]
-    return shuffle, sweeps.reduce("Sorting by class", shuffle_shard, arguments, ShuffledRows.join)
+    return shuffle, sweeps.reduce("Sorting by class", shuffle_shard, arguments, add_fields)
 
 
 def _feature_selection(plan: TrainingPlan, resumed: Folder | None) -> FeatureSelection:
@@ -128,24 +112,24 @@ def _feature_selection(plan: TrainingPlan, resumed: Folder | None) -> FeatureSel
 
 def _build_shards(
     shuffle: ClassShuffle, shuffled: ShuffledRows, selection: FeatureSelection, sweeps: Sweeps
-) -> tuple[ClassPlan, list[_ClassShardSize]]:
+) -> tuple[ClassPlan, list[ShardSize]]:
     """Load every shard once to learn its size, and check that each can be visited."""
 
-    def survey(budget: TaskBudget) -> tuple[ClassPlan, list[_ClassShardSize]]:
+    def survey(budget: TaskBudget) -> tuple[ClassPlan, list[ShardSize]]:
         shards = ClassPlan(shuffle, shuffled.starts, selection, budget)
         sweeps.keeps_shards = shards.can_keep_shards()
         sweeps.use_plan(shards)
         return shards, sweeps.survey(_measure_shard, operator.add)
 
     shards, sizes = retry_with_memory(sweeps.runtime, survey)
-    needed = max(shards.visit_bytes(size.features, size.largest_subproblem) for size in sizes)
-    largest = max(size.largest_subproblem for size in sizes)
+    needed = max(shards.visit_bytes(size.features, size.largest_part) for size in sizes)
+    largest = max(size.largest_part for size in sizes)
     what = f"A class with {largest:,} features"
     ensure_task_memory(sweeps.runtime, needed, what, SMALLER_CLASS_HINT)
     return shards, sizes
 
 
-def _measure_shard(source: ClassShard | ClassPlan, number: int) -> list[_ClassShardSize]:
+def _measure_shard(source: ClassShard | ClassPlan, number: int) -> list[ShardSize]:
     shard = load_shard(source, number)
     traversals = [subproblem.traversal for subproblem in shard.subproblems]
     tokens = int(sum(traversal.counts.sum() for traversal in traversals))
@@ -154,7 +138,7 @@ def _measure_shard(source: ClassShard | ClassPlan, number: int) -> list[_ClassSh
         for traversal in traversals
     )
     largest = max((len(subproblem.parent) for subproblem in shard.subproblems), default=0)
-    return [_ClassShardSize(tokens, shard.size, work, largest)]
+    return [ShardSize(tokens, shard.size, work, largest, groups={})]
 
 
 def _tuned_together(factorization: ClassFactorization) -> list[list[str]]:

@@ -94,7 +94,7 @@ def _exchange_round(
     before: _WordNeighbours,
     after: _WordNeighbours,
     repeats: Floats,
-    word_counts: Floats,
+    unigrams: Floats,
     words: Ints,
     class_of: Ints,
     left: _ClassBigrams,
@@ -116,13 +116,13 @@ def _exchange_round(
             for other in right.neighbour_classes[:right_classes]:
                 _add_count(right, left, other, chosen, sign * right.neighbour_counts[other])
             _add_count(left, right, chosen, chosen, sign * repeats[word])
-            class_counts[chosen] += sign * word_counts[word]
+            class_counts[chosen] += sign * unigrams[word]
             if sign > 0:
                 break
             # gain(c) = 2 · (f(N(c)) - f(N(c) + N(word))) + the gains of both sides
             for target in range(len(gains)):
                 size = class_counts[target]
-                gains[target] = 2 * (_n_log_n(size) - _n_log_n(size + word_counts[word]))
+                gains[target] = 2 * (_n_log_n(size) - _n_log_n(size + unigrams[word]))
             _add_gains(left, left_classes, gains)
             _add_gains(right, right_classes, gains)
             best_gain = -np.inf
@@ -157,9 +157,9 @@ def find_classes(bigrams: Pairs, counts: Floats, size: int, classes: int) -> Int
     first, second = bigrams
     is_repeat = first == second
     repeats = np.bincount(first[is_repeat], counts[is_repeat], size).astype(np.float64)
-    word_counts = (np.bincount(first, counts, size) + np.bincount(second, counts, size)) / 2
-    by_count = UNKNOWN + np.argsort(-word_counts[UNKNOWN:], kind="stable").astype(np.int32)
-    by_count = by_count[word_counts[by_count] > 0]
+    unigrams = (np.bincount(first, counts, size) + np.bincount(second, counts, size)) / 2
+    by_count = UNKNOWN + np.argsort(-unigrams[UNKNOWN:], kind="stable").astype(np.int32)
+    by_count = by_count[unigrams[by_count] > 0]
 
     # Each class begins with one of the commonest words.
     classes = max(min(classes, len(by_count)), 1)
@@ -170,7 +170,7 @@ def find_classes(bigrams: Pairs, counts: Floats, size: int, classes: int) -> Int
     class_of[seeds] = 1 + np.arange(len(seeds))
 
     width = waiting_class + 1
-    class_counts = np.bincount(class_of, word_counts, width).astype(np.float64, copy=False)
+    class_counts = np.bincount(class_of, unigrams, width).astype(np.float64, copy=False)
     cells = np.bincount(class_of[first] * width + class_of[second], counts, width * width)
     left = _ClassBigrams.of(cells.reshape(width, width))
     right = _ClassBigrams.of(left.counts.T.copy())
@@ -182,16 +182,7 @@ def find_classes(bigrams: Pairs, counts: Floats, size: int, classes: int) -> Int
         words = by_count[: words_per_class * classes] if words_per_class else by_count
         for _ in range(rounds):
             moved = _exchange_round(
-                before,
-                after,
-                repeats,
-                word_counts,
-                words,
-                class_of,
-                left,
-                right,
-                class_counts,
-                gains,
+                before, after, repeats, unigrams, words, class_of, left, right, class_counts, gains
             )
             if not moved:
                 break

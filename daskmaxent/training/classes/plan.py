@@ -53,8 +53,7 @@ def factorize(plan: TrainingPlan, class_of: Ints) -> tuple[ClassFactorization, P
     penalties = {}
     for chain, by_level in chains.items():
         for level, group in enumerate(chain.group_names):
-            l1, sigma2 = by_level[min(level, len(by_level) - 1)]
-            penalties[group] = Penalty(l1, sigma2)
+            penalties[group] = Penalty._make(by_level[min(level, len(by_level) - 1)])
     class_weights = np.log(class_counts / class_counts.mean())
     return ClassFactorization(class_of, class_weights, list(chains)), penalties
 
@@ -115,7 +114,7 @@ def max_task_bytes(config: CorpusConfig, size: CorpusSize) -> float:
 
 @dataclass(frozen=True)
 class ClassPlan:
-    """All that a worker needs in order to load any shard."""
+    """The `ShardLoader` of a model with classes."""
 
     shuffle: ClassShuffle
     starts: Sequence[Longs]

@@ -44,13 +44,6 @@ class ShuffledRows(NamedTuple):
     shared_counts: Floats
     tokens: float
 
-    def join(self, later: "ShuffledRows") -> "ShuffledRows":
-        return ShuffledRows(
-            self.starts + later.starts,
-            self.shared_counts + later.shared_counts,
-            self.tokens + later.tokens,
-        )
-
 
 def shuffle_shard(shuffle: ClassShuffle, number: int) -> ShuffledRows:
     factorization = shuffle.factorization

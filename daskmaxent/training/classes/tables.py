@@ -19,9 +19,8 @@ from daskmaxent.objective.terms import Pairs
 from daskmaxent.optim.class_solver import ClassShard, ClassSolver
 from daskmaxent.storage.arrow import take_strings
 from daskmaxent.storage.columns import concatenate
-from daskmaxent.storage.folder import Draft, FileInfo
+from daskmaxent.storage.folder import Draft, FileInfo, Json
 from daskmaxent.text.vocabulary import END, Vocabulary
-from daskmaxent.training.saving import WeightTables
 from daskmaxent.training.sweeps import Sweeps
 from daskmaxent.util.array_types import Floats, Longs
 
@@ -35,18 +34,14 @@ class _SavedClassShard(NamedTuple):
     """The keys of the latent template's pairs, and their weights."""
 
 
-def class_tables(
+def write_class_tables(
     feature_set: FeatureSet, solver: ClassSolver, sweeps: Sweeps, draft: Draft
-) -> WeightTables:
+) -> tuple[list[FileInfo], Json]:
     factorization = _without_latent_words(solver.factorization)
     vocabulary = feature_set.vocabulary
     classes = factorization.classes
-    weights = ClassWeights(
-        factorization,
-        np.zeros(len(vocabulary)),
-        np.zeros((classes, classes)),
-        solver.weights.reshape(-1, classes),
-    )
+    unigrams = np.zeros(len(vocabulary))
+    after_class = np.zeros((classes, classes))
     other_parts = feature_set.parts[1:]
     pair_weights = {part.template: np.zeros(part.terms.size) for part in other_parts}
     file_infos = []
@@ -56,13 +51,15 @@ def class_tables(
         group_sizes += shard.group_sizes
         for subproblem, roots in shard.roots.items():
             if factorization.predicted_by(subproblem) == WORD:
-                weights.unigrams[factorization.outcomes(subproblem)] = roots
+                unigrams[factorization.outcomes(subproblem)] = roots
             else:
-                weights.after_class[subproblem] = roots
+                after_class[subproblem] = roots
         for keys, latent_weights in shard.latent:
             assert feature_set.latent is not None
             template, terms, _ = feature_set.latent
             pair_weights[template][terms.pairs.keys().searchsorted(keys)] = latent_weights
+    shared = solver.weights.reshape(-1, classes)
+    weights = ClassWeights(factorization, unigrams, after_class, shared)
     for number, dense in weights.by_chain():
         group_sizes[factorization.chains[number].group_names[0]] = int(np.count_nonzero(dense))
 
@@ -79,7 +76,7 @@ def class_tables(
     entries["word_classes"] = _class_names(factorization, vocabulary)
     entries["order"] = feature_set.shared.ngrams.order
     entries["features"] = features
-    return WeightTables(tables, entries, file_infos)
+    return file_infos + draft.write_all(tables), entries
 
 
 def _without_latent_words(factorization: ClassFactorization) -> ClassFactorization:
@@ -120,9 +117,8 @@ def _write_forest(shard: ClassShard, shard_weights: Floats, draft: Draft) -> _Sa
         contexts = concatenate([level.contexts for level in levels])
         features = concatenate([level.features for level in levels])
         contexts = {name: column.astype(np.int32) for name, column in contexts.items()}
-        saved.file_infos.extend(
-            draft.write_all(ClassForest(contexts, features).tables(shard.number))
-        )
+        tables = ClassForest(contexts, features).tables(shard.number)
+        saved.file_infos.extend(draft.write_all(tables))
     return saved
 
 
@@ -167,7 +163,6 @@ def _nonzero_levels(
 
 def _tree_top(tree_number: int, first_level: ClassForest) -> ClassForest:
     top = {"value": tree_number, "children": len(first_level.contexts["value"]), "features": 0}
+    contexts = {name: np.array([value], np.int64) for name, value in top.items()}
     no_features = {name: column[:0] for name, column in first_level.features.items()}
-    return ClassForest(
-        {name: np.array([value], np.int64) for name, value in top.items()}, no_features
-    )
+    return ClassForest(contexts, no_features)

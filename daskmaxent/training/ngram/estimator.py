@@ -1,7 +1,7 @@
 """The estimator of a model that predicts words directly."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,14 +9,13 @@ from daskmaxent.features.template import WordTemplate
 from daskmaxent.optim.penalties import Penalties, Penalty, override_penalties
 from daskmaxent.optim.solver import NgramShard
 from daskmaxent.options import FitOptions
-from daskmaxent.storage.folder import Draft, FileInfo, Folder
-from daskmaxent.training.estimator import DevLoss, Estimator, PruningResult
+from daskmaxent.storage.folder import Draft, FileInfo, Folder, Json
+from daskmaxent.training.estimator import DevLoss, Estimator, PruningResult, ShardSize
 from daskmaxent.training.ngram.fitter import NgramFitter, new_solver
-from daskmaxent.training.ngram.memory import ShardMemory, ShardSize, survey_shard
+from daskmaxent.training.ngram.memory import ShardMemory, survey_shard
 from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.prune.loop import prune_to_size
 from daskmaxent.training.prune.ngrams import NgramPruner
-from daskmaxent.training.saving import WeightTables
 from daskmaxent.training.sweeps import ShardSums, Sweeps
 from daskmaxent.training.workspace import DiskBytesPerFeature
 from daskmaxent.util.array_types import Floats
@@ -43,7 +42,7 @@ class NgramEstimator(Estimator):
             sweeps.use_plan(plan.shards)
             survey, sizes = sweeps.survey(survey_shard, ShardSums.join)
         self._memory.check_before_training(sizes)
-        ngrams = sum(size.ngrams for size in sizes)
+        ngrams = sum(size.features for size in sizes)
         sweeps.workspace.check_disk_space(ngrams, "n-grams", _disk_bytes(options), bool(resumed))
 
         features = _count_features(plan, sizes)
@@ -53,9 +52,7 @@ class NgramEstimator(Estimator):
         self.fitter = NgramFitter(plan, solver, sweeps, options)
         self.default_penalties = plan.default_penalties
         self.tuned_together = _tuned_together(plan)
-        self.shard_sizes = [
-            {"tokens": size.tokens, "ngrams": size.ngrams, "work": size.work} for size in sizes
-        ]
+        self.shard_sizes = sizes
         self.description = {"features": features}
 
     def start(self, penalties: Penalties, dev_loss: DevLoss | None) -> Penalties:
@@ -66,20 +63,23 @@ class NgramEstimator(Estimator):
 
     def prune(self, penalties: Penalties, max_ngrams: int) -> PruningResult:
         unpruned_size = self._arpa_size()
-        refit_penalties = self._stronger_penalties(penalties, unpruned_size / max_ngrams)
-        round_sizes = self._prune_and_recount(refit_penalties, max_ngrams)
-        final_penalties = refit_penalties if round_sizes else penalties
-        return PruningResult(unpruned_size, round_sizes, final_penalties)
+        stronger = self._stronger_penalties(penalties, unpruned_size / max_ngrams)
+        round_sizes = self._prune_and_recount(stronger, max_ngrams)
+        return PruningResult(unpruned_size, round_sizes, stronger if round_sizes else penalties)
 
-    def weight_tables(self, draft: Draft) -> Iterator[WeightTables]:
+    def write_weights(self, draft: Draft) -> tuple[list[FileInfo], Json]:
         plan = self.fitter.plan
         weights = self.fitter.shared_feature_weights()
         spans = plan.feature_set.shared.spans
+        file_infos = []
+        entries = Json()
         for (template, terms, _), span in zip(plan.feature_set.parts, spans, strict=True):
-            tables, entries = template.stored(terms, weights[span])
-            yield WeightTables(tables, entries)
+            tables, template_entries = template.stored(terms, weights[span])
+            file_infos += draft.write_all(tables)
+            entries |= template_entries
         for written in self.fitter.sweeps.write(_write_local_weights, plan.shards.templates, draft):
-            yield WeightTables(written=written)
+            file_infos += written
+        return file_infos, entries
 
     def _arpa_size(self) -> int:
         """Return the number of n-grams, with the unigram of `<s>` that an ARPA file has."""
@@ -140,10 +140,8 @@ def _write_local_weights(
 ) -> list[FileInfo]:
     tree = shard.expansion.tree_in_vocabulary()
     weights = shard.layout.feature_weights(weights)
-    first_local = shard.expansion.shared_ngram_count
+    first = shard.expansion.shared_ngram_count
     file_infos = []
     for template in templates:
-        file_infos += draft.write_all(
-            template.shard_tables(shard.number, tree, first_local, weights)
-        )
+        file_infos += draft.write_all(template.shard_tables(shard.number, tree, first, weights))
     return file_infos

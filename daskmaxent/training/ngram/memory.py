@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from daskmaxent.optim.solver import NgramShard
 from daskmaxent.options import FitOptions
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import TaskBudget
+from daskmaxent.training.estimator import ShardSize
 from daskmaxent.training.memory import check_coordinator_memory, describe_shared_features
 from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.sweeps import ShardLoader, ShardSums, load_shard
@@ -35,18 +35,6 @@ _MAX_INDIVISIBLE_SHARE = 0.6
 _ROWS_PER_PRUNED_NGRAM = 5
 """A short context meets many conditions, so a pruned shard is as large as one with this many times
 its n-grams."""
-
-
-class ShardSize(NamedTuple):
-    groups: dict[str, int]
-    """The number of local n-grams in each penalty group."""
-    tokens: int
-    work: int
-    largest_branch: int
-
-    @property
-    def ngrams(self) -> int:
-        return sum(self.groups.values())
 
 
 class ShardMemory:
@@ -84,7 +72,7 @@ class ShardMemory:
     def check_before_training(self, sizes: Sequence[ShardSize]) -> None:
         shard_bytes = [self._working_bytes(size) for size in sizes]
         needed = max(shard_bytes)
-        branch = max(size.largest_branch for size in sizes)
+        branch = max(size.largest_part for size in sizes)
         branch_bytes = self._estimate.visit_bytes(branch, 0) + self._estimate.branch_bytes(branch)
         # Contexts are spread evenly, so only a single large one can make a shard stand out.
         branch_bytes = max(branch_bytes, needed - _MAX_IMBALANCE * sum(shard_bytes) / len(sizes))
@@ -108,8 +96,8 @@ class ShardMemory:
         return float(self._estimate.shared_bytes(self._shared.size, self._runtime.threads))
 
     def _working_bytes(self, size: ShardSize) -> float:
-        visit_bytes = self._estimate.visit_bytes(size.ngrams, size.tokens)
-        solving_bytes = visit_bytes + self._estimate.branch_bytes(size.largest_branch)
+        visit_bytes = self._estimate.visit_bytes(size.features, size.tokens)
+        solving_bytes = visit_bytes + self._estimate.branch_bytes(size.largest_part)
         pseudo_count_bytes = PRIOR_MEMORY_FACTOR * visit_bytes if self._has_pseudo_counts else 0
         return float(max(solving_bytes, pseudo_count_bytes))
 
@@ -142,5 +130,6 @@ def survey_shard(source: NgramShard | ShardLoader[NgramShard], number: int) -> S
     counts[: expansion.shared_ngram_count, 1] = backed_off_counts(expansion)
     largest_branch = Branches.of(expansion.tree, shard.shared_contexts).largest().features
     tokens = int(expansion.context_counts.sum())
-    size = ShardSize(shard.groups, tokens, expansion.term_count, largest_branch)
+    ngrams = sum(shard.groups.values())
+    size = ShardSize(tokens, ngrams, expansion.term_count, largest_branch, shard.groups)
     return ShardSums(expansion.partial_sums([], [np.empty(0)], counts), [size])

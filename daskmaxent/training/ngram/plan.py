@@ -78,7 +78,6 @@ class TrainingPlan:
 
     @property
     def word_bytes(self) -> int:
-        """The size of the text of the vocabulary's words."""
         return int(self.feature_set.vocabulary.symbols.nbytes)
 
     @property
@@ -104,7 +103,7 @@ class TrainingPlan:
 
 @dataclass(frozen=True)
 class ShardPlan:
-    """All that a worker needs in order to load any shard."""
+    """The `ShardLoader` of a model without classes."""
 
     prepared: PreparedCorpus
     shared: SharedTerms
@@ -231,10 +230,9 @@ class ShardPlan:
 
 def _padded(rows: Columns, like: Columns, history_names: list[str]) -> Columns:
     """Give the rows the columns of `like`. A missing word is `ABSENT`, and all else is 0."""
+    size = len(rows["word"])
     padded = {}
     for name, column in like.items():
         filler = ABSENT if name in history_names else 0
-        padded[name] = (
-            rows[name] if name in rows else np.full(len(rows["word"]), filler, column.dtype)
-        )
+        padded[name] = rows[name] if name in rows else np.full(size, filler, column.dtype)
     return padded

@@ -16,6 +16,11 @@ from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.util.array_types import Bools, FloatRows, Floats, Ints
 
+_TREE_COLUMNS = (
+    ("context_levels", "feature_levels"),
+    ("context_parent", "context_word"),
+    ("feature_context", "feature_parent", "feature_word", "feature_count"),
+)
 _TREE_TABLES = 6
 """A file begins with this many tables. Two follow for each further part of the counts: the
 features' counts, and the rows'."""
@@ -50,44 +55,22 @@ class ShardTree(NamedTuple):
 
     def write(self, path: str, parts: Sequence[tuple[Floats, Floats | None]] = ()) -> ShuffleFile:
         """`parts` holds the features' and the rows' counts for each of `CountMix` but `text`."""
-        tree = self.tree
-        tables = [
-            {"feature": self.shared_ids},
-            {"contexts": tree.context_levels, "features": tree.feature_levels},
-            {"parent": tree.context_parent, "word": tree.context_word},
-            {
-                "context": tree.feature_context,
-                "parent": tree.feature_parent,
-                "word": tree.feature_word,
-                "count": tree.feature_count,
-            },
-            {} if self.centre is None else {"centre": self.centre},
-            self.rows,
-        ]
+        tables = [{name: getattr(self.tree, name) for name in names} for names in _TREE_COLUMNS]
+        centre = {} if self.centre is None else {"centre": self.centre}
+        tables += [{"feature": self.shared_ids}, centre, self.rows]
         for feature_counts, row_counts in parts:
-            tables += [
-                {"count": feature_counts},
-                {} if row_counts is None else {"count": row_counts},
-            ]
+            tables.append({"count": feature_counts})
+            tables.append({} if row_counts is None else {"count": row_counts})
         return ShuffleFile.write(path, tables)
 
     @classmethod
     def read(cls, file: ShuffleFile, count_mix: CountMix) -> "ShardTree":
         tables = (file.piece(number).read() for number in range(_TREE_TABLES))
-        shared, levels, contexts, features, centre, rows = tables
+        levels, contexts, features, shared, centre, rows = tables
         if count_mix != TEXT_ONLY:
-            features["count"] = _mix_counts(features["count"], count_mix, file, _TREE_TABLES)
-            rows["count"] = _mix_counts(rows["count"], count_mix, file, _TREE_TABLES + 1)
-        tree = NgramTree(
-            contexts["parent"],
-            contexts["word"],
-            levels["contexts"],
-            features["context"],
-            features["parent"],
-            features["word"],
-            features["count"],
-            levels["features"],
-        )
+            features["feature_count"] = _mix_counts(features["feature_count"], count_mix, file, 0)
+            rows["count"] = _mix_counts(rows["count"], count_mix, file, 1)
+        tree = NgramTree(**levels, **contexts, **features)
         return cls(shared["feature"], tree, rows, centre.get("centre"))
 
     def pruned(self, kept: Bools, kept_shared: Bools, kept_shared_contexts: Bools) -> "ShardTree":
@@ -145,14 +128,12 @@ class ShardTree(NamedTuple):
         return self._replace(rows=rows)
 
 
-def _mix_counts(
-    text_counts: Floats, count_mix: CountMix, file: ShuffleFile, first_table: int
-) -> Floats:
-    """The other parts are in every second table of the file, from `first_table` on."""
+def _mix_counts(text_counts: Floats, count_mix: CountMix, file: ShuffleFile, place: int) -> Floats:
+    """`place` says which of each part's two tables to read: 0 for features, or 1 for rows."""
     counts = text_counts * count_mix.text
     for part, share in enumerate(count_mix[1:]):
         if share:
-            counts += share * file.piece(first_table + 2 * part).read().get("count", 0.0)
+            counts += share * file.piece(_TREE_TABLES + 2 * part + place).read().get("count", 0.0)
     # Rounding must not make a count negative. But under a cutoff, a shard's count of a shared
     # context may be negative already, since another shard has those events.
     return np.maximum(counts, 0, out=counts, where=text_counts >= 0)

@@ -26,7 +26,7 @@ from daskmaxent.training.classes.plan import ClassPlan
 from daskmaxent.training.fitter import Fitter
 from daskmaxent.training.prune.loop import Pruner, ScoredFeatures, remaining_sizes
 from daskmaxent.training.prune.scores import SCORE_LEVELS, pruning_scores
-from daskmaxent.training.sweeps import load_shard, read_state
+from daskmaxent.training.sweeps import add_fields, load_shard, read_state
 from daskmaxent.util.array_types import FloatRows, Floats, Ints, Longs
 
 _NEVER_CUT = SCORE_LEVELS
@@ -37,9 +37,6 @@ class _ClassShardScores(NamedTuple):
     histogram: Longs
     shared_expected: FloatRows
     local_scores: list[ShuffleFile]
-
-    def join(self, later: "_ClassShardScores") -> "_ClassShardScores":
-        return _ClassShardScores._make(map(operator.add, self, later))
 
 
 class ClassPruner(Pruner):
@@ -57,7 +54,7 @@ class ClassPruner(Pruner):
         # If a step must gain infinitely much, nothing moves and only the expectations are found.
         request = SweepRequest(solver.for_shards(solver.weights), self._penalties, 0.0, np.inf)
         histogram, expected, local_scores = self._sweeps.reduce_shards(
-            "Ranking", _score_shard, (request, folder), _ClassShardScores.join
+            "Ranking", _score_shard, (request, folder), add_fields
         )
         shared_scores = _scores(solver.weights, expected.ravel())
         shared_scores[solver.factorization.is_conditioned] = _NEVER_CUT

@@ -33,11 +33,11 @@ from daskmaxent.training.ngram.plan import ShardPlan
 from daskmaxent.training.prune import closure
 from daskmaxent.training.prune.loop import Pruner, ScoredFeatures, remaining_sizes
 from daskmaxent.training.prune.scores import SCORE_LEVELS, pruning_scores
-from daskmaxent.training.sweeps import ShardSums, load_shard, read_state
+from daskmaxent.training.sweeps import ShardSums, add_fields, load_shard, read_state
 from daskmaxent.util.array_types import Bools, Ints, Longs
 
 
-class _NgramScoreRequest(NamedTuple):
+class _ScoreRequest(NamedTuple):
     weights: SharedWeights
     routing: Routing
     folder: str
@@ -49,11 +49,8 @@ class _RaisedScores(NamedTuple):
     bigram_scores: list[Ints]
     """The scores of the shared bigrams that were routed to each shard."""
 
-    def join(self, later: "_RaisedScores") -> "_RaisedScores":
-        return _RaisedScores._make(map(operator.add, self, later))
 
-
-class _NgramCutRequest(NamedTuple):
+class _CutRequest(NamedTuple):
     local_scores: Sequence[ShuffleFile]
     threshold: int
     kept_shared: Bools
@@ -75,7 +72,7 @@ class NgramPruner(Pruner):
         routing = self._fitter.plan.routing
         shared = self._fitter.solver.shared_ngrams
         weights = self._fitter.shared_feature_weights()
-        request = _NgramScoreRequest(shared.shared_weights(weights), routing, folder)
+        request = _ScoreRequest(shared.shared_weights(weights), routing, folder)
         sums, shard_files = sweeps.reduce_shards("Ranking", _score_shard, request, ShardSums.join)
         local_scores, shard_constraints = zip(*shard_files, strict=True)
 
@@ -88,7 +85,7 @@ class NgramPruner(Pruner):
 
         constraints = sweeps.broadcast([bigram_file, *shard_constraints], folder)
         arguments = [(number, file, constraints) for number, file in enumerate(local_scores)]
-        raised = sweeps.reduce("Finding prefixes", _raise_shard, arguments, _RaisedScores.join)
+        raised = sweeps.reduce("Finding prefixes", _raise_shard, arguments, add_fields)
         bigram_scores = np.empty(len(places), np.int32)
         bigram_scores[places] = np.concatenate(raised.bigram_scores)
         remaining = remaining_sizes(raised.histogram, shared.outcomes)
@@ -103,9 +100,7 @@ class NgramPruner(Pruner):
         kept_contexts[shared.tree.feature_context[kept]] = True
         folder = sweeps.new_folder("trees")
         draft = sweeps.new_states()
-        request = _NgramCutRequest(
-            scored.local_scores, threshold, kept, kept_contexts, folder, draft
-        )
+        request = _CutRequest(scored.local_scores, threshold, kept, kept_contexts, folder, draft)
         results = sweeps.reduce_from_plan("Cutting", _cut_shard, request, operator.add)
         trees, states = zip(*results, strict=True)
         sweeps.keep_states(draft.unpublished(list(states)))
@@ -118,7 +113,7 @@ class NgramPruner(Pruner):
 
 
 def _score_shard(
-    source: NgramShard | ShardPlan, number: int, states: Folder, request: _NgramScoreRequest
+    source: NgramShard | ShardPlan, number: int, states: Folder, request: _ScoreRequest
 ) -> ShardSums:
     """Return the shared features' expectations, with the files of scores and of constraints."""
     shard = load_shard(source, number)
@@ -151,7 +146,7 @@ def _shared_bigrams(tree: NgramTree, first_local: int, keys: Longs, scores: Ints
 
 
 def _send_constraints(
-    batches: Iterable[Columns], request: _NgramScoreRequest, sender: str
+    batches: Iterable[Columns], request: _ScoreRequest, sender: str
 ) -> ShuffleFile:
     """Write a file with a piece for each shard."""
     shards = request.routing.shards
@@ -188,7 +183,7 @@ def _raise_shard(
 
 
 def _cut_shard(
-    plan: ShardPlan, number: int, states: Folder, request: _NgramCutRequest
+    plan: ShardPlan, number: int, states: Folder, request: _CutRequest
 ) -> list[tuple[ShuffleFile, FileInfo]]:
     """Return the files of the shard's new tree and of its new state."""
     name = shard_name(number)
