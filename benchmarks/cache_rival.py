@@ -1,17 +1,15 @@
-"""Kneser-Ney interpolated with a tuned document cache: the fair rival for a model that reads the
-document.
+"""Kneser-Ney with a tuned document cache: the fair rival for a model that reads the document.
 
-    python benchmarks/cache_rival.py CORPUS [--orders 3 5]
+    python benchmarks/cache_rival.py SWITCHBOARD_FOLDER
 
-CORPUS holds train, dev and test.tsv.gz with the columns doc and text. Needs KenLM's `lmplz` on
-PATH and the `kenlm` module. Perplexity counts `</s>` and leaves out unknown words.
+The folder holds train, dev and test.tsv.gz, with the columns doc and text. This needs KenLM's
+`lmplz` on PATH, and the `kenlm` module. Perplexity counts `</s>` and leaves out unknown words.
 
 The caches are the relative frequencies of the document's earlier unigrams, bigrams and trigrams,
 each at several rates of exponential decay. EM sets their weights on dev, separately for classes
 of history, so that a cache counts for more where it has more evidence or Kneser-Ney has less.
 """
 
-import argparse
 import csv
 import gzip
 import itertools
@@ -25,6 +23,7 @@ from typing import NamedTuple
 
 import kenlm
 import numpy as np
+from measuring import argument_parser
 
 HALF_LIVES = np.array([8, 32, 128, 512, np.inf])  # in tokens
 DECAY = 0.5 ** (1 / HALF_LIVES)
@@ -102,7 +101,9 @@ def score_document(model: kenlm.Model, sentences: list[str]) -> Iterator[tuple[n
                 yield np.concatenate(columns), (evidence * 2 + longest_seen) * 4 + min(matched, 3)
                 for cache, context in zip(caches, contexts, strict=True):
                     cache.add(context, word, now)
-            history, matched, now = (*history[1:], word), length, now + 1
+            history = (*history[1:], word)
+            matched = length
+            now += 1
 
 
 def score(model: kenlm.Model, path: Path) -> Tokens:
@@ -119,7 +120,7 @@ def mixture_weights(probabilities: np.ndarray) -> np.ndarray:
 
 
 def mixed(dev: Tokens, tokens: Tokens, columns: int, by_class: bool) -> np.ndarray:
-    """Each token's probability under the first `columns` components, weighted as suits dev."""
+    """Return each token's probability under the first `columns` components, weighted on dev."""
     tuning, scored = dev.probabilities[:, :columns], tokens.probabilities[:, :columns]
     result = scored @ mixture_weights(tuning)
     if by_class:
@@ -130,19 +131,19 @@ def mixed(dev: Tokens, tokens: Tokens, columns: int, by_class: bool) -> np.ndarr
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Kneser-Ney with a tuned document cache.")
+    parser = argument_parser(__doc__)
     parser.add_argument("corpus", type=Path, help="a folder with train, dev and test.tsv.gz")
     parser.add_argument("--orders", type=int, nargs="+", default=[3, 5])
     arguments = parser.parse_args()
     if not shutil.which("lmplz"):
         sys.exit("lmplz is not on PATH: build KenLM and add its build/bin")
 
-    every = 1 + CACHE_ORDER * len(HALF_LIVES)
+    all_columns = 1 + CACHE_ORDER * len(HALF_LIVES)
     systems = {
         "Kneser-Ney": (1, False),
         "+ unigram cache": (1 + len(HALF_LIVES), False),
-        "+ bigram and trigram caches": (every, False),
-        "+ weights by class of history": (every, True),
+        "+ bigram and trigram caches": (all_columns, False),
+        "+ weights by class of history": (all_columns, True),
     }
     print("| order | system | dev | test |\n|---|---|---|---|")
     for order in arguments.orders:

@@ -1,8 +1,8 @@
 """The sums of one IIS iteration on the topic bigram model, without the cluster expansion.
 
-Both versions are compiled and loop over the vocabulary for each distinct (last word, topic). Each
-word's score is found once and kept for the coefficients, and exp is taken once a feature, so the
-comparison with the expansion is not flattered.
+`paper.py` times them. Both versions are compiled and loop over the vocabulary for each distinct
+(last word, topic). Each word's score is found once and kept for the coefficients, and exp is taken
+once a feature, so the comparison with the expansion is not flattered.
 """
 
 from typing import NamedTuple
@@ -49,16 +49,16 @@ def features(
 
 
 @numba.njit(inline="always")
-def _find(table: Features, condition: int, hashing: bool, found: np.ndarray) -> None:
-    """The feature of each word, or -1."""
+def _find(table: Features, condition: int, hashing: bool, out: np.ndarray) -> None:
+    """Set `out` to the feature of each word, or -1."""
     if hashing:
-        for word in range(1, len(found)):
+        for word in range(1, len(out)):
             slot = _slot(table.keys, np.int64(condition) << 32 | word)
-            found[word] = table.numbers[slot] if table.keys[slot] >= 0 else -1
+            out[word] = table.numbers[slot] if table.keys[slot] >= 0 else -1
     else:
-        found[:] = -1
+        out[:] = -1
         for index in range(table.starts[condition], table.starts[condition + 1]):
-            found[table.word[index]] = table.number[index]
+            out[table.word[index]] = table.number[index]
 
 
 @numba.njit(nogil=True, fastmath={"reassoc"})
@@ -70,13 +70,13 @@ def coefficients(
     words: int,
     hashing: bool,
 ) -> np.ndarray:
-    """[feature, M - 1] over rows of (last word, topic, count). Feature w is the unigram w."""
+    """Sum [feature, M - 1] over rows of (last word, topic, count). Feature w is the unigram w."""
     result, score = np.zeros((len(factor), 3)), np.zeros(words)
     bigram, topical = np.empty(words, np.int32), np.empty(words, np.int32)
     for last, topic, count in histories:
         _find(bigrams, last, hashing, bigram)
         _find(topics, topic, hashing, topical)
-        partition = 0.0
+        z = 0.0
         for word in range(1, words):
             value = factor[word]
             if bigram[word] >= 0:
@@ -84,8 +84,8 @@ def coefficients(
             if topical[word] >= 0:
                 value *= factor[topical[word]]
             score[word] = value
-            partition += value
-        share = count / partition
+            z += value
+        share = count / z
         for word in range(1, words):
             column, mass = (bigram[word] >= 0) + (topical[word] >= 0), score[word] * share
             result[word, column] += mass

@@ -1,8 +1,12 @@
-"""What each feature template gains and costs on a corpus, and beside SRILM's maximum entropy
-trigram if that is on PATH."""
+"""What each feature template gains and costs, beside SRILM's maximum entropy trigram if on PATH.
 
-import argparse
-import json
+    python benchmarks/features.py train.tsv.gz dev.tsv.gz test.tsv.gz --turns 3
+    python benchmarks/features.py train-10m.txt dev.txt test.txt --large
+
+The Treebank takes the first command, without --turns. The flags take turns, and training's time and
+memory are medians. `eval` runs once, on the compiled file, and predicts the topic.
+"""
+
 import re
 import shutil
 import tempfile
@@ -10,8 +14,17 @@ import time
 from pathlib import Path
 from statistics import median
 
-from measuring import DASKMAXENT, Run, measure, output_of, print_table, warm_up
-from peers import plain_text
+from measuring import (
+    DASKMAXENT,
+    Run,
+    argument_parser,
+    evaluate,
+    measure,
+    plain_text,
+    print_table,
+    run_daskmaxent,
+    warm_up,
+)
 
 PLAIN = "--topic-words 0"
 FLAGS = (
@@ -35,43 +48,45 @@ FOR_SMALL_TEXTS = (
 
 
 def scored(model: Path, test: Path, file: Path) -> tuple[float, float, int]:
-    """The perplexity, the seconds that `eval` takes, and the compiled file's bytes."""
-    output_of([*DASKMAXENT, "compile", model, "-o", file])
+    """Return the perplexity, the seconds that `eval` takes, and the compiled file's bytes."""
+    run_daskmaxent("compile", model, "-o", file)
     started = time.perf_counter()
-    result = json.loads(output_of([*DASKMAXENT, "eval", file, test, "--json"]))
+    result = evaluate(file, test)
     return result["perplexity"], time.perf_counter() - started, file.stat().st_size
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argument_parser(__doc__)
     for split in ("train", "dev", "test"):
         parser.add_argument(split, type=Path)
     parser.add_argument("--turns", type=int, default=1)
     parser.add_argument("--large", action="store_true", help="leave out SRILM and the slowest")
     parser.add_argument("--only", default="", help="the trigram, and the flags that match this")
     options = parser.parse_args()
-    every = FLAGS if options.large else FLAGS + FOR_SMALL_TEXTS
-    every = tuple(flags for flags in every if re.search(options.only, flags) or flags == PLAIN)
-    runs: dict[str, list[Run]] = {flags: [] for flags in every}
-    scores, srilm = {}, []
+    cases = FLAGS if options.large else FLAGS + FOR_SMALL_TEXTS
+    cases = tuple(flags for flags in cases if re.search(options.only, flags) or flags == PLAIN)
+    runs: dict[str, list[Run]] = {flags: [] for flags in cases}
+    scores = {}
+    srilm = []
     with tempfile.TemporaryDirectory() as name:
-        warm_up(folder := Path(name))
-        model, text = folder / "model", plain_text(options.dev, folder / "dev.txt")
+        folder = Path(name)
+        warm_up(folder)
+        model = folder / "model"
+        text = plain_text(options.dev, folder / "dev.txt")
         for flags in ("--triggers", "--cache 9", "--skips --cache 9"):  # Compiles their kernels.
-            output_of([*DASKMAXENT, "train", text, "-o", model, "--max-vocab", 99, *flags.split()])
+            run_daskmaxent("train", text, "-o", model, "--max-vocab", 99, *flags.split())
             scored(model, folder / "tiny.txt", folder / "file")
         for _ in range(options.turns):
-            for flags in every:
+            for flags in cases:
                 words = [options.dev if word == "DEV" else word for word in flags.split()]
                 command = [*DASKMAXENT, "train", options.train, "-o", model, *words]
                 runs[flags].append(measure(command))
                 scores[flags] = scores.get(flags) or scored(model, options.test, folder / "file")
             if shutil.which("ngram-count") and not options.large:
                 text = plain_text(options.train, folder / "train.txt")
-                srilm.append(
-                    measure(["ngram-count", "-text", text, "-maxent", "-lm", folder / "s"])
-                )
-    seconds = {flags: median(run.seconds for run in each) for flags, each in runs.items()}
+                command = ["ngram-count", "-text", text, "-maxent", "-lm", folder / "srilm"]
+                srilm.append(measure(command))
+    seconds = {flags: median(run.seconds for run in runs[flags]) for flags in runs}
     rows = [
         [
             f"`{flags}`" if flags else "none",
@@ -82,7 +97,7 @@ def main() -> None:
             f"{scores[flags][1]:.1f}",
             f"{scores[flags][2] / 1e6:.0f}",
         ]
-        for flags in every
+        for flags in cases
     ]
     costs = ["seconds", "times the trigram's", "peak MB", "`eval`, s", "file, MB"]
     print_table(["flags", "perplexity", *costs], rows)

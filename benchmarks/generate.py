@@ -1,6 +1,7 @@
 """Write seeded text whose vocabulary and n-grams keep growing, as those of real text do.
 
 Words are Zipfian. Most are one of a Zipfian list of successors of the word or two before them.
+`scaling.py corpus` trains on this text. Real text of the same size has more n-grams.
 """
 
 import argparse
@@ -28,19 +29,27 @@ def _hashed(*numbers: int) -> float:
 
 @numba.njit
 def _text(words: int, random: np.random.Generator) -> np.ndarray:
-    text, size, last, before = np.empty(12 * words + 1, np.uint8), 0, -1, -1
+    text = np.empty(12 * words + 1, np.uint8)
+    size = 0
+    last = before = -1
     for _ in range(words):
-        kind, uniform = random.random(), random.random()
-        if kind < 0.75:
-            uniform = _hashed(before if kind < 0.2 else -2, last, _zipf(uniform, 1.6, 1.5))
-        rest = word = _zipf(uniform, 1.55, 12.0)
-        while rest >= 0:
-            text[size], size, rest = 97 + rest % 26, size + 1, rest // 26 - 1
-        text[size], size, last, before = 32, size + 1, word, last
+        choice, uniform = random.random(), random.random()
+        if choice < 0.75:
+            uniform = _hashed(before if choice < 0.2 else -2, last, _zipf(uniform, 1.6, 1.5))
+        letters = word = _zipf(uniform, 1.55, 12.0)
+        while letters >= 0:
+            text[size] = ord("a") + letters % 26
+            size += 1
+            letters = letters // 26 - 1
+        text[size] = ord(" ")
+        size += 1
+        last, before = word, last
         if random.random() < 1 / _SENTENCE_WORDS:
-            text[size - 1], last, before = 10, -1, -1
+            text[size - 1] = ord("\n")
+            last = before = -1
             if random.random() < 1 / _DOCUMENT_SENTENCES:
-                text[size], size = 10, size + 1
+                text[size] = ord("\n")
+                size += 1
     return text[:size]
 
 

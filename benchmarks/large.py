@@ -1,6 +1,10 @@
 """A large corpus in a fixed memory, beside KenLM's `lmplz` (from PATH) with the same memory.
 
-The programs take turns, and each time is a median. KenLM's `query` scores both ARPA files.
+    python benchmarks/large.py train.txt test.txt
+    python benchmarks/large.py train-10m.txt test.txt --memory 1G --repeats 3
+
+The models are unpruned, with default settings. The programs take turns, and each time is a median.
+KenLM's `query` scores both ARPA files, leaving out unknown words.
 """
 
 import argparse
@@ -9,21 +13,34 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
-from measuring import DASKMAXENT, Run, measure, model_info, print_stages, print_table, warm_up
-from peers import kenlm_perplexity, plain_text
+from measuring import (
+    DASKMAXENT,
+    Run,
+    argument_parser,
+    measure,
+    model_info,
+    plain_text,
+    print_stages,
+    print_table,
+    warm_up,
+)
+from peers import kenlm_perplexity
 
 _KENLM, _TRAIN, _EXPORT = "KenLM `lmplz`", "`daskmaxent train`", "and `export`"
 
 
 def compare(options: argparse.Namespace, folder: Path) -> None:
-    train, test = (plain_text(getattr(options, n), folder / f"{n}.txt") for n in ("train", "test"))
-    model, theirs, ours = folder / "model", folder / "kenlm.arpa", folder / "ours.arpa"
+    train = plain_text(options.train, folder / "train.txt")
+    test = plain_text(options.test, folder / "test.txt")
+    model = folder / "model"
+    kenlm_arpa = folder / "kenlm.arpa"
+    exported = folder / "exported.arpa"
     order, memory = options.order, options.memory
-    in_and_out = "-T", folder, "--text", train, "--arpa", theirs
+    in_and_out = "-T", folder, "--text", train, "--arpa", kenlm_arpa
     commands = {
         _KENLM: ["lmplz", "-o", order, "-S", memory, *in_and_out],
         _TRAIN: [*DASKMAXENT, "train", train, "-o", model, "--order", order, "--memory", memory],
-        _EXPORT: [*DASKMAXENT, "export", model, "-o", ours, "--memory", memory],
+        _EXPORT: [*DASKMAXENT, "export", model, "-o", exported, "--memory", memory],
     }
     runs: dict[str, list[Run]] = {name: [] for name in commands}
     for _ in range(options.repeats):
@@ -32,9 +49,9 @@ def compare(options: argparse.Namespace, folder: Path) -> None:
             runs[name].append(measure(command))
     print_stages(runs[_TRAIN][-1], model_info(model))
 
-    seconds = {name: median(run.seconds for run in each) for name, each in runs.items()}
+    seconds = {name: median(run.seconds for run in runs[name]) for name in runs}
     seconds[_EXPORT] += seconds[_TRAIN]
-    perplexities = [kenlm_perplexity(theirs, test), *[kenlm_perplexity(ours, test)] * 2]
+    perplexities = [kenlm_perplexity(kenlm_arpa, test), *[kenlm_perplexity(exported, test)] * 2]
     rows = [
         [
             name,
@@ -50,7 +67,7 @@ def compare(options: argparse.Namespace, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argument_parser(__doc__)
     parser.add_argument("train", type=Path)
     parser.add_argument("test", type=Path)
     parser.add_argument("--order", type=int, default=5)

@@ -1,5 +1,10 @@
-"""Run a command and measure the whole of it: time, and memory over all its processes."""
+"""What the benchmarks share. It measures a whole command: time, and memory over all its processes.
 
+In the scripts' commands, train.txt is the large corpus and train-10m.txt its sample, with dev.txt
+and test.txt. The .tsv.gz files are Switchboard's, with the columns doc, topic and text.
+"""
+
+import argparse
 import json
 import os
 import re
@@ -15,6 +20,9 @@ from typing import Any
 
 import psutil
 
+from daskmaxent.corpus.source import Corpus
+from daskmaxent.options import ReadOptions
+
 DASKMAXENT = (sys.executable, "-m", "daskmaxent")
 _SAMPLE_SECONDS = 0.05
 
@@ -23,8 +31,7 @@ _SAMPLE_SECONDS = 0.05
 class Run:
     seconds: float = 0.0
     peak: int = 0
-    """The largest sum of resident bytes, those that files back aside. Pages that processes share
-    count in each."""
+    """The largest sum of resident bytes, without mapped files. A shared page counts in each."""
     log: list[tuple[str, Any]] = field(default_factory=list)
     """Each line of standard error, and what `probe` gave when it came."""
 
@@ -35,7 +42,8 @@ def _held(process: psutil.Process) -> int:
 
 
 def _watch(root: psutil.Process, run: Run, ended: threading.Event) -> None:
-    family, samples = [root], 0
+    family = [root]
+    samples = 0
     while not ended.wait(_SAMPLE_SECONDS):
         with suppress(psutil.Error):
             if samples % 10 == 0:  # Listing children costs more than reading their memory.
@@ -46,7 +54,9 @@ def _watch(root: psutil.Process, run: Run, ended: threading.Event) -> None:
 
 def measure(command: Sequence[Any], probe: Callable[[int], Any] = lambda _: None) -> Run:
     """`probe` takes the command's process id."""
-    run, ended, started = Run(), threading.Event(), time.perf_counter()
+    run = Run()
+    ended = threading.Event()
+    started = time.perf_counter()
     process = subprocess.Popen(
         list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
     )
@@ -68,8 +78,30 @@ def output_of(command: Sequence[Any], **options: Any) -> str:
     return subprocess.run(arguments, capture_output=True, text=True, check=True, **options).stdout
 
 
+def run_daskmaxent(*arguments: Any) -> str:
+    return output_of([*DASKMAXENT, *arguments])
+
+
 def model_info(model: Path) -> dict[str, Any]:
-    return json.loads(output_of([*DASKMAXENT, "info", model, "--json"]))
+    return json.loads(run_daskmaxent("info", model, "--json"))
+
+
+def evaluate(model: Path, text: Path, *flags: Any) -> dict[str, Any]:
+    return json.loads(run_daskmaxent("eval", model, text, "--json", *flags))
+
+
+def argument_parser(docstring: str | None) -> argparse.ArgumentParser:
+    """The help keeps the docstring's lines, so that its commands can be copied."""
+    formatter = argparse.RawDescriptionHelpFormatter
+    return argparse.ArgumentParser(description=docstring, formatter_class=formatter)
+
+
+def plain_text(corpus: Path, path: Path) -> Path:
+    """Write one sentence a line and nothing else, which every program reads."""
+    with open(path, "wb") as file:
+        for block in Corpus(corpus, ReadOptions()).blocks(topics_matter=False):
+            file.writelines(line + b"\n" for line in block.text.splitlines() if line.strip())
+    return path
 
 
 def ngram_count(info: dict[str, Any]) -> int:
@@ -79,9 +111,9 @@ def ngram_count(info: dict[str, Any]) -> int:
 def warm_up(folder: Path) -> None:
     """Fill the kernel cache and the operating system's."""
     (folder / "tiny.txt").write_text("a b\n")
-    output_of([*DASKMAXENT, "train", folder / "tiny.txt", "-o", folder / "tiny"])
-    output_of([*DASKMAXENT, "export", folder / "tiny", "-o", folder / "tiny.arpa"])
-    output_of([*DASKMAXENT, "eval", folder / "tiny", folder / "tiny.txt"])
+    run_daskmaxent("train", folder / "tiny.txt", "-o", folder / "tiny")
+    run_daskmaxent("export", folder / "tiny", "-o", folder / "tiny.arpa")
+    run_daskmaxent("eval", folder / "tiny", folder / "tiny.txt")
     print(f"{os.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB\n")
 
 
@@ -92,10 +124,11 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 
 
 def print_stages(run: Run, info: dict[str, Any]) -> None:
-    """Of a training run. The model is written after its own record is made."""
-    times = [float(found[1]) for line, _ in run.log if (found := re.match(r"\[ *([\d.]+)s", line))]
-    training, stages = info["training"], dict(info["training"]["stage_seconds"])
-    stages["save"] = times[-1] - sum(stages.values())
+    """Print a training run's stages. The model cannot record its own saving, but the log does."""
+    *_, total = re.findall(r"^\[ *([\d.]+)s", "".join(line for line, _ in run.log), re.MULTILINE)
+    training = info["training"]
+    stages = dict(training["stage_seconds"])
+    stages["save"] = float(total) - sum(stages.values())
     print(
         f"{info['corpus']['words']:,} words, a vocabulary of {info['vocabulary_size']:,}, "
         f"{ngram_count(info):,} n-grams, {len(training['shards'])} shards, "

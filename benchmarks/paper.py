@@ -1,6 +1,13 @@
-"""The paper's experiment on a topic-labelled corpus, and the three solvers' convergence."""
+"""The paper's experiment on a corpus with topics, and the three solvers' convergence.
 
-import argparse
+    python benchmarks/paper.py train.tsv.gz --plot docs/convergence.png
+
+It times one IIS iteration of the bigram with topics, by the cluster expansion and by the two direct
+sums of `direct_iis.py`. All are compiled, use every core, and must give the same coefficients. The
+expansion's time is a median of 31 iterations, and it alone includes solving the equations. The plot
+is of the same model with the default penalties.
+"""
+
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +16,7 @@ from typing import Any
 
 import direct_iis
 import numpy as np
-from measuring import print_table
+from measuring import argument_parser, print_table
 
 import daskmaxent
 from daskmaxent.corpus.source import Corpus
@@ -21,34 +28,36 @@ from daskmaxent.training.settings import Settings
 from daskmaxent.util.progress import Progress
 
 
-def _history(corpus: Path, folder: Path, solver: str, iterations: int, **more: Any) -> np.ndarray:
-    """Rows of the iteration, the objective and the seconds so far."""
+def _history(corpus: Path, folder: Path, solver: str, iterations: int, **flags: Any) -> np.ndarray:
+    """Return rows of the iteration, the objective and the seconds so far."""
     options = {"solver": solver, "max_iterations": iterations, "tolerance": 0}
-    info = daskmaxent.train(corpus, folder / "model", order=2, **options, **more).info()
-    return np.array([list(each.values()) for each in info["training"]["history"]]).T
+    info = daskmaxent.train(corpus, folder / "model", order=2, **options, **flags).info()
+    return np.array([list(step.values()) for step in info["training"]["history"]]).T
 
 
 def _direct_inputs(corpus: Path, folder: Path) -> tuple[np.ndarray, tuple[Any, ...], np.ndarray]:
-    """The histories, the direct sum's other arguments, and the expansion's answer to the same."""
+    """Return the histories, the direct sum's other arguments, and the expansion's answer."""
     settings = Settings.from_keywords({"order": 2, "shards": 1})
     prepared = prepare_corpus(Corpus(corpus, settings.reading), folder, settings, Progress(False))
     shards = TrainingPlan.of(prepared, prepared.config).shards
-    shared, (rows, _), expansion = shards.shared, shards.rows(0), shards.load(0).expansion
-    tree, size, [topic] = expansion.tree, shared.ngrams.outcomes, shared.conditions
+    shared = shards.shared
+    rows, _ = shards.rows(0)
+    expansion = shards.load(0).expansion
+    tree = expansion.tree
+    size = shared.ngrams.outcomes
+    [topic] = shared.conditions
     keys, places = np.unique(rows["before_1"].astype(np.int64) << 32 | rows["topic"], False, True)
-    histories = np.stack(
-        [keys >> 32, keys & 0xFFFFFFFF, np.bincount(places, rows["count"])], axis=1
-    )
+    histories = np.column_stack([keys >> 32, keys & 0xFFFFFFFF, np.bincount(places, rows["count"])])
     lasts = tree.context_word[tree.feature_context[size:]]
     bigrams = direct_iis.features(lasts, tree.feature_word[size:], size, size)
     topics = direct_iis.features(*topic.pairs, len(tree.feature_word), len(topic.values))
 
-    random, shared_ngrams = np.random.default_rng(0), SharedNgrams(shared)
+    random = np.random.default_rng(0)
+    shared_ngrams = SharedNgrams(shared)
     weights, local = (random.normal(0, 0.5, n) for n in (shared.size, len(expansion.local_counts)))
     sums = expansion.polynomials(shared_ngrams.shared_weights(weights), local)
-    whole = shared_ngrams.expectations(
-        weights, expansion.partial_sums([], [sums.shared_reach], sums.shared)
-    )
+    partial_sums = expansion.partial_sums([], [sums.shared_reach], sums.shared)
+    whole = shared_ngrams.expectations(weights, partial_sums)
     # The direct sum numbers all the n-grams first.
     answer = np.insert(whole, shared_ngrams.size, sums.local, axis=0)
     arguments = (bigrams, topics, np.exp(np.insert(weights, shared_ngrams.size, local)), size)
@@ -68,11 +77,11 @@ def compare_with_direct(corpus: Path, folder: Path, threads: int) -> None:
             np.testing.assert_allclose(answer, result, rtol=1e-8, atol=1e-9)
 
     *_, elapsed = _history(corpus, folder, "iis", 32, l1=0, sigma2=np.inf, shards=threads)
-    ours = np.median(np.diff(elapsed[1:]))  # The first has one more sweep.
+    fast = np.median(np.diff(elapsed[1:]))  # The first has one more sweep.
     print(f"All {len(histories):,} histories, {len(answer):,} features, {threads} threads")
-    rows = [[name, f"{seconds:.2f}", f"{seconds / ours:,.0f}"] for name, seconds in direct.items()]
+    rows = [[name, f"{seconds:.2f}", f"{seconds / fast:,.0f}"] for name, seconds in direct.items()]
     header = ["one IIS iteration", "seconds", "times the expansion's time"]
-    print_table(header, [["cluster expansion", f"{ours:.4f}", 1], *rows])
+    print_table(header, [["cluster expansion", f"{fast:.4f}", 1], *rows])
 
 
 def plot_convergence(corpus: Path, folder: Path, path: Path) -> None:
@@ -94,7 +103,7 @@ def plot_convergence(corpus: Path, folder: Path, path: Path) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argument_parser(__doc__)
     parser.add_argument("corpus", type=Path)
     parser.add_argument("--plot", type=Path, help="write the convergence plot here")
     options = parser.parse_args()

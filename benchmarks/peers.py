@@ -1,22 +1,30 @@
 """daskmaxent beside SRILM's `ngram-count -maxent` and KenLM's `lmplz`, from text to saved model.
 
-Peers are taken from PATH. The programs take turns, and each figure is a median.
+    python benchmarks/peers.py train.tsv.gz test.tsv.gz --order 5 --srilm-repeats 1
+
+The peers come from PATH; build SRILM with OpenMP and libLBFGS. Our models have n-grams alone, with
+SRILM's penalties. The programs take turns, and each figure is a median.
 """
 
 import argparse
-import json
 import re
 import shutil
-import statistics
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from statistics import median
 from typing import Any, NamedTuple
 
-from measuring import DASKMAXENT, measure, output_of, print_table, warm_up
-
-from daskmaxent.corpus.source import Corpus
-from daskmaxent.options import ReadOptions
+from measuring import (
+    DASKMAXENT,
+    argument_parser,
+    evaluate,
+    measure,
+    output_of,
+    plain_text,
+    print_table,
+    warm_up,
+)
 
 SRILM, KENLM = "SRILM maxent", "KenLM lmplz"
 _SRILMS_PENALTIES = ["--topic-words", 0, "--l1", 0.5, "--sigma2", 6]
@@ -27,22 +35,13 @@ class Entrant(NamedTuple):
     perplexity: Callable[[], float]
 
 
-def plain_text(corpus: Path, path: Path) -> Path:
-    """One sentence a line and nothing else, which every program reads."""
-    with open(path, "wb") as file:
-        for block in Corpus(corpus, ReadOptions()).blocks(topics_matter=False):
-            file.writelines(line + b"\n" for line in block.text.splitlines() if line.strip())
-    return path
-
-
 def _number(pattern: str, text: str) -> float:
     return float(re.findall(pattern + r"\s*([\d.]+)", text)[-1])
 
 
 def srilm_perplexity(model: Path, order: int, test: Path) -> float:
-    return _number(
-        " ppl=", output_of(["ngram", "-order", order, "-maxent", "-lm", model, "-ppl", test])
-    )
+    summary = output_of(["ngram", "-order", order, "-maxent", "-lm", model, "-ppl", test])
+    return _number(" ppl=", summary)
 
 
 def kenlm_perplexity(arpa: Path, test: Path) -> float:
@@ -69,37 +68,33 @@ def _peers(order: int, train: Path, test: Path, folder: Path) -> dict[str, Entra
     return peers
 
 
-def _ours(train: Path, test: Path, model: Path, *flags: Any) -> Entrant:
-    evaluate = [*DASKMAXENT, "eval", model, test, "--json"]
-    return Entrant(
-        [*DASKMAXENT, "train", train, "-o", model, *flags],
-        lambda: json.loads(output_of(evaluate))["perplexity"],
-    )
+def _daskmaxent(train: Path, test: Path, model: Path, *flags: Any) -> Entrant:
+    command = [*DASKMAXENT, "train", train, "-o", model, *_SRILMS_PENALTIES, *flags]
+    return Entrant(command, lambda: evaluate(model, test)["perplexity"])
 
 
 def compare(arguments: argparse.Namespace, folder: Path) -> None:
-    train, test = (
-        plain_text(getattr(arguments, n), folder / f"{n}.txt") for n in ("train", "test")
-    )
+    train = plain_text(arguments.train, folder / "train.txt")
+    test = plain_text(arguments.test, folder / "test.txt")
     entrants = _peers(arguments.order, train, test, folder)
-    for number, flags in enumerate(([], ["--workers", 2])):
-        name = "daskmaxent" + ", `--workers 2`" * number
-        model, order = folder / f"model-{number}", ["--order", arguments.order]
-        entrants[name] = _ours(train, test, model, *order, *_SRILMS_PENALTIES, *flags)
+    flags = ["--order", arguments.order]
+    entrants["daskmaxent"] = _daskmaxent(train, test, folder / "threads", *flags)
+    flags += ["--workers", 2]
+    entrants["daskmaxent, `--workers 2`"] = _daskmaxent(train, test, folder / "workers", *flags)
 
     runs: dict[str, list[Any]] = {name: [] for name in entrants}
     for repeat in range(arguments.repeats):
         for name, entrant in entrants.items():
             if name != SRILM or repeat < (arguments.srilm_repeats or arguments.repeats):
                 runs[name].append(measure(entrant.command))
-    seconds = {name: statistics.median(run.seconds for run in each) for name, each in runs.items()}
+    seconds = {name: median(run.seconds for run in runs[name]) for name in runs}
     rows = [
         [
             name,
             f"{seconds[name]:.2f}",
             f"{seconds[SRILM] / seconds[name]:.1f}" if SRILM in runs else "",
             f"{seconds[name] / seconds[KENLM]:.2f}" if KENLM in runs else "",
-            f"{statistics.median(run.peak for run in runs[name]) / 1e6:,.0f}",
+            f"{median(run.peak for run in runs[name]) / 1e6:,.0f}",
             f"{entrant.perplexity():.2f}",
         ]
         for name, entrant in entrants.items()
@@ -109,7 +104,7 @@ def compare(arguments: argparse.Namespace, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argument_parser(__doc__)
     parser.add_argument("train", type=Path)
     parser.add_argument("test", type=Path)
     parser.add_argument("--order", type=int, default=3)

@@ -1,4 +1,11 @@
-"""How training grows: with the corpus (generated), and with the workers (on a text of yours)."""
+"""How training grows: with the corpus (generated), and with the workers (on a text of yours).
+
+    python benchmarks/scaling.py corpus
+    python benchmarks/scaling.py workers train.txt
+    python benchmarks/scaling.py traffic train-10m.txt --order 3
+
+Each case is run once. The workers are local, with one thread each.
+"""
 
 import argparse
 import os
@@ -15,24 +22,28 @@ from distributed import LocalCluster
 from generate import generate
 from measuring import (
     DASKMAXENT,
+    argument_parser,
     measure,
     model_info,
     ngram_count,
     output_of,
     print_stages,
     print_table,
+    run_daskmaxent,
     warm_up,
 )
 
 
 def corpus(options: argparse.Namespace, folder: Path) -> None:
     """The same trigram on a tenth of the words, and on all."""
-    rows, costs, model = [], [], folder / "model"
+    rows, costs = [], []
+    model = folder / "model"
     for words in (options.words // 10, options.words):
         text = generate(folder / "text.txt", words)
         os.sync()
         run = measure([*DASKMAXENT, "train", text, "-o", model, "--memory", options.memory])
-        print_stages(run, info := model_info(model))
+        info = model_info(model)
+        print_stages(run, info)
         costs.append(run.seconds / words * 1e6)
         sizes = f"{words:,}", f"{ngram_count(info):,}"
         times = f"{run.seconds:.1f}", f"{costs[-1]:.3f}", f"{costs[-1] / costs[0]:.2f}"
@@ -45,7 +56,8 @@ def workers(options: argparse.Namespace, folder: Path) -> None:
     the machine, show the most that its second core can give."""
     flags = ["--order", options.order, *(["--memory", options.memory] if options.memory else [])]
     cases = {"one worker": [1], "two workers": [2], "two runs of one worker, at once": [1, 1]}
-    rows, costs, models = [], [], [folder / "first", folder / "second"]
+    rows, costs = [], []
+    models = [folder / "first", folder / "second"]
     for name, counts in cases.items():
         for model in models:
             shutil.rmtree(model, ignore_errors=True)
@@ -57,7 +69,8 @@ def workers(options: argparse.Namespace, folder: Path) -> None:
         with ThreadPoolExecutor() as threads:
             runs = list(threads.map(measure, commands))
         print_stages(runs[0], model_info(models[0]))
-        seconds, peak = mean(run.seconds for run in runs), sum(run.peak for run in runs)
+        seconds = mean(run.seconds for run in runs)
+        peak = sum(run.peak for run in runs)
         costs.append(seconds / len(runs))
         rows.append([name, f"{seconds:.1f}", f"{costs[0] / costs[-1]:.2f}", f"{peak / 2**30:.2f}"])
     print_table(["", "seconds", "times one worker's throughput", "peak GiB"], rows)
@@ -65,29 +78,29 @@ def workers(options: argparse.Namespace, folder: Path) -> None:
 
 def traffic(options: argparse.Namespace, folder: Path) -> None:
     """The bytes that the coordinator moves in a sweep over the same shards."""
-    prepared, rows = folder / "prepared", []
-    order, shards = ["--order", options.order], ["--shards", 32]
-    output_of([*DASKMAXENT, "prepare", options.text, "-o", prepared, *order, *shards])
+    prepared = folder / "prepared"
+    counting = ["--order", options.order, "--shards", 32]
+    run_daskmaxent("prepare", options.text, "-o", prepared, *counting)
     sweeps = ["--max-iterations", 5, "--tolerance", 0, "--checkpoint-seconds", 1e6]
+    rows = []
     for count in (1, 2, 4, 8):
         with _cluster(count) as cluster:
             flags = *sweeps, "--scheduler", cluster.scheduler_address
             run = measure([*DASKMAXENT, "train", prepared, "-o", folder / "model", *flags], _moved)
         totals = [moved for line, moved in run.log if "] Iteration" in line]
-        rows.append(
-            [count, *(f"{each / 1e6:.2f}" for each in np.median(np.diff(totals, axis=0), 0))]
-        )
+        per_sweep = np.median(np.diff(totals, axis=0), axis=0)
+        rows.append([count, *(f"{size / 1e6:.2f}" for size in per_sweep)])
     print_table(["workers", "MB sent", "MB received", "MB written to files"], rows)
 
 
 def _cluster(count: int) -> LocalCluster:
-    """Apart from the command, so that the scheduler's traffic is not the coordinator's."""
+    """The scheduler runs apart from the command, so its traffic is not the coordinator's."""
     where = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     return LocalCluster(n_workers=count, threads_per_worker=1, memory_limit=0, **where)
 
 
 def _moved(pid: int) -> tuple[int, int, int]:
-    """By the kernel's counters for the process's sockets, which Linux's `ss` prints."""
+    """Return the bytes sent, received and written. Linux's `ss` prints the sockets' counters."""
     sockets = [line for line in output_of(["ss", "-tinpO"]).splitlines() if f"pid={pid}," in line]
     sent, received = (
         sum(map(int, re.findall(rf"bytes_{name}:(\d+)", " ".join(sockets))))
@@ -97,7 +110,7 @@ def _moved(pid: int) -> tuple[int, int, int]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argument_parser(__doc__)
     commands = parser.add_subparsers(required=True)
     for function in (corpus, workers, traffic):
         command = commands.add_parser(function.__name__, help=function.__doc__)

@@ -1,6 +1,11 @@
 """Scoring: a compiled n-gram model beside KenLM, or the words a second of any models.
 
-KenLM's `build_binary` and `query` come from PATH, and its module must be installed.
+    python benchmarks/scoring.py compiled MODEL test.txt long.txt
+    python benchmarks/scoring.py words test.tsv.gz MODEL...
+
+The first MODEL is the 5-gram of train-10m.txt. KenLM's `build_binary` and `query` come from PATH,
+and its module must be installed. Times are medians of five turns, except for building. Those from
+Python leave out the imports. `eval` uses every core, and `query` one.
 """
 
 import argparse
@@ -12,8 +17,17 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from measuring import DASKMAXENT, measure, model_info, ngram_count, output_of, print_table
-from peers import plain_text
+from measuring import (
+    DASKMAXENT,
+    argument_parser,
+    measure,
+    model_info,
+    ngram_count,
+    output_of,
+    plain_text,
+    print_table,
+    run_daskmaxent,
+)
 
 import daskmaxent
 
@@ -28,8 +42,8 @@ print(time.perf_counter() - started)
 
 
 def _in_turns(contenders: list[Callable[[], float]]) -> list[float]:
-    """Each one's median."""
-    turns = [[each() for each in contenders] for _ in range(_TURNS)]
+    """Return each one's median."""
+    turns = [[contender() for contender in contenders] for _ in range(_TURNS)]
     return list(map(median, zip(*turns, strict=True)))
 
 
@@ -51,7 +65,7 @@ def _sentences(model: Any, sentences: list[str]) -> None:
         model.score(sentence)
 
 
-def _our_steps(model: Any, sentences: list[list[str]]) -> None:
+def _steps(model: Any, sentences: list[list[str]]) -> None:
     start = model.start()
     for words in sentences:
         state = start
@@ -59,7 +73,7 @@ def _our_steps(model: Any, sentences: list[list[str]]) -> None:
             _, state = model.step(state, word)
 
 
-def _their_steps(model: Any, sentences: list[list[str]]) -> None:
+def _kenlm_steps(model: Any, sentences: list[list[str]]) -> None:
     import kenlm
 
     state, after = kenlm.State(), kenlm.State()
@@ -79,12 +93,13 @@ def _eval(model: Path, text: Path) -> Callable[[], float]:
 
 
 def compiled(options: argparse.Namespace, folder: Path) -> None:
-    """Beside the probing table and the quantised trie that KenLM builds from our export."""
+    """Our files beside the probing table and the quantised trie that KenLM makes of our export."""
     import kenlm
 
-    test, long = (plain_text(getattr(options, n), folder / f"{n}.txt") for n in ("test", "long"))
+    test = plain_text(options.test, folder / "test.txt")
+    long = plain_text(options.long, folder / "long.txt")
     arpa, *files = (folder / name for name in ("arpa", "probing", "exact", "trie", "quantised"))
-    output_of([*DASKMAXENT, "export", options.model, "-o", arpa])
+    run_daskmaxent("export", options.model, "-o", arpa)
     building = [
         measure(["build_binary", arpa, files[0]]),
         measure([*DASKMAXENT, "compile", options.model, "-o", files[1]]),
@@ -94,28 +109,27 @@ def compiled(options: argparse.Namespace, folder: Path) -> None:
     lines = test.read_text("utf-8").splitlines()
     tokens = [[*line.split(), "</s>"] for line in lines]
     loaders = ["kenlm import Model", "daskmaxent import load"] * 2
-    models = [
-        load(str(f)) for load, f in zip([kenlm.Model, daskmaxent.load] * 2, files, strict=True)
-    ]
-    steppers, commands = [_their_steps, _our_steps] * 2, [_query, _eval] * 2
+    openers = [kenlm.Model, daskmaxent.load] * 2
+    models = [load(str(file)) for load, file in zip(openers, files, strict=True)]
+    steppers = [_kenlm_steps, _steps] * 2
+    commands = [_query, _eval] * 2
     count = sum(map(len, tokens))
+    ngrams = ngram_count(model_info(options.model))
 
-    def each(make: Callable[[int], Callable[[], float]], scale: float) -> list[float]:
+    def race(make: Callable[[int], Callable[[], float]], scale: float) -> list[float]:
         return [scale * seconds for seconds in _in_turns(list(map(make, range(len(files)))))]
 
     figures = {
         "building, s": [run.seconds for run in building],
-        "open and first score, ms": each(lambda n: _opening(loaders[n], files[n], lines[0]), 1e3),
-        "a sentence, µs": each(lambda n: _timed(_sentences, models[n], lines), 1e6 / len(lines)),
-        "a word from a state, µs": each(
+        "open and first score, ms": race(lambda n: _opening(loaders[n], files[n], lines[0]), 1e3),
+        "a sentence, µs": race(lambda n: _timed(_sentences, models[n], lines), 1e6 / len(lines)),
+        "a word from a state, µs": race(
             lambda n: _timed(steppers[n], models[n], tokens), 1e6 / count
         ),
-        "the long text, s": each(lambda n: commands[n](files[n], long), 1),
-        "the test text, s": each(lambda n: commands[n](files[n], test), 1),
+        "the long text, s": race(lambda n: commands[n](files[n], long), 1),
+        "the test text, s": race(lambda n: commands[n](files[n], test), 1),
         "file, MB": [file.stat().st_size / 1e6 for file in files],
-        "bytes an n-gram": [
-            f.stat().st_size / ngram_count(model_info(options.model)) for f in files
-        ],
+        "bytes an n-gram": [file.stat().st_size / ngrams for file in files],
         "perplexity with unknown words": [
             10 ** -(sum(map(m.score, lines)) / count) for m in models
         ],
@@ -124,32 +138,23 @@ def compiled(options: argparse.Namespace, folder: Path) -> None:
         [name, *(f"{x:.2f}" for x in (a, b, b / a, c, d, d / c))]
         for name, (a, b, c, d) in figures.items()
     ]
-    header = [
-        "",
-        "KenLM probing",
-        "compiled",
-        "ratio",
-        "KenLM trie, 8 bits",
-        "`--quantize 8`",
-        "ratio",
-    ]
-    print_table(header, rows)
+    header = ["KenLM probing", "compiled", "ratio", "KenLM trie, 8 bits", "`--quantize 8`", "ratio"]
+    print_table(["", *header], rows)
 
 
 def words(options: argparse.Namespace, folder: Path) -> None:
-    """Of `evaluate` on a model just loaded, reading the text included."""
+    """The words a second of `evaluate` on a model just loaded, reading the text included."""
     rows = []
     for path in options.models:
         result = daskmaxent.load(path).evaluate(options.text)
         seconds = [_timed(daskmaxent.load(path).evaluate, options.text)() for _ in range(_TURNS)]
-        rows.append(
-            [path.name, f"{result.words / median(seconds):,.0f}", f"{result.perplexity:.2f}"]
-        )
+        speed = result.words / median(seconds)
+        rows.append([path.name, f"{speed:,.0f}", f"{result.perplexity:.2f}"])
     print_table(["model", "words a second", "perplexity"], rows)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argument_parser(__doc__)
     commands = parser.add_subparsers(required=True)
     for function, names in {compiled: ("model", "test", "long"), words: ("text", "models")}.items():
         command = commands.add_parser(function.__name__, help=function.__doc__)

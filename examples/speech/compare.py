@@ -1,9 +1,20 @@
 """Rescore the test lists with several models, each with its weights tuned on the dev lists.
 
-    python compare.py lists "Kneser-Ney=trigram --mix kn.arpa --mix-weight 1" "ours=trigram"
-
 Each system is a name, `=`, and a model with any options of `daskmaxent rescore`. The folder holds
-dev/ and test/, as decode.py writes them. Differences are from the first system.
+dev/ and test/, as decode.py writes them. Differences are from the first system, and their intervals
+come from a paired bootstrap over blocks of ten utterances.
+
+These commands gave the word error rates of docs/benchmarks.md, on Switchboard. They need flite,
+the pocketsphinx module and SRILM; without SRILM, decode with an exported trigram.
+
+    zcat train.tsv.gz | tail -n +2 | cut -f 3 |
+        ngram-count -text - -order 3 -unk -kndiscount -interpolate -gt3min 1 -lm kn.arpa
+    python examples/speech/decode.py dev.tsv.gz kn.arpa lists/dev --utterances 700
+    python examples/speech/decode.py test.tsv.gz kn.arpa lists/test --utterances 700
+    daskmaxent train train.tsv.gz -o trigram --topic-words 0
+    daskmaxent train train.tsv.gz -o best --order 4 --skips --cache 500
+    python examples/speech/compare.py lists \\
+        "Kneser-Ney=trigram --mix kn.arpa --mix-weight 1" trigram best
 """
 
 import argparse
@@ -33,10 +44,10 @@ def rescore(lists: Path, system: str) -> dict:
 
 
 def interval(errors: np.ndarray, words: np.ndarray) -> tuple[float, float]:
-    """The 95% interval of errors per 100 words, by the block bootstrap."""
+    """Return the 95% interval of errors per 100 words, by the block bootstrap."""
     starts = np.arange(0, len(words), BLOCK)
     draws = np.random.default_rng(0).integers(len(starts), size=(RESAMPLES, len(starts)))
-    errors, words = (np.add.reduceat(each, starts)[draws].sum(axis=1) for each in (errors, words))
+    errors, words = (np.add.reduceat(row, starts)[draws].sum(axis=1) for row in (errors, words))
     low, high = np.percentile(100 * errors / words, [2.5, 97.5])
     return low, high
 
@@ -53,7 +64,7 @@ def main() -> None:
     print("| model | weight, penalty | dev | test (95% interval) | difference (95% interval) |")
     print("|---|---|---|---|---|")
     baseline = None
-    for name, _, system in (each.partition("=") for each in arguments.systems):
+    for name, _, system in (text.partition("=") for text in arguments.systems):
         result = rescore(arguments.lists, system or name)
         errors = np.array([winner["errors"] for winner in result["winners"]])
         difference = ""
@@ -61,9 +72,8 @@ def main() -> None:
             baseline = errors
         else:
             change = 100 * (errors - baseline).sum() / words.sum()
-            difference = "{:+.2f} ({:+.2f} to {:+.2f})".format(
-                change, *interval(errors - baseline, words)
-            )
+            low, high = interval(errors - baseline, words)
+            difference = f"{change:+.2f} ({low:+.2f} to {high:+.2f})"
         cells = (
             name,
             "{lm_weight:.1f}, {word_penalty:.1f}".format(**result),

@@ -2,7 +2,8 @@
 
     python decode.py test.tsv first-pass.arpa lists/test --utterances 500
 
-writes lists/test/nbest.tsv and lists/test/references.tsv, as `daskmaxent rescore` reads them.
+writes lists/test/nbest.tsv and lists/test/references.tsv, as `daskmaxent rescore` reads them. It
+needs `apt install flite` and `pip install pocketsphinx`.
 """
 
 import argparse
@@ -26,7 +27,7 @@ PATHS_SEARCHED = 2000
 
 
 def conversations(table: Path, utterances: int) -> Iterator[tuple[str, str, str]]:
-    """(document, utterance, text) of whole documents, in order, until there are enough."""
+    """Yield (document, utterance, text) of whole documents, in order, until there are enough."""
     opener = gzip.open if table.suffix == ".gz" else open
     with opener(table, "rt", encoding="utf-8", newline="") as file:
         rows = csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE)
@@ -39,7 +40,7 @@ def conversations(table: Path, utterances: int) -> Iterator[tuple[str, str, str]
 
 
 def speak(text: str, scratch: Path) -> bytes:
-    """16 kHz, 16-bit samples, which is what PocketSphinx's English model expects."""
+    """Return 16 kHz, 16-bit samples, which is what PocketSphinx's English model expects."""
     path = scratch / "speech.wav"
     subprocess.run(["flite", "-voice", "slt", "-t", text, "-o", path], check=True)
     with wave.open(str(path)) as audio:
@@ -71,7 +72,7 @@ class Lattice:
         self.reached = functools.cache(self._reached)
 
     def acoustic_score(self, text: str) -> float | None:
-        """The natural-log likelihood of the best path that spells `text`, if there is one."""
+        """Return the natural-log likelihood of the best path that spells `text`, if any does."""
         return self.reached(tuple(text.split())).get(self.end)
 
     def _reached(self, words: tuple[str, ...]) -> dict[str, float]:
@@ -94,7 +95,7 @@ class Lattice:
 def hypotheses(
     decoder: pocketsphinx.Decoder, samples: bytes, scratch: Path, limit: int
 ) -> list[tuple[float, str]]:
-    """Distinct (acoustic score, text), the decoder's own choice first."""
+    """Return distinct (acoustic score, text), the decoder's own choice first."""
     decoder.start_utt()
     decoder.process_raw(samples, full_utt=True)
     decoder.end_utt()
