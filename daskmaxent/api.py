@@ -1,7 +1,6 @@
 """The Python API: `train`, `load` and the `Model` that they return.
 
-The manual's reference is made from the public docstrings. Their examples are run as doctests, with
-`model` trained on 20 copies of "the cat sat", "the dog sat" and "the cat ran".
+docs/api.md is made from the public docstrings, and the tests run their examples.
 """
 
 import inspect
@@ -74,11 +73,9 @@ def _as_text(value: str | bytes, argument: str) -> str:
 
 
 def _as_topic(topic: str | None) -> str | None:
-    if topic is None:
-        return None
     if isinstance(topic, Real):  # A table's topic column may hold numbers.
         return str(topic)
-    return _as_text(topic, "topic")
+    return None if topic is None else _as_text(topic, "topic")
 
 
 def _as_byte_count(memory: str | int | None) -> int | None:
@@ -90,14 +87,15 @@ class Model:
 
     Scores are log10 probabilities. `score`, `full_scores`, `perplexity`, `order` and
     `word in model` are as in the kenlm module. A sentence or a word may be a string or UTF-8 bytes.
-    It is split at white space and normalised as the training text was.
+    It is split at white space and normalised as the training text was. An unknown word has the
+    score of `<unk>`.
 
     Threads may share a model and score at the same time. A pickle holds the model's path, and
     unpickling raises `InputError` if another model is there.
 
     Example:
-        >>> "cat" in model, "zebra" in model
-        (True, False)
+        >>> model.order, model.topics, model.vocabulary[:4], "cat" in model, "zebra" in model
+        (3, (), ('<s>', '</s>', '<unk>', 'the'), True, False)
     """
 
     def __init__(self, stored: StoredModel, encoding: str | None = None) -> None:
@@ -110,12 +108,8 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         folder = self._stored.folder
-        return _load_again, (
-            folder.path,
-            folder.data_folder,
-            score_bits(self._stored),
-            self._encoding,
-        )
+        bits = score_bits(self._stored)
+        return _load_again, (folder.path, folder.data_folder, bits, self._encoding)
 
     def __contains__(self, word: str | bytes) -> bool:
         """Return whether the word, once normalised, is in the vocabulary."""
@@ -127,41 +121,24 @@ class Model:
 
     @property
     def order(self) -> int:
-        """The length of the model's longest n-grams, in words.
-
-        Example:
-            >>> model.order
-            3
-        """
+        """The length of the model's longest n-grams, in words."""
         return self._stored.order
 
     @property
     def topics(self) -> tuple[str, ...]:
-        """The names that `topic=` accepts. A model without topics has none.
-
-        Example:
-            >>> model.topics
-            ()
-        """
+        """The names that `topic=` accepts. A model without topics has none."""
         return self._stored.topics
 
     @cached_property
     def vocabulary(self) -> tuple[str, ...]:
-        """`<s>`, `</s>`, `<unk>` and then the words, in the order that `distribution` uses.
-
-        Example:
-            >>> model.vocabulary[:4]
-            ('<s>', '</s>', '<unk>', 'the')
-        """
+        """`<s>`, `</s>`, `<unk>` and then the words, in the order that `distribution` uses."""
         return tuple(self._stored.vocabulary.symbols.to_pylist())
 
     def info(self) -> dict[str, Any]:
-        """Describe the model and its training.
+        """Return a dictionary of what `daskmaxent info --json` prints.
 
-        Returns:
-            What `daskmaxent info --json` prints. Every model has `order`, `vocabulary_size`,
-            `topics` and `features`, the number of features in each group. One that does not come
-            from an ARPA file also has `corpus`, `penalties`, `settings` and `training`.
+        Every model has `order`, `vocabulary_size`, `topics` and `features` (a count by group). One
+        that is not from an ARPA file also has `corpus`, `penalties`, `settings` and `training`.
 
         Example:
             >>> model.info()["corpus"]["words"]
@@ -172,19 +149,13 @@ class Model:
     def score(
         self, sentence: str | bytes, bos: bool = True, eos: bool = True, *, topic: str | None = None
     ) -> float:
-        """Score a sentence as a document of its own.
-
-        An unknown word has the score of `<unk>`. Each `</s>` that is written is scored. One at the
-        end stands for `eos`, and a `<s>` at the start for `bos`.
+        """Return the log10 probability of a sentence, as a document of its own.
 
         Args:
-            sentence: Words with white space between them.
-            bos: Whether the first word comes after `<s>`.
-            eos: Whether `</s>` is scored after the last word.
+            sentence: The words. Each `</s>` that is written is scored.
+            bos: Whether the first word comes after `<s>`. A `<s>` at the start stands for this.
+            eos: Whether `</s>` is scored after the last word. One at the end stands for this.
             topic: One of `topics`. By default it is inferred from the earlier words.
-
-        Returns:
-            The sentence's log10 probability.
 
         Example:
             >>> round(model.score("the cat sat"), 1)
@@ -197,12 +168,7 @@ class Model:
     def full_scores(
         self, sentence: str | bytes, bos: bool = True, eos: bool = True
     ) -> Iterator[tuple[float, int, bool]]:
-        """Score each token of a sentence, as `score` does before it adds them up.
-
-        Args:
-            sentence: Words with white space between them.
-            bos: Whether the first word comes after `<s>`.
-            eos: Whether `</s>` is scored after the last word.
+        """Score each token of a sentence. The arguments are as for `score`.
 
         Returns:
             An iterator with a tuple for each token: its log10 probability, the length of the
@@ -216,15 +182,9 @@ class Model:
         return self._lm.full_scores(_as_text(sentence, "sentence"), bos, eos)
 
     def perplexity(self, sentence: str | bytes) -> float:
-        """Compute the perplexity of one sentence.
+        """Return `10 ** (-score(sentence) / tokens)`, where the tokens are the words and `</s>`.
 
-        Unlike `evaluate`, it counts unknown words, with the score of `<unk>`.
-
-        Args:
-            sentence: Words with white space between them.
-
-        Returns:
-            `10 ** (-score(sentence) / tokens)`, where the tokens are the words and `</s>`.
+        It counts unknown words, which `evaluate` leaves out.
 
         Example:
             >>> round(model.perplexity("the dog sat"), 1)
@@ -234,21 +194,17 @@ class Model:
 
     @_with_keywords(ReadOptions.specs())
     def evaluate(self, source: Any, *, topic_mode: str = "predict", **options: Any) -> Evaluation:
-        """Compute the perplexity of a text on all cores, as `daskmaxent eval` does.
+        """Return the `Evaluation` of a text, with its perplexity, as `daskmaxent eval` does.
 
-        Each sentence is scored after the earlier ones of its document. If the model lacks more than
-        half of the words, an `InputWarning` names the likely cause.
+        It uses all cores, and scores each sentence after the earlier ones of its document. If the
+        model lacks more than half of the words, an `InputWarning` names the likely cause.
 
         Args:
-            source: A path or several, a list of sentences, an Arrow table, or a pandas, Polars or
-                Dask data frame.
+            source: Any text that `train` takes, but not a prepared corpus.
             topic_mode: `"predict"` infers the topic from the document's earlier words. `"given"`
                 reads the topic column; a topic that is missing or new is inferred, with a warning.
             **options: How to read the source, as with the command's flags: `text_column`,
                 `doc_column`, `topic_column`, `encoding`, `utterance_ids` and `skip_bad_records`.
-
-        Returns:
-            An `Evaluation`. Its perplexity counts `</s>` and leaves out unknown words.
 
         Example:
             >>> round(model.evaluate(["the dog sat", "the cat ran"]).perplexity, 1)
@@ -264,13 +220,8 @@ class Model:
         """Score each record of a text, as `daskmaxent score --records` does.
 
         A record is a line of plain text, a row of a table or a string of a list, even a blank one.
-        A line break within it ends a sentence.
-
-        Args:
-            source: As for `evaluate`.
-            keep: The names of the source's columns to copy into the result.
-            topic_mode: As for `evaluate`.
-            **options: As for `evaluate`.
+        A line break within it ends a sentence. `keep` names the source's columns to copy into the
+        result. The other arguments are as for `evaluate`.
 
         Returns:
             An Arrow table with a row for each record, in order. Its columns are `record` (a number
@@ -292,15 +243,10 @@ class Model:
         return score_to_table(self._lm, corpus, keep, topic_mode, ThreadRuntime())
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
-        """Begin a document, to score it a word at a time with `step`.
+        """Return the `State` at the start of a document, to score it a word at a time with `step`.
 
-        Args:
-            topic: One of `topics`. By default it is inferred from the words as they come.
-            bos: Whether the first word comes after `<s>`.
-
-        Returns:
-            A `State`. It is immutable and hashable, so a decoder can branch from it and merge equal
-            ones. It serves this model, however often that is loaded, and any other refuses it.
+        `topic` and `bos` are as for `score`. A state serves this model, however often that is
+        loaded, and any other refuses it.
 
         Example:
             >>> model.start() == model.start()
@@ -309,17 +255,10 @@ class Model:
         return self._lm.start(_as_topic(topic), bos)
 
     def step(self, state: State, word: str | bytes) -> tuple[float, State]:
-        """Score one word after a state.
+        """Return the log10 probability of one word after a state, and the state that follows.
 
-        An unknown word has the score of `<unk>`. `</s>` ends the sentence but not the document, so
-        the topic and the cache carry on into the next sentence.
-
-        Args:
-            state: A result of `start` or `step`.
-            word: One word, or `</s>`.
-
-        Returns:
-            The word's log10 probability, and the state after it.
+        `state` is a result of `start` or `step`. `word` may be `</s>`, which ends the sentence but
+        not the document, so the topic and the cache carry on into the next sentence.
 
         Example:
             >>> _, state = model.step(model.start(), "the")
@@ -329,13 +268,9 @@ class Model:
         return self._lm.step(state, word if type(word) is str else _as_text(word, "word"))
 
     def distribution(self, state: State) -> Floats:
-        """Compute the probability of every word that could come next.
+        """Return a numpy array of the probability, not its logarithm, of each next word.
 
-        Args:
-            state: A result of `start` or `step`.
-
-        Returns:
-            A numpy array with the probability, not its logarithm, of each entry of `vocabulary`.
+        `state` is a result of `start` or `step`. The array is in the order of `vocabulary`.
 
         Example:
             >>> _, state = model.step(model.start(), "the")
@@ -386,13 +321,11 @@ class Model:
         other features can only be written as a table.
 
         Args:
-            path: The file to write. A name that ends in `.gz`, `.bz2`, `.xz` or `.zst` is
-                compressed.
+            path: The file to write. The suffixes `.gz`, `.bz2`, `.xz` and `.zst` compress it.
             topic: The one of `topics` to write as ARPA. A model with topics needs it.
             unk: How to write the unknown word.
             format: `"arpa"` or `"tsv"`. The default is ARPA, unless `path` ends in `.tsv`.
-            memory: The most memory to use besides what this process holds already, in bytes or as
-                text such as `"2G"`. The default is what the machine or container allows.
+            memory: As for `compile`, but besides what this process holds already.
             mix: The path of an n-gram model, or several, to merge with this one into one ARPA file.
             mix_weight: The weight of each model of `mix`, from 0 to 1. This model gets what is
                 left. By default all have the same weight.
@@ -416,7 +349,7 @@ class Model:
 
 
 def load(path: PathLike, encoding: str | None = None) -> Model:
-    """Open a model for scoring.
+    """Return the `Model` that is stored at a path.
 
     A compiled file opens at once, whatever its size. The other forms are first compiled in memory.
     The model stays as it was if its folder or file is later replaced.
@@ -425,9 +358,6 @@ def load(path: PathLike, encoding: str | None = None) -> Model:
         path: The folder that `train` wrote, a compiled file, or an ARPA file, which may be
             compressed. It may be local or an `s3://` URL.
         encoding: The encoding of an ARPA file that is not UTF-8, such as `"cp1252"`.
-
-    Returns:
-        The `Model`.
 
     Raises:
         InputError: The path holds no model, or a damaged one.
@@ -458,7 +388,7 @@ def _load_again(
 
 @_with_keywords(Settings.specs())
 def train(source: Any, output: PathLike, *, progress: bool = False, **options: Any) -> Model:
-    """Train a model and store it in a folder, as `daskmaxent train` does.
+    """Train a `Model`, store it in a folder as `daskmaxent train` does, and return it.
 
     It needs no `__main__` guard, and works in a notebook.
 
@@ -470,16 +400,12 @@ def train(source: Any, output: PathLike, *, progress: bool = False, **options: A
         **options: The flags of `daskmaxent train` with underscores for hyphens, such as
             `min_count=2`; and `client`, a `distributed.Client` to train on.
 
-    Returns:
-        The trained `Model`.
-
     Raises:
         InputError: The text or an option is bad, or the work cannot fit in memory.
         ClusterError: The Dask cluster cannot do the work.
 
     Example:
-        >>> bigram = daskmaxent.train(["a b c", "a b d"] * 10, "bigram", order=2)
-        >>> bigram.order
+        >>> daskmaxent.train(["a b c", "a b d"] * 10, "bigram", order=2).order
         2
     """
     if unknown := options.keys() - {spec.name for spec in Settings.specs()}:

@@ -67,11 +67,10 @@ def _click_parameter(spec: OptionSpec) -> click.Parameter:
     name, annotation, default, option = spec
     assert option is not None
     is_repeated = get_origin(annotation) is tuple
-    settings: dict[str, Any] = {"metavar": option.metavar}
-    if default is inspect.Parameter.empty:
-        settings["required"] = True
-    else:
-        settings |= {"required": False, "default": default}
+    is_required = default is inspect.Parameter.empty
+    settings: dict[str, Any] = {"metavar": option.metavar, "required": is_required}
+    if not is_required:
+        settings["default"] = default
     if isinstance(option, Argument):
         return click.Argument([name], nargs=-1 if is_repeated else 1, **settings)
     # Of a type such as `int | None` or `tuple[int, ...]`, the first member counts.

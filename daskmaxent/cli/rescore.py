@@ -28,9 +28,7 @@ _LM_WEIGHT = Option(
     "X",
     not_negative,
 )
-_WORD_PENALTY = Option(
-    "Subtract this for each word. Below 0 it favours longer hypotheses [0].", "X"
-)
+_PENALTY = Option("Subtract this for each word. Below 0 it favours longer hypotheses [0].", "X")
 _REFERENCES = Option(
     "Report the word error rate against these references: a file like Kaldi's `text`, or a table "
     "with the columns utterance and text.",
@@ -49,7 +47,7 @@ def rescore(
     mix_options: MixOptions,
     output: Annotated[str | None, _OUTPUT] = None,
     lm_weight: Annotated[float | None, _LM_WEIGHT] = None,
-    word_penalty: Annotated[float | None, _WORD_PENALTY] = None,
+    word_penalty: Annotated[float | None, _PENALTY] = None,
     references: Annotated[str | None, _REFERENCES] = None,
     tune: Annotated[str | None, _TUNE] = None,
     tune_references: Annotated[str | None, _TUNE_REFERENCES] = None,
@@ -65,7 +63,8 @@ def rescore(
     The winner has the highest `acoustic + lm-weight * ln p(words) - word-penalty * length`, and is
     the history for the next utterance of its document. The winners are written as a table, as plain
     lines or like Kaldi's `text`, to suit NBEST. A summary goes to standard error, or with -o to
-    standard output.
+    standard output. The keys of --json are utterances, lm_weight, word_penalty, winners and, where
+    they apply, wer, first_wer, oracle_wer, dev_wer, errors, reference_words and mix_weight.
     """
     if (tune is None) != (tune_references is None):
         raise InputError("--tune and --tune-references go together; give both")

@@ -111,7 +111,11 @@ def evaluate(
 
 _PER_WORD = Option("Print a line for each word and </s>, and a blank line after each sentence.")
 _RECORDS = Option("Write a result for each line of text or row of a table, even a blank one.")
-_KEEP = Option("With --records: copy these columns of the input to the results.", "COLUMN,...")
+_KEEP = Option(
+    "With --records: copy these columns of the input to the results. Plain text has the column "
+    "text and, with --utterance-ids, id.",
+    "COLUMN,...",
+)
 _SCORE_OUTPUT = Option(
     "The file to write. With --records it is JSON Lines, unless its name ends in .tsv, .csv or "
     ".parquet [standard output].",

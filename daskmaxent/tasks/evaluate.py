@@ -1,7 +1,6 @@
 """The perplexity of a corpus, from the scores of its blocks."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -44,22 +43,13 @@ class Evaluation:
     zeroprobs: int = 0
 
 
-class BlockTotals(NamedTuple):
-    sentences: int = 0
-    words: int = 0
-    oovs: int = 0
-    zeroprobs: int = 0
-    log10_prob: float = 0.0
-
-
 def evaluate_corpus(
     model: LanguageModel, corpus: Corpus, topic_mode: str, runtime: Runtime
 ) -> Evaluation:
-    blocks = score_corpus(model, corpus, topic_mode, _sum_block, runtime)
-    columns = zip(BlockTotals(), *blocks, strict=True)
-    sentences, words, oovs, zeroprobs, log10_prob = map(sum, columns)
-    if not sentences:
+    blocks = list(score_corpus(model, corpus, topic_mode, _sum_block, runtime))
+    if not any(sentences for sentences, *_ in blocks):
         raise InputError("The text has no sentences. Check the input and --text-column.")
+    sentences, words, oovs, zeroprobs, log10_prob = map(sum, zip(*blocks, strict=True))
     tokens = words + sentences - oovs - zeroprobs
     if not tokens:
         raise InputError(
@@ -70,12 +60,9 @@ def evaluate_corpus(
     return Evaluation(sentences, words, oovs, log10_prob, perplexity, zeroprobs)
 
 
-def _sum_block(_: TextBlock, block: TokenBlock, scores: Scores) -> BlockTotals:
+def _sum_block(_: TextBlock, block: TokenBlock, scores: Scores) -> tuple[int, int, int, int, float]:
     is_zero = scores.known & (scores.log10 < ZERO_BELOW)
-    return BlockTotals(
-        sentences=len(block.lengths),
-        words=len(block.tokens),
-        oovs=int(np.count_nonzero(~scores.known)),
-        zeroprobs=int(np.count_nonzero(is_zero)),
-        log10_prob=float(scores.log10[scores.known & ~is_zero].sum()),
-    )
+    oovs = int(np.count_nonzero(~scores.known))
+    zeroprobs = int(np.count_nonzero(is_zero))
+    log10_prob = float(scores.log10[scores.known & ~is_zero].sum())
+    return len(block.lengths), len(block.tokens), oovs, zeroprobs, log10_prob

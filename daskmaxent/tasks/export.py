@@ -1,7 +1,4 @@
-"""Writing a model as an ARPA file or a table of features.
-
-With `--mix`, the models are first merged into one back-off model by static interpolation.
-"""
+"""Writing a model, or the static interpolation of several, as ARPA or as a table of features."""
 
 import os
 import re
@@ -83,7 +80,8 @@ def export_model(
 
 def _write_model(stored: StoredModel, options: ExportOptions, progress: Progress) -> None:
     unk_alias = _find_unk_alias(stored, options.unk)
-    words = _output_words(stored.vocabulary, options.unk)
+    words = stored.vocabulary.written()
+    words = pa.concat_arrays([words[:UNKNOWN], from_strings([options.unk]), words[UNKNOWN + 1 :]])
     destination = Destination(options.path)
     topic = options.topic
     memory = options.memory
@@ -107,12 +105,6 @@ def _write_model(stored: StoredModel, options: ExportOptions, progress: Progress
         )
     else:
         write_tsv(stored, words, destination, memory, progress)
-
-
-def _output_words(vocabulary: Vocabulary, unk: str) -> pa.Array:
-    """Return the words as the training text wrote them, with `unk` for the unknown word."""
-    words = vocabulary.written()
-    return pa.concat_arrays([words[:UNKNOWN], from_strings([unk]), words[UNKNOWN + 1 :]])
 
 
 def _find_unk_alias(stored: StoredModel, unk: str) -> int:
@@ -152,11 +144,8 @@ def _merge_models(
     first = ModelSource(stored, open_options)
     interpolated = interpolate(first, mix_options, read_options, "predict", runtime, progress.note)
     sources = [component.model.backoff_source() for component in interpolated.components]
-    inputs = [
-        _merge_input(source, share)
-        for source, share in zip(sources, interpolated.shares, strict=True)
-        if share
-    ]
+    pairs = zip(sources, interpolated.shares, strict=True)
+    inputs = [_merge_input(source, share) for source, share in pairs if share]
     with progress.stage("merge", f"Merging {len(inputs)} models"):
         path = os.path.join(folder, "merged")
         budget = MemoryBudget.of(options.memory)

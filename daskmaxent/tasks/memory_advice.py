@@ -34,8 +34,7 @@ def advise_total_memory(
     try:
         yield
     except NotEnoughMemory as refusal:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The files are read a second time.
+        with warnings.catch_warnings(action="ignore"):  # The files are read a second time.
             paths = list(filter(_can_read_again, map(locate_model, models)))
             step_bytes = [_bytes_to_open(path, open_options.encoding) for path in paths]
             if output is not None and paths:

@@ -88,8 +88,7 @@ def interpolate(
         first_share = max(round(1 - sum(weights), 15), 0.0)
         return InterpolatedModel(components, [first_share, *weights])
 
-    equal_weights = [1 / len(components)] * len(others)
-    model = with_weights(list(options.mix_weight) or equal_weights)
+    model = with_weights(list(options.mix_weight) or [1 / len(components)] * len(others))
     if options.mix_tune is None:
         return model
     dev = Corpus(options.mix_tune, read_options)
@@ -153,9 +152,7 @@ def tune_weights(dev_blocks: Iterable[FloatRows]) -> list[float]:
         # loss = Σ share(m) - mean over tokens of ln Σ share(m) · p(m, token)
         # At its minimum the shares sum to 1, so no constraint is needed.
         mixed = np.einsum("m,mt", shares, probabilities)
-        loss = shares.sum() - np.log(mixed).mean()
-        gradient = 1 - (probabilities / mixed).mean(axis=1)
-        return loss, gradient
+        return shares.sum() - np.log(mixed).mean(), 1 - (probabilities / mixed).mean(axis=1)
 
     best = minimize(
         loss_and_gradient,

@@ -16,10 +16,13 @@ def predict_words(
 ) -> list[tuple[str, float]]:
     """Return (word, probability), likeliest first. The history is the start of a document."""
     state = model.start(topic)
-    _warn_of_unknown_words(model, history)
+    words = model.normalizer.words(history)
+    unknown = Counter(compress(words, model.ids(words) == UNKNOWN))
+    UnknownWords(len(words), unknown.total(), unknown).warn_if_mostly_unknown(model, "the history")
+
     *sentences, unfinished = map(model.split, history.split("\n"))
-    words = [word for sentence in sentences if sentence for word in with_end(sentence)]
-    _, state = model.score(model.encode(words + unfinished), state)
+    tokens = [word for sentence in sentences if sentence for word in with_end(sentence)]
+    _, state = model.score(model.encode(tokens + unfinished), state)
     log_probs = np.empty((1, len(model.every_word.words)))
     model.log_probs([state], model.every_word, log_probs)
     # Only <s>, which is never predicted, has an id below END.
@@ -27,9 +30,3 @@ def predict_words(
     best_words = take_strings(model.stored.vocabulary.written(), best_ids).to_pylist()
     probabilities = np.exp(log_probs[0, best_ids]).tolist()
     return list(zip(best_words, probabilities, strict=True))
-
-
-def _warn_of_unknown_words(model: CompiledModel, history: str) -> None:
-    words = model.normalizer.words(history)
-    unknown = Counter(compress(words, model.ids(words) == UNKNOWN))
-    UnknownWords(len(words), unknown.total(), unknown).warn_if_mostly_unknown(model, "the history")

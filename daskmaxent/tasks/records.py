@@ -142,6 +142,7 @@ def score_dask_frame(
     kept_types = {name: frame.dtypes[copied[name]] if name in copied else "object" for name in keep}
     positions = sorted({field.position for field in fields.values()})
     inputs = frame[[labels[position] for position in positions]]
+    # To number its records, a partition waits for the lengths of those before it.
     record_numbers = inputs.map_partitions(_ones, meta=(RECORD_COLUMN, "int64")).cumsum()
     task = partial(_score_partition, Handle.of(model), keep, copied, topic_mode, options)
     types = {RECORD_COLUMN: "int64", **kept_types, **_RESULT_TYPES}

@@ -55,10 +55,7 @@ def score_corpus(
     runtime: Runtime,
     text_name: str = "the text",
 ) -> Iterator[T]:
-    """Yield the result of each block in order.
-
-    The blocks do not depend on the number of cores, so no sum does.
-    """
+    """Yield each block's result in order. The number of cores changes no block, and so no sum."""
     with_topics = reads_topics(model, topic_mode)
     opened = corpus.open(model.normalizer.verbatim, model.reads_document, with_topics)
     blocks = opened.blocks(model.block_bytes)
@@ -126,7 +123,8 @@ class _BlockTask(NamedTuple):
     with_topics: bool
     finish: Finish[Any]
 
-    def score_tail(self, text: TextBlock) -> _Tail | _Finished:
+    def score_block(self, text: TextBlock) -> _Tail | _Finished:
+        """Score the tail. A block without a head is then finished."""
         model = self.handle.open()
         block = tokenize(text, model.normalizer)
         if not len(block.lengths):
@@ -169,10 +167,6 @@ class _BlockTask(NamedTuple):
         return _Finished(result, state, unknown, without_topic, unseen_topic)
 
 
-def _score_block(task: _BlockTask, text: TextBlock) -> _Tail | _Finished:
-    return task.score_tail(text)
-
-
 def _score_in_tasks(
     task: _BlockTask, blocks: Iterable[TextBlock], runtime: Runtime
 ) -> Iterator[tuple[TextBlock, _Tail | _Finished]]:
@@ -183,7 +177,7 @@ def _score_in_tasks(
             waiting.append(text)
             yield task, text
 
-    replies: Any = runtime.map(_score_block, arguments())
+    replies: Any = runtime.map(_BlockTask.score_block, arguments())
     with closing(replies):
         for reply in replies:
             yield waiting.popleft(), reply
@@ -219,7 +213,7 @@ def _score_within_memory(
     task_limit = runtime.task_bytes / 2  # The next block waits in the same memory.
     for is_long, texts in groupby(fitting_blocks(), lambda text: needed_bytes(text) > task_limit):
         if is_long:
-            yield from ((text, task.score_tail(text)) for text in texts)
+            yield from ((text, task.score_block(text)) for text in texts)
         else:
             yield from _score_in_tasks(task, texts, runtime)
     if long_lines.left_out:

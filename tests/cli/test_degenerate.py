@@ -8,12 +8,12 @@ import warnings
 from pathlib import Path
 
 import pytest
+from outside_tools import QUOTES
 
 import daskmaxent
 from daskmaxent.cli import main
 
 TEXT = "the cat sat\nthe café is (not quite) open\n\nthe dog sat down\nnull NA 007\n"
-AUTOMATON = Path(__file__).parents[2] / "examples" / "quotes.automaton"
 
 
 @pytest.fixture
@@ -65,7 +65,7 @@ CORPORA = {
 @pytest.mark.parametrize("name", CORPORA)
 @pytest.mark.parametrize(
     "flags",
-    [[], ["--order", 8, "--triggers", "--automaton", AUTOMATON]],
+    [[], ["--order", 8, "--triggers", "--automaton", QUOTES]],
     ids=["plain", "long order and all features"],
 )
 def test_a_degenerate_corpus_gives_a_proper_model(command, save, name, flags):

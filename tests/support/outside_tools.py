@@ -1,10 +1,9 @@
-"""Outside readers, small corpora and the command line, for the export and decoding tests."""
+"""What many tests share: outside programs, a small corpus, training and the command line."""
 
 import importlib
 import os
 import random
 import warnings
-from contextlib import contextmanager
 from pathlib import Path
 
 import pyarrow as pa
@@ -49,8 +48,7 @@ def topical_table(seed, documents=24):
 
 
 def trained(source, folder, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         return daskmaxent.train(source, folder, **options)
 
 
@@ -61,11 +59,8 @@ def command(*arguments):
     return result.stdout
 
 
-@contextmanager
 def no_warning():
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", daskmaxent.InputWarning)
-        yield
+    return warnings.catch_warnings(action="error", category=daskmaxent.InputWarning)
 
 
 def arpa_entries(path):

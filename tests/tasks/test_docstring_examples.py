@@ -8,11 +8,15 @@ import pytest
 
 import daskmaxent
 
-MEMBERS = [f"Model.{name}" for name in vars(daskmaxent.Model) if not name.startswith("_")]
+METHODS = [
+    f"Model.{name}"
+    for name, _ in inspect.getmembers(daskmaxent.Model, inspect.isfunction)
+    if not name.startswith("_")
+]
 
 
 @pytest.mark.usefixtures("in_a_folder")
-@pytest.mark.parametrize("name", ["train", "load", "Evaluation", "Model", *MEMBERS])
+@pytest.mark.parametrize("name", ["train", "load", "Evaluation", "Model", *METHODS])
 def test_the_example_prints_what_it_says(name):
     model = daskmaxent.train(["the cat sat", "the dog sat", "the cat ran"] * 20, "model")
     docstring = inspect.getdoc(operator.attrgetter(name)(daskmaxent))

@@ -87,14 +87,8 @@ def _read_folder(folder: str, encoding: str | None) -> list[Utterance]:
     utterances = []
     for name, ranked in ranked_keys.items():
         keys = [key for _, key in sorted(ranked)]
-        utterance = Utterance(
-            document="",
-            name=name,
-            hypotheses=[texts[key] for key in keys],
-            acoustic=np.array([acoustic[key] for key in keys]),
-            graph=np.array([graph[key] for key in keys]),
-        )
-        utterances.append(utterance)
+        utterance = Utterance.of("", name, [(texts[key], acoustic[key]) for key in keys])
+        utterances.append(utterance._replace(graph=np.array([graph[key] for key in keys])))
     return utterances
 
 
@@ -113,8 +107,7 @@ def assign_documents(
     utterances: list[Utterance], path: str, encoding: str | None
 ) -> list[Utterance]:
     """Group utterances by a file like `utt2spk`, in its order, or like `segments`, by time."""
-    document_of = {}
-    position_of: dict[str, tuple[str, float, int]] = {}
+    places: dict[str, tuple[str, float, int]] = {}  # Each is (document, start time, line).
     for index, (location, name, value) in enumerate(_read_archive(path, encoding)):
         fields = value.split()
         if len(fields) not in (1, 3, 4):
@@ -123,11 +116,10 @@ def assign_documents(
                 "in Kaldi's utt2spk and segments."
             )
         start = parse_number(fields[1], location, "start time") if len(fields) > 1 else 0.0
-        document_of[name] = fields[0]
-        position_of[name] = fields[0], start, index
+        places[name] = fields[0], start, index
     seen = set()
     for utterance in utterances:
-        if utterance.name not in document_of:
+        if utterance.name not in places:
             raise InputError(f"{path}: the utterance {utterance.name!r} is missing. Add it.")
         if utterance.name in seen:
             raise InputError(
@@ -135,5 +127,5 @@ def assign_documents(
                 "cannot place it. Leave the file out, or give each utterance an id of its own."
             )
         seen.add(utterance.name)
-    ordered = sorted(utterances, key=lambda utterance: position_of[utterance.name])
-    return [utterance._replace(document=document_of[utterance.name]) for utterance in ordered]
+    ordered = sorted(utterances, key=lambda utterance: places[utterance.name])
+    return [utterance._replace(document=places[utterance.name][0]) for utterance in ordered]

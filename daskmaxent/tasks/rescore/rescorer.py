@@ -50,22 +50,20 @@ class Rescorer:
         self._model = model
         self._utterances = utterances
         self._scored: dict[int, _ScoredList] = {}
-        self._start = model.start()
 
     def choose(self, weights: RescoreWeights) -> list[int]:
         """Return the index of each utterance's winner. A tie goes to the earlier hypothesis."""
         coefficients = np.array([1, weights.lm_weight, weights.word_penalty])
         choices = []
         document = ""
-        state = self._start
+        state = start = self._model.start()
         for number, utterance in enumerate(self._utterances):
             if not utterance.document or utterance.document != document:
                 document = utterance.document
-                state = self._start
+                state = start
             if number not in self._scored or self._scored[number].state != state:
                 self._scored[number] = self._score(utterance, state)
-            totals = coefficients @ self._scored[number].terms
-            winner = int(totals.argmax())
+            winner = int((coefficients @ self._scored[number].terms).argmax())
             choices.append(winner)
             state = self._advance(state, utterance.hypotheses[winner])
         return choices
@@ -105,8 +103,7 @@ class Rescorer:
         tokens = self._tokenize(utterance.hypotheses)
         scores = self._model.score_hypotheses(tokens, state)
         lengths = np.diff(np.flatnonzero(tokens.words == END), prepend=-1) - 1
-        log10 = sum_by_sentence(scores.log10, lengths)
-        lm_scores = math.log(10) * log10 + utterance.graph
+        lm_scores = math.log(10) * sum_by_sentence(scores.log10, lengths) + utterance.graph
         terms = np.stack([utterance.acoustic, lm_scores, -lengths])
         unknown = Counter(tokens.written[index] for index in tokens.written_index[~scores.known])
         return _ScoredList(state, terms, UnknownWords(int(lengths.sum()), unknown.total(), unknown))
@@ -127,12 +124,10 @@ class Rescorer:
         written = list(index_of)
         written_index = np.fromiter(map(index_of.get, words), np.int32, len(words))
         # A model of --mix may know a word as it was written, and not as it is normalised.
-        non_ascii = {
-            word for text in texts if not text.isascii() for word in normalizer.split(text)
-        }
+        non_ascii = " ".join(text for text in texts if not text.isascii())
         respelled = {
             (normalizer.normalize(word), normalizer.spelling(word))
-            for word in non_ascii
+            for word in set(normalizer.split(non_ascii))
             if normalizer.words(word)
         }
         ids = self._model.ids(written).take(written_index)

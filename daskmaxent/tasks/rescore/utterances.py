@@ -24,7 +24,6 @@ class Utterance(NamedTuple):
     """The document's id is empty if the utterance stands alone."""
     name: str
     hypotheses: list[str]
-    """The words of each hypothesis."""
     acoustic: Floats
     graph: Floats
     """Kaldi's pronunciation and transition scores, which take the language model's weight."""
