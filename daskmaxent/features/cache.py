@@ -180,13 +180,13 @@ def _with_surprise(surprise_bins: Longs, candidates: Candidates, index: int) -> 
     return candidates.pattern[index] | surprise_bins[np.uint64(exponent)]
 
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def _add_surprises(surprise_bins: Longs, candidates: Candidates) -> None:
     for index in range(np.uint64(len(candidates.word))):
         candidates.pattern[index] = _with_surprise(surprise_bins, candidates, index)
 
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def _fill_factors(span_factors: Floats, surprise_bins: Longs, candidates: Candidates) -> None:
     for index in range(np.uint64(len(candidates.word))):
         pattern = _with_surprise(surprise_bins, candidates, index)

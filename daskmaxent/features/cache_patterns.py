@@ -135,7 +135,7 @@ def find_candidates(
         done += run_length
 
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def _fill_candidates(
     window: _SlidingWindow, first_position: int, starts_document: Bools, candidates: Candidates
 ) -> int:

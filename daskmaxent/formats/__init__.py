@@ -2,4 +2,5 @@
 
 `open_model` turns a path into a `StoredModel`. `compile_model`, `arpa.write` and `tsv` write one in
 another format, within a limit on memory. docs/formats.md describes the bytes.
+This folder may import `features` and the layers below it.
 """

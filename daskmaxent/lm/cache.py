@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 
 from daskmaxent.features.template import RescalingTemplate, word_shares
+from daskmaxent.lm.base_model import ANY_TOKEN, BaseModel
 from daskmaxent.lm.compiled_model import CompiledModel
 from daskmaxent.lm.interface import State
-from daskmaxent.lm.maxent import ANY_TOKEN, MaxentModel
 from daskmaxent.objective.terms import Candidates
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.util.array_types import Floats, Ints
 from daskmaxent.util.jit import KernelUse, kernel
 
 
-@kernel(KernelUse(0), reorder_sums=True)
+@kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def _rescale(candidates: Candidates, words: Ints, probabilities: Floats) -> float:
     """Turn each token's q into p, in place. Return the last token's Z."""
     z = 1.0
@@ -46,7 +46,7 @@ def _rescale(candidates: Candidates, words: Ints, probabilities: Floats) -> floa
 class CacheModel(CompiledModel):
     """A state is (model id, the base model's state, the bytes of the last tokens' ids)."""
 
-    def __init__(self, base: MaxentModel, template: RescalingTemplate) -> None:
+    def __init__(self, base: BaseModel, template: RescalingTemplate) -> None:
         super().__init__(base.source, base.stored.used_templates)
         weights = self.stored.folder.read(template.name)["weight"]
         self._check_tables(len(weights) == template.group.size)
@@ -78,6 +78,7 @@ class CacheModel(CompiledModel):
     def distribution(self, state: State) -> Floats:
         _, base_state, window = state
         [(_, candidates)] = self._template.candidates(ANY_TOKEN, window, self._shares)
+        # Scoring any token fills in the candidates' q, from which Z follows.
         self._base.probabilities(self._base.read(ANY_TOKEN, base_state), candidates)
         self._fill_factors(candidates)
         z = _rescale(candidates, ANY_TOKEN.words, np.ones(1))

@@ -7,10 +7,10 @@ import numpy as np
 
 from daskmaxent.formats.compiled.class_blocks import top_addresses
 from daskmaxent.formats.folder.class_forests import ClassWeights
+from daskmaxent.lm.base_model import ANY_TOKEN, NO_CANDIDATES, BaseModel, Events
 from daskmaxent.lm.interface import State
 from daskmaxent.lm.kernels import classes as kernels
 from daskmaxent.lm.kernels.topic_posterior import ConditionFeatures, TopicPosterior
-from daskmaxent.lm.maxent import ANY_TOKEN, NO_CANDIDATES, Events, MaxentModel
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.objective.classes.factorization import words_back
 from daskmaxent.objective.terms import Candidates
@@ -20,7 +20,7 @@ from daskmaxent.util.array_types import Floats, Ints
 from daskmaxent.util.sorting import starts_of
 
 
-class ClassModel(MaxentModel):
+class ClassModel(BaseModel):
     def __init__(self, source: ModelSource) -> None:
         super().__init__(source)
         weights = self.stored.class_weights

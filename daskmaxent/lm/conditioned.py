@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskmaxent.formats.compiled import lookup
+from daskmaxent.lm.base_model import ANY_TOKEN, INFERRED, NO_CANDIDATES, BaseModel, Events
 from daskmaxent.lm.interface import State
 from daskmaxent.lm.kernels import conditioned as kernels
 from daskmaxent.lm.kernels.candidate_lookup import CandidateLookups
 from daskmaxent.lm.kernels.topic_posterior import ConditionFeatures, TopicPosterior, first_values
-from daskmaxent.lm.maxent import ANY_TOKEN, INFERRED, NO_CANDIDATES, Events, MaxentModel
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.objective.ngram.word_window import WindowBuffers
 from daskmaxent.objective.terms import Candidates, ConditionTerms, WindowTerms, history_columns
@@ -36,7 +36,7 @@ class _ThreadBuffers:
     tokens_scored: int = 0
 
 
-class ConditionedModel(MaxentModel):
+class ConditionedModel(BaseModel):
     def __init__(self, source: ModelSource) -> None:
         super().__init__(source)
         self._features = features = self.stored.feature_set

@@ -18,20 +18,23 @@ _lock = threading.RLock()  # An interpolation opens its components while it is o
 
 
 class Handle(NamedTuple):
-    """The pickle is loaded inside the task, so that a failure reaches the user as it is."""
+    """A task's argument that stands for a model. The pickle holds only where the model is.
 
-    original: str  # The key of the model itself, in the process that made the handle.
+    The task loads it itself, since Dask would report an error in unpickling as one of its own.
+    """
+
+    key: str  # This finds the model itself, in the process that made the handle.
     identity: str
     pickled: bytes
 
     @classmethod
     def of(cls, model: LanguageModel) -> "Handle":
-        original = f"{_PROCESS}-{id(model)}-{model.identity}"
-        _originals[original] = model
-        return cls(original, model.identity, pickle.dumps(model))
+        key = f"{_PROCESS}-{id(model)}-{model.identity}"
+        _originals[key] = model
+        return cls(key, model.identity, pickle.dumps(model))
 
     def open(self) -> LanguageModel:
-        original = _originals.get(self.original)
+        original = _originals.get(self.key)
         if original is not None:
             return original
         with _lock:

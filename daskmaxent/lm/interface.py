@@ -19,7 +19,7 @@ from daskmaxent.util.fastmath import LN_10
 class State(tuple):
     """All that a model remembers of a document so far.
 
-    `Model.start` and `Model.step` return states. A state is immutable and hashable, and equal
+    `daskmaxent.Model`'s `start` and `step` return states. A state is immutable and hashable. Equal
     states give equal scores from then on, so a decoder can merge them. Its contents are not public.
     """
 
@@ -67,14 +67,17 @@ class LanguageModel(ABC):
 
     @abstractmethod
     def start(self, topic: str | None = None, bos: bool = True) -> State:
-        """Return the state at the start of a document. Without a topic, it is inferred."""
+        """Return the state at the start of a document, after `<s>` if `bos`.
+
+        If no topic is given, a model that has topics infers it from the words.
+        """
 
     @abstractmethod
     def score(self, tokens: Tokens, state: State) -> tuple[Scores, State]:
         """Score consecutive tokens, and return the state after the last."""
 
     def advance(self, states: Sequence[State], tokens: Tokens) -> list[State]:
-        """Return each state after its own one token."""
+        """Return, for each i, the state that follows state i after token i."""
         return [
             self.score(tokens.part(slice(row, row + 1)), state)[1]
             for row, state in enumerate(states)

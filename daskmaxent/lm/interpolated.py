@@ -31,7 +31,9 @@ class Component(NamedTuple):
     """A model in an interpolation. It gets words that the first model has normalised."""
 
     model: LanguageModel
-    spellings: dict[str, str]  # The normalised words that it knows only as they were written.
+    spellings: dict[str, str]
+    """Maps a normalised word to the user's spelling, if this model knows only that. An ARPA file
+    may have "é" as e and a combining accent, for example."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _open_component, (Handle.of(self.model), self.spellings)
@@ -46,6 +48,7 @@ class Component(NamedTuple):
         return Component(self.model, self.spellings | needed)
 
     def knows(self, words: list[str]) -> Bools:
+        """The markers do not count as words."""
         return self._ids(from_strings(words)) > UNKNOWN
 
     def renumbered(self, tokens: Tokens) -> Tokens:
@@ -94,6 +97,7 @@ class InterpolatedModel(LanguageModel):
         return InterpolatedModel, (self.components, self.shares)
 
     def ids(self, words: Symbols) -> Ints:
+        """The other models look the words up for themselves, from `Tokens.written`."""
         return self._first.ids(words)
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
@@ -129,7 +133,8 @@ class InterpolatedModel(LanguageModel):
         return self._first.common_words(count)
 
     def verify(self) -> None:
-        self._first.verify()
+        for component in self.components:
+            component.model.verify()
 
     def _tokens_by_model(self, tokens: Tokens) -> list[Tokens]:
         return [

@@ -1,11 +1,11 @@
 """Choosing the class that scores a stored model. Nothing else needs to know which it is."""
 
 from daskmaxent.lm.backoff import BackoffModel
+from daskmaxent.lm.base_model import BaseModel
 from daskmaxent.lm.cache import CacheModel
 from daskmaxent.lm.classes import ClassModel
 from daskmaxent.lm.compiled_model import CompiledModel
 from daskmaxent.lm.conditioned import ConditionedModel
-from daskmaxent.lm.maxent import MaxentModel
 from daskmaxent.lm.source import ModelSource
 
 
@@ -17,6 +17,6 @@ def language_model(source: ModelSource) -> CompiledModel:
     return base_model(source)
 
 
-def base_model(source: ModelSource) -> MaxentModel:
+def base_model(source: ModelSource) -> BaseModel:
     """Return the model without its cache, in the form that a cache can wrap."""
     return ClassModel(source) if source.stored.has_classes else ConditionedModel(source)

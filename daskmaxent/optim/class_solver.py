@@ -70,7 +70,7 @@ def _evaluate(problem: LocalProblem, size: ProblemSize, state: TraversalState) -
 _minimise = make_minimiser(_evaluate, _MAX_PASSES)
 
 
-@kernel(KernelUse(0), reorder_sums=True)
+@kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def _solve(
     problem: LocalProblem, size: ProblemSize, state: TraversalState, min_gain: float, is_cold: bool
 ) -> tuple:

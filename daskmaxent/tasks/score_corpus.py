@@ -118,6 +118,17 @@ class _Finished(NamedTuple):
     unseen_topic: str | None
 
 
+def _find_head(model: LanguageModel, tokens: Tokens) -> tuple[int, int]:
+    """Return the first token that the task must read, and the length of the block's head."""
+    if not model.reads_document:
+        return 0, 0
+    document_starts = np.flatnonzero(tokens.starts_document)
+    first_document = int(document_starts[0]) if len(document_starts) else len(tokens.words)
+    if model.lookback and model.lookback < first_document:
+        return 0, model.lookback  # The task reads the head only to build up the state.
+    return first_document, first_document
+
+
 class _BlockTask(NamedTuple):
     handle: Handle
     with_topics: bool
@@ -131,12 +142,7 @@ class _BlockTask(NamedTuple):
             no_scores = Scores(np.empty(0), np.empty(0, np.bool_))
             return _Finished(self.finish(text, block, no_scores), None, UnknownWords(), 0, None)
         tokens = Tokens.of(block, model.ids(block.words), self.with_topics)
-        head_length = first_read = 0
-        if model.reads_document:
-            head_length = first_read = int(np.append(tokens.starts_document, True).argmax())
-        if model.lookback and model.lookback < head_length:
-            head_length = model.lookback
-            first_read = 0  # The head is read here too, but only to build up the state.
+        first_read, head_length = _find_head(model, tokens)
         scores, state = model.score(tokens.part(slice(first_read, None)), model.start())
         if not head_length:
             return self._finished(text, block, scores, state)
@@ -201,7 +207,8 @@ def _score_within_memory(
         return _scoring_bytes(model, LongTextStats.if_long(text.text))
 
     def fitting_blocks() -> Iterator[TextBlock]:
-        """After a block that does not fit, the rest are only read: a later one may be longer."""
+        """Yield blocks until one does not fit. The rest are only measured, so that the refusal asks
+        for enough memory for the longest. The reader adds the lines that it cannot hold."""
         with long_lines.suppress_errors():
             for text in blocks:
                 if IDLE_BYTES + needed_bytes(text) > runtime.memory:

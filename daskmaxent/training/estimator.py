@@ -15,6 +15,7 @@ class ShardSize(NamedTuple):
     tokens: int
     features: int
     work: int
+    """The terms that one pass over the shard adds up."""
     largest_part: int
     """The features of its largest branch or subproblem."""
     groups: dict[str, int]
@@ -29,7 +30,7 @@ class PruningResult(NamedTuple):
 
 
 class Estimator(Protocol):
-    """A model's features and their solver.
+    """A model's features, and the `Fitter` that runs a solver on them until it stops.
 
     Its constructor builds the features, checks that they fit the memory and the disks, and sets the
     initial weights. It is then ready to be fitted, or to be restored from a checkpoint.
@@ -38,13 +39,13 @@ class Estimator(Protocol):
     fitter: Fitter[Any]
     default_penalties: Penalties
     tuned_together: list[list[str]]
-    """The sets of groups whose penalties move as one, in the order in which they are tuned."""
+    """The groups of features whose penalties move as one, in the order of tuning."""
     shard_sizes: list[ShardSize]
     description: Json
     """Any entries of the manifest that only this sort of model has."""
 
     def start(self, penalties: Penalties, dev_loss: DevLoss | None) -> Penalties:
-        """Do whatever must come before the first fit, and return the penalties for that fit."""
+        """Return the penalties for the first fit. Adaptation searches for them by `dev_loss`."""
         return penalties
 
     def prune(self, penalties: Penalties, max_ngrams: int) -> PruningResult:

@@ -4,8 +4,8 @@ An iteration's *decrease* is (objective before - objective after) / objective af
 converged when either of these is below `--tolerance`:
 
 - each of the last two decreases;
-- the solver's forecast of the next decrease. Only `tree` makes one: half the slope along its next
-  shared step, plus what the shards' proposed steps would gain.
+- the solver's forecast of the next decrease. Only `--solver tree` makes one: half the slope along
+  its next shared step, plus what the shards' proposed steps would gain.
 
 Otherwise it stops at `--max-iterations`, with a warning. A tolerance of 0 always runs that far.
 

@@ -35,10 +35,11 @@ class Trainer:
     dev: list[TokenBlock] | None = None
     """The text of --tune."""
     identity: Json | None = None
-    """What a checkpoint must share with this run. A run within another run has none."""
+    """What a checkpoint must share with this run. It is None for the extra model that is trained
+    only to fit a cache, which makes no checkpoint, defers no signal and gives no warning."""
 
     def train(self, draft: Draft) -> StoredModel:
-        """Write the base model to the draft, and return it unpublished."""
+        """Write the model, without any cache, to the draft, and return it unpublished."""
         with closing(Sweeps(self.workspace, self.runtime, self.progress)) as sweeps:
             resumed = checkpoint.find(self.workspace.checkpoint, self.identity)
             estimator = self._new_estimator(sweeps, resumed)
@@ -78,7 +79,7 @@ class Trainer:
         ):
             penalties = self._choose_penalties(estimator)
             fitter.fit(penalties)
-        # Any text has a positive objective, but a cutoff's leftovers may stand for no text.
+        # Any real text has a positive objective, so these counts cannot come from one.
         if self.plan.prepared.has_leftovers and fitter.convergence.objective < 0:
             raise InputError(
                 "The counts of different orders contradict one another. Check that the files are "

@@ -42,8 +42,10 @@ _announcers: list[Callable[[], None]] = [lambda: None]
 
 
 class KernelUse(Flag):
-    """The work before which a kernel is loaded. Otherwise it is loaded at its first call."""
+    """The work before which a kernel is loaded."""
 
+    ON_DEMAND = 0
+    """The kernel is loaded at its first call."""
     TRAINING = auto()
     SCORING = auto()
     BOTH = TRAINING | SCORING

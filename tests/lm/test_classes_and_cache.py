@@ -113,7 +113,7 @@ def test_one_long_document_scores_the_same_in_any_blocks(folder, monkeypatch):
     model, lines = daskmaxent.load(folder / "m"), TABLE["text"].to_pylist()
     whole = model.evaluate(lines).log10_prob
     for size in (20, 300):
-        monkeypatch.setattr("daskmaxent.lm.maxent.MaxentModel.block_bytes", size)
+        monkeypatch.setattr("daskmaxent.lm.base_model.BaseModel.block_bytes", size)
         assert model.evaluate(lines).log10_prob == pytest.approx(whole, rel=1e-12)
 
 

@@ -85,7 +85,7 @@ def test_a_pickle_does_not_become_the_same_model_with_other_bits(model, tmp_path
     loaded = daskmaxent.load(path)
     pickled = pickle.dumps(loaded)
     lm = language_model(ModelSource.open(str(path), OpenOptions()))
-    on_a_worker = Handle.of(lm)._replace(original="in another process")
+    on_a_worker = Handle.of(lm)._replace(key="in another process")
     assert pickle.loads(pickled).score("the cat") == loaded.score("the cat")
     model.compile(path, after)
     for reopen in (lambda: pickle.loads(pickled), on_a_worker.open):

@@ -15,7 +15,7 @@ from daskmaxent.util.jit import KernelUse, kernel
 L1, PRECISION = np.array([0.2, 0.5, 0.7]), np.array([0.1, 0.3, 0.9])
 
 
-@kernel(KernelUse(0), reorder_sums=True)
+@kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def exp_and_log(exponents: Floats, positives: Floats) -> None:
     for index in range(len(exponents)):
         exponents[index] = fastmath.exp(exponents[index])

@@ -10,9 +10,9 @@ from splitting import splitting
 
 import daskmaxent
 from daskmaxent.formats.open_model import OpenOptions
+from daskmaxent.lm.base_model import NO_CANDIDATES
 from daskmaxent.lm.kernels import candidate_lookup
 from daskmaxent.lm.loading import base_model
-from daskmaxent.lm.maxent import NO_CANDIDATES
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.training import heldout
 from daskmaxent.training.cache import add_cache

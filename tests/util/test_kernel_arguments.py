@@ -14,7 +14,7 @@ class Arrays(NamedTuple):
     second: Floats
 
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def addresses(alone: Floats, pair: Arrays) -> tuple[int, int, int]:
     return alone.ctypes.data, pair.first.ctypes.data, pair.second.ctypes.data
 

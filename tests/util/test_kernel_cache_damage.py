@@ -18,7 +18,7 @@ from daskmaxent.util import jit
 SOURCE = """
 from daskmaxent.util.jit import KernelUse, kernel
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def double(number: int) -> int:
     return 2 * number
 """

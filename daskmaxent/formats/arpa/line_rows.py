@@ -77,7 +77,7 @@ def _pack_integer(data: Bytes, at: int, integer: int, row_above: Ints, column: i
     return int(at + 1 + extra_bytes)
 
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def _pack_rows(
     parents: Ints, oldest: Ints, rows: RowsToPack, rows_above: IntRows, ends: Longs, data: Bytes
 ) -> None:
@@ -109,7 +109,7 @@ def pack_rows(tree: NgramTree, rows: RowsToPack, length: int) -> tuple[Longs, Lo
     return parts, counts[parts], [data[starts[part] : ends[part]] for part in parts]
 
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def unpack_rows(data: Bytes, column_count: int, rows: IntRows) -> None:
     """Fill the first columns of `rows` from any number of pieces."""
     at = 0
@@ -131,7 +131,7 @@ def _home_slot(rows: IntRows, row: int, length: int, slot_count: int) -> int:
     return slot_of(np.int64(hashed), slot_count)
 
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def _hash_join(lines: IntRows, backoffs: IntRows, slots: Ints, homes: Longs) -> int:
     """A few rows at a time are first only touched, in loops with no branch, so that their cache
     misses overlap. The result is there to keep the compiler from dropping those loops."""
@@ -200,7 +200,7 @@ def _format_fixed_point(text: Bytes, at: int, value: int) -> int:
     return at + size
 
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def _format_lines(lines: IntRows, length: int, words: WordBytes, text: Bytes) -> int:
     """Return the size of the text, or -1 if it does not fit."""
     at = 0

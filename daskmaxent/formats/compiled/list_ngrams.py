@@ -35,7 +35,7 @@ _NGRAMS_PER_PARTITION = 1 << 20
 _CONTEXTS_AT_ONCE = 1 << 14
 
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def _list_entries(
     file: Longs, addresses: Longs, are_children: bool, pairs: IntRows, payloads: Longs
 ) -> int:
@@ -74,20 +74,20 @@ def list_entries(file: Longs, addresses: Longs, are_children: bool) -> tuple[Int
     return pairs[order, 0], pairs[order, 1], payloads[order]
 
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def _find_roots(file: Longs, words: Ints, addresses: Longs) -> None:
     for at in range(len(addresses)):
         addresses[at] = root_address(file, layout_of(file), words[at])
 
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def _read_backoffs(file: Longs, addresses: Longs, length: int, log10: Floats) -> None:
     layout = layout_of(file)
     for at in range(len(addresses)):
         log10[at] = backoff_of(file, layout, block_at(file, layout, addresses[at]), length)
 
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def _find_backoffs(file: Longs, contexts: IntRows, log10: Floats) -> None:
     layout = layout_of(file)
     for at in range(len(log10)):

@@ -109,7 +109,7 @@ class ClassBatch(NamedTuple):
     match_lengths: Ints  # The longest n-gram that has a feature for the word or its class.
 
 
-@kernel(KernelUse(0), reorder_sums=True)
+@kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def score_tokens(
     chains: CompiledChains,
     dense: DenseFactors,

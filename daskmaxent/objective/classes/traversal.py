@@ -50,7 +50,7 @@ class Traversal(NamedTuple):
         return cls(outcome, first, end, kept_depth, entry_ends, totals, max_depth=len(contexts))
 
 
-@kernel(KernelUse(0))
+@kernel(KernelUse.ON_DEMAND)
 def _list_entries(
     contexts: IntRows,
     counts: Floats,

@@ -22,8 +22,8 @@ from daskmaxent.features.template import PenaltyGroup, RescalingTemplate, word_s
 from daskmaxent.formats.compile_model import SINGLE_BITS
 from daskmaxent.formats.open_model import OpenOptions
 from daskmaxent.formats.stored_model import StoredModel
+from daskmaxent.lm.base_model import BaseModel
 from daskmaxent.lm.loading import base_model
-from daskmaxent.lm.maxent import MaxentModel
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.optim.lbfgs import InverseHessian, dot, lbfgs_direction
 from daskmaxent.runtime.base import Runtime
@@ -151,7 +151,7 @@ def _sample_chunk(
 
 
 def _score_candidates(
-    model: MaxentModel, template: RescalingTemplate, chunk: HeldoutChunk
+    model: BaseModel, template: RescalingTemplate, chunk: HeldoutChunk
 ) -> Iterator[_ScoredCandidates]:
     vocabulary = model.stored.vocabulary
     tokens = Tokens(chunk.words, chunk.starts_document, vocabulary.symbols, chunk.words)
@@ -186,7 +186,7 @@ def _write_sample(
     return ShuffleFile.write(path, tables)
 
 
-@kernel(KernelUse(0), reorder_sums=True)
+@kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def _add_expectations(
     sample: _CacheSample, factors: Floats, by_pattern: Floats, expected: Floats
 ) -> float:

@@ -89,7 +89,7 @@ def _add_gains(side: _ClassBigrams, distinct: int, gains: Floats) -> None:
             gains[target] += _n_log_n(counts[target] + added) - n_log_n[target]
 
 
-@kernel(KernelUse(0), reorder_sums=True)
+@kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def _exchange_round(
     before: _WordNeighbours,
     after: _WordNeighbours,

@@ -1,7 +1,8 @@
-"""What the conditioned and the class model share: reading each token's features from the text.
+"""The models that a cache can wrap: the conditioned model and the class model.
 
-Both work out Z as they score. That lets them also give, for each token, the probabilities of some
-other words that might have come in its place. The cache needs those *candidates*.
+Both read each token's features from the text, and work out Z as they score. So they can also give
+the probabilities of other words that might have come in a token's place.
+The cache needs those *candidates*.
 """
 
 from abc import abstractmethod
@@ -36,7 +37,7 @@ class Events(NamedTuple):
     template_states: tuple[Hashable, ...]  # What each template remembers after the last token.
 
     def part(self, rows: slice | Longs) -> "Events":
-        """The part shares the posterior, and the `stream` of words that windows look into."""
+        """The part shares the posterior, and `stream`, the column of the document's words."""
         columns = {
             name: column if name == "stream" else column[rows]
             for name, column in self.columns.items()
@@ -49,7 +50,7 @@ class Events(NamedTuple):
         )
 
 
-class MaxentModel(CompiledModel):
+class BaseModel(CompiledModel):
     """A state is (model id, each template's state, the given topic, the posterior's bytes)."""
 
     block_bytes = 128 << 10
@@ -91,7 +92,8 @@ class MaxentModel(CompiledModel):
 
     def state_after(self, events: Events, before: State) -> State:
         """Call this once all the events are scored."""
-        return State((self.model_id, events.template_states, before[2], events.posterior.tobytes()))
+        _, _, topic_id, _ = before
+        return State((self.model_id, events.template_states, topic_id, events.posterior.tobytes()))
 
     def _topic_ids(self, tokens: Tokens, default: int) -> Ints:
         if tokens.topic_index is None:
@@ -106,7 +108,7 @@ class MaxentModel(CompiledModel):
         word_count = self.source.compiled.layout.words
         bounded = []
         self._check_tables(len(feature_set.vocabulary) == word_count)
-        for _, terms, weights in feature_set.parts[1:]:
+        for _, terms, weights in feature_set.parts[1:]:  # The n-grams are in the trie.
             contexts = len(terms.values) if isinstance(terms, ConditionTerms) else word_count
             bounded += [(terms.pairs.context, contexts), (terms.pairs.word, word_count)]
             self._check_tables(len(weights) == terms.size)
