@@ -42,7 +42,7 @@ def test_the_demo_runs_from_a_wheel_and_a_git_url_installs_the_same(tmp_path):
     call(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, source)
     installed = install(*tmp_path.glob("*.whl"), site)
     assert install(f"git+{source.as_uri()}", tmp_path / "from-git") == installed
-    assert Path("daskmaxent/export/report.html.jinja") in installed
+    assert Path("daskmaxent/tasks/report.html.jinja") in installed
 
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     printed = call(site / "bin" / "daskmaxent", "demo", **outside)
