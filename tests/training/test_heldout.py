@@ -40,7 +40,7 @@ CASES = {
 
 
 def assert_same_loss(model, scratch, monkeypatch):
-    stored, runtime = StoredModel.open(model._stored.folder.path), ThreadRuntime()
+    stored, runtime = StoredModel.open(scratch / "m"), ThreadRuntime()
     expected = pytest.approx(math.log(model.evaluate(DEV).perplexity), rel=1e-11)
     halves = (Corpus(half, ReadOptions()) for half in (DEV[:24], DEV[24:]))
     blocks = [tokenize(text, stored.normalizer) for half in halves for text in half.blocks()]
@@ -69,7 +69,8 @@ def test_so_it_is_for_an_adapted_model(tmp_path, monkeypatch):
 
 
 def test_linking_gives_the_tree_that_training_builds(tmp_path):
-    folder = trained_with_split_words(TABLE, tmp_path / "m", order=4)._stored.folder
+    trained_with_split_words(TABLE, tmp_path / "m", order=4)
+    folder = StoredModel.open(tmp_path / "m").folder
     (shared, *local), names = stored_partitions(folder), history_columns(4)
     rows = concatenate(
         [read_shared_rows(shared), *(batch for part in local for batch in part.batches())]
