@@ -277,10 +277,7 @@ class Model:
             >>> model.vocabulary[model.distribution(state).argmax()]
             'cat'
         """
-        words = self._lm.every_word
-        log_probs = np.empty((1, len(words.words)))
-        self._lm.log_probs([state], words, log_probs)
-        return np.exp(log_probs[0])
+        return self._lm.next_word_probs(state)
 
     def compile(
         self, path: PathLike, quantize: int | None = None, *, memory: str | int | None = None

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from daskmaxent.features.template import FeatureTemplate
 from daskmaxent.formats.compiled.container import damaged_error
 from daskmaxent.formats.compiled.word_hash import as_lines, lookup_ids
 from daskmaxent.formats.open_model import score_bits
-from daskmaxent.lm.interface import LanguageModel, Scores, State
+from daskmaxent.lm.interface import LanguageModel, Scores, State, longest_lookback
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import END, MARKERS, UNKNOWN, Symbols
@@ -42,7 +41,7 @@ class CompiledModel(LanguageModel):
         self.token_bytes = _TOKEN_BYTES + _TOKEN_BYTES_PER_ORDER * self.stored.order
         lookbacks = [template.lookback for template in templates if template.outlasts_sentence]
         self.reads_document = bool(lookbacks)
-        self.lookback = None if None in lookbacks else max(filter(None, lookbacks), default=0)
+        self.lookback = longest_lookback(lookbacks)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.source,)
@@ -76,12 +75,9 @@ class CompiledModel(LanguageModel):
 
     def log_probs(self, states: Sequence[State], tokens: Tokens, out: FloatRows) -> None:
         for row, state in enumerate(states):
-            self.check_state(state)
-            probabilities = self.distribution(state)
-            if not (self.source.is_verified or 0.5 < probabilities.sum() < 1.5):
-                self.verify()
+            probabilities = self.next_word_probs(state).take(tokens.words)
             with np.errstate(divide="ignore"):
-                np.log(np.maximum(probabilities.take(tokens.words), 0.0), out=out[row])
+                np.log(probabilities, out=out[row])
 
     def knows_topic(self, label: str) -> bool:
         return self.stored.find_topic(label) is not None
@@ -117,6 +113,14 @@ class CompiledModel(LanguageModel):
         scores, after = self.score(self.single_token(word), state)
         return float(scores.log10[0]), after
 
+    def next_word_probs(self, state: State) -> Floats:
+        """Return `distribution`, with the checks of the state and for damage."""
+        self.check_state(state)
+        probabilities = self.distribution(state)
+        if not (self.source.is_verified or 0.5 < probabilities.sum() < 1.5):
+            self.verify()
+        return np.maximum(probabilities, 0.0)
+
     def knows(self, word: str) -> bool:
         word = self.normalizer.normalize(word)
         is_one_word = bool(word) and "\n" not in word
@@ -147,17 +151,12 @@ class CompiledModel(LanguageModel):
             raise InputError(f"{word!r} cannot be predicted; give one word, or </s>")
         return self.encode(words)
 
-    @cached_property
-    def every_word(self) -> Tokens:
-        """The vocabulary in its own order, for `log_probs`."""
-        symbols = self.stored.vocabulary.symbols
-        return Tokens.of_words(symbols, np.arange(len(symbols), dtype=np.int32))
-
     def _as_document(
         self, text: str, bos: bool, eos: bool, topic: str | None
     ) -> tuple[Tokens, State]:
-        first_word = self.normalizer.split(f"{text} .")[0]
-        state = self.start(topic, bos or first_word in START_MARKERS)
+        if not bos:  # A `<s>` that is written first stands for it.
+            bos = self.normalizer.split(f"{text} .")[0] in START_MARKERS
+        state = self.start(topic, bos)
         words = self.split(text)
         return self.encode(with_end(words) if eos else words), state
 

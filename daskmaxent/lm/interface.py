@@ -44,6 +44,11 @@ class Scores(NamedTuple):
         return Scores._make(field[..., span] for field in self)
 
 
+def longest_lookback(lookbacks: Sequence[int | None]) -> int | None:
+    """None stands for no limit, so it is longer than any number."""
+    return None if None in lookbacks else max(filter(None, lookbacks), default=0)
+
+
 class LanguageModel(ABC):
     """A model scores tokens after a state, and returns the state that follows them.
 

@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.lm.handles import Handle
-from daskmaxent.lm.interface import LanguageModel, Scores, State
+from daskmaxent.lm.interface import LanguageModel, Scores, State, longest_lookback
 from daskmaxent.storage.arrow import from_strings
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import UNKNOWN, Symbols, Vocabulary, symbol_array
@@ -88,7 +88,7 @@ class InterpolatedModel(LanguageModel):
         self.normalizer = self._first.normalizer
         self.reads_document = any(model.reads_document for model in self._models)
         lookbacks = [model.lookback for model in self._models]
-        self.lookback = None if None in lookbacks else max(filter(None, lookbacks), default=0)
+        self.lookback = longest_lookback(lookbacks)
         self.has_topics = any(model.has_topics for model in self._models)
         self.token_bytes = sum(model.token_bytes for model in self._models)
         self.block_bytes = min(model.block_bytes for model in self._models)

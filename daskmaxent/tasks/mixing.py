@@ -25,6 +25,7 @@ from daskmaxent.runtime.base import Runtime
 from daskmaxent.tasks.score_corpus import score_corpus
 from daskmaxent.text.tokenizer import TokenBlock
 from daskmaxent.text.vocab_selection import COMMON_WORDS, warn_if_few_known
+from daskmaxent.text.vocabulary import read_spellings
 from daskmaxent.util.array_types import Bools, FloatRows, Floats
 from daskmaxent.util.option_spec import Option, OptionGroup
 
@@ -113,10 +114,7 @@ def _open_component(path: str, first: ModelSource) -> Component:
         component = Component(KenlmBinary(path), {})
     else:
         component = Component(language_model(ModelSource.open(path, first.open_options)), {})
-    folder = first.stored.folder
-    if "spellings" in folder.file_infos:  # Format version 1 has none.
-        normalized, written = (column.to_pylist() for column in folder.read("spellings").values())
-        component = component.with_spellings(zip(normalized, written, strict=True))
+    component = component.with_spellings(read_spellings(first.stored.folder).items())
 
     def knows(words: list[str]) -> Bools:
         return component.knows([component.spellings.get(word, word) for word in words])

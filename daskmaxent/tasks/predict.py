@@ -23,10 +23,8 @@ def predict_words(
     *sentences, unfinished = map(model.split, history.split("\n"))
     tokens = [word for sentence in sentences if sentence for word in with_end(sentence)]
     _, state = model.score(model.encode(tokens + unfinished), state)
-    log_probs = np.empty((1, len(model.every_word.words)))
-    model.log_probs([state], model.every_word, log_probs)
+    probabilities = model.next_word_probs(state)
     # Only <s>, which is never predicted, has an id below END.
-    best_ids = END + np.argsort(-log_probs[0, END:], kind="stable")[:count]
+    best_ids = END + np.argsort(-probabilities[END:], kind="stable")[:count]
     best_words = take_strings(model.stored.vocabulary.written(), best_ids).to_pylist()
-    probabilities = np.exp(log_probs[0, best_ids]).tolist()
-    return list(zip(best_words, probabilities, strict=True))
+    return list(zip(best_words, probabilities[best_ids].tolist(), strict=True))

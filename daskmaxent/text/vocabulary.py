@@ -75,11 +75,7 @@ class Vocabulary:
     def read(cls, folder: Folder) -> "Vocabulary":
         """Read the words of a model or a prepared corpus."""
         table = folder.read("vocabulary")
-        spellings = {}
-        if "spellings" in folder.file_infos:  # Format version 1 has none.
-            words, written = (column.to_pylist() for column in folder.read("spellings").values())
-            spellings = dict(zip(words, written, strict=True))
-        return cls(table["word"], table["count"], spellings)
+        return cls(table["word"], table["count"], read_spellings(folder))
 
     def __len__(self) -> int:
         return len(self.symbols)
@@ -120,6 +116,14 @@ class Vocabulary:
         spellings = self.spellings | {word: other.spellings[word] for word in sorted(respelled)}
         symbols = symbol_array(_concatenate([self.symbols, added]))
         return Vocabulary(symbols, np.pad(self.counts, (0, len(new))), spellings), ids
+
+
+def read_spellings(folder: Folder) -> dict[str, str]:
+    """Read only the words that the user writes otherwise, without the whole vocabulary."""
+    if "spellings" not in folder.file_infos:  # Format version 1 has none.
+        return {}
+    words, written = (column.to_pylist() for column in folder.read("spellings").values())
+    return dict(zip(words, written, strict=True))
 
 
 def vocabulary_tables(vocabulary: Vocabulary, **extra_columns: Ints) -> dict[str, Columns]:
