@@ -16,9 +16,10 @@ from daskmaxent.errors import (
 from daskmaxent.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from daskmaxent.api import Evaluation, Model, State, load, train
+    from daskmaxent.api import Batch, Evaluation, Model, State, load, train
 
 __all__ = [
+    "Batch",
     "ClusterError",
     "ConvergenceWarning",
     "Evaluation",

@@ -4,6 +4,7 @@ docs/api.md is made from the public docstrings, and the tests run their examples
 """
 
 import inspect
+import operator
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
@@ -18,6 +19,7 @@ from daskmaxent.corpus.tables.frames import is_frame
 from daskmaxent.errors import InputError, warn
 from daskmaxent.formats.open_model import OpenOptions, check_unchanged, open_model, score_bits
 from daskmaxent.formats.stored_model import StoredModel
+from daskmaxent.lm.batch import Batch, Labels
 from daskmaxent.lm.compiled_model import CompiledModel
 from daskmaxent.lm.interface import State
 from daskmaxent.lm.loading import language_model
@@ -242,17 +244,25 @@ class Model:
         corpus = Corpus(source, read_options)
         return score_to_table(self._lm, corpus, keep, topic_mode, ThreadRuntime())
 
-    def start(self, topic: str | None = None, bos: bool = True) -> State:
+    def start(
+        self, topic: str | None = None, bos: bool = True, *, context: str | bytes = ""
+    ) -> State:
         """Return the `State` at the start of a document, to score it a word at a time with `step`.
 
-        `topic` and `bos` are as for `score`. A state serves this model, however often that is
-        loaded, and any other refuses it.
+        A state serves this model, however often that is loaded, and any other refuses it.
+
+        Args:
+            topic: As for `score`.
+            bos: As for `score`.
+            context: The document so far, a sentence a line. If its last line has no line feed,
+                the next word continues that sentence.
 
         Example:
-            >>> model.start() == model.start()
+            >>> model.start(context="the cat sat\\nthe") == model.step(model.start(), "the")[1]
             True
         """
-        return self._lm.start(_as_topic(topic), bos)
+        state = self._lm.start(_as_topic(topic), bos)
+        return self._lm.read_context(state, _as_text(context, "context")) if context else state
 
     def step(self, state: State, word: str | bytes) -> tuple[float, State]:
         """Return the log10 probability of one word after a state, and the state that follows.
@@ -277,7 +287,45 @@ class Model:
             >>> model.vocabulary[model.distribution(state).argmax()]
             'cat'
         """
-        return self._lm.next_word_probs(state)
+        return self._lm.distribution(state)
+
+    def batch(
+        self,
+        size: int,
+        tokens: Iterable[str | bytes] | None = None,
+        *,
+        topic: str | None = None,
+        bos: bool = True,
+        context: str | bytes = "",
+    ) -> Batch:
+        """Return a `Batch` of equal states, to score a decoder's tokens after many hypotheses.
+
+        Args:
+            size: The number of states.
+            tokens: The decoder's own list of tokens, in its own order. The default is `vocabulary`.
+                One that the model lacks scores as `<unk>`, and `</s>` ends a sentence.
+            topic: As for `start`, and so are `bos` and `context`.
+
+        Raises:
+            InputError: The model has none of the tokens.
+
+        Example:
+            >>> len(model.batch(32, tokens=["cat", "dog", "</s>"], context="the"))
+            32
+        """
+        if operator.index(size) < 0:
+            raise InputError(f"A batch cannot have {size} states.")
+        if isinstance(tokens, str | bytes):
+            raise TypeError("The tokens must be a list of strings, not one string")
+        if tokens is None:
+            every_word = self._lm.every_word
+            labels = Labels(
+                self.vocabulary, np.arange(len(self.vocabulary), dtype=np.int32), every_word
+            )
+        else:
+            labels = Labels.of(self._lm, [_as_text(token, "token") for token in tokens])
+        state = self.start(topic, bos, context=context)
+        return Batch(self._lm, labels, self._lm.rows_of(state, size))
 
     def compile(
         self, path: PathLike, quantize: int | None = None, *, memory: str | int | None = None

@@ -10,7 +10,7 @@ from daskmaxent.errors import InputError
 from daskmaxent.features.registry import TEMPLATES
 from daskmaxent.features.template import ChainTemplate, FeatureTemplate, RescalingTemplate
 from daskmaxent.objective.classes.factorization import ClassFactorization
-from daskmaxent.objective.terms import Candidates, NgramTerms, WindowTerms
+from daskmaxent.objective.terms import CacheTerms, NgramTerms, WindowTerms
 from daskmaxent.options import CountOptions
 from daskmaxent.storage.folder import Json
 from daskmaxent.text.normalizer import Normalizer
@@ -175,7 +175,7 @@ class CorpusConfig:
                     f"{template.flag} needs the documents, which count files do not have. Train on "
                     "the text, or without that flag and any prior that has it."
                 )
-            if self.weight_column and template.terms_type in (WindowTerms, Candidates):
+            if self.weight_column and template.terms_type in (WindowTerms, CacheTerms):
                 raise InputError(
                     f"{template.flag} reads the rows before each word, so a row cannot count "
                     "several times or in part. Repeat whole documents in place of --weight-column."

@@ -7,7 +7,7 @@ A *template* is one sort of feature, such as n-grams or topics. To add one, subc
     configure   resolved                  the user's options become the template's fields
     count       read, count, tally        the text becomes the tables of a prepared corpus
     train       choose, groups, stored    those become features, then the tables of a model
-    score       load, read                the features come back, and new text is read as before
+    score       load, read                the features come back, and new text is read
 
 A template sums nothing itself, since kernels cannot call Python. It describes its features by its
 *terms*, one of the records of `objective/terms.py`, and each of those has kernels that sum it.
@@ -20,13 +20,12 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
-import numpy as np
 import pyarrow as pa
 
 from daskmaxent.objective.classes.factorization import Chain, ClassFactorization
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
 from daskmaxent.objective.routing import Routing
-from daskmaxent.objective.terms import Candidates, Terms
+from daskmaxent.objective.terms import CacheTerms, Terms
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder, FolderContent, Json
@@ -127,8 +126,8 @@ class FeatureTemplate(ABC):
     def read(self, tokens: Tokens, state: Any) -> tuple[Columns, Hashable]:
         """Return the columns that its terms need, with a row a token, and the state after the last.
 
-        Training and scoring both call this, so they cannot disagree. A state should keep only what
-        can still affect a score, so that a decoder can merge equal states.
+        Training calls this, and so does the scoring of conditions. A condition's state must be its
+        value at the next token, which is all that a model's state keeps of it.
         """
         return {}, state
 
@@ -244,7 +243,7 @@ class RescalingTemplate(FeatureTemplate):
     candidate is but at its *pattern*, an integer that says how the word occurred in the history.
     """
 
-    terms_type = Candidates
+    terms_type = CacheTerms
     supports_classes = True
     group: ClassVar[PenaltyGroup]
 
@@ -252,31 +251,15 @@ class RescalingTemplate(FeatureTemplate):
     def with_lookback(self, lookback: int) -> Self: ...
 
     @abstractmethod
-    def candidates(
-        self, tokens: Tokens, state: Any, shares: Floats
-    ) -> Iterator[tuple[slice, Candidates]]:
-        """Yield runs of the tokens with their candidates. `shares` comes from `word_shares`."""
-
-    @abstractmethod
-    def complete_patterns(self, candidates: Candidates) -> None:
-        """Add the part of each pattern that depends on the base model's probability."""
+    def terms(self, weights: Floats, is_factored: bool) -> CacheTerms: ...
 
     @abstractmethod
     def firing_features(self, patterns: Longs) -> IntRows:
-        """Return a row for each complete pattern, listing the features that fire for it."""
-
-    @abstractmethod
-    def factor_function(self, weights: Floats) -> Callable[[Candidates], None]:
-        """Return a function that sets candidates' factors. It needs no `complete_patterns`."""
+        """Return a row for each pattern, listing the features that fire for it."""
 
     @abstractmethod
     def feature_names(self) -> list[str]:
         """Say what each feature asks of a word, for the TSV export."""
-
-
-def word_shares(counts: Longs) -> Floats:
-    """Return each word's share of the training text. A word never seen is like one seen once."""
-    return np.maximum(counts, 1) / max(counts.sum(), 1)
 
 
 class Tally:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -15,11 +14,11 @@ from daskmaxent.features.feature_set import FeatureSet
 from daskmaxent.features.registry import TEMPLATES
 from daskmaxent.features.template import FeatureTemplate, ReportSection, RescalingTemplate
 from daskmaxent.formats.arpa.read_unigrams import LOG10_MISSING_UNKNOWN
-from daskmaxent.formats.compiled import lookup
 from daskmaxent.formats.compiled.class_blocks import unpacked_forests
 from daskmaxent.formats.compiled.container import CompiledFile, damaged_error
 from daskmaxent.formats.compiled.layout import MAX_QUANTIZED_BITS
 from daskmaxent.formats.compiled.list_ngrams import unpacked_partitions
+from daskmaxent.formats.compiled.lookup import unigram_scores
 from daskmaxent.formats.folder.class_forests import ClassWeights, StoredForest, stored_forests
 from daskmaxent.formats.folder.partitions import ModelSize, Partition, stored_partitions
 from daskmaxent.objective.classes.factorization import Chain, ClassFactorization
@@ -30,7 +29,7 @@ from daskmaxent.text.normalizer import Normalizer
 from daskmaxent.text.vocabulary import END, MARKERS, START, UNKNOWN, Vocabulary
 from daskmaxent.util.array_types import Floats
 
-MODEL = FolderType("model", 2, "Restore it from a copy, or train it again.")
+MODEL = FolderType("model", 3, "Restore it from a copy, or train it again.")
 
 
 def no_weights_error(path: str) -> InputError:
@@ -57,10 +56,6 @@ def format_first_few(values: Sequence[object]) -> str:
     return f"{listed}, ..." if len(values) > 8 else listed
 
 
-def _unigram_scores(compiled: CompiledFile) -> Floats:
-    return lookup.log10_strengths(compiled.cells, np.empty(0, np.int32), compiled.layout.words)[0]
-
-
 class StoredModel:
     """A model's description, and its tables, which are read when they are asked for."""
 
@@ -84,6 +79,7 @@ class StoredModel:
         ]
         caches = (t for t in self.templates if isinstance(t, RescalingTemplate))
         self.cache = next((cache for cache in caches if cache.name in folder.file_infos), None)
+        self.has_factored_cache: bool = description.get("factored_cache", False)
         self.has_classes = "chains" in description
         self.has_only_ngrams = all(name.endswith("-gram") for name in description["features"])
 
@@ -141,7 +137,7 @@ class StoredModel:
         """They are relative, and none is 0. For an ARPA file, the unigrams stand in for counts."""
         if not (self.compiled and self.is_from_arpa):
             return self.vocabulary.counts + 1.0
-        frequencies = 10 ** _unigram_scores(self.compiled)
+        frequencies = 10 ** unigram_scores(self.compiled.cells)
         frequencies[START] = frequencies[END]
         return frequencies + 0.1 / len(frequencies)
 
@@ -152,7 +148,14 @@ class StoredModel:
             return bool(self.folder.description.get("lacks_unknown"))
         if self.ngram_counts[0] >= self.compiled.layout.words:  # No marker had to be added.
             return False
-        return bool(_unigram_scores(self.compiled)[UNKNOWN] == LOG10_MISSING_UNKNOWN)
+        return bool(unigram_scores(self.compiled.cells)[UNKNOWN] == LOG10_MISSING_UNKNOWN)
+
+    @property
+    def has_every_prefix(self) -> bool:
+        """Whether it is known that each context, without its last word, is a context too."""
+        may_lack_some = self.folder.description.get("lacks_prefixes", True) or self.drop_unknown
+        is_quantized = self.compiled and self.compiled.layout.value_bits <= MAX_QUANTIZED_BITS
+        return self.order <= 2 or not (may_lack_some or is_quantized)
 
     def info(self) -> dict[str, Any]:
         info = {"format_version": self.folder.version, **copy.deepcopy(self.folder.description)}

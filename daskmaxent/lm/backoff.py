@@ -7,6 +7,7 @@ For a sentence or a word from Python, the time goes in the call. So `score_text`
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -14,48 +15,68 @@ from daskmaxent.corpus.words import white_space
 from daskmaxent.formats.compiled import lookup
 from daskmaxent.formats.compiled.lookup import score_text, score_word
 from daskmaxent.formats.compiled.word_hash import make_separator_mask
-from daskmaxent.lm.compiled_model import LOWEST_SCORE, CompiledModel
+from daskmaxent.lm.compiled_model import LOWEST_SCORE, MAX_REMEMBERED_WORDS, CompiledModel
 from daskmaxent.lm.interface import State
+from daskmaxent.lm.kernels.word_list import WordList, backoff_log_probs
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.text.tokenizer import Tokens
-from daskmaxent.text.vocabulary import END, UNKNOWN
-from daskmaxent.util.array_types import Floats, Ints
-from daskmaxent.util.fastmath import LN_10
+from daskmaxent.text.vocabulary import ABSENT, END, UNKNOWN
+from daskmaxent.util.array_types import FloatRows, Floats, IntRows, Ints
+from daskmaxent.util.pinning import Pinned
 
-_MAX_REMEMBERED_WORDS = 1 << 18
+_ID_BYTES = 4
+_ABSENT_BYTE = b"\xff"  # `ABSENT` is four of these.
 _LOWEST_TOTAL = 1000 * LOWEST_SCORE
 _NO_DETAILS = np.empty(0)
 _new_state = tuple.__new__  # This is quicker than calling `State`.
 
 
 class BackoffModel(CompiledModel):
-    """A state is (model id, history). The history is the bytes of its ids, last word first."""
+    """A state is (model id, history). The history is the bytes of its ids, last word first.
+
+    A row is a history too, but `ABSENT` fills it up to the longest that the order allows.
+    """
 
     def __init__(self, source: ModelSource) -> None:
         self._ngrams = source.stored.templates[0]
         super().__init__(source, [self._ngrams])
         self._cells = source.compiled.cells
+        self._pinned_file = Pinned(lookup.TrieFile(self._cells))
         self._separators = make_separator_mask(white_space(self.normalizer.verbatim))
-        self._steps: dict[str, tuple[int, bytes, slice]] = {}
-        """A written word maps to its id, the next history's start, and the old bytes to keep."""
+        self._steps: dict[str, tuple[int, bytes, tuple[slice, ...]]] = {}
+        """A written word maps to its id, the next history's start, and the bytes of that history to
+        keep for each usable length."""
+        order = self.stored.order
+        self._usable_bytes = tuple(slice(_ID_BYTES * length) for length in range(order))
+        self._whole_bytes = self._usable_bytes[-1:] * order
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
         if topic is not None:
             self.stored.topic_id(topic)  # Refuses a topic that the model lacks.
-        return State((self.model_id, self._ngrams.initial_state(bos)))
+        return self._state_of(self._ngrams.initial_state(bos))
 
-    def log10_scores(self, tokens: Tokens, state: State) -> tuple[Floats, State]:
-        log10, _, after = self._match(tokens, state)
-        return log10, after
+    def match(self, tokens: Tokens, state: State) -> tuple[Floats, Ints, State]:
+        columns, history = self._ngrams.read(tokens, self._padded(state))
+        histories = np.array(list(columns.values()), np.int32)
+        histories = histories.reshape(len(columns), len(tokens.words))
+        log10, lengths = lookup.score_ngrams(self._cells, tokens.words, histories)
+        return log10, lengths, self._state_of(history)
 
-    def match_lengths(self, tokens: Tokens, state: State) -> Ints:
-        return self._match(tokens, state)[1]
+    def rows_of(self, state: State, count: int) -> IntRows:
+        return np.frombuffer(self._padded(state), np.int32)[np.newaxis].repeat(count, axis=0)
 
-    def distribution(self, state: State) -> Floats:
-        history = np.frombuffer(state[1], np.int32)
-        word_count = self.source.compiled.layout.words
-        log10, backoffs = lookup.log10_strengths(self._cells, history, word_count)
-        return np.exp(LN_10 * (log10 + backoffs))
+    def advance(self, rows: IntRows, tokens: Tokens) -> IntRows:
+        after = np.column_stack([tokens.words, rows])[:, :-1].copy()
+        after[tokens.words == END] = np.frombuffer(self._padded(self.start()), np.int32)
+        return after
+
+    def probabilities(self, rows: IntRows, listed: WordList) -> FloatRows:
+        return np.exp(self.log_probs(rows, listed))
+
+    def log_probs(self, rows: IntRows, listed: WordList) -> FloatRows:
+        log_probs = listed.allocate_results(len(rows))
+        backoff_log_probs(self._cells, rows, listed, log_probs)
+        return log_probs
 
     def backoff_source(self) -> ModelSource:
         return self.source
@@ -80,20 +101,20 @@ class BackoffModel(CompiledModel):
     def step(self, state: State, word: str) -> tuple[float, State]:
         if type(state) is not State or state[0] != self.model_id:
             self.check_state(state)
-        word_id, prefix, kept = self._steps.get(word) or self._remember(word)
+        word_id, first_bytes, kept = self._steps.get(word) or self._remember(word)
         history = state[1]
-        after = _new_state(State, (self.model_id, prefix + history[kept]))
-        log10 = score_word.fast_call(self._cells, history, word_id)
+        log10, usable_length = score_word.fast_call(self._pinned_file, history, word_id)
         if not LOWEST_SCORE < log10 < 0.0:
             self.verify()
-        return log10, after
+        after = (first_bytes + history)[kept[usable_length]]
+        return log10, _new_state(State, (self.model_id, after))
 
-    def _match(self, tokens: Tokens, state: State) -> tuple[Floats, Ints, State]:
-        columns, history = self._ngrams.read(tokens, state[1])
-        histories = np.array(list(columns.values()), np.int32)
-        histories = histories.reshape(len(columns), len(tokens.words))
-        log10, lengths = lookup.score_ngrams(self._cells, tokens.words, histories)
-        return log10, lengths, State((self.model_id, history))
+    def _padded(self, state: State) -> bytes:
+        return state[1].ljust(_ID_BYTES * (self.stored.order - 1), _ABSENT_BYTE)
+
+    def _state_of(self, padded: Any) -> State:
+        history = np.frombuffer(padded, np.int32)
+        return State((self.model_id, history[history != ABSENT].tobytes()))
 
     def _score_in_kernel(self, text: str, bos: bool, eos: bool, details: Floats) -> float:
         """The kernel splits and hashes the words itself. It gives NaN if a marker is written."""
@@ -107,12 +128,16 @@ class BackoffModel(CompiledModel):
             self._cells, data, self._separators, bool(bos), bool(eos), details
         )
 
-    def _remember(self, word: str) -> tuple[int, bytes, slice]:
+    def _remember(self, word: str) -> tuple[int, bytes, tuple[slice, ...]]:
         ids = self.single_token(word).words
-        first_history = self.start()[1]
-        prefix = first_history if ids[0] == END else ids.tobytes()[: len(first_history)]
-        if len(self._steps) >= _MAX_REMEMBERED_WORDS:
+        word_id = int(ids[0])
+        if word_id == END:
+            first_bytes = self.start()[1]
+            kept = (slice(len(first_bytes)),) * self.stored.order
+        else:
+            first_bytes = ids.tobytes()
+            kept = self._usable_bytes if self.may_shorten[word_id] else self._whole_bytes
+        if len(self._steps) >= MAX_REMEMBERED_WORDS:
             self._steps.clear()
-        entry = int(ids[0]), prefix, slice(len(first_history) - len(prefix))
-        self._steps[word] = entry
+        entry = self._steps[word] = word_id, first_bytes, kept
         return entry

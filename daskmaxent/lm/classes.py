@@ -1,74 +1,88 @@
 """A model that predicts a word's class, and then the word within it.
 
-This arranges the model's tables and each thread's buffers. `kernels/classes.py` has the sums.
+This arranges the model's tables and each thread's buffers. `kernels/classes.py` scores.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from daskmaxent.formats.compiled.class_blocks import top_addresses
 from daskmaxent.formats.folder.class_forests import ClassWeights
-from daskmaxent.lm.base_model import ANY_TOKEN, NO_CANDIDATES, BaseModel, Events
-from daskmaxent.lm.interface import State
+from daskmaxent.lm.feature_model import FeatureModel
 from daskmaxent.lm.kernels import classes as kernels
+from daskmaxent.lm.kernels.cache_window import CacheWindow
+from daskmaxent.lm.kernels.class_cache import ClassCache
+from daskmaxent.lm.kernels.class_contexts import CompiledChains, MatchedContexts
+from daskmaxent.lm.kernels.class_strengths import ClassStrengths, DenseFactors
+from daskmaxent.lm.kernels.state_row import StateRow
 from daskmaxent.lm.kernels.topic_posterior import ConditionFeatures, TopicPosterior
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.objective.classes.factorization import words_back
-from daskmaxent.objective.terms import Candidates
-from daskmaxent.text.tokenizer import Tokens
+from daskmaxent.objective.terms import CacheTerms
 from daskmaxent.text.vocabulary import ABSENT, START
-from daskmaxent.util.array_types import Floats, Ints
+from daskmaxent.util.array_types import Bools, Floats, Ints
 from daskmaxent.util.sorting import starts_of
 
 
-class ClassModel(BaseModel):
-    def __init__(self, source: ModelSource) -> None:
-        super().__init__(source)
+class ClassModel(FeatureModel):
+    score_tokens = kernels.score_tokens
+    score_words = kernels.score_words
+
+    def __init__(self, source: ModelSource, new_cache: CacheTerms | None = None) -> None:
+        super().__init__(source, new_cache)
         weights = self.stored.class_weights
-        self._features = self.stored.feature_set
         self._factorization = weights.factorization
-        columns = (column for chain in self._factorization.chains for column in chain.columns)
-        self._columns = list(dict.fromkeys(["c1", *filter(words_back, columns)]))
+        backs = range(1, self.stored.order)
+        self._columns = [f"{kind}{back}" for kind in "wc" for back in backs]
         self._chains = self._compiled_chains()
         self._dense = self._dense_factors(weights)
         self._check_tables(len(self._dense.topic_classes) == len(self._features.initial_posterior))
-        self._idle_buffers: list[kernels.ClassBuffers] = []
 
-    def probabilities(self, events: Events, candidates: Candidates) -> Floats:
-        return self._score(events, candidates).probabilities
+    @property
+    def word_order(self) -> Ints:
+        return self._factorization.members
 
-    def match_lengths(self, tokens: Tokens, state: State) -> Ints:
-        return self._score(self.read(tokens, state), NO_CANDIDATES).match_lengths
+    @cached_property
+    def may_shorten(self) -> Bools:
+        """A word's class counts even where no n-gram has the word, so a history stays whole."""
+        return np.empty(0, np.bool_)
 
-    def distribution(self, state: State) -> Floats:
-        """Score one token that has every word as a candidate."""
-        words = np.arange(len(self._dense.unigrams), dtype=np.int32)
-        starts = np.array([0, len(words)], np.int64)
-        candidates = Candidates.allocate(len(words))._replace(starts=starts, word=words)
-        self._score(self.read(ANY_TOKEN, state), candidates)
-        return candidates.probability
-
-    def _score(self, events: Events, candidates: Candidates) -> kernels.ClassBatch:
-        values = np.full((len(events.words), len(self._columns) + 1), ABSENT, np.int32)
-        for index, column in enumerate(self._columns):
-            values[:, index] = self._factorization.column_values(column, events.columns)
-        batch = kernels.ClassBatch(
-            words=events.words,
-            values=values,
-            starts_document=events.starts_document,
-            given_topics=events.topics,
-            probabilities=np.empty(len(events.words)),
-            match_lengths=np.empty_like(events.words),
+    def new_scorer(self, state: StateRow) -> kernels.ClassScorer:
+        topic_count, class_count = self._dense.topic_classes.shape
+        word_count = len(self._dense.unigrams)
+        matched = MatchedContexts.allocate(
+            self._chains, len(state.history), class_count, word_count
         )
-        posterior = TopicPosterior.of(self._features, events.posterior)
-        try:
-            buffers = self._idle_buffers.pop()  # A list's `pop` needs no lock.
-        except IndexError:
-            buffers = kernels.ClassBuffers.allocate(self._chains, self._dense)
-        kernels.score_tokens(self._chains, self._dense, buffers, batch, posterior, candidates)
-        self._idle_buffers.append(buffers)
-        return batch
+        strengths = ClassStrengths(
+            chains=self._chains,
+            dense=self._dense,
+            matched=matched,
+            posterior=TopicPosterior.of(self._features, state.posterior),
+            of_classes=np.empty(class_count),
+            class_z=np.empty(topic_count),
+            of_words=self._dense.unigrams.copy(),
+        )
+        every_class = np.arange(class_count, dtype=np.int32)
+        cache = self._new_cache()
+        return kernels.ClassScorer(state, strengths, cache, every_class, every_class.copy())
 
-    def _compiled_chains(self) -> kernels.CompiledChains:
+    def _new_cache(self) -> ClassCache:
+        class_of, class_count = self._dense.class_of, self._factorization.classes
+        counts = self._features.vocabulary.counts
+        class_counts = np.maximum(np.bincount(class_of, counts), 1)
+        window = CacheWindow.allocate(self._cache, counts)
+        return ClassCache(
+            window=window,
+            is_factored=self._cache is None or self._cache.is_factored,
+            shares=counts / class_counts[class_of] if self._cache else np.empty(0),
+            class_probs=np.empty(class_count),
+            class_factors=np.empty(class_count),
+            last_slot=np.full(class_count, ABSENT, np.int32),
+            previous_slot=np.empty_like(window.words),
+        )
+
+    def _compiled_chains(self) -> CompiledChains:
         chains = self._factorization.chains
         shape = len(chains), 1 + max(len(chain.columns) for chain in chains)
         absent_column = len(self._columns)  # Its value leads to no context, and so ends a chain.
@@ -82,9 +96,9 @@ class ClassModel(BaseModel):
                 orders[index, length + 1] = chain.ngram_order(length + 1)
         compiled = self.source.compiled
         roots = top_addresses(compiled, self._factorization.tree_count)
-        return kernels.CompiledChains(compiled.cells, roots, columns, orders)
+        return CompiledChains(compiled.cells, roots, columns, orders)
 
-    def _dense_factors(self, weights: ClassWeights) -> kernels.DenseFactors:
+    def _dense_factors(self, weights: ClassWeights) -> DenseFactors:
         factorization = self._factorization
         topic_weights = np.zeros((1, factorization.classes))
         tables: list[Floats] = []
@@ -107,7 +121,7 @@ class ClassModel(BaseModel):
         order = np.argsort(classes, kind="stable")
         starts = starts_of(classes, factorization.classes)
         by_class = ConditionFeatures(starts, by_word.value[order], by_word.excess[order])
-        return kernels.DenseFactors(
+        return DenseFactors(
             classes=np.exp(factorization.class_weights),
             rows=np.exp(np.concatenate(tables)),
             chains=np.array(chains, np.int32),

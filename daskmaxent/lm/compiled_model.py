@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,21 @@ from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS, START_MARKERS
 from daskmaxent.errors import InputError
 from daskmaxent.features.template import FeatureTemplate
 from daskmaxent.formats.compiled.container import damaged_error
+from daskmaxent.formats.compiled.usable_history import find_shortening_words
 from daskmaxent.formats.compiled.word_hash import as_lines, lookup_ids
 from daskmaxent.formats.open_model import score_bits
 from daskmaxent.lm.interface import LanguageModel, Scores, State, longest_lookback
+from daskmaxent.lm.kernels.word_list import WordList
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import END, MARKERS, UNKNOWN, Symbols
-from daskmaxent.util.array_types import FloatRows, Floats, Ints
+from daskmaxent.util.array_types import Bools, FloatRows, Floats, IntRows, Ints
 
 LOWEST_SCORE = -1000.0  # A token's score that does not lie between this and 0 is a sign of damage.
+MAX_REMEMBERED_WORDS = 1 << 18
+"""`step` remembers what it found for so many written words."""
+_MAX_SEARCHED_BYTES = 512 << 20
+"""Searching a larger file for missing prefixes would hold its first step up for many seconds."""
 _TOKEN_BYTES = 50
 _TOKEN_BYTES_PER_ORDER = 6
 
@@ -47,16 +54,53 @@ class CompiledModel(LanguageModel):
         return type(self), (self.source,)
 
     @abstractmethod
-    def log10_scores(self, tokens: Tokens, state: State) -> tuple[Floats, State]:
-        """Score consecutive tokens, without the check for damage."""
+    def match(self, tokens: Tokens, state: State) -> tuple[Floats, Ints, State]:
+        """Score consecutive tokens, without the check for damage.
+
+        Return each one's score, the length of its longest n-gram, and the state after the last.
+        """
 
     @abstractmethod
-    def distribution(self, state: State) -> Floats:
-        """Return p(w | state) for every word w of the vocabulary."""
+    def step(self, state: State, word: str) -> tuple[float, State]:
+        """Score one word in one call of a kernel. The new state keeps only the usable history."""
 
     @abstractmethod
-    def match_lengths(self, tokens: Tokens, state: State) -> Ints:
-        """Return the length of the longest n-gram that the model has for each token."""
+    def rows_of(self, state: State, count: int) -> IntRows:
+        """Return a matrix with so many rows, each of which is this state."""
+
+    @abstractmethod
+    def advance(self, rows: IntRows, tokens: Tokens) -> IntRows:
+        """Return, for each i, the row that follows row i after token i."""
+
+    @abstractmethod
+    def probabilities(self, rows: IntRows, listed: WordList) -> FloatRows:
+        """Return p(word | state) as [row, place], without the check for damage."""
+
+    def log_probs(self, rows: IntRows, listed: WordList) -> FloatRows:
+        """Return the natural logarithms of `probabilities`."""
+        probabilities = self.probabilities(rows, listed)
+        np.maximum(probabilities, 0.0, out=probabilities)  # Quantised sums can fall below 0.
+        with np.errstate(divide="ignore"):
+            return np.log(probabilities, out=probabilities)
+
+    @property
+    def word_order(self) -> Ints:
+        """The vocabulary in the order in which a list of words is quickest to score."""
+        return np.arange(self.source.compiled.layout.words, dtype=np.int32)
+
+    @cached_property
+    def every_word(self) -> WordList:
+        word_order = self.word_order
+        return WordList.of(np.arange(len(word_order)), word_order)
+
+    @cached_property
+    def may_shorten(self) -> Bools:
+        """For each word, whether a history that ends in it may be cut to its usable part."""
+        compiled = self.source.compiled
+        if self.stored.has_every_prefix or compiled.cells.nbytes > _MAX_SEARCHED_BYTES:
+            return np.full(compiled.layout.words, self.stored.has_every_prefix)
+        self.verify()
+        return find_shortening_words(compiled)
 
     def ids(self, words: Symbols) -> Ints:
         """No word may be empty or have a line break."""
@@ -67,17 +111,9 @@ class CompiledModel(LanguageModel):
         return lookup_ids(self.source.compiled.word_hash, lines, UNKNOWN)
 
     def score(self, tokens: Tokens, state: State) -> tuple[Scores, State]:
-        log10, after = self.log10_scores(tokens, state)
-        is_unchecked = len(log10) and not self.source.is_verified
-        if is_unchecked and not LOWEST_SCORE < log10.min() <= log10.max() < 0:
-            self.verify()
+        log10, _, after = self.match(tokens, state)
+        self._check_scores(log10)
         return Scores(log10, tokens.words != UNKNOWN), after
-
-    def log_probs(self, states: Sequence[State], tokens: Tokens, out: FloatRows) -> None:
-        for row, state in enumerate(states):
-            probabilities = self.next_word_probs(state).take(tokens.words)
-            with np.errstate(divide="ignore"):
-                np.log(probabilities, out=out[row])
 
     def knows_topic(self, label: str) -> bool:
         return self.stored.find_topic(label) is not None
@@ -96,9 +132,10 @@ class CompiledModel(LanguageModel):
 
     def full_scores(self, text: str, bos: bool, eos: bool) -> Iterator[tuple[float, int, bool]]:
         tokens, state = self._as_document(text, bos, eos, None)
-        scores, _ = self.score(tokens, state)
-        lengths = self.match_lengths(tokens, state)
-        return zip(scores.log10.tolist(), lengths.tolist(), (~scores.known).tolist(), strict=True)
+        log10, lengths, _ = self.match(tokens, state)
+        self._check_scores(log10)
+        is_unknown = tokens.words == UNKNOWN
+        return zip(log10.tolist(), lengths.tolist(), is_unknown.tolist(), strict=True)
 
     def perplexity(self, text: str) -> float:
         may_have_markers = "<" in text or not text.isascii()  # A byte-order mark is no word either.
@@ -108,15 +145,23 @@ class CompiledModel(LanguageModel):
             token_count = len(self.normalizer.split(text)) + 1
         return float(np.power(10.0, -self.score_text(text, True, True, None) / token_count))
 
-    def step(self, state: State, word: str) -> tuple[float, State]:
-        self.check_state(state)
-        scores, after = self.score(self.single_token(word), state)
-        return float(scores.log10[0]), after
+    def read_context(self, state: State, context: str) -> State:
+        """Return the state after a text. Each line feed ends a sentence, if that has words."""
+        *sentences, unfinished = map(self.split, context.split("\n"))
+        words = [word for sentence in sentences if sentence for word in with_end(sentence)]
+        words += unfinished
+        first_stepped = max(len(words) - self.stored.order, 0)  # Only steps shorten a history.
+        if first_stepped:
+            _, state = self.score(self.encode(words[:first_stepped]), state)
+        for word in words[first_stepped:]:
+            _, state = self.step(state, word)
+        return state
 
-    def next_word_probs(self, state: State) -> Floats:
-        """Return `distribution`, with the checks of the state and for damage."""
+    def distribution(self, state: State) -> Floats:
+        """Return p(w | state) for every word w of the vocabulary."""
         self.check_state(state)
-        probabilities = self.distribution(state)
+        [by_place] = self.probabilities(self.rows_of(state, 1), self.every_word)
+        probabilities = by_place.take(self.every_word.place_of_column)
         if not (self.source.is_verified or 0.5 < probabilities.sum() < 1.5):
             self.verify()
         return np.maximum(probabilities, 0.0)
@@ -159,6 +204,11 @@ class CompiledModel(LanguageModel):
         state = self.start(topic, bos)
         words = self.split(text)
         return self.encode(with_end(words) if eos else words), state
+
+    def _check_scores(self, log10: Floats) -> None:
+        is_unchecked = len(log10) and not self.source.is_verified
+        if is_unchecked and not LOWEST_SCORE < log10.min() <= log10.max() < 0:
+            self.verify()
 
     def _check_tables(self, do_fit: bool) -> None:
         """The kernels trust the tables, and a compiled file is input."""

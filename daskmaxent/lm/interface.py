@@ -13,7 +13,6 @@ from daskmaxent.text.normalizer import Normalizer
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import END, Symbols
 from daskmaxent.util.array_types import Bools, FloatRows, Floats, Ints
-from daskmaxent.util.fastmath import LN_10
 
 
 class State(tuple):
@@ -80,20 +79,6 @@ class LanguageModel(ABC):
     @abstractmethod
     def score(self, tokens: Tokens, state: State) -> tuple[Scores, State]:
         """Score consecutive tokens, and return the state after the last."""
-
-    def advance(self, states: Sequence[State], tokens: Tokens) -> list[State]:
-        """Return, for each i, the state that follows state i after token i."""
-        return [
-            self.score(tokens.part(slice(row, row + 1)), state)[1]
-            for row, state in enumerate(states)
-        ]
-
-    def log_probs(self, states: Sequence[State], tokens: Tokens, out: FloatRows) -> None:
-        """Set out[i, j] to ln p(token j comes next | state i)."""
-        for row, state in enumerate(states):
-            for column in range(len(tokens.words)):
-                scores, _ = self.score(tokens.part(slice(column, column + 1)), state)
-                out[row, column] = LN_10 * scores.log10[0]
 
     def score_hypotheses(self, tokens: Tokens, state: State) -> Scores:
         """Score several whole sentences, each as if it came next. The state must end a sentence."""

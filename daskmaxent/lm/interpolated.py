@@ -20,8 +20,7 @@ from daskmaxent.lm.interface import LanguageModel, Scores, State, longest_lookba
 from daskmaxent.storage.arrow import from_strings
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import UNKNOWN, Symbols, Vocabulary, symbol_array
-from daskmaxent.util.array_types import Bools, FloatRows, Ints
-from daskmaxent.util.fastmath import LN_10
+from daskmaxent.util.array_types import Bools, Ints
 
 _MIN_PROBABILITY = np.finfo(float).tiny
 """Several back-offs of -99 would underflow to 0, which has no logarithm."""
@@ -115,16 +114,6 @@ class InterpolatedModel(LanguageModel):
         inputs = zip(self._models, self._tokens_by_model(tokens), state, strict=True)
         scores = [model.score_hypotheses(numbered, before) for model, numbered, before in inputs]
         return self._mixed(scores)
-
-    def log_probs(self, states: Sequence[State], tokens: Tokens, out: FloatRows) -> None:
-        tokens_by_model = self._tokens_by_model(tokens)
-        for row, state in enumerate(states):
-            scores = []
-            for model, numbered, before in zip(self._models, tokens_by_model, state, strict=True):
-                log_probs = np.empty((1, len(tokens.words)))
-                model.log_probs([before], numbered, log_probs)
-                scores.append(Scores(log_probs[0] / LN_10, numbered.words != UNKNOWN))
-            out[row] = LN_10 * self._mixed(scores).log10
 
     def knows_topic(self, label: str) -> bool:
         return all(model.knows_topic(label) for model in self._models if model.has_topics)

@@ -129,24 +129,14 @@ class WindowTerms:
         return min(1 + incoming, max(self.windows, default=0))
 
 
-class Candidates(NamedTuple):
-    """For each of some tokens, the few words whose probabilities the cache rescales."""
+class CacheTerms(NamedTuple):
+    """Factors on the words among the document's last tokens, which rescale a finished model."""
 
-    starts: Longs
-    """Where each token's candidates begin in the other arrays."""
-    word: Ints
-    probability: Floats
-    """The word's probability in the base model, which fills this in."""
-    pattern: Longs
-    """Which cache features fire for the word."""
-    factor: Floats
-    """exp(the sum of those features' weights)."""
-
-    @classmethod
-    def allocate(cls, size: int = 0) -> "Candidates":
-        """Return buffers for `size` candidates, with no tokens yet."""
-        word, pattern = np.empty(size, np.int32), np.empty(size, np.int64)
-        return cls(np.empty(0, np.int64), word, np.empty(size), pattern, np.empty(size))
+    window: int
+    span_factors: Floats
+    """[span, its bits of a pattern], which `features/cache_patterns.py` defines."""
+    is_factored: bool
+    """Whether, over a model with classes, they rescale the classes and then one class's words."""
 
 
 Terms = NgramTerms | ConditionTerms | WindowTerms

@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from daskmaxent.lm.compiled_model import CompiledModel, with_end
+from daskmaxent.lm.compiled_model import CompiledModel
 from daskmaxent.storage.arrow import take_strings
 from daskmaxent.tasks.unknown_words import UnknownWords
 from daskmaxent.text.vocabulary import END, UNKNOWN
@@ -20,10 +20,7 @@ def predict_words(
     unknown = Counter(compress(words, model.ids(words) == UNKNOWN))
     UnknownWords(len(words), unknown.total(), unknown).warn_if_mostly_unknown(model, "the history")
 
-    *sentences, unfinished = map(model.split, history.split("\n"))
-    tokens = [word for sentence in sentences if sentence for word in with_end(sentence)]
-    _, state = model.score(model.encode(tokens + unfinished), state)
-    probabilities = model.next_word_probs(state)
+    probabilities = model.distribution(model.read_context(state, history))
     # Only <s>, which is never predicted, has an id below END.
     best_ids = END + np.argsort(-probabilities[END:], kind="stable")[:count]
     best_words = take_strings(model.stored.vocabulary.written(), best_ids).to_pylist()

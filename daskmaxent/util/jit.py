@@ -23,6 +23,7 @@ from typing import Any, Generic, ParamSpec, TypeVar, get_args, get_type_hints
 import numpy as np
 
 from daskmaxent.util.intrinsics import register_intrinsics
+from daskmaxent.util.pinning import numba_type, register_unpin
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -97,10 +98,11 @@ class Kernel(Generic[P, R]):
 
             if not any(other._dispatcher for other in _kernels):  # This is the first to load.
                 register_intrinsics(_HELPER_OPTIONS)
+                register_unpin(_HELPER_OPTIONS)
             while _unregistered_helpers:
                 register_jitable(**_HELPER_OPTIONS)(_unregistered_helpers.pop())
             hints = get_type_hints(self._function, include_extras=True)
-            signature = tuple(_numba_type(hints[name]) for name in hints if name != "return")
+            signature = tuple(numba_type(hints[name]) for name in hints if name != "return")
             options: Any = {"nogil": True, "fastmath": self._fastmath, **_OPTIONS}
             # numba notices changes only in the kernel's file. But it names its cache files after
             # `__qualname__`, so a fingerprint there makes it notice all others too.
@@ -170,7 +172,8 @@ def preloading_kernels(use: KernelUse, notify: Callable[[str], None]) -> Iterato
 def compile_all_kernels() -> None:
     """Fill the disk cache, as for a Docker image. It imports every module, so as to miss none."""
     for module in pkgutil.walk_packages([str(Path(__file__).parents[1])], f"{_PACKAGE}."):
-        importlib.import_module(module.name)
+        if ".adapters." not in module.name:  # These have no kernels, and need optional libraries.
+            importlib.import_module(module.name)
     for defined in _kernels:
         defined.load()
 
@@ -179,20 +182,6 @@ def _announcer(notify: Callable[[str], None]) -> Callable[[], None]:
     """Return a function that announces compilation, but only the first time that it is called."""
     message = "Compiling the kernels for this machine; later runs reuse them"
     return functools.cache(lambda: notify(message))
-
-
-def _numba_type(annotation: Any) -> Any:
-    from numba import typeof, types
-
-    if annotation in (bool, int, float):
-        return {bool: types.boolean, int: types.int64, float: types.float64}[annotation]
-    if annotation is bytes:
-        return typeof(b"")
-    if hasattr(annotation, "_fields"):  # It is a NamedTuple.
-        fields = get_type_hints(annotation, include_extras=True).values()
-        return types.BaseTuple.from_types([_numba_type(field) for field in fields], annotation)
-    _, dtype, dimensions = get_args(annotation)
-    return types.Array(getattr(types, dtype), dimensions, "C")
 
 
 @contextmanager

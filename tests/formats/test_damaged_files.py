@@ -13,17 +13,19 @@ from outside_tools import command, trained
 import daskmaxent
 from daskmaxent import InputError
 from daskmaxent.formats.arpa import parse_lines
-from daskmaxent.formats.compiled import container, lookup, word_hash
-from daskmaxent.lm.kernels import classes, conditioned
+from daskmaxent.formats.compiled import container, lookup, usable_history, word_hash
+from daskmaxent.lm.kernels import classes, conditioned, word_list
 from daskmaxent.lm.source import ModelSource
 
 TABLE = random_table(31, documents=12)
 TEXT = TABLE["text"].to_pylist()[:4]
 KERNELS = {
-    lookup: ["_score_rows", "_score_every_word"],
+    lookup: ["_score_rows"],
+    usable_history: ["_find_missing_prefixes"],
+    word_list: ["backoff_log_probs"],
     word_hash: ["_find_words"],
-    conditioned: ["score_tokens"],
-    classes: ["score_tokens"],
+    conditioned: ["score_tokens", "score_words"],
+    classes: ["score_tokens", "score_words"],
     parse_lines: ["_parse"],
 }
 
@@ -49,7 +51,8 @@ def kernels(request, monkeypatch):
         for name in names:
             kernel = getattr(module, name)
             monkeypatch.setattr(kernel, "_dispatcher", kernel.interpreted)
-    for kernel in (lookup.score_text, lookup.score_word, word_hash._find_words):
+    stepping = lookup.score_word, conditioned.score_tokens, classes.score_tokens
+    for kernel in (lookup.score_text, word_hash._find_words, *stepping):
         call = kernel if request.param == "compiled" else kernel.interpreted
         monkeypatch.setattr(kernel, "fast_call", call)
     return request.param

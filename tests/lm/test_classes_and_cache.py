@@ -12,7 +12,7 @@ from outside_tools import command, trained
 
 import daskmaxent
 from daskmaxent import InputError
-from daskmaxent.features import cache_patterns, topic_clustering
+from daskmaxent.features import topic_clustering
 from daskmaxent.formats.stored_model import StoredModel
 
 TABLE = random_table(51, documents=40, sentences=10, words=14)
@@ -50,9 +50,8 @@ def text_of(documents):
     return dict(zip(("doc", "topic", "text"), map(list, zip(*rows, strict=True)), strict=True))
 
 
-def test_every_distribution_is_that_of_the_definition(folder, monkeypatch):
+def test_every_distribution_is_that_of_the_definition(folder):
     """A step is not shown the next word, so no score can depend on a later one."""
-    monkeypatch.setattr(cache_patterns, "_MAX_CANDIDATES_PER_RUN", 64 * 3)
     model = daskmaxent.load(folder / "m")
     reference = FullReferenceModel(model, folder)
     for mode in ["predict", "given"] if "t0" in model.topics else ["predict"]:
@@ -113,7 +112,7 @@ def test_one_long_document_scores_the_same_in_any_blocks(folder, monkeypatch):
     model, lines = daskmaxent.load(folder / "m"), TABLE["text"].to_pylist()
     whole = model.evaluate(lines).log10_prob
     for size in (20, 300):
-        monkeypatch.setattr("daskmaxent.lm.base_model.BaseModel.block_bytes", size)
+        monkeypatch.setattr("daskmaxent.lm.feature_model.FeatureModel.block_bytes", size)
         assert model.evaluate(lines).log10_prob == pytest.approx(whole, rel=1e-12)
 
 

@@ -73,27 +73,6 @@ def test_a_text_may_be_cut_anywhere(model):
             assert after == last_state
 
 
-def test_advancing_many_states_is_scoring_each(model):
-    states = states_before_each_word(model)
-    advanced = model.advance(states, tokens_of(model, WORDS))
-    following = tokens_of(model, SENTENCES[0])
-    for state, expected in zip(advanced, states[1:], strict=False):
-        scores = (model.score(following, before)[0].log10 for before in (state, expected))
-        np.testing.assert_allclose(*scores, rtol=1e-12)
-
-
-def test_log_probs_are_the_scores_and_sum_to_one(model, folder):
-    vocabulary = list(daskmaxent.load(opened("backoff", folder).path).vocabulary[1:])
-    states = states_before_each_word(model)
-    log_probs = np.empty((len(states), len(vocabulary)))
-    model.log_probs(states, tokens_of(model, vocabulary), log_probs)
-    np.testing.assert_allclose(np.exp(log_probs).sum(axis=1), 1, rtol=1e-5)
-    columns = [vocabulary.index(word if word in vocabulary else "<unk>") for word in WORDS]
-    scores, _ = model.score(tokens_of(model, WORDS), model.start())
-    chosen = log_probs[range(len(WORDS)), columns]
-    np.testing.assert_allclose(chosen, np.log(10) * scores.log10, rtol=1e-9)
-
-
 def test_each_hypothesis_follows_the_same_state(model):
     _, state = model.score(tokens_of(model, WORDS), model.start())
     alone = [model.score(tokens_of(model, [*words, "</s>"]), state)[0].log10 for words in SENTENCES]

@@ -145,7 +145,7 @@ def pair(request, tmp_path_factory):
 
 @pytest.mark.parametrize("mode", ["predict", "given"])
 def test_an_outside_model_reads_the_document(pair, tmp_path, monkeypatch, mode):
-    monkeypatch.setattr("daskmaxent.lm.base_model.BaseModel.block_bytes", 90)
+    monkeypatch.setattr("daskmaxent.lm.feature_model.FeatureModel.block_bytes", 90)
     plain, reader = pair
     text = write_tsv(tmp_path / "text.tsv", topical_table(1, 3)), "--topic-mode", mode
 

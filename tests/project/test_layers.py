@@ -14,7 +14,19 @@ import daskmaxent
 PACKAGE = Path(daskmaxent.__path__[0])
 LAYERS = [
     *("util", "options", "storage", "runtime", "corpus", "text", "objective", "features"),
-    *("counting", "optim", "formats", "lm", "training", "tasks", "api", "", "cli", "__main__"),
+    *(
+        "counting",
+        "optim",
+        "formats",
+        "lm",
+        "training",
+        "tasks",
+        "api",
+        "",
+        "adapters",
+        "cli",
+        "__main__",
+    ),
 ]
 """The empty name is the package's root. The other top-level modules come before all of these."""
 PATHS = {
@@ -59,7 +71,7 @@ def test_imports_go_one_way():
         (r"fsspec", {"storage"}),
         (r"daskmaxent\.features\.(ngrams|topics|automaton|triggers|classes|cache)$", {"features"}),
         (r"daskmaxent\.features", {"features", "counting", "formats", "lm", "training"}),
-        (r"daskmaxent\.lm\.(backoff|conditioned|classes|cache)$", {"lm"}),
+        (r"daskmaxent\.lm\.(backoff|conditioned|classes)$", {"lm"}),
         (r"daskmaxent\.counting", {"counting", "training"}),
     ],
 )

@@ -9,8 +9,12 @@ from corpora import ReferenceModel
 
 
 def softmax(scores):
-    total = sum(map(math.exp, scores.values()))
-    return {outcome: math.exp(score) / total for outcome, score in scores.items()}
+    return normalized({outcome: math.exp(score) for outcome, score in scores.items()})
+
+
+def normalized(masses):
+    total = sum(masses.values())
+    return {outcome: mass / total for outcome, mass in masses.items()}
 
 
 def cells_in(context):
@@ -33,6 +37,7 @@ class FullReferenceModel(ReferenceModel):
             if template in self.by_context:
                 self.by_context[template][cells_of(context)][outcome] = weight
         counts = model._stored.vocabulary.counts
+        self.count = dict(zip(model.vocabulary, counts.tolist(), strict=True))
         self.share = dict(zip(model.vocabulary, np.maximum(counts, 1) / counts.sum(), strict=True))
         self.class_distribution = cache(self.class_distribution)
 
@@ -67,7 +72,7 @@ class FullReferenceModel(ReferenceModel):
             "distance": len(window) - places[-1],
             "count": len(places),
             "rarity": max(int(-math.log2(self.share[word])), 4),
-            "surprise": max(math.ceil(-math.log2(prob)) - 1, 0),
+            "surprise": max(math.ceil(-math.log2(max(prob, 1e-300))) - 1, 0),
             "match": 0,
             "match_distance": 0,
         }
@@ -88,12 +93,33 @@ class FullReferenceModel(ReferenceModel):
         features = self.by_context["cache"]
         return [cell for cell in features if all(holds(fields[name], b) for name, b in cell)]
 
+    def factor(self, window, word, prob):
+        firing = self.cache_features(window, word, prob)
+        return math.exp(sum(self.by_context["cache"][cell][""] for cell in firing))
+
+    def rescaled(self, window, probs, surprising):
+        """Return the masses under the cache. `surprising` has the probabilities that it reads."""
+        candidates = set(window) - {"<unk>"}
+        return {
+            word: prob * self.factor(window, word, surprising[word]) if word in candidates else prob
+            for word, prob in probs.items()
+        }
+
     def with_cache(self, window, base):
-        raised = dict(base)
-        for word in set(window) - {"<unk>"}:
-            firing = self.cache_features(window, word, base[word])
-            raised[word] *= math.exp(sum(self.by_context["cache"][cell][""] for cell in firing))
-        return {word: mass / sum(raised.values()) for word, mass in raised.items()}
+        if not (self.class_of and self.info.get("factored_cache")):
+            return normalized(self.rescaled(window, base, base))
+        class_masses, within = {}, {}
+        for word_class in set(self.class_of.values()):
+            probs = {word: base[word] for word in base if self.class_of[word] == word_class}
+            class_prob = sum(probs.values())
+            class_count = sum(self.count[word] for word in probs)
+            shares = {word: self.count[word] / max(class_count, 1) for word in probs}
+            estimates = {word: class_prob * share for word, share in shares.items()}
+            gain = sum(self.rescaled(window, shares, estimates).values()) - sum(shares.values())
+            class_masses[word_class] = class_prob * (1 + gain)
+            within |= normalized(self.rescaled(window, probs, probs))
+        class_probs = normalized(class_masses)
+        return {word: class_probs[self.class_of[word]] * prob for word, prob in within.items()}
 
     def base_distributions(self, sentences, topic=None):
         """Yield each token, the tokens before it, and the base model's distribution."""

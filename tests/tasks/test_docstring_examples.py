@@ -9,8 +9,9 @@ import pytest
 import daskmaxent
 
 METHODS = [
-    f"Model.{name}"
-    for name, _ in inspect.getmembers(daskmaxent.Model, inspect.isfunction)
+    f"{owner.__name__}.{name}"
+    for owner in (daskmaxent.Model, daskmaxent.Batch)
+    for name, _ in inspect.getmembers(owner, inspect.isfunction)
     if not name.startswith("_")
 ]
 

@@ -80,7 +80,7 @@ def test_the_words_bytes_are_counted(arguments):
 
 def test_a_long_line_is_scored_alone_or_refused_for_the_longest(folder, monkeypatch):
     set_everywhere(monkeypatch, "LONG_BLOCK_BYTES", 1000)
-    monkeypatch.setattr("daskmaxent.lm.base_model.BaseModel.block_bytes", 100)
+    monkeypatch.setattr("daskmaxent.lm.feature_model.FeatureModel.block_bytes", 100)
     lines = ["a cat", "the " * 20_000, *["the dog"] * 30, "a " * 60_000, "the"]
     (folder / "lines").write_text("\n".join(lines))
     figure = advice("score m.bin lines", IDLE + 1)

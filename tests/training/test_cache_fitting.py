@@ -1,5 +1,7 @@
 """The cache is fitted to the optimum, over a model that has not seen the text."""
 
+import functools
+
 import numpy as np
 import pytest
 import runs
@@ -9,11 +11,8 @@ from outside_tools import trained
 from splitting import splitting
 
 import daskmaxent
-from daskmaxent.formats.open_model import OpenOptions
-from daskmaxent.lm.base_model import NO_CANDIDATES
+from daskmaxent.lm import feature_model
 from daskmaxent.lm.kernels import candidate_lookup
-from daskmaxent.lm.loading import base_model
-from daskmaxent.lm.source import ModelSource
 from daskmaxent.training import heldout
 from daskmaxent.training.cache import add_cache
 from daskmaxent.training.cache import fit as cache_fit
@@ -22,7 +21,7 @@ TABLE = random_table(71, documents=60, sentences=10, words=12)
 DEV = random_table(72, documents=4, sentences=6, words=12)
 
 
-@pytest.mark.parametrize("options", [{}, {"classes": 3, "topic_words": 0}, {"prior": "prior"}])
+@pytest.mark.parametrize("options", [{}, {"prior": "prior"}])
 @pytest.mark.usefixtures("in_a_folder")
 def test_its_weights_are_the_optimum_on_the_text_of_tune(tmp_path, monkeypatch, options):
     monkeypatch.setattr(cache_fit, "_MIN_GAIN_PER_TOKEN", 1e-12)
@@ -40,6 +39,36 @@ def test_its_weights_are_the_optimum_on_the_text_of_tune(tmp_path, monkeypatch, 
                     gradient[cells] += second[other] - (other == word)
     assert max(map(abs, weights.values())) > 0.3 and max(map(abs, gradient.values())) < 1e-3
     assert info["second_stage"] == {"tokens": tokens, "on_tune": True}
+
+
+@pytest.mark.parametrize("options", [{"topic_words": 0}, {"skips": True}])
+def test_with_classes_no_small_move_of_a_weight_does_better(tmp_path, monkeypatch, options):
+    monkeypatch.setattr(cache_fit, "_MIN_GAIN_PER_TOKEN", 1e-12)
+    monkeypatch.setattr(feature_model, "_MAX_TERMS_PER_RUN", 200)
+    model = trained(TABLE, tmp_path / "m", cache=10, tune=DEV, classes=3, **options)
+    reference = FullReferenceModel(model, tmp_path)
+    reference.cache_features = memoized_by_window(reference.cache_features)
+    weights = reference.by_context["cache"]
+    sigma2 = model.info()["penalties"]["cache"]["sigma2"]
+    tokens = [each for _, text in documents_of(DEV) for each in reference.base_distributions(text)]
+
+    def objective_with(cells, change):
+        fitted = weights[cells][""]
+        weights[cells][""] = fitted + change
+        probs = [reference.with_cache(before[-10:], base)[word] for word, before, base in tokens]
+        weights[cells][""] = fitted
+        return (fitted + change) ** 2 / (2 * sigma2) - np.log(probs).sum()
+
+    largest_first = sorted(weights, key=lambda cells: -abs(weights[cells][""]))
+    assert abs(weights[largest_first[0]][""]) > 0.3
+    for cells in largest_first[:40:5]:
+        slope = (objective_with(cells, 1e-4) - objective_with(cells, -1e-4)) / 2e-4
+        assert abs(slope) < 1e-3
+
+
+def memoized_by_window(function):
+    remembered = functools.cache(lambda window, *others: function(list(window), *others))
+    return lambda window, *others: remembered(tuple(window), *others)
 
 
 @pytest.mark.parametrize("options", [{"min_count": 2}, {"classes": 3, "skips": True}])
@@ -107,7 +136,7 @@ def test_a_long_cache_is_fitted_in_the_least_memory_a_sample_at_a_time(tmp_path,
     whole = trained(lines, tmp_path / "m", memory="300M", **options)
     assert whole.info()["settings"]["cache"] == 3100
     assert whole.info()["second_stage"]["tokens"] > 3000
-    monkeypatch.setattr(cache_fit, "_CANDIDATES_PER_SAMPLE", 100)
+    monkeypatch.setattr(cache_fit, "_TERMS_PER_SAMPLE", 100)
     in_parts = trained(lines, tmp_path / "m", **options)
     assert in_parts.evaluate(dev).perplexity == pytest.approx(whole.evaluate(dev).perplexity, 1e-6)
 
@@ -137,14 +166,20 @@ def test_chunks_end_with_documents_or_sentences():
 
 @pytest.mark.parametrize("bits", [None, 8])
 def test_long_tables_are_searched_as_single_words_are(tmp_path, monkeypatch, bits):
-    """The candidates' probabilities come by other kernels than a token's own."""
+    """The cache's Z has its candidates' probabilities, which come by other loops than a token's."""
     monkeypatch.setattr(candidate_lookup, "_KEPT_RESULTS", 40)
     trained(runs.write_corpus(tmp_path), tmp_path / "m", cache=6).compile(tmp_path / "file", bits)
-    model = base_model(ModelSource.open(tmp_path / "file", OpenOptions()))
-    tokens = model.encode(" </s> ".join(runs.sentences(1, 12)).split()[:2000])
-    events = model.read(tokens, model.start(model.stored.topics[1]))
-    [(_, candidates)] = model.stored.cache.candidates(tokens, b"", np.ones(1000))
-    model.probabilities(events, candidates)
-    owners = np.repeat(np.arange(len(tokens.words)), np.diff(candidates.starts))
-    alone = model.probabilities(events.part(owners)._replace(words=candidates.word), NO_CANDIDATES)
-    np.testing.assert_allclose(candidates.probability, alone, rtol=1e-9)
+    model = daskmaxent.load(tmp_path / "file")
+    # The same file, read as if it had no cache, gives q.
+    base = daskmaxent.load(tmp_path / "file")
+    base._lm._cache = None
+    words = " </s> ".join(runs.sentences(1, 12)).split()[:300]
+    is_recorded = np.ones(len(words), np.bool_)
+    [sums] = model._lm.cache_sums(model._lm.encode(words), is_recorded)
+    masses = np.split(sums.masses, np.cumsum(sums.lengths)[:-1])
+    state = base.start()
+    for position, word in enumerate(words):
+        candidates = {earlier for earlier in words[:position][-6:] if earlier in model}
+        expected = sorted(10 ** base.step(state, candidate)[0] for candidate in candidates)
+        np.testing.assert_allclose(np.sort(masses[position]), expected, rtol=1e-6)
+        _, state = base.step(state, word)

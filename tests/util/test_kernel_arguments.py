@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from daskmaxent.util.array_types import Floats
+from daskmaxent.util.array_types import Bools, Floats, IntRows
 from daskmaxent.util.jit import KernelUse, kernel
+from daskmaxent.util.pinning import Pinned, unpin
 
 
 class Arrays(NamedTuple):
@@ -31,3 +32,35 @@ def test_read_only_and_mapped_arrays_are_not_copied(tmp_path):
 def test_another_type_or_layout_is_refused(wrong):
     with pytest.raises(TypeError):
         addresses(wrong, Arrays(np.zeros(1), np.zeros(1)))
+
+
+class Mixed(NamedTuple):
+    is_on: bool
+    rows: IntRows
+    scale: float
+    pair: Arrays
+    offset: int
+    mask: Bools
+
+
+@kernel(KernelUse.ON_DEMAND)
+def fill_second(pinned: Pinned) -> None:
+    is_on, rows, scale, pair, offset, mask = unpin(Mixed, pinned)
+    for row in range(len(rows) * is_on):
+        pair.second[row] = scale * rows[row][-1] * pair.first[row] + offset * mask[row]
+
+
+@pytest.mark.parametrize("call", [fill_second, fill_second.interpreted])
+def test_a_pinned_record_arrives_whole_and_shares_its_arrays(call):
+    rows = np.arange(6, dtype=np.int32).reshape(2, 3)
+    pair = Arrays(np.frombuffer(np.array([1.0, 10.0]).tobytes()), np.zeros(2))
+    call(Pinned(Mixed(False, rows, -0.5, pair, -(2**40), np.array([False, True]))))
+    assert pair.second.tolist() == [0, 0]
+    call(Pinned(Mixed(True, rows, -0.5, pair, -(2**40), np.array([False, True]))))
+    assert pair.second.tolist() == [-1, -25 - 2**40]
+
+
+@pytest.mark.parametrize("wrong", [np.zeros(4, np.float32), np.zeros(4)[::2], np.zeros((2, 2))])
+def test_an_array_of_another_type_or_layout_is_not_pinned(wrong):
+    with pytest.raises(TypeError, match="contiguous array of float64"):
+        Pinned(Arrays(np.zeros(1), wrong))

@@ -223,7 +223,10 @@ def find_entry_branchless(file: Longs, layout: TrieLayout, table: TrieTable, wor
 def child_address(file: Longs, layout: TrieLayout, block: TrieBlock, older: int) -> int:
     """Return the address of the context that has `older` before the block's words."""
     entry = find_entry(file, layout, block.children, older)
-    if entry == NOWHERE:
-        return NOWHERE
+    return NOWHERE if entry == NOWHERE else child_at(file, layout, block, entry)
+
+
+@jit_helper
+def child_at(file: Longs, layout: TrieLayout, block: TrieBlock, entry: int) -> int:
     distance = low_bits(bits_at(file, entry + layout.key_bits), block.children.payload_bits)
     return max(block.address - distance, NOWHERE)

@@ -6,29 +6,29 @@ summed over the longer contexts c of h. The time goes in cache misses. So a few 
 the trie together, a level at a time, and each asks for its next cache line before any is read.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from daskmaxent.formats.compiled.layout import (
     NOWHERE,
     TrieLayout,
-    backoff_of,
     block_at,
     child_address,
-    entry_at,
     find_entry,
     layout_of,
     prefetch_address,
     prefetch_entry,
-    probability_at,
     root_address,
     unigram,
     value_at,
-    word_at,
 )
+from daskmaxent.formats.compiled.usable_history import usable_length
 from daskmaxent.formats.compiled.word_hash import hash_words, hashes_to_ids
 from daskmaxent.text.vocabulary import ABSENT, END, START, UNKNOWN
 from daskmaxent.util.array_types import Floats, IntRows, Ints, Longs
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
+from daskmaxent.util.pinning import Pinned, unpin
 
 _TOKENS_AT_ONCE = 32
 
@@ -157,47 +157,35 @@ def score_text(
     return total
 
 
+class TrieFile(NamedTuple):
+    """The cells as a record, so that they can be pinned."""
+
+    cells: Longs
+
+
 @kernel(KernelUse.SCORING | KernelUse.RARELY)
-def score_word(file: Longs, history: bytes, word: int) -> float:
-    """`history` holds ids of 32 bits, the last word first."""
+def score_word(pinned_file: Pinned, history: bytes, word: int) -> tuple[float, int]:
+    """Return the word's score, and how many words of the next history are usable.
+
+    `history` holds ids of 32 bits, the last word first.
+    """
+    file = unpin(TrieFile, pinned_file).cells
     layout = layout_of(file)
     past = np.frombuffer(history, np.int32)
     log10 = unigram(file, layout, word)
+    prefetch_address(file, root_address(file, layout, word))
     address = root_address(file, layout, past[0] if len(past) else ABSENT)
+    sought = word
     length = 1
     while address != NOWHERE:
         older = past[length] if length < len(past) else ABSENT
-        _prefetch_tables(file, layout, address, word, older)
-        log10, is_match, address = _descend(file, layout, address, length, word, older, log10)
-        word = word if is_match else ABSENT
+        _prefetch_tables(file, layout, address, sought, older)
+        log10, is_match, address = _descend(file, layout, address, length, sought, older, log10)
+        sought = sought if is_match else ABSENT
         length += 1
-    return log10
+    return log10, usable_length(file, layout, word, past)
 
 
-@kernel(KernelUse.SCORING | KernelUse.RARELY)
-def _score_every_word(file: Longs, history: Ints, log10: Floats) -> float:
+def unigram_scores(file: Longs) -> Floats:
     layout = layout_of(file)
-    for word in range(len(log10)):
-        log10[word] = unigram(file, layout, word)
-    address = root_address(file, layout, history[0] if len(history) else ABSENT)
-    backoff_sum = 0.0
-    length = 1
-    # log10 s(c, w) = log10 p(w | c) - Σ back-off(c'), over c and its suffixes c'
-    while address != NOWHERE:
-        block = block_at(file, layout, address)
-        backoff_sum += backoff_of(file, layout, block, length)
-        for slot in range(block.features.slots):
-            entry = entry_at(layout, block.features, slot)
-            score = probability_at(file, layout, entry, length)
-            log10[word_at(file, layout, entry)] = score - backoff_sum
-        older = history[length] if length < len(history) else ABSENT
-        address = child_address(file, layout, block, older)
-        length += 1
-    return backoff_sum
-
-
-def log10_strengths(file: Longs, history: Ints, word_count: int) -> tuple[Floats, float]:
-    """Return log10 of every word's strength after the history, and log10 of 1 / Z, which is the sum
-    of the history's back-offs."""
-    log10 = np.empty(word_count)
-    return log10, _score_every_word(file, history, log10)
+    return file[layout.word_table : layout.word_hash : 2].view(np.float64).copy()

@@ -83,13 +83,17 @@ def reset_posterior(posterior: TopicPosterior) -> None:
 
 
 @jit_helper
+def topic_prob(posterior: TopicPosterior, topic: int, given_topic: int) -> float:
+    return posterior.probs[topic] if given_topic < 0 else np.float64(topic == given_topic)
+
+
+@jit_helper
 def prepare_scales(given_topic: int, posterior: TopicPosterior) -> float:
     """Prepare for `word_scale`. Return the scale of a word that has no topic features."""
     # scratch[t] = p(t | h) / Z(h, t)
     base_scale = 0.0
     for topic in range(np.uint64(len(posterior.probs))):
-        prob = posterior.probs[topic] if given_topic < 0 else np.float64(topic == given_topic)
-        topic_scale = prob / posterior.z[topic]
+        topic_scale = topic_prob(posterior, topic, given_topic) / posterior.z[topic]
         posterior.scratch[topic] = topic_scale
         base_scale += topic_scale
     return base_scale

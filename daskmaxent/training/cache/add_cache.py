@@ -49,7 +49,9 @@ def add_cache(
             template = _limit_lookback(template, text, progress)
             scratch = trainer.workspace.scratch
             with _stand_in(split, text, trainer) if split else nullcontext(base) as model:
-                weights, tokens = fit_cache(template, model, text, trainer.runtime, scratch)
+                weights, tokens = fit_cache(
+                    template, model, text, base.has_factored_cache, trainer.runtime, scratch
+                )
     group = template.group
     description = base.folder.description
     description["settings"] |= template.identity()

@@ -1,16 +1,16 @@
 """Fitting the cache's weights over a finished base model q, on text that q has not seen.
 
-A token's *candidates* are the distinct words in its window. A candidate's *pattern* decides which
-of the cache's features fire for it, and s(v) is the sum of their weights, or 0 for any other word:
+The cache changes a token's log probability by an amount that `lm/kernels/cache_sums.py` defines:
 
-    p(w | h) = q(w | h) · exp(s(w)) / Z       Z = 1 + Σ q(v | h) · (exp(s(v)) - 1) over candidates v
+    ln factor(the token) - Σ sign · ln(1 + Σ mass · (factor(pattern) - 1))
 
-Tasks score the text once, and keep each candidate's q and pattern in *samples*. L-BFGS then
-minimises the exact objective on those, so its cost does not grow with the corpus.
+A factor is exp(the sum of the weights that fire for a pattern). Tasks score the text once, and keep
+the signs, masses and patterns in *samples*. L-BFGS then maximises the exact likelihood on those, so
+its cost does not grow with the corpus.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from importlib import import_module
 from typing import NamedTuple
 
@@ -18,12 +18,12 @@ import numpy as np
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-from daskmaxent.features.template import PenaltyGroup, RescalingTemplate, word_shares
+from daskmaxent.features.template import PenaltyGroup, RescalingTemplate
 from daskmaxent.formats.compile_model import SINGLE_BITS
 from daskmaxent.formats.open_model import OpenOptions
 from daskmaxent.formats.stored_model import StoredModel
-from daskmaxent.lm.base_model import BaseModel
-from daskmaxent.lm.loading import base_model
+from daskmaxent.lm.kernels.cache_sums import CacheSums
+from daskmaxent.lm.loading import feature_model
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.optim.lbfgs import InverseHessian, dot, lbfgs_direction
 from daskmaxent.runtime.base import Runtime
@@ -41,7 +41,7 @@ _USUAL_LOOKBACK = 500
 """A longer lookback gives more candidates, so the tokens used fall as the root of its excess."""
 _MIN_TOKENS_PER_CHUNK = 12_500
 _LOOKBACKS_PER_CHUNK = 6
-_CANDIDATES_PER_SAMPLE = 600_000
+_TERMS_PER_SAMPLE = 600_000
 """At up to 100 bytes each while it is made, a sample then fits in the smallest task."""
 _MAX_MEMORY_SHARE = 0.3
 """Samples that would take more of the memory are read again in each iteration."""
@@ -54,35 +54,27 @@ _MIN_GAIN_PER_TOKEN = 1e-4
 
 class _CacheSample(NamedTuple):
     starts: Longs
-    """Where each token's candidates begin."""
+    """Where each sum's terms begin."""
+    signs: Float32s
     pattern: Ints
-    """Each candidate's row of `firing`."""
-    probability: Float32s
-    """Each candidate's q."""
+    """Each term's row of `firing`."""
+    mass: Float32s
     firing: IntRows
     """For each distinct pattern, the feature that fires in each of the cache's tables."""
 
     @classmethod
     def read(cls, file: ShuffleFile) -> "_CacheSample":
-        tokens, candidates, by_table = (file.piece(number).read() for number in range(3))
+        sums, terms, by_table = (file.piece(number).read() for number in range(3))
+        starts = np.append(0, sums["length"].cumsum())
         firing = np.stack(list(by_table.values()), axis=1)
-        return cls(tokens["start"], candidates["pattern"], candidates["probability"], firing)
-
-
-class _ScoredCandidates(NamedTuple):
-    """The candidates of some consecutive counted tokens."""
-
-    lengths: Longs
-    pattern: Longs
-    probability: Float32s
-    observed: Longs
-    """The patterns of the tokens that are among their own candidates."""
+        return cls(starts, sums["sign"], terms["pattern"], terms["mass"], firing)
 
 
 def fit_cache(
     template: RescalingTemplate,
     base: StoredModel,
     text: HeldoutChunk,
+    is_factored: bool,
     runtime: Runtime,
     scratch: str,
 ) -> tuple[Floats, int]:
@@ -92,7 +84,7 @@ def fit_cache(
     tokens = sum(int(chunk.counted.sum()) for chunk in chunks)
     with compiled_for_tasks(base, SINGLE_BITS, runtime, scratch) as model_path:
         arguments = (
-            (model_path, template, chunk, files.join(scratch, f"sample-{number}"))
+            (model_path, template, is_factored, chunk, files.join(scratch, f"sample-{number}"))
             for number, chunk in enumerate(chunks)
         )
         files_by_chunk, observed = zip(*runtime.map(_sample_chunk, arguments), strict=True)
@@ -129,58 +121,40 @@ def _choose_chunks(text: HeldoutChunk, lookback: int, predicts_unknown: bool) ->
 
 
 def _sample_chunk(
-    model_path: str, template: RescalingTemplate, chunk: HeldoutChunk, path: str
+    model_path: str, template: RescalingTemplate, is_factored: bool, chunk: HeldoutChunk, path: str
 ) -> tuple[list[ShuffleFile], IntRows]:
     """Return the samples' files, and the features that fire for each token that is a candidate."""
-    model = base_model(ModelSource.open(model_path, OpenOptions()))
+    new_cache = template.terms(np.zeros(template.group.size), is_factored)
+    model = feature_model(ModelSource.open(model_path, OpenOptions()), new_cache)
+    tokens = Tokens(
+        chunk.words, chunk.starts_document, model.stored.vocabulary.symbols, chunk.words
+    )
     samples: list[ShuffleFile] = []
-    pending: list[_ScoredCandidates] = []
-    pending_candidates = 0
+    pending: list[CacheSums] = []
+    pending_terms = 0
     observed = []
-    for scored in _score_candidates(model, template, chunk):
-        if pending_candidates >= _CANDIDATES_PER_SAMPLE:
+    for sums in model.cache_sums(tokens, chunk.counted):
+        if pending_terms >= _TERMS_PER_SAMPLE:
             samples.append(_write_sample(pending, template, f"{path}-{len(samples)}"))
             pending = []
-            pending_candidates = 0
-        pending.append(scored)
-        pending_candidates += len(scored.pattern)
-        observed.append(scored.observed)
+            pending_terms = 0
+        pending.append(sums)
+        pending_terms += len(sums.patterns)
+        observed.append(sums.observed)
     del model
     samples.append(_write_sample(pending, template, f"{path}-{len(samples)}"))
     return samples, template.firing_features(np.concatenate(observed))
 
 
-def _score_candidates(
-    model: BaseModel, template: RescalingTemplate, chunk: HeldoutChunk
-) -> Iterator[_ScoredCandidates]:
-    vocabulary = model.stored.vocabulary
-    tokens = Tokens(chunk.words, chunk.starts_document, vocabulary.symbols, chunk.words)
-    shares = word_shares(vocabulary.counts)
-    events = model.read(tokens, model.start())
-    for span, candidates in template.candidates(tokens, template.initial_state(bos=True), shares):
-        model.probabilities(events.part(span), candidates)
-        template.complete_patterns(candidates)
-        lengths = np.diff(candidates.starts)
-        is_counted = chunk.counted[span].repeat(lengths)
-        is_observed = candidates.word == tokens.words[span].repeat(lengths)
-        yield _ScoredCandidates(
-            lengths[chunk.counted[span]],
-            candidates.pattern[is_counted],
-            candidates.probability[is_counted].astype(np.float32),
-            candidates.pattern[is_counted & is_observed],
-        )
-
-
-def _write_sample(
-    parts: list[_ScoredCandidates], template: RescalingTemplate, path: str
-) -> ShuffleFile:
-    patterns = pa.concat_arrays([from_numpy(part.pattern) for part in parts]).dictionary_encode()
+def _write_sample(parts: list[CacheSums], template: RescalingTemplate, path: str) -> ShuffleFile:
+    patterns = pa.concat_arrays([from_numpy(part.patterns) for part in parts]).dictionary_encode()
     firing = template.firing_features(to_numpy(patterns.dictionary))
-    lengths = np.concatenate([np.zeros(1, np.int64), *(part.lengths for part in parts)])
-    probability = np.concatenate([part.probability for part in parts])
+    lengths = np.concatenate([part.lengths for part in parts])
+    signs = np.concatenate([part.signs for part in parts])
+    masses = np.concatenate([part.masses for part in parts])
     tables = [
-        {"start": lengths.cumsum(dtype=np.int64)},
-        {"pattern": patterns.indices, "probability": probability},
+        {"length": lengths, "sign": signs},
+        {"pattern": patterns.indices, "mass": masses},
         {str(table): features.copy() for table, features in enumerate(firing.T)},
     ]
     return ShuffleFile.write(path, tables)
@@ -190,8 +164,11 @@ def _write_sample(
 def _add_expectations(
     sample: _CacheSample, factors: Floats, by_pattern: Floats, expected: Floats
 ) -> float:
-    """Add to `expected`, and return Σ ln Z. `factors` holds exp(weight) for each feature.
-    `by_pattern` is a buffer for each pattern's factor and its Σ q / Z, side by side."""
+    """Return Σ sign · ln Z over the sums Z, and add its gradient to `expected`.
+
+    `factors` holds exp(weight) for each feature. `by_pattern` is a buffer for each pattern's factor
+    and its Σ sign · mass / Z, side by side.
+    """
     # factor(pattern) = Π factors of its features
     for pattern in range(len(sample.firing)):
         factor = 1.0
@@ -200,22 +177,20 @@ def _add_expectations(
         by_pattern[2 * pattern] = factor
         by_pattern[2 * pattern + 1] = 0.0
     sum_log_z = 0.0
-    for token in range(len(sample.starts) - 1):
-        first = np.uint64(sample.starts[token])
-        end = np.uint64(sample.starts[token + 1])
-        # Z = (1 - Σ q(v)) + Σ q(v) · factor(v)
+    for index, sign in enumerate(sample.signs):
+        first = np.uint64(sample.starts[index])
+        end = np.uint64(sample.starts[index + 1])
+        # Z = (1 - Σ mass) + Σ mass · factor
         mass_before = mass_after = 0.0
-        for slot in range(first, end):
-            probability = sample.probability[slot]
-            mass_before += probability
-            mass_after += probability * by_pattern[np.uint32(2 * sample.pattern[slot])]
+        for term in range(first, end):
+            mass_before += sample.mass[term]
+            mass_after += sample.mass[term] * by_pattern[np.uint32(2 * sample.pattern[term])]
         z = max(1.0 - mass_before, 0.0) + mass_after
-        sum_log_z += np.log(z)
-        inverse = 1 / z
-        for slot in range(first, end):
-            place = np.uint32(2 * sample.pattern[slot] + 1)
-            by_pattern[place] += sample.probability[slot] * inverse
-    # E(f) = Σ factor(pattern) · Σ q / Z, over the patterns in which f fires
+        sum_log_z += sign * np.log(z)
+        scale = sign / z
+        for term in range(first, end):
+            by_pattern[np.uint32(2 * sample.pattern[term] + 1)] += sample.mass[term] * scale
+    # E(f) = Σ factor(pattern) · Σ sign · mass / Z, over the patterns in which f fires
     for pattern in range(len(sample.firing)):
         mass = by_pattern[2 * pattern] * by_pattern[2 * pattern + 1]
         for table in range(sample.firing.shape[1]):
@@ -224,7 +199,7 @@ def _add_expectations(
 
 
 def _sample_sums(source: _CacheSample | ShuffleFile, weights: Floats) -> Floats:
-    """Return the features' expectations, followed by Σ ln Z."""
+    """Return the features' expectations, followed by Σ sign · ln Z."""
     sample = source if isinstance(source, _CacheSample) else _CacheSample.read(source)
     sums = np.zeros(len(weights) + 1)
     sums[-1] = _add_expectations(sample, np.exp(weights), np.empty(2 * len(sample.firing)), sums)
@@ -246,7 +221,7 @@ def _initial_inverse_hessian(observed: IntRows, size: int, precision: float) -> 
 def _minimise(
     group: PenaltyGroup, observed: IntRows, tokens: int, sums_at: Callable[[Floats], Floats]
 ) -> Floats:
-    """Minimise Σ ln Z - weights · counts + |weights|² / (2 · sigma2) by L-BFGS."""
+    """Minimise Σ sign · ln Z - weights · counts + |weights|² / (2 · sigma2) by L-BFGS."""
     _, sigma2 = group.penalty
     precision = 1 / sigma2
     counts = np.bincount(observed.ravel(), minlength=group.size)

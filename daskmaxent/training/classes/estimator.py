@@ -59,6 +59,11 @@ class ClassEstimator(Estimator):
         self.fitter = Fitter(solver, sweeps, options)
         self.tuned_together = _tuned_together(factorization)
         self.description = {}
+        if plan.config.cache:
+            # A run that began before caches were factored lacks this table, and ends as it began.
+            solver.tables["cache"] = {"factored": np.ones(1, np.int8)}
+            is_factored = resumed is None or "cache" in resumed.description["tables"]
+            self.description["factored_cache"] = is_factored
         self._feature_set = plan.feature_set
 
     def prune(self, penalties: Penalties, max_ngrams: int) -> PruningResult:

@@ -1,0 +1,225 @@
+"""What the conditioned model and the class model share: they work out Z as they score.
+
+Each has two kernels. One scores tokens and advances states, whether it is given a whole text, one
+step or a token for each state of a batch. The other scores a list of words after many states. A
+state is a row of integers, which `kernels/state_row.py` lays out.
+"""
+
+import functools
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, NamedTuple, cast
+
+import numpy as np
+
+from daskmaxent.lm.compiled_model import LOWEST_SCORE, MAX_REMEMBERED_WORDS, CompiledModel
+from daskmaxent.lm.interface import State
+from daskmaxent.lm.kernels.cache_sums import MAX_SUMS_PER_TOKEN, CacheSums
+from daskmaxent.lm.kernels.state_row import INFERRED, StateRow, TokenBatch
+from daskmaxent.lm.kernels.word_list import WordList
+from daskmaxent.lm.source import ModelSource
+from daskmaxent.objective.terms import CacheTerms, ConditionTerms
+from daskmaxent.text.tokenizer import Tokens
+from daskmaxent.util.array_types import Bools, FloatRows, Floats, IntRows, Ints
+from daskmaxent.util.jit import Kernel
+from daskmaxent.util.pinning import Pinned
+
+_MAX_TERMS_PER_RUN = 1 << 19  # A run of just one token may have more.
+_NO_SUMS = Pinned(CacheSums.allocate(np.empty(0, np.bool_), 0))
+_new_state = tuple.__new__  # This is quicker than calling `State`.
+
+
+class _Stepper(NamedTuple):
+    """A scorer with a batch of one token. Python reaches that through views, which are quick."""
+
+    scorer: Pinned
+    batch: Pinned
+    row: memoryview
+    word: memoryview
+    log10: memoryview
+
+
+class FeatureModel(CompiledModel):
+    """A state is (model id, the bytes of its row)."""
+
+    block_bytes = 128 << 10
+    score_tokens: ClassVar[Kernel[..., None]]
+    score_words: ClassVar[Kernel[..., None]]
+
+    def __init__(self, source: ModelSource, new_cache: CacheTerms | None = None) -> None:
+        """`new_cache` is a cache that is being fitted, and that the stored model lacks."""
+        stored = source.stored
+        super().__init__(source, stored.used_templates)
+        self._features = features = stored.feature_set
+        self._check_ranges()
+        conditioned = (part for part in features.used if isinstance(part.terms, ConditionTerms))
+        self._observed = [part for part in conditioned if part is not features.latent]
+        self._cache = new_cache or self._stored_cache()
+        # A list's `pop` needs no lock. The last to be used is taken first, since it is warm.
+        self._idle_scorers: list[Pinned] = []
+        self._idle_steppers: list[_Stepper] = []
+        self._word_ids: dict[str, int] = {}
+        self._conditions_after = functools.lru_cache(MAX_REMEMBERED_WORDS)(self._read_word)
+
+    @abstractmethod
+    def new_scorer(self, state: StateRow) -> Any:
+        """Return the record that the kernels take: the tables, and buffers for one thread."""
+
+    def start(self, topic: str | None = None, bos: bool = True) -> State:
+        ngrams = self.stored.templates[0]
+        row = self._new_row()
+        row.conditions[:] = [part.template.initial_state(bos) for part in self._observed]
+        row.history[:] = np.frombuffer(ngrams.initial_state(bos), np.int32)  # type: ignore[call-overload]
+        row.given_topic[0] = INFERRED if topic is None else self.stored.topic_id(topic)
+        row.posterior[:] = self._features.initial_posterior
+        return State((self.model_id, row.cells.tobytes()))
+
+    def match(self, tokens: Tokens, state: State) -> tuple[Floats, Ints, State]:
+        batch = self._score_text(tokens, self.rows_of(state, 1), _NO_SUMS)
+        return batch.log10, batch.match_lengths, State((self.model_id, batch.rows.tobytes()))
+
+    def step(self, state: State, word: str) -> tuple[float, State]:
+        if type(state) is not State or state[0] != self.model_id:
+            self.check_state(state)
+        word_id = self._word_ids.get(word) or self._remember(word)
+        try:
+            stepper = self._idle_steppers.pop()
+        except IndexError:
+            stepper = self._new_stepper()
+        scorer, batch, row, batch_word, batch_log10 = stepper
+        row[:] = state[1]
+        batch_word[0] = word_id
+        if self._observed:
+            conditions = state[1][: 4 * len(self._observed)]
+            batch.record.next_conditions[0] = self._conditions_after(conditions, word)
+        self.score_tokens.fast_call(scorer, batch, _NO_SUMS)
+        log10 = batch_log10[0]
+        after = _new_state(State, (self.model_id, row.tobytes()))
+        self._idle_steppers.append(stepper)
+        if not LOWEST_SCORE < log10 < 0.0:
+            self.verify()
+        return log10, after
+
+    def rows_of(self, state: State, count: int) -> IntRows:
+        return np.frombuffer(state[1], np.int32)[np.newaxis].repeat(count, axis=0)
+
+    def advance(self, rows: IntRows, tokens: Tokens) -> IntRows:
+        conditions = rows[:, : len(self._observed)].copy()
+        if self._observed:
+            for before, index in zip(conditions, tokens.written_index, strict=True):
+                before[:] = self._conditions_after(before.tobytes(), tokens.written[index])
+        batch = TokenBatch.of(rows.copy(), tokens.words, conditions)
+        with self._scorer() as scorer:
+            self.score_tokens(scorer, Pinned(batch), _NO_SUMS)
+        return batch.rows
+
+    def probabilities(self, rows: IntRows, listed: WordList) -> FloatRows:
+        probabilities = listed.allocate_results(len(rows))
+        with self._scorer() as scorer:
+            self.score_words(scorer, rows, listed, probabilities)
+        return probabilities
+
+    def cache_sums(self, tokens: Tokens, is_recorded: Bools) -> Iterator[CacheSums]:
+        """Score a text from its start, and yield what fitting the cache needs, a run at a time."""
+        rows = self.rows_of(self.start(), 1)
+        max_candidates = min(self._window_size, len(np.unique(tokens.words)))
+        run_length = max(_MAX_TERMS_PER_RUN // (MAX_SUMS_PER_TOKEN * max_candidates), 1)
+        for first in range(0, len(tokens.words), run_length):
+            run = slice(first, first + run_length)
+            sums = CacheSums.allocate(is_recorded[run], max_candidates)
+            self._score_text(tokens.part(run), rows, Pinned(sums))
+            yield sums.filled()
+
+    def _score_text(self, tokens: Tokens, rows: IntRows, sums: Pinned) -> TokenBatch:
+        """Score consecutive tokens after the one row, and advance it."""
+        conditions = self._read_conditions(rows[0, : len(self._observed)], tokens)
+        rows[0, : len(self._observed)] = conditions[0]  # A new document may have reset them.
+        batch = TokenBatch.of(rows, tokens.words, conditions[1:])._replace(
+            starts_document=np.ascontiguousarray(tokens.starts_document),
+            given_topics=self._given_topics(tokens),
+        )
+        with self._scorer() as scorer:
+            self.score_tokens(scorer, Pinned(batch), sums)
+        return batch
+
+    def _read_conditions(self, before: Ints, tokens: Tokens) -> IntRows:
+        """Return the observed conditions' values at each token, and then after the last."""
+        values = np.empty((len(tokens.words) + 1, len(self._observed)), np.int32)
+        for index, (template, terms, _) in enumerate(self._observed):
+            columns, after = template.read(tokens, int(before[index]))
+            values[:-1, index] = columns[terms.column]
+            values[-1, index] = cast(int, after)
+        return values
+
+    def _read_word(self, before: bytes, word: str) -> Ints:
+        return self._read_conditions(np.frombuffer(before, np.int32), self.single_token(word))[1]
+
+    def _given_topics(self, tokens: Tokens) -> Ints:
+        if tokens.topic_index is None:
+            return np.empty(0, np.int32)
+        # A token without a label has the index -1, which finds the last entry.
+        ids = [*map(self.stored.find_topic, tokens.topics), None]
+        table = np.array([INFERRED if topic is None else topic for topic in ids], np.int32)
+        return table[tokens.topic_index]
+
+    def _remember(self, word: str) -> int:
+        word_id = int(self.single_token(word).words[0])
+        if len(self._word_ids) >= MAX_REMEMBERED_WORDS:
+            self._word_ids.clear()
+        self._word_ids[word] = word_id
+        return word_id
+
+    @contextmanager
+    def _scorer(self) -> Iterator[Pinned]:
+        try:
+            scorer = self._idle_scorers.pop()
+        except IndexError:
+            scorer = Pinned(self.new_scorer(self._new_row()))
+        yield scorer
+        self._idle_scorers.append(scorer)
+
+    def _new_stepper(self) -> _Stepper:
+        self.score_tokens.load()  # A step is too much work to run uncompiled.
+        conditions = np.zeros((1, len(self._observed)), np.int32)
+        batch = TokenBatch.of(self.rows_of(self.start(), 1), np.zeros(1, np.int32), conditions)
+        batch = batch._replace(may_shorten=self.may_shorten)
+        scorer = Pinned(self.new_scorer(self._new_row()))
+        row = batch.rows.data.cast("B")
+        return _Stepper(scorer, Pinned(batch), row, batch.words.data, batch.log10.data)
+
+    def _new_row(self) -> StateRow:
+        topic_count = len(self._features.initial_posterior)
+        history_length = self.stored.order - 1
+        return StateRow.allocate(
+            len(self._observed), history_length, self._window_size, topic_count
+        )
+
+    @property
+    def _window_size(self) -> int:
+        """A model has a cache or window features, but never both."""
+        if self._cache:
+            return self._cache.window
+        return max(self._features.shared.window.windows, default=0)
+
+    def _stored_cache(self) -> CacheTerms | None:
+        cache = self.stored.cache
+        if cache is None:
+            return None
+        weights = self.stored.folder.read(cache.name)["weight"]
+        self._check_tables(len(weights) == cache.group.size)
+        return cache.terms(weights, self.stored.has_factored_cache)
+
+    def _check_ranges(self) -> None:
+        feature_set = self._features
+        word_count = self.source.compiled.layout.words
+        bounded = []
+        self._check_tables(len(feature_set.vocabulary) == word_count)
+        for _, terms, weights in feature_set.parts[1:]:  # The n-grams are in the trie.
+            contexts = len(terms.values) if isinstance(terms, ConditionTerms) else word_count
+            bounded += [(terms.pairs.context, contexts), (terms.pairs.word, word_count)]
+            self._check_tables(len(weights) == terms.size)
+        if feature_set.latent:
+            topics = feature_set.latent.terms
+            bounded.append((topics.pairs.context, len(topics.initial_probs)))
+        self._check_tables(all(((ids >= 0) & (ids < end)).all() for ids, end in bounded))

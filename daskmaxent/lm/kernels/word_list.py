@@ -1,0 +1,111 @@
+"""A list of words that are all scored after each of many states, and their n-gram strengths."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.formats.compiled.layout import (
+    NOWHERE,
+    TrieLayout,
+    TrieTable,
+    backoff_of,
+    block_at,
+    child_address,
+    entry_at,
+    find_entry_branchless,
+    layout_of,
+    probability_at,
+    root_address,
+    unigram,
+    word_at,
+)
+from daskmaxent.text.vocabulary import ABSENT
+from daskmaxent.util.array_types import Float32Rows, FloatRows, Floats, IntRows, Ints, Longs
+from daskmaxent.util.fastmath import LN_10
+from daskmaxent.util.jit import KernelUse, jit_helper, kernel
+
+_MAX_SCANNED_PER_WORD = 3  # Looking a word up costs about as much as scanning this many entries.
+
+
+class WordList(NamedTuple):
+    """A row of results has a *place* for each distinct word, and then a spare place. That takes the
+    results of the words that are not listed, which saves a branch."""
+
+    words: Ints  # These are by place.
+    place_of_word: Ints
+    place_of_column: Ints  # The caller's list may have any order, and a word many times.
+
+    @classmethod
+    def of(cls, columns: Ints, word_order: Ints) -> "WordList":
+        """`word_order` lists the whole vocabulary, in the order that the places are to have."""
+        is_listed = np.zeros(len(word_order), np.bool_)
+        is_listed[columns] = True
+        words = word_order[is_listed[word_order]]
+        place_of_word = np.full(len(word_order), len(words), np.int32)
+        place_of_word[words] = np.arange(len(words))
+        return cls(words, place_of_word, place_of_word[columns])
+
+    def allocate_results(self, row_count: int) -> FloatRows:
+        return np.empty((row_count, len(self.words) + 1))
+
+
+@kernel(KernelUse.ON_DEMAND)
+def copy_to_columns(by_place: FloatRows, place_of_column: Ints, by_column: Float32Rows) -> None:
+    for row in range(np.uint64(len(by_column))):
+        for column in range(np.uint64(len(place_of_column))):
+            by_column[row, column] = by_place[row, np.uint32(place_of_column[column])]
+
+
+@kernel(KernelUse.SCORING | KernelUse.RARELY)
+def backoff_log_probs(file: Longs, histories: IntRows, listed: WordList, out: FloatRows) -> None:
+    """Set out[row, place] to ln p(word | history), in a model of n-grams alone."""
+    layout = layout_of(file)
+    for row in range(len(histories)):
+        results = out[row]
+        backoff_sum = fill_strengths(file, layout, histories[row], listed, results)
+        for place in range(np.uint64(len(results))):
+            results[place] = LN_10 * (results[place] + backoff_sum)
+
+
+@jit_helper
+def fill_strengths(
+    file: Longs, layout: TrieLayout, history: Ints, listed: WordList, log10: Floats
+) -> float:
+    """Fill in log10 of each word's strength. Return log10 of 1 / Z, the sum of the back-offs."""
+    for place in range(np.uint64(len(listed.words))):
+        log10[place] = unigram(file, layout, listed.words[place])
+    log10[len(listed.words)] = 0.0
+    address = root_address(file, layout, history[0] if len(history) else ABSENT)
+    backoff_sum = 0.0
+    length = 1
+    while address != NOWHERE:
+        block = block_at(file, layout, address)
+        backoff_sum += backoff_of(file, layout, block, length)
+        _apply_context(file, layout, block.features, length, backoff_sum, listed, log10)
+        older = history[length] if length < len(history) else ABSENT
+        address = child_address(file, layout, block, older)
+        length += 1
+    return backoff_sum
+
+
+@jit_helper
+def _apply_context(
+    file: Longs,
+    layout: TrieLayout,
+    table: TrieTable,
+    length: int,
+    backoff_sum: float,
+    listed: WordList,
+    log10: Floats,
+) -> None:
+    # log10 s(c, w) = log10 p(w | c) - Σ back-off(c'), over c and its suffixes c'
+    if table.slots <= _MAX_SCANNED_PER_WORD * len(listed.words):
+        for slot in range(table.slots):
+            entry = entry_at(layout, table, slot)
+            place = np.uint32(listed.place_of_word[np.uint64(word_at(file, layout, entry))])
+            log10[place] = probability_at(file, layout, entry, length) - backoff_sum
+        return
+    for index in range(np.uint64(len(listed.words))):
+        entry = find_entry_branchless(file, layout, table, listed.words[index])
+        target = np.uint64(len(listed.words)) if entry == NOWHERE else index
+        log10[target] = probability_at(file, layout, entry, length) - backoff_sum
