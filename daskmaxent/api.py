@@ -121,6 +121,10 @@ class Model:
     def _lm(self) -> CompiledModel:
         return language_model(self._source)
 
+    @cached_property
+    def _step(self) -> Callable[[State, str], tuple[float, State]]:
+        return self._lm.step  # A decoder calls this so often that one look-up counts.
+
     @property
     def order(self) -> int:
         """The length of the model's longest n-grams, in words."""
@@ -275,7 +279,7 @@ class Model:
             >>> round(model.step(state, "cat")[0], 1)
             -0.2
         """
-        return self._lm.step(state, word if type(word) is str else _as_text(word, "word"))
+        return self._step(state, word if type(word) is str else _as_text(word, "word"))
 
     def distribution(self, state: State) -> Floats:
         """Return a numpy array of the probability, not its logarithm, of each next word.

@@ -28,7 +28,6 @@ _ID_BYTES = 4
 _ABSENT_BYTE = b"\xff"  # `ABSENT` is four of these.
 _LOWEST_TOTAL = 1000 * LOWEST_SCORE
 _NO_DETAILS = np.empty(0)
-_new_state = tuple.__new__  # This is quicker than calling `State`.
 
 
 class BackoffModel(CompiledModel):
@@ -42,6 +41,7 @@ class BackoffModel(CompiledModel):
         super().__init__(source, [self._ngrams])
         self._cells = source.compiled.cells
         self._pinned_file = Pinned(lookup.TrieFile(self._cells))
+        self._file_at = self._pinned_file.address
         self._separators = make_separator_mask(white_space(self.normalizer.verbatim))
         self._steps: dict[str, tuple[int, bytes, tuple[slice, ...]]] = {}
         """A written word maps to its id, the next history's start, and the bytes of that history to
@@ -103,11 +103,11 @@ class BackoffModel(CompiledModel):
             self.check_state(state)
         word_id, first_bytes, kept = self._steps.get(word) or self._remember(word)
         history = state[1]
-        log10, usable_length = score_word.fast_call(self._pinned_file, history, word_id)
+        log10, usable_length = score_word.fast_call(self._file_at, history, word_id)
         if not LOWEST_SCORE < log10 < 0.0:
             self.verify()
         after = (first_bytes + history)[kept[usable_length]]
-        return log10, _new_state(State, (self.model_id, after))
+        return log10, State((self.model_id, after))
 
     def _padded(self, state: State) -> bytes:
         return state[1].ljust(_ID_BYTES * (self.stored.order - 1), _ABSENT_BYTE)

@@ -27,14 +27,13 @@ from daskmaxent.util.pinning import Pinned
 
 _MAX_TERMS_PER_RUN = 1 << 19  # A run of just one token may have more.
 _NO_SUMS = Pinned(CacheSums.allocate(np.empty(0, np.bool_), 0))
-_new_state = tuple.__new__  # This is quicker than calling `State`.
 
 
 class _Stepper(NamedTuple):
     """A scorer with a batch of one token. Python reaches that through views, which are quick."""
 
     scorer: Pinned
-    batch: Pinned
+    batch: Pinned[TokenBatch]
     row: memoryview
     word: memoryview
     log10: memoryview
@@ -93,9 +92,9 @@ class FeatureModel(CompiledModel):
         if self._observed:
             conditions = state[1][: 4 * len(self._observed)]
             batch.record.next_conditions[0] = self._conditions_after(conditions, word)
-        self.score_tokens.fast_call(scorer, batch, _NO_SUMS)
+        self.score_tokens.fast_call(scorer.address, batch.address, _NO_SUMS.address)
         log10 = batch_log10[0]
-        after = _new_state(State, (self.model_id, row.tobytes()))
+        after = State((self.model_id, row.tobytes()))
         self._idle_steppers.append(stepper)
         if not LOWEST_SCORE < log10 < 0.0:
             self.verify()
@@ -110,14 +109,13 @@ class FeatureModel(CompiledModel):
             for before, index in zip(conditions, tokens.written_index, strict=True):
                 before[:] = self._conditions_after(before.tobytes(), tokens.written[index])
         batch = TokenBatch.of(rows.copy(), tokens.words, conditions)
-        with self._scorer() as scorer:
-            self.score_tokens(scorer, Pinned(batch), _NO_SUMS)
+        self._score_batch(Pinned(batch), _NO_SUMS)
         return batch.rows
 
     def probabilities(self, rows: IntRows, listed: WordList) -> FloatRows:
         probabilities = listed.allocate_results(len(rows))
         with self._scorer() as scorer:
-            self.score_words(scorer, rows, listed, probabilities)
+            self.score_words(scorer.address, rows, listed, probabilities)
         return probabilities
 
     def cache_sums(self, tokens: Tokens, is_recorded: Bools) -> Iterator[CacheSums]:
@@ -131,7 +129,7 @@ class FeatureModel(CompiledModel):
             self._score_text(tokens.part(run), rows, Pinned(sums))
             yield sums.filled()
 
-    def _score_text(self, tokens: Tokens, rows: IntRows, sums: Pinned) -> TokenBatch:
+    def _score_text(self, tokens: Tokens, rows: IntRows, sums: Pinned[CacheSums]) -> TokenBatch:
         """Score consecutive tokens after the one row, and advance it."""
         conditions = self._read_conditions(rows[0, : len(self._observed)], tokens)
         rows[0, : len(self._observed)] = conditions[0]  # A new document may have reset them.
@@ -139,9 +137,12 @@ class FeatureModel(CompiledModel):
             starts_document=np.ascontiguousarray(tokens.starts_document),
             given_topics=self._given_topics(tokens),
         )
-        with self._scorer() as scorer:
-            self.score_tokens(scorer, Pinned(batch), sums)
+        self._score_batch(Pinned(batch), sums)
         return batch
+
+    def _score_batch(self, batch: Pinned[TokenBatch], sums: Pinned[CacheSums]) -> None:
+        with self._scorer() as scorer:
+            self.score_tokens(scorer.address, batch.address, sums.address)
 
     def _read_conditions(self, before: Ints, tokens: Tokens) -> IntRows:
         """Return the observed conditions' values at each token, and then after the last."""

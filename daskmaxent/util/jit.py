@@ -57,14 +57,14 @@ class KernelUse(Flag):
 class Kernel(Generic[P, R]):
     """A function that is loaded from the disk cache, or compiled, no later than its first call."""
 
-    def __init__(self, function: Callable[P, R], use: KernelUse, reorder_sums: bool) -> None:
+    def __init__(self, function: Callable[P, R], use: KernelUse, options: dict[str, Any]) -> None:
         functools.update_wrapper(self, function)
         self.use = use
         self.fast_call: Callable[..., R] = self._interpret_or_load
         """Calls the kernel on a short text. The first calls do not wait for numba, and later ones
         skip its check of the arguments' types, so those must be exact."""
         self._function = function
-        self._fastmath = {"reassoc", "nsz", "contract"} if reorder_sums else False
+        self._options = options
         self._dispatcher: Any = None
         self._interpreted_bytes = 0
         _kernels.append(self)
@@ -103,7 +103,7 @@ class Kernel(Generic[P, R]):
                 register_jitable(**_HELPER_OPTIONS)(_unregistered_helpers.pop())
             hints = get_type_hints(self._function, include_extras=True)
             signature = tuple(numba_type(hints[name]) for name in hints if name != "return")
-            options: Any = {"nogil": True, "fastmath": self._fastmath, **_OPTIONS}
+            options = self._options | _OPTIONS
             # numba notices changes only in the kernel's file. But it names its cache files after
             # `__qualname__`, so a fingerprint there makes it notice all others too.
             fingerprint = _fingerprint(self._function, _HELPER_OPTIONS | options)
@@ -115,9 +115,15 @@ class Kernel(Generic[P, R]):
             self._dispatcher = dispatcher
 
 
-def kernel(use: KernelUse, reorder_sums: bool = False) -> Callable[[Callable[P, R]], Kernel[P, R]]:
-    """Make a function into a kernel. With `reorder_sums`, sums may be regrouped to vectorise."""
-    return lambda function: Kernel(function, use, reorder_sums)
+def kernel(
+    use: KernelUse, reorder_sums: bool = False, keeps_gil: bool = False
+) -> Callable[[Callable[P, R]], Kernel[P, R]]:
+    """Make a function into a kernel. With `reorder_sums`, sums may be regrouped to vectorise.
+
+    `keeps_gil` is for a kernel so short that releasing the GIL would be a good part of its time.
+    """
+    fastmath = {"reassoc", "nsz", "contract"} if reorder_sums else False
+    return lambda function: Kernel(function, use, {"nogil": not keeps_gil, "fastmath": fastmath})
 
 
 def jit_helper(function: F) -> F:

@@ -8,31 +8,34 @@ memory, once. The kernel gets that block's address, and `unpin` gives it the rec
 import functools
 from collections.abc import Iterator
 from itertools import count
-from typing import Any, TypeVar, get_args, get_type_hints
+from typing import Any, Generic, TypeVar, get_args, get_type_hints
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 R = TypeVar("R")
 
 
-class Pinned(int):
-    """The block's address. It keeps the block and the record alive, so hold it during the call."""
+class Pinned(Generic[R]):
+    """An annotated NamedTuple of arrays, numbers and such records, with the address of its block.
 
-    record: Any
-    _block: Any
+    The address is valid only while this object lives, so hold it until the kernel returns.
+    """
 
-    def __new__(cls, record: Any) -> "Pinned":
-        """`record` is an annotated NamedTuple of arrays, numbers and such records."""
-        block = np.array(list(_cells(record, type(record))), np.int64)
-        pinned = super().__new__(cls, block.ctypes.data)
-        pinned.record = record
-        pinned._block = block
-        return pinned
+    def __init__(self, record: R) -> None:
+        self.record = record
+        self._block = np.array(list(_cells(record, type(record))), np.int64)
+        self.address: int = self._block.ctypes.data
+        _by_address[self.address] = self
 
 
-def unpin(record_type: type[R], pinned: Pinned) -> R:
-    """Return the record. Compiled code trusts that it has this type."""
-    record: R = pinned.record
+_by_address: WeakValueDictionary[int, Pinned] = WeakValueDictionary()
+"""Only a kernel that runs uncompiled reads this."""
+
+
+def unpin(record_type: type[R], address: int) -> R:
+    """Return the record that is pinned at an address. Compiled code trusts it to have this type."""
+    record: R = _by_address[address].record
     return record
 
 
@@ -62,8 +65,8 @@ def _cells(value: Any, annotation: Any) -> Iterator[int]:
 def numba_type(annotation: Any) -> Any:
     from numba import typeof, types
 
-    if annotation in (bool, int, Pinned, float):
-        return {bool: types.boolean, float: types.float64}.get(annotation, types.int64)
+    if annotation in (bool, int, float):
+        return {bool: types.boolean, int: types.int64, float: types.float64}[annotation]
     if annotation is bytes:
         return typeof(b"")
     if hasattr(annotation, "_fields"):  # It is a NamedTuple.
@@ -84,10 +87,10 @@ def register_unpin(jit_options: Any) -> None:
 
     read_record: Any = intrinsic(read_at)
 
-    def compiled_unpin(record_type: Any, pinned: Any) -> Any:
-        return read_record(record_type, pinned)
+    def compiled_unpin(record_type: Any, address: Any) -> Any:
+        return read_record(record_type, address)
 
-    overload(unpin, jit_options, strict=False)(lambda record_type, pinned: compiled_unpin)
+    overload(unpin, jit_options, strict=False)(lambda record_type, address: compiled_unpin)
 
 
 def _emit_reading(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

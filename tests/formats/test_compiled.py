@@ -162,7 +162,8 @@ def test_python_and_the_compiled_kernels_give_the_same_bits(wide, tmp_path, bits
         for sentence in text[::900]:
             arguments = cells, sentence.encode(), 1 << 32, True, True, np.empty(0)
             assert lookup.score_text.interpreted(*arguments) == lookup.score_text(*arguments)
-        arguments = Pinned(lookup.TrieFile(cells)), np.array([3, 4, 3], np.int32).tobytes(), 5
+        pinned = Pinned(lookup.TrieFile(cells))
+        arguments = pinned.address, np.array([3, 4, 3], np.int32).tobytes(), 5
         assert lookup.score_word.interpreted(*arguments) == lookup.score_word(*arguments)
 
 

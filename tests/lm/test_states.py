@@ -82,7 +82,9 @@ def test_a_score_does_not_depend_on_what_was_scored_before(model):
     assert found == [case[2:] for case in cases]
 
 
-@pytest.mark.parametrize("options", [{}, {"automaton": AUTOMATON}, {"cache": 2}, {"topic_words": 0}])
+@pytest.mark.parametrize(
+    "options", [{}, {"automaton": AUTOMATON}, {"cache": 2}, {"topic_words": 0}]
+)
 def test_words_that_no_ngram_can_use_are_forgotten(tmp_path, options):
     model = trained(TABLE, tmp_path / "m", order=5, **options)
     topic = next(iter(model.topics), None)

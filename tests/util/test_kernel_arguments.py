@@ -44,8 +44,8 @@ class Mixed(NamedTuple):
 
 
 @kernel(KernelUse.ON_DEMAND)
-def fill_second(pinned: Pinned) -> None:
-    is_on, rows, scale, pair, offset, mask = unpin(Mixed, pinned)
+def fill_second(address: int) -> None:
+    is_on, rows, scale, pair, offset, mask = unpin(Mixed, address)
     for row in range(len(rows) * is_on):
         pair.second[row] = scale * rows[row][-1] * pair.first[row] + offset * mask[row]
 
@@ -54,10 +54,10 @@ def fill_second(pinned: Pinned) -> None:
 def test_a_pinned_record_arrives_whole_and_shares_its_arrays(call):
     rows = np.arange(6, dtype=np.int32).reshape(2, 3)
     pair = Arrays(np.frombuffer(np.array([1.0, 10.0]).tobytes()), np.zeros(2))
-    call(Pinned(Mixed(False, rows, -0.5, pair, -(2**40), np.array([False, True]))))
-    assert pair.second.tolist() == [0, 0]
-    call(Pinned(Mixed(True, rows, -0.5, pair, -(2**40), np.array([False, True]))))
-    assert pair.second.tolist() == [-1, -25 - 2**40]
+    for is_on, expected in [(False, [0, 0]), (True, [-1, -25 - 2**40])]:
+        pinned = Pinned(Mixed(is_on, rows, -0.5, pair, -(2**40), np.array([False, True])))
+        call(pinned.address)
+        assert pair.second.tolist() == expected
 
 
 @pytest.mark.parametrize("wrong", [np.zeros(4, np.float32), np.zeros(4)[::2], np.zeros((2, 2))])

@@ -23,12 +23,11 @@ from daskmaxent.formats.compiled.layout import (
     unigram,
     value_at,
 )
-from daskmaxent.formats.compiled.usable_history import usable_length
 from daskmaxent.formats.compiled.word_hash import hash_words, hashes_to_ids
 from daskmaxent.text.vocabulary import ABSENT, END, START, UNKNOWN
 from daskmaxent.util.array_types import Floats, IntRows, Ints, Longs
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
-from daskmaxent.util.pinning import Pinned, unpin
+from daskmaxent.util.pinning import unpin
 
 _TOKENS_AT_ONCE = 32
 
@@ -163,27 +162,38 @@ class TrieFile(NamedTuple):
     cells: Longs
 
 
-@kernel(KernelUse.SCORING | KernelUse.RARELY)
-def score_word(pinned_file: Pinned, history: bytes, word: int) -> tuple[float, int]:
+@kernel(KernelUse.SCORING | KernelUse.RARELY, keeps_gil=True)
+def score_word(file_at: int, history: bytes, word: int) -> tuple[float, int]:
     """Return the word's score, and how many words of the next history are usable.
 
     `history` holds ids of 32 bits, the last word first.
     """
-    file = unpin(TrieFile, pinned_file).cells
+    file = unpin(TrieFile, file_at).cells
     layout = layout_of(file)
     past = np.frombuffer(history, np.int32)
     log10 = unigram(file, layout, word)
-    prefetch_address(file, root_address(file, layout, word))
     address = root_address(file, layout, past[0] if len(past) else ABSENT)
+    next_address = root_address(file, layout, word)
+    prefetch_address(file, next_address)
     sought = word
     length = 1
-    while address != NOWHERE:
+    usable = 0
+    # The history and the next one go down the trie together, so that their cache misses overlap.
+    while address != NOWHERE or next_address != NOWHERE:
         older = past[length] if length < len(past) else ABSENT
-        _prefetch_tables(file, layout, address, sought, older)
-        log10, is_match, address = _descend(file, layout, address, length, sought, older, log10)
-        sought = sought if is_match else ABSENT
+        next_older = past[length - 1] if length <= min(len(past), layout.order - 2) else ABSENT
+        if address != NOWHERE:
+            _prefetch_tables(file, layout, address, sought, older)
+        if next_address != NOWHERE:
+            block = block_at(file, layout, next_address)
+            next_address = child_address(file, layout, block, next_older)
+            prefetch_address(file, next_address)
+            usable = length
+        if address != NOWHERE:
+            log10, is_match, address = _descend(file, layout, address, length, sought, older, log10)
+            sought = sought if is_match else ABSENT
         length += 1
-    return log10, usable_length(file, layout, word, past)
+    return log10, usable
 
 
 def unigram_scores(file: Longs) -> Floats:

@@ -44,7 +44,7 @@ from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.util.array_types import FloatRows, Floats, IntRows, Ints
 from daskmaxent.util.fastmath import LN_10
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
-from daskmaxent.util.pinning import Pinned, unpin
+from daskmaxent.util.pinning import unpin
 
 
 class ClassScorer(NamedTuple):
@@ -58,11 +58,11 @@ class ClassScorer(NamedTuple):
 
 
 @kernel(KernelUse.ON_DEMAND, reorder_sums=True)
-def score_tokens(pinned_scorer: Pinned, pinned_batch: Pinned, pinned_sums: Pinned) -> None:
+def score_tokens(scorer_at: int, batch_at: int, sums_at: int) -> None:
     """Fill in the batch's scores, and advance its rows."""
-    scorer = unpin(ClassScorer, pinned_scorer)
-    batch = unpin(TokenBatch, pinned_batch)
-    sums = unpin(CacheSums, pinned_sums)
+    scorer = unpin(ClassScorer, scorer_at)
+    batch = unpin(TokenBatch, batch_at)
+    sums = unpin(CacheSums, sums_at)
     state, strengths, cache, every_class, _ = scorer
     dense, posterior, window = strengths.dense, strengths.posterior, cache.window
     for row in range(len(batch.rows)):
@@ -94,9 +94,9 @@ def score_tokens(pinned_scorer: Pinned, pinned_batch: Pinned, pinned_sums: Pinne
 
 
 @kernel(KernelUse.ON_DEMAND, reorder_sums=True)
-def score_words(pinned_scorer: Pinned, rows: IntRows, listed: WordList, out: FloatRows) -> None:
+def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows) -> None:
     """Set out[row, place] to p(word | state). The words must be listed class by class."""
-    scorer = unpin(ClassScorer, pinned_scorer)
+    scorer = unpin(ClassScorer, scorer_at)
     state, strengths, cache, _, classes = scorer
     class_count = _list_classes(listed.words, strengths.dense.class_of, classes)
     for row in range(len(rows)):

@@ -73,7 +73,7 @@ from daskmaxent.text.vocabulary import ABSENT, END, START
 from daskmaxent.util.array_types import Bools, FloatRows, Floats, IntRows, Ints, Longs
 from daskmaxent.util.fastmath import LN_10
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
-from daskmaxent.util.pinning import Pinned, unpin
+from daskmaxent.util.pinning import unpin
 
 _CALLS, _RAISED = range(2)
 
@@ -98,11 +98,11 @@ class ConditionedScorer(NamedTuple):
 
 
 @kernel(KernelUse.SCORING | KernelUse.RARELY, reorder_sums=True)
-def score_tokens(pinned_scorer: Pinned, pinned_batch: Pinned, pinned_sums: Pinned) -> None:
+def score_tokens(scorer_at: int, batch_at: int, sums_at: int) -> None:
     """Fill in the batch's scores, and advance its rows."""
-    scorer = unpin(ConditionedScorer, pinned_scorer)
-    batch = unpin(TokenBatch, pinned_batch)
-    sums = unpin(CacheSums, pinned_sums)
+    scorer = unpin(ConditionedScorer, scorer_at)
+    batch = unpin(TokenBatch, batch_at)
+    sums = unpin(CacheSums, sums_at)
     state, ngrams, conditions, posterior, boosts, cache, _ = scorer
     layout = layout_of(ngrams.file)
     for row in range(len(batch.rows)):
@@ -136,9 +136,9 @@ def score_tokens(pinned_scorer: Pinned, pinned_batch: Pinned, pinned_sums: Pinne
 
 
 @kernel(KernelUse.ON_DEMAND, reorder_sums=True)
-def score_words(pinned_scorer: Pinned, rows: IntRows, listed: WordList, out: FloatRows) -> None:
+def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows) -> None:
     """Set out[row, place] to p(word | state)."""
-    scorer = unpin(ConditionedScorer, pinned_scorer)
+    scorer = unpin(ConditionedScorer, scorer_at)
     state, ngrams, conditions, posterior, boosts, cache, _ = scorer
     layout = layout_of(ngrams.file)
     for row in range(len(rows)):

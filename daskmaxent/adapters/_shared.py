@@ -1,0 +1,62 @@
+"""What the adapters share: importing a library, opening a model, and matching its words."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from daskmaxent import Model, load
+from daskmaxent.storage.files import PathLike
+from daskmaxent.text.vocabulary import END, MARKERS, UNKNOWN
+
+END_WORD = MARKERS[END]
+UNKNOWN_WORD = MARKERS[UNKNOWN]
+
+
+@contextmanager
+def importing_extra(extra: str) -> Iterator[None]:
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(
+            f"daskmaxent.adapters.{extra} needs a library that is missing ({error}). Run: "
+            f'pip install "daskmaxent[{extra}]"',
+            name=error.name,
+        ) from error
+
+
+def as_model(model: Model | PathLike) -> Model:
+    return model if isinstance(model, Model) else load(model)
+
+
+class WordMatcher:
+    """Finds the model's word for one that a decoder wrote, perhaps in another case.
+
+    Of the words that differ only in case, the commonest is taken. If the decoder's labels have both
+    cases, then case carries meaning, and a word that the model has as written is taken as written.
+    """
+
+    def __init__(self, model: Model, labels: Iterable[str]) -> None:
+        self._model = model
+        letters = "".join(label for label in labels if not _is_marker(label))
+        self._keeps_case = letters != letters.lower() and letters != letters.upper()
+        first_word = len(MARKERS)
+        frequencies = model._stored.word_frequencies()[first_word:]
+        rarest_first = first_word + np.argsort(-frequencies, kind="stable")[::-1]
+        words = (model.vocabulary[word_id] for word_id in rarest_first.tolist())
+        self.folded_letters = set(self.fold(letters))
+        self.by_folded = {word.casefold(): word for word in words}
+
+    def fold(self, text: str) -> str:
+        return self._model._stored.normalizer.normalize(text).casefold()
+
+    def find(self, word: str) -> str:
+        """Return `<unk>` if the model has no such word."""
+        if self._keeps_case and word not in MARKERS and word in self._model:
+            return word
+        return self.by_folded.get(self.fold(word), UNKNOWN_WORD)
+
+
+def _is_marker(label: str) -> bool:
+    """Labels such as `<pad>` and `[UNK]` say nothing of the case in which words are written."""
+    return len(label) > 2 and label[0] + label[-1] in ("<>", "[]")
