@@ -3,8 +3,6 @@
 This arranges the model's tables and each thread's buffers. `kernels/classes.py` scores.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from daskmaxent.formats.compiled.class_blocks import top_addresses
@@ -15,18 +13,20 @@ from daskmaxent.lm.kernels.cache_window import CacheWindow
 from daskmaxent.lm.kernels.class_cache import ClassCache
 from daskmaxent.lm.kernels.class_contexts import CompiledChains, MatchedContexts
 from daskmaxent.lm.kernels.class_strengths import ClassStrengths, DenseFactors
-from daskmaxent.lm.kernels.state_row import StateRow
+from daskmaxent.lm.kernels.state_memo import StateMemo
+from daskmaxent.lm.kernels.state_row import StateRow, in_one_buffer
 from daskmaxent.lm.kernels.topic_posterior import ConditionFeatures, TopicPosterior
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.objective.classes.factorization import words_back
 from daskmaxent.objective.terms import CacheTerms
-from daskmaxent.text.vocabulary import ABSENT, START
-from daskmaxent.util.array_types import Bools, Floats, Ints
+from daskmaxent.text.vocabulary import START
+from daskmaxent.util.array_types import Floats, Ints
 from daskmaxent.util.sorting import starts_of
 
 
 class ClassModel(FeatureModel):
     score_tokens = kernels.score_tokens
+    step_kernel = kernels.step
     score_words = kernels.score_words
 
     def __init__(self, source: ModelSource, new_cache: CacheTerms | None = None) -> None:
@@ -38,49 +38,55 @@ class ClassModel(FeatureModel):
         self._chains = self._compiled_chains()
         self._dense = self._dense_factors(weights)
         self._check_tables(len(self._dense.topic_classes) == len(self._features.initial_posterior))
+        counts, class_of = self._features.vocabulary.counts, self._dense.class_of
+        self._shares = counts / np.maximum(np.bincount(class_of, counts), 1)[class_of]
 
     @property
     def word_order(self) -> Ints:
         return self._factorization.members
 
-    @cached_property
-    def may_shorten(self) -> Bools:
-        """A word's class counts even where no n-gram has the word, so a history stays whole."""
-        return np.empty(0, np.bool_)
-
-    def new_scorer(self, state: StateRow) -> kernels.ClassScorer:
-        topic_count, class_count = self._dense.topic_classes.shape
-        word_count = len(self._dense.unigrams)
-        matched = MatchedContexts.allocate(
-            self._chains, len(state.history), class_count, word_count
+    def new_scorer(self, state: StateRow, is_for_steps: bool) -> kernels.ClassScorer:
+        dense = self._dense
+        topic_count, class_count = dense.topic_classes.shape
+        counts = self._features.vocabulary.counts
+        window = CacheWindow.allocate(self._cache, counts)
+        cached_classes = class_count if self._cache else 0
+        summary, views = in_one_buffer(
+            of_classes=np.zeros(class_count),
+            class_z=np.zeros(topic_count),
+            class_probs=np.zeros(cached_classes),
+            class_factors=np.zeros(cached_classes),
+            last_slot=np.zeros(cached_classes, np.int32),
+            previous_slot=np.zeros_like(window.words),
+            counters=window.counters,
+            words=window.words,
+            patterns=window.patterns,
         )
         strengths = ClassStrengths(
             chains=self._chains,
-            dense=self._dense,
-            matched=matched,
+            dense=dense,
+            matched=MatchedContexts.allocate(
+                self._chains, len(state.history), class_count, len(counts)
+            ),
             posterior=TopicPosterior.of(self._features, state.posterior),
-            of_classes=np.empty(class_count),
-            class_z=np.empty(topic_count),
-            of_words=self._dense.unigrams.copy(),
+            of_classes=views.of_classes,
+            class_z=views.class_z,
+            of_words=dense.unigrams.copy(),
         )
-        every_class = np.arange(class_count, dtype=np.int32)
-        cache = self._new_cache()
-        return kernels.ClassScorer(state, strengths, cache, every_class, every_class.copy())
-
-    def _new_cache(self) -> ClassCache:
-        class_of, class_count = self._dense.class_of, self._factorization.classes
-        counts = self._features.vocabulary.counts
-        class_counts = np.maximum(np.bincount(class_of, counts), 1)
-        window = CacheWindow.allocate(self._cache, counts)
-        return ClassCache(
-            window=window,
+        cache = ClassCache(
+            window=window._replace(
+                counters=views.counters, words=views.words, patterns=views.patterns
+            ),
             is_factored=self._cache is None or self._cache.is_factored,
-            shares=counts / class_counts[class_of] if self._cache else np.empty(0),
-            class_probs=np.empty(class_count),
-            class_factors=np.empty(class_count),
-            last_slot=np.full(class_count, ABSENT, np.int32),
-            previous_slot=np.empty_like(window.words),
+            shares=self._shares,
+            class_probs=views.class_probs,
+            class_factors=views.class_factors,
+            last_slot=views.last_slot,
+            previous_slot=views.previous_slot,
         )
+        memo = StateMemo.allocate(state, summary)
+        every_class = np.arange(class_count, dtype=np.int32)
+        return kernels.ClassScorer(state, strengths, cache, memo, every_class, every_class.copy())
 
     def _compiled_chains(self) -> CompiledChains:
         chains = self._factorization.chains

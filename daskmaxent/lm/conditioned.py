@@ -11,7 +11,8 @@ from daskmaxent.lm.kernels import conditioned as kernels
 from daskmaxent.lm.kernels.cache_window import CacheWindow
 from daskmaxent.lm.kernels.candidate_lookup import CandidateLookups
 from daskmaxent.lm.kernels.ngram_sums import ConditionTables, NgramReader
-from daskmaxent.lm.kernels.state_row import StateRow
+from daskmaxent.lm.kernels.state_memo import StateMemo
+from daskmaxent.lm.kernels.state_row import StateRow, in_one_buffer
 from daskmaxent.lm.kernels.topic_posterior import ConditionFeatures, TopicPosterior, first_values
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.objective.ngram.word_window import WindowBuffers
@@ -24,6 +25,7 @@ _MAX_CACHED_CONTEXTS = 1 << 18
 
 class ConditionedModel(FeatureModel):
     score_tokens = kernels.score_tokens
+    step_kernel = kernels.step
     score_words = kernels.score_words
 
     def __init__(self, source: ModelSource, new_cache: CacheTerms | None = None) -> None:
@@ -41,12 +43,16 @@ class ConditionedModel(FeatureModel):
         windowed = (part.weights for part in features.used if isinstance(part.terms, WindowTerms))
         self._window_factors = np.exp(next(windowed, np.empty(0)))
 
-    def new_scorer(self, state: StateRow) -> kernels.ConditionedScorer:
+    def new_scorer(self, state: StateRow, is_for_steps: bool) -> kernels.ConditionedScorer:
         counts = self._features.vocabulary.counts
         max_candidates = min(self._cache.window, len(counts)) if self._cache else 0
         window_table = self._features.shared.window.table
         window_buffers = WindowBuffers.allocate(window_table)
         counters = np.zeros(2, np.int64)
+        cache = CacheWindow.allocate(self._cache, counts)
+        summary, views = in_one_buffer(
+            z=np.ones(1), counters=cache.counters, words=cache.words, factors=cache.factors
+        )
         return kernels.ConditionedScorer(
             state=state,
             ngrams=self._new_ngram_reader(),
@@ -55,8 +61,11 @@ class ConditionedModel(FeatureModel):
             boosts=kernels.WindowBoosts(
                 window_table, self._window_factors, window_buffers, counters
             ),
-            cache=CacheWindow.allocate(self._cache, counts),
+            cache=cache._replace(counters=views.counters, words=views.words, factors=views.factors),
             lookups=CandidateLookups.allocate(self._log_unigrams, max_candidates),
+            cache_z=views.z,
+            memo=StateMemo.allocate(state, summary),
+            may_shorten=self.may_shorten if is_for_steps else np.empty(0, np.bool_),
         )
 
     def _new_ngram_reader(self) -> NgramReader:

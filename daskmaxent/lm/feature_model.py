@@ -1,8 +1,7 @@
 """What the conditioned model and the class model share: they work out Z as they score.
 
-Each has two kernels. One scores tokens and advances states, whether it is given a whole text, one
-step or a token for each state of a batch. The other scores a list of words after many states. A
-state is a row of integers, which `kernels/state_row.py` lays out.
+Each has three kernels. One scores a run of tokens, one takes a single step, and one scores a list
+of words after many states. A state is a row of integers, which `kernels/state_row.py` lays out.
 """
 
 import functools
@@ -16,7 +15,7 @@ import numpy as np
 from daskmaxent.lm.compiled_model import LOWEST_SCORE, MAX_REMEMBERED_WORDS, CompiledModel
 from daskmaxent.lm.interface import State
 from daskmaxent.lm.kernels.cache_sums import MAX_SUMS_PER_TOKEN, CacheSums
-from daskmaxent.lm.kernels.state_row import INFERRED, StateRow, TokenBatch
+from daskmaxent.lm.kernels.state_row import INFERRED, StateRow, TokenBatch, push_tokens
 from daskmaxent.lm.kernels.word_list import WordList
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.objective.terms import CacheTerms, ConditionTerms
@@ -30,13 +29,11 @@ _NO_SUMS = Pinned(CacheSums.allocate(np.empty(0, np.bool_), 0))
 
 
 class _Stepper(NamedTuple):
-    """A scorer with a batch of one token. Python reaches that through views, which are quick."""
+    """A scorer for steps. Python reaches its state through a view of the bytes, which is quick."""
 
-    scorer: Pinned
-    batch: Pinned[TokenBatch]
+    pinned: Pinned
+    address: int
     row: memoryview
-    word: memoryview
-    log10: memoryview
 
 
 class FeatureModel(CompiledModel):
@@ -44,6 +41,7 @@ class FeatureModel(CompiledModel):
 
     block_bytes = 128 << 10
     score_tokens: ClassVar[Kernel[..., None]]
+    step_kernel: ClassVar[Kernel[..., float]]
     score_words: ClassVar[Kernel[..., None]]
 
     def __init__(self, source: ModelSource, new_cache: CacheTerms | None = None) -> None:
@@ -62,7 +60,7 @@ class FeatureModel(CompiledModel):
         self._conditions_after = functools.lru_cache(MAX_REMEMBERED_WORDS)(self._read_word)
 
     @abstractmethod
-    def new_scorer(self, state: StateRow) -> Any:
+    def new_scorer(self, state: StateRow, is_for_steps: bool) -> Any:
         """Return the record that the kernels take: the tables, and buffers for one thread."""
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
@@ -86,14 +84,12 @@ class FeatureModel(CompiledModel):
             stepper = self._idle_steppers.pop()
         except IndexError:
             stepper = self._new_stepper()
-        scorer, batch, row, batch_word, batch_log10 = stepper
+        _, address, row = stepper
         row[:] = state[1]
-        batch_word[0] = word_id
+        log10 = self.step_kernel.fast_call(address, word_id)
         if self._observed:
-            conditions = state[1][: 4 * len(self._observed)]
-            batch.record.next_conditions[0] = self._conditions_after(conditions, word)
-        self.score_tokens.fast_call(scorer.address, batch.address, _NO_SUMS.address)
-        log10 = batch_log10[0]
+            conditions = slice(4 * len(self._observed))  # They are a row's first cells.
+            row[conditions] = self._conditions_after(state[1][conditions], word)
         after = State((self.model_id, row.tobytes()))
         self._idle_steppers.append(stepper)
         if not LOWEST_SCORE < log10 < 0.0:
@@ -106,11 +102,17 @@ class FeatureModel(CompiledModel):
     def advance(self, rows: IntRows, tokens: Tokens) -> IntRows:
         conditions = rows[:, : len(self._observed)].copy()
         if self._observed:
-            for before, index in zip(conditions, tokens.written_index, strict=True):
-                before[:] = self._conditions_after(before.tobytes(), tokens.written[index])
-        batch = TokenBatch.of(rows.copy(), tokens.words, conditions)
-        self._score_batch(Pinned(batch), _NO_SUMS)
-        return batch.rows
+            for values, index in zip(conditions, tokens.written_index, strict=True):
+                after = self._conditions_after(values.tobytes(), tokens.written[index])
+                values[:] = np.frombuffer(after, np.int32)
+        rows = rows.copy()
+        if len(self._features.initial_posterior) > 1:
+            self._score_batch(Pinned(TokenBatch.of(rows, tokens.words, conditions)), _NO_SUMS)
+            return rows
+        with self._scorer() as scorer:
+            push_tokens(scorer.record.state, rows, tokens.words, self._cache is not None)
+        rows[:, : len(self._observed)] = conditions
+        return rows
 
     def probabilities(self, rows: IntRows, listed: WordList) -> FloatRows:
         probabilities = listed.allocate_results(len(rows))
@@ -153,8 +155,9 @@ class FeatureModel(CompiledModel):
             values[-1, index] = cast(int, after)
         return values
 
-    def _read_word(self, before: bytes, word: str) -> Ints:
-        return self._read_conditions(np.frombuffer(before, np.int32), self.single_token(word))[1]
+    def _read_word(self, before: bytes, word: str) -> bytes:
+        _, after = self._read_conditions(np.frombuffer(before, np.int32), self.single_token(word))
+        return after.tobytes()
 
     def _given_topics(self, tokens: Tokens) -> Ints:
         if tokens.topic_index is None:
@@ -176,18 +179,15 @@ class FeatureModel(CompiledModel):
         try:
             scorer = self._idle_scorers.pop()
         except IndexError:
-            scorer = Pinned(self.new_scorer(self._new_row()))
+            scorer = Pinned(self.new_scorer(self._new_row(), is_for_steps=False))
         yield scorer
         self._idle_scorers.append(scorer)
 
     def _new_stepper(self) -> _Stepper:
-        self.score_tokens.load()  # A step is too much work to run uncompiled.
-        conditions = np.zeros((1, len(self._observed)), np.int32)
-        batch = TokenBatch.of(self.rows_of(self.start(), 1), np.zeros(1, np.int32), conditions)
-        batch = batch._replace(may_shorten=self.may_shorten)
-        scorer = Pinned(self.new_scorer(self._new_row()))
-        row = batch.rows.data.cast("B")
-        return _Stepper(scorer, Pinned(batch), row, batch.words.data, batch.log10.data)
+        self.step_kernel.load()  # A step is too much work to run uncompiled.
+        state = self._new_row()
+        pinned = Pinned(self.new_scorer(state, is_for_steps=True))
+        return _Stepper(pinned, pinned.address, state.cells.data.cast("B"))
 
     def _new_row(self) -> StateRow:
         topic_count = len(self._features.initial_posterior)

@@ -51,7 +51,7 @@ def kernels(request, monkeypatch):
         for name in names:
             kernel = getattr(module, name)
             monkeypatch.setattr(kernel, "_dispatcher", kernel.interpreted)
-    stepping = lookup.score_word, conditioned.score_tokens, classes.score_tokens
+    stepping = lookup.score_word, conditioned.step, classes.step
     for kernel in (lookup.score_text, word_hash._find_words, *stepping):
         call = kernel if request.param == "compiled" else kernel.interpreted
         monkeypatch.setattr(kernel, "fast_call", call)

@@ -26,16 +26,16 @@ from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
 
 @jit_helper
-def usable_length(file: Longs, layout: TrieLayout, last: int, older: Ints) -> int:
-    """Return the length of the longest context of a history. `older` has the nearest word first."""
-    address = root_address(file, layout, last)
-    length = 0
-    while address != NOWHERE:
-        is_extensible = length < min(len(older), layout.order - 2)
-        word = older[length] if is_extensible else ABSENT
-        length += 1
-        address = child_address(file, layout, block_at(file, layout, address), word)
-    return length
+def shorten_history(file: Longs, layout: TrieLayout, history: Ints) -> None:
+    """Replace by `ABSENT` the words beyond the longest context. The last word comes first."""
+    address = NOWHERE
+    for back, word in enumerate(history):
+        if back == 0:
+            address = root_address(file, layout, word)
+        elif address != NOWHERE:
+            address = child_address(file, layout, block_at(file, layout, address), word)
+        if address == NOWHERE:
+            history[back] = ABSENT
 
 
 def find_shortening_words(compiled: CompiledFile) -> Bools:

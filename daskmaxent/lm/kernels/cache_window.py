@@ -84,11 +84,11 @@ class CacheWindow(NamedTuple):
             bins=_BINS,
             by_word=by_word.ravel(),
             counters=np.zeros(2, np.int64),
-            words=np.empty(slots, np.int32),
-            patterns=np.empty(slots, np.int64),
-            probabilities=np.empty(slots),
-            factors=np.empty(slots),
-            occurrences=np.empty(slots, np.int32),
+            words=np.zeros(slots, np.int32),
+            patterns=np.zeros(slots, np.int64),
+            probabilities=np.zeros(slots),
+            factors=np.zeros(slots),
+            occurrences=np.zeros(slots, np.int32),
             repeats=np.zeros(_ORDERS * slots, np.int32),
             chances=np.zeros(_ORDERS, np.int32),
         )
@@ -101,17 +101,24 @@ def candidate_count(cache: CacheWindow) -> int:
 
 @jit_helper
 def index_window(cache: CacheWindow, state: StateRow) -> None:
-    """Forget the last window, and index this state's."""
+    """Index the state's window. The index must be clear."""
     if not cache.is_used:
         return
-    for slot in range(np.uint64(candidate_count(cache))):
-        cache.by_word[_cell(cache.words[slot], _COUNT)] = 0
-    cache.by_word[_cell(UNKNOWN, _COUNT)] = 1
     count = 0
     for position in range(np.uint64(state.window_length[0])):
         count = _enter(cache, count, state.window[position], position)
     cache.counters[_CANDIDATES] = count
     cache.counters[_POSITION] = state.window_length[0]
+
+
+@jit_helper
+def clear_index(cache: CacheWindow) -> None:
+    """The list of candidates stays, but `slot_of_word` and `slide_window` can no longer be used."""
+    if not cache.is_used:
+        return
+    for slot in range(np.uint64(candidate_count(cache))):
+        cache.by_word[_cell(cache.words[slot], _COUNT)] = 0
+    cache.by_word[_cell(UNKNOWN, _COUNT)] = 1
 
 
 @jit_helper
@@ -178,8 +185,10 @@ def slot_of_word(cache: CacheWindow, word: int) -> int:
 @jit_helper
 def factor_of_word(cache: CacheWindow, word: int) -> float:
     """The base model must have filled in the word's factor, if it is a candidate."""
-    slot = slot_of_word(cache, word)
-    return 1.0 if slot == ABSENT else cache.factors[slot]
+    slot_after = np.uint64(0)  # A search without a branch is quick, and needs no index.
+    for slot in range(np.uint64(candidate_count(cache))):
+        slot_after += (slot + np.uint64(1)) * np.uint64(cache.words[slot] == word)
+    return cache.factors[slot_after - np.uint64(1)] if slot_after else 1.0
 
 
 @jit_helper

@@ -65,8 +65,10 @@ def read_history(matched: MatchedContexts, history: Ints, class_of: Ints) -> Non
 
 
 @jit_helper
-def find_contexts(chains: CompiledChains, matched: MatchedContexts, classes: Ints) -> None:
-    """List the tables that the history matches, in turn 0 and in the turns of these classes.
+def find_contexts(
+    chains: CompiledChains, matched: MatchedContexts, classes: Ints, with_turn_0: bool
+) -> None:
+    """List the tables that the history matches in the turns of these classes, and maybe in turn 0.
 
     A triple is always written, and is kept by advancing past it, which saves a branch.
     """
@@ -75,7 +77,7 @@ def find_contexts(chains: CompiledChains, matched: MatchedContexts, classes: Int
     max_contexts = chains.columns.size
     class_count = len(matched.counts) - 1
     last_class = values[len(values) // 2]
-    end = _add_roots(chains, matched, 0, last_class, 0)
+    end = _add_roots(chains, matched, 0, last_class if with_turn_0 else ABSENT, 0)
     for k in classes:
         end = _add_roots(chains, matched, 1 + k, class_count + k, end)
     for length in range(chains.columns.shape[1]):

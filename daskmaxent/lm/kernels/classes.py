@@ -1,4 +1,4 @@
-"""The two kernels of a model with classes: one scores tokens, and one a list of next words.
+"""The kernels of a model with classes. They score tokens, one step, or a list of next words.
 
 `class_contexts.py` finds a history's features, `class_strengths.py` makes probabilities of them,
 and `class_cache.py` rescales those if the model has a cache.
@@ -10,6 +10,7 @@ import numpy as np
 
 from daskmaxent.lm.kernels.cache_sums import CacheSums, is_recording
 from daskmaxent.lm.kernels.cache_window import (
+    clear_index,
     factor_of_word,
     fill_patterns,
     index_window,
@@ -29,12 +30,14 @@ from daskmaxent.lm.kernels.class_strengths import (
     weigh_classes,
     word_probability,
 )
+from daskmaxent.lm.kernels.state_memo import StateMemo, place_in_memo, recall, remember
 from daskmaxent.lm.kernels.state_row import (
     StateRow,
     TokenBatch,
     clear_window,
     copy_cells,
     push_history,
+    push_window,
     tokens_of_row,
     topic_given_for,
 )
@@ -53,6 +56,7 @@ class ClassScorer(NamedTuple):
     state: StateRow
     strengths: ClassStrengths
     cache: ClassCache
+    memo: StateMemo
     every_class: Ints  # 0, 1, 2 and so on.
     listed_classes: Ints  # This is a buffer for the classes that a list of words has.
 
@@ -60,50 +64,67 @@ class ClassScorer(NamedTuple):
 @kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def score_tokens(scorer_at: int, batch_at: int, sums_at: int) -> None:
     """Fill in the batch's scores, and advance its rows."""
-    scorer = unpin(ClassScorer, scorer_at)
+    state, strengths, cache, _, every_class, _ = unpin(ClassScorer, scorer_at)
     batch = unpin(TokenBatch, batch_at)
     sums = unpin(CacheSums, sums_at)
-    state, strengths, cache, every_class, _ = scorer
-    dense, posterior, window = strengths.dense, strengths.posterior, cache.window
+    class_of, window = strengths.dense.class_of, cache.window
     for row in range(len(batch.rows)):
         copy_cells(batch.rows[row], state.cells)
         index_window(window, state)
         for token in tokens_of_row(batch, row):
             if batch.starts_document[token]:
-                reset_posterior(posterior)
+                reset_posterior(strengths.posterior)
                 clear_window(state)
+                clear_index(window)
                 index_window(window, state)
             word = batch.words[token]
-            k = dense.class_of[word]
+            k = class_of[word]
             given_topic = topic_given_for(state, batch, token)
-            class_order = _choose_class(scorer, given_topic, every_class[k : k + 1], k)
-            changed_count, word_order = open_class(strengths, k, word)
-            mass = strengths.of_classes[k] * strengths.of_words[word]
-            if window.is_used:
-                z = rescale_words(cache, strengths, k, prepare_scales(given_topic, posterior))
-                mass *= cache.class_factors[k] * factor_of_word(window, word) / z
-                if is_recording(sums, token):
-                    record_sums(sums, cache, dense.class_of, word)
-                slide_window(window, state, word)
-            close_class(strengths, changed_count)
-            scale = observe_word(dense.topic_words, word, given_topic, posterior)
-            batch.log10[token] = np.log(mass * scale) / LN_10
+            _find_contexts(state, strengths, cache, every_class, every_class[k : k + 1], True)
+            class_order = _summarize(state, strengths, cache, given_topic, k)
+            batch.log10[token], word_order = _score_word(strengths, cache, given_topic, word)
             batch.match_lengths[token] = max(class_order, word_order)
+            if is_recording(sums, token):
+                record_sums(sums, cache, class_of, word)
+            if window.is_used:
+                slide_window(window, state, word)
             push_history(state.history, word)
+        clear_index(window)
         copy_cells(state.cells, batch.rows[row])
+
+
+@kernel(KernelUse.ON_DEMAND, reorder_sums=True)
+def step(scorer_at: int, word: int) -> float:
+    """Return the word's score after the scorer's own state, and advance that."""
+    state, strengths, cache, memo, every_class, _ = unpin(ClassScorer, scorer_at)
+    k = strengths.dense.class_of[word]
+    given_topic = state.given_topic[0]
+    place = place_in_memo(memo, state)
+    is_new = not recall(memo, place, state)
+    _find_contexts(state, strengths, cache, every_class, every_class[k : k + 1], is_new)
+    if is_new:
+        index_window(cache.window, state)
+        _summarize(state, strengths, cache, given_topic, k)
+        clear_index(cache.window)
+        remember(memo, place, state)
+    log10, _ = _score_word(strengths, cache, given_topic, word)
+    push_window(state, word)
+    push_history(state.history, word)
+    return log10
 
 
 @kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows) -> None:
     """Set out[row, place] to p(word | state). The words must be listed class by class."""
-    scorer = unpin(ClassScorer, scorer_at)
-    state, strengths, cache, _, classes = scorer
+    state, strengths, cache, _, every_class, classes = unpin(ClassScorer, scorer_at)
     class_count = _list_classes(listed.words, strengths.dense.class_of, classes)
     for row in range(len(rows)):
         copy_cells(rows[row], state.cells)
-        index_window(cache.window, state)
         given_topic = state.given_topic[0]
-        _choose_class(scorer, given_topic, classes[:class_count], ABSENT)
+        _find_contexts(state, strengths, cache, every_class, classes[:class_count], True)
+        index_window(cache.window, state)
+        _summarize(state, strengths, cache, given_topic, ABSENT)
+        clear_index(cache.window)
         out[row, len(listed.words)] = 1.0
         place = 0
         for k in classes[:class_count]:
@@ -111,19 +132,47 @@ def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows)
 
 
 @jit_helper
-def _choose_class(scorer: ClassScorer, given_topic: int, classes: Ints, token_class: int) -> int:
-    """Do all that comes before any of `classes` is opened. Return what `weigh_classes` does."""
-    state, strengths, cache, every_class, _ = scorer
-    opens_every_class = cache.window.is_used and not cache.is_factored
+def _find_contexts(
+    state: StateRow,
+    strengths: ClassStrengths,
+    cache: ClassCache,
+    every_class: Ints,
+    classes: Ints,
+    for_summary: bool,
+) -> None:
+    """Find the contexts that are needed to open these classes, and maybe to summarise the state."""
+    opens_every_class = for_summary and not cache.is_factored
+    opened = every_class if opens_every_class else classes
     read_history(strengths.matched, state.history, strengths.dense.class_of)
-    find_contexts(
-        strengths.chains, strengths.matched, every_class if opens_every_class else classes
-    )
-    order = weigh_classes(strengths, token_class)
+    find_contexts(strengths.chains, strengths.matched, opened, for_summary)
+
+
+@jit_helper
+def _summarize(
+    state: StateRow, strengths: ClassStrengths, cache: ClassCache, given_topic: int, k: int
+) -> int:
+    """Work out all that is the same for any next word. Return what `weigh_classes` does for k."""
+    order = weigh_classes(strengths, k)
     if cache.window.is_used:
         fill_patterns(cache.window, state)
         rescale_classes(cache, strengths, given_topic)
     return order
+
+
+@jit_helper
+def _score_word(
+    strengths: ClassStrengths, cache: ClassCache, given_topic: int, word: int
+) -> tuple[float, int]:
+    """Return the word's score and its features' highest n-gram order, and update the posterior."""
+    k = strengths.dense.class_of[word]
+    changed_count, order = open_class(strengths, k, word)
+    mass = strengths.of_classes[k] * strengths.of_words[word]
+    if cache.window.is_used:
+        z = rescale_words(cache, strengths, k, prepare_scales(given_topic, strengths.posterior))
+        mass *= cache.class_factors[k] * factor_of_word(cache.window, word) / z
+    close_class(strengths, changed_count)
+    scale = observe_word(strengths.dense.topic_words, word, given_topic, strengths.posterior)
+    return np.log(mass * scale) / LN_10, order
 
 
 @jit_helper
@@ -156,7 +205,7 @@ def _score_class(
     while place < len(listed.words) and strengths.dense.class_of[listed.words[place]] == k:
         out[place] = class_factor * word_probability(strengths, k, listed.words[place], base_scale)
         place += 1
-    slot = cache.last_slot[k]
+    slot = cache.last_slot[k] if window.is_used else ABSENT
     while slot != ABSENT:
         out[listed.place_of_word[window.words[slot]]] *= window.factors[slot]
         slot = cache.previous_slot[slot]

@@ -1,4 +1,4 @@
-"""The two kernels of a model without classes: one scores tokens, and one a list of next words.
+"""The kernels of a model without classes. They score tokens, one step, or a list of next words.
 
 `ngram_sums.py` sums Z over the n-grams and the conditions. Window features add to it:
 
@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.formats.compiled.layout import MAX_QUANTIZED_BITS, TrieLayout, layout_of
-from daskmaxent.formats.compiled.usable_history import usable_length
+from daskmaxent.formats.compiled.usable_history import shorten_history
 from daskmaxent.lm.kernels.cache_sums import (
     CacheSums,
     is_recording,
@@ -26,6 +26,7 @@ from daskmaxent.lm.kernels.cache_sums import (
 from daskmaxent.lm.kernels.cache_window import (
     CacheWindow,
     candidate_count,
+    clear_index,
     factor_at,
     factor_of_word,
     fill_patterns,
@@ -48,6 +49,7 @@ from daskmaxent.lm.kernels.ngram_sums import (
     matched_table,
     observed_factor,
 )
+from daskmaxent.lm.kernels.state_memo import StateMemo, place_in_memo, recall, remember
 from daskmaxent.lm.kernels.state_row import (
     StateRow,
     TokenBatch,
@@ -69,8 +71,8 @@ from daskmaxent.lm.kernels.topic_posterior import (
 )
 from daskmaxent.lm.kernels.word_list import WordList, fill_strengths
 from daskmaxent.objective.ngram.word_window import WindowBuffers, WindowTable, gather_boosted
-from daskmaxent.text.vocabulary import ABSENT, END, START
-from daskmaxent.util.array_types import Bools, FloatRows, Floats, IntRows, Ints, Longs
+from daskmaxent.text.vocabulary import END
+from daskmaxent.util.array_types import Bools, FloatRows, Floats, IntRows, Longs
 from daskmaxent.util.fastmath import LN_10
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 from daskmaxent.util.pinning import unpin
@@ -95,6 +97,9 @@ class ConditionedScorer(NamedTuple):
     boosts: WindowBoosts
     cache: CacheWindow
     lookups: CandidateLookups
+    cache_z: Floats  # This is one number: the sum that normalises the cache.
+    memo: StateMemo  # It has the cache's sum, candidates and factors.
+    may_shorten: Bools  # See `formats/compiled/usable_history.py`.
 
 
 @kernel(KernelUse.SCORING | KernelUse.RARELY, reorder_sums=True)
@@ -103,55 +108,78 @@ def score_tokens(scorer_at: int, batch_at: int, sums_at: int) -> None:
     scorer = unpin(ConditionedScorer, scorer_at)
     batch = unpin(TokenBatch, batch_at)
     sums = unpin(CacheSums, sums_at)
-    state, ngrams, conditions, posterior, boosts, cache, _ = scorer
-    layout = layout_of(ngrams.file)
+    state, cache = scorer.state, scorer.cache
+    layout = layout_of(scorer.ngrams.file)
     for row in range(len(batch.rows)):
         copy_cells(batch.rows[row], state.cells)
         index_window(cache, state)
         for token in tokens_of_row(batch, row):
             if batch.starts_document[token]:
-                reset_posterior(posterior)
+                reset_posterior(scorer.posterior)
                 clear_window(state)
+                clear_index(cache)
                 index_window(cache, state)
             word = batch.words[token]
             given_topic = topic_given_for(state, batch, token)
             depth, mass, batch.match_lengths[token] = _sum_z(scorer, layout, word)
             if cache.is_used:
-                cache_z = _rescale(scorer, layout, depth, prepare_scales(given_topic, posterior))
-                mass *= factor_of_word(cache, word) / cache_z
-                if is_recording(sums, token):
-                    record_single_sum(sums, cache, word)
+                _rescale(scorer, layout, depth, given_topic)
+            batch.log10[token] = _score_word(scorer, given_topic, word, mass)
+            if is_recording(sums, token):
+                record_single_sum(sums, cache, word)
+            if cache.is_used:
                 slide_window(cache, state, word)
-            elif len(boosts.factors) and word != END:
+            elif word != END:
                 push_window(state, word)
-            if len(conditions.topics.value):
-                probability = mass * observe_word(conditions.topics, word, given_topic, posterior)
-            else:
-                probability = mass / posterior.z[0]
-            batch.log10[token] = np.log(probability) / LN_10
             push_history(state.history, word)
             copy_cells(batch.next_conditions[token], state.conditions)
-        _shorten(ngrams.file, layout, state.history, batch.may_shorten)
+        clear_index(cache)
         copy_cells(state.cells, batch.rows[row])
+
+
+@kernel(KernelUse.ON_DEMAND, reorder_sums=True)
+def step(scorer_at: int, word: int) -> float:
+    """Return the word's score after the scorer's own state, and advance all but its conditions."""
+    scorer = unpin(ConditionedScorer, scorer_at)
+    state, cache, memo = scorer.state, scorer.cache, scorer.memo
+    layout = layout_of(scorer.ngrams.file)
+    given_topic = state.given_topic[0]
+    depth, mass, _ = _sum_z(scorer, layout, word)
+    if cache.is_used:
+        place = place_in_memo(memo, state)
+        if not recall(memo, place, state):
+            index_window(cache, state)
+            _rescale(scorer, layout, depth, given_topic)
+            clear_index(cache)
+            remember(memo, place, state)
+    log10 = _score_word(scorer, given_topic, word, mass)
+    if cache.is_used or word != END:
+        push_window(state, word)
+    push_history(state.history, word)
+    if word != END and scorer.may_shorten[word]:
+        shorten_history(scorer.ngrams.file, layout, state.history)
+    return log10
 
 
 @kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows) -> None:
     """Set out[row, place] to p(word | state)."""
     scorer = unpin(ConditionedScorer, scorer_at)
-    state, ngrams, conditions, posterior, boosts, cache, _ = scorer
+    state, ngrams, conditions, posterior, boosts, cache = scorer[:6]
     layout = layout_of(ngrams.file)
     for row in range(len(rows)):
         copy_cells(rows[row], state.cells)
-        index_window(cache, state)
         depth, _, _ = _sum_z(scorer, layout, END)  # Z is the same for any word.
+        if cache.is_used:
+            index_window(cache, state)
+            _rescale(scorer, layout, depth, state.given_topic[0])
+            clear_index(cache)
         base_scale = prepare_scales(state.given_topic[0], posterior)
-        cache_z = _rescale(scorer, layout, depth, base_scale) if cache.is_used else 1.0
         results = out[row]
         fill_strengths(ngrams.file, layout, state.history, listed, results)
         for place, word in enumerate(listed.words):
             scale = _conditioned_scale(conditions, posterior, word, base_scale)
-            results[place] = np.exp(LN_10 * results[place]) * scale / cache_z
+            results[place] = np.exp(LN_10 * results[place]) * scale / scorer.cache_z[0]
         for index in range(boosts.counters[_RAISED]):
             results[listed.place_of_word[boosts.raised.words[index]]] *= boosts.raised.factor[index]
         for slot in range(candidate_count(cache)):
@@ -164,7 +192,7 @@ def _sum_z(scorer: ConditionedScorer, layout: TrieLayout, word: int) -> tuple[in
 
     Return the history's depth, the word's mass, and the length of its longest n-gram.
     """
-    state, ngrams, conditions, posterior, boosts, _, _ = scorer
+    state, ngrams, conditions, posterior, boosts = scorer[:5]
     z, values = posterior.z, conditions.active_values
     depth = match_contexts(ngrams, layout, state.history)
     mass, match_length = longest_ngram(ngrams, layout, depth, word)
@@ -217,12 +245,14 @@ def _conditioned_scale(
 
 
 @jit_helper
-def _rescale(scorer: ConditionedScorer, layout: TrieLayout, depth: int, base_scale: float) -> float:
-    """Fill in the candidates' probabilities and factors. Return the sum that normalises them."""
-    state, ngrams, conditions, posterior, _, cache, lookups = scorer
+def _rescale(scorer: ConditionedScorer, layout: TrieLayout, depth: int, given_topic: int) -> None:
+    """Fill in the candidates' probabilities and factors, and the sum that normalises them."""
+    state, ngrams, conditions, posterior, _, cache, lookups = scorer[:7]
     count = candidate_count(cache)
+    scorer.cache_z[0] = 1.0
     if count == 0:
-        return 1.0
+        return
+    base_scale = prepare_scales(given_topic, posterior)
     words, probabilities = cache.words[:count], cache.probabilities[:count]
     fill_patterns(cache, state)
     start_with_unigrams(lookups, words)
@@ -243,12 +273,16 @@ def _rescale(scorer: ConditionedScorer, layout: TrieLayout, depth: int, base_sca
         cache.factors[slot] = factor_at(cache, slot, probabilities[slot])
         mass_before += probabilities[slot]
         mass_after += probabilities[slot] * cache.factors[slot]
-    return max(1.0 - mass_before, 0.0) + mass_after  # Quantised scores can sum to more than 1.
+    # Quantised scores can sum to more than 1.
+    scorer.cache_z[0] = max(1.0 - mass_before, 0.0) + mass_after
 
 
 @jit_helper
-def _shorten(file: Longs, layout: TrieLayout, history: Ints, may_shorten: Bools) -> None:
-    """Forget the words that no n-gram can use. A sentence's start stays as `start` gives it."""
-    if len(may_shorten) and len(history) and history[0] > START and may_shorten[history[0]]:
-        for back in range(usable_length(file, layout, history[0], history[1:]), len(history)):
-            history[back] = ABSENT
+def _score_word(scorer: ConditionedScorer, given_topic: int, word: int, mass: float) -> float:
+    """Return the word's score, and update the posterior. Z and any cache must be ready."""
+    topics, posterior = scorer.conditions.topics, scorer.posterior
+    if scorer.cache.is_used:
+        mass *= factor_of_word(scorer.cache, word) / scorer.cache_z[0]
+    if len(topics.value):
+        return np.log(mass * observe_word(topics, word, given_topic, posterior)) / LN_10
+    return np.log(mass / posterior.z[0]) / LN_10

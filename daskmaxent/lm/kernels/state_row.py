@@ -4,16 +4,16 @@ A kernel copies a row into its thread's `StateRow`, moves that past each token, 
 Cells that are not in use have fixed values, so that equal states are equal rows.
 """
 
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.text.vocabulary import ABSENT, END, START
 from daskmaxent.util.array_types import Bools, Floats, IntRows, Ints
-from daskmaxent.util.jit import jit_helper
+from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
 INFERRED = -1  # This stands for a topic that is not given.
-_NO_BOOLS = np.empty(0, np.bool_)
 _NO_INTS = np.empty(0, np.int32)
 
 
@@ -30,12 +30,26 @@ class StateRow(NamedTuple):
 
     @classmethod
     def allocate(cls, conditions: int, history: int, window: int, topics: int) -> "StateRow":
-        ends = np.cumsum([conditions, history, 1, 1, window])
-        posterior_start = ends[-1] + ends[-1] % 2  # A double takes two cells, and is aligned.
-        cells = np.zeros(posterior_start + 2 * topics, np.int32)
-        parts = np.split(cells, ends)
-        posterior = cells[posterior_start:].view(np.float64)
-        return cls(cells, parts[0], parts[1], parts[2], parts[3], parts[4], posterior)
+        cells, views = in_one_buffer(
+            conditions=np.zeros(conditions, np.int32),
+            history=np.zeros(history, np.int32),
+            given_topic=np.zeros(1, np.int32),
+            window_length=np.zeros(1, np.int32),
+            window=np.zeros(window, np.int32),
+            posterior=np.zeros(topics),
+        )
+        return cls(cells, **vars(views))
+
+
+def in_one_buffer(**vectors: np.ndarray) -> tuple[Ints, SimpleNamespace]:
+    """Copy vectors into one buffer. Return that, and the copies, which are aligned views of it."""
+    ends = np.cumsum([(vector.nbytes + 7) // 8 for vector in vectors.values()])
+    buffer = np.zeros(ends[-1], np.int64)
+    views = {}
+    for (name, vector), part in zip(vectors.items(), np.split(buffer, ends[:-1]), strict=True):
+        views[name] = part.view(vector.dtype)[: len(vector)]
+        views[name][:] = vector
+    return buffer.view(np.int32), SimpleNamespace(**views)
 
 
 class TokenBatch(NamedTuple):
@@ -46,7 +60,6 @@ class TokenBatch(NamedTuple):
     starts_document: Bools
     given_topics: Ints  # If this is empty, each row's own topic holds.
     next_conditions: IntRows  # [token, condition]: the value after that token.
-    may_shorten: Bools  # See `formats/compiled/usable_history.py`. If empty, none is shortened.
     # The kernel fills these in.
     log10: Floats
     match_lengths: Ints  # The length of the longest n-gram that the model has for the token.
@@ -59,10 +72,20 @@ class TokenBatch(NamedTuple):
             starts_document=np.zeros(len(words), np.bool_),
             given_topics=_NO_INTS,
             next_conditions=next_conditions,
-            may_shorten=_NO_BOOLS,
             log10=np.empty(len(words)),
             match_lengths=np.empty(len(words), np.int32),
         )
+
+
+@kernel(KernelUse.ON_DEMAND)
+def push_tokens(state: StateRow, rows: IntRows, words: Ints, window_has_ends: bool) -> None:
+    """Move each row past its word without scoring that, which only a posterior would need."""
+    for row, word in enumerate(words):
+        copy_cells(rows[row], state.cells)
+        push_history(state.history, word)
+        if window_has_ends or word != END:
+            push_window(state, word)
+        copy_cells(state.cells, rows[row])
 
 
 @jit_helper
@@ -96,6 +119,8 @@ def push_window(state: StateRow, word: int) -> int:
     """Add a token to the window. Return the one that it pushes out, or else `ABSENT`."""
     window = state.window
     length = state.window_length[0]
+    if len(window) == 0:
+        return ABSENT
     if length < len(window):
         window[length] = word
         state.window_length[0] = length + 1

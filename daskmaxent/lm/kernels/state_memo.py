@@ -1,0 +1,63 @@
+"""Remembering what was worked out for a state, since a search scores many words after each.
+
+That is the state's *summary*, such as its classes' probabilities and its cache's candidates. Its
+arrays lie in one buffer, so it is saved and restored by one copy. Each state has one place in the
+memo, by its hash, and replaces whichever was there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmaxent.lm.kernels.state_row import StateRow, copy_cells
+from daskmaxent.util.array_types import IntRows, Ints
+from daskmaxent.util.hashing import slot_of
+from daskmaxent.util.jit import jit_helper
+
+_MEMO_BYTES = 4 << 20
+_MAX_STATES = 1024
+
+
+class StateMemo(NamedTuple):
+    summary: Ints  # The scorer's arrays are views of this.
+    states: IntRows  # No state is all zeros, since its posterior is not.
+    summaries: IntRows
+    multipliers: Ints  # These are random, and make the hash.
+
+    @classmethod
+    def allocate(cls, state: StateRow, summary: Ints) -> "StateMemo":
+        size = min(_MEMO_BYTES // (state.cells.nbytes + summary.nbytes) + 1, _MAX_STATES)
+        multipliers = np.random.default_rng(0).integers(1 << 31, size=len(state.cells))
+        return cls(
+            summary=summary,
+            states=np.zeros((size, len(state.cells)), np.int32),
+            summaries=np.empty((size, len(summary)), np.int32),
+            multipliers=multipliers.astype(np.int32),
+        )
+
+
+@jit_helper
+def place_in_memo(memo: StateMemo, state: StateRow) -> int:
+    total = np.int64(0)
+    for cell in range(np.uint64(len(state.cells))):
+        total += np.int64(state.cells[cell]) * memo.multipliers[cell]
+    return slot_of(total, len(memo.states))  # type: ignore[arg-type]
+
+
+@jit_helper
+def recall(memo: StateMemo, place: int, state: StateRow) -> bool:
+    """Restore the state's summary if the memo has it, and return whether it does."""
+    remembered = memo.states[place]
+    differences = np.int32(0)
+    for cell in range(np.uint64(len(remembered))):
+        differences |= remembered[cell] ^ state.cells[cell]
+    if differences:
+        return False
+    copy_cells(memo.summaries[place], memo.summary)
+    return True
+
+
+@jit_helper
+def remember(memo: StateMemo, place: int, state: StateRow) -> None:
+    copy_cells(state.cells, memo.states[place])
+    copy_cells(memo.summary, memo.summaries[place])
