@@ -16,6 +16,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import psutil
@@ -25,6 +26,7 @@ from daskmaxent.options import ReadOptions
 
 DASKMAXENT = (sys.executable, "-m", "daskmaxent")
 _SAMPLE_SECONDS = 0.05
+TURNS = 5
 
 
 @dataclass
@@ -70,6 +72,21 @@ def measure(command: Sequence[Any], probe: Callable[[int], Any] = lambda _: None
     watcher.join()
     if status:
         sys.exit(f"{command[0]} failed:\n" + "".join(line for line, _ in run.log[-20:]))
+    return run
+
+
+def in_turns(contenders: list[Callable[[], float]]) -> list[float]:
+    """Return each one's median."""
+    turns = [[contender() for contender in contenders] for _ in range(TURNS)]
+    return list(map(median, zip(*turns, strict=True)))
+
+
+def timed(work: Callable[..., Any], *arguments: Any) -> Callable[[], float]:
+    def run() -> float:
+        started = time.perf_counter()
+        work(*arguments)
+        return time.perf_counter() - started
+
     return run
 
 

@@ -11,7 +11,6 @@ Python leave out the imports. `eval` uses every core, and `query` one.
 import argparse
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
@@ -19,7 +18,9 @@ from typing import Any
 
 from measuring import (
     DASKMAXENT,
+    TURNS,
     argument_parser,
+    in_turns,
     measure,
     model_info,
     ngram_count,
@@ -27,11 +28,11 @@ from measuring import (
     plain_text,
     print_table,
     run_daskmaxent,
+    timed,
 )
 
 import daskmaxent
 
-_TURNS = 5
 _OPEN = """
 import sys, time
 from {} as load
@@ -39,21 +40,6 @@ started = time.perf_counter()
 load(sys.argv[1]).score(sys.argv[2])
 print(time.perf_counter() - started)
 """
-
-
-def _in_turns(contenders: list[Callable[[], float]]) -> list[float]:
-    """Return each one's median."""
-    turns = [[contender() for contender in contenders] for _ in range(_TURNS)]
-    return list(map(median, zip(*turns, strict=True)))
-
-
-def _timed(work: Callable[..., Any], *arguments: Any) -> Callable[[], float]:
-    def run() -> float:
-        started = time.perf_counter()
-        work(*arguments)
-        return time.perf_counter() - started
-
-    return run
 
 
 def _opening(loader: str, path: Path, sentence: str) -> Callable[[], float]:
@@ -117,14 +103,14 @@ def compiled(options: argparse.Namespace, folder: Path) -> None:
     ngrams = ngram_count(model_info(options.model))
 
     def race(make: Callable[[int], Callable[[], float]], scale: float) -> list[float]:
-        return [scale * seconds for seconds in _in_turns(list(map(make, range(len(files)))))]
+        return [scale * seconds for seconds in in_turns(list(map(make, range(len(files)))))]
 
     figures = {
         "building, s": [run.seconds for run in building],
         "open and first score, ms": race(lambda n: _opening(loaders[n], files[n], lines[0]), 1e3),
-        "a sentence, µs": race(lambda n: _timed(_sentences, models[n], lines), 1e6 / len(lines)),
+        "a sentence, µs": race(lambda n: timed(_sentences, models[n], lines), 1e6 / len(lines)),
         "a word from a state, µs": race(
-            lambda n: _timed(steppers[n], models[n], tokens), 1e6 / count
+            lambda n: timed(steppers[n], models[n], tokens), 1e6 / count
         ),
         "the long text, s": race(lambda n: commands[n](files[n], long), 1),
         "the test text, s": race(lambda n: commands[n](files[n], test), 1),
@@ -147,7 +133,7 @@ def words(options: argparse.Namespace, folder: Path) -> None:
     rows = []
     for path in options.models:
         result = daskmaxent.load(path).evaluate(options.text)
-        seconds = [_timed(daskmaxent.load(path).evaluate, options.text)() for _ in range(_TURNS)]
+        seconds = [timed(daskmaxent.load(path).evaluate, options.text)() for _ in range(TURNS)]
         speed = result.words / median(seconds)
         rows.append([path.name, f"{speed:,.0f}", f"{result.perplexity:.2f}"])
     print_table(["model", "words a second", "perplexity"], rows)

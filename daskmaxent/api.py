@@ -104,6 +104,8 @@ class Model:
         self._stored = stored
         self._encoding = encoding
         self._source = ModelSource(stored, OpenOptions(encoding, notify=warn))
+        self._last_labels: tuple[tuple | None, Labels | None] = None, None
+        """A decoder asks for a batch over the same tokens for each utterance."""
 
     def __repr__(self) -> str:
         return f"<daskmaxent.Model {self._stored.folder.path!r}, order {self.order}>"
@@ -321,13 +323,14 @@ class Model:
             raise InputError(f"A batch cannot have {size} states.")
         if isinstance(tokens, str | bytes):
             raise TypeError("The tokens must be a list of strings, not one string")
-        if tokens is None:
-            every_word = self._lm.every_word
-            labels = Labels(
-                self.vocabulary, np.arange(len(self.vocabulary), dtype=np.int32), every_word
-            )
-        else:
-            labels = Labels.of(self._lm, [_as_text(token, "token") for token in tokens])
+        tokens = None if tokens is None else tuple(tokens)
+        last_tokens, labels = self._last_labels
+        if labels is None or tokens != last_tokens:
+            if tokens is None:
+                labels = Labels.of_vocabulary(self._lm, self.vocabulary)
+            else:
+                labels = Labels.of(self._lm, [_as_text(token, "token") for token in tokens])
+            self._last_labels = tokens, labels
         state = self.start(topic, bos, context=context)
         return Batch(self._lm, labels, self._lm.rows_of(state, size))
 

@@ -15,7 +15,7 @@ from daskmaxent.corpus.words import white_space
 from daskmaxent.formats.compiled import lookup
 from daskmaxent.formats.compiled.lookup import score_text, score_word
 from daskmaxent.formats.compiled.word_hash import make_separator_mask
-from daskmaxent.lm.compiled_model import LOWEST_SCORE, MAX_REMEMBERED_WORDS, CompiledModel
+from daskmaxent.lm.compiled_model import LOWEST_SCORE, CompiledModel, remember
 from daskmaxent.lm.interface import State
 from daskmaxent.lm.kernels.word_list import WordList, backoff_log_probs
 from daskmaxent.lm.source import ModelSource
@@ -101,7 +101,7 @@ class BackoffModel(CompiledModel):
     def step(self, state: State, word: str) -> tuple[float, State]:
         if type(state) is not State or state[0] != self.model_id:
             self.check_state(state)
-        word_id, first_bytes, kept = self._steps.get(word) or self._remember(word)
+        word_id, first_bytes, kept = self._steps.get(word) or self._look_up(word)
         history = state[1]
         log10, usable_length = score_word.fast_call(self._file_at, history, word_id)
         if not LOWEST_SCORE < log10 < 0.0:
@@ -128,7 +128,7 @@ class BackoffModel(CompiledModel):
             self._cells, data, self._separators, bool(bos), bool(eos), details
         )
 
-    def _remember(self, word: str) -> tuple[int, bytes, tuple[slice, ...]]:
+    def _look_up(self, word: str) -> tuple[int, bytes, tuple[slice, ...]]:
         ids = self.single_token(word).words
         word_id = int(ids[0])
         if word_id == END:
@@ -137,7 +137,4 @@ class BackoffModel(CompiledModel):
         else:
             first_bytes = ids.tobytes()
             kept = self._usable_bytes if self.may_shorten[word_id] else self._whole_bytes
-        if len(self._steps) >= MAX_REMEMBERED_WORDS:
-            self._steps.clear()
-        entry = self._steps[word] = word_id, first_bytes, kept
-        return entry
+        return remember(self._steps, word, (word_id, first_bytes, kept))

@@ -13,6 +13,7 @@ from daskmaxent.lm.kernels.word_list import WordList, copy_to_columns
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import MARKERS, START, UNKNOWN
 from daskmaxent.util.array_types import Float32Rows, IntRows, Ints, Longs
+from daskmaxent.util.borrowing import borrowed
 
 
 class Labels(NamedTuple):
@@ -21,6 +22,7 @@ class Labels(NamedTuple):
     written: Sequence[str]  # These are normalised.
     ids: Ints
     listed: WordList
+    idle_lists: list[WordList]  # Each thread that scores takes a copy of `listed`.
 
     @classmethod
     def of(cls, model: CompiledModel, tokens: Sequence[str]) -> "Labels":
@@ -29,7 +31,11 @@ class Labels(NamedTuple):
         are_all_markers = len(tokens) > 0 and set(tokens) <= set(MARKERS)
         if not (are_all_markers or (ids > UNKNOWN).any()):
             raise no_match_error(model, "tokens", tokens)
-        return cls(written, ids, WordList.of(ids, model.word_order))
+        return cls(written, ids, WordList.of(ids, model.source.compiled.layout.words), [])
+
+    @classmethod
+    def of_vocabulary(cls, model: CompiledModel, vocabulary: Sequence[str]) -> "Labels":
+        return cls(vocabulary, model.every_word.words, model.every_word, [])
 
 
 def _as_word(model: CompiledModel, token: str) -> str:
@@ -79,7 +85,8 @@ class Batch:
             ((2, 3), [0, 0])
         """
         listed = self._labels.listed
-        by_place = self._model.log_probs(self._rows, listed)
+        with borrowed(self._labels.idle_lists, listed.for_one_thread) as own_list:
+            by_place = self._model.log_probs(self._rows, own_list)
         log_probs = np.empty((len(self), len(self._labels.ids)), np.float32)
         copy_to_columns(by_place, listed.place_of_column, log_probs)
         if not (self._model.source.is_verified or log_probs.max(initial=-1) < 0):
@@ -119,7 +126,7 @@ class Batch:
         return Batch(self._model, self._labels, after)
 
     def _advanced(self, rows: IntRows, ids: Longs) -> IntRows:
-        written, word_ids, _ = self._labels
+        written, word_ids = self._labels[:2]
         tokens = Tokens(word_ids[ids], np.zeros(len(ids), np.bool_), written, ids)
         return self._model.advance(rows, tokens)
 

@@ -1,6 +1,6 @@
 """A model that predicts a word's class, and then the word within it.
 
-This arranges the model's tables and each thread's buffers. `kernels/classes.py` scores.
+This arranges the model's tables and each thread's buffers. `kernels/classes/` scores.
 """
 
 import numpy as np
@@ -8,26 +8,27 @@ import numpy as np
 from daskmaxent.formats.compiled.class_blocks import top_addresses
 from daskmaxent.formats.folder.class_forests import ClassWeights
 from daskmaxent.lm.feature_model import FeatureModel
-from daskmaxent.lm.kernels import classes as kernels
 from daskmaxent.lm.kernels.cache_window import CacheWindow
-from daskmaxent.lm.kernels.class_cache import ClassCache
-from daskmaxent.lm.kernels.class_contexts import CompiledChains, MatchedContexts
-from daskmaxent.lm.kernels.class_strengths import ClassStrengths, DenseFactors
+from daskmaxent.lm.kernels.classes import tokens, words
+from daskmaxent.lm.kernels.classes.cache import ClassCache
+from daskmaxent.lm.kernels.classes.contexts import CompiledChains, MatchedContexts
+from daskmaxent.lm.kernels.classes.gathered import GatheredContexts
+from daskmaxent.lm.kernels.classes.strengths import ClassStrengths, DenseFactors
 from daskmaxent.lm.kernels.state_memo import StateMemo
 from daskmaxent.lm.kernels.state_row import StateRow, in_one_buffer
 from daskmaxent.lm.kernels.topic_posterior import ConditionFeatures, TopicPosterior
 from daskmaxent.lm.source import ModelSource
-from daskmaxent.objective.classes.factorization import words_back
+from daskmaxent.objective.classes.factorization import WORD, words_back
 from daskmaxent.objective.terms import CacheTerms
 from daskmaxent.text.vocabulary import START
-from daskmaxent.util.array_types import Floats, Ints
+from daskmaxent.util.array_types import Floats
 from daskmaxent.util.sorting import starts_of
 
 
 class ClassModel(FeatureModel):
-    score_tokens = kernels.score_tokens
-    step_kernel = kernels.step
-    score_words = kernels.score_words
+    score_tokens = tokens.score_tokens
+    step_kernel = tokens.step
+    score_words = words.score_words
 
     def __init__(self, source: ModelSource, new_cache: CacheTerms | None = None) -> None:
         super().__init__(source, new_cache)
@@ -41,11 +42,7 @@ class ClassModel(FeatureModel):
         counts, class_of = self._features.vocabulary.counts, self._dense.class_of
         self._shares = counts / np.maximum(np.bincount(class_of, counts), 1)[class_of]
 
-    @property
-    def word_order(self) -> Ints:
-        return self._factorization.members
-
-    def new_scorer(self, state: StateRow, is_for_steps: bool) -> kernels.ClassScorer:
+    def new_scorer(self, state: StateRow) -> tokens.ClassScorer:
         dense = self._dense
         topic_count, class_count = dense.topic_classes.shape
         counts = self._features.vocabulary.counts
@@ -86,7 +83,27 @@ class ClassModel(FeatureModel):
         )
         memo = StateMemo.allocate(state, summary)
         every_class = np.arange(class_count, dtype=np.int32)
-        return kernels.ClassScorer(state, strengths, cache, memo, every_class, every_class.copy())
+        return tokens.ClassScorer(state, strengths, cache, memo, every_class)
+
+    def new_word_scorer(self, state: StateRow) -> words.ClassWordScorer:
+        scorer = self.new_scorer(state)
+        factorization = self._factorization
+        topic_count, class_count = self._dense.topic_classes.shape
+        # A context is kept if all its columns tell of one word, since its last value then names it.
+        backs = np.array([*map(words_back, self._columns), 0])[self._chains.columns]
+        is_kept = np.logical_and.accumulate((backs == backs[:, :1]) & (backs > 0), axis=1)
+        is_kept[[chain.predicts != WORD for chain in factorization.chains]] = False
+        member_of = factorization.member_index[:-1]
+        every_class = words.EveryClass(
+            gathered=GatheredContexts.allocate(self._chains, is_kept, member_of, class_count),
+            member_starts=factorization.member_starts,
+            unigrams=self._dense.unigrams[factorization.members],
+            of_words=np.empty(len(member_of)),
+            topic_scales=np.empty((class_count, topic_count)),
+            base_scales=np.empty(class_count),
+            cache_scales=np.ones(class_count),
+        )
+        return words.ClassWordScorer(state, scorer.strengths, scorer.cache, every_class)
 
     def _compiled_chains(self) -> CompiledChains:
         chains = self._factorization.chains
@@ -122,8 +139,8 @@ class ClassModel(FeatureModel):
         unigrams[START] = 0
 
         by_word = ConditionFeatures.of_topics(self._features, len(unigrams))
-        words = np.repeat(np.arange(len(unigrams), dtype=np.int32), np.diff(by_word.starts))
-        classes = factorization.class_of[words]
+        feature_words = np.repeat(np.arange(len(unigrams), dtype=np.int32), np.diff(by_word.starts))
+        classes = factorization.class_of[feature_words]
         order = np.argsort(classes, kind="stable")
         starts = starts_of(classes, factorization.classes)
         by_class = ConditionFeatures(starts, by_word.value[order], by_word.excess[order])
@@ -137,5 +154,5 @@ class ClassModel(FeatureModel):
             unigram_sums=np.bincount(factorization.class_of, unigrams),
             topic_words=by_word,
             topic_words_by_class=by_class,
-            word_of_feature=words[order],
+            word_of_feature=feature_words[order],
         )

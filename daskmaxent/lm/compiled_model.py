@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,19 +16,21 @@ from daskmaxent.formats.compiled.usable_history import find_shortening_words
 from daskmaxent.formats.compiled.word_hash import as_lines, lookup_ids
 from daskmaxent.formats.open_model import score_bits
 from daskmaxent.lm.interface import LanguageModel, Scores, State, longest_lookback
-from daskmaxent.lm.kernels.word_list import WordList
+from daskmaxent.lm.kernels.word_list import WordList, take_logs
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import END, MARKERS, UNKNOWN, Symbols
 from daskmaxent.util.array_types import Bools, FloatRows, Floats, IntRows, Ints
 
 LOWEST_SCORE = -1000.0  # A token's score that does not lie between this and 0 is a sign of damage.
-MAX_REMEMBERED_WORDS = 1 << 18
-"""`step` remembers what it found for so many written words."""
+_MAX_REMEMBERED = 1 << 18
 _MAX_SEARCHED_BYTES = 512 << 20
 """Searching a larger file for missing prefixes would hold its first step up for many seconds."""
 _TOKEN_BYTES = 50
 _TOKEN_BYTES_PER_ORDER = 6
+
+K = TypeVar("K")
+V = TypeVar("V")
 
 
 class CompiledModel(LanguageModel):
@@ -78,20 +80,14 @@ class CompiledModel(LanguageModel):
 
     def log_probs(self, rows: IntRows, listed: WordList) -> FloatRows:
         """Return the natural logarithms of `probabilities`."""
-        probabilities = self.probabilities(rows, listed)
-        np.maximum(probabilities, 0.0, out=probabilities)  # Quantised sums can fall below 0.
-        with np.errstate(divide="ignore"):
-            return np.log(probabilities, out=probabilities)
-
-    @property
-    def word_order(self) -> Ints:
-        """The vocabulary in the order in which a list of words is quickest to score."""
-        return np.arange(self.source.compiled.layout.words, dtype=np.int32)
+        results = self.probabilities(rows, listed)
+        take_logs(results.reshape(-1))
+        return results
 
     @cached_property
     def every_word(self) -> WordList:
-        word_order = self.word_order
-        return WordList.of(np.arange(len(word_order)), word_order)
+        word_count = self.source.compiled.layout.words
+        return WordList.of(np.arange(word_count), word_count)
 
     @cached_property
     def may_shorten(self) -> Bools:
@@ -160,8 +156,7 @@ class CompiledModel(LanguageModel):
     def distribution(self, state: State) -> Floats:
         """Return p(w | state) for every word w of the vocabulary."""
         self.check_state(state)
-        [by_place] = self.probabilities(self.rows_of(state, 1), self.every_word)
-        probabilities = by_place.take(self.every_word.place_of_column)
+        probabilities = self.probabilities(self.rows_of(state, 1), self.every_word)[0, :-1]
         if not (self.source.is_verified or 0.5 < probabilities.sum() < 1.5):
             self.verify()
         return np.maximum(probabilities, 0.0)
@@ -218,3 +213,11 @@ class CompiledModel(LanguageModel):
 
 def with_end(words: list[str]) -> list[str]:
     return words if words[-1:] == [MARKERS[END]] else [*words, MARKERS[END]]
+
+
+def remember(memo: dict[K, V], key: K, value: V) -> V:
+    """Store what a step found for a written word, and return it. A full memo starts afresh."""
+    if len(memo) >= _MAX_REMEMBERED:
+        memo.clear()
+    memo[key] = value
+    return value

@@ -43,7 +43,7 @@ class ConditionedModel(FeatureModel):
         windowed = (part.weights for part in features.used if isinstance(part.terms, WindowTerms))
         self._window_factors = np.exp(next(windowed, np.empty(0)))
 
-    def new_scorer(self, state: StateRow, is_for_steps: bool) -> kernels.ConditionedScorer:
+    def new_scorer(self, state: StateRow) -> kernels.ConditionedScorer:
         counts = self._features.vocabulary.counts
         max_candidates = min(self._cache.window, len(counts)) if self._cache else 0
         window_table = self._features.shared.window.table
@@ -65,8 +65,11 @@ class ConditionedModel(FeatureModel):
             lookups=CandidateLookups.allocate(self._log_unigrams, max_candidates),
             cache_z=views.z,
             memo=StateMemo.allocate(state, summary),
-            may_shorten=self.may_shorten if is_for_steps else np.empty(0, np.bool_),
+            may_shorten=np.empty(0, np.bool_),
         )
+
+    def new_step_scorer(self, state: StateRow) -> kernels.ConditionedScorer:
+        return self.new_scorer(state)._replace(may_shorten=self.may_shorten)
 
     def _new_ngram_reader(self) -> NgramReader:
         order = self.stored.order

@@ -4,15 +4,14 @@ Each has three kernels. One scores a run of tokens, one takes a single step, and
 of words after many states. A state is a row of integers, which `kernels/state_row.py` lays out.
 """
 
-import functools
 from abc import abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
-from daskmaxent.lm.compiled_model import LOWEST_SCORE, MAX_REMEMBERED_WORDS, CompiledModel
+from daskmaxent.lm.compiled_model import LOWEST_SCORE, CompiledModel, remember
 from daskmaxent.lm.interface import State
 from daskmaxent.lm.kernels.cache_sums import MAX_SUMS_PER_TOKEN, CacheSums
 from daskmaxent.lm.kernels.state_row import INFERRED, StateRow, TokenBatch, push_tokens
@@ -21,6 +20,7 @@ from daskmaxent.lm.source import ModelSource
 from daskmaxent.objective.terms import CacheTerms, ConditionTerms
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.util.array_types import Bools, FloatRows, Floats, IntRows, Ints
+from daskmaxent.util.borrowing import borrowed
 from daskmaxent.util.jit import Kernel
 from daskmaxent.util.pinning import Pinned
 
@@ -53,15 +53,23 @@ class FeatureModel(CompiledModel):
         conditioned = (part for part in features.used if isinstance(part.terms, ConditionTerms))
         self._observed = [part for part in conditioned if part is not features.latent]
         self._cache = new_cache or self._stored_cache()
-        # A list's `pop` needs no lock. The last to be used is taken first, since it is warm.
         self._idle_scorers: list[Pinned] = []
+        self._idle_word_scorers: list[Pinned] = []
         self._idle_steppers: list[_Stepper] = []
         self._word_ids: dict[str, int] = {}
-        self._conditions_after = functools.lru_cache(MAX_REMEMBERED_WORDS)(self._read_word)
+        self._next_conditions: dict[tuple[bytes, str], bytes] = {}
 
     @abstractmethod
-    def new_scorer(self, state: StateRow, is_for_steps: bool) -> Any:
-        """Return the record that the kernels take: the tables, and buffers for one thread."""
+    def new_scorer(self, state: StateRow) -> Any:
+        """Return the record that `score_tokens` takes: the tables, and buffers for one thread."""
+
+    def new_step_scorer(self, state: StateRow) -> Any:
+        """Return the record that `step_kernel` takes."""
+        return self.new_scorer(state)
+
+    def new_word_scorer(self, state: StateRow) -> Any:
+        """Return the record that `score_words` takes."""
+        return self.new_scorer(state)
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
         ngrams = self.stored.templates[0]
@@ -79,8 +87,8 @@ class FeatureModel(CompiledModel):
     def step(self, state: State, word: str) -> tuple[float, State]:
         if type(state) is not State or state[0] != self.model_id:
             self.check_state(state)
-        word_id = self._word_ids.get(word) or self._remember(word)
-        try:
+        word_id = self._word_ids.get(word) or self._look_up(word)
+        try:  # This is what `borrowed` does, which would add a tenth to a step's time.
             stepper = self._idle_steppers.pop()
         except IndexError:
             stepper = self._new_stepper()
@@ -109,14 +117,14 @@ class FeatureModel(CompiledModel):
         if len(self._features.initial_posterior) > 1:
             self._score_batch(Pinned(TokenBatch.of(rows, tokens.words, conditions)), _NO_SUMS)
             return rows
-        with self._scorer() as scorer:
+        with self._scorer(self._idle_word_scorers, self.new_word_scorer) as scorer:
             push_tokens(scorer.record.state, rows, tokens.words, self._cache is not None)
         rows[:, : len(self._observed)] = conditions
         return rows
 
     def probabilities(self, rows: IntRows, listed: WordList) -> FloatRows:
         probabilities = listed.allocate_results(len(rows))
-        with self._scorer() as scorer:
+        with self._scorer(self._idle_word_scorers, self.new_word_scorer) as scorer:
             self.score_words(scorer.address, rows, listed, probabilities)
         return probabilities
 
@@ -143,7 +151,7 @@ class FeatureModel(CompiledModel):
         return batch
 
     def _score_batch(self, batch: Pinned[TokenBatch], sums: Pinned[CacheSums]) -> None:
-        with self._scorer() as scorer:
+        with self._scorer(self._idle_scorers, self.new_scorer) as scorer:
             self.score_tokens(scorer.address, batch.address, sums.address)
 
     def _read_conditions(self, before: Ints, tokens: Tokens) -> IntRows:
@@ -155,9 +163,12 @@ class FeatureModel(CompiledModel):
             values[-1, index] = cast(int, after)
         return values
 
-    def _read_word(self, before: bytes, word: str) -> bytes:
-        _, after = self._read_conditions(np.frombuffer(before, np.int32), self.single_token(word))
-        return after.tobytes()
+    def _conditions_after(self, before: bytes, word: str) -> bytes:
+        after = self._next_conditions.get((before, word))
+        if after is None:
+            values = self._read_conditions(np.frombuffer(before, np.int32), self.single_token(word))
+            after = remember(self._next_conditions, (before, word), values[1].tobytes())
+        return after
 
     def _given_topics(self, tokens: Tokens) -> Ints:
         if tokens.topic_index is None:
@@ -167,26 +178,18 @@ class FeatureModel(CompiledModel):
         table = np.array([INFERRED if topic is None else topic for topic in ids], np.int32)
         return table[tokens.topic_index]
 
-    def _remember(self, word: str) -> int:
-        word_id = int(self.single_token(word).words[0])
-        if len(self._word_ids) >= MAX_REMEMBERED_WORDS:
-            self._word_ids.clear()
-        self._word_ids[word] = word_id
-        return word_id
+    def _look_up(self, word: str) -> int:
+        return remember(self._word_ids, word, int(self.single_token(word).words[0]))
 
-    @contextmanager
-    def _scorer(self) -> Iterator[Pinned]:
-        try:
-            scorer = self._idle_scorers.pop()
-        except IndexError:
-            scorer = Pinned(self.new_scorer(self._new_row(), is_for_steps=False))
-        yield scorer
-        self._idle_scorers.append(scorer)
+    def _scorer(
+        self, idle: list[Pinned], new_scorer: Callable[[StateRow], Any]
+    ) -> AbstractContextManager[Pinned]:
+        return borrowed(idle, lambda: Pinned(new_scorer(self._new_row())))
 
     def _new_stepper(self) -> _Stepper:
         self.step_kernel.load()  # A step is too much work to run uncompiled.
         state = self._new_row()
-        pinned = Pinned(self.new_scorer(state, is_for_steps=True))
+        pinned = Pinned(self.new_step_scorer(state))
         return _Stepper(pinned, pinned.address, state.cells.data.cast("B"))
 
     def _new_row(self) -> StateRow:

@@ -14,7 +14,9 @@ import daskmaxent
 from daskmaxent import InputError
 from daskmaxent.formats.arpa import parse_lines
 from daskmaxent.formats.compiled import container, lookup, usable_history, word_hash
-from daskmaxent.lm.kernels import classes, conditioned, word_list
+from daskmaxent.lm.kernels import conditioned, word_list
+from daskmaxent.lm.kernels.classes import tokens as class_tokens
+from daskmaxent.lm.kernels.classes import words as class_words
 from daskmaxent.lm.source import ModelSource
 
 TABLE = random_table(31, documents=12)
@@ -25,7 +27,8 @@ KERNELS = {
     word_list: ["backoff_log_probs"],
     word_hash: ["_find_words"],
     conditioned: ["score_tokens", "score_words"],
-    classes: ["score_tokens", "score_words"],
+    class_tokens: ["score_tokens"],
+    class_words: ["score_words"],
     parse_lines: ["_parse"],
 }
 
@@ -51,7 +54,7 @@ def kernels(request, monkeypatch):
         for name in names:
             kernel = getattr(module, name)
             monkeypatch.setattr(kernel, "_dispatcher", kernel.interpreted)
-    stepping = lookup.score_word, conditioned.step, classes.step
+    stepping = lookup.score_word, conditioned.step, class_tokens.step
     for kernel in (lookup.score_text, word_hash._find_words, *stepping):
         call = kernel if request.param == "compiled" else kernel.interpreted
         monkeypatch.setattr(kernel, "fast_call", call)
@@ -64,6 +67,7 @@ def use(path):
         model = daskmaxent.load(path)
         model.score_records(TEXT)
         model.distribution(model.step(model.start(), "a")[1])
+        model.batch(2).advance([3, 4]).advance([4, 4]).log_probs()
         return [model.score(text) for text in TEXT]
 
 

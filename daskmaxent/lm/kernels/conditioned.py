@@ -49,7 +49,7 @@ from daskmaxent.lm.kernels.ngram_sums import (
     matched_table,
     observed_factor,
 )
-from daskmaxent.lm.kernels.state_memo import StateMemo, place_in_memo, recall, remember
+from daskmaxent.lm.kernels.state_memo import StateMemo, hash_of, recall, remember
 from daskmaxent.lm.kernels.state_row import (
     StateRow,
     TokenBatch,
@@ -71,12 +71,14 @@ from daskmaxent.lm.kernels.topic_posterior import (
 )
 from daskmaxent.lm.kernels.word_list import WordList, fill_strengths
 from daskmaxent.objective.ngram.word_window import WindowBuffers, WindowTable, gather_boosted
+from daskmaxent.optim.penalties import clip
 from daskmaxent.text.vocabulary import END
 from daskmaxent.util.array_types import Bools, FloatRows, Floats, IntRows, Longs
-from daskmaxent.util.fastmath import LN_10
+from daskmaxent.util.fastmath import LN_10, exp
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 from daskmaxent.util.pinning import unpin
 
+_MAX_LOG10 = 300.0  # A score below minus this is a probability of 0.
 _CALLS, _RAISED = range(2)
 
 
@@ -146,12 +148,12 @@ def step(scorer_at: int, word: int) -> float:
     given_topic = state.given_topic[0]
     depth, mass, _ = _sum_z(scorer, layout, word)
     if cache.is_used:
-        place = place_in_memo(memo, state)
-        if not recall(memo, place, state):
+        key = hash_of(memo, state)
+        if not recall(memo, key, state):
             index_window(cache, state)
             _rescale(scorer, layout, depth, given_topic)
             clear_index(cache)
-            remember(memo, place, state)
+            remember(memo, key, state)
     log10 = _score_word(scorer, given_topic, word, mass)
     if cache.is_used or word != END:
         push_window(state, word)
@@ -177,9 +179,13 @@ def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows)
         base_scale = prepare_scales(state.given_topic[0], posterior)
         results = out[row]
         fill_strengths(ngrams.file, layout, state.history, listed, results)
-        for place, word in enumerate(listed.words):
-            scale = _conditioned_scale(conditions, posterior, word, base_scale)
-            results[place] = np.exp(LN_10 * results[place]) * scale / scorer.cache_z[0]
+        scale = (1.0 if has_conditions(conditions) else base_scale) / scorer.cache_z[0]
+        for place in range(np.uint64(len(results))):
+            log10 = results[place]
+            results[place] = scale * exp(LN_10 * clip(log10, _MAX_LOG10)) * (log10 > -_MAX_LOG10)
+        for place in range(np.uint64(len(listed.words) * has_conditions(conditions))):
+            word = listed.words[place]
+            results[place] *= _conditioned_scale(conditions, posterior, word, base_scale)
         for index in range(boosts.counters[_RAISED]):
             results[listed.place_of_word[boosts.raised.words[index]]] *= boosts.raised.factor[index]
         for slot in range(candidate_count(cache)):

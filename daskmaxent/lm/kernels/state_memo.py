@@ -2,7 +2,8 @@
 
 That is the state's *summary*, such as its classes' probabilities and its cache's candidates. Its
 arrays lie in one buffer, so it is saved and restored by one copy. Each state has one place in the
-memo, by its hash, and replaces whichever was there.
+memo, by its hash, and replaces whichever was there. The copy is made only when a state comes a
+second time, so a program that never returns to a state does not pay for it.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.lm.kernels.state_row import StateRow, copy_cells
-from daskmaxent.util.array_types import IntRows, Ints
+from daskmaxent.util.array_types import IntRows, Ints, Longs
 from daskmaxent.util.hashing import slot_of
 from daskmaxent.util.jit import jit_helper
 
@@ -20,6 +21,7 @@ _MAX_STATES = 1024
 
 class StateMemo(NamedTuple):
     summary: Ints  # The scorer's arrays are views of this.
+    hashes: Longs  # These are of the last state that came to each place, saved or not.
     states: IntRows  # No state is all zeros, since its posterior is not.
     summaries: IntRows
     multipliers: Ints  # These are random, and make the hash.
@@ -30,6 +32,7 @@ class StateMemo(NamedTuple):
         multipliers = np.random.default_rng(0).integers(1 << 31, size=len(state.cells))
         return cls(
             summary=summary,
+            hashes=np.zeros(size, np.int64),
             states=np.zeros((size, len(state.cells)), np.int32),
             summaries=np.empty((size, len(summary)), np.int32),
             multipliers=multipliers.astype(np.int32),
@@ -37,20 +40,23 @@ class StateMemo(NamedTuple):
 
 
 @jit_helper
-def place_in_memo(memo: StateMemo, state: StateRow) -> int:
+def hash_of(memo: StateMemo, state: StateRow) -> int:
     total = np.int64(0)
     for cell in range(np.uint64(len(state.cells))):
         total += np.int64(state.cells[cell]) * memo.multipliers[cell]
-    return slot_of(total, len(memo.states))  # type: ignore[arg-type]
+    return total  # type: ignore[return-value]
 
 
 @jit_helper
-def recall(memo: StateMemo, place: int, state: StateRow) -> bool:
+def recall(memo: StateMemo, key: int, state: StateRow) -> bool:
     """Restore the state's summary if the memo has it, and return whether it does."""
-    remembered = memo.states[place]
+    place = slot_of(key, len(memo.hashes))
+    if memo.hashes[place] != key:
+        return False
+    saved = memo.states[place]
     differences = np.int32(0)
-    for cell in range(np.uint64(len(remembered))):
-        differences |= remembered[cell] ^ state.cells[cell]
+    for cell in range(np.uint64(len(saved))):
+        differences |= saved[cell] ^ state.cells[cell]
     if differences:
         return False
     copy_cells(memo.summaries[place], memo.summary)
@@ -58,6 +64,9 @@ def recall(memo: StateMemo, place: int, state: StateRow) -> bool:
 
 
 @jit_helper
-def remember(memo: StateMemo, place: int, state: StateRow) -> None:
-    copy_cells(state.cells, memo.states[place])
-    copy_cells(memo.summary, memo.summaries[place])
+def remember(memo: StateMemo, key: int, state: StateRow) -> None:
+    place = slot_of(key, len(memo.hashes))
+    if memo.hashes[place] == key:
+        copy_cells(state.cells, memo.states[place])
+        copy_cells(memo.summary, memo.summaries[place])
+    memo.hashes[place] = key

@@ -95,7 +95,7 @@ def tokens_of_row(batch: TokenBatch, row: int) -> range:
 
 
 @jit_helper
-def copy_cells(source: Ints, target: Ints) -> None:
+def copy_cells(source: np.ndarray, target: np.ndarray) -> None:
     for cell in range(np.uint64(len(target))):
         target[cell] = source[cell]
 

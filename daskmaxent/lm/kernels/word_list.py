@@ -19,11 +19,17 @@ from daskmaxent.formats.compiled.layout import (
     unigram,
     word_at,
 )
+from daskmaxent.lm.kernels.state_row import copy_cells
 from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.util.array_types import Float32Rows, FloatRows, Floats, IntRows, Ints, Longs
-from daskmaxent.util.fastmath import LN_10
+from daskmaxent.util.fastmath import LN_10, log
+from daskmaxent.util.hashing import slot_of
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
+_MIN_PROBABILITY = 1e-300
+_KEPT_STRENGTHS = 1 << 22
+_MAX_KEPT_CONTEXTS = 4096
+_MIN_KEPT_SHARE = 0.25  # A table with fewer slots than this share of the words is quick to scan.
 _MAX_SCANNED_PER_WORD = 3  # Looking a word up costs about as much as scanning this many entries.
 
 
@@ -34,19 +40,37 @@ class WordList(NamedTuple):
     words: Ints  # These are by place.
     place_of_word: Ints
     place_of_column: Ints  # The caller's list may have any order, and a word many times.
+    # A context with a long table keeps the strengths that it gave, until another hashes to its row.
+    kept_address: Longs
+    kept_strengths: FloatRows
 
     @classmethod
-    def of(cls, columns: Ints, word_order: Ints) -> "WordList":
-        """`word_order` lists the whole vocabulary, in the order that the places are to have."""
-        is_listed = np.zeros(len(word_order), np.bool_)
-        is_listed[columns] = True
-        words = word_order[is_listed[word_order]]
-        place_of_word = np.full(len(word_order), len(words), np.int32)
+    def of(cls, columns: Ints, word_count: int) -> "WordList":
+        """It keeps no strengths, and so threads can share it."""
+        words = np.unique(columns).astype(np.int32)
+        place_of_word = np.full(word_count, len(words), np.int32)
         place_of_word[words] = np.arange(len(words))
-        return cls(words, place_of_word, place_of_word[columns])
+        return cls(
+            words, place_of_word, place_of_word[columns], np.zeros(0, np.int64), np.empty((0, 0))
+        )
+
+    def for_one_thread(self) -> "WordList":
+        rows = min(_KEPT_STRENGTHS // len(self.words), _MAX_KEPT_CONTEXTS)
+        return self._replace(
+            kept_address=np.zeros(rows, np.int64), kept_strengths=self.allocate_results(rows)
+        )
 
     def allocate_results(self, row_count: int) -> FloatRows:
         return np.empty((row_count, len(self.words) + 1))
+
+
+@kernel(KernelUse.ON_DEMAND, reorder_sums=True)
+def take_logs(probabilities: Floats) -> None:
+    """Replace each by its natural logarithm. Quantised sums can leave one below 0."""
+    for index in range(np.uint64(len(probabilities))):
+        probability = probabilities[index]
+        is_zero = probability < _MIN_PROBABILITY
+        probabilities[index] = -np.inf if is_zero else log(probability)
 
 
 @kernel(KernelUse.ON_DEMAND)
@@ -72,20 +96,48 @@ def fill_strengths(
     file: Longs, layout: TrieLayout, history: Ints, listed: WordList, log10: Floats
 ) -> float:
     """Fill in log10 of each word's strength. Return log10 of 1 / Z, the sum of the back-offs."""
-    for place in range(np.uint64(len(listed.words))):
-        log10[place] = unigram(file, layout, listed.words[place])
-    log10[len(listed.words)] = 0.0
+    kept_length = _restore_longest_kept(file, layout, history, listed, log10)
     address = root_address(file, layout, history[0] if len(history) else ABSENT)
     backoff_sum = 0.0
     length = 1
     while address != NOWHERE:
         block = block_at(file, layout, address)
         backoff_sum += backoff_of(file, layout, block, length)
-        _apply_context(file, layout, block.features, length, backoff_sum, listed, log10)
+        if length > kept_length:
+            _apply_context(file, layout, block.features, length, backoff_sum, listed, log10)
+            if len(listed.kept_address) and block.features.slots > _MIN_KEPT_SHARE * len(log10):
+                row = slot_of(address, len(listed.kept_address))
+                listed.kept_address[row] = address
+                copy_cells(log10, listed.kept_strengths[row])
         older = history[length] if length < len(history) else ABSENT
         address = child_address(file, layout, block, older)
         length += 1
     return backoff_sum
+
+
+@jit_helper
+def _restore_longest_kept(
+    file: Longs, layout: TrieLayout, history: Ints, listed: WordList, log10: Floats
+) -> int:
+    """Fill in the strengths of the longest kept context, or the unigrams. Return its length."""
+    kept_length = kept_row = length = 0
+    can_be_kept = len(history) > 0 and len(listed.kept_address) > 0
+    address = root_address(file, layout, history[0] if can_be_kept else ABSENT)
+    while address != NOWHERE:
+        length += 1
+        row = slot_of(address, len(listed.kept_address))
+        if listed.kept_address[row] == address:
+            kept_length = length
+            kept_row = row
+        older = history[length] if length < len(history) else ABSENT
+        address = child_address(file, layout, block_at(file, layout, address), older)
+    if kept_length:
+        copy_cells(listed.kept_strengths[kept_row], log10)
+        return kept_length
+    for place in range(np.uint64(len(listed.words))):
+        log10[place] = unigram(file, layout, listed.words[place])
+    log10[len(listed.words)] = 0.0
+    return 0
 
 
 @jit_helper

@@ -40,7 +40,9 @@ class MatchedContexts(NamedTuple):
     counts: Longs  # Each turn's number of contexts.
     tables: Longs  # [turn, context]: triples of its features' start, number and n-gram order.
     frontier: Longs  # Each chain that goes deeper has a triple: turn, chain and next address.
-    changed: Ints  # The outcomes whose strengths the last turn changed.
+    # The last turn changed the strengths of these outcomes, in this order, from these values.
+    changed: Ints
+    changed_from: Floats
 
     @classmethod
     def allocate(
@@ -54,6 +56,7 @@ class MatchedContexts(NamedTuple):
             tables=np.zeros(3 * turn_count * max_contexts, np.int64),
             frontier=np.zeros(3 * (turn_count + 1) * max_contexts, np.int64),
             changed=np.empty(max_contexts * word_count, np.int32),
+            changed_from=np.empty(max_contexts * word_count),
         )
 
 
@@ -137,9 +140,10 @@ def apply_contexts(
         for slot in range(min(table.slots, len(strengths))):
             entry = entry_at(layout, table, slot)
             changed = min(word_at(chains.file, layout, entry), last_outcome)
-            matched.changed[changed_count] = changed
-            changed_count += np.uint64(1)
             before = strengths[np.uint64(changed)]
+            matched.changed[changed_count] = changed
+            matched.changed_from[changed_count] = before
+            changed_count += np.uint64(1)
             factor = value_at(chains.file, layout, entry + layout.key_bits, 0)
             strengths[np.uint64(changed)] = before * factor
             gain += before * factor - before

@@ -27,7 +27,7 @@ from daskmaxent.lm.kernels.cache_window import (
     factor_at,
     whole_pattern,
 )
-from daskmaxent.lm.kernels.class_strengths import (
+from daskmaxent.lm.kernels.classes.strengths import (
     ClassStrengths,
     close_class,
     fill_class_probs,
@@ -55,6 +55,15 @@ class ClassCache(NamedTuple):
 @jit_helper
 def rescale_classes(cache: ClassCache, strengths: ClassStrengths, given_topic: int) -> None:
     """Fill in `class_factors`. The window's patterns and the classes' strengths must be ready."""
+    estimate_class_factors(cache, strengths, given_topic)
+    if not cache.is_factored:
+        _replace_by_exact_sums(cache, strengths, given_topic)
+    normalize_factors(cache)
+
+
+@jit_helper
+def estimate_class_factors(cache: ClassCache, strengths: ClassStrengths, given_topic: int) -> None:
+    """Fill in `class_probs`, link the candidates by class, and set `class_factors` to B."""
     window, class_probs, class_factors = cache.window, cache.class_probs, cache.class_factors
     class_count = np.uint64(len(class_probs))
     fill_class_probs(strengths, given_topic, class_probs)
@@ -69,8 +78,12 @@ def rescale_classes(cache: ClassCache, strengths: ClassStrengths, given_topic: i
         share = cache.shares[word]
         factor = factor_at(window, slot, class_probs[word_class] * share)
         class_factors[word_class] += share * (factor - 1.0)
-    if not cache.is_factored:
-        _replace_by_exact_sums(cache, strengths, given_topic)
+
+
+@jit_helper
+def normalize_factors(cache: ClassCache) -> None:
+    class_probs, class_factors = cache.class_probs, cache.class_factors
+    class_count = np.uint64(len(class_probs))
     total = 0.0
     for k in range(class_count):
         total += class_probs[k] * class_factors[k]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.lm.kernels.class_contexts import CompiledChains, MatchedContexts, apply_contexts
+from daskmaxent.lm.kernels.classes.contexts import CompiledChains, MatchedContexts, apply_contexts
 from daskmaxent.lm.kernels.topic_posterior import (
     ConditionFeatures,
     TopicPosterior,
@@ -111,9 +111,9 @@ def open_class(strengths: ClassStrengths, k: int, word: int) -> tuple[int, int]:
 
 @jit_helper
 def close_class(strengths: ClassStrengths, changed_count: int) -> None:
-    for index in range(np.uint64(changed_count)):
-        changed = np.uint32(strengths.matched.changed[index])
-        strengths.of_words[changed] = strengths.dense.unigrams[changed]
+    changed, changed_from = strengths.matched.changed, strengths.matched.changed_from
+    for index in range(changed_count - 1, -1, -1):
+        strengths.of_words[np.uint32(changed[np.uint64(index)])] = changed_from[np.uint64(index)]
 
 
 @jit_helper

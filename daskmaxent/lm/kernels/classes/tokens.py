@@ -1,7 +1,7 @@
-"""The kernels of a model with classes. They score tokens, one step, or a list of next words.
+"""The kernels that score a run of tokens, or one step, in a model with classes.
 
-`class_contexts.py` finds a history's features, `class_strengths.py` makes probabilities of them,
-and `class_cache.py` rescales those if the model has a cache.
+`contexts.py` finds a history's features, `strengths.py` makes probabilities of them,
+and `cache.py` rescales those if the model has a cache.
 """
 
 from typing import NamedTuple
@@ -16,21 +16,20 @@ from daskmaxent.lm.kernels.cache_window import (
     index_window,
     slide_window,
 )
-from daskmaxent.lm.kernels.class_cache import (
+from daskmaxent.lm.kernels.classes.cache import (
     ClassCache,
     record_sums,
     rescale_classes,
     rescale_words,
 )
-from daskmaxent.lm.kernels.class_contexts import find_contexts, read_history
-from daskmaxent.lm.kernels.class_strengths import (
+from daskmaxent.lm.kernels.classes.contexts import find_contexts, read_history
+from daskmaxent.lm.kernels.classes.strengths import (
     ClassStrengths,
     close_class,
     open_class,
     weigh_classes,
-    word_probability,
 )
-from daskmaxent.lm.kernels.state_memo import StateMemo, place_in_memo, recall, remember
+from daskmaxent.lm.kernels.state_memo import StateMemo, hash_of, recall, remember
 from daskmaxent.lm.kernels.state_row import (
     StateRow,
     TokenBatch,
@@ -42,9 +41,7 @@ from daskmaxent.lm.kernels.state_row import (
     topic_given_for,
 )
 from daskmaxent.lm.kernels.topic_posterior import observe_word, prepare_scales, reset_posterior
-from daskmaxent.lm.kernels.word_list import WordList
-from daskmaxent.text.vocabulary import ABSENT
-from daskmaxent.util.array_types import FloatRows, Floats, IntRows, Ints
+from daskmaxent.util.array_types import Ints
 from daskmaxent.util.fastmath import LN_10
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 from daskmaxent.util.pinning import unpin
@@ -58,13 +55,12 @@ class ClassScorer(NamedTuple):
     cache: ClassCache
     memo: StateMemo
     every_class: Ints  # 0, 1, 2 and so on.
-    listed_classes: Ints  # This is a buffer for the classes that a list of words has.
 
 
 @kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def score_tokens(scorer_at: int, batch_at: int, sums_at: int) -> None:
     """Fill in the batch's scores, and advance its rows."""
-    state, strengths, cache, _, every_class, _ = unpin(ClassScorer, scorer_at)
+    state, strengths, cache, _, every_class = unpin(ClassScorer, scorer_at)
     batch = unpin(TokenBatch, batch_at)
     sums = unpin(CacheSums, sums_at)
     class_of, window = strengths.dense.class_of, cache.window
@@ -96,39 +92,21 @@ def score_tokens(scorer_at: int, batch_at: int, sums_at: int) -> None:
 @kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def step(scorer_at: int, word: int) -> float:
     """Return the word's score after the scorer's own state, and advance that."""
-    state, strengths, cache, memo, every_class, _ = unpin(ClassScorer, scorer_at)
+    state, strengths, cache, memo, every_class = unpin(ClassScorer, scorer_at)
     k = strengths.dense.class_of[word]
     given_topic = state.given_topic[0]
-    place = place_in_memo(memo, state)
-    is_new = not recall(memo, place, state)
+    key = hash_of(memo, state)
+    is_new = not recall(memo, key, state)
     _find_contexts(state, strengths, cache, every_class, every_class[k : k + 1], is_new)
     if is_new:
         index_window(cache.window, state)
         _summarize(state, strengths, cache, given_topic, k)
         clear_index(cache.window)
-        remember(memo, place, state)
+        remember(memo, key, state)
     log10, _ = _score_word(strengths, cache, given_topic, word)
     push_window(state, word)
     push_history(state.history, word)
     return log10
-
-
-@kernel(KernelUse.ON_DEMAND, reorder_sums=True)
-def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows) -> None:
-    """Set out[row, place] to p(word | state). The words must be listed class by class."""
-    state, strengths, cache, _, every_class, classes = unpin(ClassScorer, scorer_at)
-    class_count = _list_classes(listed.words, strengths.dense.class_of, classes)
-    for row in range(len(rows)):
-        copy_cells(rows[row], state.cells)
-        given_topic = state.given_topic[0]
-        _find_contexts(state, strengths, cache, every_class, classes[:class_count], True)
-        index_window(cache.window, state)
-        _summarize(state, strengths, cache, given_topic, ABSENT)
-        clear_index(cache.window)
-        out[row, len(listed.words)] = 1.0
-        place = 0
-        for k in classes[:class_count]:
-            place = _score_class(strengths, cache, k, given_topic, listed, place, out[row])
 
 
 @jit_helper
@@ -173,41 +151,3 @@ def _score_word(
     close_class(strengths, changed_count)
     scale = observe_word(strengths.dense.topic_words, word, given_topic, strengths.posterior)
     return np.log(mass * scale) / LN_10, order
-
-
-@jit_helper
-def _list_classes(words: Ints, class_of: Ints, classes: Ints) -> int:
-    count = 0
-    for word in words:
-        if count == 0 or class_of[word] != classes[count - 1]:
-            classes[count] = class_of[word]
-            count += 1
-    return count
-
-
-@jit_helper
-def _score_class(
-    strengths: ClassStrengths,
-    cache: ClassCache,
-    k: int,
-    given_topic: int,
-    listed: WordList,
-    place: int,
-    out: Floats,
-) -> int:
-    """Score the listed words of class k, which begin at `place`. Return where they end."""
-    window = cache.window
-    changed_count, _ = open_class(strengths, k, ABSENT)
-    base_scale = prepare_scales(given_topic, strengths.posterior)
-    class_factor = 1.0
-    if window.is_used:
-        class_factor = cache.class_factors[k] / rescale_words(cache, strengths, k, base_scale)
-    while place < len(listed.words) and strengths.dense.class_of[listed.words[place]] == k:
-        out[place] = class_factor * word_probability(strengths, k, listed.words[place], base_scale)
-        place += 1
-    slot = cache.last_slot[k] if window.is_used else ABSENT
-    while slot != ABSENT:
-        out[listed.place_of_word[window.words[slot]]] *= window.factors[slot]
-        slot = cache.previous_slot[slot]
-    close_class(strengths, changed_count)
-    return place
