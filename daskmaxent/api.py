@@ -3,14 +3,11 @@
 docs/api.md is made from the public docstrings, and the tests run their examples.
 """
 
-import inspect
 import operator
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from inspect import Parameter
-from numbers import Real
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -34,54 +31,13 @@ from daskmaxent.tasks.export import ExportOptions, export_model
 from daskmaxent.tasks.mixing import MixOptions
 from daskmaxent.tasks.records import parse_keep, score_dask_frame, score_to_table
 from daskmaxent.training.settings import Settings
+from daskmaxent.util.arguments import as_byte_count, as_text, as_topic, with_keywords
 from daskmaxent.util.array_types import Floats
-from daskmaxent.util.option_spec import OptionSpec, byte_size
 from daskmaxent.util.progress import Progress
 
 _MAX_SNAPSHOT_BYTES = 256 << 20
 """`train` reads a model of up to this size into memory, so that it outlives its folder. A larger
 one need never enter this process."""
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def _with_keywords(specs: Iterable[OptionSpec]) -> Callable[[F], F]:
-    """Show the options by name, to `help` and to editors, in place of `**options`."""
-
-    def replace_signature(function: Any) -> Any:
-        signature = inspect.signature(function)
-        *parameters, _ = signature.parameters.values()
-        parameters += [
-            Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
-            for name, annotation, default, _ in specs
-        ]
-        function.__signature__ = signature.replace(parameters=parameters)
-        return function
-
-    return replace_signature
-
-
-def _as_text(value: str | bytes, argument: str) -> str:
-    if isinstance(value, str):
-        return value
-    if not isinstance(value, bytes | bytearray | memoryview):
-        advice = "; join its words with spaces" if isinstance(value, list | tuple) else ""
-        type_name = type(value).__name__
-        raise TypeError(f"The {argument} must be a str or UTF-8 bytes, not {type_name}{advice}")
-    try:
-        return str(value, "utf-8")
-    except UnicodeDecodeError as error:
-        raise InputError(f"The {argument} is not UTF-8 ({error}). Decode it first.") from error
-
-
-def _as_topic(topic: str | None) -> str | None:
-    if isinstance(topic, Real):  # A table's topic column may hold numbers.
-        return str(topic)
-    return None if topic is None else _as_text(topic, "topic")
-
-
-def _as_byte_count(memory: str | int | None) -> int | None:
-    return None if memory is None else byte_size("--memory", memory)
 
 
 class Model:
@@ -117,7 +73,7 @@ class Model:
 
     def __contains__(self, word: str | bytes) -> bool:
         """Return whether the word, once normalised, is in the vocabulary."""
-        return self._lm.knows(_as_text(word, "word"))
+        return self._lm.knows(as_text(word, "word"))
 
     @cached_property
     def _lm(self) -> CompiledModel:
@@ -170,8 +126,8 @@ class Model:
             -0.5
         """
         # The common case makes no further call, since a decoder may come here millions of times.
-        text = sentence if type(sentence) is str else _as_text(sentence, "sentence")
-        return self._lm.score_text(text, bos, eos, topic if topic is None else _as_topic(topic))
+        text = sentence if type(sentence) is str else as_text(sentence, "sentence")
+        return self._lm.score_text(text, bos, eos, topic if topic is None else as_topic(topic))
 
     def full_scores(
         self, sentence: str | bytes, bos: bool = True, eos: bool = True
@@ -187,7 +143,7 @@ class Model:
             >>> [(length, oov) for _, length, oov in model.full_scores("the cat flew")]
             [(2, False), (3, False), (1, True), (1, False)]
         """
-        return self._lm.full_scores(_as_text(sentence, "sentence"), bos, eos)
+        return self._lm.full_scores(as_text(sentence, "sentence"), bos, eos)
 
     def perplexity(self, sentence: str | bytes) -> float:
         """Return `10 ** (-score(sentence) / tokens)`, where the tokens are the words and `</s>`.
@@ -198,9 +154,9 @@ class Model:
             >>> round(model.perplexity("the dog sat"), 1)
             1.4
         """
-        return self._lm.perplexity(_as_text(sentence, "sentence"))
+        return self._lm.perplexity(as_text(sentence, "sentence"))
 
-    @_with_keywords(ReadOptions.specs())
+    @with_keywords(ReadOptions.specs())
     def evaluate(self, source: Any, *, topic_mode: str = "predict", **options: Any) -> Evaluation:
         """Return the `Evaluation` of a text, with its perplexity, as `daskmaxent eval` does.
 
@@ -221,7 +177,7 @@ class Model:
         corpus = Corpus(source, ReadOptions(**options))
         return evaluate_corpus(self._lm, corpus, topic_mode, ThreadRuntime())
 
-    @_with_keywords(ReadOptions.specs())
+    @with_keywords(ReadOptions.specs())
     def score_records(
         self, source: Any, keep: Sequence[str] = (), *, topic_mode: str = "predict", **options: Any
     ) -> Any:
@@ -267,8 +223,8 @@ class Model:
             >>> model.start(context="the cat sat\\nthe") == model.step(model.start(), "the")[1]
             True
         """
-        state = self._lm.start(_as_topic(topic), bos)
-        return self._lm.read_context(state, _as_text(context, "context")) if context else state
+        state = self._lm.start(as_topic(topic), bos)
+        return self._lm.read_context(state, as_text(context, "context")) if context else state
 
     def step(self, state: State, word: str | bytes) -> tuple[float, State]:
         """Return the log10 probability of one word after a state, and the state that follows.
@@ -281,7 +237,7 @@ class Model:
             >>> round(model.step(state, "cat")[0], 1)
             -0.2
         """
-        return self._step(state, word if type(word) is str else _as_text(word, "word"))
+        return self._step(state, word if type(word) is str else as_text(word, "word"))
 
     def distribution(self, state: State) -> Floats:
         """Return a numpy array of the probability, not its logarithm, of each next word.
@@ -329,7 +285,7 @@ class Model:
             if tokens is None:
                 labels = Labels.of_vocabulary(self._lm, self.vocabulary)
             else:
-                labels = Labels.of(self._lm, [_as_text(token, "token") for token in tokens])
+                labels = Labels.of(self._lm, [as_text(token, "token") for token in tokens])
             self._last_labels = tokens, labels
         state = self.start(topic, bos, context=context)
         return Batch(self._lm, labels, self._lm.rows_of(state, size))
@@ -351,7 +307,7 @@ class Model:
             >>> daskmaxent.load("model.bin").info()["compiled"]["bits"]
             8
         """
-        open_options = OpenOptions(self._encoding, _as_byte_count(memory))
+        open_options = OpenOptions(self._encoding, as_byte_count(memory))
         compile_model(self._stored, os.fspath(path), quantize, open_options, Progress(False))
 
     def export(
@@ -389,8 +345,8 @@ class Model:
             >>> round(daskmaxent.load("model.arpa.gz").score("the cat sat"), 1)
             -0.5
         """
-        memory = _as_byte_count(memory)
-        options = ExportOptions(os.fspath(path), _as_topic(topic), unk, format, memory, sorted)
+        memory = as_byte_count(memory)
+        options = ExportOptions(os.fspath(path), as_topic(topic), unk, format, memory, sorted)
         if isinstance(mix, str | os.PathLike):
             mix = [mix]
         mix_paths = tuple(os.fspath(other) for other in mix or ())
@@ -438,7 +394,7 @@ def _load_again(
     return model
 
 
-@_with_keywords(Settings.specs())
+@with_keywords(Settings.specs())
 def train(source: Any, output: PathLike, *, progress: bool = False, **options: Any) -> Model:
     """Train a `Model`, store it in a folder as `daskmaxent train` does, and return it.
 

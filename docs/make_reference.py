@@ -25,7 +25,8 @@ or input, 1 if the disk or the memory ran out, and 128 plus the signal's number 
 API_HEAD = """\
 # Python API
 
-`python docs/make_reference.py` makes this page from the docstrings. Only these names are public.
+`python docs/make_reference.py` makes this page from the docstrings. Only these names are public,
+and those of the adapters for [speech decoders](speech.md) and [the kenlm module](from-kenlm.md).
 In the examples, `model` is a trigram of "the cat sat", "the dog sat" and "the cat ran", each
 20 times.
 """
@@ -110,14 +111,14 @@ def api_entry(name: str, value: Any, level: str) -> str:
 
 
 def api_page() -> str:
-    first = ["train", "load", "Model", "State", "Evaluation"]
+    first = ["train", "load", "Model", "State", "Batch", "Evaluation"]
     sections = [API_HEAD.strip()]
     for name in dict.fromkeys([*first, *daskmaxent.__all__]):
         sections.append(api_entry(name, getattr(daskmaxent, name), "##"))
-        members = vars(daskmaxent.Model).items() if name == "Model" else ()
+        members = vars(getattr(daskmaxent, name)).items() if name in ("Model", "Batch") else ()
         for member, value in members:
             if not member.startswith("_") or member == "__contains__":
-                sections.append(api_entry(f"Model.{member}", value, "###"))
+                sections.append(api_entry(f"{name}.{member}", value, "###"))
     return "\n\n".join(sections) + "\n"
 
 

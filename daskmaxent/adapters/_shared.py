@@ -38,23 +38,27 @@ class WordMatcher:
 
     def __init__(self, model: Model, labels: Iterable[str]) -> None:
         self._model = model
+        self._normalize = model._stored.normalizer.normalize
         letters = "".join(label for label in labels if not _is_marker(label))
         self._keeps_case = letters != letters.lower() and letters != letters.upper()
         first_word = len(MARKERS)
         frequencies = model._stored.word_frequencies()[first_word:]
         rarest_first = first_word + np.argsort(-frequencies, kind="stable")[::-1]
-        words = (model.vocabulary[word_id] for word_id in rarest_first.tolist())
-        self.folded_letters = set(self.fold(letters))
+        words = [model.vocabulary[word_id] for word_id in rarest_first.tolist()]
+        self._by_lower = {word.lower(): word for word in words}
         self.by_folded = {word.casefold(): word for word in words}
+        """Folding also joins what capitals cannot tell apart, such as the German ß and ss."""
+        self.folded_letters = set(self.fold(letters))
 
     def fold(self, text: str) -> str:
-        return self._model._stored.normalizer.normalize(text).casefold()
+        return self._normalize(text).casefold()
 
     def find(self, word: str) -> str:
         """Return `<unk>` if the model has no such word."""
         if self._keeps_case and word not in MARKERS and word in self._model:
             return word
-        return self.by_folded.get(self.fold(word), UNKNOWN_WORD)
+        found = self._by_lower.get(self._normalize(word).lower())
+        return found or self.by_folded.get(self.fold(word), UNKNOWN_WORD)
 
 
 def _is_marker(label: str) -> bool:

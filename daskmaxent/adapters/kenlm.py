@@ -7,6 +7,7 @@ A program that was written for that module changes only its import:
 
 import functools
 import os
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import daskmaxent
@@ -88,10 +89,6 @@ class Model:
             raise _UnreadableModelError(str(error)) from error
         self.path = os.fsencode(name if "://" in name else os.path.abspath(name))
         self.order = model.order
-        # These three take the same arguments in both modules.
-        self.score = model.score
-        self.full_scores = model.full_scores
-        self.perplexity = model.perplexity
         self._model = model
         self._step = model._step
         self._sentence_start = model.start()
@@ -105,6 +102,19 @@ class Model:
 
     def __contains__(self, word: str | bytes) -> bool:
         return word in self._model and word not in (UNKNOWN_WORD, UNKNOWN_WORD.encode())
+
+    def score(self, sentence: str | bytes, bos: bool = True, eos: bool = True) -> float:
+        """Return the sentence's log10 probability, as a document of its own."""
+        return self._model.score(sentence, bos, eos)
+
+    def full_scores(
+        self, sentence: str | bytes, bos: bool = True, eos: bool = True
+    ) -> Iterator[tuple[float, int, bool]]:
+        """Yield each token's log10 probability, its n-gram's length, and whether it is unknown."""
+        return self._model.full_scores(sentence, bos, eos)
+
+    def perplexity(self, sentence: str | bytes) -> float:
+        return self._model.perplexity(sentence)
 
     def BeginSentenceWrite(self, state: State) -> None:
         """Make the state that of a document's start, after `<s>`."""

@@ -22,6 +22,7 @@ __all__ = ["LogitsProcessor"]
 _SKIPPED = MARKERS[START]  # A batch's state stays as it is after this.
 _CONTROL_TOKEN = re.compile(r"<\|.+\|>")  # Whisper does not list its timestamps as special.
 _MIN_SHARE_OF_WORDS = 0.5
+_MIN_LOG_PROB = -1e4  # Minus infinity would make NaN of a weight of 0.
 
 
 class LogitsProcessor(transformers.LogitsProcessor):
@@ -71,6 +72,7 @@ class LogitsProcessor(transformers.LogitsProcessor):
         token_count = len(self._is_skipped)
         log_probs = self._batch_after(np.minimum(sequences, token_count)).log_probs()
         log_probs[:, :token_count][:, self._is_skipped] = 0.0
+        np.maximum(log_probs, _MIN_LOG_PROB, out=log_probs)
         width = min(token_count, scores.shape[-1])
         fused = scores.clone()
         fused[:, :width] += self.weight * torch.from_numpy(log_probs[:, :width]).to(scores)

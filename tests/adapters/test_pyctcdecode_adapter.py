@@ -88,12 +88,16 @@ def test_a_document_goes_on_from_a_state_and_a_last_space_is_no_word(
 
 
 def test_a_model_with_both_cases_gives_its_commonest_spelling(adapter, speech, tmp_path):
-    model = trained(["THE END", *["the Lamp"] * 5, "a lamp"], tmp_path / "m")
+    model = trained(
+        ["THE END", *["the Lamp"] * 5, "a lamp", *["maße"] * 3, "masse straße"], tmp_path / "m"
+    )
     mixed = [*speech.labels, *"thelamp"]
     for labels, text, meant in [
         (speech.labels, "THE LAMP", "the Lamp"),
         (mixed, "THE lamp", "THE lamp"),
         (mixed, "The LAMP", "the Lamp"),
+        ([*lower(speech.labels), "ß"], "masse maße", "masse maße"),
+        (speech.labels, "STRASSE", "straße"),
     ]:
         decoder = adapter.build_ctcdecoder(labels, model, alpha=1 / math.log(10), beta=0)
         assert language_score(decoder, spelled(labels, text))[2] == pytest.approx(

@@ -1,5 +1,8 @@
 """A batch scores as its states do one by one."""
 
+from concurrent.futures import ThreadPoolExecutor
+from itertools import accumulate
+
 import numpy as np
 import pytest
 from corpora import AUTOMATON, random_table
@@ -7,6 +10,8 @@ from outside_tools import trained
 
 import daskmaxent
 from daskmaxent import InputError
+from daskmaxent.lm.kernels import word_list
+from daskmaxent.lm.kernels.classes import gathered
 
 TABLE = random_table(91, documents=20, sentences=8, words=14)
 MODELS = {
@@ -55,6 +60,24 @@ def test_a_beam_search_has_the_scores_of_the_steps(model, tokens, is_topic_given
         states = [step(model, state, tokens[n])[1] for state, n in zip(states, ids, strict=True)]
         before, batch = batch, batch.advance(ids, parents)
         assert before.log_probs().tolist() == log_probs.tolist()
+
+
+@pytest.mark.parametrize("limit", ["_KEPT_FEATURES", "_KEPT_BLOCKS"])
+def test_what_is_kept_may_be_dropped_at_any_time_and_threads_keep_their_own(
+    model, monkeypatch, limit
+):
+    columns = np.random.default_rng(1).integers(len(TOKENS), size=(12, 20))
+
+    def search(model):
+        batches = accumulate(columns, daskmaxent.Batch.advance, initial=model.batch(20, TOKENS))
+        return [batch.log_probs().tolist() for batch in batches]
+
+    expected = search(model)
+    monkeypatch.setattr(gathered, limit, 9)
+    monkeypatch.setattr(word_list, "_MAX_KEPT_CONTEXTS", 2)
+    cramped = daskmaxent.load(model._stored.folder.path)
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(search, [cramped] * 3)) == [expected] * 3
 
 
 def test_the_default_tokens_are_the_vocabulary(model):

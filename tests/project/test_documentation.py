@@ -3,27 +3,21 @@
 A `text` block straight after one is its output.
 """
 
-import os
 import re
 import runpy
 import shutil
-import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
+from manual import ROOT, examples, run_example
 
-ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RUN_HERE = [page for page in PAGES if examples(page) and page.name != "speech.md"]
+"""tests/adapters runs that page, which needs the decoders."""
 TUTORIAL_PYTHON = 3, 11, 7
 """The tutorial's corpus is this version's language reference."""
 TOPICS = {"music": "piano song band", "pets": "dog cat vet", "cars": "engine road drive"}
-
-
-def examples(page):
-    pattern = r"^```(sh|python)\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?"
-    return re.findall(pattern, page.read_text("utf-8"), re.M | re.S)
 
 
 def assert_same_output(printed, shown):
@@ -52,27 +46,16 @@ def write_corpus(folder, name, documents):
 
 
 @pytest.mark.clusters
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", RUN_HERE, ids=lambda p: p.name)
 def test_examples_run(page, tmp_path):
     for name, documents in {"train": 30, "dev": 6, "test": 9}.items():
         write_corpus(tmp_path, name, documents)
     for folder in ("examples", "cluster_configs"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     for language, code, output in examples(page):
-        script = tmp_path / "example"
-        script.write_text(code, encoding="utf-8")
-        runner = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]
-        done = subprocess.run(
-            [*runner, script],
-            cwd=tmp_path,
-            env=os.environ | {"PATH": path},
-            capture_output=True,
-            text=True,
-        )
-        assert done.returncode == 0, code + done.stderr
+        printed = run_example(language, code, tmp_path)
         if output and sys.version_info[:3] == TUTORIAL_PYTHON:
-            assert_same_output(done.stdout, output)
+            assert_same_output(printed, output)
 
 
 def test_the_reference_is_that_of_the_help_and_the_docstrings():

@@ -7,6 +7,7 @@ version 1. `compiled-1` has the model of `version-2-sweeps` compiled, with and w
 from that text with `CLASS_OPTIONS`. `version-1-adapted` is the work folder of a run whose prior was
 `version-1-words/model`. `version-2-cut-classes` is the work folder of `version-2-sweeps`'s text
 with `CUT_OPTIONS` and two iterations, in which `--min-count` also cut the features after `c1`.
+`version-3-classes` was made as `version-2-classes` was, and its cache is factored.
 """
 
 import shutil
@@ -126,8 +127,9 @@ def test_a_compiled_model_scores_as_it_did(name):
 
 
 @pytest.mark.filterwarnings("error::daskmaxent.InputWarning")
-def test_a_model_with_classes_and_a_cache_opens_and_resumes(tmp_path):
-    sample = shutil.copytree(STORED / "version-2-classes", tmp_path / "sample")
+@pytest.mark.parametrize(("version", "perplexity"), [(2, 7.89187669), (3, 7.700678812)])
+def test_a_model_with_classes_and_a_cache_opens_and_resumes(tmp_path, version, perplexity):
+    sample = shutil.copytree(STORED / f"version-{version}-classes", tmp_path / "sample")
     text, options = STORED / "version-2-sweeps/text.tsv", CLASS_OPTIONS | {"max_iterations": 4}
     models = [daskmaxent.load(sample / name) for name in ("model", "compiled")]
     models += [
@@ -136,8 +138,9 @@ def test_a_model_with_classes_and_a_cache_opens_and_resumes(tmp_path):
     ]
     # A resumed run fits the cache again.
     for model, rel in zip(models, (1e-9, 1e-9, 1e-3, 1e-3), strict=True):
-        assert model.evaluate(text).perplexity == pytest.approx(7.89187669, rel=rel)
+        assert model.evaluate(text).perplexity == pytest.approx(perplexity, rel=rel)
         assert objectives(model) == objectives(models[0])
+        assert model.info().get("factored_cache", False) == (version == 3)
 
 
 def test_a_checkpoint_with_classes_keeps_the_features_that_it_began_with(tmp_path):

@@ -80,7 +80,7 @@ def copy_to_columns(by_place: FloatRows, place_of_column: Ints, by_column: Float
             by_column[row, column] = by_place[row, np.uint32(place_of_column[column])]
 
 
-@kernel(KernelUse.SCORING | KernelUse.RARELY)
+@kernel(KernelUse.ON_DEMAND)
 def backoff_log_probs(file: Longs, histories: IntRows, listed: WordList, out: FloatRows) -> None:
     """Set out[row, place] to ln p(word | history), in a model of n-grams alone."""
     layout = layout_of(file)

@@ -50,6 +50,7 @@ class GatheredContexts(NamedTuple):
     kept_number: IntRows  # [chain, length - 1]: which of the kept kinds of context it is, or -1.
     kept: LongRows  # [kind and value, field of `Lists`]. A row of zeros is yet to be gathered.
     ends: Longs  # The numbers of features and of blocks in use.
+    max_kept: Longs  # The same numbers, beyond which all lists are dropped.
     members: Ints
     factors: Floats
     blocks: Longs
@@ -60,7 +61,7 @@ class GatheredContexts(NamedTuple):
         cls, chains: CompiledChains, is_kept: np.ndarray, member_of: Ints, class_count: int
     ) -> "GatheredContexts":
         """`is_kept` is by chain and length, as `kept_number` is. Unused pages take no memory."""
-        feature_room = _KEPT_FEATURES + chains.columns.size * len(member_of)
+        feature_room = 1 + _KEPT_FEATURES + chains.columns.size * len(member_of)
         block_room = _KEPT_BLOCKS + 2 * chains.columns.size * class_count
         numbers = is_kept.cumsum().reshape(is_kept.shape) - 1
         return cls(
@@ -68,6 +69,7 @@ class GatheredContexts(NamedTuple):
             kept_number=np.where(is_kept, numbers, -1).astype(np.int32),
             kept=np.zeros((is_kept.sum() * len(member_of), len(Lists._fields)), np.int64),
             ends=np.ones(2, np.int64),  # No list starts at 0.
+            max_kept=np.array([_KEPT_FEATURES, _KEPT_BLOCKS], np.int64),
             members=np.empty(feature_room, np.int32),
             factors=np.empty(feature_room),
             blocks=np.empty(_CELLS_PER_BLOCK * block_room, np.int64),
@@ -82,7 +84,7 @@ def apply_to_all_classes(
     """Multiply the features that a history's values match into the strengths, by member."""
     layout = layout_of(chains.file)
     ends = gathered.ends
-    if ends[0] > _KEPT_FEATURES or ends[1] > _KEPT_BLOCKS:
+    if ends[0] > gathered.max_kept[0] or ends[1] > gathered.max_kept[1]:
         _drop_all(gathered)
     for chain in range(len(chains.columns)):
         if gathered.kept_number[chain, 0] < 0:  # It has no contexts, or predicts classes.
