@@ -113,7 +113,7 @@ def replacing(old, new):
 @pytest.mark.parametrize(
     ("file", "damage", "cause"),
     [
-        ("manifest.json", replacing('"format_version": 2', '"format_version": 9'), "Upgrade"),
+        ("manifest.json", replacing('"format_version": 3', '"format_version": 9'), "Upgrade"),
         ("manifest.json", replacing('"order": 3', '"order": 2'), "checksum"),
         ("manifest.json", replacing("{", ""), "cannot be read"),
         ("manifest.json", os.remove, "no manifest.json"),

@@ -69,6 +69,16 @@ def test_every_distribution_is_that_of_the_definition(folder):
         assert actual == pytest.approx(total, rel=1e-10)
 
 
+def test_a_cache_of_version_2_is_not_factored(request, tmp_path):
+    model = daskmaxent.load(request.config.rootpath / "tests/stored/version-2-classes/model")
+    reference, state = FullReferenceModel(model, tmp_path), model.start()
+    for word, expected in reference.distributions(DOCUMENTS[0][1]):
+        actual = model.distribution(state)
+        np.testing.assert_allclose(actual, [0, *map(expected.get, reference.words)], 1e-9)
+        score, state = model.step(state, word)
+        assert score == pytest.approx(np.log10(expected[word]), abs=1e-10)
+
+
 def test_it_has_the_features_that_were_asked_for(folder):
     info, weights = (model := daskmaxent.load(folder / "m")).info(), exported_weights(model, folder)
     settings, features = info["settings"], info["features"]

@@ -11,6 +11,7 @@ from outside_tools import outside_module, trained
 import daskmaxent
 from daskmaxent.formats.compiled.usable_history import find_shortening_words
 from daskmaxent.lm import compiled_model
+from daskmaxent.lm.kernels import state_memo
 
 TABLE = random_table(81, documents=20, sentences=8, words=14)
 SENTENCES = random_table(82, documents=5, sentences=8, words=14)["text"].to_pylist()
@@ -73,12 +74,17 @@ def test_a_context_may_have_blank_lines_markers_and_bytes(model):
         model.start(context=["a b"])
 
 
-def test_a_score_does_not_depend_on_what_was_scored_before(model):
+@pytest.mark.parametrize("memo_size", [3, 1024])
+def test_a_score_does_not_depend_on_what_was_scored_before(model, monkeypatch, memo_size):
+    """A search comes back to its states, which are then remembered, and replace one another."""
     scores, states = stepped(model, WORDS)
     cases = list(zip(states, WORDS[1:], scores[1:], states[1:], strict=False))
-    random.Random(0).shuffle(cases)
+    draw = random.Random(0).choices
+    cases = [case for first in range(0, 200, 5) for case in draw(cases[first:][:5], k=25)]
+    monkeypatch.setattr(state_memo, "_MAX_STATES", memo_size)
+    reloaded = daskmaxent.load(model._stored.folder.path)
     with ThreadPoolExecutor(3) as pool:
-        found = list(pool.map(lambda case: model.step(*case[:2]), cases))
+        found = list(pool.map(lambda case: reloaded.step(*case[:2]), cases))
     assert found == [case[2:] for case in cases]
 
 
