@@ -25,10 +25,15 @@ _in_use: set["LanguageModel"] = set()
 
 
 class _Hypothesis(LMState):
-    """flashlight tells hypotheses apart by this object's address, so each has just one."""
+    """flashlight tells hypotheses apart by this object's address, so each has just one.
 
-    __slots__ = ("next", "state")
+    Few are ever extended, and a state with a cache is large. So until then, `state` is that before
+    `pending_word`, which its siblings share.
+    """
+
+    __slots__ = ("next", "pending_word", "state")
     state: State
+    pending_word: str | None
     next: dict[int | None, tuple["_Hypothesis", float]]  # The key of `</s>` is None.
 
 
@@ -75,6 +80,7 @@ class LanguageModel(LM):
         self._model._lm.check_state(self.start_state)
         root = _Hypothesis()
         root.state = self._model.start(bos=False) if start_with_nothing else self.start_state
+        root.pending_word = None
         root.next = {}
         self._utterance.root = root  # flashlight keeps no Python object alive.
         return root
@@ -98,8 +104,13 @@ class LanguageModel(LM):
         if word is None:
             count = len(self._words) - 1
             raise InputError(f"{index} is out of range: the dictionary has {count:,} entries.")
+        if parent.pending_word:
+            _, parent.state = self._step(parent.state, parent.pending_word)
+            parent.pending_word = None
+        log10, _ = self._step(parent.state, word)
         child = _Hypothesis()
-        log10, child.state = self._step(parent.state, word)
+        child.state = parent.state
+        child.pending_word = word
         child.next = {}
         result = parent.next[index] = child, log10
         return result

@@ -11,9 +11,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import daskmaxent
-from daskmaxent.adapters._shared import END_WORD, UNKNOWN_WORD
+from daskmaxent.adapters._shared import UNKNOWN_WORD
 from daskmaxent.corpus.words import START_MARKERS
 from daskmaxent.errors import InputError
+from daskmaxent.util.arguments import as_text
 
 __all__ = [
     "ARPALoadComplain",
@@ -101,7 +102,8 @@ class Model:
         return type(self), (self.path,)
 
     def __contains__(self, word: str | bytes) -> bool:
-        return word in self._model and word not in (UNKNOWN_WORD, UNKNOWN_WORD.encode())
+        normal = self._model._lm.normalizer.normalize(as_text(word, "word"))
+        return normal != UNKNOWN_WORD and normal in self._model
 
     def score(self, sentence: str | bytes, bos: bool = True, eos: bool = True) -> float:
         """Return the sentence's log10 probability, as a document of its own."""
@@ -130,10 +132,13 @@ class Model:
         try:
             log10, out_state.value = self._step(state, word)
         except InputError:
-            # The kenlm module scores any string. A state of another model is refused again here.
+            # The kenlm module scores any string, even one that is blank or has a space in it.
+            self._model._lm.check_state(state)
             if word in START_MARKERS:
-                _, out_state.value = self._step(state, END_WORD)
+                out_state.value = self._sentence_start
                 return _LOG10_OF_START
+            if word in self._model:  # Then the file is damaged.
+                raise
             log10, out_state.value = self._step(state, UNKNOWN_WORD)
         return log10
 

@@ -57,7 +57,7 @@ def build_ctcdecoder(
         lm_score_boundary: Whether an utterance comes after `<s>` and is followed by `</s>`.
 
     Raises:
-        InputError: The labels can spell none of the model's words.
+        InputError: The labels can spell none of the model's words, or it has no unigram.
     """
     alphabet = pyctcdecode.Alphabet.build_alphabet(list(labels))
     language_model = _LanguageModel(as_model(model), list(labels), unigrams)
@@ -94,10 +94,12 @@ class _LanguageModel(AbstractLanguageModel):
         self._unigrams = None if unigrams is None else sorted(unigrams)
         self._matcher = WordMatcher(model, labels)
         self._known = set(self._matcher.by_folded)
-        if unigrams is not None:
-            self._known &= set(map(self._matcher.fold, unigrams))
         if not any(map(self._matcher.folded_letters.issuperset, self._known)):
             raise no_match_error(model._lm, "labels", labels)
+        if self._unigrams is not None:
+            self._known &= set(map(self._matcher.fold, self._unigrams))
+            if not self._known:
+                raise no_match_error(model._lm, "unigrams", self._unigrams)
         self._sorted_known = sorted(self._known)
         self._look_up = functools.lru_cache(_MAX_REMEMBERED_WORDS)(self._find)
         self._step = model._step

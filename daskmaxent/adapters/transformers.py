@@ -60,9 +60,8 @@ class LogitsProcessor(transformers.LogitsProcessor):
         self._is_skipped = np.array(tokens) == _SKIPPED
         self._end_id = tokenizer.eos_token_id
         self._start = model.batch(1, [*tokens, _SKIPPED], topic=topic, context=context)
-        self._batch = self._start
-        self._row_of_sequence: dict[bytes, int] = {}
-        """The sequences of the last call, whose states are the rows of `_batch`."""
+        self._last_call: tuple[Batch, dict[bytes, int]] = self._start, {}
+        """Its batch, and each sequence's row there. One tuple is safe for threads to replace."""
 
     def __call__(self, input_ids: Any, scores: Any) -> Any:
         sequences = input_ids.cpu().numpy()
@@ -80,13 +79,14 @@ class LogitsProcessor(transformers.LogitsProcessor):
 
     def _batch_after(self, sequences: IntRows) -> Batch:
         """A beam search reorders its rows, so each one's parent is found by its tokens."""
-        parents = [self._row_of_sequence.get(sequence[:-1].tobytes()) for sequence in sequences]
+        batch, row_of_sequence = self._last_call
+        parents = [row_of_sequence.get(sequence[:-1].tobytes()) for sequence in sequences]
         if None in parents or sequences.shape[1] == 0:
-            self._batch = self._read_prompts(sequences)
+            batch = self._read_prompts(sequences)
         else:
-            self._batch = self._batch.advance(sequences[:, -1], parents)
-        self._row_of_sequence = {sequence.tobytes(): row for row, sequence in enumerate(sequences)}
-        return self._batch
+            batch = batch.advance(sequences[:, -1], parents)
+        self._last_call = batch, {sequence.tobytes(): row for row, sequence in enumerate(sequences)}
+        return batch
 
     def _read_prompts(self, prompts: IntRows) -> Batch:
         skipped_id = len(self._is_skipped)

@@ -26,7 +26,7 @@ from daskmaxent.util.pinning import Pinned
 
 _ID_BYTES = 4
 _ABSENT_BYTE = b"\xff"  # `ABSENT` is four of these.
-_LOWEST_TOTAL = 1000 * LOWEST_SCORE
+_LOWEST_TOTAL = 1000 * LOWEST_SCORE  # A sentence that scores lower is scored again, with checks.
 _NO_DETAILS = np.empty(0)
 
 
@@ -43,12 +43,13 @@ class BackoffModel(CompiledModel):
         self._pinned_file = Pinned(lookup.TrieFile(self._cells))
         self._file_at = self._pinned_file.address
         self._separators = make_separator_mask(white_space(self.normalizer.verbatim))
-        self._steps: dict[str, tuple[int, bytes, tuple[slice, ...]]] = {}
-        """A written word maps to its id, the next history's start, and the bytes of that history to
-        keep for each usable length."""
         order = self.stored.order
-        self._usable_bytes = tuple(slice(_ID_BYTES * length) for length in range(order))
-        self._whole_bytes = self._usable_bytes[-1:] * order
+        # A step puts the word before the history, and cuts that by one of these slices. The kernel
+        # says how many words are usable, which is the index.
+        self._cuts_to_usable = tuple(slice(_ID_BYTES * length) for length in range(order))
+        self._cuts_to_order = self._cuts_to_usable[-1:] * order
+        self._steps: dict[str, tuple[int, bytes, tuple[slice, ...]]] = {}
+        """A written word maps to its id, the bytes to put before the history, and its cuts."""
 
     def start(self, topic: str | None = None, bos: bool = True) -> State:
         if topic is not None:
@@ -101,12 +102,12 @@ class BackoffModel(CompiledModel):
     def step(self, state: State, word: str) -> tuple[float, State]:
         if type(state) is not State or state[0] != self.model_id:
             self.check_state(state)
-        word_id, first_bytes, kept = self._steps.get(word) or self._look_up(word)
+        word_id, first_bytes, cuts = self._steps.get(word) or self._look_up(word)
         history = state[1]
         log10, usable_length = score_word.fast_call(self._file_at, history, word_id)
         if not LOWEST_SCORE < log10 < 0.0:
             self.verify()
-        after = (first_bytes + history)[kept[usable_length]]
+        after = (first_bytes + history)[cuts[usable_length]]
         return log10, State((self.model_id, after))
 
     def _padded(self, state: State) -> bytes:
@@ -133,8 +134,8 @@ class BackoffModel(CompiledModel):
         word_id = int(ids[0])
         if word_id == END:
             first_bytes = self.start()[1]
-            kept = (slice(len(first_bytes)),) * self.stored.order
+            cuts = (slice(len(first_bytes)),) * self.stored.order
         else:
             first_bytes = ids.tobytes()
-            kept = self._usable_bytes if self.may_shorten[word_id] else self._whole_bytes
-        return remember(self._steps, word, (word_id, first_bytes, kept))
+            cuts = self._cuts_to_usable if self.may_shorten[word_id] else self._cuts_to_order
+        return remember(self._steps, word, (word_id, first_bytes, cuts))

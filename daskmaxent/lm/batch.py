@@ -19,19 +19,19 @@ from daskmaxent.util.borrowing import borrowed
 class Labels(NamedTuple):
     """A caller's tokens, in the caller's order."""
 
-    written: Sequence[str]  # These are normalised.
+    words: Sequence[str]  # These are normalised.
     ids: Ints
     listed: WordList
     idle_lists: list[WordList]  # Each thread that scores takes a copy of `listed`.
 
     @classmethod
     def of(cls, model: CompiledModel, tokens: Sequence[str]) -> "Labels":
-        written = [_as_word(model, token) for token in tokens]
-        ids = model.ids(written)
+        words = [_as_word(model, token) for token in tokens]
+        ids = model.ids(words)
         are_all_markers = len(tokens) > 0 and set(tokens) <= set(MARKERS)
         if not (are_all_markers or (ids > UNKNOWN).any()):
             raise no_match_error(model, "tokens", tokens)
-        return cls(written, ids, WordList.of(ids, model.source.compiled.layout.words), [])
+        return cls(words, ids, WordList.of(ids, model.source.compiled.layout.words), [])
 
     @classmethod
     def of_vocabulary(cls, model: CompiledModel, vocabulary: Sequence[str]) -> "Labels":
@@ -90,7 +90,7 @@ class Batch:
         log_probs = np.empty((len(self), len(self._labels.ids)), np.float32)
         copy_to_columns(by_place, listed.place_of_column, log_probs)
         if not (self._model.source.is_verified or log_probs.max(initial=-1) < 0):
-            self._model.verify()
+            self._model.verify()  # A probability of 1 or more is a sign of damage.
         return log_probs
 
     def advance(self, ids: Any, parents: Any = None) -> "Batch":
@@ -126,8 +126,8 @@ class Batch:
         return Batch(self._model, self._labels, after)
 
     def _advanced(self, rows: IntRows, ids: Longs) -> IntRows:
-        written, word_ids = self._labels[:2]
-        tokens = Tokens(word_ids[ids], np.zeros(len(ids), np.bool_), written, ids)
+        labels = self._labels
+        tokens = Tokens(labels.ids[ids], np.zeros(len(ids), np.bool_), labels.words, ids)
         return self._model.advance(rows, tokens)
 
 

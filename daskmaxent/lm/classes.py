@@ -82,8 +82,8 @@ class ClassModel(FeatureModel):
             previous_slot=views.previous_slot,
         )
         memo = StateMemo.allocate(state, summary)
-        every_class = np.arange(class_count, dtype=np.int32)
-        return tokens.ClassScorer(state, strengths, cache, memo, every_class)
+        class_ids = np.arange(class_count, dtype=np.int32)
+        return tokens.ClassScorer(state, strengths, cache, memo, class_ids)
 
     def new_word_scorer(self, state: StateRow) -> words.ClassWordScorer:
         scorer = self.new_scorer(state)

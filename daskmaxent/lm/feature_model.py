@@ -2,6 +2,8 @@
 
 Each has three kernels. One scores a run of tokens, one takes a single step, and one scores a list
 of words after many states. A state is a row of integers, which `kernels/state_row.py` lays out.
+
+An *observed* condition, unlike a topic, follows from the words. Its template advances it in Python.
 """
 
 from abc import abstractmethod
@@ -24,6 +26,7 @@ from daskmaxent.util.borrowing import borrowed
 from daskmaxent.util.jit import Kernel
 from daskmaxent.util.pinning import Pinned
 
+_CELL_BYTES = 4
 _MAX_TERMS_PER_RUN = 1 << 19  # A run of just one token may have more.
 _NO_SUMS = Pinned(CacheSums.allocate(np.empty(0, np.bool_), 0))
 
@@ -96,7 +99,7 @@ class FeatureModel(CompiledModel):
         row[:] = state[1]
         log10 = self.step_kernel.fast_call(address, word_id)
         if self._observed:
-            conditions = slice(4 * len(self._observed))  # They are a row's first cells.
+            conditions = slice(_CELL_BYTES * len(self._observed))  # They are a row's first cells.
             row[conditions] = self._conditions_after(state[1][conditions], word)
         after = State((self.model_id, row.tobytes()))
         self._idle_steppers.append(stepper)
@@ -114,7 +117,7 @@ class FeatureModel(CompiledModel):
                 after = self._conditions_after(values.tobytes(), tokens.written[index])
                 values[:] = np.frombuffer(after, np.int32)
         rows = rows.copy()
-        if len(self._features.initial_posterior) > 1:
+        if len(self._features.initial_posterior) > 1:  # The posterior needs the scores.
             self._score_batch(Pinned(TokenBatch.of(rows, tokens.words, conditions)), _NO_SUMS)
             return rows
         with self._scorer(self._idle_word_scorers, self.new_word_scorer) as scorer:

@@ -5,11 +5,13 @@ import pickle
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from outside_tools import outside_module
 
 import daskmaxent
 from daskmaxent.adapters import kenlm
+from daskmaxent.formats.compiled import container
 
 WORDS = ["the", "keeper", "rowed", "zebra", "the", "", "lamp", "two words", "was", "<unk>", "</s>"]
 
@@ -60,6 +62,8 @@ def test_any_model_scores_as_its_steps_do(model_path):
         expected, ours = model.step(ours, word)
         assert adapted.BaseScore(state, word, state) == expected
         assert state.value == ours and before != state
+    adapted.BaseScore(state, "<s>", state)
+    assert state.value == model.start()
     lengths = [length for _, length, _ in model.full_scores("the lamp was")]
     adapted.BeginSentenceWrite(state)
     words = ["the", "lamp", "was", "</s>"]
@@ -75,6 +79,17 @@ def test_a_missing_model_and_a_foreign_state_get_messages(story_models):
     for word in ("the", "", "<s>"):
         with pytest.raises(daskmaxent.InputError, match="belongs to another model"):
             kenlm.Model(story_models / "n-grams").BaseScore(state, word, kenlm.State())
+
+
+def test_damage_is_not_mistaken_for_an_unknown_word(story_models, tmp_path, monkeypatch):
+    monkeypatch.setattr(container, "_MAX_BYTES_VERIFIED_ON_OPENING", 0)
+    model = daskmaxent.load(story_models / "n-grams")
+    _, cells, layout, *_ = model._source.compiled
+    cells = cells.copy()
+    cells[layout.word_table + 2 * model.vocabulary.index("lamp")] = np.float64(3).view(np.int64)
+    cells.tofile(tmp_path / "damaged")
+    with pytest.raises(daskmaxent.InputError, match="checksum"):
+        kenlm.Model(tmp_path / "damaged").BaseScore(kenlm.State(), "lamp", kenlm.State())
 
 
 WITHOUT_LIBRARIES = """

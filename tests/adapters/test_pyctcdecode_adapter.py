@@ -156,6 +156,8 @@ def test_foreign_states_and_labels_get_messages(adapter, speech, story_models):
     state = daskmaxent.load(story_models / "n-grams").start()
     with pytest.raises(InputError, match="belongs to another model"):
         decoder.decode(speech.utterances[0], lm_start_state=state)
+    with pytest.raises(InputError, match=r"unigrams .* match no word"):
+        adapter.build_ctcdecoder(speech.labels, story_models / "best", unigrams=["zebra"])
     for labels in (["", " ", "д", "ж"], ["<pad>", "[PAD2]", "<unk>", "|", "1", "2"]):
         with pytest.raises(InputError, match=r"labels .* match no word"):
             adapter.build_ctcdecoder(labels, story_models / "best")

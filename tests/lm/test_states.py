@@ -80,7 +80,7 @@ def test_a_score_does_not_depend_on_what_was_scored_before(model, monkeypatch, m
     scores, states = stepped(model, WORDS)
     cases = list(zip(states, WORDS[1:], scores[1:], states[1:], strict=False))
     draw = random.Random(0).choices
-    cases = [case for first in range(0, 200, 5) for case in draw(cases[first:][:5], k=25)]
+    cases = [case for first in range(0, len(cases), 5) for case in draw(cases[first:][:5], k=25)]
     monkeypatch.setattr(state_memo, "_MAX_STATES", memo_size)
     reloaded = daskmaxent.load(model._stored.folder.path)
     with ThreadPoolExecutor(3) as pool:
@@ -159,6 +159,16 @@ def test_only_a_model_that_may_lack_prefixes_lacks_any(model):
         lacks_some = not find_shortening_words(model._source.compiled).all()
         assert not (lacks_some and model._stored.has_every_prefix)
         assert lacks_some or "compiled" not in model.info()
+
+
+def test_coarse_quantising_cannot_make_a_score_depend_on_earlier_steps(tmp_path):
+    options = {"cache": 9, "l1": 0, "sigma2": 1e3, "automaton": AUTOMATON, "order": 4}
+    trained(TABLE, tmp_path / "m", **options).compile(tmp_path / "file", quantize=2)
+    one, other = (daskmaxent.load(tmp_path / "file") for _ in range(2))
+    words = one.vocabulary[1:]
+    for state in stepped(one, " </s> ".join(TABLE["text"].to_pylist()).split())[1]:
+        forwards = [one.step(state, word)[0] for word in words]
+        assert forwards[::-1] == [other.step(state, word)[0] for word in words[::-1]]
 
 
 def test_a_distribution_is_that_of_the_steps(model):

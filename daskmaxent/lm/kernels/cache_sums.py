@@ -50,7 +50,7 @@ class CacheSums(NamedTuple):
         )
 
     def filled(self) -> "CacheSums":
-        """Return a copy without the room that was not used."""
+        """Cut off the room that was not used. The large arrays are copied, to free it."""
         sum_count, term_count, observed_count = self.sizes
         return self._replace(
             lengths=self.lengths[:sum_count],

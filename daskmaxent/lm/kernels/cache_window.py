@@ -26,12 +26,15 @@ from daskmaxent.util.jit import jit_helper
 
 _MAX_MATCH = EDGES["match"][-1]
 _MATCH_SHIFT = SHIFTS["match"]
+_MATCH_MASK = (1 << BITS["match"]) - 1
 _ORDERS = 3  # Repeats and chances are counted for orders 2, 3 and 4.
 _BITS_PER_ORDER = BITS["repeats 2"] + BITS["chances 2"]
 _REPEATS_BITS = BITS["repeats 2"]
 
 _BINNED_VALUES = 2048  # Every bin begins below this, and a double has as many exponents.
-_LENGTH_BINS, _DISTANCE_BINS, _COUNT_BINS, _MATCH_BINS, _REPEATS_BINS, _SURPRISE_BINS = range(6)
+_LENGTH_BINS, _DISTANCE_BINS, _COUNT_BINS, _MATCH_DISTANCE_BINS, _REPEATS_BINS, _SURPRISE_BINS = (
+    range(6)
+)
 _BINS = np.concatenate(
     [
         to_bins("length", np.arange(_BINNED_VALUES)),
@@ -62,7 +65,7 @@ class CacheWindow(NamedTuple):
     # By slot:
     words: Ints
     patterns: Longs  # These lack the surprise.
-    probabilities: Floats  # The base model fills in its q, and then the factor.
+    probabilities: Floats  # These are the base model's, which fills in them and the factors.
     factors: Floats
     # These serve `_add_matches`.
     occurrences: Ints
@@ -137,7 +140,7 @@ def slide_window(cache: CacheWindow, state: StateRow, word: int) -> None:
 
 @jit_helper
 def fill_patterns(cache: CacheWindow, state: StateRow) -> None:
-    """Find the candidates' patterns. Call this once for each token, before the window slides."""
+    """Find the candidates' patterns, and index their slots. Call this before the window slides."""
     count = np.uint64(candidate_count(cache))
     length = state.window_length[0]
     position = cache.counters[_POSITION]
@@ -229,7 +232,7 @@ def _add_matches(cache: CacheWindow, window: Ints) -> int:
             cache.occurrences[occurrence_count] = position
             occurrence_count += np.uint64(1)
 
-    # Count what followed each occurrence. A nearer match replaces one that is no longer.
+    # Count what followed each occurrence. Of equally long matches, the nearest stays.
     for position in cache.occurrences[:occurrence_count]:
         match = 1
         while match < min(_MAX_MATCH, position + 1):
@@ -241,9 +244,11 @@ def _add_matches(cache: CacheWindow, window: Ints) -> int:
             chances[level] += 1
             if slot != ABSENT:
                 repeats[slot * _ORDERS + level] += 1
-        if slot != ABSENT and match >= patterns[slot] >> _MATCH_SHIFT & _MAX_MATCH:
+        if slot != ABSENT and match >= ((patterns[slot] >> _MATCH_SHIFT) & _MATCH_MASK):
             patterns[slot] &= (1 << _MATCH_SHIFT) - 1
-            patterns[slot] |= (match << _MATCH_SHIFT) | _bin(cache, _MATCH_BINS, last - position)
+            patterns[slot] |= (match << _MATCH_SHIFT) | _bin(
+                cache, _MATCH_DISTANCE_BINS, last - position
+            )
 
     # Move the counts into the patterns, and leave them at 0.
     for position in cache.occurrences[:occurrence_count]:

@@ -1,6 +1,7 @@
 """The kernels of a model without classes. They score tokens, one step, or a list of next words.
 
-`ngram_sums.py` sums Z over the n-grams and the conditions. Window features add to it:
+`ngram_sums.py` sums Z over the n-grams and the conditions, and defines an n-gram's strength s.
+`topic_posterior.py` defines a word's mass and its excess. Window features add to Z:
 
     Z(h, t) += Σ s(c, w) · factor(t, w) · (boost(w) - 1)       over the words that the window raises
 
@@ -79,6 +80,7 @@ from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 from daskmaxent.util.pinning import unpin
 
 _MAX_LOG10 = 300.0  # A score below minus this is a probability of 0.
+_MIN_QUANTIZED_Z = 1e-6  # Sums of quantised scores can fall to 0. This share of Z(c) stays.
 _CALLS, _RAISED = range(2)
 
 
@@ -126,7 +128,7 @@ def score_tokens(scorer_at: int, batch_at: int, sums_at: int) -> None:
             depth, mass, batch.match_lengths[token] = _sum_z(scorer, layout, word)
             if cache.is_used:
                 _rescale(scorer, layout, depth, given_topic)
-            batch.log10[token] = _score_word(scorer, given_topic, word, mass)
+            batch.log10[token] = _score_word(scorer, layout, given_topic, word, mass)
             if is_recording(sums, token):
                 record_single_sum(sums, cache, word)
             if cache.is_used:
@@ -154,7 +156,7 @@ def step(scorer_at: int, word: int) -> float:
             _rescale(scorer, layout, depth, given_topic)
             clear_index(cache)
             remember(memo, key, state)
-    log10 = _score_word(scorer, given_topic, word, mass)
+    log10 = _score_word(scorer, layout, given_topic, word, mass)
     if cache.is_used or word != END:
         push_window(state, word)
     push_history(state.history, word)
@@ -167,7 +169,8 @@ def step(scorer_at: int, word: int) -> float:
 def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows) -> None:
     """Set out[row, place] to p(word | state)."""
     scorer = unpin(ConditionedScorer, scorer_at)
-    state, ngrams, conditions, posterior, boosts, cache = scorer[:6]
+    state, ngrams, conditions = scorer.state, scorer.ngrams, scorer.conditions
+    posterior, boosts, cache = scorer.posterior, scorer.boosts, scorer.cache
     layout = layout_of(ngrams.file)
     for row in range(len(rows)):
         copy_cells(rows[row], state.cells)
@@ -183,9 +186,9 @@ def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows)
         for place in range(np.uint64(len(results))):
             log10 = results[place]
             results[place] = scale * exp(LN_10 * clip(log10, _MAX_LOG10)) * (log10 > -_MAX_LOG10)
-        for place in range(np.uint64(len(listed.words) * has_conditions(conditions))):
-            word = listed.words[place]
-            results[place] *= _conditioned_scale(conditions, posterior, word, base_scale)
+        if has_conditions(conditions):
+            for index, word in enumerate(listed.words):
+                results[index] *= _conditioned_scale(conditions, posterior, word, base_scale)
         for index in range(boosts.counters[_RAISED]):
             results[listed.place_of_word[boosts.raised.words[index]]] *= boosts.raised.factor[index]
         for slot in range(candidate_count(cache)):
@@ -194,16 +197,23 @@ def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows)
 
 @jit_helper
 def _sum_z(scorer: ConditionedScorer, layout: TrieLayout, word: int) -> tuple[int, float, int]:
-    """Put each topic's Z in the posterior.
+    """Put each topic's Z in the posterior, and find the active values and the raised words.
 
-    Return the history's depth, the word's mass, and the length of its longest n-gram.
+    Return the history's *depth*, which is the length of its longest context, then the word's mass
+    and the length of the word's longest n-gram.
     """
-    state, ngrams, conditions, posterior, boosts = scorer[:5]
-    z, values = posterior.z, conditions.active_values
+    state, ngrams, conditions, boosts = (
+        scorer.state,
+        scorer.ngrams,
+        scorer.conditions,
+        scorer.boosts,
+    )
+    z, values = scorer.posterior.z, conditions.active_values
     depth = match_contexts(ngrams, layout, state.history)
     mass, match_length = longest_ngram(ngrams, layout, depth, word)
     # Z(h, t) = common_z + z[t], where common_z starts as Z(c).
     common_z = np.exp(LN_10 * ngrams.log_z[depth])
+    min_z = common_z * _MIN_QUANTIZED_Z * (layout.value_bits <= MAX_QUANTIZED_BITS)
     for topic in range(len(z)):
         z[topic] = 0.0
     if has_conditions(conditions):
@@ -224,9 +234,7 @@ def _sum_z(scorer: ConditionedScorer, layout: TrieLayout, word: int) -> tuple[in
             common_z += extra
             add_excess(conditions.topics, raised, extra, z)
     for topic in range(len(z)):
-        z[topic] += common_z
-    if layout.value_bits <= MAX_QUANTIZED_BITS:
-        _floor_z(conditions.topics, word, mass, posterior)
+        z[topic] = max(z[topic] + common_z, min_z)
     return depth, mass, match_length
 
 
@@ -253,14 +261,15 @@ def _conditioned_scale(
 @jit_helper
 def _rescale(scorer: ConditionedScorer, layout: TrieLayout, depth: int, given_topic: int) -> None:
     """Fill in the candidates' probabilities and factors, and the sum that normalises them."""
-    state, ngrams, conditions, posterior, _, cache, lookups = scorer[:7]
+    ngrams, conditions, posterior = scorer.ngrams, scorer.conditions, scorer.posterior
+    cache, lookups = scorer.cache, scorer.lookups
     count = candidate_count(cache)
     scorer.cache_z[0] = 1.0
     if count == 0:
         return
     base_scale = prepare_scales(given_topic, posterior)
     words, probabilities = cache.words[:count], cache.probabilities[:count]
-    fill_patterns(cache, state)
+    fill_patterns(cache, scorer.state)
     start_with_unigrams(lookups, words)
     for length in range(1, depth + 1):
         table = matched_table(ngrams, layout, length)
@@ -284,9 +293,13 @@ def _rescale(scorer: ConditionedScorer, layout: TrieLayout, depth: int, given_to
 
 
 @jit_helper
-def _score_word(scorer: ConditionedScorer, given_topic: int, word: int, mass: float) -> float:
+def _score_word(
+    scorer: ConditionedScorer, layout: TrieLayout, given_topic: int, word: int, mass: float
+) -> float:
     """Return the word's score, and update the posterior. Z and any cache must be ready."""
     topics, posterior = scorer.conditions.topics, scorer.posterior
+    if layout.value_bits <= MAX_QUANTIZED_BITS:
+        _floor_z(topics, word, mass, posterior)
     if scorer.cache.is_used:
         mass *= factor_of_word(scorer.cache, word) / scorer.cache_z[0]
     if len(topics.value):

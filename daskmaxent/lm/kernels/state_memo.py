@@ -22,7 +22,7 @@ _MAX_STATES = 1024
 class StateMemo(NamedTuple):
     summary: Ints  # The scorer's arrays are views of this.
     hashes: Longs  # These are of the last state that came to each place, saved or not.
-    states: IntRows  # No state is all zeros, since its posterior is not.
+    states: IntRows  # A row of zeros is empty: no state has a posterior of 0.
     summaries: IntRows
     multipliers: Ints  # These are random, and make the hash.
 

@@ -79,7 +79,10 @@ class TokenBatch(NamedTuple):
 
 @kernel(KernelUse.ON_DEMAND)
 def push_tokens(state: StateRow, rows: IntRows, words: Ints, window_has_ends: bool) -> None:
-    """Move each row past its word without scoring that, which only a posterior would need."""
+    """Move each row's history and window past its word, without scoring.
+
+    `window_has_ends` says whether `</s>` enters the window, as it does the cache's.
+    """
     for row, word in enumerate(words):
         copy_cells(rows[row], state.cells)
         push_history(state.history, word)

@@ -1,4 +1,7 @@
-"""A list of words that are all scored after each of many states, and their n-gram strengths."""
+"""A list of words that are all scored after each of many states, and their n-gram strengths.
+
+A word's *strength* after a history is its probability under the n-grams, before dividing by Z.
+"""
 
 from typing import NamedTuple
 
@@ -66,7 +69,7 @@ class WordList(NamedTuple):
 
 @kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def take_logs(probabilities: Floats) -> None:
-    """Replace each by its natural logarithm. Quantised sums can leave one below 0."""
+    """Replace each by its natural logarithm. Quantised sums can make a probability negative."""
     for index in range(np.uint64(len(probabilities))):
         probability = probabilities[index]
         is_zero = probability < _MIN_PROBABILITY

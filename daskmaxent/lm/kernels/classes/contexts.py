@@ -1,8 +1,8 @@
 """Finding the contexts that a history matches in a class model, and multiplying their features in.
 
-A history is asked a few subproblems, each in its *turn*. Turn 0 chooses a class, and turn 1 + k a
-word of class k. All their chains go down the file together, a level at a time, so that the cache
-misses overlap.
+`objective/classes/factorization.py` defines chains and subproblems. Scoring a word solves a few
+subproblems, each in its *turn*. Turn 0 chooses a class, and turn 1 + k a word of class k. All their
+chains go down the file together, a level at a time, so that the cache misses overlap.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,7 @@ class MatchedContexts(NamedTuple):
 
     values: Ints  # The history's words, last first; then their classes; then `ABSENT`.
     counts: Longs  # Each turn's number of contexts.
-    tables: Longs  # [turn, context]: triples of its features' start, number and n-gram order.
+    tables: Longs  # [turn, context]: triples of its table's start, slots and n-gram order.
     frontier: Longs  # Each chain that goes deeper has a triple: turn, chain and next address.
     # The last turn changed the strengths of these outcomes, in this order, from these values.
     changed: Ints
@@ -79,7 +79,8 @@ def find_contexts(
     layout = layout_of(file)
     max_contexts = chains.columns.size
     class_count = len(matched.counts) - 1
-    last_class = values[len(values) // 2]
+    last_class = values[len(values) // 2]  # The classes follow the words.
+    # Subproblem k chooses the class after class k, and `class_count + k` a word of class k.
     end = _add_roots(chains, matched, 0, last_class if with_turn_0 else ABSENT, 0)
     for k in classes:
         end = _add_roots(chains, matched, 1 + k, class_count + k, end)

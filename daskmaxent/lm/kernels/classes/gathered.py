@@ -2,8 +2,9 @@
 
 Each class has trees of its own, so one context, such as "the last word is *of*", has a block in
 each of them. *Gathering* a context reads those blocks into two lists: their features, and their
-tables of longer contexts. That takes a few cache misses for each class, so the lists of the
-contexts that one word or class decides are kept, until there is no room and all are dropped.
+tables of longer contexts. That takes a few cache misses for each class. So the lists are kept for
+contexts that tell of a single word of the history, such as that one or "the word before the last is
+*one*". When there is no more room, all are dropped.
 """
 
 from typing import NamedTuple
@@ -47,7 +48,7 @@ class GatheredContexts(NamedTuple):
     """One thread's lists. A word's *member* index is its place when the classes are in order."""
 
     member_of: Ints
-    kept_number: IntRows  # [chain, length - 1]: which of the kept kinds of context it is, or -1.
+    kept_number: IntRows  # [chain, column]: numbers the kinds of context that are kept. Else -1.
     kept: LongRows  # [kind and value, field of `Lists`]. A row of zeros is yet to be gathered.
     ends: Longs  # The numbers of features and of blocks in use.
     max_kept: Longs  # The same numbers, beyond which all lists are dropped.
@@ -60,7 +61,7 @@ class GatheredContexts(NamedTuple):
     def allocate(
         cls, chains: CompiledChains, is_kept: np.ndarray, member_of: Ints, class_count: int
     ) -> "GatheredContexts":
-        """`is_kept` is by chain and length, as `kept_number` is. Unused pages take no memory."""
+        """`is_kept` is by chain and column, as `kept_number` is. Unused pages take no memory."""
         feature_room = 1 + _KEPT_FEATURES + chains.columns.size * len(member_of)
         block_room = _KEPT_BLOCKS + 2 * chains.columns.size * class_count
         numbers = is_kept.cumsum().reshape(is_kept.shape) - 1
@@ -82,7 +83,6 @@ def apply_to_all_classes(
     chains: CompiledChains, gathered: GatheredContexts, values: Ints, strengths: Floats
 ) -> None:
     """Multiply the features that a history's values match into the strengths, by member."""
-    layout = layout_of(chains.file)
     ends = gathered.ends
     if ends[0] > gathered.max_kept[0] or ends[1] > gathered.max_kept[1]:
         _drop_all(gathered)
@@ -90,23 +90,39 @@ def apply_to_all_classes(
         if gathered.kept_number[chain, 0] < 0:  # It has no contexts, or predicts classes.
             continue
         lists = Lists(0, 0, 0, 0)
-        for length in range(chains.columns.shape[1]):
-            value = values[chains.columns[chain, length]]
-            if value == ABSENT or (length > 0 and lists.first_block == lists.end_block):
+        for column in range(chains.columns.shape[1]):
+            value = values[chains.columns[chain, column]]
+            if value == ABSENT or (column > 0 and lists.first_block == lists.end_block):
                 break
-            kind = gathered.kept_number[chain, length]
-            row = gathered.kept[max(kind, 0) * len(strengths) + value]
-            if kind >= 0 and row[0]:
-                lists = Lists(row[0], row[1], row[2], row[3])
-            else:
-                if length == 0:
-                    lists = _list_roots(chains, layout, gathered, chain)
-                lists = _gather(chains.file, layout, gathered, lists, value)
-            if kind >= 0 and not row[0]:
-                row[0], row[1], row[2], row[3] = lists
-                ends[0], ends[1] = lists.end_feature, lists.end_block
+            lists = _extended(chains, gathered, chain, column, lists, value)
             for feature in range(np.uint64(lists.first_feature), np.uint64(lists.end_feature)):
                 strengths[np.uint32(gathered.members[feature])] *= gathered.factors[feature]
+
+
+@jit_helper
+def _extended(
+    chains: CompiledChains,
+    gathered: GatheredContexts,
+    chain: int,
+    column: int,
+    shorter: Lists,
+    value: int,
+) -> Lists:
+    """Return the lists of a context that has one more column, and keep them if they are such."""
+    layout = layout_of(chains.file)
+    kept = gathered.kept
+    kind = gathered.kept_number[chain, column]
+    row = kind * layout.words + value
+    if kind >= 0 and kept[row, 0]:
+        return Lists(kept[row, 0], kept[row, 1], kept[row, 2], kept[row, 3])
+    if column == 0:
+        shorter = _list_roots(chains, layout, gathered, chain)
+    lists = _gather(chains.file, layout, gathered, shorter, value)
+    if kind >= 0:
+        kept[row, 0], kept[row, 1], kept[row, 2], kept[row, 3] = lists
+        gathered.ends[0] = lists.end_feature
+        gathered.ends[1] = lists.end_block
+    return lists
 
 
 @jit_helper
@@ -174,7 +190,7 @@ def _list_block(gathered: GatheredContexts, index: int, block: TrieBlock) -> int
 
 @jit_helper
 def _listed_block(gathered: GatheredContexts, index: int) -> TrieBlock:
-    """Only its address and its children are true."""
+    """Only its address and its children are valid."""
     cells = gathered.blocks[_CELLS_PER_BLOCK * index :]
     children = TrieTable(cells[1], cells[2], cells[3])
     return TrieBlock(cells[0], NOWHERE, children, children)

@@ -59,9 +59,12 @@ def weigh_classes(strengths: ClassStrengths, token_class: int) -> int:
     for k in range(class_count):
         of_classes[k] = dense.classes[k]
     for chain in range(len(dense.chains)):
-        value = strengths.matched.values[dense.chains[chain, 0]]
-        if 0 <= value < dense.chains[chain, 2]:
-            row = np.uint64(dense.chains[chain, 1] + value)
+        column = dense.chains[chain, 0]
+        first_row = dense.chains[chain, 1]
+        row_count = dense.chains[chain, 2]
+        value = strengths.matched.values[column]
+        if 0 <= value < row_count:
+            row = np.uint64(first_row + value)
             for k in range(class_count):
                 of_classes[k] *= dense.rows[row, k]
     _, _, order = apply_contexts(strengths.chains, strengths.matched, 0, token_class, of_classes)

@@ -54,13 +54,13 @@ class ClassScorer(NamedTuple):
     strengths: ClassStrengths
     cache: ClassCache
     memo: StateMemo
-    every_class: Ints  # 0, 1, 2 and so on.
+    class_ids: Ints  # 0, 1, 2 and so on.
 
 
 @kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def score_tokens(scorer_at: int, batch_at: int, sums_at: int) -> None:
     """Fill in the batch's scores, and advance its rows."""
-    state, strengths, cache, _, every_class = unpin(ClassScorer, scorer_at)
+    state, strengths, cache, _, class_ids = unpin(ClassScorer, scorer_at)
     batch = unpin(TokenBatch, batch_at)
     sums = unpin(CacheSums, sums_at)
     class_of, window = strengths.dense.class_of, cache.window
@@ -76,7 +76,7 @@ def score_tokens(scorer_at: int, batch_at: int, sums_at: int) -> None:
             word = batch.words[token]
             k = class_of[word]
             given_topic = topic_given_for(state, batch, token)
-            _find_contexts(state, strengths, cache, every_class, every_class[k : k + 1], True)
+            _find_contexts(state, strengths, cache, class_ids, class_ids[k : k + 1], True)
             class_order = _summarize(state, strengths, cache, given_topic, k)
             batch.log10[token], word_order = _score_word(strengths, cache, given_topic, word)
             batch.match_lengths[token] = max(class_order, word_order)
@@ -92,12 +92,12 @@ def score_tokens(scorer_at: int, batch_at: int, sums_at: int) -> None:
 @kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def step(scorer_at: int, word: int) -> float:
     """Return the word's score after the scorer's own state, and advance that."""
-    state, strengths, cache, memo, every_class = unpin(ClassScorer, scorer_at)
+    state, strengths, cache, memo, class_ids = unpin(ClassScorer, scorer_at)
     k = strengths.dense.class_of[word]
     given_topic = state.given_topic[0]
     key = hash_of(memo, state)
     is_new = not recall(memo, key, state)
-    _find_contexts(state, strengths, cache, every_class, every_class[k : k + 1], is_new)
+    _find_contexts(state, strengths, cache, class_ids, class_ids[k : k + 1], is_new)
     if is_new:
         index_window(cache.window, state)
         _summarize(state, strengths, cache, given_topic, k)
@@ -114,13 +114,13 @@ def _find_contexts(
     state: StateRow,
     strengths: ClassStrengths,
     cache: ClassCache,
-    every_class: Ints,
+    class_ids: Ints,
     classes: Ints,
     for_summary: bool,
 ) -> None:
     """Find the contexts that are needed to open these classes, and maybe to summarise the state."""
-    opens_every_class = for_summary and not cache.is_factored
-    opened = every_class if opens_every_class else classes
+    opens_all = for_summary and not cache.is_factored
+    opened = class_ids if opens_all else classes
     read_history(strengths.matched, state.history, strengths.dense.class_of)
     find_contexts(strengths.chains, strengths.matched, opened, for_summary)
 
