@@ -3,13 +3,13 @@
     pip install "daskmaxent[pyctcdecode,flashlight,kenlm,benchmark]"
     grep . train-10m.txt | lmplz -o 4 > kenlm.arpa
     daskmaxent train train-10m.txt -o best --order 4 --skips --cache 500
-    python benchmarks/decoding.py pyctcdecode dev.npz test.npz kenlm.arpa best
+    python benchmarks/decoding.py pyctcdecode dev.npz test.npz kenlm.arpa kenlm.arpa best
     python benchmarks/decoding.py flashlight dev.npz test.npz kenlm.arpa best
 
 `speech.py` makes the .npz files. Each model's two weights are tuned on dev. Our models start each
-sentence from their own transcript of the passage so far. KenLM's ARPA file is also decoded through
-our adapter, which tells what the adapter changes from what the model does. The intervals come from
-a paired bootstrap over whole passages.
+sentence from their own transcript of the passage so far. The first ARPA file goes to KenLM itself.
+Given again, it is decoded through our adapter, which tells what the adapter changes from what the
+model does. The intervals come from a paired bootstrap over whole passages.
 """
 
 import functools
@@ -17,7 +17,7 @@ import logging
 import multiprocessing
 import time
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,10 +48,11 @@ def read_speech(path: Path) -> tuple[list[str], list[list[Utterance]]]:
 
 
 class Pyctcdecode:
-    first_weights = (0.7, 2.0)
-    weight_steps = (0.1, 1.0)
+    grid = (0.45, 0.6, 0.75, 0.9), (-1.5, 0.0, 1.5)
 
-    def __init__(self, labels: list[str], arpa: Path, model: daskmaxent.Model | None) -> None:
+    def __init__(
+        self, labels: list[str], arpa: Path, model: daskmaxent.Model | None, **options: bool
+    ) -> None:
         import pyctcdecode
 
         from daskmaxent.adapters.pyctcdecode import build_ctcdecoder
@@ -59,7 +60,7 @@ class Pyctcdecode:
         if model is None:
             self._decoder = pyctcdecode.build_ctcdecoder(labels, str(arpa))
         else:
-            self._decoder = build_ctcdecoder(labels, model)
+            self._decoder = build_ctcdecoder(labels, model, **options)
 
     def set_weights(self, weights: Weights) -> None:
         self._decoder.reset_params(*weights)
@@ -71,8 +72,7 @@ class Pyctcdecode:
 class Flashlight:
     """The lexicon has every word of the ARPA file that the labels can spell."""
 
-    first_weights = (1.75, 0.0)
-    weight_steps = (0.25, 1.0)
+    grid = (0.8, 1.2, 1.6, 2.0), (-2.0, -0.5, 1.0)
 
     def __init__(self, labels: list[str], arpa: Path, model: daskmaxent.Model | None) -> None:
         from flashlight.lib.text.decoder import SmearingMode, Trie
@@ -160,24 +160,17 @@ def _dev_errors(weights: Weights) -> int:
 
 
 def tune(system: System, dev: list[list[Utterance]]) -> tuple[Weights, int]:
-    """Move on a grid until none of the four neighbours is better. Also return the errors there."""
+    """Return the point of the grid that has the fewest errors, and their number."""
     global _count_dev_errors
 
     def _count_dev_errors(weights: Weights) -> int:
         system.decoder.set_weights(weights)
         return sum(errors_in(passage, system.transcribe(passage)) for passage in dev)
 
-    errors: dict[Weights, int] = {}
-    best = system.decoder.first_weights
-    steps = np.diag(system.decoder.weight_steps)
+    grid = list(product(*system.decoder.grid))
     with multiprocessing.get_context("fork").Pool() as pool:
-        while True:
-            around = np.round(best + np.vstack([[0, 0], steps, -steps]), 3).tolist()
-            untried = [weights for weights in map(tuple, around) if weights not in errors]
-            if not untried:
-                return best, errors[best]
-            errors.update(zip(untried, pool.map(_dev_errors, untried, 1), strict=True))
-            best = min(errors, key=errors.__getitem__)
+        errors = pool.map(_dev_errors, grid, 1)
+    return grid[np.argmin(errors)], min(errors)
 
 
 def interval(numerators: np.ndarray, denominators: np.ndarray) -> tuple[float, float]:
@@ -201,9 +194,13 @@ def main() -> None:
     labels, dev = read_speech(options.dev)
     _, test = read_speech(options.test)
     models = {"KenLM": None}
-    models |= {path.name: daskmaxent.load(path) for path in [options.arpa, *options.models]}
+    models |= {path.name: daskmaxent.load(path) for path in options.models}
     make_decoder = functools.partial(DECODERS[options.decoder], labels, options.arpa)
     systems = [System(name, make_decoder(model), model) for name, model in models.items()]
+    if options.decoder == "pyctcdecode":  # flashlight's trie always looks ahead.
+        for name, _, model in systems[1:]:
+            decoder = make_decoder(model, look_ahead=True)
+            systems.append(System(f"{name}, looking ahead", decoder, model))
     tuned = [tune(system, dev) for system in systems]
 
     # The systems take each passage in turn, so that a change in the machine's speed affects all.

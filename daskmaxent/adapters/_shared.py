@@ -43,11 +43,13 @@ class WordMatcher:
         self._keeps_case = letters != letters.lower() and letters != letters.upper()
         first_word = len(MARKERS)
         frequencies = model._stored.word_frequencies()[first_word:]
-        rarest_first = first_word + np.argsort(-frequencies, kind="stable")[::-1]
-        words = [model.vocabulary[word_id] for word_id in rarest_first.tolist()]
+        rarest_first = np.argsort(-frequencies, kind="stable")[::-1]
+        words = [model.vocabulary[word_id] for word_id in (first_word + rarest_first).tolist()]
         self._by_lower = {word.lower(): word for word in words}
-        self.by_folded = {word.casefold(): word for word in words}
-        """Folding also joins what capitals cannot tell apart, such as the German ß and ss."""
+        # Folding also joins what capitals cannot tell apart, such as the German ß and ss.
+        folded = [word.casefold() for word in words]
+        self._by_folded = dict(zip(folded, words, strict=True))
+        self.folded_frequencies = dict(zip(folded, frequencies[rarest_first].tolist(), strict=True))
         self.folded_letters = set(self.fold(letters))
 
     def fold(self, text: str) -> str:
@@ -58,7 +60,7 @@ class WordMatcher:
         if self._keeps_case and word not in MARKERS and word in self._model:
             return word
         found = self._by_lower.get(self._normalize(word).lower())
-        return found or self.by_folded.get(self.fold(word), UNKNOWN_WORD)
+        return found or self._by_folded.get(self.fold(word), UNKNOWN_WORD)
 
 
 def _is_marker(label: str) -> bool:

@@ -2,10 +2,13 @@
 
 import functools
 import json
+import sys
 from bisect import bisect_left
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from daskmaxent import InputError, Model, State
 from daskmaxent.adapters._shared import (
@@ -26,7 +29,7 @@ with importing_extra("pyctcdecode"):
 
 __all__ = ["BeamSearchDecoderCTC", "build_ctcdecoder"]
 
-_PARAMETERS = ("alpha", "beta", "unk_score_offset", "score_boundary")
+_PARAMETERS = ("alpha", "beta", "unk_score_offset", "score_boundary", "look_ahead")
 _SETTINGS_FILE = "daskmaxent.json"
 _MODEL_FILE = "model.bin"
 _MAX_REMEMBERED_WORDS = 1 << 16
@@ -41,6 +44,7 @@ def build_ctcdecoder(
     unigrams: Collection[str] | None = None,
     unk_score_offset: float = -10.0,
     lm_score_boundary: bool = True,
+    look_ahead: bool = False,
 ) -> "BeamSearchDecoderCTC":
     """Return a decoder, as `pyctcdecode.build_ctcdecoder` does for a KenLM model.
 
@@ -55,6 +59,8 @@ def build_ctcdecoder(
         unigrams: The only words to treat as known. By default these are all of the model's.
         unk_score_offset: What an unknown word adds to its log10 probability.
         lm_score_boundary: Whether an utterance comes after `<s>` and is followed by `</s>`.
+        look_ahead: Whether to prune by the frequency of an unfinished word's likeliest completion.
+            That makes fewer errors in less time. Without it, the search is pyctcdecode's own.
 
     Raises:
         InputError: The labels can spell none of the model's words, or it has no unigram.
@@ -62,7 +68,11 @@ def build_ctcdecoder(
     alphabet = pyctcdecode.Alphabet.build_alphabet(list(labels))
     language_model = _LanguageModel(as_model(model), list(labels), unigrams)
     language_model.reset_params(
-        alpha=alpha, beta=beta, unk_score_offset=unk_score_offset, score_boundary=lm_score_boundary
+        alpha=alpha,
+        beta=beta,
+        unk_score_offset=unk_score_offset,
+        score_boundary=lm_score_boundary,
+        look_ahead=look_ahead,
     )
     return BeamSearchDecoderCTC(alphabet, language_model)
 
@@ -81,19 +91,20 @@ class BeamSearchDecoderCTC(pyctcdecode.BeamSearchDecoderCTC):
 
 
 class _LanguageModel(AbstractLanguageModel):
-    """It weighs scores as pyctcdecode's own class for KenLM does, so tuned weights carry over."""
+    """It weighs words as pyctcdecode's own class for KenLM does, so tuned weights carry over."""
 
     alpha: float
     beta: float
     unk_score_offset: float
     score_boundary: bool
+    look_ahead: bool
 
     def __init__(self, model: Model, labels: list[str], unigrams: Collection[str] | None) -> None:
         self._model = model
         self._labels = labels
         self._unigrams = None if unigrams is None else sorted(unigrams)
         self._matcher = WordMatcher(model, labels)
-        self._known = set(self._matcher.by_folded)
+        self._known = set(self._matcher.folded_frequencies)
         if not any(map(self._matcher.folded_letters.issuperset, self._known)):
             raise no_match_error(model._lm, "labels", labels)
         if self._unigrams is not None:
@@ -101,6 +112,10 @@ class _LanguageModel(AbstractLanguageModel):
             if not self._known:
                 raise no_match_error(model._lm, "unigrams", self._unigrams)
         self._sorted_known = sorted(self._known)
+        frequencies = np.array([self._matcher.folded_frequencies[w] for w in self._sorted_known])
+        self._log_ratios = np.log(frequencies / frequencies.max())
+        self._lowest_log_ratio = float(self._log_ratios.min())
+        self._log_ratio_of = functools.lru_cache(_MAX_REMEMBERED_WORDS)(self._best_completion)
         self._look_up = functools.lru_cache(_MAX_REMEMBERED_WORDS)(self._find)
         self._step = model._step
         self._step(model.start(), END_WORD)  # A pool's forked processes then have the kernel.
@@ -112,19 +127,31 @@ class _LanguageModel(AbstractLanguageModel):
     def reset_params(self, **params: Any) -> None:
         for name in _PARAMETERS:
             if params.get(name) is not None:
-                convert = bool if name == "score_boundary" else float
+                convert = bool if name in ("score_boundary", "look_ahead") else float
                 setattr(self, name, convert(params[name]))
 
     def get_start_state(self) -> State:
         return self._model.start(bos=self.score_boundary)
 
     def score_partial_token(self, partial_token: str) -> float:
-        """Penalise an unfinished word that no known word begins with, and more if it is long."""
+        """Guess an unfinished word's score. This steers the pruning, and is in no final score.
+
+        If no known word begins so, it is penalised, and more if it is long. Without looking ahead,
+        hypotheses in the middle of a rare word crowd out those that have paid for a finished one.
+        """
+        weight = self.alpha if self.look_ahead else 0.0
+        log_ratio = self._log_ratio_of(partial_token)
+        if log_ratio is not None:
+            return weight * log_ratio
+        penalty = self.unk_score_offset * max(len(partial_token) / AVG_TOKEN_LEN, 1.0)
+        return weight * self._lowest_log_ratio + penalty
+
+    def _best_completion(self, partial_token: str) -> float | None:
+        """Return ln(frequency / the highest of all) for the commonest word that begins so."""
         prefix = self._matcher.fold(partial_token)
-        place = bisect_left(self._sorted_known, prefix)
-        if place < len(self._sorted_known) and self._sorted_known[place].startswith(prefix):
-            return 0.0
-        return self.unk_score_offset * max(len(partial_token) / AVG_TOKEN_LEN, 1.0)
+        first = bisect_left(self._sorted_known, prefix)
+        end = bisect_left(self._sorted_known, prefix + chr(sys.maxunicode))
+        return float(self._log_ratios[first:end].max()) if first < end else None
 
     def score(
         self, prev_state: State, word: str, is_last_word: bool = False

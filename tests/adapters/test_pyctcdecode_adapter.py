@@ -105,6 +105,16 @@ def test_a_model_with_both_cases_gives_its_commonest_spelling(adapter, speech, t
         )
 
 
+def test_an_unfinished_word_is_judged_by_its_commonest_completion(adapter, speech, tmp_path):
+    model = trained(["the the the the the the the", "lamp lamp lamp", "lame"], tmp_path / "m")
+    decoder = adapter.build_ctcdecoder(
+        speech.labels, model, 0.5, unk_score_offset=-3, look_ahead=True
+    )
+    guesses = map(decoder._language_model.score_partial_token, ["TH", "LAM", "LAME", "X", "X" * 12])
+    common, rare = 0.5 * np.log([4 / 8, 2 / 8])  # Each count has 1 added.
+    assert list(guesses) == pytest.approx([0, common, rare, rare - 3, rare - 6])
+
+
 def test_labels_may_be_subwords(adapter, model_path):
     labels = ["▁THE", "▁LA", "MP", "MB", "<unk>", ""]
     log_probs = np.log(np.eye(6)[[0, 1, 3]] * 0.6 + np.eye(6)[[0, 1, 2]] * 0.4 + 1e-9)
@@ -138,7 +148,7 @@ def test_a_saved_decoder_needs_nothing_else(adapter, speech, story_models, tmp_p
     else:
         shutil.copytree(story_models / "best", path)
     unigrams = " ".join(speech.story[2:]).upper().split()
-    decoder = adapter.build_ctcdecoder(speech.labels, path, 0.9, unigrams=unigrams)
+    decoder = adapter.build_ctcdecoder(speech.labels, path, 0.9, unigrams=unigrams, look_ahead=True)
     decoder.reset_params(beta=0.25, unk_score_offset=-3.0)
     (saved := tmp_path / "saved").mkdir()
     decoder.save_to_dir(str(saved))
