@@ -51,7 +51,11 @@ class Pyctcdecode:
     grid = (0.45, 0.6, 0.75, 0.9), (-1.5, 0.0, 1.5)
 
     def __init__(
-        self, labels: list[str], arpa: Path, model: daskmaxent.Model | None, **options: bool
+        self,
+        labels: list[str],
+        arpa: Path,
+        model: daskmaxent.Model | None,
+        look_ahead: bool = False,
     ) -> None:
         import pyctcdecode
 
@@ -60,7 +64,7 @@ class Pyctcdecode:
         if model is None:
             self._decoder = pyctcdecode.build_ctcdecoder(labels, str(arpa))
         else:
-            self._decoder = build_ctcdecoder(labels, model, **options)
+            self._decoder = build_ctcdecoder(labels, model, look_ahead=look_ahead)
 
     def set_weights(self, weights: Weights) -> None:
         self._decoder.reset_params(*weights)

@@ -40,7 +40,8 @@ class WordMatcher:
         self._model = model
         self._normalize = model._stored.normalizer.normalize
         letters = "".join(label for label in labels if not _is_marker(label))
-        self._keeps_case = letters != letters.lower() and letters != letters.upper()
+        self._has_capitals = letters != letters.lower()
+        self._keeps_case = self._has_capitals and letters != letters.upper()
         first_word = len(MARKERS)
         frequencies = model._stored.word_frequencies()[first_word:]
         rarest_first = np.argsort(-frequencies, kind="stable")[::-1]
@@ -54,6 +55,11 @@ class WordMatcher:
 
     def fold(self, text: str) -> str:
         return self._normalize(text).casefold()
+
+    def in_labels_case(self, text: str) -> str:
+        if self._keeps_case:
+            return text
+        return text.upper() if self._has_capitals else text.lower()
 
     def find(self, word: str) -> str:
         """Return `<unk>` if the model has no such word."""

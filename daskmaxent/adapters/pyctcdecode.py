@@ -44,7 +44,7 @@ def build_ctcdecoder(
     unigrams: Collection[str] | None = None,
     unk_score_offset: float = -10.0,
     lm_score_boundary: bool = True,
-    look_ahead: bool = False,
+    look_ahead: bool | None = None,
 ) -> "BeamSearchDecoderCTC":
     """Return a decoder, as `pyctcdecode.build_ctcdecoder` does for a KenLM model.
 
@@ -60,13 +60,17 @@ def build_ctcdecoder(
         unk_score_offset: What an unknown word adds to its log10 probability.
         lm_score_boundary: Whether an utterance comes after `<s>` and is followed by `</s>`.
         look_ahead: Whether to prune by the frequency of an unfinished word's likeliest completion.
-            That makes fewer errors in less time. Without it, the search is pyctcdecode's own.
+            That makes fewer errors in less time. It is on by default, except that a model of
+            n-grams alone is searched just as pyctcdecode searches KenLM's.
 
     Raises:
         InputError: The labels can spell none of the model's words, or it has no unigram.
     """
     alphabet = pyctcdecode.Alphabet.build_alphabet(list(labels))
-    language_model = _LanguageModel(as_model(model), list(labels), unigrams)
+    model = as_model(model)
+    if look_ahead is None:
+        look_ahead = not model._stored.has_only_ngrams
+    language_model = _LanguageModel(model, list(labels), unigrams)
     language_model.reset_params(
         alpha=alpha,
         beta=beta,
@@ -79,6 +83,13 @@ def build_ctcdecoder(
 
 class BeamSearchDecoderCTC(pyctcdecode.BeamSearchDecoderCTC):
     """This is pyctcdecode's decoder, but its `load_from_dir` reads a model of ours."""
+
+    def decode_beams(self, *args: Any, **options: Any) -> Any:
+        """Hot words may have any case. The other ways to decode all come through here."""
+        if options.get("hotwords"):
+            matcher = self._language_model.matcher
+            options["hotwords"] = [matcher.in_labels_case(word) for word in options["hotwords"]]
+        return super().decode_beams(*args, **options)
 
     @classmethod
     def load_from_dir(
@@ -103,16 +114,16 @@ class _LanguageModel(AbstractLanguageModel):
         self._model = model
         self._labels = labels
         self._unigrams = None if unigrams is None else sorted(unigrams)
-        self._matcher = WordMatcher(model, labels)
-        self._known = set(self._matcher.folded_frequencies)
-        if not any(map(self._matcher.folded_letters.issuperset, self._known)):
+        self.matcher = WordMatcher(model, labels)
+        self._known = set(self.matcher.folded_frequencies)
+        if not any(map(self.matcher.folded_letters.issuperset, self._known)):
             raise no_match_error(model._lm, "labels", labels)
         if self._unigrams is not None:
-            self._known &= set(map(self._matcher.fold, self._unigrams))
+            self._known &= set(map(self.matcher.fold, self._unigrams))
             if not self._known:
                 raise no_match_error(model._lm, "unigrams", self._unigrams)
         self._sorted_known = sorted(self._known)
-        frequencies = np.array([self._matcher.folded_frequencies[w] for w in self._sorted_known])
+        frequencies = np.array([self.matcher.folded_frequencies[w] for w in self._sorted_known])
         self._log_ratios = np.log(frequencies / frequencies.max())
         self._lowest_log_ratio = float(self._log_ratios.min())
         self._log_ratio_of = functools.lru_cache(_MAX_REMEMBERED_WORDS)(self._best_completion)
@@ -148,7 +159,7 @@ class _LanguageModel(AbstractLanguageModel):
 
     def _best_completion(self, partial_token: str) -> float | None:
         """Return ln(frequency / the highest of all) for the commonest word that begins so."""
-        prefix = self._matcher.fold(partial_token)
+        prefix = self.matcher.fold(partial_token)
         first = bisect_left(self._sorted_known, prefix)
         end = bisect_left(self._sorted_known, prefix + chr(sys.maxunicode))
         return float(self._log_ratios[first:end].max()) if first < end else None
@@ -169,7 +180,7 @@ class _LanguageModel(AbstractLanguageModel):
         return self.alpha * LN_10 * log10 + bonus, state
 
     def _find(self, word: str) -> tuple[str, bool]:
-        model_word = self._matcher.find(word)
+        model_word = self.matcher.find(word)
         return model_word, model_word != UNKNOWN_WORD and model_word.casefold() in self._known
 
     def save_to_dir(self, filepath: str) -> None:

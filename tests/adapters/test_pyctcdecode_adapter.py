@@ -115,6 +115,11 @@ def test_an_unfinished_word_is_judged_by_its_commonest_completion(adapter, speec
     assert list(guesses) == pytest.approx([0, common, rare, rare - 3, rare - 6])
 
 
+def test_only_a_model_with_more_than_ngrams_looks_ahead_by_default(adapter, speech, model_path):
+    language_model = adapter.build_ctcdecoder(speech.labels, model_path)._language_model
+    assert (language_model.score_partial_token("LAM") < 0) == (model_path.name == "best")
+
+
 def test_labels_may_be_subwords(adapter, model_path):
     labels = ["▁THE", "▁LA", "MP", "MB", "<unk>", ""]
     log_probs = np.log(np.eye(6)[[0, 1, 3]] * 0.6 + np.eye(6)[[0, 1, 2]] * 0.4 + 1e-9)
@@ -124,7 +129,9 @@ def test_labels_may_be_subwords(adapter, model_path):
 def test_a_hot_word_wins_although_the_model_lacks_it(adapter, speech, model_path):
     decoder = adapter.build_ctcdecoder(speech.labels, model_path)
     assert "FLOUR" in decoder.decode(speech.utterances[1])
-    assert "FLOWER" in decoder.decode(speech.utterances[1], hotwords=["FLOWER"], hotword_weight=40)
+    for hot_word in ("FLOWER", "flower"):
+        options = {"hotwords": [hot_word], "hotword_weight": 40}
+        assert "FLOWER" in decoder.decode_batch(None, speech.utterances[1:2], **options)[0]
 
 
 def test_a_pool_decodes_as_one_process_does(adapter, speech, model_path):

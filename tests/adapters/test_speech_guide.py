@@ -15,6 +15,8 @@ def test_the_guide_goes_from_text_to_transcripts(speech, tmp_path):
         outside_module(library)
     require(shutil.which("flite"), "flite")
     (tmp_path / "train.txt").write_text("\n".join([*speech.story, ""] * 6))
+    written = [f"{sentence.capitalize()}." for sentence in speech.story]
+    (tmp_path / "written.txt").write_text("\n".join([*written, ""] * 6))
     (talk := tmp_path / "talk").mkdir()
     np.save(tmp_path / "labels.npy", speech.labels)
     for number, log_probs in enumerate(speech.utterances):
