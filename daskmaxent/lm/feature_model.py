@@ -91,7 +91,7 @@ class FeatureModel(CompiledModel):
         if type(state) is not State or state[0] != self.model_id:
             self.check_state(state)
         word_id = self._word_ids.get(word) or self._look_up(word)
-        try:  # This is what `borrowed` does, which would add a tenth to a step's time.
+        try:  # This is what `borrowed` does, without a context manager's cost.
             stepper = self._idle_steppers.pop()
         except IndexError:
             stepper = self._new_stepper()
