@@ -17,14 +17,10 @@ import numpy as np
 
 from daskmaxent.objective.ngram.ngram_sums import MIN_Z_RATIO
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
-from daskmaxent.optim.owlqn import (
-    LocalProblem,
-    ProblemSize,
-    add_weight_terms,
-    eliminate,
-    make_minimiser,
-)
+from daskmaxent.optim.local_problem import LocalProblem, ProblemSize, add_weight_terms
+from daskmaxent.optim.owlqn import make_minimiser
 from daskmaxent.optim.penalties import PenaltyTable, clip, take_step
+from daskmaxent.optim.tree_newton import eliminate
 from daskmaxent.util.array_types import Float32s, Floats, IntRows
 from daskmaxent.util.fastmath import exp, log
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
@@ -155,16 +151,14 @@ _minimise = make_minimiser(_evaluate, _MAX_PASSES)
 @kernel(KernelUse.TRAINING, reorder_sums=True)
 def solve_branches(
     inputs: BranchInputs, branches: Branches, branch: LocalProblem, out: BranchOutputs
-) -> float:
-    """Solve each branch in turn, in the buffers of `branch`. Return how far the objectives fell."""
+) -> tuple:
+    """Solve each branch in turn, in the buffers of `branch`. Return how far the objectives fell,
+    and about how far another step in each would lower them."""
     first_local = len(inputs.shared_strength)
     is_surrogate = len(inputs.true_expected) > 0
-    gain = 0.0
+    gain = next_gain = 0.0
     for number in range(branches.contexts.shape[1] - 1):
         size = _load_branch(inputs, branches, number, out.weights, branch)
-        tokens = 0.0
-        for context in range(size.contexts):
-            tokens += branch.context_count[context]
         # A split word's branch begins at level 1, and any other at level 0.
         first_level = np.int64(branches.contexts[0, number] == branches.contexts[0, number + 1])
         shared_context = inputs.tree.context_parent[branches.contexts[first_level, number]]
@@ -182,15 +176,17 @@ def solve_branches(
 
         if is_surrogate:
             _add_to_shared(branch, size, shared_context, -1.0, out)
-        min_gain = inputs.min_gain * tokens
-        after = _minimise(branch, size, parent_z, before, min_gain, inputs.is_cold)
+        min_gain = inputs.min_gain * branch.tokens[0]
+        after, undone = _minimise(branch, size, parent_z, before, min_gain, inputs.is_cold)
+        next_gain += undone
         gain += before - after if after < before < np.inf else 0.0
         if is_surrogate:
             _add_to_shared(branch, size, shared_context, 1.0, out)
 
         # One more up pass gives the shared parents their h and a, for what is left undone.
         for index in range(np.uint64(size.features)):
-            branch.direction[index] = -branch.slope[index]
+            branch.right_side[index] = -branch.slope[index]
+            branch.is_pinned[index] = False
         eliminate(branch, size, 0.0)
         for root in range(np.uint64(size.roots)):
             out.curvature[np.uint32(branch.parent[root])] += branch.curvature[root]
@@ -203,7 +199,7 @@ def solve_branches(
                 out.weights[local] = branch.weights[place]
                 out.sensitivity[local] = branch.sensitivity[place]
                 place += np.uint64(1)
-    return gain
+    return gain, next_gain
 
 
 @jit_helper
@@ -224,7 +220,7 @@ def _load_branch(
         for context in range(np.uint64(begin), np.uint64(end)):
             place = context - np.uint64(context_shift)
             branch.context_parent[place] = tree.context_parent[context] - parent_shift
-            branch.context_count[place] = inputs.context_counts[context]
+            branch.tokens[place] = branch.context_count[place] = inputs.context_counts[context]
         contexts += end - begin
 
         begin, end = branches.features[level, number], branches.features[level, number + 1]
@@ -242,6 +238,9 @@ def _load_branch(
         features += end - begin
         roots = roots if roots else features
         branch.levels[level + 1] = features
+    for signed in range(contexts - 1, 0, -1):
+        context = np.uint64(signed)
+        branch.tokens[np.uint32(branch.context_parent[context])] += branch.tokens[context]
     for root in range(np.uint64(roots)):
         branch.parent_strength[root] = inputs.shared_strength[np.uint32(branch.parent[root])]
     return ProblemSize(roots, features, contexts)

@@ -1,8 +1,8 @@
 """Newton's step for the shared weights, allowing for the local weights' answer to it.
 
-The features of each word are solved together, by the up and down passes of `owlqn.py`, whose
-symbols these are. Its unigram and shared bigrams form a tree. Each of its *other* features, those
-of conditions and windows, acts as an ancestor of the unigram, by the share of the word's
+The features of each word are solved together, by the up and down passes of `tree_newton.py`,
+whose symbols these are. Its unigram and shared bigrams form a tree. Each of its *other* features,
+those of conditions and windows, acts as an ancestor of the unigram, by the share of the word's
 expectation in which it fires.
 """
 

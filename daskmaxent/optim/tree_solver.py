@@ -27,7 +27,7 @@ from daskmaxent.optim.branches import (
     solve_branches,
 )
 from daskmaxent.optim.lbfgs import LONG_STEPS, LbfgsSolver
-from daskmaxent.optim.owlqn import LocalProblem
+from daskmaxent.optim.local_problem import LocalProblem
 from daskmaxent.optim.penalties import Penalties, PenaltyTable
 from daskmaxent.optim.shared_newton import SharedNewton, SharedStatistics
 from daskmaxent.optim.solver import NgramShard, NgramSolver, SweepRequest
@@ -60,7 +60,7 @@ def _visit(shard: NgramShard, state: Columns, request: SweepRequest) -> tuple[Co
     state.clear()
     state["weight"] = weights
     if is_exact:
-        solved, gain = _solve(shard, weights, _EMPTY, request)
+        solved, gain, next_gain = _solve(shard, weights, _EMPTY, request)
     elif request.details.solve_twice:
         _solve(shard, weights, _take_sums(shard, weights, request).local, request)
 
@@ -71,7 +71,7 @@ def _visit(shard: NgramShard, state: Columns, request: SweepRequest) -> tuple[Co
         add_to_ancestors(expansion.tree.feature_parent, solved.mass_change)
         sums.shared[ngrams] += solved.mass_change
     else:
-        solved, gain = _solve(shard, weights.copy(), sums.local, request)
+        solved, gain, next_gain = _solve(shard, weights.copy(), sums.local, request)
         state["next"] = solved.weights
         values[ngrams, 2] = solved.mass_change
         reach.append(solved.reach_change)
@@ -79,7 +79,7 @@ def _visit(shard: NgramShard, state: Columns, request: SweepRequest) -> tuple[Co
     values[:, 0] = sums.shared
     values[ngrams, 1] = sums.shared_mass + solved.curvature
     objective = sums.log_z + shard.layout.objective_without_z(request.penalties, weights)
-    totals = [objective, gain, 0.0] if is_exact else [objective, 0.0, gain]
+    totals = [objective, gain, next_gain] if is_exact else [objective, 0.0, gain + next_gain]
     return state, expansion.partial_sums(totals, reach, values)
 
 
@@ -101,8 +101,9 @@ def _follow_step(shard: NgramShard, state: Columns, request: SweepRequest) -> Fl
 
 def _solve(
     shard: NgramShard, weights: Floats, true_expected: Floats, request: SweepRequest
-) -> tuple[BranchOutputs, float]:
-    """Solve the branches, changing `weights` in place. Return the outputs and the gain."""
+) -> tuple[BranchOutputs, float, float]:
+    """Solve the branches, changing `weights` in place. Return the outputs, the gain, and about what
+    another step would gain."""
     expansion, tree = shard.expansion, shard.expansion.tree
     shared_weights, shared_z = request.shared
     shared_count = expansion.shared_ngram_count
@@ -130,7 +131,7 @@ def _solve(
     branches = Branches.of(tree, shard.shared_contexts)
     _, l1, precision = PenaltyTable.of(shard.groups, request.penalties)
     buffers = LocalProblem.allocate(branches.largest(), l1[1:], precision[1:])  # No unigrams.
-    return outputs, solve_branches(inputs, branches, buffers, outputs)
+    return outputs, *solve_branches(inputs, branches, buffers, outputs)
 
 
 def _take_sums(shard: NgramShard, weights: Floats, request: SweepRequest) -> Expectations:

@@ -5,13 +5,11 @@ converged when either of these is below `--tolerance`:
 
 - each of the last two decreases;
 - the solver's forecast of the next decrease. Only `--solver tree` makes one: half the slope along
-  its next shared step, plus what the shards' proposed steps would gain.
+  its next shared step, plus what the next steps of the local problems would gain.
 
 Otherwise it stops at `--max-iterations`, with a warning. A tolerance of 0 always runs that far.
 
-The tolerance limits the next gain, not the distance to the optimum. That distance is larger where a
-few outcomes take nearly all the probability, and under weak penalties: the solver then
-overestimates the curvature, and its steps are too short.
+The tolerance limits the next gain. All the later ones together come to a few times as much.
 """
 
 import math

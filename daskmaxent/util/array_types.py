@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from numpy.typing import NDArray
 
-Bools = Annotated[NDArray[Any], "boolean", 1]
+Bools = Annotated[NDArray[Any], "bool_", 1]
 Bytes = Annotated[NDArray[Any], "uint8", 1]
 Ints = Annotated[NDArray[Any], "int32", 1]
 Longs = Annotated[NDArray[Any], "int64", 1]

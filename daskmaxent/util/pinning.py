@@ -55,7 +55,7 @@ def _cells(value: Any, annotation: Any) -> Iterator[int]:
             yield from _cells(field, field_type)
     else:
         dtype, dimensions = annotation.__metadata__
-        expected = np.dtype(bool if dtype == "boolean" else dtype), dimensions, True
+        expected = np.dtype(dtype), dimensions, True
         if (value.dtype, value.ndim, value.flags.c_contiguous) != expected:
             raise TypeError(f"Expected a contiguous array of {dtype} in {dimensions} dimensions")
         yield value.ctypes.data

@@ -7,7 +7,7 @@ from inside import plan_for, random_weights, shards_of
 
 from daskmaxent.objective.ngram.shared_ngrams import SharedNgrams
 from daskmaxent.optim.branches import Branches, BranchInputs, BranchOutputs, solve_branches
-from daskmaxent.optim.owlqn import LocalProblem
+from daskmaxent.optim.local_problem import LocalProblem
 from daskmaxent.util import fastmath
 from daskmaxent.util.array_types import Floats
 from daskmaxent.util.jit import KernelUse, kernel
@@ -47,7 +47,7 @@ def solved_in_turn(shard, ngrams, shared, local, centre, min_gain):
         one = Branches(*(starts[:, number : number + 2].copy() for starts in branches))
         for_shared = np.zeros(first), np.zeros(first), np.zeros(len(z))
         out = BranchOutputs(local, np.empty(len(local), np.float32), *for_shared)
-        gain = solve_branches(inputs, one, buffers, out)
+        gain, _ = solve_branches(inputs, one, buffers, out)
         features = np.concatenate([np.arange(*span) for span in one.features]) - first
         yield buffers, features, out, gain
 

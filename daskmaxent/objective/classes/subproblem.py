@@ -30,6 +30,8 @@ class SubproblemContexts(NamedTuple):
     """The value of the column that the context adds to its parent."""
     starts: Ints
     """Where each context's features begin."""
+    tokens: Floats
+    """How many tokens have the context."""
 
 
 class Subproblem(NamedTuple):
@@ -147,6 +149,7 @@ def build_subproblem(
     starts = starts.astype(np.int32)
     row_contexts = np.array([row_context for _, row_context in stack], np.int32)
     local_starts = starts[: local_contexts + 1]
+    tokens = _context_tokens(levels, rows["count"], local_contexts)
     return Subproblem(
         number=number,
         base_strength=base,
@@ -154,12 +157,21 @@ def build_subproblem(
         levels=bounds,
         parent=parent,
         observed=observed,
-        contexts=SubproblemContexts(context_levels, context_parent, context_value, local_starts),
+        contexts=SubproblemContexts(
+            context_levels, context_parent, context_value, local_starts, tokens
+        ),
         traversal=Traversal.plan(row_contexts, rows["count"], starts, outcome),
         shared_rows=shared_rows,
         unpruned_count=unpruned_count,
         kept_indices=kept_indices,
     )
+
+
+def _context_tokens(levels: list[_ChainLevel], counts: Floats, contexts: int) -> Floats:
+    tokens = np.zeros(contexts + 1)  # The last place is for `ABSENT`.
+    for level in levels:
+        np.add.at(tokens, level.row_context, counts)
+    return tokens[:-1]
 
 
 def _stack_order(column: str) -> tuple[float, bool]:

@@ -114,8 +114,13 @@ class TraversalState(NamedTuple):
 
 
 @jit_helper
-def traverse(state: TraversalState, factor: Floats, expected: Floats) -> float:
-    """Fill in the expectations. Return Σ count · log Z, or infinity if rounding has spoilt it."""
+def traverse(
+    state: TraversalState, factor: Floats, expected: Floats, context: Ints, context_reach: Floats
+) -> float:
+    """Fill in the expectations, and add to the reach of each local feature's `context`.
+
+    Return Σ count · log Z, or infinity if rounding has spoilt it.
+    """
     traversal, saved_sums = state.traversal, state.saved_sums
     z = 0.0
     reach = 0.0  # Σ count / Z over the histories so far
@@ -139,7 +144,10 @@ def traverse(state: TraversalState, factor: Floats, expected: Floats) -> float:
             size = np.uint64(traversal.end[leaving]) - first
             z = saved_sums[2 * depth]
             top -= size
-            _leave(state, first, size, top, reach - saved_sums[2 * depth + 1], expected)
+            entry_reach = reach - saved_sums[2 * depth + 1]
+            _leave(state, first, size, top, entry_reach, expected)
+            if size and first < np.uint64(len(traversal.outcome)):
+                context_reach[np.uint32(context[first])] += entry_reach
         if history == histories:
             break
         while entry < np.uint64(traversal.entry_ends[history]):

@@ -51,8 +51,7 @@ class ClassPruner(Pruner):
 
     def score(self, folder: str) -> ScoredFeatures:
         solver = self._solver
-        # If a step must gain infinitely much, nothing moves and only the expectations are found.
-        request = SweepRequest(solver.for_shards(solver.weights), self._penalties, 0.0, np.inf)
+        request = SweepRequest(solver.for_shards(solver.weights), self._penalties, 0.0, None)
         histogram, expected, local_scores = self._sweeps.reduce_shards(
             "Ranking", _score_shard, (request, folder), add_fields
         )
@@ -92,7 +91,8 @@ def _score_shard(
     request, folder = task
     shard = load_shard(source, number)
     factorization = shard.factorization
-    buffers = SolverBuffers(shard, request)
+    # If a step must gain infinitely much, nothing moves and only the expectations are found.
+    buffers = SolverBuffers(shard, request, min_gain=np.inf)
     histogram = np.zeros(_NEVER_CUT + 1, np.int64)
     shared_expected = np.zeros_like(request.shared)
     tables = []

@@ -1,0 +1,84 @@
+"""The step that moves all of a context's weights together, which the tangent bound cannot see.
+
+Raising them all by b changes only the share of the words that back off. If U of the context's N
+tokens are expected to back off, the curvature in b is about U·(1 - U/N), while the bound says
+N - U. In characters, logs and repeated text U is tiny, so the bound's steps are far too short.
+
+So each context c adds a step b(c) to each of its free weights. The contexts above and below it
+shift the same probability, and their steps would overshoot together. So b(c) divides by a whole row
+of the Hessian in b, and not by its diagonal alone. With the reach R, over contexts that have a free
+weight:
+
+    U(c) = the tokens of c and of its descendants - Σ E(f)        over the free weights of c
+    V(c) = U(c) / R(c), which is the part of Z that backs off from c
+    D(c) = V(c) · Σ R of c and of its descendants + R(c) · Σ V of its ancestors
+    b(c) = Σ g(f) / (D(c) + Σ κ)                                  over the free weights of c
+"""
+
+import numpy as np
+
+from daskmaxent.optim.local_problem import LocalProblem, ProblemSize
+from daskmaxent.optim.penalties import MIN_PRECISION, is_free, secant_factor
+from daskmaxent.util.jit import jit_helper
+
+_SHARE = 0.55
+"""Only this share of b is taken, since the bound's own step goes a part of the way."""
+_MIN_RATIO = 0.2
+"""Newton's step falls short where U must shrink. It is lengthened up to this ratio."""
+_TINY = 1e-20
+# The columns of `backoff_sums`:
+_EXPECTED, _RIGHT_SIDE, _SLOPE, _PRECISION, _RELATIVES = range(5)
+
+
+@jit_helper
+def add_backoff_steps(problem: LocalProblem, size: ProblemSize) -> None:
+    """Add each context's step to the `direction` of its free weights."""
+    _find_steps(problem, size)
+    for level in range(len(problem.levels) - 1):
+        l1 = problem.l1[level]
+        for index in range(np.uint64(problem.levels[level]), np.uint64(problem.levels[level + 1])):
+            free = is_free(problem.weights[index], problem.slope[index], l1)
+            step = problem.backoff_step[np.uint32(problem.context[index])]
+            problem.direction[index] += step * (free & ~problem.is_pinned[index])
+
+
+@jit_helper
+def _find_steps(problem: LocalProblem, size: ProblemSize) -> None:
+    """Fill in each context's `backoff_step`, for the g in `right_side`."""
+    sums, reach, parent = problem.backoff_sums, problem.reach, problem.context_parent
+    _sum_by_context(problem, size)
+    # Up, `_RELATIVES` is Σ R of c and of its descendants.
+    for signed in range(size.contexts - 1, -1, -1):
+        context = np.uint64(signed)
+        sums[context, _RELATIVES] += reach[context] * (sums[context, _PRECISION] > 0)
+        if context:
+            sums[np.uint32(parent[context]), _RELATIVES] += sums[context, _RELATIVES]
+    # Down, it becomes Σ V of c and of its ancestors.
+    for context in range(np.uint64(size.contexts)):
+        precision = sums[context, _PRECISION]
+        backs_off = max(problem.tokens[context] - sums[context, _EXPECTED], _TINY)
+        backoff_z = backs_off / reach[context] if precision > 0 and reach[context] > 0 else 0.0
+        ancestors_z = sums[np.uint32(parent[context]), _RELATIVES] if context else 0.0
+        curvature = backoff_z * sums[context, _RELATIVES] + reach[context] * ancestors_z
+        sums[context, _RELATIVES] = ancestors_z + backoff_z
+        ratio = max(1 + sums[context, _SLOPE] / backs_off, _MIN_RATIO)
+        stiffness = curvature * secant_factor(ratio) + precision + _TINY
+        problem.backoff_step[context] = _SHARE * sums[context, _RIGHT_SIDE] / stiffness
+
+
+@jit_helper
+def _sum_by_context(problem: LocalProblem, size: ProblemSize) -> None:
+    sums = problem.backoff_sums
+    for context in range(np.uint64(size.contexts)):
+        for column in range(5):
+            sums[context, column] = 0.0
+    for level in range(len(problem.levels) - 1):
+        l1 = problem.l1[level]
+        precision = max(problem.precision[level], MIN_PRECISION)
+        for index in range(np.uint64(problem.levels[level]), np.uint64(problem.levels[level + 1])):
+            free = is_free(problem.weights[index], problem.slope[index], l1)
+            context = np.uint32(problem.context[index])
+            sums[context, _EXPECTED] += free * problem.expected[index]
+            sums[context, _RIGHT_SIDE] += free * problem.right_side[index]
+            sums[context, _SLOPE] += problem.slope[index]
+            sums[context, _PRECISION] += free * precision
