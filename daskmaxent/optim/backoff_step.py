@@ -49,10 +49,10 @@ def _find_steps(problem: LocalProblem, size: ProblemSize) -> None:
     _sum_by_context(problem, size)
     # Up, `_RELATIVES` is Σ R of c and of its descendants.
     for signed in range(size.contexts - 1, -1, -1):
-        context = np.uint64(signed)
-        sums[context, _RELATIVES] += reach[context] * (sums[context, _PRECISION] > 0)
-        if context:
-            sums[np.uint32(parent[context]), _RELATIVES] += sums[context, _RELATIVES]
+        child = np.uint64(signed)
+        sums[child, _RELATIVES] += reach[child] * (sums[child, _PRECISION] > 0)
+        if child:
+            sums[np.uint32(parent[child]), _RELATIVES] += sums[child, _RELATIVES]
     # Down, it becomes Σ V of c and of its ancestors.
     for context in range(np.uint64(size.contexts)):
         precision = sums[context, _PRECISION]
@@ -77,8 +77,8 @@ def _sum_by_context(problem: LocalProblem, size: ProblemSize) -> None:
         precision = max(problem.precision[level], MIN_PRECISION)
         for index in range(np.uint64(problem.levels[level]), np.uint64(problem.levels[level + 1])):
             free = is_free(problem.weights[index], problem.slope[index], l1)
-            context = np.uint32(problem.context[index])
-            sums[context, _EXPECTED] += free * problem.expected[index]
-            sums[context, _RIGHT_SIDE] += free * problem.right_side[index]
-            sums[context, _SLOPE] += problem.slope[index]
-            sums[context, _PRECISION] += free * precision
+            own = np.uint32(problem.context[index])
+            sums[own, _EXPECTED] += free * problem.expected[index]
+            sums[own, _RIGHT_SIDE] += free * problem.right_side[index]
+            sums[own, _SLOPE] += problem.slope[index]
+            sums[own, _PRECISION] += free * precision

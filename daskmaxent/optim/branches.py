@@ -239,8 +239,8 @@ def _load_branch(
         roots = roots if roots else features
         branch.levels[level + 1] = features
     for signed in range(contexts - 1, 0, -1):
-        context = np.uint64(signed)
-        branch.tokens[np.uint32(branch.context_parent[context])] += branch.tokens[context]
+        child = np.uint64(signed)
+        branch.tokens[np.uint32(branch.context_parent[child])] += branch.tokens[child]
     for root in range(np.uint64(roots)):
         branch.parent_strength[root] = inputs.shared_strength[np.uint32(branch.parent[root])]
     return ProblemSize(roots, features, contexts)

@@ -128,7 +128,16 @@ class LbfgsSolver(Solver):
             direction = lbfgs_direction([*remembered.values()], -slope, initial)
         shared["direction"] = direction
 
-        # The forecast is what the shards' proposals would gain, plus half the slope along the step.
-        _, gain, proposed_gain = sums.totals.tolist()
-        forecast = proposed_gain - 0.5 * dot(slope, direction)
+        # The next gain is what the shards' next steps would gain, plus half the slope along ours.
+        _, gain, local_gain = sums.totals.tolist()
+        forecast = self._calibrated(local_gain - 0.5 * dot(slope, direction))
         state |= {"sweeps": state["sweeps"] + 1, "pairs": pairs, "gain": gain, "forecast": forecast}
+
+    def _calibrated(self, next_gain: float) -> float:
+        """Raise the estimate by the factor by which the last one fell short."""
+        state = self.json_state
+        last_objective, last_estimate = state.get("last_estimate", (0.0, 0.0))
+        state["last_estimate"] = [state["objective"], next_gain]
+        if last_estimate <= 0:
+            return next_gain
+        return float(next_gain * max((last_objective - state["objective"]) / last_estimate, 1.0))

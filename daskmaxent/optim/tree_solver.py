@@ -131,7 +131,8 @@ def _solve(
     branches = Branches.of(tree, shard.shared_contexts)
     _, l1, precision = PenaltyTable.of(shard.groups, request.penalties)
     buffers = LocalProblem.allocate(branches.largest(), l1[1:], precision[1:])  # No unigrams.
-    return outputs, *solve_branches(inputs, branches, buffers, outputs)
+    gain, next_gain = solve_branches(inputs, branches, buffers, outputs)
+    return outputs, gain, next_gain
 
 
 def _take_sums(shard: NgramShard, weights: Floats, request: SweepRequest) -> Expectations:
