@@ -14,14 +14,20 @@ import numpy as np
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.corpus.tables.frames import is_frame
 from daskmaxent.errors import InputError, warn
-from daskmaxent.formats.open_model import OpenOptions, check_unchanged, open_model, score_bits
+from daskmaxent.formats.open_model import (
+    OpenOptions,
+    arpa_normalizer,
+    check_unchanged,
+    open_model,
+    score_bits,
+)
 from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.lm.batch import Batch, Labels
 from daskmaxent.lm.compiled_model import CompiledModel
 from daskmaxent.lm.interface import State
 from daskmaxent.lm.loading import language_model
 from daskmaxent.lm.source import ModelSource
-from daskmaxent.options import ReadOptions
+from daskmaxent.options import ArpaTextOptions, ReadOptions
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.outputs import check_not_an_input
@@ -30,8 +36,11 @@ from daskmaxent.tasks.evaluate import Evaluation, evaluate_corpus
 from daskmaxent.tasks.export import ExportOptions, export_model
 from daskmaxent.tasks.mixing import MixOptions
 from daskmaxent.tasks.records import parse_keep, score_dask_frame, score_to_table
+from daskmaxent.text.normalizer import Normalizer
+from daskmaxent.text.subwords.base import LibraryTokenizer
+from daskmaxent.text.vocabulary import MARKERS
 from daskmaxent.training.settings import Settings
-from daskmaxent.util.arguments import as_byte_count, as_text, as_topic, with_keywords
+from daskmaxent.util.arguments import as_byte_count, as_text, as_texts, as_topic, with_keywords
 from daskmaxent.util.array_types import Floats
 from daskmaxent.util.progress import Progress
 
@@ -47,6 +56,9 @@ class Model:
     `word in model` are as in the kenlm module. A sentence or a word may be a string or UTF-8 bytes.
     It is split at white space and normalised as the training text was. An unknown word has the
     score of `<unk>`.
+
+    A model with a tokeniser takes raw text wherever a sentence or a context is asked for. Its words
+    are then its tokens: `step`, `batch`, `vocabulary` and `in` take and give those.
 
     Threads may share a model and score at the same time. A pickle holds the model's path, and
     unpickling raises `InputError` if another model is there.
@@ -69,7 +81,8 @@ class Model:
     def __reduce__(self) -> tuple[Any, ...]:
         folder = self._stored.folder
         bits = score_bits(self._stored)
-        return _load_again, (folder.path, folder.data_folder, bits, self._encoding)
+        normalizer = self._stored.arpa_normalizer
+        return _load_again, (folder.path, folder.data_folder, bits, self._encoding, normalizer)
 
     def __contains__(self, word: str | bytes) -> bool:
         """Return whether the word, once normalised, is in the vocabulary."""
@@ -96,7 +109,33 @@ class Model:
     @cached_property
     def vocabulary(self) -> tuple[str, ...]:
         """`<s>`, `</s>`, `<unk>` and then the words, in the order that `distribution` uses."""
-        return tuple(self._stored.vocabulary.symbols.to_pylist())
+        symbols = self._stored.vocabulary.symbols.to_pylist()
+        if isinstance(tokenizer := self._stored.normalizer.tokenizer, LibraryTokenizer):
+            symbols[len(MARKERS) :] = tokenizer.tokens_of(symbols[len(MARKERS) :])
+        return tuple(symbols)
+
+    def tokenize(self, text: str | bytes) -> list[str]:
+        """Return a sentence's tokens, as the model's tokeniser gives them, or else its words.
+
+        Example:
+            >>> model.tokenize("the  cat")
+            ['the', 'cat']
+        """
+        normalizer, text = self._stored.normalizer, as_text(text, "text")
+        if normalizer.tokenizer is None:
+            return normalizer.words(text)
+        return normalizer.tokenizer.tokenize(normalizer.for_tokenizer(text))
+
+    def detokenize(self, tokens: Iterable[str | bytes]) -> str:
+        """Return the text of some tokens. It lacks whatever normalising took away.
+
+        Example:
+            >>> model.detokenize(["the", "cat"])
+            'the cat'
+        """
+        texts = as_texts(tokens, "token")
+        tokenizer = self._stored.normalizer.tokenizer
+        return " ".join(texts) if tokenizer is None else tokenizer.detokenize(texts)
 
     def info(self) -> dict[str, Any]:
         """Return a dictionary of what `daskmaxent info --json` prints.
@@ -307,7 +346,9 @@ class Model:
             >>> daskmaxent.load("model.bin").info()["compiled"]["bits"]
             8
         """
-        open_options = OpenOptions(self._encoding, as_byte_count(memory))
+        open_options = OpenOptions(
+            self._encoding, as_byte_count(memory), normalizer=self._stored.arpa_normalizer
+        )
         compile_model(self._stored, os.fspath(path), quantize, open_options, Progress(False))
 
     def export(
@@ -322,6 +363,7 @@ class Model:
         mix_weight: float | Sequence[float] | None = None,
         mix_tune: Any = None,
         sorted: bool = False,
+        tokens: str = "pieces",
     ) -> None:
         """Write an ARPA file or a table of features, as `daskmaxent export` does.
 
@@ -332,13 +374,16 @@ class Model:
             path: The file to write. The suffixes `.gz`, `.bz2`, `.xz` and `.zst` compress it.
             topic: The one of `topics` to write as ARPA. A model with topics needs it.
             unk: How to write the unknown word.
-            format: `"arpa"` or `"tsv"`. The default is ARPA, unless `path` ends in `.tsv`.
+            format: `"arpa"`, `"tsv"`, or `"tokenizer"` for the tokeniser's own file. The default is
+                ARPA, unless `path` ends in `.tsv`.
             memory: As for `compile`, but besides what this process holds already.
             mix: The path of an n-gram model, or several, to merge with this one into one ARPA file.
             mix_weight: The weight of each model of `mix`, from 0 to 1. This model gets what is
                 left. By default all have the same weight.
             mix_tune: A text, as `evaluate` takes it, on which to choose `mix_weight`.
             sorted: Whether to sort the ARPA lines of each order by their words, as IRSTLM needs.
+            tokens: How to write a tokeniser's tokens: `"pieces"`, `"ids"`, or `"nemo"` for the
+                character `chr(id + 100)`.
 
         Example:
             >>> model.export("model.arpa.gz")
@@ -346,7 +391,9 @@ class Model:
             -0.5
         """
         memory = as_byte_count(memory)
-        options = ExportOptions(os.fspath(path), as_topic(topic), unk, format, memory, sorted)
+        options = ExportOptions(
+            os.fspath(path), as_topic(topic), unk, format, memory, sorted, tokens
+        )
         if isinstance(mix, str | os.PathLike):
             mix = [mix]
         mix_paths = tuple(os.fspath(other) for other in mix or ())
@@ -356,7 +403,14 @@ class Model:
         export_model(self._stored, options, mix_options, ReadOptions(), Progress(False))
 
 
-def load(path: PathLike, encoding: str | None = None) -> Model:
+def load(
+    path: PathLike,
+    encoding: str | None = None,
+    *,
+    characters: bool = False,
+    tokenizer: PathLike | None = None,
+    lowercase: bool = False,
+) -> Model:
     """Return the `Model` that is stored at a path.
 
     A compiled file opens at once, whatever its size. The other forms are first compiled in memory.
@@ -366,6 +420,9 @@ def load(path: PathLike, encoding: str | None = None) -> Model:
         path: The folder that `train` wrote, a compiled file, or an ARPA file, which may be
             compressed. It may be local or an `s3://` URL.
         encoding: The encoding of an ARPA file that is not UTF-8, such as `"cp1252"`.
+        characters: For an ARPA file, whether its tokens are characters.
+        tokenizer: For an ARPA file, the SentencePiece model or `tokenizer.json` that cuts its text.
+        lowercase: For an ARPA file, whether to lower-case its text.
 
     Raises:
         InputError: The path holds no model, or a damaged one.
@@ -374,7 +431,11 @@ def load(path: PathLike, encoding: str | None = None) -> Model:
         >>> round(daskmaxent.load("model").score("the cat sat"), 1)
         -0.5
     """
-    stored = open_model(path, OpenOptions(encoding, notify=warn))
+    return _load(path, encoding, arpa_normalizer(ArpaTextOptions(characters, tokenizer, lowercase)))
+
+
+def _load(path: PathLike, encoding: str | None, normalizer: Normalizer | None) -> Model:
+    stored = open_model(path, OpenOptions(encoding, notify=warn, normalizer=normalizer))
     if not stored.compiled:
         stored = StoredModel(stored.folder.snapshot())
     model = Model(stored, encoding)
@@ -383,13 +444,17 @@ def load(path: PathLike, encoding: str | None = None) -> Model:
 
 
 def _load_again(
-    path: str, data: str, bits: int | None = None, encoding: str | None = None
+    path: str,
+    data: str,
+    bits: int | None = None,
+    encoding: str | None = None,
+    normalizer: Normalizer | None = None,
 ) -> Model:
     """Unpickle a model. `data` and `bits` tell it from any other that may be at its path.
 
     Stored pickles name this function, and some pass only the first two arguments.
     """
-    model = load(path, encoding)
+    model = _load(path, encoding, normalizer)
     check_unchanged(model._stored, data, bits)
     return model
 

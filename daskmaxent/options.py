@@ -106,6 +106,26 @@ class CountOptions(OptionGroup):
     verbatim: Annotated[
         bool, Option("Split at ASCII white space only, and do not normalise Unicode [off].")
     ] = False
+    characters: Annotated[
+        bool, Option("Make each character a token, and the space between two words \u2581 [off].")
+    ] = False
+    tokenizer: Annotated[
+        OptionalPath,
+        Option(
+            "Cut the text with this SentencePiece model or Hugging Face tokenizer.json, which the "
+            "model then keeps [cut at white space].",
+            "FILE",
+        ),
+    ] = None
+    subwords: Annotated[
+        int | None,
+        Option(
+            "Learn N SentencePiece pieces from the text, by byte-pair encoding, and use them as "
+            "--tokenizer [off].",
+            "N",
+            whole_number(4, 1_000_000),
+        ),
+    ] = None
     weight_column: Annotated[
         str | None, Option("The column that says how many times each row counts [none].", "NAME")
     ] = None
@@ -121,6 +141,24 @@ class CountOptions(OptionGroup):
             whole_number(1, 100_000),
         ),
     ] = None
+
+
+@dataclass
+class ArpaTextOptions(OptionGroup):
+    """How to cut text for an ARPA file, which does not say. Any other model stores its own way."""
+
+    characters: Annotated[
+        bool, Option("For an ARPA file: its tokens are characters, and \u2581 for a space [off].")
+    ] = False
+    tokenizer: Annotated[
+        OptionalPath,
+        Option(
+            "For an ARPA file: cut the text with this SentencePiece model or Hugging Face "
+            "tokenizer.json [cut at white space].",
+            "FILE",
+        ),
+    ] = None
+    lowercase: Annotated[bool, Option("For an ARPA file: lower-case the text [off].")] = False
 
 
 @dataclass

@@ -102,7 +102,7 @@ class Model:
         return type(self), (self.path,)
 
     def __contains__(self, word: str | bytes) -> bool:
-        normal = self._model._lm.normalizer.normalize(as_text(word, "word"))
+        normal = self._model._lm.normalizer.symbol(as_text(word, "word"))
         return normal != UNKNOWN_WORD and normal in self._model
 
     def score(self, sentence: str | bytes, bos: bool = True, eos: bool = True) -> float:

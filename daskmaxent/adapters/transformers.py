@@ -33,12 +33,12 @@ class LogitsProcessor(transformers.LogitsProcessor):
     Whisper's task and timestamps, and their scores stay as they are.
 
     Args:
-        model: A `Model`, or the path of one. Train it on text that this tokenizer has cut, with
-            a space between tokens, as in `" ".join(tokenizer.tokenize(text))`.
+        model: A `Model`, or the path of one. Train it with this tokenizer's `tokenizer.json` as
+            `--tokenizer`.
         tokenizer: The generating model's tokenizer.
         weight: The weight of our model's scores.
         topic: As for `Model.start`.
-        context: As for `Model.start`, and cut as the training text was.
+        context: As for `Model.start`.
 
     Raises:
         InputError: The model has none of the tokenizer's tokens.
@@ -114,7 +114,7 @@ def _tokens_for_model(tokenizer: Any) -> list[str]:
 def _check_tokens_match(model: Model, tokens: list[str]) -> None:
     lm = model._lm
     pieces = [token for token in tokens if token not in MARKERS]
-    ids = lm.ids([word for piece in pieces for word in lm.split(piece)])
+    ids = lm.ids(list(filter(None, map(lm.symbol_of, pieces))))
     matched_words = len(np.unique(ids[ids > UNKNOWN]))
     word_count = len(model.vocabulary) - len(MARKERS)
     if not matched_words:
@@ -122,5 +122,5 @@ def _check_tokens_match(model: Model, tokens: list[str]) -> None:
     if matched_words < _MIN_SHARE_OF_WORDS * word_count:
         warn(
             f"Only {matched_words:,} of the {word_count:,} words of {lm.path} are tokens of this "
-            "tokenizer. Train the model on text that the tokenizer has cut."
+            "tokenizer. Train the model with its tokenizer.json as --tokenizer."
         )

@@ -3,8 +3,8 @@
 from typing import Annotated, cast
 
 from daskmaxent.cli.commands import OUTPUT_FLAGS, ModelPath
-from daskmaxent.formats.open_model import OpenOptions
-from daskmaxent.options import EncodingOption, MemoryOption, ReadOptions
+from daskmaxent.formats.open_model import OpenOptions, arpa_normalizer
+from daskmaxent.options import ArpaTextOptions, EncodingOption, MemoryOption, ReadOptions
 from daskmaxent.storage.outputs import check_not_an_input
 from daskmaxent.tasks.compile import compile_model
 from daskmaxent.tasks.export import ExportOptions, export_model
@@ -23,6 +23,7 @@ _QUANTIZE = Option(
 def compile_file(
     model: ModelPath,
     output: Annotated[str, Option("The file to write.", "FILE", flags=OUTPUT_FLAGS)],
+    text_options: ArpaTextOptions,
     quantize: Annotated[int | None, _QUANTIZE] = None,
     memory: MemoryOption = None,
     encoding: EncodingOption = None,
@@ -33,7 +34,10 @@ def compile_file(
     It may have any features. The result is memory-mapped, so it opens at once whatever its size,
     and processes share its pages. KenLM cannot read it.
     """
-    open_options = OpenOptions(encoding, cast(int | None, memory))
+    check_not_an_input(output, [text_options.tokenizer])
+    open_options = OpenOptions(
+        encoding, cast(int | None, memory), normalizer=arpa_normalizer(text_options)
+    )
     progress = Progress(shown=True)
     with preloading_kernels(KernelUse.SCORING, progress.note):
         compile_model(model, output, quantize, open_options, progress)
@@ -46,7 +50,16 @@ _EXPORT_OUTPUT = Option(
     flags=OUTPUT_FLAGS,
 )
 _TOPIC = Option("The topic to write as ARPA. A model with topics needs it.", "NAME")
-_FORMAT = Option("The format to write [tsv for FILE.tsv, otherwise arpa].", "arpa|tsv")
+_FORMAT = Option(
+    "The format to write, of which tokenizer is the model's tokeniser as its library's file [tsv "
+    "for FILE.tsv, otherwise arpa].",
+    "arpa|tsv|tokenizer",
+)
+_TOKENS = Option(
+    "Write a tokeniser's tokens as they are, as its ids, or as NeMo's characters chr(id + 100) "
+    "[pieces].",
+    "pieces|ids|nemo",
+)
 _SORTED = Option("Sort the ARPA lines of each order by their words, as IRSTLM needs.")
 
 
@@ -60,6 +73,7 @@ def export(
     format: Annotated[str | None, _FORMAT] = None,
     memory: MemoryOption = None,
     sorted: Annotated[bool, _SORTED] = False,
+    tokens: Annotated[str, _TOKENS] = "pieces",
 ) -> None:
     """Write a model as an ARPA back-off file, or as a table of its features.
 
@@ -70,6 +84,6 @@ def export(
     With --mix, the result is one ARPA file with the words and n-grams of all the models, like that
     of SRILM's ngram -mix-lm -write-lm. The flags for reading text apply to --mix-tune.
     """
-    options = ExportOptions(output, topic, unk, format, cast(int | None, memory), sorted)
+    options = ExportOptions(output, topic, unk, format, cast(int | None, memory), sorted, tokens)
     check_not_an_input(output, [model, *mix_options.mix, mix_options.mix_tune])
     export_model(model, options, mix_options, read_options, Progress(shown=True))

@@ -26,6 +26,8 @@ def info(model: ModelPath, as_json: AsJson = False) -> None:
         print_json(description)
         return
     print("order {order}, vocabulary of {vocabulary_size:,}".format(**description))
+    if tokenizer := description.get("tokenizer"):
+        print(f"tokeniser: {tokenizer}")
     if compiled := description.get("compiled"):
         print("compiled: {bits} bits a score, {bytes:,} bytes".format(**compiled))
     if stored.is_from_arpa:

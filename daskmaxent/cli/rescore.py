@@ -10,7 +10,7 @@ from daskmaxent.cli.score import open_source, print_note
 from daskmaxent.errors import InputError
 from daskmaxent.lm.interface import LanguageModel
 from daskmaxent.lm.loading import language_model
-from daskmaxent.options import EncodingOption, ReadOptions
+from daskmaxent.options import ArpaTextOptions, EncodingOption, ReadOptions
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.outputs import check_not_an_input, open_output
 from daskmaxent.tasks.mixing import MixOptions, interpolate
@@ -44,6 +44,7 @@ _DOCUMENTS = Option("Group utterances into documents, by Kaldi's segments or utt
 def rescore(
     model: ModelPath,
     nbest: Annotated[str, Argument("NBEST")],
+    text_options: ArpaTextOptions,
     mix_options: MixOptions,
     output: Annotated[str | None, _OUTPUT] = None,
     lm_weight: Annotated[float | None, _LM_WEIGHT] = None,
@@ -77,14 +78,14 @@ def rescore(
     output = None if output == "-" else output
     progress = Progress(shown=True)
 
-    source = open_source(model, encoding)
+    source = open_source(model, text_options, encoding)
     normalizer = source.stored.normalizer
     test = RescoreInput.read(nbest, references, documents, encoding, normalizer)
     dev = None
     if tune is not None:
         dev = RescoreInput.read(tune, tune_references, documents, encoding, normalizer)
     texts = [nbest, references, tune, tune_references, documents, mix_options.mix_tune]
-    check_not_an_input(output or "-", [model, *mix_options.mix, *texts])
+    check_not_an_input(output or "-", [model, text_options.tokenizer, *mix_options.mix, *texts])
     lm: LanguageModel
     if mix_options.mix:
         read_options = ReadOptions(encoding=encoding)

@@ -13,11 +13,11 @@ from daskmaxent.cli.commands import OUTPUT_FLAGS, Argument, AsJson, Inputs, Mode
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError
 from daskmaxent.formats.destination import Destination
-from daskmaxent.formats.open_model import OpenOptions
+from daskmaxent.formats.open_model import OpenOptions, arpa_normalizer
 from daskmaxent.lm.interface import LanguageModel
 from daskmaxent.lm.loading import language_model
 from daskmaxent.lm.source import ModelSource
-from daskmaxent.options import ReadOptions, RuntimeOptions
+from daskmaxent.options import ArpaTextOptions, ReadOptions, RuntimeOptions
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.storage.files import STANDARD_STREAM
@@ -45,16 +45,21 @@ def print_note(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-def open_source(path: str, encoding: str | None = None, memory: int | None = None) -> ModelSource:
+def open_source(
+    path: str, text_options: ArpaTextOptions, encoding: str | None = None, memory: int | None = None
+) -> ModelSource:
     """Open a model, while the kernels that will score it are loaded in the background."""
     note = Progress(shown=True).note
     click.get_current_context().with_resource(preloading_kernels(KernelUse.SCORING, note))
-    return ModelSource.open(path, OpenOptions(encoding, memory, note))
+    return ModelSource.open(
+        path, OpenOptions(encoding, memory, note, arpa_normalizer(text_options))
+    )
 
 
 @contextmanager
 def _open_for_scoring(
     path: str,
+    text_options: ArpaTextOptions,
     mix_options: MixOptions,
     read_options: ReadOptions,
     runtime_options: RuntimeOptions,
@@ -66,7 +71,7 @@ def _open_for_scoring(
     lm: LanguageModel
     with ExitStack() as stack:
         with advise_total_memory([path, *mix_options.mix], OpenOptions(encoding, memory)):
-            source = open_source(path, encoding, memory)
+            source = open_source(path, text_options, encoding, memory)
             note = Progress(shown=True).note
             runtime = stack.enter_context(open_runtime(runtime_options, note, preload=[__name__]))
             if mix_options.mix:
@@ -79,6 +84,7 @@ def _open_for_scoring(
 def evaluate(
     model: ModelPath,
     inputs: Inputs,
+    text_options: ArpaTextOptions,
     mix_options: MixOptions,
     read_options: ReadOptions,
     runtime_options: RuntimeOptions,
@@ -92,21 +98,27 @@ def evaluate(
 
     The log10 probability and the perplexity count each </s> and leave out unknown words, like the
     "perplexity excluding OOVs" of KenLM's query. They also leave out the tokens to which an ARPA
-    file gives probability 0, written as -99. The keys of --json are sentences, words, oovs,
-    log10_prob, perplexity, zeroprobs and, with --mix, mix_weight.
+    file gives probability 0, written as -99. For a model with a tokeniser, the words are its
+    tokens; compare tokenisers by the bits per byte, which count unknown tokens as <unk>. The keys
+    of --json are sentences, words, oovs, log10_prob, perplexity, zeroprobs, bits_per_byte and, with
+    --mix, mix_weight.
     """
     corpus = Corpus(inputs, read_options, is_paths=True)
-    scoring = _open_for_scoring(model, mix_options, read_options, runtime_options, topic_mode)
+    scoring = _open_for_scoring(
+        model, text_options, mix_options, read_options, runtime_options, topic_mode
+    )
     with scoring as (lm, runtime):
         result = evaluate_corpus(lm, corpus, topic_mode, runtime)
     if as_json:
         print_json(asdict(result) | mix_weight_json(lm))
         return
-    counts = f"{result.sentences:,} sentences, {result.words:,} words, {result.oovs:,} unknown"
+    noun = "tokens" if lm.normalizer.tokenizer else "words"
+    counts = f"{result.sentences:,} sentences, {result.words:,} {noun}, {result.oovs:,} unknown"
     if result.zeroprobs:
         counts += f", {result.zeroprobs:,} of probability 0"
     print(counts)
     print(f"log10 probability {result.log10_prob:.2f}, perplexity {result.perplexity:.3f}")
+    print(f"{result.bits_per_byte:.4f} bits per byte")
 
 
 _PER_WORD = Option("Print a line for each word and </s>, and a blank line after each sentence.")
@@ -127,6 +139,7 @@ _SCORE_OUTPUT = Option(
 def score(
     model: ModelPath,
     inputs: Inputs,
+    text_options: ArpaTextOptions,
     mix_options: MixOptions,
     read_options: ReadOptions,
     runtime_options: RuntimeOptions,
@@ -157,8 +170,11 @@ def score(
         flag = "--keep" if kept else f"-o {output}"
         raise InputError(f"{flag} goes with --records; add that")
     text_paths = [input_file.path for input_file in corpus.input_files]
-    check_not_an_input(output, [model, *mix_options.mix, mix_options.mix_tune, *text_paths])
-    scoring = _open_for_scoring(model, mix_options, read_options, runtime_options, topic_mode)
+    model_paths = [model, text_options.tokenizer, *mix_options.mix]
+    check_not_an_input(output, [*model_paths, mix_options.mix_tune, *text_paths])
+    scoring = _open_for_scoring(
+        model, text_options, mix_options, read_options, runtime_options, topic_mode
+    )
     with open_output(output) as file, scoring as (lm, runtime):
         if records:
             results = score_records(lm, corpus, kept, topic_mode, row_format.encode, runtime)
@@ -175,6 +191,7 @@ _TOPIC = Option("Take this as the topic [inferred from HISTORY].", "NAME")
 
 def predict(
     model: ModelPath,
+    text_options: ArpaTextOptions,
     history: Annotated[str, Argument("[HISTORY]")] = "",
     topic: Annotated[str | None, _TOPIC] = None,
     top: Annotated[int, Option("How many words to list [10].", "K", whole_number(1))] = 10,
@@ -185,7 +202,7 @@ def predict(
     MODEL is as for `eval`. HISTORY is the document so far, as one argument, in which a line break
     ends a sentence. Without it, the words are those that begin a document.
     """
-    words = predict_words(language_model(open_source(model)), history, topic, top)
+    words = predict_words(language_model(open_source(model, text_options)), history, topic, top)
     if as_json:
         print_json([{"word": word, "probability": probability} for word, probability in words])
     else:

@@ -144,13 +144,16 @@ def _paths_in(source: Any) -> Any:
 
 
 def pack_counting_blocks(
-    pieces: Iterable[TextBlock], verbatim: bool, starts_document: bool
+    pieces: Iterable[TextBlock], verbatim: bool, starts_document: bool, shrink: int = 1
 ) -> Iterator[TextBlock]:
-    """Pack blocks for counting in bounded memory. Even a regrouped table is cut."""
+    """Pack blocks for counting in bounded memory. Even a regrouped table is cut.
+
+    Blocks are `shrink` times smaller than usual, for text that has more tokens than words.
+    """
     unordered = (
         piece if piece.input_order is None else replace(piece, input_order=None) for piece in pieces
     )
-    for block in pack_blocks(unordered, BLOCK_BYTES, verbatim, starts_document):
+    for block in pack_blocks(unordered, BLOCK_BYTES // shrink, verbatim, starts_document):
         cuts = -(-count_lines(block.text) // _MAX_BLOCK_LINES)
         if cuts > 1:
             block_bytes = -(-len(block.text) // cuts)

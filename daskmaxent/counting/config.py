@@ -13,11 +13,13 @@ from daskmaxent.objective.classes.factorization import ClassFactorization
 from daskmaxent.objective.terms import CacheTerms, NgramTerms, WindowTerms
 from daskmaxent.options import CountOptions
 from daskmaxent.storage.folder import Json
-from daskmaxent.text.normalizer import Normalizer
+from daskmaxent.text.normalizer import VERBATIM_NORMALIZER, Normalizer
+from daskmaxent.text.subwords.base import Characters, LibraryTokenizer, Tokenizer
+from daskmaxent.text.subwords.storing import chosen_tokenizer
 from daskmaxent.text.vocab_selection import WordList
 from daskmaxent.util.option_spec import OptionGroup, flag_name
 
-_PLAIN_FIELDS = ("vocab", "max_vocab", "drop_unknown", "weight_column", "counts")
+_PLAIN_FIELDS = ("vocab", "max_vocab", "drop_unknown", "weight_column", "counts", "subwords")
 
 
 @dataclass(frozen=True)
@@ -32,13 +34,17 @@ class CorpusConfig:
     drop_unknown: bool = False
     weight_column: str | None = None
     counts: bool = False
+    subwords: int | None = None
+    """The size that the tokeniser was, or is yet to be, learnt with."""
 
     @classmethod
-    def from_json(cls, entries: Mapping[str, Any]) -> "CorpusConfig":
-        """An entry that is missing has its default."""
+    def from_json(
+        cls, entries: Mapping[str, Any], tokenizer: Tokenizer | None = None
+    ) -> "CorpusConfig":
+        """An entry that is missing has its default. The entries only name the tokeniser."""
         plain_fields = {key: entries[key] for key in _PLAIN_FIELDS if key in entries}
         templates = tuple(template.from_json(entries) for template in TEMPLATES)
-        return cls(Normalizer.from_json(entries), templates, **plain_fields)
+        return cls(Normalizer.from_json(entries, tokenizer), templates, **plain_fields)
 
     def to_json(self) -> Json:
         settings = _merged(template.corpus_settings() for template in self.templates)
@@ -49,7 +55,7 @@ class CorpusConfig:
         return _merged(template.identity() for template in self.templates) | self._text_settings()
 
     def _text_settings(self) -> Json:
-        return asdict(self.normalizer) | {key: getattr(self, key) for key in _PLAIN_FIELDS}
+        return self.normalizer.to_json() | {key: getattr(self, key) for key in _PLAIN_FIELDS}
 
     @property
     def _in_use(self) -> list[FeatureTemplate]:
@@ -102,7 +108,7 @@ class CorpusConfig:
         settings = self._text_settings()
         for key, value in prepared._text_settings().items():
             if settings[key] != value:
-                return flag_name(key)
+                return "tokeniser" if key == "tokenizer" else flag_name(key)
         for template, prepared_template in zip(self.templates, prepared.templates, strict=True):
             if flag := template.conflict(prepared_template):
                 return flag
@@ -122,11 +128,13 @@ class CorpusConfig:
             raise InputError("--verbatim changes no character, and --lowercase does; give one")
         if normalizer.language and not normalizer.lowercase:
             raise InputError("--language says how to lower-case; add --lowercase, or leave it out")
+        normalizer = replace(normalizer, tokenizer=self._tokenizer(options, normalizer.verbatim))
         word_list = None
         if options.vocab is not None:
             word_list = WordList.read(os.fspath(options.vocab), encoding, normalizer)
+        token_normalizer = VERBATIM_NORMALIZER if options.subwords else normalizer.for_symbols
         templates = [
-            template.resolved(group, normalizer, encoding)
+            template.resolved(group, token_normalizer, encoding)
             for template, group in zip(self.templates, template_options, strict=True)
         ]
         implied = _merged(template.implies for template in templates if template.in_use)
@@ -141,10 +149,39 @@ class CorpusConfig:
             drop_unknown=bool(options.drop_unknown or self.drop_unknown),
             weight_column=options.weight_column or self.weight_column,
             counts=bool(options.counts or self.counts),
+            subwords=options.subwords or self.subwords,
         )
+        config._check_tokenizer()
         config._check_weights()
         config._check_templates_combine()
         return config, word_list
+
+    def _tokenizer(self, options: CountOptions, verbatim: bool) -> Tokenizer | None:
+        """Return None also if the tokeniser is yet to be learnt."""
+        if options.subwords and (options.characters or options.tokenizer is not None):
+            raise InputError(
+                "--subwords learns a tokeniser; leave out --characters and --tokenizer"
+            )
+        if options.subwords and options.subwords != self.subwords:
+            return None
+        characters = options.characters or (
+            options.tokenizer is None and isinstance(self.normalizer.tokenizer, Characters)
+        )
+        chosen = chosen_tokenizer(characters, options.tokenizer, verbatim)
+        return chosen or self.normalizer.tokenizer
+
+    def _check_tokenizer(self) -> None:
+        has_pieces = self.subwords or isinstance(self.normalizer.tokenizer, LibraryTokenizer)
+        if has_pieces and self.limits_vocabulary:
+            raise InputError(
+                "The vocabulary is the tokeniser's whole one. Leave out --vocab and --max-vocab, "
+                "and begin any list of --min-count with 1."
+            )
+        if self.subwords and self.counts:
+            raise InputError(
+                "--subwords learns from text, and count files are cut already. Give --tokenizer "
+                "the file that cut them."
+            )
 
     def _check_templates_combine(self) -> None:
         class_flag = self.class_templates[-1].flag if self.class_templates else None

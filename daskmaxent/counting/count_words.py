@@ -86,8 +86,9 @@ def count_words(
         warn("--drop-unknown does nothing: every word is known. Add --vocab or --max-vocab.")
 
     covers = f", which covers {covered:.1%} of the tokens" if config.limits_vocabulary else ""
+    noun = "tokens" if config.normalizer.tokenizer else "words"
     progress.note(
-        f"{words:,} words in {sentences:,} sentences and {documents:,} documents; "
+        f"{words:,} {noun} in {sentences:,} sentences and {documents:,} documents; "
         f"a vocabulary of {len(vocabulary):,}{covers}"
     )
     tables = {"left_out": {"word": left_out.symbols}}

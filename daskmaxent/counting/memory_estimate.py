@@ -48,7 +48,7 @@ _LOADED_BYTES = 36
 _CONDITIONED_BYTES = 70
 _VISIT_BYTES = 12
 _SUMS_BYTES = 32
-_BRANCH_BYTES = 200
+_BRANCH_BYTES = 178
 # This is for each token, if every token keeps a row.
 _ROW_BYTES = 60
 

@@ -49,6 +49,7 @@ from daskmaxent.storage import files
 from daskmaxent.storage.columns import concatenate
 from daskmaxent.storage.folder import Draft, FileInfo, FolderContent, open_draft
 from daskmaxent.storage.shuffle_file import ShuffleFile
+from daskmaxent.text.subwords.storing import tokenizer_tables
 from daskmaxent.text.vocab_selection import VocabLimits
 from daskmaxent.text.vocabulary import UNKNOWN, Vocabulary, vocabulary_tables
 from daskmaxent.util.array_types import Longs
@@ -149,6 +150,7 @@ class _CorpusPreparer:
             tokenizer.total, self.config, self.raw.limits, self.runtime, self.progress
         )
         self._store(content)
+        self._store((tokenizer_tables(self.config.normalizer.tokenizer), {}))
         return words
 
     def measure_size(self, words: CorpusWords) -> CorpusSize:

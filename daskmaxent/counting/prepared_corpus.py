@@ -4,8 +4,9 @@ from daskmaxent.counting.config import CorpusConfig
 from daskmaxent.objective.routing import Routing
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder, FolderType
+from daskmaxent.text.subwords.storing import stored_tokenizer
 
-PREPARED = FolderType("prepared corpus", 2, "Prepare it again from the text.")
+PREPARED = FolderType("prepared corpus", 3, "Prepare it again from the text.")
 
 
 def shard_name(number: int) -> str:
@@ -19,7 +20,8 @@ def leftovers_name(number: int) -> str:
 class PreparedCorpus(Folder):
     @property
     def config(self) -> CorpusConfig:
-        return CorpusConfig.from_json(self.description["recipe"])
+        recipe = self.description["recipe"]
+        return CorpusConfig.from_json(recipe, stored_tokenizer(self, recipe))
 
     @property
     def shards(self) -> int:

@@ -51,6 +51,13 @@ class TokenizeSpec(NamedTuple):
     """The folder for the blocks, or None if only the digest is wanted."""
     task_bytes: int
 
+    def pack(self, pieces: Iterable[TextBlock], starts_document: bool) -> Iterator[TextBlock]:
+        verbatim, shrink = self.normalizer.verbatim, self.normalizer.tokens_per_word
+        return pack_counting_blocks(pieces, verbatim, starts_document, shrink)
+
+    def counting_bytes(self, text: LongTextStats) -> float:
+        return counting_bytes(text) + self.normalizer.cutting_bytes(text.size)
+
 
 @dataclass
 class TokenizedText:
@@ -137,9 +144,9 @@ def tokenize_part(
     tokenized = TokenizedText()
     block = None
     try:
-        for block in pack_counting_blocks(reader.read_spans(part), verbatim, starts_document=False):
+        for block in spec.pack(reader.read_spans(part), starts_document=False):
             long_text = LongTextStats.if_long(block.text)
-            if long_text and counting_bytes(long_text) > spec.task_bytes:
+            if long_text and spec.counting_bytes(long_text) > spec.task_bytes:
                 return None
             tokenized.add_block(block, spec, f"part-{number}")
     except InputError:
@@ -191,7 +198,9 @@ class CorpusTokenizer:
         with long_lines.suppress_errors():
             yield from self._read()
         if long_lines.left_out:
-            needed = max(counting_bytes(line.with_margin()) for line in long_lines.left_out)
+            needed = max(
+                self._spec.counting_bytes(line.with_margin()) for line in long_lines.left_out
+            )
             self._runtime.request_task_bytes(needed)
             advice = ", or put one sentence on each line"
             raise TaskBudget.of(self._runtime).error(needed, "A very long line", advice)
@@ -248,7 +257,7 @@ class CorpusTokenizer:
         def path(number: int) -> str:
             return files.join(self._scratch, f"text-{number}")
 
-        blocks = pack_counting_blocks(raw_blocks, self._reader.verbatim, self._next_starts_document)
+        blocks = self._spec.pack(raw_blocks, self._next_starts_document)
         done_count = 0
         for group in self._parallel_groups(blocks):
             arguments = (
@@ -267,8 +276,9 @@ class CorpusTokenizer:
             if long_text is None:
                 yield group
                 continue
-            self._runtime.request_task_bytes(counting_bytes(long_text))
-            if counting_bytes(long_text) <= self._runtime.task_bytes:
+            needed = self._spec.counting_bytes(long_text)
+            self._runtime.request_task_bytes(needed)
+            if needed <= self._runtime.task_bytes:
                 yield from ([block] for block in group)
             else:
                 self._reader.bad_records.long_lines.left_out += [long_text for _ in group]

@@ -1,5 +1,7 @@
 """Writing the compiled form of a trained model, or of an ARPA file."""
 
+import json
+import zlib
 from contextlib import closing
 from typing import IO, NamedTuple
 
@@ -23,6 +25,8 @@ from daskmaxent.storage import files
 from daskmaxent.storage.columns import to_parquet
 from daskmaxent.storage.folder import Json
 from daskmaxent.storage.scratch import Spool
+from daskmaxent.text.normalizer import Normalizer
+from daskmaxent.text.subwords.storing import tokenizer_tables
 from daskmaxent.text.vocabulary import vocabulary_tables
 from daskmaxent.util.progress import Progress
 
@@ -91,8 +95,16 @@ def compile_weights(stored: StoredModel, target: CompileTarget) -> None:
     writer.finish(layout, manifest, {name: folder.verified_bytes(name) for name in others})
 
 
-def compile_arpa(sections: ArpaSections, scratch_folder: str, target: CompileTarget) -> str:
-    """Return the model's identity, which tells it from any other. The folder must be local."""
+def compile_arpa(
+    sections: ArpaSections,
+    normalizer: Normalizer | None,
+    scratch_folder: str,
+    target: CompileTarget,
+) -> str:
+    """Return the model's identity, which tells it from any other. The folder must be local.
+
+    Without a `normalizer`, the model takes its words as they are written.
+    """
     name = sections.name
     scratch_bytes = 4 * (len(sections.counts) + 1) * sum(sections.counts[1:])
     if scratch_bytes > _MAX_UNCHECKED_SCRATCH_BYTES:
@@ -110,6 +122,10 @@ def compile_arpa(sections: ArpaSections, scratch_folder: str, target: CompileTar
     tables = vocabulary_tables(source.unigrams.vocabulary)
     identity = f"arpa-{sum(source.counts):x}-{sections.crc32:08x}"
     description = backoff_description(source.counts, source.word_count)
+    if normalizer is not None:
+        tables |= tokenizer_tables(normalizer.tokenizer)
+        description |= normalizer.to_json()
+        identity += f"-{zlib.crc32(json.dumps(normalizer.to_json()).encode()):08x}"
     manifest = _manifest(MODEL.version, identity, description)
     writer.finish(layout, manifest, {table: to_parquet(tables[table]) for table in tables})
     return identity

@@ -27,12 +27,15 @@ from daskmaxent.formats.compiled.container import MARK, CompiledFile
 from daskmaxent.formats.folder.partitions import ModelSize
 from daskmaxent.formats.folder.parts import vocabulary_bytes
 from daskmaxent.formats.stored_model import StoredModel, no_weights_error
+from daskmaxent.options import ArpaTextOptions
 from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.runtime.memory import release_freed_memory
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import read_folder_type
 from daskmaxent.storage.scratch import TempBuffer, explain_full_disk, map_file
 from daskmaxent.storage.streams import Stream, open_stream
+from daskmaxent.text.normalizer import Normalizer
+from daskmaxent.text.subwords.storing import chosen_tokenizer
 from daskmaxent.util.progress import Progress
 
 KENLM_MARK = b"mmap lm http"
@@ -51,6 +54,26 @@ class OpenOptions(NamedTuple):
     encoding: str | None = None
     memory: int | None = None
     notify: Callable[[str], None] | None = None  # It is told if compiling would save a wait.
+    normalizer: Normalizer | None = None  # This says how to cut text for an ARPA file.
+
+
+def arpa_normalizer(options: ArpaTextOptions) -> Normalizer | None:
+    """Return None if no option is given. As in training, lower-casing also normalises Unicode."""
+    verbatim = not options.lowercase
+    tokenizer = chosen_tokenizer(options.characters, options.tokenizer, verbatim)
+    if tokenizer is None and verbatim:
+        return None
+    return Normalizer(options.lowercase, verbatim=verbatim, tokenizer=tokenizer)
+
+
+def check_cuts_text_so(stored: StoredModel, asked: Normalizer | None) -> None:
+    """The options for an ARPA file may be given for another model, if they change nothing."""
+    own = stored.normalizer
+    if asked and (asked.tokenizer not in (None, own.tokenizer) or asked.lowercase > own.lowercase):
+        raise InputError(
+            f"{stored.folder.path} stores how its text is cut, and that is not what --characters, "
+            "--tokenizer or --lowercase asks for. They are for ARPA files; leave them out."
+        )
 
 
 def locate_model(path: files.PathLike) -> str:
@@ -99,14 +122,17 @@ def open_model(path: files.PathLike, options: OpenOptions, takes_arpa: bool = Tr
     """An ARPA file is compiled here. A folder's n-grams wait for `compile_in_memory`."""
     path = locate_model(path)
     if not is_model_file(path):
-        return StoredModel.open(path)
+        stored = StoredModel.open(path)
+        check_cuts_text_so(stored, options.normalizer)
+        return stored
     with open_model_file(path, options.encoding) as content:
         if isinstance(content, ArpaSections):
             if not takes_arpa:
                 raise no_weights_error(path)
-            write = partial(compile_arpa, content, tempfile.gettempdir())
+            write = partial(compile_arpa, content, options.normalizer, tempfile.gettempdir())
             content = _compile_to_buffer(write, path, sum(content.counts), SINGLE_BITS, options)
     stored = StoredModel.of_compiled(content)
+    check_cuts_text_so(stored, options.normalizer)
     # N-grams alone are scored where they lie, but other features have to fit in memory.
     if options.memory and not stored.has_only_ngrams:
         MemoryBudget(options.memory).runtime(vocabulary_bytes(stored), 0, f"Opening {path}")

@@ -26,6 +26,7 @@ from daskmaxent.objective.terms import NgramTerms
 from daskmaxent.storage.files import PathLike
 from daskmaxent.storage.folder import FileInfo, Folder, FolderSnapshot, FolderType, Json
 from daskmaxent.text.normalizer import Normalizer
+from daskmaxent.text.subwords.storing import stored_tokenizer
 from daskmaxent.text.vocabulary import END, MARKERS, START, UNKNOWN, Vocabulary
 from daskmaxent.util.array_types import Floats
 
@@ -65,7 +66,7 @@ class StoredModel:
         self.compiled = compiled
         description = folder.description
         self.order: int = description["order"]
-        self.normalizer = Normalizer.from_json(description)
+        self.normalizer = Normalizer.from_json(description, stored_tokenizer(folder, description))
         self.drop_unknown: bool = description.get("drop_unknown", False)
         self.is_from_arpa: bool = description.get("source") == "arpa"
         self.lacks_prefixes: bool = description.get("lacks_prefixes", self.is_from_arpa)
@@ -140,6 +141,12 @@ class StoredModel:
         frequencies = 10 ** unigram_scores(self.compiled.cells)
         frequencies[START] = frequencies[END]
         return frequencies + 0.1 / len(frequencies)
+
+    @property
+    def arpa_normalizer(self) -> Normalizer | None:
+        """The normalizer that its ARPA file was opened with, if any."""
+        was_given = self.is_from_arpa and "tokenizer" in self.folder.description
+        return self.normalizer if was_given else None
 
     @property
     def lacks_unknown(self) -> bool:

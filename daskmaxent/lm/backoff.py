@@ -42,7 +42,7 @@ class BackoffModel(CompiledModel):
         self._cells = source.compiled.cells
         self._pinned_file = Pinned(lookup.TrieFile(self._cells))
         self._file_at = self._pinned_file.address
-        self._separators = make_separator_mask(white_space(self.normalizer.verbatim))
+        self._separators = make_separator_mask(white_space(self.normalizer.for_symbols.verbatim))
         order = self.stored.order
         # A step puts the word before the history, and cuts that by one of these slices. The kernel
         # says how many words are usable, which is the index.
@@ -84,15 +84,16 @@ class BackoffModel(CompiledModel):
 
     def score_text(self, text: str, bos: bool, eos: bool, topic: str | None) -> float:
         if topic is None:
-            total = self._score_in_kernel(text, bos, eos, _NO_DETAILS)
+            total = self._score_in_kernel(self._for_kernel(text), bos, eos, _NO_DETAILS)
             if _LOWEST_TOTAL < total < 0.0:
                 return total
         return super().score_text(text, bos, eos, topic)
 
     def full_scores(self, text: str, bos: bool, eos: bool) -> Iterator[tuple[float, int, bool]]:
         # The kernel writes the number of tokens, and then each one's score, length and id.
-        details = np.empty(3 * (len(text) // 2 + 3))
-        if not _LOWEST_TOTAL < self._score_in_kernel(text, bos, eos, details) < 0.0:
+        data = self._for_kernel(text)
+        details = np.empty(3 * (len(data) // 2 + 3))
+        if not _LOWEST_TOTAL < self._score_in_kernel(data, bos, eos, details) < 0.0:
             return super().full_scores(text, bos, eos)
         token_count = int(details[0])
         numbers = iter(details[1 : 1 + 3 * token_count].tolist())
@@ -117,14 +118,19 @@ class BackoffModel(CompiledModel):
         history = np.frombuffer(padded, np.int32)
         return State((self.model_id, history[history != ABSENT].tobytes()))
 
-    def _score_in_kernel(self, text: str, bos: bool, eos: bool, details: Floats) -> float:
-        """The kernel splits and hashes the words itself. It gives NaN if a marker is written."""
+    def _for_kernel(self, text: str) -> bytes:
+        """Return the text with normalised tokens, and only ASCII spaces between them."""
         normalizer = self.normalizer
-        if normalizer.lowercase or not (text.isascii() or normalizer.verbatim):
+        if normalizer.tokenizer:
+            text = normalizer.tokenizer.cut(normalizer.for_tokenizer(text))
+        elif normalizer.lowercase or not (text.isascii() or normalizer.verbatim):
             text = normalizer.normalize(text)
-            if not (normalizer.verbatim or text.isprintable()):  # It knows only ASCII spaces.
+            if not (normalizer.verbatim or text.isprintable()):
                 text = " ".join(text.split())
-        data = text.encode("utf-8", "surrogatepass")
+        return text.encode("utf-8", "surrogatepass")
+
+    def _score_in_kernel(self, data: bytes, bos: bool, eos: bool, details: Floats) -> float:
+        """The kernel splits and hashes the words itself. It gives NaN if a marker is written."""
         return score_text.fast_call(
             self._cells, data, self._separators, bool(bos), bool(eos), details
         )

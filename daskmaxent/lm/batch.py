@@ -42,9 +42,7 @@ def _as_word(model: CompiledModel, token: str) -> str:
     """A token that is blank or has a space in it can be in no vocabulary."""
     if token in START_MARKERS:
         return MARKERS[START]
-    is_one_word = model.normalizer.split(token) == [token]
-    words = model.split(token) if is_one_word else []
-    return words[0] if words else MARKERS[UNKNOWN]
+    return model.symbol_of(token) or MARKERS[UNKNOWN]
 
 
 def no_match_error(model: CompiledModel, noun: str, labels: Sequence[str]) -> InputError:

@@ -135,7 +135,7 @@ class CompiledModel(LanguageModel):
 
     def perplexity(self, text: str) -> float:
         may_have_markers = "<" in text or not text.isascii()  # A byte-order mark is no word either.
-        if may_have_markers:
+        if may_have_markers or self.normalizer.tokenizer:
             token_count = len(with_end(self.split(text)))
         else:
             token_count = len(self.normalizer.split(text)) + 1
@@ -143,7 +143,9 @@ class CompiledModel(LanguageModel):
 
     def read_context(self, state: State, context: str) -> State:
         """Return the state after a text. Each line feed ends a sentence, if that has words."""
-        *sentences, unfinished = map(self.split, context.split("\n"))
+        *lines, last_line = context.split("\n")
+        sentences = map(self.split, lines)
+        unfinished = self.split(last_line, is_finished=False)
         words = [word for sentence in sentences if sentence for word in with_end(sentence)]
         words += unfinished
         first_stepped = max(len(words) - self.stored.order, 0)  # Only steps shorten a history.
@@ -162,7 +164,7 @@ class CompiledModel(LanguageModel):
         return np.maximum(probabilities, 0.0)
 
     def knows(self, word: str) -> bool:
-        word = self.normalizer.normalize(word)
+        word = self.normalizer.symbol(word)
         is_one_word = bool(word) and "\n" not in word
         return word in MARKERS or (is_one_word and bool(self.ids([word])[0] > UNKNOWN))
 
@@ -173,8 +175,10 @@ class CompiledModel(LanguageModel):
         if state[0] != self.model_id:
             raise InputError("This state belongs to another model. Begin with this one's start().")
 
-    def split(self, text: str) -> list[str]:
-        """Return the normalised words, and each `</s>` that is written."""
+    def split(self, text: str, is_finished: bool = True) -> list[str]:
+        """Return a sentence's tokens. Among words, each `</s>` that is written is one too."""
+        if self.normalizer.tokenizer:
+            return self.normalizer.symbols(text, is_finished)
         words = self.normalizer.split(self.normalizer.normalize(text))
         return [
             MARKERS[END] if word in END_MARKERS else word
@@ -185,16 +189,25 @@ class CompiledModel(LanguageModel):
     def encode(self, words: list[str]) -> Tokens:
         return Tokens.of_words(words, self.ids(words))
 
+    def symbol_of(self, token: str) -> str | None:
+        """Return a token as the vocabulary would have it, or None if it cannot be predicted."""
+        symbol = self.normalizer.symbol(token)
+        if symbol in END_MARKERS:
+            return MARKERS[END]
+        is_one_token = self.normalizer.for_symbols.split(symbol) == [symbol]
+        return symbol if is_one_token and symbol not in NOT_WORDS else None
+
     def single_token(self, word: str) -> Tokens:
-        words = self.split(word)
-        if not words or self.normalizer.split(word) != [word]:
-            raise InputError(f"{word!r} cannot be predicted; give one word, or </s>")
-        return self.encode(words)
+        symbol = self.symbol_of(word)
+        if symbol is None:
+            noun = "token" if self.normalizer.tokenizer else "word"
+            raise InputError(f"{word!r} cannot be predicted; give one {noun}, or </s>")
+        return self.encode([symbol])
 
     def _as_document(
         self, text: str, bos: bool, eos: bool, topic: str | None
     ) -> tuple[Tokens, State]:
-        if not bos:  # A `<s>` that is written first stands for it.
+        if not (bos or self.normalizer.tokenizer):  # A `<s>` that is written first stands for it.
             bos = self.normalizer.split(f"{text} .")[0] in START_MARKERS
         state = self.start(topic, bos)
         words = self.split(text)

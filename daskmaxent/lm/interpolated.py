@@ -60,7 +60,7 @@ class Component(NamedTuple):
         return tokens._replace(words=words, written=written)
 
     def _ids(self, words: pa.Array) -> Ints:
-        normalizer = self.model.normalizer
+        normalizer = self.model.normalizer.for_symbols
         if normalizer.verbatim:
             return self.model.ids(words)
         return self.model.ids([normalizer.normalize(word) or word for word in words.to_pylist()])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskmaxent.optim.penalties import pseudo_gradient
-from daskmaxent.util.array_types import Bools, Float32Rows, Float32s, FloatRows, Floats, Ints, Longs
+from daskmaxent.util.array_types import Bools, Float32Rows, Float32s, Floats, Ints, Longs
 from daskmaxent.util.jit import jit_helper
 
 MAX_PAIRS = 4
@@ -37,14 +37,15 @@ class LocalProblem(NamedTuple):
     # By context:
     context_parent: Ints
     context_count: Floats
-    """How many tokens have this as their longest context. Only a branch uses it, and `z`."""
+    """How many tokens have this as their longest context. Only a branch uses it."""
     z: Floats
     reach: Floats
     tokens: Floats
     """The count of the context and of all the longer ones that end in it."""
-    backoff_sums: FloatRows
+    backoff_sums: Float32Rows
     """The columns are those of `backoff_step.py`."""
-    backoff_step: Float32s
+    relatives: Floats
+    """This holds a sum over the context's descendants or its ancestors."""
     # By feature:
     parent: Ints
     context: Ints
@@ -80,8 +81,8 @@ class LocalProblem(NamedTuple):
         shapes: dict[str, Any] = {
             "parent_strength": roots,
             **dict.fromkeys(("context_parent", "context_count", "z", "reach"), contexts),
-            **dict.fromkeys(("tokens", "backoff_step"), contexts),
-            "backoff_sums": (contexts, 5),
+            **dict.fromkeys(("tokens", "relatives"), contexts),
+            "backoff_sums": (contexts, 3),
             **dict.fromkeys(("steps", "gradient_changes"), (MAX_PAIRS, features)),
             **dict.fromkeys(("products", "alphas"), MAX_PAIRS),
         }

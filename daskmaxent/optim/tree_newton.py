@@ -27,6 +27,8 @@ _DAMPING = 0.15
 """κ is raised by this share of h, up to `_MAX_DAMPED_CURVATURE`. That shortens the steps in which a
 parent and its child cancel, since l1 may stop one of them at zero."""
 _MAX_DAMPED_CURVATURE = 10.0
+_TO_ZERO = -1.0001
+"""A pinned weight's step is this multiple of it, so that rounding cannot leave it short of zero."""
 
 
 @jit_helper
@@ -69,7 +71,8 @@ def eliminate(problem: LocalProblem, size: ProblemSize, damping: float) -> None:
             free = is_free(weight, problem.slope[index], l1) & ~is_pinned
             precision = undamped + damping_share * min(h, np.float32(_MAX_DAMPED_CURVATURE))
             inverse = one / (h + precision) if free else zero
-            step = np.float32(-weight) if is_pinned else (problem.right_side[index] - a) * inverse
+            step = (problem.right_side[index] - a) * inverse
+            step = np.float32(_TO_ZERO * weight) if is_pinned else step
             problem.direction[index] = step
             curvature[index] = h * (precision * inverse if free else one)
             absorbed[index] = a + h * step
@@ -99,7 +102,7 @@ def _substitute(problem: LocalProblem, size: ProblemSize) -> bool:
             step = direction[index] - problem.sensitivity[index] * above[index]
             side = weight if weight else -problem.slope[index]
             crosses = has_l1 & ((weight + step) * side < 0)
-            direction[index] = step = -weight if crosses else step
+            direction[index] = step = np.float32(_TO_ZERO) * weight if crosses else step
             cumulative[index] = above[index] + step
             problem.is_pinned[index] |= crosses
             pinned += crosses

@@ -76,7 +76,7 @@ class _ParallelCompressor(io.RawIOBase):
             self._file.write(self._running.popleft().result())
 
 
-def check_not_an_input(output: str, inputs: Iterable[str | None]) -> None:
+def check_not_an_input(output: str, inputs: Iterable[files.PathLike | None]) -> None:
     if output == files.STANDARD_STREAM:
         return
     target = files.absolute_path(output)

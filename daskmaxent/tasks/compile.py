@@ -14,7 +14,13 @@ from daskmaxent.formats.compile_model import (
 )
 from daskmaxent.formats.compiled.layout import MAX_QUANTIZED_BITS
 from daskmaxent.formats.destination import Destination
-from daskmaxent.formats.open_model import OpenOptions, is_model_file, locate_model, open_model_file
+from daskmaxent.formats.open_model import (
+    OpenOptions,
+    check_cuts_text_so,
+    is_model_file,
+    locate_model,
+    open_model_file,
+)
 from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.storage import files
@@ -45,6 +51,8 @@ def compile_model(
     destination = Destination(output)
     with ExitStack() as stack:
         source = _open_input(model, bits, open_options.encoding, stack)
+        if isinstance(source, StoredModel):
+            check_cuts_text_so(source, open_options.normalizer)
         ngrams = sum(source.counts) if isinstance(source, ArpaSections) else source.listed_features
         expected_bytes = _TYPICAL_BYTES_PER_NGRAM * ngrams
         budget = MemoryBudget.of(open_options.memory, destination.upload_bytes(expected_bytes))
@@ -53,7 +61,7 @@ def compile_model(
         stack.enter_context(progress.stage("compile", f"Compiling {path} to {output}"))
         destination.check_disk_space(min_file_bytes(ngrams, bits), 0)
         if isinstance(source, ArpaSections):
-            identity = compile_arpa(source, destination.scratch, target)
+            identity = compile_arpa(source, open_options.normalizer, destination.scratch, target)
             if isinstance(model, StoredModel):  # Its file was read a second time.
                 model.folder.check_not_replaced(identity)
         elif source.compiled and source.compiled.layout.value_bits == bits:

@@ -23,6 +23,7 @@ from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.arrow import from_strings
 from daskmaxent.storage.inputs import format_suffix
 from daskmaxent.storage.scratch import explain_full_disk
+from daskmaxent.tasks.export_tokens import spelt_words, token_spellings, write_tokenizer
 from daskmaxent.tasks.memory_advice import advise_total_memory
 from daskmaxent.tasks.mixing import MixOptions, interpolate
 from daskmaxent.text.vocabulary import ABSENT, UNKNOWN, Vocabulary
@@ -37,13 +38,14 @@ class ExportOptions:
     format: str | None = None
     memory: int | None = None
     sort_lines: bool = False
+    tokens: str = "pieces"
 
     @property
     def chosen_format(self) -> str:
         """Without a format, a name that ends in .tsv gets the table and any other gets ARPA."""
         format = self.format or ("tsv" if format_suffix(self.path) == ".tsv" else "arpa")
-        if format not in ("arpa", "tsv"):
-            raise InputError(f"--format is {format!r}; give arpa or tsv")
+        if format not in ("arpa", "tsv", "tokenizer"):
+            raise InputError(f"--format is {format!r}; give arpa, tsv or tokenizer")
         return format
 
 
@@ -60,10 +62,14 @@ def export_model(
     if mix_options.mix and not is_arpa:
         raise InputError("--mix writes an ARPA file. Leave it out, or give --format arpa.")
     path = model if isinstance(model, str) else model.folder.path
+    if options.chosen_format == "tokenizer":
+        stored = open_model(model, open_options) if isinstance(model, str) else model
+        write_tokenizer(stored, options.path)
+        return
     if not mix_options.mix:
         with advise_total_memory([path], open_options, options.path):
             stored = open_model(model, open_options, is_arpa) if isinstance(model, str) else model
-        _write_model(stored, options, progress)
+        _write_model(stored, options, token_spellings(stored, options.tokens), progress)
         return
     scratch = Destination(options.path).scratch
     with (
@@ -72,15 +78,21 @@ def export_model(
     ):
         with explain_full_disk(scratch):
             stored = open_model(model, open_options) if isinstance(model, str) else model
+            spellings = token_spellings(stored, options.tokens)
             merged = _merge_models(stored, options, mix_options, read_options, folder, progress)
         del stored
         release_freed_memory()
-        _write_model(merged, replace(options, topic=None), progress)
+        _write_model(merged, replace(options, topic=None), spellings, progress)
 
 
-def _write_model(stored: StoredModel, options: ExportOptions, progress: Progress) -> None:
+def _write_model(
+    stored: StoredModel,
+    options: ExportOptions,
+    spellings: dict[str, str] | None,
+    progress: Progress,
+) -> None:
     unk_alias = _find_unk_alias(stored, options.unk)
-    words = stored.vocabulary.written()
+    words = spelt_words(stored.vocabulary, spellings)
     words = pa.concat_arrays([words[:UNKNOWN], from_strings([options.unk]), words[UNKNOWN + 1 :]])
     destination = Destination(options.path)
     topic = options.topic
@@ -113,7 +125,7 @@ def _find_unk_alias(stored: StoredModel, unk: str) -> int:
     A corpus may have a word such as `<UNK>` that was meant as the unknown word. An ARPA file makes
     one word of the two. Any other word of the model is refused.
     """
-    normalizer = stored.normalizer
+    normalizer = stored.normalizer.for_symbols
     if normalizer.split(unk) != [unk] or not (normalizer.verbatim or unk.isprintable()):
         raise InputError(f"--unk is {unk!r}; give one word, without white space")
     looks_unknown = re.match(UNKNOWN_PATTERN, unk)
@@ -138,8 +150,11 @@ def _merge_models(
     if options.topic is not None or not stored.has_only_ngrams:
         # Only back-off n-grams can be merged, so the topic is exported on its own first.
         path = os.path.join(folder, "topic.arpa")
-        _write_model(stored, ExportOptions(path, options.topic, memory=options.memory), progress)
-        stored = open_model(path, open_options._replace(encoding=None))
+        _write_model(
+            stored, ExportOptions(path, options.topic, memory=options.memory), None, progress
+        )
+        normalizer = stored.normalizer if stored.normalizer.tokenizer else None
+        stored = open_model(path, open_options._replace(encoding=None, normalizer=normalizer))
     runtime = ThreadRuntime(memory=options.memory)
     first = ModelSource(stored, open_options)
     interpolated = interpolate(first, mix_options, read_options, "predict", runtime, progress.note)

@@ -15,6 +15,7 @@ from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError, warn
 from daskmaxent.formats.arpa.parse_lines import ZERO_BELOW
 from daskmaxent.formats.open_model import locate_model
+from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.lm.interface import LanguageModel, Scores
 from daskmaxent.lm.interpolated import Component, InterpolatedModel
 from daskmaxent.lm.kenlm_binary import KenlmBinary, is_kenlm_binary
@@ -113,7 +114,9 @@ def _open_component(path: str, first: ModelSource) -> Component:
     if is_kenlm_binary(path):
         component = Component(KenlmBinary(path), {})
     else:
-        component = Component(language_model(ModelSource.open(path, first.open_options)), {})
+        source = ModelSource.open(path, first.open_options._replace(normalizer=None))
+        _check_same_tokens(first.stored, source.stored)
+        component = Component(language_model(source), {})
     component = component.with_spellings(read_spellings(first.stored.folder).items())
 
     def knows(words: list[str]) -> Bools:
@@ -121,6 +124,19 @@ def _open_component(path: str, first: ModelSource) -> Component:
 
     warn_if_few_known(first.stored.first_words(COMMON_WORDS), "model", path, knows)
     return component
+
+
+def _check_same_tokens(first: StoredModel, other: StoredModel) -> None:
+    """An ARPA file does not say how its text was cut, so it gets the first model's tokens."""
+    ours, theirs = first.normalizer, other.normalizer
+    if theirs.tokenizer is None and (other.is_from_arpa or ours.tokenizer is None):
+        return
+    if (ours.tokenizer, ours.lowercase) != (theirs.tokenizer, theirs.lowercase):
+        raise InputError(
+            f"{first.folder.path} and {other.folder.path} have different tokenisers, so their "
+            "probabilities cannot be mixed. Give both the same --tokenizer or --characters, and "
+            "the same --lowercase."
+        )
 
 
 def _counted_probabilities(_: TextBlock, __: TokenBlock, scores: Scores) -> FloatRows:

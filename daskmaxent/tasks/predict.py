@@ -16,7 +16,7 @@ def predict_words(
 ) -> list[tuple[str, float]]:
     """Return (word, probability), likeliest first. The history is the start of a document."""
     state = model.start(topic)
-    words = model.normalizer.words(history)
+    words = model.normalizer.symbols(history)
     unknown = Counter(compress(words, model.ids(words) == UNKNOWN))
     UnknownWords(len(words), unknown.total(), unknown).warn_if_mostly_unknown(model, "the history")
 

@@ -58,7 +58,7 @@ def score_corpus(
     """Yield each block's result in order. The number of cores changes no block, and so no sum."""
     with_topics = reads_topics(model, topic_mode)
     opened = corpus.open(model.normalizer.verbatim, model.reads_document, with_topics)
-    blocks = opened.blocks(model.block_bytes)
+    blocks = opened.blocks(model.block_bytes // model.normalizer.tokens_per_word)
     return score_blocks(model, blocks, corpus.long_lines, with_topics, finish, runtime, text_name)
 
 
@@ -194,6 +194,8 @@ def _scoring_bytes(model: LanguageModel, text: LongTextStats | None) -> float:
     if text is None:
         return 0
     word_bytes = model.token_bytes * text.words + _DISTINCT_WORD_BYTES * text.distinct_words
+    word_bytes *= model.normalizer.tokens_per_word
+    word_bytes += model.normalizer.cutting_bytes(text.size)
     return max(READING_COPIES * text.size, _SCORING_COPIES * text.size + word_bytes)
 
 

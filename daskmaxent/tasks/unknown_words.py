@@ -102,11 +102,15 @@ class UnknownWords:
         return True
 
     def _guess_cause(self, model: LanguageModel) -> str:
+        if model.normalizer.tokenizer:
+            return "Check that the tokeniser is the model's own, and the text's case and language."
         common = model.common_words(_SAMPLE_WORDS)
         if sum(bool(re.search(SUBWORD_MARK, word)) for word in common) > len(common) / 5:
-            return "The model has subword pieces: cut the text into the same pieces."
+            return "The model has subword pieces: cut the text into the same, as --tokenizer does."
         if sum(len(word) == 1 for word in common) > max(0.8 * len(common), 20):
-            return "The model has characters for words: put a space after each character."
+            return (
+                "The model has characters for words: cut the text into those, as --characters does."
+            )
         if all(map(str.isdigit, self.sample)):
             return "They are numbers, like Kaldi's integer ids: convert them to words."
         explained = {cause: self._count_fixed(model, fix) for cause, fix in _FIX_BY_CAUSE.items()}

@@ -3,11 +3,14 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from daskmaxent.corpus.words import BYTE_ORDER_MARK, NOT_WORDS, split_at_spaces
+from daskmaxent.text.subwords.base import SPACE_TOKEN, Characters, LibraryTokenizer, Tokenizer
 
+_SETTINGS = ("lowercase", "language", "verbatim", "dotted_i")
+_CUTTING_BYTES_PER_BYTE = 150
 _DOT_ABOVE = "\N{COMBINING DOT ABOVE}"
 DOTLESS_I = "\N{LATIN SMALL LETTER DOTLESS I}"
 
@@ -25,12 +28,35 @@ class Normalizer:
     verbatim: bool = False
     dotted_i: bool = False
     """Whether U+0130 is lower-cased to an i with a second dot, as in format version 1."""
+    tokenizer: Tokenizer | None = None
+    """If set, the model's tokens are not the words but what this cuts the text into."""
 
     @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> "Normalizer":
-        settings = {field.name: stored[field.name] for field in fields(cls) if field.name in stored}
+    def from_json(
+        cls, stored: Mapping[str, Any], tokenizer: Tokenizer | None = None
+    ) -> "Normalizer":
+        settings = {name: stored[name] for name in _SETTINGS if name in stored}
         settings.setdefault("dotted_i", stored.get("lowercase", False))
-        return cls(**settings)
+        return cls(**settings, tokenizer=tokenizer)
+
+    def to_json(self) -> dict[str, Any]:
+        """A tokeniser is only named here. Any file of it is stored as a table."""
+        identity = None if self.tokenizer is None else self.tokenizer.identity
+        return {name: getattr(self, name) for name in _SETTINGS} | {"tokenizer": identity}
+
+    @property
+    def for_symbols(self) -> "Normalizer":
+        """The normalizer for a text that is cut into the model's tokens already."""
+        return self if self.tokenizer is None else VERBATIM_NORMALIZER
+
+    @property
+    def tokens_per_word(self) -> int:
+        """About how many there are. Blocks of text are so many times smaller."""
+        return 1 if self.tokenizer is None else self.tokenizer.tokens_per_word
+
+    def cutting_bytes(self, text_bytes: float) -> float:
+        """Return the memory that any tokeniser adds for one very long line."""
+        return 0 if self.tokenizer is None else _CUTTING_BYTES_PER_BYTE * text_bytes
 
     def split(self, text: str) -> list[str]:
         return split_at_spaces(text, self.verbatim)
@@ -52,6 +78,32 @@ class Normalizer:
         """Return the normalised words of a short text, without sentence markers."""
         return [word for word in map(self.normalize, self.split(text)) if word not in NOT_WORDS]
 
+    def symbol(self, token: str) -> str:
+        """Return the form that one of the model's tokens has in its vocabulary."""
+        if isinstance(self.tokenizer, LibraryTokenizer):
+            return self.tokenizer.symbol(token)
+        token = self.normalize(token)
+        return token if self.tokenizer is None else self.tokenizer.symbol(token)
+
+    def symbols(self, text: str, is_finished: bool = True) -> list[str]:
+        """Return a sentence's tokens as the vocabulary has them, without sentence markers.
+
+        In a sentence that is not finished, a space after the last word is a character too.
+        """
+        if self.tokenizer is None:
+            return self.words(text)
+        symbols = split_at_spaces(self.tokenizer.cut(self.for_tokenizer(text)), verbatim=True)
+        is_open = not is_finished and isinstance(self.tokenizer, Characters)
+        if is_open and symbols and not self.split(text[-1]):
+            symbols.append(SPACE_TOKEN)
+        return symbols
+
+    def for_tokenizer(self, text: str) -> str:
+        """A library has its own normalizer, so only the case of its text is changed."""
+        if isinstance(self.tokenizer, LibraryTokenizer):
+            return self._fold_case(text)
+        return self.normalize(text)
+
     def _fold_case(self, word: str) -> str:
         if not self.lowercase:
             return word
@@ -61,3 +113,4 @@ class Normalizer:
 
 
 DEFAULT_NORMALIZER = Normalizer()
+VERBATIM_NORMALIZER = Normalizer(verbatim=True)

@@ -3,9 +3,12 @@
 The text is cut only where words begin. Each *field* is thus a word or a marker with the white space
 after it, and Arrow hashes the fields where they lie. All else is worked out once for each distinct
 field: its word, and whether it ends a line.
+
+For a model of characters or subwords, each line is first rewritten with its tokens as its words.
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskmaxent.corpus.blocks import TextBlock, drop_unused_topics
-from daskmaxent.corpus.words import END_MARKERS, NOT_WORDS, START_MARKERS, white_space
+from daskmaxent.corpus.words import ASCII_SPACE, END_MARKERS, NOT_WORDS, START_MARKERS, white_space
 from daskmaxent.storage.arrow import bytes_to_strings, from_strings, take_strings, to_numpy
 from daskmaxent.text.normalizer import DOTLESS_I, Normalizer, SpellingCounts
 from daskmaxent.text.vocabulary import END, MARKERS, UNKNOWN, Symbols, isin, symbol_array
@@ -49,7 +52,27 @@ class TokenBlock(NamedTuple):
 
 
 def tokenize(block: TextBlock, normalizer: Normalizer, are_ngrams: bool = False) -> TokenBlock:
-    """If the lines are a count file's n-grams, their sentence markers stay as words."""
+    """A count file's n-grams are tokens already, and their sentence markers stay as words."""
+    if normalizer.tokenizer is None or are_ngrams:
+        return _split_words(block, normalizer.for_symbols, are_ngrams)
+    text = normalizer.for_tokenizer(block.text.decode())
+    # Some tokenisers have tokens for white space, but a blank line is still no sentence.
+    lines = [line if line.strip(ASCII_SPACE) else "" for line in text.split("\n")]
+    cut_text = "\n".join(normalizer.tokenizer.cut_lines(lines)).encode()
+    starts, cut_starts = line_starts(block.text), line_starts(cut_text)
+    segments = block.segments.copy()
+    segments["offset"] = cut_starts[starts.searchsorted(segments["offset"])]
+    cut = _split_words(replace(block, text=cut_text, segments=segments), normalizer.for_symbols)
+    assert cut.offsets is not None
+    return cut._replace(offsets=starts[cut_starts.searchsorted(cut.offsets, side="right") - 1])
+
+
+def line_starts(text: bytes) -> Longs:
+    """Return where each line begins, and where the last ends."""
+    return np.append(0, 1 + np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+
+
+def _split_words(block: TextBlock, normalizer: Normalizer, are_ngrams: bool = False) -> TokenBlock:
     # Find each field's word. Markers and empty fields have none, and will be dropped.
     offsets = _field_offsets(block.text, normalizer.verbatim)
     encoded = bytes_to_strings(block.text, offsets).dictionary_encode()

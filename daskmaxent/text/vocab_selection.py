@@ -16,6 +16,7 @@ from daskmaxent.errors import InputError, warn
 from daskmaxent.storage.arrow import from_strings, regex_mask, take_strings, to_numpy
 from daskmaxent.storage.inputs import display_name
 from daskmaxent.text.normalizer import Normalizer, SpellingCounts
+from daskmaxent.text.subwords.base import SPACE_TOKEN
 from daskmaxent.text.vocabulary import (
     END,
     MARKERS,
@@ -42,7 +43,7 @@ _DECODER_SYMBOLS = (
 _MIN_COVERAGE = 0.5
 _MISMATCHES = {
     "The two differ in case: pass --lowercase.": "^$",
-    "The list holds subword pieces: cut the text into the same pieces first.": SUBWORD_MARK,
+    "The list holds subword pieces: give their --tokenizer in its place.": SUBWORD_MARK,
     "Punctuation is attached to words on one side only: tokenise both alike.": r"^\pP+|\pP+$",
 }
 """The advice applies if the list and the text agree once case and its pattern are removed."""
@@ -64,6 +65,8 @@ class WordList(NamedTuple):
             word = normalizer.normalize(written)
             if word not in NOT_WORDS:
                 spellings.setdefault(word, []).append(normalizer.spelling(written))
+        if normalizer.tokenizer:  # A list of characters need not name the space.
+            spellings.setdefault(SPACE_TOKEN, [SPACE_TOKEN])
         return cls(display_name(path), spellings)
 
     def digest(self) -> str:
@@ -80,12 +83,18 @@ class VocabLimits(NamedTuple):
     min_count: int
     max_size: int | None
     prior_words: pa.Array | None
+    tokens: pa.Array | None = None
+    """A tokeniser's whole vocabulary, which takes the place of the three limits."""
 
 
 class WordCounts(NamedTuple):
     words: pa.Array
     counts: Longs
     """For weighted text they are floats. For count files each word has a row of them."""
+
+    @classmethod
+    def none(cls) -> "WordCounts":
+        return cls(from_strings([]), np.empty(0, np.int64))
 
     @classmethod
     def total(cls, parts: Sequence["WordCounts"]) -> "WordCounts":
@@ -111,7 +120,9 @@ def choose_vocabulary(
     word_counts: WordCounts, respelled: SpellingCounts, sentences: int, limits: VocabLimits
 ) -> tuple[Vocabulary, Vocabulary]:
     """Return the vocabulary (markers first, then by falling count), and the words left out."""
-    listed = None if limits.word_list is None else symbol_array(list(limits.word_list.spellings))
+    listed = limits.tokens
+    if limits.word_list is not None:
+        listed = symbol_array(list(limits.word_list.spellings))
     if listed is not None:
         unseen = WordCounts(listed, np.zeros(len(listed), np.int64))
         word_counts = WordCounts.total([word_counts, unseen])
@@ -120,7 +131,9 @@ def choose_vocabulary(
     # A minimum of 1 is no limit: listed words and weighted ones may have less.
     is_eligible = is_word & (counts >= (limits.min_count if limits.min_count > 1 else 0))
     if listed is not None:
-        is_eligible &= isin(words, listed) & ~regex_mask(words, UNKNOWN_PATTERN)
+        is_eligible &= isin(words, listed)
+    if limits.word_list is not None:
+        is_eligible &= ~regex_mask(words, UNKNOWN_PATTERN)
         is_eligible &= (counts > 0) | ~regex_mask(words, _DECODER_SYMBOLS)
 
     order = to_numpy(pc.sort_indices(words).cast(pa.int64()))  # This breaks ties of count.

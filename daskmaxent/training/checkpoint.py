@@ -36,7 +36,7 @@ def find(path: str, identity: Json | None = None) -> Folder | None:
         differs = stored[name] != value if name in stored else value and name != "dotted_i"
         if differs:
             cause = "other data" if name == "corpus" else f"another {flag_name(name)}"
-            raise mismatch_error(path, cause)
+            raise mismatch_error(path, "another tokeniser" if name == "tokenizer" else cause)
     return folder
 
 

@@ -1,6 +1,7 @@
 """Opening what a run reads, and refusing settings that contradict it or one another."""
 
 import hashlib
+from dataclasses import replace
 from functools import partial
 
 from daskmaxent.corpus.source import Corpus
@@ -16,13 +17,16 @@ from daskmaxent.runtime.memory import NotEnoughMemory
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import Folder, Json, has_manifest
 from daskmaxent.text.normalizer import Normalizer
+from daskmaxent.text.subwords.base import LibraryTokenizer
 from daskmaxent.text.tokenizer import TokenBlock, tokenize
 from daskmaxent.text.vocab_selection import VocabLimits
+from daskmaxent.text.vocabulary import symbol_array
 from daskmaxent.training import checkpoint
 from daskmaxent.training.adapt import prior as priors
 from daskmaxent.training.memory import MemoryForecast
 from daskmaxent.training.prune.loop import check_max_ngrams
 from daskmaxent.training.settings import Settings
+from daskmaxent.training.subwords import learn_subwords
 from daskmaxent.training.workspace import Workspace
 
 
@@ -42,7 +46,9 @@ class RunInputs:
             self.config = self.corpus.config
         else:
             self.corpus = PreparedCorpus.open(path, PREPARED)
-            self.config, _ = settings.corpus_config(defaults | self.corpus.config.to_json())
+            prepared = self.corpus.config
+            defaults |= prepared.to_json()
+            self.config, _ = settings.corpus_config(defaults, prepared.normalizer.tokenizer)
             if flag := self._conflicting_flag(self.corpus):
                 raise InputError(
                     f"{path} was prepared with another {flag}. Leave the option out, or give it to "
@@ -126,12 +132,27 @@ def _default_config(prior: StoredModel | None, resumed: Folder | None, settings:
 def open_text(
     corpus: Corpus, settings: Settings, defaults: Json, prior: StoredModel | None
 ) -> RawCorpus:
-    config, word_list = settings.corpus_config(defaults)
-    corpus_pass = corpus.open(
-        config.normalizer.verbatim, config.reads_document, config.reads_labels, config.weight_source
+    inherited = None if prior is None else prior.normalizer.tokenizer
+    config, word_list = settings.corpus_config(defaults, inherited)
+    normalizer = config.normalizer
+    open_corpus = partial(
+        corpus.open,
+        normalizer.verbatim,
+        config.reads_document,
+        config.reads_labels,
+        config.weight_source,
     )
+    if config.subwords:
+        if prior is not None:
+            raise InputError("--subwords would learn other tokens than the prior has; leave it out")
+        learnt, corpus_pass = learn_subwords(open_corpus, normalizer, config.subwords)
+        config = replace(config, normalizer=replace(normalizer, tokenizer=learnt))
+    else:
+        corpus_pass = open_corpus()
     prior_words = None if prior is None else prior.vocabulary.symbols
     limits = VocabLimits(word_list, config.min_word_count, config.max_vocab, prior_words)
+    if isinstance(tokenizer := config.normalizer.tokenizer, LibraryTokenizer):
+        limits = limits._replace(tokens=symbol_array(list(tokenizer.symbols)))
     check_words = partial(check_max_ngrams, max_ngrams=settings.fitting.max_ngrams)
     return RawCorpus(corpus_pass, config, limits, RunSize(), check_words=check_words)
 

@@ -7,6 +7,7 @@ from daskmaxent.counting.config import CorpusConfig
 from daskmaxent.features.registry import TEMPLATES
 from daskmaxent.formats.open_model import OpenOptions
 from daskmaxent.options import CountOptions, FitOptions, ReadOptions, RuntimeOptions
+from daskmaxent.text.subwords.base import Tokenizer
 from daskmaxent.text.vocab_selection import WordList
 from daskmaxent.util.option_spec import OptionGroup, OptionSpec
 
@@ -40,7 +41,9 @@ class Settings(NamedTuple):
         """The options with which a prior is opened."""
         return OpenOptions(self.reading.encoding, cast(int | None, self.runtime.memory))
 
-    def corpus_config(self, defaults: Mapping[str, Any]) -> tuple[CorpusConfig, WordList | None]:
-        """Return the config, with `defaults` where no option is given, and the words of --vocab."""
-        config = CorpusConfig.from_json(defaults)
+    def corpus_config(
+        self, defaults: Mapping[str, Any], tokenizer: Tokenizer | None = None
+    ) -> tuple[CorpusConfig, WordList | None]:
+        """Return the config, and the words of --vocab. The arguments hold if no option is given."""
+        config = CorpusConfig.from_json(defaults, tokenizer)
         return config.resolved(self.counting, self.templates, self.reading.encoding)

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import closing, nullcontext
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from daskmaxent.errors import ConvergenceWarning, InputError, warn
@@ -12,6 +12,7 @@ from daskmaxent.options import FitOptions
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import Draft, Folder, Json, open_draft
+from daskmaxent.text.subwords.storing import tokenizer_tables
 from daskmaxent.text.tokenizer import TokenBlock
 from daskmaxent.text.vocabulary import vocabulary_tables
 from daskmaxent.training import checkpoint, heldout, tuning
@@ -146,7 +147,7 @@ class Trainer:
         vocabulary = plan.feature_set.vocabulary
         identity = self.identity or plan.config.identity()
         weight_files, weight_entries = estimator.write_weights(draft)
-        description = asdict(plan.config.normalizer) | {
+        description = plan.config.normalizer.to_json() | {
             "drop_unknown": plan.config.drop_unknown,
             "lacks_prefixes": plan.lacks_prefixes,
             "vocabulary_size": len(vocabulary),
@@ -155,5 +156,6 @@ class Trainer:
             "settings": {name: value for name, value in identity.items() if name != "corpus"},
         }
         description |= estimator.description | entries | weight_entries
-        folder = draft.unpublished(draft.write_all(vocabulary_tables(vocabulary)) + weight_files)
+        tables = vocabulary_tables(vocabulary) | tokenizer_tables(plan.config.normalizer.tokenizer)
+        folder = draft.unpublished(draft.write_all(tables) + weight_files)
         return StoredModel(replace(folder, description=description))

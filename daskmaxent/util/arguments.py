@@ -49,3 +49,9 @@ def as_topic(topic: str | None) -> str | None:
 
 def as_byte_count(memory: str | int | None) -> int | None:
     return None if memory is None else byte_size("--memory", memory)
+
+
+def as_texts(values: Any, argument: str) -> list[str]:
+    if isinstance(values, str | bytes):
+        raise TypeError(f"The {argument}s must be a list of strings, not one string")
+    return [as_text(value, argument) for value in values]

@@ -136,8 +136,8 @@ def test_a_model_with_classes_and_a_cache_opens_and_resumes(tmp_path, version, p
         daskmaxent.train(source, sample / "a", work_dir=sample / "work", resume=True, **options)
         for source in (text, sample / "work/corpus")
     ]
-    # A resumed run fits the cache again.
-    for model, rel in zip(models, (1e-9, 1e-9, 1e-3, 1e-3), strict=True):
+    # A resumed run fits the cache again, after training another model on part of the text.
+    for model, rel in zip(models, (1e-9, 1e-9, 5e-3, 5e-3), strict=True):
         assert model.evaluate(text).perplexity == pytest.approx(perplexity, rel=rel)
         assert objectives(model) == objectives(models[0])
         assert model.info().get("factored_cache", False) == (version == 3)
@@ -146,11 +146,12 @@ def test_a_model_with_classes_and_a_cache_opens_and_resumes(tmp_path, version, p
 def test_a_checkpoint_with_classes_keeps_the_features_that_it_began_with(tmp_path):
     work = shutil.copytree(STORED / "version-2-cut-classes/work", tmp_path / "work")
     text, options = STORED / "version-2-sweeps/text.tsv", CUT_OPTIONS | {"work_dir": work}
-    for iterations in (3, 4):
+    for iterations in (3, 200):
         model = daskmaxent.train(
             text, tmp_path / "m", resume=True, max_iterations=iterations, **options
         )
-    assert model.evaluate(text).perplexity == pytest.approx(9.46165304, rel=1e-8)
+    # This is the optimum for those features.
+    assert model.evaluate(text).perplexity == pytest.approx(9.4444724, rel=1e-6)
     afresh = daskmaxent.train(text, tmp_path / "m", max_iterations=1, **options)
     resumed = daskmaxent.train(text, tmp_path / "m", resume=True, max_iterations=2, **options)
     assert len(objectives(afresh)) == 2 and objectives(resumed)[:2] == objectives(afresh)

@@ -104,7 +104,10 @@ class Rescorer:
         scores = self._model.score_hypotheses(tokens, state)
         lengths = np.diff(np.flatnonzero(tokens.words == END), prepend=-1) - 1
         lm_scores = math.log(10) * sum_by_sentence(scores.log10, lengths) + utterance.graph
-        terms = np.stack([utterance.acoustic, lm_scores, -lengths])
+        word_counts = lengths
+        if (normalizer := self._model.normalizer).tokenizer:
+            word_counts = np.array([len(normalizer.words(text)) for text in utterance.hypotheses])
+        terms = np.stack([utterance.acoustic, lm_scores, -word_counts])
         unknown = Counter(tokens.written[index] for index in tokens.written_index[~scores.known])
         return _ScoredList(state, terms, UnknownWords(int(lengths.sum()), unknown.total(), unknown))
 
@@ -119,12 +122,12 @@ class Rescorer:
     def _tokenize(self, texts: list[str]) -> Tokens:
         """Make a sentence of each text, even of one that has no words."""
         normalizer = self._model.normalizer
-        words = [word for text in texts for word in (*normalizer.words(text), MARKERS[END])]
+        words = [word for text in texts for word in (*normalizer.symbols(text), MARKERS[END])]
         index_of = {word: index for index, word in enumerate(dict.fromkeys(words))}
         written = list(index_of)
         written_index = np.fromiter(map(index_of.get, words), np.int32, len(words))
         # A model of --mix may know a word as it was written, and not as it is normalised.
-        non_ascii = " ".join(text for text in texts if not text.isascii())
+        non_ascii = " ".join(text for text in texts if not (text.isascii() or normalizer.tokenizer))
         respelled = {
             (normalizer.normalize(word), normalizer.spelling(word))
             for word in set(normalizer.split(non_ascii))

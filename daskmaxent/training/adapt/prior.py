@@ -70,19 +70,28 @@ def inherited_config(prior: StoredModel, lowercase: bool) -> Json:
     """Return the prior's settings as entries of a config. An ARPA file has no normalizer, so its
     words are taken as written, unless the text is to be lower-cased."""
     if prior.is_from_arpa:
-        return {"order": prior.order, "verbatim": not lowercase}
+        lowercase = lowercase or prior.normalizer.lowercase  # `compile` may have stored that.
+        return {
+            "lowercase": lowercase,
+            "dotted_i": False,
+            "order": prior.order,
+            "verbatim": not lowercase,
+        }
     entries = Json()
     for template in prior.templates:
         entries |= asdict(template)
-    return entries | asdict(prior.normalizer) | {"drop_unknown": prior.drop_unknown}
+    return entries | prior.normalizer.to_json() | {"drop_unknown": prior.drop_unknown}
 
 
 def check_compatible(prior: StoredModel, config: CorpusConfig) -> None:
     """Refuse settings under which some of the prior's features would lose their meaning."""
     needs = []
+    knows_tokenizer = prior.normalizer.tokenizer is not None or not prior.is_from_arpa
+    if knows_tokenizer and config.normalizer.tokenizer != prior.normalizer.tokenizer:
+        needs.append("the same tokeniser" if prior.normalizer.tokenizer else "words as its tokens")
     if not prior.is_from_arpa:
-        for name, value in asdict(config.normalizer).items():
-            if name != "dotted_i" and value != getattr(prior.normalizer, name):
+        for name in ("lowercase", "language", "verbatim"):
+            if getattr(config.normalizer, name) != getattr(prior.normalizer, name):
                 needs.append(f"the same --{name}")
     if prior.drop_unknown and not config.drop_unknown:
         needs.append("--drop-unknown")
