@@ -41,7 +41,7 @@ def _direct_inputs(corpus: Path, folder: Path) -> tuple[np.ndarray, tuple[Any, .
     prepared = prepare_corpus(Corpus(corpus, settings.reading), folder, settings, Progress(False))
     shards = TrainingPlan.of(prepared, prepared.config).shards
     shared = shards.shared
-    rows, _ = shards.rows(0)
+    rows = shards.rows(0)
     expansion = shards.load(0).expansion
     tree = expansion.tree
     size = shared.ngrams.outcomes

@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from daskmaxent.counting.config import CorpusConfig
-from daskmaxent.counting.count_file_rows import CountFiles
+from daskmaxent.counting.count_files.rows import CountFiles
 from daskmaxent.counting.stored_block import StoredBlock
 from daskmaxent.counting.tokenize import TokenizedText
 from daskmaxent.errors import warn

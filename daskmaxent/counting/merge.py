@@ -11,9 +11,10 @@ import numpy as np
 
 from daskmaxent.counting.prepared_corpus import shard_name
 from daskmaxent.errors import InputError
-from daskmaxent.features.pairs import PairCounts
+from daskmaxent.features.pairs import PairCounts, count_split_ngrams
+from daskmaxent.objective.split_contexts import SplitContexts
 from daskmaxent.runtime.budget import TaskBudget
-from daskmaxent.storage.columns import Columns
+from daskmaxent.storage.columns import Columns, take_rows
 from daskmaxent.storage.folder import Draft, FileInfo
 from daskmaxent.storage.shuffle_file import ShuffleFile, ShufflePiece
 from daskmaxent.util.array_types import Bools, Floats, Ints, Longs
@@ -26,7 +27,7 @@ _SORTING_BYTES_PER_ROW = 36
 _BYTES_PER_VOCABULARY_WORD = 24
 _MAX_FILL = 0.85
 """If distinct rows filled more of the buffer, most of the time would go to sorting them again."""
-_BIGRAMS_AT_ONCE = 1 << 18
+_ROWS_AT_ONCE = 1 << 16
 
 
 class ShardMergeSpec(NamedTuple):
@@ -37,7 +38,7 @@ class ShardMergeSpec(NamedTuple):
     """Whether every token keeps a row of its own."""
     is_weighted: bool
     vocabulary_size: int
-    split_words: int
+    split: SplitContexts
     draft: Draft
     budget: TaskBudget
 
@@ -46,13 +47,13 @@ class MergedShards(NamedTuple):
     file_infos: list[FileInfo]
     tokens: list[int]
     """The number of tokens in each shard, or of rows if the text is weighted."""
-    split_bigrams: PairCounts
+    split_ngrams: PairCounts
 
     def joined(self, later: "MergedShards") -> "MergedShards":
         return MergedShards(
             self.file_infos + later.file_infos,
             self.tokens + later.tokens,
-            self.split_bigrams + later.split_bigrams,
+            self.split_ngrams + later.split_ngrams,
         )
 
 
@@ -73,9 +74,9 @@ def count_rows(spec: ShardMergeSpec, number: int) -> Columns:
 
 def write_counted_rows(spec: ShardMergeSpec, number: int, rows: Columns) -> MergedShards:
     tokens = len(rows["count"]) if spec.is_weighted else int(rows["count"].sum(dtype=np.int64))
-    bigrams = PairCounts.total(_split_bigrams(rows, spec.split_words))
+    split_ngrams = PairCounts.total(_split_ngrams(rows, spec.split))
     file_info = spec.draft.write(shard_name(number), with_narrow_counts(rows))
-    return MergedShards([file_info], [tokens], bigrams)
+    return MergedShards([file_info], [tokens], split_ngrams)
 
 
 @kernel(KernelUse.TRAINING)
@@ -195,10 +196,6 @@ class _RowCounter:
             self._buffer[name] = column
 
 
-def _split_bigrams(rows: Columns, split_words: int) -> Iterator[PairCounts]:
-    """Count the bigrams that begin with a split word. The rows are sorted by that word."""
-    previous_words = rows.get("before_1", rows["word"][:0])
-    first, end = np.searchsorted(previous_words, np.array([0, split_words], np.int32))
-    for start in range(first, end, _BIGRAMS_AT_ONCE):
-        span = slice(start, min(start + _BIGRAMS_AT_ONCE, end))
-        yield PairCounts.of(previous_words[span], rows["word"][span], rows["count"][span])
+def _split_ngrams(rows: Columns, split: SplitContexts) -> Iterator[PairCounts]:
+    for first in range(0, len(rows["word"]) if split.depth else 0, _ROWS_AT_ONCE):
+        yield count_split_ngrams(split, take_rows(rows, slice(first, first + _ROWS_AT_ONCE)))

@@ -1,9 +1,9 @@
 """Text to a prepared corpus, by an external sort. This is the coordinator's side of four stages:
 
 1. `tokenize.py` stores each block of text as tokens.
-2. `count_words.py` chooses the vocabulary, and from it `sharding.py` chooses each word's shard.
+2. `count_words.py` chooses the vocabulary, and from it `sharding.py` chooses each history's shard.
 3. `shuffle.py` sends a row for each token to the shard of its history.
-4. `merge.py` adds up each shard's equal rows. For count files, `count_file_merge.py` does.
+4. `merge.py` adds up each shard's equal rows. For count files, `count_files/reconcile.py` does.
 
 The coordinator holds the vocabulary and the totals of the shared features, never the corpus or
 its n-grams.
@@ -21,8 +21,18 @@ from daskmaxent.corpus.parts import estimate_min_words
 from daskmaxent.corpus.source import CorpusPass
 from daskmaxent.counting import sharding, shuffle
 from daskmaxent.counting.config import CorpusConfig
-from daskmaxent.counting.count_file_merge import ReconciledShards, ReconcileSpec, reconcile_shard
-from daskmaxent.counting.count_file_rows import CountFiles
+from daskmaxent.counting.context_sample import (
+    HistorySample,
+    TextSampler,
+    sample_stride,
+    sampling_tasks,
+)
+from daskmaxent.counting.count_files.reconcile import (
+    ReconciledShards,
+    ReconcileSpec,
+    reconcile_shard,
+)
+from daskmaxent.counting.count_files.rows import CountFiles
 from daskmaxent.counting.count_words import CorpusWords, count_words
 from daskmaxent.counting.digest import legacy_digest
 from daskmaxent.counting.heldout_chunks import choose_heldout_bounds
@@ -73,6 +83,8 @@ class RawCorpus(NamedTuple):
     """The words of a model whose n-grams the shards will have to hold as well."""
     check_words: Callable[[int], None] | None = None
     """It is called with the vocabulary's size before the n-grams are counted."""
+    sample_prior: Callable[[Vocabulary, int, Runtime], HistorySample] | None = None
+    """Given the corpus's vocabulary and order, it samples the histories of the prior's n-grams."""
 
 
 def is_source_of(prepared: PreparedCorpus, raw: RawCorpus, scratch: str, runtime: Runtime) -> bool:
@@ -180,9 +192,13 @@ class _CorpusPreparer:
         counts = vocabulary.counts if prior is None else _counts_with_prior(vocabulary, prior)
         size = self.raw.size.total._replace(words=len(counts))
         estimate = MemoryEstimate.of(self.config, self.raw.size)
-        routing = sharding.choose_routing(counts, size, estimate, shards, self.runtime)
+        sample = partial(self._sample_histories, words)
+        routing = sharding.choose_routing(counts, size, estimate, shards, self.runtime, sample)
         shard_of_word = routing.shard_of_word[: len(vocabulary)]
-        self._store((vocabulary_tables(words.vocabulary, shard=shard_of_word), {}))
+        tables = vocabulary_tables(words.vocabulary, shard=shard_of_word)
+        tables["split_contexts"] = routing.split.to_table()
+        tables["placed_branches"] = routing.placed._asdict()
+        self._store((tables, {}))
         return routing._replace(shard_of_word=shard_of_word)
 
     def shuffle(self, words: CorpusWords, routing: Routing) -> list[ShuffleFile]:
@@ -232,11 +248,26 @@ class _CorpusPreparer:
             merged = self._reduce_shards(merge_shard, MergedShards.joined, routing, spills)
         self._discard(spills)
         self.file_infos += merged.file_infos
-        keys, counts = merged.split_bigrams
-        last_words, next_words = Pairs.from_keys(keys)
-        bigrams = {"cause": last_words, "word": next_words, "count": counts}
-        entries = {"split_words": routing.split_words, "shard_tokens": merged.tokens}
-        self._store(({"split_bigrams": with_narrow_counts(bigrams)}, entries))
+        keys, counts = merged.split_ngrams
+        contexts, next_words = Pairs.from_keys(keys)
+        ngrams = {"cause": contexts, "word": next_words, "count": counts}
+        self._store(({"split_ngrams": with_narrow_counts(ngrams)}, {"shard_tokens": merged.tokens}))
+
+    def _sample_histories(self, words: CorpusWords) -> list[HistorySample]:
+        order, runtime, vocabulary = self.config.order, self.runtime, words.unweighted
+        stride = sample_stride(vocabulary.counts.sum(), order, runtime)
+        sampler = self._broadcast(
+            TextSampler(vocabulary.symbols, order, words.count_files, stride), "sampler"
+        )
+        arguments = ((sampler, *task) for task in sampling_tasks(self.blocks, runtime))
+        histories = np.concatenate(list(runtime.map(TextSampler.sample, arguments)), axis=1)
+        if self.raw.sample_prior is None:
+            return [HistorySample(histories, stride)]
+        samples = (
+            HistorySample(histories, stride),
+            self.raw.sample_prior(vocabulary, order, runtime),
+        )
+        return [HistorySample(rows, PRIOR_MEMORY_FACTOR * tokens) for rows, tokens in samples]
 
     def _add_labels(self, tokenized: TokenizedText) -> None:
         labels = list(tokenized.labels)
@@ -278,7 +309,7 @@ class _CorpusPreparer:
                 by_token=self.config.keeps_every_token,
                 is_weighted=self.config.weight_source.is_used,
                 vocabulary_size=len(routing.shard_of_word),
-                split_words=routing.split_words,
+                split=routing.split,
                 draft=self.draft,
                 budget=budget,
             )

@@ -1,7 +1,8 @@
 """Reading a prepared corpus. docs/formats.md describes its tables."""
 
 from daskmaxent.counting.config import CorpusConfig
-from daskmaxent.objective.routing import Routing
+from daskmaxent.objective.routing import PlacedBranches, Routing
+from daskmaxent.objective.split_contexts import SplitContexts
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Folder, FolderType
 from daskmaxent.text.subwords.storing import stored_tokenizer
@@ -44,5 +45,17 @@ class PreparedCorpus(Folder):
         return sum(self.file_infos[name].size for name in names if name in self.file_infos)
 
     def routing(self) -> Routing:
-        shard_of_word = self.read("vocabulary")["shard"]
-        return Routing(self.shards, self.description["split_words"], shard_of_word)
+        split = SplitContexts.from_table(self.read("split_contexts"))
+        placed = PlacedBranches(**self.read("placed_branches"))
+        return Routing(self.shards, self.read("vocabulary")["shard"], split, placed)
+
+    def read(self, name: str) -> Columns:
+        """Before format version 3, only the first `split_words` words could be split."""
+        if self.version < 3 and name == "split_contexts":
+            return SplitContexts.of_first_words(self.description["split_words"]).to_table()
+        if self.version < 3 and name == "placed_branches":
+            return PlacedBranches()._asdict()
+        if self.version < 3 and name == "split_ngrams":
+            bigrams = super().read("split_bigrams")
+            return bigrams | {"cause": bigrams["cause"] + 1}
+        return super().read(name)

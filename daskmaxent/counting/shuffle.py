@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.counting.config import CorpusConfig
-from daskmaxent.counting.count_file_rows import CountFiles
+from daskmaxent.counting.count_files.rows import CountFiles
 from daskmaxent.counting.heldout_chunks import heldout_mask
 from daskmaxent.counting.stored_block import StoredBlock, read_tokens
 from daskmaxent.features.template import BlockStart, CorpusBlock, FeatureTemplate

@@ -21,7 +21,7 @@ from daskmaxent.corpus.reader import CorpusReader
 from daskmaxent.corpus.source import CorpusPass, pack_counting_blocks
 from daskmaxent.corpus.tables.values import WeightSource
 from daskmaxent.counting.config import CorpusConfig
-from daskmaxent.counting.count_file_rows import LengthStats, count_of_start, usable_counts
+from daskmaxent.counting.count_files.rows import LengthStats, count_of_start, usable_counts
 from daskmaxent.counting.digest import Digest
 from daskmaxent.counting.stored_block import StoredBlock, counting_bytes
 from daskmaxent.errors import InputError

@@ -9,14 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.errors import InputError
-from daskmaxent.features.pairs import PairCounts, merge_pairs, subtract_counts
+from daskmaxent.features.pairs import merge_pairs
 from daskmaxent.features.template import FeatureBatches, PenaltyGroup, PriorMapping, WordTemplate
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
 from daskmaxent.objective.routing import Routing
-from daskmaxent.objective.terms import NgramTerms, Pairs, history_columns
+from daskmaxent.objective.split_contexts import SplitContexts
+from daskmaxent.objective.terms import NgramTerms, Pairs, histories_of, history_columns
 from daskmaxent.storage import files
 from daskmaxent.storage.arrow import EMPTY, format_phrases
-from daskmaxent.storage.columns import Columns, concatenate
+from daskmaxent.storage.columns import Columns, concatenate, take_rows
 from daskmaxent.storage.folder import Folder, FolderContent, Json
 from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.text.normalizer import Normalizer
@@ -117,21 +118,26 @@ class NgramTemplate(WordTemplate[NgramTerms]):
 
     def choose(self, prepared: Folder, vocabulary: Vocabulary) -> NgramTerms:
         """Select the shared n-grams. Each shard finds its local ones among its rows."""
-        table = prepared.read("split_bigrams")
-        kept = table["count"] >= self.cutoffs[0] if self.order > 1 else slice(0)
-        bigrams = Pairs(table["cause"][kept], table["word"][kept])
-        return NgramTerms(self.order, len(vocabulary), bigrams, self.cutoffs)
+        split = SplitContexts.from_table(prepared.read("split_contexts")).up_to(self.order - 1)
+        table = prepared.read("split_ngrams")
+        table = take_rows(table, table["cause"] < len(split.parent))
+        cutoffs = np.array([1, *self.cutoffs])[split.lengths()[table["cause"]]]
+        kept = (cutoffs == 1) | (table["count"] >= cutoffs)  # A weighted count may be below 1.
+        pairs = Pairs(table["cause"][kept], table["word"][kept])
+        return NgramTerms(self.order, len(vocabulary), pairs, self.cutoffs, split=split)
 
     def groups(self, terms: NgramTerms, vocabulary: Vocabulary) -> list[PenaltyGroup]:
         longer = PenaltyGroup("", 0, (0.7, 6.0), tuned_with="4-gram", when_pruned=(2.0, 1.5))
         groups = [
             # `<s>` is never predicted, so its place among the unigrams holds no feature.
-            PenaltyGroup("1-gram", terms.outcomes, (0.2, 6.0), unused=1, when_pruned=(1.0, 1.5)),
-            PenaltyGroup("2-gram", len(terms.bigrams.word), (0.25, 6.0), when_pruned=(2.0, 1.5)),
+            PenaltyGroup("1-gram", 0, (0.2, 6.0), unused=1, when_pruned=(1.0, 1.5)),
+            PenaltyGroup("2-gram", 0, (0.25, 6.0), when_pruned=(2.0, 1.5)),
             PenaltyGroup("3-gram", 0, (0.7, 6.0), when_pruned=(1.4, 1.5)),
             *(longer._replace(name=f"{n}-gram") for n in range(4, self.order + 1)),
         ]
-        return groups[: self.order]
+        sizes = np.bincount(terms.split.lengths()[terms.pairs.context], minlength=self.order)
+        sizes[0] = terms.outcomes
+        return [group._replace(size=int(size)) for group, size in zip(groups, sizes, strict=False)]
 
     def merge_prior(
         self, terms: NgramTerms, prior: NgramTerms, weights: Floats, mapping: PriorMapping
@@ -144,21 +150,20 @@ class NgramTemplate(WordTemplate[NgramTerms]):
         )
         pieces, shared_parts = zip(*mapping.runtime.map(_shuffle_prior, arguments), strict=True)
         contexts, words, weights = concatenate(list(shared_parts)).values()
-        is_bigram = contexts != ABSENT
-        prior_bigrams = Pairs(contexts[is_bigram], words[is_bigram])
-        bigrams, centre = merge_pairs(terms.bigrams, prior_bigrams, weights[is_bigram], dropped)
+        is_unigram = contexts == 0
+        prior_pairs = Pairs(contexts[~is_unigram], words[~is_unigram])
+        pairs, centre = merge_pairs(terms.pairs, prior_pairs, weights[~is_unigram], dropped)
         word_count = len(mapping.vocabulary)
-        unigram_centre = np.bincount(words[~is_bigram], weights[~is_bigram], word_count)
-        merged = replace(terms, outcomes=word_count, bigrams=bigrams, prior_pieces=pieces)
+        unigram_centre = np.bincount(words[is_unigram], weights[is_unigram], word_count)
+        merged = replace(terms, outcomes=word_count, pairs=pairs, prior_pieces=pieces)
         return merged, np.concatenate([unigram_centre, centre])
 
     def stored(self, terms: NgramTerms, weights: Floats) -> FolderContent:
         word_count = terms.outcomes
-        names = history_columns(self.order)
-        table = {name: np.full(terms.size, ABSENT, np.int32) for name in names}
-        if self.order > 1:
-            table["before_1"][word_count:] = terms.bigrams.context
-        table["word"] = np.concatenate([np.arange(word_count, dtype=np.int32), terms.bigrams.word])
+        contexts = np.pad(terms.pairs.context, (word_count, 0))
+        histories = terms.split.histories(self.order - 1).take(contexts, axis=1)
+        table: Columns = dict(zip(history_columns(self.order), histories, strict=True))
+        table["word"] = np.concatenate([np.arange(word_count, dtype=np.int32), terms.pairs.word])
         table["weight"] = weights
         table = {name: column[START + 1 :] for name, column in table.items()}
         return {"ngrams-shared": table}, {"order": self.order}
@@ -189,12 +194,6 @@ class NgramTemplate(WordTemplate[NgramTerms]):
         table |= {"word": tree.feature_word[first_local:], "weight": local_weights}
         return {f"ngrams-{shard:05}": table}
 
-    def without_rows(self, table_name: str, table: Columns, heldout_rows: Columns) -> Columns:
-        if table_name != "split_bigrams" or self.order == 1:
-            return table
-        heldout_counts = PairCounts.of(heldout_rows["before_1"], heldout_rows["word"])
-        return subtract_counts(table, "count", heldout_counts, min_count=1)
-
 
 @kernel(KernelUse.BOTH)
 def _fill_histories(words: Ints, history: Ints, histories: IntRows) -> None:
@@ -217,12 +216,11 @@ def _shuffle_prior(
     table = read()
     history_ids = np.append(word_ids, np.int32(ABSENT))  # As an index, ABSENT then finds itself.
     words = word_ids[table.pop("word")]
-    absent = np.full(len(words), ABSENT, np.int32)
-    rows = {"before_1": absent, "before_2": absent, "word": words, "weight": table.pop("weight")}
+    rows = {"word": words, "weight": table.pop("weight")}
     rows |= {name: history_ids[column] for name, column in table.items()}
-    is_shared = (rows["before_1"] < routing.split_words) & (rows["before_2"] == ABSENT)
-    is_local = ~is_shared & (words != dropped_word)
-    is_shared &= words != dropped_word
-    by_shard = routing.partition({name: rows[name][is_local] for name in rows})
-    pieces = ShuffleFile.write(path, by_shard)
-    return pieces, {name: rows[name][is_shared] for name in ("before_1", "word", "weight")}
+    contexts, older = routing.split.longest(histories_of(rows), len(words))
+    is_local = (older != ABSENT) & (words != dropped_word)
+    is_shared = (older == ABSENT) & (words != dropped_word)
+    pieces = ShuffleFile.write(path, routing.partition(take_rows(rows, is_local)))
+    shared = {"context": contexts, "word": words, "weight": rows["weight"]}
+    return pieces, take_rows(shared, is_shared)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.objective.terms import Pairs
+from daskmaxent.objective.split_contexts import SplitContexts
+from daskmaxent.objective.terms import Pairs, histories_of
 from daskmaxent.storage.columns import Columns
 from daskmaxent.util.array_types import Floats, Ints, Longs
 
@@ -51,6 +52,22 @@ def _sum_by_key(keys: Longs, counts: Floats | Ints) -> PairCounts:
     keys = keys[order]
     starts = _run_starts(keys)
     return PairCounts(keys[starts], np.add.reduceat(counts[order], starts, dtype=np.float64))
+
+
+def count_split_ngrams(split: SplitContexts, rows: Columns) -> PairCounts:
+    """Count the rows' n-grams whose contexts are split. A row without a `count` counts 1."""
+    contexts, _ = split.longest(histories_of(rows), len(rows["word"]))
+    places = np.flatnonzero(contexts)
+    counts = rows["count"][places] if "count" in rows else None
+    level = PairCounts.of(contexts[places], rows["word"][places], counts)
+    by_length = []
+    while len(level.keys):  # Each round adds the counts to the next shorter suffixes.
+        by_length.append(level)
+        contexts, words = Pairs.from_keys(level.keys)
+        has_suffix = split.parent[contexts] > 0
+        suffixes = split.parent[contexts[has_suffix]]
+        level = PairCounts.of(suffixes, words[has_suffix], level.counts[has_suffix])
+    return PairCounts.total(by_length)
 
 
 def subtract_counts(table: Columns, column: str, removed: PairCounts, min_count: int) -> Columns:

@@ -49,29 +49,29 @@ class WeightsAsBackoffs:
     def __init__(self, order: int, word_count: int, model: ModelParts) -> None:
         self.order = order
         self.word_count = word_count
-        self.split_count = model.split_count
+        self.split = model.branch_keys.split
+        self._branch_keys = model.branch_keys
         self._shared = model.shared
         self._parts = model.parts[1:]
         self.part_count = len(self._parts)
 
     def score_part(self, part: int) -> ScoredTree:
-        batches = self._parts[part].batches(self.split_count)
+        batches = self._parts[part].batches(self._branch_keys)
         return self._score(concatenate([self._shared, *batches]))
 
     def score_shared(self) -> SharedScores:
-        tree, log10, backoffs = self._score(concatenate([self._shared]))  # Scoring needs a copy.
-        split_backoffs = np.zeros(self.split_count)
-        split_backoffs[tree.context_word[1:]] = backoffs[1:]
-        bigrams = slice(self.word_count, None)
-        pairs = Pairs(tree.context_word[tree.feature_context[bigrams]], tree.feature_word[bigrams])
-        return SharedScores(log10[: self.word_count], split_backoffs, pairs, log10[bigrams])
+        tree, log10, backoffs, _ = self._score(concatenate([self._shared]))  # This makes a copy.
+        longer = slice(self.word_count, None)
+        pairs = Pairs(tree.feature_context[longer], tree.feature_word[longer])
+        return SharedScores(log10[: self.word_count], backoffs, pairs, log10[longer])
 
     def _score(self, rows: Columns) -> ScoredTree:
-        tree = link_tree(rows, history_columns(self.order))
+        tree = link_tree(rows, history_columns(self.order), len(self._shared["word"]))
         strengths, z = strengths_and_z(tree, rows["weight"])
         log10 = log10_probabilities(strengths, tree.feature_context, z)
         if not np.isfinite(log10[START + 1 :].sum()):
             raise InputError(
                 "Some weights are too extreme to normalise. Train again with a smaller --sigma2."
             )
-        return ScoredTree(tree, log10, log10_backoffs(tree, slice(None), z))
+        split_numbers = np.arange(tree.shared_contexts, dtype=np.int32)
+        return ScoredTree(tree, log10, log10_backoffs(tree, slice(None), z), split_numbers)

@@ -3,7 +3,7 @@
 The kernels read a table of *rows*. A row has a history, in the columns that these records name, the
 outcome in `word`, and a `count`. The shared weights lie in one vector:
 
-    unigrams | bigrams of split words | each template's condition features | window features
+    unigrams | n-grams of split contexts | each template's condition features | window features
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ import numpy as np
 
 from daskmaxent.errors import InputError
 from daskmaxent.objective.ngram.word_window import WindowTable
+from daskmaxent.objective.split_contexts import NO_SPLIT, SplitContexts
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.text.vocabulary import Vocabulary
@@ -28,8 +29,13 @@ def history_columns(order: int) -> list[str]:
     return [f"before_{back}" for back in range(1, order)]
 
 
+def histories_of(rows: Columns) -> list[Ints]:
+    """Return the columns of the rows' histories, the last word first."""
+    return [rows[name] for name in history_columns(len(rows) + 1) if name in rows]
+
+
 class Pairs(NamedTuple):
-    """Features as sorted pairs: a condition or a word of the history, and an outcome."""
+    """Features as sorted pairs: a condition, a word or a split context, and an outcome."""
 
     context: Ints
     word: Ints
@@ -57,18 +63,19 @@ class NgramTerms:
 
     order: int
     outcomes: int
-    bigrams: Pairs
-    """The bigrams of the split words."""
+    pairs: Pairs
+    """The n-grams of the split contexts."""
     cutoffs: tuple[int, ...] = ()
     """The minimum count of a feature, from order 2 up."""
     prior_pieces: tuple[ShuffleFile, ...] = ()
     """A prior's features and their weights, as a piece for each shard."""
     partition_readers: tuple[Callable[[], Columns], ...] = ()
     """In a trained model, each of these reads a partition of its features and their weights."""
+    split: SplitContexts = NO_SPLIT
 
     @property
     def size(self) -> int:
-        return self.outcomes + len(self.bigrams.word)
+        return self.outcomes + len(self.pairs.word)
 
     @property
     def max_firing(self) -> int:

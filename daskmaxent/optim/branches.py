@@ -17,48 +17,17 @@ import numpy as np
 
 from daskmaxent.objective.ngram.ngram_sums import MIN_Z_RATIO
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
+from daskmaxent.optim.branch_ranges import Branches
 from daskmaxent.optim.local_problem import LocalProblem, ProblemSize, add_weight_terms
 from daskmaxent.optim.owlqn import make_minimiser
 from daskmaxent.optim.penalties import PenaltyTable, clip, take_step
 from daskmaxent.optim.tree_newton import eliminate
-from daskmaxent.util.array_types import Float32s, Floats, IntRows
+from daskmaxent.util.array_types import Float32s, Floats
 from daskmaxent.util.fastmath import exp, log
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
 _MAX_PASSES = 16
 _MAX_OFFSET = 8.0
-
-
-class Branches(NamedTuple):
-    """Where each branch's contexts and features begin in the tree, as [words of context - 1,
-    branch]. The last column is where the last branch's end."""
-
-    contexts: IntRows
-    features: IntRows
-
-    @classmethod
-    def of(cls, tree: NgramTree, shared_contexts: int) -> "Branches":
-        """The branches of split words come first, and have no context of one word."""
-        levels, parent = tree.context_levels, tree.context_parent
-        words = np.arange(shared_contexts, levels[min(2, len(levels) - 1)] + 1, dtype=np.int32)
-        word_children = parent.searchsorted(words).astype(np.int32)
-        split_pairs = np.arange(words[-1], word_children[0], dtype=np.int32)
-        rows = [
-            np.append(np.full_like(split_pairs, shared_contexts), words),
-            np.append(split_pairs, word_children),
-        ]
-        while len(rows) < len(levels) - 2:
-            rows.append(parent.searchsorted(rows[-1]).astype(np.int32))
-        contexts = np.array(rows)[: len(levels) - 2]
-        return cls(contexts, tree.feature_context.searchsorted(contexts).astype(np.int32))
-
-    def largest(self) -> ProblemSize:
-        contexts, features = np.diff(self.contexts), np.diff(self.features)
-        return ProblemSize(
-            roots=int(features[:2].max(initial=0)),
-            features=int(features.sum(axis=0).max(initial=0)),
-            contexts=int(contexts.sum(axis=0).max(initial=0)),
-        )
 
 
 class BranchInputs(NamedTuple):
@@ -157,11 +126,12 @@ def solve_branches(
     first_local = len(inputs.shared_strength)
     is_surrogate = len(inputs.true_expected) > 0
     gain = next_gain = 0.0
-    for number in range(branches.contexts.shape[1] - 1):
+    for number in range(branches.context_begins.shape[1]):
         size = _load_branch(inputs, branches, number, out.weights, branch)
-        # A split word's branch begins at level 1, and any other at level 0.
-        first_level = np.int64(branches.contexts[0, number] == branches.contexts[0, number + 1])
-        shared_context = inputs.tree.context_parent[branches.contexts[first_level, number]]
+        root_level = 0
+        while branch.levels[root_level + 1] == 0:
+            root_level += 1
+        shared_context = inputs.tree.context_parent[branches.context_begins[root_level, number]]
         parent_z = inputs.shared_z[shared_context]
 
         # A surrogate is evaluated as it is, then with its offsets, and then with its counts too.
@@ -193,9 +163,13 @@ def solve_branches(
             out.mass_change[np.uint32(branch.parent[root])] += branch.absorbed[root]
 
         place = np.uint64(0)
-        for level in range(len(branches.features)):
-            begin, end = branches.features[level, number], branches.features[level, number + 1]
-            for local in range(np.uint64(begin - first_local), np.uint64(end - first_local)):
+        for level in range(len(branches.feature_begins)):
+            begin, end = (
+                branches.feature_begins[level, number],
+                branches.feature_ends[level, number],
+            )
+            for feature in range(np.uint64(begin), np.uint64(end)):
+                local = feature - np.uint64(first_local)
                 out.weights[local] = branch.weights[place]
                 out.sensitivity[local] = branch.sensitivity[place]
                 place += np.uint64(1)
@@ -213,8 +187,8 @@ def _load_branch(
     tree, centre, true_expected = inputs.tree, inputs.centre, inputs.true_expected
     first_local = len(inputs.shared_strength)
     roots = features = contexts = context_shift = feature_shift = 0
-    for level in range(len(branches.contexts)):
-        begin, end = branches.contexts[level, number], branches.contexts[level, number + 1]
+    for level in range(len(branches.context_begins)):
+        begin, end = branches.context_begins[level, number], branches.context_ends[level, number]
         parent_shift = context_shift
         context_shift = begin - contexts
         for context in range(np.uint64(begin), np.uint64(end)):
@@ -223,7 +197,7 @@ def _load_branch(
             branch.tokens[place] = branch.context_count[place] = inputs.context_counts[context]
         contexts += end - begin
 
-        begin, end = branches.features[level, number], branches.features[level, number + 1]
+        begin, end = branches.feature_begins[level, number], branches.feature_ends[level, number]
         parent_shift = feature_shift
         feature_shift = begin - features
         for feature in range(np.uint64(begin), np.uint64(end)):

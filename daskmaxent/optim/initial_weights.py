@@ -20,12 +20,13 @@ def backed_off_counts(expansion: ClusterExpansion) -> Floats:
     """
     tree = expansion.tree
     shared = expansion.shared_ngram_count
+    # The later levels are too long to have a shared parent.
     levels = tree.feature_levels
-    children = slice(levels[1], levels[min(3, len(levels) - 1)])  # The bigrams and trigrams.
+    children = slice(levels[1], levels[min(2 * tree.first_local_level, len(levels) - 1)])
     parents, counts = tree.feature_parent[children], tree.feature_count[children]
     explained = counts - np.minimum(counts, 1)
-    shared_bigrams = slice(shared - levels[1])
-    explained[shared_bigrams] = counts[shared_bigrams]
+    shared_children = slice(shared - levels[1])
+    explained[shared_children] = counts[shared_children]
     has_shared_parent = parents < shared
     by_parent = np.bincount(parents[has_shared_parent], explained[has_shared_parent], shared)
     return tree.feature_count[:shared] - by_parent
@@ -41,10 +42,19 @@ def unigram_weights(counts: Floats) -> Floats:
 
 def kneser_ney_weights(ngrams: SharedNgrams, counts: Floats) -> Floats:
     """Return the weights of interpolated Kneser-Ney, given the total of `backed_off_counts`."""
-    words, bigrams = slice(ngrams.outcomes), slice(ngrams.outcomes, None)
-    unigrams = unigram_weights(counts[words] + ngrams.sum_children(np.minimum(counts, 1)))
-    probability = np.exp(unigrams) / np.exp(unigrams[START + 1 :]).sum()
-    # exp(weight of (c, w)) = 1 + max(count - D, 0) / (D · the number of c's bigrams · p(w))
-    context, word = ngrams.tree.feature_context[bigrams], ngrams.tree.feature_word[bigrams]
-    backoff = _DISCOUNT * np.bincount(context)[context] * probability[word]
-    return np.append(unigrams, np.log1p(np.maximum(counts[bigrams] - _DISCOUNT, 0) / backoff))
+    tree, words = ngrams.tree, slice(ngrams.outcomes)
+    counts = counts.copy()
+    for level in reversed(ngrams.levels):
+        ngrams.add_to_parents(level, np.minimum(counts[level], 1), counts)
+    weights, probability = np.empty((2, ngrams.size))
+    weights[words] = unigram_weights(counts[words])
+    probability[words] = np.exp(weights[words]) / np.exp(weights[words][START + 1 :]).sum()
+    # exp(weight of (c, w)) = 1 + max(count - D, 0) / (D · the number of c's n-grams · p(w | c⁻))
+    for level in ngrams.levels:
+        context = tree.feature_context[level]
+        kept = np.maximum(counts[level] - _DISCOUNT, 0)
+        discounted = _DISCOUNT * np.bincount(context)[context]
+        backoff = discounted * probability[tree.feature_parent[level]]
+        weights[level] = np.log1p(kept / backoff)
+        probability[level] = (kept + backoff) / (np.bincount(context, kept)[context] + discounted)
+    return weights

@@ -1,7 +1,7 @@
 """Newton's step for the shared weights, allowing for the local weights' answer to it.
 
 The features of each word are solved together, by the up and down passes of `tree_newton.py`,
-whose symbols these are. Its unigram and shared bigrams form a tree. Each of its *other* features,
+whose symbols these are. Its shared n-grams form a tree. Each of its *other* features,
 those of conditions and windows, acts as an ancestor of the unigram, by the share of the word's
 expectation in which it fires.
 """
@@ -86,11 +86,15 @@ class SharedNewton:
             curvature[level] *= secant_factor(ratio)
             inverse[level] = free[level] / (curvature[level] + precision[level])
 
-        # A unigram has h = X + Σ h·(1 - q) and r = g - Σ q·g, over its bigrams.
-        invert(slice(words, size), -slope[words:size])
-        curvature[:words] += ngrams.sum_children(curvature * (1 - curvature * inverse[:size]))
-        absorbed = ngrams.sum_children(slope[:size] * curvature * inverse[:size])
-        invert(slice(words), -slope[:words] + absorbed)
+        # A parent has h = X + Σ h·(1 - q) and a = Σ (a + q·r), over its children.
+        absorbed = np.zeros(size)
+        for level in reversed(ngrams.levels):
+            residual = -slope[level] - absorbed[level]
+            invert(level, residual)
+            sensitivity = curvature[level] * inverse[level]
+            ngrams.add_to_parents(level, curvature[level] * (1 - sensitivity), curvature)
+            ngrams.add_to_parents(level, absorbed[level] + sensitivity * residual, absorbed)
+        invert(slice(words), -slope[:words] - absorbed[:words])
         del absorbed
 
         # Other features have h = 0.8·E·(1 - share) + share²·h·(1 - q), by their unigram's h and q.
@@ -110,18 +114,25 @@ class SharedNewton:
         size, words = ngrams.size, ngrams.outcomes
         share, other_words = self._share, self._other_words
 
-        # Up, from the bigrams to the unigrams to the other features: δ = (g - a) / (h + κ)
+        # Up, from the longest n-grams to the unigrams to the other features: δ = (g - a) / (h + κ)
         step = vector * inverse
-        absorbed = ngrams.sum_children(curvature * step[:size])
-        step[:words] = (vector[:words] - absorbed) * inverse[:words]
-        absorbed = absorbed + curvature[:words] * step[:words]
+        absorbed = np.zeros(size)
+        for level in (*reversed(ngrams.levels), slice(words)):
+            step[level] -= absorbed[level] * inverse[level]
+            absorbed[level] += curvature[level] * step[level]
+            if level.start:
+                ngrams.add_to_parents(level, absorbed[level].copy(), absorbed)
         step[size:] -= self._gather_others(share * absorbed[other_words]) * inverse[size:]
 
         # Down again: δ -= q · u(parent)
         above_unigram = np.bincount(other_words, share * self._layout.spread(step)[size:], words)
         step[:words] -= curvature[:words] * inverse[:words] * above_unigram
-        above_bigram = (step[:words] + above_unigram)[ngrams.tree.feature_word[words:]]
-        step[words:size] -= curvature[words:] * inverse[words:size] * above_bigram
+        cumulative = absorbed  # This buffer is free after the up pass.
+        cumulative[:words] = step[:words] + above_unigram
+        for level in ngrams.levels:
+            above = cumulative[ngrams.tree.feature_parent[level]]
+            step[level] -= curvature[level] * inverse[level] * above
+            cumulative[level] = above + step[level]
         return step
 
     def _gather_others(self, by_feature: Floats) -> Floats:

@@ -67,8 +67,6 @@ class NgramShard:
     expansion: ClusterExpansion
     groups: dict[str, int]
     centre: Floats | None
-    shared_contexts: int
-    """How many contexts are shared: the empty one, and the split words that have bigrams."""
 
     @property
     def size(self) -> int:

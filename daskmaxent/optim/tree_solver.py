@@ -12,6 +12,7 @@ A shard's state has the columns `weight`, `yielding` (the sensitivity) and `next
 """
 
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,8 @@ import numpy as np
 from daskmaxent.objective.ngram.expansion import Expectations
 from daskmaxent.objective.ngram.ngram_sums import add_to_ancestors
 from daskmaxent.objective.partial_sums import PartialSums
+from daskmaxent.optim.branch_ranges import Branches
 from daskmaxent.optim.branches import (
-    Branches,
     BranchInputs,
     BranchOutputs,
     propagate_step,
@@ -74,6 +75,7 @@ def _visit(shard: NgramShard, state: Columns, request: SweepRequest) -> tuple[Co
         solved, gain, next_gain = _solve(shard, weights.copy(), sums.local, request)
         state["next"] = solved.weights
         values[ngrams, 2] = solved.mass_change
+        add_to_ancestors(expansion.tree.context_parent, solved.reach_change)
         reach.append(solved.reach_change)
     state["yielding"] = solved.sensitivity
     values[:, 0] = sums.shared
@@ -107,10 +109,10 @@ def _solve(
     expansion, tree = shard.expansion, shard.expansion.tree
     shared_weights, shared_z = request.shared
     shared_count = expansion.shared_ngram_count
-    bigrams = slice(expansion.shared.ngrams.outcomes, shared_count)
     strength = np.exp(shared_weights[expansion.shared_features[:shared_count]])
     strength[START] = 0
-    strength[bigrams] *= strength[tree.feature_word[bigrams]]
+    for first, end in pairwise(tree.feature_levels[1 : tree.first_local_level + 1]):
+        strength[first:end] *= strength[tree.feature_parent[first:end]]
     inputs = BranchInputs(
         tree=tree,
         context_counts=expansion.context_counts,
@@ -128,7 +130,7 @@ def _solve(
         mass_change=np.zeros(shared_count),
         reach_change=np.zeros(len(shared_z)),
     )
-    branches = Branches.of(tree, shard.shared_contexts)
+    branches = Branches.of(tree)
     _, l1, precision = PenaltyTable.of(shard.groups, request.penalties)
     buffers = LocalProblem.allocate(branches.largest(), l1[1:], precision[1:])  # No unigrams.
     gain, next_gain = solve_branches(inputs, branches, buffers, outputs)
@@ -157,12 +159,13 @@ class TreeSolver(LbfgsSolver, NgramSolver):
         weights = self._weights_after(length)
         change = np.empty(0)
         if length:
-            # u(w) = δ(w) + Σ share · δ over w's other features        u(c, w) = u(w) + δ(c, w)
+            # u(w) = δ(w) + Σ share · δ over w's other features        u(f) = u(parent) + δ(f)
             step = self.layout.spread(weights - self.weights)
             change = step[:ngrams]
             others = step[ngrams:] * self.tables["shares"]["share"]
             change[:words] += np.bincount(self.shared.other_outcomes(), others, words)
-            change[words:] += change[self.shared.ngrams.bigrams.word]
+            for level in self.shared_ngrams.levels:
+                change[level] += change[self.shared_ngrams.tree.feature_parent[level]]
         # Once the branches have had to move alone, they get to answer each long step.
         has_stalled = self.json_state["slack"] < 1
         return weights, _VisitDetails(

@@ -16,7 +16,7 @@ from daskmaxent.counting.memory_estimate import (
     bytes_between_sweeps,
 )
 from daskmaxent.counting.prepared_corpus import PreparedCorpus
-from daskmaxent.counting.sharding import needs_of_prepared, needs_of_text
+from daskmaxent.counting.split_costs import needs_of_prepared, needs_of_text
 from daskmaxent.formats.compile_model import compiling_bytes
 from daskmaxent.formats.folder.partitions import ModelSize
 from daskmaxent.runtime.base import Runtime

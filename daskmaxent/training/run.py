@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.counting.prepare import RawCorpus, is_source_of, write_prepared
@@ -146,7 +147,10 @@ def _count(
     if not isinstance(text, RawCorpus):
         return text
     if prior:
-        text = text._replace(prior=priors.vocabulary_for_sizing(prior))
+        text = text._replace(
+            prior=priors.vocabulary_for_sizing(prior),
+            sample_prior=partial(priors.sample_histories, prior),
+        )
     if counted is None:
         shards = inputs.settings.counting.shards
         return write_prepared(text, workspace.corpus, shards, runtime, progress, durable=False)

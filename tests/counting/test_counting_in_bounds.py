@@ -22,6 +22,7 @@ from daskmaxent.features.pairs import PairCounts
 from daskmaxent.features.trigger_pairs import Cooccurrences, count_cooccurrences
 from daskmaxent.features.triggers import TriggerTemplate
 from daskmaxent.objective.routing import Routing
+from daskmaxent.objective.split_contexts import SplitContexts
 from daskmaxent.runtime.budget import TaskBudget, balanced_slices
 from daskmaxent.text import vocab_selection, vocabulary
 from daskmaxent.text.vocab_selection import WordCounts
@@ -42,8 +43,9 @@ def sentences(count, words):
 def fixed_routing(monkeypatch):
     """Whatever the memory, with `<s>` and two words split."""
 
-    def choose(counts, size, estimate, shards, runtime):
-        return Routing(shards, 5, np.arange(len(counts), dtype=np.int32) % shards)
+    def choose(counts, size, estimate, shards, runtime, sample):
+        shard_of_word = np.arange(len(counts), dtype=np.int32) % shards
+        return Routing(shards, shard_of_word, SplitContexts.of_first_words(5))
 
     monkeypatch.setattr(sharding, "choose_routing", choose)
 
@@ -70,8 +72,8 @@ def test_rows_are_the_events_of_the_text_in_any_memory(save, monkeypatch):
         for last, _, word, count in rows:
             bigrams[last, word] += count * (last < 5)
     assert sorted(stored) == sorted(events.items())
-    stored_bigrams = zip(*ample.read("split_bigrams").values(), strict=True)
-    assert {(last, word): count for last, word, count in stored_bigrams} == +bigrams
+    stored_bigrams = zip(*ample.read("split_ngrams").values(), strict=True)
+    assert {(context - 1, word): count for context, word, count in stored_bigrams} == +bigrams
 
     sizes, add_up_rows = [], merge.add_up_rows
     monkeypatch.setattr(merge, "add_up_rows", lambda r, t: sizes.append(1) or add_up_rows(r, t))
@@ -205,7 +207,7 @@ def test_a_shard_of_more_tokens_than_32_bits_hold_is_stored_and_trained_on(monke
     monkeypatch.setattr(merge, "add_up_rows", repeated)
     prepared, _ = prepare(["a b", "a b", "a b", "a c"], "out", CopyingRuntime(), shards=1, order=2)
     assert prepared.description["shard_tokens"] == [12 << 31]
-    assert sorted(prepared.read("split_bigrams")["count"] / 2**31) == [1, 3, 3, 4]
+    assert sorted(prepared.read("split_ngrams")["count"] / 2**31) == [1, 3, 3, 4]
     model = trained("out", "model", tolerance=0, max_iterations=40)
     assert 10 ** model.score("a c") == pytest.approx(1 / 4, rel=1e-3)
 

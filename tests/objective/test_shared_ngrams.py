@@ -53,6 +53,6 @@ def test_the_shards_sums_and_the_backed_off_part_make_the_whole(
 def test_a_shard_holds_only_the_unigrams_of_its_own_outcomes(tmp_path):
     plan = plan_for([f"a{n} b{n}" for n in range(40)], tmp_path, shards=8)
     for number, (fast, _) in enumerate(expansions(plan)):
-        words = {0, *plan.shards.rows(number)[0]["word"].tolist()}
+        words = {0, *plan.shards.rows(number)["word"].tolist()}
         assert fast.shared_features.tolist() == sorted(words)
         assert fast.shared_ngram_count == len(words) < plan.feature_set.shared.size

@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 from corpora import AUTOMATON
 from outside_tools import arpa_entries
-from splitting import splitting
+from splitting import routing_as
 
 import daskmaxent
 from daskmaxent.counting.prepared_corpus import PREPARED, PreparedCorpus
@@ -55,7 +55,7 @@ def test_the_model_scores_as_it_did(sample):
 
 def test_the_prepared_corpus_trains_as_its_text_does(sample):
     prepared = daskmaxent.train(sample / "work/corpus", sample / "a", max_iterations=4, tolerance=0)
-    with splitting(PreparedCorpus.open(sample / "work/corpus", PREPARED).routing().split_words):
+    with routing_as(PreparedCorpus.open(sample / "work/corpus", PREPARED).routing()):
         fresh = daskmaxent.train(sample / "text.tsv", sample / "b", max_iterations=4, **OPTIONS)
     assert objectives(prepared) == pytest.approx(objectives(fresh), rel=1e-9)
 

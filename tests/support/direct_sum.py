@@ -42,8 +42,9 @@ def _shared_features(terms: Terms) -> list[Feature]:
     """Return the features in the order of their weights."""
     if isinstance(terms, NgramTerms):
         unigrams: list[Feature] = [((), word) for word in range(terms.outcomes)]
-        bigrams = zip(terms.bigrams.context.tolist(), terms.bigrams.word.tolist(), strict=True)
-        return [*unigrams, *(((last,), word) for last, word in bigrams)]
+        contexts = terms.split.histories(terms.order - 1).T[terms.pairs.context].tolist()
+        histories = (tuple(word for word in context if word != ABSENT) for context in contexts)
+        return [*unigrams, *zip(histories, terms.pairs.word.tolist(), strict=True)]
     pairs = list(zip(terms.pairs.context.tolist(), terms.pairs.word.tolist(), strict=True))
     if isinstance(terms, ConditionTerms):
         return [*pairs]

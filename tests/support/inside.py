@@ -23,7 +23,7 @@ from daskmaxent.util.progress import Progress
 
 
 def plan_for(table, folder, split=0, prior=None, **options):
-    """The corpus is prepared in `folder / "prepared"`, with `split` words split."""
+    """The corpus is prepared in `folder / "prepared"`, and split as `splitting` says."""
     settings = Settings.from_keywords(options)
     corpus = Corpus(table, settings.reading)
     with splitting(split):
@@ -36,7 +36,7 @@ def shards_of(plan):
     """Each shard, and its direct sum."""
     shards = plan.shards
     for number in range(plan.prepared.shards):
-        shard, (rows, _) = shards.load(number), shards.rows(number)
+        shard, rows = shards.load(number), shards.rows(number)
         rows |= shards.extra_columns()
         yield shard, DirectSum(shards.shared, shard.expansion.tree_in_vocabulary(), rows)
 

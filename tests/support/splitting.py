@@ -1,30 +1,44 @@
-"""Corpora and models with split words, which a corpus of a test's size would not get."""
+"""Corpora and models with split contexts, which a corpus of a test's size would not get."""
 
 from contextlib import contextmanager
 
 import pytest
 from outside_tools import trained
 
-from daskmaxent.counting import sharding
-from daskmaxent.formats.folder.partitions import (
-    read_shared_rows,
-    split_word_count,
-    stored_partitions,
-)
+from daskmaxent.counting import context_sample, sharding
+from daskmaxent.formats.folder.partitions import read_shared_rows, split_contexts, stored_partitions
+
+CONTEXTS_PER_WORD = 3
 
 
 @contextmanager
 def splitting(words):
-    """What is counted in here has its first few words split."""
-    choose = sharding.choose_routing
+    """What is counted in here has its largest contexts split, of any length: a few a word."""
+    choose = sharding._choose_split
+
+    def choose_more(costs, *arguments):
+        count = min(CONTEXTS_PER_WORD * words, int((costs.ngrams > 0).sum()) - 1)
+        return count, choose(costs, *arguments)[1]
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sharding, "choose_routing", lambda *a: choose(*a)._replace(split_words=words))
+        patch.setattr(sharding, "_choose_split", choose_more)
+        patch.setattr(context_sample, "_MIN_HITS", 2)
         yield
+
+
+@contextmanager
+def routing_as(routing):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sharding, "choose_routing", lambda *_: routing)
+        yield
+
+
+def split_of(model):
+    return split_contexts(read_shared_rows(stored_partitions(model._stored.folder)[0]))
 
 
 def trained_with_split_words(source, folder, split=5, **options):
     with splitting(split):
         model = trained(source, folder, **{"shards": 3, "max_iterations": 3} | options)
-    shared = read_shared_rows(stored_partitions(model._stored.folder)[0])
-    assert model.order == 1 or split_word_count(shared) == split
+    assert model.order == 1 or bool(split_of(model).depth) == bool(split)
     return model

@@ -10,6 +10,7 @@ from little_memory import advised_bytes, lower_the_floor, traced_peak
 
 import daskmaxent
 from daskmaxent.corpus.source import Corpus
+from daskmaxent.counting.context_sample import HistorySample
 from daskmaxent.counting.memory_estimate import CorpusSize, MemoryEstimate
 from daskmaxent.counting.sharding import choose_routing
 from daskmaxent.runtime.threads import ThreadRuntime
@@ -29,8 +30,21 @@ def zipfian(tokens, words):
 
 
 def routing(counts, order, shards, runtime):
+    """The words follow one another by chance."""
+
+    def sample():
+        random, rows = np.random.default_rng(0), 200_000
+        histories = random.choice(len(counts), (order - 1, rows), p=shares(counts))
+        return [HistorySample(histories.astype(np.int32), counts.sum() / rows)]
+
     size = CorpusSize(counts.sum(), counts[END], counts[UNKNOWN:].max(), words=len(counts))
-    return choose_routing(counts, size, MemoryEstimate(order, False, False), shards, runtime)
+    estimate = MemoryEstimate(order, False, False)
+    return choose_routing(counts, size, estimate, shards, runtime, sample)
+
+
+def shares(counts):
+    """Each word's share of the histories, in which `<s>` stands for `</s>`."""
+    return np.append([counts[END], 0], counts[UNKNOWN:]) / counts.sum()
 
 
 @pytest.mark.parametrize(
@@ -46,26 +60,32 @@ def routing(counts, order, shards, runtime):
 )
 def test_every_shard_has_memory_for_the_most_ngrams(tokens, words, order, gigabytes, cores):
     runtime, counts = ThreadRuntime(cores, gigabytes * GIGABYTE), zipfian(tokens, words)
-    shards, split, shard_of_word = routing(counts, order, None, runtime)
-    ngrams = np.minimum(counts, words) + counts**0.95 + (order - 3) * counts
-    ngrams[START], ngrams[END] = words, 0
-    local = np.bincount(shard_of_word[split:], ngrams[split:], shards)
-    local += ngrams[:split].sum() / shards
+    shards, shard_of_word, split, placed = routing(counts, order, None, runtime)
+    # The branches are the whole words and the placed ones. A hash spreads what is left.
+    share, is_whole = shares(counts), ~np.isin(np.arange(len(counts)), split.up_to(1).word)
+    split_shares = np.append(share, 1)[split.histories(order - 1)].prod(axis=0)
+    shard = np.append(shard_of_word[is_whole], placed.shard)
+    oldest = np.append(np.flatnonzero(is_whole), placed.word)
+    length = np.append(np.ones(is_whole.sum()), split.lengths()[placed.context] + 1)
+    after = tokens * np.append(share[is_whole], split_shares[placed.context] * share[placed.word])
+    longer = (order - 1 - length) * after - (length == 1) * (after - after**0.95)
+    ngrams = np.minimum(after, words) + longer * (oldest != START)
+    local = np.bincount(shard, ngrams, shards) + (order - 2) * (tokens - after.sum()) / shards
     largest = np.zeros(shards)
-    np.maximum.at(largest, shard_of_word[split:], ngrams[split:])
+    np.maximum.at(largest, shard, ngrams)
     estimate = MemoryEstimate(order, False, False)
     needed = estimate.visit_bytes(local, 0) + estimate.branch_bytes(largest)
     assert needed.max() <= runtime.task_bytes
     assert 2 * local.max() < MAX_INT32
     assert shards % runtime.threads == 0
-    assert split < 200 and tokens / shards > 500_000
+    assert len(split.word) < 300 and tokens / shards > 500_000
 
 
 def test_a_word_is_split_for_lack_of_memory_and_not_for_many_shards():
     counts = zipfian(10**8, 200_000)
     roomy, tight = (ThreadRuntime(2, gigabytes * GIGABYTE) for gigabytes in (64, 2))
-    assert routing(counts, 5, 5000, roomy).split_words == 0
-    assert 3 < routing(counts, 5, None, tight).split_words < 20
+    assert routing(counts, 5, 5000, roomy).split.depth == 0
+    assert 3 < len(routing(counts, 5, None, tight).split.word) < 20
 
 
 def test_a_large_vocabulary_costs_threads_before_it_is_refused():
@@ -110,7 +130,7 @@ def test_training_stays_within_the_memory(noise, tmp_path, options):
     asked = Settings.from_keywords({"order": 5, "memory": memory, **counting})
     corpus, silent = Corpus(noise, asked.reading), progress.Progress(False)
     prepared = prepare_corpus(corpus, tmp_path / "prepared", asked, silent)
-    assert prepared.shards > 4 and prepared.description["split_words"]
+    assert prepared.shards > 4 and prepared.routing().split.depth
     settings = {"max_iterations": 2, "tolerance": 0, "memory": memory, **options}
     runs.train(["a b"], tmp_path / "warm", **settings)
     _, peak = traced_peak(daskmaxent.train, tmp_path / "prepared", tmp_path / "model", **settings)

@@ -22,6 +22,7 @@ from daskmaxent.formats.compiled.word_hash import lookup_ids
 from daskmaxent.formats.compiled.write_ngrams import ScoredTree, SharedScores
 from daskmaxent.formats.folder.partitions import ModelSize
 from daskmaxent.objective.ngram.suffix_tree import NgramTree, build_tree
+from daskmaxent.objective.split_contexts import SplitContexts
 from daskmaxent.objective.terms import Pairs
 from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.storage.decoding import LineChunk
@@ -122,6 +123,7 @@ class ArpaSource:
         unigram_chunks.clear()
         self.word_count = len(self.unigrams.vocabulary)
         self.split_count = min(_SPLIT_WORDS, self.word_count) if self.order > 1 else 0
+        self.split = SplitContexts.of_first_words(self.split_count)
 
         # The unigrams give rows only for their back-offs.
         ids = np.arange(self.word_count if self.part_count else 0, dtype=np.int32)[:, None]
@@ -240,7 +242,8 @@ class ArpaSource:
             parent_log10 = log10[tree.feature_parent[missing]]
             log10[missing] = parent_log10 + backoff[tree.feature_context[missing]]
         log10[tree.feature_word == START] = 0
-        return ScoredTree(tree, log10, backoff)
+        last_words = tree.context_word[: tree.context_levels[2]]
+        return ScoredTree(tree, log10, backoff, 1 + last_words[last_words < self.split_count])
 
     def _fill_shared(self, tree: NgramTree, log10: Floats, backoff: Floats) -> Longs:
         """Fill in the unigrams and the split words' bigrams. Return the keys of any such bigrams
@@ -267,5 +270,6 @@ class ArpaSource:
         keys = np.concatenate([self._bigram_keys, missing])
         order = np.argsort(keys, kind="stable")
         log10 = np.concatenate([self._bigram_log10, backed_off])[order]
-        split_backoffs = unigrams.backoff[: self.split_count]
-        return SharedScores(unigrams.log10, split_backoffs, Pairs.from_keys(keys[order]), log10)
+        last, words = Pairs.from_keys(keys[order])
+        backoffs = np.append(0.0, unigrams.backoff[: self.split_count])
+        return SharedScores(unigrams.log10, backoffs, Pairs(1 + last, words), log10)

@@ -29,7 +29,7 @@ from daskmaxent.objective.terms import history_columns
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.storage.scratch import Spool
-from daskmaxent.text.vocabulary import UNKNOWN
+from daskmaxent.text.vocabulary import ABSENT, UNKNOWN
 from daskmaxent.util.array_types import Bools, Floats, IntRows, Ints, Longs
 from daskmaxent.util.progress import Progress
 
@@ -58,7 +58,7 @@ class SpooledLines:
 
     def __init__(self, spool: Spool, pieces: _Pieces, part_count: int, order: int) -> None:
         self._spool = spool
-        self._pieces = pieces[np.argsort(pieces[:, _KEY])]
+        self._pieces = pieces[np.argsort(pieces[:, _KEY], kind="stable")]
         self._keys = self._pieces[:, _KEY].copy()
         self.part_count = part_count
         counts = [self.count(0, part_count, length) for length in range(1, order + 1)]
@@ -136,21 +136,22 @@ class _PartWriter:
 
     def _read_part(self, part: int) -> tuple[NgramTree, Floats]:
         """Return the tree of its n-grams and the shared ones, and their weights."""
-        batches = list(self.model.parts[part].batches(self.model.split_count))
+        batches = list(self.model.parts[part].batches(self.model.branch_keys))
         if self.prefixes:
             batches = [self.prefixes.add_to_part(part, batches)]
         rows = concatenate([self.shared, *batches])
         del batches
-        return link_tree(rows, history_columns(self.stored.order)), rows["weight"]
+        tree = link_tree(rows, history_columns(self.stored.order), len(self.shared["word"]))
+        return tree, rows["weight"]
 
-    def _first_feature(self, part: int) -> int:
-        """Only the first part writes the shared n-grams."""
-        return len(self.shared["word"]) if part else 0
+    def _written_levels(self, tree: NgramTree, part: int) -> list[tuple[int, int]]:
+        """Return each level with its contexts' length. Only the first part writes shared ones."""
+        levels = list(enumerate(tree.level_lengths.tolist()))
+        return levels[tree.first_local_level :] if part else levels
 
-    def _written_features(self, tree: NgramTree, part: int, length: int, kept: Bools | None) -> Any:
-        """Return the part's features of one length, as a slice or as their numbers."""
-        first, end = tree.feature_levels[length - 1 : length + 1]
-        first = max(first, self._first_feature(part))
+    def _written_features(self, tree: NgramTree, level: int, kept: Bools | None) -> Any:
+        """Return a level's features, as a slice or as their numbers."""
+        first, end = tree.feature_levels[level : level + 2]
         if self.lacks_unknown and first == 0:
             return np.delete(np.arange(end), UNKNOWN)
         return slice(first, end) if kept is None else first + np.flatnonzero(kept[first:end])
@@ -176,8 +177,9 @@ class _PartWriter:
         tree, _ = self._read_part(part)
         context_words = tree.context_words()
         pieces = []
-        for length in range(1, self.stored.order + 1):
-            features = self._written_features(tree, part, length, None)
+        for level, context_length in self._written_levels(tree, part):
+            length = context_length + 1
+            features = self._written_features(tree, level, None)
             contexts = tree.feature_context[features]
             words = tree.feature_word[features]
             histories = context_words.take(contexts, axis=1)
@@ -199,17 +201,14 @@ class _PartWriter:
         kept_contexts = kept_features = None
         if self.merged:
             kept_contexts, kept_features = _merge_words(tree, strengths, self.merged)
-        first_context = int(tree.feature_context[self._first_feature(part)])
-        owners = np.zeros(len(z), np.int32)
+        owners = self._find_owners(tree)
         pieces = []
-        for length in range(1, self.stored.order + 1):
-            features = self._written_features(tree, part, length, kept_features)
+        for level, length in self._written_levels(tree, part):
+            features = self._written_features(tree, level, kept_features)
             rows = self._probability_rows(tree, strengths, z, features, part)
-            pieces.append(self._write_pieces(tree, rows, length, are_backoffs=False))
-            if length < self.stored.order:
-                self._find_owners(tree, length, owners)
-                first, end = tree.context_levels[length : length + 2]
-                contexts = slice(max(first, first_context), end)
+            pieces.append(self._write_pieces(tree, rows, length + 1, are_backoffs=False))
+            if length:
+                contexts = slice(*tree.context_levels[level : level + 2])
                 rows = self._backoff_rows(tree, z, contexts, kept_contexts, owners)
                 pieces.append(self._write_pieces(tree, rows, length, are_backoffs=True))
         return pieces
@@ -239,24 +238,26 @@ class _PartWriter:
         parts = owners[contexts][nonzero]
         return line_rows.RowsToPack(context_ids, _NO_WORDS, values[nonzero], parts)
 
-    def _find_owners(self, tree: NgramTree, length: int, owners: Ints) -> None:
-        """For the contexts of one length, fill in the part that has each as an n-gram.
+    def _find_owners(self, tree: NgramTree) -> Ints:
+        """Return the part that has each context as an n-gram.
 
-        That depends on the word before the context's last, and if that word is split, on the one
-        before it too. So a longer context has the owner of its parent.
+        That n-gram's history is the context without its last word. While the history is split, the
+        n-gram is shared. Once an older word leads into a branch, longer contexts stay in its part.
         """
-        level = slice(*tree.context_levels[length : length + 2])
-        oldest = tree.context_word[level]
-        parents = tree.context_parent[level]
-        if length == 2:
-            owners[level] = self.model.owners({"before_1": oldest})
-        elif length > 2:
+        branch_keys = self.model.branch_keys
+        owners = np.zeros(len(tree.context_parent), np.int32)
+        split_history = np.zeros_like(owners)  # It is `ABSENT` for a history in a branch.
+        for number in np.flatnonzero(tree.level_lengths > 1):
+            level = slice(*tree.context_levels[number : number + 2])
+            parents = tree.context_parent[level]
             owners[level] = owners.take(parents)
-        if length == 3:
-            middle = tree.context_word.take(parents)
-            split = np.flatnonzero(middle < self.model.split_count)
-            histories = {"before_1": middle[split], "before_2": oldest[split]}
-            owners[level][split] = self.model.owners(histories)
+            split_history[level] = split_history.take(parents)
+            open_contexts = level.start + np.flatnonzero(split_history[level] != ABSENT)
+            histories, older = split_history[open_contexts], tree.context_word[open_contexts]
+            longer = split_history[open_contexts] = branch_keys.split.children(histories, older)
+            found = self.model.owners(branch_keys.of(histories, older))
+            owners[open_contexts] = np.where(longer == ABSENT, found, 0)
+        return owners
 
 
 def _merge_words(tree: NgramTree, strengths: Floats, merged: MergedWords) -> tuple[Bools, Bools]:

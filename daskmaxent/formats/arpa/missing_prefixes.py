@@ -5,10 +5,12 @@ An ARPA file keeps a history's back-off on that history's line as an n-gram, so 
 lack any. In this module an array of n-grams is [n-gram, words back], so the last word is first.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from daskmaxent.formats.folder.partitions import sort_into_levels
-from daskmaxent.formats.folder.parts import ModelPart, ModelParts
+from daskmaxent.formats.folder.parts import ModelParts
 from daskmaxent.objective.terms import history_columns
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.columns import Columns, concatenate, take_rows
@@ -30,7 +32,14 @@ class MissingPrefixes:
         self._lacks_any = lacks_any
         self._spool = spool
         self._no_ngrams = np.empty((0, order - 1), np.int32)
-        senders = [(part,) for part in model.parts if lacks_any or UNKNOWN in part.keys >> 32]
+        bounds = {"before_1": np.array([UNKNOWN, UNKNOWN + 1], np.int32)}
+        first_key, end_key = model.branch_keys.of_rows(bounds)
+        senders = [
+            (part.batches(model.branch_keys),)
+            for part in model.parts
+            if lacks_any or ((first_key <= part.keys) & (part.keys < end_key)).any()
+        ]
+        senders.append((iter([model.shared]),))
         results = list(runtime.map(self._shuffle_prefixes, senders))
         self._offsets = [offsets for offsets, _ in results]
         shared_prefixes = np.concatenate([self._no_ngrams, *(ngrams for _, ngrams in results)])
@@ -41,11 +50,11 @@ class MissingPrefixes:
         data = self._spool.read(offsets[part : part + 2] for offsets in self._offsets)
         return self._merge(batches, data.view(np.int32).reshape(-1, len(self._history_names)))
 
-    def _shuffle_prefixes(self, part: ModelPart) -> tuple[Longs, IntRows]:
+    def _shuffle_prefixes(self, batches: Iterable[Columns]) -> tuple[Longs, IntRows]:
         """Write a piece for each part. Return the pieces' offsets, and the shared prefixes."""
         model = self._model
         prefixes = [self._no_ngrams]
-        for batch in part.batches(model.split_count):
+        for batch in batches:
             ngrams = np.stack([batch[name] for name in self._history_names], axis=1)
             while len(ngrams):
                 may_be_missing = self._lacks_any | (ngrams[:, 0] == UNKNOWN)
@@ -55,9 +64,9 @@ class MissingPrefixes:
         ngrams = np.concatenate(prefixes)
         del prefixes
         ngrams = _drop_repeats(ngrams[sort_order(list(ngrams.T.copy()), len(ngrams))])
-        rows = self._as_rows(ngrams)
-        is_shared = (rows["before_1"] < model.split_count) & (rows["before_2"] == ABSENT)
-        owners = model.owners(rows)[~is_shared]
+        contexts, older = model.branch_keys.split.longest(list(ngrams.T[1:]), len(ngrams))
+        is_shared = older == ABSENT
+        owners = model.owners(model.branch_keys.of(contexts, older))[~is_shared]
         local = ngrams[~is_shared]
         local = local[sort_order([owners], len(owners))]
         ends = np.cumsum(np.bincount(owners, minlength=len(model.parts)))

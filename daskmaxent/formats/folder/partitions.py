@@ -3,7 +3,7 @@
 A *partition* is the table of one shard's local n-grams. With the shared n-grams, it is all that its
 histories need. Its rows lie level by level, where a *level* is one length of history, and are
 sorted by history within a level. A model does not store which partition has which histories, but
-those with one *key* are together: the last word, or for a split word the last two.
+those with one *key* are together: see `branch_keys.py`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +16,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from daskmaxent.errors import InputError
+from daskmaxent.formats.folder.branch_keys import BranchKeys
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
+from daskmaxent.objective.split_contexts import SplitContexts
+from daskmaxent.objective.terms import histories_of, history_columns
 from daskmaxent.storage.columns import Columns, concatenate, from_table
 from daskmaxent.storage.folder import Folder
 from daskmaxent.text.vocabulary import ABSENT, START
@@ -66,26 +69,19 @@ def read_shared_rows(shared: Partition) -> Columns:
     return concatenate([start_row, *batches])
 
 
-def split_word_count(shared: Columns) -> int:
-    """Return how many words are split. They have the first ids."""
-    return int(shared["before_1"].max()) + 1 if "before_1" in shared else 0
+def split_contexts(shared: Columns) -> SplitContexts:
+    """Return the contexts of the shared n-grams."""
+    history_names = history_columns(len(histories_of(shared)) + 1)
+    tree = link_tree(dict(shared), history_names, len(shared["word"]))
+    return SplitContexts.of(tree.context_parent.copy(), tree.context_word.copy())
 
 
-def history_keys(rows: Columns, split_count: int) -> Longs:
-    """Return each row's key. The keys ascend within a level."""
-    last_words: Ints = rows["before_1"]
-    keys = last_words.astype(np.int64) << 32
-    if split_count and "before_2" in rows:
-        keys += np.where(last_words < split_count, rows["before_2"] + 1, 0)
-    return keys
-
-
-def count_keys(partition: Partition, split_count: int) -> tuple[Longs, Longs]:
+def count_keys(partition: Partition, branch_keys: BranchKeys) -> tuple[Longs, Longs]:
     """Return the distinct keys, ascending, and the number of rows with each."""
     run_keys = [np.empty(0, np.int64)]
     run_lengths = [np.empty(0, np.int64)]
-    for batch in partition.batches(["before_1", "before_2"]):
-        keys = history_keys(batch, split_count)
+    for batch in partition.batches(branch_keys.columns):
+        keys = branch_keys.of_rows(batch)
         run_ends = np.append(np.flatnonzero(keys[1:] != keys[:-1]), len(keys) - 1)
         run_keys.append(keys[run_ends])
         run_lengths.append(np.diff(run_ends, prepend=-1))
@@ -114,33 +110,55 @@ def _histories_differ(histories: IntRows, length: int, row: int, other_row: int)
     return bits != 0
 
 
+@jit_helper
+def _sorts_before(histories: IntRows, length: int, row: int, other_row: int) -> bool:
+    for back in range(length):
+        if histories[back, row] != histories[back, other_row]:
+            return bool(histories[back, row] < histories[back, other_row])
+    return False
+
+
 @kernel(KernelUse.SCORING)
-def _link_levels(histories: IntRows, tree: NgramTree, parent_feature_of: Ints) -> bool:
-    """Walk each level beside the one above it. Return whether every n-gram's suffix was found.
+def _link_levels(
+    histories: IntRows, tree: NgramTree, shared_levels: int, parent_feature_of: Ints
+) -> bool:
+    """Walk each level beside the two that are one word shorter, the shared one and the local one.
+    Return whether every n-gram's suffix was found.
 
     `parent_feature_of` is a buffer that has, for each word, its feature in the parent context.
     """
     levels = tree.feature_levels
     context_count = 1
     parent = 0
-    for length in range(1, len(levels) - 1):
-        tree.context_levels[length] = context_count
-        row_above = levels[length - 1]
-        first = levels[length]
+    for level in range(1, len(levels) - 1):
+        tree.context_levels[level] = context_count
+        length = tree.level_lengths[level]
+        first = levels[level]
+        shared_row = levels[min(length - 1, shared_levels)]
+        shared_end = levels[min(length, shared_levels)]
+        local_row = levels[level - 1] if level > shared_levels else first
         oldest = histories[length - 1]
-        for row in range(first, levels[length + 1]):
+        for row in range(first, levels[level + 1]):
             has_new_parent = row == first or _histories_differ(histories, length - 1, row, row - 1)
             if has_new_parent:
-                while row_above < first and _histories_differ(
-                    histories, length - 1, row, row_above
+                while shared_row < shared_end and _sorts_before(
+                    histories, length - 1, shared_row, row
                 ):
-                    row_above += 1
-                if row_above == first:
-                    return False
-                parent = tree.feature_context[row_above]
-                while row_above < first and tree.feature_context[row_above] == parent:
-                    parent_feature_of[np.uint32(tree.feature_word[row_above])] = row_above
-                    row_above += 1
+                    shared_row += 1
+                above = shared_row
+                if above == shared_end or _histories_differ(histories, length - 1, row, above):
+                    while local_row < first and _histories_differ(
+                        histories, length - 1, row, local_row
+                    ):
+                        local_row += 1
+                    if local_row == first:
+                        return False
+                    above = local_row
+                parent = tree.feature_context[above]
+                while above < first and tree.feature_context[above] == parent:
+                    parent_feature_of[np.uint32(tree.feature_word[above])] = above
+                    above += 1
+                local_row = above if above > levels[shared_levels] else local_row
             context_count += has_new_parent | (oldest[row] != oldest[row - 1])
             context = context_count - 1
             tree.context_parent[context] = parent
@@ -154,17 +172,21 @@ def _link_levels(histories: IntRows, tree: NgramTree, parent_feature_of: Ints) -
     return True
 
 
-def link_tree(rows: Columns, history_names: list[str]) -> NgramTree:
+def link_tree(rows: Columns, history_names: list[str], shared_count: int) -> NgramTree:
     """Return the tree in which feature i is row i. It takes the histories' columns out of `rows`.
 
-    The rows must be every word's unigram, and then levels that are sorted by history.
+    The first `shared_count` rows are the shared n-grams, which begin with every word's unigram.
+    Both they and the local rows must lie in levels that are sorted by history.
     """
     row_count = len(rows["word"])
     histories = np.empty((len(history_names), row_count), np.int32)
     for history, name in zip(histories, history_names, strict=True):
         history[:] = rows.pop(name)
-    level_ends = [np.count_nonzero(history == ABSENT) for history in histories]
-    levels = np.array([0, *level_ends, row_count], np.int64)
+    shared_ends = [np.count_nonzero(history == ABSENT) for history in histories[:, :shared_count]]
+    shared_ends = [end for end in shared_ends if end < shared_count]
+    local_starts = [np.count_nonzero(history == ABSENT) for history in histories[:, shared_count:]]
+    levels = np.array([0, *shared_ends, *np.add(shared_count, local_starts), row_count], np.int64)
+    shared_levels = len(shared_ends) + 1
     word_count = levels[1]
     max_contexts = row_count - word_count + 1
     tree = NgramTree(
@@ -176,9 +198,10 @@ def link_tree(rows: Columns, history_names: list[str]) -> NgramTree:
         feature_word=rows["word"],
         feature_count=np.empty(0),
         feature_levels=levels,
+        level_lengths=np.array([*range(shared_levels), *range(1, len(histories) + 1)], np.int64),
     )
     tree.context_parent[0] = tree.context_word[0] = ABSENT
-    if not _link_levels(histories, tree, np.zeros(word_count, np.int32)):
+    if not _link_levels(histories, tree, shared_levels, np.zeros(word_count, np.int32)):
         raise InputError("The model's n-grams are out of order, or lack a suffix. Train it again.")
     used = slice(tree.context_levels[-1])
     return tree._replace(

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskmaxent.formats.folder.branch_keys import BranchKeys
 from daskmaxent.formats.folder.partitions import (
     ModelSize,
     Partition,
     count_keys,
-    history_keys,
     read_shared_rows,
-    split_word_count,
+    split_contexts,
 )
 from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.runtime.budget import MemoryBudget
@@ -40,18 +40,18 @@ class ModelPart(NamedTuple):
     keys: Longs
     is_whole_partition: bool
 
-    def batches(self, split_count: int) -> Iterator[Columns]:
+    def batches(self, branch_keys: BranchKeys) -> Iterator[Columns]:
         for batch in self.partition.batches() if self.partition else ():
             if not self.is_whole_partition:
-                keys = history_keys(batch, split_count)
+                keys = branch_keys.of_rows(batch)
                 batch = take_rows(batch, (self.keys[0] <= keys) & (keys <= self.keys[-1]))
             yield batch
 
 
 class ModelParts:
-    def __init__(self, shared: Columns, parts: list[ModelPart]) -> None:
+    def __init__(self, shared: Columns, branch_keys: BranchKeys, parts: list[ModelPart]) -> None:
         self.shared = shared
-        self.split_count = split_word_count(shared)
+        self.branch_keys = branch_keys
         self.parts = parts
         # One more key, above all the others, keeps every search inside the array.
         keys = np.concatenate([*(part.keys for part in parts), [np.iinfo(np.int64).max]])
@@ -61,9 +61,8 @@ class ModelParts:
         self._keys = keys[order]
         self._owners = owners[order].astype(np.int32)
 
-    def owners(self, histories: Columns) -> Ints:
-        """Return the number of the part that has each history."""
-        keys = history_keys(histories, self.split_count)
+    def owners(self, keys: Longs) -> Ints:
+        """Return the number of the part that has each key."""
         indices = np.searchsorted(self._keys, keys)
         return np.where(self._keys[indices] == keys, self._owners[indices], 0)
 
@@ -88,8 +87,8 @@ def cut_into_parts(
     reading_bytes = max((partition.held_bytes for partition in partitions), default=0)
     base_bytes = _BASE_TASK_BYTES + thread_bytes + reading_bytes + row_bytes * shared_count
 
-    split_count = split_word_count(shared)
-    arguments = [(partition, split_count) for partition in partitions]
+    branch_keys = BranchKeys(split_contexts(shared))
+    arguments = [(partition, branch_keys) for partition in partitions]
     if budget.allows(fixed_bytes, base_bytes):
         key_counts = list(budget.runtime(fixed_bytes, base_bytes, what).map(count_keys, arguments))
     else:  # The keys are counted only to find the figure for the refusal.
@@ -106,7 +105,7 @@ def cut_into_parts(
     parts = [ModelPart(None, np.empty(0, np.int64), is_whole_partition=True)]
     for partition, (keys, counts) in zip(partitions, key_counts, strict=True):
         parts += _cut_partition(partition, keys, counts, max_rows)
-    return ModelParts(shared, parts), runtime
+    return ModelParts(shared, branch_keys, parts), runtime
 
 
 def _cut_partition(

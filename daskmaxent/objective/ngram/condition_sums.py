@@ -189,8 +189,10 @@ def build_groups(
 def _contexts_by_length(tree: NgramTree, row_context: Ints) -> list[Ints]:
     """Return, for each length, every row's context of that length, or -1."""
     longest_first = []
-    for first in tree.context_levels[-2::-1]:
-        is_long_enough = row_context >= first
+    context_lengths = tree.level_lengths.astype(np.int8).repeat(np.diff(tree.context_levels))
+    row_lengths = context_lengths[row_context]
+    for length in range(tree.level_lengths[-1], -1, -1):
+        is_long_enough = row_lengths >= length
         longest_first.append(np.where(is_long_enough, row_context, np.int32(-1)))
         row_context = np.where(is_long_enough, tree.context_parent[row_context], row_context)
     return longest_first[::-1]

@@ -65,10 +65,10 @@ class ClusterExpansion:
         """The whole model's number for each shared feature that the shard has."""
         outcomes = int(tree.feature_levels[1])
         span = slice(outcomes, len(shared_ngrams))
-        bigrams = Pairs(tree.context_word[tree.feature_context[span]], tree.feature_word[span])
-        ngrams = replace(all_shared.ngrams, outcomes=outcomes, bigrams=bigrams)
+        pairs = Pairs(tree.feature_context[span], tree.feature_word[span])
+        ngrams = replace(all_shared.ngrams, outcomes=outcomes, pairs=pairs)
         self.shared = shared = SharedTerms(ngrams, *all_shared.parts[1:])
-        """The terms, with only the unigrams and shared bigrams that the tree has."""
+        """The terms, with only the shared n-grams that the tree has."""
 
         contexts = rows["context"]
         counts = np.asarray(rows["count"], np.float64)
@@ -195,7 +195,7 @@ class ClusterExpansion:
         coefficients = masses.ngram
         for conditions_firing, mass in enumerate(layers):
             ngram_sums.fill_masses(tree, strength, context_reach, mass)
-            ngram_sums.add_by_degree(mass, tree.feature_levels, conditions_firing, coefficients)
+            ngram_sums.add_by_degree(mass, tree, conditions_firing, coefficients)
             context_reach.fill(0)  # R(c) belongs to the first layer alone.
         ngram_sums.add_rows_to_ancestors(tree.feature_parent, coefficients)
         shared = self._join_shared(coefficients[: self.shared_ngram_count], masses)

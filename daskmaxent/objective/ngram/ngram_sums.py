@@ -14,7 +14,7 @@ import numpy as np
 
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
 from daskmaxent.text.vocabulary import START
-from daskmaxent.util.array_types import FloatRows, Floats, Ints, Longs
+from daskmaxent.util.array_types import FloatRows, Floats, Ints
 from daskmaxent.util.jit import KernelUse, kernel
 
 MIN_Z_RATIO = 1e-9
@@ -106,8 +106,10 @@ def fill_masses(tree: NgramTree, strength: Floats, reach: Floats, mass: Floats) 
 
 
 @kernel(KernelUse.TRAINING | KernelUse.RARELY)
-def add_by_degree(mass: Floats, levels: Longs, others_firing: int, coefficients: FloatRows) -> None:
+def add_by_degree(
+    mass: Floats, tree: NgramTree, others_firing: int, coefficients: FloatRows
+) -> None:
     """Add each mass to column M - 1, where M is the feature's order plus `others_firing`."""
-    for length in range(len(levels) - 1):
-        for feature in range(levels[length], levels[length + 1]):
-            coefficients[feature, length + others_firing] += mass[feature]
+    for level in range(len(tree.level_lengths)):
+        for feature in range(tree.feature_levels[level], tree.feature_levels[level + 1]):
+            coefficients[feature, tree.level_lengths[level] + others_firing] += mass[feature]

@@ -1,9 +1,10 @@
 """Building the tree of n-gram features from sorted histories.
 
 Contexts form a tree in which a context's parent is itself without its oldest word; features form a
-forest in the same way. Both are numbered short before long, so a parent precedes its children.
-Context 0 is empty, and feature w is the unigram of word w. A context's features are consecutive,
-in the order in which the rows first name them.
+forest in the same way. Both are numbered in *levels*, so that a parent precedes its children. The
+*shared* levels come first: the empty context, and then the split contexts of each length. The
+*local* levels follow, one for each length from 1. Context 0 is empty, and feature w is the unigram
+of word w. A context's features are consecutive, in the order in which the rows first name them.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ import numpy as np
 
 from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.util.array_types import Floats, IntRows, Ints, Longs
-from daskmaxent.util.jit import KernelUse, kernel
+from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 from daskmaxent.util.sorting import check_fits_int32, starts_of
 
 
@@ -22,13 +23,24 @@ class NgramTree(NamedTuple):
     context_word: Ints
     """The context's oldest word."""
     context_levels: Longs
-    """Contexts of k words are numbered from `context_levels[k]` to `context_levels[k + 1]`."""
+    """The contexts of level k are numbered from `context_levels[k]` to `context_levels[k + 1]`."""
     feature_context: Ints
     feature_parent: Ints
     feature_word: Ints
     feature_count: Floats
     feature_levels: Longs
-    """Features with k words of context are numbered from `feature_levels[k]`."""
+    """The features of level k are numbered from `feature_levels[k]`."""
+    level_lengths: Longs
+    """The number of words in each level's contexts."""
+
+    @property
+    def first_local_level(self) -> int:
+        """The tree must have all its local levels, though they may be empty."""
+        return len(self.level_lengths) - int(self.level_lengths[-1])
+
+    @property
+    def shared_contexts(self) -> int:
+        return int(self.context_levels[self.first_local_level])
 
     def feature_starts(self) -> Longs:
         """Return where each context's features begin, and where the last ones end."""
@@ -37,16 +49,16 @@ class NgramTree(NamedTuple):
     def context_words(self) -> IntRows:
         """Return each context as a column: its words, the last first, and then `ABSENT`."""
         levels = self.context_levels
-        words = np.full((len(levels) - 2, levels[-1]), ABSENT, np.int32)
-        for length in range(1, len(levels) - 1):
-            level = slice(levels[length], levels[length + 1])
+        words = np.full((self.level_lengths[-1], levels[-1]), ABSENT, np.int32)
+        for number, length in enumerate(self.level_lengths[1:], 1):
+            level = slice(levels[number], levels[number + 1])
             words[: length - 1, level] = words[: length - 1, self.context_parent[level]]
             words[length - 1, level] = self.context_word[level]
         return words
 
 
 class RowMatches(NamedTuple):
-    """For each row, the longest context that has features and the longest feature that fires."""
+    """For each row, the longest context in the tree and the longest feature that fires."""
 
     context: Ints
     feature: Ints
@@ -58,20 +70,25 @@ def _add_level(
     words: Ints,
     counts: Floats,
     cutoff: int,
-    length: int,
+    level: int,
     never_predicted: int,
     tally: Floats,
     newest: Ints,
     matches: RowMatches,
     tree: NgramTree,
 ) -> None:
-    """Lengthen the contexts of the previous level, to `length` words, by the word in `older`.
+    """Fill a local level: lengthen the contexts that are one word shorter by the word in `older`.
 
     `tally` and `newest` are scratch, by word: its count after the context at hand, and its last
     feature so far.
     """
-    previous_level = tree.context_levels[length - 1]
-    contexts, features = tree.context_levels[length], tree.feature_levels[length]
+    length = tree.level_lengths[level]
+    contexts, features = tree.context_levels[level], tree.feature_levels[level]
+    # A parent is in the local level before this one, or in the shared level of the same length.
+    first_local_parent = tree.context_levels[level - 1] if length > 1 else contexts
+    shared_level = min(length - 1, level - length + 1)
+    first_shared_parent = tree.context_levels[shared_level]
+    end_shared_parent = tree.context_levels[min(length, level - length + 1)]
     rows = np.uint64(len(words))
     end, one = np.uint64(0), np.uint64(1)
     while end < rows:
@@ -81,7 +98,10 @@ def _add_level(
         end += one
         while end < rows and (older[end] == older[begin]) & (matches.context[end] == parent):
             end += one
-        if older[begin] == ABSENT or parent < previous_level:
+        is_parent = (
+            parent >= first_local_parent or first_shared_parent <= parent < end_shared_parent
+        )
+        if older[begin] == ABSENT or not is_parent:
             continue
         if cutoff > 1:
             for row in range(begin, end):
@@ -111,7 +131,7 @@ def _add_level(
             tree.context_parent[np.uint64(contexts)] = parent
             tree.context_word[np.uint64(contexts)] = older[begin]
             contexts += 1
-    tree.context_levels[length + 1], tree.feature_levels[length + 1] = contexts, features
+    tree.context_levels[level + 1], tree.feature_levels[level + 1] = contexts, features
 
 
 def _resized(tree: NgramTree, contexts: int, features: int) -> NgramTree:
@@ -120,7 +140,7 @@ def _resized(tree: NgramTree, contexts: int, features: int) -> NgramTree:
     arrays = tree._asdict()
     for name, array in arrays.items():
         owner, _, field = name.partition("_")
-        if field == "levels":
+        if field in ("levels", "lengths"):
             continue
         if sizes[owner] > len(array):
             arrays[name] = np.empty(sizes[owner], array.dtype)
@@ -136,9 +156,34 @@ def build_tree(
     counts: Floats,
     outcomes: int,
     cutoffs: Sequence[int] = (),
-    never_predicted: int = ABSENT,
 ) -> tuple[NgramTree, RowMatches]:
-    """Find the features of rows that are sorted by history. `histories[0]` is the last word.
+    """Do as `grow_tree` does, from the unigrams alone."""
+    unigrams = NgramTree(
+        context_parent=np.full(1, ABSENT, np.int32),
+        context_word=np.full(1, ABSENT, np.int32),
+        context_levels=np.array([0, 1], np.int64),
+        feature_context=np.zeros(outcomes, np.int32),
+        feature_parent=np.full(outcomes, ABSENT, np.int32),
+        feature_word=np.arange(outcomes, dtype=np.int32),
+        feature_count=np.bincount(words, counts, outcomes).astype(np.float64),
+        feature_levels=np.array([0, outcomes], np.int64),
+        level_lengths=np.zeros(1, np.int64),
+    )
+    matches = RowMatches(np.zeros(len(words), np.int32), words.copy())
+    return grow_tree(unigrams, matches, histories, words, counts, cutoffs), matches
+
+
+def grow_tree(
+    shared: NgramTree,
+    matches: RowMatches,
+    histories: Sequence[Ints],
+    words: Ints,
+    counts: Floats,
+    cutoffs: Sequence[int],
+    never_predicted: int = ABSENT,
+) -> NgramTree:
+    """Add the local features of rows that are sorted by history. `histories[0]` is the last word.
+    The rows' `matches` in the shared levels are lengthened in place.
 
     `cutoffs[k]` is the minimum count of a feature with k + 1 words of context. They must not fall
     as k grows, which closes the set under prefixes and suffixes. A row with count 0 is no data:
@@ -146,28 +191,32 @@ def build_tree(
     features of its own, and counts only for its context.
     """
     max_added = len(words) * len(histories) + 1
-    check_fits_int32(outcomes + max_added, "The room for one shard's n-grams", "Use more --shards.")
+    max_contexts = len(shared.context_parent) + max_added
+    max_features = len(shared.feature_word) + max_added
+    check_fits_int32(max_features, "The room for one shard's n-grams", "Use more --shards.")
     counts = np.asarray(counts, np.float64)
-    context_levels, feature_levels = np.zeros((2, len(histories) + 2), np.int64)
-    context_levels[1] = 1
-    feature_levels[1] = outcomes
-    tree = NgramTree(
-        context_parent=np.full(1, ABSENT, np.int32),
-        context_word=np.full(1, ABSENT, np.int32),
-        context_levels=context_levels,
-        feature_context=np.zeros(outcomes, np.int32),
-        feature_parent=np.full(outcomes, ABSENT, np.int32),
-        feature_word=np.arange(outcomes, dtype=np.int32),
-        feature_count=np.bincount(words, counts, outcomes).astype(np.float64),
-        feature_levels=feature_levels,
+    tree = shared._replace(
+        context_levels=np.pad(shared.context_levels, (0, len(histories))),
+        feature_levels=np.pad(shared.feature_levels, (0, len(histories))),
+        level_lengths=np.append(shared.level_lengths, np.arange(1, len(histories) + 1)),
     )
-    tree = _resized(tree, 1 + max_added, outcomes + max_added)
-    matches = RowMatches(np.zeros(len(words), np.int32), words.copy())
+    tree = _resized(tree, max_contexts, max_features)
+    outcomes = shared.feature_levels[1]
     tally = np.zeros(outcomes)
     newest = np.full(outcomes, -1, np.int32)
-    for length, older in enumerate(histories, 1):
-        cutoff = cutoffs[length - 1] if cutoffs else 1
+    for back, older in enumerate(histories):
+        cutoff = cutoffs[back] if cutoffs else 1
+        level = len(shared.level_lengths) + back
         _add_level(
-            older, words, counts, cutoff, length, never_predicted, tally, newest, matches, tree
+            older, words, counts, cutoff, level, never_predicted, tally, newest, matches, tree
         )
-    return _resized(tree, context_levels[-1], feature_levels[-1]), matches
+    return _resized(tree, tree.context_levels[-1], tree.feature_levels[-1])
+
+
+@jit_helper
+def length_at(levels: Longs, level_lengths: Longs, number: int) -> int:
+    """Return the length of a context, or of a feature's context, given the levels of its sort."""
+    level = 0
+    for later in range(1, len(level_lengths)):
+        level += number >= levels[later]
+    return int(level_lengths[level])

@@ -15,7 +15,7 @@ import numpy as np
 
 from daskmaxent.objective.ngram.condition_sums import ConditionEntries
 from daskmaxent.objective.ngram.ngram_sums import MIN_Z_RATIO
-from daskmaxent.objective.ngram.suffix_tree import NgramTree
+from daskmaxent.objective.ngram.suffix_tree import NgramTree, length_at
 from daskmaxent.objective.ngram.word_window import WindowBuffers, WindowTable, gather_boosted
 from daskmaxent.objective.terms import WindowTerms
 from daskmaxent.util.array_types import FloatRows, Floats, Ints, Longs
@@ -132,8 +132,8 @@ def add_window_terms(
             if out.ngram.shape[1] == 1:
                 _add_masses(listed, active, reach, window, scratch, out)
             else:
-                levels, firing = tree.feature_levels, entries.firing
-                _add_masses_by_degree(levels, firing, listed, active, reach, window, scratch, out)
+                firing = entries.firing
+                _add_masses_by_degree(tree, firing, listed, active, reach, window, scratch, out)
             token += 1
         for entry in range(entries.starts[condition], entries.starts[condition + 1]):
             word = entries.word[entry]
@@ -147,10 +147,11 @@ def add_window_terms(
 def _set_context(tree: NgramTree, starts: Longs, context: int, scratch: TokenScratch) -> None:
     """Update each word's longest match: undo the contexts that differ, and apply the new ones."""
     path, next_path, longest = scratch.path, scratch.next_path, scratch.longest
+    context_length = length_at(tree.context_levels, tree.level_lengths, context)
     for length in range(len(path) - 1, 0, -1):
         old = path[length]
         next_path[length] = 0
-        if context >= tree.context_levels[length]:
+        if length <= context_length:
             next_path[length] = context
             context = tree.context_parent[context]
         if old and old != next_path[length]:
@@ -196,7 +197,7 @@ def _add_masses(
 
 @jit_helper
 def _add_masses_by_degree(
-    levels: Longs,
+    tree: NgramTree,
     firing: Ints,
     listed: int,
     active: int,
@@ -218,8 +219,7 @@ def _add_masses_by_degree(
         word = window.words[place]
         feature, entry = scratch.longest[word], scratch.entry_of[word]
         plain_column = firing[entry] if entry >= 0 else 0
-        for length in range(1, len(levels) - 1):
-            plain_column += feature >= levels[length]
+        plain_column += length_at(tree.feature_levels, tree.level_lengths, feature)
         column[place] += plain_column
         plain_mass = scratch.plain[place] * reach
         boosted_mass = boosted[place] * reach

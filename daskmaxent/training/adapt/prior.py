@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from daskmaxent.counting.config import CorpusConfig
+from daskmaxent.counting.context_sample import HistorySample, sample_stride, sampled_places
 from daskmaxent.counting.memory_estimate import CorpusSize
 from daskmaxent.counting.prepared_corpus import PreparedCorpus
 from daskmaxent.errors import InputError, warn
@@ -17,6 +18,7 @@ from daskmaxent.lm.static_interpolation import (
     interpolation_bytes,
     write_interpolated,
 )
+from daskmaxent.objective.terms import histories_of
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import MemoryBudget, ensure_task_memory
 from daskmaxent.storage import files
@@ -137,6 +139,26 @@ def vocabulary_for_sizing(prior: StoredModel) -> Vocabulary:
     tokens = np.clip(stored_tokens, min_tokens, _MAX_TOKENS_PER_NGRAM * ngrams)
     counts = np.ceil(vocabulary.counts * (tokens / max(stored_tokens, 1))).astype(np.int64)
     return replace(vocabulary, counts=counts)
+
+
+def sample_histories(
+    prior: StoredModel, vocabulary: Vocabulary, order: int, runtime: Runtime
+) -> HistorySample:
+    """Sample its n-grams' histories, with the ids that `adapt` will give their words. They stand
+    for the tokens of `vocabulary_for_sizing`."""
+    history_ids = np.append(vocabulary.extended(prior.vocabulary)[1], np.int32(ABSENT))
+    ngram_count = sum(prior.ngram_counts)
+    stride = sample_stride(ngram_count, order, runtime)
+    parts = []
+    first_row = 0
+    for rows in (batch for partition in prior.partitions() for batch in partition.batches()):
+        places = sampled_places(first_row, len(rows["word"]), stride)
+        parts.append(np.full((order - 1, len(places)), ABSENT, np.int32))
+        for back, column in enumerate(histories_of(rows)):
+            parts[-1][back] = history_ids[column[places]]
+        first_row += len(rows["word"])
+    tokens_per_ngram = vocabulary_for_sizing(prior).counts.sum() / ngram_count
+    return HistorySample(np.concatenate(parts, axis=1), stride * float(tokens_per_ngram))
 
 
 def prior_size(prior: StoredModel) -> CorpusSize:

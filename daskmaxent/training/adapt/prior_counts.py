@@ -52,8 +52,9 @@ def estimate_prior_counts(prior: StoredModel, mapping: PriorMapping) -> PriorCou
     history_names = history_columns(prior.order)
     request = _PriorCountsRequest(read_shared_rows(shared_partition), history_names, for_tasks)
     rows = dict(request.shared_rows)
-    tree = link_tree(rows, history_names)
+    tree = link_tree(rows, history_names, len(rows["word"]))
     reach, z = _reach_and_z(tree, rows["weight"].copy())
+    reach = reach - np.bincount(tree.context_parent[1:], reach[1:], len(reach))
 
     shared = mapping.runtime.broadcast(request, files.join(mapping.scratch, "prior-counts"))
     if prior.order == 1:
@@ -80,9 +81,9 @@ def _local_histories(
     """Return a partition's histories, the reach that they give each shared context, and the sum of
     their tokens."""
     rows = concatenate([request.shared_rows, *partition.batches()])
-    tree = link_tree(rows, request.history_names)
+    tree = link_tree(rows, request.history_names, len(request.shared_rows["word"]))
     reach, z = _reach_and_z(tree, rows.pop("weight"))
-    first_local = int(tree.feature_context[len(request.shared_rows["word"]) - 1]) + 1
+    first_local = tree.shared_contexts
     child_reach = np.bincount(tree.context_parent[first_local:], reach[first_local:], len(reach))
     tokens = np.nan_to_num(z * np.maximum(reach - child_reach, 0))
     tokens[:first_local] = 0
@@ -122,7 +123,7 @@ def _send_histories(
     words[0] = END
     sent = np.flatnonzero((tokens > 0) & (words != ABSENT))
     absent = np.full(len(sent), ABSENT, np.int32)
-    rows = {"before_1": absent, "before_2": absent, "word": words[sent], "pseudo": tokens[sent]}
+    rows = {"before_1": absent, "word": words[sent], "pseudo": tokens[sent]}
     new_ids = np.append(mapping.word_ids, np.int32(ABSENT))
     histories = (new_ids[column[sent]] for column in tree.context_words())
     rows |= zip(request.history_names, histories, strict=True)

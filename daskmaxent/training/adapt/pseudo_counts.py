@@ -86,8 +86,8 @@ def store_count_parts(fitter: NgramFitter) -> FloatRows:
 
     pseudo = shared.expectations(centre, sums._replace(values=sums.values[:, :1]))[:, 0]
     l1_refund = np.zeros(len(centre))
-    bigrams = slice(shared.outcomes, shared.size)
-    l1_refund[bigrams] = l1_by_level[1:2] * (centre[bigrams] > 0)
+    for level, l1 in zip(shared.levels, l1_by_level[1:], strict=False):
+        l1_refund[level] = l1 * (centre[level] > 0)
     held_out = sums.dense(len(centre))[:, 1]
     return np.stack([fitter.solver.layout.counts, held_out, np.maximum(pseudo, 0), l1_refund])
 
@@ -124,7 +124,7 @@ def _store_parts(
     pseudo = np.append(np.zeros(first_local), np.maximum(expected.local, 0))
     del expansion, expected
 
-    l1_refund = request.l1_by_level.repeat(np.diff(tree.feature_levels))
+    l1_refund = request.l1_by_level[tree.level_lengths].repeat(np.diff(tree.feature_levels))
     l1_refund[first_local:] *= centre > 0
     parts = [
         (held_out, shard.rows.pop("held_out")),

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskmaxent.counting.prepared_corpus import PreparedCorpus, shard_name
+from daskmaxent.features.pairs import count_split_ngrams, subtract_counts
 from daskmaxent.features.template import WordTemplate
+from daskmaxent.objective.split_contexts import SplitContexts
 from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.util.array_types import Longs
 from daskmaxent.util.hashing import mix
@@ -32,6 +34,9 @@ class TrainSplit(PreparedCorpus):
         held_out = concatenate(list(self.held_out_rows.values()))
         if name == "vocabulary":
             table["count"] -= np.bincount(held_out["word"], minlength=len(table["count"]))
+        if name == "split_ngrams":
+            split = SplitContexts.from_table(super().read("split_contexts"))
+            return subtract_counts(table, "count", count_split_ngrams(split, held_out), min_count=1)
         for template in self.config.templates:
             if isinstance(template, WordTemplate):
                 table = template.without_rows(name, table, held_out)

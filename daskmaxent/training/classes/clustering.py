@@ -11,13 +11,15 @@ from daskmaxent.counting.memory_estimate import CorpusSize
 from daskmaxent.counting.prepared_corpus import PreparedCorpus, shard_name
 from daskmaxent.counting.sharding import MAX_VOCAB_HINT
 from daskmaxent.features.pairs import ADDING_BYTES_PER_PAIR, PairCounts
+from daskmaxent.objective.split_contexts import SplitContexts
 from daskmaxent.objective.terms import Pairs
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import TaskBudget, retry_with_memory
 from daskmaxent.runtime.memory import IDLE_BYTES, require_memory
 from daskmaxent.storage import files
 from daskmaxent.storage.arrow import take_strings, to_numpy
-from daskmaxent.text.vocabulary import END, UNKNOWN, Vocabulary
+from daskmaxent.storage.columns import take_rows
+from daskmaxent.text.vocabulary import ABSENT, END, UNKNOWN, Vocabulary
 from daskmaxent.training.classes.exchange import find_classes
 from daskmaxent.util.array_types import Ints, Longs
 
@@ -71,23 +73,28 @@ def _gather_bigrams(
     # `<s>` gets the count of `</s>`, since a sentence starts as often as one ends.
     word_counts = np.append(vocabulary.counts[END], vocabulary.counts[END:])
     cutoff = _BigramCutoff(word_counts, math.ceil(word_counts.sum() / _MAX_TOKENS_WITHOUT_CUTOFF))
-    after_split_words = prepared.read("split_bigrams")
-    request = runtime.broadcast((prepared, cutoff), files.join(scratch, "bigrams"))
+    split = SplitContexts.from_table(prepared.read("split_contexts")).up_to(1)
+    request = runtime.broadcast((prepared, split, cutoff), files.join(scratch, "bigrams"))
     arguments = [(request, number) for number in range(prepared.shards)]
 
     def add_up(budget: TaskBudget) -> PairCounts:
         return runtime.reduce(_shard_bigrams, arguments, partial(_add_bigrams, budget=budget))
 
     local = retry_with_memory(runtime, add_up)
-    return local + cutoff.apply(PairCounts.of(*after_split_words.values()))
+    shared = prepared.read("split_ngrams")
+    contexts, words, counts = take_rows(shared, shared["cause"] < len(split.word)).values()
+    return local + cutoff.apply(PairCounts.of(split.word[contexts], words, counts))
 
 
-def _shard_bigrams(request: tuple[PreparedCorpus, _BigramCutoff], number: int) -> PairCounts:
+def _shard_bigrams(
+    request: tuple[PreparedCorpus, SplitContexts, _BigramCutoff], number: int
+) -> PairCounts:
     """Return the bigrams after words that are not split, whose whole counts are in this shard."""
-    prepared, cutoff = request
+    prepared, split, cutoff = request
     rows = prepared.read(shard_name(number))
-    first = rows["before_1"].searchsorted(prepared.description["split_words"])
-    bigrams = PairCounts.of(rows["before_1"][first:], rows["word"][first:], rows["count"][first:])
+    rows = {name: rows[name] for name in ("before_1", "word", "count")}
+    is_local = (rows["before_1"] != ABSENT) & ~np.isin(rows["before_1"], split.word)
+    bigrams = PairCounts.of(*take_rows(rows, is_local).values())
     return cutoff.apply(bigrams)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from daskmaxent.counting.memory_estimate import PRIOR_MEMORY_FACTOR, MemoryEstimate
 from daskmaxent.counting.sharding import MAX_VOCAB_HINT
-from daskmaxent.optim.branches import Branches
+from daskmaxent.optim.branch_ranges import Branches
 from daskmaxent.optim.initial_weights import backed_off_counts
 from daskmaxent.optim.solver import NgramShard
 from daskmaxent.options import FitOptions
@@ -31,7 +31,7 @@ _MIN_BYTES_PER_PRIOR_NGRAM = 20
 _MAX_IMBALANCE = 1.5
 """The largest shard is expected to be at most this many times the mean."""
 _MAX_INDIVISIBLE_SHARE = 0.6
-"""If more of a task's memory goes to what no shard can do without, more shards hardly help."""
+"""If more of a task's memory goes to the shared features, more shards hardly help."""
 _ROWS_PER_PRUNED_NGRAM = 5
 """A short context meets many conditions, so a pruned shard is as large as one with this many times
 its n-grams."""
@@ -67,16 +67,11 @@ class ShardMemory:
         omits_ngrams = has_lower_order or max(ngrams.cutoffs, default=1) > 1
         largest = max(self._file_bytes)
         needed = (_READING_PER_FILE_BYTE if omits_ngrams else _LOADING_PER_FILE_BYTE) * largest
-        self._require(needed, 0, "Loading the largest shard", _TRAINING_PER_FILE_BYTE * largest)
+        self._require(needed, "Loading the largest shard", _TRAINING_PER_FILE_BYTE * largest)
 
     def check_before_training(self, sizes: Sequence[ShardSize]) -> None:
-        shard_bytes = [self._working_bytes(size) for size in sizes]
-        needed = max(shard_bytes)
-        branch = max(size.largest_part for size in sizes)
-        branch_bytes = self._estimate.visit_bytes(branch, 0) + self._estimate.branch_bytes(branch)
-        # Contexts are spread evenly, so only a single large one can make a shard stand out.
-        branch_bytes = max(branch_bytes, needed - _MAX_IMBALANCE * sum(shard_bytes) / len(sizes))
-        self._require(needed, branch_bytes, "The largest shard", needed)
+        needed = max(map(self._working_bytes, sizes))
+        self._require(needed, "The largest shard", needed)
 
     def can_keep_unpruned_shards(self) -> bool:
         prior_ngrams = sum(self._prior_bytes) / _MIN_BYTES_PER_PRIOR_NGRAM
@@ -101,22 +96,19 @@ class ShardMemory:
         pseudo_count_bytes = PRIOR_MEMORY_FACTOR * visit_bytes if self._has_pseudo_counts else 0
         return float(max(solving_bytes, pseudo_count_bytes))
 
-    def _require(self, needed: float, branch_bytes: float, what: str, visit_bytes: float) -> None:
+    def _require(self, needed: float, what: str, visit_bytes: float) -> None:
         """Get a task the bytes that a shard needs, or refuse. A refusal blames the number of shards
         only if more would help, and then asks for enough to bring down `visit_bytes` too."""
         runtime = self._runtime
         runtime.request_task_bytes(needed + self._shared_bytes)
         shared_bytes = self._shared_bytes  # The request may have changed the number of threads.
-        if shared_bytes + branch_bytes < _MAX_INDIVISIBLE_SHARE * runtime.task_bytes:
+        if shared_bytes < _MAX_INDIVISIBLE_SHARE * runtime.task_bytes:
             total_bytes = _MAX_IMBALANCE * len(self._file_bytes) * visit_bytes
             shards = math.ceil(total_bytes / (runtime.task_bytes - shared_bytes))
             advice = f", or count the text again under this limit, with --shards {shards} or more"
-        elif shared_bytes > branch_bytes:
+        else:
             what = describe_shared_features(self._shared.size)
             advice = MAX_VOCAB_HINT
-        else:
-            what = "Training the n-grams that follow the commonest word or pair"
-            advice = ", or make them fewer with --min-count or a lower --order"
         TaskBudget.of(runtime).check(needed + shared_bytes, what, advice)
 
 
@@ -128,7 +120,7 @@ def survey_shard(source: NgramShard | ShardLoader[NgramShard], number: int) -> S
     counts = np.zeros((len(expansion.shared_counts), 2))
     counts[:, 0] = expansion.shared_counts
     counts[: expansion.shared_ngram_count, 1] = backed_off_counts(expansion)
-    largest_branch = Branches.of(expansion.tree, shard.shared_contexts).largest().features
+    largest_branch = Branches.of(expansion.tree).largest().features
     tokens = int(expansion.context_counts.sum())
     ngrams = sum(shard.groups.values())
     size = ShardSize(tokens, ngrams, expansion.term_count, largest_branch, shard.groups)

@@ -14,7 +14,9 @@ from daskmaxent.counting.prepared_corpus import PreparedCorpus, shard_name
 from daskmaxent.features.feature_set import FeatureSet, TemplateFeatures
 from daskmaxent.features.template import WordTemplate
 from daskmaxent.objective.ngram.expansion import ClusterExpansion
-from daskmaxent.objective.ngram.suffix_tree import build_tree
+from daskmaxent.objective.ngram.ngram_sums import add_to_ancestors
+from daskmaxent.objective.ngram.shared_ngrams import match_shared, shared_tree, with_only
+from daskmaxent.objective.ngram.suffix_tree import NgramTree, grow_tree
 from daskmaxent.objective.routing import Routing
 from daskmaxent.objective.terms import Pairs, SharedTerms, history_columns
 from daskmaxent.optim.penalties import Penalties, Penalty
@@ -56,22 +58,19 @@ class TrainingPlan:
 
     def pruned(self, kept_shared_ngrams: Bools) -> "TrainingPlan":
         (template, terms, centre), *other_parts = self.feature_set.parts
-        kept_bigrams = kept_shared_ngrams[terms.outcomes :]
-        bigrams = Pairs._make(column[kept_bigrams] for column in terms.bigrams)
-        terms = replace(terms, bigrams=bigrams)
+        kept_pairs = kept_shared_ngrams[terms.outcomes :]
+        terms = replace(terms, pairs=Pairs._make(column[kept_pairs] for column in terms.pairs))
         parts = [TemplateFeatures(template, terms, centre[kept_shared_ngrams]), *other_parts]
         return replace(self, feature_set=replace(self.feature_set, parts=parts))
 
     @property
     def shards(self) -> "ShardPlan":
         shared = self.feature_set.shared
-        split_words = np.count_nonzero(np.diff(shared.ngrams.bigrams.context, prepend=ABSENT))
         return ShardPlan(
             self.prepared,
             shared,
             templates=[part.template for part in self.feature_set.used],
             level_groups=list(self.feature_set.groups)[: shared.ngrams.order],
-            shared_contexts=1 + int(split_words),
             scratch_files=self.trees,
             count_mix=self.count_mix,
         )
@@ -110,8 +109,7 @@ class ShardPlan:
     templates: Sequence[WordTemplate]
     """The templates that have features."""
     level_groups: Sequence[str]
-    """The penalty group of each level of the tree."""
-    shared_contexts: int
+    """The penalty group of each length of context."""
     scratch_files: Sequence[ShuffleFile]
     """Each shard's stored `ShardTree`, if it is not to be built from the corpus."""
     count_mix: CountMix
@@ -123,9 +121,9 @@ class ShardPlan:
     def load(self, number: int) -> NgramShard:
         shared_ids, tree, rows, centre = self.tree(number)
         expansion = ClusterExpansion(self.shared, shared_ids, tree, rows | self.extra_columns())
-        local_sizes = np.diff(np.maximum(tree.feature_levels, len(shared_ids))).tolist()
+        local_sizes = [0, *np.diff(tree.feature_levels[tree.first_local_level :]).tolist()]
         groups = dict(zip(self.level_groups, local_sizes, strict=True))
-        return NgramShard(number, expansion, groups, centre, self.shared_contexts)
+        return NgramShard(number, expansion, groups, centre)
 
     def tree(
         self, number: int, extra_rows: Sequence[Columns] = (), added_columns: Sequence[str] = ()
@@ -133,17 +131,16 @@ class ShardPlan:
         if self.scratch_files:
             return ShardTree.read(self.scratch_files[number], self.count_mix)
         ngrams = self.shared.ngrams
-        rows, bigrams = self.rows(number, extra_rows, added_columns)
+        rows = self.rows(number, extra_rows, added_columns)
         histories = [rows.pop(name) for name in history_columns(ngrams.order)]
-        unigrams, words = self._needed_unigrams(rows["word"])
-        rows["word"] = words
-        rows["count"] = rows["count"].astype(np.float64, copy=False)
-        tree, matches = build_tree(
-            histories, words, rows["count"], len(unigrams), ngrams.cutoffs, never_predicted=START
-        )
-        tree.feature_count[START] = 0  # Leftovers cancel there, but for rounding.
+        counts = rows["count"] = rows["count"].astype(np.float64, copy=False)
+        matches = match_shared(ngrams, histories, rows["word"])
+        shared, shared_ids, numbers = self._needed_shared(matches.feature, counts)
+        matches = matches._replace(feature=numbers.take(matches.feature))
+        words = rows["word"] = numbers.take(rows["word"])
+        del numbers
+        tree = grow_tree(shared, matches, histories, words, counts, ngrams.cutoffs, START)
         del histories
-        shared_ids = np.concatenate([unigrams, ngrams.outcomes + bigrams])
         centre = None
         if ngrams.prior_pieces:
             centre = np.bincount(matches.feature, rows.pop("weight"), len(tree.feature_word))
@@ -153,8 +150,8 @@ class ShardPlan:
 
     def rows(
         self, number: int, extra_rows: Sequence[Columns] = (), added_columns: Sequence[str] = ()
-    ) -> tuple[Columns, Ints]:
-        """Return a shard's rows, and the numbers of the shared bigrams that it needs.
+    ) -> Columns:
+        """Return a shard's rows, sorted by history.
 
         With a prior, each row has its `weight` there, and there may be `extra_rows`. The
         `added_columns` are 0 in all rows but those.
@@ -177,15 +174,7 @@ class ShardPlan:
             pieces = chain(prior_rows, extra_rows, leftovers)
             rows = concatenate([*(_padded(piece, rows, history_names) for piece in pieces), rows])
             rows = sort_rows(rows, history_names)
-        bigrams = self._needed_bigrams(rows)
-        if len(bigrams):
-            last, word = (column[bigrams] for column in ngrams.bigrams)
-            # They go ahead of their word's other rows, so that they are numbered in their order.
-            places = rows["before_1"].searchsorted(last)
-            bigram_rows = _padded({"before_1": last, "word": word}, rows, history_names)
-            for name, column in bigram_rows.items():
-                rows[name] = np.insert(rows[name], places, column)
-        return rows, bigrams
+        return rows
 
     def extra_columns(self) -> Columns:
         """Return the arrays that the templates need beside the rows."""
@@ -194,38 +183,22 @@ class ShardPlan:
             columns |= template.extra_columns(self.prepared)
         return columns
 
-    @property
-    def _needs_all_shared_ngrams(self) -> bool:
-        """The terms of any other template read every shared n-gram."""
-        return self.shared.size > self.shared.shared_ngram_count
+    def _needed_shared(self, matched: Ints, counts: Floats) -> tuple[NgramTree, Ints, Ints]:
+        """Return the tree of the shared n-grams that fire in the rows, with their counts there.
 
-    def _needed_bigrams(self, rows: Columns) -> Ints:
-        """Return the shared bigrams that the rows have, and the first of each split word."""
-        bigrams = self.shared.ngrams.bigrams
-        last, word = bigrams
-        if not len(word) or self._needs_all_shared_ngrams:
-            return np.arange(len(word), dtype=np.int32)
-        after_split_word = slice(rows["before_1"].searchsorted(last[-1], "right"))
-        keys = bigrams.keys()
-        wanted = Pairs(rows["before_1"][after_split_word], rows["word"][after_split_word]).keys()
-        wanted.sort()
-        wanted = wanted[np.diff(wanted, prepend=-1) > 0]
-        places = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
-        is_needed = np.diff(last, prepend=-1) > 0
-        is_needed[places[keys[places] == wanted]] = True
-        return np.flatnonzero(is_needed).astype(np.int32)
-
-    def _needed_unigrams(self, words: Ints) -> tuple[Ints, Ints]:
-        """Return the unigrams of these words and of `<s>`, and each word's place among them."""
-        outcomes = self.shared.ngrams.outcomes
-        if self._needs_all_shared_ngrams:
-            return np.arange(outcomes, dtype=np.int32), words
-        is_needed = np.zeros(outcomes, np.bool_)
-        is_needed[START] = is_needed[words] = True
-        unigrams = np.flatnonzero(is_needed).astype(np.int32)
-        places = np.empty(outcomes, np.int32)
-        places[unigrams] = np.arange(len(unigrams), dtype=np.int32)
-        return unigrams, places.take(words)
+        Also return their numbers in the whole model, and for each such number the one in this tree.
+        """
+        size = self.shared.shared_ngram_count
+        # The terms of any other template read every shared n-gram.
+        is_needed = np.full(size, self.shared.size > size)
+        is_needed[START] = is_needed[matched] = True
+        tree, numbers = with_only(shared_tree(self.shared.ngrams), is_needed)
+        feature_count = np.bincount(numbers.take(matched), counts, len(tree.feature_word))
+        feature_count = feature_count.astype(np.float64, copy=False)
+        add_to_ancestors(tree.feature_parent, feature_count)
+        feature_count[START] = 0  # Leftovers cancel there, but for rounding.
+        shared_ids = np.flatnonzero(is_needed).astype(np.int32)
+        return tree._replace(feature_count=feature_count), shared_ids, numbers
 
 
 def _padded(rows: Columns, like: Columns, history_names: list[str]) -> Columns:

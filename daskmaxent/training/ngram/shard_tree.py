@@ -18,10 +18,11 @@ from daskmaxent.util.array_types import Bools, FloatRows, Floats, Ints
 
 _TREE_COLUMNS = (
     ("context_levels", "feature_levels"),
+    ("level_lengths",),
     ("context_parent", "context_word"),
     ("feature_context", "feature_parent", "feature_word", "feature_count"),
 )
-_TREE_TABLES = 6
+_TREE_TABLES = 7
 """A file begins with this many tables. Two follow for each further part of the counts: the
 features' counts, and the rows'."""
 
@@ -66,21 +67,21 @@ class ShardTree(NamedTuple):
     @classmethod
     def read(cls, file: ShuffleFile, count_mix: CountMix) -> "ShardTree":
         tables = (file.piece(number).read() for number in range(_TREE_TABLES))
-        levels, contexts, features, shared, centre, rows = tables
+        levels, lengths, contexts, features, shared, centre, rows = tables
         if count_mix != TEXT_ONLY:
             features["feature_count"] = _mix_counts(features["feature_count"], count_mix, file, 0)
             rows["count"] = _mix_counts(rows["count"], count_mix, file, 1)
-        tree = NgramTree(**levels, **contexts, **features)
+        tree = NgramTree(**levels, **lengths, **contexts, **features)
         return cls(shared["feature"], tree, rows, centre.get("centre"))
 
-    def pruned(self, kept: Bools, kept_shared: Bools, kept_shared_contexts: Bools) -> "ShardTree":
-        """Return the tree of the `kept` features, which must include their suffixes. The other two
-        masks are over the whole model's shared n-grams and their contexts."""
+    def pruned(self, kept: Bools, kept_shared: Bools) -> "ShardTree":
+        """Return the tree of the `kept` features, which must include their suffixes. The other mask
+        is over the whole model's shared n-grams. Every shared context stays."""
         tree = self.tree
         features = np.flatnonzero(kept)
         has_features = np.zeros(len(tree.context_parent), np.bool_)
         has_features[tree.feature_context[features]] = True
-        has_features[: len(kept_shared_contexts)] = kept_shared_contexts
+        has_features[: tree.shared_contexts] = True
         contexts = np.flatnonzero(has_features)
         context_numbers = _renumber(has_features)
         feature_numbers = _renumber(kept)
@@ -97,6 +98,7 @@ class ShardTree(NamedTuple):
             tree.feature_word[features],
             tree.feature_count[features],
             features.searchsorted(tree.feature_levels),
+            tree.level_lengths,
         )
         rows = self.rows | {"context": context_numbers[self.rows["context"]]}
         first_local = len(self.shared_ids)

@@ -11,24 +11,28 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.objective.ngram.suffix_tree import NgramTree
-from daskmaxent.storage.columns import Columns
+from daskmaxent.objective.terms import history_columns
+from daskmaxent.storage.columns import Columns, take_rows
 from daskmaxent.text.vocabulary import ABSENT
-from daskmaxent.util.array_types import Ints, Longs
+from daskmaxent.util.array_types import IntRows, Ints, Longs
 from daskmaxent.util.hashing import mix
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
-_CONTEXTS_PER_BATCH = 1 << 14
+_CONSTRAINTS_PER_BATCH = 1 << 17
 _USE = KernelUse.TRAINING | KernelUse.RARELY
 
 
 class PrefixConstraints(NamedTuple):
-    """The last three words of a prefix decide its shard."""
-
-    before_1: Ints
-    before_2: Ints
+    histories: IntRows
+    """As many of the words before a prefix's last as decide its shard: [words back - 1, prefix]."""
     word: Ints
     key: Longs
     score: Ints
+
+    def as_rows(self, size: int) -> Columns:
+        names = history_columns(len(self.histories) + 1)
+        columns = {"word": self.word, "key": self.key, "score": self.score}
+        return take_rows(dict(zip(names, self.histories, strict=True)) | columns, slice(size))
 
 
 @jit_helper
@@ -84,28 +88,29 @@ def _fill_constraints(
             for place in range(last, -1, -1):
                 key = _prepend_word(key, words[place])
             out.word[size] = words[last]
-            out.before_1[size] = words[last - 1]
-            out.before_2[size] = words[last - 2] if last > 1 else ABSENT
+            for back in range(len(out.histories)):
+                out.histories[back, size] = words[last - 1 - back] if back < last else ABSENT
             out.key[size] = key
             out.score[size] = score
             size += 1
     return size
 
 
-def prefix_constraints(tree: NgramTree, context_scores: Ints) -> Iterator[Columns]:
-    """Yield one for every prefix of two words or more. Each batch overwrites the one before."""
-    order = len(tree.context_levels) - 1
-    capacity = _CONTEXTS_PER_BATCH * max(order - 2, 0)
-    out = PrefixConstraints._make(
-        np.empty(capacity, np.int64 if name == "key" else np.int32)
-        for name in PrefixConstraints._fields
-    )
-    words = np.empty(order, np.int32)
-    first_of_two_words = tree.context_levels[min(2, order)]
-    for first in range(first_of_two_words, len(context_scores), _CONTEXTS_PER_BATCH):
-        contexts = first + np.flatnonzero(context_scores[first : first + _CONTEXTS_PER_BATCH])
-        size = _fill_constraints(tree, contexts, context_scores, words, out)
-        yield {name: column[:size] for name, column in out._asdict().items()}
+def prefix_constraints(tree: NgramTree, context_scores: Ints, depth: int) -> Iterator[Columns]:
+    """Yield one for every prefix of two words or more. Each batch overwrites the one before.
+
+    `depth` is the length of the longest split context.
+    """
+    longest = int(tree.level_lengths[-1])
+    capacity = max(_CONSTRAINTS_PER_BATCH // (depth + 1), longest)
+    contexts_per_batch = capacity // max(longest - 1, 1)
+    histories = np.empty((depth + 1, capacity), np.int32)
+    word, score = np.empty((2, capacity), np.int32)
+    out = PrefixConstraints(histories, word, np.empty(capacity, np.int64), score)
+    words = np.empty(longest + 1, np.int32)
+    for first in range(1, len(context_scores), contexts_per_batch):
+        contexts = first + np.flatnonzero(context_scores[first : first + contexts_per_batch])
+        yield out.as_rows(_fill_constraints(tree, contexts, context_scores, words, out))
 
 
 @kernel(_USE)

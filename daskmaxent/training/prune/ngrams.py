@@ -7,7 +7,7 @@ Each step is a task for each shard:
 3. Cut what is below the threshold, and store only the tree that is left, so that later sweeps are
    as small as the model.
 
-Each shared bigram is routed to one shard, which raises its score for the coordinator.
+Each n-gram of a split context is routed to one shard, which raises its score for the coordinator.
 """
 
 import operator
@@ -27,7 +27,6 @@ from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.storage.folder import Draft, FileInfo, Folder
 from daskmaxent.storage.shuffle_file import ShuffleFile
-from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.training.ngram.fitter import NgramFitter
 from daskmaxent.training.ngram.plan import ShardPlan
 from daskmaxent.training.prune import closure
@@ -46,15 +45,14 @@ class _ScoreRequest(NamedTuple):
 class _RaisedScores(NamedTuple):
     histogram: Longs
     local_scores: list[ShuffleFile]
-    bigram_scores: list[Ints]
-    """The scores of the shared bigrams that were routed to each shard."""
+    shared_scores: list[Ints]
+    """The scores of the shared n-grams that were routed to each shard."""
 
 
 class _CutRequest(NamedTuple):
     local_scores: Sequence[ShuffleFile]
     threshold: int
     kept_shared: Bools
-    kept_shared_contexts: Bools
     folder: str
     draft: Draft
 
@@ -67,7 +65,7 @@ class NgramPruner(Pruner):
         self._can_keep_shards = can_keep_shards
 
     def score(self, folder: str) -> ScoredFeatures:
-        """The shared scores that it returns are those of the bigrams."""
+        """The shared scores that it returns are those of the n-grams longer than one word."""
         sweeps = self._fitter.sweeps
         routing = self._fitter.plan.routing
         shared = self._fitter.solver.shared_ngrams
@@ -78,29 +76,34 @@ class NgramPruner(Pruner):
 
         expected = shared.expectations(weights, sums)[: shared.size, 0]
         scores = pruning_scores(weights[: shared.size], expected)
-        bigrams = _shared_bigrams(shared.tree, shared.size, closure.ngram_keys(shared.tree), scores)
-        places = np.arange(len(bigrams["key"]))
-        places = routing.sort_by_shard(bigrams | {"place": places})[0]["place"]
-        bigram_file = _send_constraints([bigrams], request, "shared")
+        context_scores = np.zeros_like(shared.tree.context_word)
+        closure.raise_suffixes(shared.tree, scores, context_scores)
+        keys = closure.ngram_keys(shared.tree)
+        listed = _shared_constraints(shared.tree, shared.size, routing, keys, scores)
+        places = np.arange(len(listed["key"]))
+        places = routing.sort_by_shard(listed | {"place": places})[0]["place"]
+        prefixes = closure.prefix_constraints(shared.tree, context_scores, routing.split.depth)
+        own_constraints = [
+            _send_constraints([listed], request, "shared"),
+            _send_constraints(prefixes, request, "shared-prefixes"),
+        ]
 
-        constraints = sweeps.broadcast([bigram_file, *shard_constraints], folder)
+        constraints = sweeps.broadcast([*own_constraints, *shard_constraints], folder)
         arguments = [(number, file, constraints) for number, file in enumerate(local_scores)]
         raised = sweeps.reduce("Finding prefixes", _raise_shard, arguments, add_fields)
-        bigram_scores = np.empty(len(places), np.int32)
-        bigram_scores[places] = np.concatenate(raised.bigram_scores)
+        shared_scores = np.empty(len(places), np.int32)
+        shared_scores[places] = np.concatenate(raised.shared_scores)
         remaining = remaining_sizes(raised.histogram, shared.outcomes)
-        return ScoredFeatures(int(remaining[0]), remaining, bigram_scores, raised.local_scores)
+        return ScoredFeatures(int(remaining[0]), remaining, shared_scores, raised.local_scores)
 
     def cut(self, scored: ScoredFeatures, threshold: int) -> None:
         fitter = self._fitter
         sweeps = fitter.sweeps
         shared = fitter.solver.shared_ngrams
         kept = np.append(np.ones(shared.outcomes, np.bool_), scored.shared_scores >= threshold)
-        kept_contexts = np.zeros(len(shared.tree.context_parent), np.bool_)
-        kept_contexts[shared.tree.feature_context[kept]] = True
         folder = sweeps.new_folder("trees")
         draft = sweeps.new_states()
-        request = _CutRequest(scored.local_scores, threshold, kept, kept_contexts, folder, draft)
+        request = _CutRequest(scored.local_scores, threshold, kept, folder, draft)
         results = sweeps.reduce_from_plan("Cutting", _cut_shard, request, operator.add)
         trees, states = zip(*results, strict=True)
         sweeps.keep_states(draft.unpublished(list(states)))
@@ -131,18 +134,21 @@ def _score_shard(
     keys = closure.ngram_keys(tree)
     table = {"key": keys[first_local:], "score": scores[first_local:].astype(np.uint16)}
     local_scores = ShuffleFile.write(files.join(request.folder, f"scores-{number}"), [table])
-    bigrams = _shared_bigrams(tree, first_local, keys, scores)
-    constraints = chain([bigrams], closure.prefix_constraints(tree, context_scores))
+    shared = _shared_constraints(tree, first_local, request.routing, keys, scores)
+    prefixes = closure.prefix_constraints(tree, context_scores, request.routing.split.depth)
+    constraints = chain([shared], prefixes)
     return ShardSums(sums, [(local_scores, _send_constraints(constraints, request, str(number)))])
 
 
-def _shared_bigrams(tree: NgramTree, first_local: int, keys: Longs, scores: Ints) -> Columns:
-    """Return the tree's shared bigrams as constraints."""
-    bigrams = slice(tree.feature_levels[1], first_local)
-    last = tree.context_word[tree.feature_context[bigrams]]
-    absent = np.full_like(last, ABSENT)
-    word = tree.feature_word[bigrams]
-    return closure.PrefixConstraints(last, absent, word, keys[bigrams], scores[bigrams])._asdict()
+def _shared_constraints(
+    tree: NgramTree, first_local: int, routing: Routing, keys: Longs, scores: Ints
+) -> Columns:
+    """Return the tree's n-grams of split contexts as constraints."""
+    span = slice(tree.feature_levels[1], first_local)
+    split = routing.split
+    histories = split.histories(split.depth + 1).take(tree.feature_context[span], axis=1)
+    shared = closure.PrefixConstraints(histories, tree.feature_word[span], keys[span], scores[span])
+    return shared.as_rows(len(shared.word))
 
 
 def _send_constraints(
@@ -168,15 +174,15 @@ def _send_constraints(
 def _raise_shard(
     number: int, local_scores: ShuffleFile, constraints: list[ShuffleFile]
 ) -> _RaisedScores:
-    """The first file of constraints is the coordinator's, and lists the shared bigrams."""
+    """The first file of constraints is the coordinator's, and lists the shared n-grams."""
     tables: Iterator[Columns] = (file.piece(number).read() for file in constraints)
-    bigrams = next(tables)
+    shared = next(tables)
     local = local_scores.piece(0).read()
-    keys = np.append(bigrams["key"], local.pop("key"))
-    scores = np.concatenate([bigrams["score"], local.pop("score")], dtype=np.int32)
+    keys = np.append(shared["key"], local.pop("key"))
+    scores = np.concatenate([shared["score"], local.pop("score")], dtype=np.int32)
     missing_scores = closure.raise_prefixes(keys, scores, tables)
     histogram = np.bincount(np.append(scores, missing_scores), minlength=SCORE_LEVELS)
-    first_local = len(bigrams["key"])
+    first_local = len(shared["key"])
     table = {"score": scores[first_local:].astype(np.uint16)}
     raised = ShuffleFile.write(f"{local_scores.path}-raised", [table])
     return _RaisedScores(histogram, [raised], [scores[:first_local].copy()])
@@ -190,7 +196,7 @@ def _cut_shard(
     unpruned = plan.tree(number)
     kept_local = request.local_scores[number].piece(0).read()["score"] >= request.threshold
     kept = np.append(request.kept_shared[unpruned.shared_ids], kept_local)
-    pruned = unpruned.pruned(kept, request.kept_shared, request.kept_shared_contexts)
+    pruned = unpruned.pruned(kept, request.kept_shared)
     del unpruned, kept
     tree_file = pruned.write(files.join(request.folder, name))
     weights = states.read(name)["weight"][kept_local]

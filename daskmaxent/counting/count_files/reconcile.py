@@ -1,4 +1,4 @@
-"""The last stage of counting, for count files: adding up the rows of `count_file_rows.py`.
+"""The last stage of counting, for count files: adding up the rows of `count_files/rows.py`.
 
 A shard's sums are its events and its leftovers. A negative sum belongs to an n-gram that is rarer
 than its longer forms. If the files list it, they contradict themselves. If they lack it, it is
@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from daskmaxent.counting import merge
-from daskmaxent.counting.count_file_rows import CountFiles
+from daskmaxent.counting.count_files.rows import CountFiles
 from daskmaxent.counting.merge import MergedShards, ShardMergeSpec
 from daskmaxent.counting.prepared_corpus import leftovers_name
 from daskmaxent.errors import InputError
