@@ -33,6 +33,19 @@ _MIN_COUNT_HELP = (
     "first limits the vocabulary [1]."
 )
 
+_MAX_ALPHABET_PERPLEXITY = 64
+"""The unigram perplexity of characters is about 20, and that of words or pieces some hundreds."""
+_MIN_TOKENS_TO_JUDGE = 100_000
+_FIRST_LONG_ORDER = 7
+
+
+def _has_small_alphabet(vocabulary: Vocabulary) -> bool:
+    tokens = vocabulary.counts.sum()
+    if tokens < _MIN_TOKENS_TO_JUDGE:
+        return False
+    shares = vocabulary.counts[vocabulary.counts > 0] / tokens
+    return bool(np.exp(-(shares * np.log(shares)).sum()) < _MAX_ALPHABET_PERPLEXITY)
+
 
 def _parse_min_counts(flag: str, value: Any) -> tuple[int, ...]:
     counts = whole_numbers(flag, value, 2**31 - 1)
@@ -135,6 +148,11 @@ class NgramTemplate(WordTemplate[NgramTerms]):
             PenaltyGroup("3-gram", 0, (0.7, 6.0), when_pruned=(1.4, 1.5)),
             *(longer._replace(name=f"{n}-gram") for n in range(4, self.order + 1)),
         ]
+        if _has_small_alphabet(vocabulary):
+            # Such an n-gram says little more than its suffix, so the long ones are held tighter.
+            for index in range(2, len(groups)):
+                is_long = index >= _FIRST_LONG_ORDER - 1
+                groups[index] = groups[index]._replace(penalty=(0.5, 1.5 if is_long else 6.0))
         sizes = np.bincount(terms.split.lengths()[terms.pairs.context], minlength=self.order)
         sizes[0] = terms.outcomes
         return [group._replace(size=int(size)) for group, size in zip(groups, sizes, strict=False)]

@@ -96,7 +96,8 @@ def test_it_exports_and_is_quantised_as_the_folder_is(model, tmp_path, monkeypat
     assert actual == pytest.approx(shifted, abs=2e-6)
     actual = compiled(file, tmp_path / "q", 16).evaluate(HELD_OUT)
     reference = compiled(model, tmp_path / "q", 16).evaluate(HELD_OUT)
-    assert vars(actual) == pytest.approx(vars(reference), rel=1e-5)
+    # The two have other n-grams shared, and so other codebooks.
+    assert vars(actual) == pytest.approx(vars(reference), rel=5e-5)
     if not model.topics:
         for name in ("file", "m"):
             command("export", tmp_path / name, "-o", tmp_path / f"{name}.arpa")
@@ -181,7 +182,9 @@ def test_fewer_bits_give_a_smaller_file_and_nearly_the_perplexity(wide, tmp_path
 def test_leaving_out_leaves_of_weight_zero_changes_no_score(wide, tmp_path, monkeypatch):
     model, text = wide
     whole, masks = compiled(model, tmp_path / "whole"), write_ngrams._written_masks
-    monkeypatch.setattr(write_ngrams, "_written_masks", lambda *args: masks(*args[:2], True))
+    monkeypatch.setattr(
+        write_ngrams, "_written_masks", lambda scored, is_lossy: masks(scored, True)
+    )
     less = compiled(model, tmp_path / "less")
     assert (tmp_path / "less").stat().st_size < 0.95 * (tmp_path / "whole").stat().st_size
     assert list(map(less.score, text)) == pytest.approx(list(map(whole.score, text)), abs=5e-5)

@@ -139,7 +139,7 @@ def test_the_ngrams_of_a_released_model_export(tmp_path, version):
     bare = daskmaxent.train(["a"], tmp_path / "bare")._stored.feature_set.parts[1:]
     assert len(others) == len(bare)
     stored.feature_set = type(stored.feature_set)(stored.vocabulary, [ngrams, *bare])
-    assert partitions.split_word_count(stored.folder.read("ngrams-shared"))
+    assert partitions.split_contexts(partitions.read_shared_rows(stored.partitions()[0])).depth
     (model := daskmaxent.Model(stored)).export(tmp_path / "m.arpa")
     entries, order = parsed(tmp_path / "m.arpa")
     assert len(entries) == 1 + sum(stored.ngram_counts)

@@ -8,6 +8,8 @@ from that text with `CLASS_OPTIONS`. `version-1-adapted` is the work folder of a
 `version-1-words/model`. `version-2-cut-classes` is the work folder of `version-2-sweeps`'s text
 with `CUT_OPTIONS` and two iterations, in which `--min-count` also cut the features after `c1`.
 `version-3-classes` was made as `version-2-classes` was, and its cache is factored.
+`version-3-subwords` was made from its text with 14 pieces and `--order 5 --shards 2`, under
+`splitting(6)`.
 """
 
 import shutil
@@ -155,3 +157,15 @@ def test_a_checkpoint_with_classes_keeps_the_features_that_it_began_with(tmp_pat
     afresh = daskmaxent.train(text, tmp_path / "m", max_iterations=1, **options)
     resumed = daskmaxent.train(text, tmp_path / "m", resume=True, max_iterations=2, **options)
     assert len(objectives(afresh)) == 2 and objectives(resumed)[:2] == objectives(afresh)
+
+
+def test_a_model_of_subwords_with_long_split_contexts_opens_and_resumes(tmp_path):
+    sample = shutil.copytree(STORED / "version-3-subwords", tmp_path / "sample")
+    corpus, options = sample / "work/corpus", {"tolerance": 0, "max_iterations": 4}
+    assert PreparedCorpus.open(corpus, PREPARED).routing().split.depth > 2
+    models = [daskmaxent.load(sample / name) for name in ("model", "compiled")]
+    models.append(
+        daskmaxent.train(corpus, sample / "a", work_dir=sample / "work", resume=True, **options)
+    )
+    for model in models:
+        assert model.evaluate(sample / "text.txt").perplexity == pytest.approx(2.87339631, rel=1e-6)

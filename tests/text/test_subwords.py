@@ -272,3 +272,17 @@ def test_options_that_cannot_work_are_refused(save, options, message):
 def test_a_model_without_a_library_has_no_ids(options):
     with pytest.raises(InputError, match="made with --tokenizer or --subwords"):
         daskmaxent.train(TRAIN, "m", characters=True).export("out", **options)
+
+
+def test_a_small_alphabet_has_its_own_default_penalties():
+    text = sentences(5, 5000)
+    options = {"order": 8, "max_iterations": 1, "tolerance": 0}
+    cut = [" ".join("\u2581".join(line.split())) for line in text]
+    characters, by_hand, words = (
+        daskmaxent.train(source, "m", characters=is_raw, **options).info()["penalties"]
+        for source, is_raw in ((text, True), (cut, False), (4 * text, False))
+    )
+    assert characters == by_hand
+    assert (
+        characters["8-gram"]["sigma2"] < characters["6-gram"]["sigma2"] == words["8-gram"]["sigma2"]
+    )

@@ -78,7 +78,7 @@ def test_every_shard_has_memory_for_the_most_ngrams(tokens, words, order, gigaby
     assert needed.max() <= runtime.task_bytes
     assert 2 * local.max() < MAX_INT32
     assert shards % runtime.threads == 0
-    assert len(split.word) < 300 and tokens / shards > 500_000
+    assert len(split.word) < 5000 and tokens / shards > 500_000
 
 
 def test_a_word_is_split_for_lack_of_memory_and_not_for_many_shards():

@@ -75,9 +75,10 @@ def test_linking_gives_the_tree_that_training_builds(tmp_path):
     rows = concatenate(
         [read_shared_rows(shared), *(batch for part in local for batch in part.batches())]
     )
-    rows = sort_into_levels(rows, names, 2)
-    tree, by_history = link_tree(dict(rows), names), sort_rows(dict(rows), names)
-    words, size = by_history["word"], tree.feature_levels[1]
+    rows = sort_into_levels(rows, names, 3)
+    size = np.count_nonzero(rows["before_1"] < 0)  # Only the unigrams are taken as shared.
+    tree, by_history = link_tree(dict(rows), names, size), sort_rows(dict(rows), names)
+    words = by_history["word"]
     built, _ = build_tree([by_history[name] for name in names], words, 0 * words, size)
     for field in set(tree._fields) - {"feature_count"}:
         assert np.array_equal(getattr(tree, field), getattr(built, field)), field
@@ -85,4 +86,4 @@ def test_linking_gives_the_tree_that_training_builds(tmp_path):
     same_context = tree.feature_context == tree.feature_context[suffix]
     for lost in (np.arange(len(words)) == suffix, same_context):
         with pytest.raises(daskmaxent.InputError, match="lack a suffix"):
-            link_tree(take_rows(rows, ~lost), names)
+            link_tree(take_rows(rows, ~lost), names, size)

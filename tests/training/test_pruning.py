@@ -44,7 +44,7 @@ def test_a_score_is_the_highest_among_the_ngrams_that_contain_it(tmp_path, order
 
     context_scores = np.zeros_like(tree.context_word)
     closure.raise_suffixes(tree, scores, context_scores)
-    constraints = closure.prefix_constraints(tree, context_scores)
+    constraints = closure.prefix_constraints(tree, context_scores, depth=1)
     missing = closure.raise_prefixes(closure.ngram_keys(tree), scores, constraints)
     first = tree.feature_levels[1]
     assert scores[first:].tolist() == [highest.pop(ngram) for ngram in ngrams[first:]]
