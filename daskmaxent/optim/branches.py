@@ -41,8 +41,6 @@ class BranchInputs(NamedTuple):
     """Each local feature's expectation at the start, for a surrogate. It is otherwise empty."""
     min_gain: float
     """A branch is left when a step gains less than this for each of its tokens."""
-    is_cold: bool
-    """Whether all local weights are still 0."""
 
 
 class BranchOutputs(NamedTuple):
@@ -147,7 +145,7 @@ def solve_branches(
         if is_surrogate:
             _add_to_shared(branch, size, shared_context, -1.0, out)
         min_gain = inputs.min_gain * branch.tokens[0]
-        after, undone = _minimise(branch, size, parent_z, before, min_gain, inputs.is_cold)
+        after, undone = _minimise(branch, size, parent_z, before, min_gain, _is_cold(branch, size))
         next_gain += undone
         gain += before - after if after < before < np.inf else 0.0
         if is_surrogate:
@@ -174,6 +172,15 @@ def solve_branches(
                 out.sensitivity[local] = branch.sensitivity[place]
                 place += np.uint64(1)
     return gain, next_gain
+
+
+@jit_helper
+def _is_cold(branch: LocalProblem, size: ProblemSize) -> bool:
+    """Return whether all its weights are still 0."""
+    index = 0
+    while index < size.features and branch.weights[index] == 0:
+        index += 1
+    return index == size.features
 
 
 @jit_helper

@@ -121,7 +121,6 @@ def _solve(
         centre=_EMPTY if shard.centre is None else shard.centre,
         true_expected=true_expected,
         min_gain=request.details.min_gain,
-        is_cold=not weights.any(),
     )
     outputs = BranchOutputs(
         weights=weights,

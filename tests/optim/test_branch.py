@@ -42,7 +42,7 @@ def solved_in_turn(shard, ngrams, shared, local, centre, min_gain):
     for feature in np.flatnonzero(parents >= 0):
         strength[feature] *= strength[parents[feature]]
     counts = expansion.context_counts
-    inputs = BranchInputs(tree, counts, strength, z, centre, nothing, min_gain, False)
+    inputs = BranchInputs(tree, counts, strength, z, centre, nothing, min_gain)
     branches = Branches.of(tree)
     buffers = LocalProblem.allocate(branches.largest(), L1, PRECISION)
     for number in range(branches.context_begins.shape[1]):
