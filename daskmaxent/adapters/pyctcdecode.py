@@ -68,6 +68,11 @@ def build_ctcdecoder(
     """
     alphabet = pyctcdecode.Alphabet.build_alphabet(list(labels))
     model = as_model(model)
+    if model._stored.normalizer.tokenizer:
+        raise InputError(
+            f"pyctcdecode scores whole words, whatever its labels are, and {model._lm.path} "
+            "has a tokeniser. Train a model without --tokenizer, --subwords and --characters."
+        )
     if look_ahead is None:
         look_ahead = not model._stored.has_only_ngrams
     language_model = _LanguageModel(model, list(labels), unigrams)

@@ -178,3 +178,9 @@ def test_foreign_states_and_labels_get_messages(adapter, speech, story_models):
     for labels in (["", " ", "д", "ж"], ["<pad>", "[PAD2]", "<unk>", "|", "1", "2"]):
         with pytest.raises(InputError, match=r"labels .* match no word"):
             adapter.build_ctcdecoder(labels, story_models / "best")
+
+
+def test_a_model_with_a_tokeniser_is_refused(adapter, tmp_path):
+    model = trained(["ab ba"], tmp_path / "m", characters=True)
+    with pytest.raises(InputError, match="scores whole words"):
+        adapter.build_ctcdecoder(["", " ", "a", "b"], model)
