@@ -43,7 +43,10 @@ def _print_training(stored: StoredModel, description: dict[str, Any]) -> None:
     if coverage < 1:
         print(f"the vocabulary covers {coverage:.1%} of the training tokens")
     counts = (f"{count:,} {name}" for name, count in description["corpus"].items())
-    print("trained on " + ", ".join(counts))
+    listing = ", ".join(counts)
+    print(
+        "trained on", listing.replace("words", "tokens") if stored.normalizer.tokenizer else listing
+    )
     training = description["training"]
     print(f"{training['solver']}, {training['iterations']} iterations, {training['stop_reason']}")
     if adaptation := description.get("adaptation"):

@@ -21,7 +21,9 @@ from daskmaxent.util.array_types import Floats, IntRows, Ints, Longs
 from daskmaxent.util.hashing import mix
 
 _MIN_HITS = 16
+"""A context that the sample has less often is no candidate."""
 _USUAL_STRIDE = 200
+"""One row in so many is sampled, within the limits below and the memory."""
 _MIN_ROWS, _MAX_ROWS = 50_000, 4_000_000
 _BYTES_PER_SAMPLED_WORD = 40
 _ROWS_AT_ONCE = 1 << 16
@@ -29,7 +31,7 @@ _ROWS_AT_ONCE = 1 << 16
 
 class HistorySample(NamedTuple):
     histories: IntRows
-    """[words back - 1, row]"""
+    """Each column is a history, with its last word first."""
     tokens_per_row: float
 
 
@@ -95,7 +97,8 @@ class TextSampler(NamedTuple):
         return np.concatenate([np.empty((self.order - 1, 0), np.int32), *parts], axis=1)
 
     def _histories_at(self, words: Ints, places: Longs) -> IntRows:
-        """`words` are whole sentences, so the index -1 finds a `</s>`, as `<s>` needs."""
+        """`words` are whole sentences. A `</s>` in a history stands for the next sentence's `<s>`,
+        and the first sentence finds one at the index -1."""
         histories = np.empty((self.order - 1, len(places)), np.int32)
         is_in_sentence = np.ones(len(places), np.bool_)
         for back, history in enumerate(histories, 1):

@@ -1,9 +1,11 @@
 """The contexts that are *split*, because the n-grams after them are too many for one task.
 
 The histories that end in a split context are divided by the word before it. If one of those longer
-contexts is too large as well, it is split in turn. The n-grams of a split context are shared by all
-shards. So the split contexts form a tree, numbered as the contexts of `suffix_tree.py` are: context
-0 is empty, short ones come before long, and those of one length are sorted, last word first.
+contexts is too large as well, it is split in turn. A split context's own n-grams fire in all those
+parts, so the shards share them.
+
+The split contexts form a tree, numbered as those of `suffix_tree.py` are: context 0 is empty, short
+ones come before long, and those of one length are sorted, last word first. `ABSENT` is -1.
 """
 
 from collections.abc import Sequence
@@ -49,6 +51,7 @@ class SplitContexts(NamedTuple):
 
     @classmethod
     def of_first_words(cls, count: int) -> "SplitContexts":
+        """Split the words whose ids are below `count`, and nothing longer."""
         words = np.arange(ABSENT, count, dtype=np.int32)
         return cls.of(np.minimum(words, 0), words)
 

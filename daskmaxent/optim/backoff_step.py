@@ -1,6 +1,10 @@
 """The step that moves all of a context's weights together, which the tangent bound cannot see.
 
-Raising them all by b changes only the share of the words that back off. If U of the context's N
+The bound, the right-hand side g, the precision κ and pinning are those of `tree_newton.py`. The
+reach R and the expectation E are those of `ngram_sums.py`. A weight is *free* unless l1 holds it at
+zero.
+
+Raising a context's weights by b changes only the share of the words that back off. If U of its N
 tokens are expected to back off, the curvature in b is about U·(1 - U/N), while the bound says
 N - U. In characters, logs and repeated text U is tiny, so the bound's steps are far too short.
 
@@ -64,7 +68,7 @@ def _sum_by_context(problem: LocalProblem, size: ProblemSize, backs_off: Floats)
             own = np.uint32(problem.context[index])
             backs_off[own] -= free * problem.expected[index]
             sums[own, _RIGHT_SIDE] += free * problem.right_side[index]
-            sums[own, _SLOPE] += problem.slope[index]
+            sums[own, _SLOPE] += problem.slope[index]  # It is 0 unless the weight is free.
             sums[own, _PRECISION] += free * precision
 
 

@@ -1,8 +1,10 @@
 """The local weights that can stand in for the shared ones, in a model with classes.
 
-The shared weight of a class after `c2` has the same effect as the local weights of that class after
-each `c2 c1`. When it moves they nearly undo its step, and only the penalties tell the two apart.
-A visit allows for that as the tree solver does, with each local weight's sensitivity q:
+`factorization.py` defines chains and their columns, such as `c2`, the class of the word before the
+last. The shared weight of a class after `c2` has the same effect as the local weights of that class
+after each pair `c2 c1`. When it moves they nearly undo its step, and only the penalties tell them
+apart. A local weight undoes about the share q = count / (count + 1 / sigma2), its *sensitivity*. So
+a shard's task in a sweep does three things:
 
 - before solving, it moves the local weight by -q times the shared weight's step;
 - it takes q times the local weight's slope from the shared weight's expectation, since the local
@@ -43,7 +45,7 @@ class StandIns(NamedTuple):
 def find_stand_ins(
     factorization: ClassFactorization, subproblem: Subproblem, weights: Floats, penalties: Penalties
 ) -> Iterator[StandIns]:
-    """Yield them for each shared chain that has any. A condition's has none."""
+    """Yield them for each shared chain whose column a local chain has too."""
     if not len(subproblem.shared_rows):
         return
     chains = factorization.local_chains(CLASS)
@@ -58,9 +60,9 @@ def find_stand_ins(
         first, end = contexts.levels[level : level + 2]
         features = slice(contexts.starts[first], contexts.starts[end])
         values = contexts.value[first:end].repeat(np.diff(contexts.starts[first : end + 1]))
+        # Only the first `chain.shared` values have shared weights. The others get q = 0.
         rows = first_row + np.minimum(values, chain.shared - 1).astype(np.int64)
         shared = rows * factorization.classes + subproblem.traversal.outcome[features]
-        # With the count for the curvature, q = count / (count + κ)
         penalty = penalties[groups[level]]
         counts = subproblem.observed[features]
         can_move = (values < chain.shared) & ((weights[features] != 0) | (penalty.l1 == 0))

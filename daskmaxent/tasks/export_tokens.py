@@ -54,6 +54,6 @@ def _library_tokenizer(stored: StoredModel, flag: str) -> LibraryTokenizer:
     if not isinstance(tokenizer, LibraryTokenizer):
         raise InputError(
             f"{flag} needs a model that was made with --tokenizer or --subwords, and "
-            f"{stored.folder.path} was not."
+            f"{stored.folder.path} was not. For an ARPA file, run `compile --tokenizer` first."
         )
     return tokenizer

@@ -103,7 +103,7 @@ class UnknownWords:
 
     def _guess_cause(self, model: LanguageModel) -> str:
         if model.normalizer.tokenizer:
-            return "Check that the tokeniser is the model's own, and the text's case and language."
+            return "Check the text's case and language, and that the model has these very pieces."
         common = model.common_words(_SAMPLE_WORDS)
         if sum(bool(re.search(SUBWORD_MARK, word)) for word in common) > len(common) / 5:
             return "The model has subword pieces: cut the text into the same, as --tokenizer does."

@@ -23,6 +23,12 @@ SENTENCEPIECE = {
     "no-prefix": {"add_dummy_prefix": False},
     "suffix": {"treat_whitespace_as_suffix": True},
     "all-spaces": {"remove_extra_whitespaces": False},
+    "icefall": {
+        "user_defined_symbols": ["<blk>", "<sos/eos>"],
+        "unk_id": 2,
+        "bos_id": -1,
+        "eos_id": -1,
+    },
     "no-markers": {"bos_id": -1, "eos_id": -1, "unk_id": 2, "unk_piece": "[UNK]", "pad_id": 0},
 }
 HUGGING_FACE = ["byte-level", "word-piece", "metaspace"]

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 import sentencepiece
-from outside_tools import arpa_entries
+from outside_tools import arpa_entries, outside_module
 from tokenizers_for_tests import (
     HUGGING_FACE,
     SENTENCEPIECE,
@@ -286,3 +286,18 @@ def test_a_small_alphabet_has_its_own_default_penalties():
     assert (
         characters["8-gram"]["sigma2"] < characters["6-gram"]["sigma2"] == words["8-gram"]["sigma2"]
     )
+
+
+def test_kaldi_takes_the_export_of_an_icefall_tokeniser(save, tmp_path):
+    model = daskmaxent.train(TRAIN, "m", tokenizer=write("icefall", tmp_path))
+    model.export("m.arpa")
+    listed = {ngram[0] for ngram in arpa_entries("m.arpa") if len(ngram) == 1}
+    assert set(model.vocabulary) - listed == {"<blk>"}
+    outside_module("kaldilm")
+    symbols = [*library_tokenize("icefall")[1], "#0"]
+    save("tokens.txt", "".join(f"{symbol} {number}\n" for number, symbol in enumerate(symbols)))
+    flags = ["--read-symbol-table=tokens.txt", "--disambig-symbol=#0", "--max-order=3"]
+    command = [sys.executable, "-m", "kaldilm", *flags, "m.arpa"]
+    fst = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    labels = {symbols[int(arc[2])] for arc in map(str.split, fst.splitlines()) if len(arc) > 3}
+    assert labels == {*listed, "#0"} - {"<s>", "</s>"}

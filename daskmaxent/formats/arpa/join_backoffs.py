@@ -29,7 +29,7 @@ from daskmaxent.objective.terms import history_columns
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.storage.scratch import Spool
-from daskmaxent.text.vocabulary import ABSENT, UNKNOWN
+from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.util.array_types import Bools, Floats, IntRows, Ints, Longs
 from daskmaxent.util.progress import Progress
 
@@ -93,11 +93,15 @@ def spool_lines(
     model: ModelParts,
     topic_id: int | None,
     merged: MergedWords | None,
+    omitted_words: list[int],
     spool: Spool,
     runtime: ThreadRuntime,
     progress: Progress,
 ) -> SpooledLines:
-    """Write every part's pieces. Of the features that are no n-grams, only a topic's are used."""
+    """Write every part's pieces. Of the features that are no n-grams, only a topic's are used.
+
+    The `omitted_words` get no line, and must be in no longer n-gram.
+    """
     prefixes = None
     if (stored.drop_unknown or stored.lacks_prefixes) and stored.order > 2:
         prefixes = MissingPrefixes(model, stored.order, stored.lacks_prefixes, spool, runtime)
@@ -106,7 +110,7 @@ def spool_lines(
         # With the topic fixed, its features act as unigrams.
         topics, words = topic_features.terms.pairs
         shared["weight"][words[topics == topic_id]] += topic_features.weights[topics == topic_id]
-    writer = _PartWriter(stored, model, shared, prefixes, stored.lacks_unknown, merged, spool)
+    writer = _PartWriter(stored, model, shared, prefixes, omitted_words, merged, spool)
     write = writer.convert_weights
     if stored.compiled and stored.is_from_arpa:
         write = partial(writer.copy_scores, stored.compiled.cells)
@@ -130,7 +134,7 @@ class _PartWriter:
     model: ModelParts
     shared: Columns
     prefixes: MissingPrefixes | None
-    lacks_unknown: bool
+    omitted_words: list[int]
     merged: MergedWords | None
     spool: Spool
 
@@ -152,8 +156,10 @@ class _PartWriter:
     def _written_features(self, tree: NgramTree, level: int, kept: Bools | None) -> Any:
         """Return a level's features, as a slice or as their numbers."""
         first, end = tree.feature_levels[level : level + 2]
-        if self.lacks_unknown and first == 0:
-            return np.delete(np.arange(end), UNKNOWN)
+        if self.omitted_words and level == 0:
+            is_written = np.ones(end, np.bool_) if kept is None else kept[:end].copy()
+            is_written[self.omitted_words] = False
+            return np.flatnonzero(is_written)
         return slice(first, end) if kept is None else first + np.flatnonzero(kept[first:end])
 
     def _to_fixed_point(self, log10: Floats) -> Ints:

@@ -26,7 +26,7 @@ from daskmaxent.runtime.memory import release_freed_memory
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.outputs import open_output
 from daskmaxent.storage.scratch import Spool
-from daskmaxent.text.vocabulary import ABSENT, END, START, UNKNOWN
+from daskmaxent.text.vocabulary import ABSENT, END, START, UNKNOWN, isin
 from daskmaxent.util.array_types import IntRows
 from daskmaxent.util.progress import Progress
 
@@ -37,6 +37,7 @@ _GROWTH_WITH_ALL_PREFIXES = 2.5
 _GROWTH_WITH_UNKNOWN_PREFIXES = 1.5
 _AMPLE_WORD_SHARE = 0.15  # A larger share of a model's n-grams seldom follow one word.
 _MAX_ORDERS = {"PocketSphinx": 5, "KenLM as usually built": 6}
+_BLANK = "<blk>"
 _RESERVED_WORDS = {
     "<UNK>": "KenLM takes for the unknown word. If it is that, pass --unk '<UNK>'",
     "<eps>": "Kaldi takes for no word. Respell it in the corpus",
@@ -79,13 +80,28 @@ def write_arpa(
         closing(Spool(destination.scratch)) as spool,
     ):
         with progress.stage("normalise", f"Normalising {sum(stored.ngram_counts):,} n-grams"):
-            spooled = spool_lines(stored, model, topic_id, merged, spool, runtime, progress)
+            omitted = _omitted_words(stored, words)
+            spooled = spool_lines(
+                stored, model, topic_id, merged, omitted, spool, runtime, progress
+            )
         release_freed_memory()
         _warn_of_readers(stored, max(len(spooled.counts), 2), unknown_alias)
         with progress.stage("write", f"Writing {destination.name}"):
             sorter = LineSorter(words, destination.scratch, runtime) if is_sorted else None
             _write_sections(file, spooled, WordBytes.of(words), sorter, runtime, progress)
     progress.note("Done")
+
+
+def _omitted_words(stored: StoredModel, words: pa.Array) -> list[int]:
+    """icefall's tokenisers have a blank, which no text has. Kaldi refuses a file that lists it."""
+    omitted = [UNKNOWN] if stored.lacks_unknown else []
+    description = stored.folder.description
+    if stored.normalizer.tokenizer and not (
+        stored.is_from_arpa or description["settings"]["prior"]
+    ):
+        blanks = np.flatnonzero(isin(words, [_BLANK]) & (stored.vocabulary.counts == 0))
+        omitted += blanks.tolist()
+    return omitted
 
 
 def _scratch_bytes(stored: StoredModel, is_sorted: bool) -> int:

@@ -1,8 +1,13 @@
-"""A key for each *branch* of a stored model, which sorts as the branch's histories do.
+"""A key for each *branch* of a stored model, by which its rows are found and cut into parts.
 
 A branch is all the histories that end in one split context and one more word. The empty context
-counts as split. A key has three fields, from the most significant: how many split contexts sort
-before the branch; how far its context is from the greatest length; and that word, plus 1.
+counts as split. Keys sort as the histories do, last word first. They have three fields, from the
+most significant:
+
+1. how many split contexts sort before the branch;
+2. 31 less the length of its context, since among the branches that follow one split context, those
+   below longer contexts come first;
+3. the one more word, plus 1.
 """
 
 from itertools import pairwise
@@ -21,7 +26,7 @@ class BranchKeys:
     def __init__(self, split: SplitContexts) -> None:
         self.split = split
         self.columns = history_columns(split.depth + 2)
-        """The columns on which a key depends."""
+        """The columns on which a key depends: the longest split context's, and one more."""
         levels = [slice(first, end) for first, end in pairwise(split.levels[1:])]
         sizes = np.ones(len(split.parent), np.int64)  # These count each context's subtree.
         for level in reversed(levels):

@@ -28,6 +28,7 @@ class Tokenizer(ABC):
     identity: str
     """This stands for the tokeniser in a manifest."""
     tokens_per_word: ClassVar[int] = 2
+    """About how many there are, by which blocks of text are made smaller."""
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Tokenizer) and other.identity == self.identity
@@ -119,14 +120,16 @@ class LibraryTokenizer(Tokenizer):
     def symbols(self) -> dict[str, int]:
         """The whole vocabulary as symbols, with the library's ids, but without any marker."""
         ids = {self.symbol(token): token_id for token, token_id in self.tokens.items()}
-        return {symbol: ids[symbol] for symbol in ids if symbol not in {*NOT_WORDS, *MARKERS}}
+        markers = {*NOT_WORDS, MARKERS[UNKNOWN]}
+        return {symbol: ids[symbol] for symbol in ids if symbol not in markers}
 
     @cached_property
     def _respelled(self) -> dict[str, str]:
         """The symbol of each token of the vocabulary that is not its own."""
         taken = set(self.tokens)
         symbols = {}
-        for token in sorted(token for token in taken if split_at_spaces(token, True) != [token]):
+        with_spaces = (token for token in taken if split_at_spaces(token, verbatim=True) != [token])
+        for token in sorted(with_spaces):
             symbol = token.translate(_SPACE_PICTURES)
             while symbol in taken:
                 symbol += "\N{SYMBOL FOR NULL}"

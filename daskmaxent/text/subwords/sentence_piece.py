@@ -146,7 +146,7 @@ def learn_pieces(word_counts: Iterable[tuple[str, int]], size: int) -> SentenceP
         )
     except (RuntimeError, ValueError) as error:
         raise InputError(
-            f"SentencePiece cannot learn {size:,} pieces from a text of {len(characters):,} "
-            f"different characters. Give --subwords more than that. It says: {error}"
+            f"SentencePiece cannot learn {size:,} pieces from this text. Each common character "
+            f"needs one, and the text has {len(characters):,} characters. Raise --subwords."
         ) from error
     return SentencePieceModel.of(content.getvalue())

@@ -41,8 +41,10 @@ def _read_file(path: files.PathLike) -> LibraryTokenizer:
     except InputError:
         raise
     except ValueError as error:
-        cause = " ".join(str(error).split())[:200]
-        raise InputError(f"{path} is damaged, or is not {wanted} ({cause}).") from error
+        raise InputError(
+            f"{path} is damaged, or is not {wanted}. Check that it is the whole file, and not a "
+            "list of tokens or a pointer of Git LFS."
+        ) from error
     return tokenizer
 
 
