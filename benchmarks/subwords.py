@@ -1,6 +1,6 @@
 """Subwords and characters from raw text, beside SentencePiece and KenLM on text cut beforehand.
 
-    python benchmarks/subwords.py train.tsv.gz test.tsv.gz --long-text test.txt
+    python benchmarks/subwords.py train.tsv.gz test.tsv.gz --long-text train-10m.txt
 
 lmplz and build_binary must be on PATH, built with -DKENLM_MAX_ORDER=12 or more.
 """

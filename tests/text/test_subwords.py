@@ -77,7 +77,9 @@ def test_every_way_of_scoring_has_the_librarys_tokens(tmp_path, name):
 def test_cutting_each_word_once_changes_no_piece(name):
     tokenizer, tokenize = SentencePieceModel(content(name)), library_tokenize(name)[0]
     long_lines = [" ".join(sentences(seed, 60, odd=0.002)) for seed in range(40)]
-    for line in sentences(4, 2000, odd=0.1) + long_lines:
+    lines = sentences(4, 2000, odd=0.1) + long_lines
+    assert tokenizer.cut_lines(lines) == list(map(tokenizer.cut, lines))
+    for line in lines:
         expected = [tokenizer.symbol(token) for token in tokenize(line)]
         assert [symbol for symbol in tokenizer.cut(line).split(" ") if symbol] == expected
     by_words = name not in ("joining", "no-prefix", "suffix", "all-spaces")

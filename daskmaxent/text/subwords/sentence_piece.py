@@ -10,7 +10,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
+import pyarrow.compute as pc
+
 from daskmaxent.errors import InputError
+from daskmaxent.storage.arrow import SPACE, from_strings, join_runs, to_numpy
 from daskmaxent.text.subwords.base import SPACE_TOKEN, LibraryTokenizer, import_library
 from daskmaxent.util.protobuf import read_fields
 
@@ -71,6 +74,20 @@ class SentencePieceModel(LibraryTokenizer):
             if _NEEDS_LINE not in symbols:
                 return symbols
         return super().cut(line)
+
+    def cut_lines(self, lines: list[str]) -> list[str]:
+        """Do as `cut` does. Arrow handles the words, so that other threads can run meanwhile."""
+        if self._max_line_by_words < 0:
+            return super().cut_lines(lines)
+        words_by_line = pc.split_pattern(from_strings(lines), " ")
+        words = words_by_line.flatten().dictionary_encode()
+        cut_words = from_strings([self._cut_words[word] for word in words.dictionary.to_pylist()])
+        lengths = to_numpy(pc.list_value_length(words_by_line))
+        cut = join_runs(cut_words.take(words.indices), lengths, SPACE).to_pylist()
+        for number, line in enumerate(lines):
+            if _NEEDS_LINE in cut[number] or len(line) > self._max_line_by_words:
+                cut[number] = super().cut(line)
+        return cut  # type: ignore[no-any-return]
 
     @cached_property
     def _processor(self) -> Any:
