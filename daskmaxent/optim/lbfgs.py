@@ -54,7 +54,7 @@ def lbfgs_direction(remembered: list[Floats], vector: Floats, initial: InverseHe
 class LbfgsSolver(Solver):
     """A visit's totals are the objective, what the shard has gained, and what it would gain."""
 
-    _min_gains: tuple[float, ...] = (2e-3, 4e-4, 2e-4)
+    _min_gains: tuple[float, ...] = (4e-3, 5e-4, 2e-4)
     """A local problem is left when a step gains less than this, in nats a token. These are for the
     first sweeps, and it halves in each later one."""
 

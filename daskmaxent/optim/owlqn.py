@@ -88,7 +88,7 @@ def make_minimiser(evaluate: Callable[..., float], max_passes: int) -> Any:
             problem.products[end % MAX_PAIRS] = product
             end += product > 0 and to_forget <= 0
             to_forget -= 1
-        return objective, gain if 0 < gain < np.inf else 0.0
+        return objective, 0.5 * gain if 0 < gain < np.inf else 0.0
 
     return minimise
 

@@ -27,6 +27,8 @@ _DAMPING = 0.15
 """κ is raised by this share of h, up to `_MAX_DAMPED_CURVATURE`. That shortens the steps in which a
 parent and its child cancel, since l1 may stop one of them at zero."""
 _MAX_DAMPED_CURVATURE = 10.0
+_MIN_PINNED_SHARE = 0.02
+"""If fewer weights are pinned, finding the steps again is not worth its time."""
 _TO_ZERO = -1.0001
 """A pinned weight's step is this multiple of it, so that rounding cannot leave it short of zero."""
 
@@ -39,7 +41,7 @@ def newton_step(problem: LocalProblem, size: ProblemSize) -> None:
         problem.is_pinned[index] = False
     for _ in range(2):  # Pinning a second time gains nothing.
         eliminate(problem, size, _DAMPING)
-        if not _substitute(problem, size):
+        if _substitute(problem, size) <= _MIN_PINNED_SHARE * size.features:
             break
     add_backoff_steps(problem, size)
 
@@ -84,8 +86,8 @@ def eliminate(problem: LocalProblem, size: ProblemSize, damping: float) -> None:
 
 
 @jit_helper
-def _substitute(problem: LocalProblem, size: ProblemSize) -> bool:
-    """Make the down pass, which finishes the step. Return whether it pinned any weight."""
+def _substitute(problem: LocalProblem, size: ProblemSize) -> int:
+    """Make the down pass, which finishes the step. Return how many weights it pinned."""
     direction = problem.direction
     cumulative = problem.curvature  # This buffer is free after the up pass.
     above = problem.absorbed  # And so is this one.
@@ -106,4 +108,4 @@ def _substitute(problem: LocalProblem, size: ProblemSize) -> bool:
             cumulative[index] = above[index] + step
             problem.is_pinned[index] |= crosses
             pinned += crosses
-    return pinned > 0
+    return pinned
