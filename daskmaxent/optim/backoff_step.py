@@ -33,7 +33,7 @@ _MIN_RATIO = 0.2
 _MIN_BACKOFF_SHARE = 1e-7
 """U is a difference, so below this share of the tokens it is rounding."""
 _TINY = 1e-20
-# The columns of `backoff_sums`. The context's step takes the place of its right-hand side.
+# The rows of `backoff_sums`. The context's step takes the place of its right-hand side.
 _RIGHT_SIDE, _SLOPE, _PRECISION = range(3)
 _STEP = _RIGHT_SIDE
 
@@ -44,11 +44,12 @@ def add_backoff_steps(problem: LocalProblem, size: ProblemSize) -> None:
     backs_off = problem.z  # This buffer is free between evaluations.
     _sum_by_context(problem, size, backs_off)
     _find_steps(problem, size, backs_off)
+    steps = problem.backoff_sums[_STEP]
     for level in range(len(problem.levels) - 1):
         l1 = problem.l1[level]
         for index in range(np.uint64(problem.levels[level]), np.uint64(problem.levels[level + 1])):
             free = is_free(problem.weights[index], problem.slope[index], l1)
-            step = problem.backoff_sums[np.uint32(problem.context[index]), _STEP]
+            step = steps[np.uint32(problem.context[index])]
             problem.direction[index] += step * (free & ~problem.is_pinned[index])
 
 
@@ -56,40 +57,47 @@ def add_backoff_steps(problem: LocalProblem, size: ProblemSize) -> None:
 def _sum_by_context(problem: LocalProblem, size: ProblemSize, backs_off: Floats) -> None:
     """Fill in `backoff_sums`, and U in `backs_off`."""
     sums = problem.backoff_sums
+    right_sides, slopes, precisions = sums[_RIGHT_SIDE], sums[_SLOPE], sums[_PRECISION]
     for context in range(np.uint64(size.contexts)):
         backs_off[context] = problem.tokens[context]
-        problem.relatives[context] = 0.0
-        sums[context, _RIGHT_SIDE] = sums[context, _SLOPE] = sums[context, _PRECISION] = 0
+        right_sides[context] = slopes[context] = precisions[context] = 0
     for level in range(len(problem.levels) - 1):
         l1 = problem.l1[level]
         precision = np.float32(max(problem.precision[level], MIN_PRECISION))
         for index in range(np.uint64(problem.levels[level]), np.uint64(problem.levels[level + 1])):
-            free = is_free(problem.weights[index], problem.slope[index], l1)
+            free = np.float32(is_free(problem.weights[index], problem.slope[index], l1))
             own = np.uint32(problem.context[index])
             backs_off[own] -= free * problem.expected[index]
-            sums[own, _RIGHT_SIDE] += free * problem.right_side[index]
-            sums[own, _SLOPE] += problem.slope[index]  # It is 0 unless the weight is free.
-            sums[own, _PRECISION] += free * precision
+            right_sides[own] += free * problem.right_side[index]
+            slopes[own] += problem.slope[index]  # It is 0 unless the weight is free.
+            precisions[own] += free * precision
 
 
 @jit_helper
 def _find_steps(problem: LocalProblem, size: ProblemSize, backs_off: Floats) -> None:
+    """The divisions and roots have loops of their own, which can be vectorised."""
     sums, relatives = problem.backoff_sums, problem.relatives
+    steps, slopes, precisions = sums[_STEP], sums[_SLOPE], sums[_PRECISION]
     reach, parent = problem.reach, problem.context_parent
-    # Up, `relatives` is Σ R of c and of its descendants.
-    for signed in range(size.contexts - 1, -1, -1):
-        child = np.uint64(signed)
-        relatives[child] += reach[child] * (sums[child, _PRECISION] > 0)
-        if child:
-            relatives[np.uint32(parent[child])] += relatives[child]
-    # Down, it becomes Σ V of c and of its ancestors.
-    for context in range(np.uint64(size.contexts)):
-        precision = sums[context, _PRECISION]
+    contexts = np.uint64(size.contexts)
+    secants, backoff_z = slopes, backs_off  # Each takes the place of what it is made from.
+    for context in range(contexts):
+        is_active = (precisions[context] > 0) & (reach[context] > 0)
         tokens = max(backs_off[context], _MIN_BACKOFF_SHARE * problem.tokens[context], _TINY)
-        backoff_z = tokens / reach[context] if precision > 0 and reach[context] > 0 else 0.0
-        ancestors_z = relatives[np.uint32(parent[context])] if context else 0.0
-        curvature = backoff_z * relatives[context] + reach[context] * ancestors_z
-        relatives[context] = ancestors_z + backoff_z
-        ratio = max(1 + sums[context, _SLOPE] / tokens, _MIN_RATIO)
-        stiffness = curvature * secant_factor(ratio) + precision + _TINY
-        sums[context, _STEP] = _SHARE * sums[context, _RIGHT_SIDE] / stiffness
+        ratio = np.float32(1) + slopes[context] / np.float32(tokens)
+        secants[context] = secant_factor(max(ratio, np.float32(_MIN_RATIO)))
+        backoff_z[context] = tokens / reach[context] if is_active else 0.0
+        relatives[context] = reach[context] if is_active else 0.0
+    # Up, `relatives` becomes Σ R of c and of its descendants.
+    for signed in range(size.contexts - 1, 0, -1):
+        child = np.uint64(signed)
+        relatives[np.uint32(parent[child])] += relatives[child]
+    # Down, it becomes D, and `backoff_z` becomes Σ V of c and of its ancestors.
+    relatives[0] *= backoff_z[0]
+    for context in range(np.uint64(1), contexts):
+        ancestors_z = backoff_z[np.uint32(parent[context])]
+        relatives[context] = backoff_z[context] * relatives[context] + reach[context] * ancestors_z
+        backoff_z[context] += ancestors_z
+    for context in range(contexts):
+        stiffness = np.float32(relatives[context]) * secants[context] + precisions[context]
+        steps[context] *= np.float32(_SHARE) / (stiffness + np.float32(_TINY))

@@ -43,7 +43,7 @@ class LocalProblem(NamedTuple):
     tokens: Floats
     """The count of the context and of all the longer ones that end in it."""
     backoff_sums: Float32Rows
-    """The columns are those of `backoff_step.py`."""
+    """The rows are those of `backoff_step.py`."""
     relatives: Floats
     """This holds a sum over the context's descendants or its ancestors."""
     # By feature:
@@ -82,7 +82,7 @@ class LocalProblem(NamedTuple):
             "parent_strength": roots,
             **dict.fromkeys(("context_parent", "context_count", "z", "reach"), contexts),
             **dict.fromkeys(("tokens", "relatives"), contexts),
-            "backoff_sums": (contexts, 3),
+            "backoff_sums": (3, contexts),
             **dict.fromkeys(("steps", "gradient_changes"), (MAX_PAIRS, features)),
             **dict.fromkeys(("products", "alphas"), MAX_PAIRS),
         }
