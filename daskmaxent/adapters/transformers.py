@@ -122,5 +122,5 @@ def _check_tokens_match(model: Model, tokens: list[str]) -> None:
     if matched_words < _MIN_SHARE_OF_WORDS * word_count:
         warn(
             f"Only {matched_words:,} of the {word_count:,} words of {lm.path} are tokens of this "
-            "tokenizer. Train the model with its tokenizer.json as --tokenizer."
+            "tokenizer. Train the model on text that the tokenizer has cut, as --tokenizer does."
         )

@@ -84,4 +84,6 @@ def _sentence_bytes(text: TextBlock, block: TokenBlock) -> int:
     starts = line_starts(text.text)
     has_sentence = np.zeros(len(starts) - 1, np.bool_)
     has_sentence[starts.searchsorted(block.offsets, side="right") - 1] = True
-    return int(np.diff(starts)[has_sentence].sum())
+    # An utterance id leaves the space after it, which is no part of the sentence.
+    is_indented = np.isin(np.frombuffer(text.text, np.uint8)[starts[:-1]], list(b" \t"))
+    return int((np.diff(starts) - is_indented)[has_sentence].sum())

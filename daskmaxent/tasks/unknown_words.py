@@ -106,7 +106,7 @@ class UnknownWords:
             return "Check the text's case and language, and that the model has these very pieces."
         common = model.common_words(_SAMPLE_WORDS)
         if sum(bool(re.search(SUBWORD_MARK, word)) for word in common) > len(common) / 5:
-            return "The model has subword pieces: cut the text into the same, as --tokenizer does."
+            return "The model has subword pieces: cut the text into the same pieces (--tokenizer)."
         if sum(len(word) == 1 for word in common) > max(0.8 * len(common), 20):
             return (
                 "The model has characters for words: cut the text into those, as --characters does."

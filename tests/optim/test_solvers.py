@@ -194,9 +194,9 @@ def test_counts_beyond_32_bits_are_fitted(tmp_path, monkeypatch, features, split
     plan, read = plan_for(random_table(5), tmp_path, split, shards=2, **features), ShardPlan.rows
 
     def with_huge_counts(*arguments):
-        rows, bigrams = read(*arguments)
+        rows = read(*arguments)
         max_count = np.iinfo(np.int32).max
-        return rows | {"count": np.minimum(rows["count"], 1) * max_count}, bigrams
+        return rows | {"count": np.minimum(rows["count"], 1) * max_count}
 
     monkeypatch.setattr(ShardPlan, "rows", with_huge_counts)
     assert plan.shards.load(0).expansion.local_counts.max() > 2**32
