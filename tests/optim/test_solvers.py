@@ -189,7 +189,7 @@ def test_training_says_why_it_stopped(tmp_path):
 
 
 @pytest.mark.parametrize("features", [NGRAMS, {"topic_words": 3}], ids=["ngrams", "topics"])
-@pytest.mark.parametrize("split", [0, 4])
+@pytest.mark.parametrize("split", [0, 1])
 def test_counts_beyond_32_bits_are_fitted(tmp_path, monkeypatch, features, split):
     plan, read = plan_for(random_table(5), tmp_path, split, shards=2, **features), ShardPlan.rows
 
