@@ -18,7 +18,7 @@ from daskmaxent.formats.compiled.container import CompiledWriter
 from daskmaxent.formats.compiled.layout import MAX_QUANTIZED_BITS, MAX_WORDS, TrieLayout
 from daskmaxent.formats.compiled.packing import ContextsToPack, TableEntries, pack
 from daskmaxent.formats.compiled.quantize import HISTOGRAM_BINS, Quantizer, fit_codebook, histogram
-from daskmaxent.objective.ngram.suffix_tree import NgramTree
+from daskmaxent.objective.ngram.suffix_tree import NgramTree, mark_ancestors
 from daskmaxent.objective.split_contexts import SplitContexts
 from daskmaxent.objective.terms import Pairs
 from daskmaxent.runtime.threads import ThreadRuntime
@@ -128,17 +128,11 @@ def _written_masks(scored: ScoredTree, is_lossy: bool) -> tuple[Bools, Bools]:
     if is_lossy:
         backed_off = log10.take(tree.feature_parent) + backoff.take(tree.feature_context)
         matters = features & (np.abs(log10 - backed_off) > _NEGLIGIBLE_LOG10)
-        features &= _add_ancestors(matters, tree.feature_parent, tree.feature_levels)
+        features &= mark_ancestors(matters, tree.feature_parent, tree.feature_levels)
         matters = np.abs(backoff) > _NEGLIGIBLE_LOG10
         matters[tree.feature_context[features]] = True
-        contexts &= _add_ancestors(matters, tree.context_parent, tree.context_levels)
+        contexts &= mark_ancestors(matters, tree.context_parent, tree.context_levels)
     return features, contexts
-
-
-def _add_ancestors(mask: Bools, parent: Ints, levels: Longs) -> Bools:
-    for first, end in reversed(list(pairwise(levels[1:]))):
-        mask[parent[first:end][mask[first:end]]] = True
-    return mask
 
 
 def _values_by_level(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.objective.ngram import ngram_sums
-from daskmaxent.objective.ngram.suffix_tree import NgramTree, RowMatches
+from daskmaxent.objective.ngram.suffix_tree import NgramTree, RowMatches, mark_ancestors, renumber
 from daskmaxent.objective.partial_sums import PartialSums
 from daskmaxent.objective.split_contexts import find_keys
 from daskmaxent.objective.terms import NgramTerms, Pairs, SharedTerms
@@ -66,12 +66,9 @@ def match_shared(terms: NgramTerms, histories: list[Ints], words: Ints) -> RowMa
 def with_only(tree: NgramTree, is_needed: Bools) -> tuple[NgramTree, Ints]:
     """Return a tree with only some shared n-grams and their suffixes, which are added to
     `is_needed`, and each one's new number. It numbers a word by its unigram."""
-    for first, end in reversed(list(pairwise(tree.feature_levels[1:]))):
-        is_needed[tree.feature_parent[first:end][is_needed[first:end]]] = True
+    mark_ancestors(is_needed, tree.feature_parent, tree.feature_levels)
     needed = np.flatnonzero(is_needed)
-    numbers = np.empty(len(is_needed) + 1, np.int32)
-    numbers[needed] = np.arange(len(needed), dtype=np.int32)
-    numbers[ABSENT] = ABSENT
+    numbers = renumber(is_needed)
     smaller = tree._replace(
         feature_context=tree.feature_context[needed],
         feature_parent=numbers[tree.feature_parent[needed]],

@@ -8,12 +8,13 @@ of word w. A context's features are consecutive, in the order in which the rows 
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.text.vocabulary import ABSENT
-from daskmaxent.util.array_types import Floats, IntRows, Ints, Longs
+from daskmaxent.util.array_types import Bools, Floats, IntRows, Ints, Longs
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 from daskmaxent.util.sorting import check_fits_int32, starts_of
 
@@ -55,6 +56,22 @@ class NgramTree(NamedTuple):
             words[: length - 1, level] = words[: length - 1, self.context_parent[level]]
             words[length - 1, level] = self.context_word[level]
         return words
+
+
+def mark_ancestors(mask: Bools, parent: Ints, levels: Longs) -> Bools:
+    """Add to a mask of contexts or of features all their ancestors, in place, and return it."""
+    for first, end in reversed(list(pairwise(levels[1:]))):
+        mask[parent[first:end][mask[first:end]]] = True
+    return mask
+
+
+def renumber(kept: Bools) -> Ints:
+    """Return each item's place among the kept. Indexing the result by `ABSENT` gives `ABSENT`."""
+    numbers = np.empty(len(kept) + 1, np.int32)
+    np.cumsum(kept, dtype=np.int32, out=numbers[:-1])
+    numbers -= 1
+    numbers[-1] = ABSENT
+    return numbers
 
 
 class RowMatches(NamedTuple):

@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmaxent.objective.ngram.suffix_tree import NgramTree
+from daskmaxent.objective.ngram.suffix_tree import NgramTree, renumber
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.shuffle_file import ShuffleFile
-from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.util.array_types import Bools, FloatRows, Floats, Ints
 
 _TREE_COLUMNS = (
@@ -83,8 +82,8 @@ class ShardTree(NamedTuple):
         has_features[tree.feature_context[features]] = True
         has_features[: tree.shared_contexts] = True
         contexts = np.flatnonzero(has_features)
-        context_numbers = _renumber(has_features)
-        feature_numbers = _renumber(kept)
+        context_numbers = renumber(has_features)
+        feature_numbers = renumber(kept)
         # The rows of a context that is dropped go to its longest suffix that is left.
         for first, end in pairwise(tree.context_levels[1:]):
             dropped = first + np.flatnonzero(~has_features[first:end])
@@ -102,7 +101,7 @@ class ShardTree(NamedTuple):
         )
         rows = self.rows | {"context": context_numbers[self.rows["context"]]}
         first_local = len(self.shared_ids)
-        shared_ids = _renumber(kept_shared)[self.shared_ids[kept[:first_local]]]
+        shared_ids = renumber(kept_shared)[self.shared_ids[kept[:first_local]]]
         centre = None if self.centre is None else self.centre[kept[first_local:]]
         return ShardTree(shared_ids, smaller, rows, centre).with_merged_rows()
 
@@ -139,12 +138,3 @@ def _mix_counts(text_counts: Floats, count_mix: CountMix, file: ShuffleFile, pla
     # Rounding must not make a count negative. But under a cutoff, a shard's count of a shared
     # context may be negative already, since another shard has those events.
     return np.maximum(counts, 0, out=counts, where=text_counts >= 0)
-
-
-def _renumber(kept: Bools) -> Ints:
-    """Return each item's place among the kept. Indexing the result by `ABSENT` gives `ABSENT`."""
-    numbers = np.empty(len(kept) + 1, np.int32)
-    np.cumsum(kept, dtype=np.int32, out=numbers[:-1])
-    numbers -= 1
-    numbers[-1] = ABSENT
-    return numbers
