@@ -17,7 +17,7 @@ from daskmaxent.util import signals
 from daskmaxent.util.option_spec import flag_name
 from daskmaxent.util.progress import Progress
 
-CHECKPOINT = FolderType("checkpoint", 2, "Run without --resume to start again.")
+CHECKPOINT = FolderType("checkpoint", 3, "Run without --resume to start again.")
 _MIN_INTERVAL_SECONDS = 5.0
 _WORK_PER_CHECKPOINT = 20
 """By default a checkpoint waits until the work since the last is this many times its cost."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 from daskmaxent.optim.penalties import Penalties
 from daskmaxent.storage.folder import Draft, FileInfo, Json
 from daskmaxent.training.fitter import Fitter
+from daskmaxent.util.array_types import Ints
 
 DevLoss = Callable[[], float]
 """Returns the log perplexity of the text of --tune under the present weights."""
@@ -53,3 +54,7 @@ class Estimator(Protocol):
 
     def write_weights(self, draft: Draft) -> tuple[list[FileInfo], Json]:
         """Write the present weights, and return their tables and their entries for the manifest."""
+
+    def write_weights_for(self, draft: Draft, words: Ints) -> tuple[list[FileInfo], Json]:
+        """Do as `write_weights` does, but maybe only for scoring these whole sentences."""
+        return self.write_weights(draft)

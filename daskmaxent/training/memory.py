@@ -22,7 +22,7 @@ from daskmaxent.formats.folder.partitions import ModelSize
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.memory import IDLE_BYTES, NotEnoughMemory, require_memory
 from daskmaxent.training.classes.clustering import max_clustering_bytes
-from daskmaxent.training.classes.plan import max_shared_features, max_task_bytes
+from daskmaxent.training.classes.sizes import max_shared_features, max_task_bytes
 from daskmaxent.training.ngram.plan import TrainingPlan
 
 _PARTITION_SHARE = 0.2

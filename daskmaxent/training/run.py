@@ -171,9 +171,10 @@ def _warn_of_classes_with_cutoff(plan: TrainingPlan) -> None:
 def _train_and_publish(trainer: Trainer) -> StoredModel:
     output = trainer.workspace.output
     with folder.open_draft(output, MODEL) as draft:
-        model = trainer.train(draft)
-        file_infos = list(model.folder.file_infos.values())
-        if cache := trainer.plan.config.cache:
-            file_infos.append(add_cache(cache, model, trainer, draft))
+        with trainer.train(draft) as trained:
+            model = trained.model
+            file_infos = list(model.folder.file_infos.values())
+            if cache := trainer.plan.config.cache:
+                file_infos.append(add_cache(cache, trained, trainer, draft))
         draft.publish(file_infos, model.folder.description)
     return StoredModel.open(output)

@@ -5,6 +5,7 @@ next state. So a visit can be repeated on any worker, and a sweep leaves all of 
 manifest. A task's *source* is its shard if shards stay in memory, and else the plan that loads it.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,13 +17,12 @@ import numpy as np
 
 from daskmaxent.counting.prepared_corpus import shard_name
 from daskmaxent.objective.partial_sums import PartialSums, add_sums
-from daskmaxent.optim.class_solver import ClassShard
+from daskmaxent.optim.classes.shard import ClassShard
 from daskmaxent.optim.solver import NgramShard, SweepRequest, Visit
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, Folder
-from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.training.checkpoint import CHECKPOINT
 from daskmaxent.training.workspace import Workspace
 from daskmaxent.util.progress import Progress
@@ -35,6 +35,11 @@ T = TypeVar("T")
 L = TypeVar("L", bound=Shard, covariant=True)
 
 
+class ScratchFile(Protocol):
+    @property
+    def path(self) -> str: ...
+
+
 class ShardLoader(Protocol[L]):
     """A plan of the shards, with all that a worker needs in order to load any of them."""
 
@@ -42,7 +47,7 @@ class ShardLoader(Protocol[L]):
     def count(self) -> int: ...
 
     @property
-    def scratch_files(self) -> Sequence[ShuffleFile]:
+    def scratch_files(self) -> Sequence[ScratchFile]:
         """The files that can be removed once another plan is in use, unless it has them too."""
 
     def load(self, number: int) -> L: ...
@@ -98,6 +103,10 @@ def _write_shard(
     return write(shard, read_state(shard, states)["weight"], *args)
 
 
+def _only(arguments: list[tuple], numbers: Sequence[int] | None) -> list[tuple]:
+    return arguments if numbers is None else [arguments[number] for number in numbers]
+
+
 class Sweeps:
     def __init__(self, workspace: Workspace, runtime: Runtime, progress: Progress) -> None:
         self.workspace = workspace
@@ -111,6 +120,7 @@ class Sweeps:
         self.keeps_shards = False
         """Whether the shards stay in memory. Otherwise each task loads its shard."""
         self._trial_states: Folder | None = None
+        self._is_closed = False
         self._plan: Any = None
         self._shard_count = 0
         self._kept_shards: list[Any] = []
@@ -129,15 +139,24 @@ class Sweeps:
         self._shard_count = plan.count
         self._kept_shards = []
 
-    def sweep(self, visit: Visit, request: SweepRequest) -> PartialSums:
-        """Visit every shard, from the states that were last kept."""
+    def sweep(
+        self, visit: Visit, request: SweepRequest, rounds: Sequence[Sequence[int]] | None = None
+    ) -> PartialSums:
+        """Visit every shard, from the states that were last kept. If some must wait for others,
+        `rounds` lists the shards' numbers."""
         self.count += 1
         draft = self.new_states()
         path = files.join(self.workspace.scratch, f"request-{self.count}")
         arguments = self._arguments_with_states(visit, self.runtime.broadcast(request, path), draft)
         title = f"Sweep {self.count}"
         later_sweeps = 0 if self.left is None else self.left - 1 + _SWEEPS_PER_SAVE
-        sums, file_infos = self.reduce(title, _visit_shard, arguments, ShardSums.join, later_sweeps)
+        by_round = [
+            self.reduce(
+                title, _visit_shard, _only(arguments, numbers), ShardSums.join, later_sweeps
+            )
+            for numbers in rounds or [None]
+        ]
+        sums, file_infos = functools.reduce(ShardSums.join, by_round)
         files.remove(path)
         self._trial_states = draft.unpublished(file_infos)
         return sums
@@ -171,12 +190,17 @@ class Sweeps:
             yield result
 
     def reduce_shards(
-        self, title: str, task: Callable[..., T], request: Any, combine: Callable[[T, T], T]
+        self,
+        title: str,
+        task: Callable[..., T],
+        request: Any,
+        combine: Callable[[T, T], T],
+        numbers: Sequence[int] | None = None,
     ) -> T:
-        """Combine `task(source, number, states, request)` over the shards."""
+        """Combine `task(source, number, states, request)` over the shards, or over some."""
         with self.temporary_folder("request") as folder:
             arguments = self._arguments_with_states(self.broadcast(request, folder))
-            return self.reduce(title, task, arguments, combine)
+            return self.reduce(title, task, _only(arguments, numbers), combine)
 
     def reduce_from_plan(
         self, title: str, task: Callable[..., T], request: Any, combine: Callable[[T, T], T]
@@ -224,6 +248,9 @@ class Sweeps:
 
     def close(self) -> None:
         """Remove the scratch folders, and the states that are no checkpoint."""
+        if self._is_closed:
+            return
+        self._is_closed = True
         self._discard(self._trial_states)
         self._discard(self.states)
         self._kept_shards = []

@@ -1,9 +1,11 @@
 """The trainer of every sort of model: it builds the features, tunes, fits, prunes and saves."""
 
 import math
-from contextlib import closing, nullcontext
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 from daskmaxent.errors import ConvergenceWarning, InputError, warn
 from daskmaxent.formats.stored_model import MODEL, StoredModel
@@ -11,7 +13,7 @@ from daskmaxent.optim.penalties import Penalties, override_penalties, to_json
 from daskmaxent.options import FitOptions
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import Draft, Folder, Json, open_draft
+from daskmaxent.storage.folder import Draft, FileInfo, Folder, Json, open_draft
 from daskmaxent.text.subwords.storing import tokenizer_tables
 from daskmaxent.text.tokenizer import TokenBlock
 from daskmaxent.text.vocabulary import vocabulary_tables
@@ -23,7 +25,19 @@ from daskmaxent.training.ngram.estimator import NgramEstimator
 from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.sweeps import Sweeps
 from daskmaxent.training.workspace import Workspace
+from daskmaxent.util.array_types import Ints
 from daskmaxent.util.progress import Progress
+
+
+class Trained(NamedTuple):
+    model: StoredModel
+    """It has no cache, and is not published."""
+    estimator: Estimator
+    penalties: Penalties
+
+    def release(self) -> None:
+        """Free the shards' memory and scratch files now. The estimator is then of no more use."""
+        self.estimator.fitter.sweeps.close()
 
 
 @dataclass(frozen=True)
@@ -39,8 +53,9 @@ class Trainer:
     """What a checkpoint must share with this run. It is None for the extra model that is trained
     only to fit a cache, which makes no checkpoint, defers no signal and gives no warning."""
 
-    def train(self, draft: Draft) -> StoredModel:
-        """Write the model, without any cache, to the draft, and return it unpublished."""
+    @contextmanager
+    def train(self, draft: Draft) -> Iterator[Trained]:
+        """Write the model to the draft, and keep its shards for as long as the caller needs."""
         with closing(Sweeps(self.workspace, self.runtime, self.progress)) as sweeps:
             resumed = checkpoint.find(self.workspace.checkpoint, self.identity)
             estimator = self._new_estimator(sweeps, resumed)
@@ -55,7 +70,14 @@ class Trainer:
             entries["penalties"] = to_json(penalties)
             entries["training"] = self._report_outcome(estimator)
             with self.progress.stage("save", f"Writing the model to {draft.path}"):
-                return self._write(estimator, draft, entries)
+                model = self._write(estimator, draft, estimator.write_weights(draft), entries)
+            yield Trained(model, estimator, penalties)
+
+    @contextmanager
+    def model_for(self, estimator: Estimator, words: Ints) -> Iterator[StoredModel]:
+        """Write a scratch model that gives these sentences the scores of the present weights."""
+        with open_draft(files.join(self.workspace.scratch, "trial"), MODEL, durable=False) as draft:
+            yield self._write(estimator, draft, estimator.write_weights_for(draft, words), {})
 
     def _new_estimator(self, sweeps: Sweeps, resumed: Folder | None) -> Estimator:
         if self.plan.config.class_templates:
@@ -110,10 +132,9 @@ class Trainer:
             fitter.end_trial(convergence.losses, dev_loss())
 
     def _dev_loss(self, estimator: Estimator, dev: list[TokenBlock]) -> float:
-        scratch = self.workspace.scratch
-        with open_draft(files.join(scratch, "trial"), MODEL, durable=False) as draft:
-            model = self._write(estimator, draft, {})
-            return heldout.loss(model, dev, self.runtime, scratch)
+        words = heldout.from_blocks(dev, self.plan.feature_set.vocabulary).words
+        with self.model_for(estimator, words) as model:
+            return heldout.loss(model, dev, self.runtime, self.workspace.scratch)
 
     def _report_outcome(self, estimator: Estimator) -> Json:
         """Tell the user why training stopped, and return the manifest's account of it."""
@@ -141,12 +162,18 @@ class Trainer:
             ],
         }
 
-    def _write(self, estimator: Estimator, draft: Draft, entries: Json) -> StoredModel:
-        """Return the model, which can be read although the draft is not published."""
+    def _write(
+        self,
+        estimator: Estimator,
+        draft: Draft,
+        weights: tuple[list[FileInfo], Json],
+        entries: Json,
+    ) -> StoredModel:
+        """Add the rest to the written weights. The model can be read, though it is unpublished."""
         plan = self.plan
         vocabulary = plan.feature_set.vocabulary
         identity = self.identity or plan.config.identity()
-        weight_files, weight_entries = estimator.write_weights(draft)
+        weight_files, weight_entries = weights
         description = plan.config.normalizer.to_json() | {
             "drop_unknown": plan.config.drop_unknown,
             "lacks_prefixes": plan.lacks_prefixes,

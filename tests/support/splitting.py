@@ -7,6 +7,7 @@ from outside_tools import trained
 
 from daskmaxent.counting import context_sample, sharding
 from daskmaxent.formats.folder.partitions import read_shared_rows, split_contexts, stored_partitions
+from daskmaxent.training.classes import building, sizes
 
 CONTEXTS_PER_WORD = 3
 
@@ -42,3 +43,10 @@ def trained_with_split_words(source, folder, split=5, **options):
         model = trained(source, folder, **{"shards": 3, "max_iterations": 3} | options)
     assert model.order == 1 or bool(split_of(model).depth) == bool(split)
     return model
+
+
+def split_classes(monkeypatch):
+    """Have every subproblem of a class model split, if it has more than a few dozen rows."""
+    monkeypatch.setattr(sizes, "_USUAL_SHARDS", 30)
+    monkeypatch.setattr(sizes, "_MIN_SLOTS_PER_SHARD", 200)
+    monkeypatch.setattr(building, "_exceeds_memory", lambda build, needed_bytes: True)

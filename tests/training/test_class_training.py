@@ -1,7 +1,6 @@
 """Training through classes finds the optimum of the model's definition, however it is run."""
 
 import math
-import re
 from collections import Counter, defaultdict
 
 import numpy as np
@@ -11,7 +10,7 @@ import runs
 from corpora import documents_of, exported_weights, random_table, write_tsv
 from definitions import FullReferenceModel, cells_of
 from outside_tools import command, trained
-from splitting import splitting
+from splitting import split_classes, splitting
 
 import daskmaxent
 from daskmaxent import InputError
@@ -19,7 +18,7 @@ from daskmaxent.features.pairs import PairCounts
 from daskmaxent.objective.terms import Pairs
 from daskmaxent.runtime import threads
 from daskmaxent.training import tuning
-from daskmaxent.training.classes import clustering, plan
+from daskmaxent.training.classes import clustering, sizes
 from daskmaxent.training.classes.exchange import find_classes
 
 TABLE = random_table(61, documents=18, sentences=8, words=12)
@@ -28,7 +27,13 @@ OPTIONS = {"classes": 4, "skips": True, "order": 4, "topic_words": 3}
 
 @pytest.fixture(autouse=True)
 def many_shards(monkeypatch):
-    monkeypatch.setattr(plan, "_MIN_SLOTS_PER_SHARD", 500)
+    monkeypatch.setattr(sizes, "_MIN_SLOTS_PER_SHARD", 500)
+
+
+@pytest.fixture(params=["whole", "split"])
+def maybe_split(request, monkeypatch):
+    if request.param == "split":
+        split_classes(monkeypatch)
 
 
 def group_of(kind, context):
@@ -70,6 +75,7 @@ def direct_sums(reference):
     ],
     ids=["classes", "skips and topics", "no l1", "pruned"],
 )
+@pytest.mark.usefixtures("maybe_split")
 def test_it_ends_at_the_optimum_of_the_direct_sum(tmp_path, options):
     with splitting(4):
         model = trained(TABLE, tmp_path / "m", tolerance=0, max_iterations=80, shards=3, **options)
@@ -85,6 +91,7 @@ def test_it_ends_at_the_optimum_of_the_direct_sum(tmp_path, options):
     assert info["training"]["objective"] == pytest.approx(objective, rel=1e-9)
 
 
+@pytest.mark.usefixtures("maybe_split")
 def test_the_features_are_those_seen_often_enough(tmp_path):
     def min_count(context):
         return 1 if context.startswith("c1") else 1 + int(context[1])
@@ -110,6 +117,7 @@ def test_the_features_are_those_seen_often_enough(tmp_path):
 
 
 @pytest.mark.parametrize("max_ngrams", [16, 40, 300, 10**6])
+@pytest.mark.usefixtures("maybe_split")
 def test_pruning_keeps_at_most_that_many(tmp_path, max_ngrams):
     whole = trained(TABLE, tmp_path / "m", **OPTIONS)
     pruned = trained(TABLE, tmp_path / "m", max_ngrams=max_ngrams, **OPTIONS)
@@ -121,6 +129,7 @@ def test_pruning_keeps_at_most_that_many(tmp_path, max_ngrams):
     assert pruned.info()["pruning"]["whole"] == size(whole)
 
 
+@pytest.mark.usefixtures("maybe_split")
 def test_weights_and_counts_give_the_model_of_the_text(tmp_path, save):
     lines, options = TABLE["text"].to_pylist(), {"classes": 3, "skips": True, "tolerance": 1e-9}
     times = [1 + number % 3 for number in range(len(lines))]
@@ -142,7 +151,7 @@ def test_weights_and_counts_give_the_model_of_the_text(tmp_path, save):
     assert model.distribution(model.start()).sum() == pytest.approx(1)
 
 
-@pytest.mark.usefixtures("in_a_folder")
+@pytest.mark.usefixtures("in_a_folder", "maybe_split")
 def test_a_prepared_corpus_and_a_checkpoint_change_nothing(tmp_path, monkeypatch):
     text, options = write_tsv(tmp_path / "text.tsv", TABLE), OPTIONS | {"cache": 7, "tolerance": 0}
     expected = exported_weights(trained(text, "m", max_iterations=5, shards=2, **options), tmp_path)
@@ -161,6 +170,7 @@ def test_a_prepared_corpus_and_a_checkpoint_change_nothing(tmp_path, monkeypatch
         trained("plain", "m", cache=7)
 
 
+@pytest.mark.usefixtures("maybe_split")
 def test_tuning_finds_penalties_that_score_the_text_better(tmp_path, monkeypatch):
     monkeypatch.setattr(tuning, "_MIN_TOTAL_GAIN", 0)  # The text is too short for any to count.
     dev = random_table(61, documents=24, sentences=8, words=12).slice(len(TABLE))
@@ -171,20 +181,30 @@ def test_tuning_finds_penalties_that_score_the_text_better(tmp_path, monkeypatch
     assert min(tried) < 0.99 * tried[0]
 
 
-def test_a_class_too_large_is_refused_with_advice_that_works(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "_SOLVING_BYTES_PER_FEATURE", 100_000)
-    corpus, memory, refusals = runs.write_corpus(tmp_path), "400M", 0
-    while refusals < 5:
-        try:
-            model = daskmaxent.train(corpus, tmp_path / "m", classes=2, memory=memory)
-            break
-        except InputError as error:
-            assert re.search(r"A class with .* features.*--min-count", str(error))
-            memory, refusals = re.search(r"--memory (\S+)", str(error))[1], refusals + 1
-    assert refusals == 1
-    roomy = daskmaxent.train(corpus, tmp_path / "n", classes=2, shards=1)
-    expected = roomy.evaluate(corpus).perplexity
-    assert model.evaluate(corpus).perplexity == pytest.approx(expected, 1e-3)
+def test_a_class_too_large_for_a_thread_is_split(tmp_path, monkeypatch):
+    corpus, options = runs.write_corpus(tmp_path), {"classes": 2, "skips": True, "tolerance": 1e-7}
+    whole = daskmaxent.train(corpus, tmp_path / "whole", **options)
+    largest = max(shard["ngrams"] for shard in whole.info()["training"]["shards"])
+    monkeypatch.setattr(sizes, "_SOLVING_BYTES_PER_FEATURE", 400e6 / largest)
+    split = daskmaxent.train(corpus, tmp_path / "split", memory="400M", **options)
+    assert max(shard["ngrams"] for shard in split.info()["training"]["shards"]) < largest / 2
+    expected = whole.evaluate(corpus).perplexity
+    assert split.evaluate(corpus).perplexity == pytest.approx(expected, 1e-3)
+    split.compile(tmp_path / "compiled")
+    assert exported_weights(daskmaxent.load(tmp_path / "compiled"), tmp_path) == pytest.approx(
+        exported_weights(split, tmp_path), abs=1e-5
+    )
+
+
+@pytest.mark.usefixtures("in_a_folder")
+def test_a_checkpoint_keeps_its_splits_in_any_memory(tmp_path, monkeypatch):
+    options = OPTIONS | {"tolerance": 0, "work_dir": "work"}
+    with monkeypatch.context() as patch:
+        split_classes(patch)
+        expected = exported_weights(trained(TABLE, "m", max_iterations=6, **options), tmp_path)
+        trained(TABLE, "m", max_iterations=3, **options)
+    resumed = trained(TABLE, "m", max_iterations=6, resume=True, **options)
+    assert exported_weights(resumed, tmp_path) == expected
 
 
 def class_bigram_likelihood(class_of, first, second, counts):

@@ -89,6 +89,7 @@ def unpacked_forests(compiled: CompiledFile, top_count: int) -> list[StoredFores
     compiled.verify()
     addresses = top_addresses(compiled, top_count)
     top_ids = np.flatnonzero(addresses != NOWHERE)
+    top_ids = top_ids[addresses[top_ids].argsort()]
     byte_ends = addresses[top_ids] // 8  # A top follows all that is below it.
     runs = np.split(top_ids, 1 + np.flatnonzero(np.diff(byte_ends // _BYTES_PER_FOREST)))
     sizes = np.diff([0, *(addresses[run[-1]] // 8 for run in runs if len(run))]).tolist()

@@ -3,17 +3,21 @@
 A *forest* holds the local features of some subproblems, except those that have no context. Each of
 its *tops* stands for one chain of one subproblem. Below them come the contexts, short before long,
 with each one's children together. `objective/classes/factorization.py` defines chains.
+
+A subproblem that was split for training is stored as several forests, which are joined on reading.
 """
 
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.errors import InputError
 from daskmaxent.objective.classes.factorization import CLASS, Chain, ClassFactorization, words_back
+from daskmaxent.objective.terms import Pairs
 from daskmaxent.storage.columns import Columns, concatenate, take_rows
 from daskmaxent.storage.folder import Folder, FolderContent
 from daskmaxent.text.vocabulary import END
@@ -28,8 +32,10 @@ class ClassForest(NamedTuple):
     contexts: Columns  # Each has its last column's `value`, and counts `children` and `features`.
     features: Columns  # Each has an `outcome` and a `weight`.
 
-    def tables(self, number: int) -> dict[str, Columns]:
-        return {f"{FOREST_PREFIX}{number:05}-{name}": rows for name, rows in self._asdict().items()}
+    def tables(self, number: int, group: int | None) -> dict[str, Columns]:
+        """The forests of one `group` are to be joined."""
+        label = f"{number:05}" if group is None else f"{group:05}.{number:05}"
+        return {f"{FOREST_PREFIX}{label}-{name}": rows for name, rows in self._asdict().items()}
 
     @property
     def top_count(self) -> int:
@@ -58,8 +64,40 @@ class StoredForest(NamedTuple):
     stored_bytes: int
 
 
-def _read_forest(folder: Folder, stem: str) -> ClassForest:
-    return ClassForest(folder.read(f"{stem}-contexts"), folder.read(f"{stem}-features"))
+def join_forests(forests: list[ClassForest]) -> ClassForest:
+    """Return one forest in which each context stands once. Only one may have features for it."""
+    contexts, features = [], []
+    levels = [slice(forest.top_count) for forest in forests]
+    feature_ends = [0] * len(forests)
+    parents = np.zeros(sum(level.stop for level in levels), np.int32)
+    while len(parents):
+        spans = zip(forests, levels, strict=True)
+        by_forest = [take_rows(forest.contexts, level) for forest, level in spans]
+        stored_features = []
+        for index, (forest, level) in enumerate(zip(forests, by_forest, strict=True)):
+            first = feature_ends[index]
+            feature_ends[index] += level["features"].sum()
+            stored_features.append(take_rows(forest.features, slice(first, feature_ends[index])))
+            levels[index] = slice(levels[index].stop, levels[index].stop + level["children"].sum())
+        stored = concatenate(by_forest)
+        keys, joined = np.unique(Pairs(parents, stored["value"]).keys(), return_inverse=True)
+        parent, value = Pairs.from_keys(keys)
+        if contexts:
+            contexts[-1]["children"] = np.bincount(parent, minlength=len(contexts[-1]["value"]))
+        owners = joined.repeat(stored["features"])
+        counts = np.bincount(owners, minlength=len(keys))
+        contexts.append({"value": value, "children": np.zeros_like(counts), "features": counts})
+        features.append(take_rows(concatenate(stored_features), owners.argsort(kind="stable")))
+        parents = joined.repeat(stored["children"])
+    return ClassForest(concatenate(contexts), concatenate(features))
+
+
+def _read_forests(folder: Folder, stems: list[str]) -> ClassForest:
+    forests = [
+        ClassForest(folder.read(f"{stem}-contexts"), folder.read(f"{stem}-features"))
+        for stem in stems
+    ]
+    return join_forests(forests) if len(forests) > 1 else forests[0]
 
 
 def stored_forests(folder: Folder) -> list[StoredForest]:
@@ -67,7 +105,11 @@ def stored_forests(folder: Folder) -> list[StoredForest]:
     for name, file_info in folder.file_infos.items():
         if name.startswith(FOREST_PREFIX):
             sizes[name.rpartition("-")[0]] += file_info.size
-    return [StoredForest(partial(_read_forest, folder, stem), size) for stem, size in sizes.items()]
+    groups = (list(stems) for _, stems in groupby(sorted(sizes), lambda stem: stem.split(".")[0]))
+    return [
+        StoredForest(partial(_read_forests, folder, stems), sum(sizes[stem] for stem in stems))
+        for stems in groups
+    ]
 
 
 class ClassWeights(NamedTuple):

@@ -21,7 +21,7 @@ import numpy as np
 
 from daskmaxent.storage.columns import Columns
 from daskmaxent.text.vocabulary import ABSENT, START
-from daskmaxent.util.array_types import Bools, Floats, Ints, Longs
+from daskmaxent.util.array_types import Bools, Floats, IntRows, Ints, Longs
 from daskmaxent.util.sorting import starts_of
 
 CLASS = "class"
@@ -127,6 +127,19 @@ class ClassFactorization:
         """Return the chains of one subproblem's local features, with the roots first."""
         return [chain for chain in self.chains if chain.predicts == predicts and not chain.shared]
 
+    def chains_of(self, subproblem: int) -> list[Chain]:
+        return self.local_chains(self.predicted_by(subproblem))
+
+    def level_columns(self, subproblem: int) -> list[str]:
+        """Return the column that each length of each chain adds. The roots' is the empty name."""
+        return ["", *(column for chain in self.chains_of(subproblem) for column in chain.columns)]
+
+    def base_strength(self, subproblem: int) -> Floats:
+        """Return each outcome's strength before any feature."""
+        if subproblem < self.classes:
+            return np.exp(self.class_weights)
+        return np.ones(len(self.outcomes(subproblem)))
+
     @cached_property
     def shared_chains(self) -> dict[Chain, int]:
         """Each shared chain's first row in the table of shared weights, [row, class]."""
@@ -151,3 +164,18 @@ class ClassFactorization:
             return rows[column]  # type: ignore[no-any-return]
         words: Ints = rows[f"before_{back}"]
         return words if column.startswith("w") else self._history_classes.take(words)
+
+    def chain_rows(self, chain: Chain, rows: Columns) -> Columns:
+        """Return the rows with the chain's columns in place of their histories."""
+        columns = {column: self.column_values(column, rows) for column in chain.columns}
+        return columns | {"word": rows["word"], "count": rows["count"]}
+
+    def shared_rows_of(self, subproblem: int, rows: Columns) -> IntRows:
+        """Return, as [shared chain, row], the row of the shared table that fires, or `ABSENT`."""
+        chains = self.shared_chains if subproblem < self.classes else {}
+        table_rows = np.empty((len(chains), len(rows["word"])), np.int32)
+        for index, (chain, first_row) in enumerate(chains.items()):
+            values = self.column_values(chain.columns[0], rows)
+            fires = (values != ABSENT) & (values < chain.shared)
+            table_rows[index] = np.where(fires, first_row + values, ABSENT)
+        return table_rows

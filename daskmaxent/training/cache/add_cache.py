@@ -2,11 +2,12 @@
 
 On its own training text a base model is too sure of itself, so the cache needs text that it has not
 seen. That is the text of --tune, or else the corpus's held-out part. For the latter, a *stand-in*
-for the base model is trained without that part in its counts, its features or its classes.
+for the base model lacks that part in its counts and its features. With classes, the stand-in is the
+base model fitted a little further. N-grams train as quickly from the start, and so they do.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -15,14 +16,17 @@ from daskmaxent.errors import warn
 from daskmaxent.features.template import RescalingTemplate
 from daskmaxent.formats.stored_model import MODEL, StoredModel
 from daskmaxent.optim.penalties import Penalty, to_json
+from daskmaxent.options import FitOptions
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import Draft, FileInfo, open_draft
+from daskmaxent.text.vocabulary import Vocabulary
 from daskmaxent.training import heldout
 from daskmaxent.training.cache.fit import fit_cache, fittable_lookback
 from daskmaxent.training.cache.train_split import TrainSplit
+from daskmaxent.training.classes.estimator import ClassEstimator
 from daskmaxent.training.heldout import HeldoutChunk
 from daskmaxent.training.ngram.plan import TrainingPlan
-from daskmaxent.training.trainer import Trainer
+from daskmaxent.training.trainer import Trained, Trainer
 from daskmaxent.training.workspace import Workspace
 from daskmaxent.util.progress import Progress
 
@@ -32,9 +36,10 @@ _STAND_IN_TOLERANCE_FACTOR = 5
 
 
 def add_cache(
-    template: RescalingTemplate, base: StoredModel, trainer: Trainer, draft: Draft
+    template: RescalingTemplate, trained: Trained, trainer: Trainer, draft: Draft
 ) -> FileInfo:
     """Fit the cache, write its table, and add its entries to the base model's description."""
+    base = trained.model
     progress = trainer.progress
     with progress.stage(template.name, f"Fitting the {template.name}"):
         text, split = _choose_text(base, trainer)
@@ -48,7 +53,7 @@ def add_cache(
         else:
             template = _limit_lookback(template, text, progress)
             scratch = trainer.workspace.scratch
-            with _stand_in(split, text, trainer) if split else nullcontext(base) as model:
+            with _model_without(text, split, trained, trainer) as model:
                 weights, tokens = fit_cache(
                     template, model, text, base.has_factored_cache, trainer.runtime, scratch
                 )
@@ -80,16 +85,53 @@ def _choose_text(
     return dev, None
 
 
+def _model_without(
+    text: HeldoutChunk, split: TrainSplit | None, trained: Trained, trainer: Trainer
+) -> AbstractContextManager[StoredModel]:
+    """Return a model that has not seen the text, and can score it."""
+    if isinstance(trained.estimator, ClassEstimator):
+        return _refitted(text, split, trained, trainer)
+    trained.release()
+    return _retrained(text, split, trainer) if split else nullcontext(trained.model)
+
+
+def _stand_in_options(options: FitOptions) -> FitOptions:
+    _, tolerance = options.stopping
+    return replace(options, tolerance=_STAND_IN_TOLERANCE_FACTOR * tolerance)
+
+
 @contextmanager
-def _stand_in(split: TrainSplit, text: HeldoutChunk, trainer: Trainer) -> Iterator[StoredModel]:
+def _refitted(
+    text: HeldoutChunk, split: TrainSplit | None, trained: Trained, trainer: Trainer
+) -> Iterator[StoredModel]:
+    estimator = trained.estimator
+    assert isinstance(estimator, ClassEstimator)
+    if split:
+        trainer.progress.note(f"Taking {len(text.words):,} held-out tokens out of the model")
+        rows = trainer.plan.prepared.read("held_out")
+        rows["count"] = np.ones(len(rows["word"]))
+        estimator.take_out(rows, trained.penalties, _stand_in_options(trainer.options))
+        feature_set = replace(trainer.plan.feature_set, vocabulary=Vocabulary.read(split))
+        trainer = replace(trainer, plan=replace(trainer.plan, feature_set=feature_set))
+    with trainer.model_for(estimator, text.words) as model:
+        trained.release()
+        yield model
+
+
+@contextmanager
+def _retrained(text: HeldoutChunk, split: TrainSplit, trainer: Trainer) -> Iterator[StoredModel]:
     trainer.progress.note(f"Training again, without {len(text.words):,} held-out tokens")
     plan = TrainingPlan.of(split, trainer.plan.config)
-    _, tolerance = trainer.options.stopping
-    options = replace(trainer.options, tolerance=_STAND_IN_TOLERANCE_FACTOR * tolerance)
     workspace = Workspace(files.join(trainer.workspace.scratch, "stand-in"), None)
-    progress = trainer.progress.child()
-    with workspace.in_use(), open_draft(workspace.output, MODEL, durable=False) as draft:
-        yield Trainer(plan, options, workspace, trainer.runtime, progress).train(draft)
+    options = _stand_in_options(trainer.options)
+    stand_in_trainer = Trainer(plan, options, workspace, trainer.runtime, trainer.progress.child())
+    with (
+        workspace.in_use(),
+        open_draft(workspace.output, MODEL, durable=False) as draft,
+        stand_in_trainer.train(draft) as stand_in,
+    ):
+        stand_in.release()
+        yield stand_in.model
 
 
 def _limit_lookback(

@@ -1,36 +1,50 @@
 """The estimator of a model with classes."""
 
-import operator
+from dataclasses import replace
 
 import numpy as np
 
 from daskmaxent.counting.prepared_corpus import PreparedCorpus, shard_name
 from daskmaxent.objective.classes.factorization import ClassFactorization
-from daskmaxent.objective.classes.subproblem import FeatureSelection
+from daskmaxent.objective.classes.levels import FeatureSelection
 from daskmaxent.objective.terms import history_columns
-from daskmaxent.optim.class_solver import ClassShard, ClassSolver
+from daskmaxent.optim.classes.solver import ClassSolver
 from daskmaxent.optim.penalties import Penalties
 from daskmaxent.options import FitOptions
-from daskmaxent.runtime.budget import TaskBudget, ensure_task_memory, retry_with_memory
+from daskmaxent.runtime.budget import ensure_task_memory
 from daskmaxent.storage import files
+from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, FileInfo, Folder, Json
+from daskmaxent.training import heldout
+from daskmaxent.training.classes.building import ShardBuilder
+from daskmaxent.training.classes.chains import factorize
 from daskmaxent.training.classes.clustering import cluster_words
-from daskmaxent.training.classes.plan import SMALLER_CLASS_HINT, ClassPlan, factorize
-from daskmaxent.training.classes.shuffle import ClassShuffle, ShuffledRows, shuffle_shard
+from daskmaxent.training.classes.shuffle import (
+    ClassShuffle,
+    RowFiles,
+    ShuffledRows,
+    row_type,
+    shared_counts,
+    shuffle_shard,
+)
+from daskmaxent.training.classes.splitting import read_splits, split_tables
+from daskmaxent.training.classes.stored_shards import TakenOut
+from daskmaxent.training.classes.sweeper import ClassSweeper
 from daskmaxent.training.classes.tables import write_class_tables
-from daskmaxent.training.estimator import Estimator, PruningResult, ShardSize
+from daskmaxent.training.estimator import Estimator, PruningResult
 from daskmaxent.training.fitter import Fitter
 from daskmaxent.training.memory import check_coordinator_memory
 from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.prune.classes import ClassPruner
 from daskmaxent.training.prune.loop import prune_to_size
-from daskmaxent.training.sweeps import Sweeps, add_fields, load_shard
+from daskmaxent.training.sweeps import Sweeps, add_fields
 from daskmaxent.training.workspace import WORK_DISK_HINT, DiskBytesPerFeature
 from daskmaxent.util.array_types import Ints
 
 _SHUFFLING_PER_FILE_BYTE = 24
 """Shuffling a prepared shard takes this much memory for each byte of its file."""
 _MAX_FILE_BYTES_PER_ROW = 24
+_MIN_BUILT_BYTES_PER_ROW = 20
 _DISK_BYTES = DiskBytesPerFeature(state=8, model=3)
 
 
@@ -47,14 +61,20 @@ class ClassEstimator(Estimator):
             advice = ", or fewer --classes"
             check_coordinator_memory(sweeps.runtime, plan, factorization.shared_size, advice)
         with progress.stage("load", "Building the features"):
-            shuffle, shuffled = _shuffle(plan, factorization, sweeps)
+            rows, shuffled = _shuffle(plan, factorization, sweeps)
             selection = _feature_selection(plan, resumed)
-            self._shards, self.shard_sizes = _build_shards(shuffle, shuffled, selection, sweeps)
+            splits = read_splits(factorization, resumed) if resumed else None
+            self._builder = ShardBuilder(factorization, rows, selection, sweeps, splits)
+            self.shard_sizes = self._builder.build()
+        if options.max_ngrams is None:
+            self._builder.remove_rows()
         features = sum(size.features for size in self.shard_sizes)
         sweeps.workspace.check_disk_space(features, "features", _DISK_BYTES, bool(resumed))
 
         progress.note(f"Features: {features + factorization.shared_size:,}")
-        solver = ClassSolver(factorization, shuffled.shared_counts, shuffled.tokens, sweeps)
+        self._sweeper = ClassSweeper(sweeps, self._builder.shards)
+        solver = ClassSolver(factorization, shuffled.shared_counts, shuffled.tokens, self._sweeper)
+        solver.tables |= split_tables(self._builder.splits or [])
         solver.tables["cutoffs"] = {"c1": np.array([selection.last_class_cutoff], np.int64)}
         self.fitter = Fitter(solver, sweeps, options)
         self.tuned_together = _tuned_together(factorization)
@@ -67,12 +87,27 @@ class ClassEstimator(Estimator):
         self._feature_set = plan.feature_set
 
     def prune(self, penalties: Penalties, max_ngrams: int) -> PruningResult:
-        pruner = ClassPruner(self.fitter, self._shards, penalties)
+        pruner = ClassPruner(self.fitter, self._builder, self._sweeper, penalties)
         unpruned_size, round_sizes = prune_to_size(pruner, self.fitter, penalties, max_ngrams)
         return PruningResult(unpruned_size, round_sizes, penalties)
 
+    def take_out(self, rows: Columns, penalties: Penalties, options: FitOptions) -> None:
+        """Fit the model again, from its present weights, as if the corpus lacked these rows."""
+        solver, sweeps = self.fitter.solver, self.fitter.sweeps
+        taken_out = TakenOut(rows, self._builder.selection)
+        sweeps.use_plan(replace(self._builder.shards, taken_out=taken_out))
+        solver.take_out(shared_counts(solver.factorization, rows))
+        self.fitter = Fitter(solver, sweeps, options)
+        self.fitter.fit(penalties)
+
     def write_weights(self, draft: Draft) -> tuple[list[FileInfo], Json]:
-        return write_class_tables(self._feature_set, self.fitter.solver, self.fitter.sweeps, draft)
+        return write_class_tables(self._feature_set, self.fitter, draft, None)
+
+    def write_weights_for(self, draft: Draft, words: Ints) -> tuple[list[FileInfo], Json]:
+        if self.description.get("factored_cache") is False:  # Such a cache reads every class.
+            return self.write_weights(draft)
+        rows = heldout.history_rows(words, self._feature_set.shared.ngrams.order)
+        return write_class_tables(self._feature_set, self.fitter, draft, rows)
 
 
 def _file_sizes(prepared: PreparedCorpus) -> list[int]:
@@ -92,16 +127,17 @@ def _word_classes(plan: TrainingPlan, sweeps: Sweeps, resumed: Folder | None) ->
 
 def _shuffle(
     plan: TrainingPlan, factorization: ClassFactorization, sweeps: Sweeps
-) -> tuple[ClassShuffle, ShuffledRows]:
+) -> tuple[RowFiles, ShuffledRows]:
     conditions = [part.terms.column for part in plan.feature_set.used[1:]]
-    history_names = history_columns(plan.config.order) + conditions
-    shuffle = ClassShuffle(plan.prepared, factorization, history_names, sweeps.new_folder("rows"))
+    dtype = row_type(history_columns(plan.config.order) + conditions)
+    folder = sweeps.new_folder("rows")
     min_rows = sum(_file_sizes(plan.prepared)) // _MAX_FILE_BYTES_PER_ROW
-    min_bytes = min_rows * shuffle.row_type.itemsize
-    files.check_disk_space(shuffle.folder, min_bytes, "sorting by class", WORK_DISK_HINT)
-    shared = sweeps.broadcast(shuffle, shuffle.folder)
+    min_bytes = min_rows * (dtype.itemsize + _MIN_BUILT_BYTES_PER_ROW)
+    files.check_disk_space(folder, min_bytes, "sorting by class", WORK_DISK_HINT)
+    shared = sweeps.broadcast(ClassShuffle(plan.prepared, factorization, dtype, folder), folder)
     arguments = [(shared, number) for number in range(plan.prepared.shards)]
-    return shuffle, sweeps.reduce("Sorting by class", shuffle_shard, arguments, add_fields)
+    shuffled = sweeps.reduce("Sorting by class", shuffle_shard, arguments, add_fields)
+    return RowFiles(folder, dtype, np.array(shuffled.starts)), shuffled
 
 
 def _feature_selection(plan: TrainingPlan, resumed: Folder | None) -> FeatureSelection:
@@ -113,37 +149,6 @@ def _feature_selection(plan: TrainingPlan, resumed: Folder | None) -> FeatureSel
     table = resumed.description["tables"].get("cutoffs")
     last_class_cutoff = int(resumed.read(table)["c1"][0]) if table else cutoffs[0]
     return FeatureSelection(cutoffs, pairs, last_class_cutoff)
-
-
-def _build_shards(
-    shuffle: ClassShuffle, shuffled: ShuffledRows, selection: FeatureSelection, sweeps: Sweeps
-) -> tuple[ClassPlan, list[ShardSize]]:
-    """Load every shard once to learn its size, and check that each can be visited."""
-
-    def survey(budget: TaskBudget) -> tuple[ClassPlan, list[ShardSize]]:
-        shards = ClassPlan(shuffle, shuffled.starts, selection, budget)
-        sweeps.keeps_shards = shards.can_keep_shards()
-        sweeps.use_plan(shards)
-        return shards, sweeps.survey(_measure_shard, operator.add)
-
-    shards, sizes = retry_with_memory(sweeps.runtime, survey)
-    needed = max(shards.visit_bytes(size.features, size.largest_part) for size in sizes)
-    largest = max(size.largest_part for size in sizes)
-    what = f"A class with {largest:,} features"
-    ensure_task_memory(sweeps.runtime, needed, what, SMALLER_CLASS_HINT)
-    return shards, sizes
-
-
-def _measure_shard(source: ClassShard | ClassPlan, number: int) -> list[ShardSize]:
-    shard = load_shard(source, number)
-    traversals = [subproblem.traversal for subproblem in shard.subproblems]
-    tokens = int(sum(traversal.counts.sum() for traversal in traversals))
-    work = sum(
-        int(traversal.end.sum(dtype=np.int64) - traversal.first.sum(dtype=np.int64))
-        for traversal in traversals
-    )
-    largest = max((len(subproblem.parent) for subproblem in shard.subproblems), default=0)
-    return [ShardSize(tokens, shard.size, work, largest, groups={})]
 
 
 def _tuned_together(factorization: ClassFactorization) -> list[list[str]]:

@@ -14,15 +14,18 @@ import numpy as np
 from daskmaxent.features.feature_set import FeatureSet
 from daskmaxent.formats.folder.class_forests import ClassForest, ClassWeights
 from daskmaxent.objective.classes.factorization import CLASS, WORD, Chain, ClassFactorization
-from daskmaxent.objective.classes.subproblem import Subproblem
+from daskmaxent.objective.classes.matching import match_rows
+from daskmaxent.objective.classes.subproblem import SubproblemFeatures
 from daskmaxent.objective.terms import Pairs
-from daskmaxent.optim.class_solver import ClassShard, ClassSolver
+from daskmaxent.optim.classes.shard import ClassShard
+from daskmaxent.optim.classes.solver import ClassSolver
 from daskmaxent.storage.arrow import take_strings
-from daskmaxent.storage.columns import concatenate
+from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.storage.folder import Draft, FileInfo, Json
 from daskmaxent.text.vocabulary import END, Vocabulary
-from daskmaxent.training.sweeps import Sweeps
-from daskmaxent.util.array_types import Floats, Longs
+from daskmaxent.training.classes.shuffle import rows_of_subproblem
+from daskmaxent.training.fitter import Fitter
+from daskmaxent.util.array_types import Bools, Floats, Longs
 
 
 class _SavedClassShard(NamedTuple):
@@ -35,8 +38,10 @@ class _SavedClassShard(NamedTuple):
 
 
 def write_class_tables(
-    feature_set: FeatureSet, solver: ClassSolver, sweeps: Sweeps, draft: Draft
+    feature_set: FeatureSet, fitter: Fitter[ClassSolver], draft: Draft, text: Columns | None
 ) -> tuple[list[FileInfo], Json]:
+    """Given the rows of a text, leave out the local contexts that scoring it would not read."""
+    solver, sweeps = fitter.solver, fitter.sweeps
     factorization = _without_latent_words(solver.factorization)
     vocabulary = feature_set.vocabulary
     classes = factorization.classes
@@ -46,7 +51,8 @@ def write_class_tables(
     pair_weights = {part.template: np.zeros(part.terms.size) for part in other_parts}
     file_infos = []
     group_sizes = Counter({"1-gram": len(vocabulary) - 1})
-    for shard in sweeps.write(_write_forest, draft):
+    shared_text = text and sweeps.broadcast(text, sweeps.workspace.scratch)
+    for shard in sweeps.write(_write_forest, draft, shared_text):
         file_infos += shard.file_infos
         group_sizes += shard.group_sizes
         for subproblem, roots in shard.roots.items():
@@ -92,22 +98,30 @@ def _class_names(factorization: ClassFactorization, vocabulary: Vocabulary) -> l
     return take_strings(vocabulary.symbols, by_count[firsts[1:]]).to_pylist()  # type: ignore[no-any-return]
 
 
-def _write_forest(shard: ClassShard, shard_weights: Floats, draft: Draft) -> _SavedClassShard:
-    stored_chains = _without_latent_words(shard.factorization).chains
+def _write_forest(
+    shard: ClassShard, shard_weights: Floats, draft: Draft, text: Columns | None
+) -> _SavedClassShard:
+    factorization = shard.factorization
+    stored_chains = _without_latent_words(factorization).chains
     saved = _SavedClassShard([], Counter(), {}, [])
     by_depth = defaultdict(list)
-    for subproblem, weights in shard.with_weights(shard_weights):
-        roots = slice(subproblem.levels[0], subproblem.levels[1])
-        saved.roots[subproblem.number] = np.bincount(
-            subproblem.traversal.outcome[roots], weights[roots], len(subproblem.base_strength)
-        )
-        for chain, levels in _nonzero_chains(shard.factorization, subproblem, weights):
+    for member, weights in shard.with_weights(shard_weights):
+        number, all_features = member.number, member.features
+        roots = slice(*all_features.levels[:2])
+        if shard.split is None or shard.number == shard.split.heads.start:
+            outcome_count = len(factorization.outcomes(number))
+            saved.roots[number] = np.bincount(
+                all_features.outcome[roots], weights[roots], outcome_count
+            )
+        if text is not None:
+            weights = weights * _is_reached(factorization, number, all_features, text)
+        for chain, levels in _nonzero_chains(factorization, number, all_features, weights):
             if chain not in stored_chains:
                 [(contexts, features)] = levels
                 pairs = Pairs(contexts["value"].repeat(contexts["features"]), features["outcome"])
                 saved.latent.append((pairs.keys(), features["weight"]))
                 continue
-            tree_number = subproblem.number * len(stored_chains) + stored_chains.index(chain)
+            tree_number = number * len(stored_chains) + stored_chains.index(chain)
             by_depth[0].append(_tree_top(tree_number, levels[0]))
             for depth, (group, level) in enumerate(zip(chain.group_names, levels, strict=True), 1):
                 by_depth[depth].append(level)
@@ -117,34 +131,48 @@ def _write_forest(shard: ClassShard, shard_weights: Floats, draft: Draft) -> _Sa
         contexts = concatenate([level.contexts for level in levels])
         features = concatenate([level.features for level in levels])
         contexts = {name: column.astype(np.int32) for name, column in contexts.items()}
-        tables = ClassForest(contexts, features).tables(shard.number)
+        first_shard = shard.split and shard.split.numbers.start
+        tables = ClassForest(contexts, features).tables(shard.number, first_shard)
         saved.file_infos.extend(draft.write_all(tables))
     return saved
 
 
+def _is_reached(
+    factorization: ClassFactorization, number: int, features: SubproblemFeatures, text: Columns
+) -> Bools:
+    """Return, for each feature, whether its context is a condition or occurs in the text."""
+    contexts = features.contexts
+    rows = rows_of_subproblem(factorization, number, text)
+    matched = match_rows(_without_latent_words(factorization), number, contexts, rows)
+    is_reached = np.zeros(len(contexts.parent) + 1, np.bool_)  # The last place is for `ABSENT`.
+    is_reached[matched] = True
+    is_reached[contexts.levels[len(matched)] :] = True
+    return is_reached.take(contexts.of_features())
+
+
 def _nonzero_chains(
-    factorization: ClassFactorization, subproblem: Subproblem, weights: Floats
+    factorization: ClassFactorization, number: int, features: SubproblemFeatures, weights: Floats
 ) -> Iterator[tuple[Chain, list[ClassForest]]]:
     """Yield each chain that has weights, but for that of the roots, with its levels."""
-    outcomes = factorization.outcomes(subproblem.number)
+    outcomes = factorization.outcomes(number)
     first = 1
-    for chain in factorization.local_chains(factorization.predicted_by(subproblem.number))[1:]:
+    for chain in factorization.chains_of(number)[1:]:
         end = first + len(chain.columns)
-        levels = _nonzero_levels(subproblem, range(first, end), weights, outcomes)
+        levels = _nonzero_levels(features, range(first, end), weights, outcomes)
         if len(levels[0].contexts["value"]):
             yield chain, levels
         first = end
 
 
 def _nonzero_levels(
-    subproblem: Subproblem, chain_levels: range, weights: Floats, outcomes: Longs
+    features: SubproblemFeatures, chain_levels: range, weights: Floats, outcomes: Longs
 ) -> list[ClassForest]:
     """Return a chain's levels, without the contexts that have no weight at or below them."""
-    contexts = subproblem.contexts
+    contexts = features.contexts
     levels = []
     parents_of_kept = np.zeros(0, np.int64)
     for level in reversed(chain_levels):
-        first_feature, end_feature = subproblem.levels[level : level + 2]
+        first_feature, end_feature = features.levels[level : level + 2]
         nonzero = first_feature + np.flatnonzero(weights[first_feature:end_feature])
         first, end = contexts.levels[level : level + 2]
         feature_counts = np.diff(nonzero.searchsorted(contexts.starts[first : end + 1]))
@@ -155,7 +183,7 @@ def _nonzero_levels(
             "children": child_counts[kept],
             "features": feature_counts[kept],
         }
-        outcome = outcomes.take(subproblem.traversal.outcome[nonzero])
+        outcome = outcomes.take(features.outcome[nonzero])
         levels.append(ClassForest(kept_contexts, {"outcome": outcome, "weight": weights[nonzero]}))
         parents_of_kept = contexts.parent[first + kept]
     return levels[::-1]

@@ -9,20 +9,26 @@ score plus 1, or 0 for a feature that is gone.
 """
 
 import operator
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.counting.prepared_corpus import shard_name
 from daskmaxent.objective.classes.factorization import WORD
-from daskmaxent.optim.class_solver import ClassShard, ClassSolver, SolverBuffers
+from daskmaxent.optim.classes.heads import HeadVisit
+from daskmaxent.optim.classes.shard import ClassShard
+from daskmaxent.optim.classes.solver import ClassSolver
+from daskmaxent.optim.classes.subproblems import NO_EFFORT, solve_subproblem
 from daskmaxent.optim.penalties import Penalties
 from daskmaxent.optim.solver import SweepRequest
 from daskmaxent.storage import files
+from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, FileInfo, Folder
 from daskmaxent.storage.shuffle_file import ShuffleFile
-from daskmaxent.training.classes.plan import ClassPlan
+from daskmaxent.training.classes.building import ShardBuilder
+from daskmaxent.training.classes.stored_shards import StoredShards
+from daskmaxent.training.classes.sweeper import ClassSweeper, read_proposals
 from daskmaxent.training.fitter import Fitter
 from daskmaxent.training.prune.loop import Pruner, ScoredFeatures, remaining_sizes
 from daskmaxent.training.prune.scores import SCORE_LEVELS, pruning_scores
@@ -42,19 +48,27 @@ class _ClassShardScores(NamedTuple):
 class ClassPruner(Pruner):
     unit = "features"
 
-    def __init__(self, fitter: Fitter[ClassSolver], plan: ClassPlan, penalties: Penalties) -> None:
+    def __init__(
+        self,
+        fitter: Fitter[ClassSolver],
+        builder: ShardBuilder,
+        sweeper: ClassSweeper,
+        penalties: Penalties,
+    ) -> None:
         self._solver = fitter.solver
         self._sweeps = fitter.sweeps
-        self._plan = plan
+        self._builder = builder
+        self._sweeper = sweeper
         self._penalties = penalties
         self._size_after_cut: int | None = None
 
     def score(self, folder: str) -> ScoredFeatures:
         solver = self._solver
         request = SweepRequest(solver.for_shards(solver.weights), self._penalties, 0.0, None)
-        histogram, expected, local_scores = self._sweeps.reduce_shards(
-            "Ranking", _score_shard, (request, folder), add_fields
-        )
+        with self._sweeper.proposals(request) as proposals:
+            histogram, expected, local_scores = self._sweeps.reduce_shards(
+                "Ranking", _score_shard, (request, proposals, folder), add_fields
+            )
         shared_scores = _scores(solver.weights, expected.ravel())
         shared_scores[solver.factorization.is_conditioned] = _NEVER_CUT
         histogram = histogram + np.bincount(shared_scores, minlength=_NEVER_CUT + 1)
@@ -75,7 +89,8 @@ class ClassPruner(Pruner):
         results = sweeps.reduce("Cutting", _cut_shard, arguments, operator.add)
         masks, states = zip(*results, strict=True)
         sweeps.keep_states(draft.unpublished(list(states)))
-        sweeps.use_plan(replace(self._plan, scratch_files=masks))
+        self._builder.build(masks)
+        sweeps.remove_later(folder)
         self._solver.prune(scored.shared_scores >= threshold)
         self._size_after_cut = int(scored.remaining[threshold])
 
@@ -85,30 +100,50 @@ def _scores(weights: Floats, expected: Floats) -> Ints:
     return np.maximum(pruning_scores(weights, expected), weights != 0)  # type: ignore[no-any-return]
 
 
+def _expectations(
+    shard: ClassShard, state: Columns, request: SweepRequest, proposals: str, shared: FloatRows
+) -> Iterator[Floats]:
+    """Yield those of each member's own features, and add the shared features' to `shared`."""
+    factorization = shard.factorization
+    if shard.is_head:
+        yield HeadVisit(factorization, shard.members[0], state, request).last_expected()
+        return
+    factors = read_proposals(shard, proposals).factor
+    for subproblem, weights in shard.with_weights(state["weight"]):
+        solved = solve_subproblem(factorization, subproblem, weights, factors, request, NO_EFFORT)
+        if len(solved.shared):
+            shared[subproblem.shared_rows] += solved.shared
+        expected = solved.local.copy()
+        del solved  # The next subproblem needs its memory.
+        yield expected
+
+
 def _score_shard(
-    source: ClassShard | ClassPlan, number: int, states: Folder, task: tuple[SweepRequest, str]
+    source: ClassShard | StoredShards,
+    number: int,
+    states: Folder,
+    task: tuple[SweepRequest, str, str],
 ) -> _ClassShardScores:
-    request, folder = task
+    request, proposals, folder = task
     shard = load_shard(source, number)
     factorization = shard.factorization
-    # If a step must gain infinitely much, nothing moves and only the expectations are found.
-    buffers = SolverBuffers(shard, request, min_gain=np.inf)
+    state = read_state(shard, states)
     histogram = np.zeros(_NEVER_CUT + 1, np.int64)
     shared_expected = np.zeros_like(request.shared)
+    by_member = _expectations(shard, state, request, proposals, shared_expected)
     tables = []
-    for subproblem, weights in shard.with_weights(read_state(shard, states)["weight"]):
-        expected = buffers.solve(subproblem, weights)
-        scores = _scores(weights, expected.local)
+    members = shard.with_weights(state["weight"])
+    for (member, weights), expected in zip(members, by_member, strict=True):
+        features = member.features
+        scores = _scores(weights, expected)
         scores[0] = _NEVER_CUT  # Feature 0 is a placeholder that never fires.
-        if factorization.predicted_by(subproblem.number) == WORD:
-            scores[: subproblem.levels[1]] = _NEVER_CUT
+        if factorization.predicted_by(member.number) == WORD:
+            scores[: features.levels[1]] = _NEVER_CUT
             if factorization.local_chains(WORD)[-1].is_conditioned:
-                scores[subproblem.levels[-2] :] = _NEVER_CUT
-        elif len(expected.shared):
-            shared_expected[subproblem.shared_rows] += expected.shared
+                scores[features.levels[-2] :] = _NEVER_CUT
         histogram += np.bincount(scores, minlength=_NEVER_CUT + 1)
-        entries = np.zeros(subproblem.unpruned_count, np.uint16)
-        present = slice(None) if subproblem.kept_indices is None else subproblem.kept_indices
+        entries = np.zeros(features.unpruned_count, np.uint16)
+        present = slice(None) if features.kept_indices is None else features.kept_indices
         entries[present] = scores + 1
         tables.append({"entry": entries})
     file = ShuffleFile.write(files.join(folder, f"scores-{number}"), tables)
