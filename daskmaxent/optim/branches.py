@@ -112,7 +112,7 @@ def _evaluate(branch: LocalProblem, size: ProblemSize, parent_z: float) -> float
     return objective if is_sound else np.inf
 
 
-_minimise = make_minimiser(_evaluate)
+_minimise = make_minimiser(_evaluate, _MAX_PASSES)
 
 
 @kernel(KernelUse.TRAINING, reorder_sums=True)
@@ -145,8 +145,7 @@ def solve_branches(
         if is_surrogate:
             _add_to_shared(branch, size, shared_context, -1.0, out)
         min_gain = inputs.min_gain * branch.tokens[0]
-        is_cold = _is_cold(branch, size)
-        after, undone = _minimise(branch, size, parent_z, before, min_gain, _MAX_PASSES, is_cold)
+        after, undone = _minimise(branch, size, parent_z, before, min_gain, _is_cold(branch, size))
         next_gain += undone
         gain += before - after if after < before < np.inf else 0.0
         if is_surrogate:

@@ -18,7 +18,7 @@ _FORGOTTEN_STEPS = 2
 """From zero, the first steps are too long to say anything about the curvature where they end."""
 
 
-def make_minimiser(evaluate: Callable[..., float]) -> Any:
+def make_minimiser(evaluate: Callable[..., float], max_passes: int) -> Any:
     """Return OWL-QN for the objective `evaluate(problem, size, argument)`, which must fill in
     `mass` and `expected`, end with `add_weight_terms`, and give infinity if rounding has spoilt it.
 
@@ -32,7 +32,6 @@ def make_minimiser(evaluate: Callable[..., float]) -> Any:
         argument: Any,
         objective: float,
         min_gain: float,
-        max_passes: int,
         is_cold: bool,
     ) -> tuple[float, float]:
         """Go from an evaluated point to a lower one, also evaluated. Return its objective, and

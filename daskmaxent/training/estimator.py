@@ -44,6 +44,11 @@ class Estimator(Protocol):
     shard_sizes: list[ShardSize]
     description: Json
     """Any entries of the manifest that only this sort of model has."""
+    withholds: bool = False
+    """Whether the fit lacks the corpus's held-out rows, until `restore_rows`."""
+
+    def restore_rows(self) -> None:
+        """Let the next fit have all the rows, and start from the present weights."""
 
     def start(self, penalties: Penalties, dev_loss: DevLoss | None) -> Penalties:
         """Return the penalties for the first fit. Adaptation searches for them by `dev_loss`."""

@@ -31,11 +31,12 @@ class Fitter(Generic[S]):
         """What a checkpoint must share with this run. While it is None, none is saved."""
         self._max_iterations, self._tolerance = options.stopping
 
-    def fit(self, penalties: Penalties) -> None:
+    def fit(self, penalties: Penalties, tolerance_factor: float = 1) -> None:
+        tolerance = tolerance_factor * self._tolerance
         solver = self.solver
         convergence = self.convergence
-        while convergence.stop_reason(self._max_iterations, self._tolerance) is None:
-            self.sweeps.left = convergence.iterations_left(self._max_iterations, self._tolerance)
+        while convergence.stop_reason(self._max_iterations, tolerance) is None:
+            self.sweeps.left = convergence.iterations_left(self._max_iterations, tolerance)
             started = time.perf_counter()
             before, after = solver.iterate(penalties)
             convergence.record(before, after, solver.predicted_gain, time.perf_counter() - started)

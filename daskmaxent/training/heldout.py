@@ -39,6 +39,14 @@ class HeldoutChunk(NamedTuple):
         return [HeldoutChunk._make(column[span] for column in self) for span in spans]
 
 
+class CacheText(NamedTuple):
+    """The text on which a cache is fitted."""
+
+    chunk: HeldoutChunk
+    train_split: PreparedCorpus | None
+    """The corpus without it, unless it is the text of --tune."""
+
+
 def _even_spans(words: Ints, starts_document: Bools, size: int) -> list[slice]:
     """Each span ends with a document if one ends nearby, and otherwise with a sentence."""
     count = math.ceil(len(words) / size)

@@ -15,7 +15,7 @@ from daskmaxent.storage import files, folder
 from daskmaxent.storage.folder import has_manifest
 from daskmaxent.training import checkpoint
 from daskmaxent.training.adapt import prior as priors
-from daskmaxent.training.cache.add_cache import add_cache
+from daskmaxent.training.cache.add_cache import add_cache, choose_text
 from daskmaxent.training.inputs import RunInputs, open_text
 from daskmaxent.training.memory import MemoryForecast
 from daskmaxent.training.ngram.plan import TrainingPlan
@@ -171,10 +171,12 @@ def _warn_of_classes_with_cutoff(plan: TrainingPlan) -> None:
 def _train_and_publish(trainer: Trainer) -> StoredModel:
     output = trainer.workspace.output
     with folder.open_draft(output, MODEL) as draft:
-        with trainer.train(draft) as trained:
-            model = trained.model
-            file_infos = list(model.folder.file_infos.values())
-            if cache := trainer.plan.config.cache:
-                file_infos.append(add_cache(cache, trained, trainer, draft))
+        cache = trainer.plan.config.cache
+        cache_text = choose_text(trainer) if cache else None
+        trained = trainer.train(draft, cache_text)
+        model = trained.model
+        file_infos = list(model.folder.file_infos.values())
+        if cache:
+            file_infos.append(add_cache(cache, cache_text, trained, trainer, draft))
         draft.publish(file_infos, model.folder.description)
     return StoredModel.open(output)

@@ -1,26 +1,27 @@
 """The trainer of every sort of model: it builds the features, tunes, fits, prunes and saves."""
 
 import math
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+from daskmaxent.counting.prepared_corpus import PreparedCorpus
 from daskmaxent.errors import ConvergenceWarning, InputError, warn
 from daskmaxent.formats.stored_model import MODEL, StoredModel
 from daskmaxent.optim.penalties import Penalties, override_penalties, to_json
 from daskmaxent.options import FitOptions
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
-from daskmaxent.storage.folder import Draft, FileInfo, Folder, Json, open_draft
+from daskmaxent.storage.folder import Draft, Folder, Json, open_draft
 from daskmaxent.text.subwords.storing import tokenizer_tables
 from daskmaxent.text.tokenizer import TokenBlock
-from daskmaxent.text.vocabulary import vocabulary_tables
+from daskmaxent.text.vocabulary import Vocabulary, vocabulary_tables
 from daskmaxent.training import checkpoint, heldout, tuning
 from daskmaxent.training.adapt.estimator import AdaptedEstimator
 from daskmaxent.training.classes.estimator import ClassEstimator
 from daskmaxent.training.estimator import Estimator
+from daskmaxent.training.heldout import CacheText
 from daskmaxent.training.ngram.estimator import NgramEstimator
 from daskmaxent.training.ngram.plan import TrainingPlan
 from daskmaxent.training.sweeps import Sweeps
@@ -28,16 +29,15 @@ from daskmaxent.training.workspace import Workspace
 from daskmaxent.util.array_types import Ints
 from daskmaxent.util.progress import Progress
 
+STAND_IN_TOLERANCE_FACTOR = 5
+"""A model that serves only to fit the cache may stop so much sooner."""
+
 
 class Trained(NamedTuple):
     model: StoredModel
     """It has no cache, and is not published."""
-    estimator: Estimator
-    penalties: Penalties
-
-    def release(self) -> None:
-        """Free the shards' memory and scratch files now. The estimator is then of no more use."""
-        self.estimator.fitter.sweeps.close()
+    stand_in: StoredModel | None
+    """A model that has not seen the cache's text and can score it, if training gave one."""
 
 
 @dataclass(frozen=True)
@@ -53,13 +53,17 @@ class Trainer:
     """What a checkpoint must share with this run. It is None for the extra model that is trained
     only to fit a cache, which makes no checkpoint, defers no signal and gives no warning."""
 
-    @contextmanager
-    def train(self, draft: Draft) -> Iterator[Trained]:
-        """Write the model to the draft, and keep its shards for as long as the caller needs."""
+    def train(self, draft: Draft, cache_text: CacheText | None = None) -> Trained:
+        """Write the model to the draft."""
         with closing(Sweeps(self.workspace, self.runtime, self.progress)) as sweeps:
             resumed = checkpoint.find(self.workspace.checkpoint, self.identity)
-            estimator = self._new_estimator(sweeps, resumed)
+            estimator = self._new_estimator(sweeps, resumed, cache_text and cache_text.train_split)
             penalties = self._fit(estimator, resumed)
+            stand_in = None
+            if estimator.withholds:
+                if cache_text and self.options.max_ngrams is None:
+                    stand_in = self._write_stand_in(estimator, cache_text)
+                self._fit_all_rows(estimator, penalties)
 
             entries = Json()
             if (max_ngrams := self.options.max_ngrams) is not None:
@@ -70,18 +74,20 @@ class Trainer:
             entries["penalties"] = to_json(penalties)
             entries["training"] = self._report_outcome(estimator)
             with self.progress.stage("save", f"Writing the model to {draft.path}"):
-                model = self._write(estimator, draft, estimator.write_weights(draft), entries)
-            yield Trained(model, estimator, penalties)
+                model = self._write(estimator, draft, entries)
+            if cache_text and cache_text.train_split is None:
+                # A part of a class model is enough, and is far quicker to compile.
+                is_worth_writing = isinstance(estimator, ClassEstimator)
+                stand_in = (
+                    self._write_stand_in(estimator, cache_text) if is_worth_writing else model
+                )
+            return Trained(model, stand_in)
 
-    @contextmanager
-    def model_for(self, estimator: Estimator, words: Ints) -> Iterator[StoredModel]:
-        """Write a scratch model that gives these sentences the scores of the present weights."""
-        with open_draft(files.join(self.workspace.scratch, "trial"), MODEL, durable=False) as draft:
-            yield self._write(estimator, draft, estimator.write_weights_for(draft, words), {})
-
-    def _new_estimator(self, sweeps: Sweeps, resumed: Folder | None) -> Estimator:
+    def _new_estimator(
+        self, sweeps: Sweeps, resumed: Folder | None, train_split: PreparedCorpus | None
+    ) -> Estimator:
         if self.plan.config.class_templates:
-            return ClassEstimator(self.plan, self.options, sweeps, resumed)
+            return ClassEstimator(self.plan, self.options, sweeps, resumed, train_split)
         if self.plan.is_adapted:
             return AdaptedEstimator(self.plan, self.options, sweeps, resumed)
         return NgramEstimator(self.plan, self.options, sweeps, resumed)
@@ -101,7 +107,7 @@ class Trainer:
             fitter.checkpointer.deferring_signals() if self.identity else nullcontext(),
         ):
             penalties = self._choose_penalties(estimator)
-            fitter.fit(penalties)
+            fitter.fit(penalties, STAND_IN_TOLERANCE_FACTOR if estimator.withholds else 1)
         # Any real text has a positive objective, so these counts cannot come from one.
         if self.plan.prepared.has_leftovers and fitter.convergence.objective < 0:
             raise InputError(
@@ -112,6 +118,14 @@ class Trainer:
         if self.identity and (self.workspace.is_kept or has_more_work):
             fitter.checkpoint()
         return penalties
+
+    def _fit_all_rows(self, estimator: Estimator, penalties: Penalties) -> None:
+        fitter = estimator.fitter
+        fitter.identity = None  # A resumed run must write the stand-in again.
+        with self.progress.stage("train", "Adding the text that was held out for the cache"):
+            estimator.restore_rows()
+            fitter.convergence.begin_fit()
+            fitter.fit(penalties)
 
     def _choose_penalties(self, estimator: Estimator) -> Penalties:
         """Start from the defaults and the user's flags, and tune those on any text of --tune."""
@@ -132,9 +146,20 @@ class Trainer:
             fitter.end_trial(convergence.losses, dev_loss())
 
     def _dev_loss(self, estimator: Estimator, dev: list[TokenBlock]) -> float:
+        scratch = self.workspace.scratch
         words = heldout.from_blocks(dev, self.plan.feature_set.vocabulary).words
-        with self.model_for(estimator, words) as model:
-            return heldout.loss(model, dev, self.runtime, self.workspace.scratch)
+        with open_draft(files.join(scratch, "trial"), MODEL, durable=False) as draft:
+            model = self._write(estimator, draft, {}, words)
+            return heldout.loss(model, dev, self.runtime, scratch)
+
+    def _write_stand_in(self, estimator: Estimator, text: CacheText) -> StoredModel:
+        """Write to the scratch folder, with the words' counts in the text that the fit has had."""
+        vocabulary = Vocabulary.read(text.train_split or self.plan.prepared)
+        feature_set = replace(self.plan.feature_set, vocabulary=vocabulary)
+        writer = replace(self, plan=replace(self.plan, feature_set=feature_set))
+        draft = Draft.begin(files.join(self.workspace.scratch, "stand-in"), MODEL, durable=False)
+        with self.progress.stage("stand-in", "Writing the weights that the cache's text needs"):
+            return writer._write(estimator, draft, {}, text.chunk.words)
 
     def _report_outcome(self, estimator: Estimator) -> Json:
         """Tell the user why training stopped, and return the manifest's account of it."""
@@ -163,17 +188,17 @@ class Trainer:
         }
 
     def _write(
-        self,
-        estimator: Estimator,
-        draft: Draft,
-        weights: tuple[list[FileInfo], Json],
-        entries: Json,
+        self, estimator: Estimator, draft: Draft, entries: Json, only_for: Ints | None = None
     ) -> StoredModel:
-        """Add the rest to the written weights. The model can be read, though it is unpublished."""
+        """Return the model, which can be read although the draft is not published. It may lack the
+        weights that the sentences `only_for` do not need."""
         plan = self.plan
         vocabulary = plan.feature_set.vocabulary
         identity = self.identity or plan.config.identity()
-        weight_files, weight_entries = weights
+        if only_for is None:
+            weight_files, weight_entries = estimator.write_weights(draft)
+        else:
+            weight_files, weight_entries = estimator.write_weights_for(draft, only_for)
         description = plan.config.normalizer.to_json() | {
             "drop_unknown": plan.config.drop_unknown,
             "lacks_prefixes": plan.lacks_prefixes,

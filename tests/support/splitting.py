@@ -47,6 +47,5 @@ def trained_with_split_words(source, folder, split=5, **options):
 
 def split_classes(monkeypatch):
     """Have every subproblem of a class model split, if it has more than a few dozen rows."""
-    monkeypatch.setattr(sizes, "_USUAL_SHARDS", 30)
     monkeypatch.setattr(sizes, "_MIN_SLOTS_PER_SHARD", 200)
     monkeypatch.setattr(building, "_exceeds_memory", lambda build, needed_bytes: True)

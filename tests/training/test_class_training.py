@@ -15,10 +15,11 @@ from splitting import split_classes, splitting
 import daskmaxent
 from daskmaxent import InputError
 from daskmaxent.features.pairs import PairCounts
+from daskmaxent.objective.classes import ordering
 from daskmaxent.objective.terms import Pairs
 from daskmaxent.runtime import threads
 from daskmaxent.training import tuning
-from daskmaxent.training.classes import clustering, sizes
+from daskmaxent.training.classes import building, clustering, sizes
 from daskmaxent.training.classes.exchange import find_classes
 
 TABLE = random_table(61, documents=18, sentences=8, words=12)
@@ -65,7 +66,21 @@ def direct_sums(reference):
     return loss, gradient
 
 
-@pytest.mark.parametrize(
+def direct_objective(model, tmp_path):
+    """Return it, and by how much each feature's slope exceeds what l1 allows at the optimum."""
+    penalties, reference = model.info()["penalties"], FullReferenceModel(model, tmp_path)
+    objective, gradient = direct_sums(reference)
+    excess = {}
+    for (kind, context, outcome), weight in reference.weights.items():
+        if (kind, context) != ("class", ""):
+            l1, sigma2 = penalties[group_of(kind, context)].values()
+            objective += l1 * abs(weight) + weight**2 / (2 * sigma2)
+            slope = gradient[kind, context, outcome] + weight / sigma2 + l1 * np.sign(weight)
+            excess[kind, context, outcome] = abs(slope) - l1 * (weight == 0)
+    return objective, excess
+
+
+each_sort_of_model = pytest.mark.parametrize(
     "options",
     [
         {"classes": 4, "topic_words": 0},
@@ -75,20 +90,43 @@ def direct_sums(reference):
     ],
     ids=["classes", "skips and topics", "no l1", "pruned"],
 )
-@pytest.mark.usefixtures("maybe_split")
+
+
+@each_sort_of_model
 def test_it_ends_at_the_optimum_of_the_direct_sum(tmp_path, options):
     with splitting(4):
         model = trained(TABLE, tmp_path / "m", tolerance=0, max_iterations=80, shards=3, **options)
-    info, reference = model.info(), FullReferenceModel(model, tmp_path)
-    objective, gradient = direct_sums(reference)
-    assert len(info["training"]["shards"]) > 3
-    for (kind, context, outcome), weight in reference.weights.items():
-        if (kind, context) != ("class", ""):
-            l1, sigma2 = info["penalties"][group_of(kind, context)].values()
-            objective += l1 * abs(weight) + weight**2 / (2 * sigma2)
-            slope = gradient[kind, context, outcome] + weight / sigma2 + l1 * np.sign(weight)
-            assert abs(slope) < 2e-3 + l1 * (weight == 0), (kind, context, outcome)
-    assert info["training"]["objective"] == pytest.approx(objective, rel=1e-9)
+    training = model.info()["training"]
+    objective, excess = direct_objective(model, tmp_path)
+    assert len(training["shards"]) > 3
+    assert {feature for feature, slope in excess.items() if not slope < 2e-3} == set()
+    assert training["objective"] == pytest.approx(objective, rel=1e-9)
+
+
+@each_sort_of_model
+def test_split_classes_have_the_same_objective_and_approach_its_optimum(
+    tmp_path, monkeypatch, options
+):
+    whole = trained(TABLE, tmp_path / "m", tolerance=1e-7, **options).info()["training"]
+    split_classes(monkeypatch)
+    model = trained(TABLE, tmp_path / "m", tolerance=1e-5, **options)
+    split = model.info()["training"]
+    assert len(split["shards"]) > len(whole["shards"]) + 8
+    assert split["objective"] == pytest.approx(direct_objective(model, tmp_path)[0], rel=1e-9)
+    # Pruning may choose other features among those that cost about the same.
+    close = 2e-3 if "max_ngrams" in options else 5e-4
+    assert split["objective"] == pytest.approx(whole["objective"], rel=close)
+
+
+@pytest.mark.parametrize("share_of_outcomes", [0, 0.3, 2], ids=["dense", "both", "sparse"])
+def test_dense_and_sparse_contexts_give_the_direct_sum(tmp_path, monkeypatch, share_of_outcomes):
+    monkeypatch.setattr(ordering, "_DENSE_OVERHEAD", 0)
+    monkeypatch.setattr(ordering, "_DENSE_SPEEDUP", 1 / (share_of_outcomes + 1e-9))
+    monkeypatch.setattr(ordering, "_MIN_DENSE_ENTRIES", 1)
+    model = trained(TABLE, tmp_path / "m", tolerance=0, max_iterations=80, **OPTIONS)
+    objective, excess = direct_objective(model, tmp_path)
+    assert max(excess.values()) < 2e-3
+    assert model.info()["training"]["objective"] == pytest.approx(objective, rel=1e-9)
 
 
 @pytest.mark.usefixtures("maybe_split")
@@ -129,7 +167,6 @@ def test_pruning_keeps_at_most_that_many(tmp_path, max_ngrams):
     assert pruned.info()["pruning"]["whole"] == size(whole)
 
 
-@pytest.mark.usefixtures("maybe_split")
 def test_weights_and_counts_give_the_model_of_the_text(tmp_path, save):
     lines, options = TABLE["text"].to_pylist(), {"classes": 3, "skips": True, "tolerance": 1e-9}
     times = [1 + number % 3 for number in range(len(lines))]
@@ -170,7 +207,6 @@ def test_a_prepared_corpus_and_a_checkpoint_change_nothing(tmp_path, monkeypatch
         trained("plain", "m", cache=7)
 
 
-@pytest.mark.usefixtures("maybe_split")
 def test_tuning_finds_penalties_that_score_the_text_better(tmp_path, monkeypatch):
     monkeypatch.setattr(tuning, "_MIN_TOTAL_GAIN", 0)  # The text is too short for any to count.
     dev = random_table(61, documents=24, sentences=8, words=12).slice(len(TABLE))
@@ -199,10 +235,10 @@ def test_a_class_too_large_for_a_thread_is_split(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("in_a_folder")
 def test_a_checkpoint_keeps_its_splits_in_any_memory(tmp_path, monkeypatch):
     options = OPTIONS | {"tolerance": 0, "work_dir": "work"}
-    with monkeypatch.context() as patch:
-        split_classes(patch)
-        expected = exported_weights(trained(TABLE, "m", max_iterations=6, **options), tmp_path)
-        trained(TABLE, "m", max_iterations=3, **options)
+    split_classes(monkeypatch)
+    expected = exported_weights(trained(TABLE, "m", max_iterations=6, **options), tmp_path)
+    trained(TABLE, "m", max_iterations=3, **options)
+    monkeypatch.setattr(building, "_exceeds_memory", lambda build, needed_bytes: False)
     resumed = trained(TABLE, "m", max_iterations=6, resume=True, **options)
     assert exported_weights(resumed, tmp_path) == expected
 

@@ -170,7 +170,6 @@ def assemble(
     """Add a traversal to the features. `row_contexts` has the rows' contexts in each level, and the
     last two arguments are those of the `Traversal`, before any context is dense."""
     base = factorization.base_strength(number)
-    base_score = float((np.log(base).take(rows["word"]) * rows["count"]).sum())
     row_shared = factorization.shared_rows_of(number, rows)
     shared_rows = np.flatnonzero(np.bincount(row_shared.ravel() + 1)[1:])
     row_shared = shared_contexts(row_shared, shared_rows, len(bounds))
@@ -181,7 +180,11 @@ def assemble(
     traversal = plan_traversal(
         all_contexts, rows["count"], bounds, outcome, len(base), len(shared_rows), lowest
     )
-    return Subproblem(number, features, base, base_score, traversal, shared_rows)
+    return Subproblem(number, features, base, base_score(base, rows), traversal, shared_rows)
+
+
+def base_score(base_strength: Floats, rows: Columns) -> float:
+    return float((np.log(base_strength).take(rows["word"]) * rows["count"]).sum())
 
 
 def shared_contexts(table_rows: IntRows, used_rows: Longs, local_contexts: int) -> IntRows:

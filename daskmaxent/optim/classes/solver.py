@@ -14,18 +14,12 @@ from daskmaxent.objective.classes.subproblem import Subproblem
 from daskmaxent.objective.partial_sums import PartialSums
 from daskmaxent.optim.classes.shard import ClassShard
 from daskmaxent.optim.classes.stand_ins import shared_stand_ins, spanning_stand_ins
-from daskmaxent.optim.classes.subproblems import Effort, solve_subproblem
+from daskmaxent.optim.classes.subproblems import solve_subproblem
 from daskmaxent.optim.lbfgs import InverseHessian, LbfgsSolver
 from daskmaxent.optim.penalties import MIN_PRECISION, is_free, secant_factor
 from daskmaxent.optim.solver import Sweeper, SweepRequest, WeightLayout
 from daskmaxent.storage.columns import Columns
 from daskmaxent.util.array_types import Bools, FloatRows, Floats, Longs
-
-_MAX_PASSES = 30
-import os
-
-_REFIT_EFFORT = Effort(min_gain=0.0, max_passes=int(os.environ.get("RP", 2)))
-"""A few rows are too small a share of a long text for any minimum gain to notice them."""
 
 
 class SpanningValues(NamedTuple):
@@ -41,7 +35,7 @@ NO_SPANNING_VALUES = SpanningValues(*np.empty((4, 0)))
 
 
 class _VisitDetails(NamedTuple):
-    effort: Effort
+    min_gain: float
     shared_step: Floats
     """How far the shared weights have moved since the last visit that was kept."""
 
@@ -54,19 +48,20 @@ def visit_subproblems(
 ) -> tuple[Columns, PartialSums]:
     """The sums' columns are the expectation and the curvature."""
     factorization, penalties = shard.factorization, request.penalties
-    effort, shared_step = request.details
+    min_gain, shared_step = request.details
+    has_stepped = request.step_length or shared_step.any()
     values = np.zeros((2, *request.shared.shape))
     expected, curvature = values.reshape(2, -1)
     is_used = np.zeros(len(request.shared), np.bool_)
     objective = gain = next_gain = 0.0
     for subproblem, weights in shard.with_weights(state["weight"]):
-        if request.step_length:
+        if has_stepped:
             for stand_ins in shared_stand_ins(factorization, subproblem, weights, penalties):
                 stand_ins.follow(shared_step, weights)
             for stand_ins in spanning_stand_ins(factorization, subproblem, weights, penalties):
                 stand_ins.follow(spanning.step, weights)
         solved = solve_subproblem(
-            factorization, subproblem, weights, spanning.factor, request, effort
+            factorization, subproblem, weights, spanning.factor, request, min_gain
         )
         objective += solved.after
         next_gain += solved.next_gain
@@ -108,7 +103,7 @@ class ClassSolver(LbfgsSolver):
         # A checkpoint keeps the classes, since another processor might round its way to others.
         self.tables["classes"] = {"class": factorization.class_of}
         self._kept = np.ones(len(counts), np.bool_)
-        self._is_refit = False
+        self._opening_step: Floats | float = 0.0
         if not groups:  # One sweep is then often enough, so it solves closely from the start.
             self._min_gains = self._min_gains[-1:]
 
@@ -118,21 +113,23 @@ class ClassSolver(LbfgsSolver):
         self.json_state = {}
         self.tables["shared"] = {"weight": self.weights * kept}
 
-    def take_out(self, counts: Floats) -> None:
-        """Start afresh from the present weights, now that the shards lack a few rows, in which the
-        shared features have these counts."""
-        self.layout = self.layout._replace(counts=self.layout.counts - counts)
-        self._is_refit = True
-        self.prune(self._kept)
+    def add_rows(self, counts: Floats) -> None:
+        """Start afresh, now that the shards have a few more rows, in which the shared features have
+        these counts. The first sweep takes the step that was planned, and solves closely."""
+        self.layout = self.layout._replace(counts=self.layout.counts + counts)
+        if "direction" in self.tables["shared"]:
+            self._opening_step = self._weights_after(1.0) - self.weights
+        self._min_gains = self._min_gains[-1:]
+        self.json_state = {}
 
     def for_shards(self, weights: Floats) -> FloatRows:
         return np.exp(weights).reshape(-1, self.factorization.classes)
 
     def _propose(self, length: float) -> tuple[Floats, _VisitDetails]:
-        weights = self._weights_after(length) * self._kept
-        effort = Effort(self._min_gain(self._tokens), _MAX_PASSES)
+        weights = (self._weights_after(length) + self._opening_step) * self._kept
+        self._opening_step = 0.0
         step = (weights - self.weights).astype(np.float32)
-        return weights, _VisitDetails(_REFIT_EFFORT if self._is_refit else effort, step)
+        return weights, _VisitDetails(self._min_gain(self._tokens), step)
 
     def _accept(self, weights: Floats, sums: PartialSums) -> None:
         expected, curvature = sums.dense(len(weights)).T

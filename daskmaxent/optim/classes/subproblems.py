@@ -18,20 +18,9 @@ from daskmaxent.util.array_types import Float32s, FloatRows, Floats, Ints
 from daskmaxent.util.fastmath import exp
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 
+_MAX_PASSES = 30
 _FEATURE_0_PENALTY = Penalty(l1=1.0, sigma2=1.0)
 """Feature 0 never fires, so this holds its weight at zero."""
-
-
-class Effort(NamedTuple):
-    """When solving stops."""
-
-    min_gain: float
-    """What a step must gain, in nats a token."""
-    max_passes: int
-
-
-NO_EFFORT = Effort(min_gain=np.inf, max_passes=0)
-"""Nothing moves, and only the sums are taken."""
 
 
 class SubproblemResult(NamedTuple):
@@ -73,7 +62,7 @@ def _evaluate(problem: LocalProblem, size: ProblemSize, evaluation: _Evaluation)
     return add_weight_terms(problem, log_z)
 
 
-_minimise = make_minimiser(_evaluate)
+_minimise = make_minimiser(_evaluate, _MAX_PASSES)
 
 
 @kernel(KernelUse.ON_DEMAND, reorder_sums=True)
@@ -82,12 +71,11 @@ def _solve(
     size: ProblemSize,
     evaluation: _Evaluation,
     min_gain: float,
-    max_passes: int,
     is_cold: bool,
 ) -> tuple:
     """Return the objective before and after, and about what another step would gain."""
     before = _evaluate(problem, size, evaluation)
-    after, next_gain = _minimise(problem, size, evaluation, before, min_gain, max_passes, is_cold)
+    after, next_gain = _minimise(problem, size, evaluation, before, min_gain, is_cold)
     return before, after, next_gain
 
 
@@ -116,13 +104,13 @@ def solve_subproblem(
     weights: Floats,
     spanning_factors: Floats,
     request: SweepRequest,
-    effort: Effort,
+    min_gain: float,
 ) -> SubproblemResult:
-    """Change `weights` in place."""
+    """Change `weights` in place. `min_gain` is for each token. At infinity, nothing moves."""
     number, features, traversal = subproblem.number, subproblem.features, subproblem.traversal
     outcomes = len(subproblem.base_strength)
     is_cold = not weights.any()
-    if is_cold and effort.max_passes and factorization.predicted_by(number) == WORD:
+    if is_cold and min_gain < np.inf and factorization.predicted_by(number) == WORD:
         start_roots(features, subproblem.base_strength, weights)
 
     state = TraversalState.allocate(traversal, subproblem.base_strength)
@@ -145,8 +133,8 @@ def solve_subproblem(
         reach=state.context_reach,
     )
     evaluation = _Evaluation(state, features.dropped)
-    min_gain = effort.min_gain * traversal.walk.counts.sum()
-    before, after, gain = _solve(problem, size, evaluation, min_gain, effort.max_passes, is_cold)
+    tokens = max(traversal.walk.counts.sum(), 1.0)  # All of them may be withheld.
+    before, after, gain = _solve(problem, size, evaluation, min_gain * tokens, is_cold)
     return SubproblemResult(
         before=before - subproblem.base_score,
         after=after - subproblem.base_score,

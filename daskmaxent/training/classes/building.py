@@ -15,18 +15,22 @@ from daskmaxent.objective.classes.factorization import ClassFactorization
 from daskmaxent.objective.classes.levels import FeatureSelection
 from daskmaxent.objective.classes.parts import Head, Split, build_head, build_part
 from daskmaxent.objective.classes.subproblem import Subproblem, build_subproblem
+from daskmaxent.objective.classes.withholding import withhold
 from daskmaxent.optim.classes.shard import SplitShards
 from daskmaxent.runtime.budget import TaskBudget, ensure_task_memory, retry_with_memory
 from daskmaxent.storage import files
+from daskmaxent.storage.columns import Columns, take_rows
 from daskmaxent.storage.shuffle_file import ShuffleFile
-from daskmaxent.training.classes.shuffle import RowFiles, sorted_rows
+from daskmaxent.training.classes.shuffle import RowFiles, rows_of_subproblem, sorted_rows
 from daskmaxent.training.classes.sizes import ShardLayout, building_bytes, held_bytes, visit_bytes
 from daskmaxent.training.classes.splitting import SplitRows, choose_splits, split_rows
-from daskmaxent.training.classes.stored_shards import ShardFile, StoredShards
+from daskmaxent.training.classes.stored_shards import ShardContent, ShardFile, StoredShards
 from daskmaxent.training.estimator import ShardSize
 from daskmaxent.training.sweeps import Sweeps
 
 _SMALLER_SHARD_HINT = ", or make it smaller with --min-count, a lower --order or more --classes"
+_KEPT_OVERHEAD = 1.5
+"""The allocator cannot give back the memory that is freed between shards that are kept."""
 _WHAT = "A shard of the classes' features"
 
 
@@ -35,7 +39,7 @@ class BuiltShard(NamedTuple):
     size: ShardSize
     held_bytes: int
     visit_bytes: float
-    too_large: list[int]
+    too_large: Sequence[int] = ()
     """The subproblems of its run that it lacks, since they must be split."""
 
 
@@ -51,6 +55,7 @@ class _Build:
     rows: RowFiles
     layout: ShardLayout
     selection: FeatureSelection
+    withheld_rows: Columns | None
     masks: Sequence[ShuffleFile]
     """After pruning, each shard has a file that says which features its members keep."""
     split: frozenset[int] | None
@@ -67,7 +72,9 @@ class _Build:
     def check(self, needed_bytes: float) -> None:
         self.budget.check(needed_bytes, _WHAT, _SMALLER_SHARD_HINT)
 
-    def store(self, number: int, members: list[Any], too_large: Sequence[int] = ()) -> BuiltShard:
+    def store(
+        self, number: int, members: list[Any], split: SplitShards | None = None
+    ) -> BuiltShard:
         subproblems = [member for member in members if not isinstance(member, Head)]
         features = [member.features.size for member in members]
         size = ShardSize(
@@ -77,9 +84,22 @@ class _Build:
             largest_part=max(features, default=0),
             groups={},
         )
-        file = ShardFile.write(files.join(self.folder, f"shard-{number}"), members)
-        needed = visit_bytes(self.factorization, members)
-        return BuiltShard(file, size, held_bytes(members), needed, list(too_large))
+        withheld = []
+        for index, member in enumerate(members if self.withheld_rows else ()):
+            rows = self._own_withheld_rows(number, member.number, split)
+            members[index], before = withhold(self.factorization, member, rows, self.selection)
+            withheld.append(before)
+        path = files.join(self.folder, f"shard-{number}")
+        file = ShardFile.write(path, ShardContent(members, withheld))
+        return BuiltShard(file, size, held_bytes(members), visit_bytes(self.factorization, members))
+
+    def _own_withheld_rows(self, shard: int, subproblem: int, split: SplitShards | None) -> Columns:
+        assert self.withheld_rows is not None
+        rows = rows_of_subproblem(self.factorization, subproblem, self.withheld_rows)
+        if split is None or shard in split.heads:
+            return rows
+        part_of_row = split.split.part_of(self.factorization, rows)
+        return take_rows(rows, part_of_row == split.parts.index(shard))
 
 
 class ShardBuilder:
@@ -93,11 +113,13 @@ class ShardBuilder:
         factorization: ClassFactorization,
         rows: RowFiles,
         selection: FeatureSelection,
+        withheld_rows: Columns | None,
         sweeps: Sweeps,
         splits: list[Split] | None,
     ) -> None:
         """`splits` are those of a checkpoint, which nothing may change."""
-        self.selection = selection
+        self._selection = selection
+        self.withheld_rows = withheld_rows
         self.splits = splits
         self._factorization = factorization
         self._rows = rows
@@ -114,7 +136,8 @@ class ShardBuilder:
             self._factorization,
             self._rows,
             self._layout,
-            self.selection,
+            self._selection,
+            self.withheld_rows,
             masks,
             split,
             TaskBudget.of(sweeps.runtime),
@@ -134,7 +157,7 @@ class ShardBuilder:
         largest = max(shard.visit_bytes for shard in built)
         ensure_task_memory(sweeps.runtime, largest, _WHAT, _SMALLER_SHARD_HINT)
         kept_per_task = sum(shard.held_bytes for shard in built) / sweeps.runtime.threads
-        sweeps.keeps_shards = kept_per_task + largest < sweeps.runtime.task_bytes
+        sweeps.keeps_shards = _KEPT_OVERHEAD * kept_per_task + largest < sweeps.runtime.task_bytes
         self.shards = StoredShards(self._factorization, [shard.file for shard in built], splits)
         sweeps.use_plan(self.shards)
         return [shard.size for shard in built]
@@ -200,7 +223,7 @@ def _build_run(build: _Build, number: int) -> list[BuiltShard]:
             built.append(_build_whole(build, subproblem, records, selection, others_bytes))
         except _TooLarge:
             too_large.append(subproblem)
-    return [build.store(number, built, sorted(too_large))]
+    return [build.store(number, built)._replace(too_large=sorted(too_large))]
 
 
 def _row_bytes(layout: ShardLayout, subproblem: int) -> float:
@@ -247,7 +270,7 @@ def _build_head(
     by_chain = rows.of_head(build.factorization, index)
     selection = build.selection_for(number, 0)
     head = build_head(build.factorization, split.split.subproblem, index == 0, by_chain, selection)
-    return [build.store(number, [head])]
+    return [build.store(number, [head], split)]
 
 
 def _build_part(
@@ -261,7 +284,7 @@ def _build_part(
 
     check_size(0)
     rows = sorted_rows(factorization, subproblem, next(by_part.read([index])))
-    heads = (head for file in head_files for head in file.read())
+    heads = (head for file in head_files for head in file.read().members)
     selection = build.selection_for(number, 0)
     part = build_part(factorization, subproblem, rows, selection, heads, check_size)
-    return [build.store(number, [part])]
+    return [build.store(number, [part], split)]

@@ -15,6 +15,7 @@ from daskmaxent.runtime.budget import ensure_task_memory
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, FileInfo, Folder, Json
+from daskmaxent.text.vocabulary import Vocabulary
 from daskmaxent.training import heldout
 from daskmaxent.training.classes.building import ShardBuilder
 from daskmaxent.training.classes.chains import factorize
@@ -28,7 +29,6 @@ from daskmaxent.training.classes.shuffle import (
     shuffle_shard,
 )
 from daskmaxent.training.classes.splitting import read_splits, split_tables
-from daskmaxent.training.classes.stored_shards import TakenOut
 from daskmaxent.training.classes.sweeper import ClassSweeper
 from daskmaxent.training.classes.tables import write_class_tables
 from daskmaxent.training.estimator import Estimator, PruningResult
@@ -52,11 +52,23 @@ class ClassEstimator(Estimator):
     fitter: Fitter[ClassSolver]
 
     def __init__(
-        self, plan: TrainingPlan, options: FitOptions, sweeps: Sweeps, resumed: Folder | None
+        self,
+        plan: TrainingPlan,
+        options: FitOptions,
+        sweeps: Sweeps,
+        resumed: Folder | None,
+        train_split: PreparedCorpus | None,
     ) -> None:
+        """Given the corpus without its held-out rows, it may begin with that: see `withholds`."""
         progress = sweeps.progress
+        if resumed:
+            self.withholds = _began_with(resumed, "withheld")
+        else:  # The cache of a pruned model needs a stand-in that is pruned too.
+            self.withholds = train_split is not None and options.max_ngrams is None
+        withheld_rows = _held_out_rows(plan.prepared) if self.withholds else None
+        corpus = train_split if train_split and self.withholds else plan.prepared
         with progress.stage("classes", f"Finding {plan.config.classes:,} word classes"):
-            class_of = _word_classes(plan, sweeps, resumed)
+            class_of = _word_classes(plan, plan.prepared if __import__("os").environ.get("LEAK") else corpus, sweeps, resumed)
             factorization, self.default_penalties = factorize(plan, class_of)
             advice = ", or fewer --classes"
             check_coordinator_memory(sweeps.runtime, plan, factorization.shared_size, advice)
@@ -64,7 +76,9 @@ class ClassEstimator(Estimator):
             rows, shuffled = _shuffle(plan, factorization, sweeps)
             selection = _feature_selection(plan, resumed)
             splits = read_splits(factorization, resumed) if resumed else None
-            self._builder = ShardBuilder(factorization, rows, selection, sweeps, splits)
+            self._builder = ShardBuilder(
+                factorization, rows, selection, withheld_rows, sweeps, splits
+            )
             self.shard_sizes = self._builder.build()
         if options.max_ngrams is None:
             self._builder.remove_rows()
@@ -73,7 +87,11 @@ class ClassEstimator(Estimator):
 
         progress.note(f"Features: {features + factorization.shared_size:,}")
         self._sweeper = ClassSweeper(sweeps, self._builder.shards)
-        solver = ClassSolver(factorization, shuffled.shared_counts, shuffled.tokens, self._sweeper)
+        self._withheld_counts = shared_counts(factorization, withheld_rows) if withheld_rows else 0
+        counts = shuffled.shared_counts - self._withheld_counts
+        solver = ClassSolver(factorization, counts, shuffled.tokens, self._sweeper)
+        if withheld_rows:
+            solver.tables["withheld"] = {"tokens": np.array([len(withheld_rows["word"])], np.int64)}
         solver.tables |= split_tables(self._builder.splits or [])
         solver.tables["cutoffs"] = {"c1": np.array([selection.last_class_cutoff], np.int64)}
         self.fitter = Fitter(solver, sweeps, options)
@@ -82,8 +100,7 @@ class ClassEstimator(Estimator):
         if plan.config.cache:
             # A run that began before caches were factored lacks this table, and ends as it began.
             solver.tables["cache"] = {"factored": np.ones(1, np.int8)}
-            is_factored = resumed is None or "cache" in resumed.description["tables"]
-            self.description["factored_cache"] = is_factored
+            self.description["factored_cache"] = _began_with(resumed, "cache")
         self._feature_set = plan.feature_set
 
     def prune(self, penalties: Penalties, max_ngrams: int) -> PruningResult:
@@ -91,14 +108,11 @@ class ClassEstimator(Estimator):
         unpruned_size, round_sizes = prune_to_size(pruner, self.fitter, penalties, max_ngrams)
         return PruningResult(unpruned_size, round_sizes, penalties)
 
-    def take_out(self, rows: Columns, penalties: Penalties, options: FitOptions) -> None:
-        """Fit the model again, from its present weights, as if the corpus lacked these rows."""
-        solver, sweeps = self.fitter.solver, self.fitter.sweeps
-        taken_out = TakenOut(rows, self._builder.selection)
-        sweeps.use_plan(replace(self._builder.shards, taken_out=taken_out))
-        solver.take_out(shared_counts(solver.factorization, rows))
-        self.fitter = Fitter(solver, sweeps, options)
-        self.fitter.fit(penalties)
+    def restore_rows(self) -> None:
+        self.fitter.sweeps.use_plan(replace(self._builder.shards, restores_rows=True))
+        self.fitter.solver.add_rows(self._withheld_counts)
+        self._builder.withheld_rows = None
+        self.withholds = False
 
     def write_weights(self, draft: Draft) -> tuple[list[FileInfo], Json]:
         return write_class_tables(self._feature_set, self.fitter, draft, None)
@@ -110,19 +124,30 @@ class ClassEstimator(Estimator):
         return write_class_tables(self._feature_set, self.fitter, draft, rows)
 
 
+def _began_with(resumed: Folder | None, table: str) -> bool:
+    return resumed is None or table in resumed.description["tables"]
+
+
+def _held_out_rows(prepared: PreparedCorpus) -> Columns:
+    rows = prepared.read("held_out")
+    return rows | {"count": np.ones(len(rows["word"]))}
+
+
 def _file_sizes(prepared: PreparedCorpus) -> list[int]:
     return [prepared.file_infos[shard_name(number)].size for number in range(prepared.shards)]
 
 
-def _word_classes(plan: TrainingPlan, sweeps: Sweeps, resumed: Folder | None) -> Ints:
+def _word_classes(
+    plan: TrainingPlan, corpus: PreparedCorpus, sweeps: Sweeps, resumed: Folder | None
+) -> Ints:
     # The shuffle comes later, but there is no point in clustering if it would be refused.
     needed = _SHUFFLING_PER_FILE_BYTE * max(_file_sizes(plan.prepared))
     ensure_task_memory(sweeps.runtime, needed, "Reading the largest shard", ", or more --shards")
     if resumed:
         return resumed.read(resumed.description["tables"]["classes"])["class"]  # type: ignore[no-any-return]
-    vocabulary = plan.feature_set.vocabulary
+    vocabulary = Vocabulary.read(corpus)
     scratch = sweeps.new_folder("classes")
-    return cluster_words(plan.prepared, vocabulary, plan.config.classes, sweeps.runtime, scratch)
+    return cluster_words(corpus, vocabulary, plan.config.classes, sweeps.runtime, scratch)
 
 
 def _shuffle(

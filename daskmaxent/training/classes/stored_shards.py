@@ -7,21 +7,16 @@ import hashlib
 import io
 import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from daskmaxent.errors import InputError
 from daskmaxent.objective.classes.factorization import ClassFactorization
-from daskmaxent.objective.classes.levels import FeatureSelection
-from daskmaxent.objective.classes.matching import features_without_rows, without_rows
-from daskmaxent.objective.classes.parts import Head
-from daskmaxent.objective.classes.subproblem import Subproblem
+from daskmaxent.objective.classes.withholding import Withheld, restore
 from daskmaxent.optim.classes.shard import ClassShard, SplitShards
 from daskmaxent.storage import files
-from daskmaxent.storage.columns import Columns, take_rows
-from daskmaxent.training.classes.shuffle import rows_of_subproblem
 
 _NARROWER = {np.dtype(np.float64): np.float32, np.dtype(np.int32): np.int16}
 """An array is stored in this type if that changes no value, as it seldom does a count."""
@@ -59,6 +54,12 @@ class _ArrayReader(pickle.Unpickler):
         return array.astype(dtype, copy=False)
 
 
+class ShardContent(NamedTuple):
+    members: list[Any]
+    withheld: list[Withheld]
+    """If rows are withheld, what each member needs in order to have them back."""
+
+
 class ShardFile(NamedTuple):
     path: str
     pickle_size: int
@@ -66,10 +67,10 @@ class ShardFile(NamedTuple):
     """That of the pickle, which is never loaded unless it is the one that was written."""
 
     @classmethod
-    def write(cls, path: str, members: list[Any]) -> "ShardFile":
+    def write(cls, path: str, content: ShardContent) -> "ShardFile":
         buffer = io.BytesIO()
         lister = _ArrayLister(buffer)
-        lister.dump(members)
+        lister.dump(content)
         pickled = buffer.getvalue()
         with files.atomic_writer(path) as file:
             file.write(pickled)
@@ -77,24 +78,17 @@ class ShardFile(NamedTuple):
                 file.write(np.ascontiguousarray(array, stored_type).reshape(-1).view(np.uint8).data)
         return cls(path, len(pickled), hashlib.sha256(pickled).digest())
 
-    def read(self) -> list[Any]:
+    def read(self) -> ShardContent:
         damaged = InputError(f"The scratch file {self.path} is damaged. Run the command again.")
         with files.open_to_read(self.path) as file:
             pickled = file.read(self.pickle_size)
             if hashlib.sha256(pickled).digest() != self.digest:
                 raise damaged
             try:
-                members: list[Any] = _ArrayReader(pickled, file).load()
+                content: ShardContent = _ArrayReader(pickled, file).load()
             except EOFError as error:
                 raise damaged from error
-        return members
-
-
-class TakenOut(NamedTuple):
-    """Rows of the corpus that the shards are to lack, and the cutoffs that then apply again."""
-
-    rows: Columns
-    selection: FeatureSelection
+        return content
 
 
 @dataclass(frozen=True)
@@ -104,30 +98,16 @@ class StoredShards:
     factorization: ClassFactorization
     scratch_files: Sequence[ShardFile]
     splits: Sequence[SplitShards]
-    taken_out: TakenOut | None = None
+    restores_rows: bool = False
+    """Whether any rows that were withheld are put back as a shard is loaded."""
 
     @property
     def count(self) -> int:
         return len(self.scratch_files)
 
     def load(self, number: int) -> ClassShard:
+        members, withheld = self.scratch_files[number].read()
+        if self.restores_rows:
+            members = list(map(restore, members, withheld))
         split = next((split for split in self.splits if number in split.numbers), None)
-        shard = ClassShard(number, self.factorization, self.scratch_files[number].read(), split)
-        if self.taken_out is None:
-            return shard
-        members = [_take_out(shard, member, self.taken_out) for member in shard.members]
-        return replace(shard, members=members)
-
-
-def _take_out(
-    shard: ClassShard, member: Subproblem | Head, taken_out: TakenOut
-) -> Subproblem | Head:
-    factorization, selection = shard.factorization, taken_out.selection
-    rows = rows_of_subproblem(factorization, member.number, taken_out.rows)
-    if isinstance(member, Head):
-        features, _ = features_without_rows(factorization, *member, rows, selection)
-        return Head(member.number, features)
-    if shard.split:
-        part = shard.split.parts.index(shard.number)
-        rows = take_rows(rows, shard.split.split.part_of(factorization, rows) == part)
-    return without_rows(factorization, member, rows, selection)
+        return ClassShard(number, self.factorization, members, split)

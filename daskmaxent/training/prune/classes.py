@@ -19,7 +19,7 @@ from daskmaxent.objective.classes.factorization import WORD
 from daskmaxent.optim.classes.heads import HeadVisit
 from daskmaxent.optim.classes.shard import ClassShard
 from daskmaxent.optim.classes.solver import ClassSolver
-from daskmaxent.optim.classes.subproblems import NO_EFFORT, solve_subproblem
+from daskmaxent.optim.classes.subproblems import solve_subproblem
 from daskmaxent.optim.penalties import Penalties
 from daskmaxent.optim.solver import SweepRequest
 from daskmaxent.storage import files
@@ -110,7 +110,8 @@ def _expectations(
         return
     factors = read_proposals(shard, proposals).factor
     for subproblem, weights in shard.with_weights(state["weight"]):
-        solved = solve_subproblem(factorization, subproblem, weights, factors, request, NO_EFFORT)
+        # If a step must gain infinitely much, nothing moves and only the expectations are found.
+        solved = solve_subproblem(factorization, subproblem, weights, factors, request, np.inf)
         if len(solved.shared):
             shared[subproblem.shared_rows] += solved.shared
         expected = solved.local.copy()
