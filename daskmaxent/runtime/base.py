@@ -70,7 +70,8 @@ class Runtime(Protocol):
 
     def broadcast(self, value: Any, path: str) -> Any:
         """Return a handle, like those of `persist`, on a large value of the coordinator's. The
-        value may travel through a file at the path, which the caller removes."""
+        value may travel through a file at the path, which the caller removes. Tasks share the
+        value, so none may change it."""
 
     def on_each_worker(self, check: Callable[..., T], *args: Any) -> dict[str, T]:
         """Run `check(*args)` once in every worker, and return the results by worker's name."""

@@ -7,6 +7,7 @@ import operator
 import os
 import socket
 import warnings
+from collections import Counter
 from contextlib import ExitStack
 from pickle import dumps
 
@@ -18,6 +19,7 @@ from distributed import Client
 from processes import Cluster, open_and_close, runtime_for, wait_until
 
 from daskmaxent.errors import ClusterError, InputError
+from daskmaxent.runtime.cluster.calls import ReviewTimer
 from daskmaxent.runtime.cluster.watchdog import in_background
 from daskmaxent.runtime.memory import IDLE_BYTES
 from daskmaxent.runtime.threads import ThreadRuntime
@@ -135,6 +137,19 @@ def test_the_coordinator_receives_one_result_and_partial_ones_do_not_pile_up(clu
         before = fetched()
         assert runtime.reduce(probes.Counted, [()] * 128, probes.Counted).max_alive < 40
         assert fetched() - before == (0 if dask.config.get(DIRECT) else 1)
+
+
+def test_an_ended_task_does_not_make_the_coordinator_look_at_the_others(runtime, monkeypatch):
+    checked = Counter()
+
+    def finish_if_ended(call, real=runtime._finish_if_ended):
+        checked[call] += 1
+        return real(call)
+
+    monkeypatch.setattr(runtime, "_finish_if_ended", finish_if_ended)
+    monkeypatch.setattr(ReviewTimer, "is_due", lambda *_: False)
+    assert runtime.reduce(abs, [(1,)] * 50, operator.add) == 50
+    assert list(checked.values()) == [1] * 99
 
 
 def test_tasks_go_to_persisted_results_which_end_with_their_handles(cluster, runtime):

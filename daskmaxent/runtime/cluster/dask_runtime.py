@@ -8,13 +8,13 @@ import hashlib
 import operator
 import os
 import pkgutil
-import threading
 import time
-import weakref
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import wait
 from functools import partial
+from itertools import islice
+from queue import SimpleQueue
 from typing import Any, NoReturn
 from uuid import uuid4
 
@@ -23,8 +23,10 @@ from cloudpickle import dumps
 from dask.task_spec import Task
 
 from daskmaxent.errors import ClusterError
-from daskmaxent.runtime.base import CombiningTree, T, task_name
+from daskmaxent.runtime.base import CombiningTree, T
 from daskmaxent.runtime.cluster import worker_calls
+from daskmaxent.runtime.cluster.broadcasts import BroadcastFile
+from daskmaxent.runtime.cluster.calls import Call, PersistedResult, ReviewTimer, take_reports
 from daskmaxent.runtime.cluster.watchdog import (
     TICK_SECONDS,
     Machine,
@@ -44,50 +46,10 @@ from daskmaxent.version import __version__
 
 MAX_TASK_LOSSES = 6
 _MAX_INLINE_BYTES = 64 << 10
+_RESULTS_FETCHED_AT_ONCE = 8
+"""One at a time, their round trips would set the pace of a large cluster."""
 # The worker looks this up by name, since one that cannot unpickle a task leaves the cluster.
 _RUN_TASK = Task(None, pkgutil.resolve_name, f"{worker_calls.__name__}:run_task")
-
-
-class _Call:
-    """A call of a function, and the Dask task that was last submitted for it."""
-
-    def __init__(self, function: Callable[..., Any], args: Sequence[Any], combines: bool = False):
-        args = [arg.call if type(arg) is _PersistedResult else arg for arg in args]
-        self.inputs = [arg for arg in args if type(arg) is _Call]
-        """The calls whose results it takes."""
-        args = [worker_calls.NextInput if type(arg) is _Call else arg for arg in args]
-        self.packed = worker_calls.pack(function, *args)
-        self.name = task_name(function)
-        self.combines = combines
-        """Whether it is an inner node of a `reduce`."""
-        self.is_persisted = False
-        self.losses = 0
-        # The remaining fields describe the latest task.
-        self.future: Any = None
-        self.key = ""
-        self.input_keys: list[str] = []
-        self.allowed_workers: list[str] | None = None
-
-    @property
-    def status(self) -> str:
-        return "released" if self.future is None else self.future.status
-
-    def release(self, even_if_persisted: bool = False) -> None:
-        if self.future is not None and (even_if_persisted or not self.is_persisted):
-            self.future.release()
-            self.future = None
-            self.is_persisted = False
-            for source in self.inputs:
-                source.release()
-
-
-class _PersistedResult:
-    """The handle that `persist` returns. The result stays on the cluster while it exists."""
-
-    def __init__(self, call: _Call) -> None:
-        self.call = call
-        call.is_persisted = True
-        weakref.finalize(self, call.release, even_if_persisted=True)
 
 
 class DaskRuntime:
@@ -97,7 +59,6 @@ class DaskRuntime:
         self._watchdog = watchdog
         self._client = watchdog.client
         self._forked = forked
-        self._task_ended = threading.Event()
         self._reserved = 0
         if memory or forked:
             for workers in self._workers_by_machine():
@@ -146,15 +107,16 @@ class DaskRuntime:
         return max(needs, default=0)
 
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
-        calls: deque[_Call] = deque()
+        calls: deque[Call] = deque()
+        review = ReviewTimer()
         try:
             for args in arguments:
-                calls.append(self._ensure_submitted(_Call(task, args)))
+                calls.append(self._ensure_submitted(Call(task, args)))
                 # A second task for each thread hides the trip through the scheduler.
                 while len(calls) >= 2 * self.threads:
-                    yield self._pop_result(calls)
+                    yield self._pop_result(calls, review)
             while calls:
-                yield self._pop_result(calls)
+                yield self._pop_result(calls, review)
         finally:
             for call in calls:
                 call.release()
@@ -166,23 +128,23 @@ class DaskRuntime:
         combine: Callable[[T, T], T],
         on_done: Callable[[int], None] = lambda _: None,
     ) -> T:
-        calls: list[_Call] = []
+        calls: list[Call] = []
 
-        def plan_combining(left: _Call, right: _Call) -> _Call:
-            calls.append(_Call(combine, (left, right), combines=True))
+        def plan_combining(left: Call, right: Call) -> Call:
+            calls.append(Call(combine, (left, right), combines=True))
             return calls[-1]
 
         tree = CombiningTree(len(arguments), plan_combining)
         for number, args in enumerate(arguments):
-            calls.append(_Call(task, args))
+            calls.append(Call(task, args))
             tree.add(number, calls[-1])
         self._run_all(calls, on_done)
-        return self._pop_result(deque([tree.root]))
+        return self._pop_result(deque([tree.root]), ReviewTimer())
 
     def persist(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        calls = [_Call(task, args) for args in arguments]
+        calls = [Call(task, args) for args in arguments]
         self._run_all(calls, lambda _: None)
-        return list(map(_PersistedResult, calls))
+        return list(map(PersistedResult, calls))
 
     def broadcast(self, value: Any, path: str) -> Any:
         data = dumps(value)
@@ -191,7 +153,7 @@ class DaskRuntime:
         path = files.absolute_path(path)
         files.make_folder(os.path.dirname(path))
         files.write(path, data)
-        return worker_calls.BroadcastFile(path, hashlib.sha256(data).digest())
+        return BroadcastFile(path, hashlib.sha256(data).digest())
 
     def on_each_worker(self, check: Callable[..., T], *args: Any) -> dict[str, T]:
         packed = worker_calls.pack(check, *args)
@@ -225,62 +187,64 @@ class DaskRuntime:
         free_bytes = memory - idle_bytes(len(workers), self._forked) - self._reserved
         return max(free_bytes, 0.1 * memory) / _count_threads(workers)
 
-    def _run_all(self, calls: list[_Call], on_done: Callable[[int], None]) -> None:
+    def _run_all(self, calls: list[Call], on_done: Callable[[int], None]) -> None:
         """Few are submitted ahead, so that no worker piles up results that wait for another's."""
         waiting = deque(calls)
-        running: list[_Call] = []
+        running: dict[Call, None] = {}
+        reports: SimpleQueue[Call] = SimpleQueue()
+        review = ReviewTimer()
         done_count = 0
         try:
             while waiting or running:
-                self._task_ended.clear()
                 self._watchdog.require_worker()
                 for _ in range(min(8 * self.threads - len(running), len(waiting))):
-                    running.append(self._ensure_submitted(waiting.popleft()))
-                # A call has no future if the one that took its result has already released it.
-                ended = {
-                    call
-                    for call in running
-                    if not call.future or self._ensure_submitted(call).status == "finished"
-                }
-                running = [call for call in running if call not in ended]
-                for call in ended:
-                    if call.future and call.future.type is worker_calls.TaskFailure:
-                        self._pop_result(deque([call]))  # This raises the task's error.
-                    for source in call.inputs:
-                        source.release()
-                    if not call.combines:
-                        done_count += 1
-                        on_done(done_count)
-                if not ended:
-                    self._task_ended.wait(TICK_SECONDS)
+                    waiting[0].reports = reports
+                    running[self._ensure_submitted(waiting.popleft())] = None
+                reported = take_reports(reports)
+                for call in list(running) if review.is_due(len(running)) else reported:
+                    if call in running and self._finish_if_ended(call):
+                        del running[call]
+                        if not call.combines:
+                            done_count += 1
+                            on_done(done_count)
         except BaseException:
             for call in calls:
                 call.release()
             raise
 
-    def _pop_result(self, calls: deque[_Call]) -> Any:
+    def _finish_if_ended(self, call: Call) -> bool:
+        """Free the inputs of a call that has ended, or raise its error. Keep any other going."""
+        # A call has no future if the one that took its result has already released it.
+        if call.future and self._ensure_submitted(call).status != "finished":
+            return False
+        if call.future and call.future.type is worker_calls.TaskFailure:
+            self._pop_result(deque([call]), ReviewTimer())  # This raises the task's error.
+        for source in call.inputs:
+            source.release()
+        return True
+
+    def _pop_result(self, calls: deque[Call], review: ReviewTimer) -> Any:
         """Return the first call's result, or raise its error. The others are kept going."""
         first = calls[0]
-        fetched_future = None
         try:
             while True:
                 self._watchdog.require_worker()
-                for call in calls:
+                for call in calls if review.is_due(len(calls)) else [first]:
                     self._ensure_submitted(call)
-                if fetched_future is not first.future:
-                    fetched_future = first.future
-                    answer = in_background(first.future.result)
+                for call in islice(calls, _RESULTS_FETCHED_AT_ONCE):
+                    call.fetch()
+                answer = first.fetch()
                 if wait([answer], TICK_SECONDS).done:
                     if answer.exception() is None:
                         return worker_calls.unpack(answer.result())
                     if first.status == "finished":  # Not the task but its delivery failed.
                         self._count_loss(first, answer.exception())
                         time.sleep(TICK_SECONDS)
-                        fetched_future = None
+                        first.answer = None
         finally:
             calls.popleft().release()
 
-    def _ensure_submitted(self, call: _Call) -> _Call:
+    def _ensure_submitted(self, call: Call) -> Call:
         """Submit the call, unless it has a task that is finished or can finish."""
         if call.future is not None and not self._is_stuck(call):
             return call
@@ -309,17 +273,19 @@ class DaskRuntime:
             workers=call.allowed_workers,
             priority=int(call.combines),
         )
-        call.future.add_done_callback(self._on_task_end)
+        call.answer = None
+        call.future.add_done_callback(partial(self._on_task_end, call))
         if earlier_future is not None:
             earlier_future.release()
         return call
 
-    def _on_task_end(self, future: distributed.Future) -> None:
+    def _on_task_end(self, call: Call, future: distributed.Future) -> None:
         if future.status == "finished":
             self._watchdog.versions.has_worked = True
-        self._task_ended.set()
+        if call.reports is not None:
+            call.reports.put(call)
 
-    def _is_stuck(self, call: _Call) -> bool:
+    def _is_stuck(self, call: Call) -> bool:
         if call.key in self._watchdog.lost_keys or call.status in ("error", "cancelled"):
             return True
         allowed = call.allowed_workers
@@ -329,12 +295,12 @@ class DaskRuntime:
             or self._has_stuck_input(call)
         )
 
-    def _has_stuck_input(self, call: _Call) -> bool:
+    def _has_stuck_input(self, call: Call) -> bool:
         """An input that has been submitted again counts too: the call waits for its old key."""
         pairs = zip(call.inputs, call.input_keys, strict=True)
         return any(source.key != key or self._is_stuck(source) for source, key in pairs)
 
-    def _count_loss(self, call: _Call, error: BaseException | None) -> None:
+    def _count_loss(self, call: Call, error: BaseException | None) -> None:
         call.losses += 1
         if call.losses >= MAX_TASK_LOSSES:
             self._give_up(call.name, call.losses, error)

@@ -6,39 +6,23 @@ that the network raised.
 """
 
 import asyncio
-import hashlib
 import pickle
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from cloudpickle import dumps
 
 from daskmaxent.errors import ClusterError, InputError
+from daskmaxent.runtime.cluster import broadcasts
 from daskmaxent.runtime.memory import enter_stage
 from daskmaxent.runtime.profiler_fix import apply_profiler_fix
-from daskmaxent.storage import files
 from daskmaxent.version import __version__
 
 
 class NextInput:
     """Stands among a call's arguments for the result of another task."""
-
-
-@dataclass(frozen=True)
-class BroadcastFile:
-    """Stands among a call's arguments for the value in a file."""
-
-    path: str
-    digest: bytes
-
-    def read(self) -> Any:
-        data = files.read(self.path)
-        if hashlib.sha256(data).digest() != self.digest:
-            raise InputError(f"{self.path} fails its checksum. Runs must not share a work folder.")
-        return pickle.loads(data)
 
 
 def pack(function: Callable[..., Any], *args: Any) -> Any:
@@ -73,7 +57,7 @@ def unpack(result: TaskResult) -> Any:
 def _unpack_and_call(call: Any, *inputs: TaskResult) -> Any:
     function, *args = pickle.loads(call)
     results = iter(inputs)
-    args = [arg.read() if type(arg) is BroadcastFile else arg for arg in args]
+    args = broadcasts.with_values(args)
     args = [next(results).value if arg is NextInput else arg for arg in args]
     return function(*args)
 
