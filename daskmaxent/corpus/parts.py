@@ -51,22 +51,34 @@ def _cut_file(
     """Yield nothing for a file that must be read whole. Any error waits until it is read."""
     if file.path.lower().endswith(COMPRESSION_SUFFIXES):
         return
-    with suppress(InputError, pa.ArrowException, UnicodeError), open_stream(file.path) as stream:
-        if stream.is_parquet and not stream.compression:
-            group_sizes, min_text_bytes = parquet_sizes(stream, reader.columns, reader.doc_column)
-            if min_text_bytes is not None and min_text_bytes <= limits.MAX_REGROUPED_BYTES:
-                return  # Its documents may have to be regrouped.
-            offsets = [0, *accumulate(group_sizes)]
-            first_groups: dict[int, int] = {}
-            for group, offset in enumerate(offsets[:-1]):
-                first_groups.setdefault(offset // part_bytes, group)
-            for first, end in pairwise([*first_groups.values(), len(group_sizes)]):
-                share = size * (offsets[end] - offsets[first]) // max(offsets[-1], 1)
-                yield FileSpan(file, share, row_groups=range(first, end))
-        elif _sample_plain_text(stream, reader):
+    with suppress(InputError, pa.ArrowException, UnicodeError):
+        with open_stream(file.path, wanted_bytes=_SAMPLE_BYTES) as stream:
+            is_parquet = stream.is_parquet and not stream.compression
+            is_plain = not is_parquet and bool(_sample_plain_text(stream, reader))
+        if is_parquet:
+            yield from _cut_parquet(file, size, reader, part_bytes)
+        elif is_plain:
             count = -(-size // part_bytes)
             for start, end in pairwise(size * part // count for part in range(count + 1)):
                 yield FileSpan(file, end - start, lines=range(start, end))
+
+
+def _cut_parquet(
+    file: InputFile, size: int, reader: CorpusReader, part_bytes: int
+) -> Iterator[FileSpan]:
+    with open_stream(file.path) as stream:
+        group_sizes, min_text_bytes = parquet_sizes(stream, reader.columns, reader.doc_column)
+    if min_text_bytes is not None and (
+        min_text_bytes <= limits.MAX_REGROUPED_BYTES or reader.documents_matter
+    ):
+        return  # Its documents may have to be regrouped, or checked for being scattered.
+    offsets = [0, *accumulate(group_sizes)]
+    first_groups: dict[int, int] = {}
+    for group, offset in enumerate(offsets[:-1]):
+        first_groups.setdefault(offset // part_bytes, group)
+    for first, end in pairwise([*first_groups.values(), len(group_sizes)]):
+        share = size * (offsets[end] - offsets[first]) // max(offsets[-1], 1)
+        yield FileSpan(file, share, row_groups=range(first, end))
 
 
 def _sample_plain_text(stream: Stream, reader: CorpusReader) -> bytes:
@@ -91,7 +103,7 @@ def estimate_min_words(files: Sequence[InputFile], reader: CorpusReader) -> int:
     if largest is None or not largest.size or largest.path.lower().endswith(COMPRESSION_SUFFIXES):
         return 0
     sample = b""
-    with suppress(InputError), open_stream(largest.path) as stream:
+    with suppress(InputError), open_stream(largest.path, wanted_bytes=_SAMPLE_BYTES) as stream:
         sample = _sample_plain_text(stream, reader)[: _SAMPLE_BYTES // 8]
     words = len(sample.split())
     if reader.options.utterance_ids:

@@ -76,6 +76,7 @@ class CorpusReader:
         self.doc_column = names.doc
         self.options = options
         self.verbatim = verbatim
+        self.documents_matter = documents_matter
         self.bad_records = BadRecords(bool(options.skip_bad_records))
         self.has_text = False
         self.bytes_read = 0

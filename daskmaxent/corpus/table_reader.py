@@ -117,6 +117,9 @@ class TableReader:
         for index, (cells, numbers, unit, header, _) in enumerate(table):
             if index == 0 and (message := format_warnings.header_warning(header, cells)):
                 self._bad_records.warn_about(name, message)
+            is_on_worker = self.max_held_bytes is not None
+            if is_on_worker and self._documents_matter and self._names.doc in cells:
+                raise InputError(f"{name}: a worker cannot tell whether a document began earlier.")
             absent = pa.repeat(EMPTY, len(numbers))
             text, doc, topic, weight = (cells.get(column, absent) for column in self._names)
             if self._note_long_cells(text):

@@ -95,6 +95,12 @@ class CorpusConfig:
         return any(template.outlasts_sentence for template in self._in_use)
 
     @property
+    def counts_across_sentences(self) -> bool:
+        """The cache reads the document too, but counts nothing that depends on it."""
+        others = (template for template in self._in_use if template is not self.cache)
+        return any(template.outlasts_sentence for template in others)
+
+    @property
     def reads_labels(self) -> bool:
         return any(template.reads_labels for template in self.templates)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from daskmaxent.counting.config import CorpusConfig
 from daskmaxent.counting.count_files.rows import CountFiles
-from daskmaxent.counting.stored_block import StoredBlock
+from daskmaxent.counting.stored_block import StoredBlock, read_word_counts
 from daskmaxent.counting.tokenize import TokenizedText
 from daskmaxent.errors import warn
 from daskmaxent.runtime.base import Runtime
@@ -125,13 +125,13 @@ def _add_up_words(
 
 
 def _count_block_words(blocks: list[StoredBlock], measure: _Measure | None) -> WordCounts:
-    def count(block: StoredBlock) -> WordCounts:
-        if measure is None:
-            return block.word_counts()
-        words = block.word_counts().words
-        return WordCounts(words, measure(block.read(words)))
-
-    return WordCounts.total([count(block) for block in blocks])
+    parts = list(read_word_counts(blocks))
+    if measure is not None:
+        parts = [
+            WordCounts(words, measure(block.read(words)))
+            for block, (words, _) in zip(blocks, parts, strict=True)
+        ]
+    return WordCounts.total(parts)
 
 
 def _add_counts(left: WordCounts, right: WordCounts, budget: TaskBudget) -> WordCounts:

@@ -5,6 +5,7 @@ drawn at random would make the rest of the text look more useful than it is.
 """
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -17,16 +18,28 @@ _CHUNKS = 4
 
 
 def choose_heldout_bounds(blocks: Sequence[StoredBlock]) -> Longs:
-    """Return where each chunk begins and ends, in words from the start of the text."""
+    """Return where each chunk begins and ends, in words from the start of the text. Every bound
+    lies between two sentences."""
     firsts = np.cumsum([0, *(block.words for block in blocks)], dtype=np.int64)
     words = firsts[-1]
     size = int(min(HELDOUT_SHARE * words, _MAX_HELDOUT_WORDS) / _CHUNKS)
     half = size // 2
 
+    @cache
+    def starts_in(block: int) -> tuple[Longs, Longs]:
+        """Return those of its sentences, and those of its documents."""
+        starts, starts_document = blocks[block].sentence_starts()
+        return firsts[block] + starts, firsts[block] + starts[starts_document]
+
+    def next_sentence(position: int) -> int:
+        block = int(firsts[1:-1].searchsorted(position, "right"))
+        starts = np.append(starts_in(block)[0], firsts[block + 1])
+        return int(starts[starts[:-1].searchsorted(position)])
+
     def snap_to_document(position: int) -> int:
         """Move to the nearest start of a document, if that is less than half a chunk away."""
         low, high = firsts[:-1].searchsorted([position - half, position + half], "right")
-        starts = [firsts[n] + blocks[n].document_starts() for n in range(max(low - 1, 0), high)]
+        starts = [starts_in(block)[1] for block in range(max(low - 1, 0), high)]
         moves = np.concatenate(starts) - position
         moves = moves[np.abs(moves) < half]
         return position + int(moves[np.abs(moves).argmin()]) if len(moves) else position
@@ -36,7 +49,12 @@ def choose_heldout_bounds(blocks: Sequence[StoredBlock]) -> Longs:
         middle = words * (2 * chunk + 1) // (2 * _CHUNKS)
         first = snap_to_document(middle - half)
         bounds += [first, snap_to_document(first + size)]
-    return np.array(bounds, np.int64)
+    return np.array(list(map(next_sentence, bounds)), np.int64)
+
+
+def follows_heldout(bounds: Longs, first_word: int) -> bool:
+    """Return whether the sentence before a block is held out."""
+    return bool(bounds.searchsorted(first_word) % 2)
 
 
 def heldout_mask(bounds: Longs, first_word: int, lengths: Ints) -> Bools | None:

@@ -16,7 +16,7 @@ from daskmaxent.objective.split_contexts import SplitContexts
 from daskmaxent.runtime.budget import TaskBudget
 from daskmaxent.storage.columns import Columns, take_rows
 from daskmaxent.storage.folder import Draft, FileInfo
-from daskmaxent.storage.shuffle_file import ShuffleFile, ShufflePiece
+from daskmaxent.storage.shuffle_file import ShuffleFile, ShufflePiece, read_pieces, reading_bytes
 from daskmaxent.util.array_types import Bools, Floats, Ints, Longs
 from daskmaxent.util.jit import KernelUse, kernel
 from daskmaxent.util.sorting import sort_order
@@ -63,12 +63,14 @@ def merge_shard(spec: ShardMergeSpec, number: int) -> MergedShards:
 
 def count_rows(spec: ShardMergeSpec, number: int) -> Columns:
     pieces = [spill.piece(number) for spill in spec.spills]
-    first_rows = pieces[0].read()
+    tables = read_pieces(pieces)
+    first_rows = next(tables)
     counter = _RowCounter(spec, number, pieces, first_rows)
     counter.add(first_rows)
     del first_rows
-    for piece in pieces[1:]:
-        counter.add(piece.read())
+    for rows in tables:
+        counter.add(rows)
+        del rows  # Free them before the next are read.
     return counter.total()
 
 
@@ -151,8 +153,8 @@ class _RowCounter:
         # This is a slight overestimate, since a piece also has a header.
         self._rows_to_come = sum(piece.size for piece in pieces) // column_bytes
         self._row_bytes = column_bytes + _SORTING_BYTES_PER_ROW
-        reading_bytes = 2 * max(piece.size for piece in pieces)
-        self._fixed_bytes = reading_bytes + _BYTES_PER_VOCABULARY_WORD * spec.vocabulary_size
+        word_bytes = _BYTES_PER_VOCABULARY_WORD * spec.vocabulary_size
+        self._fixed_bytes = reading_bytes(pieces) + word_bytes
         rows_that_fit = (spec.budget.task_bytes - self._fixed_bytes) // self._row_bytes
         self._capacity = min(rows_that_fit, _MAX_ROWS)
         self._column_names = list(example)

@@ -58,7 +58,7 @@ from daskmaxent.runtime.memory import NotEnoughMemory
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import concatenate
 from daskmaxent.storage.folder import Draft, FileInfo, FolderContent, open_draft
-from daskmaxent.storage.shuffle_file import ShuffleFile
+from daskmaxent.storage.shuffle_file import ShuffleFile, read_pieces
 from daskmaxent.text.subwords.storing import tokenizer_tables
 from daskmaxent.text.vocab_selection import VocabLimits
 from daskmaxent.text.vocabulary import UNKNOWN, Vocabulary, vocabulary_tables
@@ -232,11 +232,10 @@ class _CorpusPreparer:
             return self.runtime.reduce(shuffle.shuffle_batch, arguments, join, on_done)
 
         shuffled = retry_with_memory(self.runtime, run)
-        self._discard(block.file for block in self.blocks)
         self.file_infos += shuffled.file_infos
-        if heldout := [file.piece(0).read() for file in shuffled.heldout_files]:
+        if heldout := list(read_pieces([file.piece(0) for file in shuffled.heldout_files])):
             self.file_infos.append(self.draft.write("held_out", concatenate(heldout)))
-            self._discard(shuffled.heldout_files)
+        self._discard([*(block.file for block in self.blocks), *shuffled.heldout_files])
         for tally, counts in zip(self.tallies, shuffled.template_counts, strict=True):
             self._store(tally.finish(counts, words.vocabulary))
         return shuffled.spills

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from daskmaxent.counting.config import CorpusConfig
 from daskmaxent.counting.count_files.rows import CountFiles
-from daskmaxent.counting.heldout_chunks import heldout_mask
+from daskmaxent.counting.heldout_chunks import follows_heldout, heldout_mask
 from daskmaxent.counting.stored_block import StoredBlock, read_tokens
 from daskmaxent.features.template import BlockStart, CorpusBlock, FeatureTemplate
 from daskmaxent.objective.routing import Routing
@@ -149,7 +149,12 @@ def shuffle_batch(spec: BatchShuffleSpec, number: int) -> ShuffledBatches:
                 is_kept = (rows["word"] != UNKNOWN) | (not spec.config.drop_unknown)
                 spiller.add(take_rows(rows, is_kept))
             continue
-        start = BlockStart(block_number, first_word, is_sampled=block_number in spec.sampled_blocks)
+        start = BlockStart(
+            block_number,
+            first_word,
+            is_sampled=block_number in spec.sampled_blocks,
+            follows_heldout=follows_heldout(spec.heldout_bounds, first_word),
+        )
         predicted = tokens.words != UNKNOWN if spec.config.drop_unknown else None
         heldout = heldout_mask(spec.heldout_bounds, first_word, sentences.lengths)
         block = CorpusBlock(

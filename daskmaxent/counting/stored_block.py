@@ -12,11 +12,11 @@ import pyarrow as pa
 from daskmaxent.features.pairs import PairCounts
 from daskmaxent.storage.arrow import from_strings
 from daskmaxent.storage.bad_records import READING_COPIES, LongTextStats
-from daskmaxent.storage.shuffle_file import ShuffleFile
+from daskmaxent.storage.shuffle_file import ShuffleFile, read_pieces
 from daskmaxent.text.tokenizer import TokenBlock, Tokens
 from daskmaxent.text.vocab_selection import WordCounts
 from daskmaxent.text.vocabulary import Vocabulary, unique_symbols
-from daskmaxent.util.array_types import Ints, Longs
+from daskmaxent.util.array_types import Bools, Ints, Longs
 
 # Besides the copies of its text, a block takes these when it is tokenised and when it is shuffled.
 _BYTES_PER_WORD = 20
@@ -63,36 +63,42 @@ class StoredBlock(NamedTuple):
 
     def read(self, words: pa.Array) -> TokenBlock:
         """`words` is the list from `word_counts`, which callers have read already."""
-        sentences = self.file.piece(_SENTENCES).read()
+        tokens, sentences, labels = self.file.read_range(_TOKENS, _LABELS + 1)
+        sentences["starts_document"][0] |= self.follows_document
         return TokenBlock(
             words=words,
-            tokens=self.file.piece(_TOKENS).read()["id"],
+            tokens=tokens["id"],
             lengths=sentences["length"],
             starts_document=sentences["starts_document"].view(np.bool_),
-            topics=self.file.piece(_LABELS).read()["label"].to_pylist(),
+            topics=labels["label"].to_pylist(),
             sentence_topics=sentences["topic"],
             input_order=None,
             weights=sentences.get("weight"),
         )
 
     def word_counts(self) -> WordCounts:
-        table = self.file.piece(_WORDS).read()
-        return WordCounts(table["word"], table["count"])
+        [word_counts] = read_word_counts([self])
+        return word_counts
 
-    def document_starts(self) -> Longs:
-        """Return the number of the block's words that come before each."""
+    def sentence_starts(self) -> tuple[Longs, Bools]:
+        """Return how many of the block's words come before each, and which start a document."""
         sentences = self.file.piece(_SENTENCES).read()
         lengths = sentences["length"]
         starts_document = sentences["starts_document"]
         starts_document[0] |= self.follows_document
-        return (np.cumsum(lengths) - lengths)[starts_document > 0]
+        return np.cumsum(lengths) - lengths, starts_document > 0
+
+
+def read_word_counts(blocks: Sequence[StoredBlock]) -> Iterator[WordCounts]:
+    for table in read_pieces([block.file.piece(_WORDS) for block in blocks]):
+        yield WordCounts(table["word"], table["count"])
 
 
 def read_tokens(
     blocks: Sequence[StoredBlock], vocabulary: Vocabulary
 ) -> Iterator[tuple[TokenBlock, Tokens]]:
     """The vocabulary, which may be far larger than a block, is searched once for them all."""
-    word_lists = [block.word_counts().words for block in blocks]
+    word_lists = [words for words, _ in read_word_counts(blocks)]
     distinct, index_lists = unique_symbols(word_lists)
     ids = vocabulary.ids(distinct)
     del distinct

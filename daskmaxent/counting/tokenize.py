@@ -135,8 +135,8 @@ def tokenize_part(
 ) -> tuple[TokenizedText, CorpusReader, bool] | None:
     """Return the part's blocks, its reader, and whether a document ends with it.
 
-    Return None if the coordinator must read the part. Only that can number a bad line or free
-    memory for a long one, and it may see files that a worker cannot.
+    Return None if the coordinator must read the part. Only that can number a bad line, free
+    memory for a long one or check documents' ids, and it may see files that a worker cannot.
     """
     verbatim = spec.normalizer.verbatim
     reader = spec.new_reader()
@@ -175,7 +175,7 @@ class CorpusTokenizer:
             type(corpus.reader),
             corpus.reader.options,
             corpus.reader.verbatim,
-            documents_matter=False,
+            documents_matter=config.reads_document,
             topics_matter=config.reads_labels,
             weight_column=config.weight_column,
         )
@@ -219,7 +219,7 @@ class CorpusTokenizer:
     def _plan_parts(self) -> list[InputPart]:
         """Return no parts if the coordinator is to read everything."""
         # What such templates count depends on where blocks end, and only one reader can know that.
-        if self._config.reads_document:
+        if self._config.counts_across_sentences:
             return []
         block_bytes = source.BLOCK_BYTES
         blocks = self._input_bytes // (block_bytes * _PARTS_PER_THREAD * self._runtime.threads)

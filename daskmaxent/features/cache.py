@@ -89,7 +89,8 @@ class CacheTemplate(RescalingTemplate):
         is_heldout = block.is_heldout
         if not self.in_use or is_heldout is None:
             return
-        starts = block.tokens.starts_document | np.append(False, is_heldout[1:] & ~is_heldout[:-1])
+        follows_heldout = np.append(block.start.follows_heldout, is_heldout[:-1])
+        starts = block.tokens.starts_document | ~follows_heldout
         block.tables[f"held_text-{block.start.number:05}"] = {
             "word": block.tokens.words[is_heldout],
             "starts_document": starts[is_heldout].view(np.int8),

@@ -290,6 +290,8 @@ class BlockStart(NamedTuple):
     first_word: int
     """The corpus has this many words before the block."""
     is_sampled: bool
+    follows_heldout: bool
+    """Whether the token before the block is held out."""
 
 
 class CorpusBlock(NamedTuple):

@@ -141,12 +141,20 @@ def open_range(path: str, name: str, start: int, stop: int) -> Iterator[Stream]:
 
 
 @contextmanager
-def open_stream(path: files.PathLike, name: str | None = None) -> Iterator[Stream]:
-    """Open a file, a URL or standard input. Messages call it `name`, if that is given."""
+def open_stream(
+    path: files.PathLike, name: str | None = None, wanted_bytes: int | None = None
+) -> Iterator[Stream]:
+    """Open a file, a URL or standard input. Messages call it `name`, if that is given.
+
+    The stream may end after the file's first `wanted_bytes`. A store would send far more.
+    """
     path = files.without_file_scheme(os.fspath(path))
     path = path if os.path.exists(path) else os.path.expanduser(path)
     with explain_read_errors(path), ExitStack() as stack:
-        file = stack.enter_context(files.open_to_read(path))
+        if wanted_bytes and files.is_url(path) and not files.is_web(path):
+            file: IO[bytes] = io.BytesIO(files.read(path, 0, wanted_bytes))
+        else:
+            file = stack.enter_context(files.open_to_read(path))
         stream = Stream(file, display_name(name or path))
         if not stream.head and path.lower().endswith(COMPRESSION_SUFFIXES):
             raise InputError(

@@ -26,6 +26,8 @@ from daskmaxent.counting.prepared_corpus import PREPARED, PreparedCorpus
 from daskmaxent.counting.tokenize import TokenizeSpec, tokenize_part
 from daskmaxent.errors import InputError
 from daskmaxent.options import ReadOptions
+from daskmaxent.storage import files
+from daskmaxent.storage.columns import concatenate
 from daskmaxent.storage.streams import open_range
 from daskmaxent.text.normalizer import Normalizer
 
@@ -237,3 +239,42 @@ def test_a_released_digest_of_several_blocks(save):
         corpus = sources.Corpus(save("a.txt", written), ReadOptions()).open(False, False, True)
         raw = RawCorpus(corpus, None, None, None)
         assert is_source_of(prepared, raw, "", CopyingRuntime()) == is_same
+
+
+def held_text(prepared):
+    names = sorted(name for name in prepared.file_infos if name.startswith("held_text"))
+    columns = concatenate([prepared.read(name) for name in names])
+    return {name: column.tolist() for name, column in columns.items()}
+
+
+@pytest.mark.parametrize("block_bytes", [8, 100])
+def test_workers_read_for_a_cache_and_hold_out_the_same_text(save, block_bytes):
+    """The smaller blocks are single lines, so every chunk and document begins with a block."""
+    lines = (f"line {number} of text\n" + "\n" * (number % 57 in (19, 21)) for number in range(160))
+    paths = [save("a.txt", "".join(lines)), save("b.tsv", "text\none two\nthree\n")]
+    with patch.object(tokenize, "_MAX_PART_SHARE", 0):
+        expected, _ = prepare(paths, "alone", CopyingRuntime(), cache=20)
+    actual, _ = prepare(paths, "parts", runtime := CopyingRuntime(), block_bytes, cache=20)
+    assert runtime.tasks["tokenize_part"] > 1 and not runtime.broadcast_text_bytes
+    assert held_text(actual) == held_text(expected)
+    assert sum(held_text(actual)["starts_document"]) > 4
+    assert actual.description == expected.description
+    assert actual.file_infos["held_out"] == expected.file_infos["held_out"]
+
+
+def test_a_cache_refuses_a_large_scattered_table_among_parts(save, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_REGROUPED_BYTES", 100)
+    texts = [f"the row of w{row}" for row in range(60)]
+    table = pa.table({"doc": [str(row // 10 % 3) for row in range(60)], "text": texts})
+    parquet.write_table(table, "a.parquet", row_group_size=10)
+    paths = [save("b.txt", LINES), "a.parquet"]
+    assert "row 31: document '0' began earlier" in check(paths, 200, cache=20)
+
+
+def test_cutting_a_file_on_a_store_fetches_only_its_start(tmp_path, monkeypatch):
+    url = f"memory://{tmp_path.name}/a.txt"
+    files.write(url, LINES.encode())
+    corpus = sources.Corpus(url, ReadOptions()).open(False, False, False)
+    monkeypatch.delattr(files, "open_to_read")
+    assert len(parts.cut_into_parts(corpus.files, corpus.reader, 1000)) == 5
+    assert parts.estimate_min_words(corpus.files, corpus.reader) > 0
