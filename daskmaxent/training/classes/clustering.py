@@ -1,4 +1,9 @@
-"""The word classes of a prepared corpus: gathering its bigrams for `exchange.py` to cluster."""
+"""The word classes of a prepared corpus: gathering its bigrams for `exchange.py` to cluster.
+
+What moves between classes is a *unit*: a word, or a group of rare ones. The coordinator clusters
+the *head*, a fixed number of the commonest units, so its work does not grow with the corpus. The
+other units are the *tail*. Tasks add them to those classes, a *part* at a time.
+"""
 
 import math
 from functools import partial
@@ -8,8 +13,8 @@ import numpy as np
 import pyarrow.compute as pc
 
 from daskmaxent.counting.memory_estimate import CorpusSize
+from daskmaxent.counting.merge import add_up_rows
 from daskmaxent.counting.prepared_corpus import PreparedCorpus, shard_name
-from daskmaxent.counting.sharding import MAX_VOCAB_HINT
 from daskmaxent.features.pairs import ADDING_BYTES_PER_PAIR, PairCounts
 from daskmaxent.objective.split_contexts import SplitContexts
 from daskmaxent.objective.terms import Pairs
@@ -18,11 +23,15 @@ from daskmaxent.runtime.budget import TaskBudget, retry_with_memory
 from daskmaxent.runtime.memory import IDLE_BYTES, require_memory
 from daskmaxent.storage import files
 from daskmaxent.storage.arrow import take_strings, to_numpy
-from daskmaxent.storage.columns import take_rows
+from daskmaxent.storage.columns import Columns, concatenate, take_rows
+from daskmaxent.storage.shuffle_file import ShuffleFile, read_pieces
 from daskmaxent.text.vocabulary import ABSENT, END, UNKNOWN, Vocabulary
-from daskmaxent.training.classes.exchange import find_classes
-from daskmaxent.util.array_types import Ints, Longs
+from daskmaxent.training.classes.exchange import Clustering, cluster, place_words
+from daskmaxent.util.array_types import Floats, Ints, Longs
+from daskmaxent.util.sorting import sort_order, starts_of
 
+_HEAD_UNITS = 16_000
+_UNITS_PER_PART = 8_000
 _MIN_COUNT_TO_MOVE_ALONE = 6
 _MIN_GROUP_COUNT = 10
 _ENDING_CHARACTERS = 3
@@ -34,73 +43,158 @@ _BYTES_PER_BIGRAM = 70
 _BYTES_PER_CLASS_PAIR = 50
 
 
-class _BigramCutoff(NamedTuple):
-    word_counts: Longs
-    min_count: int
+class _Units(NamedTuple):
+    """The head is numbered first. Then comes `waiting`, and then each part of the tail."""
 
-    def apply(self, bigrams: PairCounts) -> PairCounts:
-        if self.min_count <= 1:
-            return bigrams
-        rarer_count = np.minimum(*map(self.word_counts.take, Pairs.from_keys(bigrams.keys)))
-        kept = bigrams.counts >= np.minimum(self.min_count, _MIN_SHARE_OF_RARER_WORD * rarer_count)
-        return PairCounts(bigrams.keys[kept], bigrams.counts[kept])
+    of_word: Ints
+    waiting: int
+    """The unit that stands for any of the tail's, where that is only a neighbour."""
+    part_starts: Longs
+    """It ends with the number of units."""
+
+    @property
+    def parts(self) -> int:
+        return len(self.part_starts) - 1
+
+
+class _GatherSpec(NamedTuple):
+    """What is the same for every task that gathers bigrams."""
+
+    prepared: PreparedCorpus
+    split_words: Ints
+    """The word of each split context of up to one word."""
+    word_counts: Longs
+    units: _Units
+    scratch: str
+
+
+class _Gathered(NamedTuple):
+    head_bigrams: PairCounts
+    tail_files: list[ShuffleFile]
+    """Each has a piece of bigrams for each part."""
+
+    def joined(self, later: "_Gathered", budget: TaskBudget) -> "_Gathered":
+        needed = self.head_bigrams.bytes_to_add + later.head_bigrams.bytes_to_add
+        budget.check(needed, "Adding up the bigrams")
+        return _Gathered(self.head_bigrams + later.head_bigrams, self.tail_files + later.tail_files)
 
 
 def cluster_words(
     prepared: PreparedCorpus, vocabulary: Vocabulary, classes: int, runtime: Runtime, scratch: str
 ) -> Ints:
     """Return the class of each word."""
-    bigrams = _gather_bigrams(prepared, vocabulary, runtime, scratch)
-    needed = _BYTES_PER_BIGRAM * len(bigrams.keys) + _BYTES_PER_CLASS_PAIR * classes**2
-    require_memory(runtime.memory, IDLE_BYTES + needed, "Finding the classes", MAX_VOCAB_HINT)
-    representatives = _representative_words(vocabulary, classes)
-    first, second = Pairs.from_keys(bigrams.keys)
-    bigrams = PairCounts.of(representatives[first], representatives[second], bigrams.counts)
-    del first, second
-    class_of = find_classes(Pairs.from_keys(bigrams.keys), bigrams.counts, len(vocabulary), classes)
-    return class_of[representatives]
+    units = _choose_units(vocabulary, classes)
+    (keys, counts), tail_files = _gather_bigrams(prepared, vocabulary, units, runtime, scratch)
+    needed = _BYTES_PER_BIGRAM * len(keys) + _BYTES_PER_CLASS_PAIR * classes**2
+    require_memory(runtime.memory, IDLE_BYTES + needed, "Finding the classes")
+    head = cluster(Pairs.from_keys(keys), counts, units.waiting + 1, classes, waiting=1)
+    del keys, counts
+
+    class_of_unit = [head.class_of]
+    if units.parts:
+        request = runtime.broadcast((head, tail_files), files.join(scratch, "head"))
+        sizes = np.diff(units.part_starts).tolist()
+        arguments = [(request, part, size) for part, size in enumerate(sizes)]
+        class_of_unit += runtime.map(_place_part, arguments)
+    return head._replace(class_of=np.concatenate(class_of_unit)[units.of_word]).finished()
 
 
 def max_clustering_bytes(classes: int, size: CorpusSize) -> float:
-    after_cutoff = _MAX_TOKENS_WITHOUT_CUTOFF + size.words / _MIN_SHARE_OF_RARER_WORD
-    bigrams = min(size.tokens, size.words**2, after_cutoff)
+    head = min(size.words, _HEAD_UNITS)
+    after_cutoff = _MAX_TOKENS_WITHOUT_CUTOFF + 2 * head / _MIN_SHARE_OF_RARER_WORD
+    bigrams = min(size.tokens, head**2, after_cutoff)
     return ADDING_BYTES_PER_PAIR * bigrams + _BYTES_PER_CLASS_PAIR * classes**2
 
 
 def _gather_bigrams(
-    prepared: PreparedCorpus, vocabulary: Vocabulary, runtime: Runtime, scratch: str
-) -> PairCounts:
+    prepared: PreparedCorpus, vocabulary: Vocabulary, units: _Units, runtime: Runtime, scratch: str
+) -> _Gathered:
     # `<s>` gets the count of `</s>`, since a sentence starts as often as one ends.
     word_counts = np.append(vocabulary.counts[END], vocabulary.counts[END:])
-    cutoff = _BigramCutoff(word_counts, math.ceil(word_counts.sum() / _MAX_TOKENS_WITHOUT_CUTOFF))
     split = SplitContexts.from_table(prepared.read("split_contexts")).up_to(1)
-    request = runtime.broadcast((prepared, split, cutoff), files.join(scratch, "bigrams"))
-    arguments = [(request, number) for number in range(prepared.shards)]
+    spec = _GatherSpec(prepared, split.word, word_counts, units, scratch)
+    request = runtime.broadcast(spec, files.join(scratch, "bigrams"))
+    arguments = [(request, shard) for shard in (*range(prepared.shards), None)]
 
-    def add_up(budget: TaskBudget) -> PairCounts:
-        return runtime.reduce(_shard_bigrams, arguments, partial(_add_bigrams, budget=budget))
+    def gather(budget: TaskBudget) -> _Gathered:
+        return runtime.reduce(_gather_shard, arguments, partial(_Gathered.joined, budget=budget))
 
-    local = retry_with_memory(runtime, add_up)
-    shared = prepared.read("split_ngrams")
-    contexts, words, counts = take_rows(shared, shared["cause"] < len(split.word)).values()
-    return local + cutoff.apply(PairCounts.of(split.word[contexts], words, counts))
+    return retry_with_memory(runtime, gather)
 
 
-def _shard_bigrams(
-    request: tuple[PreparedCorpus, SplitContexts, _BigramCutoff], number: int
-) -> PairCounts:
-    """Return the bigrams after words that are not split, whose whole counts are in this shard."""
-    prepared, split, cutoff = request
-    rows = prepared.read(shard_name(number))
+def _gather_shard(spec: _GatherSpec, shard: int | None) -> _Gathered:
+    """Without a shard, gather the bigrams of the split words, which no shard has whole."""
+    bigrams, counts = _split_bigrams(spec) if shard is None else _local_bigrams(spec, shard)
+    min_count = math.ceil(spec.word_counts.sum() / _MAX_TOKENS_WITHOUT_CUTOFF)
+    rarer_count = np.minimum(*map(spec.word_counts.take, bigrams))
+    is_kept = counts >= np.minimum(min_count, _MIN_SHARE_OF_RARER_WORD * rarer_count)
+    kept = is_kept if min_count > 1 else slice(None)
+    first, second = (spec.units.of_word[words[kept]] for words in bigrams)
+    counts = counts[kept]
+
+    waiting = spec.units.waiting
+    head_bigrams = PairCounts.of(first.clip(max=waiting), second.clip(max=waiting), counts)
+    if not spec.units.parts:
+        return _Gathered(head_bigrams, [])
+    pieces = _tail_pieces(Pairs(first, second), counts, spec.units)
+    path = files.join(spec.scratch, f"tail-{'split' if shard is None else shard}")
+    return _Gathered(head_bigrams, [ShuffleFile.write(path, pieces)])
+
+
+def _local_bigrams(spec: _GatherSpec, shard: int) -> tuple[Pairs, Floats]:
+    rows = spec.prepared.read(shard_name(shard))
     rows = {name: rows[name] for name in ("before_1", "word", "count")}
-    is_local = (rows["before_1"] != ABSENT) & ~np.isin(rows["before_1"], split.word)
-    bigrams = PairCounts.of(*take_rows(rows, is_local).values())
-    return cutoff.apply(bigrams)
+    rows = add_up_rows(rows, by_token=False)
+    is_local = (rows["before_1"] != ABSENT) & ~np.isin(rows["before_1"], spec.split_words)
+    rows = take_rows(rows, is_local)
+    return Pairs(rows["before_1"], rows["word"]), rows["count"]
 
 
-def _add_bigrams(left: PairCounts, right: PairCounts, budget: TaskBudget) -> PairCounts:
-    budget.check(left.bytes_to_add + right.bytes_to_add, "Adding up the bigrams", MAX_VOCAB_HINT)
-    return left + right
+def _split_bigrams(spec: _GatherSpec) -> tuple[Pairs, Floats]:
+    ngrams = spec.prepared.read("split_ngrams")
+    contexts, words, counts = take_rows(ngrams, ngrams["cause"] < len(spec.split_words)).values()
+    return Pairs(spec.split_words[contexts], words), counts
+
+
+def _tail_pieces(bigrams: Pairs, counts: Floats, units: _Units) -> list[Columns]:
+    """Return each part's bigrams. It numbers its own units from just after `waiting`."""
+    sides = []
+    for name, other in (Pairs._fields, Pairs._fields[::-1]):
+        rows = bigrams._asdict() | {"count": counts}
+        rows = take_rows(rows, rows[name] > units.waiting)
+        parts = units.part_starts.searchsorted(rows[name], "right") - 1
+        rows[name] -= units.part_starts[parts] - units.part_starts[0]
+        rows[other] = rows[other].clip(max=units.waiting)
+        sides.append(rows | {"part": parts.astype(np.int32)})
+    rows = concatenate(sides)
+    parts = rows.pop("part")
+    by_part = np.split(sort_order([parts], len(parts)), starts_of(parts, units.parts)[1:-1])
+    return [take_rows(rows, places) for places in by_part]
+
+
+def _place_part(request: tuple[Clustering, list[ShuffleFile]], part: int, size: int) -> Ints:
+    head, tail_files = request
+    rows = concatenate(list(read_pieces([file.piece(part) for file in tail_files])))
+    # Adding them up also puts them in an order that does not depend on the shards.
+    keys, counts = PairCounts.of(rows["context"], rows["word"], rows["count"])
+    return place_words(head, Pairs.from_keys(keys), counts, size)
+
+
+def _choose_units(vocabulary: Vocabulary, classes: int) -> _Units:
+    representatives = _representative_words(vocabulary, classes)
+    words, unit_of_word = np.unique(representatives, return_inverse=True)
+    counts = np.bincount(unit_of_word, vocabulary.counts)
+    counts[: UNKNOWN + 1] = np.inf  # The markers keep their numbers.
+    by_count = np.argsort(-counts, kind="stable")
+    head = np.sort(by_count[:_HEAD_UNITS])
+    tail = by_count[_HEAD_UNITS:]
+    # Every part gets common and rare units alike, so all take about as long.
+    part_count = math.ceil(len(tail) / _UNITS_PER_PART)
+    parts = [tail[part::part_count] for part in range(part_count)]
+    part_starts = np.cumsum([len(head) + 1, *map(len, parts)])
+    numbers = np.empty(len(words), np.int32)
+    numbers[np.concatenate([head, *parts])] = np.delete(np.arange(len(words) + 1), len(head))
+    return _Units(numbers[unit_of_word], len(head), part_starts)
 
 
 def _representative_words(vocabulary: Vocabulary, classes: int) -> Ints:

@@ -6,7 +6,8 @@ N(c, d) bigrams from class c to class d, and N(c) tokens in class c, that is but
     Σ N(c, d) · ln N(c, d)  -  2 · Σ N(c) · ln N(c)
 
 Class 0 is the sentence boundary: `<s>` before a word, and `</s>` after one. Words join in stages,
-commonest first, and until then they wait in one more class, which is the last.
+commonest first, and until then they wait in one more class, which is the last. `cluster` forms the
+classes, and `place_words` adds further words to them.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,24 @@ from daskmaxent.util.sorting import sort_order, starts_of
 _BOUNDARY_CLASS = 0
 _STAGES = ((4, 4), (16, 4), (64, 3), (None, 3))
 """For each stage: how many words for each class have joined (None for all), and its rounds."""
+_PLACING_ROUNDS = 2
+
+
+class Clustering(NamedTuple):
+    class_of: Ints
+    pair_counts: FloatRows
+    """N(c, d), with the waiting class last."""
+    fallback_class: int
+    """A word that was never seen goes where most of the rarest quarter are."""
+
+    @property
+    def waiting_class(self) -> int:
+        return len(self.pair_counts) - 1
+
+    def finished(self) -> Ints:
+        """Return the class of each word, with no word waiting and no class empty."""
+        class_of = np.where(self.class_of == self.waiting_class, self.fallback_class, self.class_of)
+        return np.unique(class_of, return_inverse=True)[1].astype(np.int32)
 
 
 class _WordNeighbours(NamedTuple):
@@ -152,14 +171,49 @@ def _neighbours(words: Ints, others: Ints, counts: Floats, size: int) -> _WordNe
     return _WordNeighbours(starts_of(words, size), others[order], counts[order])
 
 
-def find_classes(bigrams: Pairs, counts: Floats, size: int, classes: int) -> Ints:
-    """Return the class of each of `size` words. There may be fewer classes than asked for."""
+class _Exchange:
+    """Moves words between the classes, and keeps `class_of` and `pair_counts` up to date."""
+
+    def __init__(
+        self, bigrams: Pairs, counts: Floats, class_of: Ints, pair_counts: FloatRows
+    ) -> None:
+        size = len(class_of)
+        self._class_of = class_of
+        self._unigrams = _unigrams(bigrams, counts, size)
+        self._class_counts = (pair_counts.sum(axis=0) + pair_counts.sum(axis=1)) / 2
+        self._left = _ClassBigrams.of(pair_counts)
+        self._right = _ClassBigrams.of(pair_counts.T.copy())
+        first, second = bigrams
+        is_repeat = first == second
+        self._repeats = np.bincount(first[is_repeat], counts[is_repeat], size).astype(np.float64)
+        first, second, counts = first[~is_repeat], second[~is_repeat], counts[~is_repeat]
+        self._before = _neighbours(second, first, counts, size)
+        self._after = _neighbours(first, second, counts, size)
+
+    def move(self, words: Ints, rounds: int) -> None:
+        of_words = self._before, self._after, self._repeats, self._unigrams
+        of_classes = self._left, self._right, self._class_counts
+        gains = np.empty(len(self._class_counts))
+        for _ in range(rounds):
+            if not _exchange_round(*of_words, words, self._class_of, *of_classes, gains):
+                break
+
+
+def _unigrams(bigrams: Pairs, counts: Floats, size: int) -> Floats:
     first, second = bigrams
-    is_repeat = first == second
-    repeats = np.bincount(first[is_repeat], counts[is_repeat], size).astype(np.float64)
-    unigrams = (np.bincount(first, counts, size) + np.bincount(second, counts, size)) / 2
-    by_count = UNKNOWN + np.argsort(-unigrams[UNKNOWN:], kind="stable").astype(np.int32)
-    by_count = by_count[unigrams[by_count] > 0]
+    return (np.bincount(first, counts, size) + np.bincount(second, counts, size)) / 2
+
+
+def _commonest_first(bigrams: Pairs, counts: Floats, words: range) -> Ints:
+    """Return those of the words that occur."""
+    unigrams = _unigrams(bigrams, counts, words.stop)[words.start : words.stop]
+    by_count = np.argsort(-unigrams, kind="stable")[: np.count_nonzero(unigrams)]
+    return (words.start + by_count).astype(np.int32)
+
+
+def cluster(bigrams: Pairs, counts: Floats, size: int, classes: int, waiting: int) -> Clustering:
+    """Cluster `size` words, but for the last `waiting`. There may be fewer classes than asked."""
+    by_count = _commonest_first(bigrams, counts, range(UNKNOWN, size - waiting))
 
     # Each class begins with one of the commonest words.
     classes = max(min(classes, len(by_count)), 1)
@@ -170,24 +224,29 @@ def find_classes(bigrams: Pairs, counts: Floats, size: int, classes: int) -> Int
     class_of[seeds] = 1 + np.arange(len(seeds))
 
     width = waiting_class + 1
-    class_counts = np.bincount(class_of, unigrams, width).astype(np.float64, copy=False)
-    cells = np.bincount(class_of[first] * width + class_of[second], counts, width * width)
-    left = _ClassBigrams.of(cells.reshape(width, width))
-    right = _ClassBigrams.of(left.counts.T.copy())
-    first, second, counts = first[~is_repeat], second[~is_repeat], counts[~is_repeat]
-    before = _neighbours(second, first, counts, size)
-    after = _neighbours(first, second, counts, size)
-    gains = np.empty(width)
+    cells = class_of[bigrams.context] * width + class_of[bigrams.word]
+    pair_counts = np.bincount(cells, counts, width * width).reshape(width, width)
+    exchange = _Exchange(bigrams, counts, class_of, pair_counts)
     for words_per_class, rounds in _STAGES:
         words = by_count[: words_per_class * classes] if words_per_class else by_count
-        for _ in range(rounds):
-            moved = _exchange_round(
-                before, after, repeats, unigrams, words, class_of, left, right, class_counts, gains
-            )
-            if not moved:
-                break
+        exchange.move(words, rounds)
 
-    # A word that was never seen goes where most of the rarest quarter are.
     rarest = class_of[by_count[-len(by_count) // 4 :]]
-    class_of[class_of == waiting_class] = np.bincount(rarest, minlength=2)[1:].argmax() + 1
-    return np.unique(class_of, return_inverse=True)[1].astype(np.int32)
+    fallback_class = int(np.bincount(rarest, minlength=2)[1:].argmax()) + 1
+    return Clustering(class_of, pair_counts, fallback_class)
+
+
+def find_classes(bigrams: Pairs, counts: Floats, size: int, classes: int) -> Ints:
+    """Return the class of each of `size` words."""
+    return cluster(bigrams, counts, size, classes, waiting=0).finished()
+
+
+def place_words(clustering: Clustering, bigrams: Pairs, counts: Floats, new_words: int) -> Ints:
+    """Return the classes of new words, which are numbered after the clustering's. It must have
+    counted their bigrams as those of a waiting word."""
+    known_words = len(clustering.class_of)
+    class_of = np.pad(clustering.class_of, (0, new_words), constant_values=clustering.waiting_class)
+    by_count = _commonest_first(bigrams, counts, range(known_words, len(class_of)))
+    exchange = _Exchange(bigrams, counts, class_of, clustering.pair_counts.copy())
+    exchange.move(by_count, _PLACING_ROUNDS)
+    return class_of[known_words:]
