@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.counting.prepared_corpus import shard_name
+from daskmaxent.counting.spills import Spills
 from daskmaxent.errors import InputError
 from daskmaxent.features.pairs import PairCounts, count_split_ngrams
 from daskmaxent.objective.split_contexts import SplitContexts
 from daskmaxent.runtime.budget import TaskBudget
 from daskmaxent.storage.columns import Columns, take_rows
 from daskmaxent.storage.folder import Draft, FileInfo
-from daskmaxent.storage.shuffle_file import ShuffleFile, ShufflePiece, read_pieces, reading_bytes
+from daskmaxent.storage.shuffle_file import ShufflePiece, read_pieces, reading_bytes
 from daskmaxent.util.array_types import Bools, Floats, Ints, Longs
 from daskmaxent.util.jit import KernelUse, kernel
 from daskmaxent.util.sorting import sort_order
@@ -33,7 +34,7 @@ _ROWS_AT_ONCE = 1 << 16
 class ShardMergeSpec(NamedTuple):
     """What is the same for every shard."""
 
-    spills: list[ShuffleFile]
+    spills: Spills
     by_token: bool
     """Whether every token keeps a row of its own."""
     is_weighted: bool
@@ -62,7 +63,7 @@ def merge_shard(spec: ShardMergeSpec, number: int) -> MergedShards:
 
 
 def count_rows(spec: ShardMergeSpec, number: int) -> Columns:
-    pieces = [spill.piece(number) for spill in spec.spills]
+    pieces = spec.spills.pieces(number)
     tables = read_pieces(pieces)
     first_rows = next(tables)
     counter = _RowCounter(spec, number, pieces, first_rows)

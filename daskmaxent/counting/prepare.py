@@ -46,6 +46,7 @@ from daskmaxent.counting.memory_estimate import (
 )
 from daskmaxent.counting.merge import MergedShards, ShardMergeSpec, merge_shard, with_narrow_counts
 from daskmaxent.counting.prepared_corpus import PREPARED, PreparedCorpus
+from daskmaxent.counting.spills import Spills, SpillSpec, regroup
 from daskmaxent.counting.stored_block import StoredBlock
 from daskmaxent.counting.tokenize import CorpusTokenizer, TokenizedText
 from daskmaxent.errors import InputError, warn
@@ -201,51 +202,57 @@ class _CorpusPreparer:
         self._store((tables, {}))
         return routing._replace(shard_of_word=shard_of_word)
 
-    def shuffle(self, words: CorpusWords, routing: Routing) -> list[ShuffleFile]:
+    def shuffle(self, words: CorpusWords, routing: Routing) -> Spills:
         vocabulary = words.unweighted
         stride = math.ceil(len(self.blocks) / _MAX_SAMPLED_BLOCKS)
         sampled_blocks = range(0, len(self.blocks), stride)
         findings = self._fit_tallies(sampled_blocks, vocabulary.symbols)
         bounds = np.empty(0, np.int64) if words.count_files else choose_heldout_bounds(self.blocks)
 
-        def run(budget: TaskBudget) -> shuffle.ShuffledBatches:
+        def run(budget: TaskBudget) -> tuple[shuffle.ShuffledBatches, SpillSpec]:
             batches = list(
                 shuffle.plan_batches(self.blocks, self.config, vocabulary, routing.shards, budget)
             )
+            spilling = SpillSpec(routing, self.config.order, self.scratch, budget.task_bytes)
+            if not words.count_files:  # Reconciling reads the first spills by shard.
+                spilling = spilling.grouped_if_cheaper(int(vocabulary.counts.sum()), len(batches))
             spec = shuffle.BatchShuffleSpec(
                 config=self.config,
                 findings=findings,
                 symbols=vocabulary.symbols,
-                routing=routing,
+                spilling=spilling,
                 batches=batches,
                 sampled_blocks=sampled_blocks,
                 heldout_bounds=bounds,
                 count_files=words.count_files,
                 draft=self.draft,
-                scratch=self.scratch,
                 budget=budget,
             )
             on_done = self.progress.counter("Sending", len(batches), "batches")
             handle = self._broadcast(spec, "send")
             arguments = [(handle, number) for number in range(len(batches))]
             join = partial(shuffle.ShuffledBatches.joined, budget=budget)
-            return self.runtime.reduce(shuffle.shuffle_batch, arguments, join, on_done)
+            return self.runtime.reduce(shuffle.shuffle_batch, arguments, join, on_done), spilling
 
-        shuffled = retry_with_memory(self.runtime, run)
+        shuffled, spilling = retry_with_memory(self.runtime, run)
         self.file_infos += shuffled.file_infos
         if heldout := list(read_pieces([file.piece(0) for file in shuffled.heldout_files])):
             self.file_infos.append(self.draft.write("held_out", concatenate(heldout)))
         self._discard([*(block.file for block in self.blocks), *shuffled.heldout_files])
         for tally, counts in zip(self.tallies, shuffled.template_counts, strict=True):
             self._store(tally.finish(counts, words.vocabulary))
-        return shuffled.spills
+        if spilling.shards_per_piece == 1:
+            return Spills([shuffled.spills], routing.shards)
+        regrouped = regroup(shuffled.spills, spilling, self.runtime)
+        self._discard(shuffled.spills)
+        return regrouped
 
-    def merge(self, words: CorpusWords, routing: Routing, spills: list[ShuffleFile]) -> None:
+    def merge(self, words: CorpusWords, routing: Routing, spills: Spills) -> None:
         if words.count_files:
-            merged = self._reconcile(words.count_files, words.vocabulary, routing, spills)
+            merged = self._reconcile(words.count_files, words.vocabulary, routing, spills.files)
         else:
             merged = self._reduce_shards(merge_shard, MergedShards.joined, routing, spills)
-        self._discard(spills)
+        self._discard(spills.files)
         self.file_infos += merged.file_infos
         keys, counts = merged.split_ngrams
         contexts, next_words = Pairs.from_keys(keys)
@@ -297,7 +304,7 @@ class _CorpusPreparer:
         task: Callable[..., T],
         join: Callable[[T, T], T],
         routing: Routing,
-        spills: list[ShuffleFile],
+        spills: Spills,
         *args: Any,
     ) -> T:
         """Run `task(a ShardMergeSpec, the shard's number, *args)` for each shard."""
@@ -335,8 +342,9 @@ class _CorpusPreparer:
         for attempt in range(len(count_files.lengths)):
             path = files.join(self.scratch, f"implied-{attempt}")
             handle = self._broadcast(ReconcileSpec(count_files, routing, spills, path), "reconcile")
+            by_shard = Spills([all_spills], routing.shards)
             result = self._reduce_shards(
-                reconcile_shard, ReconciledShards.joined, routing, all_spills, handle
+                reconcile_shard, ReconciledShards.joined, routing, by_shard, handle
             )
             if result.contradicted:
                 raise result.contradicted.error(vocabulary.symbols)

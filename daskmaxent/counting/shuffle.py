@@ -1,8 +1,7 @@
 """The third stage of counting: turning tokens into rows, and sending each row to its shard.
 
 A *row* is a token with its history. A task takes a *batch* of stored blocks, and writes their rows
-to *spills*: scratch files that have a piece for each shard, in the order of the text. It also adds
-up whatever else the feature templates count in the blocks.
+to the files of `spills.py`. It also adds up whatever else the feature templates count in them.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -15,9 +14,9 @@ import pyarrow as pa
 from daskmaxent.counting.config import CorpusConfig
 from daskmaxent.counting.count_files.rows import CountFiles
 from daskmaxent.counting.heldout_chunks import follows_heldout, heldout_mask
+from daskmaxent.counting.spills import Spiller, SpillSpec
 from daskmaxent.counting.stored_block import StoredBlock, read_tokens
 from daskmaxent.features.template import BlockStart, CorpusBlock, FeatureTemplate
-from daskmaxent.objective.routing import Routing
 from daskmaxent.objective.terms import NgramTerms
 from daskmaxent.runtime.budget import TaskBudget, balanced_slices
 from daskmaxent.storage import files
@@ -28,16 +27,13 @@ from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import UNKNOWN, Vocabulary
 from daskmaxent.util.array_types import Longs
 
-# Each batch searches the vocabulary and writes a piece for each shard, so it grows with both.
 _BATCH_TOKENS = 8_000_000
-_BATCH_TOKENS_PER_SHARD = 50_000
+_MIN_BATCH_TOKENS = 2_000_000
+_BATCHES_PER_THREAD = 4
+"""On a large cluster batches are smaller, so that the workers do not wait long for the last."""
+# Each batch searches the vocabulary and writes a piece for each shard, so it grows with both.
+_BATCH_TOKENS_PER_SHARD = 25_000
 _BATCH_TOKENS_PER_WORD = 10
-# Rows are sorted by shard a slice at a time, which the processor's cache holds.
-_SLICE_BYTES = 2 << 20
-_SLICE_BYTES_PER_SHARD = 1 << 14
-# Larger spills would not make the pieces any quicker to read.
-_SPILL_BYTES = 16 << 20
-_SPILL_BYTES_PER_SHARD = 1 << 20
 _BYTES_PER_WORD = 24
 """What a word of the vocabulary takes besides its letters."""
 
@@ -57,13 +53,12 @@ class BatchShuffleSpec(NamedTuple):
     findings: Sequence[Any]
     """What each template's tally learnt from the sampled blocks."""
     symbols: pa.Array
-    routing: Routing
+    spilling: SpillSpec
     batches: list[BlockBatch]
     sampled_blocks: range
     heldout_bounds: Longs
     count_files: CountFiles | None
     draft: Draft
-    scratch: str
     budget: TaskBudget
 
 
@@ -101,12 +96,16 @@ def plan_batches(
     shards: int,
     budget: TaskBudget,
 ) -> Iterator[BlockBatch]:
+    corpus_tokens = int(vocabulary.counts.sum())
+    short_batch = max(corpus_tokens // (_BATCHES_PER_THREAD * budget.tasks), _MIN_BATCH_TOKENS)
     preferred_tokens = max(
-        _BATCH_TOKENS, _BATCH_TOKENS_PER_SHARD * shards, _BATCH_TOKENS_PER_WORD * len(vocabulary)
+        min(_BATCH_TOKENS, short_batch),
+        _BATCH_TOKENS_PER_SHARD * shards,
+        _BATCH_TOKENS_PER_WORD * len(vocabulary),
     )
     # A batch holds all its blocks' lists of words, in half of the task's memory.
     hashing_bytes = sum(block.hashing_bytes for block in blocks)
-    max_tokens = int(vocabulary.counts.sum()) * budget.task_bytes // (2 * hashing_bytes) + 1
+    max_tokens = corpus_tokens * budget.task_bytes // (2 * hashing_bytes) + 1
     sizes = [block.words + block.sentences for block in blocks]
     states = [template.initial_state(bos=True) for template in config.templates]
     # A block ends with a sentence, after which most templates start afresh. The cache does not,
@@ -138,14 +137,15 @@ def shuffle_batch(spec: BatchShuffleSpec, number: int) -> ShuffledBatches:
     vocabulary = Vocabulary.of(spec.symbols)
     states = list(batch.states)
     first_word = batch.first_word
-    spiller = _Spiller(spec, number)
+    spiller = Spiller(spec.spilling, f"histories-{number}", spec.spilling.group_bounds)
+    slice_rows = spec.spilling.slice_rows
     stacks: list[list[Any]] = [[] for _ in templates]
     file_infos = []
     heldout_files = []
     numbered_blocks = enumerate(read_tokens(batch.blocks, vocabulary), batch.first_block)
     for block_number, (sentences, tokens) in numbered_blocks:
         if spec.count_files:
-            for rows in spec.count_files.block_rows(sentences, tokens.words, spiller.slice_rows):
+            for rows in spec.count_files.block_rows(sentences, tokens.words, slice_rows):
                 is_kept = (rows["word"] != UNKNOWN) | (not spec.config.drop_unknown)
                 spiller.add(take_rows(rows, is_kept))
             continue
@@ -166,12 +166,12 @@ def shuffle_batch(spec: BatchShuffleSpec, number: int) -> ShuffledBatches:
             if template.in_use and index != ngram_index:
                 states[index] = _add_columns(template, block, states[index])
             _push_counts(stacks[index], template.count(block, spec.findings[index]), spec.budget)
-        for rows in _row_slices(block, ngrams, states[ngram_index], spiller.slice_rows):
+        for rows in _row_slices(block, ngrams, states[ngram_index], slice_rows):
             spiller.add(rows)
         if heldout is not None:
             block = block._replace(predicted=heldout if predicted is None else heldout & predicted)
-            slices = _row_slices(block, ngrams, states[ngram_index], spiller.slice_rows)
-            path = files.join(spec.scratch, f"held-out-{block_number}")
+            slices = _row_slices(block, ngrams, states[ngram_index], slice_rows)
+            path = files.join(spec.spilling.scratch, f"held-out-{block_number}")
             heldout_files.append(ShuffleFile.write(path, [concatenate(list(slices))]))
         file_infos += spec.draft.write_all(block.tables)
         first_word += len(sentences.tokens)
@@ -216,38 +216,3 @@ def _push_counts(stack: list[Any], counts: Any, budget: TaskBudget) -> None:
         while stack and stack[-1].bytes_to_add < 2 * counts.bytes_to_add:
             counts = _add_counts(stack.pop(), counts, budget)
         stack.append(counts)
-
-
-class _Spiller:
-    """Buffers rows, sorted by shard, and writes a spill whenever the buffer is full."""
-
-    def __init__(self, spec: BatchShuffleSpec, batch_number: int) -> None:
-        shards = spec.routing.shards
-        task_bytes = spec.budget.task_bytes
-        slice_bytes = min(max(_SLICE_BYTES, shards * _SLICE_BYTES_PER_SHARD), task_bytes // 40)
-        self.slice_rows = slice_bytes // (4 * spec.config.order)
-        self.spills: list[ShuffleFile] = []
-        self._routing = spec.routing
-        self._path = files.join(spec.scratch, f"histories-{batch_number}")
-        # An upload keeps copies of its own.
-        max_bytes = task_bytes // (12 if files.is_url(spec.scratch) else 5)
-        self._spill_bytes = min(max(_SPILL_BYTES, shards * _SPILL_BYTES_PER_SHARD), max_bytes)
-        self._buffer: list[tuple[Columns, Longs]] = []
-        self._buffered_bytes = 0
-
-    def add(self, rows: Columns) -> None:
-        self._buffer.append(self._routing.sort_by_shard(rows))
-        self._buffered_bytes += sum(column.nbytes for column in rows.values())
-        if self._buffered_bytes >= self._spill_bytes:
-            self.spill()
-
-    def spill(self) -> None:
-        if self._buffer:
-            pieces = map(self._piece, range(self._routing.shards))
-            self.spills.append(ShuffleFile.write(f"{self._path}-{len(self.spills)}", pieces))
-        self._buffer = []
-        self._buffered_bytes = 0
-
-    def _piece(self, shard: int) -> Columns:
-        runs = [(rows, slice(starts[shard], starts[shard + 1])) for rows, starts in self._buffer]
-        return concatenate([take_rows(rows, run) for rows, run in runs])

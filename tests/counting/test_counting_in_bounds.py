@@ -14,7 +14,7 @@ from little_memory import set_everywhere
 from outside_tools import trained
 
 from daskmaxent.corpus import source as sources
-from daskmaxent.counting import merge, sharding, shuffle
+from daskmaxent.counting import merge, sharding, shuffle, spills
 from daskmaxent.counting.prepared_corpus import shard_name
 from daskmaxent.errors import InputError
 from daskmaxent.features import trigger_pairs
@@ -24,6 +24,7 @@ from daskmaxent.features.triggers import TriggerTemplate
 from daskmaxent.objective.routing import Routing
 from daskmaxent.objective.split_contexts import SplitContexts
 from daskmaxent.runtime.budget import TaskBudget, balanced_slices
+from daskmaxent.storage import shuffle_file
 from daskmaxent.text import vocab_selection, vocabulary
 from daskmaxent.text.vocab_selection import WordCounts
 from daskmaxent.util import sorting
@@ -89,14 +90,47 @@ def test_every_template_counts_alike_in_any_memory(save, monkeypatch, pairs_in_t
     ample, _ = prepare(lines, "ample", CopyingRuntime(1), **options)
     monkeypatch.setattr(shuffle, "_BATCH_TOKENS", 300)
     monkeypatch.setattr(shuffle, "_BATCH_TOKENS_PER_SHARD", 1)
-    monkeypatch.setattr(shuffle, "_SLICE_BYTES", 1)
-    monkeypatch.setattr(shuffle, "_SLICE_BYTES_PER_SHARD", 500)
+    monkeypatch.setattr(spills, "_SLICE_BYTES", 1)
+    monkeypatch.setattr(spills, "_SLICE_BYTES_PER_SHARD", 500)
     tight, _ = prepare(lines, "tight", runtime := CopyingRuntime(3), **options)
     assert content(tight) == content(ample)
     assert runtime.tasks["shuffle_batch"] > 5 and len(ample.read("trigger_pairs")["word"])
     stream = TriggerTemplate().extra_columns(tight)["stream"]
     parts = [tight.read(name)["word"] for name in tight.file_infos if name.startswith("stream")]
     assert stream.tolist() == np.concatenate(parts).tolist() and isinstance(stream.base, np.memmap)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"triggers": True, "order": 4}, {"order": 1, "max_vocab": 3}], ids=str
+)
+def test_regrouping_gives_the_same_shards_from_fewer_pieces(
+    monkeypatch, pairs_in_tiny_corpora, options
+):
+    def count(path):
+        pieces.clear()
+        runtime = CopyingRuntime(3)
+        prepared, _ = prepare(sentences(4000, 90), path, runtime, 1000, shards=70, **options)
+        return content(prepared), len(pieces), runtime.tasks["regroup_pieces"]
+
+    pieces, read_pieces = [], shuffle_file.read_pieces
+    for module in (merge, spills):
+        monkeypatch.setattr(module, "read_pieces", lambda p: pieces.extend(p) or read_pieces(p))
+    monkeypatch.setattr(spills, "_SPILL_BYTES", 4000)
+    monkeypatch.setattr(spills, "_SPILL_BYTES_PER_SHARD", 1)
+    regrouped, few_pieces, tasks = count("regrouped")
+    monkeypatch.setattr(spills, "_MIN_SHARDS_TO_GROUP", 71)
+    direct, many_pieces, no_tasks = count("direct")
+    assert regrouped == direct
+    assert few_pieces < 0.6 * many_pieces and tasks and not no_tasks
+
+
+@pytest.mark.parametrize(
+    ("scratch", "tokens", "shards", "shards_per_piece"),
+    [("s3://b", 10**8, 80, 1), ("s3://b", 10**10, 6400, 80), ("disk", 10**9, 800, 1)],
+)
+def test_spills_are_grouped_only_for_a_large_corpus(scratch, tokens, shards, shards_per_piece):
+    spec = spills.SpillSpec(Routing(shards, np.empty(0)), 5, scratch, task_bytes=500 << 20)
+    assert spec.grouped_if_cheaper(tokens, tasks=64).shards_per_piece == shards_per_piece
 
 
 def test_a_task_keeps_within_its_memory():
