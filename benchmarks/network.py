@@ -7,9 +7,11 @@ Flags that are not listed below go to `train`. Run it as root on Linux, with `mi
 PATH and the `s3` extra. The store, the scheduler, the coordinator and each worker of one thread
 are hosts on a delayed network. The corpus, the work folder and the model are on the store.
 
-The hosts share this machine's cores, so all times are CPU times. Work is *unspread* if more workers
-could not shorten it: the coordinator's, and the longest task of each round. The share of that is
-of the tasks' and the coordinator's time together. Requests and bytes are counted on the network.
+Requests and bytes are counted on the network. The hosts share this machine's cores, so all times
+are CPU times. A task's is that of its thread; the workers' includes Dask and the store's client.
+Work is *unspread* if more workers could not shorten it: the coordinator's, and the longest task of
+each round. Its share is of the tasks' and the coordinator's time together. Keep the machine idle
+otherwise, since the coordinator spends some time on every second that it waits.
 """
 
 import argparse
@@ -29,6 +31,7 @@ from dataclasses import astuple, dataclass
 from itertools import islice, pairwise
 from pathlib import Path
 
+import dask.config
 import distributed
 import s3fs
 from delayed_network import DelayedNetwork, Packet
@@ -44,6 +47,7 @@ from tracing import (
 )
 
 from daskmaxent.__main__ import run
+from daskmaxent.util.signals import interrupted_by_termination
 
 _STORE, _SCHEDULER, _COORDINATOR = "10.0.0.1", "10.0.0.2", "10.0.0.3"
 _STORE_PORT = 9000
@@ -61,15 +65,16 @@ class StageCosts:
     store_requests: int = 0
     store_bytes: int = 0
     coordinator_bytes: int = 0
-    task_seconds: float = 0.0
     scheduler_seconds: float = 0.0
+    worker_seconds: float = 0.0
+    task_seconds: float = 0.0
     coordinator_seconds: float = 0.0
     longest_task_seconds: float = 0.0
     """The sum over the rounds."""
 
     HEADER = (
         *("rounds", "tasks", "store requests", "store MB", "coordinator MB"),
-        *("tasks, s", "scheduler, s", "coordinator, s", "longest tasks, s"),
+        *("scheduler, s", "workers, s", "tasks, s", "coordinator, s", "longest tasks, s"),
         *("longest tasks' share", "unspread share"),
     )
 
@@ -79,11 +84,12 @@ class StageCosts:
     def cells(self) -> list[str]:
         counts = self.rounds, self.tasks, self.store_requests
         sizes = self.store_bytes, self.coordinator_bytes
+        seconds = self.scheduler_seconds, self.worker_seconds, self.task_seconds
         unspread = self.coordinator_seconds, self.longest_task_seconds
         return [
             *(f"{count:,}" for count in counts),
             *(f"{size / 1e6:,.1f}" for size in sizes),
-            *(f"{cpu:.2f}" for cpu in (self.task_seconds, self.scheduler_seconds, *unspread)),
+            *(f"{cpu:.2f}" for cpu in (*seconds, *unspread)),
             f"{self.longest_task_seconds / self.task_seconds:.1%}" if self.tasks else "",
             f"{sum(unspread) / (self.task_seconds + self.coordinator_seconds):.1%}",
         ]
@@ -111,12 +117,18 @@ def serve_scheduler() -> None:
 
 def serve_worker(address: str, folder: Path, trace: Trace) -> None:
     trace_tasks(trace)
+    # An idle worker's timers would take much of the cores that all the workers share.
+    dask.config.set({"distributed.worker.profile.enabled": False})
+    dask.config.set({"distributed.admin.tick.interval": "500ms"})
     wait_for_port(_SCHEDULER, _SCHEDULER_PORT)
     options = {"nthreads": 1, "memory_limit": 0, "local_directory": str(folder / address)}
     serve_dask(distributed.Worker, _SCHEDULER_URL, host=address, **options)
 
 
-def coordinate(options: argparse.Namespace, flags: list[str], trace: Trace, scheduler: int) -> None:
+def coordinate(
+    options: argparse.Namespace, flags: list[str], trace: Trace, scheduler: int, workers: list[int]
+) -> None:
+    """The scheduler and the workers are given by their process ids."""
     wait_for_port(_STORE, _STORE_PORT)
     corpus = f"{_BUCKET}/{options.corpus.name}"
     store = s3fs.S3FileSystem()
@@ -125,7 +137,7 @@ def coordinate(options: argparse.Namespace, flags: list[str], trace: Trace, sche
     with distributed.Client(_SCHEDULER_URL) as client:
         client.wait_for_workers(options.workers, _START_SECONDS)
     where = "--scheduler", _SCHEDULER_URL, "--memory", options.memory
-    with tracing_coordinator(trace, scheduler):
+    with tracing_coordinator(trace, scheduler, workers):
         train(corpus, "-o", f"{_BUCKET}/model", *where, *flags)
 
 
@@ -173,10 +185,11 @@ def run_cluster(
     with closing(DelayedNetwork(options.delay / 1000)) as network:
         network.start_host(_STORE, serve_store, folder)
         scheduler = network.start_host(_SCHEDULER, serve_scheduler)
+        workers = []
         for number in range(options.workers):
             address = f"10.0.{1 + number // 250}.{1 + number % 250}"
-            network.start_host(address, serve_worker, address, folder, trace)
-        arguments = options, flags, trace, scheduler.pid
+            workers.append(network.start_host(address, serve_worker, address, folder, trace).pid)
+        arguments = options, flags, trace, scheduler.pid, workers
         coordinator = network.start_host(_COORDINATOR, coordinate, *arguments)
         network.start_relay()
         coordinator.join()
@@ -205,6 +218,7 @@ def costs_by_stage(trace: Trace, packets: list[Packet]) -> dict[str, StageCosts]
         stage = stages[start.name]
         stage.coordinator_seconds += end.coordinator_seconds - start.coordinator_seconds
         stage.scheduler_seconds += end.scheduler_seconds - start.scheduler_seconds
+        stage.worker_seconds += end.worker_seconds - start.worker_seconds
     for tasks in tasks_by_round(trace):
         stage = stage_at(tasks[0].time)
         stage.rounds += 1
@@ -247,7 +261,7 @@ def main() -> None:
     options, flags = parser.parse_known_args()
     if not shutil.which("minio"):
         sys.exit("Put `minio` on PATH; conda-forge has it as minio-server.")
-    with tempfile.TemporaryDirectory() as name:
+    with interrupted_by_termination(), tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         trace = Trace(folder / "trace.jsonl")
         warm_up(options.corpus, flags, folder)

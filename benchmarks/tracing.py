@@ -27,6 +27,7 @@ class StageStart(NamedTuple):
     name: str
     coordinator_seconds: float
     scheduler_seconds: float
+    worker_seconds: float
 
 
 class RoundStart(NamedTuple):
@@ -68,14 +69,14 @@ def trace_tasks(trace: Trace) -> None:
 
 
 @contextmanager
-def tracing_coordinator(trace: Trace, scheduler_pid: int) -> Iterator[None]:
-    scheduler = psutil.Process(scheduler_pid)
+def tracing_coordinator(trace: Trace, scheduler_pid: int, worker_pids: list[int]) -> Iterator[None]:
     open_stages: list[str] = []
     stage = Progress.stage
 
     def start_stage(name: str) -> None:
-        user, system, *_ = scheduler.cpu_times()
-        trace.add(StageStart(time.monotonic(), name, time.process_time(), user + system))
+        scheduler = _cpu_seconds(scheduler_pid)
+        workers = sum(map(_cpu_seconds, worker_pids))
+        trace.add(StageStart(time.monotonic(), name, time.process_time(), scheduler, workers))
 
     @contextmanager
     def traced_stage(progress: Progress, name: str, title: str) -> Iterator[None]:
@@ -95,6 +96,11 @@ def tracing_coordinator(trace: Trace, scheduler_pid: int) -> Iterator[None]:
         yield
     finally:
         start_stage("end")
+
+
+def _cpu_seconds(pid: int) -> float:
+    times = psutil.Process(pid).cpu_times()
+    return times.user + times.system
 
 
 def _traced_round(method: Callable[..., Any], trace: Trace) -> Callable[..., Any]:
