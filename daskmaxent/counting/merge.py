@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.counting.prepared_corpus import shard_name
+from daskmaxent.counting.spills import Spills
 from daskmaxent.errors import InputError
 from daskmaxent.features.pairs import PairCounts, count_split_ngrams
 from daskmaxent.objective.split_contexts import SplitContexts
 from daskmaxent.runtime.budget import TaskBudget
 from daskmaxent.storage.columns import Columns, take_rows
 from daskmaxent.storage.folder import Draft, FileInfo
-from daskmaxent.storage.shuffle_file import ShuffleFile, ShufflePiece
+from daskmaxent.storage.shuffle_file import ShufflePiece, read_pieces, reading_bytes
 from daskmaxent.util.array_types import Bools, Floats, Ints, Longs
 from daskmaxent.util.jit import KernelUse, kernel
 from daskmaxent.util.sorting import sort_order
@@ -33,7 +34,7 @@ _ROWS_AT_ONCE = 1 << 16
 class ShardMergeSpec(NamedTuple):
     """What is the same for every shard."""
 
-    spills: list[ShuffleFile]
+    spills: Spills
     by_token: bool
     """Whether every token keeps a row of its own."""
     is_weighted: bool
@@ -62,13 +63,15 @@ def merge_shard(spec: ShardMergeSpec, number: int) -> MergedShards:
 
 
 def count_rows(spec: ShardMergeSpec, number: int) -> Columns:
-    pieces = [spill.piece(number) for spill in spec.spills]
-    first_rows = pieces[0].read()
+    pieces = spec.spills.pieces(number)
+    tables = read_pieces(pieces)
+    first_rows = next(tables)
     counter = _RowCounter(spec, number, pieces, first_rows)
     counter.add(first_rows)
     del first_rows
-    for piece in pieces[1:]:
-        counter.add(piece.read())
+    for rows in tables:
+        counter.add(rows)
+        del rows  # Free them before the next are read.
     return counter.total()
 
 
@@ -151,8 +154,8 @@ class _RowCounter:
         # This is a slight overestimate, since a piece also has a header.
         self._rows_to_come = sum(piece.size for piece in pieces) // column_bytes
         self._row_bytes = column_bytes + _SORTING_BYTES_PER_ROW
-        reading_bytes = 2 * max(piece.size for piece in pieces)
-        self._fixed_bytes = reading_bytes + _BYTES_PER_VOCABULARY_WORD * spec.vocabulary_size
+        word_bytes = _BYTES_PER_VOCABULARY_WORD * spec.vocabulary_size
+        self._fixed_bytes = reading_bytes(pieces) + word_bytes
         rows_that_fit = (spec.budget.task_bytes - self._fixed_bytes) // self._row_bytes
         self._capacity = min(rows_that_fit, _MAX_ROWS)
         self._column_names = list(example)
