@@ -148,7 +148,7 @@ def print_stages(run: Run, info: dict[str, Any]) -> None:
     stages["save"] = float(total) - sum(stages.values())
     print(
         f"{info['corpus']['words']:,} words, a vocabulary of {info['vocabulary_size']:,}, "
-        f"{ngram_count(info):,} n-grams, {len(training['shards'])} shards, "
+        f"{sum(info['features'].values()):,} features, {len(training['shards'])} shards, "
         f"{training['iterations']} sweeps\n"
     )
     print_table(list(stages), [[f"{seconds:.1f}" for seconds in stages.values()]])

@@ -47,8 +47,9 @@ class Estimator(Protocol):
     withholds: bool = False
     """Whether the fit lacks the corpus's held-out rows, until `restore_rows`."""
 
-    def restore_rows(self) -> None:
+    def restore_rows(self, penalties: Penalties) -> None:
         """Let the next fit have all the rows, and start from the present weights."""
+        return
 
     def start(self, penalties: Penalties, dev_loss: DevLoss | None) -> Penalties:
         """Return the penalties for the first fit. Adaptation searches for them by `dev_loss`."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 from daskmaxent.corpus.source import Corpus
@@ -9,6 +10,7 @@ from daskmaxent.counting.prepare import RawCorpus, is_source_of, write_prepared
 from daskmaxent.counting.prepared_corpus import PREPARED, PreparedCorpus
 from daskmaxent.errors import warn
 from daskmaxent.formats.stored_model import MODEL, StoredModel
+from daskmaxent.options import CLASS_TOLERANCE
 from daskmaxent.runtime.base import Runtime, check_workers_see
 from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.storage import files, folder
@@ -76,6 +78,8 @@ def train_model(
             check_max_ngrams(len(plan.feature_set.vocabulary), options.max_ngrams)
             _warn_of_classes_with_cutoff(plan)
 
+            if plan.config.class_templates and options.tolerance is None:
+                options = replace(options, tolerance=CLASS_TOLERANCE)
             identity = inputs.identity(prepared)
             trainer = Trainer(plan, options, workspace, runtime, progress, inputs.dev, identity)
             return _train_and_publish(trainer)

@@ -150,11 +150,12 @@ class Sweeps:
         arguments = self._arguments_with_states(visit, self.runtime.broadcast(request, path), draft)
         title = f"Sweep {self.count}"
         later_sweeps = 0 if self.left is None else self.left - 1 + _SWEEPS_PER_SAVE
+        rounds = rounds or [range(len(arguments))]
         by_round = [
             self.reduce(
                 title, _visit_shard, _only(arguments, numbers), ShardSums.join, later_sweeps
             )
-            for numbers in rounds or [None]
+            for numbers in rounds
         ]
         sums, file_infos = functools.reduce(ShardSums.join, by_round)
         files.remove(path)

@@ -123,7 +123,7 @@ class Trainer:
         fitter = estimator.fitter
         fitter.identity = None  # A resumed run must write the stand-in again.
         with self.progress.stage("train", "Adding the text that was held out for the cache"):
-            estimator.restore_rows()
+            estimator.restore_rows(penalties)
             fitter.convergence.begin_fit()
             fitter.fit(penalties)
 

@@ -7,7 +7,7 @@ from outside_tools import trained
 
 from daskmaxent.counting import context_sample, sharding
 from daskmaxent.formats.folder.partitions import read_shared_rows, split_contexts, stored_partitions
-from daskmaxent.training.classes import building, sizes
+from daskmaxent.training.classes import build_tasks, sizes
 
 CONTEXTS_PER_WORD = 3
 
@@ -48,4 +48,4 @@ def trained_with_split_words(source, folder, split=5, **options):
 def split_classes(monkeypatch):
     """Have every subproblem of a class model split, if it has more than a few dozen rows."""
     monkeypatch.setattr(sizes, "_MIN_SLOTS_PER_SHARD", 200)
-    monkeypatch.setattr(building, "_exceeds_memory", lambda build, needed_bytes: True)
+    monkeypatch.setattr(build_tasks, "_exceeds_memory", lambda build, needed_bytes: True)

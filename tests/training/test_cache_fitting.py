@@ -8,7 +8,7 @@ import runs
 from corpora import documents_of, exported_weights, random_table
 from definitions import FullReferenceModel
 from outside_tools import trained
-from splitting import splitting
+from splitting import split_classes, splitting
 
 import daskmaxent
 from daskmaxent.lm import feature_model
@@ -16,6 +16,10 @@ from daskmaxent.lm.kernels import candidate_lookup
 from daskmaxent.training import heldout
 from daskmaxent.training.cache import add_cache
 from daskmaxent.training.cache import fit as cache_fit
+from daskmaxent.training.classes import estimator as class_estimator
+from daskmaxent.training.classes import sizes
+from daskmaxent.training.classes.estimator import ClassEstimator
+from daskmaxent.training.estimator import Estimator
 
 TABLE = random_table(71, documents=60, sentences=10, words=12)
 DEV = random_table(72, documents=4, sentences=6, words=12)
@@ -71,36 +75,105 @@ def memoized_by_window(function):
     return lambda window, *others: remembered(tuple(window), *others)
 
 
-@pytest.mark.parametrize("options", [{"min_count": 2}, {"classes": 3, "skips": True}])
-@pytest.mark.usefixtures("in_a_folder")
-def test_the_stand_in_lacks_exactly_the_held_out_text(tmp_path, monkeypatch, options):
+# Each sentence has a mark of its own, which only a model that saw it can know.
+MARKED_LINES = [f"{text} m{n}" for n, text in enumerate(TABLE["text"].to_pylist())]
+
+
+@pytest.fixture
+def stand_in(tmp_path, monkeypatch):
+    """What the cache is fitted on. Its model has every weight, so that it can score any text."""
     fit, seen = cache_fit.fit_cache, {}
 
     def spy(template, model, text, *args):
         words = model.vocabulary.symbols.to_pylist()
         seen["text"] = [words[word] for word in text.words]
-        seen["counts"] = dict(zip(words, model.vocabulary.counts, strict=True))
+        counts = dict(zip(words, model.vocabulary.counts, strict=True))
+        seen["held"] = [line for line in MARKED_LINES if not counts[line.split()[-1]]]
         seen["perplexity"] = daskmaxent.Model(model).evaluate(DEV).perplexity
+        seen["features"] = set(exported_weights(daskmaxent.Model(model), tmp_path))
         return fit(template, model, text, *args)
 
     monkeypatch.setattr(add_cache, "fit_cache", spy)
-    # Each sentence has a mark of its own, which only a model that saw it can know.
-    lines = [f"{text} m{n}" for n, text in enumerate(TABLE["text"].to_pylist())]
-    (tmp_path / "words").write_text("\n".join({word for line in lines for word in line.split()}))
-    options = options | {"vocab": "words", "tolerance": 0, "max_iterations": 40, "shards": 3}
+    monkeypatch.setattr(ClassEstimator, "write_weights_for", Estimator.write_weights_for)
+    words = {word for line in MARKED_LINES for word in line.split()}
+    (tmp_path / "words").write_text("\n".join(sorted(words)))
+    return seen
+
+
+@pytest.mark.usefixtures("in_a_folder")
+def test_the_stand_in_lacks_exactly_the_held_out_text(tmp_path, stand_in):
+    options = {"min_count": 2, "vocab": "words", "tolerance": 0, "max_iterations": 40, "shards": 3}
     with splitting(4):
-        model = trained(lines, tmp_path / "m", cache=10, **options)
-    held = [line for line in lines if not seen["counts"][line.split()[-1]]]
-    assert 0.1 < len(held) / len(lines) < 0.2
-    assert seen["text"] == [w for line in held for w in (*line.split()[:-1], "<unk>", "</s>")]
-    others = [line for line in lines if line not in held]
+        model = trained(MARKED_LINES, tmp_path / "m", cache=10, **options)
+    held = stand_in["held"]
+    assert 0.1 < len(held) / len(MARKED_LINES) < 0.2
+    assert stand_in["text"] == [w for line in held for w in (*line.split()[:-1], "<unk>", "</s>")]
+    others = [line for line in MARKED_LINES if line not in held]
     without = trained(others, tmp_path / "n", **options).evaluate(DEV).perplexity
-    # Classes depend on the order of equally common words, which is by the whole text's counts.
-    assert seen["perplexity"] == pytest.approx(without, rel=0.05 if "classes" in options else 1e-5)
+    assert stand_in["perplexity"] == pytest.approx(without, rel=1e-5)
 
     with splitting(4):
-        whole = exported_weights(trained(lines, tmp_path / "n", **options), tmp_path)
+        whole = exported_weights(trained(MARKED_LINES, tmp_path / "n", **options), tmp_path)
     assert {k: w for k, w in exported_weights(model, tmp_path).items() if k[0] != "cache"} == whole
+
+
+@pytest.mark.parametrize("is_split", [False, True], ids=["whole", "split"])
+@pytest.mark.parametrize("options", [{}, {"l1": 0, "min_count": [1, 2, 2]}], ids=["l1", "cutoffs"])
+@pytest.mark.usefixtures("in_a_folder")
+def test_with_classes_one_training_gives_the_models_without_and_with_the_held_out_text(
+    tmp_path, monkeypatch, stand_in, options, is_split
+):
+    def by_spelling(plan, *_):
+        words = plan.feature_set.vocabulary.symbols.to_pylist()
+        return np.array([0, 0, *(1 + ord(word[-1]) % 3 for word in words[2:])], np.int32)
+
+    monkeypatch.setattr(class_estimator, "_word_classes", by_spelling)
+    options = options | {"classes": 3, "skips": True, "vocab": "words", "tolerance": 1e-7}
+    whole = trained(MARKED_LINES, tmp_path / "n", **options).info()["training"]["objective"]
+    with monkeypatch.context() as patch:
+        if is_split:
+            split_classes(patch)
+            patch.setattr(sizes, "_MIN_SLOTS_PER_SHARD", 4000)
+        patch.setattr(add_cache, "Trainer", None)  # No second model may be trained.
+        loose = {"tolerance": 2e-6} if is_split else {}
+        model = trained(MARKED_LINES, tmp_path / "m", cache=10, **options | loose)
+    assert model.info()["training"]["objective"] == pytest.approx(whole, rel=1e-4)
+
+    others = [line for line in MARKED_LINES if line not in stand_in["held"]]
+    without = trained(others, tmp_path / "n", **options)
+    assert stand_in["perplexity"] == pytest.approx(without.evaluate(DEV).perplexity, rel=3e-3)
+    marks = {line.split()[-1] for line in stand_in["held"]}
+    assert not [key for key in stand_in["features"] if key[0] == "word" and key[2] in marks]
+    if "l1" in options:  # Then every feature has a weight.
+        features = {key for key in exported_weights(without, tmp_path) if key[0] == "word"}
+        assert {key for key in stand_in["features"] if key[0] == "word"} == features
+
+
+@pytest.mark.parametrize("is_split", [False, True], ids=["whole", "split"])
+@pytest.mark.parametrize("tune", [None, DEV], ids=["held out", "tune"])
+def test_the_weights_that_the_text_does_not_need_change_nothing(
+    tmp_path, monkeypatch, is_split, tune
+):
+    if is_split:
+        split_classes(monkeypatch)
+        monkeypatch.setattr(sizes, "_MIN_SLOTS_PER_SHARD", 4000)
+    options = {"classes": 3, "skips": True, "order": 4, "cache": 10, "tune": tune}
+    options |= {"topic_words": 3, "max_iterations": 2, "tolerance": 0}
+    found = exported_weights(trained(TABLE, tmp_path / "m", **options), tmp_path)
+    monkeypatch.setattr(ClassEstimator, "write_weights_for", Estimator.write_weights_for)
+    expected = exported_weights(trained(TABLE, tmp_path / "m", **options), tmp_path)
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.usefixtures("in_a_folder")
+def test_a_run_that_withheld_text_can_be_resumed_to_prune(tmp_path):
+    options = {"classes": 3, "skips": True, "cache": 10, "work_dir": "work", "topic_words": 0}
+    trained(TABLE, "m", **options)
+    resumed = trained(TABLE, "m", resume=True, max_ngrams=200, **options)
+    afresh = trained(TABLE, "n", max_ngrams=200, **options)
+    assert resumed.info()["pruning"]["rounds"][-1] <= 200
+    expected = afresh.evaluate(DEV).perplexity
+    assert resumed.evaluate(DEV).perplexity == pytest.approx(expected, rel=0.03)
 
 
 def test_it_helps_on_one_long_document_and_is_the_same_in_any_memory(tmp_path, monkeypatch):

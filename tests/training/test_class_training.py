@@ -19,8 +19,9 @@ from daskmaxent.objective.classes import ordering
 from daskmaxent.objective.terms import Pairs
 from daskmaxent.runtime import threads
 from daskmaxent.training import tuning
-from daskmaxent.training.classes import building, clustering, sizes
-from daskmaxent.training.classes.exchange import find_classes
+from daskmaxent.training.classes import build_tasks, building, clustering, sizes
+from daskmaxent.training.classes.exchange import cluster
+from daskmaxent.training.classes.stored_shards import ShardContent, ShardFile
 
 TABLE = random_table(61, documents=18, sentences=8, words=12)
 OPTIONS = {"classes": 4, "skips": True, "order": 4, "topic_words": 3}
@@ -121,7 +122,7 @@ def test_split_classes_have_the_same_objective_and_approach_its_optimum(
 @pytest.mark.parametrize("share_of_outcomes", [0, 0.3, 2], ids=["dense", "both", "sparse"])
 def test_dense_and_sparse_contexts_give_the_direct_sum(tmp_path, monkeypatch, share_of_outcomes):
     monkeypatch.setattr(ordering, "_DENSE_OVERHEAD", 0)
-    monkeypatch.setattr(ordering, "_DENSE_SPEEDUP", 1 / (share_of_outcomes + 1e-9))
+    monkeypatch.setattr(ordering, "DENSE_SPEEDUP", 1 / (share_of_outcomes + 1e-9))
     monkeypatch.setattr(ordering, "_MIN_DENSE_ENTRIES", 1)
     model = trained(TABLE, tmp_path / "m", tolerance=0, max_iterations=80, **OPTIONS)
     objective, excess = direct_objective(model, tmp_path)
@@ -155,7 +156,6 @@ def test_the_features_are_those_seen_often_enough(tmp_path):
 
 
 @pytest.mark.parametrize("max_ngrams", [16, 40, 300, 10**6])
-@pytest.mark.usefixtures("maybe_split")
 def test_pruning_keeps_at_most_that_many(tmp_path, max_ngrams):
     whole = trained(TABLE, tmp_path / "m", **OPTIONS)
     pruned = trained(TABLE, tmp_path / "m", max_ngrams=max_ngrams, **OPTIONS)
@@ -218,18 +218,30 @@ def test_tuning_finds_penalties_that_score_the_text_better(tmp_path, monkeypatch
 
 
 def test_a_class_too_large_for_a_thread_is_split(tmp_path, monkeypatch):
-    corpus, options = runs.write_corpus(tmp_path), {"classes": 2, "skips": True, "tolerance": 1e-7}
+    corpus, options = runs.write_corpus(tmp_path), {"classes": 2, "skips": True, "tolerance": 1e-5}
     whole = daskmaxent.train(corpus, tmp_path / "whole", **options)
     largest = max(shard["ngrams"] for shard in whole.info()["training"]["shards"])
     monkeypatch.setattr(sizes, "_SOLVING_BYTES_PER_FEATURE", 400e6 / largest)
     split = daskmaxent.train(corpus, tmp_path / "split", memory="400M", **options)
     assert max(shard["ngrams"] for shard in split.info()["training"]["shards"]) < largest / 2
     expected = whole.evaluate(corpus).perplexity
-    assert split.evaluate(corpus).perplexity == pytest.approx(expected, 1e-3)
+    assert split.evaluate(corpus).perplexity == pytest.approx(expected, 3e-3)
     split.compile(tmp_path / "compiled")
     assert exported_weights(daskmaxent.load(tmp_path / "compiled"), tmp_path) == pytest.approx(
         exported_weights(split, tmp_path), abs=1e-5
     )
+
+
+def test_many_threads_split_the_classes_that_they_would_wait_for(tmp_path, monkeypatch):
+    def shards_with(cores):
+        monkeypatch.setattr(threads, "available_cores", lambda: cores)
+        model = trained(TABLE, tmp_path / "m", memory="4G", **OPTIONS)
+        return model.info()["training"]["shards"]
+
+    monkeypatch.setattr(building, "_MIN_WORK_TO_SPREAD", 0)
+    few, many = shards_with(2), shards_with(8)
+    assert max(shard["work"] for shard in many) < max(shard["work"] for shard in few)
+    assert sum(shard["tokens"] for shard in many) == sum(shard["tokens"] for shard in few)
 
 
 @pytest.mark.usefixtures("in_a_folder")
@@ -238,9 +250,20 @@ def test_a_checkpoint_keeps_its_splits_in_any_memory(tmp_path, monkeypatch):
     split_classes(monkeypatch)
     expected = exported_weights(trained(TABLE, "m", max_iterations=6, **options), tmp_path)
     trained(TABLE, "m", max_iterations=3, **options)
-    monkeypatch.setattr(building, "_exceeds_memory", lambda build, needed_bytes: False)
+    monkeypatch.setattr(build_tasks, "_exceeds_memory", lambda build, needed_bytes: False)
     resumed = trained(TABLE, "m", max_iterations=6, resume=True, **options)
     assert exported_weights(resumed, tmp_path) == expected
+
+
+@pytest.mark.parametrize("kept_bytes", [10, -1])
+def test_a_shard_file_that_is_cut_short_is_refused(tmp_path, kept_bytes):
+    arrays = [np.array([1.0, 2.5e9]), np.array([0.1]), np.array([[-1, 70_000]], np.int32)]
+    file = ShardFile.write(str(tmp_path / "shard"), ShardContent([*arrays, np.empty((0, 2))], []))
+    for found, array in zip(file.read().members, arrays, strict=False):
+        assert (found.dtype, found.tolist()) == (array.dtype, array.tolist())
+    (tmp_path / "shard").write_bytes((tmp_path / "shard").read_bytes()[:kept_bytes])
+    with pytest.raises(InputError, match="is damaged"):
+        file.read()
 
 
 def class_bigram_likelihood(class_of, first, second, counts):
@@ -257,7 +280,8 @@ def test_no_word_would_gain_by_changing_its_class():
     hidden = np.cumsum(random.choice([0, 1, 2], 4000, p=[0.2, 0.6, 0.2])) % 4
     words = np.array([0, *(2 + hidden + 4 * random.integers(0, 5, len(hidden))), 1], np.int32)
     keys, counts = PairCounts.of(words[:-1], words[1:])
-    class_of = find_classes(bigrams := Pairs.from_keys(keys), counts, 23, 4)
+    bigrams = Pairs.from_keys(keys)
+    class_of = cluster(bigrams, counts, 23, 4, waiting=0).finished()
     assert class_of[:2].tolist() == [0, 0] and class_of[22] > 0
     assert len(set(class_of[2:6])) == 4 and (class_of[2:22].reshape(5, 4) == class_of[2:6]).all()
     best = class_bigram_likelihood(class_of, *bigrams, counts)

@@ -10,7 +10,7 @@ A subproblem that was split for training is stored as several forests, which are
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import groupby
+from itertools import groupby, pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -41,22 +41,23 @@ class ClassForest(NamedTuple):
     def top_count(self) -> int:
         return len(self.contexts["value"]) - int(self.contexts["children"].sum())
 
+    def by_length(self) -> Iterator["ClassForest"]:
+        """Yield the rows of the tops, and then those of each length of context."""
+        level = slice(0, self.top_count)
+        features = slice(0, 0)
+        while level.start < level.stop:
+            contexts = take_rows(self.contexts, level)
+            features = slice(features.stop, features.stop + contexts["features"].sum())
+            yield ClassForest(contexts, take_rows(self.features, features))
+            level = slice(level.stop, level.stop + contexts["children"].sum())
+
     def levels(self) -> Iterator[tuple[IntRows, Ints, Columns]]:
         """For each length of context, yield the contexts, each feature's index among them, and the
         features. A context is a column of values: its top's, and then one for each level."""
-        level = slice(self.top_count)
-        values = self.contexts["value"][None, level]
-        first_feature = 0
-        while True:
-            parents = np.repeat(np.arange(values.shape[1]), self.contexts["children"][level])
-            if not len(parents):
-                return
-            level = slice(level.stop, level.stop + len(parents))
-            values = np.vstack([values.take(parents, axis=1), self.contexts["value"][level]])
-            feature_context = np.repeat(np.arange(len(parents)), self.contexts["features"][level])
-            features = slice(first_feature, first_feature + len(feature_context))
-            yield values, feature_context, take_rows(self.features, features)
-            first_feature = features.stop
+        values = self.contexts["value"][None, : self.top_count]
+        for shorter, (contexts, features) in pairwise(self.by_length()):
+            values = np.vstack([values.repeat(shorter.contexts["children"], 1), contexts["value"]])
+            yield values, np.arange(values.shape[1]).repeat(contexts["features"]), features
 
 
 class StoredForest(NamedTuple):
@@ -64,22 +65,14 @@ class StoredForest(NamedTuple):
     stored_bytes: int
 
 
-def join_forests(forests: list[ClassForest]) -> ClassForest:
+def _join_forests(forests: list[ClassForest]) -> ClassForest:
     """Return one forest in which each context stands once. Only one may have features for it."""
-    contexts, features = [], []
-    levels = [slice(forest.top_count) for forest in forests]
-    feature_ends = [0] * len(forests)
-    parents = np.zeros(sum(level.stop for level in levels), np.int32)
-    while len(parents):
-        spans = zip(forests, levels, strict=True)
-        by_forest = [take_rows(forest.contexts, level) for forest, level in spans]
-        stored_features = []
-        for index, (forest, level) in enumerate(zip(forests, by_forest, strict=True)):
-            first = feature_ends[index]
-            feature_ends[index] += level["features"].sum()
-            stored_features.append(take_rows(forest.features, slice(first, feature_ends[index])))
-            levels[index] = slice(levels[index].stop, levels[index].stop + level["children"].sum())
-        stored = concatenate(by_forest)
+    contexts: list[Columns] = []
+    features = []
+    parents: Longs = np.zeros(sum(forest.top_count for forest in forests), np.int64)
+    for by_forest in zip_longest(*(forest.by_length() for forest in forests)):
+        levels = [level for level in by_forest if level]
+        stored = concatenate([level.contexts for level in levels])
         keys, joined = np.unique(Pairs(parents, stored["value"]).keys(), return_inverse=True)
         parent, value = Pairs.from_keys(keys)
         if contexts:
@@ -87,7 +80,8 @@ def join_forests(forests: list[ClassForest]) -> ClassForest:
         owners = joined.repeat(stored["features"])
         counts = np.bincount(owners, minlength=len(keys))
         contexts.append({"value": value, "children": np.zeros_like(counts), "features": counts})
-        features.append(take_rows(concatenate(stored_features), owners.argsort(kind="stable")))
+        stored_features = concatenate([level.features for level in levels])
+        features.append(take_rows(stored_features, owners.argsort(kind="stable")))
         parents = joined.repeat(stored["children"])
     return ClassForest(concatenate(contexts), concatenate(features))
 
@@ -97,7 +91,7 @@ def _read_forests(folder: Folder, stems: list[str]) -> ClassForest:
         ClassForest(folder.read(f"{stem}-contexts"), folder.read(f"{stem}-features"))
         for stem in stems
     ]
-    return join_forests(forests) if len(forests) > 1 else forests[0]
+    return _join_forests(forests) if len(forests) > 1 else forests[0]
 
 
 def stored_forests(folder: Folder) -> list[StoredForest]:

@@ -19,7 +19,7 @@ _SORTED_DEPTH = 4
 """Higher on the stack, too few histories have the same contexts for sorting to pay."""
 _MIN_RANKED_SIZE = 3
 """Smaller contexts stay in the order of the rows, which is also their order in memory."""
-_DENSE_SPEEDUP = 4
+DENSE_SPEEDUP = 4
 _DENSE_OVERHEAD = 40
 """A dense context takes as long as a sparse one of (outcomes + overhead) / speedup features."""
 _MIN_DENSE_ENTRIES = 3
@@ -43,7 +43,7 @@ def plan_traversal(
     sizes = np.append(bounds[:, 1] - bounds[:, 0], np.full(shared_rows, outcomes, np.int32))
     walk = plan_walk(row_contexts, counts, sizes, lowest)
     entries = np.bincount(walk.entries, minlength=len(sizes))[: len(bounds)]
-    is_large = sizes[: len(bounds)] >= (outcomes + _DENSE_OVERHEAD) / _DENSE_SPEEDUP
+    is_large = sizes[: len(bounds)] >= (outcomes + _DENSE_OVERHEAD) / DENSE_SPEEDUP
     made_dense = np.flatnonzero(is_large & (entries >= _MIN_DENSE_ENTRIES))
     sparse_bounds = bounds[made_dense]
 

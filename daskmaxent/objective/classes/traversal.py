@@ -62,11 +62,6 @@ class Traversal(NamedTuple):
     """For each later row, the bounds of the features that are copied into it."""
     max_depth: int
 
-    def work(self) -> int:
-        """Return the cells that a pass goes through."""
-        sizes = self.bounds[:, 1] - self.bounds[:, 0]
-        return int(sizes.take(self.walk.entries).sum(dtype=np.int64))
-
 
 class TraversalState(NamedTuple):
     """A traversal, and the buffers that a pass along it changes."""
@@ -137,14 +132,14 @@ def traverse(state: TraversalState) -> float:
     for context in range(np.uint64(len(state.context_reach))):
         state.context_reach[context] = 0.0
     for row, (first, end) in enumerate(traversal.sparse_bounds):
+        row_factors = factor[first_copy + width * row :]
         for feature in range(np.uint64(first), np.uint64(end)):
-            cell = np.uint64(first_copy + width * row + traversal.outcome[feature])
-            factor[cell] = factor[feature]
+            row_factors[np.uint32(traversal.outcome[feature])] = factor[feature]
     is_sound = _walk(state)
     for row, (first, end) in enumerate(traversal.sparse_bounds):
+        row_expected = expected[first_copy + width * row :]
         for feature in range(np.uint64(first), np.uint64(end)):
-            cell = np.uint64(first_copy + width * row + traversal.outcome[feature])
-            expected[feature] = expected[cell]
+            expected[feature] = row_expected[np.uint32(traversal.outcome[feature])]
     log_z = 0.0
     for history in range(np.uint64(len(state.z))):
         log_z += traversal.walk.counts[history] * log(state.z[history])
@@ -228,11 +223,11 @@ def _next_context(state: TraversalState, entry: Any) -> Any:
     """Return an entry's context. Start to fetch the features of a later entry, and the bounds of
     one as much later again."""
     entries, bounds = state.traversal.walk.entries, state.traversal.bounds
-    last = len(entries) - 1
-    far = entries[np.uint64(min(np.int64(entry) + 2 * _PREFETCH_DISTANCE, last))]
+    index, last = int(np.int64(entry)), len(entries) - 1
+    far = entries[np.uint64(min(index + 2 * _PREFETCH_DISTANCE, last))]
+    near = entries[np.uint64(min(index + _PREFETCH_DISTANCE, last))]
     prefetch(bounds, 2 * far)
-    near = np.uint32(entries[np.uint64(min(np.int64(entry) + _PREFETCH_DISTANCE, last))])
-    first = bounds[near, 0]
+    first = bounds[np.uint32(near), 0]
     prefetch(state.context_reach, near)
     prefetch(state.traversal.outcome, first)
     prefetch(state.factor, first)

@@ -16,7 +16,7 @@ from daskmaxent.optim.classes.shard import ClassShard
 from daskmaxent.optim.classes.stand_ins import shared_stand_ins, spanning_stand_ins
 from daskmaxent.optim.classes.subproblems import solve_subproblem
 from daskmaxent.optim.lbfgs import InverseHessian, LbfgsSolver
-from daskmaxent.optim.penalties import MIN_PRECISION, is_free, secant_factor
+from daskmaxent.optim.penalties import MIN_PRECISION, Penalties, is_free, secant_factor
 from daskmaxent.optim.solver import Sweeper, SweepRequest, WeightLayout
 from daskmaxent.storage.columns import Columns
 from daskmaxent.util.array_types import Bools, FloatRows, Floats, Longs
@@ -91,6 +91,8 @@ def sweep_sums(
 
 class ClassSolver(LbfgsSolver):
     visit = visit_subproblems
+    _min_gains: tuple[float, ...] = (2e-2, 2e-3, 1e-3, 2e-4)
+    """The first steps of the shared weights undo much of any closer solution."""
 
     def __init__(
         self, factorization: ClassFactorization, counts: Floats, tokens: float, sweeper: Sweeper
@@ -113,13 +115,15 @@ class ClassSolver(LbfgsSolver):
         self.json_state = {}
         self.tables["shared"] = {"weight": self.weights * kept}
 
-    def add_rows(self, counts: Floats) -> None:
-        """Start afresh, now that the shards have a few more rows, in which the shared features have
-        these counts. The first sweep takes the step that was planned, and solves closely."""
-        self.layout = self.layout._replace(counts=self.layout.counts + counts)
+    def add_rows(self, counts: Floats, penalties: Penalties) -> None:
+        """Start afresh, now that the shards have a few more rows and the shared features have
+        these counts. The first sweep takes the step that was planned."""
+        self.layout = self.layout._replace(counts=counts)
+        self._penalties = penalties
         if "direction" in self.tables["shared"]:
             self._opening_step = self._weights_after(1.0) - self.weights
-        self._min_gains = self._min_gains[-1:]
+        last_stage = len(self._min_gains) - 1
+        self._min_gains = self._min_gains[min(self.json_state["sweeps"], last_stage) :]
         self.json_state = {}
 
     def for_shards(self, weights: Floats) -> FloatRows:

@@ -88,14 +88,13 @@ def fit_cache(
             for number, chunk in enumerate(chunks)
         )
         files_by_chunk, observed = zip(*runtime.map(_sample_chunk, arguments), strict=True)
-    sample_files = [file for chunk_files in files_by_chunk for file in chunk_files]
-    sources: list[object] = list(sample_files)
-    sample_bytes = sum(file.offsets[-1] for file in sample_files)
+    sources: list[object] = list(files_by_chunk)
+    sample_bytes = sum(file.offsets[-1] for chunk_files in files_by_chunk for file in chunk_files)
     if sample_bytes < _MAX_MEMORY_SHARE * runtime.task_bytes * runtime.threads:
-        sources = runtime.persist(_CacheSample.read, [(file,) for file in sample_files])
+        sources = runtime.persist(_read_samples, [(source,) for source in sources])
 
     def sums_at(weights: Floats) -> Floats:
-        return runtime.reduce(_sample_sums, [(source, weights) for source in sources], np.add)
+        return runtime.reduce(_chunk_sums, [(source, weights) for source in sources], np.add)
 
     import_module("scipy.sparse.linalg")  # The limit holds only for libraries that are loaded.
     with threadpool_limits(1):  # Threads would add in any order.
@@ -198,11 +197,17 @@ def _add_expectations(
     return sum_log_z
 
 
-def _sample_sums(source: _CacheSample | ShuffleFile, weights: Floats) -> Floats:
+def _read_samples(sample_files: list[ShuffleFile]) -> list[_CacheSample]:
+    return [_CacheSample.read(file) for file in sample_files]
+
+
+def _chunk_sums(sources: list[_CacheSample] | list[ShuffleFile], weights: Floats) -> Floats:
     """Return the features' expectations, followed by Σ sign · ln Z."""
-    sample = source if isinstance(source, _CacheSample) else _CacheSample.read(source)
+    factors = np.exp(weights)
     sums = np.zeros(len(weights) + 1)
-    sums[-1] = _add_expectations(sample, np.exp(weights), np.empty(2 * len(sample.firing)), sums)
+    for source in sources:
+        sample = source if isinstance(source, _CacheSample) else _CacheSample.read(source)
+        sums[-1] += _add_expectations(sample, factors, np.empty(2 * len(sample.firing)), sums)
     return sums
 
 

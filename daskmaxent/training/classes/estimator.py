@@ -68,7 +68,7 @@ class ClassEstimator(Estimator):
         withheld_rows = _held_out_rows(plan.prepared) if self.withholds else None
         corpus = train_split if train_split and self.withholds else plan.prepared
         with progress.stage("classes", f"Finding {plan.config.classes:,} word classes"):
-            class_of = _word_classes(plan, plan.prepared if __import__("os").environ.get("LEAK") else corpus, sweeps, resumed)
+            class_of = _word_classes(plan, corpus, sweeps, resumed)
             factorization, self.default_penalties = factorize(plan, class_of)
             advice = ", or fewer --classes"
             check_coordinator_memory(sweeps.runtime, plan, factorization.shared_size, advice)
@@ -87,8 +87,9 @@ class ClassEstimator(Estimator):
 
         progress.note(f"Features: {features + factorization.shared_size:,}")
         self._sweeper = ClassSweeper(sweeps, self._builder.shards)
-        self._withheld_counts = shared_counts(factorization, withheld_rows) if withheld_rows else 0
-        counts = shuffled.shared_counts - self._withheld_counts
+        counts = self._shared_counts = shuffled.shared_counts
+        if withheld_rows:
+            counts = counts - shared_counts(factorization, withheld_rows)
         solver = ClassSolver(factorization, counts, shuffled.tokens, self._sweeper)
         if withheld_rows:
             solver.tables["withheld"] = {"tokens": np.array([len(withheld_rows["word"])], np.int64)}
@@ -108,9 +109,9 @@ class ClassEstimator(Estimator):
         unpruned_size, round_sizes = prune_to_size(pruner, self.fitter, penalties, max_ngrams)
         return PruningResult(unpruned_size, round_sizes, penalties)
 
-    def restore_rows(self) -> None:
+    def restore_rows(self, penalties: Penalties) -> None:
         self.fitter.sweeps.use_plan(replace(self._builder.shards, restores_rows=True))
-        self.fitter.solver.add_rows(self._withheld_counts)
+        self.fitter.solver.add_rows(self._shared_counts, penalties)
         self._builder.withheld_rows = None
         self.withholds = False
 

@@ -28,6 +28,10 @@ def row_type(history_names: Sequence[str]) -> np.dtype:
     return np.dtype([(name, "<i4") for name in (*history_names, "word")] + [("count", "<f8")])
 
 
+def as_columns(records: np.ndarray) -> Columns:
+    return {name: records[name].copy() for name in records.dtype.names or ()}
+
+
 def _path(folder: str, number: int) -> str:
     return files.join(folder, f"rows-{number}")
 
@@ -128,7 +132,7 @@ def shared_counts(factorization: ClassFactorization, rows: Columns) -> Floats:
 
 def sorted_rows(factorization: ClassFactorization, number: int, records: np.ndarray) -> Columns:
     """Return some of a subproblem's rows as `build_subproblem` takes them."""
-    *history_names, _, _ = names = records.dtype.names or ()
+    *history_names, _, _ = records.dtype.names or ()
     # Sorting words by their place among the classes' members also sorts them by class.
     keys = [
         factorization.member_index.take(records[name])
@@ -138,8 +142,7 @@ def sorted_rows(factorization: ClassFactorization, number: int, records: np.ndar
     ]
     order = sort_order(keys, len(records))
     del keys
-    records = records.take(order)
-    return _with_outcomes(factorization, number, {name: records[name].copy() for name in names})
+    return _with_outcomes(factorization, number, as_columns(records.take(order)))
 
 
 def rows_of_subproblem(factorization: ClassFactorization, number: int, rows: Columns) -> Columns:

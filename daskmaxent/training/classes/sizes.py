@@ -13,6 +13,7 @@ import numpy as np
 from daskmaxent.counting.config import CorpusConfig
 from daskmaxent.counting.memory_estimate import CorpusSize
 from daskmaxent.objective.classes.factorization import CLASS, WORD, Chain, ClassFactorization
+from daskmaxent.objective.classes.ordering import DENSE_SPEEDUP
 from daskmaxent.objective.classes.parts import Head
 from daskmaxent.objective.classes.subproblem import Subproblem
 from daskmaxent.objective.classes.traversal import whole_vectors
@@ -24,6 +25,7 @@ from daskmaxent.util.array_types import Longs
 _USUAL_SHARDS = 16
 _MIN_SLOTS_PER_SHARD = 100_000
 _MAX_SLOTS_PER_SHARD = 2_000_000
+_WORK_PER_FEATURE = 15
 _MAX_BUILT_BYTES_PER_SLOT = 50
 _BUILDING_BYTES_PER_ROW = 170
 _BUILDING_BYTES_PER_FEATURE = 80
@@ -73,6 +75,16 @@ def held_bytes(built: Any) -> int:
     if isinstance(built, list | tuple):
         return sum(map(held_bytes, built))
     return getattr(built, "nbytes", 0)
+
+
+def pass_work(subproblem: Subproblem) -> int:
+    """Return about how long a pass takes, in units of one feature of a sparse context."""
+    traversal = subproblem.traversal
+    first, end = traversal.bounds.T
+    is_dense = first >= len(traversal.outcome)
+    by_context = np.where(is_dense, (end - first) // DENSE_SPEEDUP, end - first)
+    entries_work = by_context.take(traversal.walk.entries).sum(dtype=np.int64)
+    return int(entries_work) + _WORK_PER_FEATURE * subproblem.features.size
 
 
 def building_bytes(rows: float, features: float) -> float:

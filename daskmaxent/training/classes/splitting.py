@@ -22,7 +22,7 @@ from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.storage.folder import Folder
 from daskmaxent.storage.shuffle_file import ShuffleFile
-from daskmaxent.training.classes.shuffle import RowFiles, sorted_rows, write_groups
+from daskmaxent.training.classes.shuffle import RowFiles, as_columns, sorted_rows, write_groups
 from daskmaxent.training.sweeps import Sweeps
 from daskmaxent.util.array_types import Longs
 
@@ -118,7 +118,7 @@ def _choose_split(
     factorization, rows = shared
     stride = max(rows.sizes[subproblem] // (_SAMPLED_KEYS_PER_PART * parts), 1)
     sampled_keys = [
-        history_keys(factorization, subproblem, records[::stride])
+        history_keys(factorization, subproblem, as_columns(records[::stride]))
         for chosen in _file_groups(rows, subproblem, parts)
         for records in rows.read([subproblem], chosen)
     ]
@@ -134,7 +134,7 @@ def _regroup(
 ) -> list[Longs]:
     factorization, rows = shared
     [records] = rows.read([split.subproblem], chosen)
-    part_of_row = split.part_of(factorization, records)
+    part_of_row = split.part_of(factorization, as_columns(records))
     return [write_groups(folder, number, records, [part_of_row], split.parts)]
 
 
