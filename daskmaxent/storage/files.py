@@ -14,12 +14,13 @@ import uuid
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from functools import partial
 from typing import IO, Any, cast
 from urllib.parse import unquote
 
 from daskmaxent.errors import InputError
 from daskmaxent.storage import windows
-from daskmaxent.storage.uploads import Upload, upload_part_bytes
+from daskmaxent.storage.uploads import Upload
 
 PathLike = str | os.PathLike[str]
 STANDARD_STREAM = "-"
@@ -38,6 +39,10 @@ def is_url(path: str) -> bool:
 
 def is_web(path: str) -> bool:
     return path.lower().startswith(("http://", "https://"))
+
+
+def _is_s3(path: str) -> bool:
+    return path.startswith(("s3://", "s3a://"))
 
 
 def without_file_scheme(path: str) -> str:
@@ -127,6 +132,10 @@ def open_store(url: str) -> tuple[Any, str]:
     # Other processes write here too, so a cached listing would be stale.
     options: dict[str, Any] = {"use_listings_cache": False}
     try:
+        if _is_s3(url):
+            from daskmaxent.storage.s3.client import open_s3
+
+            return open_s3(url, **options)
         if is_web(url):  # By default a whole download must end within five minutes.
             from aiohttp import ClientTimeout
 
@@ -246,16 +255,12 @@ def atomic_writer(
 
 @contextmanager
 def _upload_then_commit(url: str, expected_bytes: float) -> Iterator[IO[bytes]]:
-    upload = _call_store(url, "open", "wb", upload_part_bytes(expected_bytes), autocommit=False)
+    upload = Upload(*open_store(url), expected_bytes, partial(explain_store_errors, url))
     try:
-        yield cast(IO[bytes], Upload(upload))
-        with explain_store_errors(url):
-            upload.close()
-            upload.commit()
+        yield cast(IO[bytes], upload)
+        upload.commit()
     except BaseException:
-        with suppress(Exception):  # The first failure is the one to report.
-            upload.close()
-            upload.discard()
+        upload.discard()
         raise
 
 
@@ -314,7 +319,7 @@ def _sync_folder(folder: str) -> None:
 
 def write(path: str, *parts: Any, durable: bool = False) -> None:
     """Write buffers one after another."""
-    if is_url(path):  # This takes one request, where an upload in parts takes three.
+    if is_url(path):
         _call_store(path, "pipe_file", b"".join(parts))
         return
     with atomic_writer(path, durable) as file:
@@ -325,7 +330,9 @@ def write(path: str, *parts: Any, durable: bool = False) -> None:
 def remove(path: str) -> None:
     """Remove a file or a folder with all in it, as far as that is possible."""
     with suppress(OSError):
-        if is_url(path):
+        if _is_s3(path):
+            _call_store(path, "remove_all")
+        elif is_url(path):
             store, _ = open_store(path)
             with explain_store_errors(path), ThreadPoolExecutor(16) as threads:
                 list(threads.map(store.rm_file, _call_store(path, "find")))

@@ -10,10 +10,16 @@ from runs import perplexity, undisturbed
 import daskmaxent
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
+from daskmaxent.storage.s3.client import client_class
 
 pytestmark = pytest.mark.clusters
 s3fs = outside_module("s3fs")
 moto_server = outside_module("moto.server")
+
+
+def forget_credentials():
+    s3fs.S3FileSystem.clear_instance_cache()
+    client_class().clear_instance_cache()
 
 
 @pytest.fixture(scope="module")
@@ -33,13 +39,27 @@ def store():
     with pytest.MonkeyPatch.context() as patch:
         for name, value in settings.items():
             patch.setenv(name, value)
-        s3fs.S3FileSystem.clear_instance_cache()
+        forget_credentials()
         store = s3fs.S3FileSystem(use_listings_cache=False)
         store.mkdir("clusters")
         store.pipe("clusters/text/train.tsv", runs.table(0, 90).encode())
         yield store
-        s3fs.S3FileSystem.clear_instance_cache()
+        forget_credentials()
     server.stop()
+
+
+@pytest.fixture
+def requests(store, monkeypatch):
+    """The names of the requests that daskmaxent makes."""
+    names, call = [], s3fs.S3FileSystem._call_s3
+
+    async def recording(self, name, *args, **options):
+        if isinstance(self, client_class()):
+            names.append(name)
+        return await call(self, name, *args, **options)
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", recording)
+    return names
 
 
 def test_workers_train_resume_and_replace(store):
@@ -91,14 +111,49 @@ def test_a_missing_bucket_is_named(store):
         runs.train(["a b"], "s3://absent/model")
 
 
-def test_a_failed_upload_leaves_the_earlier_object(store):
+@pytest.mark.parametrize("size", [5, 9 << 20])
+def test_a_failed_upload_leaves_the_earlier_object(store, size):
     with files.atomic_writer("s3://clusters/file") as file:
         file.write(b"earlier")
     with pytest.raises(ZeroDivisionError), files.atomic_writer("s3://clusters/file") as file:
-        file.write(b"later")
+        file.write(bytes(size))
         raise ZeroDivisionError
     assert files.read("s3://clusters/file") == b"earlier"
     assert not store.list_multipart_uploads("clusters")
+
+
+@pytest.mark.parametrize("pieces", [[], [b"small ", b"file"]])
+def test_a_small_file_takes_one_request_each_way(requests, pieces):
+    with files.atomic_writer("s3://clusters/small") as file:
+        file.writelines(pieces)
+    assert files.read("s3://clusters/small") == b"".join(pieces)
+    assert requests == ["put_object", "get_object"]
+
+
+def test_a_folder_is_removed_in_batches(store, requests, monkeypatch):
+    neighbours = ["clusters/batch/a*.work/kept", "clusters/batch/ab/kept"]
+    for path in (*neighbours, *(f"clusters/batch/a*/{n % 2}/[{n}]" for n in range(5))):
+        store.pipe_file(path, b"x")
+    monkeypatch.setenv("MOTO_S3_DEFAULT_MAX_KEYS", "3")
+    files.remove("s3://clusters/batch/a*")
+    assert requests == ["list_objects_v2", "delete_objects"] * 2
+    assert store.find("clusters/batch") == neighbours
+    files.remove(f"s3://{neighbours[0]}")
+    assert store.find("clusters/batch") == neighbours[1:]
+
+
+def test_a_store_that_refuses_batches_is_emptied_all_the_same(store, monkeypatch):
+    call = s3fs.S3FileSystem._call_s3
+
+    async def refusing(self, name, *args, **options):
+        if name == "delete_objects":
+            raise OSError("Missing required header for this request: Content-Md5")
+        return await call(self, name, *args, **options)
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", refusing)
+    store.pipe({"clusters/single/a": b"x", "clusters/single/b": b"x"})
+    files.remove("s3://clusters/single")
+    assert not store.find("clusters/single")
 
 
 def test_one_large_write_goes_in_small_parts(store):
@@ -114,12 +169,12 @@ def test_missing_credentials_are_not_taken_for_a_missing_model(store, monkeypatc
         monkeypatch.delenv(name)
     for name in ("AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"):
         monkeypatch.setenv(name, str(tmp_path / "none"))
-    s3fs.S3FileSystem.clear_instance_cache()
+    forget_credentials()
     try:
         with pytest.raises(OSError, match=r"Unable to locate credentials.*s3://clusters/model"):
             perplexity("s3://clusters/model")
     finally:
-        s3fs.S3FileSystem.clear_instance_cache()
+        forget_credentials()
 
 
 @pytest.mark.parametrize("name", ["run[12]", "run*", "run?", "r[a-z]n1"])
