@@ -20,6 +20,7 @@ from urllib.parse import unquote
 
 from daskmaxent.errors import InputError
 from daskmaxent.storage import windows
+from daskmaxent.storage.s3.outage import StoreDownError
 from daskmaxent.storage.uploads import Upload
 
 PathLike = str | os.PathLike[str]
@@ -83,13 +84,15 @@ def explain_store_errors(url: str) -> Iterator[None]:
     """Turn a store's errors, which have many types and name no object, into `OSError`s."""
     try:
         yield
-    except MemoryError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:
         raise (_web_error(url, error) if is_web(url) else _store_error(url, error)) from error
 
 
 def _store_error(url: str, error: BaseException) -> OSError:
+    if isinstance(error, StoreDownError):
+        return StoreDownError(error.errno, error.strerror, url)
     if isinstance(error, FileNotFoundError):
         return FileNotFoundError(errno.ENOENT, "No such object or bucket", url)
     number = errno.EACCES if isinstance(error, PermissionError) else errno.EIO

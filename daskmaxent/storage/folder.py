@@ -21,6 +21,7 @@ from typing import IO, Any, NamedTuple, Self
 from daskmaxent.errors import InputError
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, from_parquet, write_parquet
+from daskmaxent.storage.s3.outage import StoreDownError
 from daskmaxent.storage.scratch import TempBuffer, explain_full_disk
 
 Json = dict[str, Any]
@@ -283,6 +284,8 @@ def read_folder_type(path: str) -> str | None:
     try:
         tag = json.loads(_read_manifest(path))["kind"]
         return str(tag.removeprefix("daskmaxent ")) if tag.startswith("daskmaxent ") else None
+    except StoreDownError:  # The folder must not pass for a damaged one, which may be removed.
+        raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None
 

@@ -1,13 +1,14 @@
 """Where a run writes: the model's folder, and a work folder for its shards and checkpoint."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from daskmaxent.counting.prepared_corpus import PREPARED
 from daskmaxent.errors import InputError
 from daskmaxent.formats.stored_model import MODEL
 from daskmaxent.storage import files, folder
+from daskmaxent.storage.s3.outage import StoreDownError
 from daskmaxent.training.checkpoint import CHECKPOINT
 
 _LARGER_DISK = "Name a folder on a larger disk with"
@@ -42,13 +43,12 @@ class Workspace:
             files.make_folder(self.scratch)
             yield
             finished = True
+        except StoreDownError as error:
+            cause = f"{error.strerror}. With --resume, the run goes on from any checkpoint"
+            raise StoreDownError(error.errno, cause, error.filename) from error
         finally:
-            files.remove(self.scratch)
-            if not self.is_kept and (finished or not folder.has_manifest(self.checkpoint)):
-                folder.remove_stored_folder(self.checkpoint, CHECKPOINT)
-                folder.remove_stored_folder(self.corpus, PREPARED)
-            if not self.is_kept or not existed:
-                files.remove_if_empty(self.path)
+            with suppress(StoreDownError):  # The next run removes what is left.
+                self._clean_up(finished, existed)
 
     def check_disk_space(
         self, features: int, unit: str, per_feature: DiskBytesPerFeature, is_resumed: bool
@@ -61,6 +61,14 @@ class Workspace:
         files.check_disk_space(self.checkpoint, work_bytes, what, WORK_DISK_HINT)
         model_bytes = per_feature.model * features
         files.check_disk_space(self.output, model_bytes, "the model", f"{_LARGER_DISK} -o")
+
+    def _clean_up(self, finished: bool, existed: bool) -> None:
+        files.remove(self.scratch)
+        if not self.is_kept and (finished or not folder.has_manifest(self.checkpoint)):
+            folder.remove_stored_folder(self.checkpoint, CHECKPOINT)
+            folder.remove_stored_folder(self.corpus, PREPARED)
+        if not self.is_kept or not existed:
+            files.remove_if_empty(self.path)
 
     def _check_paths(self) -> None:
         if self.is_kept and files.join(self.path, "").startswith(files.join(self.output, "")):

@@ -1,15 +1,21 @@
 """Corpus, work folder and model on S3, as a local moto server plays it."""
 
+import itertools
 import logging
+import os
 
+import fsspec.config
 import pytest
 import runs
+from failing_store import failing_store
 from outside_tools import command, outside_module, trained
 from runs import perplexity, undisturbed
 
 import daskmaxent
 from daskmaxent.errors import InputError
-from daskmaxent.storage import files
+from daskmaxent.formats.stored_model import MODEL
+from daskmaxent.storage import files, folder
+from daskmaxent.storage.s3 import outage
 from daskmaxent.storage.s3.client import client_class
 
 pytestmark = pytest.mark.clusters
@@ -60,6 +66,17 @@ def requests(store, monkeypatch):
 
     monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", recording)
     return names
+
+
+@pytest.fixture
+def relay(store, monkeypatch):
+    """Stands between daskmaxent and the store, which daskmaxent has not heard from yet."""
+    with failing_store(os.environ["AWS_ENDPOINT_URL"]) as relay:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", relay.endpoint)
+        monkeypatch.setattr(client_class(), "patience", outage.Patience())
+        client_class().clear_instance_cache()
+        yield relay
+        client_class().clear_instance_cache()
 
 
 def test_workers_train_resume_and_replace(store):
@@ -204,3 +221,88 @@ def test_a_model_at_the_top_of_a_bucket_works_within_it(store):
     assert daskmaxent.load("s3://top/").vocabulary[3:] == ("c", "d")
     assert len(store.ls("top")) == 2
     assert store.find("top.work") == ["top.work/daskmaxent-scratch/theirs"]
+
+
+@pytest.mark.parametrize("fault", ["drop", "busy", "lose", "freeze"])
+def test_requests_outlast_a_passing_fault(relay, monkeypatch, fault):
+    timeouts = {"read_timeout": 0.2} if fault == "freeze" else {}
+    monkeypatch.setitem(fsspec.config.conf, "s3", {"config_kwargs": timeouts})
+    files.write("s3://clusters/passing", b"earlier")
+    faults = [fault] * 3
+    relay.fault = lambda *_: faults.pop() if faults else None
+    files.write("s3://clusters/passing", b"later")
+    faults += [fault] * 3
+    assert files.read("s3://clusters/passing") == b"later"
+    assert not faults
+
+
+def test_a_large_file_outlasts_faults_in_its_parts_and_its_download(relay):
+    data = bytes(range(256)) * (9 << 12)
+    faults = {"PUT": ["drop", "busy", None, "lose", "busy"], "GET": ["drop", "busy", "cut"]}
+    relay.fault = lambda method, _: faults[method].pop() if faults.get(method) else None
+    with files.atomic_writer("s3://clusters/parts") as file:
+        file.write(data)
+    assert files.read("s3://clusters/parts") == data
+    assert not any(faults.values())
+
+
+def test_an_outage_in_the_middle_of_an_upload_names_the_object(relay, monkeypatch):
+    monkeypatch.setenv(outage.WAIT_VARIABLE, "0")
+    relay.fault = lambda *_: "busy"
+    expected = pytest.raises(outage.StoreDownError, match="s3://clusters/unsent")
+    with expected, files.atomic_writer("s3://clusters/unsent") as file:
+        file.write(bytes(9 << 20))
+
+
+def test_a_store_that_has_never_answered_gets_a_short_wait(relay, monkeypatch):
+    monkeypatch.setattr(outage, "_FIRST_CONTACT_SECONDS", 0)
+    relay.fault = lambda *_: "drop"
+    with pytest.raises(OSError, match=r"cannot be reached .* endpoint comes from"):
+        files.exists("s3://clusters/text")
+
+
+@pytest.mark.parametrize("seconds", ["2m", "-1", "nan"])
+def test_a_bad_wait_is_named(relay, monkeypatch, seconds):
+    monkeypatch.setenv(outage.WAIT_VARIABLE, seconds)
+    relay.fault = lambda *_: "busy"
+    with pytest.raises(InputError, match=f"{outage.WAIT_VARIABLE} must be a number"):
+        files.exists("s3://clusters/text")
+
+
+def test_an_unreachable_manifest_is_not_taken_for_a_damaged_one(relay, store, monkeypatch):
+    monkeypatch.setenv(outage.WAIT_VARIABLE, "0")
+    monkeypatch.setattr(outage, "_REST_SECONDS", 0)
+    store.pipe("clusters/kind/manifest.json", b'{"kind": "daskmaxent prepared corpus"}')
+    store.pipe(f"clusters/kind/data-{'0' * 16}/table.parquet", b"x")
+    relay.fault = lambda _, path: "busy" if path.endswith("manifest.json") else None
+    with pytest.raises(outage.StoreDownError):
+        folder.remove_stored_folder("s3://clusters/kind", MODEL)
+    assert len(store.find("clusters/kind")) == 2
+
+
+@pytest.mark.parametrize("last_answer", ["drop", "lose"])
+def test_a_lasting_outage_ends_the_run_and_keeps_its_checkpoint(relay, monkeypatch, last_answer):
+    """The store goes while it is sent the second checkpoint's manifest."""
+    monkeypatch.setenv(outage.WAIT_VARIABLE, "0")
+    text, model = "s3://clusters/text/train.tsv", f"s3://clusters/outage-{last_answer}"
+    options = {"max_iterations": 3, "shards": 1, "checkpoint_seconds": 0}
+    manifests, unanswered = itertools.count(1), []
+
+    def fault(method, path):
+        is_manifest = method == "PUT" and path.endswith("checkpoint/manifest.json")
+        if unanswered or (is_manifest and next(manifests) == 2):
+            unanswered.append(path)
+            return last_answer if is_manifest else "drop"
+        return None
+
+    relay.fault = fault
+    with pytest.raises(OSError, match=r"out of service for 0 s .* --resume.*manifest\.json"):
+        runs.train(text, model, **options)
+    assert len(set(unanswered)) <= 2  # Cleaning up does not wait too; a removal may be under way.
+
+    relay.fault = lambda *_: None
+    monkeypatch.setattr(outage, "_REST_SECONDS", 0)
+    assert folder.has_manifest(f"{model}.work/checkpoint")
+    runs.train(text, model, **options, resume=True)
+    assert perplexity(model) == undisturbed(3, shards=1)
+    assert not files.exists(f"{model}.work")

@@ -1,5 +1,5 @@
 """What S3 needs beyond s3fs.
 
-Only `storage` uses this, through `client.open_s3`. No module here imports s3fs until it is needed,
-since it is an optional dependency.
+In: an s3:// URL. Out: a file system for `files.py`, and the `StoreDownError` that it may raise. No
+module here imports s3fs until it is needed, since that is an optional dependency.
 """
