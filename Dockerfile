@@ -4,7 +4,8 @@ ARG BASE_IMAGE=python:3.12-slim
 FROM ${BASE_IMAGE}
 
 # The small steps come first: with some storage drivers, every step scans all the files so far.
-RUN useradd --create-home --uid 1000 dask && install -d -o dask -g dask /data
+# The trainer of docker-compose.yml takes another user's id, so all may read the installation.
+RUN useradd --create-home --uid 1000 dask && install -d -o dask -g dask -m 755 /home/dask /data
 USER dask
 WORKDIR /data
 ENV PATH=/home/dask/venv/bin:$PATH \

@@ -1,18 +1,10 @@
-# A Dask cluster on one machine. This brings it up, trains, and prints the perplexity:
+# A Dask cluster and an S3 server, in containers that share no disk. This starts them, trains on
+# ~/text/train.txt and writes ~/text/model:
 #
-#     docker compose run --rm trainer
+#     CORPUS=~/text docker compose run --rm trainer train train.txt -o model
 #
-# For your own text, in a folder that user 1000 can read:
-#
-#     export CORPUS=~/text WORKERS=4
-#     docker compose run --rm trainer daskmaxent train /corpus -o model --scheduler scheduler:8786
-#     docker compose run --rm -T trainer tar -c model | tar -x      # Copy the model out.
-#     docker compose up -d --no-recreate --scale worker=8 worker    # This also works during a run.
-#     docker compose down                                           # With -v it deletes /data too.
-#
-# THREADS and MEMORY size each worker, and DASHBOARD_PORT moves the dashboard. Run `docker compose
-# build` after changing the source. Where no image can be pulled, `python tests/support/base_image.py`
-# (as root, with debootstrap) makes one for BASE_IMAGE. docker-compose 1.29 takes the same arguments.
+# docs/clusters.md has the rest. Where no image can be pulled, `python tests/support/base_image.py`
+# makes those for BASE_IMAGE and MAMBA_IMAGE. docker-compose 1.29 takes the same arguments.
 
 x-common: &common
   build:
@@ -21,25 +13,53 @@ x-common: &common
       BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
   init: true
   cap_drop: [ALL]
-  volumes:
-    - data:/data
-    - ${CORPUS:-./examples}:/corpus:ro
+  environment:
+    AWS_ENDPOINT_URL: http://store:9000
+    # These are no secret: like the scheduler, the store has no published port.
+    AWS_ACCESS_KEY_ID: &user daskmaxent
+    AWS_SECRET_ACCESS_KEY: &password not-a-secret
+    AWS_DEFAULT_REGION: us-east-1
+    DASKMAXENT_STORE_WAIT_SECONDS: ${DASKMAXENT_STORE_WAIT_SECONDS:-60}
+    HOME: /tmp
+    no_proxy: store  # Docker hands containers any proxy that it uses itself.
 
 x-health: &health
-  interval: 5s
+  interval: 2s
   timeout: 10s
-  retries: 40
+  retries: 90
   test:
     - CMD
-    - python
-    - -Sc
-    - |
-      import socket  # urllib would take several times as long to import.
-      link = socket.create_connection(("127.0.0.1", 8787))
-      link.sendall(b"GET /health HTTP/1.0\r\n\r\n")
-      assert b" 200 " in link.makefile("rb").read()
+    - bash
+    - -c
+    - &ask |  # Python would take much longer to start.
+      exec 3<>/dev/tcp/127.0.0.1/$$0
+      printf 'GET %s HTTP/1.0\r\nHost: localhost\r\n\r\n' $$1 >&3
+      grep -q '^HTTP/1.. 200 ' <&3
+    - "8787"
+    - /health
 
 services:
+  store:
+    build:
+      context: cluster_configs
+      dockerfile: store.Dockerfile
+      args:
+        MAMBA_IMAGE: ${MAMBA_IMAGE:-mambaorg/micromamba:2}
+    init: true
+    cap_drop: [ALL]
+    command: server /store --quiet
+    environment:
+      MINIO_ROOT_USER: *user
+      MINIO_ROOT_PASSWORD: *password
+      MINIO_BROWSER: "off"
+      MINIO_UPDATE: "off"
+    volumes:
+      - store:/store
+    healthcheck:
+      <<: *health
+      test: [CMD, bash, -c, *ask, "9000", /minio/health/cluster]
+    restart: unless-stopped
+
   scheduler:
     <<: *common
     # Its port runs anyone's code, so only the dashboard is published, and only to this machine.
@@ -65,12 +85,19 @@ services:
 
   trainer:
     <<: *common
-    command: daskmaxent demo --cluster /src/cluster_configs/compose.yaml
-    environment:
-      TMPDIR: /data  # The demo's scratch files must be where the workers see them.
+    entrypoint: [python, /src/cluster_configs/compose_trainer.py]
+    command: train train.txt -o model
+    # It starts as root only in order to become the owner of the folder. Its init then needs KILL to
+    # pass Ctrl-C on.
+    user: root
+    cap_add: [SETUID, SETGID, KILL]
+    volumes:
+      - ${CORPUS:-.}:/corpus
     depends_on:
+      store:
+        condition: service_healthy
       worker:
         condition: service_healthy
 
 volumes:
-  data:
+  store:

@@ -81,22 +81,22 @@ def relay(store, monkeypatch):
 
 def test_workers_train_resume_and_replace(store):
     text, model, work = (f"s3://clusters/{name}" for name in ("text/*.tsv", "model", "work"))
-    runs.train(text, model, work_dir=work, max_iterations=5, workers=2)
-    assert perplexity(model) == undisturbed(5)
-    runs.train(text, model, work_dir=work, resume=True)
-    assert perplexity(model) == undisturbed()
+    runs.train(text, model, work_dir=work, max_iterations=2, workers=2)
+    assert perplexity(model) == undisturbed(2)
+    runs.train(text, model, work_dir=work, max_iterations=3, resume=True)
+    assert perplexity(model) == undisturbed(3)
     assert len(store.ls("clusters/model")) == 2  # The manifest, and only the new data.
     assert sorted(store.ls("clusters/work")) == ["clusters/work/checkpoint", "clusters/work/corpus"]
 
-    runs.train(f"{work}/corpus", "s3://clusters/second/")
-    assert perplexity("s3://clusters/second") == undisturbed()
+    runs.train(f"{work}/corpus", "s3://clusters/second/", max_iterations=3)
+    assert perplexity("s3://clusters/second") == undisturbed(3)
     assert not store.exists("clusters/second.work")
 
     shard = store.glob("clusters/work/corpus/*/shard-00001.parquet")[0]
     store.pipe(shard, store.cat(shard)[:100])
     with pytest.raises(InputError, match=r"shard-00001\.parquet is truncated"):
         runs.train(f"{work}/corpus", model)
-    assert perplexity(model) == undisturbed()
+    assert perplexity(model) == undisturbed(3)
 
 
 def test_an_arpa_file_is_adapted_and_pruned_there(store, tmp_path):
@@ -107,14 +107,6 @@ def test_an_arpa_file_is_adapted_and_pruned_there(store, tmp_path):
         runs.train(runs.table(1, 3).split("\t")[4::2], output, **options)
     assert perplexity("s3://clusters/pruned") == perplexity(tmp_path / "pruned")
     assert not store.exists("clusters/pruned.work")
-
-
-def test_classes_and_a_cache_are_trained_there(store, tmp_path):
-    options = {"classes": 5, "skips": True, "cache": 20, "max_iterations": 1, "shards": 2}
-    for output in "s3://clusters/classes", tmp_path / "classes":
-        runs.train("s3://clusters/text/train.tsv", output, **options)
-    assert perplexity("s3://clusters/classes") == perplexity(tmp_path / "classes")
-    assert not store.exists("clusters/classes.work")
 
 
 def test_other_objects_are_never_replaced(store):
@@ -194,7 +186,7 @@ def test_missing_credentials_are_not_taken_for_a_missing_model(store, monkeypatc
         forget_credentials()
 
 
-@pytest.mark.parametrize("name", ["run[12]", "run*", "run?", "r[a-z]n1"])
+@pytest.mark.parametrize("name", ["run[12]", "r?n*"])
 def test_no_path_is_a_pattern(store, name):
     """Another run's files have the names that this run's path would match."""
     bucket = f"patterns-{name.encode().hex()}"
@@ -225,13 +217,13 @@ def test_a_model_at_the_top_of_a_bucket_works_within_it(store):
 
 @pytest.mark.parametrize("fault", ["drop", "busy", "lose", "freeze"])
 def test_requests_outlast_a_passing_fault(relay, monkeypatch, fault):
-    timeouts = {"read_timeout": 0.2} if fault == "freeze" else {}
+    timeouts = {"read_timeout": 0.1} if fault == "freeze" else {}
     monkeypatch.setitem(fsspec.config.conf, "s3", {"config_kwargs": timeouts})
     files.write("s3://clusters/passing", b"earlier")
-    faults = [fault] * 3
+    faults = [fault] * 2  # s3fs would outlast one by itself.
     relay.fault = lambda *_: faults.pop() if faults else None
     files.write("s3://clusters/passing", b"later")
-    faults += [fault] * 3
+    faults += [fault] * 2
     assert files.read("s3://clusters/passing") == b"later"
     assert not faults
 

@@ -57,7 +57,7 @@ class Patience:
     def pause_after(self, error: Exception, failing_seconds: float) -> float:
         """Return the seconds until a failing request's next try, or raise `StoreDownError`."""
         limit = _wait_seconds(self._has_answered)
-        reason = str(getattr(error, "strerror", None) or error).rstrip(". ") or repr(error)
+        reason = str(getattr(error, "strerror", None) or error).rstrip(". ") or "no answer"
         if failing_seconds >= limit:
             if self._has_answered:
                 self._cause = f"the store has been out of service for {limit:g} s ({reason})"
