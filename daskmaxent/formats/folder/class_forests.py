@@ -21,7 +21,7 @@ from daskmaxent.objective.terms import Pairs
 from daskmaxent.storage.columns import Columns, concatenate, take_rows
 from daskmaxent.storage.folder import Folder, FolderContent
 from daskmaxent.text.vocabulary import END
-from daskmaxent.util.array_types import FloatRows, Floats, IntRows, Ints
+from daskmaxent.util.array_types import FloatRows, Floats, IntRows, Ints, Longs
 
 FOREST_PREFIX = "forest-"
 

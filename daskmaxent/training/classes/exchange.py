@@ -236,11 +236,6 @@ def cluster(bigrams: Pairs, counts: Floats, size: int, classes: int, waiting: in
     return Clustering(class_of, pair_counts, fallback_class)
 
 
-def find_classes(bigrams: Pairs, counts: Floats, size: int, classes: int) -> Ints:
-    """Return the class of each of `size` words."""
-    return cluster(bigrams, counts, size, classes, waiting=0).finished()
-
-
 def place_words(clustering: Clustering, bigrams: Pairs, counts: Floats, new_words: int) -> Ints:
     """Return the classes of new words, which are numbered after the clustering's. It must have
     counted their bigrams as those of a waiting word."""
