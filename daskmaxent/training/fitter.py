@@ -17,6 +17,8 @@ from daskmaxent.training.stopping import Convergence
 from daskmaxent.training.sweeps import Sweeps
 
 S = TypeVar("S", bound=Solver)
+STAND_IN_TOLERANCE_FACTOR = 5
+"""A model that serves only to fit the cache may stop so much sooner."""
 
 
 class Fitter(Generic[S]):
@@ -31,12 +33,24 @@ class Fitter(Generic[S]):
         """What a checkpoint must share with this run. While it is None, none is saved."""
         self._max_iterations, self._tolerance = options.stopping
 
-    def fit(self, penalties: Penalties, tolerance_factor: float = 1) -> None:
-        tolerance = tolerance_factor * self._tolerance
+    def fit(self, penalties: Penalties) -> None:
+        self._iterate(penalties, self._max_iterations, self._tolerance)
+
+    def fit_stand_in(self, penalties: Penalties) -> None:
+        """Fit loosely, and leave half of the iterations for when more of the text has come."""
+        half = max(self._max_iterations // 2, 1)
+        self._iterate(penalties, half, STAND_IN_TOLERANCE_FACTOR * self._tolerance)
+
+    def fit_more_text(self, penalties: Penalties) -> None:
+        self.identity = None  # A resumed run must come by the stand-in again.
+        self.convergence.go_on_with_more_text(self._max_iterations)
+        self.fit(penalties)
+
+    def _iterate(self, penalties: Penalties, max_iterations: int, tolerance: float) -> None:
         solver = self.solver
         convergence = self.convergence
-        while convergence.stop_reason(self._max_iterations, tolerance) is None:
-            self.sweeps.left = convergence.iterations_left(self._max_iterations, tolerance)
+        while convergence.stop_reason(max_iterations, tolerance) is None:
+            self.sweeps.left = convergence.iterations_left(max_iterations, tolerance)
             started = time.perf_counter()
             before, after = solver.iterate(penalties)
             convergence.record(before, after, solver.predicted_gain, time.perf_counter() - started)

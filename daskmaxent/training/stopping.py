@@ -51,6 +51,12 @@ class Convergence:
         self.decreases = []
         self.forecast = None
 
+    def go_on_with_more_text(self, max_iterations: int) -> None:
+        """The fit's iterations still count towards its limit, but it gets at least one more. Their
+        decreases no longer say that it has converged."""
+        self.decreases = [1.0] * min(len(self.decreases), max_iterations - 1)
+        self.forecast = None
+
     def record(self, before: float, after: float, next_gain: float | None, seconds: float) -> None:
         """Add an iteration that took the objective from `before` to `after`."""
         if not self.history:

@@ -29,9 +29,6 @@ from daskmaxent.training.workspace import Workspace
 from daskmaxent.util.array_types import Ints
 from daskmaxent.util.progress import Progress
 
-STAND_IN_TOLERANCE_FACTOR = 5
-"""A model that serves only to fit the cache may stop so much sooner."""
-
 
 class Trained(NamedTuple):
     model: StoredModel
@@ -63,7 +60,9 @@ class Trainer:
             if estimator.withholds:
                 if cache_text and self.options.max_ngrams is None:
                     stand_in = self._write_stand_in(estimator, cache_text)
-                self._fit_all_rows(estimator, penalties)
+                with self.progress.stage("train", "Adding the text that was held out"):
+                    estimator.restore_rows(penalties)
+                    estimator.fitter.fit_more_text(penalties)
 
             entries = Json()
             if (max_ngrams := self.options.max_ngrams) is not None:
@@ -76,11 +75,9 @@ class Trainer:
             with self.progress.stage("save", f"Writing the model to {draft.path}"):
                 model = self._write(estimator, draft, entries)
             if cache_text and cache_text.train_split is None:
-                # A part of a class model is enough, and is far quicker to compile.
-                is_worth_writing = isinstance(estimator, ClassEstimator)
-                stand_in = (
-                    self._write_stand_in(estimator, cache_text) if is_worth_writing else model
-                )
+                stand_in = model
+                if self.plan.config.class_templates:  # A part of it is far quicker to compile.
+                    stand_in = self._write_stand_in(estimator, cache_text)
             return Trained(model, stand_in)
 
     def _new_estimator(
@@ -107,7 +104,8 @@ class Trainer:
             fitter.checkpointer.deferring_signals() if self.identity else nullcontext(),
         ):
             penalties = self._choose_penalties(estimator)
-            fitter.fit(penalties, STAND_IN_TOLERANCE_FACTOR if estimator.withholds else 1)
+            fit = fitter.fit_stand_in if estimator.withholds else fitter.fit
+            fit(penalties)
         # Any real text has a positive objective, so these counts cannot come from one.
         if self.plan.prepared.has_leftovers and fitter.convergence.objective < 0:
             raise InputError(
@@ -118,14 +116,6 @@ class Trainer:
         if self.identity and (self.workspace.is_kept or has_more_work):
             fitter.checkpoint()
         return penalties
-
-    def _fit_all_rows(self, estimator: Estimator, penalties: Penalties) -> None:
-        fitter = estimator.fitter
-        fitter.identity = None  # A resumed run must write the stand-in again.
-        with self.progress.stage("train", "Adding the text that was held out for the cache"):
-            estimator.restore_rows(penalties)
-            fitter.convergence.begin_fit()
-            fitter.fit(penalties)
 
     def _choose_penalties(self, estimator: Estimator) -> Penalties:
         """Start from the defaults and the user's flags, and tune those on any text of --tune."""

@@ -165,6 +165,14 @@ def test_the_weights_that_the_text_does_not_need_change_nothing(
     assert found == pytest.approx(expected, abs=1e-6)
 
 
+def test_both_fits_together_keep_to_the_limit_of_iterations(tmp_path):
+    model = trained(TABLE, tmp_path / "m", classes=3, cache=10, max_iterations=5, tolerance=0)
+    training = model.info()["training"]
+    objectives = [each["objective"] for each in training["history"]]
+    assert (np.diff(objectives) > 0).tolist() == [False, False, True, False, False]
+    assert training["stop_reason"] == "reached the limit of 5 iterations"
+
+
 @pytest.mark.usefixtures("in_a_folder")
 def test_a_run_that_withheld_text_can_be_resumed_to_prune(tmp_path):
     options = {"classes": 3, "skips": True, "cache": 10, "work_dir": "work", "topic_words": 0}

@@ -21,9 +21,10 @@ from daskmaxent.storage.folder import Draft, FileInfo, open_draft
 from daskmaxent.training import heldout
 from daskmaxent.training.cache.fit import fit_cache, fittable_lookback
 from daskmaxent.training.cache.train_split import TrainSplit
+from daskmaxent.training.fitter import STAND_IN_TOLERANCE_FACTOR
 from daskmaxent.training.heldout import CacheText, HeldoutChunk
 from daskmaxent.training.ngram.plan import TrainingPlan
-from daskmaxent.training.trainer import STAND_IN_TOLERANCE_FACTOR, Trained, Trainer
+from daskmaxent.training.trainer import Trained, Trainer
 from daskmaxent.training.workspace import Workspace
 from daskmaxent.util.progress import Progress
 
