@@ -114,24 +114,34 @@ class LbfgsSolver(Solver):
         if state["sweeps"] > 1:  # The first step is too long to tell the curvature.
             step = (weights - previous["weight"]).astype(np.float32)
             change = (gradient - previous["gradient"]).astype(np.float32)
-            if dot(step, change) > 0:
+            if self._curvature(step, change, sums) > 0:
                 pairs = [*pairs[1 - _MAX_PAIRS :], state["sweeps"]]
                 previous |= {f"step_{pairs[-1]}": step, f"change_{pairs[-1]}": change}
         names = [f"{half}_{sweep}" for sweep in pairs for half in ("step", "change")]
         remembered = {name: previous[name] for name in names}
-        self.tables["shared"] = shared = {"weight": weights, "gradient": gradient, **remembered}
+        self.tables["shared"] = {"weight": weights, "gradient": gradient, **remembered}
         del previous
 
-        initial = initial_at(slope, l1, precision)
-        shared["newton"] = direction = initial(-slope)
-        if pairs:
-            direction = lbfgs_direction([*remembered.values()], -slope, initial)
-        shared["direction"] = direction
+        descent = self._set_directions(pairs, slope, initial_at(slope, l1, precision), sums)
 
         # The next gain is what the shards' next steps would gain, plus half the slope along ours.
         _, gain, local_gain = sums.totals.tolist()
-        forecast = self._calibrated(local_gain - 0.5 * dot(slope, direction))
+        forecast = self._calibrated(local_gain + 0.5 * descent)
         state |= {"sweeps": state["sweeps"] + 1, "pairs": pairs, "gain": gain, "forecast": forecast}
+
+    def _curvature(self, step: Floats, change: Floats, sums: PartialSums) -> float:
+        return dot(step, change)
+
+    def _set_directions(
+        self, pairs: list[int], slope: Floats, initial: InverseHessian, sums: PartialSums
+    ) -> float:
+        """Store the direction and the one without pairs. Return how steeply the first falls."""
+        shared = self.tables["shared"]
+        shared["newton"] = shared["direction"] = initial(-slope)
+        if pairs:
+            halves = [shared[f"{half}_{sweep}"] for sweep in pairs for half in ("step", "change")]
+            shared["direction"] = lbfgs_direction(halves, -slope, initial)
+        return -dot(slope, shared["direction"])
 
     def _calibrated(self, next_gain: float) -> float:
         """Raise the estimate by the factor by which the last one fell short."""

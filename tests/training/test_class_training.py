@@ -17,6 +17,8 @@ from daskmaxent import InputError
 from daskmaxent.features.pairs import PairCounts
 from daskmaxent.objective.classes import ordering
 from daskmaxent.objective.terms import Pairs
+from daskmaxent.optim.classes import joint_lbfgs
+from daskmaxent.optim.lbfgs import lbfgs_direction
 from daskmaxent.runtime import threads
 from daskmaxent.training import tuning
 from daskmaxent.training.classes import build_tasks, building, clustering, sizes
@@ -81,42 +83,60 @@ def direct_objective(model, tmp_path):
     return objective, excess
 
 
-each_sort_of_model = pytest.mark.parametrize(
-    "options",
+NO_L1 = OPTIONS | {"l1": 0, "sigma2": 1.5, "min_count": [1, 1, 2, 3]}
+
+
+@pytest.mark.parametrize(
+    ("options", "is_split"),
     [
-        {"classes": 4, "topic_words": 0},
-        OPTIONS,
-        OPTIONS | {"l1": 0, "sigma2": 1.5, "min_count": [1, 1, 2, 3]},
-        OPTIONS | {"max_ngrams": 70},
+        ({"classes": 4, "topic_words": 0}, False),
+        (OPTIONS, False),
+        (NO_L1, False),
+        (OPTIONS | {"max_ngrams": 70}, False),
+        (OPTIONS, True),
+        (NO_L1, True),
     ],
-    ids=["classes", "skips and topics", "no l1", "pruned"],
+    ids=["classes", "skips and topics", "no l1", "pruned", "split", "split without l1"],
 )
-
-
-@each_sort_of_model
-def test_it_ends_at_the_optimum_of_the_direct_sum(tmp_path, options):
+def test_it_ends_at_the_optimum_of_the_direct_sum(tmp_path, monkeypatch, options, is_split):
+    if is_split:
+        split_classes(monkeypatch)
     with splitting(4):
         model = trained(TABLE, tmp_path / "m", tolerance=0, max_iterations=80, shards=3, **options)
     training = model.info()["training"]
     objective, excess = direct_objective(model, tmp_path)
-    assert len(training["shards"]) > 3
+    assert len(training["shards"]) > (20 if is_split else 3)
     assert {feature for feature, slope in excess.items() if not slope < 2e-3} == set()
     assert training["objective"] == pytest.approx(objective, rel=1e-9)
 
 
-@each_sort_of_model
-def test_split_classes_have_the_same_objective_and_approach_its_optimum(
-    tmp_path, monkeypatch, options
-):
-    whole = trained(TABLE, tmp_path / "m", tolerance=1e-7, **options).info()["training"]
+@pytest.mark.parametrize("options", [{"classes": 4}, OPTIONS | {"max_ngrams": 200}])
+def test_split_classes_give_the_objective_of_whole_ones(tmp_path, monkeypatch, options):
+    whole = trained(TABLE, tmp_path / "m", tolerance=1e-6, **options).info()["training"]
     split_classes(monkeypatch)
-    model = trained(TABLE, tmp_path / "m", tolerance=1e-5, **options)
+    model = trained(TABLE, tmp_path / "m", tolerance=1e-6, **options)
     split = model.info()["training"]
     assert len(split["shards"]) > len(whole["shards"]) + 8
     assert split["objective"] == pytest.approx(direct_objective(model, tmp_path)[0], rel=1e-9)
     # Pruning may choose other features among those that cost about the same.
-    close = 2e-3 if "max_ngrams" in options else 5e-4
+    close = 1e-3 if "max_ngrams" in options else 2e-5
     assert split["objective"] == pytest.approx(whole["objective"], rel=close)
+
+
+def test_the_joint_direction_is_that_of_the_two_loop_recursion():
+    random = np.random.default_rng(0)
+    scale, slope = random.uniform(1, 2, 9), random.normal(size=9)
+    steps = random.normal(size=(joint_lbfgs.SLOTS, 9)).astype(np.float32)
+    changes = (steps * random.uniform(1, 3, 9)).astype(np.float32)
+    by_place = [
+        joint_lbfgs.basis_and_products(slope[at], steps[:, at], changes[:, at], scale[at].__mul__)
+        for at in (slice(4), slice(4, 9))
+    ]
+    slots = [2, 3, 0]
+    coefficients = joint_lbfgs.coefficients_of(sum(products for _, products in by_place), slots)
+    found = np.concatenate([joint_lbfgs.combine(basis, coefficients) for basis, _ in by_place])
+    remembered = [half[slot] for slot in slots for half in (steps, changes)]
+    assert found == pytest.approx(lbfgs_direction(remembered, -slope, scale.__mul__), abs=1e-5)
 
 
 @pytest.mark.parametrize("share_of_outcomes", [0, 0.3, 2], ids=["dense", "both", "sparse"])

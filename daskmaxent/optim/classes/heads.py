@@ -1,21 +1,31 @@
-"""Moving the weights of a split subproblem's head, by one step of L-BFGS in each sweep.
+"""Moving the weights of a split subproblem's head, by one step in each sweep.
 
 `objective/classes/parts.py` defines heads and parts. A sweep has three rounds for them. Each head
 *proposes* its next weights. Each part solves for its own under those, and takes the sums of the
-heads' features. Each head then plans its next step, which it keeps in its state.
+heads' features. Each head then works out its share of the next step, as in `joint_lbfgs.py`.
 """
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from daskmaxent.objective.classes.factorization import ClassFactorization
 from daskmaxent.objective.classes.parts import Head
 from daskmaxent.objective.classes.subproblem import SubproblemContexts, SubproblemFeatures
+from daskmaxent.objective.partial_sums import PartialSums
+from daskmaxent.optim.classes.joint_lbfgs import (
+    BASIS_SIZE,
+    NEWTON_ALONE,
+    SLOTS,
+    basis_and_products,
+    combine,
+)
 from daskmaxent.optim.classes.subproblems import level_penalties, start_roots
-from daskmaxent.optim.lbfgs import InverseHessian, dot, lbfgs_direction
+from daskmaxent.optim.lbfgs import InverseHessian
 from daskmaxent.optim.penalties import (
     MIN_PRECISION,
+    Penalties,
     PenaltyTable,
     is_free,
     penalty_less_score,
@@ -23,12 +33,9 @@ from daskmaxent.optim.penalties import (
     secant_factor,
     take_step,
 )
-from daskmaxent.optim.solver import SweepRequest
 from daskmaxent.storage.columns import Columns
-from daskmaxent.util.array_types import Bools, Floats
+from daskmaxent.util.array_types import Bools, Float32s, Floats
 
-_MAX_PAIRS = 3
-"""L-BFGS remembers this many steps, each with its change of the gradient."""
 _UNMADE_SHARE = 0.1
 """Local children make up less of their parent's step than they could, since l1 stops some at 0."""
 _DAMPING = 0.15
@@ -38,25 +45,42 @@ _BACKOFF_SHARE = 0.6
 """This is as in `backoff_step.py`."""
 
 
+class HeadStep(NamedTuple):
+    length: float
+    coefficients: Floats
+    slot: int
+    """Where the pair of this sweep goes."""
+
+
+NO_STEP = HeadStep(0.0, NEWTON_ALONE, 0)
+
+
 class HeadVisit:
     """A head's weights in one sweep. Both of its rounds find the same ones from its last state."""
 
     def __init__(
-        self, factorization: ClassFactorization, head: Head, state: Columns, request: SweepRequest
+        self,
+        factorization: ClassFactorization,
+        head: Head,
+        state: Columns,
+        penalties: Penalties,
+        step: HeadStep,
     ) -> None:
         features = head.features
         self._features = features
         self._state = state
-        self._has_stepped = bool(request.step_length)
-        l1, precision = level_penalties(factorization, head.number, request.penalties)
+        self._step = step
+        l1, precision = level_penalties(factorization, head.number, penalties)
         self._penalties = PenaltyTable(np.append(0, features.levels), l1, precision)
         self._l1 = l1.repeat(np.diff(self._penalties.bounds))
         self._precision = precision.repeat(np.diff(self._penalties.bounds))
 
         weights = state["weight"].copy()
-        if self._has_stepped:
+        if step.length:
             slope = pseudo_gradient(weights, state["gradient"], self._l1)
-            weights = take_step(weights, request.step_length * state["direction"], slope, self._l1)
+            basis = [state[f"basis_{index}"] for index in range(BASIS_SIZE)]
+            direction = combine(basis, step.coefficients)
+            weights = take_step(weights, step.length * direction, slope, self._l1)
         elif not weights.any():
             start_roots(features, factorization.base_strength(head.number), weights)
         weights[features.dropped] = 0
@@ -64,7 +88,7 @@ class HeadVisit:
 
     def proposal(self) -> Columns:
         """Return each feature's exp(weight), and how far it and its ancestors have just moved."""
-        steps = (self.weights - self._state["weight"]) * self._has_stepped
+        steps = self.weights - self._state["weight"]
         for level in _levels(self._features):
             steps[level] += steps.take(self._features.parent[level])
         return {"factor": np.exp(self.weights), "step": steps.astype(np.float32)}
@@ -74,8 +98,8 @@ class HeadVisit:
         gradient: Floats = self._state["gradient"]
         return gradient + self._features.observed - self._precision * self._state["weight"]
 
-    def plan_step(self, expected: Floats, curvature: Floats) -> tuple[Columns, float, float]:
-        """Return the next state, the head's terms of the objective, and what its step would gain.
+    def plan_step(self, expected: Floats, curvature: Floats) -> tuple[Columns, PartialSums]:
+        """Return the next state, and the head's terms of the objective and of the products.
 
         A feature's `curvature` is its expectation, less the part that its local children make up.
         """
@@ -97,25 +121,27 @@ class HeadVisit:
         def initial(right_side: Floats) -> Floats:
             return tree_step(right_side) + backoff_step(right_side)
 
-        pairs = self._remembered_pairs(gradient)
-        direction = lbfgs_direction(pairs, -slope, initial) * is_movable
-
-        state = {"weight": weights, "gradient": gradient, "direction": direction}
-        state |= {f"pair_{index}": half for index, half in enumerate(pairs)}
+        steps, changes = self._pairs(gradient)
+        basis, products = basis_and_products(slope, steps, changes, initial)
+        state = {"weight": weights, "gradient": gradient}
+        state |= {f"basis_{index}": vector for index, vector in enumerate(basis)}
+        state |= {f"change_{slot}": change for slot, change in enumerate(changes)}
         objective = penalty_less_score(self._penalties, weights, features.observed)
-        return state, objective, -0.5 * dot(slope, direction)
+        totals = np.array([objective, 0.0, 0.0])
+        return state, PartialSums(totals, products, np.empty(0, np.int32), np.empty((0, 2)))
 
-    def _remembered_pairs(self, gradient: Floats) -> list[Floats]:
-        """Return each step and then its change of the gradient, oldest first."""
+    def _pairs(self, gradient: Floats) -> tuple[list[Float32s], list[Float32s]]:
+        """Return each slot's step, and each slot's change of the gradient."""
         state = self._state
-        if not self._has_stepped:
-            return []
-        pairs = [half for name, half in state.items() if name.startswith("pair_")]
-        step = (self.weights - state["weight"]).astype(np.float32)
-        change = (gradient - state["gradient"]).astype(np.float32)
-        if dot(step, change) > 0:
-            pairs += [step, change]
-        return pairs[-2 * _MAX_PAIRS :]
+        if "gradient" not in state:
+            zeros = [np.zeros(len(gradient), np.float32)] * SLOTS
+            return zeros, zeros
+        steps = [state[f"basis_{1 + SLOTS + slot}"] for slot in range(SLOTS)]
+        changes = [state[f"change_{slot}"] for slot in range(SLOTS)]
+        slot = self._step.slot
+        steps[slot] = (self.weights - state["weight"]).astype(np.float32)
+        changes[slot] = (gradient - state["gradient"]).astype(np.float32)
+        return steps, changes
 
 
 def _levels(features: SubproblemFeatures) -> list[slice]:

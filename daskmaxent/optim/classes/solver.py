@@ -12,14 +12,17 @@ import numpy as np
 from daskmaxent.objective.classes.factorization import ClassFactorization
 from daskmaxent.objective.classes.subproblem import Subproblem
 from daskmaxent.objective.partial_sums import PartialSums
+from daskmaxent.optim.classes import joint_lbfgs
+from daskmaxent.optim.classes.heads import HeadStep
+from daskmaxent.optim.classes.joint_lbfgs import NEWTON_ALONE, NO_PRODUCTS, SLOTS
 from daskmaxent.optim.classes.shard import ClassShard
 from daskmaxent.optim.classes.stand_ins import shared_stand_ins, spanning_stand_ins
 from daskmaxent.optim.classes.subproblems import solve_subproblem
-from daskmaxent.optim.lbfgs import InverseHessian, LbfgsSolver
+from daskmaxent.optim.lbfgs import InverseHessian, LbfgsSolver, dot
 from daskmaxent.optim.penalties import MIN_PRECISION, Penalties, is_free, secant_factor
 from daskmaxent.optim.solver import Sweeper, SweepRequest, WeightLayout
 from daskmaxent.storage.columns import Columns
-from daskmaxent.util.array_types import Bools, FloatRows, Floats, Longs
+from daskmaxent.util.array_types import Bools, FloatRows, Floats
 
 
 class SpanningValues(NamedTuple):
@@ -38,6 +41,7 @@ class _VisitDetails(NamedTuple):
     min_gain: float
     shared_step: Floats
     """How far the shared weights have moved since the last visit that was kept."""
+    head_step: HeadStep
 
 
 def visit_subproblems(
@@ -46,16 +50,16 @@ def visit_subproblems(
     request: SweepRequest,
     spanning: SpanningValues = NO_SPANNING_VALUES,
 ) -> tuple[Columns, PartialSums]:
-    """The sums' columns are the expectation and the curvature."""
+    """The sums' columns are the expectation and the curvature. In place of the reach they have the
+    heads' table of products."""
     factorization, penalties = shard.factorization, request.penalties
-    min_gain, shared_step = request.details
-    has_stepped = request.step_length or shared_step.any()
+    min_gain, shared_step, head_step = request.details
     values = np.zeros((2, *request.shared.shape))
     expected, curvature = values.reshape(2, -1)
     is_used = np.zeros(len(request.shared), np.bool_)
     objective = gain = next_gain = 0.0
     for subproblem, weights in shard.with_weights(state["weight"]):
-        if has_stepped:
+        if head_step.length:
             for stand_ins in shared_stand_ins(factorization, subproblem, weights, penalties):
                 stand_ins.follow(shared_step, weights)
             for stand_ins in spanning_stand_ins(factorization, subproblem, weights, penalties):
@@ -79,14 +83,8 @@ def visit_subproblems(
         del solved
     used = np.flatnonzero(is_used.repeat(factorization.classes))
     by_feature = np.stack([expected.take(used), curvature.take(used)], axis=1)
-    return state, sweep_sums(objective, gain, next_gain, used, by_feature)
-
-
-def sweep_sums(
-    objective: float, gain: float, next_gain: float, features: Longs, values: FloatRows
-) -> PartialSums:
     totals = np.array([objective, gain, next_gain])
-    return PartialSums(totals, np.empty((0, 0)), features.astype(np.int32), values)
+    return state, PartialSums(totals, NO_PRODUCTS, used.astype(np.int32), by_feature)
 
 
 class ClassSolver(LbfgsSolver):
@@ -105,7 +103,7 @@ class ClassSolver(LbfgsSolver):
         # A checkpoint keeps the classes, since another processor might round its way to others.
         self.tables["classes"] = {"class": factorization.class_of}
         self._kept = np.ones(len(counts), np.bool_)
-        self._opening_step: Floats | float = 0.0
+        self._planned: list[tuple[Floats, _VisitDetails]] = []
         if not groups:  # One sweep is then often enough, so it solves closely from the start.
             self._min_gains = self._min_gains[-1:]
 
@@ -120,8 +118,7 @@ class ClassSolver(LbfgsSolver):
         these counts. The first sweep takes the step that was planned."""
         self.layout = self.layout._replace(counts=counts)
         self._penalties = penalties
-        if "direction" in self.tables["shared"]:
-            self._opening_step = self._weights_after(1.0) - self.weights
+        self._planned = [self._propose(1.0)]
         last_stage = len(self._min_gains) - 1
         self._min_gains = self._min_gains[min(self.json_state["sweeps"], last_stage) :]
         self.json_state = {}
@@ -130,10 +127,36 @@ class ClassSolver(LbfgsSolver):
         return np.exp(weights).reshape(-1, self.factorization.classes)
 
     def _propose(self, length: float) -> tuple[Floats, _VisitDetails]:
-        weights = (self._weights_after(length) + self._opening_step) * self._kept
-        self._opening_step = 0.0
+        if self._planned:
+            return self._planned.pop()
+        weights = self._weights_after(length) * self._kept
         step = (weights - self.weights).astype(np.float32)
-        return weights, _VisitDetails(self._min_gain(self._tokens), step)
+        state = self.json_state
+        coefficients = state.get("coefficients") if state["pairs"] else None
+        head_step = HeadStep(
+            length, np.array(coefficients or NEWTON_ALONE), state["sweeps"] % SLOTS
+        )
+        return weights, _VisitDetails(self._min_gain(self._tokens), step, head_step)
+
+    def _curvature(self, step: Floats, change: Floats, sums: PartialSums) -> float:
+        slot = self.json_state["sweeps"] % SLOTS
+        return dot(step, change) + joint_lbfgs.curvature(sums.reach, slot)
+
+    def _set_directions(
+        self, pairs: list[int], slope: Floats, initial: InverseHessian, sums: PartialSums
+    ) -> float:
+        shared = self.tables["shared"]
+        in_slot = {each % SLOTS: each for each in pairs if each > self.json_state["sweeps"] - SLOTS}
+        zeros = np.zeros(len(slope), np.float32)
+        steps = [shared.get(f"step_{in_slot.get(slot)}", zeros) for slot in range(SLOTS)]
+        changes = [shared.get(f"change_{in_slot.get(slot)}", zeros) for slot in range(SLOTS)]
+        basis, products = joint_lbfgs.basis_and_products(slope, steps, changes, initial)
+        products += sums.reach
+        coefficients = joint_lbfgs.coefficients_of(products, list(in_slot))
+        self.json_state["coefficients"] = coefficients.tolist()
+        shared["newton"] = joint_lbfgs.combine(basis, NEWTON_ALONE)
+        shared["direction"] = joint_lbfgs.combine(basis, coefficients)
+        return -dot(products[0], coefficients)
 
     def _accept(self, weights: Floats, sums: PartialSums) -> None:
         expected, curvature = sums.dense(len(weights)).T

@@ -13,9 +13,10 @@ import numpy as np
 from daskmaxent.objective.classes.parts import Head
 from daskmaxent.objective.classes.subproblem import Subproblem
 from daskmaxent.objective.partial_sums import PartialSums
-from daskmaxent.optim.classes.heads import HeadVisit
+from daskmaxent.optim.classes.heads import HeadStep, HeadVisit
 from daskmaxent.optim.classes.shard import ClassShard
-from daskmaxent.optim.classes.solver import NO_SPANNING_VALUES, SpanningValues, sweep_sums
+from daskmaxent.optim.classes.solver import NO_SPANNING_VALUES, SpanningValues
+from daskmaxent.optim.penalties import Penalties
 from daskmaxent.optim.solver import SweepRequest, Visit
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, concatenate, from_parquet, take_rows, to_parquet
@@ -34,20 +35,20 @@ class ClassSweeper:
 
     def sweep(self, visit: Visit, request: SweepRequest) -> PartialSums:
         rounds = [self._others, self._heads] if self._heads else None
-        with self.proposals(request) as folder:
+        with self.proposals(request.penalties, request.details.head_step) as folder:
             return self._sweeps.sweep(partial(_visit, visit, folder), request, rounds)
 
     def keep(self) -> None:
         self._sweeps.keep()
 
     @contextmanager
-    def proposals(self, request: SweepRequest) -> Iterator[str]:
+    def proposals(self, penalties: Penalties, step: HeadStep) -> Iterator[str]:
         """Have the heads propose their weights, and give the folder in which they are."""
         if not self._heads:
             yield ""
             return
         with self._sweeps.temporary_folder("heads") as folder:
-            task = request._replace(shared=None, details=None), folder
+            task = penalties, step, folder
             self._sweeps.reduce_shards("Heads", _propose, task, max, self._heads)
             yield folder
 
@@ -64,13 +65,13 @@ def _propose(
     source: ClassShard[Head] | StoredShards,
     number: int,
     states: Folder | None,
-    task: tuple[SweepRequest, str],
+    task: tuple[Penalties, HeadStep, str],
 ) -> int:
-    request, folder = task
+    penalties, step, folder = task
     shard = load_shard(source, number)
     [head] = shard.members
-    proposal = HeadVisit(shard.factorization, head, read_state(shard, states), request).proposal()
-    files.write(_proposal_path(folder, number), to_parquet(proposal))
+    visit = HeadVisit(shard.factorization, head, read_state(shard, states), penalties, step)
+    files.write(_proposal_path(folder, number), to_parquet(visit.proposal()))
     return number
 
 
@@ -124,6 +125,7 @@ def _visit_head(
         table = from_parquet(files.read(_sums_path(folder, part, shard.number)))
         expected[table["feature"]] += table["expected"]
         curvature[table["feature"]] += table["curvature"]
-    visit = HeadVisit(shard.factorization, head, state, request)
-    state, objective, next_gain = visit.plan_step(expected, curvature)
-    return state, sweep_sums(objective, 0.0, next_gain, np.empty(0), np.empty((0, 2)))
+    visit = HeadVisit(
+        shard.factorization, head, state, request.penalties, request.details.head_step
+    )
+    return visit.plan_step(expected, curvature)

@@ -16,7 +16,7 @@ import numpy as np
 
 from daskmaxent.counting.prepared_corpus import shard_name
 from daskmaxent.objective.classes.factorization import WORD
-from daskmaxent.optim.classes.heads import HeadVisit
+from daskmaxent.optim.classes.heads import NO_STEP, HeadVisit
 from daskmaxent.optim.classes.shard import ClassShard
 from daskmaxent.optim.classes.solver import ClassSolver
 from daskmaxent.optim.classes.subproblems import solve_subproblem
@@ -65,7 +65,7 @@ class ClassPruner(Pruner):
     def score(self, folder: str) -> ScoredFeatures:
         solver = self._solver
         request = SweepRequest(solver.for_shards(solver.weights), self._penalties, 0.0, None)
-        with self._sweeper.proposals(request) as proposals:
+        with self._sweeper.proposals(self._penalties, NO_STEP) as proposals:
             histogram, expected, local_scores = self._sweeps.reduce_shards(
                 "Ranking", _score_shard, (request, proposals, folder), add_fields
             )
@@ -106,7 +106,8 @@ def _expectations(
     """Yield those of each member's own features, and add the shared features' to `shared`."""
     factorization = shard.factorization
     if shard.is_head:
-        yield HeadVisit(factorization, shard.members[0], state, request).last_expected()
+        [head] = shard.members
+        yield HeadVisit(factorization, head, state, request.penalties, NO_STEP).last_expected()
         return
     factors = read_proposals(shard, proposals).factor
     for subproblem, weights in shard.with_weights(state["weight"]):
