@@ -9,7 +9,8 @@ from that text with `CLASS_OPTIONS`. `version-1-adapted` is the work folder of a
 with `CUT_OPTIONS` and two iterations, in which `--min-count` also cut the features after `c1`.
 `version-3-classes` was made as `version-2-classes` was, and its cache is factored.
 `version-3-subwords` was made from its text with 14 pieces and `--order 5 --shards 2`, under
-`splitting(6)`.
+`splitting(6)`. `version-3-split-classes` was made from `version-2-sweeps`'s text with
+`SPLIT_OPTIONS`, under `split_classes` with shards of 900 slots. Its checkpoint is of version 3.
 """
 
 import shutil
@@ -22,6 +23,7 @@ from splitting import routing_as
 
 import daskmaxent
 from daskmaxent.counting.prepared_corpus import PREPARED, PreparedCorpus
+from daskmaxent.training.classes import sizes
 
 PERPLEXITIES = {"version-1": 6.876540258, "version-2": 6.876540258, "version-2-sweeps": 6.891931928}
 COMPILED = {"exact": 6.891931931, "quantised": 6.892435706, "from-arpa": 8.227646241}
@@ -29,6 +31,7 @@ OPTIONS = {"automaton": AUTOMATON, "trigger_window": [3, 8], "shards": 7, "toler
 WORD_OPTIONS = {"lowercase": True, "vocab": "words.txt", "order": 2, "shards": 1, "tolerance": 0}
 CLASS_OPTIONS = {"classes": 4, "skips": True, "cache": 8, "shards": 2, "tolerance": 0}
 CUT_OPTIONS = {"classes": 3, "skips": True, "min_count": 4, "topic_words": 0, "tolerance": 0}
+SPLIT_OPTIONS = CLASS_OPTIONS | {"classes": 2, "shards": 1, "topic_words": 0}
 STORED = Path(__file__).parents[1] / "stored"
 
 
@@ -138,11 +141,22 @@ def test_a_model_with_classes_and_a_cache_opens_and_resumes(tmp_path, version, p
         daskmaxent.train(source, sample / "a", work_dir=sample / "work", resume=True, **options)
         for source in (text, sample / "work/corpus")
     ]
-    # A resumed run fits the cache again, after training another model on part of the text.
-    for model, rel in zip(models, (1e-9, 1e-9, 5e-3, 5e-3), strict=True):
+    # A resumed run fits the cache again, over another model that has had only four iterations.
+    for model, rel in zip(models, (1e-9, 1e-9, 1e-2, 1e-2), strict=True):
         assert model.evaluate(text).perplexity == pytest.approx(perplexity, rel=rel)
         assert objectives(model) == objectives(models[0])
         assert model.info().get("factored_cache", False) == (version == 3)
+
+
+def test_a_model_with_split_classes_opens_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(sizes, "_MIN_SLOTS_PER_SHARD", 900)
+    sample = shutil.copytree(STORED / "version-3-split-classes", tmp_path / "sample")
+    text, options = STORED / "version-2-sweeps/text.tsv", SPLIT_OPTIONS | {"max_iterations": 4}
+    stored = daskmaxent.load(sample / "model")
+    resumed = daskmaxent.train(text, sample / "a", work_dir=sample / "work", resume=True, **options)
+    assert stored.evaluate(text).perplexity == pytest.approx(8.3554463753, rel=1e-9)
+    assert resumed.evaluate(text).perplexity == pytest.approx(8.3554463753, rel=1e-3)
+    assert objectives(resumed)[:3] == objectives(stored)[:3]
 
 
 def test_a_checkpoint_with_classes_keeps_the_features_that_it_began_with(tmp_path):

@@ -41,6 +41,8 @@ from daskmaxent.util.sorting import sort_order
 
 _ANY = ABSENT - 1
 """A cut's later columns have this value, which sorts before all others."""
+_HEAD_COST = 2
+"""A feature takes so many times as much memory in a head as in a part."""
 _CUT_LEEWAY = 0.25
 """A cut may move by this share of a part, to where fewer contexts span it."""
 
@@ -61,12 +63,12 @@ class Split(NamedTuple):
         return len(self.cuts) + 1
 
     def heads(self, factorization: ClassFactorization) -> int:
-        """Return how many it takes for a head to have no more features than a part can."""
+        """Return how many it takes for a head to need no more memory than a part can."""
         key = key_columns(factorization, self.subproblem)
         later_chains = factorization.chains_of(self.subproblem)[2:]
         spanning = sum(not _known_columns(key, chain, 1) for chain in later_chains)
         levels = len(factorization.level_columns(self.subproblem))
-        return max(math.ceil(self.parts * spanning / levels), 1)
+        return max(math.ceil(_HEAD_COST * self.parts * spanning / levels), 1)
 
     def part_of(self, factorization: ClassFactorization, rows: Columns) -> Ints:
         keys = history_keys(factorization, self.subproblem, rows)
