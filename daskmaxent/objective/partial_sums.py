@@ -21,7 +21,8 @@ class PartialSums(NamedTuple):
     totals: Floats
     """Sums that belong to no feature. In a sweep, the first is the shards' objective."""
     reach: FloatRows
-    """[quantity, shared context]: Σ count / Z, from which `SharedNgrams` completes the values."""
+    """[quantity, shared context]: Σ count / Z, from which `SharedNgrams` completes the values.
+    A model with classes has no shared contexts, and adds up the table of `joint_lbfgs.py` here."""
     features: Ints
     """The shared features that have a row of `values`, ascending. The others' sums are 0."""
     values: FloatRows

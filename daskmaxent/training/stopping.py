@@ -3,7 +3,7 @@
 An iteration's *decrease* is (objective before - objective after) / objective after. A fit has
 converged when either of these is below `--tolerance`:
 
-- each of the last two decreases;
+- each of the last two decreases, unless the solver expects far more;
 - the solver's forecast of the next decrease. Only `--solver tree` makes one: half the slope along
   its next shared step, plus what the next steps of the local problems would gain.
 
@@ -17,6 +17,9 @@ from dataclasses import dataclass, field
 
 _SMALL_DECREASES_TO_STOP = 2
 """One small decrease can be an accident of the line search."""
+_MAX_FORECAST_TO_STOP = 1000
+"""Small decreases under a forecast of more tolerances than this mean only that the local problems
+are still solved too loosely. That mends itself in the next sweeps."""
 _MAX_STEADY_RATIO = 0.5
 """If a decrease is a larger share of the one before, the iterations left cannot be guessed: a small
 change in that ratio would multiply them."""
@@ -72,7 +75,10 @@ class Convergence:
         if self.forecast is not None and 0 <= self.forecast < tolerance:
             return True
         recent = self.decreases[-_SMALL_DECREASES_TO_STOP:]
-        return len(recent) == _SMALL_DECREASES_TO_STOP and max(recent) < tolerance
+        if len(recent) < _SMALL_DECREASES_TO_STOP or max(recent) >= tolerance:
+            return False
+        is_stuck = recent[-1] <= 0
+        return is_stuck or (self.forecast or 0) <= _MAX_FORECAST_TO_STOP * tolerance
 
     def stop_reason(self, max_iterations: int, tolerance: float) -> str | None:
         """Return why the present fit should stop, or None if it should go on."""

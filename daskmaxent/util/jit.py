@@ -86,7 +86,7 @@ class Kernel(Generic[P, R]):
     def interpreted(self, *args: P.args, **kwargs: P.kwargs) -> R:
         with np.errstate(all="ignore"):  # Integers wrap, as they do when compiled.
             result = self._function(*args, **kwargs)
-        return result.item() if isinstance(result, np.generic) else result
+        return _as_python(result)  # type: ignore[no-any-return]
 
     def load(self, on_compile: Callable[[], None] = lambda: None) -> None:
         with _lock:
@@ -130,6 +130,13 @@ def jit_helper(function: F) -> F:
     """Let kernels call a function. It counts no references, so it must not return an array."""
     _unregistered_helpers.append(function)
     return function
+
+
+def _as_python(result: Any) -> Any:
+    """Return Python's numbers in place of numpy's, as compiled code does."""
+    if type(result) is tuple:
+        return tuple(map(_as_python, result))
+    return result.item() if isinstance(result, np.generic) else result
 
 
 def as_writable(argument: Any) -> Any:

@@ -23,9 +23,9 @@ def text(words_per_class, lines=1500):
 
 
 @pytest.fixture(autouse=True)
-def short_head(monkeypatch):
-    monkeypatch.setattr(clustering, "_HEAD_UNITS", 40)
-    monkeypatch.setattr(clustering, "_UNITS_PER_PART", 50)
+def short_core(monkeypatch):
+    monkeypatch.setattr(clustering, "_CORE_UNITS", 40)
+    monkeypatch.setattr(clustering, "_UNITS_PER_CHUNK", 50)
 
 
 def classes_of(lines, folder, runtime, **options):
@@ -37,7 +37,7 @@ def classes_of(lines, folder, runtime, **options):
 
 def test_tasks_put_the_rarer_words_in_their_true_classes(tmp_path):
     classes = classes_of(text(50), tmp_path, runtime := CopyingRuntime())
-    assert runtime.tasks["_place_part"] == 4
+    assert runtime.tasks["_place_chunk"] == 4
     assert len({(word[0], number) for word, number in classes.items()}) == CLASSES
     assert len(set(classes.values())) == CLASSES
 
@@ -50,7 +50,7 @@ def test_the_classes_depend_on_neither_the_shards_nor_the_threads(tmp_path, monk
         assert classes_of(lines, tmp_path, CopyingRuntime(3), shards=7) == expected
 
 
-def test_the_coordinator_gets_only_the_bigrams_of_the_head(tmp_path, monkeypatch):
+def test_the_coordinator_gets_only_the_bigrams_of_the_core(tmp_path, monkeypatch):
     sizes = []
 
     def cluster(bigrams, counts, *args, real=clustering.cluster, **options):

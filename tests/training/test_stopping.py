@@ -56,3 +56,10 @@ def test_a_run_says_why_it_stopped(tmp_path, capsys):
     daskmaxent.train(TABLE, tmp_path / "m", max_iterations=1, tolerance=0, progress=True)
     log = capsys.readouterr().err
     assert "Stopped after 1 iterations; reached the limit of 1 iterations\n" in log
+
+
+@pytest.mark.parametrize(
+    ("last", "forecast", "converged"), [(1e-15, 1e-7, False), (0, 1e-7, True), (1e-15, 1e-12, True)]
+)
+def test_small_decreases_do_not_stop_a_solver_that_expects_far_more(last, forecast, converged):
+    assert Convergence(decreases=[1e-15, last], forecast=forecast).converged(1e-13) == converged

@@ -1,7 +1,12 @@
 """Finding a subproblem's contexts and features in its rows.
 
-They are numbered level by level, a *level* being one length of context in one chain. Feature 0
-never fires. It is the parent of those that have none, so that all form one tree.
+A *row* is a history, an outcome (a class or a word, in the column `word`) and their count.
+`factorization.py` defines the rest. Contexts and features are numbered level by level, a *level*
+being one length of context in one chain. The first level holds the *roots*, which have no context.
+
+A feature's parent is that of the same outcome in the context one shorter. Only the first chain goes
+back to the roots in this way, since a tree can count their expectations only once. Feature 0 never
+fires. It is the parent of those that have none, so that all form one tree.
 """
 
 from collections.abc import Mapping, Sequence

@@ -22,7 +22,7 @@ def find_pairs(known: Pairs, numbers: Ints, wanted: Pairs) -> Ints:
 
 
 def features_of(contexts: SubproblemContexts, chosen: Ints) -> tuple[Ints, Ints]:
-    """Return the features of the chosen contexts, one context after another, and their counts."""
+    """Return the features of the chosen contexts, one after another, and how many each has."""
     firsts = contexts.starts.take(chosen)
     sizes = contexts.starts.take(chosen + 1) - firsts
     shifts = firsts - (np.cumsum(sizes, dtype=np.int32) - sizes)

@@ -1,8 +1,9 @@
 """Planning a traversal: the order of the histories, and of each history's contexts on the stack.
 
 A pass costs the features of the contexts that it enters, and a context is entered again whenever
-one below it changes. So each history puts its largest context lowest, and the histories are sorted
-by their stacks. A large context that is still entered often is made *dense*.
+one below it changes. So each history stacks its contexts from large to small, above any that the
+caller wants lowest, and the histories are sorted by their stacks. A large context that is still
+entered often is made dense. `traversal.py` defines these terms.
 """
 
 import numpy as np
@@ -32,19 +33,19 @@ def plan_traversal(
     bounds: IntRows,
     outcome: Ints,
     outcomes: int,
-    shared_rows: int,
+    shared_row_count: int,
     lowest: Ints,
 ) -> Traversal:
     """Plan the pass over rows whose contexts are `row_contexts`, as [level, row].
 
-    `bounds` holds each context's first feature and the end of its features. The `shared_rows` are
+    `bounds` holds each context's first feature and the end of its features. The shared rows are
     numbered on from those contexts. The `lowest` contexts go lowest on the stack, in their order.
     """
-    sizes = np.append(bounds[:, 1] - bounds[:, 0], np.full(shared_rows, outcomes, np.int32))
+    sizes = np.append(bounds[:, 1] - bounds[:, 0], np.full(shared_row_count, outcomes, np.int32))
     walk = plan_walk(row_contexts, counts, sizes, lowest)
-    entries = np.bincount(walk.entries, minlength=len(sizes))[: len(bounds)]
+    times_entered = np.bincount(walk.entries, minlength=len(sizes))[: len(bounds)]
     is_large = sizes[: len(bounds)] >= (outcomes + _DENSE_OVERHEAD) / DENSE_SPEEDUP
-    made_dense = np.flatnonzero(is_large & (entries >= _MIN_DENSE_ENTRIES))
+    made_dense = np.flatnonzero(is_large & (times_entered >= _MIN_DENSE_ENTRIES))
     sparse_bounds = bounds[made_dense]
 
     dense = np.append(np.arange(len(bounds), len(sizes)), made_dense)
@@ -52,9 +53,9 @@ def plan_traversal(
     first_dense = whole_vectors(len(outcome))
     check_fits_int32(first_dense + width * len(dense), "One class's features", _TOO_MANY_FIX)
     row_starts = first_dense + width * np.arange(len(dense))
-    bounds = np.pad(bounds, ((0, shared_rows + 1), (0, 0)))
+    bounds = np.pad(bounds, ((0, shared_row_count + 1), (0, 0)))
     bounds[dense] = np.stack([row_starts, row_starts + width], axis=1)
-    return Traversal(walk, bounds, outcome, shared_rows, sparse_bounds, len(row_contexts))
+    return Traversal(walk, bounds, outcome, shared_row_count, sparse_bounds, len(row_contexts))
 
 
 def plan_walk(row_contexts: IntRows, counts: Floats, sizes: Ints, lowest: Ints) -> Walk:

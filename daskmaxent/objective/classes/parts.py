@@ -63,7 +63,10 @@ class Split(NamedTuple):
         return len(self.cuts) + 1
 
     def heads(self, factorization: ClassFactorization) -> int:
-        """Return how many it takes for a head to need no more memory than a part can."""
+        """Return how many it takes for a head to need no more memory than a part can.
+
+        A row has at most a feature in each level, and one in each chain that spans throughout.
+        """
         key = key_columns(factorization, self.subproblem)
         later_chains = factorization.chains_of(self.subproblem)[2:]
         spanning = sum(not _known_columns(key, chain, 1) for chain in later_chains)
@@ -76,7 +79,8 @@ class Split(NamedTuple):
 
 
 def key_columns(factorization: ClassFactorization, number: int) -> list[str]:
-    """The key begins with the columns that most of the subproblem's contexts have."""
+    """The key begins with the columns that most of the contexts have, so that few of those span.
+    For a class, `c1` is fixed, and so is `w1` where the class is one common word."""
     longest = max(map(words_back, factorization.level_columns(number)))
     words = [f"w{back}" for back in range(1, longest + 1)]
     if factorization.predicted_by(number) == WORD:
@@ -85,7 +89,7 @@ def key_columns(factorization: ClassFactorization, number: int) -> list[str]:
 
 
 def _known_columns(key: list[str], chain: Chain, length: int) -> int:
-    """Return how many of the key's first columns a context of the chain settles."""
+    """Return how many of the key's first columns a context of the chain fixes the values of."""
     columns = chain.columns[:length]
     classes = [f"c{column[1:]}" for column in columns if words_back(column)]
     return len(list(takewhile({*columns, *classes}.__contains__, key)))
@@ -104,14 +108,14 @@ def _sortable(keys: IntRows) -> np.ndarray:
 
 def choose_split(number: int, sampled_keys: IntRows, parts: int) -> Split:
     """Cut into about so many parts of about the same size, going by an even sample of the keys."""
-    keys = np.unique(_sortable(sampled_keys), return_index=True, return_counts=True)
-    _, firsts, counts = keys
+    _, firsts, counts = np.unique(_sortable(sampled_keys), return_index=True, return_counts=True)
     distinct = sampled_keys[firsts]
     # A cut before a key needs its columns up to the first in which the key before it differs.
     needed = 1 + (distinct[1:] != distinct[:-1]).argmax(axis=1)
+    parts = min(parts, len(distinct))
     shares = parts * np.cumsum(counts[:-1]) / counts.sum()
     chosen = set()
-    for part in range(1, parts * bool(len(needed))):
+    for part in range(1, parts):
         distance = np.abs(shares - part)
         nearby = np.flatnonzero(distance <= max(_CUT_LEEWAY, distance.min()))
         chosen.add(nearby[np.lexsort((distance[nearby], needed[nearby]))[0]])
@@ -126,7 +130,7 @@ def spanning_rows(
     """Yield, for each head in turn and each chain, what the part's rows add to its counts."""
     key = key_columns(factorization, split.subproblem)
     keys = history_keys(factorization, split.subproblem, rows)
-    # A row's context spans if it settles no more of the key than the row has in common with a cut.
+    # A row's context spans if it fixes no more of the key than the row has in common with a cut.
     in_common = np.zeros(len(keys), np.int64)
     for cut in split.cuts[max(part - 1, 0) : part + 1]:
         all_but_last = np.count_nonzero(cut != _ANY) - 1

@@ -6,9 +6,10 @@ history lacks it or any context below it on the stack. `ordering.py` chooses the
 
     E(f) = Σ s(outcome of f) · count / Z     over the histories between entering and leaving
 
-That is added up only when the outcome's strength changes, so a pass costs the features of the
-contexts that it enters. With one chain each is entered once, as in the cluster expansion. A
-history's *top* context serves that history alone, so it is read and never goes on the stack.
+The sum of count / Z over those histories is the context's *reach*. E is added up only when the
+outcome's strength changes, so a pass costs the features of the contexts that it enters. With one
+chain each is entered once, as in the cluster expansion. A history's *top* context serves that
+history alone, so it is read and never goes on the stack.
 
 A *dense* context is a row with a cell for every outcome, which the processor takes several at a
 time. The arrays of factors and of expectations hold the features, and then these rows.
@@ -56,7 +57,7 @@ class Traversal(NamedTuple):
     """For each context, where its features or its dense row begin and end. The last has none."""
     outcome: Ints
     """Each feature's outcome."""
-    shared_rows: int
+    shared_row_count: int
     """The first so many dense rows hold shared weights."""
     sparse_bounds: IntRows
     """For each later row, the bounds of the features that are copied into it."""
@@ -93,7 +94,7 @@ class TraversalState(NamedTuple):
     def allocate(cls, traversal: Traversal, base_strength: Floats) -> "TraversalState":
         width = whole_vectors(len(base_strength))
         first_dense = whole_vectors(len(traversal.outcome))
-        cells = first_dense + width * (traversal.shared_rows + len(traversal.sparse_bounds))
+        cells = first_dense + width * (traversal.shared_row_count + len(traversal.sparse_bounds))
         factor = _aligned_cells(cells)
         factor[first_dense:] = 1
         depth = traversal.max_depth
@@ -115,7 +116,7 @@ class TraversalState(NamedTuple):
     def shared_rows(self, cells: Floats) -> FloatRows:
         """Return a view of the shared rows of `factor` or of `expected`, with their padding."""
         rows = cells[self.first_dense :].reshape(-1, len(self.base_strength))
-        return rows[: self.traversal.shared_rows]
+        return rows[: self.traversal.shared_row_count]
 
 
 @jit_helper
@@ -126,7 +127,7 @@ def traverse(state: TraversalState) -> float:
     """
     traversal, factor, expected = state.traversal, state.factor, state.expected
     width = len(state.base_strength)
-    first_copy = state.first_dense + width * traversal.shared_rows
+    first_copy = state.first_dense + width * traversal.shared_row_count
     for cell in range(np.uint64(len(expected))):
         expected[cell] = 0.0
     for context in range(np.uint64(len(state.context_reach))):

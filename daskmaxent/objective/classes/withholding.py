@@ -1,7 +1,8 @@
-"""Taking a few of its rows out of a built subproblem, part or head, and putting them back.
+"""Taking the text that is held out for the cache out of a built shard, and putting it back.
 
-The features keep their numbers, so the weights that were fitted without the rows are a start for
-those with them. Both steps change the member's arrays in place.
+A shard's *member* is a subproblem, a part or a head. Its features keep their numbers, so the
+weights that were fitted without those rows are a start for the fit with them. Both steps change the
+member's arrays in place.
 """
 
 from typing import NamedTuple

@@ -36,8 +36,8 @@ from daskmaxent.optim.penalties import (
 from daskmaxent.storage.columns import Columns
 from daskmaxent.util.array_types import Bools, Float32s, Floats
 
-_UNMADE_SHARE = 0.1
-"""Local children make up less of their parent's step than they could, since l1 stops some at 0."""
+_UNABSORBED_SHARE = 0.1
+"""Local children absorb less of their parent's step than they could, since l1 stops some at 0."""
 _DAMPING = 0.15
 _MAX_DAMPED_CURVATURE = 10.0
 """These two are as in `tree_newton.py`."""
@@ -101,15 +101,16 @@ class HeadVisit:
     def plan_step(self, expected: Floats, curvature: Floats) -> tuple[Columns, PartialSums]:
         """Return the next state, and the head's terms of the objective and of the products.
 
-        A feature's `curvature` is its expectation, less the part that its local children make up.
+        A feature's `curvature` is its expectation, less the share that its local children absorb by
+        moving against it (see `stand_ins.py`). Both arrays are overwritten.
         """
         features, weights, l1 = self._features, self.weights, self._l1
         expected[features.dropped] = curvature[features.dropped] = 0
         gradient = expected - features.observed + self._precision * weights
         slope = pseudo_gradient(weights, gradient, l1)
 
-        # X(f) = the curvature of f - Σ E of its children in the head
-        curvature += _UNMADE_SHARE * (expected - curvature)
+        # mass = the curvature of f - Σ E of its children in the head
+        curvature += _UNABSORBED_SHARE * (expected - curvature)
         mass = np.maximum(curvature - np.bincount(features.parent, expected, features.size), 0)
         mass *= secant_factor(1 + np.maximum(-slope, 0) / np.maximum(expected, 1e-20))
         is_movable = is_free(weights, slope, l1)
@@ -151,7 +152,7 @@ def _levels(features: SubproblemFeatures) -> list[slice]:
 def _tree_step(
     features: SubproblemFeatures, mass: Floats, precision: Floats, is_movable: Bools
 ) -> InverseHessian:
-    """Return the two passes that `tree_newton.py` describes, without pinning."""
+    """Return the two passes that `tree_newton.py` describes. `mass` is its X."""
     parent = features.parent
     curvature = mass.copy()
     inverse = np.zeros_like(mass)

@@ -6,7 +6,7 @@ The coefficients depend only on dot products, which are sums over the places. So
 its own stretch of the vectors, and sends the coordinator a small table of products (Chen, Wang and
 Zhou, 2014).
 
-The pair of sweep n lies in *slot* n modulo `SLOTS`. A slot that has none holds zeros.
+The pair of sweep n lies in *slot* n modulo `SLOTS`. The coordinator knows which slots are in use.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ BASIS_SIZE = 1 + 2 * SLOTS
 NO_PRODUCTS = np.zeros((1 + SLOTS, BASIS_SIZE))
 """A table of products has a row for g and one for each y, and a column for each of the basis."""
 NEWTON_ALONE = np.eye(BASIS_SIZE)[0]
-"""The coefficients of the direction that uses no pair."""
+"""The coefficients of -H·g, which uses no pair."""
 
 
 def basis_and_products(

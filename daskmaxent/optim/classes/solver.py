@@ -54,12 +54,13 @@ def visit_subproblems(
     heads' table of products."""
     factorization, penalties = shard.factorization, request.penalties
     min_gain, shared_step, head_step = request.details
+    has_stepped = head_step.length > 0
     values = np.zeros((2, *request.shared.shape))
     expected, curvature = values.reshape(2, -1)
     is_used = np.zeros(len(request.shared), np.bool_)
     objective = gain = next_gain = 0.0
     for subproblem, weights in shard.with_weights(state["weight"]):
-        if head_step.length:
+        if has_stepped:
             for stand_ins in shared_stand_ins(factorization, subproblem, weights, penalties):
                 stand_ins.follow(shared_step, weights)
             for stand_ins in spanning_stand_ins(factorization, subproblem, weights, penalties):
@@ -103,7 +104,7 @@ class ClassSolver(LbfgsSolver):
         # A checkpoint keeps the classes, since another processor might round its way to others.
         self.tables["classes"] = {"class": factorization.class_of}
         self._kept = np.ones(len(counts), np.bool_)
-        self._planned: list[tuple[Floats, _VisitDetails]] = []
+        self._planned: tuple[Floats, _VisitDetails] | None = None
         if not groups:  # One sweep is then often enough, so it solves closely from the start.
             self._min_gains = self._min_gains[-1:]
 
@@ -118,7 +119,7 @@ class ClassSolver(LbfgsSolver):
         these counts. The first sweep takes the step that was planned."""
         self.layout = self.layout._replace(counts=counts)
         self._penalties = penalties
-        self._planned = [self._propose(1.0)]
+        self._planned = self._propose(1.0)
         last_stage = len(self._min_gains) - 1
         self._min_gains = self._min_gains[min(self.json_state["sweeps"], last_stage) :]
         self.json_state = {}
@@ -127,15 +128,15 @@ class ClassSolver(LbfgsSolver):
         return np.exp(weights).reshape(-1, self.factorization.classes)
 
     def _propose(self, length: float) -> tuple[Floats, _VisitDetails]:
-        if self._planned:
-            return self._planned.pop()
+        planned, self._planned = self._planned, None
+        if planned:
+            return planned
         weights = self._weights_after(length) * self._kept
         step = (weights - self.weights).astype(np.float32)
         state = self.json_state
         coefficients = state.get("coefficients") if state["pairs"] else None
-        head_step = HeadStep(
-            length, np.array(coefficients or NEWTON_ALONE), state["sweeps"] % SLOTS
-        )
+        slot = state["sweeps"] % SLOTS
+        head_step = HeadStep(length, np.array(coefficients or NEWTON_ALONE), slot)
         return weights, _VisitDetails(self._min_gain(self._tokens), step, head_step)
 
     def _curvature(self, step: Floats, change: Floats, sums: PartialSums) -> float:

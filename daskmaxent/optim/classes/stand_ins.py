@@ -11,7 +11,8 @@ a shard's task in a sweep does three things:
   weight will make up that part;
 - it takes q times the local weight's expectation from the shared weight's curvature.
 
-In a part of a split subproblem, a local weight stands in for its parent in a head in the same way.
+In a part of a split subproblem, a local weight also stands in for a parent that is in a head. There
+the task does the first and the last of these.
 """
 
 from collections.abc import Iterator

@@ -54,7 +54,7 @@ def _evaluate(problem: LocalProblem, size: ProblemSize, evaluation: _Evaluation)
     log_z = traverse(state)
     for feature in dropped:
         expected[feature] = 0.0
-    # X(f) = E(f) - Σ E of f's children
+    # mass(f) = E(f) - Σ E of f's children
     for index in range(features):
         mass[index] = expected[index]
     for index in range(np.uint64(1), features):
@@ -116,9 +116,10 @@ def solve_subproblem(
     state = TraversalState.allocate(traversal, subproblem.base_strength)
     spanning = slice(features.size, len(traversal.outcome))
     state.factor[spanning] = spanning_factors
-    if traversal.shared_rows:
+    if traversal.shared_row_count:
         state.shared_rows(state.factor)[:, :outcomes] = request.shared[subproblem.shared_rows]
     contexts = features.contexts
+    # To the optimiser, feature 0 is the forest's only root.
     size = ProblemSize(roots=1, features=features.size, contexts=len(contexts.parent))
     l1, precision = level_penalties(factorization, number, request.penalties)
     problem = LocalProblem.allocate(size, l1, precision)._replace(

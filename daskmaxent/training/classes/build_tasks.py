@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from daskmaxent.training.classes.shuffle import RowFiles, rows_of_subproblem, so
 from daskmaxent.training.classes.sizes import (
     ShardLayout,
     building_bytes,
+    head_building_bytes,
     held_bytes,
     pass_work,
     visit_bytes,
@@ -58,7 +60,7 @@ class Build:
     withheld_rows: Columns | None
     masks: Sequence[ShuffleFile]
     """After pruning, each shard has a file that says which features its members keep."""
-    split: frozenset[int] | None
+    left_out: frozenset[int] | None
     """The subproblems that are split, or None if the tasks are to find them."""
     budget: TaskBudget
     folder: str
@@ -90,7 +92,8 @@ class Build:
             rows = self._own_withheld_rows(number, member.number, split)
             members[index], before = withhold(self.factorization, member, rows, self.selection)
             withheld.append(before)
-        path = files.join(self.folder, f"shard-{number}")
+        # A worker that was given up for lost may still write another version of this shard.
+        path = files.join(self.folder, f"shard-{number}-{uuid4().hex[:8]}")
         file = ShardFile.write(path, ShardContent(members, withheld))
         needed = visit_bytes(self.factorization, members)
         return BuiltShard(file, size, held_bytes(members), needed, work)
@@ -108,18 +111,18 @@ def run_shard(build: Build, number: int) -> list[BuiltShard]:
     layout = build.layout
     run = layout.runs[number]
     wanted = [each for each in range(run.start, run.stop) if layout.rows[each]]
-    wanted = [each for each in wanted if each not in (build.split or ())]
+    wanted = [each for each in wanted if each not in (build.left_out or ())]
     too_large = [each for each in wanted if _must_split(build, each, _row_bytes(layout, each))]
     wanted = [each for each in wanted if each not in too_large]
-    unread_bytes = build.rows.row_type.itemsize * layout.rows[wanted].sum()
-    build.check(2 * unread_bytes)
+    rows_bytes = build.rows.row_type.itemsize * layout.rows[wanted].sum()
+    build.check(2 * rows_bytes)
 
     built: list[Subproblem] = []
     records = build.rows.read(wanted)
     for subproblem in wanted:
         selection = build.selection_for(number, len(built))
         try:
-            others_bytes = unread_bytes + held_bytes(built)
+            others_bytes = rows_bytes + held_bytes(built)
             built.append(_build_whole(build, subproblem, records, selection, others_bytes))
         except _TooLarge:
             too_large.append(subproblem)
@@ -131,7 +134,7 @@ def _row_bytes(layout: ShardLayout, subproblem: int) -> float:
 
 
 def _must_split(build: Build, subproblem: int, needed_bytes: float) -> bool:
-    may_split = build.split is None and build.layout.parts(subproblem) > 1
+    may_split = build.left_out is None and build.layout.parts(subproblem) > 1
     return may_split and _exceeds_memory(build, needed_bytes)
 
 
@@ -165,6 +168,7 @@ def _build_whole(
 
 def head_shard(build: Build, number: int, split: SplitShards, rows: SplitRows) -> list[BuiltShard]:
     index = split.heads.index(number)
+    build.check(head_building_bytes(rows.head_bytes(build.factorization, index)))
     by_chain = rows.of_head(build.factorization, index)
     selection = build.selection_for(number, 0)
     head = build_head(build.factorization, split.split.subproblem, index == 0, by_chain, selection)

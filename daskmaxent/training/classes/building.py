@@ -1,8 +1,8 @@
-"""Building the shards of a model with classes once, and splitting the subproblems that need it.
+"""Building the shards of a model with classes, and splitting the subproblems that need it.
 
-The runs of whole subproblems are built first. A task leaves out any that is too large for its
-memory. Those are then split (see `splitting.py`), and so are any that would keep many threads
-waiting. Their parts and heads become further shards.
+The runs of whole subproblems (see `sizes.py`) are built first. A task leaves out any that is too
+large for its memory. Those are then split (see `splitting.py`), and so are any that would keep many
+threads waiting. Their parts and heads become further shards.
 """
 
 import operator
@@ -34,7 +34,7 @@ _MIN_WORK_TO_SPREAD = 50_000_000
 
 
 class ShardBuilder:
-    """Builds the shards from the shuffled rows, and again after each cut of pruning."""
+    """Builds the shards from the shuffled rows, and again after each round of pruning."""
 
     shards: StoredShards
     """Those that were built last."""
@@ -59,7 +59,7 @@ class ShardBuilder:
         self._split_rows: list[SplitRows] = []
 
     def build(self, masks: Sequence[ShuffleFile] = ()) -> list[ShardSize]:
-        """Build the shards, and have the sweeps use them."""
+        """Build the shards, and have the sweeps use them. `masks` are those of a `Build`."""
         sweeps, runtime = self._sweeps, self._sweeps.runtime
         build = Build(
             self._factorization,
@@ -68,7 +68,7 @@ class ShardBuilder:
             self._selection,
             self.withheld_rows,
             masks,
-            split=None,
+            left_out=None,
             budget=TaskBudget.of(runtime),
             folder=sweeps.new_folder("shards"),
         )
@@ -94,7 +94,7 @@ class ShardBuilder:
         """Build the whole subproblems. The first time, also choose and cut the others."""
         factorization, rows, sweeps = self._factorization, self._rows, self._sweeps
         if self.splits is not None:
-            build = replace(build, split=frozenset(split.subproblem for split in self.splits))
+            build = replace(build, left_out=frozenset(split.subproblem for split in self.splits))
         runs = [(number,) for number in range(len(self._layout.runs))]
         built = self._run(build, build_tasks.run_shard, runs)
         if self.splits is None:
@@ -102,7 +102,7 @@ class ShardBuilder:
             too_long = self._too_long(list(built.values()))
             chosen = frozenset(too_large | too_long)
             outdated = [(number,) for number, shard in built.items() if too_long & {*shard.work}]
-            built |= self._run(replace(build, split=chosen), build_tasks.run_shard, outdated)
+            built |= self._run(replace(build, left_out=chosen), build_tasks.run_shard, outdated)
             parts = {subproblem: self._layout.parts(subproblem) for subproblem in sorted(chosen)}
             self.splits = choose_splits(factorization, rows, parts, sweeps)
         self._split_rows = self._split_rows or split_rows(factorization, rows, self.splits, sweeps)

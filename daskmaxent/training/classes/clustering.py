@@ -1,8 +1,8 @@
 """The word classes of a prepared corpus: gathering its bigrams for `exchange.py` to cluster.
 
 What moves between classes is a *unit*: a word, or a group of rare ones. The coordinator clusters
-the *head*, a fixed number of the commonest units, so its work does not grow with the corpus. The
-other units are the *tail*. Tasks add them to those classes, a *part* at a time.
+the *core*, a fixed number of the commonest units, so its work does not grow with the corpus. The
+other units are the *tail*. Tasks add them to those classes, a *chunk* at a time.
 """
 
 import math
@@ -30,8 +30,8 @@ from daskmaxent.training.classes.exchange import Clustering, cluster, place_word
 from daskmaxent.util.array_types import Floats, Ints, Longs
 from daskmaxent.util.sorting import sort_order, starts_of
 
-_HEAD_UNITS = 16_000
-_UNITS_PER_PART = 8_000
+_CORE_UNITS = 16_000
+_UNITS_PER_CHUNK = 8_000
 _MIN_COUNT_TO_MOVE_ALONE = 6
 _MIN_GROUP_COUNT = 10
 _ENDING_CHARACTERS = 3
@@ -44,17 +44,17 @@ _BYTES_PER_CLASS_PAIR = 50
 
 
 class _Units(NamedTuple):
-    """The head is numbered first. Then comes `waiting`, and then each part of the tail."""
+    """The core is numbered first. Then comes `waiting`, and then each chunk of the tail."""
 
     of_word: Ints
     waiting: int
     """The unit that stands for any of the tail's, where that is only a neighbour."""
-    part_starts: Longs
+    chunk_starts: Longs
     """It ends with the number of units."""
 
     @property
-    def parts(self) -> int:
-        return len(self.part_starts) - 1
+    def chunks(self) -> int:
+        return len(self.chunk_starts) - 1
 
 
 class _GatherSpec(NamedTuple):
@@ -69,14 +69,14 @@ class _GatherSpec(NamedTuple):
 
 
 class _Gathered(NamedTuple):
-    head_bigrams: PairCounts
+    core_bigrams: PairCounts
     tail_files: list[ShuffleFile]
-    """Each has a piece of bigrams for each part."""
+    """Each has a piece of bigrams for each chunk."""
 
     def joined(self, later: "_Gathered", budget: TaskBudget) -> "_Gathered":
-        needed = self.head_bigrams.bytes_to_add + later.head_bigrams.bytes_to_add
+        needed = self.core_bigrams.bytes_to_add + later.core_bigrams.bytes_to_add
         budget.check(needed, "Adding up the bigrams")
-        return _Gathered(self.head_bigrams + later.head_bigrams, self.tail_files + later.tail_files)
+        return _Gathered(self.core_bigrams + later.core_bigrams, self.tail_files + later.tail_files)
 
 
 def cluster_words(
@@ -87,22 +87,22 @@ def cluster_words(
     (keys, counts), tail_files = _gather_bigrams(prepared, vocabulary, units, runtime, scratch)
     needed = _BYTES_PER_BIGRAM * len(keys) + _BYTES_PER_CLASS_PAIR * classes**2
     require_memory(runtime.memory, IDLE_BYTES + needed, "Finding the classes")
-    head = cluster(Pairs.from_keys(keys), counts, units.waiting + 1, classes, waiting=1)
+    core = cluster(Pairs.from_keys(keys), counts, units.waiting + 1, classes, waiting=1)
     del keys, counts
 
-    class_of_unit = [head.class_of]
-    if units.parts:
-        request = runtime.broadcast((head, tail_files), files.join(scratch, "head"))
-        sizes = np.diff(units.part_starts).tolist()
-        arguments = [(request, part, size) for part, size in enumerate(sizes)]
-        class_of_unit += runtime.map(_place_part, arguments)
-    return head._replace(class_of=np.concatenate(class_of_unit)[units.of_word]).finished()
+    class_of_unit = [core.class_of]
+    if units.chunks:
+        request = runtime.broadcast((core, tail_files), files.join(scratch, "core"))
+        sizes = np.diff(units.chunk_starts).tolist()
+        arguments = [(request, chunk, size) for chunk, size in enumerate(sizes)]
+        class_of_unit += runtime.map(_place_chunk, arguments)
+    return core._replace(class_of=np.concatenate(class_of_unit)[units.of_word]).finished()
 
 
 def max_clustering_bytes(classes: int, size: CorpusSize) -> float:
-    head = min(size.words, _HEAD_UNITS)
-    after_cutoff = _MAX_TOKENS_WITHOUT_CUTOFF + 2 * head / _MIN_SHARE_OF_RARER_WORD
-    bigrams = min(size.tokens, head**2, after_cutoff)
+    core = min(size.words, _CORE_UNITS)
+    after_cutoff = _MAX_TOKENS_WITHOUT_CUTOFF + 2 * core / _MIN_SHARE_OF_RARER_WORD
+    bigrams = min(size.tokens, core**2, after_cutoff)
     return ADDING_BYTES_PER_PAIR * bigrams + _BYTES_PER_CLASS_PAIR * classes**2
 
 
@@ -133,12 +133,12 @@ def _gather_shard(spec: _GatherSpec, shard: int | None) -> _Gathered:
     counts = counts[kept]
 
     waiting = spec.units.waiting
-    head_bigrams = PairCounts.of(first.clip(max=waiting), second.clip(max=waiting), counts)
-    if not spec.units.parts:
-        return _Gathered(head_bigrams, [])
+    core_bigrams = PairCounts.of(first.clip(max=waiting), second.clip(max=waiting), counts)
+    if not spec.units.chunks:
+        return _Gathered(core_bigrams, [])
     pieces = _tail_pieces(Pairs(first, second), counts, spec.units)
     path = files.join(spec.scratch, f"tail-{'split' if shard is None else shard}")
-    return _Gathered(head_bigrams, [ShuffleFile.write(path, pieces)])
+    return _Gathered(core_bigrams, [ShuffleFile.write(path, pieces)])
 
 
 def _local_bigrams(spec: _GatherSpec, shard: int) -> tuple[Pairs, Floats]:
@@ -157,27 +157,27 @@ def _split_bigrams(spec: _GatherSpec) -> tuple[Pairs, Floats]:
 
 
 def _tail_pieces(bigrams: Pairs, counts: Floats, units: _Units) -> list[Columns]:
-    """Return each part's bigrams. It numbers its own units from just after `waiting`."""
+    """Return each chunk's bigrams. It numbers its own units from just after `waiting`."""
     sides = []
     for name, other in (Pairs._fields, Pairs._fields[::-1]):
         rows = bigrams._asdict() | {"count": counts}
         rows = take_rows(rows, rows[name] > units.waiting)
-        parts = units.part_starts.searchsorted(rows[name], "right") - 1
-        rows[name] -= units.part_starts[parts] - units.part_starts[0]
+        chunks = units.chunk_starts.searchsorted(rows[name], "right") - 1
+        rows[name] -= units.chunk_starts[chunks] - units.chunk_starts[0]
         rows[other] = rows[other].clip(max=units.waiting)
-        sides.append(rows | {"part": parts.astype(np.int32)})
+        sides.append(rows | {"chunk": chunks.astype(np.int32)})
     rows = concatenate(sides)
-    parts = rows.pop("part")
-    by_part = np.split(sort_order([parts], len(parts)), starts_of(parts, units.parts)[1:-1])
-    return [take_rows(rows, places) for places in by_part]
+    chunks = rows.pop("chunk")
+    by_chunk = np.split(sort_order([chunks], len(chunks)), starts_of(chunks, units.chunks)[1:-1])
+    return [take_rows(rows, places) for places in by_chunk]
 
 
-def _place_part(request: tuple[Clustering, list[ShuffleFile]], part: int, size: int) -> Ints:
-    head, tail_files = request
-    rows = concatenate(list(read_pieces([file.piece(part) for file in tail_files])))
+def _place_chunk(request: tuple[Clustering, list[ShuffleFile]], chunk: int, size: int) -> Ints:
+    core, tail_files = request
+    rows = concatenate(list(read_pieces([file.piece(chunk) for file in tail_files])))
     # Adding them up also puts them in an order that does not depend on the shards.
     keys, counts = PairCounts.of(rows["context"], rows["word"], rows["count"])
-    return place_words(head, Pairs.from_keys(keys), counts, size)
+    return place_words(core, Pairs.from_keys(keys), counts, size)
 
 
 def _choose_units(vocabulary: Vocabulary, classes: int) -> _Units:
@@ -186,15 +186,15 @@ def _choose_units(vocabulary: Vocabulary, classes: int) -> _Units:
     counts = np.bincount(unit_of_word, vocabulary.counts)
     counts[: UNKNOWN + 1] = np.inf  # The markers keep their numbers.
     by_count = np.argsort(-counts, kind="stable")
-    head = np.sort(by_count[:_HEAD_UNITS])
-    tail = by_count[_HEAD_UNITS:]
-    # Every part gets common and rare units alike, so all take about as long.
-    part_count = math.ceil(len(tail) / _UNITS_PER_PART)
-    parts = [tail[part::part_count] for part in range(part_count)]
-    part_starts = np.cumsum([len(head) + 1, *map(len, parts)])
+    core = np.sort(by_count[:_CORE_UNITS])
+    tail = by_count[_CORE_UNITS:]
+    # Every chunk gets common and rare units alike, so all take about as long.
+    chunk_count = math.ceil(len(tail) / _UNITS_PER_CHUNK)
+    chunks = [tail[chunk::chunk_count] for chunk in range(chunk_count)]
+    chunk_starts = np.cumsum([len(core) + 1, *map(len, chunks)])
     numbers = np.empty(len(words), np.int32)
-    numbers[np.concatenate([head, *parts])] = np.delete(np.arange(len(words) + 1), len(head))
-    return _Units(numbers[unit_of_word], len(head), part_starts)
+    numbers[np.concatenate([core, *chunks])] = np.delete(np.arange(len(words) + 1), len(core))
+    return _Units(numbers[unit_of_word], len(core), chunk_starts)
 
 
 def _representative_words(vocabulary: Vocabulary, classes: int) -> Ints:

@@ -59,11 +59,12 @@ class ClassEstimator(Estimator):
         resumed: Folder | None,
         train_split: PreparedCorpus | None,
     ) -> None:
-        """Given the corpus without its held-out rows, it may begin with that: see `withholds`."""
+        """`train_split` is the corpus without the rows on which a cache is to be fitted. If it is
+        given, the shards withhold those rows until `restore_rows`."""
         progress = sweeps.progress
         if resumed:
             self.withholds = _began_with(resumed, "withheld")
-        else:  # The cache of a pruned model needs a stand-in that is pruned too.
+        else:  # A cache must be fitted over the pruned model, and pruning needs all the rows.
             self.withholds = train_split is not None and options.max_ngrams is None
         withheld_rows = _held_out_rows(plan.prepared) if self.withholds else None
         corpus = train_split if train_split and self.withholds else plan.prepared
@@ -82,6 +83,8 @@ class ClassEstimator(Estimator):
             self.shard_sizes = self._builder.build()
         if options.max_ngrams is None:
             self._builder.remove_rows()
+        if self._builder.splits:
+            progress.note(f"Split {len(self._builder.splits):,} of the classes' subproblems")
         features = sum(size.features for size in self.shard_sizes)
         sweeps.workspace.check_disk_space(features, "features", _DISK_BYTES, bool(resumed))
 
@@ -126,6 +129,7 @@ class ClassEstimator(Estimator):
 
 
 def _began_with(resumed: Folder | None, table: str) -> bool:
+    """A new run begins with every table, and a resumed one with those of its checkpoint."""
     return resumed is None or table in resumed.description["tables"]
 
 

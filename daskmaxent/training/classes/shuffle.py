@@ -123,7 +123,7 @@ def _classes_of_rows(factorization: ClassFactorization, rows: Columns) -> tuple[
 def shared_counts(factorization: ClassFactorization, rows: Columns) -> Floats:
     counts = np.zeros(factorization.shared_size)
     word_class = factorization.class_of.take(rows["word"])
-    for table_rows in factorization.shared_rows_of(0, rows):
+    for table_rows in factorization.shared_rows_of(0, rows):  # Any class subproblem would do.
         fires = table_rows != ABSENT
         cells = table_rows[fires].astype(np.int64) * factorization.classes + word_class[fires]
         counts += np.bincount(cells, rows["count"][fires], len(counts))

@@ -26,9 +26,11 @@ _USUAL_SHARDS = 16
 _MIN_SLOTS_PER_SHARD = 100_000
 _MAX_SLOTS_PER_SHARD = 2_000_000
 _WORK_PER_FEATURE = 15
+# The bytes are those of the arrays that each step holds at its peak.
 _MAX_BUILT_BYTES_PER_SLOT = 50
 _BUILDING_BYTES_PER_ROW = 170
 _BUILDING_BYTES_PER_FEATURE = 80
+_MIN_BYTES_PER_HEAD_ROW = 16
 _STATE_BYTES_PER_FEATURE = 16
 _SOLVING_BYTES_PER_FEATURE = 85
 _SOLVING_BYTES_PER_CONTEXT = 40
@@ -91,6 +93,12 @@ def building_bytes(rows: float, features: float) -> float:
     return _BUILDING_BYTES_PER_ROW * rows + _BUILDING_BYTES_PER_FEATURE * features
 
 
+def head_building_bytes(stored_bytes: float) -> float:
+    """Return the memory for building a head whose rows take so much in their files."""
+    rows = stored_bytes / _MIN_BYTES_PER_HEAD_ROW
+    return building_bytes(rows / 2, rows)  # It takes one chain's rows at a time.
+
+
 def visit_bytes(factorization: ClassFactorization, members: list[Any]) -> float:
     """Return the memory for visiting a shard with these members."""
     return (
@@ -105,7 +113,7 @@ def _solving_bytes(member: Subproblem | Head) -> float:
     if isinstance(member, Head):
         return _BYTES_PER_HEAD_FEATURE * member.features.size
     traversal = member.traversal
-    dense_rows = traversal.shared_rows + len(traversal.sparse_bounds) + 4 * traversal.max_depth
+    dense_rows = traversal.shared_row_count + len(traversal.sparse_bounds) + 4 * traversal.max_depth
     cells = len(traversal.outcome) + dense_rows * whole_vectors(len(member.base_strength))
     return (
         _SOLVING_BYTES_PER_FEATURE * member.features.size

@@ -1,6 +1,6 @@
 """Choosing the cuts of the subproblems that are split, and regrouping their rows by part and head.
 
-`objective/classes/parts.py` defines those. No task here holds more than about a part's rows.
+`objective/classes/parts.py` defines those. A task here holds about a part's rows, or one file's.
 """
 
 import operator
@@ -21,7 +21,7 @@ from daskmaxent.runtime.budget import balanced_slices
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, concatenate
 from daskmaxent.storage.folder import Folder
-from daskmaxent.storage.shuffle_file import ShuffleFile
+from daskmaxent.storage.shuffle_file import ShuffleFile, ShufflePiece, read_pieces
 from daskmaxent.training.classes.shuffle import RowFiles, as_columns, sorted_rows, write_groups
 from daskmaxent.training.sweeps import Sweeps
 from daskmaxent.util.array_types import Longs
@@ -41,9 +41,15 @@ class SplitRows(NamedTuple):
 
     def of_head(self, factorization: ClassFactorization, head: int) -> Iterator[Columns]:
         """Yield the head's rows for each chain."""
+        return (concatenate(list(read_pieces(each))) for each in self._pieces(factorization, head))
+
+    def head_bytes(self, factorization: ClassFactorization, head: int) -> int:
+        return sum(piece.size for each in self._pieces(factorization, head) for piece in each)
+
+    def _pieces(self, factorization: ClassFactorization, head: int) -> list[list[ShufflePiece]]:
         chains = len(factorization.chains_of(self.split.subproblem))
-        for piece in range(head * chains, (head + 1) * chains):
-            yield concatenate([file.piece(piece).read() for file in self.spanning])
+        numbers = range(head * chains, (head + 1) * chains)
+        return [[file.piece(number) for file in self.spanning] for number in numbers]
 
 
 def split_tables(splits: list[Split]) -> dict[str, Columns]:
@@ -56,7 +62,7 @@ def split_tables(splits: list[Split]) -> dict[str, Columns]:
 
 def read_splits(factorization: ClassFactorization, checkpoint: Folder) -> list[Split]:
     tables = checkpoint.description["tables"]
-    if "splits" not in tables:  # It is older than version 3.
+    if "splits" not in tables:  # The checkpoint's format is older than version 3.
         return []
     values = checkpoint.read(tables["cuts"])["value"]
     splits = []

@@ -19,7 +19,7 @@ from daskmaxent.optim.classes.shard import ClassShard, SplitShards
 from daskmaxent.storage import files
 
 _NARROWER = {np.dtype(np.float64): np.float32, np.dtype(np.int32): np.int16}
-"""An array is stored in this type if that changes no value, as it seldom does a count."""
+"""An array is stored in this type if that changes no value, which holds for most counts."""
 
 
 class _ArrayLister(pickle.Pickler):

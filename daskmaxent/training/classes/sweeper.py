@@ -49,7 +49,7 @@ class ClassSweeper:
             return
         with self._sweeps.temporary_folder("heads") as folder:
             task = penalties, step, folder
-            self._sweeps.reduce_shards("Heads", _propose, task, max, self._heads)
+            self._sweeps.reduce_shards("Heads", _propose, task, lambda *_: None, self._heads)
             yield folder
 
 
@@ -66,13 +66,12 @@ def _propose(
     number: int,
     states: Folder | None,
     task: tuple[Penalties, HeadStep, str],
-) -> int:
+) -> None:
     penalties, step, folder = task
     shard = load_shard(source, number)
     [head] = shard.members
     visit = HeadVisit(shard.factorization, head, read_state(shard, states), penalties, step)
     files.write(_proposal_path(folder, number), to_parquet(visit.proposal()))
-    return number
 
 
 def _spanning_by_head(shard: ClassShard[Subproblem]) -> Sequence[tuple[int, np.ndarray]]:
