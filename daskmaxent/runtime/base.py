@@ -107,6 +107,13 @@ class CombiningTree(Generic[T]):
         self.root = value
 
 
+def combine_results(combine: Callable[[T, T], T], *results: T) -> T:
+    tree = CombiningTree(len(results), combine)
+    for number, result in enumerate(results):
+        tree.add(number, result)
+    return tree.root
+
+
 def task_name(task: Callable[..., Any]) -> str:
     function = getattr(task, "func", task)  # A `partial` has no name.
     return getattr(function, "__name__", "task").strip("_<>")

@@ -149,7 +149,7 @@ def test_an_ended_task_does_not_make_the_coordinator_look_at_the_others(runtime,
     monkeypatch.setattr(runtime, "_finish_if_ended", finish_if_ended)
     monkeypatch.setattr(ReviewTimer, "is_due", lambda *_: False)
     assert runtime.reduce(abs, [(1,)] * 50, operator.add) == 50
-    assert list(checked.values()) == [1] * 99
+    assert list(checked.values()) == [1] * (50 + 13 + 3 + 1)
 
 
 def test_tasks_go_to_persisted_results_which_end_with_their_handles(cluster, runtime):

@@ -64,3 +64,13 @@ def test_a_pinned_record_arrives_whole_and_shares_its_arrays(call):
 def test_an_array_of_another_type_or_layout_is_not_pinned(wrong):
     with pytest.raises(TypeError, match="contiguous array of float64"):
         Pinned(Arrays(np.zeros(1), wrong))
+
+
+@kernel(KernelUse.ON_DEMAND)
+def first_and_sum(values: Floats) -> tuple[float, float]:
+    return values[0], values.sum()
+
+
+@pytest.mark.parametrize("call", [first_and_sum, first_and_sum.interpreted])
+def test_a_kernel_returns_pythons_numbers_whether_or_not_it_is_compiled(call):
+    assert repr(call(np.array([1.0, 2.0]))) == "(1.0, 3.0)"

@@ -23,7 +23,7 @@ from cloudpickle import dumps
 from dask.task_spec import Task
 
 from daskmaxent.errors import ClusterError
-from daskmaxent.runtime.base import CombiningTree, T
+from daskmaxent.runtime.base import T, combine_results
 from daskmaxent.runtime.cluster import worker_calls
 from daskmaxent.runtime.cluster.broadcasts import BroadcastFile
 from daskmaxent.runtime.cluster.calls import Call, PersistedResult, ReviewTimer, take_reports
@@ -46,6 +46,8 @@ from daskmaxent.version import __version__
 
 MAX_TASK_LOSSES = 6
 _MAX_INLINE_BYTES = 64 << 10
+_RESULTS_COMBINED_AT_ONCE = 4
+"""Fewer tasks cost the coordinator less. A power of two keeps the shape of a `CombiningTree`."""
 _RESULTS_FETCHED_AT_ONCE = 8
 """One at a time, their round trips would set the pace of a large cluster."""
 # The worker looks this up by name, since one that cannot unpickle a task leaves the cluster.
@@ -130,16 +132,21 @@ class DaskRuntime:
     ) -> T:
         calls: list[Call] = []
 
-        def plan_combining(left: Call, right: Call) -> Call:
-            calls.append(Call(combine, (left, right), combines=True))
+        def plan(leaves: Sequence[tuple[Any, ...]]) -> Call:
+            """Add the calls for a subtree, each after those whose results it takes."""
+            if len(leaves) == 1:
+                calls.append(Call(task, leaves[0]))
+                return calls[-1]
+            width = 1
+            while width * _RESULTS_COMBINED_AT_ONCE < len(leaves):
+                width *= _RESULTS_COMBINED_AT_ONCE
+            inputs = [plan(leaves[first : first + width]) for first in range(0, len(leaves), width)]
+            calls.append(Call(combine_results, (combine, *inputs), combines=True))
             return calls[-1]
 
-        tree = CombiningTree(len(arguments), plan_combining)
-        for number, args in enumerate(arguments):
-            calls.append(Call(task, args))
-            tree.add(number, calls[-1])
+        root = plan(arguments)
         self._run_all(calls, on_done)
-        return self._pop_result(deque([tree.root]), ReviewTimer())
+        return self._pop_result(deque([root]), ReviewTimer())
 
     def persist(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         calls = [Call(task, args) for args in arguments]

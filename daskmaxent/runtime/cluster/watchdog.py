@@ -39,6 +39,9 @@ _EAGER_TICK_SECONDS = 0.02
 _ANSWER_SECONDS = 6.0
 # Dask spaces heartbeats out so that the scheduler gets at most 200 a second.
 _HEARTBEATS_PER_SECOND = 200
+# A poll lists every worker, which costs the coordinator its time, so a larger cluster gets fewer.
+_POLLED_WORKERS_PER_SECOND = 12
+_MAX_POLL_DELAY = 2.0
 
 
 def in_background(request: Callable[..., T], *args: Any, **options: Any) -> Future[T]:
@@ -218,6 +221,8 @@ class Watchdog:
                 # Time is counted in ticks, so that a suspended coordinator blames nobody.
                 tick = _EAGER_TICK_SECONDS if self._announced is None else TICK_SECONDS
                 tick += len(self._workers) / _HEARTBEATS_PER_SECOND
+                if self._announced is not None:
+                    tick += min(len(self._workers) / _POLLED_WORKERS_PER_SECOND, _MAX_POLL_DELAY)
                 self._stopping.wait(tick)
                 self._poll(tick)
         except Exception as error:
