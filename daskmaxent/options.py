@@ -15,7 +15,7 @@ from daskmaxent.util.option_spec import Option, OptionGroup, byte_size, not_nega
 _DEFAULT_STOPPING = {"tree": (200, 1e-4), "iis": (500, 1e-5), "gis": (500, 1e-5)}
 """Each solver's default limit on iterations, and its default tolerance."""
 CLASS_TOLERANCE = 5e-4
-"""With classes, a fifth of this takes half as long again, and gains 0.1% of perplexity."""
+"""With classes, solving more closely takes longer and hardly lowers the perplexity."""
 _LANGUAGE_CODES = {"tr": "tr", "tur": "tr", "az": "az", "aze": "az"}
 
 OptionalPath = str | os.PathLike[str] | None

@@ -14,13 +14,12 @@ from daskmaxent.formats.open_model import OpenOptions
 from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.lm.loading import language_model
 from daskmaxent.lm.source import ModelSource
-from daskmaxent.objective.terms import history_columns
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.storage import files
-from daskmaxent.storage.columns import Columns, concatenate
+from daskmaxent.storage.columns import concatenate
 from daskmaxent.text.tokenizer import TokenBlock, Tokens
-from daskmaxent.text.vocabulary import ABSENT, END, START, UNKNOWN, Vocabulary
+from daskmaxent.text.vocabulary import END, UNKNOWN, Vocabulary
 from daskmaxent.util.array_types import Bools, Ints
 from daskmaxent.util.fastmath import LN_10
 from daskmaxent.util.progress import Progress
@@ -75,17 +74,6 @@ def from_corpus(train_split: PreparedCorpus) -> HeldoutChunk:
     counts = Vocabulary.read(train_split).counts
     words = np.where(counts.take(words) > 0, words, np.int32(UNKNOWN))
     return HeldoutChunk(words, starts_document.view(np.bool_), words != UNKNOWN)
-
-
-def history_rows(words: Ints, order: int) -> Columns:
-    """Return a row for each token of some whole sentences."""
-    rows = {"word": words}
-    later = words
-    is_first = np.append(True, words[:-1] == END)
-    for back, name in enumerate(history_columns(order)):
-        before_sentence = np.int32(ABSENT if back else START)
-        rows[name] = later = np.where(is_first, before_sentence, np.roll(later, 1))
-    return rows
 
 
 @contextmanager

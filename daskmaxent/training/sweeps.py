@@ -120,7 +120,6 @@ class Sweeps:
         self.keeps_shards = False
         """Whether the shards stay in memory. Otherwise each task loads its shard."""
         self._trial_states: Folder | None = None
-        self._is_closed = False
         self._plan: Any = None
         self._shard_count = 0
         self._kept_shards: list[Any] = []
@@ -249,9 +248,6 @@ class Sweeps:
 
     def close(self) -> None:
         """Remove the scratch folders, and the states that are no checkpoint."""
-        if self._is_closed:
-            return
-        self._is_closed = True
         self._discard(self._trial_states)
         self._discard(self.states)
         self._kept_shards = []

@@ -15,8 +15,8 @@ from daskmaxent.runtime.budget import ensure_task_memory
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.folder import Draft, FileInfo, Folder, Json
+from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import Vocabulary
-from daskmaxent.training import heldout
 from daskmaxent.training.classes.building import ShardBuilder
 from daskmaxent.training.classes.chains import factorize
 from daskmaxent.training.classes.clustering import cluster_words
@@ -124,7 +124,11 @@ class ClassEstimator(Estimator):
     def write_weights_for(self, draft: Draft, words: Ints) -> tuple[list[FileInfo], Json]:
         if self.description.get("factored_cache") is False:  # Such a cache reads every class.
             return self.write_weights(draft)
-        rows = heldout.history_rows(words, self._feature_set.shared.ngrams.order)
+        ngrams = self._feature_set.parts[0].template
+        starts_document = np.zeros(len(words), np.bool_)  # N-grams do not look at documents.
+        tokens = Tokens(words, starts_document, self._feature_set.vocabulary.symbols, words)
+        histories, _ = ngrams.read(tokens, ngrams.initial_state(bos=True))
+        rows = histories | {"word": words}
         return write_class_tables(self._feature_set, self.fitter, draft, rows)
 
 

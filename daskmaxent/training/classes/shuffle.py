@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.counting.prepared_corpus import PreparedCorpus, shard_name
-from daskmaxent.errors import InputError
 from daskmaxent.objective.classes.factorization import CLASS, ClassFactorization
 from daskmaxent.storage import files
 from daskmaxent.storage.columns import Columns, take_rows
+from daskmaxent.storage.shuffle_file import ShufflePiece
 from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.util.array_types import Floats, Ints, LongRows, Longs
 from daskmaxent.util.sorting import sort_order, starts_of
@@ -66,9 +66,7 @@ class RowFiles(NamedTuple):
         offsets = self.row_type.itemsize * self.starts[number, first_group : last_group + 2]
         start = int(offsets[0])
         size = int(offsets[-1]) - start
-        data = files.read(path, start, size) if size else b""
-        if len(data) < size:
-            raise InputError(f"The scratch file {path} is truncated. Run it again.")
+        data = ShufflePiece(path, start, size).read_bytes() if size else b""
         return np.split(np.frombuffer(data, np.uint8), offsets[1:-1] - start)
 
 
