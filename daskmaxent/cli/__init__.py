@@ -24,9 +24,12 @@ _EXIT_INTERRUPTED = 130
 _COMMANDS = [
     Command("train", "train:train", "Train a model on text, or on a prepared corpus."),
     Command("prepare", "train:prepare", "Count text into Parquet shards, for `train DIR`."),
+    Command("prune", "train:prune", "Prune any model to a given size, without its text."),
     Command("eval", "score:evaluate", "Print the perplexity of text."),
     Command("score", "score:score", "Print the log10 probability of each sentence or word."),
-    Command("predict", "score:predict", "Print the likeliest next words and their probabilities."),
+    Command("select", "select:select", "Keep the records of a corpus that a model likes best."),
+    Command("predict", "generate:predict", "Print the likeliest next words, or complete a word."),
+    Command("sample", "generate:sample", "Print random sentences of a model."),
     Command("rescore", "rescore:rescore", "Choose the best hypothesis of each N-best list."),
     Command("compile", "convert:compile_file", "Write one file that opens at once, for scoring."),
     Command("export", "convert:export", "Write an ARPA back-off model or a table of features."),

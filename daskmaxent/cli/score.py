@@ -1,4 +1,4 @@
-"""The commands that score: `eval`, `score` and `predict`."""
+"""The commands that score: `eval` and `score`."""
 
 import sys
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from typing import Annotated, cast
 
 import click
 
-from daskmaxent.cli.commands import OUTPUT_FLAGS, Argument, AsJson, Inputs, ModelPath, print_json
+from daskmaxent.cli.commands import OUTPUT_FLAGS, AsJson, Inputs, ModelPath, print_json
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError
 from daskmaxent.formats.destination import Destination
@@ -26,12 +26,11 @@ from daskmaxent.storage.table_output import RowFormat
 from daskmaxent.tasks.evaluate import evaluate_corpus
 from daskmaxent.tasks.memory_advice import advise_total_memory
 from daskmaxent.tasks.mixing import MixOptions, interpolate, mix_weight_json
-from daskmaxent.tasks.predict import predict_words
 from daskmaxent.tasks.records import empty_results, parse_keep, score_records
 from daskmaxent.tasks.score_corpus import score_corpus
 from daskmaxent.tasks.score_lines import format_scores
 from daskmaxent.util.jit import KernelUse, preloading_kernels
-from daskmaxent.util.option_spec import Option, whole_number
+from daskmaxent.util.option_spec import Option
 from daskmaxent.util.progress import Progress
 
 _TOPIC_MODE = Option(
@@ -184,26 +183,3 @@ def score(
             for lines in score_corpus(lm, corpus, topic_mode, finish, runtime):
                 file.write(lines)
                 file.flush()
-
-
-_TOPIC = Option("Take this as the topic [inferred from HISTORY].", "NAME")
-
-
-def predict(
-    model: ModelPath,
-    text_options: ArpaTextOptions,
-    history: Annotated[str, Argument("[HISTORY]")] = "",
-    topic: Annotated[str | None, _TOPIC] = None,
-    top: Annotated[int, Option("How many words to list [10].", "K", whole_number(1))] = 10,
-    as_json: AsJson = False,
-) -> None:
-    """Print the likeliest next words, each with a tab and its probability (not a logarithm).
-
-    MODEL is as for `eval`. HISTORY is the document so far, as one argument, in which a line break
-    ends a sentence. Without it, the words are those that begin a document.
-    """
-    words = predict_words(language_model(open_source(model, text_options)), history, topic, top)
-    if as_json:
-        print_json([{"word": word, "probability": probability} for word, probability in words])
-    else:
-        print("\n".join(f"{word}\t{probability:.6g}" for word, probability in words))

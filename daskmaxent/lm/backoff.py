@@ -7,6 +7,7 @@ For a sentence or a word from Python, the time goes in the call. So `score_text`
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from daskmaxent.corpus.words import white_space
 from daskmaxent.formats.compiled import lookup
 from daskmaxent.formats.compiled.lookup import score_text, score_word
 from daskmaxent.formats.compiled.word_hash import make_separator_mask
-from daskmaxent.lm.compiled_model import LOWEST_SCORE, CompiledModel, remember
+from daskmaxent.lm.compiled_model import LOWEST_SCORE, CompiledModel, DrawWords, remember
 from daskmaxent.lm.interface import State
+from daskmaxent.lm.kernels.ngram_sums import NgramReader
+from daskmaxent.lm.kernels.sampling.ngrams import NgramProposals, draw_words
 from daskmaxent.lm.kernels.word_list import WordList, backoff_log_probs
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.text.tokenizer import Tokens
@@ -78,6 +81,13 @@ class BackoffModel(CompiledModel):
         log_probs = listed.allocate_results(len(rows))
         backoff_log_probs(self._cells, rows, listed, log_probs)
         return log_probs
+
+    def word_drawer(self, power: float) -> DrawWords:
+        order = self.stored.order
+        unigrams = 10 ** lookup.unigram_scores(self._cells)
+        ngrams = NgramReader.allocate(self._cells, unigrams, order)
+        proposals = NgramProposals.allocate(power, np.ones(len(unigrams)), order)
+        return partial(draw_words, ngrams, proposals)
 
     def backoff_source(self) -> ModelSource:
         return self.source

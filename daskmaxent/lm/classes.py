@@ -14,6 +14,7 @@ from daskmaxent.lm.kernels.classes.cache import ClassCache
 from daskmaxent.lm.kernels.classes.contexts import CompiledChains, MatchedContexts
 from daskmaxent.lm.kernels.classes.gathered import GatheredContexts
 from daskmaxent.lm.kernels.classes.strengths import ClassStrengths, DenseFactors
+from daskmaxent.lm.kernels.sampling import classes as sampling
 from daskmaxent.lm.kernels.state_memo import StateMemo
 from daskmaxent.lm.kernels.state_row import StateRow, in_one_buffer
 from daskmaxent.lm.kernels.topic_posterior import ConditionFeatures, TopicPosterior
@@ -29,6 +30,7 @@ class ClassModel(FeatureModel):
     score_tokens = tokens.score_tokens
     step_kernel = tokens.step
     score_words = words.score_words
+    draw_kernel = sampling.draw_words
 
     def __init__(self, source: ModelSource, new_cache: CacheTerms | None = None) -> None:
         super().__init__(source, new_cache)
@@ -104,6 +106,11 @@ class ClassModel(FeatureModel):
             cache_scales=np.ones(class_count),
         )
         return words.ClassWordScorer(state, scorer.strengths, scorer.cache, every_class)
+
+    def new_sampler(self, power: float) -> sampling.ClassSampler:
+        members, member_starts = self._factorization.members, self._factorization.member_starts
+        scorer = self.new_scorer(self._new_row())
+        return sampling.ClassSampler.allocate(scorer, power, members, member_starts)
 
     def _compiled_chains(self) -> CompiledChains:
         chains = self._factorization.chains

@@ -1,7 +1,7 @@
 """What all of our own models share: the vocabulary, checks for damage, and scoring plain text."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -20,7 +20,7 @@ from daskmaxent.lm.kernels.word_list import WordList, take_logs
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.text.tokenizer import Tokens
 from daskmaxent.text.vocabulary import END, MARKERS, UNKNOWN, Symbols
-from daskmaxent.util.array_types import Bools, FloatRows, Floats, IntRows, Ints
+from daskmaxent.util.array_types import Bools, FloatRows, Floats, IntRows, Ints, Longs
 
 LOWEST_SCORE = -1000.0  # A token's score that does not lie between this and 0 is a sign of damage.
 _MAX_REMEMBERED = 1 << 18
@@ -31,6 +31,8 @@ _TOKEN_BYTES_PER_ORDER = 6
 
 K = TypeVar("K")
 V = TypeVar("V")
+DrawWords = Callable[[IntRows, Longs, Ints], None]
+"""It takes rows and their seeds, and fills in a word for each, as `kernels/sampling/` describes."""
 
 
 class CompiledModel(LanguageModel):
@@ -77,6 +79,10 @@ class CompiledModel(LanguageModel):
     @abstractmethod
     def probabilities(self, rows: IntRows, listed: WordList) -> FloatRows:
         """Return p(word | state) as [row, place], without the check for damage."""
+
+    @abstractmethod
+    def word_drawer(self, power: float) -> DrawWords:
+        """Return a function for one thread, which draws words by p(word | state)^power."""
 
     def log_probs(self, rows: IntRows, listed: WordList) -> FloatRows:
         """Return the natural logarithms of `probabilities`."""

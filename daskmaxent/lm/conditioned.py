@@ -11,6 +11,8 @@ from daskmaxent.lm.kernels import conditioned as kernels
 from daskmaxent.lm.kernels.cache_window import CacheWindow
 from daskmaxent.lm.kernels.candidate_lookup import CandidateLookups
 from daskmaxent.lm.kernels.ngram_sums import ConditionTables, NgramReader
+from daskmaxent.lm.kernels.sampling import conditioned as sampling
+from daskmaxent.lm.kernels.sampling.ngrams import NgramProposals
 from daskmaxent.lm.kernels.state_memo import StateMemo
 from daskmaxent.lm.kernels.state_row import StateRow, in_one_buffer
 from daskmaxent.lm.kernels.topic_posterior import ConditionFeatures, TopicPosterior, first_values
@@ -27,6 +29,7 @@ class ConditionedModel(FeatureModel):
     score_tokens = kernels.score_tokens
     step_kernel = kernels.step
     score_words = kernels.score_words
+    draw_kernel = sampling.draw_words
 
     def __init__(self, source: ModelSource, new_cache: CacheTerms | None = None) -> None:
         super().__init__(source, new_cache)
@@ -44,10 +47,12 @@ class ConditionedModel(FeatureModel):
         self._window_factors = np.exp(next(windowed, np.empty(0)))
 
     def new_scorer(self, state: StateRow) -> kernels.ConditionedScorer:
+        cells = self.source.compiled.cells
         counts = self._features.vocabulary.counts
         max_candidates = min(self._cache.window, len(counts)) if self._cache else 0
         window_table = self._features.shared.window.table
         window_buffers = WindowBuffers.allocate(window_table)
+        raised_strengths = np.empty(len(window_buffers.words))
         counters = np.zeros(2, np.int64)
         cache = CacheWindow.allocate(self._cache, counts)
         summary, views = in_one_buffer(
@@ -55,11 +60,11 @@ class ConditionedModel(FeatureModel):
         )
         return kernels.ConditionedScorer(
             state=state,
-            ngrams=self._new_ngram_reader(),
+            ngrams=NgramReader.allocate(cells, self._unigrams, self.stored.order),
             conditions=self._new_condition_tables(),
             posterior=TopicPosterior.of(self._features, state.posterior),
             boosts=kernels.WindowBoosts(
-                window_table, self._window_factors, window_buffers, counters
+                window_table, self._window_factors, window_buffers, raised_strengths, counters
             ),
             cache=cache._replace(counters=views.counters, words=views.words, factors=views.factors),
             lookups=CandidateLookups.allocate(self._log_unigrams, max_candidates),
@@ -71,14 +76,14 @@ class ConditionedModel(FeatureModel):
     def new_step_scorer(self, state: StateRow) -> kernels.ConditionedScorer:
         return self.new_scorer(state)._replace(may_shorten=self.may_shorten)
 
-    def _new_ngram_reader(self) -> NgramReader:
-        order = self.stored.order
-        return NgramReader(
-            file=self.source.compiled.cells,
-            unigrams=self._unigrams,
-            table_start=np.zeros(order, np.int64),
-            table_slots=np.zeros(order, np.int64),
-            log_z=np.zeros(order),
+    def new_sampler(self, power: float) -> sampling.ConditionedSampler:
+        bounds = self._topic_features.max_factors()
+        bounds *= self._observed_features.max_factors() ** len(self._observed)
+        return sampling.ConditionedSampler(
+            scorer=self.new_scorer(self._new_row()),
+            proposals=NgramProposals.allocate(power, bounds, self.stored.order),
+            listed_words=np.empty(len(bounds), np.int32),
+            listed_sums=np.empty(len(bounds)),
         )
 
     def _new_condition_tables(self) -> ConditionTables:

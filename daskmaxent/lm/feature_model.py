@@ -1,7 +1,8 @@
 """What the conditioned model and the class model share: they work out Z as they score.
 
-Each has three kernels. One scores a run of tokens, one takes a single step, and one scores a list
-of words after many states. A state is a row of integers, which `kernels/state_row.py` lays out.
+Each has four kernels. They score a run of tokens, take a single step, score a list of words after
+many states, and draw a word after each. A state is a row of integers, which `kernels/state_row.py`
+lays out.
 
 An *observed* condition, unlike a topic, follows from the words. Its template advances it in Python.
 """
@@ -13,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
-from daskmaxent.lm.compiled_model import LOWEST_SCORE, CompiledModel, remember
+from daskmaxent.lm.compiled_model import LOWEST_SCORE, CompiledModel, DrawWords, remember
 from daskmaxent.lm.interface import State
 from daskmaxent.lm.kernels.cache_sums import MAX_SUMS_PER_TOKEN, CacheSums
 from daskmaxent.lm.kernels.state_row import INFERRED, StateRow, TokenBatch, push_tokens
@@ -21,7 +22,8 @@ from daskmaxent.lm.kernels.word_list import WordList
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.objective.terms import CacheTerms, ConditionTerms
 from daskmaxent.text.tokenizer import Tokens
-from daskmaxent.util.array_types import Bools, FloatRows, Floats, IntRows, Ints
+from daskmaxent.text.vocabulary import ABSENT
+from daskmaxent.util.array_types import Bools, FloatRows, Floats, IntRows, Ints, Longs
 from daskmaxent.util.borrowing import borrowed
 from daskmaxent.util.jit import Kernel
 from daskmaxent.util.pinning import Pinned
@@ -46,6 +48,7 @@ class FeatureModel(CompiledModel):
     score_tokens: ClassVar[Kernel[..., None]]
     step_kernel: ClassVar[Kernel[..., float]]
     score_words: ClassVar[Kernel[..., None]]
+    draw_kernel: ClassVar[Kernel[..., None]]
 
     def __init__(self, source: ModelSource, new_cache: CacheTerms | None = None) -> None:
         """`new_cache` is a cache that is being fitted, and that the stored model lacks."""
@@ -59,6 +62,7 @@ class FeatureModel(CompiledModel):
         self._idle_scorers: list[Pinned] = []
         self._idle_word_scorers: list[Pinned] = []
         self._idle_steppers: list[_Stepper] = []
+        self._starts: dict[tuple[str | None, bool], State] = {}
         self._word_ids: dict[str, int] = {}
         self._next_conditions: dict[tuple[bytes, str], bytes] = {}
 
@@ -74,7 +78,15 @@ class FeatureModel(CompiledModel):
         """Return the record that `score_words` takes."""
         return self.new_scorer(state)
 
+    @abstractmethod
+    def new_sampler(self, power: float) -> Any:
+        """Return the record that `draw_kernel` takes."""
+
     def start(self, topic: str | None = None, bos: bool = True) -> State:
+        key = topic, bool(bos)
+        return self._starts.get(key) or remember(self._starts, key, self._new_start(topic, bos))
+
+    def _new_start(self, topic: str | None, bos: bool) -> State:
         ngrams = self.stored.templates[0]
         row = self._new_row()
         row.conditions[:] = [part.template.initial_state(bos) for part in self._observed]
@@ -111,11 +123,7 @@ class FeatureModel(CompiledModel):
         return np.frombuffer(state[1], np.int32)[np.newaxis].repeat(count, axis=0)
 
     def advance(self, rows: IntRows, tokens: Tokens) -> IntRows:
-        conditions = rows[:, : len(self._observed)].copy()
-        if self._observed:
-            for values, index in zip(conditions, tokens.written_index, strict=True):
-                after = self._conditions_after(values.tobytes(), tokens.written[index])
-                values[:] = np.frombuffer(after, np.int32)
+        conditions = self._advanced_conditions(rows, tokens)
         rows = rows.copy()
         if len(self._features.initial_posterior) > 1:  # The posterior needs the scores.
             self._score_batch(Pinned(TokenBatch.of(rows, tokens.words, conditions)), _NO_SUMS)
@@ -130,6 +138,19 @@ class FeatureModel(CompiledModel):
         with self._scorer(self._idle_word_scorers, self.new_word_scorer) as scorer:
             self.score_words(scorer.address, rows, listed, probabilities)
         return probabilities
+
+    def word_drawer(self, power: float) -> DrawWords:
+        sampler = Pinned(self.new_sampler(power))
+        symbols = self.stored.vocabulary.symbols.to_pylist() if self._observed else []
+
+        def draw_words(rows: IntRows, seeds: Longs, words: Ints) -> None:
+            self.draw_kernel(sampler.address, rows, seeds, words)
+            if self._observed:
+                drawn = np.flatnonzero(words != ABSENT)
+                tokens = Tokens.of_ids(words[drawn], symbols)
+                rows[drawn, : len(self._observed)] = self._advanced_conditions(rows[drawn], tokens)
+
+        return draw_words
 
     def cache_sums(self, tokens: Tokens, is_recorded: Bools) -> Iterator[CacheSums]:
         """Score a text from its start, and yield what fitting the cache needs, a run at a time."""
@@ -165,6 +186,15 @@ class FeatureModel(CompiledModel):
             values[:-1, index] = columns[terms.column]
             values[-1, index] = cast(int, after)
         return values
+
+    def _advanced_conditions(self, rows: IntRows, tokens: Tokens) -> IntRows:
+        """Return the observed conditions' values after each row's token."""
+        conditions = rows[:, : len(self._observed)].copy()
+        if self._observed:
+            for values, index in zip(conditions, tokens.written_index, strict=True):
+                after = self._conditions_after(values.tobytes(), tokens.written[index])
+                values[:] = np.frombuffer(after, np.int32)
+        return conditions
 
     def _conditions_after(self, before: bytes, word: str) -> bytes:
         after = self._next_conditions.get((before, word))

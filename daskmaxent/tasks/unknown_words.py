@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -127,3 +128,10 @@ class UnknownWords:
         words = [word for word in self.sample if fix(word) not in ("", word)]
         is_known = model.ids(list(map(fix, words))) > UNKNOWN
         return int(np.dot(is_known, [self.sample[word] for word in words]))
+
+
+def warn_of_unknown_context(model: LanguageModel, context: str, name: str) -> None:
+    """Warn if the model lacks most words of a short text."""
+    words = model.normalizer.symbols(context)
+    unknown = Counter(compress(words, model.ids(words) == UNKNOWN))
+    UnknownWords(len(words), unknown.total(), unknown).warn_if_mostly_unknown(model, name)

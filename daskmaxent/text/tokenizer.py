@@ -248,6 +248,11 @@ class Tokens(NamedTuple):
         """Make one token of each word, with no document starting among them."""
         return cls(ids, np.zeros(len(ids), np.bool_), words, np.arange(len(ids), dtype=np.int32))
 
+    @classmethod
+    def of_ids(cls, ids: Ints, vocabulary: Symbols) -> "Tokens":
+        """Make tokens that are written as the vocabulary has them, with no document starting."""
+        return cls(ids, np.zeros(len(ids), np.bool_), vocabulary, ids)
+
     def part(self, span: slice) -> "Tokens":
         return self._replace(
             words=self.words[span],

@@ -28,6 +28,13 @@ def with_keywords(specs: Iterable[OptionSpec]) -> Callable[[F], F]:
     return replace_signature
 
 
+def check_keywords(function: str, keywords: Iterable[str], *groups: Any) -> None:
+    """Refuse a keyword that none of these groups of options has, as Python would."""
+    known = {spec.name for group in groups for spec in group.specs()}
+    if unknown := set(keywords) - known:
+        raise TypeError(f"{function}() got an unexpected keyword argument {min(unknown)!r}")
+
+
 def as_text(value: str | bytes, argument: str) -> str:
     if isinstance(value, str):
         return value

@@ -88,6 +88,7 @@ class WindowBoosts(NamedTuple):
     table: WindowTable
     factors: Floats  # exp(weight). There are none in a model without window features.
     raised: WindowBuffers
+    strengths: Floats  # s(c, w) for each of the raised words.
     counters: Longs  # How often `raised` has been filled, and how many words it now has.
 
 
@@ -125,9 +126,9 @@ def score_tokens(scorer_at: int, batch_at: int, sums_at: int) -> None:
                 index_window(cache, state)
             word = batch.words[token]
             given_topic = topic_given_for(state, batch, token)
-            depth, mass, batch.match_lengths[token] = _sum_z(scorer, layout, word)
+            depth, mass, batch.match_lengths[token] = sum_z(scorer, layout, word)
             if cache.is_used:
-                _rescale(scorer, layout, depth, given_topic)
+                rescale(scorer, layout, depth, given_topic)
             batch.log10[token] = _score_word(scorer, layout, given_topic, word, mass)
             if is_recording(sums, token):
                 record_single_sum(sums, cache, word)
@@ -148,12 +149,12 @@ def step(scorer_at: int, word: int) -> float:
     state, cache, memo = scorer.state, scorer.cache, scorer.memo
     layout = layout_of(scorer.ngrams.file)
     given_topic = state.given_topic[0]
-    depth, mass, _ = _sum_z(scorer, layout, word)
+    depth, mass, _ = sum_z(scorer, layout, word)
     if cache.is_used:
         key = hash_of(memo, state)
         if not recall(memo, key, state):
             index_window(cache, state)
-            _rescale(scorer, layout, depth, given_topic)
+            rescale(scorer, layout, depth, given_topic)
             clear_index(cache)
             remember(memo, key, state)
     log10 = _score_word(scorer, layout, given_topic, word, mass)
@@ -174,10 +175,10 @@ def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows)
     layout = layout_of(ngrams.file)
     for row in range(len(rows)):
         copy_cells(rows[row], state.cells)
-        depth, _, _ = _sum_z(scorer, layout, END)  # Z is the same for any word.
+        depth, _, _ = sum_z(scorer, layout, END)  # Z is the same for any word.
         if cache.is_used:
             index_window(cache, state)
-            _rescale(scorer, layout, depth, state.given_topic[0])
+            rescale(scorer, layout, depth, state.given_topic[0])
             clear_index(cache)
         base_scale = prepare_scales(state.given_topic[0], posterior)
         results = out[row]
@@ -188,15 +189,20 @@ def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows)
             results[place] = scale * exp(LN_10 * clip(log10, _MAX_LOG10)) * (log10 > -_MAX_LOG10)
         if has_conditions(conditions):
             for index, word in enumerate(listed.words):
-                results[index] *= _conditioned_scale(conditions, posterior, word, base_scale)
-        for index in range(boosts.counters[_RAISED]):
+                results[index] *= conditioned_scale(conditions, posterior, word, base_scale)
+        for index in range(raised_count(boosts)):
             results[listed.place_of_word[boosts.raised.words[index]]] *= boosts.raised.factor[index]
         for slot in range(candidate_count(cache)):
             results[listed.place_of_word[cache.words[slot]]] *= cache.factors[slot]
 
 
 @jit_helper
-def _sum_z(scorer: ConditionedScorer, layout: TrieLayout, word: int) -> tuple[int, float, int]:
+def raised_count(boosts: WindowBoosts) -> int:
+    return boosts.counters[_RAISED]
+
+
+@jit_helper
+def sum_z(scorer: ConditionedScorer, layout: TrieLayout, word: int) -> tuple[int, float, int]:
     """Put each topic's Z in the posterior, and find the active values and the raised words.
 
     Return the history's *depth*, which is the length of its longest context, then the word's mass
@@ -222,14 +228,15 @@ def _sum_z(scorer: ConditionedScorer, layout: TrieLayout, word: int) -> tuple[in
     if len(boosts.factors):
         recent = state.window[: state.window_length[0]]
         call = boosts.counters[_CALLS]
-        raised_count, _ = gather_boosted(boosts.table, boosts.factors, recent, call, boosts.raised)
+        count, _ = gather_boosted(boosts.table, boosts.factors, recent, call, boosts.raised)
         boosts.counters[_CALLS] += 1
-        boosts.counters[_RAISED] = raised_count
+        boosts.counters[_RAISED] = count
         # Z(h, t) += Σ s(c, w) · (boost(w) - 1) · observed factor(w) · (1 + excess(t, w))
-        for index in range(raised_count):
+        for index in range(count):
             raised, boost = boosts.raised.words[index], boosts.raised.factor[index]
             mass *= boost if raised == word else 1.0
             strength, _ = longest_ngram(ngrams, layout, depth, raised)
+            boosts.strengths[index] = strength
             extra = strength * (boost - 1.0) * observed_factor(conditions.observed, raised, values)
             common_z += extra
             add_excess(conditions.topics, raised, extra, z)
@@ -250,7 +257,7 @@ def _floor_z(topics: ConditionFeatures, word: int, mass: float, posterior: Topic
 
 
 @jit_helper
-def _conditioned_scale(
+def conditioned_scale(
     conditions: ConditionTables, posterior: TopicPosterior, word: int, base_scale: float
 ) -> float:
     """Return q(word | h) / s(c, word), but for any boost."""
@@ -259,7 +266,7 @@ def _conditioned_scale(
 
 
 @jit_helper
-def _rescale(scorer: ConditionedScorer, layout: TrieLayout, depth: int, given_topic: int) -> None:
+def rescale(scorer: ConditionedScorer, layout: TrieLayout, depth: int, given_topic: int) -> None:
     """Fill in the candidates' probabilities and factors, and the sum that normalises them."""
     ngrams, conditions, posterior = scorer.ngrams, scorer.conditions, scorer.posterior
     cache, lookups = scorer.cache, scorer.lookups
@@ -277,9 +284,7 @@ def _rescale(scorer: ConditionedScorer, layout: TrieLayout, depth: int, given_to
     if has_conditions(conditions):
         write_strengths(lookups, 1.0, probabilities)
         for slot in range(np.uint64(count)):
-            probabilities[slot] *= _conditioned_scale(
-                conditions, posterior, words[slot], base_scale
-            )
+            probabilities[slot] *= conditioned_scale(conditions, posterior, words[slot], base_scale)
     else:
         write_strengths(lookups, base_scale, probabilities)
     # The sum is (1 - Σ q(v)) + Σ q(v) · factor(v).

@@ -45,6 +45,11 @@ class NgramReader(NamedTuple):
     table_slots: Longs
     log_z: Floats  # In base 10.
 
+    @classmethod
+    def allocate(cls, file: Longs, unigrams: Floats, order: int) -> "NgramReader":
+        table_start, table_slots = np.zeros((2, order), np.int64)
+        return cls(file, unigrams, table_start, table_slots, np.zeros(order))
+
 
 class ConditionTables(NamedTuple):
     topics: ConditionFeatures

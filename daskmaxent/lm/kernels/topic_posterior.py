@@ -47,6 +47,13 @@ class ConditionFeatures(NamedTuple):
     def of_topics(cls, feature_set: FeatureSet, word_count: int) -> "ConditionFeatures":
         return cls.of([feature_set.latent] if feature_set.latent else [], word_count)
 
+    def max_factors(self) -> Floats:
+        """Return the most by which one feature raises each word, which is 1 at least."""
+        factors = np.ones(len(self.starts) - 1)
+        words = np.arange(len(factors)).repeat(np.diff(self.starts))
+        np.maximum.at(factors, words, 1 + self.excess)
+        return factors
+
 
 def first_values(parts: Sequence[TemplateFeatures]) -> list[int]:
     """Number all the templates' values in one run. Return where each begins, and then the end."""

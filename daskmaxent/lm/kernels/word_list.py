@@ -50,12 +50,16 @@ class WordList(NamedTuple):
     @classmethod
     def of(cls, columns: Ints, word_count: int) -> "WordList":
         """It keeps no strengths, and so threads can share it."""
-        words = np.unique(columns).astype(np.int32)
+        listed = cls.of_distinct(np.unique(columns).astype(np.int32), word_count)
+        return listed._replace(place_of_column=listed.place_of_word[columns])
+
+    @classmethod
+    def of_distinct(cls, words: Ints, word_count: int) -> "WordList":
+        """Do as `of` does, and give the words their places in the order that they have."""
+        places = np.arange(len(words), dtype=np.int32)
         place_of_word = np.full(word_count, len(words), np.int32)
-        place_of_word[words] = np.arange(len(words))
-        return cls(
-            words, place_of_word, place_of_word[columns], np.zeros(0, np.int64), np.empty((0, 0))
-        )
+        place_of_word[words] = places
+        return cls(words, place_of_word, places, np.zeros(0, np.int64), np.empty((0, 0)))
 
     def for_one_thread(self) -> "WordList":
         rows = min(_KEPT_STRENGTHS // len(self.words), _MAX_KEPT_CONTEXTS)

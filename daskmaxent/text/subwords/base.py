@@ -45,6 +45,13 @@ class Tokenizer(ABC):
     @abstractmethod
     def symbol(self, token: str) -> str: ...
 
+    def tokens_of(self, symbols: Sequence[str]) -> list[str]:
+        """Undo `symbol`."""
+        return list(symbols)
+
+    def text_of(self, symbols: Sequence[str]) -> str:
+        return self.detokenize(self.tokens_of(symbols))
+
     def cut(self, line: str) -> str:
         """No sentence marker is among the symbols."""
         symbols = map(self.symbol, self.tokenize(line))
@@ -112,9 +119,7 @@ class LibraryTokenizer(Tokenizer):
         return self._respelled.get(token) or token.translate(_SPACE_PICTURES)
 
     def tokens_of(self, symbols: Sequence[str]) -> list[str]:
-        """Undo `symbol`."""
-        token_of = {symbol: token for token, symbol in self._respelled.items()}
-        return [token_of.get(symbol, symbol) for symbol in symbols]
+        return list(map(self._token_of_respelled.get, symbols, symbols))
 
     @cached_property
     def symbols(self) -> dict[str, int]:
@@ -138,6 +143,10 @@ class LibraryTokenizer(Tokenizer):
         if self.unknown_token:
             symbols[self.unknown_token] = MARKERS[UNKNOWN]
         return symbols
+
+    @cached_property
+    def _token_of_respelled(self) -> dict[str, str]:
+        return {symbol: token for token, symbol in self._respelled.items()}
 
     @cached_property
     def _compressed(self) -> bytes:

@@ -125,8 +125,7 @@ class ClassEstimator(Estimator):
         if self.description.get("factored_cache") is False:  # Such a cache reads every class.
             return self.write_weights(draft)
         ngrams = self._feature_set.parts[0].template
-        starts_document = np.zeros(len(words), np.bool_)  # N-grams do not look at documents.
-        tokens = Tokens(words, starts_document, self._feature_set.vocabulary.symbols, words)
+        tokens = Tokens.of_ids(words, self._feature_set.vocabulary.symbols)
         histories, _ = ngrams.read(tokens, ngrams.initial_state(bos=True))
         rows = histories | {"word": words}
         return write_class_tables(self._feature_set, self.fitter, draft, rows)

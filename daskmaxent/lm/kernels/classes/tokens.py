@@ -76,8 +76,8 @@ def score_tokens(scorer_at: int, batch_at: int, sums_at: int) -> None:
             word = batch.words[token]
             k = class_of[word]
             given_topic = topic_given_for(state, batch, token)
-            _find_contexts(state, strengths, cache, class_ids, class_ids[k : k + 1], True)
-            class_order = _summarize(state, strengths, cache, given_topic, k)
+            find_contexts_for(state, strengths, cache, class_ids, class_ids[k : k + 1], True)
+            class_order = summarize(state, strengths, cache, given_topic, k)
             batch.log10[token], word_order = _score_word(strengths, cache, given_topic, word)
             batch.match_lengths[token] = max(class_order, word_order)
             if is_recording(sums, token):
@@ -97,10 +97,10 @@ def step(scorer_at: int, word: int) -> float:
     given_topic = state.given_topic[0]
     key = hash_of(memo, state)
     is_new = not recall(memo, key, state)
-    _find_contexts(state, strengths, cache, class_ids, class_ids[k : k + 1], is_new)
+    find_contexts_for(state, strengths, cache, class_ids, class_ids[k : k + 1], is_new)
     if is_new:
         index_window(cache.window, state)
-        _summarize(state, strengths, cache, given_topic, k)
+        summarize(state, strengths, cache, given_topic, k)
         clear_index(cache.window)
         remember(memo, key, state)
     log10, _ = _score_word(strengths, cache, given_topic, word)
@@ -110,7 +110,7 @@ def step(scorer_at: int, word: int) -> float:
 
 
 @jit_helper
-def _find_contexts(
+def find_contexts_for(
     state: StateRow,
     strengths: ClassStrengths,
     cache: ClassCache,
@@ -126,7 +126,7 @@ def _find_contexts(
 
 
 @jit_helper
-def _summarize(
+def summarize(
     state: StateRow, strengths: ClassStrengths, cache: ClassCache, given_topic: int, k: int
 ) -> int:
     """Work out all that is the same for any next word. Return what `weigh_classes` does for k."""

@@ -1,0 +1,111 @@
+"""Random sentences of a model, as text. Each goes on from the same prompt, apart from the others."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from daskmaxent.corpus.words import split_at_spaces
+from daskmaxent.errors import InputError, warn
+from daskmaxent.lm.compiled_model import CompiledModel
+from daskmaxent.lm.sampler import Sentences, SentenceSampler, new_seeds
+from daskmaxent.runtime.threads import ThreadRuntime
+from daskmaxent.storage.arrow import SPACE, join_runs, take_strings
+from daskmaxent.tasks.unknown_words import warn_of_unknown_context
+from daskmaxent.text.vocabulary import END
+from daskmaxent.util.array_types import Longs
+from daskmaxent.util.borrowing import borrowed
+from daskmaxent.util.option_spec import Option, OptionGroup, whole_number
+
+_SENTENCES_PER_TASK = 2048
+_NO_BREAKS = str.maketrans("\r\n", "  ")
+
+
+def _check_temperature(flag: str, value: float) -> float:
+    if not 0 < value < math.inf:
+        raise InputError(f"{flag} is {value}; give a finite number above 0, such as 0.8")
+    return value
+
+
+@dataclass
+class SampleOptions(OptionGroup):
+    sentences: Annotated[int, Option("How many sentences to draw [10].", "N", whole_number(0))] = 10
+    seed: Annotated[
+        int | None,
+        Option(
+            "The same seed gives the same sentences [new ones each time].", "S", whole_number(0)
+        ),
+    ] = None
+    temperature: Annotated[
+        float,
+        Option(
+            "Raise each word's probability to the power 1 / T, so that below 1 the likely words "
+            "gain [1].",
+            "T",
+            _check_temperature,
+        ),
+    ] = 1.0
+    prompt: Annotated[
+        str, Option("The document so far, whose last line begins every sentence [none].", "TEXT")
+    ] = ""
+    topic: Annotated[
+        str | None, Option("Take this as the topic [inferred from the words].", "NAME")
+    ] = None
+    max_tokens: Annotated[
+        int, Option("Cut a sentence after drawing N tokens of it [10000].", "N", whole_number(1))
+    ] = 10_000
+
+
+def sample_sentences(model: CompiledModel, options: SampleOptions) -> Iterator[list[str]]:
+    """Yield the sentences in batches."""
+    model.verify()  # Sampling has no score by which damage would show.
+    start = model.start(options.topic)
+    warn_of_unknown_context(model, options.prompt, "the prompt")
+    state = model.read_context(start, options.prompt)
+    as_text = _TextWriter(model, beginning=options.prompt.rpartition("\n")[2])
+    idle_samplers: list[SentenceSampler] = []
+
+    def draw(seeds: Longs) -> tuple[list[str], int]:
+        rows = model.rows_of(state, len(seeds))
+        with borrowed(
+            idle_samplers, lambda: SentenceSampler(model, options.temperature)
+        ) as sampler:
+            sentences = sampler.draw(rows, seeds, options.max_tokens)
+        return as_text(sentences), sentences.cut_count
+
+    generator = np.random.default_rng(options.seed)
+    remaining = range(options.sentences, 0, -_SENTENCES_PER_TASK)
+    arguments = ((new_seeds(generator, min(count, _SENTENCES_PER_TASK)),) for count in remaining)
+    total_cut = 0
+    for texts, cut_count in ThreadRuntime().map(draw, arguments):
+        total_cut += cut_count
+        yield texts
+    if total_cut and options.max_tokens == SampleOptions.max_tokens:
+        warn(
+            f"{total_cut:,} of the sentences were cut after {options.max_tokens:,} tokens. At a low "
+            "--temperature a model can repeat itself for ever; otherwise raise --max-tokens."
+        )
+
+
+class _TextWriter:
+    """Turns drawn ids into text, after the words that every sentence begins with."""
+
+    def __init__(self, model: CompiledModel, beginning: str) -> None:
+        self._tokenizer = model.normalizer.tokenizer
+        self._words = model.stored.vocabulary.written()
+        if self._tokenizer:
+            self._beginning = model.split(beginning, is_finished=False)
+        else:
+            self._beginning = model.normalizer.split(beginning)
+
+    def __call__(self, sentences: Sentences) -> list[str]:
+        words = take_strings(self._words, sentences.words[sentences.words != END])
+        texts: list[str] = join_runs(words, sentences.lengths - 1, SPACE).to_pylist()
+        if self._tokenizer:
+            symbols = (self._beginning + split_at_spaces(text, verbatim=True) for text in texts)
+            # Some tokenisers have tokens for line breaks, and a sentence is to stay one line.
+            return [text.translate(_NO_BREAKS) for text in map(self._tokenizer.text_of, symbols)]
+        beginning = " ".join(self._beginning)
+        return [f"{beginning} {text}".strip(" ") for text in texts] if beginning else texts
