@@ -261,6 +261,27 @@ class FitOptions(OptionGroup):
 
 
 @dataclass
+class PruneOptions(OptionGroup):
+    """How a finished model is pruned."""
+
+    max_ngrams: Annotated[
+        int, Option("The most n-grams to keep, unigrams included.", "N", whole_number(1))
+    ]
+    sample_words: Annotated[
+        int | None,
+        Option(
+            "Judge the n-grams on N words drawn from the model; fewer take less time and disk "
+            "[10 for each n-gram kept, and more for a small model].",
+            "N",
+            whole_number(1),
+        ),
+    ] = None
+    work_dir: Annotated[
+        OptionalPath, Option("Put the scratch files in this folder [FOLDER.work].", "DIR")
+    ] = None
+
+
+@dataclass
 class RuntimeOptions(OptionGroup):
     """Where the work runs. By default it runs on threads of this process."""
 

@@ -19,7 +19,7 @@ from daskmaxent.formats.open_model import (
 from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.lm.batch import Batch as Batch
 from daskmaxent.lm.interface import State as State
-from daskmaxent.options import ArpaTextOptions
+from daskmaxent.options import ArpaTextOptions, PruneOptions, RuntimeOptions
 from daskmaxent.storage.files import PathLike
 from daskmaxent.tasks.evaluate import Evaluation as Evaluation
 from daskmaxent.text.normalizer import Normalizer
@@ -62,6 +62,25 @@ class Model(JobMethods):
         bits = score_bits(self._stored)
         normalizer = self._stored.arpa_normalizer
         return _load_again, (folder.path, folder.data_folder, bits, self._encoding, normalizer)
+
+    @with_keywords([*list(PruneOptions.specs())[1:], *RuntimeOptions.specs()])
+    def prune(
+        self, output: PathLike, max_ngrams: int, *, progress: bool = False, **options: Any
+    ) -> "Model":
+        """Store a smaller model in a folder, as `daskmaxent prune` does, and return it.
+
+        The arguments are as for `train`, and `options` are this command's other flags.
+
+        Example:
+            >>> model.prune("small", 12).info()["features"]
+            {'1-gram': 7, '2-gram': 4, '3-gram': 0}
+        """
+        check_keywords("prune", options, PruneOptions, RuntimeOptions)
+        pruning = PruneOptions.from_keywords(options | {"max_ngrams": max_ngrams})
+        runtime = RuntimeOptions.from_keywords(options)
+        from daskmaxent.training.distil.run import prune_model  # As in `train`.
+
+        return _newly_stored(prune_model(self._lm, output, pruning, runtime, Progress(progress)))
 
 
 def load(

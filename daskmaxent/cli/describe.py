@@ -33,6 +33,7 @@ def info(model: ModelPath, as_json: AsJson = False) -> None:
     if stored.is_from_arpa:
         counts = (f"{count:,} {group}s" for group, count in description["features"].items())
         print("from an ARPA file of " + ", ".join(counts))
+        _print_pruning(description)
     else:
         _print_training(stored, description)
         _print_features(description)
@@ -51,9 +52,7 @@ def _print_training(stored: StoredModel, description: dict[str, Any]) -> None:
     print(f"{training['solver']}, {training['iterations']} iterations, {training['stop_reason']}")
     if adaptation := description.get("adaptation"):
         print("adapted with trust {trust:.3g} and looseness {looseness:.3g}".format(**adaptation))
-    pruning = description.get("pruning")
-    if pruning and pruning["rounds"]:
-        print("pruned from {whole:,} n-grams to at most {max_ngrams:,}".format(**pruning))
+    _print_pruning(description)
     for template in stored.templates:
         if values := description.get(template.info_key):
             noun = template.info_key.replace("_", " ")
@@ -61,6 +60,12 @@ def _print_training(stored: StoredModel, description: dict[str, Any]) -> None:
     if cache := description.get("second_stage"):
         text = "the text of --tune" if cache["on_tune"] else "held-out text"
         print(f"second stage fitted on {cache['tokens']:,} tokens of {text}")
+
+
+def _print_pruning(description: dict[str, Any]) -> None:
+    pruning = description.get("pruning")
+    if pruning and pruning["rounds"]:
+        print("pruned from {whole:,} n-grams to at most {max_ngrams:,}".format(**pruning))
 
 
 def _print_features(description: dict[str, Any]) -> None:

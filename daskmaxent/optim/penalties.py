@@ -27,6 +27,7 @@ class Penalty(NamedTuple):
 
 
 Penalties = dict[str, Penalty]
+NO_PENALTY = Penalty(l1=0.0, sigma2=math.inf)
 
 
 def override_penalties(defaults: Penalties, l1: float | None, sigma2: float | None) -> Penalties:

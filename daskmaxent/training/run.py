@@ -10,7 +10,7 @@ from daskmaxent.counting.prepare import RawCorpus, is_source_of, write_prepared
 from daskmaxent.counting.prepared_corpus import PREPARED, PreparedCorpus
 from daskmaxent.errors import warn
 from daskmaxent.formats.stored_model import MODEL, StoredModel
-from daskmaxent.options import CLASS_TOLERANCE
+from daskmaxent.options import CLASS_TOLERANCE, RuntimeOptions
 from daskmaxent.runtime.base import Runtime, check_workers_see
 from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.storage import files, folder
@@ -38,7 +38,7 @@ def prepare_corpus(
     shards = settings.counting.shards
     text = open_text(corpus, settings, {}, None)
     forecast = MemoryForecast(text.config, text.size, shards)
-    with _running(settings, progress) as runtime, forecast.advising(runtime):
+    with running(settings.runtime, progress, [__name__]) as runtime, forecast.advising(runtime):
         return write_prepared(text, output, shards, runtime, progress, durable=True)
 
 
@@ -57,8 +57,8 @@ def train_model(
         forecast = inputs.memory_forecast(counted)
         prior = _prior_in_folder(inputs, forecast, progress)
 
-        with _running(settings, progress) as runtime, forecast.advising(runtime):
-            _check_workers_see_folders(workspace, runtime)
+        with running(settings.runtime, progress, [__name__]) as runtime, forecast.advising(runtime):
+            check_workers_see_folders(workspace, runtime)
             prepared = _count(inputs, counted, prior, runtime, progress)
             inputs.corpus = prepared  # This frees the reader and any word list.
             if not inputs.is_resumed:
@@ -123,15 +123,15 @@ def _prior_in_folder(
 
 
 @contextmanager
-def _running(settings: Settings, progress: Progress) -> Iterator[Runtime]:
+def running(options: RuntimeOptions, progress: Progress, preload: list[str]) -> Iterator[Runtime]:
     with (
-        open_runtime(settings.runtime, progress.note, preload=[__name__]) as runtime,
+        open_runtime(options, progress.note, preload) as runtime,
         preloading_kernels(KernelUse.TRAINING, progress.note),
     ):
         yield runtime
 
 
-def _check_workers_see_folders(workspace: Workspace, runtime: Runtime) -> None:
+def check_workers_see_folders(workspace: Workspace, runtime: Runtime) -> None:
     check_workers_see(workspace.scratch, f"work folder {workspace.path}", runtime)
     output = workspace.output
     with folder.open_draft(output, MODEL) as probe:

@@ -8,7 +8,8 @@ import operator
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
+from inspect import Parameter
 from typing import Annotated, Any, NamedTuple, Self, get_args, get_origin
 
 from daskmaxent.errors import InputError
@@ -62,7 +63,9 @@ class OptionGroup:
 
     @classmethod
     def specs(cls) -> Iterator[OptionSpec]:
-        return (OptionSpec.of(field.name, field.type, field.default) for field in fields(cls))
+        for field in fields(cls):
+            default = Parameter.empty if field.default is MISSING else field.default
+            yield OptionSpec.of(field.name, field.type, default)
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:

@@ -101,5 +101,6 @@ def test_only_the_formats_and_the_loader_ask_which_sort_of_model_is_stored():
     others = {name for name in askers if not name.startswith("daskmaxent.formats")}
     # Adapting refuses some sorts, and merging writes a topic's n-grams out first.
     needing_weights = {"daskmaxent.training.adapt.prior", "daskmaxent.tasks.export"}
+    needing_weights.add("daskmaxent.training.distil.run")
     like_kenlm = "daskmaxent.adapters.pyctcdecode"  # N-grams alone get the search that KenLM gets.
     assert others <= {"daskmaxent.lm.loading", like_kenlm, *needing_weights}

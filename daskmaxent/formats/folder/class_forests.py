@@ -51,6 +51,23 @@ class ClassForest(NamedTuple):
             yield ClassForest(contexts, take_rows(self.features, features))
             level = slice(level.stop, level.stop + contexts["children"].sum())
 
+    def trees(self) -> Iterator["ClassForest"]:
+        """Yield a forest for each top, with all that is below it."""
+        # At each length a tree's rows are together. The bounds say where each tree's begin.
+        by_length = []
+        context_bounds = np.arange(self.top_count + 1)
+        for level in self.by_length():
+            feature_bounds = np.append(0, np.cumsum(level.contexts["features"]))[context_bounds]
+            by_length.append((level, context_bounds, feature_bounds))
+            context_bounds = np.append(0, np.cumsum(level.contexts["children"]))[context_bounds]
+        for top in range(self.top_count):
+            contexts = []
+            features = []
+            for level, context_bounds, feature_bounds in by_length:
+                contexts.append(take_rows(level.contexts, slice(*context_bounds[top : top + 2])))
+                features.append(take_rows(level.features, slice(*feature_bounds[top : top + 2])))
+            yield ClassForest(concatenate(contexts), concatenate(features))
+
     def levels(self) -> Iterator[tuple[IntRows, Ints, Columns]]:
         """For each length of context, yield the contexts, each feature's index among them, and the
         features. A context is a column of values: its top's, and then one for each level."""

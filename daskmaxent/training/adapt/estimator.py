@@ -7,7 +7,7 @@ text, as far as the model tells it: see `prior_counts.py` and `pseudo_counts.py`
 import math
 
 from daskmaxent.errors import warn
-from daskmaxent.optim.penalties import Penalties
+from daskmaxent.optim.penalties import NO_PENALTY, Penalties
 from daskmaxent.options import FitOptions
 from daskmaxent.storage.folder import Folder
 from daskmaxent.training import tuning
@@ -16,13 +16,31 @@ from daskmaxent.training.adapt.prior_strength import POOLED
 from daskmaxent.training.estimator import DevLoss, PruningResult
 from daskmaxent.training.ngram.estimator import NgramEstimator
 from daskmaxent.training.ngram.plan import TrainingPlan
+from daskmaxent.training.ngram.shard_tree import TEXT_ONLY, CountMix
 from daskmaxent.training.sweeps import Sweeps
 
 _MAX_HELD_OUT_SHARE = 0.9
 """If more of the text were held out, a trial would have too little to learn from."""
 
 
-class AdaptedEstimator(NgramEstimator):
+class DistilledEstimator(NgramEstimator):
+    """Its plan has a prior. A pruned model is fitted to the whole one, not to the plan's counts."""
+
+    def prune(self, penalties: Penalties, max_ngrams: int) -> PruningResult:
+        """Expected counts have no noise to smooth away, so the refits have no penalty."""
+        no_penalties = dict.fromkeys(penalties, NO_PENALTY)
+        return self._prune_distilled(TEXT_ONLY, no_penalties, max_ngrams)
+
+    def _prune_distilled(
+        self, history_mix: CountMix, refit_penalties: Penalties, max_ngrams: int
+    ) -> PruningResult:
+        unpruned_size = self._arpa_size()
+        pseudo_counts.distil(self.fitter, history_mix)
+        round_sizes = self._prune_and_recount(refit_penalties, max_ngrams)
+        return PruningResult(unpruned_size, round_sizes, refit_penalties)
+
+
+class AdaptedEstimator(DistilledEstimator):
     def __init__(
         self, plan: TrainingPlan, options: FitOptions, sweeps: Sweeps, resumed: Folder | None
     ) -> None:
@@ -47,15 +65,13 @@ class AdaptedEstimator(NgramEstimator):
         return self._choose_prior_strength(penalties, losses, dev_loss)
 
     def prune(self, penalties: Penalties, max_ngrams: int) -> PruningResult:
-        """The pruned model is fitted to the adapted one, since the prior's text is not at hand."""
-        unpruned_size = self._arpa_size()
         if not self.fitter.plan.trees:
             pseudo_counts.store_count_parts(self.fitter)
-        pseudo_counts.distil(self.fitter, self._prior_ratio, self._trust)
+        history_mix = pseudo_counts.mix_for_distilling(self._prior_ratio, self._trust)
         defaults = self.default_penalties
         without_l1 = {group: penalty._replace(l1=0.0) for group, penalty in defaults.items()}
-        round_sizes = self._prune_and_recount(without_l1, max_ngrams)
-        return PruningResult(unpruned_size, round_sizes, penalties)
+        result = self._prune_distilled(history_mix, without_l1, max_ngrams)
+        return result._replace(penalties=penalties)
 
     def _choose_prior_strength(
         self, defaults: Penalties, losses: list[float], dev_loss: DevLoss | None

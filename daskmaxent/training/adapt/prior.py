@@ -58,7 +58,7 @@ def open_prior(path: files.PathLike, open_options: OpenOptions) -> StoredModel:
 def convert_to_folder(
     prior: StoredModel, memory: int | None, scratch: str, progress: Progress
 ) -> StoredModel:
-    """Write a prior that is a file as a model's folder, by interpolating it with nothing."""
+    """Write a compiled prior's n-grams as a model's folder, by interpolating it with nothing."""
     assert prior.compiled is not None
     source = InterpolationSource(prior.compiled, prior.vocabulary, prior.size, 1.0)
     path = files.join(scratch, "prior")

@@ -4,7 +4,7 @@ A prior's pseudo-counts are those after the histories that it was trained on. Al
 it as it is. Added to the data, times the trust, they hold each weight in proportion to the text
 behind it. Each shard stores the parts of its counts apart, so that any `CountMix` can be tried.
 
-To prune an adapted model, its own pseudo-counts replace the data. This is called *distilling*.
+To prune a model whose text is not at hand, its own pseudo-counts replace the data. This is called *distilling*.
 """
 
 from collections.abc import Sequence
@@ -193,12 +193,16 @@ def _expansion(plan: ShardPlan, shard: ShardTree, row_counts: Floats) -> Cluster
     return ClusterExpansion(plan.shared, shard.shared_ids, shard.tree, rows)
 
 
-def distil(fitter: NgramFitter, prior_ratio: float, trust: float) -> None:
-    """Replace the data by what the fitted model expects after the new text's histories and the
-    prior's, and make its weights the centre. The prior's text was `prior_ratio` times as long."""
+def mix_for_distilling(prior_ratio: float, trust: float) -> CountMix:
+    """Weigh the new text's histories against those of the prior's, `prior_ratio` times as long."""
     # A history of the new text counts as much as the trust says, within limits.
     text_weight = min(_MAX_TEXT_TO_PRIOR * prior_ratio, 1 / trust if trust else np.inf)
-    count_mix = CountMix(text=max(text_weight, 1), pseudo=1)
+    return CountMix(text=max(text_weight, 1), pseudo=1)
+
+
+def distil(fitter: NgramFitter, count_mix: CountMix) -> None:
+    """Replace the data by what the model expects after this mix of the histories, and make its
+    weights the centre."""
     sweeps = fitter.sweeps
     shared = fitter.solver.shared_ngrams
     weights = fitter.shared_feature_weights()
@@ -214,12 +218,14 @@ def distil(fitter: NgramFitter, prior_ratio: float, trust: float) -> None:
 
 
 def _distil_shard(
-    plan: ShardPlan, number: int, states: Folder, request: _DistilRequest
+    plan: ShardPlan, number: int, states: Folder | None, request: _DistilRequest
 ) -> ShardSums:
     """Return the shared features' pseudo-counts, with the files of the new tree and state."""
     name = shard_name(number)
     shard = plan.tree(number)
-    weights = states.read(name)["weight"] + shard.centre
+    weights = cast(Floats, shard.centre)
+    if states is not None:
+        weights = weights + states.read(name)["weight"]
     expansion = _expansion(plan, shard, shard.rows["count"])
     expected = expansion.expectations(request.weights, weights)
     shard.tree.feature_count[expansion.shared_ngram_count :] = np.maximum(expected.local, 0)

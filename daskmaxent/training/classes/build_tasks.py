@@ -1,6 +1,6 @@
 """The tasks that build one shard of a model with classes, and store it. See `building.py`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 from uuid import uuid4
@@ -10,7 +10,7 @@ import numpy as np
 from daskmaxent.objective.classes.factorization import ClassFactorization
 from daskmaxent.objective.classes.levels import FeatureSelection
 from daskmaxent.objective.classes.parts import Head, build_head, build_part
-from daskmaxent.objective.classes.subproblem import Subproblem, build_subproblem
+from daskmaxent.objective.classes.subproblem import Subproblem
 from daskmaxent.objective.classes.withholding import withhold
 from daskmaxent.optim.classes.shard import SplitShards
 from daskmaxent.runtime.budget import TaskBudget
@@ -32,6 +32,9 @@ from daskmaxent.training.estimator import ShardSize
 
 SHARD = "A shard of the classes' features"
 SMALLER_SHARD_HINT = ", or make it smaller with --min-count, a lower --order or more --classes"
+
+BuildSubproblem = Callable[..., Subproblem]
+"""It takes the arguments of `subproblem.build_subproblem`."""
 
 
 class BuiltShard(NamedTuple):
@@ -64,6 +67,7 @@ class Build:
     """The subproblems that are split, or None if the tasks are to find them."""
     budget: TaskBudget
     folder: str
+    build_subproblem: BuildSubproblem
 
     def selection_for(self, shard: int, member: int) -> FeatureSelection:
         if not self.masks:
@@ -160,7 +164,7 @@ def _build_whole(
     factorization = build.factorization
     rows = sorted_rows(factorization, number, next(records))
     check_size(0)
-    subproblem = build_subproblem(factorization, number, rows, selection, check_size)
+    subproblem = build.build_subproblem(factorization, number, rows, selection, check_size)
     if _must_split(build, number, others_bytes + visit_bytes(factorization, [subproblem])):
         raise _TooLarge
     return subproblem

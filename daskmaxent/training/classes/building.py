@@ -12,12 +12,19 @@ from dataclasses import replace
 from daskmaxent.objective.classes.factorization import ClassFactorization
 from daskmaxent.objective.classes.levels import FeatureSelection
 from daskmaxent.objective.classes.parts import Split
+from daskmaxent.objective.classes.subproblem import build_subproblem
 from daskmaxent.optim.classes.shard import SplitShards
 from daskmaxent.runtime.budget import TaskBudget, ensure_task_memory, retry_with_memory
 from daskmaxent.storage.columns import Columns
 from daskmaxent.storage.shuffle_file import ShuffleFile
 from daskmaxent.training.classes import build_tasks
-from daskmaxent.training.classes.build_tasks import SHARD, SMALLER_SHARD_HINT, Build, BuiltShard
+from daskmaxent.training.classes.build_tasks import (
+    SHARD,
+    SMALLER_SHARD_HINT,
+    Build,
+    BuildSubproblem,
+    BuiltShard,
+)
 from daskmaxent.training.classes.shuffle import RowFiles
 from daskmaxent.training.classes.sizes import ShardLayout
 from daskmaxent.training.classes.splitting import SplitRows, choose_splits, split_rows
@@ -47,6 +54,7 @@ class ShardBuilder:
         withheld_rows: Columns | None,
         sweeps: Sweeps,
         splits: list[Split] | None,
+        build_subproblem: BuildSubproblem = build_subproblem,
     ) -> None:
         """`splits` are those of any checkpoint, which nothing may change."""
         self.splits = splits
@@ -56,6 +64,7 @@ class ShardBuilder:
         self._selection = selection
         self._layout = ShardLayout.of(factorization, rows.sizes)
         self._sweeps = sweeps
+        self._build_subproblem = build_subproblem
         self._split_rows: list[SplitRows] = []
 
     def build(self, masks: Sequence[ShuffleFile] = ()) -> list[ShardSize]:
@@ -71,6 +80,7 @@ class ShardBuilder:
             left_out=None,
             budget=TaskBudget.of(runtime),
             folder=sweeps.new_folder("shards"),
+            build_subproblem=self._build_subproblem,
         )
         by_number = self._build_runs(build)
         splits = self._number_splits()

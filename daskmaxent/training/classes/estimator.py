@@ -74,7 +74,7 @@ class ClassEstimator(Estimator):
             advice = ", or fewer --classes"
             check_coordinator_memory(sweeps.runtime, plan, factorization.shared_size, advice)
         with progress.stage("load", "Building the features"):
-            rows, shuffled = _shuffle(plan, factorization, sweeps)
+            rows, shuffled = shuffle_by_class(plan, factorization, sweeps)
             selection = _feature_selection(plan, resumed)
             splits = read_splits(factorization, resumed) if resumed else None
             self._builder = ShardBuilder(
@@ -158,7 +158,7 @@ def _word_classes(
     return cluster_words(corpus, vocabulary, plan.config.classes, sweeps.runtime, scratch)
 
 
-def _shuffle(
+def shuffle_by_class(
     plan: TrainingPlan, factorization: ClassFactorization, sweeps: Sweeps
 ) -> tuple[RowFiles, ShuffledRows]:
     conditions = [part.terms.column for part in plan.feature_set.used[1:]]

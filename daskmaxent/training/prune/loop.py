@@ -43,13 +43,16 @@ class Pruner(Protocol):
         """Remove the features that score below the threshold, and keep the others' weights."""
 
 
-def check_max_ngrams(words: int, max_ngrams: int | None) -> None:
+def check_max_ngrams(
+    words: int,
+    max_ngrams: int | None,
+    fewer_words_advice: str = ", or fewer words with --max-vocab",
+) -> None:
     """Readers of ARPA files need every word, and one bigram."""
     if max_ngrams is not None and max_ngrams <= words:
         raise InputError(
             f"--max-ngrams is {max_ngrams:,}, but the vocabulary alone has {words:,} unigrams, and "
-            f"a model needs one bigram too. Give {words + 1:,} or more, or fewer words with "
-            "--max-vocab."
+            f"a model needs one bigram too. Give {words + 1:,} or more{fewer_words_advice}."
         )
 
 
