@@ -30,6 +30,14 @@ MemoryOption = Annotated[
         byte_size,
     ),
 ]
+TopicModeOption = Annotated[
+    str,
+    Option(
+        "Infer the topic from the document's earlier words, or read it from the topic column. A "
+        "given topic that is missing or new is inferred, with a warning [predict].",
+        "predict|given",
+    ),
+]
 _train_option = partial(Option, in_prepare=False)
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import asdict
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -28,7 +29,7 @@ from daskmaxent.tasks.mixing import MixOptions
 from daskmaxent.tasks.predict.next_words import Predictor
 from daskmaxent.tasks.records import parse_keep, score_dask_frame, score_to_table
 from daskmaxent.tasks.sample import SampleOptions, sample_sentences
-from daskmaxent.tasks.select.run import SelectOptions, select_records
+from daskmaxent.tasks.select.run import Models, SelectOptions, select_records
 from daskmaxent.util.arguments import (
     as_byte_count,
     as_text,
@@ -119,11 +120,11 @@ class JobMethods(ScoringMethods):
             general = general._lm
         elif general is not None:
             general = language_model(ModelSource.open(general, OpenOptions(self._encoding)))
+        models = Models(self._lm, general)
         with open_runtime(RuntimeOptions.from_keywords(options)) as runtime:
-            selection = select_records(
-                self._lm, general, corpus, os.fspath(path), chosen, runtime, Progress(False)
-            )
-        return selection._asdict()
+            output = os.fspath(path)
+            selection = select_records(models, corpus, output, chosen, runtime, Progress(False))
+        return asdict(selection)
 
     def predict(
         self,

@@ -32,7 +32,7 @@ _COMMANDS = [
     Command("sample", "generate:sample", "Print random sentences of a model."),
     Command("rescore", "rescore:rescore", "Choose the best hypothesis of each N-best list."),
     Command("compile", "convert:compile_file", "Write one file that opens at once, for scoring."),
-    Command("export", "convert:export", "Write an ARPA back-off model or a table of features."),
+    Command("export", "convert:export", "Write an ARPA file, a table of features, or counts."),
     Command("info", "describe:info", "Check a model's files, and describe it and its training."),
     Command("report", "describe:report", "Write one HTML page about a model and its training."),
     Command("demo", "demo:demo", "Train on the standard library's docstrings, on Dask workers."),

@@ -3,12 +3,23 @@
 from typing import Annotated, cast
 
 from daskmaxent.cli.commands import OUTPUT_FLAGS, ModelPath
+from daskmaxent.counting.count_files.write import write_counts
+from daskmaxent.counting.prepared_corpus import PREPARED, PreparedCorpus
+from daskmaxent.errors import InputError
 from daskmaxent.formats.open_model import OpenOptions, arpa_normalizer
-from daskmaxent.options import ArpaTextOptions, EncodingOption, MemoryOption, ReadOptions
+from daskmaxent.options import (
+    ArpaTextOptions,
+    EncodingOption,
+    MemoryOption,
+    ReadOptions,
+)
+from daskmaxent.storage.files import absolute_path
+from daskmaxent.storage.folder import read_folder_type
 from daskmaxent.storage.outputs import check_not_an_input
 from daskmaxent.tasks.compile import compile_model
 from daskmaxent.tasks.export import ExportOptions, export_model
 from daskmaxent.tasks.mixing import MixOptions
+from daskmaxent.text.vocabulary import Vocabulary
 from daskmaxent.util.jit import KernelUse, preloading_kernels
 from daskmaxent.util.option_spec import Option
 from daskmaxent.util.progress import Progress
@@ -53,7 +64,7 @@ _TOPIC = Option("The topic to write as ARPA. A model with topics needs it.", "NA
 _FORMAT = Option(
     "The format to write, of which tokenizer is the model's tokeniser as its library's file [tsv "
     "for FILE.tsv, otherwise arpa].",
-    "arpa|tsv|tokenizer",
+    "arpa|tsv|tokenizer|counts",
 )
 _TOKENS = Option(
     "Write a tokeniser's tokens as they are, as its ids, or as NeMo's characters chr(id + 100) "
@@ -75,7 +86,7 @@ def export(
     sorted: Annotated[bool, _SORTED] = False,
     tokens: Annotated[str, _TOKENS] = "pieces",
 ) -> None:
-    """Write a model as an ARPA back-off file, or as a table of its features.
+    """Write a model as an ARPA back-off file or a table of its features, or a corpus as counts.
 
     MODEL is the folder that `train` wrote, a file compiled from it without --quantize, or an ARPA
     file. ARPA holds an n-gram model exactly, or one topic of a topic model. A model with any other
@@ -83,7 +94,30 @@ def export(
 
     With --mix, the result is one ARPA file with the words and n-grams of all the models, like that
     of SRILM's ngram -mix-lm -write-lm. The flags for reading text apply to --mix-tune.
+
+    With --format counts, MODEL is a folder that `prepare` wrote. The result has each n-gram, a tab
+    and its count, for SRILM's ngram-count -read or for `train --counts`.
     """
     options = ExportOptions(output, topic, unk, format, cast(int | None, memory), sorted, tokens)
     check_not_an_input(output, [model, *mix_options.mix, mix_options.mix_tune])
-    export_model(model, options, mix_options, read_options, Progress(shown=True))
+    if format == "counts":
+        _export_counts(model, options, mix_options)
+    elif read_folder_type(absolute_path(model)) == PREPARED.name:
+        raise InputError(f"{model} is a prepared corpus, not a model. Add --format counts.")
+    else:
+        export_model(model, options, mix_options, read_options, Progress(shown=True))
+
+
+def _export_counts(path: str, options: ExportOptions, mix_options: MixOptions) -> None:
+    is_given = {
+        "--topic": options.topic is not None,
+        "--sorted": options.sort_lines,
+        "--tokens": options.tokens != "pieces",
+        "--mix": bool(mix_options.mix),
+        "--unk": options.unk != "<unk>",
+    }
+    for flag in filter(is_given.get, is_given):
+        raise InputError(f"{flag} is for a model, and --format counts writes a corpus; drop it")
+    prepared = PreparedCorpus.open(path, PREPARED)
+    words = Vocabulary.read(prepared).written()
+    write_counts(prepared, words, options.path, options.memory, Progress(shown=True))

@@ -17,7 +17,12 @@ from daskmaxent.formats.open_model import OpenOptions, arpa_normalizer
 from daskmaxent.lm.interface import LanguageModel
 from daskmaxent.lm.loading import language_model
 from daskmaxent.lm.source import ModelSource
-from daskmaxent.options import ArpaTextOptions, ReadOptions, RuntimeOptions
+from daskmaxent.options import (
+    ArpaTextOptions,
+    ReadOptions,
+    RuntimeOptions,
+    TopicModeOption,
+)
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.storage.files import STANDARD_STREAM
@@ -32,12 +37,6 @@ from daskmaxent.tasks.score_lines import format_scores
 from daskmaxent.util.jit import KernelUse, preloading_kernels
 from daskmaxent.util.option_spec import Option
 from daskmaxent.util.progress import Progress
-
-_TOPIC_MODE = Option(
-    "Infer the topic from the document's earlier words, or read it from the topic column. A given "
-    "topic that is missing or new is inferred, with a warning [predict].",
-    "predict|given",
-)
 
 
 def print_note(text: str) -> None:
@@ -87,7 +86,7 @@ def evaluate(
     mix_options: MixOptions,
     read_options: ReadOptions,
     runtime_options: RuntimeOptions,
-    topic_mode: Annotated[str, _TOPIC_MODE] = "predict",
+    topic_mode: TopicModeOption = "predict",
     as_json: AsJson = False,
 ) -> None:
     """Print the perplexity of a text, with its counts of sentences, words and unknown words.
@@ -146,7 +145,7 @@ def score(
     records: Annotated[bool, _RECORDS] = False,
     keep: Annotated[str | None, _KEEP] = None,
     output: Annotated[str | None, _SCORE_OUTPUT] = None,
-    topic_mode: Annotated[str, _TOPIC_MODE] = "predict",
+    topic_mode: TopicModeOption = "predict",
 ) -> None:
     """Print a line for each sentence: its log10 probability, a tab, and its words.
 

@@ -136,7 +136,7 @@ class CorpusReader:
                 if InputFile.local(path)._replace(path=name) != span.file:
                     raise InputError(f"{name}: a worker has another file of this name.")
         if span.lines is None:
-            return open_stream(path, name)
+            return open_stream(span.file.copy or path, name)
         is_last = span.lines.stop == span.file.size
         return open_range(path, name, span.lines.start, sys.maxsize if is_last else span.lines.stop)
 

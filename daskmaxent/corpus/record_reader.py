@@ -6,15 +6,15 @@ that has their text, or a later record's, comes out of the usual reader.
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskmaxent.corpus.blocks import SEGMENT, TextBlock
-from daskmaxent.corpus.reader import CorpusReader
+from daskmaxent.corpus.reader import CorpusReader, FileSpan
 from daskmaxent.corpus.tables.column_spec import ColumnSpec, TableRows, match_columns
 from daskmaxent.corpus.words import split_utterance_ids
 from daskmaxent.options import ReadOptions
@@ -24,19 +24,52 @@ from daskmaxent.storage.raw_columns import RawColumn, raw_table
 from daskmaxent.util.array_types import Longs
 
 RECORD_COLUMN = "record"
+PLAIN = "plain text"
+JSON_LINES = "JSON Lines"
+DELIMITED = "TSV or CSV"
+PARQUET = "Parquet"
 
 
-@dataclass(frozen=True, eq=False)
+class RecordFormat(NamedTuple):
+    """What the reader took a file for."""
+
+    name: str = PLAIN
+    header: tuple[str, ...] = ()
+    """These are the names of the columns of TSV or CSV, which also has the next two."""
+    delimiter: bytes = b""
+    header_line: int = 0
+
+    @classmethod
+    def of(cls, rows: TableRows) -> "RecordFormat":
+        if rows.header_line:
+            return cls(DELIMITED, tuple(rows.header), rows.delimiter, rows.header_line)
+        return cls(PARQUET if rows.unit == "row" else JSON_LINES)
+
+
+class RecordPlaces(NamedTuple):
+    """Where some records of one file lie. Record i has the lines or rows from `firsts[i]` to before
+    `ends[i]`, which count from 1."""
+
+    firsts: Longs
+    ends: Longs
+    format: RecordFormat
+    file: int = 0
+    """The file's place among the inputs."""
+    bytes_read: int = 0
+    """How far the reader had come, over all the inputs."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class RecordBlock(TextBlock):
     """For each record that has text, `rows` gives its index among `records` and its offset."""
 
-    records: list[pa.Table] = field(default_factory=list)
+    records: list[pa.Table]
     """The tables hold each record's number and the kept columns."""
+    places: RecordPlaces
 
 
 class _PendingRecords(NamedTuple):
-    numbers: Longs
-    """The records' lines or rows in their file."""
+    places: RecordPlaces
     kept: Mapping[str, RawColumn]
 
 
@@ -62,6 +95,12 @@ class RecordReader(CorpusReader):
         # a byte that is not valid.
         self.bad_records.accepts_any_word = not self.bad_records.skips
 
+    def read_spans(self, spans: Iterable[FileSpan]) -> Iterator[TextBlock]:
+        for file, span in enumerate(spans):
+            for block in cast(Iterator[RecordBlock], super().read_spans([span])):
+                places = block.places._replace(file=file, bytes_read=self.bytes_read)
+                yield replace(block, places=places)
+
     def read_table(
         self, table: Iterator[TableRows], name: str, begins_file: bool = True, is_whole: bool = True
     ) -> Iterator[TextBlock]:
@@ -70,14 +109,16 @@ class RecordReader(CorpusReader):
         def queued_rows() -> Iterator[TableRows]:
             for rows in table:
                 if len(rows.numbers):
-                    queue.append(_PendingRecords(rows.numbers, rows.kept))
+                    ends = rows.numbers + 1 if rows.ends is None else rows.ends
+                    places = RecordPlaces(rows.numbers, ends, RecordFormat.of(rows))
+                    queue.append(_PendingRecords(places, rows.kept))
                 yield rows
 
         for piece in super().read_table(queued_rows(), name, begins_file, is_whole):
             assert piece.rows is not None
             last_number = piece.rows[0].max()
             due = []
-            while queue and queue[0].numbers[0] <= last_number:
+            while queue and queue[0].places.firsts[0] <= last_number:
                 due.append(queue.popleft())
             yield self._make_block(piece, due)
         for pending in queue:
@@ -110,13 +151,15 @@ class RecordReader(CorpusReader):
             if piece:
                 piece = replace(piece, rows=(numbers[is_in_piece], line_offsets(piece.text)[:-1]))
             kept = {key: RawColumn(columns[position]) for key, position in positions.items()}
-            yield self._make_block(piece, [_PendingRecords(numbers, kept)])
+            places = RecordPlaces(numbers, numbers + 1, RecordFormat())
+            yield self._make_block(piece, [_PendingRecords(places, kept)])
 
     def _make_block(self, piece: TextBlock | None, due: list[_PendingRecords]) -> RecordBlock:
         """Number the records. One that is skipped has no result, but uses up its number."""
         records = []
         numbers_read = []
-        for numbers, kept in due:
+        ends_read = []
+        for (numbers, ends, *_), kept in due:
             skipped = np.unique(np.array(self._skipped, np.int64))
             rows = np.flatnonzero(~np.isin(numbers, skipped))
             skipped_before = np.searchsorted(skipped, numbers[rows])
@@ -125,14 +168,23 @@ class RecordReader(CorpusReader):
             columns |= {key: column.take(rows) for key, column in kept.items()}
             records.append(raw_table(columns))
             numbers_read.append(numbers[rows])
+            ends_read.append(ends[rows])
             self._skipped[:] = skipped[skipped > numbers[-1]].tolist()
             self.record_count += len(rows) + len(skipped) - len(self._skipped)
+        firsts = np.concatenate(numbers_read)
+        places = RecordPlaces(firsts, np.concatenate(ends_read), due[0].places.format)
         if piece is None or piece.rows is None:
             segments = np.array([(0, -1, False, False)], SEGMENT)
             no_rows = np.empty(0, np.int64)
-            return RecordBlock(b"\n", segments, rows=(no_rows, no_rows), records=records)
+            piece = TextBlock(b"\n", segments, rows=(no_rows, no_rows))
+        assert piece.rows is not None
         numbers, offsets = piece.rows
-        indices = np.searchsorted(np.concatenate(numbers_read), numbers)
+        rows_with_text = np.searchsorted(firsts, numbers), offsets
         return RecordBlock(
-            piece.text, piece.segments, piece.topics, rows=(indices, offsets), records=records
+            piece.text,
+            piece.segments,
+            piece.topics,
+            rows=rows_with_text,
+            records=records,
+            places=places,
         )

@@ -114,7 +114,7 @@ class TableReader:
 
     def _read_batches(self, table: Iterator[TableRows], name: str) -> Iterator[_RowBatch]:
         is_space = pc.ascii_is_space if self._verbatim else pc.utf8_is_space
-        for index, (cells, numbers, unit, header, _) in enumerate(table):
+        for index, (cells, numbers, unit, header, *_) in enumerate(table):
             if index == 0 and (message := format_warnings.header_warning(header, cells)):
                 self._bad_records.warn_about(name, message)
             is_on_worker = self.max_held_bytes is not None

@@ -40,7 +40,7 @@ class SentenceSampler:
         unfinished = np.arange(sentence_count)
         rows = rows.copy()
         seeds = seeds.copy()
-        by_position = []
+        by_position: list[tuple[Longs, Ints]] = []
         while len(unfinished) and len(by_position) < max_tokens:
             words = self._next_words(rows, seeds)
             goes_on = np.flatnonzero(words != END)

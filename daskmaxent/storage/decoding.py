@@ -23,6 +23,8 @@ CHUNK_BYTES = 1 << 20
 MAX_LINE_BYTES = 128 << 20  # This allows text8, which is one line of 100 MB.
 MAX_SMALL_FILE_BYTES = 1 << 30
 """The limit on a file that is held whole, such as a word list or an N-best list."""
+MAX_RETURNS_BEFORE_FEED = 3
+"""`unify_line_ends` takes a line feed and up to so many carriage returns for one line end."""
 _WIDE_CODECS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 """UTF-32 comes first, since its byte-order mark begins with UTF-16's."""
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x19]")
@@ -250,7 +252,7 @@ def _unify_chunk_line_ends(chunks: Iterator[bytes]) -> Iterator[bytes]:
     held = b""  # Carriage returns at a chunk's end wait, since a line feed may follow them.
     for chunk in chunks:
         chunk = held + chunk
-        end = max(len(chunk.rstrip(b"\r")), len(chunk) - 2)
+        end = max(len(chunk.rstrip(b"\r")), len(chunk) - MAX_RETURNS_BEFORE_FEED)
         held = chunk[end:]
         yield unify_line_ends(chunk[:end])
     yield unify_line_ends(held)

@@ -29,6 +29,8 @@ class InputFile(NamedTuple):
     """This is None for a pipe or a download, which only this process can read, and only once."""
     modified: int = 0
     """The time and the size tell a local file from another machine's file of the same name."""
+    copy: str | None = None
+    """A local file that is read in its place, so that a pipe can be read twice."""
 
     @classmethod
     def local(cls, path: str) -> "InputFile":

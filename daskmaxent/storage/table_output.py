@@ -80,18 +80,25 @@ def _write_parquet(
     with closing(Spool(scratch)) as spool:
         spans = [spool.dump(table) for table in tables]
         converted = _with_one_schema(empty, lambda: map(spool.load, spans))
-        row_group = [next(converted)]
-        row_group_bytes = 0
-        with pq.ParquetWriter(pa.PythonFile(file, mode="w"), row_group[0].schema) as writer:
-            for table in converted:
-                row_group.append(table)
-                row_group_bytes += table.nbytes
-                if row_group_bytes >= _ROW_GROUP_BYTES:
-                    writer.write_table(pa.concat_tables(row_group))
-                    row_group = []
-                    row_group_bytes = 0
-            if row_group:
+        write_row_groups(file, next(converted).schema, converted)
+
+
+def write_row_groups(
+    file: IO[bytes], schema: pa.Schema, tables: Iterable[pa.Table], compression: str = "snappy"
+) -> None:
+    """Write tables of one schema as a Parquet file."""
+    row_group = [pa.Table.from_batches([], schema)]
+    row_group_bytes = 0
+    with pq.ParquetWriter(pa.PythonFile(file, mode="w"), schema, compression=compression) as writer:
+        for table in tables:
+            row_group.append(table)
+            row_group_bytes += table.nbytes
+            if row_group_bytes >= _ROW_GROUP_BYTES:
                 writer.write_table(pa.concat_tables(row_group))
+                row_group = []
+                row_group_bytes = 0
+        if row_group:
+            writer.write_table(pa.concat_tables(row_group))
 
 
 def _with_one_schema(

@@ -44,8 +44,12 @@ class ExportOptions:
     def chosen_format(self) -> str:
         """Without a format, a name that ends in .tsv gets the table and any other gets ARPA."""
         format = self.format or ("tsv" if format_suffix(self.path) == ".tsv" else "arpa")
+        if format == "counts":
+            raise InputError(
+                "A model has no counts. Export them from a folder that `prepare` wrote."
+            )
         if format not in ("arpa", "tsv", "tokenizer"):
-            raise InputError(f"--format is {format!r}; give arpa, tsv or tokenizer")
+            raise InputError(f"--format is {format!r}; give arpa, tsv, tokenizer or counts")
         return format
 
 

@@ -7,7 +7,7 @@ the *kept* columns of the input (`--keep`), and the counts and scores.
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import chain
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -26,8 +26,14 @@ from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.arrow import from_numpy
 from daskmaxent.storage.raw_columns import RawColumn, raw_columns, raw_table
 from daskmaxent.storage.table_output import unify_tables
-from daskmaxent.tasks.score_corpus import reads_topics, score_blocks, sum_by_sentence
+from daskmaxent.tasks.score_corpus import (
+    Finish,
+    reads_topics,
+    score_blocks,
+    sum_by_sentence,
+)
 from daskmaxent.text.tokenizer import TokenBlock
+from daskmaxent.util.array_types import Floats, Longs
 
 _RESULT_TYPES = {
     "sentences": "int64",
@@ -69,11 +75,24 @@ def score_records(
     text_name: str | None = "the text",
 ) -> Iterator[T]:
     """Yield `encode(table)` for consecutive tables of results. It runs in the tasks if it can."""
+    finish = partial(_encode_results, encode)
+    parts = score_record_blocks(model, corpus, keep, topic_mode, finish, runtime, text_name)
+    return chain.from_iterable(parts)
+
+
+def score_record_blocks(
+    model: LanguageModel,
+    corpus: Corpus,
+    keep: Sequence[str],
+    topic_mode: str,
+    finish: Finish[T],
+    runtime: Runtime,
+    text_name: str | None,
+) -> Iterator[T]:
+    """Yield what `finish` makes of each `RecordBlock`."""
     with_topics = reads_topics(model, topic_mode)
     blocks = corpus.records(model.normalizer.verbatim, model.reads_document, with_topics, keep)
-    finish = partial(_encode_results, encode)
-    parts = score_blocks(model, blocks, corpus.long_lines, with_topics, finish, runtime, text_name)
-    return chain.from_iterable(parts)
+    return score_blocks(model, blocks, corpus.long_lines, with_topics, finish, runtime, text_name)
 
 
 def score_to_table(
@@ -105,28 +124,41 @@ def _encode_results(
     return encoded
 
 
+class RecordSums(NamedTuple):
+    """Each field has a number for each of a block's records."""
+
+    sentences: Longs
+    words: Longs
+    oovs: Longs
+    log10_prob: Floats
+
+    @classmethod
+    def of(cls, text: RecordBlock, block: TokenBlock, scores: Scores) -> "RecordSums":
+        assert text.rows is not None and block.offsets is not None
+        records_with_text, offsets = text.rows
+        record_of_sentence = records_with_text[np.searchsorted(offsets, block.offsets, "right") - 1]
+        record_count = len(text.places.firsts)
+
+        def sum_by_record(sentence_values: np.ndarray, dtype: type) -> np.ndarray:
+            return np.bincount(record_of_sentence, sentence_values, record_count).astype(dtype)
+
+        return cls(
+            sentences=sum_by_record(np.ones_like(block.lengths), np.int64),
+            words=sum_by_record(block.lengths, np.int64),
+            oovs=sum_by_record(sum_by_sentence(1 - scores.known, block.lengths), np.int64),
+            log10_prob=sum_by_record(sum_by_sentence(scores.log10, block.lengths), np.float64),
+        )
+
+    def perplexity(self) -> Floats:
+        with np.errstate(over="ignore"):
+            return 10 ** (-self.log10_prob / np.maximum(self.words + self.sentences, 1))
+
+
 def _result_columns(text: RecordBlock, block: TokenBlock, scores: Scores) -> dict[str, pa.Array]:
-    assert text.rows is not None and block.offsets is not None
-    records_with_text, offsets = text.rows
-    record_of_sentence = records_with_text[np.searchsorted(offsets, block.offsets, "right") - 1]
-    record_count = sum(map(len, text.records))
-
-    def sum_by_record(sentence_values: np.ndarray, dtype: type) -> np.ndarray:
-        return np.bincount(record_of_sentence, sentence_values, record_count).astype(dtype)
-
-    sentences = sum_by_record(np.ones_like(block.lengths), np.int64)
-    words = sum_by_record(block.lengths, np.int64)
-    oovs = sum_by_record(sum_by_sentence(1 - scores.known, block.lengths), np.int64)
-    log10_prob = sum_by_record(sum_by_sentence(scores.log10, block.lengths), np.float64)
-    with np.errstate(over="ignore"):
-        perplexity = 10 ** (-log10_prob / np.maximum(words + sentences, 1))
-    return {
-        "sentences": from_numpy(sentences),
-        "words": from_numpy(words),
-        "oovs": from_numpy(oovs),
-        "log10_prob": from_numpy(log10_prob),
-        "perplexity": from_numpy(perplexity, words > 0),  # It is null for a record without words.
-    }
+    sums = RecordSums.of(text, block, scores)
+    columns = {name: from_numpy(values) for name, values in sums._asdict().items()}
+    # The perplexity is null for a record without words.
+    return columns | {"perplexity": from_numpy(sums.perplexity(), sums.words > 0)}
 
 
 def score_dask_frame(

@@ -1,4 +1,4 @@
-"""Random sentences of a model, as text. Each goes on from the same prompt, apart from the others."""
+"""Random sentences of a model, as text. Each goes on by itself from the same prompt."""
 
 import math
 from collections.abc import Iterator
@@ -84,8 +84,8 @@ def sample_sentences(model: CompiledModel, options: SampleOptions) -> Iterator[l
         yield texts
     if total_cut and options.max_tokens == SampleOptions.max_tokens:
         warn(
-            f"{total_cut:,} of the sentences were cut after {options.max_tokens:,} tokens. At a low "
-            "--temperature a model can repeat itself for ever; otherwise raise --max-tokens."
+            f"{total_cut:,} of the sentences were cut after {options.max_tokens:,} tokens. At a "
+            "low --temperature a model can repeat itself for ever; otherwise raise --max-tokens."
         )
 
 

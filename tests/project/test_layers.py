@@ -72,7 +72,7 @@ def test_imports_go_one_way():
         (r"daskmaxent\.features\.(ngrams|topics|automaton|triggers|classes|cache)$", {"features"}),
         (r"daskmaxent\.features", {"features", "counting", "formats", "lm", "training"}),
         (r"daskmaxent\.lm\.(backoff|conditioned|classes)$", {"lm"}),
-        (r"daskmaxent\.counting", {"counting", "training"}),
+        (r"daskmaxent\.counting", {"counting", "training", "cli"}),
     ],
 )
 def test_who_may_import(imported, users):

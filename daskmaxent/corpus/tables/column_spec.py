@@ -36,6 +36,11 @@ class TableRows(NamedTuple):
     """What `numbers` count: "line" or "row"."""
     header: Sequence[str] = ()
     kept: Mapping[str, RawColumn] = {}
+    # Only TSV and CSV have the rest.
+    ends: Longs | None = None
+    """The number of the line after each row, since a quoted cell may have line breaks."""
+    delimiter: bytes = b""
+    header_line: int = 0
 
 
 class FieldPath(NamedTuple):

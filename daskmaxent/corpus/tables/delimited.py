@@ -75,7 +75,9 @@ def read_delimited(
             raise InputError(f"{name}, line {line}: {decoding.long_line_message()}")
         rows = _drop_repeated_headers(rows, [header.names[at] for at in positions.values()])
         kept = {key: RawColumn(rows.cells[key]) for key in column_names(columns, kept=True)}
-        yield rows._replace(header=header.names, kept=kept)
+        yield rows._replace(
+            header=header.names, kept=kept, delimiter=header.delimiter, header_line=header.line
+        )
 
 
 def _record_offsets(text: bytes, lines: Longs, dialect: CsvDialect) -> tuple[Longs, bool] | None:
@@ -125,12 +127,14 @@ def _parse_with_arrow(
     except pa.ArrowInvalid:  # The rows are ragged.
         return None
     numbers = np.flatnonzero(np.diff(offsets) > 1)  # Arrow skips empty lines.
+    ends = numbers + 1
     if is_quoted:  # A record may then span lines.
         numbers = np.searchsorted(lines, offsets[numbers])
+        ends = np.searchsorted(lines, offsets[ends])
     if len(numbers) != len(table):
         return None
     cells = {key: pa.concat_arrays(table[str(at)].chunks) for key, at in positions.items()}
-    return TableRows(cells, numbers + first_line, "line"), end
+    return TableRows(cells, numbers + first_line, "line", ends=ends + first_line), end
 
 
 def _parse_in_python(
@@ -145,6 +149,7 @@ def _parse_in_python(
     width = parser.dialect.width
     rows = []
     numbers = []
+    ends = []
     for line, cells in _unbroken_records(parser, name, bad_records):
         if len(cells) != width:
             if _are_empty(cells, delimiter):
@@ -163,10 +168,11 @@ def _parse_in_python(
         if width > 1 or cells[0] or counts_blanks:
             rows.append(cells)
             numbers.append(line)
+            ends.append(parser.line)
     columns = {
         key: from_strings([cells[at].decode() for cells in rows]) for key, at in positions.items()
     }
-    return TableRows(columns, np.array(numbers, np.int64), "line")
+    return TableRows(columns, np.array(numbers, np.int64), "line", ends=np.array(ends, np.int64))
 
 
 def _unbroken_records(
@@ -196,4 +202,5 @@ def _drop_repeated_headers(rows: TableRows, names: list[str]) -> TableRows:
             return rows
     body = np.flatnonzero(~is_header)
     cells = {key: take_strings(values, body) for key, values in rows.cells.items()}
-    return TableRows(cells, rows.numbers[body], rows.unit)
+    assert rows.ends is not None
+    return TableRows(cells, rows.numbers[body], rows.unit, ends=rows.ends[body])

@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from typing import Any
 from urllib.parse import unquote
@@ -171,6 +171,17 @@ def read_parquet(
     bad_records: BadRecords,
     row_groups: range | None = None,
 ) -> Iterator[TableRows]:
+    with open_parquet(stream) as file:
+        groups = row_groups or range(file.num_row_groups)
+        first_row = 1 + sum(group.num_rows for group in _row_groups(file)[: groups.start])
+        batches = _parquet_batches(file, groups, columns, stream.name)
+        for rows in _convert_batches(batches, columns, stream.name, bad_records, first_row):
+            # Only the reader of the file's start may warn about its header.
+            yield rows._replace(header=()) if groups.start else rows
+
+
+@contextmanager
+def open_parquet(stream: Stream) -> Iterator[parquet.ParquetFile]:
     with ExitStack() as stack:
         source = stream.inner
         if stream.compression is not None or not source.seekable():  # Its index is at its end.
@@ -179,13 +190,7 @@ def read_parquet(
                 shutil.copyfileobj(stream, source)
                 source.flush()
         try:
-            file = parquet.ParquetFile(source, buffer_size=_BATCH_BYTES, pre_buffer=False)
-            groups = row_groups or range(file.num_row_groups)
-            first_row = 1 + sum(group.num_rows for group in _row_groups(file)[: groups.start])
-            batches = _parquet_batches(file, groups, columns, stream.name)
-            for rows in _convert_batches(batches, columns, stream.name, bad_records, first_row):
-                # Only the reader of the file's start may warn about its header.
-                yield rows._replace(header=()) if groups.start else rows
+            yield parquet.ParquetFile(source, buffer_size=_BATCH_BYTES, pre_buffer=False)
         except (pa.ArrowException, OSError, UnicodeError) as error:
             raise InputError(
                 f"{stream.name}: the Parquet file is truncated or damaged ({str(error).strip()}). "
@@ -193,12 +198,17 @@ def read_parquet(
             ) from error
 
 
+def parquet_batch_rows(file: parquet.ParquetFile) -> int:
+    table_bytes = sum(group.total_byte_size for group in _row_groups(file))
+    return _rows_per_batch(file.metadata.num_rows, table_bytes)
+
+
 def parquet_sizes(
     stream: Stream, columns: Sequence[ColumnSpec], doc_column: str
 ) -> tuple[list[int], int | None]:
     """Return each row group's bytes, and a lower bound on the text's if there are document ids."""
     file = parquet.ParquetFile(stream.inner)
-    header = [*file.schema_arrow.names, *_partition_values(file, stream.name)]
+    header = [*file.schema_arrow.names, *partition_values(file, stream.name)]
     fields = _match_schema(file.schema_arrow, header, columns, stream.name)
     groups = _row_groups(file)
     group_sizes = [group.total_byte_size for group in groups]
@@ -215,13 +225,12 @@ def _parquet_batches(
     file: parquet.ParquetFile, groups: range, columns: Sequence[ColumnSpec], name: str
 ) -> Iterator[_TypedBatch]:
     stored_names = file.schema_arrow.names
-    constants = _partition_values(file, name)
+    constants = partition_values(file, name)
     header = [*stored_names, *constants]
     fields = _match_schema(file.schema_arrow, header, columns, name)
     sources = {key: header[field.position] for key, field in fields.items()}
     wanted = [column for column in stored_names if column in sources.values()]
-    table_bytes = sum(group.total_byte_size for group in _row_groups(file))
-    batch_rows = _rows_per_batch(file.metadata.num_rows, table_bytes)
+    batch_rows = parquet_batch_rows(file)
     for batch in file.iter_batches(batch_rows, list(groups), wanted, use_threads=False):
         cells = {column: batch[column] for column in wanted}
         cells |= {column: pa.repeat(value, len(batch)) for column, value in constants.items()}
@@ -232,7 +241,7 @@ def _row_groups(file: parquet.ParquetFile) -> list[parquet.RowGroupMetaData]:
     return list(map(file.metadata.row_group, range(file.num_row_groups)))
 
 
-def _partition_values(file: parquet.ParquetFile, path: str) -> dict[str, pa.Scalar]:
+def partition_values(file: parquet.ParquetFile, path: str) -> dict[str, pa.Scalar]:
     """A data set partitioned by a column keeps it in folder names, such as `topic=sport`."""
     values = {}
     for folder in path.replace("\\", "/").split("/")[:-1]:

@@ -124,7 +124,7 @@ class WordSearch:
     def _best_extensions(
         self, beam: list[_Hypothesis], probabilities: FloatRows, width: int, floor: float
     ) -> tuple[Longs, Longs]:
-        """Return the hypothesis and the token of each of the likeliest that agree with the prefix."""
+        """Return the hypothesis and the token of the likeliest that agree with the prefix."""
         allowed = [
             self._index.agreeing_with(hypothesis.missing)
             if hypothesis.missing

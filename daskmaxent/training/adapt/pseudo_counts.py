@@ -4,7 +4,8 @@ A prior's pseudo-counts are those after the histories that it was trained on. Al
 it as it is. Added to the data, times the trust, they hold each weight in proportion to the text
 behind it. Each shard stores the parts of its counts apart, so that any `CountMix` can be tried.
 
-To prune a model whose text is not at hand, its own pseudo-counts replace the data. This is called *distilling*.
+To prune a model whose text is not at hand, its own pseudo-counts replace the data. This is called
+*distilling*.
 """
 
 from collections.abc import Sequence

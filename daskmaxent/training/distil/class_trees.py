@@ -1,8 +1,8 @@
 """Building a subproblem whose features are those of a stored model with classes, the teacher.
 
 Training finds a subproblem's features in its rows. Here they come from the teacher's forests, and
-each one's count is what the teacher expects after the rows' histories. `objective/classes/levels.py`
-says how contexts and features are numbered.
+each one's count is what the teacher expects after the rows' histories. The numbering of contexts
+and features is that of `objective/classes/levels.py`.
 """
 
 from collections.abc import Callable
@@ -182,7 +182,7 @@ def _chain_levels(
     parents = np.zeros(len(stored_levels[0].contexts["value"]), np.int32)
     for column, (contexts, features) in zip(chain.columns, stored_levels, strict=True):
         numbers = first_context + np.arange(len(parents), dtype=np.int32)
-        outcome = outcomes.searchsorted(features["outcome"]).astype(np.int32)
+        outcome = np.asarray(outcomes.searchsorted(features["outcome"]), np.int32)
         # The roots are the parents of the first chain's features, and feature 0 of the others'.
         feature_parent = outcome + 1 if len(earlier) == 1 else np.zeros_like(outcome)
         _link_to_ancestors(parents.repeat(contexts["features"]), outcome, shorter, feature_parent)

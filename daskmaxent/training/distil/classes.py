@@ -54,6 +54,7 @@ class DistilledClassEstimator(Estimator):
         solver.weights[:] = teacher.dense.shared.ravel()
         self.fitter = Fitter(solver, sweeps, options)
         self.default_penalties = teacher.penalties
+        self.tuned_together = []
         self.description = {}
         self._feature_set = plan.feature_set
 

@@ -112,7 +112,7 @@ class _Distillation:
         return self._class_estimator() if self._stored.has_classes else self._ngram_estimator()
 
     def publish(self, estimator: Estimator, draft: Draft, pruning: Json) -> None:
-        """All that was not refitted stays as the teacher has it, the account of its training too."""
+        """What was not refitted stays as the teacher has it, the account of its training too."""
         folder = self._stored.folder
         file_infos, entries = estimator.write_weights(draft)
         file_infos += draft.write_all(vocabulary_tables(self._vocabulary))

@@ -8,7 +8,7 @@ with a chance in proportion to
 
 and is rejected if the next longer context lists the word too. Only a word's longest n-gram is then
 left, which is the one that gives its probability. So nothing is subtracted, and the model need not
-sum to 1. A word's *bound* is the most by which any other features can raise it: 1 for n-grams alone.
+sum to 1. A word's *bound* is the most by which other features can raise it: 1 for n-grams alone.
 """
 
 from typing import NamedTuple
