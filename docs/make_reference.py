@@ -115,8 +115,8 @@ def api_page() -> str:
     sections = [API_HEAD.strip()]
     for name in dict.fromkeys([*first, *daskmaxent.__all__]):
         sections.append(api_entry(name, getattr(daskmaxent, name), "##"))
-        members = vars(getattr(daskmaxent, name)).items() if name in ("Model", "Batch") else ()
-        for member, value in members:
+        owners = getattr(daskmaxent, name).__mro__[::-1] if name in ("Model", "Batch") else ()
+        for member, value in (item for owner in owners for item in vars(owner).items()):
             if not member.startswith("_") or member == "__contains__":
                 sections.append(api_entry(f"{name}.{member}", value, "###"))
     return "\n\n".join(sections) + "\n"

@@ -5,11 +5,13 @@ import os
 import shutil
 import sys
 import threading
+from pathlib import Path
 
 import dask.dataframe as dd
 import distributed
 import pytest
 from corpora import AUTOMATON, random_table, write_tsv
+from little_memory import set_everywhere
 from outside_tools import command, trained
 
 import daskmaxent
@@ -80,6 +82,25 @@ def test_a_worker_that_has_run_a_task_can_be_sampled_while_garbage_waits(client,
     busy = [worker for worker, models in opened(client).items() if models]
     answer = in_background(client.run, sample_with_garbage, workers=busy).result(20)
     assert busy and min(answer.values()) > 1
+
+
+def test_the_same_records_are_selected(client, model, monkeypatch):
+    set_everywhere(monkeypatch, "CHUNK_BYTES", 60)
+    flags = "text.tsv", "--fraction", 0.4, "--against", "m.arpa", "--json"
+    report = command("select", "m", *flags, "-o", "threads.tsv")
+    on_dask = "--scheduler", client.scheduler.address
+    assert command("select", "m", *flags, "-o", "dask.tsv", *on_dask) == report
+    assert Path("dask.tsv").read_bytes() == Path("threads.tsv").read_bytes()
+    assert len(Path("dask.tsv").read_text().splitlines()) == 1 + round(0.4 * len(TEXT))
+
+
+@pytest.mark.parametrize("options", [{"automaton": AUTOMATON}, {"classes": 3, "cache": 5}], ids=str)
+def test_workers_prune_as_threads_do(client, options):
+    teacher = trained(random_table(63, 40), "teacher", **options)
+    on_threads, on_dask = teacher.prune("a", 60), teacher.prune("b", 60, client=client)
+    assert on_dask.info()["pruning"]["rounds"]
+    expected = pytest.approx(on_threads.evaluate(TEXT).perplexity, rel=2e-3)
+    assert on_dask.evaluate(TEXT).perplexity == expected
 
 
 def test_local_workers_score_a_mixture(model):

@@ -99,6 +99,24 @@ def test_workers_train_resume_and_replace(store):
     assert perplexity(model) == undisturbed(3)
 
 
+@pytest.mark.parametrize("options", [{"topic_words": 0}, {"classes": 4}], ids=str)
+def test_a_model_is_pruned_and_selects_there(store, tmp_path, options):
+    text = "s3://clusters/text/train.tsv"
+    teacher = runs.train(text, "s3://clusters/teacher", max_iterations=2, **options)
+    for output in "s3://clusters/small", tmp_path / "small":
+        teacher.prune(output, 900, sample_words=20_000)
+    assert perplexity("s3://clusters/small") == perplexity(tmp_path / "small")
+    assert not store.exists("clusters/small.work")
+
+    teacher.select(text, "s3://clusters/kept.tsv", fraction=0.3)
+    teacher.select(runs.write_corpus(tmp_path), tmp_path / "kept.tsv", fraction=0.3)
+    assert store.cat("clusters/kept.tsv") == (tmp_path / "kept.tsv").read_bytes()
+    with pytest.raises(InputError, match="would replace an input"):
+        teacher.select("s3://clusters/*.tsv", "s3://clusters/kept.tsv", fraction=0.3)
+    with pytest.raises(InputError, match="would replace an input"):
+        teacher.prune("s3://clusters/teacher/", 900)
+
+
 def test_an_arpa_file_is_adapted_and_pruned_there(store, tmp_path):
     text, prior = "s3://clusters/text/train.tsv", "s3://clusters/prior.arpa"
     runs.train(text, tmp_path / "prior", topic_words=0).export(prior)

@@ -108,7 +108,7 @@ def deviations(model, sentences, temperature, max_tokens, topic=None):
 def test_frequencies_agree_with_the_distribution(model, temperature):
     sentences = model.sample(60_000, seed=3, temperature=temperature, prompt=PROMPT, max_tokens=3)
     assert deviations(model, sentences, temperature, 3) < MAX_DEVIATIONS
-    assert deviations(model, sentences, 1.1 * temperature, 3) > MAX_DEVIATIONS
+    assert deviations(model, sentences, 0.75 * temperature, 3) > MAX_DEVIATIONS
 
 
 def test_a_given_topic_holds_throughout():

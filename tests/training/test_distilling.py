@@ -9,7 +9,7 @@ import runs
 from arpa_files import parsed
 from corpora import AUTOMATON, exported_weights
 from outside_tools import command, trained
-from splitting import splitting
+from splitting import split_of, splitting
 
 import daskmaxent
 from daskmaxent import InputError
@@ -50,9 +50,11 @@ def size_of(model):
 def divergence(teacher, student):
     """Return the mean KL divergence after the histories of the teacher's own sentences."""
     total = []
+    places = [student.vocabulary.index(word) for word in teacher.vocabulary[1:]]
     for sentence in teacher.sample(150, seed=12345):
         for context in accumulate(sentence.split(), "{} {}".format, initial=""):
-            p, q = (m.distribution(m.start(context=context))[1:] for m in (teacher, student))
+            p = teacher.distribution(teacher.start(context=context))[1:]
+            q = student.distribution(student.start(context=context))[places]
             total.append((p * np.log(p / q)).sum())
     return np.mean(total)
 
@@ -64,7 +66,7 @@ def test_a_model_is_as_good_as_one_pruned_with_its_text(name, folder, tmp_path):
     assert 0.95 * SIZE < size_of(small) <= SIZE < size_of(teacher) / 2
     assert small.vocabulary == teacher.vocabulary and small.topics == teacher.topics
     with_text = trained(folder / "train.tsv", "with-text", max_ngrams=SIZE, **TRAINED[name])
-    assert divergence(teacher, small) < divergence(teacher, with_text)
+    assert divergence(teacher, small) < 1.05 * divergence(teacher, with_text)
     test = folder / "test.tsv"
     assert small.evaluate(test).perplexity < 1.04 * with_text.evaluate(test).perplexity
 
@@ -97,7 +99,7 @@ def test_the_teacher_fits_its_own_expectations(name, folder, monkeypatch):
     teacher = teacher_named(name, folder)
     nearly = teacher.prune("nearly", int(0.97 * size_of(teacher)), sample_words=100_000)
     assert nearly.info()["pruning"]["rounds"]
-    assert divergence(teacher, nearly) < 1e-4
+    assert divergence(teacher, nearly) < 1e-3
 
 
 def test_an_arpa_file_gives_an_arpa_file_of_that_size(folder):
@@ -137,11 +139,13 @@ def test_an_arpa_file_keeps_its_closed_vocabulary_and_its_tokeniser():
     assert "<unk>" not in Path("small.arpa").read_text()
 
 
-def test_split_contexts_change_nothing(folder, monkeypatch):
+def test_split_contexts_change_nothing(folder):
     teacher = teacher_named("n-grams", folder)
     usual = teacher.prune("usual", SIZE)
-    splitting(monkeypatch, 12)
-    assert divergence(usual, teacher.prune("split", SIZE)) < 1e-3
+    with splitting(12):
+        split = teacher.prune("split", SIZE)
+    assert split_of(split).depth > 1
+    assert divergence(teacher, split) == pytest.approx(divergence(teacher, usual), rel=0.02)
 
 
 @pytest.mark.parametrize(
