@@ -196,7 +196,7 @@ def test_the_unknown_word_can_be_respelled(exports, tmp_path):
         ("m.arpa", {"topic": "cars", "unk": "a\xa0b"}, "one word"),
         ("m.arpa", {"topic": "cars", "unk": ""}, "one word"),
         ("m.tsv", {"topic": "cars"}, "every topic"),
-        ("m.txt", {"format": "csv"}, "give arpa, tsv or tokenizer"),
+        ("m.txt", {"format": "csv"}, "give arpa, tsv, tokenizer or counts"),
     ],
 )
 def test_a_refusal_leaves_the_earlier_file(exports, tmp_path, name, options, message):

@@ -52,7 +52,7 @@ def prepare(source, output, runtime, block_bytes=sources.BLOCK_BYTES, progress=N
     settings = Settings.from_keywords({"shards": 2} | options)
     with (
         patch.object(sources, "BLOCK_BYTES", block_bytes),
-        patch.object(run, "_running") as running,
+        patch.object(run, "running") as running,
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")
