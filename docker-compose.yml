@@ -3,8 +3,31 @@
 #
 #     CORPUS=~/text docker compose run --rm trainer train train.txt -o model
 #
-# docs/clusters.md has the rest. Where no image can be pulled, `python tests/support/base_image.py`
-# makes those for BASE_IMAGE and MAMBA_IMAGE. docker-compose 1.29 takes the same arguments.
+# The first build takes some minutes. `train` takes the flags of `daskmaxent train`. It copies the
+# text to s3://daskmaxent/model.text, trains with the work folder and the model in the same bucket,
+# and copies the model back. Only the trainer sees your folder, and it runs as that folder's owner.
+# So a --work-dir, or a --prior that is a folder, must be an s3://daskmaxent/ path.
+#
+#     export CORPUS=~/text
+#     docker compose up -d --no-recreate --scale worker=8 worker      # also during a run
+#     docker compose run --rm trainer train train.txt -o model --resume
+#     docker compose run --rm trainer fetch model                     # copy the model out again
+#     docker compose run --rm trainer daskmaxent eval model test.txt  # any command, in your folder
+#     docker compose down                                             # -v deletes the store too
+#
+# These variables set up the cluster. Their defaults are in brackets.
+#
+#     CORPUS           your folder, as a path that starts with /, ~ or . [the source's folder]
+#     WORKERS          how many workers start [2]
+#     THREADS, MEMORY  the size of each worker [1, 4GiB]
+#     DASHBOARD_PORT   the port of Dask's dashboard on 127.0.0.1, the only one published [8787]
+#
+# Keep them the same from one command to the next, or Compose replaces the running workers. Each
+# `run` may also bring their number back to WORKERS. Run `docker compose build` after changing the
+# source.
+#
+# Where no image can be pulled, `python tests/support/base_image.py` makes those for BASE_IMAGE and
+# MAMBA_IMAGE. docker-compose 1.29 takes the same arguments.
 
 x-common: &common
   build:

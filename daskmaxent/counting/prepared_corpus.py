@@ -1,4 +1,42 @@
-"""Reading a prepared corpus. docs/formats.md describes its tables."""
+"""Reading a prepared corpus, which is a folder as docs/formats.md describes.
+
+The description holds the settings under `recipe`, a digest of the text, the topics, and each
+shard's size. These are the tables, with their columns:
+
+vocabulary (word, count, shard)
+    `shard` is where the word's histories go, unless it is split.
+spellings, tokenizer
+    As in a model.
+left_out (word)
+    The words, as text, that became `<unk>`. Since version 2.
+shard-00000... (before_1..., word, count; topic and state if used)
+    Distinct events, sorted by history. `count` is a double unless a shard's are all whole and fit
+    in 32 bits. Version 1 has only the latter. With window features there is a row for each token,
+    and also `position` and `earlier`: the words before it in the corpus, and in its document. Past
+    the longest window, `earlier` may be an undercount.
+leftovers-00000... (as a shard, with 0 for the word)
+    The tokens that each history gains or loses under a cutoff, times the description's
+    `leftover_share`. Without that entry, the counts must be prepared again.
+held_out (as a shard, with `count` only if rows are weighted)
+    Each token that training may hold out, which the shards have too. Since version 2.
+held_text-00000... (word, starts_document)
+    With a cache: those tokens in order.
+stream-00000... (word)
+    With window features: the corpus's words in order. Under --drop-unknown an unknown one is 0.
+topic_counts, state_counts (cause, word, observed, expected)
+    The pairs that were seen twice or more.
+split_contexts (parent, word)
+    The empty context, and then each split one as a row above it and one older word.
+split_ngrams (cause, word, count)
+    Their n-grams. `cause` is a row of `split_contexts`.
+placed_branches (context, word, shard)
+    Where the histories go that have this word before this split context. The hash in
+    `objective/routing.py` places the rest.
+
+A template may add a table of its chosen pairs (cause, word). Before version 3, the split contexts
+are the first `split_words` words, and no branch is placed. Their n-grams are in `split_bigrams`,
+whose `cause` is the word.
+"""
 
 from daskmaxent.counting.config import CorpusConfig
 from daskmaxent.objective.routing import PlacedBranches, Routing

@@ -5,7 +5,8 @@ a candidate's pattern (see `cache_patterns.py`), and one cell of every table fir
 
     factor(w) = exp(Σ table[w's bins in that table's fields], over the tables)
 
-`lm/kernels/` applies the factors to the base model, and `training/cache/` fits the weights.
+A model stores the tables one after another, in the order below. Within one, the last field changes
+fastest. `lm/kernels/` applies the factors to the base model, and `training/cache/` fits them.
 """
 
 from dataclasses import dataclass

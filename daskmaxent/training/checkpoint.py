@@ -2,6 +2,32 @@
 
 A checkpoint has the solver's whole state, so a resumed run takes exactly the steps that an
 undisturbed one would. Its *identity* is the data and the settings that the two runs must share.
+
+It is a folder as docs/formats.md describes. The description holds the `identity`, the run's history
+under `course`, the `solver`'s state, and the names of the coordinator's `tables`. These are the
+tables, with their columns:
+
+shard-00000... (weight; next, if a step is proposed; for `tree`, yielding)
+    Each shard's local weights.
+shared-N (weight; for `iis` and `gis`, next; for `tree`, gradient, newton, direction)
+    The shared weights. `tree` also has its memory, in `step_K` and `change_K`.
+shares-N (share)
+    For `tree`: the shared features other than n-grams.
+classes-N (class)
+    With classes, by word. The shards are then runs of subproblems, and have only `weight`.
+cutoffs-N (c1)
+    With classes: the least count of a feature after `c1` alone. Without it, that is the bigrams'.
+cache-N (factored)
+    With classes and a cache. Without it, the run ends with a cache that is not factored.
+withheld-N (tokens)
+    Since version 3: the weights were fitted without the corpus's `held_out` rows.
+splits-N (subproblem, parts), cuts-N (value)
+    Since version 3: the split subproblems, and the keys at which their later parts begin, a column
+    at a time. Each one's parts and then its heads follow the runs as shards. A head also has
+    `gradient`, `basis_K` and `change_K`.
+
+Rows are in the order in which the prepared corpus yields features, so a checkpoint needs that
+corpus. From version 1, a resumed run takes only the weights and the history.
 """
 
 import signal

@@ -1,7 +1,22 @@
 """Packing contexts into the blocks that `layout` reads.
 
 A context follows the contexts below it, so a rare one lies with them in a cache line or two, and
-the distances to its children need only the bits of its subtree's size.
+the distances to its children need only the bits of its subtree's size. Contexts form a trie from
+the last word backwards. An address counts bits from the start of the file, the low bit of a byte
+first. A block has these fields:
+
+    field                                                               bits
+    a code for the width of the two slot counts: 1, 4, 12 or 28         2
+    the width of a distance                                             6
+    the slots of the feature table, then of the child table             that width each
+    the back-off                                                        value bits
+    features: the predicted word's key, and its probability             key + value bits, a slot
+    children: the older word's key, and the distance back to its block  key + distance bits, a slot
+
+A value is a float if it has 32 bits, and otherwise a place in a codebook. A key is the word's
+number times the multiplier, modulo 2^(key bits), so keys spread evenly. A table is sorted by key,
+and a search starts at key · slots / 2^(key bits). Spare slots, which keep entries near that place,
+repeat a neighbour.
 """
 
 from typing import NamedTuple
