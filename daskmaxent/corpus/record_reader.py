@@ -37,12 +37,12 @@ class RecordFormat(NamedTuple):
     header: tuple[str, ...] = ()
     """These are the names of the columns of TSV or CSV, which also has the next two."""
     delimiter: bytes = b""
-    header_line: int = 0
+    header_lines: int = 0
 
     @classmethod
     def of(cls, rows: TableRows) -> "RecordFormat":
-        if rows.header_line:
-            return cls(DELIMITED, tuple(rows.header), rows.delimiter, rows.header_line)
+        if rows.header_lines:
+            return cls(DELIMITED, tuple(rows.header), rows.delimiter, rows.header_lines)
         return cls(PARQUET if rows.unit == "row" else JSON_LINES)
 
 

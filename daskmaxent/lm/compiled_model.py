@@ -164,8 +164,13 @@ class CompiledModel(LanguageModel):
     def distribution(self, state: State) -> Floats:
         """Return p(w | state) for every word w of the vocabulary."""
         self.check_state(state)
-        probabilities = self.probabilities(self.rows_of(state, 1), self.every_word)[0, :-1]
-        if not (self.source.is_verified or 0.5 < probabilities.sum() < 1.5):
+        [probabilities] = self.distributions(self.rows_of(state, 1))
+        return probabilities  # type: ignore[no-any-return]
+
+    def distributions(self, rows: IntRows) -> FloatRows:
+        """Return p(word | state) as [row, word]."""
+        probabilities = self.probabilities(rows, self.every_word)[:, :-1]  # The last is spare.
+        if not (self.source.is_verified or 0.5 < probabilities.sum() / len(rows) < 1.5):
             self.verify()
         return np.maximum(probabilities, 0.0)
 

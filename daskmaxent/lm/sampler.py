@@ -1,4 +1,7 @@
-"""Drawing whole sentences from a model, many side by side and a word at a time."""
+"""Drawing whole sentences from a model, many side by side and a word at a time.
+
+Each sentence has a *row*, which is the model's state as integers, and a random seed.
+"""
 
 from typing import NamedTuple
 
@@ -20,6 +23,7 @@ class Sentences(NamedTuple):
     lengths: Longs
     """Each one's tokens, with its `</s>`."""
     cut_count: int
+    """How many were cut short."""
 
 
 def new_seeds(generator: np.random.Generator, count: int) -> Longs:
@@ -72,7 +76,6 @@ class SentenceSampler:
         return words
 
     def _draw_from_distribution(self, rows: IntRows, seeds: Longs, row: int) -> int:
-        probabilities = self._model.probabilities(rows[row : row + 1], self._model.every_word)
-        probabilities = np.maximum(probabilities[0, :-1], 0.0)
+        [probabilities] = self._model.distributions(rows[row : row + 1])
         probabilities[START] = 0
         return choose_by_power(probabilities, self._power, seeds, row)

@@ -14,6 +14,7 @@ from daskmaxent.lm.sampler import Sentences, SentenceSampler, new_seeds
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.arrow import SPACE, join_runs, take_strings
 from daskmaxent.tasks.unknown_words import warn_of_unknown_context
+from daskmaxent.text.subwords.base import Tokenizer
 from daskmaxent.text.vocabulary import END
 from daskmaxent.util.array_types import Longs
 from daskmaxent.util.borrowing import borrowed
@@ -60,7 +61,7 @@ class SampleOptions(OptionGroup):
 
 def sample_sentences(model: CompiledModel, options: SampleOptions) -> Iterator[list[str]]:
     """Yield the sentences in batches."""
-    model.verify()  # Sampling has no score by which damage would show.
+    model.verify()  # A damaged file would otherwise give wrong words without any sign.
     start = model.start(options.topic)
     warn_of_unknown_context(model, options.prompt, "the prompt")
     state = model.read_context(start, options.prompt)
@@ -82,7 +83,8 @@ def sample_sentences(model: CompiledModel, options: SampleOptions) -> Iterator[l
     for texts, cut_count in ThreadRuntime().map(draw, arguments):
         total_cut += cut_count
         yield texts
-    if total_cut and options.max_tokens == SampleOptions.max_tokens:
+    is_limit_chosen = options.max_tokens != SampleOptions.max_tokens
+    if total_cut and not is_limit_chosen:
         warn(
             f"{total_cut:,} of the sentences were cut after {options.max_tokens:,} tokens. At a "
             "low --temperature a model can repeat itself for ever; otherwise raise --max-tokens."
@@ -90,22 +92,33 @@ def sample_sentences(model: CompiledModel, options: SampleOptions) -> Iterator[l
 
 
 class _TextWriter:
-    """Turns drawn ids into text, after the words that every sentence begins with."""
+    """Turns drawn ids into text, after the beginning that every sentence has."""
 
     def __init__(self, model: CompiledModel, beginning: str) -> None:
         self._tokenizer = model.normalizer.tokenizer
         self._words = model.stored.vocabulary.written()
-        if self._tokenizer:
-            self._beginning = model.split(beginning, is_finished=False)
-        else:
-            self._beginning = model.normalizer.split(beginning)
+        self._first_symbols = model.split(beginning, is_finished=False)
+        self._beginning = (
+            beginning if self._tokenizer else " ".join(model.normalizer.split(beginning))
+        )
 
     def __call__(self, sentences: Sentences) -> list[str]:
         words = take_strings(self._words, sentences.words[sentences.words != END])
         texts: list[str] = join_runs(words, sentences.lengths - 1, SPACE).to_pylist()
         if self._tokenizer:
-            symbols = (self._beginning + split_at_spaces(text, verbatim=True) for text in texts)
-            # Some tokenisers have tokens for line breaks, and a sentence is to stay one line.
-            return [text.translate(_NO_BREAKS) for text in map(self._tokenizer.text_of, symbols)]
-        beginning = " ".join(self._beginning)
-        return [f"{beginning} {text}".strip(" ") for text in texts] if beginning else texts
+            return self._detokenized(self._tokenizer, texts)
+        if self._beginning:
+            return [f"{self._beginning} {text}".rstrip(" ") for text in texts]
+        return texts
+
+    def _detokenized(self, tokenizer: Tokenizer, cut_texts: list[str]) -> list[str]:
+        """A token's text may depend on those before it, so the beginning is detokenised with each
+        sentence. It is then put back as the user wrote it."""
+        rewritten = tokenizer.text_of(self._first_symbols)
+        as_written = self._beginning if rewritten[-1:].isspace() else self._beginning.rstrip()
+        texts = []
+        for cut_text in cut_texts:
+            symbols = self._first_symbols + split_at_spaces(cut_text, verbatim=True)
+            text = as_written + tokenizer.text_of(symbols).removeprefix(rewritten)
+            texts.append(text.translate(_NO_BREAKS))  # Some tokens are line breaks.
+        return texts

@@ -29,6 +29,9 @@ class PruningResult(NamedTuple):
     penalties: Penalties
     """Those that the manifest is to record."""
 
+    def to_json(self, max_ngrams: int) -> Json:
+        return {"max_ngrams": max_ngrams, "whole": self.unpruned_size, "rounds": self.round_sizes}
+
 
 class Estimator(Protocol):
     """A model's features, and the `Fitter` that runs a solver on them until it stops.

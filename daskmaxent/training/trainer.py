@@ -67,8 +67,9 @@ class Trainer:
             entries = Json()
             if (max_ngrams := self.options.max_ngrams) is not None:
                 with self.progress.stage("prune", f"Pruning to {max_ngrams:,} n-grams"):
-                    whole, rounds, penalties = estimator.prune(penalties, max_ngrams)
-                entries["pruning"] = {"max_ngrams": max_ngrams, "whole": whole, "rounds": rounds}
+                    pruning = estimator.prune(penalties, max_ngrams)
+                penalties = pruning.penalties
+                entries["pruning"] = pruning.to_json(max_ngrams)
 
             entries["penalties"] = to_json(penalties)
             entries["training"] = self._report_outcome(estimator)

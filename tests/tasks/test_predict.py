@@ -88,6 +88,24 @@ def test_a_prefix_is_normalised_as_the_tokeniser_does(tmp_path):
     assert model.predict("to", prefix="KA") == model.predict("to", prefix="ka")
 
 
+def test_a_prefix_that_the_tokeniser_cuts_into_two_words_begins_none(tmp_path):
+    assert phrase_model("word-piece", tmp_path).predict("to", prefix="ka.to") == []
+
+
+def test_words_follow_an_unknown_token_where_tokens_mark_the_ends_of_words(save):
+    vocab = {token: n for n, token in enumerate(["[UNK]", "a", "b", "a</w>", "b</w>"])}
+    bpe = {"type": "BPE", "vocab": vocab, "merges": [], "unk_token": "[UNK]"}
+    settings = json.loads(tokenizers_for_tests.content("word-piece")) | {
+        "model": bpe | {"end_of_word_suffix": "</w>"},
+        "decoder": {"type": "BPEDecoder", "suffix": "</w>"},
+        "added_tokens": [],
+    }
+    tokenizer = save("tokenizer.json", json.dumps(settings))
+    model = trained(["ab ab bz ab"] * 30, "m", tokenizer=tokenizer)
+    for context in "ab", "bz":
+        assert model.predict(context, prefix="a", top=1)[0][0] == "ab"
+
+
 def test_the_search_finds_the_words_that_trying_every_string_does():
     model = trained(["ab a", "aab b ba", "abb", "a ab aba"] * 3, "m", characters=True, order=4)
     start = model.start(context="ab")

@@ -167,6 +167,7 @@ def test_the_command_prints_what_the_method_returns(plain):
     assert command("sample", path, "--sentences", 0) == ""
 
 
+@pytest.mark.filterwarnings("ignore:.*of the prompt are unknown")
 @pytest.mark.parametrize("name", ["characters", "bpe", "bytes", "byte-level", "word-piece"])
 def test_a_tokeniser_gives_text(name, tmp_path):
     cutting = {"characters": True}
@@ -176,6 +177,7 @@ def test_a_tokeniser_gives_text(name, tmp_path):
     [(commonest, count)] = Counter(model.sample(50, seed=0, temperature=0.5)).most_common(1)
     assert (commonest, count) == ("kato mira su", 50)
     assert model.sample(1, seed=0, temperature=0.5, prompt="kato ") == ["kato mira su"]
+    assert all(text.startswith("KA\u0301 zz") for text in model.sample(9, prompt="KA\u0301 zz"))
     assert not any(
         "\n" in text or "\r" in text for text in model.sample(200, seed=0, temperature=9)
     )

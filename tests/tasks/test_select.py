@@ -64,9 +64,10 @@ FILES = {
         f"+=1+1,{GOOD},caf\xe9\r\n",
         f'+"9","{GOOD}","\n"\r\n',
     ],
+    "two-line header.csv": ['+"row\nid",text\n', f"-1,{BAD}\n", f"+2,{GOOD}\n"],
     "ragged.csv": ["+text;a;b\n", f'+"{GOOD}\n{GOOD}"\n', f"-{BAD};1\n", f"+{GOOD};1;2;;\n"],
     "scattered.tsv": [
-        "-A title\n",
+        "+A title\n",
         "+doc\ttopic\ttext\tnote\n",
         f'+d1\tx\t{GOOD}\t5" wide\n',
         f"-d2\tx\t{BAD}\t\n",

@@ -40,7 +40,8 @@ class TableRows(NamedTuple):
     ends: Longs | None = None
     """The number of the line after each row, since a quoted cell may have line breaks."""
     delimiter: bytes = b""
-    header_line: int = 0
+    header_lines: int = 0
+    """How many lines the header takes, with any title above it."""
 
 
 class FieldPath(NamedTuple):

@@ -76,7 +76,7 @@ def read_delimited(
         rows = _drop_repeated_headers(rows, [header.names[at] for at in positions.values()])
         kept = {key: RawColumn(rows.cells[key]) for key in column_names(columns, kept=True)}
         yield rows._replace(
-            header=header.names, kept=kept, delimiter=header.delimiter, header_line=header.line
+            header=header.names, kept=kept, delimiter=header.delimiter, header_lines=header.line
         )
 
 

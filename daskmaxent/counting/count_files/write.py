@@ -28,24 +28,30 @@ _FORMATTING_BYTES_PER_WORD = 64
 
 class _Ngrams(NamedTuple):
     histories: IntRows
-    """[words back - 1, n-gram]. They may have several lengths."""
+    """A column for each n-gram, with the newest word first. `ABSENT` fills up a short one."""
     words: Ints
     counts: Floats
 
 
 def write_counts(
-    prepared: PreparedCorpus, words: pa.Array, output: str, memory: int | None, progress: Progress
+    prepared: PreparedCorpus,
+    spellings: pa.Array,
+    output: str,
+    memory: int | None,
+    progress: Progress,
 ) -> None:
-    """`words` is the vocabulary as it is to be written."""
+    """`spellings` is the vocabulary as it is to be written."""
     largest_shard = max(map(prepared.shard_bytes, range(prepared.shards)))
-    held_bytes = _TREE_BYTES_PER_FILE_BYTE * largest_shard + WORD_COPIES * words.nbytes
+    held_bytes = _TREE_BYTES_PER_FILE_BYTE * largest_shard + WORD_COPIES * spellings.nbytes
     task_bytes = _FORMATTING_BYTES_PER_WORD * prepared.config.order * _LINES_AT_ONCE
     runtime = MemoryBudget.of(memory).runtime(held_bytes, task_bytes, f"Exporting {prepared.path}")
     with (
         progress.stage("write", f"Writing {output}"),
         open_output(output, runtime.threads, _TREE_BYTES_PER_FILE_BYTE * prepared.size) as file,
     ):
-        batches = ((ngrams, words) for ngrams in _list_ngrams(prepared, len(words), progress))
+        batches = (
+            (ngrams, spellings) for ngrams in _list_ngrams(prepared, len(spellings), progress)
+        )
         for lines in runtime.map(_format_lines, batches):
             file.write(lines)
     progress.note("Done")
@@ -75,7 +81,8 @@ def _list_ngrams(
         del rows
         histories = tree.context_words()
         _, older = split.longest(list(histories), histories.shape[1])
-        tree.feature_count[older.take(tree.feature_context) == ABSENT] = 0  # These are written.
+        is_shared_context = older == ABSENT  # Its n-grams were yielded above.
+        tree.feature_count[is_shared_context.take(tree.feature_context)] = 0
         yield from _in_batches(
             histories, tree.feature_context, tree.feature_word, tree.feature_count
         )
@@ -91,14 +98,14 @@ def _in_batches(
         yield _Ngrams(histories.take(contexts[chosen], axis=1), words[chosen], counts[chosen])
 
 
-def _format_lines(ngrams: _Ngrams, words: pa.Array) -> bytes:
+def _format_lines(ngrams: _Ngrams, spellings: pa.Array) -> bytes:
     lengths = np.count_nonzero(ngrams.histories != ABSENT, axis=0)
     by_length = []
     for length in np.unique(lengths).tolist():
         rows = np.flatnonzero(lengths == length)
         oldest_first = [*ngrams.histories[:length, rows][::-1], ngrams.words[rows]]
         counts = _format_counts(ngrams.counts[rows])
-        by_length.append(tsv_bytes(format_phrases(words, oldest_first), counts))
+        by_length.append(tsv_bytes(format_phrases(spellings, oldest_first), counts))
     return b"".join(by_length)
 
 

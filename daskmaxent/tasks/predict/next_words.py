@@ -24,7 +24,10 @@ class Predictor:
     def predict(
         self, context: str, prefix: str | None, topic: str | None, count: int
     ) -> list[tuple[str, float]]:
-        """Return (word, probability), likeliest first. The context is the start of a document."""
+        """Return (word, probability), likeliest first. The context is the start of a document.
+
+        Any prefix, even an empty one, gives whole words. None gives tokens, with the markers.
+        """
         model = self._model
         start = model.start(topic)
         if prefix is None:
@@ -57,9 +60,9 @@ class Predictor:
         if not len(ids):
             return []
         listed = WordList.of_distinct(ids, len(self._written))
-        probabilities = model.probabilities(model.rows_of(state, 1), listed)[0, :-1]
+        probabilities = model.probabilities(model.rows_of(state, 1), listed)[0, : len(ids)]
         if not (model.source.is_verified or 0 < probabilities.sum() < 1):
-            model.verify()
+            model.verify()  # Such a sum is a sign that the file is damaged.
         return self._likeliest(ids, probabilities, count)
 
     def _likeliest(self, ids: Ints, probabilities: Floats, count: int) -> list[tuple[str, float]]:

@@ -35,7 +35,8 @@ class _Chosen:
         return self._records is None
 
     def mask(self, first: int, count: int) -> Bools:
-        """Mark the chosen among so many lines or rows. The next call may ask of the last again."""
+        """Mark the chosen among `count` lines or rows from number `first`. The next call may begin
+        with this one's last, since a line can span two chunks."""
         changes = np.zeros(count + 1, np.int32)
         while self._records is not None:
             starts = self._records["first"] - first
@@ -61,17 +62,21 @@ def copy_records(
     files = _open_each(inputs, chosen, on_read)
     if layout.schema is not None:
         tables = (table for file in files for table in _chosen_rows(*file, layout.schema))
-        compression = layout.codec if layout.codec in _WRITABLE_COMPRESSIONS else "none"
+        compression = layout.compression if layout.compression in _WRITABLE_COMPRESSIONS else "none"
         write_row_groups(output, layout.schema, tables, compression)
         return
     with open_stream(layout.file.copy or layout.file.path, layout.file.path) as stream:
-        mark = BYTE_ORDER_MARK.encode(layout.codec, "ignore")
+        mark = BYTE_ORDER_MARK.encode(layout.encoding, "ignore")
         output.write(mark if stream.head.startswith(mark) else b"")
-        if header_line := layout.format.header_line:
-            header = np.array([(0, header_line, 1, 0, 0)], RANKED)
-            output.writelines(_chosen_lines(stream, _Chosen([header]), lambda: None, layout.codec))
+        if header_lines := layout.format.header_lines:
+            header = np.zeros(1, RANKED)
+            header["first"] = 1
+            header["lines"] = header_lines
+            output.writelines(
+                _chosen_lines(stream, _Chosen([header]), lambda: None, layout.encoding)
+            )
     for file in files:
-        for text in _chosen_lines(*file, layout.codec):
+        for text in _chosen_lines(*file, layout.encoding):
             output.write(text)
 
 

@@ -23,10 +23,11 @@ _FORMAT_OF_SUFFIX = {
 class FileLayout(NamedTuple):
     file: InputFile
     format: RecordFormat
-    codec: str = ""
-    """The encoding of text, or the compression within Parquet."""
+    encoding: str = ""
+    """That of text. Parquet has the next two instead."""
     schema: pa.Schema | None = None
-    """That of Parquet, with any columns that the names of its folders give."""
+    """It includes any columns that the names of the file's folders give."""
+    compression: str = ""
 
     @classmethod
     def of(cls, file: InputFile, format: RecordFormat, encoding: str | None) -> "FileLayout":
@@ -39,15 +40,18 @@ class FileLayout(NamedTuple):
                 schema = table.schema_arrow
                 for name, value in partition_values(table, stream.name).items():
                     schema = schema.append(pa.field(name, value.type))
-                return cls(file, format, table.metadata.row_group(0).column(0).compression, schema)
+                compression = table.metadata.row_group(0).column(0).compression
+                return cls(file, format, schema=schema, compression=compression)
 
     def check_is_like(self, first: "FileLayout") -> None:
         if self.format.name != first.format.name:
             difference = f"is {self.format.name}, and {first._name} is {first.format.name}"
-        elif self.format[:3] != first.format[:3] or self.schema != first.schema:
+        elif self.format.header != first.format.header or self.schema != first.schema:
             difference = f"has other columns than {first._name}"
-        elif self.codec != first.codec and self.schema is None:
-            difference = f"is in {self.codec}, and {first._name} in {first.codec}"
+        elif self.format.delimiter != first.format.delimiter:
+            difference = f"has another delimiter than {first._name}"
+        elif self.encoding != first.encoding:
+            difference = f"is in {self.encoding}, and {first._name} in {first.encoding}"
         else:
             return
         raise InputError(

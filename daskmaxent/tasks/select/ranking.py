@@ -1,4 +1,4 @@
-"""Keeping each record's place and rank on disk, and finding the lowest ranks in bounded memory."""
+"""Keeping each record's place and cost on disk, and finding the lowest costs in bounded memory."""
 
 from collections.abc import Iterator
 
@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from daskmaxent.storage.scratch import Spool
 
 RANKED = np.dtype(
-    [("rank", "<f8"), ("first", "<i8"), ("lines", "<i4"), ("file", "<i4"), ("words", "<i4")]
+    [("cost", "<f8"), ("first", "<i8"), ("lines", "<i4"), ("file", "<i4"), ("words", "<i4")]
 )
-"""A record has so many `lines`, or one row, from number `first` of an input file. Its `rank` is a
+"""A record has a number of `lines`, or one row, from number `first` of a file. Its `cost` is a
 perplexity or a ratio of two, so it is never negative, and a low one is good."""
 RankedRecords = NDArray[np.void]
 
@@ -28,7 +28,7 @@ class Ranking:
         self.count += len(records)
 
     def lowest(self, count: int) -> Iterator[RankedRecords]:
-        """Yield so many records in their order. Of those with equal ranks, the first are taken."""
+        """Yield the `count` lowest records, in the input's order. The first of equals are taken."""
         if count >= self.count:
             yield from self._batches()
             return
@@ -66,4 +66,4 @@ class Ranking:
 
 def _keys(records: RankedRecords) -> NDArray[np.int64]:
     """The bits of floats that are not negative sort as the floats do."""
-    return records["rank"].view(np.int64)
+    return records["cost"].view(np.int64)

@@ -1,6 +1,6 @@
 """The steps of `select`: score each record, find the threshold, and copy the records within it.
 
-A record's *rank* is its perplexity. Against a general model, it is that divided by the general
+A record's *cost* is its perplexity. Against a general model, it is that divided by the general
 model's perplexity, which is 10 to the difference of their cross-entropies (Moore and Lewis, 2010).
 """
 
@@ -99,7 +99,7 @@ class Selection:
     kept_words: int = 0
     below_minimum: int = 0
     threshold: float | None = None
-    """The limit that was given, or else the highest rank that was kept, if any was."""
+    """The limit that was given, or else the highest cost that was kept, if any was."""
 
 
 def select_records(
@@ -118,7 +118,7 @@ def select_records(
     with ExitStack() as stack:
         corpus.input_files = [_readable_again(file, scratch, stack) for file in corpus.input_files]
         input_bytes = sum(file.size or 0 for file in corpus.input_files)
-        file = stack.enter_context(open_output(output, expected_bytes=input_bytes))
+        kept_file = stack.enter_context(open_output(output, expected_bytes=input_bytes))
         selector = _Selector(corpus, output, options, runtime, progress)
         general_scores = None
         if models.general:
@@ -130,7 +130,9 @@ def select_records(
         assert selector.layout is not None
         with progress.stage("copy", f"Writing {output}"):
             on_read = selector.byte_counter("Copying")
-            copy_records(corpus.input_files, selector.layout, selector.best(ranking), file, on_read)
+            copy_records(
+                corpus.input_files, selector.layout, selector.best(ranking), kept_file, on_read
+            )
         _check_unchanged(corpus.input_files)
     if not selector.selection.kept_records:
         warn("No record was kept. `score --records` shows the records' perplexities.")
@@ -212,22 +214,22 @@ class _Selector:
         options, selection = self._options, self.selection
         first = 0
         for places, sums in self.score(model):
-            ranks = perplexity = sums.perplexity()
+            costs = perplexity = sums.perplexity()
             if general_scores:
-                span = _SCORE_BYTES * first, _SCORE_BYTES * (first + len(ranks))
+                span = _SCORE_BYTES * first, _SCORE_BYTES * (first + len(costs))
                 general_log10 = general_scores.read([span]).view(np.float64)
-                # Both models' scores are divided by the first one's tokens, so any two compare.
-                ranks = sums._replace(log10_prob=sums.log10_prob - general_log10).perplexity()
-                first += len(ranks)
+                # Both scores are divided by the wanted model's tokens, so any two models compare.
+                costs = sums._replace(log10_prob=sums.log10_prob - general_log10).perplexity()
+                first += len(costs)
             has_words = sums.words > 0
             is_too_low = has_words & (perplexity < (options.min_perplexity or 0))
             passes = has_words & ~is_too_low
             if options.max_perplexity is not None:
-                passes &= ranks <= options.max_perplexity
+                passes &= costs <= options.max_perplexity
             selection.records += int(has_words.sum())
             selection.words += int(sums.words.sum())
             selection.below_minimum += int(is_too_low.sum())
-            ranking.add(_ranked(places, sums, ranks)[passes])
+            ranking.add(_ranked(places, sums, costs)[passes])
         if not selection.records:
             raise InputError("The text has no sentences. Check the input and --text-column.")
 
@@ -239,7 +241,7 @@ class _Selector:
             selection.kept_records += len(records)
             selection.kept_words += int(records["words"].sum(dtype=np.int64))
             if fraction is not None and len(records):
-                selection.threshold = max(selection.threshold or 0.0, float(records["rank"].max()))
+                selection.threshold = max(selection.threshold or 0.0, float(records["cost"].max()))
             yield records
 
     def _check_layout(self, places: RecordPlaces) -> None:
@@ -255,9 +257,9 @@ class _Selector:
         layout.check_is_like(self.layout)
 
 
-def _ranked(places: RecordPlaces, sums: RecordSums, ranks: np.ndarray) -> RankedRecords:
-    records = np.empty(len(ranks), RANKED)
-    records["rank"] = np.fmin(ranks, np.finfo(np.float64).max)  # JSON has no infinity.
+def _ranked(places: RecordPlaces, sums: RecordSums, costs: np.ndarray) -> RankedRecords:
+    records = np.empty(len(costs), RANKED)
+    records["cost"] = np.fmin(costs, np.finfo(np.float64).max)  # JSON has no infinity.
     records["first"] = places.firsts
     records["lines"] = places.ends - places.firsts
     records["file"] = places.file

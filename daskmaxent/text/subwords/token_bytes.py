@@ -24,12 +24,12 @@ def token_bytes(tokenizer: Tokenizer, symbols: Sequence[str]) -> list[bytes]:
     plain = (symbol for symbol in symbols if symbol.isalnum())
     anchors = (symbol for symbol in plain if tokenizer.text_of([symbol]) == symbol)
     anchor = next(anchors, symbols[0] if symbols else "")
-    first_length = len(tokenizer.text_of([anchor]))
-    last_length = len(tokenizer.text_of([anchor, anchor])) - first_length
+    first_anchor_length = len(tokenizer.text_of([anchor]))
+    last_anchor_length = len(tokenizer.text_of([anchor, anchor])) - first_anchor_length
 
     def bytes_of(symbol: str) -> bytes:
         text = tokenizer.text_of([anchor, symbol, anchor])
-        added = text[first_length : len(text) - last_length]
+        added = text[first_anchor_length : len(text) - last_anchor_length]
         is_part_of_character = "\N{REPLACEMENT CHARACTER}" in added
         return _spelt_bytes(symbol) if is_part_of_character else added.encode()
 

@@ -1,8 +1,12 @@
 """Building a subproblem whose features are those of a stored model with classes, the teacher.
 
-Training finds a subproblem's features in its rows. Here they come from the teacher's forests, and
-each one's count is what the teacher expects after the rows' histories. The numbering of contexts
-and features is that of `objective/classes/levels.py`.
+A *subproblem* is one choice: of the class after a class, or of the word within a class. A *chain*
+is a list of contexts that each extend the one before, and a subproblem's features in one chain form
+a *tree*. A model stores its trees in *forests*. `objective/classes/levels.py` says how a subproblem
+numbers its contexts and features.
+
+Training finds the features in the rows. Here they come from the teacher's trees, and each one's
+count is what the teacher expects after the rows' histories.
 """
 
 from collections.abc import Callable
@@ -60,11 +64,12 @@ def store_trees(forests: list[StoredForest], folder: str, runtime: ThreadRuntime
         trees = list(forests[number].read().trees())
         tables = (table for tree in trees for table in tree)
         file = ShuffleFile.write(files.join(folder, f"trees-{number}"), tables)
-        tops = (int(tree.contexts["value"][0]) for tree in trees)
-        return {top: [file.piece(2 * at), file.piece(2 * at + 1)] for at, top in enumerate(tops)}
+        numbers = [int(tree.contexts["value"][0]) for tree in trees]
+        pieces = [[file.piece(2 * at), file.piece(2 * at + 1)] for at in range(len(trees))]
+        return dict(zip(numbers, pieces, strict=True))
 
     by_forest = map_parts(store, range(len(forests)), runtime, lambda _: None)
-    return {top: pieces for trees in by_forest for top, pieces in trees.items()}
+    return {tree: pieces for trees in by_forest for tree, pieces in trees.items()}
 
 
 @dataclass(frozen=True)
@@ -103,7 +108,8 @@ class ClassTeacher:
         row_contexts = match_rows(factorization, number, features.contexts, rows)
         tokens = features.contexts.tokens
         for contexts in row_contexts:
-            tokens += np.bincount(contexts + 1, rows["count"], len(tokens) + 1)[1:]
+            is_matched = contexts != ABSENT
+            tokens += np.bincount(contexts[is_matched], rows["count"][is_matched], len(tokens))
 
         def with_traversal(chosen: SubproblemFeatures) -> Subproblem:
             bounds = chosen.contexts.bounds()
@@ -159,7 +165,7 @@ class ClassTeacher:
         assert self.topics is not None
         stored = self.dense.factorization
         topics, words = self.topics.terms.pairs
-        is_own = stored.class_of.take(words) == number - stored.classes
+        is_own = np.isin(words, stored.outcomes(number))
         values, sizes = np.unique(topics[is_own], return_counts=True)
         contexts = {"value": values, "children": np.zeros_like(sizes), "features": sizes}
         features = {"outcome": words[is_own], "weight": self.topics.weights[is_own]}
@@ -178,13 +184,14 @@ def _chain_levels(
     """Number a chain's contexts and features on from the earlier levels."""
     first_context = sum(len(level.context_value) for level in earlier)
     first_feature = sum(len(level.feature_parent) for level in earlier)
+    is_first_chain = len(earlier) == 1
     shorter: list[_NumberedLevel] = []
     parents = np.zeros(len(stored_levels[0].contexts["value"]), np.int32)
     for column, (contexts, features) in zip(chain.columns, stored_levels, strict=True):
         numbers = first_context + np.arange(len(parents), dtype=np.int32)
         outcome = np.asarray(outcomes.searchsorted(features["outcome"]), np.int32)
         # The roots are the parents of the first chain's features, and feature 0 of the others'.
-        feature_parent = outcome + 1 if len(earlier) == 1 else np.zeros_like(outcome)
+        feature_parent = outcome + 1 if is_first_chain else np.zeros_like(outcome)
         _link_to_ancestors(parents.repeat(contexts["features"]), outcome, shorter, feature_parent)
         level = Level(
             column=column,

@@ -1,4 +1,7 @@
-"""The estimator that prunes a teacher with classes. It splits no subproblem."""
+"""The estimator that prunes a teacher with classes.
+
+Unlike `classes/estimator.py`, it never splits a class that is too large for a task, and refuses it.
+"""
 
 from typing import NamedTuple
 
@@ -42,7 +45,13 @@ class DistilledClassEstimator(Estimator):
             rows, shuffled = shuffle_by_class(plan, factorization, sweeps)
             selection = FeatureSelection(cutoffs=(), pairs={})
             self._builder = ShardBuilder(
-                factorization, rows, selection, None, sweeps, [], teacher.build_subproblem
+                factorization,
+                rows,
+                selection,
+                withheld_rows=None,
+                sweeps=sweeps,
+                splits=[],
+                build_subproblem=teacher.build_subproblem,
             )
             self.shard_sizes = self._builder.build()
             draft = sweeps.new_states()
@@ -73,7 +82,7 @@ def _first_state(
     _: Folder | None,
     request: tuple[ClassTeacher, Draft],
 ) -> _FirstStates:
-    """Write the teacher's weights as the shard's state. Return what they expect of shared ones."""
+    """Write the teacher's weights as the shard's state. Return the shared features' counts."""
     teacher, draft = request
     shard = load_shard(source, number)
     shared_counts = np.zeros_like(teacher.dense.shared)

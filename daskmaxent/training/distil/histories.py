@@ -23,7 +23,7 @@ from daskmaxent.lm.handles import Handle
 from daskmaxent.lm.sampler import SentenceSampler, new_seeds
 from daskmaxent.objective.routing import Routing
 from daskmaxent.objective.split_contexts import NO_SPLIT
-from daskmaxent.objective.terms import ConditionTerms, histories_of
+from daskmaxent.objective.terms import ConditionTerms, histories_of, history_columns
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.budget import TaskBudget, retry_with_memory
 from daskmaxent.storage import files
@@ -39,6 +39,7 @@ _PILOT_TOKENS = 200_000
 _TOKENS_PER_TASK = 1_000_000
 _SENTENCES_AT_ONCE = 1024
 _MAX_SENTENCE_TOKENS = 500
+"""A model may hardly ever end a sentence. Later histories would be like the earlier ones."""
 
 
 def condition_parts(feature_set: FeatureSet) -> list[TemplateFeatures]:
@@ -72,7 +73,7 @@ class _RowDrawer:
         self._generator = np.random.default_rng(seed)
 
     def draw(self, tokens: int) -> Iterator[Columns]:
-        """Yield a row for each token, until there are at least so many."""
+        """Yield a row for each token, until there are at least `tokens` rows."""
         while tokens > 0:
             rows = self._draw_sentences()
             tokens -= len(rows["word"])
@@ -118,7 +119,7 @@ def count_histories(
     runtime: Runtime,
     progress: Progress,
 ) -> PreparedCorpus:
-    """Draw about so many tokens. `stands_for` has, for each word, the one that takes its place."""
+    """Draw about `tokens` tokens. `stands_for` has, for each word, the one that replaces it."""
     tasks = math.ceil(tokens / _TOKENS_PER_TASK)
     spilling = SpillSpec(routing, config.order, scratch, runtime.task_bytes)
     spilling = spilling.grouped_if_cheaper(tokens, tasks)
@@ -135,7 +136,15 @@ def count_histories(
     with open_draft(path, PREPARED, durable=False) as draft:
 
         def merge(budget: TaskBudget) -> MergedShards:
-            spec = ShardMergeSpec(spills, False, False, len(stands_for), NO_SPLIT, draft, budget)
+            spec = ShardMergeSpec(
+                spills,
+                by_token=False,
+                is_weighted=False,
+                vocabulary_size=len(stands_for),
+                split=NO_SPLIT,
+                draft=draft,
+                budget=budget,
+            )
             shared = runtime.broadcast(spec, files.join(scratch, "merge-request"))
             arguments = [(shared, number) for number in range(routing.shards)]
             on_done = progress.counter("Counting", routing.shards, "shards")
@@ -154,15 +163,19 @@ def _draw_and_spill(request: _SampleRequest, number: int) -> list[ShuffleFile]:
     teacher = request.teacher.open()
     assert isinstance(teacher, CompiledModel)
     spiller = Spiller(request.spilling, f"drawn-{number}", request.spilling.group_bounds)
+    names: list[str] = []
     for rows in _RowDrawer(teacher, seed=1 + number).draw(request.tokens_per_task):
         spiller.add(rows | {"word": request.stands_for.take(rows["word"])})
+        names = list(rows)
     if number == 0:
-        spiller.add(_row_for_each(np.unique(request.stands_for), list(rows)))
+        spiller.add(_row_for_each(np.unique(request.stands_for), names, teacher.stored.order))
     spiller.spill()
     return spiller.spills
 
 
-def _row_for_each(words: Ints, names: list[str]) -> Columns:
+def _row_for_each(words: Ints, names: list[str], order: int) -> Columns:
     """Each word follows itself once, since a class without any row would lose its weights."""
-    rows = {name: np.full_like(words, ABSENT if "before_" in name else 0) for name in names}
-    return rows | {name: words for name in names if name in ("before_1", "word")}
+    history_names = history_columns(order)
+    rows = dict.fromkeys(names, np.zeros_like(words))  # Any condition has its first value.
+    rows |= dict.fromkeys(history_names[1:], np.full_like(words, ABSENT))
+    return rows | dict.fromkeys([*history_names[:1], "word"], words)

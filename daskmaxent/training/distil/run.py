@@ -52,7 +52,7 @@ the size lowered the perplexity by 0.2% at most."""
 _NGRAM_TOLERANCE = 1e-5
 _CLASS_TOLERANCE = 1e-4
 """These are tighter than in training, since a close fit to expected counts cannot overfit."""
-_NEVER_MET = 2**31 - 1
+_UNREACHABLE_CUTOFF = 2**31 - 1
 """With this cutoff the sample adds no n-gram to the teacher's."""
 _FOREST_BYTES_PER_STORED_BYTE = 20
 
@@ -82,9 +82,9 @@ def prune_model(
         with distillation.forecast.advising(runtime):
             estimator = distillation.new_estimator()
             with progress.stage("prune", f"Pruning to {options.max_ngrams:,} n-grams"):
-                whole, rounds, _ = estimator.prune(estimator.default_penalties, options.max_ngrams)
+                result = estimator.prune(estimator.default_penalties, options.max_ngrams)
             with progress.stage("save", f"Writing the model to {draft.path}"):
-                pruning = {"max_ngrams": options.max_ngrams, "whole": whole, "rounds": rounds}
+                pruning = result.to_json(options.max_ngrams)
                 distillation.publish(estimator, draft, pruning)
     return StoredModel.open(workspace.output)
 
@@ -129,15 +129,17 @@ class _Distillation:
     def _ngram_estimator(self) -> Estimator:
         sweeps, stored = self._sweeps, self._stored
         source = self._teacher.source
+        # A loaded model's own folder may be gone, so every sort is read from its compiled form.
         as_file = StoredModel(stored.folder, source.compiled)
         memory = source.open_options.memory
         prior = priors.convert_to_folder(as_file, memory, self._scratch, sweeps.progress)
         if stored.is_from_arpa:  # It has no counts, by which a folder is read in parts.
             self._vocabulary = prior.vocabulary
         self.forecast.size.prior = priors.prior_size(prior)
-        plan = self._draw_sample(np.full(len(stored.vocabulary), END, np.int32), prior)
+        one_for_all = np.full(len(stored.vocabulary), END, np.int32)  # There are no classes.
+        plan = self._draw_sample(one_for_all, prior)
 
-        cutoffs = (_NEVER_MET,) * (stored.order - 1)
+        cutoffs = (_UNREACHABLE_CUTOFF,) * (stored.order - 1)
         word_count = len(stored.vocabulary)
         terms = NgramTerms(
             stored.order, word_count, Pairs.none(), cutoffs, split=plan.routing.split

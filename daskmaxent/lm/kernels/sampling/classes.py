@@ -23,7 +23,7 @@ from daskmaxent.lm.kernels.classes.strengths import (
     word_probability,
 )
 from daskmaxent.lm.kernels.classes.tokens import ClassScorer, find_contexts_for, summarize
-from daskmaxent.lm.kernels.sampling.draws import MAX_PROPOSALS, choose, raised, uniform
+from daskmaxent.lm.kernels.sampling.draws import MAX_PROPOSALS, choose, to_power, uniform
 from daskmaxent.lm.kernels.state_row import copy_cells, push_history, push_window
 from daskmaxent.lm.kernels.topic_posterior import observe_word, prepare_scales
 from daskmaxent.text.vocabulary import ABSENT
@@ -37,7 +37,7 @@ class ClassSampler(NamedTuple):
     power: float
     members: Ints  # The words class by class, with the commonest first, so a sum stops early.
     member_starts: Longs
-    first_bounds: Floats
+    initial_bounds: Floats
     # One thread fills these in for each state, by class.
     class_probs: Floats  # q(k | h), which is before any cache.
     class_weights: Floats  # These are in proportion to p(k | h)^power.
@@ -62,7 +62,7 @@ def draw_words(sampler_at: int, rows: IntRows, seeds: Longs, words: Ints) -> Non
         given_topic = state.given_topic[0]
         proposed = class_ids[:0]
         word = ABSENT
-        # Turn 0 weighs the classes. It is in the loop since each call is compiled again.
+        # Turn 0 weighs the classes. Every call of a helper is inlined, so one compiles sooner.
         for turn in range(1 + MAX_PROPOSALS):
             find_contexts_for(state, strengths, cache, class_ids, proposed, turn == 0)
             if turn == 0:
@@ -95,8 +95,8 @@ def _weigh_classes(sampler: ClassSampler, given_topic: int) -> None:
         weights[k] = sampler.class_probs[k] * factor
         highest = max(highest, weights[k])
     for k in range(np.uint64(len(weights))):
-        weights[k] = raised(weights[k] / highest, sampler.power)
-    copy_cells(sampler.first_bounds, sampler.bounds)
+        weights[k] = to_power(weights[k] / highest, sampler.power)
+    copy_cells(sampler.initial_bounds, sampler.bounds)
 
 
 @jit_helper
@@ -115,6 +115,7 @@ def _draw_member(sampler: ClassSampler, given_topic: int, k: int, share_of_bound
     _, strengths, cache, _, _ = sampler.scorer
     changed_count, _ = open_class(strengths, k, ABSENT)
     base_scale = prepare_scales(given_topic, strengths.posterior)
+    # p(w | k, h) = q(w | h) / q(k | h) · the cache's factor(w) / Z(k)
     z = sampler.class_probs[k]
     if cache.window.is_used:
         z *= rescale_words(cache, strengths, k, base_scale)
@@ -124,7 +125,7 @@ def _draw_member(sampler: ClassSampler, given_topic: int, k: int, share_of_bound
         probability = word_probability(strengths, k, word, base_scale) / z
         if cache.window.is_used:
             probability *= _cache_factor(cache, k, word)
-        total += raised(probability, sampler.power)
+        total += to_power(probability, sampler.power)
         if total > point:
             found = word
             break

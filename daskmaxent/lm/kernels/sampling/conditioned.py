@@ -27,7 +27,7 @@ from daskmaxent.lm.kernels.sampling.draws import (
     accumulate_logs,
     accumulate_powers,
     choose,
-    raised,
+    to_power,
     uniform,
 )
 from daskmaxent.lm.kernels.sampling.ngrams import NgramProposals, propose, weigh_tables
@@ -48,7 +48,7 @@ class ConditionedSampler(NamedTuple):
 
 @kernel(KernelUse.ON_DEMAND, reorder_sums=True)
 def draw_words(sampler_at: int, rows: IntRows, seeds: Longs, words: Ints) -> None:
-    """It advances all of each row but its conditions."""
+    """It moves each row past its word, but leaves the observed conditions to the caller."""
     sampler = unpin(ConditionedSampler, sampler_at)
     scorer = sampler.scorer
     state, cache = scorer.state, scorer.cache
@@ -67,7 +67,7 @@ def draw_words(sampler_at: int, rows: IntRows, seeds: Longs, words: Ints) -> Non
             continue
         if len(scorer.conditions.topics.value):
             observe_word(scorer.conditions.topics, word, given_topic, scorer.posterior)
-        if cache.is_used or word != END:
+        if cache.is_used or word != END:  # `</s>` enters only a cache's window.
             push_window(state, word)
         push_history(state.history, word)
         copy_cells(state.cells, rows[row])
@@ -99,7 +99,7 @@ def _draw(
             continue
         scale = conditioned_scale(scorer.conditions, scorer.posterior, word, base_scale)
         share_of_bound = scale / base_scale * np.exp(-proposals.log_bounds[word])
-        if uniform(seeds, row) < raised(share_of_bound, proposals.power):
+        if uniform(seeds, row) < to_power(share_of_bound, proposals.power):
             return word
     return ABSENT
 

@@ -27,7 +27,7 @@ def uniform(seeds: Longs, row: int) -> float:
 
 @jit_helper
 def accumulate_logs(values: Floats) -> float:
-    """Turn logarithms of weights into running sums, on any scale. Return ln of the true total."""
+    """Turn logarithms of weights into running sums, up to a common factor. Return ln Σ weights."""
     highest = _LOWEST_LOG
     for value in values:
         highest = max(highest, value)
@@ -40,25 +40,25 @@ def accumulate_logs(values: Floats) -> float:
 
 @jit_helper
 def accumulate_powers(values: Floats, power: float) -> float:
-    """Turn weights into running sums of their powers, on any scale. Return ln of the true total."""
+    """Turn weights into running sums of their powers, up to a common factor. Return ln Σ powers."""
     highest = 1e-300
     for value in values:
         highest = max(highest, value)
     total = 0.0
     for index in range(np.uint64(len(values))):
-        total += raised(values[index] / highest, power)
+        total += to_power(values[index] / highest, power)
         values[index] = total
     return power * np.log(highest) + np.log(total)
 
 
 @jit_helper
-def raised(value: float, power: float) -> float:
+def to_power(value: float, power: float) -> float:
     return value if power == 1.0 else value**power
 
 
 @jit_helper
 def choose(running_sums: Floats, seeds: Longs, row: int) -> int:
-    """Return an index, with a chance in proportion to its weight. There must be one."""
+    """Return an index, with a chance in proportion to its weight. The array must not be empty."""
     target = uniform(seeds, row) * running_sums[len(running_sums) - 1]
     low = 0
     high = len(running_sums) - 1

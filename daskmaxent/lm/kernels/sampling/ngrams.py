@@ -6,9 +6,10 @@ with a chance in proportion to
 
     (s(c, w) · bound(w))^power
 
-and is rejected if the next longer context lists the word too. Only a word's longest n-gram is then
-left, which is the one that gives its probability. So nothing is subtracted, and the model need not
-sum to 1. A word's *bound* is the most by which other features can raise it: 1 for n-grams alone.
+and is rejected if the next longer context lists the word too. A compiled file lists every n-gram's
+suffix, so that leaves only a word's longest n-gram, which is the one that gives its probability.
+Nothing is subtracted, and the model need not sum to 1. A word's *bound* is the most by which other
+features can raise it, which is 1 for n-grams alone.
 """
 
 from typing import NamedTuple
@@ -47,12 +48,13 @@ class NgramProposals(NamedTuple):
     log_bounds: Floats  # These are by word.
     sums: Floats  # A table has ln of its total, and then a running sum for each slot.
     used: Longs  # This is one number: how many of the sums are filled.
-    # A table is kept until another hashes to its row.
-    kept_start: Longs
-    kept_at: Longs
+    # These are a hash table. A table is kept until another hashes to its bucket.
+    kept_address: Longs  # Where the table is in the file.
+    kept_at: Longs  # Where it is in `sums`.
     # These are for the present history, by the length of the context.
     table_at: Longs
-    table_sums: Floats  # The running sums of the tables' totals. There is room for one more.
+    table_sums: Floats
+    """ln of each table's total, and later their running sums. `conditioned.py` adds one table."""
 
     @classmethod
     def allocate(cls, power: float, bounds: Floats, order: int) -> "NgramProposals":
@@ -63,7 +65,7 @@ class NgramProposals(NamedTuple):
             log_bounds,
             sums=np.empty(_KEPT_SUMS + order * (1 + _MAX_SLOTS_PER_WORD * len(bounds))),
             used=np.zeros(1, np.int64),
-            kept_start=np.full(_KEPT_TABLES, ABSENT, np.int64),
+            kept_address=np.full(_KEPT_TABLES, ABSENT, np.int64),
             kept_at=np.zeros(_KEPT_TABLES, np.int64),
             table_at=np.zeros(order, np.int64),
             table_sums=np.zeros(order + 1),
@@ -96,22 +98,22 @@ def weigh_tables(
     """Put ln of each matched table's total in `table_sums`, for the caller to accumulate."""
     if proposals.used[0] > _KEPT_SUMS:
         proposals.used[0] = 0
-        for row in range(_KEPT_TABLES):
-            proposals.kept_start[row] = ABSENT
+        for bucket in range(_KEPT_TABLES):
+            proposals.kept_address[bucket] = ABSENT
     for length in range(depth + 1):
         start = ngrams.table_start[length]
-        row = slot_of(start, _KEPT_TABLES)
+        bucket = slot_of(start, _KEPT_TABLES)
         slots = _slot_count(ngrams, layout, length)
         is_long = slots > _MAX_UNKEPT_SLOTS
-        if is_long and proposals.kept_start[row] == start:
-            at = proposals.kept_at[row]
+        if is_long and proposals.kept_address[bucket] == start:
+            at = proposals.kept_at[bucket]
         else:
             at = proposals.used[0]
             proposals.used[0] += 1 + slots
             _sum_table(ngrams, layout, length, proposals, proposals.sums[at : at + 1 + slots])
             if is_long:
-                proposals.kept_start[row] = start
-                proposals.kept_at[row] = at
+                proposals.kept_address[bucket] = start
+                proposals.kept_at[bucket] = at
         proposals.table_at[length] = at
         proposals.table_sums[length] = proposals.sums[at]
 
@@ -166,7 +168,8 @@ def _sum_table(
             log10 = probability_at(ngrams.file, layout, entry_at(layout, table, slot), length)
         else:
             log10 = unigram(ngrams.file, layout, word)
-        log_strength = LN_10 * (log10 + ngrams.log_z[length])
+        log10_z = ngrams.log_z[length]
+        log_strength = LN_10 * (log10 + log10_z)
         log_weight = proposals.power * (log_strength + proposals.log_bounds[word])
         is_spare = word == previous_word  # A spare slot repeats its neighbour.
         sums[1 + slot] = -np.inf if is_spare else log_weight
