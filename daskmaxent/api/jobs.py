@@ -95,12 +95,12 @@ class JobMethods(ScoringMethods):
         return score_to_table(self._lm, corpus, keep, topic_mode, ThreadRuntime())
 
     @with_keywords([*SelectOptions.specs(), *ReadOptions.specs(), *RuntimeOptions.specs()])
-    def select(self, source: Any, path: PathLike, **options: Any) -> dict[str, Any]:
+    def select(self, source: Any, output: PathLike, **options: Any) -> dict[str, Any]:
         """Write the best records of a corpus to a file, as `daskmaxent select` does.
 
         Args:
             source: The path of the corpus, or several.
-            path: The file to write.
+            output: The file to write.
             **options: The command's flags, such as `fraction=0.2`. `against` is a `Model` or a
                 path, and `client` a `distributed.Client` to score on.
 
@@ -122,8 +122,8 @@ class JobMethods(ScoringMethods):
             general = language_model(ModelSource.open(general, OpenOptions(self._encoding)))
         models = Models(self._lm, general)
         with open_runtime(RuntimeOptions.from_keywords(options)) as runtime:
-            output = os.fspath(path)
-            selection = select_records(models, corpus, output, chosen, runtime, Progress(False))
+            path = os.fspath(output)
+            selection = select_records(models, corpus, path, chosen, runtime, Progress(False))
         return asdict(selection)
 
     def predict(

@@ -18,7 +18,7 @@ from daskmaxent.text.subwords.base import Tokenizer
 from daskmaxent.text.vocabulary import END
 from daskmaxent.util.array_types import Longs
 from daskmaxent.util.borrowing import borrowed
-from daskmaxent.util.option_spec import Option, OptionGroup, whole_number
+from daskmaxent.util.option_spec import Option, OptionGroup, valid_text, whole_number
 
 _SENTENCES_PER_TASK = 2048
 _NO_BREAKS = str.maketrans("\r\n", "  ")
@@ -49,7 +49,10 @@ class SampleOptions(OptionGroup):
         ),
     ] = 1.0
     prompt: Annotated[
-        str, Option("The document so far, whose last line begins every sentence [none].", "TEXT")
+        str,
+        Option(
+            "The document so far, whose last line begins every sentence [none].", "TEXT", valid_text
+        ),
     ] = ""
     topic: Annotated[
         str | None, Option("Take this as the topic [inferred from the words].", "NAME")

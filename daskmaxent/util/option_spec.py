@@ -109,6 +109,15 @@ def not_negative(flag: str, value: float) -> float:
     return value
 
 
+def valid_text(flag: str, text: str) -> str:
+    """The shell may pass bytes that are no text."""
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise InputError(f"{flag} is not valid UTF-8; check the terminal's encoding") from None
+    return text
+
+
 def byte_size(flag: str, value: Any) -> int:
     """Accept a number of bytes, or text such as 2G, 1.5GiB or 500M. Units are powers of 1,024."""
     if isinstance(value, int) and not isinstance(value, bool) and value > 0:

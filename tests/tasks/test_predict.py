@@ -88,8 +88,9 @@ def test_a_prefix_is_normalised_as_the_tokeniser_does(tmp_path):
     assert model.predict("to", prefix="KA") == model.predict("to", prefix="ka")
 
 
-def test_a_prefix_that_the_tokeniser_cuts_into_two_words_begins_none(tmp_path):
-    assert phrase_model("word-piece", tmp_path).predict("to", prefix="ka.to") == []
+def test_a_prefix_that_the_tokeniser_cuts_into_two_words_still_begins_each(tmp_path):
+    words = phrase_model("word-piece", tmp_path).predict("to", prefix="ka.to")
+    assert words and all(word.startswith("ka.to") for word, _ in words)
 
 
 def test_words_follow_an_unknown_token_where_tokens_mark_the_ends_of_words(save):

@@ -194,6 +194,7 @@ def test_a_sentence_that_never_ends_is_cut_with_a_warning():
     [
         *(({"temperature": t}, "--temperature is") for t in (0, -1.0, float("nan"), float("inf"))),
         ({"sentences": -1}, "--sentences is -1"),
+        ({"prompt": "caf\udce9"}, "--prompt is not valid UTF-8"),
         ({"seed": -1}, "--seed is -1"),
         ({"max_tokens": 0}, "--max-tokens is 0"),
         ({"topic": "sport"}, "has no topic 'sport'"),

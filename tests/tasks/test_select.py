@@ -183,7 +183,7 @@ def test_a_fraction_is_the_best_records_and_the_first_of_equals(model, save, fra
     assert kept_ids() == best.tolist()
 
 
-@pytest.mark.parametrize("options", [{"cache": 9, "classes": 3}, {"characters": True}])
+@pytest.mark.parametrize("options", [{"cache": 9, "classes": 3}, {"verbatim": True}])
 def test_a_general_model_divides_the_perplexities(model, save, options):
     general = trained(random_table(9, 30), "general", **options)
     path = numbered(save)
@@ -204,20 +204,28 @@ def test_a_minimum_drops_repeated_phrases(model, save):
     report = model.select(path, "kept", fraction=0.2, min_perplexity=lowest)
     kept = Path("kept").read_text().splitlines()
     assert len(kept) == 5 and GOOD not in kept and report["below_minimum"] >= 5
+    alone = model.select(path, "kept", min_perplexity=lowest)
+    assert alone["kept_records"] == 25 - report["below_minimum"]
+
+
+def test_a_general_model_of_other_tokens_is_refused(model, save):
+    general = trained(TEXTS, "general", characters=True)
+    with pytest.raises(InputError, match="cut text into different tokens"):
+        model.select(numbered(save), "kept", fraction=0.5, against=general)
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_threshold_is_exact_for_any_ranks(seed, tmp_path):
+def test_the_threshold_is_exact_for_any_costs(seed, tmp_path):
     generator = random.Random(seed)
     values = [0.0, 5e-324, 1.0, np.nextafter(1, 2), 1 + 2**-30, 77.5, 1e308]
     records = np.zeros(40, ranking.RANKED)
-    records["rank"] = generator.choices(values, k=40)
+    records["cost"] = generator.choices(values, k=40)
     records["first"] = range(40)
     ranked = ranking.Ranking(Spool(str(tmp_path)))
     ranked.add(records)
     for count in range(42):
         found = np.concatenate(list(ranked.lowest(count)))["first"]
-        assert found.tolist() == sorted(records["rank"].argsort(kind="stable")[:count])
+        assert found.tolist() == sorted(records["cost"].argsort(kind="stable")[:count])
 
 
 def test_memory_does_not_grow_with_the_records(model, save, monkeypatch):
@@ -260,7 +268,7 @@ def test_keeping_nothing_leaves_an_empty_table_and_a_warning(model, save):
     [
         *((["a.csv"], "old", {"fraction": x}, "from 0 to 1") for x in (-0.1, 1.5, float("nan"))),
         (["a.csv"], "old", {"fraction": None}, "either --fraction or --max-perplexity"),
-        (["a.csv"], "old", {"max_perplexity": 9}, "either --fraction or --max-perplexity"),
+        (["a.csv"], "old", {"max_perplexity": 9}, "not both"),
         (
             ["a.csv"],
             "old",

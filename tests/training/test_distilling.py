@@ -169,6 +169,11 @@ def test_a_model_of_unigrams_stays_as_it_is():
     assert teacher.prune("same", 1000).score("w1 w2") == pytest.approx(teacher.score("w1 w2"))
 
 
+def test_a_name_that_looks_like_a_files_gets_a_warning():
+    with pytest.warns(daskmaxent.InputWarning, match="small.arpa will be a folder"):
+        trained(runs.sentences(0, 5), "m").prune("small.arpa", 500)
+
+
 def test_a_refusal_loses_nothing(folder, tmp_path):
     teacher = trained(runs.sentences(0, 5), "m")
     teacher.export("m.arpa")

@@ -1,1 +1,1 @@
-"""Count files in place of text: their lines as rows, and reconciling the orders in each shard."""
+"""Count files: their lines as rows, reconciling the orders in each shard, and writing one."""

@@ -120,9 +120,9 @@ class WordSearch:
         """A tokeniser may fold case or accents, which shows in the text that it gives back."""
         normalizer = self._model.normalizer
         symbols = normalizer.symbols(prefix)
-        is_known = bool(symbols) and UNKNOWN not in self._model.ids(symbols)
-        text = self._tokenizer.text_of(symbols) if is_known else normalizer.for_tokenizer(prefix)
-        return text.strip().encode(errors="surrogatepass")
+        rewritten = self._tokenizer.text_of(symbols).strip()
+        is_one_known_word = len(rewritten.split()) == 1 and UNKNOWN not in self._model.ids(symbols)
+        return (rewritten if is_one_known_word else normalizer.for_tokenizer(prefix)).encode()
 
     def _best_extensions(
         self, beam: list[_Hypothesis], probabilities: FloatRows, width: int, floor: float

@@ -12,6 +12,7 @@ from daskmaxent.tasks.predict.beam_search import WordSearch
 from daskmaxent.tasks.predict.prefix_index import PrefixIndex
 from daskmaxent.text.vocabulary import END, MARKERS
 from daskmaxent.util.array_types import Floats, Ints
+from daskmaxent.util.option_spec import valid_text
 
 
 class Predictor:
@@ -34,6 +35,7 @@ class Predictor:
             probabilities = model.distribution(model.read_context(start, context))
             # Only <s>, which is never predicted, has an id below END.
             return self._likeliest(model.every_word.words[END:], probabilities[END:], count)
+        valid_text("--prefix", prefix)
         if prefix and model.normalizer.split(prefix) != [prefix]:
             raise InputError(
                 f"--prefix is {prefix!r}; give the first letters of one word, and put any earlier "
@@ -55,7 +57,7 @@ class Predictor:
     def _complete(self, state: State, prefix: str, count: int) -> list[tuple[str, float]]:
         """Score only the words that begin so."""
         model = self._model
-        normal_prefix = model.normalizer.normalize(prefix).encode(errors="surrogatepass")
+        normal_prefix = model.normalizer.normalize(prefix).encode()
         ids = self._index.starting_with(normal_prefix)
         if not len(ids):
             return []

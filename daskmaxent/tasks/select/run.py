@@ -77,7 +77,9 @@ class SelectOptions(OptionGroup):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if (self.fraction is None) == (self.max_perplexity is None):
+        if self.fraction is not None and self.max_perplexity is not None:
+            raise InputError("Give either --fraction or --max-perplexity, not both")
+        if self.fraction is None and self.max_perplexity is None and self.min_perplexity is None:
             raise InputError("Say how much to keep, with either --fraction or --max-perplexity")
         highest = math.inf if self.max_perplexity is None or self.against else self.max_perplexity
         if (self.min_perplexity or 0) > highest:
@@ -87,6 +89,14 @@ class SelectOptions(OptionGroup):
 class Models(NamedTuple):
     wanted: LanguageModel
     general: LanguageModel | None = None
+
+    def check_same_tokens(self) -> None:
+        """A word that one model lacks would cost it one `<unk>`, and the other many tokens."""
+        if self.general and self.general.normalizer.tokenizer != self.wanted.normalizer.tokenizer:
+            raise InputError(
+                f"{self.wanted.path} and {self.general.path} cut text into different tokens, so "
+                "their perplexities cannot be compared. Give both the same tokeniser, or none."
+            )
 
 
 @dataclass
@@ -112,6 +122,7 @@ def select_records(
 ) -> Selection:
     if not corpus.input_files:
         raise InputError("`select` copies from files. For text in memory, use `score_records`.")
+    models.check_same_tokens()
     model_paths = [model.path for model in models if model]
     check_not_an_input(output, [*model_paths, *(file.path for file in corpus.input_files)])
     scratch = Destination(output).scratch
@@ -218,7 +229,6 @@ class _Selector:
             if general_scores:
                 span = _SCORE_BYTES * first, _SCORE_BYTES * (first + len(costs))
                 general_log10 = general_scores.read([span]).view(np.float64)
-                # Both scores are divided by the wanted model's tokens, so any two models compare.
                 costs = sums._replace(log10_prob=sums.log10_prob - general_log10).perplexity()
                 first += len(costs)
             has_words = sums.words > 0

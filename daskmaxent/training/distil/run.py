@@ -15,7 +15,7 @@ from daskmaxent.counting.memory_estimate import (
     MemoryEstimate,
     RunSize,
 )
-from daskmaxent.errors import InputError
+from daskmaxent.errors import InputError, warn
 from daskmaxent.features.feature_set import FeatureSet, TemplateFeatures
 from daskmaxent.formats.compiled.class_blocks import unpacked_forests
 from daskmaxent.formats.folder.class_forests import FOREST_PREFIX
@@ -28,6 +28,7 @@ from daskmaxent.options import FitOptions, PruneOptions, RuntimeOptions
 from daskmaxent.runtime.budget import MemoryBudget
 from daskmaxent.storage import files
 from daskmaxent.storage.folder import Draft, Json, open_draft
+from daskmaxent.storage.inputs import format_suffix
 from daskmaxent.text.vocabulary import END, vocabulary_tables
 from daskmaxent.training.adapt import prior as priors
 from daskmaxent.training.adapt.estimator import DistilledEstimator
@@ -70,6 +71,8 @@ def prune_model(
     if os.path.realpath(workspace.output) == os.path.realpath(teacher.path):
         raise InputError(f"{output}: the output would replace an input. Give -o another name.")
     check_max_ngrams(len(stored.vocabulary), options.max_ngrams, fewer_words_advice="")
+    if format_suffix(workspace.output) in (".arpa", ".bin"):
+        warn(f"{output} will be a folder. `export` or `compile` then makes a file of it.")
     stored.verify()
     with (
         workspace.in_use(),
