@@ -5,6 +5,7 @@ from typing import Annotated, cast
 from daskmaxent.cli.commands import OUTPUT_FLAGS, Inputs, ModelPath
 from daskmaxent.cli.score import open_source
 from daskmaxent.corpus.source import Corpus
+from daskmaxent.formats.open_model import OpenOptions
 from daskmaxent.lm.loading import language_model
 from daskmaxent.options import (
     ArpaTextOptions,
@@ -13,6 +14,7 @@ from daskmaxent.options import (
     RuntimeOptions,
 )
 from daskmaxent.training.distil.run import prune_model
+from daskmaxent.training.inputs import advising_for_refit
 from daskmaxent.training.run import prepare_corpus, train_model
 from daskmaxent.training.settings import Settings
 from daskmaxent.util.option_spec import Option, OptionSpec
@@ -77,7 +79,8 @@ def prune(
     is not needed, but if you have that, `train --max-ngrams` gives a better model.
     """
     memory = cast(int | None, runtime_options.memory)
-    teacher = language_model(open_source(model, text_options, encoding, memory))
+    with advising_for_refit(model, OpenOptions(encoding, memory)):
+        teacher = language_model(open_source(model, text_options, encoding, memory))
     progress = Progress(shown=True)
     prune_model(teacher, output, options, runtime_options, progress)
     progress.note("Done")

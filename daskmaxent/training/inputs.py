@@ -1,6 +1,8 @@
 """Opening what a run reads, and refusing settings that contradict it or one another."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -106,8 +108,15 @@ class RunInputs:
 def _open_prior(path: files.PathLike | None, open_options: OpenOptions) -> StoredModel | None:
     if path is None:
         return None
-    try:
+    with advising_for_refit(path, open_options):
         return priors.open_prior(path, open_options)
+
+
+@contextmanager
+def advising_for_refit(path: files.PathLike, open_options: OpenOptions) -> Iterator[None]:
+    """If a model is too large to open, ask for the memory that fitting it again will need."""
+    try:
+        yield
     except NotEnoughMemory as refusal:
         located = locate_model(path)
         if files.is_file(located):  # A pipe cannot be read again.
