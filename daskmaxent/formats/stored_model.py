@@ -128,10 +128,12 @@ class StoredModel:
         self.check_has_weights()
         return unpacked_forests(self.compiled, self.class_weights.factorization.tree_count)
 
+    @property
+    def is_quantized(self) -> bool:
+        return self.compiled is not None and self.compiled.layout.value_bits <= MAX_QUANTIZED_BITS
+
     def check_has_weights(self) -> None:
-        if self.compiled and (
-            self.is_from_arpa or self.compiled.layout.value_bits <= MAX_QUANTIZED_BITS
-        ):
+        if self.is_quantized or (self.compiled and self.is_from_arpa):
             raise no_weights_error(self.folder.path)
 
     def word_frequencies(self) -> Floats:
@@ -161,8 +163,7 @@ class StoredModel:
     def has_every_prefix(self) -> bool:
         """Whether it is known that each context, without its last word, is a context too."""
         may_lack_some = self.folder.description.get("lacks_prefixes", True) or self.drop_unknown
-        is_quantized = self.compiled and self.compiled.layout.value_bits <= MAX_QUANTIZED_BITS
-        return self.order <= 2 or not (may_lack_some or is_quantized)
+        return self.order <= 2 or not (may_lack_some or self.is_quantized)
 
     def info(self) -> dict[str, Any]:
         info = {"format_version": self.folder.version, **copy.deepcopy(self.folder.description)}

@@ -126,6 +126,15 @@ def test_an_arpa_file_gives_an_arpa_file_of_that_size(folder):
     small.export("small.tsv")
 
 
+@pytest.mark.parametrize("size", [3000, 10**6])
+def test_a_quantised_file_that_lacks_prefixes_gives_a_whole_arpa_file(folder, size):
+    trained(folder / "train.tsv", "m", order=4, topic_words=0, l1=1.5).compile("m.bin", quantize=8)
+    small = daskmaxent.load("m.bin").prune("small", size, sample_words=50_000)
+    small.export("small.arpa")
+    assert len(parsed(Path("small.arpa"))[0]) <= size
+    assert divergence(small, daskmaxent.load("small.arpa")) == pytest.approx(0, abs=1e-5)
+
+
 def test_an_arpa_file_keeps_its_closed_vocabulary_and_its_tokeniser():
     trained(runs.sentences(0, 20), "m", characters=True, order=5).export("m.arpa")
     lines = Path("m.arpa").read_text().split("\n")

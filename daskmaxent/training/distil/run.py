@@ -125,6 +125,8 @@ class _Distillation:
                 file_infos.append(draft.write(name, folder.read(name)))
         features = folder.description["features"] | (estimator.description | entries)["features"]
         description = folder.description | {"features": features, "pruning": pruning}
+        if self._stored.is_quantized:  # It has lost the n-grams that change no score.
+            description["lacks_prefixes"] = True
         if self._stored.lacks_unknown:
             description["lacks_unknown"] = True
         draft.publish(file_infos, description)
