@@ -11,6 +11,7 @@ with `CUT_OPTIONS` and two iterations, in which `--min-count` also cut the featu
 `version-3-subwords` was made from its text with 14 pieces and `--order 5 --shards 2`, under
 `splitting(6)`. `version-3-split-classes` was made from `version-2-sweeps`'s text with
 `SPLIT_OPTIONS`, under `split_classes` with shards of 900 slots. Its checkpoint is of version 3.
+`version-3-pruned-arpa` is what `prune --max-ngrams 100` made of `compiled-1/from-arpa`.
 """
 
 import shutil
@@ -129,6 +130,12 @@ def test_a_compiled_model_scores_as_it_did(name):
     found = model.evaluate(STORED / "version-2-sweeps/text.tsv").perplexity
     assert found == pytest.approx(COMPILED[name], rel=1e-9)
     assert model.info()["compiled"]["format_version"] == 1
+
+
+def test_a_pruned_arpa_file_scores_as_it_did():
+    model = daskmaxent.load(STORED / "version-3-pruned-arpa")
+    found = model.evaluate(STORED / "version-2-sweeps/text.tsv").perplexity
+    assert found == pytest.approx(9.716223876, rel=1e-9)
 
 
 @pytest.mark.filterwarnings("error::daskmaxent.InputWarning")
