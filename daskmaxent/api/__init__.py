@@ -24,10 +24,7 @@ from daskmaxent.storage.files import PathLike
 from daskmaxent.tasks.evaluate import Evaluation as Evaluation
 from daskmaxent.text.normalizer import Normalizer
 from daskmaxent.training.settings import Settings
-from daskmaxent.util.arguments import (
-    check_keywords,
-    with_keywords,
-)
+from daskmaxent.util.arguments import check_keywords, with_keywords
 from daskmaxent.util.progress import Progress
 
 _MAX_SNAPSHOT_BYTES = 256 << 20

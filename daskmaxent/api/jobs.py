@@ -12,9 +12,7 @@ import numpy as np
 from daskmaxent.api.scoring import ScoringMethods
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.corpus.tables.frames import is_frame
-from daskmaxent.formats.open_model import (
-    OpenOptions,
-)
+from daskmaxent.formats.open_model import OpenOptions
 from daskmaxent.lm.loading import language_model
 from daskmaxent.lm.source import ModelSource
 from daskmaxent.options import ReadOptions, RuntimeOptions
@@ -29,7 +27,8 @@ from daskmaxent.tasks.mixing import MixOptions
 from daskmaxent.tasks.predict.next_words import Predictor
 from daskmaxent.tasks.records import parse_keep, score_dask_frame, score_to_table
 from daskmaxent.tasks.sample import SampleOptions, sample_sentences
-from daskmaxent.tasks.select.run import Models, SelectOptions, select_records
+from daskmaxent.tasks.select.options import SelectOptions
+from daskmaxent.tasks.select.run import Models, select_records
 from daskmaxent.util.arguments import (
     as_byte_count,
     as_text,

@@ -6,9 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from daskmaxent.errors import InputError, warn
-from daskmaxent.formats.open_model import (
-    OpenOptions,
-)
+from daskmaxent.formats.open_model import OpenOptions
 from daskmaxent.formats.stored_model import StoredModel
 from daskmaxent.lm.batch import Batch, Labels
 from daskmaxent.lm.compiled_model import CompiledModel

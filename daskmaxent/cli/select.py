@@ -17,7 +17,8 @@ from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.storage.files import STANDARD_STREAM
 from daskmaxent.storage.outputs import check_not_an_input
 from daskmaxent.tasks.memory_advice import advise_total_memory
-from daskmaxent.tasks.select.run import Models, Selection, SelectOptions, select_records
+from daskmaxent.tasks.select.options import SelectOptions
+from daskmaxent.tasks.select.run import Models, Selection, select_records
 from daskmaxent.util.option_spec import Option
 from daskmaxent.util.progress import Progress
 

@@ -39,6 +39,10 @@ class InputFile(NamedTuple):
         is_regular = stat.S_ISREG(status.st_mode) and not is_per_process
         return cls(path, status.st_size if is_regular else None, int(status.st_mtime))
 
+    @property
+    def readable_path(self) -> str:
+        return self.copy or self.path
+
 
 def display_name(path: str) -> str:
     return "standard input" if path == files.STANDARD_STREAM else path

@@ -1,6 +1,6 @@
-"""What is done with a trained model: evaluate, score, predict, rescore, compile, export, report.
+"""What is done with a trained model, such as to score, select, sample, compile or export.
 
-A model and perhaps a text go in, and scores or a file come out. `api.py` and `cli/` both call these
-modules, which parse no arguments. They may import `lm` and the layers below it, except `features`
-and `counting`.
+A model and perhaps a text go in, and scores, text or a file come out. `api/` and `cli/` both call
+these modules, which parse no arguments. They may import `lm` and the layers below it, except
+`features` and `counting`.
 """

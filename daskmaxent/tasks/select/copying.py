@@ -65,7 +65,7 @@ def copy_records(
         compression = layout.compression if layout.compression in _WRITABLE_COMPRESSIONS else "none"
         write_row_groups(output, layout.schema, tables, compression)
         return
-    with open_stream(layout.file.copy or layout.file.path, layout.file.path) as stream:
+    with open_stream(layout.file.readable_path, layout.file.path) as stream:
         mark = BYTE_ORDER_MARK.encode(layout.encoding, "ignore")
         output.write(mark if stream.head.startswith(mark) else b"")
         if header_lines := layout.format.header_lines:
@@ -93,7 +93,7 @@ def _open_each(
     )
     for number, own_batches in groupby(batches, lambda batch: int(batch["file"][0])):
         file = inputs[number]
-        with open_stream(file.copy or file.path, file.path) as stream:
+        with open_stream(file.readable_path, file.path) as stream:
 
             def report(start: int = bytes_before[number], stream: Stream = stream) -> None:
                 on_read(start + stream.position)

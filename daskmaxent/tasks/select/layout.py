@@ -32,7 +32,7 @@ class FileLayout(NamedTuple):
     @classmethod
     def of(cls, file: InputFile, format: RecordFormat, encoding: str | None) -> "FileLayout":
         """The file must have a record."""
-        with open_stream(file.copy or file.path, file.path) as stream:
+        with open_stream(file.readable_path, file.path) as stream:
             if format.name != PARQUET:
                 codec = detect_encoding(stream, encoding, BadRecords(accepts_any_word=True))
                 return cls(file, format, codec)

@@ -4,14 +4,13 @@ A record's *cost* is its perplexity. Against a general model, it is that divided
 model's perplexity, which is 10 to the difference of their cross-entropies (Moore and Lewis, 2010).
 """
 
-import math
 import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -21,7 +20,6 @@ from daskmaxent.corpus.source import Corpus
 from daskmaxent.errors import InputError, warn
 from daskmaxent.formats.destination import Destination
 from daskmaxent.lm.interface import LanguageModel, Scores
-from daskmaxent.options import TopicModeOption
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.storage import files
 from daskmaxent.storage.inputs import InputFile, explain_read_errors
@@ -30,60 +28,13 @@ from daskmaxent.storage.scratch import Spool, explain_full_disk
 from daskmaxent.tasks.records import RecordSums, score_record_blocks
 from daskmaxent.tasks.select.copying import copy_records
 from daskmaxent.tasks.select.layout import FileLayout
+from daskmaxent.tasks.select.options import SelectOptions
 from daskmaxent.tasks.select.ranking import RANKED, RankedRecords, Ranking
 from daskmaxent.text.tokenizer import TokenBlock
-from daskmaxent.util.option_spec import Option, OptionGroup, not_negative
 from daskmaxent.util.progress import Progress
 
 _MB = 1 << 20
 _SCORE_BYTES = 8
-
-
-def _check_fraction(flag: str, value: float) -> float:
-    if not 0 <= value <= 1:
-        raise InputError(f"{flag} is {value}; give a number from 0 to 1, such as 0.2 for a fifth")
-    return value
-
-
-@dataclass
-class SelectOptions(OptionGroup):
-    fraction: Annotated[
-        float | None,
-        Option(
-            "Keep the best X of the records that have words, from 0 to 1.", "X", _check_fraction
-        ),
-    ] = None
-    max_perplexity: Annotated[
-        float | None, Option("Keep the records whose perplexity is at most P.", "P", not_negative)
-    ] = None
-    min_perplexity: Annotated[
-        float | None,
-        Option(
-            "First drop the records whose perplexity under MODEL is below P, such as repeated "
-            "phrases [none].",
-            "P",
-            not_negative,
-        ),
-    ] = None
-    against: Annotated[
-        Any,
-        Option(
-            "Divide each perplexity by that under this model of general text, for --fraction and "
-            "--max-perplexity [none].",
-            "GENERAL",
-        ),
-    ] = None
-    topic_mode: TopicModeOption = "predict"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.fraction is not None and self.max_perplexity is not None:
-            raise InputError("Give either --fraction or --max-perplexity, not both")
-        if self.fraction is None and self.max_perplexity is None and self.min_perplexity is None:
-            raise InputError("Say how much to keep, with either --fraction or --max-perplexity")
-        highest = math.inf if self.max_perplexity is None or self.against else self.max_perplexity
-        if (self.min_perplexity or 0) > highest:
-            raise InputError("--min-perplexity is above --max-perplexity, so nothing would be kept")
 
 
 class Models(NamedTuple):
