@@ -29,7 +29,9 @@ MODELS = {
 }
 FLAGS = ["--shards", "3", "--max-iterations", "14", "--tolerance", "0"]
 # A dead container's address answers nothing, for which each request would wait five seconds.
-QUICK = {"environment": {"FSSPEC_S3": json.dumps({"config_kwargs": {"connect_timeout": 0.5}})}}
+QUICK = {"FSSPEC_S3": json.dumps({"config_kwargs": {"connect_timeout": 0.5}})}
+# OPENBLAS_CORETYPE chooses another processor's routines, which change the cache's last bits.
+SAME_BLAS = {name: value for name, value in os.environ.items() if name.startswith("OPENBLAS_")}
 OWNER = os.getuid() or 1234
 
 
@@ -96,7 +98,8 @@ def compose(tmp_path_factory):
         os.chown(path, OWNER, -1)
         path.chmod(0o700)
     overrides = tmp_path_factory.mktemp("compose") / "overrides.yml"
-    overrides.write_text(json.dumps({"services": {"worker": QUICK, "trainer": QUICK}}))
+    settings = {"environment": QUICK | SAME_BLAS}
+    overrides.write_text(json.dumps({"services": {"worker": settings, "trainer": settings}}))
     compose = Compose(folder, overrides)
     try:
         compose("build")

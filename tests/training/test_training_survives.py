@@ -141,7 +141,7 @@ def test_all_workers_are_replaced_one_joins_and_the_scheduler_is_killed(tmp_path
         cluster.add_worker()
         run.wait_for("Iteration")
         cluster.add_worker()
-        run.wait_for("Workers have joined")
+        run.wait_for("there are now 2")  # The first one's notice may come after an iteration.
         run.wait_for("Iteration")
         cluster.workers[-1].kill()
         run.wait_for("Lost a worker")
