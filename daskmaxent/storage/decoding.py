@@ -131,7 +131,7 @@ def read_lines(
     unfinished = _UnfinishedLine(bad_records.long_lines)
     decoded = _transcode_to_utf8(stream, codec, errors, verbatim, bad_records, bool(from_line))
     try:
-        for chunk in _unify_chunk_line_ends(decoded):
+        for chunk in map(unify_line_ends, with_whole_line_ends(decoded)):
             _check_no_nul(chunk, Location(stream.name, "line", line), bad_records)
             end = chunk.rfind(b"\n") + 1
             first_line_bytes = unfinished.size + (chunk.find(b"\n") if end else len(chunk))
@@ -248,14 +248,15 @@ def _warn_if_utf8(data: bytes, name: str, codec: str, bad_records: BadRecords) -
         )
 
 
-def _unify_chunk_line_ends(chunks: Iterator[bytes]) -> Iterator[bytes]:
+def with_whole_line_ends(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Yield the same bytes in chunks that cut no line end in two. Some may be empty."""
     held = b""  # Carriage returns at a chunk's end wait, since a line feed may follow them.
     for chunk in chunks:
         chunk = held + chunk
         end = max(len(chunk.rstrip(b"\r")), len(chunk) - MAX_RETURNS_BEFORE_FEED)
         held = chunk[end:]
-        yield unify_line_ends(chunk[:end])
-    yield unify_line_ends(held)
+        yield chunk[:end]
+    yield held
 
 
 def _undecodable_message(error: UnicodeError, codec: str) -> str:

@@ -12,7 +12,7 @@ from daskmaxent.corpus.tables.frames import open_parquet, parquet_batch_rows, pa
 from daskmaxent.corpus.words import BYTE_ORDER_MARK
 from daskmaxent.errors import InputError
 from daskmaxent.storage.arrow import from_numpy
-from daskmaxent.storage.decoding import CHUNK_BYTES, MAX_RETURNS_BEFORE_FEED
+from daskmaxent.storage.decoding import CHUNK_BYTES, MAX_RETURNS_BEFORE_FEED, with_whole_line_ends
 from daskmaxent.storage.inputs import InputFile
 from daskmaxent.storage.streams import Stream, open_stream
 from daskmaxent.storage.table_output import write_row_groups
@@ -133,7 +133,8 @@ def _chosen_lines(
     has_ascii_line_ends = "\r\n".encode(codec) == b"\r\n"
     line = 1
     is_line_open = False
-    for chunk in _read_chunks(stream, codec, has_ascii_line_ends):
+    chunks = with_whole_line_ends(_read_chunks(stream, codec, has_ascii_line_ends))
+    for chunk in filter(None, chunks):
         data = np.frombuffer(chunk, np.uint8)
         # The chunk's last piece begins a line that the next chunk ends. It may be empty.
         lengths = np.diff(_line_ends(chunk), prepend=0, append=len(data))
@@ -151,7 +152,7 @@ def _chosen_lines(
 
 
 def _read_chunks(stream: Stream, codec: str, has_ascii_line_ends: bool) -> Iterator[bytes]:
-    """Yield the file without its byte-order mark, in chunks that cut no line end in two.
+    """Yield the file without its byte-order mark.
 
     Where line ends are not ASCII's bytes, as in UTF-16, the chunks are in UTF-8.
     """
@@ -159,15 +160,8 @@ def _read_chunks(stream: Stream, codec: str, has_ascii_line_ends: bool) -> Itera
     mark = BYTE_ORDER_MARK.encode(codec, "ignore")
     if mark and stream.head.startswith(mark):
         stream.read(len(mark))
-    held = b""  # Carriage returns at a chunk's end wait, since a line feed may follow them.
     while data := stream.read(CHUNK_BYTES):
-        chunk = held + (data if has_ascii_line_ends else decoder.decode(data).encode())
-        end = max(len(chunk.rstrip(b"\r")), len(chunk) - MAX_RETURNS_BEFORE_FEED)
-        held = chunk[end:]
-        if end:
-            yield chunk[:end]
-    if held:
-        yield held
+        yield data if has_ascii_line_ends else decoder.decode(data).encode()
 
 
 def _line_ends(chunk: bytes) -> Longs:
