@@ -57,6 +57,7 @@ from daskmaxent.lm.kernels.state_row import (
     clear_window,
     copy_cells,
     push_history,
+    push_token,
     push_window,
     tokens_of_row,
     topic_given_for,
@@ -126,9 +127,9 @@ def score_tokens(scorer_at: int, batch_at: int, sums_at: int) -> None:
                 index_window(cache, state)
             word = batch.words[token]
             given_topic = topic_given_for(state, batch, token)
-            depth, mass, batch.match_lengths[token] = sum_z(scorer, layout, word)
+            depth, mass, batch.match_lengths[token] = _sum_z(scorer, layout, word)
             if cache.is_used:
-                rescale(scorer, layout, depth, given_topic)
+                _rescale(scorer, layout, depth, given_topic)
             batch.log10[token] = _score_word(scorer, layout, given_topic, word, mass)
             if is_recording(sums, token):
                 record_single_sum(sums, cache, word)
@@ -149,18 +150,16 @@ def step(scorer_at: int, word: int) -> float:
     state, cache, memo = scorer.state, scorer.cache, scorer.memo
     layout = layout_of(scorer.ngrams.file)
     given_topic = state.given_topic[0]
-    depth, mass, _ = sum_z(scorer, layout, word)
+    depth, mass, _ = _sum_z(scorer, layout, word)
     if cache.is_used:
         key = hash_of(memo, state)
         if not recall(memo, key, state):
             index_window(cache, state)
-            rescale(scorer, layout, depth, given_topic)
+            _rescale(scorer, layout, depth, given_topic)
             clear_index(cache)
             remember(memo, key, state)
     log10 = _score_word(scorer, layout, given_topic, word, mass)
-    if cache.is_used or word != END:
-        push_window(state, word)
-    push_history(state.history, word)
+    push_token(state, word, cache.is_used)
     if word != END and scorer.may_shorten[word]:
         shorten_history(scorer.ngrams.file, layout, state.history)
     return log10
@@ -175,12 +174,7 @@ def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows)
     layout = layout_of(ngrams.file)
     for row in range(len(rows)):
         copy_cells(rows[row], state.cells)
-        depth, _, _ = sum_z(scorer, layout, END)  # Z is the same for any word.
-        if cache.is_used:
-            index_window(cache, state)
-            rescale(scorer, layout, depth, state.given_topic[0])
-            clear_index(cache)
-        base_scale = prepare_scales(state.given_topic[0], posterior)
+        _, base_scale = prepare_for_any_word(scorer, layout)
         results = out[row]
         fill_strengths(ngrams.file, layout, state.history, listed, results)
         scale = (1.0 if has_conditions(conditions) else base_scale) / scorer.cache_z[0]
@@ -197,12 +191,24 @@ def score_words(scorer_at: int, rows: IntRows, listed: WordList, out: FloatRows)
 
 
 @jit_helper
+def prepare_for_any_word(scorer: ConditionedScorer, layout: TrieLayout) -> tuple[int, float]:
+    """Work out all that is the same for any next word. Return the depth and the base scale."""
+    given_topic = scorer.state.given_topic[0]
+    depth, _, _ = _sum_z(scorer, layout, END)
+    if scorer.cache.is_used:
+        index_window(scorer.cache, scorer.state)
+        _rescale(scorer, layout, depth, given_topic)
+        clear_index(scorer.cache)
+    return depth, prepare_scales(given_topic, scorer.posterior)
+
+
+@jit_helper
 def raised_count(boosts: WindowBoosts) -> int:
     return boosts.counters[_RAISED]
 
 
 @jit_helper
-def sum_z(scorer: ConditionedScorer, layout: TrieLayout, word: int) -> tuple[int, float, int]:
+def _sum_z(scorer: ConditionedScorer, layout: TrieLayout, word: int) -> tuple[int, float, int]:
     """Put each topic's Z in the posterior, and find the active values and the raised words.
 
     Return the history's *depth*, which is the length of its longest context, then the word's mass
@@ -266,7 +272,7 @@ def conditioned_scale(
 
 
 @jit_helper
-def rescale(scorer: ConditionedScorer, layout: TrieLayout, depth: int, given_topic: int) -> None:
+def _rescale(scorer: ConditionedScorer, layout: TrieLayout, depth: int, given_topic: int) -> None:
     """Fill in the candidates' probabilities and factors, and the sum that normalises them."""
     ngrams, conditions, posterior = scorer.ngrams, scorer.conditions, scorer.posterior
     cache, lookups = scorer.cache, scorer.lookups

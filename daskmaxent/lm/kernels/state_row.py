@@ -85,9 +85,7 @@ def push_tokens(state: StateRow, rows: IntRows, words: Ints, window_has_ends: bo
     """
     for row, word in enumerate(words):
         copy_cells(rows[row], state.cells)
-        push_history(state.history, word)
-        if window_has_ends or word != END:
-            push_window(state, word)
+        push_token(state, word, window_has_ends)
         copy_cells(state.cells, rows[row])
 
 
@@ -115,6 +113,14 @@ def push_history(history: Ints, word: int) -> None:
         history[back] = ABSENT if word == END else history[back - 1]
     if len(history):
         history[0] = START if word == END else word
+
+
+@jit_helper
+def push_token(state: StateRow, word: int, window_has_ends: bool) -> None:
+    """Move the history and the window past a token. Only a cache's window has each `</s>`."""
+    push_history(state.history, word)
+    if window_has_ends or word != END:
+        push_window(state, word)
 
 
 @jit_helper

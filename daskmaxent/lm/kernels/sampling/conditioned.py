@@ -14,13 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmaxent.formats.compiled.layout import TrieLayout, layout_of
-from daskmaxent.lm.kernels.cache_window import candidate_count, clear_index, index_window
+from daskmaxent.lm.kernels.cache_window import candidate_count
 from daskmaxent.lm.kernels.conditioned import (
     ConditionedScorer,
     conditioned_scale,
+    prepare_for_any_word,
     raised_count,
-    rescale,
-    sum_z,
 )
 from daskmaxent.lm.kernels.sampling.draws import (
     MAX_PROPOSALS,
@@ -31,9 +30,9 @@ from daskmaxent.lm.kernels.sampling.draws import (
     uniform,
 )
 from daskmaxent.lm.kernels.sampling.ngrams import NgramProposals, propose, weigh_tables
-from daskmaxent.lm.kernels.state_row import copy_cells, push_history, push_window
-from daskmaxent.lm.kernels.topic_posterior import observe_word, prepare_scales
-from daskmaxent.text.vocabulary import ABSENT, END
+from daskmaxent.lm.kernels.state_row import copy_cells, push_token
+from daskmaxent.lm.kernels.topic_posterior import observe_word
+from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.util.array_types import Floats, IntRows, Ints, Longs
 from daskmaxent.util.jit import KernelUse, jit_helper, kernel
 from daskmaxent.util.pinning import unpin
@@ -56,20 +55,13 @@ def draw_words(sampler_at: int, rows: IntRows, seeds: Longs, words: Ints) -> Non
     for row in range(len(rows)):
         copy_cells(rows[row], state.cells)
         given_topic = state.given_topic[0]
-        depth, _, _ = sum_z(scorer, layout, END)  # Z is the same for any word.
-        if cache.is_used:
-            index_window(cache, state)
-            rescale(scorer, layout, depth, given_topic)
-            clear_index(cache)
-        base_scale = prepare_scales(given_topic, scorer.posterior)
+        depth, base_scale = prepare_for_any_word(scorer, layout)
         word = words[row] = _draw(sampler, layout, depth, base_scale, seeds, row)
         if word == ABSENT:
             continue
         if len(scorer.conditions.topics.value):
             observe_word(scorer.conditions.topics, word, given_topic, scorer.posterior)
-        if cache.is_used or word != END:  # `</s>` enters only a cache's window.
-            push_window(state, word)
-        push_history(state.history, word)
+        push_token(state, word, cache.is_used)
         copy_cells(state.cells, rows[row])
 
 
