@@ -38,6 +38,9 @@ TopicModeOption = Annotated[
         "predict|given",
     ),
 ]
+TopicOption = Annotated[
+    str | None, Option("Take this as the topic [inferred from the words].", "NAME")
+]
 _train_option = partial(Option, in_prepare=False)
 
 

@@ -109,15 +109,16 @@ def export(
 
 
 def _export_counts(path: str, options: ExportOptions, mix_options: MixOptions) -> None:
-    is_given = {
+    model_flags = {
         "--topic": options.topic is not None,
         "--sorted": options.sort_lines,
         "--tokens": options.tokens != "pieces",
         "--mix": bool(mix_options.mix),
         "--unk": options.unk != "<unk>",
     }
-    for flag in filter(is_given.get, is_given):
-        raise InputError(f"{flag} is for a model, and --format counts writes a corpus; drop it")
+    for flag, is_given in model_flags.items():
+        if is_given:
+            raise InputError(f"{flag} is for a model, and --format counts writes a corpus; drop it")
     prepared = PreparedCorpus.open(path, PREPARED)
     words = Vocabulary.read(prepared).written()
     write_counts(prepared, words, options.path, options.memory, Progress(shown=True))

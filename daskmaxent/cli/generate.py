@@ -5,14 +5,13 @@ from typing import Annotated
 from daskmaxent.cli.commands import Argument, AsJson, ModelPath, print_json
 from daskmaxent.cli.score import open_source
 from daskmaxent.lm.loading import language_model
-from daskmaxent.options import ArpaTextOptions
+from daskmaxent.options import ArpaTextOptions, TopicOption
 from daskmaxent.tasks.predict.next_words import Predictor
 from daskmaxent.tasks.sample import SampleOptions, sample_sentences
 from daskmaxent.tasks.unknown_words import warn_of_unknown_context
 from daskmaxent.util.option_spec import Option, whole_number
 
 _PREFIX = Option("List only the whole words that begin with these letters [none].", "LETTERS")
-_TOPIC = Option("Take this as the topic [inferred from the words].", "NAME")
 
 
 def predict(
@@ -20,7 +19,7 @@ def predict(
     text_options: ArpaTextOptions,
     context: Annotated[str, Argument("[CONTEXT]")] = "",
     prefix: Annotated[str | None, _PREFIX] = None,
-    topic: Annotated[str | None, _TOPIC] = None,
+    topic: TopicOption = None,
     top: Annotated[int, Option("How many words to list [10].", "K", whole_number(1))] = 10,
     as_json: AsJson = False,
 ) -> None:

@@ -11,6 +11,7 @@ from daskmaxent.corpus.words import split_at_spaces
 from daskmaxent.errors import InputError, warn
 from daskmaxent.lm.compiled_model import CompiledModel
 from daskmaxent.lm.sampler import Sentences, SentenceSampler, new_seeds
+from daskmaxent.options import TopicOption
 from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.arrow import SPACE, join_runs, take_strings
 from daskmaxent.tasks.unknown_words import warn_of_unknown_context
@@ -54,9 +55,7 @@ class SampleOptions(OptionGroup):
             "The document so far, whose last line begins every sentence [none].", "TEXT", valid_text
         ),
     ] = ""
-    topic: Annotated[
-        str | None, Option("Take this as the topic [inferred from the words].", "NAME")
-    ] = None
+    topic: TopicOption = None
     max_tokens: Annotated[
         int, Option("Cut a sentence after drawing N tokens of it [10000].", "N", whole_number(1))
     ] = 10_000

@@ -143,7 +143,6 @@ class WordSearch:
 
 def _add_word(words: dict[str, float], ended: _Hypothesis, probability: float) -> None:
     if ended.word and not ended.missing:
-        with suppress(
-            UnicodeDecodeError
-        ):  # Parts of characters may make up bytes that are no text.
+        # Parts of characters may make up bytes that are no text.
+        with suppress(UnicodeDecodeError):
             words[ended.word.decode()] += float(probability)
