@@ -9,6 +9,7 @@ import tokenizers_for_tests
 from corpora import AUTOMATON
 from outside_tools import command, trained
 
+import daskmaxent
 from daskmaxent import InputError
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
@@ -52,6 +53,15 @@ def test_a_word_model_gives_the_top_of_its_distribution(options):
             assert [p for _, p in found] == pytest.approx([p for _, p in expected[:top]])
             assert dict(found) == pytest.approx({word: dict(expected)[word] for word, _ in found})
     assert model.predict(context, top=3) == ranked[:3]
+
+
+def test_equally_likely_words_come_in_the_order_of_the_vocabulary(save):
+    unigrams = "".join(f"-1\t{word}\n" for word in ["<s>", "</s>", "ac", "aa", "ad", "b"])
+    text = f"\\data\\\nngram 1=7\n\n\\1-grams:\n{unigrams}-0.4\tab\n\n\\end\\\n"
+    model = daskmaxent.load(save("ties.arpa", text))
+    ranked = ["ab", *(word for word in model.vocabulary if word in ("aa", "ac", "ad"))]
+    for top in 1, 2, 3, 4, 10**30:
+        assert [word for word, _ in model.predict(prefix="a", top=top)] == ranked[:top]
 
 
 def phrase_model(name, folder, **options):

@@ -1,6 +1,7 @@
 """The likeliest next words after a context: any at all, or those that begin with a prefix."""
 
 from functools import cached_property
+from heapq import heapify, heappop, heapreplace
 
 import numpy as np
 
@@ -12,7 +13,12 @@ from daskmaxent.tasks.predict.beam_search import WordSearch
 from daskmaxent.tasks.predict.prefix_index import PrefixIndex
 from daskmaxent.text.vocabulary import END, MARKERS
 from daskmaxent.util.array_types import Floats, Ints
+from daskmaxent.util.jit import KernelUse, kernel
 from daskmaxent.util.option_spec import valid_text
+
+_MIN_KEPT_SHARE = 0.02
+"""The list of a prefix is kept if it has this share of the vocabulary. Each list takes 4 bytes for
+every word of the model, but only a few dozen prefixes can be so common."""
 
 
 class Predictor:
@@ -21,6 +27,7 @@ class Predictor:
     def __init__(self, model: CompiledModel) -> None:
         self._model = model
         self._written: list[str] = model.stored.vocabulary.written().to_pylist()
+        self._lists_by_prefix: dict[bytes, WordList] = {}
 
     def predict(
         self, context: str, prefix: str | None, topic: str | None, count: int
@@ -57,22 +64,36 @@ class Predictor:
     def _complete(self, state: State, prefix: str, count: int) -> list[tuple[str, float]]:
         """Score only the words that begin so."""
         model = self._model
-        normal_prefix = model.normalizer.normalize(prefix).encode()
-        ids = self._index.starting_with(normal_prefix)
-        if not len(ids):
+        listed = self._words_starting_with(model.normalizer.normalize(prefix).encode())
+        if not len(listed.words):
             return []
-        listed = WordList.of_distinct(ids, len(self._written))
-        probabilities = model.probabilities(model.rows_of(state, 1), listed)[0, : len(ids)]
+        probabilities = model.probabilities(model.rows_of(state, 1), listed)[0, :-1]
         if not (model.source.is_verified or 0 < probabilities.sum() < 1):
             model.verify()  # Such a sum is a sign that the file is damaged.
-        return self._likeliest(ids, probabilities, count)
+        return self._likeliest(listed.words, probabilities, count)
+
+    def _words_starting_with(self, prefix: bytes) -> WordList:
+        if prefix in self._lists_by_prefix:
+            return self._lists_by_prefix[prefix]
+        word_count = len(self._written)
+        listed = WordList.of_distinct(self._index.starting_with(prefix), word_count)
+        if len(listed.words) >= _MIN_KEPT_SHARE * word_count:
+            self._lists_by_prefix[prefix] = listed
+        return listed
 
     def _likeliest(self, ids: Ints, probabilities: Floats, count: int) -> list[tuple[str, float]]:
-        """Of two equally likely words, the commoner has the lower id and comes first."""
-        if count < len(ids):
-            least = np.partition(probabilities, -count)[-count]
-            [high] = (probabilities >= least).nonzero()
-            ids, probabilities = ids[high], probabilities[high]
-        best = np.lexsort([ids, -probabilities])[:count]
-        words = [self._written[word] for word in ids[best].tolist()]
-        return list(zip(words, probabilities[best].tolist(), strict=True))
+        ranked = _rank_likeliest(ids, probabilities, min(count, len(ids)))
+        return [(self._written[word], probability) for word, probability in ranked]
+
+
+@kernel(KernelUse.ON_DEMAND, keeps_gil=True)
+def _rank_likeliest(ids: Ints, probabilities: Floats, count: int) -> list[tuple[int, float]]:
+    """Return so many (id, probability), likeliest first. Of equals, the lower id comes first."""
+    heap = [(probabilities[place], -np.int64(ids[place])) for place in range(count)]
+    heapify(heap)
+    for place in range(count, len(ids)):
+        entry = probabilities[place], -np.int64(ids[place])
+        if entry > heap[0]:
+            heapreplace(heap, entry)
+    ranked = [heappop(heap) for _ in range(count)]
+    return [(-negated_id, probability) for probability, negated_id in ranked[::-1]]
