@@ -96,4 +96,4 @@ def _rank_likeliest(ids: Ints, probabilities: Floats, count: int) -> list[tuple[
         if entry > heap[0]:
             heapreplace(heap, entry)
     ranked = [heappop(heap) for _ in range(count)]
-    return [(-negated_id, probability) for probability, negated_id in ranked[::-1]]
+    return [(-int(negated_id), probability) for probability, negated_id in ranked[::-1]]
