@@ -1,7 +1,13 @@
 """What the benchmarks share. It measures a whole command: time, and memory over all its processes.
 
 In the scripts' commands, train.txt is the large corpus and train-10m.txt its sample, with dev.txt
-and test.txt. The .tsv.gz files are Switchboard's, with the columns doc, topic and text.
+and test.txt. The .tsv.gz files are Switchboard's, with the columns doc, topic and text. All the
+texts are lower-cased and without punctuation, and none comes with the project. In the Treebank,
+<unk> is respelt, so that it counts as an ordinary word.
+
+A command's time is that of the whole process, with cached kernels. Its memory is the peak over all
+its processes, without mapped files. docs/benchmarks.md has the results for Debian 12, Python 3.11,
+numba 0.68 and Dask 2026.11.
 """
 
 import argparse

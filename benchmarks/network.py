@@ -12,6 +12,11 @@ are CPU times. A task's is that of its thread; the workers' includes Dask and th
 Work is *unspread* if more workers could not shorten it: the coordinator's, and the longest task of
 each round. Its share is of the tasks' and the coordinator's time together. Keep the machine idle
 otherwise, since the coordinator spends some time on every second that it waits.
+
+A *round* is a set of tasks that must all end before the next begins. The stage `route` sends each
+token to its shard, and `load` builds the shards' features. `stand-in` writes the weights that the
+cache's text needs, and the coordinator compiles those in `cache`. The totals include the work
+between stages, and leave out start-up.
 """
 
 import argparse

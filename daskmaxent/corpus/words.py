@@ -34,7 +34,10 @@ def split_at_spaces(text: str, verbatim: bool) -> list[str]:
 
 
 def strip_utterance_ids(lines: bytes, verbatim: bool) -> bytes:
-    """Remove each line's first word. A line with no other goes too, lest it end the document."""
+    """Remove each line's first word. A line with no other goes too, lest it end the document.
+
+    The space after it stays, so a byte-level tokeniser has that in the line's first token.
+    """
     pattern = _line_pattern(rf"\S+(?:{_PADDING}\n)?", verbatim)
     return pattern.sub("", lines.decode()).encode()
 

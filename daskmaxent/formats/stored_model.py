@@ -1,4 +1,29 @@
-"""Reading a model's tables, from its folder or its compiled file. See docs/formats.md."""
+"""Reading a model's tables, from its folder or its compiled file. docs/formats.md lists them.
+
+These keys of the description need a word of explanation:
+
+penalties
+    A `sigma2` of null is infinity.
+lacks_prefixes
+    Some histories may not be n-grams of the model.
+dotted_i
+    The model keeps version 1's way of lower-casing U+0130.
+topic_switching
+    The chance that the topic changes at a token.
+second_stage
+    How the cache was fitted.
+factored_cache
+    Since version 3: a cache over classes is factored, as `lm/kernels/classes/cache.py` describes.
+tokenizer
+    Since version 3: null, `characters`, or a library's name and a digest of its file.
+source
+    It is `arpa` if the model came from an ARPA file. Such a model has only a vocabulary, n-grams
+    and perhaps a tokeniser.
+
+A model that `prune` wrote keeps the description of the original's training. The table `spellings`
+came with version 2. `ngrams-shared` has the unigrams and then the n-grams of split contexts, short
+before long. Before version 3, those are all bigrams.
+"""
 
 import copy
 from collections.abc import Sequence

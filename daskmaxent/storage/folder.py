@@ -5,7 +5,10 @@
 
 The manifest is written last, in one step, and names its own data folder. That makes replacement
 atomic without renaming a folder, which an object store cannot do. Until its manifest is written,
-which *publishes* it, a data folder is a *draft*.
+which *publishes* it, a data folder is a *draft*. An earlier one is removed only afterwards.
+
+The manifest's `kind` is "daskmaxent" and a space before the type's name. Its own `crc32` is that of
+all its other entries, as `json.dumps` writes them with sorted keys.
 """
 
 import json

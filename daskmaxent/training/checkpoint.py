@@ -85,7 +85,11 @@ class Checkpointer:
 
     @contextmanager
     def deferring_signals(self) -> Iterator[None]:
-        """Defer the first signal to stop until the iteration ends. A second one acts at once."""
+        """Defer the first signal to stop until the iteration ends. A second one acts at once.
+
+        Counting, pruning, adding the held-out text and fitting a cache have no checkpoint, so the
+        first signal stops those.
+        """
         self._saved_at = time.monotonic()
         is_main = threading.current_thread() is threading.main_thread()
         replaced = {

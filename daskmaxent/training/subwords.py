@@ -1,4 +1,7 @@
-"""`--subwords`: a pass over the corpus that counts its words, from which the pieces are learnt."""
+"""`--subwords`: a pass over the corpus that counts its words, from which the pieces are learnt.
+
+Only the commonest words are used. Text from a pipe is copied to `TMPDIR`, to be read again.
+"""
 
 import pickle
 import tempfile

@@ -37,7 +37,7 @@ _GROWTH_WITH_ALL_PREFIXES = 2.5
 _GROWTH_WITH_UNKNOWN_PREFIXES = 1.5
 _AMPLE_WORD_SHARE = 0.15  # A larger share of a model's n-grams seldom follow one word.
 _MAX_ORDERS = {"PocketSphinx": 5, "KenLM as usually built": 6}
-_BLANK = "<blk>"
+_BLANK = "<blk>"  # icefall's tokenisers have it. It is left out, since Kaldi would refuse it.
 _RESERVED_WORDS = {
     "<UNK>": "KenLM takes for the unknown word. If it is that, pass --unk '<UNK>'",
     "<eps>": "Kaldi takes for no word. Respell it in the corpus",

@@ -1,6 +1,34 @@
 """The file around the trie: its mark and version, the model's other tables, and a trailer.
 
-The trailer says where everything is. It comes last, so the file is written in one pass.
+The file consists of little-endian 64-bit *cells*, and its scores are base-10 logarithms. The
+trailer says where everything is. It comes last, so the file is written in one pass. These are the
+parts, in order:
+
+mark
+    The 16 bytes of `MARK`, and a cell with the format version.
+blocks
+    One for each context of a word or more, packed in bits as `packing.py` describes.
+word table
+    For each word, its unigram score as a double, and the address of the context that is that word
+    alone, or 0.
+word hash
+    Two slots for each word, as `word_hash.py` describes.
+codebooks
+    If the file is quantised: for each length of context, 2^bits doubles for the probabilities and
+    as many for the back-offs.
+tables
+    The model's Parquet tables, except the n-grams and the forests.
+manifest
+    JSON with the model's `model_version`, `data` and `description`, and each table's `start`,
+    `size` and `crc32`.
+trailer
+    14 cells. The first nine are the fields of `TrieLayout`. Then come the manifest's first cell and
+    its bytes, the CRC-32 of all before the manifest, that of all from there to this cell, and the
+    bytes `the end.`
+
+N-grams are stored as probabilities and back-off weights, and other features keep their weights.
+With classes, the blocks are as `class_blocks.py` describes. The back-offs and the word table are
+then 0, and the manifest's `tops` has each root's address.
 """
 
 import json

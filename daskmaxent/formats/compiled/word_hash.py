@@ -1,6 +1,7 @@
 """The word hash table: from a word's bytes to its id, without a Python object for each word.
 
 It is open-addressed. A slot is two cells: a word's 64-bit hash, or 0 if it is empty, and its id.
+A search starts at the hash's high 32 bits · slots / 2^32, goes forward, and compares only hashes.
 The hashes are stored in the compiled file, so the hash function must never change.
 """
 

@@ -1,10 +1,31 @@
-"""The stored weights of a model with classes. docs/formats.md describes the tables.
+"""The stored weights of a model with classes, which take the place of the tables of n-grams.
+
+Class 0 is `<s>` and `</s>`. Each of the description's `chains` predicts a class or a word from the
+first few of its `columns`, such as `w1` and `c2`. A chain that predicts a class also looks at `c1`,
+unless it is `shared`; that entry then says how many values of its column have features. With K
+classes, subproblem k predicts the class after class k, and subproblem K + k a word of class k.
 
 A *forest* holds the local features of some subproblems, except those that have no context. Each of
 its *tops* stands for one chain of one subproblem. Below them come the contexts, short before long,
 with each one's children together. `objective/classes/factorization.py` defines chains.
 
-A subproblem that was split for training is stored as several forests, which are joined on reading.
+These are the tables, with their columns:
+
+word_classes (class, weight)
+    By word, with its unigram.
+class_weights (weight)
+    By class.
+class_features (chain, value, class, weight)
+    Those of the shared chains, and of the one that has only `c1`.
+forest-00000-contexts... (value, children, features)
+    Each context has its last column's value, and the numbers of its children and its features,
+    which follow in the same order. A top's value is subproblem · chains + chain.
+forest-00000-features... (outcome, weight)
+    The outcome is a class or a word. Weights of 0 are left out.
+
+Since version 3, a subproblem that was split for training is stored as several forests, which are
+joined on reading. Their names agree up to a dot, as `forest-00050.00051` and `forest-00050.00052`
+do. A context may stand in several of them, and has its features in only one.
 """
 
 from collections import Counter

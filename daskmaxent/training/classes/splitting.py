@@ -1,6 +1,10 @@
 """Choosing the cuts of the subproblems that are split, and regrouping their rows by part and head.
 
 `objective/classes/parts.py` defines those. A task here holds about a part's rows, or one file's.
+
+A subproblem is split if it is too large for a thread's memory, or if eight or more threads would
+wait for it. The optimum stays the same, but runs with other splits end a few tolerances apart. A
+resumed run keeps its checkpoint's splits, and so needs as much memory as the first run had.
 """
 
 import operator
