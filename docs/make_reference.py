@@ -12,12 +12,14 @@ import click
 from click.testing import CliRunner
 
 import daskmaxent
+from daskmaxent.api.jobs import JobMethods
 from daskmaxent.cli import app
 
 COMMANDS_HEAD = """\
 # Commands
 
-`python docs/make_reference.py` makes this page from `--help`. Defaults are in brackets.
+`python docs/make_reference.py` makes this page from `--help`. Defaults are in brackets. The flags
+that several commands take are [at the end](#shared-flags).
 
 Results go to standard output, and progress to standard error. The exit status is 2 for bad usage
 or input, 1 if the disk or the memory ran out, and 128 plus the signal's number after an interrupt.
@@ -27,8 +29,8 @@ API_HEAD = """\
 
 `python docs/make_reference.py` makes this page from the docstrings. Only these names are public,
 and those of the adapters for [speech decoders](speech.md) and [the kenlm module](from-kenlm.md).
-In the examples, `model` is a trigram of "the cat sat", "the dog sat" and "the cat ran", each
-20 times.
+A method that does what a [command](commands.md) does names its keywords after the flags. Python's
+`help` says more of each, with an example.
 """
 
 
@@ -70,8 +72,6 @@ def commands_page() -> str:
         sections.append(code_flags(command.help or "").strip())
         if (name,) in rows_by_commands:
             sections.append(flag_table(rows_by_commands[name,]))
-        if any(name in names and len(names) > 1 for names in rows_by_commands):
-            sections.append("It also takes [shared flags](#shared-flags).")
     sections.append("## Shared flags")
     for names, rows in rows_by_commands.items():
         if len(names) > 1:
@@ -80,17 +80,16 @@ def commands_page() -> str:
 
 
 def as_markdown(docstring: str) -> str:
-    """Convert the `Args:`, `Returns:` and `Example:` sections of a Google-style docstring."""
+    """Convert the sections of a Google-style docstring, and leave some out."""
 
     def section(match: re.Match[str]) -> str:
         title = match[1]
         body = textwrap.dedent(match[2]).strip()
-        if title == "Example":
-            return f"\n```pycon\n{body}\n```\n"
+        if title in ("Example", "Raises"):
+            return ""
         if title == "Returns":
             return f"\n{title}: {body}\n"
-        label = "Raises " if title == "Raises" else ""
-        return "\n" + re.sub(r"^(\S[^:\n]*):", rf"- {label}`\1`:", body, flags=re.M) + "\n"
+        return "\n" + re.sub(r"^(\S[^:\n]*):", r"- `\1`:", body, flags=re.M) + "\n"
 
     text = re.sub(r"^(\w+):\n((?: {4}.*\n?)+)", section, docstring, flags=re.MULTILINE)
     return re.sub(r"\n{3,}", "\n\n", text).strip()
@@ -106,8 +105,13 @@ def signature(function: Any) -> str:
 
 
 def api_entry(name: str, value: Any, level: str) -> str:
+    """An error, or a method that commands.md describes as a command, gets only its summary."""
     title = name + (signature(value) if inspect.isfunction(value) else "")
-    return f"{level} `{title}`\n\n{as_markdown(inspect.getdoc(value) or '')}"
+    text = as_markdown(inspect.getdoc(value) or "")
+    is_error = inspect.isclass(value) and issubclass(value, Exception)
+    if is_error or value in vars(JobMethods).values():
+        text, *_ = text.split("\n\n")
+    return f"{level} `{title}`\n\n{text}"
 
 
 def api_page() -> str:

@@ -68,7 +68,7 @@ class JobMethods(ScoringMethods):
     def score_records(
         self, source: Any, keep: Sequence[str] = (), *, topic_mode: str = "predict", **options: Any
     ) -> Any:
-        """Score each record of a text, as `daskmaxent score --records` does.
+        """Return a table of each record's scores, as `daskmaxent score --records` writes it.
 
         A record is a line of plain text, a row of a table or a string of a list, even a blank one.
         A line break within it ends a sentence. `keep` names the source's columns to copy into the

@@ -161,8 +161,7 @@ class ScoringMethods:
     def step(self, state: State, word: str | bytes) -> tuple[float, State]:
         """Return the log10 probability of one word after a state, and the state that follows.
 
-        `state` is a result of `start` or `step`. `word` may be `</s>`, which ends the sentence but
-        not the document, so the topic and the cache carry on into the next sentence.
+        `word` may be `</s>`, which ends the sentence but not the document.
 
         Example:
             >>> _, state = model.step(model.start(), "the")
@@ -174,7 +173,7 @@ class ScoringMethods:
     def distribution(self, state: State) -> Floats:
         """Return a numpy array of the probability, not its logarithm, of each next word.
 
-        `state` is a result of `start` or `step`. The array is in the order of `vocabulary`.
+        The array is in the order of `vocabulary`.
 
         Example:
             >>> _, state = model.step(model.start(), "the")

@@ -42,8 +42,7 @@ def compile_file(
     """Write a model as one binary file, like KenLM's build_binary.
 
     MODEL is the folder that `train` wrote, an ARPA file, a compiled file, or - for standard input.
-    It may have any features. The result is memory-mapped, so it opens at once whatever its size,
-    and processes share its pages. KenLM cannot read it.
+    The result opens at once, whatever its size. KenLM cannot read it.
     """
     check_not_an_input(output, [text_options.tokenizer])
     open_options = OpenOptions(

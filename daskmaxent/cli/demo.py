@@ -38,9 +38,8 @@ _MODELS: dict[str, dict[str, Any]] = {
 def demo(runtime_options: RuntimeOptions) -> None:
     """Train three small models on the docstrings of Python's standard library, and compare them.
 
-    This needs no input, downloads nothing and keeps nothing. It prints each model's perplexity on
-    held-out text, and the top words of some topics. Unless a flag names other Dask workers, it
-    starts two local ones, so it also serves to try out a cluster.
+    This downloads nothing and keeps nothing. It starts two local Dask workers, unless a flag names
+    a cluster to try out.
     """
     workers = (runtime_options.workers, runtime_options.scheduler, runtime_options.cluster)
     if workers == (None, None, None):

@@ -15,9 +15,7 @@ _PAGE = Option("The page to write, or - for standard output.", "FILE.html", flag
 def info(model: ModelPath, as_json: AsJson = False) -> None:
     """Check a model's files for damage, and describe the model and its training.
 
-    MODEL is the folder that `train` wrote, a compiled file or an ARPA file. This prints the order,
-    the sizes of the vocabulary and the corpus, how training ended, and each group of features with
-    its penalties. Scoring does not read all of a large compiled file, so run this to check a copy.
+    MODEL is the folder that `train` wrote, a compiled file or an ARPA file.
     """
     stored = open_model(model, OpenOptions())
     stored.verify()
@@ -80,7 +78,6 @@ def report(model: ModelPath, output: Annotated[str, _PAGE]) -> None:
     """Write one self-contained HTML page about a model and its training.
 
     MODEL is the folder that `train` wrote, or a file compiled from it. The page shows convergence,
-    the time of each stage, the balance of the shards, the features and their penalties, each
-    topic's top words, the strongest features, and the settings.
+    times, features, each topic's top words, and the settings.
     """
     write_report(open_model(model, OpenOptions()), output)

@@ -42,9 +42,7 @@ def predict(
 def sample(model: ModelPath, options: SampleOptions, text_options: ArpaTextOptions) -> None:
     """Print random sentences, one on each line, like SRILM's ngram -gen.
 
-    MODEL is as for `eval`. Each word is drawn with exactly its probability under the model, so a
-    sentence may be empty or have <unk>. The sentences are independent: each starts the document
-    anew, or goes on from --prompt.
+    MODEL is as for `eval`. The sentences are independent, and one may be empty or have <unk>.
     """
     lm = language_model(open_source(model, text_options))
     for sentences in sample_sentences(lm, options):

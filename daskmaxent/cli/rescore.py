@@ -61,11 +61,9 @@ def rescore(
     MODEL is as for `eval`. NBEST is a table with the columns utterance, acoustic, text and perhaps
     doc; a Moses N-best list; or a folder of Kaldi's text N-best archives.
 
-    The winner has the highest `acoustic + lm-weight * ln p(words) - word-penalty * length`, and is
-    the history for the next utterance of its document. The winners are written as a table, as plain
-    lines or like Kaldi's `text`, to suit NBEST. A summary goes to standard error, or with -o to
-    standard output. The keys of --json are utterances, lm_weight, word_penalty, winners and, where
-    they apply, wer, first_wer, oracle_wer, dev_wer, errors, reference_words and mix_weight.
+    The winners are written as a table, as plain lines or like Kaldi's `text`, to suit NBEST. The
+    keys of --json are utterances, lm_weight, word_penalty, winners and, where they apply, wer,
+    first_wer, oracle_wer, dev_wer, errors, reference_words and mix_weight.
     """
     if (tune is None) != (tune_references is None):
         raise InputError("--tune and --tune-references go together; give both")

@@ -94,12 +94,8 @@ def evaluate(
     MODEL is the folder that `train` wrote, a compiled file or an ARPA file. INPUT is text or
     tables, as for `train`.
 
-    The log10 probability and the perplexity count each </s> and leave out unknown words, like the
-    "perplexity excluding OOVs" of KenLM's query. They also leave out the tokens to which an ARPA
-    file gives probability 0, written as -99. For a model with a tokeniser, the words are its
-    tokens; compare tokenisers by the bits per byte, which count unknown tokens as <unk>. The keys
-    of --json are sentences, words, oovs, log10_prob, perplexity, zeroprobs, bits_per_byte and, with
-    --mix, mix_weight.
+    The perplexity counts each </s> and leaves out unknown words, like KenLM's "excluding OOVs". The
+    keys of --json are the fields of Python's daskmaxent.Evaluation and, with --mix, mix_weight.
     """
     corpus = Corpus(inputs, read_options, is_paths=True)
     scoring = _open_for_scoring(
