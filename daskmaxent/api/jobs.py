@@ -61,6 +61,7 @@ class JobMethods(ScoringMethods):
             >>> round(model.evaluate(["the dog sat", "the cat ran"]).perplexity, 1)
             1.4
         """
+        check_keywords("evaluate", options, ReadOptions)
         corpus = Corpus(source, ReadOptions(**options))
         return evaluate_corpus(self._lm, corpus, topic_mode, ThreadRuntime())
 
@@ -68,7 +69,7 @@ class JobMethods(ScoringMethods):
     def score_records(
         self, source: Any, keep: Sequence[str] = (), *, topic_mode: str = "predict", **options: Any
     ) -> Any:
-        """Return a table of each record's scores, as `daskmaxent score --records` writes it.
+        """Return an Arrow table of what `daskmaxent score --records` writes.
 
         A record is a line of plain text, a row of a table or a string of a list, even a blank one.
         A line break within it ends a sentence. `keep` names the source's columns to copy into the
@@ -86,6 +87,7 @@ class JobMethods(ScoringMethods):
             >>> table.select(["record", "words", "oovs"]).to_pydict()
             {'record': [1, 2, 3], 'words': [3, 2, 0], 'oovs': [0, 1, 0]}
         """
+        check_keywords("score_records", options, ReadOptions)
         read_options = ReadOptions(**options)
         keep = parse_keep(keep)
         if is_frame(source) and hasattr(source, "npartitions"):
@@ -95,7 +97,7 @@ class JobMethods(ScoringMethods):
 
     @with_keywords([*SelectOptions.specs(), *ReadOptions.specs(), *RuntimeOptions.specs()])
     def select(self, source: Any, output: PathLike, **options: Any) -> dict[str, Any]:
-        """Write the best records of a corpus to a file, as `daskmaxent select` does.
+        """Copy the best records of some files, as `daskmaxent select` does, and return a summary.
 
         Args:
             source: The path of the corpus, or several.

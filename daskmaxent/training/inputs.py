@@ -53,8 +53,8 @@ class RunInputs:
             self.config, _ = settings.corpus_config(defaults, prepared.normalizer.tokenizer)
             if flag := self._conflicting_flag(self.corpus):
                 raise InputError(
-                    f"{path} was prepared with another {flag}. Leave the option out, or give it to "
-                    "`daskmaxent prepare`."
+                    f"{path} was prepared with another {flag}, or without it. Leave the option "
+                    "out, or give it to `daskmaxent prepare`."
                 )
         _check_options(self.config, options)
         if self.prior is not None:

@@ -50,8 +50,10 @@ def test_flags_keep_their_types_and_defaults(name):
 def test_an_unknown_keyword_is_refused(tmp_path):
     with pytest.raises(TypeError, match="'oder'"):
         daskmaxent.train(["a b"], tmp_path / "m", oder=2)
-    with pytest.raises(TypeError, match="'order'"):
-        daskmaxent.load(STORED / "version-1/model").evaluate(["a b"], order=2)
+    model = daskmaxent.load(STORED / "version-1/model")
+    for method in model.evaluate, model.score_records:
+        with pytest.raises(TypeError, match=rf"^{method.__name__}\(\) got .* 'order'"):
+            method(["a b"], order=2)
 
 
 def test_a_released_pickle_opens():
