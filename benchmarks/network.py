@@ -16,7 +16,8 @@ otherwise, since the coordinator spends some time on every second that it waits.
 A *round* is a set of tasks that must all end before the next begins. The stage `route` sends each
 token to its shard, and `load` builds the shards' features. `stand-in` writes the weights that the
 cache's text needs, and the coordinator compiles those in `cache`. The totals include the work
-between stages, and leave out start-up.
+between stages, and leave out start-up. All bytes are traffic. docs/benchmarks.md scales the
+workers' and the scheduler's totals to 10 billion words.
 """
 
 import argparse

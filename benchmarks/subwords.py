@@ -1,4 +1,4 @@
-"""Subwords and characters from raw text, beside SentencePiece and KenLM on text cut beforehand.
+"""Subwords and characters from raw text, beside SentencePiece and KenLM, which are timed together.
 
     python benchmarks/subwords.py train.tsv.gz test.tsv.gz --long-text train-10m.txt
 

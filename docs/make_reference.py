@@ -18,8 +18,8 @@ from daskmaxent.cli import app
 COMMANDS_HEAD = """\
 # Commands
 
-`python docs/make_reference.py` makes this page from `--help`. Defaults are in brackets. The flags
-that several commands take are [at the end](#shared-flags).
+This is the text of `--help`. Defaults are in brackets, and the flags that several commands take are
+[at the end](#shared-flags).
 
 Results go to standard output, and progress to standard error. The exit status is 2 for bad usage
 or input, 1 if the disk or the memory ran out, and 128 plus the signal's number after an interrupt.
@@ -27,10 +27,8 @@ or input, 1 if the disk or the memory ran out, and 128 plus the signal's number 
 API_HEAD = """\
 # Python API
 
-`python docs/make_reference.py` makes this page from the docstrings. Only these names are public,
-and those of the adapters for [speech decoders](speech.md) and [the kenlm module](from-kenlm.md).
-A method that does what a [command](commands.md) does names its keywords after the flags. Python's
-`help` says more of each, with an example.
+Only these names are public, and those of the adapters for [speech decoders](speech.md) and [the
+kenlm module](from-kenlm.md). Python's `help` gives each one's arguments and an example.
 """
 
 
@@ -119,6 +117,7 @@ def api_page() -> str:
     sections = [API_HEAD.strip()]
     for name in dict.fromkeys([*first, *daskmaxent.__all__]):
         sections.append(api_entry(name, getattr(daskmaxent, name), "##"))
+        # `Model` inherits its methods, and those of its bases come first.
         owners = getattr(daskmaxent, name).__mro__[::-1] if name in ("Model", "Batch") else ()
         for member, value in (item for owner in owners for item in vars(owner).items()):
             if not member.startswith("_") or member == "__contains__":

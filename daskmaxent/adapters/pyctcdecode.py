@@ -55,7 +55,7 @@ def build_ctcdecoder(
         labels: The acoustic model's labels, in its order. Their case need not be the model's.
         model: A `Model`, or the path of one.
         alpha: The weight of the model's natural logarithms.
-        beta: What each word adds to a hypothesis's score.
+        beta: What each word adds to a hypothesis's score. For both, start from KenLM's values.
         unigrams: The only words to treat as known. By default these are all of the model's.
         unk_score_offset: What an unknown word adds to its log10 probability.
         lm_score_boundary: Whether an utterance comes after `<s>` and is followed by `</s>`.

@@ -114,7 +114,7 @@ class ScoringMethods:
     def full_scores(
         self, sentence: str | bytes, bos: bool = True, eos: bool = True
     ) -> Iterator[tuple[float, int, bool]]:
-        """Score each token of a sentence. The arguments are as for `score`.
+        """Score each token of a sentence, as `score` does.
 
         Returns:
             An iterator with a tuple for each token: its log10 probability, the length of the

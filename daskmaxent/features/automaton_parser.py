@@ -1,6 +1,8 @@
 """Deterministic automata over words, and their file format (docs/automata.md).
 
 Words that match the same patterns form one *input class*, so a transition is a look-up in a table.
+An automaton learns most if punctuation is split off, since a closing bracket is then one word and
+not a part of many rare ones.
 """
 
 import os

@@ -1,4 +1,9 @@
-"""Writing the compiled form of a trained model, or of an ARPA file."""
+"""Writing the compiled form of a trained model, or of an ARPA file.
+
+A model's folder can be cut into parts of any size. From an ARPA file, one part must hold all the
+n-grams whose histories end in the same two words, at about 100 bytes each. With classes, it must
+hold a whole class, at about 120 bytes a feature.
+"""
 
 import json
 import zlib

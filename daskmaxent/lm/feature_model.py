@@ -227,6 +227,7 @@ class FeatureModel(CompiledModel):
 
     def _new_row(self) -> StateRow:
         topic_count = len(self._features.initial_posterior)
+        # With classes all of this counts, since even an unseen context has its words' classes.
         history_length = self.stored.order - 1
         return StateRow.allocate(
             len(self._observed), history_length, self._window_size, topic_count

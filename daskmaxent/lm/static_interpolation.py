@@ -5,6 +5,8 @@
 
 The back-off makes each context sum to 1, though it only approximates the mixture for the words that
 back off. This is how several ARPA files become one, and how a single one becomes a prior.
+
+A word stays banned if every file gives -99 to its unigram and to each n-gram that ends in it.
 """
 
 from collections.abc import Sequence

@@ -4,6 +4,8 @@
   It travels with the task, which checks its need once it sees the data.
 - A `MemoryBudget` is all the memory of a command that has no runtime yet, as in compiling, merging
   or exporting. Those know their need beforehand, and get the threads that fit.
+
+A command that will be refused may pass the limit a little while it works out the figure.
 """
 
 import gc

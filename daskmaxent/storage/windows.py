@@ -1,7 +1,7 @@
 """Replacing a file on Windows while it is mapped, as a loaded model is.
 
 Windows lets such a file be renamed, if it was opened with FILE_SHARE_DELETE, but neither replaced
-nor removed. So the old file stays as `NAME.*.replaced` for as long as it is loaded.
+nor removed. So the old file stays for a while, as `NAME.*.replaced`.
 """
 
 import ctypes

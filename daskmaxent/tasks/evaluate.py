@@ -32,7 +32,7 @@ class Evaluation:
         perplexity: `10 ** (-log10_prob / (words + sentences - oovs - zeroprobs))`.
         zeroprobs: The number of tokens to which an ARPA file gives probability 0, written as -99.
         bits_per_byte: The bits of all the tokens, with unknown ones as `<unk>`, for each UTF-8 byte
-            of the sentences' lines and their line feeds. It can be compared between tokenisers.
+            of the sentences' lines and their line feeds. It leaves out unknown words' spelling.
 
     Example:
         >>> result = model.evaluate(["the cat sat", "the zebra ran"])

@@ -149,7 +149,10 @@ def _merge_models(
     folder: str,
     progress: Progress,
 ) -> StoredModel:
-    """Write the static interpolation of the models in the scratch `folder`, and return it."""
+    """Write the static interpolation of the models in the scratch `folder`, and return it.
+
+    This needs only probabilities, so it is the one way to export a file quantised from a folder.
+    """
     open_options = OpenOptions(read_options.encoding, options.memory)
     if options.topic is not None or not stored.has_only_ngrams:
         # Only back-off n-grams can be merged, so the topic is exported on its own first.

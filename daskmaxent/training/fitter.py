@@ -42,6 +42,7 @@ class Fitter(Generic[S]):
         self._iterate(penalties, half, STAND_IN_TOLERANCE_FACTOR * self._tolerance)
 
     def fit_more_text(self, penalties: Penalties) -> None:
+        """The objective is a sum over the tokens, so it rises once here."""
         self.identity = None  # A resumed run must come by the stand-in again.
         self.convergence.go_on_with_more_text(self._max_iterations)
         self.fit(penalties)

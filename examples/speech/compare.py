@@ -2,7 +2,7 @@
 
 Each system is a name, `=`, and a model with any options of `daskmaxent rescore`. The folder holds
 dev/ and test/, as decode.py writes them. Differences are from the first system, and their intervals
-come from a paired bootstrap over blocks of ten utterances.
+come from a paired bootstrap over blocks of ten utterances. They ignore the error of tuning.
 
 These commands gave the word error rates of docs/benchmarks.md, on Switchboard. They need flite,
 the pocketsphinx module and SRILM; without SRILM, decode with an exported trigram.

@@ -8,6 +8,7 @@ import runpy
 import shutil
 import sys
 
+import dask.config
 import numpy as np
 import pytest
 from manual import ROOT, examples, run_example
@@ -56,6 +57,15 @@ def test_examples_run(page, tmp_path):
         printed = run_example(language, code, tmp_path)
         if output and sys.version_info[:3] == TUTORIAL_PYTHON:
             assert_same_output(printed, output)
+
+
+def test_dask_takes_the_workers_settings_as_the_manual_writes_them(tmp_path):
+    page = (ROOT / "docs" / "clusters.md").read_text("utf-8")
+    [settings] = re.findall(r"^```yaml\n(.*?)^```$", page, re.M | re.S)
+    (tmp_path / "memory.yaml").write_text(settings)
+    config = dask.config.collect([str(tmp_path)], env={})
+    environment = dask.config.get("distributed.nanny.pre-spawn-environ", config=config)
+    assert set(environment) == {"MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"}
 
 
 def test_the_reference_is_that_of_the_help_and_the_docstrings():

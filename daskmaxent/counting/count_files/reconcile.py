@@ -3,6 +3,8 @@
 A shard's sums are its events and its leftovers. A negative sum belongs to an n-gram that is rarer
 than its longer forms. If the files list it, they contradict themselves. If they lack it, it is
 *implied*: its rows are shuffled like those of any line, and the stage is run again.
+
+Under a cutoff and a limited vocabulary, `<unk>` gets only its unigram.
 """
 
 from collections.abc import Iterable

@@ -2,6 +2,7 @@
 
 Each n-gram of each order has one line: its words, a tab and its count. The unigrams come first,
 then the n-grams of split contexts, which lie in several shards, and then each shard's own.
+The orders go up to the corpus's, and the counts of all topics are added together.
 """
 
 from collections.abc import Iterator

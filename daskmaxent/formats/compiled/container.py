@@ -20,11 +20,11 @@ tables
     The model's Parquet tables, except the n-grams and the forests.
 manifest
     JSON with the model's `model_version`, `data` and `description`, and each table's `start`,
-    `size` and `crc32`.
+    `size` and `crc32`. That start and size are in bytes.
 trailer
-    14 cells. The first nine are the fields of `TrieLayout`. Then come the manifest's first cell and
-    its bytes, the CRC-32 of all before the manifest, that of all from there to this cell, and the
-    bytes `the end.`
+    14 cells. The first nine are the fields of `layout.TrieLayout`. Then come the manifest's first
+    cell and its size in bytes, the CRC-32 of all before the manifest, that of all later cells
+    before this one, and the bytes `the end.`
 
 N-grams are stored as probabilities and back-off weights, and other features keep their weights.
 With classes, the blocks are as `class_blocks.py` describes. The back-offs and the word table are

@@ -27,6 +27,7 @@ class Predictor:
     def __init__(self, model: CompiledModel) -> None:
         self._model = model
         self._written: list[str] = model.stored.vocabulary.written().to_pylist()
+        """The words as the user spells them. The vocabulary's `symbols` are normalised."""
         self._lists_by_prefix: dict[bytes, WordList] = {}
 
     def predict(
@@ -62,12 +63,13 @@ class Predictor:
         return PrefixIndex(list(map(str.encode, words)), first_id=len(MARKERS))
 
     def _complete(self, state: State, prefix: str, count: int) -> list[tuple[str, float]]:
-        """Score only the words that begin so."""
+        """Score only the words that begin with the prefix."""
         model = self._model
         listed = self._words_starting_with(model.normalizer.normalize(prefix).encode())
         if not len(listed.words):
             return []
-        probabilities = model.probabilities(model.rows_of(state, 1), listed)[0, :-1]
+        results = model.probabilities(model.rows_of(state, 1), listed)
+        probabilities = results[0, :-1]  # The last place is spare.
         if not (model.source.is_verified or 0 < probabilities.sum() < 1):
             model.verify()  # Such a sum is a sign that the file is damaged.
         return self._likeliest(listed.words, probabilities, count)

@@ -63,6 +63,7 @@ class SentencePieceModel(LibraryTokenizer):
         return str(self._processor.id_to_piece(self._processor.unk_id()))
 
     def tokenize(self, text: str) -> list[str]:
+        """An unknown piece is given as it was written, though it scores as `<unk>`."""
         return self._processor.encode(text, out_type=str)  # type: ignore[no-any-return]
 
     def detokenize(self, tokens: Sequence[str]) -> str:
