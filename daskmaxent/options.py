@@ -282,7 +282,7 @@ class PruneOptions(OptionGroup):
         int | None,
         Option(
             "Judge the n-grams on N words drawn from the model; fewer take less time and disk "
-            "[10 for each n-gram kept, but at least the lesser of 4 million and 200 for each].",
+            "[200 for each n-gram kept, up to 4 million, but never under 10 for each].",
             "N",
             whole_number(1),
         ),
