@@ -28,7 +28,7 @@ API_HEAD = """\
 # Python API
 
 Only these names are public, and those of the adapters for [speech decoders](speech.md) and [the
-kenlm module](from-kenlm.md). Python's `help` gives each one's arguments and an example.
+kenlm module](from-kenlm.md). Python's `help` gives more details, and examples.
 """
 
 

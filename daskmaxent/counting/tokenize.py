@@ -2,9 +2,6 @@
 
 Where it can, the coordinator cuts the input into *parts*, which workers read for themselves.
 Otherwise it reads the input, and hands out blocks of text. The totals are the same either way.
-
-The coordinator reads all the text for triggers, for `--topics` and for an automaton that outlasts a
-sentence. So it does for a cache, if the text is a table with document ids.
 """
 
 import os
