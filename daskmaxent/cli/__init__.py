@@ -24,7 +24,7 @@ _EXIT_INTERRUPTED = 130
 _COMMANDS = [
     Command("train", "train:train", "Train a model on text, or on a prepared corpus."),
     Command("prepare", "train:prepare", "Count text into Parquet shards, for `train DIR`."),
-    Command("prune", "train:prune", "Prune any model to a given size, without its text."),
+    Command("prune", "prune:prune", "Prune any model to a given size, without its text."),
     Command("eval", "score:evaluate", "Print the perplexity of text."),
     Command("score", "score:score", "Print the log10 probability of each sentence or word."),
     Command("select", "select:select", "Keep the records of a corpus that a model likes best."),

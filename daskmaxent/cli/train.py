@@ -1,27 +1,15 @@
-"""The commands that fit weights or count for that: `train`, `prepare` and `prune`."""
+"""The commands that read a corpus: `train` and `prepare`."""
 
-from typing import Annotated, cast
+from typing import Annotated
 
-from daskmaxent.cli.commands import OUTPUT_FLAGS, Inputs, ModelPath
-from daskmaxent.cli.score import open_source
+from daskmaxent.cli.commands import OUTPUT_FLAGS, Inputs
 from daskmaxent.corpus.source import Corpus
-from daskmaxent.formats.open_model import OpenOptions
-from daskmaxent.lm.loading import language_model
-from daskmaxent.options import (
-    ArpaTextOptions,
-    EncodingOption,
-    PruneOptions,
-    RuntimeOptions,
-)
-from daskmaxent.training.distil.run import prune_model
-from daskmaxent.training.inputs import advising_for_refit
 from daskmaxent.training.run import prepare_corpus, train_model
 from daskmaxent.training.settings import Settings
 from daskmaxent.util.option_spec import Option, OptionSpec
 from daskmaxent.util.progress import Progress
 
 _MODEL_OUTPUT = Option("The folder to write the model to.", "MODEL", flags=OUTPUT_FLAGS)
-_PRUNED_OUTPUT = Option("The folder to write the model to.", "FOLDER", flags=OUTPUT_FLAGS)
 _CORPUS_OUTPUT = Option("The folder to write the prepared corpus to.", "DIR", flags=OUTPUT_FLAGS)
 
 
@@ -62,25 +50,4 @@ def prepare(
     """
     progress = Progress(shown=True)
     prepare_corpus(Corpus(inputs, settings.reading, is_paths=True), output, settings, progress)
-    progress.note("Done")
-
-
-def prune(
-    model: ModelPath,
-    output: Annotated[str, _PRUNED_OUTPUT],
-    options: PruneOptions,
-    text_options: ArpaTextOptions,
-    runtime_options: RuntimeOptions,
-    encoding: EncodingOption = None,
-) -> None:
-    """Make a smaller model that is as near as it can be to a given one, like SRILM's ngram -prune.
-
-    MODEL is as for `eval`, so it may be any tool's ARPA file, and may have any features. Its text
-    is not needed, but if you have that, `train --max-ngrams` gives a better model.
-    """
-    memory = cast(int | None, runtime_options.memory)
-    with advising_for_refit(model, OpenOptions(encoding, memory)):
-        teacher = language_model(open_source(model, text_options, encoding, memory))
-    progress = Progress(shown=True)
-    prune_model(teacher, output, options, runtime_options, progress)
     progress.note("Done")
