@@ -24,6 +24,15 @@ Inputs = Annotated[tuple[str, ...], Argument("INPUT...")]
 ModelPath = Annotated[str, Argument("MODEL")]
 AsJson = Annotated[bool, Option("Print the result as JSON.", flags=("--json",))]
 OUTPUT_FLAGS = ("--output", "-o")
+OutputFile = Annotated[
+    str,
+    Option(
+        "The file to write, or - for standard output. A name that ends in .gz, .bz2, .xz or .zst "
+        "is compressed.",
+        "FILE",
+        flags=OUTPUT_FLAGS,
+    ),
+]
 
 
 class Command(click.Command):

@@ -2,17 +2,12 @@
 
 from typing import Annotated, cast
 
-from daskmaxent.cli.commands import OUTPUT_FLAGS, ModelPath
+from daskmaxent.cli.commands import OUTPUT_FLAGS, ModelPath, OutputFile
 from daskmaxent.counting.count_files.write import write_counts
 from daskmaxent.counting.prepared_corpus import PREPARED, PreparedCorpus
 from daskmaxent.errors import InputError
 from daskmaxent.formats.open_model import OpenOptions, arpa_normalizer
-from daskmaxent.options import (
-    ArpaTextOptions,
-    EncodingOption,
-    MemoryOption,
-    ReadOptions,
-)
+from daskmaxent.options import ArpaTextOptions, EncodingOption, MemoryOption, ReadOptions
 from daskmaxent.storage.files import absolute_path
 from daskmaxent.storage.folder import read_folder_type
 from daskmaxent.storage.outputs import check_not_an_input
@@ -53,12 +48,6 @@ def compile_file(
         compile_model(model, output, quantize, open_options, progress)
 
 
-_EXPORT_OUTPUT = Option(
-    "The file to write, or - for standard output. A name that ends in .gz, .bz2, .xz or .zst is "
-    "compressed.",
-    "FILE",
-    flags=OUTPUT_FLAGS,
-)
 _TOPIC = Option("The topic to write as ARPA. A model with topics needs it.", "NAME")
 _FORMAT = Option(
     "The format to write, of which tokenizer is the model's tokeniser as its library's file [tsv "
@@ -75,7 +64,7 @@ _SORTED = Option("Sort the ARPA lines of each order by their words, as IRSTLM ne
 
 def export(
     model: ModelPath,
-    output: Annotated[str, _EXPORT_OUTPUT],
+    output: OutputFile,
     mix_options: MixOptions,
     read_options: ReadOptions,
     topic: Annotated[str | None, _TOPIC] = None,

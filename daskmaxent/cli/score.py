@@ -17,12 +17,7 @@ from daskmaxent.formats.open_model import OpenOptions, arpa_normalizer
 from daskmaxent.lm.interface import LanguageModel
 from daskmaxent.lm.loading import language_model
 from daskmaxent.lm.source import ModelSource
-from daskmaxent.options import (
-    ArpaTextOptions,
-    ReadOptions,
-    RuntimeOptions,
-    TopicModeOption,
-)
+from daskmaxent.options import ArpaTextOptions, ReadOptions, RuntimeOptions, TopicModeOption
 from daskmaxent.runtime.base import Runtime
 from daskmaxent.runtime.connect import open_runtime
 from daskmaxent.storage.files import STANDARD_STREAM

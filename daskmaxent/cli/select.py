@@ -4,9 +4,9 @@ import json
 import sys
 from contextlib import ExitStack
 from dataclasses import asdict
-from typing import Annotated, cast
+from typing import cast
 
-from daskmaxent.cli.commands import OUTPUT_FLAGS, AsJson, Inputs, ModelPath
+from daskmaxent.cli.commands import AsJson, Inputs, ModelPath, OutputFile
 from daskmaxent.cli.score import open_source
 from daskmaxent.corpus.source import Corpus
 from daskmaxent.formats.open_model import OpenOptions
@@ -19,21 +19,13 @@ from daskmaxent.storage.outputs import check_not_an_input
 from daskmaxent.tasks.memory_advice import advise_total_memory
 from daskmaxent.tasks.select.options import SelectOptions
 from daskmaxent.tasks.select.run import Models, Selection, select_records
-from daskmaxent.util.option_spec import Option
 from daskmaxent.util.progress import Progress
-
-_OUTPUT = Option(
-    "The file to write, or - for standard output. A name that ends in .gz, .bz2, .xz or .zst is "
-    "compressed.",
-    "FILE",
-    flags=OUTPUT_FLAGS,
-)
 
 
 def select(
     model: ModelPath,
     inputs: Inputs,
-    output: Annotated[str, _OUTPUT],
+    output: OutputFile,
     options: SelectOptions,
     text_options: ArpaTextOptions,
     read_options: ReadOptions,

@@ -26,12 +26,7 @@ from daskmaxent.runtime.threads import ThreadRuntime
 from daskmaxent.storage.arrow import from_numpy
 from daskmaxent.storage.raw_columns import RawColumn, raw_columns, raw_table
 from daskmaxent.storage.table_output import unify_tables
-from daskmaxent.tasks.score_corpus import (
-    Finish,
-    reads_topics,
-    score_blocks,
-    sum_by_sentence,
-)
+from daskmaxent.tasks.score_corpus import Finish, reads_topics, score_blocks, sum_by_sentence
 from daskmaxent.text.tokenizer import TokenBlock
 from daskmaxent.util.array_types import Floats, Longs
 

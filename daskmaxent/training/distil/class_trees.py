@@ -17,24 +17,11 @@ import numpy as np
 
 from daskmaxent.features.feature_set import TemplateFeatures
 from daskmaxent.formats.compiled.write_ngrams import map_parts
-from daskmaxent.formats.folder.class_forests import (
-    ClassForest,
-    ClassWeights,
-    StoredForest,
-)
-from daskmaxent.objective.classes.factorization import (
-    CLASS,
-    WORD,
-    Chain,
-    ClassFactorization,
-)
+from daskmaxent.formats.folder.class_forests import ClassForest, ClassWeights, StoredForest
+from daskmaxent.objective.classes.factorization import CLASS, WORD, Chain, ClassFactorization
 from daskmaxent.objective.classes.levels import FeatureSelection, Level, root_level
 from daskmaxent.objective.classes.matching import find_pairs, match_rows
-from daskmaxent.objective.classes.subproblem import (
-    Subproblem,
-    SubproblemFeatures,
-    assemble,
-)
+from daskmaxent.objective.classes.subproblem import Subproblem, SubproblemFeatures, assemble
 from daskmaxent.objective.terms import Pairs
 from daskmaxent.optim.classes.solver import NO_SPANNING_VALUES
 from daskmaxent.optim.classes.subproblems import SubproblemResult, solve_subproblem

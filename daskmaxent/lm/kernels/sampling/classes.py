@@ -24,7 +24,7 @@ from daskmaxent.lm.kernels.classes.strengths import (
 )
 from daskmaxent.lm.kernels.classes.tokens import ClassScorer, find_contexts_for, summarize
 from daskmaxent.lm.kernels.sampling.draws import MAX_PROPOSALS, choose, to_power, uniform
-from daskmaxent.lm.kernels.state_row import copy_cells, push_history, push_window
+from daskmaxent.lm.kernels.state_row import copy_cells, push_token
 from daskmaxent.lm.kernels.topic_posterior import observe_word, prepare_scales
 from daskmaxent.text.vocabulary import ABSENT
 from daskmaxent.util.array_types import Floats, IntRows, Ints, Longs
@@ -71,8 +71,7 @@ def draw_words(sampler_at: int, rows: IntRows, seeds: Longs, words: Ints) -> Non
                 word = _draw_member(sampler, given_topic, proposed[0], uniform(seeds, row))
             if word != ABSENT:
                 observe_word(strengths.dense.topic_words, word, given_topic, strengths.posterior)
-                push_window(state, word)
-                push_history(state.history, word)
+                push_token(state, word, True)
                 copy_cells(state.cells, rows[row])
                 break
             k = _propose_class(sampler, seeds, row)
